@@ -1,0 +1,1 @@
+"""Generalized fiducial inference from a data-generating function."""

@@ -1,0 +1,1 @@
+"""What every layer shares: errors, doubts, limits, seeds and safe storage."""

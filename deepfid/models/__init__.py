@@ -1,0 +1,1 @@
+"""How the data arise: a generating function, its noise and its parameters."""

@@ -1,0 +1,1 @@
+"""Fits and coverage studies, with the checks that decide whether to trust them."""
