@@ -1,0 +1,142 @@
+"""The look that all figures share, and how they are saved.
+
+Margins are fixed in inches. A layout engine would draw each figure twice, and drawing is most of
+what a small report costs.
+"""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, MaxNLocator, NullLocator
+
+from deepfid.base.atomic import replacing
+from deepfid.files.text import one_line
+
+# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", ":")
+INK = "#22262B"
+GREY = "#767C85"
+PALE = "#DDE1E6"
+FONT_SIZE = 9
+PANEL = (3.6, 2.7)
+_LEFT, _RIGHT, _BOTTOM, _TOP = 0.72, 0.16, 0.6, 0.26
+_LEGEND_ROW = 0.2
+
+
+def line_style(index: int) -> dict:
+    """Colour and dashes of the index-th series. Both change, so that a grey print can be read too."""
+    return {"color": PALETTE[index % len(PALETTE)], "linestyle": DASHES[index % len(DASHES)]}
+
+
+def label(text: object, longest: int = 40) -> str:
+    """A user's text as matplotlib must be given it: `$x$` is not mathematics, `_x` is not hidden."""
+    line = one_line(text)
+    if len(line) > longest:
+        line = f"{line[: longest // 2]}…{line[-(longest // 2 - 1) :]}"
+    return (" " if line.startswith("_") else "") + line.replace("$", r"\$")
+
+
+def new_figure(
+    panels: int = 1, columns: int = 3, size: tuple[float, float] = PANEL
+) -> tuple[Figure, list[Axes]]:
+    """A figure and its styled axes, filled row by row. `size` is one panel's, in inches."""
+    columns = min(columns, panels)
+    rows = math.ceil(panels / columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), facecolor="white", layout="none")
+    return figure, [add_panel(figure, *divmod(index, columns), size) for index in range(panels)]
+
+
+def add_panel(figure: Figure, row: int, column: int, size: tuple[float, float]) -> Axes:
+    """Styled axes in one cell of a grid whose cells measure `size` inches."""
+    width, height = figure.get_size_inches()
+    left, bottom = column * size[0] + _LEFT, height - (row + 1) * size[1] + _BOTTOM
+    inner = (size[0] - _LEFT - _RIGHT) / width, (size[1] - _BOTTOM - _TOP) / height
+    axes = figure.add_axes((left / width, bottom / height, *inner))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(labelsize=FONT_SIZE - 1, color=GREY, labelcolor=INK, length=3)
+    axes.ticklabel_format(scilimits=(-3, 5))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3))
+        axis.label.set(fontsize=FONT_SIZE, color=INK)
+        axis.get_offset_text().set_fontsize(FONT_SIZE - 1)
+    return axes
+
+
+def add_legend(figure: Figure, handles: Sequence[Artist], names: Sequence[object]) -> None:
+    """Put one legend above all panels, in room added for it, where it can hide no data."""
+    texts = [label(name) for name in names]
+    width, height = figure.get_size_inches()
+    entry = 0.55 + 0.065 * max(map(len, texts))
+    columns = max(1, min(len(texts), int(width / entry)))
+    taller = height + _LEGEND_ROW * math.ceil(len(texts) / columns)
+    for axes in figure.axes:
+        box = axes.get_position()
+        axes.set_position((box.x0, box.y0 * height / taller, box.width, box.height * height / taller))
+    figure.set_size_inches(width, taller)
+    figure.legend(handles, texts, loc="upper center", ncols=columns, frameon=False, fontsize=FONT_SIZE - 1)
+
+
+def frame_draws(axis: Axis, samples: Sequence[np.ndarray], level: float = 0.9) -> None:
+    """Set an axis to show the bulk of each sample and its interval at `level`, however heavy the tails.
+
+    Positive draws that span orders of magnitude get a logarithmic axis. Otherwise the view ends at
+    most one interval's length beyond the interval, and a heavy tail runs off the edge.
+    """
+    tail = min((1 - level) / 2, 0.05)
+    points = np.array(
+        [np.quantile(sample, [tail / 25, tail, 0.5, 1 - tail, 1 - tail / 25]) for sample in samples]
+    )
+    far_low, low, middle, high, far_high = points.T
+    direction = axis.axis_name  # type: ignore[attr-defined]
+    if far_low.min() > 0 and (high / middle).max() > 8:
+        ends = np.maximum(far_low, low / 10).min(), np.minimum(far_high, high * 10).max()
+        axis.axes.set(**{f"{direction}scale": "log"})
+        axis.set_major_formatter(FormatStrFormatter("%g"))
+        axis.set_minor_locator(NullLocator())
+    else:
+        ends = np.maximum(far_low, 2 * low - high).min(), np.minimum(far_high, 2 * high - low).max()
+    if ends[0] < ends[1]:
+        axis.axes.set(**{f"{direction}lim": ends})
+
+
+def save_figure(figure: Figure, stem: str | Path) -> list[Path]:
+    """Write `stem.pdf` and `stem.png` atomically, and return their paths."""
+    paths = [Path(f"{stem}.pdf"), Path(f"{stem}.png")]
+    for path, metadata in zip(paths, ({"CreationDate": None}, {}), strict=True):
+        with replacing(path) as temporary, _rendering():
+            figure.savefig(temporary, format=path.suffix[1:], dpi=150, bbox_inches="tight", metadata=metadata)
+    return paths
+
+
+def to_svg(figure: Figure) -> bytes:
+    """The figure as SVG whose text is text, the same bytes on every run."""
+    buffer = io.BytesIO()
+    with _rendering():
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+    return buffer.getvalue()
+
+
+@contextmanager
+def _rendering() -> Iterator[None]:
+    # matplotlib takes these only through its global settings, so they are set for one call and restored.
+    settings: dict = {
+        "svg.fonttype": "none",
+        "svg.hashsalt": "deepfid",
+        "pdf.fonttype": 42,
+        "savefig.bbox": None,
+    }
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing from")
+        yield
