@@ -1,0 +1,73 @@
+# Every key of a run. Later groups override earlier ones, and the command line overrides all.
+defaults:
+  - _self_
+  - encoder: dense
+  - loss: balanced
+  - model: bod
+  - experiment: null
+  - launcher: null
+  - override hydra/job_logging: none
+
+methods: [no_afc, afc, exact]
+inverse: auto          # auto, closed, solver or fae
+seed: 0
+device: auto           # auto, cpu or cuda
+threads: null          # null leaves torch's own choice
+progress: true
+
+out: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S_%f}
+overwrite: false       # true replaces an earlier run in the output folder
+cache: outputs/cache   # encoders and unfinished studies; null keeps none
+
+# The observed data: the first of file, values and truth that is set.
+data:
+  file: null
+  column: null         # needed when the file has several columns of numbers
+  drop_missing: false
+  values: null
+  truth: null          # simulate the data at these parameter values
+
+afc:
+  eps: null            # the threshold on the distance; null keeps a share instead
+  keep: 0.05
+  draws: 4000          # for the observed data, by every method
+  max_proposals: null  # for each data set; null is the library's budget
+  refine: 8            # Gauss-Newton steps on each proposal; 0 is the paper's method
+  sequential: null
+
+# Further options of deepfid.infer, such as +options.chains=16.
+options: {}
+
+training:
+  ranges: null         # {name: [low, high]}; a parameter left out gets its range from a pilot fit
+  simulations: null    # null is 20,000, or fewer for large data sets
+  validation: 0.2
+  epochs: 60
+  patience: 15         # epochs with no gain on the validation data; null never stops early
+  batch: 256
+  rate: 0.01
+  anneal: true
+  seed: 0              # apart from `seed`, so that a sweep over seeds trains once
+  family: null         # model arguments to train over, such as [{size: 20}, {size: 100}]
+  load: null           # a saved encoder to use instead of training
+
+study:
+  datasets: 200        # for each truth; 0 skips the study
+  truths: null         # a list of {name: value}; null is data.truth, or else the fitted medians
+  draws: null          # null is 1,000, or afc.draws when that is less
+  level: 0.9
+  workers: 1           # a number of processes, or a Dask scheduler's address
+
+hydra:
+  run:
+    dir: ${out}
+  sweep:
+    dir: ${out}
+  job:
+    name: deepfid
+    chdir: false
+  # A job writes .hydra/ itself, once it knows that the folder holds no earlier run.
+  output_subdir: null
+  callbacks:
+    guard:
+      _target_: deepfid.commands.job_folder.SweepGuard
