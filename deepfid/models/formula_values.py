@@ -1,0 +1,129 @@
+"""The value of a formula's tree: float64, elementwise and twice differentiable.
+
+The tables here are the whitelist: a formula can reach nothing else.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.errors import InputError, suggest
+from deepfid.models.formula_tree import Call, Chain, Name, Number, Tree
+
+
+def _power(base: Tensor, exponent: Tensor) -> Tensor:
+    # A zero base comes from the data (a dose of 0), so the power does not move with the parameters there.
+    # Autograd would multiply that zero by an infinite slope.
+    zero = base == 0
+    at_zero = torch.pow(0.0, exponent.detach())
+    return torch.where(zero, at_zero, torch.where(zero, 1.0, base) ** exponent)
+
+
+def _sqrt(value: Tensor) -> Tensor:
+    zero = value == 0
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, value).sqrt())
+
+
+_NAMED_AS_IN_TORCH = """exp expm1 log log2 log10 log1p abs erf erfc lgamma
+    sin cos tan asin acos atan arcsin arccos arctan sinh cosh tanh asinh acosh atanh"""
+ONE_ARGUMENT: dict[str, Callable[..., Tensor]] = {
+    **{name: getattr(torch, name) for name in _NAMED_AS_IN_TORCH.split()},
+    "ln": torch.log,
+    "sqrt": _sqrt,
+    "logistic": torch.sigmoid,
+    "logit": torch.logit,
+    "pnorm": torch.special.ndtr,
+}
+TWO_ARGUMENTS: dict[str, Callable[..., Tensor]] = {
+    "pow": _power,
+    "atan2": torch.atan2,
+    "min": torch.minimum,
+    "max": torch.maximum,
+}
+_OPERATIONS: dict[str, Callable[..., Tensor]] = {
+    **ONE_ARGUMENT,
+    **TWO_ARGUMENTS,
+    "+": torch.add,
+    "-": torch.sub,
+    "*": torch.mul,
+    "/": torch.div,
+    "negative": torch.neg,
+    "pi": lambda: _tensor(math.pi),
+}
+
+
+def evaluate(tree: Tree, values: Mapping[str, Any], *, through_infinity: bool = False) -> Tensor:
+    """The tree's value, given a number, array or tensor for each name. Shapes broadcast.
+
+    A curve such as 1 / (1 + (c/x)^h) is finite at x = 0 but passes through infinity on the way, which
+    makes its derivatives NaN. `through_infinity` keeps them finite, at about three times the cost.
+    """
+    apply = _apply_through_infinity if through_infinity else _apply
+
+    def value(node: Tree) -> Tensor:
+        match node:
+            case Number(number):
+                return _tensor(number)
+            case Name(name):
+                if name not in values:
+                    raise InputError(f"The formula uses the unknown name {name!r}.", suggest(name, values))
+                return _tensor(values[name])
+            case Call("pow", (base, Number(float(whole)))) if whole.is_integer() and not through_infinity:
+                return value(base) ** whole
+            case Call(function, arguments):
+                return apply(function, *map(value, arguments))
+        result = value(node.arguments[0])
+        for operator, operand in zip(node.operators, node.arguments[1:], strict=True):
+            result = apply(operator, result, value(operand))
+        return result
+
+    return value(tree)
+
+
+def fold(tree: Tree, data: Mapping[str, Any]) -> Tree:
+    """The same tree, with each part that holds only numbers and names in `data` worked out once."""
+    if isinstance(tree, Number) or (isinstance(tree, Name) and tree.name not in data):
+        return tree
+    if isinstance(tree, Name):
+        return _worked_out(tree, data)
+    parts = tuple(fold(argument, data) for argument in tree.arguments)
+    known = next((i for i, part in enumerate(parts) if not isinstance(part, Number)), len(parts))
+    if isinstance(tree, Call):
+        call = Call(tree.function, parts)
+        return _worked_out(call, data) if known == len(parts) else call
+    if known < 2:
+        return Chain(tree.operators, parts)
+    # Only the leading operands are joined: reordering the others would change the rounding.
+    lead = _worked_out(Chain(tree.operators[: known - 1], parts[:known]), data)
+    return lead if known == len(parts) else Chain(tree.operators[known - 1 :], (lead, *parts[known:]))
+
+
+def _worked_out(tree: Tree, data: Mapping[str, Any]) -> Number:
+    value = evaluate(tree, data)
+    return Number(value if value.ndim else value.item())
+
+
+def _tensor(value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value if value.dtype == torch.float64 else value.double()
+    return torch.from_numpy(np.array(value, dtype=np.float64))
+
+
+def _apply(operation: str, *arguments: Tensor) -> Tensor:
+    return _OPERATIONS[operation](*arguments)
+
+
+def _apply_through_infinity(operation: str, *arguments: Tensor) -> Tensor:
+    """Treat the result as a constant wherever it, or an argument, is not finite."""
+    if operation in ("min", "max"):  # These pass a finite argument on, slope and all.
+        return _apply(operation, *arguments)
+    limit = _apply(operation, *(argument.detach() for argument in arguments))
+    regular = limit.isfinite()
+    for argument in arguments:
+        regular = regular & argument.isfinite()
+    harmless = (torch.where(regular, argument, 0.5) for argument in arguments)
+    return torch.where(regular, _apply(operation, *harmless), limit)
