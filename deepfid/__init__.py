@@ -1,1 +1,35 @@
 """Generalized fiducial inference from a data-generating function."""
+
+from importlib import import_module
+from typing import Any
+
+from deepfid.base.version import __version__
+
+# Names load on first use, so that `deepfid --help` does not wait for PyTorch.
+_HOMES = {
+    "base.doubts": ["Doubt"],
+    "base.errors": ["DeepfidError", "InputError", "ModelError", "SamplingError", "StorageError"],
+    "models.model": ["Model"],
+    "models.parameter": ["Parameter"],
+    "inverses.fae": ["FAE"],
+    "inverses.training": ["Training", "train"],
+    "results.coverage": ["coverage", "run_study"],
+    "results.curve_fit": ["fit_curve"],
+    "results.fit": ["Fit"],
+    "results.infer": ["infer"],
+    "results.saving": ["load"],
+    "files.table": ["read_table"],
+}
+_MODULES = {name: module for module, names in _HOMES.items() for name in names}
+__all__ = ["__version__"]
+__all__ += list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'deepfid' has no attribute {name!r}")
+    return getattr(import_module(f"deepfid.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,1 +1,1 @@
-"""How the data arise: a generating function, its noise and its parameters."""
+"""How data arise: the generating function, its parameters and its noise."""

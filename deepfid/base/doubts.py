@@ -1,0 +1,33 @@
+"""Doubts: reasons to distrust a result that was nevertheless produced."""
+
+import logging
+from collections.abc import Iterable, Mapping
+
+
+class Doubt(str):
+    """A warning with a stable `code`, a plain `message` and a `remedy`. It reads as one string."""
+
+    code: str
+    message: str
+    remedy: str
+
+    def __new__(cls, code: str, message: str, remedy: str) -> "Doubt":
+        doubt = super().__new__(cls, f"[{code}] {message} {remedy}")
+        doubt.code, doubt.message, doubt.remedy = code, message, remedy
+        return doubt
+
+    def __reduce__(self) -> tuple[type["Doubt"], tuple[str, str, str]]:
+        return Doubt, (self.code, self.message, self.remedy)
+
+    def to_dict(self) -> dict[str, str]:
+        return {"code": self.code, "message": self.message, "remedy": self.remedy}
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, str]) -> "Doubt":
+        return cls(fields["code"], fields["message"], fields["remedy"])
+
+
+def announce(doubts: Iterable[Doubt]) -> None:
+    """Log each doubt. With logging left unconfigured, Python prints them on standard error."""
+    for doubt in doubts:
+        logging.getLogger("deepfid").warning("Warning %s", doubt)

@@ -1,0 +1,14 @@
+"""Independent random streams from one seed, so that no global generator is ever used."""
+
+import zlib
+
+import numpy as np
+
+from deepfid.base.limits import whole_number
+
+
+def stream(seed: int, *keys: int | str) -> np.random.Generator:
+    """The generator for one purpose, such as `stream(seed, "data", block)`."""
+    whole_number("seed", seed, 0, 2**64 - 1)
+    path = [zlib.crc32(key.encode()) if isinstance(key, str) else int(key) for key in keys]
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(int(seed), spawn_key=path)))

@@ -1,0 +1,83 @@
+"""The derivatives A = df/dz and B = df/dtheta of a model, by the best route that its probe found.
+
+All functions take z (N, n) and theta (N, p). With `graph`, the results can be differentiated again.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from deepfid.models.differentiate import STEP, by_column, by_difference, by_element, gradient
+
+if TYPE_CHECKING:
+    from deepfid.models.model import Model
+
+
+def linearize(model: "Model", z: Tensor, theta: Tensor, graph: bool = False) -> tuple[Tensor, Tensor]:
+    """x (N, m) and B (N, p, m)."""
+    if model.traits.elementwise:
+        return by_element(model.simulator, z, theta, graph=graph)[:2]
+    if model.traits.gradients == "automatic":
+        return by_column(lambda point: model.run(z, point), theta, graph)
+    return model.run(z, theta), by_difference(lambda point: model.run(z, point), theta, model.space)
+
+
+def noise_slopes(model: "Model", z: Tensor, theta: Tensor, graph: bool = False) -> tuple[Tensor, Tensor]:
+    """x (N, m) and A: its diagonal (N, m) for a diagonal model, else all of it (N, m, n)."""
+    if not model.traits.diagonal:
+        return model.run(z, theta), noise_jacobian(model, z, theta, graph)
+    if model.traits.gradients == "automatic":
+        return gradient(lambda point: model.run(point, theta), z, None, graph)
+    step = _noise_step(model, z)
+    return model.run(z, theta), (model.run(z + step, theta) - model.run(z - step, theta)) / (2 * step)
+
+
+def linearize_both(
+    model: "Model", z: Tensor, theta: Tensor, graph: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """x, B and A, shaped as above."""
+    if model.traits.elementwise and model.traits.diagonal:
+        return by_element(model.simulator, z, theta, with_noise=True, graph=graph)
+    return *linearize(model, z, theta, graph), noise_slopes(model, z, theta, graph)[1]
+
+
+def noise_jacobian(model: "Model", z: Tensor, theta: Tensor, graph: bool = False) -> Tensor:
+    """A (N, m, n), from one batch that holds a copy of each row for every output or noise value."""
+    automatic = model.traits.gradients == "automatic"
+    copies = model.size if automatic else model.noise.size
+    axes = torch.eye(copies, dtype=z.dtype, device=z.device).repeat(len(z), 1)
+    z, theta = z.repeat_interleave(copies, 0), theta.repeat_interleave(copies, 0)
+    if automatic:
+        return gradient(lambda point: model.run(point, theta), z, axes, graph)[1].unflatten(0, (-1, copies))
+    step = _noise_step(model, z) * axes
+    change = model.run(z + step, theta) - model.run(z - step, theta)
+    return (change / (2 * step.sum(1, keepdim=True))).unflatten(0, (-1, copies)).mT
+
+
+class Differenced(torch.autograd.Function):
+    """Lets autograd pass through a smooth black box."""
+
+    @staticmethod
+    def forward(ctx: Any, model: "Model", z: Tensor, theta: Tensor) -> Tensor:
+        ctx.model = model
+        ctx.save_for_backward(z, theta)
+        return model.run(z, theta)
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        z, theta = (tensor.detach() for tensor in ctx.saved_tensors)
+        (seed,), for_noise, for_theta = seeds, None, None
+        if ctx.needs_input_grad[1]:
+            slopes = noise_slopes(ctx.model, z, theta)[1]
+            for_noise = slopes * seed if slopes.ndim == 2 else (seed[:, None] @ slopes)[:, 0]
+        if ctx.needs_input_grad[2]:
+            for_theta = (linearize(ctx.model, z, theta)[1] * seed[:, None]).sum(-1)
+        return None, for_noise, for_theta
+
+
+def _noise_step(model: "Model", z: Tensor) -> Tensor:
+    support = model.noise.support
+    room = (z - support.lower.to(z)).minimum(support.upper.to(z) - z).abs()
+    size = model.noise.spread.to(z) + 0.1 * (z - model.noise.median.to(z)).abs()
+    return 10 * STEP * size.minimum(room.clamp_min(1e-9 * size))

@@ -1,0 +1,177 @@
+"""A model: the generating function x = f(z, theta), the distribution of z, and the parameters."""
+
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from deepfid.base import limits
+from deepfid.base.errors import InputError, ModelError
+from deepfid.models.derivatives import Differenced
+from deepfid.models.noise import Noise
+from deepfid.models.observations import as_observations, call_on_tensors
+from deepfid.models.parameter import Parameter, Space
+from deepfid.models.probe import Traits, probe
+from deepfid.models.simulator import Simulator
+
+
+class Model:
+    """How the data arise.
+
+    Args:
+        simulate: `f(z, **parameters)`, with z of shape (..., n) and each parameter (..., 1), returning
+            (..., m). It may instead use NumPy, on such a batch or on one draw. All randomness comes from z.
+        noise: the torch distribution of z, or a list of them, joined end to end.
+        parameters: a `Parameter`, or just a start value, for each name.
+        inverse: a closed form `g(x, z)` that returns each free parameter with shape (..., 1), for AFC.
+        design: the m design points, such as times or doses, for encoders that read them.
+        summary: statistics (..., m) -> (..., s) that AFC compares in place of the data.
+        distance: AFC's distance between two data sets or summaries; Euclidean by default.
+        exchangeable: whether AFC may sort the data. By default it does so when that provably loses nothing.
+        latent: the indices of z that are hidden states; a hint, never needed.
+    """
+
+    def __init__(
+        self,
+        simulate: Callable[..., Any],
+        noise: Distribution | Sequence[Distribution],
+        parameters: Mapping[str, Parameter | float],
+        *,
+        inverse: Callable[[Tensor, Tensor], Any] | None = None,
+        design: Any = None,
+        summary: Callable[[Any], Any] | None = None,
+        distance: Callable[[Any, Any], Any] | None = None,
+        exchangeable: bool | None = None,
+        latent: Sequence[int] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.name = name or str(getattr(simulate, "__name__", type(simulate).__name__))
+        self.parameters = _checked(parameters)
+        self.space = Space({key: item for key, item in self.parameters.items() if not item.fixed})
+        self.names = self.space.names
+        fixed = {key: item.start for key, item in self.parameters.items() if item.fixed}
+        self.simulator = Simulator(simulate, self.names, fixed, self.name)
+        self.noise = Noise(noise)
+        self.inverse, self.summary, self.distance = inverse, summary, distance
+        self.exchangeable = exchangeable
+        self.latent = None if latent is None else tuple(latent)
+        self.design = (
+            None if design is None else torch.tensor(np.asarray(design, float).reshape(len(design), -1))
+        )
+
+    def __repr__(self) -> str:
+        return f"Model({self.name}; parameters {', '.join(self.names)}; {self.noise.size} noise values)"
+
+    @cached_property
+    def traits(self) -> Traits:
+        """What probing the simulator found. Reading it raises ModelError for an unusable model."""
+        with torch.no_grad():
+            return probe(self)
+
+    @property
+    def size(self) -> int:
+        """The number of observations, m."""
+        return self.traits.size
+
+    @property
+    def calls(self) -> int:
+        """How many data sets the simulator has made so far."""
+        return self.simulator.calls
+
+    def __call__(self, z: Tensor, theta: Tensor) -> Tensor:
+        """Simulate: z (..., n) and theta (..., p) broadcast, and give (..., m)."""
+        batch = np.broadcast_shapes(z.shape[:-1], theta.shape[:-1])
+        z = z.double().expand(*batch, -1).reshape(-1, self.noise.size)
+        theta = theta.double().expand(*batch, -1).reshape(-1, len(self.names))
+        if self.traits.gradients == "finite" and (z.requires_grad or theta.requires_grad):
+            return Differenced.apply(self, z, theta).reshape(*batch, self.size)
+        return self.run(z, theta).reshape(*batch, self.size)
+
+    def run(self, z: Tensor, theta: Tensor) -> Tensor:
+        """The bare call, for z (N, n) and theta (N, p)."""
+        return self.simulator(z, theta.split(1, 1))
+
+    def check_data(self, x: Any) -> Tensor:
+        """One data set as a float64 vector of the right length."""
+        observed = as_observations(x)
+        if len(observed) != self.size:
+            raise InputError(
+                f"The data have {len(observed)} values, but the model {self.name} makes {self.size}.",
+                "Build the model for these data: check its design points and the size of its noise.",
+            )
+        return observed
+
+    def arrange(self, x: Tensor) -> Tensor:
+        """Data sets (..., m) in the form that inverses take: sorted when exchangeable."""
+        return _sorted(x) if self.traits.exchangeable or self.exchangeable else x
+
+    def draw_noise(self, rng: np.random.Generator, *batch: int) -> Tensor:
+        """Fresh noise, in the order that makes arranged data."""
+        z = self.noise.sample(rng, *batch)
+        if not self.traits.exchangeable:
+            return z
+        return _sorted(z) if self.traits.order > 0 else _sorted(z).flip(-1)
+
+    @property
+    def summarised(self) -> bool:
+        """Whether AFC compares something other than the simulator's own output."""
+        return self.summary is not None or bool(self.exchangeable and not self.traits.exchangeable)
+
+    def summarise(self, x: Tensor) -> Tensor:
+        if self.summary is None:
+            return _sorted(x) if self.summarised else x
+        return call_on_tensors(self.summary, "summary", x).reshape(*x.shape[:-1], -1)
+
+    def gap(self, simulated: Tensor, observed: Tensor) -> Tensor:
+        """AFC's distance between data sets (..., m)."""
+        first, second = self.summarise(simulated), self.summarise(observed)
+        if self.distance is None:
+            return torch.linalg.vector_norm(first - second, dim=-1)
+        return call_on_tensors(
+            self.distance, "distance", *torch.broadcast_tensors(first, second), scalar=True
+        )
+
+    def fingerprint(self) -> str:
+        """A digest of what the model does, not of how it is written: an edit that changes outputs changes it."""
+        rng = np.random.default_rng(0)
+        z = self.draw_noise(rng, min(32, max(2, 200_000 // self.noise.size)))
+        shifts = torch.from_numpy(rng.normal(size=(len(z), len(self.names))))
+        with torch.no_grad():
+            x = self(z, self.space.scatter(self.space.start, shifts * torch.linspace(0, 1, len(z))[:, None]))
+            outputs = [self.space.lower, self.space.upper, x, self.gap(x, x.roll(1, 0))]
+        digest = hashlib.sha256(repr((self.names, self.noise.size, self.size, self.traits.order)).encode())
+        for output in outputs:
+            # Rounded to about 7 digits, so that another machine's last bits do not matter.
+            mantissa, exponent = np.frexp(output.nan_to_num().numpy())
+            digest.update(
+                (np.round(mantissa * 2**22).astype("<i8") + (exponent.astype("<i8") << 24)).tobytes()
+            )
+        return digest.hexdigest()[:32]
+
+
+def _checked(parameters: Mapping[str, Parameter | float]) -> dict[str, Parameter]:
+    example = 'Give a dict such as {"k": Parameter(start=0.3, lower=0)}.'
+    if not isinstance(parameters, Mapping) or not all(isinstance(name, str) for name in parameters):
+        raise ModelError("The parameters have no names.", example)
+    checked = {
+        name: item if isinstance(item, Parameter) else Parameter(item) for name, item in parameters.items()
+    }
+    free = sum(not item.fixed for item in checked.values())
+    if not free:
+        raise ModelError("The model has no free parameter.", example)
+    if free > limits.PARAMETERS:
+        raise InputError(
+            f"{free} free parameters is past the limit of {limits.PARAMETERS}.", "Fix some of them."
+        )
+    return checked
+
+
+def _sorted(values: Tensor) -> Tensor:
+    if values.requires_grad or values.device.type != "cpu":
+        return values.sort().values
+    return torch.from_numpy(np.sort(values.numpy()))  # several times faster than torch on a CPU

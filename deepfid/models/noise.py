@@ -1,0 +1,77 @@
+"""The noise vector z of a model: one or several torch distributions, joined end to end."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from deepfid.base.errors import ModelError
+from deepfid.models.bounds import Bounds
+from deepfid.models.marginals import CorrelatedBlock, block_of
+
+
+class Noise:
+    """Every method takes and returns float64 tensors of shape (..., size), on the CPU."""
+
+    def __init__(self, distributions: Distribution | Sequence[Distribution]) -> None:
+        listed = distributions if isinstance(distributions, list | tuple) else [distributions]
+        self.blocks = [block_of(distribution) for distribution in listed]
+        self.size = sum(block.size for block in self.blocks)
+        if not self.size:
+            raise ModelError("The noise has no values.", "Give a distribution with at least one.")
+        self.continuous = all(block.continuous for block in self.blocks)
+        self.independent = not any(isinstance(block, CorrelatedBlock) for block in self.blocks)
+        self.support = Bounds(
+            torch.cat([block.lower for block in self.blocks]),
+            torch.cat([block.upper for block in self.blocks]),
+        )
+
+    def sample(self, rng: np.random.Generator, *batch: int) -> Tensor:
+        return _join([block.sample(rng, batch) for block in self.blocks])
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        """The log density of each value; minus infinity outside the support."""
+        return self._each("log_prob", z)
+
+    def cdf(self, z: Tensor) -> Tensor:
+        return self._each("cdf", z)
+
+    def to_normal(self, z: Tensor) -> Tensor:
+        """Normal scores: standard normal when z follows this distribution."""
+        return self._each("to_normal", z)
+
+    def from_normal(self, scores: Tensor) -> Tensor:
+        return self._each("from_normal", scores)
+
+    def at_score(self, score: float) -> Tensor:
+        return self.from_normal(torch.full((self.size,), score, dtype=torch.float64))
+
+    @cached_property
+    def median(self) -> Tensor:
+        return self.at_score(0.0)
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """A robust scale of each value: the standard deviation, for normal noise."""
+        if not self.independent:
+            return self.sample(np.random.default_rng(0), 64).std(0)
+        return self.at_score(0.5) - self.at_score(-0.5)
+
+    @cached_property
+    def identical(self) -> bool:
+        """Whether the values are independent and share one distribution."""
+        points = torch.stack([self.at_score(score) for score in (-2.0, 0.3, 1.5)])
+        return self.independent and bool(torch.isclose(points, points[:, :1], rtol=1e-9, atol=0).all())
+
+    def _each(self, method: str, values: Tensor) -> Tensor:
+        if len(self.blocks) == 1:
+            return getattr(self.blocks[0], method)(values)
+        parts = values.split([block.size for block in self.blocks], -1)
+        return _join([getattr(block, method)(part) for block, part in zip(self.blocks, parts, strict=True)])
+
+
+def _join(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
