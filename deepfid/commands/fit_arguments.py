@@ -1,0 +1,156 @@
+"""The arguments of `deepfid fit`, and every check on them that needs no data."""
+
+import math
+import unicodedata
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from deepfid.base import limits
+from deepfid.base.errors import InputError
+
+READER_OPTIONS = ("encoding", "delimiter", "decimal", "sheet", "skip", "names")
+_EXAMPLES = """examples:
+  deepfid fit decay.csv --formula "y ~ a*exp(-k*t)" --start a=5 k=0.3 --out decay
+  deepfid fit floods.xlsx --family gev --column level --out floods
+  deepfid fit data.csv --model my_model.py:build --column y --out mine"""
+# The kinds of model to which an option applies.
+_APPLIES = {
+    **dict.fromkeys(("noise", "scale", "df"), ("formula",)),
+    **dict.fromkeys(("start", "bounds", "fix"), ("formula", "family")),
+    "column": ("family", "model"),
+}
+
+
+def add_command(commands: Any) -> None:
+    parser = commands.add_parser(
+        "fit",
+        help="intervals and a report from a table of data",
+        description="Fit a formula, a family or your own model to a table of data.",
+        usage="deepfid fit FILE (--formula TEXT | --family NAME | --model FILE.py:NAME) [options]",
+        epilog=_EXAMPLES,
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="a CSV, TSV, whitespace table or xlsx workbook"
+    )
+    _add_model(parser)
+    _add_inference(parser)
+    _add_reader(parser)
+
+
+def _add_model(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("model")
+    kind = group.add_mutually_exclusive_group(required=True).add_argument
+    kind("--formula", metavar="TEXT", help='response ~ curve, such as "y ~ a*exp(-k*t)"')
+    kind("--family", metavar="NAME", help="for one column: normal, laplace, lognormal, weibull or gev")
+    kind(
+        "--model", metavar="FILE.py:NAME", help="a deepfid.Model, or a function of the data that returns one"
+    )
+    add = group.add_argument
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    add(
+        "--start", type=_named_number, metavar="NAME=VALUE", help="a rough value of each parameter", **several
+    )
+    add("--bounds", type=_named_range, metavar="NAME=LOW:HIGH", help="k=0: means k > 0", **several)
+    add("--fix", type=_named_number, metavar="NAME=VALUE", help="parameters with a known value", **several)
+    add("--noise", metavar="NAME", help="normal (default), proportional, laplace or student")
+    add(
+        "--scale",
+        type=_number_or_name,
+        metavar="VALUE|COLUMN",
+        help="a known noise scale (default: estimated)",
+    )
+    add("--df", type=_number, help="degrees of freedom of student noise (default 4)")
+    add("--column", metavar="NAME", help="the observations, for --family and --model", **several)
+    add("--by", metavar="COLUMN", help="fit each group of rows on its own")
+    add("--derive", type=_named, metavar="NAME=EXPRESSION", help='such as "half_life=log(2)/k"', **several)
+
+
+def _add_inference(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("inference and output").add_argument
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="write report.html, summary.csv, samples.csv and run.json here",
+    )
+    add("--overwrite", action="store_true", help="replace an earlier run in DIR")
+    add("--level", type=_number, default=0.9, help="of the intervals (default 0.9)")
+    add("--draws", type=int, default=4000, metavar="N", help="effective draws (default 4000)")
+    add("--seed", type=int, default=0, metavar="N", help="(default 0)")
+    add("--method", default="auto", metavar="NAME", help="auto (default), exact, afc, ...")
+    coverage = "simulate N data sets (default 200) at the estimate, and count the intervals that cover"
+    add("--check-coverage", type=int, nargs="?", const=200, metavar="N", help=coverage)
+
+
+def _add_reader(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file (found from the file unless given)").add_argument
+    add("--drop-invalid", action="store_true", help="leave out rows with a bad value, and say which")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--delimiter", metavar="SIGN", help='such as ";", tab or space')
+    add("--decimal", choices=(".", ","), metavar="SIGN", help='"." or ","')
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--skip", type=int, metavar="N", help="lines above the header")
+    add("--names", nargs="+", metavar="NAME", help="of the columns, for a file with no header")
+
+
+def check(arguments: Namespace) -> None:
+    """Refuse values out of range, and options that would otherwise be ignored or override each other."""
+    limits.share("--level", arguments.level)
+    limits.whole_number("--draws", arguments.draws, 1, limits.DRAWS)
+    limits.whole_number("--seed", arguments.seed, 0, 2**63 - 1)
+    if arguments.check_coverage is not None:
+        limits.whole_number("--check-coverage", arguments.check_coverage, 1, limits.DATASETS)
+    for option, kinds in _APPLIES.items():
+        if getattr(arguments, option) not in (None, []) and all(getattr(arguments, k) is None for k in kinds):
+            raise InputError(f"--{option} applies only to --{' and --'.join(kinds)}.", "Leave it out.")
+    if arguments.family is not None and len(arguments.column) > 1:
+        raise InputError("A family describes one column.", "Give --column one name.")
+    for option in ("start", "bounds"):
+        _refuse_repeats([*getattr(arguments, option), *arguments.fix], f"--{option} and --fix")
+    _refuse_repeats([*arguments.start, *arguments.fix, *arguments.derive], "--start, --fix and --derive")
+    if len(arguments.start) > limits.PARAMETERS:
+        raise InputError(f"--start is past the limit of {limits.PARAMETERS} parameters.", "Fit fewer.")
+
+
+def _refuse_repeats(pairs: list[tuple[str, Any]], where: str) -> None:
+    for name, count in Counter(name for name, _ in pairs).items():
+        if count > 1:
+            raise InputError(f"{name!r} is given {count} times in {where}.", "Give it once.")
+
+
+def _named(text: str) -> tuple[str, str]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE; put no spaces around =")
+    return unicodedata.normalize("NFC", name.strip("`")), value
+
+
+def _number(text: str) -> float:
+    value = _number_or_name(text)
+    if isinstance(value, str) or math.isnan(value):
+        raise ArgumentTypeError(f"{text!r} is not a number; use a decimal point, and spaces between entries")
+    return value
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _named_number(text: str) -> tuple[str, float]:
+    name, value = _named(text)
+    return name, _number(value)
+
+
+def _named_range(text: str) -> tuple[str, tuple[float, float]]:
+    name, value = _named(text)
+    low, colon, high = value.partition(":")
+    if not colon:
+        raise ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH; either end may be left empty")
+    return name, (_number(low or "-inf"), _number(high or "inf"))

@@ -1,0 +1,48 @@
+"""The `deepfid` command. Help and argument errors come before any heavy import."""
+
+import argparse
+import io
+import sys
+from collections.abc import Sequence
+
+from deepfid.base.version import __version__
+from deepfid.commands import fit_arguments
+from deepfid.commands.exits import reported_errors
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every console can show every column name.
+    with reported_errors():
+        if words[:1] == ["run"]:
+            _run(words[1:])
+            return
+        arguments = _parser(words).parse_args(words)
+        if arguments.command == "fit":
+            fit_arguments.check(arguments)
+            from deepfid.commands.fit import run
+        else:
+            from deepfid.commands.collect import run
+        run(arguments)
+
+
+def _parser(words: list[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="deepfid", description="Generalized fiducial inference.")
+    parser.add_argument("--version", action="version", version=f"deepfid {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    fit_arguments.add_command(commands)
+    commands.add_parser("run", help="train, infer and study coverage from a Hydra config")
+    collect_parser = commands.add_parser("collect", help="one table and one figure from a sweep's jobs")
+    if words[:1] == ["collect"]:
+        from deepfid.commands import collect
+
+        collect.add_arguments(collect_parser)
+    return parser
+
+
+def _run(overrides: list[str]) -> None:
+    from deepfid import train_and_infer
+
+    sys.argv = ["deepfid run", *overrides]  # Hydra has its own grammar, and reads it from here.
+    train_and_infer.main()

@@ -1,0 +1,82 @@
+"""A user's own model, named as FILE.py:NAME. The file is run as Python, as the user asked."""
+
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from deepfid.base.errors import DeepfidError, InputError, ModelError, suggest
+from deepfid.models.model import Model
+
+
+class ModelFile:
+    """NAME is a Model, or a function that returns one from the data (a DataFrame) or from nothing."""
+
+    def __init__(self, reference: str) -> None:
+        file, _, self.name = reference.rpartition(":")
+        if not file.endswith(".py") or not self.name.isidentifier():
+            raise InputError(
+                f"The model is given as {reference!r}.", "Give FILE.py:NAME, such as decay.py:model."
+            )
+        self.path = Path(file).absolute()
+        if not self.path.is_file():
+            raise InputError(f"There is no model file {str(self.path)!r}.", "Check the path.")
+        with self._running():
+            # Under this name the file's `if __name__ == "__main__"` part stays idle.
+            defined = runpy.run_path(str(self.path), run_name="deepfid_model_file")
+        if self.name not in defined:
+            known = [name for name, value in defined.items() if callable(value)]
+            raise InputError(f"{self.path.name} does not define {self.name!r}.", suggest(self.name, known))
+        self._defined = defined[self.name]
+
+    def build(self, frame: pd.DataFrame | None = None) -> Model:
+        """The model for these rows."""
+        model = self._defined
+        if callable(model) and not isinstance(model, Model):
+            with self._running():
+                model = (
+                    model(frame.copy())
+                    if frame is not None and inspect.signature(model).parameters
+                    else model()
+                )
+        if not isinstance(model, Model):
+            raise ModelError(
+                f"{self.name} in {self.path.name} gives a {type(model).__name__}.",
+                "It must be a deepfid.Model, or a function of the data that returns one.",
+            )
+        return model
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        """Let the user's code import its neighbours, and report its failure with the line at fault."""
+        sys.path.insert(0, folder := str(self.path.parent))
+        try:
+            yield
+        except DeepfidError:
+            raise
+        except (Exception, SystemExit) as error:
+            steps = traceback.extract_tb(error.__traceback__)
+            lines = [step.lineno for step in steps if step.filename == str(self.path)]
+            place = f"Line {lines[-1]} of {self.path.name}" if lines else f"{self.name} in {self.path.name}"
+            raise ModelError(
+                f"{place} raised {type(error).__name__}: {error}.",
+                f"Correct the file. {self.name} must be a deepfid.Model, or a function of the data that returns one.",
+            ) from error
+        finally:
+            sys.path.remove(folder)
+
+
+def load_model(reference: str, frame: pd.DataFrame | None = None) -> Model:
+    """The model that FILE.py:NAME gives for these rows."""
+    return ModelFile(reference).build(frame)
+
+
+def stacked(frame: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
+    """The observations of a model: these columns, end to end."""
+    return np.concatenate([frame[column].to_numpy(dtype=float) for column in columns])

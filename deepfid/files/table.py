@@ -1,0 +1,225 @@
+"""Tables as people save them: CSV, TSV, whitespace tables and xlsx.
+
+Cells stay text until a column is asked for, so a fault in a column that the fit does not use does no
+harm. What the reader skips or assumes goes in `Table.notes`; what is ambiguous is refused.
+"""
+
+import itertools
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from deepfid.base import limits
+from deepfid.base.errors import InputError, suggest
+from deepfid.files.table_layout import HEAD_LINES, Layout, filled_width, find_layout
+from deepfid.files.table_numbers import Marks, is_number, marks_shown, read_numbers, tidy
+from deepfid.files.table_rows import WHITESPACE, rows
+from deepfid.files.table_text import as_utf8, read_bytes, too_large
+from deepfid.files.table_xlsx import is_workbook, sheet_as_text
+from deepfid.models.columns import listing
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
+_ROW_NUMBERS = ("column 1", "rownames", "index", "Unnamed: 0")
+_BLOCK_CELLS = 100_000
+_DROP = "or leave such rows out with --drop-invalid."
+
+
+def read_table(
+    path: str | Path,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    skip: int | None = None,
+    names: Sequence[str] | None = None,
+) -> "Table":
+    """Read a table. Each option is found from the file unless it is given.
+
+    `skip` is the number of lines above the header. `names` is for a file with no header.
+    """
+    delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter)
+    if delimiter is not None and (len(delimiter) != 1 or delimiter.isalnum() or delimiter in '"\r\n.-+'):
+        raise InputError(f"The delimiter is {delimiter!r}.", "Give one sign such as ';', or tab or space.")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark is {decimal!r}.", "Give '.' or ','.")
+    if skip is not None:
+        limits.whole_number("skip", skip, 0, limits.ROWS)
+    notes: list[str] = []
+    text = read_bytes(Path(path))
+    if is_workbook(text):
+        text, delimiter = sheet_as_text(text, sheet, decimal or "."), "\t"
+    elif sheet is not None:
+        raise InputError(f"{Path(path).name!r} is not a workbook, so it has no sheets.", "Leave out --sheet.")
+    else:
+        text = as_utf8(text, encoding, notes)
+    if text.count(b"\n") > limits.ROWS + HEAD_LINES:
+        raise too_large(f"{limits.ROWS:,} rows")
+    layout = find_layout(text, delimiter, skip, None if names is None else list(names))
+    if layout.delimiter != WHITESPACE and text.count(layout.delimiter.encode()) > limits.CELLS:
+        raise too_large(f"{limits.CELLS:,} cells")
+    if skip is None and (layout.header_line or 0) > 1:
+        notes.append(f"The header is on line {layout.header_line}; the lines above it were skipped.")
+    return Table(text, layout, decimal, notes)
+
+
+class Table:
+    """The cells of a file. `columns` are their names, and `lines` the line of each row."""
+
+    def __init__(self, text: bytes, layout: Layout, decimal: str | None, notes: list[str]) -> None:
+        self.notes = notes
+        self.lines: list[int] = []
+        self._layout = layout
+        self._marks = Marks(decimal, _likely_mark(layout))
+        self._names = [_one_spelling(name) for name in layout.names]
+        # For each row of the wrong width, its number of cells.
+        self._ragged: dict[int, int] = {}
+        # A column is a few long strings: ten million short ones would take most of a gigabyte.
+        self._blocks: list[list[str]] = [[] for _ in self._names]
+        data = self._data_rows(text)
+        while block := list(itertools.islice(data, _BLOCK_CELLS // len(self._names))):
+            if len(self.lines) > limits.ROWS or len(self.lines) * len(self._names) > limits.CELLS:
+                raise too_large(f"{limits.ROWS:,} rows and {limits.CELLS:,} cells")
+            for blocks, cells in zip(self._blocks, zip(*block, strict=True), strict=True):
+                blocks.append("\0".join(cells))
+        if not self.lines:
+            raise InputError("The table has no rows below its header.", "Check the file and --skip.")
+        for i, blocks in enumerate(self._blocks):
+            if not self._names[i] and any(block.strip("\0 ") for block in blocks):
+                self._names[i] = f"column {i + 1}"
+        self.columns = [name for name in self._names if name]
+
+    def numbers(self, columns: Sequence[str], drop_invalid: bool = False) -> pd.DataFrame:
+        """These columns as finite floats, indexed by line. A row with a bad value is an error, or is dropped."""
+        values = {column: self._read(column) for column in columns}
+        frame = pd.DataFrame(values, index=pd.Index(self.lines, name="line"))
+        invalid = ~np.isfinite(frame.to_numpy(dtype=float))
+        bad = invalid.any(axis=1)
+        if bad.any() and (not drop_invalid or bad.all()):
+            row = int(bad.argmax())
+            raise self._bad_value(row, frame.columns[invalid[row].argmax()], int(bad.sum()))
+        if bad.any():
+            self._note(f"Dropped {bad.sum():,} row(s) with a bad value: {listing('line', frame.index[bad])}.")
+        return frame[~bad]
+
+    def labels(self, column: str) -> pd.Series:
+        """A column as text, indexed by line. An empty cell, or a row of the wrong width, gives ""."""
+        cells = self._cells(column)
+        spelling = {cell: _one_spelling(cell) for cell in set(cells)}
+        return pd.Series([spelling[cell] for cell in cells], pd.Index(self.lines, name="line"), name=column)
+
+    def frame(self, checked: Sequence[str] = (), drop_invalid: bool = False) -> pd.DataFrame:
+        """Every column, as floats if it is mostly numbers and as text otherwise.
+
+        The `checked` columns are read as `numbers` reads them. Elsewhere a bad value is NaN, with a note.
+        """
+        kept = self.numbers(checked, drop_invalid).index
+        frame = pd.DataFrame(index=kept)
+        for column in self.columns:
+            if column not in checked and not self._holds_numbers(column):
+                frame[column] = self.labels(column)
+                continue
+            frame[column] = pd.Series(self._read(column), self.lines)
+            if len(bad := kept[~np.isfinite(frame[column].to_numpy())]):
+                self._note(f"Column {column!r} has no finite number on {listing('line', bad)}.")
+        return frame
+
+    def value_column(self, apart_from: str | None = None) -> str:
+        """The table's only column of numbers, row numbers aside."""
+        found = [name for name in self.columns if name != apart_from and self._holds_numbers(name)]
+        if len(found) > 1 and found[0] in _ROW_NUMBERS:
+            found = found[1:]
+        if len(found) != 1:
+            raise InputError(
+                f"The table has {len(found)} columns of numbers.",
+                f"Name the one to fit with --column: {', '.join((found or self.columns)[:20])}.",
+            )
+        return found[0]
+
+    def _holds_numbers(self, column: str) -> bool:
+        cells = [cell for cell in self._cells(column)[:HEAD_LINES] if cell.strip()]
+        return 2 * sum(map(is_number, cells)) > len(cells)
+
+    def _data_rows(self, text: bytes) -> Iterator[list[str]]:
+        """Rows of the header's width; records their lines, and notes what lies between them."""
+        width, named = len(self._names), filled_width(self._names)
+        comments: list[int] = []
+        empty: list[int] = []
+        joined: list[int] = []
+        previous = self._layout.header_end
+        for line, last_line, cells, comment, _ in rows(text, self._layout.delimiter, previous):
+            if line > previous + 1:
+                empty.extend(range(previous + 1, line))
+            previous = last_line
+            if comment:
+                comments.append(line)
+                continue
+            if last_line > line:
+                joined.append(line)
+            if len(cells) != width:
+                if len(cells) < named or filled_width(cells) > named:
+                    self._ragged[line], cells = len(cells), []
+                cells = (cells + [""] * width)[:width]
+            self.lines.append(line)
+            yield cells
+        for lines, what in (
+            (comments, "Skipped as comments"),
+            (empty, "Skipped as empty"),
+            (joined, "A quoted cell runs on to the next line"),
+        ):
+            if lines:
+                self._note(f"{what}: {listing('line', lines)}.")
+
+    def _cells(self, column: str) -> list[str]:
+        name = _one_spelling(column)
+        if name not in self.columns:
+            line = self._layout.header_line
+            where = f"The header, on line {line}," if line else "The table"
+            raise InputError(f"{where} has no column {column!r}.", suggest(name, self.columns))
+        if self.columns.count(name) > 1:
+            raise InputError(f"Several columns are named {column!r}.", "Give each its own name.")
+        return "\0".join(self._blocks[self._names.index(name)]).split("\0")
+
+    def _read(self, column: str) -> np.ndarray:
+        values, mark = read_numbers(self._cells(column), self._marks, column, self.lines)
+        if mark == "," and self._marks.stated is None:
+            self._note("Commas in numbers were read as decimal marks.")
+        return values
+
+    def _bad_value(self, row: int, column: str, count: int) -> InputError:
+        line = self.lines[row]
+        others = f" {count:,} of {len(self.lines):,} rows have a bad value." if count > 1 else ""
+        if line in self._ragged:
+            return InputError(
+                f"Line {line} has {self._ragged[line]} cell(s), but the table has {len(self.columns)} columns.{others}",
+                f"Look for a missing cell or a stray delimiter, {_DROP}",
+            )
+        cell = self._cells(column)[row].strip()
+        problem = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
+        remedy = f"Correct it, {_DROP}"
+        if count == len(self.lines):
+            remedy = "Give a column of plain numbers, without units, and check --decimal."
+        elif row == 0 and not any(is_number(blocks[0].partition("\0")[0]) for blocks in self._blocks):
+            remedy = (
+                f"If this line is the header, give --skip {line - 1}. If it holds units, remove it, {_DROP}"
+            )
+        return InputError(f"Line {line}, column {column!r}: {problem}.{others}", remedy)
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+
+
+def _likely_mark(layout: Layout) -> str | None:
+    shown = marks_shown(tidy(cell) for row in layout.sample for cell in row.cells)
+    if shown:
+        return next(iter(shown)) if len(shown) == 1 else None
+    # Semicolons come from places that write a decimal comma, so there a point proves nothing.
+    return None if layout.delimiter == ";" else "."
+
+
+def _one_spelling(text: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(text.split()))

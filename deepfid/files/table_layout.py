@@ -1,0 +1,209 @@
+"""Finding a table in its file: the delimiter, the header, and the lines above it.
+
+The head of the file is cut by each delimiter in turn. The commonest width among rows that hold a
+number is the table's width, and the header is the row of text above the first row of numbers that
+names most of those columns. Whatever follows the header is data, so a units row or a damaged first
+row is reported as a bad value and never skipped.
+"""
+
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from deepfid.base import limits
+from deepfid.base.errors import InputError
+from deepfid.files.table_numbers import is_number
+from deepfid.files.table_rows import WHITESPACE, Row, rows
+from deepfid.files.table_text import too_large
+
+HEAD_LINES = 1_000
+_HEAD_CELLS = 20_000
+# No text holds a NUL by now, so this delimiter leaves each line whole.
+ONE_COLUMN = "\0"
+_DELIMITERS = ("\t", ";", ",", "|", WHITESPACE, ONE_COLUMN)
+_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf"}
+_NAME_THE_LAYOUT = (
+    "Give the number of lines above the header with --skip or, if there is no header, the names with --names."
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Data follow line `header_end`; `header_line` is None when the user gave the names."""
+
+    delimiter: str
+    names: list[str]
+    header_line: int | None
+    header_end: int
+    sample: list[Row]
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """The head of the file as one delimiter cuts it. `body` is its rows of numbers of the commonest width."""
+
+    delimiter: str
+    head: list[Row]
+    body: list[Row]
+
+    @property
+    def width(self) -> int:
+        return len(self.body[0].cells)
+
+    @property
+    def has_row_names(self) -> bool:
+        """R's write.table opens each row with its number in quotes, and gives that column no heading."""
+        return all(re.match(r'"\d+"', row.text) and row.text.count('"') < 2 * self.width for row in self.body)
+
+
+def find_layout(text: bytes, delimiter: str | None, skip: int | None, names: list[str] | None) -> Layout:
+    """Work out whatever the user left open."""
+    if declared := re.match(rb'"?sep=([\t -~])"?\n', text):  # Excel's convention.
+        delimiter, start = delimiter or declared[1].decode(), skip or 1
+    else:
+        start = skip or 0
+    if text.startswith(b"NIST/ITL StRD") and skip is None and names is None:
+        return _nist_layout(text)
+    readings = _readings(text, delimiter, start)
+    for reading in readings:
+        if names is not None:
+            if len(names) in (reading.width, filled_width(reading.body[0].cells)):
+                return Layout(reading.delimiter, names, None, start, reading.body)
+        elif header := (_first_row(reading) if skip is not None else _header(reading)):
+            if delimiter is None:
+                _refuse_unit_after_comma(reading, header)
+            return Layout(reading.delimiter, header.cells, header.line, header.last_line, reading.body)
+    raise _no_header(max(readings, key=_number_count), names)
+
+
+def _readings(text: bytes, delimiter: str | None, skip: int) -> list[_Reading]:
+    """The readings that account for at least half as many rows as the best one, likeliest first."""
+    readings, errors = [], []
+    for candidate in [delimiter] if delimiter else _DELIMITERS:
+        try:
+            head = _head(text, candidate, skip)
+        except InputError as error:
+            errors.append(error)
+            continue
+        numeric = [row for row in head if not row.comment and any(map(is_number, row.cells))]
+        for width, _ in Counter(len(row.cells) for row in reversed(numeric)).most_common(1):
+            if width > 1 or delimiter or candidate == ONE_COLUMN:
+                readings.append(
+                    _Reading(candidate, head, [row for row in numeric if len(row.cells) == width])
+                )
+    if errors and not readings:
+        raise errors[0]
+    if not readings:
+        cause = "The file has no rows of numbers." if text.strip() else "The file is empty."
+        raise InputError(cause, "Give a table with a header line, then one observation on each line.")
+    most = max(len(reading.body) for reading in readings)
+    return [reading for reading in readings if 2 * len(reading.body) >= most]
+
+
+def _head(text: bytes, delimiter: str, skip: int) -> list[Row]:
+    head: list[Row] = []
+    cells = 0
+    for row in itertools.islice(rows(text, delimiter, skip), HEAD_LINES):
+        if len(row.cells) > limits.COLUMNS:
+            raise too_large(f"{limits.COLUMNS:,} columns")
+        head.append(row)
+        cells += len(row.cells)
+        if cells > _HEAD_CELLS:
+            break
+    return head
+
+
+def _header(reading: _Reading) -> Row | None:
+    columns = list(zip(*(row.cells for row in reading.body), strict=True))
+    half = len(reading.body) / 2
+    used = [i for i, column in enumerate(columns) if sum(bool(cell.strip()) for cell in column) >= half]
+    numeric = [i for i in used if sum(map(is_number, columns[i])) >= half]
+    first = next(
+        (row for row in reading.body if 2 * sum(is_number(row.cells[i]) for i in numeric) > len(numeric)),
+        None,
+    )
+    above = [_fitted(row, reading) for row in reading.head if first and row.line < first.line]
+    scores = [_header_score(row, used, numeric, reading) for row in above]
+    best = max(scores, default=0)
+    if best == 0:
+        return None
+    candidates = [row for row, score in zip(above, scores, strict=True) if score == best]
+    # NumPy and gnuplot write the header as the last comment.
+    candidates = [row for row in candidates if not row.comment] or candidates[-1:]
+    header = candidates.pop()
+    while candidates and candidates[-1].last_line + 1 == header.line:
+        header = candidates.pop()
+    return header
+
+
+def _header_score(row: Row, used: list[int], numeric: list[int], reading: _Reading) -> int:
+    """How many of the used columns this row names; 0 if it cannot be the header."""
+    if len(row.cells) <= used[-1] or filled_width(row.cells) > reading.width:
+        return 0
+    under_numbers = [row.cells[i].strip().casefold() for i in numeric]
+    if any(map(is_number, under_numbers)) or _MISSING.issuperset(under_numbers):
+        return 0
+    unnamed = [i for i in used if not row.cells[i].strip()]
+    return len(used) - len(unnamed) if unnamed == [0] or 2 * len(unnamed) < len(used) else 0
+
+
+def _first_row(reading: _Reading) -> Row | None:
+    """The header that --skip points at, which may hold numbers."""
+    row = _fitted(reading.head[0], reading)
+    fits = filled_width(reading.body[0].cells) <= len(row.cells) and filled_width(row.cells) <= reading.width
+    return row if fits else None
+
+
+def _fitted(row: Row, reading: _Reading) -> Row:
+    """A possible header, cut as the program that wrote it meant."""
+    if reading.delimiter == WHITESPACE and len(row.cells) > reading.width:
+        # Names with spaces, set apart by wider gaps.
+        return row._replace(cells=re.split(r"\s{2,}|\t", row.text.strip().lstrip("# ")))
+    if len(row.cells) == reading.width - 1 and reading.has_row_names:
+        return row._replace(cells=["", *row.cells])
+    return row
+
+
+def _nist_layout(text: bytes) -> Layout:
+    """NIST's reference files describe the problem first, and open their header with "Data:"."""
+    head = _head(text, WHITESPACE, 0)
+    for header in reversed(head):
+        if header.cells[0] == "Data:":
+            body = [row for row in head if row.line > header.line]
+            return Layout(WHITESPACE, header.cells[1:], header.line, header.line, body)
+    raise InputError("This NIST file has no line that starts with 'Data:'.", _NAME_THE_LAYOUT)
+
+
+def _refuse_unit_after_comma(reading: _Reading, header: Row) -> None:
+    """`Length, mm` above `12,5` is as likely one column with a decimal comma as two columns."""
+    unspaced = all(re.fullmatch(r"-?\d+,\d+", row.text.strip()) for row in reading.body)
+    if reading.delimiter == "," and ", " in header.text and unspaced:
+        raise InputError(
+            f"Line {reading.body[0].line}: {reading.body[0].text.strip()!r} is ambiguous, "
+            "as the comma may part two columns or mark decimals.",
+            'Give --delimiter "," for two columns, or --delimiter ";" for one.',
+        )
+
+
+def _no_header(reading: _Reading, names: list[str] | None) -> InputError:
+    first = reading.body[0]
+    found = f"line {first.line} has {reading.width} value(s)"
+    if names is not None:
+        return InputError(f"{len(names)} name(s) were given, but {found}.", "Give one name for each column.")
+    above = [row for row in reading.head if row.line < first.line and not row.comment]
+    if above and len(above[-1].cells) != reading.width:
+        return InputError(
+            f"Line {above[-1].line} has {len(above[-1].cells)} name(s), but {found}.",
+            "Give each column one name. With decimal commas, part the columns by semicolons or tabs. "
+            + _NAME_THE_LAYOUT,
+        )
+    return InputError(f"No header of names stands above the numbers on line {first.line}.", _NAME_THE_LAYOUT)
+
+
+def filled_width(cells: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
+
+
+def _number_count(reading: _Reading) -> int:
+    return sum(is_number(cell) for row in reading.body for cell in row.cells)

@@ -1,0 +1,69 @@
+"""Lines of text cut into cells, each row keeping the number of its line."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from deepfid.base.errors import InputError
+
+WHITESPACE = " "
+LINE_BYTES = 1_000_000
+
+# A spreadsheet's error value, such as #N/A, opens a row of data and not a comment.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#{2,}\s*[,;\t]\s*[-0-9])")
+
+
+class Row(NamedTuple):
+    line: int
+    last_line: int
+    cells: list[str]
+    comment: bool
+    text: str
+
+
+def rows(text: bytes, delimiter: str, skip: int) -> Iterator[Row]:
+    """The rows after the first `skip` lines. Empty rows are left out; comments come without their #."""
+    lines = itertools.islice(_lines(text), skip, None)
+    for number, line in lines:
+        comment = "#" in line and _COMMENT.match(line) is not None
+        last = number
+        if comment:
+            cells = _plain(line.lstrip().lstrip("#"), delimiter)
+        elif '"' in line:
+            cells, last = _quoted(number, line, lines, delimiter)
+        else:
+            cells = _plain(line, delimiter)
+        if "".join(cells).strip().strip(",;"):
+            yield Row(number, last, cells, comment, line)
+
+
+def _lines(text: bytes) -> Iterator[tuple[int, str]]:
+    for number, line in enumerate(io.BytesIO(text), start=1):
+        if len(line) > LINE_BYTES:
+            raise InputError(f"Line {number} is longer than {LINE_BYTES:,} bytes.", "Put each row on a line.")
+        yield number, line.decode()
+
+
+def _plain(line: str, delimiter: str) -> list[str]:
+    return line.split() if delimiter == WHITESPACE else line.rstrip("\n").split(delimiter)
+
+
+def _quoted(number: int, line: str, rest: Iterator[tuple[int, str]], delimiter: str) -> tuple[list[str], int]:
+    """The cells of a row that holds quotes, and its last line: a quoted cell may hold line breaks."""
+    unclosed = line.count('"') % 2 == 1
+    if delimiter == WHITESPACE:
+        line = line.replace("\t", " ").strip()
+    following = (text for _, text in rest) if unclosed else ()
+    source = itertools.chain([line], following)
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        return next(reader), number + reader.line_num - 1
+    except csv.Error:
+        if reader.line_num == 1:  # Quotes inside a text, as in a title: they stay part of it.
+            return _plain(line, delimiter), number
+        raise InputError(
+            f"A quote opens on line {number} and is not closed.", "Close or remove it."
+        ) from None

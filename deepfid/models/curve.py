@@ -1,0 +1,171 @@
+"""A regression model from a formula and a table: response = curve(predictors, theta) + noise."""
+
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from deepfid.base.errors import InputError, ModelError
+from deepfid.models import starts
+from deepfid.models.columns import as_frame, numeric_columns, row_name
+from deepfid.models.curve_names import SIGMA, formula_columns
+from deepfid.models.curve_noise import Scatter
+from deepfid.models.formula import evaluate, names, parse
+from deepfid.models.formula_tree import Tree
+from deepfid.models.formula_values import fold
+from deepfid.models.model import Model
+from deepfid.models.noise import Noise
+from deepfid.models.parameter import Parameter
+
+
+class Curve:
+    """A formula bound to its data.
+
+    `start` gives each parameter a number or a Parameter. `noise` is "normal", "proportional", "laplace"
+    or "student" (with `df`). Its `scale` is a known number or a column; by default it is the parameter `sigma`.
+    `model` and `observed` are what a sampler needs; `mean` and `simulate` work at any predictor values.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        frame: Any,
+        start: starts.Start,
+        noise: str = "normal",
+        *,
+        scale: float | str | None = None,
+        df: float | None = None,
+        drop_invalid: bool = False,
+    ) -> None:
+        self.formula = parse(formula)
+        self.response = self.formula.label
+        self.scatter = Scatter(noise, scale, df)
+        self.scale_column = unicodedata.normalize("NFC", scale) if isinstance(scale, str) else None
+        self.parameters = starts.as_parameters(start)
+        frame = as_frame(frame)
+        used = formula_columns(self.formula, list(frame.columns), self.parameters, sigma=scale is None)
+        self.predictors = [name for name in names(self.formula.curve) if name in used]
+        self.frame, self.doubts = numeric_columns(frame, used + self._scale_columns, drop_invalid)
+        self._folded: dict[torch.device, tuple[Tree, Tensor | None]] = {}
+        self.observed = evaluate(self.formula.response, dict(self.frame.items()))
+        _require(
+            self.frame,
+            self.observed.isfinite(),
+            f"the response {self.response!r} is not finite",
+            "Correct or remove the row, or choose another transformation.",
+        )
+        mean = self._mean_at_start()
+        if scale is None:
+            guess = Parameter(self.scatter.typical_scale(mean, self.observed))
+            self.parameters[SIGMA] = starts.positive(SIGMA, self.parameters.pop(SIGMA, guess))
+        starts.require_rows(len(self.frame), self.parameters)
+        self.model = Model(
+            self._simulate_at_data,
+            self.scatter.distribution(len(self.frame)),
+            self.parameters,
+            design=torch.tensor(self.frame[self.predictors].to_numpy()) if self.predictors else None,
+            name=self.formula.text,
+        )
+
+    def mean(self, theta: Any, frame: Any) -> Tensor:
+        """The curve (N, rows) for parameters theta (N, p) at the rows of `frame`."""
+        rows, _ = numeric_columns(frame, self.predictors)
+        values = self._named(theta)
+        mean = evaluate(self.formula.curve, values | dict(rows.items()))
+        return mean.expand(len(theta), len(rows))
+
+    def simulate(self, theta: Any, frame: Any, rng: np.random.Generator) -> Tensor:
+        """New observations (N, rows) at the rows of `frame`, one set for each row of theta (N, p)."""
+        mean = self.mean(theta, frame)
+        rows, _ = numeric_columns(frame, self._scale_columns)
+        z = Noise(self.scatter.distribution(len(rows))).sample(rng, len(mean))
+        known = self._known_scale(rows)
+        return self.scatter.around(mean, self._named(theta)[SIGMA] if known is None else known, z)
+
+    def spec(self) -> dict[str, Any]:
+        """Plain JSON from which `from_spec` rebuilds this curve."""
+        scale, df = self.scatter.scale, self.scatter.df
+        return {
+            "formula": self.formula.text,
+            "columns": {name: column.tolist() for name, column in self.frame.items()},
+            "parameters": starts.to_plain(self.parameters),
+            "noise": self.scatter.kind,
+            "scale": scale if scale is None or isinstance(scale, str) else float(scale),
+            "df": None if df is None else float(df),
+        }
+
+    @classmethod
+    def from_spec(cls, spec: Mapping[str, Any]) -> "Curve":
+        start = starts.from_plain(spec["parameters"])
+        return cls(spec["formula"], spec["columns"], start, spec["noise"], scale=spec["scale"], df=spec["df"])
+
+    @property
+    def _scale_columns(self) -> list[str]:
+        return [] if self.scale_column is None else [self.scale_column]
+
+    def _simulate_at_data(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
+        tree, known = self._on_device(z.device)
+        mean = evaluate(tree, parameters, through_infinity=self._through_infinity)
+        return self.scatter.around(mean, parameters[SIGMA] if known is None else known, z)
+
+    def _on_device(self, device: torch.device) -> tuple[Tree, Tensor | None]:
+        """The curve with its data folded in, and the known scale; worked out once for each device."""
+        if device not in self._folded:
+            data = {
+                name: torch.tensor(self.frame[name].to_numpy(), device=device) for name in self.predictors
+            }
+            known = self._known_scale(self.frame)
+            self._folded[device] = fold(self.formula.curve, data), None if known is None else known.to(device)
+        return self._folded[device]
+
+    def _known_scale(self, rows: pd.DataFrame) -> Tensor | None:
+        if self.scale_column is None:
+            return (
+                None if self.scatter.scale is None else torch.tensor(self.scatter.scale, dtype=torch.float64)
+            )
+        scale = torch.tensor(rows[self.scale_column].to_numpy())
+        problem = f"the scale in column {self.scale_column!r} is not above 0"
+        _require(rows, scale > 0, problem, "Give each row a positive standard deviation.")
+        return scale
+
+    def _named(self, theta: Any) -> dict[str, Tensor]:
+        theta = theta if isinstance(theta, Tensor) else torch.from_numpy(np.array(theta, dtype=float))
+        if theta.ndim != 2 or theta.shape[1] != len(self.model.names):
+            raise InputError(
+                f"theta has shape {tuple(theta.shape)}.", f"Give a column for each of {self.model.names}."
+            )
+        return self._start_values() | dict(zip(self.model.names, theta.split(1, dim=1), strict=True))
+
+    def _start_values(self) -> dict[str, Tensor]:
+        return {name: torch.tensor(p.start, dtype=torch.float64) for name, p in self.parameters.items()}
+
+    def _mean_at_start(self) -> Tensor:
+        """Check the curve at the start, and find whether its derivatives need the careful evaluation."""
+        tree, _ = self._on_device(torch.device("cpu"))
+        values = {name: value.requires_grad_() for name, value in self._start_values().items()}
+        with torch.enable_grad():
+            mean = evaluate(tree, values).expand(len(self.frame))
+            if mean.requires_grad:
+                mean.sum().backward()
+        self._through_infinity = any(v.grad is not None and not v.grad.isfinite() for v in values.values())
+        remedy = "Choose a start nearer the data, and check that the formula is defined there."
+        _require(self.frame, mean.isfinite(), "the curve is not finite at the start", remedy, ModelError)
+        if self.scatter.kind == "proportional":
+            problem = "the curve is 0 at the start, so proportional noise vanishes"
+            _require(self.frame, mean != 0, problem, "Remove the row, or choose other noise.", ModelError)
+        return mean.detach()
+
+
+def _require(
+    frame: pd.DataFrame,
+    good: Tensor,
+    problem: str,
+    remedy: str,
+    error: type[InputError | ModelError] = InputError,
+) -> None:
+    if not good.all():
+        raise error(f"In {row_name(frame, int(good.int().argmin()))}, {problem}.", remedy)

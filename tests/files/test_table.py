@@ -1,0 +1,247 @@
+"""Every ordinary spelling of a table gives the clean values, or a message that names the cause."""
+
+import csv
+import io
+import subprocess
+import sys
+import unicodedata
+import zipfile
+from contextlib import suppress
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from deepfid.base import limits
+from deepfid.base.errors import InputError
+from deepfid.files.table import read_table
+
+seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)
+
+SAMPLES = {
+    "decay": {"t": [0, 1, 2, 3], "y": [5.02, 3.712, -0.25, 1e-05]},
+    "groups": {"état": ["été", "b", "été"], "dose": [0.5, 1.25, 2.5], "rate": [76, 1545, 12000]},
+    "column": {"level": [4.03, 3.83, 3.65, 12.5]},
+}
+
+
+def written(sample, delimiter=",", decimal=".", **dialect):
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n", **dialect)
+    writer.writerow(sample)
+    writer.writerows(
+        [str(v).replace(".", decimal) for v in row] for row in zip(*sample.values(), strict=True)
+    )
+    return text.getvalue()
+
+
+def workbook(*sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for rows in sheets:
+        sheet = book.create_sheet(f"run {len(book.worksheets) + 1}")
+        for row in rows:
+            sheet.append(row)
+    content = io.BytesIO()
+    book.save(content)
+    return content.getvalue()
+
+
+SPELLINGS = {
+    "clean": written,
+    "tabs": lambda s: written(s, "\t"),
+    "bars": lambda s: written(s, "|"),
+    "semicolons": lambda s: written(s, ";"),
+    "decimal commas": lambda s: written(s, ";", ","),
+    "quoted decimal commas": lambda s: written(s, ",", ","),
+    "spaces and decimal commas": lambda s: written(s, " ", ","),
+    "aligned": lambda s: pd.DataFrame(s).to_string(index=False),
+    "all quoted": lambda s: written(s, quoting=csv.QUOTE_ALL),
+    "spaces after commas": lambda s: written(s).replace(",", ", "),
+    "index column": lambda s: pd.DataFrame(s).to_csv(),
+    "trailing delimiter": lambda s: written(s).replace("\n", ",\n"),
+    "windows": lambda s: written(s).replace("\n", "\r\n"),
+    "old mac": lambda s: written(s).replace("\n", "\r"),
+    "empty rows": lambda s: written(s).replace("\n", "\n\n") + ",,\n  \n",
+    "title": lambda s: 'The "2024" run, day 3\n\n' + written(s),
+    "metadata": lambda s: "Gain: 5\nOperator: Ann\n\n" + written(s, "\t"),
+    "comments": lambda s: '# a 5" pipe, "old\n' + written(s) + "# end\n",
+    "header as a comment": lambda s: "# made today\n# " + written(s, " "),
+    "sep line": lambda s: "sep=;\n" + written(s, ";"),
+    "typographic minus": lambda s: written(s).replace(",-", ",\N{MINUS SIGN}"),
+    "decomposed accents": lambda s: unicodedata.normalize("NFD", written(s)),
+    **{
+        encoding: lambda s, encoding=encoding: written(s).encode(encoding)
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    },
+    "xlsx": lambda s: workbook([], [["Title"], [], list(s), *zip(*s.values(), strict=True)]),
+}
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "table"
+
+    def read(content, **options):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, **options)
+
+    return read
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_spellings_give_the_clean_values(read, spelling):
+    for sample in SAMPLES.values():
+        frame = read(SPELLINGS[spelling](sample)).frame()
+        assert frame[list(sample)].to_dict("list") == sample
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ('t,y\n0,"1,545.25"\n1,"2,000"\n', {}, [1545.25, 2000]),
+        ("t;y\n0;1.545,25\n1;2.000\n", {}, [1545.25, 2000]),
+        ("t;y\n0;1\N{NO-BREAK SPACE}545,25\n", {}, [1545.25]),
+        ("t;y\n0,5;1,234\n", {}, [1.234]),
+        ("t;y\n0;1.234\n", {"decimal": ","}, [1234]),
+        ("t;y\n0;1.234\n", {"decimal": "."}, [1.234]),
+        ("0,5\n1,3\n", {"names": ["t", "y"]}, [5, 3]),
+        ("Gain,5\nt,y\n0,5\n1,3\n", {}, [5, 3]),
+        ("7,8\n400,y\n0,5\n", {"skip": 1}, [5]),
+        ('"t" "y"\n"1" 0 5\n"2" 1 3\n', {}, [5, 3]),
+        ("time (s)   y\n0   5\n1   3\n", {}, [5, 3]),
+        ('"time\n(s)",y,note\n0,5,"a\nb"\n1,3,2" pipe\n', {}, [5, 3]),
+        ("Values,,\nt,y,g\n0,5,a\n", {}, [5]),
+        ("время,y\n0,5\n".encode("cp1251"), {"encoding": "cp1251"}, [5]),
+        pytest.param(
+            workbook([["y"], [1]], [["y"], [1.234]]), {"sheet": "run 2", "decimal": ","}, [1.234], id="sheet"
+        ),
+    ],
+)
+def test_harder_tables(read, content, options, expected):
+    assert read(content, **options).numbers(["y"])["y"].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("t,y\n", "no rows of numbers"),
+        ("0,5.1\n1,3.2\n", "No header.*--names"),
+        ("t,y\n0,5,02\n1,3,71\n", "Line 1 has 2 name.*line 2 has 3.*decimal commas"),
+        ("t,y\n0,5\n1,3,7\n2,2\n", "Line 3 has 3 cell"),
+        ("t y w\n0 5 1\n1 1\n2 2 1\n", "Line 3 has 2 cell"),
+        ("t,y\ns,mg\n0,5\n", "Line 2, column 'y'.*units"),
+        ("t,y\nNA,NA\n0,5\n", "Line 2, column 'y'"),
+        ("t,y\n0,5\n#N/A,#N/A\n1,4\n", "Line 3, column 'y'"),
+        ("t,y\n0,5\n\nt,y\n1,4\n", "Line 4, column 'y'"),
+        ("t,y\n0,1_0\n", "'1_0' is not"),
+        ("t,y\n0,1\x002\n", "Line 2, column 'y'"),
+        ("t,y\n0,(5)\n", r"'\(5\)' is not"),
+        ("t,y\n0,1e999\n", "not a finite number"),
+        ("t;y\n0;1.234\n1;2\n", "Line 2, column 'y': '1.234' is ambiguous"),
+        ("t\ty\n0\t1,234\n", "ambiguous"),
+        ("t\ty\n0,5\t1.234\n", "ambiguous"),
+        ('t,y\n0,0.953\n1,"1,102"\n', "Line 3.*ambiguous"),
+        ("t;y\n0;2.5\n1;3,5\n2;4.5\n", "Line 3.*decimal mark"),
+        ("y, mm\n12,5\n13,25\n", "ambiguous.*--delimiter"),
+        ('t,y,note\n0,5,"a\n1,3,b\n', "quote opens on line 2"),
+        ("y,y\n0,5\n", "Several columns"),
+        ("t,Y\n0,5\n", "Did you mean 'Y'"),
+        ("t,y,g\n0,5,проба\n".encode("cp1251"), "Line 2.*--encoding"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or password-protected Excel"),
+        (b"PK\x03\x04 cut short", "not a readable xlsx"),
+        pytest.param(workbook([["y"], [1]], [["y"], [2]]), "2 sheets.*--sheet", id="sheets"),
+        pytest.param(workbook([["t", "y"], [0, 1], [1, "=B2*2"]]), "Line 3, column 'y'", id="no result"),
+    ],
+)
+def test_refusals_name_the_cause(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content).numbers(["y"])
+
+
+def test_everything_left_out_is_noted(read):
+    table = read("Title\nt,y\n0,5\n\n#1,4\n2,NA\n3,2,9\n4,1\n")
+    assert table.numbers(["t", "y"], drop_invalid=True).index.tolist() == [3, 8]
+    assert table.notes == [
+        "The header is on line 2; the lines above it were skipped.",
+        "Skipped as comments: line 5.",
+        "Skipped as empty: line 4.",
+        "Dropped 2 row(s) with a bad value: lines 6, 7.",
+    ]
+
+
+def test_labels_stay_text_and_unused_columns_do_no_harm(read):
+    table = read("g,y,w\n007,5,?\nNA,4,1\n7,3,1\n")
+    assert table.labels("g").tolist() == ["007", "NA", "7"]
+    assert len(table.numbers(["y"])) == 3
+    assert table.notes == []
+
+
+@pytest.mark.parametrize(
+    ("limit", "size"), [("FILE_BYTES", 1000), ("ROWS", 100), ("COLUMNS", 2), ("CELLS", 500)]
+)
+def test_limits_hold_for_text_and_workbooks(read, monkeypatch, limit, size):
+    monkeypatch.setattr(limits, limit, size)
+    for content in ("a b c\n" + "1 2 3\n" * 200, workbook([list("abc"), *[[1, 2, 3]] * 200])):
+        with pytest.raises(InputError, match="past the limit"):
+            read(content)
+
+
+def test_a_workbook_is_measured_unpacked(read, monkeypatch):
+    monkeypatch.setattr(limits, "FILE_BYTES", 10_000)
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/sharedStrings.xml", " " * 100_000)
+    with pytest.raises(InputError, match="unpacked"):
+        read(content.getvalue())
+
+
+@seeded
+@given(
+    st.lists(
+        st.tuples(
+            st.integers(-9999, 9999), st.floats(-1e300, 1e300) | st.integers(0, 9999).map(lambda n: n / 1000)
+        ),
+        min_size=1,
+        max_size=6,
+    ),
+    st.sampled_from(",;\t| "),
+    st.sampled_from(".,"),
+    st.sampled_from(["", "Title\n", "# note, 5\n", "\n\n"]),
+)
+def test_numbers_come_back_exactly_or_are_called_ambiguous(read, rows, delimiter, decimal, above):
+    sample = {"t": [t for t, _ in rows], "y": [y for _, y in rows]}
+    content = above + written(sample, delimiter, decimal)
+    assert read(content, decimal=decimal).numbers(["t", "y"]).to_dict("list") == sample
+    try:
+        assert read(content).numbers(["t", "y"]).to_dict("list") == sample
+    except InputError as error:
+        assert "ambiguous" in str(error)
+
+
+@seeded
+@given(st.binary(max_size=30) | st.text('ty015.,;"#\t \n\n-', max_size=40).map(lambda text: "t,y\n" + text))
+def test_any_file_is_read_or_refused(read, content):
+    with suppress(InputError):
+        table = read(content)
+        assert len(table.frame()) == len(table.lines)
+
+
+def test_reading_needs_no_torch():
+    code = "import sys, deepfid.files.table; sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.reference
+def test_public_files_are_read_as_they_are(shared_data):
+    for path in sorted(shared_data.glob("nist/*.dat")):
+        table = read_table(path)
+        assert table.columns in (["y", "x"], ["y", "x1", "x2"])
+        np.testing.assert_array_equal(table.numbers(table.columns), np.loadtxt(path, skiprows=60))
+    for path in sorted(shared_data.glob("real/*.csv")):
+        expected = pd.read_csv(path, comment="#", skipinitialspace=True)
+        assert read_table(path).frame().to_dict("list") == expected.to_dict("list")
