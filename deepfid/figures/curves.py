@@ -21,10 +21,10 @@ def confidence_curves(
 ) -> Figure:
     """A panel per parameter and a curve per labelled table of draws. `truth` adds a vertical line."""
     names = list(dict.fromkeys(name for frame in samples.values() for name in frame.columns))
-    figure, panels = style.new_figure(len(names), columns=_columns(len(names)))
+    figure, panels = style.new_figure(len(names))
     for axes, name in zip(panels, names, strict=True):
         series = {
-            index: frame[name].to_numpy() for index, frame in enumerate(samples.values()) if name in frame
+            index: frame[name].dropna().to_numpy() for index, frame in enumerate(samples.values()) if name in frame
         }
         _draw(axes, series, level)
         axes.set_xlabel(style.label(name))
@@ -38,10 +38,6 @@ def confidence_curves(
     if entries:
         style.add_legend(figure, list(entries), list(entries.values()))
     return figure
-
-
-def _columns(panels: int) -> int:
-    return 2 if panels == 4 else 3 if panels <= 12 else 5
 
 
 def _draw(axes: Axes, series: Mapping[int, np.ndarray], level: float) -> None:

@@ -17,7 +17,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
 from deepfid.base.atomic import replacing
 from deepfid.files.text import one_line
@@ -28,8 +28,10 @@ DASHES = ("-", "--", "-.", ":")
 INK = "#22262B"
 GREY = "#767C85"
 PALE = "#DDE1E6"
+CONFIDENCE, PREDICTION = "#7DB7DA", "#F8DFAE"
 FONT_SIZE = 9
 PANEL = (3.6, 2.7)
+LARGE_PANEL = (4.8, 3.3)
 _LEFT, _RIGHT, _BOTTOM, _TOP = 0.72, 0.16, 0.6, 0.26
 _LEGEND_ROW = 0.2
 
@@ -48,10 +50,10 @@ def label(text: object, longest: int = 40) -> str:
 
 
 def new_figure(
-    panels: int = 1, columns: int = 3, size: tuple[float, float] = PANEL
+    panels: int = 1, columns: int | None = None, size: tuple[float, float] = PANEL
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its styled axes, filled row by row. `size` is one panel's, in inches."""
-    columns = min(columns, panels)
+    columns = min(columns or (2 if panels == 4 else 3 if panels <= 12 else 5), panels)
     rows = math.ceil(panels / columns)
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), facecolor="white", layout="none")
     return figure, [add_panel(figure, *divmod(index, columns), size) for index in range(panels)]
@@ -96,19 +98,41 @@ def frame_draws(axis: Axis, samples: Sequence[np.ndarray], level: float = 0.9) -
     """
     tail = min((1 - level) / 2, 0.05)
     points = np.array(
-        [np.quantile(sample, [tail / 25, tail, 0.5, 1 - tail, 1 - tail / 25]) for sample in samples]
+        [np.quantile(sample[np.isfinite(sample)], [tail / 25, tail, 0.5, 1 - tail, 1 - tail / 25]) for sample in samples]
     )
     far_low, low, middle, high, far_high = points.T
-    direction = axis.axis_name  # type: ignore[attr-defined]
     if far_low.min() > 0 and (high / middle).max() > 8:
         ends = np.maximum(far_low, low / 10).min(), np.minimum(far_high, high * 10).max()
-        axis.axes.set(**{f"{direction}scale": "log"})
-        axis.set_major_formatter(FormatStrFormatter("%g"))
-        axis.set_minor_locator(NullLocator())
+        use_logarithm(axis)
     else:
         ends = np.maximum(far_low, 2 * low - high).min(), np.minimum(far_high, 2 * high - low).max()
     if ends[0] < ends[1]:
-        axis.axes.set(**{f"{direction}lim": ends})
+        axis.axes.set(**{"xlim" if axis is axis.axes.xaxis else "ylim": ends})
+
+
+def frame_data(axes: Axes, values: np.ndarray) -> None:
+    """Keep the vertical view within one span of the values, however far a heavy-tailed band reaches."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    bottom, top = axes.get_ylim()
+    if low < high and (bottom < 2 * low - high or top > 2 * high - low):
+        margin = (high - low) / 10
+        bottom, top = axes.dataLim.intervaly
+        axes.set_ylim(max(bottom - margin, 2 * low - high), min(top + margin, 2 * high - low))
+
+
+def use_logarithm(axis: Axis) -> None:
+    """Make an axis logarithmic, with plain numbers at its ticks."""
+    axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
+    axis.set_major_locator(LogLocator(numticks=6))
+    axis.set_major_formatter(FormatStrFormatter("%g"))
+    axis.set_minor_locator(NullLocator())
+
+
+def draw_points(axes: Axes, across: np.ndarray, up: np.ndarray) -> None:
+    """Every observation. Many become smaller and paler, and one image, so that the file stays small."""
+    crowding = max(1.0, len(across) / 200)
+    size, opacity = max(1.2, 4 / crowding**0.3), max(0.08, 0.9 / crowding**0.4)
+    axes.plot(across, up, "o", color=INK, ms=size, mew=0, alpha=opacity, zorder=3, rasterized=len(across) > 1000)
 
 
 def save_figure(figure: Figure, stem: str | Path) -> list[Path]:

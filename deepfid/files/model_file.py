@@ -14,6 +14,8 @@ import pandas as pd
 from deepfid.base.errors import DeepfidError, InputError, ModelError, suggest
 from deepfid.models.model import Model
 
+_EXPECTED = "The name must be that of a deepfid.Model, or of a function of the data that returns one."
+
 
 class ModelFile:
     """NAME is a Model, or a function that returns one from the data (a DataFrame) or from nothing."""
@@ -48,7 +50,7 @@ class ModelFile:
         if not isinstance(model, Model):
             raise ModelError(
                 f"{self.name} in {self.path.name} gives a {type(model).__name__}.",
-                "It must be a deepfid.Model, or a function of the data that returns one.",
+                _EXPECTED,
             )
         return model
 
@@ -66,7 +68,7 @@ class ModelFile:
             place = f"Line {lines[-1]} of {self.path.name}" if lines else f"{self.name} in {self.path.name}"
             raise ModelError(
                 f"{place} raised {type(error).__name__}: {error}.",
-                f"Correct the file. {self.name} must be a deepfid.Model, or a function of the data that returns one.",
+                f"Correct the file. {_EXPECTED}",
             ) from error
         finally:
             sys.path.remove(folder)

@@ -93,7 +93,7 @@ class Table:
         self.columns = [name for name in self._names if name]
 
     def numbers(self, columns: Sequence[str], drop_invalid: bool = False) -> pd.DataFrame:
-        """These columns as finite floats, indexed by line. A row with a bad value is an error, or is dropped."""
+        """These columns as finite floats, indexed by line. A bad value is an error, or drops its row."""
         values = {column: self._read(column) for column in columns}
         frame = pd.DataFrame(values, index=pd.Index(self.lines, name="line"))
         invalid = ~np.isfinite(frame.to_numpy(dtype=float))
@@ -194,7 +194,7 @@ class Table:
         others = f" {count:,} of {len(self.lines):,} rows have a bad value." if count > 1 else ""
         if line in self._ragged:
             return InputError(
-                f"Line {line} has {self._ragged[line]} cell(s), but the table has {len(self.columns)} columns.{others}",
+                f"Line {line} has {self._ragged[line]} cell(s) in place of {len(self.columns)}.{others}",
                 f"Look for a missing cell or a stray delimiter, {_DROP}",
             )
         cell = self._cells(column)[row].strip()

@@ -48,8 +48,8 @@ def numeric_columns(
     row = int(bad.argmax())
     column = numbers.columns[invalid[row].argmax()]
     raise InputError(
-        f"In {row_name(frame, row)}, column {column!r}: {str(frame[column].iloc[row])[:40]!r} is not a finite "
-        f"number. {bad.sum():,} of {len(frame):,} rows have a bad value.",
+        f"In {row_name(frame, row)}, column {column!r}: {str(frame[column].iloc[row])[:40]!r} is not a "
+        f"finite number. {bad.sum():,} of {len(frame):,} rows have a bad value.",
         "Correct the data." if bad.all() else "Correct it, or leave such rows out with drop_invalid=True.",
     )
 

@@ -26,7 +26,7 @@ class Curve:
     """A formula bound to its data.
 
     `start` gives each parameter a number or a Parameter. `noise` is "normal", "proportional", "laplace"
-    or "student" (with `df`). Its `scale` is a known number or a column; by default it is the parameter `sigma`.
+    or "student" (with `df`). Its `scale` is a known number, a column, or by default the parameter `sigma`.
     `model` and `observed` are what a sampler needs; `mean` and `simulate` work at any predictor values.
     """
 

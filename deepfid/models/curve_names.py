@@ -12,7 +12,7 @@ SIGMA = "sigma"
 def formula_columns(
     formula: Formula, columns: Collection[str], started: Collection[str], sigma: bool
 ) -> list[str]:
-    """The columns that the formula uses. `started` have a start; `sigma` says that the noise scale is unknown."""
+    """The columns that the formula uses. `started` have a start; `sigma` is true for an unknown scale."""
     left, right = names(formula.response), names(formula.curve)
     _refuse_reserved(formula, columns, started, sigma)
     parameters = [name for name in started if not (sigma and name == SIGMA)]

@@ -104,7 +104,7 @@ class Family(Model):
 
 
 def family(name: str, values: Any, start: starts.Start | None = None) -> Family:
-    """The named model for these values. Starts come from the data, unless `start` gives or bounds some."""
+    """The named model for these values. Starts come from the data, unless `start` gives some."""
     recipe = _recipe(name)
     column = str(getattr(values, "name", None) or "values")
     frame, _ = numeric_columns({column: values}, [column])

@@ -8,6 +8,7 @@ import pandas as pd
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import share
 
+COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper"]
 ALTERNATIVES = ("two-sided", "less", "greater")
 
 
@@ -24,14 +25,14 @@ def quantiles(values: np.ndarray, probabilities: object) -> np.ndarray:
 
 
 def summarize(samples: pd.DataFrame, method: str, level: float) -> pd.DataFrame:
-    """The rows of summary.csv: a row per column of `samples`."""
+    """The rows of summary.csv: one per column of `samples`, over the draws at which it is defined."""
     low, high = tails(level)
-    values = samples.to_numpy()
-    lower, median, upper = quantiles(values, [low, 0.5, high])
-    with np.errstate(invalid="ignore", over="ignore"):
-        mean = values.mean(axis=0)
-    head = {"method": method, "parameter": list(samples.columns), "level": float(level)}
-    return pd.DataFrame({**head, "mean": mean, "median": median, "lower": lower, "upper": upper})
+    rows = []
+    for name, column in samples.items():
+        values = column.dropna().to_numpy()
+        with np.errstate(invalid="ignore", over="ignore"):
+            rows.append((method, name, float(level), values.mean(), *quantiles(values, [0.5, low, high])))
+    return pd.DataFrame(rows, columns=COLUMNS)
 
 
 def confidence_curve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

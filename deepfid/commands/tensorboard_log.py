@@ -1,0 +1,75 @@
+"""A run's TensorBoard log: loss terms, AFC's distances and acceptance, curves, and hparams with coverage.
+
+Events are written at once, in this thread. `SummaryWriter` writes from a thread of its own, where a
+full disk is a traceback that no caller can catch.
+"""
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.image import imread
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
+
+from deepfid.base.errors import StorageError
+
+EVENTS = "tensorboard/events.out.tfevents.*.deepfid"
+HISTOGRAM_BINS = 60
+
+
+class TensorBoardLog:
+    """One event file under `folder`, made by the first event."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / EVENTS.replace("*", str(time.time_ns()))
+        self._epochs: set[float] = set()
+
+    def epoch(self, row: Mapping[str, float]) -> None:
+        """Log a row of an encoder's history, unless that epoch is logged already."""
+        if row["epoch"] not in self._epochs:
+            self._epochs.add(row["epoch"])
+            terms = {f"loss_{name}": value for name, value in row.items() if name != "epoch"}
+            self.scalars(terms, step=int(row["epoch"]))
+
+    def scalars(self, values: Mapping[str, float], step: int = 0) -> None:
+        self._write(*(summary.scalar(tag, value) for tag, value in values.items()), step=step)
+
+    def distances(self, method: str, distances: np.ndarray) -> None:
+        """Histograms of the distances and, since a threshold sits near their low end, of their logarithms."""
+        finite = distances[np.isfinite(distances)]
+        for name, values in (("distance", finite), ("log10_distance", np.log10(finite[finite > 0]))):
+            if len(values):
+                self._write(summary.histogram(f"{method}/{name}", values, HISTOGRAM_BINS))
+
+    def picture(self, png: Path) -> None:
+        self._write(summary.image(png.stem, imread(png)[..., :3], dataformats="HWC"))
+
+    def hparams(self, settings: Mapping[str, Any], coverage: pd.DataFrame | None) -> None:
+        """The run's settings, with the study's coverage and length as their metrics."""
+        metrics = {
+            f"{figure}/{row['method']}/{row['parameter']}_at_{row['truth']:.4g}": row[figure]
+            for row in ([] if coverage is None else coverage.to_dict("records"))
+            for figure in ("coverage", "length")
+        }
+        plain = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
+        self._write(*summary.hparams(plain, metrics))
+        self.scalars(metrics)
+
+    def _write(self, *summaries: Any, step: int = 0) -> None:
+        events = [Event(wall_time=time.time(), step=step, summary=item) for item in summaries]
+        if not self.path.exists():
+            events.insert(0, Event(wall_time=time.time(), file_version="brain.Event:2"))
+        try:
+            self.path.parent.mkdir(exist_ok=True)
+            with self.path.open("ab") as file:
+                for event in events:
+                    RecordWriter(file).write(event.SerializeToString())
+        except OSError as error:
+            raise StorageError(
+                f"Cannot write {self.path}: {error.strerror or error}.", "Free some space, then run again."
+            ) from error

@@ -1,0 +1,41 @@
+"""Achieved against nominal coverage. Below the band, intervals promise more than they keep.
+
+The difference is drawn, not the coverage itself: about a diagonal, a shortfall of five points is
+hardly wider than the line.
+"""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from deepfid.figures import style
+
+
+def calibration_plot(table: pd.DataFrame) -> Figure:
+    """A panel per parameter and true value, and a line per method, from `Study.calibration()`."""
+    methods = list(table["method"].unique())
+    cases = table.groupby(["parameter", "truth"], sort=False)
+    figure, panels = style.new_figure(cases.ngroups)
+    for axes, ((name, truth), rows) in zip(panels, cases, strict=True):
+        _draw(axes, rows, methods)
+        axes.set_title(f"{style.label(name, 28)} = {truth:.4g}", fontsize=style.FONT_SIZE, color=style.INK, y=1)
+    lines = [Line2D([], [], **style.line_style(index)) for index in range(len(methods))]
+    style.add_legend(figure, [*lines, Patch(color=style.PALE)], [*methods, "95% error band"])
+    return figure
+
+
+def _draw(axes: Axes, rows: pd.DataFrame, methods: list[str]) -> None:
+    band = 100 * rows.groupby("nominal")["band"].max()
+    axes.fill_between(100 * band.index, -band, band, color=style.PALE, linewidth=0)
+    axes.axhline(0, color=style.GREY, linewidth=0.8)
+    for method, line in rows.groupby("method", sort=False):
+        # Several truths may share one parameter's value; each is a run of rising levels.
+        for _, run in line.groupby((line["nominal"].diff() < 0).cumsum()):
+            excess = 100 * (run["achieved"] - run["nominal"])
+            axes.plot(100 * run["nominal"], excess, linewidth=1.6, **style.line_style(methods.index(method)))
+    reach = 1.1 * max(1.5 * band.max(), 100 * np.abs(rows["achieved"] - rows["nominal"]).max())
+    axes.set(xlim=(0, 100), ylim=(-reach, reach), xticks=[0, 25, 50, 75, 100])
+    axes.set(xlabel="nominal coverage (%)", ylabel="achieved - nominal (points)")

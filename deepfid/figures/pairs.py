@@ -1,0 +1,46 @@
+"""Draws of two parameters against each other: where ridges, bends and separate solutions show."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from deepfid.base.errors import InputError
+from deepfid.figures import style
+
+MOST_PARAMETERS = 6
+_MOST_POINTS = 3000
+_CELL = (2.6, 2.3)
+
+
+def related_pairs(samples: pd.DataFrame) -> list[tuple[str, str]]:
+    """Every pair of columns, from the strongest rank correlation to the weakest."""
+    strength = _thinned(samples).rank().corr().abs().fillna(0)
+    return sorted(combinations(samples.columns, 2), key=lambda pair: -strength.at[pair])
+
+
+def pair_plot(samples: pd.DataFrame) -> Figure:
+    """A triangle of scatter plots. Of many parameters, the most strongly related are shown."""
+    if samples.shape[1] < 2:
+        raise InputError("A plot of pairs needs two quantities, and there is one.", "Use plot_curves().")
+    ranked = list(dict.fromkeys(name for pair in related_pairs(samples) for name in pair))
+    names = [name for name in samples.columns if name in ranked[:MOST_PARAMETERS]]
+    side = len(names) - 1
+    cell = style.PANEL if side == 1 else _CELL
+    figure = Figure(figsize=(cell[0] * side, cell[1] * side), facecolor="white", layout="none")
+    points = _thinned(samples)
+    for (column, across), (row, up) in combinations(enumerate(names), 2):
+        axes = style.add_panel(figure, row - 1, column, cell)
+        axes.plot(points[across], points[up], ".", ms=3, mew=0, alpha=0.35, c=style.PALETTE[0], rasterized=True)
+        axes.set(xlabel=style.label(across), ylabel=style.label(up))
+        style.frame_draws(axes.xaxis, [samples[across].to_numpy()])
+        style.frame_draws(axes.yaxis, [samples[up].to_numpy()])
+    if len(names) < samples.shape[1]:
+        note = f"The {len(names)} most strongly related of {samples.shape[1]} parameters"
+        figure.text(0.97, 0.97, note, ha="right", va="top", color=style.INK)
+    return figure
+
+
+def _thinned(samples: pd.DataFrame) -> pd.DataFrame:
+    return samples.iloc[:: int(np.ceil(len(samples) / _MOST_POINTS))]

@@ -1,0 +1,181 @@
+"""What a run leaves behind: summary.csv, samples.csv, coverage.csv, report.html and run.json.
+
+Every file is first written to a staging folder, so a full disk or an interruption leaves an earlier
+run as it was. The files are then renamed into place with run.json last: a folder that holds
+run.json is whole, and one that does not is never read as a result.
+"""
+
+import json
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from deepfid.base.atomic import write_text
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import StorageError
+from deepfid.base.store import plain
+from deepfid.files.text import from_csv_cell, write_csv
+from deepfid.results.fit import Fit
+from deepfid.results.groups import Groups
+from deepfid.results.outcome import Outcome, package_versions
+
+FORMAT = 1
+RECORD = "run.json"
+FILES = ("summary.csv", "samples.csv", "coverage.csv", "report.html", RECORD)
+_STAGING = ".deepfid-writing-"
+_TEXT_COLUMNS = ("group", "method", "parameter")
+
+
+def is_finished(folder: str | Path) -> bool:
+    """Whether the folder holds a whole run."""
+    return (Path(folder) / RECORD).is_file()
+
+
+def claim_folder(folder: str | Path, overwrite: bool = False) -> Path:
+    """Make the folder, and refuse it if it cannot be written or a run would replace files in it.
+
+    Call this before the work, so that the refusal costs nothing.
+    """
+    folder = Path(folder)
+    with _storage_errors(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        present = [name for name in FILES if (folder / name).exists()]
+    # A staged record with none in place marks the remains of a save that was killed while renaming.
+    interrupted = RECORD not in present and any(folder.glob(f"{_STAGING}*/{RECORD}"))
+    if present and not overwrite and not interrupted:
+        what = "an earlier run" if RECORD in present else ", ".join(present)
+        raise StorageError(
+            f"{folder} already holds {what}.", "Choose another folder, or ask to overwrite (--overwrite)."
+        )
+    return folder
+
+
+def write_fits(
+    folder: str | Path,
+    fits: Fit | Groups | Iterable[Fit],
+    level: float = 0.9,
+    coverage: Any = None,
+    extra: Mapping[str, Any] | None = None,
+    *,
+    warnings: Iterable[Doubt] = (),
+    title: str | None = None,
+    figures: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write one fit, several methods' fits or one fit per group, and return the folder.
+
+    `coverage` is a study, a calibration, their table, or a mapping from group to one of these.
+    `extra` goes into run.json, `warnings` join the fits' own, and `figures` (by caption) join the report.
+    """
+    from deepfid.report.page import render
+
+    outcome = Outcome.of(fits, level, coverage, warnings)
+    folder = claim_folder(folder, overwrite)
+    with _storage_errors(folder):
+        staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
+    try:
+        write_csv(outcome.summary(), staging / "summary.csv")
+        write_csv(outcome.samples(), staging / "samples.csv")
+        if outcome.coverage is not None:
+            write_csv(outcome.coverage, staging / "coverage.csv")
+        write_text(staging / "report.html", render(outcome, title, figures))
+        if not overwrite and is_finished(folder):  # Another job got there in the meantime.
+            claim_folder(folder)
+        write_text(staging / RECORD, _record(outcome, extra or {}))
+    except BaseException:
+        shutil.rmtree(staging, ignore_errors=True)
+        raise
+    _publish(staging, folder)
+    return folder
+
+
+def _record(outcome: Outcome, extra: Mapping[str, Any]) -> str:
+    fits = [
+        {"method": fit.method, "group": fit.group, "reason": fit.reason, "seed": fit.seed, "draws": len(fit.samples)}
+        for fit in outcome.fits
+    ]
+    record = {
+        "format": FORMAT,
+        "seed": outcome.seed,
+        "level": outcome.level,
+        "versions": package_versions(),
+        "warnings": [doubt.to_dict() for doubt in outcome.warnings],
+        "fits": fits,
+        "diagnostics": {label: fit.diagnostics for label, fit in outcome.labelled().items()},
+    }
+    merged = {**record, **extra, "format": FORMAT, "warnings": record["warnings"]}
+    return json.dumps(plain(merged), indent=2, allow_nan=False) + "\n"
+
+
+def _publish(staging: Path, folder: Path) -> None:
+    with _storage_errors(folder):
+        (folder / RECORD).unlink(missing_ok=True)
+        for name in FILES:
+            if (staging / name).exists():
+                (staging / name).replace(folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)  # The earlier run's coverage is not this run's.
+    for remains in folder.glob(f"{_STAGING}*"):
+        shutil.rmtree(remains, ignore_errors=True)
+
+
+@contextmanager
+def _storage_errors(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write to the folder {folder}: {error.strerror or error}.",
+            "Check the path, its permissions and the free space.",
+        ) from error
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A finished run's folder. The draws are read only when asked for."""
+
+    folder: Path
+    record: dict[str, Any]
+    warnings: list[Doubt]
+    summary: pd.DataFrame
+    coverage: pd.DataFrame | None
+
+    @property
+    def samples(self) -> pd.DataFrame:
+        return _read_csv(self.folder / "samples.csv")
+
+
+def read_run(folder: str | Path) -> Run:
+    """Read what `write_fits` wrote. An unfinished, damaged or newer run is a StorageError."""
+    folder = Path(folder)
+    if not is_finished(folder):
+        raise StorageError(f"{folder} holds no finished run: {RECORD} is missing.", "Run the job again.")
+    try:
+        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
+        if record["format"] > FORMAT:
+            raise StorageError(
+                f"{folder} has format {record['format']}, and this deepfid reads up to {FORMAT}.", "Upgrade deepfid."
+            )
+        warnings = [Doubt.from_dict(entry) for entry in record["warnings"]]
+    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+        raise StorageError(f"{folder / RECORD} is not a run's record ({error!r}).", "Run the job again.") from error
+    coverage = _read_csv(folder / "coverage.csv") if (folder / "coverage.csv").exists() else None
+    return Run(folder, record, warnings, _read_csv(folder / "summary.csv"), coverage)
+
+
+def _read_csv(path: Path) -> pd.DataFrame:
+    try:
+        # Converters keep a group called NA or 007 as it was written.
+        header = pd.read_csv(path, nrows=0).columns
+        leading = header[: header.get_loc("method") + 1] if path.name == "samples.csv" else _TEXT_COLUMNS
+        frame = pd.read_csv(path, converters=dict.fromkeys(leading, from_csv_cell), float_precision="round_trip")
+    except (OSError, ValueError, KeyError) as error:
+        raise StorageError(f"{path} cannot be read ({error!r}).", "Run the job again.") from error
+    return frame.rename(columns=from_csv_cell)

@@ -1,0 +1,107 @@
+"""A folder of trained encoders, each named after everything that shaped it.
+
+One job holds a key's lock while it trains; the others wait and then load its result. The operating
+system frees the lock of a killed job, and the next job goes on from the last whole epoch.
+"""
+
+import hashlib
+import json
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from torch import Tensor
+
+from deepfid.base.errors import StorageError
+from deepfid.base.store import read_store, write_store
+from deepfid.base.version import __version__
+from deepfid.inverses.fae import FAE, VERSION
+from deepfid.inverses.learner import Learner
+from deepfid.inverses.recipe import Training
+
+PARTIAL_KIND = "encoder-in-training"
+LONGEST_WAIT_HOURS = 24
+
+logger = logging.getLogger(__name__)
+
+
+def checkpoint_key(fingerprints: Sequence[str], training: Training, pilot_data: Tensor | None) -> str:
+    """A hash of the models, the settings, and the data if the training range comes from them."""
+    digest = hashlib.sha256(
+        json.dumps([VERSION, __version__, list(fingerprints), training.record()], sort_keys=True).encode()
+    )
+    if pilot_data is not None:
+        digest.update(pilot_data.cpu().numpy().tobytes())
+    return digest.hexdigest()[:24]
+
+
+class Checkpoint:
+    """The finished encoder of one key, or the last epoch of the run that is making it."""
+
+    def __init__(self, folder: str | Path, key: str) -> None:
+        self.folder = Path(folder)
+        self.key = key
+        self.path = self.folder / f"{key}.safetensors"
+        self.partial = self.folder / f"{key}.partial"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        lock = FileLock(self.folder / f"{self.key}.lock")
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            _acquire(lock)
+        except Timeout as error:
+            raise StorageError(
+                f"Another job has held {lock.lock_file} for {LONGEST_WAIT_HOURS} hours.", "End that job."
+            ) from error
+        except OSError as error:
+            raise StorageError(
+                f"Cannot keep checkpoints in {self.folder}: {error.strerror or error}.",
+                "Check the path, its permissions and the free space.",
+            ) from error
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def load(self) -> FAE | None:
+        if not self.path.exists():
+            return None
+        logger.info("Reusing the encoder %s.", self.path)
+        with _deletable(self.path):
+            return FAE.load(self.path)
+
+    def resume(self, learner: Learner) -> None:
+        if self.partial.exists():
+            with _deletable(self.partial):
+                stored = read_store(self.partial, PARTIAL_KIND, VERSION)
+            learner.restore(stored.arrays, stored.metadata)
+            logger.info("Resuming training after epoch %d.", len(learner.history))
+
+    def keep_epoch(self, learner: Learner) -> None:
+        write_store(self.partial, PARTIAL_KIND, VERSION, *learner.state())
+
+    def finish(self, fae: FAE) -> None:
+        fae.save(self.path)
+        self.discard_epochs()
+
+    def discard_epochs(self) -> None:
+        self.partial.unlink(missing_ok=True)
+
+
+def _acquire(lock: FileLock) -> None:
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        logger.info("Waiting for another job that is training the same encoder.")
+        lock.acquire(timeout=3600 * LONGEST_WAIT_HOURS, poll_interval=0.2)
+
+
+@contextmanager
+def _deletable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except StorageError as error:
+        raise StorageError(error.cause, f"Delete {path}, and the encoder will be trained again.") from error

@@ -1,0 +1,110 @@
+"""The networks that approximate the inverse `theta = g(x, z)`.
+
+- `dense` reads all data and noise values at once, so it serves one design.
+- `average`, the authors' encoder, estimates theta from each `(x_i, z_i, design_i)` and averages.
+- `set` averages features instead of estimates, and a second network reads them with the sample size.
+  It ignores the order of the observations and takes any number of them.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from deepfid.base.errors import InputError
+from deepfid.inverses.recipe import Training
+from deepfid.inverses.scaling import InputScale, OutputScale
+
+MOST_WEIGHTS = 20_000_000
+_ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU, "tanh": nn.Tanh}
+
+
+class Layer(nn.Linear):
+    """A float32 linear layer that leaves torch's global generator alone; `Encoder.initialise` fills it."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, dtype=torch.float32)
+
+    def reset_parameters(self) -> None:
+        """Draw nothing."""
+
+
+def hidden_layers(inputs: int, widths: Sequence[int], activation: str) -> nn.Sequential:
+    layers = [(Layer(a, b), _ACTIVATIONS[activation]()) for a, b in pairwise([inputs, *widths])]
+    return nn.Sequential(*(module for pair in layers for module in pair))
+
+
+class Heads(nn.Module):
+    """From shared features to one output for each parameter, through layers of its own if it has any."""
+
+    def __init__(self, inputs: int, names: Sequence[str], training: Training) -> None:
+        super().__init__()
+        if training.heads:
+            shapes = [(list(training.heads.get(name, ())), 1) for name in names]
+        else:
+            shapes = [([], len(names))]
+        self.heads = nn.ModuleList(
+            hidden_layers(inputs, widths, training.activation).append(Layer([inputs, *widths][-1], outputs))
+            for widths, outputs in shapes
+        )
+
+    def forward(self, features: Tensor) -> Tensor:
+        return torch.cat([head(features) for head in self.heads], dim=-1)
+
+
+@dataclass(frozen=True)
+class Signature:
+    """What an encoder reads and returns. `columns` counts the values of one data set, or one observation."""
+
+    columns: int
+    names: tuple[str, ...]
+
+
+class Encoder(nn.Module):
+    """Inputs (N, columns) for `dense` and (N, m, columns) otherwise, to parameters (N, p)."""
+
+    def __init__(self, signature: Signature, training: Training, lower: Tensor, upper: Tensor) -> None:
+        super().__init__()
+        _check_size(signature, training)
+        self.signature = signature
+        self.kind = training.encoder
+        widths = training.widths
+        self.inputs = InputScale(signature.columns, training.scaled)
+        self.trunk = hidden_layers(signature.columns, widths, training.activation)
+        if self.kind == "set":
+            self.reader = hidden_layers(widths[-1] + 1, widths, training.activation)
+        self.heads = Heads(widths[-1], signature.names, training)
+        self.outputs = OutputScale(lower, upper)
+
+    def initialise(self, rng: np.random.Generator) -> None:
+        """Glorot's uniform weights and zero biases."""
+        with torch.no_grad():
+            for layer in self.modules():
+                if isinstance(layer, Layer):
+                    limit = math.sqrt(6 / (layer.in_features + layer.out_features))
+                    layer.weight.copy_(torch.from_numpy(rng.uniform(-limit, limit, layer.weight.shape)))
+                    layer.bias.zero_()
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        features = self.trunk(self.inputs(inputs))
+        if self.kind == "set":
+            pooled = features.mean(dim=-2)
+            size = torch.full_like(pooled[..., :1], inputs.shape[-2] ** -0.5)
+            features = self.reader(torch.cat([pooled, size], dim=-1))
+        outputs = self.heads(features)
+        return self.outputs(outputs.mean(dim=-2) if self.kind == "average" else outputs)
+
+
+def _check_size(signature: Signature, training: Training) -> None:
+    stacks = [[signature.columns, *training.widths]]
+    stacks += [[training.widths[-1], *widths] for widths in (training.heads or {}).values()]
+    weights = sum(a * b for stack in stacks for a, b in pairwise(stack))
+    if weights > MOST_WEIGHTS:
+        raise InputError(
+            f"The encoder would have {weights:,} weights; the limit is {MOST_WEIGHTS:,}.",
+            "Use narrower layers, or the set encoder for a large data set.",
+        )

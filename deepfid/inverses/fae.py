@@ -1,0 +1,154 @@
+"""A trained fiducial autoencoder: the encoder `g(x, z)`, whose decoder is the model itself.
+
+A file holds tensors and plain metadata, never the model. `FAE.load(path).bind(model)` joins the two
+again, and refuses a model that the encoder was not trained for.
+"""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import DeepfidError, InputError, ModelError, StorageError
+from deepfid.base.seeds import stream
+from deepfid.base.store import read_store, write_store
+from deepfid.inverses.encoders import Encoder, Signature
+from deepfid.inverses.reading import read
+from deepfid.inverses.recipe import Training
+from deepfid.inverses.scope import RETRAIN, TRIAL_SLACK, Scope
+from deepfid.inverses.simulations import Region, Simulations, simulate
+from deepfid.models.model import Model
+
+KIND = "encoder"
+VERSION = 1
+# Activations of one layer in one pass: on a CPU they stay in the cache.
+PASS_VALUES = {"cpu": 2**18, "cuda": 2**25}
+TRIAL_SIMULATIONS = 500
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FAE:
+    """`fae(x (N, m), z (N, n))` estimates the parameters (N, p) that turn the noise z into the data x.
+
+    `error` is the median distance between validation data and their reconstruction, and `miss` each
+    parameter's median error there; for a family, those of its worst member. `history` has a row of
+    loss terms for each epoch.
+    """
+
+    encoder: Encoder
+    training: Training
+    scope: Scope
+    region: Region
+    error: float
+    miss: list[float]
+    history: list[dict[str, float]]
+    doubts: list[Doubt]
+    model: Model | None = None
+
+    def __repr__(self) -> str:
+        return f"FAE({self.training.encoder}, ranges={self.ranges}, error={self.error:.3g})"
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Where the training parameters lay. The encoder is less accurate outside, but not confined."""
+        return self.region.ranges(self.scope.names)
+
+    @property
+    def device(self) -> torch.device:
+        return self.encoder.outputs.centre.device
+
+    def __call__(self, x: Tensor, z: Tensor) -> Tensor:
+        if self.model is None:
+            raise InputError("This encoder has no model yet.", "Call bind(model) and use what it returns.")
+        kind = self.training.encoder
+        width = max(self.training.widths) * (1 if kind == "dense" else self.model.size)
+        rows = max(1, PASS_VALUES.get(self.device.type, PASS_VALUES["cpu"]) // width)
+        with torch.no_grad():
+            passes = zip(x.split(rows), z.split(rows), strict=True)
+            estimates = [self.encoder(read(self.model, kind, *part).to(self.device)) for part in passes]
+        return torch.cat(estimates).to(x.device)
+
+    def assess(self, simulations: Simulations) -> tuple[float, Tensor]:
+        """The median reconstruction distance, and each parameter's median absolute error."""
+        model = simulations.model
+        estimate = replace(self, model=model)(simulations.x, simulations.z)
+        with torch.no_grad():
+            gaps = model.gap(model(simulations.z, estimate), simulations.x)
+        return float(gaps.nanmedian()), (estimate - simulations.theta).abs().median(dim=0).values
+
+    def bind(self, model: Model) -> "FAE":
+        """The same weights for `model`, if it is the model, or within the family, they were trained on."""
+        if model is self.model:
+            return self
+        is_new = self.scope.admit(model)
+        if len(self.scope.fingerprints) == 1:
+            return replace(self, model=model)
+        trial, _ = simulate(model, self.region, TRIAL_SIMULATIONS, stream(0, "encoder", "trial"))
+        error, miss = self.assess(trial)
+        for name, expected, actual in zip(model.names, self.miss, miss.tolist(), strict=True):
+            if is_new and not actual <= TRIAL_SLACK * expected:
+                raise ModelError(
+                    f"The encoder does not invert the simulator {model.name}: expected a median error in "
+                    f"{name} of about {expected:.3g} at most, got {actual:.3g}.",
+                    RETRAIN,
+                )
+        return replace(self, model=model, error=error)
+
+    def to(self, device: torch.device | str) -> "FAE":
+        """A copy whose weights are on `device`."""
+        return replace(self, encoder=copy.deepcopy(self.encoder).to(device))
+
+    def save(self, path: str | Path) -> None:
+        arrays = to_arrays("encoder", self.encoder.state_dict())
+        arrays |= to_arrays("region", {"low": self.region.low, "high": self.region.high})
+        metadata = {
+            "columns": self.encoder.signature.columns,
+            "training": self.training.record(),
+            "scope": asdict(self.scope),
+            "error": self.error,
+            "miss": self.miss,
+            "history": self.history,
+            "doubts": [doubt.to_dict() for doubt in self.doubts],
+        }
+        write_store(Path(path), KIND, VERSION, arrays, metadata)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "FAE":
+        """Read a saved encoder onto the CPU, wherever it was trained."""
+        stored = read_store(Path(path), KIND, VERSION)
+        try:
+            return cls._restore(stored.arrays, stored.metadata)
+        except (KeyError, TypeError, ValueError, RuntimeError, DeepfidError) as error:
+            raise StorageError(f"{path} is not a whole encoder ({error}).", "Train it again.") from error
+
+    @classmethod
+    def _restore(cls, arrays: Mapping[str, np.ndarray], metadata: Mapping) -> "FAE":
+        training, scope = Training(**metadata["training"]), Scope(**metadata["scope"])
+        weights = from_arrays("encoder", arrays)
+        signature = Signature(metadata["columns"], tuple(scope.names))
+        encoder = Encoder(signature, training, weights["outputs.lower"], weights["outputs.upper"])
+        encoder.load_state_dict(weights)
+        return cls(
+            encoder.requires_grad_(False),
+            training,
+            scope,
+            Region(**from_arrays("region", arrays)),
+            float(metadata["error"]),
+            metadata["miss"],
+            metadata["history"],
+            [Doubt.from_dict(entry) for entry in metadata["doubts"]],
+        )
+
+
+def to_arrays(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
+    return {f"{prefix}/{name}": tensor.detach().cpu().contiguous().numpy() for name, tensor in tensors.items()}
+
+
+def from_arrays(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
+    start = f"{prefix}/"
+    return {key.removeprefix(start): torch.tensor(array) for key, array in arrays.items() if key.startswith(start)}

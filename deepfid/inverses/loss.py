@@ -1,0 +1,73 @@
+"""The fiducial autoencoder's loss, `w1 * |x - f(z, g(x, z))|^2 + sum_j w2_j * (theta_j - g_j(x, z))^2`.
+
+The terms are kept apart as one vector, the data's first, and a loss is its product with the weights.
+The paper picks weights by hand so that the terms are of one size. A weight left unset here is
+`1 / term`, renewed at every epoch, which does the same and is blind to units.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from deepfid.base.errors import ModelError
+from deepfid.inverses.recipe import Training
+from deepfid.inverses.scaling import InputScale
+from deepfid.models.model import Model
+
+SMALLEST_TERM = 1e-12
+
+
+class Loss:
+    """The terms of the loss and their weights. `data` and `spread` are the units of the two errors."""
+
+    def __init__(self, model: Model, training: Training, data: InputScale, spread: Tensor) -> None:
+        self.decodes = model.traits.gradients == "automatic"
+        self.scaled = training.scaled
+        self.data = data
+        self.spread = spread
+        self.given = [training.w1 if self.decodes else 0.0, *_per_parameter(training.w2, model.names)]
+        if all(weight == 0 for weight in self.given):
+            raise ModelError(
+                f"The simulator {model.name} has no automatic gradients, so only the parameter term can "
+                "train its encoder, and w2 is 0.",
+                "Give w2 a positive weight, or leave it unset.",
+            )
+
+    def terms(self, model: Model, x: Tensor, z: Tensor, theta: Tensor, estimate: Tensor) -> Tensor:
+        """Mean squared errors (1 + p,). The data's is 0 where the simulator cannot be the decoder."""
+        errors = estimate - theta
+        if self.scaled:
+            errors = (errors / self.spread).asinh()
+        data = self._data_term(model, x, z, estimate) if self.decodes else errors.new_zeros(())
+        return torch.cat([data[None], errors.square().mean(dim=0)])
+
+    def weights(self, terms: Sequence[float]) -> list[float]:
+        """The given weights, and for each unset one the weight that evens out these `terms`."""
+        set_terms = sum(weight * term for weight, term in zip(self.given, terms, strict=True) if weight)
+        level = set_terms or 1.0
+        shares = [1.0] + [1 / (len(terms) - 1)] * (len(terms) - 1)
+        return [
+            level * part / max(term, SMALLEST_TERM) if weight is None else weight
+            for weight, term, part in zip(self.given, terms, shares, strict=True)
+        ]
+
+    def _data_term(self, model: Model, x: Tensor, z: Tensor, estimate: Tensor) -> Tensor:
+        """An estimate at which the simulator fails is left to the parameter term; if all fail, NaN."""
+        decoded = estimate.clone() if self.given[0] != 0 else estimate.detach()
+        if decoded.requires_grad:
+            decoded.register_hook(lambda gradient: gradient.nan_to_num(0.0, 0.0, 0.0))
+        rebuilt = model(z, decoded)
+        if model.summarised:  # Then x may have been sorted apart from its noise.
+            rebuilt = model.arrange(rebuilt)
+        valid = rebuilt.isfinite().all(dim=-1, keepdim=True)
+        rebuilt = torch.where(valid, rebuilt, x)
+        errors = (self.data(rebuilt) - self.data(x)).double() if self.scaled else rebuilt - x
+        return errors.square().mean(dim=-1).sum() / valid.sum()
+
+
+def _per_parameter(w2: float | Mapping[str, float] | None, names: Sequence[str]) -> list[float | None]:
+    if isinstance(w2, Mapping):
+        return [w2.get(name) for name in names]
+    # One weight applies to the mean over the parameters, as w1 does to the mean over the observations.
+    return [None if w2 is None else w2 / len(names)] * len(names)

@@ -1,0 +1,75 @@
+"""Units in which a network can learn, whatever the model's own units are.
+
+Inputs become `asinh((x - median) / IQR)`: linear in the bulk and logarithmic in the tails, so Cauchy
+noise stays of order one. Outputs are linear in the parameter and bend only at its true bounds; the
+training range centres them and limits nothing.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+# The bend at a bound is this share of the parameter's spread wide.
+BEND = 0.1
+# Beyond this a standardised value would overflow float32.
+LARGEST = 1e30
+
+
+def median_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's median and IQR. A mostly constant column takes its range, a constant one 1."""
+    ordered = values.sort(dim=0).values
+    last = len(ordered) - 1
+    spread = ordered[last - last // 4] - ordered[last // 4]
+    spread = torch.where(spread > 0, spread, ordered[-1] - ordered[0])
+    return ordered[last // 2], torch.where(spread > 0, spread, 1.0)
+
+
+class Scale(nn.Module):
+    """A centre and a spread for each column."""
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, columns: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(columns, dtype=torch.float64))
+        self.register_buffer("spread", torch.ones(columns, dtype=torch.float64))
+
+    def fit(self, values: Tensor) -> None:
+        """Take the centre and spread from `values` (rows, columns)."""
+        self.centre, self.spread = median_and_spread(values)
+
+
+class InputScale(Scale):
+    """float64 values to float32 features. Centring comes first, so 1e8 + 0.1 keeps its last digit."""
+
+    def __init__(self, columns: int, robust: bool) -> None:
+        super().__init__(columns)
+        self.robust = robust
+
+    def forward(self, values: Tensor) -> Tensor:
+        if not self.robust:
+            return values.float()
+        return ((values - self.centre) / self.spread).clamp(-LARGEST, LARGEST).float().asinh()
+
+
+class OutputScale(Scale):
+    """A network's outputs to float64 parameters strictly inside their bounds."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+        super().__init__(len(lower))
+        self.register_buffer("lower", lower.clone())
+        self.register_buffer("upper", upper.clone())
+
+    def forward(self, outputs: Tensor) -> Tensor:
+        theta = self.centre + self.spread * outputs.double()
+        width = BEND * self.spread
+        # An infinite bound contributes softplus(-inf) = 0.
+        bent = theta + width * (softplus((self.lower - theta) / width) - softplus((theta - self.upper) / width))
+        margin = 1e-9 * width
+        return bent.clamp(
+            torch.nextafter(self.lower + margin, self.upper), torch.nextafter(self.upper - margin, self.lower)
+        )

@@ -1,0 +1,154 @@
+"""The training data: parameters from a region, fresh noise, and what the simulator makes of them.
+
+The region is a union of boxes, one around each data set's pilot estimate, so simulations are spent
+where the encoder will be asked. A range that the user gives replaces that side of every box.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import InputError, ModelError
+from deepfid.base.seeds import stream
+from deepfid.inverses.pilot import pilot
+from deepfid.inverses.recipe import Training
+from deepfid.models.model import Model
+
+# A box reaches this many pilot spreads to each side.
+REACH = 5.0
+# A few data sets in a study have wild estimates; this share of boxes is cut back at each end.
+WILD = 0.02
+PILOT_DATASETS = 256
+USUAL_SIMULATIONS = 20_000
+MOST_VALUES = 40_000_000
+BATCH_VALUES = 1_000_000
+FEWEST_VALID = 10
+
+
+@dataclass(frozen=True)
+class Region:
+    """Boxes with corners `low` and `high`, (boxes, p) each."""
+
+    low: Tensor
+    high: Tensor
+
+    def ranges(self, names: Sequence[str]) -> dict[str, tuple[float, float]]:
+        ends = zip(self.low.amin(dim=0).tolist(), self.high.amax(dim=0).tolist(), strict=True)
+        return dict(zip(names, ends, strict=True))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Tensor:
+        boxes = torch.from_numpy(rng.integers(len(self.low), size=count))
+        position = torch.from_numpy(rng.random((count, self.low.shape[1])))
+        return torch.lerp(self.low[boxes], self.high[boxes], position)
+
+
+def needs_pilot(model: Model, training: Training) -> bool:
+    return any(name not in (training.ranges or {}) for name in model.names)
+
+
+def find_region(model: Model, training: Training, observed: Tensor | None) -> Region:
+    """The given ranges, completed by a pilot fit to `observed` (D, m), inside the parameters' bounds."""
+    space = model.space
+    if not needs_pilot(model, training):
+        low, high = space.lower[None].clone(), space.upper[None].clone()
+    elif observed is None:
+        raise InputError(
+            "The encoder has no training range.",
+            f"Give data for a pilot fit, or a range for each of {', '.join(model.names)}.",
+        )
+    else:
+        low, high = _pilot_boxes(model, observed, training.seed)
+    for name, ends in (training.ranges or {}).items():
+        column = model.names.index(name)
+        low[:, column], high[:, column] = ends
+    low, high = low.maximum(space.lower), high.minimum(space.upper)
+    for name, empty in zip(model.names, (low >= high).all(dim=0), strict=True):
+        if empty:
+            raise InputError(
+                f"The training range of {name} holds no value within the parameter's bounds.",
+                "Give a range that overlaps them.",
+            )
+    return Region(low, high)
+
+
+def _pilot_boxes(model: Model, observed: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    observed = observed[:: -(-len(observed) // PILOT_DATASETS)].cpu()
+    found = pilot(model, observed, stream(seed, "encoder", "pilot"))
+    low, high = found.theta - REACH * found.spread, found.theta + REACH * found.spread
+    usable = (low.isfinite() & high.isfinite() & (low < high)).all(dim=-1)
+    if not usable.any():
+        raise ModelError(
+            f"A pilot fit of the simulator {model.name} gave no training range.",
+            "Give a start nearer the answer, or give the training ranges.",
+        )
+    low, high = low[usable], high[usable]
+    least = low.quantile(WILD, dim=0, interpolation="nearest")
+    most = high.quantile(1 - WILD, dim=0, interpolation="nearest")
+    return low.clamp(least, most), high.clamp(least, most)
+
+
+@dataclass(frozen=True)
+class Simulations:
+    """Rows with `x = model(z, theta)`, arranged as a sampler arranges its proposals."""
+
+    model: Model
+    x: Tensor
+    z: Tensor
+    theta: Tensor
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: slice | Tensor) -> "Simulations":
+        return Simulations(self.model, self.x[rows], self.z[rows], self.theta[rows])
+
+    def to(self, device: torch.device) -> "Simulations":
+        return Simulations(self.model, self.x.to(device), self.z.to(device), self.theta.to(device))
+
+    def split(self, validation: float) -> tuple["Simulations", "Simulations"]:
+        """Training and validation rows, at least one of each."""
+        held = min(max(round(validation * len(self)), 1), len(self) - 1)
+        return self[held:], self[:held]
+
+
+def simulations_each(models: Sequence[Model], training: Training) -> int:
+    """How many times each model is simulated, within the limit on memory."""
+    values = sum(model.size + model.noise.size for model in models)
+    if training.simulations is None:
+        count = min(USUAL_SIMULATIONS // len(models), MOST_VALUES // (4 * values))
+    else:
+        count = training.simulations // len(models)
+    count = max(count, 2 * FEWEST_VALID)
+    if count * values > MOST_VALUES:
+        raise InputError(
+            f"The training data would hold {count * values:,} values; the limit is {MOST_VALUES:,}.",
+            "Ask for fewer simulations, or use the solver in place of an encoder.",
+        )
+    return count
+
+
+def simulate(
+    model: Model, region: Region, count: int, rng: np.random.Generator
+) -> tuple[Simulations, list[Doubt]]:
+    """`count` simulations less the invalid ones, which the doubt counts."""
+    theta, z = region.sample(rng, count), model.draw_noise(rng, count)
+    rows = max(1, BATCH_VALUES // model.size)
+    with torch.no_grad():
+        x = torch.cat([model(*batch) for batch in zip(z.split(rows), theta.split(rows), strict=True)])
+    valid = x.isfinite().all(dim=-1)
+    if valid.all():
+        return Simulations(model, model.arrange(x), z, theta), []
+    example = ", ".join(f"{name}={value:.4g}" for name, value in zip(model.names, theta[~valid][0], strict=True))
+    message = (
+        f"The simulator {model.name} returned NaN or infinity in {int((~valid).sum()):,} of {count:,} "
+        f"training simulations, for example at {example}."
+    )
+    remedy = "Give the parameters bounds that exclude such values, or narrow the training range."
+    if valid.sum() < FEWEST_VALID:
+        raise ModelError(message, remedy)
+    kept = Simulations(model, model.arrange(x[valid]), z[valid], theta[valid])
+    return kept, [Doubt("invalid-simulations", message, remedy)]

@@ -1,0 +1,145 @@
+"""Train the encoder of a fiducial autoencoder on simulations from the model.
+
+    fae = train(model, Training(), observed)                 # one model; the range from a pilot fit
+    fae = train([laplace(m) for m in (20, 50, 100)], Training(encoder="set", ranges=...))
+
+The second form trains once for a family, and `fae.bind(laplace(73))` then serves another member.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from deepfid.base.devices import resolve_device
+from deepfid.base.errors import InputError, ModelError
+from deepfid.base.progress import progress_bar
+from deepfid.base.seeds import stream
+from deepfid.inverses.checkpoints import Checkpoint, checkpoint_key
+from deepfid.inverses.encoders import Encoder, Signature
+from deepfid.inverses.fae import FAE
+from deepfid.inverses.learner import Learner
+from deepfid.inverses.loss import Loss
+from deepfid.inverses.reading import read
+from deepfid.inverses.recipe import Training
+from deepfid.inverses.scaling import InputScale
+from deepfid.inverses.scope import Scope
+from deepfid.inverses.simulations import Simulations, find_region, needs_pilot, simulate, simulations_each
+from deepfid.models.model import Model
+
+__all__ = ["Training", "train"]
+
+Monitor = Callable[[dict[str, float]], None]
+SCALING_ROWS = 2_000
+
+logger = logging.getLogger(__name__)
+
+
+def train(
+    model: Model | Sequence[Model],
+    training: Training | None = None,
+    observed: ArrayLike | Tensor | None = None,
+    *,
+    device: torch.device | str = "auto",
+    progress: bool = False,
+    monitor: Monitor | None = None,
+) -> FAE:
+    """An encoder bound to the (first) model, from `training.checkpoints` if one there fits.
+
+    `observed`, one data set or (D, m), locates the parameters that have no given range. `monitor` is
+    called with each row of the history as it is made, and not for epochs read from a checkpoint.
+    """
+    models = [model] if isinstance(model, Model) else list(model)
+    training = training or Training()
+    _check_request(models, training)
+    device = resolve_device(device) if isinstance(device, str) else device
+    scope = Scope.of(models)
+    data = _pilot_data(models[0], observed) if needs_pilot(models[0], training) else None
+
+    def fit(checkpoint: Checkpoint | None) -> FAE:
+        region = find_region(models[0], training, data)
+        count = simulations_each(models, training)
+        rng = stream(training.seed, "encoder", "simulations")
+        simulated, doubts = zip(*(simulate(member, region, count, rng) for member in models), strict=True)
+        learner = make_learner(simulated, training, device)
+        _run(learner, checkpoint, progress, monitor)
+        learner.encoder.load_state_dict(learner.best)
+        encoder = learner.encoder.requires_grad_(False)
+        first_doubt = next(filter(None, doubts), [])
+        # As it will read when loaded, so that a fresh and a stored encoder are alike in every field.
+        recipe = Training(**training.record())
+        return _assessed(FAE(encoder, recipe, scope, region, 0.0, [], learner.history, first_doubt), learner)
+
+    if training.checkpoints is None:
+        return fit(None).bind(models[0])
+    checkpoint = Checkpoint(training.checkpoints, checkpoint_key(scope.fingerprints, training, data))
+    with checkpoint.locked():
+        fae = checkpoint.load()
+        if fae is None:
+            fae = fit(checkpoint)
+            checkpoint.finish(fae)
+    return fae.to(device).bind(models[0])
+
+
+def make_learner(simulated: Sequence[Simulations], training: Training, device: torch.device) -> Learner:
+    """A fresh encoder and its loss, scaled to the training rows, with everything on `device`."""
+    lessons, checks = zip(*(part.split(training.validation) for part in simulated), strict=True)
+    model = lessons[0].model
+    sample = [lesson[: max(SCALING_ROWS // len(lessons), 1)] for lesson in lessons]
+    inputs = torch.cat([read(s.model, training.encoder, s.x, s.z).flatten(end_dim=-2) for s in sample])
+    encoder = Encoder(Signature(inputs.shape[1], tuple(model.names)), training, model.space.lower, model.space.upper)
+    encoder.initialise(stream(training.seed, "encoder", "weights"))
+    encoder.inputs.fit(inputs)
+    encoder.outputs.fit(torch.cat([s.theta for s in sample]))
+    # A family's data sets differ in length, so they share one unit.
+    x = sample[0].x if len(sample) == 1 else torch.cat([s.x.reshape(-1, 1) for s in sample])
+    data = InputScale(x.shape[1], robust=True)
+    data.fit(x)
+    encoder, data = encoder.to(device), data.to(device)
+    loss = Loss(model, training, data, encoder.outputs.spread)
+    return Learner(encoder, loss, training, [s.to(device) for s in lessons], [s.to(device) for s in checks])
+
+
+def _check_request(models: list[Model], training: Training) -> None:
+    if not models or not all(isinstance(model, Model) for model in models):
+        raise InputError("train needs a Model or a list of them.", "Build one with deepfid.Model.")
+    if len(models) > 1 and training.encoder != "set":
+        raise InputError(f"The {training.encoder} encoder serves one design only.", "Train a family with encoder='set'.")
+    training.check_names(models[0].names)
+    if training.w1 and models[0].traits.gradients != "automatic":
+        logger.warning("%s has no automatic gradients, so w1 is taken as 0.", models[0].name)
+
+
+def _pilot_data(model: Model, observed: ArrayLike | Tensor | None) -> Tensor | None:
+    if observed is None:
+        return None
+    rows = observed if np.ndim(observed) == 2 else [observed]
+    return model.arrange(torch.stack([model.check_data(row) for row in rows]))  # type: ignore[union-attr]
+
+
+def _run(learner: Learner, checkpoint: Checkpoint | None, progress: bool, monitor: Monitor | None) -> None:
+    if checkpoint:
+        checkpoint.resume(learner)
+    with progress_bar(learner.training.epochs, "training", progress) as bar:
+        bar.update(len(learner.history))
+        while not learner.finished:
+            try:
+                row = learner.run_epoch()
+            except ModelError:
+                if checkpoint:
+                    checkpoint.discard_epochs()
+                raise
+            if checkpoint:
+                checkpoint.keep_epoch(learner)
+            if monitor:
+                monitor(row)
+            bar.update(1)
+
+
+def _assessed(fae: FAE, learner: Learner) -> FAE:
+    errors, misses = zip(*(fae.assess(check) for check in learner.checks), strict=True)
+    return replace(fae, error=max(errors), miss=torch.stack(misses).amax(dim=0).tolist())

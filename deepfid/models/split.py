@@ -1,0 +1,104 @@
+"""Which noise values each observation depends on, and which of them can be solved for.
+
+With more noise than data, z is split into a latent part u and a solvable part e with one value for each
+observation, such that df/de is diagonal: e_i moves x_i and nothing else. Given u and theta, e then follows from
+the data by m separate equations in one unknown.
+
+Both the pattern and the split are found by running the simulator, so they need no gradients and do not depend
+on the order of z. A candidate for e_i must move x_i monotonically, or the equation has several roots, and far
+enough, or it has none.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.models.model import Model
+
+PROBES = 8
+# Normal scores at which a candidate is tried.
+GRID = (-5.0, -3.5, -2.5, -2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.5, 5.0)
+# The least share of simulated observations that the solvable noise must be able to reach.
+REACH = 0.85
+ROUNDING = 64 * torch.finfo(torch.float64).eps
+
+
+@dataclass(frozen=True)
+class Split:
+    """Indices of z: `solvable[i]` moves observation i alone. `affine` if it does so in a straight line."""
+
+    solvable: Tensor
+    latent: Tensor
+    affine: bool
+
+
+def dependence(model: Model, theta: Tensor, rng: np.random.Generator) -> Tensor:
+    """(m, n) booleans: whether redrawing noise value j moved observation i at any row of `theta`."""
+    size = model.noise.size
+    pattern = torch.zeros(size, model.size, dtype=torch.bool, device=theta.device)
+    columns = torch.arange(size, device=theta.device)
+    for parameters in theta:
+        z, fresh = model.noise.sample(rng, 2).to(theta.device)
+        before = model(z, parameters)
+        for chunk in columns.split(max(1, 1_000_000 // size)):
+            after = model(torch.where(chunk[:, None] == columns, fresh, z), parameters)
+            pattern[chunk] |= (after - before).abs() > ROUNDING * (before.abs() + before.abs().nanmedian())
+    return pattern.T
+
+
+def find_split(model: Model, pattern: Tensor, theta: Tensor, rng: np.random.Generator) -> Split | None:
+    """The best split at the rows of `theta`, or None if some observation has no usable noise of its own.
+
+    `model.latent` only breaks ties between usable candidates, so a wrong hint does no harm.
+    """
+    private = pattern & (pattern.sum(0) == 1)
+    if not private.any(1).all():
+        return None
+    hinted = torch.zeros_like(pattern[0])
+    if model.latent is not None:
+        hinted[list(model.latent)] = True
+    best = torch.full((model.size,), -1.0, dtype=theta.dtype, device=theta.device)
+    solvable = torch.zeros_like(best, dtype=torch.long)
+    affine = torch.zeros_like(best, dtype=torch.bool)
+    # Every observation tries its first candidate, then its second: they cannot disturb each other.
+    order = private.cumsum(1)
+    for turn in range(1, int(order.max()) + 1):
+        columns = (order >= order[:, -1:].clamp(max=turn)).int().argmax(1)
+        curves, targets = _response(model, columns, theta, rng)
+        reach, straight = _reach(curves, targets), _is_straight(curves)
+        merit = torch.where(_is_monotone(curves) & (reach > 0), reach + 2 * straight, -1.0)
+        merit = merit + 4 * ((reach >= REACH) & (merit > 0) & ~hinted[columns])
+        better = merit >= best
+        best, solvable, affine = merit.where(better, best), columns.where(better, solvable), straight.where(better, affine)
+    if (best < 0).any() or _reach(*_response(model, solvable, theta, rng)).mean() < REACH:
+        return None
+    latent = torch.ones_like(hinted).index_fill(0, solvable, False).nonzero()[:, 0]
+    return Split(solvable, latent, bool(affine.all()))
+
+
+def _response(model: Model, columns: Tensor, theta: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Observations (grid, probes, m) as `columns` run over the grid, and independent ones to aim at."""
+    scores = theta.new_tensor(rng.standard_normal((len(theta), model.noise.size))).repeat(len(GRID), 1, 1)
+    scores[..., columns] = theta.new_tensor(GRID)[:, None, None]
+    targets = model(model.noise.sample(rng, 16, len(theta)).to(theta.device), theta)
+    return model(model.noise.from_normal(scores), theta), targets
+
+
+def _reach(curves: Tensor, targets: Tensor) -> Tensor:
+    """For each observation, the share of targets that lie within the range of its curves."""
+    low, high = curves.nan_to_num(torch.inf).amin(0), curves.nan_to_num(-torch.inf).amax(0)
+    return ((low <= targets) & (targets <= high)).sum((0, 1)) / targets.isfinite().sum((0, 1)).clamp(min=1)
+
+
+def _is_monotone(curves: Tensor) -> Tensor:
+    rises, rounding = curves.diff(dim=0), ROUNDING * curves[1:].abs()
+    return ~((rises > rounding).any(0) & (rises < -rounding).any(0)).any(0)
+
+
+def _is_straight(curves: Tensor) -> Tensor:
+    grid = curves.new_tensor(GRID)[:, None, None]
+    span = curves[-1] - curves[0]
+    line = curves[0] + span * (grid - grid[0]) / (grid[-1] - grid[0])
+    return ~((curves - line).abs() > 1e-9 * span.abs() + ROUNDING * curves.abs()).flatten(0, 1).any(0)

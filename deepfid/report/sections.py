@@ -1,0 +1,112 @@
+"""Which figures a report shows. Each panel is a figure of its own, so that the page reflows on a phone."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import islice
+
+from matplotlib.figure import Figure
+
+from deepfid.figures.bands import residual_plot
+from deepfid.figures.calibration import calibration_plot
+from deepfid.figures.curves import confidence_curves
+from deepfid.figures.intervals import interval_plot
+from deepfid.figures.pairs import pair_plot, related_pairs
+from deepfid.results import display
+from deepfid.results.curve_fit import CurveFit
+from deepfid.results.digits import percent
+from deepfid.results.fit import Fit
+from deepfid.results.outcome import Outcome
+
+MOST_FITS = 12
+MOST_PAIRS = 6
+MOST_CALIBRATIONS = 36
+_MOST_OVERLAID = 6
+
+
+@dataclass(frozen=True)
+class Section:
+    """`pictures` maps each subheading, which may be empty, to figures by their description."""
+
+    anchor: str
+    heading: str
+    note: str
+    pictures: Mapping[str, Mapping[str, Figure]]
+    layout: str = "panels"
+    cells: display.Cells | None = None
+
+
+def sections(outcome: Outcome, figures: Mapping[str, Figure]) -> Iterator[Section]:
+    """The sections that have something to show, in the page's order."""
+    drawn = dict(islice(outcome.labelled().items(), MOST_FITS))
+    cut = f" The first {MOST_FITS} of {len(outcome.fits):,} fits are drawn." if len(drawn) < len(outcome.fits) else ""
+    if len(outcome.fits) == 1 and outcome.fits[0].group is None:
+        drawn = {"": outcome.fits[0]}
+    if simulated := {label: fit for label, fit in drawn.items() if fit.model is not None}:
+        yield _data(simulated, outcome.level, cut)
+    if outcome.fits:
+        yield _curves(outcome)
+    if paired := {label: fit for label, fit in drawn.items() if len(fit.names) > 1}:
+        yield _pairs(paired, cut)
+    if outcome.coverage is not None:
+        yield _coverage(outcome)
+    if figures:
+        yield Section("figures", "Further figures", "", {name: {name: x} for name, x in figures.items()}, "whole")
+
+
+def _data(fits: Mapping[str, Fit], level: float, cut: str) -> Section:
+    note = "A prediction interval holds a new observation; data that the model suits fall mostly inside."
+    pictures = {label: {"The data with the fit": fit.plot(level)} for label, fit in fits.items()}
+    for label, fit in fits.items():
+        if isinstance(fit, CurveFit):
+            pictures[label]["The residuals"] = residual_plot(fit)
+            note = (
+                "The confidence band holds the true curve, and the wider prediction band a new observation, "
+                "each at one point at a time. The residuals should show no pattern."
+            )
+    return Section("data", "Data and fit", note + cut, pictures, "panels large")
+
+
+def _curves(outcome: Outcome) -> Section:
+    fits, level = outcome.labelled(), outcome.level
+    pictures = {}
+    for name in dict.fromkeys(name for fit in fits.values() for name in fit.samples):
+        samples = {label: fit.samples[[name]].dropna() for label, fit in fits.items() if name in fit.samples}
+        if len(fits) <= _MOST_OVERLAID:
+            pictures[f"The confidence curve of {name}"] = confidence_curves(samples, level=level)
+        else:
+            columns = {label: frame[name].to_numpy() for label, frame in samples.items()}
+            pictures[f"The intervals of {name}"] = interval_plot(name, columns, level)
+    if len(fits) > _MOST_OVERLAID:
+        return Section("curves", "Intervals compared", f"Medians and {percent(level)} intervals.", {"": pictures})
+    note = "A horizontal line at any level cuts a curve at the ends of that level's interval. The tip is the median."
+    return Section("curves", "Confidence curves", note, {"": pictures})
+
+
+def _pairs(fits: Mapping[str, Fit], cut: str) -> Section:
+    most = MOST_PAIRS if len(fits) == 1 else 3 if len(fits) <= _MOST_OVERLAID else 1
+    note = "Each point is a draw. Along a narrow ridge the data fix a combination better than either parameter."
+    pictures = {}
+    for label, fit in fits.items():
+        pairs = related_pairs(fit.samples[list(fit.names)])
+        pictures[label] = {f"{up} against {across}": pair_plot(fit.samples[[across, up]]) for across, up in pairs[:most]}
+    if any(len(pictures[label]) < len(fit.names) * (len(fit.names) - 1) // 2 for label, fit in fits.items()):
+        note += " Only the most strongly related pairs are shown."
+    return Section("pairs", "Parameter pairs", note + cut, pictures)
+
+
+def _coverage(outcome: Outcome) -> Section:
+    cases = [
+        (group or "", f"Coverage of {name} at {truth}", rows)
+        for group, table in outcome.calibrations.items()
+        for (name, truth), rows in table.groupby(["parameter", "truth"], sort=False)
+    ]
+    pictures: dict[str, dict[str, Figure]] = {}
+    for group, description, rows in cases[:MOST_CALIBRATIONS]:
+        pictures.setdefault(group, {})[description] = calibration_plot(rows)
+    note = (
+        "How often the intervals held the truth on simulated data, with one standard error. Short data sets "
+        "ended with fewer draws than asked. This tests the method under the model, not the model against the data."
+    )
+    if len(cases) > MOST_CALIBRATIONS:
+        note += f" The first {MOST_CALIBRATIONS} of {len(cases):,} cases are drawn."
+    return Section("coverage", "Coverage", note, pictures, cells=display.coverage_cells(outcome.coverage))

@@ -1,0 +1,129 @@
+"""A study's unit of work: a block of data sets that one method samples together.
+
+Data set i of a truth depends on the seed, the truth's place in the list and i, and on nothing else, so
+every method sees the same data. A block's size is set by the problem, its random stream by its first
+data set, and it runs on one thread. Its result is therefore the same bits wherever and whenever it
+runs, which is what lets a study be spread over workers, and be resumed.
+"""
+
+import hashlib
+import json
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from deepfid.base.devices import resolve_device, threads
+from deepfid.base.errors import ModelError, StorageError
+from deepfid.base.seeds import stream
+from deepfid.base.version import __version__
+from deepfid.models.model import Model
+from deepfid.results.records import FORMAT, Records
+from deepfid.samplers.draws import Draws
+from deepfid.samplers.plan import Plan
+
+LARGEST_BLOCK = 50
+# Draws times observations times parameters, summed over a block: a few seconds of work.
+_BLOCK_VALUES = 10_000_000
+# These take seconds for each data set and gain nothing from a batch.
+_ONE_AT_A_TIME = ("hmc", "surface")
+
+
+class Block(NamedTuple):
+    """Data sets `first` to `first + count - 1` of one truth, by one method."""
+
+    method: str
+    truth: int
+    first: int
+    datasets: int
+
+
+def simulate(model: Model, truths: Tensor, seed: int, truth: int, first: int, count: int) -> Tensor:
+    """(count, m): the study's data sets from number `first` on, at row `truth` of `truths`."""
+    streams = (stream(seed, "study-data", truth, index) for index in range(first, first + count))
+    noise = torch.cat([model.noise.sample(rng, 1) for rng in streams])
+    with torch.no_grad(), threads(1):
+        return model(noise, truths[truth].expand(count, -1))
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs. Calling it with a block samples that block."""
+
+    model: Model
+    truths: Tensor
+    plans: dict[str, Plan]
+    seed: int
+
+    def blocks(self, datasets: int) -> list[Block]:
+        """The blocks of a study with this many data sets for each truth."""
+        blocks = []
+        for method, plan in self.plans.items():
+            work = plan.settings.draws * self.model.size * len(self.model.names)
+            size = 1 if plan.method in _ONE_AT_A_TIME else min(max(_BLOCK_VALUES // work, 1), LARGEST_BLOCK)
+            for truth in range(len(self.truths)):
+                starts = range(0, datasets, size)
+                blocks += [Block(method, truth, first, min(size, datasets - first)) for first in starts]
+        return blocks
+
+    def __call__(self, block: Block) -> tuple[Block, Records]:
+        observed = simulate(self.model, self.truths, self.seed, block.truth, block.first, block.datasets)
+        finite = observed.isfinite().all(-1)
+        rng = stream(self.seed, "study-draws", block.truth, block.first)
+        with threads(1):
+            sampled = self.plans[block.method].sample(self.model, observed[finite], rng) if finite.any() else []
+        in_order = iter(sampled)
+        outcomes = [next(in_order) if usable else self._not_finite() for usable in finite]
+        return block, Records.of(outcomes, self.truths[block.truth].numpy())
+
+    def _not_finite(self) -> Draws:
+        cause = f"The simulator {self.model.name} gave NaN or infinite data at the true values."
+        error = ModelError(cause, "Check the truth, and that the simulator accepts all of its noise.")
+        return Draws.failed(len(self.model.names), error)
+
+
+class BlockCache:
+    """Finished blocks on disk, each under a key of everything that decides its result."""
+
+    def __init__(self, folder: str | Path, job: Job) -> None:
+        self._job = job
+        shared = [__version__, FORMAT, torch.__version__, job.model.fingerprint(), job.seed]
+        self._folders = {
+            method: Path(folder) / f"study-{_digest([shared, plan.method, _decisive(plan)])}"
+            for method, plan in job.plans.items()
+        }
+
+    def get(self, block: Block) -> Records | None:
+        """The stored block. A damaged file counts as absent, since the block can be run again."""
+        path = self._path(block)
+        try:
+            return Records.load(path) if path.exists() else None
+        except StorageError:
+            return None
+
+    def put(self, block: Block, records: Records) -> None:
+        records.save(self._path(block))
+
+    def _path(self, block: Block) -> Path:
+        truth = _digest([block.truth, self._job.truths[block.truth].tolist()])
+        return self._folders[block.method] / f"{truth}-{block.first}-{block.datasets}.safetensors"
+
+
+def _decisive(plan: Plan) -> dict:
+    """The settings that decide the draws. The encoder stands for the training that made it."""
+    settings = {field.name: getattr(plan.settings, field.name) for field in fields(plan.settings)}
+    return {**settings, "progress": None, "training": None, "device": resolve_device(plan.settings.device).type}
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, default=_describe, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _describe(value: Any) -> object:
+    if isinstance(value, Tensor):
+        return hashlib.sha256(value.detach().cpu().contiguous().numpy().tobytes()).hexdigest()
+    if isinstance(value, torch.nn.Module):
+        return [repr(value), value.state_dict()]
+    return vars(value) if is_dataclass(value) else repr(value)

@@ -1,0 +1,50 @@
+"""A coverage study at a fit's own estimate: do intervals made this way, on this design, cover?"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from deepfid.base.doubts import Doubt
+from deepfid.results import display
+from deepfid.results.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_HEADING = "Coverage on data simulated at the estimate (+- one standard error)"
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration:
+    """What `Fit.check_coverage` returns. One study serves every level."""
+
+    study: Study
+
+    @property
+    def warnings(self) -> list[Doubt]:
+        return self.study.warnings
+
+    def table(self, level: float | None = None) -> pd.DataFrame:
+        """The rows of coverage.csv, at the study's level or any other."""
+        return self.study.table(level)
+
+    def calibration(self) -> pd.DataFrame:
+        """Achieved against nominal coverage at all levels. `band` is the half-width of the 95% error band."""
+        return self.study.calibration()
+
+    def plot(self) -> "Figure":
+        """`calibration()` as a figure."""
+        from deepfid.figures.calibration import calibration_plot
+
+        return calibration_plot(self.calibration())
+
+    def describe(self, level: float | None = None, warnings: bool = True) -> str:
+        """The text that printing shows."""
+        return display.as_text(_HEADING, display.coverage_cells(self.table(level)), self.warnings if warnings else [])
+
+    def __repr__(self) -> str:
+        return self.describe()
+
+    def _repr_html_(self) -> str:
+        return display.as_html(_HEADING, display.coverage_cells(self.table()), self.warnings)

@@ -1,0 +1,151 @@
+"""The coverage study: simulate data at known parameter values, and count the intervals that hold them.
+
+Fiducial intervals cover at their stated level only approximately, in general. This measures how well,
+for one model and design, by the very samplers that a single fit uses.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from deepfid.base import limits
+from deepfid.base.doubts import announce
+from deepfid.base.errors import InputError, ModelError
+from deepfid.base.progress import progress_bar
+from deepfid.models.model import Model
+from deepfid.results.blocks import Block, BlockCache, Job, simulate
+from deepfid.results.records import PROBABILITIES, Records
+from deepfid.results.study import Study
+from deepfid.results.workers import check_workers, spread
+from deepfid.samplers.plan import Plan, make_plan
+from deepfid.samplers.settings import Settings
+
+Truths = Mapping[str, float] | Sequence[Mapping[str, float]]
+# The first data sets of each truth choose the method and the encoder's training range.
+_PLANNING_DATASETS = 200
+_PLANNING_VALUES = 200_000
+_KEPT_VALUES = 50_000_000
+
+
+def coverage(
+    model: Model,
+    truth: Truths,
+    datasets: int = 200,
+    level: float = 0.9,
+    method: str | Sequence[str] = "auto",
+    seed: int = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """Coverage and mean length of the intervals, with a row for each method, truth and parameter.
+
+    The arguments are those of `run_study`. Doubts go to standard error, and to `attrs["warnings"]`.
+    """
+    study = run_study(model, truth, datasets, level, method, seed, **options)
+    table = study.table()
+    table.attrs["warnings"] = [doubt.to_dict() for doubt in study.warnings]
+    return table
+
+
+def run_study(
+    model: Model,
+    truth: Truths,
+    datasets: int = 200,
+    level: float = 0.9,
+    method: str | Sequence[str] = "auto",
+    seed: int = 0,
+    *,
+    draws: int = 1000,
+    workers: Any = 1,
+    cache: str | Path | None = None,
+    **options: Any,
+) -> Study:
+    """Simulate `datasets` data sets at each truth, and run each method on all of them.
+
+    `truth` is a mapping from parameter names to values, or a list of them; `method` is a name or a list.
+    `workers` is a number of local processes, or a Dask client or scheduler's address, and does not change
+    the result. With `cache`, a folder, a study that was interrupted resumes. Other options are `infer`'s.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"The model is a {type(model).__name__}.", "Give a deepfid.Model.")
+    truths = _truths(model, truth)
+    datasets = limits.whole_number("datasets", datasets, 1, _most_datasets(truths))
+    level, workers = limits.share("level", level), check_workers(workers)
+    seed = limits.whole_number("seed", seed, 0, 2**63 - 1)
+    settings = Settings.of(draws=draws, **options)
+    job = Job(model, truths, _plans(model, truths, datasets, method, settings, seed), seed)
+    records = _run(job, datasets, workers, None if cache is None else BlockCache(cache, job), settings.progress)
+    reasons = {name: plan.reason for name, plan in job.plans.items()}
+    study = Study(tuple(model.names), truths.numpy(), records, reasons, settings.draws, level, seed)
+    announce(study.warnings)
+    return study
+
+
+def _truths(model: Model, truth: Truths) -> Tensor:
+    """(T, p): the true values, checked."""
+    listed = [truth] if isinstance(truth, Mapping) else truth
+    if not isinstance(listed, Sequence) or not listed or not all(isinstance(x, Mapping) for x in listed):
+        example = dict(zip(model.names, model.space.start.tolist(), strict=True))
+        raise InputError(f"The truth is {truth!r}.", f"Give values by name, such as {example}, or a list of such.")
+    truths = torch.stack([model.space.vector(values) for values in listed])
+    inside = (truths.isfinite() & (truths >= model.space.lower) & (truths <= model.space.upper)).all(-1)
+    if not inside.all():
+        cause = f"The truth {dict(listed[int(inside.int().argmin())])} lies outside the parameters' bounds."
+        raise InputError(cause, "Give values that the model allows.")
+    return truths
+
+
+def _most_datasets(truths: Tensor) -> int:
+    return min(limits.DATASETS, _KEPT_VALUES // (truths.numel() * len(PROBABILITIES)))
+
+
+def _plans(
+    model: Model, truths: Tensor, datasets: int, method: str | Sequence[str], settings: Settings, seed: int
+) -> dict[str, Plan]:
+    """A plan for each method, under the name it resolves to. An encoder is trained once for all."""
+    methods = list(method) if isinstance(method, Sequence) and not isinstance(method, str) else [method]
+    if not methods:
+        raise InputError("The list of methods is empty.", "Name at least one, or use 'auto'.")
+    count = min(datasets, _PLANNING_DATASETS, max(_PLANNING_VALUES // model.size, 1))
+    observed = torch.cat([simulate(model, truths, seed, truth, 0, count) for truth in range(len(truths))])
+    observed = observed[observed.isfinite().all(-1)]
+    if not len(observed):
+        cause = f"The simulator {model.name} gives only NaN or infinite data at the true values."
+        raise ModelError(cause, "Check the truth, and the simulator there.")
+    plans = {}
+    for name in methods:
+        plan = make_plan(model, observed, name, settings, seed)
+        if plan.settings.fae is not None:
+            settings = replace(settings, fae=plan.settings.fae)
+        # One bar shows the whole study, in place of one for each block.
+        plans[plan.method] = replace(plan, settings=replace(plan.settings, progress=False))
+    return plans
+
+
+def _run(job: Job, datasets: int, workers: Any, cache: BlockCache | None, show: bool) -> dict[str, list[Records]]:
+    blocks = job.blocks(datasets)
+    done: dict[Block, Records] = {}
+    if cache:
+        done = {block: records for block in blocks if (records := cache.get(block))}
+    with progress_bar(sum(block.datasets for block in blocks), "coverage study", show) as bar:
+        bar.update(sum(block.datasets for block in done))
+        for block, records in spread(job, [block for block in blocks if block not in done], workers):
+            done[block] = records
+            if cache:
+                cache.put(block, records)
+            bar.update(block.datasets)
+    parts: dict[str, list[list[Records]]] = {method: [[] for _ in job.truths] for method in job.plans}
+    for block in blocks:
+        parts[block.method][block.truth].append(done[block])
+    return {method: _answered([Records.join(part) for part in parts[method]]) for method in parts}
+
+
+def _answered(by_truth: list[Records]) -> list[Records]:
+    """Refuse a method that failed on every data set, since its table would say nothing."""
+    if all(records.failed.all() for records in by_truth) and (error := by_truth[0].error()):
+        raise type(error)(f"No data set of the coverage study gave an interval. The first: {error.cause}", error.remedy)
+    return by_truth

@@ -1,0 +1,109 @@
+"""Fit a formula to a table: `fit_curve("rate ~ Vm*conc/(K+conc)", frame, start={"Vm": 200, "K": 0.05})`."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+import pandas as pd
+
+from deepfid.base.doubts import announce
+from deepfid.base.seeds import stream
+from deepfid.models.columns import numeric_columns
+from deepfid.models.curve import Curve
+from deepfid.results import bands
+from deepfid.results.fit import Fit
+from deepfid.results.groups import Groups, fit_groups
+from deepfid.results.infer import infer_quietly
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CurveFit(Fit):
+    """A fit of a formula. Bands and residuals are on the scale of its left side, such as `log(y)`."""
+
+    curve: Curve
+
+    def confidence_band(self, at: Any = None, level: float = 0.9) -> pd.DataFrame:
+        """Where the true curve lies, at each row of `at` (by default the data). It narrows with more data."""
+        points = self._points(at, self.curve.predictors)
+        return self._indexed(bands.band(self.curve.mean, self.theta, points, level), points)
+
+    def prediction_band(self, at: Any = None, level: float = 0.9) -> pd.DataFrame:
+        """Where one new observation would fall, at each row of `at`. It never gets narrower than the noise."""
+        scale = [] if self.curve.scale_column is None else [self.curve.scale_column]
+        points = self._points(at, [*self.curve.predictors, *scale])
+        simulate = partial(self.curve.simulate, rng=stream(self.seed, "prediction"))
+        return self._indexed(bands.band(simulate, bands.repeated(self.theta, len(points)), points, level), points)
+
+    @cached_property
+    def residuals(self) -> pd.DataFrame:
+        """`observed`, `fitted` (the median of the curve over the draws) and their difference, by row."""
+        frame = self.curve.frame
+        fitted = bands.band(self.curve.mean, bands.thinned(self.theta, len(frame)), frame, 0.5)["median"].to_numpy()
+        columns = {"observed": self.observed, "fitted": fitted, "residual": self.observed - fitted}
+        return pd.DataFrame(columns, frame.index)
+
+    def plot(self, level: float = 0.9) -> "Figure":
+        """The data, the fitted curve and both bands."""
+        from deepfid.figures.bands import band_plot
+
+        return band_plot(self, level)
+
+    def plot_residuals(self) -> "Figure":
+        """The residuals against the predictor, or against the fitted values if there are several."""
+        from deepfid.figures.bands import residual_plot
+
+        return residual_plot(self)
+
+    def _points(self, at: Any, columns: list[str]) -> pd.DataFrame:
+        if at is None:
+            return self.curve.frame
+        if len(columns) == 1 and not isinstance(at, Mapping | pd.DataFrame):
+            at = {columns[0]: np.atleast_1d(at)}
+        return numeric_columns(at, columns)[0]
+
+    def _indexed(self, table: pd.DataFrame, points: pd.DataFrame) -> pd.DataFrame:
+        announce(bands.undefined(table))
+        keys = [points[name] for name in self.curve.predictors]
+        return table.set_index(keys) if keys else table
+
+
+@overload
+def fit_curve(
+    formula: str, frame: Any, start: Mapping[str, Any], draws: int = ..., seed: int = ..., *, by: str, **options: Any
+) -> Groups: ...
+@overload
+def fit_curve(
+    formula: str, frame: Any, start: Mapping[str, Any], draws: int = ..., seed: int = ..., **options: Any
+) -> CurveFit: ...
+def fit_curve(
+    formula: str,
+    frame: Any,
+    start: Mapping[str, Any],
+    draws: int = 4000,
+    seed: int = 0,
+    *,
+    method: str = "auto",
+    by: str | None = None,
+    **options: Any,
+) -> CurveFit | Groups:
+    """Fit `response ~ curve` to the columns of `frame`, or with `by` to each group of its rows.
+
+    `start` gives each parameter a number, or a `Parameter` to bound or fix it. The options `noise`,
+    `scale`, `df` and `drop_invalid` describe the data (see `Curve`); the others are `infer`'s.
+    """
+    described = {name: options.pop(name) for name in inspect.signature(Curve).parameters if name in options}
+
+    def fit_rows(rows: Any, seed: int) -> CurveFit:
+        curve = Curve(formula, rows, start, **described)
+        fit = infer_quietly(curve.model, curve.observed, method, draws, seed, **options)
+        return CurveFit(**vars(fit), curve=curve).with_warnings(curve.doubts)
+
+    result = fit_rows(frame, seed) if by is None else fit_groups(frame, by, fit_rows, seed)
+    announce(result.warnings)
+    return result

@@ -1,0 +1,76 @@
+"""Quantities that are functions of the parameters, such as a half-life.
+
+The fiducial distribution of g(theta) is that of g applied to each draw: no linearisation is needed,
+and the interval of a monotone g of one parameter is the image of that parameter's interval.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import InputError, suggest
+from deepfid.models.formula import evaluate, parse_expression
+
+Quantity = str | Callable[..., Any]
+
+
+def evaluate_quantity(name: str, quantity: Quantity, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The quantity at each draw. `values` holds one array of draws per name."""
+    draws = len(next(iter(values.values())))
+    if callable(quantity):
+        result = _call(name, quantity, values)
+    else:
+        result = evaluate(parse_expression(quantity), values).numpy()
+    if result.shape != (draws,):
+        raise InputError(
+            f"The quantity {name!r} has shape {result.shape}, and should have one value per draw: ({draws},).",
+            "Compute it from the parameters element by element, with no sum or mean over the draws.",
+        )
+    return result
+
+
+def check_finite(name: str, values: np.ndarray) -> list[Doubt]:
+    """Count the draws at which a quantity is undefined or infinite. With no finite draw, refuse it."""
+    undefined, infinite = int(np.isnan(values).sum()), int(np.isinf(values).sum())
+    remedy = "Check its formula, or give the parameters the bounds within which it has a meaning."
+    if undefined + infinite == len(values):
+        raise InputError(f"The quantity {name!r} is not finite at any of the {len(values):,} draws.", remedy)
+    findings = []
+    if undefined:
+        findings.append(
+            f"{name} is undefined (NaN) at {undefined:,} of {len(values):,} draws. Its summary describes "
+            "only the other draws, so its interval may cover less often than stated."
+        )
+    if infinite:
+        findings.append(f"{name} is infinite at {infinite:,} of {len(values):,} draws, which count in its tails.")
+    return [Doubt("not-finite", " ".join(findings), remedy)] if findings else []
+
+
+def _call(name: str, function: Callable[..., Any], values: Mapping[str, np.ndarray]) -> np.ndarray:
+    # Copies, so that a function that works in place cannot change the fit.
+    arguments = {key: values[key].copy() for key in _wanted(name, function, values)}
+    try:
+        with np.errstate(all="ignore"):  # check_finite counts what NumPy would warn of.
+            return np.asarray(function(**arguments)).astype(np.float64, casting="same_kind")
+    except Exception as error:
+        raise InputError(
+            f"The function for {name!r} failed ({type(error).__name__}: {error}).",
+            "It gets a NumPy array of draws for each parameter it names, and must return real numbers.",
+        ) from error
+
+
+def _wanted(name: str, function: Callable[..., Any], known: Mapping[str, np.ndarray]) -> list[str]:
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except ValueError:
+        raise InputError(f"The function for {name!r} names no arguments.", "Wrap it in a lambda.") from None
+    for argument in arguments:
+        if argument.name not in known and argument.default is argument.empty and argument.kind != argument.VAR_KEYWORD:
+            cause = f"The function for {name!r} takes {argument.name!r}, which is not a parameter of the fit."
+            raise InputError(cause, suggest(argument.name, known))
+    if any(argument.kind == argument.VAR_KEYWORD for argument in arguments):
+        return list(known)
+    return [argument.name for argument in arguments if argument.name in known]

@@ -1,0 +1,69 @@
+"""A fit as people read it: one table of formatted cells for the terminal, the notebook and the report."""
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from html import escape
+
+import pandas as pd
+
+from deepfid.base.doubts import Doubt
+from deepfid.results import digits
+
+Cells = list[list[str]]
+_WIDTH = 100
+
+
+def estimates(summary: pd.DataFrame, errors: pd.DataFrame, least_squares: Mapping[str, float]) -> Cells:
+    """A header and a row per quantity, from a summary and the Monte Carlo errors of its ends."""
+    level = digits.percent(summary["level"].iloc[0])
+    extra = ["least squares"] if least_squares else []
+    cells = [["parameter", "median", f"{level} lower", f"{level} upper", *extra, "MC error of ends"]]
+    for row, error in zip(summary.itertuples(), errors.itertuples(), strict=True):
+        lower, median, upper = digits.interval(row.lower, row.median, row.upper)
+        uncertainty = digits.interval_uncertainty(row.lower, row.median, row.upper)
+        point = least_squares.get(row.parameter)
+        shown = ["" if point is None else digits.number(point, uncertainty)] if extra else []
+        ends = ", ".join(digits.number(end) if math.isfinite(end) else "unknown" for end in error[-2:])
+        cells.append([row.parameter, median, lower, upper, *shown, ends])
+    return cells
+
+
+def coverage_cells(table: pd.DataFrame) -> Cells:
+    """A header and the rows of a table with the columns of coverage.csv."""
+    names = [name for name in ("group", "method", "parameter") if name in table]
+    cells = [[*names, "truth", "nominal", "achieved", "mean length", "data sets", "short"]]
+    for row in table.to_dict("records"):
+        achieved = f"{100 * row['coverage']:.1f}% +- {100 * row['coverage_se']:.1f}"
+        truth = digits.number(row["truth"], row["length"] / 4)
+        numbers = [truth, digits.percent(row["level"]), achieved, f"{row['length']:.3g}"]
+        cells.append([*(str(row[name]) for name in names), *numbers, str(row["datasets"]), str(row["short"])])
+    return cells
+
+
+def as_text(heading: str, cells: Cells, doubts: Sequence[Doubt] = ()) -> str:
+    """Warnings, then a heading, then the cells in aligned columns."""
+    blocks = [
+        textwrap.fill(f"Warning [{doubt.code}]: {doubt.message} {doubt.remedy}", _WIDTH, subsequent_indent="  ")
+        for doubt in doubts
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
+    # A name must not be able to send control sequences to the terminal.
+    printable = (ch if ch.isprintable() or ch == "\n" else " " for ch in "\n".join([*blocks, heading, *lines]))
+    return "".join(printable)
+
+
+def as_html(heading: str, cells: Cells, doubts: Sequence[Doubt] = ()) -> str:
+    """The same for a notebook. The classes keep MathJax from typesetting names such as `$x$`."""
+    notes = "".join(
+        '<p style="border-left: 4px solid #D55E00; padding-left: 0.6em">'
+        f"<b>Warning [{escape(doubt.code)}]:</b> {escape(doubt.message)} {escape(doubt.remedy)}</p>"
+        for doubt in doubts
+    )
+    head = "".join(f"<th>{escape(cell)}</th>" for cell in cells[0])
+    body = "".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in cells[1:])
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore">{notes}<p>{escape(heading)}</p>'
+        f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
+    )

@@ -1,0 +1,22 @@
+"""Fit a ready distribution to one column of values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from deepfid.models.families import family
+from deepfid.results.fit import Fit
+from deepfid.results.infer import infer
+
+
+def fit_family(
+    name: str,
+    values: Any,
+    draws: int = 4000,
+    seed: int = 0,
+    method: str = "auto",
+    *,
+    start: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit "normal", "laplace", "lognormal", "weibull" or "gev". `start` can bound or fix parameters."""
+    return infer(family(name, values, start), values, method, draws, seed, **options)

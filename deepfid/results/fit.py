@@ -1,0 +1,228 @@
+"""The result of inference: equally weighted draws, the doubts about them, and what follows from both."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from deepfid.base.doubts import Doubt, announce
+from deepfid.base.errors import InputError, suggest
+from deepfid.models.model import Model
+from deepfid.results import display, summary
+from deepfid.results.checks import check_fit
+from deepfid.results.derived import Quantity, check_finite, evaluate_quantity
+from deepfid.samplers.diagnostics import end_errors
+from deepfid.samplers.draws import Draws
+from deepfid.samplers.plan import Plan
+from deepfid.samplers.settings import Settings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from deepfid.results.calibration import Calibration
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """Draws from the fiducial distribution of one data set.
+
+    `samples` has a column for each free parameter in `names`, then one for each derived quantity.
+    `options` are the sampler's settings that differ from the defaults. `model` is None only after
+    loading a fit of a user's own simulator without it; `fingerprint` then says which one it was.
+    """
+
+    samples: pd.DataFrame
+    names: tuple[str, ...]
+    warnings: list[Doubt]
+    method: str
+    reason: str
+    diagnostics: dict[str, Any]
+    model: Model | None
+    observed: np.ndarray
+    seed: int
+    options: dict[str, Any]
+    group: str | None = None
+    fingerprint: str | None = None
+
+    @staticmethod
+    def from_draws(model: Model, observed: Tensor, draws: Draws, plan: Plan, seed: int) -> "Fit":
+        """Check a sampler's outcome and make it a fit. A failed outcome raises its error."""
+        if draws.error is not None:
+            raise draws.error
+        checked = check_fit(model, observed, draws, plan.settings, plan.method)
+        return Fit(
+            samples=pd.DataFrame(draws.values, columns=list(model.names)),
+            names=tuple(model.names),
+            warnings=list(dict.fromkeys([*model.traits.doubts, *draws.doubts, *checked])),
+            method=plan.method,
+            reason=plan.reason,
+            diagnostics=dict(draws.diagnostics),
+            model=model,
+            observed=observed.cpu().numpy().copy(),
+            seed=seed,
+            options=_chosen(plan.settings),
+        )
+
+    def with_warnings(self, doubts: Iterable[Doubt]) -> Self:
+        """The same fit with further doubts in front, such as those about its data file."""
+        return replace(self, warnings=list(dict.fromkeys([*doubts, *self.warnings])))
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The draws of the free parameters as the model takes them: (draws, parameters)."""
+        return self.samples[list(self.names)].to_numpy(copy=True)
+
+    @property
+    def least_squares(self) -> dict[str, float]:
+        """The least-squares point by name. Empty if the method did not find one."""
+        return dict(self.diagnostics.get("least_squares") or {})
+
+    @property
+    def effective_draws(self) -> float:
+        """The number of independent draws that these are worth."""
+        return min(float(self.diagnostics.get("ess") or len(self.samples)), len(self.samples))
+
+    def summary(self, level: float = 0.9) -> pd.DataFrame:
+        """Mean, median and equal-tailed interval of each quantity: the rows of summary.csv."""
+        return summary.summarize(self.samples, self.method, level)
+
+    def monte_carlo_error(self, level: float = 0.9) -> pd.DataFrame:
+        """The standard error that the finite number of draws leaves in the ends of each interval."""
+        errors = []
+        for name in self.samples:
+            values, effective = self._defined(name)
+            errors.append(end_errors(values[:, None], level, effective)[:, 0])
+        return pd.DataFrame(errors, pd.Index(self.samples.columns, name="parameter"), ["lower", "upper"])
+
+    def confidence_curve(self, name: str) -> pd.DataFrame:
+        """Values of a quantity, each with the level of the interval that ends there."""
+        values, levels = summary.confidence_curve(self._defined(name)[0])
+        return pd.DataFrame({"value": values, "level": levels})
+
+    def p_value(self, name: str, null: float = 0.0, alternative: str = "two-sided") -> summary.PValue:
+        """Test a quantity against `null`. The alternative is "two-sided", "less" or "greater"."""
+        values, effective = self._defined(name)
+        return summary.p_value(values, name, null, alternative, effective)
+
+    def derive(self, /, **quantities: Quantity) -> Self:
+        """A fit with further quantities, such as `half_life="log(2)/k"` or `ratio=lambda a, b: a / b`.
+
+        A function gets a NumPy array of draws for each parameter that it names.
+        """
+        fixed = {} if self.model is None else self.model.parameters
+        values = {name: np.full(len(self.samples), float(p.start)) for name, p in fixed.items() if p.fixed}
+        values |= {name: self.samples[name].to_numpy() for name in self.samples}
+        doubts = []
+        for name, quantity in quantities.items():
+            if name in values:
+                raise InputError(f"The fit already has a quantity named {name!r}.", "Choose another name.")
+            values[name] = evaluate_quantity(name, quantity, values)
+            doubts += check_finite(name, values[name])
+        announce(doubts)
+        samples = pd.DataFrame({name: values[name] for name in [*self.samples, *quantities]})
+        return replace(self, samples=samples, warnings=[*self.warnings, *doubts])
+
+    def check_coverage(
+        self,
+        datasets: int = 200,
+        level: float = 0.9,
+        *,
+        truth: Mapping[str, float] | None = None,
+        seed: int | None = None,
+        **options: Any,
+    ) -> "Calibration":
+        """Simulate data sets at the estimate, fit each as this one was, and count the intervals that cover.
+
+        `truth` replaces some or all of the medians. `options` are those of `deepfid.coverage`.
+        """
+        from deepfid.results.calibration import Calibration
+        from deepfid.results.coverage import run_study
+
+        point = {**self.samples[list(self.names)].median().to_dict(), **(truth or {})}
+        options = {"method": self.method, **self.options, **options}
+        seed = self.seed if seed is None else seed
+        return Calibration(run_study(self.require_model(), point, datasets, level, seed=seed, **options))
+
+    def require_model(self) -> Model:
+        """The model, for work that must simulate."""
+        if self.model is None:
+            raise InputError(
+                "This needs the simulator, and a saved fit does not store it.",
+                "Load the fit with deepfid.load(path, model=your_model).",
+            )
+        return self.model
+
+    @property
+    def heading(self) -> str:
+        """One line on what was fitted, and how."""
+        name = "saved fit" if self.model is None else self.model.name
+        effort = f"{len(self.samples):,} draws ({self.effective_draws:,.0f} effective)"
+        return f"{name}: {len(self.observed):,} observations, method {self.method}, {effort}"
+
+    def cells(self, level: float = 0.9) -> display.Cells:
+        """The summary as formatted text: a header, then a row per quantity."""
+        return display.estimates(self.summary(level), self.monte_carlo_error(level), self.least_squares)
+
+    def describe(self, level: float = 0.9, warnings: bool = True) -> str:
+        """The text that printing a fit shows, at any level."""
+        return display.as_text(self.heading, self.cells(level), self.warnings if warnings else [])
+
+    def __repr__(self) -> str:
+        return self.describe()
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self.heading, self.cells(), self.warnings)
+
+    def plot(self, level: float = 0.9) -> "Figure":
+        """The observations beside what the fitted model would produce."""
+        from deepfid.figures.predictive import predictive_plot
+
+        return predictive_plot(self, level)
+
+    def plot_curves(self, level: float = 0.9, truth: Mapping[str, float] | None = None) -> "Figure":
+        """The confidence curve of each quantity."""
+        from deepfid.figures.curves import confidence_curves
+
+        return confidence_curves({self.method: self.samples}, truth, level)
+
+    def plot_pairs(self) -> "Figure":
+        """The draws of each parameter against each other's."""
+        from deepfid.figures.pairs import pair_plot
+
+        return pair_plot(self.samples[list(self.names)])
+
+    def report(self, path: str | Path, level: float = 0.9, coverage: "Calibration | None" = None) -> Path:
+        """Write one self-contained HTML page."""
+        from deepfid.report.page import write_report
+
+        return write_report(path, self, level, coverage)
+
+    def save(self, path: str | Path) -> Path:
+        """Write one file, with no pickle in it, for `deepfid.load`."""
+        from deepfid.results.saving import save
+
+        return save(self, path)
+
+    def to_arviz(self) -> Any:
+        """An ArviZ DataTree with the draws as one chain, in the group that ArviZ calls `posterior`."""
+        from deepfid.results.export import to_arviz
+
+        return to_arviz(self)
+
+    def _defined(self, name: str) -> tuple[np.ndarray, float]:
+        """The draws at which a quantity is defined, and their effective number."""
+        if name not in self.samples:
+            raise InputError(f"The fit has no quantity {name!r}.", suggest(name, self.samples.columns))
+        values = self.samples[name].dropna().to_numpy()
+        return values, self.effective_draws * len(values) / len(self.samples)
+
+
+def _chosen(settings: Settings) -> dict[str, Any]:
+    """The settings that define the procedure. How many draws to make, and where, is each call's own."""
+    defaults = Settings.of(draws=settings.draws)
+    names = [field.name for field in fields(settings) if field.name not in ("device", "progress")]
+    return {name: getattr(settings, name) for name in names if getattr(settings, name) != getattr(defaults, name)}

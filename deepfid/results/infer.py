@@ -1,0 +1,38 @@
+"""From a model and one data set to its fiducial distribution, in one call."""
+
+from typing import Any
+
+from deepfid.base.doubts import announce
+from deepfid.base.errors import InputError
+from deepfid.base.limits import whole_number
+from deepfid.base.seeds import stream
+from deepfid.models.model import Model
+from deepfid.results.fit import Fit
+from deepfid.samplers.plan import make_plan
+from deepfid.samplers.settings import Settings
+
+
+def infer(model: Model, x: Any, method: str = "auto", draws: int = 4000, seed: int = 0, **options: Any) -> Fit:
+    """About `draws` effective draws from the generalized fiducial distribution of the parameters, given `x`.
+
+    `options` are the fields of `Settings`, such as `eps` or `device`. Every doubt about the result is in
+    `fit.warnings` and goes to standard error. Work that supports no interval raises a DeepfidError.
+    """
+    fit = infer_quietly(model, x, method, draws, seed, **options)
+    announce(fit.warnings)
+    return fit
+
+
+def infer_quietly(model: Model, x: Any, method: str, draws: int, seed: int, **options: Any) -> Fit:
+    """`infer`, for a caller that announces the doubts itself."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"The model is a {type(model).__name__}.",
+            "Wrap the simulator as deepfid.Model(simulate, noise, parameters); a formula goes to fit_curve.",
+        )
+    seed = whole_number("seed", seed, 0, 2**63 - 1)
+    settings = Settings.of(draws=draws, **options)
+    observed = model.check_data(x)
+    plan = make_plan(model, observed[None], method, settings, seed)
+    (drawn,) = plan.sample(model, observed[None], stream(seed, "infer"))
+    return Fit.from_draws(model, observed, drawn, plan, seed)

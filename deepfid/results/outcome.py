@@ -1,0 +1,117 @@
+"""Everything that one run found, in the one shape that its files and its report are made from."""
+
+import platform
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.limits import share
+from deepfid.base.version import __version__
+from deepfid.results import display, summary
+from deepfid.results.fit import Fit
+
+_PACKAGES = ("torch", "numpy", "pandas", "scipy", "matplotlib", "pyro", "hydra")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Fits by several methods or of several groups, with a coverage study if there was one."""
+
+    fits: Sequence[Fit]
+    level: float
+    seed: int | None = None
+    warnings: Sequence[Doubt] = ()
+    coverage: pd.DataFrame | None = None
+    calibrations: Mapping[str | None, pd.DataFrame] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, fits: Any, level: float, coverage: Any = None, warnings: Iterable[Doubt] = ()) -> "Outcome":
+        """`fits` is a Fit, several, or Groups. `coverage` is a study or its table, or one for each group."""
+        level = share("level", level)
+        if isinstance(fits, Fit):
+            fits = [fits]
+        listed = list(fits.values() if isinstance(fits, Mapping) else fits)
+        doubts = [*warnings, *getattr(fits, "failures", []), *labelled_doubts(listed)]
+        studies = coverage if isinstance(coverage, Mapping) else {} if coverage is None else {None: coverage}
+        tables, calibrations = [], {}
+        for group, study in studies.items():
+            if isinstance(study, pd.DataFrame):
+                table, raised = study, [Doubt.from_dict(entry) for entry in study.attrs.get("warnings", [])]
+            else:
+                table, raised, calibrations[group] = study.table(level), study.warnings, study.calibration()
+            tables.append(_with_group(table, group))
+            doubts += [doubt if group is None else about(f"Group {group}", doubt) for doubt in raised]
+        seeds = [getattr(source, "seed", None) for source in (fits, *listed, coverage)]
+        seed = next((seed for seed in seeds if seed is not None), None)
+        stacked = pd.concat(tables, ignore_index=True) if tables else None
+        return cls(listed, level, seed, list(dict.fromkeys(doubts)), stacked, calibrations)
+
+    def labelled(self) -> dict[str, Fit]:
+        """Each fit under the shortest name that tells it from the others."""
+        return dict(zip(_labels(self.fits), self.fits, strict=True))
+
+    def summary(self) -> pd.DataFrame:
+        """summary.csv. Grouped fits add a first column, `group`."""
+        frames = [_with_group(fit.summary(self.level), fit.group) for fit in self.fits]
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=summary.COLUMNS)
+
+    def samples(self) -> pd.DataFrame:
+        """samples.csv: the group if any, the method, then a column per quantity."""
+        if not self.fits:
+            return pd.DataFrame(columns=["method"])
+        keys = [_with_group(pd.DataFrame({"method": fit.method}, fit.samples.index), fit.group) for fit in self.fits]
+        # Stacked apart and joined last, since a parameter may itself be called method or group.
+        parts = (pd.concat(frames, ignore_index=True) for frames in (keys, [fit.samples for fit in self.fits]))
+        return pd.concat(parts, axis=1)
+
+    def cells(self) -> display.Cells:
+        """All fits' estimates as one formatted table."""
+        tables = {label: fit.cells(self.level) for label, fit in self.labelled().items()}
+        grouped = any(fit.group is not None for fit in self.fits)
+        if len(tables) <= 1 and not grouped:
+            return next(iter(tables.values()), [])
+        header = max((cells[0] for cells in tables.values()), key=len)
+        rows = [
+            [label, *(dict(zip(cells[0], row, strict=True)).get(column, "") for column in header)]
+            for label, cells in tables.items()
+            for row in cells[1:]
+        ]
+        return [["group" if grouped else "method", *header], *rows]
+
+
+def about(subject: str, doubt: Doubt) -> Doubt:
+    """The same doubt, saying first which fit it is about."""
+    return Doubt(doubt.code, f"{subject}: {doubt.message}", doubt.remedy)
+
+
+def labelled_doubts(fits: Sequence[Fit]) -> list[Doubt]:
+    """The doubts of all fits. One that they all share is given once; any other names its fit."""
+    shared = set.intersection(*(set(fit.warnings) for fit in fits)) if fits else set()
+    doubts = []
+    for label, fit in zip(_labels(fits), fits, strict=True):
+        subject = f"{'Method' if fit.group is None else 'Group'} {label}"
+        doubts += [doubt if doubt in shared else about(subject, doubt) for doubt in fit.warnings]
+    return list(dict.fromkeys(doubts))
+
+
+def package_versions() -> dict[str, str]:
+    """Versions of Python, deepfid and those libraries that this process has used."""
+    used = {name: str(sys.modules[name].__version__) for name in _PACKAGES if sys.modules.get(name)}
+    return {"deepfid": __version__, "python": platform.python_version(), **used}
+
+
+def _labels(fits: Sequence[Fit]) -> list[str]:
+    one_method = len({fit.method for fit in fits}) == 1
+    labels: dict[str, None] = {}
+    for number, fit in enumerate(fits, start=1):
+        label = fit.method if fit.group is None else fit.group if one_method else f"{fit.group}, {fit.method}"
+        labels[f"{label} (fit {number})" if label in labels else label] = None
+    return list(labels)
+
+
+def _with_group(frame: pd.DataFrame, group: str | None) -> pd.DataFrame:
+    return frame if group is None else frame.assign(group=group)[["group", *frame.columns]]

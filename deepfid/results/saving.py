@@ -1,0 +1,99 @@
+"""A fit in one safetensors file: arrays and JSON, no pickle, so that loading runs no code.
+
+A formula or a ready family is data, and is stored whole. A user's simulator is code, and is never
+stored: the file keeps its fingerprint, against which a model given to `load` is checked.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from deepfid.base.doubts import Doubt, announce
+from deepfid.base.errors import InputError, StorageError
+from deepfid.base.store import Stored, read_store, write_store
+from deepfid.models.curve import Curve
+from deepfid.models.families import Family
+from deepfid.models.model import Model
+from deepfid.results.curve_fit import CurveFit
+from deepfid.results.fit import Fit
+
+KIND, FORMAT = "fit", 1
+_PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
+
+
+def save(fit: Fit, path: str | Path) -> Path:
+    """Write the fit atomically: a failure leaves an earlier file of that name as it was."""
+    arrays = {"samples": fit.samples.to_numpy(), "observed": fit.observed}
+    # An encoder has a file of its own. The fit remembers only that it used one.
+    options = {name: value for name, value in fit.options.items() if name not in ("fae", "training")}
+    metadata: dict[str, Any] = {
+        **{field: getattr(fit, field) for field in _PLAIN_FIELDS},
+        "columns": list(fit.samples.columns),
+        "names": fit.names,
+        "warnings": fit.warnings,
+        "options": {**options, "inverse": "fae"} if "fae" in fit.options else options,
+        "fingerprint": fit.fingerprint if fit.model is None else fit.model.fingerprint(),
+    }
+    if isinstance(fit, CurveFit):
+        # The table goes with the arrays, since a large one would not fit in the file's header.
+        frame = fit.curve.frame
+        metadata["curve"] = {**fit.curve.spec(), "columns": list(frame.columns)}
+        arrays["table"] = frame.to_numpy()
+        if frame.index.dtype.kind == "i":
+            arrays["rows"], metadata["rows"] = frame.index.to_numpy(), frame.index.name
+    elif isinstance(fit.model, Family):
+        metadata["family"] = fit.model.spec()
+    write_store(path, KIND, FORMAT, arrays, metadata)
+    return Path(path)
+
+
+def load(path: str | Path, model: Model | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote.
+
+    A fit of your own simulator loads without it, for summaries, p-values and plots of the draws.
+    Pass `model` to simulate again; it must behave as the saved one did.
+    """
+    if model is not None and not isinstance(model, Model):
+        raise InputError(f"The model is a {type(model).__name__}.", "Give the deepfid.Model that was fitted.")
+    stored = read_store(path, KIND, FORMAT)
+    try:
+        fit = _rebuild(stored, model)
+    except (KeyError, TypeError, ValueError) as error:
+        raise StorageError(f"{path} does not hold a whole fit ({error!r}).", "Fit and save it again.") from error
+    if model is not None:
+        _check_model(path, fit, model)
+    announce(fit.warnings)
+    return fit
+
+
+def _rebuild(stored: Stored, model: Model | None) -> Fit:
+    arrays, metadata = stored.arrays, stored.metadata
+    fields = {
+        **{field: metadata[field] for field in (*_PLAIN_FIELDS, "options", "fingerprint")},
+        "samples": pd.DataFrame(arrays["samples"], columns=metadata["columns"]),
+        "names": tuple(metadata["names"]),
+        "warnings": [Doubt.from_dict(entry) for entry in metadata["warnings"]],
+        "observed": np.array(arrays["observed"]),
+    }
+    if "curve" in metadata:
+        rows = pd.Index(arrays["rows"], name=metadata["rows"]) if "rows" in arrays else None
+        frame = pd.DataFrame(arrays["table"], rows, metadata["curve"]["columns"])
+        curve = Curve.from_spec({**metadata["curve"], "columns": frame})
+        return CurveFit(**fields, model=curve.model, curve=curve)
+    return Fit(**fields, model=Family.from_spec(metadata["family"]) if "family" in metadata else model)
+
+
+def _check_model(path: str | Path, fit: Fit, model: Model) -> None:
+    checks = {
+        "the parameters": (", ".join(fit.names), ", ".join(model.names)),
+        "the number of observations": (len(fit.observed), model.size),
+        "the fingerprint of the simulator, its noise, starts and bounds": (fit.fingerprint, model.fingerprint()),
+    }
+    for what, (expected, actual) in checks.items():
+        if expected != actual:
+            raise StorageError(
+                f"{path} was fitted with another model. For {what} it has {expected}; {model.name} has {actual}.",
+                "Pass the model as it was, fit again with this one, or load the draws alone by passing none.",
+            )

@@ -1,0 +1,143 @@
+"""A finished coverage study: its tables at any level, with their Monte Carlo errors, and its doubts.
+
+A data set that gave no interval counts as a miss, so failures can only lower the coverage. It has no
+length, mean or median, and those averages are over the rest. `short` and a doubt say how many there were.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from deepfid.base.doubts import Doubt
+from deepfid.results.digits import percent
+from deepfid.results.records import DIAGNOSTICS, Records
+
+COLUMNS = (
+    *("method", "parameter", "truth", "level", "datasets"),
+    *("coverage", "coverage_se", "length", "mean", "median", "short"),
+)
+NOMINAL_LEVELS = (*(step / 20 for step in range(1, 20)), 0.99)
+# The chance that a study of methods that cover exactly is told that they do not.
+_FALSE_ALARM = 0.002
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """`records[method][k]` holds the data sets that were simulated at `truths[k]`."""
+
+    names: tuple[str, ...]
+    truths: np.ndarray
+    records: dict[str, list[Records]]
+    reasons: dict[str, str]
+    draws: int
+    level: float
+    seed: int
+
+    def table(self, level: float | None = None, errors: bool = False) -> pd.DataFrame:
+        """The rows of coverage.csv. `errors` adds the standard errors of length, mean and median."""
+        level = self.level if level is None else level
+        frames = []
+        for method, truth, records in self._cells():
+            coverage, count = records.covers(level).mean(axis=0), len(records.draws)
+            columns = {"method": method, "parameter": self.names, "truth": truth, "level": float(level)}
+            columns |= {"datasets": count, "coverage": coverage, "coverage_se": _share_error(coverage, count)}
+            figures = {"length": records.lengths(level), "mean": records.mean, "median": records.quantile(0.5)}
+            for name, values in figures.items():
+                answered = pd.DataFrame(values[~records.failed])
+                columns |= {name: answered.mean().to_numpy(), f"{name}_se": answered.sem().to_numpy()}
+            frames.append(pd.DataFrame({**columns, "short": int((records.draws < self.draws).sum())}))
+        extra = ["length_se", "mean_se", "median_se"] if errors else []
+        return pd.concat(frames, ignore_index=True)[[*COLUMNS, *extra]]
+
+    def calibration(self, levels: tuple[float, ...] = NOMINAL_LEVELS) -> pd.DataFrame:
+        """Achieved against nominal coverage.
+
+        A method that covers exactly is within `band` of the nominal level 95 times in 100, at each point.
+        """
+        rows = []
+        for method, truth, records in self._cells():
+            achieved = np.array([records.covers(level).mean(axis=0) for level in levels])
+            band = 1.96 * _share_error(np.array(levels), len(records.draws))
+            for name, value, shares in zip(self.names, truth, achieved.T, strict=True):
+                rows += [(method, name, value, *point) for point in zip(levels, shares, band, strict=True)]
+        return pd.DataFrame(rows, columns=["method", "parameter", "truth", "nominal", "achieved", "band"])
+
+    @cached_property
+    def diagnostics(self) -> dict[str, dict]:
+        """By method: counts of data sets and doubts, and the median of each of the sampler's figures."""
+        summary = {}
+        for method, parts in self.records.items():
+            records = Records.join(parts)
+            medians = pd.DataFrame(records.diagnostics, columns=DIAGNOSTICS).dropna(axis=1, how="all").median()
+            summary[method] = {
+                "reason": self.reasons[method],
+                "datasets": len(records.draws),
+                "draws": self.draws,
+                "short": int((records.draws < self.draws).sum()),
+                "failed": int(records.failed.sum()),
+                "doubts": {code: entry["count"] for code, entry in records.doubts.items()},
+                **medians.to_dict(),
+            }
+        return summary
+
+    @cached_property
+    def warnings(self) -> list[Doubt]:
+        """Each kind of doubt once for each method, with the number of data sets that raised it."""
+        doubts = []
+        for method, parts in self.records.items():
+            doubts += _counted_doubts(method, Records.join(parts), self.draws)
+        return [*doubts, *self._undercoverage()]
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table().to_string(index=False), *self.warnings])
+
+    def _cells(self) -> Iterator[tuple[str, np.ndarray, Records]]:
+        for method, parts in self.records.items():
+            for truth, records in zip(self.truths, parts, strict=True):
+                yield method, truth, records
+
+    def _undercoverage(self) -> Iterator[Doubt]:
+        from scipy.special import bdtr
+
+        table = self.table()
+        hits = (table["coverage"] * table["datasets"]).round()
+        low = table[bdtr(hits, table["datasets"], self.level) < _FALSE_ALARM / len(table)]
+        for method, rows in low.groupby("method", sort=False):
+            cases = [f"{row.parameter} = {row.truth:.4g} in {row.coverage:.0%}" for row in rows.itertuples()]
+            yield Doubt(
+                "undercoverage",
+                f"The {percent(self.level)} intervals of {method} covered {', '.join(cases)} of the simulated "
+                "data sets, which is too few for chance to explain.",
+                "Do not take such intervals at their stated level. Try another method, or gather more data.",
+            )
+
+
+def _share_error(share: np.ndarray, count: int) -> np.ndarray:
+    """The binomial standard error. A share of 0 or 1 is moved in by one case, as its error is not zero."""
+    inner = np.clip(share, 1 / (count + 1), count / (count + 1))
+    return np.sqrt(inner * (1 - inner) / count)
+
+
+def _counted_doubts(method: str, records: Records, draws: int) -> Iterator[Doubt]:
+    def among(count: int) -> str:
+        return f"In the coverage study of {method}, {count:,} of {len(records.draws):,} data sets"
+
+    if error := records.error():
+        yield Doubt(
+            "study-failed",
+            f"{among(records.failed.sum())} gave no interval. They count as short and as not covering, and "
+            f"are left out of length, mean and median. The first: {error.cause}",
+            error.remedy,
+        )
+    if (short := ~records.failed & (records.draws < draws)).any():
+        yield Doubt(
+            "study-short",
+            f"{among(short.sum())} ended with fewer than {draws:,} draws (at least {records.draws[short].min():,})"
+            ". They count in every average with the draws they have.",
+            "Allow more proposals or a larger threshold, or ask for fewer draws.",
+        )
+    for code, entry in records.doubts.items():
+        yield Doubt(code, f"{among(entry['count'])} had this warning. The first: {entry['message']}", entry["remedy"])

@@ -1,0 +1,129 @@
+"""Hamiltonian Monte Carlo for many chains and data sets at once, and its warm-up.
+
+All chains take the same number of leapfrog steps, so that each step is one batched call of the simulator. The
+size of the steps is tuned for each data set and jittered for each chain. The jitter keeps trajectories from
+returning to their start, and now and then gives a step small enough to enter and leave the neck of a funnel.
+
+The force may come from a cheaper *guide* than the target. Any force that depends on the position alone keeps the
+leapfrog rule reversible and volume-preserving, so accepting by the full density makes the chain exact.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+TARGET_ACCEPTANCE = 0.8
+# Transitions in each stage of the warm-up. The metric is learnt anew after all but the last.
+STAGES = (10, 12, 20, 32, 14)
+# The length of a trajectory, in standard deviations of the least well scaled parameter.
+LENGTH = 2.0
+MOST_STEPS = 64
+# A trajectory that gains this much energy has left the true dynamics altogether.
+DIVERGENCE = 100.0
+
+
+class Point(NamedTuple):
+    """The state of every chain. Each field starts with the dimensions (D, C)."""
+
+    position: Tensor
+    guide: Tensor
+    gradient: Tensor
+    # The log density of the target, less the guide.
+    correction: Tensor
+    # Whatever else the dynamics need not compute twice.
+    cache: Tensor
+
+    def where(self, chosen: Tensor, other: "Point") -> "Point":
+        return Point(
+            *(
+                mine.where(chosen.view(*chosen.shape, *[1] * (mine.dim() - 2)), theirs)
+                for mine, theirs in zip(self, other, strict=True)
+            )
+        )
+
+
+class Dynamics(Protocol):
+    """A target and the way to move through it."""
+
+    def place(self, position: Tensor) -> Point:
+        """The state at or near a position; its guide is not finite where there is none."""
+
+    def travel(self, start: Point, step: Tensor, steps: int, rng: np.random.Generator) -> tuple[Point, Tensor]:
+        """The end of a trajectory with fresh momentum, and its gain in energy (infinite if it failed)."""
+
+    def retune(self, positions: Tensor, gradients: Tensor) -> Tensor:
+        """Learn the metric from (D, N, d) draws. Returns how far (D,) the parameters spread in it."""
+
+    def describe(self, position: Tensor) -> dict[str, Tensor]:
+        """What to record of a position, "theta" included."""
+
+    def keep(self, rows: list[int]) -> None:
+        """Drop every data set but these."""
+
+
+class Hamiltonian:
+    """The chains, with a step size and a trajectory length for each data set."""
+
+    def __init__(self, dynamics: Dynamics, point: Point) -> None:
+        self.dynamics, self.point = dynamics, point
+        self.step = torch.full_like(point.guide[:, 0], 0.2)
+        self.length = torch.full_like(self.step, LENGTH)
+        self.most_steps = MOST_STEPS
+
+    def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
+        start, shape = self.point, self.point.guide.shape
+        steps = min(math.ceil((self.length / self.step).quantile(0.6)), self.most_steps)
+        jitter = rng.uniform(0.5, 1.3, shape) * np.where(rng.random(shape) < 0.1, 0.25, 1)
+        step = torch.minimum(self.step, self.length / steps)[:, None] * self.step.new_tensor(jitter)
+        end, gain = self.dynamics.travel(start, step[..., None], steps, rng)
+        log_ratio = (end.correction - start.correction - gain).nan_to_num(-torch.inf)
+        accepted = self.step.new_tensor(rng.random(shape)).log() < log_ratio
+        self.point = end.where(accepted & (end.guide + end.correction).isfinite(), start)
+        return self.dynamics.describe(self.point.position) | {
+            "acceptance": accepted,
+            "divergent": ~(gain < DIVERGENCE),
+            # Smaller steps cannot cure what the guide leaves out, so they are tuned without it.
+            "accuracy": (-gain).nan_to_num(-torch.inf).clamp(max=0).exp(),
+            "steps": torch.full(shape, steps),
+        }
+
+    def keep(self, rows: list[int]) -> None:
+        self.dynamics.keep(rows)
+        self.point = Point(*(field[rows] for field in self.point))
+        self.step, self.length = self.step[rows], self.length[rows]
+
+    def warm_up(self, rng: np.random.Generator) -> None:
+        for stage, transitions in enumerate(STAGES):
+            # Long trajectories are wasted while the metric is still poor.
+            self.most_steps = min(8 * 2**stage, MOST_STEPS)
+            positions, gradients = [], []
+            for transition in range(transitions):
+                accuracy = self.advance(rng)["accuracy"].mean(1)
+                rate = 2.5 / (1 + transition) ** 0.5 if stage else 2.0
+                self.step = (self.step * (rate * (accuracy - TARGET_ACCEPTANCE)).exp()).clamp(1e-9, 1.5)
+                positions.append(self.point.position)
+                gradients.append(self.point.gradient)
+            if stage < len(STAGES) - 1:
+                self._learn(torch.stack(positions, 2), torch.stack(gradients, 2), transitions // 4)
+
+    def _learn(self, positions: Tensor, gradients: Tensor, skipped: int) -> None:
+        """Learn from the (D, C, T, d) history of a stage, after replacing the chains that were lost in it."""
+        moved = (positions[:, :, skipped] != positions[:, :, -1]).any(-1)
+        height = self.point.guide + self.point.correction
+        # Within one mode the log density varies by about sqrt(d / 2); what lies far below carries no mass.
+        floor = height.median(1, keepdim=True).values - 10 - 4 * positions.shape[-1] ** 0.5
+        rows, donors = torch.arange(len(height))[:, None], healthy_donors(moved & (height > floor))
+        positions, gradients = positions[rows, donors, skipped:], gradients[rows, donors, skipped:]
+        self.length = LENGTH * self.dynamics.retune(positions.flatten(1, 2), gradients.flatten(1, 2))
+        self.point = self.dynamics.place(positions[:, :, -1])
+
+
+def healthy_donors(healthy: Tensor) -> Tensor:
+    """For each chain (D, C), itself if it is healthy and otherwise a healthy chain of the same data set."""
+    own = torch.arange(healthy.shape[1], device=healthy.device).expand_as(healthy)
+    first = healthy.int().argsort(dim=1, descending=True, stable=True)
+    count = healthy.sum(1, keepdim=True)
+    return own.where(healthy | (count == 0), first.gather(1, own % count.clamp(min=1)))

@@ -1,0 +1,116 @@
+import errno
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from deepfid import Doubt, StorageError
+from deepfid.files.run_folder import claim_folder, is_finished, read_run, write_fits
+from deepfid.report import page
+from tests.fitted import HOSTILE, hostile_groups, line_fit, location_fit
+
+
+@pytest.fixture(autouse=True)
+def no_figures(monkeypatch):
+    """Drawing is most of the time of a save, and has its own tests."""
+    monkeypatch.setattr(page, "sections", lambda *_: [])
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_run_reads_back_exactly(tmp_path):
+    doubt = Doubt("test", "Something is off.", "Look at it.")
+    other = replace(line_fit(), method="afc", warnings=[doubt], diagnostics={"ess": 10.0, "rhat": float("nan")})
+    write_fits(tmp_path, [line_fit(), other], 0.8, extra={"overrides": ["a=1"]})
+    run = read_run(tmp_path)
+    expected = pd.concat([line_fit().summary(0.8), other.summary(0.8)], ignore_index=True)
+    pd.testing.assert_frame_equal(run.summary, expected, check_exact=True, check_dtype=False)
+    assert list(run.samples) == ["method", "a", "b", "sigma"]
+    assert list(run.samples.query("method == 'afc'")["b"]) == list(other.samples["b"])
+    assert run.warnings == ["[test] Method afc: Something is off. Look at it."]
+    assert run.coverage is None
+    record = json.loads((tmp_path / "run.json").read_text(), parse_constant=pytest.fail)
+    assert (record["format"], record["seed"], record["overrides"]) == (1, 0, ["a=1"])
+    assert {"deepfid", "torch"} <= set(record["versions"])
+    assert record["diagnostics"]["afc"] == {"ess": 10.0, "rhat": None}
+
+
+def test_hostile_names_are_guarded_on_disk_and_restored_on_reading(tmp_path):
+    run = read_run(write_fits(tmp_path, hostile_groups()))
+    for name in ("summary.csv", "samples.csv"):
+        cells = pd.read_csv(tmp_path / name, header=None, dtype=str).stack()
+        assert "'=1+1" in set(cells)
+        assert not cells.str.startswith("=").any()
+    assert list(run.summary["group"].unique()) == list(run.samples["group"].unique()) == list(hostile_groups())
+    assert HOSTILE[1] in run.samples
+    assert run.record["seed"] == 0
+
+
+def test_a_study_alone_is_a_run_and_its_table_does_not_outlive_it(tmp_path):
+    check = location_fit().check_coverage(datasets=5, draws=200)
+    run = read_run(write_fits(tmp_path, [], coverage=check.study))
+    pd.testing.assert_frame_equal(run.coverage, check.table(), check_dtype=False)
+    assert run.summary.empty
+    assert read_run(write_fits(tmp_path, line_fit(), overwrite=True)).coverage is None
+
+
+@pytest.mark.parametrize(("name", "message"), [("run.json", "an earlier run"), ("samples.csv", "samples.csv")])
+def test_nothing_is_overwritten_unasked(tmp_path, name, message):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(StorageError, match=message):
+        write_fits(tmp_path, line_fit())
+    assert contents(tmp_path) == {name: b"mine"}
+    with pytest.raises(StorageError, match="Cannot write"):
+        claim_folder(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("failure", "raised"),
+    [(OSError(errno.ENOSPC, "No space left on device"), StorageError), (KeyboardInterrupt(), KeyboardInterrupt)],
+)
+def test_a_full_disk_or_an_interruption_leaves_the_earlier_run(tmp_path, monkeypatch, failure, raised):
+    before = contents(write_fits(tmp_path, location_fit()))
+
+    def write_part(path, text, **_):
+        path.write_bytes(text[:10].encode())
+        raise failure
+
+    monkeypatch.setattr(Path, "write_text", write_part)
+    with pytest.raises(raised):
+        write_fits(tmp_path, line_fit(), overwrite=True)
+    assert contents(tmp_path) == before
+
+
+def test_a_save_stopped_while_renaming_is_not_whole_and_can_be_run_again(tmp_path, monkeypatch):
+    rename = Path.replace
+
+    def stop_at_report(source, target):
+        if target == tmp_path / "report.html":
+            raise KeyboardInterrupt
+        return rename(source, target)
+
+    write_fits(tmp_path, location_fit())
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", stop_at_report)
+        write_fits(tmp_path, line_fit(), overwrite=True)
+    assert not is_finished(tmp_path)
+    with pytest.raises(StorageError, match="no finished run"):
+        read_run(tmp_path)
+    assert set(contents(write_fits(tmp_path, line_fit()))) == {"summary.csv", "samples.csv", "report.html", "run.json"}
+
+
+@pytest.mark.parametrize(("text", "message"), [('{"format": 1, "warn', "not a run"), ('{"format": 2}', "Upgrade")])
+def test_a_damaged_or_newer_record_is_refused(tmp_path, text, message):
+    (tmp_path / "run.json").write_text(text)
+    with pytest.raises(StorageError, match=message):
+        read_run(tmp_path)
+
+
+def test_a_folder_of_format_1_still_reads():
+    run = read_run(Path(__file__).parents[1] / "samples" / "run-1")
+    assert list(run.summary["parameter"]) == list(run.coverage["parameter"]) == ["mu"]
+    assert run.samples["mu"].median() == pytest.approx(run.summary["median"].item())

@@ -1,0 +1,52 @@
+import csv
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from deepfid.files.text import csv_cell, file_name, from_csv_cell, latex, markdown, write_csv
+
+
+def test_a_csv_keeps_formulas_as_text_and_numbers_exact(tmp_path):
+    texts = ["=1+1", "+a", "-b", "@c", " =d", "\t=e", "f\r=g", "-5", "plain"]
+    numbers = -np.random.default_rng(0).exponential(size=len(texts)) * 1e-9
+    write_csv(pd.DataFrame({"=name": texts, "value": numbers}), tmp_path / "t.csv")
+    with (tmp_path / "t.csv").open(newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header == ["'=name", "value"]
+    assert [row[0] for row in rows] == ["'" + text for text in texts[:6]] + texts[6:]
+    assert [float(row[1]) for row in rows] == list(numbers)
+
+
+@given(st.text("'=+-@ \t1.ea"))
+def test_the_csv_guard_can_be_undone(text):
+    assert from_csv_cell(csv_cell(text)) == text
+
+
+@pytest.mark.parametrize(
+    ("escape", "text", "escaped"),
+    [
+        (latex, "a_b% $x$ & #1", r"a\_b\% \$x\$ \& \#1"),
+        (latex, r"\input{x}^~", r"\textbackslash{}input\{x\}\textasciicircum{}\textasciitilde{}"),
+        (latex, "[1]\n<b>", r"{[}1{]} \textless{}b\textgreater{}"),
+        (markdown, "a|b\n<script> $x$ *c*", r"a\|b \<script\> \$x\$ \*c\*"),
+    ],
+)
+def test_markup_is_escaped(escape, text, escaped):
+    assert escape(text) == escaped
+
+
+@given(st.text(), st.text())
+def test_file_names_are_harmless_and_distinct(first, second):
+    assert re.fullmatch(r"\w[\w-]*", file_name(first))
+    assert (file_name(first) == file_name(second)) == (first == second)
+
+
+def test_file_names_stay_plain_when_they_can():
+    assert file_name("données_1") == "données_1"
+    assert file_name("../x").startswith("x-")
+    assert file_name("NUL") != "NUL"
+    assert len(file_name("é" * 500).encode()) < 100
