@@ -19,13 +19,20 @@ out: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S_%f}
 overwrite: false       # true replaces an earlier run in the output folder
 cache: outputs/cache   # encoders and unfinished studies; null keeps none
 
-# The observed data: the first of file, values and truth that is set.
+# The observed data: the first of file, values, truth and example that is set.
 data:
   file: null
   column: null         # needed when the file has several columns of numbers
-  drop_missing: false
+  drop_invalid: false  # true leaves out rows with a missing or bad value
+  sheet: null          # these six are found from the file unless given
+  delimiter: null
+  decimal: null
+  encoding: null
+  skip: null
+  names: null
   values: null
   truth: null          # simulate the data at these parameter values
+  example: null        # values that come with the model
 
 afc:
   eps: null            # the threshold on the distance; null keeps a share instead
@@ -42,10 +49,10 @@ training:
   ranges: null         # {name: [low, high]}; a parameter left out gets its range from a pilot fit
   simulations: null    # null is 20,000, or fewer for large data sets
   validation: 0.2
-  epochs: 60
-  patience: 15         # epochs with no gain on the validation data; null never stops early
+  epochs: 20
+  patience: 10         # epochs with no gain on the validation data; null never stops early
   batch: 256
-  rate: 0.01
+  rate: 0.02
   anneal: true
   seed: 0              # apart from `seed`, so that a sweep over seeds trains once
   family: null         # model arguments to train over, such as [{size: 20}, {size: 100}]
@@ -68,6 +75,13 @@ hydra:
     chdir: false
   # A job writes .hydra/ itself, once it knows that the folder holds no earlier run.
   output_subdir: null
+  # Notes and warnings go to standard error, and results alone to standard output.
+  job_logging:
+    handlers:
+      errors: {class: logging.StreamHandler, stream: "ext://sys.stderr"}
+    root: {level: WARNING, handlers: [errors]}
+    loggers:
+      deepfid: {level: INFO}
   callbacks:
     guard:
       _target_: deepfid.commands.job_folder.SweepGuard

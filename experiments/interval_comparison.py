@@ -100,7 +100,9 @@ def profile(design: Design, y: np.ndarray) -> np.ndarray:
     return np.array([[ends[name][0][1], ends[name][-1][1]] for name in design.truth])
 
 
-def one_by_one(method: Callable[..., np.ndarray], design: Design, observed: np.ndarray, seed: int) -> np.ndarray:
+def one_by_one(
+    method: Callable[..., np.ndarray], design: Design, observed: np.ndarray, seed: int
+) -> np.ndarray:
     """Intervals from a method that takes one data set and needs no seed; NaN where it raises."""
     intervals = np.full((len(observed), len(design.truth), 2), np.nan)
     for interval, y in zip(intervals, observed, strict=True):

@@ -1,9 +1,11 @@
 """Small fits with known answers, made once for all the tests of results, figures, files and the report."""
 
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 from scipy import stats
 from torch.distributions import Normal
@@ -58,5 +60,19 @@ def hostile_groups():
     rng = np.random.default_rng(2)
     script, formula, percent, dollars, path, *_ = HOSTILE
     x = np.tile(np.arange(6.0), 3)
-    frame = pd.DataFrame({script: x, dollars: 2 * x + rng.normal(size=18), percent: np.repeat([script, formula, path], 6)})
+    frame = pd.DataFrame(
+        {script: x, dollars: 2 * x + rng.normal(size=18), percent: np.repeat([script, formula, path], 6)}
+    )
     return deepfid.fit_curve(f"`{dollars}` ~ `{formula}` * `{script}`", frame, {formula: 1}, 1000, by=percent)
+
+
+@contextmanager
+def small_disk():
+    """Make the operating system refuse, part way, to write any file longer than a few kilobytes."""
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4096, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)

@@ -1,33 +1,48 @@
 """How a command ends when it cannot finish: one message on standard error, and an exit code."""
 
-import sys
+import os
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NoReturn
 
-from deepfid.base.errors import DeepfidError, InputError
+from deepfid.base.errors import DeepfidError, InputError, StorageError
+from deepfid.commands.terminal import tell
 
 INTERRUPTED = 130
+# How PyTorch and the loader of shared libraries word a failed allocation.
+_NO_MEMORY = ("allocate", "bad_alloc", "out of memory", "failed to map segment")
 
 
 @contextmanager
 def reported_errors() -> Iterator[None]:
-    """Turn the failures that a user can mend into a message. Any other is a bug, and keeps its traceback."""
+    """Turn a failure into a message. DEEPFID_TRACEBACK=1 lets it through instead."""
     try:
         yield
-    except DeepfidError as error:
-        _leave(f"error: {error}", error.exit_code)
     except KeyboardInterrupt:
         _leave("interrupted. Run the same command to try again.", INTERRUPTED)
-    except (MemoryError, RuntimeError) as error:
-        # PyTorch reports a failed allocation as a plain RuntimeError.
-        if isinstance(error, RuntimeError) and not any(s in str(error) for s in ("allocate", "bad_alloc")):
+    except Exception as error:
+        if os.environ.get("DEEPFID_TRACEBACK"):
             raise
-        _leave("error: Memory ran out. Use fewer rows or draws, or allow more memory.", InputError.exit_code)
+        explained = _explained(error)
+        _leave(f"error: {explained}", explained.exit_code)
+
+
+def _explained(error: Exception) -> DeepfidError:
+    if isinstance(error, DeepfidError):
+        return error
+    if isinstance(error, MemoryError) or any(words in str(error) for words in _NO_MEMORY):
+        return InputError("Memory ran out.", "Use fewer rows or draws, or allow more memory.")
+    if isinstance(error, OSError) and error.strerror:
+        return StorageError(f"{error}.", "Check the path, its permissions and the free space.")
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return DeepfidError(
+        f"Unexpected {type(error).__name__} at {Path(place.filename).name}:{place.lineno}: {error}.",
+        "This is a bug in deepfid. Run again with DEEPFID_TRACEBACK=1 for the details to report.",
+    )
 
 
 def _leave(message: str, code: int) -> NoReturn:
-    # A message may quote a file, whose control characters must not reach the terminal.
-    shown = "".join(sign if sign.isprintable() or sign == "\n" else " " for sign in message)
-    print(f"deepfid: {shown}", file=sys.stderr)
+    tell(f"deepfid: {message}")
     raise SystemExit(code) from None

@@ -64,8 +64,8 @@ def _add_model(parser: ArgumentParser) -> None:
         help="a known noise scale (default: estimated)",
     )
     add("--df", type=_number, help="degrees of freedom of student noise (default 4)")
-    add("--column", metavar="NAME", help="the observations, for --family and --model", **several)
-    add("--by", metavar="COLUMN", help="fit each group of rows on its own")
+    add("--column", type=_name, metavar="NAME", help="the observations, for --family and --model", **several)
+    add("--by", type=_name, metavar="COLUMN", help="fit each group of rows on its own")
     add("--derive", type=_named, metavar="NAME=EXPRESSION", help='such as "half_life=log(2)/k"', **several)
 
 
@@ -82,6 +82,8 @@ def _add_inference(parser: ArgumentParser) -> None:
     add("--draws", type=int, default=4000, metavar="N", help="effective draws (default 4000)")
     add("--seed", type=int, default=0, metavar="N", help="(default 0)")
     add("--method", default="auto", metavar="NAME", help="auto (default), exact, afc, ...")
+    add("--eps", type=_number, help="the threshold of --method afc (default: keep the closest share)")
+    add("--device", metavar="NAME", help="auto (default), cpu or cuda")
     coverage = "simulate N data sets (default 200) at the estimate, and count the intervals that cover"
     add("--check-coverage", type=int, nargs="?", const=200, metavar="N", help=coverage)
 
@@ -122,11 +124,16 @@ def _refuse_repeats(pairs: list[tuple[str, Any]], where: str) -> None:
             raise InputError(f"{name!r} is given {count} times in {where}.", "Give it once.")
 
 
+def _name(text: str) -> str:
+    """A name as a formula or a header would give it."""
+    return unicodedata.normalize("NFC", " ".join(text.strip("`").split()))
+
+
 def _named(text: str) -> tuple[str, str]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not (name and equals and value):
         raise ArgumentTypeError(f"{text!r} is not NAME=VALUE; put no spaces around =")
-    return unicodedata.normalize("NFC", name.strip("`")), value
+    return _name(name), value
 
 
 def _number(text: str) -> float:
@@ -140,7 +147,7 @@ def _number_or_name(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
-        return text
+        return _name(text)
 
 
 def _named_number(text: str) -> tuple[str, float]:

@@ -39,6 +39,10 @@ class TensorBoardLog:
     def scalars(self, values: Mapping[str, float], step: int = 0) -> None:
         self._write(*(summary.scalar(tag, value) for tag, value in values.items()), step=step)
 
+    def diagnostics(self, group: str, figures: Mapping[str, Any]) -> None:
+        """Log those of a sampler's figures that are numbers, such as the acceptance rate."""
+        self.scalars({f"{group}/{name}": x for name, x in figures.items() if isinstance(x, int | float)})
+
     def distances(self, method: str, distances: np.ndarray) -> None:
         """Histograms of the distances and, since a threshold sits near their low end, of their logarithms."""
         finite = distances[np.isfinite(distances)]

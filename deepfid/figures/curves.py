@@ -24,7 +24,9 @@ def confidence_curves(
     figure, panels = style.new_figure(len(names))
     for axes, name in zip(panels, names, strict=True):
         series = {
-            index: frame[name].dropna().to_numpy() for index, frame in enumerate(samples.values()) if name in frame
+            index: frame[name].dropna().to_numpy()
+            for index, frame in enumerate(samples.values())
+            if name in frame
         }
         _draw(axes, series, level)
         axes.set_xlabel(style.label(name))

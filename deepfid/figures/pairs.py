@@ -28,11 +28,13 @@ def pair_plot(samples: pd.DataFrame) -> Figure:
     names = [name for name in samples.columns if name in ranked[:MOST_PARAMETERS]]
     side = len(names) - 1
     cell = style.PANEL if side == 1 else _CELL
-    figure = Figure(figsize=(cell[0] * side, cell[1] * side), facecolor="white", layout="none")
+    figure = style.blank_figure(side, side, cell)
     points = _thinned(samples)
     for (column, across), (row, up) in combinations(enumerate(names), 2):
         axes = style.add_panel(figure, row - 1, column, cell)
-        axes.plot(points[across], points[up], ".", ms=3, mew=0, alpha=0.35, c=style.PALETTE[0], rasterized=True)
+        axes.plot(
+            points[across], points[up], ".", ms=3, mew=0, alpha=0.35, c=style.PALETTE[0], rasterized=True
+        )
         axes.set(xlabel=style.label(across), ylabel=style.label(up))
         style.frame_draws(axes.xaxis, [samples[across].to_numpy()])
         style.frame_draws(axes.yaxis, [samples[up].to_numpy()])

@@ -28,7 +28,9 @@ def predictive_plot(fit: Fit, level: float = 0.9) -> Figure:
     across, name = _places(model)
     if len(finite):
         lower, upper = np.quantile(finite, tails(level), axis=0)
-        bars = axes.vlines(across, lower, upper, color=style.PREDICTION, linewidth=5, rasterized=len(across) > 500)
+        bars = axes.vlines(
+            across, lower, upper, color=style.PREDICTION, linewidth=5, rasterized=len(across) > 500
+        )
         lost = len(simulated) - len(finite)
         note = f" ({lost} of {len(simulated)} not finite)" if lost else ": a new data set"
         style.add_legend(figure, [bars], [f"{percent(level)} prediction{note}"])

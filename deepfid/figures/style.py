@@ -36,6 +36,16 @@ _LEFT, _RIGHT, _BOTTOM, _TOP = 0.72, 0.16, 0.6, 0.26
 _LEGEND_ROW = 0.2
 
 
+class Canvas(Figure):
+    """A figure that a notebook shows even though pyplot has never set up its display."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        with _rendering():
+            self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
 def line_style(index: int) -> dict:
     """Colour and dashes of the index-th series. Both change, so that a grey print can be read too."""
     return {"color": PALETTE[index % len(PALETTE)], "linestyle": DASHES[index % len(DASHES)]}
@@ -49,13 +59,18 @@ def label(text: object, longest: int = 40) -> str:
     return (" " if line.startswith("_") else "") + line.replace("$", r"\$")
 
 
+def blank_figure(rows: int, columns: int, size: tuple[float, float]) -> Figure:
+    """Room for a grid of panels that measure `size` inches each."""
+    return Canvas(figsize=(size[0] * columns, size[1] * rows), facecolor="white", layout="none")
+
+
 def new_figure(
     panels: int = 1, columns: int | None = None, size: tuple[float, float] = PANEL
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its styled axes, filled row by row. `size` is one panel's, in inches."""
     columns = min(columns or (2 if panels == 4 else 3 if panels <= 12 else 5), panels)
     rows = math.ceil(panels / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), facecolor="white", layout="none")
+    figure = blank_figure(rows, columns, size)
     return figure, [add_panel(figure, *divmod(index, columns), size) for index in range(panels)]
 
 
@@ -98,7 +113,10 @@ def frame_draws(axis: Axis, samples: Sequence[np.ndarray], level: float = 0.9) -
     """
     tail = min((1 - level) / 2, 0.05)
     points = np.array(
-        [np.quantile(sample[np.isfinite(sample)], [tail / 25, tail, 0.5, 1 - tail, 1 - tail / 25]) for sample in samples]
+        [
+            np.quantile(sample[np.isfinite(sample)], [tail / 25, tail, 0.5, 1 - tail, 1 - tail / 25])
+            for sample in samples
+        ]
     )
     far_low, low, middle, high, far_high = points.T
     if far_low.min() > 0 and (high / middle).max() > 8:
@@ -110,14 +128,15 @@ def frame_draws(axis: Axis, samples: Sequence[np.ndarray], level: float = 0.9) -
         axis.axes.set(**{"xlim" if axis is axis.axes.xaxis else "ylim": ends})
 
 
-def frame_data(axes: Axes, values: np.ndarray) -> None:
-    """Keep the vertical view within one span of the values, however far a heavy-tailed band reaches."""
+def frame_data(axes: Axes, values: np.ndarray, spans: float = 1.0) -> None:
+    """Keep the vertical view within so many spans of the values, however far a heavy-tailed band reaches."""
     low, high = np.nanmin(values), np.nanmax(values)
+    least, most = low - spans * (high - low), high + spans * (high - low)
     bottom, top = axes.get_ylim()
-    if low < high and (bottom < 2 * low - high or top > 2 * high - low):
+    if low < high and (bottom < least or top > most):
         margin = (high - low) / 10
         bottom, top = axes.dataLim.intervaly
-        axes.set_ylim(max(bottom - margin, 2 * low - high), min(top + margin, 2 * high - low))
+        axes.set_ylim(max(bottom - margin, least), min(top + margin, most))
 
 
 def use_logarithm(axis: Axis) -> None:
@@ -132,7 +151,9 @@ def draw_points(axes: Axes, across: np.ndarray, up: np.ndarray) -> None:
     """Every observation. Many become smaller and paler, and one image, so that the file stays small."""
     crowding = max(1.0, len(across) / 200)
     size, opacity = max(1.2, 4 / crowding**0.3), max(0.08, 0.9 / crowding**0.4)
-    axes.plot(across, up, "o", color=INK, ms=size, mew=0, alpha=opacity, zorder=3, rasterized=len(across) > 1000)
+    axes.plot(
+        across, up, "o", color=INK, ms=size, mew=0, alpha=opacity, zorder=3, rasterized=len(across) > 1000
+    )
 
 
 def save_figure(figure: Figure, stem: str | Path) -> list[Path]:

@@ -7,11 +7,13 @@ import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from deepfid.base.errors import DeepfidError, InputError, ModelError, suggest
+from deepfid.files.table import Table
 from deepfid.models.model import Model
 
 _EXPECTED = "The name must be that of a deepfid.Model, or of a function of the data that returns one."
@@ -37,16 +39,28 @@ class ModelFile:
             raise InputError(f"{self.path.name} does not define {self.name!r}.", suggest(self.name, known))
         self._defined = defined[self.name]
 
-    def build(self, frame: pd.DataFrame | None = None) -> Model:
-        """The model for these rows."""
+    @property
+    def takes_data(self) -> bool:
+        """Whether NAME is a function whose first argument has no default, or is called data or frame."""
+        if isinstance(self._defined, Model) or not callable(self._defined):
+            return False
+        with self._running():
+            first = next(iter(inspect.signature(self._defined).parameters.values()), None)
+        if first is None or first.kind not in (first.POSITIONAL_ONLY, first.POSITIONAL_OR_KEYWORD):
+            return False
+        return first.default is first.empty or first.name in ("data", "frame")
+
+    def build(self, frame: pd.DataFrame | None = None, /, **options: Any) -> Model:
+        """The model for these rows. `options` are further arguments of the function."""
         model = self._defined
         if callable(model) and not isinstance(model, Model):
+            data = [frame.reset_index(drop=True).copy()] if frame is not None and self.takes_data else []
             with self._running():
-                model = (
-                    model(frame.copy())
-                    if frame is not None and inspect.signature(model).parameters
-                    else model()
-                )
+                model = model(*data, **options)
+        elif options:
+            raise InputError(
+                f"{self.name} is not a function, so it takes no {', '.join(options)}.", _EXPECTED
+            )
         if not isinstance(model, Model):
             raise ModelError(
                 f"{self.name} in {self.path.name} gives a {type(model).__name__}.",
@@ -74,9 +88,28 @@ class ModelFile:
             sys.path.remove(folder)
 
 
-def load_model(reference: str, frame: pd.DataFrame | None = None) -> Model:
+def load_model(reference: str, frame: pd.DataFrame | None = None, /, **options: Any) -> Model:
     """The model that FILE.py:NAME gives for these rows."""
-    return ModelFile(reference).build(frame)
+    return ModelFile(reference).build(frame, **options)
+
+
+def model_data(
+    table: Table,
+    source: ModelFile,
+    columns: Sequence[str] = (),
+    drop_invalid: bool = False,
+    by: str | None = None,
+) -> tuple[pd.DataFrame, list[str]]:
+    """The rows for a user's model, and the columns that it simulates: by default the only one, or `y`."""
+    numeric = table.number_columns(apart_from=[by])
+    if not columns and len(numeric) > 1 and "y" in numeric:
+        table.note("The observations are the column 'y'. To fit another, name it with --column.")
+        columns = ["y"]
+    columns = list(columns) or [table.value_column(apart_from=[by])]
+    if not source.takes_data:
+        return table.numbers(columns, drop_invalid, by), columns
+    # Which other columns the function reads is unknown, so a row is dropped for a bad value in any of them.
+    return table.frame(columns + numeric if drop_invalid else columns, drop_invalid, by), columns
 
 
 def stacked(frame: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:

@@ -9,12 +9,13 @@ import json
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from filelock import FileLock
 
 from deepfid.base.atomic import write_text
 from deepfid.base.doubts import Doubt
@@ -29,6 +30,7 @@ FORMAT = 1
 RECORD = "run.json"
 FILES = ("summary.csv", "samples.csv", "coverage.csv", "report.html", RECORD)
 _STAGING = ".deepfid-writing-"
+_LOCK, _LOCK_SECONDS = ".deepfid-lock", 600
 _TEXT_COLUMNS = ("group", "method", "parameter")
 
 
@@ -78,27 +80,34 @@ def write_fits(
 
     outcome = Outcome.of(fits, level, coverage, warnings)
     folder = claim_folder(folder, overwrite)
-    with _storage_errors(folder):
+    with _storage_errors(folder), _locked(folder):
+        claim_folder(folder, overwrite)  # Another job may have held the lock first.
         staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
-    try:
-        write_csv(outcome.summary(), staging / "summary.csv")
-        write_csv(outcome.samples(), staging / "samples.csv")
-        if outcome.coverage is not None:
-            write_csv(outcome.coverage, staging / "coverage.csv")
-        write_text(staging / "report.html", render(outcome, title, figures))
-        if not overwrite and is_finished(folder):  # Another job got there in the meantime.
-            claim_folder(folder)
-        write_text(staging / RECORD, _record(outcome, extra or {}))
-    except BaseException:
-        shutil.rmtree(staging, ignore_errors=True)
-        raise
-    _publish(staging, folder)
+        try:
+            write_csv(outcome.summary(), staging / "summary.csv")
+            write_csv(outcome.samples(), staging / "samples.csv")
+            if outcome.coverage is not None:
+                write_csv(outcome.coverage, staging / "coverage.csv")
+            write_text(staging / "report.html", render(outcome, title, figures))
+            write_text(staging / RECORD, _record(outcome, extra or {}))
+        except BaseException as error:
+            shutil.rmtree(staging, ignore_errors=True)
+            if isinstance(error, StorageError) and isinstance(error.__cause__, OSError):
+                raise error.__cause__ from None  # The message should name the folder, not the staging one.
+            raise
+        _publish(staging, folder)
     return folder
 
 
 def _record(outcome: Outcome, extra: Mapping[str, Any]) -> str:
     fits = [
-        {"method": fit.method, "group": fit.group, "reason": fit.reason, "seed": fit.seed, "draws": len(fit.samples)}
+        {
+            "method": fit.method,
+            "group": fit.group,
+            "reason": fit.reason,
+            "seed": fit.seed,
+            "draws": len(fit.samples),
+        }
         for fit in outcome.fits
     ]
     record = {
@@ -115,15 +124,25 @@ def _record(outcome: Outcome, extra: Mapping[str, Any]) -> str:
 
 
 def _publish(staging: Path, folder: Path) -> None:
-    with _storage_errors(folder):
-        (folder / RECORD).unlink(missing_ok=True)
-        for name in FILES:
-            if (staging / name).exists():
-                (staging / name).replace(folder / name)
-            else:
-                (folder / name).unlink(missing_ok=True)  # The earlier run's coverage is not this run's.
+    (folder / RECORD).unlink(missing_ok=True)
+    for name in FILES:
+        if (staging / name).exists():
+            (staging / name).replace(folder / name)
+        else:
+            (folder / name).unlink(missing_ok=True)  # The earlier run's coverage is not this run's.
     for remains in folder.glob(f"{_STAGING}*"):
         shutil.rmtree(remains, ignore_errors=True)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Let one job at a time save here, so that the folder never mixes the files of two."""
+    with FileLock(folder / _LOCK, timeout=_LOCK_SECONDS):
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                (folder / _LOCK).unlink()
 
 
 @contextmanager
@@ -133,7 +152,7 @@ def _storage_errors(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise StorageError(
             f"Cannot write to the folder {folder}: {error.strerror or error}.",
-            "Check the path, its permissions and the free space.",
+            "Check the path, its permissions and the free space, then run again.",
         ) from error
 
 
@@ -161,11 +180,14 @@ def read_run(folder: str | Path) -> Run:
         record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
         if record["format"] > FORMAT:
             raise StorageError(
-                f"{folder} has format {record['format']}, and this deepfid reads up to {FORMAT}.", "Upgrade deepfid."
+                f"{folder} has format {record['format']}, and this deepfid reads up to {FORMAT}.",
+                "Upgrade deepfid.",
             )
         warnings = [Doubt.from_dict(entry) for entry in record["warnings"]]
     except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
-        raise StorageError(f"{folder / RECORD} is not a run's record ({error!r}).", "Run the job again.") from error
+        raise StorageError(
+            f"{folder / RECORD} is not a run's record ({error!r}).", "Run the job again."
+        ) from error
     coverage = _read_csv(folder / "coverage.csv") if (folder / "coverage.csv").exists() else None
     return Run(folder, record, warnings, _read_csv(folder / "summary.csv"), coverage)
 
@@ -175,7 +197,9 @@ def _read_csv(path: Path) -> pd.DataFrame:
         # Converters keep a group called NA or 007 as it was written.
         header = pd.read_csv(path, nrows=0).columns
         leading = header[: header.get_loc("method") + 1] if path.name == "samples.csv" else _TEXT_COLUMNS
-        frame = pd.read_csv(path, converters=dict.fromkeys(leading, from_csv_cell), float_precision="round_trip")
+        frame = pd.read_csv(
+            path, converters=dict.fromkeys(leading, from_csv_cell), float_precision="round_trip"
+        )
     except (OSError, ValueError, KeyError) as error:
         raise StorageError(f"{path} cannot be read ({error!r}).", "Run the job again.") from error
     return frame.rename(columns=from_csv_cell)

@@ -1,25 +1,27 @@
 """Tables as people save them: CSV, TSV, whitespace tables and xlsx.
 
 Cells stay text until a column is asked for, so a fault in a column that the fit does not use does no
-harm. What the reader skips or assumes goes in `Table.notes`; what is ambiguous is refused.
+harm. What the reader skips or assumes goes in `Table.notes`, and rows dropped on request in
+`Table.doubts`; what is ambiguous is refused.
 """
 
 import itertools
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from deepfid.base import limits
+from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 from deepfid.files.table_layout import HEAD_LINES, Layout, filled_width, find_layout
 from deepfid.files.table_numbers import Marks, is_number, marks_shown, read_numbers, tidy
 from deepfid.files.table_rows import WHITESPACE, rows
 from deepfid.files.table_text import as_utf8, read_bytes, too_large
 from deepfid.files.table_xlsx import is_workbook, sheet_as_text
-from deepfid.models.columns import listing
+from deepfid.models.columns import dropped_rows, listing
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 _ROW_NUMBERS = ("column 1", "rownames", "index", "Unnamed: 0")
@@ -71,6 +73,7 @@ class Table:
 
     def __init__(self, text: bytes, layout: Layout, decimal: str | None, notes: list[str]) -> None:
         self.notes = notes
+        self.doubts: list[Doubt] = []
         self.lines: list[int] = []
         self._layout = layout
         self._marks = Marks(decimal, _likely_mark(layout))
@@ -92,17 +95,25 @@ class Table:
                 self._names[i] = f"column {i + 1}"
         self.columns = [name for name in self._names if name]
 
-    def numbers(self, columns: Sequence[str], drop_invalid: bool = False) -> pd.DataFrame:
-        """These columns as finite floats, indexed by line. A bad value is an error, or drops its row."""
+    def numbers(
+        self, columns: Sequence[str], drop_invalid: bool = False, by: str | None = None
+    ) -> pd.DataFrame:
+        """These columns as finite floats, indexed by line. A bad value is an error, or drops its row.
+
+        The column `by` comes along as text, and must name a group on every row.
+        """
         values = {column: self._read(column) for column in columns}
         frame = pd.DataFrame(values, index=pd.Index(self.lines, name="line"))
         invalid = ~np.isfinite(frame.to_numpy(dtype=float))
+        if by is not None and by not in frame:
+            frame[by] = self.labels(by)
+            invalid = np.column_stack([invalid, frame[by] == ""])
         bad = invalid.any(axis=1)
         if bad.any() and (not drop_invalid or bad.all()):
             row = int(bad.argmax())
             raise self._bad_value(row, frame.columns[invalid[row].argmax()], int(bad.sum()))
-        if bad.any():
-            self._note(f"Dropped {bad.sum():,} row(s) with a bad value: {listing('line', frame.index[bad])}.")
+        if bad.any() and (doubt := dropped_rows(frame, bad)) not in self.doubts:
+            self.doubts.append(doubt)
         return frame[~bad]
 
     def labels(self, column: str) -> pd.Series:
@@ -111,33 +122,42 @@ class Table:
         spelling = {cell: _one_spelling(cell) for cell in set(cells)}
         return pd.Series([spelling[cell] for cell in cells], pd.Index(self.lines, name="line"), name=column)
 
-    def frame(self, checked: Sequence[str] = (), drop_invalid: bool = False) -> pd.DataFrame:
+    def frame(
+        self, checked: Sequence[str] = (), drop_invalid: bool = False, by: str | None = None
+    ) -> pd.DataFrame:
         """Every column, as floats if it is mostly numbers and as text otherwise.
 
-        The `checked` columns are read as `numbers` reads them. Elsewhere a bad value is NaN, with a note.
+        `checked` and `by` are read as `numbers` reads them. Elsewhere a bad value is NaN, with a note.
         """
-        kept = self.numbers(checked, drop_invalid).index
-        frame = pd.DataFrame(index=kept)
+        kept = self.numbers(checked, drop_invalid, by)
+        columns = {}
         for column in self.columns:
-            if column not in checked and not self._holds_numbers(column):
-                frame[column] = self.labels(column)
+            if column in kept or not self._holds_numbers(column):
+                columns[column] = kept[column] if column in kept else self.labels(column)[kept.index]
                 continue
-            frame[column] = pd.Series(self._read(column), self.lines)
-            if len(bad := kept[~np.isfinite(frame[column].to_numpy())]):
-                self._note(f"Column {column!r} has no finite number on {listing('line', bad)}.")
-        return frame
+            columns[column] = pd.Series(self._read(column), self.lines)[kept.index]
+            if len(bad := kept.index[~np.isfinite(columns[column].to_numpy())]):
+                self.note(f"Column {column!r} has no finite number on {listing('line', bad)}.")
+        return pd.DataFrame(columns, kept.index)
 
-    def value_column(self, apart_from: str | None = None) -> str:
-        """The table's only column of numbers, row numbers aside."""
-        found = [name for name in self.columns if name != apart_from and self._holds_numbers(name)]
-        if len(found) > 1 and found[0] in _ROW_NUMBERS:
-            found = found[1:]
+    def number_columns(self, apart_from: Collection[str | None] = ()) -> list[str]:
+        """The columns that are mostly numbers, row numbers aside."""
+        found = [name for name in self.columns if name not in apart_from and self._holds_numbers(name)]
+        return found[1:] if len(found) > 1 and found[0] in _ROW_NUMBERS else found
+
+    def value_column(self, apart_from: Collection[str | None] = ()) -> str:
+        """The table's only column of numbers."""
+        found = self.number_columns(apart_from)
         if len(found) != 1:
             raise InputError(
                 f"The table has {len(found)} columns of numbers.",
                 f"Name the one to fit with --column: {', '.join((found or self.columns)[:20])}.",
             )
         return found[0]
+
+    def note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
 
     def _holds_numbers(self, column: str) -> bool:
         cells = [cell for cell in self._cells(column)[:HEAD_LINES] if cell.strip()]
@@ -171,7 +191,7 @@ class Table:
             (joined, "A quoted cell runs on to the next line"),
         ):
             if lines:
-                self._note(f"{what}: {listing('line', lines)}.")
+                self.note(f"{what}: {listing('line', lines)}.")
 
     def _cells(self, column: str) -> list[str]:
         name = _one_spelling(column)
@@ -186,7 +206,7 @@ class Table:
     def _read(self, column: str) -> np.ndarray:
         values, mark = read_numbers(self._cells(column), self._marks, column, self.lines)
         if mark == "," and self._marks.stated is None:
-            self._note("Commas in numbers were read as decimal marks.")
+            self.note("Commas in numbers were read as decimal marks.")
         return values
 
     def _bad_value(self, row: int, column: str, count: int) -> InputError:
@@ -207,10 +227,6 @@ class Table:
                 f"If this line is the header, give --skip {line - 1}. If it holds units, remove it, {_DROP}"
             )
         return InputError(f"Line {line}, column {column!r}: {problem}.{others}", remedy)
-
-    def _note(self, note: str) -> None:
-        if note not in self.notes:
-            self.notes.append(note)
 
 
 def _likely_mark(layout: Layout) -> str | None:

@@ -35,10 +35,10 @@ class Training:
     ranges: Mapping[str, Sequence[float]] | None = None
     simulations: int | None = None
     validation: float = 0.2
-    epochs: int = 60
-    patience: int | None = 15
+    epochs: int = 20
+    patience: int | None = 10
     batch: int = 256
-    rate: float = 0.01
+    rate: float = 0.02
     anneal: bool = True
     seed: int = 0
     checkpoints: str | Path | None = None

@@ -39,18 +39,22 @@ def numeric_columns(
     if not bad.any():
         return numbers, []
     if drop_invalid and not bad.all():
-        dropped = listing(_row_word(frame), frame.index[bad])
-        message = f"{bad.sum():,} of {len(frame):,} rows had a bad value and were left out: {dropped}."
-        remedy = (
-            "Check why they are missing: leaving out values below a detection limit, say, biases the fit."
-        )
-        return numbers[~bad], [Doubt("dropped-rows", message, remedy)]
+        return numbers[~bad], [dropped_rows(frame, bad)]
     row = int(bad.argmax())
     column = numbers.columns[invalid[row].argmax()]
     raise InputError(
         f"In {row_name(frame, row)}, column {column!r}: {str(frame[column].iloc[row])[:40]!r} is not a "
         f"finite number. {bad.sum():,} of {len(frame):,} rows have a bad value.",
         "Correct the data." if bad.all() else "Correct it, or leave such rows out with drop_invalid=True.",
+    )
+
+
+def dropped_rows(frame: pd.DataFrame, bad: np.ndarray) -> Doubt:
+    dropped = listing(_row_word(frame), frame.index[bad])
+    return Doubt(
+        "dropped-rows",
+        f"Dropped {bad.sum():,} of {len(frame):,} rows for a bad value: {dropped}.",
+        "Check why they are missing: leaving out values below a detection limit, say, biases the fit.",
     )
 
 

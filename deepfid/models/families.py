@@ -7,6 +7,7 @@ weibull     scale * exp(-z / shape)                z Gumbel, since exp(-z) is ex
 gev         mu + sigma * (exp(xi * z) - 1) / xi    z Gumbel; xi > 0 is a heavy upper tail
 """
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -124,6 +125,10 @@ def family(name: str, values: Any, start: starts.Start | None = None) -> Family:
     parameters |= {key: starts.positive(key, parameters[key]) for key in _POSITIVE if key in parameters}
     starts.require_rows(len(x), parameters)
     return Family(name, len(x), parameters)
+
+
+def parameter_names(name: str) -> list[str]:
+    return list(inspect.signature(_recipe(name).simulate).parameters)[1:]
 
 
 def _recipe(name: str) -> _Recipe:

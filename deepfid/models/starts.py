@@ -1,7 +1,7 @@
 """The `start` argument of a curve or a family: a number or a Parameter for each name."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, replace
 from math import inf
 from numbers import Real
@@ -35,7 +35,7 @@ def positive(name: str, parameter: Parameter) -> Parameter:
     return replace(parameter, lower=max(parameter.interval[0], 0.0))
 
 
-def require_known(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:
+def require_known(given: Collection[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
             raise InputError(f"There is no parameter {name!r}.", suggest(name, known))

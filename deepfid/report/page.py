@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 from deepfid.base.atomic import write_text
 from deepfid.figures.style import to_svg
+from deepfid.report.account import account
 from deepfid.report.sections import sections
 from deepfid.results.digits import percent
-from deepfid.results.fit import Fit
 from deepfid.results.outcome import Outcome, package_versions
 
 
@@ -28,7 +28,10 @@ def write_report(path: str | Path, fits: Any, level: float = 0.9, coverage: Any 
 def render(outcome: Outcome, title: str | None = None, figures: Mapping[str, Figure] | None = None) -> str:
     """The page as text. `figures`, by caption, come after the report's own."""
     environment = Environment(
-        loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+        loader=FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
     )
     environment.filters["image"] = _image
     page = environment.get_template("report.html.jinja").render(
@@ -37,7 +40,7 @@ def render(outcome: Outcome, title: str | None = None, figures: Mapping[str, Fig
         level=percent(outcome.level),
         estimates=outcome.cells(),
         sections=sections(outcome, figures or {}),
-        methods=[_method(fit) for fit in outcome.fits],
+        methods=[account(fit) for fit in outcome.fits],
         versions=package_versions(),
     )
     # A file name that is not valid Unicode must not cost a run its results.
@@ -51,14 +54,3 @@ def _title(outcome: Outcome) -> str:
 
 def _image(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(to_svg(figure)).decode()
-
-
-def _method(fit: Fit) -> dict[str, Any]:
-    facts = {"seed": fit.seed, **fit.diagnostics}
-    shown = {
-        name.replace("_", " "): f"{value:.4g}" if isinstance(value, float) else value
-        for name, value in facts.items()
-        if isinstance(value, str | int | float)
-    }
-    heading = fit.heading if fit.group is None else f"Group {fit.group}. {fit.heading}"
-    return {"heading": heading, "reason": fit.reason, "facts": shown}

@@ -38,7 +38,11 @@ class Section:
 def sections(outcome: Outcome, figures: Mapping[str, Figure]) -> Iterator[Section]:
     """The sections that have something to show, in the page's order."""
     drawn = dict(islice(outcome.labelled().items(), MOST_FITS))
-    cut = f" The first {MOST_FITS} of {len(outcome.fits):,} fits are drawn." if len(drawn) < len(outcome.fits) else ""
+    cut = (
+        f" The first {MOST_FITS} of {len(outcome.fits):,} fits are drawn."
+        if len(drawn) < len(outcome.fits)
+        else ""
+    )
     if len(outcome.fits) == 1 and outcome.fits[0].group is None:
         drawn = {"": outcome.fits[0]}
     if simulated := {label: fit for label, fit in drawn.items() if fit.model is not None}:
@@ -50,7 +54,9 @@ def sections(outcome: Outcome, figures: Mapping[str, Figure]) -> Iterator[Sectio
     if outcome.coverage is not None:
         yield _coverage(outcome)
     if figures:
-        yield Section("figures", "Further figures", "", {name: {name: x} for name, x in figures.items()}, "whole")
+        yield Section(
+            "figures", "Further figures", "", {name: {name: x} for name, x in figures.items()}, "whole"
+        )
 
 
 def _data(fits: Mapping[str, Fit], level: float, cut: str) -> Section:
@@ -58,7 +64,7 @@ def _data(fits: Mapping[str, Fit], level: float, cut: str) -> Section:
     pictures = {label: {"The data with the fit": fit.plot(level)} for label, fit in fits.items()}
     for label, fit in fits.items():
         if isinstance(fit, CurveFit):
-            pictures[label]["The residuals"] = residual_plot(fit)
+            pictures[label]["The residuals"] = residual_plot(fit, level)
             note = (
                 "The confidence band holds the true curve, and the wider prediction band a new observation, "
                 "each at one point at a time. The residuals should show no pattern."
@@ -77,18 +83,24 @@ def _curves(outcome: Outcome) -> Section:
             columns = {label: frame[name].to_numpy() for label, frame in samples.items()}
             pictures[f"The intervals of {name}"] = interval_plot(name, columns, level)
     if len(fits) > _MOST_OVERLAID:
-        return Section("curves", "Intervals compared", f"Medians and {percent(level)} intervals.", {"": pictures})
-    note = "A horizontal line at any level cuts a curve at the ends of that level's interval. The tip is the median."
+        return Section(
+            "curves", "Intervals compared", f"Medians and {percent(level)} intervals.", {"": pictures}
+        )
+    note = "A horizontal line cuts a curve at the ends of the interval at that level. The tip is the median."
     return Section("curves", "Confidence curves", note, {"": pictures})
 
 
 def _pairs(fits: Mapping[str, Fit], cut: str) -> Section:
     most = MOST_PAIRS if len(fits) == 1 else 3 if len(fits) <= _MOST_OVERLAID else 1
-    note = "Each point is a draw. Along a narrow ridge the data fix a combination better than either parameter."
+    note = (
+        "Each point is a draw. Along a narrow ridge the data fix a combination better than either parameter."
+    )
     pictures = {}
     for label, fit in fits.items():
         pairs = related_pairs(fit.samples[list(fit.names)])
-        pictures[label] = {f"{up} against {across}": pair_plot(fit.samples[[across, up]]) for across, up in pairs[:most]}
+        pictures[label] = {
+            f"{up} against {across}": pair_plot(fit.samples[[across, up]]) for across, up in pairs[:most]
+        }
     if any(len(pictures[label]) < len(fit.names) * (len(fit.names) - 1) // 2 for label, fit in fits.items()):
         note += " Only the most strongly related pairs are shown."
     return Section("pairs", "Parameter pairs", note + cut, pictures)
@@ -105,7 +117,8 @@ def _coverage(outcome: Outcome) -> Section:
         pictures.setdefault(group, {})[description] = calibration_plot(rows)
     note = (
         "How often the intervals held the truth on simulated data, with one standard error. Short data sets "
-        "ended with fewer draws than asked. This tests the method under the model, not the model against the data."
+        "ended with fewer draws than asked. This tests the method under the model, not the model against "
+        "the data."
     )
     if len(cases) > MOST_CALIBRATIONS:
         note += f" The first {MOST_CALIBRATIONS} of {len(cases):,} cases are drawn."

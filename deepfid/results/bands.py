@@ -10,19 +10,27 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
+from deepfid.base.errors import InputError
+from deepfid.models.curve import Curve
+from deepfid.models.curve_names import SIGMA
+from deepfid.models.noise import Noise
 from deepfid.results.summary import quantiles, tails
 
 # Values held at once, whatever the numbers of rows and draws.
 _VALUES = 4_000_000
-# Fresh noise makes a prediction band ragged, so few draws are each used several times.
+# Few draws are each used with several noise values, for the sake of the band's ends.
 _PREDICTIONS = 12_000
 
 
 def band(
-    values_at: Callable[[np.ndarray, pd.DataFrame], Tensor], theta: np.ndarray, points: pd.DataFrame, level: float
+    values_at: Callable[[np.ndarray, pd.DataFrame], Tensor],
+    theta: np.ndarray,
+    points: pd.DataFrame,
+    level: float,
 ) -> pd.DataFrame:
     """Median and interval, at each row of `points`, of `values_at(theta, points)`: (draws, rows)."""
     low, high = tails(level)
@@ -34,10 +42,34 @@ def band(
     return pd.DataFrame(np.concatenate(parts), points.index, ["median", "lower", "upper"])
 
 
-def repeated(theta: np.ndarray, rows: int) -> np.ndarray:
-    """The draws, repeated as often as a prediction band at this many rows needs and can afford."""
-    wanted = min(_PREDICTIONS, _VALUES // max(rows, 1))
-    return np.tile(theta, (math.ceil(max(wanted, 1) / len(theta)), 1))
+def prediction(
+    curve: Curve, theta: np.ndarray, points: pd.DataFrame, level: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    """The band of the curve plus noise.
+
+    The noise takes its evenly spaced quantiles in random order, and is the same at every point. That is
+    harmless to a pointwise band, makes it smooth, and frees each point from which others are asked for.
+    """
+    theta = np.tile(theta, (math.ceil(_PREDICTIONS / len(theta)), 1))
+    shares = torch.from_numpy((rng.permutation(len(theta)) + 0.5) / len(theta))
+    z = Noise(curve.scatter.distribution(1)).from_normal(torch.special.ndtri(shares)[:, None])
+
+    def observe(theta: np.ndarray, rows: pd.DataFrame) -> Tensor:
+        return curve.scatter.around(curve.mean(theta, rows), _scale(curve, theta, rows), z)
+
+    return band(observe, theta, points, level)
+
+
+def _scale(curve: Curve, theta: np.ndarray, rows: pd.DataFrame) -> Tensor:
+    if curve.scale_column is not None:
+        known = rows[curve.scale_column].to_numpy()
+        if known.min() <= 0:
+            cause = f"The scale in column {curve.scale_column!r} is {known.min():g} at one of the points."
+            raise InputError(cause, "Give each a positive standard deviation.")
+        return torch.tensor(known)
+    if curve.scatter.scale is None and SIGMA in curve.model.names:
+        return torch.from_numpy(theta[:, [curve.model.names.index(SIGMA)]])
+    return torch.tensor(curve.scatter.scale or curve.parameters[SIGMA].start, dtype=torch.float64)
 
 
 def thinned(theta: np.ndarray, rows: int) -> np.ndarray:
@@ -48,5 +80,7 @@ def thinned(theta: np.ndarray, rows: int) -> np.ndarray:
 def undefined(table: pd.DataFrame) -> list[Doubt]:
     """A band is NaN wherever the curve is undefined for any draw. Say so."""
     count = int(table.isna().any(axis=1).sum())
-    message = f"At {count:,} of {len(table):,} points the curve is undefined for some draws, so the band is NaN."
+    message = (
+        f"At {count:,} of {len(table):,} points the curve is undefined for some draws, so the band is NaN."
+    )
     return [Doubt("not-finite", message, "Ask for points inside the formula's domain.")] if count else []

@@ -41,7 +41,9 @@ class Calibration:
 
     def describe(self, level: float | None = None, warnings: bool = True) -> str:
         """The text that printing shows."""
-        return display.as_text(_HEADING, display.coverage_cells(self.table(level)), self.warnings if warnings else [])
+        return display.as_text(
+            _HEADING, display.coverage_cells(self.table(level)), self.warnings if warnings else []
+        )
 
     def __repr__(self) -> str:
         return self.describe()

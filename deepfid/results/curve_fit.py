@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -17,6 +17,7 @@ from deepfid.results import bands
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups, fit_groups
 from deepfid.results.infer import infer_quietly
+from deepfid.results.summary import check_level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,20 +32,22 @@ class CurveFit(Fit):
     def confidence_band(self, at: Any = None, level: float = 0.9) -> pd.DataFrame:
         """Where the true curve lies, at each row of `at` (by default the data). It narrows with more data."""
         points = self._points(at, self.curve.predictors)
-        return self._indexed(bands.band(self.curve.mean, self.theta, points, level), points)
+        return self._indexed(bands.band(self.curve.mean, self.theta, points, level), points, level)
 
     def prediction_band(self, at: Any = None, level: float = 0.9) -> pd.DataFrame:
-        """Where one new observation would fall, at each row of `at`. It never gets narrower than the noise."""
+        """Where one new observation would fall, at each row of `at`. It is always wider than the noise."""
         scale = [] if self.curve.scale_column is None else [self.curve.scale_column]
         points = self._points(at, [*self.curve.predictors, *scale])
-        simulate = partial(self.curve.simulate, rng=stream(self.seed, "prediction"))
-        return self._indexed(bands.band(simulate, bands.repeated(self.theta, len(points)), points, level), points)
+        band = bands.prediction(self.curve, self.theta, points, level, stream(self.seed, "prediction"))
+        return self._indexed(band, points, level)
 
     @cached_property
     def residuals(self) -> pd.DataFrame:
         """`observed`, `fitted` (the median of the curve over the draws) and their difference, by row."""
         frame = self.curve.frame
-        fitted = bands.band(self.curve.mean, bands.thinned(self.theta, len(frame)), frame, 0.5)["median"].to_numpy()
+        fitted = bands.band(self.curve.mean, bands.thinned(self.theta, len(frame)), frame, 0.5)[
+            "median"
+        ].to_numpy()
         columns = {"observed": self.observed, "fitted": fitted, "residual": self.observed - fitted}
         return pd.DataFrame(columns, frame.index)
 
@@ -54,11 +57,11 @@ class CurveFit(Fit):
 
         return band_plot(self, level)
 
-    def plot_residuals(self) -> "Figure":
-        """The residuals against the predictor, or against the fitted values if there are several."""
+    def plot_residuals(self, level: float = 0.9) -> "Figure":
+        """The same with the fitted curve subtracted, which shows a pattern or a narrow band best."""
         from deepfid.figures.bands import residual_plot
 
-        return residual_plot(self)
+        return residual_plot(self, level)
 
     def _points(self, at: Any, columns: list[str]) -> pd.DataFrame:
         if at is None:
@@ -67,15 +70,22 @@ class CurveFit(Fit):
             at = {columns[0]: np.atleast_1d(at)}
         return numeric_columns(at, columns)[0]
 
-    def _indexed(self, table: pd.DataFrame, points: pd.DataFrame) -> pd.DataFrame:
-        announce(bands.undefined(table))
+    def _indexed(self, table: pd.DataFrame, points: pd.DataFrame, level: float) -> pd.DataFrame:
+        announce([*bands.undefined(table), *check_level(level, self.effective_draws)])
         keys = [points[name] for name in self.curve.predictors]
         return table.set_index(keys) if keys else table
 
 
 @overload
 def fit_curve(
-    formula: str, frame: Any, start: Mapping[str, Any], draws: int = ..., seed: int = ..., *, by: str, **options: Any
+    formula: str,
+    frame: Any,
+    start: Mapping[str, Any],
+    draws: int = ...,
+    seed: int = ...,
+    *,
+    by: str,
+    **options: Any,
 ) -> Groups: ...
 @overload
 def fit_curve(

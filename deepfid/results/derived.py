@@ -26,7 +26,7 @@ def evaluate_quantity(name: str, quantity: Quantity, values: Mapping[str, np.nda
         result = evaluate(parse_expression(quantity), values).numpy()
     if result.shape != (draws,):
         raise InputError(
-            f"The quantity {name!r} has shape {result.shape}, and should have one value per draw: ({draws},).",
+            f"The quantity {name!r} has shape {result.shape}, not one value per draw: ({draws},).",
             "Compute it from the parameters element by element, with no sum or mean over the draws.",
         )
     return result
@@ -45,7 +45,9 @@ def check_finite(name: str, values: np.ndarray) -> list[Doubt]:
             "only the other draws, so its interval may cover less often than stated."
         )
     if infinite:
-        findings.append(f"{name} is infinite at {infinite:,} of {len(values):,} draws, which count in its tails.")
+        findings.append(
+            f"{name} is infinite at {infinite:,} of {len(values):,} draws, which count in its tails."
+        )
     return [Doubt("not-finite", " ".join(findings), remedy)] if findings else []
 
 
@@ -68,7 +70,11 @@ def _wanted(name: str, function: Callable[..., Any], known: Mapping[str, np.ndar
     except ValueError:
         raise InputError(f"The function for {name!r} names no arguments.", "Wrap it in a lambda.") from None
     for argument in arguments:
-        if argument.name not in known and argument.default is argument.empty and argument.kind != argument.VAR_KEYWORD:
+        if (
+            argument.name not in known
+            and argument.default is argument.empty
+            and argument.kind != argument.VAR_KEYWORD
+        ):
             cause = f"The function for {name!r} takes {argument.name!r}, which is not a parameter of the fit."
             raise InputError(cause, suggest(argument.name, known))
     if any(argument.kind == argument.VAR_KEYWORD for argument in arguments):

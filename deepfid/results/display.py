@@ -44,13 +44,17 @@ def coverage_cells(table: pd.DataFrame) -> Cells:
 def as_text(heading: str, cells: Cells, doubts: Sequence[Doubt] = ()) -> str:
     """Warnings, then a heading, then the cells in aligned columns."""
     blocks = [
-        textwrap.fill(f"Warning [{doubt.code}]: {doubt.message} {doubt.remedy}", _WIDTH, subsequent_indent="  ")
+        textwrap.fill(
+            f"Warning [{doubt.code}]: {doubt.message} {doubt.remedy}", _WIDTH, subsequent_indent="  "
+        )
         for doubt in doubts
     ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
     # A name must not be able to send control sequences to the terminal.
-    printable = (ch if ch.isprintable() or ch == "\n" else " " for ch in "\n".join([*blocks, heading, *lines]))
+    printable = (
+        ch if ch.isprintable() or ch == "\n" else " " for ch in "\n".join([*blocks, heading, *lines])
+    )
     return "".join(printable)
 
 
@@ -62,7 +66,9 @@ def as_html(heading: str, cells: Cells, doubts: Sequence[Doubt] = ()) -> str:
         for doubt in doubts
     )
     head = "".join(f"<th>{escape(cell)}</th>" for cell in cells[0])
-    body = "".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in cells[1:])
+    body = "".join(
+        "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in cells[1:]
+    )
     return (
         f'<div class="tex2jax_ignore mathjax_ignore">{notes}<p>{escape(heading)}</p>'
         f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"

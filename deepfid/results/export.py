@@ -12,7 +12,9 @@ def to_arviz(fit: Fit) -> Any:
     try:
         from arviz_base import from_dict
     except ImportError:
-        raise InputError("The export needs the package arviz-base.", "Install deepfid's arviz extra.") from None
+        raise InputError(
+            "The export needs the package arviz-base.", "Install deepfid's arviz extra."
+        ) from None
     # xarray would take a parameter named like a dimension for that dimension's labels, and lose its draws.
     if clashes := sorted({"chain", "draw"} & set(fit.samples)):
         raise InputError(f"ArviZ reserves the name {clashes[0]!r}.", "Give the parameter another name.")

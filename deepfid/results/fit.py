@@ -12,9 +12,10 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, suggest
 from deepfid.models.model import Model
-from deepfid.results import display, summary
+from deepfid.results import display
 from deepfid.results.checks import check_fit
 from deepfid.results.derived import Quantity, check_finite, evaluate_quantity
+from deepfid.results.summary import PValue, check_level, confidence_curve, p_value, summarize
 from deepfid.samplers.diagnostics import end_errors
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.plan import Plan
@@ -88,7 +89,12 @@ class Fit:
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """Mean, median and equal-tailed interval of each quantity: the rows of summary.csv."""
-        return summary.summarize(self.samples, self.method, level)
+        announce(check_level(level, self.effective_draws))
+        return summarize(self.samples, self.method, level)
+
+    def warnings_at(self, level: float) -> list[Doubt]:
+        """`warnings`, and one more if the draws are too few for intervals at this level."""
+        return [*self.warnings, *check_level(level, self.effective_draws)]
 
     def monte_carlo_error(self, level: float = 0.9) -> pd.DataFrame:
         """The standard error that the finite number of draws leaves in the ends of each interval."""
@@ -100,13 +106,13 @@ class Fit:
 
     def confidence_curve(self, name: str) -> pd.DataFrame:
         """Values of a quantity, each with the level of the interval that ends there."""
-        values, levels = summary.confidence_curve(self._defined(name)[0])
+        values, levels = confidence_curve(self._defined(name)[0])
         return pd.DataFrame({"value": values, "level": levels})
 
-    def p_value(self, name: str, null: float = 0.0, alternative: str = "two-sided") -> summary.PValue:
+    def p_value(self, name: str, null: float = 0.0, alternative: str = "two-sided") -> PValue:
         """Test a quantity against `null`. The alternative is "two-sided", "less" or "greater"."""
         values, effective = self._defined(name)
-        return summary.p_value(values, name, null, alternative, effective)
+        return p_value(values, name, null, alternative, effective)
 
     def derive(self, /, **quantities: Quantity) -> Self:
         """A fit with further quantities, such as `half_life="log(2)/k"` or `ratio=lambda a, b: a / b`.
@@ -165,17 +171,18 @@ class Fit:
 
     def cells(self, level: float = 0.9) -> display.Cells:
         """The summary as formatted text: a header, then a row per quantity."""
-        return display.estimates(self.summary(level), self.monte_carlo_error(level), self.least_squares)
+        table = summarize(self.samples, self.method, level)
+        return display.estimates(table, self.monte_carlo_error(level), self.least_squares)
 
     def describe(self, level: float = 0.9, warnings: bool = True) -> str:
         """The text that printing a fit shows, at any level."""
-        return display.as_text(self.heading, self.cells(level), self.warnings if warnings else [])
+        return display.as_text(self.heading, self.cells(level), self.warnings_at(level) if warnings else [])
 
     def __repr__(self) -> str:
         return self.describe()
 
     def _repr_html_(self) -> str:
-        return display.as_html(self.heading, self.cells(), self.warnings)
+        return display.as_html(self.heading, self.cells(), self.warnings_at(0.9))
 
     def plot(self, level: float = 0.9) -> "Figure":
         """The observations beside what the fitted model would produce."""
@@ -225,4 +232,6 @@ def _chosen(settings: Settings) -> dict[str, Any]:
     """The settings that define the procedure. How many draws to make, and where, is each call's own."""
     defaults = Settings.of(draws=settings.draws)
     names = [field.name for field in fields(settings) if field.name not in ("device", "progress")]
-    return {name: getattr(settings, name) for name in names if getattr(settings, name) != getattr(defaults, name)}
+    return {
+        name: getattr(settings, name) for name in names if getattr(settings, name) != getattr(defaults, name)
+    }

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from deepfid.base import limits
-from deepfid.base.doubts import Doubt
+from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.seeds import stream
 from deepfid.models.columns import as_frame, row_name
@@ -16,6 +16,10 @@ from deepfid.results import display
 from deepfid.results.derived import Quantity
 from deepfid.results.fit import Fit
 from deepfid.results.outcome import Outcome, labelled_doubts
+from deepfid.results.summary import check_level
+
+if TYPE_CHECKING:
+    from deepfid.results.calibration import Calibration
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +46,7 @@ class Groups(Mapping[str, Fit]):
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """Every group's summary, with a first column `group`."""
+        announce(check_level(level, min(fit.effective_draws for fit in self.values())))
         return Outcome.of(self, level).summary()
 
     def derive(self, /, **quantities: Quantity) -> "Groups":
@@ -50,19 +55,29 @@ class Groups(Mapping[str, Fit]):
 
     def describe(self, level: float = 0.9, warnings: bool = True) -> str:
         """The text that printing shows, at any level."""
-        return display.as_text(self._heading, Outcome.of(self, level).cells(), self.warnings if warnings else [])
+        outcome = Outcome.of(self, level)
+        return display.as_text(self._heading, outcome.cells(), outcome.warnings if warnings else [])
 
-    def report(self, path: str | Path, level: float = 0.9) -> Path:
+    def check_coverage(
+        self, datasets: int = 200, level: float = 0.9, **options: Any
+    ) -> dict[str, "Calibration"]:
+        """`Fit.check_coverage` for every group."""
+        return {group: fit.check_coverage(datasets, level, **options) for group, fit in self.items()}
+
+    def report(
+        self, path: str | Path, level: float = 0.9, coverage: Mapping[str, "Calibration"] | None = None
+    ) -> Path:
         """Write one self-contained HTML page for all groups."""
         from deepfid.report.page import write_report
 
-        return write_report(path, self, level)
+        return write_report(path, self, level, coverage)
 
     def __repr__(self) -> str:
         return self.describe()
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._heading, Outcome.of(self, 0.9).cells(), self.warnings)
+        outcome = Outcome.of(self, 0.9)
+        return display.as_html(self._heading, outcome.cells(), outcome.warnings)
 
     @property
     def _heading(self) -> str:
@@ -80,7 +95,9 @@ def fit_groups(data: Any, by: str, fit_rows: Callable[[pd.DataFrame, int], Fit],
     fits, errors = {}, {}
     for group, rows in frame.groupby(_group_names(frame, by).to_numpy(), sort=False):
         try:
-            fits[group] = replace(fit_rows(rows, int(stream(seed, "group", group).integers(2**31))), group=group)
+            fits[group] = replace(
+                fit_rows(rows, int(stream(seed, "group", group).integers(2**31))), group=group
+            )
         except DeepfidError as error:
             errors[group] = error
     if not fits:

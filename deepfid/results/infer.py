@@ -12,7 +12,9 @@ from deepfid.samplers.plan import make_plan
 from deepfid.samplers.settings import Settings
 
 
-def infer(model: Model, x: Any, method: str = "auto", draws: int = 4000, seed: int = 0, **options: Any) -> Fit:
+def infer(
+    model: Model, x: Any, method: str = "auto", draws: int = 4000, seed: int = 0, **options: Any
+) -> Fit:
     """About `draws` effective draws from the generalized fiducial distribution of the parameters, given `x`.
 
     `options` are the fields of `Settings`, such as `eps` or `device`. Every doubt about the result is in

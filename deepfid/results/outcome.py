@@ -35,7 +35,7 @@ class Outcome:
         if isinstance(fits, Fit):
             fits = [fits]
         listed = list(fits.values() if isinstance(fits, Mapping) else fits)
-        doubts = [*warnings, *getattr(fits, "failures", []), *labelled_doubts(listed)]
+        doubts = [*warnings, *getattr(fits, "failures", []), *labelled_doubts(listed, level)]
         studies = coverage if isinstance(coverage, Mapping) else {} if coverage is None else {None: coverage}
         tables, calibrations = [], {}
         for group, study in studies.items():
@@ -56,16 +56,24 @@ class Outcome:
 
     def summary(self) -> pd.DataFrame:
         """summary.csv. Grouped fits add a first column, `group`."""
-        frames = [_with_group(fit.summary(self.level), fit.group) for fit in self.fits]
+        frames = [
+            _with_group(summary.summarize(fit.samples, fit.method, self.level), fit.group)
+            for fit in self.fits
+        ]
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=summary.COLUMNS)
 
     def samples(self) -> pd.DataFrame:
         """samples.csv: the group if any, the method, then a column per quantity."""
         if not self.fits:
             return pd.DataFrame(columns=["method"])
-        keys = [_with_group(pd.DataFrame({"method": fit.method}, fit.samples.index), fit.group) for fit in self.fits]
+        keys = [
+            _with_group(pd.DataFrame({"method": fit.method}, fit.samples.index), fit.group)
+            for fit in self.fits
+        ]
         # Stacked apart and joined last, since a parameter may itself be called method or group.
-        parts = (pd.concat(frames, ignore_index=True) for frames in (keys, [fit.samples for fit in self.fits]))
+        parts = (
+            pd.concat(frames, ignore_index=True) for frames in (keys, [fit.samples for fit in self.fits])
+        )
         return pd.concat(parts, axis=1)
 
     def cells(self) -> display.Cells:
@@ -88,13 +96,14 @@ def about(subject: str, doubt: Doubt) -> Doubt:
     return Doubt(doubt.code, f"{subject}: {doubt.message}", doubt.remedy)
 
 
-def labelled_doubts(fits: Sequence[Fit]) -> list[Doubt]:
+def labelled_doubts(fits: Sequence[Fit], level: float | None = None) -> list[Doubt]:
     """The doubts of all fits. One that they all share is given once; any other names its fit."""
-    shared = set.intersection(*(set(fit.warnings) for fit in fits)) if fits else set()
+    raised = [fit.warnings if level is None else fit.warnings_at(level) for fit in fits]
+    shared = set.intersection(*map(set, raised)) if fits else set()
     doubts = []
-    for label, fit in zip(_labels(fits), fits, strict=True):
+    for label, fit, own in zip(_labels(fits), fits, raised, strict=True):
         subject = f"{'Method' if fit.group is None else 'Group'} {label}"
-        doubts += [doubt if doubt in shared else about(subject, doubt) for doubt in fit.warnings]
+        doubts += [doubt if doubt in shared else about(subject, doubt) for doubt in own]
     return list(dict.fromkeys(doubts))
 
 

@@ -61,7 +61,9 @@ def load(path: str | Path, model: Model | None = None) -> Fit:
     try:
         fit = _rebuild(stored, model)
     except (KeyError, TypeError, ValueError) as error:
-        raise StorageError(f"{path} does not hold a whole fit ({error!r}).", "Fit and save it again.") from error
+        raise StorageError(
+            f"{path} does not hold a whole fit ({error!r}).", "Fit and save it again."
+        ) from error
     if model is not None:
         _check_model(path, fit, model)
     announce(fit.warnings)
@@ -89,11 +91,15 @@ def _check_model(path: str | Path, fit: Fit, model: Model) -> None:
     checks = {
         "the parameters": (", ".join(fit.names), ", ".join(model.names)),
         "the number of observations": (len(fit.observed), model.size),
-        "the fingerprint of the simulator, its noise, starts and bounds": (fit.fingerprint, model.fingerprint()),
+        "the fingerprint of the simulator, its noise, starts and bounds": (
+            fit.fingerprint,
+            model.fingerprint(),
+        ),
     }
     for what, (expected, actual) in checks.items():
         if expected != actual:
             raise StorageError(
-                f"{path} was fitted with another model. For {what} it has {expected}; {model.name} has {actual}.",
+                f"{path} was fitted with another model. "
+                f"For {what} it has {expected}; {model.name} has {actual}.",
                 "Pass the model as it was, fit again with this one, or load the draws alone by passing none.",
             )

@@ -1,15 +1,20 @@
 """What equally weighted draws say about one quantity: intervals, confidence curves and p-values."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import share
+from deepfid.results.digits import percent
 
 COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper"]
 ALTERNATIVES = ("two-sided", "less", "greater")
+# With fewer effective draws beyond an end, the probability there is not known to within a half.
+_FEWEST_BEYOND = 4
 
 
 def tails(level: float) -> tuple[float, float]:
@@ -18,10 +23,32 @@ def tails(level: float) -> tuple[float, float]:
     return tail, 1 - tail
 
 
-def quantiles(values: np.ndarray, probabilities: object) -> np.ndarray:
-    """Quantiles along the first axis. Infinite draws keep their rank, where interpolation would give NaN."""
-    method = "linear" if np.isfinite(values).all() else "nearest"
-    return np.quantile(values, probabilities, axis=0, method=method)  # type: ignore[call-overload]
+def check_level(level: float, effective: float) -> list[Doubt]:
+    """Doubt a level so high that its ends are little more than the smallest and the largest draw."""
+    tail, _ = tails(level)
+    if tail * effective >= _FEWEST_BEYOND:
+        return []
+    return [
+        Doubt(
+            "level-too-high",
+            f"Fewer than {_FEWEST_BEYOND} effective draws lie beyond each end of a {percent(level)} "
+            "interval, so it may be much too short.",
+            f"Ask for {round(5 * _FEWEST_BEYOND / tail):,} draws, or for a lower level.",
+        )
+    ]
+
+
+def quantiles(values: np.ndarray, probabilities: Sequence[float] | np.ndarray) -> np.ndarray:
+    """`np.quantile` along the first axis, except that infinite draws keep their rank and do not give NaN."""
+    # One sort along a contiguous axis is several times faster than np.quantile's partitions.
+    ordered = np.array(values.T, order="C")
+    ordered.sort()
+    place = np.asarray(probabilities) * (len(values) - 1)
+    below, above, nearest = (ordered[..., move(place).astype(int)] for move in (np.floor, np.ceil, np.round))
+    with np.errstate(invalid="ignore", over="ignore"):
+        between = below + (place % 1) * (above - below)
+    result = np.where(np.isfinite(between), between, nearest)
+    return np.where(np.isnan(ordered[..., -1:]), np.nan, result).T
 
 
 def summarize(samples: pd.DataFrame, method: str, level: float) -> pd.DataFrame:
@@ -41,25 +68,28 @@ def confidence_curve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return quantiles(values, probabilities), np.abs(2 * probabilities - 1)
 
 
-@dataclass(frozen=True)
-class PValue:
-    """A p-value with its Monte Carlo error. `float(p)` gives the number.
+class PValue(float):
+    """A p-value, which is a plain number that also knows its Monte Carlo `error`.
 
-    When no draw lies beyond the null value, `resolved` is false and `value` is an upper bound.
+    When no draw lies beyond the null value, `resolved` is false and the number is an upper bound.
     """
 
-    value: float
     error: float
-    resolved: bool
     hypothesis: str
 
-    def __float__(self) -> float:
-        return self.value
+    def __new__(cls, value: float, error: float = math.nan, hypothesis: str = "") -> "PValue":
+        p = super().__new__(cls, min(value, 1.0))
+        p.error, p.hypothesis = error, hypothesis
+        return p
+
+    @property
+    def resolved(self) -> bool:
+        return not math.isnan(self.error)
 
     def __repr__(self) -> str:
         if self.resolved:
-            return f"p = {self.value:.2g} +- {self.error:.1g} (Monte Carlo) for {self.hypothesis}"
-        return f"p < {self.value:.2g} for {self.hypothesis}; more draws would resolve a smaller value"
+            return f"p = {self:.2g} +- {self.error:.1g} (Monte Carlo) for {self.hypothesis}"
+        return f"p < {self:.2g} for {self.hypothesis}; more draws would resolve a smaller value"
 
 
 def p_value(values: np.ndarray, name: str, null: float, alternative: str, effective: float) -> PValue:
@@ -80,5 +110,5 @@ def p_value(values: np.ndarray, name: str, null: float, alternative: str, effect
     }[alternative]
     hypothesis = f"{name} {relation} {null:.15g}"
     if tail == 0:
-        return PValue(min(1.0, sides * 3 / effective), float("nan"), False, hypothesis)
-    return PValue(min(1.0, sides * tail), sides * (tail * (1 - tail) / effective) ** 0.5, True, hypothesis)
+        return PValue(sides * 3 / effective, math.nan, hypothesis)
+    return PValue(sides * tail, sides * math.sqrt(tail * (1 - tail) / effective), hypothesis)

@@ -8,29 +8,39 @@ run through those differences, which gives the gradient of a determinant from fi
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from deepfid.models.model import Model
 
-LANDING_STEPS = 60
+# A black box with more groups of noise than this is differentiated twice in its parameters only.
+FEW_GROUPS = 6
 
 
 class Coordinates:
-    """`pattern` (m, n) says which noise values each observation depends on."""
+    """`pattern` (m, n) says which noise values each observation depends on.
+
+    Observations that depend on none are constants, and are left out of every result.
+    """
 
     def __init__(self, model: Model, pattern: Tensor, observed: Tensor) -> None:
-        self.model, self.pattern = model, pattern
+        self.model, self.random = model, pattern.any(1)
+        self.pattern = pattern[self.random]
         self.parameters = len(model.names)
         self.black_box = model.traits.gradients != "automatic"
-        full = torch.cat([pattern.new_ones(len(pattern), self.parameters), pattern], dim=1)
+        full = torch.cat([pattern.new_ones(len(self.pattern), self.parameters), self.pattern], dim=1)
         self.size = full.shape[1]
         self.rows, self.columns = full.nonzero().T
         self.groups = _independent_groups(full)
+        self.group_count = int(self.groups.max()) + 1
+        self._places = self.groups[self.columns] * len(self.pattern) + self.rows
         # Data far from zero have fewer digits left for their variation, and differences must be wider.
         spread = observed.std(-1, correction=0)
         lost = (observed.abs().amax(-1) / spread).where(spread > 0, 1).max().item()
-        self.resolution = min(max(1e-15 * lost, 1e-8 if self.black_box else 1e-10), 1e-4)
+        least = 1e-8 if self.black_box else 1e-10
+        self.resolution = min(max(4 * model.simulator.rounding * lost, least), 1e-4)
+        self.step = self.resolution**0.5
 
     def theta(self, position: Tensor) -> Tensor:
         return self.model.space.from_free(position[..., : self.parameters])
@@ -41,60 +51,75 @@ class Coordinates:
     def log_noise_density(self, position: Tensor) -> Tensor:
         return -0.5 * position[..., self.parameters :].square().sum(-1)
 
+    def run(self, noise: Tensor, theta: Tensor) -> Tensor:
+        data = self.model(noise, theta)
+        return data if len(self.pattern) == len(self.random) else data[..., self.random]
+
     def simulate(self, position: Tensor, scale: Tensor) -> Tensor:
         """The data (..., m). `scale` is a typical change of each coordinate."""
         if self.black_box and position.requires_grad:
             return _Differenced.apply(position, scale, self)
-        return self.model(self.noise(position), self.theta(position))
+        return self.run(self.noise(position), self.theta(position))
 
     def slopes(self, position: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The data, and the entries of df/dq * scale at (`rows`, `columns`)."""
-        step = self.resolution**0.5
-        turns = torch.arange(-1, int(self.groups.max()) + 1, device=position.device)
-        moved = (turns[:, None] == self.groups).view(len(turns), *[1] * (position.dim() - 1), -1)
-        shifted = position + step * scale
-        if self.black_box and position.requires_grad:
-            data = self.simulate(torch.where(moved, shifted, position), scale)
-        else:
-            data = self.model(
-                torch.where(moved[..., self.parameters :], self.noise(shifted), self.noise(position)),
-                torch.where(moved[..., : self.parameters], self.theta(shifted), self.theta(position)),
-            )
-        quotients = ((data[1:] - data[0]) / step).movedim(0, -2).flatten(-2)
-        return data[0], quotients.index_select(-1, self.groups[self.columns] * len(self.pattern) + self.rows)
+        moved = self._masks(self.group_count, position)
+        shifted = position + self.step * scale
+        data = self.run(
+            torch.where(moved[..., self.parameters :], self.noise(shifted), self.noise(position)),
+            torch.where(moved[..., : self.parameters], self.theta(shifted), self.theta(position)),
+        )
+        quotients = ((data[1:] - data[0]) / self.step).movedim(0, -2).flatten(-2)
+        return data[0], quotients.index_select(-1, self._places)
 
-    def matrix(self, entries: Tensor) -> Tensor:
-        """The dense Jacobian (..., m, p + n) with these entries."""
-        flat = entries.new_zeros(*entries.shape[:-1], len(self.pattern) * self.size)
-        return flat.index_copy_(-1, self.rows * self.size + self.columns, entries).unflatten(-1, (-1, self.size))
+    def parameter_slopes(self, position: Tensor, scale: Tensor) -> Tensor:
+        """df/dq * scale in the parameters alone, (..., p, m)."""
+        moved = self._masks(self.parameters, position)[..., : self.parameters]
+        theta = torch.where(moved, self.theta(position + self.step * scale), self.theta(position))
+        data = self.run(self.noise(position), theta)
+        return ((data[1:] - data[0]) / self.step).movedim(0, -2)
 
-    def land(self, position: Tensor, observed: Tensor, scale: Tensor) -> Tensor:
-        """Walk to the surface f(q) = observed by the shortest Gauss-Newton steps.
+    def bending(self, position: Tensor, scale: Tensor, entries: Tensor, weights: Tensor) -> Tensor:
+        """The gradient of sum(weights * entries) in scaled coordinates, by second differences.
 
-        From fresh noise, in a linear model with normal noise, this gives a draw of the noise given the data.
+        With many groups it leaves out the second derivatives in two noise values, which cost a simulation for
+        each pair of groups and are zero wherever the data are linear in the noise.
         """
-        trust = torch.ones_like(position[..., :1])
-        previous = position
-        for _ in range(LANDING_STEPS):
-            data, entries = self.slopes(position, scale)
-            jacobian = self.matrix(entries)
-            factor, failed = torch.linalg.cholesky_ex(jacobian @ jacobian.mT)
-            move = (jacobian.mT @ torch.cholesky_solve((observed - data)[..., None], factor))[..., 0]
-            length = move.abs().amax(-1, keepdim=True)
-            good = length.isfinite() & (failed == 0)[..., None]
-            if (good & (length < 100 * self.resolution)).all():
-                break
-            # A long way is covered in growing strides, and a stride into invalid ground is halved.
-            ahead = position + scale * move * (trust / length).clamp(max=1)
-            position, previous = ahead.where(good, (position + previous) / 2), position.where(good, previous)
-            trust = torch.where(good, 1.2 * trust, trust / 2)
-        return position
+        every = self.group_count <= self.parameters + FEW_GROUPS
+        gradient = torch.zeros_like(position)
+        for group in range(self.group_count if every else self.parameters):
+            members = self.groups == group
+            change = (self.slopes(position + self.step * scale * members, scale)[1] - entries) / self.step
+            own = members[self.columns]
+            gradient.index_add_(-1, self.columns[own], self.by_row(weights * change)[..., self.rows[own]])
+            if not every:
+                # Second derivatives are symmetric, so the same differences say how B changes with the noise.
+                mixed = weights[..., own][..., self.rows] * change * (self.columns >= self.parameters)
+                gradient.index_add_(-1, self.columns, mixed)
+        return gradient
+
+    def by_row(self, entries: Tensor) -> Tensor:
+        """The sum of the entries of each observation."""
+        return entries.new_zeros(*entries.shape[:-1], len(self.pattern)).index_add_(-1, self.rows, entries)
+
+    def mistaken(self, position: Tensor, scale: Tensor, rng: np.random.Generator) -> Tensor:
+        """Where the Jacobian fails to predict a small move: the pattern is incomplete, or the model is rough."""
+        direction = position.new_tensor(rng.uniform(-1, 1, position.shape))
+        data, entries = self.slopes(position, scale)
+        change = (self.simulate(position + self.step * scale * direction, scale) - data) / self.step
+        error = (change - self.by_row(entries * direction[..., self.columns])).abs()
+        return (error > max(3e-3, 10 * self.step) * self.by_row(entries.abs())).any(-1)
+
+    def _masks(self, groups: int, position: Tensor) -> Tensor:
+        """No coordinate, then those of each group in turn."""
+        turns = torch.arange(-1, groups, device=position.device)
+        return (turns[:, None] == self.groups).view(len(turns), *[1] * (position.dim() - 1), -1)
 
 
 def _independent_groups(pattern: Tensor) -> Tensor:
     """A greedy colouring of the columns, such that no row depends on two columns of one colour."""
     columns = pattern.T.cpu().numpy()
-    taken = torch.zeros_like(pattern.T, device="cpu").numpy()
+    taken = np.zeros(columns.shape, dtype=bool)
     groups: list[int] = []
     used = 0
     for column in columns:
@@ -115,8 +140,8 @@ class _Differenced(torch.autograd.Function):
         return data
 
     @staticmethod
-    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None, None]:
-        coordinates = context.coordinates
-        gradient = outer.new_zeros(*outer.shape[:-1], coordinates.size)
-        gradient.index_add_(-1, coordinates.columns, context.entries * outer[..., coordinates.rows])
+    def backward(context: Any, *seeds: Tensor) -> tuple[Tensor, None, None]:
+        (seed,), coordinates = seeds, context.coordinates
+        gradient = seed.new_zeros(*seed.shape[:-1], coordinates.size)
+        gradient.index_add_(-1, coordinates.columns, context.entries * seed[..., coordinates.rows])
         return gradient / context.scale, None, None

@@ -1,29 +1,30 @@
 """Leapfrog steps in (theta, u), with the solvable noise e recovered from the data at each.
 
-The joint density is rho(u) rho(e) / |det A| * sqrt(det B'B), where A = df/de is diagonal. The force leaves out
-the last factor: it would cost a simulation for each parameter at every step, and it varies little. It is
-computed once a trajectory, for the accept step.
+The joint density is rho(u) rho(e) / |det A| * sqrt(det B'B), where A = df/de is diagonal. For a black box the
+force leaves out the last factor, whose gradient would cost a Jacobian for each parameter; the accept step has it.
 
 Around a trial e, three simulations give f, its slope a and its curvature c in each e_i. The root is then
 e + d with d = (x - f) / a, and the slope there is a + c d. Autograd through these two expressions is the
 implicit function theorem, and it asks only first derivatives of the simulator.
+
+Discrete latent noise has no gradient, and is redrawn between trajectories instead.
 """
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.inverses.linalg import log_volume
-from deepfid.models.derivatives import linearize
-from deepfid.models.split import Split
+from deepfid.models.split import Split, discrete_noise
 from deepfid.samplers.coordinates import Coordinates
 from deepfid.samplers.hamiltonian import DIVERGENCE, Point
 from deepfid.samplers.metric import Metric, learn_metric
+from deepfid.samplers.surface_jacobian import invert
 
 # Both in normal scores. Halley's rule cubes the error, so a step below NEAR leaves almost none.
 WIDTH = 2e-3
 NEAR = 2e-2
 ROOT_STEPS = 30
+REDRAWS = 4
 
 
 class LatentDynamics:
@@ -33,10 +34,13 @@ class LatentDynamics:
         count = coordinates.parameters
         self.coordinates, self.affine = coordinates, split.affine
         self.solvable = count + split.solvable
-        self.moving = torch.cat([torch.arange(count, device=scale.device), count + split.latent])
+        discrete = discrete_noise(coordinates.model)[split.latent]
+        self.jumping = count + split.latent[discrete]
+        self.moving = torch.cat([torch.arange(count), count + split.latent[~discrete]])
         self.observed, self.scale = observed[:, None], scale
         self.metric = Metric.diagonal(scale[..., self.moving])
-        offsets = scale.new_tensor([0.0, 1.0] if split.affine else [0.0, WIDTH, -WIDTH])
+        self.width = max(WIDTH, 3 * coordinates.step)
+        offsets = scale.new_tensor([0.0, 1.0] if split.affine else [0.0, self.width, -self.width])
         self.stencil = offsets[:, None] * scale.new_zeros(coordinates.size).index_fill(0, self.solvable, 1)
 
     def place(self, position: Tensor) -> Point:
@@ -52,6 +56,7 @@ class LatentDynamics:
             momentum = momentum + step / 2 * force
             ahead = position.index_add(-1, self.moving, step * self.metric.velocity(momentum))
             # A chain that has failed waits at its start, so the simulator sees no wild values.
+            alive = alive & ahead.isfinite().all(-1)
             position, guide, gradient = self._evaluate(ahead.where(alive[..., None], start.position))
             force = self.metric.force(gradient)
             momentum = momentum + step / 2 * force
@@ -60,40 +65,73 @@ class LatentDynamics:
         end = self._completed(position.where(alive[..., None], start.position), guide, gradient)
         return end, gain.where(alive, torch.inf)
 
+    def refresh(self, point: Point, rng: np.random.Generator) -> Point:
+        """Redraw discrete noise from its own distribution, a group at a time.
+
+        The members of a group share no observation, so each is accepted by the terms of its own. The volume
+        sqrt(det B'B), which joins them all, then accepts or rejects the group as a whole.
+        """
+        groups = self.coordinates.groups[self.jumping]
+        for group in rng.permutation(groups.unique().numpy())[:REDRAWS]:
+            columns, before = self.jumping[groups == group], point.position
+            fresh = before.new_tensor(rng.standard_normal((*before.shape[:2], len(columns))))
+            after, terms = self._solve(self._trial(before.index_copy(-1, columns, fresh)))[:2]
+            old = self._solve(self._trial(before))[1]
+            touched = self.coordinates.pattern[:, columns - self.coordinates.parameters].double()
+            gains = (terms - old).nan_to_num(-1e9, -1e9, -1e9) @ touched
+            taken = gains.new_tensor(rng.random(gains.shape)).log() < gains
+            chosen = torch.zeros_like(before).index_copy(-1, columns, taken.double())
+            ahead = self.place(after.where(chosen.index_copy(-1, self.solvable, taken.double() @ touched.T) > 0, before))
+            ratio = self._log_volume(ahead.position) - self._log_volume(before)
+            accepted = ratio.new_tensor(rng.random(ratio.shape)).log() < ratio
+            point = ahead.where(accepted & ahead.guide.isfinite(), point)
+        return point
+
     def retune(self, positions: Tensor, gradients: Tensor) -> Tensor:
         count = self.coordinates.parameters
         self.metric = learn_metric(positions[..., self.moving], gradients, self.metric.scale)
         spread = positions[..., :count].std(1) / self.metric.spread()[:, 0, :count]
-        return spread.amax(-1).clamp(1, 10)
-
-    def describe(self, position: Tensor) -> dict[str, Tensor]:
-        return self.coordinates.describe(position)
+        return spread.amax(-1).nan_to_num(1).clamp(1, 10)
 
     def keep(self, rows: list[int]) -> None:
         self.observed, self.scale = self.observed[rows], self.scale[rows]
         self.metric = Metric(*(field[rows] for field in self.metric))
 
     def _completed(self, position: Tensor, guide: Tensor, gradient: Tensor) -> Point:
-        flat = position.flatten(0, 1)
-        _, slopes = linearize(self.coordinates.model, self.coordinates.noise(flat), self.coordinates.theta(flat))
-        return Point(position, guide, gradient, log_volume(slopes).view_as(guide), position[..., :0])
+        if not self.coordinates.black_box:
+            return Point(position, guide, gradient, torch.zeros_like(guide))
+        return Point(position, guide, gradient, self._log_volume(position) - self._log_stretch(position))
+
+    def _log_volume(self, position: Tensor) -> Tensor:
+        """log sqrt(det B'B) in the free parameters, so it holds the Jacobian of their bounds."""
+        slopes = self.coordinates.parameter_slopes(position, self.scale)
+        core, log_volume = invert(slopes.detach() @ slopes.detach().mT)
+        # Zero in value, with the gradient of the determinant.
+        return log_volume + ((core @ slopes.detach()) * (slopes - slopes.detach())).sum((-2, -1))
+
+    def _log_stretch(self, position: Tensor) -> Tensor:
+        return self.coordinates.model.space.log_jacobian(position[..., : self.coordinates.parameters])
 
     def _evaluate(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The position with e solved for, the guide there, and its gradient in (theta, u)."""
-        trial = position.index_fill(-1, self.solvable, 0) if self.affine else self._near_root(position)
+        trial = self._trial(position)
         with torch.enable_grad():
-            trial.requires_grad_()
-            miss, slope, curvature = self._expand(trial, self.observed, self.scale)
-            shift = miss / slope
-            position = trial.index_add(-1, self.solvable, shift)
-            guide = (
-                self.coordinates.log_noise_density(position)
-                - (slope + curvature * shift).abs().log().sum(-1)
-                + self.coordinates.model.space.log_jacobian(trial[..., : self.coordinates.parameters])
-            )
+            position, terms, solved = self._solve(trial.requires_grad_())
+            hidden = trial[..., self.moving[self.coordinates.parameters :]]
+            volume = self._log_stretch if self.coordinates.black_box else self._log_volume
+            guide = terms.sum(-1) - 0.5 * hidden.square().sum(-1) + volume(position)
             (gradient,) = torch.autograd.grad(guide.sum(), trial)
-        solved = gradient.isfinite().all(-1) & (self.affine | (shift.abs() < NEAR / 10).all(-1))
-        return position.detach(), guide.detach().where(solved, -torch.inf), gradient[..., self.moving]
+        gradient = gradient[..., self.moving]
+        solved = solved & gradient.isfinite().all(-1) & guide.isfinite()
+        return position.detach(), guide.detach().where(solved, -torch.inf), gradient
+
+    def _solve(self, trial: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The position at the root, log(rho(e_i) / |a_i|) for each observation, and whether all were found."""
+        miss, slope, curvature = self._expand(trial, self.observed, self.scale)
+        shift = miss / slope
+        terms = -0.5 * (trial[..., self.solvable] + shift).square() - (slope + curvature * shift).abs().log()
+        found = shift.isfinite() if self.affine else shift.abs() < NEAR / 10
+        return trial.index_add(-1, self.solvable, shift), terms.where(found, -torch.inf), found.all(-1)
 
     def _expand(self, trial: Tensor, observed: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
         """x - f, and the first two derivatives of f in e."""
@@ -101,16 +139,19 @@ class LatentDynamics:
         data = self.coordinates.simulate(trial + stencil, scale).unbind()
         if self.affine:
             return observed - data[0], data[1] - data[0], 0.0
-        curvature = (data[1] - 2 * data[0] + data[2]).detach() / WIDTH**2
-        return observed - data[0], (data[1] - data[2]) / (2 * WIDTH), curvature
+        curvature = (data[1] - 2 * data[0] + data[2]).detach() / self.width**2
+        return observed - data[0], (data[1] - data[2]) / (2 * self.width), curvature
 
-    def _near_root(self, position: Tensor) -> Tensor:
+    def _trial(self, position: Tensor) -> Tensor:
         """Halley's rule on every e_i at once, with bisection wherever it leaves the bracket."""
+        if self.affine:
+            return position.index_fill(-1, self.solvable, 0)
         shape = position.shape
         position = position.flatten(0, 1).clone()
-        rows = torch.arange(len(position), device=position.device)
-        root = position[:, self.solvable]
-        low, high = torch.full_like(root, -torch.inf), torch.full_like(root, torch.inf)
+        rows = torch.arange(len(position))
+        root = position[:, self.solvable].nan_to_num(0, 0, 0).clamp(-7, 7)
+        position[:, self.solvable] = root
+        low, high = torch.full_like(root, -8.0), torch.full_like(root, 8.0)
         for turn in range(ROOT_STEPS):
             datasets = rows // shape[1]
             miss, slope, curvature = self._expand(position[rows], self.observed[datasets, 0], self.scale[datasets, 0])
@@ -122,7 +163,9 @@ class LatentDynamics:
             ahead = root + shift
             root = ahead.where((low <= ahead) & (ahead <= high), (low + high) / 2)
             position[rows[:, None], self.solvable] = root
-            going = (shift.abs() > NEAR).any(-1) & miss.isfinite().any(-1)
+            unsettled = shift.abs() > NEAR
+            # A bracket that has closed without a root shows that there is none.
+            going = unsettled.any(-1) & miss.isfinite().any(-1) & ~(unsettled & (high - low < NEAR)).any(-1)
             rows, root, low, high = rows[going], root[going], low[going], high[going]
             if not len(rows):
                 break

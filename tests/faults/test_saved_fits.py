@@ -1,4 +1,4 @@
-"""Saved state: tensors and plain metadata, the same result after reload, and a clear error on any mismatch."""
+"""Saved state: tensors and plain metadata, the same result after reload, and a clear error on a mismatch."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import deepfid
 from deepfid import Doubt, InputError, StorageError
 from deepfid.base.store import read_store, write_store
 from deepfid.results.family_fit import fit_family
-from tests.fitted import VALUES, line_fit, line_quantiles, location_fit, location_model
+from tests.fitted import VALUES, line_fit, line_quantiles, location_fit, location_model, small_disk
 from tests.support import mismatch
 
 
@@ -68,6 +68,13 @@ def test_saved_state_refuses_a_truncated_file(saved, kept):
     saved.write_bytes(saved.read_bytes()[:kept])
     with pytest.raises(StorageError, match="truncated"):
         deepfid.load(saved)
+
+
+def test_saved_state_survives_a_later_save_on_a_full_disk(saved):
+    before, fit = saved.read_bytes(), line_fit()
+    with small_disk(), pytest.raises(StorageError, match="Cannot write"):
+        fit.save(saved)
+    assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
 
 
 def test_saved_state_refuses_a_newer_or_incomplete_file(saved):

@@ -19,7 +19,10 @@ from tests.fitted import HOSTILE, VALUES, line_fit, line_frame
 
 
 def texts(figure):
-    return {"".join(node.itertext()).strip() for node in ElementTree.fromstring(to_svg(figure)).iterfind(".//{*}text")}
+    return {
+        "".join(node.itertext()).strip()
+        for node in ElementTree.fromstring(to_svg(figure)).iterfind(".//{*}text")
+    }
 
 
 def normal_draws(names, seed=0):
@@ -46,9 +49,15 @@ def test_drawing_does_not_import_pyplot():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+def test_a_notebook_shows_a_figure_without_pyplot():
+    assert line_fit().plot_pairs()._repr_png_().startswith(b"\x89PNG")
+
+
 def test_heavy_tails_leave_the_interval_in_view():
     cauchy = np.random.default_rng(0).standard_cauchy(4000)
-    samples = pd.DataFrame({"signed": cauchy, "positive": cauchy**2, "infinite": np.where(cauchy > 30, np.inf, cauchy)})
+    samples = pd.DataFrame(
+        {"signed": cauchy, "positive": cauchy**2, "infinite": np.where(cauchy > 30, np.inf, cauchy)}
+    )
     signed, positive, infinite = confidence_curves({"one": samples}).axes
     for axes in (signed, infinite):
         low, high = axes.get_xlim()

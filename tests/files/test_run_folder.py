@@ -1,5 +1,6 @@
 import errno
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 from deepfid import Doubt, StorageError
 from deepfid.files.run_folder import claim_folder, is_finished, read_run, write_fits
 from deepfid.report import page
-from tests.fitted import HOSTILE, hostile_groups, line_fit, location_fit
+from tests.fitted import HOSTILE, hostile_groups, line_fit, location_fit, small_disk
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +25,9 @@ def contents(folder):
 
 def test_a_run_reads_back_exactly(tmp_path):
     doubt = Doubt("test", "Something is off.", "Look at it.")
-    other = replace(line_fit(), method="afc", warnings=[doubt], diagnostics={"ess": 10.0, "rhat": float("nan")})
+    other = replace(
+        line_fit(), method="afc", warnings=[doubt], diagnostics={"ess": 10.0, "rhat": float("nan")}
+    )
     write_fits(tmp_path, [line_fit(), other], 0.8, extra={"overrides": ["a=1"]})
     run = read_run(tmp_path)
     expected = pd.concat([line_fit().summary(0.8), other.summary(0.8)], ignore_index=True)
@@ -45,7 +48,9 @@ def test_hostile_names_are_guarded_on_disk_and_restored_on_reading(tmp_path):
         cells = pd.read_csv(tmp_path / name, header=None, dtype=str).stack()
         assert "'=1+1" in set(cells)
         assert not cells.str.startswith("=").any()
-    assert list(run.summary["group"].unique()) == list(run.samples["group"].unique()) == list(hostile_groups())
+    assert (
+        list(run.summary["group"].unique()) == list(run.samples["group"].unique()) == list(hostile_groups())
+    )
     assert HOSTILE[1] in run.samples
     assert run.record["seed"] == 0
 
@@ -58,7 +63,9 @@ def test_a_study_alone_is_a_run_and_its_table_does_not_outlive_it(tmp_path):
     assert read_run(write_fits(tmp_path, line_fit(), overwrite=True)).coverage is None
 
 
-@pytest.mark.parametrize(("name", "message"), [("run.json", "an earlier run"), ("samples.csv", "samples.csv")])
+@pytest.mark.parametrize(
+    ("name", "message"), [("run.json", "an earlier run"), ("samples.csv", "samples.csv")]
+)
 def test_nothing_is_overwritten_unasked(tmp_path, name, message):
     (tmp_path / name).write_text("mine")
     with pytest.raises(StorageError, match=message):
@@ -70,7 +77,10 @@ def test_nothing_is_overwritten_unasked(tmp_path, name, message):
 
 @pytest.mark.parametrize(
     ("failure", "raised"),
-    [(OSError(errno.ENOSPC, "No space left on device"), StorageError), (KeyboardInterrupt(), KeyboardInterrupt)],
+    [
+        (OSError(errno.ENOSPC, "No space left on device"), StorageError),
+        (KeyboardInterrupt(), KeyboardInterrupt),
+    ],
 )
 def test_a_full_disk_or_an_interruption_leaves_the_earlier_run(tmp_path, monkeypatch, failure, raised):
     before = contents(write_fits(tmp_path, location_fit()))
@@ -83,6 +93,23 @@ def test_a_full_disk_or_an_interruption_leaves_the_earlier_run(tmp_path, monkeyp
     with pytest.raises(raised):
         write_fits(tmp_path, line_fit(), overwrite=True)
     assert contents(tmp_path) == before
+
+
+def test_a_write_that_the_system_refuses_names_the_folder_and_leaves_no_run(tmp_path):
+    fit = line_fit()
+    with small_disk(), pytest.raises(StorageError) as caught:
+        write_fits(tmp_path, fit)
+    assert f"folder {tmp_path}: File too large" in str(caught.value)
+    assert contents(tmp_path) == {}
+
+
+def test_of_two_jobs_that_share_a_folder_one_is_refused_and_the_other_is_whole(tmp_path):
+    with ThreadPoolExecutor(2) as pool:
+        jobs = {pool.submit(write_fits, tmp_path, fit): fit for fit in (line_fit(), location_fit())}
+    (winner,) = (fit for job, fit in jobs.items() if job.exception() is None)
+    assert sum(isinstance(job.exception(), StorageError) for job in jobs) == 1
+    run = read_run(tmp_path)
+    assert list(run.summary["parameter"]) == list(run.samples)[1:] == list(winner.names)
 
 
 def test_a_save_stopped_while_renaming_is_not_whole_and_can_be_run_again(tmp_path, monkeypatch):
@@ -100,10 +127,17 @@ def test_a_save_stopped_while_renaming_is_not_whole_and_can_be_run_again(tmp_pat
     assert not is_finished(tmp_path)
     with pytest.raises(StorageError, match="no finished run"):
         read_run(tmp_path)
-    assert set(contents(write_fits(tmp_path, line_fit()))) == {"summary.csv", "samples.csv", "report.html", "run.json"}
+    assert set(contents(write_fits(tmp_path, line_fit()))) == {
+        "summary.csv",
+        "samples.csv",
+        "report.html",
+        "run.json",
+    }
 
 
-@pytest.mark.parametrize(("text", "message"), [('{"format": 1, "warn', "not a run"), ('{"format": 2}', "Upgrade")])
+@pytest.mark.parametrize(
+    ("text", "message"), [('{"format": 1, "warn', "not a run"), ('{"format": 2}', "Upgrade")]
+)
 def test_a_damaged_or_newer_record_is_refused(tmp_path, text, message):
     (tmp_path / "run.json").write_text(text)
     with pytest.raises(StorageError, match=message):

@@ -170,8 +170,8 @@ def test_everything_left_out_is_noted(read):
         "The header is on line 2; the lines above it were skipped.",
         "Skipped as comments: line 5.",
         "Skipped as empty: line 4.",
-        "Dropped 2 row(s) with a bad value: lines 6, 7.",
     ]
+    assert [doubt.message for doubt in table.doubts] == ["Dropped 2 of 4 rows for a bad value: lines 6, 7."]
 
 
 def test_labels_stay_text_and_unused_columns_do_no_harm(read):

@@ -93,7 +93,11 @@ def test_a_browser_shows_every_figure_at_the_width_of_a_phone(hostile_report, tm
     flags += " no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
     command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
     shown = subprocess.run(
-        [*command, (tmp_path / "measure.html").as_uri()], capture_output=True, text=True, timeout=180, check=True
+        [*command, (tmp_path / "measure.html").as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=180,
+        check=True,
     )
     width, scripts, images, readable, first = Page(shown.stdout).text.split()
     assert int(width) <= PHONE_PIXELS

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import deepfid
-from deepfid import InputError
+from deepfid import InputError, Parameter
 from deepfid.results import bands
 from tests.fitted import line_fit, line_frame, line_t, tolerance
 from tests.support import codes
@@ -31,6 +31,24 @@ def test_a_band_computed_in_pieces_is_the_same(monkeypatch):
     pd.testing.assert_frame_equal(line_fit().confidence_band(), whole)
 
 
+def test_a_prediction_does_not_depend_on_the_other_points_asked_for():
+    assert line_fit().prediction_band([3.5]).equals(line_fit().prediction_band(POINTS).iloc[[1]])
+
+
+@pytest.mark.parametrize(
+    ("options", "sigma", "noise"),
+    [
+        ({"noise": "laplace", "scale": 2}, {}, stats.laplace(0, 2)),
+        ({"noise": "student", "df": 3}, {"sigma": Parameter(2, fixed=True)}, stats.t(3, 0, 2)),
+        ({"noise": "proportional", "scale": 0.5}, {}, stats.norm(0, 1.5)),
+    ],
+)
+def test_a_prediction_where_the_curve_is_known_is_the_noise(options, sigma, noise):
+    fit = deepfid.fit_curve("y ~ 3 + b*x", line_frame(), {"b": 0.1, **sigma}, draws=500, **options)
+    band = fit.prediction_band([0.0]).iloc[0]
+    assert noise.cdf(band[["lower", "upper"]] - 3) == pytest.approx([0.05, 0.95], abs=1e-3)
+
+
 def test_a_column_of_known_scales_sets_the_prediction_band():
     frame = line_frame().assign(s=np.linspace(0.5, 2, 8))
     fit = deepfid.fit_curve("y ~ b*x", frame, {"b": 1}, scale="s")
@@ -41,6 +59,8 @@ def test_a_column_of_known_scales_sets_the_prediction_band():
     assert exact.cdf(upper) == pytest.approx(0.95, abs=tolerance(0.05))
     with pytest.raises(InputError, match="no column 's'"):
         fit.prediction_band([10])
+    with pytest.raises(InputError, match="'s' is -3"):
+        fit.prediction_band({"x": [10], "s": [-3]})
 
 
 def test_a_band_outside_the_domain_is_nan_and_says_so(caplog):

@@ -5,12 +5,25 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import deepfid
 from deepfid import Doubt, InputError, Parameter
 from deepfid.results.family_fit import fit_family
-from tests.fitted import VALUES, line_fit, line_frame, line_quantiles, line_t, location_fit, location_model, tolerance
+from deepfid.results.outcome import Outcome
+from deepfid.results.summary import quantiles
+from tests.fitted import (
+    VALUES,
+    line_fit,
+    line_frame,
+    line_quantiles,
+    line_t,
+    location_fit,
+    location_model,
+    tolerance,
+)
 from tests.support import PROBABILITIES, codes, mismatch
 
 
@@ -28,7 +41,11 @@ def test_summary_has_the_columns_of_its_file_and_the_t_interval():
 def test_the_monte_carlo_error_is_the_spread_of_the_ends_over_fresh_draws():
     rng = np.random.default_rng(0)
     fits = [
-        replace(location_fit(), samples=pd.DataFrame({"mu": rng.exponential(size=2000)}), diagnostics={"ess": 2000})
+        replace(
+            location_fit(),
+            samples=pd.DataFrame({"mu": rng.exponential(size=2000)}),
+            diagnostics={"ess": 2000},
+        )
         for _ in range(100)
     ]
     spread = np.std([fit.summary()[["lower", "upper"]].to_numpy()[0] for fit in fits], axis=0)
@@ -47,7 +64,7 @@ def test_p_values_are_those_of_the_t_test(alternative, exact):
     p = line_fit().p_value("b", line_t([0, 1]).ppf(0.1), alternative)
     assert p.resolved
     assert p.error < 0.012
-    assert float(p) == pytest.approx(exact, abs=3.8 * p.error)
+    assert exact - 3.8 * p.error < p < exact + 3.8 * p.error
 
 
 def test_a_p_value_beyond_the_draws_is_a_bound_and_never_zero():
@@ -55,6 +72,24 @@ def test_a_p_value_beyond_the_draws_is_a_bound_and_never_zero():
     assert not p.resolved
     assert float(p) == pytest.approx(6 / line_fit().effective_draws)
     assert str(p).startswith("p < ")
+
+
+def test_a_level_beyond_the_draws_is_doubted_wherever_it_is_shown(caplog):
+    fit = location_fit()
+    assert fit.warnings_at(0.95) == []
+    assert codes(fit.warnings_at(0.9999)) == {"level-too-high"}
+    assert "level-too-high" in fit.describe(0.9999)
+    assert codes(Outcome.of(fit, 0.9999).warnings) == {"level-too-high"}
+    fit.summary(0.9999)
+    assert caplog.text.count("level-too-high") == 1
+
+
+@given(st.integers(0, 1000), st.integers(1, 40))
+def test_quantiles_are_numpys(seed, draws):
+    rng = np.random.default_rng(seed)
+    values, shares = rng.exponential(size=(draws, 3)), [0, *rng.random(4), 1]
+    values[0, 1] = np.nan
+    np.testing.assert_allclose(quantiles(values, shares), np.quantile(values, shares, axis=0))
 
 
 def test_derived_quantities_keep_the_correlation_of_the_parameters():
@@ -67,7 +102,9 @@ def test_derived_quantities_keep_the_correlation_of_the_parameters():
 
 
 def test_a_derived_quantity_can_use_a_fixed_parameter():
-    fit = deepfid.fit_curve("y ~ a + b*x", line_frame(), {"a": Parameter(1.5, fixed=True), "b": 1}, draws=1000)
+    fit = deepfid.fit_curve(
+        "y ~ a + b*x", line_frame(), {"a": Parameter(1.5, fixed=True), "b": 1}, draws=1000
+    )
     assert np.array_equal(fit.derive(c="a*b").samples["c"], 1.5 * fit.samples["b"])
 
 

@@ -1,0 +1,21 @@
+"""`deepfid fit`: from a table to intervals on standard output, and a folder with a report."""
+
+from argparse import Namespace
+
+from deepfid.commands.fit_arguments import READER_OPTIONS
+from deepfid.commands.terminal import tell
+from deepfid.files.table import read_table
+
+
+def run(arguments: Namespace) -> None:
+    table = read_table(arguments.file, **{name: getattr(arguments, name) for name in READER_OPTIONS})
+    # PyTorch loads only now, so that a file that cannot be read is refused at once.
+    from deepfid.commands.fit_problems import problem_of
+    from deepfid.commands.fit_steps import solve
+
+    try:
+        problem = problem_of(arguments, table)
+    finally:  # What the reader assumed often explains an error.
+        for note in table.notes:
+            tell(f"Note: {note}")
+    solve(problem, arguments, table)

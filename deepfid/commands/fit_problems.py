@@ -1,0 +1,108 @@
+"""The three things that `deepfid fit` fits: a formula, a family, or a user's own model.
+
+Whatever is wrong for every group alike is refused here, before any sampling.
+"""
+
+from argparse import Namespace
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from deepfid.base.errors import InputError, suggest
+from deepfid.commands import fit_parameters
+from deepfid.files.model_file import ModelFile, model_data, stacked
+from deepfid.files.table import Table
+from deepfid.models.curve import Curve
+from deepfid.models.curve_names import SIGMA, formula_columns
+from deepfid.models.curve_noise import Scatter
+from deepfid.models.families import family, parameter_names
+from deepfid.models.formula import names, parse, parse_expression
+from deepfid.models.model import Model
+from deepfid.models.starts import require_known
+from deepfid.results.curve_fit import CurveFit
+from deepfid.results.fit import Fit
+from deepfid.results.infer import infer_quietly
+
+
+class Problem(NamedTuple):
+    """`fit_rows(rows, seed)` fits all of `frame`, or one group of its rows."""
+
+    frame: pd.DataFrame
+    fit_rows: Callable[[pd.DataFrame, int], Fit]
+
+
+def problem_of(arguments: Namespace, table: Table) -> Problem:
+    if arguments.formula is not None:
+        return _formula(arguments, table)
+    return _family(arguments, table) if arguments.family is not None else _own_model(arguments, table)
+
+
+def _formula(arguments: Namespace, table: Table) -> Problem:
+    scale, stated = arguments.scale, fit_parameters.stated(arguments)
+    scatter = Scatter(arguments.noise or "normal", scale, arguments.df)
+    columns = formula_columns(parse(arguments.formula), table.columns, stated, sigma=scale is None)
+    _check_names(arguments, [*stated, *([SIGMA] if scale is None else [])])
+    if isinstance(scale, str):
+        columns.append(scale)
+
+    def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
+        def bound(start: fit_parameters.Parameters) -> Curve:
+            return Curve(arguments.formula, rows, start, scatter.kind, scale=scale, df=scatter.df)
+
+        curve = bound(fit_parameters.completed(arguments, lambda start: bound(start).parameters))
+        return CurveFit(**vars(_infer(curve.model, curve.observed, arguments, seed)), curve=curve)
+
+    return Problem(table.numbers(columns, arguments.drop_invalid, arguments.by), fit_rows)
+
+
+def _family(arguments: Namespace, table: Table) -> Problem:
+    known = parameter_names(arguments.family)
+    require_known(fit_parameters.stated(arguments), known)
+    _check_names(arguments, known)
+    (column,) = arguments.column or [table.value_column(apart_from=[arguments.by])]
+
+    def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
+        def bound(start: fit_parameters.Parameters) -> Model:
+            return family(arguments.family, rows[column], start)
+
+        model = bound(fit_parameters.completed(arguments, lambda start: bound(start).parameters))
+        return _infer(model, rows[column], arguments, seed)
+
+    return Problem(table.numbers([column], arguments.drop_invalid, arguments.by), fit_rows)
+
+
+def _own_model(arguments: Namespace, table: Table) -> Problem:
+    source = ModelFile(arguments.model)
+    frame, columns = model_data(table, source, arguments.column, arguments.drop_invalid, arguments.by)
+
+    def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
+        model = source.build(rows)
+        _check_names(arguments, model.parameters)
+        return _infer(model, stacked(rows, columns), arguments, seed)
+
+    return Problem(frame, fit_rows)
+
+
+def _infer(model: Model, observed: Any, arguments: Namespace, seed: int) -> Fit:
+    options = {name: value for name in ("eps", "device") if (value := getattr(arguments, name)) is not None}
+    return infer_quietly(model, observed, arguments.method, arguments.draws, seed, **options)
+
+
+def _check_names(arguments: Namespace, parameters: Collection[str]) -> None:
+    """The names in --bounds and --derive. A derived quantity may use those before it."""
+    known = list(parameters)
+    require_known(dict(arguments.bounds), known)
+    for quantity, expression in arguments.derive:
+        if quantity in known:
+            raise InputError(f"--derive names the parameter {quantity!r}.", "Choose another name.")
+        try:
+            used = names(parse_expression(expression))
+        except InputError as error:
+            raise InputError(f"--derive {quantity}: {error.cause}", error.remedy) from None
+        for name in used:
+            if name not in known:
+                raise InputError(f"--derive {quantity} uses the unknown name {name!r}.", suggest(name, known))
+        if not used:
+            raise InputError(f"--derive {quantity} uses no parameter.", f"Use any of: {', '.join(known)}.")
+        known.append(quantity)

@@ -1,0 +1,100 @@
+"""The work of `deepfid fit`: sample, derive, check coverage, print and write."""
+
+import logging
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from deepfid.base.devices import resolve_device
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import DeepfidError, InputError, suggest
+from deepfid.commands.fit_problems import Problem
+from deepfid.commands.terminal import show, tell
+from deepfid.files.run_folder import claim_folder, write_fits
+from deepfid.files.table import Table
+from deepfid.results.calibration import Calibration
+from deepfid.results.fit import Fit
+from deepfid.results.groups import Groups, fit_groups
+from deepfid.results.outcome import Outcome
+from deepfid.samplers.plan import METHODS
+
+
+def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
+    if arguments.method not in METHODS:
+        raise InputError(f"The method {arguments.method!r} is unknown.", suggest(arguments.method, METHODS))
+    resolve_device(arguments.device or "auto")
+    level, doubts = arguments.level, list(table.doubts)
+    with _claimed(arguments.out, arguments.overwrite), _library_silent():
+        if arguments.by is None:
+            result: Fit | Groups = problem.fit_rows(problem.frame, arguments.seed)
+        else:
+            result = fit_groups(problem.frame, arguments.by, problem.fit_rows, arguments.seed)
+        if arguments.derive:
+            result = result.derive(**dict(arguments.derive))
+        # Shown before the slower steps, so that an interruption or a full disk does not cost the intervals.
+        show(result.describe(level, warnings=False))
+        told = _warn(Outcome.of(result, level, None, doubts), [])
+        coverage = _check_coverage(result, arguments, doubts) if arguments.check_coverage else {}
+        _warn(Outcome.of(result, level, coverage, doubts), told)
+        if arguments.out is not None:
+            given = {name: value for name, value in vars(arguments).items() if value not in (None, [])}
+            extra = {"arguments": given, "notes": table.notes}
+            write_fits(
+                arguments.out, result, level, coverage, extra, warnings=doubts, overwrite=arguments.overwrite
+            )
+            tell(f"Wrote {arguments.out / 'report.html'} and the tables beside it.")
+
+
+def _check_coverage(
+    result: Fit | Groups, arguments: Namespace, doubts: list[Doubt]
+) -> dict[str | None, Calibration]:
+    """A study for each fit. One that fails adds to `doubts`, and the fit keeps its result."""
+    coverage = {}
+    for fit in result.values() if isinstance(result, Groups) else [result]:
+        subject = "" if fit.group is None else f"Group {fit.group}: "
+        try:
+            found = fit.check_coverage(
+                arguments.check_coverage, arguments.level, progress=sys.stderr.isatty()
+            )
+        except DeepfidError as error:
+            message = f"{subject}Coverage could not be checked. {error.cause}"
+            doubts.append(Doubt("coverage-unchecked", message, error.remedy))
+            continue
+        show(f"\n{subject}{found.describe(warnings=False)}")
+        coverage[fit.group] = found
+    return coverage
+
+
+def _warn(outcome: Outcome, told: list[Doubt]) -> list[Doubt]:
+    for doubt in outcome.warnings:
+        if doubt not in told:
+            tell(f"Warning {doubt}")
+    return list(outcome.warnings)
+
+
+@contextmanager
+def _claimed(folder: Path | None, overwrite: bool) -> Iterator[None]:
+    """Check the folder before the work. If the work fails, leave no new, empty folder behind."""
+    new = folder is not None and not folder.exists()
+    if folder is not None:
+        claim_folder(folder, overwrite)
+    try:
+        yield
+    except BaseException:
+        if new and folder is not None:
+            with suppress(OSError):
+                folder.rmdir()
+        raise
+
+
+@contextmanager
+def _library_silent() -> Iterator[None]:
+    """The command prints each warning once, as run.json lists it."""
+    logger = logging.getLogger("deepfid")
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before

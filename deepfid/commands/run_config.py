@@ -1,0 +1,141 @@
+"""A composed Hydra config as checked settings. Every mistake in it shows here, before any long work."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from omegaconf import DictConfig, OmegaConf
+
+from deepfid.base import limits
+from deepfid.base.devices import resolve_device
+from deepfid.base.errors import InputError, suggest
+from deepfid.commands.composing import CONF, config_errors
+from deepfid.commands.overrides import quote_paths
+from deepfid.inverses.recipe import Training
+from deepfid.results.workers import check_workers
+from deepfid.samplers.plan import METHODS
+from deepfid.samplers.settings import Settings
+
+STUDY_DRAWS = 1000
+# The files that list a section's keys; config.yaml lists the others'.
+_GROUP_DEFAULTS = {"encoder": "encoder/dense.yaml", "loss": "loss/balanced.yaml"}
+_SET_ELSEWHERE = ("draws", "fae", "training", "inverse", "device", "progress")
+
+
+@dataclass(frozen=True)
+class StudyConfig:
+    datasets: int
+    truths: list[dict[str, float]] | None
+    draws: int
+    level: float
+    workers: Any
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    """`values` is the whole config as plain data; `options` are the keywords of `infer` and `run_study`."""
+
+    values: dict[str, Any]
+    launch_folder: Path
+    methods: list[str]
+    seed: int
+    draws: int
+    options: dict[str, Any]
+    training: Training
+    study: StudyConfig
+    cache: Path | None
+    threads: int | None
+
+    @classmethod
+    def of(cls, config: DictConfig, launch_folder: str | Path) -> "RunConfig":
+        with config_errors():
+            values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        _check_keys(values)
+        launch_folder = Path(launch_folder)
+        cache = None if values["cache"] is None else resolved(launch_folder, "cache", values["cache"])
+        training = _training(values, cache)
+        options = _options(values) | {"training": training}
+        draws = limits.whole_number("afc.draws", options.pop("draws"), 1, limits.DRAWS)
+        study = _study(values["study"], draws)
+        Settings.of(draws=draws, **options)
+        resolve_device(values["device"])
+        threads = None if values["threads"] is None else limits.whole_number("threads", values["threads"], 1, 1024)
+        seed = limits.whole_number("seed", values["seed"], 0, 2**63 - 1)
+        methods = _methods(values["methods"])
+        return cls(values, launch_folder, methods, seed, draws, options, training, study, cache, threads)
+
+
+def compose_config(overrides: Sequence[str] = ()) -> RunConfig:
+    """The settings that `deepfid run` would use with these arguments, in the present folder."""
+    with config_errors(), initialize_config_dir(str(CONF), version_base="1.3"):
+        return RunConfig.of(compose("config", quote_paths(overrides)), Path.cwd())
+
+
+def resolved(launch_folder: Path, key: str, path: object) -> Path:
+    """A path as the user meant it where the command was typed, wherever the job runs."""
+    if not isinstance(path, str) or not path:
+        raise InputError(f"{key} is {path!r}.", "Give a path.")
+    return launch_folder / Path(path).expanduser()
+
+
+def _check_keys(values: Mapping[str, Any]) -> None:
+    """Refuse a key that `+` added or `~` removed, since nothing would read the one or supply the other."""
+    known: Any = OmegaConf.to_container(OmegaConf.load(CONF / "config.yaml"))
+    known |= {group: OmegaConf.to_container(OmegaConf.load(CONF / f)) for group, f in _GROUP_DEFAULTS.items()}
+    known["model"] = {}
+    for name, usual in known.items():
+        if name in ("defaults", "hydra"):
+            continue
+        if name not in values:
+            raise InputError(f"The config has no {name}.", "Set it, or leave it at its default.")
+        if isinstance(usual, dict) and not isinstance(values[name], dict):
+            raise InputError(f"{name} is {values[name]!r}.", f"Set its keys one by one, as {name}.KEY=VALUE.")
+        if isinstance(usual, bool) and not isinstance(values[name], bool):
+            raise InputError(f"{name} is {values[name]!r}.", "Give true or false.")
+        if isinstance(usual, dict) and usual:
+            for key in values[name].keys() - usual.keys():
+                raise InputError(f"There is no key {name}.{key}.", suggest(key, usual))
+            for key in usual.keys() - values[name].keys():
+                raise InputError(f"The config has no {name}.{key}.", "Set it, or leave it at its default.")
+
+
+def _training(values: Mapping[str, Any], cache: Path | None) -> Training:
+    network = dict(values["encoder"])
+    schedule = {key: value for key, value in values["training"].items() if key not in ("family", "load")}
+    checkpoints = None if cache is None else cache / "encoders"
+    return Training(encoder=network.pop("kind"), **network, **values["loss"], **schedule, checkpoints=checkpoints)
+
+
+def _options(values: Mapping[str, Any]) -> dict[str, Any]:
+    free = [f.name for f in fields(Settings) if f.name not in (*values["afc"], *_SET_ELSEWHERE)]
+    for key in values["options"]:
+        if key not in free:
+            raise InputError(f"There is no key options.{key}.", suggest(key, free))
+    options = {**values["afc"], **values["options"], **{k: values[k] for k in ("inverse", "device", "progress")}}
+    return {key: value for key, value in options.items() if value is not None or key == "draws"}
+
+
+def _study(study: Mapping[str, Any], draws: int) -> StudyConfig:
+    truths = [study["truths"]] if isinstance(study["truths"], dict) else study["truths"]
+    if truths is not None and not (isinstance(truths, list) and truths):
+        raise InputError(f"study.truths is {truths!r}.", "Give a list such as [{mu: 1}, {mu: 2}].")
+    draws = min(draws, STUDY_DRAWS) if study["draws"] is None else study["draws"]
+    return StudyConfig(
+        datasets=limits.whole_number("study.datasets", study["datasets"], 0, limits.DATASETS),
+        truths=truths,
+        draws=limits.whole_number("study.draws", draws, 1, limits.DRAWS),
+        level=limits.share("study.level", study["level"]),
+        workers=check_workers(study["workers"]),
+    )
+
+
+def _methods(given: object) -> list[str]:
+    methods = given if isinstance(given, list) else [given]
+    if not methods:
+        raise InputError("The list of methods is empty.", "Name at least one, as in 'methods=[afc,exact]'.")
+    for method in methods:
+        if not isinstance(method, str) or method not in METHODS:
+            raise InputError(f"There is no method {method!r}.", suggest(str(method), METHODS))
+    return list(dict.fromkeys(methods))

@@ -1,0 +1,55 @@
+"""One job of `deepfid run`, from its config to its folder."""
+
+import logging
+from contextlib import nullcontext
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from deepfid.base.devices import threads
+from deepfid.base.doubts import announce
+from deepfid.commands import run_steps
+from deepfid.commands.job_folder import JobFolder
+from deepfid.commands.run_config import RunConfig
+from deepfid.commands.run_inputs import Inputs, read_inputs
+from deepfid.commands.terminal import show
+from deepfid.results.outcome import Outcome
+
+logger = logging.getLogger(__name__)
+
+
+def run_job(composed: DictConfig, launch_folder: str | Path, folder: JobFolder) -> None:
+    """Do the job, and leave in its folder either the results or the reason why there are none."""
+    overwrite = composed.get("overwrite") is True
+    earlier = None if overwrite else folder.earlier_key()
+    # An earlier run's record stays as it is, whatever happens to this one.
+    with folder.recorded() if earlier is None else nullcontext():
+        config = RunConfig.of(composed, launch_folder)
+        with nullcontext() if config.threads is None else threads(config.threads):
+            inputs = read_inputs(config)
+            if earlier is not None:
+                folder.accept_earlier(earlier == run_steps.run_key(config, inputs))
+                return
+            if any(item.startswith("afc.keep=") for item in folder.overrides) and "eps" in config.options:
+                logger.warning("afc.keep is not used, since afc.eps is set. Add afc.eps=null to use it.")
+            _work(config, inputs, folder.claim(overwrite))
+
+
+def _work(config: RunConfig, inputs: Inputs, folder: Path) -> None:
+    # Only a job that passed its checks waits for matplotlib and TensorBoard to load.
+    from deepfid.commands.run_outputs import RunFiles
+    from deepfid.files.coverage_tables import to_terminal
+    from deepfid.files.paper_values import paper_values
+
+    files = RunFiles(folder, config, inputs)
+    logger.info("Model %s; data: %s.", inputs.model.name, inputs.source)
+    fae = run_steps.find_encoder(config, inputs, files.board.epoch)
+    fits, fae = run_steps.fit_methods(config, inputs, fae)
+    show("".join(f"{fit.describe(config.study.level, warnings=False)}\n\n" for fit in fits).rstrip())
+    announce(Outcome.of(fits, config.study.level, warnings=inputs.doubts).warnings)
+    study = run_steps.study_coverage(config, inputs, fits, fae)
+    if study is not None:
+        show(f"\n{to_terminal(study.table(), paper_values(inputs.model))}")
+    files.write(fits, study, fae)
+    run_steps.forget_study(config, inputs)
+    show(f"\nResults are in {folder}")

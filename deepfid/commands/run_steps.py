@@ -1,0 +1,111 @@
+"""The three long steps of a run: the encoder, a fit by each method, and the coverage study."""
+
+import hashlib
+import json
+import logging
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deepfid.base.errors import InputError
+from deepfid.base.seeds import stream
+from deepfid.commands.run_config import RunConfig, resolved
+from deepfid.commands.run_inputs import Inputs
+from deepfid.inverses.fae import FAE
+from deepfid.inverses.training import Monitor, train
+from deepfid.results.coverage import run_study
+from deepfid.results.fit import Fit
+from deepfid.results.infer import infer_quietly
+from deepfid.results.study import Study
+
+PILOT_DATASETS = 48
+# Keys that change how a run proceeds, and none of its results.
+INCIDENTAL = ("out", "overwrite", "cache", "progress", "threads")
+_USE_AN_INVERSE = {"no_afc", "afc"}
+
+logger = logging.getLogger(__name__)
+
+
+def run_key(config: RunConfig, inputs: Inputs) -> str:
+    """A digest of all that decides a run's results: the settings, what the model does, and the data."""
+    values = {key: value for key, value in config.values.items() if key not in INCIDENTAL}
+    values["study"] = {**values["study"], "workers": None}
+    text = json.dumps([values, inputs.model.fingerprint(), inputs.observed.tolist()], default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+def find_encoder(config: RunConfig, inputs: Inputs, monitor: Monitor | None = None) -> FAE | None:
+    """The encoder that the config asks for: loaded, taken from the cache, or trained now."""
+    inverse, saved = config.values["inverse"], config.values["training"]["load"]
+    if (saved is not None or inputs.family) and inverse not in ("auto", "fae"):
+        raise InputError(f"inverse={inverse} would ignore the encoder that training names.", "Give inverse=fae.")
+    if saved is not None:
+        return FAE.load(resolved(config.launch_folder, "training.load", saved)).bind(inputs.model)
+    if not inputs.family and not (inverse == "fae" and _USE_AN_INVERSE & set(config.methods)):
+        return None
+    models = [inputs.model, *(m for m in inputs.family if m.fingerprint() != inputs.model.fingerprint())]
+    device, progress = config.options["device"], config.options["progress"]
+    return train(models, config.training, _pilot_data(config, inputs), device=device, progress=progress, monitor=monitor)
+
+
+def fit_methods(config: RunConfig, inputs: Inputs, fae: FAE | None) -> tuple[list[Fit], FAE | None]:
+    """A fit by each method, and the encoder: the given one, or one that a method chose to train."""
+    fits: dict[str, Fit] = {}
+    for method in config.methods:
+        logger.info("Sampling by %s.", method)
+        fit = infer_quietly(inputs.model, inputs.observed, method, config.draws, config.seed, **_options(config, fae))
+        fits.setdefault(fit.method, fit)
+        fae = fae or fit.options.get("fae")
+    return list(fits.values()), fae
+
+
+def study_coverage(config: RunConfig, inputs: Inputs, fits: list[Fit], fae: FAE | None) -> Study | None:
+    """The study of the fits' methods. With no truths given, it runs at the last fit's medians."""
+    study = config.study
+    if not study.datasets:
+        return None
+    truths = inputs.truths or fits[-1].samples[list(inputs.model.names)].median().to_dict()
+    logger.info("Studying coverage on %d data sets for each truth.", study.datasets)
+    return run_study(
+        *(inputs.model, truths, study.datasets, study.level, [fit.method for fit in fits], config.seed),
+        draws=study.draws,
+        workers=study.workers,
+        cache=_study_cache(config, inputs),
+        **_options(config, fae),
+    )
+
+
+def forget_study(config: RunConfig, inputs: Inputs) -> None:
+    """Delete the blocks that a finished run kept in order to resume. A twin job's half-written ones stay."""
+    if (cache := _study_cache(config, inputs)) is not None:
+        for path in [*cache.glob("*/*.safetensors"), *cache.glob("*"), cache]:
+            with suppress(OSError):
+                path.rmdir() if path.is_dir() else path.unlink()
+
+
+def _study_cache(config: RunConfig, inputs: Inputs) -> Path | None:
+    return None if config.cache is None else config.cache / "studies" / run_key(config, inputs)
+
+
+def _options(config: RunConfig, fae: FAE | None) -> dict[str, Any]:
+    return config.options if fae is None else {**config.options, "fae": fae, "training": None}
+
+
+def _pilot_data(config: RunConfig, inputs: Inputs) -> Tensor:
+    """Data like those that the encoder will meet, in equal numbers for the observed ones and each truth.
+
+    They depend on the training's seed and not on the run's, so that a sweep over seeds trains once.
+    """
+    model = inputs.model
+    truths = list(inputs.truths or [])
+    if inputs.truth is not None and inputs.truth not in truths:
+        truths.append(inputs.truth)
+    parts = [inputs.observed.expand(PILOT_DATASETS if truths else 1, -1)] if inputs.truth is None else []
+    rng = stream(config.training.seed, "pilot-data")
+    with torch.no_grad():
+        parts += [model(model.noise.sample(rng, PILOT_DATASETS), model.space.vector(point)) for point in truths]
+    data = torch.cat(parts)
+    return data[data.isfinite().all(dim=-1)]

@@ -1,0 +1,28 @@
+"""The two terms of an encoder's loss by epoch. A gap between the lines means too few simulations."""
+
+from collections.abc import Mapping, Sequence
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from deepfid.figures import style
+
+_TERMS = {"data": "error of the rebuilt data", "parameters": "error of the parameters"}
+_SPLITS = ("training", "validation")
+
+
+def loss_plot(history: Sequence[Mapping[str, float]]) -> Figure:
+    """A panel for each term in `FAE.history`. A black box has no data term."""
+    terms = [term for term in _TERMS if f"{term}/training" in history[0]]
+    figure, panels = style.new_figure(len(terms))
+    epochs = [row["epoch"] for row in history]
+    for axes, term in zip(panels, terms, strict=True):
+        for index, split in enumerate(_SPLITS):
+            losses = [row[f"{term}/{split}"] for row in history]
+            axes.plot(epochs, losses, linewidth=1.6, marker=".", markersize=4, **style.line_style(index))
+        axes.set(xlabel="epoch", ylabel=_TERMS[term])
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        if min(losses) > 0:
+            style.use_logarithm(axes.yaxis)
+    style.add_legend(figure, list(panels[0].lines), _SPLITS)
+    return figure

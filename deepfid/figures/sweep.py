@@ -1,0 +1,70 @@
+"""Coverage, length and acceptance against the key that a sweep varies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from deepfid.figures import style
+
+MOST_ROWS = 12
+MOST_TICKS = 8
+
+
+def sweep_plot(table: pd.DataFrame, key: str, others: Sequence[str] = ()) -> Figure:
+    """A row of panels for each parameter and truth; a line for each method and value of the `others`."""
+    figures = [name for name in ("coverage", "length", "acceptance") if name in table and table[name].notna().any()]
+    ticks = _positions(table[key])
+    table = table.assign(
+        position=table[key].map(ticks),
+        series=[", ".join([row["method"], *(f"{k}={row[k]}" for k in others)]) for row in table.to_dict("records")],
+        case=_cases(table),
+    )
+    series, cases = list(table["series"].unique()), list(table["case"].unique())[:MOST_ROWS]
+    figure, panels = style.new_figure(len(cases) * len(figures), columns=len(figures))
+    for axes, (case, name) in zip(panels, ((case, name) for case in cases for name in figures), strict=True):
+        _draw(axes, table[table["case"] == case], name, series)
+        _label_axis(axes, ticks)
+        axes.set(xlabel=style.label(key), ylabel=name)
+        axes.set_title(style.label(case), fontsize=style.FONT_SIZE, color=style.INK, y=1)
+    style.add_legend(figure, [Line2D([], [], **style.line_style(i)) for i in range(len(series))], series)
+    return figure
+
+
+def _cases(table: pd.DataFrame) -> pd.Series:
+    """The parameter, with its truth where a job has several. One fitted for each job is no case of its own."""
+    if "truth" not in table or not table.duplicated(["job", "method", "parameter"]).any():
+        return table["parameter"]
+    return table["parameter"] + table["truth"].map(" = {:.4g}".format)
+
+
+def _positions(values: pd.Series) -> dict[str, float]:
+    """Numbers stand at their value, and anything else at its place in the sweep."""
+    labels = values.drop_duplicates()
+    numbers = pd.to_numeric(labels, errors="coerce").to_numpy(dtype=float)
+    return dict(zip(labels, numbers if np.isfinite(numbers).all() else range(len(labels)), strict=True))
+
+
+def _draw(axes: Axes, rows: pd.DataFrame, name: str, series: list[str]) -> None:
+    for label, line in rows.dropna(subset=name).sort_values("position").groupby("series", sort=False):
+        errors = 1.96 * line["coverage_se"] if name == "coverage" else None
+        look = style.line_style(series.index(label))
+        axes.errorbar(line["position"], line[name], errors, marker="o", markersize=4, elinewidth=0.8, **look)
+    if name == "coverage":
+        for level in rows["level"].unique():
+            axes.axhline(level, color=style.GREY, linewidth=0.8, linestyle=":")
+    elif name == "length":
+        axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
+    elif rows[name].min() > 0 and rows[name].max() > 10 * rows[name].min():
+        style.use_logarithm(axes.yaxis)
+
+
+def _label_axis(axes: Axes, ticks: dict[str, float]) -> None:
+    low, high = min(ticks.values()), max(ticks.values())
+    if low > 0 and high >= 4 * low:
+        style.use_logarithm(axes.xaxis)
+    shown = sorted(ticks, key=ticks.__getitem__)[:: -(-len(ticks) // MOST_TICKS)]
+    axes.set_xticks([ticks[text] for text in shown], [style.label(text, 16) for text in shown])

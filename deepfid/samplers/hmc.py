@@ -1,0 +1,159 @@
+"""The fiducial density of Theorem 1, sampled by Pyro's No-U-Turn sampler.
+
+It has the target of `exact` and none of its sampling code, so agreement between the two is a real check.
+
+A gradient costs about the same for one point as for dozens. So the chains of a data set are joined into one
+vector, whose density is the product of theirs, and a single NUTS trajectory moves them all. Each chain still has
+the right distribution, and they start apart, so R-hat compares them as usual. They move in coordinates that are
+free of the bounds and whitened by all chains' warm-up together.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import InputError, SamplingError
+from deepfid.inverses.pilot import pilot
+from deepfid.models.model import Model
+from deepfid.samplers.chains import run_chains
+from deepfid.samplers.density import log_density
+from deepfid.samplers.draws import Draws
+from deepfid.samplers.metric import Metric, learn_metric
+from deepfid.samplers.settings import Settings
+
+CHAINS = 16
+# Transitions in each round of warm-up. The coordinates are whitened anew between rounds.
+WARMUP = (20, 30, 40)
+# At most 2**DEPTH gradients in a transition, and this many transitions for each draw asked.
+DEPTH = 7
+TRANSITIONS_PER_DRAW = 12
+# The share of trajectories that may diverge, for each chain that they carry.
+DIVERGENT = 0.002
+_HALVINGS = 40
+# Pyro draws from torch's global generator, which is borrowed and put back, by one thread at a time.
+_GENERATOR = threading.Lock()
+
+Target = Callable[[Tensor], Tensor]
+
+
+def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+    """Draws for each row of `observed` (D, m)."""
+    _kernel_class()
+    found = pilot(model, observed, rng)
+    outcomes = []
+    for data, centre, spread in zip(observed, found.theta, found.spread, strict=True):
+        with _GENERATOR, torch.random.fork_rng(devices=[]), torch.enable_grad():
+            torch.default_generator.manual_seed(int(rng.integers(2**63)))
+            try:
+                outcomes.append(_sample_one(model, data, centre, spread, settings, rng))
+            except SamplingError as error:
+                outcomes.append(Draws.failed(len(model.names), error))
+    return outcomes
+
+
+def _sample_one(
+    model: Model, data: Tensor, centre: Tensor, spread: Tensor, settings: Settings, rng: np.random.Generator
+) -> Draws:
+    space, count = model.space, settings.chains or CHAINS
+
+    def target(free: Tensor) -> Tensor:
+        density = log_density(model, data.expand(len(free), -1), space.from_free(free), differentiable=True)
+        return density + space.log_jacobian(free)
+
+    # An estimate on a bound is infinitely far away in free coordinates.
+    margin = spread.minimum(space.upper - space.lower) / 10
+    middle = space.to_free(centre.clamp(space.lower + margin, space.upper - margin))
+    scale = (spread / space.log_slopes(middle).exp())[None, None]
+    near = _scattered(target, middle, Metric.diagonal(scale / 10), max(64, 8 * len(middle)), rng)
+    metric = _whitening(target, near, scale)
+    free = _scattered(target, middle, metric, count, rng)
+    for length in WARMUP[:-1]:
+        chains = _Trajectories(target, free, metric, length, space.from_free)
+        visited = torch.stack([chains.step() for _ in range(length)])
+        free, metric = visited[-1], _whitening(target, visited[length // 2 :].flatten(0, 1), scale)
+    chains = _Trajectories(target, free, metric, WARMUP[-1], space.from_free)
+    for _ in range(WARMUP[-1]):
+        chains.step()
+    longest = max(math.ceil(TRANSITIONS_PER_DRAW * settings.draws / count), 200)
+    (run,) = run_chains(chains, 1, settings, longest, rng)
+    diverged, length = len(chains.kernel.diagnostics()["divergences"]), run.traces["theta"].shape[1]
+    return run.draws(settings.draws, {"divergences": diverged}, _doubts(diverged, length, count))
+
+
+class _Trajectories:
+    """One NUTS kernel over the offsets of all chains from `origin` (C, p), in whitened units."""
+
+    def __init__(self, target: Target, origin: Tensor, metric: Metric, warmup: int, to_theta: Target) -> None:
+        self._origin, self._metric, self._to_theta = origin, metric, to_theta
+        self.kernel = _kernel_class()(
+            potential_fn=lambda state: -target(self._place(state)).sum(),
+            step_size=0.25,
+            adapt_mass_matrix=False,
+            max_tree_depth=DEPTH,
+        )
+        self._state = {"offsets": torch.zeros_like(origin)}
+        self.kernel.initial_params = self._state
+        self.kernel.setup(warmup)
+
+    def step(self) -> Tensor:
+        self._state = self.kernel.sample(self._state)
+        return self._place(self._state).detach()
+
+    def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
+        before, after = self._place(self._state).detach(), self.step()
+        return {"theta": self._to_theta(after)[None], "acceptance": (after != before).any(-1).double()[None]}
+
+    def keep(self, rows: list[int]) -> None:
+        """There is one data set, so nothing is ever dropped."""
+
+    def _place(self, state: dict[str, Tensor]) -> Tensor:
+        return self._origin + self._metric.velocity(state["offsets"][None])[0]
+
+
+def _scattered(target: Target, middle: Tensor, metric: Metric, count: int, rng: np.random.Generator) -> Tensor:
+    """Points about one spread from `middle`; each is drawn in until its density is not negligible."""
+    offsets = metric.velocity(torch.from_numpy(rng.standard_normal((1, count, len(middle)))))[0]
+    floor = target(middle[None]).detach().nan_to_num(-math.inf, neginf=-math.inf) - 10 - 2 * len(middle)
+    for _ in range(_HALVINGS):
+        poor = ~(target(middle + offsets).detach() > floor)
+        if not poor.any():
+            return middle + offsets
+        offsets[poor] /= 2
+    raise SamplingError(
+        "HMC found no parameter values near the pilot estimate that could have produced these data.",
+        "Use method='exact', which handles a support that depends on the parameters.",
+    )
+
+
+def _whitening(target: Target, points: Tensor, fallback: Tensor) -> Metric:
+    gradients = []
+    for part in points.split(4 * CHAINS):
+        part = part.clone().requires_grad_()
+        gradients.append(torch.autograd.grad(target(part).sum(), part)[0])
+    return learn_metric(points[None], torch.cat(gradients)[None], fallback)
+
+
+def _doubts(diverged: int, length: int, chains: int) -> list[Doubt]:
+    if diverged <= DIVERGENT * chains * length:
+        return []
+    return [
+        Doubt(
+            "divergent",
+            f"{diverged:,} of {length:,} HMC trajectories diverged, so a part of the distribution may be missing.",
+            "The density has an edge or a narrow neck. Use method='exact'.",
+        )
+    ]
+
+
+def _kernel_class() -> Any:
+    try:
+        from pyro.infer.mcmc import NUTS
+    except ImportError:
+        raise InputError("The method hmc needs Pyro.", "Install it with: pip install 'deepfid[hmc]'") from None
+    return NUTS

@@ -1,0 +1,164 @@
+"""Randomize-then-optimize with Metropolis-Hastings (Bardsley, Solonen, Haario and Laine, 2014).
+
+This is a Bayesian comparison, not a fiducial method: its target is the posterior exp(-|r|^2 / 2) under a flat
+prior on a box, for a curve with normal noise of known scale, r = (f(theta) - x) / sigma.
+
+With Q from the thin QR of the Jacobian J of r at the mode, a proposal solves Q'r(theta) = e for standard normal e,
+and is rejected if there is no solution. Its density is proportional to |det Q'J| exp(-|Q'r|^2 / 2), so with
+log c = log|det Q'J| + (|r|^2 - |Q'r|^2) / 2 it is accepted with probability min(1, c_current / c_proposed).
+
+Such a posterior is often improper, as it is for BOD, and then the box is part of the answer. It is recorded, and a
+side that the user did not choose raises a doubt when draws come near it.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import InputError, ModelError, SamplingError, suggest
+from deepfid.inverses.pilot import pilot
+from deepfid.inverses.solver import least_squares
+from deepfid.models.derivatives import linearize, noise_slopes
+from deepfid.models.model import Model
+from deepfid.samplers.chains import Run, chain_count, run_chains
+from deepfid.samplers.draws import Draws
+from deepfid.samplers.settings import Settings
+
+# A side with no box and no bound lies this many standard errors from the mode.
+REACH = 20.0
+# The share of draws in the outer half of such a side that raises a doubt.
+NEAR_SIDE = 0.005
+BURN_IN = 20
+TRANSITIONS_PER_DRAW = 40
+SOLVER_STEPS = 40
+SOLVED = 1e-4
+_BATCH_VALUES = 4_000_000
+
+
+def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+    """Draws for each row of `observed` (D, m)."""
+    scale, given, count = known_scale(model), _given_box(model, settings.box), chain_count(settings)
+    chains = _Proposals(model, observed, scale, given, count, rng)
+    low, high, mode = chains.low, chains.high, chains.mode
+    for _ in range(BURN_IN):
+        chains.advance(rng)
+    longest = max(math.ceil(TRANSITIONS_PER_DRAW * settings.draws / count), 200)
+    runs = run_chains(chains, len(observed), settings, longest, rng)
+    boxes = torch.stack([low, high], 1)
+    chosen = given.isfinite() | (boxes == torch.stack([model.space.lower, model.space.upper]))
+    return [_outcome(model, *row, settings.draws) for row in zip(runs, mode, boxes, chosen, strict=True)]
+
+
+def known_scale(model: Model) -> Tensor:
+    """(m,): the standard deviation of each observation. Refuses a model that is not a curve plus normal noise."""
+    noise, traits = model.noise, model.traits
+    if traits.gradients and traits.affine and noise.independent and noise.continuous:
+        normal = all(noise.at_score(s).allclose(noise.median + s * noise.spread) for s in (-3.0, 1.0, 4.0))
+        shifts = torch.from_numpy(np.random.default_rng(0).normal(0, 0.1, (4, len(model.names))))
+        theta = model.space.scatter(model.space.start, shifts)
+        slopes = noise_slopes(model, noise.median.expand(len(theta), -1), theta)[1].detach()
+        slopes = slopes[slopes.isfinite().all(-1)]
+        if normal and len(slopes) > 1 and slopes.allclose(slopes[:1], rtol=1e-5, atol=0) and slopes.all():
+            return slopes[0].abs() * noise.spread
+    raise ModelError(
+        f"The method rto needs a smooth curve plus independent normal noise of known scale, and {model.name} is not.",
+        "Fix the noise's scale at a known value, or use method='exact'.",
+    )
+
+
+class _Proposals:
+    """C independence chains for each data set."""
+
+    def __init__(
+        self, model: Model, observed: Tensor, scale: Tensor, given: Tensor, count: int, rng: np.random.Generator
+    ) -> None:
+        self._model, self._observed, self._scale = model, observed, scale
+        space, start = model.space, pilot(model, observed, rng).theta
+        self.mode = least_squares(self._residuals, start, space, 5 * SOLVER_STEPS).theta
+        jacobian = self._residuals(self.mode, torch.arange(len(observed)))[1].nan_to_num(0, 0, 0)
+        self._basis, triangle = torch.linalg.qr(jacobian.mT)
+        identity = torch.eye(len(model.names), dtype=torch.float64)
+        errors = torch.linalg.solve_triangular(triangle, identity, upper=True).norm(dim=-1)
+        self.low = given[0].where(given[0].isfinite(), self.mode - REACH * errors).maximum(space.lower)
+        self.high = given[1].where(given[1].isfinite(), self.mode + REACH * errors).minimum(space.upper)
+        self._active = torch.arange(len(observed))
+        self._theta = self.mode[:, None].repeat(1, count, 1)
+        # A chain stands nowhere until its first valid proposal, which it is sure to accept.
+        self._log_c = torch.full((len(observed), count), math.inf, dtype=torch.float64)
+
+    def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
+        shape = self._theta.shape
+        owners = self._active.repeat_interleave(shape[1])
+        shifts = torch.from_numpy(rng.standard_normal((len(owners), shape[2])))
+        rows = max(1, _BATCH_VALUES // (shape[2] * self._model.size))
+        parts = [self._propose(*part) for part in zip(owners.split(rows), shifts.split(rows), strict=True)]
+        theta, log_c = (torch.cat(values).unflatten(0, shape[:2]) for values in zip(*parts, strict=True))
+        accepted = torch.from_numpy(-rng.exponential(size=shape[:2])) < self._log_c - log_c
+        self._theta, self._log_c = theta.where(accepted[..., None], self._theta), log_c.where(accepted, self._log_c)
+        return {"theta": self._theta, "acceptance": accepted.double(), "placed": self._log_c.isfinite()}
+
+    def keep(self, rows: list[int]) -> None:
+        self._active, self._theta, self._log_c = self._active[rows], self._theta[rows], self._log_c[rows]
+
+    def _propose(self, owners: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
+        """Proposals, and their log c: infinite for one that has no solution in the box."""
+
+        def projected(theta: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+            residuals, jacobian = self._residuals(theta, owners[rows])
+            basis = self._basis[owners[rows]]
+            return (residuals[:, None] @ basis)[:, 0] - shifts[rows], jacobian @ basis
+
+        theta = least_squares(projected, self.mode[owners], self._model.space, SOLVER_STEPS).theta
+        residuals, jacobian = self._residuals(theta, owners)
+        basis = self._basis[owners]
+        inner = (residuals[:, None] @ basis)[:, 0]
+        log_c = torch.linalg.slogdet(jacobian @ basis)[1] + (residuals.square().sum(-1) - inner.square().sum(-1)) / 2
+        inside = ((theta > self.low[owners]) & (theta < self.high[owners])).all(-1)
+        return theta, log_c.where(inside & log_c.isfinite() & ((inner - shifts).norm(dim=-1) < SOLVED), math.inf)
+
+    def _residuals(self, theta: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
+        curve, jacobian = linearize(self._model, self._model.noise.median.expand(len(theta), -1), theta)
+        return (curve - self._observed[owners]) / self._scale, jacobian / self._scale
+
+
+def _given_box(model: Model, box: Mapping | None) -> Tensor:
+    """(2, p): the user's sides, and infinity for the rest."""
+    sides = torch.tensor([[-math.inf], [math.inf]], dtype=torch.float64).repeat(1, len(model.names))
+    for name, ends in (box or {}).items():
+        if name not in model.names:
+            raise InputError(f"The box names {name!r}, which is not a free parameter.", suggest(name, model.names))
+        column = model.names.index(name)
+        try:
+            low, high = map(float, ends)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not max(low, float(model.space.lower[column])) < min(high, float(model.space.upper[column])):
+            raise InputError(f"The box of {name} is {ends!r}.", "Give low then high, overlapping the bounds.")
+        sides[0, column], sides[1, column] = low, high
+    return sides
+
+
+def _outcome(model: Model, run: Run, mode: Tensor, box: Tensor, chosen: Tensor, draws: int) -> Draws:
+    if not run.traces["placed"].all():
+        cause = f"Hardly any RTO proposal had a solution inside the box ({run.mean('acceptance'):.1%} accepted)."
+        return Draws.failed(len(mode), SamplingError(cause, "Give a box around the estimate, or use method='exact'."))
+    outcome = run.draws(draws, {"box": dict(zip(model.names, box.T.tolist(), strict=True))}, [])
+    if outcome.error:
+        return outcome
+    low, high = ((box + mode) / 2).numpy()
+    shares = np.stack([(outcome.values < low).mean(0), (outcome.values > high).mean(0)])
+    near = ((shares > NEAR_SIDE) & ~chosen.numpy()).any(0)
+    if not near.any():
+        return outcome
+    names = ", ".join(name for name, flagged in zip(model.names, near, strict=True) if flagged)
+    doubt = Doubt(
+        "prior-box",
+        f"The RTO posterior of {names} reaches far towards the side of a box that deepfid chose for its flat prior.",
+        "It may be improper, so that the box sets the interval. Give box={name: (low, high)}, or use method='exact'.",
+    )
+    return replace(outcome, doubts=[*outcome.doubts, doubt])

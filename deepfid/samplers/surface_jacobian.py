@@ -1,0 +1,139 @@
+"""Linear algebra with the Jacobian J = [B A], at a cost that grows with the size of its blocks.
+
+Observations fall into blocks that share no noise: the groups of a random-effects layout, or the single draws of
+a sample. AA' is then block-diagonal and BB' has rank p, so with G = (AA')^-1, P = GB and S = I + B'P,
+
+    (JJ')^-1 = G - P S^-1 P'    and    det JJ' = det S / det G.
+
+Blocks are padded with zeros to one shape, (K, r, c), so that all of them go through one batched call.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from deepfid.samplers.coordinates import Coordinates
+
+
+class Jacobian(NamedTuple):
+    noise: Tensor  # A, (..., K, r, c)
+    parameters: Tensor  # B, (..., K r, p)
+    inverse: Tensor  # G, (..., K, r, r)
+    pulled: Tensor  # P, (..., K r, p)
+    settled: Tensor  # P S^-1, (..., K r, p)
+
+
+class Blocks:
+    """Where each observation, noise value and entry of J lies in the padded blocks."""
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        pattern, count = coordinates.pattern, coordinates.parameters
+        of_row, of_column = _components(pattern)
+        if _cost(_shape(of_row, of_column)) > _cost((1, *pattern.shape)):
+            of_row, of_column = of_row * 0, of_column.clamp(max=0)
+        self.count, self.shape = count, _shape(of_row, of_column)
+        blocks, height, width = self.shape
+        self.cost = _cost(self.shape) + 30 * coordinates.group_count * coordinates.size
+        row_place = of_row * height + _ranks(of_row)
+        rank = _ranks(of_column)
+        self.column_place = (of_column * width + rank).where(of_column >= 0, blocks * width)
+        self.rows = _sources(row_place, blocks * height)
+        self.columns = _sources(self.column_place, blocks * width)
+        rows, columns = row_place[coordinates.rows], coordinates.columns - count
+        self.in_noise = blocks * height * width
+        self.entry_place = torch.where(
+            columns >= 0, rows * width + rank[columns.clamp(min=0)], self.in_noise + rows * count + columns + count
+        )
+        self.entries = _sources(self.entry_place, self.in_noise + blocks * height * count)
+        self.padding = torch.diag_embed((self.rows == len(pattern)).view(blocks, height).double())
+
+    def factor(self, entries: Tensor) -> tuple[Jacobian, Tensor]:
+        """The Jacobian with these entries, and log sqrt(det JJ'), which is NaN where A lacks full rank."""
+        placed = _gather(entries, self.entries)
+        noise = placed[..., : self.in_noise].unflatten(-1, self.shape)
+        parameters = placed[..., self.in_noise :].unflatten(-1, (-1, self.count))
+        inverse, log_blocks = invert(noise @ noise.mT + self.padding)
+        pulled = (inverse @ parameters.unflatten(-2, self.shape[:2])).flatten(-3, -2)
+        identity = torch.eye(self.count, dtype=entries.dtype, device=entries.device)
+        core, log_core = invert(identity + parameters.mT @ pulled)
+        return Jacobian(noise, parameters, inverse, pulled, pulled @ core), log_blocks.sum(-1) + log_core
+
+    def lift(self, jacobian: Jacobian, misses: Tensor) -> Tensor:
+        """The shortest moves (..., k, d) that change the data by `misses` (..., k, m), to first order."""
+        return self._lift(jacobian, _gather(misses, self.rows))
+
+    def tangent(self, jacobian: Jacobian, vector: Tensor) -> Tensor:
+        """The part of a move (..., d) that leaves the data as they are."""
+        noise = _gather(vector[..., self.count :], self.columns).unflatten(-1, (self.shape[0], 1, -1))
+        change = (jacobian.noise * noise).sum(-1).flatten(-2)
+        change = change + (jacobian.parameters * vector[..., None, : self.count]).sum(-1)
+        return vector - self._lift(jacobian, change[..., None, :])[..., 0, :]
+
+    def weights(self, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
+        """The derivative of log sqrt(det B'B / det JJ') in each entry of J, and log sqrt(det B'B)."""
+        settled, pulled = (part.unflatten(-2, self.shape[:2]) for part in (jacobian.settled, jacobian.pulled))
+        noise = settled @ (pulled.mT @ jacobian.noise) - jacobian.inverse @ jacobian.noise
+        core, log_volume = invert(jacobian.parameters.mT @ jacobian.parameters)
+        parameters = jacobian.parameters @ core - jacobian.settled
+        placed = torch.cat([noise.flatten(-3), parameters.flatten(-2)], dim=-1)
+        return placed.index_select(-1, self.entry_place), log_volume
+
+    def _lift(self, jacobian: Jacobian, misses: Tensor) -> Tensor:
+        theta = misses @ jacobian.settled
+        rest = (misses - theta @ jacobian.parameters.mT).unflatten(-1, self.shape[:2]).transpose(-3, -2)
+        noise = (rest @ jacobian.inverse @ jacobian.noise).transpose(-3, -2).flatten(-2)
+        return torch.cat([theta, _gather(noise, self.column_place)], dim=-1)
+
+
+def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of a positive definite matrix, and half its log determinant: NaN if it is not one."""
+    if matrix.shape[-1] == 1:
+        return 1 / matrix, matrix[..., 0, 0].log() / 2
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    half = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1).where(failed == 0, torch.nan)
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return root.mT @ root, half
+
+
+def _components(pattern: Tensor) -> tuple[Tensor, Tensor]:
+    """The block of each row and of each column; -1 for a noise value that nothing uses."""
+    table = pattern.cpu().numpy()
+    labels = np.arange(len(table))
+    for column in table.T:
+        joined = labels[column]
+        if len(joined) > 1:
+            labels[np.isin(labels, joined)] = joined[0]
+    labels = np.unique(labels, return_inverse=True)[1]
+    columns = np.where(table.any(0), labels[table.argmax(0)], -1)
+    return torch.tensor(labels, device=pattern.device), torch.tensor(columns, device=pattern.device)
+
+
+def _shape(of_row: Tensor, of_column: Tensor) -> tuple[int, int, int]:
+    heights, widths = of_row.bincount(), of_column[of_column >= 0].bincount()
+    return len(heights), int(heights.max()), int(widths.max())
+
+
+def _cost(shape: tuple[int, ...]) -> int:
+    blocks, height, width = shape
+    return blocks * height**2 * (height + width)
+
+
+def _ranks(labels: Tensor) -> Tensor:
+    """How many earlier items have the same label."""
+    ordered, order = labels.sort(stable=True)
+    within = torch.arange(len(labels), device=labels.device) - torch.searchsorted(ordered, ordered)
+    return torch.empty_like(labels).scatter_(0, order, within)
+
+
+def _sources(places: Tensor, length: int) -> Tensor:
+    """For each place, the item that goes there; one past the last item where none does."""
+    items = torch.arange(len(places), device=places.device)
+    return places.new_full((length + 1,), len(places)).scatter_(0, places, items)[:length]
+
+
+def _gather(values: Tensor, sources: Tensor) -> Tensor:
+    return pad(values, (0, 1)).gather(-1, sources.expand(*values.shape[:-1], -1))
