@@ -1,0 +1,76 @@
+"""Small least-squares problems in large batches. Matrices come as columns: (N, k, m) is k columns of length m."""
+
+import torch
+from torch import Tensor
+
+_FEW_MATRICES = 32
+_UNROLLED = 3
+# Below this sine of the angle between columns, their Gram matrix has lost half of its digits.
+_GRAM_FLOOR = 1e-5
+
+
+def triangle(columns: Tensor) -> Tensor:
+    """R (N, k, k) of the QR factorization, by the fastest route that keeps it accurate. Needs m >= k."""
+    if columns.requires_grad or len(columns) <= _FEW_MATRICES:
+        return _householder(columns)
+    if columns.shape[1] <= _UNROLLED:
+        return _gram_schmidt(columns)
+    gram = columns @ columns.mT
+    root, failed = torch.linalg.cholesky_ex(gram, upper=True)
+    sines = diagonal(root) / diagonal(gram).sqrt()
+    shaky = ((failed > 0) | (sines.amin(1) < _GRAM_FLOOR)) & diagonal(gram).sum(1).isfinite()
+    if shaky.any():
+        root[shaky] = _householder(columns[shaky])
+    return root
+
+
+def log_volume(columns: Tensor) -> Tensor:
+    """log sqrt(det(B'B)) for B (N, p, m)."""
+    if columns.shape[1] == 1:
+        return torch.linalg.vector_norm(columns[:, 0], dim=-1).log()
+    return diagonal(triangle(columns)).abs().log().sum(-1)
+
+
+def ridge_solve(columns: Tensor, target: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    """The b (N, p) that minimises |columns b - target|^2 + |ridge * b|^2, and the diagonal of R."""
+    size = columns.shape[1]
+    if size == 1:
+        square = dot(columns, columns) + ridge**2
+        return dot(columns, target[:, None]) / square, square.sqrt()
+    stacked = columns.new_zeros(len(columns), size + 1, columns.shape[2] + size)
+    stacked[:, :size, :-size], stacked[:, size, :-size] = columns, target
+    diagonal(stacked[:, :size, -size:]).copy_(ridge)
+    root = triangle(stacked)
+    pivots, solution = diagonal(root)[:, :size], root[:, :size, size].clone()
+    for row in reversed(range(size)):
+        solution[:, row] /= pivots[:, row]
+        solution[:, :row] -= root[:, :row, row] * solution[:, row, None]
+    return solution, pivots.abs()
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    return total(first * second)
+
+
+def total(values: Tensor) -> Tensor:
+    """The sum over the last axis. For a short axis a matrix product is several times faster."""
+    return values @ values.new_ones(values.shape[-1]) if values.shape[-1] < 32 else values.sum(-1)
+
+
+def diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1)
+
+
+def _householder(columns: Tensor) -> Tensor:
+    return torch.linalg.qr(columns.mT, mode="reduced" if columns.requires_grad else "r").R
+
+
+def _gram_schmidt(columns: Tensor) -> Tensor:
+    rest = list(columns.unbind(1))
+    root = columns.new_zeros(len(columns), len(rest), len(rest))
+    for row in range(len(rest)):
+        length = root[:, row, row] = dot(rest[row], rest[row]).sqrt()
+        for later in range(row + 1, len(rest)):
+            part = root[:, row, later] = dot(rest[row], rest[later]) / length
+            rest[later] = torch.addcmul(rest[later], rest[row], (part / length)[:, None], value=-1)
+    return root

@@ -1,0 +1,156 @@
+"""Damped Gauss-Newton (Levenberg-Marquardt) for many bounded least-squares problems at once."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deepfid.inverses.linalg import dot, ridge_solve, total
+from deepfid.models.bounds import Bounds
+from deepfid.models.derivatives import linearize
+from deepfid.models.differentiate import by_difference
+from deepfid.models.model import Model
+
+# (theta (k, p), which problems (k,)) -> residuals (k, m) and their derivatives (k, p, m)
+Residuals = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+_LEAST_DAMPING = 1e-28
+_STUCK_DAMPING = 1e12
+# A step goes at most this share of the way to a bound, so theta stays strictly inside.
+_REACH = 0.9
+
+
+class Solution(NamedTuple):
+    theta: Tensor
+    cost: Tensor  # the sum of squares; infinite where the simulator gave no finite value
+    converged: Tensor
+
+
+@dataclass
+class _Open:
+    """The problems that are still being worked on."""
+
+    rows: Tensor
+    theta: Tensor
+    residuals: Tensor
+    slopes: Tensor
+    cost: Tensor
+    scale: Tensor
+    damping: Tensor
+
+    def only(self, kept: Tensor) -> "_Open":
+        return _Open(*(value.index_select(0, kept) for value in vars(self).values()))
+
+
+def least_squares(
+    residuals: Residuals,
+    theta: Tensor,
+    space: Bounds,
+    steps: int,
+    *,
+    tolerance: float = 1e-13,
+    goal: Tensor | float | None = None,
+    damping: float = _LEAST_DAMPING,
+) -> Solution:
+    """Minimise each sum of squares from `theta` (N, p), in at most `steps` steps.
+
+    A problem ends when a step promises less than `tolerance` of its cost, or when its residual norm
+    clearly cannot fall to `goal`.
+    """
+    rows = torch.arange(len(theta), device=theta.device)
+    values, slopes = residuals(theta, rows)
+    cost = _cost(values)
+    found = Solution(theta.clone(), cost.clone(), torch.zeros_like(rows, dtype=torch.bool))
+    work = _Open(rows, theta, values, slopes, cost, torch.zeros_like(theta), torch.full_like(cost, damping))
+    for _ in range(steps):
+        step, gain, pivot = _propose(work, space)
+        free = work.damping <= 0.1 * pivot
+        done = (free & (gain.abs() <= tolerance * work.cost)) | (work.theta + 0.01 * step == work.theta).all(1)
+        done |= work.damping > _STUCK_DAMPING
+        found.converged[work.rows] = done
+        going = ~done & gain.isfinite()
+        if goal is not None:
+            # What the linear model leaves, with a margin that grows with the length of the step.
+            floor = (work.cost - gain).clamp_min(0).sqrt() - 0.5 * gain.abs().sqrt()
+            going &= ~free | (floor <= 2 * (goal[work.rows] if isinstance(goal, Tensor) else goal))
+        kept = going.nonzero()[:, 0]
+        if not len(kept):
+            break
+        if len(kept) < len(going):
+            work, step, gain, pivot = work.only(kept), step[kept], gain[kept], pivot[kept]
+        _try_step(work, residuals, step, gain, pivot)
+        found.theta[work.rows], found.cost[work.rows] = work.theta, work.cost
+    return found
+
+
+def refine(
+    model: Model, x: Tensor, z: Tensor, theta: Tensor, steps: int, goal: Tensor | float | None = None
+) -> tuple[Tensor, Tensor]:
+    """Move each theta (N, p) so that f(z, theta) nears x (N, m). Returns theta and AFC's distance."""
+    if not steps or model.traits.gradients is None:
+        return theta, model.gap(model.run(z, theta), x).nan_to_num(math.inf, math.inf)
+    target = model.summarise(x)
+
+    def residuals(point: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        noise, wanted = (z, target) if len(rows) == len(z) else (z[rows], target[rows])
+        if not model.summarised:
+            simulated, slopes = linearize(model, noise, point)
+            return simulated - wanted, slopes
+
+        def summary(at: Tensor) -> Tensor:
+            return model.summarise(model.run(noise, at))
+
+        return summary(point) - wanted, by_difference(summary, point, model.space)
+
+    euclidean = model.distance is None
+    found = least_squares(residuals, theta, model.space, steps, tolerance=1e-4, goal=goal if euclidean else None)
+    return (found.theta, found.cost.sqrt()) if euclidean else refine(model, x, z, found.theta, 0)
+
+
+def _propose(work: _Open, space: Bounds) -> tuple[Tensor, Tensor, Tensor]:
+    """The step, the fall in cost that it promises, and the least squared pivot of the scaled problem."""
+    # Scales never shrink, or a parameter whose effect fades would take ever longer steps (Moré, 1978).
+    work.scale = work.scale.maximum(dot(work.slopes, work.slopes).sqrt()).clamp_min(1e-130)
+    ridge = work.damping.sqrt()[:, None] * work.scale
+    step, pivots = ridge_solve(work.slopes, -work.residuals, ridge)
+    if space.bounded:
+        least, most = (_REACH * (end.to(step) - work.theta) for end in (space.lower, space.upper))
+        held = (step < least) | (step > most)
+        step = step.clamp(least, most)
+        rows = (held.any(1) & ~held.all(1)).nonzero()[:, 0]
+        if len(rows):
+            fixed = step[rows] * held[rows]
+            rest = work.residuals[rows] + _along(work.slopes[rows], fixed)
+            others = ridge_solve(work.slopes[rows] * ~held[rows, :, None], -rest, ridge[rows])[0]
+            step[rows] = fixed.where(held[rows], others).clamp(least[rows], most[rows])
+    change = _along(work.slopes, step)
+    return step, -dot(change, change.add(work.residuals, alpha=2)), (pivots / work.scale).amin(1) ** 2
+
+
+def _try_step(work: _Open, residuals: Residuals, step: Tensor, gain: Tensor, pivot: Tensor) -> None:
+    theta = work.theta + step
+    values, slopes = residuals(theta, work.rows)
+    cost = _cost(values)
+    better = (cost < work.cost) & total(slopes.flatten(1)).isfinite()
+    kept_promise = (work.cost - cost) / gain
+    # Damping below the least pivot changes nothing, so a failure raises it to that at once.
+    raised = (3 * work.damping).maximum(pivot)
+    eased = torch.where(kept_promise > 0.7, 0.2 * work.damping, work.damping).clamp_min(_LEAST_DAMPING)
+    work.damping = torch.where(better & (kept_promise > 0.1), eased, raised)
+    worse = (~better).nonzero()[:, 0]
+    if len(worse):
+        values, slopes = values.clone(), slopes.clone()
+        theta[worse], cost[worse] = work.theta[worse], work.cost[worse]
+        values[worse], slopes[worse] = work.residuals[worse], work.slopes[worse]
+    work.theta, work.residuals, work.slopes, work.cost = theta, values, slopes, cost
+
+
+def _along(slopes: Tensor, step: Tensor) -> Tensor:
+    return slopes[:, 0] * step if step.shape[1] == 1 else (slopes * step[:, :, None]).sum(1)
+
+
+def _cost(residuals: Tensor) -> Tensor:
+    return dot(residuals, residuals).nan_to_num(math.inf, math.inf)
