@@ -54,6 +54,11 @@ class Noise:
         return self.at_score(0.0)
 
     @cached_property
+    def upper_point(self) -> Tensor:
+        """A second point inside the support, about one spread above the median."""
+        return self.at_score(1.0) if self.independent else self.median + self.spread
+
+    @cached_property
     def spread(self) -> Tensor:
         """A robust scale of each value: the standard deviation, for normal noise."""
         if not self.independent:

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from deepfid.base import limits
-from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError
 from deepfid.models.differentiate import STEP, by_column, by_difference, by_element, gradient
 from deepfid.models.identifiable import check_identifiable
@@ -31,7 +30,6 @@ class Traits:
     affine: bool  # diagonal, and each observation is a straight line in its noise
     elementwise: bool  # one backward pass gives the whole Jacobian
     order: int  # for exchangeable data, +1 or -1 as sorted data go with rising or falling noise; else 0
-    doubts: tuple[Doubt, ...] = ()
 
     @property
     def exchangeable(self) -> bool:

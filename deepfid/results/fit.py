@@ -58,7 +58,7 @@ class Fit:
         return Fit(
             samples=pd.DataFrame(draws.values, columns=list(model.names)),
             names=tuple(model.names),
-            warnings=list(dict.fromkeys([*model.traits.doubts, *draws.doubts, *checked])),
+            warnings=list(dict.fromkeys([*draws.doubts, *checked])),
             method=plan.method,
             reason=plan.reason,
             diagnostics=dict(draws.diagnostics),

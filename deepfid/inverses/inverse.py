@@ -1,0 +1,68 @@
+"""The inverse g(x, z) that AFC uses: a closed form, a trained encoder, or the solver from a pilot estimate."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.errors import ModelError
+from deepfid.inverses.pilot import pilot
+from deepfid.inverses.solver import refine
+from deepfid.models.model import Model
+from deepfid.models.observations import call_on_tensors
+
+if TYPE_CHECKING:
+    from deepfid.inverses.fae import FAE
+
+# With no encoder the solver starts further away. Proposals that converge sooner stop sooner.
+SOLVER_STEPS = 40
+
+
+class Inverse:
+    """`inverse(owners, z)` inverts row i of z for the data set `x[owners[i]]`, and gives theta and the distance.
+
+    `x` (D, m) is in the model's arranged order, on the device where the work is to run. The distance is
+    infinite when the simulator is not finite there, or a closed form leaves the bounds.
+    """
+
+    def __init__(
+        self, model: Model, x: Tensor, kind: str, fae: "FAE | None", steps: int, rng: np.random.Generator
+    ) -> None:
+        self.model, self.x, self.kind = model, x, kind
+        self.steps = {"closed": 0, "fae": steps, "solver": max(steps, SOLVER_STEPS)}[kind]
+        self.fae = fae.bind(model) if fae is not None and kind == "fae" else None
+        self.starts = pilot(model, x.cpu(), rng).theta.to(x.device) if kind == "solver" else None
+
+    def __call__(self, owners: Tensor, z: Tensor, goal: Tensor | float | None = None) -> tuple[Tensor, Tensor]:
+        """With a `goal`, proposals that cannot come that close are left unfinished."""
+        x = self.x.index_select(0, owners)
+        theta, distance = refine(self.model, x, z, self.guess(owners, x, z), self.steps, goal)
+        if self.kind == "closed":
+            distance = distance.where(self.model.space.contains(theta), math.inf)
+        return theta, distance
+
+    def guess(self, owners: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        if self.fae is not None:
+            return self.fae(x, z)
+        return self._closed(x, z) if self.starts is None else self.starts.index_select(0, owners)
+
+    def _closed(self, x: Tensor, z: Tensor) -> Tensor:
+        names, inverse = self.model.names, self.model.inverse
+        assert inverse is not None
+
+        def joined(data: Tensor, noise: Tensor) -> Tensor:
+            found = inverse(data, noise)
+            if isinstance(found, dict):
+                found = [found[name] for name in names]
+            parts = found if isinstance(found, list | tuple) else [found]
+            return torch.cat([torch.as_tensor(part).reshape(len(data), -1) for part in parts], 1)
+
+        theta = call_on_tensors(joined, "inverse", x, z)
+        if theta.shape != (len(x), len(names)):
+            raise ModelError(
+                f"The inverse of {self.model.name} gave {theta.shape[1]} values for each draw.",
+                f"Return {', '.join(names)} in that order, each with shape (batch, 1).",
+            )
+        return theta

@@ -1,0 +1,104 @@
+"""Solve f(z, theta) = x for the noise z, in models with one noise value for each observation."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from deepfid.models.derivatives import noise_jacobian
+from deepfid.models.model import Model
+
+_ROOT_STEPS = 80
+_NEWTON_STEPS = 40
+# In units of the noise's own spread.
+_PRECISION = 1e-9
+
+
+def solve_noise(model: Model, x: Tensor, theta: Tensor) -> Tensor:
+    """z (N, m) for x (N, m) and theta (N, p), with NaN where there is no solution.
+
+    When x is affine in z, the solution is returned even if it lies outside the noise's support.
+    """
+    if model.traits.affine:
+        low, high = model.noise.median, model.noise.upper_point
+        base = model.run(low.expand_as(x), theta)
+        unit = model.run(high.expand_as(x), theta) - base
+        return torch.addcmul(low, (x - base).div_(unit), high - low)
+    return solve_each(model, x, theta) if model.traits.diagonal else _solve_coupled(model, x, theta)
+
+
+def rank_scores(x: Tensor) -> Tensor:
+    """The normal scores of the ranks of x (..., m)."""
+    size = x.shape[-1]
+    scores = torch.special.ndtri((torch.arange(size, dtype=torch.float64) + 0.625) / (size + 0.25))
+    return torch.empty_like(x).scatter_(-1, x.argsort(-1), scores.expand_as(x))
+
+
+def solve_each(model: Model, x: Tensor, theta: Tensor) -> Tensor:
+    """m monotone equations in one unknown each: secant steps, kept inside a bracket that bisection narrows."""
+    noise, support = model.noise, model.noise.support
+    centre = support.to_free(noise.median)
+    unit = support.to_free(noise.upper_point) - centre
+    # Far beyond any value that the noise takes, so that a missing root is found out in a few steps.
+    ends = [centre + 6 * (support.to_free(noise.at_score(score)) - centre) for score in (-7.0, 7.0)]
+    low, high = (end.clamp(centre - 1e15 * unit, centre + 1e15 * unit).expand_as(x) for end in ends)
+    solved, rows = torch.full_like(x, math.nan), torch.arange(len(x))
+    last, point = (centre + unit).expand_as(x), centre.expand_as(x)
+    last_miss, miss = (model.run(support.from_free(free), theta) - x for free in (last, point))
+    rising = torch.where(last_miss < miss, -1.0, 1.0)
+    blur = 4 * model.simulator.rounding * x.abs()
+    for turn in range(_ROOT_STEPS):
+        # A NaN marks the edge of the simulator's domain, so the root lies on the side of the centre.
+        past = torch.where(miss.isnan(), point > centre, rising * miss > 0)
+        low, high = low.where(past, point), point.where(past, high)
+        step = miss * (last - point) / (miss - last_miss)
+        size = unit + (point - centre).abs()
+        near = (point - last).abs() <= 1e-2 * size
+        found = (miss.abs() <= blur) | (near & (step.abs() <= _PRECISION * size))
+        lost = (~found & (high - low <= 1e-13 * size)).any(1) | ~miss.isfinite().any(1)
+        done = found.all(1)
+        solved[rows[done]] = point[done]
+        moved = point + step.clamp(-2 * size, 2 * size)
+        slow = (miss.abs() > 0.7 * last_miss.abs()) & (turn % 3 == 2)
+        halved = ((low + high) / 2).clamp(point - 4 * size, point + 4 * size)
+        moved = point.where(found, moved.where((moved > low) & (moved < high) & ~slow, halved))
+        last, last_miss = last.where(found, point), last_miss.where(found, miss)
+        going = (~done & ~lost).nonzero()[:, 0]
+        if not len(going):
+            break
+        if len(going) < len(rows):
+            state = (rows, x, theta, low, high, last, last_miss, moved, rising, blur)
+            rows, x, theta, low, high, last, last_miss, moved, rising, blur = (part[going] for part in state)
+        point, miss = moved, model.run(support.from_free(moved), theta) - x
+    return support.from_free(solved)
+
+
+def _solve_coupled(model: Model, x: Tensor, theta: Tensor) -> Tensor:
+    """Newton's method with step halving, for observations that share noise values."""
+    solved, rows = torch.full_like(x, math.nan), torch.arange(len(x))
+    z = model.noise.median.expand_as(x)
+    miss = model.run(z, theta) - x
+    for _ in range(_NEWTON_STEPS):
+        factors, pivots, _ = torch.linalg.lu_factor_ex(noise_jacobian(model, z, theta))
+        step = -torch.linalg.lu_solve(factors, pivots, miss[..., None])[..., 0]
+        length, share = _length(model, step), torch.ones_like(x[:, :1])
+        for _ in range(12):
+            miss = model.run(z + share * step, theta) - x
+            left = _length(model, torch.linalg.lu_solve(factors, pivots, miss[..., None])[..., 0])
+            done = left <= 100 * _PRECISION + 100 * model.simulator.rounding * length
+            done |= (miss.abs() <= 16 * model.simulator.rounding * x.abs()).all(1)
+            worse = ~done & ~(left < length) & length.isfinite()
+            if not worse.any():
+                break
+            share = share.where(~worse[:, None], share / 2)
+        z = z + share * step
+        solved[rows[done]] = z[done]
+        going = ~done & ~worse & left.isfinite()
+        if not going.any():
+            break
+        rows, x, theta, z, miss = (part[going] for part in (rows, x, theta, z, miss))
+    return solved
+
+
+def _length(model: Model, step: Tensor) -> Tensor:
+    return (step / model.noise.spread).abs().amax(1)

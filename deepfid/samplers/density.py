@@ -1,0 +1,77 @@
+"""The fiducial density of a model with as many noise values as observations.
+
+With A = df/dz and B = df/dtheta at the z that solves f(z, theta) = x, it is proportional to
+rho(z) / |det A| * sqrt(det B'B) (Hannig, Iyer, Lai and Lee, 2016, Theorem 1).
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deepfid.inverses.linalg import log_volume, total
+from deepfid.inverses.noise_solver import solve_each, solve_noise
+from deepfid.models.derivatives import linearize_both, noise_slopes
+from deepfid.models.model import Model
+
+# Values in one Jacobian batch: small enough to stay in the cache, large enough to hide Python.
+CHUNK_VALUES = 400_000
+
+
+class Terms(NamedTuple):
+    """Each has a row for each theta."""
+
+    z: Tensor
+    slopes: Tensor  # B
+    noise_slopes: Tensor  # A, or its diagonal
+    log_noise: Tensor  # log rho of each noise value
+    log_rest: Tensor  # log of sqrt(det B'B) / |det A|
+
+    @property
+    def log_density(self) -> Tensor:
+        return (total(self.log_noise) + self.log_rest).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+def log_density(model: Model, observed: Tensor, theta: Tensor, differentiable: bool = False) -> Tensor:
+    """The unnormalised log density (N,) at theta (N, p) for data (N, m); minus infinity where it is zero."""
+    rows = chunk_rows(model)
+    parts = zip(observed.split(rows), theta.split(rows), strict=True)
+    found = torch.cat([terms(model, *part, differentiable).log_density for part in parts])
+    return found.where(model.space.contains(theta), -math.inf) if model.space.bounded else found
+
+
+def chunk_rows(model: Model) -> int:
+    width = len(model.names) + 1 + (0 if model.traits.diagonal else model.size)
+    return max(CHUNK_VALUES // (model.size * width), 1)
+
+
+def terms(model: Model, x: Tensor, theta: Tensor, differentiable: bool = False) -> Terms:
+    with torch.no_grad():
+        z = solve_noise(model, x, theta.detach())
+    if differentiable:
+        z = _following(model, x, theta, z)
+    simulated, slopes, spread = linearize_both(model, z, theta, differentiable)
+    if model.traits.affine and not differentiable:
+        # The probe saw straight lines near the start only; elsewhere they may bend.
+        slack = 1e-3 * spread.abs() * (model.noise.spread + z.abs()) + 8 * model.simulator.rounding * x.abs()
+        bent = ((simulated - x).abs_() > slack).any(1).nonzero()[:, 0]
+        if len(bent):
+            z, slopes, spread = z.clone(), slopes.clone(), spread.clone()
+            z[bent] = solve_each(model, x[bent], theta[bent])
+            _, slopes[bent], spread[bent] = linearize_both(model, z[bent], theta[bent])
+    log_spread = total(spread.abs().log()) if spread.ndim == 2 else torch.linalg.slogdet(spread).logabsdet
+    return Terms(z, slopes, spread, model.noise.log_prob(z), log_volume(slopes) - log_spread)
+
+
+def divide(spread: Tensor, columns: Tensor) -> Tensor:
+    """A^-1 times each of the columns (N, k, m)."""
+    if spread.ndim == 2:
+        return columns / spread[:, None]
+    return torch.linalg.solve_ex(spread, columns.mT).result.mT
+
+
+def _following(model: Model, x: Tensor, theta: Tensor, z: Tensor) -> Tensor:
+    """z with its derivative in theta, which one Newton step from the solution supplies."""
+    spread = noise_slopes(model, z, theta.detach())[1]
+    return z - divide(spread, (model(z, theta) - x)[:, None])[:, 0]

@@ -1,0 +1,78 @@
+"""How far draws can be trusted: R-hat, effective sizes, the tail of importance weights, errors of interval ends.
+
+The chain diagnostics follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and the tail fit Zhang and
+Stephens (2009). ArviZ has them too, but takes longer to import than a fit takes to run.
+"""
+
+import math
+
+import numpy as np
+import torch
+
+
+def rhat(chains: np.ndarray) -> np.ndarray:
+    """Rank-normalised split R-hat of (..., C, T) draws."""
+    within, pooled = _variances(_normalised(chains))
+    with np.errstate(all="ignore"):
+        return np.sqrt(pooled / within)
+
+
+def chain_ess(chains: np.ndarray) -> np.ndarray:
+    """Bulk effective sample size of (..., C, T) draws."""
+    scores = _normalised(chains)
+    count, length = scores.shape[-2:]
+    within, pooled = _variances(scores)
+    spectrum = np.fft.rfft(scores - scores.mean(-1, keepdims=True), 2 * length)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2)[..., :length].mean(-2) / length
+    with np.errstate(all="ignore"):
+        correlation = 1 - (within[..., None] - covariance) / pooled[..., None]
+    correlation[..., 0] = 1
+    pairs = correlation[..., 0 : length - 1 : 2] + correlation[..., 1:length:2]
+    time = 2 * np.minimum.accumulate(pairs, -1).clip(0).sum(-1) - 1
+    return count * length / np.maximum(time, 1 / math.log10(count * length + 10))
+
+
+def pareto_k(log_weights: np.ndarray) -> np.ndarray:
+    """The shape of a generalized Pareto fit to the largest of (..., S) weights. Above 0.7 they are unreliable."""
+    total = log_weights.shape[-1]
+    size = max(min(total // 5, int(3 * math.sqrt(total))), 5)
+    top = np.sort(np.partition(log_weights, total - size - 1, -1)[..., -size - 1 :], -1)
+    with np.errstate(all="ignore"):
+        weights = np.exp(top - top[..., -1:])
+        excess = weights[..., 1:] - weights[..., :1]
+        points = 20 + int(math.sqrt(size))
+        grid = (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * excess[..., size // 4, None])
+        grid += 1 / excess[..., -1:]
+        shapes = np.log1p(-grid[..., None] * excess[..., None, :]).mean(-1)
+        fit = size * (np.log(-grid / shapes) - shapes - 1)
+        share = np.exp(fit - fit.max(-1, keepdims=True))
+        best = (grid * share).sum(-1) / share.sum(-1)
+        shape = np.log1p(-best[..., None] * excess).mean(-1)
+    # Equal weights have no tail to fit.
+    return np.nan_to_num((size * shape + 5) / (size + 10))
+
+
+def end_errors(values: np.ndarray, level: float, ess: float) -> np.ndarray:
+    """(2, p): the Monte Carlo standard errors of the lower and upper ends, from (N, p) draws worth `ess`."""
+    ends = np.array([1 - level, 1 + level]) / 2
+    error = np.sqrt(ends * (1 - ends) / max(ess, 1.0))
+    above, below = np.minimum(ends + 2 * error, 1), np.maximum(ends - 2 * error, 0)
+    change = np.quantile(values, above, axis=0) - np.quantile(values, below, axis=0)
+    return change * (error / (above - below))[:, None]
+
+
+def _normalised(chains: np.ndarray) -> np.ndarray:
+    """Each chain cut in two, with values replaced by the normal scores of their pooled ranks."""
+    half = chains.shape[-1] // 2
+    halves = torch.from_numpy(np.concatenate([chains[..., :half], chains[..., -half:]], -2))
+    flat = halves.flatten(-2).contiguous()
+    ordered = torch.from_numpy(np.sort(flat.numpy()))
+    # Ties share a rank, or a chain that stands still would look as if it moved.
+    ranks = (torch.searchsorted(ordered, flat) + torch.searchsorted(ordered, flat, right=True)).double() / 2
+    return torch.special.ndtri(ranks / flat.shape[-1]).reshape(halves.shape).numpy()
+
+
+def _variances(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    length = scores.shape[-1]
+    within = scores.var(-1, ddof=1).mean(-1)
+    return within, within * (length - 1) / length + scores.mean(-1).var(-1, ddof=1)

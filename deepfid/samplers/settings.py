@@ -1,0 +1,82 @@
+"""The options of every sampler, checked when they are made."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from deepfid.base import limits
+from deepfid.base.devices import resolve_device
+from deepfid.base.errors import InputError, suggest
+from deepfid.inverses.recipe import Training
+
+if TYPE_CHECKING:
+    from deepfid.inverses.fae import FAE
+
+INVERSES = ("auto", "closed", "solver", "fae")
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int = 4000  # about this many effective draws
+    eps: float | None = None  # AFC's threshold; None keeps a share instead
+    keep: float = 0.05
+    refine: int = 8  # Gauss-Newton steps on each of the encoder's proposals
+    max_proposals: int | None = None  # for each data set
+    inverse: str = "auto"
+    fae: "FAE | None" = None  # a trained encoder
+    training: Training | None = None  # how to train one
+    sequential: bool | None = None  # None turns to sequential AFC where plain rejection starves
+    chains: int | None = None
+    box: Mapping[str, Sequence[float]] | None = None  # the support of RTO's flat prior
+    device: str | torch.device = "auto"
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        limits.whole_number("draws", self.draws, 1, limits.DRAWS)
+        limits.whole_number("refine", self.refine, 0, 1000)
+        if self.keep != 1:
+            limits.share("keep", self.keep)
+        if self.eps is not None and not (_is_number(self.eps) and self.eps > 0):
+            raise InputError(f"eps is {self.eps!r}.", "Give a positive number, or none to keep a share.")
+        if self.max_proposals is not None:
+            if _is_number(self.max_proposals) and float(self.max_proposals).is_integer():
+                object.__setattr__(self, "max_proposals", int(self.max_proposals))  # 1e6 is a float
+            limits.whole_number("max_proposals", self.max_proposals, 1, 10**12)
+        if self.chains is not None:
+            limits.whole_number("chains", self.chains, 2, 4096)
+        if self.inverse not in INVERSES:
+            raise InputError(f"There is no inverse {self.inverse!r}.", suggest(str(self.inverse), INVERSES))
+        self._check_kinds()
+        resolve_device(self.device)
+
+    @classmethod
+    def of(cls, **options: Any) -> "Settings":
+        """Settings from a user's keywords, with a suggestion for a misspelt one."""
+        known = [field.name for field in fields(cls)]
+        for name in options:
+            if name not in known:
+                raise InputError(f"There is no option {name!r}.", suggest(name, known))
+        return cls(**options)
+
+    @property
+    def budget(self) -> int:
+        """The most proposals that AFC makes for one data set."""
+        return self.max_proposals or max(1_000_000, 1000 * self.draws)
+
+    def _check_kinds(self) -> None:
+        if self.sequential not in (None, True, False):
+            raise InputError(f"sequential is {self.sequential!r}.", "Give true, false or none.")
+        if not isinstance(self.training, Training | None):
+            raise InputError(f"training is {self.training!r}.", "Give a deepfid.Training(...).")
+        if self.fae is not None and not hasattr(self.fae, "bind"):
+            raise InputError(f"fae is {self.fae!r}.", "Give what deepfid.train or deepfid.FAE.load returns.")
+        if not isinstance(self.box, Mapping | None):
+            raise InputError(f"box is {self.box!r}.", "Give a mapping from names to (low, high).")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
