@@ -1,0 +1,89 @@
+"""Reasons to distrust accepted proposals: an inverse too rough for the threshold, or a simulator that fails."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.doubts import Doubt
+from deepfid.inverses.inverse import SOLVER_STEPS, Inverse
+from deepfid.inverses.solver import refine
+from deepfid.models.model import Model
+from deepfid.samplers.draws import Draws
+
+TRIALS = 128
+INVALID_SHARE = 0.01
+OUTSIDE_SHARE = 0.05
+
+
+def invalid_doubts(model: Model, invalid: int, tried: int, example: np.ndarray | None) -> list[Doubt]:
+    if example is None or invalid <= INVALID_SHARE * tried:
+        return []
+    message = (
+        f"{invalid:,} of {tried:,} proposals were invalid and left out: the simulator {model.name} gave NaN or "
+        f"infinity, for example at {model.space.describe(example)}."
+    )
+    return [Doubt("invalid-proposals", message, "If such values are impossible, state that as a bound.")]
+
+
+def encoder_doubts(
+    inverse: Inverse, outcomes: list[Draws], eps: Tensor, rng: np.random.Generator
+) -> list[list[Doubt]]:
+    """The doubts about a trained encoder, for each data set."""
+    if inverse.fae is None:
+        return [[] for _ in outcomes]
+    errors = inverse_error(inverse, rng)
+    found = []
+    for outcome, error, threshold in zip(outcomes, errors.tolist(), eps.tolist(), strict=True):
+        outcome.diagnostics["inverse_error"] = error
+        found.append([*inverse.fae.doubts, *_outside(inverse, outcome.values), *_rough(inverse, error, threshold)])
+    return found
+
+
+def inverse_error(inverse: Inverse, rng: np.random.Generator) -> Tensor:
+    """(D,): how far the inverse's reconstruction lies from the best one, on the more promising noise."""
+    model, datasets = inverse.model, len(inverse.x)
+    if model.traits.gradients is None and inverse.fae is not None:
+        return torch.full((datasets,), inverse.fae.error)
+    trials = max(min(TRIALS, 200_000 // (model.size * len(model.names))), 8)
+    errors = []
+    for group in torch.arange(datasets, device=inverse.x.device).split(max(300_000 // (trials * model.size), 1)):
+        owners = group.repeat_interleave(trials)
+        z = model.draw_noise(rng, len(owners)).to(owners.device)
+        theta, _ = inverse(owners, z)
+        best, distance = refine(model, inverse.x[owners], z, theta, SOLVER_STEPS)
+        gaps = model.gap(model.run(z, theta), model.run(z, best)).reshape(-1, trials)
+        promising = distance.reshape(-1, trials).argsort(1)[:, : trials // 2]
+        errors.append(gaps.gather(1, promising).nanquantile(0.75, dim=1))
+    return torch.cat(errors)
+
+
+def _rough(inverse: Inverse, error: float, eps: float) -> list[Doubt]:
+    if not error > eps / 2:
+        return []
+    message = (
+        f"The threshold eps = {eps:.3g} is near the encoder's own error of {error:.3g}. AFC then keeps only "
+        "where the encoder happens to be accurate, and the intervals can be far too short."
+    )
+    smooth = inverse.model.traits.gradients is not None
+    return [Doubt("encoder-error", message, f"Raise {'refine or ' * smooth}eps, or train for longer.")]
+
+
+def _outside(inverse: Inverse, values: np.ndarray) -> list[Doubt]:
+    if inverse.fae is None or not len(values):
+        return []
+    model = inverse.model
+    refined = inverse.steps > 0 and model.traits.gradients is not None
+    doubts = []
+    for column, (name, (low, high)) in enumerate(inverse.fae.ranges.items()):
+        # An unrefined encoder rarely leaves its range: it piles up at the end instead.
+        margin = 0 if refined else 0.03 * (high - low)
+        below = (values[:, column] < low + margin) & (low > float(model.space.lower[column]))
+        above = (values[:, column] > high - margin) & (high < float(model.space.upper[column]))
+        share = float((below | above).mean())
+        if share > (0.5 if refined else OUTSIDE_SHARE):
+            message = (
+                f"{share:.0%} of the draws of {name} lie at or beyond the ends of the encoder's training range "
+                f"({low:.4g}, {high:.4g}), where it was not taught."
+            )
+            doubts.append(Doubt("outside-training", message, "Train on a wider range, or leave it to the pilot fit."))
+    return doubts
