@@ -91,12 +91,7 @@ def _truths(model: Model, truth: Truths) -> Tensor:
     if not isinstance(listed, Sequence) or not listed or not all(isinstance(x, Mapping) for x in listed):
         example = dict(zip(model.names, model.space.start.tolist(), strict=True))
         raise InputError(f"The truth is {truth!r}.", f"Give values by name, such as {example}, or a list of such.")
-    truths = torch.stack([model.space.vector(values) for values in listed])
-    inside = (truths.isfinite() & (truths >= model.space.lower) & (truths <= model.space.upper)).all(-1)
-    if not inside.all():
-        cause = f"The truth {dict(listed[int(inside.int().argmin())])} lies outside the parameters' bounds."
-        raise InputError(cause, "Give values that the model allows.")
-    return truths
+    return torch.stack([model.space.vector(values) for values in listed])
 
 
 def _most_datasets(truths: Tensor) -> int:

@@ -44,7 +44,8 @@ def run(workspace: Workspace) -> None:
 
 def problem(setup: Setup) -> tuple[np.ndarray, np.ndarray, float]:
     """The data, the days and sigma, as the quadrature takes them."""
-    return setup.observed.numpy(), np.array(setup.config.model.days, float), setup.config.model.sigma
+    model = setup.config.values["model"]
+    return setup.observed.numpy(), np.array(model["days"], float), model["sigma"]
 
 
 def _curves(setup: Setup, samples: dict[str, pd.DataFrame], exact: quadrature.Marginals) -> Figure:

@@ -34,11 +34,12 @@ def _laplace(workspace: Workspace) -> Figure:
 def _nine(workspace: Workspace) -> Figure:
     """The authors' network without AFC, at true values drawn from its training range."""
     setup = workspace.setup("experiment=paper_nonlinear", "afc.draws=1000")
-    truths = np.sort(stream(setup.seed, "nine-truths").uniform(*setup.training.ranges["mu"], 9))
+    rng, model = stream(setup.seed, "nine-curves"), setup.model
+    truths = np.sort(rng.uniform(*setup.ranges["mu"], 9))
     figure, grid = style.new_figure(9, 3, (2.7, 2.0))
     rows = []
-    for index, (axes, truth) in enumerate(zip(grid, truths, strict=True)):
-        data = setup.simulate({"mu": truth}, index)
+    for axes, truth in zip(grid, truths, strict=True):
+        data = model(model.noise.sample(rng, 1)[0], model.space.vector({"mu": truth}))
         draws = setup.fit("no_afc", data).samples["mu"].to_numpy()
         exact = quadrature.nonlinear(data.numpy())["mu"]
         entries = panels.curves(axes, {"FAE without AFC": draws}, exact, truth, NINE_LEVEL)
@@ -60,7 +61,7 @@ def _by_threshold(workspace: Workspace) -> Figure:
         series = {"without AFC": setup.fit("no_afc", refine=refine)}
         series |= {f"eps = {eps:g}": setup.fit("afc", eps=eps, refine=refine) for eps in THRESHOLDS}
         draws = {label: fit.samples["mu"].to_numpy() for label, fit in series.items()}
-        entries = panels.curves(axes, draws, exact, setup.config.data.truth.mu, setup.level)
+        entries = panels.curves(axes, draws, exact, setup.config.values["data"]["truth"]["mu"], setup.level)
         axes.set(xlabel="mu", xlim=(0, 10))
         panels.title(axes, f"The authors' network, {title}")
     style.add_legend(figure, list(entries.values()), list(entries))

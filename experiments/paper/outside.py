@@ -26,7 +26,7 @@ def run(workspace: Workspace) -> None:
             rows.append(row)
     table = pd.DataFrame(rows)
     workspace.table("claim_outside", table.drop(columns=["parameter", "level", "mean"]))
-    workspace.figure("claim_outside", _figure(table, theirs.training.ranges["mu"][1], setup.level))
+    workspace.figure("claim_outside", _figure(table, theirs.ranges["mu"][1], setup.level))
 
 
 def _figure(table: pd.DataFrame, trained_to: float, level: float) -> Figure:

@@ -44,7 +44,7 @@ def _measure(setup: Setup, outcomes: list[Draws]) -> pd.DataFrame:
     frame = pd.DataFrame(regions, columns=["joint coverage", "joint size"])
     for column, name in enumerate(setup.model.names):
         frame[f"{name} coverage"], frame[f"{name} size"] = covers[:, column], lengths[:, column]
-    return frame.assign(short=records.draws < setup.study_draws, warned=[bool(one.doubts) for one in outcomes])
+    return frame.assign(short=records.draws < setup.config.study.draws, warned=[bool(one.doubts) for one in outcomes])
 
 
 def region(draws: np.ndarray, truth: np.ndarray, level: float) -> tuple[bool, float]:

@@ -14,10 +14,10 @@ from torch.distributions import Normal
 
 from deepfid.base.errors import InputError, SamplingError
 from deepfid.models.model import Model
-from deepfid.models.parameters import Parameter
+from deepfid.models.parameter import Parameter
 from deepfid.results import blocks, workers
 from deepfid.results.coverage import coverage, run_study
-from tests.support import codes
+from support import codes
 
 TRUTH = {"mu": 0.0, "sigma": 1.0}
 STUDY = {"truth": TRUTH, "datasets": 210, "method": "exact", "draws": 100}

@@ -1,5 +1,7 @@
 """The study's arithmetic, on a normal mean, whose fiducial intervals cover exactly."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -11,13 +13,13 @@ from torch.distributions import Normal
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError
 from deepfid.models.model import Model
-from deepfid.models.parameters import Parameter
+from deepfid.models.parameter import Parameter
 from deepfid.results.blocks import Job, simulate
 from deepfid.results.coverage import coverage, run_study
 from deepfid.results.records import Records
 from deepfid.results.study import Study
 from deepfid.samplers.draws import Draws
-from tests.support import codes
+from support import codes
 
 
 def shift(scale=1.0):
@@ -131,7 +133,7 @@ def test_data_that_are_not_finite_are_counted():
         ({"truth": {"nu": 1}}, "nu"),
         ({"truth": {}}, "mu"),
         ({"truth": [0.5]}, "by name"),
-        ({"truth": {"mu": -60}}, "bounds"),
+        ({"truth": {"mu": -60}}, "outside"),
         ({"datasets": 0}, "datasets"),
         ({"datasets": 10**9}, "datasets"),
         ({"level": 90}, "level"),
@@ -146,3 +148,13 @@ def test_data_that_are_not_finite_are_counted():
 def test_bad_arguments_are_refused(change, message):
     with pytest.raises(InputError, match=message):
         coverage(**{"model": shift(), "truth": {"mu": 0}, "datasets": 2} | change)
+
+
+def test_a_stored_block_of_format_1_still_opens():
+    """It holds 101 draws evenly spread over (-1, 1) at the truth 0.5, and then a data set that failed."""
+    records = Records.load(Path(__file__).parents[1] / "samples" / "coverage-block-1.safetensors")
+    assert list(records.draws) == [101, 0]
+    assert records.lengths(0.9)[0, 0] == pytest.approx(1.8)
+    assert [records.covers(level)[:, 0].tolist() for level in (0.4, 0.6)] == [[False, False], [True, False]]
+    assert records.doubts["heavy-tail"]["count"] == 1
+    assert isinstance(records.error(), SamplingError)
