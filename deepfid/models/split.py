@@ -17,7 +17,6 @@ from torch import Tensor
 
 from deepfid.models.model import Model
 
-PROBES = 8
 # Normal scores at which a candidate is tried.
 GRID = (-5.0, -3.5, -2.5, -2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.5, 5.0)
 # The least share of simulated observations that the solvable noise must be able to reach.
@@ -48,42 +47,51 @@ def dependence(model: Model, theta: Tensor, rng: np.random.Generator) -> Tensor:
     return pattern.T
 
 
+def discrete_noise(model: Model) -> Tensor:
+    """(n,) booleans: the noise values that have no density."""
+    return torch.cat([torch.full((block.size,), not block.continuous) for block in model.noise.blocks])
+
+
 def find_split(model: Model, pattern: Tensor, theta: Tensor, rng: np.random.Generator) -> Split | None:
     """The best split at the rows of `theta`, or None if some observation has no usable noise of its own.
 
+    Observations that depend on no noise are left out.
+
     `model.latent` only breaks ties between usable candidates, so a wrong hint does no harm.
     """
-    private = pattern & (pattern.sum(0) == 1)
+    private = pattern & (pattern.sum(0) == 1) & ~discrete_noise(model)
+    random = pattern.any(1)
+    private = private[random]
     if not private.any(1).all():
         return None
     hinted = torch.zeros_like(pattern[0])
     if model.latent is not None:
-        hinted[list(model.latent)] = True
-    best = torch.full((model.size,), -1.0, dtype=theta.dtype, device=theta.device)
+        hinted = torch.isin(torch.arange(len(hinted)), torch.tensor(model.latent, dtype=torch.long))
+    best = torch.full((len(private),), -1.0, dtype=theta.dtype, device=theta.device)
     solvable = torch.zeros_like(best, dtype=torch.long)
     affine = torch.zeros_like(best, dtype=torch.bool)
     # Every observation tries its first candidate, then its second: they cannot disturb each other.
     order = private.cumsum(1)
     for turn in range(1, int(order.max()) + 1):
         columns = (order >= order[:, -1:].clamp(max=turn)).int().argmax(1)
-        curves, targets = _response(model, columns, theta, rng)
+        curves, targets = _response(model, random, columns, theta, rng)
         reach, straight = _reach(curves, targets), _is_straight(curves)
         merit = torch.where(_is_monotone(curves) & (reach > 0), reach + 2 * straight, -1.0)
         merit = merit + 4 * ((reach >= REACH) & (merit > 0) & ~hinted[columns])
         better = merit >= best
         best, solvable, affine = merit.where(better, best), columns.where(better, solvable), straight.where(better, affine)
-    if (best < 0).any() or _reach(*_response(model, solvable, theta, rng)).mean() < REACH:
+    if (best < 0).any() or _reach(*_response(model, random, solvable, theta, rng)).mean() < REACH:
         return None
     latent = torch.ones_like(hinted).index_fill(0, solvable, False).nonzero()[:, 0]
     return Split(solvable, latent, bool(affine.all()))
 
 
-def _response(model: Model, columns: Tensor, theta: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _response(model: Model, random: Tensor, columns: Tensor, theta: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """Observations (grid, probes, m) as `columns` run over the grid, and independent ones to aim at."""
     scores = theta.new_tensor(rng.standard_normal((len(theta), model.noise.size))).repeat(len(GRID), 1, 1)
     scores[..., columns] = theta.new_tensor(GRID)[:, None, None]
     targets = model(model.noise.sample(rng, 16, len(theta)).to(theta.device), theta)
-    return model(model.noise.from_normal(scores), theta), targets
+    return model(model.noise.from_normal(scores), theta)[..., random], targets[..., random]
 
 
 def _reach(curves: Tensor, targets: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.samplers.coordinates import Coordinates
+
 TARGET_ACCEPTANCE = 0.8
 # Transitions in each stage of the warm-up. The metric is learnt anew after all but the last.
 STAGES = (10, 12, 20, 32, 14)
@@ -34,19 +36,30 @@ class Point(NamedTuple):
     # The log density of the target, less the guide.
     correction: Tensor
     # Whatever else the dynamics need not compute twice.
-    cache: Tensor
+    cache: tuple[Tensor, ...] = ()
 
     def where(self, chosen: Tensor, other: "Point") -> "Point":
-        return Point(
-            *(
-                mine.where(chosen.view(*chosen.shape, *[1] * (mine.dim() - 2)), theirs)
-                for mine, theirs in zip(self, other, strict=True)
-            )
-        )
+        pairs = zip(self._tensors(), other._tensors(), strict=True)
+        return _point([a.where(chosen.view(*chosen.shape, *[1] * (a.dim() - 2)), b) for a, b in pairs])
+
+    def only(self, rows: list[int]) -> "Point":
+        return _point([field[rows] for field in self._tensors()])
+
+    def _tensors(self) -> list[Tensor]:
+        return [self.position, self.guide, self.gradient, self.correction, *self.cache]
+
+
+def _point(fields: list[Tensor]) -> Point:
+    position, guide, gradient, correction, *cache = fields
+    return Point(position, guide, gradient, correction, tuple(cache))
 
 
 class Dynamics(Protocol):
     """A target and the way to move through it."""
+
+    name: str
+    coordinates: Coordinates
+    scale: Tensor  # (D, 1, d): a typical change of each coordinate
 
     def place(self, position: Tensor) -> Point:
         """The state at or near a position; its guide is not finite where there is none."""
@@ -57,8 +70,8 @@ class Dynamics(Protocol):
     def retune(self, positions: Tensor, gradients: Tensor) -> Tensor:
         """Learn the metric from (D, N, d) draws. Returns how far (D,) the parameters spread in it."""
 
-    def describe(self, position: Tensor) -> dict[str, Tensor]:
-        """What to record of a position, "theta" included."""
+    def refresh(self, point: Point, rng: np.random.Generator) -> Point:
+        """Update whatever a trajectory leaves as it is."""
 
     def keep(self, rows: list[int]) -> None:
         """Drop every data set but these."""
@@ -81,8 +94,10 @@ class Hamiltonian:
         end, gain = self.dynamics.travel(start, step[..., None], steps, rng)
         log_ratio = (end.correction - start.correction - gain).nan_to_num(-torch.inf)
         accepted = self.step.new_tensor(rng.random(shape)).log() < log_ratio
-        self.point = end.where(accepted & (end.guide + end.correction).isfinite(), start)
-        return self.dynamics.describe(self.point.position) | {
+        accepted &= (end.guide + end.correction).isfinite()
+        self.point = self.dynamics.refresh(end.where(accepted, start), rng)
+        return {
+            "theta": self.dynamics.coordinates.theta(self.point.position),
             "acceptance": accepted,
             "divergent": ~(gain < DIVERGENCE),
             # Smaller steps cannot cure what the guide leaves out, so they are tuned without it.
@@ -92,7 +107,7 @@ class Hamiltonian:
 
     def keep(self, rows: list[int]) -> None:
         self.dynamics.keep(rows)
-        self.point = Point(*(field[rows] for field in self.point))
+        self.point = self.point.only(rows)
         self.step, self.length = self.step[rows], self.length[rows]
 
     def warm_up(self, rng: np.random.Generator) -> None:

@@ -30,6 +30,8 @@ REDRAWS = 4
 class LatentDynamics:
     """Positions hold all of q, so that the last e is the first trial for the next."""
 
+    name = "latent"
+
     def __init__(self, coordinates: Coordinates, split: Split, observed: Tensor, scale: Tensor) -> None:
         count = coordinates.parameters
         self.coordinates, self.affine = coordinates, split.affine

@@ -22,6 +22,8 @@ UNIT = 1.5
 class SurfaceDynamics:
     """Gradients and momenta are in scaled coordinates. A point caches its Jacobian."""
 
+    name = "surface"
+
     def __init__(self, coordinates: Coordinates, blocks: Blocks, observed: Tensor, scale: Tensor) -> None:
         self.coordinates, self.blocks, self.observed, self.scale = coordinates, blocks, observed[:, None], scale
         self.tolerance = min(max(1e-4, 100 * coordinates.resolution), 1e-3)

@@ -1,0 +1,48 @@
+"""The fiducial distribution as a density on the surface f(z, theta) = x, by constrained Hamiltonian Monte Carlo.
+
+It needs no split of the noise, and does not slow down as a noise scale nears zero (Au, Graham and Thiery, 2023).
+Each step costs a Jacobian, however, so the latent sampler goes first where it applies.
+"""
+
+import numpy as np
+from torch import Tensor
+
+from deepfid.base.errors import ModelError
+from deepfid.models.model import Model
+from deepfid.samplers.chains import chain_count
+from deepfid.samplers.draws import Draws
+from deepfid.samplers.latent_runs import batches, longest_run, run
+from deepfid.samplers.latent_start import Layout, survey
+from deepfid.samplers.settings import Settings
+from deepfid.samplers.surface_dynamics import SurfaceDynamics
+
+# Arithmetic in one step of one chain: about that of 250 observations that all share their noise.
+MOST_COST = 6e7
+
+
+def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+    return sample_rows(survey(model, observed, rng), list(range(len(observed))), settings, rng)
+
+
+def obstacle(layout: Layout) -> str | None:
+    """Why the surface cannot be sampled, or None if it can."""
+    if not layout.coordinates.model.noise.continuous:
+        return "Some of its noise is discrete."
+    if layout.blocks.cost > MOST_COST:
+        return f"{layout.blocks.shape[1]:,} observations share noise values, which is too many."
+    return None
+
+
+def sample_rows(layout: Layout, rows: list[int], settings: Settings, rng: np.random.Generator) -> list[Draws]:
+    coordinates, chains = layout.coordinates, chain_count(settings)
+    if reason := obstacle(layout):
+        raise ModelError(
+            f"The surface sampler does not apply to {coordinates.model.name}. {reason}",
+            "Give each observation a continuous error term of its own, or use method afc.",
+        )
+    outcomes = []
+    for batch in batches(rows, chains * coordinates.size * (coordinates.group_count + 1)):
+        dynamics = SurfaceDynamics(coordinates, layout.blocks, layout.observed[batch], layout.scale[batch])
+        position = layout.project(batch, layout.scatter(batch, chains, rng))
+        outcomes += run(dynamics, position, settings, longest_run(settings), rng)
+    return outcomes
