@@ -56,7 +56,7 @@ class RunConfig:
         launch_folder = Path(launch_folder)
         cache = None if values["cache"] is None else resolved(launch_folder, "cache", values["cache"])
         training = _training(values, cache)
-        options = _options(values) | {"training": training}
+        options = _options(values)
         draws = limits.whole_number("afc.draws", options.pop("draws"), 1, limits.DRAWS)
         study = _study(values["study"], draws)
         Settings.of(draws=draws, **options)

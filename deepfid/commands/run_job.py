@@ -13,6 +13,7 @@ from deepfid.commands.job_folder import JobFolder
 from deepfid.commands.run_config import RunConfig
 from deepfid.commands.run_inputs import Inputs, read_inputs
 from deepfid.commands.terminal import show
+from deepfid.files.jobs import settings_of
 from deepfid.results.outcome import Outcome
 
 logger = logging.getLogger(__name__)
@@ -30,9 +31,18 @@ def run_job(composed: DictConfig, launch_folder: str | Path, folder: JobFolder) 
             if earlier is not None:
                 folder.accept_earlier(earlier == run_steps.run_key(config, inputs))
                 return
-            if any(item.startswith("afc.keep=") for item in folder.overrides) and "eps" in config.options:
-                logger.warning("afc.keep is not used, since afc.eps is set. Add afc.eps=null to use it.")
+            _note_unused(config, list(settings_of(folder.overrides)))
             _work(config, inputs, folder.claim(overwrite))
+
+
+def _note_unused(config: RunConfig, typed: list[str]) -> None:
+    """Say which of the keys on the command line another setting leaves without effect."""
+    if "afc.keep" in typed and "eps" in config.options:
+        logger.warning("afc.keep is not used, since afc.eps is set. Add afc.eps=null to use it.")
+    inverse = config.values["inverse"]
+    for key in typed:
+        if key.partition(".")[0] in ("encoder", "loss", "training") and inverse in ("closed", "solver"):
+            logger.warning("%s is not used, since inverse is %s. Add inverse=fae to use it.", key, inverse)
 
 
 def _work(config: RunConfig, inputs: Inputs, folder: Path) -> None:

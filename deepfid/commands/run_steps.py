@@ -15,7 +15,7 @@ from deepfid.base.seeds import stream
 from deepfid.commands.run_config import RunConfig, resolved
 from deepfid.commands.run_inputs import Inputs
 from deepfid.inverses.fae import FAE
-from deepfid.inverses.training import Monitor, train
+from deepfid.inverses.training import Monitor, Training, train
 from deepfid.results.coverage import run_study
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly
@@ -44,7 +44,9 @@ def find_encoder(config: RunConfig, inputs: Inputs, monitor: Monitor | None = No
         raise InputError(f"inverse={inverse} would ignore the encoder that training names.", "Give inverse=fae.")
     if saved is not None:
         return FAE.load(resolved(config.launch_folder, "training.load", saved)).bind(inputs.model)
-    if not inputs.family and not (inverse == "fae" and _USE_AN_INVERSE & set(config.methods)):
+    smooth = inputs.model.traits.gradients is not None
+    rejects = _USE_AN_INVERSE & set(config.methods) or ("auto" in config.methods and not smooth)
+    if not (rejects and _wants_encoder(config, inputs)):
         return None
     models = [inputs.model, *(m for m in inputs.family if m.fingerprint() != inputs.model.fingerprint())]
     device, progress = config.options["device"], config.options["progress"]
@@ -56,7 +58,7 @@ def fit_methods(config: RunConfig, inputs: Inputs, fae: FAE | None) -> tuple[lis
     fits: dict[str, Fit] = {}
     for method in config.methods:
         logger.info("Sampling by %s.", method)
-        fit = infer_quietly(inputs.model, inputs.observed, method, config.draws, config.seed, **_options(config, fae))
+        fit = infer_quietly(inputs.model, inputs.observed, method, config.draws, config.seed, **_options(config, inputs, fae))
         fits.setdefault(fit.method, fit)
         fae = fae or fit.options.get("fae")
     return list(fits.values()), fae
@@ -74,7 +76,7 @@ def study_coverage(config: RunConfig, inputs: Inputs, fits: list[Fit], fae: FAE 
         draws=study.draws,
         workers=study.workers,
         cache=_study_cache(config, inputs),
-        **_options(config, fae),
+        **_options(config, inputs, fae),
     )
 
 
@@ -90,8 +92,19 @@ def _study_cache(config: RunConfig, inputs: Inputs) -> Path | None:
     return None if config.cache is None else config.cache / "studies" / run_key(config, inputs)
 
 
-def _options(config: RunConfig, fae: FAE | None) -> dict[str, Any]:
-    return config.options if fae is None else {**config.options, "fae": fae, "training": None}
+def _wants_encoder(config: RunConfig, inputs: Inputs) -> bool:
+    """As in the library, `auto` takes an encoder if one is described, or if nothing else can invert."""
+    model = inputs.model
+    if config.values["inverse"] != "auto":
+        return config.values["inverse"] == "fae"
+    described = config.training.record() != Training().record()
+    return described or bool(inputs.family) or (model.inverse is None and model.traits.gradients is None)
+
+
+def _options(config: RunConfig, inputs: Inputs, fae: FAE | None) -> dict[str, Any]:
+    if fae is None and _wants_encoder(config, inputs):
+        return {**config.options, "training": config.training}
+    return {**config.options, "fae": fae}
 
 
 def _pilot_data(config: RunConfig, inputs: Inputs) -> Tensor:

@@ -27,7 +27,7 @@ from deepfid.models.model import Model
 KIND = "encoder"
 VERSION = 1
 # Activations of one layer in one pass: on a CPU they stay in the cache.
-PASS_VALUES = {"cpu": 2**18, "cuda": 2**25}
+PASS_VALUES = {"cpu": 2**17, "cuda": 2**25}
 TRIAL_SIMULATIONS = 500
 
 

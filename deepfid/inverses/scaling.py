@@ -11,8 +11,8 @@ from torch.nn.functional import softplus
 
 # The bend at a bound is this share of the parameter's spread wide.
 BEND = 0.1
-# Beyond this a standardised value would overflow float32.
-LARGEST = 1e30
+# Beyond this the square of a standardised value would overflow float32.
+LARGEST = 1e18
 
 
 def median_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,7 +50,9 @@ class InputScale(Scale):
     def forward(self, values: Tensor) -> Tensor:
         if not self.robust:
             return values.float()
-        return ((values - self.centre) / self.spread).clamp(-LARGEST, LARGEST).float().asinh()
+        standard = ((values - self.centre) / self.spread).float().clamp(-LARGEST, LARGEST)
+        # asinh, written out: torch's own is not vectorised, and would take a third of an encoder's time.
+        return (standard.abs() + (standard * standard + 1).sqrt()).log().copysign(standard)
 
 
 class OutputScale(Scale):
