@@ -44,7 +44,7 @@ def add_command(commands: Any) -> None:
 def _add_model(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("model")
     kind = group.add_mutually_exclusive_group(required=True).add_argument
-    kind("--formula", metavar="TEXT", help='response ~ curve, such as "y ~ a*exp(-k*t)"')
+    kind("--formula", type=_text, metavar="TEXT", help='response ~ curve, such as "y ~ a*exp(-k*t)"')
     kind("--family", metavar="NAME", help="for one column: normal, laplace, lognormal, weibull or gev")
     kind(
         "--model", metavar="FILE.py:NAME", help="a deepfid.Model, or a function of the data that returns one"
@@ -94,9 +94,9 @@ def _add_reader(parser: ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as cp1251")
     add("--delimiter", metavar="SIGN", help='such as ";", tab or space')
     add("--decimal", choices=(".", ","), metavar="SIGN", help='"." or ","')
-    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--sheet", type=_text, metavar="NAME", help="of a workbook")
     add("--skip", type=int, metavar="N", help="lines above the header")
-    add("--names", nargs="+", metavar="NAME", help="of the columns, for a file with no header")
+    add("--names", type=_name, nargs="+", metavar="NAME", help="of the columns, for a file with no header")
 
 
 def check(arguments: Namespace) -> None:
@@ -124,16 +124,21 @@ def _refuse_repeats(pairs: list[tuple[str, Any]], where: str) -> None:
             raise InputError(f"{name!r} is given {count} times in {where}.", "Give it once.")
 
 
+def _text(text: str) -> str:
+    """Under an ASCII locale, Python hands over the bytes of an accent undecoded."""
+    return text.encode(errors="surrogateescape").decode(errors="replace")
+
+
 def _name(text: str) -> str:
     """A name as a formula or a header would give it."""
-    return unicodedata.normalize("NFC", " ".join(text.strip("`").split()))
+    return unicodedata.normalize("NFC", " ".join(_text(text).strip("`").split()))
 
 
 def _named(text: str) -> tuple[str, str]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not (name and equals and value):
         raise ArgumentTypeError(f"{text!r} is not NAME=VALUE; put no spaces around =")
-    return _name(name), value
+    return _name(name), _text(value)
 
 
 def _number(text: str) -> float:

@@ -6,6 +6,7 @@ harm. What the reader skips or assumes goes in `Table.notes`, and rows dropped o
 """
 
 import itertools
+import re
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
@@ -25,6 +26,10 @@ from deepfid.models.columns import dropped_rows, listing
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 _ROW_NUMBERS = ("column 1", "rownames", "index", "Unnamed: 0")
+_SUMMARY = re.compile(
+    r"((grand )?totale?s?|summ?e?|somme|gesamt|mean|average|avg|median|sd|std(ev)?):?", re.I
+)
+_SUMMARY_ROWS = 5
 _BLOCK_CELLS = 100_000
 _DROP = "or leave such rows out with --drop-invalid."
 
@@ -109,6 +114,13 @@ class Table:
             frame[by] = self.labels(by)
             invalid = np.column_stack([invalid, frame[by] == ""])
         bad = invalid.any(axis=1)
+        for row, label in self._summary_rows().items():
+            if not drop_invalid:
+                raise InputError(
+                    f"Line {self.lines[row]} is labelled {label!r}, so it seems to sum up the rows above it.",
+                    f"Remove it, relabel it if it is an observation, {_DROP}",
+                )
+            bad[row] = True
         if bad.any() and (not drop_invalid or bad.all()):
             row = int(bad.argmax())
             raise self._bad_value(row, frame.columns[invalid[row].argmax()], int(bad.sum()))
@@ -158,6 +170,16 @@ class Table:
     def note(self, note: str) -> None:
         if note not in self.notes:
             self.notes.append(note)
+
+    def _summary_rows(self) -> dict[int, str]:
+        """Last rows with a label such as "Total" that no other row has, by position."""
+        found = {}
+        for blocks in self._blocks:
+            last = "\0".join(blocks[-2:]).rsplit("\0", _SUMMARY_ROWS)[-_SUMMARY_ROWS:]
+            for row, cell in enumerate(last, start=len(self.lines) - len(last)):
+                if _SUMMARY.fullmatch(cell.strip()) and sum(b.split("\0").count(cell) for b in blocks) == 1:
+                    found[row] = cell.strip()
+        return found
 
     def _holds_numbers(self, column: str) -> bool:
         cells = [cell for cell in self._cells(column)[:HEAD_LINES] if cell.strip()]
@@ -223,9 +245,7 @@ class Table:
         if count == len(self.lines):
             remedy = "Give a column of plain numbers, without units, and check --decimal."
         elif row == 0 and not any(is_number(blocks[0].partition("\0")[0]) for blocks in self._blocks):
-            remedy = (
-                f"If this line is the header, give --skip {line - 1}. If it holds units, remove it, {_DROP}"
-            )
+            remedy += f" If the line holds units, remove it; if it is the header, give --skip {line - 1}."
         return InputError(f"Line {line}, column {column!r}: {problem}.{others}", remedy)
 
 

@@ -23,6 +23,8 @@ _GROUPED = {mark: rf"[1-9]\d{{0,2}}(?:[{_OTHER[mark]}{_SPACERS}]\d{{3}})+(?:[{ma
 _NUMBER = {mark: re.compile(rf"[+-]?(?:{_UNGROUPED[mark]}|{_GROUPED[mark]})") for mark in _OTHER}
 _TO_PYTHON = {mark: str.maketrans(mark, ".", _OTHER[mark] + _SPACERS) for mark in _OTHER}
 _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+# The full-width forms of East Asian keyboards. Unicode's own folding would also turn 10² into 102.
+_TO_ASCII = {ord(sign) + 0xFEE0: sign for sign in "0123456789+-.,"} | {ord("\N{MINUS SIGN}"): "-"}
 _NOT_PLAIN = re.compile(r"[^0-9eE+\-.]")
 
 
@@ -34,7 +36,7 @@ class Marks(NamedTuple):
 
 
 def tidy(cell: str) -> str:
-    return cell.strip().replace("\N{MINUS SIGN}", "-")
+    return cell.strip() if cell.isascii() else cell.strip().translate(_TO_ASCII)
 
 
 def is_number(cell: str) -> bool:

@@ -11,6 +11,7 @@ from deepfid.base.errors import InputError
 
 WHITESPACE = " "
 LINE_BYTES = 1_000_000
+_FENCE = "```"  # Around a table copied from Markdown.
 
 # A spreadsheet's error value, such as #N/A, opens a row of data and not a comment.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#{2,}\s*[,;\t]\s*[-0-9])")
@@ -36,7 +37,8 @@ def rows(text: bytes, delimiter: str, skip: int) -> Iterator[Row]:
             cells, last = _quoted(number, line, lines, delimiter)
         else:
             cells = _plain(line, delimiter)
-        if "".join(cells).strip().strip(",;"):
+        # In a table of one column, "" is how a missing value differs from an empty line.
+        if ("".join(cells).strip().strip(",;") or line.strip() == '""') and not line.startswith(_FENCE):
             yield Row(number, last, cells, comment, line)
 
 

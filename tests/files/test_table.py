@@ -70,6 +70,8 @@ SPELLINGS = {
     "metadata": lambda s: "Gain: 5\nOperator: Ann\n\n" + written(s, "\t"),
     "comments": lambda s: '# a 5" pipe, "old\n' + written(s) + "# end\n",
     "header as a comment": lambda s: "# made today\n# " + written(s, " "),
+    "markdown fence": lambda s: "```csv\n" + written(s) + "```\n",
+    "full width": lambda s: written(s).translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789."}),
     "sep line": lambda s: "sep=;\n" + written(s, ";"),
     "typographic minus": lambda s: written(s).replace(",-", ",\N{MINUS SIGN}"),
     "decomposed accents": lambda s: unicodedata.normalize("NFD", written(s)),
@@ -114,6 +116,7 @@ def test_spellings_give_the_clean_values(read, spelling):
         ('"t" "y"\n"1" 0 5\n"2" 1 3\n', {}, [5, 3]),
         ("time (s)   y\n0   5\n1   3\n", {}, [5, 3]),
         ('"time\n(s)",y,note\n0,5,"a\nb"\n1,3,2" pipe\n', {}, [5, 3]),
+        ("g,y\ntotal,5\nfree,3\ntotal,4\n", {}, [5, 3, 4]),
         ("Values,,\nt,y,g\n0,5,a\n", {}, [5]),
         ("время,y\n0,5\n".encode("cp1251"), {"encoding": "cp1251"}, [5]),
         pytest.param(
@@ -138,6 +141,10 @@ def test_harder_tables(read, content, options, expected):
         ("t,y\nNA,NA\n0,5\n", "Line 2, column 'y'"),
         ("t,y\n0,5\n#N/A,#N/A\n1,4\n", "Line 3, column 'y'"),
         ("t,y\n0,5\n\nt,y\n1,4\n", "Line 4, column 'y'"),
+        ("g,y\na,5\nb,3\nTotal,8\n", "Line 4 is labelled 'Total'"),
+        ("g,y\na,5\nb,3\n\nMean:,4\nn,2\n", "Line 5 is labelled 'Mean:'"),
+        ('y\n5\n""\n3\n', "Line 3, column 'y': the cell is empty"),
+        ("t,y\n0,10²\n1,4\n", "'10²' is not"),
         ("t,y\n0,1_0\n", "'1_0' is not"),
         ("t,y\n0,1\x002\n", "Line 2, column 'y'"),
         ("t,y\n0,(5)\n", r"'\(5\)' is not"),
@@ -172,6 +179,12 @@ def test_everything_left_out_is_noted(read):
         "Skipped as empty: line 4.",
     ]
     assert [doubt.message for doubt in table.doubts] == ["Dropped 2 of 4 rows for a bad value: lines 6, 7."]
+
+
+def test_a_total_can_be_dropped(read):
+    table = read("g,y\na,5\nb,3\nSum,8\n")
+    assert table.numbers(["y"], drop_invalid=True)["y"].tolist() == [5, 3]
+    assert "line 4" in table.doubts[0]
 
 
 def test_labels_stay_text_and_unused_columns_do_no_harm(read):
