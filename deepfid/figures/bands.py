@@ -30,20 +30,38 @@ class _Band(NamedTuple):
     joined: bool
 
 
+class _Scene(NamedTuple):
+    """The horizontal axis, each row's place on it, and the bands over it."""
+
+    name: str
+    across: np.ndarray
+    logarithmic: bool
+    confidence: _Band
+    prediction: _Band
+
+
 def band_plot(fit: CurveFit, level: float = 0.9) -> Figure:
     """The data, the median curve, the confidence band (blue) and the prediction band (sand)."""
-    return _plot(fit, level, subtract=False)
+    return _plot(fit, level, _scene(fit, level), subtract=False)
 
 
 def residual_plot(fit: CurveFit, level: float = 0.9) -> Figure:
     """The same less the curve. A pattern here means that the curve or the noise is not as stated."""
-    return _plot(fit, level, subtract=True)
+    return _plot(fit, level, _scene(fit, level), subtract=True)
 
 
-def _plot(fit: CurveFit, level: float, subtract: bool) -> Figure:
+def both_plots(fit: CurveFit, level: float) -> tuple[Figure, Figure]:
+    """`band_plot` and `residual_plot`, for the price of one pair of bands."""
+    scene = _scene(fit, level)
+    return _plot(fit, level, scene, subtract=False), _plot(fit, level, scene, subtract=True)
+
+
+def _plot(fit: CurveFit, level: float, scene: _Scene, subtract: bool) -> Figure:
     figure, (axes,) = style.new_figure(size=style.LARGE_PANEL)
-    across = _horizontal(axes, fit)
-    confidence, prediction = _bands(fit, across, level, axes.get_xscale() == "log")
+    name, across, logarithmic, confidence, prediction = scene
+    axes.set_xlabel(style.label(name))
+    if logarithmic:
+        style.use_logarithm(axes.xaxis)
     _draw(axes, prediction, subtract, style.PREDICTION)
     _draw(axes, confidence, subtract, style.CONFIDENCE)
     curve = np.zeros_like(confidence.fitted) if subtract else confidence.fitted
@@ -60,20 +78,17 @@ def _plot(fit: CurveFit, level: float, subtract: bool) -> Figure:
     return figure
 
 
-def _horizontal(axes: Axes, fit: CurveFit) -> np.ndarray:
-    """Label the horizontal axis, and return each row's place on it."""
+def _scene(fit: CurveFit, level: float) -> _Scene:
+    logarithmic = False
     if not fit.curve.predictors:
-        axes.set_xlabel("row")
-        return np.arange(1.0, len(fit.observed) + 1)
-    if len(fit.curve.predictors) > 1:
-        axes.set_xlabel(f"fitted {style.label(fit.curve.response)}")
-        return fit.residuals["fitted"].to_numpy()
-    (name,) = fit.curve.predictors
-    values = fit.curve.frame[name].to_numpy()
-    axes.set_xlabel(style.label(name))
-    if values.min() > 0 and values.max() > 10 * np.median(values):
-        style.use_logarithm(axes.xaxis)
-    return values
+        name, across = "row", np.arange(1.0, len(fit.observed) + 1)
+    elif len(fit.curve.predictors) > 1:
+        name, across = f"fitted {fit.curve.response}", fit.residuals["fitted"].to_numpy()
+    else:
+        (name,) = fit.curve.predictors
+        across = fit.curve.frame[name].to_numpy()
+        logarithmic = across.min() > 0 and across.max() > 10 * np.median(across)
+    return _Scene(name, across, logarithmic, *_bands(fit, across, level, logarithmic))
 
 
 def _bands(fit: CurveFit, across: np.ndarray, level: float, logarithmic: bool) -> tuple[_Band, _Band]:

@@ -174,6 +174,14 @@ def to_svg(figure: Figure) -> bytes:
 
 
 @contextmanager
+def default_look() -> Iterator[None]:
+    """Set aside the caller's matplotlib settings, such as a dark style or text set by LaTeX."""
+    with matplotlib.rc_context():
+        matplotlib.rcdefaults()
+        yield
+
+
+@contextmanager
 def _rendering() -> Iterator[None]:
     # matplotlib takes these only through its global settings, so they are set for one call and restored.
     settings: dict = {

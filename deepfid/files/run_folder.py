@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from filelock import FileLock
 
@@ -31,7 +32,6 @@ RECORD = "run.json"
 FILES = ("summary.csv", "samples.csv", "coverage.csv", "report.html", RECORD)
 _STAGING = ".deepfid-writing-"
 _LOCK, _LOCK_SECONDS = ".deepfid-lock", 600
-_TEXT_COLUMNS = ("group", "method", "parameter")
 
 
 def is_finished(folder: str | Path) -> bool:
@@ -194,12 +194,13 @@ def read_run(folder: str | Path) -> Run:
 
 def _read_csv(path: Path) -> pd.DataFrame:
     try:
-        # Converters keep a group called NA or 007 as it was written.
-        header = pd.read_csv(path, nrows=0).columns
-        leading = header[: header.get_loc("method") + 1] if path.name == "samples.csv" else _TEXT_COLUMNS
-        frame = pd.read_csv(
-            path, converters=dict.fromkeys(leading, from_csv_cell), float_precision="round_trip"
-        )
+        # Read as text, so that a group called NA or 007 stays as written, and numbers keep their last bit.
+        cells = pd.read_csv(path, header=None, dtype=object, na_filter=False).to_numpy()
+        header = [from_csv_cell(name) for name in cells[0]]
+        texts = header.index("method" if path.name == "samples.csv" else "parameter") + 1
+        names = pd.DataFrame(cells[1:, :texts], columns=header[:texts]).map(from_csv_cell)
+        numbers = np.where(cells[1:, texts:] == "", "nan", cells[1:, texts:]).astype(float)
+        frame = pd.concat([names, pd.DataFrame(numbers, columns=header[texts:])], axis=1)
+        return frame.astype({"datasets": int, "short": int}) if path.name == "coverage.csv" else frame
     except (OSError, ValueError, KeyError) as error:
         raise StorageError(f"{path} cannot be read ({error!r}).", "Run the job again.") from error
-    return frame.rename(columns=from_csv_cell)

@@ -25,8 +25,7 @@ class Account(NamedTuple):
 
 def account(fit: Fit) -> Account:
     facts = [("noise", _noise(fit))] if isinstance(fit, CurveFit) else []
-    if fit.model is not None:
-        facts += [(f"parameter {name}", _stated(item)) for name, item in fit.model.parameters.items()]
+    facts += [(f"parameter {name}", _stated(item)) for name, item in fit.parameters.items()]
     facts.append(("seed", str(fit.seed)))
     for name, value in fit.diagnostics.items():
         if isinstance(value, str | int) or (isinstance(value, float) and not math.isnan(value)):

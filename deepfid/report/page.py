@@ -12,7 +12,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from deepfid.base.atomic import write_text
-from deepfid.figures.style import to_svg
+from deepfid.figures.style import default_look, to_svg
 from deepfid.report.account import account
 from deepfid.report.sections import sections
 from deepfid.results.digits import percent
@@ -25,6 +25,7 @@ def write_report(path: str | Path, fits: Any, level: float = 0.9, coverage: Any 
     return Path(path)
 
 
+@default_look()
 def render(outcome: Outcome, title: str | None = None, figures: Mapping[str, Figure] | None = None) -> str:
     """The page as text. `figures`, by caption, come after the report's own."""
     environment = Environment(

@@ -6,7 +6,7 @@ from itertools import islice
 
 from matplotlib.figure import Figure
 
-from deepfid.figures.bands import residual_plot
+from deepfid.figures.bands import both_plots
 from deepfid.figures.calibration import calibration_plot
 from deepfid.figures.curves import confidence_curves
 from deepfid.figures.intervals import interval_plot
@@ -61,14 +61,15 @@ def sections(outcome: Outcome, figures: Mapping[str, Figure]) -> Iterator[Sectio
 
 def _data(fits: Mapping[str, Fit], level: float, cut: str) -> Section:
     note = "A prediction interval holds a new observation; data that the model suits fall mostly inside."
-    pictures = {label: {"The data with the fit": fit.plot(level)} for label, fit in fits.items()}
+    if any(isinstance(fit, CurveFit) for fit in fits.values()):
+        note = (
+            "The confidence band holds the true curve, and the wider prediction band a new observation, "
+            "each at one point at a time. The residuals should show no pattern."
+        )
+    pictures = {}
     for label, fit in fits.items():
-        if isinstance(fit, CurveFit):
-            pictures[label]["The residuals"] = residual_plot(fit, level)
-            note = (
-                "The confidence band holds the true curve, and the wider prediction band a new observation, "
-                "each at one point at a time. The residuals should show no pattern."
-            )
+        drawn = both_plots(fit, level) if isinstance(fit, CurveFit) else [fit.plot(level)]
+        pictures[label] = dict(zip(("The data with the fit", "The residuals"), drawn, strict=False))
     return Section("data", "Data and fit", note + cut, pictures, "panels large")
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepfid.base.doubts import announce
+from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.models.columns import numeric_columns
 from deepfid.models.curve import Curve
@@ -45,9 +46,8 @@ class CurveFit(Fit):
     def residuals(self) -> pd.DataFrame:
         """`observed`, `fitted` (the median of the curve over the draws) and their difference, by row."""
         frame = self.curve.frame
-        fitted = bands.band(self.curve.mean, bands.thinned(self.theta, len(frame)), frame, 0.5)[
-            "median"
-        ].to_numpy()
+        theta = bands.thinned(self.theta, len(frame))
+        fitted = bands.band(self.curve.mean, theta, frame, 0.5)["median"].to_numpy()
         columns = {"observed": self.observed, "fitted": fitted, "residual": self.observed - fitted}
         return pd.DataFrame(columns, frame.index)
 
@@ -66,7 +66,14 @@ class CurveFit(Fit):
     def _points(self, at: Any, columns: list[str]) -> pd.DataFrame:
         if at is None:
             return self.curve.frame
-        if len(columns) == 1 and not isinstance(at, Mapping | pd.DataFrame):
+        if not isinstance(at, Mapping | pd.DataFrame):
+            if len(columns) != 1:
+                raise InputError(
+                    f"Plain values stand for one column, and this band needs {len(columns)}.",
+                    f"Give a DataFrame or a dict with the columns {columns}."
+                    if columns
+                    else "Leave out `at`.",
+                )
             at = {columns[0]: np.atleast_1d(at)}
         return numeric_columns(at, columns)[0]
 

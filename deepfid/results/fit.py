@@ -1,5 +1,6 @@
 """The result of inference: equally weighted draws, the doubts about them, and what follows from both."""
 
+import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -11,11 +12,13 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, suggest
+from deepfid.base.limits import share
 from deepfid.models.model import Model
+from deepfid.models.parameter import Parameter
 from deepfid.results import display
 from deepfid.results.checks import check_fit
 from deepfid.results.derived import Quantity, check_finite, evaluate_quantity
-from deepfid.results.summary import PValue, check_level, confidence_curve, p_value, summarize
+from deepfid.results.summary import PValue, check_level, check_null, confidence_curve, p_value, summarize
 from deepfid.samplers.diagnostics import end_errors
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.plan import Plan
@@ -32,12 +35,13 @@ class Fit:
     """Draws from the fiducial distribution of one data set.
 
     `samples` has a column for each free parameter in `names`, then one for each derived quantity.
+    `parameters` are as they were stated, with starts and bounds.
     `options` are the sampler's settings that differ from the defaults. `model` is None only after
     loading a fit of a user's own simulator without it; `fingerprint` then says which one it was.
     """
 
     samples: pd.DataFrame
-    names: tuple[str, ...]
+    parameters: dict[str, Parameter]
     warnings: list[Doubt]
     method: str
     reason: str
@@ -48,6 +52,7 @@ class Fit:
     options: dict[str, Any]
     group: str | None = None
     fingerprint: str | None = None
+    distances: np.ndarray | None = None  # a sample of AFC's distances; not saved
 
     @staticmethod
     def from_draws(model: Model, observed: Tensor, draws: Draws, plan: Plan, seed: int) -> "Fit":
@@ -55,22 +60,32 @@ class Fit:
         if draws.error is not None:
             raise draws.error
         checked = check_fit(model, observed, draws, plan.settings, plan.method)
+        x = observed.cpu().numpy().copy()
+        # Two fits with one seed share their random numbers, so the difference of their rows would be far
+        # too tight. A rotation that depends on the data unpairs them, and changes no summary.
+        values = np.roll(draws.values, zlib.crc32(x.tobytes()) % len(draws.values), axis=0)
         return Fit(
-            samples=pd.DataFrame(draws.values, columns=list(model.names)),
-            names=tuple(model.names),
+            samples=pd.DataFrame(values, columns=list(model.names)),
+            parameters=dict(model.parameters),
             warnings=list(dict.fromkeys([*draws.doubts, *checked])),
             method=plan.method,
             reason=plan.reason,
             diagnostics=dict(draws.diagnostics),
             model=model,
-            observed=observed.cpu().numpy().copy(),
+            observed=x,
             seed=seed,
             options=_chosen(plan.settings),
+            distances=draws.distances,
         )
 
     def with_warnings(self, doubts: Iterable[Doubt]) -> Self:
         """The same fit with further doubts in front, such as those about its data file."""
         return replace(self, warnings=list(dict.fromkeys([*doubts, *self.warnings])))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters."""
+        return tuple(name for name, parameter in self.parameters.items() if not parameter.fixed)
 
     @property
     def theta(self) -> np.ndarray:
@@ -101,7 +116,8 @@ class Fit:
         errors = []
         for name in self.samples:
             values, effective = self._defined(name)
-            errors.append(end_errors(values[:, None], level, effective)[:, 0])
+            with np.errstate(invalid="ignore"):  # An infinite end has no error to state.
+                errors.append(end_errors(values[:, None], share("level", level), effective)[:, 0])
         return pd.DataFrame(errors, pd.Index(self.samples.columns, name="parameter"), ["lower", "upper"])
 
     def confidence_curve(self, name: str) -> pd.DataFrame:
@@ -112,6 +128,7 @@ class Fit:
     def p_value(self, name: str, null: float = 0.0, alternative: str = "two-sided") -> PValue:
         """Test a quantity against `null`. The alternative is "two-sided", "less" or "greater"."""
         values, effective = self._defined(name)
+        check_null(name, null, self.parameters.get(name))
         return p_value(values, name, null, alternative, effective)
 
     def derive(self, /, **quantities: Quantity) -> Self:
@@ -119,8 +136,7 @@ class Fit:
 
         A function gets a NumPy array of draws for each parameter that it names.
         """
-        fixed = {} if self.model is None else self.model.parameters
-        values = {name: np.full(len(self.samples), float(p.start)) for name, p in fixed.items() if p.fixed}
+        values = {name: np.full(len(self.samples), p.start) for name, p in self.parameters.items() if p.fixed}
         values |= {name: self.samples[name].to_numpy() for name in self.samples}
         doubts = []
         for name, quantity in quantities.items():

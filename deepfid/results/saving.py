@@ -13,6 +13,7 @@ import pandas as pd
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, StorageError
 from deepfid.base.store import Stored, read_store, write_store
+from deepfid.models import starts
 from deepfid.models.curve import Curve
 from deepfid.models.families import Family
 from deepfid.models.model import Model
@@ -31,7 +32,7 @@ def save(fit: Fit, path: str | Path) -> Path:
     metadata: dict[str, Any] = {
         **{field: getattr(fit, field) for field in _PLAIN_FIELDS},
         "columns": list(fit.samples.columns),
-        "names": fit.names,
+        "parameters": starts.to_plain(fit.parameters),
         "warnings": fit.warnings,
         "options": {**options, "inverse": "fae"} if "fae" in fit.options else options,
         "fingerprint": fit.fingerprint if fit.model is None else fit.model.fingerprint(),
@@ -75,7 +76,7 @@ def _rebuild(stored: Stored, model: Model | None) -> Fit:
     fields = {
         **{field: metadata[field] for field in (*_PLAIN_FIELDS, "options", "fingerprint")},
         "samples": pd.DataFrame(arrays["samples"], columns=metadata["columns"]),
-        "names": tuple(metadata["names"]),
+        "parameters": starts.from_plain(metadata["parameters"]),
         "warnings": [Doubt.from_dict(entry) for entry in metadata["warnings"]],
         "observed": np.array(arrays["observed"]),
     }

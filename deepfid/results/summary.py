@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import share
+from deepfid.models.parameter import Parameter
 from deepfid.results.digits import percent
 
 COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper"]
@@ -92,6 +94,18 @@ class PValue(float):
         return f"p < {self:.2g} for {self.hypothesis}; more draws would resolve a smaller value"
 
 
+def check_null(name: str, null: float, parameter: Parameter | None) -> None:
+    """Refuse a null value that no draw could pass, since any data would then seem to reject it."""
+    if not isinstance(null, Real) or not math.isfinite(null):
+        raise InputError(f"The null value is {null!r}.", "Give a finite number.")
+    low, high = (-math.inf, math.inf) if parameter is None else parameter.interval
+    if not low < null < high:
+        raise InputError(
+            f"{name} = {null:g} is on or outside the bounds ({low:g}, {high:g}), so no data could support it.",
+            "Test a value between the bounds, or fit again without the bound.",
+        )
+
+
 def p_value(values: np.ndarray, name: str, null: float, alternative: str, effective: float) -> PValue:
     """The fiducial probability of the null side, doubled for a two-sided test.
 
@@ -100,8 +114,6 @@ def p_value(values: np.ndarray, name: str, null: float, alternative: str, effect
     """
     if alternative not in ALTERNATIVES:
         raise InputError(f"The alternative {alternative!r} is not known.", suggest(alternative, ALTERNATIVES))
-    if not isinstance(null, int | float | np.number) or not np.isfinite(null):
-        raise InputError(f"The null value is {null!r}.", "Give a finite number.")
     below, above = float(np.mean(values <= null)), float(np.mean(values >= null))
     tail, sides, relation = {
         "two-sided": (min(below, above), 2, "="),

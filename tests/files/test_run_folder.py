@@ -26,7 +26,7 @@ def contents(folder):
 def test_a_run_reads_back_exactly(tmp_path):
     doubt = Doubt("test", "Something is off.", "Look at it.")
     other = replace(
-        line_fit(), method="afc", warnings=[doubt], diagnostics={"ess": 10.0, "rhat": float("nan")}
+        line_fit(), method="afc", warnings=[doubt], diagnostics={"ess": 90.0, "rhat": float("nan")}
     )
     write_fits(tmp_path, [line_fit(), other], 0.8, extra={"overrides": ["a=1"]})
     run = read_run(tmp_path)
@@ -39,7 +39,7 @@ def test_a_run_reads_back_exactly(tmp_path):
     record = json.loads((tmp_path / "run.json").read_text(), parse_constant=pytest.fail)
     assert (record["format"], record["seed"], record["overrides"]) == (1, 0, ["a=1"])
     assert {"deepfid", "torch"} <= set(record["versions"])
-    assert record["diagnostics"]["afc"] == {"ess": 10.0, "rhat": None}
+    assert record["diagnostics"]["afc"] == {"ess": 90.0, "rhat": None}
 
 
 def test_hostile_names_are_guarded_on_disk_and_restored_on_reading(tmp_path):

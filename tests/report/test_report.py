@@ -6,6 +6,7 @@ from dataclasses import replace
 from html import escape
 from html.parser import HTMLParser
 
+import matplotlib
 import pytest
 
 from deepfid import Doubt
@@ -61,6 +62,14 @@ def test_a_report_shows_the_numbers_of_the_fit(tmp_path):
     assert page.sections() == ["warnings", "estimates", "data", "curves", "pairs", "method"]
     assert "No warnings" in page.text
     assert all("".join(row) in page.text for row in line_fit().cells(0.8))
+
+
+def test_a_report_neither_takes_nor_changes_the_callers_matplotlib_settings():
+    outcome = Outcome.of(location_fit(), 0.9)
+    usual = render(outcome)
+    with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
+        assert render(outcome) == usual
+        assert matplotlib.rcParams["text.usetex"]
 
 
 def test_methods_and_their_coverage_share_a_page(tmp_path):

@@ -57,7 +57,7 @@ def test_a_column_of_known_scales_sets_the_prediction_band():
     exact = stats.norm(10 * slope, np.sqrt(100 / information + 9))
     upper = fit.prediction_band({"x": [10], "s": [3]})["upper"].item()
     assert exact.cdf(upper) == pytest.approx(0.95, abs=tolerance(0.05))
-    with pytest.raises(InputError, match="no column 's'"):
+    with pytest.raises(InputError, match=r"columns \['x', 's'\]"):
         fit.prediction_band([10])
     with pytest.raises(InputError, match="'s' is -3"):
         fit.prediction_band({"x": [10], "s": [-3]})

@@ -101,6 +101,12 @@ def test_derived_quantities_keep_the_correlation_of_the_parameters():
     assert list(line_fit().samples) == ["a", "b", "sigma"]
 
 
+def test_two_fits_with_one_seed_can_be_subtracted():
+    first, second = (deepfid.infer(location_model(), VALUES + shift).samples["mu"] for shift in (0, 1))
+    exact = stats.norm(1, np.sqrt(2 / len(VALUES)))
+    assert mismatch({"gap": second - first}, {"gap": exact.ppf(PROBABILITIES)}) <= 1
+
+
 def test_a_derived_quantity_can_use_a_fixed_parameter():
     fit = deepfid.fit_curve(
         "y ~ a + b*x", line_frame(), {"a": Parameter(1.5, fixed=True), "b": 1}, draws=1000
@@ -128,6 +134,8 @@ def test_draws_at_which_a_quantity_is_not_finite_are_counted(caplog):
         (lambda fit: fit.p_value("sigm"), "Did you mean 'sigma'"),
         (lambda fit: fit.p_value("b", 0, "bigger"), "greater"),
         (lambda fit: fit.p_value("b", float("nan")), "finite"),
+        (lambda fit: fit.p_value("sigma", 0), "no data could support it"),
+        (lambda fit: fit.monte_carlo_error(90), "0.9 for 90%"),
         (lambda fit: fit.derive(a="2*b"), "already has"),
         (lambda fit: fit.derive(c="sigm^2"), "Did you mean 'sigma'"),
         (lambda fit: fit.derive(c=lambda sigm: sigm), "Did you mean 'sigma'"),
