@@ -109,6 +109,8 @@ def check(arguments: Namespace) -> None:
     for option, kinds in _APPLIES.items():
         if getattr(arguments, option) not in (None, []) and all(getattr(arguments, k) is None for k in kinds):
             raise InputError(f"--{option} applies only to --{' and --'.join(kinds)}.", "Leave it out.")
+    if arguments.eps is not None and arguments.method != "afc":
+        raise InputError("--eps applies only to --method afc.", "Add that, or leave it out.")
     if arguments.family is not None and len(arguments.column) > 1:
         raise InputError("A family describes one column.", "Give --column one name.")
     for option in ("start", "bounds"):

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import DeepfidError, InputError, suggest
+from deepfid.base.errors import DeepfidError, InputError, StorageError, suggest
 from deepfid.commands.fit_problems import Problem
 from deepfid.commands.terminal import show, tell
-from deepfid.files.run_folder import claim_folder, write_fits
+from deepfid.files.run_folder import FILES, claim_folder, write_fits
 from deepfid.files.table import Table
 from deepfid.results.calibration import Calibration
 from deepfid.results.fit import Fit
@@ -25,6 +25,8 @@ def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
     if arguments.method not in METHODS:
         raise InputError(f"The method {arguments.method!r} is unknown.", suggest(arguments.method, METHODS))
     resolve_device(arguments.device or "auto")
+    if arguments.out is not None and arguments.file.resolve() in (arguments.out.resolve() / f for f in FILES):
+        raise StorageError(f"The results would replace the data, {arguments.file}.", "Choose another --out.")
     level, doubts = arguments.level, list(table.doubts)
     with _claimed(arguments.out, arguments.overwrite), _library_silent():
         if arguments.by is None:
