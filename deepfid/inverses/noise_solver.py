@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from deepfid.base import limits
 from deepfid.models.derivatives import noise_jacobian
 from deepfid.models.model import Model
 
@@ -25,6 +26,13 @@ def solve_noise(model: Model, x: Tensor, theta: Tensor) -> Tensor:
         unit = model.run(high.expand_as(x), theta) - base
         return torch.addcmul(low, (x - base).div_(unit), high - low)
     return solve_each(model, x, theta) if model.traits.diagonal else _solve_coupled(model, x, theta)
+
+
+def has_density(model: Model) -> bool:
+    """Whether the data and theta fix the noise, smoothly, so that the fiducial density can be evaluated."""
+    traits = model.traits
+    solvable = traits.monotone if traits.diagonal else traits.size <= limits.COUPLED_OBSERVATIONS
+    return solvable and model.noise.size == traits.size and model.noise.continuous and bool(traits.gradients)
 
 
 def rank_scores(x: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ Residuals = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _LEAST_DAMPING = 1e-28
 _STUCK_DAMPING = 1e12
+_NO_EFFECT = 1e-130
 # A step goes at most this share of the way to a bound, so theta stays strictly inside.
 _REACH = 0.9
 
@@ -40,6 +41,7 @@ class _Open:
     cost: Tensor
     scale: Tensor
     damping: Tensor
+    failures: Tensor  # steps refused in a row
 
     def only(self, kept: Tensor) -> "_Open":
         return _Open(*(value.index_select(0, kept) for value in vars(self).values()))
@@ -52,24 +54,26 @@ def least_squares(
     steps: int,
     *,
     tolerance: float = 1e-13,
+    enough: float = 0.0,
     goal: Tensor | float | None = None,
     damping: float = _LEAST_DAMPING,
 ) -> Solution:
     """Minimise each sum of squares from `theta` (N, p), in at most `steps` steps.
 
-    A problem ends when a step promises less than `tolerance` of its cost, or when its residual norm
-    clearly cannot fall to `goal`.
+    A problem ends when a step promises less than `tolerance` of its cost, when its cost is down to `enough`,
+    or when its residual norm clearly cannot fall to `goal`.
     """
     rows = torch.arange(len(theta), device=theta.device)
     values, slopes = residuals(theta, rows)
     cost = _cost(values)
     found = Solution(theta.clone(), cost.clone(), torch.zeros_like(rows, dtype=torch.bool))
-    work = _Open(rows, theta, values, slopes, cost, torch.zeros_like(theta), torch.full_like(cost, damping))
+    dampings = torch.full_like(cost, damping)
+    work = _Open(rows, theta, values, slopes, cost, torch.zeros_like(theta), dampings, torch.zeros_like(cost))
     for _ in range(steps):
         step, gain, pivot = _propose(work, space)
-        free = work.damping <= 0.1 * pivot
+        free = work.damping <= 0.1 * pivot + 1e-20
         done = (free & (gain.abs() <= tolerance * work.cost)) | (work.theta + 0.01 * step == work.theta).all(1)
-        done |= work.damping > _STUCK_DAMPING
+        done |= (work.damping > _STUCK_DAMPING) | (work.cost <= enough)
         found.converged[work.rows] = done
         going = ~done & gain.isfinite()
         if goal is not None:
@@ -113,7 +117,7 @@ def refine(
 def _propose(work: _Open, space: Bounds) -> tuple[Tensor, Tensor, Tensor]:
     """The step, the fall in cost that it promises, and the least squared pivot of the scaled problem."""
     # Scales never shrink, or a parameter whose effect fades would take ever longer steps (Moré, 1978).
-    work.scale = work.scale.maximum(dot(work.slopes, work.slopes).sqrt()).clamp_min(1e-130)
+    work.scale = work.scale.maximum(dot(work.slopes, work.slopes).sqrt()).clamp_min(_NO_EFFECT)
     ridge = work.damping.sqrt()[:, None] * work.scale
     step, pivots = ridge_solve(work.slopes, -work.residuals, ridge)
     if space.bounded:
@@ -127,7 +131,8 @@ def _propose(work: _Open, space: Bounds) -> tuple[Tensor, Tensor, Tensor]:
             others = ridge_solve(work.slopes[rows] * ~held[rows, :, None], -rest, ridge[rows])[0]
             step[rows] = fixed.where(held[rows], others).clamp(least[rows], most[rows])
     change = _along(work.slopes, step)
-    return step, -dot(change, change.add(work.residuals, alpha=2)), (pivots / work.scale).amin(1) ** 2
+    pivots = (pivots / work.scale).where(work.scale > _NO_EFFECT, 1.0)
+    return step, -dot(change, change.add(work.residuals, alpha=2)), pivots.amin(1) ** 2
 
 
 def _try_step(work: _Open, residuals: Residuals, step: Tensor, gain: Tensor, pivot: Tensor) -> None:
@@ -137,7 +142,8 @@ def _try_step(work: _Open, residuals: Residuals, step: Tensor, gain: Tensor, piv
     better = (cost < work.cost) & total(slopes.flatten(1)).isfinite()
     kept_promise = (work.cost - cost) / gain
     # Damping below the least pivot changes nothing, so a failure raises it to that at once.
-    raised = (3 * work.damping).maximum(pivot)
+    work.failures = (work.failures + 1) * ~better
+    raised = (work.damping * (2 + work.failures**2)).maximum(pivot)
     eased = torch.where(kept_promise > 0.7, 0.2 * work.damping, work.damping).clamp_min(_LEAST_DAMPING)
     work.damping = torch.where(better & (kept_promise > 0.1), eased, raised)
     worse = (~better).nonzero()[:, 0]

@@ -1,0 +1,122 @@
+"""The peak of the fiducial density and its width, in free coordinates, for a batch of data sets."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deepfid.inverses.density import chunk_rows, divide, log_density, terms
+from deepfid.inverses.linalg import diagonal, triangle
+from deepfid.inverses.typical import STEPS, fit_typical, into_support
+from deepfid.models.model import Model
+
+CLIMBS = 60
+# The peak only centres a search or a proposal, so a small gain in log density is not worth another step.
+SETTLED = 0.05
+_LENGTHS = torch.tensor([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16], dtype=torch.float64)
+
+
+class Peak(NamedTuple):
+    """A row for each data set."""
+
+    centre: Tensor  # (D, p)
+    root: Tensor  # (D, p, p): centre + root @ u has about the density's spread when u is standard normal
+    height: Tensor  # (D,) the log density there; minus infinity if no theta was found that can give the data
+    least_squares: Tensor  # (D, p) in the parameters' own units, NaN for those that it leaves open
+
+    def only(self, rows: Tensor) -> "Peak":
+        return Peak(*(part[rows] for part in self))
+
+
+def find_peak(model: Model, x: Tensor, start: Tensor | None = None, steps: int = STEPS) -> Peak:
+    """The peak that is reached from `start` (D, p), or from the model's own."""
+    start = model.space.start.expand(len(x), -1) if start is None else start
+    rows = 4 * chunk_rows(model)
+    peaks = [_find(model, *part, steps) for part in zip(x.split(rows), start.split(rows), strict=True)]
+    return Peak(*(torch.cat(parts) for parts in zip(*peaks, strict=True)))
+
+
+def free_log_density(model: Model, x: Tensor, free: Tensor) -> Tensor:
+    """(D, S): the log density of the free coordinates (D, S, p), given x (D, m)."""
+    datasets, count, _ = free.shape
+    free, found = free.flatten(0, 1), []
+    owners = torch.arange(datasets).repeat_interleave(count)
+    for own, part in zip(owners.split(chunk_rows(model)), free.split(chunk_rows(model)), strict=True):
+        data = x.expand(len(own), -1) if datasets == 1 else x.index_select(0, own)
+        found.append(log_density(model, data, model.space.from_free(part)) + model.space.log_jacobian(part))
+    return torch.cat(found).nan_to_num(-math.inf, -math.inf, -math.inf).reshape(datasets, count)
+
+
+def score_slopes(model: Model, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """G (D, p, m), how fast the noise's normal scores change with theta; and the weights in it, dscore/dz."""
+    at, noise = terms(model, x, theta), model.noise
+    weights = (1 / noise.spread).expand_as(x)
+    if noise.independent:
+        exact = (at.log_noise + noise.to_normal(at.z) ** 2 / 2).exp() * math.sqrt(2 * math.pi)
+        # Near the edge of bounded noise the true slope is without limit.
+        weights = exact.minimum(3 * weights).where(exact > 0, weights)
+    return (divide(at.noise_slopes, at.slopes) * weights[:, None]).nan_to_num(0, 0, 0), weights
+
+
+def _find(model: Model, x: Tensor, start: Tensor, steps: int) -> Peak:
+    space = model.space
+    fitted, estimated = fit_typical(model, x, start, steps)
+    theta = _off_bounds(model, x, fitted)
+    height = free_log_density(model, x, space.to_free(theta)[:, None])[:, 0]
+    for score in (2.5, 3.5, 5.0, None):
+        rows = (~height.isfinite()).nonzero()[:, 0]
+        if not len(rows):
+            break
+        if score is None:
+            theta[rows] = start[rows]
+        elif model.traits.diagonal:
+            theta[rows] = into_support(model, x[rows], theta[rows], score)
+        height[rows] = free_log_density(model, x[rows], space.to_free(theta[rows])[:, None])[:, 0]
+    centre = space.to_free(theta)
+    root = _root(model, x, centre)
+    rows = height.isfinite().nonzero()[:, 0]
+    for _ in range(min(CLIMBS, steps)):
+        if not len(rows):
+            break
+        centre[rows], gain = _climb(model, x[rows], centre[rows], root[rows], height[rows])
+        height[rows] += gain
+        root[rows] = _root(model, x[rows], centre[rows])
+        rows = rows[gain > SETTLED]
+    return Peak(centre, root, height, fitted.where(estimated, math.nan))
+
+
+def _off_bounds(model: Model, x: Tensor, theta: Tensor) -> Tensor:
+    """Least squares may end all but on a bound, which in free coordinates is endlessly far from the mass."""
+    space = model.space
+    if not space.bounded:
+        return theta.clone()
+    room = (0.1 / score_slopes(model, x, theta)[0].norm(dim=2)).nan_to_num(0, 0, 0)
+    room = room.minimum(0.1 * space.typical)
+    return theta.clamp(space.lower + room, space.upper - room)
+
+
+def _root(model: Model, x: Tensor, centre: Tensor) -> Tensor:
+    space = model.space
+    slopes = score_slopes(model, x, space.from_free(centre))[0] * space.log_slopes(centre).exp()[..., None]
+    # Where the data say next to nothing, the width stays finite.
+    vague = torch.where(space.lower.isfinite() | space.upper.isfinite(), 0.7, 1e-3 / (centre.abs() + space.typical))
+    upper = triangle(torch.cat([slopes, vague.diag_embed()], 2))
+    upper = upper * diagonal(upper).sign()[..., None]
+    return torch.linalg.solve_triangular(upper, torch.eye(centre.shape[1], dtype=centre.dtype), upper=True)
+
+
+def _climb(model: Model, x: Tensor, centre: Tensor, root: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
+    """One step of Fisher scoring, with a line search. Differences, unlike gradients, see past kinks and edges."""
+    width = 0.1
+    around = centre[:, None] + width * torch.cat([root.mT, -root.mT], 1)
+    heights = free_log_density(model, x, around)
+    ahead, behind = (heights - height[:, None]).chunk(2, 1)
+    # Beside an edge of the support, the only way on is away from it.
+    slope = torch.where(behind.isinf(), ahead.clamp_min(0), torch.where(ahead.isinf(), -behind.clamp_min(0), (ahead - behind) / 2))
+    slope = slope.nan_to_num(0, 0, 0) / width
+    slope = slope * (30 / slope.norm(dim=1, keepdim=True)).clamp(max=1)
+    line = centre[:, None] + _LENGTHS[:, None] * (root @ slope[..., None]).mT
+    points = torch.cat([centre[:, None], around, line], 1)
+    top, best = torch.cat([height[:, None], heights, free_log_density(model, x, line)], 1).max(1)
+    return points[torch.arange(len(x)), best], top - height

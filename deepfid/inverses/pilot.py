@@ -1,0 +1,33 @@
+"""A first estimate of the parameters, and of their uncertainty, for any model."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.inverses.matching import match_simulations
+from deepfid.inverses.noise_solver import has_density
+from deepfid.inverses.peak import find_peak
+from deepfid.models.model import Model
+
+
+class Pilot(NamedTuple):
+    theta: Tensor  # (D, p), inside the bounds
+    spread: Tensor  # (D, p), a rough standard deviation
+
+
+@torch.no_grad()
+def pilot(model: Model, observed: Tensor, rng: np.random.Generator) -> Pilot:
+    """From the peak of the fiducial density if the model has one, and otherwise from simulations alone."""
+    space = model.space
+    centre, root = torch.zeros(len(observed), len(space.names), dtype=torch.float64), None
+    missing = torch.ones(len(observed), dtype=torch.bool)
+    # Data sorted at the user's word are no longer what the density describes.
+    if has_density(model) and not (model.exchangeable and not model.traits.exchangeable):
+        peak = find_peak(model, observed)
+        centre, root, missing = peak.centre, peak.root, ~peak.height.isfinite()
+    spread = torch.zeros_like(centre) if root is None else root.norm(dim=2)
+    for row in missing.nonzero()[:, 0].tolist():
+        centre[row], spread[row] = match_simulations(model, observed[row], rng)
+    return Pilot(space.from_free(centre), (space.from_free(centre + spread) - space.from_free(centre - spread)) / 2)

@@ -1,0 +1,86 @@
+"""Least squares at typical noise: the first step from a user's start towards the data."""
+
+import torch
+from torch import Tensor
+
+from deepfid.inverses.noise_solver import rank_scores, solve_noise
+from deepfid.inverses.solver import least_squares
+from deepfid.models.derivatives import linearize, noise_slopes
+from deepfid.models.model import Model
+
+STEPS = 1000
+# A start may be far off, where a full Gauss-Newton step can leap to a plateau.
+FIRST_DAMPING = 1e-2
+
+
+def fit_typical(model: Model, x: Tensor, theta: Tensor, steps: int = STEPS) -> tuple[Tensor, Tensor]:
+    """theta (D, p) fitted to x (D, m), and which of its entries are least-squares estimates.
+
+    The others, such as a noise scale, have no effect at median noise. They come from matching the ranked
+    residuals to the noise's quantiles.
+    """
+    if model.traits.exchangeable:
+        z = model.noise.from_normal(model.traits.order * rank_scores(x))
+        return _fit(model, x, z, theta, steps), torch.ones_like(theta, dtype=torch.bool)
+    median = model.noise.median.expand_as(x)
+    theta = _fit(model, x, median, theta, steps)
+    idle = (linearize(model, median, theta)[1] == 0).all(2)
+    for _ in range(3):
+        if idle.any():
+            theta = _fit(model, x, _ranked_noise(model, x, theta), theta, min(steps, 60), moving=idle)
+        weights = _weights(model, median, theta)
+        if weights is None:
+            break
+        theta = _fit(model, x, median, theta, steps, weights)
+    return theta, ~idle
+
+
+def into_support(model: Model, x: Tensor, theta: Tensor, score: float) -> Tensor:
+    """Move theta until every observation lies between what the noise gives at the normal scores +-`score`."""
+    extremes = [model.noise.at_score(side * score) for side in (-1, 1)]
+
+    def residuals(point: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        (low, low_slopes), (high, high_slopes) = (linearize(model, z.expand(len(rows), -1), point) for z in extremes)
+        low, high = low - x[rows], high - x[rows]
+        outside, nearer = low * high > 0, low.abs() < high.abs()
+        slopes = low_slopes.where(nearer[:, None], high_slopes)
+        return low.where(nearer, high) * outside, slopes * outside[:, None]
+
+    return least_squares(residuals, theta, model.space, 100, damping=1e-6).theta
+
+
+def _fit(
+    model: Model,
+    x: Tensor,
+    z: Tensor,
+    theta: Tensor,
+    steps: int,
+    weights: Tensor | None = None,
+    moving: Tensor | None = None,
+) -> Tensor:
+    def residuals(point: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        simulated, slopes = linearize(model, z[rows], point)
+        # An overflow inside a flat stretch of the curve gives a NaN slope for what is really zero.
+        miss, slopes = simulated - x[rows], slopes.nan_to_num(0, 0, 0)
+        if weights is not None:
+            miss, slopes = miss * weights[rows], slopes * weights[rows, None]
+        return miss, slopes if moving is None else slopes * moving[rows, :, None]
+
+    if moving is not None:
+        return least_squares(residuals, theta, model.space, steps, tolerance=1e-4).theta
+    return least_squares(residuals, theta, model.space, steps, damping=FIRST_DAMPING).theta
+
+
+def _ranked_noise(model: Model, x: Tensor, theta: Tensor) -> Tensor:
+    z = (solve_noise(model, x, theta) - model.noise.median) / model.noise.spread
+    residuals = x - model.run(model.noise.median.expand_as(x), theta)
+    return model.noise.from_normal(rank_scores(z.where(z.isfinite().all(1, keepdim=True), residuals)))
+
+
+def _weights(model: Model, median: Tensor, theta: Tensor) -> Tensor | None:
+    """One over each observation's noise scale, or None if they are all alike."""
+    if not model.traits.diagonal:
+        return None
+    scales = noise_slopes(model, median, theta)[1].abs() * model.noise.spread
+    weights = (scales.median(1, keepdim=True).values / scales).nan_to_num(1, 1, 1)
+    return None if ((weights - 1).abs() < 1e-6).all() else weights

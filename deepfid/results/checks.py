@@ -1,0 +1,61 @@
+"""Checks on a finished fit, whatever method made it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.doubts import Doubt
+from deepfid.inverses.noise_solver import has_density
+from deepfid.models.model import Model
+from deepfid.results.misfit import noise_misfit, simulated_misfit
+from deepfid.results.solutions import other_solution
+from deepfid.samplers.draws import FEWEST_DRAWS, Draws
+
+# Of the draws, within a tenth of their interquartile range from a bound: a normal cut off at 2.2 deviations.
+AT_BOUND = 0.005
+# The 99.5% point's distance from the median, in units of the quartile's: 3.8 for a normal, 64 for a Cauchy.
+HEAVY_TAIL = 25
+
+
+@torch.no_grad()
+def check_fit(model: Model, observed: Tensor, draws: Draws) -> list[Doubt]:
+    theta = torch.from_numpy(draws.values)
+    if has_density(model) and not model.summarised:
+        found = [noise_misfit(model, observed, theta), other_solution(model, observed, theta)]
+    else:
+        found = [simulated_misfit(model, observed, theta)]
+    doubts = [doubt for doubt in found if doubt is not None]
+    if len(theta) < FEWEST_DRAWS:
+        message = f"{len(theta)} draws are too few to place the ends of an interval."
+        return [*doubts, Doubt("few-draws", message, "Ask for 1,000 or more.")]
+    for name, values in zip(model.names, draws.values.T, strict=True):
+        doubts += [*_at_bounds(name, values, model.parameters[name].interval), *_shape(name, values)]
+    return doubts
+
+
+def _at_bounds(name: str, values: np.ndarray, bounds: tuple[float, float]) -> Iterator[Doubt]:
+    first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
+    for side, bound in zip(("lower", "upper"), bounds, strict=True):
+        near = np.abs(values - bound) <= 0.1 * min(third - first, abs(median - bound))
+        if near.sum() > AT_BOUND * len(values) + 2:
+            yield Doubt(
+                "at-bound",
+                f"The draws of {name} reach its {side} bound {bound:g}, so the bound, not the data, sets that end.",
+                "Read the interval as one-sided. If the bound is not a fact about the parameter, widen it.",
+            )
+
+
+def _shape(name: str, values: np.ndarray) -> Iterator[Doubt]:
+    low, first, median, third, high = np.quantile(values, [0.005, 0.25, 0.5, 0.75, 0.995])
+    if third - first <= 4 * np.spacing(abs(median)):
+        message = f"The draws of {name} differ by rounding alone, so its interval says nothing about its uncertainty."
+        yield Doubt("rounding", message, "Check that the data are measurements, and centre them if they are large.")
+    elif max(high - median, median - low) > HEAVY_TAIL * max(third - median, median - first):
+        yield Doubt(
+            "heavy-tail",
+            f"{name} has a heavy tail: half of its draws lie in ({first:.4g}, {third:.4g}), but its 99% interval "
+            f"is ({low:.4g}, {high:.4g}). The data barely limit it, and its mean is unstable.",
+            "Quote the median and the interval, not the mean. More data or a known bound would settle it.",
+        )

@@ -1,0 +1,101 @@
+"""Whether the model could have made the data.
+
+At a fiducial draw, the noise that gives the data should look like a draw of the stated noise. Each test is
+run at several draws and judged at their median, at a level near 1 in 1,000, so that a warning means something.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.special import gammainc, log_ndtr, ndtr
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.seeds import stream
+from deepfid.inverses.noise_solver import solve_noise
+from deepfid.models.model import Model
+
+LEVEL = 0.001
+# The 0.1% point of the Anderson-Darling statistic with estimated mean and variance is 1.44 (Stephens, 1986).
+ANDERSON_DARLING = 1.5
+REPLICATES = 1000
+REMEDY = "The intervals assume the model, so do not rely on them. Check the curve, the noise, the units and the start."
+
+
+def noise_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
+    theta = theta[: max(min(25, 500_000 // model.size ** (1 if model.traits.diagonal else 2)), 3)]
+    z = solve_noise(model, observed.expand(len(theta), -1), theta)
+    usable = z.isfinite().all(1) & model.noise.log_prob(z).isfinite().all(1)
+    # A rejection method's draws need not reproduce the data exactly.
+    if usable.double().mean() < 0.5:
+        return simulated_misfit(model, observed, theta)
+    scores = model.noise.to_normal(z[usable])
+    findings = [*_size(scores), *_outlier(scores), *_shape(scores), *_pattern(model, scores)]
+    if not findings:
+        return None
+    return Doubt("misfit", f"The model does not fit the data: {'; '.join(findings)}.", REMEDY)
+
+
+def simulated_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
+    """For any model: the data should lie no further from simulations of the fit than those lie from each other."""
+    rng = stream(0, "misfit")
+    count = max(min(REPLICATES, 2_000_000 // model.noise.size), 40)
+    picked = theta[torch.from_numpy(rng.integers(len(theta), size=count))]
+    simulated = model.arrange(model.run(model.noise.sample(rng, count), picked))
+    simulated = simulated[simulated.isfinite().all(1)]
+    if len(simulated) < 30:
+        return None
+    anchors, others = simulated[:9], torch.cat([model.arrange(observed)[None], simulated[9:]])
+    gaps = torch.stack([model.gap(others, anchor[None]) for anchor in anchors]).median(0).values
+    if not gaps[0] > gaps[1:].max() * (1 if count == REPLICATES else 1.2):
+        return None
+    message = (
+        f"The model does not fit the data: they lie {gaps[0]:.3g} from simulations of the fit, further than any "
+        f"of {len(gaps) - 1} such simulations, which typically lie {gaps[1:].median():.3g} apart."
+    )
+    return Doubt("misfit", message, REMEDY)
+
+
+def _size(scores: Tensor) -> Iterator[str]:
+    size = scores.shape[1]
+    squares = scores.square().sum(1).median()
+    below = float(gammainc(torch.tensor(size / 2, dtype=torch.float64), squares / 2))
+    if min(below, 1 - below) < LEVEL:
+        yield f"the noise would have to be {math.sqrt(squares / size):.3g} times its stated size"
+
+
+def _outlier(scores: Tensor) -> Iterator[str]:
+    size = scores.shape[1]
+    largest, place = scores.abs().max(1)
+    # Measured against the rest too, since an outlier inflates a fitted scale. Wallace's (1959) t to normal.
+    freedom, total = size - 1, scores.square().sum(1)
+    against_rest = (freedom * (total / (total - largest**2)).log()).sqrt() * (8 * freedom + 1) / (8 * freedom + 3)
+    score = largest.maximum(against_rest.nan_to_num(0, 0) * (size > 3)).median()
+    if 2 * size * float(ndtr(-score)) < 2 * LEVEL:
+        yield f"observation {int(place.mode().values) + 1} is an outlier for this noise"
+
+
+def _shape(scores: Tensor) -> Iterator[str]:
+    size = scores.shape[1]
+    if size < 10:
+        return
+    ordered = ((scores - scores.mean(1, keepdim=True)) / scores.std(1, keepdim=True)).sort().values
+    weights = (2 * torch.arange(size, dtype=torch.float64) + 1) / size
+    statistic = -size - (weights * (log_ndtr(ordered) + log_ndtr(-ordered).flip(1))).sum(1)
+    if statistic.median() > ANDERSON_DARLING:
+        yield "the residuals do not have the shape of the stated noise"
+
+
+def _pattern(model: Model, scores: Tensor) -> Iterator[str]:
+    size = scores.shape[1]
+    # Exchangeable data are often filed in rising order, which means nothing.
+    if size < 10 or model.traits.exchangeable:
+        return
+    design = model.design
+    if design is not None and len(design) == size:
+        scores = scores[:, design[:, 0].argsort(stable=True)]
+    centred = scores - scores.mean(1, keepdim=True)
+    correlation = float(((centred[:, 1:] * centred[:, :-1]).sum(1) / centred.square().sum(1)).median())
+    if correlation > 0.1 and math.atanh(min(correlation + 1 / size, 0.999)) * math.sqrt(size) > 3.2:
+        yield f"neighbouring residuals go together (correlation {correlation:.2f}), as when the curve has the wrong shape"

@@ -1,0 +1,128 @@
+"""Mixtures of multivariate Student t distributions, one for each data set, fitted to weighted points.
+
+Points have shape (D, p, S). The last component is a wide Cauchy with a fixed share, which keeps importance
+weights bounded where the fitted components are too narrow (Hesterberg, 1995).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.inverses.linalg import diagonal
+
+WIDE_SHARE = 0.07
+WIDE_SCALE = 1.5
+
+
+@dataclass(frozen=True)
+class Mixture:
+    shares: Tensor  # (D, K)
+    centres: Tensor  # (D, K, p)
+    roots: Tensor  # (D, K, p, p), lower triangular
+
+    @classmethod
+    def standard(cls, datasets: int, size: int) -> "Mixture":
+        eye = torch.eye(size, dtype=torch.float64).expand(datasets, 1, -1, -1)
+        return cls._with_wide(eye.new_ones(datasets, 1), eye.new_zeros(datasets, 1, size), eye, eye.new_zeros(datasets, size), eye[:, 0])
+
+    def only(self, rows: Tensor) -> "Mixture":
+        return Mixture(self.shares[rows], self.centres[rows], self.roots[rows])
+
+    def put(self, rows: Tensor, other: "Mixture") -> "Mixture":
+        """A copy in which `other` stands for these data sets."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Mixture(*(mine.index_copy(0, rows, theirs) for mine, theirs in pairs))
+
+    @property
+    def freedoms(self) -> Tensor:
+        # In many dimensions heavy tails waste most of the draws.
+        count, size = self.centres.shape[1:]
+        return torch.tensor([3.0 + 1.5 * size] * (count - 1) + [1.0], dtype=torch.float64)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Tensor:
+        datasets, components, size = self.centres.shape
+        chosen = torch.searchsorted(self.shares.cumsum(1)[:, :-1].contiguous(), torch.from_numpy(rng.random((datasets, count))))
+        halves = (self.freedoms / 2)[chosen]
+        stretch = (halves / torch.from_numpy(rng.standard_gamma(halves.numpy()))).sqrt_()
+        steps = torch.from_numpy(rng.standard_normal((datasets, size, count))).mul_(stretch[:, None])
+        points = steps
+        for component in range(components):
+            moved = torch.baddbmm(self.centres[:, component, :, None], self.roots[:, component], steps)
+            points = moved.where(chosen[:, None] == component, points) if component else moved
+        return points
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        return self._parts(points)[0].logsumexp(1)
+
+    def refit(self, points: Tensor, weights: Tensor, rounds: int) -> "Mixture":
+        """Weighted EM steps. `weights` (D, S) sum to one."""
+        mixture, size = self, points.shape[1]
+        effective = 1 / weights.square().sum(1, keepdim=True)
+        points = points.where(weights[:, None] > 0, 0.0)
+        for _ in range(rounds):
+            parts, distances = mixture._parts(points)
+            owned = parts[:, :-1].softmax(1) * weights[:, None]
+            shares = owned.sum(2)
+            # Distant points count for less, so that a tail with no variance cannot blow up the fit.
+            freedom = mixture.freedoms[0]
+            pulls = owned * (freedom + size) / (freedom + distances[:, :-1])
+            old_centres, old_roots = mixture.centres[:, :-1], mixture.roots[:, :-1]
+            centres = (pulls @ points.mT + 1e-9 * old_centres) / (pulls.sum(2, keepdim=True) + 1e-9)
+            centred = points[:, None] - centres[..., None]
+            scatter = (centred * pulls[:, :, None]) @ centred.mT / (pulls.sum(2) + 1e-9)[..., None, None]
+            # With few effective points a component keeps more of its shape.
+            trust = (shares * effective / (shares * effective + size + 1))[..., None, None]
+            roots = _root(trust * scatter + (1 - trust) * old_roots @ old_roots.mT, old_roots)
+            shares = (shares + 0.01) / (shares + 0.01).sum(1, keepdim=True)
+            mixture = self._with_wide(shares, centres, roots, *_overall(shares, centres, roots))
+        return mixture
+
+    def split(self, points: Tensor, weights: Tensor, count: int) -> "Mixture":
+        """`count` narrower components, centred on points that are spread along the sample's longest axis."""
+        centre, root = self.centres[:, -1], self.roots[:, -1] / WIDE_SCALE
+        axis = torch.linalg.svd(root).U[:, None, :, 0]
+        order = (axis @ points.nan_to_num(0, 0, 0))[:, 0].argsort(1)
+        levels = torch.linspace(-2, 2, count, dtype=torch.float64).mul(1.5).sigmoid().expand(len(points), -1)
+        places = torch.searchsorted(weights.gather(1, order).cumsum(1), levels.contiguous()).clamp(max=order.shape[1] - 1)
+        centres = points.gather(2, order.gather(1, places)[:, None].expand(-1, points.shape[1], -1)).mT
+        roots = 0.7 * root[:, None].expand(-1, count, -1, -1)
+        return self._with_wide(torch.full_like(levels, 1 / count), centres.nan_to_num(0, 0, 0), roots, centre, root)
+
+    def shrunk(self, factor: float) -> "Mixture":
+        return Mixture(self.shares, self.centres, self.roots * factor)
+
+    @classmethod
+    def _with_wide(cls, shares: Tensor, centres: Tensor, roots: Tensor, centre: Tensor, root: Tensor) -> "Mixture":
+        return cls(
+            torch.cat([(1 - WIDE_SHARE) * shares, torch.full_like(shares[:, :1], WIDE_SHARE)], 1),
+            torch.cat([centres, centre[:, None]], 1),
+            torch.cat([roots, WIDE_SCALE * root[:, None]], 1),
+        )
+
+    def _parts(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Each component's share times its density, as a log, and its squared distance; both (D, K, S)."""
+        size, freedom = points.shape[1], self.freedoms
+        inverse = torch.linalg.solve_triangular(self.roots, torch.eye(size, dtype=torch.float64), upper=False)
+        white = torch.baddbmm(-(inverse @ self.centres[..., None]).flatten(1, 2), inverse.flatten(1, 2), points)
+        distances = white.square_().unflatten(1, (-1, size)).sum(2)
+        power = (freedom + size) / 2
+        constant = power.lgamma() - (freedom / 2).lgamma() - size / 2 * (math.pi * freedom).log()
+        constant = constant + self.shares.log() - diagonal(self.roots).log().sum(2)
+        tails = (distances / freedom[:, None]).add_(1).log_()
+        return tails.mul_(-power[:, None]).add_(constant[..., None]), distances
+
+
+def _overall(shares: Tensor, centres: Tensor, roots: Tensor) -> tuple[Tensor, Tensor]:
+    if shares.shape[1] == 1:
+        return centres[:, 0], roots[:, 0]
+    centre = (shares[..., None] * centres).sum(1)
+    apart = (centres - centre[:, None])[..., None]
+    return centre, _root((shares[..., None, None] * (roots @ roots.mT + apart @ apart.mT)).sum(1), roots[:, 0])
+
+
+def _root(scatter: Tensor, fallback: Tensor) -> Tensor:
+    root, failed = torch.linalg.cholesky_ex(scatter)
+    return root.where(((failed == 0) & root.sum((-1, -2)).isfinite())[..., None, None], fallback)

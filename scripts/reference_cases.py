@@ -1,0 +1,43 @@
+"""The public regression problems kept beside the checkout, for the reference tests and the benchmarks."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+_HEADER_LINES = 60
+
+
+class Nist(NamedTuple):
+    formula: str
+    frame: pd.DataFrame
+    start: dict[str, float]  # the second, nearer one
+    certified: dict[str, float]
+
+
+def references() -> dict[str, Any]:
+    return json.loads((DATA / "references.json").read_text())
+
+
+def frame_of(case: dict[str, Any]) -> pd.DataFrame:
+    """The rows of one entry of references.json."""
+    path = DATA / case["file"]
+    frame = read_nist(path).frame if path.suffix == ".dat" else pd.read_csv(path)
+    for column, value in case.get("rows", {}).items():
+        frame = frame[frame[column] == value]
+    return frame
+
+
+def read_nist(path: Path) -> Nist:
+    lines = path.read_text().splitlines()
+    header = "\n".join(lines[:_HEADER_LINES])
+    equation = re.findall(r"^\s*((?:y|log\[y\])\s*=.*?)\+\s*e\s*$", header, re.MULTILINE | re.DOTALL)[0]
+    formula = " ".join(equation.translate(str.maketrans("[]=", "()~")).replace("arctan", "atan").split())
+    rows = re.findall(r"^\s*(b\d+)\s*=\s*\S+\s+(\S+)\s+(\S+)\s+\S+\s*$", header, re.MULTILINE)
+    frame = pd.DataFrame(np.loadtxt(lines[_HEADER_LINES:]), columns=lines[_HEADER_LINES - 1].split()[1:])
+    start, certified = ({row[0]: float(row[column]) for row in rows} for column in (1, 2))
+    return Nist(formula, frame, start, certified)
