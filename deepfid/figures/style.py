@@ -61,7 +61,9 @@ def label(text: object, longest: int = 40) -> str:
 
 def blank_figure(rows: int, columns: int, size: tuple[float, float]) -> Figure:
     """Room for a grid of panels that measure `size` inches each."""
-    return Canvas(figsize=(size[0] * columns, size[1] * rows), facecolor="white", layout="none")
+    figure = Canvas(figsize=(size[0] * columns, size[1] * rows), facecolor="white")
+    figure.set_layout_engine("none")
+    return figure
 
 
 def new_figure(

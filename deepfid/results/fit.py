@@ -59,7 +59,7 @@ class Fit:
         """Check a sampler's outcome and make it a fit. A failed outcome raises its error."""
         if draws.error is not None:
             raise draws.error
-        checked = check_fit(model, observed, draws, plan.settings, plan.method)
+        checked = check_fit(model, observed, draws)
         x = observed.cpu().numpy().copy()
         # Two fits with one seed share their random numbers, so the difference of their rows would be far
         # too tight. A rotation that depends on the data unpairs them, and changes no summary.

@@ -101,7 +101,7 @@ def check_null(name: str, null: float, parameter: Parameter | None) -> None:
     low, high = (-math.inf, math.inf) if parameter is None else parameter.interval
     if not low < null < high:
         raise InputError(
-            f"{name} = {null:g} is on or outside the bounds ({low:g}, {high:g}), so no data could support it.",
+            f"{name} = {null:g} is not inside the bounds ({low:g}, {high:g}), so no data could support it.",
             "Test a value between the bounds, or fit again without the bound.",
         )
 

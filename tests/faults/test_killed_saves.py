@@ -19,7 +19,7 @@ pytestmark = [
 
 
 def killed_at(step, save):
-    """Run `save` in a child that dies just before its step-th sync, rename or removal. False if it had fewer."""
+    """Run `save` in a child that dies at its step-th sync, rename or removal. False if it had fewer."""
     if child := os.fork():
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         assert status in (0, -signal.SIGKILL)
@@ -51,8 +51,8 @@ def test_a_killed_save_of_a_fit_leaves_the_old_file_or_the_new(tmp_path):
         old.save(path)
         if not killed_at(step, lambda: new.save(path)):
             break
-        found.add(str(deepfid.load(path)))
-    assert found == {str(old), str(new)}
+        found.add(deepfid.load(path).theta.tobytes())
+    assert found == {old.theta.tobytes(), new.theta.tobytes()}
 
 
 def test_a_killed_save_of_a_run_never_passes_for_whole_and_is_made_good_by_running_again(
