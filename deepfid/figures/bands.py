@@ -68,7 +68,7 @@ def _plot(fit: CurveFit, level: float, scene: _Scene, subtract: bool) -> Figure:
     axes.plot(confidence.places, curve, color=style.PALETTE[0], linewidth=1.3, zorder=2.5)
     shown = fit.residuals[["residual"] if subtract else ["observed", "fitted"]].to_numpy()
     style.draw_points(axes, across, shown[:, 0])
-    style.frame_data(axes, shown, spans=2.5 if subtract else 1)
+    style.frame_data(axes, shown, spans=2.5 if subtract else 1.5)
     axes.set_ylabel(("residual of " if subtract else "") + style.label(fit.curve.response, 30))
     style.add_legend(
         figure,

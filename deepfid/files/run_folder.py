@@ -107,6 +107,7 @@ def _record(outcome: Outcome, extra: Mapping[str, Any]) -> str:
             "reason": fit.reason,
             "seed": fit.seed,
             "draws": len(fit.samples),
+            "warnings": fit.warnings,
         }
         for fit in outcome.fits
     ]

@@ -63,6 +63,10 @@ class CurveFit(Fit):
 
         return residual_plot(self, level)
 
+    @property
+    def _compared(self) -> dict[str, float]:
+        return self.least_squares if self.curve.scatter.kind == "normal" else {}
+
     def _points(self, at: Any, columns: list[str]) -> pd.DataFrame:
         if at is None:
             return self.curve.frame

@@ -188,7 +188,7 @@ class Fit:
     def cells(self, level: float = 0.9) -> display.Cells:
         """The summary as formatted text: a header, then a row per quantity."""
         table = summarize(self.samples, self.method, level)
-        return display.estimates(table, self.monte_carlo_error(level), self.least_squares)
+        return display.estimates(table, self.monte_carlo_error(level), self._compared)
 
     def describe(self, level: float = 0.9, warnings: bool = True) -> str:
         """The text that printing a fit shows, at any level."""
@@ -235,6 +235,11 @@ class Fit:
         from deepfid.results.export import to_arviz
 
         return to_arviz(self)
+
+    @property
+    def _compared(self) -> dict[str, float]:
+        """The estimate printed beside the medians. For a simulator at large, least squares is not one."""
+        return {}
 
     def _defined(self, name: str) -> tuple[np.ndarray, float]:
         """The draws at which a quantity is defined, and their effective number."""

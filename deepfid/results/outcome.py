@@ -15,6 +15,7 @@ from deepfid.results import display, summary
 from deepfid.results.fit import Fit
 
 _PACKAGES = ("torch", "numpy", "pandas", "scipy", "matplotlib", "pyro", "hydra")
+_MOST_QUOTED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +98,27 @@ def about(subject: str, doubt: Doubt) -> Doubt:
 
 
 def labelled_doubts(fits: Sequence[Fit], level: float | None = None) -> list[Doubt]:
-    """The doubts of all fits. One that they all share is given once; any other names its fit."""
+    """The doubts of all fits. One that they all share is given once; any other names its fit.
+
+    Of many fits with doubts of one code, the first is quoted and the rest are named, so that a rare doubt
+    is not buried under a common one.
+    """
     raised = [fit.warnings if level is None else fit.warnings_at(level) for fit in fits]
     shared = set.intersection(*map(set, raised)) if fits else set()
-    doubts = []
-    for label, fit, own in zip(_labels(fits), fits, raised, strict=True):
-        subject = f"{'Method' if fit.group is None else 'Group'} {label}"
-        doubts += [doubt if doubt in shared else about(subject, doubt) for doubt in own]
-    return list(dict.fromkeys(doubts))
+    kind = "Group" if any(fit.group is not None for fit in fits) else "Method"
+    by_code: dict[str, list[tuple[str, Doubt]]] = {}
+    for label, own in zip(_labels(fits), raised, strict=True):
+        for doubt in (doubt for doubt in own if doubt not in shared):
+            by_code.setdefault(doubt.code, []).append((label, doubt))
+    doubts = [doubt for own in raised[:1] for doubt in own if doubt in shared]
+    for cases in by_code.values():
+        labels = list(dict.fromkeys(label for label, _ in cases))
+        if len(labels) <= _MOST_QUOTED:
+            doubts += [about(f"{kind} {label}", doubt) for label, doubt in cases]
+        else:
+            subject = f"{kind}s {', '.join(labels)} each have such a warning. In {kind.lower()} {labels[0]}"
+            doubts.append(about(subject, cases[0][1]))
+    return doubts
 
 
 def package_versions() -> dict[str, str]:

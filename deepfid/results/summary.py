@@ -66,7 +66,8 @@ def summarize(samples: pd.DataFrame, method: str, level: float) -> pd.DataFrame:
 
 def confidence_curve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Values t, and the level |2 F(t) - 1| of the equal-tailed interval that ends at each."""
-    probabilities = np.arange(1, 500) / 500
+    far = np.array([tail for tail in (1e-5, 5e-5, 1e-4, 2e-4, 5e-4, 1e-3) if tail * len(values) >= 1])
+    probabilities = np.concatenate([far, np.arange(1, 500) / 500, 1 - far[::-1]])
     return quantiles(values, probabilities), np.abs(2 * probabilities - 1)
 
 

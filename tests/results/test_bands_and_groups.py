@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import deepfid
-from deepfid import InputError, Parameter
+from deepfid import Doubt, Groups, InputError, Parameter
 from deepfid.results import bands
 from tests.fitted import line_fit, line_frame, line_t, tolerance
 from tests.support import codes
@@ -87,6 +89,18 @@ def test_groups_have_independent_draws_and_survive_a_failure(caplog):
     assert abs(stats.spearmanr(groups[1].samples["b"][:1000], groups["2"].samples["b"][:1000])[0]) < 0.12
     alone = deepfid.fit_curve("y ~ a + b*x", line.assign(g=2), {"a": 1, "b": 1}, draws=1000, by="g")
     pd.testing.assert_frame_equal(alone[2].samples, groups[2].samples)
+
+
+def test_a_doubt_of_many_groups_is_quoted_once_and_does_not_bury_a_rare_one():
+    fits = {
+        name: replace(line_fit(), group=name, warnings=[Doubt("common", f"About {name}.", "Look.")])
+        for name in "pqrst"
+    }
+    fits["s"] = fits["s"].with_warnings([Doubt("rare", "Odd.", "Look.")])
+    assert [doubt.message for doubt in Groups("site", fits, [], 0).warnings] == [
+        "Groups p, q, r, s, t each have such a warning. In group p: About p.",
+        "Group s: Odd.",
+    ]
 
 
 @pytest.mark.parametrize(
