@@ -70,15 +70,22 @@ class Checkpoint:
         if not self.path.exists():
             return None
         logger.info("Reusing the encoder %s.", self.path)
-        with _deletable(self.path):
+        try:
             return FAE.load(self.path)
+        except StorageError as error:
+            remedy = f"Delete {self.path}, and the encoder will be trained again."
+            raise StorageError(error.cause, remedy) from error
 
     def resume(self, learner: Learner) -> None:
-        if self.partial.exists():
-            with _deletable(self.partial):
-                stored = read_store(self.partial, PARTIAL_KIND, VERSION)
-            learner.restore(stored.arrays, stored.metadata)
-            logger.info("Resuming training after epoch %d.", len(learner.history))
+        if not self.partial.exists():
+            return
+        try:
+            stored = read_store(self.partial, PARTIAL_KIND, VERSION)
+        except StorageError as error:
+            logger.warning("%s Training starts again.", error.cause)
+            return
+        learner.restore(stored.arrays, stored.metadata)
+        logger.info("Resuming training after epoch %d.", len(learner.history))
 
     def keep_epoch(self, learner: Learner) -> None:
         write_store(self.partial, PARTIAL_KIND, VERSION, *learner.state())
@@ -97,11 +104,3 @@ def _acquire(lock: FileLock) -> None:
     except Timeout:
         logger.info("Waiting for another job that is training the same encoder.")
         lock.acquire(timeout=3600 * LONGEST_WAIT_HOURS, poll_interval=0.2)
-
-
-@contextmanager
-def _deletable(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except StorageError as error:
-        raise StorageError(error.cause, f"Delete {path}, and the encoder will be trained again.") from error

@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import DeepfidError, InputError, ModelError, StorageError
+from deepfid.base.errors import DeepfidError, InputError, StorageError
 from deepfid.base.seeds import stream
 from deepfid.base.store import read_store, write_store
 from deepfid.inverses.encoders import Encoder, Signature
 from deepfid.inverses.reading import read
 from deepfid.inverses.recipe import Training
-from deepfid.inverses.scope import RETRAIN, TRIAL_SLACK, Scope
+from deepfid.inverses.scope import Scope, judge_trial
 from deepfid.inverses.simulations import Region, Simulations, simulate
 from deepfid.models.model import Model
 
@@ -35,9 +35,9 @@ TRIAL_SIMULATIONS = 500
 class FAE:
     """`fae(x (N, m), z (N, n))` estimates the parameters (N, p) that turn the noise z into the data x.
 
-    `error` is the median distance between validation data and their reconstruction, and `miss` each
-    parameter's median error there; for a family, those of its worst member. `history` has a row of
-    loss terms for each epoch.
+    `error` is the median distance between simulated data and their reconstruction. `miss` is each
+    parameter's median error on the validation data; for a family, that of its worst member. `history`
+    has a row of loss terms for each epoch.
     """
 
     encoder: Encoder
@@ -90,13 +90,8 @@ class FAE:
             return replace(self, model=model)
         trial, _ = simulate(model, self.region, TRIAL_SIMULATIONS, stream(0, "encoder", "trial"))
         error, miss = self.assess(trial)
-        for name, expected, actual in zip(model.names, self.miss, miss.tolist(), strict=True):
-            if is_new and not actual <= TRIAL_SLACK * expected:
-                raise ModelError(
-                    f"The encoder does not invert the simulator {model.name}: expected a median error in "
-                    f"{name} of about {expected:.3g} at most, got {actual:.3g}.",
-                    RETRAIN,
-                )
+        if is_new:
+            judge_trial(model, self.miss, miss.tolist(), trial.theta)
         return replace(self, model=model, error=error)
 
     def to(self, device: torch.device | str) -> "FAE":
@@ -146,9 +141,13 @@ class FAE:
 
 
 def to_arrays(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
-    return {f"{prefix}/{name}": tensor.detach().cpu().contiguous().numpy() for name, tensor in tensors.items()}
+    return {
+        f"{prefix}/{name}": tensor.detach().cpu().contiguous().numpy() for name, tensor in tensors.items()
+    }
 
 
 def from_arrays(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
     start = f"{prefix}/"
-    return {key.removeprefix(start): torch.tensor(array) for key, array in arrays.items() if key.startswith(start)}
+    return {
+        key.removeprefix(start): torch.tensor(array) for key, array in arrays.items() if key.startswith(start)
+    }

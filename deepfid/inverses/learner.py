@@ -39,7 +39,11 @@ class Learner:
         self.lessons, self.checks = lessons, checks
         self.weights = list(encoder.parameters())
         self.moments = {name: [torch.zeros_like(weight) for weight in self.weights] for name in _MOMENTS[:2]}
-        self.moments["steps"] = [weight.new_zeros(()) for weight in self.weights]
+        self.fused = self.weights[0].device.type in ("cpu", "cuda")
+        # Only the fused kernel counts its steps on the device.
+        self.moments["steps"] = [
+            w.new_zeros((), device=w.device if self.fused else "cpu") for w in self.weights
+        ]
         self.best = self._snapshot()
         self.best_epoch = 0
         self.history: list[dict[str, float]] = []
@@ -63,7 +67,9 @@ class Learner:
         if epoch == 1 or np.dot(weights, validated) < np.dot(weights, self.validated[self.best_epoch]):
             self.best, self.best_epoch = self._snapshot(), epoch
         self.validated.append(validated)
-        self.history.append({"epoch": epoch} | self._row("training", trained) | self._row("validation", validated))
+        self.history.append(
+            {"epoch": epoch} | self._row("training", trained) | self._row("validation", validated)
+        )
         return self.history[-1]
 
     def step(self, batch: Simulations, weights: Tensor, rate: float) -> Tensor:
@@ -80,7 +86,7 @@ class Learner:
         with torch.no_grad():
             adam(
                 list(self.weights), gradients, mean, square, [], steps,
-                fused=self.weights[0].device.type in ("cpu", "cuda"), amsgrad=False, maximize=False,
+                fused=self.fused, amsgrad=False, maximize=False,
                 beta1=0.9, beta2=0.999, lr=rate, weight_decay=0.0, eps=1e-8,
             )  # fmt: skip
         return terms.detach()
@@ -122,7 +128,9 @@ class Learner:
 
     def _validate(self) -> list[float]:
         rows = VALIDATION_BATCHES * self.training.batch
-        batches = [check[start : start + rows] for check in self.checks for start in range(0, len(check), rows)]
+        batches = [
+            check[start : start + rows] for check in self.checks for start in range(0, len(check), rows)
+        ]
         with torch.no_grad():
             total = torch.stack([len(batch) * self._terms(batch) for batch in batches]).sum(dim=0)
         return self._checked(total / sum(map(len, batches)))

@@ -80,7 +80,9 @@ class Training:
         w2 = list(self.w2.values()) if isinstance(self.w2, Mapping) else [self.w2]
         for name, weight in [("w1", self.w1), *(("w2", weight) for weight in w2)]:
             if weight is not None and not (_is_number(weight) and weight >= 0):
-                raise InputError(f"{name} is {weight!r}.", "Give a weight of 0 or more, or none to balance it.")
+                raise InputError(
+                    f"{name} is {weight!r}.", "Give a weight of 0 or more, or none to balance it."
+                )
         if self.w1 == 0 and w2 and all(weight == 0 for weight in w2):
             raise InputError("w1 and w2 are both 0, which leaves no loss.", "Make one of them positive.")
 
@@ -120,4 +122,6 @@ def _check_widths(name: str, widths: object, least: int) -> None:
 def _check_range(name: str, ends: object) -> None:
     is_pair = isinstance(ends, list | tuple) and len(ends) == 2 and all(map(_is_number, ends))
     if not (is_pair and ends[0] < ends[1]):  # type: ignore[index]
-        raise InputError(f"The training range of {name} is {ends!r}.", "Give two finite numbers, low then high.")
+        raise InputError(
+            f"The training range of {name} is {ends!r}.", "Give two finite numbers, low then high."
+        )

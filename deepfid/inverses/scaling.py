@@ -70,7 +70,9 @@ class OutputScale(Scale):
         theta = self.centre + self.spread * outputs.double()
         width = BEND * self.spread
         # An infinite bound contributes softplus(-inf) = 0.
-        bent = theta + width * (softplus((self.lower - theta) / width) - softplus((theta - self.upper) / width))
+        bent = theta + width * (
+            softplus((self.lower - theta) / width) - softplus((theta - self.upper) / width)
+        )
         margin = 1e-9 * width
         return bent.clamp(
             torch.nextafter(self.lower + margin, self.upper), torch.nextafter(self.upper - margin, self.lower)

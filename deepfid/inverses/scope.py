@@ -14,8 +14,10 @@ import torch
 from deepfid.base.errors import InputError, ModelError
 from deepfid.models.model import Model
 
-# A trial may miss by this many times the worst error seen in training.
+# A trial may miss by this many times the worst error seen in training,
 TRIAL_SLACK = 2.0
+# or by this many where its error nears that of a blind guess.
+NARROW_SLACK = 1.2
 RETRAIN = "Train an encoder for this model, or a set encoder on a family that spans it."
 
 
@@ -86,6 +88,19 @@ class Scope:
             if low < least or high > most:
                 return f"expected design points within [{least:g}, {most:g}], got [{low:g}, {high:g}]"
         return None
+
+
+def judge_trial(model: Model, worst: Sequence[float], misses: Sequence[float], theta: torch.Tensor) -> None:
+    """Refuse a new model if the encoder's median errors on its simulations at `theta` are too large."""
+    guesses = (theta - theta.median(dim=0).values).abs().median(dim=0).values.tolist()
+    for name, trained, miss, guess in zip(model.names, worst, misses, guesses, strict=True):
+        allowed = min(TRIAL_SLACK * trained, max(NARROW_SLACK * trained, guess / 2))
+        if not miss <= allowed:
+            raise ModelError(
+                f"The encoder does not invert the simulator {model.name}: expected a median error in "
+                f"{name} of at most {allowed:.3g}, got {miss:.3g}.",
+                RETRAIN,
+            )
 
 
 def _form_difference(old: Scope, new: Scope) -> str | None:

@@ -91,7 +91,9 @@ def make_learner(simulated: Sequence[Simulations], training: Training, device: t
     model = lessons[0].model
     sample = [lesson[: max(SCALING_ROWS // len(lessons), 1)] for lesson in lessons]
     inputs = torch.cat([read(s.model, training.encoder, s.x, s.z).flatten(end_dim=-2) for s in sample])
-    encoder = Encoder(Signature(inputs.shape[1], tuple(model.names)), training, model.space.lower, model.space.upper)
+    encoder = Encoder(
+        Signature(inputs.shape[1], tuple(model.names)), training, model.space.lower, model.space.upper
+    )
     encoder.initialise(stream(training.seed, "encoder", "weights"))
     encoder.inputs.fit(inputs)
     encoder.outputs.fit(torch.cat([s.theta for s in sample]))
@@ -108,7 +110,9 @@ def _check_request(models: list[Model], training: Training) -> None:
     if not models or not all(isinstance(model, Model) for model in models):
         raise InputError("train needs a Model or a list of them.", "Build one with deepfid.Model.")
     if len(models) > 1 and training.encoder != "set":
-        raise InputError(f"The {training.encoder} encoder serves one design only.", "Train a family with encoder='set'.")
+        raise InputError(
+            f"The {training.encoder} encoder serves one design only.", "Train a family with encoder='set'."
+        )
     training.check_names(models[0].names)
     if training.w1 and models[0].traits.gradients != "automatic":
         logger.warning("%s has no automatic gradients, so w1 is taken as 0.", models[0].name)
