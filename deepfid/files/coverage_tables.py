@@ -61,7 +61,15 @@ def to_latex(table: pd.DataFrame, quoted: pd.DataFrame | None = None) -> str:
     head, *body = (" & ".join(map(text.latex, row)) + r" \\" for row in rows)
     columns = "l" * _TEXT_COLUMNS + "r" * (len(rows[0]) - _TEXT_COLUMNS)
     opening = [r"\begin{table}", r"\centering\footnotesize", rf"\caption{{{text.latex(' '.join(caption))}}}"]
-    tabular = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    tabular = [
+        rf"\begin{{tabular}}{{{columns}}}",
+        r"\hline",
+        head,
+        r"\hline",
+        *body,
+        r"\hline",
+        r"\end{tabular}",
+    ]
     return "\n".join([*opening, *tabular, r"\end{table}", ""])
 
 
@@ -74,7 +82,9 @@ def _layout(table: pd.DataFrame, quoted: pd.DataFrame | None) -> tuple[list[str]
     head = [*_KEYS, *_FIGURES, "short"]
     if "quoted_table" in joined:
         numbers = " and ".join(joined["quoted_table"].dropna().unique())
-        caption.append(f"Columns marked 'paper' are quoted from Li and Hannig's Table {numbers}, not computed.")
+        caption.append(
+            f"Columns marked 'paper' are quoted from Li and Hannig's Table {numbers}, not computed."
+        )
         head = [*_KEYS, *(title for name in _FIGURES for title in (name, "paper")), "short"]
     return caption, [head, *(_cells(row) for row in joined.to_dict("records"))]
 
@@ -86,7 +96,11 @@ def _cells(row: dict) -> list[str]:
     ours["coverage"] = f"{row['coverage']:.3f} ({row['coverage_se']:.3f})"
     if pd.notna(row.get("length_se")):
         ours["length"] += f" ({number(row['length_se'])})"
-    cells = [str(row["method"]), str(row["parameter"]), number(row["truth"], 0 if _is_round(row) else precision)]
+    cells = [
+        str(row["method"]),
+        str(row["parameter"]),
+        number(row["truth"], 0 if _is_round(row) else precision),
+    ]
     for name in _FIGURES:
         cells.append(ours[name])
         if (theirs := row.get(f"quoted_{name}")) is not None:

@@ -73,7 +73,9 @@ class Job:
         finite = observed.isfinite().all(-1)
         rng = stream(self.seed, "study-draws", block.truth, block.first)
         with threads(1):
-            sampled = self.plans[block.method].sample(self.model, observed[finite], rng) if finite.any() else []
+            sampled = (
+                self.plans[block.method].sample(self.model, observed[finite], rng) if finite.any() else []
+            )
         in_order = iter(sampled)
         outcomes = [next(in_order) if usable else self._not_finite() for usable in finite]
         return block, Records.of(outcomes, self.truths[block.truth].numpy())
@@ -114,7 +116,12 @@ class BlockCache:
 def _decisive(plan: Plan) -> dict:
     """The settings that decide the draws. The encoder stands for the training that made it."""
     settings = {field.name: getattr(plan.settings, field.name) for field in fields(plan.settings)}
-    return {**settings, "progress": None, "training": None, "device": resolve_device(plan.settings.device).type}
+    return {
+        **settings,
+        "progress": None,
+        "training": None,
+        "device": resolve_device(plan.settings.device).type,
+    }
 
 
 def _digest(value: object) -> str:

@@ -78,7 +78,9 @@ def run_study(
     seed = limits.whole_number("seed", seed, 0, 2**63 - 1)
     settings = Settings.of(draws=draws, **options)
     job = Job(model, truths, _plans(model, truths, datasets, method, settings, seed), seed)
-    records = _run(job, datasets, workers, None if cache is None else BlockCache(cache, job), settings.progress)
+    records = _run(
+        job, datasets, workers, None if cache is None else BlockCache(cache, job), settings.progress
+    )
     reasons = {name: plan.reason for name, plan in job.plans.items()}
     study = Study(tuple(model.names), truths.numpy(), records, reasons, settings.draws, level, seed)
     announce(study.warnings)
@@ -90,7 +92,9 @@ def _truths(model: Model, truth: Truths) -> Tensor:
     listed = [truth] if isinstance(truth, Mapping) else truth
     if not isinstance(listed, Sequence) or not listed or not all(isinstance(x, Mapping) for x in listed):
         example = dict(zip(model.names, model.space.start.tolist(), strict=True))
-        raise InputError(f"The truth is {truth!r}.", f"Give values by name, such as {example}, or a list of such.")
+        raise InputError(
+            f"The truth is {truth!r}.", f"Give values by name, such as {example}, or a list of such."
+        )
     return torch.stack([model.space.vector(values) for values in listed])
 
 
@@ -121,7 +125,9 @@ def _plans(
     return plans
 
 
-def _run(job: Job, datasets: int, workers: Any, cache: BlockCache | None, show: bool) -> dict[str, list[Records]]:
+def _run(
+    job: Job, datasets: int, workers: Any, cache: BlockCache | None, show: bool
+) -> dict[str, list[Records]]:
     blocks = job.blocks(datasets)
     done: dict[Block, Records] = {}
     if cache:
@@ -142,5 +148,7 @@ def _run(job: Job, datasets: int, workers: Any, cache: BlockCache | None, show: 
 def _answered(by_truth: list[Records]) -> list[Records]:
     """Refuse a method that failed on every data set, since its table would say nothing."""
     if all(records.failed.all() for records in by_truth) and (error := by_truth[0].error()):
-        raise type(error)(f"No data set of the coverage study gave an interval. The first: {error.cause}", error.remedy)
+        raise type(error)(
+            f"No data set of the coverage study gave an interval. The first: {error.cause}", error.remedy
+        )
     return by_truth

@@ -44,7 +44,11 @@ class Study:
             coverage, count = records.covers(level).mean(axis=0), len(records.draws)
             columns = {"method": method, "parameter": self.names, "truth": truth, "level": float(level)}
             columns |= {"datasets": count, "coverage": coverage, "coverage_se": _share_error(coverage, count)}
-            figures = {"length": records.lengths(level), "mean": records.mean, "median": records.quantile(0.5)}
+            figures = {
+                "length": records.lengths(level),
+                "mean": records.mean,
+                "median": records.quantile(0.5),
+            }
             for name, values in figures.items():
                 answered = pd.DataFrame(values[~records.failed])
                 columns |= {name: answered.mean().to_numpy(), f"{name}_se": answered.sem().to_numpy()}
@@ -71,7 +75,9 @@ class Study:
         summary = {}
         for method, parts in self.records.items():
             records = Records.join(parts)
-            medians = pd.DataFrame(records.diagnostics, columns=DIAGNOSTICS).dropna(axis=1, how="all").median()
+            medians = (
+                pd.DataFrame(records.diagnostics, columns=DIAGNOSTICS).dropna(axis=1, how="all").median()
+            )
             summary[method] = {
                 "reason": self.reasons[method],
                 "datasets": len(records.draws),
@@ -140,4 +146,6 @@ def _counted_doubts(method: str, records: Records, draws: int) -> Iterator[Doubt
             "Allow more proposals or a larger threshold, or ask for fewer draws.",
         )
     for code, entry in records.doubts.items():
-        yield Doubt(code, f"{among(entry['count'])} had this warning. The first: {entry['message']}", entry["remedy"])
+        yield Doubt(
+            code, f"{among(entry['count'])} had this warning. The first: {entry['message']}", entry["remedy"]
+        )

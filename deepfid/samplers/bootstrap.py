@@ -17,7 +17,7 @@ from deepfid.base.errors import ModelError, SamplingError
 from deepfid.inverses.linalg import dot, total
 from deepfid.inverses.pilot import pilot
 from deepfid.models.model import Model
-from deepfid.samplers.density import chunk_rows, terms
+from deepfid.inverses.density import chunk_rows, terms
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.settings import Settings
 

@@ -22,7 +22,7 @@ from deepfid.base.errors import InputError, SamplingError
 from deepfid.inverses.pilot import pilot
 from deepfid.models.model import Model
 from deepfid.samplers.chains import run_chains
-from deepfid.samplers.density import log_density
+from deepfid.inverses.density import log_density
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.metric import Metric, learn_metric
 from deepfid.samplers.settings import Settings
@@ -116,7 +116,9 @@ class _Trajectories:
         return self._origin + self._metric.velocity(state["offsets"][None])[0]
 
 
-def _scattered(target: Target, middle: Tensor, metric: Metric, count: int, rng: np.random.Generator) -> Tensor:
+def _scattered(
+    target: Target, middle: Tensor, metric: Metric, count: int, rng: np.random.Generator
+) -> Tensor:
     """Points about one spread from `middle`; each is drawn in until its density is not negligible."""
     offsets = metric.velocity(torch.from_numpy(rng.standard_normal((1, count, len(middle)))))[0]
     floor = target(middle[None]).detach().nan_to_num(-math.inf, neginf=-math.inf) - 10 - 2 * len(middle)
@@ -155,5 +157,7 @@ def _kernel_class() -> Any:
     try:
         from pyro.infer.mcmc import NUTS
     except ImportError:
-        raise InputError("The method hmc needs Pyro.", "Install it with: pip install 'deepfid[hmc]'") from None
+        raise InputError(
+            "The method hmc needs Pyro.", "Install it with: pip install 'deepfid[hmc]'"
+        ) from None
     return NUTS

@@ -22,7 +22,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError, suggest
 from deepfid.inverses.pilot import pilot
-from deepfid.inverses.solver import least_squares
+from deepfid.inverses.solver import Solution, least_squares
 from deepfid.models.derivatives import linearize, noise_slopes
 from deepfid.models.model import Model
 from deepfid.samplers.chains import Run, chain_count, run_chains
@@ -36,8 +36,12 @@ NEAR_SIDE = 0.005
 BURN_IN = 20
 TRANSITIONS_PER_DRAW = 40
 SOLVER_STEPS = 40
+SOLVER_ROUNDS = 25
+# The share of proposals that the solver may leave unfinished.
+ABANDONED = 0.005
 SOLVED = 1e-4
-_BATCH_VALUES = 4_000_000
+_BATCH_VALUES = 400_000
+_MOST_AHEAD = 128
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
@@ -51,7 +55,12 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     runs = run_chains(chains, len(observed), settings, longest, rng)
     boxes = torch.stack([low, high], 1)
     chosen = given.isfinite() | (boxes == torch.stack([model.space.lower, model.space.upper]))
-    return [_outcome(model, *row, settings.draws) for row in zip(runs, mode, boxes, chosen, strict=True)]
+    outcomes = [_outcome(model, *row, settings.draws) for row in zip(runs, mode, boxes, chosen, strict=True)]
+    for outcome, run, abandoned in zip(outcomes, runs, chains.abandoned.tolist(), strict=True):
+        if abandoned > ABANDONED * run.traces["placed"].size:
+            message = f"The solver left {abandoned:,} RTO proposals unfinished, so a tail may be missing."
+            outcome.doubts.append(Doubt("invalid-proposals", message, "Give a smaller box, or use exact."))
+    return outcomes
 
 
 def known_scale(model: Model) -> Tensor:
@@ -75,7 +84,13 @@ class _Proposals:
     """C independence chains for each data set."""
 
     def __init__(
-        self, model: Model, observed: Tensor, scale: Tensor, given: Tensor, count: int, rng: np.random.Generator
+        self,
+        model: Model,
+        observed: Tensor,
+        scale: Tensor,
+        given: Tensor,
+        count: int,
+        rng: np.random.Generator,
     ) -> None:
         self._model, self._observed, self._scale = model, observed, scale
         space, start = model.space, pilot(model, observed, rng).theta
@@ -90,36 +105,67 @@ class _Proposals:
         self._theta = self.mode[:, None].repeat(1, count, 1)
         # A chain stands nowhere until its first valid proposal, which it is sure to accept.
         self._log_c = torch.full((len(observed), count), math.inf, dtype=torch.float64)
+        self.abandoned = torch.zeros(len(observed), dtype=torch.long)
+        self._waiting: list[tuple[Tensor, Tensor]] = []
 
     def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
-        shape = self._theta.shape
-        owners = self._active.repeat_interleave(shape[1])
-        shifts = torch.from_numpy(rng.standard_normal((len(owners), shape[2])))
-        rows = max(1, _BATCH_VALUES // (shape[2] * self._model.size))
-        parts = [self._propose(*part) for part in zip(owners.split(rows), shifts.split(rows), strict=True)]
-        theta, log_c = (torch.cat(values).unflatten(0, shape[:2]) for values in zip(*parts, strict=True))
-        accepted = torch.from_numpy(-rng.exponential(size=shape[:2])) < self._log_c - log_c
-        self._theta, self._log_c = theta.where(accepted[..., None], self._theta), log_c.where(accepted, self._log_c)
+        if not self._waiting:
+            self._waiting = self._next_proposals(rng)
+        theta, log_c = self._waiting.pop()
+        accepted = torch.from_numpy(-rng.exponential(size=tuple(log_c.shape))) < self._log_c - log_c
+        self._theta, self._log_c = (
+            theta.where(accepted[..., None], self._theta),
+            log_c.where(accepted, self._log_c),
+        )
         return {"theta": self._theta, "acceptance": accepted.double(), "placed": self._log_c.isfinite()}
 
     def keep(self, rows: list[int]) -> None:
         self._active, self._theta, self._log_c = self._active[rows], self._theta[rows], self._log_c[rows]
+        self._waiting = [(theta[rows], log_c[rows]) for theta, log_c in self._waiting]
+
+    def _next_proposals(self, rng: np.random.Generator) -> list[tuple[Tensor, Tensor]]:
+        """Proposals do not depend on where a chain stands, so those of many transitions are solved together."""
+        datasets, chains, size = self._theta.shape
+        rows = max(1, _BATCH_VALUES // (size * self._model.size))
+        ahead = min(max(rows // (datasets * chains), 1), _MOST_AHEAD)
+        owners = self._active.repeat_interleave(chains).repeat(ahead)
+        shifts = torch.from_numpy(rng.standard_normal((len(owners), size)))
+        parts = [self._propose(*part) for part in zip(owners.split(rows), shifts.split(rows), strict=True)]
+        theta, log_c = (
+            torch.cat(x).unflatten(0, (ahead, datasets, chains)) for x in zip(*parts, strict=True)
+        )
+        return list(zip(theta, log_c, strict=True))
 
     def _propose(self, owners: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
         """Proposals, and their log c: infinite for one that has no solution in the box."""
+        theta, rows = self.mode[owners], torch.arange(len(owners))
+        # A solution far along a curved ridge takes hundreds of steps, and giving up would cut off that tail.
+        for _ in range(SOLVER_ROUNDS):
+            found = self._solve(owners[rows], shifts[rows], theta[rows])
+            theta[rows] = found.theta
+            unsolved = ~found.converged & found.cost.isfinite() & (found.cost > SOLVED**2)
+            rows = rows[unsolved & self._inside(found.theta, owners[rows])]
+            if not len(rows):
+                break
+        self.abandoned += owners[rows].bincount(minlength=len(self.mode))
+        residuals, jacobian = self._residuals(theta, owners)
+        basis = self._basis[owners]
+        inner = (residuals[:, None] @ basis)[:, 0]
+        unexplained = residuals.square().sum(-1) - inner.square().sum(-1)
+        log_c = torch.linalg.slogdet(jacobian @ basis)[1] + unexplained / 2
+        solved = log_c.isfinite() & ((inner - shifts).norm(dim=-1) < SOLVED)
+        return theta, log_c.where(solved & self._inside(theta, owners), math.inf)
 
+    def _solve(self, owners: Tensor, shifts: Tensor, start: Tensor) -> Solution:
         def projected(theta: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
             residuals, jacobian = self._residuals(theta, owners[rows])
             basis = self._basis[owners[rows]]
             return (residuals[:, None] @ basis)[:, 0] - shifts[rows], jacobian @ basis
 
-        theta = least_squares(projected, self.mode[owners], self._model.space, SOLVER_STEPS).theta
-        residuals, jacobian = self._residuals(theta, owners)
-        basis = self._basis[owners]
-        inner = (residuals[:, None] @ basis)[:, 0]
-        log_c = torch.linalg.slogdet(jacobian @ basis)[1] + (residuals.square().sum(-1) - inner.square().sum(-1)) / 2
-        inside = ((theta > self.low[owners]) & (theta < self.high[owners])).all(-1)
-        return theta, log_c.where(inside & log_c.isfinite() & ((inner - shifts).norm(dim=-1) < SOLVED), math.inf)
+        return least_squares(projected, start, self._model.space, SOLVER_STEPS)
+
+    def _inside(self, theta: Tensor, owners: Tensor) -> Tensor:
+        return ((theta > self.low[owners]) & (theta < self.high[owners])).all(-1)
 
     def _residuals(self, theta: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
         curve, jacobian = linearize(self._model, self._model.noise.median.expand(len(theta), -1), theta)
@@ -131,7 +177,9 @@ def _given_box(model: Model, box: Mapping | None) -> Tensor:
     sides = torch.tensor([[-math.inf], [math.inf]], dtype=torch.float64).repeat(1, len(model.names))
     for name, ends in (box or {}).items():
         if name not in model.names:
-            raise InputError(f"The box names {name!r}, which is not a free parameter.", suggest(name, model.names))
+            raise InputError(
+                f"The box names {name!r}, which is not a free parameter.", suggest(name, model.names)
+            )
         column = model.names.index(name)
         try:
             low, high = map(float, ends)
@@ -145,8 +193,12 @@ def _given_box(model: Model, box: Mapping | None) -> Tensor:
 
 def _outcome(model: Model, run: Run, mode: Tensor, box: Tensor, chosen: Tensor, draws: int) -> Draws:
     if not run.traces["placed"].all():
-        cause = f"Hardly any RTO proposal had a solution inside the box ({run.mean('acceptance'):.1%} accepted)."
-        return Draws.failed(len(mode), SamplingError(cause, "Give a box around the estimate, or use method='exact'."))
+        cause = (
+            f"Hardly any RTO proposal had a solution inside the box ({run.mean('acceptance'):.1%} accepted)."
+        )
+        return Draws.failed(
+            len(mode), SamplingError(cause, "Give a box around the estimate, or use method='exact'.")
+        )
     outcome = run.draws(draws, {"box": dict(zip(model.names, box.T.tolist(), strict=True))}, [])
     if outcome.error:
         return outcome

@@ -58,9 +58,13 @@ def _parser() -> argparse.ArgumentParser:
         epilog="stages:\n" + "\n".join(f"  {name:11} {job}" for name, job in STAGES.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("stages", nargs="+", choices=["all", *STAGES], metavar="STAGE", help="all, or some below")
+    parser.add_argument(
+        "stages", nargs="+", choices=["all", *STAGES], metavar="STAGE", help="all, or some below"
+    )
     parser.add_argument("--out", type=Path, default=Path("outputs/paper"), help="default: %(default)s")
-    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="config keys, for every stage")
+    parser.add_argument(
+        "--set", nargs="+", default=[], metavar="KEY=VALUE", help="config keys, for every stage"
+    )
     parser.add_argument("--docs", type=Path, metavar="DIR", help="also put a small PNG of each figure here")
     return parser
 

@@ -20,12 +20,19 @@ _PAPER_PANELS = ("FAE with AFC, authors' settings", "fiducial density by HMC", "
 def contenders(workspace: Workspace, *keys: str) -> dict[str, tuple[Setup, str, dict]]:
     """By label: the settings, the method and its further options."""
     ours, theirs = workspace.setup("model=bod", *keys), workspace.setup("experiment=paper_bod", *keys)
-    methods = [(theirs, "afc", {}), (ours, "hmc", {}), (ours, "bootstrap", {}), (ours, "rto", {"box": RTO_BOX})]
+    methods = [
+        (theirs, "afc", {}),
+        (ours, "hmc", {}),
+        (ours, "bootstrap", {}),
+        (ours, "rto", {"box": RTO_BOX}),
+    ]
     return dict(zip(_PAPER_PANELS, methods, strict=True)) | {"FAE with AFC, refined": (ours, "afc", {})}
 
 
 def run(workspace: Workspace) -> None:
-    fits = {label: setup.fit(method, **more) for label, (setup, method, more) in contenders(workspace).items()}
+    fits = {
+        label: setup.fit(method, **more) for label, (setup, method, more) in contenders(workspace).items()
+    }
     samples = {label: fit.samples for label, fit in fits.items()}
     setup = workspace.setup("model=bod")
     exact = quadrature.bod(*problem(setup))

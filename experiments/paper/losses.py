@@ -58,7 +58,9 @@ def _errors(encoders: list[FAE]) -> dict[str, float]:
 def _history(axes: Axes, encoders: list[FAE], term: str, index: int) -> None:
     values = np.array([[row[term] for row in fae.history] for fae in encoders])
     epochs = np.arange(1, values.shape[1] + 1)
-    axes.fill_between(epochs, values.min(0), values.max(0), color=style.PALETTE[index], alpha=0.15, linewidth=0)
+    axes.fill_between(
+        epochs, values.min(0), values.max(0), color=style.PALETTE[index], alpha=0.15, linewidth=0
+    )
     axes.plot(epochs, np.median(values, axis=0), linewidth=1.3, **style.line_style(index))
     style.use_logarithm(axes.yaxis)
     axes.set(xlabel="epoch", ylabel="scaled mean square")

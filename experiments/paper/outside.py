@@ -22,7 +22,10 @@ def run(workspace: Workspace) -> None:
             study = setup.study([method], **more)
             (row,) = study.table().to_dict("records")
             doubts = study.diagnostics[method]["doubts"]
-            row |= {"method": label, "warnings": ", ".join(f"{code} {count}" for code, count in doubts.items())}
+            row |= {
+                "method": label,
+                "warnings": ", ".join(f"{code} {count}" for code, count in doubts.items()),
+            }
             rows.append(row)
     table = pd.DataFrame(rows)
     workspace.table("claim_outside", table.drop(columns=["parameter", "level", "mean"]))

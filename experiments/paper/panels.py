@@ -13,7 +13,11 @@ EXACT = {"color": "#C4C9D0", "linewidth": 4.0, "zorder": 1}
 
 
 def curves(
-    axes: Axes, series: Mapping[str, np.ndarray], exact: tuple[np.ndarray, np.ndarray], truth: float, level: float
+    axes: Axes,
+    series: Mapping[str, np.ndarray],
+    exact: tuple[np.ndarray, np.ndarray],
+    truth: float,
+    level: float,
 ) -> dict[str, Artist]:
     """Confidence curves of draws, over the exact one by quadrature. Returns the legend's entries."""
     entries: dict[str, Artist] = {}

@@ -30,7 +30,9 @@ def run(workspace: Workspace) -> None:
     for label, (setup, method, more) in methods.items():
         outcomes = setup.sample(method, data[:HMC_DATASETS] if method == "hmc" else data, **more)
         measured[label] = _measure(setup, outcomes)
-    table = pd.DataFrame([{"method": label, **_summary(one, measured["exact"])} for label, one in measured.items()])
+    table = pd.DataFrame(
+        [{"method": label, **_summary(one, measured["exact"])} for label, one in measured.items()]
+    )
     workspace.table("claim_thinnest", table)
     workspace.figure("claim_thinnest", _figure(table, ours.level))
 
@@ -44,7 +46,9 @@ def _measure(setup: Setup, outcomes: list[Draws]) -> pd.DataFrame:
     frame = pd.DataFrame(regions, columns=["joint coverage", "joint size"])
     for column, name in enumerate(setup.model.names):
         frame[f"{name} coverage"], frame[f"{name} size"] = covers[:, column], lengths[:, column]
-    return frame.assign(short=records.draws < setup.config.study.draws, warned=[bool(one.doubts) for one in outcomes])
+    return frame.assign(
+        short=records.draws < setup.config.study.draws, warned=[bool(one.doubts) for one in outcomes]
+    )
 
 
 def region(draws: np.ndarray, truth: np.ndarray, level: float) -> tuple[bool, float]:

@@ -25,15 +25,23 @@ def run(workspace: Workspace) -> None:
         theirs = workspace.setup(
             f"experiment={experiment}", f"afc.draws={DRAWS}", f"afc.max_proposals={AUTHORS_PROPOSALS}"
         )
-        exact = quadrature.bod(*bod.problem(ours)) if name == "BOD" else quadrature.nonlinear(ours.observed.numpy())
+        exact = (
+            quadrature.bod(*bod.problem(ours))
+            if name == "BOD"
+            else quadrature.nonlinear(ours.observed.numpy())
+        )
         inverses = {"authors' network, unrefined": (theirs, 0)}
-        inverses |= {f"small network, {word}": (ours, steps) for word, steps in workspace.refinements().items()}
+        inverses |= {
+            f"small network, {word}": (ours, steps) for word, steps in workspace.refinements().items()
+        }
         for label, (setup, refine) in inverses.items():
             for eps in thresholds:
                 found = _compare(setup, parameter, exact[parameter], eps, refine)
                 rows.append({"model": name, "inverse": label, "eps": eps, **found})
         ends = quadrature.quantiles(exact[parameter], [0.05, 0.5, 0.95])
-        rows.append({"model": name, "inverse": "quadrature", **dict(zip(("5%", "50%", "95%"), ends, strict=True))})
+        rows.append(
+            {"model": name, "inverse": "quadrature", **dict(zip(("5%", "50%", "95%"), ends, strict=True))}
+        )
     table = pd.DataFrame(rows)
     workspace.table("claim_thresholds", table)
     workspace.figure("claim_thresholds", _figure(table[table["inverse"] != "quadrature"]))
@@ -59,7 +67,9 @@ def _figure(table: pd.DataFrame) -> Figure:
     for axes, (name, (*_, parameter, thresholds)) in zip(pair, _CASES.items(), strict=True):
         entries = {}
         for index, (label, rows) in enumerate(table[table["model"] == name].groupby("inverse", sort=False)):
-            (entries[label],) = axes.plot(rows["eps"], rows["gap"], marker="o", ms=3, **style.line_style(index))
+            (entries[label],) = axes.plot(
+                rows["eps"], rows["gap"], marker="o", ms=3, **style.line_style(index)
+            )
         # Exact draws stay under this 95 times in 100.
         entries["Monte Carlo error"] = axes.axhspan(0, 1.36 / DRAWS**0.5, color=style.PALE, linewidth=0)
         panels.logarithmic(axes, "x", thresholds)

@@ -30,7 +30,9 @@ def test_nothing_is_quoted_for_another_study(changes):
 
 
 def test_nothing_is_quoted_for_another_model():
-    assert all(paper_values(model) is None for model in (bod(), laplace(50), nonlinear(q=2), nonlinear(size=4)))
+    assert all(
+        paper_values(model) is None for model in (bod(), laplace(50), nonlinear(q=2), nonlinear(size=4))
+    )
     assert set(paper_values(laplace())["table"]) == {1, 2}
     assert set(paper_values(nonlinear(upper=6, exchangeable=False))["table"]) == {3, 4}
 

@@ -23,7 +23,9 @@ from support import codes
 
 
 def shift(scale=1.0):
-    return Model(lambda z, mu: mu + scale * z, Normal(0.0, 1.0).expand([4]), {"mu": Parameter(1.0, lower=-50)})
+    return Model(
+        lambda z, mu: mu + scale * z, Normal(0.0, 1.0).expand([4]), {"mu": Parameter(1.0, lower=-50)}
+    )
 
 
 def study_of(outcomes, draws):
@@ -75,7 +77,9 @@ def test_a_record_covers_exactly_when_the_interval_of_its_draws_does(values, dou
 def test_failures_count_as_misses_and_doubts_are_counted_by_code():
     even, tail = np.linspace(-1, 1, 101)[:, None], Doubt("heavy-tail", "A tail.", "Look.")
     failure = Draws.failed(1, SamplingError("Nothing came.", "Try again."))
-    study = study_of([Draws(even, {}, [tail, tail]), failure, Draws(even[::2], {}, [tail]), Draws(even, {}, [])], 101)
+    study = study_of(
+        [Draws(even, {}, [tail, tail]), failure, Draws(even[::2], {}, [tail]), Draws(even, {}, [])], 101
+    )
     row = study.table().iloc[0]
     assert (row["datasets"], row["coverage"], row["short"]) == (4, 0.75, 2)
     assert row["length"] == pytest.approx(1.8)

@@ -11,6 +11,7 @@ from torch.distributions import Exponential, Laplace, Normal, Uniform
 
 from deepfid import InputError, Model, ModelError, Parameter, infer
 from deepfid.models.builtin import BOD_DAYS, BOD_OBSERVED, bod, nonlinear
+from deepfid.samplers import rto
 from experiments.paper import quadrature
 
 DAYS, OXYGEN = np.array(BOD_DAYS), np.array(BOD_OBSERVED)
@@ -48,6 +49,7 @@ def test_hmc_agrees_with_exact_and_with_quadrature_on_bod():
     assert torch.equal(before, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_hmc_gives_student_t_and_chi_squared():
     pytest.importorskip("pyro")
     fit = infer(sample_model(Normal(0.0, 1.0)), SAMPLE, method="hmc", chains=64)
@@ -62,15 +64,18 @@ def test_hmc_without_pyro_names_the_extra(monkeypatch):
         infer(bod(), OXYGEN, method="hmc")
 
 
-@pytest.mark.parametrize(
-    ("sigma", "box"), [(0.015, {"t1": (0, 5), "t2": (0, 0.3)}), (0.03, {"t1": (0.6, 1.5), "t2": (0, 0.3)})]
-)
-def test_rto_agrees_with_quadrature_of_its_own_posterior(sigma, box):
-    fit = infer(bod(sigma=sigma), OXYGEN, method="rto", box=box)
+@pytest.mark.parametrize(("sigma", "widest"), [(0.015, 5), (0.04, 1.5), (0.04, 7)])
+def test_rto_agrees_with_quadrature_of_its_own_posterior(sigma, widest):
+    box = {"t1": [0, widest], "t2": [0, 0.5]}
+    fit = infer(bod(sigma=sigma), OXYGEN, method="rto", box=box, draws=8000)
     assert mismatch(fit.samples, flat_posterior(sigma, box)) <= 1
-    # The fiducial density differs by its Jacobian, and the test must tell them apart.
-    assert mismatch(fit.samples, ends(quadrature.bod(OXYGEN, DAYS, sigma))) > 1
-    assert fit.diagnostics["box"] == {name: list(sides) for name, sides in box.items()}
+    assert mismatch(fit.samples, flat_posterior(0.7 * sigma, box)) > 1
+    assert fit.diagnostics["box"] == box
+
+
+def test_rto_doubts_proposals_that_the_solver_left_unfinished(monkeypatch):
+    monkeypatch.setattr(rto, "SOLVER_ROUNDS", 1)
+    assert "invalid-proposals" in codes(infer(bod(sigma=0.04), OXYGEN, method="rto", draws=400).warnings)
 
 
 def test_rto_doubts_a_box_of_its_own_choosing_when_the_posterior_reaches_it():
@@ -141,4 +146,10 @@ def test_bootstrap_of_bod_is_refitting_by_least_squares():
 def test_bootstrap_refuses_an_estimate_on_the_edge_of_the_support():
     model = Model(lambda z, top: top * z, Uniform(0.0, 1.0).expand([5]), {"top": Parameter(9.0, lower=0)})
     with pytest.raises(ModelError, match="no regular maximum"):
+        infer(model, SAMPLE, method="bootstrap")
+
+
+def test_bootstrap_refuses_a_model_with_no_likelihood():
+    model = Model(lambda z, mu: mu + z[..., :1] + z[..., 1:], Normal(0.0, 1.0).expand([6]), {"mu": 0.0})
+    with pytest.raises(ModelError, match="does not apply"):
         infer(model, SAMPLE, method="bootstrap")
