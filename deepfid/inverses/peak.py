@@ -8,6 +8,7 @@ from torch import Tensor
 
 from deepfid.inverses.density import chunk_rows, divide, log_density, terms
 from deepfid.inverses.linalg import diagonal, triangle
+from deepfid.inverses.relabel import nearest_copy
 from deepfid.inverses.typical import STEPS, fit_typical, into_support
 from deepfid.models.model import Model
 
@@ -31,9 +32,10 @@ class Peak(NamedTuple):
 
 def find_peak(model: Model, x: Tensor, start: Tensor | None = None, steps: int = STEPS) -> Peak:
     """The peak that is reached from `start` (D, p), or from the model's own."""
+    own = start is None
     start = model.space.start.expand(len(x), -1) if start is None else start
     rows = 4 * chunk_rows(model)
-    peaks = [_find(model, *part, steps) for part in zip(x.split(rows), start.split(rows), strict=True)]
+    peaks = [_find(model, *part, steps, own) for part in zip(x.split(rows), start.split(rows), strict=True)]
     return Peak(*(torch.cat(parts) for parts in zip(*peaks, strict=True)))
 
 
@@ -59,9 +61,10 @@ def score_slopes(model: Model, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor
     return (divide(at.noise_slopes, at.slopes) * weights[:, None]).nan_to_num(0, 0, 0), weights
 
 
-def _find(model: Model, x: Tensor, start: Tensor, steps: int) -> Peak:
+def _find(model: Model, x: Tensor, start: Tensor, steps: int, relabel: bool) -> Peak:
     space = model.space
     fitted, estimated = fit_typical(model, x, start, steps)
+    fitted = nearest_copy(model, fitted) if relabel else fitted
     theta = _off_bounds(model, x, fitted)
     height = free_log_density(model, x, space.to_free(theta)[:, None])[:, 0]
     for score in (2.5, 3.5, 5.0, None):

@@ -54,14 +54,13 @@ def least_squares(
     steps: int,
     *,
     tolerance: float = 1e-13,
-    enough: float = 0.0,
     goal: Tensor | float | None = None,
     damping: float = _LEAST_DAMPING,
 ) -> Solution:
     """Minimise each sum of squares from `theta` (N, p), in at most `steps` steps.
 
-    A problem ends when a step promises less than `tolerance` of its cost, when its cost is down to `enough`,
-    or when its residual norm clearly cannot fall to `goal`.
+    A problem ends when a step promises less than `tolerance` of its cost, or when its residual norm
+    clearly cannot fall to `goal`.
     """
     rows = torch.arange(len(theta), device=theta.device)
     values, slopes = residuals(theta, rows)
@@ -73,7 +72,7 @@ def least_squares(
         step, gain, pivot = _propose(work, space)
         free = work.damping <= 0.1 * pivot + 1e-20
         done = (free & (gain.abs() <= tolerance * work.cost)) | (work.theta + 0.01 * step == work.theta).all(1)
-        done |= (work.damping > _STUCK_DAMPING) | (work.cost <= enough)
+        done |= (work.damping > _STUCK_DAMPING)
         found.converged[work.rows] = done
         going = ~done & gain.isfinite()
         if goal is not None:

@@ -21,7 +21,7 @@ def fit_typical(model: Model, x: Tensor, theta: Tensor, steps: int = STEPS) -> t
     """
     if model.traits.exchangeable:
         z = model.noise.from_normal(model.traits.order * rank_scores(x))
-        return _fit(model, x, z, theta, steps), torch.ones_like(theta, dtype=torch.bool)
+        return _fit(model, x, z, theta, steps), torch.zeros_like(theta, dtype=torch.bool)
     median = model.noise.median.expand_as(x)
     theta = _fit(model, x, median, theta, steps)
     idle = (linearize(model, median, theta)[1] == 0).all(2)

@@ -7,7 +7,6 @@ common families. A `Block` works in float64, samples from a given generator, and
 import copy
 import math
 import threading
-import weakref
 from functools import cached_property
 from typing import Any
 
@@ -196,10 +195,12 @@ def _in_double(value: Any) -> Any:
         return value.detach().cpu().double() if value.is_floating_point() else value
     if isinstance(value, list):
         return [_in_double(item) for item in value]
-    if isinstance(value, weakref.ref):
-        return None  # A transform's link to its inverse, which is made again on demand.
     if not isinstance(value, td.Distribution | td.Transform):
         return value
     twin = copy.copy(value)
-    vars(twin).update({name: _in_double(item) for name, item in vars(value).items()}, _validate_args=False)
+    state = dict(vars(value))
+    # A transform and its inverse refer to each other. The inverse is made again on demand.
+    if isinstance(value, td.Transform) and not isinstance(value, td.transforms._InverseTransform):
+        state["_inv"] = None
+    vars(twin).update({name: _in_double(item) for name, item in state.items()}, _validate_args=False)
     return twin

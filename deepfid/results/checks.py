@@ -16,7 +16,7 @@ from deepfid.samplers.draws import FEWEST_DRAWS, Draws
 # Of the draws, within a tenth of their interquartile range from a bound: a normal cut off at 2.2 deviations.
 AT_BOUND = 0.005
 # The 99.5% point's distance from the median, in units of the quartile's: 3.8 for a normal, 64 for a Cauchy.
-HEAVY_TAIL = 25
+HEAVY_TAIL = 18
 
 
 @torch.no_grad()

@@ -31,7 +31,8 @@ def noise_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
     if usable.double().mean() < 0.5:
         return simulated_misfit(model, observed, theta)
     scores = model.noise.to_normal(z[usable])
-    findings = [*_size(scores), *_outlier(scores), *_shape(scores), *_pattern(model, scores)]
+    fitted = model.run(model.noise.median[None], theta[:1])[0]
+    findings = [*_size(scores), *_outlier(scores), *_shape(scores), *_pattern(model, scores, fitted)]
     if not findings:
         return None
     return Doubt("misfit", f"The model does not fit the data: {'; '.join(findings)}.", REMEDY)
@@ -87,15 +88,36 @@ def _shape(scores: Tensor) -> Iterator[str]:
         yield "the residuals do not have the shape of the stated noise"
 
 
-def _pattern(model: Model, scores: Tensor) -> Iterator[str]:
-    size = scores.shape[1]
+def _pattern(model: Model, scores: Tensor, fitted: Tensor) -> Iterator[str]:
+    size, design = scores.shape[1], model.design
     # Exchangeable data are often filed in rising order, which means nothing.
-    if size < 10 or model.traits.exchangeable:
+    if size < 8 or model.traits.exchangeable:
         return
-    design = model.design
-    if design is not None and len(design) == size:
-        scores = scores[:, design[:, 0].argsort(stable=True)]
-    centred = scores - scores.mean(1, keepdim=True)
-    correlation = float(((centred[:, 1:] * centred[:, :-1]).sum(1) / centred.square().sum(1)).median())
-    if correlation > 0.1 and math.atanh(min(correlation + 1 / size, 0.999)) * math.sqrt(size) > 3.2:
-        yield f"neighbouring residuals go together (correlation {correlation:.2f}), as when the curve has the wrong shape"
+    along = design[:, 0] if design is not None and len(design) == size else torch.arange(size).double()
+    ordered = scores[:, along.argsort(stable=True)]
+    neighbours, place = _correlation(ordered[:, 1:], ordered[:, :-1]), _ranks(along)
+    if neighbours > 0.1 and (neighbours + 1 / size) * math.sqrt(size) > 3.1:
+        yield f"neighbouring residuals go together (correlation {neighbours:.2f})"
+    elif any(_is_real(_correlation(scores, bend), size) for bend in (place**2, place**3 - 0.6 * place)):
+        yield "the residuals bend, as when the curve has the wrong shape"
+    growth = _correlation(2 * ndtr(scores.abs()), _ranks(fitted))
+    if _is_real(growth, size):
+        yield f"the scatter {'grows' if growth > 0 else 'shrinks'} as the fitted value rises, more than the noise allows"
+
+
+def _ranks(values: Tensor) -> Tensor:
+    """Ranks between -1 and 1, shared by ties."""
+    ordered, values = values.sort().values, values.contiguous()
+    places = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
+    return places.double() / len(values) - 1
+
+
+def _correlation(first: Tensor, second: Tensor) -> float:
+    """The median over the rows."""
+    first, second = first - first.mean(-1, keepdim=True), second - second.mean(-1, keepdim=True)
+    return float(torch.cosine_similarity(first, second, dim=-1).median())
+
+
+def _is_real(correlation: float, size: int) -> bool:
+    """Unlikely by chance, and large enough to matter."""
+    return abs(correlation) > 0.1 and -(size - 2.5) * math.log1p(-min(correlation**2, 0.999999)) > 3.3**2

@@ -3,7 +3,6 @@
 It tries relabelled and mirrored copies of the estimate, and short fits from scattered starts. It can miss one.
 """
 
-import itertools
 import math
 
 import torch
@@ -14,6 +13,7 @@ from deepfid.base.seeds import stream
 from deepfid.inverses.density import log_density
 from deepfid.inverses.linalg import diagonal
 from deepfid.inverses.peak import Peak, find_peak
+from deepfid.inverses.relabel import copies
 from deepfid.inverses.typical import fit_typical
 from deepfid.models.model import Model
 
@@ -38,10 +38,10 @@ def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | Non
     def elsewhere(at: Tensor) -> Tensor:
         return ((at < low) | (at > high)).any(1) & model.space.contains(at)
 
-    copies = _copies(best)
-    copies = copies[elsewhere(copies)][:points]
-    starts = _starts(model, best, copies, max(min(STARTS, points // 40), 1))
-    candidates = torch.cat([copies, fit_typical(model, observed.expand(len(starts), -1), starts, STEPS)[0]])
+    twins = copies(best)
+    twins = twins[elsewhere(twins)][:points]
+    starts = _starts(model, best, twins, max(min(STARTS, points // 40), 1))
+    candidates = torch.cat([twins, fit_typical(model, observed.expand(len(starts), -1), starts, STEPS)[0]])
     candidates = candidates[elsewhere(candidates)]
     if not len(candidates):
         return None
@@ -55,35 +55,19 @@ def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | Non
     share = float(odds.max().sigmoid())
     if share < REAL_MASS:
         return None
-    weight = "fits the data far better" if share > 0.95 else f"holds about {share:.0%} of the two's mass"
+    weight = "fits the data far better" if share > 0.95 else f"holds about {share:.0%} of their combined mass"
     return Doubt(
         "other-solution",
-        f"Another solution, near {model.space.describe(found[odds.argmax()])}, {weight}. The intervals describe "
-        "only the one near the start.",
+        f"Another solution, near {model.space.describe(found[odds.argmax()])}, {weight}. The intervals leave it out.",
         "If it only relabels or mirrors this one, bounds will rule it out. Otherwise fit from there too.",
     )
 
 
-def _copies(best: Tensor) -> Tensor:
-    """The estimate with one or two parameters negated, or with parameters or runs of them exchanged."""
-    size = len(best)
-    indices, pairs = list(range(size)), list(itertools.combinations(range(min(size, 12)), 2))
-    swaps = [[pair] for pair in pairs]
-    swaps += [[(i + k, j + k) for k in range(run)] for run in (2, 3) for i, j in pairs if i + run <= j <= size - run]
-    swaps += [[one, two] for one, two in itertools.combinations(pairs, 2) if size <= 8 and len({*one, *two}) == 4]
-    orders = []
-    for swap in swaps:
-        moves = dict(swap) | {j: i for i, j in swap}
-        orders.append([moves.get(index, index) for index in indices])
-    signs = [[-1.0 if index in chosen else 1.0 for index in indices] for chosen in [*zip(indices, strict=True), *pairs]]
-    return torch.cat([best[torch.tensor(orders, dtype=torch.long).reshape(-1, size)], best * best.new_tensor(signs)])
-
-
-def _starts(model: Model, best: Tensor, copies: Tensor, count: int) -> Tensor:
+def _starts(model: Model, best: Tensor, twins: Tensor, count: int) -> Tensor:
     shifts = torch.from_numpy(stream(0, "other starts").standard_normal((count, len(best))))
     widths = torch.linspace(0.1, 1.5, count, dtype=torch.float64)[:, None]
     scattered = model.space.scatter(best.expand_as(shifts), widths * shifts)
-    return torch.cat([copies[: count // 2], scattered[:: 2 if len(copies) >= count // 2 else 1]])
+    return torch.cat([twins[: count // 2], scattered[:: 2 if len(twins) >= count // 2 else 1]])
 
 
 def _log_masses(peaks: Peak) -> Tensor:

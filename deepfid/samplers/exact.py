@@ -27,6 +27,7 @@ from deepfid.samplers.settings import Settings
 
 GROUP_VALUES = 300_000
 COMPONENTS = 5
+SCOUT_WORK = 20_000
 # For each stage: the least efficiency at which it draws, and its most proposals for each draw.
 STAGES = ((0.45, 6), (0.15, 20), (0.0, 30))
 # Noise this many times the data's rounding error, or less, is mostly rounding.
@@ -78,12 +79,12 @@ def _in_stages(target: Target, settings: Settings, rng: np.random.Generator) -> 
         ready = (efficiency >= least).nonzero()[:, 0]
         budget = settings.max_proposals or min(most * count, max(4 * count, 20_000_000 // (size * len(rows))))
         drawn = draw(own.only(ready), proposal.only(ready), efficiency[ready], count, budget, rng)
-        for row, weighted in zip(rows[ready].tolist(), drawn, strict=True):
-            found[row] = weighted
-        going = [place for place, row in enumerate(rows.tolist()) if not _serves(found.get(row), count)]
-        if not going:
+        found |= dict(zip(rows[ready].tolist(), drawn, strict=True))
+        served = torch.zeros_like(rows, dtype=torch.bool)
+        served[ready] = _served(own.only(ready), proposal.only(ready), drawn, count, rng)
+        if served.all():
             break
-        rows, proposal = rows[going], proposal.only(torch.tensor(going))
+        rows, proposal = rows[~served], proposal.only(~served)
     return found
 
 
@@ -95,11 +96,17 @@ def _richer(target: Target, proposal: Straight, stage: int, points: int, rng: np
         return Straight(proposal.mixture.split(batch.points, weights, COMPONENTS)).refit(batch, weights)
     standard = Mixture.standard(datasets, size)
     trial = standard.sample(points, rng)
-    return Curved(proposal.mixture, standard.split(trial, torch.full_like(trial[:, 0], 1 / points), 2).shrunk(1.4))
+    return Curved(proposal.mixture, standard.split(trial, torch.full_like(trial[:, 0], 1 / points), 2).scaled(1.4))
 
 
-def _serves(weighted: Weighted | None, count: int) -> bool:
-    return weighted is not None and weighted.worth(count) >= WORTH * count and not weighted.heavy_tailed
+def _served(target: Target, proposal: Proposal, drawn: list[Weighted], count: int, rng: np.random.Generator) -> Tensor:
+    good = torch.tensor([own.worth(count) >= WORTH * count and not own.heavy_tailed for own in drawn], dtype=torch.bool)
+    # One parameter has no ridge to hide mass in.
+    if isinstance(proposal, Straight) and len(target.model.names) > 1 and good.any():
+        means = torch.tensor([np.exp(own.log_weights).mean() for own in drawn])[good]
+        scouts = min(max(count // 20, 30), max(SCOUT_WORK // target.model.size, 30), 1000)
+        good[good.clone()] = proposal.only(good).missed(target.only(good), means, scouts, rng) < max(0.001, 3 / count)
+    return good
 
 
 def _outcome(model: Model, weighted: Weighted, count: int, rng: np.random.Generator) -> Draws:

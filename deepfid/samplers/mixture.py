@@ -91,7 +91,7 @@ class Mixture:
         roots = 0.7 * root[:, None].expand(-1, count, -1, -1)
         return self._with_wide(torch.full_like(levels, 1 / count), centres.nan_to_num(0, 0, 0), roots, centre, root)
 
-    def shrunk(self, factor: float) -> "Mixture":
+    def scaled(self, factor: float) -> "Mixture":
         return Mixture(self.shares, self.centres, self.roots * factor)
 
     @classmethod

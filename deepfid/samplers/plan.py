@@ -59,7 +59,7 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
             "Ask for fewer draws.",
         )
     reason = "It was asked for."
-    obstacle = None if method in (*_BY_REJECTION, "bootstrap") else _obstacle(model, method)
+    obstacle = None if method in _BY_REJECTION else _obstacle(model, method)
     if method == "auto":
         method = "afc" if obstacle else "exact"
         reason = obstacle or "The simulator is smooth, so the limit of AFC can be sampled directly."
@@ -80,7 +80,7 @@ def _obstacle(model: Model, method: str) -> str | None:
     if noise.size < traits.size:
         return "There are fewer noise values than observations."
     if noise.size > traits.size:
-        if method in ("hmc", "rto"):
+        if method in ("hmc", "rto", "bootstrap"):
             return "There are more noise values than observations."
         return f"There are more than {limits.LATENT_NOISE:,} noise values." if noise.size > limits.LATENT_NOISE else None
     if traits.diagonal:

@@ -14,18 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.inverses.density import chunk_rows, divide
-from deepfid.inverses.linalg import diagonal
-from deepfid.inverses.noise_solver import solve_noise
-from deepfid.inverses.peak import Peak, free_log_density, score_slopes
-from deepfid.inverses.solver import least_squares
-from deepfid.models.derivatives import linearize_both
+from deepfid.inverses.peak import Peak, free_log_density
 from deepfid.models.model import Model
+from deepfid.samplers.chart import Chart
 from deepfid.samplers.mixture import Mixture
 
 CURVED_SHARE = 0.7
-MAP_STEPS = 30
-MAP_PRECISION = 1e-4
+SCOUT_STEPS = 14
+# A place is remote when the density there is this many times the proposal's.
+REMOTE = 15
 
 
 @dataclass(frozen=True)
@@ -45,8 +42,8 @@ class Target:
     def theta(self, points: Tensor) -> Tensor:
         return self.model.space.from_free(self.free(points))
 
-    def whiten(self, theta: Tensor) -> Tensor:
-        shifts = self.model.space.to_free(theta) - self.peak.centre[:, None]
+    def whiten(self, free: Tensor) -> Tensor:
+        shifts = free - self.peak.centre[:, None]
         return torch.linalg.solve_triangular(self.peak.root, shifts.mT, upper=True)
 
     def log_density(self, points: Tensor) -> Tensor:
@@ -87,6 +84,20 @@ class Straight:
     def put(self, rows: Tensor, other: "Straight") -> "Straight":
         return Straight(self.mixture.put(rows, other.mixture))
 
+    def missed(self, target: Target, mean_weights: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """(D,): the share of the mass that lies where this proposal hardly ever goes.
+
+        Its own weights cannot show that, however even they are. `count` scouts along the curved map can.
+        """
+        chart = Chart(target.model, target.x, target.peak)
+        scouts = Mixture.standard(*target.peak.centre.shape).scaled(1 + 1.5 / target.peak.centre.shape[1] ** 0.5)
+        aims = scouts.sample(count, rng)
+        free = chart.backward(aims, SCOUT_STEPS)
+        points = target.whiten(free)
+        log_density = target.log_density(points) - mean_weights.log()[:, None]
+        remote = log_density - self.mixture.log_prob(points) > math.log(REMOTE)
+        return (_finite(log_density - scouts.log_prob(aims) - chart.forward(free)[1]).exp() * remote).mean(1)
+
 
 @dataclass(frozen=True)
 class Curved:
@@ -94,17 +105,17 @@ class Curved:
     curved: Mixture
 
     def draw(self, target: Target, count: int, rng: np.random.Generator) -> Batch:
-        chart, share = _Chart(target), round(CURVED_SHARE * count) / count
+        chart, share = Chart(target.model, target.x, target.peak), round(CURVED_SHARE * count) / count
         plain = self.straight.sample(count - round(share * count), rng)
-        plain_theta = target.theta(plain)
-        aims = torch.cat([chart.forward(plain_theta)[0], self.curved.sample(round(share * count), rng)], 2)
+        plain_free = target.free(plain)
+        aims = torch.cat([chart.forward(plain_free)[0], self.curved.sample(round(share * count), rng)], 2)
         reached = chart.backward(aims)
         points = target.whiten(reached)
         # The map may send several points to one place. It proposes only the one that its solver returns.
         own = slice(plain.shape[2])
         returns = (points[..., own] - plain).abs().amax(1, keepdim=True) < 1e-2 * (1 + plain.abs().amax(1, keepdim=True))
         aims[..., own] = aims[..., own].where(returns, math.nan)
-        points[..., own], reached[:, own] = plain, plain_theta
+        points[..., own], reached[:, own] = plain, plain_free
         log_curved = _finite(self.curved.log_prob(aims) + chart.forward(reached)[1] + math.log(share))
         log_proposal = log_curved.logaddexp(self.straight.log_prob(points) + math.log(1 - share))
         part = (log_curved - log_proposal).exp().nan_to_num(0)
@@ -120,52 +131,6 @@ class Curved:
 
     def put(self, rows: Tensor, other: "Curved") -> "Curved":
         return replace(self, straight=self.straight.put(rows, other.straight), curved=self.curved.put(rows, other.curved))
-
-
-class _Chart:
-    """theta -> the solved noise, projected on the p directions in which theta moves it at the peak."""
-
-    def __init__(self, target: Target) -> None:
-        self.target, self.model = target, target.model
-        self.start = self.model.space.from_free(target.peak.centre)
-        slopes, weights = score_slopes(self.model, target.x, self.start)
-        self.axes = torch.linalg.qr(slopes.mT).Q.mT * weights[:, None]
-        self.origin = solve_noise(self.model, target.x, self.start)
-
-    def forward(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The places (D, p, S) of theta (D, S, p), and the log determinant of whitened point -> place."""
-        found = []
-        for owners, part in self._chunks(theta):
-            place, slopes = self._place(owners, part)
-            found.append(torch.cat([place, torch.linalg.slogdet(slopes.nan_to_num(0, 0, 0)).logabsdet[:, None]], 1))
-        joined, space = torch.cat(found).unflatten(0, theta.shape[:2]), self.model.space
-        whitening = diagonal(self.target.peak.root).log().sum(1, keepdim=True)
-        return joined[..., :-1].mT, joined[..., -1] + space.log_jacobian(space.to_free(theta)) + whitening
-
-    def backward(self, places: Tensor) -> Tensor:
-        """theta (D, S, p) at these places, or NaN where the solver finds none from the peak."""
-        solved = [self._solve(owners, aims) for owners, aims in self._chunks(places.mT)]
-        return torch.cat(solved).unflatten(0, (len(places), -1))
-
-    def _solve(self, owners: Tensor, aims: Tensor) -> Tensor:
-        def residuals(theta: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-            place, slopes = self._place(owners[rows], theta)
-            return place - aims[rows], slopes
-
-        enough = (MAP_PRECISION / 30) ** 2
-        found = least_squares(residuals, self.start[owners], self.model.space, MAP_STEPS, tolerance=1e-4, enough=enough)
-        return found.theta.where(found.cost[:, None] < MAP_PRECISION**2, math.nan)
-
-    def _place(self, owners: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        z = solve_noise(self.model, self.target.x[owners], theta)
-        _, slopes, spread = linearize_both(self.model, z, theta)
-        moves = torch.cat([(z - self.origin[owners])[:, None], -divide(spread, slopes)], 1)
-        projected = moves @ (self.axes[0].T if len(self.axes) == 1 else self.axes[owners].mT)
-        return projected[:, 0], projected[:, 1:]
-
-    def _chunks(self, values: Tensor) -> list[tuple[Tensor, Tensor]]:
-        owners, rows = torch.arange(len(values)).repeat_interleave(values.shape[1]), 2 * chunk_rows(self.model)
-        return list(zip(owners.split(rows), values.flatten(0, 1).split(rows), strict=True))
 
 
 def _finite(logs: Tensor) -> Tensor:

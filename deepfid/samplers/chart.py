@@ -1,0 +1,89 @@
+"""Coordinates that follow a model's geometry: the solved noise, projected on the p directions in which the
+parameters move it at the peak. Parameters come and go in free coordinates, (D, S, p); places are (D, p, S).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from deepfid.inverses.density import chunk_rows, divide
+from deepfid.inverses.linalg import diagonal, dot
+from deepfid.inverses.noise_solver import solve_noise
+from deepfid.inverses.peak import Peak, score_slopes
+from deepfid.models.derivatives import linearize_both
+from deepfid.models.model import Model
+
+STEPS = 40
+PRECISION = 1e-4
+SHORTEST_STEP = 1 / 200
+
+
+class Chart:
+    def __init__(self, model: Model, x: Tensor, peak: Peak) -> None:
+        self.model, self.x, self.peak = model, x, peak
+        theta = model.space.from_free(peak.centre)
+        slopes, weights = score_slopes(model, x, theta)
+        self.axes = (torch.linalg.qr(slopes.mT).Q.mT * weights[:, None]).mT
+        self.origin = solve_noise(model, x, theta)
+
+    def forward(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """The places, and the log determinant of the map from whitened points to them."""
+        places, volumes = [], []
+        for owners, part in self._chunks(free):
+            place, slopes = self._place(owners, part)
+            places.append(place)
+            volumes.append(torch.linalg.slogdet(slopes.nan_to_num(0, 0, 0)).logabsdet)
+        whitening = diagonal(self.peak.root).log().sum(1, keepdim=True)
+        return torch.cat(places).reshape(free.shape).mT, torch.cat(volumes).reshape(len(free), -1) + whitening
+
+    def backward(self, places: Tensor, steps: int = STEPS) -> Tensor:
+        """The parameters at these places, or NaN where Newton's method finds none from the peak."""
+        return torch.cat([self._solve(*chunk, steps) for chunk in self._chunks(places.mT)]).reshape(places.mT.shape)
+
+    def _solve(self, owners: Tensor, aims: Tensor, steps: int) -> Tensor:
+        """Progress is judged by the length of the next step, not by the miss (Deuflhard, 2004): in a thin bent
+        valley a good step first leaves the floor, and the miss grows."""
+        solved, rows = torch.full_like(aims, math.nan), torch.arange(len(aims))
+        free, unit = self.peak.centre[owners], self.peak.root.norm(dim=2)[owners]
+        inverse = _inverted(self._place(torch.arange(len(self.x)), self.peak.centre)[1])[owners]
+        step, share = _times(inverse, aims), torch.ones_like(aims[:, :1])
+        for _ in range(steps):
+            trial = free + share * step
+            place, slopes = self._place(owners, trial)
+            miss = aims - place
+            done = dot(miss, miss) < PRECISION**2
+            solved[rows[done]] = trial[done]
+            sizes = unit + 0.5 * (free - self.peak.centre[owners]).abs()
+            left, whole = _times(inverse, miss) / sizes, step / sizes
+            better = (dot(left, left) < dot(whole, whole))[:, None]
+            inverse = _inverted(slopes).where(better[..., None], inverse)
+            free, step = trial.where(better, free), _times(inverse, miss).where(better, step)
+            share = torch.where(better, (2 * share).clamp(max=1), share / 3)
+            going = (~done & (share[:, 0] > SHORTEST_STEP) & dot(step, step).isfinite()).nonzero()[:, 0]
+            if not len(going):
+                break
+            state = (rows, owners, aims, free, unit, inverse, step, share)
+            rows, owners, aims, free, unit, inverse, step, share = (part.index_select(0, going) for part in state)
+        return solved
+
+    def _place(self, owners: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+        """The places (N, p) and their derivatives (N, parameter, place)."""
+        theta = self.model.space.from_free(free)
+        z = solve_noise(self.model, self.x.index_select(0, owners), theta)
+        _, slopes, spread = linearize_both(self.model, z, theta)
+        axes = self.axes[0] if len(self.axes) == 1 else self.axes.index_select(0, owners)
+        place = ((z - self.origin.index_select(0, owners))[:, None] @ axes)[:, 0]
+        return place, divide(spread, slopes) @ axes * -self.model.space.log_slopes(free).exp()[..., None]
+
+    def _chunks(self, values: Tensor) -> list[tuple[Tensor, Tensor]]:
+        owners, rows = torch.arange(len(values)).repeat_interleave(values.shape[1]), 2 * chunk_rows(self.model)
+        return list(zip(owners.split(rows), values.flatten(0, 1).split(rows), strict=True))
+
+
+def _inverted(slopes: Tensor) -> Tensor:
+    return torch.linalg.inv_ex(slopes.mT).inverse
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return dot(matrices, vectors[:, None])
