@@ -1,4 +1,4 @@
-"""Small-sample intervals from deepfid, SciPy's curve_fit, lmfit's profiles and the bootstrap.
+"""Small-sample intervals from deepfid, SciPy's curve_fit, lmfit's profiles and two bootstraps.
 
 Every method sees the same simulated data sets, starts at the truth and has no bounds. The noise is
 normal with unknown scale. The designs were written down before any method was run on them.
@@ -30,6 +30,7 @@ from deepfid.samplers.settings import Settings
 LEVEL = 0.9
 TAILS = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
 DRAWS = 1000
+REFIT_STEPS = 60
 
 
 class Design(NamedTuple):
@@ -68,24 +69,30 @@ DESIGNS = {
 }
 
 
-def sampled(method: str, design: Design, observed: np.ndarray, seed: int) -> np.ndarray:
-    """Intervals (data sets, parameters, 2) from one of deepfid's samplers, all data sets in one batch."""
+def fiducial(design: Design, observed: np.ndarray, seed: int) -> np.ndarray:
+    """deepfid's intervals (data sets, parameters, 2), all data sets in one batch."""
     frame = {"x": design.x, "y": observed[0]}
     model = Curve(f"y ~ {design.formula}", frame, {**design.truth, "sigma": design.sigma}).model
     batch = model.space.start.new_tensor(observed)
-    plan = make_plan(model, batch, method, Settings.of(draws=DRAWS), seed)
+    plan = make_plan(model, batch, "auto", Settings.of(draws=DRAWS), seed)
     intervals = np.full((len(observed), len(design.truth), 2), np.nan)
-    for interval, draws in zip(intervals, plan.sample(model, batch, stream(seed, method)), strict=True):
+    for interval, draws in zip(intervals, plan.sample(model, batch, stream(seed, "deepfid")), strict=True):
         if draws.error is None:
             interval[:] = np.quantile(draws.values[:, : len(design.truth)], TAILS, axis=0).T
     return intervals
 
 
+def least_squares(design: Design, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """SciPy's estimate and its standard errors."""
+    x = np.array(design.x, dtype=float)
+    estimate, covariance = optimize.curve_fit(design.function, x, y, list(design.truth.values()))
+    return estimate, np.sqrt(np.diag(covariance))
+
+
 def wald(design: Design, y: np.ndarray) -> np.ndarray:
     """The estimate, plus or minus Student's t times its standard error."""
-    estimate, covariance = optimize.curve_fit(design.function, design.x, y, list(design.truth.values()))
-    t = stats.t.ppf(TAILS, len(y) - len(estimate))
-    return estimate[:, None] + np.sqrt(np.diag(covariance))[:, None] * t
+    estimate, errors = least_squares(design, y)
+    return estimate[:, None] + errors[:, None] * stats.t.ppf(TAILS, len(y) - len(estimate))
 
 
 def profile(design: Design, y: np.ndarray) -> np.ndarray:
@@ -100,10 +107,48 @@ def profile(design: Design, y: np.ndarray) -> np.ndarray:
     return np.array([[ends[name][0][1], ends[name][-1][1]] for name in design.truth])
 
 
-def one_by_one(
-    method: Callable[..., np.ndarray], design: Design, observed: np.ndarray, seed: int
-) -> np.ndarray:
-    """Intervals from a method that takes one data set and needs no seed; NaN where it raises."""
+def refit(design: Design, data: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`least_squares` for many data sets at once, by Gauss-Newton steps that shrink when they overshoot."""
+    x, size = np.array(design.x, dtype=float), len(start)
+
+    def linearised(theta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        # A step along the imaginary axis gives the value and an exact slope in one call.
+        shifted = theta[:, None] + 1e-30j * np.eye(size)
+        values = design.function(x, *np.moveaxis(shifted, 2, 0)[..., None])
+        slopes, residuals = values.imag * 1e30, y - values[:, 0].real
+        information = slopes @ slopes.swapaxes(1, 2)
+        inverse = np.linalg.inv(information * (1 + 1e-12 * np.eye(size)) + 1e-200 * np.eye(size))
+        squares = (residuals**2).sum(1)
+        errors = np.sqrt(inverse.diagonal(0, 1, 2) * squares[:, None] / (len(x) - size))
+        return squares, (inverse @ slopes @ residuals[..., None])[..., 0], errors
+
+    theta, rows = np.tile(start, (len(data), 1)), np.arange(len(data))
+    squares, step, errors = linearised(theta, data)
+    for _ in range(REFIT_STEPS):
+        rows = rows[(np.abs(step[rows]) > 1e-3 * errors[rows]).any(1)]
+        if not len(rows):
+            break
+        trial = linearised(theta[rows] + step[rows], data[rows])
+        better = trial[0] < squares[rows]
+        moved = rows[better]
+        theta[moved] += step[moved]
+        squares[moved], step[moved], errors[moved] = (part[better] for part in trial)
+        step[rows[~better]] /= 4
+    return theta, errors
+
+
+def bootstrap(design: Design, y: np.ndarray, rng: np.random.Generator, studentized: bool) -> np.ndarray:
+    """The parametric bootstrap, with the unbiased noise variance: percentile or bootstrap-t intervals."""
+    estimate, errors = least_squares(design, y)
+    mean = design.function(np.array(design.x, dtype=float), *estimate)
+    sigma = np.sqrt(((y - mean) ** 2).sum() / (len(y) - len(estimate)))
+    refits, refit_errors = refit(design, rng.normal(mean, sigma, (DRAWS, len(y))), estimate)
+    ends = estimate - errors * (refits - estimate) / refit_errors if studentized else refits
+    return np.nanquantile(ends, TAILS, axis=0).T
+
+
+def one_by_one(method: Callable[..., np.ndarray], design: Design, observed: np.ndarray) -> np.ndarray:
+    """Intervals from a method that takes one data set; NaN where it raises."""
     intervals = np.full((len(observed), len(design.truth), 2), np.nan)
     for interval, y in zip(intervals, observed, strict=True):
         failures = (RuntimeError, ValueError, lmfit.minimizer.MinimizerException)
@@ -112,11 +157,17 @@ def one_by_one(
     return intervals
 
 
-METHODS = {
-    "deepfid": partial(sampled, "auto"),
-    "curve_fit": partial(one_by_one, wald),
-    "lmfit": partial(one_by_one, profile),
-    "bootstrap": partial(sampled, "bootstrap"),
+def resampled(design: Design, observed: np.ndarray, seed: int, studentized: bool) -> np.ndarray:
+    method = partial(bootstrap, rng=stream(seed, "bootstrap"), studentized=studentized)
+    return one_by_one(method, design, observed)
+
+
+METHODS: dict[str, Callable[[Design, np.ndarray, int], np.ndarray]] = {
+    "deepfid": fiducial,
+    "curve_fit": lambda design, observed, _: one_by_one(wald, design, observed),
+    "lmfit": lambda design, observed, _: one_by_one(profile, design, observed),
+    "percentile": partial(resampled, studentized=False),
+    "bootstrap-t": partial(resampled, studentized=True),
 }
 
 
@@ -134,22 +185,22 @@ def score(intervals: np.ndarray, truth: float) -> dict[str, float]:
     }
 
 
-def compare(name: str, datasets: int, seed: int) -> list[dict[str, Any]]:
+def compare(name: str, methods: list[str], datasets: int, seed: int) -> list[dict[str, Any]]:
     """One row for each parameter and method."""
     design = DESIGNS[name]
     mean = design.function(np.array(design.x, dtype=float), **design.truth)
     observed = mean + design.sigma * stream(seed, name).standard_normal((datasets, len(mean)))
     intervals, seconds = {}, {}
-    for method, find in METHODS.items():
+    for method in methods:
         began = time.process_time()
-        intervals[method] = find(design, observed, seed)
+        intervals[method] = METHODS[method](design, observed, seed)
         seconds[method] = time.process_time() - began
     return [
         {"design": name, "parameter": parameter, "method": method}
         | score(intervals[method][:, i], truth)
         | {"datasets": datasets, "cpu_seconds": seconds[method]}
         for i, (parameter, truth) in enumerate(design.truth.items())
-        for method in METHODS
+        for method in methods
     ]
 
 
@@ -169,12 +220,13 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Compare small-sample intervals.")
     parser.add_argument("--datasets", type=int, default=1000)
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("outputs/comparison"))
     arguments = parser.parse_args(argv)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    rows = [row for name in arguments.designs for row in compare(name, arguments.datasets, arguments.seed)]
-    table = pd.DataFrame(rows)
+    options = (arguments.methods, arguments.datasets, arguments.seed)
+    table = pd.DataFrame([row for name in arguments.designs for row in compare(name, *options)])
     write_csv(table, arguments.out / "comparison.csv")
     write_text(arguments.out / "comparison.md", markdown(table))
     print(markdown(table))

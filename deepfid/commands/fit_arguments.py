@@ -139,7 +139,7 @@ def _name(text: str) -> str:
 def _named(text: str) -> tuple[str, str]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not (name and equals and value):
-        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE; put no spaces around =")
+        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE; put FILE first, and no spaces around =")
     return _name(name), _text(value)
 
 

@@ -1,6 +1,8 @@
 """The `deepfid` command. Help and argument errors come before any heavy import."""
 
 import argparse
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -21,6 +23,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         arguments = _parser(words).parse_args(words)
         if arguments.command == "fit":
             fit_arguments.check(arguments)
+            if argv is None:  # The process is ours.
+                _collect_garbage_rarely()
             from deepfid.commands.fit import run
         else:
             from deepfid.commands.collect import run
@@ -39,6 +43,12 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
 
         collect.add_arguments(collect_parser)
     return parser
+
+
+def _collect_garbage_rarely() -> None:
+    """A small fit is mostly imports, and the collector would scan their objects again and again."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 def _run(overrides: list[str]) -> None:

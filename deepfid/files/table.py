@@ -30,6 +30,7 @@ _SUMMARY = re.compile(
     r"((grand )?totale?s?|summ?e?|somme|gesamt|mean|average|avg|median|sd|std(ev)?):?", re.I
 )
 _SUMMARY_ROWS = 5
+_DATE_OR_TIME = re.compile(r"\d+([-/.])\d+\1\d+|\d+:\d\d")
 _BLOCK_CELLS = 100_000
 _DROP = "or leave such rows out with --drop-invalid."
 
@@ -242,7 +243,9 @@ class Table:
         cell = self._cells(column)[row].strip()
         problem = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
         remedy = f"Correct it, {_DROP}"
-        if count == len(self.lines):
+        if _DATE_OR_TIME.match(cell):
+            remedy = "Turn dates and times into numbers, such as days since the start."
+        elif count == len(self.lines):
             remedy = "Give a column of plain numbers, without units, and check --decimal."
         elif row == 0 and not any(is_number(blocks[0].partition("\0")[0]) for blocks in self._blocks):
             remedy += f" If the line holds units, remove it; if it is the header, give --skip {line - 1}."

@@ -21,8 +21,10 @@ def formula_columns(
             raise InputError(f"{name!r} is both a column and a parameter.", "Rename the parameter.")
         if name in left and name in parameters:
             raise InputError(f"The response holds the parameter {name!r}.", "Move it to the right of ~.")
-        if name not in columns and name not in parameters:
-            raise _unknown(name, name in left, columns, [other for other in parameters if other not in right])
+        if name in left and name not in columns:
+            raise InputError(f"The data have no column {name!r}.", suggest(name, columns))
+    if unknown := [name for name in right if name not in columns and name not in parameters]:
+        raise _unknown(unknown, [*columns, *(name for name in parameters if name not in right)])
     for name in parameters:
         if name not in right:
             remedy = "Remove its start, or use it."
@@ -52,10 +54,9 @@ def _refuse_reserved(
         )
 
 
-def _unknown(name: str, in_response: bool, columns: Collection[str], unused: list[str]) -> InputError:
-    if in_response:
-        return InputError(f"The data have no column {name!r}.", suggest(name, columns))
+def _unknown(unknown: list[str], known: list[str]) -> InputError:
+    others = f" Nor is {', '.join(map(repr, unknown[1:20]))}." if len(unknown) > 1 else ""
     return InputError(
-        f"{name!r} in the formula is neither a column nor a parameter with a start.",
-        f"{suggest(name, [*columns, *unused])} If it is a parameter, give it a start.",
+        f"{unknown[0]!r} in the formula is neither a column nor a parameter with a start.{others}",
+        f"Give each parameter a start, and check the spelling of columns. {suggest(unknown[0], known)}",
     )

@@ -145,6 +145,7 @@ def test_harder_tables(read, content, options, expected):
         ("g,y\na,5\nb,3\n\nMean:,4\nn,2\n", "Line 5 is labelled 'Mean:'"),
         ('y\n5\n""\n3\n', "Line 3, column 'y': the cell is empty"),
         ("t,y\n0,10²\n1,4\n", "'10²' is not"),
+        ("t,y\n0,1978-01-22\n", "days since the start"),
         ("t,y\n0,1_0\n", "'1_0' is not"),
         ("t,y\n0,1\x002\n", "Line 2, column 'y'"),
         ("t,y\n0,(5)\n", r"'\(5\)' is not"),

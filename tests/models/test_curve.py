@@ -86,7 +86,7 @@ def test_a_dose_of_zero_keeps_derivatives_finite():
         ("y ~ a*exp(-k*tt)", START, {}, "'tt'.*Did you mean 't'"),
         ("y ~ a*exp(-K*t)", START, {}, "Did you mean 'k'"),
         ("yy ~ a*exp(-k*t)", START, {}, "no column 'yy'.*'y'"),
-        (DECAY, {"a": 5}, {}, "'k'.*give it a start"),
+        (DECAY, {"a": 5}, {}, "'k'.*Give each parameter a start"),
         (DECAY, {**START, "c": 1}, {}, "'c' has a start"),
         (DECAY, {**START, "t": 1}, {}, "both a column and a parameter"),
         (DECAY, {"a": "5", "k": 1}, {}, "start of 'a'"),
