@@ -55,6 +55,7 @@ def test_a_killed_save_of_a_fit_leaves_the_old_file_or_the_new(tmp_path):
     assert found == {old.theta.tobytes(), new.theta.tobytes()}
 
 
+@pytest.mark.slow
 def test_a_killed_save_of_a_run_never_passes_for_whole_and_is_made_good_by_running_again(
     tmp_path, monkeypatch
 ):
