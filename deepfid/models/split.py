@@ -97,7 +97,9 @@ def _response(model: Model, random: Tensor, columns: Tensor, theta: Tensor, rng:
 def _reach(curves: Tensor, targets: Tensor) -> Tensor:
     """For each observation, the share of targets that lie within the range of its curves."""
     low, high = curves.nan_to_num(torch.inf).amin(0), curves.nan_to_num(-torch.inf).amax(0)
-    return ((low <= targets) & (targets <= high)).sum((0, 1)) / targets.isfinite().sum((0, 1)).clamp(min=1)
+    share = ((low <= targets) & (targets <= high)).sum((0, 1)) / targets.isfinite().sum((0, 1)).clamp(min=1)
+    # A straight line goes on beyond the grid.
+    return share.double().where(~(_is_straight(curves) & (high > low).any(0)), 1.0)
 
 
 def _is_monotone(curves: Tensor) -> Tensor:

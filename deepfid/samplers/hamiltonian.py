@@ -19,7 +19,8 @@ from deepfid.samplers.coordinates import Coordinates
 
 TARGET_ACCEPTANCE = 0.8
 # Transitions in each stage of the warm-up. The metric is learnt anew after all but the last.
-STAGES = (10, 12, 20, 32, 14)
+STAGES = (10, 12, 16, 20, 10)
+SEARCHES = 12
 # The length of a trajectory, in standard deviations of the least well scaled parameter.
 LENGTH = 2.0
 MOST_STEPS = 64
@@ -39,13 +40,13 @@ class Point(NamedTuple):
     cache: tuple[Tensor, ...] = ()
 
     def where(self, chosen: Tensor, other: "Point") -> "Point":
-        pairs = zip(self._tensors(), other._tensors(), strict=True)
+        pairs = zip(self.tensors(), other.tensors(), strict=True)
         return _point([a.where(chosen.view(*chosen.shape, *[1] * (a.dim() - 2)), b) for a, b in pairs])
 
     def only(self, rows: list[int]) -> "Point":
-        return _point([field[rows] for field in self._tensors()])
+        return _point([field[rows] for field in self.tensors()])
 
-    def _tensors(self) -> list[Tensor]:
+    def tensors(self) -> list[Tensor]:
         return [self.position, self.guide, self.gradient, self.correction, *self.cache]
 
 
@@ -89,8 +90,9 @@ class Hamiltonian:
     def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
         start, shape = self.point, self.point.guide.shape
         steps = min(math.ceil((self.length / self.step).quantile(0.6)), self.most_steps)
-        jitter = rng.uniform(0.5, 1.3, shape) * np.where(rng.random(shape) < 0.1, 0.25, 1)
-        step = torch.minimum(self.step, self.length / steps)[:, None] * self.step.new_tensor(jitter)
+        careful = torch.from_numpy(rng.random(shape) < 0.1)
+        jitter = torch.from_numpy(rng.uniform(0.5, 1.3, shape)) / (1 + 3 * careful)
+        step = torch.minimum(self.step, self.length / steps)[:, None] * jitter
         end, gain = self.dynamics.travel(start, step[..., None], steps, rng)
         log_ratio = (end.correction - start.correction - gain).nan_to_num(-torch.inf)
         accepted = self.step.new_tensor(rng.random(shape)).log() < log_ratio
@@ -100,6 +102,7 @@ class Hamiltonian:
             "theta": self.dynamics.coordinates.theta(self.point.position),
             "acceptance": accepted,
             "divergent": ~(gain < DIVERGENCE),
+            "careful": careful,
             # Smaller steps cannot cure what the guide leaves out, so they are tuned without it.
             "accuracy": (-gain).nan_to_num(-torch.inf).clamp(max=0).exp(),
             "steps": torch.full(shape, steps),
@@ -111,29 +114,51 @@ class Hamiltonian:
         self.step, self.length = self.step[rows], self.length[rows]
 
     def warm_up(self, rng: np.random.Generator) -> None:
-        for stage, transitions in enumerate(STAGES):
-            # Long trajectories are wasted while the metric is still poor.
-            self.most_steps = min(8 * 2**stage, MOST_STEPS)
-            positions, gradients = [], []
-            for transition in range(transitions):
-                accuracy = self.advance(rng)["accuracy"].mean(1)
-                rate = 2.5 / (1 + transition) ** 0.5 if stage else 2.0
-                self.step = (self.step * (rate * (accuracy - TARGET_ACCEPTANCE)).exp()).clamp(1e-9, 1.5)
+        """The first stage is repeated for as long as the chains of some data set are still climbing."""
+        # Long trajectories are wasted while the metric is still poor.
+        self.most_steps = 8
+        for _ in range(SEARCHES):
+            before = self._height().median(1).values
+            self._learn(*self._tune(STAGES[0], 0.0, rng))
+            if not (self._height().median(1).values - before > 3 + self._wobble()).any():
+                break
+        for transitions in STAGES[1:-1]:
+            self.most_steps = min(2 * self.most_steps, MOST_STEPS)
+            self._learn(*self._tune(transitions, 0.5, rng))
+        self._tune(STAGES[-1], 0.5, rng)
+
+    def _tune(self, transitions: int, decay: float, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Adapt the step size. Returns the later positions and gradients, (D, C, T, d) each."""
+        positions, gradients = [], []
+        for transition in range(transitions):
+            accuracy = self.advance(rng)["accuracy"].mean(1)
+            rate = 2.2 / (1 + transition) ** decay
+            self.step = (self.step * (rate * (accuracy - TARGET_ACCEPTANCE)).exp()).clamp(1e-9, 1.5)
+            if transition >= transitions // 4:
                 positions.append(self.point.position)
                 gradients.append(self.point.gradient)
-            if stage < len(STAGES) - 1:
-                self._learn(torch.stack(positions, 2), torch.stack(gradients, 2), transitions // 4)
+        return torch.stack(positions, 2), torch.stack(gradients, 2)
 
-    def _learn(self, positions: Tensor, gradients: Tensor, skipped: int) -> None:
+    def _height(self) -> Tensor:
+        return self.point.guide + self.point.correction
+
+    def _wobble(self) -> float:
+        """About how much the log density varies within one mode."""
+        return self.point.position.shape[-1] ** 0.5
+
+    def _learn(self, positions: Tensor, gradients: Tensor) -> None:
         """Learn from the (D, C, T, d) history of a stage, after replacing the chains that were lost in it."""
-        moved = (positions[:, :, skipped] != positions[:, :, -1]).any(-1)
-        height = self.point.guide + self.point.correction
-        # Within one mode the log density varies by about sqrt(d / 2); what lies far below carries no mass.
-        floor = height.median(1, keepdim=True).values - 10 - 4 * positions.shape[-1] ** 0.5
+        moved = (positions[:, :, 0] != positions[:, :, -1]).any(-1)
+        height = self._height()
+        # What lies far below the better chains carries no mass.
+        floor = height.quantile(0.75, 1, keepdim=True, interpolation="lower") - 10 - 4 * self._wobble()
         rows, donors = torch.arange(len(height))[:, None], healthy_donors(moved & (height > floor))
-        positions, gradients = positions[rows, donors, skipped:], gradients[rows, donors, skipped:]
+        positions, gradients = positions[rows, donors], gradients[rows, donors]
         self.length = LENGTH * self.dynamics.retune(positions.flatten(1, 2), gradients.flatten(1, 2))
         self.point = self.dynamics.place(positions[:, :, -1])
+        # New units can leave a point just off its surface.
+        donors = healthy_donors(self._height().isfinite())
+        self.point = _point([field[rows, donors] for field in self.point.tensors()])
 
 
 def healthy_donors(healthy: Tensor) -> Tensor:

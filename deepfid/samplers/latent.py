@@ -1,6 +1,15 @@
-"""The fiducial distribution of a model with more noise than data, by Hamiltonian Monte Carlo."""
+"""The fiducial distribution of a model with more noise than data.
+
+The latent sampler moves the parameters and the latent noise u, and solves for the rest. Its steps are cheap, but
+where the data pin u tightly its density is a thin curved ridge, which the surface sampler follows with ease. Both
+have the same target, so each data set goes to the one that suits it, and to the other if that leaves a doubt.
+"""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from deepfid.models.model import Model
@@ -9,26 +18,72 @@ from deepfid.samplers import surface
 from deepfid.samplers.chains import chain_count
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.latent_dynamics import LatentDynamics
-from deepfid.samplers.latent_runs import batches, longest_run, run
-from deepfid.samplers.latent_start import Layout, survey
+from deepfid.samplers.latent_runs import run
+from deepfid.samplers.latent_start import TRIALS, Layout, survey
 from deepfid.samplers.settings import Settings
+
+# The data may hold this many times the information about a latent value that its own distribution holds.
+LOOSE = 1.0
+
+Sampler = Callable[[list[int], Settings, np.random.Generator], list[Draws]]
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     layout, rows = survey(model, observed, rng), list(range(len(observed)))
-    split = find_split(model, layout.pattern, layout.probes, rng)
+    split = find_split(model, layout.pattern, layout.probes(rng), rng)
     if split is None:
         return surface.sample_rows(layout, rows, settings, rng)
-    return sample_rows(layout, split, rows, settings, rng)
+    by_latent, by_surface = partial(_sample_rows, layout, split), partial(surface.sample_rows, layout)
+    if surface.obstacle(layout):
+        return by_latent(rows, settings, rng)
+    loose = (_pinning(layout, split, rng) < LOOSE).tolist()
+    outcomes = _in_turn([row for row in rows if loose[row]], by_latent, by_surface, settings, rng)
+    outcomes |= _in_turn([row for row in rows if not loose[row]], by_surface, by_latent, settings, rng)
+    return [outcomes[row] for row in rows]
 
 
-def sample_rows(layout: Layout, split: Split, rows: list[int], settings: Settings, rng: np.random.Generator) -> list[Draws]:
-    coordinates, chains = layout.coordinates, chain_count(settings)
-    outcomes = []
-    for batch in batches(rows, chains * coordinates.size * (coordinates.group_count + 1)):
-        dynamics = LatentDynamics(coordinates, split, layout.observed[batch], layout.scale[batch])
-        position = layout.scatter(batch, chains, rng)
-        if layout.blocks.cost <= surface.MOST_COST:
-            position = layout.project(batch, position)
-        outcomes += run(dynamics, position, settings, longest_run(settings), rng)
+def sample_split(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+    """The latent sampler alone, unless the noise has no split."""
+    layout, rows = survey(model, observed, rng), list(range(len(observed)))
+    split = find_split(model, layout.pattern, layout.probes(rng), rng)
+    sampler = partial(_sample_rows, layout, split) if split else partial(surface.sample_rows, layout)
+    return sampler(rows, settings, rng)
+
+
+def _sample_rows(
+    layout: Layout, split: Split, rows: list[int], settings: Settings, rng: np.random.Generator
+) -> list[Draws]:
+    chains, outcomes = chain_count(settings), []
+    for batch in layout.batches(rows, chains):
+        dynamics = LatentDynamics(layout.coordinates, split, layout.observed[batch], layout.scale[batch])
+        outcomes += run(dynamics, layout.starts(batch, chains, rng), settings, rng)
     return outcomes
+
+
+def _pinning(layout: Layout, split: Split, rng: np.random.Generator) -> Tensor:
+    """(D,): the most information that the data hold about one latent value, the sum of (de_i / du)^2."""
+    coordinates, found = layout.coordinates, []
+    solvable = torch.isin(coordinates.columns, coordinates.parameters + split.solvable)
+    for batch in layout.batches(list(range(len(layout.observed))), TRIALS):
+        position = layout.starts(batch, TRIALS, rng)
+        squares = coordinates.slopes(position, layout.scale[batch])[1].square()
+        ratios = squares / coordinates.by_row(squares * solvable)[..., coordinates.rows] * ~solvable
+        information = torch.zeros_like(position).index_add_(-1, coordinates.columns, ratios)
+        found.append(information[..., coordinates.parameters :].amax(-1).nan_to_num(torch.inf).amax(1))
+    return torch.cat(found)
+
+
+def _in_turn(
+    rows: list[int], first: Sampler, second: Sampler, settings: Settings, rng: np.random.Generator
+) -> dict[int, Draws]:
+    outcomes = dict(zip(rows, first(rows, settings, rng), strict=True))
+    # A user's budget is spent once.
+    again = [row for row in rows if any(_trouble(outcomes[row])) and not settings.max_proposals]
+    for row, outcome in zip(again, second(again, settings, rng), strict=True):
+        outcomes[row] = min(outcomes[row], outcome, key=_trouble)
+    return outcomes
+
+
+def _trouble(outcome: Draws) -> tuple[bool, int]:
+    """Whether it failed, and how many doubts another sampler might lift."""
+    return outcome.error is not None, sum(doubt.code != "rough-simulator" for doubt in outcome.doubts)

@@ -1,7 +1,5 @@
 """From a target's dynamics to draws: start the chains, warm them up, run them, and judge what happened."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,19 +11,14 @@ from deepfid.samplers.draws import Draws
 from deepfid.samplers.hamiltonian import Dynamics, Hamiltonian, healthy_donors
 from deepfid.samplers.settings import Settings
 
-# Values that one batch of chains may hold in a simulation.
-BATCH_VALUES = 2_000_000
 # Transitions allowed for each effective draw.
 PATIENCE = 25
+# The shares of failed short trajectories, and of wrong Jacobians, that raise a doubt.
+BLOCKED = 0.02
+ROUGH = 0.25
 
 
-def batches(rows: list[int], values: int) -> Iterator[list[int]]:
-    """Groups of data sets that fit in memory, when each needs this many values."""
-    size = max(BATCH_VALUES // values, 1)
-    return (rows[first : first + size] for first in range(0, len(rows), size))
-
-
-def start_chains(dynamics: Dynamics, position: Tensor, rng: np.random.Generator) -> tuple[Hamiltonian, list[int]]:
+def _start_chains(dynamics: Dynamics, position: Tensor, rng: np.random.Generator) -> tuple[Hamiltonian, list[int]]:
     """Warmed-up chains from positions (D, C, d), and the data sets that had a start at all."""
     point = dynamics.place(position)
     valid = (point.guide + point.correction).isfinite()
@@ -38,32 +31,47 @@ def start_chains(dynamics: Dynamics, position: Tensor, rng: np.random.Generator)
     return chains, started
 
 
-def longest_run(settings: Settings, patience: int = PATIENCE) -> int:
+def _longest(settings: Settings) -> int:
     """The most transitions of a chain. `max_proposals` counts those of all chains."""
     count = chain_count(settings)
     if settings.max_proposals:
         return max(settings.max_proposals // count, 8)
-    return patience * max(settings.draws // count, 30)
+    return PATIENCE * max(settings.draws // count, 30)
 
 
 def run(
-    dynamics: Dynamics, position: Tensor, settings: Settings, longest: int, rng: np.random.Generator
+    dynamics: Dynamics, position: Tensor, settings: Settings, rng: np.random.Generator
 ) -> list[Draws]:
     """An outcome for each data set of `position` (D, C, d)."""
     coordinates = dynamics.coordinates
     outcomes = [Draws.failed(coordinates.parameters, _no_start(coordinates.model.name)) for _ in position]
-    chains, started = start_chains(dynamics, position, rng)
+    chains, started = _start_chains(dynamics, position, rng)
     if not started:
         return outcomes
     rough = coordinates.mistaken(chains.point.position, dynamics.scale, rng).double().mean(1).tolist()
-    for row, share, done in zip(started, rough, run_chains(chains, len(started), settings, longest, rng), strict=True):
-        diagnostics = {"sampler": dynamics.name, "divergent": done.mean("divergent"), "steps": done.mean("steps")}
+    for row, share, done in zip(started, rough, run_chains(chains, len(started), settings, _longest(settings), rng), strict=True):
+        diagnostics = {"sampler": dynamics.name, "divergent": done.mean("divergent"), "steps": done.mean("steps"), "B": float(done.traces["divergent"][done.traces["careful"]].mean())}
         outcomes[row] = done.draws(settings.draws, diagnostics, _doubts(done, share, coordinates.model.name))
     return outcomes
 
 
 def _doubts(done: Run, rough: float, name: str) -> list[Doubt]:
-    return []
+    doubts = []
+    # Full steps overshoot now and then, which costs only time. Where short ones fail too, chains cannot go.
+    careful = done.traces["careful"]
+    failures = int((done.traces["divergent"] & careful).sum())
+    if failures > 2 + BLOCKED * careful.sum():
+        message = (
+            f"{failures:,} of {int(careful.sum()):,} trajectories with short steps failed, so the chains may have "
+            "missed part of the distribution."
+        )
+        remedy = f"Look for a jump or NaN in the simulator {name}, or a scale that the data let fall to zero."
+        doubts.append(Doubt("divergences", message, remedy))
+    if rough > ROUGH:
+        message = f"The derivatives of the simulator {name} do not predict its changes at {rough:.0%} of the draws."
+        remedy = "Tighten the tolerance of any solver inside it, or use method afc."
+        doubts.append(Doubt("rough-simulator", message, remedy))
+    return doubts
 
 
 def _no_start(name: str) -> SamplingError:

@@ -5,12 +5,14 @@ shortest way. For a model that is linear in normal noise this is a draw of the n
 warm-up has only the parameters left to find.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from deepfid.base.errors import ModelError
 from deepfid.inverses.pilot import pilot
@@ -20,7 +22,12 @@ from deepfid.samplers.coordinates import Coordinates
 from deepfid.samplers.surface_jacobian import Blocks
 
 PROBES = 8
+TRIALS = 5
 NEWTON_STEPS = 120
+# Values that one batch of chains may hold in a simulation.
+BATCH_VALUES = 2_000_000
+# Arithmetic in factoring one Jacobian: about that of 250 observations that all share their noise.
+MOST_COST = 6e7
 
 
 @dataclass
@@ -31,20 +38,45 @@ class Layout:
     observed: Tensor  # (D, m), without the constant observations
     centre: Tensor  # (D, 1, d)
     scale: Tensor  # (D, 1, d): a typical change of each coordinate
-    probes: Tensor  # parameters at which the structure was found
-    pattern: Tensor
+    pattern: Tensor  # (m, n): which noise values each observation depends on
 
     @cached_property
     def blocks(self) -> Blocks:
         return Blocks(self.coordinates)
 
-    def scatter(self, rows: list[int], chains: int, rng: np.random.Generator) -> Tensor:
+    def _scatter(self, rows: list[int], chains: int, rng: np.random.Generator) -> Tensor:
         """Positions (len(rows), chains, d) that take no account of the data beyond the pilot estimate."""
         shifts = torch.from_numpy(rng.standard_normal((len(rows), chains, self.coordinates.size)))
         shifts[..., : self.coordinates.parameters] *= 0.5
         return self.centre[rows] + self.scale[rows] * shifts
 
-    def project(self, rows: list[int], position: Tensor) -> Tensor:
+    def starts(self, rows: list[int], chains: int, rng: np.random.Generator) -> Tensor:
+        """Positions (len(rows), chains, d), on the surface wherever it is in reach and affordable."""
+        position = self._scatter(rows, chains, rng)
+        return self._project(rows, position) if self.blocks.cost <= MOST_COST else position
+
+    def probes(self, rng: np.random.Generator) -> Tensor:
+        """A few parameter vectors around the estimates."""
+        return _around(self.coordinates.model, self.centre, self.scale, 0.5, rng)
+
+    def merit(self, rng: np.random.Generator) -> Tensor:
+        """(D,): roughly the log likelihood at typical starts, from the model made linear there."""
+        merits = []
+        for batch in self.batches(list(range(len(self.observed))), TRIALS):
+            position, scale = self.starts(batch, TRIALS, rng), self.scale[batch]
+            data, entries = self.coordinates.slopes(position, scale)
+            jacobian, log_area = self.blocks.factor(entries)
+            rest = self.blocks.lift(jacobian, (self.observed[batch, None] - data)[:, :, None])[:, :, 0]
+            merit = self.coordinates.log_noise_density(position + rest) - log_area
+            merits.append(merit.nan_to_num(-torch.inf).median(1).values)
+        return torch.cat(merits)
+
+    def batches(self, rows: list[int], chains: int) -> Iterator[list[int]]:
+        """Groups of data sets whose Jacobians fit in memory together."""
+        size = max(BATCH_VALUES // (chains * self.coordinates.size * (self.coordinates.group_count + 1)), 1)
+        return (rows[first : first + size] for first in range(0, len(rows), size))
+
+    def _project(self, rows: list[int], position: Tensor) -> Tensor:
         """Newton's method towards the surface, in steps that are shortened until they bring it nearer."""
         coordinates, blocks = self.coordinates, self.blocks
         shape = position.shape
@@ -71,30 +103,39 @@ class Layout:
 
 
 def survey(model: Model, observed: Tensor, rng: np.random.Generator) -> Layout:
-    space, count = model.space, len(model.names)
-    found = pilot(model, observed, rng)
-    centre = space.to_free(found.theta)
+    """Centred on the pilot estimate, or on the user's start where that explains the data far better."""
+    space = model.space
+    centre, scale = _free_units(model, *pilot(model, observed, rng))
+    given = _free_units(model, space.start.expand(len(observed), -1), space.typical / 2)
+    # Widely spread too, since a dependence may fade to rounding error at the estimate and matter elsewhere.
+    near, far = (_around(model, centre, scale, width, rng) for width in (0.5, 3))
+    pattern = dependence(model, torch.cat([near[:3], far, _around(model, *given, 0.5, rng)[:2]]), rng)
+    _check_constants(model, ~pattern.any(1), near)
+    layout = Layout(Coordinates(model, pattern, observed), observed[:, pattern.any(1)], centre, scale, pattern)
+    if layout.blocks.cost <= MOST_COST:
+        other = replace(layout, centre=given[0], scale=given[1])
+        better = (other.merit(rng) > layout.merit(rng) + model.size / 2)[:, None, None]
+        layout.centre, layout.scale = other.centre.where(better, centre), other.scale.where(better, scale)
+    return layout
+
+
+def _free_units(model: Model, theta: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre and scale (D, 1, d) of all coordinates, from those of the parameters."""
+    space = model.space
+    centre = space.to_free(theta)
     centre = centre.where(centre.isfinite(), space.to_free(space.start))
-    scale = found.spread / space.log_slopes(centre).exp()
+    scale = spread / space.log_slopes(centre).exp()
     bounded = space.lower.isfinite() | space.upper.isfinite()
     scale = scale.where(scale.isfinite() & (scale > 0), space.typical.where(~bounded, 1.0))
     # On a log or logit scale, an estimate near its bound has a spread that means nothing.
     scale = scale.clamp(max=1).where(bounded, scale)
-    # Widely spread, since a dependence may fade to rounding error at the estimate and matter elsewhere.
-    owners = torch.from_numpy(rng.integers(len(observed), size=PROBES))
-    shifts = scale[owners] * torch.from_numpy(rng.standard_normal((PROBES, count)))
-    near, far = (space.from_free(centre[owners] + width * shifts) for width in (0.5, 3))
-    pattern = dependence(model, torch.cat([near[: PROBES // 2], far]), rng)
-    _check_constants(model, ~pattern.any(1), near)
-    noise = observed.new_ones(len(observed), model.noise.size)
-    return Layout(
-        Coordinates(model, pattern, observed),
-        observed[:, pattern.any(1)],
-        torch.cat([centre, 0 * noise], 1)[:, None],
-        torch.cat([scale, noise], 1)[:, None],
-        near,
-        pattern,
-    )
+    return pad(centre, (0, model.noise.size))[:, None], pad(scale, (0, model.noise.size), value=1)[:, None]
+
+
+def _around(model: Model, centre: Tensor, scale: Tensor, width: float, rng: np.random.Generator) -> Tensor:
+    owners, count = torch.from_numpy(rng.integers(len(centre), size=PROBES)), len(model.names)
+    shifts = width * torch.from_numpy(rng.standard_normal((PROBES, count)))
+    return model.space.from_free(centre[owners, 0, :count] + scale[owners, 0, :count] * shifts)
 
 
 def _check_constants(model: Model, noiseless: Tensor, theta: Tensor) -> None:

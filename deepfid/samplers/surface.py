@@ -1,7 +1,7 @@
 """The fiducial distribution as a density on the surface f(z, theta) = x, by constrained Hamiltonian Monte Carlo.
 
 It needs no split of the noise, and does not slow down as a noise scale nears zero (Au, Graham and Thiery, 2023).
-Each step costs a Jacobian, however, so the latent sampler goes first where it applies.
+Each step costs a Jacobian, however, and a factorization of it.
 """
 
 import numpy as np
@@ -11,13 +11,10 @@ from deepfid.base.errors import ModelError
 from deepfid.models.model import Model
 from deepfid.samplers.chains import chain_count
 from deepfid.samplers.draws import Draws
-from deepfid.samplers.latent_runs import batches, longest_run, run
-from deepfid.samplers.latent_start import Layout, survey
+from deepfid.samplers.latent_runs import run
+from deepfid.samplers.latent_start import MOST_COST, Layout, survey
 from deepfid.samplers.settings import Settings
 from deepfid.samplers.surface_dynamics import SurfaceDynamics
-
-# Arithmetic in one step of one chain: about that of 250 observations that all share their noise.
-MOST_COST = 6e7
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
@@ -41,8 +38,7 @@ def sample_rows(layout: Layout, rows: list[int], settings: Settings, rng: np.ran
             "Give each observation a continuous error term of its own, or use method afc.",
         )
     outcomes = []
-    for batch in batches(rows, chains * coordinates.size * (coordinates.group_count + 1)):
+    for batch in layout.batches(rows, chains):
         dynamics = SurfaceDynamics(coordinates, layout.blocks, layout.observed[batch], layout.scale[batch])
-        position = layout.project(batch, layout.scatter(batch, chains, rng))
-        outcomes += run(dynamics, position, settings, longest_run(settings), rng)
+        outcomes += run(dynamics, layout.starts(batch, chains, rng), settings, rng)
     return outcomes
