@@ -20,8 +20,9 @@ from deepfid.samplers.draws import Draws
 from deepfid.samplers.settings import Settings
 
 RHAT = 1.05
+HOPELESS = 1.6
 # Thinning a chain to `draws` rows loses a little, which this margin makes up.
-MARGIN = 1.25
+MARGIN = 1.5
 SHORTEST = 30
 # With fewer effective draws than this for each chain, the chains have not even met.
 LEAST_PER_CHAIN = 1.5
@@ -71,6 +72,9 @@ class Run:
             message = f"The chains disagree (R-hat {self.rhat:.2f}), so the intervals may be wrong."
             remedy = "Ask for more draws. If it persists, look at the draws for several solutions or a long ridge."
             doubts = [Doubt("unmixed", message, remedy), *doubts]
+        if ess < count / 2:
+            message = f"The chains gave only {ess:,.0f} of {count:,} effective draws in {chains * length:,} transitions."
+            doubts = [*doubts, Doubt("few-draws", message, "Raise max_proposals, which counts the transitions.")]
         summary = {"ess": ess, "rhat": self.rhat, "chains": chains, "proposals": chains * length}
         return Draws(values, summary | {"acceptance": self.mean("acceptance")} | diagnostics, doubts)
 
@@ -97,7 +101,7 @@ def run_chains(chains: Chains, datasets: int, settings: Settings, longest: int, 
             for row, dataset in enumerate(active):
                 own = {name: trace[row].copy() for name, trace in traces.items()}
                 runs[dataset] = Run(own, *_judge(own["theta"]))
-            going = [row for row, dataset in enumerate(active) if not _enough(runs[dataset], wanted)]
+            going = [row for row, dataset in enumerate(active) if not _over(runs[dataset], wanted, length / longest)]
             going = going if length < longest else []
             active, traces = [active[row] for row in going], {name: trace[going] for name, trace in traces.items()}
             chains.keep(going)
@@ -108,8 +112,9 @@ def run_chains(chains: Chains, datasets: int, settings: Settings, longest: int, 
     return [runs[dataset] for dataset in range(datasets)]
 
 
-def _enough(run: Run, wanted: float) -> bool:
-    return run.ess >= wanted and run.rhat <= RHAT
+def _over(run: Run, wanted: float, spent: float) -> bool:
+    """Whether a run has enough, or has spent a fair share of its budget with no sign that the chains will meet."""
+    return (run.ess >= wanted and run.rhat <= RHAT) or (spent >= 0.25 and run.rhat > HOPELESS)
 
 
 def _spaced(trace: np.ndarray, count: int) -> np.ndarray:

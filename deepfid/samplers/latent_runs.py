@@ -50,7 +50,7 @@ def run(
         return outcomes
     rough = coordinates.mistaken(chains.point.position, dynamics.scale, rng).double().mean(1).tolist()
     for row, share, done in zip(started, rough, run_chains(chains, len(started), settings, _longest(settings), rng), strict=True):
-        diagnostics = {"sampler": dynamics.name, "divergent": done.mean("divergent"), "steps": done.mean("steps"), "B": float(done.traces["divergent"][done.traces["careful"]].mean())}
+        diagnostics = {"sampler": dynamics.name, "divergent": done.mean("divergent"), "steps": done.mean("steps")}
         outcomes[row] = done.draws(settings.draws, diagnostics, _doubts(done, share, coordinates.model.name))
     return outcomes
 
