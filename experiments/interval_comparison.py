@@ -206,11 +206,11 @@ def compare(name: str, methods: list[str], datasets: int, seed: int) -> list[dic
 
 def markdown(table: pd.DataFrame) -> str:
     lines = [
-        "| Design | Parameter | Method | Covers, % | Too low, % | Too high, % | Median length | Open | Failed |",
+        "| Design | Parameter | Method | Covers | Too low | Too high | Median length | Open | Failed |",
         "|---|---|---|--:|--:|--:|--:|--:|--:|",
     ]
     for row in table.itertuples():
-        shares = [f"{100 * share:.1f}" for share in (row.coverage, row.too_low, row.too_high)]
+        shares = [f"{share:.1%}" for share in (row.coverage, row.too_low, row.too_high)]
         cells = [row.design, row.parameter, row.method, *shares, f"{row.length:.3g}", row.open, row.failed]
         lines.append(f"| {' | '.join(map(str, cells))} |")
     return "\n".join(lines) + "\n"
