@@ -82,6 +82,14 @@ hydra:
     root: {level: WARNING, handlers: [errors]}
     loggers:
       deepfid: {level: INFO}
+  help:
+    header: |
+      Train an encoder, sample the fiducial distribution, and study its coverage.
+
+        deepfid run model=bod afc.eps=0.01
+        deepfid run model=file model.file=FILE.py:NAME data.file=DATA.csv
+        deepfid run -m model=bod afc.eps=0.02,0.01,0.005
+    footer: ""
   callbacks:
     guard:
       _target_: deepfid.commands.job_folder.SweepGuard

@@ -10,7 +10,18 @@ from deepfid.commands.terminal import show, tell
 if TYPE_CHECKING:
     from deepfid.files.sweeps import Sweep
 
-_SHOWN = ("method", "parameter", "truth", "coverage", "coverage_se", "lower", "upper", "length", "acceptance", "short")
+_SHOWN = (
+    "method",
+    "parameter",
+    "truth",
+    "coverage",
+    "coverage_se",
+    "lower",
+    "upper",
+    "length",
+    "acceptance",
+    "short",
+)
 _STILL_RUNNING = "It is still running, or was killed."
 
 
@@ -36,7 +47,9 @@ def run(arguments: Namespace) -> None:
     if sweep.left_out:
         show(f"\n{_left_out(sweep, arguments.folder)}")
     if sweep.table.empty:
-        raise SamplingError("No job has finished.", "Wait for the jobs, or mend them and run the sweep again.")
+        raise SamplingError(
+            "No job has finished.", "Wait for the jobs, or mend them and run the sweep again."
+        )
     stem = (arguments.out or arguments.folder) / "sweep"
     write_csv(sweep.table, stem.with_suffix(".csv"))
     save_figure(sweep_plot(sweep.table, key, [other for other in sweep.keys if other != key]), stem)
@@ -56,5 +69,7 @@ def _left_out(sweep: "Sweep", folder: Path) -> str:
     for job in sweep.left_out:
         settings = " ".join(f"{key}={value}" for key, value in job.settings.items() if key in sweep.keys)
         reason = _STILL_RUNNING if job.state == "started" else job.error or ""
-        lines.append(f"  {job.folder.relative_to(folder)} ({settings}): {job.state}. {reason}".replace(" ()", "", 1))
+        lines.append(
+            f"  {job.folder.relative_to(folder)} ({settings}): {job.state}. {reason}".replace(" ()", "", 1)
+        )
     return "\n".join(line.rstrip() for line in lines)

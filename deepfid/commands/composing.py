@@ -3,11 +3,13 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
-from yaml import YAMLError
+from yaml import YAMLError, safe_load
 
 from deepfid.base.errors import InputError, suggest
 
@@ -32,6 +34,27 @@ def config_errors() -> Iterator[None]:
             os.environ["HYDRA_FULL_ERROR"] = before
 
 
+def usual_keys() -> dict[str, Any]:
+    """The sections and keys that every run has, with their defaults. The model's own keys are not listed."""
+    files = {"encoder": "encoder/dense.yaml", "loss": "loss/balanced.yaml"}
+    usual = _read("config.yaml") | {group: _read(file) for group, file in files.items()} | {"model": {}}
+    return {name: value for name, value in usual.items() if name not in ("defaults", "hydra")}
+
+
+def _read(file: str) -> dict[str, Any]:
+    return dict(safe_load((CONF / file).read_text(encoding="utf-8")))
+
+
+def _nearest_key(typed: str) -> str:
+    keys = []
+    for name, usual in usual_keys().items():
+        keys += [name, *(f"{name}.{key}" for key in usual)] if isinstance(usual, dict) else [name]
+    close = [key for key in keys if key.endswith(f".{typed}")] or get_close_matches(typed, keys, 1, 0.8)
+    if close and not typed.startswith(f"{close[0]}."):
+        return f"Did you mean {close[0]}?"
+    return f"A new key needs a + before it, as in +{typed}=... {_SEE_KEYS}"
+
+
 def _explained(error: Exception) -> InputError:
     first_line = str(error).strip().partition("\n")[0].rstrip(".")
     if isinstance(error, MissingConfigException):
@@ -54,5 +77,7 @@ def _explained(error: Exception) -> InputError:
     if isinstance(error, YAMLError):
         return InputError(f"A config file is not valid YAML: {' '.join(str(error).split())}.", "Correct it.")
     if first_line.startswith("Could not override"):
-        return InputError(f"{first_line}: there is no such key.", f"{_SEE_KEYS} A new key needs a + before it.")
+        return InputError(
+            f"{first_line}: there is no such key.", _nearest_key(first_line.split()[-1].strip("'"))
+        )
     return InputError(f"{first_line}.", _SEE_KEYS)

@@ -48,7 +48,9 @@ class JobFolder:
         try:
             return claim_folder(self.path, overwrite)
         except StorageError as error:
-            raise StorageError(error.cause, _REMEDY if "overwrite" in error.remedy else error.remedy) from error
+            raise StorageError(
+                error.cause, _REMEDY if "overwrite" in error.remedy else error.remedy
+            ) from error
 
     @contextmanager
     def recorded(self) -> Iterator[None]:

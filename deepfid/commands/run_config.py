@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 from deepfid.base import limits
 from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, suggest
-from deepfid.commands.composing import CONF, config_errors
+from deepfid.commands.composing import CONF, config_errors, usual_keys
 from deepfid.commands.overrides import quote_paths
 from deepfid.inverses.recipe import Training
 from deepfid.results.workers import check_workers
@@ -19,8 +19,6 @@ from deepfid.samplers.plan import METHODS
 from deepfid.samplers.settings import Settings
 
 STUDY_DRAWS = 1000
-# The files that list a section's keys; config.yaml lists the others'.
-_GROUP_DEFAULTS = {"encoder": "encoder/dense.yaml", "loss": "loss/balanced.yaml"}
 _SET_ELSEWHERE = ("draws", "fae", "training", "inverse", "device", "progress")
 
 
@@ -61,7 +59,9 @@ class RunConfig:
         study = _study(values["study"], draws)
         Settings.of(draws=draws, **options)
         resolve_device(values["device"])
-        threads = None if values["threads"] is None else limits.whole_number("threads", values["threads"], 1, 1024)
+        threads = (
+            None if values["threads"] is None else limits.whole_number("threads", values["threads"], 1, 1024)
+        )
         seed = limits.whole_number("seed", values["seed"], 0, 2**63 - 1)
         methods = _methods(values["methods"])
         return cls(values, launch_folder, methods, seed, draws, options, training, study, cache, threads)
@@ -82,12 +82,10 @@ def resolved(launch_folder: Path, key: str, path: object) -> Path:
 
 def _check_keys(values: Mapping[str, Any]) -> None:
     """Refuse a key that `+` added or `~` removed, since nothing would read the one or supply the other."""
-    known: Any = OmegaConf.to_container(OmegaConf.load(CONF / "config.yaml"))
-    known |= {group: OmegaConf.to_container(OmegaConf.load(CONF / f)) for group, f in _GROUP_DEFAULTS.items()}
-    known["model"] = {}
+    known = usual_keys()
+    for name in values.keys() - known.keys():
+        raise InputError(f"There is no key {name}.", suggest(name, known))
     for name, usual in known.items():
-        if name in ("defaults", "hydra"):
-            continue
         if name not in values:
             raise InputError(f"The config has no {name}.", "Set it, or leave it at its default.")
         if isinstance(usual, dict) and not isinstance(values[name], dict):
@@ -105,7 +103,9 @@ def _training(values: Mapping[str, Any], cache: Path | None) -> Training:
     network = dict(values["encoder"])
     schedule = {key: value for key, value in values["training"].items() if key not in ("family", "load")}
     checkpoints = None if cache is None else cache / "encoders"
-    return Training(encoder=network.pop("kind"), **network, **values["loss"], **schedule, checkpoints=checkpoints)
+    return Training(
+        encoder=network.pop("kind"), **network, **values["loss"], **schedule, checkpoints=checkpoints
+    )
 
 
 def _options(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -113,7 +113,11 @@ def _options(values: Mapping[str, Any]) -> dict[str, Any]:
     for key in values["options"]:
         if key not in free:
             raise InputError(f"There is no key options.{key}.", suggest(key, free))
-    options = {**values["afc"], **values["options"], **{k: values[k] for k in ("inverse", "device", "progress")}}
+    options = {
+        **values["afc"],
+        **values["options"],
+        **{k: values[k] for k in ("inverse", "device", "progress")},
+    }
     return {key: value for key, value in options.items() if value is not None or key == "draws"}
 
 

@@ -97,7 +97,9 @@ def _build(named: ModelFile | str, frame: Any, arguments: Mapping[str, Any]) -> 
         optional = value is None and known[key].default is None
         fits = isinstance(value, list) == isinstance(known[key].default, tuple)
         if not (optional or (fits and numbers and all(isinstance(x, int | float) for x in numbers))):
-            raise InputError(f"model.{key} is {value!r}.", f"Give a value like its default, {known[key].default}.")
+            raise InputError(
+                f"model.{key} is {value!r}.", f"Give a value like its default, {known[key].default}."
+            )
     return BUILTIN[named](**arguments)
 
 
@@ -106,7 +108,11 @@ def _read_file(config: RunConfig, named: ModelFile | str) -> tuple[Any, list[flo
     data = config.values["data"]
     columns = data["column"] if isinstance(data["column"], list) else [data["column"]]
     columns = [str(column) for column in columns if column is not None]
-    reading = {key: data[key] if key in ("skip", "names") else str(data[key]) for key in _READER_KEYS if data[key] is not None}
+    reading = {
+        key: data[key] if key in ("skip", "names") else str(data[key])
+        for key in _READER_KEYS
+        if data[key] is not None
+    }
     if not isinstance(data["drop_invalid"], bool):
         raise InputError(f"data.drop_invalid is {data['drop_invalid']!r}.", "Give true or false.")
     with _options_as_keys():

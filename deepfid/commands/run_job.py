@@ -1,7 +1,8 @@
 """One job of `deepfid run`, from its config to its folder."""
 
 import logging
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -10,10 +11,11 @@ from deepfid.base.devices import threads
 from deepfid.base.doubts import announce
 from deepfid.commands import run_steps
 from deepfid.commands.job_folder import JobFolder
-from deepfid.commands.run_config import RunConfig
+from deepfid.commands.run_config import RunConfig, resolved
 from deepfid.commands.run_inputs import Inputs, read_inputs
 from deepfid.commands.terminal import show
 from deepfid.files.jobs import settings_of
+from deepfid.files.model_file import neighbours
 from deepfid.results.outcome import Outcome
 
 logger = logging.getLogger(__name__)
@@ -26,13 +28,24 @@ def run_job(composed: DictConfig, launch_folder: str | Path, folder: JobFolder) 
     # An earlier run's record stays as it is, whatever happens to this one.
     with folder.recorded() if earlier is None else nullcontext():
         config = RunConfig.of(composed, launch_folder)
-        with nullcontext() if config.threads is None else threads(config.threads):
+        _note_unused(config, list(settings_of(folder.overrides)))
+        with _surroundings(config):
             inputs = read_inputs(config)
             if earlier is not None:
                 folder.accept_earlier(earlier == run_steps.run_key(config, inputs))
                 return
-            _note_unused(config, list(settings_of(folder.overrides)))
             _work(config, inputs, folder.claim(overwrite))
+
+
+@contextmanager
+def _surroundings(config: RunConfig) -> Iterator[None]:
+    """The job's number of threads, and the folder of a user's model to import from."""
+    with ExitStack() as stack:
+        if config.threads is not None:
+            stack.enter_context(threads(config.threads))
+        if (file := config.values["model"].get("file")) is not None:
+            stack.enter_context(neighbours(resolved(config.launch_folder, "model.file", file)))
+        yield
 
 
 def _note_unused(config: RunConfig, typed: list[str]) -> None:

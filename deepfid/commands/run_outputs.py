@@ -62,7 +62,14 @@ class RunFiles:
         training = {"Training of the encoder": figures["training"]} if fae else None
         overwrite = config.values["overwrite"]
         write_fits(
-            folder, fits, config.study.level, study, extra, warnings=inputs.doubts, figures=training, overwrite=overwrite
+            folder,
+            fits,
+            config.study.level,
+            study,
+            extra,
+            warnings=inputs.doubts,
+            figures=training,
+            overwrite=overwrite,
         )
 
     def _figures(self, fits: list[Fit], study: Study | None, fae: FAE | None) -> dict[str, Figure]:

@@ -41,7 +41,9 @@ def find_encoder(config: RunConfig, inputs: Inputs, monitor: Monitor | None = No
     """The encoder that the config asks for: loaded, taken from the cache, or trained now."""
     inverse, saved = config.values["inverse"], config.values["training"]["load"]
     if (saved is not None or inputs.family) and inverse not in ("auto", "fae"):
-        raise InputError(f"inverse={inverse} would ignore the encoder that training names.", "Give inverse=fae.")
+        raise InputError(
+            f"inverse={inverse} would ignore the encoder that training names.", "Give inverse=fae."
+        )
     if saved is not None:
         return FAE.load(resolved(config.launch_folder, "training.load", saved)).bind(inputs.model)
     smooth = inputs.model.traits.gradients is not None
@@ -50,7 +52,14 @@ def find_encoder(config: RunConfig, inputs: Inputs, monitor: Monitor | None = No
         return None
     models = [inputs.model, *(m for m in inputs.family if m.fingerprint() != inputs.model.fingerprint())]
     device, progress = config.options["device"], config.options["progress"]
-    return train(models, config.training, _pilot_data(config, inputs), device=device, progress=progress, monitor=monitor)
+    return train(
+        models,
+        config.training,
+        _pilot_data(config, inputs),
+        device=device,
+        progress=progress,
+        monitor=monitor,
+    )
 
 
 def fit_methods(config: RunConfig, inputs: Inputs, fae: FAE | None) -> tuple[list[Fit], FAE | None]:
@@ -58,7 +67,9 @@ def fit_methods(config: RunConfig, inputs: Inputs, fae: FAE | None) -> tuple[lis
     fits: dict[str, Fit] = {}
     for method in config.methods:
         logger.info("Sampling by %s.", method)
-        fit = infer_quietly(inputs.model, inputs.observed, method, config.draws, config.seed, **_options(config, inputs, fae))
+        fit = infer_quietly(
+            inputs.model, inputs.observed, method, config.draws, config.seed, **_options(config, inputs, fae)
+        )
         fits.setdefault(fit.method, fit)
         fae = fae or fit.options.get("fae")
     return list(fits.values()), fae
@@ -119,6 +130,8 @@ def _pilot_data(config: RunConfig, inputs: Inputs) -> Tensor:
     parts = [inputs.observed.expand(PILOT_DATASETS if truths else 1, -1)] if inputs.truth is None else []
     rng = stream(config.training.seed, "pilot-data")
     with torch.no_grad():
-        parts += [model(model.noise.sample(rng, PILOT_DATASETS), model.space.vector(point)) for point in truths]
+        parts += [
+            model(model.noise.sample(rng, PILOT_DATASETS), model.space.vector(point)) for point in truths
+        ]
     data = torch.cat(parts)
     return data[data.isfinite().all(dim=-1)]

@@ -60,7 +60,9 @@ class TensorBoardLog:
             for row in ([] if coverage is None else coverage.to_dict("records"))
             for figure in ("coverage", "length")
         }
-        plain = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
+        plain = {
+            key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()
+        }
         self._write(*summary.hparams(plain, metrics))
         self.scalars(metrics)
 

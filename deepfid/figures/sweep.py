@@ -16,11 +16,15 @@ MOST_TICKS = 8
 
 def sweep_plot(table: pd.DataFrame, key: str, others: Sequence[str] = ()) -> Figure:
     """A row of panels for each parameter and truth; a line for each method and value of the `others`."""
-    figures = [name for name in ("coverage", "length", "acceptance") if name in table and table[name].notna().any()]
+    figures = [
+        name for name in ("coverage", "length", "acceptance") if name in table and table[name].notna().any()
+    ]
     ticks = _positions(table[key])
     table = table.assign(
         position=table[key].map(ticks),
-        series=[", ".join([row["method"], *(f"{k}={row[k]}" for k in others)]) for row in table.to_dict("records")],
+        series=[
+            ", ".join([row["method"], *(f"{k}={row[k]}" for k in others)]) for row in table.to_dict("records")
+        ],
         case=_cases(table),
     )
     series, cases = list(table["series"].unique()), list(table["case"].unique())[:MOST_ROWS]
@@ -50,7 +54,7 @@ def _positions(values: pd.Series) -> dict[str, float]:
 
 def _draw(axes: Axes, rows: pd.DataFrame, name: str, series: list[str]) -> None:
     for label, line in rows.dropna(subset=name).sort_values("position").groupby("series", sort=False):
-        errors = 1.96 * line["coverage_se"] if name == "coverage" else None
+        errors = _coverage_errors(line) if name == "coverage" else None
         look = style.line_style(series.index(label))
         axes.errorbar(line["position"], line[name], errors, marker="o", markersize=4, elinewidth=0.8, **look)
     if name == "coverage":
@@ -60,6 +64,12 @@ def _draw(axes: Axes, rows: pd.DataFrame, name: str, series: list[str]) -> None:
         axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
     elif rows[name].min() > 0 and rows[name].max() > 10 * rows[name].min():
         style.use_logarithm(axes.yaxis)
+
+
+def _coverage_errors(rows: pd.DataFrame) -> list[pd.Series]:
+    """95% Monte Carlo error below and above, within 0 and 1."""
+    reach = 1.96 * rows["coverage_se"]
+    return [reach.clip(upper=rows["coverage"]), reach.clip(upper=1 - rows["coverage"])]
 
 
 def _label_axis(axes: Axes, ticks: dict[str, float]) -> None:

@@ -51,7 +51,9 @@ def settings_of(overrides: Iterable[str]) -> dict[str, str]:
     """The overrides that can change a result, as {key: value}."""
     pairs = (str(item).lstrip("+").partition("=")[::2] for item in overrides)
     return {
-        key: _unquoted(value) for key, value in pairs if key not in _INCIDENTAL and not key.startswith("hydra")
+        key: _unquoted(value)
+        for key, value in pairs
+        if key not in _INCIDENTAL and not key.startswith("hydra")
     }
 
 
@@ -68,7 +70,10 @@ def find_jobs(folder: Path) -> list[Job]:
     """Every job at any depth under `folder`, in the order of their numbers."""
     jobs = {path.parent: Job.load(path.parent) for path in folder.rglob(JOB)}
     for sweep in (path.parent for path in folder.rglob(SWEEP)):
-        planned = [Job(sweep / str(number), overrides, "not started") for number, overrides in enumerate(_plan(sweep))]
+        planned = [
+            Job(sweep / str(number), overrides, "not started")
+            for number, overrides in enumerate(_plan(sweep))
+        ]
         inside = [job for job in jobs.values() if job.folder.parent == sweep and job.state != "damaged"]
         for job in inside:
             if not any(plan.settings.items() <= job.settings.items() for plan in planned):

@@ -19,6 +19,16 @@ from deepfid.models.model import Model
 _EXPECTED = "The name must be that of a deepfid.Model, or of a function of the data that returns one."
 
 
+@contextmanager
+def neighbours(path: Path) -> Iterator[None]:
+    """Let a user's file import those beside it, here and in worker processes that start meanwhile."""
+    sys.path.insert(0, folder := str(path.parent))
+    try:
+        yield
+    finally:
+        sys.path.remove(folder)
+
+
 class ModelFile:
     """NAME is a Model, or a function that returns one from the data (a DataFrame) or from nothing."""
 
@@ -55,6 +65,7 @@ class ModelFile:
         model = self._defined
         if callable(model) and not isinstance(model, Model):
             data = [frame.reset_index(drop=True).copy()] if frame is not None and self.takes_data else []
+            self._check_call(data, options)
             with self._running():
                 model = model(*data, **options)
         elif options:
@@ -66,14 +77,32 @@ class ModelFile:
                 f"{self.name} in {self.path.name} gives a {type(model).__name__}.",
                 _EXPECTED,
             )
+        if model.name == "<lambda>":
+            model.name = model.simulator.name = self.name
         return model
+
+    def _check_call(self, data: list[pd.DataFrame], options: dict[str, Any]) -> None:
+        signature = inspect.signature(self._defined)
+        known = list(signature.parameters)[len(data) :]
+        takes_any = any(item.kind is item.VAR_KEYWORD for item in signature.parameters.values())
+        for key in options:
+            if key not in known and not takes_any:
+                remedy = suggest(key, known) if known else "Leave it out."
+                raise InputError(f"{self.name} in {self.path.name} has no setting {key!r}.", remedy)
+        try:
+            signature.bind(*data, **options)
+        except TypeError as error:
+            raise InputError(
+                f"{self.name} in {self.path.name} cannot be called: {error}.",
+                "Its first argument takes the rows of the data file. Give that file, and the others a value.",
+            ) from None
 
     @contextmanager
     def _running(self) -> Iterator[None]:
-        """Let the user's code import its neighbours, and report its failure with the line at fault."""
-        sys.path.insert(0, folder := str(self.path.parent))
+        """Report a failure of the user's code with the line at fault."""
         try:
-            yield
+            with neighbours(self.path):
+                yield
         except DeepfidError:
             raise
         except (Exception, SystemExit) as error:
@@ -84,13 +113,6 @@ class ModelFile:
                 f"{place} raised {type(error).__name__}: {error}.",
                 f"Correct the file. {_EXPECTED}",
             ) from error
-        finally:
-            sys.path.remove(folder)
-
-
-def load_model(reference: str, frame: pd.DataFrame | None = None, /, **options: Any) -> Model:
-    """The model that FILE.py:NAME gives for these rows."""
-    return ModelFile(reference).build(frame, **options)
 
 
 def model_data(

@@ -26,7 +26,11 @@ def read_sweep(folder: str | Path) -> Sweep:
     if not jobs:
         raise InputError(f"There are no jobs under {folder}.", "Give the output folder of `deepfid run -m`.")
     settings = [job.settings for job in jobs if job.state not in ("damaged", "superseded")]
-    keys = [key for key in dict.fromkeys(k for s in settings for k in s) if len({s.get(key) for s in settings}) > 1]
+    keys = [
+        key
+        for key in dict.fromkeys(k for s in settings for k in s)
+        if len({s.get(key) for s in settings}) > 1
+    ]
     frames, left_out = [], []
     for job in jobs:
         if job.state != "finished":
@@ -40,7 +44,9 @@ def read_sweep(folder: str | Path) -> Sweep:
             continue
         leading = {"job": job.folder.relative_to(folder).as_posix()}
         leading |= {key: job.settings.get(key, "default") for key in keys}
-        frames.append(pd.concat([pd.DataFrame(leading, rows.index), rows.drop(columns=keys, errors="ignore")], axis=1))
+        frames.append(
+            pd.concat([pd.DataFrame(leading, rows.index), rows.drop(columns=keys, errors="ignore")], axis=1)
+        )
     return Sweep(pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(), keys, left_out)
 
 

@@ -143,7 +143,7 @@ class Learner:
         if not terms.isfinite().all():
             raise ModelError(
                 f"The training loss for the simulator {self.lessons[0].model.name} is not finite in epoch "
-                f"{len(self.history) + 1}: the simulator fails at the encoder's estimates, or training diverged.",
+                f"{len(self.history) + 1}: it fails at the encoder's estimates, or training diverged.",
                 "Give the parameters their bounds, use the scaled loss, or lower the learning rate.",
             )
         return terms.tolist()

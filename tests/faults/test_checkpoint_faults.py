@@ -76,7 +76,8 @@ def test_ctrl_c_resumes_to_the_uninterrupted_result(tmp_path):
 @pytest.mark.slow
 def test_kill_9_frees_the_lock_and_resumes_to_the_same_bytes(tmp_path):
     script = (
-        "import os, sys, deepfid, trainees as t; deepfid.train(t.decay(), t.quick(epochs=5, checkpoints=sys.argv[1]),"
+        "import os, sys, deepfid, trainees as t;"
+        "deepfid.train(t.decay(), t.quick(epochs=5, checkpoints=sys.argv[1]),"
         " monitor=lambda row: row['epoch'] == 3 and os.kill(os.getpid(), 9))"
     )
     environment = os.environ | {"PYTHONPATH": f"{TESTS}{os.pathsep}{TESTS.parent}", "OMP_NUM_THREADS": "1"}
