@@ -4,6 +4,7 @@ With one predictor the bands are ribbons over it. With several there is no one a
 over, so each row stands at its fitted value and its two intervals are bars.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -79,39 +80,34 @@ def _plot(fit: CurveFit, level: float, scene: _Scene, subtract: bool) -> Figure:
 
 
 def _scene(fit: CurveFit, level: float) -> _Scene:
-    logarithmic = False
-    if not fit.curve.predictors:
-        name, across = "row", np.arange(1.0, len(fit.observed) + 1)
-    elif len(fit.curve.predictors) > 1:
+    frame = fit.curve.frame
+    # A predictor that is the same in every row, such as one subject's dose, needs no axis.
+    varying = [name for name in fit.curve.predictors if frame[name].min() < frame[name].max()]
+    if len(varying) == 1:
+        name, across = varying[0], frame[varying[0]].to_numpy()
+    elif varying:
         name, across = f"fitted {fit.curve.response}", fit.residuals["fitted"].to_numpy()
     else:
-        (name,) = fit.curve.predictors
-        across = fit.curve.frame[name].to_numpy()
-        logarithmic = across.min() > 0 and across.max() > 10 * np.median(across)
-    return _Scene(name, across, logarithmic, *_bands(fit, across, level, logarithmic))
+        name, across = "row", np.arange(1.0, len(frame) + 1)
+    rows = np.argsort(across)[np.unique(np.linspace(0, len(frame) - 1, _MOST_BARS).astype(int))]
 
+    def bars(band: Callable[..., pd.DataFrame]) -> _Band:
+        _, lower, upper = band(frame.iloc[rows], level).to_numpy().T
+        return _Band(across[rows], lower, upper, fit.residuals["fitted"].to_numpy()[rows], joined=False)
 
-def _bands(fit: CurveFit, across: np.ndarray, level: float, logarithmic: bool) -> tuple[_Band, _Band]:
-    """The confidence and the prediction band: over a grid if possible, or else at rows of the data."""
-    order = np.argsort(across)
-    rows = order[np.unique(np.linspace(0, len(order) - 1, _MOST_BARS).astype(int))]
-
-    def at_rows(band: pd.DataFrame) -> _Band:
-        fitted = fit.residuals["fitted"].to_numpy()[rows]
-        return _Band(across[rows], band["lower"].to_numpy(), band["upper"].to_numpy(), fitted, joined=False)
-
-    points = fit.curve.frame.iloc[rows]
-    if len(fit.curve.predictors) != 1 or across.min() == across.max():
-        return at_rows(fit.confidence_band(points, level)), at_rows(fit.prediction_band(points, level))
+    if len(varying) != 1:
+        return _Scene(name, across, False, bars(fit.confidence_band), bars(fit.prediction_band))
+    logarithmic = across.min() > 0 and across.max() > 10 * np.median(across)
     # The data's own places are included, so that a narrow peak between two grid points is not missed.
     spaced = (np.geomspace if logarithmic else np.linspace)(across.min(), across.max(), _GRID_POINTS)
     grid = np.union1d(spaced, across[rows])
-    fitted, lower, upper = fit.confidence_band(grid, level).to_numpy().T
+    points = pd.DataFrame({**frame.iloc[0].to_dict(), name: grid})
+    fitted, lower, upper = fit.confidence_band(points, level).to_numpy().T
     confidence = _Band(grid, lower, upper, fitted, joined=True)
     if fit.curve.scale_column is not None:  # The noise's scale is known only at the rows of the data.
-        return confidence, at_rows(fit.prediction_band(points, level))
-    _, lower, upper = fit.prediction_band(grid, level).to_numpy().T
-    return confidence, _Band(grid, lower, upper, fitted, joined=True)
+        return _Scene(name, across, logarithmic, confidence, bars(fit.prediction_band))
+    _, lower, upper = fit.prediction_band(points, level).to_numpy().T
+    return _Scene(name, across, logarithmic, confidence, confidence._replace(lower=lower, upper=upper))
 
 
 def _draw(axes: Axes, band: _Band, subtract: bool, colour: str) -> None:

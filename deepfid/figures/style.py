@@ -6,6 +6,7 @@ what a small report costs.
 
 import io
 import math
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -34,6 +35,8 @@ PANEL = (3.6, 2.7)
 LARGE_PANEL = (4.8, 3.3)
 _LEFT, _RIGHT, _BOTTOM, _TOP = 0.72, 0.16, 0.6, 0.26
 _LEGEND_ROW = 0.2
+# Two threads that each set and restore matplotlib's settings could leave the other's in place.
+_SETTINGS = threading.RLock()
 
 
 class Canvas(Figure):
@@ -178,7 +181,7 @@ def to_svg(figure: Figure) -> bytes:
 @contextmanager
 def default_look() -> Iterator[None]:
     """Set aside the caller's matplotlib settings, such as a dark style or text set by LaTeX."""
-    with matplotlib.rc_context():
+    with _SETTINGS, matplotlib.rc_context():
         matplotlib.rcdefaults()
         yield
 
@@ -192,6 +195,6 @@ def _rendering() -> Iterator[None]:
         "pdf.fonttype": 42,
         "savefig.bbox": None,
     }
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
+    with _SETTINGS, matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
         yield

@@ -1,10 +1,9 @@
-"""Keep a user's text as text in spreadsheets, Markdown, LaTeX and file names.
+"""Keep a user's text as text in spreadsheets, Markdown and LaTeX. It never becomes part of a file name.
 
 Column, group and parameter names come from files that anyone may have written. Each destination
 gives some characters a meaning, and each function here takes that meaning away.
 """
 
-import hashlib
 import re
 from pathlib import Path
 
@@ -28,8 +27,6 @@ _LATEX = {
     "]": "{]}",
     "*": "{*}",
 }
-_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
-_NAME_BYTES = 80
 
 
 def one_line(text: object) -> str:
@@ -59,16 +56,6 @@ def markdown(text: object) -> str:
 def latex(text: object) -> str:
     """Text for a cell or caption in LaTeX."""
     return "".join(_LATEX.get(character, character) for character in one_line(text))
-
-
-def file_name(text: object) -> str:
-    """One harmless path component. A name that had to change gets a hash, so that names stay distinct."""
-    original = str(text)
-    kept = re.sub(r"[^\w-]+", "_", original).encode()[:_NAME_BYTES].decode(errors="ignore").strip("_-")
-    if kept and kept == original and not _DEVICES.fullmatch(kept):
-        return kept
-    digest = hashlib.sha256(original.encode(errors="backslashreplace")).hexdigest()[:8]
-    return f"{kept or 'name'}-{digest}"
 
 
 def write_csv(frame: pd.DataFrame, path: str | Path) -> None:

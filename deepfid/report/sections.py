@@ -18,7 +18,7 @@ from deepfid.results.fit import Fit
 from deepfid.results.outcome import Outcome
 
 MOST_FITS = 12
-MOST_PAIRS = 6
+MOST_PAIRS = 3
 MOST_CALIBRATIONS = 36
 _MOST_OVERLAID = 6
 
@@ -37,7 +37,8 @@ class Section:
 
 def sections(outcome: Outcome, figures: Mapping[str, Figure]) -> Iterator[Section]:
     """The sections that have something to show, in the page's order."""
-    drawn = dict(islice(outcome.labelled().items(), MOST_FITS))
+    first = islice(outcome.labelled().items(), MOST_FITS)
+    drawn = {label if fit.group is None else f"Group {label}": fit for label, fit in first}
     cut = (
         f" The first {MOST_FITS} of {len(outcome.fits):,} fits are drawn."
         if len(drawn) < len(outcome.fits)
@@ -92,7 +93,7 @@ def _curves(outcome: Outcome) -> Section:
 
 
 def _pairs(fits: Mapping[str, Fit], cut: str) -> Section:
-    most = MOST_PAIRS if len(fits) == 1 else 3 if len(fits) <= _MOST_OVERLAID else 1
+    most = MOST_PAIRS if len(fits) <= _MOST_OVERLAID else 1
     note = (
         "Each point is a draw. Along a narrow ridge the data fix a combination better than either parameter."
     )
@@ -109,7 +110,7 @@ def _pairs(fits: Mapping[str, Fit], cut: str) -> Section:
 
 def _coverage(outcome: Outcome) -> Section:
     cases = [
-        (group or "", f"Coverage of {name} at {truth}", rows)
+        ("" if group is None else f"Group {group}", f"Coverage of {name} at {truth}", rows)
         for group, table in outcome.calibrations.items()
         for (name, truth), rows in table.groupby(["parameter", "truth"], sort=False)
     ]

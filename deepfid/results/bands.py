@@ -50,12 +50,13 @@ def prediction(
     The noise takes its evenly spaced quantiles in random order, and is the same at every point. That is
     harmless to a pointwise band, makes it smooth, and frees each point from which others are asked for.
     """
-    theta = np.tile(theta, (math.ceil(_PREDICTIONS / len(theta)), 1))
-    shares = torch.from_numpy((rng.permutation(len(theta)) + 0.5) / len(theta))
+    copies = math.ceil(_PREDICTIONS / len(theta))
+    shares = torch.from_numpy((rng.permutation(copies * len(theta)) + 0.5) / (copies * len(theta)))
     z = Noise(curve.scatter.distribution(1)).from_normal(torch.special.ndtri(shares)[:, None])
 
     def observe(theta: np.ndarray, rows: pd.DataFrame) -> Tensor:
-        return curve.scatter.around(curve.mean(theta, rows), _scale(curve, theta, rows), z)
+        mean, scale = curve.mean(theta, rows), _scale(curve, theta, rows)
+        return curve.scatter.around(mean, scale, z.reshape(copies, -1, 1)).flatten(0, 1)
 
     return band(observe, theta, points, level)
 

@@ -17,7 +17,7 @@ from deepfid.models.curve import Curve
 from deepfid.results import bands
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups, fit_groups
-from deepfid.results.infer import infer_quietly
+from deepfid.results.infer import check_options, infer_quietly
 from deepfid.results.summary import check_level
 
 if TYPE_CHECKING:
@@ -78,7 +78,9 @@ class CurveFit(Fit):
                     if columns
                     else "Leave out `at`.",
                 )
-            at = {columns[0]: np.atleast_1d(at)}
+            at = {columns[0]: at}
+        if isinstance(at, Mapping) and not any(np.ndim(values) for values in at.values()):
+            at = {name: np.atleast_1d(value) for name, value in at.items()}
         return numeric_columns(at, columns)[0]
 
     def _indexed(self, table: pd.DataFrame, points: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -118,7 +120,9 @@ def fit_curve(
     `start` gives each parameter a number, or a `Parameter` to bound or fix it. The options `noise`,
     `scale`, `df` and `drop_invalid` describe the data (see `Curve`); the others are `infer`'s.
     """
-    described = {name: options.pop(name) for name in inspect.signature(Curve).parameters if name in options}
+    of_curve = list(inspect.signature(Curve).parameters)[3:]
+    check_options(options, [*of_curve, "method", "by"])
+    described = {name: options.pop(name) for name in of_curve if name in options}
 
     def fit_rows(rows: Any, seed: int) -> CurveFit:
         curve = Curve(formula, rows, start, **described)

@@ -22,8 +22,12 @@ def evaluate_quantity(name: str, quantity: Quantity, values: Mapping[str, np.nda
     draws = len(next(iter(values.values())))
     if callable(quantity):
         result = _call(name, quantity, values)
-    else:
+    elif isinstance(quantity, str):
         result = evaluate(parse_expression(quantity), values).numpy()
+    else:
+        raise InputError(
+            f"The quantity {name!r} is {quantity!r}.", 'Give a formula such as "log(2)/k", or a function.'
+        )
     if result.shape != (draws,):
         raise InputError(
             f"The quantity {name!r} has shape {result.shape}, not one value per draw: ({draws},).",
@@ -52,15 +56,20 @@ def check_finite(name: str, values: np.ndarray) -> list[Doubt]:
 
 
 def _call(name: str, function: Callable[..., Any], values: Mapping[str, np.ndarray]) -> np.ndarray:
-    # Copies, so that a function that works in place cannot change the fit.
-    arguments = {key: values[key].copy() for key in _wanted(name, function, values)}
+    wanted = _wanted(name, function, values)
     try:
         with np.errstate(all="ignore"):  # check_finite counts what NumPy would warn of.
-            return np.asarray(function(**arguments)).astype(np.float64, casting="same_kind")
+            try:
+                # Copies, so that a function that works in place cannot change the fit.
+                result = function(**{key: values[key].copy() for key in wanted})
+            except (TypeError, ValueError):
+                rows = zip(*(values[key] for key in wanted), strict=True)
+                result = [function(**dict(zip(wanted, row, strict=True))) for row in rows]
+            return np.asarray(result).astype(np.float64, casting="same_kind")
     except Exception as error:
         raise InputError(
             f"The function for {name!r} failed ({type(error).__name__}: {error}).",
-            "It gets a NumPy array of draws for each parameter it names, and must return real numbers.",
+            "It gets NumPy draws of each parameter that it names, and must return real numbers.",
         ) from error
 
 

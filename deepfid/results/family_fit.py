@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
+from deepfid.base.errors import InputError
 from deepfid.models.families import family
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer
@@ -19,4 +22,8 @@ def fit_family(
     **options: Any,
 ) -> Fit:
     """Fit "normal", "laplace", "lognormal", "weibull" or "gev". `start` can bound or fix parameters."""
+    if isinstance(values, pd.DataFrame):
+        if values.shape[1] != 1:
+            raise InputError(f"The values have {values.shape[1]} columns.", "Give one, such as frame[name].")
+        values = values.iloc[:, 0]
     return infer(family(name, values, start), values, method, draws, seed, **options)

@@ -134,7 +134,8 @@ class Fit:
     def derive(self, /, **quantities: Quantity) -> Self:
         """A fit with further quantities, such as `half_life="log(2)/k"` or `ratio=lambda a, b: a / b`.
 
-        A function gets a NumPy array of draws for each parameter that it names.
+        A function gets a NumPy array of draws for each parameter that it names. If it cannot take
+        arrays, as when it finds a root, it is called once for each draw.
         """
         values = {name: np.full(len(self.samples), p.start) for name, p in self.parameters.items() if p.fixed}
         values |= {name: self.samples[name].to_numpy() for name in self.samples}
@@ -210,7 +211,9 @@ class Fit:
         """The confidence curve of each quantity."""
         from deepfid.figures.curves import confidence_curves
 
-        return confidence_curves({self.method: self.samples}, truth, level)
+        for name in truth or {}:
+            self._defined(name)
+        return confidence_curves({self.method: self.samples}, truth, share("level", level))
 
     def plot_pairs(self) -> "Figure":
         """The draws of each parameter against each other's."""

@@ -32,7 +32,10 @@ class Groups(Mapping[str, Fit]):
     seed: int
 
     def __getitem__(self, group: object) -> Fit:
-        return self.fits[_group_name(group)]
+        name = _group_name(group)
+        if name not in self.fits:
+            raise KeyError(f"There is no fit for {self.by} = {name}. {suggest(name, self.fits)}")
+        return self.fits[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.fits)

@@ -1,9 +1,11 @@
 """From a model and one data set to its fiducial distribution, in one call."""
 
+from collections.abc import Iterable
+from dataclasses import fields
 from typing import Any
 
 from deepfid.base.doubts import announce
-from deepfid.base.errors import InputError
+from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import whole_number
 from deepfid.base.seeds import stream
 from deepfid.models.model import Model
@@ -33,8 +35,20 @@ def infer_quietly(model: Model, x: Any, method: str, draws: int, seed: int, **op
             "Wrap the simulator as deepfid.Model(simulate, noise, parameters); a formula goes to fit_curve.",
         )
     seed = whole_number("seed", seed, 0, 2**63 - 1)
-    settings = Settings.of(draws=draws, **options)
+    check_options(options, ["method"])
+    settings = Settings(draws=draws, **options)
     observed = model.check_data(x)
     plan = make_plan(model, observed[None], method, settings, seed)
     (drawn,) = plan.sample(model, observed[None], stream(seed, "infer"))
     return Fit.from_draws(model, observed, drawn, plan, seed)
+
+
+def check_options(given: Iterable[str], own: Iterable[str]) -> None:
+    """Refuse a keyword that is neither a sampler's setting nor one of the caller's `own`."""
+    known = [*own, "seed", *(field.name for field in fields(Settings))]
+    for name in given:
+        if name not in known:
+            every = "One fit serves every level: call fit.summary(level) or fit.describe(level)."
+            raise InputError(
+                f"There is no option {name!r}.", every if name == "level" else suggest(name, known)
+            )

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from deepfid.base.doubts import Doubt
+from deepfid.base.errors import InputError
 from deepfid.base.limits import share
 from deepfid.base.version import __version__
 from deepfid.results import display, summary
@@ -42,6 +43,8 @@ class Outcome:
         for group, study in studies.items():
             if isinstance(study, pd.DataFrame):
                 table, raised = study, [Doubt.from_dict(entry) for entry in study.attrs.get("warnings", [])]
+            elif not hasattr(study, "calibration"):
+                raise InputError(f"coverage is {study!r}.", "Give what check_coverage() returns.")
             else:
                 table, raised, calibrations[group] = study.table(level), study.warnings, study.calibration()
             tables.append(_with_group(table, group))

@@ -98,11 +98,12 @@ def test_the_bands_drawn_are_the_bands_computed_and_are_named():
     [
         ("log(w) ~ a*x + b*y", {}, {"fitted log(w)", "log(w)"}),
         ("y ~ a + b*x", {"scale": "w"}, {"x", "y"}),
+        ("y ~ a + b*unit*x", {}, {"x", "y"}),
         ("y ~ a", {}, {"row", "y"}),
     ],
 )
 def test_every_kind_of_formula_is_drawn(formula, options, labels):
-    frame = line_frame().assign(w=np.exp(np.random.default_rng(0).normal(size=8)))
+    frame = line_frame().assign(unit=2, w=np.exp(np.random.default_rng(0).normal(size=8)))
     start = {name: 1 for name in "ab" if name in formula}
     fit = deepfid.fit_curve(formula, frame, start, draws=500, **options)
     assert labels <= texts(fit.plot())

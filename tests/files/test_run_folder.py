@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from deepfid import Doubt, StorageError
-from deepfid.files.run_folder import claim_folder, is_finished, read_run, write_fits
+from deepfid.files.run_folder import FILES, claim_folder, is_finished, read_run, write_fits
 from deepfid.report import page
 from tests.fitted import HOSTILE, hostile_groups, line_fit, location_fit, small_disk
 
@@ -43,9 +43,10 @@ def test_a_run_reads_back_exactly(tmp_path):
 
 
 def test_hostile_names_are_guarded_on_disk_and_restored_on_reading(tmp_path):
-    run = read_run(write_fits(tmp_path, hostile_groups()))
+    run = read_run(write_fits(tmp_path / "out", hostile_groups()))
+    assert {path.name for path in tmp_path.rglob("*")} == {"out", *FILES} - {"coverage.csv"}
     for name in ("summary.csv", "samples.csv"):
-        cells = pd.read_csv(tmp_path / name, header=None, dtype=str).stack()
+        cells = pd.read_csv(run.folder / name, header=None, dtype=str).stack()
         assert "'=1+1" in set(cells)
         assert not cells.str.startswith("=").any()
     assert (

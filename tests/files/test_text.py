@@ -1,5 +1,4 @@
 import csv
-import re
 
 import numpy as np
 import pandas as pd
@@ -7,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deepfid.files.text import csv_cell, file_name, from_csv_cell, latex, markdown, write_csv
+from deepfid.files.text import csv_cell, from_csv_cell, latex, markdown, write_csv
 
 
 def test_a_csv_keeps_formulas_as_text_and_numbers_exact(tmp_path):
@@ -37,16 +36,3 @@ def test_the_csv_guard_can_be_undone(text):
 )
 def test_markup_is_escaped(escape, text, escaped):
     assert escape(text) == escaped
-
-
-@given(st.text(), st.text())
-def test_file_names_are_harmless_and_distinct(first, second):
-    assert re.fullmatch(r"\w[\w-]*", file_name(first))
-    assert (file_name(first) == file_name(second)) == (first == second)
-
-
-def test_file_names_stay_plain_when_they_can():
-    assert file_name("données_1") == "données_1"
-    assert file_name("../x").startswith("x-")
-    assert file_name("NUL") != "NUL"
-    assert len(file_name("é" * 500).encode()) < 100

@@ -34,7 +34,7 @@ def test_a_band_computed_in_pieces_is_the_same(monkeypatch):
 
 
 def test_a_prediction_does_not_depend_on_the_other_points_asked_for():
-    assert line_fit().prediction_band([3.5]).equals(line_fit().prediction_band(POINTS).iloc[[1]])
+    assert line_fit().prediction_band({"x": 3.5}).equals(line_fit().prediction_band(POINTS).iloc[[1]])
 
 
 @pytest.mark.parametrize(
@@ -83,6 +83,8 @@ def test_groups_have_independent_draws_and_survive_a_failure(caplog):
     frame = pd.concat([line.assign(g=1.0), line.assign(g=2.0), line[:1].assign(g=3.0)])
     groups = deepfid.fit_curve("y ~ a + b*x", frame, {"a": 1, "b": 1}, draws=1000, by="g")
     assert list(groups) == ["1", "2"]
+    with pytest.raises(KeyError, match="no fit for g = 3"):
+        groups[3]
     assert codes(groups.warnings) == {"group-failed"}
     assert caplog.text.count("Group 3 has no result") == 1
     assert list(groups.summary()["group"]) == ["1"] * 3 + ["2"] * 3

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 
 import deepfid
 from deepfid import Doubt, InputError, Parameter
@@ -101,6 +101,11 @@ def test_derived_quantities_keep_the_correlation_of_the_parameters():
     assert list(line_fit().samples) == ["a", "b", "sigma"]
 
 
+def test_a_function_of_plain_numbers_is_called_for_each_draw():
+    fit = location_fit().derive(root=lambda mu: optimize.brentq(lambda t: t**3 - mu, 0, 10))
+    assert np.allclose(fit.samples["root"], np.cbrt(fit.samples["mu"]))
+
+
 def test_two_fits_with_one_seed_can_be_subtracted():
     first, second = (deepfid.infer(location_model(), VALUES + shift).samples["mu"] for shift in (0, 1))
     exact = stats.norm(1, np.sqrt(2 / len(VALUES)))
@@ -136,6 +141,13 @@ def test_draws_at_which_a_quantity_is_not_finite_are_counted(caplog):
         (lambda fit: fit.p_value("b", float("nan")), "finite"),
         (lambda fit: fit.p_value("sigma", 0), "no data could support it"),
         (lambda fit: fit.monte_carlo_error(90), "0.9 for 90%"),
+        (lambda fit: fit.plot_curves(90), "0.9 for 90%"),
+        (lambda fit: fit.plot_curves(truth={"sigm": 1}), "Did you mean 'sigma'"),
+        (lambda fit: Outcome.of(fit, 0.9, coverage=True), "check_coverage"),
+        (lambda fit: fit.derive(c=3), "a formula such as"),
+        (lambda fit: fit_family("normal", line_frame()), "2 columns"),
+        (lambda fit: deepfid.fit_curve("y ~ a", line_frame(), {"a": 1}, nose="laplace"), "mean 'noise'"),
+        (lambda fit: deepfid.infer(location_model(), VALUES, level=0.95), "every level"),
         (lambda fit: fit.derive(a="2*b"), "already has"),
         (lambda fit: fit.derive(c="sigm^2"), "Did you mean 'sigma'"),
         (lambda fit: fit.derive(c=lambda sigm: sigm), "Did you mean 'sigma'"),
@@ -161,7 +173,7 @@ def test_displays_put_warnings_first():
 
 
 def test_a_family_fit_of_normal_values_is_the_t_interval():
-    fit = fit_family("normal", pd.Series(VALUES))
+    fit = fit_family("normal", pd.DataFrame({"length": VALUES}))
     exact = stats.t(5, VALUES.mean(), stats.sem(VALUES))
     assert mismatch(fit.samples, {"mu": exact.ppf(PROBABILITIES)}) <= 1
 
