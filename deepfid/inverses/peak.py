@@ -15,6 +15,7 @@ from deepfid.models.model import Model
 CLIMBS = 60
 # The peak only centres a search or a proposal, so a small gain in log density is not worth another step.
 SETTLED = 0.05
+_JUMPS = torch.tensor([-8.0, -1.5, 1.5, 8.0], dtype=torch.float64)
 _LENGTHS = torch.tensor([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16], dtype=torch.float64)
 
 
@@ -65,28 +66,39 @@ def _find(model: Model, x: Tensor, start: Tensor, steps: int, relabel: bool) -> 
     space = model.space
     fitted, estimated = fit_typical(model, x, start, steps)
     fitted = nearest_copy(model, fitted) if relabel else fitted
-    theta = _off_bounds(model, x, fitted)
-    height = free_log_density(model, x, space.to_free(theta)[:, None])[:, 0]
-    for score in (2.5, 3.5, 5.0, None):
+    centre, height = _best_start(model, x, space.to_free(_off_bounds(model, x, fitted)), space.to_free(start))
+    for score in (2.5, 3.5, 5.0) if model.traits.diagonal else ():
         rows = (~height.isfinite()).nonzero()[:, 0]
-        if not len(rows):
-            break
-        if score is None:
-            theta[rows] = start[rows]
-        elif model.traits.diagonal:
-            theta[rows] = into_support(model, x[rows], theta[rows], score)
-        height[rows] = free_log_density(model, x[rows], space.to_free(theta[rows])[:, None])[:, 0]
-    centre = space.to_free(theta)
-    root = _root(model, x, centre)
+        if len(rows):
+            centre[rows] = space.to_free(into_support(model, x[rows], space.from_free(centre[rows]), score))
+            height[rows] = free_log_density(model, x[rows], centre[rows, None])[:, 0]
+    root = width_at(model, x, centre)
     rows = height.isfinite().nonzero()[:, 0]
     for _ in range(min(CLIMBS, steps)):
         if not len(rows):
             break
         centre[rows], gain = _climb(model, x[rows], centre[rows], root[rows], height[rows])
         height[rows] += gain
-        root[rows] = _root(model, x[rows], centre[rows])
+        root[rows] = width_at(model, x[rows], centre[rows])
         rows = rows[gain > SETTLED]
     return Peak(centre, root, height, fitted.where(estimated, math.nan))
+
+
+def _best_start(model: Model, x: Tensor, fitted: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    """The best of the fit, the start, and long jumps in each bounded parameter; and the log density there.
+
+    Least squares can be far from the peak where a parameter also sets the size of the noise.
+    """
+    bounded = model.space.lower.isfinite() | model.space.upper.isfinite()
+    jumps = (_JUMPS[:, None, None] * torch.eye(len(bounded), dtype=torch.float64)[bounded]).flatten(0, 1)
+    points = torch.stack([fitted, start], 1)
+    for _ in range(6):
+        points = torch.cat([points, points[:, :1] + jumps], 1)
+        height, best = free_log_density(model, x, points).max(1)
+        points = points[torch.arange(len(x)), best, None]
+        if not best.any():
+            break
+    return points[:, 0], height
 
 
 def _off_bounds(model: Model, x: Tensor, theta: Tensor) -> Tensor:
@@ -99,7 +111,8 @@ def _off_bounds(model: Model, x: Tensor, theta: Tensor) -> Tensor:
     return theta.clamp(space.lower + room, space.upper - room)
 
 
-def _root(model: Model, x: Tensor, centre: Tensor) -> Tensor:
+def width_at(model: Model, x: Tensor, centre: Tensor) -> Tensor:
+    """An upper-triangular root (D, p, p) of the inverse Fisher information, in free coordinates."""
     space = model.space
     slopes = score_slopes(model, x, space.from_free(centre))[0] * space.log_slopes(centre).exp()[..., None]
     # Where the data say next to nothing, the width stays finite.

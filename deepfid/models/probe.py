@@ -43,7 +43,9 @@ def probe(model: "Model") -> Traits:
     nearby = model.run(
         z + nudge * (z.roll(1, 0) - z), model.space.scatter(theta, nudge * _normal(rng, theta))
     )
-    discrete = bool((nearby == x).any(0).logical_and((nearby == x).sum() > 1).any())
+    # An output that never varies is a constant, not a count; unless they are all like that.
+    varies = (x != x[0]).any(0)
+    discrete = bool((nearby == x)[:, varies].sum() > 1 or not varies.any())
     gradients, slopes = (None, None) if discrete else _gradients(model, z, theta, x)
     check_identifiable(model, z, theta, slopes, gradients)
     diagonal = _is_diagonal(model, z[:3], theta[:3], x[:3])
@@ -150,7 +152,8 @@ def _noise_response(model: "Model", z: Tensor, theta: Tensor, x: Tensor) -> tupl
     curves = curves.unflatten(0, (len(points), -1))
     blur = 64 * model.simulator.rounding * curves.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
     rises, falls = (curves.diff(dim=1) > blur).any(1), (curves.diff(dim=1) < -blur).any(1)
-    monotone = not (rises & falls).any()
+    noiseless = (curves == curves[:, :1]).all(1).all(0)
+    monotone = not (rises & falls).any() and not noiseless.any()
     line = curves[:, :1] + (curves[:, -1:] - curves[:, :1]) * (grid - grid[0]) / (grid[-1] - grid[0])
     affine = bool(((curves - line).abs() <= blur).all())
     symmetric = torch.isclose(model.run(z.roll(1, 1), theta), x.roll(1, 1), rtol=1e-13, atol=0).all()

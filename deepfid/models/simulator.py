@@ -5,6 +5,7 @@ by calling it, and refuses one whose output has the wrong shape, mixes draws or 
 """
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -16,7 +17,8 @@ from torch.overrides import TorchFunctionMode
 
 from deepfid.base.errors import DeepfidError, ModelError
 
-# In the order tried. "promoted" is torch with the function's float32 constants cast to float64.
+# In the order tried. "promoted" is torch with the function's float32 constants cast to float64, and with
+# copies of the arguments, which it may overwrite.
 STYLES = ("torch", "promoted", "numpy", "detached", "rows")
 
 
@@ -75,10 +77,11 @@ class Simulator:
         for style in STYLES:
             tracked = theta.clone().requires_grad_(style in ("torch", "promoted"))
             try:
-                with torch.enable_grad():
-                    output = self._run(
-                        style, z.clone().requires_grad_(tracked.requires_grad), tracked.split(1, 1)
-                    )
+                with torch.enable_grad(), warnings.catch_warnings():
+                    # Torch only warns when a number is taken out of a tracked tensor, as by math.exp.
+                    warnings.filterwarnings("error", "Converting a tensor with requires_grad")
+                    noise = z.clone().requires_grad_(tracked.requires_grad)
+                    output = self._run(style, noise, tracked.split(1, 1))
             except Exception as error:
                 failures.append(error if isinstance(error, ModelError) else self._failure(error))
                 failures[-1].__cause__ = None if error is failures[-1] else error
@@ -131,8 +134,10 @@ class Simulator:
                 arrays = {name: _array(column) for name, column in named.items()}
                 return torch.tensor(np.ascontiguousarray(self.function(_array(z), **arrays)))
         if style == "detached":
-            named = {name: column.detach().cpu() for name, column in named.items()}
-            return torch.as_tensor(self.function(z.detach().cpu(), **named))
+            named = {name: column.detach().cpu().clone() for name, column in named.items()}
+            return torch.as_tensor(self.function(z.detach().cpu().clone(), **named))
+        if style == "promoted":
+            z, named = z.clone(), {name: column.clone() for name, column in named.items()}
         with Placement(z.device) if style == "promoted" or z.device.type != "cpu" else nullcontext():
             output = self.function(z, **named)
         if not isinstance(output, Tensor):

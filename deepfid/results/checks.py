@@ -9,7 +9,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.inverses.noise_solver import has_density
 from deepfid.models.model import Model
-from deepfid.results.misfit import noise_misfit, simulated_misfit
+from deepfid.results.misfit import atoms, noise_misfit, simulated_misfit
 from deepfid.results.solutions import other_solution
 from deepfid.samplers.draws import FEWEST_DRAWS, Draws
 
@@ -17,21 +17,26 @@ from deepfid.samplers.draws import FEWEST_DRAWS, Draws
 AT_BOUND = 0.005
 # The 99.5% point's distance from the median, in units of the quartile's: 3.8 for a normal, 64 for a Cauchy.
 HEAVY_TAIL = 18
+# Two clumps are apart when both are this many times as dense as the valley between them.
+VALLEY = 6
 
 
 @torch.no_grad()
 def check_fit(model: Model, observed: Tensor, draws: Draws) -> list[Doubt]:
     theta = torch.from_numpy(draws.values)
+    if any(doubt.code == "rounding" for doubt in draws.doubts):
+        return []  # Every check below would be judging rounding errors.
+    found = [atoms(model, theta)]
     if has_density(model) and not model.summarised:
-        found = [noise_misfit(model, observed, theta), other_solution(model, observed, theta)]
+        found += [noise_misfit(model, observed, theta), other_solution(model, observed, theta)]
     else:
-        found = [simulated_misfit(model, observed, theta)]
+        found += [simulated_misfit(model, observed, theta)]
     doubts = [doubt for doubt in found if doubt is not None]
     if len(theta) < FEWEST_DRAWS:
         message = f"{len(theta)} draws are too few to place the ends of an interval."
         return [*doubts, Doubt("few-draws", message, "Ask for 1,000 or more.")]
     for name, values in zip(model.names, draws.values.T, strict=True):
-        doubts += [*_at_bounds(name, values, model.parameters[name].interval), *_shape(name, values)]
+        doubts += [*_at_bounds(name, values, model.parameters[name].interval), *_shape(name, values), *_clumps(name, values)]
     return doubts
 
 
@@ -58,4 +63,19 @@ def _shape(name: str, values: np.ndarray) -> Iterator[Doubt]:
             f"{name} has a heavy tail: half of its draws lie in ({first:.4g}, {third:.4g}), but its 99% interval "
             f"is ({low:.4g}, {high:.4g}). The data barely limit it, and its mean is unstable.",
             "Quote the median and the interval, not the mean. More data or a known bound would settle it.",
+        )
+
+
+def _clumps(name: str, values: np.ndarray) -> Iterator[Doubt]:
+    edges = np.quantile(values, np.linspace(0, 1, min(len(values) // 60, 40) + 3))
+    widths = np.diff(edges)
+    densest = np.maximum(np.minimum.accumulate(widths), np.minimum.accumulate(widths[::-1])[::-1])
+    valleys = np.flatnonzero((widths > VALLEY * densest) & (densest > 0))
+    if len(valleys):
+        valley = valleys[widths[valleys].argmax()]
+        yield Doubt(
+            "other-solution",
+            f"The draws of {name} fall in separate clumps, below {edges[valley]:.4g} and above "
+            f"{edges[valley + 1]:.4g}. One interval hides that, and their shares may be off.",
+            "Look at the draws, and bound the parameter if only one clump makes sense.",
         )

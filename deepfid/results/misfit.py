@@ -58,6 +58,24 @@ def simulated_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | N
     return Doubt("misfit", message, REMEDY)
 
 
+def atoms(model: Model, theta: Tensor) -> Doubt | None:
+    """The probe judges smoothness near the start, and can miss censoring that sets in only near the data."""
+    if model.traits.gradients is None or not model.noise.continuous:
+        return None
+    theta = theta[: max(min(100, 200_000 // model.noise.size), 2)]
+    scores = torch.from_numpy(stream(0, "atoms").standard_normal((len(theta), model.noise.size)))
+    x, nearby = (model.run(model.noise.from_normal(scores + shift), theta) for shift in (0, 0.1 * scores.roll(1, 0).sign()))
+    stuck = ((x == nearby) & x.isfinite())[:, (x != x[0]).any(0)]
+    if not stuck.sum() > 1 + 0.002 * stuck.numel():
+        return None
+    return Doubt(
+        "not-smooth",
+        f"Near the estimate, {stuck.double().mean():.1%} of simulated values do not move with the noise, as with "
+        "censoring or rounding. The method took the simulator to be smooth, so the intervals may be wrong.",
+        "Start the parameters near this estimate, so that the probe sees it and chooses AFC.",
+    )
+
+
 def _size(scores: Tensor) -> Iterator[str]:
     size = scores.shape[1]
     squares = scores.square().sum(1).median()

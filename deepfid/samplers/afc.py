@@ -17,7 +17,7 @@ from deepfid.base.errors import DeepfidError, ModelError, SamplingError
 from deepfid.base.progress import progress_bar
 from deepfid.inverses.inverse import Inverse
 from deepfid.models.model import Model
-from deepfid.samplers.afc_doubts import encoder_doubts, invalid_doubts
+from deepfid.samplers.afc_doubts import encoder_doubts, invalid_doubts, threshold_doubts
 from deepfid.samplers.draws import FEWEST_DRAWS, Draws
 from deepfid.samplers.settings import Settings
 
@@ -40,11 +40,11 @@ class _Tally:
     accepted: int = 0
     invalid: int = 0
     example: np.ndarray | None = None
-    kept: list[np.ndarray] = field(default_factory=list)
+    kept: list[np.ndarray] = field(default_factory=list)  # theta, then the distance
 
     def add(self, theta: np.ndarray, distance: np.ndarray) -> None:
         finite = np.isfinite(distance)
-        self.kept.append(theta[finite & (distance <= self.eps)])
+        self.kept.append(np.column_stack([theta, distance])[finite & (distance <= self.eps)])
         self.tried, self.accepted = self.tried + len(theta), self.accepted + len(self.kept[-1])
         self.best = min(self.best, float(distance.min()))
         if not finite.all():
@@ -120,7 +120,8 @@ def _propose(
 
 def _outcome(inverse: Inverse, tally: _Tally, settings: Settings) -> Draws:
     model = inverse.model
-    values = np.concatenate(tally.kept)[: settings.draws]
+    kept = np.concatenate(tally.kept)[: settings.draws]
+    values = kept[:, :-1].copy()
     diagnostics = {
         "ess": float(len(values)),
         "eps": tally.eps if math.isfinite(tally.eps) else None,
@@ -133,6 +134,8 @@ def _outcome(inverse: Inverse, tally: _Tally, settings: Settings) -> Draws:
     if len(values) < min(settings.draws, FEWEST_DRAWS):
         return Draws(values[:0], diagnostics, error=_failure(model, tally, settings), distances=distances)
     doubts = invalid_doubts(model, tally.invalid, tally.tried, tally.example)
+    if math.isfinite(tally.eps):
+        doubts += threshold_doubts(model, values, kept[:, -1], tally.eps)
     if len(values) < settings.draws:
         message = f"Only {len(values):,} of {settings.draws:,} draws were kept in {tally.tried:,} proposals."
         doubts.append(Doubt("few-draws", message, _remedy(tally, settings)))

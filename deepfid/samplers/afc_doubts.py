@@ -8,9 +8,10 @@ from deepfid.base.doubts import Doubt
 from deepfid.inverses.inverse import SOLVER_STEPS, Inverse
 from deepfid.inverses.solver import refine
 from deepfid.models.model import Model
-from deepfid.samplers.draws import Draws
+from deepfid.samplers.draws import FEWEST_DRAWS, Draws
 
 TRIALS = 128
+DRIFT = 0.12
 INVALID_SHARE = 0.01
 OUTSIDE_SHARE = 0.05
 
@@ -23,6 +24,24 @@ def invalid_doubts(model: Model, invalid: int, tried: int, example: np.ndarray |
         f"infinity, for example at {model.space.describe(example)}."
     )
     return [Doubt("invalid-proposals", message, "If such values are impossible, state that as a bound.")]
+
+
+def threshold_doubts(model: Model, values: np.ndarray, distances: np.ndarray, eps: float) -> list[Doubt]:
+    """Near the limit eps -> 0, the closest proposals give the same distribution as the others."""
+    closest = np.zeros(len(values), dtype=bool)
+    closest[distances.argsort(kind="stable")[: len(values) // 4]] = True
+    if len(values) < FEWEST_DRAWS:
+        return []
+    ordered = closest[values.argsort(0)]
+    # The two-sample Kolmogorov-Smirnov distance, less its 0.1% point under no difference.
+    gaps = np.abs(ordered.cumsum(0) / closest.sum() - (~ordered).cumsum(0) / (~closest).sum()).max(0)
+    if gaps.max() - 4.5 / np.sqrt(len(values)) < DRIFT:
+        return []
+    message = (
+        f"The draws of {model.names[gaps.argmax()]} still depend on the threshold eps = {eps:.3g}: the closest "
+        "quarter of them differs from the rest, so the intervals may miss."
+    )
+    return [Doubt("wide-threshold", message, "Lower eps or keep, or use method exact where it applies.")]
 
 
 def encoder_doubts(

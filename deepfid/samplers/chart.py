@@ -10,9 +10,9 @@ from torch import Tensor
 from deepfid.inverses.density import chunk_rows, divide
 from deepfid.inverses.linalg import diagonal, dot
 from deepfid.inverses.noise_solver import solve_noise
-from deepfid.inverses.peak import Peak, score_slopes
+from deepfid.inverses.peak import score_slopes
 from deepfid.models.derivatives import linearize_both
-from deepfid.models.model import Model
+from deepfid.samplers.target import Target
 
 STEPS = 40
 PRECISION = 1e-4
@@ -20,8 +20,9 @@ SHORTEST_STEP = 1 / 200
 
 
 class Chart:
-    def __init__(self, model: Model, x: Tensor, peak: Peak) -> None:
-        self.model, self.x, self.peak = model, x, peak
+    def __init__(self, target: Target) -> None:
+        model, x, peak = target.model, target.x, target.peak
+        self.target, self.model, self.x, self.peak = target, model, x, peak
         theta = model.space.from_free(peak.centre)
         slopes, weights = score_slopes(model, x, theta)
         self.axes = (torch.linalg.qr(slopes.mT).Q.mT * weights[:, None]).mT
@@ -34,7 +35,7 @@ class Chart:
             place, slopes = self._place(owners, part)
             places.append(place)
             volumes.append(torch.linalg.slogdet(slopes.nan_to_num(0, 0, 0)).logabsdet)
-        whitening = diagonal(self.peak.root).log().sum(1, keepdim=True)
+        whitening = diagonal(self.peak.root).log().sum(1, keepdim=True) + self.target.log_stretch(free)
         return torch.cat(places).reshape(free.shape).mT, torch.cat(volumes).reshape(len(free), -1) + whitening
 
     def backward(self, places: Tensor, steps: int = STEPS) -> Tensor:

@@ -14,20 +14,21 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, ModelError, SamplingError
 from deepfid.base.progress import progress_bar
-from deepfid.inverses.peak import Peak, find_peak
-from deepfid.models.derivatives import noise_slopes
+from deepfid.inverses.peak import find_peak
 from deepfid.models.model import Model
 from deepfid.samplers.afc_doubts import invalid_doubts
 from deepfid.samplers.diagnostics import end_errors
 from deepfid.samplers.draws import FEWEST_DRAWS, Draws
-from deepfid.samplers.importance import WORTH, Weighted, adapt, draw, tempered_weights
+from deepfid.samplers.importance import Weighted, adapt, draw, tempered_weights
 from deepfid.samplers.mixture import Mixture
-from deepfid.samplers.proposals import Curved, Proposal, Straight, Target
+from deepfid.samplers.proposals import Curved, Proposal, Straight
+from deepfid.samplers.rounding import noise_level, rounding_noise
 from deepfid.samplers.settings import Settings
+from deepfid.samplers.target import Target
 
 GROUP_VALUES = 300_000
 COMPONENTS = 5
-SCOUT_WORK = 20_000
+SCOUT_WORK = 8_000
 # For each stage: the least efficiency at which it draws, and its most proposals for each draw.
 STAGES = ((0.45, 6), (0.15, 20), (0.0, 30))
 # Noise this many times the data's rounding error, or less, is mostly rounding.
@@ -46,14 +47,13 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
 
 def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     peak = find_peak(model, x)
-    least_squares, level = peak.least_squares, _noise_level(model, x, peak)
+    least_squares, level = peak.least_squares, noise_level(model, x, peak)
     if (level < 30).any():
         # Data that fit exactly have no density. Noise of the size of their rounding gives an honest width.
-        blur = 30 * model.simulator.rounding * x.abs().amax(1, keepdim=True) * (level < 30)[:, None]
-        x = x + blur * torch.from_numpy(rng.standard_normal(x.shape))
+        x = x + rounding_noise(model, x, peak, rng) * (level < 30)[:, None]
         peak = find_peak(model, x)
     rows = (peak.height.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
-    found = _in_stages(Target(model, x, peak).only(rows), settings, rng) if len(rows) else {}
+    found = _in_stages(Target.of(model, x[rows], peak.only(rows)), settings, rng) if len(rows) else {}
     outcomes = [Draws.failed(len(model.names), _no_peak(model, x[row])) for row in range(len(x))]
     for place, row in enumerate(rows.tolist()):
         outcomes[row] = outcome = _outcome(model, found[place], settings.draws, rng)
@@ -100,11 +100,11 @@ def _richer(target: Target, proposal: Straight, stage: int, points: int, rng: np
 
 
 def _served(target: Target, proposal: Proposal, drawn: list[Weighted], count: int, rng: np.random.Generator) -> Tensor:
-    good = torch.tensor([own.worth(count) >= WORTH * count and not own.heavy_tailed for own in drawn], dtype=torch.bool)
+    good = torch.tensor([own.serves(count) for own in drawn], dtype=torch.bool)
     # One parameter has no ridge to hide mass in.
     if isinstance(proposal, Straight) and len(target.model.names) > 1 and good.any():
         means = torch.tensor([np.exp(own.log_weights).mean() for own in drawn])[good]
-        scouts = min(max(count // 20, 30), max(SCOUT_WORK // target.model.size, 30), 1000)
+        scouts = min(max(count // 5, 30), max(SCOUT_WORK // target.model.size, 30))
         good[good.clone()] = proposal.only(good).missed(target.only(good), means, scouts, rng) < max(0.001, 3 / count)
     return good
 
@@ -153,18 +153,6 @@ def _invalid(model: Model, weighted: Weighted) -> tuple[int, np.ndarray | None]:
     theta = torch.from_numpy(near[: max(1_000_000 // model.size, 1)])
     failed = ~model.run(model.noise.median.expand(len(theta), -1), theta).isfinite().all(1).numpy()
     return (round(len(near) * failed.mean()), near[failed.argmax()]) if failed.any() else (0, None)
-
-
-def _noise_level(model: Model, x: Tensor, peak: Peak) -> Tensor:
-    """(D,): the size of the noise at the peak, in units of the data's rounding error."""
-    fitted = model.space.from_free(peak.centre)
-    centre, slopes = noise_slopes(model, model.noise.median.expand_as(x), fitted)
-    sizes = (slopes * model.noise.spread).abs()
-    sizes = sizes if sizes.ndim == 2 else sizes.norm(dim=2)
-    # Exact data can also leave the scale wherever it started, so their residuals count too.
-    if model.size > len(model.names):
-        sizes = sizes.minimum((x - centre).abs().amax(1, keepdim=True).where(~peak.height.isfinite()[:, None], math.inf))
-    return (sizes / (model.simulator.rounding * x.abs())).nan_to_num(0, math.inf).median(1).values
 
 
 def _no_peak(model: Model, x: Tensor) -> DeepfidError:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -9,7 +10,8 @@ import torch
 from torch import Tensor
 
 from deepfid.samplers.diagnostics import pareto_k
-from deepfid.samplers.proposals import Batch, Proposal, Target
+from deepfid.samplers.proposals import Batch, Proposal
+from deepfid.samplers.target import Target
 
 P = TypeVar("P", bound=Proposal)
 
@@ -28,7 +30,7 @@ class Weighted:
     log_weights: np.ndarray
     pareto_k: float
 
-    @property
+    @cached_property
     def weights(self) -> np.ndarray:
         return _normalised(self.log_weights)
 
@@ -40,6 +42,11 @@ class Weighted:
     def heavy_tailed(self) -> bool:
         """A high Pareto k matters only if the largest weights also stand out from the rest."""
         return self.pareto_k > HEAVY_TAIL and self.weights.max() > 12 * np.square(self.weights).sum()
+
+    def serves(self, count: int) -> bool:
+        """Whether `count` draws can be had, with no lump of copies that would move the end of an interval."""
+        smooth = self.weights.max() < max(0.002, 6 / count)
+        return smooth and self.worth(count) >= WORTH * count and not self.heavy_tailed
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Systematic resampling, which repeats a point only if its weight is more than one draw's."""

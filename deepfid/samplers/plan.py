@@ -34,6 +34,8 @@ class Plan:
         module, function = self.method, "sample"
         if self.method == "no_afc":
             module, function = "afc", "sample_unrejected"
+        elif self.method == "latent":
+            function = "sample_split"
         elif self.method == "afc" and self.settings.sequential:
             module = "sequential"
         elif self.method == "exact" and model.noise.size > model.size:
@@ -73,7 +75,7 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
 def _obstacle(model: Model, method: str) -> str | None:
     """Why the model has no fiducial density that can be evaluated, or None if it has one."""
     traits, noise = model.traits, model.noise
-    if traits.discrete or not noise.continuous:
+    if traits.discrete or not (noise.continuous or noise.size > traits.size):
         return "The data or the noise are discrete."
     if traits.gradients is None:
         return "The simulator is not smooth in its parameters."
@@ -84,7 +86,7 @@ def _obstacle(model: Model, method: str) -> str | None:
             return "There are more noise values than observations."
         return f"There are more than {limits.LATENT_NOISE:,} noise values." if noise.size > limits.LATENT_NOISE else None
     if traits.diagonal:
-        return None if traits.monotone else "Several noise values give the same observation."
+        return None if traits.monotone else "An observation does not rise or fall steadily with its noise."
     if traits.size > limits.COUPLED_OBSERVATIONS:
         return f"More than {limits.COUPLED_OBSERVATIONS:,} observations share noise values."
     return None if _round_trips(model) else "The noise cannot be recovered from the data."

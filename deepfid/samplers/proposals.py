@@ -1,4 +1,4 @@
-"""The two importance proposals of the exact method. Both work in coordinates whitened at the density's peak.
+"""The two importance proposals of the exact method. Both give the whitened points of a `Target`.
 
 `Straight` is a t mixture. `Curved` adds a second mixture in coordinates that follow the model's own geometry, so
 that a thin bent ridge or a funnel looks like a ball: the map of randomize-then-optimize (Bardsley, Solonen,
@@ -14,40 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.inverses.peak import Peak, free_log_density
-from deepfid.models.model import Model
 from deepfid.samplers.chart import Chart
 from deepfid.samplers.mixture import Mixture
+from deepfid.samplers.target import Target
 
 CURVED_SHARE = 0.7
-SCOUT_STEPS = 14
+SCOUT_STEPS = 16
 # A place is remote when the density there is this many times the proposal's.
-REMOTE = 15
-
-
-@dataclass(frozen=True)
-class Target:
-    """The fiducial densities of D data sets, as functions of whitened points (D, p, S)."""
-
-    model: Model
-    x: Tensor
-    peak: Peak
-
-    def only(self, rows: Tensor) -> "Target":
-        return Target(self.model, self.x[rows], self.peak.only(rows))
-
-    def free(self, points: Tensor) -> Tensor:
-        return torch.baddbmm(self.peak.centre[:, None], points.mT, self.peak.root.mT)
-
-    def theta(self, points: Tensor) -> Tensor:
-        return self.model.space.from_free(self.free(points))
-
-    def whiten(self, free: Tensor) -> Tensor:
-        shifts = free - self.peak.centre[:, None]
-        return torch.linalg.solve_triangular(self.peak.root, shifts.mT, upper=True)
-
-    def log_density(self, points: Tensor) -> Tensor:
-        return free_log_density(self.model, self.x, self.free(points)) - self.peak.height[:, None]
+REMOTE = 8
 
 
 class Batch(NamedTuple):
@@ -89,7 +63,7 @@ class Straight:
 
         Its own weights cannot show that, however even they are. `count` scouts along the curved map can.
         """
-        chart = Chart(target.model, target.x, target.peak)
+        chart = Chart(target)
         scouts = Mixture.standard(*target.peak.centre.shape).scaled(1 + 1.5 / target.peak.centre.shape[1] ** 0.5)
         aims = scouts.sample(count, rng)
         free = chart.backward(aims, SCOUT_STEPS)
@@ -105,7 +79,7 @@ class Curved:
     curved: Mixture
 
     def draw(self, target: Target, count: int, rng: np.random.Generator) -> Batch:
-        chart, share = Chart(target.model, target.x, target.peak), round(CURVED_SHARE * count) / count
+        chart, share = Chart(target), round(CURVED_SHARE * count) / count
         plain = self.straight.sample(count - round(share * count), rng)
         plain_free = target.free(plain)
         aims = torch.cat([chart.forward(plain_free)[0], self.curved.sample(round(share * count), rng)], 2)

@@ -1,0 +1,33 @@
+"""Data that a model fits to the last digit, where the noise cannot be told from rounding."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.inverses.peak import Peak
+from deepfid.models.derivatives import linearize, noise_slopes
+from deepfid.models.model import Model
+
+
+def noise_level(model: Model, x: Tensor, peak: Peak) -> Tensor:
+    """(D,): the size of the noise at the peak, in units of the data's rounding error."""
+    fitted = model.space.from_free(peak.centre)
+    centre, slopes = noise_slopes(model, model.noise.median.expand_as(x), fitted)
+    sizes = (slopes * model.noise.spread).abs()
+    sizes = sizes if sizes.ndim == 2 else sizes.norm(dim=2)
+    # Exact data can also leave the scale wherever it started, so their residuals count too.
+    if model.size > len(model.names):
+        sizes = sizes.minimum((x - centre).abs().amax(1, keepdim=True).where(~peak.height.isfinite()[:, None], math.inf))
+    return (sizes / (model.simulator.rounding * x.abs())).nan_to_num(0, math.inf).median(1).values
+
+
+def rounding_noise(model: Model, x: Tensor, peak: Peak, rng: np.random.Generator) -> Tensor:
+    """Rounding-sized noise that leaves the fitted curve where it is."""
+    theta = model.space.from_free(peak.centre)
+    slopes = linearize(model, model.noise.median.expand_as(x), theta)[1].nan_to_num(0, 0, 0)
+    slopes = (slopes / slopes.norm(dim=2, keepdim=True)).nan_to_num(0).mT
+    blur = torch.from_numpy(rng.standard_normal((*x.shape, 1)))
+    blur = (blur - slopes @ (torch.linalg.pinv(slopes) @ blur))[..., 0]
+    return 100 * model.simulator.rounding * x.abs().amax(1, keepdim=True) * blur

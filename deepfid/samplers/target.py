@@ -1,0 +1,79 @@
+"""The fiducial densities of D data sets in coordinates where they are nearly standard normal.
+
+Points (D, p, S) are whitened at the peak. Where a noise scale is unknown, the other parameters spread in
+proportion to it, and the density is a funnel; the coordinates stretch with that scale to undo this.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deepfid.inverses.linalg import diagonal
+from deepfid.inverses.peak import Peak, free_log_density, width_at
+from deepfid.models.derivatives import linearize
+from deepfid.models.model import Model
+
+
+@dataclass(frozen=True)
+class Target:
+    model: Model
+    x: Tensor
+    peak: Peak
+    stretched: Tensor  # (D, p): 1 for the parameters that spread with the scales, else 0
+    funnel: Tensor  # (D, p): how fast their log spread grows with each scale's free coordinate
+    mirrored: Tensor  # (D, p): the peak's sign for parameters whose sign makes no difference, else 0
+
+    @classmethod
+    def of(cls, model: Model, x: Tensor, peak: Peak) -> "Target":
+        slopes = linearize(model, model.noise.median.expand_as(x), model.space.from_free(peak.centre))[1]
+        scales = (slopes == 0).all(2) & model.space.lower.isfinite()
+        stretched, funnel = (~scales).double(), torch.zeros_like(peak.centre)
+        for column in (scales.any(0) & ~scales.all()).nonzero()[:, 0].tolist():
+            moved = peak.centre.clone()
+            moved[:, column] += 0.1
+            growth = (diagonal(width_at(model, x, moved)) / diagonal(peak.root)).log()
+            funnel[:, column] = (growth * stretched).sum(1) / stretched.sum(1) / 0.1
+        return cls(model, x, peak, stretched, funnel.nan_to_num(0, 0, 0).clamp(0, 1) * scales, _mirrored(model, x, peak))
+
+    def only(self, rows: Tensor) -> "Target":
+        shape = (self.stretched[rows], self.funnel[rows], self.mirrored[rows])
+        return Target(self.model, self.x[rows], self.peak.only(rows), *shape)
+
+    def free(self, points: Tensor) -> Tensor:
+        """(D, S, p)"""
+        return self.peak.centre[:, None] + self._stretch(points.mT @ self.peak.root.mT, 1)
+
+    def theta(self, points: Tensor) -> Tensor:
+        return self.model.space.from_free(self.free(points))
+
+    def whiten(self, free: Tensor) -> Tensor:
+        shifts = self._stretch(free - self.peak.centre[:, None], -1)
+        return torch.linalg.solve_triangular(self.peak.root, shifts.mT, upper=True)
+
+    def log_stretch(self, free: Tensor) -> Tensor:
+        """(D, S): the log determinant of the stretching."""
+        growth = (free - self.peak.centre[:, None]) @ self.funnel[..., None]
+        return growth[..., 0] * self.stretched.sum(1, keepdim=True)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        free = self.free(points)
+        found = free_log_density(self.model, self.x, free) + self.log_stretch(free) - self.peak.height[:, None]
+        if not self.mirrored.any():
+            return found
+        return found.where((free * self.mirrored[:, None] >= 0).all(2), -torch.inf)
+
+    def _stretch(self, shifts: Tensor, power: int) -> Tensor:
+        if not self.funnel.any():
+            return shifts
+        return shifts * (1 + (shifts @ (power * self.funnel[..., None])).expm1() * self.stretched[:, None])
+
+
+def _mirrored(model: Model, x: Tensor, peak: Peak) -> Tensor:
+    """A scale with no bound has a mirror image below zero. The draws keep to the side that they start on."""
+    flips = 1 - 2 * torch.eye(peak.centre.shape[1], dtype=torch.float64)
+    # Off the peak, which may itself lie at zero.
+    point = peak.centre + 0.3 * peak.root.sum(2)
+    heights = free_log_density(model, x, torch.cat([point[:, None], point[:, None] * flips], 1))
+    unbounded = model.space.lower.isinf() & model.space.upper.isinf()
+    return (((heights[:, 1:] - heights[:, :1]).abs() < 1e-9) & unbounded) * peak.centre.sign()
