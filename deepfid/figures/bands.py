@@ -5,6 +5,7 @@ over, so each row stands at its fitted value and its two intervals are bars.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from deepfid.results.digits import percent
 
 _GRID_POINTS = 80
 _MOST_BARS = 150
+# More would not move a band by a pixel.
+_MOST_DRAWS = 20_000
 
 
 class _Band(NamedTuple):
@@ -80,6 +83,8 @@ def _plot(fit: CurveFit, level: float, scene: _Scene, subtract: bool) -> Figure:
 
 
 def _scene(fit: CurveFit, level: float) -> _Scene:
+    if len(fit.samples) > _MOST_DRAWS:
+        fit = replace(fit, samples=fit.samples.iloc[:: len(fit.samples) // _MOST_DRAWS])
     frame = fit.curve.frame
     # A predictor that is the same in every row, such as one subject's dose, needs no axis.
     varying = [name for name in fit.curve.predictors if frame[name].min() < frame[name].max()]

@@ -34,12 +34,12 @@ def band(
 ) -> pd.DataFrame:
     """Median and interval, at each row of `points`, of `values_at(theta, points)`: (draws, rows)."""
     low, high = tails(level)
-    step = max(1, _VALUES // len(theta))
-    parts = [np.empty((0, 3))]
+    step = max(1, _VALUES // max(len(theta), _PREDICTIONS))
+    table = np.empty((len(points), 3))
     for first in range(0, len(points), step):
         values = values_at(theta, points.iloc[first : first + step]).numpy()
-        parts.append(quantiles(values, [0.5, low, high]).T)
-    return pd.DataFrame(np.concatenate(parts), points.index, ["median", "lower", "upper"])
+        table[first : first + step] = quantiles(values, [0.5, low, high]).T
+    return pd.DataFrame(table, points.index, ["median", "lower", "upper"])
 
 
 def prediction(

@@ -1,6 +1,7 @@
 """Print a number with the digits that its uncertainty supports, at any scale."""
 
 import math
+from collections.abc import Sequence
 
 
 def number(value: float, uncertainty: float | None = None) -> str:
@@ -36,6 +37,13 @@ def interval(lower: float, median: float, upper: float) -> tuple[str, str, str]:
     uncertainty = interval_uncertainty(lower, median, upper)
     low, middle, high = (number(x, max(uncertainty, abs(x - median) / 20)) for x in (lower, median, upper))
     return low, middle, high
+
+
+def errors(values: Sequence[float]) -> str:
+    """Standard errors to two digits, all in one notation."""
+    plain = all(value == 0 or 1e-4 <= value < 1e5 for value in values if math.isfinite(value))
+    texts = [number(float(f"{value:.2g}")) if plain else f"{value:.1e}" for value in values]
+    return ", ".join("unknown" if text in ("inf", "nan") else text for text in texts)
 
 
 def percent(level: float) -> str:

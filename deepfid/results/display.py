@@ -1,6 +1,5 @@
 """A fit as people read it: one table of formatted cells for the terminal, the notebook and the report."""
 
-import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from html import escape
@@ -24,8 +23,7 @@ def estimates(summary: pd.DataFrame, errors: pd.DataFrame, least_squares: Mappin
         uncertainty = digits.interval_uncertainty(row.lower, row.median, row.upper)
         point = least_squares.get(row.parameter)
         shown = ["" if point is None else digits.number(point, uncertainty)] if extra else []
-        ends = ", ".join(digits.number(end) if math.isfinite(end) else "unknown" for end in error[-2:])
-        cells.append([row.parameter, median, lower, upper, *shown, ends])
+        cells.append([row.parameter, median, lower, upper, *shown, digits.errors(error[-2:])])
     return cells
 
 

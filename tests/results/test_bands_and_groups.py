@@ -29,7 +29,7 @@ def test_each_band_is_its_own_t_interval_and_not_the_other():
 
 def test_a_band_computed_in_pieces_is_the_same(monkeypatch):
     whole = line_fit().confidence_band()
-    monkeypatch.setattr(bands, "_VALUES", 3 * len(line_fit().samples))
+    monkeypatch.setattr(bands, "_VALUES", 3 * bands._PREDICTIONS)
     pd.testing.assert_frame_equal(line_fit().confidence_band(), whole)
 
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deepfid.results.digits import interval, number, percent
+from deepfid.results.digits import errors, interval, number, percent
 
 
 @pytest.mark.parametrize(
@@ -35,6 +35,18 @@ def test_printed_ends_are_ordered_and_close_at_any_scale(centre, below, above, p
     assert lower < median < upper
     assert abs(lower - ends[0]) <= 0.03 * (ends[1] - ends[0])
     assert abs(upper - ends[2]) <= 0.03 * (ends[2] - ends[1])
+
+
+@pytest.mark.parametrize(
+    ("values", "text"),
+    [
+        ([8.4e-5, 2.1e-4], "8.4e-05, 2.1e-04"),
+        ([0.000999, 12.3], "0.0010, 12"),
+        ([0.5, float("nan")], "0.50, unknown"),
+    ],
+)
+def test_errors_share_a_notation(values, text):
+    assert errors(values) == text
 
 
 def test_percent_has_no_rounding_noise():
