@@ -13,7 +13,7 @@ from deepfid.base.errors import ModelError
 from deepfid.inverses.noise_solver import rank_scores
 from deepfid.models.model import Model
 
-ROUNDS = 30
+ROUNDS = 24
 SIMULATIONS = 400
 WIDENING = 2.0
 # On the log or logit scale of a bounded parameter, wider than this is all one.
@@ -37,12 +37,16 @@ def match_simulations(model: Model, x: Tensor, rng: np.random.Generator) -> tupl
             root = root / 3
             continue
         move, scatter = _regress(shifts[valid], features[valid], wanted)
+        travelling = bool(move.norm() > 2 + size**0.5 / 2)
         # While the guess still travels, the search keeps its width along the way.
-        change = torch.linalg.cholesky(scatter + torch.outer(move, move) * (move.norm() > 2 + size**0.5 / 2) / 2)
+        change = torch.linalg.cholesky(scatter + torch.outer(move, move) * travelling / 2)
         centre, before, root = centre + root @ move, root.norm(dim=1), root @ change
-        cap = torch.where(bounded, WIDEST_BOUNDED, 1e3 * (centre.abs() + space.typical))
-        root = root * (cap / root.norm(dim=1)).clamp(max=1)[:, None]
-        steady = ((root.norm(dim=1) / before).log().abs() < 0.3).all() and move.norm() < 1 + size**0.5
+        excess = (root.norm(dim=1) / WIDEST_BOUNDED).where(bounded, _effects(model, centre, root, rng) * (not travelling))
+        root = root / excess.clamp_min(1)[:, None]
+        # A log scale has endless room near its bound, into which a weakly determined parameter would drift.
+        pull = (space.log_slopes(centre + 0.5) - space.log_slopes(centre - 0.5)).nan_to_num(0)
+        centre = centre + 0.3 * root @ (root.T @ pull)
+        steady = ((root.norm(dim=1) / before).log().abs() < 0.4).all() and not travelling
         settled, simulated = settled + 1 if steady else 0, True
         if settled == 2:
             break
@@ -52,6 +56,17 @@ def match_simulations(model: Model, x: Tensor, rng: np.random.Generator) -> tupl
             "Start where it is finite, and bound the parameters to where it is.",
         )
     return centre, root.norm(dim=1)
+
+
+def _effects(model: Model, centre: Tensor, root: Tensor, rng: np.random.Generator) -> Tensor:
+    """How far one width of each parameter moves the data, in units of how far fresh noise moves them.
+
+    The features may miss what pins a parameter down, but a width far beyond 1 on this scale is not credible.
+    """
+    points = model.space.from_free(torch.cat([centre[None], centre + root.norm(dim=1).diag()]))
+    x = model(model.noise.sample(rng, 8, 1), points)
+    noise = (x[1:, 0] - x[:-1, 0]).norm(dim=1).nanmedian()
+    return ((x[:, 1:] - x[:, :1]).norm(dim=2).nanmedian(0).values / noise).nan_to_num(0, 0)
 
 
 def _regress(shifts: Tensor, features: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:

@@ -33,7 +33,7 @@ def as_observations(x: Any) -> Tensor:
     bad = np.flatnonzero(~np.isfinite(values))
     if len(bad):
         raise InputError(
-            f"The data hold {values[bad[0]]} at index {bad[0]} ({len(bad)} values are not finite).",
+            f"The data hold {values[bad[0]]} at index {bad[0]} ({len(bad)} in all are not finite).",
             "Remove those observations, and their design points.",
         )
     return torch.from_numpy(values)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
+from deepfid.base.seeds import stream
 from deepfid.inverses.noise_solver import has_density
 from deepfid.models.model import Model
 from deepfid.results.misfit import atoms, noise_misfit, simulated_misfit
@@ -36,20 +37,33 @@ def check_fit(model: Model, observed: Tensor, draws: Draws) -> list[Doubt]:
         message = f"{len(theta)} draws are too few to place the ends of an interval."
         return [*doubts, Doubt("few-draws", message, "Ask for 1,000 or more.")]
     for name, values in zip(model.names, draws.values.T, strict=True):
-        doubts += [*_at_bounds(name, values, model.parameters[name].interval), *_shape(name, values), *_clumps(name, values)]
+        doubts += [*_at_bounds(model, name, theta), *_shape(name, values), *_clumps(name, values)]
     return doubts
 
 
-def _at_bounds(name: str, values: np.ndarray, bounds: tuple[float, float]) -> Iterator[Doubt]:
+def _at_bounds(model: Model, name: str, theta: Tensor) -> Iterator[Doubt]:
+    column = model.names.index(name)
+    values = theta[:, column].numpy()
     first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
-    for side, bound in zip(("lower", "upper"), bounds, strict=True):
+    for side, bound in zip(("lower", "upper"), model.parameters[name].interval, strict=True):
         near = np.abs(values - bound) <= 0.1 * min(third - first, abs(median - bound))
-        if near.sum() > AT_BOUND * len(values) + 2:
+        close = abs(median - bound) < 0.01 * float(model.space.typical[column])
+        if near.sum() > AT_BOUND * len(values) + 2 or (close and _as_good_as(model, theta, column, bound)):
             yield Doubt(
                 "at-bound",
                 f"The draws of {name} reach its {side} bound {bound:g}, so the bound, not the data, sets that end.",
                 "Read the interval as one-sided. If the bound is not a fact about the parameter, widen it.",
             )
+
+
+def _as_good_as(model: Model, theta: Tensor, column: int, bound: float) -> bool:
+    """Whether the draws act just as the bound would. An inverse that runs into a bound stops a hair short."""
+    theta, halfway = theta[:8], theta[:8].clone()
+    halfway[:, column] = (theta[:, column] + bound) / 2
+    z = model.noise.sample(stream(0, "bound"), len(theta))
+    x = model.run(z, theta)
+    effect, noise = model.run(z, halfway) - x, model.run(z.roll(1, 0), theta) - x
+    return bool((effect.norm(dim=1) / noise.norm(dim=1)).median() < 0.02 / model.size**0.5)
 
 
 def _shape(name: str, values: np.ndarray) -> Iterator[Doubt]:

@@ -70,7 +70,7 @@ def test_a_simulator_that_is_never_finite_is_named():
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 def test_a_bad_value_is_located(bad):
-    with pytest.raises(InputError, match="4"):
+    with pytest.raises(InputError, match="at index 3"):
         deepfid.infer(decay_model(), np.where(np.arange(10) == 3, bad, DECAY))
 
 
