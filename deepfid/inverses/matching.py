@@ -45,7 +45,7 @@ def match_simulations(model: Model, x: Tensor, rng: np.random.Generator) -> tupl
         root = root / excess.clamp_min(1)[:, None]
         # A log scale has endless room near its bound, into which a weakly determined parameter would drift.
         pull = (space.log_slopes(centre + 0.5) - space.log_slopes(centre - 0.5)).nan_to_num(0)
-        centre = centre + 0.3 * root @ (root.T @ pull)
+        centre = centre + 0.7 * root @ (root.T @ pull)
         steady = ((root.norm(dim=1) / before).log().abs() < 0.4).all() and not travelling
         settled, simulated = settled + 1 if steady else 0, True
         if settled == 2:

@@ -197,6 +197,8 @@ def _in_double(value: Any) -> Any:
         return [_in_double(item) for item in value]
     if not isinstance(value, td.Distribution | td.Transform):
         return value
+    if type(value) is td.Gumbel:  # Torch cuts off its tails by the precision that it was made in.
+        return td.Gumbel(_in_double(value.loc), _in_double(value.scale), validate_args=False)
     twin = copy.copy(value)
     state = dict(vars(value))
     # A transform and its inverse refer to each other. The inverse is made again on demand.

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+# One test process for each core, so each keeps to one thread.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+.PHONY: run install test test-slow lint tables paper bench
+
+run: .venv/installed
+	$(BIN)/python run.py model=bod afc.eps=0.01
+
+install: .venv/installed
+
+test: .venv/installed-dev
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+tables: .venv/installed
+	$(BIN)/python -m experiments.paper tables
+
+paper: .venv/installed-hmc
+	$(BIN)/python -m experiments.paper all
+
+bench: .venv/installed-bench
+	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.bench
+
+# PyTorch goes in first, so that no other package chooses its version.
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(PIP) torch
+	$(PIP) --editable .
+	touch $@
+
+.venv/installed-%: .venv/installed
+	$(PIP) --editable ".[$*]"
+	touch $@
