@@ -112,7 +112,7 @@ def family(name: str, values: Any, start: starts.Start | None = None) -> Family:
     x = frame[column].to_numpy()
     if recipe.positive_data and x.min() <= 0:
         raise InputError(
-            f"In {row_name(frame, int(x.argmin()))}, the value is {x.min():g}, but {name} values are above 0.",
+            f"In {row_name(frame, int(x.argmin()))}, the value is {x.min():g}; {name} values are above 0.",
             "Correct it, or choose another family.",
         )
     parameters, given = starts.as_parameters(recipe.start(x)), starts.as_parameters(start or {})

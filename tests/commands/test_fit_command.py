@@ -114,6 +114,19 @@ def test_the_seed_and_nothing_else_sets_the_draws(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["data.csv"]
 
 
+def test_the_readers_options_reach_it(tmp_path):
+    (tmp_path / "raw.txt").write_bytes("опыт:7\n1:1.250\n2:2.500\n3:1.125\n".encode("cp1251"))
+    options = "--encoding cp1251 --delimiter : --decimal , --skip 1 --names t y --column y --family normal"
+    clean = fit(tmp_path, "y\n1250\n2500\n1125\n", "--family", "normal", out=None)
+    assert "sigma" in clean.out
+    assert fit(tmp_path, None, *options.split(), file="raw.txt", out=None).out == clean.out
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        VALUES.to_excel(book, sheet_name="old")
+        pd.DataFrame({"y": [1250, 2500, 1125]}).to_excel(book, sheet_name="new")
+    chosen = fit(tmp_path, None, "--family", "normal", "--sheet", "new", file="book.xlsx", out=None)
+    assert chosen.out == clean.out
+
+
 def test_help_needs_no_heavy_library():
     words = [sys.executable, "-X", "importtime", "-m", "deepfid", "fit", "--help"]
     ended = subprocess.run(words, capture_output=True, text=True, check=True)
@@ -122,6 +135,7 @@ def test_help_needs_no_heavy_library():
     assert "pandas" not in ended.stderr
 
 
+@pytest.mark.slow
 def test_accents_survive_an_ascii_locale(tmp_path):
     (tmp_path / "data.csv").write_text("durée\n1.5\n2.5\n2.1\n", encoding="utf-8")
     words = [sys.executable, "-m", "deepfid", "fit", "data.csv", "--formula", "durée ~ é", "--start", "é=2"]

@@ -72,12 +72,28 @@ def test_a_bad_argument_is_refused_before_any_work(tmp_path, words, message):
 def test_a_bound_that_sets_an_end_is_a_warning(tmp_path):
     ended = fit(tmp_path, DECAY, *formula("y ~ a*exp(-k*t)", "a=5", "k=1"), "--bounds", "k=0.5:2")
     assert ended.summary.loc["k", "lower"] > 0.5
-    assert any("bound" in code for code in ended.codes)
+    assert "at-bound" in ended.codes
 
 
 def test_a_curve_that_overflows_at_the_start_names_the_line(tmp_path):
     ended = fit(tmp_path, DECAY.assign(t=TIMES * 111), *formula("y ~ exp(k*t)", "k=1"))
     assert_refused(ended, 3, "In line 9, the curve is not finite at the start")
+
+
+def test_proposals_outside_the_curves_domain_are_counted(tmp_path):
+    flat = DECAY.assign(y=0.01 * TIMES + 0.3 * (-1) ** TIMES)
+    ended = fit(tmp_path, flat, *formula("y ~ sqrt(a)*t", "a=1e-6"), out=None)
+    assert "[invalid-proposals]" in ended.err
+    assert "at a = -" in ended.err
+
+
+def test_an_unreachable_threshold_names_one_that_would_work(tmp_path):
+    ended = fit(tmp_path, DECAY, *DECAY_MODEL, "--scale", "0.1", "--method", "afc", "--eps", "1e-12")
+    assert_refused(ended, 4, "A threshold that would work")
+
+
+def test_a_missing_gpu_is_refused(tmp_path):
+    assert_refused(fit(tmp_path, DECAY, *DECAY_MODEL, "--device", "cuda:99"), 2, "CUDA")
 
 
 def test_too_few_rows_name_the_parameters(tmp_path):
@@ -93,6 +109,7 @@ def test_data_that_the_model_cannot_produce_are_a_warning(tmp_path):
     assert "misfit" in fit(tmp_path, rising, *DECAY_MODEL, "--scale", "0.1", "--bounds", "k=0:").codes
 
 
+@pytest.mark.slow
 def test_units_only_rescale_the_intervals(tmp_path):
     decay = "y ~ a*exp(-t/tau)"
     plain = fit(tmp_path, DECAY, *formula(decay, "a=5", "tau=3"), out="plain", draws=4000).summary[ENDS]
@@ -140,6 +157,7 @@ def test_the_data_are_never_overwritten(tmp_path):
     assert fit(tmp_path, DECAY, *DECAY_MODEL, out="data.csv").code == 5
 
 
+@pytest.mark.slow
 def test_hostile_names_stay_text(tmp_path):
     groups = ["<script>", "=1+1", "a_b%", "$x$", "../x"]
     data = pd.concat(DECAY.assign(g=group) for group in groups).set_axis(["$\\t", "<b>\x1b", "=g"], axis=1)
