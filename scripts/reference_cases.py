@@ -1,4 +1,4 @@
-"""The public regression problems kept beside the checkout, for the reference tests and the benchmarks."""
+"""The public regression problems kept beside the checkout, and their rule for a match."""
 
 import json
 import re
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+PROBABILITIES = np.array([0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975])
 _HEADER_LINES = 60
 
 
@@ -21,6 +22,18 @@ class Nist(NamedTuple):
 
 def references() -> dict[str, Any]:
     return json.loads((DATA / "references.json").read_text())
+
+
+def mismatch(samples: Any, quantiles: dict[str, Any], probabilities: Any = PROBABILITIES) -> float:
+    """The worst miss of {name: quantiles}, in units of the tolerance: at most 1 means a match.
+
+    The tolerance is 0.01 for the reference's own error plus 3.8 standard errors of 4,000 draws.
+    """
+    p = np.asarray(probabilities)
+    shares = [
+        (np.asarray(samples[name])[:, None] < np.asarray(ends)).mean(0) for name, ends in quantiles.items()
+    ]
+    return float((np.abs(np.array(shares) - p) / (0.01 + 0.06 * np.sqrt(p * (1 - p)))).max())
 
 
 def frame_of(case: dict[str, Any]) -> pd.DataFrame:

@@ -2,19 +2,9 @@
 
 import numpy as np
 
-PROBABILITIES = np.array([0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975])
+from scripts.reference_cases import PROBABILITIES, mismatch
 
-
-def mismatch(samples, quantiles, probabilities=PROBABILITIES):
-    """The worst miss of {name: quantiles}, in units of the tolerance: at most 1 means a match.
-
-    The tolerance is 0.01 for the reference's own error plus 3.8 standard errors of 4,000 draws.
-    """
-    p = np.asarray(probabilities)
-    shares = [
-        (np.asarray(samples[name])[:, None] < np.asarray(ends)).mean(0) for name, ends in quantiles.items()
-    ]
-    return float((np.abs(np.array(shares) - p) / (0.01 + 0.06 * np.sqrt(p * (1 - p)))).max())
+__all__ = ["PROBABILITIES", "codes", "grid_quantiles", "mismatch"]
 
 
 def codes(doubts):

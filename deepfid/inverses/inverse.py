@@ -35,7 +35,9 @@ class Inverse:
         self.fae = fae.bind(model) if fae is not None and kind == "fae" else None
         self.starts = pilot(model, x.cpu(), rng).theta.to(x.device) if kind == "solver" else None
 
-    def __call__(self, owners: Tensor, z: Tensor, goal: Tensor | float | None = None) -> tuple[Tensor, Tensor]:
+    def __call__(
+        self, owners: Tensor, z: Tensor, goal: Tensor | float | None = None
+    ) -> tuple[Tensor, Tensor]:
         """With a `goal`, proposals that cannot come that close are left unfinished."""
         x = self.x.index_select(0, owners)
         theta, distance = refine(self.model, x, z, self.guess(owners, x, z), self.steps, goal)

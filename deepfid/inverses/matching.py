@@ -31,7 +31,9 @@ def match_simulations(model: Model, x: Tensor, rng: np.random.Generator) -> tupl
     for _ in range(ROUNDS):
         shifts = WIDENING * torch.from_numpy(rng.standard_normal((count, size)))
         parts = space.from_free(centre + shifts @ root.T).split(max(1_000_000 // model.noise.size, 1))
-        features = torch.cat([_features(model, model.run(model.draw_noise(rng, len(part)), part)) for part in parts])
+        features = torch.cat(
+            [_features(model, model.run(model.draw_noise(rng, len(part)), part)) for part in parts]
+        )
         valid = features.isfinite().all(1)
         if valid.sum() < count // 3:
             root = root / 3
@@ -41,7 +43,9 @@ def match_simulations(model: Model, x: Tensor, rng: np.random.Generator) -> tupl
         # While the guess still travels, the search keeps its width along the way.
         change = torch.linalg.cholesky(scatter + torch.outer(move, move) * travelling / 2)
         centre, before, root = centre + root @ move, root.norm(dim=1), root @ change
-        excess = (root.norm(dim=1) / WIDEST_BOUNDED).where(bounded, _effects(model, centre, root, rng) * (not travelling))
+        excess = (root.norm(dim=1) / WIDEST_BOUNDED).where(
+            bounded, _effects(model, centre, root, rng) * (not travelling)
+        )
         root = root / excess.clamp_min(1)[:, None]
         # A log scale has endless room near its bound, into which a weakly determined parameter would drift.
         pull = (space.log_slopes(centre + 0.5) - space.log_slopes(centre - 0.5)).nan_to_num(0)

@@ -116,7 +116,9 @@ def width_at(model: Model, x: Tensor, centre: Tensor) -> Tensor:
     space = model.space
     slopes = score_slopes(model, x, space.from_free(centre))[0] * space.log_slopes(centre).exp()[..., None]
     # Where the data say next to nothing, the width stays finite.
-    vague = torch.where(space.lower.isfinite() | space.upper.isfinite(), 0.7, 1e-3 / (centre.abs() + space.typical))
+    vague = torch.where(
+        space.lower.isfinite() | space.upper.isfinite(), 0.7, 1e-3 / (centre.abs() + space.typical)
+    )
     upper = triangle(torch.cat([slopes, vague.diag_embed()], 2))
     upper = upper * diagonal(upper).sign()[..., None]
     return torch.linalg.solve_triangular(upper, torch.eye(centre.shape[1], dtype=centre.dtype), upper=True)
@@ -129,7 +131,11 @@ def _climb(model: Model, x: Tensor, centre: Tensor, root: Tensor, height: Tensor
     heights = free_log_density(model, x, around)
     ahead, behind = (heights - height[:, None]).chunk(2, 1)
     # Beside an edge of the support, the only way on is away from it.
-    slope = torch.where(behind.isinf(), ahead.clamp_min(0), torch.where(ahead.isinf(), -behind.clamp_min(0), (ahead - behind) / 2))
+    slope = torch.where(
+        behind.isinf(),
+        ahead.clamp_min(0),
+        torch.where(ahead.isinf(), -behind.clamp_min(0), (ahead - behind) / 2),
+    )
     slope = slope.nan_to_num(0, 0, 0) / width
     slope = slope * (30 / slope.norm(dim=1, keepdim=True)).clamp(max=1)
     line = centre[:, None] + _LENGTHS[:, None] * (root @ slope[..., None]).mT

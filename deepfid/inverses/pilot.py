@@ -30,4 +30,6 @@ def pilot(model: Model, observed: Tensor, rng: np.random.Generator) -> Pilot:
     spread = torch.zeros_like(centre) if root is None else root.norm(dim=2)
     for row in missing.nonzero()[:, 0].tolist():
         centre[row], spread[row] = match_simulations(model, observed[row], rng)
-    return Pilot(space.from_free(centre), (space.from_free(centre + spread) - space.from_free(centre - spread)) / 2)
+    return Pilot(
+        space.from_free(centre), (space.from_free(centre + spread) - space.from_free(centre - spread)) / 2
+    )

@@ -31,7 +31,9 @@ def nearest_copy(model: Model, theta: Tensor) -> Tensor:
     for _ in range(3 if len(same) else 0):
         choices = torch.cat([theta[:, None], copies(theta)[:, same]], 1)
         distance = ((choices - space.start).abs() / (choices.abs() + space.typical)).sum(2)
-        theta = choices[torch.arange(len(theta)), distance.where(space.contains(choices), torch.inf).argmin(1)]
+        theta = choices[
+            torch.arange(len(theta)), distance.where(space.contains(choices), torch.inf).argmin(1)
+        ]
     return theta
 
 
@@ -39,10 +41,16 @@ def nearest_copy(model: Model, theta: Tensor) -> Tensor:
 def _moves(size: int) -> tuple[Tensor, Tensor]:
     indices, pairs = list(range(size)), list(itertools.combinations(range(min(size, 12)), 2))
     swaps = [[pair] for pair in pairs]
-    swaps += [[(i + k, j + k) for k in range(run)] for run in (2, 3) for i, j in pairs if i + run <= j <= size - run]
-    swaps += [[one, two] for one, two in itertools.combinations(pairs, 2) if size <= 8 and len({*one, *two}) == 4]
+    swaps += [
+        [(i + k, j + k) for k in range(run)] for run in (2, 3) for i, j in pairs if i + run <= j <= size - run
+    ]
+    swaps += [
+        [one, two] for one, two in itertools.combinations(pairs, 2) if size <= 8 and len({*one, *two}) == 4
+    ]
     moves = [dict(swap) | {j: i for i, j in swap} for swap in swaps]
     negated = [*[(index,) for index in indices], *pairs]
     orders = [[move.get(index, index) for index in indices] for move in moves] + [indices] * len(negated)
-    signs = [[-1.0 if index in chosen else 1.0 for index in indices] for chosen in [()] * len(moves) + negated]
+    signs = [
+        [-1.0 if index in chosen else 1.0 for index in indices] for chosen in [()] * len(moves) + negated
+    ]
     return torch.tensor(orders), torch.tensor(signs, dtype=torch.float64)

@@ -71,8 +71,10 @@ def least_squares(
     for _ in range(steps):
         step, gain, pivot = _propose(work, space)
         free = work.damping <= 0.1 * pivot + 1e-20
-        done = (free & (gain.abs() <= tolerance * work.cost)) | (work.theta + 0.01 * step == work.theta).all(1)
-        done |= (work.damping > _STUCK_DAMPING)
+        done = (free & (gain.abs() <= tolerance * work.cost)) | (work.theta + 0.01 * step == work.theta).all(
+            1
+        )
+        done |= work.damping > _STUCK_DAMPING
         found.converged[work.rows] = done
         going = ~done & gain.isfinite()
         if goal is not None:
@@ -109,7 +111,9 @@ def refine(
         return summary(point) - wanted, by_difference(summary, point, model.space)
 
     euclidean = model.distance is None
-    found = least_squares(residuals, theta, model.space, steps, tolerance=1e-4, goal=goal if euclidean else None)
+    found = least_squares(
+        residuals, theta, model.space, steps, tolerance=1e-4, goal=goal if euclidean else None
+    )
     return (found.theta, found.cost.sqrt()) if euclidean else refine(model, x, z, found.theta, 0)
 
 

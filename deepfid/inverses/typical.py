@@ -40,7 +40,9 @@ def into_support(model: Model, x: Tensor, theta: Tensor, score: float) -> Tensor
     extremes = [model.noise.at_score(side * score) for side in (-1, 1)]
 
     def residuals(point: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        (low, low_slopes), (high, high_slopes) = (linearize(model, z.expand(len(rows), -1), point) for z in extremes)
+        (low, low_slopes), (high, high_slopes) = (
+            linearize(model, z.expand(len(rows), -1), point) for z in extremes
+        )
         low, high = low - x[rows], high - x[rows]
         outside, nearer = low * high > 0, low.abs() < high.abs()
         slopes = low_slopes.where(nearer[:, None], high_slopes)

@@ -70,7 +70,9 @@ def _shape(name: str, values: np.ndarray) -> Iterator[Doubt]:
     low, first, median, third, high = np.quantile(values, [0.005, 0.25, 0.5, 0.75, 0.995])
     if third - first <= 4 * np.spacing(abs(median)):
         message = f"The draws of {name} differ by rounding alone, so its interval says nothing about its uncertainty."
-        yield Doubt("rounding", message, "Check that the data are measurements, and centre them if they are large.")
+        yield Doubt(
+            "rounding", message, "Check that the data are measurements, and centre them if they are large."
+        )
     elif max(high - median, median - low) > HEAVY_TAIL * max(third - median, median - first):
         yield Doubt(
             "heavy-tail",

@@ -64,7 +64,10 @@ def atoms(model: Model, theta: Tensor) -> Doubt | None:
         return None
     theta = theta[: max(min(100, 200_000 // model.noise.size), 2)]
     scores = torch.from_numpy(stream(0, "atoms").standard_normal((len(theta), model.noise.size)))
-    x, nearby = (model.run(model.noise.from_normal(scores + shift), theta) for shift in (0, 0.1 * scores.roll(1, 0).sign()))
+    x, nearby = (
+        model.run(model.noise.from_normal(scores + shift), theta)
+        for shift in (0, 0.1 * scores.roll(1, 0).sign())
+    )
     stuck = ((x == nearby) & x.isfinite())[:, (x != x[0]).any(0)]
     if not stuck.sum() > 1 + 0.002 * stuck.numel():
         return None
@@ -89,7 +92,9 @@ def _outlier(scores: Tensor) -> Iterator[str]:
     largest, place = scores.abs().max(1)
     # Measured against the rest too, since an outlier inflates a fitted scale. Wallace's (1959) t to normal.
     freedom, total = size - 1, scores.square().sum(1)
-    against_rest = (freedom * (total / (total - largest**2)).log()).sqrt() * (8 * freedom + 1) / (8 * freedom + 3)
+    against_rest = (
+        (freedom * (total / (total - largest**2)).log()).sqrt() * (8 * freedom + 1) / (8 * freedom + 3)
+    )
     score = largest.maximum(against_rest.nan_to_num(0, 0) * (size > 3)).median()
     if 2 * size * float(ndtr(-score)) < 2 * LEVEL:
         yield f"observation {int(place.mode().values) + 1} is an outlier for this noise"

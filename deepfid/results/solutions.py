@@ -49,7 +49,9 @@ def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | Non
     candidates = candidates[top.indices[top.values > own.max() - 8 - len(best)]]
     if not len(candidates):
         return None
-    peaks = find_peak(model, observed.expand(len(candidates) + 1, -1), torch.cat([best[None], candidates]), STEPS)
+    peaks = find_peak(
+        model, observed.expand(len(candidates) + 1, -1), torch.cat([best[None], candidates]), STEPS
+    )
     found, masses = model.space.from_free(peaks.centre)[1:], _log_masses(peaks)
     odds = (masses[1:] - masses[0]).where(elsewhere(found), -math.inf).nan_to_num(-math.inf)
     share = float(odds.max().sigmoid())

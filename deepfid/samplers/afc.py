@@ -66,7 +66,9 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     size = PILOT_PROPOSALS if settings.eps else max(PILOT_PROPOSALS, math.ceil(PILOT_KEPT / settings.keep))
     size = min(settings.draws if settings.eps is None and settings.keep == 1 else size, settings.budget)
     tallies = []
-    for theta, distance in _propose(inverse, dict.fromkeys(range(len(x)), min(size, ROUND_PROPOSALS)), None, rng):
+    for theta, distance in _propose(
+        inverse, dict.fromkeys(range(len(x)), min(size, ROUND_PROPOSALS)), None, rng
+    ):
         ordered = np.sort(distance)
         tallies.append(_Tally(settings.eps or _threshold(ordered, settings.keep), ordered))
         tallies[-1].add(theta, distance)
@@ -82,7 +84,9 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     return outcomes
 
 
-def sample_unrejected(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+def sample_unrejected(
+    model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator
+) -> list[Draws]:
     """The paper's baseline: the inverse applied to fresh noise, with nothing rejected."""
     return sample(model, observed, replace(settings, eps=None, keep=1), rng)
 

@@ -54,7 +54,9 @@ def encoder_doubts(
     found = []
     for outcome, error, threshold in zip(outcomes, errors.tolist(), eps.tolist(), strict=True):
         outcome.diagnostics["inverse_error"] = error
-        found.append([*inverse.fae.doubts, *_outside(inverse, outcome.values), *_rough(inverse, error, threshold)])
+        found.append(
+            [*inverse.fae.doubts, *_outside(inverse, outcome.values), *_rough(inverse, error, threshold)]
+        )
     return found
 
 
@@ -65,7 +67,9 @@ def inverse_error(inverse: Inverse, rng: np.random.Generator) -> Tensor:
         return torch.full((datasets,), inverse.fae.error)
     trials = max(min(TRIALS, 200_000 // (model.size * len(model.names))), 8)
     errors = []
-    for group in torch.arange(datasets, device=inverse.x.device).split(max(300_000 // (trials * model.size), 1)):
+    for group in torch.arange(datasets, device=inverse.x.device).split(
+        max(300_000 // (trials * model.size), 1)
+    ):
         owners = group.repeat_interleave(trials)
         z = model.draw_noise(rng, len(owners)).to(owners.device)
         theta, _ = inverse(owners, z)
@@ -104,5 +108,7 @@ def _outside(inverse: Inverse, values: np.ndarray) -> list[Doubt]:
                 f"{share:.0%} of the draws of {name} lie at or beyond the ends of the encoder's training range "
                 f"({low:.4g}, {high:.4g}), where it was not taught."
             )
-            doubts.append(Doubt("outside-training", message, "Train on a wider range, or leave it to the pilot fit."))
+            doubts.append(
+                Doubt("outside-training", message, "Train on a wider range, or leave it to the pilot fit.")
+            )
     return doubts

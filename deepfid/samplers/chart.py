@@ -40,7 +40,9 @@ class Chart:
 
     def backward(self, places: Tensor, steps: int = STEPS) -> Tensor:
         """The parameters at these places, or NaN where Newton's method finds none from the peak."""
-        return torch.cat([self._solve(*chunk, steps) for chunk in self._chunks(places.mT)]).reshape(places.mT.shape)
+        return torch.cat([self._solve(*chunk, steps) for chunk in self._chunks(places.mT)]).reshape(
+            places.mT.shape
+        )
 
     def _solve(self, owners: Tensor, aims: Tensor, steps: int) -> Tensor:
         """Progress is judged by the length of the next step, not by the miss (Deuflhard, 2004): in a thin bent
@@ -65,7 +67,9 @@ class Chart:
             if not len(going):
                 break
             state = (rows, owners, aims, free, unit, inverse, step, share)
-            rows, owners, aims, free, unit, inverse, step, share = (part.index_select(0, going) for part in state)
+            rows, owners, aims, free, unit, inverse, step, share = (
+                part.index_select(0, going) for part in state
+            )
         return solved
 
     def _place(self, owners: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,7 +82,10 @@ class Chart:
         return place, divide(spread, slopes) @ axes * -self.model.space.log_slopes(free).exp()[..., None]
 
     def _chunks(self, values: Tensor) -> list[tuple[Tensor, Tensor]]:
-        owners, rows = torch.arange(len(values)).repeat_interleave(values.shape[1]), 2 * chunk_rows(self.model)
+        owners, rows = (
+            torch.arange(len(values)).repeat_interleave(values.shape[1]),
+            2 * chunk_rows(self.model),
+        )
         return list(zip(owners.split(rows), values.flatten(0, 1).split(rows), strict=True))
 
 

@@ -58,10 +58,16 @@ def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Ge
     for place, row in enumerate(rows.tolist()):
         outcomes[row] = outcome = _outcome(model, found[place], settings.draws, rng)
         estimates = zip(model.names, least_squares[row].tolist(), strict=True)
-        outcome.diagnostics["least_squares"] = {name: value for name, value in estimates if math.isfinite(value)}
+        outcome.diagnostics["least_squares"] = {
+            name: value for name, value in estimates if math.isfinite(value)
+        }
         if level[row] < ROUNDING_LEVEL:
-            message = "The noise is no larger than the rounding of the data, so the intervals show rounding alone."
-            outcome.doubts.append(Doubt("rounding", message, "Check that the data are measurements, not the curve."))
+            message = (
+                "The noise is no larger than the rounding of the data, so the intervals show rounding alone."
+            )
+            outcome.doubts.append(
+                Doubt("rounding", message, "Check that the data are measurements, not the curve.")
+            )
     return outcomes
 
 
@@ -88,7 +94,9 @@ def _in_stages(target: Target, settings: Settings, rng: np.random.Generator) -> 
     return found
 
 
-def _richer(target: Target, proposal: Straight, stage: int, points: int, rng: np.random.Generator) -> Proposal:
+def _richer(
+    target: Target, proposal: Straight, stage: int, points: int, rng: np.random.Generator
+) -> Proposal:
     datasets, size = target.peak.centre.shape
     if stage == 1:
         batch = proposal.draw(target, points, rng)
@@ -96,16 +104,22 @@ def _richer(target: Target, proposal: Straight, stage: int, points: int, rng: np
         return Straight(proposal.mixture.split(batch.points, weights, COMPONENTS)).refit(batch, weights)
     standard = Mixture.standard(datasets, size)
     trial = standard.sample(points, rng)
-    return Curved(proposal.mixture, standard.split(trial, torch.full_like(trial[:, 0], 1 / points), 2).scaled(1.4))
+    return Curved(
+        proposal.mixture, standard.split(trial, torch.full_like(trial[:, 0], 1 / points), 2).scaled(1.4)
+    )
 
 
-def _served(target: Target, proposal: Proposal, drawn: list[Weighted], count: int, rng: np.random.Generator) -> Tensor:
+def _served(
+    target: Target, proposal: Proposal, drawn: list[Weighted], count: int, rng: np.random.Generator
+) -> Tensor:
     good = torch.tensor([own.serves(count) for own in drawn], dtype=torch.bool)
     # One parameter has no ridge to hide mass in.
     if isinstance(proposal, Straight) and len(target.model.names) > 1 and good.any():
         means = torch.tensor([np.exp(own.log_weights).mean() for own in drawn])[good]
         scouts = min(max(count // 5, 30), max(SCOUT_WORK // target.model.size, 30))
-        good[good.clone()] = proposal.only(good).missed(target.only(good), means, scouts, rng) < max(0.001, 3 / count)
+        good[good.clone()] = proposal.only(good).missed(target.only(good), means, scouts, rng) < max(
+            0.001, 3 / count
+        )
     return good
 
 
@@ -113,7 +127,9 @@ def _outcome(model: Model, weighted: Weighted, count: int, rng: np.random.Genera
     made, worth = len(weighted.theta), weighted.worth(count)
     if worth < min(count, FEWEST_DRAWS) / 2:
         cause = f"The {made:,} proposals of the exact method are worth only {worth:.0f} draws, too few for an interval."
-        remedy = "The data may not identify every parameter. Fix or bound one, start nearer, or use method hmc."
+        remedy = (
+            "The data may not identify every parameter. Fix or bound one, start nearer, or use method hmc."
+        )
         return Draws.failed(len(model.names), SamplingError(cause, remedy))
     values = weighted.resample(count, rng)
     errors = end_errors(values, 0.9, worth).T.tolist()

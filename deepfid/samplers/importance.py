@@ -112,7 +112,10 @@ def draw(
             wanted[row] = min(made * min(max(count / max(worth, 1) - 1, 0.25), 3), budget - made)
             if worth >= WORTH * count or made >= budget:
                 del wanted[row]
-    return [Weighted(np.concatenate(parts), own, float(pareto_k(own))) for parts, own in zip(theta, logs, strict=True)]
+    return [
+        Weighted(np.concatenate(parts), own, float(pareto_k(own)))
+        for parts, own in zip(theta, logs, strict=True)
+    ]
 
 
 def _normalised(log_weights: np.ndarray) -> np.ndarray:

@@ -26,7 +26,13 @@ class Mixture:
     @classmethod
     def standard(cls, datasets: int, size: int) -> "Mixture":
         eye = torch.eye(size, dtype=torch.float64).expand(datasets, 1, -1, -1)
-        return cls._with_wide(eye.new_ones(datasets, 1), eye.new_zeros(datasets, 1, size), eye, eye.new_zeros(datasets, size), eye[:, 0])
+        return cls._with_wide(
+            eye.new_ones(datasets, 1),
+            eye.new_zeros(datasets, 1, size),
+            eye,
+            eye.new_zeros(datasets, size),
+            eye[:, 0],
+        )
 
     def only(self, rows: Tensor) -> "Mixture":
         return Mixture(self.shares[rows], self.centres[rows], self.roots[rows])
@@ -44,7 +50,9 @@ class Mixture:
 
     def sample(self, count: int, rng: np.random.Generator) -> Tensor:
         datasets, components, size = self.centres.shape
-        chosen = torch.searchsorted(self.shares.cumsum(1)[:, :-1].contiguous(), torch.from_numpy(rng.random((datasets, count))))
+        chosen = torch.searchsorted(
+            self.shares.cumsum(1)[:, :-1].contiguous(), torch.from_numpy(rng.random((datasets, count)))
+        )
         halves = (self.freedoms / 2)[chosen]
         stretch = (halves / torch.from_numpy(rng.standard_gamma(halves.numpy()))).sqrt_()
         steps = torch.from_numpy(rng.standard_normal((datasets, size, count))).mul_(stretch[:, None])
@@ -86,16 +94,22 @@ class Mixture:
         axis = torch.linalg.svd(root).U[:, None, :, 0]
         order = (axis @ points.nan_to_num(0, 0, 0))[:, 0].argsort(1)
         levels = torch.linspace(-2, 2, count, dtype=torch.float64).mul(1.5).sigmoid().expand(len(points), -1)
-        places = torch.searchsorted(weights.gather(1, order).cumsum(1), levels.contiguous()).clamp(max=order.shape[1] - 1)
+        places = torch.searchsorted(weights.gather(1, order).cumsum(1), levels.contiguous()).clamp(
+            max=order.shape[1] - 1
+        )
         centres = points.gather(2, order.gather(1, places)[:, None].expand(-1, points.shape[1], -1)).mT
         roots = 0.7 * root[:, None].expand(-1, count, -1, -1)
-        return self._with_wide(torch.full_like(levels, 1 / count), centres.nan_to_num(0, 0, 0), roots, centre, root)
+        return self._with_wide(
+            torch.full_like(levels, 1 / count), centres.nan_to_num(0, 0, 0), roots, centre, root
+        )
 
     def scaled(self, factor: float) -> "Mixture":
         return Mixture(self.shares, self.centres, self.roots * factor)
 
     @classmethod
-    def _with_wide(cls, shares: Tensor, centres: Tensor, roots: Tensor, centre: Tensor, root: Tensor) -> "Mixture":
+    def _with_wide(
+        cls, shares: Tensor, centres: Tensor, roots: Tensor, centre: Tensor, root: Tensor
+    ) -> "Mixture":
         return cls(
             torch.cat([(1 - WIDE_SHARE) * shares, torch.full_like(shares[:, :1], WIDE_SHARE)], 1),
             torch.cat([centres, centre[:, None]], 1),
@@ -106,7 +120,9 @@ class Mixture:
         """Each component's share times its density, as a log, and its squared distance; both (D, K, S)."""
         size, freedom = points.shape[1], self.freedoms
         inverse = torch.linalg.solve_triangular(self.roots, torch.eye(size, dtype=torch.float64), upper=False)
-        white = torch.baddbmm(-(inverse @ self.centres[..., None]).flatten(1, 2), inverse.flatten(1, 2), points)
+        white = torch.baddbmm(
+            -(inverse @ self.centres[..., None]).flatten(1, 2), inverse.flatten(1, 2), points
+        )
         distances = white.square_().unflatten(1, (-1, size)).sum(2)
         power = (freedom + size) / 2
         constant = power.lgamma() - (freedom / 2).lgamma() - size / 2 * (math.pi * freedom).log()
@@ -120,7 +136,9 @@ def _overall(shares: Tensor, centres: Tensor, roots: Tensor) -> tuple[Tensor, Te
         return centres[:, 0], roots[:, 0]
     centre = (shares[..., None] * centres).sum(1)
     apart = (centres - centre[:, None])[..., None]
-    return centre, _root((shares[..., None, None] * (roots @ roots.mT + apart @ apart.mT)).sum(1), roots[:, 0])
+    return centre, _root(
+        (shares[..., None, None] * (roots @ roots.mT + apart @ apart.mT)).sum(1), roots[:, 0]
+    )
 
 
 def _root(scatter: Tensor, fallback: Tensor) -> Tensor:

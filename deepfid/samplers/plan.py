@@ -66,7 +66,9 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
         method = "afc" if obstacle else "exact"
         reason = obstacle or "The simulator is smooth, so the limit of AFC can be sampled directly."
     elif obstacle:
-        raise ModelError(f"Method {method} does not apply to {model.name}. {obstacle}", "Use method auto or afc.")
+        raise ModelError(
+            f"Method {method} does not apply to {model.name}. {obstacle}", "Use method auto or afc."
+        )
     if method in _BY_REJECTION:
         settings = _with_inverse(model, observed, settings)
     return Plan(method, reason, settings)
@@ -84,7 +86,11 @@ def _obstacle(model: Model, method: str) -> str | None:
     if noise.size > traits.size:
         if method in ("hmc", "rto", "bootstrap"):
             return "There are more noise values than observations."
-        return f"There are more than {limits.LATENT_NOISE:,} noise values." if noise.size > limits.LATENT_NOISE else None
+        return (
+            f"There are more than {limits.LATENT_NOISE:,} noise values."
+            if noise.size > limits.LATENT_NOISE
+            else None
+        )
     if traits.diagonal:
         return None if traits.monotone else "An observation does not rise or fall steadily with its noise."
     if traits.size > limits.COUPLED_OBSERVATIONS:
@@ -109,9 +115,13 @@ def _with_inverse(model: Model, observed: Tensor, settings: Settings) -> Setting
     elif kind == "auto":
         kind = "solver" if smooth and settings.fae is None and settings.training is None else "fae"
     if kind == "closed" and model.inverse is None:
-        raise InputError(f"The model {model.name} has no closed-form inverse.", "Use inverse auto, solver or fae.")
+        raise InputError(
+            f"The model {model.name} has no closed-form inverse.", "Use inverse auto, solver or fae."
+        )
     if kind == "solver" and not smooth:
-        raise ModelError(f"The solver needs a smooth simulator, and {model.name} is not.", "Use inverse auto or fae.")
+        raise ModelError(
+            f"The solver needs a smooth simulator, and {model.name} is not.", "Use inverse auto or fae."
+        )
     if kind != "fae":
         return replace(settings, inverse=kind)
     device, fae = resolve_device(settings.device), settings.fae

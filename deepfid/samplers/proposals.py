@@ -50,7 +50,9 @@ class Straight:
         return Batch(points, _finite(target.log_density(points) - self.mixture.log_prob(points)))
 
     def refit(self, batch: Batch, weights: Tensor) -> "Straight":
-        return Straight(self.mixture.refit(batch.points, weights, 2 if self.mixture.shares.shape[1] == 2 else 4))
+        return Straight(
+            self.mixture.refit(batch.points, weights, 2 if self.mixture.shares.shape[1] == 2 else 4)
+        )
 
     def only(self, rows: Tensor) -> "Straight":
         return Straight(self.mixture.only(rows))
@@ -64,7 +66,9 @@ class Straight:
         Its own weights cannot show that, however even they are. `count` scouts along the curved map can.
         """
         chart = Chart(target)
-        scouts = Mixture.standard(*target.peak.centre.shape).scaled(1 + 1.5 / target.peak.centre.shape[1] ** 0.5)
+        scouts = Mixture.standard(*target.peak.centre.shape).scaled(
+            1 + 1.5 / target.peak.centre.shape[1] ** 0.5
+        )
         aims = scouts.sample(count, rng)
         free = chart.backward(aims, SCOUT_STEPS)
         points = target.whiten(free)
@@ -87,7 +91,9 @@ class Curved:
         points = target.whiten(reached)
         # The map may send several points to one place. It proposes only the one that its solver returns.
         own = slice(plain.shape[2])
-        returns = (points[..., own] - plain).abs().amax(1, keepdim=True) < 1e-2 * (1 + plain.abs().amax(1, keepdim=True))
+        returns = (points[..., own] - plain).abs().amax(1, keepdim=True) < 1e-2 * (
+            1 + plain.abs().amax(1, keepdim=True)
+        )
         aims[..., own] = aims[..., own].where(returns, math.nan)
         points[..., own], reached[:, own] = plain, plain_free
         log_curved = _finite(self.curved.log_prob(aims) + chart.forward(reached)[1] + math.log(share))
@@ -104,7 +110,9 @@ class Curved:
         return Curved(self.straight.only(rows), self.curved.only(rows))
 
     def put(self, rows: Tensor, other: "Curved") -> "Curved":
-        return replace(self, straight=self.straight.put(rows, other.straight), curved=self.curved.put(rows, other.curved))
+        return replace(
+            self, straight=self.straight.put(rows, other.straight), curved=self.curved.put(rows, other.curved)
+        )
 
 
 def _finite(logs: Tensor) -> Tensor:

@@ -19,7 +19,9 @@ def noise_level(model: Model, x: Tensor, peak: Peak) -> Tensor:
     sizes = sizes if sizes.ndim == 2 else sizes.norm(dim=2)
     # Exact data can also leave the scale wherever it started, so their residuals count too.
     if model.size > len(model.names):
-        sizes = sizes.minimum((x - centre).abs().amax(1, keepdim=True).where(~peak.height.isfinite()[:, None], math.inf))
+        sizes = sizes.minimum(
+            (x - centre).abs().amax(1, keepdim=True).where(~peak.height.isfinite()[:, None], math.inf)
+        )
     return (sizes / (model.simulator.rounding * x.abs())).nan_to_num(0, math.inf).median(1).values
 
 

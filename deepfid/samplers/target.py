@@ -34,7 +34,14 @@ class Target:
             moved[:, column] += 0.1
             growth = (diagonal(width_at(model, x, moved)) / diagonal(peak.root)).log()
             funnel[:, column] = (growth * stretched).sum(1) / stretched.sum(1) / 0.1
-        return cls(model, x, peak, stretched, funnel.nan_to_num(0, 0, 0).clamp(0, 1) * scales, _mirrored(model, x, peak))
+        return cls(
+            model,
+            x,
+            peak,
+            stretched,
+            funnel.nan_to_num(0, 0, 0).clamp(0, 1) * scales,
+            _mirrored(model, x, peak),
+        )
 
     def only(self, rows: Tensor) -> "Target":
         shape = (self.stretched[rows], self.funnel[rows], self.mirrored[rows])
@@ -58,7 +65,9 @@ class Target:
 
     def log_density(self, points: Tensor) -> Tensor:
         free = self.free(points)
-        found = free_log_density(self.model, self.x, free) + self.log_stretch(free) - self.peak.height[:, None]
+        found = (
+            free_log_density(self.model, self.x, free) + self.log_stretch(free) - self.peak.height[:, None]
+        )
         if not self.mirrored.any():
             return found
         return found.where((free * self.mirrored[:, None] >= 0).all(2), -torch.inf)

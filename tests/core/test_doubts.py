@@ -183,7 +183,9 @@ def test_data_for_which_least_squares_runs_to_a_bound():
 
 def test_censoring_that_the_start_hides():
     parameters = {"mu": 200.0, "sigma": Parameter(1.0, lower=0)}
-    model = Model(lambda z, mu, sigma: (mu + sigma * z).clamp(min=2), Normal(0.0, 1.0).expand([6]), parameters)
+    model = Model(
+        lambda z, mu, sigma: (mu + sigma * z).clamp(min=2), Normal(0.0, 1.0).expand([6]), parameters
+    )
     assert "not-smooth" in codes(deepfid.infer(model, [2.1, 3.4, 2, 2.8, 3.1, 2], draws=500).warnings)
 
 
@@ -196,7 +198,9 @@ def test_an_output_that_is_always_zero():
 @pytest.mark.parametrize("method", METHODS)
 def test_a_seed_fixes_the_draws_and_no_global_state_moves(method):
     before = torch.get_rng_state(), np.random.get_state()[1].copy()
-    first, again, other = (deepfid.infer(decay_model(), DECAY, method, 300, seed).samples for seed in (0, 0, 1))
+    first, again, other = (
+        deepfid.infer(decay_model(), DECAY, method, 300, seed).samples for seed in (0, 0, 1)
+    )
     assert first.equals(again) and not first.equals(other)
     assert torch.equal(before[0], torch.get_rng_state()) and (before[1] == np.random.get_state()[1]).all()
 

@@ -66,7 +66,9 @@ def test_linear_regression(rows, size):
 @pytest.mark.parametrize("size", [1, 6])
 def test_exponential_noise_gives_the_gamma_pivot(size):
     x = np.random.default_rng(2).exponential(300, size)
-    model = Model(lambda z, scale: scale * z, Exponential(1.0).expand([size]), {"scale": Parameter(1.0, lower=0)})
+    model = Model(
+        lambda z, scale: scale * z, Exponential(1.0).expand([size]), {"scale": Parameter(1.0, lower=0)}
+    )
     samples = exact(model, x)
     assert mismatch(samples, {"scale": x.sum() / stats.gamma.ppf(1 - P, size)}) < 1
     assert mismatch(samples, {"scale": x.sum() / stats.gamma.ppf(1 - P, size + 1)}) > 1

@@ -32,7 +32,11 @@ def decay_data(seed):
 def fit_decay(y, amplitude=1.0, time=1.0, seed=0):
     start = {"a": 4 * amplitude, "tau": Parameter(2 * time, lower=0)}
     frame = {"t": T.numpy() * time, "y": y * amplitude}
-    return deepfid.fit_curve("y ~ a*exp(-t/tau)", frame, start, DRAWS, seed).samples / [amplitude, time, amplitude]
+    return deepfid.fit_curve("y ~ a*exp(-t/tau)", frame, start, DRAWS, seed).samples / [
+        amplitude,
+        time,
+        amplitude,
+    ]
 
 
 @few
@@ -60,7 +64,9 @@ def test_another_parametrisation_gives_the_same_distribution(seed):
     positive = {"a": Parameter(4, lower=0), "k": Parameter(0.5, lower=0), "s": Parameter(1, lower=0)}
     plain = Model(lambda z, a, k, s: a * torch.exp(-k * T) + s * z, noise, positive)
     others = {"area": Parameter(9, lower=0), "left": Parameter(0.6, 0, 1), "log_s": 0.0}
-    changed = Model(lambda z, area, left, log_s: -area * left.log() * left**T + log_s.exp() * z, noise, others)
+    changed = Model(
+        lambda z, area, left, log_s: -area * left.log() * left**T + log_s.exp() * z, noise, others
+    )
     area, left, log_s = deepfid.infer(changed, y, draws=DRAWS).samples.to_numpy().T
     back = np.column_stack([-area * np.log(left), -np.log(left), np.exp(log_s)])
     samples = deepfid.infer(plain, y, draws=DRAWS).samples
@@ -72,7 +78,9 @@ def test_the_density_changes_by_the_jacobian_alone(first, second, power):
     x = torch.tensor([[0.4, 5.1, 2.2]]).double().expand(2, -1)
     mu = torch.tensor([[first], [second]], dtype=torch.float64)
     changed = Model(
-        lambda z, v: v**power + v ** (1.5 * power) * z, Normal(0.0, 1.0).expand([3]), {"v": Parameter(1, lower=0)}
+        lambda z, v: v**power + v ** (1.5 * power) * z,
+        Normal(0.0, 1.0).expand([3]),
+        {"v": Parameter(1, lower=0)},
     )
     v = mu ** (1 / power)
     expected = log_density(builtin.nonlinear(), x, mu) + (power * v ** (power - 1)).log()[:, 0]

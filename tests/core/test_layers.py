@@ -52,5 +52,7 @@ assert not {"hydra", "matplotlib", "pyro", "tensorboard"} & set(sys.modules)
 deepfid.infer(bod(), BOD_OBSERVED, "afc", draws=200, training=deepfid.Training(simulations=500, epochs=1))
 assert state() == before and torch.is_grad_enabled()
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=200, cwd=ROOT)
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=200, cwd=ROOT
+    )
     assert done.returncode == 0, done.stderr

@@ -49,7 +49,9 @@ def test_least_squares_is_nists_certified_point(name):
 @pytest.mark.parametrize("options", [{"method": "exact"}, {"method": "afc", "eps": 0.01}])
 def test_the_papers_bod_data(references, options):
     fit = deepfid.infer(builtin.bod(), builtin.BOD_OBSERVED, **options)
-    assert mismatch(fit.samples, references["other"]["paper_bod"]["quantiles"], references["probabilities"]) <= 1
+    assert (
+        mismatch(fit.samples, references["other"]["paper_bod"]["quantiles"], references["probabilities"]) <= 1
+    )
 
 
 @pytest.mark.parametrize(("name", "family"), [("newcomb", "laplace"), ("portpirie", "gev")])
@@ -67,7 +69,9 @@ def test_weak_data_show_their_heavy_tail():
     fit = deepfid.fit_curve("demand ~ A*(1-exp(-k*Time))", frame, start, draws=10_000)
     assert "heavy-tail" in codes(fit.warnings)
     # Quadrature over log k and log of the last day's level, with sigma integrated out in closed form.
-    k, level = (axis[..., None] for axis in np.meshgrid(np.geomspace(1e-5, 25, 600), np.geomspace(2, 200, 600)))
+    k, level = (
+        axis[..., None] for axis in np.meshgrid(np.geomspace(1e-5, 25, 600), np.geomspace(2, 200, 600))
+    )
     top = level / -np.expm1(-7 * k)
     shape = -np.expm1(-k * time)
     residuals = demand - top * shape
@@ -76,4 +80,4 @@ def test_weak_data_show_their_heavy_tail():
     mass = volume * (residuals**2).sum(-1) ** -3.0 * (top * k)[..., 0]
     for cut in (30, 80):
         share = mass[top[..., 0] > cut].sum() / mass.sum()
-        assert abs((fit.samples.A > cut).mean() - share) < 4 * np.sqrt(share / fit.effective_draws)
+        assert abs((cut < fit.samples.A).mean() - share) < 4 * np.sqrt(share / fit.effective_draws)

@@ -1,0 +1,92 @@
+"""How often fits warn: python -m scripts.warning_rates. Sound fits should be quiet, and broken ones should not."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+import deepfid
+from deepfid import Fit, Parameter, fit_curve, fit_family
+from deepfid.models import builtin
+
+Case = Callable[[np.random.Generator], Fit]
+SOUND_FITS, BROKEN_FITS = 50, 25
+T, DOSE = np.arange(10.0), np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)
+LONG = np.linspace(0, 10, 40)
+
+
+def decay(t: np.ndarray, y: np.ndarray, k: Parameter | float = 0.5, **options: object) -> Fit:
+    return fit_curve("y ~ a*exp(-k*t)", {"t": t, "y": y}, {"a": 4, "k": k}, **options)
+
+
+def curve(t: np.ndarray) -> np.ndarray:
+    return 5 * np.exp(-0.3 * t)
+
+
+def oxygen(rng: np.random.Generator, noise: float = 0.015) -> np.ndarray:
+    return 0.9 * -np.expm1(-0.1 * np.array(builtin.BOD_DAYS)) + rng.normal(0, noise, 5)
+
+
+SOUND: dict[str, Case] = {
+    "decay, 10 rows": lambda rng: decay(T, curve(T) + rng.normal(0, 0.1, 10)),
+    "decay, known noise": lambda rng: decay(T, curve(T) + rng.normal(0, 0.1, 10), scale=0.1),
+    "decay, proportional noise": lambda rng: decay(
+        LONG, curve(LONG) * rng.normal(1, 0.1, 40), noise="proportional"
+    ),
+    "Michaelis-Menten, 12 rows": lambda rng: fit_curve(
+        "y ~ V*x/(K+x)", {"x": DOSE, "y": rng.normal(210 * DOSE / (0.06 + DOSE), 10)}, {"V": 150, "K": 0.1}
+    ),
+    "logistic, 40 rows": lambda rng: fit_curve(
+        "y ~ A/(1+exp((m-t)/s))",
+        {"t": LONG, "y": rng.normal(8 / (1 + np.exp(4 - LONG)), 0.4)},
+        {"A": 5, "m": 5, "s": 2},
+    ),
+    "normal sample of 8": lambda rng: fit_family("normal", rng.normal(3, 2, 8)),
+    "Laplace sample of 100": lambda rng: deepfid.infer(builtin.laplace(), rng.laplace(size=100)),
+    "Weibull sample of 25": lambda rng: fit_family("weibull", 80 * rng.weibull(2, 25)),
+    "BOD, exact": lambda rng: deepfid.infer(builtin.bod(), oxygen(rng)),
+    "BOD, AFC": lambda rng: deepfid.infer(builtin.bod(), oxygen(rng), "afc", 1000),
+}
+BROKEN: dict[str, Case] = {
+    "noise three times the stated size": lambda rng: decay(T, curve(T) + rng.normal(0, 0.3, 10), scale=0.1),
+    "a line through a decay": lambda rng: fit_curve(
+        "y ~ a + b*t", {"t": LONG, "y": rng.normal(curve(LONG), 0.3)}, {"a": 1, "b": 1}
+    ),
+    "a missing baseline of 10 noise scales": lambda rng: decay(LONG, rng.normal(curve(LONG) + 1, 0.1)),
+    "one outlier of 8 noise scales": lambda rng: decay(
+        LONG, rng.normal(curve(LONG) + 0.8 * (LONG[20] == LONG), 0.1)
+    ),
+    "proportional noise taken as constant": lambda rng: decay(LONG, curve(LONG) * rng.normal(1, 0.1, 40)),
+    "Cauchy noise taken as normal": lambda rng: decay(LONG, curve(LONG) + 0.05 * rng.standard_cauchy(40)),
+    "skewed sample of 50 taken as normal": lambda rng: fit_family("normal", rng.lognormal(0, 1, 50)),
+    "a bound that excludes the truth": lambda rng: decay(T, rng.normal(curve(T), 0.1), Parameter(1, 0.35, 2)),
+    "BOD by AFC, noise four times as large": lambda rng: deepfid.infer(
+        builtin.bod(), oxygen(rng, 0.06), "afc", 1000
+    ),
+}
+
+
+def rates(cases: dict[str, Case], count: int) -> pd.DataFrame:
+    rows = []
+    for number, (name, case) in enumerate(cases.items()):
+        found = [flags(case, np.random.default_rng([number, turn])) for turn in range(count)]
+        codes = dict(Counter(code for own in found for code in own))
+        rows.append({"case": name, "fits": count, "flagged": sum(map(bool, found)), "codes": codes})
+    return pd.DataFrame(rows)
+
+
+def flags(case: Case, rng: np.random.Generator) -> set[str]:
+    try:
+        return {doubt.code for doubt in case(rng).warnings}
+    except deepfid.DeepfidError as error:
+        return {type(error).__name__}
+
+
+if __name__ == "__main__":
+    logging.getLogger("deepfid").setLevel(logging.ERROR)
+    for title, table in (("Sound", rates(SOUND, SOUND_FITS)), ("Broken", rates(BROKEN, BROKEN_FITS))):
+        print(
+            f"{title} fits: {table['flagged'].sum()} of {table['fits'].sum()} flagged\n{table.to_string(index=False)}\n"
+        )
