@@ -14,6 +14,7 @@ from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.commands.run_config import RunConfig, resolved
 from deepfid.commands.run_inputs import Inputs
+from deepfid.inverses.choice import prefers_encoder
 from deepfid.inverses.fae import FAE
 from deepfid.inverses.training import Monitor, Training, train
 from deepfid.results.coverage import run_study
@@ -48,7 +49,7 @@ def find_encoder(config: RunConfig, inputs: Inputs, monitor: Monitor | None = No
         return FAE.load(resolved(config.launch_folder, "training.load", saved)).bind(inputs.model)
     smooth = inputs.model.traits.gradients is not None
     rejects = _USE_AN_INVERSE & set(config.methods) or ("auto" in config.methods and not smooth)
-    if not (rejects and _wants_encoder(config, inputs)):
+    if not (rejects and (_asks_for_encoder(config, inputs) or _needs_encoder(config, inputs))):
         return None
     models = [inputs.model, *(m for m in inputs.family if m.fingerprint() != inputs.model.fingerprint())]
     device, progress = config.options["device"], config.options["progress"]
@@ -103,17 +104,24 @@ def _study_cache(config: RunConfig, inputs: Inputs) -> Path | None:
     return None if config.cache is None else config.cache / "studies" / run_key(config, inputs)
 
 
-def _wants_encoder(config: RunConfig, inputs: Inputs) -> bool:
-    """As in the library, `auto` takes an encoder if one is described, or if nothing else can invert."""
-    model = inputs.model
-    if config.values["inverse"] != "auto":
-        return config.values["inverse"] == "fae"
-    described = config.training.record() != Training().record()
-    return described or bool(inputs.family) or (model.inverse is None and model.traits.gradients is None)
+def _asks_for_encoder(config: RunConfig, inputs: Inputs) -> bool:
+    """As in the library, a training that differs from the default is a request for one."""
+    described = bool(inputs.family) or config.training.record() != Training().record()
+    return config.values["inverse"] == "fae" or (config.values["inverse"] == "auto" and described)
+
+
+def _needs_encoder(config: RunConfig, inputs: Inputs) -> bool:
+    """The library's own choice, made once for the fit and the study together."""
+    study = config.study
+    draws = config.draws + study.datasets * study.draws * len(inputs.truths or [None])
+    proposals = draws / config.options.get("keep", 1) if "afc" in config.methods else draws
+    return config.values["inverse"] == "auto" and prefers_encoder(
+        inputs.model, _pilot_data(config, inputs), proposals
+    )
 
 
 def _options(config: RunConfig, inputs: Inputs, fae: FAE | None) -> dict[str, Any]:
-    if fae is None and _wants_encoder(config, inputs):
+    if fae is None and _asks_for_encoder(config, inputs):
         return {**config.options, "training": config.training}
     return {**config.options, "fae": fae}
 

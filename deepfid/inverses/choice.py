@@ -1,0 +1,58 @@
+"""Encoder or solver: the rule behind `inverse="auto"`, as measured by experiments/encoder_or_solver.py.
+
+The solver starts every proposal from one pilot estimate. That fails when the noise moves the answer out of
+the pilot's basin: AFC then keeps only the proposals near the pilot, and its intervals are too short. So the
+solver is first tried on problems whose answers are known, planted as far out as an interval reaches.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.seeds import stream
+from deepfid.inverses.inverse import SOLVER_STEPS
+from deepfid.inverses.pilot import pilot
+from deepfid.inverses.solver import refine
+from deepfid.models.model import Model
+
+PROBLEMS = 96
+DATASETS = 4
+MOST_VALUES = 500_000
+# Answers are planted within this many pilot spreads.
+REACH = 2.0
+# A problem is solved when this share of its first distance is left.
+LEFT = 0.01
+ENOUGH = 0.9
+# A small model's encoder saves a third or more of each proposal's time, which repays training by this many.
+REPAYING_PROPOSALS = 3_000_000
+SMALL_NOISE = 40
+
+
+def prefers_encoder(model: Model, observed: Tensor, proposals: float, seed: int = 0) -> bool:
+    """Whether to train an encoder for about this many proposals in all, on data sets like `observed` (D, m)."""
+    if model.inverse is not None:
+        return False
+    if model.traits.gradients is None:
+        return True
+    decodes = model.traits.gradients == "automatic" and not model.summarised
+    if decodes and model.noise.size <= SMALL_NOISE and proposals >= REPAYING_PROPOSALS:
+        return True
+    return solved_share(model, observed, stream(seed, "solver trial")) < ENOUGH
+
+
+@torch.no_grad()
+def solved_share(model: Model, observed: Tensor, rng: np.random.Generator) -> float:
+    """The share of planted problems around the data sets (D, m) that the solver gets right."""
+    found, space = pilot(model, observed[:: -(-len(observed) // DATASETS)].cpu(), rng), model.space
+    count = min(PROBLEMS, max(MOST_VALUES // (model.size * len(model.names)), DATASETS))
+    rows = torch.arange(count) % len(found.theta)
+    start, reach = found.theta[rows], REACH * found.spread[rows]
+    low = (start - reach).maximum(0.1 * start + 0.9 * space.lower)
+    high = (start + reach).minimum(0.1 * start + 0.9 * space.upper)
+    z = model.draw_noise(rng, count)
+    x = model.run(z, torch.lerp(low, high, torch.from_numpy(rng.random(start.shape))))
+    valid = x.isfinite().all(dim=1)
+    if not valid.any():
+        return 1.0  # An encoder would have nothing to learn from either.
+    before, after = (refine(model, x[valid], z[valid], start[valid], steps)[1] for steps in (0, SOLVER_STEPS))
+    return float((after.isfinite() & (after <= LEFT * before)).double().mean())
