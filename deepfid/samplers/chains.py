@@ -53,16 +53,15 @@ class Run:
         """At most `count` values of a trace, evenly spread over chains and time."""
         return _spaced(self.traces[name], count).swapaxes(0, 1).reshape(-1, *self.traces[name].shape[2:])[:count]
 
-    def draws(self, count: int, diagnostics: dict[str, Any], doubts: list[Doubt]) -> Draws:
-        """The outcome, with the effective size of the rows that are handed back."""
+    def draws(self, count: int, diagnostics: dict[str, Any], doubts: list[Doubt], cure: str) -> Draws:
+        """The outcome, with the effective size of the rows that are handed back. `cure` is for chains that never met."""
         chains, length, parameters = self.traces["theta"].shape
         if not self.ess >= min(LEAST_PER_CHAIN * chains, count / 2):
             return Draws.failed(
                 parameters,
                 SamplingError(
                     f"The {chains} chains did not mix in {length:,} transitions (R-hat {self.rhat:.2f}).",
-                    "The parameters may not be identifiable, or have several solutions. Fix one, give bounds or "
-                    "start nearer the answer.",
+                    cure,
                 ),
             )
         values = self.thinned("theta", count)

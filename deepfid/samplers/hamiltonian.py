@@ -23,7 +23,6 @@ STAGES = (10, 12, 16, 20, 10)
 SEARCHES = 12
 # The length of a trajectory, in standard deviations of the least well scaled parameter.
 LENGTH = 2.0
-MOST_STEPS = 64
 # A trajectory that gains this much energy has left the true dynamics altogether.
 DIVERGENCE = 100.0
 
@@ -79,13 +78,13 @@ class Dynamics(Protocol):
 
 
 class Hamiltonian:
-    """The chains, with a step size and a trajectory length for each data set."""
+    """The chains, with a step size and a trajectory length for each data set, of at most `limit` steps."""
 
-    def __init__(self, dynamics: Dynamics, point: Point) -> None:
-        self.dynamics, self.point = dynamics, point
+    def __init__(self, dynamics: Dynamics, point: Point, limit: int) -> None:
+        self.dynamics, self.point, self.limit = dynamics, point, limit
         self.step = torch.full_like(point.guide[:, 0], 0.2)
         self.length = torch.full_like(self.step, LENGTH)
-        self.most_steps = MOST_STEPS
+        self.most_steps = limit
 
     def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
         start, shape = self.point, self.point.guide.shape
@@ -123,7 +122,7 @@ class Hamiltonian:
             if not (self._height().median(1).values - before > 3 + self._wobble()).any():
                 break
         for transitions in STAGES[1:-1]:
-            self.most_steps = min(2 * self.most_steps, MOST_STEPS)
+            self.most_steps = min(2 * self.most_steps, self.limit)
             self._learn(*self._tune(transitions, 0.5, rng))
         self._tune(STAGES[-1], 0.5, rng)
 

@@ -2,11 +2,8 @@
 
 The latent sampler moves the parameters and the latent noise u, and solves for the rest. Its steps are cheap, but
 where the data pin u tightly its density is a thin curved ridge, which the surface sampler follows with ease. Both
-have the same target, so each data set goes to the one that suits it, and to the other if that leaves a doubt.
+have the same target, so a data set goes to the surface if u is pinned, or if the latent sampler leaves a doubt.
 """
-
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import torch
@@ -18,14 +15,12 @@ from deepfid.samplers import surface
 from deepfid.samplers.chains import chain_count
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.latent_dynamics import LatentDynamics
-from deepfid.samplers.latent_runs import run
+from deepfid.samplers.latent_runs import BRIEF, FULL, Effort, run
 from deepfid.samplers.latent_start import TRIALS, Layout, survey
 from deepfid.samplers.settings import Settings
 
 # The data may hold this many times the information about a latent value that its own distribution holds.
 LOOSE = 1.0
-
-Sampler = Callable[[list[int], Settings, np.random.Generator], list[Draws]]
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
@@ -33,12 +28,13 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     split = find_split(model, layout.pattern, layout.probes(rng), rng)
     if split is None:
         return surface.sample_rows(layout, rows, settings, rng)
-    by_latent, by_surface = partial(_sample_rows, layout, split), partial(surface.sample_rows, layout)
     if surface.obstacle(layout):
-        return by_latent(rows, settings, rng)
-    loose = (_pinning(layout, split, rng) < LOOSE).tolist()
-    outcomes = _in_turn([row for row in rows if loose[row]], by_latent, by_surface, settings, rng)
-    outcomes |= _in_turn([row for row in rows if not loose[row]], by_surface, by_latent, settings, rng)
+        return _sample_rows(layout, split, rows, settings, rng)
+    loose = (_pinning(layout, split, rng) < LOOSE).nonzero()[:, 0].tolist()
+    tried = zip(loose, _sample_rows(layout, split, loose, settings, rng, BRIEF), strict=True)
+    outcomes = {row: outcome for row, outcome in tried if _sound(outcome, settings)}
+    rest = [row for row in rows if row not in outcomes]
+    outcomes.update(zip(rest, surface.sample_rows(layout, rest, settings, rng), strict=True))
     return [outcomes[row] for row in rows]
 
 
@@ -46,17 +42,18 @@ def sample_split(model: Model, observed: Tensor, settings: Settings, rng: np.ran
     """The latent sampler alone, unless the noise has no split."""
     layout, rows = survey(model, observed, rng), list(range(len(observed)))
     split = find_split(model, layout.pattern, layout.probes(rng), rng)
-    sampler = partial(_sample_rows, layout, split) if split else partial(surface.sample_rows, layout)
-    return sampler(rows, settings, rng)
+    if split is None:
+        return surface.sample_rows(layout, rows, settings, rng)
+    return _sample_rows(layout, split, rows, settings, rng)
 
 
 def _sample_rows(
-    layout: Layout, split: Split, rows: list[int], settings: Settings, rng: np.random.Generator
+    layout: Layout, split: Split, rows: list[int], settings: Settings, rng: np.random.Generator, effort: Effort = FULL
 ) -> list[Draws]:
     chains, outcomes = chain_count(settings), []
     for batch in layout.batches(rows, chains):
         dynamics = LatentDynamics(layout.coordinates, split, layout.observed[batch], layout.scale[batch])
-        outcomes += run(dynamics, layout.starts(batch, chains, rng), settings, rng)
+        outcomes += run(dynamics, layout.starts(batch, chains, rng), settings, rng, effort)
     return outcomes
 
 
@@ -73,17 +70,5 @@ def _pinning(layout: Layout, split: Split, rng: np.random.Generator) -> Tensor:
     return torch.cat(found)
 
 
-def _in_turn(
-    rows: list[int], first: Sampler, second: Sampler, settings: Settings, rng: np.random.Generator
-) -> dict[int, Draws]:
-    outcomes = dict(zip(rows, first(rows, settings, rng), strict=True))
-    # A user's budget is spent once.
-    again = [row for row in rows if any(_trouble(outcomes[row])) and not settings.max_proposals]
-    for row, outcome in zip(again, second(again, settings, rng), strict=True):
-        outcomes[row] = min(outcomes[row], outcome, key=_trouble)
-    return outcomes
-
-
-def _trouble(outcome: Draws) -> tuple[bool, int]:
-    """Whether it failed, and how many doubts another sampler might lift."""
-    return outcome.error is not None, sum(doubt.code != "rough-simulator" for doubt in outcome.doubts)
+def _sound(outcome: Draws, settings: Settings) -> bool:
+    return not (outcome.error or outcome.doubts) and outcome.diagnostics["ess"] >= 0.7 * settings.draws

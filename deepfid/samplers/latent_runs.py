@@ -1,5 +1,7 @@
 """From a target's dynamics to draws: start the chains, warm them up, run them, and judge what happened."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,47 +13,59 @@ from deepfid.samplers.draws import Draws
 from deepfid.samplers.hamiltonian import Dynamics, Hamiltonian, healthy_donors
 from deepfid.samplers.settings import Settings
 
-# Transitions allowed for each effective draw.
-PATIENCE = 25
 # The shares of failed short trajectories, and of wrong Jacobians, that raise a doubt.
 BLOCKED = 0.02
 ROUGH = 0.25
+CURE = (
+    "The parameters may not be identifiable, or have several solutions. Fix one, give bounds or start nearer "
+    "the answer."
+)
 
 
-def _start_chains(dynamics: Dynamics, position: Tensor, rng: np.random.Generator) -> tuple[Hamiltonian, list[int]]:
+class Effort(NamedTuple):
+    steps: int  # in one trajectory
+    transitions: int  # for each effective draw
+
+
+FULL = Effort(64, 30)
+# For a sampler that has another to fall back on.
+BRIEF = Effort(12, 10)
+
+
+def _start_chains(dynamics: Dynamics, position: Tensor, effort: Effort, rng: np.random.Generator) -> tuple[Hamiltonian, list[int]]:
     """Warmed-up chains from positions (D, C, d), and the data sets that had a start at all."""
     point = dynamics.place(position)
     valid = (point.guide + point.correction).isfinite()
     started = valid.any(1).nonzero()[:, 0].tolist()
     position = point.position[torch.arange(len(valid))[:, None], healthy_donors(valid)]
-    chains = Hamiltonian(dynamics, dynamics.place(position))
+    chains = Hamiltonian(dynamics, dynamics.place(position), effort.steps)
     chains.keep(started)
     if started:
         chains.warm_up(rng)
     return chains, started
 
 
-def _longest(settings: Settings) -> int:
+def _longest(settings: Settings, effort: Effort) -> int:
     """The most transitions of a chain. `max_proposals` counts those of all chains."""
     count = chain_count(settings)
     if settings.max_proposals:
         return max(settings.max_proposals // count, 8)
-    return PATIENCE * max(settings.draws // count, 30)
+    return effort.transitions * max(settings.draws // count, 30)
 
 
 def run(
-    dynamics: Dynamics, position: Tensor, settings: Settings, rng: np.random.Generator
+    dynamics: Dynamics, position: Tensor, settings: Settings, rng: np.random.Generator, effort: Effort = FULL
 ) -> list[Draws]:
     """An outcome for each data set of `position` (D, C, d)."""
     coordinates = dynamics.coordinates
     outcomes = [Draws.failed(coordinates.parameters, _no_start(coordinates.model.name)) for _ in position]
-    chains, started = _start_chains(dynamics, position, rng)
+    chains, started = _start_chains(dynamics, position, effort, rng)
     if not started:
         return outcomes
     rough = coordinates.mistaken(chains.point.position, dynamics.scale, rng).double().mean(1).tolist()
-    for row, share, done in zip(started, rough, run_chains(chains, len(started), settings, _longest(settings), rng), strict=True):
+    for row, share, done in zip(started, rough, run_chains(chains, len(started), settings, _longest(settings, effort), rng), strict=True):
         diagnostics = {"sampler": dynamics.name, "divergent": done.mean("divergent"), "steps": done.mean("steps")}
-        outcomes[row] = done.draws(settings.draws, diagnostics, _doubts(done, share, coordinates.model.name))
+        outcomes[row] = done.draws(settings.draws, diagnostics, _doubts(done, share, coordinates.model.name), CURE)
     return outcomes
 
 

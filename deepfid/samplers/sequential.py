@@ -1,0 +1,146 @@
+"""Sequential AFC: reach a small threshold in stages, where plain rejection would starve.
+
+AFC's target at a threshold is the noise distribution confined to the z whose reconstruction lies within it. Each
+stage lowers the threshold to a quantile of the particles' distances, copies the survivors and moves them apart
+again (subset simulation; Au and Beck, 2001). The cost grows with the logarithm of plain AFC's.
+
+The stages only find a start. The draws come from Markov chains at the last threshold, with their proposals
+frozen, so the target is exactly that of plain AFC, and R-hat and the effective size judge the result.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.devices import resolve_device
+from deepfid.base.errors import SamplingError
+from deepfid.inverses.fae import FAE
+from deepfid.inverses.inverse import Inverse
+from deepfid.inverses.training import train
+from deepfid.models.model import Model
+from deepfid.samplers import afc
+from deepfid.samplers.afc_doubts import encoder_doubts, invalid_doubts, inverse_error
+from deepfid.samplers.chains import run_chains
+from deepfid.samplers.draws import Draws
+from deepfid.samplers.sequential_moves import Swarm
+from deepfid.samplers.sequential_sheet import standard_ranks
+from deepfid.samplers.settings import Settings
+
+PARTICLES = 1000
+SURVIVING = 0.25
+FEWEST_SURVIVORS = 10
+# Moves in one stage, when the threshold is given and when it is ours to choose.
+SWEEPS = {True: 40, False: 12}
+# With no threshold given, the stages end at this share of the first one at the latest.
+DEPTH = 0.01
+RETRAININGS = 2
+LONGEST_CHAIN = 20_000
+
+
+def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+    """With no `eps`, the threshold falls for as long as the particles move freely and the encoder allows."""
+    x = model.arrange(observed).to(resolve_device(settings.device))
+    return [_sample_one(model, row, settings, rng) for row in x.split(1)]
+
+
+def sample_if_starved(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+    """Plain AFC, then stages with the rest of the budget for each data set where that gave up."""
+    outcomes = afc.sample(model, observed, settings, rng)
+    for row, plain in enumerate(outcomes):
+        spent = plain.diagnostics["proposals"]
+        if settings.eps and isinstance(plain.error, SamplingError) and spent < settings.budget / 2:
+            (staged,) = sample(model, observed[[row]], replace(settings, max_proposals=settings.budget - spent), rng)
+            if staged.error is None:
+                staged.diagnostics["proposals"] += spent
+                outcomes[row] = staged
+    return outcomes
+
+
+def _sample_one(model: Model, x: Tensor, settings: Settings, rng: np.random.Generator) -> Draws:
+    fae, spent, retrained = settings.fae, 0, 0
+    while True:
+        inverse = Inverse(model, x, settings.inverse, fae, settings.refine, rng)
+        swarm = Swarm(inverse, min(PARTICLES, settings.budget), rng)
+        distances = swarm.particles.distance.sort().values
+        distances = distances[distances.isfinite()].numpy()
+        if len(distances) < FEWEST_SURVIVORS:
+            # Nothing to start from. Plain AFC tries for longer, and says what is wrong if that fails.
+            return afc.sample(model, x, settings, rng)[0]
+        # Below twice its error, a threshold selects where the encoder is accurate.
+        floor = 2 * float(inverse_error(inverse, rng).nan_to_num(0)) if inverse.fae else 0.0
+        goal = settings.eps or DEPTH * float(np.quantile(distances, SURVIVING))
+        budget = settings.budget / 2 - spent
+        stages = _descend(swarm, max(goal, floor), budget, bool(settings.eps), rng)
+        limited = goal < floor and swarm.eps <= floor and retrained < RETRAININGS
+        fae = _better_encoder(inverse, swarm.particles.theta) if limited else None
+        if fae is None:
+            break
+        # Another inverse has another target, so the particles start afresh.
+        spent, retrained = spent + swarm.tried, retrained + 1
+    if settings.eps:
+        stages += _descend(swarm, goal, budget, True, rng)
+    swarm.tried += spent
+    outcome = _finish(swarm, settings, rng)
+    outcome.distances = distances
+    outcome.diagnostics |= {"sampler": "sequential", "eps": swarm.eps, "stages": stages, "retrained": retrained}
+    outcome.diagnostics |= {"proposals": swarm.tried, "invalid": swarm.invalid, "inverse": inverse.kind}
+    outcome.doubts += invalid_doubts(model, swarm.invalid, swarm.tried, swarm.example)
+    outcome.doubts += encoder_doubts(inverse, [outcome], x.new_tensor([swarm.eps]), rng)[0]
+    return outcome
+
+
+def _descend(swarm: Swarm, goal: float, budget: float, insist: bool, rng: np.random.Generator) -> int:
+    """Lower the threshold towards `goal`. Returns the number of stages."""
+    stages, moving = 0, True
+    while swarm.eps > goal and (moving or insist) and (swarm.tried < budget or swarm.eps == torch.inf):
+        # Strictly below, or the ties of discrete data would hold the threshold where it is.
+        nearer = swarm.particles.distance[swarm.particles.distance < swarm.eps].sort().values
+        if len(nearer) < FEWEST_SURVIVORS and swarm.eps < torch.inf:
+            break
+        swarm.lower(max(float(nearer[: int(SURVIVING * PARTICLES)][-1]), goal), rng)
+        stages, moving = stages + 1, _spread_out(swarm, SWEEPS[insist], budget, rng)
+    return stages
+
+
+def _spread_out(swarm: Swarm, sweeps: int, budget: float, rng: np.random.Generator) -> bool:
+    """Move the copies apart. Returns whether their parameters came to forget where they began."""
+    before = standard_ranks(swarm.particles.theta)
+    for sweep in range(sweeps):
+        if swarm.tried >= budget:
+            break
+        swarm.tune(rng)
+        if sweep >= 2 and not ((before * standard_ranks(swarm.particles.theta)).mean(0) > 0.5).any():
+            return True
+    return False
+
+
+def _better_encoder(inverse: Inverse, theta: Tensor) -> FAE | None:
+    """An encoder trained around these draws, if it is clearly more accurate than the present one."""
+    model, old = inverse.model, inverse.fae
+    assert old is not None
+    low, high = theta.quantile(theta.new_tensor([0.005, 0.995]), dim=0)
+    if not (low < high).all():
+        return None
+    ends = torch.stack([low - (high - low) / 3, high + (high - low) / 3], dim=1)
+    training = replace(old.training, ranges=dict(zip(model.names, ends.tolist(), strict=True)))
+    new = train(model, training, device=old.device)
+    return new if new.error < 0.8 * old.error else None
+
+
+def _finish(swarm: Swarm, settings: Settings, rng: np.random.Generator) -> Draws:
+    count, parameters = swarm.particles.theta.shape
+    chains = min(settings.chains or min(max(settings.draws // 20, 8), 256), count)
+    longest = min((settings.budget - swarm.tried) // chains, LONGEST_CHAIN)
+    if longest < 8 or (settings.eps and swarm.eps > settings.eps):
+        goal = f"the threshold eps = {settings.eps:.3g}" if settings.eps else "a threshold that it could sample"
+        cause = (
+            f"Sequential AFC did not reach {goal} in {swarm.tried:,} proposals. "
+            f"The best distance was {swarm.best:.3g}."
+        )
+        remedy = f"It came down to eps = {1.01 * swarm.eps:.3g}: give a threshold above that, or raise max_proposals."
+        return Draws.failed(parameters, SamplingError(cause, remedy))
+    swarm.particles = swarm.particles.take(torch.from_numpy(rng.permutation(count)[:chains]))
+    (run,) = run_chains(swarm, 1, settings, longest, rng)
+    return run.draws(settings.draws, {}, [], "Raise eps or max_proposals, or give the model a summary.")

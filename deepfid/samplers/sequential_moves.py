@@ -1,0 +1,135 @@
+"""Metropolis moves that keep AFC's target: the noise distribution, confined to where the distance is within eps.
+
+The state is the vector w of normal scores, so every model has the same density, exp(-|w|^2 / 2). Three proposals
+share the work, in proportion to how far each has lately moved the particles:
+
+- a step of an autoregression that keeps that density, for loose thresholds;
+- fresh values for a few coordinates, for discrete data;
+- a step of an autoregression that keeps a density fitted to the particles, for when they lie in a thin sheet.
+
+Exchangeable noise is kept sorted. The first two proposals treat all orders alike, so sorting their result is
+valid. The third is rejected where it breaks the order.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.inverses.inverse import Inverse
+from deepfid.samplers.sequential_sheet import Sheet
+
+TARGET_ACCEPTANCE = 0.2
+LEAST_SHARE = 0.1
+# Noise values that one call of the inverse may hold, times the parameters.
+CHUNK_VALUES = 1_000_000
+
+
+class Particles(NamedTuple):
+    scores: Tensor
+    theta: Tensor
+    distance: Tensor
+
+    def take(self, rows: Tensor) -> "Particles":
+        return Particles(*(field[rows] for field in self))
+
+
+class Swarm:
+    """Particles for one data set. With its tuning left alone, it is a batch of Markov chains."""
+
+    def __init__(self, inverse: Inverse, count: int, rng: np.random.Generator) -> None:
+        self.inverse, self.eps, self.sorted = inverse, torch.inf, inverse.model.traits.exchangeable
+        self.tried, self.invalid, self.best = 0, 0, torch.inf
+        self.example: np.ndarray | None = None
+        self.sizes, self.shares = torch.full((3,), 0.5).double(), np.full(3, 1 / 3)
+        self.particles = self._invert(self._arranged(_normal(rng, count, inverse.model.noise.size)))
+        self.sheet: Sheet | None = None
+
+    def lower(self, eps: float, rng: np.random.Generator) -> None:
+        """Replace the particles beyond `eps` by copies of the others."""
+        survivors = (self.particles.distance <= eps).nonzero()[:, 0]
+        copies = torch.from_numpy(rng.permutation(len(self.particles.distance))) % len(survivors)
+        self.eps, self.particles = eps, self.particles.take(survivors[copies])
+
+    def tune(self, rng: np.random.Generator) -> None:
+        """Move every particle once, and adapt the proposals to how that went."""
+        self.sheet = self._fit()
+        before = self.particles
+        kinds, accepted = self._move(rng)
+        jumps = sum(
+            ((new - old) / old.std(0)).nan_to_num(0, 0, 0).square().clamp(max=9).mean(1)
+            for new, old in zip(self.particles[:2], before[:2], strict=True)
+        )
+        counts = kinds.bincount(minlength=3).clamp(min=1)
+        rates, gains = (kinds.bincount(values, 3) / counts for values in (accepted.double(), jumps))
+        self.sizes = (self.sizes * (2 * (rates - TARGET_ACCEPTANCE)).exp()).clamp(max=1.5)
+        if gains.sum() > 0:
+            self.shares = LEAST_SHARE + (1 - 3 * LEAST_SHARE) * (gains / gains.sum()).numpy()
+
+    def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
+        accepted = self._move(rng)[1]
+        return {"theta": self.particles.theta[None], "acceptance": accepted[None]}
+
+    def keep(self, rows: list[int]) -> None:
+        """There is one data set, so the run ends when it is dropped."""
+
+    def _move(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Each particle's kind of proposal, and whether it was accepted."""
+        scores = self.particles.scores
+        count, size = scores.shape
+        kinds = torch.from_numpy(rng.choice(3, count, p=self.shares))
+        # Now and then much shorter than usual, which frees a particle from a corner that the tuning does not suit.
+        step = (self.sizes[kinds, None] * (0.6 * _normal(rng, count, 1)).exp()).clamp(max=1)
+        fresh, memory = _normal(rng, count, size), (1 - step**2).sqrt()
+        lots = torch.from_numpy(rng.random((count, size)))
+        redrawn = fresh.where(lots <= (step**2).maximum(lots.amin(1, keepdim=True)), scores)
+        ahead = self._arranged((memory * scores + step * fresh).where(kinds[:, None] == 0, redrawn))
+        log_ratio = torch.zeros_like(step[:, 0])
+        if self.sheet is not None:
+            rows = (kinds == 2).nonzero()[:, 0]
+            flat = self.sheet.flatten(scores[rows])
+            moved = memory[rows] * flat + step[rows] * fresh[rows]
+            ahead[rows] = self.sheet.restore(moved)
+            log_ratio[rows] = self.sheet.log_density(flat) - self.sheet.log_density(moved)
+            log_ratio[rows] += 0.5 * (scores[rows].square() - ahead[rows].square()).sum(1)
+            if self.sorted:
+                log_ratio[(ahead.diff() < 0).any(1)] = -torch.inf
+        # The density is tested first, since that costs no simulation.
+        rows = (torch.from_numpy(rng.random(count)).log() < log_ratio).nonzero()[:, 0]
+        accepted = torch.zeros(count, dtype=torch.bool)
+        if len(rows):
+            found = self._invert(ahead[rows])
+            near = found.distance <= self.eps
+            pairs = zip(self.particles, found.take(near), strict=True)
+            self.particles = Particles(*(old.index_copy(0, rows[near], new) for old, new in pairs))
+            accepted[rows[near]] = True
+        return kinds, accepted
+
+    def _invert(self, scores: Tensor) -> Particles:
+        model, device = self.inverse.model, self.inverse.x.device
+        z = model.noise.from_normal(scores.flip(-1) if model.traits.order < 0 else scores).to(device)
+        goal = self.eps if self.eps < torch.inf else None
+        chunks = z.split(max(CHUNK_VALUES // (max(z.shape[1], model.size) * len(model.names)), 1))
+        found = [self.inverse(part.new_zeros(len(part), dtype=torch.long), part, goal) for part in chunks]
+        theta, distance = (torch.cat(parts).cpu() for parts in zip(*found, strict=True))
+        invalid = ~distance.isfinite()
+        self.tried, self.best = self.tried + len(z), min(self.best, float(distance.min()))
+        if invalid.any():
+            self.invalid, self.example = self.invalid + int(invalid.sum()), theta[invalid][0].numpy()
+        return Particles(scores, theta, distance)
+
+    def _fit(self) -> Sheet | None:
+        """With no fit, for want of distinct particles, the third proposal is the second."""
+        scores, theta, _ = self.particles
+        with suppress(torch.linalg.LinAlgError):
+            return Sheet(scores, theta) if 4 * scores.shape[1] <= len(scores) else None
+        return None
+
+    def _arranged(self, scores: Tensor) -> Tensor:
+        return scores.sort().values if self.sorted else scores
+
+
+def _normal(rng: np.random.Generator, *shape: int) -> Tensor:
+    return torch.from_numpy(rng.standard_normal(shape))
