@@ -36,6 +36,8 @@ def pair_plot(samples: pd.DataFrame) -> Figure:
             points[across], points[up], ".", ms=3, mew=0, alpha=0.35, c=style.PALETTE[0], rasterized=True
         )
         axes.set(xlabel=style.label(across), ylabel=style.label(up))
+        if side > 1:  # A small cell has room for fewer numbers.
+            axes.locator_params("x", nbins=3, min_n_ticks=2)
         style.frame_draws(axes.xaxis, [samples[across].to_numpy()])
         style.frame_draws(axes.yaxis, [samples[up].to_numpy()])
     if len(names) < samples.shape[1]:

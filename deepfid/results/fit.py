@@ -213,7 +213,8 @@ class Fit:
 
         for name in truth or {}:
             self._defined(name)
-        return confidence_curves({self.method: self.samples}, truth, share("level", level))
+        announce(check_level(level, self.effective_draws))
+        return confidence_curves({self.method: self.samples}, truth, level)
 
     def plot_pairs(self) -> "Figure":
         """The draws of each parameter against each other's."""
