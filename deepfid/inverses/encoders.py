@@ -95,8 +95,9 @@ class Encoder(nn.Module):
             pooled = features.mean(dim=-2)
             size = torch.full_like(pooled[..., :1], inputs.shape[-2] ** -0.5)
             features = self.reader(torch.cat([pooled, size], dim=-1))
-        outputs = self.heads(features)
-        return self.outputs(outputs.mean(dim=-2) if self.kind == "average" else outputs)
+        theta = self.outputs(self.heads(features))
+        # Each observation's estimate is bounded first, so that one impossible pair cannot drag the mean.
+        return theta.mean(dim=-2) if self.kind == "average" else theta
 
 
 def _check_size(signature: Signature, training: Training) -> None:
