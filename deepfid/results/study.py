@@ -106,19 +106,25 @@ class Study:
                 yield method, truth, records
 
     def _undercoverage(self) -> Iterator[Doubt]:
-        from scipy.special import bdtr
-
         table = self.table()
-        hits = (table["coverage"] * table["datasets"]).round()
-        low = table[bdtr(hits, table["datasets"], self.level) < _FALSE_ALARM / len(table)]
+        hits = (table["coverage"] * table["datasets"]).round().astype(int)
+        chances = _binomial_cdf(int(table["datasets"].max()), self.level)[hits]
+        low = table[chances < _FALSE_ALARM / len(table)]
         for method, rows in low.groupby("method", sort=False):
             cases = [f"{row.parameter} = {row.truth:.4g} in {row.coverage:.0%}" for row in rows.itertuples()]
             yield Doubt(
                 "undercoverage",
-                f"The {percent(self.level)} intervals of {method} covered {', '.join(cases)} of the simulated "
-                "data sets, which is too few for chance to explain.",
+                f"The {percent(self.level)} intervals of {method} covered {', '.join(cases)} of the "
+                "simulated data sets, which is too few for chance to explain.",
                 "Do not take such intervals at their stated level. Try another method, or gather more data.",
             )
+
+
+def _binomial_cdf(count: int, share: float) -> np.ndarray:
+    """At 0 to `count`. SciPy has it, but takes longer to import than a small study takes to run."""
+    hits = np.arange(1, count + 1)
+    log_ratios = np.log((count - hits + 1) / hits * share / (1 - share))
+    return np.exp(count * np.log1p(-share) + np.append(0, log_ratios.cumsum())).cumsum()
 
 
 def _share_error(share: np.ndarray, count: int) -> np.ndarray:
@@ -141,8 +147,8 @@ def _counted_doubts(method: str, records: Records, draws: int) -> Iterator[Doubt
     if (short := ~records.failed & (records.draws < draws)).any():
         yield Doubt(
             "study-short",
-            f"{among(short.sum())} ended with fewer than {draws:,} draws (at least {records.draws[short].min():,})"
-            ". They count in every average with the draws they have.",
+            f"{among(short.sum())} ended with fewer than {draws:,} draws (at least "
+            f"{records.draws[short].min():,}). They count in every average with the draws they have.",
             "Allow more proposals or a larger threshold, or ask for fewer draws.",
         )
     for code, entry in records.doubts.items():

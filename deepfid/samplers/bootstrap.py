@@ -1,8 +1,8 @@
 """The parametric bootstrap: fit, simulate data sets at the estimate, and fit each of them again.
 
-This is a frequentist comparison, not a fiducial method. The refitted estimates are the draws, so its intervals
-are percentile intervals. The estimate maximises the likelihood rho(z) / |det A|, which comes from the simulator
-as the fiducial density does; for a curve with normal noise that is least squares.
+This is a frequentist comparison, not a fiducial method. The refitted estimates are the draws, so its
+intervals are percentile intervals. The estimate maximises the likelihood rho(z) / |det A|, which comes from
+the simulator as the fiducial density does; for a curve with normal noise that is least squares.
 """
 
 import math
@@ -14,10 +14,10 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
+from deepfid.inverses.density import chunk_rows, terms
 from deepfid.inverses.linalg import dot, total
 from deepfid.inverses.pilot import pilot
 from deepfid.models.model import Model
-from deepfid.inverses.density import chunk_rows, terms
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.settings import Settings
 

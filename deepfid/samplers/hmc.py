@@ -3,9 +3,9 @@
 It has the target of `exact` and none of its sampling code, so agreement between the two is a real check.
 
 A gradient costs about the same for one point as for dozens. So the chains of a data set are joined into one
-vector, whose density is the product of theirs, and a single NUTS trajectory moves them all. Each chain still has
-the right distribution, and they start apart, so R-hat compares them as usual. They move in coordinates that are
-free of the bounds and whitened by all chains' warm-up together.
+vector, whose density is the product of theirs, and a single NUTS trajectory moves them all. Each chain
+still has the right distribution, and they start apart, so R-hat compares them as usual. They move in
+coordinates that are free of the bounds and whitened by all chains' warm-up together.
 """
 
 import math
@@ -19,10 +19,10 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, SamplingError
+from deepfid.inverses.density import log_density
 from deepfid.inverses.pilot import pilot
 from deepfid.models.model import Model
 from deepfid.samplers.chains import run_chains
-from deepfid.inverses.density import log_density
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.metric import Metric, learn_metric
 from deepfid.samplers.settings import Settings
@@ -147,7 +147,7 @@ def _doubts(diverged: int, length: int, chains: int) -> list[Doubt]:
     return [
         Doubt(
             "divergent",
-            f"{diverged:,} of {length:,} HMC trajectories diverged, so a part of the distribution may be missing.",
+            f"{diverged:,} of {length:,} HMC trajectories diverged, so part of the mass may be missing.",
             "The density has an edge or a narrow neck. Use method='exact'.",
         )
     ]

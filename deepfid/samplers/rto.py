@@ -3,12 +3,13 @@
 This is a Bayesian comparison, not a fiducial method: its target is the posterior exp(-|r|^2 / 2) under a flat
 prior on a box, for a curve with normal noise of known scale, r = (f(theta) - x) / sigma.
 
-With Q from the thin QR of the Jacobian J of r at the mode, a proposal solves Q'r(theta) = e for standard normal e,
-and is rejected if there is no solution. Its density is proportional to |det Q'J| exp(-|Q'r|^2 / 2), so with
-log c = log|det Q'J| + (|r|^2 - |Q'r|^2) / 2 it is accepted with probability min(1, c_current / c_proposed).
+With Q from the thin QR of the Jacobian J of r at the mode, a proposal solves Q'r(theta) = e for standard
+normal e, and is rejected if there is no solution. Its density is proportional to |det Q'J| exp(-|Q'r|^2 /
+2), so with log c = log|det Q'J| + (|r|^2 - |Q'r|^2) / 2 it is accepted with probability min(1, c_current /
+c_proposed).
 
-Such a posterior is often improper, as it is for BOD, and then the box is part of the answer. It is recorded, and a
-side that the user did not choose raises a doubt when draws come near it.
+Such a posterior is often improper, as it is for BOD, and then the box is part of the answer. It is
+recorded, and a side that the user did not choose raises a doubt when draws come near it.
 """
 
 import math
@@ -64,7 +65,7 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
 
 
 def known_scale(model: Model) -> Tensor:
-    """(m,): the standard deviation of each observation. Refuses a model that is not a curve plus normal noise."""
+    """(m,): each observation's standard deviation. Refuses a model that is not a curve plus normal noise."""
     noise, traits = model.noise, model.traits
     if traits.gradients and traits.affine and noise.independent and noise.continuous:
         normal = all(noise.at_score(s).allclose(noise.median + s * noise.spread) for s in (-3.0, 1.0, 4.0))
@@ -75,7 +76,8 @@ def known_scale(model: Model) -> Tensor:
         if normal and len(slopes) > 1 and slopes.allclose(slopes[:1], rtol=1e-5, atol=0) and slopes.all():
             return slopes[0].abs() * noise.spread
     raise ModelError(
-        f"The method rto needs a smooth curve plus independent normal noise of known scale, and {model.name} is not.",
+        f"The method rto needs a smooth curve plus independent normal noise of known scale, and "
+        f"{model.name} is not.",
         "Fix the noise's scale at a known value, or use method='exact'.",
     )
 
@@ -124,7 +126,7 @@ class _Proposals:
         self._waiting = [(theta[rows], log_c[rows]) for theta, log_c in self._waiting]
 
     def _next_proposals(self, rng: np.random.Generator) -> list[tuple[Tensor, Tensor]]:
-        """Proposals do not depend on where a chain stands, so those of many transitions are solved together."""
+        """Proposals do not depend on where a chain stands, so many transitions' are solved together."""
         datasets, chains, size = self._theta.shape
         rows = max(1, _BATCH_VALUES // (size * self._model.size))
         ahead = min(max(rows // (datasets * chains), 1), _MOST_AHEAD)
@@ -210,7 +212,8 @@ def _outcome(model: Model, run: Run, mode: Tensor, box: Tensor, chosen: Tensor, 
     names = ", ".join(name for name, flagged in zip(model.names, near, strict=True) if flagged)
     doubt = Doubt(
         "prior-box",
-        f"The RTO posterior of {names} reaches far towards the side of a box that deepfid chose for its flat prior.",
-        "It may be improper, so that the box sets the interval. Give box={name: (low, high)}, or use method='exact'.",
+        f"The RTO posterior of {names} reaches far towards the side of a box that deepfid chose for its "
+        "flat prior. It may be improper, so that the box sets the interval.",
+        "Give box={name: (low, high)}, or use method='exact'.",
     )
     return replace(outcome, doubts=[*outcome.doubts, doubt])

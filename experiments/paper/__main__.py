@@ -4,8 +4,8 @@
     python -m experiments.paper all               # every stage
     python -m experiments.paper bod losses --set seed=1
 
-Settings come from conf/. Encoders and finished parts of studies are kept under the output folder, so a run that
-was interrupted resumes.
+Settings come from conf/. Encoders and finished parts of studies are kept under the output folder, so a run
+that was interrupted resumes.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Do both loss terms beat either alone? The default encoder is trained each way, and judged on fresh simulations."""
+"""Do both loss terms beat either alone? The default encoder is trained each way, and judged on fresh data."""
 
 import numpy as np
 import pandas as pd

@@ -1,7 +1,7 @@
 """The exact fiducial distributions of the paper's three models, from formulas derived by hand.
 
-Nothing here uses deepfid, so these are a yardstick for it. Each function returns, for each parameter, a grid and
-the distribution function on it.
+Nothing here uses deepfid, so these are a yardstick for it. Each function returns, for each parameter, a
+grid and the distribution function on it.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ Marginals = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
 def laplace(x: np.ndarray) -> Marginals:
-    """The density is sigma^-(m+1) exp(-S / sigma) with S = sum |x - theta|, so sigma is inverse gamma given theta."""
+    """The density is sigma^-(m+1) exp(-S / sigma), with S = sum |x - theta|: inverse gamma given theta."""
     size, centre = len(x), np.median(x)
     scale, reach = np.abs(x - centre).mean(), 9 / np.sqrt(len(x))
     theta = centre + scale * np.linspace(-reach, reach, 601)
@@ -47,7 +47,7 @@ def bod(x: np.ndarray, days: np.ndarray, sigma: float) -> Marginals:
 
 
 def bod_density(x: np.ndarray, days: np.ndarray, sigma: float, t1: np.ndarray, t2: np.ndarray) -> np.ndarray:
-    """(len(t1), len(t2)), up to a constant: the likelihood times the volume that the curve's two slopes span."""
+    """(len(t1), len(t2)), up to a constant: the likelihood times the volume that the two slopes span."""
     decay = np.exp(-t2[:, None] * days)
     rise, slope = 1 - decay, days * decay
     volume = np.sqrt((rise**2).sum(1) * (slope**2).sum(1) - (rise * slope).sum(1) ** 2)

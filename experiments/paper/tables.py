@@ -1,4 +1,4 @@
-"""Tables 1 to 4 with the default settings. The exact distribution, which AFC approximates, has tables of its own."""
+"""Tables 1 to 4 with the default settings. The exact distribution has tables of its own."""
 
 from experiments.paper.workspace import Workspace
 

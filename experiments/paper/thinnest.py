@@ -16,7 +16,7 @@ from experiments.paper.bod import contenders
 from experiments.paper.workspace import Setup, Workspace
 
 DRAWS = 400
-HMC_DATASETS = 40
+HMC_DATASETS = 20
 SMALL_EPS = 0.005
 _DAYS = np.array([4.0, 10.0])
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import codes
 from torch.distributions import Normal
 
 from deepfid.base.errors import InputError, SamplingError
@@ -17,7 +18,6 @@ from deepfid.models.model import Model
 from deepfid.models.parameter import Parameter
 from deepfid.results import blocks, workers
 from deepfid.results.coverage import coverage, run_study
-from support import codes
 
 TRUTH = {"mu": 0.0, "sigma": 1.0}
 STUDY = {"truth": TRUTH, "datasets": 210, "method": "exact", "draws": 100}

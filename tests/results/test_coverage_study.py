@@ -8,6 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from support import codes
 from torch.distributions import Normal
 
 from deepfid.base.doubts import Doubt
@@ -19,7 +20,6 @@ from deepfid.results.coverage import coverage, run_study
 from deepfid.results.records import Records
 from deepfid.results.study import Study
 from deepfid.samplers.draws import Draws
-from support import codes
 
 
 def shift(scale=1.0):
@@ -162,3 +162,12 @@ def test_a_stored_block_of_format_1_still_opens():
     assert [records.covers(level)[:, 0].tolist() for level in (0.4, 0.6)] == [[False, False], [True, False]]
     assert records.doubts["heavy-tail"]["count"] == 1
     assert isinstance(records.error(), SamplingError)
+
+
+@pytest.mark.parametrize("count", [10, 200])
+def test_undercoverage_begins_where_the_binomial_tail_says(count):
+    least = int(stats.binom.ppf(0.002, count, 0.9))
+    hit, miss = (Draws(np.linspace(low, 1, 11)[:, None]) for low in (-1, 0.5))
+    for hits, raised in ((least, False), (least - 1, True)):
+        study = study_of([hit] * hits + [miss] * (count - hits), 11)
+        assert ("undercoverage" in codes(study.warnings)) == raised
