@@ -37,7 +37,7 @@ ROWS = 5_000
 
 
 def seasons() -> Model:
-    """A trend with seasons, read on a clock whose error can exceed a season. Each season is a local minimum."""
+    """A trend with seasons, on a clock whose error can exceed a season. Each season is a local minimum."""
     times = torch.linspace(0, 2, 12, dtype=torch.float64)
 
     def signal(z: Tensor, origin: Tensor) -> Tensor:

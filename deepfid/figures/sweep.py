@@ -39,7 +39,7 @@ def sweep_plot(table: pd.DataFrame, key: str, others: Sequence[str] = ()) -> Fig
 
 
 def _cases(table: pd.DataFrame) -> pd.Series:
-    """The parameter, with its truth where a job has several. One fitted for each job is no case of its own."""
+    """The parameter, with its truth where a job has several. A truth fitted by each job is left out."""
     if "truth" not in table or not table.duplicated(["job", "method", "parameter"]).any():
         return table["parameter"]
     return table["parameter"] + table["truth"].map(" = {:.4g}".format)

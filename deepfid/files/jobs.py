@@ -1,4 +1,4 @@
-"""The jobs under a folder, finished or not: each one's `job.json`, and those that a sweep has yet to start."""
+"""The jobs under a folder: each one's `job.json`, and those that a sweep has yet to start."""
 
 import json
 from collections.abc import Iterable

@@ -29,7 +29,7 @@ SMALL_NOISE = 40
 
 
 def prefers_encoder(model: Model, observed: Tensor, proposals: float, seed: int = 0) -> bool:
-    """Whether to train an encoder for about this many proposals in all, on data sets like `observed` (D, m)."""
+    """Whether to train an encoder for this many proposals in all, on data like `observed` (D, m)."""
     if model.inverse is not None:
         return False
     if model.traits.gradients is None:

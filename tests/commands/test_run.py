@@ -115,7 +115,7 @@ def test_a_users_model_and_data_give_the_closed_form(tmp_path):
         "from torch.distributions import Normal\nfrom deepfid import Model, Parameter\n"
         "def sample(data):\n"
         "    def simulate(z, mu, sigma):\n        import law\n        return law.scaled(z, mu, sigma)\n"
-        "    return Model(simulate, Normal(0., 1.).expand([len(data)]), {'mu': 1, 'sigma': Parameter(1, 0)})\n"
+        "    return Model(simulate, Normal(0., 1.).expand([len(data)]), dict(mu=1, sigma=Parameter(1, 0)))\n"
     )
     x = np.array([4.1, 5.3, 3.2, 4.9, 6.0])
     (tmp_path / "x.csv").write_text("\n".join(["x", *map(str, x)]))
