@@ -32,10 +32,12 @@ PARTICLES = 1000
 SURVIVING = 0.25
 FEWEST_SURVIVORS = 10
 # Moves in one stage, when the threshold is given and when it is ours to choose.
-SWEEPS = {True: 40, False: 12}
+SWEEPS = {True: 40, False: 20}
 # With no threshold given, the stages end at this share of the first one at the latest.
 DEPTH = 0.01
 RETRAININGS = 2
+# About four standard errors of the difference between two sets of particles.
+CHANGE = 0.22
 LONGEST_CHAIN = 20_000
 
 
@@ -58,50 +60,89 @@ def sample_if_starved(model: Model, observed: Tensor, settings: Settings, rng: n
     return outcomes
 
 
+def threshold_matters(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> bool:
+    """Whether the first data set's draws change when the threshold falls below that of `settings.keep`."""
+    settings = replace(settings, draws=PARTICLES, progress=False)
+    (plain,) = afc.sample(model, observed[:1], settings, rng)
+    if plain.error is not None:
+        return False
+    x = model.arrange(observed[:1]).to(resolve_device(settings.device))
+    swarm = _search(model, x, settings, rng)
+    if swarm.eps >= plain.diagnostics["eps"] and swarm.inverse.fae is settings.fae:
+        return False
+    shares = np.array([0.1, 0.5, 0.9])[:, None]
+    ends = np.quantile(swarm.particles.theta.numpy(), shares[:, 0], axis=0)
+    misses = np.abs((plain.values[:, None] < ends).mean(0) - shares)
+    return bool((misses > CHANGE * np.sqrt(shares * (1 - shares))).any())
+
+
 def _sample_one(model: Model, x: Tensor, settings: Settings, rng: np.random.Generator) -> Draws:
-    fae, spent, retrained = settings.fae, 0, 0
-    while True:
-        inverse = Inverse(model, x, settings.inverse, fae, settings.refine, rng)
-        swarm = Swarm(inverse, min(PARTICLES, settings.budget), rng)
-        distances = swarm.particles.distance.sort().values
-        distances = distances[distances.isfinite()].numpy()
-        if len(distances) < FEWEST_SURVIVORS:
-            # Nothing to start from. Plain AFC tries for longer, and says what is wrong if that fails.
-            return afc.sample(model, x, settings, rng)[0]
-        # Below twice its error, a threshold selects where the encoder is accurate.
-        floor = 2 * float(inverse_error(inverse, rng).nan_to_num(0)) if inverse.fae else 0.0
-        goal = settings.eps or DEPTH * float(np.quantile(distances, SURVIVING))
-        budget = settings.budget / 2 - spent
-        stages = _descend(swarm, max(goal, floor), budget, bool(settings.eps), rng)
-        limited = goal < floor and swarm.eps <= floor and retrained < RETRAININGS
-        fae = _better_encoder(inverse, swarm.particles.theta) if limited else None
-        if fae is None:
-            break
-        # Another inverse has another target, so the particles start afresh.
-        spent, retrained = spent + swarm.tried, retrained + 1
-    if settings.eps:
-        stages += _descend(swarm, goal, budget, True, rng)
-    swarm.tried += spent
-    outcome = _finish(swarm, settings, rng)
-    outcome.distances = distances
-    outcome.diagnostics |= {"sampler": "sequential", "eps": swarm.eps, "stages": stages, "retrained": retrained}
-    outcome.diagnostics |= {"proposals": swarm.tried, "invalid": swarm.invalid, "inverse": inverse.kind}
+    swarm = _search(model, x, settings, rng)
+    if swarm.eps == torch.inf:
+        # Nothing to start from. Plain AFC tries for longer, and says what is wrong if that fails.
+        return afc.sample(model, x, settings, rng)[0]
+    outcome, inverse = _finish(swarm, settings, rng), swarm.inverse
+    outcome.distances = swarm.first.numpy()
+    outcome.diagnostics |= {
+        "sampler": "sequential",
+        "eps": swarm.eps,
+        "stages": swarm.stages,
+        "proposals": swarm.tried,
+        "invalid": swarm.invalid,
+        "inverse": inverse.kind,
+        "retrained": inverse.fae is not None and inverse.fae is not settings.fae,
+    }
     outcome.doubts += invalid_doubts(model, swarm.invalid, swarm.tried, swarm.example)
     outcome.doubts += encoder_doubts(inverse, [outcome], x.new_tensor([swarm.eps]), rng)[0]
     return outcome
 
 
-def _descend(swarm: Swarm, goal: float, budget: float, insist: bool, rng: np.random.Generator) -> int:
-    """Lower the threshold towards `goal`. Returns the number of stages."""
-    stages, moving = 0, True
+def _search(model: Model, x: Tensor, settings: Settings, rng: np.random.Generator) -> Swarm:
+    """Particles at the lowest threshold that half of the budget reaches, with a better encoder if need be."""
+    fae, spent, budget = settings.fae, 0, settings.budget / 2
+    count = min(max(PARTICLES, 60 * min(model.noise.size, 50)), max(settings.budget // 20, 2))
+    for retrainings in reversed(range(RETRAININGS + 1)):
+        inverse = Inverse(model, x, settings.inverse, fae, settings.refine, rng)
+        swarm = Swarm(inverse, count, rng)
+        swarm.tried += spent
+        if len(swarm.first) < FEWEST_SURVIVORS:
+            return swarm
+        floor = _floor(inverse, rng)
+        goal = settings.eps or DEPTH * float(swarm.first.quantile(SURVIVING))
+        _descend(swarm, max(goal, floor), budget, bool(settings.eps), rng)
+        limited = goal < floor and swarm.eps <= floor
+        fae = _better_encoder(inverse, swarm.particles.theta) if limited and retrainings else None
+        if fae is None:
+            break
+        # Another inverse has another target, so the particles start afresh.
+        spent = swarm.tried
+    if settings.eps:
+        _descend(swarm, goal, budget, True, rng)
+    return swarm
+
+
+def _floor(inverse: Inverse, rng: np.random.Generator) -> float:
+    """The threshold below which AFC mainly selects where the encoder is accurate.
+
+    An error r in the reconstruction leaves a ball of radius sqrt(eps^2 - r^2) for the k directions that no
+    parameter can absorb, which weights the draw by about exp(-k r^2 / (2 eps^2)).
+    """
+    if inverse.fae is None:
+        return 0.0
+    spare = inverse.model.summarise(inverse.x).shape[-1] - len(inverse.model.names)
+    return max(spare, 4) ** 0.5 * float(inverse_error(inverse, rng).nan_to_num(0))
+
+
+def _descend(swarm: Swarm, goal: float, budget: float, insist: bool, rng: np.random.Generator) -> None:
+    """Lower the threshold towards `goal`: if we `insist`, even when the particles have all but stopped moving."""
+    moving = True
     while swarm.eps > goal and (moving or insist) and (swarm.tried < budget or swarm.eps == torch.inf):
         # Strictly below, or the ties of discrete data would hold the threshold where it is.
         nearer = swarm.particles.distance[swarm.particles.distance < swarm.eps].sort().values
         if len(nearer) < FEWEST_SURVIVORS and swarm.eps < torch.inf:
             break
-        swarm.lower(max(float(nearer[: int(SURVIVING * PARTICLES)][-1]), goal), rng)
-        stages, moving = stages + 1, _spread_out(swarm, SWEEPS[insist], budget, rng)
-    return stages
+        swarm.lower(max(float(nearer[: int(SURVIVING * len(swarm.particles.distance))][-1]), goal), rng)
+        moving = _spread_out(swarm, SWEEPS[insist], budget, rng)
 
 
 def _spread_out(swarm: Swarm, sweeps: int, budget: float, rng: np.random.Generator) -> bool:
@@ -141,6 +182,6 @@ def _finish(swarm: Swarm, settings: Settings, rng: np.random.Generator) -> Draws
         )
         remedy = f"It came down to eps = {1.01 * swarm.eps:.3g}: give a threshold above that, or raise max_proposals."
         return Draws.failed(parameters, SamplingError(cause, remedy))
-    swarm.particles = swarm.particles.take(torch.from_numpy(rng.permutation(count)[:chains]))
+    swarm.freeze(chains, rng)
     (run,) = run_chains(swarm, 1, settings, longest, rng)
     return run.draws(settings.draws, {}, [], "Raise eps or max_proposals, or give the model a summary.")

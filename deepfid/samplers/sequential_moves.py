@@ -41,22 +41,30 @@ class Swarm:
 
     def __init__(self, inverse: Inverse, count: int, rng: np.random.Generator) -> None:
         self.inverse, self.eps, self.sorted = inverse, torch.inf, inverse.model.traits.exchangeable
-        self.tried, self.invalid, self.best = 0, 0, torch.inf
+        self.stages, self.tried, self.invalid, self.best = 0, 0, 0, torch.inf
         self.example: np.ndarray | None = None
         self.sizes, self.shares = torch.full((3,), 0.5).double(), np.full(3, 1 / 3)
         self.particles = self._invert(self._arranged(_normal(rng, count, inverse.model.noise.size)))
-        self.sheet: Sheet | None = None
+        self.sheets: list[Sheet | None] = [None]
+        # The finite distances of fresh noise, in order.
+        self.first = self.particles.distance[self.particles.distance.isfinite()].sort().values
 
     def lower(self, eps: float, rng: np.random.Generator) -> None:
-        """Replace the particles beyond `eps` by copies of the others."""
-        survivors = (self.particles.distance <= eps).nonzero()[:, 0]
-        copies = torch.from_numpy(rng.permutation(len(self.particles.distance))) % len(survivors)
-        self.eps, self.particles = eps, self.particles.take(survivors[copies])
+        """Replace the particles beyond `eps` by copies of others in the same half."""
+        alive = self.particles.distance <= eps
+        rows = torch.arange(len(alive))
+        for half in rows.clone().tensor_split(2):
+            survivors = half[alive[half]] if alive[half].any() else alive.nonzero()[:, 0]
+            rows[half] = survivors[torch.from_numpy(rng.permutation(len(half))) % len(survivors)]
+        self.eps, self.particles = eps, self.particles.take(rows)
+        self.stages += 1
 
     def tune(self, rng: np.random.Generator) -> None:
         """Move every particle once, and adapt the proposals to how that went."""
-        self.sheet = self._fit()
         before = self.particles
+        # Each half moves by a fit to the other. A fit to the same particles would draw them together.
+        halves = torch.arange(len(before.theta)).tensor_split(2)
+        self.sheets = [_fit(before.take(half)) for half in reversed(halves)]
         kinds, accepted = self._move(rng)
         jumps = sum(
             ((new - old) / old.std(0)).nan_to_num(0, 0, 0).square().clamp(max=9).mean(1)
@@ -67,6 +75,11 @@ class Swarm:
         self.sizes = (self.sizes * (2 * (rates - TARGET_ACCEPTANCE)).exp()).clamp(max=1.5)
         if gains.sum() > 0:
             self.shares = LEAST_SHARE + (1 - 3 * LEAST_SHARE) * (gains / gains.sum()).numpy()
+
+    def freeze(self, chains: int, rng: np.random.Generator) -> None:
+        """Go on with this many particles, and one fit to all of them."""
+        self.sheets = [_fit(self.particles)]
+        self.particles = self.particles.take(torch.from_numpy(rng.permutation(len(self.particles.theta))[:chains]))
 
     def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
         accepted = self._move(rng)[1]
@@ -87,15 +100,17 @@ class Swarm:
         redrawn = fresh.where(lots <= (step**2).maximum(lots.amin(1, keepdim=True)), scores)
         ahead = self._arranged((memory * scores + step * fresh).where(kinds[:, None] == 0, redrawn))
         log_ratio = torch.zeros_like(step[:, 0])
-        if self.sheet is not None:
-            rows = (kinds == 2).nonzero()[:, 0]
-            flat = self.sheet.flatten(scores[rows])
+        for sheet, part in zip(self.sheets, torch.arange(count).tensor_split(len(self.sheets)), strict=True):
+            if sheet is None:
+                continue
+            rows = part[kinds[part] == 2]
+            flat = sheet.flatten(scores[rows])
             moved = memory[rows] * flat + step[rows] * fresh[rows]
-            ahead[rows] = self.sheet.restore(moved)
-            log_ratio[rows] = self.sheet.log_density(flat) - self.sheet.log_density(moved)
+            ahead[rows] = sheet.restore(moved)
+            log_ratio[rows] = sheet.log_density(flat) - sheet.log_density(moved)
             log_ratio[rows] += 0.5 * (scores[rows].square() - ahead[rows].square()).sum(1)
-            if self.sorted:
-                log_ratio[(ahead.diff() < 0).any(1)] = -torch.inf
+        if self.sorted:
+            log_ratio[(ahead.diff() < 0).any(1)] = -torch.inf
         # The density is tested first, since that costs no simulation.
         rows = (torch.from_numpy(rng.random(count)).log() < log_ratio).nonzero()[:, 0]
         accepted = torch.zeros(count, dtype=torch.bool)
@@ -120,15 +135,16 @@ class Swarm:
             self.invalid, self.example = self.invalid + int(invalid.sum()), theta[invalid][0].numpy()
         return Particles(scores, theta, distance)
 
-    def _fit(self) -> Sheet | None:
-        """With no fit, for want of distinct particles, the third proposal is the second."""
-        scores, theta, _ = self.particles
-        with suppress(torch.linalg.LinAlgError):
-            return Sheet(scores, theta) if 4 * scores.shape[1] <= len(scores) else None
-        return None
-
     def _arranged(self, scores: Tensor) -> Tensor:
         return scores.sort().values if self.sorted else scores
+
+
+def _fit(particles: Particles) -> Sheet | None:
+    """With no fit, for want of distinct particles, the third proposal is the second."""
+    scores, theta, _ = particles
+    with suppress(torch.linalg.LinAlgError):
+        return Sheet(scores, theta) if 4 * scores.shape[1] <= len(scores) else None
+    return None
 
 
 def _normal(rng: np.random.Generator, *shape: int) -> Tensor:
