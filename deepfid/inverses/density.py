@@ -54,7 +54,8 @@ def terms(model: Model, x: Tensor, theta: Tensor, differentiable: bool = False) 
     simulated, slopes, spread = linearize_both(model, z, theta, differentiable)
     if model.traits.affine and not differentiable:
         # The probe saw straight lines near the start only; elsewhere they may bend.
-        slack = 1e-3 * spread.abs() * (model.noise.spread + z.abs()) + 8 * model.simulator.rounding * x.abs()
+        rounding = 8 * model.simulator.rounding / model.noise.spread
+        slack = (1e-3 * spread.abs()).addcmul_(x.abs(), rounding).mul_(z.abs().add_(model.noise.spread))
         bent = ((simulated - x).abs_() > slack).any(1).nonzero()[:, 0]
         if len(bent):
             z, slopes, spread = z.clone(), slopes.clone(), spread.clone()

@@ -67,10 +67,13 @@ def _effects(model: Model, centre: Tensor, root: Tensor, rng: np.random.Generato
 
     The features may miss what pins a parameter down, but a width far beyond 1 on this scale is not credible.
     """
-    points = model.space.from_free(torch.cat([centre[None], centre + root.norm(dim=1).diag()]))
+    steps = root.norm(dim=1).diag()
+    points = model.space.from_free(centre + torch.cat([0 * steps[:1], steps, steps / 2]))
     x = model(model.noise.sample(rng, 8, 1), points)
     noise = (x[1:, 0] - x[:-1, 0]).norm(dim=1).nanmedian()
-    return ((x[:, 1:] - x[:, :1]).norm(dim=2).nanmedian(0).values / noise).nan_to_num(0, 0)
+    # An effect that has levelled off, as when a peak has left the window, means too wide as well.
+    effects = (x[:, 1:] - x[:, :1]).norm(dim=2).nanmedian(0).values.unflatten(0, (2, -1)) / noise
+    return effects[0].where(effects[0] > 1.3 * effects[1], 1.5 * WIDENING).nan_to_num(0, 0)
 
 
 def _regress(shifts: Tensor, features: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:

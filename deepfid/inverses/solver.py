@@ -80,7 +80,7 @@ def least_squares(
         if goal is not None:
             # What the linear model leaves, with a margin that grows with the length of the step.
             floor = (work.cost - gain).clamp_min(0).sqrt() - 0.5 * gain.abs().sqrt()
-            going &= ~free | (floor <= 2 * (goal[work.rows] if isinstance(goal, Tensor) else goal))
+            going &= ~free | (floor <= 1.3 * (goal[work.rows] if isinstance(goal, Tensor) else goal))
         kept = going.nonzero()[:, 0]
         if not len(kept):
             break

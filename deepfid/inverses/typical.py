@@ -21,7 +21,9 @@ def fit_typical(model: Model, x: Tensor, theta: Tensor, steps: int = STEPS) -> t
     """
     if model.traits.exchangeable:
         z = model.noise.from_normal(model.traits.order * rank_scores(x))
-        return _fit(model, x, z, theta, steps), torch.zeros_like(theta, dtype=torch.bool)
+        return _fit(model, x, z, theta, steps, moving=torch.ones_like(theta)), torch.zeros_like(
+            theta, dtype=torch.bool
+        )
     median = model.noise.median.expand_as(x)
     theta = _fit(model, x, median, theta, steps)
     idle = (linearize(model, median, theta)[1] == 0).all(2)
@@ -68,9 +70,10 @@ def _fit(
             miss, slopes = miss * weights[rows], slopes * weights[rows, None]
         return miss, slopes if moving is None else slopes * moving[rows, :, None]
 
-    if moving is not None:
-        return least_squares(residuals, theta, model.space, steps, tolerance=1e-4).theta
-    return least_squares(residuals, theta, model.space, steps, damping=FIRST_DAMPING).theta
+    # Only a full-length fit of the curve itself is reported, and needs every digit.
+    tolerance = 1e-13 if moving is None and steps == STEPS else 1e-4
+    damping = FIRST_DAMPING if moving is None else 1e-12
+    return least_squares(residuals, theta, model.space, steps, tolerance=tolerance, damping=damping).theta
 
 
 def _ranked_noise(model: Model, x: Tensor, theta: Tensor) -> Tensor:

@@ -39,6 +39,8 @@ class Traits:
 def probe(model: "Model") -> Traits:
     rng = np.random.default_rng(0)
     z, theta, x = _valid_points(model, rng)
+    if torch.equal(model.run(z.roll(1, 0), theta), x) and (x != x[0]).any() and model.noise.continuous:
+        _check_noise_matters(model, z, theta)
     nudge = 1e-7 if model.simulator.rounding < 1e-10 else 1e-3
     nearby = model.run(
         z + nudge * (z.roll(1, 0) - z), model.space.scatter(theta, nudge * _normal(rng, theta))
@@ -81,6 +83,18 @@ def _valid_points(model: "Model", rng: np.random.Generator) -> tuple[Tensor, Ten
         f"({space.describe(space.start)}).",
         "Start where it is finite, and bound any parameter that must be positive.",
     )
+
+
+def _check_noise_matters(model: "Model", z: Tensor, theta: Tensor) -> None:
+    """Rare events may hide the noise at a few points, so look at many before refusing."""
+    rng, theta = np.random.default_rng(1), theta.repeat(max(min(20, 100_000 // z.numel()), 1), 1)
+    theta = model.space.scatter(theta, _normal(rng, theta))
+    first, second = (model.run(model.noise.sample(rng, len(theta)), theta).nan_to_num() for _ in range(2))
+    if torch.equal(first, second):
+        raise ModelError(
+            f"The noise z has no effect on the output of the simulator {model.name}.",
+            "Let z enter the data, as in curve + sigma * z, with sigma above zero.",
+        )
 
 
 def _gradients(model: "Model", z: Tensor, theta: Tensor, x: Tensor) -> tuple[str | None, Tensor | None]:

@@ -17,7 +17,7 @@ from deepfid.base.errors import DeepfidError, ModelError, SamplingError
 from deepfid.base.progress import progress_bar
 from deepfid.inverses.inverse import Inverse
 from deepfid.models.model import Model
-from deepfid.samplers.afc_doubts import encoder_doubts, invalid_doubts, threshold_doubts
+from deepfid.samplers.afc_doubts import invalid_doubts, inverse_doubts, threshold_doubts
 from deepfid.samplers.draws import FEWEST_DRAWS, Draws
 from deepfid.samplers.settings import Settings
 
@@ -79,7 +79,7 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
                 tallies[row].add(*found)
             bar.update(sum(min(tally.accepted, settings.draws) for tally in tallies) - bar.n)
     outcomes = [_outcome(inverse, tally, settings) for tally in tallies]
-    for outcome, doubts in zip(outcomes, encoder_doubts(inverse, outcomes, goals, rng), strict=True):
+    for outcome, doubts in zip(outcomes, inverse_doubts(inverse, outcomes, goals, rng), strict=True):
         outcome.doubts += doubts
     return outcomes
 

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
+from deepfid.inverses.choice import ENOUGH, solved_share
 from deepfid.inverses.inverse import SOLVER_STEPS, Inverse
 from deepfid.inverses.solver import refine
 from deepfid.models.model import Model
@@ -44,12 +45,12 @@ def threshold_doubts(model: Model, values: np.ndarray, distances: np.ndarray, ep
     return [Doubt("wide-threshold", message, "Lower eps or keep, or use method exact where it applies.")]
 
 
-def encoder_doubts(
+def inverse_doubts(
     inverse: Inverse, outcomes: list[Draws], eps: Tensor, rng: np.random.Generator
 ) -> list[list[Doubt]]:
-    """The doubts about a trained encoder, for each data set."""
+    """The doubts about the inverse, for each data set."""
     if inverse.fae is None:
-        return [[] for _ in outcomes]
+        return [_lost(inverse, rng)] * len(outcomes)
     errors = inverse_error(inverse, rng)
     found = []
     for outcome, error, threshold in zip(outcomes, errors.tolist(), eps.tolist(), strict=True):
@@ -78,6 +79,17 @@ def inverse_error(inverse: Inverse, rng: np.random.Generator) -> Tensor:
         promising = distance.reshape(-1, trials).argsort(1)[:, : trials // 2]
         errors.append(gaps.gather(1, promising).nanquantile(0.75, dim=1))
     return torch.cat(errors)
+
+
+def _lost(inverse: Inverse, rng: np.random.Generator) -> list[Doubt]:
+    solved = solved_share(inverse.model, inverse.x, rng) if inverse.kind == "solver" else 1.0
+    if solved >= 0.9 * ENOUGH:
+        return []
+    message = (
+        f"The solver found only {solved:.0%} of answers that were planted for it, so AFC keeps the proposals "
+        "near its start, and the intervals can be far too short."
+    )
+    return [Doubt("solver-lost", message, "Use inverse fae, which learns where to start.")]
 
 
 def _rough(inverse: Inverse, error: float, eps: float) -> list[Doubt]:

@@ -57,8 +57,9 @@ def end_errors(values: np.ndarray, level: float, ess: float) -> np.ndarray:
     ends = np.array([1 - level, 1 + level]) / 2
     error = np.sqrt(ends * (1 - ends) / max(ess, 1.0))
     above, below = np.minimum(ends + 2 * error, 1), np.maximum(ends - 2 * error, 0)
-    change = np.quantile(values, above, axis=0) - np.quantile(values, below, axis=0)
-    return change * (error / (above - below))[:, None]
+    ordered = np.sort(values, axis=0)
+    high, low = (ordered[np.rint(share * (len(values) - 1)).astype(int)] for share in (above, below))
+    return (high - low) * (error / (above - below))[:, None]
 
 
 def _normalised(chains: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import DeepfidError, ModelError, SamplingError
+from deepfid.base.errors import ModelError, SamplingError
 from deepfid.base.progress import progress_bar
 from deepfid.inverses.peak import find_peak
 from deepfid.models.model import Model
@@ -54,7 +54,7 @@ def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Ge
         peak = find_peak(model, x)
     rows = (peak.height.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
     found = _in_stages(Target.of(model, x[rows], peak.only(rows)), settings, rng) if len(rows) else {}
-    outcomes = [Draws.failed(len(model.names), _no_peak(model, x[row])) for row in range(len(x))]
+    outcomes = {}
     for place, row in enumerate(rows.tolist()):
         outcomes[row] = outcome = _outcome(model, found[place], settings.draws, rng)
         estimates = zip(model.names, least_squares[row].tolist(), strict=True)
@@ -68,7 +68,7 @@ def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Ge
             outcome.doubts.append(
                 Doubt("rounding", message, "Check that the data are measurements, not the curve.")
             )
-    return outcomes
+    return [outcomes.get(row) or _no_peak(model, x[row]) for row in range(len(x))]
 
 
 def _in_stages(target: Target, settings: Settings, rng: np.random.Generator) -> dict[int, Weighted]:
@@ -171,9 +171,10 @@ def _invalid(model: Model, weighted: Weighted) -> tuple[int, np.ndarray | None]:
     return (round(len(near) * failed.mean()), near[failed.argmax()]) if failed.any() else (0, None)
 
 
-def _no_peak(model: Model, x: Tensor) -> DeepfidError:
-    return ModelError(
+def _no_peak(model: Model, x: Tensor) -> Draws:
+    error = ModelError(
         f"No parameter values were found at which the simulator {model.name} can give these data "
         f"(from {float(x.min()):.6g} to {float(x.max()):.6g}), starting from {model.space.describe(model.space.start)}.",
         "Check that the data lie in the model's range and units, that every observation has noise, and the start.",
     )
+    return Draws.failed(len(model.names), error)

@@ -12,6 +12,7 @@ from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, suggest
 from deepfid.base.seeds import stream
+from deepfid.inverses.choice import prefers_encoder
 from deepfid.inverses.noise_solver import solve_noise
 from deepfid.models.model import Model
 from deepfid.samplers.draws import Draws
@@ -70,7 +71,8 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
             f"Method {method} does not apply to {model.name}. {obstacle}", "Use method auto or afc."
         )
     if method in _BY_REJECTION:
-        settings = _with_inverse(model, observed, settings)
+        proposals = len(observed) * settings.draws / (settings.keep if method == "afc" else 1)
+        settings = _with_inverse(model, observed, settings, proposals, seed)
     return Plan(method, reason, settings)
 
 
@@ -108,12 +110,15 @@ def _round_trips(model: Model) -> bool:
     return bool((errors[x.isfinite().all(1)] < 1e-3).all())
 
 
-def _with_inverse(model: Model, observed: Tensor, settings: Settings) -> Settings:
+def _with_inverse(
+    model: Model, observed: Tensor, settings: Settings, proposals: float, seed: int
+) -> Settings:
     kind, smooth = settings.inverse, model.traits.gradients is not None
     if kind == "auto" and settings.fae is None and model.inverse is not None:
         kind = "closed"
     elif kind == "auto":
-        kind = "solver" if smooth and settings.fae is None and settings.training is None else "fae"
+        given = settings.fae is not None or settings.training is not None
+        kind = "fae" if given or prefers_encoder(model, observed, proposals, seed) else "solver"
     if kind == "closed" and model.inverse is None:
         raise InputError(
             f"The model {model.name} has no closed-form inverse.", "Use inverse auto, solver or fae."

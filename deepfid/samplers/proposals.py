@@ -19,7 +19,8 @@ from deepfid.samplers.mixture import Mixture
 from deepfid.samplers.target import Target
 
 CURVED_SHARE = 0.7
-SCOUT_STEPS = 16
+SCOUT_STEPS = 14
+SCOUT_REACH = 15
 # A place is remote when the density there is this many times the proposal's.
 REMOTE = 8
 
@@ -70,7 +71,7 @@ class Straight:
             1 + 1.5 / target.peak.centre.shape[1] ** 0.5
         )
         aims = scouts.sample(count, rng)
-        free = chart.backward(aims, SCOUT_STEPS)
+        free = chart.backward(aims.where(aims.norm(dim=1, keepdim=True) < SCOUT_REACH, math.nan), SCOUT_STEPS)
         points = target.whiten(free)
         log_density = target.log_density(points) - mean_weights.log()[:, None]
         remote = log_density - self.mixture.log_prob(points) > math.log(REMOTE)

@@ -17,7 +17,7 @@ from scripts.reference_cases import frame_of, mismatch, references
 DRAWS = 4000
 WALKERS = 128
 BURN_IN = 300
-LONGEST = 100_000
+LONGEST = 5000  # steps; a rate needs no more
 CURVES: dict[str, Callable[..., Any]] = {
     "Misra1a": lambda x, a, b: a * (1 - exp(-b * x)),
     "DanWood": lambda x, a, b: a * x**b,
@@ -90,6 +90,8 @@ def ensemble(
         while ess < DRAWS and sampler.iteration < LONGEST:
             state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
             ess = WALKERS * sampler.iteration / sampler.get_autocorr_time(tol=0).max()
-            steps = max(int(sampler.iteration * (1.1 * DRAWS / ess - 1)), 100)
+            steps = int(
+                np.clip(sampler.iteration * (1.1 * DRAWS / ess - 1), 100, LONGEST - sampler.iteration)
+            )
     draws = sampler.get_chain(flat=True)
     return np.column_stack([draws[:, :-1], np.exp(draws[:, -1])]), ess
