@@ -21,8 +21,10 @@ TARGET_ACCEPTANCE = 0.8
 # Transitions in each stage of the warm-up. The metric is learnt anew after all but the last.
 STAGES = (10, 12, 16, 20, 10)
 SEARCHES = 12
-# The length of a trajectory, in standard deviations of the least well scaled parameter.
+# The least length of a trajectory, in the metric's units. It grows until every parameter's mean squared
+# jump is JUMP times its variance; independent draws would give 2.
 LENGTH = 2.0
+JUMP = 1.2
 # A trajectory that gains this much energy has left the true dynamics altogether.
 DIVERGENCE = 100.0
 
@@ -67,8 +69,8 @@ class Dynamics(Protocol):
     def travel(self, start: Point, step: Tensor, steps: int, rng: np.random.Generator) -> tuple[Point, Tensor]:
         """The end of a trajectory with fresh momentum, and its gain in energy (infinite if it failed)."""
 
-    def retune(self, positions: Tensor, gradients: Tensor) -> Tensor:
-        """Learn the metric from (D, N, d) draws. Returns how far (D,) the parameters spread in it."""
+    def retune(self, positions: Tensor, gradients: Tensor) -> None:
+        """Learn the metric from (D, N, d) draws."""
 
     def refresh(self, point: Point, rng: np.random.Generator) -> Point:
         """Update whatever a trajectory leaves as it is."""
@@ -123,7 +125,7 @@ class Hamiltonian:
                 break
         for transitions in STAGES[1:-1]:
             self.most_steps = min(2 * self.most_steps, self.limit)
-            self._learn(*self._tune(transitions, 0.5, rng))
+            self._learn(*self._tune(transitions, 0.5, rng), lengthen=True)
         self._tune(STAGES[-1], 0.5, rng)
 
     def _tune(self, transitions: int, decay: float, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -145,7 +147,7 @@ class Hamiltonian:
         """About how much the log density varies within one mode."""
         return self.point.position.shape[-1] ** 0.5
 
-    def _learn(self, positions: Tensor, gradients: Tensor) -> None:
+    def _learn(self, positions: Tensor, gradients: Tensor, lengthen: bool = False) -> None:
         """Learn from the (D, C, T, d) history of a stage, after replacing the chains that were lost in it."""
         moved = (positions[:, :, 0] != positions[:, :, -1]).any(-1)
         height = self._height()
@@ -153,11 +155,20 @@ class Hamiltonian:
         floor = height.quantile(0.75, 1, keepdim=True, interpolation="lower") - 10 - 4 * self._wobble()
         rows, donors = torch.arange(len(height))[:, None], healthy_donors(moved & (height > floor))
         positions, gradients = positions[rows, donors], gradients[rows, donors]
-        self.length = LENGTH * self.dynamics.retune(positions.flatten(1, 2), gradients.flatten(1, 2))
+        if lengthen:
+            shortfall = JUMP / _least_jump(positions[..., : self.dynamics.coordinates.parameters])
+            self.length = (self.length * shortfall.nan_to_num(1).sqrt().clamp(0.7, 1.7)).clamp(LENGTH, 5 * LENGTH)
+        self.dynamics.retune(positions.flatten(1, 2), gradients.flatten(1, 2))
         self.point = self.dynamics.place(positions[:, :, -1])
         # New units can leave a point just off its surface.
         donors = healthy_donors(self._height().isfinite())
         self.point = _point([field[rows, donors] for field in self.point.tensors()])
+
+
+def _least_jump(positions: Tensor) -> Tensor:
+    """(D,): over the accepted moves of (D, C, T, p), the least mean squared jump in units of the variance."""
+    jumps = positions.diff(dim=2).square().flatten(1, 2)
+    return (jumps.sum(1) / (jumps > 0).sum(1) / positions.flatten(1, 2).var(1)).amin(1)
 
 
 def healthy_donors(healthy: Tensor) -> Tensor:

@@ -89,11 +89,8 @@ class LatentDynamics:
             point = ahead.where(accepted & ahead.guide.isfinite(), point)
         return point
 
-    def retune(self, positions: Tensor, gradients: Tensor) -> Tensor:
-        count = self.coordinates.parameters
+    def retune(self, positions: Tensor, gradients: Tensor) -> None:
         self.metric = learn_metric(positions[..., self.moving], gradients, self.metric.scale)
-        spread = positions[..., :count].std(1) / self.metric.spread()[:, 0, :count]
-        return spread.amax(-1).nan_to_num(1).clamp(1, 10)
 
     def keep(self, rows: list[int]) -> None:
         self.observed, self.scale = self.observed[rows], self.scale[rows]

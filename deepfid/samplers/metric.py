@@ -34,10 +34,6 @@ class Metric(NamedTuple):
         """F' times a gradient (D, C, d)."""
         return self._stretch(self.scale * gradient)
 
-    def spread(self) -> Tensor:
-        """The square root of the diagonal of M."""
-        return self.scale * (1 + ((1 + self.gain) ** 2 - 1) @ self.basis.mT.square()).sqrt()
-
     def _stretch(self, vectors: Tensor) -> Tensor:
         return vectors + (vectors @ self.basis * self.gain) @ self.basis.mT
 

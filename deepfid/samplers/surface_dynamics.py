@@ -73,13 +73,12 @@ class SurfaceDynamics:
     def refresh(self, point: Point, rng: np.random.Generator) -> Point:
         return point
 
-    def retune(self, positions: Tensor, gradients: Tensor) -> Tensor:
+    def retune(self, positions: Tensor, gradients: Tensor) -> None:
         count = self.coordinates.parameters
         old = self.scale[..., :count]
         # Chains that have hardly moved understate the spread, so the unit shrinks only by degrees.
         new = (UNIT * positions[..., :count].std(1, keepdim=True)).nan_to_num(0).clamp(min=old / 4)
         self.scale = torch.cat([new, self.scale[..., count:]], dim=-1)
-        return torch.ones_like(old[:, 0, 0])
 
     def keep(self, rows: list[int]) -> None:
         self.observed, self.scale = self.observed[rows], self.scale[rows]
@@ -96,10 +95,11 @@ class SurfaceDynamics:
         scale, origin, jacobian = self.scale[:, :, None], point.position[:, :, None], Jacobian(*point.cache)
         going = alive[..., None].expand(moves.shape[:-1])
         done = torch.zeros_like(going)
-        last = None
+        observed, last = self.observed[:, :, None].expand(*going.shape, -1), None
         for _ in range(PROJECTION_STEPS):
-            data = self.coordinates.simulate(origin + scale * moves.where(going[..., None], 0), scale)
-            correction = self.blocks.lift(jacobian, self.observed[:, :, None] - data)
+            data = self.coordinates.simulate((origin + scale * moves)[going], scale)
+            misses = torch.zeros_like(observed).index_put((going,), observed[going] - data)
+            correction = self.blocks.lift(jacobian, misses)
             size = correction.abs().amax(-1)
             ahead = plain = moves + correction
             if last is not None:

@@ -55,8 +55,8 @@ class Blocks:
         placed = _gather(entries, self.entries)
         noise = placed[..., : self.in_noise].unflatten(-1, self.shape)
         parameters = placed[..., self.in_noise :].unflatten(-1, (-1, self.count))
-        inverse, log_blocks = invert(noise @ noise.mT + self.padding)
-        pulled = (inverse @ parameters.unflatten(-2, self.shape[:2])).flatten(-3, -2)
+        inverse, log_blocks = invert(_times(noise, noise.mT) + self.padding)
+        pulled = _times(inverse, parameters.unflatten(-2, self.shape[:2])).flatten(-3, -2)
         identity = torch.eye(self.count, dtype=entries.dtype, device=entries.device)
         core, log_core = invert(identity + parameters.mT @ pulled)
         return Jacobian(noise, parameters, inverse, pulled, pulled @ core), log_blocks.sum(-1) + log_core
@@ -75,7 +75,7 @@ class Blocks:
     def weights(self, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
         """The derivative of log sqrt(det B'B / det JJ') in each entry of J, and log sqrt(det B'B)."""
         settled, pulled = (part.unflatten(-2, self.shape[:2]) for part in (jacobian.settled, jacobian.pulled))
-        noise = settled @ (pulled.mT @ jacobian.noise) - jacobian.inverse @ jacobian.noise
+        noise = _times(_times(settled, pulled.mT) - jacobian.inverse, jacobian.noise)
         core, log_volume = invert(jacobian.parameters.mT @ jacobian.parameters)
         parameters = jacobian.parameters @ core - jacobian.settled
         placed = torch.cat([noise.flatten(-3), parameters.flatten(-2)], dim=-1)
@@ -84,7 +84,7 @@ class Blocks:
     def _lift(self, jacobian: Jacobian, misses: Tensor) -> Tensor:
         theta = misses @ jacobian.settled
         rest = (misses - theta @ jacobian.parameters.mT).unflatten(-1, self.shape[:2]).transpose(-3, -2)
-        noise = (rest @ jacobian.inverse @ jacobian.noise).transpose(-3, -2).flatten(-2)
+        noise = _times(_times(rest, jacobian.inverse), jacobian.noise).transpose(-3, -2).flatten(-2)
         return torch.cat([theta, _gather(noise, self.column_place)], dim=-1)
 
 
@@ -97,6 +97,13 @@ def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     root = torch.linalg.solve_triangular(factor, identity, upper=False)
     return root.mT @ root, half
+
+
+def _times(first: Tensor, second: Tensor) -> Tensor:
+    """A matrix product. For a sample, whose blocks have one row, torch's own is many times slower."""
+    if first.shape[-1] == 1:
+        return first * second
+    return (first * second.mT).sum(-1, keepdim=True) if second.shape[-1] == 1 else first @ second
 
 
 def _components(pattern: Tensor) -> tuple[Tensor, Tensor]:
