@@ -1,4 +1,4 @@
-"""How often fits warn: python -m scripts.warning_rates. Sound fits should be quiet, and broken ones should not."""
+"""How often sound fits warn, and broken ones: python -m scripts.warning_rates."""
 
 import logging
 from collections import Counter
@@ -88,5 +88,6 @@ if __name__ == "__main__":
     logging.getLogger("deepfid").setLevel(logging.ERROR)
     for title, table in (("Sound", rates(SOUND, SOUND_FITS)), ("Broken", rates(BROKEN, BROKEN_FITS))):
         print(
-            f"{title} fits: {table['flagged'].sum()} of {table['fits'].sum()} flagged\n{table.to_string(index=False)}\n"
+            f"{title} fits: {table['flagged'].sum()} of {table['fits'].sum()} "
+            f"flagged\n{table.to_string(index=False)}\n"
         )

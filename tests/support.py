@@ -12,7 +12,7 @@ def codes(doubts):
 
 
 def grid_quantiles(log_density, grid):
-    """Marginal quantiles by quadrature. `grid` maps each name to its points, in the order of the arguments."""
+    """Marginal quantiles by quadrature. `grid` maps each name to its points, in argument order."""
     widths = np.prod(np.meshgrid(*map(np.gradient, grid.values()), indexing="ij"), axis=0)
     logs = log_density(*np.meshgrid(*grid.values(), indexing="ij"))
     mass = np.exp(logs - logs.max()) * widths

@@ -1,4 +1,4 @@
-"""The inverse g(x, z) that AFC uses: a closed form, a trained encoder, or the solver from a pilot estimate."""
+"""AFC's inverse g(x, z): a closed form, a trained encoder, or the solver from a pilot estimate."""
 
 import math
 from typing import TYPE_CHECKING
@@ -21,7 +21,7 @@ SOLVER_STEPS = 40
 
 
 class Inverse:
-    """`inverse(owners, z)` inverts row i of z for the data set `x[owners[i]]`, and gives theta and the distance.
+    """`inverse(owners, z)` gives theta and the distance, for each `z[i]` and the data `x[owners[i]]`.
 
     `x` (D, m) is in the model's arranged order, on the device where the work is to run. The distance is
     infinite when the simulator is not finite there, or a closed form leaves the bounds.

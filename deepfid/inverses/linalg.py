@@ -1,4 +1,4 @@
-"""Small least-squares problems in large batches. Matrices come as columns: (N, k, m) is k columns of length m."""
+"""Small least-squares problems in large batches. A matrix (N, k, m) is k columns of length m."""
 
 import torch
 from torch import Tensor

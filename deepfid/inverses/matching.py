@@ -1,8 +1,8 @@
 """Locate the parameters of any simulator, with no gradients and no density.
 
 Each round simulates around the current guess, regresses the parameters on general features of the simulated
-data, and moves to the prediction for the observed data. The regression's residuals give the next round's width
-(as in the semi-automatic ABC of Fearnhead and Prangle, 2012).
+data, and moves to the prediction for the observed data. The regression's residuals give the next round's
+width (as in the semi-automatic ABC of Fearnhead and Prangle, 2012).
 """
 
 import numpy as np

@@ -43,7 +43,7 @@ def rank_scores(x: Tensor) -> Tensor:
 
 
 def solve_each(model: Model, x: Tensor, theta: Tensor) -> Tensor:
-    """m monotone equations in one unknown each: secant steps, kept inside a bracket that bisection narrows."""
+    """m monotone equations in one unknown each: secant steps, inside a bracket that bisection narrows."""
     noise, support = model.noise, model.noise.support
     centre = support.to_free(noise.median)
     unit = support.to_free(noise.upper_point) - centre

@@ -125,7 +125,7 @@ def width_at(model: Model, x: Tensor, centre: Tensor) -> Tensor:
 
 
 def _climb(model: Model, x: Tensor, centre: Tensor, root: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
-    """One step of Fisher scoring, with a line search. Differences, unlike gradients, see past kinks and edges."""
+    """One step of Fisher scoring, with a line search. Differences see past kinks and edges."""
     width = 0.1
     around = centre[:, None] + width * torch.cat([root.mT, -root.mT], 1)
     heights = free_log_density(model, x, around)

@@ -65,7 +65,7 @@ def _check_used(model: "Model", z: Tensor, theta: Tensor, far: Tensor) -> None:
 
 
 def _weakest(slopes: Tensor) -> tuple[float, Tensor]:
-    """The largest, over the points, of B's least singular value; and each parameter's part in that direction."""
+    """B's least singular value at the best point, and each parameter's part in that direction."""
     scaled = (slopes / slopes.abs().amax(2, keepdim=True)).nan_to_num(0, 0, 0)
     scaled = scaled / scaled.norm(dim=2, keepdim=True).clamp_min(1.0)
     _, values, directions = torch.linalg.svd(torch.linalg.qr(scaled.mT, mode="r").R)

@@ -137,7 +137,7 @@ class Model:
         )
 
     def fingerprint(self) -> str:
-        """A digest of what the model does, not of how it is written: an edit that changes outputs changes it."""
+        """A digest of what the model does, not how it is written: it changes when the outputs do."""
         rng = np.random.default_rng(0)
         z = self.draw_noise(rng, min(32, max(2, 200_000 // self.noise.size)))
         shifts = torch.from_numpy(rng.normal(size=(len(z), len(self.names))))

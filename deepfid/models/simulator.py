@@ -107,7 +107,8 @@ class Simulator:
         again = self._run(style, z.clone(), theta.split(1, 1))
         if not _same(output, again):
             raise ModelError(
-                f"The simulator {self.name} has hidden randomness: the same z and parameters gave two results.",
+                f"The simulator {self.name} has hidden randomness: "
+                "the same z and parameters gave two results.",
                 "Take every random value from z, and declare it in the model's noise.",
             )
         picks = [len(z) - 1, 1]
@@ -120,7 +121,8 @@ class Simulator:
         if _same(output[picks], apart):
             return None
         return ModelError(
-            f"The simulator {self.name} mixes the draws of a batch: a row's output depends on the other rows.",
+            f"The simulator {self.name} mixes the draws of a batch: "
+            "a row's output depends on the other rows.",
             "Index and reduce along the last axis only, as in z[..., 0] or z.sum(-1, keepdim=True).",
         )
 
@@ -171,7 +173,8 @@ class Simulator:
     def _failure(self, error: Exception) -> ModelError:
         return ModelError(
             f"The simulator {self.name} failed with {type(error).__name__}: {str(error).rstrip('.')}.",
-            "It must take z of shape (batch, n) and each parameter of shape (batch, 1), and return (batch, m).",
+            "It must take z of shape (batch, "
+            "n) and each parameter of shape (batch, 1), and return (batch, m).",
         )
 
     def _wrong_shape(self, shape: torch.Size, z: Tensor, size: int | str) -> ModelError:

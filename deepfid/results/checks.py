@@ -51,7 +51,8 @@ def _at_bounds(model: Model, name: str, theta: Tensor) -> Iterator[Doubt]:
         if near.sum() > AT_BOUND * len(values) + 2 or (close and _as_good_as(model, theta, column, bound)):
             yield Doubt(
                 "at-bound",
-                f"The draws of {name} reach its {side} bound {bound:g}, so the bound, not the data, sets that end.",
+                f"The draws of {name} reach its {side} bound {bound:g}, so the bound, "
+                "not the data, sets that end.",
                 "Read the interval as one-sided. If the bound is not a fact about the parameter, widen it.",
             )
 
@@ -69,14 +70,18 @@ def _as_good_as(model: Model, theta: Tensor, column: int, bound: float) -> bool:
 def _shape(name: str, values: np.ndarray) -> Iterator[Doubt]:
     low, first, median, third, high = np.quantile(values, [0.005, 0.25, 0.5, 0.75, 0.995])
     if third - first <= 4 * np.spacing(abs(median)):
-        message = f"The draws of {name} differ by rounding alone, so its interval says nothing about its uncertainty."
+        message = (
+            f"The draws of {name} differ by rounding alone, "
+            "so its interval says nothing about its uncertainty."
+        )
         yield Doubt(
             "rounding", message, "Check that the data are measurements, and centre them if they are large."
         )
     elif max(high - median, median - low) > HEAVY_TAIL * max(third - median, median - first):
         yield Doubt(
             "heavy-tail",
-            f"{name} has a heavy tail: half of its draws lie in ({first:.4g}, {third:.4g}), but its 99% interval "
+            f"{name} has a heavy tail: half of its draws lie in ({first:.4g}, "
+            f"{third:.4g}), but its 99% interval "
             f"is ({low:.4g}, {high:.4g}). The data barely limit it, and its mean is unstable.",
             "Quote the median and the interval, not the mean. More data or a known bound would settle it.",
         )

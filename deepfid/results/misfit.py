@@ -1,7 +1,8 @@
 """Whether the model could have made the data.
 
 At a fiducial draw, the noise that gives the data should look like a draw of the stated noise. Each test is
-run at several draws and judged at their median, at a level near 1 in 1,000, so that a warning means something.
+run at several draws and judged at their median, at a level near 1 in 1,000, so that a warning means
+something.
 """
 
 import math
@@ -20,7 +21,10 @@ LEVEL = 0.001
 # The 0.1% point of the Anderson-Darling statistic with estimated mean and variance is 1.44 (Stephens, 1986).
 ANDERSON_DARLING = 1.5
 REPLICATES = 1000
-REMEDY = "The intervals assume the model, so do not rely on them. Check the curve, the noise, the units and the start."
+REMEDY = (
+    "The intervals assume the model, so do not rely on them. Check the curve, "
+    "the noise, the units and the start."
+)
 
 
 def noise_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
@@ -39,7 +43,7 @@ def noise_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
 
 
 def simulated_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
-    """For any model: the data should lie no further from simulations of the fit than those lie from each other."""
+    """The data should lie no further from simulations of the fit than those lie from each other."""
     rng = stream(0, "misfit")
     count = max(min(REPLICATES, 2_000_000 // model.noise.size), 40)
     picked = theta[torch.from_numpy(rng.integers(len(theta), size=count))]
@@ -52,7 +56,8 @@ def simulated_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | N
     if not gaps[0] > gaps[1:].max() * (1 if count == REPLICATES else 1.2):
         return None
     message = (
-        f"The model does not fit the data: they lie {gaps[0]:.3g} from simulations of the fit, further than any "
+        "The model does not fit the data: "
+        f"they lie {gaps[0]:.3g} from simulations of the fit, further than any "
         f"of {len(gaps) - 1} such simulations, which typically lie {gaps[1:].median():.3g} apart."
     )
     return Doubt("misfit", message, REMEDY)
@@ -73,7 +78,8 @@ def atoms(model: Model, theta: Tensor) -> Doubt | None:
         return None
     return Doubt(
         "not-smooth",
-        f"Near the estimate, {stuck.double().mean():.1%} of simulated values do not move with the noise, as with "
+        f"Near the estimate, {stuck.double().mean():.1%} of simulated values do "
+        "not move with the noise, as with "
         "censoring or rounding. The method took the simulator to be smooth, so the intervals may be wrong.",
         "Start the parameters near this estimate, so that the probe sees it and chooses AFC.",
     )
@@ -125,7 +131,10 @@ def _pattern(model: Model, scores: Tensor, fitted: Tensor) -> Iterator[str]:
         yield "the residuals bend, as when the curve has the wrong shape"
     growth = _correlation(2 * ndtr(scores.abs()), _ranks(fitted))
     if _is_real(growth, size):
-        yield f"the scatter {'grows' if growth > 0 else 'shrinks'} as the fitted value rises, more than the noise allows"
+        yield (
+            f"the scatter {'grows' if growth > 0 else 'shrinks'} as the fitted value "
+            "rises, more than the noise allows"
+        )
 
 
 def _ranks(values: Tensor) -> Tensor:
@@ -143,4 +152,4 @@ def _correlation(first: Tensor, second: Tensor) -> float:
 
 def _is_real(correlation: float, size: int) -> bool:
     """Unlikely by chance, and large enough to matter."""
-    return abs(correlation) > 0.1 and -(size - 2.5) * math.log1p(-min(correlation**2, 0.999999)) > 3.3**2
+    return abs(correlation) > 0.1 and -(size - 2.5) * math.log1p(-min(correlation**2, 0.999999)) > 3.0**2

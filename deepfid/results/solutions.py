@@ -1,6 +1,7 @@
 """A search for another solution: a peak of the fiducial density that the draws did not visit.
 
-It tries relabelled and mirrored copies of the estimate, and short fits from scattered starts. It can miss one.
+It tries relabelled and mirrored copies of the estimate, and short fits from scattered starts. It can miss
+one.
 """
 
 import math
@@ -60,7 +61,8 @@ def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | Non
     weight = "fits the data far better" if share > 0.95 else f"holds about {share:.0%} of their combined mass"
     return Doubt(
         "other-solution",
-        f"Another solution, near {model.space.describe(found[odds.argmax()])}, {weight}. The intervals leave it out.",
+        f"Another solution, near {model.space.describe(found[odds.argmax()])}, "
+        f"{weight}. The intervals leave it out.",
         "If it only relabels or mirrors this one, bounds will rule it out. Otherwise fit from there too.",
     )
 

@@ -154,7 +154,8 @@ def _failure(model: Model, tally: _Tally, settings: Settings) -> DeepfidError:
             "Bound the parameters to where it is finite, and check that the data are in the model's units.",
         )
     return SamplingError(
-        f"The threshold eps = {tally.eps:.3g} kept {tally.accepted} of {tally.tried:,} proposals, too few for "
+        f"The threshold eps = {tally.eps:.3g} kept {tally.accepted} of "
+        f"{tally.tried:,} proposals, too few for "
         f"an interval. The best distance was {tally.best:.3g}.",
         _remedy(tally, settings),
     )
@@ -165,4 +166,7 @@ def _remedy(tally: _Tally, settings: Settings) -> str:
     workable = _threshold(tally.distances, min(share, 1))
     if not math.isfinite(workable):
         return f"Raise max_proposals, which is {settings.budget:,}."
-    return f"A threshold that would work is eps = {1.01 * workable:.3g}; or raise max_proposals, or use method exact."
+    return (
+        f"A threshold that would work is eps = {1.01 * workable:.3g}; "
+        "or raise max_proposals, or use method exact."
+    )

@@ -1,4 +1,4 @@
-"""Reasons to distrust accepted proposals: an inverse too rough for the threshold, or a simulator that fails."""
+"""Reasons to distrust accepted proposals: a rough inverse, a wide threshold, a simulator that fails."""
 
 import numpy as np
 import torch
@@ -21,7 +21,8 @@ def invalid_doubts(model: Model, invalid: int, tried: int, example: np.ndarray |
     if example is None or invalid <= INVALID_SHARE * tried:
         return []
     message = (
-        f"{invalid:,} of {tried:,} proposals were invalid and left out: the simulator {model.name} gave NaN or "
+        f"{invalid:,} of {tried:,} proposals were invalid and left out: "
+        f"the simulator {model.name} gave NaN or "
         f"infinity, for example at {model.space.describe(example)}."
     )
     return [Doubt("invalid-proposals", message, "If such values are impossible, state that as a bound.")]
@@ -39,7 +40,8 @@ def threshold_doubts(model: Model, values: np.ndarray, distances: np.ndarray, ep
     if gaps.max() - 4.5 / np.sqrt(len(values)) < DRIFT:
         return []
     message = (
-        f"The draws of {model.names[gaps.argmax()]} still depend on the threshold eps = {eps:.3g}: the closest "
+        f"The draws of {model.names[gaps.argmax()]} still depend on the "
+        f"threshold eps = {eps:.3g}: the closest "
         "quarter of them differs from the rest, so the intervals may miss."
     )
     return [Doubt("wide-threshold", message, "Lower eps or keep, or use method exact where it applies.")]
@@ -117,7 +119,8 @@ def _outside(inverse: Inverse, values: np.ndarray) -> list[Doubt]:
         share = float((below | above).mean())
         if share > (0.5 if refined else OUTSIDE_SHARE):
             message = (
-                f"{share:.0%} of the draws of {name} lie at or beyond the ends of the encoder's training range "
+                f"{share:.0%} of the draws of {name} lie at or beyond the ends of "
+                "the encoder's training range "
                 f"({low:.4g}, {high:.4g}), where it was not taught."
             )
             doubts.append(

@@ -45,8 +45,8 @@ class Chart:
         )
 
     def _solve(self, owners: Tensor, aims: Tensor, steps: int) -> Tensor:
-        """Progress is judged by the length of the next step, not by the miss (Deuflhard, 2004): in a thin bent
-        valley a good step first leaves the floor, and the miss grows."""
+        """Progress is judged by the length of the next step, not by the miss (Deuflhard, 2004): in a thin
+        bent valley a good step first leaves the floor, and the miss grows."""
         solved, rows = torch.full_like(aims, math.nan), torch.arange(len(aims))
         free, unit = self.peak.centre[owners], self.peak.root.norm(dim=2)[owners]
         inverse = _inverted(self._place(torch.arange(len(self.x)), self.peak.centre)[1])[owners]

@@ -1,7 +1,7 @@
-"""How far draws can be trusted: R-hat, effective sizes, the tail of importance weights, errors of interval ends.
+"""How far draws can be trusted: R-hat, effective sizes, the tail of weights, errors of interval ends.
 
-The chain diagnostics follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and the tail fit Zhang and
-Stephens (2009). ArviZ has them too, but takes longer to import than a fit takes to run.
+The chain diagnostics follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and the tail fit Zhang
+and Stephens (2009). ArviZ has them too, but takes longer to import than a fit takes to run.
 """
 
 import math
@@ -33,7 +33,7 @@ def chain_ess(chains: np.ndarray) -> np.ndarray:
 
 
 def pareto_k(log_weights: np.ndarray) -> np.ndarray:
-    """The shape of a generalized Pareto fit to the largest of (..., S) weights. Above 0.7 they are unreliable."""
+    """The generalized Pareto shape of the largest of (..., S) weights. Above 0.7 they are unreliable."""
     total = log_weights.shape[-1]
     size = max(min(total // 5, int(3 * math.sqrt(total))), 5)
     top = np.sort(np.partition(log_weights, total - size - 1, -1)[..., -size - 1 :], -1)

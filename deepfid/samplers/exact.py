@@ -1,4 +1,4 @@
-"""The fiducial distribution itself, the limit of AFC as eps falls to zero, for one noise value per observation.
+"""The limit of AFC as eps falls to zero, for models with one noise value for each observation.
 
 Importance sampling in up to three stages, each for the data sets that the one before did not serve well:
 one Student t at the peak, then a mixture, then a mixture together with the curved proposal.
@@ -126,7 +126,10 @@ def _served(
 def _outcome(model: Model, weighted: Weighted, count: int, rng: np.random.Generator) -> Draws:
     made, worth = len(weighted.theta), weighted.worth(count)
     if worth < min(count, FEWEST_DRAWS) / 2:
-        cause = f"The {made:,} proposals of the exact method are worth only {worth:.0f} draws, too few for an interval."
+        cause = (
+            f"The {made:,} proposals of the exact method are worth only {worth:.0f} "
+            "draws, too few for an interval."
+        )
         remedy = (
             "The data may not identify every parameter. Fix or bound one, start nearer, or use method hmc."
         )
@@ -174,7 +177,9 @@ def _invalid(model: Model, weighted: Weighted) -> tuple[int, np.ndarray | None]:
 def _no_peak(model: Model, x: Tensor) -> Draws:
     error = ModelError(
         f"No parameter values were found at which the simulator {model.name} can give these data "
-        f"(from {float(x.min()):.6g} to {float(x.max()):.6g}), starting from {model.space.describe(model.space.start)}.",
-        "Check that the data lie in the model's range and units, that every observation has noise, and the start.",
+        f"(from {float(x.min()):.6g} to {float(x.max()):.6g}), "
+        f"starting from {model.space.describe(model.space.start)}.",
+        "Check that the data lie in the model's range and units, "
+        "that every observation has noise, and the start.",
     )
     return Draws.failed(len(model.names), error)

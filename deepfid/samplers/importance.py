@@ -1,4 +1,4 @@
-"""Adaptive importance sampling: fit a proposal to its own weighted draws, then draw until there are enough."""
+"""Adaptive importance sampling: fit a proposal to its own weighted draws, then draw enough from it."""
 
 import math
 from dataclasses import dataclass
@@ -79,7 +79,7 @@ def adapt(target: Target, proposal: P, count: int, rounds: int, rng: np.random.G
 
 
 def tempered_weights(batch: Batch) -> tuple[Tensor, Tensor]:
-    """Weights (D, S), flattened as far as it takes to leave enough points for a fit; and where that was needed."""
+    """Weights (D, S), flattened until enough points count for a fit; and where that was needed."""
     logs = batch.log_weights
     least = (0.5 * logs.isfinite().sum(1)).clamp(max=max(0.05 * logs.shape[1], 4 * batch.points.shape[1]))
     power = torch.ones_like(logs[:, :1])

@@ -32,15 +32,7 @@ class Plan:
 
     def sample(self, model: Model, observed: Tensor, rng: np.random.Generator) -> list[Draws]:
         """One outcome for each row of `observed` (D, m)."""
-        module, function = self.method, "sample"
-        if self.method == "no_afc":
-            module, function = "afc", "sample_unrejected"
-        elif self.method == "latent":
-            function = "sample_split"
-        elif self.method == "afc" and self.settings.sequential:
-            module = "sequential"
-        elif self.method == "exact" and model.noise.size > model.size:
-            module = "latent"
+        module, function = self._sampler(model)
         # Loaded by name, so that a fit imports only the sampler that it uses.
         sampler = getattr(import_module(f"deepfid.samplers.{module}"), function)
         with torch.no_grad():
@@ -49,6 +41,17 @@ class Plan:
             for outcome in outcomes:
                 outcome.doubts.append(_approximate(model))
         return outcomes
+
+    def _sampler(self, model: Model) -> tuple[str, str]:
+        if self.method == "no_afc":
+            return "afc", "sample_unrejected"
+        if self.method == "afc" and self.settings.sequential:
+            return "sequential", "sample"
+        if self.method == "afc" and self.settings.sequential is None and self.settings.eps is not None:
+            return "sequential", "sample_if_starved"
+        if self.method == "exact" and model.noise.size > model.size:
+            return "latent", "sample"
+        return self.method, "sample_split" if self.method == "latent" else "sample"
 
 
 def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, seed: int) -> Plan:
@@ -61,7 +64,7 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
             f"{limits.DRAWN_VALUES:,} values.",
             "Ask for fewer draws.",
         )
-    reason = "It was asked for."
+    asked, reason = method, "It was asked for."
     obstacle = None if method in _BY_REJECTION else _obstacle(model, method)
     if method == "auto":
         method = "afc" if obstacle else "exact"
@@ -73,6 +76,13 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
     if method in _BY_REJECTION:
         proposals = len(observed) * settings.draws / (settings.keep if method == "afc" else 1)
         settings = _with_inverse(model, observed, settings, proposals, seed)
+    if asked == "auto" and method == "afc" and settings.sequential is None and settings.eps is None:
+        from deepfid.samplers.sequential import threshold_matters
+
+        with torch.no_grad():
+            if threshold_matters(model, observed, settings, stream(seed, "stages")):
+                settings = replace(settings, sequential=True)
+                reason += " The draws change as the threshold falls, so it is lowered in stages."
     return Plan(method, reason, settings)
 
 
@@ -102,7 +112,7 @@ def _obstacle(model: Model, method: str) -> str | None:
 
 @torch.no_grad()
 def _round_trips(model: Model) -> bool:
-    """Whether solving simulated data gives back the noise that made them, as it does if the root is unique."""
+    """Whether solving simulated data gives back the noise that made them, as a unique root would."""
     z = model.noise.sample(stream(0, "round trip"), 12 if model.size <= 300 else 2)
     theta = model.space.start.expand(len(z), -1)
     x = model.run(z, theta)

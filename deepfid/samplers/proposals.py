@@ -1,9 +1,9 @@
 """The two importance proposals of the exact method. Both give the whitened points of a `Target`.
 
-`Straight` is a t mixture. `Curved` adds a second mixture in coordinates that follow the model's own geometry, so
-that a thin bent ridge or a funnel looks like a ball: the map of randomize-then-optimize (Bardsley, Solonen,
-Haario and Laine, 2014). That map can miss part of the space, so the two are combined by multiple importance
-sampling, and what one cannot reach the other still covers.
+`Straight` is a t mixture. `Curved` adds a second mixture in coordinates that follow the model's own
+geometry, so that a thin bent ridge or a funnel looks like a ball: the map of randomize-then-optimize
+(Bardsley, Solonen, Haario and Laine, 2014). That map can miss part of the space, so the two are combined by
+multiple importance sampling, and what one cannot reach the other still covers.
 """
 
 import math

@@ -21,7 +21,7 @@ from deepfid.inverses.inverse import Inverse
 from deepfid.inverses.training import train
 from deepfid.models.model import Model
 from deepfid.samplers import afc
-from deepfid.samplers.afc_doubts import encoder_doubts, invalid_doubts, inverse_error
+from deepfid.samplers.afc_doubts import inverse_doubts, invalid_doubts, inverse_error
 from deepfid.samplers.chains import run_chains
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.sequential_moves import Swarm
@@ -93,7 +93,7 @@ def _sample_one(model: Model, x: Tensor, settings: Settings, rng: np.random.Gene
         "retrained": inverse.fae is not None and inverse.fae is not settings.fae,
     }
     outcome.doubts += invalid_doubts(model, swarm.invalid, swarm.tried, swarm.example)
-    outcome.doubts += encoder_doubts(inverse, [outcome], x.new_tensor([swarm.eps]), rng)[0]
+    outcome.doubts += inverse_doubts(inverse, [outcome], x.new_tensor([swarm.eps]), rng)[0]
     return outcome
 
 

@@ -1,7 +1,7 @@
 """The paper's BOD data to 1,000 effective draws, by AFC with training, against pyABC's SMC.
 
-Each must come as close to its own exact target as 1,000 independent draws do 95 times in 100. pyABC's target is
-the posterior under a flat prior on the authors' training range.
+Each must come as close to its own exact target as 1,000 independent draws do 95 times in 100. pyABC's
+target is the posterior under a flat prior on the authors' training range.
 """
 
 import logging

@@ -1,4 +1,4 @@
-"""The whole `deepfid fit` process on a 20-row file, against starting Python and importing torch, in wall time."""
+"""The whole `deepfid fit` process on a 20-row file, against importing torch, in wall time."""
 
 import subprocess
 import sys

@@ -1,4 +1,4 @@
-"""Accepted AFC draws a second at one threshold on the nonlinear model, against the authors' encoder unrefined.
+"""Accepted AFC draws a second at one threshold on the nonlinear model, against the authors' encoder.
 
 Training is timed for neither. The last column is the share of this machine's matrix-multiply rate that the
 network alone reaches.

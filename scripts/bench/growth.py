@@ -1,4 +1,4 @@
-"""Time and peak memory at ten times the usual sizes. Each case has a process of its own, and a closed form to meet."""
+"""Time and peak memory at ten times the usual sizes. Each case runs in its own process."""
 
 import resource
 from concurrent.futures import ProcessPoolExecutor

@@ -1,4 +1,4 @@
-"""Timing, and the check that goes with each timing. Every contender runs on one thread and is timed in CPU seconds."""
+"""Timing, in CPU seconds on one thread, and the check that goes with each timing."""
 
 import time
 from collections.abc import Callable

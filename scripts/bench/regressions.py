@@ -56,7 +56,7 @@ def run() -> Rows:
 
 
 def with_slopes(curve: Callable[..., Any], size: int) -> Callable[..., Any]:
-    """The curve and its derivatives as NumPy code, as good as written by hand. This is not charged to emcee."""
+    """The curve and its derivatives as NumPy code. Deriving them is not charged to emcee."""
     x, *parameters = sympy.symbols(f"s:{size + 1}")
     value = curve(x, *parameters)
     return sympy.lambdify([x, *parameters], [value, *map(value.diff, parameters)], "numpy", cse=True)

@@ -1,4 +1,4 @@
-"""The fiducial distribution must not depend on units, on the order of exchangeable data, or on the parametrisation."""
+"""The answer must not depend on units, the order of exchangeable data, or the parametrisation."""
 
 import numpy as np
 import pytest
