@@ -36,6 +36,7 @@ TRANSITIONS_PER_DRAW = 12
 # The share of trajectories that may diverge, for each chain that they carry.
 DIVERGENT = 0.002
 _HALVINGS = 40
+_CURE = "The density may have several peaks or an edge. Use method='exact'."
 # Pyro draws from torch's global generator, which is borrowed and put back, by one thread at a time.
 _GENERATOR = threading.Lock()
 
@@ -83,7 +84,7 @@ def _sample_one(
     longest = max(math.ceil(TRANSITIONS_PER_DRAW * settings.draws / count), 200)
     (run,) = run_chains(chains, 1, settings, longest, rng)
     diverged, length = len(chains.kernel.diagnostics()["divergences"]), run.traces["theta"].shape[1]
-    return run.draws(settings.draws, {"divergences": diverged}, _doubts(diverged, length, count))
+    return run.draws(settings.draws, {"divergences": diverged}, _doubts(diverged, length, count), _CURE)
 
 
 class _Trajectories:
@@ -146,7 +147,7 @@ def _doubts(diverged: int, length: int, chains: int) -> list[Doubt]:
         return []
     return [
         Doubt(
-            "divergent",
+            "divergences",
             f"{diverged:,} of {length:,} HMC trajectories diverged, so part of the mass may be missing.",
             "The density has an edge or a narrow neck. Use method='exact'.",
         )

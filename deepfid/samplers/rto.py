@@ -201,7 +201,8 @@ def _outcome(model: Model, run: Run, mode: Tensor, box: Tensor, chosen: Tensor, 
         return Draws.failed(
             len(mode), SamplingError(cause, "Give a box around the estimate, or use method='exact'.")
         )
-    outcome = run.draws(draws, {"box": dict(zip(model.names, box.T.tolist(), strict=True))}, [])
+    sides = dict(zip(model.names, box.T.tolist(), strict=True))
+    outcome = run.draws(draws, {"box": sides}, [], "Give a smaller box, or use method='exact'.")
     if outcome.error:
         return outcome
     low, high = ((box + mode) / 2).numpy()

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from deepfid.base.seeds import stream
 from deepfid.figures import style
@@ -63,4 +64,5 @@ def _history(axes: Axes, encoders: list[FAE], term: str, index: int) -> None:
     )
     axes.plot(epochs, np.median(values, axis=0), linewidth=1.3, **style.line_style(index))
     style.use_logarithm(axes.yaxis)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     axes.set(xlabel="epoch", ylabel="scaled mean square")

@@ -97,7 +97,8 @@ class Workspace:
 
     def setup(self, *keys: str) -> Setup:
         cache = f"cache={json.dumps(str(self.folder / 'cache'), ensure_ascii=False)}"
-        return Setup(compose_config([cache, *keys, *self.overrides]))
+        # The paper's AFC is plain rejection, also where that starves.
+        return Setup(compose_config([cache, "afc.sequential=false", *keys, *self.overrides]))
 
     def refinements(self) -> dict[str, int]:
         """Gauss-Newton steps: none, as in the paper, and the default."""
