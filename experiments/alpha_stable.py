@@ -19,7 +19,9 @@ def generate(z: Tensor, alpha: Tensor, beta: Tensor, scale: Tensor, location: Te
     skew = beta * torch.tan(math.pi * alpha / 2)
     turned, rest, cosine = alpha * angle, (1 - alpha) * angle, torch.cos(angle)
     base = (torch.cos(rest) + skew * torch.sin(rest)) / (waiting * cosine)
-    standard = (torch.sin(turned) + skew * torch.cos(turned)) / cosine * torch.exp((1 / alpha - 1) * base.log())
+    standard = (
+        (torch.sin(turned) + skew * torch.cos(turned)) / cosine * torch.exp((1 / alpha - 1) * base.log())
+    )
     return location + scale * (standard - skew)
 
 

@@ -17,5 +17,9 @@ def one_way(groups: int = 6, replicates: int = 5) -> Model:
     return Model(
         yields,
         noise=Normal(0.0, 1.0).expand([groups + len(group)]),
-        parameters={"mu": Parameter(0.0), "between": Parameter(1.0, lower=0), "within": Parameter(1.0, lower=0)},
+        parameters={
+            "mu": Parameter(0.0),
+            "between": Parameter(1.0, lower=0),
+            "within": Parameter(1.0, lower=0),
+        },
     )

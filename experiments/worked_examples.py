@@ -19,12 +19,11 @@ from omegaconf import OmegaConf
 import deepfid
 from deepfid import Fit, Model
 from deepfid.base.seeds import stream
-from deepfid.models.builtin import bod
+from deepfid.models.builtin import BOD_OBSERVED, bod
 from experiments import sir
 
 CONFIGS = Path(__file__).resolve().parents[1] / "conf" / "experiment"
 EXAMPLES = ("random_effects", "g_and_k", "alpha_stable", "growth", "sir")
-OXYGEN = (0.152, 0.296, 0.413, 0.482, 0.567)
 
 
 class Example(NamedTuple):
@@ -48,7 +47,9 @@ def measured_fit(model: Model, observed: Any, **options: Any) -> Fit:
     """Fit, and print the result with what it cost."""
     calls, began = model.calls, time.process_time()
     fit = deepfid.infer(model, observed, **options)
-    print(f"{model.name}: {time.process_time() - began:.0f} s of CPU, {model.calls - calls:,} simulator calls")
+    print(
+        f"{model.name}: {time.process_time() - began:.0f} s of CPU, {model.calls - calls:,} simulator calls"
+    )
     print(fit.diagnostics, fit.summary().to_string(index=False), sep="\n", flush=True)
     return fit
 
@@ -73,8 +74,8 @@ def main(arguments: list[str] | None = None) -> None:
             measured_fit(model, pd.read_csv(asked.names[0])["in_bed"], draws=1200)
     elif asked.task == "calls":
         for sequential in (True, False):
-            options = {"eps": 0.002, "draws": 1000, "max_proposals": 10**9, "sequential": sequential}
-            measured_fit(bod(), OXYGEN, method="afc", **options)
+            options = {"eps": 0.001, "draws": 500, "max_proposals": 10**9, "sequential": sequential}
+            measured_fit(bod(), BOD_OBSERVED, method="afc", **options)
     elif unknown := set(asked.names) - set(EXAMPLES):
         parser.error(f"there is no example {unknown.pop()}; choose from {', '.join(EXAMPLES)}")
     else:

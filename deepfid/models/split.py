@@ -79,14 +79,20 @@ def find_split(model: Model, pattern: Tensor, theta: Tensor, rng: np.random.Gene
         merit = torch.where(_is_monotone(curves) & (reach > 0), reach + 2 * straight, -1.0)
         merit = merit + 4 * ((reach >= REACH) & (merit > 0) & ~hinted[columns])
         better = merit >= best
-        best, solvable, affine = merit.where(better, best), columns.where(better, solvable), straight.where(better, affine)
+        best, solvable, affine = (
+            merit.where(better, best),
+            columns.where(better, solvable),
+            straight.where(better, affine),
+        )
     if (best < 0).any() or _reach(*_response(model, random, solvable, theta, rng)).mean() < REACH:
         return None
     latent = torch.ones_like(hinted).index_fill(0, solvable, False).nonzero()[:, 0]
     return Split(solvable, latent, bool(affine.all()))
 
 
-def _response(model: Model, random: Tensor, columns: Tensor, theta: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _response(
+    model: Model, random: Tensor, columns: Tensor, theta: Tensor, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
     """Observations (grid, probes, m) as `columns` run over the grid, and independent ones to aim at."""
     scores = theta.new_tensor(rng.standard_normal((len(theta), model.noise.size))).repeat(len(GRID), 1, 1)
     scores[..., columns] = theta.new_tensor(GRID)[:, None, None]

@@ -51,7 +51,9 @@ class Run:
 
     def thinned(self, name: str, count: int) -> np.ndarray:
         """At most `count` values of a trace, evenly spread over chains and time."""
-        return _spaced(self.traces[name], count).swapaxes(0, 1).reshape(-1, *self.traces[name].shape[2:])[:count]
+        return (
+            _spaced(self.traces[name], count).swapaxes(0, 1).reshape(-1, *self.traces[name].shape[2:])[:count]
+        )
 
     def draws(self, count: int, diagnostics: dict[str, Any], doubts: list[Doubt], cure: str) -> Draws:
         """The outcome, with the effective size of the rows that are handed back. `cure` is for chains that never met."""
@@ -69,11 +71,16 @@ class Run:
         ess = min(self.ess, len(values), _judge(kept)[0] if kept.shape[1] >= 8 else math.inf)
         if self.rhat > RHAT:
             message = f"The chains disagree (R-hat {self.rhat:.2f}), so the intervals may be wrong."
-            remedy = "Ask for more draws. If it persists, look at the draws for several solutions or a long ridge."
+            remedy = (
+                "Ask for more draws. If it persists, look at the draws for several solutions or a long ridge."
+            )
             doubts = [Doubt("unmixed", message, remedy), *doubts]
         if ess < count / 2:
             message = f"The chains gave only {ess:,.0f} of {count:,} effective draws in {chains * length:,} transitions."
-            doubts = [*doubts, Doubt("few-draws", message, "Raise max_proposals, which counts the transitions.")]
+            doubts = [
+                *doubts,
+                Doubt("few-draws", message, "Raise max_proposals, which counts the transitions."),
+            ]
         summary = {"ess": ess, "rhat": self.rhat, "chains": chains, "proposals": chains * length}
         return Draws(values, summary | {"acceptance": self.mean("acceptance")} | diagnostics, doubts)
 
@@ -83,7 +90,9 @@ def chain_count(settings: Settings) -> int:
     return settings.chains or min(max(settings.draws // 32, 6), 64)
 
 
-def run_chains(chains: Chains, datasets: int, settings: Settings, longest: int, rng: np.random.Generator) -> list[Run]:
+def run_chains(
+    chains: Chains, datasets: int, settings: Settings, longest: int, rng: np.random.Generator
+) -> list[Run]:
     """Advance until done, or for `longest` transitions."""
     wanted = MARGIN * settings.draws
     active, runs = list(range(datasets)), dict[int, Run]()
@@ -100,9 +109,16 @@ def run_chains(chains: Chains, datasets: int, settings: Settings, longest: int, 
             for row, dataset in enumerate(active):
                 own = {name: trace[row].copy() for name, trace in traces.items()}
                 runs[dataset] = Run(own, *_judge(own["theta"]))
-            going = [row for row, dataset in enumerate(active) if not _over(runs[dataset], wanted, length / longest)]
+            going = [
+                row
+                for row, dataset in enumerate(active)
+                if not _over(runs[dataset], wanted, length / longest)
+            ]
             going = going if length < longest else []
-            active, traces = [active[row] for row in going], {name: trace[going] for name, trace in traces.items()}
+            active, traces = (
+                [active[row] for row in going],
+                {name: trace[going] for name, trace in traces.items()},
+            )
             chains.keep(going)
             block = min(max(length // 5, 10), longest - length)
             reached = sum(int(min(run.ess / MARGIN, settings.draws)) for run in runs.values())

@@ -66,7 +66,9 @@ class Dynamics(Protocol):
     def place(self, position: Tensor) -> Point:
         """The state at or near a position; its guide is not finite where there is none."""
 
-    def travel(self, start: Point, step: Tensor, steps: int, rng: np.random.Generator) -> tuple[Point, Tensor]:
+    def travel(
+        self, start: Point, step: Tensor, steps: int, rng: np.random.Generator
+    ) -> tuple[Point, Tensor]:
         """The end of a trajectory with fresh momentum, and its gain in energy (infinite if it failed)."""
 
     def retune(self, positions: Tensor, gradients: Tensor) -> None:
@@ -157,7 +159,9 @@ class Hamiltonian:
         positions, gradients = positions[rows, donors], gradients[rows, donors]
         if lengthen:
             shortfall = JUMP / _least_jump(positions[..., : self.dynamics.coordinates.parameters])
-            self.length = (self.length * shortfall.nan_to_num(1).sqrt().clamp(0.7, 1.7)).clamp(LENGTH, 5 * LENGTH)
+            self.length = (self.length * shortfall.nan_to_num(1).sqrt().clamp(0.7, 1.7)).clamp(
+                LENGTH, 5 * LENGTH
+            )
         self.dynamics.retune(positions.flatten(1, 2), gradients.flatten(1, 2))
         self.point = self.dynamics.place(positions[:, :, -1])
         # New units can leave a point just off its surface.

@@ -48,7 +48,12 @@ def sample_split(model: Model, observed: Tensor, settings: Settings, rng: np.ran
 
 
 def _sample_rows(
-    layout: Layout, split: Split, rows: list[int], settings: Settings, rng: np.random.Generator, effort: Effort = FULL
+    layout: Layout,
+    split: Split,
+    rows: list[int],
+    settings: Settings,
+    rng: np.random.Generator,
+    effort: Effort = FULL,
 ) -> list[Draws]:
     chains, outcomes = chain_count(settings), []
     for batch in layout.batches(rows, chains):

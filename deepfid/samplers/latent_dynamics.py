@@ -48,7 +48,9 @@ class LatentDynamics:
     def place(self, position: Tensor) -> Point:
         return self._completed(*self._evaluate(position))
 
-    def travel(self, start: Point, step: Tensor, steps: int, rng: np.random.Generator) -> tuple[Point, Tensor]:
+    def travel(
+        self, start: Point, step: Tensor, steps: int, rng: np.random.Generator
+    ) -> tuple[Point, Tensor]:
         position, guide, gradient = start.position, start.guide, start.gradient
         momentum = step.new_tensor(rng.standard_normal(gradient.shape))
         energy = 0.5 * momentum.square().sum(-1) - guide
@@ -83,7 +85,9 @@ class LatentDynamics:
             gains = (terms - old).nan_to_num(-1e9, -1e9, -1e9) @ touched
             taken = gains.new_tensor(rng.random(gains.shape)).log() < gains
             chosen = torch.zeros_like(before).index_copy(-1, columns, taken.double())
-            ahead = self.place(after.where(chosen.index_copy(-1, self.solvable, taken.double() @ touched.T) > 0, before))
+            ahead = self.place(
+                after.where(chosen.index_copy(-1, self.solvable, taken.double() @ touched.T) > 0, before)
+            )
             ratio = self._log_volume(ahead.position) - self._log_volume(before)
             accepted = ratio.new_tensor(rng.random(ratio.shape)).log() < ratio
             point = ahead.where(accepted & ahead.guide.isfinite(), point)
@@ -132,7 +136,9 @@ class LatentDynamics:
         found = shift.isfinite() if self.affine else shift.abs() < NEAR / 10
         return trial.index_add(-1, self.solvable, shift), terms.where(found, -torch.inf), found.all(-1)
 
-    def _expand(self, trial: Tensor, observed: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
+    def _expand(
+        self, trial: Tensor, observed: Tensor, scale: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | float]:
         """x - f, and the first two derivatives of f in e."""
         stencil = self.stencil.view(len(self.stencil), *[1] * (trial.dim() - 1), -1)
         data = self.coordinates.simulate(trial + stencil, scale).unbind()
@@ -153,7 +159,9 @@ class LatentDynamics:
         low, high = torch.full_like(root, -8.0), torch.full_like(root, 8.0)
         for turn in range(ROOT_STEPS):
             datasets = rows // shape[1]
-            miss, slope, curvature = self._expand(position[rows], self.observed[datasets, 0], self.scale[datasets, 0])
+            miss, slope, curvature = self._expand(
+                position[rows], self.observed[datasets, 0], self.scale[datasets, 0]
+            )
             newton = miss / slope
             shift = newton / (1 + newton * curvature / (2 * slope)).clamp(0.1, 2)
             # Where the simulator overflows or is flat to rounding, the way back is towards the centre.

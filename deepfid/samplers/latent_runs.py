@@ -32,7 +32,9 @@ FULL = Effort(64, 30)
 BRIEF = Effort(12, 10)
 
 
-def _start_chains(dynamics: Dynamics, position: Tensor, effort: Effort, rng: np.random.Generator) -> tuple[Hamiltonian, list[int]]:
+def _start_chains(
+    dynamics: Dynamics, position: Tensor, effort: Effort, rng: np.random.Generator
+) -> tuple[Hamiltonian, list[int]]:
     """Warmed-up chains from positions (D, C, d), and the data sets that had a start at all."""
     point = dynamics.place(position)
     valid = (point.guide + point.correction).isfinite()
@@ -50,7 +52,7 @@ def _longest(settings: Settings, effort: Effort) -> int:
     count = chain_count(settings)
     if settings.max_proposals:
         return max(settings.max_proposals // count, 8)
-    return effort.transitions * max(settings.draws // count, 30)
+    return effort.transitions * max(settings.draws // count, 20)
 
 
 def run(
@@ -63,9 +65,20 @@ def run(
     if not started:
         return outcomes
     rough = coordinates.mistaken(chains.point.position, dynamics.scale, rng).double().mean(1).tolist()
-    for row, share, done in zip(started, rough, run_chains(chains, len(started), settings, _longest(settings, effort), rng), strict=True):
-        diagnostics = {"sampler": dynamics.name, "divergent": done.mean("divergent"), "steps": done.mean("steps")}
-        outcomes[row] = done.draws(settings.draws, diagnostics, _doubts(done, share, coordinates.model.name), CURE)
+    for row, share, done in zip(
+        started,
+        rough,
+        run_chains(chains, len(started), settings, _longest(settings, effort), rng),
+        strict=True,
+    ):
+        diagnostics = {
+            "sampler": dynamics.name,
+            "divergent": done.mean("divergent"),
+            "steps": done.mean("steps"),
+        }
+        outcomes[row] = done.draws(
+            settings.draws, diagnostics, _doubts(done, share, coordinates.model.name), CURE
+        )
     return outcomes
 
 
@@ -82,7 +95,9 @@ def _doubts(done: Run, rough: float, name: str) -> list[Doubt]:
         remedy = f"Look for a jump or NaN in the simulator {name}, or a scale that the data let fall to zero."
         doubts.append(Doubt("divergences", message, remedy))
     if rough > ROUGH:
-        message = f"The derivatives of the simulator {name} do not predict its changes at {rough:.0%} of the draws."
+        message = (
+            f"The derivatives of the simulator {name} do not predict its changes at {rough:.0%} of the draws."
+        )
         remedy = "Tighten the tolerance of any solver inside it, or use method afc."
         doubts.append(Doubt("rough-simulator", message, remedy))
     return doubts

@@ -85,7 +85,11 @@ class Layout:
         reach = torch.ones_like(position[:, :1])
         smooth = torch.cat([torch.ones(coordinates.parameters), ~discrete_noise(coordinates.model)])
         for _ in range(NEWTON_STEPS):
-            here, scale, observed = position[open_], self.scale[owners[open_], 0], self.observed[owners[open_]]
+            here, scale, observed = (
+                position[open_],
+                self.scale[owners[open_], 0],
+                self.observed[owners[open_]],
+            )
             data, entries = coordinates.slopes(here, scale)
             jacobian = blocks.factor(entries * smooth[coordinates.columns])[0]
             move = blocks.lift(jacobian, (observed - data)[:, None])[:, 0].nan_to_num(0, 0, 0)
@@ -111,7 +115,9 @@ def survey(model: Model, observed: Tensor, rng: np.random.Generator) -> Layout:
     near, far = (_around(model, centre, scale, width, rng) for width in (0.5, 3))
     pattern = dependence(model, torch.cat([near[:3], far, _around(model, *given, 0.5, rng)[:2]]), rng)
     _check_constants(model, ~pattern.any(1), near)
-    layout = Layout(Coordinates(model, pattern, observed), observed[:, pattern.any(1)], centre, scale, pattern)
+    layout = Layout(
+        Coordinates(model, pattern, observed), observed[:, pattern.any(1)], centre, scale, pattern
+    )
     if layout.blocks.cost <= MOST_COST:
         other = replace(layout, centre=given[0], scale=given[1])
         better = (other.merit(rng) > layout.merit(rng) + model.size / 2)[:, None, None]

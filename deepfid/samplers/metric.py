@@ -44,7 +44,9 @@ def learn_metric(positions: Tensor, gradients: Tensor, fallback: Tensor) -> Metr
     scale = (positions.std(1, keepdim=True) / gradients.std(1, keepdim=True)).sqrt()
     scale = scale.where(scale.isfinite() & (scale > 0), fallback)
     count = positions.shape[1]
-    draws, forces = (values.nan_to_num(0, 0, 0) / count**0.5 for values in (positions / scale, gradients * scale))
+    draws, forces = (
+        values.nan_to_num(0, 0, 0) / count**0.5 for values in (positions / scale, gradients * scale)
+    )
     directions = torch.linalg.svd(torch.cat([draws, forces], dim=1), full_matrices=False).Vh
     basis = directions[:, : min(RANK, count // 4)].mT
     ridge = RIDGE * torch.eye(basis.shape[-1], dtype=basis.dtype, device=basis.device)

@@ -47,13 +47,17 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     return [_sample_one(model, row, settings, rng) for row in x.split(1)]
 
 
-def sample_if_starved(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+def sample_if_starved(
+    model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator
+) -> list[Draws]:
     """Plain AFC, then stages with the rest of the budget for each data set where that gave up."""
     outcomes = afc.sample(model, observed, settings, rng)
     for row, plain in enumerate(outcomes):
         spent = plain.diagnostics["proposals"]
         if settings.eps and isinstance(plain.error, SamplingError) and spent < settings.budget / 2:
-            (staged,) = sample(model, observed[[row]], replace(settings, max_proposals=settings.budget - spent), rng)
+            (staged,) = sample(
+                model, observed[[row]], replace(settings, max_proposals=settings.budget - spent), rng
+            )
             if staged.error is None:
                 staged.diagnostics["proposals"] += spent
                 outcomes[row] = staged
@@ -175,7 +179,9 @@ def _finish(swarm: Swarm, settings: Settings, rng: np.random.Generator) -> Draws
     chains = min(settings.chains or min(max(settings.draws // 20, 8), 256), count)
     longest = min((settings.budget - swarm.tried) // chains, LONGEST_CHAIN)
     if longest < 8 or (settings.eps and swarm.eps > settings.eps):
-        goal = f"the threshold eps = {settings.eps:.3g}" if settings.eps else "a threshold that it could sample"
+        goal = (
+            f"the threshold eps = {settings.eps:.3g}" if settings.eps else "a threshold that it could sample"
+        )
         cause = (
             f"Sequential AFC did not reach {goal} in {swarm.tried:,} proposals. "
             f"The best distance was {swarm.best:.3g}."

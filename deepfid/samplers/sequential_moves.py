@@ -79,7 +79,9 @@ class Swarm:
     def freeze(self, chains: int, rng: np.random.Generator) -> None:
         """Go on with this many particles, and one fit to all of them."""
         self.sheets = [_fit(self.particles)]
-        self.particles = self.particles.take(torch.from_numpy(rng.permutation(len(self.particles.theta))[:chains]))
+        self.particles = self.particles.take(
+            torch.from_numpy(rng.permutation(len(self.particles.theta))[:chains])
+        )
 
     def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
         accepted = self._move(rng)[1]

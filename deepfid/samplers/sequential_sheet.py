@@ -27,7 +27,9 @@ class Sheet:
         across = across - self._terms(along) @ self.bend
         root = _root(across)
         self.thin, self.thicken = root.inverse().T, root.T
-        self.swell = _regress(along, (across @ self.thin).square().mean(1, keepdim=True).log() / 2).nan_to_num(0)
+        self.swell = _regress(
+            along, (across @ self.thin).square().mean(1, keepdim=True).log() / 2
+        ).nan_to_num(0)
 
     def flatten(self, scores: Tensor) -> Tensor:
         along, across = ((scores - self.centre) @ self.into).tensor_split([self.count], 1)

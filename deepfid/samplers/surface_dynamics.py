@@ -25,7 +25,12 @@ class SurfaceDynamics:
     name = "surface"
 
     def __init__(self, coordinates: Coordinates, blocks: Blocks, observed: Tensor, scale: Tensor) -> None:
-        self.coordinates, self.blocks, self.observed, self.scale = coordinates, blocks, observed[:, None], scale
+        self.coordinates, self.blocks, self.observed, self.scale = (
+            coordinates,
+            blocks,
+            observed[:, None],
+            scale,
+        )
         self.tolerance = min(max(1e-4, 100 * coordinates.resolution), 1e-3)
 
     def place(self, position: Tensor) -> Point:
@@ -40,13 +45,17 @@ class SurfaceDynamics:
         else:
             gradient = torch.autograd.grad(entries, tracked, weights)[0] * self.scale
         gradient[..., coordinates.parameters :] -= position[..., coordinates.parameters :]
-        distance = self.blocks.lift(jacobian, (self.observed - data.detach())[:, :, None]).abs().amax((-2, -1))
+        distance = (
+            self.blocks.lift(jacobian, (self.observed - data.detach())[:, :, None]).abs().amax((-2, -1))
+        )
         valid = gradient.isfinite().all(-1) & (distance < 30 * self.tolerance)
         guide = coordinates.log_noise_density(position) + log_volume - log_area
         guide = guide.where(valid & guide.isfinite(), -torch.inf)
         return Point(position, guide, gradient, torch.zeros_like(guide), jacobian)
 
-    def travel(self, start: Point, step: Tensor, steps: int, rng: np.random.Generator) -> tuple[Point, Tensor]:
+    def travel(
+        self, start: Point, step: Tensor, steps: int, rng: np.random.Generator
+    ) -> tuple[Point, Tensor]:
         point = start
         momentum = self._tangent(step.new_tensor(rng.standard_normal(start.position.shape)), start)
         energy = 0.5 * momentum.square().sum(-1) - start.guide

@@ -45,7 +45,9 @@ class Blocks:
         rows, columns = row_place[coordinates.rows], coordinates.columns - count
         self.in_noise = blocks * height * width
         self.entry_place = torch.where(
-            columns >= 0, rows * width + rank[columns.clamp(min=0)], self.in_noise + rows * count + columns + count
+            columns >= 0,
+            rows * width + rank[columns.clamp(min=0)],
+            self.in_noise + rows * count + columns + count,
         )
         self.entries = _sources(self.entry_place, self.in_noise + blocks * height * count)
         self.padding = torch.diag_embed((self.rows == len(pattern)).view(blocks, height).double())
