@@ -49,7 +49,8 @@ def solve_each(model: Model, x: Tensor, theta: Tensor) -> Tensor:
     unit = support.to_free(noise.upper_point) - centre
     # Far beyond any value that the noise takes, so that a missing root is found out in a few steps.
     ends = [centre + 6 * (support.to_free(noise.at_score(score)) - centre) for score in (-7.0, 7.0)]
-    low, high = (end.clamp(centre - 1e15 * unit, centre + 1e15 * unit).expand_as(x) for end in ends)
+    ends = [end.clamp(centre - 1e15 * unit, centre + 1e15 * unit) for end in ends]
+    low, high = (end.expand_as(x) for end in ends)
     solved, rows = torch.full_like(x, math.nan), torch.arange(len(x))
     last, point = (centre + unit).expand_as(x), centre.expand_as(x)
     last_miss, miss = (model.run(support.from_free(free), theta) - x for free in (last, point))
@@ -64,6 +65,8 @@ def solve_each(model: Model, x: Tensor, theta: Tensor) -> Tensor:
         near = (point - last).abs() <= 1e-2 * size
         found = (miss.abs() <= blur) | (near & (step.abs() <= _PRECISION * size))
         lost = (~found & (high - low <= 1e-13 * size)).any(1) | ~miss.isfinite().any(1)
+        if turn == 2:
+            lost |= _out_of_reach(model, x, theta, ends)
         done = found.all(1)
         solved[rows[done]] = point[done]
         moved = point + step.clamp(-2 * size, 2 * size)
@@ -79,6 +82,12 @@ def solve_each(model: Model, x: Tensor, theta: Tensor) -> Tensor:
             rows, x, theta, low, high, last, last_miss, moved, rising, blur = (part[going] for part in state)
         point, miss = moved, model.run(support.from_free(moved), theta) - x
     return support.from_free(solved)
+
+
+def _out_of_reach(model: Model, x: Tensor, theta: Tensor, ends: list[Tensor]) -> Tensor:
+    """Rows with an observation beyond what either end of the bracket gives. Bisection is slow to tell."""
+    low, high = (model.run(model.noise.support.from_free(end).expand_as(x), theta) - x for end in ends)
+    return (low.sign() * high.sign() > 0).any(1)
 
 
 def _solve_coupled(model: Model, x: Tensor, theta: Tensor) -> Tensor:

@@ -91,6 +91,21 @@ def least_squares(
     return found
 
 
+def leap(residuals: Residuals, theta: Tensor, space: Bounds, steps: int) -> Tensor:
+    """The best point on a path of full Gauss-Newton steps, uphill or not.
+
+    In a thin bent valley these cut the corners, where damped steps creep along the floor.
+    """
+    rows, best = torch.arange(len(theta)), theta
+    least, damping = torch.full_like(theta[:, 0], math.inf), torch.full_like(theta[:, 0], _LEAST_DAMPING)
+    for _ in range(steps):
+        values, slopes = residuals(theta, rows)
+        work = _Open(rows, theta, values, slopes, _cost(values), torch.zeros_like(theta), damping, damping)
+        best, least = theta.where((work.cost < least)[:, None], best), least.minimum(work.cost)
+        theta = theta + _propose(work, space)[0].nan_to_num(0, 0, 0)
+    return best
+
+
 def refine(
     model: Model, x: Tensor, z: Tensor, theta: Tensor, steps: int, goal: Tensor | float | None = None
 ) -> tuple[Tensor, Tensor]:

@@ -3,12 +3,17 @@
 import torch
 from torch import Tensor
 
+from deepfid.base.seeds import stream
 from deepfid.inverses.noise_solver import rank_scores, solve_noise
-from deepfid.inverses.solver import least_squares
+from deepfid.inverses.solver import Residuals, Solution, leap, least_squares
 from deepfid.models.derivatives import linearize, noise_slopes
 from deepfid.models.model import Model
+from deepfid.models.parameter import Space
 
-STEPS = 1000
+STEPS = 400
+RESTARTS = 48
+RESTARTED_ROWS = 2
+CAUTIOUS_STEPS = 25
 # A start may be far off, where a full Gauss-Newton step can leap to a plateau.
 FIRST_DAMPING = 1e-2
 
@@ -70,10 +75,30 @@ def _fit(
             miss, slopes = miss * weights[rows], slopes * weights[rows, None]
         return miss, slopes if moving is None else slopes * moving[rows, :, None]
 
-    # Only a full-length fit of the curve itself is reported, and needs every digit.
-    tolerance = 1e-13 if moving is None and steps == STEPS else 1e-4
-    damping = FIRST_DAMPING if moving is None else 1e-12
-    return least_squares(residuals, theta, model.space, steps, tolerance=tolerance, damping=damping).theta
+    if moving is not None or steps < STEPS:
+        damping = FIRST_DAMPING if moving is None else 1e-12
+        return least_squares(residuals, theta, model.space, steps, tolerance=1e-4, damping=damping).theta
+    found = _descend(residuals, theta, model.space, steps)
+    for row in (~found.converged).nonzero()[:RESTARTED_ROWS, 0]:
+        found.theta[row] = _restart(model, residuals, row, theta[row], found)
+    return found.theta
+
+
+def _descend(residuals: Residuals, theta: Tensor, space: Space, steps: int) -> Solution:
+    found = least_squares(residuals, theta, space, CAUTIOUS_STEPS, damping=FIRST_DAMPING)
+    if found.converged.all():
+        return found
+    return least_squares(residuals, leap(residuals, found.theta, space, 8), space, steps)
+
+
+def _restart(model: Model, residuals: Residuals, row: Tensor, start: Tensor, found: Solution) -> Tensor:
+    """A fit that never settles may have begun orders of magnitude off, in some parameters or in all."""
+    rng, count = stream(0, "restart"), min(RESTARTS, max(200_000 // (model.size * len(start)), 1))
+    shifts = torch.from_numpy(rng.normal(0, 1, (count, len(start))) + rng.normal(0, 3, (count, 1)))
+    starts = model.space.scatter(start.expand_as(shifts), shifts)
+    again = _descend(lambda point, rows: residuals(point, row.expand_as(rows)), starts, model.space, 100)
+    best = again.cost.argmin()
+    return again.theta[best] if again.cost[best] < 0.9 * found.cost[row] else found.theta[row]
 
 
 def _ranked_noise(model: Model, x: Tensor, theta: Tensor) -> Tensor:

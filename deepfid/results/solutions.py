@@ -20,7 +20,7 @@ from deepfid.models.model import Model
 
 REAL_MASS = 0.05
 STARTS = 24
-STEPS = 20
+STEPS = 14
 # Observations times parameters times points tried.
 WORK = 2_000_000
 

@@ -28,6 +28,7 @@ from deepfid.samplers.target import Target
 
 GROUP_VALUES = 300_000
 COMPONENTS = 5
+HOPELESS = 0.15
 SCOUT_WORK = 8_000
 # For each stage: the least efficiency at which it draws, and its most proposals for each draw.
 STAGES = ((0.45, 6), (0.15, 20), (0.0, 30))
@@ -76,12 +77,16 @@ def _in_stages(target: Target, settings: Settings, rng: np.random.Generator) -> 
     count, points = max(settings.draws, 2 * FEWEST_DRAWS), 200 + 100 * size + 2 * size**2
     rows, found = torch.arange(datasets), dict[int, Weighted]()
     proposal: Proposal = Straight(Mixture.standard(datasets, size))
+    efficiency = torch.ones(datasets)
     for stage, (least, most) in enumerate(STAGES):
+        # No mixture follows a ridge on which one t has failed this badly.
+        if stage == 1 and size > 1 and efficiency.max() < HOPELESS:
+            continue
         own = target.only(rows)
         if stage:
             assert isinstance(proposal, Straight)
             proposal = _richer(own, proposal, stage, 2 * points, rng)
-        proposal, efficiency = adapt(own, proposal, points * (1, 3, 3)[stage], (20, 8, 6)[stage], rng)
+        proposal, efficiency = adapt(own, proposal, points * (1, 2, 1)[stage], (20, 6, 8)[stage], rng)
         ready = (efficiency >= least).nonzero()[:, 0]
         budget = settings.max_proposals or min(most * count, max(4 * count, 20_000_000 // (size * len(rows))))
         drawn = draw(own.only(ready), proposal.only(ready), efficiency[ready], count, budget, rng)
@@ -90,7 +95,7 @@ def _in_stages(target: Target, settings: Settings, rng: np.random.Generator) -> 
         served[ready] = _served(own.only(ready), proposal.only(ready), drawn, count, rng)
         if served.all():
             break
-        rows, proposal = rows[~served], proposal.only(~served)
+        rows, proposal, efficiency = rows[~served], proposal.only(~served), efficiency[~served]
     return found
 
 

@@ -20,7 +20,6 @@ from deepfid.samplers.target import Target
 
 CURVED_SHARE = 0.7
 SCOUT_STEPS = 14
-SCOUT_REACH = 15
 # A place is remote when the density there is this many times the proposal's.
 REMOTE = 8
 
@@ -70,8 +69,10 @@ class Straight:
         scouts = Mixture.standard(*target.peak.centre.shape).scaled(
             1 + 1.5 / target.peak.centre.shape[1] ** 0.5
         )
-        aims = scouts.sample(count, rng)
-        free = chart.backward(aims.where(aims.norm(dim=1, keepdim=True) < SCOUT_REACH, math.nan), SCOUT_STEPS)
+        aims, size = scouts.sample(count, rng), len(target.model.names)
+        # In the map's coordinates the density is about a Student t, with no mass to speak of beyond this.
+        reach = size**0.5 + 3 + 40 / (target.model.size - size + 1)
+        free = chart.backward(aims.where(aims.norm(dim=1, keepdim=True) < reach, math.nan), SCOUT_STEPS)
         points = target.whiten(free)
         log_density = target.log_density(points) - mean_weights.log()[:, None]
         remote = log_density - self.mixture.log_prob(points) > math.log(REMOTE)
