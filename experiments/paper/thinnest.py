@@ -16,7 +16,7 @@ from experiments.paper.bod import contenders
 from experiments.paper.workspace import Setup, Workspace
 
 DRAWS = 400
-HMC_DATASETS = 20
+HMC_DATASETS = 10
 SMALL_EPS = 0.005
 _DAYS = np.array([4.0, 10.0])
 
