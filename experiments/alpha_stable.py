@@ -1,4 +1,4 @@
-"""An alpha-stable sample from the generator of Chambers, Mallows and Stuck, which takes two noise values a draw.
+"""An alpha-stable sample from the generator of Chambers, Mallows and Stuck: two noise values a draw.
 
 The tail index is confined to 1 < alpha < 2, the laws with a mean and no variance. The location is Nolan's S0,
 which stays near the mode however skewed the law is.

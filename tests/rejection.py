@@ -1,10 +1,12 @@
 """Small models that are linear in their parameters, and plain rejection for them in NumPy alone.
 
-Each has x = columns(z) @ theta, so the inverse is least squares and the product plays no part in the reference.
+Each has x = columns(z) @ theta, so the inverse is least squares and the product plays no part in the
+reference.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
@@ -13,10 +15,11 @@ from torch.distributions import Bernoulli, Normal, Uniform
 
 from deepfid import Model, Parameter
 
+DRAWS = 4000
 GROUP = [0, 0, 1, 1, 2, 2]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Linear:
     """x = mu + the sum of each scale times its term. `terms` must serve NumPy and torch alike."""
 
@@ -42,7 +45,8 @@ class Linear:
         theta = np.linalg.solve(gram, columns.swapaxes(1, 2) @ np.asarray(x)[..., None])
         return theta[..., 0], np.linalg.norm((columns @ theta)[..., 0] - np.asarray(x), axis=1)
 
-    def quantiles(self, eps, draws=4000):
+    @cache  # noqa: B019 (the cases live as long as the module)
+    def quantiles(self, eps):
         rng, kept = np.random.default_rng(1), []
         for _ in range(100):
             theta, distance = self.invert(self.observed, self.draw(rng, 100_000))
@@ -50,11 +54,18 @@ class Linear:
                 # The terms are odd in such noise, so a negative scale mirrors a positive one.
                 theta[:, 1:] = np.abs(theta[:, 1:])
             kept.extend(theta[(distance <= eps) & (theta[:, 1:] > 0).all(1)])
-            if len(kept) >= draws:
+            if len(kept) >= DRAWS:
                 return dict(
                     zip(["mu", *self.scales], np.quantile(kept, PROBABILITIES, axis=0).T, strict=True)
                 )
         raise AssertionError(f"rejection kept only {len(kept)} draws")
+
+
+def errors(fit, quantiles):
+    """The worst miss of rejection's quantiles, in standard errors of the two samples together."""
+    variance = PROBABILITIES * (1 - PROBABILITIES) * (1 / fit.effective_draws + 1 / DRAWS)
+    shares = [(fit.samples[name].to_numpy()[:, None] < ends).mean(0) for name, ends in quantiles.items()]
+    return float((np.abs(np.array(shares) - PROBABILITIES) / np.sqrt(variance)).max())
 
 
 def normal(size):

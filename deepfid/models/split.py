@@ -1,8 +1,8 @@
 """Which noise values each observation depends on, and which of them can be solved for.
 
 With more noise than data, z is split into a latent part u and a solvable part e with one value for each
-observation, such that df/de is diagonal: e_i moves x_i and nothing else. Given u and theta, e then follows from
-the data by m separate equations in one unknown.
+observation, such that df/de is diagonal: e_i moves x_i and nothing else. Given u and theta, e then follows
+from the data by m separate equations in one unknown.
 
 Both the pattern and the split are found by running the simulator, so they need no gradients and do not depend
 on the order of z. A candidate for e_i must move x_i monotonically, or the equation has several roots, and far

@@ -1,8 +1,8 @@
 """Run a batch of Markov chains until each data set has enough effective draws, or its budget is spent.
 
-A data set leaves the batch as soon as it is done, so a hard one does not hold up the others. The effective size
-is the least over the parameters, for their centres and for their spreads, and it counts disagreement between
-chains against itself.
+A data set leaves the batch as soon as it is done, so a hard one does not hold up the others. The effective
+size is the least over the parameters, for their centres and for their spreads, and it counts disagreement
+between chains against itself.
 """
 
 import math
@@ -56,7 +56,7 @@ class Run:
         )
 
     def draws(self, count: int, diagnostics: dict[str, Any], doubts: list[Doubt], cure: str) -> Draws:
-        """The outcome, with the effective size of the rows that are handed back. `cure` is for chains that never met."""
+        """The outcome, with the effective size of the rows handed back. `cure` is for a failure."""
         chains, length, parameters = self.traces["theta"].shape
         if not self.ess >= min(LEAST_PER_CHAIN * chains, count / 2):
             return Draws.failed(
@@ -76,7 +76,7 @@ class Run:
             )
             doubts = [Doubt("unmixed", message, remedy), *doubts]
         if ess < count / 2:
-            message = f"The chains gave only {ess:,.0f} of {count:,} effective draws in {chains * length:,} transitions."
+            message = f"{chains * length:,} transitions gave only {ess:,.0f} of {count:,} effective draws."
             doubts = [
                 *doubts,
                 Doubt("few-draws", message, "Raise max_proposals, which counts the transitions."),
@@ -128,7 +128,7 @@ def run_chains(
 
 
 def _over(run: Run, wanted: float, spent: float) -> bool:
-    """Whether a run has enough, or has spent a fair share of its budget with no sign that the chains will meet."""
+    """Whether a run has enough, or has spent a fair share of its budget with the chains still far apart."""
     return (run.ess >= wanted and run.rhat <= RHAT) or (spent >= 0.25 and run.rhat > HOPELESS)
 
 

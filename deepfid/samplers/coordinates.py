@@ -1,7 +1,7 @@
-"""A model as a function of one unconstrained vector q: the free parameters, then the normal scores of the noise.
+"""A model as a function of one unconstrained vector q: the free parameters, then the noise's normal scores.
 
-In these coordinates nothing has a bound and the noise density is exp(-|w|^2 / 2) for every model. The Jacobian
-comes from finite differences, in which noise values that share no observation are moved together: a
+In these coordinates nothing has a bound and the noise density is exp(-|w|^2 / 2) for every model. The
+Jacobian comes from finite differences, in which noise values that share no observation are moved together: a
 random-effects layout of any size needs two simulations for its noise and one for each parameter. Autograd can
 run through those differences, which gives the gradient of a determinant from first derivatives alone.
 """
@@ -93,7 +93,7 @@ class Coordinates:
             own = members[self.columns]
             gradient.index_add_(-1, self.columns[own], self.by_row(weights * change)[..., self.rows[own]])
             if not every:
-                # Second derivatives are symmetric, so the same differences say how B changes with the noise.
+                # Second derivatives are symmetric, so these also say how B changes with the noise.
                 mixed = weights[..., own][..., self.rows] * change * (self.columns >= self.parameters)
                 gradient.index_add_(-1, self.columns, mixed)
         return gradient
@@ -131,7 +131,7 @@ def _independent_groups(pattern: Tensor) -> Tensor:
 
 
 class _Differenced(torch.autograd.Function):
-    """A black box whose gradient costs a simulation for each group of coordinates, not for each coordinate."""
+    """A black box whose gradient costs one simulation for each group of coordinates."""
 
     @staticmethod
     def forward(context: Any, position: Tensor, scale: Tensor, coordinates: Coordinates) -> Tensor:

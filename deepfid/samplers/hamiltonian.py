@@ -4,8 +4,8 @@ All chains take the same number of leapfrog steps, so that each step is one batc
 size of the steps is tuned for each data set and jittered for each chain. The jitter keeps trajectories from
 returning to their start, and now and then gives a step small enough to enter and leave the neck of a funnel.
 
-The force may come from a cheaper *guide* than the target. Any force that depends on the position alone keeps the
-leapfrog rule reversible and volume-preserving, so accepting by the full density makes the chain exact.
+The force may come from a cheaper *guide* than the target. Any force that depends on the position alone keeps
+the leapfrog rule reversible and volume-preserving, so accepting by the full density makes the chain exact.
 """
 
 import math

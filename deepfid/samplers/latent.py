@@ -1,8 +1,9 @@
 """The fiducial distribution of a model with more noise than data.
 
-The latent sampler moves the parameters and the latent noise u, and solves for the rest. Its steps are cheap, but
-where the data pin u tightly its density is a thin curved ridge, which the surface sampler follows with ease. Both
-have the same target, so a data set goes to the surface if u is pinned, or if the latent sampler leaves a doubt.
+The latent sampler moves the parameters and the latent noise u, and solves for the rest. Its steps are cheap,
+but where the data pin u tightly its density is a thin curved ridge, which the surface sampler follows with
+ease. Both have the same target, so a data set goes to the surface if u is pinned, or if the latent sampler
+leaves a doubt.
 """
 
 import numpy as np

@@ -1,7 +1,8 @@
 """Leapfrog steps in (theta, u), with the solvable noise e recovered from the data at each.
 
 The joint density is rho(u) rho(e) / |det A| * sqrt(det B'B), where A = df/de is diagonal. For a black box the
-force leaves out the last factor, whose gradient would cost a Jacobian for each parameter; the accept step has it.
+force leaves out the last factor, whose gradient would cost a Jacobian for each parameter; the accept step has
+it.
 
 Around a trial e, three simulations give f, its slope a and its curvature c in each e_i. The root is then
 e + d with d = (x - f) / a, and the slope there is a + c d. Autograd through these two expressions is the
@@ -129,7 +130,7 @@ class LatentDynamics:
         return position.detach(), guide.detach().where(solved, -torch.inf), gradient
 
     def _solve(self, trial: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The position at the root, log(rho(e_i) / |a_i|) for each observation, and whether all were found."""
+        """The position at the root, each log(rho(e_i) / |a_i|), and whether all roots were found."""
         miss, slope, curvature = self._expand(trial, self.observed, self.scale)
         shift = miss / slope
         terms = -0.5 * (trial[..., self.solvable] + shift).square() - (slope + curvature * shift).abs().log()

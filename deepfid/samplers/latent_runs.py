@@ -89,8 +89,8 @@ def _doubts(done: Run, rough: float, name: str) -> list[Doubt]:
     failures = int((done.traces["divergent"] & careful).sum())
     if failures > 2 + BLOCKED * careful.sum():
         message = (
-            f"{failures:,} of {int(careful.sum()):,} trajectories with short steps failed, so the chains may have "
-            "missed part of the distribution."
+            f"{failures:,} of {int(careful.sum()):,} trajectories with short steps failed, so the chains "
+            "may have missed part of the distribution."
         )
         remedy = f"Look for a jump or NaN in the simulator {name}, or a scale that the data let fall to zero."
         doubts.append(Doubt("divergences", message, remedy))

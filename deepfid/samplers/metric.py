@@ -3,7 +3,8 @@
 For a normal target, the covariance S of the draws is the inverse of the covariance G of the gradients. The
 matrix M with M G M = S, their geometric mean, is then exact as soon as the draws span the space, however
 poorly they are spread. It is taken coordinate by coordinate first, then in full within the few directions
-along which the rescaled draws or gradients still vary most, so its cost grows only linearly with the dimension.
+along which the rescaled draws or gradients still vary most, so its cost grows only linearly with the
+dimension.
 """
 
 from typing import NamedTuple

@@ -1,8 +1,8 @@
 """Sequential AFC: reach a small threshold in stages, where plain rejection would starve.
 
-AFC's target at a threshold is the noise distribution confined to the z whose reconstruction lies within it. Each
-stage lowers the threshold to a quantile of the particles' distances, copies the survivors and moves them apart
-again (subset simulation; Au and Beck, 2001). The cost grows with the logarithm of plain AFC's.
+AFC's target at a threshold is the noise distribution confined to the z whose reconstruction lies within it.
+Each stage lowers the threshold to a quantile of the particles' distances, copies the survivors and moves them
+apart again, as in subset simulation. The cost grows with the logarithm of plain AFC's.
 
 The stages only find a start. The draws come from Markov chains at the last threshold, with their proposals
 frozen, so the target is exactly that of plain AFC, and R-hat and the effective size judge the result.
@@ -21,7 +21,7 @@ from deepfid.inverses.inverse import Inverse
 from deepfid.inverses.training import train
 from deepfid.models.model import Model
 from deepfid.samplers import afc
-from deepfid.samplers.afc_doubts import inverse_doubts, invalid_doubts, inverse_error
+from deepfid.samplers.afc_doubts import invalid_doubts, inverse_doubts, inverse_error
 from deepfid.samplers.chains import run_chains
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.sequential_moves import Swarm
@@ -36,6 +36,9 @@ SWEEPS = {True: 40, False: 20}
 # With no threshold given, the stages end at this share of the first one at the latest.
 DEPTH = 0.01
 RETRAININGS = 2
+# Stages are tried unasked down to an acceptance of 10^-DECADES, and until a batch has failed this often.
+DECADES = 10
+MOST_FAILURES = 2
 # About four standard errors of the difference between two sets of particles.
 CHANGE = 0.22
 LONGEST_CHAIN = 20_000
@@ -50,18 +53,28 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
 def sample_if_starved(
     model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator
 ) -> list[Draws]:
-    """Plain AFC, then stages with the rest of the budget for each data set where that gave up."""
-    outcomes = afc.sample(model, observed, settings, rng)
+    """Plain AFC, then stages with the rest of the budget where that gave up on a threshold within reach."""
+    outcomes, failures = afc.sample(model, observed, settings, rng), 0
     for row, plain in enumerate(outcomes):
         spent = plain.diagnostics["proposals"]
-        if settings.eps and isinstance(plain.error, SamplingError) and spent < settings.budget / 2:
-            (staged,) = sample(
-                model, observed[[row]], replace(settings, max_proposals=settings.budget - spent), rng
-            )
-            if staged.error is None:
-                staged.diagnostics["proposals"] += spent
-                outcomes[row] = staged
+        starved = isinstance(plain.error, SamplingError) and spent < settings.budget / 2
+        if not (starved and failures < MOST_FAILURES and _within_reach(plain.distances, settings.eps)):
+            continue
+        rest = replace(settings, max_proposals=settings.budget - spent)
+        (staged,) = sample(model, observed[[row]], rest, rng)
+        if staged.error is None:
+            staged.diagnostics["proposals"] += spent
+            outcomes[row] = staged
+        failures += staged.error is not None
     return outcomes
+
+
+def _within_reach(distances: np.ndarray | None, eps: float | None) -> bool:
+    """Extrapolate the acceptance at `eps` by a power law through the 1% and 10% points of the distances."""
+    if eps is None or distances is None or len(distances) < FEWEST_SURVIVORS:
+        return False
+    first, tenth = np.quantile(distances, [0.01, 0.1])
+    return bool(first <= eps or np.log10(first / eps) <= (DECADES - 2) * np.log10(tenth / first))
 
 
 def threshold_matters(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> bool:
@@ -138,7 +151,7 @@ def _floor(inverse: Inverse, rng: np.random.Generator) -> float:
 
 
 def _descend(swarm: Swarm, goal: float, budget: float, insist: bool, rng: np.random.Generator) -> None:
-    """Lower the threshold towards `goal`: if we `insist`, even when the particles have all but stopped moving."""
+    """Lower the threshold towards `goal`: if we `insist`, even when the particles hardly move."""
     moving = True
     while swarm.eps > goal and (moving or insist) and (swarm.tried < budget or swarm.eps == torch.inf):
         # Strictly below, or the ties of discrete data would hold the threshold where it is.
@@ -186,7 +199,8 @@ def _finish(swarm: Swarm, settings: Settings, rng: np.random.Generator) -> Draws
             f"Sequential AFC did not reach {goal} in {swarm.tried:,} proposals. "
             f"The best distance was {swarm.best:.3g}."
         )
-        remedy = f"It came down to eps = {1.01 * swarm.eps:.3g}: give a threshold above that, or raise max_proposals."
+        reached = f"It came down to eps = {1.01 * swarm.eps:.3g}"
+        remedy = f"{reached}: give a threshold above that, or raise max_proposals."
         return Draws.failed(parameters, SamplingError(cause, remedy))
     swarm.freeze(chains, rng)
     (run,) = run_chains(swarm, 1, settings, longest, rng)

@@ -1,7 +1,7 @@
-"""Metropolis moves that keep AFC's target: the noise distribution, confined to where the distance is within eps.
+"""Metropolis moves that keep AFC's target: the noise distribution, where the distance is within eps.
 
-The state is the vector w of normal scores, so every model has the same density, exp(-|w|^2 / 2). Three proposals
-share the work, in proportion to how far each has lately moved the particles:
+The state is the vector w of normal scores, so every model has the same density, exp(-|w|^2 / 2). Three
+proposals share the work, in proportion to how far each has lately moved the particles:
 
 - a step of an autoregression that keeps that density, for loose thresholds;
 - fresh values for a few coordinates, for discrete data;
@@ -66,10 +66,7 @@ class Swarm:
         halves = torch.arange(len(before.theta)).tensor_split(2)
         self.sheets = [_fit(before.take(half)) for half in reversed(halves)]
         kinds, accepted = self._move(rng)
-        jumps = sum(
-            ((new - old) / old.std(0)).nan_to_num(0, 0, 0).square().clamp(max=9).mean(1)
-            for new, old in zip(self.particles[:2], before[:2], strict=True)
-        )
+        jumps = _jumps(before.scores, self.particles.scores) + _jumps(before.theta, self.particles.theta)
         counts = kinds.bincount(minlength=3).clamp(min=1)
         rates, gains = (kinds.bincount(values, 3) / counts for values in (accepted.double(), jumps))
         self.sizes = (self.sizes * (2 * (rates - TARGET_ACCEPTANCE)).exp()).clamp(max=1.5)
@@ -95,7 +92,7 @@ class Swarm:
         scores = self.particles.scores
         count, size = scores.shape
         kinds = torch.from_numpy(rng.choice(3, count, p=self.shares))
-        # Now and then much shorter than usual, which frees a particle from a corner that the tuning does not suit.
+        # Now and then far shorter, to free a particle from a corner that the tuning does not suit.
         step = (self.sizes[kinds, None] * (0.6 * _normal(rng, count, 1)).exp()).clamp(max=1)
         fresh, memory = _normal(rng, count, size), (1 - step**2).sqrt()
         lots = torch.from_numpy(rng.random((count, size)))
@@ -147,6 +144,10 @@ def _fit(particles: Particles) -> Sheet | None:
     with suppress(torch.linalg.LinAlgError):
         return Sheet(scores, theta) if 4 * scores.shape[1] <= len(scores) else None
     return None
+
+
+def _jumps(old: Tensor, new: Tensor) -> Tensor:
+    return ((new - old) / old.std(0)).nan_to_num(0, 0, 0).square().clamp(max=9).mean(1)
 
 
 def _normal(rng: np.random.Generator, *shape: int) -> Tensor:

@@ -1,9 +1,10 @@
 """A one-to-one map under which particles that lie in a thin, curved sheet look standard normal.
 
-At a small threshold the accepted noise hugs the set on which the data are reproduced exactly. That set bends and
-changes its thickness as the parameters vary, so no normal fit follows it. Here the p directions that best predict
-the parameters run *along* the sheet, and the rest are measured *across* it: from a polynomial in the first, and in
-units of the local thickness. The map is triangular, so its inverse and its Jacobian are explicit.
+At a small threshold the accepted noise hugs the set on which the data are reproduced exactly. That set bends
+and changes its thickness as the parameters vary, so no normal fit follows it. Here the p directions that best
+predict the parameters run *along* the sheet, and the rest are measured *across* it: from a polynomial in the
+first, and in units of the local thickness. The map is triangular, so its inverse and its Jacobian are
+explicit.
 """
 
 import torch

@@ -1,6 +1,6 @@
-"""The fiducial distribution as a density on the surface f(z, theta) = x, by constrained Hamiltonian Monte Carlo.
+"""The fiducial density on the surface f(z, theta) = x, sampled by constrained Hamiltonian Monte Carlo.
 
-It needs no split of the noise, and does not slow down as a noise scale nears zero (Au, Graham and Thiery, 2023).
+It needs no split of the noise, and does not slow down as a noise scale nears zero.
 Each step costs a Jacobian, however, and a factorization of it.
 """
 

@@ -98,7 +98,7 @@ class SurfaceDynamics:
     def _project(self, point: Point, moves: Tensor, alive: Tensor) -> Tensor:
         """Make (D, C, k, d) tangent moves and return to the surface along the normal; NaN where that fails.
 
-        This is Newton's method with the Jacobian of the start, sped up by a secant through the last two tries.
+        This is Newton's method with the start's Jacobian, sped up by a secant through the last two tries.
         Each move stops on its own, so that its result does not depend on the rest of the batch.
         """
         scale, origin, jacobian = self.scale[:, :, None], point.position[:, :, None], Jacobian(*point.cache)

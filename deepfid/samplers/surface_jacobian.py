@@ -1,7 +1,7 @@
 """Linear algebra with the Jacobian J = [B A], at a cost that grows with the size of its blocks.
 
-Observations fall into blocks that share no noise: the groups of a random-effects layout, or the single draws of
-a sample. AA' is then block-diagonal and BB' has rank p, so with G = (AA')^-1, P = GB and S = I + B'P,
+Observations fall into blocks that share no noise: the groups of a random-effects layout, or the single draws
+of a sample. AA' is then block-diagonal and BB' has rank p, so with G = (AA')^-1, P = GB and S = I + B'P,
 
     (JJ')^-1 = G - P S^-1 P'    and    det JJ' = det S / det G.
 

@@ -1,12 +1,10 @@
 """The latent and surface samplers, against plain rejection and the reference for Dyestuff."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from rejection import BOUNDED, CURVED, GROUP, LAYOUT, MIXTURE
+from rejection import BOUNDED, CURVED, GROUP, LAYOUT, MIXTURE, errors
 from support import codes, mismatch
 from torch.distributions import Normal
 
@@ -25,7 +23,6 @@ CASES = {
 slow = pytest.mark.slow
 
 
-@cache
 def by_rejection(name):
     case, eps = CASES[name]
     return case.quantiles(eps)
@@ -43,11 +40,10 @@ def by_rejection(name):
 )
 def test_the_samplers_agree_with_plain_rejection(name, method, sampler):
     case = CASES[name][0]
-    fit = deepfid.infer(case.model(), case.observed, method=method, chains=128)
+    fit = deepfid.infer(case.model(), case.observed, method=method, draws=1000)
     assert fit.diagnostics["sampler"] == sampler
-    assert fit.effective_draws > 3000
-    assert mismatch(fit.samples, by_rejection(name)) <= 1
-    assert mismatch(fit.samples, case.quantiles(np.inf)) > 1
+    assert fit.effective_draws > 700
+    assert errors(fit, by_rejection(name)) <= 4 < errors(fit, case.quantiles(np.inf))
 
 
 @slow
@@ -57,7 +53,7 @@ def test_a_numpy_black_box_agrees_with_plain_rejection():
 
     model = Model(layout, LAYOUT.noise, LAYOUT.model().parameters)
     assert model.traits.gradients == "finite"
-    assert mismatch(deepfid.infer(model, LAYOUT.observed, chains=128).samples, by_rejection("layout")) <= 1
+    assert errors(deepfid.infer(model, LAYOUT.observed, draws=1000), by_rejection("layout")) <= 4
 
 
 @slow

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from rejection import LAYOUT
+from rejection import LAYOUT, errors
 from scipy import stats
 from support import PROBABILITIES, codes, mismatch
 from torch.distributions import Normal
@@ -38,10 +38,9 @@ def rounded():
 def test_it_agrees_with_plain_rejection_at_a_small_threshold():
     eps = 0.3
     model = LAYOUT.model(inverse=lambda x, z: torch.from_numpy(LAYOUT.invert(x, z)[0]))
-    fit = deepfid.infer(model, LAYOUT.observed, eps=eps, **STAGED)
+    fit = deepfid.infer(model, LAYOUT.observed, eps=eps, draws=1000, **STAGED)
     assert fit.diagnostics["eps"] == eps
-    assert mismatch(fit.samples, LAYOUT.quantiles(eps)) <= 1
-    assert mismatch(fit.samples, LAYOUT.quantiles(np.inf)) > 1
+    assert errors(fit, LAYOUT.quantiles(eps)) <= 4 < errors(fit, LAYOUT.quantiles(np.inf))
 
 
 @pytest.mark.slow
