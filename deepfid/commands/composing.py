@@ -37,7 +37,8 @@ def config_errors() -> Iterator[None]:
 def usual_keys() -> dict[str, Any]:
     """The sections and keys that every run has, with their defaults. The model's own keys are not listed."""
     files = {"encoder": "encoder/dense.yaml", "loss": "loss/balanced.yaml"}
-    usual = _read("config.yaml") | {group: _read(file) for group, file in files.items()} | {"model": {}}
+    usual = _read("config.yaml") | {group: _read(file) for group, file in files.items()}
+    usual["model"] = {}
     return {name: value for name, value in usual.items() if name not in ("defaults", "hydra")}
 
 

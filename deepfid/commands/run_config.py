@@ -136,7 +136,7 @@ def _study(study: Mapping[str, Any], draws: int) -> StudyConfig:
 
 
 def _methods(given: object) -> list[str]:
-    methods = given if isinstance(given, list) else [given]
+    methods: list[Any] = given if isinstance(given, list) else [given]
     if not methods:
         raise InputError("The list of methods is empty.", "Name at least one, as in 'methods=[afc,exact]'.")
     for method in methods:

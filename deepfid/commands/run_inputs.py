@@ -49,8 +49,8 @@ def read_inputs(config: RunConfig) -> Inputs:
     named = _model_source(config, arguments.pop("builtin", None), arguments.pop("file", None))
     if data["file"] is not None and data["values"] is not None:
         raise InputError("Both data.file and data.values are set.", "Set one of them to null.")
-    frame, values, doubts = None, data["values"], []
-    source = "data.values"
+    frame, values, source = None, data["values"], "data.values"
+    doubts: list[Doubt] = []
     if data["file"] is not None:
         frame, values, doubts = _read_file(config, named)
         source = data["file"]
@@ -108,7 +108,7 @@ def _read_file(config: RunConfig, named: ModelFile | str) -> tuple[Any, list[flo
     data = config.values["data"]
     columns = data["column"] if isinstance(data["column"], list) else [data["column"]]
     columns = [str(column) for column in columns if column is not None]
-    reading = {
+    reading: dict[str, Any] = {
         key: data[key] if key in ("skip", "names") else str(data[key])
         for key in _READER_KEYS
         if data[key] is not None

@@ -76,8 +76,8 @@ class RunFiles:
         samples = {fit.method: fit.samples for fit in fits}
         drawn = (
             confidence_curves(samples, self.inputs.truth, self.config.study.level),
-            study and calibration_plot(study.calibration()),
-            fae and loss_plot(fae.history),
+            calibration_plot(study.calibration()) if study else None,
+            loss_plot(fae.history) if fae else None,
         )
         return {name: figure for name, figure in zip(_FIGURES, drawn, strict=True) if figure}
 

@@ -69,7 +69,7 @@ def train(
         _run(learner, checkpoint, progress, monitor)
         learner.encoder.load_state_dict(learner.best)
         encoder = learner.encoder.requires_grad_(False)
-        first_doubt = next(filter(None, doubts), [])
+        first_doubt = [doubt for found in doubts for doubt in found][:1]
         # As it will read when loaded, so that a fresh and a stored encoder are alike in every field.
         recipe = Training(**training.record())
         return _assessed(FAE(encoder, recipe, scope, region, 0.0, [], learner.history, first_doubt), learner)

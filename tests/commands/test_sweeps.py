@@ -19,7 +19,8 @@ from deepfid.files.jobs import Job
 from deepfid.files.sweeps import read_sweep
 
 OWN = ("model=file", "model.file=decay.py:decay", "data.file=données (1).csv", "methods=afc")
-SWEEP = ("-m", *OWN, *TINY, *TINY_TRAINING, "afc.eps=0.4,1e-12,0.25", "study.datasets=2", "out=sweep")
+PLAIN = ("afc.sequential=false", "study.datasets=2")
+SWEEP = ("-m", *OWN, *TINY, *TINY_TRAINING, *PLAIN, "afc.eps=0.4,1e-12,0.25", "out=sweep")
 
 
 def with_own_model(folder):
