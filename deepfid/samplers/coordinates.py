@@ -103,7 +103,7 @@ class Coordinates:
         return entries.new_zeros(*entries.shape[:-1], len(self.pattern)).index_add_(-1, self.rows, entries)
 
     def mistaken(self, position: Tensor, scale: Tensor, rng: np.random.Generator) -> Tensor:
-        """Where the Jacobian fails to predict a small move: the pattern is incomplete, or the model is rough."""
+        """Where the Jacobian mispredicts a small move: the pattern is incomplete, or the model is rough."""
         direction = position.new_tensor(rng.uniform(-1, 1, position.shape))
         data, entries = self.slopes(position, scale)
         change = (self.simulate(position + self.step * scale * direction, scale) - data) / self.step
