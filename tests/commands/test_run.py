@@ -70,6 +70,7 @@ def test_tensorboard_holds_the_losses_distances_acceptance_curves_and_hparams(bo
     assert b"afc.eps" in log.PluginTagToContent("hparams")["_hparams_/session_start_info"]
 
 
+@pytest.mark.slow
 @pytest.mark.reference
 @pytest.mark.parametrize("eps", [0.01, 0.005])
 def test_the_bod_example_matches_the_exact_distribution(references, tmp_path_factory, eps):
@@ -126,6 +127,7 @@ def test_a_users_model_and_data_give_the_closed_form(tmp_path):
     assert mismatch(samples, {"mu": stats.norm(x.mean(), stats.sem(x)).ppf(PROBABILITIES)}) > 1
 
 
+@pytest.mark.slow
 def test_a_users_encoder_is_saved_and_serves_only_their_model(own, capsys):
     words = ("run", *OWN, *TINY, "methods=afc")
     assert deepfid(own, *words, *TINY_TRAINING, "out=a") == 0
@@ -139,7 +141,7 @@ def test_a_users_encoder_is_saved_and_serves_only_their_model(own, capsys):
 @pytest.mark.parametrize(("words", "trains"), [((), False), (("training.epochs=1",), True)])
 def test_auto_trains_only_an_encoder_that_the_config_describes(own, monkeypatch, words, trains):
     monkeypatch.chdir(own)
-    config = compose_config([*OWN, "methods=afc", "cache=null", *words])
+    config = compose_config([*OWN, "methods=afc", "cache=null", "study.datasets=0", *words])
     assert (find_encoder(config, read_inputs(config)) is not None) == trains
 
 

@@ -18,6 +18,8 @@ from deepfid.figures.sweep import sweep_plot
 from deepfid.files.jobs import Job
 from deepfid.files.sweeps import read_sweep
 
+pytestmark = pytest.mark.slow
+
 OWN = ("model=file", "model.file=decay.py:decay", "data.file=données (1).csv", "methods=afc")
 PLAIN = ("afc.sequential=false", "study.datasets=2")
 SWEEP = ("-m", *OWN, *TINY, *TINY_TRAINING, *PLAIN, "afc.eps=0.4,1e-12,0.25", "out=sweep")
@@ -108,7 +110,6 @@ def test_the_sample_job_of_format_1_is_read(tmp_path):
     assert (job.state, job.settings) == ("failed", {"model": "bod", "afc.eps": "1e-12"})
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_a_launcher_trains_once_and_gives_the_local_results(finished, tmp_path, launcher):
     process = started(with_own_model(tmp_path), *SWEEP, f"launcher={launcher}")
@@ -119,7 +120,6 @@ def test_a_launcher_trains_once_and_gives_the_local_results(finished, tmp_path, 
         assert (tmp_path / "sweep" / name).read_bytes() == (finished / "sweep" / name).read_bytes()
 
 
-@pytest.mark.slow
 def test_the_tensorboard_viewer_shows_each_job(finished):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

@@ -82,7 +82,7 @@ def test_a_mistake_is_named_before_any_training(folder, capsys, monkeypatch, wor
 
 
 def test_an_unreachable_threshold_names_one_that_works(folder, capsys):
-    words = ("run", "model=bod", "methods=afc", *TINY, *TINY_TRAINING, "out=here")
+    words = ("run", "model=bod", "methods=afc", "afc.sequential=false", *TINY, *TINY_TRAINING, "out=here")
     assert deepfid(folder, *words, "afc.eps=1e-12") == 4
     error = capsys.readouterr().err
     assert "proposals" in error and "best distance" in error and not (folder / "here/summary.csv").exists()
@@ -99,6 +99,7 @@ def test_doubts_reach_standard_error_the_record_and_the_report(folder, capsys):
         assert code in codes(read_run(folder / "here").warnings) and code in error and code in report
 
 
+@pytest.mark.slow
 def test_an_earlier_run_is_replaced_only_on_request_and_seed_0_repeats(folder, capsys):
     def files():
         return {path: path.read_bytes() for path in (folder / "here").rglob("*") if path.is_file()}
