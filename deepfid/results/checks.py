@@ -12,7 +12,9 @@ from deepfid.inverses.noise_solver import has_density
 from deepfid.models.model import Model
 from deepfid.results.misfit import atoms, noise_misfit, simulated_misfit
 from deepfid.results.solutions import other_solution
+from deepfid.samplers import exact
 from deepfid.samplers.draws import FEWEST_DRAWS, Draws
+from deepfid.samplers.settings import Settings
 
 # Of the draws, within a tenth of their interquartile range from a bound: a normal cut off at 2.2 deviations.
 AT_BOUND = 0.005
@@ -20,6 +22,8 @@ AT_BOUND = 0.005
 HEAVY_TAIL = 18
 # Two clumps are apart when both are this many times as dense as the valley between them.
 VALLEY = 6
+SHORTER = 0.75
+CHEAP_LIMIT = 5000  # observations
 
 
 @torch.no_grad()
@@ -29,7 +33,11 @@ def check_fit(model: Model, observed: Tensor, draws: Draws) -> list[Doubt]:
         return []  # Every check below would be judging rounding errors.
     found = [atoms(model, theta)]
     if has_density(model) and not model.summarised:
-        found += [noise_misfit(model, observed, theta), other_solution(model, observed, theta)]
+        limit = _limit(model, observed) if "inverse" in draws.diagnostics else None
+        # The model is judged at the limit, so that it is not blamed for a wide threshold.
+        judged = theta if limit is None else limit
+        found += [noise_misfit(model, observed, judged), other_solution(model, observed, judged)]
+        found += [] if limit is None else [_shorter(model, theta, limit)]
     else:
         found += [simulated_misfit(model, observed, theta)]
     doubts = [doubt for doubt in found if doubt is not None]
@@ -39,6 +47,26 @@ def check_fit(model: Model, observed: Tensor, draws: Draws) -> list[Doubt]:
     for name, values in zip(model.names, draws.values.T, strict=True):
         doubts += [*_at_bounds(model, name, theta), *_shape(name, values), *_clumps(name, values)]
     return doubts
+
+
+def _limit(model: Model, observed: Tensor) -> Tensor | None:
+    """Draws from the limit that a rejection method approximates, where those come cheaply."""
+    if not model.traits.diagonal or model.size > CHEAP_LIMIT:
+        return None
+    (drawn,) = exact.sample(model, observed[None], Settings(draws=1000), stream(0, "limit"))
+    return None if drawn.error or drawn.doubts else torch.from_numpy(drawn.values)
+
+
+def _shorter(model: Model, theta: Tensor, limit: Tensor) -> Doubt | None:
+    ours, exactly = (np.diff(np.quantile(part, [0.1, 0.9], axis=0), axis=0)[0] for part in (theta, limit))
+    ratios = ours / exactly
+    if ratios.min() > SHORTER or len(theta) < FEWEST_DRAWS:
+        return None
+    message = (
+        f"The interval of {model.names[ratios.argmin()]} is only {ratios.min():.2f} times as long as in the "
+        "limit of a small threshold, so it will miss too often."
+    )
+    return Doubt("too-short", message, "Use method exact, which samples that limit.")
 
 
 def _at_bounds(model: Model, name: str, theta: Tensor) -> Iterator[Doubt]:

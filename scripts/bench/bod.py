@@ -18,7 +18,7 @@ from scripts.bench.measure import Rows, require, timed
 DRAWS = 1000
 CLOSE = 1.48 / DRAWS**0.5  # the 95% point of the larger of two Kolmogorov distances
 POPULATION = 1500
-GENERATIONS = 25
+GENERATIONS = 12
 SIGMA = 0.015
 BOX = {"t1": (0.4, 1.2), "t2": (0.0, 0.2)}
 DAYS, OBSERVED = np.array(BOD_DAYS), np.array(BOD_OBSERVED)
@@ -32,6 +32,7 @@ def run() -> Rows:
         require(gap < CLOSE, f"{name} is {gap:.3f} from the fiducial distribution")
         rows.append({"method": name, "seconds": seconds, "gap": gap, "effective draws": fit.effective_draws})
     (gap, ess), seconds = timed(sequential_abc, posterior())
+    require(gap < CLOSE, f"pyABC is still {gap:.3f} from its posterior after {seconds:.0f} s")
     rows.append({"method": "pyABC", "seconds": seconds, "gap": gap, "effective draws": ess})
     return [row | {"ratio": seconds / row["seconds"]} for row in rows]
 
@@ -58,15 +59,20 @@ def sequential_abc(target: quadrature.Marginals) -> tuple[float, float]:
     prior = pyabc.Distribution(
         **{key: pyabc.RV("uniform", low, high - low) for key, (low, high) in BOX.items()}
     )
-    smc = pyabc.ABCSMC(simulate, prior, distance, POPULATION, sampler=pyabc.SingleCoreSampler())
+    reached: list[tuple[float, float]] = []
+
+    class Watched(pyabc.ABCSMC):
+        def check_terminate(self, t: int, acceptance_rate: float) -> bool:
+            points, weights = self.history.get_distribution()
+            gap = max(weighted_gap(points[key].to_numpy(), weights, target[key]) for key in BOX)
+            reached.append((gap, 1 / (weights**2).sum()))
+            return (gap < CLOSE and reached[-1][1] >= DRAWS) or len(reached) == GENERATIONS
+
+    smc = Watched(simulate, prior, distance, POPULATION, sampler=pyabc.SingleCoreSampler())
     with tempfile.TemporaryDirectory() as folder:
         smc.new(f"sqlite:///{folder}/abc.db", {"x": OBSERVED})
-        for _ in range(GENERATIONS):
-            points, weights = smc.run(max_nr_populations=1).get_distribution()
-            gap = max(weighted_gap(points[key].to_numpy(), weights, target[key]) for key in BOX)
-            if gap < CLOSE and 1 / (weights**2).sum() >= DRAWS:
-                break
-    return gap, 1 / (weights**2).sum()
+        smc.run()
+    return reached[-1]
 
 
 def weighted_gap(values: np.ndarray, weights: np.ndarray, marginal: tuple[np.ndarray, np.ndarray]) -> float:

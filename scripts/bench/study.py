@@ -7,6 +7,7 @@ import tempfile
 import numpy as np
 import torch
 from sbi.inference import NPE
+from sbi.neural_nets import posterior_nn
 from sbi.utils import BoxUniform
 
 import deepfid
@@ -56,7 +57,7 @@ def neural_posterior() -> tuple[np.ndarray, np.ndarray]:
         contextlib.chdir(folder),
         contextlib.redirect_stdout(io.StringIO()),
     ):
-        trainer = NPE(prior, density_estimator="nsf", show_progress_bars=False)
+        trainer = NPE(prior, density_estimator=posterior_nn("nsf"), show_progress_bars=False)
         trainer.append_simulations(mu, mu + mu**1.5 * torch.randn(SIMULATIONS, model.size)).train()
         posterior = trainer.build_posterior()
         draws = [posterior.sample_batched((DRAWS,), x, show_progress_bars=False) for x in observed.split(50)]

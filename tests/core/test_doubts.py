@@ -100,6 +100,13 @@ def test_a_threshold_too_wide_for_heavy_tails():
     assert "wide-threshold" not in codes(deepfid.infer(model, [0.2, 1.1, 0.7], "afc").warnings)
 
 
+def test_afc_far_from_its_limit_is_not_called_a_misfit():
+    t = np.linspace(0, 9, 20)
+    frame = {"t": t, "y": 5 * np.exp(-0.3 * t) + 0.1 * np.random.default_rng(5).normal(size=20)}
+    fit = deepfid.fit_curve("y ~ a*exp(-k*t)", frame, {"a": 4, "k": 0.5}, 500, method="afc")
+    assert "too-short" in codes(fit.warnings) and "misfit" not in codes(fit.warnings)
+
+
 def test_tiny_bounds():
     model = Model(lambda z, c: c + 1e-25 * z, NOISE, {"c": Parameter(1.2e-23, 1e-23, 2e-23)})
     x = 1.4e-23 + 1e-25 * np.random.default_rng(2).normal(size=10)
