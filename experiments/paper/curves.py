@@ -15,7 +15,7 @@ from experiments.paper.workspace import Workspace
 
 LAPLACE_EPS = 2.0
 NINE_LEVEL = 0.95
-THRESHOLDS = (8.0, 4.0, 2.0)
+THRESHOLDS = (8.0, 4.0, 2.0, 1.0)
 
 
 def run(workspace: Workspace) -> None:
@@ -54,7 +54,8 @@ def _nine(workspace: Workspace) -> Figure:
 
 def _by_threshold(workspace: Workspace) -> Figure:
     """One data set at mu = 3.5: the authors' method, and the same network with its proposals refined."""
-    setup = workspace.setup("experiment=paper_nonlinear", "afc.draws=1000")
+    # Plain rejection keeps 1 proposal in 2,000 at the smallest threshold, so it may go in stages.
+    setup = workspace.setup("experiment=paper_nonlinear", "afc.draws=2000", "afc.sequential=null")
     exact = quadrature.nonlinear(setup.observed.numpy())["mu"]
     figure, pair = style.new_figure(2)
     for axes, (title, refine) in zip(pair, workspace.refinements().items(), strict=True):

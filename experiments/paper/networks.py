@@ -4,7 +4,7 @@ from experiments.paper.workspace import Workspace
 
 SEEDS = (0, 1, 2)
 # This network is slow, and AFC keeps one proposal in twenty, so these studies are smaller than the paper's.
-_TABLES = {3: ("no_afc", ["study.draws=400"]), 4: ("afc", ["study.datasets=100", "study.draws=200"])}
+_TABLES = {3: ("no_afc", ["study.draws=400"]), 4: ("afc", ["study.datasets=100", "study.draws=100"])}
 
 
 def run(workspace: Workspace) -> None:
