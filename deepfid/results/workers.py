@@ -58,12 +58,15 @@ def _in_processes(function: Callable[[Item], Result], items: Sequence[Item], cou
     from pickle import PicklingError
 
     from joblib import Parallel, delayed
+    from joblib.externals.loky.backend.reduction import dumps
 
+    try:
+        dumps(function)  # Failing inside the pool would also print a traceback from one of its threads.
+    except (PicklingError, TypeError) as error:
+        raise _cannot_send() from error
     parallel = Parallel(count, backend="loky", batch_size=1, max_nbytes=None, return_as="generator_unordered")
     try:
         yield from parallel(delayed(function)(item) for item in items)
-    except PicklingError as error:
-        raise _cannot_send() from error
     except BrokenProcessPool as error:
         cause = "A worker process died, or could not load the model."
         remedy = "Use fewer workers if memory ran out. With a cache, running again resumes."
