@@ -7,11 +7,12 @@ which keeps the counts positive at any parameters.
 """
 
 import math
+import warnings
 from functools import lru_cache
 
 import numpy as np
 import torch
-from scipy.integrate import odeint
+from scipy.integrate import ODEintWarning, odeint
 from torch import Tensor
 from torch.distributions import Normal
 
@@ -56,12 +57,17 @@ def epidemic(infection: float, recovery: float) -> np.ndarray:
     def slope(state: np.ndarray, day: float) -> tuple[float, float]:
         return -infection * math.exp(min(state[1], 0)), infection * math.exp(min(state[0], 0)) - recovery
 
-    return PEOPLE * np.exp(odeint(slope, FIRST, np.arange(DAYS + 1), rtol=1e-10, atol=1e-10)[1:, 1])
+    with warnings.catch_warnings(action="error", category=ODEintWarning):
+        try:
+            return PEOPLE * np.exp(odeint(slope, FIRST, np.arange(DAYS + 1), rtol=1e-10, atol=1e-10)[1:, 1])
+        except ODEintWarning:
+            # What a failed integration returns is arbitrary; NaN marks the proposal as invalid.
+            return np.full(DAYS, np.nan)
 
 
 def scipy_counts(z: np.ndarray, infection: float, recovery: float, sigma: float) -> np.ndarray:
     """One data set a call, with no gradients."""
-    return epidemic(float(infection), float(recovery)) * np.exp(sigma * z)
+    return np.exp(sigma * z) * epidemic(float(infection), float(recovery))
 
 
 in_torch = Model(torch_counts, noise=NOISE, parameters=PARAMETERS)
