@@ -11,7 +11,7 @@ from experiments.paper.__main__ import main
 from experiments.paper.thinnest import region
 
 SMALL = [
-    *("study.datasets=2", "study.draws=100", "afc.draws=100", "afc.max_proposals=20000", "progress=false"),
+    *("study.datasets=2", "study.draws=100", "afc.draws=100", "afc.max_proposals=500000", "progress=false"),
     *("training.simulations=2000", "training.epochs=2", "encoder.widths=[16,16]"),
 ]
 FIGURES = {
