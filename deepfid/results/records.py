@@ -112,8 +112,12 @@ def _record(outcome: Draws, truth: np.ndarray) -> Records:
         mean=values.mean(axis=0)[None],
         diagnostics=np.array([[float(x) if isinstance(x, Real) else np.nan for x in figures]]),
         doubts={doubt.code: {**doubt.to_dict(), "count": 1} for doubt in reversed(outcome.doubts)},
-        first_error=error and {"kind": type(error).__name__, "cause": error.cause, "remedy": error.remedy},
+        first_error=_described(error) if error else None,
     )
+
+
+def _described(error: DeepfidError) -> dict[str, str]:
+    return {"kind": type(error).__name__, "cause": error.cause, "remedy": error.remedy}
 
 
 def _cdf(ordered: np.ndarray, value: float) -> tuple[float, float]:

@@ -92,7 +92,7 @@ class Study:
     @cached_property
     def warnings(self) -> list[Doubt]:
         """Each kind of doubt once for each method, with the number of data sets that raised it."""
-        doubts = []
+        doubts: list[Doubt] = []
         for method, parts in self.records.items():
             doubts += _counted_doubts(method, Records.join(parts), self.draws)
         return [*doubts, *self._undercoverage()]
