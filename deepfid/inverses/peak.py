@@ -43,12 +43,15 @@ def find_peak(model: Model, x: Tensor, start: Tensor | None = None, steps: int =
 def free_log_density(model: Model, x: Tensor, free: Tensor) -> Tensor:
     """(D, S): the log density of the free coordinates (D, S, p), given x (D, m)."""
     datasets, count, _ = free.shape
-    free, found = free.flatten(0, 1), []
+    free, rows = free.flatten(0, 1), chunk_rows(model)
     owners = torch.arange(datasets).repeat_interleave(count)
-    for own, part in zip(owners.split(chunk_rows(model)), free.split(chunk_rows(model)), strict=True):
-        data = x.expand(len(own), -1) if datasets == 1 else x.index_select(0, own)
-        found.append(log_density(model, data, model.space.from_free(part)) + model.space.log_jacobian(part))
-    return torch.cat(found).nan_to_num(-math.inf, -math.inf, -math.inf).reshape(datasets, count)
+    # Filled in place: small results kept between large batches would fragment the heap.
+    found = model.space.log_jacobian(free)
+    for first in range(0, len(free), rows):
+        part = slice(first, first + rows)
+        data = x.expand(len(owners[part]), -1) if datasets == 1 else x.index_select(0, owners[part])
+        found[part] += log_density(model, data, model.space.from_free(free[part]))
+    return found.nan_to_num(-math.inf, -math.inf, -math.inf).reshape(datasets, count)
 
 
 def score_slopes(model: Model, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,8 @@ Training is timed for neither. The last column is the share of this machine's ma
 network alone reaches.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -19,7 +21,8 @@ from scripts.bench.measure import Rows, require, timed
 
 EPS = 1.0
 DATASETS = 8
-DRAWS = 2000
+BUDGET = 150_000
+DRAWS = 1000
 
 
 def run() -> Rows:
@@ -34,8 +37,8 @@ def run() -> Rows:
         measure("default encoder, refined", model, observed, Settings(DRAWS, EPS, fae=own)),
         measure("solver alone", model, observed, Settings(DRAWS, EPS)),
     ]
-    # The Kolmogorov distance of 2,000 draws has a standard deviation of 0.006.
-    slack = 3 * 0.006 * (2 / DATASETS) ** 0.5
+    # The Kolmogorov distance of 1,000 draws has a standard deviation of 0.008.
+    slack = 3 * 0.008 * (2 / DATASETS) ** 0.5
     require(
         all(row["gap to exact"] < rows[0]["gap to exact"] + slack for row in rows),
         "ours is further from exact",
@@ -44,7 +47,7 @@ def run() -> Rows:
 
 
 def measure(name: str, model: Model, observed: torch.Tensor, settings: Settings) -> dict:
-    plan = make_plan(model, observed, "afc", settings, 0)
+    plan = make_plan(model, observed, "afc", replace(settings, max_proposals=BUDGET, sequential=False), 0)
     outcomes, seconds = timed(plan.sample, model, observed, np.random.default_rng(0))
     pairs = [
         (own.values[:, 0], x.numpy()) for own, x in zip(outcomes, observed, strict=True) if len(own.values)

@@ -1,5 +1,6 @@
 """Time and peak memory at ten times the usual sizes. Each case runs in its own process."""
 
+import logging
 import resource
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -57,6 +58,7 @@ def regression(rows: int, size: int, draws: int) -> tuple[float, float]:
 
 
 def study(method: str, size: int, datasets: int, draws: int) -> tuple[float, float]:
+    logging.getLogger("deepfid").setLevel(logging.ERROR)
     # A fixed share kept costs the same for every data set.
     options = {"method": method, "draws": draws, "keep": 0.5}
     table, seconds = timed(deepfid.coverage, laplace(size), {"theta": 0, "sigma": 1}, datasets, **options)
