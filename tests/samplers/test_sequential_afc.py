@@ -6,7 +6,7 @@ import torch
 from rejection import LAYOUT, errors
 from scipy import stats
 from support import PROBABILITIES, codes, mismatch
-from torch.distributions import Normal
+from torch.distributions import Cauchy, Normal
 
 import deepfid
 from deepfid import Model, Parameter, Training
@@ -110,3 +110,12 @@ def test_the_sheet_is_a_density_with_an_inverse():
         [torch.func.jacrev(sheet.flatten)(row[None]).squeeze().slogdet()[1] for row in scores[:5]]
     )
     assert (sheet.log_density(flat[:5]) + 0.5 * flat[:5].square().sum(1) - volumes).std() < 1e-9
+
+
+def test_stages_are_chosen_only_where_the_threshold_matters():
+    def matters(model, x):
+        observed, settings = torch.tensor([x]).double(), Settings(inverse="closed", keep=0.3)
+        return sequential.threshold_matters(model, observed, settings, np.random.default_rng(0))
+
+    heavy = Model(lambda z, mu: mu + z, Cauchy(0.0, 1.0).expand([3]), {"mu": 0.0}, inverse=location().inverse)
+    assert matters(heavy, [0.2, 1.1, 30.0]) and not matters(location(), SAMPLE.tolist())
