@@ -23,7 +23,7 @@ WIDEST_BOUNDED = 1.0
 def match_simulations(model: Model, x: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """The estimate for one data set and its spread, both (p,) in free coordinates."""
     space, size = model.space, len(model.names)
-    bounded = space.lower.isfinite() | space.upper.isfinite()
+    bounded = space.has_bound
     centre = space.to_free(space.start)
     root = torch.where(bounded, 0.25, 0.25 * space.typical).diag()
     count, wanted = SIMULATIONS + 20 * size, _features(model, x[None])

@@ -92,7 +92,7 @@ def _best_start(model: Model, x: Tensor, fitted: Tensor, start: Tensor) -> tuple
 
     Least squares can be far from the peak where a parameter also sets the size of the noise.
     """
-    bounded = model.space.lower.isfinite() | model.space.upper.isfinite()
+    bounded = model.space.has_bound
     jumps = (_JUMPS[:, None, None] * torch.eye(len(bounded), dtype=torch.float64)[bounded]).flatten(0, 1)
     points = torch.stack([fitted, start], 1)
     for _ in range(6):
@@ -119,9 +119,7 @@ def width_at(model: Model, x: Tensor, centre: Tensor) -> Tensor:
     space = model.space
     slopes = score_slopes(model, x, space.from_free(centre))[0] * space.log_slopes(centre).exp()[..., None]
     # Where the data say next to nothing, the width stays finite.
-    vague = torch.where(
-        space.lower.isfinite() | space.upper.isfinite(), 0.7, 1e-3 / (centre.abs() + space.typical)
-    )
+    vague = torch.where(space.has_bound, 0.7, 1e-3 / (centre.abs() + space.typical))
     upper = triangle(torch.cat([slopes, vague.diag_embed()], 2))
     upper = upper * diagonal(upper).sign()[..., None]
     return torch.linalg.solve_triangular(upper, torch.eye(centre.shape[1], dtype=centre.dtype), upper=True)

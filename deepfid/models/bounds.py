@@ -15,7 +15,8 @@ class Bounds:
         self._one = (below ^ above).nonzero()[:, 0]
         self._edge = torch.where(below, lower, upper)[self._one]
         self._side = torch.where(below, 1.0, -1.0).double()[self._one]
-        self.bounded = bool((below | above).any())
+        self.has_bound = below | above
+        self.bounded = bool(self.has_bound.any())
 
     def contains(self, value: Tensor) -> Tensor:
         return ((value > self.lower.to(value)) & (value < self.upper.to(value))).all(-1)

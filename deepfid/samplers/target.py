@@ -84,5 +84,5 @@ def _mirrored(model: Model, x: Tensor, peak: Peak) -> Tensor:
     # Off the peak, which may itself lie at zero.
     point = peak.centre + 0.3 * peak.root.sum(2)
     heights = free_log_density(model, x, torch.cat([point[:, None], point[:, None] * flips], 1))
-    unbounded = model.space.lower.isinf() & model.space.upper.isinf()
+    unbounded = ~model.space.has_bound
     return (((heights[:, 1:] - heights[:, :1]).abs() < 1e-9) & unbounded) * peak.centre.sign()
