@@ -9,8 +9,8 @@ from deepfid.base.version import __version__
 _HOMES = {
     "base.doubts": ["Doubt"],
     "base.errors": ["DeepfidError", "InputError", "ModelError", "SamplingError", "StorageError"],
-    "models.model": ["Model"],
-    "models.parameter": ["Parameter"],
+    "generator.model": ["Model"],
+    "generator.parameter": ["Parameter"],
     "inverses.fae": ["FAE"],
     "inverses.training": ["Training", "train"],
     "results.coverage": ["coverage", "run_study"],

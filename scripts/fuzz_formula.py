@@ -14,8 +14,9 @@ from collections import Counter
 import torch
 
 from deepfid.base.errors import InputError
-from deepfid.models.formula import evaluate, names, parse
-from deepfid.models.formula_values import ONE_ARGUMENT, TWO_ARGUMENTS, fold
+from deepfid.models.formula.parser import parse
+from deepfid.models.formula.tree import names
+from deepfid.models.formula.values import ONE_ARGUMENT, TWO_ARGUMENTS, evaluate, fold
 
 LEAVES = ["x", "a", "b", "pi", "0", "2", ".5", "1e308", "1e-320", "`a b`", "é"]
 OPERATORS = ["+", "-", "*", "/", "^", "**"]

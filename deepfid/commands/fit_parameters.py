@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Callable, Mapping
 
 from deepfid.base.errors import InputError
-from deepfid.models.parameter import Parameter
+from deepfid.generator.parameter import Parameter
 from deepfid.models.starts import require_known
 
 Parameters = Mapping[str, Parameter]

@@ -13,12 +13,13 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.commands import fit_parameters
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table import Table
+from deepfid.generator.model import Model
 from deepfid.models.curve import Curve
 from deepfid.models.curve_names import SIGMA, formula_columns
 from deepfid.models.curve_noise import Scatter
 from deepfid.models.families import family, parameter_names
-from deepfid.models.formula import names, parse, parse_expression
-from deepfid.models.model import Model
+from deepfid.models.formula.parser import parse, parse_expression
+from deepfid.models.formula.tree import names
 from deepfid.models.starts import require_known
 from deepfid.results.curve_fit import CurveFit
 from deepfid.results.fit import Fit

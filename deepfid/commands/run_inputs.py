@@ -17,8 +17,8 @@ from deepfid.base.seeds import stream
 from deepfid.commands.run_config import RunConfig, resolved
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table import read_table
+from deepfid.generator.model import Model
 from deepfid.models import builtin
-from deepfid.models.model import Model
 
 BUILTIN: dict[str, Callable[..., Model]] = {
     "laplace": builtin.laplace,

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from deepfid.base.seeds import stream
 from deepfid.figures import style
-from deepfid.models.model import Model
+from deepfid.generator.model import Model
 from deepfid.results.digits import percent
 from deepfid.results.fit import Fit
 from deepfid.results.summary import tails

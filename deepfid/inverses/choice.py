@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from deepfid.base.seeds import stream
+from deepfid.generator.model import Model
 from deepfid.inverses.inverse import SOLVER_STEPS
 from deepfid.inverses.pilot import pilot
 from deepfid.inverses.solver import refine
-from deepfid.models.model import Model
 
 PROBLEMS = 96
 DATASETS = 4

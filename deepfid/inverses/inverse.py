@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
+from deepfid.generator.model import Model
+from deepfid.generator.observations import call_on_tensors
 from deepfid.inverses.pilot import pilot
 from deepfid.inverses.solver import refine
-from deepfid.models.model import Model
-from deepfid.models.observations import call_on_tensors
 
 if TYPE_CHECKING:
     from deepfid.inverses.fae import FAE

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
+from deepfid.generator.model import Model
 from deepfid.inverses.recipe import Training
 from deepfid.inverses.scaling import InputScale
-from deepfid.models.model import Model
 
 SMALLEST_TERM = 1e-12
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
+from deepfid.generator.model import Model
 from deepfid.inverses.noise_solver import rank_scores
-from deepfid.models.model import Model
 
 ROUNDS = 24
 SIMULATIONS = 400

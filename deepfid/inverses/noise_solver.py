@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from deepfid.base import limits
-from deepfid.models.derivatives import noise_jacobian
-from deepfid.models.model import Model
+from deepfid.generator.derivatives import noise_jacobian
+from deepfid.generator.model import Model
 
 _ROOT_STEPS = 80
 _NEWTON_STEPS = 40

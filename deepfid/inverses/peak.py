@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from deepfid.generator.model import Model
 from deepfid.inverses.density import chunk_rows, divide, log_density, terms
 from deepfid.inverses.linalg import diagonal, triangle
 from deepfid.inverses.relabel import nearest_copy
 from deepfid.inverses.typical import STEPS, fit_typical, into_support
-from deepfid.models.model import Model
 
 CLIMBS = 60
 # The peak only centres a search or a proposal, so a small gain in log density is not worth another step.

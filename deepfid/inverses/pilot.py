@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.generator.model import Model
 from deepfid.inverses.matching import match_simulations
 from deepfid.inverses.noise_solver import has_density
 from deepfid.inverses.peak import find_peak
-from deepfid.models.model import Model
 
 
 class Pilot(NamedTuple):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
-from deepfid.models.model import Model
+from deepfid.generator.model import Model
 
 
 def read(model: Model, kind: str, x: Tensor, z: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.seeds import stream
-from deepfid.models.model import Model
+from deepfid.generator.model import Model
 
 _WORK = 2_000_000
 

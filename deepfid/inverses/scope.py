@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 
 from deepfid.base.errors import InputError, ModelError
-from deepfid.models.model import Model
+from deepfid.generator.model import Model
 
 # A trial may miss by this many times the worst error seen in training,
 TRIAL_SLACK = 2.0

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from deepfid.generator.bounds import Bounds
+from deepfid.generator.derivatives import linearize
+from deepfid.generator.differentiate import by_difference
+from deepfid.generator.model import Model
 from deepfid.inverses.linalg import dot, ridge_solve, total
-from deepfid.models.bounds import Bounds
-from deepfid.models.derivatives import linearize
-from deepfid.models.differentiate import by_difference
-from deepfid.models.model import Model
 
 # (theta (k, p), which problems (k,)) -> residuals (k, m) and their derivatives (k, p, m)
 Residuals = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]

@@ -19,6 +19,7 @@ from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, ModelError
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
+from deepfid.generator.model import Model
 from deepfid.inverses.checkpoints import Checkpoint, checkpoint_key
 from deepfid.inverses.encoders import Encoder, Signature
 from deepfid.inverses.fae import FAE
@@ -29,7 +30,6 @@ from deepfid.inverses.recipe import Training
 from deepfid.inverses.scaling import InputScale
 from deepfid.inverses.scope import Scope
 from deepfid.inverses.simulations import Simulations, find_region, needs_pilot, simulate, simulations_each
-from deepfid.models.model import Model
 
 __all__ = ["Training", "train"]
 

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from deepfid.base.seeds import stream
+from deepfid.generator.derivatives import linearize, noise_slopes
+from deepfid.generator.model import Model
+from deepfid.generator.parameter import Space
 from deepfid.inverses.noise_solver import rank_scores, solve_noise
 from deepfid.inverses.solver import Residuals, Solution, leap, least_squares
-from deepfid.models.derivatives import linearize, noise_slopes
-from deepfid.models.model import Model
-from deepfid.models.parameter import Space
 
 STEPS = 400
 RESTARTS = 48

@@ -1,1 +1,1 @@
-"""How data arise: the generating function, its parameters and its noise."""
+"""What builds a Model: the paper's three, formulas and families."""

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, ModelError
+from deepfid.generator.model import Model
+from deepfid.generator.noise import Noise
+from deepfid.generator.parameter import Parameter
 from deepfid.models import starts
 from deepfid.models.columns import as_frame, numeric_columns, row_name
 from deepfid.models.curve_names import SIGMA, formula_columns
 from deepfid.models.curve_noise import Scatter
-from deepfid.models.formula import evaluate, names, parse
-from deepfid.models.formula_tree import Tree
-from deepfid.models.formula_values import fold
-from deepfid.models.model import Model
-from deepfid.models.noise import Noise
-from deepfid.models.parameter import Parameter
+from deepfid.models.formula.parser import parse
+from deepfid.models.formula.tree import Tree, names
+from deepfid.models.formula.values import evaluate, fold
 
 
 class Curve:

@@ -3,8 +3,8 @@
 from collections.abc import Collection
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.models.formula import Formula
-from deepfid.models.formula_tree import PI, names, nodes
+from deepfid.models.formula.parser import Formula
+from deepfid.models.formula.tree import PI, names, nodes
 
 SIGMA = "sigma"
 

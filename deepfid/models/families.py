@@ -19,10 +19,10 @@ from torch import Tensor
 from torch.distributions import Distribution, Gumbel, Laplace, Normal
 
 from deepfid.base.errors import InputError, suggest
+from deepfid.generator.model import Model
+from deepfid.generator.parameter import Parameter
 from deepfid.models import starts
 from deepfid.models.columns import numeric_columns, row_name
-from deepfid.models.model import Model
-from deepfid.models.parameter import Parameter
 
 _POSITIVE = ("sigma", "shape", "scale")
 _GUMBEL_DEVIATION = math.pi / math.sqrt(6)

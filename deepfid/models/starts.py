@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.models.parameter import Parameter
+from deepfid.generator.parameter import Parameter
 
 Start = Mapping[str, float | Parameter]
 

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
+from deepfid.generator.parameter import Parameter
 from deepfid.models.curve_noise import DEFAULT_DF
-from deepfid.models.parameter import Parameter
 from deepfid.results.curve_fit import CurveFit
 from deepfid.results.fit import Fit
 

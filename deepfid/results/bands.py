@@ -15,9 +15,9 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
+from deepfid.generator.noise import Noise
 from deepfid.models.curve import Curve
 from deepfid.models.curve_names import SIGMA
-from deepfid.models.noise import Noise
 from deepfid.results.summary import quantiles, tails
 
 # Values held at once, whatever the numbers of rows and draws.

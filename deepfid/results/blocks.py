@@ -19,7 +19,7 @@ from deepfid.base.devices import resolve_device, threads
 from deepfid.base.errors import ModelError, StorageError
 from deepfid.base.seeds import stream
 from deepfid.base.version import __version__
-from deepfid.models.model import Model
+from deepfid.generator.model import Model
 from deepfid.results.records import FORMAT, Records
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.plan import Plan

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
+from deepfid.generator.model import Model
 from deepfid.inverses.noise_solver import has_density
-from deepfid.models.model import Model
 from deepfid.results.misfit import atoms, noise_misfit, simulated_misfit
 from deepfid.results.solutions import other_solution
 from deepfid.samplers import exact

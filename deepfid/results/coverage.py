@@ -17,7 +17,7 @@ from deepfid.base import limits
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, ModelError
 from deepfid.base.progress import progress_bar
-from deepfid.models.model import Model
+from deepfid.generator.model import Model
 from deepfid.results.blocks import Block, BlockCache, Job, simulate
 from deepfid.results.records import PROBABILITIES, Records
 from deepfid.results.study import Study

@@ -13,11 +13,11 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import share
-from deepfid.models.model import Model
-from deepfid.models.parameter import Parameter
+from deepfid.generator.model import Model
+from deepfid.generator.parameter import Parameter
+from deepfid.models.derived import Quantity, check_finite, evaluate_quantity
 from deepfid.results import display
 from deepfid.results.checks import check_fit
-from deepfid.results.derived import Quantity, check_finite, evaluate_quantity
 from deepfid.results.summary import PValue, check_level, check_null, confidence_curve, p_value, summarize
 from deepfid.samplers.diagnostics import end_errors
 from deepfid.samplers.draws import Draws

@@ -12,8 +12,8 @@ from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.seeds import stream
 from deepfid.models.columns import as_frame, row_name
+from deepfid.models.derived import Quantity
 from deepfid.results import display
-from deepfid.results.derived import Quantity
 from deepfid.results.fit import Fit
 from deepfid.results.outcome import Outcome, labelled_doubts
 from deepfid.results.summary import check_level

@@ -8,7 +8,7 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import whole_number
 from deepfid.base.seeds import stream
-from deepfid.models.model import Model
+from deepfid.generator.model import Model
 from deepfid.results.fit import Fit
 from deepfid.samplers.plan import make_plan
 from deepfid.samplers.settings import Settings

@@ -13,10 +13,10 @@ import pandas as pd
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, StorageError
 from deepfid.base.store import Stored, read_store, write_store
+from deepfid.generator.model import Model
 from deepfid.models import starts
 from deepfid.models.curve import Curve
 from deepfid.models.families import Family
-from deepfid.models.model import Model
 from deepfid.results.curve_fit import CurveFit
 from deepfid.results.fit import Fit
 

@@ -10,7 +10,7 @@ import pandas as pd
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import share
-from deepfid.models.parameter import Parameter
+from deepfid.generator.parameter import Parameter
 from deepfid.results.digits import percent
 
 COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper"]

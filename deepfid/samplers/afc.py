@@ -15,8 +15,8 @@ from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, ModelError, SamplingError
 from deepfid.base.progress import progress_bar
+from deepfid.generator.model import Model
 from deepfid.inverses.inverse import Inverse
-from deepfid.models.model import Model
 from deepfid.samplers.afc_doubts import invalid_doubts, inverse_doubts, threshold_doubts
 from deepfid.samplers.draws import FEWEST_DRAWS, Draws
 from deepfid.samplers.settings import Settings

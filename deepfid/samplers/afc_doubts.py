@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
+from deepfid.generator.model import Model
 from deepfid.inverses.choice import ENOUGH, solved_share
 from deepfid.inverses.inverse import SOLVER_STEPS, Inverse
 from deepfid.inverses.solver import refine
-from deepfid.models.model import Model
 from deepfid.samplers.draws import FEWEST_DRAWS, Draws
 
 TRIALS = 128

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
+from deepfid.generator.model import Model
 from deepfid.inverses.density import chunk_rows, terms
 from deepfid.inverses.linalg import dot, total
 from deepfid.inverses.pilot import pilot
-from deepfid.models.model import Model
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.settings import Settings
 

@@ -7,11 +7,11 @@ import math
 import torch
 from torch import Tensor
 
+from deepfid.generator.derivatives import linearize_both
 from deepfid.inverses.density import chunk_rows, divide
 from deepfid.inverses.linalg import diagonal, dot
 from deepfid.inverses.noise_solver import solve_noise
 from deepfid.inverses.peak import score_slopes
-from deepfid.models.derivatives import linearize_both
 from deepfid.samplers.target import Target
 
 STEPS = 40

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.models.model import Model
+from deepfid.generator.model import Model
 
 # A black box with more groups of noise than this is differentiated twice in its parameters only.
 FEW_GROUPS = 6

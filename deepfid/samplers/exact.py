@@ -14,8 +14,8 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.base.progress import progress_bar
+from deepfid.generator.model import Model
 from deepfid.inverses.peak import find_peak
-from deepfid.models.model import Model
 from deepfid.samplers.afc_doubts import invalid_doubts
 from deepfid.samplers.diagnostics import end_errors
 from deepfid.samplers.draws import FEWEST_DRAWS, Draws

@@ -19,9 +19,9 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, SamplingError
+from deepfid.generator.model import Model
 from deepfid.inverses.density import log_density
 from deepfid.inverses.pilot import pilot
-from deepfid.models.model import Model
 from deepfid.samplers.chains import run_chains
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.metric import Metric, learn_metric

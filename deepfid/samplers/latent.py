@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.models.model import Model
-from deepfid.models.split import Split, find_split
+from deepfid.generator.model import Model
+from deepfid.generator.split import Split, find_split
 from deepfid.samplers import surface
 from deepfid.samplers.chains import chain_count
 from deepfid.samplers.draws import Draws

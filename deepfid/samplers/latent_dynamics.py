@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.models.split import Split, discrete_noise
+from deepfid.generator.split import Split, discrete_noise
 from deepfid.samplers.coordinates import Coordinates
 from deepfid.samplers.hamiltonian import DIVERGENCE, Point
 from deepfid.samplers.metric import Metric, learn_metric

@@ -15,9 +15,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deepfid.base.errors import ModelError
+from deepfid.generator.model import Model
+from deepfid.generator.split import dependence, discrete_noise
 from deepfid.inverses.pilot import pilot
-from deepfid.models.model import Model
-from deepfid.models.split import dependence, discrete_noise
 from deepfid.samplers.coordinates import Coordinates
 from deepfid.samplers.surface_jacobian import Blocks
 

@@ -12,9 +12,9 @@ from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, suggest
 from deepfid.base.seeds import stream
+from deepfid.generator.model import Model
 from deepfid.inverses.choice import prefers_encoder
 from deepfid.inverses.noise_solver import solve_noise
-from deepfid.models.model import Model
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.settings import Settings
 

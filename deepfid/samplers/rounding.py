@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.generator.derivatives import linearize, noise_slopes
+from deepfid.generator.model import Model
 from deepfid.inverses.peak import Peak
-from deepfid.models.derivatives import linearize, noise_slopes
-from deepfid.models.model import Model
 
 
 def noise_level(model: Model, x: Tensor, peak: Peak) -> Tensor:

@@ -22,10 +22,10 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError, suggest
+from deepfid.generator.derivatives import linearize, noise_slopes
+from deepfid.generator.model import Model
 from deepfid.inverses.pilot import pilot
 from deepfid.inverses.solver import Solution, least_squares
-from deepfid.models.derivatives import linearize, noise_slopes
-from deepfid.models.model import Model
 from deepfid.samplers.chains import Run, chain_count, run_chains
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.settings import Settings

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
-from deepfid.models.model import Model
+from deepfid.generator.model import Model
 from deepfid.samplers.chains import chain_count
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.latent_runs import run

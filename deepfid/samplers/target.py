@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from deepfid.generator.derivatives import linearize
+from deepfid.generator.model import Model
 from deepfid.inverses.linalg import diagonal
 from deepfid.inverses.peak import Peak, free_log_density, width_at
-from deepfid.models.derivatives import linearize
-from deepfid.models.model import Model
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ from deepfid.commands.run_steps import find_encoder
 from deepfid.figures.style import save_figure
 from deepfid.files import coverage_tables, text
 from deepfid.files.paper_values import paper_values
+from deepfid.generator.model import Model
 from deepfid.inverses.fae import FAE
-from deepfid.models.model import Model
 from deepfid.results import blocks
 from deepfid.results.coverage import run_study
 from deepfid.results.fit import Fit

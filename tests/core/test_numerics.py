@@ -9,12 +9,12 @@ from torch import distributions as td
 
 import deepfid
 from deepfid import Model, Parameter
+from deepfid.generator.noise import Noise
 from deepfid.inverses.linalg import log_volume
 from deepfid.inverses.noise_solver import solve_noise
 from deepfid.inverses.pilot import pilot
 from deepfid.inverses.solver import refine
 from deepfid.models import builtin
-from deepfid.models.noise import Noise
 from deepfid.samplers.diagnostics import chain_ess, end_errors, pareto_k, rhat
 
 NORMAL = td.Normal(0.0, 1.0)

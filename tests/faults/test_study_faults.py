@@ -14,8 +14,8 @@ from support import codes
 from torch.distributions import Normal
 
 from deepfid.base.errors import InputError, SamplingError
-from deepfid.models.model import Model
-from deepfid.models.parameter import Parameter
+from deepfid.generator.model import Model
+from deepfid.generator.parameter import Parameter
 from deepfid.results import blocks, workers
 from deepfid.results.coverage import coverage, run_study
 

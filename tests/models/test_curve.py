@@ -9,10 +9,10 @@ import torch
 from scipy import stats
 
 from deepfid.base.errors import DeepfidError, InputError
+from deepfid.generator.derivatives import linearize
+from deepfid.generator.parameter import Parameter
 from deepfid.models.curve import Curve
-from deepfid.models.derivatives import linearize
 from deepfid.models.families import FAMILIES, Family, family
-from deepfid.models.parameter import Parameter
 
 DECAY = "y ~ a*exp(-k*t)"
 START = {"a": 5, "k": 0.3}

@@ -11,9 +11,9 @@ from scipy import special
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError
-from deepfid.models.formula import evaluate, names, parse, parse_expression
-from deepfid.models.formula_tree import Name, nodes
-from deepfid.models.formula_values import ONE_ARGUMENT, fold
+from deepfid.models.formula.parser import parse, parse_expression
+from deepfid.models.formula.tree import Name, names, nodes
+from deepfid.models.formula.values import ONE_ARGUMENT, evaluate, fold
 from scripts.fuzz_formula import PIECES, exercise
 
 seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)

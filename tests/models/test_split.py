@@ -9,7 +9,7 @@ from rejection import BOUNDED, CURVED, GROUP, LAYOUT
 from torch.distributions import Normal
 
 from deepfid import Model
-from deepfid.models.split import dependence, find_split
+from deepfid.generator.split import dependence, find_split
 
 
 def split_of(model):

@@ -13,8 +13,8 @@ from torch.distributions import Normal
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError
-from deepfid.models.model import Model
-from deepfid.models.parameter import Parameter
+from deepfid.generator.model import Model
+from deepfid.generator.parameter import Parameter
 from deepfid.results.blocks import Job, simulate
 from deepfid.results.coverage import coverage, run_study
 from deepfid.results.records import Records

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, ModelError
-from deepfid.models.differentiate import STEP, by_column, by_difference, by_element, gradient
-from deepfid.models.identifiable import check_identifiable
+from deepfid.generator.differentiate import STEP, by_column, by_difference, by_element, gradient
+from deepfid.generator.identifiable import check_identifiable
 
 if TYPE_CHECKING:
-    from deepfid.models.model import Model
+    from deepfid.generator.model import Model
 
 
 @dataclass(frozen=True)

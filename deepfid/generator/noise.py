@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from deepfid.base.errors import ModelError
-from deepfid.models.bounds import Bounds
-from deepfid.models.marginals import CorrelatedBlock, block_of
+from deepfid.generator.bounds import Bounds
+from deepfid.generator.marginals import CorrelatedBlock, block_of
 
 
 class Noise:

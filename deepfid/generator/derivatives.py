@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from deepfid.models.differentiate import STEP, by_column, by_difference, by_element, gradient
+from deepfid.generator.differentiate import STEP, by_column, by_difference, by_element, gradient
 
 if TYPE_CHECKING:
-    from deepfid.models.model import Model
+    from deepfid.generator.model import Model
 
 
 def linearize(model: "Model", z: Tensor, theta: Tensor, graph: bool = False) -> tuple[Tensor, Tensor]:

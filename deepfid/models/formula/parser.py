@@ -16,11 +16,9 @@ from dataclasses import dataclass
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, suggest
-from deepfid.models.formula_tokens import Token, mistake, tokenize
-from deepfid.models.formula_tree import PI, Call, Chain, Name, Number, Tree, names
-from deepfid.models.formula_values import ONE_ARGUMENT, TWO_ARGUMENTS, evaluate
-
-__all__ = ["Formula", "evaluate", "names", "parse", "parse_expression"]
+from deepfid.models.formula.tokens import Token, mistake, tokenize
+from deepfid.models.formula.tree import PI, Call, Chain, Name, Number, Tree
+from deepfid.models.formula.values import ONE_ARGUMENT, TWO_ARGUMENTS
 
 _SHAPE = "Write it as response ~ curve, for example y ~ a*exp(-k*t)."
 

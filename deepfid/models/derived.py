@@ -12,7 +12,8 @@ import numpy as np
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
-from deepfid.models.formula import evaluate, parse_expression
+from deepfid.models.formula.parser import parse_expression
+from deepfid.models.formula.values import evaluate
 
 Quantity = str | Callable[..., Any]
 

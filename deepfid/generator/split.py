@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.models.model import Model
+from deepfid.generator.model import Model
 
 # Normal scores at which a candidate is tried.
 GRID = (-5.0, -3.5, -2.5, -2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.5, 5.0)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
-from deepfid.models.differentiate import by_column, by_difference
+from deepfid.generator.differentiate import by_column, by_difference
 
 if TYPE_CHECKING:
-    from deepfid.models.model import Model
+    from deepfid.generator.model import Model
 
 
 def check_identifiable(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.models.bounds import Bounds
+from deepfid.generator.bounds import Bounds
 
 
 @dataclass(frozen=True)

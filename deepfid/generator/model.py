@@ -12,12 +12,12 @@ from torch.distributions import Distribution
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, ModelError
-from deepfid.models.derivatives import Differenced
-from deepfid.models.noise import Noise
-from deepfid.models.observations import as_observations, call_on_tensors
-from deepfid.models.parameter import Parameter, Space
-from deepfid.models.probe import Traits, probe
-from deepfid.models.simulator import Simulator
+from deepfid.generator.derivatives import Differenced
+from deepfid.generator.noise import Noise
+from deepfid.generator.observations import as_observations, call_on_tensors
+from deepfid.generator.parameter import Parameter, Space
+from deepfid.generator.probe import Traits, probe
+from deepfid.generator.simulator import Simulator
 
 
 class Model:

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deepfid.models.parameter import Space
-from deepfid.models.simulator import Simulator
+from deepfid.generator.parameter import Space
+from deepfid.generator.simulator import Simulator
 
 Function = Callable[[Tensor], Tensor]
 STEP = 1e-4

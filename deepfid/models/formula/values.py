@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.models.formula_tree import Call, Chain, Name, Number, Tree
+from deepfid.models.formula.tree import Call, Chain, Name, Number, Tree
 
 
 def _power(base: Tensor, exponent: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""The generating function x = f(z, theta): its parameters, noise, derivatives and traits."""
