@@ -13,7 +13,7 @@ from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, suggest
 from deepfid.commands.composing import CONF, config_errors, usual_keys
 from deepfid.commands.overrides import quote_paths
-from deepfid.inverses.recipe import Training
+from deepfid.fae.settings import Training
 from deepfid.results.workers import check_workers
 from deepfid.samplers.plan import METHODS
 from deepfid.samplers.settings import Settings

@@ -12,6 +12,7 @@ from deepfid.commands.run_config import RunConfig
 from deepfid.commands.run_inputs import Inputs
 from deepfid.commands.run_steps import INCIDENTAL, run_key
 from deepfid.commands.tensorboard_log import EVENTS, TensorBoardLog
+from deepfid.fae.autoencoder import FAE
 from deepfid.figures.calibration import calibration_plot
 from deepfid.figures.curves import confidence_curves
 from deepfid.figures.losses import loss_plot
@@ -19,7 +20,6 @@ from deepfid.figures.style import save_figure
 from deepfid.files.coverage_tables import write_tables
 from deepfid.files.paper_values import paper_values
 from deepfid.files.run_folder import RECORD, claim_folder, write_fits
-from deepfid.inverses.fae import FAE
 from deepfid.results.fit import Fit
 from deepfid.results.study import Study
 

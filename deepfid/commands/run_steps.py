@@ -14,9 +14,9 @@ from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.commands.run_config import RunConfig, resolved
 from deepfid.commands.run_inputs import Inputs
+from deepfid.fae.autoencoder import FAE
+from deepfid.fae.training import Monitor, Training, train
 from deepfid.inverses.choice import prefers_encoder
-from deepfid.inverses.fae import FAE
-from deepfid.inverses.training import Monitor, Training, train
 from deepfid.results.coverage import run_study
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly

@@ -12,8 +12,8 @@ from torch import Tensor
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
 from deepfid.inverses.inverse import SOLVER_STEPS
-from deepfid.inverses.pilot import pilot
-from deepfid.inverses.solver import refine
+from deepfid.solve.least_squares import refine
+from deepfid.solve.pilot import pilot
 
 PROBLEMS = 96
 DATASETS = 4

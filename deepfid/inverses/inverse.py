@@ -10,11 +10,11 @@ from torch import Tensor
 from deepfid.base.errors import ModelError
 from deepfid.generator.model import Model
 from deepfid.generator.observations import call_on_tensors
-from deepfid.inverses.pilot import pilot
-from deepfid.inverses.solver import refine
+from deepfid.solve.least_squares import refine
+from deepfid.solve.pilot import pilot
 
 if TYPE_CHECKING:
-    from deepfid.inverses.fae import FAE
+    from deepfid.fae.autoencoder import FAE
 
 # With no encoder the solver starts further away. Proposals that converge sooner stop sooner.
 SOLVER_STEPS = 40

@@ -15,7 +15,7 @@ from torch.special import gammainc, log_ndtr, ndtr
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
-from deepfid.inverses.noise_solver import solve_noise
+from deepfid.solve.noise_solver import solve_noise
 
 LEVEL = 0.001
 # The 0.1% point of the Anderson-Darling statistic with estimated mean and variance is 1.44 (Stephens, 1986).

@@ -12,11 +12,11 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
-from deepfid.inverses.density import log_density
-from deepfid.inverses.linalg import diagonal
-from deepfid.inverses.peak import Peak, find_peak
-from deepfid.inverses.relabel import copies
-from deepfid.inverses.typical import fit_typical
+from deepfid.solve.density import log_density
+from deepfid.solve.linalg import diagonal
+from deepfid.solve.median_fit import fit_typical
+from deepfid.solve.peak import Peak, find_peak
+from deepfid.solve.relabel import copies
 
 REAL_MASS = 0.05
 STARTS = 24

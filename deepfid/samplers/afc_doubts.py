@@ -8,8 +8,8 @@ from deepfid.base.doubts import Doubt
 from deepfid.generator.model import Model
 from deepfid.inverses.choice import ENOUGH, solved_share
 from deepfid.inverses.inverse import SOLVER_STEPS, Inverse
-from deepfid.inverses.solver import refine
 from deepfid.samplers.draws import FEWEST_DRAWS, Draws
+from deepfid.solve.least_squares import refine
 
 TRIALS = 128
 DRIFT = 0.12

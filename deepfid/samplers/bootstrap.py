@@ -15,11 +15,11 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.generator.model import Model
-from deepfid.inverses.density import chunk_rows, terms
-from deepfid.inverses.linalg import dot, total
-from deepfid.inverses.pilot import pilot
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.settings import Settings
+from deepfid.solve.density import chunk_rows, terms
+from deepfid.solve.linalg import dot, total
+from deepfid.solve.pilot import pilot
 
 STEPS = 200
 HALVINGS = 20

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from deepfid.generator.derivatives import linearize_both
-from deepfid.inverses.density import chunk_rows, divide
-from deepfid.inverses.linalg import diagonal, dot
-from deepfid.inverses.noise_solver import solve_noise
-from deepfid.inverses.peak import score_slopes
 from deepfid.samplers.target import Target
+from deepfid.solve.density import chunk_rows, divide
+from deepfid.solve.linalg import diagonal, dot
+from deepfid.solve.noise_solver import solve_noise
+from deepfid.solve.peak import score_slopes
 
 STEPS = 40
 PRECISION = 1e-4

@@ -15,7 +15,6 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.base.progress import progress_bar
 from deepfid.generator.model import Model
-from deepfid.inverses.peak import find_peak
 from deepfid.samplers.afc_doubts import invalid_doubts
 from deepfid.samplers.diagnostics import end_errors
 from deepfid.samplers.draws import FEWEST_DRAWS, Draws
@@ -25,6 +24,7 @@ from deepfid.samplers.proposals import Curved, Proposal, Straight
 from deepfid.samplers.rounding import noise_level, rounding_noise
 from deepfid.samplers.settings import Settings
 from deepfid.samplers.target import Target
+from deepfid.solve.peak import find_peak
 
 GROUP_VALUES = 300_000
 COMPONENTS = 5

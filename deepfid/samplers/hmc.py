@@ -20,12 +20,12 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, SamplingError
 from deepfid.generator.model import Model
-from deepfid.inverses.density import log_density
-from deepfid.inverses.pilot import pilot
 from deepfid.samplers.chains import run_chains
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.metric import Metric, learn_metric
 from deepfid.samplers.settings import Settings
+from deepfid.solve.density import log_density
+from deepfid.solve.pilot import pilot
 
 CHAINS = 16
 # Transitions in each round of warm-up. The coordinates are whitened anew between rounds.

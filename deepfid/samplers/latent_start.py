@@ -17,9 +17,9 @@ from torch.nn.functional import pad
 from deepfid.base.errors import ModelError
 from deepfid.generator.model import Model
 from deepfid.generator.split import dependence, discrete_noise
-from deepfid.inverses.pilot import pilot
 from deepfid.samplers.coordinates import Coordinates
 from deepfid.samplers.surface_jacobian import Blocks
+from deepfid.solve.pilot import pilot
 
 PROBES = 8
 TRIALS = 5

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.inverses.linalg import diagonal
+from deepfid.solve.linalg import diagonal
 
 WIDE_SHARE = 0.07
 WIDE_SCALE = 1.5

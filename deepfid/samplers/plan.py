@@ -14,9 +14,9 @@ from deepfid.base.errors import InputError, ModelError, suggest
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
 from deepfid.inverses.choice import prefers_encoder
-from deepfid.inverses.noise_solver import solve_noise
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.settings import Settings
+from deepfid.solve.noise_solver import solve_noise
 
 METHODS = ("auto", "no_afc", "afc", "exact", "latent", "surface", "hmc", "rto", "bootstrap")
 _BY_REJECTION = ("no_afc", "afc")
@@ -141,7 +141,7 @@ def _with_inverse(
         return replace(settings, inverse=kind)
     device, fae = resolve_device(settings.device), settings.fae
     if fae is None:
-        from deepfid.inverses.training import train
+        from deepfid.fae.training import train
 
         fae = train(model, settings.training, observed, device=device, progress=settings.progress)
     return replace(settings, inverse=kind, fae=(fae if fae.device == device else fae.to(device)).bind(model))

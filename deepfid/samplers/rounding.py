@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepfid.generator.derivatives import linearize, noise_slopes
 from deepfid.generator.model import Model
-from deepfid.inverses.peak import Peak
+from deepfid.solve.peak import Peak
 
 
 def noise_level(model: Model, x: Tensor, peak: Peak) -> Tensor:

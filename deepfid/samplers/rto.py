@@ -24,11 +24,11 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError, suggest
 from deepfid.generator.derivatives import linearize, noise_slopes
 from deepfid.generator.model import Model
-from deepfid.inverses.pilot import pilot
-from deepfid.inverses.solver import Solution, least_squares
 from deepfid.samplers.chains import Run, chain_count, run_chains
 from deepfid.samplers.draws import Draws
 from deepfid.samplers.settings import Settings
+from deepfid.solve.least_squares import Solution, least_squares
+from deepfid.solve.pilot import pilot
 
 # A side with no box and no bound lies this many standard errors from the mode.
 REACH = 20.0

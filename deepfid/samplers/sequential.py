@@ -16,10 +16,10 @@ from torch import Tensor
 
 from deepfid.base.devices import resolve_device
 from deepfid.base.errors import SamplingError
+from deepfid.fae.autoencoder import FAE
+from deepfid.fae.training import train
 from deepfid.generator.model import Model
-from deepfid.inverses.fae import FAE
 from deepfid.inverses.inverse import Inverse
-from deepfid.inverses.training import train
 from deepfid.samplers import afc
 from deepfid.samplers.afc_doubts import invalid_doubts, inverse_doubts, inverse_error
 from deepfid.samplers.chains import run_chains

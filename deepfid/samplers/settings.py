@@ -11,10 +11,10 @@ import torch
 from deepfid.base import limits
 from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, suggest
-from deepfid.inverses.recipe import Training
+from deepfid.fae.settings import Training
 
 if TYPE_CHECKING:
-    from deepfid.inverses.fae import FAE
+    from deepfid.fae.autoencoder import FAE
 
 INVERSES = ("auto", "closed", "solver", "fae")
 

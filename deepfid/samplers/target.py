@@ -11,8 +11,8 @@ from torch import Tensor
 
 from deepfid.generator.derivatives import linearize
 from deepfid.generator.model import Model
-from deepfid.inverses.linalg import diagonal
-from deepfid.inverses.peak import Peak, free_log_density, width_at
+from deepfid.solve.linalg import diagonal
+from deepfid.solve.peak import Peak, free_log_density, width_at
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
 from deepfid.base.seeds import stream
+from deepfid.fae.autoencoder import FAE
+from deepfid.fae.simulations import simulate
 from deepfid.figures import style
-from deepfid.inverses.fae import FAE
-from deepfid.inverses.simulations import simulate
 from experiments.paper import panels
 from experiments.paper.workspace import Workspace
 

@@ -17,11 +17,11 @@ from deepfid.base.seeds import stream
 from deepfid.commands.run_config import RunConfig, compose_config
 from deepfid.commands.run_inputs import read_inputs
 from deepfid.commands.run_steps import find_encoder
+from deepfid.fae.autoencoder import FAE
 from deepfid.figures.style import save_figure
 from deepfid.files import coverage_tables, text
 from deepfid.files.paper_values import paper_values
 from deepfid.generator.model import Model
-from deepfid.inverses.fae import FAE
 from deepfid.results import blocks
 from deepfid.results.coverage import run_study
 from deepfid.results.fit import Fit

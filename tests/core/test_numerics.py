@@ -10,12 +10,12 @@ from torch import distributions as td
 import deepfid
 from deepfid import Model, Parameter
 from deepfid.generator.noise import Noise
-from deepfid.inverses.linalg import log_volume
-from deepfid.inverses.noise_solver import solve_noise
-from deepfid.inverses.pilot import pilot
-from deepfid.inverses.solver import refine
 from deepfid.models import builtin
 from deepfid.samplers.diagnostics import chain_ess, end_errors, pareto_k, rhat
+from deepfid.solve.least_squares import refine
+from deepfid.solve.linalg import log_volume
+from deepfid.solve.noise_solver import solve_noise
+from deepfid.solve.pilot import pilot
 
 NORMAL = td.Normal(0.0, 1.0)
 

@@ -16,7 +16,7 @@ from trainees import decay, quick, same_weights, simulated
 
 from deepfid import FAE, InputError, StorageError, infer, train
 from deepfid.base.store import read_store, write_store
-from deepfid.inverses.fae import KIND, VERSION
+from deepfid.fae.autoencoder import KIND, VERSION
 
 TESTS = Path(__file__).parents[1]
 

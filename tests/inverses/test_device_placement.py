@@ -7,9 +7,9 @@ from pretend_gpu import GPU, PretendGPU, on_gpu
 from trainees import decay, quick, same_weights, simulated
 
 from deepfid import FAE, InputError, infer, train
+from deepfid.fae.simulations import find_region, simulate
+from deepfid.fae.training import make_learner
 from deepfid.inverses.inverse import Inverse
-from deepfid.inverses.simulations import find_region, simulate
-from deepfid.inverses.training import make_learner
 from deepfid.models.builtin import laplace
 
 META = torch.device("meta")

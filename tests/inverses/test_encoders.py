@@ -9,11 +9,11 @@ from torch.distributions import Normal
 from trainees import RANGES, decay, quick, same_weights, simulated
 
 from deepfid import InputError, Model, ModelError, Parameter, Training, train
-from deepfid.inverses.encoders import Layer
-from deepfid.inverses.loss import Loss
-from deepfid.inverses.reading import read
-from deepfid.inverses.scaling import InputScale, OutputScale
-from deepfid.inverses.simulations import simulate
+from deepfid.fae.encoders import Layer
+from deepfid.fae.inputs import read
+from deepfid.fae.loss import Loss
+from deepfid.fae.scaling import InputScale, OutputScale
+from deepfid.fae.simulations import simulate
 from deepfid.models.builtin import nonlinear
 
 

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from deepfid.base.errors import ModelError
 from deepfid.base.seeds import stream
-from deepfid.inverses.encoders import Encoder
-from deepfid.inverses.fae import from_arrays, to_arrays
-from deepfid.inverses.loss import Loss
-from deepfid.inverses.reading import read
-from deepfid.inverses.recipe import Training
-from deepfid.inverses.simulations import Simulations
+from deepfid.fae.autoencoder import from_arrays, to_arrays
+from deepfid.fae.encoders import Encoder
+from deepfid.fae.inputs import read
+from deepfid.fae.loss import Loss
+from deepfid.fae.settings import Training
+from deepfid.fae.simulations import Simulations
 
 VALIDATION_BATCHES = 4
 _MOMENTS = ("mean", "square", "steps")

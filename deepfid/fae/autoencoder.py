@@ -17,12 +17,12 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, InputError, StorageError
 from deepfid.base.seeds import stream
 from deepfid.base.store import read_store, write_store
+from deepfid.fae.compatibility import Scope, judge_trial
+from deepfid.fae.encoders import Encoder, Signature
+from deepfid.fae.inputs import read
+from deepfid.fae.settings import Training
+from deepfid.fae.simulations import Region, Simulations, simulate
 from deepfid.generator.model import Model
-from deepfid.inverses.encoders import Encoder, Signature
-from deepfid.inverses.reading import read
-from deepfid.inverses.recipe import Training
-from deepfid.inverses.scope import Scope, judge_trial
-from deepfid.inverses.simulations import Region, Simulations, simulate
 
 KIND = "encoder"
 VERSION = 1

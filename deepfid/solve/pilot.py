@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from deepfid.generator.model import Model
-from deepfid.inverses.matching import match_simulations
-from deepfid.inverses.noise_solver import has_density
-from deepfid.inverses.peak import find_peak
+from deepfid.solve.matching import match_simulations
+from deepfid.solve.noise_solver import has_density
+from deepfid.solve.peak import find_peak
 
 
 class Pilot(NamedTuple):

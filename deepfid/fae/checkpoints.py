@@ -17,9 +17,9 @@ from torch import Tensor
 from deepfid.base.errors import StorageError
 from deepfid.base.store import read_store, write_store
 from deepfid.base.version import __version__
-from deepfid.inverses.fae import FAE, VERSION
-from deepfid.inverses.learner import Learner
-from deepfid.inverses.recipe import Training
+from deepfid.fae.autoencoder import FAE, VERSION
+from deepfid.fae.learner import Learner
+from deepfid.fae.settings import Training
 
 PARTIAL_KIND = "encoder-in-training"
 LONGEST_WAIT_HOURS = 24

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 
 from deepfid.base.errors import InputError
-from deepfid.inverses.recipe import Training
-from deepfid.inverses.scaling import InputScale, OutputScale
+from deepfid.fae.scaling import InputScale, OutputScale
+from deepfid.fae.settings import Training
 
 MOST_WEIGHTS = 20_000_000
 _ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU, "tanh": nn.Tanh}

@@ -19,17 +19,17 @@ from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, ModelError
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
+from deepfid.fae.autoencoder import FAE
+from deepfid.fae.checkpoints import Checkpoint, checkpoint_key
+from deepfid.fae.compatibility import Scope
+from deepfid.fae.encoders import Encoder, Signature
+from deepfid.fae.inputs import read
+from deepfid.fae.learner import Learner
+from deepfid.fae.loss import Loss
+from deepfid.fae.scaling import InputScale
+from deepfid.fae.settings import Training
+from deepfid.fae.simulations import Simulations, find_region, needs_pilot, simulate, simulations_each
 from deepfid.generator.model import Model
-from deepfid.inverses.checkpoints import Checkpoint, checkpoint_key
-from deepfid.inverses.encoders import Encoder, Signature
-from deepfid.inverses.fae import FAE
-from deepfid.inverses.learner import Learner
-from deepfid.inverses.loss import Loss
-from deepfid.inverses.reading import read
-from deepfid.inverses.recipe import Training
-from deepfid.inverses.scaling import InputScale
-from deepfid.inverses.scope import Scope
-from deepfid.inverses.simulations import Simulations, find_region, needs_pilot, simulate, simulations_each
 
 __all__ = ["Training", "train"]
 

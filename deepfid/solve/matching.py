@@ -11,7 +11,7 @@ from torch import Tensor
 
 from deepfid.base.errors import ModelError
 from deepfid.generator.model import Model
-from deepfid.inverses.noise_solver import rank_scores
+from deepfid.solve.noise_solver import rank_scores
 
 ROUNDS = 24
 SIMULATIONS = 400

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
+from deepfid.fae.scaling import InputScale
+from deepfid.fae.settings import Training
 from deepfid.generator.model import Model
-from deepfid.inverses.recipe import Training
-from deepfid.inverses.scaling import InputScale
 
 SMALLEST_TERM = 1e-12
 

@@ -7,8 +7,8 @@ from deepfid.base.seeds import stream
 from deepfid.generator.derivatives import linearize, noise_slopes
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Space
-from deepfid.inverses.noise_solver import rank_scores, solve_noise
-from deepfid.inverses.solver import Residuals, Solution, leap, least_squares
+from deepfid.solve.least_squares import Residuals, Solution, leap, least_squares
+from deepfid.solve.noise_solver import rank_scores, solve_noise
 
 STEPS = 400
 RESTARTS = 48

@@ -14,9 +14,9 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError
 from deepfid.base.seeds import stream
+from deepfid.fae.settings import Training
 from deepfid.generator.model import Model
-from deepfid.inverses.pilot import pilot
-from deepfid.inverses.recipe import Training
+from deepfid.solve.pilot import pilot
 
 # A box reaches this many pilot spreads to each side.
 REACH = 5.0

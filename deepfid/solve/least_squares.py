@@ -12,7 +12,7 @@ from deepfid.generator.bounds import Bounds
 from deepfid.generator.derivatives import linearize
 from deepfid.generator.differentiate import by_difference
 from deepfid.generator.model import Model
-from deepfid.inverses.linalg import dot, ridge_solve, total
+from deepfid.solve.linalg import dot, ridge_solve, total
 
 # (theta (k, p), which problems (k,)) -> residuals (k, m) and their derivatives (k, p, m)
 Residuals = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]

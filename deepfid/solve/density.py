@@ -12,8 +12,8 @@ from torch import Tensor
 
 from deepfid.generator.derivatives import linearize_both, noise_slopes
 from deepfid.generator.model import Model
-from deepfid.inverses.linalg import log_volume, total
-from deepfid.inverses.noise_solver import solve_each, solve_noise
+from deepfid.solve.linalg import log_volume, total
+from deepfid.solve.noise_solver import solve_each, solve_noise
 
 # Values in one Jacobian batch: small enough to stay in the cache, large enough to hide Python.
 CHUNK_VALUES = 400_000

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from deepfid.generator.model import Model
-from deepfid.inverses.density import chunk_rows, divide, log_density, terms
-from deepfid.inverses.linalg import diagonal, triangle
-from deepfid.inverses.relabel import nearest_copy
-from deepfid.inverses.typical import STEPS, fit_typical, into_support
+from deepfid.solve.density import chunk_rows, divide, log_density, terms
+from deepfid.solve.linalg import diagonal, triangle
+from deepfid.solve.median_fit import STEPS, fit_typical, into_support
+from deepfid.solve.relabel import nearest_copy
 
 CLIMBS = 60
 # The peak only centres a search or a proposal, so a small gain in log density is not worth another step.

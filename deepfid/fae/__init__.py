@@ -1,0 +1,1 @@
+"""Li and Hannig's fiducial autoencoder: its encoders, loss, training and checkpoints."""
