@@ -23,10 +23,10 @@ from torch.distributions import Normal
 from deepfid import Model, Parameter, Training, train
 from deepfid.base.devices import threads
 from deepfid.base.seeds import stream
-from deepfid.inverses.choice import solved_share
-from deepfid.inverses.inverse import Inverse
+from deepfid.methods.afc.encoder_or_solver import solved_share
+from deepfid.methods.afc.inverse import Inverse
+from deepfid.methods.settings import Settings
 from deepfid.models.builtin import bod, nonlinear
-from deepfid.samplers.settings import Settings
 from experiments import sir
 from experiments.g_and_k import g_and_k
 from experiments.random_effects import one_way

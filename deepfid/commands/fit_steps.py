@@ -14,11 +14,11 @@ from deepfid.commands.fit_problems import Problem
 from deepfid.commands.terminal import show, tell
 from deepfid.files.run_folder import FILES, claim_folder, write_fits
 from deepfid.files.table import Table
+from deepfid.methods.plan import METHODS
 from deepfid.results.calibration import Calibration
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups, fit_groups
 from deepfid.results.outcome import Outcome
-from deepfid.samplers.plan import METHODS
 
 
 def solve(problem: Problem, arguments: Namespace, table: Table) -> None:

@@ -14,9 +14,9 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.commands.composing import CONF, config_errors, usual_keys
 from deepfid.commands.overrides import quote_paths
 from deepfid.fae.settings import Training
+from deepfid.methods.plan import METHODS
+from deepfid.methods.settings import Settings
 from deepfid.results.workers import check_workers
-from deepfid.samplers.plan import METHODS
-from deepfid.samplers.settings import Settings
 
 STUDY_DRAWS = 1000
 _SET_ELSEWHERE = ("draws", "fae", "training", "inverse", "device", "progress")

@@ -16,7 +16,7 @@ from deepfid.commands.run_config import RunConfig, resolved
 from deepfid.commands.run_inputs import Inputs
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.training import Monitor, Training, train
-from deepfid.inverses.choice import prefers_encoder
+from deepfid.methods.afc.encoder_or_solver import prefers_encoder
 from deepfid.results.coverage import run_study
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly

@@ -20,9 +20,9 @@ from deepfid.base.errors import ModelError, StorageError
 from deepfid.base.seeds import stream
 from deepfid.base.version import __version__
 from deepfid.generator.model import Model
+from deepfid.methods.plan import Plan
+from deepfid.methods.sampler import Draws
 from deepfid.results.records import FORMAT, Records
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.plan import Plan
 
 LARGEST_BLOCK = 50
 # Draws times observations times parameters, summed over a block: a few seconds of work.

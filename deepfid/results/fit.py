@@ -15,14 +15,14 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import share
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
+from deepfid.methods.diagnostics import end_errors
+from deepfid.methods.plan import Plan
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
 from deepfid.models.derived import Quantity, check_finite, evaluate_quantity
 from deepfid.results import display
 from deepfid.results.checks import check_fit
 from deepfid.results.summary import PValue, check_level, check_null, confidence_curve, p_value, summarize
-from deepfid.samplers.diagnostics import end_errors
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.plan import Plan
-from deepfid.samplers.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,9 +9,9 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import whole_number
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
+from deepfid.methods.plan import make_plan
+from deepfid.methods.settings import Settings
 from deepfid.results.fit import Fit
-from deepfid.samplers.plan import make_plan
-from deepfid.samplers.settings import Settings
 
 
 def infer(

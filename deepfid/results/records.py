@@ -14,8 +14,8 @@ import numpy as np
 
 from deepfid.base.errors import DeepfidError, InputError, ModelError, SamplingError
 from deepfid.base.store import read_store, write_store
+from deepfid.methods.sampler import Draws
 from deepfid.results.summary import quantiles, tails
-from deepfid.samplers.draws import Draws
 
 FORMAT = 1
 _KIND = "coverage-block"

@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from deepfid.figures import style
+from deepfid.methods.sampler import Draws
 from deepfid.results.records import Records
-from deepfid.samplers.draws import Draws
 from experiments.paper import panels
 from experiments.paper.bod import contenders
 from experiments.paper.workspace import Setup, Workspace

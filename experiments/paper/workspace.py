@@ -22,14 +22,14 @@ from deepfid.figures.style import save_figure
 from deepfid.files import coverage_tables, text
 from deepfid.files.paper_values import paper_values
 from deepfid.generator.model import Model
+from deepfid.methods.plan import make_plan
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
 from deepfid.results import blocks
 from deepfid.results.coverage import run_study
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly
 from deepfid.results.study import Study
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.plan import make_plan
-from deepfid.samplers.settings import Settings
 
 _DOCS_DPI = 100
 

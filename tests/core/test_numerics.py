@@ -10,8 +10,8 @@ from torch import distributions as td
 import deepfid
 from deepfid import Model, Parameter
 from deepfid.generator.noise import Noise
+from deepfid.methods.diagnostics import chain_ess, end_errors, pareto_k, rhat
 from deepfid.models import builtin
-from deepfid.samplers.diagnostics import chain_ess, end_errors, pareto_k, rhat
 from deepfid.solve.least_squares import refine
 from deepfid.solve.linalg import log_volume
 from deepfid.solve.noise_solver import solve_noise

@@ -9,7 +9,7 @@ from trainees import decay, quick, same_weights, simulated
 from deepfid import FAE, InputError, infer, train
 from deepfid.fae.simulations import find_region, simulate
 from deepfid.fae.training import make_learner
-from deepfid.inverses.inverse import Inverse
+from deepfid.methods.afc.inverse import Inverse
 from deepfid.models.builtin import laplace
 
 META = torch.device("meta")

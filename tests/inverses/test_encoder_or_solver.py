@@ -6,7 +6,7 @@ from torch.distributions import Normal
 from trainees import decay, simulated
 
 from deepfid import Model, Training
-from deepfid.inverses.choice import prefers_encoder
+from deepfid.methods.afc.encoder_or_solver import prefers_encoder
 from deepfid.models.builtin import bod, laplace, nonlinear
 from experiments.encoder_or_solver import Case, compare, seasons
 

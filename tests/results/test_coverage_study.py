@@ -15,11 +15,11 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
+from deepfid.methods.sampler import Draws
 from deepfid.results.blocks import Job, simulate
 from deepfid.results.coverage import coverage, run_study
 from deepfid.results.records import Records
 from deepfid.results.study import Study
-from deepfid.samplers.draws import Draws
 
 
 def shift(scale=1.0):

@@ -10,8 +10,8 @@ from support import PROBABILITIES, codes, mismatch
 from torch.distributions import Exponential, Laplace, Normal, Uniform
 
 from deepfid import InputError, Model, ModelError, Parameter, infer
+from deepfid.methods.baselines import rto
 from deepfid.models.builtin import BOD_DAYS, BOD_OBSERVED, bod, nonlinear
-from deepfid.samplers import rto
 from experiments.paper import quadrature
 
 DAYS, OXYGEN = np.array(BOD_DAYS), np.array(BOD_OBSERVED)

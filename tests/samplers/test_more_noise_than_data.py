@@ -10,8 +10,8 @@ from torch.distributions import Normal
 
 import deepfid
 from deepfid import Model, Parameter
-from deepfid.samplers import latent
-from deepfid.samplers.settings import Settings
+from deepfid.methods.exact.latent import sampling as latent
+from deepfid.methods.settings import Settings
 from experiments.random_effects import one_way
 
 CASES = {

@@ -10,9 +10,9 @@ from torch.distributions import Cauchy, Normal
 
 import deepfid
 from deepfid import Model, Parameter, Training
-from deepfid.samplers import sequential
-from deepfid.samplers.sequential_sheet import Sheet
-from deepfid.samplers.settings import Settings
+from deepfid.methods.afc import sequential
+from deepfid.methods.afc.whitening import Sheet
+from deepfid.methods.settings import Settings
 
 SAMPLE = np.array([0.3, -0.8, 1.1, 0.2, 2.0, -0.1, 0.6, 0.9])
 STAGED = {"method": "afc", "sequential": True}

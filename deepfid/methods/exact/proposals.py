@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.samplers.chart import Chart
-from deepfid.samplers.mixture import Mixture
-from deepfid.samplers.target import Target
+from deepfid.methods.exact.mixture import Mixture
+from deepfid.methods.exact.rto_map import Chart
+from deepfid.methods.exact.target import Target
 
 CURVED_SHARE = 0.7
 SCOUT_STEPS = 14

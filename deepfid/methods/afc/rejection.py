@@ -16,10 +16,10 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, ModelError, SamplingError
 from deepfid.base.progress import progress_bar
 from deepfid.generator.model import Model
-from deepfid.inverses.inverse import Inverse
-from deepfid.samplers.afc_doubts import invalid_doubts, inverse_doubts, threshold_doubts
-from deepfid.samplers.draws import FEWEST_DRAWS, Draws
-from deepfid.samplers.settings import Settings
+from deepfid.methods.afc.doubts import invalid_doubts, inverse_doubts, threshold_doubts
+from deepfid.methods.afc.inverse import Inverse
+from deepfid.methods.sampler import FEWEST_DRAWS, Draws
+from deepfid.methods.settings import Settings
 
 CHUNK_VALUES = {"cpu": 300_000, "cuda": 50_000_000}
 CHUNK_ROWS = {"cpu": 32_768, "cuda": 2_000_000}

@@ -18,8 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.inverses.inverse import Inverse
-from deepfid.samplers.sequential_sheet import Sheet
+from deepfid.methods.afc.inverse import Inverse
+from deepfid.methods.afc.whitening import Sheet
 
 TARGET_ACCEPTANCE = 0.2
 LEAST_SHARE = 0.1

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from deepfid.generator.derivatives import linearize_both
-from deepfid.samplers.target import Target
+from deepfid.methods.exact.target import Target
 from deepfid.solve.density import chunk_rows, divide
 from deepfid.solve.linalg import diagonal, dot
 from deepfid.solve.noise_solver import solve_noise

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.generator.model import Model
-from deepfid.inverses.choice import ENOUGH, solved_share
-from deepfid.inverses.inverse import SOLVER_STEPS, Inverse
-from deepfid.samplers.draws import FEWEST_DRAWS, Draws
+from deepfid.methods.afc.encoder_or_solver import ENOUGH, solved_share
+from deepfid.methods.afc.inverse import SOLVER_STEPS, Inverse
+from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 from deepfid.solve.least_squares import refine
 
 TRIALS = 128

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.samplers.diagnostics import pareto_k
-from deepfid.samplers.proposals import Batch, Proposal
-from deepfid.samplers.target import Target
+from deepfid.methods.diagnostics import pareto_k
+from deepfid.methods.exact.proposals import Batch, Proposal
+from deepfid.methods.exact.target import Target
 
 P = TypeVar("P", bound=Proposal)
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import SamplingError
-from deepfid.samplers.chains import Run, chain_count, run_chains
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.hamiltonian import Dynamics, Hamiltonian, healthy_donors
-from deepfid.samplers.settings import Settings
+from deepfid.methods.chains import Run, chain_count, run_chains
+from deepfid.methods.exact.latent.hamiltonian import Dynamics, Hamiltonian, healthy_donors
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
 
 # The shares of failed short trajectories, and of wrong Jacobians, that raise a doubt.
 BLOCKED = 0.02

@@ -20,10 +20,10 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, SamplingError
 from deepfid.generator.model import Model
-from deepfid.samplers.chains import run_chains
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.metric import Metric, learn_metric
-from deepfid.samplers.settings import Settings
+from deepfid.methods.chains import run_chains
+from deepfid.methods.metric import Metric, learn_metric
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
 from deepfid.solve.density import log_density
 from deepfid.solve.pilot import pilot
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deepfid.samplers.coordinates import Coordinates
+from deepfid.methods.exact.latent.coordinates import Coordinates
 
 
 class Jacobian(NamedTuple):

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.samplers.coordinates import Coordinates
-from deepfid.samplers.hamiltonian import DIVERGENCE, Point
-from deepfid.samplers.surface_jacobian import Blocks, Jacobian
+from deepfid.methods.exact.latent.coordinates import Coordinates
+from deepfid.methods.exact.latent.hamiltonian import DIVERGENCE, Point
+from deepfid.methods.exact.latent.jacobian import Blocks, Jacobian
 
 PROJECTION_STEPS = 15
 # A parameter's unit of length, in its standard deviations. A long unit leaves the metric to the noise.

@@ -13,9 +13,9 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, suggest
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
-from deepfid.inverses.choice import prefers_encoder
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.settings import Settings
+from deepfid.methods.afc.encoder_or_solver import prefers_encoder
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
 from deepfid.solve.noise_solver import solve_noise
 
 METHODS = ("auto", "no_afc", "afc", "exact", "latent", "surface", "hmc", "rto", "bootstrap")
@@ -77,7 +77,7 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
         proposals = len(observed) * settings.draws / (settings.keep if method == "afc" else 1)
         settings = _with_inverse(model, observed, settings, proposals, seed)
     if asked == "auto" and method == "afc" and settings.sequential is None and settings.eps is None:
-        from deepfid.samplers.sequential import threshold_matters
+        from deepfid.methods.afc.sequential import threshold_matters
 
         with torch.no_grad():
             if threshold_matters(model, observed, settings, stream(seed, "stages")):

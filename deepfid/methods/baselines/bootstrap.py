@@ -15,8 +15,8 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.generator.model import Model
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.settings import Settings
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
 from deepfid.solve.density import chunk_rows, terms
 from deepfid.solve.linalg import dot, total
 from deepfid.solve.pilot import pilot

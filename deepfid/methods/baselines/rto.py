@@ -24,9 +24,9 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError, suggest
 from deepfid.generator.derivatives import linearize, noise_slopes
 from deepfid.generator.model import Model
-from deepfid.samplers.chains import Run, chain_count, run_chains
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.settings import Settings
+from deepfid.methods.chains import Run, chain_count, run_chains
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
 from deepfid.solve.least_squares import Solution, least_squares
 from deepfid.solve.pilot import pilot
 

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from deepfid.generator.split import Split, discrete_noise
-from deepfid.samplers.coordinates import Coordinates
-from deepfid.samplers.hamiltonian import DIVERGENCE, Point
-from deepfid.samplers.metric import Metric, learn_metric
-from deepfid.samplers.surface_jacobian import invert
+from deepfid.methods.exact.latent.coordinates import Coordinates
+from deepfid.methods.exact.latent.hamiltonian import DIVERGENCE, Point
+from deepfid.methods.exact.latent.jacobian import invert
+from deepfid.methods.metric import Metric, learn_metric
 
 # Both in normal scores. Halley's rule cubes the error, so a step below NEAR leaves almost none.
 WIDTH = 2e-3

@@ -19,14 +19,14 @@ from deepfid.base.errors import SamplingError
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.training import train
 from deepfid.generator.model import Model
-from deepfid.inverses.inverse import Inverse
-from deepfid.samplers import afc
-from deepfid.samplers.afc_doubts import invalid_doubts, inverse_doubts, inverse_error
-from deepfid.samplers.chains import run_chains
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.sequential_moves import Swarm
-from deepfid.samplers.sequential_sheet import standard_ranks
-from deepfid.samplers.settings import Settings
+from deepfid.methods.afc import rejection as afc
+from deepfid.methods.afc.doubts import invalid_doubts, inverse_doubts, inverse_error
+from deepfid.methods.afc.inverse import Inverse
+from deepfid.methods.afc.particles import Swarm
+from deepfid.methods.afc.whitening import standard_ranks
+from deepfid.methods.chains import run_chains
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
 
 PARTICLES = 1000
 SURVIVING = 0.25

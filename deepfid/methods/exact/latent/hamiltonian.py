@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.samplers.coordinates import Coordinates
+from deepfid.methods.exact.latent.coordinates import Coordinates
 
 TARGET_ACCEPTANCE = 0.8
 # Transitions in each stage of the warm-up. The metric is learnt anew after all but the last.

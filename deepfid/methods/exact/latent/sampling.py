@@ -12,13 +12,13 @@ from torch import Tensor
 
 from deepfid.generator.model import Model
 from deepfid.generator.split import Split, find_split
-from deepfid.samplers import surface
-from deepfid.samplers.chains import chain_count
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.latent_dynamics import LatentDynamics
-from deepfid.samplers.latent_runs import BRIEF, FULL, Effort, run
-from deepfid.samplers.latent_start import TRIALS, Layout, survey
-from deepfid.samplers.settings import Settings
+from deepfid.methods.chains import chain_count
+from deepfid.methods.exact.latent import surface
+from deepfid.methods.exact.latent.runs import BRIEF, FULL, Effort, run
+from deepfid.methods.exact.latent.split_dynamics import LatentDynamics
+from deepfid.methods.exact.latent.start import TRIALS, Layout, survey
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
 
 # The data may hold this many times the information about a latent value that its own distribution holds.
 LOOSE = 1.0

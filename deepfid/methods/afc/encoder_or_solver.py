@@ -11,7 +11,7 @@ from torch import Tensor
 
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
-from deepfid.inverses.inverse import SOLVER_STEPS
+from deepfid.methods.afc.inverse import SOLVER_STEPS
 from deepfid.solve.least_squares import refine
 from deepfid.solve.pilot import pilot
 

@@ -15,9 +15,9 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import SamplingError
 from deepfid.base.progress import progress_bar
-from deepfid.samplers.diagnostics import chain_ess, rhat
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.settings import Settings
+from deepfid.methods.diagnostics import chain_ess, rhat
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
 
 RHAT = 1.05
 HOPELESS = 1.6

@@ -17,8 +17,8 @@ from torch.nn.functional import pad
 from deepfid.base.errors import ModelError
 from deepfid.generator.model import Model
 from deepfid.generator.split import dependence, discrete_noise
-from deepfid.samplers.coordinates import Coordinates
-from deepfid.samplers.surface_jacobian import Blocks
+from deepfid.methods.exact.latent.coordinates import Coordinates
+from deepfid.methods.exact.latent.jacobian import Blocks
 from deepfid.solve.pilot import pilot
 
 PROBES = 8

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from deepfid.base.errors import ModelError
 from deepfid.generator.model import Model
-from deepfid.samplers.chains import chain_count
-from deepfid.samplers.draws import Draws
-from deepfid.samplers.latent_runs import run
-from deepfid.samplers.latent_start import MOST_COST, Layout, survey
-from deepfid.samplers.settings import Settings
-from deepfid.samplers.surface_dynamics import SurfaceDynamics
+from deepfid.methods.chains import chain_count
+from deepfid.methods.exact.latent.runs import run
+from deepfid.methods.exact.latent.start import MOST_COST, Layout, survey
+from deepfid.methods.exact.latent.surface_dynamics import SurfaceDynamics
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:

@@ -1,0 +1,1 @@
+"""Approximate fiducial computation: the paper's Algorithm 1 is in `rejection`."""

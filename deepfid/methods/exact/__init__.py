@@ -1,0 +1,1 @@
+"""The limit of AFC as its threshold falls to zero, sampled directly."""

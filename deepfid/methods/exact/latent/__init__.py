@@ -1,0 +1,1 @@
+"""The exact method for models with more noise than data."""

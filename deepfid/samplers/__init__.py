@@ -1,1 +1,0 @@
-"""Ways to draw parameters for a batch of data sets."""
