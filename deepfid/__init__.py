@@ -13,14 +13,14 @@ _HOMES = {
     "generator.parameter": ["Parameter"],
     "fae.autoencoder": ["FAE"],
     "fae.training": ["Training", "train"],
-    "results.coverage": ["coverage", "run_study"],
+    "results.studies.coverage": ["coverage", "run_study"],
     "results.curve_fit": ["CurveFit", "fit_curve"],
     "results.family_fit": ["fit_family"],
     "results.groups": ["Groups"],
     "results.fit": ["Fit"],
     "results.infer": ["infer"],
-    "results.saving": ["load"],
-    "files.table": ["read_table"],
+    "results.loading": ["load"],
+    "files.table.reader": ["read_table"],
     "files.run_folder": ["read_run"],
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}

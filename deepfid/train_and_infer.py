@@ -12,9 +12,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from deepfid.commands.composing import CONF, config_errors
 from deepfid.commands.exits import reported_errors
-from deepfid.commands.overrides import quote_paths
+from deepfid.commands.run.composing import CONF, config_errors
+from deepfid.commands.run.overrides import quote_paths
 
 
 def main() -> None:
@@ -27,7 +27,7 @@ def main() -> None:
 def train_and_infer(config: DictConfig) -> None:
     """One job. In a sweep its error goes to Hydra, which runs the other jobs and then raises the first."""
     from deepfid.commands.job_folder import JobFolder
-    from deepfid.commands.run_job import run_job
+    from deepfid.commands.run.job import run_job
 
     runtime = HydraConfig.get()
     sweep = runtime.mode == RunMode.MULTIRUN

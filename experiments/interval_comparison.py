@@ -22,7 +22,7 @@ from scipy import optimize, stats
 
 from deepfid.base.atomic import write_text
 from deepfid.base.seeds import stream
-from deepfid.files.text import write_csv
+from deepfid.base.text import write_csv
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
 from deepfid.models.curve import Curve

@@ -33,10 +33,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    from deepfid.base.text import write_csv
     from deepfid.figures.style import save_figure
     from deepfid.figures.sweep import sweep_plot
     from deepfid.files.sweeps import read_sweep
-    from deepfid.files.text import write_csv
 
     sweep = read_sweep(arguments.folder)
     key = arguments.key or next(iter(sweep.keys), "job")

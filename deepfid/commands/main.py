@@ -8,8 +8,8 @@ import sys
 from collections.abc import Sequence
 
 from deepfid.base.version import __version__
-from deepfid.commands import fit_arguments
 from deepfid.commands.exits import reported_errors
+from deepfid.commands.fit import arguments as fit_arguments
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             fit_arguments.check(arguments)
             if argv is None:  # The process is ours.
                 _collect_garbage_rarely()
-            from deepfid.commands.fit import run
+            from deepfid.commands.fit.command import run
         else:
             from deepfid.commands.collect import run
         run(arguments)

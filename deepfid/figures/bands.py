@@ -14,9 +14,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from deepfid.base.digits import percent
 from deepfid.figures import style
 from deepfid.results.curve_fit import CurveFit
-from deepfid.results.digits import percent
 
 _GRID_POINTS = 80
 _MOST_BARS = 150

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from deepfid.base.digits import percent
 from deepfid.base.seeds import stream
 from deepfid.figures import style
 from deepfid.generator.model import Model
-from deepfid.results.digits import percent
 from deepfid.results.fit import Fit
 from deepfid.results.summary import tails
 

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from deepfid.base import text
 from deepfid.base.atomic import write_text
-from deepfid.files import paper_values, text
-from deepfid.results.digits import number, percent
+from deepfid.base.digits import number, percent
+from deepfid.files import paper_values
 
 _KEYS = ["method", "parameter", "truth"]
 _FIGURES = ("coverage", "length", "mean", "median")

@@ -22,10 +22,10 @@ from deepfid.base.atomic import write_text
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import StorageError
 from deepfid.base.store import plain
-from deepfid.files.text import from_csv_cell, write_csv
+from deepfid.base.text import from_csv_cell, write_csv
+from deepfid.report.contents import Outcome, package_versions
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups
-from deepfid.results.outcome import Outcome, package_versions
 
 FORMAT = 1
 RECORD = "run.json"

@@ -12,11 +12,11 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from deepfid.base.atomic import write_text
+from deepfid.base.digits import percent
 from deepfid.figures.style import default_look, to_svg
-from deepfid.report.account import account
+from deepfid.report.contents import Outcome, package_versions
 from deepfid.report.sections import sections
-from deepfid.results.digits import percent
-from deepfid.results.outcome import Outcome, package_versions
+from deepfid.results.assumptions import account
 
 
 def write_report(path: str | Path, fits: Any, level: float = 0.9, coverage: Any = None) -> Path:

@@ -6,16 +6,16 @@ from itertools import islice
 
 from matplotlib.figure import Figure
 
+from deepfid.base.digits import percent
 from deepfid.figures.bands import both_plots
 from deepfid.figures.calibration import calibration_plot
 from deepfid.figures.curves import confidence_curves
 from deepfid.figures.intervals import interval_plot
 from deepfid.figures.pairs import pair_plot, related_pairs
-from deepfid.results import display
+from deepfid.report import tables as display
+from deepfid.report.contents import Outcome
 from deepfid.results.curve_fit import CurveFit
-from deepfid.results.digits import percent
 from deepfid.results.fit import Fit
-from deepfid.results.outcome import Outcome
 
 MOST_FITS = 12
 MOST_PAIRS = 3

@@ -1,1 +1,1 @@
-"""Fits and coverage studies, with the checks that decide whether to trust them."""
+"""`infer`, `Fit` and studies: the way through all the other folders."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import share
+from deepfid.checks.judge import check_fit
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
 from deepfid.methods.diagnostics import end_errors
@@ -20,14 +21,13 @@ from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.models.derived import Quantity, check_finite, evaluate_quantity
-from deepfid.results import display
-from deepfid.results.checks import check_fit
+from deepfid.report import tables as display
 from deepfid.results.summary import PValue, check_level, check_null, confidence_curve, p_value, summarize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from deepfid.results.calibration import Calibration
+    from deepfid.results.studies.check import Calibration
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -162,8 +162,8 @@ class Fit:
 
         `truth` replaces some or all of the medians. `options` are those of `deepfid.coverage`.
         """
-        from deepfid.results.calibration import Calibration
-        from deepfid.results.coverage import run_study
+        from deepfid.results.studies.check import Calibration
+        from deepfid.results.studies.coverage import run_study
 
         point = {**self.samples[list(self.names)].median().to_dict(), **(truth or {})}
         options = {"method": self.method, **self.options, **options}
@@ -230,13 +230,13 @@ class Fit:
 
     def save(self, path: str | Path) -> Path:
         """Write one file, with no pickle in it, for `deepfid.load`."""
-        from deepfid.results.saving import save
+        from deepfid.results.loading import save
 
         return save(self, path)
 
     def to_arviz(self) -> Any:
         """An ArviZ DataTree with the draws as one chain, in the group that ArviZ calls `posterior`."""
-        from deepfid.results.export import to_arviz
+        from deepfid.files.arviz_export import to_arviz
 
         return to_arviz(self)
 

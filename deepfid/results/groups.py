@@ -13,13 +13,13 @@ from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.seeds import stream
 from deepfid.models.columns import as_frame, row_name
 from deepfid.models.derived import Quantity
-from deepfid.results import display
+from deepfid.report import tables as display
+from deepfid.report.contents import Outcome, labelled_doubts
 from deepfid.results.fit import Fit
-from deepfid.results.outcome import Outcome, labelled_doubts
 from deepfid.results.summary import check_level
 
 if TYPE_CHECKING:
-    from deepfid.results.calibration import Calibration
+    from deepfid.results.studies.check import Calibration
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,11 +7,11 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from deepfid.base.digits import percent
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import share
 from deepfid.generator.parameter import Parameter
-from deepfid.results.digits import percent
 
 COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper"]
 ALTERNATIVES = ("two-sided", "less", "greater")

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from deepfid.figures import style
 from deepfid.methods.sampler import Draws
-from deepfid.results.records import Records
+from deepfid.results.studies.records import Records
 from experiments.paper import panels
 from experiments.paper.bod import contenders
 from experiments.paper.workspace import Setup, Workspace

@@ -12,24 +12,25 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from deepfid.base import text
 from deepfid.base.atomic import replacing, write_text
 from deepfid.base.seeds import stream
-from deepfid.commands.run_config import RunConfig, compose_config
-from deepfid.commands.run_inputs import read_inputs
-from deepfid.commands.run_steps import find_encoder
+from deepfid.commands.run.config import RunConfig, compose_config
+from deepfid.commands.run.inputs import read_inputs
+from deepfid.commands.run.steps import find_encoder
 from deepfid.fae.autoencoder import FAE
 from deepfid.figures.style import save_figure
-from deepfid.files import coverage_tables, text
+from deepfid.files import coverage_tables
 from deepfid.files.paper_values import paper_values
 from deepfid.generator.model import Model
 from deepfid.methods.plan import make_plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
-from deepfid.results import blocks
-from deepfid.results.coverage import run_study
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly
-from deepfid.results.study import Study
+from deepfid.results.studies import blocks
+from deepfid.results.studies.coverage import run_study
+from deepfid.results.studies.study import Study
 
 _DOCS_DPI = 100
 

@@ -11,11 +11,11 @@ import torch
 
 import deepfid
 from deepfid import FAE, Model
-from deepfid.commands.run_config import compose_config
+from deepfid.commands.run.config import compose_config
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
 from deepfid.models.builtin import nonlinear
-from deepfid.results.blocks import simulate
+from deepfid.results.studies.blocks import simulate
 from experiments.paper import quadrature
 from scripts.bench.measure import Rows, require, timed
 

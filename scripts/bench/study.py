@@ -12,7 +12,7 @@ from sbi.utils import BoxUniform
 
 import deepfid
 from deepfid.models.builtin import nonlinear
-from deepfid.results.blocks import simulate
+from deepfid.results.studies.blocks import simulate
 from scripts.bench.measure import Rows, require, timed
 
 TRUTHS = (1.0, 2.0, 3.0, 4.0)

@@ -12,10 +12,10 @@ from support import PROBABILITIES, mismatch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from deepfid import FAE, Training, read_run
-from deepfid.commands.overrides import quote_paths
-from deepfid.commands.run_config import compose_config
-from deepfid.commands.run_inputs import read_inputs
-from deepfid.commands.run_steps import find_encoder
+from deepfid.commands.run.config import compose_config
+from deepfid.commands.run.inputs import read_inputs
+from deepfid.commands.run.overrides import quote_paths
+from deepfid.commands.run.steps import find_encoder
 
 OWN = ("model=file", "model.file=decay.py:decay", "data.file=decay.csv")
 

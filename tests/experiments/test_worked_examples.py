@@ -9,8 +9,8 @@ from scipy import stats
 from support import PROBABILITIES, mismatch
 
 import deepfid
-from deepfid.commands.run_config import compose_config
-from deepfid.commands.run_inputs import read_inputs
+from deepfid.commands.run.config import compose_config
+from deepfid.commands.run.inputs import read_inputs
 from experiments import sir
 from experiments.alpha_stable import stable
 from experiments.worked_examples import EXAMPLES, Example

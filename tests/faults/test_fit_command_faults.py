@@ -6,7 +6,7 @@ import pytest
 from fit_command import DECAY, DECAY_MODEL, TIMES, fit
 from scipy import stats
 
-from deepfid.commands import fit_steps
+from deepfid.commands.fit import steps as fit_steps
 
 ENDS = ["lower", "upper"]
 

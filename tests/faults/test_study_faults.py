@@ -13,11 +13,12 @@ import pytest
 from support import codes
 from torch.distributions import Normal
 
+from deepfid.base import workers
 from deepfid.base.errors import InputError, SamplingError
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
-from deepfid.results import blocks, workers
-from deepfid.results.coverage import coverage, run_study
+from deepfid.results.studies import blocks
+from deepfid.results.studies.coverage import coverage, run_study
 
 TRUTH = {"mu": 0.0, "sigma": 1.0}
 STUDY = {"truth": TRUTH, "datasets": 210, "method": "exact", "draws": 100}

@@ -7,7 +7,7 @@ import pytest
 from deepfid.files.coverage_tables import beside_paper, to_latex, to_markdown, to_terminal, write_tables
 from deepfid.files.paper_values import paper_values
 from deepfid.models.builtin import bod, laplace, nonlinear
-from deepfid.results.study import COLUMNS
+from deepfid.results.studies.study import COLUMNS
 
 
 def table(**changes):

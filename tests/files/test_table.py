@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError
-from deepfid.files.table import read_table
+from deepfid.files.table.reader import read_table
 
 seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)
 

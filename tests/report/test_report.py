@@ -10,8 +10,8 @@ import matplotlib
 import pytest
 
 from deepfid import Doubt
+from deepfid.report.contents import Outcome
 from deepfid.report.page import render, write_report
-from deepfid.results.outcome import Outcome
 from tests.fitted import HOSTILE, hostile_groups, line_fit, location_fit
 
 SCRIPT = HOSTILE[0]

@@ -16,10 +16,10 @@ from deepfid.base.errors import InputError, ModelError, SamplingError
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
 from deepfid.methods.sampler import Draws
-from deepfid.results.blocks import Job, simulate
-from deepfid.results.coverage import coverage, run_study
-from deepfid.results.records import Records
-from deepfid.results.study import Study
+from deepfid.results.studies.blocks import Job, simulate
+from deepfid.results.studies.coverage import coverage, run_study
+from deepfid.results.studies.records import Records
+from deepfid.results.studies.study import Study
 
 
 def shift(scale=1.0):

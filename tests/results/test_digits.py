@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deepfid.results.digits import errors, interval, number, percent
+from deepfid.base.digits import errors, interval, number, percent
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ from scipy import optimize, stats
 
 import deepfid
 from deepfid import Doubt, InputError, Parameter
+from deepfid.report.contents import Outcome
 from deepfid.results.family_fit import fit_family
-from deepfid.results.outcome import Outcome
 from deepfid.results.summary import quantiles
 from tests.fitted import (
     VALUES,

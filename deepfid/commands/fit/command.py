@@ -2,16 +2,16 @@
 
 from argparse import Namespace
 
-from deepfid.commands.fit_arguments import READER_OPTIONS
+from deepfid.commands.fit.arguments import READER_OPTIONS
 from deepfid.commands.terminal import tell
-from deepfid.files.table import read_table
+from deepfid.files.table.reader import read_table
 
 
 def run(arguments: Namespace) -> None:
     table = read_table(arguments.file, **{name: getattr(arguments, name) for name in READER_OPTIONS})
     # PyTorch loads only now, so that a file that cannot be read is refused at once.
-    from deepfid.commands.fit_problems import problem_of
-    from deepfid.commands.fit_steps import solve
+    from deepfid.commands.fit.problems import problem_of
+    from deepfid.commands.fit.steps import solve
 
     try:
         problem = problem_of(arguments, table)

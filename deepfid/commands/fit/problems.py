@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.commands import fit_parameters
+from deepfid.commands.fit import parameters as fit_parameters
 from deepfid.files.model_file import ModelFile, model_data, stacked
-from deepfid.files.table import Table
+from deepfid.files.table.reader import Table
 from deepfid.generator.model import Model
 from deepfid.models.curve import Curve
 from deepfid.models.curve_names import SIGMA, formula_columns

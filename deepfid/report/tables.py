@@ -6,8 +6,8 @@ from html import escape
 
 import pandas as pd
 
+from deepfid.base import digits
 from deepfid.base.doubts import Doubt
-from deepfid.results import digits
 
 Cells = list[list[str]]
 _WIDTH = 100

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
+from deepfid.checks.misfit import atoms, noise_misfit, simulated_misfit
+from deepfid.checks.other_solution import other_solution
 from deepfid.generator.model import Model
 from deepfid.methods.exact import stages as exact
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 from deepfid.methods.settings import Settings
-from deepfid.results.misfit import atoms, noise_misfit, simulated_misfit
-from deepfid.results.solutions import other_solution
 from deepfid.solve.noise_solver import has_density
 
 # Of the draws, within a tenth of their interquartile range from a bound: a normal cut off at 2.2 deviations.

@@ -17,11 +17,11 @@ import pandas as pd
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
-from deepfid.files.table_layout import HEAD_LINES, Layout, filled_width, find_layout
-from deepfid.files.table_numbers import Marks, is_number, marks_shown, read_numbers, tidy
-from deepfid.files.table_rows import WHITESPACE, rows
-from deepfid.files.table_text import as_utf8, read_bytes, too_large
-from deepfid.files.table_xlsx import is_workbook, sheet_as_text
+from deepfid.files.table.decoding import as_utf8, read_bytes, too_large
+from deepfid.files.table.layout import HEAD_LINES, Layout, filled_width, find_layout
+from deepfid.files.table.numbers import Marks, is_number, marks_shown, read_numbers, tidy
+from deepfid.files.table.rows import WHITESPACE, rows
+from deepfid.files.table.xlsx import is_workbook, sheet_as_text
 from deepfid.models.columns import dropped_rows, listing
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}

@@ -8,8 +8,8 @@ from typing import Any
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, suggest
-from deepfid.files.table_layout import HEAD_LINES
-from deepfid.files.table_text import too_large
+from deepfid.files.table.decoding import too_large
+from deepfid.files.table.layout import HEAD_LINES
 
 
 def is_workbook(content: bytes) -> bool:

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError
-from deepfid.files.table_numbers import is_number
-from deepfid.files.table_rows import WHITESPACE, Row, rows
-from deepfid.files.table_text import too_large
+from deepfid.files.table.decoding import too_large
+from deepfid.files.table.numbers import is_number
+from deepfid.files.table.rows import WHITESPACE, Row, rows
 
 HEAD_LINES = 1_000
 _HEAD_CELLS = 20_000

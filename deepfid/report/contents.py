@@ -12,7 +12,8 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
 from deepfid.base.limits import share
 from deepfid.base.version import __version__
-from deepfid.results import display, summary
+from deepfid.report import tables as display
+from deepfid.results import summary
 from deepfid.results.fit import Fit
 
 _PACKAGES = ("torch", "numpy", "pandas", "scipy", "matplotlib", "pyro", "hydra")

@@ -10,15 +10,15 @@ from pathlib import Path
 from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, InputError, StorageError, suggest
-from deepfid.commands.fit_problems import Problem
+from deepfid.commands.fit.problems import Problem
 from deepfid.commands.terminal import show, tell
 from deepfid.files.run_folder import FILES, claim_folder, write_fits
-from deepfid.files.table import Table
+from deepfid.files.table.reader import Table
 from deepfid.methods.plan import METHODS
-from deepfid.results.calibration import Calibration
+from deepfid.report.contents import Outcome
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups, fit_groups
-from deepfid.results.outcome import Outcome
+from deepfid.results.studies.check import Calibration
 
 
 def solve(problem: Problem, arguments: Namespace, table: Table) -> None:

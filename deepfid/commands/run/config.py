@@ -11,12 +11,12 @@ from omegaconf import DictConfig, OmegaConf
 from deepfid.base import limits
 from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, suggest
-from deepfid.commands.composing import CONF, config_errors, usual_keys
-from deepfid.commands.overrides import quote_paths
+from deepfid.base.workers import check_workers
+from deepfid.commands.run.composing import CONF, config_errors, usual_keys
+from deepfid.commands.run.overrides import quote_paths
 from deepfid.fae.settings import Training
 from deepfid.methods.plan import METHODS
 from deepfid.methods.settings import Settings
-from deepfid.results.workers import check_workers
 
 STUDY_DRAWS = 1000
 _SET_ELSEWHERE = ("draws", "fae", "training", "inverse", "device", "progress")

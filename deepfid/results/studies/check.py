@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from deepfid.base.doubts import Doubt
-from deepfid.results import display
-from deepfid.results.study import Study
+from deepfid.report import tables as display
+from deepfid.results.studies.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -22,7 +22,7 @@ from deepfid.base.version import __version__
 from deepfid.generator.model import Model
 from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
-from deepfid.results.records import FORMAT, Records
+from deepfid.results.studies.records import FORMAT, Records
 
 LARGEST_BLOCK = 50
 # Draws times observations times parameters, summed over a block: a few seconds of work.

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from deepfid.base.digits import percent
 from deepfid.base.doubts import Doubt
-from deepfid.results.digits import percent
-from deepfid.results.records import DIAGNOSTICS, Records
+from deepfid.results.studies.records import DIAGNOSTICS, Records
 
 COLUMNS = (
     *("method", "parameter", "truth", "level", "datasets"),

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
-from deepfid.commands.run_config import RunConfig, resolved
-from deepfid.commands.run_inputs import Inputs
+from deepfid.commands.run.config import RunConfig, resolved
+from deepfid.commands.run.inputs import Inputs
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.training import Monitor, Training, train
 from deepfid.methods.afc.encoder_or_solver import prefers_encoder
-from deepfid.results.coverage import run_study
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly
-from deepfid.results.study import Study
+from deepfid.results.studies.coverage import run_study
+from deepfid.results.studies.study import Study
 
 PILOT_DATASETS = 48
 # Keys that change how a run proceeds, and none of its results.

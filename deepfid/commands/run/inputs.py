@@ -14,9 +14,9 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, suggest
 from deepfid.base.seeds import stream
-from deepfid.commands.run_config import RunConfig, resolved
+from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.files.model_file import ModelFile, model_data, stacked
-from deepfid.files.table import read_table
+from deepfid.files.table.reader import read_table
 from deepfid.generator.model import Model
 from deepfid.models import builtin
 

@@ -17,13 +17,13 @@ from deepfid.base import limits
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, ModelError
 from deepfid.base.progress import progress_bar
+from deepfid.base.workers import check_workers, spread
 from deepfid.generator.model import Model
 from deepfid.methods.plan import Plan, make_plan
 from deepfid.methods.settings import Settings
-from deepfid.results.blocks import Block, BlockCache, Job, simulate
-from deepfid.results.records import PROBABILITIES, Records
-from deepfid.results.study import Study
-from deepfid.results.workers import check_workers, spread
+from deepfid.results.studies.blocks import Block, BlockCache, Job, simulate
+from deepfid.results.studies.records import PROBABILITIES, Records
+from deepfid.results.studies.study import Study
 
 Truths = Mapping[str, float] | Sequence[Mapping[str, float]]
 # The first data sets of each truth choose the method and the encoder's training range.

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
 from deepfid.base.atomic import write_text
-from deepfid.commands.run_config import RunConfig
-from deepfid.commands.run_inputs import Inputs
-from deepfid.commands.run_steps import INCIDENTAL, run_key
-from deepfid.commands.tensorboard_log import EVENTS, TensorBoardLog
+from deepfid.commands.run.config import RunConfig
+from deepfid.commands.run.inputs import Inputs
+from deepfid.commands.run.steps import INCIDENTAL, run_key
+from deepfid.commands.run.tensorboard_log import EVENTS, TensorBoardLog
 from deepfid.fae.autoencoder import FAE
 from deepfid.figures.calibration import calibration_plot
 from deepfid.figures.curves import confidence_curves
@@ -21,7 +21,7 @@ from deepfid.files.coverage_tables import write_tables
 from deepfid.files.paper_values import paper_values
 from deepfid.files.run_folder import RECORD, claim_folder, write_fits
 from deepfid.results.fit import Fit
-from deepfid.results.study import Study
+from deepfid.results.studies.study import Study
 
 ENCODER = "encoder.safetensors"
 _FIGURES = ("confidence_curves", "calibration", "training")

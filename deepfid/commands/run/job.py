@@ -9,14 +9,14 @@ from omegaconf import DictConfig
 
 from deepfid.base.devices import threads
 from deepfid.base.doubts import announce
-from deepfid.commands import run_steps
 from deepfid.commands.job_folder import JobFolder
-from deepfid.commands.run_config import RunConfig, resolved
-from deepfid.commands.run_inputs import Inputs, read_inputs
+from deepfid.commands.run import steps as run_steps
+from deepfid.commands.run.config import RunConfig, resolved
+from deepfid.commands.run.inputs import Inputs, read_inputs
 from deepfid.commands.terminal import show
 from deepfid.files.jobs import settings_of
 from deepfid.files.model_file import neighbours
-from deepfid.results.outcome import Outcome
+from deepfid.report.contents import Outcome
 
 logger = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ def _note_unused(config: RunConfig, typed: list[str]) -> None:
 
 def _work(config: RunConfig, inputs: Inputs, folder: Path) -> None:
     # Only a job that passed its checks waits for matplotlib and TensorBoard to load.
-    from deepfid.commands.run_outputs import RunFiles
+    from deepfid.commands.run.outputs import RunFiles
     from deepfid.files.coverage_tables import to_terminal
     from deepfid.files.paper_values import paper_values
 

@@ -1,0 +1,1 @@
+"""Every warning that is judged from a finished result."""

@@ -1,0 +1,1 @@
+"""`deepfid fit`."""

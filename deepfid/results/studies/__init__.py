@@ -1,0 +1,1 @@
+"""Coverage studies: simulate, fit, and count the intervals that hold the truth."""
