@@ -3,18 +3,18 @@
 All functions take z (N, n) and theta (N, p). With `graph`, the results can be differentiated again.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from deepfid.generator.differentiate import STEP, by_column, by_difference, by_element, gradient
-
-if TYPE_CHECKING:
-    from deepfid.generator.model import Model
+from deepfid.generator.function import GeneratingFunction
 
 
-def linearize(model: "Model", z: Tensor, theta: Tensor, graph: bool = False) -> tuple[Tensor, Tensor]:
+def linearize(
+    model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False
+) -> tuple[Tensor, Tensor]:
     """x (N, m) and B (N, p, m)."""
     if model.traits.elementwise:
         return by_element(model.simulator, z, theta, graph=graph)[:2]
@@ -23,7 +23,9 @@ def linearize(model: "Model", z: Tensor, theta: Tensor, graph: bool = False) -> 
     return model.run(z, theta), by_difference(lambda point: model.run(z, point), theta, model.space)
 
 
-def noise_slopes(model: "Model", z: Tensor, theta: Tensor, graph: bool = False) -> tuple[Tensor, Tensor]:
+def noise_slopes(
+    model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False
+) -> tuple[Tensor, Tensor]:
     """x (N, m) and A: its diagonal (N, m) for a diagonal model, else all of it (N, m, n)."""
     if not model.traits.diagonal:
         return model.run(z, theta), noise_jacobian(model, z, theta, graph)
@@ -34,7 +36,7 @@ def noise_slopes(model: "Model", z: Tensor, theta: Tensor, graph: bool = False) 
 
 
 def linearize_both(
-    model: "Model", z: Tensor, theta: Tensor, graph: bool = False
+    model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """x, B and A, shaped as above."""
     if model.traits.elementwise and model.traits.diagonal:
@@ -42,7 +44,7 @@ def linearize_both(
     return *linearize(model, z, theta, graph), noise_slopes(model, z, theta, graph)[1]
 
 
-def noise_jacobian(model: "Model", z: Tensor, theta: Tensor, graph: bool = False) -> Tensor:
+def noise_jacobian(model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False) -> Tensor:
     """A (N, m, n), from one batch that holds a copy of each row for every output or noise value."""
     automatic = model.traits.gradients == "automatic"
     copies = model.size if automatic else model.noise.size
@@ -59,7 +61,7 @@ class Differenced(torch.autograd.Function):
     """Lets autograd pass through a smooth black box."""
 
     @staticmethod
-    def forward(ctx: Any, model: "Model", z: Tensor, theta: Tensor) -> Tensor:
+    def forward(ctx: Any, model: GeneratingFunction, z: Tensor, theta: Tensor) -> Tensor:
         ctx.model = model
         ctx.save_for_backward(z, theta)
         return model.run(z, theta)
@@ -76,7 +78,7 @@ class Differenced(torch.autograd.Function):
         return None, for_noise, for_theta
 
 
-def _noise_step(model: "Model", z: Tensor) -> Tensor:
+def _noise_step(model: GeneratingFunction, z: Tensor) -> Tensor:
     support = model.noise.support
     room = (z - support.lower.to(z)).minimum(support.upper.to(z) - z).abs()
     size = model.noise.spread.to(z) + 0.1 * (z - model.noise.median.to(z)).abs()

@@ -1,20 +1,16 @@
 """Refusing parameters that no data could pin down: too many, unused, or acting only in combination."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
 from deepfid.generator.differentiate import by_column, by_difference
-
-if TYPE_CHECKING:
-    from deepfid.generator.model import Model
+from deepfid.generator.function import GeneratingFunction
 
 
 def check_identifiable(
-    model: "Model", z: Tensor, theta: Tensor, slopes: Tensor | None, kind: str | None
+    model: GeneratingFunction, z: Tensor, theta: Tensor, slopes: Tensor | None, kind: str | None
 ) -> None:
     """`slopes` is B at (z, theta), by derivatives of this `kind`, or None for a model that is not smooth."""
     names = model.names
@@ -47,7 +43,7 @@ def check_identifiable(
         )
 
 
-def _check_used(model: "Model", z: Tensor, theta: Tensor, far: Tensor) -> None:
+def _check_used(model: GeneratingFunction, z: Tensor, theta: Tensor, far: Tensor) -> None:
     mirrored = model.space.from_free(2 * model.space.to_free(theta) - model.space.to_free(far))
     z, base, other = z.repeat(2, 1), torch.cat([theta, far]), torch.cat([far, mirrored])
     x = model.run(z, base).nan_to_num()

@@ -10,17 +10,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from deepfid.base import limits
-from deepfid.base.errors import InputError, ModelError
+from deepfid.base.errors import InputError
 from deepfid.generator.derivatives import Differenced
-from deepfid.generator.noise import Noise
+from deepfid.generator.function import GeneratingFunction, Traits
 from deepfid.generator.observations import as_observations, call_on_tensors
-from deepfid.generator.parameter import Parameter, Space
-from deepfid.generator.probe import Traits, probe
-from deepfid.generator.simulator import Simulator
+from deepfid.generator.parameter import Parameter
+from deepfid.generator.probe import probe
 
 
-class Model:
+class Model(GeneratingFunction):
     """How the data arise.
 
     Args:
@@ -50,15 +48,8 @@ class Model:
         latent: Sequence[int] | None = None,
         name: str | None = None,
     ) -> None:
-        self.name = name or str(getattr(simulate, "__name__", type(simulate).__name__))
-        self.parameters = _checked(parameters)
-        self.space = Space({key: item for key, item in self.parameters.items() if not item.fixed})
-        self.names = self.space.names
-        fixed = {key: item.start for key, item in self.parameters.items() if item.fixed}
-        self.simulator = Simulator(simulate, self.names, fixed, self.name)
-        self.noise = Noise(noise)
+        super().__init__(simulate, noise, parameters, exchangeable, name)
         self.inverse, self.summary, self.distance = inverse, summary, distance
-        self.exchangeable = exchangeable
         self.latent = None if latent is None else tuple(latent)
         self.design = (
             None if design is None else torch.tensor(np.asarray(design, float).reshape(len(design), -1))
@@ -73,16 +64,6 @@ class Model:
         with torch.no_grad():
             return probe(self)
 
-    @property
-    def size(self) -> int:
-        """The number of observations, m."""
-        return self.traits.size
-
-    @property
-    def calls(self) -> int:
-        """How many data sets the simulator has made so far."""
-        return self.simulator.calls
-
     def __call__(self, z: Tensor, theta: Tensor) -> Tensor:
         """Simulate: z (..., n) and theta (..., p) broadcast, and give (..., m)."""
         batch = np.broadcast_shapes(z.shape[:-1], theta.shape[:-1])
@@ -91,10 +72,6 @@ class Model:
         if self.traits.gradients == "finite" and (z.requires_grad or theta.requires_grad):
             return Differenced.apply(self, z, theta).reshape(*batch, self.size)
         return self.run(z, theta).reshape(*batch, self.size)
-
-    def run(self, z: Tensor, theta: Tensor) -> Tensor:
-        """The bare call, for z (N, n) and theta (N, p)."""
-        return self.simulator(z, theta.split(1, 1))
 
     def check_data(self, x: Any) -> Tensor:
         """One data set as a float64 vector of the right length."""
@@ -152,23 +129,6 @@ class Model:
                 (np.round(mantissa * 2**22).astype("<i8") + (exponent.astype("<i8") << 24)).tobytes()
             )
         return digest.hexdigest()[:32]
-
-
-def _checked(parameters: Mapping[str, Parameter | float]) -> dict[str, Parameter]:
-    example = 'Give a dict such as {"k": Parameter(start=0.3, lower=0)}.'
-    if not isinstance(parameters, Mapping) or not all(isinstance(name, str) for name in parameters):
-        raise ModelError("The parameters have no names.", example)
-    checked = {
-        name: item if isinstance(item, Parameter) else Parameter(item) for name, item in parameters.items()
-    }
-    free = sum(not item.fixed for item in checked.values())
-    if not free:
-        raise ModelError("The model has no free parameter.", example)
-    if free > limits.PARAMETERS:
-        raise InputError(
-            f"{free} free parameters is past the limit of {limits.PARAMETERS}.", "Fix some of them."
-        )
-    return checked
 
 
 def _sorted(values: Tensor) -> Tensor:

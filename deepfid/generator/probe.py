@@ -4,9 +4,6 @@ The probe refuses a model that cannot give a meaningful answer, and records the 
 samplers take short cuts. It always uses the same random points, so its verdict never depends on a seed.
 """
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,29 +11,11 @@ from torch import Tensor
 from deepfid.base import limits
 from deepfid.base.errors import InputError, ModelError
 from deepfid.generator.differentiate import STEP, by_column, by_difference, by_element, gradient
+from deepfid.generator.function import GeneratingFunction, Traits
 from deepfid.generator.identifiable import check_identifiable
 
-if TYPE_CHECKING:
-    from deepfid.generator.model import Model
 
-
-@dataclass(frozen=True)
-class Traits:
-    size: int  # the number of observations
-    gradients: str | None  # "automatic", "finite", or None when the simulator is not smooth
-    discrete: bool  # some outputs take single values with positive probability
-    diagonal: bool  # observation i depends on noise value i alone
-    monotone: bool  # diagonal, and each observation moves one way with its noise
-    affine: bool  # diagonal, and each observation is a straight line in its noise
-    elementwise: bool  # one backward pass gives the whole Jacobian
-    order: int  # for exchangeable data, +1 or -1 as sorted data go with rising or falling noise; else 0
-
-    @property
-    def exchangeable(self) -> bool:
-        return self.order != 0
-
-
-def probe(model: "Model") -> Traits:
+def probe(model: GeneratingFunction) -> Traits:
     rng = np.random.default_rng(0)
     z, theta, x = _valid_points(model, rng)
     if torch.equal(model.run(z.roll(1, 0), theta), x) and (x != x[0]).any() and model.noise.continuous:
@@ -56,7 +35,7 @@ def probe(model: "Model") -> Traits:
     return Traits(x.shape[1], gradients, discrete, diagonal, monotone, affine, elementwise, order)
 
 
-def _valid_points(model: "Model", rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
+def _valid_points(model: GeneratingFunction, rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
     """Draws near the start at which the simulator is finite."""
     space, size = model.space, model.noise.size
     # A batch size that matches no other axis exposes transposed output.
@@ -85,7 +64,7 @@ def _valid_points(model: "Model", rng: np.random.Generator) -> tuple[Tensor, Ten
     )
 
 
-def _check_noise_matters(model: "Model", z: Tensor, theta: Tensor) -> None:
+def _check_noise_matters(model: GeneratingFunction, z: Tensor, theta: Tensor) -> None:
     """Rare events may hide the noise at a few points, so look at many before refusing."""
     rng, theta = np.random.default_rng(1), theta.repeat(max(min(20, 100_000 // z.numel()), 1), 1)
     theta = model.space.scatter(theta, _normal(rng, theta))
@@ -97,7 +76,9 @@ def _check_noise_matters(model: "Model", z: Tensor, theta: Tensor) -> None:
         )
 
 
-def _gradients(model: "Model", z: Tensor, theta: Tensor, x: Tensor) -> tuple[str | None, Tensor | None]:
+def _gradients(
+    model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor
+) -> tuple[str | None, Tensor | None]:
     """The usable kind of derivative, and B. Automatic ones count only if differences confirm them."""
 
     def function(point: Tensor) -> Tensor:
@@ -124,7 +105,9 @@ def _gradients(model: "Model", z: Tensor, theta: Tensor, x: Tensor) -> tuple[str
     return None, None
 
 
-def _noise_gradient_is_right(model: "Model", z: Tensor, theta: Tensor, x: Tensor, step: float) -> bool:
+def _noise_gradient_is_right(
+    model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor, step: float
+) -> bool:
     if not model.noise.continuous:
         return True
     move = step * (z.roll(1, 0) - z)
@@ -141,7 +124,7 @@ def _agree(first: Tensor, second: Tensor, blur: Tensor) -> bool:
     return bool((close.double().mean(0) >= 0.6).all())
 
 
-def _is_diagonal(model: "Model", z: Tensor, theta: Tensor, x: Tensor) -> bool:
+def _is_diagonal(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor) -> bool:
     """Change the noise wherever one bit of the index is set, or clear: any two indices differ in some bit."""
     size = model.noise.size
     if size != model.simulator.size:
@@ -155,7 +138,7 @@ def _is_diagonal(model: "Model", z: Tensor, theta: Tensor, x: Tensor) -> bool:
     return True
 
 
-def _noise_response(model: "Model", z: Tensor, theta: Tensor, x: Tensor) -> tuple[bool, bool, int]:
+def _noise_response(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor) -> tuple[bool, bool, int]:
     """For a diagonal model: whether it is monotone and affine in its noise, and its exchangeable order."""
     scores = torch.tensor([-4.0, -2.5, -1.5, -0.7, 0, 0.7, 1.5, 2.5, 4], dtype=torch.float64)
     grid = model.noise.median + scores[:, None] * model.noise.spread
@@ -176,7 +159,9 @@ def _noise_response(model: "Model", z: Tensor, theta: Tensor, x: Tensor) -> tupl
     return monotone, affine, -1 if falls.any() and not rises.any() else 1
 
 
-def _is_elementwise(model: "Model", z: Tensor, theta: Tensor, x: Tensor, slopes: Tensor | None) -> bool:
+def _is_elementwise(
+    model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor, slopes: Tensor | None
+) -> bool:
     try:
         value, found, _ = by_element(model.simulator, z, theta)
     except (RuntimeError, ModelError):
