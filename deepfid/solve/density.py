@@ -12,7 +12,7 @@ from torch import Tensor
 
 from deepfid.generator.derivatives import linearize_both, noise_slopes
 from deepfid.generator.model import Model
-from deepfid.solve.linalg import log_volume, total
+from deepfid.solve.linalg import log_or_nothing, log_volume, total
 from deepfid.solve.noise_solver import solve_each, solve_noise
 
 # Values in one Jacobian batch: small enough to stay in the cache, large enough to hide Python.
@@ -26,11 +26,15 @@ class Terms(NamedTuple):
     slopes: Tensor  # B
     noise_slopes: Tensor  # A, or its diagonal
     log_noise: Tensor  # log rho of each noise value
-    log_rest: Tensor  # log of sqrt(det B'B) / |det A|
+    log_stretch: Tensor  # log |det A|
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        return total(self.log_noise) - self.log_stretch
 
     @property
     def log_density(self) -> Tensor:
-        return (total(self.log_noise) + self.log_rest).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return log_or_nothing(total(self.log_noise) + (log_volume(self.slopes) - self.log_stretch))
 
 
 def log_density(model: Model, observed: Tensor, theta: Tensor, differentiable: bool = False) -> Tensor:
@@ -62,7 +66,7 @@ def terms(model: Model, x: Tensor, theta: Tensor, differentiable: bool = False) 
             z[bent] = solve_each(model, x[bent], theta[bent])
             _, slopes[bent], spread[bent] = linearize_both(model, z[bent], theta[bent])
     log_spread = total(spread.abs().log()) if spread.ndim == 2 else torch.linalg.slogdet(spread).logabsdet
-    return Terms(z, slopes, spread, model.noise.log_prob(z), log_volume(slopes) - log_spread)
+    return Terms(z, slopes, spread, model.noise.log_prob(z), log_spread)
 
 
 def divide(spread: Tensor, columns: Tensor) -> Tensor:

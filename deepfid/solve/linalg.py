@@ -57,6 +57,11 @@ def total(values: Tensor) -> Tensor:
     return values @ values.new_ones(values.shape[-1]) if values.shape[-1] < 32 else values.sum(-1)
 
 
+def log_or_nothing(logs: Tensor) -> Tensor:
+    """A log density, with minus infinity wherever it could not be worked out."""
+    return logs.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
 def diagonal(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1)
 

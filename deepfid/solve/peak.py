@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepfid.generator.model import Model
 from deepfid.solve.density import chunk_rows, divide, log_density, terms
-from deepfid.solve.linalg import diagonal, triangle
+from deepfid.solve.linalg import diagonal, log_or_nothing, triangle
 from deepfid.solve.median_fit import STEPS, fit_typical, into_support
 from deepfid.solve.relabel import nearest_copy
 
@@ -51,7 +51,7 @@ def free_log_density(model: Model, x: Tensor, free: Tensor) -> Tensor:
         part = slice(first, first + rows)
         data = x.expand(len(owners[part]), -1) if datasets == 1 else x.index_select(0, owners[part])
         found[part] += log_density(model, data, model.space.from_free(free[part]))
-    return found.nan_to_num(-math.inf, -math.inf, -math.inf).reshape(datasets, count)
+    return log_or_nothing(found).reshape(datasets, count)
 
 
 def score_slopes(model: Model, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:

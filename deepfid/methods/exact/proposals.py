@@ -17,6 +17,7 @@ from torch import Tensor
 from deepfid.methods.exact.mixture import Mixture
 from deepfid.methods.exact.rto_map import Chart
 from deepfid.methods.exact.target import Target
+from deepfid.solve.linalg import log_or_nothing
 
 CURVED_SHARE = 0.7
 SCOUT_STEPS = 14
@@ -47,7 +48,7 @@ class Straight:
 
     def draw(self, target: Target, count: int, rng: np.random.Generator) -> Batch:
         points = self.mixture.sample(count, rng)
-        return Batch(points, _finite(target.log_density(points) - self.mixture.log_prob(points)))
+        return Batch(points, log_or_nothing(target.log_density(points) - self.mixture.log_prob(points)))
 
     def refit(self, batch: Batch, weights: Tensor) -> "Straight":
         return Straight(
@@ -76,7 +77,9 @@ class Straight:
         points = target.whiten(free)
         log_density = target.log_density(points) - mean_weights.log()[:, None]
         remote = log_density - self.mixture.log_prob(points) > math.log(REMOTE)
-        return (_finite(log_density - scouts.log_prob(aims) - chart.forward(free)[1]).exp() * remote).mean(1)
+        return (
+            log_or_nothing(log_density - scouts.log_prob(aims) - chart.forward(free)[1]).exp() * remote
+        ).mean(1)
 
 
 @dataclass(frozen=True)
@@ -98,10 +101,10 @@ class Curved:
         )
         aims[..., own] = aims[..., own].where(returns, math.nan)
         points[..., own], reached[:, own] = plain, plain_free
-        log_curved = _finite(self.curved.log_prob(aims) + chart.forward(reached)[1] + math.log(share))
+        log_curved = log_or_nothing(self.curved.log_prob(aims) + chart.forward(reached)[1] + math.log(share))
         log_proposal = log_curved.logaddexp(self.straight.log_prob(points) + math.log(1 - share))
         part = (log_curved - log_proposal).exp().nan_to_num(0)
-        return Batch(points, _finite(target.log_density(points) - log_proposal), aims, part)
+        return Batch(points, log_or_nothing(target.log_density(points) - log_proposal), aims, part)
 
     def refit(self, batch: Batch, weights: Tensor) -> "Curved":
         assert batch.mapped is not None and batch.curved is not None
@@ -115,10 +118,6 @@ class Curved:
         return replace(
             self, straight=self.straight.put(rows, other.straight), curved=self.curved.put(rows, other.curved)
         )
-
-
-def _finite(logs: Tensor) -> Tensor:
-    return logs.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 def _shares(weights: Tensor) -> Tensor:
