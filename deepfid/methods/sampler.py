@@ -1,15 +1,18 @@
-"""What a sampler returns for one data set."""
+"""What every sampler takes and returns. It gets a batch of data sets, so a fit and a study share their code."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
+from deepfid.generator.model import Model
+from deepfid.methods.settings import Settings
 
-# An interval's ends need a few draws beyond them.
-FEWEST_DRAWS = 100
+FEWEST_DRAWS = 100  # an interval's ends need a few draws beyond them
+INVALID_SHARE = 0.01  # fewer failed proposals than this cannot move an end by much
 
 
 @dataclass
@@ -25,3 +28,21 @@ class Draws:
     @classmethod
     def failed(cls, parameters: int, error: DeepfidError) -> "Draws":
         return cls(np.empty((0, parameters)), error=error)
+
+
+class Sampler(Protocol):
+    def __call__(
+        self, model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator
+    ) -> list[Draws]:
+        """An outcome for each row of `observed` (D, m). All randomness comes from `rng`."""
+
+
+def invalid_doubts(model: Model, invalid: int, tried: int, example: np.ndarray | None) -> list[Doubt]:
+    if example is None or invalid <= INVALID_SHARE * tried:
+        return []
+    message = (
+        f"{invalid:,} of {tried:,} proposals were invalid and left out: "
+        f"the simulator {model.name} gave NaN or "
+        f"infinity, for example at {model.space.describe(example)}."
+    )
+    return [Doubt("invalid-proposals", message, "If such values are impossible, state that as a bound.")]

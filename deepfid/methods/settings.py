@@ -4,17 +4,15 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
 from deepfid.base import limits
 from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, suggest
+from deepfid.fae.autoencoder import FAE
 from deepfid.fae.settings import Training
-
-if TYPE_CHECKING:
-    from deepfid.fae.autoencoder import FAE
 
 INVERSES = ("auto", "closed", "solver", "fae")
 
@@ -72,7 +70,7 @@ class Settings:
             raise InputError(f"sequential is {self.sequential!r}.", "Give true, false or none.")
         if not isinstance(self.training, Training | None):
             raise InputError(f"training is {self.training!r}.", "Give a deepfid.Training(...).")
-        if self.fae is not None and not hasattr(self.fae, "bind"):
+        if not isinstance(self.fae, FAE | None):
             raise InputError(f"fae is {self.fae!r}.", "Give what deepfid.train or deepfid.FAE.load returns.")
         if not isinstance(self.box, Mapping | None):
             raise InputError(f"box is {self.box!r}.", "Give a mapping from names to (low, high).")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base import limits
+from deepfid.base.seeds import stream
 from deepfid.generator.derivatives import noise_jacobian
 from deepfid.generator.model import Model
 
@@ -28,11 +29,43 @@ def solve_noise(model: Model, x: Tensor, theta: Tensor) -> Tensor:
     return solve_each(model, x, theta) if model.traits.diagonal else _solve_coupled(model, x, theta)
 
 
+def density_obstacle(model: Model, latent: bool = False, tried: bool = True) -> str | None:
+    """Why the fiducial density cannot be evaluated, or None if it can.
+
+    `latent` allows more noise than data. `tried` also solves simulated data for noise that they share.
+    """
+    traits, noise = model.traits, model.noise
+    if traits.discrete or not (noise.continuous or noise.size > traits.size):
+        return "The data or the noise are discrete."
+    if traits.gradients is None:
+        return "The simulator is not smooth in its parameters."
+    if noise.size < traits.size:
+        return "There are fewer noise values than observations."
+    if noise.size > traits.size:
+        if not latent:
+            return "There are more noise values than observations."
+        too_many = noise.size > limits.LATENT_NOISE
+        return f"There are more than {limits.LATENT_NOISE:,} noise values." if too_many else None
+    if traits.diagonal:
+        return None if traits.monotone else "An observation does not rise or fall steadily with its noise."
+    if traits.size > limits.COUPLED_OBSERVATIONS:
+        return f"More than {limits.COUPLED_OBSERVATIONS:,} observations share noise values."
+    return "The noise cannot be recovered from the data." if tried and not _round_trips(model) else None
+
+
 def has_density(model: Model) -> bool:
     """Whether the data and theta fix the noise, smoothly, so that the fiducial density can be evaluated."""
-    traits = model.traits
-    solvable = traits.monotone if traits.diagonal else traits.size <= limits.COUPLED_OBSERVATIONS
-    return solvable and model.noise.size == traits.size and model.noise.continuous and bool(traits.gradients)
+    return density_obstacle(model, tried=False) is None
+
+
+@torch.no_grad()
+def _round_trips(model: Model) -> bool:
+    """Whether solving simulated data gives back the noise that made them, as a unique root would."""
+    z = model.noise.sample(stream(0, "round trip"), 12 if model.size <= 300 else 2)
+    theta = model.space.start.expand(len(z), -1)
+    x = model.run(z, theta)
+    errors = ((solve_noise(model, x, theta) - z) / model.noise.spread).abs().amax(1)
+    return bool((errors[x.isfinite().all(1)] < 1e-3).all())
 
 
 def rank_scores(x: Tensor) -> Tensor:

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import DeepfidError, InputError, StorageError, suggest
+from deepfid.base.errors import DeepfidError, StorageError
 from deepfid.commands.fit.problems import Problem
 from deepfid.commands.terminal import show, tell
 from deepfid.files.run_folder import FILES, claim_folder, write_fits
 from deepfid.files.table.reader import Table
-from deepfid.methods.plan import METHODS
+from deepfid.methods.table import check_method
 from deepfid.report.contents import Outcome
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups, fit_groups
@@ -22,8 +22,7 @@ from deepfid.results.studies.check import Calibration
 
 
 def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
-    if arguments.method not in METHODS:
-        raise InputError(f"The method {arguments.method!r} is unknown.", suggest(arguments.method, METHODS))
+    check_method(arguments.method)
     resolve_device(arguments.device or "auto")
     if arguments.out is not None and arguments.file.resolve() in (arguments.out.resolve() / f for f in FILES):
         raise StorageError(f"The results would replace the data, {arguments.file}.", "Choose another --out.")

@@ -15,8 +15,8 @@ from deepfid.base.workers import check_workers
 from deepfid.commands.run.composing import CONF, config_errors, usual_keys
 from deepfid.commands.run.overrides import quote_paths
 from deepfid.fae.settings import Training
-from deepfid.methods.plan import METHODS
 from deepfid.methods.settings import Settings
+from deepfid.methods.table import check_method
 
 STUDY_DRAWS = 1000
 _SET_ELSEWHERE = ("draws", "fae", "training", "inverse", "device", "progress")
@@ -140,6 +140,5 @@ def _methods(given: object) -> list[str]:
     if not methods:
         raise InputError("The list of methods is empty.", "Name at least one, as in 'methods=[afc,exact]'.")
     for method in methods:
-        if not isinstance(method, str) or method not in METHODS:
-            raise InputError(f"There is no method {method!r}.", suggest(str(method), METHODS))
+        check_method(method)
     return list(dict.fromkeys(methods))

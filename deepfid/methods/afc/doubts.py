@@ -13,19 +13,7 @@ from deepfid.solve.least_squares import refine
 
 TRIALS = 128
 DRIFT = 0.12
-INVALID_SHARE = 0.01
 OUTSIDE_SHARE = 0.05
-
-
-def invalid_doubts(model: Model, invalid: int, tried: int, example: np.ndarray | None) -> list[Doubt]:
-    if example is None or invalid <= INVALID_SHARE * tried:
-        return []
-    message = (
-        f"{invalid:,} of {tried:,} proposals were invalid and left out: "
-        f"the simulator {model.name} gave NaN or "
-        f"infinity, for example at {model.space.describe(example)}."
-    )
-    return [Doubt("invalid-proposals", message, "If such values are impossible, state that as a bound.")]
 
 
 def threshold_doubts(model: Model, values: np.ndarray, distances: np.ndarray, eps: float) -> list[Doubt]:

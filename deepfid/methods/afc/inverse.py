@@ -1,20 +1,17 @@
 """AFC's inverse g(x, z): a closed form, a trained encoder, or the solver from a pilot estimate."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
+from deepfid.fae.autoencoder import FAE
 from deepfid.generator.model import Model
 from deepfid.generator.observations import call_on_tensors
 from deepfid.solve.least_squares import refine
 from deepfid.solve.pilot import pilot
-
-if TYPE_CHECKING:
-    from deepfid.fae.autoencoder import FAE
 
 # With no encoder the solver starts further away. Proposals that converge sooner stop sooner.
 SOLVER_STEPS = 40

@@ -5,7 +5,7 @@ all data sets share flat chunks, so memory stays bounded however many are needed
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -16,9 +16,9 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, ModelError, SamplingError
 from deepfid.base.progress import progress_bar
 from deepfid.generator.model import Model
-from deepfid.methods.afc.doubts import invalid_doubts, inverse_doubts, threshold_doubts
+from deepfid.methods.afc.doubts import inverse_doubts, threshold_doubts
 from deepfid.methods.afc.inverse import Inverse
-from deepfid.methods.sampler import FEWEST_DRAWS, Draws
+from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts
 from deepfid.methods.settings import Settings
 
 CHUNK_VALUES = {"cpu": 300_000, "cuda": 50_000_000}
@@ -82,13 +82,6 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     for outcome, doubts in zip(outcomes, inverse_doubts(inverse, outcomes, goals, rng), strict=True):
         outcome.doubts += doubts
     return outcomes
-
-
-def sample_unrejected(
-    model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator
-) -> list[Draws]:
-    """The paper's baseline: the inverse applied to fresh noise, with nothing rejected."""
-    return sample(model, observed, replace(settings, eps=None, keep=1), rng)
 
 
 def _threshold(ordered: np.ndarray, keep: float) -> float:

@@ -19,13 +19,13 @@ from deepfid.base.errors import SamplingError
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.training import train
 from deepfid.generator.model import Model
-from deepfid.methods.afc import rejection as afc
-from deepfid.methods.afc.doubts import invalid_doubts, inverse_doubts, inverse_error
+from deepfid.methods.afc import rejection
+from deepfid.methods.afc.doubts import inverse_doubts, inverse_error
 from deepfid.methods.afc.inverse import Inverse
 from deepfid.methods.afc.particles import Swarm
 from deepfid.methods.afc.whitening import standard_ranks
 from deepfid.methods.chains import run_chains
-from deepfid.methods.sampler import Draws
+from deepfid.methods.sampler import Draws, invalid_doubts
 from deepfid.methods.settings import Settings
 
 PARTICLES = 1000
@@ -54,7 +54,7 @@ def sample_if_starved(
     model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator
 ) -> list[Draws]:
     """Plain AFC, then stages with the rest of the budget where that gave up on a threshold within reach."""
-    outcomes, failures = afc.sample(model, observed, settings, rng), 0
+    outcomes, failures = rejection.sample(model, observed, settings, rng), 0
     for row, plain in enumerate(outcomes):
         spent = plain.diagnostics["proposals"]
         starved = isinstance(plain.error, SamplingError) and spent < settings.budget / 2
@@ -80,7 +80,7 @@ def _within_reach(distances: np.ndarray | None, eps: float | None) -> bool:
 def threshold_matters(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> bool:
     """Whether the first data set's draws change when the threshold falls below that of `settings.keep`."""
     settings = replace(settings, draws=PARTICLES, progress=False)
-    (plain,) = afc.sample(model, observed[:1], settings, rng)
+    (plain,) = rejection.sample(model, observed[:1], settings, rng)
     if plain.error is not None:
         return False
     x = model.arrange(observed[:1]).to(resolve_device(settings.device))
@@ -97,7 +97,7 @@ def _sample_one(model: Model, x: Tensor, settings: Settings, rng: np.random.Gene
     swarm = _search(model, x, settings, rng)
     if swarm.eps == torch.inf:
         # Nothing to start from. Plain AFC tries for longer, and says what is wrong if that fails.
-        return afc.sample(model, x, settings, rng)[0]
+        return rejection.sample(model, x, settings, rng)[0]
     outcome, inverse = _finish(swarm, settings, rng), swarm.inverse
     outcome.distances = swarm.first.numpy()
     outcome.diagnostics |= {

@@ -15,14 +15,13 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.base.progress import progress_bar
 from deepfid.generator.model import Model
-from deepfid.methods.afc.doubts import invalid_doubts
 from deepfid.methods.diagnostics import end_errors
 from deepfid.methods.exact.importance import Weighted, adapt, draw, tempered_weights
 from deepfid.methods.exact.mixture import Mixture
 from deepfid.methods.exact.proposals import Curved, Proposal, Straight
 from deepfid.methods.exact.rounding import noise_level, rounding_noise
 from deepfid.methods.exact.target import Target
-from deepfid.methods.sampler import FEWEST_DRAWS, Draws
+from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts
 from deepfid.methods.settings import Settings
 from deepfid.solve.peak import find_peak
 

@@ -22,13 +22,12 @@ from deepfid.base.version import __version__
 from deepfid.generator.model import Model
 from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
+from deepfid.methods.table import METHODS
 from deepfid.results.studies.records import FORMAT, Records
 
 LARGEST_BLOCK = 50
 # Draws times observations times parameters, summed over a block: a few seconds of work.
 _BLOCK_VALUES = 10_000_000
-# These take seconds for each data set and gain nothing from a batch.
-_ONE_AT_A_TIME = ("hmc", "surface")
 
 
 class Block(NamedTuple):
@@ -62,7 +61,7 @@ class Job:
         blocks = []
         for method, plan in self.plans.items():
             work = plan.settings.draws * self.model.size * len(self.model.names)
-            size = 1 if plan.method in _ONE_AT_A_TIME else min(max(_BLOCK_VALUES // work, 1), LARGEST_BLOCK)
+            size = min(max(_BLOCK_VALUES // work, 1), LARGEST_BLOCK) if METHODS[plan.method].batched else 1
             for truth in range(len(self.truths)):
                 starts = range(0, datasets, size)
                 blocks += [Block(method, truth, first, min(size, datasets - first)) for first in starts]

@@ -1,0 +1,68 @@
+"""AFC as a method: settle the inverse g(x, z) once, then reject plainly or in stages."""
+
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from deepfid.base.devices import resolve_device
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import InputError, ModelError
+from deepfid.fae.training import train
+from deepfid.generator.model import Model
+from deepfid.methods.afc import rejection, sequential
+from deepfid.methods.afc.encoder_or_solver import prefers_encoder
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
+
+
+def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+    if settings.sequential is None and settings.eps is not None:
+        sampler = sequential.sample_if_starved
+    else:
+        sampler = sequential.sample if settings.sequential else rejection.sample
+    outcomes = sampler(model, observed, settings, rng)
+    for outcome in outcomes if model.traits.gradients is None else ():
+        outcome.doubts.append(_approximate(model))
+    return outcomes
+
+
+def sample_unrejected(
+    model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator
+) -> list[Draws]:
+    """The paper's baseline: the inverse applied to fresh noise, with nothing rejected."""
+    return sample(model, observed, replace(settings, eps=None, keep=1, sequential=False), rng)
+
+
+def prepare(model: Model, observed: Tensor, settings: Settings, seed: int, rejects: bool = True) -> Settings:
+    """The settings with their inverse chosen and, if it is an encoder, trained."""
+    proposals = len(observed) * settings.draws / (settings.keep if rejects else 1)
+    kind, smooth = settings.inverse, model.traits.gradients is not None
+    if kind == "auto" and settings.fae is None and model.inverse is not None:
+        kind = "closed"
+    elif kind == "auto":
+        given = settings.fae is not None or settings.training is not None
+        kind = "fae" if given or prefers_encoder(model, observed, proposals, seed) else "solver"
+    if kind == "closed" and model.inverse is None:
+        raise InputError(
+            f"The model {model.name} has no closed-form inverse.", "Use inverse auto, solver or fae."
+        )
+    if kind == "solver" and not smooth:
+        raise ModelError(
+            f"The solver needs a smooth simulator, and {model.name} is not.", "Use inverse auto or fae."
+        )
+    if kind != "fae":
+        return replace(settings, inverse=kind)
+    device, fae = resolve_device(settings.device), settings.fae
+    if fae is None:
+        fae = train(model, settings.training, observed, device=device, progress=settings.progress)
+    return replace(settings, inverse=kind, fae=(fae if fae.device == device else fae.to(device)).bind(model))
+
+
+def _approximate(model: Model) -> Doubt:
+    cause = "The data are discrete" if model.traits.discrete else "The simulator is not smooth"
+    return Doubt(
+        "approximate",
+        f"{cause}, so this result is approximate: it depends on the threshold, the distance and the encoder.",
+        "Check its coverage by simulation before you rely on it.",
+    )
