@@ -4,8 +4,7 @@ With one predictor the bands are ribbons over it. With several there is no one a
 over, so each row stands at its fitted value and its two intervals are bars.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +15,21 @@ from matplotlib.patches import Patch
 
 from deepfid.base.digits import percent
 from deepfid.figures import style
-from deepfid.results.curve_fit import CurveFit
 
 _GRID_POINTS = 80
 _MOST_BARS = 150
-# More would not move a band by a pixel.
-_MOST_DRAWS = 20_000
+
+
+class FittedCurve(NamedTuple):
+    """Each band maps (points, level) to a table of median, lower and upper."""
+
+    frame: pd.DataFrame
+    predictors: list[str]
+    response: str
+    residuals: pd.DataFrame
+    confidence_band: Callable[[pd.DataFrame, float], pd.DataFrame]
+    prediction_band: Callable[[pd.DataFrame, float], pd.DataFrame]
+    scale_by_row: bool
 
 
 class _Band(NamedTuple):
@@ -44,23 +52,13 @@ class _Scene(NamedTuple):
     prediction: _Band
 
 
-def band_plot(fit: CurveFit, level: float = 0.9) -> Figure:
-    """The data, the median curve, the confidence band (blue) and the prediction band (sand)."""
-    return _plot(fit, level, _scene(fit, level), subtract=False)
-
-
-def residual_plot(fit: CurveFit, level: float = 0.9) -> Figure:
-    """The same less the curve. A pattern here means that the curve or the noise is not as stated."""
-    return _plot(fit, level, _scene(fit, level), subtract=True)
-
-
-def both_plots(fit: CurveFit, level: float) -> tuple[Figure, Figure]:
-    """`band_plot` and `residual_plot`, for the price of one pair of bands."""
+def band_plots(fit: FittedCurve, level: float, subtract: Sequence[bool]) -> list[Figure]:
+    """The data, the curve, and its confidence (blue) and prediction (sand) bands; less the curve, or not."""
     scene = _scene(fit, level)
-    return _plot(fit, level, scene, subtract=False), _plot(fit, level, scene, subtract=True)
+    return [_plot(fit, level, scene, each) for each in subtract]
 
 
-def _plot(fit: CurveFit, level: float, scene: _Scene, subtract: bool) -> Figure:
+def _plot(fit: FittedCurve, level: float, scene: _Scene, subtract: bool) -> Figure:
     figure, (axes,) = style.new_figure(size=style.LARGE_PANEL)
     name, across, logarithmic, confidence, prediction = scene
     axes.set_xlabel(style.label(name))
@@ -73,7 +71,7 @@ def _plot(fit: CurveFit, level: float, scene: _Scene, subtract: bool) -> Figure:
     shown = fit.residuals[["residual"] if subtract else ["observed", "fitted"]].to_numpy()
     style.draw_points(axes, across, shown[:, 0])
     style.frame_data(axes, shown, spans=2.5 if subtract else 1.5)
-    axes.set_ylabel(("residual of " if subtract else "") + style.label(fit.curve.response, 30))
+    axes.set_ylabel(("residual of " if subtract else "") + style.label(fit.response, 30))
     style.add_legend(
         figure,
         [Patch(color=style.CONFIDENCE), Patch(color=style.PREDICTION)],
@@ -82,16 +80,14 @@ def _plot(fit: CurveFit, level: float, scene: _Scene, subtract: bool) -> Figure:
     return figure
 
 
-def _scene(fit: CurveFit, level: float) -> _Scene:
-    if len(fit.samples) > _MOST_DRAWS:
-        fit = replace(fit, samples=fit.samples.iloc[:: len(fit.samples) // _MOST_DRAWS])
-    frame = fit.curve.frame
+def _scene(fit: FittedCurve, level: float) -> _Scene:
+    frame = fit.frame
     # A predictor that is the same in every row, such as one subject's dose, needs no axis.
-    varying = [name for name in fit.curve.predictors if frame[name].min() < frame[name].max()]
+    varying = [name for name in fit.predictors if frame[name].min() < frame[name].max()]
     if len(varying) == 1:
         name, across = varying[0], frame[varying[0]].to_numpy()
     elif varying:
-        name, across = f"fitted {fit.curve.response}", fit.residuals["fitted"].to_numpy()
+        name, across = f"fitted {fit.response}", fit.residuals["fitted"].to_numpy()
     else:
         name, across = "row", np.arange(1.0, len(frame) + 1)
     rows = np.argsort(across)[np.unique(np.linspace(0, len(frame) - 1, _MOST_BARS).astype(int))]
@@ -109,7 +105,7 @@ def _scene(fit: CurveFit, level: float) -> _Scene:
     points = pd.DataFrame({**frame.iloc[0].to_dict(), name: grid})
     fitted, lower, upper = fit.confidence_band(points, level).to_numpy().T
     confidence = _Band(grid, lower, upper, fitted, joined=True)
-    if fit.curve.scale_column is not None:  # The noise's scale is known only at the rows of the data.
+    if fit.scale_by_row:  # The noise's scale is known only at the rows of the data.
         return _Scene(name, across, logarithmic, confidence, bars(fit.prediction_band))
     _, lower, upper = fit.prediction_band(points, level).to_numpy().T
     return _Scene(name, across, logarithmic, confidence, confidence._replace(lower=lower, upper=upper))

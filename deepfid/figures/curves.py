@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from deepfid.base.quantiles import confidence_curve
 from deepfid.figures import style
-from deepfid.results.summary import confidence_curve
 
 
 def confidence_curves(

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
+from deepfid.base.quantiles import quantiles, tails
 from deepfid.figures import style
-from deepfid.results.summary import quantiles, tails
 
 _MOST_NAMED = 40
 _ROW_INCHES = 0.17

@@ -23,9 +23,7 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import StorageError
 from deepfid.base.store import plain
 from deepfid.base.text import from_csv_cell, write_csv
-from deepfid.report.contents import Outcome, package_versions
-from deepfid.results.fit import Fit
-from deepfid.results.groups import Groups
+from deepfid.report.contents import Contents, Fits, package_versions
 
 FORMAT = 1
 RECORD = "run.json"
@@ -61,7 +59,7 @@ def claim_folder(folder: str | Path, overwrite: bool = False) -> Path:
 
 def write_fits(
     folder: str | Path,
-    fits: Fit | Groups | Iterable[Fit],
+    fits: Fits,
     level: float = 0.9,
     coverage: Any = None,
     extra: Mapping[str, Any] | None = None,
@@ -78,18 +76,18 @@ def write_fits(
     """
     from deepfid.report.page import render
 
-    outcome = Outcome.of(fits, level, coverage, warnings)
+    contents = Contents.of(fits, level, coverage, warnings)
     folder = claim_folder(folder, overwrite)
     with _storage_errors(folder), _locked(folder):
         claim_folder(folder, overwrite)  # Another job may have held the lock first.
         staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
         try:
-            write_csv(outcome.summary(), staging / "summary.csv")
-            write_csv(outcome.samples(), staging / "samples.csv")
-            if outcome.coverage is not None:
-                write_csv(outcome.coverage, staging / "coverage.csv")
-            write_text(staging / "report.html", render(outcome, title, figures))
-            write_text(staging / RECORD, _record(outcome, extra or {}))
+            write_csv(contents.summary(), staging / "summary.csv")
+            write_csv(contents.samples(), staging / "samples.csv")
+            if contents.coverage is not None:
+                write_csv(contents.coverage, staging / "coverage.csv")
+            write_text(staging / "report.html", render(contents, title, figures))
+            write_text(staging / RECORD, _record(contents, extra or {}))
         except BaseException as error:
             shutil.rmtree(staging, ignore_errors=True)
             if isinstance(error, StorageError) and isinstance(error.__cause__, OSError):
@@ -99,7 +97,7 @@ def write_fits(
     return folder
 
 
-def _record(outcome: Outcome, extra: Mapping[str, Any]) -> str:
+def _record(contents: Contents, extra: Mapping[str, Any]) -> str:
     fits = [
         {
             "method": fit.method,
@@ -109,16 +107,16 @@ def _record(outcome: Outcome, extra: Mapping[str, Any]) -> str:
             "draws": len(fit.samples),
             "warnings": fit.warnings,
         }
-        for fit in outcome.fits
+        for fit in contents.fits
     ]
     record = {
         "format": FORMAT,
-        "seed": outcome.seed,
-        "level": outcome.level,
+        "seed": contents.seed,
+        "level": contents.level,
         "versions": package_versions(),
-        "warnings": [doubt.to_dict() for doubt in outcome.warnings],
+        "warnings": [doubt.to_dict() for doubt in contents.warnings],
         "fits": fits,
-        "diagnostics": {label: fit.diagnostics for label, fit in outcome.labelled().items()},
+        "diagnostics": {label: fit.diagnostics for label, fit in contents.labelled().items()},
     }
     merged = {**record, **extra, "format": FORMAT, "warnings": record["warnings"]}
     return json.dumps(plain(merged), indent=2, allow_nan=False) + "\n"

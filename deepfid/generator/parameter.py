@@ -50,6 +50,14 @@ class Parameter:
             math.inf if self.upper is None else self.upper,
         )
 
+    def describe(self) -> str:
+        """The start and the bounds, in words."""
+        if self.fixed:
+            return f"fixed at {self.start:.15g}"
+        ends = zip(("above", "below"), self.interval, strict=True)
+        bounds = [f"{side} {end:.15g}" for side, end in ends if math.isfinite(end)]
+        return ", ".join([f"started at {self.start:.10g}", *bounds])
+
 
 class Space(Bounds):
     """The free parameters in order, as vectors of shape (..., p)."""

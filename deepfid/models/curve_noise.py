@@ -36,6 +36,17 @@ class Scatter:
         if self.df is not None and not _is_positive(self.df):
             raise InputError(f"df is {self.df!r}.", "Give degrees of freedom above 0.")
 
+    def describe(self) -> str:
+        kind = {
+            "proportional": "normal, in proportion to the curve",
+            "laplace": "Laplace",
+            "student": f"Student t with {self.df or DEFAULT_DF:g} degrees of freedom",
+        }.get(self.kind, self.kind)
+        if self.scale is None:
+            return f"{kind}; its scale is the parameter sigma"
+        known = f"in the column {self.scale}" if isinstance(self.scale, str) else f"{self.scale:.15g}"
+        return f"{kind}; its scale is known, {known}"
+
     def distribution(self, size: int) -> Distribution:
         zero, one = torch.zeros(size, dtype=torch.float64), torch.ones(size, dtype=torch.float64)
         if self.kind == "student":

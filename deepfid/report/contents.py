@@ -2,9 +2,9 @@
 
 import platform
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import pandas as pd
 
@@ -12,19 +12,52 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
 from deepfid.base.limits import share
 from deepfid.base.version import __version__
-from deepfid.report import tables as display
-from deepfid.results import summary
-from deepfid.results.fit import Fit
+from deepfid.report.tables import Cells
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SUMMARY_COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper"]
 _PACKAGES = ("torch", "numpy", "pandas", "scipy", "matplotlib", "pyro", "hydra")
 _MOST_QUOTED = 3
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitRecord:
+    """One fit at one level, as plain tables and text."""
+
+    model_name: str | None
+    heading: str
+    method: str
+    reason: str
+    group: str | None
+    seed: int
+    names: tuple[str, ...]  # the free parameters
+    samples: pd.DataFrame
+    summary: pd.DataFrame
+    cells: Cells
+    diagnostics: Mapping[str, Any]
+    warnings: Sequence[Doubt]
+    level_warnings: Sequence[Doubt]
+    assumptions: Mapping[str, str]
+    data_note: str
+    # Called only for the fits that the page draws. None for a fit that was loaded without its model.
+    data_figures: "Callable[[], Sequence[Figure]] | None"
+
+
+@runtime_checkable
+class Reportable(Protocol):
+    def record(self, level: float) -> FitRecord: ...
+
+
+Fits = Reportable | Iterable[Reportable] | Mapping[str, Reportable]
+
+
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Contents:
     """Fits by several methods or of several groups, with a coverage study if there was one."""
 
-    fits: Sequence[Fit]
+    fits: Sequence[FitRecord]
     level: float
     seed: int | None = None
     warnings: Sequence[Doubt] = ()
@@ -32,13 +65,19 @@ class Outcome:
     calibrations: Mapping[str | None, pd.DataFrame] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, fits: Any, level: float, coverage: Any = None, warnings: Iterable[Doubt] = ()) -> "Outcome":
+    def of(cls, fits: Fits, level: float, coverage: Any = None, warnings: Iterable[Doubt] = ()) -> "Contents":
         """`fits` is a Fit, several, or Groups. `coverage` is a study or its table, or one for each group."""
         level = share("level", level)
-        if isinstance(fits, Fit):
+        if isinstance(fits, Reportable):
             fits = [fits]
-        listed = list(fits.values() if isinstance(fits, Mapping) else fits)
-        doubts = [*warnings, *getattr(fits, "failures", []), *labelled_doubts(listed, level)]
+        listed = [fit.record(level) for fit in (fits.values() if isinstance(fits, Mapping) else fits)]
+        own = [[*fit.warnings, *fit.level_warnings] for fit in listed]
+        kind = "Group" if any(fit.group is not None for fit in listed) else "Method"
+        doubts = [
+            *warnings,
+            *getattr(fits, "failures", []),
+            *labelled_doubts(kind, dict(zip(_labels(listed), own, strict=True))),
+        ]
         studies = coverage if isinstance(coverage, Mapping) else {} if coverage is None else {None: coverage}
         tables, calibrations = [], {}
         for group, study in studies.items():
@@ -55,17 +94,14 @@ class Outcome:
         stacked = pd.concat(tables, ignore_index=True) if tables else None
         return cls(listed, level, seed, list(dict.fromkeys(doubts)), stacked, calibrations)
 
-    def labelled(self) -> dict[str, Fit]:
+    def labelled(self) -> dict[str, FitRecord]:
         """Each fit under the shortest name that tells it from the others."""
         return dict(zip(_labels(self.fits), self.fits, strict=True))
 
     def summary(self) -> pd.DataFrame:
         """summary.csv. Grouped fits add a first column, `group`."""
-        frames = [
-            _with_group(summary.summarize(fit.samples, fit.method, self.level), fit.group)
-            for fit in self.fits
-        ]
-        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=summary.COLUMNS)
+        frames = [_with_group(fit.summary, fit.group) for fit in self.fits]
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=SUMMARY_COLUMNS)
 
     def samples(self) -> pd.DataFrame:
         """samples.csv: the group if any, the method, then a column per quantity."""
@@ -81,9 +117,9 @@ class Outcome:
         )
         return pd.concat(parts, axis=1)
 
-    def cells(self) -> display.Cells:
+    def cells(self) -> Cells:
         """All fits' estimates as one formatted table."""
-        tables = {label: fit.cells(self.level) for label, fit in self.labelled().items()}
+        tables = {label: fit.cells for label, fit in self.labelled().items()}
         grouped = any(fit.group is not None for fit in self.fits)
         if len(tables) <= 1 and not grouped:
             return next(iter(tables.values()), [])
@@ -101,20 +137,18 @@ def about(subject: str, doubt: Doubt) -> Doubt:
     return Doubt(doubt.code, f"{subject}: {doubt.message}", doubt.remedy)
 
 
-def labelled_doubts(fits: Sequence[Fit], level: float | None = None) -> list[Doubt]:
-    """The doubts of all fits. One that they all share is given once; any other names its fit.
+def labelled_doubts(kind: str, raised: Mapping[str, Sequence[Doubt]]) -> list[Doubt]:
+    """The doubts of all fits, by label. One that they all share is given once; any other names its fit.
 
     Of many fits with doubts of one code, the first is quoted and the rest are named, so that a rare doubt
     is not buried under a common one.
     """
-    raised = [fit.warnings if level is None else fit.warnings_at(level) for fit in fits]
-    shared = set.intersection(*map(set, raised)) if fits else set()
-    kind = "Group" if any(fit.group is not None for fit in fits) else "Method"
+    shared = set.intersection(*map(set, raised.values())) if raised else set()
     by_code: dict[str, list[tuple[str, Doubt]]] = {}
-    for label, own in zip(_labels(fits), raised, strict=True):
+    for label, own in raised.items():
         for doubt in (doubt for doubt in own if doubt not in shared):
             by_code.setdefault(doubt.code, []).append((label, doubt))
-    doubts = [doubt for own in raised[:1] for doubt in own if doubt in shared]
+    doubts = [doubt for doubt in next(iter(raised.values()), ()) if doubt in shared]
     for cases in by_code.values():
         labels = list(dict.fromkeys(label for label, _ in cases))
         if len(labels) <= _MOST_QUOTED:
@@ -131,7 +165,7 @@ def package_versions() -> dict[str, str]:
     return {"deepfid": __version__, "python": platform.python_version(), **used}
 
 
-def _labels(fits: Sequence[Fit]) -> list[str]:
+def _labels(fits: Sequence[FitRecord]) -> list[str]:
     one_method = len({fit.method for fit in fits}) == 1
     labels: dict[str, None] = {}
     for number, fit in enumerate(fits, start=1):

@@ -4,6 +4,7 @@ Figures are embedded as images, not as inline SVG, so that no text in one can ac
 """
 
 import base64
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,19 +15,26 @@ from matplotlib.figure import Figure
 from deepfid.base.atomic import write_text
 from deepfid.base.digits import percent
 from deepfid.figures.style import default_look, to_svg
-from deepfid.report.contents import Outcome, package_versions
+from deepfid.report.contents import Contents, FitRecord, Fits, package_versions
 from deepfid.report.sections import sections
-from deepfid.results.assumptions import account
+
+_SPELT_OUT = {
+    "ess": "effective draws",
+    "rhat": "R-hat (near 1 is good)",
+    "pareto_k": "Pareto k of the weights (below 0.7 is good)",
+    "acceptance": "share accepted",
+    "eps": "threshold",
+}
 
 
-def write_report(path: str | Path, fits: Any, level: float = 0.9, coverage: Any = None) -> Path:
+def write_report(path: str | Path, fits: Fits, level: float = 0.9, coverage: Any = None) -> Path:
     """Write the page for a Fit, a list of them or Groups."""
-    write_text(Path(path), render(Outcome.of(fits, level, coverage)))
+    write_text(Path(path), render(Contents.of(fits, level, coverage)))
     return Path(path)
 
 
 @default_look()
-def render(outcome: Outcome, title: str | None = None, figures: Mapping[str, Figure] | None = None) -> str:
+def render(contents: Contents, title: str | None = None, figures: Mapping[str, Figure] | None = None) -> str:
     """The page as text. `figures`, by caption, come after the report's own."""
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
@@ -36,22 +44,37 @@ def render(outcome: Outcome, title: str | None = None, figures: Mapping[str, Fig
     )
     environment.filters["image"] = _image
     page = environment.get_template("report.html.jinja").render(
-        title=title or _title(outcome),
-        warnings=outcome.warnings,
-        level=percent(outcome.level),
-        estimates=outcome.cells(),
-        sections=sections(outcome, figures or {}),
-        methods=[account(fit) for fit in outcome.fits],
+        title=title or _title(contents),
+        warnings=contents.warnings,
+        level=percent(contents.level),
+        estimates=contents.cells(),
+        sections=sections(contents, figures or {}),
+        methods=[(fit, _facts(fit)) for fit in contents.fits],
         versions=package_versions(),
     )
     # A file name that is not valid Unicode must not cost a run its results.
     return page.encode(errors="replace").decode()
 
 
-def _title(outcome: Outcome) -> str:
-    names = [fit.model.name for fit in outcome.fits if fit.model is not None]
-    return names[0] if names else "Fiducial intervals" if outcome.fits else "Coverage study"
+def _title(contents: Contents) -> str:
+    names = [fit.model_name for fit in contents.fits if fit.model_name is not None]
+    return names[0] if names else "Fiducial intervals" if contents.fits else "Coverage study"
 
 
 def _image(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(to_svg(figure)).decode()
+
+
+def _facts(fit: FitRecord) -> list[tuple[str, str]]:
+    """What a reader needs in order to repeat a fit: its assumptions, its seed and how well its method ran."""
+    facts = [*fit.assumptions.items(), ("seed", str(fit.seed))]
+    for name, value in fit.diagnostics.items():
+        if isinstance(value, str | int) or (isinstance(value, float) and not math.isnan(value)):
+            facts.append((_SPELT_OUT.get(name, name.replace("_", " ")), _figure(value)))
+    return facts
+
+
+def _figure(value: str | float) -> str:
+    if isinstance(value, str | bool):
+        return str(value)
+    return f"{value:,.0f}" if 1000 <= value < 1e12 else f"{value:.4g}"

@@ -7,15 +7,12 @@ from itertools import islice
 from matplotlib.figure import Figure
 
 from deepfid.base.digits import percent
-from deepfid.figures.bands import both_plots
 from deepfid.figures.calibration import calibration_plot
 from deepfid.figures.curves import confidence_curves
 from deepfid.figures.intervals import interval_plot
 from deepfid.figures.pairs import pair_plot, related_pairs
-from deepfid.report import tables as display
-from deepfid.report.contents import Outcome
-from deepfid.results.curve_fit import CurveFit
-from deepfid.results.fit import Fit
+from deepfid.report import tables
+from deepfid.report.contents import Contents, FitRecord
 
 MOST_FITS = 12
 MOST_PAIRS = 3
@@ -32,50 +29,40 @@ class Section:
     note: str
     pictures: Mapping[str, Mapping[str, Figure]]
     layout: str = "panels"
-    cells: display.Cells | None = None
+    cells: tables.Cells | None = None
 
 
-def sections(outcome: Outcome, figures: Mapping[str, Figure]) -> Iterator[Section]:
+def sections(contents: Contents, figures: Mapping[str, Figure]) -> Iterator[Section]:
     """The sections that have something to show, in the page's order."""
-    first = islice(outcome.labelled().items(), MOST_FITS)
+    first = islice(contents.labelled().items(), MOST_FITS)
     drawn = {label if fit.group is None else f"Group {label}": fit for label, fit in first}
     cut = (
-        f" The first {MOST_FITS} of {len(outcome.fits):,} fits are drawn."
-        if len(drawn) < len(outcome.fits)
+        f" The first {MOST_FITS} of {len(contents.fits):,} fits are drawn."
+        if len(drawn) < len(contents.fits)
         else ""
     )
-    if len(outcome.fits) == 1 and outcome.fits[0].group is None:
-        drawn = {"": outcome.fits[0]}
-    if simulated := {label: fit for label, fit in drawn.items() if fit.model is not None}:
-        yield _data(simulated, outcome.level, cut)
-    if outcome.fits:
-        yield _curves(outcome)
+    if len(contents.fits) == 1 and contents.fits[0].group is None:
+        drawn = {"": contents.fits[0]}
+    if data := {label: fit.data_figures() for label, fit in drawn.items() if fit.data_figures}:
+        captions = ("The data with the fit", "The residuals")
+        pictures = {label: dict(zip(captions, own, strict=False)) for label, own in data.items()}
+        yield Section(
+            "data", "Data and fit", drawn[next(iter(data))].data_note + cut, pictures, "panels large"
+        )
+    if contents.fits:
+        yield _curves(contents)
     if paired := {label: fit for label, fit in drawn.items() if len(fit.names) > 1}:
         yield _pairs(paired, cut)
-    if outcome.coverage is not None:
-        yield _coverage(outcome)
+    if contents.coverage is not None:
+        yield _coverage(contents)
     if figures:
         yield Section(
             "figures", "Further figures", "", {name: {name: x} for name, x in figures.items()}, "whole"
         )
 
 
-def _data(fits: Mapping[str, Fit], level: float, cut: str) -> Section:
-    note = "A prediction interval holds a new observation; data that the model suits fall mostly inside."
-    if any(isinstance(fit, CurveFit) for fit in fits.values()):
-        note = (
-            "The confidence band holds the true curve, and the wider prediction band a new observation, "
-            "each at one point at a time. The residuals should show no pattern."
-        )
-    pictures = {}
-    for label, fit in fits.items():
-        drawn = both_plots(fit, level) if isinstance(fit, CurveFit) else [fit.plot(level)]
-        pictures[label] = dict(zip(("The data with the fit", "The residuals"), drawn, strict=False))
-    return Section("data", "Data and fit", note + cut, pictures, "panels large")
-
-
-def _curves(outcome: Outcome) -> Section:
-    fits, level = outcome.labelled(), outcome.level
+def _curves(contents: Contents) -> Section:
+    fits, level = contents.labelled(), contents.level
     pictures = {}
     for name in dict.fromkeys(name for fit in fits.values() for name in fit.samples):
         samples = {label: fit.samples[[name]].dropna() for label, fit in fits.items() if name in fit.samples}
@@ -92,7 +79,7 @@ def _curves(outcome: Outcome) -> Section:
     return Section("curves", "Confidence curves", note, {"": pictures})
 
 
-def _pairs(fits: Mapping[str, Fit], cut: str) -> Section:
+def _pairs(fits: Mapping[str, FitRecord], cut: str) -> Section:
     most = MOST_PAIRS if len(fits) <= _MOST_OVERLAID else 1
     note = (
         "Each point is a draw. Along a narrow ridge the data fix a combination better than either parameter."
@@ -108,10 +95,10 @@ def _pairs(fits: Mapping[str, Fit], cut: str) -> Section:
     return Section("pairs", "Parameter pairs", note + cut, pictures)
 
 
-def _coverage(outcome: Outcome) -> Section:
+def _coverage(contents: Contents) -> Section:
     cases = [
         ("" if group is None else f"Group {group}", f"Coverage of {name} at {truth}", rows)
-        for group, table in outcome.calibrations.items()
+        for group, table in contents.calibrations.items()
         for (name, truth), rows in table.groupby(["parameter", "truth"], sort=False)
     ]
     pictures: dict[str, dict[str, Figure]] = {}
@@ -124,4 +111,4 @@ def _coverage(outcome: Outcome) -> Section:
     )
     if len(cases) > MOST_CALIBRATIONS:
         note += f" The first {MOST_CALIBRATIONS} of {len(cases):,} cases are drawn."
-    return Section("coverage", "Coverage", note, pictures, cells=display.coverage_cells(outcome.coverage))
+    return Section("coverage", "Coverage", note, pictures, cells=tables.coverage_cells(contents.coverage))

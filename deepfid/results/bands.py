@@ -15,15 +15,17 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
+from deepfid.base.quantiles import quantiles, tails
+from deepfid.generator.model import Model
 from deepfid.generator.noise import Noise
 from deepfid.models.curve import Curve
 from deepfid.models.curve_names import SIGMA
-from deepfid.results.summary import quantiles, tails
 
 # Values held at once, whatever the numbers of rows and draws.
 _VALUES = 4_000_000
 # Few draws are each used with several noise values, for the sake of the band's ends.
 _PREDICTIONS = 12_000
+_MOST_SIMULATIONS = 1000  # more would not move a bar of the predictive plot
 
 
 def band(
@@ -71,6 +73,20 @@ def _scale(curve: Curve, theta: np.ndarray, rows: pd.DataFrame) -> Tensor:
     if curve.scatter.scale is None and SIGMA in curve.model.names:
         return torch.from_numpy(theta[:, [curve.model.names.index(SIGMA)]])
     return torch.tensor(curve.scatter.scale or curve.parameters[SIGMA].start, dtype=torch.float64)
+
+
+@torch.no_grad()
+def predictive(
+    model: Model, theta: np.ndarray, observed: np.ndarray, rng: np.random.Generator
+) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
+    """An axis, each observation's place on it, the data (m,), and new data sets (N, m) in the same order."""
+    count = min(_MOST_SIMULATIONS, max(40, _VALUES // model.noise.size))
+    picked = torch.from_numpy(rng.choice(theta, count))
+    simulated = model.arrange(model(model.noise.sample(rng, count), picked)).numpy()
+    name, across = "rank" if model.traits.exchangeable else "observation", np.arange(1, model.size + 1)
+    if not model.traits.exchangeable and model.design is not None and model.design.shape[1] == 1:
+        name, across = "design point", model.design[:, 0].numpy()
+    return name, across, model.arrange(torch.tensor(observed)).numpy(), simulated
 
 
 def thinned(theta: np.ndarray, rows: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
@@ -14,6 +14,7 @@ from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.models.columns import numeric_columns
 from deepfid.models.curve import Curve
+from deepfid.report.contents import FitRecord
 from deepfid.results import bands
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups, fit_groups
@@ -22,6 +23,8 @@ from deepfid.results.summary import check_level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_DRAWS = 20_000  # more would not move a band by a pixel
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,15 +56,39 @@ class CurveFit(Fit):
 
     def plot(self, level: float = 0.9) -> "Figure":
         """The data, the fitted curve and both bands."""
-        from deepfid.figures.bands import band_plot
-
-        return band_plot(self, level)
+        return self._plots(level, [False])[0]
 
     def plot_residuals(self, level: float = 0.9) -> "Figure":
         """The same with the fitted curve subtracted, which shows a pattern or a narrow band best."""
-        from deepfid.figures.bands import residual_plot
+        return self._plots(level, [True])[0]
 
-        return residual_plot(self, level)
+    def record(self, level: float) -> FitRecord:
+        record = super().record(level)
+        return replace(
+            record,
+            assumptions={"noise": self.curve.scatter.describe(), **record.assumptions},
+            data_note="The confidence band holds the true curve, and the wider prediction band a new "
+            "observation, each at one point at a time. The residuals should show no pattern.",
+            data_figures=lambda: self._plots(level, [False, True]),
+        )
+
+    def _plots(self, level: float, subtract: list[bool]) -> list["Figure"]:
+        from deepfid.figures.bands import FittedCurve, band_plots
+
+        curve, step = self.curve, max(len(self.samples) // _MOST_DRAWS, 1)
+        few = replace(self, samples=self.samples.iloc[::step])
+        data = curve.frame, curve.predictors, curve.response, self.residuals
+        drawn = FittedCurve(*data, few.confidence_band, few.prediction_band, curve.scale_column is not None)
+        return band_plots(drawn, level, subtract)
+
+    def _stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        (arrays, metadata), frame = super()._stored(), self.curve.frame
+        # The table goes with the arrays, since a large one would not fit in the file's header.
+        metadata["curve"] = {**self.curve.spec(), "columns": list(frame.columns)}
+        arrays["table"] = frame.to_numpy()
+        if frame.index.dtype.kind == "i":
+            arrays["rows"], metadata["rows"] = frame.index.to_numpy(), frame.index.name
+        return arrays, metadata
 
     @property
     def _compared(self) -> dict[str, float]:

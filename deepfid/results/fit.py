@@ -13,21 +13,32 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import share
+from deepfid.base.quantiles import confidence_curve
+from deepfid.base.seeds import stream
+from deepfid.base.store import write_store
 from deepfid.checks.judge import check_fit
+from deepfid.files.arviz_export import to_arviz
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
 from deepfid.methods.diagnostics import end_errors
 from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.models import starts
 from deepfid.models.derived import Quantity, check_finite, evaluate_quantity
-from deepfid.report import tables as display
-from deepfid.results.summary import PValue, check_level, check_null, confidence_curve, p_value, summarize
+from deepfid.models.families import Family
+from deepfid.report import tables
+from deepfid.report.contents import FitRecord
+from deepfid.results import bands
+from deepfid.results.studies.check import CoverageCheck
+from deepfid.results.studies.coverage import run_study
+from deepfid.results.summary import PValue, check_level, check_null, p_value, summarize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from deepfid.results.studies.check import Calibration
+KIND, FORMAT = "fit", 1
+PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -157,18 +168,15 @@ class Fit:
         truth: Mapping[str, float] | None = None,
         seed: int | None = None,
         **options: Any,
-    ) -> "Calibration":
+    ) -> "CoverageCheck":
         """Simulate data sets at the estimate, fit each as this one was, and count the intervals that cover.
 
         `truth` replaces some or all of the medians. `options` are those of `deepfid.coverage`.
         """
-        from deepfid.results.studies.check import Calibration
-        from deepfid.results.studies.coverage import run_study
-
         point = {**self.samples[list(self.names)].median().to_dict(), **(truth or {})}
         options = {"method": self.method, **self.options, **options}
         seed = self.seed if seed is None else seed
-        return Calibration(run_study(self.require_model(), point, datasets, level, seed=seed, **options))
+        return CoverageCheck(run_study(self.require_model(), point, datasets, level, seed=seed, **options))
 
     def require_model(self) -> Model:
         """The model, for work that must simulate."""
@@ -186,26 +194,27 @@ class Fit:
         effort = f"{len(self.samples):,} draws ({self.effective_draws:,.0f} effective)"
         return f"{name}: {len(self.observed):,} observations, method {self.method}, {effort}"
 
-    def cells(self, level: float = 0.9) -> display.Cells:
+    def cells(self, level: float = 0.9) -> tables.Cells:
         """The summary as formatted text: a header, then a row per quantity."""
         table = summarize(self.samples, self.method, level)
-        return display.estimates(table, self.monte_carlo_error(level), self._compared)
+        return tables.estimates(table, self.monte_carlo_error(level), self._compared)
 
     def describe(self, level: float = 0.9, warnings: bool = True) -> str:
         """The text that printing a fit shows, at any level."""
-        return display.as_text(self.heading, self.cells(level), self.warnings_at(level) if warnings else [])
+        return tables.as_text(self.heading, self.cells(level), self.warnings_at(level) if warnings else [])
 
     def __repr__(self) -> str:
         return self.describe()
 
     def _repr_html_(self) -> str:
-        return display.as_html(self.heading, self.cells(), self.warnings_at(0.9))
+        return tables.as_html(self.heading, self.cells(), self.warnings_at(0.9))
 
     def plot(self, level: float = 0.9) -> "Figure":
         """The observations beside what the fitted model would produce."""
         from deepfid.figures.predictive import predictive_plot
 
-        return predictive_plot(self, level)
+        rng = stream(self.seed, "predictive")
+        return predictive_plot(*bands.predictive(self.require_model(), self.theta, self.observed, rng), level)
 
     def plot_curves(self, level: float = 0.9, truth: Mapping[str, float] | None = None) -> "Figure":
         """The confidence curve of each quantity."""
@@ -222,7 +231,7 @@ class Fit:
 
         return pair_plot(self.samples[list(self.names)])
 
-    def report(self, path: str | Path, level: float = 0.9, coverage: "Calibration | None" = None) -> Path:
+    def report(self, path: str | Path, level: float = 0.9, coverage: "CoverageCheck | None" = None) -> Path:
         """Write one self-contained HTML page."""
         from deepfid.report.page import write_report
 
@@ -230,15 +239,44 @@ class Fit:
 
     def save(self, path: str | Path) -> Path:
         """Write one file, with no pickle in it, for `deepfid.load`."""
-        from deepfid.results.loading import save
-
-        return save(self, path)
+        write_store(path, KIND, FORMAT, *self._stored())
+        return Path(path)
 
     def to_arviz(self) -> Any:
         """An ArviZ DataTree with the draws as one chain, in the group that ArviZ calls `posterior`."""
-        from deepfid.files.arviz_export import to_arviz
+        return to_arviz(self.samples, self.observed, self.method, self.warnings)
 
-        return to_arviz(self)
+    def record(self, level: float) -> FitRecord:
+        """The fit as plain tables and text, from which the report and the run folder are made."""
+        return FitRecord(
+            **{
+                name: getattr(self, name)
+                for name in (*PLAIN_FIELDS, "heading", "names", "samples", "warnings")
+            },
+            model_name=None if self.model is None else self.model.name,
+            summary=summarize(self.samples, self.method, level),
+            cells=self.cells(level),
+            level_warnings=check_level(level, self.effective_draws),
+            assumptions={f"parameter {name}": item.describe() for name, item in self.parameters.items()},
+            data_note="A prediction interval holds a new observation; data that the model suits fall mostly inside.",
+            data_figures=None if self.model is None else lambda: [self.plot(level)],
+        )
+
+    def _stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """The arrays and the JSON of a saved fit."""
+        # An encoder has a file of its own. The fit remembers only that it used one.
+        options = {name: value for name, value in self.options.items() if name not in ("fae", "training")}
+        metadata = {
+            **{field: getattr(self, field) for field in PLAIN_FIELDS},
+            "columns": list(self.samples.columns),
+            "parameters": starts.to_plain(self.parameters),
+            "warnings": self.warnings,
+            "options": {**options, "inverse": "fae"} if "fae" in self.options else options,
+            "fingerprint": self.fingerprint if self.model is None else self.model.fingerprint(),
+        }
+        if isinstance(self.model, Family):
+            metadata["family"] = self.model.spec()
+        return {"samples": self.samples.to_numpy(), "observed": self.observed}, metadata
 
     @property
     def _compared(self) -> dict[str, float]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -13,13 +13,11 @@ from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.seeds import stream
 from deepfid.models.columns import as_frame, row_name
 from deepfid.models.derived import Quantity
-from deepfid.report import tables as display
-from deepfid.report.contents import Outcome, labelled_doubts
+from deepfid.report import tables
+from deepfid.report.contents import Contents, labelled_doubts
 from deepfid.results.fit import Fit
+from deepfid.results.studies.check import CoverageCheck
 from deepfid.results.summary import check_level
-
-if TYPE_CHECKING:
-    from deepfid.results.studies.check import Calibration
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,12 +43,12 @@ class Groups(Mapping[str, Fit]):
 
     @property
     def warnings(self) -> list[Doubt]:
-        return [*self.failures, *labelled_doubts(list(self.values()))]
+        return [*self.failures, *labelled_doubts("Group", {name: fit.warnings for name, fit in self.items()})]
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """Every group's summary, with a first column `group`."""
         announce(check_level(level, min(fit.effective_draws for fit in self.values())))
-        return Outcome.of(self, level).summary()
+        return Contents.of(self, level).summary()
 
     def derive(self, /, **quantities: Quantity) -> "Groups":
         """`Fit.derive` for every group."""
@@ -58,17 +56,17 @@ class Groups(Mapping[str, Fit]):
 
     def describe(self, level: float = 0.9, warnings: bool = True) -> str:
         """The text that printing shows, at any level."""
-        outcome = Outcome.of(self, level)
-        return display.as_text(self._heading, outcome.cells(), outcome.warnings if warnings else [])
+        contents = Contents.of(self, level)
+        return tables.as_text(self._heading, contents.cells(), contents.warnings if warnings else [])
 
     def check_coverage(
         self, datasets: int = 200, level: float = 0.9, **options: Any
-    ) -> dict[str, "Calibration"]:
+    ) -> dict[str, "CoverageCheck"]:
         """`Fit.check_coverage` for every group."""
         return {group: fit.check_coverage(datasets, level, **options) for group, fit in self.items()}
 
     def report(
-        self, path: str | Path, level: float = 0.9, coverage: Mapping[str, "Calibration"] | None = None
+        self, path: str | Path, level: float = 0.9, coverage: Mapping[str, "CoverageCheck"] | None = None
     ) -> Path:
         """Write one self-contained HTML page for all groups."""
         from deepfid.report.page import write_report
@@ -79,8 +77,8 @@ class Groups(Mapping[str, Fit]):
         return self.describe()
 
     def _repr_html_(self) -> str:
-        outcome = Outcome.of(self, 0.9)
-        return display.as_html(self._heading, outcome.cells(), outcome.warnings)
+        contents = Contents.of(self, 0.9)
+        return tables.as_html(self._heading, contents.cells(), contents.warnings)
 
     @property
     def _heading(self) -> str:

@@ -1,53 +1,23 @@
-"""A fit in one safetensors file: arrays and JSON, no pickle, so that loading runs no code.
+"""Read a fit from its safetensors file: arrays and JSON, no pickle, so that loading runs no code.
 
 A formula or a ready family is data, and is stored whole. A user's simulator is code, and is never
 stored: the file keeps its fingerprint, against which a model given to `load` is checked.
 """
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, StorageError
-from deepfid.base.store import Stored, read_store, write_store
+from deepfid.base.store import Stored, read_store
 from deepfid.generator.model import Model
 from deepfid.models import starts
 from deepfid.models.curve import Curve
 from deepfid.models.families import Family
 from deepfid.results.curve_fit import CurveFit
-from deepfid.results.fit import Fit
-
-KIND, FORMAT = "fit", 1
-_PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
-
-
-def save(fit: Fit, path: str | Path) -> Path:
-    """Write the fit atomically: a failure leaves an earlier file of that name as it was."""
-    arrays = {"samples": fit.samples.to_numpy(), "observed": fit.observed}
-    # An encoder has a file of its own. The fit remembers only that it used one.
-    options = {name: value for name, value in fit.options.items() if name not in ("fae", "training")}
-    metadata: dict[str, Any] = {
-        **{field: getattr(fit, field) for field in _PLAIN_FIELDS},
-        "columns": list(fit.samples.columns),
-        "parameters": starts.to_plain(fit.parameters),
-        "warnings": fit.warnings,
-        "options": {**options, "inverse": "fae"} if "fae" in fit.options else options,
-        "fingerprint": fit.fingerprint if fit.model is None else fit.model.fingerprint(),
-    }
-    if isinstance(fit, CurveFit):
-        # The table goes with the arrays, since a large one would not fit in the file's header.
-        frame = fit.curve.frame
-        metadata["curve"] = {**fit.curve.spec(), "columns": list(frame.columns)}
-        arrays["table"] = frame.to_numpy()
-        if frame.index.dtype.kind == "i":
-            arrays["rows"], metadata["rows"] = frame.index.to_numpy(), frame.index.name
-    elif isinstance(fit.model, Family):
-        metadata["family"] = fit.model.spec()
-    write_store(path, KIND, FORMAT, arrays, metadata)
-    return Path(path)
+from deepfid.results.fit import FORMAT, KIND, PLAIN_FIELDS, Fit
 
 
 def load(path: str | Path, model: Model | None = None) -> Fit:
@@ -74,7 +44,7 @@ def load(path: str | Path, model: Model | None = None) -> Fit:
 def _rebuild(stored: Stored, model: Model | None) -> Fit:
     arrays, metadata = stored.arrays, stored.metadata
     fields = {
-        **{field: metadata[field] for field in (*_PLAIN_FIELDS, "options", "fingerprint")},
+        **{field: metadata[field] for field in (*PLAIN_FIELDS, "options", "fingerprint")},
         "samples": pd.DataFrame(arrays["samples"], columns=metadata["columns"]),
         "parameters": starts.from_plain(metadata["parameters"]),
         "warnings": [Doubt.from_dict(entry) for entry in metadata["warnings"]],

@@ -1,7 +1,6 @@
-"""What equally weighted draws say about one quantity: intervals, confidence curves and p-values."""
+"""What equally weighted draws say about one quantity: intervals and p-values."""
 
 import math
-from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
@@ -10,19 +9,13 @@ import pandas as pd
 from deepfid.base.digits import percent
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
-from deepfid.base.limits import share
+from deepfid.base.quantiles import quantiles, tails
 from deepfid.generator.parameter import Parameter
+from deepfid.report.contents import SUMMARY_COLUMNS
 
-COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper"]
 ALTERNATIVES = ("two-sided", "less", "greater")
 # With fewer effective draws beyond an end, the probability there is not known to within a half.
 _FEWEST_BEYOND = 4
-
-
-def tails(level: float) -> tuple[float, float]:
-    """The probabilities at the two ends of an equal-tailed interval."""
-    tail = (1 - share("level", level)) / 2
-    return tail, 1 - tail
 
 
 def check_level(level: float, effective: float) -> list[Doubt]:
@@ -40,19 +33,6 @@ def check_level(level: float, effective: float) -> list[Doubt]:
     ]
 
 
-def quantiles(values: np.ndarray, probabilities: Sequence[float] | np.ndarray) -> np.ndarray:
-    """`np.quantile` along the first axis, except that infinite draws keep their rank and do not give NaN."""
-    # One sort along a contiguous axis is several times faster than np.quantile's partitions.
-    ordered = np.array(values.T, order="C")
-    ordered.sort()
-    place = np.asarray(probabilities) * (len(values) - 1)
-    below, above, nearest = (ordered[..., move(place).astype(int)] for move in (np.floor, np.ceil, np.round))
-    with np.errstate(invalid="ignore", over="ignore"):
-        between = below + (place % 1) * (above - below)
-    result = np.where(np.isfinite(between), between, nearest)
-    return np.where(np.isnan(ordered[..., -1:]), np.nan, result).T
-
-
 def summarize(samples: pd.DataFrame, method: str, level: float) -> pd.DataFrame:
     """The rows of summary.csv: one per column of `samples`, over the draws at which it is defined."""
     low, high = tails(level)
@@ -61,14 +41,7 @@ def summarize(samples: pd.DataFrame, method: str, level: float) -> pd.DataFrame:
         values = column.dropna().to_numpy()
         with np.errstate(invalid="ignore", over="ignore"):
             rows.append((method, name, float(level), values.mean(), *quantiles(values, [0.5, low, high])))
-    return pd.DataFrame(rows, columns=COLUMNS)
-
-
-def confidence_curve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values t, and the level |2 F(t) - 1| of the equal-tailed interval that ends at each."""
-    far = np.array([tail for tail in (1e-5, 5e-5, 1e-4, 2e-4, 5e-4, 1e-3) if tail * len(values) >= 1])
-    probabilities = np.concatenate([far, np.arange(1, 500) / 500, 1 - far[::-1]])
-    return quantiles(values, probabilities), np.abs(2 * probabilities - 1)
+    return pd.DataFrame(rows, columns=SUMMARY_COLUMNS)
 
 
 class PValue(float):

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from deepfid.results.summary import tails
+from deepfid.base.quantiles import tails
 from experiments.paper import quadrature
 from experiments.paper.workspace import Setup, Workspace
 

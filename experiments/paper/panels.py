@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+from deepfid.base.quantiles import confidence_curve
 from deepfid.figures import style
-from deepfid.results.summary import confidence_curve
 
 EXACT = {"color": "#C4C9D0", "linewidth": 4.0, "zorder": 1}
 

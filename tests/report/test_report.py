@@ -10,7 +10,7 @@ import matplotlib
 import pytest
 
 from deepfid import Doubt
-from deepfid.report.contents import Outcome
+from deepfid.report.contents import Contents
 from deepfid.report.page import render, write_report
 from tests.fitted import HOSTILE, hostile_groups, line_fit, location_fit
 
@@ -43,7 +43,7 @@ class Page(HTMLParser):
 @pytest.fixture(scope="module")
 def hostile_report():
     doubt = Doubt("test", f"About {SCRIPT}.", '"><img src=x>')
-    return render(Outcome.of(hostile_groups(), 0.9, warnings=[doubt]), title=SCRIPT)
+    return render(Contents.of(hostile_groups(), 0.9, warnings=[doubt]), title=SCRIPT)
 
 
 def test_hostile_names_stay_text_and_nothing_is_fetched(hostile_report):
@@ -65,7 +65,7 @@ def test_a_report_shows_the_numbers_of_the_fit(tmp_path):
 
 
 def test_a_report_neither_takes_nor_changes_the_callers_matplotlib_settings():
-    outcome = Outcome.of(location_fit(), 0.9)
+    outcome = Contents.of(location_fit(), 0.9)
     usual = render(outcome)
     with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
         assert render(outcome) == usual
@@ -84,7 +84,7 @@ def test_methods_and_their_coverage_share_a_page(tmp_path):
 def test_many_groups_are_all_listed_and_the_page_says_how_many_are_drawn(monkeypatch):
     monkeypatch.setattr("deepfid.report.sections.MOST_FITS", 2)
     fits = [replace(location_fit(), group=f"site {number}") for number in range(50)]
-    page = Page(render(Outcome.of(fits, 0.9)))
+    page = Page(render(Contents.of(fits, 0.9)))
     assert "site 49mu" in page.text
     assert "The first 2 of 50 fits are drawn" in page.text
     assert sum(tag == "img" for tag, _ in page.tags) == 3

@@ -11,9 +11,9 @@ from scipy import optimize, stats
 
 import deepfid
 from deepfid import Doubt, InputError, Parameter
-from deepfid.report.contents import Outcome
+from deepfid.base.quantiles import quantiles
+from deepfid.report.contents import Contents
 from deepfid.results.family_fit import fit_family
-from deepfid.results.summary import quantiles
 from tests.fitted import (
     VALUES,
     line_fit,
@@ -79,7 +79,7 @@ def test_a_level_beyond_the_draws_is_doubted_wherever_it_is_shown(caplog):
     assert fit.warnings_at(0.95) == []
     assert codes(fit.warnings_at(0.9999)) == {"level-too-high"}
     assert "level-too-high" in fit.describe(0.9999)
-    assert codes(Outcome.of(fit, 0.9999).warnings) == {"level-too-high"}
+    assert codes(Contents.of(fit, 0.9999).warnings) == {"level-too-high"}
     fit.summary(0.9999)
     assert caplog.text.count("level-too-high") == 1
 
@@ -143,7 +143,7 @@ def test_draws_at_which_a_quantity_is_not_finite_are_counted(caplog):
         (lambda fit: fit.monte_carlo_error(90), "0.9 for 90%"),
         (lambda fit: fit.plot_curves(90), "0.9 for 90%"),
         (lambda fit: fit.plot_curves(truth={"sigm": 1}), "Did you mean 'sigma'"),
-        (lambda fit: Outcome.of(fit, 0.9, coverage=True), "check_coverage"),
+        (lambda fit: Contents.of(fit, 0.9, coverage=True), "check_coverage"),
         (lambda fit: fit.derive(c=3), "a formula such as"),
         (lambda fit: fit_family("normal", line_frame()), "2 columns"),
         (lambda fit: deepfid.fit_curve("y ~ a", line_frame(), {"a": 1}, nose="laplace"), "mean 'noise'"),

@@ -15,10 +15,10 @@ from deepfid.commands.terminal import show, tell
 from deepfid.files.run_folder import FILES, claim_folder, write_fits
 from deepfid.files.table.reader import Table
 from deepfid.methods.table import check_method
-from deepfid.report.contents import Outcome
+from deepfid.report.contents import Contents
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups, fit_groups
-from deepfid.results.studies.check import Calibration
+from deepfid.results.studies.check import CoverageCheck
 
 
 def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
@@ -36,9 +36,9 @@ def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
             result = result.derive(**dict(arguments.derive))
         # Shown before the slower steps, so that an interruption or a full disk does not cost the intervals.
         show(result.describe(level, warnings=False))
-        told = _warn(Outcome.of(result, level, None, doubts), [])
+        told = _warn(Contents.of(result, level, None, doubts), [])
         coverage = _check_coverage(result, arguments, doubts) if arguments.check_coverage else {}
-        _warn(Outcome.of(result, level, coverage, doubts), told)
+        _warn(Contents.of(result, level, coverage, doubts), told)
         if arguments.out is not None:
             given = {name: value for name, value in vars(arguments).items() if value not in (None, [])}
             extra = {"arguments": given, "notes": table.notes}
@@ -50,7 +50,7 @@ def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
 
 def _check_coverage(
     result: Fit | Groups, arguments: Namespace, doubts: list[Doubt]
-) -> dict[str | None, Calibration]:
+) -> dict[str | None, CoverageCheck]:
     """A study for each fit. One that fails adds to `doubts`, and the fit keeps its result."""
     coverage = {}
     for fit in result.values() if isinstance(result, Groups) else [result]:
@@ -68,11 +68,11 @@ def _check_coverage(
     return coverage
 
 
-def _warn(outcome: Outcome, told: list[Doubt]) -> list[Doubt]:
-    for doubt in outcome.warnings:
+def _warn(contents: Contents, told: list[Doubt]) -> list[Doubt]:
+    for doubt in contents.warnings:
         if doubt not in told:
             tell(f"Warning {doubt}")
-    return list(outcome.warnings)
+    return list(contents.warnings)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from deepfid.commands.run.inputs import Inputs, read_inputs
 from deepfid.commands.terminal import show
 from deepfid.files.jobs import settings_of
 from deepfid.files.model_file import neighbours
-from deepfid.report.contents import Outcome
+from deepfid.report.contents import Contents
 
 logger = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ def _work(config: RunConfig, inputs: Inputs, folder: Path) -> None:
     fae = run_steps.find_encoder(config, inputs, files.board.epoch)
     fits, fae = run_steps.fit_methods(config, inputs, fae)
     show("".join(f"{fit.describe(config.study.level, warnings=False)}\n\n" for fit in fits).rstrip())
-    announce(Outcome.of(fits, config.study.level, warnings=inputs.doubts).warnings)
+    announce(Contents.of(fits, config.study.level, warnings=inputs.doubts).warnings)
     study = run_steps.study_coverage(config, inputs, fits, fae)
     if study is not None:
         show(f"\n{to_terminal(study.table(), paper_values(inputs.model))}")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from deepfid.base.doubts import Doubt
-from deepfid.report import tables as display
+from deepfid.report import tables
 from deepfid.results.studies.study import Study
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ _HEADING = "Coverage on data simulated at the estimate (+- one standard error)"
 
 
 @dataclass(frozen=True, repr=False)
-class Calibration:
+class CoverageCheck:
     """What `Fit.check_coverage` returns. One study serves every level."""
 
     study: Study
@@ -41,12 +41,12 @@ class Calibration:
 
     def describe(self, level: float | None = None, warnings: bool = True) -> str:
         """The text that printing shows."""
-        return display.as_text(
-            _HEADING, display.coverage_cells(self.table(level)), self.warnings if warnings else []
+        return tables.as_text(
+            _HEADING, tables.coverage_cells(self.table(level)), self.warnings if warnings else []
         )
 
     def __repr__(self) -> str:
         return self.describe()
 
     def _repr_html_(self) -> str:
-        return display.as_html(_HEADING, display.coverage_cells(self.table()), self.warnings)
+        return tables.as_html(_HEADING, tables.coverage_cells(self.table()), self.warnings)

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from deepfid.base.errors import DeepfidError, InputError, ModelError, SamplingError
+from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.store import read_store, write_store
 from deepfid.methods.sampler import Draws
-from deepfid.results.summary import quantiles, tails
 
 FORMAT = 1
 _KIND = "coverage-block"

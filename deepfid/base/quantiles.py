@@ -1,0 +1,33 @@
+"""Quantiles of equally weighted draws."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from deepfid.base.limits import share
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The probabilities at the two ends of an equal-tailed interval."""
+    tail = (1 - share("level", level)) / 2
+    return tail, 1 - tail
+
+
+def quantiles(values: np.ndarray, probabilities: Sequence[float] | np.ndarray) -> np.ndarray:
+    """`np.quantile` along the first axis, except that infinite draws keep their rank and do not give NaN."""
+    # One sort along a contiguous axis is several times faster than np.quantile's partitions.
+    ordered = np.array(values.T, order="C")
+    ordered.sort()
+    place = np.asarray(probabilities) * (len(values) - 1)
+    below, above, nearest = (ordered[..., move(place).astype(int)] for move in (np.floor, np.ceil, np.round))
+    with np.errstate(invalid="ignore", over="ignore"):
+        between = below + (place % 1) * (above - below)
+    result = np.where(np.isfinite(between), between, nearest)
+    return np.where(np.isnan(ordered[..., -1:]), np.nan, result).T
+
+
+def confidence_curve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values t, and the level |2 F(t) - 1| of the equal-tailed interval that ends at each."""
+    far = np.array([tail for tail in (1e-5, 5e-5, 1e-4, 2e-4, 5e-4, 1e-3) if tail * len(values) >= 1])
+    probabilities = np.concatenate([far, np.arange(1, 500) / 500, 1 - far[::-1]])
+    return quantiles(values, probabilities), np.abs(2 * probabilities - 1)
