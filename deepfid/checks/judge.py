@@ -11,7 +11,7 @@ from deepfid.base.seeds import stream
 from deepfid.checks.misfit import atoms, noise_misfit, simulated_misfit
 from deepfid.checks.other_solution import other_solution
 from deepfid.generator.model import Model
-from deepfid.methods.exact import stages as exact
+from deepfid.methods.exact import stages
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 from deepfid.methods.settings import Settings
 from deepfid.solve.noise_solver import has_density
@@ -53,7 +53,7 @@ def _limit(model: Model, observed: Tensor) -> Tensor | None:
     """Draws from the limit that a rejection method approximates, where those come cheaply."""
     if not model.traits.diagonal or model.size > CHEAP_LIMIT:
         return None
-    (drawn,) = exact.sample(model, observed[None], Settings(draws=1000), stream(0, "limit"))
+    (drawn,) = stages.sample(model, observed[None], Settings(draws=1000), stream(0, "limit"))
     return None if drawn.error or drawn.doubts else torch.from_numpy(drawn.values)
 
 

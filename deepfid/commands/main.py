@@ -52,7 +52,7 @@ def _collect_garbage_rarely() -> None:
 
 
 def _run(overrides: list[str]) -> None:
-    from deepfid import train_and_infer
+    from deepfid.train_and_infer import main as run
 
     sys.argv = ["deepfid run", *overrides]  # Hydra has its own grammar, and reads it from here.
-    train_and_infer.main()
+    run()
