@@ -1,37 +1,60 @@
 """Generalized fiducial inference from a data-generating function."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 from deepfid.base.version import __version__
 
-# Names load on first use, so that `deepfid --help` does not wait for PyTorch.
-_HOMES = {
-    "base.doubts": ["Doubt"],
-    "base.errors": ["DeepfidError", "InputError", "ModelError", "SamplingError", "StorageError"],
-    "generator.model": ["Model"],
-    "generator.parameter": ["Parameter"],
-    "fae.autoencoder": ["FAE"],
-    "fae.training": ["Training", "train"],
-    "results.studies.coverage": ["coverage", "run_study"],
-    "results.curve_fit": ["CurveFit", "fit_curve"],
-    "results.family_fit": ["fit_family"],
-    "results.groups": ["Groups"],
-    "results.fit": ["Fit"],
-    "results.infer": ["infer"],
-    "results.loading": ["load"],
-    "files.table.reader": ["read_table"],
-    "files.run_folder": ["read_run"],
-}
-_MODULES = {name: module for module, names in _HOMES.items() for name in names}
-__all__ = ["__version__"]
-__all__ += list(_MODULES)
+if TYPE_CHECKING:
+    from deepfid.base.doubts import Doubt
+    from deepfid.base.errors import DeepfidError, InputError, ModelError, SamplingError, StorageError
+    from deepfid.fae.autoencoder import FAE
+    from deepfid.fae.settings import Training
+    from deepfid.fae.training import train
+    from deepfid.files.run_folder import read_run
+    from deepfid.files.table.reader import read_table
+    from deepfid.generator.model import Model
+    from deepfid.generator.parameter import Parameter
+    from deepfid.results.curve_fit import CurveFit, fit_curve
+    from deepfid.results.family_fit import fit_family
+    from deepfid.results.fit import Fit
+    from deepfid.results.groups import Groups
+    from deepfid.results.infer import infer
+    from deepfid.results.loading import load
+    from deepfid.results.studies.coverage import coverage, run_study
+else:
+    # Names load on first use, so that `deepfid --help` does not wait for PyTorch.
+    _HOMES = {
+        "base.doubts": ["Doubt"],
+        "base.errors": ["DeepfidError", "InputError", "ModelError", "SamplingError", "StorageError"],
+        "fae.autoencoder": ["FAE"],
+        "fae.settings": ["Training"],
+        "fae.training": ["train"],
+        "files.run_folder": ["read_run"],
+        "files.table.reader": ["read_table"],
+        "generator.model": ["Model"],
+        "generator.parameter": ["Parameter"],
+        "results.curve_fit": ["CurveFit", "fit_curve"],
+        "results.family_fit": ["fit_family"],
+        "results.fit": ["Fit"],
+        "results.groups": ["Groups"],
+        "results.infer": ["infer"],
+        "results.loading": ["load"],
+        "results.studies.coverage": ["coverage", "run_study"],
+    }
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"deepfid.{module}"), name)
         raise AttributeError(f"module 'deepfid' has no attribute {name!r}")
-    return getattr(import_module(f"deepfid.{_MODULES[name]}"), name)
+
+
+__all__ = [
+    "FAE", "CurveFit", "DeepfidError", "Doubt", "Fit", "Groups", "InputError", "Model", "ModelError",
+    "Parameter", "SamplingError", "StorageError", "Training", "__version__", "coverage", "fit_curve",
+    "fit_family", "infer", "load", "read_run", "read_table", "run_study", "train",
+]  # fmt: skip
 
 
 def __dir__() -> list[str]:

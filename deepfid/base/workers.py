@@ -6,7 +6,7 @@ Results come back in the order in which they finish. Dask itself runs again what
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from deepfid.base.errors import InputError, SamplingError
 from deepfid.base.limits import whole_number
@@ -21,7 +21,16 @@ CONNECT_SECONDS = 10.0
 NO_WORKER_SECONDS = 600.0
 
 
-def check_workers(workers: Any) -> Any:
+class Cluster(Protocol):
+    """A Dask client."""
+
+    def scheduler_info(self) -> Any: ...
+
+
+Workers = int | str | Cluster
+
+
+def check_workers(workers: Any) -> Workers:
     """Return `workers` if it is a number of processes, a scheduler's address or a Dask client."""
     if hasattr(workers, "scheduler_info") or (isinstance(workers, str) and ":" in workers):
         return workers
@@ -32,7 +41,7 @@ def check_workers(workers: Any) -> Any:
         raise InputError(error.cause, remedy) from None
 
 
-def spread(function: Callable[[Item], Result], items: Sequence[Item], workers: Any) -> Iterator[Result]:
+def spread(function: Callable[[Item], Result], items: Sequence[Item], workers: Workers) -> Iterator[Result]:
     """Yield `function(item)` for every item, in any order."""
     if not items:
         return

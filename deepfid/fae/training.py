@@ -31,8 +31,6 @@ from deepfid.fae.settings import Training
 from deepfid.fae.simulations import Simulations, find_region, needs_pilot, simulate, simulations_each
 from deepfid.generator.model import Model
 
-__all__ = ["Training", "train"]
-
 Monitor = Callable[[dict[str, float]], None]
 SCALING_ROWS = 2_000
 

@@ -1,7 +1,9 @@
 """The bare generating function x = f(z, theta): what the probe and the derivatives need of a model."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -30,10 +32,8 @@ class Traits:
         return self.order != 0
 
 
-class GeneratingFunction:
+class GeneratingFunction(ABC):
     """A simulator with its noise and parameters. `Model` adds the traits, by probing it."""
-
-    traits: Traits
 
     def __init__(
         self,
@@ -51,6 +51,10 @@ class GeneratingFunction:
         self.simulator = Simulator(simulate, self.names, fixed, self.name)
         self.noise = Noise(noise)
         self.exchangeable = exchangeable
+
+    @cached_property
+    @abstractmethod
+    def traits(self) -> Traits: ...
 
     @property
     def size(self) -> int:

@@ -1,4 +1,4 @@
-"""What every sampler takes and returns. It gets a batch of data sets, so a fit and a study share their code."""
+"""What every sampler takes and returns. It gets a batch of data sets, for a fit as for a study."""
 
 from dataclasses import dataclass, field
 from typing import Any, Protocol

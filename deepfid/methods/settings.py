@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 
@@ -15,6 +15,23 @@ from deepfid.fae.autoencoder import FAE
 from deepfid.fae.settings import Training
 
 INVERSES = ("auto", "closed", "solver", "fae")
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every fit and study passes to its sampler. `Settings` holds their defaults."""
+
+    eps: float | None
+    keep: float
+    refine: int
+    max_proposals: float | None
+    inverse: str
+    fae: FAE | None
+    training: Training | None
+    sequential: bool | None
+    chains: int | None
+    box: Mapping[str, Sequence[float]] | None
+    device: str | torch.device
+    progress: bool
 
 
 @dataclass(frozen=True)

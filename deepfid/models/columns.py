@@ -1,15 +1,18 @@
 """The columns of a DataFrame that a model uses, as finite floats."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
+
+Columns = pd.DataFrame | Mapping[str, ArrayLike]
 
 
 def as_frame(data: Any) -> pd.DataFrame:

@@ -1,10 +1,9 @@
 """Fit a formula to a table: `fit_curve("rate ~ Vm*conc/(K+conc)", frame, start={"Vm": 200, "K": 0.05})`."""
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,10 @@ import pandas as pd
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
-from deepfid.models.columns import numeric_columns
+from deepfid.methods.settings import Options
+from deepfid.models.columns import Columns, numeric_columns
 from deepfid.models.curve import Curve
+from deepfid.models.starts import Start
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
 from deepfid.results.fit import Fit
@@ -116,44 +117,63 @@ class CurveFit(Fit):
         return table.set_index(keys) if keys else table
 
 
+class CurveOptions(Options, total=False):
+    """The keywords of `fit_curve`: how the data scatter, then those of every sampler."""
+
+    method: str
+    noise: str
+    scale: float | str | None
+    df: float | None
+    drop_invalid: bool
+
+
 @overload
 def fit_curve(
     formula: str,
-    frame: Any,
-    start: Mapping[str, Any],
+    frame: Columns,
+    start: Start,
+    draws: int = ...,
+    seed: int = ...,
+    *,
+    by: None = ...,
+    **options: Unpack[CurveOptions],
+) -> CurveFit: ...
+@overload
+def fit_curve(
+    formula: str,
+    frame: Columns,
+    start: Start,
     draws: int = ...,
     seed: int = ...,
     *,
     by: str,
-    **options: Any,
+    **options: Unpack[CurveOptions],
 ) -> Groups: ...
-@overload
-def fit_curve(
-    formula: str, frame: Any, start: Mapping[str, Any], draws: int = ..., seed: int = ..., **options: Any
-) -> CurveFit: ...
 def fit_curve(
     formula: str,
-    frame: Any,
-    start: Mapping[str, Any],
+    frame: Columns,
+    start: Start,
     draws: int = 4000,
     seed: int = 0,
     *,
-    method: str = "auto",
     by: str | None = None,
-    **options: Any,
+    **options: Unpack[CurveOptions],
 ) -> CurveFit | Groups:
     """Fit `response ~ curve` to the columns of `frame`, or with `by` to each group of its rows.
 
     `start` gives each parameter a number, or a `Parameter` to bound or fix it. The options `noise`,
     `scale`, `df` and `drop_invalid` describe the data (see `Curve`); the others are `infer`'s.
     """
-    of_curve = list(inspect.signature(Curve).parameters)[3:]
-    check_options(options, [*of_curve, "method", "by"])
-    described = {name: options.pop(name) for name in of_curve if name in options}
+    check_options(options, [*CurveOptions.__annotations__, "by"])
+    given: dict[str, Any] = dict(options)
+    method = given.pop("method", "auto")
+    described = {
+        name: given.pop(name) for name in options if name in ("noise", "scale", "df", "drop_invalid")
+    }
 
-    def fit_rows(rows: Any, seed: int) -> CurveFit:
+    def fit_rows(rows: Columns, seed: int) -> CurveFit:
         curve = Curve(formula, rows, start, **described)
-        fit = infer_quietly(curve.model, curve.observed, method, draws, seed, **options)
+        fit = infer_quietly(curve.model, curve.observed, method, draws, seed, **given)
         return CurveFit(**vars(fit), curve=curve).with_warnings(curve.doubts)
 
     result = fit_rows(frame, seed) if by is None else fit_groups(frame, by, fit_rows, seed)

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ from deepfid.models.families import Family
 from deepfid.report import tables
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
-from deepfid.results.studies.check import CoverageCheck
+from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import run_study
 from deepfid.results.summary import PValue, check_level, check_null, p_value, summarize
 
@@ -161,22 +161,16 @@ class Fit:
         return replace(self, samples=samples, warnings=[*self.warnings, *doubts])
 
     def check_coverage(
-        self,
-        datasets: int = 200,
-        level: float = 0.9,
-        *,
-        truth: Mapping[str, float] | None = None,
-        seed: int | None = None,
-        **options: Any,
+        self, datasets: int = 200, level: float = 0.9, **options: Unpack[CheckOptions]
     ) -> "CoverageCheck":
         """Simulate data sets at the estimate, fit each as this one was, and count the intervals that cover.
 
         `truth` replaces some or all of the medians. `options` are those of `deepfid.coverage`.
         """
-        point = {**self.samples[list(self.names)].median().to_dict(), **(truth or {})}
-        options = {"method": self.method, **self.options, **options}
-        seed = self.seed if seed is None else seed
-        return CoverageCheck(run_study(self.require_model(), point, datasets, level, seed=seed, **options))
+        given: dict[str, Any] = {"method": self.method, **self.options, **options}
+        point = {**self.samples[list(self.names)].median().to_dict(), **(given.pop("truth", None) or {})}
+        given["seed"] = self.seed if given.get("seed") is None else given["seed"]
+        return CoverageCheck(run_study(self.require_model(), point, datasets, level, **given))
 
     def require_model(self) -> Model:
         """The model, for work that must simulate."""
@@ -258,7 +252,8 @@ class Fit:
             cells=self.cells(level),
             level_warnings=check_level(level, self.effective_draws),
             assumptions={f"parameter {name}": item.describe() for name, item in self.parameters.items()},
-            data_note="A prediction interval holds a new observation; data that the model suits fall mostly inside.",
+            data_note="A prediction interval holds a new observation; data that the model suits "
+            "fall mostly inside.",
             data_figures=None if self.model is None else lambda: [self.plot(level)],
         )
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from deepfid.models.derived import Quantity
 from deepfid.report import tables
 from deepfid.report.contents import Contents, labelled_doubts
 from deepfid.results.fit import Fit
-from deepfid.results.studies.check import CoverageCheck
+from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.summary import check_level
 
 
@@ -60,7 +60,7 @@ class Groups(Mapping[str, Fit]):
         return tables.as_text(self._heading, contents.cells(), contents.warnings if warnings else [])
 
     def check_coverage(
-        self, datasets: int = 200, level: float = 0.9, **options: Any
+        self, datasets: int = 200, level: float = 0.9, **options: Unpack[CheckOptions]
     ) -> dict[str, "CoverageCheck"]:
         """`Fit.check_coverage` for every group."""
         return {group: fit.check_coverage(datasets, level, **options) for group, fit in self.items()}

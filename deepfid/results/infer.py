@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import fields
-from typing import Any
+from typing import Any, Unpack
+
+from numpy.typing import ArrayLike
 
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, suggest
@@ -10,12 +12,17 @@ from deepfid.base.limits import whole_number
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
 from deepfid.methods.plan import make_plan
-from deepfid.methods.settings import Settings
+from deepfid.methods.settings import Options, Settings
 from deepfid.results.fit import Fit
 
 
 def infer(
-    model: Model, x: Any, method: str = "auto", draws: int = 4000, seed: int = 0, **options: Any
+    model: Model,
+    x: ArrayLike,
+    method: str = "auto",
+    draws: int = 4000,
+    seed: int = 0,
+    **options: Unpack[Options],
 ) -> Fit:
     """About `draws` effective draws from the generalized fiducial distribution of the parameters, given `x`.
 

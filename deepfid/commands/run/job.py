@@ -24,7 +24,7 @@ def run_job(
     launch_folder: str | Path,
     folder: JobFolder,
 ) -> None:
-    """Check the job, do its `work`, and leave in its folder either the results or the reason why there are none."""
+    """Check the job and do its `work`. Its folder then holds the results, or the reason for none."""
     overwrite = composed.get("overwrite") is True
     earlier = None if overwrite else folder.earlier_key()
     # An earlier run's record stays as it is, whatever happens to this one.

@@ -15,7 +15,8 @@ from deepfid.base.seeds import stream
 from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.commands.run.inputs import Inputs
 from deepfid.fae.autoencoder import FAE
-from deepfid.fae.training import Monitor, Training, train
+from deepfid.fae.settings import Training
+from deepfid.fae.training import Monitor, train
 from deepfid.methods.afc.encoder_or_solver import prefers_encoder
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly

@@ -1,5 +1,6 @@
 """A coverage study at a fit's own estimate: do intervals made this way, on this design, cover?"""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -7,12 +8,21 @@ import pandas as pd
 
 from deepfid.base.doubts import Doubt
 from deepfid.report import tables
+from deepfid.results.studies.coverage import StudyOptions
 from deepfid.results.studies.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HEADING = "Coverage on data simulated at the estimate (+- one standard error)"
+
+
+class CheckOptions(StudyOptions, total=False):
+    """The keywords of `check_coverage`. Those left out are as in the fit."""
+
+    method: str | Sequence[str]
+    truth: Mapping[str, float] | None
+    seed: int | None
 
 
 @dataclass(frozen=True, repr=False)

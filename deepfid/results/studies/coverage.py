@@ -7,7 +7,7 @@ for one model and design, by the very samplers that a single fit uses.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 import torch
@@ -17,10 +17,10 @@ from deepfid.base import limits
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, ModelError
 from deepfid.base.progress import progress_bar
-from deepfid.base.workers import check_workers, spread
+from deepfid.base.workers import Workers, check_workers, spread
 from deepfid.generator.model import Model
 from deepfid.methods.plan import Plan, make_plan
-from deepfid.methods.settings import Settings
+from deepfid.methods.settings import Options, Settings
 from deepfid.results.studies.blocks import Block, BlockCache, Job, simulate
 from deepfid.results.studies.records import PROBABILITIES, Records
 from deepfid.results.studies.study import Study
@@ -32,6 +32,14 @@ _PLANNING_VALUES = 200_000
 _KEPT_VALUES = 50_000_000
 
 
+class StudyOptions(Options, total=False):
+    """The keywords of a study: its effort and where it runs, then those of every sampler."""
+
+    draws: int
+    workers: Workers
+    cache: str | Path | None
+
+
 def coverage(
     model: Model,
     truth: Truths,
@@ -39,7 +47,7 @@ def coverage(
     level: float = 0.9,
     method: str | Sequence[str] = "auto",
     seed: int = 0,
-    **options: Any,
+    **options: Unpack[StudyOptions],
 ) -> pd.DataFrame:
     """Coverage and mean length of the intervals, with a row for each method, truth and parameter.
 
@@ -60,9 +68,9 @@ def run_study(
     seed: int = 0,
     *,
     draws: int = 1000,
-    workers: Any = 1,
+    workers: Workers = 1,
     cache: str | Path | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Study:
     """Simulate `datasets` data sets at each truth, and run each method on all of them.
 
@@ -126,7 +134,7 @@ def _plans(
 
 
 def _run(
-    job: Job, datasets: int, workers: Any, cache: BlockCache | None, show: bool
+    job: Job, datasets: int, workers: Workers, cache: BlockCache | None, show: bool
 ) -> dict[str, list[Records]]:
     blocks = job.blocks(datasets)
     done: dict[Block, Records] = {}
