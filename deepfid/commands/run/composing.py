@@ -13,7 +13,7 @@ from yaml import YAMLError, safe_load
 
 from deepfid.base.errors import InputError, suggest
 
-_PACKAGE = Path(__file__).resolve().parents[1]
+_PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries the checkout's conf/ inside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _SEE_KEYS = "Add --help to list the groups and keys."

@@ -156,7 +156,7 @@ def test_bad_arguments_are_refused(change, message):
 
 def test_a_stored_block_of_format_1_still_opens():
     """It holds 101 draws evenly spread over (-1, 1) at the truth 0.5, and then a data set that failed."""
-    records = Records.load(Path(__file__).parents[1] / "samples" / "coverage-block-1.safetensors")
+    records = Records.load(Path(__file__).parents[2] / "samples" / "coverage-block-1.safetensors")
     assert list(records.draws) == [101, 0]
     assert records.lengths(0.9)[0, 0] == pytest.approx(1.8)
     assert [records.covers(level)[:, 0].tolist() for level in (0.4, 0.6)] == [[False, False], [True, False]]

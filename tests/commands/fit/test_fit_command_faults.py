@@ -6,7 +6,7 @@ import pytest
 from fit_command import DECAY, DECAY_MODEL, TIMES, fit
 from scipy import stats
 
-from deepfid.commands.fit import steps as fit_steps
+from deepfid.commands.fit import steps
 
 ENDS = ["lower", "upper"]
 
@@ -199,7 +199,7 @@ def test_a_failure_while_writing_keeps_the_printed_intervals(tmp_path, monkeypat
     def fail(*arguments, **options):
         raise failure
 
-    monkeypatch.setattr(fit_steps, "write_fits", fail)
+    monkeypatch.setattr(steps, "write_fits", fail)
     ended = fit(tmp_path, DECAY, *DECAY_MODEL, draws=300)
     assert (ended.code, ended.folder.exists()) == (code, False)
     assert message in ended.err
