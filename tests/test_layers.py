@@ -67,7 +67,7 @@ def test_folders_stay_small_and_the_tests_mirror_them():
     tested = {path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").rglob("test_*.py")}
     folders = {path.parent.relative_to(PACKAGE) for path in SOURCES}
     assert tested - folders == {Path("experiments")}
-    assert {folder for folder in folders if len(folder.parts) == 1} <= tested
+    assert {folder.parts[:1] for folder in folders} == {folder.parts[:1] for folder in tested & folders}
 
 
 def test_help_does_not_load_torch():
