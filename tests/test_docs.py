@@ -1,14 +1,36 @@
-"""Every example in the manual runs. A page's blocks share one folder, and its Python blocks one namespace."""
+"""Every example in the docstrings and the manual runs.
 
+A page's blocks share one folder, and its Python blocks one namespace.
+"""
+
+import doctest
+import inspect
 import os
 import re
 import shutil
 import subprocess
 import sys
+from functools import cached_property
 from pathlib import Path
 
 import pytest
 
+import deepfid
+from deepfid.files.run_folder import Run, write_fits
+from deepfid.files.table.reader import Table
+from deepfid.methods.settings import Options
+from deepfid.models.builtin import bod, laplace, nonlinear
+from deepfid.results.curve_fit import CurveOptions
+from deepfid.results.studies.check import CheckOptions, CoverageCheck
+from deepfid.results.studies.coverage import StudyOptions
+from deepfid.results.studies.study import Study
+from deepfid.results.summary import PValue
+
+PUBLIC = [
+    *(getattr(deepfid, name) for name in deepfid.__all__ if name != "__version__"),
+    *(bod, laplace, nonlinear, write_fits, CoverageCheck, PValue, Run, Study, Table),
+]
+OPTIONS = [Options, CurveOptions, StudyOptions, CheckOptions]
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUNNER = """
@@ -20,6 +42,35 @@ for language, code in {blocks!r}:
     else:
         exec(code, names)
 """
+
+
+def name_of(item):
+    return item.__name__
+
+
+@pytest.mark.parametrize("item", PUBLIC, ids=name_of)
+def test_a_public_name_has_an_example_that_holds(item, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    own, *members = doctest.DocTestFinder(exclude_empty=False).find(item, globs={"deepfid": deepfid})
+    assert own.examples, f"{own.name} has no example"
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS)
+    assert [test.name for test in (own, *members) if runner.run(test).failed] == []
+
+
+@pytest.mark.parametrize("owner", list(filter(inspect.isclass, PUBLIC)), ids=name_of)
+def test_every_public_method_has_a_docstring(owner):
+    members = {name: getattr(owner, name) for name in vars(owner) if not name.startswith("_")}
+    methods = [n for n, m in members.items() if callable(m) or isinstance(m, property | cached_property)]
+    assert [name for name in methods if not members[name].__doc__] == []
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=name_of)
+def test_every_option_is_described_once(options):
+    inherited = {Options: (), CheckOptions: StudyOptions.__annotations__}.get(
+        options, Options.__annotations__
+    )
+    described = re.findall(r"^    (\w+): ", inspect.getdoc(options), re.MULTILINE)
+    assert described == [name for name in options.__annotations__ if name not in inherited]
 
 
 def blocks_of(page):

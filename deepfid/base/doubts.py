@@ -5,7 +5,13 @@ from collections.abc import Iterable, Mapping
 
 
 class Doubt(str):
-    """A warning with a stable `code`, a plain `message` and a `remedy`. It reads as one string."""
+    """A warning with a stable `code`, a plain `message` and a `remedy`. It reads as one string.
+
+    Examples:
+        >>> fit = deepfid.fit_family("normal", [9.8, 10.1, 10.0, 10.3, 9.8], draws=500)
+        >>> fit.warnings_at(0.9999)[-1].code
+        'level-too-high'
+    """
 
     code: str
     message: str
@@ -20,10 +26,12 @@ class Doubt(str):
         return Doubt, (self.code, self.message, self.remedy)
 
     def to_dict(self) -> dict[str, str]:
+        """The three fields, as run.json holds them."""
         return {"code": self.code, "message": self.message, "remedy": self.remedy}
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, str]) -> "Doubt":
+        """The inverse of `to_dict`."""
         return cls(fields["code"], fields["message"], fields["remedy"])
 
 

@@ -5,7 +5,20 @@ from collections.abc import Iterable
 
 
 class DeepfidError(Exception):
-    """Base of every error that deepfid raises on purpose."""
+    """Base of every error that deepfid raises on purpose.
+
+    Attributes:
+        cause: what went wrong.
+        remedy: what to do about it.
+        exit_code: the status with which a command then ends.
+
+    Examples:
+        >>> try:
+        ...     deepfid.fit_family("weibul", [1.2, 0.7, 2.1])
+        ... except deepfid.DeepfidError as error:
+        ...     print(error.exit_code, error.remedy)
+        2 Did you mean 'weibull'?
+    """
 
     exit_code = 1
 
@@ -19,25 +32,51 @@ class DeepfidError(Exception):
 
 
 class InputError(DeepfidError, ValueError):
-    """A data file, formula, argument or setting cannot be used."""
+    """A data file, formula, argument or setting cannot be used.
+
+    Examples:
+        >>> deepfid.Parameter(-1, lower=0)
+        Traceback (most recent call last):
+        deepfid.base.errors.InputError: The start -1 is on or outside the bounds...
+    """
 
     exit_code = 2
 
 
 class ModelError(DeepfidError, ValueError):
-    """The simulator misbehaves, or the method does not apply to it."""
+    """The simulator misbehaves, or the method does not apply to it.
+
+    Examples:
+        >>> from torch.distributions import Normal
+        >>> deepfid.Model(lambda z: z, Normal(0.0, 1.0), {})
+        Traceback (most recent call last):
+        deepfid.base.errors.ModelError: The model has no free parameter...
+    """
 
     exit_code = 3
 
 
 class SamplingError(DeepfidError, RuntimeError):
-    """The work ran within its budget but gave nothing that supports an interval."""
+    """The work ran within its budget but gave nothing that supports an interval.
+
+    Examples:
+        >>> from deepfid.models.builtin import laplace
+        >>> deepfid.infer(laplace(4), [1, 2, 4, 8], "afc", eps=1e-9, max_proposals=1000, sequential=False)
+        Traceback (most recent call last):
+        deepfid.base.errors.SamplingError: ...
+    """
 
     exit_code = 4
 
 
 class StorageError(DeepfidError):
-    """A stored file cannot be written or read, or does not belong to this model."""
+    """A stored file cannot be written or read, or does not belong to this model.
+
+    Examples:
+        >>> deepfid.read_run("nowhere")
+        Traceback (most recent call last):
+        deepfid.base.errors.StorageError: nowhere holds no finished run...
+    """
 
     exit_code = 5
 

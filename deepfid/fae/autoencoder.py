@@ -33,11 +33,23 @@ TRIAL_SIMULATIONS = 500
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FAE:
-    """`fae(x (N, m), z (N, n))` estimates the parameters (N, p) that turn the noise z into the data x.
+    """A trained fiducial autoencoder: an encoder with `g(f(z, theta), z) ~ theta`, whose decoder is f.
 
-    `error` is the median distance between simulated data and their reconstruction. `miss` is each
-    parameter's median error on the validation data; for a family, that of its worst member. `history`
-    has a row of loss terms for each epoch.
+    `fae(x, z)` estimates the parameters (N, p) that turn the noise z (N, n) into the data x (N, m).
+
+    Attributes:
+        error: the median distance between simulated data and their reconstruction.
+        miss: each parameter's median error on the validation data; for a family, its worst member's.
+        history: a row of loss terms for each epoch.
+
+    Examples:
+        >>> import torch
+        >>> from deepfid.models.builtin import nonlinear
+        >>> brief = deepfid.Training(ranges={"mu": (1, 4)}, simulations=500, epochs=2)
+        >>> deepfid.train(nonlinear(), brief).save("encoder.safetensors")
+        >>> fae = deepfid.FAE.load("encoder.safetensors").bind(nonlinear())
+        >>> fae(torch.ones(8, 3).double(), torch.zeros(8, 3).double()).shape
+        torch.Size([8, 1])
     """
 
     encoder: Encoder
@@ -60,6 +72,7 @@ class FAE:
 
     @property
     def device(self) -> torch.device:
+        """Where the weights are."""
         return self.encoder.outputs.centre.device
 
     def __call__(self, x: Tensor, z: Tensor) -> Tensor:
@@ -99,6 +112,7 @@ class FAE:
         return replace(self, encoder=copy.deepcopy(self.encoder).to(device))
 
     def save(self, path: str | Path) -> None:
+        """Write one file, with no code in it, for `FAE.load`."""
         arrays = to_arrays("encoder", self.encoder.state_dict())
         arrays |= to_arrays("region", {"low": self.region.low, "high": self.region.high})
         metadata = {

@@ -23,7 +23,31 @@ MOST_WIDTH = 4096
 
 @dataclass(frozen=True)
 class Training:
-    """What to train and how. The loss is `w1 * data error + w2 * parameter error`; None balances a weight."""
+    """What to train and how. The loss is `w1 * mean((x - f(z, g))^2) + w2 * mean((theta - g)^2)`.
+
+    Attributes:
+        encoder: "dense" reads a whole data set; "average" and "set" pool over its observations.
+        widths: of the hidden layers.
+        heads: `{name: widths}`, hidden layers for one parameter alone.
+        activation: "silu", "relu" or "tanh".
+        w1: the weight of the data's error. None balances it against the other, anew at every epoch.
+        w2: the same for the parameters' error, or `{name: weight}`.
+        scaled: robust units and clipped gradients; False is the paper's plain loss.
+        ranges: `{name: (low, high)}` to simulate in. A pilot fit sets those left out.
+        simulations: how many data sets; by default 20,000, and fewer if they are large.
+        validation: the share of them held out.
+        epochs: the most passes over them.
+        patience: stop after this many epochs with no gain, and keep the best.
+        batch: data sets in one step of Adam.
+        rate: its learning rate.
+        anneal: whether the rate decays along a cosine.
+        seed: for the simulations, the first weights and the batches.
+        checkpoints: a folder in which to keep, resume and reuse encoders.
+
+    Examples:
+        >>> deepfid.Training("set", widths=(32, 32), ranges={"mu": (1, 4)}).record()["widths"]
+        [32, 32]
+    """
 
     encoder: str = "dense"
     widths: Sequence[int] = (64, 64, 64)

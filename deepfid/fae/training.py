@@ -46,10 +46,21 @@ def train(
     progress: bool = False,
     monitor: Monitor | None = None,
 ) -> FAE:
-    """An encoder bound to the (first) model, from `training.checkpoints` if one there fits.
+    """Train an encoder `g(x, z)` on simulations `x = f(z, theta)`, and bind it to the (first) model.
 
-    `observed`, one data set or (D, m), locates the parameters that have no given range. `monitor` is
-    called with each row of the history as it is made, and not for epochs read from a checkpoint.
+    Args:
+        model: a model, or a family of them with other sizes and designs, for one "set" encoder.
+        training: the network, loss and schedule. An encoder in its `checkpoints` is reused if it fits.
+        observed: data, (m,) or (D, m), that locate the parameters with no given range.
+        device: where to train; "auto" takes CUDA if it is present.
+        progress: show a progress bar.
+        monitor: called with each new row of the history, but not for epochs read from a checkpoint.
+
+    Examples:
+        >>> from deepfid.models.builtin import BOD_OBSERVED, bod
+        >>> fae = deepfid.train(bod(), deepfid.Training(simulations=500, epochs=2), BOD_OBSERVED)
+        >>> list(fae.ranges), len(fae.history)
+        (['t1', 't2'], 2)
     """
     models = [model] if isinstance(model, Model) else list(model)
     training = training or Training()

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,10 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import StorageError
 from deepfid.base.store import plain
 from deepfid.base.text import from_csv_cell, write_csv
-from deepfid.report.contents import Contents, Fits, package_versions
+from deepfid.report.contents import Contents, Coverage, Fits, package_versions
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = 1
 RECORD = "run.json"
@@ -61,18 +64,32 @@ def write_fits(
     folder: str | Path,
     fits: Fits,
     level: float = 0.9,
-    coverage: Any = None,
+    coverage: Coverage | None = None,
     extra: Mapping[str, Any] | None = None,
     *,
     warnings: Iterable[Doubt] = (),
     title: str | None = None,
-    figures: Mapping[str, Any] | None = None,
+    figures: Mapping[str, "Figure"] | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write one fit, several methods' fits or one fit per group, and return the folder.
+    """Write summary.csv, samples.csv, report.html, run.json and any coverage.csv, and return the folder.
 
-    `coverage` is a study, a calibration, their table, or a mapping from group to one of these.
-    `extra` goes into run.json, `warnings` join the fits' own, and `figures` (by caption) join the report.
+    Args:
+        folder: made if it is missing.
+        fits: one fit, several methods' fits, or `Groups`.
+        level: of the intervals.
+        coverage: a `Study`, a `CoverageCheck`, their table, or a mapping from group to one of these.
+        extra: further entries for run.json.
+        warnings: doubts that join the fits' own.
+        title: of the report.
+        figures: further figures for the report, by caption.
+        overwrite: replace an earlier run, in place of refusing the folder.
+
+    Examples:
+        >>> from deepfid.files.run_folder import write_fits
+        >>> folder = write_fits("weights", deepfid.fit_family("normal", [9.8, 10.1, 10.3, 9.8], draws=500))
+        >>> sorted(path.name for path in folder.iterdir())
+        ['report.html', 'run.json', 'samples.csv', 'summary.csv']
     """
     from deepfid.report.page import render
 
@@ -157,7 +174,20 @@ def _storage_errors(folder: Path) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A finished run's folder. The draws are read only when asked for."""
+    """A finished run's folder.
+
+    Attributes:
+        record: run.json.
+        warnings: the doubts in it.
+        summary: summary.csv.
+        coverage: coverage.csv, if the run had a study.
+
+    Examples:
+        >>> from deepfid.files.run_folder import write_fits
+        >>> run = deepfid.read_run(write_fits("empty", [], level=0.8, extra={"batch": 7}))
+        >>> run.record["level"], run.record["batch"], run.coverage
+        (0.8, 7, None)
+    """
 
     folder: Path
     record: dict[str, Any]
@@ -167,11 +197,22 @@ class Run:
 
     @property
     def samples(self) -> pd.DataFrame:
+        """samples.csv, which is read only when asked for."""
         return _read_csv(self.folder / "samples.csv")
 
 
 def read_run(folder: str | Path) -> Run:
-    """Read what `write_fits` wrote. An unfinished, damaged or newer run is a StorageError."""
+    """Read the folder that a command or `write_fits` wrote.
+
+    Raises:
+        StorageError: if the run is unfinished, damaged or of a newer format.
+
+    Examples:
+        >>> from deepfid.files.run_folder import write_fits
+        >>> folder = write_fits("weights", deepfid.fit_family("normal", [9.8, 10.1, 10.3, 9.8], draws=500))
+        >>> deepfid.read_run(folder).summary["parameter"].tolist()
+        ['mu', 'sigma']
+    """
     folder = Path(folder)
     if not is_finished(folder):
         raise StorageError(f"{folder} holds no finished run: {RECORD} is missing.", "Run the job again.")

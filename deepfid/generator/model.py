@@ -1,12 +1,13 @@
 """A model: the generating function x = f(z, theta), the distribution of z, and the parameters."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -19,7 +20,7 @@ from deepfid.generator.probe import probe
 
 
 class Model(GeneratingFunction):
-    """How the data arise.
+    """How the data arise: `x = f(z, theta)`, with m observations, n noise values and p free parameters.
 
     Args:
         simulate: `f(z, **parameters)`, with z of shape (..., n) and each parameter (..., 1), returning
@@ -32,6 +33,14 @@ class Model(GeneratingFunction):
         distance: AFC's distance between two data sets or summaries; Euclidean by default.
         exchangeable: whether AFC may sort the data. By default it does so when that provably loses nothing.
         latent: the indices of z that are hidden states; a hint, never needed.
+        name: for messages and reports; by default that of `simulate`.
+
+    Examples:
+        >>> import torch
+        >>> noise = torch.distributions.Exponential(1.0).expand([3])
+        >>> model = deepfid.Model(lambda z, rate: z / rate, noise, {"rate": deepfid.Parameter(1, lower=0)})
+        >>> model(torch.tensor([1.0, 2.0, 3.0]), torch.tensor([2.0])).tolist()
+        [0.5, 1.0, 1.5]
     """
 
     def __init__(
@@ -41,7 +50,7 @@ class Model(GeneratingFunction):
         parameters: Mapping[str, Parameter | float],
         *,
         inverse: Callable[[Tensor, Tensor], Any] | None = None,
-        design: Any = None,
+        design: Collection[ArrayLike] | Tensor | None = None,
         summary: Callable[[Any], Any] | None = None,
         distance: Callable[[Any, Any], Any] | None = None,
         exchangeable: bool | None = None,
@@ -73,7 +82,7 @@ class Model(GeneratingFunction):
             return Differenced.apply(self, z, theta).reshape(*batch, self.size)
         return self.run(z, theta).reshape(*batch, self.size)
 
-    def check_data(self, x: Any) -> Tensor:
+    def check_data(self, x: ArrayLike | Tensor) -> Tensor:
         """One data set as a float64 vector of the right length."""
         observed = as_observations(x)
         if len(observed) != self.size:
@@ -100,6 +109,7 @@ class Model(GeneratingFunction):
         return self.summary is not None or bool(self.exchangeable and not self.traits.exchangeable)
 
     def summarise(self, x: Tensor) -> Tensor:
+        """What AFC compares of data sets (..., m): their summary (..., s), or else the data."""
         if self.summary is None:
             return _sorted(x) if self.summarised else x
         return call_on_tensors(self.summary, "summary", x).reshape(*x.shape[:-1], -1)

@@ -15,9 +15,17 @@ from deepfid.generator.bounds import Bounds
 
 @dataclass(frozen=True)
 class Parameter:
-    """A named unknown. `lower` and `upper` are facts about it, such as a scale being positive.
+    """A named unknown.
 
-    `start` is where searches begin, or the value itself when `fixed`.
+    Attributes:
+        start: where searches begin, strictly between the bounds. It also hints at the units.
+        lower: a bound that is a fact, such as a scale being positive. It cuts off the distribution.
+        upper: the same from above.
+        fixed: hold the parameter at `start`.
+
+    Examples:
+        >>> deepfid.Parameter(0.3, lower=0).describe()
+        'started at 0.3, above 0'
     """
 
     start: float
@@ -45,6 +53,7 @@ class Parameter:
 
     @property
     def interval(self) -> tuple[float, float]:
+        """The bounds, infinite where none is given."""
         return (
             -math.inf if self.lower is None else self.lower,
             math.inf if self.upper is None else self.upper,

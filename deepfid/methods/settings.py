@@ -18,7 +18,22 @@ INVERSES = ("auto", "closed", "solver", "fae")
 
 
 class Options(TypedDict, total=False):
-    """The keywords that every fit and study passes to its sampler. `Settings` holds their defaults."""
+    """The keywords that every fit and study passes to its sampler.
+
+    Attributes:
+        eps: AFC's threshold on the distance. By default `keep` sets it.
+        keep: with no `eps`, the share of a pilot batch that falls within the threshold; 0.05 by default.
+        refine: Gauss-Newton steps on each of the encoder's proposals; 8 by default, and 0 in the paper.
+        max_proposals: the budget for one data set. AFC's default is 1,000 a draw, and at least a million.
+        inverse: how AFC inverts the model: "auto" (the default), "closed", "solver" or "fae".
+        fae: a trained encoder.
+        training: how to train one.
+        sequential: whether AFC lowers its threshold in stages; by default only where needed.
+        chains: how many Markov chains, for the samplers that run them; by default set by `draws`.
+        box: `{name: (low, high)}`, the support of RTO's flat prior; by default around the peak.
+        device: where training and AFC run. The default, "auto", takes CUDA if it is present.
+        progress: show progress bars; off by default.
+    """
 
     eps: float | None
     keep: float

@@ -15,7 +15,16 @@ BOD_OBSERVED = (0.152, 0.296, 0.413, 0.482, 0.567)
 
 
 def laplace(size: int = 100) -> Model:
-    """x = theta + sigma z with Laplace noise. The inverse regresses the sorted data on the sorted noise."""
+    """`x = theta + sigma z` with Laplace noise. The inverse regresses the sorted data on the sorted noise.
+
+    Args:
+        size: the number of observations.
+
+    Examples:
+        >>> from deepfid.models.builtin import laplace
+        >>> laplace(20)
+        Model(laplace; parameters theta, sigma; 20 noise values)
+    """
 
     def location_scale(z: Tensor, theta: Tensor, sigma: Tensor) -> Tensor:
         return theta + sigma * z
@@ -34,7 +43,19 @@ def laplace(size: int = 100) -> Model:
 def nonlinear(
     q: float = 3, size: int = 3, upper: float | None = None, exchangeable: bool | None = None
 ) -> Model:
-    """x = mu + mu^(q/2) z with normal noise: the variance is a power of the mean."""
+    """`x = mu + mu^(q/2) z` with normal noise: the variance is a power of the mean.
+
+    Args:
+        q: that power.
+        size: the number of observations.
+        upper: a bound on mu, which is always above 0.
+        exchangeable: as in `Model`.
+
+    Examples:
+        >>> from deepfid.models.builtin import nonlinear
+        >>> nonlinear(upper=6).parameters["mu"].interval
+        (0.0, 6.0)
+    """
 
     def power_variance(z: Tensor, mu: Tensor) -> Tensor:
         return mu + mu ** (q / 2) * z
@@ -45,7 +66,17 @@ def nonlinear(
 
 
 def bod(days: Sequence[float] = BOD_DAYS, sigma: float = 0.015) -> Model:
-    """Biochemical oxygen demand, x = t1 (1 - exp(-t2 day)) + sigma z, with sigma known."""
+    """Biochemical oxygen demand, `x = t1 (1 - exp(-t2 day)) + sigma z`, with normal noise.
+
+    Args:
+        days: the m times of measurement. `BOD_OBSERVED` holds the paper's data for the default ones.
+        sigma: the known standard deviation.
+
+    Examples:
+        >>> from deepfid.models.builtin import bod
+        >>> bod(days=[1, 3, 5, 7])
+        Model(bod; parameters t1, t2; 4 noise values)
+    """
     times = torch.tensor(list(days), dtype=torch.float64)
 
     def oxygen(z: Tensor, t1: Tensor, t2: Tensor) -> Tensor:

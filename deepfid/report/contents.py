@@ -53,6 +53,18 @@ class Reportable(Protocol):
 Fits = Reportable | Iterable[Reportable] | Mapping[str, Reportable]
 
 
+class CoverageStudy(Protocol):
+    """What a report reads of a `Study` or a `CoverageCheck`."""
+
+    @property
+    def warnings(self) -> list[Doubt]: ...
+    def table(self, level: float | None = None) -> pd.DataFrame: ...
+    def calibration(self) -> pd.DataFrame: ...
+
+
+Coverage = CoverageStudy | pd.DataFrame | Mapping[str, CoverageStudy | pd.DataFrame]
+
+
 @dataclass(frozen=True, eq=False)
 class Contents:
     """Fits by several methods or of several groups, with a coverage study if there was one."""

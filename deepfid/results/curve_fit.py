@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError
@@ -30,16 +31,26 @@ _MOST_DRAWS = 20_000  # more would not move a band by a pixel
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CurveFit(Fit):
-    """A fit of a formula. Bands and residuals are on the scale of its left side, such as `log(y)`."""
+    """A fit of a formula. Bands and residuals are on the scale of its left side, such as `log(y)`.
+
+    A band has the columns `median`, `lower` and `upper`, and holds at one point at a time. Its `at` is a
+    table of the predictors or, if there is just one, its values.
+
+    Examples:
+        >>> rows = {"t": [0, 1, 2, 3], "y": [1.0, 3.1, 4.9, 7.0]}
+        >>> fit = deepfid.fit_curve("y ~ a + b*t", rows, {"a": 1, "b": 1}, draws=1000, scale=0.12)
+        >>> fit.confidence_band(at=[1.5]).round(1).to_dict("records")
+        [{'median': 4.0, 'lower': 3.9, 'upper': 4.1}]
+    """
 
     curve: Curve
 
-    def confidence_band(self, at: Any = None, level: float = 0.9) -> pd.DataFrame:
+    def confidence_band(self, at: Columns | ArrayLike | None = None, level: float = 0.9) -> pd.DataFrame:
         """Where the true curve lies, at each row of `at` (by default the data). It narrows with more data."""
         points = self._points(at, self.curve.predictors)
         return self._indexed(bands.band(self.curve.mean, self.theta, points, level), points, level)
 
-    def prediction_band(self, at: Any = None, level: float = 0.9) -> pd.DataFrame:
+    def prediction_band(self, at: Columns | ArrayLike | None = None, level: float = 0.9) -> pd.DataFrame:
         """Where one new observation would fall, at each row of `at`. It is always wider than the noise."""
         scale = [] if self.curve.scale_column is None else [self.curve.scale_column]
         points = self._points(at, [*self.curve.predictors, *scale])
@@ -64,6 +75,7 @@ class CurveFit(Fit):
         return self._plots(level, [True])[0]
 
     def record(self, level: float) -> FitRecord:
+        """`Fit.record`, with the noise among the assumptions and the bands among the figures."""
         record = super().record(level)
         return replace(
             record,
@@ -118,7 +130,15 @@ class CurveFit(Fit):
 
 
 class CurveOptions(Options, total=False):
-    """The keywords of `fit_curve`: how the data scatter, then those of every sampler."""
+    """The keywords of `fit_curve`, beside those of `Options`.
+
+    Attributes:
+        method: as in `infer`.
+        noise: "normal" (the default), "laplace", "student", or "proportional" to the curve.
+        scale: the noise's known scale, or the name of a column of them; by default the parameter `sigma`.
+        df: the degrees of freedom of "student" noise; 4 by default.
+        drop_invalid: leave out rows with a bad value and warn, in place of refusing them.
+    """
 
     method: str
     noise: str
@@ -159,10 +179,22 @@ def fit_curve(
     by: str | None = None,
     **options: Unpack[CurveOptions],
 ) -> CurveFit | Groups:
-    """Fit `response ~ curve` to the columns of `frame`, or with `by` to each group of its rows.
+    """Fit `response = curve(predictors, theta) + scale * z` to the rows of a table.
 
-    `start` gives each parameter a number, or a `Parameter` to bound or fix it. The options `noise`,
-    `scale`, `df` and `drop_invalid` describe the data (see `Curve`); the others are `infer`'s.
+    Args:
+        formula: `response ~ curve`, in which each name is a column or a parameter.
+        frame: a DataFrame, or a dict of columns.
+        start: for each parameter a number, or a `Parameter` to bound or fix it.
+        draws: about this many effective draws.
+        seed: decides every random number.
+        by: a column of labels. Each group of rows is then fitted alone, and the result is `Groups`.
+        **options: see `CurveOptions`.
+
+    Examples:
+        >>> rows = {"t": [0, 1, 2, 3, 4, 5], "y": [5.02, 3.68, 2.76, 2.01, 1.52, 1.11]}
+        >>> fit = deepfid.fit_curve("y ~ a*exp(-k*t)", rows, {"a": 4, "k": 0.5}, draws=1000)
+        >>> fit.samples[["a", "k"]].median().round(1).to_dict()
+        {'a': 5.0, 'k': 0.3}
     """
     check_options(options, [*CurveOptions.__annotations__, "by"])
     given: dict[str, Any] = dict(options)

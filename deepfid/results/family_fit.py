@@ -23,7 +23,25 @@ def fit_family(
     start: Start | None = None,
     **options: Unpack[Options],
 ) -> Fit:
-    """Fit "normal", "laplace", "lognormal", "weibull" or "gev". `start` can bound or fix parameters."""
+    """Fit a ready distribution to independent values.
+
+    Args:
+        name: "normal" or "lognormal" (mu, sigma), "laplace" (theta, sigma), "weibull" (shape, scale),
+            or "gev" (mu, sigma, xi).
+        values: the observations, (m,).
+        draws: about this many effective draws.
+        seed: decides every random number.
+        method: as in `infer`.
+        start: starts, bounds or fixed values by name. Those left out come from the data.
+        **options: see `Options`.
+
+    Examples:
+        For a normal mean the interval is Student's, `mean +- t * s / sqrt(m)`:
+
+        >>> fit = deepfid.fit_family("normal", [9.8, 10.1, 10.0, 10.3, 9.8], draws=1000)
+        >>> fit.samples["mu"].quantile([0.05, 0.95]).round(1).tolist()
+        [9.8, 10.2]
+    """
     if isinstance(values, pd.DataFrame):
         if values.shape[1] != 1:
             raise InputError(f"The values have {values.shape[1]} columns.", "Give one, such as frame[name].")

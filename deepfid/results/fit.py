@@ -43,12 +43,27 @@ PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
-    """Draws from the fiducial distribution of one data set.
+    """Equally weighted draws from the fiducial distribution of one data set.
 
-    `samples` has a column for each free parameter in `names`, then one for each derived quantity.
-    `parameters` are as they were stated, with starts and bounds.
-    `options` are the sampler's settings that differ from the defaults. `model` is None only after
-    loading a fit of a user's own simulator without it; `fingerprint` then says which one it was.
+    The interval at level L runs from their quantile `(1 - L) / 2` to their quantile `(1 + L) / 2`.
+
+    Attributes:
+        samples: a row for each draw; a column for each free parameter, then for each derived quantity.
+        parameters: as they were stated, with starts and bounds.
+        warnings: every reason found to distrust the result.
+        method: the method that ran.
+        reason: why it was chosen.
+        diagnostics: the sampler's own figures, such as `ess`.
+        model: None only after loading a fit of your own simulator without it.
+        observed: the data, (m,).
+        options: the sampler's settings that differ from the defaults.
+        fingerprint: in a loaded fit, that of the model that was fitted.
+
+    Examples:
+        >>> fit = deepfid.fit_family("normal", [9.8, 10.1, 10.0, 10.3, 9.8], draws=1000)
+        >>> table = fit.derive(excess="mu - 9").summary(level=0.9).set_index("parameter")
+        >>> table.loc["excess", ["lower", "upper"]].astype(float).round(1).tolist()
+        [0.8, 1.2]
     """
 
     samples: pd.DataFrame
@@ -165,7 +180,7 @@ class Fit:
     ) -> "CoverageCheck":
         """Simulate data sets at the estimate, fit each as this one was, and count the intervals that cover.
 
-        `truth` replaces some or all of the medians. `options` are those of `deepfid.coverage`.
+        `datasets` and `level` are as in `run_study`. For the options, see `CheckOptions`.
         """
         given: dict[str, Any] = {"method": self.method, **self.options, **options}
         point = {**self.samples[list(self.names)].median().to_dict(), **(given.pop("truth", None) or {})}

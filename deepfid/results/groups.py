@@ -22,7 +22,19 @@ from deepfid.results.summary import check_level
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Groups(Mapping[str, Fit]):
-    """A fit per group, in the order in which the groups first appear. `failures` names those without one."""
+    """A fit for each group, in the order in which the groups first appear. Their draws are independent.
+
+    Attributes:
+        by: the column that names the groups.
+        failures: a doubt for each group that has no fit.
+
+    Examples:
+        >>> rows = {"lab": list("AAAABBBB"), "y": [1.0, 1.1, 0.9, 1.0, 3.0, 3.1, 2.9, 3.0]}
+        >>> labs = deepfid.fit_curve("y ~ mu", rows, {"mu": 2}, draws=500, by="lab", scale=0.1)
+        >>> difference = labs["B"].samples["mu"] - labs["A"].samples["mu"]
+        >>> print(list(labs), round(difference.median(), 1))
+        ['A', 'B'] 2.0
+    """
 
     by: str
     fits: dict[str, Fit]
@@ -43,6 +55,7 @@ class Groups(Mapping[str, Fit]):
 
     @property
     def warnings(self) -> list[Doubt]:
+        """The failures, then the doubts of every group's fit."""
         return [*self.failures, *labelled_doubts("Group", {name: fit.warnings for name, fit in self.items()})]
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:

@@ -24,10 +24,28 @@ def infer(
     seed: int = 0,
     **options: Unpack[Options],
 ) -> Fit:
-    """About `draws` effective draws from the generalized fiducial distribution of the parameters, given `x`.
+    """Draw from the generalized fiducial distribution of a model's parameters, given one data set.
 
-    `options` are the fields of `Settings`, such as `eps` or `device`. Every doubt about the result is in
-    `fit.warnings` and goes to standard error. Work that supports no interval raises a DeepfidError.
+    That is the limit, as eps -> 0, of `argmin_theta |x - f(z, theta)|` for fresh noise z, given that the
+    minimum is at most eps. Doubts go to `fit.warnings` and to standard error.
+
+    Args:
+        model: how the data arise.
+        x: the observations, (m,).
+        method: "exact" samples the limit, "afc" stops at a threshold, and "auto" takes the first that
+            applies. The others are "no_afc", "latent", "surface", "hmc", "rto" and "bootstrap".
+        draws: about this many effective draws.
+        seed: decides every random number.
+        **options: see `Options`.
+
+    Raises:
+        DeepfidError: if the input is unusable, or the work supports no interval.
+
+    Examples:
+        >>> from deepfid.models.builtin import BOD_OBSERVED, bod
+        >>> fit = deepfid.infer(bod(), BOD_OBSERVED, draws=1000)
+        >>> fit.method, fit.samples.median().round(1).to_dict()
+        ('exact', {'t1': 0.9, 't2': 0.1})
     """
     fit = infer_quietly(model, x, method, draws, seed, **options)
     announce(fit.warnings)

@@ -21,10 +21,17 @@ from deepfid.results.fit import FORMAT, KIND, PLAIN_FIELDS, Fit
 
 
 def load(path: str | Path, model: Model | None = None) -> Fit:
-    """Read a fit that `Fit.save` wrote.
+    """Read a fit that `Fit.save` wrote. This runs no code from the file.
 
-    A fit of your own simulator loads without it, for summaries, p-values and plots of the draws.
-    Pass `model` to simulate again; it must behave as the saved one did.
+    Args:
+        path: the file.
+        model: your own simulator, to simulate again; it must behave as the saved one did. Summaries,
+            p-values and plots of the draws need none, and a formula or a family is in the file.
+
+    Examples:
+        >>> fit = deepfid.fit_family("normal", [9.8, 10.1, 10.0, 10.3, 9.8], draws=500)
+        >>> deepfid.load(fit.save("fit.safetensors")).samples.equals(fit.samples)
+        True
     """
     if model is not None and not isinstance(model, Model):
         raise InputError(f"The model is a {type(model).__name__}.", "Give the deepfid.Model that was fitted.")

@@ -45,9 +45,17 @@ def summarize(samples: pd.DataFrame, method: str, level: float) -> pd.DataFrame:
 
 
 class PValue(float):
-    """A p-value, which is a plain number that also knows its Monte Carlo `error`.
+    """A p-value: the fiducial probability of the null side, doubled for a two-sided test. It is a float.
 
-    When no draw lies beyond the null value, `resolved` is false and the number is an upper bound.
+    Attributes:
+        error: its Monte Carlo standard error.
+        hypothesis: the null hypothesis, as text.
+
+    Examples:
+        >>> fit = deepfid.fit_family("normal", [9.8, 10.1, 10.0, 10.3, 9.8], draws=1000)
+        >>> p = fit.p_value("mu", 10.5, alternative="less")
+        >>> p.hypothesis, p < 0.05
+        ('mu >= 10.5', True)
     """
 
     error: float
@@ -60,6 +68,7 @@ class PValue(float):
 
     @property
     def resolved(self) -> bool:
+        """False when no draw lies beyond the null value. The number is then an upper bound."""
         return not math.isnan(self.error)
 
     def __repr__(self) -> str:

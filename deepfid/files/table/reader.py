@@ -45,9 +45,22 @@ def read_table(
     skip: int | None = None,
     names: Sequence[str] | None = None,
 ) -> "Table":
-    """Read a table. Each option is found from the file unless it is given.
+    """Read a CSV, TSV, whitespace or xlsx table. Each option is found from the file unless it is given.
 
-    `skip` is the number of lines above the header. `names` is for a file with no header.
+    Args:
+        path: the file.
+        encoding: of a text file, such as "cp1252".
+        delimiter: one sign, "tab" or "space".
+        decimal: "." or ",".
+        sheet: the name of a workbook's sheet.
+        skip: the number of lines above the header.
+        names: the columns of a file with no header.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("doses.csv").write_text("dose;response\\n1;0,25\\n2;0,5\\n")
+        >>> deepfid.read_table("doses.csv").numbers(["response"]).to_dict("list")
+        {'response': [0.25, 0.5]}
     """
     delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter.isalnum() or delimiter in '"\r\n.-+'):
@@ -75,7 +88,21 @@ def read_table(
 
 
 class Table:
-    """The cells of a file. `columns` are their names, and `lines` the line of each row."""
+    """The cells of a file, which stay text until a column is asked for.
+
+    Attributes:
+        columns: their names.
+        lines: the line of the file on which each row starts.
+        notes: what the reader skipped or assumed.
+        doubts: about rows that were dropped on request.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("gaps.csv").write_text("t,y\\n1,0.5\\n2,NA\\n3,0.9\\n")
+        >>> table = deepfid.read_table("gaps.csv")
+        >>> table.numbers(["t", "y"], drop_invalid=True).index.tolist(), len(table.doubts)
+        ([2, 4], 1)
+    """
 
     def __init__(self, text: bytes, layout: Layout, decimal: str | None, notes: list[str]) -> None:
         self.notes = notes
@@ -169,6 +196,7 @@ class Table:
         return found[0]
 
     def note(self, note: str) -> None:
+        """Add to `notes`, once."""
         if note not in self.notes:
             self.notes.append(note)
 

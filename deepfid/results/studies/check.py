@@ -18,7 +18,13 @@ _HEADING = "Coverage on data simulated at the estimate (+- one standard error)"
 
 
 class CheckOptions(StudyOptions, total=False):
-    """The keywords of `check_coverage`. Those left out are as in the fit."""
+    """The keywords of `check_coverage`, beside those of `StudyOptions`.
+
+    Attributes:
+        method: a name or a list. Like the keywords of `Options`, it is by default the fit's.
+        truth: values by name that replace some or all of the fit's medians.
+        seed: by default the fit's.
+    """
 
     method: str | Sequence[str]
     truth: Mapping[str, float] | None
@@ -27,12 +33,20 @@ class CheckOptions(StudyOptions, total=False):
 
 @dataclass(frozen=True, repr=False)
 class CoverageCheck:
-    """What `Fit.check_coverage` returns. One study serves every level."""
+    """What `Fit.check_coverage` returns: a `study` at the fit's estimate, which serves every level.
+
+    Examples:
+        >>> fit = deepfid.fit_family("normal", [9.8, 10.1, 10.0, 10.3, 9.8], draws=500)
+        >>> check = fit.check_coverage(datasets=10, draws=200)
+        >>> check.table(level=0.5)[["parameter", "level", "datasets"]].to_numpy().tolist()
+        [['mu', 0.5, 10], ['sigma', 0.5, 10]]
+    """
 
     study: Study
 
     @property
     def warnings(self) -> list[Doubt]:
+        """The study's doubts."""
         return self.study.warnings
 
     def table(self, level: float | None = None) -> pd.DataFrame:

@@ -33,7 +33,14 @@ _KEPT_VALUES = 50_000_000
 
 
 class StudyOptions(Options, total=False):
-    """The keywords of a study: its effort and where it runs, then those of every sampler."""
+    """The keywords of a study, beside those of `Options`.
+
+    Attributes:
+        draws: for each data set; 1,000 by default.
+        workers: a number of local processes (1 by default), a Dask client or a scheduler's address.
+            It does not change the result.
+        cache: a folder for finished work, so that an interrupted study resumes.
+    """
 
     draws: int
     workers: Workers
@@ -51,7 +58,15 @@ def coverage(
 ) -> pd.DataFrame:
     """Coverage and mean length of the intervals, with a row for each method, truth and parameter.
 
-    The arguments are those of `run_study`. Doubts go to standard error, and to `attrs["warnings"]`.
+    Coverage is the share c of D data sets with `lower <= truth <= upper`, and its standard error is
+    `sqrt(c (1 - c) / D)`. The arguments are those of `run_study`. Doubts go to standard error, and to
+    the table's `attrs["warnings"]`.
+
+    Examples:
+        >>> from deepfid.models.builtin import bod
+        >>> table = deepfid.coverage(bod(), {"t1": 0.9, "t2": 0.1}, datasets=50, draws=200)
+        >>> table["parameter"].tolist(), (table["coverage"] > 0.7).tolist()
+        (['t1', 't2'], [True, True])
     """
     study = run_study(model, truth, datasets, level, method, seed, **options)
     table = study.table()
@@ -72,11 +87,22 @@ def run_study(
     cache: str | Path | None = None,
     **options: Unpack[Options],
 ) -> Study:
-    """Simulate `datasets` data sets at each truth, and run each method on all of them.
+    """Simulate data sets at known parameter values, and run each method on all of them.
 
-    `truth` is a mapping from parameter names to values, or a list of them; `method` is a name or a list.
-    `workers` is a number of local processes, or a Dask client or scheduler's address, and does not change
-    the result. With `cache`, a folder, a study that was interrupted resumes. Other options are `infer`'s.
+    Args:
+        model: how the data arise.
+        truth: a value for each free parameter, by name, or a list of such mappings.
+        datasets: how many to simulate at each truth.
+        level: of the intervals, where a table is asked for no other.
+        method: one of `infer`'s, or a list of them.
+        seed: decides the data and the draws.
+        **options: see `Options`; for `draws`, `workers` and `cache`, see `StudyOptions`.
+
+    Examples:
+        >>> from deepfid.models.builtin import laplace
+        >>> truths = [{"theta": 0, "sigma": 1}, {"theta": 5, "sigma": 2}]
+        >>> deepfid.run_study(laplace(10), truths, datasets=5, draws=200).table()["truth"].tolist()
+        [0.0, 1.0, 5.0, 2.0]
     """
     if not isinstance(model, Model):
         raise InputError(f"The model is a {type(model).__name__}.", "Give a deepfid.Model.")

@@ -26,7 +26,20 @@ _FALSE_ALARM = 0.002
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """`records[method][k]` holds the data sets that were simulated at `truths[k]`."""
+    """A finished coverage study, which serves every level. A data set with no interval counts as a miss.
+
+    Attributes:
+        names: the p free parameters.
+        truths: their true values, (T, p).
+        records: `records[method][k]` holds the data sets that were simulated at `truths[k]`.
+        reasons: why each method was chosen.
+
+    Examples:
+        >>> from deepfid.models.builtin import bod
+        >>> study = deepfid.run_study(bod(), {"t1": 0.9, "t2": 0.1}, datasets=10, draws=200)
+        >>> (study.table(0.5)["length"] < study.table(0.9)["length"]).tolist()
+        [True, True]
+    """
 
     names: tuple[str, ...]
     truths: np.ndarray
