@@ -4,7 +4,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 # One test process for each core, so each keeps to one thread.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run install test test-slow lint tables paper bench
+.PHONY: run install test test-slow lint docs tables paper bench
 
 run: .venv/installed
 	$(BIN)/python run.py model=bod afc.eps=0.01
@@ -21,6 +21,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
 
 tables: .venv/installed
 	$(BIN)/python -m experiments.paper tables

@@ -6,6 +6,7 @@ A page's blocks share one folder, and its Python blocks one namespace.
 import doctest
 import inspect
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -99,3 +100,41 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_lists_every_page_in_the_order_of_the_site():
+    table = re.findall(r"\| \[.+?\]\(docs/(.+?)\) \|", (ROOT / "README.md").read_text())
+    assert table == re.findall(r": (\S+\.md)$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)
+    assert sorted(table) == [page.name for page in PAGES[1:]]
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert set(map(pkgutil.resolve_name, listed)) == {*PUBLIC, *OPTIONS}
+
+
+def build_site(folder, addition=""):
+    shutil.copytree(ROOT / "docs", folder / "docs")
+    shutil.copy(ROOT / "mkdocs.yml", folder)
+    with (folder / "docs" / "index.md").open("a") as page:
+        page.write(f"\n{addition}\n")
+    command, env = [sys.executable, "-m", "mkdocs", "build"], os.environ | {"PYTHONPATH": str(ROOT)}
+    return subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=200)
+
+
+@pytest.mark.slow
+def test_the_site_builds_and_loads_nothing_remote(tmp_path):
+    done = build_site(tmp_path)
+    assert done.returncode == 0, done.stderr
+    remote = re.compile(r"""(?:\bsrc=|<link[^>]*href=|url\(|@import )["']?(?:https?:)?//[^"')]*""")
+    assert remote.search('<link rel="stylesheet" href="https://fonts.example/a.css">')
+    files = [path for path in (tmp_path / "site").rglob("*") if path.suffix in (".html", ".css")]
+    assert len(files) > len(PAGES)
+    assert [found for path in files for found in remote.findall(path.read_text())] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", ["absent.md", "methods.md#absent"])
+def test_a_broken_link_fails_the_build(target, tmp_path):
+    done = build_site(tmp_path, f"[broken]({target})")
+    assert done.returncode != 0 and target in done.stderr
