@@ -17,13 +17,18 @@ from deepfid.methods.settings import Settings
 from deepfid.solve.noise_solver import has_density
 
 # Of the draws, within a tenth of their interquartile range from a bound: a normal cut off at 2.2 deviations.
-AT_BOUND = 0.005
+AT_BOUND, NEAR_BOUND = 0.005, 0.1
 # The 99.5% point's distance from the median, in units of the quartile's: 3.8 for a normal, 64 for a Cauchy.
 HEAVY_TAIL = 18
-# Two clumps are apart when both are this many times as dense as the valley between them.
-VALLEY = 6
-SHORTER = 0.75
-CHEAP_LIMIT = 5000  # observations
+VALLEY = 6  # two clumps are apart when both are this many times as dense as the valley between them
+SHORTER = 0.75  # of the limit's length; a normal 95% interval this short covers 86%
+CHEAP_LIMIT = 5000  # observations; past this, drawing from the limit is too slow for a mere check
+LIMIT_DRAWS = 1000  # fix the length of an interval to about 3%
+STRAY_DRAWS = 2  # may lie near a bound by chance, however few there are in all
+CLOSE = 0.01  # of a parameter's typical size: near enough to a bound to test whether it acts like it
+TRIED_DRAWS, NO_EFFECT = 8, 0.02  # for a rough median of a move's effect, and one that no data could detect
+ULPS = 4  # an interquartile range of so few floating-point steps is rounding
+BIN_DRAWS, MOST_BINS = 60, 40  # bins so full that chance cannot make a VALLEY, and no finer than needed
 
 
 @torch.no_grad()
@@ -53,7 +58,7 @@ def _limit(model: Model, observed: Tensor) -> Tensor | None:
     """Draws from the limit that a rejection method approximates, where those come cheaply."""
     if not model.traits.diagonal or model.size > CHEAP_LIMIT:
         return None
-    (drawn,) = stages.sample(model, observed[None], Settings(draws=1000), stream(0, "limit"))
+    (drawn,) = stages.sample(model, observed[None], Settings(draws=LIMIT_DRAWS), stream(0, "limit"))
     return None if drawn.error or drawn.doubts else torch.from_numpy(drawn.values)
 
 
@@ -74,49 +79,48 @@ def _at_bounds(model: Model, name: str, theta: Tensor) -> Iterator[Doubt]:
     values = theta[:, column].numpy()
     first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
     for side, bound in zip(("lower", "upper"), model.parameters[name].interval, strict=True):
-        near = np.abs(values - bound) <= 0.1 * min(third - first, abs(median - bound))
-        close = abs(median - bound) < 0.01 * float(model.space.typical[column])
-        if near.sum() > AT_BOUND * len(values) + 2 or (close and _as_good_as(model, theta, column, bound)):
+        near = np.abs(values - bound) <= NEAR_BOUND * min(third - first, abs(median - bound))
+        close = abs(median - bound) < CLOSE * float(model.space.typical[column])
+        crowded = near.sum() > AT_BOUND * len(values) + STRAY_DRAWS
+        if crowded or (close and _as_good_as(model, theta, column, bound)):
             yield Doubt(
                 "at-bound",
-                f"The draws of {name} reach its {side} bound {bound:g}, so the bound, "
-                "not the data, sets that end.",
+                f"The draws of {name} reach its {side} bound {bound:g}, so the bound, not the data, sets "
+                "that end.",
                 "Read the interval as one-sided. If the bound is not a fact about the parameter, widen it.",
             )
 
 
 def _as_good_as(model: Model, theta: Tensor, column: int, bound: float) -> bool:
     """Whether the draws act just as the bound would. An inverse that runs into a bound stops a hair short."""
-    theta, halfway = theta[:8], theta[:8].clone()
+    theta, halfway = theta[:TRIED_DRAWS], theta[:TRIED_DRAWS].clone()
     halfway[:, column] = (theta[:, column] + bound) / 2
     z = model.noise.sample(stream(0, "bound"), len(theta))
     x = model.run(z, theta)
     effect, noise = model.run(z, halfway) - x, model.run(z.roll(1, 0), theta) - x
-    return bool((effect.norm(dim=1) / noise.norm(dim=1)).median() < 0.02 / model.size**0.5)
+    return bool((effect.norm(dim=1) / noise.norm(dim=1)).median() < NO_EFFECT / model.size**0.5)
 
 
 def _shape(name: str, values: np.ndarray) -> Iterator[Doubt]:
     low, first, median, third, high = np.quantile(values, [0.005, 0.25, 0.5, 0.75, 0.995])
-    if third - first <= 4 * np.spacing(abs(median)):
-        message = (
-            f"The draws of {name} differ by rounding alone, "
-            "so its interval says nothing about its uncertainty."
-        )
+    if third - first <= ULPS * np.spacing(abs(median)):
         yield Doubt(
-            "rounding", message, "Check that the data are measurements, and centre them if they are large."
+            "rounding",
+            f"The draws of {name} differ by rounding alone, so its interval says nothing about its "
+            "uncertainty.",
+            "Check that the data are measurements, and centre them if they are large.",
         )
     elif max(high - median, median - low) > HEAVY_TAIL * max(third - median, median - first):
         yield Doubt(
             "heavy-tail",
-            f"{name} has a heavy tail: half of its draws lie in ({first:.4g}, "
-            f"{third:.4g}), but its 99% interval "
-            f"is ({low:.4g}, {high:.4g}). The data barely limit it, and its mean is unstable.",
+            f"{name} has a heavy tail: half of its draws lie in ({first:.4g}, {third:.4g}), but its 99% "
+            f"interval is ({low:.4g}, {high:.4g}). The data barely limit it, and its mean is unstable.",
             "Quote the median and the interval, not the mean. More data or a known bound would settle it.",
         )
 
 
 def _clumps(name: str, values: np.ndarray) -> Iterator[Doubt]:
-    edges = np.quantile(values, np.linspace(0, 1, min(len(values) // 60, 40) + 3))
+    edges = np.quantile(values, np.linspace(0, 1, min(len(values) // BIN_DRAWS, MOST_BINS) + 3))
     widths = np.diff(edges)
     densest = np.maximum(np.minimum.accumulate(widths), np.minimum.accumulate(widths[::-1])[::-1])
     valleys = np.flatnonzero((widths > VALLEY * densest) & (densest > 0))

@@ -12,23 +12,33 @@ import torch
 from torch import Tensor
 from torch.special import gammainc, log_ndtr, ndtr
 
+from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
 from deepfid.solve.noise_solver import solve_noise
+from deepfid.solve.ranks import midranks
 
-LEVEL = 0.001
+LEVEL = 0.001  # of each test: several run on every fit, and a false alarm is a fault too
 # The 0.1% point of the Anderson-Darling statistic with estimated mean and variance is 1.44 (Stephens, 1986).
 ANDERSON_DARLING = 1.5
-REPLICATES = 1000
+REPLICATES = Budget(2_000_000, least=40, most=1000)  # the furthest of 1,000 is a test at about LEVEL
 REMEDY = (
-    "The intervals assume the model, so do not rely on them. Check the curve, "
-    "the noise, the units and the start."
+    "The intervals assume the model, so do not rely on them. Check the curve, the noise, the units and the "
+    "start."
 )
+MARGIN = 1.2  # beyond the furthest of fewer replicates, to make up for their higher level
+ANCHORS, FEWEST_FINITE = 9, 30  # simulations: enough for a steady median distance, and for any verdict
+JUDGED = Budget(500_000, least=3, most=25)  # draws: enough for a median, and each costs a solve for the noise
+NUDGED = Budget(200_000, least=2, most=100)  # draws: enough simulated values for rare censoring to show
+NUDGE, STUCK = 0.1, 0.002  # a move in normal scores that outlasts rounding; a share too small to matter
+FEWEST_FOR_SHAPE, FEWEST_FOR_PATTERN = 10, 8  # observations; with fewer, the null distributions do not hold
+MATTERS = 0.1  # a weaker correlation does little harm, however significant many observations make it
+SERIAL_SCORE, TREND_SCORE = 3.1, 3.0  # normal scores that chance exceeds 1 to 3 times in 1,000
 
 
 def noise_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
-    theta = theta[: max(min(25, 500_000 // model.size ** (1 if model.traits.diagonal else 2)), 3)]
+    theta = theta[: JUDGED.items(model.size ** (1 if model.traits.diagonal else 2))]
     z = solve_noise(model, observed.expand(len(theta), -1), theta)
     usable = z.isfinite().all(1) & model.noise.log_prob(z).isfinite().all(1)
     # A rejection method's draws need not reproduce the data exactly.
@@ -45,20 +55,19 @@ def noise_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
 def simulated_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
     """The data should lie no further from simulations of the fit than those lie from each other."""
     rng = stream(0, "misfit")
-    count = max(min(REPLICATES, 2_000_000 // model.noise.size), 40)
+    count = REPLICATES.items(model.noise.size)
     picked = theta[torch.from_numpy(rng.integers(len(theta), size=count))]
     simulated = model.arrange(model.run(model.noise.sample(rng, count), picked))
     simulated = simulated[simulated.isfinite().all(1)]
-    if len(simulated) < 30:
+    if len(simulated) < FEWEST_FINITE:
         return None
-    anchors, others = simulated[:9], torch.cat([model.arrange(observed)[None], simulated[9:]])
+    anchors, others = simulated[:ANCHORS], torch.cat([model.arrange(observed)[None], simulated[ANCHORS:]])
     gaps = torch.stack([model.gap(others, anchor[None]) for anchor in anchors]).median(0).values
-    if not gaps[0] > gaps[1:].max() * (1 if count == REPLICATES else 1.2):
+    if not gaps[0] > gaps[1:].max() * (1 if count == REPLICATES.most else MARGIN):
         return None
     message = (
-        "The model does not fit the data: "
-        f"they lie {gaps[0]:.3g} from simulations of the fit, further than any "
-        f"of {len(gaps) - 1} such simulations, which typically lie {gaps[1:].median():.3g} apart."
+        f"The model does not fit the data: they lie {gaps[0]:.3g} from simulations of the fit, further than "
+        f"any of {len(gaps) - 1} such simulations, which typically lie {gaps[1:].median():.3g} apart."
     )
     return Doubt("misfit", message, REMEDY)
 
@@ -67,20 +76,18 @@ def atoms(model: Model, theta: Tensor) -> Doubt | None:
     """The probe judges smoothness near the start, and can miss censoring that sets in only near the data."""
     if model.traits.gradients is None or not model.noise.continuous:
         return None
-    theta = theta[: max(min(100, 200_000 // model.noise.size), 2)]
+    theta = theta[: NUDGED.items(model.noise.size)]
     scores = torch.from_numpy(stream(0, "atoms").standard_normal((len(theta), model.noise.size)))
-    x, nearby = (
-        model.run(model.noise.from_normal(scores + shift), theta)
-        for shift in (0, 0.1 * scores.roll(1, 0).sign())
-    )
+    shifts = (0, NUDGE * scores.roll(1, 0).sign())
+    x, nearby = (model.run(model.noise.from_normal(scores + shift), theta) for shift in shifts)
     stuck = ((x == nearby) & x.isfinite())[:, (x != x[0]).any(0)]
-    if not stuck.sum() > 1 + 0.002 * stuck.numel():
+    if not stuck.sum() > 1 + STUCK * stuck.numel():
         return None
     return Doubt(
         "not-smooth",
-        f"Near the estimate, {stuck.double().mean():.1%} of simulated values do "
-        "not move with the noise, as with "
-        "censoring or rounding. The method took the simulator to be smooth, so the intervals may be wrong.",
+        f"Near the estimate, {stuck.double().mean():.1%} of simulated values do not move with the noise, "
+        "as with censoring or rounding. The method took the simulator to be smooth, so the intervals may be "
+        "wrong.",
         "Start the parameters near this estimate, so that the probe sees it and chooses AFC.",
     )
 
@@ -98,9 +105,8 @@ def _outlier(scores: Tensor) -> Iterator[str]:
     largest, place = scores.abs().max(1)
     # Measured against the rest too, since an outlier inflates a fitted scale. Wallace's (1959) t to normal.
     freedom, total = size - 1, scores.square().sum(1)
-    against_rest = (
-        (freedom * (total / (total - largest**2)).log()).sqrt() * (8 * freedom + 1) / (8 * freedom + 3)
-    )
+    deviance = freedom * (total / (total - largest**2)).log()
+    against_rest = deviance.sqrt() * (8 * freedom + 1) / (8 * freedom + 3)
     score = largest.maximum(against_rest.nan_to_num(0, 0) * (size > 3)).median()
     if 2 * size * float(ndtr(-score)) < 2 * LEVEL:
         yield f"observation {int(place.mode().values) + 1} is an outlier for this noise"
@@ -108,7 +114,7 @@ def _outlier(scores: Tensor) -> Iterator[str]:
 
 def _shape(scores: Tensor) -> Iterator[str]:
     size = scores.shape[1]
-    if size < 10:
+    if size < FEWEST_FOR_SHAPE:
         return
     ordered = ((scores - scores.mean(1, keepdim=True)) / scores.std(1, keepdim=True)).sort().values
     weights = (2 * torch.arange(size, dtype=torch.float64) + 1) / size
@@ -120,28 +126,24 @@ def _shape(scores: Tensor) -> Iterator[str]:
 def _pattern(model: Model, scores: Tensor, fitted: Tensor) -> Iterator[str]:
     size, design = scores.shape[1], model.design
     # Exchangeable data are often filed in rising order, which means nothing.
-    if size < 8 or model.traits.exchangeable:
+    if size < FEWEST_FOR_PATTERN or model.traits.exchangeable:
         return
     along = design[:, 0] if design is not None and len(design) == size else torch.arange(size).double()
     ordered = scores[:, along.argsort(stable=True)]
     neighbours, place = _correlation(ordered[:, 1:], ordered[:, :-1]), _ranks(along)
-    if neighbours > 0.1 and (neighbours + 1 / size) * math.sqrt(size) > 3.1:
+    if neighbours > MATTERS and (neighbours + 1 / size) * math.sqrt(size) > SERIAL_SCORE:
         yield f"neighbouring residuals go together (correlation {neighbours:.2f})"
     elif any(_is_real(_correlation(scores, bend), size) for bend in (place**2, place**3 - 0.6 * place)):
         yield "the residuals bend, as when the curve has the wrong shape"
     growth = _correlation(2 * ndtr(scores.abs()), _ranks(fitted))
     if _is_real(growth, size):
-        yield (
-            f"the scatter {'grows' if growth > 0 else 'shrinks'} as the fitted value "
-            "rises, more than the noise allows"
-        )
+        change = "grows" if growth > 0 else "shrinks"
+        yield f"the scatter {change} as the fitted value rises, more than the noise allows"
 
 
 def _ranks(values: Tensor) -> Tensor:
     """Ranks between -1 and 1, shared by ties."""
-    ordered, values = values.sort().values, values.contiguous()
-    places = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
-    return places.double() / len(values) - 1
+    return 2 * midranks(values) / len(values) - 1
 
 
 def _correlation(first: Tensor, second: Tensor) -> float:
@@ -152,4 +154,5 @@ def _correlation(first: Tensor, second: Tensor) -> float:
 
 def _is_real(correlation: float, size: int) -> bool:
     """Unlikely by chance, and large enough to matter."""
-    return abs(correlation) > 0.1 and -(size - 2.5) * math.log1p(-min(correlation**2, 0.999999)) > 3.0**2
+    chi_square = -(size - 2.5) * math.log1p(-min(correlation**2, 0.999999))
+    return abs(correlation) > MATTERS and chi_square > TREND_SCORE**2

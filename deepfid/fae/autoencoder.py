@@ -17,7 +17,7 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, InputError, StorageError
 from deepfid.base.seeds import stream
 from deepfid.base.store import read_store, write_store
-from deepfid.fae.compatibility import Scope, judge_trial
+from deepfid.fae.compatibility import TrainingDomain, judge_trial
 from deepfid.fae.encoders import Encoder, Signature
 from deepfid.fae.inputs import read
 from deepfid.fae.settings import Training
@@ -54,7 +54,7 @@ class FAE:
 
     encoder: Encoder
     training: Training
-    scope: Scope
+    scope: TrainingDomain
     region: Region
     error: float
     miss: list[float]
@@ -137,7 +137,7 @@ class FAE:
 
     @classmethod
     def _restore(cls, arrays: Mapping[str, np.ndarray], metadata: Mapping) -> "FAE":
-        training, scope = Training(**metadata["training"]), Scope(**metadata["scope"])
+        training, scope = Training(**metadata["training"]), TrainingDomain(**metadata["scope"])
         weights = from_arrays("encoder", arrays)
         signature = Signature(metadata["columns"], tuple(scope.names))
         encoder = Encoder(signature, training, weights["outputs.lower"], weights["outputs.upper"])

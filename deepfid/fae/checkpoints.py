@@ -1,4 +1,4 @@
-"""A folder of trained encoders, each named after everything that shaped it.
+"""A folder of trained encoders, each named `key = hash(models, settings, data)` after all that shaped it.
 
 One job holds a key's lock while it trains; the others wait and then load its result. The operating
 system frees the lock of a killed job, and the next job goes on from the last whole epoch.
@@ -22,19 +22,20 @@ from deepfid.fae.learner import Learner
 from deepfid.fae.settings import Training
 
 PARTIAL_KIND = "encoder-in-training"
-LONGEST_WAIT_HOURS = 24
+LONGEST_WAIT_HOURS = 24  # a job that holds the lock for longer is taken to hang
+POLL_SECONDS = 0.2  # short beside any training, and no load on a shared disk
+KEY_DIGITS = 24  # 96 bits: no collisions, and still a readable file name
 
 logger = logging.getLogger(__name__)
 
 
 def checkpoint_key(fingerprints: Sequence[str], training: Training, pilot_data: Tensor | None) -> str:
     """A hash of the models, the settings, and the data if the training range comes from them."""
-    digest = hashlib.sha256(
-        json.dumps([VERSION, __version__, list(fingerprints), training.record()], sort_keys=True).encode()
-    )
+    shaped_by = [VERSION, __version__, list(fingerprints), training.record()]
+    digest = hashlib.sha256(json.dumps(shaped_by, sort_keys=True).encode())
     if pilot_data is not None:
         digest.update(pilot_data.cpu().numpy().tobytes())
-    return digest.hexdigest()[:24]
+    return digest.hexdigest()[:KEY_DIGITS]
 
 
 class Checkpoint:
@@ -53,14 +54,11 @@ class Checkpoint:
             self.folder.mkdir(parents=True, exist_ok=True)
             _acquire(lock)
         except Timeout as error:
-            raise StorageError(
-                f"Another job has held {lock.lock_file} for {LONGEST_WAIT_HOURS} hours.", "End that job."
-            ) from error
+            cause = f"Another job has held {lock.lock_file} for {LONGEST_WAIT_HOURS} hours."
+            raise StorageError(cause, "End that job.") from error
         except OSError as error:
-            raise StorageError(
-                f"Cannot keep checkpoints in {self.folder}: {error.strerror or error}.",
-                "Check the path, its permissions and the free space.",
-            ) from error
+            cause = f"Cannot keep checkpoints in {self.folder}: {error.strerror or error}."
+            raise StorageError(cause, "Check the path, its permissions and the free space.") from error
         try:
             yield
         finally:
@@ -103,4 +101,4 @@ def _acquire(lock: FileLock) -> None:
         lock.acquire(blocking=False)
     except Timeout:
         logger.info("Waiting for another job that is training the same encoder.")
-        lock.acquire(timeout=3600 * LONGEST_WAIT_HOURS, poll_interval=0.2)
+        lock.acquire(timeout=3600 * LONGEST_WAIT_HOURS, poll_interval=POLL_SECONDS)

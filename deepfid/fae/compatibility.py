@@ -1,4 +1,4 @@
-"""Which models a trained encoder may serve.
+"""Which models a trained encoder may serve: those for which `g(f(z, theta), z)` is still about `theta`.
 
 An encoder trained on one model serves that model alone. A set encoder trained on a family serves any
 model whose size and design points lie within the family's, provided that it passes a trial: on fresh
@@ -14,15 +14,14 @@ import torch
 from deepfid.base.errors import InputError, ModelError
 from deepfid.generator.model import Model
 
-# A trial may miss by this many times the worst error seen in training,
-TRIAL_SLACK = 2.0
-# or by this many where its error nears that of a blind guess.
-NARROW_SLACK = 1.2
+TRIAL_SLACK = 2.0  # times the worst error seen in training, since a new size or design may be harder
+NARROW_SLACK = 1.2  # the same where the error nears that of a blind guess, which must not pass
 RETRAIN = "Train an encoder for this model, or a set encoder on a family that spans it."
+SHOWN_POINTS = 20  # of the design: enough to recognise it in a message
 
 
 @dataclass(frozen=True)
-class Scope:
+class TrainingDomain:
     """The models seen in training. `design` holds the lowest and highest value of each design column."""
 
     fingerprints: list[str]
@@ -34,7 +33,7 @@ class Scope:
     points: str
 
     @classmethod
-    def of(cls, models: Sequence[Model]) -> "Scope":
+    def of(cls, models: Sequence[Model]) -> "TrainingDomain":
         first = models[0]
         for other in models[1:]:
             if difference := _form_difference(cls.of([first]), cls.of([other])):
@@ -56,8 +55,8 @@ class Scope:
         )
 
     def admit(self, model: Model) -> bool:
-        """Refuse a model out of scope. Otherwise say whether it is new, and so needs the trial."""
-        new = Scope.of([model])
+        """Refuse a model outside the domain. Otherwise say whether it is new, and so needs the trial."""
+        new = TrainingDomain.of([model])
         if new.fingerprints[0] in self.fingerprints:
             return False
         difference = self._size_difference(new) or _form_difference(self, new)
@@ -69,13 +68,13 @@ class Scope:
             raise ModelError(f"The encoder was trained for another model: {difference}.", RETRAIN)
         return True
 
-    def _size_difference(self, new: "Scope") -> str | None:
+    def _size_difference(self, new: "TrainingDomain") -> str | None:
         least, most = self.sizes
         if least <= new.sizes[0] <= most:
             return None
         return f"expected {least if least == most else f'{least} to {most}'} observations, got {new.sizes[0]}"
 
-    def _simulator_difference(self, new: "Scope") -> str:
+    def _simulator_difference(self, new: "TrainingDomain") -> str:
         if new.points != self.points:
             return f"expected design points {self.points}, got {new.points}"
         return (
@@ -83,7 +82,7 @@ class Scope:
             f"{new.fingerprints[0][:12]}, so its code, constants, design points or noise have changed"
         )
 
-    def _design_difference(self, new: "Scope") -> str | None:
+    def _design_difference(self, new: "TrainingDomain") -> str | None:
         for (least, most), (low, high) in zip(self.design, new.design, strict=True):
             if low < least or high > most:
                 return f"expected design points within [{least:g}, {most:g}], got [{low:g}, {high:g}]"
@@ -103,7 +102,7 @@ def judge_trial(model: Model, worst: Sequence[float], misses: Sequence[float], t
             )
 
 
-def _form_difference(old: Scope, new: Scope) -> str | None:
+def _form_difference(old: TrainingDomain, new: TrainingDomain) -> str | None:
     forms = {
         "parameters": (old.names, new.names),
         "lower and upper bounds": (old.bounds, new.bounds),
@@ -120,5 +119,5 @@ def _finite(ends: torch.Tensor) -> float | None:
 def _points(model: Model) -> str:
     if model.design is None:
         return "(none)"
-    values = [f"{value:g}" for value in model.design.flatten()[:21].tolist()]
-    return f"({', '.join(values[:20])}{', ...' if len(values) > 20 else ''})"
+    values = [f"{value:g}" for value in model.design.flatten()[: SHOWN_POINTS + 1].tolist()]
+    return f"({', '.join(values[:SHOWN_POINTS])}{', ...' if len(values) > SHOWN_POINTS else ''})"

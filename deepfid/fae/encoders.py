@@ -1,4 +1,4 @@
-"""The networks that approximate the inverse `theta = g(x, z)`.
+"""The networks that approximate the inverse `theta = g(x, z)` of the paper's equation (2) (Section 3.1).
 
 - `dense` reads all data and noise values at once, so it serves one design.
 - `average`, the authors' encoder, estimates theta from each `(x_i, z_i, design_i)` and averages.
@@ -19,7 +19,7 @@ from deepfid.base.errors import InputError
 from deepfid.fae.scaling import InputScale, OutputScale
 from deepfid.fae.settings import Training
 
-MOST_WEIGHTS = 20_000_000
+MOST_WEIGHTS = 20_000_000  # with their gradients and Adam's two moments, 320 MB
 _ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU, "tanh": nn.Tanh}
 
 

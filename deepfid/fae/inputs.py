@@ -1,4 +1,4 @@
-"""How a model's data, noise and design points are laid out for an encoder."""
+"""How the arguments of the encoder `g(x, z)` (Section 3.1), and the design points, are laid out for it."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""The fiducial autoencoder's loss, `w1 * |x - f(z, g(x, z))|^2 + sum_j w2_j * (theta_j - g_j(x, z))^2`.
+"""The FAE's loss, `w1 * |x - f(z, g(x, z))|^2 + sum_j w2_j * (theta_j - g_j(x, z))^2` (Section 3.1).
 
 The terms are kept apart as one vector, the data's first, and a loss is its product with the weights.
 The paper picks weights by hand so that the terms are of one size. A weight left unset here is
@@ -15,7 +15,7 @@ from deepfid.fae.scaling import InputScale
 from deepfid.fae.settings import Training
 from deepfid.generator.model import Model
 
-SMALLEST_TERM = 1e-12
+SMALLEST_TERM = 1e-12  # keeps the weight finite for a term that has fallen to zero
 
 
 class Loss:

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-# The bend at a bound is this share of the parameter's spread wide.
-BEND = 0.1
-# Beyond this the square of a standardised value would overflow float32.
-LARGEST = 1e18
+BEND = 0.1  # of the parameter's spread: narrow, so that outputs stay linear except close to a bound
+LARGEST = 1e18  # beyond this the square of a standardised value would overflow float32
+MARGIN = 1e-9  # of the bend; keeps a saturated output off the bound, where a simulator may fail
 
 
 def median_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,10 +69,7 @@ class OutputScale(Scale):
         theta = self.centre + self.spread * outputs.double()
         width = BEND * self.spread
         # An infinite bound contributes softplus(-inf) = 0.
-        bent = theta + width * (
-            softplus((self.lower - theta) / width) - softplus((theta - self.upper) / width)
-        )
-        margin = 1e-9 * width
-        return bent.clamp(
-            torch.nextafter(self.lower + margin, self.upper), torch.nextafter(self.upper - margin, self.lower)
-        )
+        push = softplus((self.lower - theta) / width) - softplus((theta - self.upper) / width)
+        margin = MARGIN * width
+        low, high = (self.lower + margin).nextafter(self.upper), (self.upper - margin).nextafter(self.lower)
+        return (theta + width * push).clamp(low, high)

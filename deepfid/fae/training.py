@@ -21,7 +21,7 @@ from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.checkpoints import Checkpoint, checkpoint_key
-from deepfid.fae.compatibility import Scope
+from deepfid.fae.compatibility import TrainingDomain
 from deepfid.fae.encoders import Encoder, Signature
 from deepfid.fae.inputs import read
 from deepfid.fae.learner import Learner
@@ -66,7 +66,7 @@ def train(
     training = training or Training()
     _check_request(models, training)
     device = resolve_device(device) if isinstance(device, str) else device
-    scope = Scope.of(models)
+    scope = TrainingDomain.of(models)
     data = _pilot_data(models[0], observed) if needs_pilot(models[0], training) else None
 
     def fit(checkpoint: Checkpoint | None) -> FAE:

@@ -16,8 +16,9 @@ from matplotlib.patches import Patch
 from deepfid.base.digits import percent
 from deepfid.figures import style
 
-_GRID_POINTS = 80
-_MOST_BARS = 150
+_GRID_POINTS = 80  # enough for a smooth ribbon; each costs the curve at every draw
+_MOST_BARS = 150  # more would merge on a panel this wide
+_SPANS, _RESIDUAL_SPANS = 1.5, 2.5  # of the points, in view; bands reach further beyond residuals
 
 
 class FittedCurve(NamedTuple):
@@ -70,7 +71,7 @@ def _plot(fit: FittedCurve, level: float, scene: _Scene, subtract: bool) -> Figu
     axes.plot(confidence.places, curve, color=style.PALETTE[0], linewidth=1.3, zorder=2.5)
     shown = fit.residuals[["residual"] if subtract else ["observed", "fitted"]].to_numpy()
     style.draw_points(axes, across, shown[:, 0])
-    style.frame_data(axes, shown, spans=2.5 if subtract else 1.5)
+    style.frame_data(axes, shown, spans=_RESIDUAL_SPANS if subtract else _SPANS)
     axes.set_ylabel(("residual of " if subtract else "") + style.label(fit.response, 30))
     style.add_legend(
         figure,
@@ -98,7 +99,7 @@ def _scene(fit: FittedCurve, level: float) -> _Scene:
 
     if len(varying) != 1:
         return _Scene(name, across, False, bars(fit.confidence_band), bars(fit.prediction_band))
-    logarithmic = across.min() > 0 and across.max() > 10 * np.median(across)
+    logarithmic = across.min() > 0 and across.max() > style.LOG_RATIO * np.median(across)
     # The data's own places are included, so that a narrow peak between two grid points is not missed.
     spaced = (np.geomspace if logarithmic else np.linspace)(across.min(), across.max(), _GRID_POINTS)
     grid = np.union1d(spaced, across[rows])

@@ -21,9 +21,7 @@ def calibration_plot(table: pd.DataFrame) -> Figure:
     figure, panels = style.new_figure(cases.ngroups)
     for axes, ((name, truth), rows) in zip(panels, cases, strict=True):
         _draw(axes, rows, methods)
-        axes.set_title(
-            f"{style.label(name, 28)} = {truth:.4g}", fontsize=style.FONT_SIZE, color=style.INK, y=1
-        )
+        style.add_title(axes, f"{style.label(name, 28)} = {truth:.4g}")
     lines = [Line2D([], [], **style.line_style(index)) for index in range(len(methods))]
     style.add_legend(figure, [*lines, Patch(color=style.PALE)], [*methods, "95% error band"])
     return figure

@@ -22,7 +22,7 @@ def loss_plot(history: Sequence[Mapping[str, float]]) -> Figure:
             axes.plot(epochs, losses, linewidth=1.6, marker=".", markersize=4, **style.line_style(index))
         axes.set(xlabel="epoch", ylabel=_TERMS[term])
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        if max(losses) > 10 * min(losses) > 0:
+        if max(losses) > style.LOG_RATIO * min(losses) > 0:
             style.use_logarithm(axes.yaxis)
     style.add_legend(figure, list(panels[0].lines), _SPLITS)
     return figure

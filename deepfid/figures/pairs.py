@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from deepfid.base.errors import InputError
 from deepfid.figures import style
 
-MOST_PARAMETERS = 6
-_MOST_POINTS = 3000
-_CELL = (2.6, 2.3)
+MOST_PARAMETERS = 6  # 15 panels, as many as can be read on a page
+_MOST_POINTS = 3000  # more only darken the cloud
+_CELL = (2.6, 2.3)  # inches: smaller than a panel, so that a triangle of them fits
 
 
 def related_pairs(samples: pd.DataFrame) -> list[tuple[str, str]]:
@@ -29,12 +29,10 @@ def pair_plot(samples: pd.DataFrame) -> Figure:
     side = len(names) - 1
     cell = style.PANEL if side == 1 else _CELL
     figure = style.blank_figure(side, side, cell)
-    points = _thinned(samples)
+    points, colour = _thinned(samples), style.PALETTE[0]
     for (column, across), (row, up) in combinations(enumerate(names), 2):
         axes = style.add_panel(figure, row - 1, column, cell)
-        axes.plot(
-            points[across], points[up], ".", ms=3, mew=0, alpha=0.35, c=style.PALETTE[0], rasterized=True
-        )
+        axes.plot(points[across], points[up], ".", ms=3, mew=0, alpha=0.35, c=colour, rasterized=True)
         axes.set(xlabel=style.label(across), ylabel=style.label(up))
         if side > 1:  # A small cell has room for fewer numbers.
             axes.locator_params("x", nbins=3, min_n_ticks=2)

@@ -10,6 +10,8 @@ from deepfid.base.digits import percent
 from deepfid.base.quantiles import tails
 from deepfid.figures import style
 
+_MOST_VECTOR_BARS = 500  # more are drawn as one image, so that the file stays small
+
 
 def predictive_plot(
     name: str, across: np.ndarray, observed: np.ndarray, simulated: np.ndarray, level: float
@@ -19,9 +21,8 @@ def predictive_plot(
     figure, (axes,) = style.new_figure(size=style.LARGE_PANEL)
     if len(finite):
         lower, upper = np.quantile(finite, tails(level), axis=0)
-        bars = axes.vlines(
-            across, lower, upper, color=style.PREDICTION, linewidth=5, rasterized=len(across) > 500
-        )
+        as_image = len(across) > _MOST_VECTOR_BARS
+        bars = axes.vlines(across, lower, upper, color=style.PREDICTION, linewidth=5, rasterized=as_image)
         lost = len(simulated) - len(finite)
         note = f" ({lost} of {len(simulated)} not finite)" if lost else ": a new data set"
         style.add_legend(figure, [bars], [f"{percent(level)} prediction{note}"])

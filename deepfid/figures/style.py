@@ -30,13 +30,18 @@ INK = "#22262B"
 GREY = "#767C85"
 PALE = "#DDE1E6"
 CONFIDENCE, PREDICTION = "#7DB7DA", "#F8DFAE"
-FONT_SIZE = 9
-PANEL = (3.6, 2.7)
-LARGE_PANEL = (4.8, 3.3)
-_LEFT, _RIGHT, _BOTTOM, _TOP = 0.72, 0.16, 0.6, 0.26
-_LEGEND_ROW = 0.2
+FONT_SIZE = 9  # points, as in a journal's captions
+PANEL = (3.6, 2.7)  # inches: two fit across a page
+LARGE_PANEL = (4.8, 3.3)  # for a figure of one panel with data in it
+_LEFT, _RIGHT, _BOTTOM, _TOP = 0.72, 0.16, 0.6, 0.26  # inches: room for ticks, labels and a title
+_LEGEND_ROW = 0.2  # inches: one line of text and its spacing
 # Two threads that each set and restore matplotlib's settings could leave the other's in place.
 _SETTINGS = threading.RLock()
+_LEGEND_HANDLE, _LEGEND_LETTER = 0.55, 0.065  # inches, estimated since measuring text needs a drawing
+LOG_RATIO = 10  # values that span an order of magnitude are read better on a logarithmic axis
+_LOG_SKEW = 8  # an interval's end over the median, past which a linear axis squeezes the bulk into a corner
+_FAR_TAIL = 25  # the view leaves out this many times less than the interval does, so the curve's ends show
+_CROWDED, _MOST_VECTOR_POINTS = 200, 1000  # points: more begin to hide each other, and to swell the file
 
 
 class Canvas(Figure):
@@ -96,11 +101,15 @@ def add_panel(figure: Figure, row: int, column: int, size: tuple[float, float]) 
     return axes
 
 
+def add_title(axes: Axes, text: str) -> None:
+    axes.set_title(text, fontsize=FONT_SIZE, color=INK, y=1)
+
+
 def add_legend(figure: Figure, handles: Sequence[Artist], names: Sequence[object]) -> None:
     """Put one legend above all panels, in room added for it, where it can hide no data."""
     texts = [label(name) for name in names]
     width, height = figure.get_size_inches()
-    entry = 0.55 + 0.065 * max(map(len, texts))
+    entry = _LEGEND_HANDLE + _LEGEND_LETTER * max(map(len, texts))
     columns = max(1, min(len(texts), int(width / entry)))
     taller = height + _LEGEND_ROW * math.ceil(len(texts) / columns)
     for axes in figure.axes:
@@ -117,15 +126,11 @@ def frame_draws(axis: Axis, samples: Sequence[np.ndarray], level: float = 0.9) -
     most one interval's length beyond the interval, and a heavy tail runs off the edge.
     """
     tail = min((1 - level) / 2, 0.05)
-    points = np.array(
-        [
-            np.quantile(sample[np.isfinite(sample)], [tail / 25, tail, 0.5, 1 - tail, 1 - tail / 25])
-            for sample in samples
-        ]
-    )
+    shares = [tail / _FAR_TAIL, tail, 0.5, 1 - tail, 1 - tail / _FAR_TAIL]
+    points = np.array([np.quantile(sample[np.isfinite(sample)], shares) for sample in samples])
     far_low, low, middle, high, far_high = points.T
-    if far_low.min() > 0 and (high / middle).max() > 8:
-        ends = np.maximum(far_low, low / 10).min(), np.minimum(far_high, high * 10).max()
+    if far_low.min() > 0 and (high / middle).max() > _LOG_SKEW:
+        ends = np.maximum(far_low, low / LOG_RATIO).min(), np.minimum(far_high, high * LOG_RATIO).max()
         use_logarithm(axis)
     else:
         ends = np.maximum(far_low, 2 * low - high).min(), np.minimum(far_high, 2 * high - low).max()
@@ -154,11 +159,10 @@ def use_logarithm(axis: Axis) -> None:
 
 def draw_points(axes: Axes, across: np.ndarray, up: np.ndarray) -> None:
     """Every observation. Many become smaller and paler, and one image, so that the file stays small."""
-    crowding = max(1.0, len(across) / 200)
+    crowding = max(1.0, len(across) / _CROWDED)
     size, opacity = max(1.2, 4 / crowding**0.3), max(0.08, 0.9 / crowding**0.4)
-    axes.plot(
-        across, up, "o", color=INK, ms=size, mew=0, alpha=opacity, zorder=3, rasterized=len(across) > 1000
-    )
+    as_image = len(across) > _MOST_VECTOR_POINTS
+    axes.plot(across, up, "o", color=INK, ms=size, mew=0, alpha=opacity, zorder=3, rasterized=as_image)
 
 
 def save_figure(figure: Figure, stem: str | Path) -> list[Path]:

@@ -10,30 +10,25 @@ from matplotlib.lines import Line2D
 
 from deepfid.figures import style
 
-MOST_ROWS = 12
-MOST_TICKS = 8
+MOST_ROWS = 12  # of panels; a taller figure is slow to draw and hard to read
+MOST_TICKS = 8  # more labels would overlap
+LOG_RATIO = 4  # a sweep that spans this factor probably steps by factors too
+FIGURES = ("coverage", "length", "acceptance")  # a column of panels each
 
 
 def sweep_plot(table: pd.DataFrame, key: str, others: Sequence[str] = ()) -> Figure:
     """A row of panels for each parameter and truth; a line for each method and value of the `others`."""
-    figures = [
-        name for name in ("coverage", "length", "acceptance") if name in table and table[name].notna().any()
-    ]
-    ticks = _positions(table[key])
-    table = table.assign(
-        position=table[key].map(ticks),
-        series=[
-            ", ".join([row["method"], *(f"{k}={row[k]}" for k in others)]) for row in table.to_dict("records")
-        ],
-        case=_cases(table),
-    )
+    figures = [name for name in FIGURES if name in table and table[name].notna().any()]
+    ticks, records = _positions(table[key]), table.to_dict("records")
+    labels = [", ".join([row["method"], *(f"{k}={row[k]}" for k in others)]) for row in records]
+    table = table.assign(position=table[key].map(ticks), series=labels, case=_cases(table))
     series, cases = list(table["series"].unique()), list(table["case"].unique())[:MOST_ROWS]
     figure, panels = style.new_figure(len(cases) * len(figures), columns=len(figures))
     for axes, (case, name) in zip(panels, ((case, name) for case in cases for name in figures), strict=True):
         _draw(axes, table[table["case"] == case], name, series)
         _label_axis(axes, ticks)
         axes.set(xlabel=style.label(key), ylabel=name)
-        axes.set_title(style.label(case), fontsize=style.FONT_SIZE, color=style.INK, y=1)
+        style.add_title(axes, style.label(case))
     style.add_legend(figure, [Line2D([], [], **style.line_style(i)) for i in range(len(series))], series)
     return figure
 
@@ -62,7 +57,7 @@ def _draw(axes: Axes, rows: pd.DataFrame, name: str, series: list[str]) -> None:
             axes.axhline(level, color=style.GREY, linewidth=0.8, linestyle=":")
     elif name == "length":
         axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
-    elif rows[name].min() > 0 and rows[name].max() > 10 * rows[name].min():
+    elif rows[name].min() > 0 and rows[name].max() > style.LOG_RATIO * rows[name].min():
         style.use_logarithm(axes.yaxis)
 
 
@@ -74,7 +69,7 @@ def _coverage_errors(rows: pd.DataFrame) -> list[pd.Series]:
 
 def _label_axis(axes: Axes, ticks: dict[str, float]) -> None:
     low, high = min(ticks.values()), max(ticks.values())
-    if low > 0 and high >= 4 * low:
+    if low > 0 and high >= LOG_RATIO * low:
         style.use_logarithm(axes.xaxis)
     shown = sorted(ticks, key=ticks.__getitem__)[:: -(-len(ticks) // MOST_TICKS)]
     axes.set_xticks([ticks[text] for text in shown], [style.label(text, 16) for text in shown])

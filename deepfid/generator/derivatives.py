@@ -11,6 +11,10 @@ from torch import Tensor
 from deepfid.generator.differentiate import STEP, by_column, by_difference, by_element, gradient
 from deepfid.generator.function import GeneratingFunction
 
+STEP_GROWTH = 0.1  # per unit of distance from the median, so that a step in a far tail outlasts rounding
+LEAST_ROOM = 1e-9  # of the usual step, which would otherwise vanish at the edge of the support
+NOISE_STEP = 10 * STEP  # in spreads of the noise, which may move the data far less than a parameter does
+
 
 def linearize(
     model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False
@@ -81,5 +85,5 @@ class Differenced(torch.autograd.Function):
 def _noise_step(model: GeneratingFunction, z: Tensor) -> Tensor:
     support = model.noise.support
     room = (z - support.lower.to(z)).minimum(support.upper.to(z) - z).abs()
-    size = model.noise.spread.to(z) + 0.1 * (z - model.noise.median.to(z)).abs()
-    return 10 * STEP * size.minimum(room.clamp_min(1e-9 * size))
+    size = model.noise.spread.to(z) + STEP_GROWTH * (z - model.noise.median.to(z)).abs()
+    return NOISE_STEP * size.minimum(room.clamp_min(LEAST_ROOM * size))

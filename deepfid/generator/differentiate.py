@@ -12,7 +12,8 @@ from deepfid.generator.parameter import Space
 from deepfid.generator.simulator import Simulator
 
 Function = Callable[[Tensor], Tensor]
-STEP = 1e-4
+STEP = 1e-4  # relative; truncation and rounding errors of a central difference then stay near 1e-8 or less
+LEAST_SIZE = 0.01  # of a parameter's typical size, so that the step does not vanish with the parameter
 
 
 def by_element(
@@ -42,9 +43,15 @@ def by_column(function: Function, theta: Tensor, graph: bool = False) -> tuple[T
     return x if graph else x.detach(), torch.stack(columns, 1)
 
 
+def step_unit(theta: Tensor, space: Space) -> Tensor:
+    """The size that a difference's step is relative to."""
+    size = theta.abs().maximum(LEAST_SIZE * space.typical.to(theta))
+    return size.minimum((space.upper - space.lower).to(theta))
+
+
 def by_difference(function: Function, theta: Tensor, space: Space, step: float = STEP) -> Tensor:
     """Central differences that stay inside the bounds."""
-    size = theta.abs().maximum(0.01 * space.typical.to(theta)).minimum((space.upper - space.lower).to(theta))
+    size = step_unit(theta, space)
     above = (theta + step * size).minimum((theta + space.upper.to(theta)) / 2)
     below = (theta - step * size).maximum((theta + space.lower.to(theta)) / 2)
     axes = torch.eye(theta.shape[1], dtype=torch.bool, device=theta.device)

@@ -8,6 +8,11 @@ from deepfid.base.errors import ModelError
 from deepfid.generator.differentiate import by_column, by_difference
 from deepfid.generator.function import GeneratingFunction
 
+SINGULAR = 1e-13  # a singular value of the scaled B this small is rounding error
+SINGULAR_DIFFERENCED = 1e-7  # the same for differences, which keep about half of the digits
+FAR_SHIFT = (-1.0, 2.0)  # mean and deviation of log factors; mostly down, as too large a rate hides a curve
+TIED = 0.01  # the part in the null direction below which a parameter is not worth naming
+
 
 def check_identifiable(
     model: GeneratingFunction, z: Tensor, theta: Tensor, slopes: Tensor | None, kind: str | None
@@ -20,11 +25,11 @@ def check_identifiable(
             f"{model.simulator.size} observations.",
             "Add observations, or fix some of the parameters.",
         )
-    floor = 1e-13 if kind == "automatic" else 1e-7
+    floor = SINGULAR if kind == "automatic" else SINGULAR_DIFFERENCED
     if slopes is not None and _weakest(slopes)[0] > floor:
         return
     # A poor start can hide a parameter's effect, so look much further afield before refusing.
-    shifts = torch.from_numpy(np.random.default_rng(1).normal(-1.0, 2.0, theta.shape))
+    shifts = torch.from_numpy(np.random.default_rng(1).normal(*FAR_SHIFT, theta.shape))
     far = model.space.scatter(theta, shifts)
     _check_used(model, z, theta, far)
     if slopes is None:
@@ -35,7 +40,7 @@ def check_identifiable(
         distant = by_difference(lambda point: model.run(z, point), far, model.space)
     strength, direction = _weakest(torch.cat([slopes, distant]))
     if strength <= floor:
-        tied = [name for name, part in zip(names, direction.tolist(), strict=True) if part > 0.01]
+        tied = [name for name, part in zip(names, direction.tolist(), strict=True) if part > TIED]
         raise ModelError(
             f"The parameters {', '.join(tied)} are not identifiable: near the start, a change in one is "
             "undone by a change in the others, or has no effect.",
@@ -66,5 +71,5 @@ def _weakest(slopes: Tensor) -> tuple[float, Tensor]:
     scaled = scaled / scaled.norm(dim=2, keepdim=True).clamp_min(1.0)
     _, values, directions = torch.linalg.svd(torch.linalg.qr(scaled.mT, mode="r").R)
     best = int(values[:, -1].argmax())
-    null = values[best] <= max(1e-7, float(values[best, -1]))
+    null = values[best] <= max(SINGULAR_DIFFERENCED, float(values[best, -1]))
     return float(values[best, -1]), directions[best, null].norm(dim=0)

@@ -9,10 +9,28 @@ import torch
 from torch import Tensor
 
 from deepfid.base import limits
+from deepfid.base.budget import Budget
 from deepfid.base.errors import InputError, ModelError
-from deepfid.generator.differentiate import STEP, by_column, by_difference, by_element, gradient
+from deepfid.generator.differentiate import STEP, by_column, by_difference, by_element, gradient, step_unit
 from deepfid.generator.function import GeneratingFunction, Traits
 from deepfid.generator.identifiable import check_identifiable
+
+POINTS = Budget(200_000, least=3, most=24)  # enough to outvote a kink, and fewer where Jacobians are large
+WIDTHS = (0.1, 0.001, 1.0)  # of the scatter: near the start, then nearer and further if that is not finite
+STYLE_WIDTH = 0.01  # rows need only differ to show how the simulator takes a batch
+REPEATS = Budget(100_000, most=20)  # of the points, in the search for rare events that show the noise
+DOUBLE_ROUNDING = 1e-10  # lies between the rounding errors of float64 and float32
+NUDGE, SINGLE_NUDGE = 1e-7, 1e-3  # moves that outlast rounding in each precision, but seldom change a count
+SINGLE_STEP = 30 * STEP  # float32 needs a longer step to rise above its rounding
+FINER, FINEST = 5, 1e4  # divide the step: to see whether differences have settled, and for a narrow feature
+VALUE_ULPS = 64  # rounding errors that a simulator's arithmetic may pile up in one value
+DIFFERENCE_ULPS = 100  # the same in the difference of two values
+AGREEMENT = 0.02  # relative: more than a difference's truncation error, less than a lost term's
+MAJORITY = 0.6  # of the points must agree; the others may lie at a kink
+SCORES = (-4.0, -2.5, -1.5, -0.7, 0, 0.7, 1.5, 2.5, 4)  # span all but 1 in 15,000 of the noise's values
+TRACED = 4  # points at which the response to the noise is traced; each costs a row for every score
+SYMMETRY = 1e-13  # relative; reordering exchangeable noise changes nothing but rounding
+SAME_VALUE, SAME_SLOPE = 1e-9, 1e-8  # relative; two automatic routes differ by rounding alone
 
 
 def probe(model: GeneratingFunction) -> Traits:
@@ -20,16 +38,15 @@ def probe(model: GeneratingFunction) -> Traits:
     z, theta, x = _valid_points(model, rng)
     if torch.equal(model.run(z.roll(1, 0), theta), x) and (x != x[0]).any() and model.noise.continuous:
         _check_noise_matters(model, z, theta)
-    nudge = 1e-7 if model.simulator.rounding < 1e-10 else 1e-3
-    nearby = model.run(
-        z + nudge * (z.roll(1, 0) - z), model.space.scatter(theta, nudge * _normal(rng, theta))
-    )
+    nudge = NUDGE if model.simulator.rounding < DOUBLE_ROUNDING else SINGLE_NUDGE
+    nudged = model.space.scatter(theta, nudge * _normal(rng, theta))
+    nearby = model.run(z + nudge * (z.roll(1, 0) - z), nudged)
     # An output that never varies is a constant, not a count; unless they are all like that.
     varies = (x != x[0]).any(0)
     discrete = bool((nearby == x)[:, varies].sum() > 1 or not varies.any())
     gradients, slopes = (None, None) if discrete else _gradients(model, z, theta, x)
     check_identifiable(model, z, theta, slopes, gradients)
-    diagonal = _is_diagonal(model, z[:3], theta[:3], x[:3])
+    diagonal = _is_diagonal(model, *(part[: POINTS.least] for part in (z, theta, x)))
     monotone, affine, order = _noise_response(model, z, theta, x) if diagonal else (False, False, 0)
     elementwise = gradients == "automatic" and _is_elementwise(model, z, theta, x, slopes)
     return Traits(x.shape[1], gradients, discrete, diagonal, monotone, affine, elementwise, order)
@@ -41,21 +58,20 @@ def _valid_points(model: GeneratingFunction, rng: np.random.Generator) -> tuple[
     # A batch size that matches no other axis exposes transposed output.
     count = next(count for count in (7, 11, 13) if count not in (size, len(space.names)))
     start = space.start.expand(count, -1)
-    model.simulator.learn_style(
-        model.noise.sample(rng, count), space.scatter(start, 0.01 * _normal(rng, start))
-    )
+    z, theta = model.noise.sample(rng, count), space.scatter(start, STYLE_WIDTH * _normal(rng, start))
+    model.simulator.learn_style(z, theta)
     if model.simulator.size * len(space.names) > limits.JACOBIAN_VALUES:
         raise InputError(
             f"{model.simulator.size:,} observations times {len(space.names)} parameters is past the limit of "
             f"{limits.JACOBIAN_VALUES:,}.",
             "Fit fewer rows or fewer parameters at a time.",
         )
-    start = space.start.expand(min(24, max(3, 200_000 // (model.simulator.size * len(space.names)))), -1)
-    for width in (0.1, 0.001, 1.0):
+    start = space.start.expand(POINTS.items(model.simulator.size * len(space.names)), -1)
+    for width in WIDTHS:
         z, theta = model.noise.sample(rng, len(start)), space.scatter(start, width * _normal(rng, start))
         x = model.run(z, theta)
         valid = x.isfinite().all(1)
-        if valid.sum() >= 3:
+        if valid.sum() >= POINTS.least:
             return z[valid], theta[valid], x[valid]
     raise ModelError(
         f"The simulator {model.name} returns NaN or infinity at and around the start "
@@ -66,7 +82,7 @@ def _valid_points(model: GeneratingFunction, rng: np.random.Generator) -> tuple[
 
 def _check_noise_matters(model: GeneratingFunction, z: Tensor, theta: Tensor) -> None:
     """Rare events may hide the noise at a few points, so look at many before refusing."""
-    rng, theta = np.random.default_rng(1), theta.repeat(max(min(20, 100_000 // z.numel()), 1), 1)
+    rng, theta = np.random.default_rng(1), theta.repeat(REPEATS.items(z.numel()), 1)
     theta = model.space.scatter(theta, _normal(rng, theta))
     first, second = (model.run(model.noise.sample(rng, len(theta)), theta).nan_to_num() for _ in range(2))
     if torch.equal(first, second):
@@ -84,9 +100,9 @@ def _gradients(
     def function(point: Tensor) -> Tensor:
         return model.run(z, point)
 
-    step = STEP if model.simulator.rounding < 1e-10 else 30 * STEP
-    size = theta.abs().maximum(0.01 * model.space.typical).minimum(model.space.upper - model.space.lower)
-    blur = 100 * model.simulator.rounding * x.norm(dim=1, keepdim=True) / (step * size)
+    step = STEP if model.simulator.rounding < DOUBLE_ROUNDING else SINGLE_STEP
+    size = step_unit(theta, model.space)
+    blur = DIFFERENCE_ULPS * model.simulator.rounding * x.norm(dim=1, keepdim=True) / (step * size)
     differences = by_difference(function, theta, model.space, step)
     if model.simulator.differentiable:
         try:
@@ -97,10 +113,10 @@ def _gradients(
         if right and (
             _agree(automatic, differences, blur)
             # A parameter far from zero in its own units, such as a peak's date, needs a finer step.
-            or _agree(automatic, by_difference(function, theta, model.space, step / 1e4), 1e4 * blur)
+            or _agree(automatic, by_difference(function, theta, model.space, step / FINEST), FINEST * blur)
         ):
             return "automatic", automatic
-    if _agree(by_difference(function, theta, model.space, step / 5), differences, 5 * blur):
+    if _agree(by_difference(function, theta, model.space, step / FINER), differences, FINER * blur):
         return "finite", differences
     return None, None
 
@@ -114,14 +130,14 @@ def _noise_gradient_is_right(
     change = model.run(z + move, theta) - x
     weights = change.sign()
     predicted = (gradient(lambda point: model.run(point, theta), z, weights)[1] * move).sum(1)
-    blur = 100 * model.simulator.rounding * x.abs().sum(1, keepdim=True)
+    blur = DIFFERENCE_ULPS * model.simulator.rounding * x.abs().sum(1, keepdim=True)
     return _agree(predicted[:, None, None], change.abs().sum(1)[:, None, None], blur)
 
 
 def _agree(first: Tensor, second: Tensor, blur: Tensor) -> bool:
     """Whether two sets of derivatives match at most points; a kink may spoil a few."""
-    close = (first - second).norm(dim=2) <= 0.02 * second.norm(dim=2) + blur
-    return bool((close.double().mean(0) >= 0.6).all())
+    close = (first - second).norm(dim=2) <= AGREEMENT * second.norm(dim=2) + blur
+    return bool((close.double().mean(0) >= MAJORITY).all())
 
 
 def _is_diagonal(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor) -> bool:
@@ -133,27 +149,28 @@ def _is_diagonal(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor)
     masks = torch.cat([bits, ~bits])
     for noise, other, point, output in zip(z, z.roll(1, 0), theta, x, strict=True):
         moved = model.run(other.where(masks, noise), point.expand(len(masks), -1))
-        if not (torch.isclose(moved, output, rtol=64 * model.simulator.rounding, atol=0) | masks).all():
+        same = torch.isclose(moved, output, rtol=VALUE_ULPS * model.simulator.rounding, atol=0)
+        if not (same | masks).all():
             return False
     return True
 
 
 def _noise_response(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor) -> tuple[bool, bool, int]:
     """For a diagonal model: whether it is monotone and affine in its noise, and its exchangeable order."""
-    scores = torch.tensor([-4.0, -2.5, -1.5, -0.7, 0, 0.7, 1.5, 2.5, 4], dtype=torch.float64)
+    scores = torch.tensor(SCORES, dtype=torch.float64)
     grid = model.noise.median + scores[:, None] * model.noise.spread
     if model.noise.independent:
         grid = model.noise.from_normal(scores[:, None].expand_as(grid))
-    points = theta[:4]
+    points = theta[:TRACED]
     curves = model.run(grid.repeat(len(points), 1), points.repeat_interleave(len(grid), 0))
     curves = curves.unflatten(0, (len(points), -1))
-    blur = 64 * model.simulator.rounding * curves.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+    blur = VALUE_ULPS * model.simulator.rounding * curves.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
     rises, falls = (curves.diff(dim=1) > blur).any(1), (curves.diff(dim=1) < -blur).any(1)
     noiseless = (curves == curves[:, :1]).all(1).all(0)
     monotone = not (rises & falls).any() and not noiseless.any()
     line = curves[:, :1] + (curves[:, -1:] - curves[:, :1]) * (grid - grid[0]) / (grid[-1] - grid[0])
     affine = bool(((curves - line).abs() <= blur).all())
-    symmetric = torch.isclose(model.run(z.roll(1, 1), theta), x.roll(1, 1), rtol=1e-13, atol=0).all()
+    symmetric = torch.isclose(model.run(z.roll(1, 1), theta), x.roll(1, 1), rtol=SYMMETRY, atol=0).all()
     if model.exchangeable is False or not (monotone and symmetric and model.noise.identical):
         return monotone, affine, 0
     return monotone, affine, -1 if falls.any() and not rises.any() else 1
@@ -166,9 +183,9 @@ def _is_elementwise(
         value, found, _ = by_element(model.simulator, z, theta)
     except (RuntimeError, ModelError):
         return False
-    if slopes is None or not torch.allclose(value, x, rtol=1e-9, atol=0):
+    if slopes is None or not torch.allclose(value, x, rtol=SAME_VALUE, atol=0):
         return False
-    return bool(((found - slopes).norm(dim=2) <= 1e-8 * slopes.norm(dim=2)).all())
+    return bool(((found - slopes).norm(dim=2) <= SAME_SLOPE * slopes.norm(dim=2)).all())
 
 
 def _normal(rng: np.random.Generator, like: Tensor) -> Tensor:

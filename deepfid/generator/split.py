@@ -15,13 +15,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import Budget
 from deepfid.generator.model import Model
 
-# Normal scores at which a candidate is tried.
+# Normal scores at which a candidate is tried: close where noise is common, and out to where it all but ends.
 GRID = (-5.0, -3.5, -2.5, -2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.5, 5.0)
-# The least share of simulated observations that the solvable noise must be able to reach.
-REACH = 0.85
-ROUNDING = 64 * torch.finfo(torch.float64).eps
+REACH = 0.85  # the solvable noise must reach this share of simulated observations, or too many solves fail
+ROUNDING = 64 * torch.finfo(torch.float64).eps  # what a simulator's arithmetic may pile up in one value
+STRAIGHT = 1e-9  # of a curve's span; a line is solved in one step, so it must be all but exact
+TARGETS = 16  # simulated at each probe: enough for a rough share
+CHUNK = Budget(1_000_000)  # noise values in one simulation, to bound memory
+STRAIGHT_MERIT, UNHINTED_MERIT = 2, 4  # each outweighs all before it, starting from a reach of at most 1
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ def dependence(model: Model, theta: Tensor, rng: np.random.Generator) -> Tensor:
     for parameters in theta:
         z, fresh = model.noise.sample(rng, 2).to(theta.device)
         before = model(z, parameters)
-        for chunk in columns.split(max(1, 1_000_000 // size)):
+        for chunk in columns.split(CHUNK.items(size)):
             after = model(torch.where(chunk[:, None] == columns, fresh, z), parameters)
             pattern[chunk] |= (after - before).abs() > ROUNDING * (before.abs() + before.abs().nanmedian())
     return pattern.T
@@ -76,14 +80,11 @@ def find_split(model: Model, pattern: Tensor, theta: Tensor, rng: np.random.Gene
         columns = (order >= order[:, -1:].clamp(max=turn)).int().argmax(1)
         curves, targets = _response(model, random, columns, theta, rng)
         reach, straight = _reach(curves, targets), _is_straight(curves)
-        merit = torch.where(_is_monotone(curves) & (reach > 0), reach + 2 * straight, -1.0)
-        merit = merit + 4 * ((reach >= REACH) & (merit > 0) & ~hinted[columns])
+        merit = torch.where(_is_monotone(curves) & (reach > 0), reach + STRAIGHT_MERIT * straight, -1.0)
+        merit = merit + UNHINTED_MERIT * ((reach >= REACH) & (merit > 0) & ~hinted[columns])
         better = merit >= best
-        best, solvable, affine = (
-            merit.where(better, best),
-            columns.where(better, solvable),
-            straight.where(better, affine),
-        )
+        best, solvable = merit.where(better, best), columns.where(better, solvable)
+        affine = straight.where(better, affine)
     if (best < 0).any() or _reach(*_response(model, random, solvable, theta, rng)).mean() < REACH:
         return None
     latent = torch.ones_like(hinted).index_fill(0, solvable, False).nonzero()[:, 0]
@@ -96,7 +97,7 @@ def _response(
     """Observations (grid, probes, m) as `columns` run over the grid, and independent ones to aim at."""
     scores = theta.new_tensor(rng.standard_normal((len(theta), model.noise.size))).repeat(len(GRID), 1, 1)
     scores[..., columns] = theta.new_tensor(GRID)[:, None, None]
-    targets = model(model.noise.sample(rng, 16, len(theta)).to(theta.device), theta)
+    targets = model(model.noise.sample(rng, TARGETS, len(theta)).to(theta.device), theta)
     return model(model.noise.from_normal(scores), theta)[..., random], targets[..., random]
 
 
@@ -117,4 +118,4 @@ def _is_straight(curves: Tensor) -> Tensor:
     grid = curves.new_tensor(GRID)[:, None, None]
     span = curves[-1] - curves[0]
     line = curves[0] + span * (grid - grid[0]) / (grid[-1] - grid[0])
-    return ~((curves - line).abs() > 1e-9 * span.abs() + ROUNDING * curves.abs()).flatten(0, 1).any(0)
+    return ~((curves - line).abs() > STRAIGHT * span.abs() + ROUNDING * curves.abs()).flatten(0, 1).any(0)

@@ -1,4 +1,4 @@
-"""Run a batch of Markov chains until each data set has enough effective draws, or its budget is spent.
+"""Run Markov chains until each data set has ESS >= MARGIN * draws and R-hat <= RHAT, or its budget is spent.
 
 A data set leaves the batch as soon as it is done, so a hard one does not hold up the others. The effective
 size is the least over the parameters, for their centres and for their spreads, and it counts disagreement
@@ -19,13 +19,15 @@ from deepfid.methods.diagnostics import chain_ess, rhat
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 
-RHAT = 1.05
-HOPELESS = 1.6
-# Thinning a chain to `draws` rows loses a little, which this margin makes up.
-MARGIN = 1.5
-SHORTEST = 30
-# With fewer effective draws than this for each chain, the chains have not even met.
-LEAST_PER_CHAIN = 1.5
+RHAT = 1.05  # the customary limit, above which chains are taken to disagree
+HOPELESS, FAIR_TRIAL = 1.6, 0.25  # an R-hat this high after this share of the budget ends the run early
+MARGIN = 1.5  # thinning a chain to `draws` rows loses a little, which this makes up
+SHORTEST = 30  # transitions before the first verdict; fewer say little about autocorrelation
+LEAST_PER_CHAIN = 1.5  # with fewer effective draws than this for each chain, the chains have not even met
+FEWEST_TRANSITIONS = 8  # split chains any shorter give no effective size worth the name
+DRAWS_PER_CHAIN = 32  # with fewer, R-hat is high by chance
+FEWEST_CHAINS, MOST_CHAINS = 6, 64  # enough to compare, and not so many that warming up is most of the work
+BLOCK_DIVISOR, SHORTEST_BLOCK = 5, 10  # a run grows by a fifth between verdicts, so it overshoots little
 
 
 class Chains(Protocol):
@@ -51,24 +53,18 @@ class Run:
 
     def thinned(self, name: str, count: int) -> np.ndarray:
         """At most `count` values of a trace, evenly spread over chains and time."""
-        return (
-            _spaced(self.traces[name], count).swapaxes(0, 1).reshape(-1, *self.traces[name].shape[2:])[:count]
-        )
+        trace = self.traces[name]
+        return _spaced(trace, count).swapaxes(0, 1).reshape(-1, *trace.shape[2:])[:count]
 
     def draws(self, count: int, diagnostics: dict[str, Any], doubts: list[Doubt], cure: str) -> Draws:
         """The outcome, with the effective size of the rows handed back. `cure` is for a failure."""
         chains, length, parameters = self.traces["theta"].shape
         if not self.ess >= min(LEAST_PER_CHAIN * chains, count / 2):
-            return Draws.failed(
-                parameters,
-                SamplingError(
-                    f"The {chains} chains did not mix in {length:,} transitions (R-hat {self.rhat:.2f}).",
-                    cure,
-                ),
-            )
+            cause = f"The {chains} chains did not mix in {length:,} transitions (R-hat {self.rhat:.2f})."
+            return Draws.failed(parameters, SamplingError(cause, cure))
         values = self.thinned("theta", count)
         kept = _spaced(self.traces["theta"], count)
-        ess = min(self.ess, len(values), _judge(kept)[0] if kept.shape[1] >= 8 else math.inf)
+        ess = min(self.ess, len(values), _judge(kept)[0] if kept.shape[1] >= FEWEST_TRANSITIONS else math.inf)
         if self.rhat > RHAT:
             message = f"The chains disagree (R-hat {self.rhat:.2f}), so the intervals may be wrong."
             remedy = (
@@ -77,17 +73,14 @@ class Run:
             doubts = [Doubt("unmixed", message, remedy), *doubts]
         if ess < count / 2:
             message = f"{chains * length:,} transitions gave only {ess:,.0f} of {count:,} effective draws."
-            doubts = [
-                *doubts,
-                Doubt("few-draws", message, "Raise max_proposals, which counts the transitions."),
-            ]
+            remedy = "Raise max_proposals, which counts the transitions."
+            doubts = [*doubts, Doubt("few-draws", message, remedy)]
         summary = {"ess": ess, "rhat": self.rhat, "chains": chains, "proposals": chains * length}
         return Draws(values, summary | {"acceptance": self.mean("acceptance")} | diagnostics, doubts)
 
 
 def chain_count(settings: Settings) -> int:
-    """As many chains as leaves each about 40 effective draws: with fewer, R-hat is high by chance."""
-    return settings.chains or min(max(settings.draws // 32, 6), 64)
+    return settings.chains or min(max(settings.draws // DRAWS_PER_CHAIN, FEWEST_CHAINS), MOST_CHAINS)
 
 
 def run_chains(
@@ -109,18 +102,11 @@ def run_chains(
             for row, dataset in enumerate(active):
                 own = {name: trace[row].copy() for name, trace in traces.items()}
                 runs[dataset] = Run(own, *_judge(own["theta"]))
-            going = [
-                row
-                for row, dataset in enumerate(active)
-                if not _over(runs[dataset], wanted, length / longest)
-            ]
-            going = going if length < longest else []
-            active, traces = (
-                [active[row] for row in going],
-                {name: trace[going] for name, trace in traces.items()},
-            )
+            going = [row for row, at in enumerate(active) if not _over(runs[at], wanted, length / longest)]
+            active = [active[row] for row in going]
+            traces = {name: trace[going] for name, trace in traces.items()}
             chains.keep(going)
-            block = min(max(length // 5, 10), longest - length)
+            block = min(max(length // BLOCK_DIVISOR, SHORTEST_BLOCK), longest - length)
             reached = sum(int(min(run.ess / MARGIN, settings.draws)) for run in runs.values())
             bar.update(max(reached - shown, 0))
             shown = max(reached, shown)
@@ -128,8 +114,12 @@ def run_chains(
 
 
 def _over(run: Run, wanted: float, spent: float) -> bool:
-    """Whether a run has enough, or has spent a fair share of its budget with the chains still far apart."""
-    return (run.ess >= wanted and run.rhat <= RHAT) or (spent >= 0.25 and run.rhat > HOPELESS)
+    """Whether a run has enough, has spent its budget, or a fair share with the chains still far apart."""
+    return (
+        spent >= 1
+        or (run.ess >= wanted and run.rhat <= RHAT)
+        or (spent >= FAIR_TRIAL and run.rhat > HOPELESS)
+    )
 
 
 def _spaced(trace: np.ndarray, count: int) -> np.ndarray:

@@ -1,4 +1,5 @@
-"""How far draws can be trusted: R-hat, effective sizes, the tail of weights, errors of interval ends.
+"""How far draws can be trusted: R-hat = sqrt(pooled / within variance), ESS = C T / (1 + 2 sum rho_t),
+the Pareto shape k of the largest weights, and the errors of interval ends.
 
 The chain diagnostics follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and the tail fit Zhang
 and Stephens (2009). ArviZ has them too, but takes longer to import than a fit takes to run.
@@ -8,6 +9,11 @@ import math
 
 import numpy as np
 import torch
+
+from deepfid.solve.ranks import midranks
+
+PRIOR_SHAPE, PRIOR_WEIGHT = 0.5, 10  # the weak prior of Pareto smoothed importance sampling steadies k
+SHORTEST_TAIL = 5  # fewer weights cannot show a shape
 
 
 def rhat(chains: np.ndarray) -> np.ndarray:
@@ -35,7 +41,7 @@ def chain_ess(chains: np.ndarray) -> np.ndarray:
 def pareto_k(log_weights: np.ndarray) -> np.ndarray:
     """The generalized Pareto shape of the largest of (..., S) weights. Above 0.7 they are unreliable."""
     total = log_weights.shape[-1]
-    size = max(min(total // 5, int(3 * math.sqrt(total))), 5)
+    size = max(min(total // 5, int(3 * math.sqrt(total))), SHORTEST_TAIL)
     top = np.sort(np.partition(log_weights, total - size - 1, -1)[..., -size - 1 :], -1)
     with np.errstate(all="ignore"):
         weights = np.exp(top - top[..., -1:])
@@ -49,7 +55,7 @@ def pareto_k(log_weights: np.ndarray) -> np.ndarray:
         best = (grid * share).sum(-1) / share.sum(-1)
         shape = np.log1p(-best[..., None] * excess).mean(-1)
     # Equal weights have no tail to fit.
-    return np.nan_to_num((size * shape + 5) / (size + 10))
+    return np.nan_to_num((size * shape + PRIOR_WEIGHT * PRIOR_SHAPE) / (size + PRIOR_WEIGHT))
 
 
 def end_errors(values: np.ndarray, level: float, ess: float) -> np.ndarray:
@@ -66,11 +72,9 @@ def _normalised(chains: np.ndarray) -> np.ndarray:
     """Each chain cut in two, with values replaced by the normal scores of their pooled ranks."""
     half = chains.shape[-1] // 2
     halves = torch.from_numpy(np.concatenate([chains[..., :half], chains[..., -half:]], -2))
-    flat = halves.flatten(-2).contiguous()
-    ordered = torch.from_numpy(np.sort(flat.numpy()))
     # Ties share a rank, or a chain that stands still would look as if it moved.
-    ranks = (torch.searchsorted(ordered, flat) + torch.searchsorted(ordered, flat, right=True)).double() / 2
-    return torch.special.ndtri(ranks / flat.shape[-1]).reshape(halves.shape).numpy()
+    ranks = midranks(halves.flatten(-2))
+    return torch.special.ndtri(ranks / ranks.shape[-1]).reshape(halves.shape).numpy()
 
 
 def _variances(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

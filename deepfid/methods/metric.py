@@ -12,8 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-RANK = 64
-RIDGE = 1e-4
+RANK = 64  # directions learnt in full; each adds a product to every leapfrog step
+RIDGE = 1e-4  # keeps the covariances invertible along directions that the draws did not explore
+DRAWS_PER_DIRECTION = 4  # with fewer, the directions would be fitted to noise
 
 
 class Metric(NamedTuple):
@@ -45,11 +46,10 @@ def learn_metric(positions: Tensor, gradients: Tensor, fallback: Tensor) -> Metr
     scale = (positions.std(1, keepdim=True) / gradients.std(1, keepdim=True)).sqrt()
     scale = scale.where(scale.isfinite() & (scale > 0), fallback)
     count = positions.shape[1]
-    draws, forces = (
-        values.nan_to_num(0, 0, 0) / count**0.5 for values in (positions / scale, gradients * scale)
-    )
+    rescaled = (positions / scale, gradients * scale)
+    draws, forces = (values.nan_to_num(0, 0, 0) / count**0.5 for values in rescaled)
     directions = torch.linalg.svd(torch.cat([draws, forces], dim=1), full_matrices=False).Vh
-    basis = directions[:, : min(RANK, count // 4)].mT
+    basis = directions[:, : min(RANK, count // DRAWS_PER_DIRECTION)].mT
     ridge = RIDGE * torch.eye(basis.shape[-1], dtype=basis.dtype, device=basis.device)
     spread, stiffness = ((values @ basis).mT @ (values @ basis) + ridge for values in (draws, forces))
     root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)

@@ -39,7 +39,7 @@ METHODS = {
     "no_afc": Method(afc.sample_unrejected, prepare=partial(afc.prepare, rejects=False)),
     "afc": Method(afc.sample, prepare=afc.prepare),
     "exact": Method(_exact, _allowing_latent),
-    "latent": Method(latent.sample_split, _allowing_latent),
+    "latent": Method(partial(latent.sample, fall_back=False), _allowing_latent),
     "surface": Method(surface.sample, _allowing_latent, batched=False),
     "hmc": Method(hmc.sample, density_obstacle, batched=False),
     "rto": Method(rto.sample, density_obstacle),

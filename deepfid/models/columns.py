@@ -12,6 +12,8 @@ from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 
+_LISTED = 10  # rows in a message: enough to see a pattern
+
 Columns = pd.DataFrame | Mapping[str, ArrayLike]
 
 
@@ -67,8 +69,8 @@ def row_name(frame: pd.DataFrame, position: int) -> str:
 
 
 def listing(word: str, labels: Sequence[Any] | pd.Index) -> str:
-    """Such as "line 4" or "lines 4, 7, 9", cut short after ten."""
-    shown = ", ".join(map(str, labels[:10])) + (", ..." if len(labels) > 10 else "")
+    """Such as "line 4" or "lines 4, 7, 9", cut short if there are many."""
+    shown = ", ".join(map(str, labels[:_LISTED])) + (", ..." if len(labels) > _LISTED else "")
     return f"{word}{'s' if len(labels) > 1 else ''} {shown}"
 
 

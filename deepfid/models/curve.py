@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from deepfid.base.errors import InputError, ModelError
+from deepfid.base.errors import DeepfidError, InputError, ModelError
 from deepfid.generator.model import Model
 from deepfid.generator.noise import Noise
 from deepfid.generator.parameter import Parameter
@@ -115,18 +115,16 @@ class Curve:
     def _on_device(self, device: torch.device) -> tuple[Tree, Tensor | None]:
         """The curve with its data folded in, and the known scale; worked out once for each device."""
         if device not in self._folded:
-            data = {
-                name: torch.tensor(self.frame[name].to_numpy(), device=device) for name in self.predictors
-            }
+            columns = self.frame[self.predictors].items()
+            data = {name: torch.tensor(column.to_numpy(), device=device) for name, column in columns}
             known = self._known_scale(self.frame)
             self._folded[device] = fold(self.formula.curve, data), None if known is None else known.to(device)
         return self._folded[device]
 
     def _known_scale(self, rows: pd.DataFrame) -> Tensor | None:
         if self.scale_column is None:
-            return (
-                None if self.scatter.scale is None else torch.tensor(self.scatter.scale, dtype=torch.float64)
-            )
+            known = self.scatter.scale
+            return None if known is None else torch.tensor(known, dtype=torch.float64)
         scale = torch.tensor(rows[self.scale_column].to_numpy())
         problem = f"the scale in column {self.scale_column!r} is not above 0"
         _require(rows, scale > 0, problem, "Give each row a positive standard deviation.")
@@ -135,9 +133,8 @@ class Curve:
     def _named(self, theta: Any) -> dict[str, Tensor]:
         theta = theta if isinstance(theta, Tensor) else torch.from_numpy(np.array(theta, dtype=float))
         if theta.ndim != 2 or theta.shape[1] != len(self.model.names):
-            raise InputError(
-                f"theta has shape {tuple(theta.shape)}.", f"Give a column for each of {self.model.names}."
-            )
+            remedy = f"Give a column for each of {self.model.names}."
+            raise InputError(f"theta has shape {tuple(theta.shape)}.", remedy)
         return self._start_values() | dict(zip(self.model.names, theta.split(1, dim=1), strict=True))
 
     def _start_values(self) -> dict[str, Tensor]:
@@ -161,11 +158,7 @@ class Curve:
 
 
 def _require(
-    frame: pd.DataFrame,
-    good: Tensor,
-    problem: str,
-    remedy: str,
-    error: type[InputError | ModelError] = InputError,
+    frame: pd.DataFrame, good: Tensor, problem: str, remedy: str, error: type[DeepfidError] = InputError
 ) -> None:
     if not good.all():
         raise error(f"In {row_name(frame, int(good.int().argmin()))}, {problem}.", remedy)

@@ -11,7 +11,7 @@ from torch.distributions import Distribution, Laplace, Normal, StudentT
 from deepfid.base.errors import InputError, suggest
 
 KINDS = ("normal", "proportional", "laplace", "student")
-DEFAULT_DF = 4.0
+DEFAULT_DF = 4.0  # the usual choice for robust fits: heavy tails, but a finite variance
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,11 @@ class Scatter:
         if self.kind not in KINDS:
             raise InputError(f"The noise {self.kind!r} is unknown.", suggest(self.kind, KINDS))
         if not (self.scale is None or isinstance(self.scale, str) or _is_positive(self.scale)):
-            raise InputError(
-                f"The scale is {self.scale!r}.", "Give a number above 0, or the name of a column."
-            )
+            remedy = "Give a number above 0, or the name of a column."
+            raise InputError(f"The scale is {self.scale!r}.", remedy)
         if self.df is not None and self.kind != "student":
-            raise InputError(
-                f"df does not apply to {self.kind} noise.", "Choose the noise 'student' with it."
-            )
+            remedy = "Choose the noise 'student' with it."
+            raise InputError(f"df does not apply to {self.kind} noise.", remedy)
         if self.df is not None and not _is_positive(self.df):
             raise InputError(f"df is {self.df!r}.", "Give degrees of freedom above 0.")
 

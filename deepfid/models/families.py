@@ -26,6 +26,8 @@ from deepfid.models.columns import numeric_columns, row_name
 
 _POSITIVE = ("sigma", "shape", "scale")
 _GUMBEL_DEVIATION = math.pi / math.sqrt(6)
+_SERIES_BELOW = 0.01  # where the first term that the series leaves out is below rounding error
+_SUPPORT_MARGIN = 2  # on the least scale that holds the data, so that none starts at the support's edge
 
 
 def _normal(z: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
@@ -47,7 +49,7 @@ def _weibull(z: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
 def _gev(z: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> Tensor:
     # expm1(u) / u is 0 / 0 at xi = 0, and its derivatives cancel near there; the series does neither.
     u = xi * z
-    near = u.abs() < 0.01
+    near = u.abs() < _SERIES_BELOW
     far = torch.where(near, 1.0, u)
     series = 1 + u / 2 * (1 + u / 3 * (1 + u / 4 * (1 + u / 5 * (1 + u / 6 * (1 + u / 7)))))
     return mu + sigma * z * torch.where(near, series, far.expm1() / far)
@@ -72,7 +74,7 @@ def _weibull_start(x: np.ndarray) -> dict[str, float]:
     return {"shape": 1 / gumbel["sigma"], "scale": math.exp(-gumbel["mu"])}
 
 
-class _Recipe(NamedTuple):
+class _Definition(NamedTuple):
     simulate: Callable[..., Tensor]
     noise: Callable[[Tensor, Tensor], Distribution]
     start: Callable[[np.ndarray], dict[str, float]]
@@ -80,11 +82,11 @@ class _Recipe(NamedTuple):
 
 
 FAMILIES = {
-    "normal": _Recipe(_normal, Normal, _moments),
-    "laplace": _Recipe(_laplace, Laplace, _laplace_start),
-    "lognormal": _Recipe(_lognormal, Normal, lambda x: _moments(np.log(x)), positive_data=True),
-    "weibull": _Recipe(_weibull, Gumbel, _weibull_start, positive_data=True),
-    "gev": _Recipe(_gev, Gumbel, _gumbel_start),
+    "normal": _Definition(_normal, Normal, _moments),
+    "laplace": _Definition(_laplace, Laplace, _laplace_start),
+    "lognormal": _Definition(_lognormal, Normal, lambda x: _moments(np.log(x)), positive_data=True),
+    "weibull": _Definition(_weibull, Gumbel, _weibull_start, positive_data=True),
+    "gev": _Definition(_gev, Gumbel, _gumbel_start),
 }
 
 
@@ -92,9 +94,9 @@ class Family(Model):
     """One of FAMILIES for `size` values. Unlike a user's simulator, it can be rebuilt from plain JSON."""
 
     def __init__(self, name: str, size: int, parameters: Mapping[str, Parameter]) -> None:
-        recipe = _recipe(name)
-        noise = recipe.noise(torch.zeros(size, dtype=torch.float64), torch.ones(size, dtype=torch.float64))
-        super().__init__(recipe.simulate, noise, parameters, name=name)
+        definition = _definition(name)
+        zero = torch.zeros(size, dtype=torch.float64)
+        super().__init__(definition.simulate, definition.noise(zero, zero + 1), parameters, name=name)
 
     def spec(self) -> dict[str, Any]:
         return {"family": self.name, "size": self.size, "parameters": starts.to_plain(self.parameters)}
@@ -106,21 +108,21 @@ class Family(Model):
 
 def family(name: str, values: Any, start: starts.Start | None = None) -> Family:
     """The named model for these values. Starts come from the data, unless `start` gives some."""
-    recipe = _recipe(name)
+    definition = _definition(name)
     column = str(getattr(values, "name", None) or "values")
     frame, _ = numeric_columns({column: values}, [column])
     x = frame[column].to_numpy()
-    if recipe.positive_data and x.min() <= 0:
+    if definition.positive_data and x.min() <= 0:
         raise InputError(
             f"In {row_name(frame, int(x.argmin()))}, the value is {x.min():g}; {name} values are above 0.",
             "Correct it, or choose another family.",
         )
-    parameters, given = starts.as_parameters(recipe.start(x)), starts.as_parameters(start or {})
+    parameters, given = starts.as_parameters(definition.start(x)), starts.as_parameters(start or {})
     starts.require_known(given, parameters)
     parameters |= given
     if name == "gev" and "sigma" not in given:
         # The support is xi * (mu - x) < sigma.
-        least = 2 * (parameters["xi"].start * (parameters["mu"].start - x)).max()
+        least = _SUPPORT_MARGIN * (parameters["xi"].start * (parameters["mu"].start - x)).max()
         parameters["sigma"] = replace(parameters["sigma"], start=max(parameters["sigma"].start, float(least)))
     parameters |= {key: starts.positive(key, parameters[key]) for key in _POSITIVE if key in parameters}
     starts.require_rows(len(x), parameters)
@@ -128,10 +130,10 @@ def family(name: str, values: Any, start: starts.Start | None = None) -> Family:
 
 
 def parameter_names(name: str) -> list[str]:
-    return list(inspect.signature(_recipe(name).simulate).parameters)[1:]
+    return list(inspect.signature(_definition(name).simulate).parameters)[1:]
 
 
-def _recipe(name: str) -> _Recipe:
+def _definition(name: str) -> _Definition:
     if name not in FAMILIES:
         raise InputError(f"The family {name!r} is unknown.", suggest(name, FAMILIES))
     return FAMILIES[name]

@@ -1,7 +1,7 @@
 """The fiducial density of a model with as many noise values as observations.
 
 With A = df/dz and B = df/dtheta at the z that solves f(z, theta) = x, it is proportional to
-rho(z) / |det A| * sqrt(det B'B) (Hannig, Iyer, Lai and Lee, 2016, Theorem 1).
+rho(z) / |det A| * sqrt(det B'B) (Hannig, Iyer, Lai and Lee, 2016; the paper's Theorem 1).
 """
 
 import math
@@ -10,13 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import Budget
 from deepfid.generator.derivatives import linearize_both, noise_slopes
 from deepfid.generator.model import Model
 from deepfid.solve.linalg import log_or_nothing, log_volume, total
 from deepfid.solve.noise_solver import solve_each, solve_noise
 
 # Values in one Jacobian batch: small enough to stay in the cache, large enough to hide Python.
-CHUNK_VALUES = 400_000
+CHUNK = Budget(400_000)
+BEND = 1e-3  # a relative error in z below this is not worth a root search
+ULPS = 8  # rounding errors in x that are not taken for a bend
 
 
 class Terms(NamedTuple):
@@ -47,7 +50,7 @@ def log_density(model: Model, observed: Tensor, theta: Tensor, differentiable: b
 
 def chunk_rows(model: Model) -> int:
     width = len(model.names) + 1 + (0 if model.traits.diagonal else model.size)
-    return max(CHUNK_VALUES // (model.size * width), 1)
+    return CHUNK.items(model.size * width)
 
 
 def terms(model: Model, x: Tensor, theta: Tensor, differentiable: bool = False) -> Terms:
@@ -58,8 +61,8 @@ def terms(model: Model, x: Tensor, theta: Tensor, differentiable: bool = False) 
     simulated, slopes, spread = linearize_both(model, z, theta, differentiable)
     if model.traits.affine and not differentiable:
         # The probe saw straight lines near the start only; elsewhere they may bend.
-        rounding = 8 * model.simulator.rounding / model.noise.spread
-        slack = (1e-3 * spread.abs()).addcmul_(x.abs(), rounding).mul_(z.abs().add_(model.noise.spread))
+        rounding = ULPS * model.simulator.rounding / model.noise.spread
+        slack = (BEND * spread.abs()).addcmul_(x.abs(), rounding).mul_(z.abs().add_(model.noise.spread))
         bent = ((simulated - x).abs_() > slack).any(1).nonzero()[:, 0]
         if len(bent):
             z, slopes, spread = z.clone(), slopes.clone(), spread.clone()

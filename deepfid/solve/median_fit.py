@@ -1,24 +1,37 @@
-"""Least squares at typical noise: the first step from a user's start towards the data."""
+"""Least squares at median noise, argmin |x - f(median z, theta)|: the paper's equation (2) at one z.
+
+It is the first step from a user's start towards the data.
+"""
 
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.generator.derivatives import linearize, noise_slopes
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Space
 from deepfid.solve.least_squares import Residuals, Solution, leap, least_squares
-from deepfid.solve.noise_solver import rank_scores, solve_noise
+from deepfid.solve.noise_solver import solve_noise
+from deepfid.solve.ranks import rank_scores
 
-STEPS = 400
-RESTARTS = 48
-RESTARTED_ROWS = 2
-CAUTIOUS_STEPS = 25
-# A start may be far off, where a full Gauss-Newton step can leap to a plateau.
-FIRST_DAMPING = 1e-2
+STEPS = 400  # a thin bent valley can take hundreds
+RESTARTS = Budget(200_000, most=48)  # scattered starts; fewer where Jacobians are large
+RESTARTED_ROWS = 2  # each is a batch of its own, so a study cannot afford them for every data set
+CAUTIOUS_STEPS = 25  # damped steps, after which a fit is taken to be creeping along a valley
+FIRST_DAMPING = 1e-2  # a start may be far off, where a full Gauss-Newton step can leap to a plateau
+LEAPS = 8  # undamped steps; where they converge at all, they do so quickly
+REWEIGHTINGS = 3  # the curve and the noise scales depend on each other, but a start need not be exact
+SCALE_STEPS, SCALE_DAMPING = 60, 1e-12  # the data are nearly linear in a scale, so full steps are safe
+SUPPORT_STEPS, SUPPORT_DAMPING = 100, 1e-6  # damped a little, as few observations may have a residual
+ROUGH = 1e-4  # a relative gain in cost that ends a fit which is only a start for the climb to the peak
+COMMON_SHIFT = 3  # deviation of a log factor on all parameters at once, as wrong units would give
+RESTART_STEPS = 100  # fewer than STEPS, since many starts run at once
+CLEARLY_BETTER = 0.9  # of the cost; for a smaller gain the fit from the user's own start stands
+EQUAL_WEIGHTS = 1e-6  # scales this close differ by numerical error, and need no weighted fit
 
 
-def fit_typical(model: Model, x: Tensor, theta: Tensor, steps: int = STEPS) -> tuple[Tensor, Tensor]:
+def fit_at_median_noise(model: Model, x: Tensor, theta: Tensor, steps: int = STEPS) -> tuple[Tensor, Tensor]:
     """theta (D, p) fitted to x (D, m), and which of its entries are least-squares estimates.
 
     The others, such as a noise scale, have no effect at median noise. They come from matching the ranked
@@ -26,15 +39,15 @@ def fit_typical(model: Model, x: Tensor, theta: Tensor, steps: int = STEPS) -> t
     """
     if model.traits.exchangeable:
         z = model.noise.from_normal(model.traits.order * rank_scores(x))
-        return _fit(model, x, z, theta, steps, moving=torch.ones_like(theta)), torch.zeros_like(
-            theta, dtype=torch.bool
-        )
+        fitted = _fit(model, x, z, theta, steps, moving=torch.ones_like(theta))
+        return fitted, torch.zeros_like(theta, dtype=torch.bool)
     median = model.noise.median.expand_as(x)
     theta = _fit(model, x, median, theta, steps)
     idle = (linearize(model, median, theta)[1] == 0).all(2)
-    for _ in range(3):
+    for _ in range(REWEIGHTINGS):
         if idle.any():
-            theta = _fit(model, x, _ranked_noise(model, x, theta), theta, min(steps, 60), moving=idle)
+            z = _ranked_noise(model, x, theta)
+            theta = _fit(model, x, z, theta, min(steps, SCALE_STEPS), moving=idle)
         weights = _weights(model, median, theta)
         if weights is None:
             break
@@ -55,7 +68,7 @@ def into_support(model: Model, x: Tensor, theta: Tensor, score: float) -> Tensor
         slopes = low_slopes.where(nearer[:, None], high_slopes)
         return low.where(nearer, high) * outside, slopes * outside[:, None]
 
-    return least_squares(residuals, theta, model.space, 100, damping=1e-6).theta
+    return least_squares(residuals, theta, model.space, SUPPORT_STEPS, damping=SUPPORT_DAMPING).theta
 
 
 def _fit(
@@ -76,8 +89,8 @@ def _fit(
         return miss, slopes if moving is None else slopes * moving[rows, :, None]
 
     if moving is not None or steps < STEPS:
-        damping = FIRST_DAMPING if moving is None else 1e-12
-        return least_squares(residuals, theta, model.space, steps, tolerance=1e-4, damping=damping).theta
+        damping = FIRST_DAMPING if moving is None else SCALE_DAMPING
+        return least_squares(residuals, theta, model.space, steps, tolerance=ROUGH, damping=damping).theta
     found = _descend(residuals, theta, model.space, steps)
     for row in (~found.converged).nonzero()[:RESTARTED_ROWS, 0]:
         found.theta[row] = _restart(model, residuals, row, theta[row], found)
@@ -88,17 +101,17 @@ def _descend(residuals: Residuals, theta: Tensor, space: Space, steps: int) -> S
     found = least_squares(residuals, theta, space, CAUTIOUS_STEPS, damping=FIRST_DAMPING)
     if found.converged.all():
         return found
-    return least_squares(residuals, leap(residuals, found.theta, space, 8), space, steps)
+    return least_squares(residuals, leap(residuals, found.theta, space, LEAPS), space, steps)
 
 
 def _restart(model: Model, residuals: Residuals, row: Tensor, start: Tensor, found: Solution) -> Tensor:
     """A fit that never settles may have begun orders of magnitude off, in some parameters or in all."""
-    rng, count = stream(0, "restart"), min(RESTARTS, max(200_000 // (model.size * len(start)), 1))
-    shifts = torch.from_numpy(rng.normal(0, 1, (count, len(start))) + rng.normal(0, 3, (count, 1)))
+    rng, count = stream(0, "restart"), RESTARTS.items(model.size * len(start))
+    shifts = torch.from_numpy(rng.normal(0, 1, (count, len(start))) + rng.normal(0, COMMON_SHIFT, (count, 1)))
     starts = model.space.scatter(start.expand_as(shifts), shifts)
-    again = _descend(lambda point, rows: residuals(point, row.expand_as(rows)), starts, model.space, 100)
+    again = _descend(lambda at, rows: residuals(at, row.expand_as(rows)), starts, model.space, RESTART_STEPS)
     best = again.cost.argmin()
-    return again.theta[best] if again.cost[best] < 0.9 * found.cost[row] else found.theta[row]
+    return again.theta[best] if again.cost[best] < CLEARLY_BETTER * found.cost[row] else found.theta[row]
 
 
 def _ranked_noise(model: Model, x: Tensor, theta: Tensor) -> Tensor:
@@ -113,4 +126,4 @@ def _weights(model: Model, median: Tensor, theta: Tensor) -> Tensor | None:
         return None
     scales = noise_slopes(model, median, theta)[1].abs() * model.noise.spread
     weights = (scales.median(1, keepdim=True).values / scales).nan_to_num(1, 1, 1)
-    return None if ((weights - 1).abs() < 1e-6).all() else weights
+    return None if ((weights - 1).abs() < EQUAL_WEIGHTS).all() else weights

@@ -10,10 +10,21 @@ from deepfid.base.seeds import stream
 from deepfid.generator.derivatives import noise_jacobian
 from deepfid.generator.model import Model
 
-_ROOT_STEPS = 80
-_NEWTON_STEPS = 40
-# In units of the noise's own spread.
-_PRECISION = 1e-9
+_ROOT_STEPS = 80  # room for bisection alone to close a bracket
+_NEWTON_STEPS = 40  # Newton's method that has not converged by now is not going to
+_PRECISION = 1e-9  # in units of the noise's own spread: far below anything that moves the density
+_COUPLED_PRECISION = 100 * _PRECISION  # a linear solve loses digits that a single equation keeps
+_HALVINGS = 12  # a step that fails at 1/2,048 of its length points the wrong way
+_ROOT_ULPS, _COUPLED_ULPS, _STEP_ULPS = 4, 16, 100  # rounding in one value, in a sum, in a solved step
+_FAR_SCORE, _FAR_FACTOR = 7.0, 6  # a bracket far beyond any noise, yet finite, so that a missing root shows
+_WIDEST = 1e15  # spreads; keeps the bracket finite however heavy the tails
+_NEAR = 1e-2  # a secant through points further apart says too little about the distance to the root
+_CLOSED = 1e-13  # a bracket this narrow is down to rounding, so it holds a jump and no root
+_REACH_TURN = 2  # easy roots are found by this turn, so few rows pay for the test of reach
+_SECANT_REACH, _BISECTION_REACH = 2, 4  # relative moves; the bracket's ends are too remote to jump towards
+_SLOW, _PATIENCE = 0.7, 3  # every third turn, a miss that kept this share of itself forces a bisection
+_TRIPS, _FEW_TRIPS, _LARGE = 12, 2, 300  # round trips: few past this many observations, as each costs m^3
+_SAME_ROOT = 1e-3  # spreads; far more than the solver's error, so a larger one means another root
 
 
 def solve_noise(model: Model, x: Tensor, theta: Tensor) -> Tensor:
@@ -61,18 +72,11 @@ def has_density(model: Model) -> bool:
 @torch.no_grad()
 def _round_trips(model: Model) -> bool:
     """Whether solving simulated data gives back the noise that made them, as a unique root would."""
-    z = model.noise.sample(stream(0, "round trip"), 12 if model.size <= 300 else 2)
+    z = model.noise.sample(stream(0, "round trip"), _TRIPS if model.size <= _LARGE else _FEW_TRIPS)
     theta = model.space.start.expand(len(z), -1)
     x = model.run(z, theta)
     errors = ((solve_noise(model, x, theta) - z) / model.noise.spread).abs().amax(1)
-    return bool((errors[x.isfinite().all(1)] < 1e-3).all())
-
-
-def rank_scores(x: Tensor) -> Tensor:
-    """The normal scores of the ranks of x (..., m)."""
-    size = x.shape[-1]
-    scores = torch.special.ndtri((torch.arange(size, dtype=torch.float64) + 0.625) / (size + 0.25))
-    return torch.empty_like(x).scatter_(-1, x.argsort(-1), scores.expand_as(x))
+    return bool((errors[x.isfinite().all(1)] < _SAME_ROOT).all())
 
 
 def solve_each(model: Model, x: Tensor, theta: Tensor) -> Tensor:
@@ -80,31 +84,31 @@ def solve_each(model: Model, x: Tensor, theta: Tensor) -> Tensor:
     noise, support = model.noise, model.noise.support
     centre = support.to_free(noise.median)
     unit = support.to_free(noise.upper_point) - centre
-    # Far beyond any value that the noise takes, so that a missing root is found out in a few steps.
-    ends = [centre + 6 * (support.to_free(noise.at_score(score)) - centre) for score in (-7.0, 7.0)]
-    ends = [end.clamp(centre - 1e15 * unit, centre + 1e15 * unit) for end in ends]
+    ends = [support.to_free(noise.at_score(score)) for score in (-_FAR_SCORE, _FAR_SCORE)]
+    ends = [centre + _FAR_FACTOR * (end - centre) for end in ends]
+    ends = [end.clamp(centre - _WIDEST * unit, centre + _WIDEST * unit) for end in ends]
     low, high = (end.expand_as(x) for end in ends)
     solved, rows = torch.full_like(x, math.nan), torch.arange(len(x))
     last, point = (centre + unit).expand_as(x), centre.expand_as(x)
     last_miss, miss = (model.run(support.from_free(free), theta) - x for free in (last, point))
     rising = torch.where(last_miss < miss, -1.0, 1.0)
-    blur = 4 * model.simulator.rounding * x.abs()
+    blur = _ROOT_ULPS * model.simulator.rounding * x.abs()
     for turn in range(_ROOT_STEPS):
         # A NaN marks the edge of the simulator's domain, so the root lies on the side of the centre.
         past = torch.where(miss.isnan(), point > centre, rising * miss > 0)
         low, high = low.where(past, point), point.where(past, high)
         step = miss * (last - point) / (miss - last_miss)
         size = unit + (point - centre).abs()
-        near = (point - last).abs() <= 1e-2 * size
+        near = (point - last).abs() <= _NEAR * size
         found = (miss.abs() <= blur) | (near & (step.abs() <= _PRECISION * size))
-        lost = (~found & (high - low <= 1e-13 * size)).any(1) | ~miss.isfinite().any(1)
-        if turn == 2:
+        lost = (~found & (high - low <= _CLOSED * size)).any(1) | ~miss.isfinite().any(1)
+        if turn == _REACH_TURN:
             lost |= _out_of_reach(model, x, theta, ends)
         done = found.all(1)
         solved[rows[done]] = point[done]
-        moved = point + step.clamp(-2 * size, 2 * size)
-        slow = (miss.abs() > 0.7 * last_miss.abs()) & (turn % 3 == 2)
-        halved = ((low + high) / 2).clamp(point - 4 * size, point + 4 * size)
+        moved = point + step.clamp(-_SECANT_REACH * size, _SECANT_REACH * size)
+        slow = (miss.abs() > _SLOW * last_miss.abs()) & ((turn + 1) % _PATIENCE == 0)
+        halved = ((low + high) / 2).clamp(point - _BISECTION_REACH * size, point + _BISECTION_REACH * size)
         moved = point.where(found, moved.where((moved > low) & (moved < high) & ~slow, halved))
         last, last_miss = last.where(found, point), last_miss.where(found, miss)
         going = (~done & ~lost).nonzero()[:, 0]
@@ -132,11 +136,11 @@ def _solve_coupled(model: Model, x: Tensor, theta: Tensor) -> Tensor:
         factors, pivots, _ = torch.linalg.lu_factor_ex(noise_jacobian(model, z, theta))
         step = -torch.linalg.lu_solve(factors, pivots, miss[..., None])[..., 0]
         length, share = _length(model, step), torch.ones_like(x[:, :1])
-        for _ in range(12):
+        for _ in range(_HALVINGS):
             miss = model.run(z + share * step, theta) - x
             left = _length(model, torch.linalg.lu_solve(factors, pivots, miss[..., None])[..., 0])
-            done = left <= 100 * _PRECISION + 100 * model.simulator.rounding * length
-            done |= (miss.abs() <= 16 * model.simulator.rounding * x.abs()).all(1)
+            done = left <= _COUPLED_PRECISION + _STEP_ULPS * model.simulator.rounding * length
+            done |= (miss.abs() <= _COUPLED_ULPS * model.simulator.rounding * x.abs()).all(1)
             worse = ~done & ~(left < length) & length.isfinite()
             if not worse.any():
                 break

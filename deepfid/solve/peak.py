@@ -1,4 +1,4 @@
-"""The peak of the fiducial density and its width, in free coordinates, for a batch of data sets."""
+"""The peak argmax r(theta) of the fiducial density (Theorem 1) and its width, in free coordinates."""
 
 import math
 from typing import NamedTuple
@@ -9,14 +9,22 @@ from torch import Tensor
 from deepfid.generator.model import Model
 from deepfid.solve.density import chunk_rows, divide, log_density, terms
 from deepfid.solve.linalg import diagonal, log_or_nothing, triangle
-from deepfid.solve.median_fit import STEPS, fit_typical, into_support
+from deepfid.solve.median_fit import STEPS, fit_at_median_noise, into_support
 from deepfid.solve.relabel import nearest_copy
 
-CLIMBS = 60
-# The peak only centres a search or a proposal, so a small gain in log density is not worth another step.
-SETTLED = 0.05
-_JUMPS = torch.tensor([-8.0, -1.5, 1.5, 8.0], dtype=torch.float64)
+CLIMBS = 60  # bounds the work where the density rises without end
+SETTLED = 0.05  # in log density; the peak only centres a search, so a smaller gain is not worth a step
+_JUMPS = torch.tensor([-8.0, -1.5, 1.5, 8.0], dtype=torch.float64)  # log factors, for far and near misses
+# Of a scoring step. The line search looks both ways, since the Fisher information may be far off.
 _LENGTHS = torch.tensor([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16], dtype=torch.float64)
+JUMP_ROUNDS = 6  # enough of the longest jumps to cross 20 orders of magnitude
+CHUNKS = 4  # of the density's in one search, whose many small steps would otherwise be spent in Python
+SUPPORT_SCORES = (2.5, 3.5, 5.0)  # the data are brought well inside the support if possible, else barely
+STEEPEST_SCORE = 3  # over the noise's spread; near the edge of bounded noise the true slope has no limit
+OFF_BOUND = 0.1  # standard errors or typical sizes: clear of a bound, at little cost in fit
+VAGUE_BOUNDED, VAGUE = 0.7, 1e-3  # inverse widths that keep the width finite where the data say nothing
+DIFFERENCE = 0.1  # standard errors: wide enough to see past a kink
+LONGEST = 30  # standard errors in a step; far from the peak the quadratic model means little
 
 
 class Peak(NamedTuple):
@@ -35,7 +43,7 @@ def find_peak(model: Model, x: Tensor, start: Tensor | None = None, steps: int =
     """The peak that is reached from `start` (D, p), or from the model's own."""
     own = start is None
     start = model.space.start.expand(len(x), -1) if start is None else start
-    rows = 4 * chunk_rows(model)
+    rows = CHUNKS * chunk_rows(model)
     peaks = [_find(model, *part, steps, own) for part in zip(x.split(rows), start.split(rows), strict=True)]
     return Peak(*(torch.cat(parts) for parts in zip(*peaks, strict=True)))
 
@@ -60,17 +68,16 @@ def score_slopes(model: Model, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor
     weights = (1 / noise.spread).expand_as(x)
     if noise.independent:
         exact = (at.log_noise + noise.to_normal(at.z) ** 2 / 2).exp() * math.sqrt(2 * math.pi)
-        # Near the edge of bounded noise the true slope is without limit.
-        weights = exact.minimum(3 * weights).where(exact > 0, weights)
+        weights = exact.minimum(STEEPEST_SCORE * weights).where(exact > 0, weights)
     return (divide(at.noise_slopes, at.slopes) * weights[:, None]).nan_to_num(0, 0, 0), weights
 
 
 def _find(model: Model, x: Tensor, start: Tensor, steps: int, relabel: bool) -> Peak:
     space = model.space
-    fitted, estimated = fit_typical(model, x, start, steps)
+    fitted, estimated = fit_at_median_noise(model, x, start, steps)
     fitted = nearest_copy(model, fitted) if relabel else fitted
     centre, height = _best_start(model, x, space.to_free(_off_bounds(model, x, fitted)), space.to_free(start))
-    for score in (2.5, 3.5, 5.0) if model.traits.diagonal else ():
+    for score in SUPPORT_SCORES if model.traits.diagonal else ():
         rows = (~height.isfinite()).nonzero()[:, 0]
         if len(rows):
             centre[rows] = space.to_free(into_support(model, x[rows], space.from_free(centre[rows]), score))
@@ -95,7 +102,7 @@ def _best_start(model: Model, x: Tensor, fitted: Tensor, start: Tensor) -> tuple
     bounded = model.space.has_bound
     jumps = (_JUMPS[:, None, None] * torch.eye(len(bounded), dtype=torch.float64)[bounded]).flatten(0, 1)
     points = torch.stack([fitted, start], 1)
-    for _ in range(6):
+    for _ in range(JUMP_ROUNDS):
         points = torch.cat([points, points[:, :1] + jumps], 1)
         height, best = free_log_density(model, x, points).max(1)
         points = points[torch.arange(len(x)), best, None]
@@ -109,8 +116,8 @@ def _off_bounds(model: Model, x: Tensor, theta: Tensor) -> Tensor:
     space = model.space
     if not space.bounded:
         return theta.clone()
-    room = (0.1 / score_slopes(model, x, theta)[0].norm(dim=2)).nan_to_num(0, 0, 0)
-    room = room.minimum(0.1 * space.typical)
+    room = (OFF_BOUND / score_slopes(model, x, theta)[0].norm(dim=2)).nan_to_num(0, 0, 0)
+    room = room.minimum(OFF_BOUND * space.typical)
     return theta.clamp(space.lower + room, space.upper - room)
 
 
@@ -118,8 +125,7 @@ def width_at(model: Model, x: Tensor, centre: Tensor) -> Tensor:
     """An upper-triangular root (D, p, p) of the inverse Fisher information, in free coordinates."""
     space = model.space
     slopes = score_slopes(model, x, space.from_free(centre))[0] * space.log_slopes(centre).exp()[..., None]
-    # Where the data say next to nothing, the width stays finite.
-    vague = torch.where(space.has_bound, 0.7, 1e-3 / (centre.abs() + space.typical))
+    vague = torch.where(space.has_bound, VAGUE_BOUNDED, VAGUE / (centre.abs() + space.typical))
     upper = triangle(torch.cat([slopes, vague.diag_embed()], 2))
     upper = upper * diagonal(upper).sign()[..., None]
     return torch.linalg.solve_triangular(upper, torch.eye(centre.shape[1], dtype=centre.dtype), upper=True)
@@ -127,18 +133,13 @@ def width_at(model: Model, x: Tensor, centre: Tensor) -> Tensor:
 
 def _climb(model: Model, x: Tensor, centre: Tensor, root: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
     """One step of Fisher scoring, with a line search. Differences see past kinks and edges."""
-    width = 0.1
-    around = centre[:, None] + width * torch.cat([root.mT, -root.mT], 1)
+    around = centre[:, None] + DIFFERENCE * torch.cat([root.mT, -root.mT], 1)
     heights = free_log_density(model, x, around)
     ahead, behind = (heights - height[:, None]).chunk(2, 1)
     # Beside an edge of the support, the only way on is away from it.
-    slope = torch.where(
-        behind.isinf(),
-        ahead.clamp_min(0),
-        torch.where(ahead.isinf(), -behind.clamp_min(0), (ahead - behind) / 2),
-    )
-    slope = slope.nan_to_num(0, 0, 0) / width
-    slope = slope * (30 / slope.norm(dim=1, keepdim=True)).clamp(max=1)
+    slope = torch.where(ahead.isinf(), -behind.clamp_min(0), (ahead - behind) / 2)
+    slope = torch.where(behind.isinf(), ahead.clamp_min(0), slope).nan_to_num(0, 0, 0) / DIFFERENCE
+    slope = slope * (LONGEST / slope.norm(dim=1, keepdim=True)).clamp(max=1)
     line = centre[:, None] + _LENGTHS[:, None] * (root @ slope[..., None]).mT
     points = torch.cat([centre[:, None], around, line], 1)
     top, best = torch.cat([height[:, None], heights, free_log_density(model, x, line)], 1).max(1)

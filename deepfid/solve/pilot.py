@@ -1,4 +1,4 @@
-"""A first estimate of the parameters, and of their uncertainty, for any model."""
+"""A first estimate for any model: argmax r(theta) where there is a density, else E[theta | features(x)]."""
 
 from typing import NamedTuple
 
@@ -30,6 +30,5 @@ def pilot(model: Model, observed: Tensor, rng: np.random.Generator) -> Pilot:
     spread = torch.zeros_like(centre) if root is None else root.norm(dim=2)
     for row in missing.nonzero()[:, 0].tolist():
         centre[row], spread[row] = match_simulations(model, observed[row], rng)
-    return Pilot(
-        space.from_free(centre), (space.from_free(centre + spread) - space.from_free(centre - spread)) / 2
-    )
+    low, high = space.from_free(centre - spread), space.from_free(centre + spread)
+    return Pilot(space.from_free(centre), (high - low) / 2)

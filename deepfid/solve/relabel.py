@@ -1,4 +1,4 @@
-"""Relabelled and mirrored copies of an estimate, as when two exponentials can trade places."""
+"""Copies theta' of an estimate with f(z, theta') = f(z, theta), as when two exponentials trade places."""
 
 import itertools
 from functools import cache
@@ -6,10 +6,15 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
 
-_WORK = 2_000_000
+_TRIALS = Budget(2_000_000)  # simulated values, to bound memory
+_MOST_PAIRED, _MOST_TWICE_PAIRED = 12, 8  # parameters: single swaps grow as p^2, and double ones as p^4
+_RUNS = (2, 3)  # parameters in a term that can trade places whole, such as an exponential or a peak
+_SAME = 1e-12  # relative; reordering a sum changes only its rounding
+_PASSES = 3  # each makes one exchange, and three put four terms in any order
 
 
 def copies(theta: Tensor) -> Tensor:
@@ -21,36 +26,31 @@ def copies(theta: Tensor) -> Tensor:
 def nearest_copy(model: Model, theta: Tensor) -> Tensor:
     """For each theta (D, p), the copy nearest to the start among those that make the very same data."""
     space = model.space
-    if not 1 < len(model.names) <= 12:
+    if not 1 < len(model.names) <= _MOST_PAIRED:
         return theta
     z = model.noise.sample(stream(0, "relabel"), 1)
-    trials = copies(theta[0])[: max(_WORK // model.size, 1)]
+    trials = copies(theta[0])[: _TRIALS.items(model.size)]
     inside = space.contains(trials).nonzero()[:, 0]
     made = model.run(z.expand(len(inside) + 1, -1), torch.cat([theta[:1], trials[inside]]))
-    same = inside[torch.isclose(made[1:], made[:1], rtol=1e-12, atol=0).all(1)]
-    for _ in range(3 if len(same) else 0):
+    same = inside[torch.isclose(made[1:], made[:1], rtol=_SAME, atol=0).all(1)]
+    for _ in range(_PASSES if len(same) else 0):
         choices = torch.cat([theta[:, None], copies(theta)[:, same]], 1)
         distance = ((choices - space.start).abs() / (choices.abs() + space.typical)).sum(2)
-        theta = choices[
-            torch.arange(len(theta)), distance.where(space.contains(choices), torch.inf).argmin(1)
-        ]
+        nearest = distance.where(space.contains(choices), torch.inf).argmin(1)
+        theta = choices[torch.arange(len(theta)), nearest]
     return theta
 
 
 @cache
 def _moves(size: int) -> tuple[Tensor, Tensor]:
-    indices, pairs = list(range(size)), list(itertools.combinations(range(min(size, 12)), 2))
+    indices, pairs = list(range(size)), list(itertools.combinations(range(min(size, _MOST_PAIRED)), 2))
     swaps = [[pair] for pair in pairs]
-    swaps += [
-        [(i + k, j + k) for k in range(run)] for run in (2, 3) for i, j in pairs if i + run <= j <= size - run
-    ]
-    swaps += [
-        [one, two] for one, two in itertools.combinations(pairs, 2) if size <= 8 and len({*one, *two}) == 4
-    ]
+    for run in _RUNS:
+        swaps += [[(i + k, j + k) for k in range(run)] for i, j in pairs if i + run <= j <= size - run]
+    if size <= _MOST_TWICE_PAIRED:
+        swaps += [[one, two] for one, two in itertools.combinations(pairs, 2) if len({*one, *two}) == 4]
     moves = [dict(swap) | {j: i for i, j in swap} for swap in swaps]
     negated = [*[(index,) for index in indices], *pairs]
     orders = [[move.get(index, index) for index in indices] for move in moves] + [indices] * len(negated)
-    signs = [
-        [-1.0 if index in chosen else 1.0 for index in indices] for chosen in [()] * len(moves) + negated
-    ]
+    signs = [[-1 if index in chosen else 1 for index in indices] for chosen in [()] * len(moves) + negated]
     return torch.tensor(orders), torch.tensor(signs, dtype=torch.float64)

@@ -26,6 +26,8 @@ _OTHER_FORMATS = {
 # Western words hold an accent or two in a row; other scripts give longer runs, and UTF-8 gives these pairs.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]")
 _NAME_THE_ENCODING = "Save it as UTF-8, or name its code page with --encoding (cp1251, cp932, gbk, ...)."
+_HEAD_BYTES = 4000  # enough to count NULs by, and even, so that it cuts no UTF-16 unit
+_WIDE_NULS, _BINARY_NULS = 1 / 4, 1 / 8  # of all bytes; digits in UTF-16 have 1/2, all odd or all even
 
 
 def read_bytes(path: Path) -> bytes:
@@ -68,18 +70,17 @@ def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
 
 
 def _unmarked_encoding(content: bytes, notes: list[str]) -> str:
-    head = content[:4000]
+    head = content[:_HEAD_BYTES]
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4:
-        if min(even, odd) > len(head) / 8:
+    if max(even, odd) > _WIDE_NULS * len(head):
+        if min(even, odd) > _BINARY_NULS * len(head):
             raise InputError("The file holds binary data, not text.", "Save it as CSV or xlsx.")
         return "utf-16-le" if odd > even else "utf-16-be"
     try:
         content.decode()
     except UnicodeDecodeError:
         if not _NOT_WESTERN.search(content):
-            notes.append(
-                "The file is not UTF-8 and was read as cp1252. If names look wrong, give --encoding."
-            )
+            note = "The file is not UTF-8 and was read as cp1252. If names look wrong, give --encoding."
+            notes.append(note)
             return "cp1252"
     return "utf-8"

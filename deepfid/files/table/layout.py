@@ -17,8 +17,8 @@ from deepfid.files.table.decoding import too_large
 from deepfid.files.table.numbers import is_number
 from deepfid.files.table.rows import WHITESPACE, Row, rows
 
-HEAD_LINES = 1_000
-_HEAD_CELLS = 20_000
+HEAD_LINES = 1_000  # enough to get past any preamble, and cheap to cut with every delimiter
+_HEAD_CELLS = 20_000  # the same bound for a wide table
 # No text holds a NUL by now, so this delimiter leaves each line whole.
 ONE_COLUMN = "\0"
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE, ONE_COLUMN)
@@ -89,9 +89,8 @@ def _readings(text: bytes, delimiter: str | None, skip: int) -> list[_Reading]:
         numeric = [row for row in head if not row.comment and any(map(is_number, row.cells))]
         for width, _ in Counter(len(row.cells) for row in reversed(numeric)).most_common(1):
             if width > 1 or delimiter or candidate == ONE_COLUMN:
-                readings.append(
-                    _Reading(candidate, head, [row for row in numeric if len(row.cells) == width])
-                )
+                body = [row for row in numeric if len(row.cells) == width]
+                readings.append(_Reading(candidate, head, body))
     if errors and not readings:
         raise errors[0]
     if not readings:
@@ -119,10 +118,8 @@ def _header(reading: _Reading) -> Row | None:
     half = len(reading.body) / 2
     used = [i for i, column in enumerate(columns) if sum(bool(cell.strip()) for cell in column) >= half]
     numeric = [i for i in used if sum(map(is_number, columns[i])) >= half]
-    first = next(
-        (row for row in reading.body if 2 * sum(is_number(row.cells[i]) for i in numeric) > len(numeric)),
-        None,
-    )
+    data = (row for row in reading.body if 2 * sum(is_number(row.cells[i]) for i in numeric) > len(numeric))
+    first = next(data, None)
     above = [_fitted(row, reading) for row in reading.head if first and row.line < first.line]
     scores = [_header_score(row, used, numeric, reading) for row in above]
     best = max(scores, default=0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from deepfid.base.errors import InputError
 
 WHITESPACE = " "
-LINE_BYTES = 1_000_000
+LINE_BYTES = 1_000_000  # far more than the widest table allowed needs, so a longer line is not a row
 _FENCE = "```"  # Around a table copied from Markdown.
 
 # A spreadsheet's error value, such as #N/A, opens a row of data and not a comment.
@@ -66,6 +66,5 @@ def _quoted(number: int, line: str, rest: Iterator[tuple[int, str]], delimiter: 
     except csv.Error:
         if reader.line_num == 1:  # Quotes inside a text, as in a title: they stay part of it.
             return _plain(line, delimiter), number
-        raise InputError(
-            f"A quote opens on line {number} and is not closed.", "Close or remove it."
-        ) from None
+        cause = f"A quote opens on line {number} and is not closed."
+        raise InputError(cause, "Close or remove it.") from None

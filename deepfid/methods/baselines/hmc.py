@@ -1,4 +1,4 @@
-"""The fiducial density of Theorem 1, sampled by Pyro's No-U-Turn sampler.
+"""The fiducial density L(x | theta) J(x, theta) of Theorem 1 by Pyro's No-U-Turn sampler (Section 4.3).
 
 It has the target of `exact` and none of its sampling code, so agreement between the two is a real check.
 
@@ -27,18 +27,20 @@ from deepfid.methods.settings import Settings
 from deepfid.solve.density import log_density
 from deepfid.solve.pilot import pilot
 
-CHAINS = 16
-# Transitions in each round of warm-up. The coordinates are whitened anew between rounds.
-WARMUP = (20, 30, 40)
-# At most 2**DEPTH gradients in a transition, and this many transitions for each draw asked.
-DEPTH = 7
-TRANSITIONS_PER_DRAW = 12
-# The share of trajectories that may diverge, for each chain that they carry.
-DIVERGENT = 0.002
-_HALVINGS = 40
+CHAINS = 16  # they share each gradient's cost, but one divergence stops them all
+WARMUP = (20, 30, 40)  # transitions between whitenings: more each time, as the chains settle
+DEPTH = 7  # at most 2**DEPTH gradients in a transition; a whitened density needs far fewer
+TRANSITIONS_PER_DRAW, LEAST_BUDGET = 12, 200  # ample for chains that mix, however few draws are asked
+DIVERGENT = 0.002  # the share of trajectories that may diverge, for each chain that they carry
+_HALVINGS = 40  # bring a start within 1e-12 spreads of the estimate
 _CURE = "The density may have several peaks or an edge. Use method='exact'."
 # Pyro draws from torch's global generator, which is borrowed and put back, by one thread at a time.
 _GENERATOR = threading.Lock()
+FIRST_STEP = 0.25  # in whitened units: stable from the outset, and NUTS tunes it
+NARROWING = 10  # divides the pilot's spread, which is rough, to stay where the density is sure to be
+LEAST_POINTS, POINTS_PER_PARAMETER = 64, 8  # for the first whitening: several for each direction
+NEGLIGIBLE, PER_PARAMETER = 10, 2  # a fall in log density far beyond the p / 2 of a typical draw
+GRADIENT_ROWS = 4 * CHAINS  # bounds the memory of one autograd graph
 
 Target = Callable[[Tensor], Tensor]
 
@@ -68,10 +70,11 @@ def _sample_one(
         return density + space.log_jacobian(free)
 
     # An estimate on a bound is infinitely far away in free coordinates.
-    margin = spread.minimum(space.upper - space.lower) / 10
+    margin = spread.minimum(space.upper - space.lower) / NARROWING
     middle = space.to_free(centre.clamp(space.lower + margin, space.upper - margin))
     scale = (spread / space.log_slopes(middle).exp())[None, None]
-    near = _scattered(target, middle, Metric.diagonal(scale / 10), max(64, 8 * len(middle)), rng)
+    points = max(LEAST_POINTS, POINTS_PER_PARAMETER * len(middle))
+    near = _scattered(target, middle, Metric.diagonal(scale / NARROWING), points, rng)
     metric = _whitening(target, near, scale)
     free = _scattered(target, middle, metric, count, rng)
     for length in WARMUP[:-1]:
@@ -81,7 +84,7 @@ def _sample_one(
     chains = _Trajectories(target, free, metric, WARMUP[-1], space.from_free)
     for _ in range(WARMUP[-1]):
         chains.step()
-    longest = max(math.ceil(TRANSITIONS_PER_DRAW * settings.draws / count), 200)
+    longest = max(math.ceil(TRANSITIONS_PER_DRAW * settings.draws / count), LEAST_BUDGET)
     (run,) = run_chains(chains, 1, settings, longest, rng)
     diverged, length = len(chains.kernel.diagnostics()["divergences"]), run.traces["theta"].shape[1]
     return run.draws(settings.draws, {"divergences": diverged}, _doubts(diverged, length, count), _CURE)
@@ -94,7 +97,7 @@ class _Trajectories:
         self._origin, self._metric, self._to_theta = origin, metric, to_theta
         self.kernel = _kernel_class()(
             potential_fn=lambda state: -target(self._place(state)).sum(),
-            step_size=0.25,
+            step_size=FIRST_STEP,
             adapt_mass_matrix=False,
             max_tree_depth=DEPTH,
         )
@@ -122,7 +125,8 @@ def _scattered(
 ) -> Tensor:
     """Points about one spread from `middle`; each is drawn in until its density is not negligible."""
     offsets = metric.velocity(torch.from_numpy(rng.standard_normal((1, count, len(middle)))))[0]
-    floor = target(middle[None]).detach().nan_to_num(-math.inf, neginf=-math.inf) - 10 - 2 * len(middle)
+    top = target(middle[None]).detach().nan_to_num(-math.inf, neginf=-math.inf)
+    floor = top - NEGLIGIBLE - PER_PARAMETER * len(middle)
     for _ in range(_HALVINGS):
         poor = ~(target(middle + offsets).detach() > floor)
         if not poor.any():
@@ -136,7 +140,7 @@ def _scattered(
 
 def _whitening(target: Target, points: Tensor, fallback: Tensor) -> Metric:
     gradients = []
-    for part in points.split(4 * CHAINS):
+    for part in points.split(GRADIENT_ROWS):
         part = part.clone().requires_grad_()
         gradients.append(torch.autograd.grad(target(part).sum(), part)[0])
     return learn_metric(points[None], torch.cat(gradients)[None], fallback)
@@ -145,20 +149,14 @@ def _whitening(target: Target, points: Tensor, fallback: Tensor) -> Metric:
 def _doubts(diverged: int, length: int, chains: int) -> list[Doubt]:
     if diverged <= DIVERGENT * chains * length:
         return []
-    return [
-        Doubt(
-            "divergences",
-            f"{diverged:,} of {length:,} HMC trajectories diverged, so part of the mass may be missing.",
-            "The density has an edge or a narrow neck. Use method='exact'.",
-        )
-    ]
+    message = f"{diverged:,} of {length:,} HMC trajectories diverged, so part of the mass may be missing."
+    return [Doubt("divergences", message, "The density has an edge or a narrow neck. Use method='exact'.")]
 
 
 def _kernel_class() -> Any:
     try:
         from pyro.infer.mcmc import NUTS
     except ImportError:
-        raise InputError(
-            "The method hmc needs Pyro.", "Install it with: pip install 'deepfid[hmc]'"
-        ) from None
+        remedy = "Install it with: pip install 'deepfid[hmc]'"
+        raise InputError("The method hmc needs Pyro.", remedy) from None
     return NUTS

@@ -1,7 +1,7 @@
 """Randomize-then-optimize with Metropolis-Hastings (Bardsley, Solonen, Haario and Laine, 2014).
 
-This is a Bayesian comparison, not a fiducial method: its target is the posterior exp(-|r|^2 / 2) under a flat
-prior on a box, for a curve with normal noise of known scale, r = (f(theta) - x) / sigma.
+This is the Bayesian comparison of the paper's Section 4.3: its target is the posterior exp(-|r|^2 / 2) under
+a flat prior on a box, for a curve with normal noise of known scale, r = (f(theta) - x) / sigma.
 
 With Q from the thin QR of the Jacobian J of r at the mode, a proposal solves Q'r(theta) = e for standard
 normal e, and is rejected if there is no solution. Its density is proportional to |det Q'J| exp(-|Q'r|^2 /
@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError, suggest
 from deepfid.generator.derivatives import linearize, noise_slopes
@@ -30,19 +31,19 @@ from deepfid.methods.settings import Settings
 from deepfid.solve.least_squares import Solution, least_squares
 from deepfid.solve.pilot import pilot
 
-# A side with no box and no bound lies this many standard errors from the mode.
-REACH = 20.0
-# The share of draws in the outer half of such a side that raises a doubt.
-NEAR_SIDE = 0.005
-BURN_IN = 20
-TRANSITIONS_PER_DRAW = 40
-SOLVER_STEPS = 40
-SOLVER_ROUNDS = 25
-# The share of proposals that the solver may leave unfinished.
-ABANDONED = 0.005
-SOLVED = 1e-4
-_BATCH_VALUES = 400_000
-_MOST_AHEAD = 128
+REACH = 20.0  # standard errors from the mode to a side with no box or bound: far beyond a normal's mass
+NEAR_SIDE = 0.005  # of the draws in the outer half of such a side, which a light tail never reaches
+BURN_IN = 20  # an independence chain forgets its start within a few accepted proposals
+TRANSITIONS_PER_DRAW, LEAST_BUDGET = 40, 200  # room for a low acceptance rate, however few draws are asked
+SOLVER_STEPS = 40  # in a round, after which proposals that have left the box are dropped
+SOLVER_ROUNDS = 25  # a solution far along a curved ridge takes hundreds of steps; giving up cuts that tail
+ABANDONED = 0.005  # the share of proposals left unfinished that is small beside the tail of an interval
+SOLVED = 1e-4  # in standard deviations: too little to change the acceptance ratio
+_BATCH = Budget(400_000)  # Jacobian values: small enough for the cache, large enough to hide Python
+_MOST_AHEAD = 128  # transitions solved in advance, which are wasted once the chains are done
+MODE_STEPS = 5 * SOLVER_STEPS  # the mode is found once, and every proposal depends on it
+TEST_SCORES = (-3.0, 1.0, 4.0)  # in both tails, where other noise parts from the normal
+TEST_POINTS, TEST_WIDTH, SAME_SCALE = 4, 0.1, 1e-5  # an unknown scale moves by far more than differences err
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
@@ -52,7 +53,7 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     low, high, mode = chains.low, chains.high, chains.mode
     for _ in range(BURN_IN):
         chains.advance(rng)
-    longest = max(math.ceil(TRANSITIONS_PER_DRAW * settings.draws / count), 200)
+    longest = max(math.ceil(TRANSITIONS_PER_DRAW * settings.draws / count), LEAST_BUDGET)
     runs = run_chains(chains, len(observed), settings, longest, rng)
     boxes = torch.stack([low, high], 1)
     chosen = given.isfinite() | (boxes == torch.stack([model.space.lower, model.space.upper]))
@@ -68,12 +69,13 @@ def known_scale(model: Model) -> Tensor:
     """(m,): each observation's standard deviation. Refuses a model that is not a curve plus normal noise."""
     noise, traits = model.noise, model.traits
     if traits.gradients and traits.affine and noise.independent and noise.continuous:
-        normal = all(noise.at_score(s).allclose(noise.median + s * noise.spread) for s in (-3.0, 1.0, 4.0))
-        shifts = torch.from_numpy(np.random.default_rng(0).normal(0, 0.1, (4, len(model.names))))
-        theta = model.space.scatter(model.space.start, shifts)
+        normal = all(noise.at_score(s).allclose(noise.median + s * noise.spread) for s in TEST_SCORES)
+        shifts = np.random.default_rng(0).normal(0, TEST_WIDTH, (TEST_POINTS, len(model.names)))
+        theta = model.space.scatter(model.space.start, torch.from_numpy(shifts))
         slopes = noise_slopes(model, noise.median.expand(len(theta), -1), theta)[1].detach()
         slopes = slopes[slopes.isfinite().all(-1)]
-        if normal and len(slopes) > 1 and slopes.allclose(slopes[:1], rtol=1e-5, atol=0) and slopes.all():
+        known = len(slopes) > 1 and slopes.allclose(slopes[:1], rtol=SAME_SCALE, atol=0)
+        if normal and known and slopes.all():
             return slopes[0].abs() * noise.spread
     raise ModelError(
         f"The method rto needs a smooth curve plus independent normal noise of known scale, and "
@@ -96,7 +98,7 @@ class _Proposals:
     ) -> None:
         self._model, self._observed, self._scale = model, observed, scale
         space, start = model.space, pilot(model, observed, rng).theta
-        self.mode = least_squares(self._residuals, start, space, 5 * SOLVER_STEPS).theta
+        self.mode = least_squares(self._residuals, start, space, MODE_STEPS).theta
         jacobian = self._residuals(self.mode, torch.arange(len(observed)))[1].nan_to_num(0, 0, 0)
         self._basis, triangle = torch.linalg.qr(jacobian.mT)
         identity = torch.eye(len(model.names), dtype=torch.float64)
@@ -115,10 +117,8 @@ class _Proposals:
             self._waiting = self._next_proposals(rng)
         theta, log_c = self._waiting.pop()
         accepted = torch.from_numpy(-rng.exponential(size=tuple(log_c.shape))) < self._log_c - log_c
-        self._theta, self._log_c = (
-            theta.where(accepted[..., None], self._theta),
-            log_c.where(accepted, self._log_c),
-        )
+        self._theta = theta.where(accepted[..., None], self._theta)
+        self._log_c = log_c.where(accepted, self._log_c)
         return {"theta": self._theta, "acceptance": accepted.double(), "placed": self._log_c.isfinite()}
 
     def keep(self, rows: list[int]) -> None:
@@ -128,20 +128,18 @@ class _Proposals:
     def _next_proposals(self, rng: np.random.Generator) -> list[tuple[Tensor, Tensor]]:
         """Proposals do not depend on where a chain stands, so many transitions' are solved together."""
         datasets, chains, size = self._theta.shape
-        rows = max(1, _BATCH_VALUES // (size * self._model.size))
-        ahead = min(max(rows // (datasets * chains), 1), _MOST_AHEAD)
+        rows = _BATCH.items(size * self._model.size)
+        ahead = Budget(rows, most=_MOST_AHEAD).items(datasets * chains)
         owners = self._active.repeat_interleave(chains).repeat(ahead)
         shifts = torch.from_numpy(rng.standard_normal((len(owners), size)))
         parts = [self._propose(*part) for part in zip(owners.split(rows), shifts.split(rows), strict=True)]
-        theta, log_c = (
-            torch.cat(x).unflatten(0, (ahead, datasets, chains)) for x in zip(*parts, strict=True)
-        )
+        shape = (ahead, datasets, chains)
+        theta, log_c = (torch.cat(x).unflatten(0, shape) for x in zip(*parts, strict=True))
         return list(zip(theta, log_c, strict=True))
 
     def _propose(self, owners: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
         """Proposals, and their log c: infinite for one that has no solution in the box."""
         theta, rows = self.mode[owners], torch.arange(len(owners))
-        # A solution far along a curved ridge takes hundreds of steps, and giving up would cut off that tail.
         for _ in range(SOLVER_ROUNDS):
             found = self._solve(owners[rows], shifts[rows], theta[rows])
             theta[rows] = found.theta
@@ -179,9 +177,8 @@ def _given_box(model: Model, box: Mapping | None) -> Tensor:
     sides = torch.tensor([[-math.inf], [math.inf]], dtype=torch.float64).repeat(1, len(model.names))
     for name, ends in (box or {}).items():
         if name not in model.names:
-            raise InputError(
-                f"The box names {name!r}, which is not a free parameter.", suggest(name, model.names)
-            )
+            remedy = suggest(name, model.names)
+            raise InputError(f"The box names {name!r}, which is not a free parameter.", remedy)
         column = model.names.index(name)
         try:
             low, high = map(float, ends)
@@ -195,12 +192,11 @@ def _given_box(model: Model, box: Mapping | None) -> Tensor:
 
 def _outcome(model: Model, run: Run, mode: Tensor, box: Tensor, chosen: Tensor, draws: int) -> Draws:
     if not run.traces["placed"].all():
-        cause = (
-            f"Hardly any RTO proposal had a solution inside the box ({run.mean('acceptance'):.1%} accepted)."
+        error = SamplingError(
+            f"Hardly any RTO proposal had a solution inside the box ({run.mean('acceptance'):.1%} accepted).",
+            "Give a box around the estimate, or use method='exact'.",
         )
-        return Draws.failed(
-            len(mode), SamplingError(cause, "Give a box around the estimate, or use method='exact'.")
-        )
+        return Draws.failed(len(mode), error)
     sides = dict(zip(model.names, box.T.tolist(), strict=True))
     outcome = run.draws(draws, {"box": sides}, [], "Give a smaller box, or use method='exact'.")
     if outcome.error:

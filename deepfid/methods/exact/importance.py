@@ -1,4 +1,7 @@
-"""Adaptive importance sampling: fit a proposal to its own weighted draws, then draw enough from it."""
+"""Adaptive importance sampling, with weights w = r(theta) / q(theta) for the fiducial density r.
+
+The proposal q is fitted to its own weighted draws, and then enough are drawn from it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,11 +18,20 @@ from deepfid.methods.exact.target import Target
 
 P = TypeVar("P", bound=Proposal)
 
-GOOD_EFFICIENCY = 0.6
-# Resampled draws count as enough when they are worth this share of as many independent ones.
-WORTH = 0.92
-HEAVY_TAIL = 0.7
-BATCH_VALUES = 2_000_000
+GOOD_EFFICIENCY = 0.6  # further fitting could save less than half of the proposals
+WORTH = 0.92  # of as many independent draws; Monte Carlo errors are then only 4% larger
+HEAVY_TAIL = 0.7  # the Pareto k past which importance sampling converges too slowly to be of use
+BATCH_VALUES = 2_000_000  # in one batch of proposals, to bound memory
+STANDS_OUT = 12  # times the weight of a typical draw; bounded weights can have a high k by chance
+LUMP, LUMP_COPIES = 0.002, 6  # one point's weight and copies: small beside the 2.5% tail of an interval
+PROGRESS, PATIENCE = 1.15, 2  # a smaller gain in efficiency may be chance; twice in a row, fitting stops
+AS_GOOD = 0.8  # of the kept efficiency, which is a noisy estimate; a later fit has seen more draws
+SOUND_DRAWS = 30  # effective draws, times p^1.5, that fix a covariance well enough to use it untried
+FIT_SHARE, FIT_PER_PARAMETER = 0.05, 4  # points that must count, or the fit collapses onto a few
+COOLING, COOLINGS = 0.6, 40  # gentle steps in the weights' power, down to about 1e-9
+SPARE, LEAST_EFFICIENCY = 1.1, 0.2  # the first batch should suffice, but not be huge on a poor estimate
+SMALLEST_BATCH = 200  # a smaller one is mostly Python's overhead
+LEAST_GROWTH, MOST_GROWTH = 0.25, 3  # of the proposals so far: few batches, and none on a wild estimate
 
 
 @dataclass(frozen=True)
@@ -41,11 +53,11 @@ class Weighted:
     @property
     def heavy_tailed(self) -> bool:
         """A high Pareto k matters only if the largest weights also stand out from the rest."""
-        return self.pareto_k > HEAVY_TAIL and self.weights.max() > 12 * np.square(self.weights).sum()
+        return self.pareto_k > HEAVY_TAIL and self.weights.max() > STANDS_OUT * np.square(self.weights).sum()
 
     def serves(self, count: int) -> bool:
         """Whether `count` draws can be had, with no lump of copies that would move the end of an interval."""
-        smooth = self.weights.max() < max(0.002, 6 / count)
+        smooth = self.weights.max() < max(LUMP, LUMP_COPIES / count)
         return smooth and self.worth(count) >= WORTH * count and not self.heavy_tailed
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -63,15 +75,15 @@ def adapt(target: Target, proposal: P, count: int, rounds: int, rng: np.random.G
         batch = current.draw(target.only(rows), count, rng)
         reached = _effective(batch.log_weights) / count
         weights, tempered = tempered_weights(batch)
-        stalled[rows] = (stalled[rows] + 1) * ((reached < 1.15 * efficiency[rows]) & ~tempered)
+        stalled[rows] = (stalled[rows] + 1) * ((reached < PROGRESS * efficiency[rows]) & ~tempered)
         fitted = current.refit(batch, weights)
         # A refit to good draws is better still; one to poor draws has yet to prove itself.
-        better = (reached > 0.8 * efficiency[rows]).nonzero()[:, 0]
+        better = (reached > AS_GOOD * efficiency[rows]).nonzero()[:, 0]
         best = best.put(rows[better], current.only(better))
         efficiency[rows[better]] = reached[better]
-        sound = (reached * count > 30 * batch.points.shape[1] ** 1.5)[better]
+        sound = (reached * count > SOUND_DRAWS * batch.points.shape[1] ** 1.5)[better]
         best = best.put(rows[better[sound]], fitted.only(better[sound]))
-        going = ((reached < GOOD_EFFICIENCY) & (stalled[rows] < 2)).nonzero()[:, 0]
+        going = ((reached < GOOD_EFFICIENCY) & (stalled[rows] < PATIENCE)).nonzero()[:, 0]
         if not len(going):
             break
         rows, current = rows[going], fitted.only(going)
@@ -81,13 +93,14 @@ def adapt(target: Target, proposal: P, count: int, rounds: int, rng: np.random.G
 def tempered_weights(batch: Batch) -> tuple[Tensor, Tensor]:
     """Weights (D, S), flattened until enough points count for a fit; and where that was needed."""
     logs = batch.log_weights
-    least = (0.5 * logs.isfinite().sum(1)).clamp(max=max(0.05 * logs.shape[1], 4 * batch.points.shape[1]))
+    needed = max(FIT_SHARE * logs.shape[1], FIT_PER_PARAMETER * batch.points.shape[1])
+    least = (0.5 * logs.isfinite().sum(1)).clamp(max=needed)
     power = torch.ones_like(logs[:, :1])
-    for _ in range(40):
+    for _ in range(COOLINGS):
         sharp = _effective(power * logs) < least
         if not sharp.any():
             break
-        power = power.where(~sharp[:, None], 0.6 * power)
+        power = power.where(~sharp[:, None], COOLING * power)
     return (power * logs).softmax(1).nan_to_num(0), power[:, 0] < 1
 
 
@@ -98,24 +111,24 @@ def draw(
     datasets, size = target.peak.centre.shape
     theta: list[list[np.ndarray]] = [[] for _ in range(datasets)]
     logs = [np.empty(0)] * datasets
-    wanted = {row: min(1.1 * count / max(float(efficiency[row]), 0.2), budget) for row in range(datasets)}
+    rates = [max(rate, LEAST_EFFICIENCY) for rate in efficiency.tolist()]
+    wanted = {row: min(SPARE * count / rates[row], budget) for row in range(datasets)}
     while wanted:
         rows = torch.tensor(list(wanted))
         share = min(np.median(list(wanted.values())), BATCH_VALUES / (size * len(rows)))
         own = target.only(rows)
-        batch = proposal.only(rows).draw(own, max(math.ceil(share), 200), rng)
+        batch = proposal.only(rows).draw(own, max(math.ceil(share), SMALLEST_BATCH), rng)
         found = zip(rows.tolist(), own.theta(batch.points).numpy(), batch.log_weights.numpy(), strict=True)
         for row, points, log_weights in found:
             theta[row].append(points)
             logs[row] = np.concatenate([logs[row], log_weights])
             worth, made = _worth(_normalised(logs[row]), count), len(logs[row])
-            wanted[row] = min(made * min(max(count / max(worth, 1) - 1, 0.25), 3), budget - made)
+            growth = min(max(count / max(worth, 1) - 1, LEAST_GROWTH), MOST_GROWTH)
+            wanted[row] = min(made * growth, budget - made)
             if worth >= WORTH * count or made >= budget:
                 del wanted[row]
-    return [
-        Weighted(np.concatenate(parts), own, float(pareto_k(own)))
-        for parts, own in zip(theta, logs, strict=True)
-    ]
+    pairs = zip(theta, logs, strict=True)
+    return [Weighted(np.concatenate(parts), own, float(pareto_k(own))) for parts, own in pairs]
 
 
 def _normalised(log_weights: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Mixtures of multivariate Student t distributions, one for each data set, fitted to weighted points.
+"""The proposal q = sum_k share_k t(centre_k, root_k root_k'), fitted to each data set's weighted points.
 
 Points have shape (D, p, S). The last component is a wide Cauchy with a fixed share, which keeps importance
 weights bounded where the fitted components are too narrow (Hesterberg, 1995).
@@ -13,8 +13,13 @@ from torch import Tensor
 
 from deepfid.solve.linalg import diagonal
 
-WIDE_SHARE = 0.07
-WIDE_SCALE = 1.5
+WIDE_SHARE = 0.07  # the most efficiency that this insurance costs where it is not needed
+WIDE_SCALE = 1.5  # so that it is wider than the fitted components in the bulk too
+FREEDOM, FREEDOM_PER_PARAMETER = 3.0, 1.5  # heavy tails are safe, but in many dimensions waste most draws
+EMPTY = 1e-9  # a weight that keeps a component with no points at its centre, and off 0 / 0
+LEAST_SHARE = 0.01  # added to each share, so that no component dies out
+SPLIT_SPREAD = 1.5  # centres span the logits -3 to 3: from the 5% to the 95% point
+SPLIT_SCALE = 0.7  # of the whole's width: narrower, but still overlapping
 
 
 @dataclass(frozen=True)
@@ -26,13 +31,8 @@ class Mixture:
     @classmethod
     def standard(cls, datasets: int, size: int) -> "Mixture":
         eye = torch.eye(size, dtype=torch.float64).expand(datasets, 1, -1, -1)
-        return cls._with_wide(
-            eye.new_ones(datasets, 1),
-            eye.new_zeros(datasets, 1, size),
-            eye,
-            eye.new_zeros(datasets, size),
-            eye[:, 0],
-        )
+        centre = eye.new_zeros(datasets, size)
+        return cls._with_wide(eye.new_ones(datasets, 1), centre[:, None], eye, centre, eye[:, 0])
 
     def only(self, rows: Tensor) -> "Mixture":
         return Mixture(self.shares[rows], self.centres[rows], self.roots[rows])
@@ -44,15 +44,14 @@ class Mixture:
 
     @property
     def freedoms(self) -> Tensor:
-        # In many dimensions heavy tails waste most of the draws.
         count, size = self.centres.shape[1:]
-        return torch.tensor([3.0 + 1.5 * size] * (count - 1) + [1.0], dtype=torch.float64)
+        fitted = FREEDOM + FREEDOM_PER_PARAMETER * size
+        return torch.tensor([fitted] * (count - 1) + [1.0], dtype=torch.float64)
 
     def sample(self, count: int, rng: np.random.Generator) -> Tensor:
         datasets, components, size = self.centres.shape
-        chosen = torch.searchsorted(
-            self.shares.cumsum(1)[:, :-1].contiguous(), torch.from_numpy(rng.random((datasets, count)))
-        )
+        edges = self.shares.cumsum(1)[:, :-1].contiguous()
+        chosen = torch.searchsorted(edges, torch.from_numpy(rng.random((datasets, count))))
         halves = (self.freedoms / 2)[chosen]
         stretch = (halves / torch.from_numpy(rng.standard_gamma(halves.numpy()))).sqrt_()
         steps = torch.from_numpy(rng.standard_normal((datasets, size, count))).mul_(stretch[:, None])
@@ -78,13 +77,13 @@ class Mixture:
             freedom = mixture.freedoms[0]
             pulls = owned * (freedom + size) / (freedom + distances[:, :-1])
             old_centres, old_roots = mixture.centres[:, :-1], mixture.roots[:, :-1]
-            centres = (pulls @ points.mT + 1e-9 * old_centres) / (pulls.sum(2, keepdim=True) + 1e-9)
+            centres = (pulls @ points.mT + EMPTY * old_centres) / (pulls.sum(2, keepdim=True) + EMPTY)
             centred = points[:, None] - centres[..., None]
-            scatter = (centred * pulls[:, :, None]) @ centred.mT / (pulls.sum(2) + 1e-9)[..., None, None]
+            scatter = (centred * pulls[:, :, None]) @ centred.mT / (pulls.sum(2) + EMPTY)[..., None, None]
             # With few effective points a component keeps more of its shape.
             trust = (shares * effective / (shares * effective + size + 1))[..., None, None]
             roots = _root(trust * scatter + (1 - trust) * old_roots @ old_roots.mT, old_roots)
-            shares = (shares + 0.01) / (shares + 0.01).sum(1, keepdim=True)
+            shares = (shares + LEAST_SHARE) / (shares + LEAST_SHARE).sum(1, keepdim=True)
             mixture = self._with_wide(shares, centres, roots, *_overall(shares, centres, roots))
         return mixture
 
@@ -93,15 +92,13 @@ class Mixture:
         centre, root = self.centres[:, -1], self.roots[:, -1] / WIDE_SCALE
         axis = torch.linalg.svd(root).U[:, None, :, 0]
         order = (axis @ points.nan_to_num(0, 0, 0))[:, 0].argsort(1)
-        levels = torch.linspace(-2, 2, count, dtype=torch.float64).mul(1.5).sigmoid().expand(len(points), -1)
-        places = torch.searchsorted(weights.gather(1, order).cumsum(1), levels.contiguous()).clamp(
-            max=order.shape[1] - 1
-        )
+        logits = torch.linspace(-2, 2, count, dtype=torch.float64) * SPLIT_SPREAD
+        levels = logits.sigmoid().expand(len(points), -1).contiguous()
+        places = torch.searchsorted(weights.gather(1, order).cumsum(1), levels).clamp(max=order.shape[1] - 1)
         centres = points.gather(2, order.gather(1, places)[:, None].expand(-1, points.shape[1], -1)).mT
-        roots = 0.7 * root[:, None].expand(-1, count, -1, -1)
-        return self._with_wide(
-            torch.full_like(levels, 1 / count), centres.nan_to_num(0, 0, 0), roots, centre, root
-        )
+        roots = SPLIT_SCALE * root[:, None].expand(-1, count, -1, -1)
+        shares = torch.full_like(levels, 1 / count)
+        return self._with_wide(shares, centres.nan_to_num(0, 0, 0), roots, centre, root)
 
     def scaled(self, factor: float) -> "Mixture":
         return Mixture(self.shares, self.centres, self.roots * factor)
@@ -120,9 +117,8 @@ class Mixture:
         """Each component's share times its density, as a log, and its squared distance; both (D, K, S)."""
         size, freedom = points.shape[1], self.freedoms
         inverse = torch.linalg.solve_triangular(self.roots, torch.eye(size, dtype=torch.float64), upper=False)
-        white = torch.baddbmm(
-            -(inverse @ self.centres[..., None]).flatten(1, 2), inverse.flatten(1, 2), points
-        )
+        offsets = -(inverse @ self.centres[..., None]).flatten(1, 2)
+        white = torch.baddbmm(offsets, inverse.flatten(1, 2), points)
         distances = white.square_().unflatten(1, (-1, size)).sum(2)
         power = (freedom + size) / 2
         constant = power.lgamma() - (freedom / 2).lgamma() - size / 2 * (math.pi * freedom).log()
@@ -136,9 +132,8 @@ def _overall(shares: Tensor, centres: Tensor, roots: Tensor) -> tuple[Tensor, Te
         return centres[:, 0], roots[:, 0]
     centre = (shares[..., None] * centres).sum(1)
     apart = (centres - centre[:, None])[..., None]
-    return centre, _root(
-        (shares[..., None, None] * (roots @ roots.mT + apart @ apart.mT)).sum(1), roots[:, 0]
-    )
+    scatter = (shares[..., None, None] * (roots @ roots.mT + apart @ apart.mT)).sum(1)
+    return centre, _root(scatter, roots[:, 0])
 
 
 def _root(scatter: Tensor, fallback: Tensor) -> Tensor:

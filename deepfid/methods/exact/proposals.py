@@ -1,4 +1,4 @@
-"""The two importance proposals of the exact method. Both give the whitened points of a `Target`.
+"""The exact method's two proposals for the whitened points of a `Target`: q, and (1 - s) q + s q_curved.
 
 `Straight` is a t mixture. `Curved` adds a second mixture in coordinates that follow the model's own
 geometry, so that a thin bent ridge or a funnel looks like a ball: the map of randomize-then-optimize
@@ -7,7 +7,7 @@ multiple importance sampling, and what one cannot reach the other still covers.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -15,14 +15,18 @@ import torch
 from torch import Tensor
 
 from deepfid.methods.exact.mixture import Mixture
-from deepfid.methods.exact.rto_map import Chart
+from deepfid.methods.exact.rto_map import RTOMap
 from deepfid.methods.exact.target import Target
 from deepfid.solve.linalg import log_or_nothing
 
-CURVED_SHARE = 0.7
-SCOUT_STEPS = 14
-# A place is remote when the density there is this many times the proposal's.
-REMOTE = 8
+CURVED_SHARE = 0.7  # most, since the straight mixture alone has already failed
+SCOUT_STEPS = 14  # of Newton's method; fewer than for a draw, as scouts need only find some of the mass
+REMOTE = 8  # times the proposal's density: a place that the draws visit too seldom to weigh
+EM_STEPS, SINGLE_EM_STEPS = 4, 2  # few, as the next round has better points; one t has no shares to settle
+SCOUT_WIDENING = 1.5  # over sqrt(p): scouts go about this much further out than a typical draw
+REACH, REACH_PER_FREEDOM = 3, 40  # mapped, the density is about a Student t, with no mass to speak of beyond
+RETURNED = 1e-2  # relative; far more than the solver's error, so a larger gap means another root
+STRAIGHT_PART = 1.02  # just above 1, so that the straight mixture keeps a little of every point
 
 
 class Batch(NamedTuple):
@@ -51,9 +55,8 @@ class Straight:
         return Batch(points, log_or_nothing(target.log_density(points) - self.mixture.log_prob(points)))
 
     def refit(self, batch: Batch, weights: Tensor) -> "Straight":
-        return Straight(
-            self.mixture.refit(batch.points, weights, 2 if self.mixture.shares.shape[1] == 2 else 4)
-        )
+        steps = SINGLE_EM_STEPS if self.mixture.shares.shape[1] == 2 else EM_STEPS
+        return Straight(self.mixture.refit(batch.points, weights, steps))
 
     def only(self, rows: Tensor) -> "Straight":
         return Straight(self.mixture.only(rows))
@@ -66,20 +69,16 @@ class Straight:
 
         Its own weights cannot show that, however even they are. `count` scouts along the curved map can.
         """
-        chart = Chart(target)
-        scouts = Mixture.standard(*target.peak.centre.shape).scaled(
-            1 + 1.5 / target.peak.centre.shape[1] ** 0.5
-        )
-        aims, size = scouts.sample(count, rng), len(target.model.names)
-        # In the map's coordinates the density is about a Student t, with no mass to speak of beyond this.
-        reach = size**0.5 + 3 + 40 / (target.model.size - size + 1)
-        free = chart.backward(aims.where(aims.norm(dim=1, keepdim=True) < reach, math.nan), SCOUT_STEPS)
+        rto, (datasets, size) = RTOMap(target), target.peak.centre.shape
+        scouts = Mixture.standard(datasets, size).scaled(1 + SCOUT_WIDENING / size**0.5)
+        aims = scouts.sample(count, rng)
+        reach = size**0.5 + REACH + REACH_PER_FREEDOM / (target.model.size - size + 1)
+        free = rto.backward(aims.where(aims.norm(dim=1, keepdim=True) < reach, math.nan), SCOUT_STEPS)
         points = target.whiten(free)
         log_density = target.log_density(points) - mean_weights.log()[:, None]
         remote = log_density - self.mixture.log_prob(points) > math.log(REMOTE)
-        return (
-            log_or_nothing(log_density - scouts.log_prob(aims) - chart.forward(free)[1]).exp() * remote
-        ).mean(1)
+        log_weights = log_or_nothing(log_density - scouts.log_prob(aims) - rto.forward(free)[1])
+        return (log_weights.exp() * remote).mean(1)
 
 
 @dataclass(frozen=True)
@@ -88,36 +87,34 @@ class Curved:
     curved: Mixture
 
     def draw(self, target: Target, count: int, rng: np.random.Generator) -> Batch:
-        chart, share = Chart(target), round(CURVED_SHARE * count) / count
+        rto, share = RTOMap(target), round(CURVED_SHARE * count) / count
         plain = self.straight.sample(count - round(share * count), rng)
         plain_free = target.free(plain)
-        aims = torch.cat([chart.forward(plain_free)[0], self.curved.sample(round(share * count), rng)], 2)
-        reached = chart.backward(aims)
+        aims = torch.cat([rto.forward(plain_free)[0], self.curved.sample(round(share * count), rng)], 2)
+        reached = rto.backward(aims)
         points = target.whiten(reached)
         # The map may send several points to one place. It proposes only the one that its solver returns.
         own = slice(plain.shape[2])
-        returns = (points[..., own] - plain).abs().amax(1, keepdim=True) < 1e-2 * (
-            1 + plain.abs().amax(1, keepdim=True)
-        )
+        gap = (points[..., own] - plain).abs().amax(1, keepdim=True)
+        returns = gap < RETURNED * (1 + plain.abs().amax(1, keepdim=True))
         aims[..., own] = aims[..., own].where(returns, math.nan)
         points[..., own], reached[:, own] = plain, plain_free
-        log_curved = log_or_nothing(self.curved.log_prob(aims) + chart.forward(reached)[1] + math.log(share))
+        log_curved = log_or_nothing(self.curved.log_prob(aims) + rto.forward(reached)[1] + math.log(share))
         log_proposal = log_curved.logaddexp(self.straight.log_prob(points) + math.log(1 - share))
         part = (log_curved - log_proposal).exp().nan_to_num(0)
         return Batch(points, log_or_nothing(target.log_density(points) - log_proposal), aims, part)
 
     def refit(self, batch: Batch, weights: Tensor) -> "Curved":
         assert batch.mapped is not None and batch.curved is not None
-        straight = self.straight.refit(batch.points, _shares(weights * (1.02 - batch.curved)), 4)
-        return Curved(straight, self.curved.refit(batch.mapped, _shares(weights * batch.curved), 4))
+        straight, curved = _shares(weights * (STRAIGHT_PART - batch.curved)), _shares(weights * batch.curved)
+        refitted = self.straight.refit(batch.points, straight, EM_STEPS)
+        return Curved(refitted, self.curved.refit(batch.mapped, curved, EM_STEPS))
 
     def only(self, rows: Tensor) -> "Curved":
         return Curved(self.straight.only(rows), self.curved.only(rows))
 
     def put(self, rows: Tensor, other: "Curved") -> "Curved":
-        return replace(
-            self, straight=self.straight.put(rows, other.straight), curved=self.curved.put(rows, other.curved)
-        )
+        return Curved(self.straight.put(rows, other.straight), self.curved.put(rows, other.curved))
 
 
 def _shares(weights: Tensor) -> Tensor:

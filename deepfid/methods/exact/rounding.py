@@ -1,4 +1,4 @@
-"""Data that a model fits to the last digit, where the noise cannot be told from rounding."""
+"""Data with x = f(median z, theta) to the last digit, where the noise cannot be told from rounding."""
 
 import math
 
@@ -10,6 +10,8 @@ from deepfid.generator.derivatives import linearize, noise_slopes
 from deepfid.generator.model import Model
 from deepfid.solve.peak import Peak
 
+ADDED_ULPS = 100  # rounding errors: enough for the solved noise to keep about two digits
+
 
 def noise_level(model: Model, x: Tensor, peak: Peak) -> Tensor:
     """(D,): the size of the noise at the peak, in units of the data's rounding error."""
@@ -19,9 +21,8 @@ def noise_level(model: Model, x: Tensor, peak: Peak) -> Tensor:
     sizes = sizes if sizes.ndim == 2 else sizes.norm(dim=2)
     # Exact data can also leave the scale wherever it started, so their residuals count too.
     if model.size > len(model.names):
-        sizes = sizes.minimum(
-            (x - centre).abs().amax(1, keepdim=True).where(~peak.height.isfinite()[:, None], math.inf)
-        )
+        largest = (x - centre).abs().amax(1, keepdim=True)
+        sizes = sizes.minimum(largest.where(~peak.height.isfinite()[:, None], math.inf))
     return (sizes / (model.simulator.rounding * x.abs())).nan_to_num(0, math.inf).median(1).values
 
 
@@ -32,4 +33,4 @@ def rounding_noise(model: Model, x: Tensor, peak: Peak, rng: np.random.Generator
     slopes = (slopes / slopes.norm(dim=2, keepdim=True)).nan_to_num(0).mT
     blur = torch.from_numpy(rng.standard_normal((*x.shape, 1)))
     blur = (blur - slopes @ (torch.linalg.pinv(slopes) @ blur))[..., 0]
-    return 100 * model.simulator.rounding * x.abs().amax(1, keepdim=True) * blur
+    return ADDED_ULPS * model.simulator.rounding * x.abs().amax(1, keepdim=True) * blur

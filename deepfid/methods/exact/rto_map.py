@@ -1,5 +1,7 @@
-"""Coordinates that follow a model's geometry: the solved noise, projected on the p directions in which the
-parameters move it at the peak. Parameters come and go in free coordinates, (D, S, p); places are (D, p, S).
+"""The map of randomize-then-optimize, theta -> Q'(z(theta) - z(peak)), where z(theta) solves f(z, theta) = x.
+
+Q spans the p directions in which the parameters move the noise's normal scores at the peak. Parameters come
+and go in free coordinates, (D, S, p); their places under the map are (D, p, S).
 """
 
 import math
@@ -14,12 +16,15 @@ from deepfid.solve.linalg import diagonal, dot
 from deepfid.solve.noise_solver import solve_noise
 from deepfid.solve.peak import score_slopes
 
-STEPS = 40
-PRECISION = 1e-4
-SHORTEST_STEP = 1 / 200
+STEPS = 40  # of Newton's method; a place that takes more is left to the straight proposal
+PRECISION = 1e-4  # in standard deviations: too little to change a weight
+SHORTEST_STEP = 1 / 200  # of a Newton step; one that must be shorter has met a fold of the map
+BACKTRACK = 3  # a failed step shrinks faster than a good one doubles, so that the two cannot cycle
+UNIT_GROWTH = 0.5  # per unit of distance from the peak, so that steps far out are judged relatively
+CHUNKS = 2  # of the density's in one batch, which thins out as its rows are solved
 
 
-class Chart:
+class RTOMap:
     def __init__(self, target: Target) -> None:
         model, x, peak = target.model, target.x, target.peak
         self.target, self.model, self.x, self.peak = target, model, x, peak
@@ -40,9 +45,8 @@ class Chart:
 
     def backward(self, places: Tensor, steps: int = STEPS) -> Tensor:
         """The parameters at these places, or NaN where Newton's method finds none from the peak."""
-        return torch.cat([self._solve(*chunk, steps) for chunk in self._chunks(places.mT)]).reshape(
-            places.mT.shape
-        )
+        solved = [self._solve(*chunk, steps) for chunk in self._chunks(places.mT)]
+        return torch.cat(solved).reshape(places.mT.shape)
 
     def _solve(self, owners: Tensor, aims: Tensor, steps: int) -> Tensor:
         """Progress is judged by the length of the next step, not by the miss (Deuflhard, 2004): in a thin
@@ -57,19 +61,17 @@ class Chart:
             miss = aims - place
             done = dot(miss, miss) < PRECISION**2
             solved[rows[done]] = trial[done]
-            sizes = unit + 0.5 * (free - self.peak.centre[owners]).abs()
+            sizes = unit + UNIT_GROWTH * (free - self.peak.centre[owners]).abs()
             left, whole = _times(inverse, miss) / sizes, step / sizes
             better = (dot(left, left) < dot(whole, whole))[:, None]
             inverse = _inverted(slopes).where(better[..., None], inverse)
             free, step = trial.where(better, free), _times(inverse, miss).where(better, step)
-            share = torch.where(better, (2 * share).clamp(max=1), share / 3)
+            share = torch.where(better, (2 * share).clamp(max=1), share / BACKTRACK)
             going = (~done & (share[:, 0] > SHORTEST_STEP) & dot(step, step).isfinite()).nonzero()[:, 0]
             if not len(going):
                 break
             state = (rows, owners, aims, free, unit, inverse, step, share)
-            rows, owners, aims, free, unit, inverse, step, share = (
-                part.index_select(0, going) for part in state
-            )
+            rows, owners, aims, free, unit, inverse, step, share = (t.index_select(0, going) for t in state)
         return solved
 
     def _place(self, owners: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,10 +84,8 @@ class Chart:
         return place, divide(spread, slopes) @ axes * -self.model.space.log_slopes(free).exp()[..., None]
 
     def _chunks(self, values: Tensor) -> list[tuple[Tensor, Tensor]]:
-        owners, rows = (
-            torch.arange(len(values)).repeat_interleave(values.shape[1]),
-            2 * chunk_rows(self.model),
-        )
+        owners = torch.arange(len(values)).repeat_interleave(values.shape[1])
+        rows = CHUNKS * chunk_rows(self.model)
         return list(zip(owners.split(rows), values.flatten(0, 1).split(rows), strict=True))
 
 

@@ -1,22 +1,24 @@
-"""The limit of AFC as eps falls to zero, for models with one noise value for each observation.
+"""The limit of AFC as eps falls to zero, r(theta) = L(x | theta) J(x, theta) / c (the paper's Theorem 1).
 
-Importance sampling in up to three stages, each for the data sets that the one before did not serve well:
-one Student t at the peak, then a mixture, then a mixture together with the curved proposal.
+For models with one noise value for each observation. Importance sampling in up to three stages, each for the
+data sets that the one before did not serve well: one Student t, a mixture, and the curved proposal too.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.base.progress import progress_bar
 from deepfid.generator.model import Model
 from deepfid.methods.diagnostics import end_errors
-from deepfid.methods.exact.importance import Weighted, adapt, draw, tempered_weights
+from deepfid.methods.exact.importance import LUMP, Weighted, adapt, draw, tempered_weights
 from deepfid.methods.exact.mixture import Mixture
 from deepfid.methods.exact.proposals import Curved, Proposal, Straight
 from deepfid.methods.exact.rounding import noise_level, rounding_noise
@@ -25,21 +27,62 @@ from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts
 from deepfid.methods.settings import Settings
 from deepfid.solve.peak import find_peak
 
-GROUP_VALUES = 300_000
-COMPONENTS = 5
-HOPELESS = 0.15
-SCOUT_WORK = 8_000
-# For each stage: the least efficiency at which it draws, and its most proposals for each draw.
-STAGES = ((0.45, 6), (0.15, 20), (0.0, 30))
-# Noise this many times the data's rounding error, or less, is mostly rounding.
-ROUNDING_LEVEL = 300
+GROUP = Budget(300_000)  # drawn values of the data sets that are sampled together, to bound memory
+GROUP_DRAWS = 1000  # fitting a proposal takes about this many points, however few draws are wanted
+KEPT_VALUES, LEAST_PER_DRAW = 20_000_000, 4  # memory bounds the proposals kept, but not below a few a draw
+POINTS, PER_CENTRE, PER_COVARIANCE = 200, 100, 2  # in a round of fitting: a base, and for p and p^2 unknowns
+COMPONENTS = 5  # enough to follow a skew or a bend; each needs points of its own
+SPLIT_POINTS = 2  # times the usual points, as they are shared out among new components
+CURVED_COMPONENTS, CURVED_SCALE = 2, 1.4  # mapped, the density is nearly a ball; too wide is the safe start
+HOPELESS = 0.15  # no mixture follows a ridge on which one t is less efficient than this
+SCOUTS = Budget(8_000, least=30)  # each costs several Newton steps over all observations
+DRAWS_PER_SCOUT = 5  # keeps the check cheap beside the draws
+MISSED, MISSED_DRAWS = 0.001, 3  # a mass, or a number of draws, too small to move the end of an interval
+ROUNDING_LEVEL = 300  # noise this many times the data's rounding error, or less, is mostly rounding
+EXACT_LEVEL = 30  # below this many, the solved noise has too few digits for a density
+FEW_LOST = 0.01  # a share of proposals that the far tails alone can lose
+RERUN = Budget(1_000_000)  # simulated values in the check of lost proposals, to bound memory
+BULK = (0.05, 0.95)  # quantiles of the proposals; far outside them any model may overflow, which is no fault
+ROUNDING = Doubt(
+    "rounding",
+    "The noise is no larger than the rounding of the data, so the intervals show rounding alone.",
+    "Check that the data are measurements, not the curve.",
+)
+
+
+def _mixture(target: Target, last: Straight, points: int, rng: np.random.Generator) -> Proposal:
+    batch = last.draw(target, points, rng)
+    weights = tempered_weights(batch)[0]
+    return Straight(last.mixture.split(batch.points, weights, COMPONENTS)).refit(batch, weights)
+
+
+def _curved(target: Target, last: Straight, points: int, rng: np.random.Generator) -> Proposal:
+    standard = Mixture.standard(*target.peak.centre.shape)
+    trial = standard.sample(points, rng)
+    curved = standard.split(trial, torch.full_like(trial[:, 0], 1 / points), CURVED_COMPONENTS)
+    return Curved(last.mixture, curved.scaled(CURVED_SCALE))
+
+
+class Stage(NamedTuple):
+    enrich: Callable[[Target, Straight, int, np.random.Generator], Proposal] | None  # from the stage before
+    points: int  # times the usual number in a round: more for a mixture, unless each costs a Newton solve
+    rounds: int  # of fitting: most for the first stage, which is cheap and may start far off
+    least_efficiency: float  # below this, the next stage is a better use of the work than drawing
+    proposals_per_draw: int  # at most: over twice what the least efficiency needs, where there is one
+
+
+STAGES = (
+    Stage(None, points=1, rounds=20, least_efficiency=0.45, proposals_per_draw=6),
+    Stage(_mixture, points=2, rounds=6, least_efficiency=0.15, proposals_per_draw=20),
+    Stage(_curved, points=1, rounds=8, least_efficiency=0.0, proposals_per_draw=30),
+)
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     outcomes: list[Draws] = []
     size = len(model.names)
     with progress_bar(len(observed), "data sets", settings.progress and len(observed) > 1) as bar:
-        for x in observed.split(max(GROUP_VALUES // (max(settings.draws, 1000) * size), 1)):
+        for x in observed.split(GROUP.items(max(settings.draws, GROUP_DRAWS) * size)):
             outcomes += _sample_group(model, x, settings, rng)
             bar.update(len(x))
     return outcomes
@@ -48,9 +91,9 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
 def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     peak = find_peak(model, x)
     least_squares, level = peak.least_squares, noise_level(model, x, peak)
-    if (level < 30).any():
+    if (level < EXACT_LEVEL).any():
         # Data that fit exactly have no density. Noise of the size of their rounding gives an honest width.
-        x = x + rounding_noise(model, x, peak, rng) * (level < 30)[:, None]
+        x = x + rounding_noise(model, x, peak, rng) * (level < EXACT_LEVEL)[:, None]
         peak = find_peak(model, x)
     rows = (peak.height.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
     found = _in_stages(Target.of(model, x[rows], peak.only(rows)), settings, rng) if len(rows) else {}
@@ -58,36 +101,30 @@ def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Ge
     for place, row in enumerate(rows.tolist()):
         outcomes[row] = outcome = _outcome(model, found[place], settings.draws, rng)
         estimates = zip(model.names, least_squares[row].tolist(), strict=True)
-        outcome.diagnostics["least_squares"] = {
-            name: value for name, value in estimates if math.isfinite(value)
-        }
+        outcome.diagnostics["least_squares"] = {name: at for name, at in estimates if math.isfinite(at)}
         if level[row] < ROUNDING_LEVEL:
-            message = (
-                "The noise is no larger than the rounding of the data, so the intervals show rounding alone."
-            )
-            outcome.doubts.append(
-                Doubt("rounding", message, "Check that the data are measurements, not the curve.")
-            )
+            outcome.doubts.append(ROUNDING)
     return [outcomes.get(row) or _no_peak(model, x[row]) for row in range(len(x))]
 
 
 def _in_stages(target: Target, settings: Settings, rng: np.random.Generator) -> dict[int, Weighted]:
     datasets, size = target.peak.centre.shape
-    count, points = max(settings.draws, 2 * FEWEST_DRAWS), 200 + 100 * size + 2 * size**2
+    count = max(settings.draws, 2 * FEWEST_DRAWS)
+    points = POINTS + PER_CENTRE * size + PER_COVARIANCE * size**2
     rows, found = torch.arange(datasets), dict[int, Weighted]()
     proposal: Proposal = Straight(Mixture.standard(datasets, size))
     efficiency = torch.ones(datasets)
-    for stage, (least, most) in enumerate(STAGES):
-        # No mixture follows a ridge on which one t has failed this badly.
-        if stage == 1 and size > 1 and efficiency.max() < HOPELESS:
+    for stage in STAGES:
+        if stage.enrich is _mixture and size > 1 and efficiency.max() < HOPELESS:
             continue
         own = target.only(rows)
-        if stage:
+        if stage.enrich:
             assert isinstance(proposal, Straight)
-            proposal = _richer(own, proposal, stage, 2 * points, rng)
-        proposal, efficiency = adapt(own, proposal, points * (1, 2, 1)[stage], (20, 6, 8)[stage], rng)
-        ready = (efficiency >= least).nonzero()[:, 0]
-        budget = settings.max_proposals or min(most * count, max(4 * count, 20_000_000 // (size * len(rows))))
+            proposal = stage.enrich(own, proposal, SPLIT_POINTS * points, rng)
+        proposal, efficiency = adapt(own, proposal, points * stage.points, stage.rounds, rng)
+        ready = (efficiency >= stage.least_efficiency).nonzero()[:, 0]
+        room = Budget(KEPT_VALUES, LEAST_PER_DRAW * count, stage.proposals_per_draw * count)
+        budget = settings.max_proposals or room.items(size * len(rows))
         drawn = draw(own.only(ready), proposal.only(ready), efficiency[ready], count, budget, rng)
         found |= dict(zip(rows[ready].tolist(), drawn, strict=True))
         served = torch.zeros_like(rows, dtype=torch.bool)
@@ -98,21 +135,6 @@ def _in_stages(target: Target, settings: Settings, rng: np.random.Generator) -> 
     return found
 
 
-def _richer(
-    target: Target, proposal: Straight, stage: int, points: int, rng: np.random.Generator
-) -> Proposal:
-    datasets, size = target.peak.centre.shape
-    if stage == 1:
-        batch = proposal.draw(target, points, rng)
-        weights = tempered_weights(batch)[0]
-        return Straight(proposal.mixture.split(batch.points, weights, COMPONENTS)).refit(batch, weights)
-    standard = Mixture.standard(datasets, size)
-    trial = standard.sample(points, rng)
-    return Curved(
-        proposal.mixture, standard.split(trial, torch.full_like(trial[:, 0], 1 / points), 2).scaled(1.4)
-    )
-
-
 def _served(
     target: Target, proposal: Proposal, drawn: list[Weighted], count: int, rng: np.random.Generator
 ) -> Tensor:
@@ -120,24 +142,21 @@ def _served(
     # One parameter has no ridge to hide mass in.
     if isinstance(proposal, Straight) and len(target.model.names) > 1 and good.any():
         means = torch.tensor([np.exp(own.log_weights).mean() for own in drawn])[good]
-        scouts = min(max(count // 5, 30), max(SCOUT_WORK // target.model.size, 30))
-        good[good.clone()] = proposal.only(good).missed(target.only(good), means, scouts, rng) < max(
-            0.001, 3 / count
-        )
+        scouts = min(max(count // DRAWS_PER_SCOUT, SCOUTS.least), SCOUTS.items(target.model.size))
+        missed = proposal.only(good).missed(target.only(good), means, scouts, rng)
+        good[good.clone()] = missed < max(MISSED, MISSED_DRAWS / count)
     return good
 
 
 def _outcome(model: Model, weighted: Weighted, count: int, rng: np.random.Generator) -> Draws:
     made, worth = len(weighted.theta), weighted.worth(count)
     if worth < min(count, FEWEST_DRAWS) / 2:
-        cause = (
-            f"The {made:,} proposals of the exact method are worth only {worth:.0f} "
-            "draws, too few for an interval."
+        error = SamplingError(
+            f"The {made:,} proposals of the exact method are worth only {worth:.0f} draws, too few for an "
+            "interval.",
+            "The data may not identify every parameter. Fix or bound one, start nearer, or use method hmc.",
         )
-        remedy = (
-            "The data may not identify every parameter. Fix or bound one, start nearer, or use method hmc."
-        )
-        return Draws.failed(len(model.names), SamplingError(cause, remedy))
+        return Draws.failed(len(model.names), error)
     values = weighted.resample(count, rng)
     errors = end_errors(values, 0.9, worth).T.tolist()
     invalid, example = _invalid(model, weighted)
@@ -157,7 +176,7 @@ def _weight_doubts(weighted: Weighted, worth: float, count: int) -> Iterator[Dou
     remedy = "Bound or fix a weakly determined parameter, raise max_proposals, or compare with method hmc."
     if worth < count / 2:
         yield Doubt("few-draws", f"The {count:,} draws are worth only {worth:,.0f} independent ones.", remedy)
-    if weighted.heavy_tailed and weighted.weights.max() > 0.002:
+    if weighted.heavy_tailed and weighted.weights.max() > LUMP:
         message = (
             f"A few proposals carry much of the weight (Pareto k = {weighted.pareto_k:.2f}), so part of the "
             "distribution may have been missed."
@@ -168,12 +187,11 @@ def _weight_doubts(weighted: Weighted, worth: float, count: int) -> Iterator[Dou
 def _invalid(model: Model, weighted: Weighted) -> tuple[int, np.ndarray | None]:
     """How many proposals amid the draws the simulator failed at, and one of them."""
     lost = ~np.isfinite(weighted.log_weights)
-    if lost.mean() < 0.01:
+    if lost.mean() < FEW_LOST:
         return 0, None
-    # The proposal's far tail may overflow in any model, which says nothing about this one.
-    low, high = np.quantile(weighted.theta[~lost], [0.05, 0.95], axis=0)
+    low, high = np.quantile(weighted.theta[~lost], BULK, axis=0)
     near = weighted.theta[lost & (np.abs(weighted.theta - (low + high) / 2) <= high - low).all(1)]
-    theta = torch.from_numpy(near[: max(1_000_000 // model.size, 1)])
+    theta = torch.from_numpy(near[: RERUN.items(model.size)])
     failed = ~model.run(model.noise.median.expand(len(theta), -1), theta).isfinite().all(1).numpy()
     return (round(len(near) * failed.mean()), near[failed.argmax()]) if failed.any() else (0, None)
 
@@ -183,7 +201,7 @@ def _no_peak(model: Model, x: Tensor) -> Draws:
         f"No parameter values were found at which the simulator {model.name} can give these data "
         f"(from {float(x.min()):.6g} to {float(x.max()):.6g}), "
         f"starting from {model.space.describe(model.space.start)}.",
-        "Check that the data lie in the model's range and units, "
-        "that every observation has noise, and the start.",
+        "Check that the data lie in the model's range and units, that every observation has noise, and the "
+        "start.",
     )
     return Draws.failed(len(model.names), error)

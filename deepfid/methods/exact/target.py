@@ -1,6 +1,6 @@
-"""The fiducial densities of D data sets in coordinates where they are nearly standard normal.
+"""The fiducial densities r(theta) of D data sets (Theorem 1), in coordinates u where each is near N(0, I).
 
-Points (D, p, S) are whitened at the peak. Where a noise scale is unknown, the other parameters spread in
+Points u (D, p, S) are whitened at the peak. Where a noise scale is unknown, the other parameters spread in
 proportion to it, and the density is a funnel; the coordinates stretch with that scale to undo this.
 """
 
@@ -13,6 +13,10 @@ from deepfid.generator.derivatives import linearize
 from deepfid.generator.model import Model
 from deepfid.solve.linalg import diagonal
 from deepfid.solve.peak import Peak, free_log_density, width_at
+
+FUNNEL_STEP = 0.1  # in a log scale; a log width is about linear in it, so the step can be long
+OFF_PEAK = 0.3  # widths; the peak itself may lie at zero, where every sign is alike
+SAME_HEIGHT = 1e-9  # a mirror image differs in log density by rounding alone
 
 
 @dataclass(frozen=True)
@@ -31,17 +35,11 @@ class Target:
         stretched, funnel = (~scales).double(), torch.zeros_like(peak.centre)
         for column in (scales.any(0) & ~scales.all()).nonzero()[:, 0].tolist():
             moved = peak.centre.clone()
-            moved[:, column] += 0.1
+            moved[:, column] += FUNNEL_STEP
             growth = (diagonal(width_at(model, x, moved)) / diagonal(peak.root)).log()
-            funnel[:, column] = (growth * stretched).sum(1) / stretched.sum(1) / 0.1
-        return cls(
-            model,
-            x,
-            peak,
-            stretched,
-            funnel.nan_to_num(0, 0, 0).clamp(0, 1) * scales,
-            _mirrored(model, x, peak),
-        )
+            funnel[:, column] = (growth * stretched).sum(1) / stretched.sum(1) / FUNNEL_STEP
+        funnel = funnel.nan_to_num(0, 0, 0).clamp(0, 1) * scales
+        return cls(model, x, peak, stretched, funnel, _mirrored(model, x, peak))
 
     def only(self, rows: Tensor) -> "Target":
         shape = (self.stretched[rows], self.funnel[rows], self.mirrored[rows])
@@ -65,9 +63,8 @@ class Target:
 
     def log_density(self, points: Tensor) -> Tensor:
         free = self.free(points)
-        found = (
-            free_log_density(self.model, self.x, free) + self.log_stretch(free) - self.peak.height[:, None]
-        )
+        found = free_log_density(self.model, self.x, free) + self.log_stretch(free)
+        found = found - self.peak.height[:, None]
         if not self.mirrored.any():
             return found
         return found.where((free * self.mirrored[:, None] >= 0).all(2), -torch.inf)
@@ -81,8 +78,7 @@ class Target:
 def _mirrored(model: Model, x: Tensor, peak: Peak) -> Tensor:
     """A scale with no bound has a mirror image below zero. The draws keep to the side that they start on."""
     flips = 1 - 2 * torch.eye(peak.centre.shape[1], dtype=torch.float64)
-    # Off the peak, which may itself lie at zero.
-    point = peak.centre + 0.3 * peak.root.sum(2)
+    point = peak.centre + OFF_PEAK * peak.root.sum(2)
     heights = free_log_density(model, x, torch.cat([point[:, None], point[:, None] * flips], 1))
     unbounded = ~model.space.has_bound
-    return (((heights[:, 1:] - heights[:, :1]).abs() < 1e-9) & unbounded) * peak.centre.sign()
+    return (((heights[:, 1:] - heights[:, :1]).abs() < SAME_HEIGHT) & unbounded) * peak.centre.sign()

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, suggest
-from deepfid.models.formula.tokens import Token, mistake, tokenize
+from deepfid.models.formula.tokens import QUOTED, Token, mistake, tokenize
 from deepfid.models.formula.tree import PI, Call, Chain, Name, Number, Tree
 from deepfid.models.formula.values import ONE_ARGUMENT, TWO_ARGUMENTS
 
@@ -90,7 +90,7 @@ class _Parser:
             return
         if token.kind != "sign" and token.kind != "end":
             remedy = "Write a product with *, and a name with spaces in backticks."
-            raise self.mistake(token, f"lacks an operator before {token.text[:40]!r}", remedy)
+            raise self.mistake(token, f"lacks an operator before {token.text[:QUOTED]!r}", remedy)
         if token.kind == "end":
             raise self.mistake(token, f"lacks {sign!r}", "Close every bracket.")
         remedy = "Check the brackets; write a product with * and a decimal with a point."
@@ -147,7 +147,7 @@ class _Parser:
         function = token.text
         if function not in ONE_ARGUMENT and function not in TWO_ARGUMENTS:
             nearest = suggest(function, [*ONE_ARGUMENT, *TWO_ARGUMENTS])
-            problem = f"calls the unknown function {function[:40]!r}"
+            problem = f"calls the unknown function {function[:QUOTED]!r}"
             raise self.mistake(token, problem, f"{nearest} A product needs its *.")
         arguments = [self.sum()]
         while self.accept(","):

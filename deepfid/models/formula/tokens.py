@@ -19,6 +19,7 @@ _REMEDIES = {
     "`": "Put a name between two backticks, as in `time (s)`.",
     **dict.fromkeys("[]{}", "Use round brackets."),
 }
+QUOTED = 40  # characters of the formula in a message: enough to find the place
 
 
 class Token(NamedTuple):
@@ -29,7 +30,7 @@ class Token(NamedTuple):
 
 def mistake(text: str, position: int, problem: str, remedy: str) -> InputError:
     """An error that quotes the formula up to the place where it goes wrong."""
-    before = ("..." if position > 40 else "") + text[max(position - 40, 0) : position]
+    before = ("..." if position > QUOTED else "") + text[max(position - QUOTED, 0) : position]
     place = f"at character {position + 1}, after {before!r}" if before.strip() else "at its start"
     return InputError(f"The formula {problem} {place}.", remedy)
 

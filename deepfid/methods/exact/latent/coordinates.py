@@ -1,4 +1,4 @@
-"""A model as a function of one unconstrained vector q: the free parameters, then the noise's normal scores.
+"""A model as x = f(q), for one unconstrained vector q: the free parameters, then the noise's normal scores w.
 
 In these coordinates nothing has a bound and the noise density is exp(-|w|^2 / 2) for every model. The
 Jacobian comes from finite differences, in which noise values that share no observation are moved together: a
@@ -14,8 +14,11 @@ from torch import Tensor
 
 from deepfid.generator.model import Model
 
-# A black box with more groups of noise than this is differentiated twice in its parameters only.
-FEW_GROUPS = 6
+FEW_GROUPS = 6  # with more groups of noise, a black box is differentiated twice in its parameters only
+ULPS = 4  # rounding errors in the difference of two simulated values
+FINEST, FINEST_BLACK_BOX = 1e-10, 1e-8  # squared steps; a black box is differenced twice, so needs longer
+COARSEST = 1e-4  # a step of more than 1% of a coordinate's scale would measure curvature too
+MISPREDICTED, TRUNCATION = 3e-3, 10  # a relative error, and a multiple of the step, that differences explain
 
 
 class Coordinates:
@@ -38,8 +41,8 @@ class Coordinates:
         # Data far from zero have fewer digits left for their variation, and differences must be wider.
         spread = observed.std(-1, correction=0)
         lost = (observed.abs().amax(-1) / spread).where(spread > 0, 1).max().item()
-        least = 1e-8 if self.black_box else 1e-10
-        self.resolution = min(max(4 * model.simulator.rounding * lost, least), 1e-4)
+        least = FINEST_BLACK_BOX if self.black_box else FINEST
+        self.resolution = min(max(ULPS * model.simulator.rounding * lost, least), COARSEST)
         self.step = self.resolution**0.5
 
     def theta(self, position: Tensor) -> Tensor:
@@ -108,7 +111,7 @@ class Coordinates:
         data, entries = self.slopes(position, scale)
         change = (self.simulate(position + self.step * scale * direction, scale) - data) / self.step
         error = (change - self.by_row(entries * direction[..., self.columns])).abs()
-        return (error > max(3e-3, 10 * self.step) * self.by_row(entries.abs())).any(-1)
+        return (error > max(MISPREDICTED, TRUNCATION * self.step) * self.by_row(entries.abs())).any(-1)
 
     def _masks(self, groups: int, position: Tensor) -> Tensor:
         """No coordinate, then those of each group in turn."""

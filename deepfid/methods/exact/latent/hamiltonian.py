@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo for many chains and data sets at once, and its warm-up.
+"""Hamiltonian Monte Carlo with H = -log density(q) + |momentum|^2 / 2, for many chains and data sets at once.
 
 All chains take the same number of leapfrog steps, so that each step is one batched call of the simulator. The
 size of the steps is tuned for each data set and jittered for each chain. The jitter keeps trajectories from
@@ -17,16 +17,27 @@ from torch import Tensor
 
 from deepfid.methods.exact.latent.coordinates import Coordinates
 
-TARGET_ACCEPTANCE = 0.8
-# Transitions in each stage of the warm-up. The metric is learnt anew after all but the last.
-STAGES = (10, 12, 16, 20, 10)
-SEARCHES = 12
+TARGET_ACCEPTANCE = 0.8  # the customary aim: a little above the optimum for a normal, for robustness
+STAGES = (10, 12, 16, 20, 10)  # transitions of warm-up: more as the metric improves; the last tunes the step
+SEARCHES = 12  # repeats of the first stage, which bound the climb from a poor start
 # The least length of a trajectory, in the metric's units. It grows until every parameter's mean squared
 # jump is JUMP times its variance; independent draws would give 2.
 LENGTH = 2.0
 JUMP = 1.2
-# A trajectory that gains this much energy has left the true dynamics altogether.
-DIVERGENCE = 100.0
+DIVERGENCE = 100.0  # a trajectory that gains this much energy has left the true dynamics altogether
+ABANDON = 10 * DIVERGENCE  # past this gain it is not followed further, lest the simulator see wild values
+LONGEST = 5 * LENGTH  # bounds the cost where longer trajectories do not lengthen the jumps
+LENGTH_CHANGE = (0.7, 1.7)  # limits on the factor after one stage, whose jumps are a noisy guide
+FIRST_STEP, STEP_RANGE = 0.2, (1e-9, 1.5)  # in the metric's units, where leapfrog is unstable beyond 2
+FIRST_STEPS = 8  # long trajectories are wasted while the metric is still poor
+STEPS_QUANTILE = 0.6  # of the steps that the data sets want, so that the hardest do not slow them all
+JITTER = (0.5, 1.3)  # factors on the step: mostly down, since a longer one may be unstable
+CAREFUL_SHARE, CAREFUL_DIVISOR = 0.1, 4  # a few trajectories take steps short enough for a funnel's neck
+RATE, DECAY = 2.2, 0.5  # the log step's gain: quick while climbing, then falling as 1 / sqrt(t) to settle
+SETTLING = 4  # the first quarter of a stage is spent finding the step, and says little of the metric
+CLIMBING = 3  # a rise in log density, beyond its usual variation, that chance does not explain
+LEADERS = 0.75  # the quantile of log density that stands for the better chains, even if half are lost
+LOST, LOST_WOBBLES = 10, 4  # a chain this far below them, in log density and its variation, carries no mass
 
 
 class Point(NamedTuple):
@@ -86,15 +97,15 @@ class Hamiltonian:
 
     def __init__(self, dynamics: Dynamics, point: Point, limit: int) -> None:
         self.dynamics, self.point, self.limit = dynamics, point, limit
-        self.step = torch.full_like(point.guide[:, 0], 0.2)
+        self.step = torch.full_like(point.guide[:, 0], FIRST_STEP)
         self.length = torch.full_like(self.step, LENGTH)
         self.most_steps = limit
 
     def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
         start, shape = self.point, self.point.guide.shape
-        steps = min(math.ceil((self.length / self.step).quantile(0.6)), self.most_steps)
-        careful = torch.from_numpy(rng.random(shape) < 0.1)
-        jitter = torch.from_numpy(rng.uniform(0.5, 1.3, shape)) / (1 + 3 * careful)
+        steps = min(math.ceil((self.length / self.step).quantile(STEPS_QUANTILE)), self.most_steps)
+        careful = torch.from_numpy(rng.random(shape) < CAREFUL_SHARE)
+        jitter = torch.from_numpy(rng.uniform(*JITTER, shape)) / (1 + (CAREFUL_DIVISOR - 1) * careful)
         step = torch.minimum(self.step, self.length / steps)[:, None] * jitter
         end, gain = self.dynamics.travel(start, step[..., None], steps, rng)
         log_ratio = (end.correction - start.correction - gain).nan_to_num(-torch.inf)
@@ -118,26 +129,25 @@ class Hamiltonian:
 
     def warm_up(self, rng: np.random.Generator) -> None:
         """The first stage is repeated for as long as the chains of some data set are still climbing."""
-        # Long trajectories are wasted while the metric is still poor.
-        self.most_steps = 8
+        self.most_steps = FIRST_STEPS
         for _ in range(SEARCHES):
             before = self._height().median(1).values
             self._learn(*self._tune(STAGES[0], 0.0, rng))
-            if not (self._height().median(1).values - before > 3 + self._wobble()).any():
+            if not (self._height().median(1).values - before > CLIMBING + self._wobble()).any():
                 break
         for transitions in STAGES[1:-1]:
             self.most_steps = min(2 * self.most_steps, self.limit)
-            self._learn(*self._tune(transitions, 0.5, rng), lengthen=True)
-        self._tune(STAGES[-1], 0.5, rng)
+            self._learn(*self._tune(transitions, DECAY, rng), lengthen=True)
+        self._tune(STAGES[-1], DECAY, rng)
 
     def _tune(self, transitions: int, decay: float, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Adapt the step size. Returns the later positions and gradients, (D, C, T, d) each."""
         positions, gradients = [], []
         for transition in range(transitions):
             accuracy = self.advance(rng)["accuracy"].mean(1)
-            rate = 2.2 / (1 + transition) ** decay
-            self.step = (self.step * (rate * (accuracy - TARGET_ACCEPTANCE)).exp()).clamp(1e-9, 1.5)
-            if transition >= transitions // 4:
+            rate = RATE / (1 + transition) ** decay
+            self.step = (self.step * (rate * (accuracy - TARGET_ACCEPTANCE)).exp()).clamp(*STEP_RANGE)
+            if transition >= transitions // SETTLING:
                 positions.append(self.point.position)
                 gradients.append(self.point.gradient)
         return torch.stack(positions, 2), torch.stack(gradients, 2)
@@ -153,15 +163,14 @@ class Hamiltonian:
         """Learn from the (D, C, T, d) history of a stage, after replacing the chains that were lost in it."""
         moved = (positions[:, :, 0] != positions[:, :, -1]).any(-1)
         height = self._height()
-        # What lies far below the better chains carries no mass.
-        floor = height.quantile(0.75, 1, keepdim=True, interpolation="lower") - 10 - 4 * self._wobble()
+        leaders = height.quantile(LEADERS, 1, keepdim=True, interpolation="lower")
+        floor = leaders - LOST - LOST_WOBBLES * self._wobble()
         rows, donors = torch.arange(len(height))[:, None], healthy_donors(moved & (height > floor))
         positions, gradients = positions[rows, donors], gradients[rows, donors]
         if lengthen:
             shortfall = JUMP / _least_jump(positions[..., : self.dynamics.coordinates.parameters])
-            self.length = (self.length * shortfall.nan_to_num(1).sqrt().clamp(0.7, 1.7)).clamp(
-                LENGTH, 5 * LENGTH
-            )
+            factor = shortfall.nan_to_num(1).sqrt().clamp(*LENGTH_CHANGE)
+            self.length = (self.length * factor).clamp(LENGTH, LONGEST)
         self.dynamics.retune(positions.flatten(1, 2), gradients.flatten(1, 2))
         self.point = self.dynamics.place(positions[:, :, -1])
         # New units can leave a point just off its surface.

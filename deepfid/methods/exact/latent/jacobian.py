@@ -17,6 +17,8 @@ from torch.nn.functional import pad
 
 from deepfid.methods.exact.latent.coordinates import Coordinates
 
+DIFFERENCE_COST = 30  # a rough count of the arithmetic for each value that the differences simulate
+
 
 class Jacobian(NamedTuple):
     noise: Tensor  # A, (..., K, r, c)
@@ -36,7 +38,7 @@ class Blocks:
             of_row, of_column = of_row * 0, of_column.clamp(max=0)
         self.count, self.shape = count, _shape(of_row, of_column)
         blocks, height, width = self.shape
-        self.cost = _cost(self.shape) + 30 * coordinates.group_count * coordinates.size
+        self.cost = _cost(self.shape) + DIFFERENCE_COST * coordinates.group_count * coordinates.size
         row_place = of_row * height + _ranks(of_row)
         rank = _ranks(of_column)
         self.column_place = (of_column * width + rank).where(of_column >= 0, blocks * width)
@@ -44,11 +46,8 @@ class Blocks:
         self.columns = _sources(self.column_place, blocks * width)
         rows, columns = row_place[coordinates.rows], coordinates.columns - count
         self.in_noise = blocks * height * width
-        self.entry_place = torch.where(
-            columns >= 0,
-            rows * width + rank[columns.clamp(min=0)],
-            self.in_noise + rows * count + columns + count,
-        )
+        of_noise, of_parameter = rows * width + rank[columns.clamp(min=0)], rows * count + columns + count
+        self.entry_place = torch.where(columns >= 0, of_noise, self.in_noise + of_parameter)
         self.entries = _sources(self.entry_place, self.in_noise + blocks * height * count)
         self.padding = torch.diag_embed((self.rows == len(pattern)).view(blocks, height).double())
 

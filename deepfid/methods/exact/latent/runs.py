@@ -1,4 +1,4 @@
-"""From a target's dynamics to draws: start the chains, warm them up, run them, and judge what happened."""
+"""From dynamics that keep the fiducial density r(q) to draws: start chains, warm up, run, and judge them."""
 
 from typing import NamedTuple
 
@@ -8,18 +8,18 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import SamplingError
-from deepfid.methods.chains import Run, chain_count, run_chains
+from deepfid.methods.chains import FEWEST_TRANSITIONS, Run, chain_count, run_chains
 from deepfid.methods.exact.latent.hamiltonian import Dynamics, Hamiltonian, healthy_donors
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 
-# The shares of failed short trajectories, and of wrong Jacobians, that raise a doubt.
-BLOCKED = 0.02
-ROUGH = 0.25
+BLOCKED, STRAY_FAILURES = 0.02, 2  # a share of short trajectories, and a few more, may fail by chance
+ROUGH = 0.25  # of the draws may have a wrong Jacobian, since some will lie at a kink
 CURE = (
     "The parameters may not be identifiable, or have several solutions. Fix one, give bounds or start nearer "
     "the answer."
 )
+LEAST_DRAWS = 20  # budgeted for each chain, as mixing takes no less time when few draws are wanted
 
 
 class Effort(NamedTuple):
@@ -27,9 +27,8 @@ class Effort(NamedTuple):
     transitions: int  # for each effective draw
 
 
-FULL = Effort(64, 30)
-# For a sampler that has another to fall back on.
-BRIEF = Effort(12, 10)
+FULL = Effort(64, 30)  # generous, since a failure here is final
+BRIEF = Effort(12, 10)  # for a sampler that has another to fall back on
 
 
 def _start_chains(
@@ -51,8 +50,8 @@ def _longest(settings: Settings, effort: Effort) -> int:
     """The most transitions of a chain. `max_proposals` counts those of all chains."""
     count = chain_count(settings)
     if settings.max_proposals:
-        return max(settings.max_proposals // count, 8)
-    return effort.transitions * max(settings.draws // count, 20)
+        return max(settings.max_proposals // count, FEWEST_TRANSITIONS)
+    return effort.transitions * max(settings.draws // count, LEAST_DRAWS)
 
 
 def run(
@@ -65,20 +64,11 @@ def run(
     if not started:
         return outcomes
     rough = coordinates.mistaken(chains.point.position, dynamics.scale, rng).double().mean(1).tolist()
-    for row, share, done in zip(
-        started,
-        rough,
-        run_chains(chains, len(started), settings, _longest(settings, effort), rng),
-        strict=True,
-    ):
-        diagnostics = {
-            "sampler": dynamics.name,
-            "divergent": done.mean("divergent"),
-            "steps": done.mean("steps"),
-        }
-        outcomes[row] = done.draws(
-            settings.draws, diagnostics, _doubts(done, share, coordinates.model.name), CURE
-        )
+    runs = run_chains(chains, len(started), settings, _longest(settings, effort), rng)
+    for row, share, done in zip(started, rough, runs, strict=True):
+        diagnostics = {"sampler": dynamics.name} | {name: done.mean(name) for name in ("divergent", "steps")}
+        doubts = _doubts(done, share, coordinates.model.name)
+        outcomes[row] = done.draws(settings.draws, diagnostics, doubts, CURE)
     return outcomes
 
 
@@ -87,7 +77,7 @@ def _doubts(done: Run, rough: float, name: str) -> list[Doubt]:
     # Full steps overshoot now and then, which costs only time. Where short ones fail too, chains cannot go.
     careful = done.traces["careful"]
     failures = int((done.traces["divergent"] & careful).sum())
-    if failures > 2 + BLOCKED * careful.sum():
+    if failures > STRAY_FAILURES + BLOCKED * careful.sum():
         message = (
             f"{failures:,} of {int(careful.sum()):,} trajectories with short steps failed, so the chains "
             "may have missed part of the distribution."

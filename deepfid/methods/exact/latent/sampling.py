@@ -1,4 +1,5 @@
-"""The fiducial distribution of a model with more noise than data.
+"""The fiducial distribution of a model with more noise than data: the limit of the paper's equation (3),
+|x - f(z, theta)| <= eps, as eps falls to zero.
 
 The latent sampler moves the parameters and the latent noise u, and solves for the rest. Its steps are cheap,
 but where the data pin u tightly its density is a thin curved ridge, which the surface sampler follows with
@@ -20,16 +21,19 @@ from deepfid.methods.exact.latent.start import TRIALS, Layout, survey
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 
-# The data may hold this many times the information about a latent value that its own distribution holds.
-LOOSE = 1.0
+LOOSE = 1.0  # the data may say as much of a latent value as its own distribution does; more makes a ridge
+ENOUGH = 0.7  # of the effective draws asked for; a smaller shortfall is not worth a second sampler's run
 
 
-def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+def sample(
+    model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator, fall_back: bool = True
+) -> list[Draws]:
+    """Without `fall_back`, the latent sampler alone, unless the noise has no split."""
     layout, rows = survey(model, observed, rng), list(range(len(observed)))
     split = find_split(model, layout.pattern, layout.probes(rng), rng)
     if split is None:
         return surface.sample_rows(layout, rows, settings, rng)
-    if surface.obstacle(layout):
+    if not fall_back or surface.obstacle(layout):
         return _sample_rows(layout, split, rows, settings, rng)
     loose = (_pinning(layout, split, rng) < LOOSE).nonzero()[:, 0].tolist()
     tried = zip(loose, _sample_rows(layout, split, loose, settings, rng, BRIEF), strict=True)
@@ -37,15 +41,6 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     rest = [row for row in rows if row not in outcomes]
     outcomes.update(zip(rest, surface.sample_rows(layout, rest, settings, rng), strict=True))
     return [outcomes[row] for row in rows]
-
-
-def sample_split(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
-    """The latent sampler alone, unless the noise has no split."""
-    layout, rows = survey(model, observed, rng), list(range(len(observed)))
-    split = find_split(model, layout.pattern, layout.probes(rng), rng)
-    if split is None:
-        return surface.sample_rows(layout, rows, settings, rng)
-    return _sample_rows(layout, split, rows, settings, rng)
 
 
 def _sample_rows(
@@ -77,4 +72,4 @@ def _pinning(layout: Layout, split: Split, rng: np.random.Generator) -> Tensor:
 
 
 def _sound(outcome: Draws, settings: Settings) -> bool:
-    return not (outcome.error or outcome.doubts) and outcome.diagnostics["ess"] >= 0.7 * settings.draws
+    return not (outcome.error or outcome.doubts) and outcome.diagnostics["ess"] >= ENOUGH * settings.draws

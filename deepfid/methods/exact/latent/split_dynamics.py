@@ -17,15 +17,19 @@ from torch import Tensor
 
 from deepfid.generator.split import Split, discrete_noise
 from deepfid.methods.exact.latent.coordinates import Coordinates
-from deepfid.methods.exact.latent.hamiltonian import DIVERGENCE, Point
+from deepfid.methods.exact.latent.hamiltonian import ABANDON, Point
 from deepfid.methods.exact.latent.jacobian import invert
 from deepfid.methods.metric import Metric, learn_metric
 
-# Both in normal scores. Halley's rule cubes the error, so a step below NEAR leaves almost none.
-WIDTH = 2e-3
-NEAR = 2e-2
-ROOT_STEPS = 30
-REDRAWS = 4
+WIDTH = 2e-3  # of the differences, in normal scores: wide enough for a second difference to outlast rounding
+NEAR = 2e-2  # in normal scores; Halley's rule cubes the error, so a shorter step leaves almost none
+ROOT_STEPS = 30  # more than bisection alone needs to close the bracket
+REDRAWS = 4  # groups of discrete noise in one transition; each costs several simulations
+FOUND = NEAR / 10  # what may be left after that last step, if it did reach a root
+LEAST_WIDTH = 3  # steps of the first differences, which lengthen where the data have few digits
+FIRST_SCORE, LAST_SCORE = 7, 8.0  # a trial starts inside a bracket that ends where the normal CDF rounds to 1
+HALLEY_RANGE = (0.1, 2)  # limits its divisor, so that a rough curvature cannot reverse or stall a step
+IMPOSSIBLE = -1e9  # a log ratio that always rejects, but is finite so that 0 times it is 0
 
 
 class LatentDynamics:
@@ -42,7 +46,7 @@ class LatentDynamics:
         self.moving = torch.cat([torch.arange(count), count + split.latent[~discrete]])
         self.observed, self.scale = observed[:, None], scale
         self.metric = Metric.diagonal(scale[..., self.moving])
-        self.width = max(WIDTH, 3 * coordinates.step)
+        self.width = max(WIDTH, LEAST_WIDTH * coordinates.step)
         offsets = scale.new_tensor([0.0, 1.0] if split.affine else [0.0, self.width, -self.width])
         self.stencil = offsets[:, None] * scale.new_zeros(coordinates.size).index_fill(0, self.solvable, 1)
 
@@ -66,7 +70,7 @@ class LatentDynamics:
             force = self.metric.force(gradient)
             momentum = momentum + step / 2 * force
             gain = 0.5 * momentum.square().sum(-1) - guide - energy
-            alive = alive & (gain < 10 * DIVERGENCE)
+            alive = alive & (gain < ABANDON)
         end = self._completed(position.where(alive[..., None], start.position), guide, gradient)
         return end, gain.where(alive, torch.inf)
 
@@ -83,12 +87,11 @@ class LatentDynamics:
             after, terms = self._solve(self._trial(before.index_copy(-1, columns, fresh)))[:2]
             old = self._solve(self._trial(before))[1]
             touched = self.coordinates.pattern[:, columns - self.coordinates.parameters].double()
-            gains = (terms - old).nan_to_num(-1e9, -1e9, -1e9) @ touched
+            gains = (terms - old).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE) @ touched
             taken = gains.new_tensor(rng.random(gains.shape)).log() < gains
             chosen = torch.zeros_like(before).index_copy(-1, columns, taken.double())
-            ahead = self.place(
-                after.where(chosen.index_copy(-1, self.solvable, taken.double() @ touched.T) > 0, before)
-            )
+            chosen = chosen.index_copy(-1, self.solvable, taken.double() @ touched.T)
+            ahead = self.place(after.where(chosen > 0, before))
             ratio = self._log_volume(ahead.position) - self._log_volume(before)
             accepted = ratio.new_tensor(rng.random(ratio.shape)).log() < ratio
             point = ahead.where(accepted & ahead.guide.isfinite(), point)
@@ -134,7 +137,7 @@ class LatentDynamics:
         miss, slope, curvature = self._expand(trial, self.observed, self.scale)
         shift = miss / slope
         terms = -0.5 * (trial[..., self.solvable] + shift).square() - (slope + curvature * shift).abs().log()
-        found = shift.isfinite() if self.affine else shift.abs() < NEAR / 10
+        found = shift.isfinite() if self.affine else shift.abs() < FOUND
         return trial.index_add(-1, self.solvable, shift), terms.where(found, -torch.inf), found.all(-1)
 
     def _expand(
@@ -155,16 +158,15 @@ class LatentDynamics:
         shape = position.shape
         position = position.flatten(0, 1).clone()
         rows = torch.arange(len(position))
-        root = position[:, self.solvable].nan_to_num(0, 0, 0).clamp(-7, 7)
+        root = position[:, self.solvable].nan_to_num(0, 0, 0).clamp(-FIRST_SCORE, FIRST_SCORE)
         position[:, self.solvable] = root
-        low, high = torch.full_like(root, -8.0), torch.full_like(root, 8.0)
+        low, high = torch.full_like(root, -LAST_SCORE), torch.full_like(root, LAST_SCORE)
         for turn in range(ROOT_STEPS):
-            datasets = rows // shape[1]
-            miss, slope, curvature = self._expand(
-                position[rows], self.observed[datasets, 0], self.scale[datasets, 0]
-            )
+            owners = rows // shape[1]
+            observed, scale = self.observed[owners, 0], self.scale[owners, 0]
+            miss, slope, curvature = self._expand(position[rows], observed, scale)
             newton = miss / slope
-            shift = newton / (1 + newton * curvature / (2 * slope)).clamp(0.1, 2)
+            shift = newton / (1 + newton * curvature / (2 * slope)).clamp(*HALLEY_RANGE)
             # Where the simulator overflows or is flat to rounding, the way back is towards the centre.
             shift = shift.where(shift.isfinite(), -root / 2).clamp(-1 - turn, 1 + turn)
             low, high = root.where(shift > 0, low), root.where(shift < 0, high)

@@ -1,4 +1,4 @@
-"""What the latent and surface samplers learn before they move: the model's structure, and where to start.
+"""Starts on the surface f(q) = x, and the model's structure, for the latent and surface samplers.
 
 A chain starts from fresh noise and parameters near the pilot estimate, carried to the surface f = x by the
 shortest way. For a model that is linear in normal noise this is a draw of the noise given the data, so the
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from deepfid.base.budget import Budget
 from deepfid.base.errors import ModelError
 from deepfid.generator.model import Model
 from deepfid.generator.split import dependence, discrete_noise
@@ -21,13 +22,16 @@ from deepfid.methods.exact.latent.coordinates import Coordinates
 from deepfid.methods.exact.latent.jacobian import Blocks
 from deepfid.solve.pilot import pilot
 
-PROBES = 8
-TRIALS = 5
-NEWTON_STEPS = 120
-# Values that one batch of chains may hold in a simulation.
-BATCH_VALUES = 2_000_000
+PROBES = 8  # parameter vectors at which the structure is tested, since one may hide a dependence
+TRIALS = 5  # starts for each data set: enough for a median that one failure does not spoil
+NEWTON_STEPS = 120  # each moves at most LONGEST_MOVE scales, and the surface may be far off
+BATCH = Budget(2_000_000)  # values that one batch of chains holds in a simulation, to bound memory
 # Arithmetic in factoring one Jacobian: about that of 250 observations that all share their noise.
 MOST_COST = 6e7
+NEAR, FAR = 0.5, 3  # in rough spreads: well inside the mass, and out where a faded dependence may show
+NEAR_PROBES, START_PROBES = 3, 2  # join the far ones; few, as each costs a simulation for every noise value
+GROWTH, BACKTRACK, LONGEST_MOVE = 1.5, 3, 2  # a trust region that grows slowly, shrinks fast and stays local
+ARRIVED, STUCK = 1e-4, 1e-5  # in scales: a move within the surface's tolerance, and a region too small to use
 
 
 @dataclass
@@ -47,7 +51,7 @@ class Layout:
     def _scatter(self, rows: list[int], chains: int, rng: np.random.Generator) -> Tensor:
         """Positions (len(rows), chains, d) that take no account of the data beyond the pilot estimate."""
         shifts = torch.from_numpy(rng.standard_normal((len(rows), chains, self.coordinates.size)))
-        shifts[..., : self.coordinates.parameters] *= 0.5
+        shifts[..., : self.coordinates.parameters] *= NEAR
         return self.centre[rows] + self.scale[rows] * shifts
 
     def starts(self, rows: list[int], chains: int, rng: np.random.Generator) -> Tensor:
@@ -57,7 +61,7 @@ class Layout:
 
     def probes(self, rng: np.random.Generator) -> Tensor:
         """A few parameter vectors around the estimates."""
-        return _around(self.coordinates.model, self.centre, self.scale, 0.5, rng)
+        return _around(self.coordinates.model, self.centre, self.scale, NEAR, rng)
 
     def merit(self, rng: np.random.Generator) -> Tensor:
         """(D,): roughly the log likelihood at typical starts, from the model made linear there."""
@@ -73,7 +77,7 @@ class Layout:
 
     def batches(self, rows: list[int], chains: int) -> Iterator[list[int]]:
         """Groups of data sets whose Jacobians fit in memory together."""
-        size = max(BATCH_VALUES // (chains * self.coordinates.size * (self.coordinates.group_count + 1)), 1)
+        size = BATCH.items(chains * self.coordinates.size * (self.coordinates.group_count + 1))
         return (rows[first : first + size] for first in range(0, len(rows), size))
 
     def _project(self, rows: list[int], position: Tensor) -> Tensor:
@@ -85,11 +89,8 @@ class Layout:
         reach = torch.ones_like(position[:, :1])
         smooth = torch.cat([torch.ones(coordinates.parameters), ~discrete_noise(coordinates.model)])
         for _ in range(NEWTON_STEPS):
-            here, scale, observed = (
-                position[open_],
-                self.scale[owners[open_], 0],
-                self.observed[owners[open_]],
-            )
+            here, own = position[open_], owners[open_]
+            scale, observed = self.scale[own, 0], self.observed[own]
             data, entries = coordinates.slopes(here, scale)
             jacobian = blocks.factor(entries * smooth[coordinates.columns])[0]
             move = blocks.lift(jacobian, (observed - data)[:, None])[:, 0].nan_to_num(0, 0, 0)
@@ -98,8 +99,8 @@ class Layout:
             left = blocks.lift(jacobian, (observed - coordinates.simulate(ahead, scale))[:, None])[:, 0]
             better = left.norm(dim=-1, keepdim=True) < move.norm(dim=-1, keepdim=True)
             position[open_] = ahead.where(better, here)
-            reach = (1.5 * reach).clamp(max=2).where(better, reach.minimum(size) / 3)
-            going = ((size > 1e-4) & (reach > 1e-5))[:, 0]
+            reach = (GROWTH * reach).clamp(max=LONGEST_MOVE).where(better, reach.minimum(size) / BACKTRACK)
+            going = ((size > ARRIVED) & (reach > STUCK))[:, 0]
             open_, reach = open_[going], reach[going]
             if not len(open_):
                 break
@@ -112,12 +113,12 @@ def survey(model: Model, observed: Tensor, rng: np.random.Generator) -> Layout:
     centre, scale = _free_units(model, *pilot(model, observed, rng))
     given = _free_units(model, space.start.expand(len(observed), -1), space.typical / 2)
     # Widely spread too, since a dependence may fade to rounding error at the estimate and matter elsewhere.
-    near, far = (_around(model, centre, scale, width, rng) for width in (0.5, 3))
-    pattern = dependence(model, torch.cat([near[:3], far, _around(model, *given, 0.5, rng)[:2]]), rng)
+    near, far = (_around(model, centre, scale, width, rng) for width in (NEAR, FAR))
+    at_start = _around(model, *given, NEAR, rng)[:START_PROBES]
+    pattern = dependence(model, torch.cat([near[:NEAR_PROBES], far, at_start]), rng)
     _check_constants(model, ~pattern.any(1), near)
-    layout = Layout(
-        Coordinates(model, pattern, observed), observed[:, pattern.any(1)], centre, scale, pattern
-    )
+    coordinates = Coordinates(model, pattern, observed)
+    layout = Layout(coordinates, observed[:, coordinates.random], centre, scale, pattern)
     if layout.blocks.cost <= MOST_COST:
         other = replace(layout, centre=given[0], scale=given[1])
         better = (other.merit(rng) > layout.merit(rng) + model.size / 2)[:, None, None]

@@ -11,12 +11,16 @@ import torch
 from torch import Tensor
 
 from deepfid.methods.exact.latent.coordinates import Coordinates
-from deepfid.methods.exact.latent.hamiltonian import DIVERGENCE, Point
+from deepfid.methods.exact.latent.hamiltonian import ABANDON, Point
 from deepfid.methods.exact.latent.jacobian import Blocks, Jacobian
 
-PROJECTION_STEPS = 15
-# A parameter's unit of length, in its standard deviations. A long unit leaves the metric to the noise.
-UNIT = 1.5
+PROJECTION_STEPS = 15  # a short step returns in a few; one that needs more is cheaper to reject
+UNIT = 1.5  # a parameter's unit of length, in its deviations; a long unit leaves the metric to the noise
+TIGHTEST, LOOSEST = 1e-4, 1e-3  # distances from the surface, in scales: too small to move the density
+RESOLUTIONS = 100  # between those, the tolerance stays this far above the data's rounding
+SLACK = 30  # tolerances: errors of the projections add up, but another root lies much further off
+RUNAWAY = 10  # scales; a longer correction shows that the projection is diverging
+SHRINK = 4  # chains that have hardly moved understate the spread, so the unit shrinks only by degrees
 
 
 class SurfaceDynamics:
@@ -25,13 +29,9 @@ class SurfaceDynamics:
     name = "surface"
 
     def __init__(self, coordinates: Coordinates, blocks: Blocks, observed: Tensor, scale: Tensor) -> None:
-        self.coordinates, self.blocks, self.observed, self.scale = (
-            coordinates,
-            blocks,
-            observed[:, None],
-            scale,
-        )
-        self.tolerance = min(max(1e-4, 100 * coordinates.resolution), 1e-3)
+        self.coordinates, self.blocks = coordinates, blocks
+        self.observed, self.scale = observed[:, None], scale
+        self.tolerance = min(max(TIGHTEST, RESOLUTIONS * coordinates.resolution), LOOSEST)
 
     def place(self, position: Tensor) -> Point:
         coordinates, position = self.coordinates, position.detach()
@@ -45,10 +45,9 @@ class SurfaceDynamics:
         else:
             gradient = torch.autograd.grad(entries, tracked, weights)[0] * self.scale
         gradient[..., coordinates.parameters :] -= position[..., coordinates.parameters :]
-        distance = (
-            self.blocks.lift(jacobian, (self.observed - data.detach())[:, :, None]).abs().amax((-2, -1))
-        )
-        valid = gradient.isfinite().all(-1) & (distance < 30 * self.tolerance)
+        move = self.blocks.lift(jacobian, (self.observed - data.detach())[:, :, None])
+        distance = move.abs().amax((-2, -1))
+        valid = gradient.isfinite().all(-1) & (distance < SLACK * self.tolerance)
         guide = coordinates.log_noise_density(position) + log_volume - log_area
         guide = guide.where(valid & guide.isfinite(), -torch.inf)
         return Point(position, guide, gradient, torch.zeros_like(guide), jacobian)
@@ -69,11 +68,11 @@ class SurfaceDynamics:
             arrival = self._tangent((point.position - behind) / (step * self.scale), point)
             kick = self._tangent(step / 2 * point.gradient, point)
             gain = 0.5 * (arrival + kick).square().sum(-1) - point.guide - energy
-            alive = alive & (gain < 10 * DIVERGENCE)
+            alive = alive & (gain < ABANDON)
             # The check of this step and the next step start from the same point, and share their simulations.
             moves = [-arrival, arrival + 2 * kick] if remaining else [-arrival]
             ends = self._project(point, step[..., None] * torch.stack(moves, dim=2), alive)
-            alive = alive & (((ends[:, :, 0] - behind) / self.scale).abs().amax(-1) < 30 * self.tolerance)
+            alive = alive & (((ends[:, :, 0] - behind) / self.scale).abs().amax(-1) < SLACK * self.tolerance)
             ahead = ends[:, :, -1]
             if not alive.any():
                 break
@@ -85,8 +84,7 @@ class SurfaceDynamics:
     def retune(self, positions: Tensor, gradients: Tensor) -> None:
         count = self.coordinates.parameters
         old = self.scale[..., :count]
-        # Chains that have hardly moved understate the spread, so the unit shrinks only by degrees.
-        new = (UNIT * positions[..., :count].std(1, keepdim=True)).nan_to_num(0).clamp(min=old / 4)
+        new = (UNIT * positions[..., :count].std(1, keepdim=True)).nan_to_num(0).clamp(min=old / SHRINK)
         self.scale = torch.cat([new, self.scale[..., count:]], dim=-1)
 
     def keep(self, rows: list[int]) -> None:
@@ -117,7 +115,7 @@ class SurfaceDynamics:
                 ahead = plain - weight.nan_to_num(0, 0, 0) * (plain - last[0])
             moves, last = ahead.where(going[..., None], moves), (plain, correction)
             done = done | (going & (size < self.tolerance))
-            going = going & ~done & (size < 10)
+            going = going & ~done & (size < RUNAWAY)
             if not going.any():
                 break
         return (origin + scale * moves).where(done[..., None], torch.nan)
