@@ -13,7 +13,7 @@ def read(model: Model, kind: str, x: Tensor, z: Tensor) -> Tensor:
         # AFC keeps proposals that match the summary alone, so the encoder must not lean on more.
         return torch.cat([model.summarise(x), z], dim=-1)
     noise = z.unflatten(-1, (noise_per_observation(model, kind), model.size)).mT
-    design = _design(model, kind).to(x.device).expand(len(x), -1, -1)
+    design = _design(model, kind, x.device).expand(len(x), -1, -1)
     return torch.cat([x[..., None], noise, design], dim=-1)
 
 
@@ -29,10 +29,10 @@ def noise_per_observation(model: Model, kind: str) -> int:
     return count
 
 
-def _design(model: Model, kind: str) -> Tensor:
+def _design(model: Model, kind: str, device: torch.device) -> Tensor:
     if model.design is not None:
-        return model.design
+        return model.design.to(device, non_blocking=True)  # The host need not wait for an upload.
     if kind == "set" and not model.traits.exchangeable:
         # With no design given, its place in the series is all that tells an observation from the next.
-        return torch.linspace(0, 1, model.size, dtype=torch.float64)[:, None]
-    return torch.empty(model.size, 0, dtype=torch.float64)
+        return torch.linspace(0, 1, model.size, dtype=torch.float64, device=device)[:, None]
+    return torch.empty(model.size, 0, dtype=torch.float64, device=device)

@@ -11,12 +11,19 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Distribution
 
-from deepfid.base.errors import InputError
+from deepfid.base.errors import InputError, ModelError
 from deepfid.generator.derivatives import Differenced
 from deepfid.generator.function import GeneratingFunction, Traits
-from deepfid.generator.observations import as_observations, call_on_tensors
+from deepfid.generator.observations import DataFunction, InverseFunction, as_observations
 from deepfid.generator.parameter import Parameter
 from deepfid.generator.probe import probe
+
+# A summary, distance or inverse is tried on a few data sets, picked from enough to find some that differ.
+_TRIAL_ROWS, _TRIAL_CANDIDATES = 7, 32
+# Long data sets get fewer candidates, so that they hold about this many noise values in all.
+_TRIAL_VALUES = 200_000
+# The same for the fingerprint. Stored files hold fingerprints, so these must stay as they are.
+_DIGEST_ROWS, _DIGEST_VALUES = 32, 200_000
 
 
 class Model(GeneratingFunction):
@@ -58,8 +65,10 @@ class Model(GeneratingFunction):
         name: str | None = None,
     ) -> None:
         super().__init__(simulate, noise, parameters, exchangeable, name)
-        self.inverse, self.summary, self.distance = inverse, summary, distance
+        self.summary, self.distance, self._given_inverse = summary, distance, inverse
         self.latent = None if latent is None else tuple(latent)
+        if isinstance(design, Tensor):
+            design = design.detach().cpu()
         self.design = (
             None if design is None else torch.tensor(np.asarray(design, float).reshape(len(design), -1))
         )
@@ -112,24 +121,68 @@ class Model(GeneratingFunction):
         """What AFC compares of data sets (..., m): their summary (..., s), or else the data."""
         if self.summary is None:
             return _sorted(x) if self.summarised else x
-        return call_on_tensors(self.summary, "summary", x).reshape(*x.shape[:-1], -1)
+        return self._summary(x)
 
     def gap(self, simulated: Tensor, observed: Tensor) -> Tensor:
         """AFC's distance between data sets (..., m)."""
         first, second = self.summarise(simulated), self.summarise(observed)
         if self.distance is None:
             return torch.linalg.vector_norm(first - second, dim=-1)
-        return call_on_tensors(
-            self.distance, "distance", *torch.broadcast_tensors(first, second), scalar=True
-        )
+        return self._distance(*torch.broadcast_tensors(first, second))[..., 0]
+
+    @cached_property
+    def _summary(self) -> DataFunction:
+        assert self.summary is not None
+        return DataFunction(self.summary, "summary", self._trial[0])
+
+    @cached_property
+    def _distance(self) -> DataFunction:
+        assert self.distance is not None
+        summaries = self.summarise(self._trial[0]).detach()
+        distance = DataFunction(self.distance, "distance", summaries, summaries.roll(1, 0))
+        if distance.size != 1:
+            raise ModelError(
+                f"The distance of {self.name} gave {distance.size} values for each pair of data sets.",
+                "Return one number, as by summing over the last axis.",
+            )
+        return distance
+
+    @cached_property
+    def inverse(self) -> DataFunction | None:
+        """The closed form, if given: theta (..., p) for arranged data (..., m) and noise (..., n)."""
+        if self._given_inverse is None:
+            return None
+        x, z = self._trial
+        inverse = InverseFunction(self._given_inverse, self.names, x, z.roll(1, 0))
+        if inverse.size != len(self.names):
+            raise ModelError(
+                f"The inverse of {self.name} gave {inverse.size} values for each draw.",
+                f"Return {', '.join(self.names)} in that order, each with shape (batch, 1).",
+            )
+        return inverse
+
+    @cached_property
+    def _trial(self) -> tuple[Tensor, Tensor]:
+        """Arranged data sets and their noise. Equal ones would hide a function that mixes them."""
+        z, x = self._near_start(max(_TRIAL_ROWS, min(_TRIAL_CANDIDATES, _TRIAL_VALUES // self.noise.size)))
+        x = self.arrange(x)
+        finite = x.isfinite().all(1)
+        repeated = torch.stack([(x[:row] == x[row]).all(1).any() for row in range(len(x))])
+        best = (2 * ~finite + repeated).argsort(stable=True)[: min(_TRIAL_ROWS, max(int(finite.sum()), 2))]
+        return x[best], z[best]
+
+    @torch.no_grad()
+    def _near_start(self, count: int) -> tuple[Tensor, Tensor]:
+        """Noise and data, always the same, for parameters ever further from the start."""
+        rng = np.random.default_rng(0)
+        z = self.draw_noise(rng, count)
+        shifts = torch.from_numpy(rng.normal(size=(count, len(self.names))))
+        return z, self(z, self.space.scatter(self.space.start, shifts * torch.linspace(0, 1, count)[:, None]))
 
     def fingerprint(self) -> str:
         """A digest of what the model does, not how it is written: it changes when the outputs do."""
-        rng = np.random.default_rng(0)
-        z = self.draw_noise(rng, min(32, max(2, 200_000 // self.noise.size)))
-        shifts = torch.from_numpy(rng.normal(size=(len(z), len(self.names))))
+        _, x = self._near_start(min(_DIGEST_ROWS, max(2, _DIGEST_VALUES // self.noise.size)))
         with torch.no_grad():
-            x = self(z, self.space.scatter(self.space.start, shifts * torch.linspace(0, 1, len(z))[:, None]))
             outputs = [self.space.lower, self.space.upper, x, self.gap(x, x.roll(1, 0))]
         digest = hashlib.sha256(repr((self.names, self.noise.size, self.size, self.traits.order)).encode())
         for output in outputs:

@@ -1,6 +1,6 @@
-"""Taking values from users: their data, and the results of their summary and distance functions."""
+"""Taking values from users: their data, and the results of their summary, distance and inverse."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, ModelError
+from deepfid.generator.calling import Style, UserFunction
 
 
 def as_observations(x: Any) -> Tensor:
@@ -39,47 +40,65 @@ def as_observations(x: Any) -> Tensor:
     return torch.from_numpy(values)
 
 
-def call_on_tensors(
-    function: Callable[..., Any], role: str, *arguments: Tensor, scalar: bool = False
-) -> Tensor:
-    """Apply a function of data sets (..., m), be it for torch or NumPy, for a batch or for one.
+class DataFunction(UserFunction):
+    """A user's summary, distance or inverse: a function of data sets (..., m) that gives (..., size)."""
 
-    Returns (N, s) for the N data sets, or one number for each, in the batch's shape, when `scalar`.
-    """
-    batch = arguments[0].shape[:-1]
-    rows = [argument.reshape(-1, argument.shape[-1]) for argument in arguments]
-    count, problem = len(rows[0]), "it does not return one result for each data set"
+    # The observed data come alone, where a stray squeeze() can change the result.
+    smaller_batches = ([-1, 1], [-1])
 
-    def with_numpy() -> Any:
-        return function(*(part.detach().cpu().numpy() for part in rows))
+    def __init__(self, function: Callable[..., Any], role: str, *sample: Tensor) -> None:
+        super().__init__(function)
+        self.role = role
+        self.settle(*sample)
 
-    def one_by_one() -> Any:
-        return np.stack(
-            [function(*one) for one in zip(*(part.detach().cpu().numpy() for part in rows), strict=True)]
+    @property
+    def title(self) -> str:
+        return f"The {self.role} function"
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        batch = arguments[0].shape[:-1]
+        rows = [argument.reshape(-1, argument.shape[-1]) for argument in arguments]
+        if not len(rows[0]):
+            return rows[0].new_empty(*batch, self.size)
+        output = self._evaluate(rows)
+        if output.numel() != len(rows[0]) * self.size:
+            raise self._failure(
+                ValueError(f"it gave {self.size} values for each data set before, but not now")
+            )
+        return output.reshape(*batch, self.size)
+
+    def _apply(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def _shape_flaw(self, style: Style, shape: torch.Size, first: Tensor) -> ModelError | None:
+        if shape[:1] == first.shape[:1] and shape.numel():
+            return None
+        return self._failure(ValueError("it does not return one result for each data set"))
+
+    def _failure(self, error: Exception) -> ModelError:
+        return ModelError(
+            f"{self.title} failed with {type(error).__name__}: {str(error).rstrip('.')}.",
+            "Make it act along the last axis of its arguments.",
         )
 
-    for attempt in (lambda: function(*rows), with_numpy, one_by_one):
-        try:
-            result = torch.as_tensor(attempt()).to(rows[0])
-            if (
-                result.ndim
-                and len(result) == count
-                and (attempt is one_by_one or _by_row(function, rows, result))
-            ):
-                return result.reshape(batch) if scalar else result.reshape(count, -1)
-        except Exception as error:
-            problem = f"{type(error).__name__}: {error}"
-    raise ModelError(
-        f"The {role} function failed: {problem}.", "Make it act along the last axis of its arguments."
-    )
+
+class InverseFunction(DataFunction):
+    """An inverse may return its parameters joined, in a sequence, or by name."""
+
+    def __init__(self, function: Callable[..., Any], names: Sequence[str], *sample: Tensor) -> None:
+        self.names = names
+        super().__init__(function, "inverse", *sample)
+
+    def _apply(self, *arguments: Any) -> Any:
+        found, batch = self.function(*arguments), arguments[0].shape[:-1]
+        if isinstance(found, Mapping):
+            found = [found[name] for name in self.names]
+        parts = found if isinstance(found, list | tuple) else [found]
+        if all(isinstance(part, Tensor) for part in parts):
+            return torch.cat([part.reshape(*batch, -1) for part in parts], -1)
+        return np.concatenate([np.reshape(part, (*batch, -1)) for part in parts], -1)
 
 
-def _by_row(function: Callable[..., Any], rows: list[Tensor], result: Tensor) -> bool:
-    """Whether the last data set gets the same result in a batch of its own: a wrong axis can fit by shape."""
-    last = [part[-1:].detach() for part in rows]
-    try:
-        alone = function(*last)
-    except Exception:
-        alone = function(*(part.cpu().numpy() for part in last))
-    alone = torch.as_tensor(alone).to(result)
-    return alone.shape == result[-1:].shape and torch.allclose(alone, result[-1:], equal_nan=True)
+def call_on_tensors(function: Callable[..., Tensor], role: str, *arguments: Tensor) -> Tensor:
+    """For a wrapper of `Model.inverse`, which has settled its own way of calling and needs no more."""
+    return function(*arguments)
