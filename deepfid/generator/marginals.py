@@ -7,6 +7,7 @@ common families. A `Block` works in float64, samples from a given generator, and
 import copy
 import math
 import threading
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -16,10 +17,17 @@ from torch import Tensor
 from torch import distributions as td
 
 from deepfid.base.errors import ModelError
+from deepfid.generator.calling import Placement
 
 _GLOBAL_GENERATOR = threading.Lock()
+# A family with no CDF is tabulated from this many draws of each value, which gives shares to about 0.001...
 _TABLE_DRAWS = 400_000
-_EDGE = 2.0**-53
+# ...or from fewer, to hold a long noise vector's table to 64 MB; but from enough to show its tails.
+_TABLE_VALUES, _FEWEST_DRAWS = 8_000_000, 200
+# The nearest that a float64 share comes to 1, and the normal score that it stands for.
+_EDGE, _LARGEST_SCORE = 2.0**-53, 8
+# Far above float32's rounding of a density or quantile, and far below any real difference.
+_SINGLE_TOLERANCE = 1e-3
 
 
 class Block:
@@ -29,17 +37,15 @@ class Block:
         self.distribution: Any = _in_double(distribution)
         self.shape = distribution.batch_shape + distribution.event_shape
         self.size = math.prod(self.shape)
-        support = self.distribution.support
-        self.continuous = not support.is_discrete
-        self.lower = self._flat(getattr(support, "lower_bound", -math.inf))
-        self.upper = self._flat(getattr(support, "upper_bound", math.inf))
+        self.continuous = not _is_discrete(self.distribution)
+        self.lower, self.upper = map(self._flat, _support_ends(self.distribution))
+        self._given = distribution
+        self._promoted: set[str] = set()  # the methods that hold float32 constants
 
     def sample(self, rng: np.random.Generator, batch: tuple[int, ...]) -> Tensor:
         if self._has_own_cdf:
             return self.quantile(torch.from_numpy(rng.random((*batch, self.size))))
-        with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(rng.integers(2**63)))
-            return self.distribution.sample(batch).reshape(*batch, self.size).double()
+        return _seeded(self.distribution, int(rng.integers(2**63)), batch).reshape(*batch, self.size).double()
 
     def log_prob(self, z: Tensor) -> Tensor:
         values = self._apply(self.distribution.log_prob, z)
@@ -63,13 +69,14 @@ class Block:
         z = self.quantile(0.5 * torch.erfc(-held / math.sqrt(2)))
         if not (scores.requires_grad and self.continuous):
             return z
-        slope = (-0.5 * held.clamp(-8, 8) ** 2 - self.log_prob(z)).exp() / math.sqrt(2 * math.pi)
+        inner = held.clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
+        slope = (-0.5 * inner**2 - self.log_prob(z)).exp() / math.sqrt(2 * math.pi)
         return z + slope.nan_to_num(posinf=0.0) * (scores - held)
 
     @cached_property
     def _has_own_cdf(self) -> bool:
         try:
-            self.distribution.cdf(self.distribution.icdf(torch.full(self.shape, 0.5, dtype=torch.float64)))
+            self._apply(self.distribution.cdf, self._apply(self.distribution.icdf, self._flat(0.5)))
         except NotImplementedError:
             return False
         return True
@@ -113,11 +120,34 @@ class Block:
 
     @cached_property
     def _table(self) -> Tensor:
-        length = max(200, min(_TABLE_DRAWS, 20 * _TABLE_DRAWS // self.size))
+        length = max(_FEWEST_DRAWS, min(_TABLE_DRAWS, _TABLE_VALUES // self.size))
         return self.sample(np.random.default_rng(0), (length,)).T.contiguous().sort().values
 
     def _apply(self, function: Any, values: Tensor) -> Tensor:
-        return function(values.reshape((*values.shape[:-1], *self.shape))).reshape(values.shape)
+        shaped, method = values.reshape((*values.shape[:-1], *self.shape)), function.__name__
+        if method not in self._promoted:
+            try:
+                return function(shaped).reshape(values.shape)
+            except NotImplementedError:
+                raise
+            except RuntimeError as error:
+                self._check_promotion(method, error)
+                self._promoted.add(method)
+        return Placement(values.device, promote=True).run(function, [shaped]).reshape(values.shape)
+
+    def _check_promotion(self, method: str, error: RuntimeError) -> None:
+        """With its float32 constants in float64, a method must give what the user's own distribution does."""
+        with suppress(RuntimeError):
+            z = _seeded(self._given, 0, ())
+            at = torch.full_like(z, 0.3) if method == "icdf" else z
+            found = Placement(torch.device("cpu"), promote=True).run(getattr(self.distribution, method), [at])
+            expected = getattr(self._given, method)(at).to(found)
+            if torch.allclose(found, expected, _SINGLE_TOLERANCE, _SINGLE_TOLERANCE):
+                return
+        raise ModelError(
+            f"The {method} of {type(self._given).__name__} noise does not work in float64: {error}.",
+            "Give its constants the dtype of its parameters, or build it from other noise in the simulator.",
+        ) from error
 
     def _arguments(self, *names: str) -> list[np.ndarray]:
         return [self._flat(getattr(self.distribution, name)).numpy() for name in names]
@@ -171,6 +201,20 @@ class CorrelatedBlock(Block):
         return self.distribution.loc + scores @ self.distribution.scale_tril.T
 
 
+class MixtureBlock(Block):
+    """Torch adds up the components' formulas, even where a value lies outside a component's support."""
+
+    def __init__(self, distribution: td.MixtureSameFamily) -> None:
+        super().__init__(distribution)
+        self.components = Block(distribution.component_distribution)
+        self.log_weights = self.distribution.mixture_distribution.logits.log_softmax(-1)
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        each = self.components.log_prob(z.repeat_interleave(self.components.shape[-1], -1))
+        each = each.reshape(*z.shape[:-1], *self.components.shape)
+        return (each + self.log_weights).logsumexp(-1).reshape(z.shape)
+
+
 def block_of(distribution: object) -> Block:
     while isinstance(distribution, td.Independent):
         distribution = distribution.base_dist
@@ -186,7 +230,58 @@ def block_of(distribution: object) -> Block:
             f"The values of {type(distribution).__name__} noise depend on each other.",
             "Give independent noise, and build the dependence inside the simulator.",
         )
+    if type(distribution) is td.MixtureSameFamily:
+        return MixtureBlock(distribution)
     return NormalBlock(distribution) if type(distribution) is td.Normal else Block(distribution)
+
+
+def _seeded(distribution: td.Distribution, seed: int, batch: tuple[int, ...]) -> Tensor:
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return distribution.sample(batch)
+
+
+def _is_transformed(distribution: Any) -> bool:
+    """Whether torch reports, as the support, all that the last transform could give."""
+    return type(distribution).support is td.TransformedDistribution.support
+
+
+def _is_discrete(distribution: Any) -> bool:
+    if _is_transformed(distribution):
+        return _is_discrete(distribution.base_dist)
+    return bool(distribution.support.is_discrete)
+
+
+def _support_ends(distribution: Any) -> tuple[Tensor, Tensor]:
+    if isinstance(distribution, td.MixtureSameFamily):
+        components = distribution.component_distribution
+        lower, upper = (end.expand(components.batch_shape) for end in _support_ends(components))
+        return lower.amin(-1), upper.amax(-1)
+    if _is_transformed(distribution):
+        return _image(td.ComposeTransform(distribution.transforms), *_support_ends(distribution.base_dist))
+    return _ends(distribution.support)
+
+
+def _image(transform: Any, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """The ends of an interval after a transform."""
+    if isinstance(transform, td.ComposeTransform):
+        for part in transform.parts:
+            lower, upper = _image(part, lower, upper)
+        return lower, upper
+    (first, last), (least, most) = _ends(transform.domain), _ends(transform.codomain)
+    try:
+        rising = torch.as_tensor(transform.sign) > 0
+    except NotImplementedError:
+        return least, most  # It is not monotone.
+    # Torch clips near the ends of a domain, as in the logit of 0, so those are not computed.
+    start = transform(lower.maximum(first)).where(lower > first, least.where(rising, most))
+    stop = transform(upper.minimum(last)).where(upper < last, most.where(rising, least))
+    return start.minimum(stop), start.maximum(stop)
+
+
+def _ends(constraint: Any) -> tuple[Tensor, Tensor]:
+    lower, upper = getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)
+    return torch.as_tensor(lower, dtype=torch.float64), torch.as_tensor(upper, dtype=torch.float64)
 
 
 def _in_double(value: Any) -> Any:

@@ -12,6 +12,11 @@ from deepfid.base.errors import ModelError
 from deepfid.generator.bounds import Bounds
 from deepfid.generator.marginals import CorrelatedBlock, block_of
 
+# Enough draws for the spread of correlated noise to within a tenth, which is all that a scale needs.
+_SPREAD_DRAWS = 64
+# Values count as sharing a distribution when their quantiles agree in both tails and near the centre.
+_COMPARED_SCORES, _SAME_QUANTILE = (-2.0, 0.3, 1.5), 1e-9
+
 
 class Noise:
     """Every method takes and returns float64 tensors of shape (..., size), on the CPU."""
@@ -62,14 +67,16 @@ class Noise:
     def spread(self) -> Tensor:
         """A robust scale of each value: the standard deviation, for normal noise."""
         if not self.independent:
-            return self.sample(np.random.default_rng(0), 64).std(0)
+            return self.sample(np.random.default_rng(0), _SPREAD_DRAWS).std(0)
         return self.at_score(0.5) - self.at_score(-0.5)
 
     @cached_property
     def identical(self) -> bool:
         """Whether the values are independent and share one distribution."""
-        points = torch.stack([self.at_score(score) for score in (-2.0, 0.3, 1.5)])
-        return self.independent and bool(torch.isclose(points, points[:, :1], rtol=1e-9, atol=0).all())
+        points = torch.stack([self.at_score(score) for score in _COMPARED_SCORES])
+        return self.independent and bool(
+            torch.isclose(points, points[:, :1], rtol=_SAME_QUANTILE, atol=0).all()
+        )
 
     def _each(self, method: str, values: Tensor) -> Tensor:
         if len(self.blocks) == 1:
