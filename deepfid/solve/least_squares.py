@@ -17,8 +17,27 @@ from deepfid.solve.linalg import dot, ridge_solve, total
 # (theta (k, p), which problems (k,)) -> residuals (k, m) and their derivatives (k, p, m)
 Residuals = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
+# Damping is relative to slopes scaled to length 1. The least is a ridge just above their rounding.
 _LEAST_DAMPING = 1e-28
+# Past this a step is too short to change the cost.
 _STUCK_DAMPING = 1e12
+# Damping no longer shortens a step when below this share of the least squared pivot, or this floor.
+_FREE_SHARE, _FREE_FLOOR = 0.1, 1e-20
+# A step is spent when this share of it is lost in the rounding of theta.
+_SPENT_SHARE = 0.01
+# Damping rises when a step keeps less than the first share of its promise, and eases past the second.
+_POOR_STEP, _GOOD_STEP = 0.1, 0.7
+# It eases by a factor small enough to reach a thin valley's pivot in a few steps.
+_EASING = 0.2
+# A fall of less than this share of the cost moves no estimate by a visible part of its error.
+_WORTH_A_FULL_STEP = 1e-10
+# A problem is given up when its linear model, less this share of the step's effect, misses the goal...
+_CURVATURE_MARGIN = 0.5
+# ...by this factor. Both are generous, since a proposal given up in error biases AFC.
+_GOAL_MARGIN = 1.3
+# AFC only compares a distance with its threshold, so four digits of the cost are enough.
+_REFINED = 1e-4
+# The scale of a parameter with no effect: its square times the least damping is still above zero.
 _NO_EFFECT = 1e-130
 # A step goes at most this share of the way to a bound, so theta stays strictly inside.
 _REACH = 0.9
@@ -70,17 +89,21 @@ def least_squares(
     work = _Open(rows, theta, values, slopes, cost, torch.zeros_like(theta), dampings, torch.zeros_like(cost))
     for _ in range(steps):
         step, gain, pivot = _propose(work, space)
-        free = work.damping <= 0.1 * pivot + 1e-20
-        done = (free & (gain.abs() <= tolerance * work.cost)) | (work.theta + 0.01 * step == work.theta).all(
-            1
-        )
-        done |= work.damping > _STUCK_DAMPING
+        free = work.damping <= _FREE_SHARE * pivot + _FREE_FLOOR
+        spent = (work.theta + _SPENT_SHARE * step == work.theta).all(1) | (work.damping > _STUCK_DAMPING)
+        stalled = (spent & ~free).nonzero()[:, 0]
+        if len(stalled):
+            moving = _undamp(work, stalled, residuals, space, max(tolerance, _WORTH_A_FULL_STEP))
+            if len(moving):
+                step, gain, pivot = _propose(work, space)
+                spent[moving] = False
+        done = spent | (free & (gain.abs() <= tolerance * work.cost))
         found.converged[work.rows] = done
         going = ~done & gain.isfinite()
         if goal is not None:
             # What the linear model leaves, with a margin that grows with the length of the step.
-            floor = (work.cost - gain).clamp_min(0).sqrt() - 0.5 * gain.abs().sqrt()
-            going &= ~free | (floor <= 1.3 * (goal[work.rows] if isinstance(goal, Tensor) else goal))
+            floor = (work.cost - gain).clamp_min(0).sqrt() - _CURVATURE_MARGIN * gain.abs().sqrt()
+            going &= ~free | (floor <= _GOAL_MARGIN * (goal[work.rows] if isinstance(goal, Tensor) else goal))
         kept = going.nonzero()[:, 0]
         if not len(kept):
             break
@@ -127,7 +150,7 @@ def refine(
 
     euclidean = model.distance is None
     found = least_squares(
-        residuals, theta, model.space, steps, tolerance=1e-4, goal=goal if euclidean else None
+        residuals, theta, model.space, steps, tolerance=_REFINED, goal=goal if euclidean else None
     )
     return (found.theta, found.cost.sqrt()) if euclidean else refine(model, x, z, found.theta, 0)
 
@@ -153,6 +176,23 @@ def _propose(work: _Open, space: Bounds) -> tuple[Tensor, Tensor, Tensor]:
     return step, -dot(change, change.add(work.residuals, alpha=2)), pivots.amin(1) ** 2
 
 
+def _undamp(work: _Open, stalled: Tensor, residuals: Residuals, space: Bounds, worth: float) -> Tensor:
+    """Lift the damping of those stalled problems whose cost a full step lowers, and return their places.
+
+    With nearly parallel slopes, as from a predictor far from zero, damped steps along the valley are lost
+    in rounding long before the minimum.
+    """
+    trial = work.only(stalled)
+    trial.damping = torch.full_like(trial.damping, _LEAST_DAMPING)
+    step, gain, _ = _propose(trial, space)
+    lower = gain > worth * trial.cost
+    if lower.any():
+        cost = _cost(residuals(trial.theta[lower] + step[lower], trial.rows[lower])[0])
+        lower[lower.clone()] = trial.cost[lower] - cost > _POOR_STEP * gain[lower]
+    work.damping[stalled[lower]] = _LEAST_DAMPING
+    return stalled[lower]
+
+
 def _try_step(work: _Open, residuals: Residuals, step: Tensor, gain: Tensor, pivot: Tensor) -> None:
     theta = work.theta + step
     values, slopes = residuals(theta, work.rows)
@@ -162,8 +202,10 @@ def _try_step(work: _Open, residuals: Residuals, step: Tensor, gain: Tensor, piv
     # Damping below the least pivot changes nothing, so a failure raises it to that at once.
     work.failures = (work.failures + 1) * ~better
     raised = (work.damping * (2 + work.failures**2)).maximum(pivot)
-    eased = torch.where(kept_promise > 0.7, 0.2 * work.damping, work.damping).clamp_min(_LEAST_DAMPING)
-    work.damping = torch.where(better & (kept_promise > 0.1), eased, raised)
+    eased = torch.where(kept_promise > _GOOD_STEP, _EASING * work.damping, work.damping).clamp_min(
+        _LEAST_DAMPING
+    )
+    work.damping = torch.where(better & (kept_promise > _POOR_STEP), eased, raised)
     worse = (~better).nonzero()[:, 0]
     if len(worse):
         values, slopes = values.clone(), slopes.clone()

@@ -3,8 +3,12 @@
 import torch
 from torch import Tensor
 
+# LAPACK takes the matrices one at a time, which is the fastest route for up to this many.
 _FEW_MATRICES = 32
+# Gram-Schmidt takes a pass for each pair of columns, which beats a factorization for up to this many.
 _UNROLLED = 3
+# Torch sums an axis shorter than this without vector instructions.
+_SHORT_AXIS = 32
 # Below this sine of the angle between columns, their Gram matrix has lost half of its digits.
 _GRAM_FLOOR = 1e-5
 
@@ -54,7 +58,7 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
 
 def total(values: Tensor) -> Tensor:
     """The sum over the last axis. For a short axis a matrix product is several times faster."""
-    return values @ values.new_ones(values.shape[-1]) if values.shape[-1] < 32 else values.sum(-1)
+    return values @ values.new_ones(values.shape[-1]) if values.shape[-1] < _SHORT_AXIS else values.sum(-1)
 
 
 def log_or_nothing(logs: Tensor) -> Tensor:
