@@ -9,6 +9,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ from deepfid.files.table.decoding import as_utf8, read_bytes, too_large
 from deepfid.files.table.layout import HEAD_LINES, Layout, filled_width, find_layout
 from deepfid.files.table.numbers import Marks, is_number, marks_shown, read_numbers, tidy
 from deepfid.files.table.rows import WHITESPACE, rows
-from deepfid.files.table.xlsx import is_workbook, sheet_as_text
+from deepfid.files.table.xlsx import UNCALCULATED, is_workbook, sheet_as_text, uncalculated
 from deepfid.models.columns import dropped_rows, listing
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
@@ -72,14 +73,14 @@ def read_table(
     notes: list[str] = []
     text = read_bytes(Path(path))
     if is_workbook(text):
-        text, delimiter = sheet_as_text(text, sheet, decimal or "."), "\t"
+        text, delimiter = sheet_as_text(text, sheet, decimal or ".", notes), "\t"
     elif sheet is not None:
         raise InputError(f"{Path(path).name!r} is not a workbook, so it has no sheets.", "Leave out --sheet.")
     else:
         text = as_utf8(text, encoding, notes)
     if text.count(b"\n") > limits.ROWS + HEAD_LINES:
         raise too_large(f"{limits.ROWS:,} rows")
-    layout = find_layout(text, delimiter, skip, None if names is None else list(names))
+    layout = _find_layout(text, delimiter, skip, None if names is None else list(names))
     if layout.delimiter != WHITESPACE and text.count(layout.delimiter.encode()) > limits.CELLS:
         raise too_large(f"{limits.CELLS:,} cells")
     if skip is None and (layout.header_line or 0) > 1:
@@ -135,6 +136,9 @@ class Table:
 
         The column `by` comes along as text, and must name a group on every row.
         """
+        for column in [*columns] if by is None else [*columns, by]:
+            if UNCALCULATED in (cells := self._cells(column)):
+                raise uncalculated(f"Line {self.lines[cells.index(UNCALCULATED)]}, column {column!r}")
         values = {column: self._read(column) for column in columns}
         frame = pd.DataFrame(values, index=pd.Index(self.lines, name="line"))
         invalid = ~np.isfinite(frame.to_numpy(dtype=float))
@@ -212,7 +216,7 @@ class Table:
 
     def _holds_numbers(self, column: str) -> bool:
         cells = [cell for cell in self._cells(column)[:HEAD_LINES] if cell.strip()]
-        return 2 * sum(map(is_number, cells)) > len(cells)
+        return 2 * (sum(map(is_number, cells)) + cells.count(UNCALCULATED)) > len(cells)
 
     def _data_rows(self, text: bytes) -> Iterator[list[str]]:
         """Rows of the header's width; records their lines, and notes what lies between them."""
@@ -278,6 +282,19 @@ class Table:
         elif row == 0 and not any(is_number(blocks[0].partition("\0")[0]) for blocks in self._blocks):
             remedy += f" If the line holds units, remove it; if it is the header, give --skip {line - 1}."
         return InputError(f"Line {line}, column {column!r}: {problem}.{others}", remedy)
+
+
+def _find_layout(text: bytes, delimiter: str | None, skip: int | None, names: list[str] | None) -> Layout:
+    """As `find_layout`, with uncalculated formulas taken for numbers, and refused in the header."""
+    formula = UNCALCULATED.encode()
+    if formula not in text:
+        return find_layout(text, delimiter, skip, names)
+    with suppress(InputError):
+        layout = find_layout(text.replace(formula, b"0"), delimiter, skip, names)
+        if not layout.header_line or formula not in text.split(b"\n")[layout.header_line - 1]:
+            return layout
+    line = text.count(b"\n", 0, text.index(formula)) + 1
+    raise uncalculated(f"Line {line}")
 
 
 def _likely_mark(layout: Layout) -> str | None:

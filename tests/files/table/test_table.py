@@ -163,7 +163,9 @@ def test_harder_tables(read, content, options, expected):
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or password-protected Excel"),
         (b"PK\x03\x04 cut short", "not a readable xlsx"),
         pytest.param(workbook([["y"], [1]], [["y"], [2]]), "2 sheets.*--sheet", id="sheets"),
-        pytest.param(workbook([["t", "y"], [0, 1], [1, "=B2*2"]]), "Line 3, column 'y'", id="no result"),
+        pytest.param(
+            workbook([["t", "y"], [0, 1], [1, "=B2*2"]]), "column 'y' holds a formula", id="no result"
+        ),
     ],
 )
 def test_refusals_name_the_cause(read, content, message):
