@@ -2,8 +2,16 @@
 
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path, get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.types import RunMode
+
+from deepfid.commands.run.composing import CONF
 
 _PATH_KEYS = (
     *("out", "cache", "model.file", "data.file", "data.column", "data.sheet", "training.load"),
@@ -15,8 +23,22 @@ _FOR_HYDRA = re.compile(r"""['"].*['"]|null|.*\$\{.*\}.*""")
 
 def quote_paths(arguments: Sequence[str]) -> list[str]:
     """Quote the values of keys that name a file or column. In a sweep, commas still separate values."""
-    sweep = bool({"-m", "--multirun"} & set(arguments))
-    return [_quoted(argument, sweep) for argument in arguments]
+    whole, split = ([_quoted(argument, sweep) for argument in arguments] for sweep in (False, True))
+    return split if split != whole and _is_sweep(whole) else whole
+
+
+def _is_sweep(arguments: Sequence[str]) -> bool:
+    """Decided as Hydra will: by its flag, or by hydra.mode on the command line or in any config."""
+    options, _ = get_args_parser().parse_known_args(arguments)
+    if options.multirun:
+        return True
+    # Hydra's public compose() refuses a command line that sweeps.
+    search_path = create_config_search_path(str(CONF))
+    if options.config_dir is not None:
+        folder = f"file://{Path(options.config_dir).resolve()}"
+        search_path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
+    hydra = Hydra("deepfid", ConfigLoaderImpl(search_path))
+    return hydra.get_mode(options.config_name or "config", options.overrides) == RunMode.MULTIRUN
 
 
 def _quoted(argument: str, sweep: bool) -> str:
