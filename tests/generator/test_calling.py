@@ -58,7 +58,9 @@ def by_column(z, mu):
 def by_closed_over_views(z, mu):
     SCRATCH.zero_()
     SCRATCH_END.fill_(2)
-    return mu + SCRATCH + z
+    x = mu + SCRATCH + z
+    SCRATCH.fill_(7)
+    return x
 
 
 def by_shape(z, mu):
