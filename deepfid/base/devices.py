@@ -1,4 +1,4 @@
-"""Where the work runs: the device, and the number of threads."""
+"""Where the work runs: the device, how much it takes at once, and the number of threads."""
 
 import re
 from collections.abc import Iterator
@@ -7,6 +7,12 @@ from contextlib import contextmanager
 import torch
 
 from deepfid.base.errors import InputError
+
+CPU = torch.device("cpu")
+# A CPU is fastest on chunks that stay in its cache.
+CPU_CHUNK_VALUES = 300_000
+# A GPU's memory for each value of a chunk: 8 bytes, about 16 temporaries, and three quarters left free.
+GPU_BYTES_PER_VALUE = 8 * 16 * 4
 
 
 def resolve_device(name: str | torch.device) -> torch.device:
@@ -24,6 +30,13 @@ def resolve_device(name: str | torch.device) -> torch.device:
             "Use device=cpu or device=auto, or install a CUDA build of PyTorch.",
         )
     return device
+
+
+def chunk_values(device: torch.device) -> int:
+    """How many values to work on at once. It follows total memory, not free, so that a seed repeats."""
+    if device.type != "cuda":
+        return CPU_CHUNK_VALUES
+    return torch.cuda.get_device_properties(device).total_memory // GPU_BYTES_PER_VALUE
 
 
 @contextmanager

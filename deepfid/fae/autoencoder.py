@@ -28,6 +28,7 @@ KIND = "encoder"
 VERSION = 1
 # Activations of one layer in one pass: on a CPU they stay in the cache.
 PASS_VALUES = {"cpu": 2**17, "cuda": 2**25}
+# Enough to measure a median error on a new member of a family to about 5%.
 TRIAL_SIMULATIONS = 500
 
 

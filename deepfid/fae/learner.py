@@ -1,4 +1,4 @@
-"""Gradient descent on the encoder, one epoch at a time.
+"""Gradient descent on the encoder, one epoch at a time: weights -= rate * Adam(gradient of the loss).
 
 Everything that the next epoch depends on is either in `Learner.state()` or derived from the seed and
 the epoch's number, so a run that is restored goes on exactly as if it had never stopped.
@@ -20,6 +20,7 @@ from deepfid.fae.loss import Loss
 from deepfid.fae.settings import Training
 from deepfid.fae.simulations import Simulations
 
+# Validation keeps no gradients, so this many batches fit where one did.
 VALIDATION_BATCHES = 4
 _MOMENTS = ("mean", "square", "steps")
 
@@ -122,7 +123,9 @@ class Learner:
         batches = [
             (lesson, rows)
             for lesson in self.lessons
-            for rows in torch.from_numpy(rng.permutation(len(lesson))).split(self.training.batch)
+            for rows in torch.from_numpy(rng.permutation(len(lesson)))
+            .to(lesson.x.device)
+            .split(self.training.batch)
         ]
         return (batches[index] for index in rng.permutation(len(batches)))
 

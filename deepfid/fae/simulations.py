@@ -1,4 +1,4 @@
-"""The training data: parameters from a region, fresh noise, and what the simulator makes of them.
+"""The training data: x = f(z, theta), for fresh noise z and theta uniform on a region.
 
 The region is a union of boxes, one around each data set's pilot estimate, so simulations are spent
 where the encoder will be asked. A range that the user gives replaces that side of every box.
@@ -11,9 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.devices import CPU
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError
 from deepfid.base.seeds import stream
+from deepfid.fae.random_source import RandomSource
 from deepfid.fae.settings import Training
 from deepfid.generator.model import Model
 from deepfid.solve.pilot import pilot
@@ -22,10 +24,16 @@ from deepfid.solve.pilot import pilot
 REACH = 5.0
 # A few data sets in a study have wild estimates; this share of boxes is cut back at each end.
 WILD = 0.02
+# The boxes of this many data sets cover a study's, and more would only slow the pilot.
 PILOT_DATASETS = 256
+# Trains the default encoder in seconds, to where refinement needs a step or two.
 USUAL_SIMULATIONS = 20_000
+# 320 MB of data and noise. Unless the user asks, a quarter of it, so that epochs stay short.
 MOST_VALUES = 40_000_000
+USUAL_VALUES = MOST_VALUES // 4
+# One call of the simulator, whose own temporaries may be many times its output.
 BATCH_VALUES = 1_000_000
+# Fewer cannot be split into training and validation rows with a spread each.
 FEWEST_VALID = 10
 
 
@@ -40,10 +48,10 @@ class Region:
         ends = zip(self.low.amin(dim=0).tolist(), self.high.amax(dim=0).tolist(), strict=True)
         return dict(zip(names, ends, strict=True))
 
-    def sample(self, rng: np.random.Generator, count: int) -> Tensor:
-        boxes = torch.from_numpy(rng.integers(len(self.low), size=count))
-        position = torch.from_numpy(rng.random((count, self.low.shape[1])))
-        return torch.lerp(self.low[boxes], self.high[boxes], position)
+    def sample(self, source: RandomSource, count: int) -> Tensor:
+        boxes = source.indices(len(self.low), count)
+        low, high = self.low.to(source.device)[boxes], self.high.to(source.device)[boxes]
+        return torch.lerp(low, high, source.uniform(*low.shape))
 
 
 def needs_pilot(model: Model, training: Training) -> bool:
@@ -119,7 +127,7 @@ def simulations_each(models: Sequence[Model], training: Training) -> int:
     """How many times each model is simulated, within the limit on memory."""
     values = sum(model.size + model.noise.size for model in models)
     if training.simulations is None:
-        count = min(USUAL_SIMULATIONS // len(models), MOST_VALUES // (4 * values))
+        count = min(USUAL_SIMULATIONS // len(models), USUAL_VALUES // values)
     else:
         count = training.simulations // len(models)
     count = max(count, 2 * FEWEST_VALID)
@@ -132,10 +140,11 @@ def simulations_each(models: Sequence[Model], training: Training) -> int:
 
 
 def simulate(
-    model: Model, region: Region, count: int, rng: np.random.Generator
+    model: Model, region: Region, count: int, rng: np.random.Generator, device: torch.device = CPU
 ) -> tuple[Simulations, list[Doubt]]:
-    """`count` simulations less the invalid ones, which the doubt counts."""
-    theta, z = region.sample(rng, count), model.draw_noise(rng, count)
+    """`count` simulations made on `device`, less the invalid ones, which the doubt counts."""
+    source = RandomSource(model, rng, device)
+    theta, z = region.sample(source, count), source.noise(count)
     rows = max(1, BATCH_VALUES // model.size)
     with torch.no_grad():
         x = torch.cat([model(*batch) for batch in zip(z.split(rows), theta.split(rows), strict=True)])

@@ -1,4 +1,4 @@
-"""Train the encoder of a fiducial autoencoder on simulations from the model.
+"""Train the encoder g of a fiducial autoencoder on simulations, so that g(f(z, theta), z) nears theta.
 
     fae = train(model, Training(), observed)                 # one model; the range from a pilot fit
     fae = train([laplace(m) for m in (20, 50, 100)], Training(encoder="set", ranges=...))
@@ -32,6 +32,7 @@ from deepfid.fae.simulations import Simulations, find_region, needs_pilot, simul
 from deepfid.generator.model import Model
 
 Monitor = Callable[[dict[str, float]], None]
+# Enough to place each input's median and quartiles to a few percent.
 SCALING_ROWS = 2_000
 
 logger = logging.getLogger(__name__)
@@ -73,7 +74,9 @@ def train(
         region = find_region(models[0], training, data)
         count = simulations_each(models, training)
         rng = stream(training.seed, "encoder", "simulations")
-        simulated, doubts = zip(*(simulate(member, region, count, rng) for member in models), strict=True)
+        simulated, doubts = zip(
+            *(simulate(member, region, count, rng, device) for member in models), strict=True
+        )
         learner = make_learner(simulated, training, device)
         _run(learner, checkpoint, progress, monitor)
         learner.encoder.load_state_dict(learner.best)

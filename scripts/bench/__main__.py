@@ -10,7 +10,7 @@ import torch
 
 from scripts.bench.measure import WrongAnswer
 
-BENCHMARKS = ("regressions", "study", "encoder", "bod", "command", "growth")
+BENCHMARKS = ("regressions", "study", "encoder", "bod", "command", "growth", "gpu")
 
 
 def main() -> int:

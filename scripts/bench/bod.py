@@ -17,8 +17,9 @@ from scripts.bench.measure import Rows, require, timed
 
 DRAWS = 1000
 CLOSE = 1.48 / DRAWS**0.5  # the 95% point of the larger of two Kolmogorov distances
-POPULATION = 1500
-GENERATIONS = 12
+POPULATION = 1500  # pyABC's weights then leave about 1,000 effective particles
+GENERATIONS = 12  # its budget, so that the benchmark ends
+GRID = 800  # points on each axis of the posterior's quadrature, far finer than CLOSE
 SIGMA = 0.015
 BOX = {"t1": (0.4, 1.2), "t2": (0.0, 0.2)}
 DAYS, OBSERVED = np.array(BOD_DAYS), np.array(BOD_OBSERVED)
@@ -38,7 +39,7 @@ def run() -> Rows:
 
 
 def posterior() -> quadrature.Marginals:
-    t1, t2 = (np.linspace(*ends, 800) for ends in BOX.values())
+    t1, t2 = (np.linspace(*ends, GRID) for ends in BOX.values())
     squares = ((t1[:, None, None] * -np.expm1(-t2[:, None] * DAYS) - OBSERVED) ** 2).sum(2)
     mass = np.exp(-squares / (2 * SIGMA**2))
     return {"t1": (t1, mass.sum(1).cumsum() / mass.sum()), "t2": (t2, mass.sum(0).cumsum() / mass.sum())}

@@ -19,10 +19,11 @@ from deepfid.results.studies.blocks import simulate
 from experiments.paper import quadrature
 from scripts.bench.measure import Rows, require, timed
 
-EPS = 1.0
+EPS = 1.0  # the smallest threshold that the authors' encoder can serve within the budget
 DATASETS = 8
-BUDGET = 150_000
+BUDGET = 150_000  # ten seconds of the authors' encoder for each data set
 DRAWS = 1000
+GAP_ERROR = 0.008  # the standard deviation of the Kolmogorov distance of 1,000 draws
 
 
 def run() -> Rows:
@@ -37,8 +38,7 @@ def run() -> Rows:
         measure("default encoder, refined", model, observed, Settings(DRAWS, EPS, fae=own)),
         measure("solver alone", model, observed, Settings(DRAWS, EPS)),
     ]
-    # The Kolmogorov distance of 1,000 draws has a standard deviation of 0.008.
-    slack = 3 * 0.008 * (2 / DATASETS) ** 0.5
+    slack = 3 * GAP_ERROR * (2 / DATASETS) ** 0.5
     require(
         all(row["gap to exact"] < rows[0]["gap to exact"] + slack for row in rows),
         "ours is further from exact",

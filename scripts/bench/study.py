@@ -15,10 +15,11 @@ from deepfid.models.builtin import nonlinear
 from deepfid.results.studies.blocks import simulate
 from scripts.bench.measure import Rows, require, timed
 
+# The study of the paper's Table 4.
 TRUTHS = (1.0, 2.0, 3.0, 4.0)
 DATASETS = 200
 DRAWS = 1000
-SIMULATIONS = 20_000
+SIMULATIONS = 20_000  # for sbi, as many as train our own encoder
 
 
 def run() -> Rows:

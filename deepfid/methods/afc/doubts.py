@@ -1,19 +1,40 @@
-"""Reasons to distrust accepted proposals: a rough inverse, a wide threshold, a simulator that fails."""
+"""Reasons to distrust accepted proposals.
+
+AFC's draws near the fiducial distribution when error << eps -> 0, where error = |f(z, g(x, z)) - f(z, best)|
+compares the inverse with the best theta for the same noise. Each doubt here tests one side of that.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.devices import chunk_values
 from deepfid.base.doubts import Doubt
+from deepfid.fae.random_source import RandomSource
 from deepfid.generator.model import Model
 from deepfid.methods.afc.encoder_or_solver import ENOUGH, solved_share
 from deepfid.methods.afc.inverse import SOLVER_STEPS, Inverse
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
-from deepfid.solve.least_squares import refine
 
+# Proposals that measure the inverse's error to about a tenth; fewer for a model whose derivatives are large.
 TRIALS = 128
+FEWEST_TRIALS = 8
+TRIAL_VALUES = 200_000
+# The error is this quantile over the trials, since a minority of poor estimates already bends the draws.
+ERROR_QUANTILE = 0.75
+# The Kolmogorov-Smirnov distance between a quarter and the rest of N like draws exceeds this over sqrt(N)
+# once in a thousand.
+CHANCE_GAP = 4.5
+# A gap beyond chance that is smaller than this hardly moves an interval's ends.
 DRIFT = 0.12
-OUTSIDE_SHARE = 0.05
+# A solver that was chosen for passing its trial must not be doubted for a second trial's bad luck.
+LOST_BELOW = 0.9 * ENOUGH
+# An unrefined encoder rarely leaves its range: it piles up within this share of it from the end.
+PILE_UP = 0.03
+# The share of draws that may lie there: one tail of an interval, or half when refinement corrects them.
+OUTSIDE_SHARE = {"unrefined": 0.05, "refined": 0.5}
 
 
 def threshold_doubts(model: Model, values: np.ndarray, distances: np.ndarray, eps: float) -> list[Doubt]:
@@ -23,9 +44,8 @@ def threshold_doubts(model: Model, values: np.ndarray, distances: np.ndarray, ep
     if len(values) < FEWEST_DRAWS:
         return []
     ordered = closest[values.argsort(0)]
-    # The two-sample Kolmogorov-Smirnov distance, less its 0.1% point under no difference.
     gaps = np.abs(ordered.cumsum(0) / closest.sum() - (~ordered).cumsum(0) / (~closest).sum()).max(0)
-    if gaps.max() - 4.5 / np.sqrt(len(values)) < DRIFT:
+    if gaps.max() - CHANCE_GAP / np.sqrt(len(values)) < DRIFT:
         return []
     message = (
         f"The draws of {model.names[gaps.argmax()]} still depend on the "
@@ -36,14 +56,14 @@ def threshold_doubts(model: Model, values: np.ndarray, distances: np.ndarray, ep
 
 
 def inverse_doubts(
-    inverse: Inverse, outcomes: list[Draws], eps: Tensor, rng: np.random.Generator
+    inverse: Inverse, outcomes: list[Draws], eps: Sequence[float], rng: np.random.Generator
 ) -> list[list[Doubt]]:
     """The doubts about the inverse, for each data set."""
     if inverse.fae is None:
         return [_lost(inverse, rng)] * len(outcomes)
     errors = inverse_error(inverse, rng)
     found = []
-    for outcome, error, threshold in zip(outcomes, errors.tolist(), eps.tolist(), strict=True):
+    for outcome, error, threshold in zip(outcomes, errors.tolist(), eps, strict=True):
         outcome.diagnostics["inverse_error"] = error
         found.append(
             [*inverse.fae.doubts, *_outside(inverse, outcome.values), *_rough(inverse, error, threshold)]
@@ -56,24 +76,24 @@ def inverse_error(inverse: Inverse, rng: np.random.Generator) -> Tensor:
     model, datasets = inverse.model, len(inverse.x)
     if model.traits.gradients is None and inverse.fae is not None:
         return torch.full((datasets,), inverse.fae.error)
-    trials = max(min(TRIALS, 200_000 // (model.size * len(model.names))), 8)
-    errors = []
+    trials = max(min(TRIALS, TRIAL_VALUES // (model.size * len(model.names))), FEWEST_TRIALS)
+    source, errors = RandomSource(model, rng, inverse.x.device), []
     for group in torch.arange(datasets, device=inverse.x.device).split(
-        max(300_000 // (trials * model.size), 1)
+        max(chunk_values(source.device) // (trials * model.size), 1)
     ):
         owners = group.repeat_interleave(trials)
-        z = model.draw_noise(rng, len(owners)).to(owners.device)
+        z = source.noise(len(owners))
         theta, _ = inverse(owners, z)
-        best, distance = refine(model, inverse.x[owners], z, theta, SOLVER_STEPS)
+        best, distance = inverse.refine(inverse.x[owners], z, theta, SOLVER_STEPS)
         gaps = model.gap(model.run(z, theta), model.run(z, best)).reshape(-1, trials)
         promising = distance.reshape(-1, trials).argsort(1)[:, : trials // 2]
-        errors.append(gaps.gather(1, promising).nanquantile(0.75, dim=1))
+        errors.append(gaps.gather(1, promising).nanquantile(ERROR_QUANTILE, dim=1))
     return torch.cat(errors)
 
 
 def _lost(inverse: Inverse, rng: np.random.Generator) -> list[Doubt]:
     solved = solved_share(inverse.model, inverse.x, rng) if inverse.kind == "solver" else 1.0
-    if solved >= 0.9 * ENOUGH:
+    if solved >= LOST_BELOW:
         return []
     message = (
         f"The solver found only {solved:.0%} of answers that were planted for it, so AFC keeps the proposals "
@@ -100,12 +120,11 @@ def _outside(inverse: Inverse, values: np.ndarray) -> list[Doubt]:
     refined = inverse.steps > 0 and model.traits.gradients is not None
     doubts = []
     for column, (name, (low, high)) in enumerate(inverse.fae.ranges.items()):
-        # An unrefined encoder rarely leaves its range: it piles up at the end instead.
-        margin = 0 if refined else 0.03 * (high - low)
+        margin = 0 if refined else PILE_UP * (high - low)
         below = (values[:, column] < low + margin) & (low > float(model.space.lower[column]))
         above = (values[:, column] > high - margin) & (high < float(model.space.upper[column]))
         share = float((below | above).mean())
-        if share > (0.5 if refined else OUTSIDE_SHARE):
+        if share > OUTSIDE_SHARE["refined" if refined else "unrefined"]:
             message = (
                 f"{share:.0%} of the draws of {name} lie at or beyond the ends of "
                 "the encoder's training range "

@@ -15,6 +15,7 @@ from deepfid.methods.afc.inverse import SOLVER_STEPS
 from deepfid.solve.least_squares import refine
 from deepfid.solve.pilot import pilot
 
+# Enough to measure the solved share to 0.03, around a few data sets, unless memory forbids.
 PROBLEMS = 96
 DATASETS = 4
 MOST_VALUES = 500_000
@@ -22,9 +23,13 @@ MOST_VALUES = 500_000
 REACH = 2.0
 # A problem is solved when this share of its first distance is left.
 LEFT = 0.01
+# A solver that finds a smaller share of the planted answers shortens the intervals.
 ENOUGH = 0.9
+# Planted answers go at most this share of the way to a bound, as the solver's steps do.
+TOWARDS_BOUND = 0.9
 # A small model's encoder saves a third or more of each proposal's time, which repays training by this many.
 REPAYING_PROPOSALS = 3_000_000
+# With more noise values than this, the encoder costs as much as the steps that it saves.
 SMALL_NOISE = 40
 
 
@@ -47,8 +52,8 @@ def solved_share(model: Model, observed: Tensor, rng: np.random.Generator) -> fl
     count = min(PROBLEMS, max(MOST_VALUES // (model.size * len(model.names)), DATASETS))
     rows = torch.arange(count) % len(found.theta)
     start, reach = found.theta[rows], REACH * found.spread[rows]
-    low = (start - reach).maximum(0.1 * start + 0.9 * space.lower)
-    high = (start + reach).minimum(0.1 * start + 0.9 * space.upper)
+    low = (start - reach).maximum(start + TOWARDS_BOUND * (space.lower - start))
+    high = (start + reach).minimum(start + TOWARDS_BOUND * (space.upper - start))
     z = model.draw_noise(rng, count)
     x = model.run(z, torch.lerp(low, high, torch.from_numpy(rng.random(start.shape))))
     valid = x.isfinite().all(dim=1)

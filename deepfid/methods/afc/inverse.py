@@ -1,4 +1,7 @@
-"""AFC's inverse g(x, z): a closed form, a trained encoder, or the solver from a pilot estimate."""
+"""AFC's inverse, g(x, z) = argmin over theta of |x - f(z, theta)|.
+
+It is a closed form, or Gauss-Newton steps from a trained encoder's estimate or from a pilot estimate.
+"""
 
 import math
 
@@ -11,6 +14,7 @@ from deepfid.fae.autoencoder import FAE
 from deepfid.generator.model import Model
 from deepfid.generator.observations import call_on_tensors
 from deepfid.solve.least_squares import refine
+from deepfid.solve.lockstep import refine_in_lockstep
 from deepfid.solve.pilot import pilot
 
 # With no encoder the solver starts further away. Proposals that converge sooner stop sooner.
@@ -31,16 +35,25 @@ class Inverse:
         self.steps = {"closed": 0, "fae": steps, "solver": max(steps, SOLVER_STEPS)}[kind]
         self.fae = fae.bind(model) if fae is not None and kind == "fae" else None
         self.starts = pilot(model, x.cpu(), rng).theta.to(x.device) if kind == "solver" else None
+        self.bounds = torch.stack([model.space.lower, model.space.upper]).to(x.device)
 
     def __call__(
         self, owners: Tensor, z: Tensor, goal: Tensor | float | None = None
     ) -> tuple[Tensor, Tensor]:
         """With a `goal`, proposals that cannot come that close are left unfinished."""
         x = self.x.index_select(0, owners)
-        theta, distance = refine(self.model, x, z, self.guess(owners, x, z), self.steps, goal)
+        theta, distance = self.refine(x, z, self.guess(owners, x, z), self.steps, goal)
         if self.kind == "closed":
-            distance = distance.where(self.model.space.contains(theta), math.inf)
+            distance = distance.where(((theta > self.bounds[0]) & (theta < self.bounds[1])).all(1), math.inf)
         return theta, distance
+
+    def refine(
+        self, x: Tensor, z: Tensor, theta: Tensor, steps: int, goal: Tensor | float | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """theta after at most `steps` steps, and its distance, by the solver that suits the device."""
+        if x.device.type != "cpu" and steps and self.model.traits.gradients is not None:
+            theta, steps = refine_in_lockstep(self.model, x, z, theta, steps, self.bounds), 0
+        return refine(self.model, x, z, theta, steps, goal)
 
     def guess(self, owners: Tensor, x: Tensor, z: Tensor) -> Tensor:
         if self.fae is not None:

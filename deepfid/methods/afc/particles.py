@@ -1,11 +1,11 @@
-"""Metropolis moves that keep AFC's target: the noise distribution, where the distance is within eps.
+"""Metropolis moves that keep AFC's target, p(w) proportional to exp(-|w|^2 / 2) where distance(w) <= eps.
 
-The state is the vector w of normal scores, so every model has the same density, exp(-|w|^2 / 2). Three
+The state is the vector w of normal scores, so every model has the same density. Three
 proposals share the work, in proportion to how far each has lately moved the particles:
 
 - a step of an autoregression that keeps that density, for loose thresholds;
 - fresh values for a few coordinates, for discrete data;
-- a step of an autoregression that keeps a density fitted to the particles, for when they lie in a thin sheet.
+- a step of an autoregression that keeps a density fitted to the particles, for when they hug a manifold.
 
 Exchangeable noise is kept sorted. The first two proposals treat all orders alike, so sorting their result is
 valid. The third is rejected where it breaks the order.
@@ -19,10 +19,22 @@ import torch
 from torch import Tensor
 
 from deepfid.methods.afc.inverse import Inverse
-from deepfid.methods.afc.whitening import Sheet
+from deepfid.methods.afc.whitening import Whitening
 
+# Near the best rate for a random walk in many dimensions.
 TARGET_ACCEPTANCE = 0.2
+# Each proposal keeps this share, so that its gain can still be measured.
 LEAST_SHARE = 0.1
+# Step sizes start halfway to independent draws, which they reach at 1; the cap lets most steps get there.
+FIRST_STEP, LARGEST_STEP = 0.5, 1.5
+# The change in a log step size for each unit of acceptance off target: it settles in a few sweeps.
+ADAPTATION = 2
+# The spread of log step sizes: a short step now and then frees a particle that the tuning does not suit.
+STEP_JITTER = 0.6
+# A whitening fitted to fewer particles than this for each score is mostly chance.
+PARTICLES_PER_SCORE = 4
+# Three standard deviations, squared, so that one long jump does not decide the shares.
+LONGEST_JUMP = 9
 # Noise values that one call of the inverse may hold, times the parameters.
 CHUNK_VALUES = 1_000_000
 
@@ -36,16 +48,16 @@ class Particles(NamedTuple):
         return Particles(*(field[rows] for field in self))
 
 
-class Swarm:
+class Population:
     """Particles for one data set. With its tuning left alone, it is a batch of Markov chains."""
 
     def __init__(self, inverse: Inverse, count: int, rng: np.random.Generator) -> None:
         self.inverse, self.eps, self.sorted = inverse, torch.inf, inverse.model.traits.exchangeable
         self.stages, self.tried, self.invalid, self.best = 0, 0, 0, torch.inf
         self.example: np.ndarray | None = None
-        self.sizes, self.shares = torch.full((3,), 0.5).double(), np.full(3, 1 / 3)
+        self.sizes, self.shares = torch.full((3,), FIRST_STEP).double(), np.full(3, 1 / 3)
         self.particles = self._invert(self._arranged(_normal(rng, count, inverse.model.noise.size)))
-        self.sheets: list[Sheet | None] = [None]
+        self.whitenings: list[Whitening | None] = [None]
         # The finite distances of fresh noise, in order.
         self.first = self.particles.distance[self.particles.distance.isfinite()].sort().values
 
@@ -64,18 +76,18 @@ class Swarm:
         before = self.particles
         # Each half moves by a fit to the other. A fit to the same particles would draw them together.
         halves = torch.arange(len(before.theta)).tensor_split(2)
-        self.sheets = [_fit(before.take(half)) for half in reversed(halves)]
+        self.whitenings = [_fit(before.take(half)) for half in reversed(halves)]
         kinds, accepted = self._move(rng)
         jumps = _jumps(before.scores, self.particles.scores) + _jumps(before.theta, self.particles.theta)
         counts = kinds.bincount(minlength=3).clamp(min=1)
         rates, gains = (kinds.bincount(values, 3) / counts for values in (accepted.double(), jumps))
-        self.sizes = (self.sizes * (2 * (rates - TARGET_ACCEPTANCE)).exp()).clamp(max=1.5)
+        self.sizes = (self.sizes * (ADAPTATION * (rates - TARGET_ACCEPTANCE)).exp()).clamp(max=LARGEST_STEP)
         if gains.sum() > 0:
             self.shares = LEAST_SHARE + (1 - 3 * LEAST_SHARE) * (gains / gains.sum()).numpy()
 
     def freeze(self, chains: int, rng: np.random.Generator) -> None:
         """Go on with this many particles, and one fit to all of them."""
-        self.sheets = [_fit(self.particles)]
+        self.whitenings = [_fit(self.particles)]
         self.particles = self.particles.take(
             torch.from_numpy(rng.permutation(len(self.particles.theta))[:chains])
         )
@@ -92,21 +104,22 @@ class Swarm:
         scores = self.particles.scores
         count, size = scores.shape
         kinds = torch.from_numpy(rng.choice(3, count, p=self.shares))
-        # Now and then far shorter, to free a particle from a corner that the tuning does not suit.
-        step = (self.sizes[kinds, None] * (0.6 * _normal(rng, count, 1)).exp()).clamp(max=1)
+        step = (self.sizes[kinds, None] * (STEP_JITTER * _normal(rng, count, 1)).exp()).clamp(max=1)
         fresh, memory = _normal(rng, count, size), (1 - step**2).sqrt()
         lots = torch.from_numpy(rng.random((count, size)))
         redrawn = fresh.where(lots <= (step**2).maximum(lots.amin(1, keepdim=True)), scores)
         ahead = self._arranged((memory * scores + step * fresh).where(kinds[:, None] == 0, redrawn))
         log_ratio = torch.zeros_like(step[:, 0])
-        for sheet, part in zip(self.sheets, torch.arange(count).tensor_split(len(self.sheets)), strict=True):
-            if sheet is None:
+        for whitening, part in zip(
+            self.whitenings, torch.arange(count).tensor_split(len(self.whitenings)), strict=True
+        ):
+            if whitening is None:
                 continue
             rows = part[kinds[part] == 2]
-            flat = sheet.flatten(scores[rows])
-            moved = memory[rows] * flat + step[rows] * fresh[rows]
-            ahead[rows] = sheet.restore(moved)
-            log_ratio[rows] = sheet.log_density(flat) - sheet.log_density(moved)
+            white = whitening.whiten(scores[rows])
+            moved = memory[rows] * white + step[rows] * fresh[rows]
+            ahead[rows] = whitening.restore(moved)
+            log_ratio[rows] = whitening.log_density(white) - whitening.log_density(moved)
             log_ratio[rows] += 0.5 * (scores[rows].square() - ahead[rows].square()).sum(1)
         if self.sorted:
             log_ratio[(ahead.diff() < 0).any(1)] = -torch.inf
@@ -138,16 +151,16 @@ class Swarm:
         return scores.sort().values if self.sorted else scores
 
 
-def _fit(particles: Particles) -> Sheet | None:
+def _fit(particles: Particles) -> Whitening | None:
     """With no fit, for want of distinct particles, the third proposal is the second."""
     scores, theta, _ = particles
     with suppress(torch.linalg.LinAlgError):
-        return Sheet(scores, theta) if 4 * scores.shape[1] <= len(scores) else None
+        return Whitening(scores, theta) if PARTICLES_PER_SCORE * scores.shape[1] <= len(scores) else None
     return None
 
 
 def _jumps(old: Tensor, new: Tensor) -> Tensor:
-    return ((new - old) / old.std(0)).nan_to_num(0, 0, 0).square().clamp(max=9).mean(1)
+    return ((new - old) / old.std(0)).nan_to_num(0, 0, 0).square().clamp(max=LONGEST_JUMP).mean(1)
 
 
 def _normal(rng: np.random.Generator, *shape: int) -> Tensor:

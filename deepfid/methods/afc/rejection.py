@@ -1,7 +1,11 @@
-"""Approximate fiducial computation (Li and Hannig, Algorithm 1) for a batch of data sets.
+"""Approximate fiducial computation: Algorithm 1 of Li and Hannig, for a batch of data sets.
 
-Propose noise z, invert it to theta, and keep theta if f(z, theta) lies within eps of the data. Proposals for
-all data sets share flat chunks, so memory stays bounded however many are needed.
+    1. Draw noise z from its distribution.
+    2. Invert it: theta = g(x, z).
+    3. Keep theta if |x - f(z, theta)| <= eps.
+
+A pilot batch sets each data set's threshold and its screen. Rounds of proposals follow, each sized by the
+acceptance so far, until every data set has its draws or has spent its budget.
 """
 
 import math
@@ -15,151 +19,204 @@ from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, ModelError, SamplingError
 from deepfid.base.progress import progress_bar
+from deepfid.fae.random_source import RandomSource
 from deepfid.generator.model import Model
+from deepfid.methods.afc.acceptance import Accepted, Counts, read_counts, read_draws
 from deepfid.methods.afc.doubts import inverse_doubts, threshold_doubts
 from deepfid.methods.afc.inverse import Inverse
+from deepfid.methods.afc.proposals import Batch, Request, chunk_rows, propose
+from deepfid.methods.afc.screen import Prediction, Screen
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts
 from deepfid.methods.settings import Settings
 
-CHUNK_VALUES = {"cpu": 300_000, "cuda": 50_000_000}
-CHUNK_ROWS = {"cpu": 32_768, "cuda": 2_000_000}
+# A few seconds of a CPU's work, after which the plan and the progress are brought up to date.
 ROUND_PROPOSALS = 1_000_000
+# Enough to show the 1% point of the distances.
 PILOT_PROPOSALS = 2000
 # The pilot batch keeps at least this many, so that the threshold for a share is steady.
 PILOT_KEPT = 50
+# A round is at most this many times all before it, since an early acceptance rate is rough.
+GROWTH = 20
+# Standard deviations of luck that a data set is granted before it is given up.
+LUCK = 3
+# A suggested threshold gives this many times the draws, and rests on at least this many pilot proposals.
+SUGGESTED_SURPLUS = 3
+SUGGESTED_KEPT = 10
+# A threshold that is printed to three digits must not be rounded down.
+ROUNDING_UP = 1.01
 
 
 @dataclass
-class _Tally:
-    """One data set's progress."""
+class _Progress:
+    """One data set's threshold, draws and counts."""
 
-    eps: float
+    accepted: Accepted
     distances: np.ndarray  # of the pilot batch, sorted
-    best: float = math.inf
-    tried: int = 0
-    accepted: int = 0
-    invalid: int = 0
-    example: np.ndarray | None = None
-    kept: list[np.ndarray] = field(default_factory=list)  # theta, then the distance
+    screen: Screen | None
+    counts: Counts = field(default_factory=Counts)
+    pilot: Counts = field(default_factory=Counts)
+    # The work that was discarded with a refuted screen.
+    lost_proposals: int = 0
+    lost_inversions: int = 0
 
-    def add(self, theta: np.ndarray, distance: np.ndarray) -> None:
-        finite = np.isfinite(distance)
-        self.kept.append(np.column_stack([theta, distance])[finite & (distance <= self.eps)])
-        self.tried, self.accepted = self.tried + len(theta), self.accepted + len(self.kept[-1])
-        self.best = min(self.best, float(distance.min()))
-        if not finite.all():
-            self.invalid, self.example = self.invalid + int((~finite).sum()), theta[~finite][0]
+    @property
+    def proposals(self) -> int:
+        return self.counts.proposals + self.lost_proposals
+
+    @property
+    def inverted(self) -> int:
+        return self.counts.inverted + self.lost_inversions
+
+    @property
+    def passing(self) -> float:
+        """The share of proposals that reach the inverse."""
+        if self.screen is None:
+            return 1.0
+        passed = self.screen.passing * self.pilot.proposals + self.counts.inverted - self.pilot.inverted
+        return passed / self.counts.proposals
+
+    def update(self, counts: Counts) -> None:
+        self.counts = counts
+        if self.screen is not None and self.screen.refuted_by(counts.predicted):
+            self.screen = self.screen.widened(counts.predicted)
+            self.lost_proposals += counts.proposals - self.pilot.proposals
+            self.lost_inversions += counts.inverted - self.pilot.inverted
+            self.counts = self.pilot
+            self.accepted.roll_back(self.pilot)
 
     def wanted(self, settings: Settings) -> int:
         """How many to propose next: none when done, out of budget, or sure to end with too few."""
-        hope = (self.accepted + 3 + 3 * math.sqrt(self.accepted)) / self.tried * settings.budget
-        if self.accepted >= settings.draws or hope < min(settings.draws, FEWEST_DRAWS):
+        tried, accepted = self.counts.proposals, self.counts.accepted
+        # A user's limit counts every proposal. Our own is a limit on work, so it counts those inverted.
+        if settings.max_proposals:
+            left = settings.budget - self.proposals
+        else:
+            left = int((settings.budget - self.inverted) / self.passing)
+        hope = (accepted + LUCK + LUCK * math.sqrt(accepted)) / tried * (tried + left)
+        if accepted >= settings.draws or left <= 0 or hope < min(settings.draws, FEWEST_DRAWS):
             return 0
-        missing = settings.draws - self.accepted
-        needed = (missing + math.sqrt(missing)) * self.tried / max(self.accepted, 1)
-        return int(min(needed + 1, 20 * self.tried, settings.budget - self.tried, ROUND_PROPOSALS))
+        missing = settings.draws - accepted
+        needed = (missing + math.sqrt(missing)) * tried / max(accepted, 1)
+        return int(min(needed + 1, GROWTH * tried, left))
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     x = model.arrange(observed).to(resolve_device(settings.device))
     inverse = Inverse(model, x, settings.inverse, settings.fae, settings.refine, rng)
-    size = PILOT_PROPOSALS if settings.eps else max(PILOT_PROPOSALS, math.ceil(PILOT_KEPT / settings.keep))
-    size = min(settings.draws if settings.eps is None and settings.keep == 1 else size, settings.budget)
-    tallies = []
-    for theta, distance in _propose(
-        inverse, dict.fromkeys(range(len(x)), min(size, ROUND_PROPOSALS)), None, rng
-    ):
-        ordered = np.sort(distance)
-        tallies.append(_Tally(settings.eps or _threshold(ordered, settings.keep), ordered))
-        tallies[-1].add(theta, distance)
-    goals = x.new_tensor([tally.eps for tally in tallies])
+    source = RandomSource(model, rng, x.device)
     with progress_bar(len(x) * settings.draws, "accepted draws", settings.progress) as bar:
-        while counts := _next_round(tallies, settings):
-            for row, found in zip(counts, _propose(inverse, counts, goals, rng), strict=True):
-                tallies[row].add(*found)
-            bar.update(sum(min(tally.accepted, settings.draws) for tally in tallies) - bar.n)
-    outcomes = [_outcome(inverse, tally, settings) for tally in tallies]
-    for outcome, doubts in zip(outcomes, inverse_doubts(inverse, outcomes, goals, rng), strict=True):
+        datasets = _pilot(inverse, source, settings)
+        everyone = [dataset.accepted for dataset in datasets]
+        while True:
+            bar.update(sum(min(dataset.counts.accepted, settings.draws) for dataset in datasets) - bar.n)
+            requests = _next_round(datasets, settings, max(ROUND_PROPOSALS, chunk_rows(inverse)))
+            if not requests:
+                break
+            for batch, theta, distance in propose(inverse, source, requests):
+                everyone[batch.request.row].add(batch, theta, distance)
+            for dataset, counts in zip(datasets, read_counts(everyone), strict=True):
+                dataset.update(counts)
+    kept, examples = read_draws(everyone, [dataset.counts for dataset in datasets])
+    outcomes = [
+        _outcome(inverse, dataset, rows.numpy(), example.numpy(), settings)
+        for dataset, rows, example in zip(datasets, kept, examples, strict=True)
+    ]
+    thresholds = [one.eps for one in everyone]
+    for outcome, doubts in zip(outcomes, inverse_doubts(inverse, outcomes, thresholds, rng), strict=True):
         outcome.doubts += doubts
     return outcomes
+
+
+def _pilot(inverse: Inverse, source: RandomSource, settings: Settings) -> list[_Progress]:
+    """The first proposals of every data set, none of them screened and all refined to the end."""
+    x, rejects = inverse.x, settings.eps is not None or settings.keep < 1
+    size = PILOT_PROPOSALS if settings.eps else max(PILOT_PROPOSALS, math.ceil(PILOT_KEPT / settings.keep))
+    size = min(size if rejects else settings.draws, settings.budget, ROUND_PROPOSALS)
+    theta, distance = x.new_empty(len(x), size, len(inverse.model.names)), x.new_empty(len(x), size)
+    filled, fits = [0] * len(x), dict[int, tuple[Prediction, Tensor]]()
+    for batch, *found in propose(inverse, source, [Request(row, size) for row in range(len(x))]):
+        row = batch.request.row
+        if rejects and not filled[row] and (predict := Prediction.fit(inverse, row, batch.z, found[0])):
+            fits[row] = predict, predict(batch.z)
+        part = slice(filled[row], filled[row] + len(batch.z))
+        theta[row, part], distance[row, part], filled[row] = *found, part.stop
+    predicted = torch.stack([fit[1] for fit in fits.values()]).cpu().numpy() if fits else np.empty(0)
+    datasets = []
+    for row, distances in enumerate(distance.cpu().numpy()):
+        ordered = np.sort(distances)
+        eps, screen = settings.eps or _threshold(ordered, settings.keep), None
+        if fits:
+            screen = Screen.calibrate(fits[row][0], predicted[row], distances[: len(predicted[row])], eps)
+        datasets.append(_Progress(Accepted(settings.draws, theta.shape[2], eps, x), ordered, screen))
+        datasets[-1].accepted.add(Batch(Request(row, size), x[:0], size), theta[row], distance[row])
+    for dataset, counts in zip(datasets, read_counts([one.accepted for one in datasets]), strict=True):
+        dataset.counts = dataset.pilot = counts
+    return datasets
 
 
 def _threshold(ordered: np.ndarray, keep: float) -> float:
     return math.inf if keep == 1 else float(ordered[max(math.ceil(keep * np.isfinite(ordered).sum()) - 1, 0)])
 
 
-def _next_round(tallies: list[_Tally], settings: Settings) -> dict[int, int]:
-    counts, planned = {}, 0
-    for row, tally in enumerate(tallies):
-        if planned < ROUND_PROPOSALS and (count := tally.wanted(settings)):
-            counts[row], planned = count, planned + count
-    return counts
+def _next_round(datasets: list[_Progress], settings: Settings, size: int) -> list[Request]:
+    requests, planned = [], 0.0
+    for row, dataset in enumerate(datasets):
+        if planned < size and (count := min(dataset.wanted(settings), size)):
+            requests.append(Request(row, count, dataset.accepted.eps, dataset.screen, dataset.passing))
+            planned += count * dataset.passing
+    return requests
 
 
-def _propose(
-    inverse: Inverse, counts: dict[int, int], goals: Tensor | None, rng: np.random.Generator
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """theta and the distance of `counts[row]` fresh proposals for each data set."""
-    model, device = inverse.model, inverse.x.device
-    width = max(model.size, model.noise.size) * (1 + len(model.names) * bool(inverse.steps))
-    kind = "cuda" if device.type == "cuda" else "cpu"
-    rows = min(max(CHUNK_VALUES[kind] // width, 1), CHUNK_ROWS[kind])
-    everyone = torch.from_numpy(np.repeat(list(counts), list(counts.values()))).to(device)
-    theta, distance = np.empty((len(everyone), len(model.names))), np.empty(len(everyone))
-    for first in range(0, len(everyone), rows):
-        owners = everyone[first : first + rows]
-        z = model.draw_noise(rng, len(owners)).to(device)
-        found = inverse(owners, z, None if goals is None else goals[owners])
-        theta[first : first + rows], distance[first : first + rows] = (part.cpu().numpy() for part in found)
-    cuts = np.cumsum(list(counts.values()))[:-1]
-    return list(zip(np.split(theta, cuts), np.split(distance, cuts), strict=True))
-
-
-def _outcome(inverse: Inverse, tally: _Tally, settings: Settings) -> Draws:
-    model = inverse.model
-    kept = np.concatenate(tally.kept)[: settings.draws]
+def _outcome(
+    inverse: Inverse, dataset: _Progress, kept: np.ndarray, example: np.ndarray, settings: Settings
+) -> Draws:
+    model, counts, eps = inverse.model, dataset.counts, dataset.accepted.eps
     values = kept[:, :-1].copy()
     diagnostics = {
         "ess": float(len(values)),
-        "eps": tally.eps if math.isfinite(tally.eps) else None,
-        "proposals": tally.tried,
-        "acceptance": tally.accepted / tally.tried,
-        "invalid": tally.invalid,
+        "eps": eps if math.isfinite(eps) else None,
+        "proposals": dataset.proposals,
+        "inverted": dataset.inverted,
+        "acceptance": counts.accepted / counts.proposals,
+        "invalid": counts.invalid,
         "inverse": inverse.kind,
     }
-    distances = tally.distances[np.isfinite(tally.distances)]
+    distances = dataset.distances[np.isfinite(dataset.distances)]
     if len(values) < min(settings.draws, FEWEST_DRAWS):
-        return Draws(values[:0], diagnostics, error=_failure(model, tally, settings), distances=distances)
-    doubts = invalid_doubts(model, tally.invalid, tally.tried, tally.example)
-    if math.isfinite(tally.eps):
-        doubts += threshold_doubts(model, values, kept[:, -1], tally.eps)
+        error = _failure(model, dataset, example, settings)
+        return Draws(values[:0], diagnostics, error=error, distances=distances)
+    doubts = invalid_doubts(model, counts.invalid, counts.inverted, example)
+    if math.isfinite(eps):
+        doubts += threshold_doubts(model, values, kept[:, -1], eps)
     if len(values) < settings.draws:
-        message = f"Only {len(values):,} of {settings.draws:,} draws were kept in {tally.tried:,} proposals."
-        doubts.append(Doubt("few-draws", message, _remedy(tally, settings)))
+        message = (
+            f"Only {len(values):,} of {settings.draws:,} draws were kept in {dataset.proposals:,} proposals."
+        )
+        doubts.append(Doubt("few-draws", message, _remedy(dataset, settings)))
     return Draws(values, diagnostics, doubts, distances=distances)
 
 
-def _failure(model: Model, tally: _Tally, settings: Settings) -> DeepfidError:
-    if tally.invalid == tally.tried and tally.example is not None:
+def _failure(model: Model, dataset: _Progress, example: np.ndarray, settings: Settings) -> DeepfidError:
+    counts = dataset.counts
+    if counts.invalid == counts.proposals:
         return ModelError(
-            f"The simulator {model.name} gave NaN or infinity for all {tally.tried:,} proposals, such as "
-            f"{model.space.describe(tally.example)}.",
+            f"The simulator {model.name} gave NaN or infinity for all {counts.proposals:,} proposals, "
+            f"such as {model.space.describe(example)}.",
             "Bound the parameters to where it is finite, and check that the data are in the model's units.",
         )
     return SamplingError(
-        f"The threshold eps = {tally.eps:.3g} kept {tally.accepted} of "
-        f"{tally.tried:,} proposals, too few for "
-        f"an interval. The best distance was {tally.best:.3g}.",
-        _remedy(tally, settings),
+        f"The threshold eps = {dataset.accepted.eps:.3g} kept {counts.accepted} of {dataset.proposals:,} "
+        f"proposals, too few for an interval. The best distance was {counts.best:.3g}.",
+        _remedy(dataset, settings),
     )
 
 
-def _remedy(tally: _Tally, settings: Settings) -> str:
-    share = max(3 * settings.draws / settings.budget, 10 / len(tally.distances))
-    workable = _threshold(tally.distances, min(share, 1))
+def _remedy(dataset: _Progress, settings: Settings) -> str:
+    share = max(SUGGESTED_SURPLUS * settings.draws / settings.budget, SUGGESTED_KEPT / len(dataset.distances))
+    workable = _threshold(dataset.distances, min(share, 1))
     if not math.isfinite(workable):
         return f"Raise max_proposals, which is {settings.budget:,}."
     return (
-        f"A threshold that would work is eps = {1.01 * workable:.3g}; "
+        f"A threshold that would work is eps = {ROUNDING_UP * workable:.3g}; "
         "or raise max_proposals, or use method exact."
     )

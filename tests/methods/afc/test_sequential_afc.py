@@ -11,7 +11,7 @@ from torch.distributions import Cauchy, Normal
 import deepfid
 from deepfid import Model, Parameter, Training
 from deepfid.methods.afc import sequential
-from deepfid.methods.afc.whitening import Sheet
+from deepfid.methods.afc.whitening import Whitening
 from deepfid.methods.settings import Settings
 
 SAMPLE = np.array([0.3, -0.8, 1.1, 0.2, 2.0, -0.1, 0.6, 0.9])
@@ -99,17 +99,17 @@ def test_a_rough_encoder_is_trained_again_around_the_draws():
     assert np.allclose((fit.theta[:, :1] < ends).mean(0), [0.05, 0.5, 0.95], atol=[0.03, 0.065, 0.03])
 
 
-def test_the_sheet_is_a_density_with_an_inverse():
+def test_the_whitening_is_a_density_with_an_inverse():
     generator = torch.Generator().manual_seed(0)
     along, across = torch.randn(2, 500, 2, generator=generator, dtype=torch.float64)
     scores = torch.cat([along, along**2 + 0.1 * along[:, :1].exp() * across], 1)
-    sheet = Sheet(scores, along)
-    flat = sheet.flatten(scores)
-    assert torch.allclose(sheet.restore(flat), scores)
+    whitening = Whitening(scores, along)
+    flat = whitening.whiten(scores)
+    assert torch.allclose(whitening.restore(flat), scores)
     volumes = torch.stack(
-        [torch.func.jacrev(sheet.flatten)(row[None]).squeeze().slogdet()[1] for row in scores[:5]]
+        [torch.func.jacrev(whitening.whiten)(row[None]).squeeze().slogdet()[1] for row in scores[:5]]
     )
-    assert (sheet.log_density(flat[:5]) + 0.5 * flat[:5].square().sum(1) - volumes).std() < 1e-9
+    assert (whitening.log_density(flat[:5]) + 0.5 * flat[:5].square().sum(1) - volumes).std() < 1e-9
 
 
 def test_stages_are_chosen_only_where_the_threshold_matters():

@@ -1,0 +1,85 @@
+"""Steps 1 and 2 of Algorithm 1, in chunks: draw z, then theta = g(x, z) and the distance |x - f(z, theta)|.
+
+Proposals for all data sets share chunks, so memory stays bounded however many are needed. Every shape here is
+known before any value is, so a GPU never has to stop and report.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deepfid.base.devices import chunk_values
+from deepfid.fae.random_source import RandomSource
+from deepfid.methods.afc.inverse import Inverse
+from deepfid.methods.afc.screen import Screen
+
+# However small the model, a proposal takes about this many values of bookkeeping.
+LEAST_WIDTH = 9
+
+
+class Request(NamedTuple):
+    """`size` proposals for the data set `row`, of which the share `passing` should pass the screen."""
+
+    row: int
+    size: int
+    eps: float | None = None
+    screen: Screen | None = None
+    passing: float = 1.0
+
+
+class Batch(NamedTuple):
+    """The noise that is to be inverted for one request, out of `drawn` proposals."""
+
+    request: Request
+    z: Tensor
+    drawn: Tensor | int
+    real: Tensor | None = None  # False for rows that only pad a screened batch
+
+
+def chunk_rows(inverse: Inverse) -> int:
+    """How many proposals are inverted at once. Refining one holds a derivative for each parameter."""
+    model = inverse.model
+    width = max(model.size, model.noise.size) * (1 + len(model.names) * bool(inverse.steps))
+    return max(chunk_values(inverse.x.device) // max(width, LEAST_WIDTH), 1)
+
+
+def propose(
+    inverse: Inverse, source: RandomSource, requests: Iterable[Request]
+) -> Iterator[tuple[Batch, Tensor, Tensor]]:
+    """Each batch with its theta and distance, in the order of the requests."""
+    rows, filled, chunk = chunk_rows(inverse), 0, list[Batch]()
+    for request in requests:
+        for batch in _batches(request, source, rows):
+            if filled + len(batch.z) > rows:
+                yield from _invert(inverse, chunk)
+                filled, chunk = 0, []
+            filled += len(batch.z)
+            chunk.append(batch)
+    yield from _invert(inverse, chunk)
+
+
+def _batches(request: Request, source: RandomSource, rows: int) -> Iterator[Batch]:
+    most = max(min(int(rows / request.passing), chunk_values(source.device) // source.model.noise.size), 1)
+    for first in range(0, request.size, most):
+        z = source.noise(min(most, request.size - first))
+        if request.screen is None:
+            yield Batch(request, z, len(z))
+            continue
+        # There is room for the number expected to pass. Proposals after those count as never drawn.
+        room = min(math.ceil(request.passing * len(z)), rows)
+        ranks = request.screen.passes(z).cumsum(0)
+        places = torch.searchsorted(ranks, torch.arange(1, room + 1, device=z.device))
+        real, places = places < len(z), places.clamp(max=len(z) - 1)
+        yield Batch(request, z.index_select(0, places), places[-1] + 1, real)
+
+
+def _invert(inverse: Inverse, chunk: list[Batch]) -> Iterator[tuple[Batch, Tensor, Tensor]]:
+    sizes = [len(batch.z) for batch in chunk]
+    z = torch.cat([batch.z for batch in chunk]) if len(chunk) > 1 else chunk[0].z
+    owners = torch.cat([z.new_full((len(b.z),), b.request.row, dtype=torch.long) for b in chunk])
+    goals = [z.new_full((len(b.z),), b.request.eps) for b in chunk if b.request.eps is not None]
+    theta, distance = inverse(owners, z, torch.cat(goals) if goals else None)
+    return zip(chunk, theta.split(sizes), distance.split(sizes), strict=True)
