@@ -22,6 +22,8 @@ AT_BOUND, NEAR_BOUND = 0.005, 0.1
 HEAVY_TAIL = 18
 VALLEY = 6  # two clumps are apart when both are this many times as dense as the valley between them
 SHORTER = 0.75  # of the limit's length; a normal 95% interval this short covers 86%
+LONGER = 1.1  # of the limit's length, beyond chance; a normal 90% interval this long covers 93%
+LENGTH_CHANCE = 3 * 0.9  # over sqrt(N): three standard errors of the log length of N draws' central 80%
 CHEAP_LIMIT = 5000  # observations; past this, drawing from the limit is too slow for a mere check
 LIMIT_DRAWS = 1000  # fix the length of an interval to about 3%
 STRAY_DRAWS = 2  # may lie near a bound by chance, however few there are in all
@@ -42,7 +44,8 @@ def check_fit(model: Model, observed: Tensor, draws: Draws) -> list[Doubt]:
         # The model is judged at the limit, so that it is not blamed for a wide threshold.
         judged = theta if limit is None else limit
         found += [noise_misfit(model, observed, judged), other_solution(model, observed, judged)]
-        found += [] if limit is None else [_shorter(model, theta, limit)]
+        if limit is not None and len(theta) >= FEWEST_DRAWS:
+            found += _lengths(model, theta, limit, unrefined=draws.diagnostics.get("refine") == 0)
     else:
         found += [simulated_misfit(model, observed, theta)]
     doubts = [doubt for doubt in found if doubt is not None]
@@ -62,16 +65,26 @@ def _limit(model: Model, observed: Tensor) -> Tensor | None:
     return None if drawn.error or drawn.doubts else torch.from_numpy(drawn.values)
 
 
-def _shorter(model: Model, theta: Tensor, limit: Tensor) -> Doubt | None:
+def _lengths(model: Model, theta: Tensor, limit: Tensor, unrefined: bool) -> Iterator[Doubt]:
+    """With a least-squares inverse, extra length is the stated price of a threshold, and no fault."""
     ours, exactly = (np.diff(np.quantile(part, [0.1, 0.9], axis=0), axis=0)[0] for part in (theta, limit))
     ratios = ours / exactly
-    if ratios.min() > SHORTER or len(theta) < FEWEST_DRAWS:
-        return None
-    message = (
-        f"The interval of {model.names[ratios.argmin()]} is only {ratios.min():.2f} times as long as in the "
-        "limit of a small threshold, so it will miss too often."
-    )
-    return Doubt("too-short", message, "Use method exact, which samples that limit.")
+    if ratios.min() <= SHORTER:
+        yield Doubt(
+            "too-short",
+            f"The interval of {model.names[ratios.argmin()]} is only {ratios.min():.2f} times as long as in "
+            "the limit of a small threshold, so it will miss too often.",
+            "Use method exact, which samples that limit.",
+        )
+    chance = np.exp(LENGTH_CHANCE * np.sqrt(1 / len(theta) + 1 / len(limit)))
+    if unrefined and ratios.max() > LONGER * chance:
+        yield Doubt(
+            "too-wide",
+            f"The interval of {model.names[ratios.argmax()]} is {ratios.max():.2f} times as long as in the "
+            "limit of a small threshold. An unrefined encoder was never taught on noise that fits the data "
+            "as loosely as these proposals do.",
+            "Raise refine, or use method exact, which samples that limit.",
+        )
 
 
 def _at_bounds(model: Model, name: str, theta: Tensor) -> Iterator[Doubt]:

@@ -64,7 +64,7 @@ def inverse_doubts(
     errors = inverse_error(inverse, rng)
     found = []
     for outcome, error, threshold in zip(outcomes, errors.tolist(), eps, strict=True):
-        outcome.diagnostics["inverse_error"] = error
+        outcome.diagnostics |= {"inverse_error": error, "refine": inverse.steps}
         found.append(
             [*inverse.fae.doubts, *_outside(inverse, outcome.values), *_rough(inverse, error, threshold)]
         )

@@ -10,7 +10,7 @@ from torch.distributions import Cauchy, Normal
 
 import deepfid
 from deepfid import Model, Parameter, Training
-from deepfid.methods.afc import sequential
+from deepfid.methods.afc import rejection, sequential
 from deepfid.methods.afc.whitening import Whitening
 from deepfid.methods.settings import Settings
 
@@ -73,6 +73,14 @@ def test_starved_rejection_turns_to_stages():
     (outcome,) = sequential.sample_if_starved(location(), observed, settings, np.random.default_rng(0))
     assert len(outcome.values) == 200
     assert outcome.diagnostics["proposals"] <= settings.budget
+
+
+def test_a_data_set_that_rejection_leaves_short_gets_its_draws_in_stages():
+    observed, settings = torch.from_numpy(SAMPLE)[None], Settings(draws=400, eps=0.95, inverse="closed")
+    (plain,) = rejection.sample(location(), observed, settings, np.random.default_rng(0))
+    assert 100 <= len(plain.values) < 400
+    (outcome,) = sequential.sample_if_starved(location(), observed, settings, np.random.default_rng(0))
+    assert len(outcome.values) == 400 and not outcome.doubts
 
 
 def test_an_unreachable_threshold_is_an_error_within_the_budget():
