@@ -20,6 +20,7 @@ from deepfid.base.errors import DeepfidError
 STAGES = {
     "tables": "Tables 1 to 4 with deepfid's defaults, and the exact distribution beside them",
     "networks": "Tables 3 and 4 with the authors' network, over three training seeds",
+    "table4": "Table 4 with the authors' network, against the threshold",
     "exact": "the exact method against quadrature on 2,000 data sets",
     "curves": "the Laplace and nonlinear figures",
     "bod": "the BOD contours and marginal curves",

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from deepfid.models.builtin import BOD_DAYS, BOD_OBSERVED
-from experiments.paper import quadrature
+from experiments.paper import quadrature, table4
 from experiments.paper.__main__ import main
 from experiments.paper.thinnest import region
 
@@ -16,7 +16,7 @@ SMALL = [
 ]
 FIGURES = {
     *("laplace_curves", "nonlinear_nine_curves", "nonlinear_thresholds", "bod_contours", "bod_curves"),
-    *("claim_thinnest", "claim_losses", "claim_thresholds", "claim_outside"),
+    *("claim_thinnest", "claim_losses", "claim_thresholds", "claim_outside", "table4_sweep"),
 }
 
 
@@ -59,3 +59,15 @@ def test_the_joint_region_covers_at_its_level_when_draws_and_truth_share_a_distr
     covered = np.mean([region(one[1:], one[0], 0.9)[0] for one in points])
     assert abs(covered - 0.9) < 3.5 * np.sqrt(0.09 / 1000)
     assert np.mean([region(one[1:], 1.2 * one[0], 0.9)[0] for one in points]) < 0.5
+
+
+def test_the_threshold_sweep_keeps_what_each_threshold_would():
+    """Errors of standard deviation 1 within a distance of 1, and of 3 beyond it."""
+    rng = np.random.default_rng(0)
+    distance = rng.uniform(0, 2, (300, 400))
+    mu = rng.normal(size=(300, 1)) + rng.normal(size=distance.shape) * np.where(distance <= 1, 1, 3)
+    rows = pd.DataFrame(table4.sweep(mu, distance, 0.0, 0.9)).set_index(["rule", "value"])
+    for rule in (("eps", 1.0), ("keep", 0.35)):
+        assert rows.loc[rule, "length"] == pytest.approx(2 * stats.norm.ppf(0.95), rel=0.03)
+        assert abs(rows.loc[rule, "coverage"] - 0.9) < 3.5 * np.sqrt(0.09 / 300)
+    assert rows.loc[("eps", 2.0), "length"] > 6 and rows.loc[("keep", 0.01), "served"] == 0
