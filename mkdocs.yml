@@ -50,7 +50,7 @@ nav:
       - Python API: api.md
   - Method:
       - Methods: methods.md
-      # A page on calibrated intervals goes here.
+      - Calibrated intervals: calibration.md
       - Encoders: encoders.md
       - Architecture: architecture.md
   - Evidence:

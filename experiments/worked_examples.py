@@ -50,7 +50,7 @@ class Example(NamedTuple):
 def measured_fit(model: Model, observed: Any, **options: Any) -> Fit:
     """Fit, and print the result with what it cost."""
     calls, began = model.calls, time.process_time()
-    fit = deepfid.infer(model, observed, **options)
+    fit = deepfid.infer(model, observed, calibrate=False, **options)
     print(
         f"{model.name}: {time.process_time() - began:.0f} s of CPU, {model.calls - calls:,} simulator calls"
     )
@@ -60,7 +60,7 @@ def measured_fit(model: Model, observed: Any, **options: Any) -> Fit:
 
 def study(example: Example, cache: Path | None) -> None:
     began = time.process_time()
-    result = deepfid.run_study(example.model, example.truth, cache=cache, **example.study)
+    result = deepfid.run_study(example.model, example.truth, cache=cache, calibrate=False, **example.study)
     print(f"{example.model.name}: {time.process_time() - began:.0f} s of CPU")
     print(result.diagnostics, result.table().to_string(index=False), sep="\n", flush=True)
 

@@ -5,3 +5,4 @@ model:
   file: ???
 
 methods: [auto]
+calibrate: auto

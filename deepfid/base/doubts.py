@@ -1,7 +1,8 @@
 """Doubts: reasons to distrust a result that was nevertheless produced."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 
 
 class Doubt(str):
@@ -39,3 +40,14 @@ def announce(doubts: Iterable[Doubt]) -> None:
     """Log each doubt. With logging left unconfigured, Python prints them on standard error."""
     for doubt in doubts:
         logging.getLogger("deepfid").warning("Warning %s", doubt)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back `announce`, for a command that prints each warning once itself."""
+    logger = logging.getLogger("deepfid")
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before

@@ -96,12 +96,15 @@ def _at_bounds(model: Model, name: str, theta: Tensor) -> Iterator[Doubt]:
         close = abs(median - bound) < CLOSE * float(model.space.typical[column])
         crowded = near.sum() > AT_BOUND * len(values) + STRAY_DRAWS
         if crowded or (close and _as_good_as(model, theta, column, bound)):
-            yield Doubt(
-                "at-bound",
-                f"The draws of {name} reach its {side} bound {bound:g}, so the bound, not the data, sets "
-                "that end.",
-                "Read the interval as one-sided. If the bound is not a fact about the parameter, widen it.",
-            )
+            yield at_bound(name, side, bound)
+
+
+def at_bound(name: str, side: str, bound: float) -> Doubt:
+    return Doubt(
+        "at-bound",
+        f"The draws of {name} reach its {side} bound {bound:g}, so the bound, not the data, sets that end.",
+        "Read the interval as one-sided. If the bound is not a fact about the parameter, widen it.",
+    )
 
 
 def _as_good_as(model: Model, theta: Tensor, column: int, bound: float) -> bool:

@@ -15,11 +15,21 @@ from matplotlib.lines import Line2D
 from deepfid.base.quantiles import confidence_curve
 from deepfid.figures import style
 
+_PALE = 0.3  # the opacity of a fiducial curve whose interval is not the one reported
+_WIDEST = 2  # how many times its own width the view may grow on each side
+
 
 def confidence_curves(
-    samples: Mapping[str, pd.DataFrame], truth: Mapping[str, float] | None = None, level: float = 0.9
+    samples: Mapping[str, pd.DataFrame],
+    truth: Mapping[str, float] | None = None,
+    level: float = 0.9,
+    calibrated: Mapping[str, Mapping[str, pd.DataFrame]] | None = None,
 ) -> Figure:
-    """A panel per parameter and a curve per labelled table of draws. `truth` adds a vertical line."""
+    """A panel per parameter and a curve per labelled table of draws. `truth` adds a vertical line.
+
+    `calibrated` holds curves by label and name, as value and level. The draws' curve is then pale.
+    """
+    curves = [(calibrated or {}).get(label, {}) for label in samples]
     names = list(dict.fromkeys(name for frame in samples.values() for name in frame.columns))
     figure, panels = style.new_figure(len(names))
     for axes, name in zip(panels, names, strict=True):
@@ -28,13 +38,17 @@ def confidence_curves(
             for index, frame in enumerate(samples.values())
             if name in frame
         }
-        _draw(axes, series, level)
+        _draw(axes, series, {index: own[name] for index, own in enumerate(curves) if name in own}, level)
         axes.set_xlabel(style.label(name))
         if truth and name in truth:
             _mark_truth(axes, truth[name])
     entries = {}
     if len(samples) > 1:
         entries = {Line2D([], [], **style.line_style(index)): name for index, name in enumerate(samples)}
+    if any(name in own for own in curves for name in names):
+        colour = style.INK if len(samples) > 1 else style.PALETTE[0]
+        entries[Line2D([], [], color=colour, linewidth=1.6)] = "calibrated"
+        entries[Line2D([], [], color=colour, linewidth=1.6, alpha=_PALE)] = "fiducial"
     if truth:
         entries[Line2D([], [], color=style.INK, linewidth=1)] = "truth"
     if entries:
@@ -42,14 +56,30 @@ def confidence_curves(
     return figure
 
 
-def _draw(axes: Axes, series: Mapping[int, np.ndarray], level: float) -> None:
+def _draw(
+    axes: Axes, series: Mapping[int, np.ndarray], calibrated: Mapping[int, pd.DataFrame], level: float
+) -> None:
     for index, values in series.items():
-        axes.plot(*confidence_curve(values), linewidth=1.6, **style.line_style(index))
+        look = {"linewidth": 1.6, **style.line_style(index)}
+        axes.plot(*confidence_curve(values), alpha=_PALE if index in calibrated else 1, **look)
+        if index in calibrated:
+            axes.plot(calibrated[index]["value"], calibrated[index]["level"], **look)
     axes.axhline(level, color=style.GREY, linewidth=0.8, linestyle=":")
     ticks = [0, level] if abs(level - 0.5) < 0.1 else [0, 0.5, level]
     axes.set_yticks(ticks, [f"{100 * tick:g}%" for tick in ticks])
     axes.set(ylim=(0, 1.02), ylabel="confidence")
     style.frame_draws(axes.xaxis, list(series.values()), level)
+    # The calibrated interval comes into view too, unless it is open or very long.
+    low, high = axes.get_xlim()
+    least, most = (
+        low / _WIDEST if axes.get_xscale() == "log" else low - _WIDEST * (high - low),
+        high + _WIDEST * (high - low),
+    )
+    for curve in calibrated.values():
+        inside = curve["value"][curve["level"] < max((1 + level) / 2, curve["level"].min() + 1e-9)]
+        if len(inside := inside[inside.between(least, most)]):
+            low, high = min(low, inside.min()), max(high, inside.max())
+    axes.set_xlim(low, high)
 
 
 def _mark_truth(axes: Axes, value: float) -> None:

@@ -15,6 +15,7 @@ from deepfid.files import paper_values
 
 _KEYS = ["method", "parameter", "truth"]
 _FIGURES = ("coverage", "length", "mean", "median")
+_SIDES = ("above", "below")
 _TEXT_COLUMNS = 2
 
 
@@ -87,6 +88,7 @@ def _layout(table: pd.DataFrame, quoted: pd.DataFrame | None) -> tuple[list[str]
             f"Columns marked 'paper' are quoted from Li and Hannig's Table {numbers}, not computed."
         )
         head = [*_KEYS, *(title for name in _FIGURES for title in (name, "paper")), "short"]
+    head += [name for name in _SIDES if name in table]
     return caption, [head, *(_cells(row) for row in joined.to_dict("records"))]
 
 
@@ -106,7 +108,7 @@ def _cells(row: dict) -> list[str]:
         cells.append(ours[name])
         if (theirs := row.get(f"quoted_{name}")) is not None:
             cells.append(theirs if pd.notna(theirs) else "")
-    return [*cells, str(row["short"])]
+    return [*cells, str(row["short"]), *(f"{row[name]:.3f}" for name in _SIDES if name in row)]
 
 
 def _is_round(row: dict) -> bool:

@@ -28,7 +28,7 @@ from deepfid.report.contents import Contents, Coverage, Fits, package_versions
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 1
+FORMAT = 2
 RECORD = "run.json"
 FILES = ("summary.csv", "samples.csv", "coverage.csv", "report.html", RECORD)
 _STAGING = ".deepfid-writing-"
@@ -239,8 +239,11 @@ def _read_csv(path: Path) -> pd.DataFrame:
         header = [from_csv_cell(name) for name in cells[0]]
         texts = header.index("method" if path.name == "samples.csv" else "parameter") + 1
         names = pd.DataFrame(cells[1:, :texts], columns=header[:texts]).map(from_csv_cell)
-        numbers = np.where(cells[1:, texts:] == "", "nan", cells[1:, texts:]).astype(float)
-        frame = pd.concat([names, pd.DataFrame(numbers, columns=header[texts:])], axis=1)
+        # From format 2, a summary ends with the kind of each interval.
+        end = len(header) - (path.name == "summary.csv" and header[-1] == "interval")
+        numbers = np.where(cells[1:, texts:end] == "", "nan", cells[1:, texts:end]).astype(float)
+        kinds = pd.DataFrame(cells[1:, end:], columns=header[end:]).map(from_csv_cell)
+        frame = pd.concat([names, pd.DataFrame(numbers, columns=header[texts:end]), kinds], axis=1)
         return frame.astype({"datasets": int, "short": int}) if path.name == "coverage.csv" else frame
     except (OSError, ValueError, KeyError) as error:
         raise StorageError(f"{path} cannot be read ({error!r}).", "Run the job again.") from error

@@ -51,6 +51,33 @@ def dependence(model: Model, theta: Tensor, rng: np.random.Generator) -> Tensor:
     return pattern.T
 
 
+def independent_groups(pattern: Tensor) -> Tensor:
+    """A greedy colouring of the columns, such that no row depends on two columns of one colour."""
+    columns = pattern.T.cpu().numpy()
+    taken = np.zeros(columns.shape, dtype=bool)
+    groups: list[int] = []
+    used = 0
+    for column in columns:
+        group = int(taken[: used + 1, column].any(1).argmin())
+        taken[group] |= column
+        groups.append(group)
+        used = max(used, group + 1)
+    return torch.tensor(groups, device=pattern.device)
+
+
+def blocks_of(pattern: Tensor) -> tuple[Tensor, Tensor]:
+    """The block of each row and of each column; -1 for a noise value that nothing uses."""
+    table = pattern.cpu().numpy()
+    labels = np.arange(len(table))
+    for column in table.T:
+        joined = labels[column]
+        if len(joined) > 1:
+            labels[np.isin(labels, joined)] = joined[0]
+    labels = np.unique(labels, return_inverse=True)[1]
+    columns = np.where(table.any(0), labels[table.argmax(0)], -1)
+    return torch.tensor(labels, device=pattern.device), torch.tensor(columns, device=pattern.device)
+
+
 def discrete_noise(model: Model) -> Tensor:
     """(n,) booleans: the noise values that have no density."""
     return torch.cat([torch.full((block.size,), not block.continuous) for block in model.noise.blocks])

@@ -48,6 +48,8 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
         raise ModelError(
             f"Method {method} does not apply to {model.name}. {obstacle}", "Use method auto or afc."
         )
+    if asked != "auto" and settings.calibrate == "auto" and not METHODS[method].screened:
+        settings = replace(settings, calibrate=False)
     if prepare := METHODS[method].prepare:
         settings = prepare(model, observed, settings, seed)
     if asked == "auto" and method == "afc" and settings.sequential is None and settings.eps is None:

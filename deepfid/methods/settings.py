@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 import torch
 
@@ -14,6 +14,7 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.settings import Training
 
+Calibrate = bool | Literal["auto"]
 INVERSES = ("auto", "closed", "solver", "fae")
 
 
@@ -21,6 +22,8 @@ class Options(TypedDict, total=False):
     """The keywords that every fit and study passes to its sampler.
 
     Attributes:
+        calibrate: whether intervals come from simulating the likelihood root in place of the draws. A fit's
+            default, "auto", does so for each quantity whose fiducial ends a quick screen doubts.
         eps: AFC's threshold on the distance. By default `keep` sets it.
         keep: with no `eps`, the share of a pilot batch that falls within the threshold; 0.05 by default.
         refine: Gauss-Newton steps on each of the encoder's proposals; 8 by default, and 0 in the paper.
@@ -35,6 +38,7 @@ class Options(TypedDict, total=False):
         progress: show progress bars; off by default.
     """
 
+    calibrate: Calibrate
     eps: float | None
     keep: float
     refine: int
@@ -52,6 +56,7 @@ class Options(TypedDict, total=False):
 @dataclass(frozen=True)
 class Settings:
     draws: int = 4000  # about this many effective draws
+    calibrate: Calibrate = "auto"
     eps: float | None = None  # AFC's threshold; None keeps a share instead
     keep: float = 0.05
     refine: int = 8  # Gauss-Newton steps on each of the encoder's proposals
@@ -98,6 +103,8 @@ class Settings:
         return self.max_proposals or max(1_000_000, 1000 * self.draws)
 
     def _check_kinds(self) -> None:
+        if not (isinstance(self.calibrate, bool) or self.calibrate == "auto"):
+            raise InputError(f"calibrate is {self.calibrate!r}.", "Give true, false or auto.")
         if self.sequential not in (None, True, False):
             raise InputError(f"sequential is {self.sequential!r}.", "Give true, false or none.")
         if not isinstance(self.training, Training | None):

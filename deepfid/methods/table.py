@@ -28,6 +28,8 @@ class Method:
     prepare: Callable[[Model, Tensor, Settings, int], Settings] | None = None
     # False for one that takes seconds for each data set and gains nothing from a batch.
     batched: bool = True
+    # Whether calibrate="auto" applies. The others are asked for in order to see their own intervals.
+    screened: bool = False
 
 
 def _exact(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
@@ -38,9 +40,9 @@ _allowing_latent = partial(density_obstacle, latent=True)
 METHODS = {
     "no_afc": Method(afc.sample_unrejected, prepare=partial(afc.prepare, rejects=False)),
     "afc": Method(afc.sample, prepare=afc.prepare),
-    "exact": Method(_exact, _allowing_latent),
-    "latent": Method(partial(latent.sample, fall_back=False), _allowing_latent),
-    "surface": Method(surface.sample, _allowing_latent, batched=False),
+    "exact": Method(_exact, _allowing_latent, screened=True),
+    "latent": Method(partial(latent.sample, fall_back=False), _allowing_latent, screened=True),
+    "surface": Method(surface.sample, _allowing_latent, batched=False, screened=True),
     "hmc": Method(hmc.sample, density_obstacle, batched=False),
     "rto": Method(rto.sample, density_obstacle),
     "bootstrap": Method(bootstrap.sample, density_obstacle),

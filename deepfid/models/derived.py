@@ -5,7 +5,8 @@ and the interval of a monotone g of one parameter is the image of that parameter
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,25 @@ import numpy as np
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 from deepfid.models.formula.parser import parse_expression
+from deepfid.models.formula.tree import names
 from deepfid.models.formula.values import evaluate
 
 Quantity = str | Callable[..., Any]
+_parsed = lru_cache(parse_expression)  # A constrained fit evaluates one formula thousands of times.
 
 
-def evaluate_quantity(name: str, quantity: Quantity, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The quantity at each draw. `values` holds one array of draws per name."""
+def evaluate_quantity(
+    name: str, quantity: Quantity, values: Mapping[str, np.ndarray], lenient: bool = False
+) -> np.ndarray:
+    """The quantity at each draw. `values` holds one array of draws per name.
+
+    If `lenient`, a function gives NaN wherever it fails, as a root search may far from the data.
+    """
     draws = len(next(iter(values.values())))
     if callable(quantity):
-        result = _call(name, quantity, values)
+        result = _call(name, quantity, values, lenient)
     elif isinstance(quantity, str):
-        result = evaluate(parse_expression(quantity), values).numpy()
+        result = evaluate(_parsed(quantity), values).numpy()
     else:
         raise InputError(
             f"The quantity {name!r} is {quantity!r}.", 'Give a formula such as "log(2)/k", or a function.'
@@ -35,6 +43,21 @@ def evaluate_quantity(name: str, quantity: Quantity, values: Mapping[str, np.nda
             "Compute it from the parameters element by element, with no sum or mean over the draws.",
         )
     return result
+
+
+def computable(derived: Mapping[str, Quantity], parameters: Iterable[str]) -> dict[str, Quantity]:
+    """Those of `derived` that need only the parameters and earlier such quantities."""
+    known, found = set(parameters), {}
+    for name, quantity in derived.items():
+        if isinstance(quantity, str):
+            needed = names(_parsed(quantity))
+        else:
+            arguments = inspect.signature(quantity).parameters.values()
+            needed = [a.name for a in arguments if a.default is a.empty and a.kind != a.VAR_KEYWORD]
+        if known.issuperset(needed):
+            found[name] = quantity
+            known.add(name)
+    return found
 
 
 def check_finite(name: str, values: np.ndarray) -> list[Doubt]:
@@ -56,16 +79,26 @@ def check_finite(name: str, values: np.ndarray) -> list[Doubt]:
     return [Doubt("not-finite", " ".join(findings), remedy)] if findings else []
 
 
-def _call(name: str, function: Callable[..., Any], values: Mapping[str, np.ndarray]) -> np.ndarray:
+def _call(
+    name: str, function: Callable[..., Any], values: Mapping[str, np.ndarray], lenient: bool
+) -> np.ndarray:
     wanted = _wanted(name, function, values)
+
+    def one(row: tuple[float, ...]) -> Any:
+        try:
+            return function(**dict(zip(wanted, row, strict=True)))
+        except (ArithmeticError, ValueError, RuntimeError):
+            if lenient:
+                return np.nan
+            raise
+
     try:
         with np.errstate(all="ignore"):  # check_finite counts what NumPy would warn of.
             try:
                 # Copies, so that a function that works in place cannot change the fit.
                 result = function(**{key: values[key].copy() for key in wanted})
             except (TypeError, ValueError):
-                rows = zip(*(values[key] for key in wanted), strict=True)
-                result = [function(**dict(zip(wanted, row, strict=True))) for row in rows]
+                result = [one(row) for row in zip(*(values[key] for key in wanted), strict=True)]
             return np.asarray(result).astype(np.float64, casting="same_kind")
     except Exception as error:
         raise InputError(

@@ -17,7 +17,7 @@ from deepfid.report.tables import Cells
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SUMMARY_COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper"]
+SUMMARY_COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper", "interval"]
 _PACKAGES = ("torch", "numpy", "pandas", "scipy", "matplotlib", "pyro", "hydra")
 _MOST_QUOTED = 3
 
@@ -35,10 +35,10 @@ class FitRecord:
     names: tuple[str, ...]  # the free parameters
     samples: pd.DataFrame
     summary: pd.DataFrame
+    calibrated: Mapping[str, pd.DataFrame]  # the confidence curves of the calibrated quantities
     cells: Cells
     diagnostics: Mapping[str, Any]
     warnings: Sequence[Doubt]
-    level_warnings: Sequence[Doubt]
     assumptions: Mapping[str, str]
     data_note: str
     # Called only for the fits that the page draws. None for a fit that was loaded without its model.
@@ -83,7 +83,7 @@ class Contents:
         if isinstance(fits, Reportable):
             fits = [fits]
         listed = [fit.record(level) for fit in (fits.values() if isinstance(fits, Mapping) else fits)]
-        own = [[*fit.warnings, *fit.level_warnings] for fit in listed]
+        own = [fit.warnings for fit in listed]
         kind = "Group" if any(fit.group is not None for fit in listed) else "Method"
         doubts = [
             *warnings,

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from deepfid.base.digits import percent
@@ -67,10 +68,14 @@ def _curves(contents: Contents) -> Section:
     for name in dict.fromkeys(name for fit in fits.values() for name in fit.samples):
         samples = {label: fit.samples[[name]].dropna() for label, fit in fits.items() if name in fit.samples}
         if len(fits) <= _MOST_OVERLAID:
-            pictures[f"The confidence curve of {name}"] = confidence_curves(samples, level=level)
+            pictures[f"The confidence curve of {name}"] = confidence_curves(
+                samples, None, level, {label: fit.calibrated for label, fit in fits.items()}
+            )
         else:
             columns = {label: frame[name].to_numpy() for label, frame in samples.items()}
-            pictures[f"The intervals of {name}"] = interval_plot(name, columns, level)
+            rows = [fits[label].summary.set_index("parameter").loc[name] for label in samples]
+            ends = np.array([row[["lower", "median", "upper"]] for row in rows], dtype=float)
+            pictures[f"The intervals of {name}"] = interval_plot(name, columns, level, ends)
     if len(fits) > _MOST_OVERLAID:
         return Section(
             "curves", "Intervals compared", f"Medians and {percent(level)} intervals.", {"": pictures}

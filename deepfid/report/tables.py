@@ -13,29 +13,54 @@ Cells = list[list[str]]
 _WIDTH = 100
 
 
-def estimates(summary: pd.DataFrame, errors: pd.DataFrame, least_squares: Mapping[str, float]) -> Cells:
-    """A header and a row per quantity, from a summary and the Monte Carlo errors of its ends."""
+def estimates(
+    summary: pd.DataFrame, errors: pd.DataFrame, least_squares: Mapping[str, float], pieces: Mapping[str, int]
+) -> Cells:
+    """A header and a row per quantity, from a summary, the errors of its ends and its number of pieces."""
     level = digits.percent(summary["level"].iloc[0])
     extra = ["least squares"] if least_squares else []
-    cells = [["parameter", "median", f"{level} lower", f"{level} upper", *extra, "MC error of ends"]]
+    cells = [
+        ["parameter", "median", f"{level} lower", f"{level} upper", *extra, "MC error of ends", "interval"]
+    ]
     for row, error in zip(summary.itertuples(), errors.itertuples(), strict=True):
         lower, median, upper = digits.interval(row.lower, row.median, row.upper)
         uncertainty = digits.interval_uncertainty(row.lower, row.median, row.upper)
         point = least_squares.get(row.parameter)
         shown = ["" if point is None else digits.number(point, uncertainty)] if extra else []
-        cells.append([row.parameter, median, lower, upper, *shown, digits.errors(error[-2:])])
+        count = pieces.get(row.parameter, 1)
+        kind = row.interval + {0: ", empty", 1: ""}.get(count, f", {count} pieces")
+        cells.append([row.parameter, median, lower, upper, *shown, digits.errors(error[-2:]), kind])
     return cells
 
 
 def coverage_cells(table: pd.DataFrame) -> Cells:
     """A header and the rows of a table with the columns of coverage.csv."""
     names = [name for name in ("group", "method", "parameter") if name in table]
-    cells = [[*names, "truth", "nominal", "achieved", "mean length", "data sets", "short"]]
+    cells = [
+        [
+            *names,
+            "truth",
+            "nominal",
+            "achieved",
+            "above",
+            "below",
+            "mean length",
+            "data sets",
+            "short",
+            "calibrated",
+        ]
+    ]
     for row in table.to_dict("records"):
         achieved = f"{100 * row['coverage']:.1f}% +- {100 * row['coverage_se']:.1f}"
+        # A table of format 1 has none of these.
+        shares = {
+            name: f"{100 * row[name]:.1f}%" if name in row else ""
+            for name in ("above", "below", "calibrated")
+        }
         truth = digits.number(row["truth"], row["length"] / 4)
-        numbers = [truth, digits.percent(row["level"]), achieved, f"{row['length']:.3g}"]
-        cells.append([*(str(row[name]) for name in names), *numbers, str(row["datasets"]), str(row["short"])])
+        numbers = [truth, digits.percent(row["level"]), achieved, shares["above"], shares["below"]]
+        counts = [f"{row['length']:.3g}", str(row["datasets"]), str(row["short"]), shares["calibrated"]]
+        cells.append([*(str(row[name]) for name in names), *numbers, *counts])
     return cells
 
 

@@ -1,8 +1,8 @@
 """The result of inference: equally weighted draws, the doubts about them, and what follows from both."""
 
 import zlib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
@@ -12,32 +12,35 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, suggest
-from deepfid.base.limits import share
-from deepfid.base.quantiles import confidence_curve
 from deepfid.base.seeds import stream
 from deepfid.base.store import write_store
-from deepfid.checks.judge import check_fit
+from deepfid.calibration.confidence import Calibrated
+from deepfid.calibration.quantities import Quantities
+from deepfid.calibration.screen import lopsided
+from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts, uncalibrated
+from deepfid.checks.judge import at_bound, check_fit
 from deepfid.files.arviz_export import to_arviz
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
-from deepfid.methods.diagnostics import end_errors
 from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
-from deepfid.methods.settings import Settings
+from deepfid.methods.settings import Calibrate, Settings
 from deepfid.models import starts
-from deepfid.models.derived import Quantity, check_finite, evaluate_quantity
+from deepfid.models.derived import Quantity, check_finite, computable, evaluate_quantity
 from deepfid.models.families import Family
 from deepfid.report import tables
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
+from deepfid.results.calibrating import calibrate_fit
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import run_study
-from deepfid.results.summary import PValue, check_level, check_null, p_value, summarize
+from deepfid.results.summary import Drawn, Marginal, PValue, check_level, check_null, p_value, summarize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KIND, FORMAT = "fit", 1
+KIND, FORMAT = "fit", 2
+USUAL_LEVEL = 0.9  # at which `warnings` judges the shape of calibrated intervals
 PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
 
 
@@ -45,7 +48,8 @@ PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
 class Fit:
     """Equally weighted draws from the fiducial distribution of one data set.
 
-    The interval at level L runs from their quantile `(1 - L) / 2` to their quantile `(1 + L) / 2`.
+    The interval at level L runs from their quantile `(1 - L) / 2` to their quantile `(1 + L) / 2`. For a
+    quantity in `calibrated`, it holds the values at which the simulated confidence lies between those two.
 
     Attributes:
         samples: a row for each draw; a column for each free parameter, then for each derived quantity.
@@ -58,6 +62,9 @@ class Fit:
         observed: the data, (m,).
         options: the sampler's settings that differ from the defaults.
         fingerprint: in a loaded fit, that of the model that was fitted.
+        calibrate: True, False or "auto", as it also applies to quantities that are derived later.
+        calibrated: by quantity, its curve with the counts of `simulations`, `refits` and those that `failed`.
+        derived: the definition of each derived quantity. A saved fit keeps only formulas.
 
     Examples:
         >>> fit = deepfid.fit_family("normal", [9.8, 10.1, 10.0, 10.3, 9.8], draws=1000)
@@ -79,6 +86,9 @@ class Fit:
     group: str | None = None
     fingerprint: str | None = None
     distances: np.ndarray | None = None  # a sample of AFC's distances; not saved
+    calibrate: Calibrate = False
+    calibrated: dict[str, Calibrated] = field(default_factory=dict)
+    derived: dict[str, Quantity] = field(default_factory=dict)
 
     @staticmethod
     def from_draws(model: Model, observed: Tensor, draws: Draws, plan: Plan, seed: int) -> "Fit":
@@ -102,7 +112,8 @@ class Fit:
             seed=seed,
             options=_chosen(plan.settings),
             distances=draws.distances,
-        )
+            calibrate=plan.settings.calibrate,
+        )._calibrating(model.names, plan.settings.progress)
 
     def with_warnings(self, doubts: Iterable[Doubt]) -> Self:
         """The same fit with further doubts in front, such as those about its data file."""
@@ -130,38 +141,39 @@ class Fit:
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """Mean, median and equal-tailed interval of each quantity: the rows of summary.csv."""
-        announce(check_level(level, self.effective_draws))
-        return summarize(self.samples, self.method, level)
+        announce(doubt for doubt in self.warnings_at(level) if doubt not in self.warnings)
+        return self._summary(level)
+
+    def confidence_set(self, name: str, level: float = 0.9) -> list[tuple[float, float]]:
+        """The pieces of a quantity's confidence set: one as a rule, but two for an ill-known ratio."""
+        return self._marginal(name).pieces(level)
 
     def warnings_at(self, level: float) -> list[Doubt]:
-        """`warnings`, and one more if the draws are too few for intervals at this level."""
-        return [*self.warnings, *check_level(level, self.effective_draws)]
+        """`warnings` for intervals at this level, at which an end may be open, or the draws too few."""
+        always = [doubt for doubt in self.warnings if doubt.code not in LEVEL_CODES]
+        effective = min([self.effective_draws, *(curve.effective for curve in self.calibrated.values())])
+        return [*always, *shape_doubts(self.calibrated, level), *check_level(level, effective)]
 
     def monte_carlo_error(self, level: float = 0.9) -> pd.DataFrame:
-        """The standard error that the finite number of draws leaves in the ends of each interval."""
-        errors = []
-        for name in self.samples:
-            values, effective = self._defined(name)
-            with np.errstate(invalid="ignore"):  # An infinite end has no error to state.
-                errors.append(end_errors(values[:, None], share("level", level), effective)[:, 0])
+        """The standard error that the number of draws or simulations leaves in the ends of each interval."""
+        errors = [self._marginal(name).errors(level) for name in self.samples]
         return pd.DataFrame(errors, pd.Index(self.samples.columns, name="parameter"), ["lower", "upper"])
 
     def confidence_curve(self, name: str) -> pd.DataFrame:
         """Values of a quantity, each with the level of the interval that ends there."""
-        values, levels = confidence_curve(self._defined(name)[0])
+        values, levels = self._marginal(name).curve()
         return pd.DataFrame({"value": values, "level": levels})
 
     def p_value(self, name: str, null: float = 0.0, alternative: str = "two-sided") -> PValue:
         """Test a quantity against `null`. The alternative is "two-sided", "less" or "greater"."""
-        values, effective = self._defined(name)
-        check_null(name, null, self.parameters.get(name))
-        return p_value(values, name, null, alternative, effective)
+        check_null(name, null, self.parameters.get(name), self._marginal(name))
+        return p_value(self._marginal(name), name, null, alternative)
 
     def derive(self, /, **quantities: Quantity) -> Self:
         """A fit with further quantities, such as `half_life="log(2)/k"` or `ratio=lambda a, b: a / b`.
 
         A function gets a NumPy array of draws for each parameter that it names. If it cannot take
-        arrays, as when it finds a root, it is called once for each draw.
+        arrays, as when it finds a root, it is called once for each draw. `calibrate` applies to them too.
         """
         values = {name: np.full(len(self.samples), p.start) for name, p in self.parameters.items() if p.fixed}
         values |= {name: self.samples[name].to_numpy() for name in self.samples}
@@ -171,9 +183,13 @@ class Fit:
                 raise InputError(f"The fit already has a quantity named {name!r}.", "Choose another name.")
             values[name] = evaluate_quantity(name, quantity, values)
             doubts += check_finite(name, values[name])
-        announce(doubts)
         samples = pd.DataFrame({name: values[name] for name in [*self.samples, *quantities]})
-        return replace(self, samples=samples, warnings=[*self.warnings, *doubts])
+        fit = replace(
+            self, samples=samples, warnings=[*self.warnings, *doubts], derived=self.derived | quantities
+        )
+        fit = fit._calibrating(list(quantities))
+        announce(doubt for doubt in fit.warnings if doubt not in self.warnings)
+        return fit
 
     def check_coverage(
         self, datasets: int = 200, level: float = 0.9, **options: Unpack[CheckOptions]
@@ -182,7 +198,8 @@ class Fit:
 
         `datasets` and `level` are as in `run_study`. For the options, see `CheckOptions`.
         """
-        given: dict[str, Any] = {"method": self.method, **self.options, **options}
+        given: dict[str, Any] = {"method": self.method, "calibrate": self.calibrate, **self.options}
+        given |= {"derive": self._definitions(), **options}
         point = {**self.samples[list(self.names)].median().to_dict(), **(given.pop("truth", None) or {})}
         given["seed"] = self.seed if given.get("seed") is None else given["seed"]
         return CoverageCheck(run_study(self.require_model(), point, datasets, level, **given))
@@ -205,8 +222,9 @@ class Fit:
 
     def cells(self, level: float = 0.9) -> tables.Cells:
         """The summary as formatted text: a header, then a row per quantity."""
-        table = summarize(self.samples, self.method, level)
-        return tables.estimates(table, self.monte_carlo_error(level), self._compared)
+        table = self._summary(level)
+        pieces = {name: len(curve.pieces(level)) for name, curve in self.calibrated.items()}
+        return tables.estimates(table, self.monte_carlo_error(level), self._compared, pieces)
 
     def describe(self, level: float = 0.9, warnings: bool = True) -> str:
         """The text that printing a fit shows, at any level."""
@@ -226,13 +244,13 @@ class Fit:
         return predictive_plot(*bands.predictive(self.require_model(), self.theta, self.observed, rng), level)
 
     def plot_curves(self, level: float = 0.9, truth: Mapping[str, float] | None = None) -> "Figure":
-        """The confidence curve of each quantity."""
+        """The confidence curve of each quantity: the fiducial one, and the calibrated one if there is one."""
         from deepfid.figures.curves import confidence_curves
 
         for name in truth or {}:
-            self._defined(name)
+            self._marginal(name)
         announce(check_level(level, self.effective_draws))
-        return confidence_curves({self.method: self.samples}, truth, level)
+        return confidence_curves({self.method: self.samples}, truth, level, {self.method: self._curves()})
 
     def plot_pairs(self) -> "Figure":
         """The draws of each parameter against each other's."""
@@ -258,15 +276,14 @@ class Fit:
     def record(self, level: float) -> FitRecord:
         """The fit as plain tables and text, from which the report and the run folder are made."""
         return FitRecord(
-            **{
-                name: getattr(self, name)
-                for name in (*PLAIN_FIELDS, "heading", "names", "samples", "warnings")
-            },
+            **{name: getattr(self, name) for name in (*PLAIN_FIELDS, "heading", "names", "samples")},
             model_name=None if self.model is None else self.model.name,
-            summary=summarize(self.samples, self.method, level),
+            summary=self._summary(level),
+            calibrated=self._curves(),
             cells=self.cells(level),
-            level_warnings=check_level(level, self.effective_draws),
-            assumptions={f"parameter {name}": item.describe() for name, item in self.parameters.items()},
+            warnings=self.warnings_at(level),
+            assumptions={f"parameter {name}": item.describe() for name, item in self.parameters.items()}
+            | {f"calibration of {name}": curve.describe() for name, curve in self.calibrated.items()},
             data_note="A prediction interval holds a new observation; data that the model suits "
             "fall mostly inside.",
             data_figures=None if self.model is None else lambda: [self.plot(level)],
@@ -277,34 +294,85 @@ class Fit:
         # An encoder has a file of its own. The fit remembers only that it used one.
         options = {name: value for name, value in self.options.items() if name not in ("fae", "training")}
         metadata = {
-            **{field: getattr(self, field) for field in PLAIN_FIELDS},
+            **{name: getattr(self, name) for name in PLAIN_FIELDS},
             "columns": list(self.samples.columns),
             "parameters": starts.to_plain(self.parameters),
             "warnings": self.warnings,
             "options": {**options, "inverse": "fae"} if "fae" in self.options else options,
             "fingerprint": self.fingerprint if self.model is None else self.model.fingerprint(),
+            "calibrate": self.calibrate,
+            "derived": [pair for pair in self.derived.items() if isinstance(pair[1], str)],
         }
+        arrays = {"samples": self.samples.to_numpy(), "observed": self.observed}
+        for name, curve in self.calibrated.items():
+            arrays |= curve.to_arrays(f"calibrated/{self.samples.columns.get_loc(name)}")
         if isinstance(self.model, Family):
             metadata["family"] = self.model.spec()
-        return {"samples": self.samples.to_numpy(), "observed": self.observed}, metadata
+        return arrays, metadata
 
     @property
     def _compared(self) -> dict[str, float]:
         """The estimate printed beside the medians. For a simulator at large, least squares is not one."""
         return {}
 
-    def _defined(self, name: str) -> tuple[np.ndarray, float]:
-        """The draws at which a quantity is defined, and their effective number."""
+    def _marginal(self, name: str) -> Marginal:
         if name not in self.samples:
             raise InputError(f"The fit has no quantity {name!r}.", suggest(name, self.samples.columns))
         values = self.samples[name].dropna().to_numpy()
-        return values, self.effective_draws * len(values) / len(self.samples)
+        return self.calibrated.get(name) or Drawn(
+            values, self.effective_draws * len(values) / len(self.samples)
+        )
+
+    def _summary(self, level: float) -> pd.DataFrame:
+        return summarize(
+            self.samples, {name: self._marginal(name) for name in self.samples}, self.method, level
+        )
+
+    def _curves(self) -> dict[str, pd.DataFrame]:
+        return {name: self.confidence_curve(name) for name in self.calibrated}
+
+    def _definitions(self) -> dict[str, Quantity]:
+        """The derived quantities that can still be computed: saving a fit loses its functions."""
+        return computable(self.derived, self.parameters)
+
+    def _is_lopsided(self, name: str) -> bool:
+        middle = {key: np.array([item.start]) for key, item in self.parameters.items()}
+        middle |= {key: np.array([value]) for key, value in self.samples.median().items()}
+        central = evaluate_quantity(name, self.derived[name], middle, lenient=True)
+        return bool(lopsided(self.samples[name].to_numpy()[None], central)[0])
+
+    def _calibrating(self, names: Sequence[str], progress: bool = False) -> Self:
+        """The fit with these quantities calibrated, as far as `calibrate` asks and the model allows."""
+        if self.calibrate is False or any(doubt.code == "rounding" for doubt in self.warnings):
+            return self
+        definitions, doubts = self._definitions(), []
+        known = [name for name in names if self.model is not None and name in (*self.names, *definitions)]
+        if lost := [name for name in names if name not in known]:
+            cause = "The fit was saved, and has lost its simulator or a function that was derived."
+            if self.calibrate is True:
+                raise InputError(
+                    f"{lost[0]} cannot be calibrated. {cause}", "Load it with model=, or fit again."
+                )
+            curved = [name for name in lost if self._is_lopsided(name)]
+            doubts = [uncalibrated(curved, cause)] if curved else []
+        curves: dict[str, Calibrated] = {}
+        if known:
+            data = Quantities(self.require_model(), definitions), known, self.observed, self.theta
+            forced = self.calibrate is True
+            curves, found = calibrate_fit(
+                *data, self.effective_draws, forced=forced, seed=self.seed, progress=progress
+            )
+            doubts += [*found, *shape_doubts(curves, USUAL_LEVEL)]
+        # A spread of zero is an ordinary answer, once its interval can reach it.
+        settled = [at_bound(name, "lower", 0.0) for name, curve in curves.items() if curve.may_vanish]
+        kept = [doubt for doubt in self.warnings if doubt not in settled]
+        return replace(self, calibrated=self.calibrated | curves, warnings=[*kept, *doubts])
 
 
 def _chosen(settings: Settings) -> dict[str, Any]:
     """The settings that define the procedure. How many draws to make, and where, is each call's own."""
     defaults = Settings.of(draws=settings.draws)
-    names = [field.name for field in fields(settings) if field.name not in ("device", "progress")]
+    names = [item.name for item in fields(settings) if item.name not in ("calibrate", "device", "progress")]
     return {
         name: getattr(settings, name) for name in names if getattr(settings, name) != getattr(defaults, name)
     }

@@ -17,7 +17,6 @@ from deepfid.report import tables
 from deepfid.report.contents import Contents, labelled_doubts
 from deepfid.results.fit import Fit
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
-from deepfid.results.summary import check_level
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,8 +59,9 @@ class Groups(Mapping[str, Fit]):
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """Every group's summary, with a first column `group`."""
-        announce(check_level(level, min(fit.effective_draws for fit in self.values())))
-        return Contents.of(self, level).summary()
+        contents = Contents.of(self, level)
+        announce(doubt for doubt in contents.warnings if doubt not in self.warnings)
+        return contents.summary()
 
     def derive(self, /, **quantities: Quantity) -> "Groups":
         """`Fit.derive` for every group."""

@@ -12,6 +12,7 @@ import pandas as pd
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, StorageError
 from deepfid.base.store import Stored, read_store
+from deepfid.calibration.confidence import Calibrated
 from deepfid.generator.model import Model
 from deepfid.models import starts
 from deepfid.models.curve import Curve
@@ -56,6 +57,14 @@ def _rebuild(stored: Stored, model: Model | None) -> Fit:
         "parameters": starts.from_plain(metadata["parameters"]),
         "warnings": [Doubt.from_dict(entry) for entry in metadata["warnings"]],
         "observed": np.array(arrays["observed"]),
+        # Format 1 has no calibration, and no formulas of derived quantities.
+        "calibrate": metadata.get("calibrate", False),
+        "derived": dict(metadata.get("derived", [])),
+        "calibrated": {
+            name: Calibrated.from_arrays(f"calibrated/{number}", arrays)
+            for number, name in enumerate(metadata["columns"])
+            if f"calibrated/{number}/values" in arrays
+        },
     }
     if "curve" in metadata:
         rows = pd.Index(arrays["rows"], name=metadata["rows"]) if "rows" in arrays else None

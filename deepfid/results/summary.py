@@ -1,7 +1,10 @@
-"""What equally weighted draws say about one quantity: intervals and p-values."""
+"""What a fit says about one quantity, from its draws or its calibration: intervals and p-values."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Real
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -9,13 +12,64 @@ import pandas as pd
 from deepfid.base.digits import percent
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
-from deepfid.base.quantiles import quantiles, tails
+from deepfid.base.limits import share
+from deepfid.base.quantiles import confidence_curve, quantiles, tails
+from deepfid.calibration.confidence import Calibrated
 from deepfid.generator.parameter import Parameter
+from deepfid.methods.diagnostics import end_errors
 from deepfid.report.contents import SUMMARY_COLUMNS
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 # With fewer effective draws beyond an end, the probability there is not known to within a half.
 _FEWEST_BEYOND = 4
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """The defined draws of one quantity, which are worth `effective`. It reads as a `Calibrated` does."""
+
+    values: np.ndarray
+    effective: float
+
+    kind: ClassVar[str] = "fiducial"
+
+    @property
+    def median(self) -> float:
+        return float(quantiles(self.values, [0.5])[0])
+
+    def interval(self, level: float) -> tuple[float, float]:
+        low, high = quantiles(self.values, tails(level)).tolist()
+        return low, high
+
+    def pieces(self, level: float) -> list[tuple[float, float]]:
+        return [self.interval(level)]
+
+    def errors(self, level: float) -> tuple[float, float]:
+        with np.errstate(invalid="ignore"):  # An infinite end has no error to state.
+            low, high = end_errors(self.values[:, None], share("level", level), self.effective)[:, 0]
+        return low, high
+
+    def curve(self) -> tuple[np.ndarray, np.ndarray]:
+        return confidence_curve(self.values)
+
+    def sides(self, value: float) -> tuple[float, float]:
+        return float(np.mean(self.values <= value)), float(np.mean(self.values >= value))
+
+
+Marginal = Drawn | Calibrated
+
+
+def summarize(
+    samples: pd.DataFrame, marginals: Mapping[str, Marginal], method: str, level: float
+) -> pd.DataFrame:
+    """The rows of summary.csv. The mean is always that of the draws at which a quantity is defined."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        means = {name: samples[name].dropna().to_numpy().mean() for name in marginals}
+    rows = [
+        (method, name, share("level", level), means[name], own.median, *own.interval(level), own.kind)
+        for name, own in marginals.items()
+    ]
+    return pd.DataFrame(rows, columns=SUMMARY_COLUMNS)
 
 
 def check_level(level: float, effective: float) -> list[Doubt]:
@@ -31,17 +85,6 @@ def check_level(level: float, effective: float) -> list[Doubt]:
             f"Ask for {round(5 * _FEWEST_BEYOND / tail):,} draws, or for a lower level.",
         )
     ]
-
-
-def summarize(samples: pd.DataFrame, method: str, level: float) -> pd.DataFrame:
-    """The rows of summary.csv: one per column of `samples`, over the draws at which it is defined."""
-    low, high = tails(level)
-    rows = []
-    for name, column in samples.items():
-        values = column.dropna().to_numpy()
-        with np.errstate(invalid="ignore", over="ignore"):
-            rows.append((method, name, float(level), values.mean(), *quantiles(values, [0.5, low, high])))
-    return pd.DataFrame(rows, columns=SUMMARY_COLUMNS)
 
 
 class PValue(float):
@@ -77,27 +120,29 @@ class PValue(float):
         return f"p < {self:.2g} for {self.hypothesis}; more draws would resolve a smaller value"
 
 
-def check_null(name: str, null: float, parameter: Parameter | None) -> None:
+def check_null(name: str, null: float, parameter: Parameter | None, marginal: Marginal) -> None:
     """Refuse a null value that no draw could pass, since any data would then seem to reject it."""
     if not isinstance(null, Real) or not math.isfinite(null):
         raise InputError(f"The null value is {null!r}.", "Give a finite number.")
     low, high = (-math.inf, math.inf) if parameter is None else parameter.interval
-    if not low < null < high:
+    if isinstance(marginal, Calibrated):  # A simulation can be run on the bound itself.
+        low, high = marginal.limits
+    if not (low <= null <= high if isinstance(marginal, Calibrated) else low < null < high):
         raise InputError(
             f"{name} = {null:g} is not inside the bounds ({low:g}, {high:g}), so no data could support it.",
             "Test a value between the bounds, or fit again without the bound.",
         )
 
 
-def p_value(values: np.ndarray, name: str, null: float, alternative: str, effective: float) -> PValue:
-    """The fiducial probability of the null side, doubled for a two-sided test.
+def p_value(marginal: Marginal, name: str, null: float, alternative: str) -> PValue:
+    """The confidence of the null side, doubled for a two-sided test.
 
     With no draw on that side, all that is known is that its probability is below 3 / effective
     (the one-sided 95% bound for no successes), and that bound is returned in place of zero.
     """
     if alternative not in ALTERNATIVES:
         raise InputError(f"The alternative {alternative!r} is not known.", suggest(alternative, ALTERNATIVES))
-    below, above = float(np.mean(values <= null)), float(np.mean(values >= null))
+    (below, above), effective = marginal.sides(null), marginal.effective
     tail, sides, relation = {
         "two-sided": (min(below, above), 2, "="),
         "greater": (below, 1, "<="),

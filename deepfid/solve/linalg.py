@@ -52,6 +52,23 @@ def ridge_solve(columns: Tensor, target: Tensor, ridge: Tensor) -> tuple[Tensor,
     return solution, pivots.abs()
 
 
+def solve_definite(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """The solutions (N, k, j) for a positive definite matrix (N, k, k), and the pivots of its determinant."""
+    size = matrix.shape[1]
+    if size > 2 * _UNROLLED or len(matrix) <= _FEW_MATRICES:
+        root, failed = torch.linalg.cholesky_ex(matrix)
+        root = root.where((failed == 0)[:, None, None], torch.nan)
+        return torch.cholesky_solve(right, root), diagonal(root) ** 2
+    # Gauss-Jordan along the batch, where LAPACK would spend its time on calls.
+    rows, pivots = torch.cat([matrix, right], 2).permute(1, 2, 0).contiguous(), []
+    for column in range(size):
+        pivots.append(rows[column, 0])
+        row = rows[column, 1:] / pivots[-1]
+        rows = torch.addcmul(rows[:, 1:], rows[:, :1], row, value=-1)
+        rows[column] = row
+    return rows.permute(2, 0, 1), torch.stack(pivots, 1)
+
+
 def dot(first: Tensor, second: Tensor) -> Tensor:
     return total(first * second)
 

@@ -12,7 +12,7 @@ from deepfid.results.studies.study import COLUMNS
 
 def table(**changes):
     rows = [(method, "mu", 4.0, 0.9, 200, 0.9, 0.021, 2.634, 4.1, 4.0, 0) for method in ("afc", "exact")]
-    return pd.DataFrame(rows, columns=COLUMNS).assign(**changes)
+    return pd.DataFrame([(*row, 0.05, 0.05, 0.0) for row in rows], columns=COLUMNS).assign(**changes)
 
 
 @pytest.mark.parametrize("render", [to_terminal, to_markdown, to_latex])
@@ -48,4 +48,4 @@ def test_small_scales_and_missing_lengths_print():
     figures = {"length": [2e-10, np.nan], "mean": [3.01e-9, np.nan], "median": [3e-9, np.nan]}
     *_, small, missing = to_terminal(table(truth=3e-9, **figures)).splitlines()
     assert "3e-09" in small and "3.010e-09" in small
-    assert missing.split()[-4:] == ["-", "-", "-", "0"]
+    assert missing.split()[-6:-2] == ["-", "-", "-", "0"]

@@ -37,7 +37,7 @@ def test_a_run_reads_back_exactly(tmp_path):
     assert run.warnings == ["[test] Method afc: Something is off. Look at it."]
     assert run.coverage is None
     record = json.loads((tmp_path / "run.json").read_text(), parse_constant=pytest.fail)
-    assert (record["format"], record["seed"], record["overrides"]) == (1, 0, ["a=1"])
+    assert (record["format"], record["seed"], record["overrides"]) == (2, 0, ["a=1"])
     assert {"deepfid", "torch"} <= set(record["versions"])
     assert record["diagnostics"]["afc"] == {"ess": 90.0, "rhat": None}
 
@@ -137,7 +137,7 @@ def test_a_save_stopped_while_renaming_is_not_whole_and_can_be_run_again(tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [('{"format": 1, "warn', "not a run"), ('{"format": 2}', "Upgrade")]
+    ("text", "message"), [('{"format": 1, "warn', "not a run"), ('{"format": 3}', "Upgrade")]
 )
 def test_a_damaged_or_newer_record_is_refused(tmp_path, text, message):
     (tmp_path / "run.json").write_text(text)

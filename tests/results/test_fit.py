@@ -29,7 +29,7 @@ from tests.support import PROBABILITIES, codes, mismatch
 
 def test_summary_has_the_columns_of_its_file_and_the_t_interval():
     summary = line_fit().summary(0.8)
-    assert list(summary) == ["method", "parameter", "level", "mean", "median", "lower", "upper"]
+    assert list(summary) == ["method", "parameter", "level", "mean", "median", "lower", "upper", "interval"]
     assert list(summary["parameter"]) == ["a", "b", "sigma"]
     slope = summary.iloc[1]
     for end, p in (("lower", 0.1), ("median", 0.5), ("upper", 0.9)):
@@ -123,7 +123,7 @@ def test_draws_at_which_a_quantity_is_not_finite_are_counted(caplog):
     cut = line_fit().samples["b"].quantile(0.25)
     fit = line_fit().derive(root=lambda b: np.sqrt(b - cut), time=lambda b: 1 / np.maximum(b - cut, 0))
     count = f"{(fit.samples['b'] < cut).sum():,} of {len(fit.samples):,}"
-    assert codes(fit.warnings) == {"not-finite"}
+    assert codes(fit.warnings) == {"not-finite", "unbounded"}
     assert f"root is undefined (NaN) at {count}" in caplog.text
     assert "time is infinite at" in str(fit)
     summary = fit.summary().set_index("parameter")

@@ -11,6 +11,7 @@ import deepfid
 from deepfid import Doubt, InputError, StorageError
 from deepfid.base.store import read_store, write_store
 from deepfid.results.family_fit import fit_family
+from deepfid.results.fit import FORMAT
 from tests.fitted import VALUES, line_fit, line_quantiles, location_fit, location_model, small_disk
 from tests.support import mismatch
 
@@ -78,8 +79,8 @@ def test_saved_state_survives_a_later_save_on_a_full_disk(saved):
 
 
 def test_saved_state_refuses_a_newer_or_incomplete_file(saved):
-    _, arrays, metadata = read_store(saved, "fit", 1)
-    write_store(saved, "fit", 2, arrays, metadata)
+    _, arrays, metadata = read_store(saved, "fit", FORMAT)
+    write_store(saved, "fit", FORMAT + 1, arrays, metadata)
     with pytest.raises(StorageError, match="newer format"):
         deepfid.load(saved)
     write_store(saved, "fit", 1, {"observed": arrays["observed"]}, metadata)

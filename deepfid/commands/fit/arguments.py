@@ -82,6 +82,15 @@ def _add_inference(parser: ArgumentParser) -> None:
     add("--draws", type=int, default=4000, metavar="N", help="effective draws (default 4000)")
     add("--seed", type=int, default=0, metavar="N", help="(default 0)")
     add("--method", default="auto", metavar="NAME", help="auto (default), exact, afc, ...")
+    add(
+        "--calibrate",
+        type=_calibrate,
+        nargs="?",
+        const=True,
+        default="auto",
+        metavar="WHEN",
+        help="auto (default), true or false: calibrate intervals by simulation",
+    )
     add("--eps", type=_number, help="the threshold of --method afc (default: keep the closest share)")
     add("--device", metavar="NAME", help="auto (default), cpu or cuda")
     coverage = "simulate N data sets (default 200) at the estimate, and count the intervals that cover"
@@ -124,6 +133,13 @@ def _refuse_repeats(pairs: list[tuple[str, Any]], where: str) -> None:
     for name, count in Counter(name for name, _ in pairs).items():
         if count > 1:
             raise InputError(f"{name!r} is given {count} times in {where}.", "Give it once.")
+
+
+def _calibrate(text: str) -> bool | str:
+    choices: dict[str, bool | str] = {"auto": "auto", "true": True, "yes": True, "false": False, "no": False}
+    if text.casefold() not in choices:
+        raise ArgumentTypeError(f"{text!r} is not auto, true or false")
+    return choices[text.casefold()]
 
 
 def _text(text: str) -> str:

@@ -87,7 +87,9 @@ def _own_model(arguments: Namespace, table: Table) -> Problem:
 
 def _infer(model: Model, observed: Any, arguments: Namespace, seed: int) -> Fit:
     options = {name: value for name in ("eps", "device") if (value := getattr(arguments, name)) is not None}
-    return infer_quietly(model, observed, arguments.method, arguments.draws, seed, **options)
+    return infer_quietly(
+        model, observed, arguments.method, arguments.draws, seed, calibrate=arguments.calibrate, **options
+    )
 
 
 def _check_names(arguments: Namespace, parameters: Collection[str]) -> None:

@@ -1,6 +1,5 @@
 """The work of `deepfid fit`: sample, derive, check coverage, print and write."""
 
-import logging
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -8,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from deepfid.base.devices import resolve_device
-from deepfid.base.doubts import Doubt
+from deepfid.base.doubts import Doubt, silenced
 from deepfid.base.errors import DeepfidError, StorageError
 from deepfid.commands.fit.problems import Problem
 from deepfid.commands.terminal import show, tell
@@ -27,7 +26,7 @@ def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
     if arguments.out is not None and arguments.file.resolve() in (arguments.out.resolve() / f for f in FILES):
         raise StorageError(f"The results would replace the data, {arguments.file}.", "Choose another --out.")
     level, doubts = arguments.level, list(table.doubts)
-    with _claimed(arguments.out, arguments.overwrite), _library_silent():
+    with _claimed(arguments.out, arguments.overwrite), silenced():
         if arguments.by is None:
             result: Fit | Groups = problem.fit_rows(problem.frame, arguments.seed)
         else:
@@ -88,14 +87,3 @@ def _claimed(folder: Path | None, overwrite: bool) -> Iterator[None]:
             with suppress(OSError):
                 folder.rmdir()
         raise
-
-
-@contextmanager
-def _library_silent() -> Iterator[None]:
-    """The command prints each warning once, as run.json lists it."""
-    logger = logging.getLogger("deepfid")
-    before, logger.disabled = logger.disabled, True
-    try:
-        yield
-    finally:
-        logger.disabled = before

@@ -19,7 +19,9 @@ from deepfid.methods.settings import Settings
 from deepfid.methods.table import check_method
 
 STUDY_DRAWS = 1000
-_SET_ELSEWHERE = ("draws", "fae", "training", "inverse", "device", "progress")
+# A config that was saved before these keys existed means them to be off.
+_LATER_KEYS: dict[str, Any] = {"calibrate": False, "derive": {}}
+_SET_ELSEWHERE = ("calibrate", "draws", "fae", "training", "inverse", "device", "progress")
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class RunConfig:
     def of(cls, config: DictConfig, launch_folder: str | Path) -> "RunConfig":
         with config_errors():
             values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        values = _LATER_KEYS | values
         _check_keys(values)
         launch_folder = Path(launch_folder)
         cache = None if values["cache"] is None else resolved(launch_folder, "cache", values["cache"])
@@ -90,7 +93,7 @@ def _check_keys(values: Mapping[str, Any]) -> None:
             raise InputError(f"The config has no {name}.", "Set it, or leave it at its default.")
         if isinstance(usual, dict) and not isinstance(values[name], dict):
             raise InputError(f"{name} is {values[name]!r}.", f"Set its keys one by one, as {name}.KEY=VALUE.")
-        if isinstance(usual, bool) and not isinstance(values[name], bool):
+        if isinstance(usual, bool) and name != "calibrate" and not isinstance(values[name], bool):
             raise InputError(f"{name} is {values[name]!r}.", "Give true or false.")
         if isinstance(usual, dict) and usual:
             for key in values[name].keys() - usual.keys():
@@ -116,7 +119,7 @@ def _options(values: Mapping[str, Any]) -> dict[str, Any]:
     options = {
         **values["afc"],
         **values["options"],
-        **{k: values[k] for k in ("inverse", "device", "progress")},
+        **{k: values[k] for k in ("calibrate", "inverse", "device", "progress")},
     }
     return {key: value for key, value in options.items() if value is not None or key == "draws"}
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, suggest
 from deepfid.base.seeds import stream
+from deepfid.calibration.quantities import Quantities
 from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import read_table
@@ -68,6 +69,7 @@ def read_inputs(config: RunConfig) -> Inputs:
     truths = config.study.truths or (None if truth is None else [truth])
     for point in truths or []:
         model.space.vector(point)
+    Quantities(model, config.values["derive"]).table(model.space.start[None])  # A mistake costs no training.
     config.training.check_names(model.names)
     family = [_build(named, frame, arguments | member) for member in _members(config)]
     return Inputs(model, family, model.check_data(values), source, truth, truths, doubts)

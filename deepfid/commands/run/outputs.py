@@ -74,8 +74,11 @@ class RunFiles:
 
     def _figures(self, fits: list[Fit], study: Study | None, fae: FAE | None) -> dict[str, Figure]:
         samples = {fit.method: fit.samples for fit in fits}
+        calibrated = {
+            fit.method: {name: fit.confidence_curve(name) for name in fit.calibrated} for fit in fits
+        }
         drawn = (
-            confidence_curves(samples, self.inputs.truth, self.config.study.level),
+            confidence_curves(samples, self.inputs.truth, self.config.study.level, calibrated),
             calibration_plot(study.calibration()) if study else None,
             loss_plot(fae.history) if fae else None,
         )

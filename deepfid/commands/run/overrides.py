@@ -43,6 +43,8 @@ def _is_sweep(arguments: Sequence[str]) -> bool:
 
 def _quoted(argument: str, sweep: bool) -> str:
     key, _, value = argument.partition("=")
+    if key.lstrip("+").startswith("derive.") and not _FOR_HYDRA.fullmatch(value):  # A formula is one value.
+        return f"{key}={QuotedString(value, Quote.double).with_quotes()}"
     if key.lstrip("+") not in _PATH_KEYS or not value or _FOR_HYDRA.fullmatch(value):
         return argument
     values = value.split(",") if sweep else [value]

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deepfid.base.doubts import silenced
 from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.commands.run.config import RunConfig, resolved
@@ -35,6 +36,8 @@ def run_key(config: RunConfig, inputs: Inputs) -> str:
     """A digest of all that decides a run's results: the settings, what the model does, and the data."""
     values = {key: value for key, value in config.values.items() if key not in INCIDENTAL}
     values["study"] = {**values["study"], "workers": None}
+    # Left out when unused, so that a sweep from before these keys existed can still be finished.
+    values = {key: value for key, value in values.items() if value or key not in ("calibrate", "derive")}
     text = json.dumps([values, inputs.model.fingerprint(), inputs.observed.tolist()], default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
@@ -72,7 +75,8 @@ def fit_methods(config: RunConfig, inputs: Inputs, fae: FAE | None) -> tuple[lis
         fit = infer_quietly(
             inputs.model, inputs.observed, method, config.draws, config.seed, **_options(config, inputs, fae)
         )
-        fits.setdefault(fit.method, fit)
+        with silenced():  # The run announces every doubt once.
+            fits.setdefault(fit.method, fit.derive(**config.values["derive"]))
         fae = fae or fit.options.get("fae")
     return list(fits.values()), fae
 
@@ -86,6 +90,7 @@ def study_coverage(config: RunConfig, inputs: Inputs, fits: list[Fit], fae: FAE 
     logger.info("Studying coverage on %d data sets for each truth.", study.datasets)
     return run_study(
         *(inputs.model, truths, study.datasets, study.level, [fit.method for fit in fits], config.seed),
+        derive=config.values["derive"],
         draws=study.draws,
         workers=study.workers,
         cache=_study_cache(config, inputs),

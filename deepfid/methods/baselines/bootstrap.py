@@ -10,32 +10,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
+from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
-from deepfid.solve.likelihood import frame_at, maximise
+from deepfid.solve.likelihood.choice import likelihood_of
+from deepfid.solve.likelihood.maximum import is_peak, maximise, off_bounds
 from deepfid.solve.pilot import pilot
 
-UNFITTED_SHARE = 0.01
-_BATCH_VALUES = 2_000_000
+UNFITTED_SHARE = 0.01  # fewer lost refits than this cannot move an end by much
+_BATCH = Budget(2_000_000)  # values in the data and information of one batch, to bound memory
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     """Draws for each row of `observed` (D, m)."""
-    estimate, spread = pilot(model, observed, rng)
-    # The second search starts from better coordinates.
-    for _ in range(2):
-        frame = frame_at(model, estimate, spread, rng)
-        estimate, fitted = maximise(model, observed, frame)
-    rows = max(_BATCH_VALUES // (model.size + len(model.names) ** 2), 1)
-    refits = []
+    start, unit = pilot(model, observed, rng)
+    likelihood = likelihood_of(model, start, stream(0, "likelihood"))
+    assert not isinstance(likelihood, str)  # The table of methods has refused such a model.
+    top = maximise(likelihood, observed, start, unit)
+    estimate, fitted = top.theta, top.finished & is_peak(likelihood, observed, top, unit)
+    refits, rows = [], _BATCH.items(model.size + len(model.names) ** 2)
     for owners in fitted.nonzero()[:, 0].repeat_interleave(settings.draws).split(rows):
         if len(owners):
             data = model.run(model.noise.sample(rng, len(owners)), estimate[owners])
-            theta, found = maximise(model, data, frame.only(owners))
-            refits.append(theta.where(found[:, None], math.nan))
+            inside = off_bounds(model.space, estimate[owners], unit[owners])
+            found = maximise(likelihood, data, inside, unit[owners])
+            refits.append(found.theta.where(found.finished[:, None], math.nan))
     in_order = iter(torch.cat(refits).split(settings.draws) if refits else ())
     return [
         _outcome(model, point, next(in_order).numpy()) if good else _no_maximum(model)

@@ -8,7 +8,8 @@ runs, which is what lets a study be spread over workers, and be resumed.
 
 import hashlib
 import json
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,12 +20,17 @@ from deepfid.base.devices import resolve_device, threads
 from deepfid.base.errors import ModelError, StorageError
 from deepfid.base.seeds import stream
 from deepfid.base.version import __version__
+from deepfid.calibration.quantities import Quantities
 from deepfid.generator.model import Model
 from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.table import METHODS
-from deepfid.results.studies.records import FORMAT, Records
+from deepfid.models.derived import Quantity
+from deepfid.results.studies.calibrating import calibrated_records
+from deepfid.results.studies.records import Records
 
+_KEY_FORMAT = 1  # blocks of any later format are found under the same keys
+_PROBES = 16  # points around each truth at which two derived quantities must agree to count as one
 LARGEST_BLOCK = 50
 # Draws times observations times parameters, summed over a block: a few seconds of work.
 _BLOCK_VALUES = 10_000_000
@@ -55,6 +61,11 @@ class Job:
     truths: Tensor
     plans: dict[str, Plan]
     seed: int
+    derived: Mapping[str, Quantity] = field(default_factory=dict)
+
+    @property
+    def quantities(self) -> Quantities:
+        return Quantities(self.model, self.derived)
 
     def blocks(self, datasets: int) -> list[Block]:
         """The blocks of a study with this many data sets for each truth."""
@@ -77,7 +88,17 @@ class Job:
             )
         in_order = iter(sampled)
         outcomes = [next(in_order) if usable else self._not_finite() for usable in finite]
-        return block, Records.of(outcomes, self.truths[block.truth].numpy())
+        outcomes = [
+            replace(own, values=self.quantities.table(torch.tensor(own.values)).numpy()) for own in outcomes
+        ]
+        truth, calibrate = self.truths[block.truth], self.plans[block.method].settings.calibrate
+        if calibrate is False:
+            return block, Records.of(outcomes, self.quantities.table(truth[None])[0].numpy())
+        rng = stream(self.seed, "study-calibration", block.truth, block.first)
+        with threads(1):
+            return block, calibrated_records(
+                self.quantities, observed, outcomes, truth, block.first, calibrate is True, rng
+            )
 
     def _not_finite(self) -> Draws:
         cause = f"The simulator {self.model.name} gave NaN or infinite data at the true values."
@@ -90,7 +111,11 @@ class BlockCache:
 
     def __init__(self, folder: str | Path, job: Job) -> None:
         self._job = job
-        shared = [__version__, FORMAT, torch.__version__, job.model.fingerprint(), job.seed]
+        shared = [__version__, _KEY_FORMAT, torch.__version__, job.model.fingerprint(), job.seed]
+        if job.derived:  # Like the model, a quantity is known by what it does.
+            shifts = torch.from_numpy(stream(0, "derived").normal(0, 0.3, (_PROBES, *job.truths.shape)))
+            theta = job.model.space.scatter(job.truths.expand_as(shifts), shifts).flatten(0, 1)
+            shared += [job.quantities.table(theta)]
         self._folders = {
             method: Path(folder) / f"study-{_digest([shared, plan.method, _decisive(plan)])}"
             for method, plan in job.plans.items()
@@ -114,7 +139,9 @@ class BlockCache:
 
 def _decisive(plan: Plan) -> dict:
     """The settings that decide the draws. The encoder stands for the training that made it."""
-    settings = {field.name: getattr(plan.settings, field.name) for field in fields(plan.settings)}
+    settings = {item.name: getattr(plan.settings, item.name) for item in fields(plan.settings)}
+    if settings["calibrate"] is False:  # The key is then that of a study from before there was the option.
+        del settings["calibrate"]
     return {
         **settings,
         "progress": None,

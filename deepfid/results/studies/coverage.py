@@ -18,9 +18,11 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, ModelError
 from deepfid.base.progress import progress_bar
 from deepfid.base.workers import Workers, check_workers, spread
+from deepfid.calibration.quantities import Quantities
 from deepfid.generator.model import Model
 from deepfid.methods.plan import Plan, make_plan
 from deepfid.methods.settings import Options, Settings
+from deepfid.models.derived import Quantity
 from deepfid.results.studies.blocks import Block, BlockCache, Job, simulate
 from deepfid.results.studies.records import PROBABILITIES, Records
 from deepfid.results.studies.study import Study
@@ -36,12 +38,14 @@ class StudyOptions(Options, total=False):
     """The keywords of a study, beside those of `Options`.
 
     Attributes:
+        derive: further quantities by name, as in `Fit.derive`.
         draws: for each data set; 1,000 by default.
         workers: a number of local processes (1 by default), a Dask client or a scheduler's address.
             It does not change the result.
         cache: a folder for finished work, so that an interrupted study resumes.
     """
 
+    derive: Mapping[str, Quantity] | None
     draws: int
     workers: Workers
     cache: str | Path | None
@@ -56,10 +60,11 @@ def coverage(
     seed: int = 0,
     **options: Unpack[StudyOptions],
 ) -> pd.DataFrame:
-    """Coverage and mean length of the intervals, with a row for each method, truth and parameter.
+    """Coverage and mean length of the intervals, with a row for each method, truth and quantity.
 
     Coverage is the share c of D data sets with `lower <= truth <= upper`, and its standard error is
-    `sqrt(c (1 - c) / D)`. The arguments are those of `run_study`. Doubts go to standard error, and to
+    `sqrt(c (1 - c) / D)`. `above` and `below` are the shares whose interval lies wholly on that side of the
+    truth. The arguments are those of `run_study`. Doubts go to standard error, and to
     the table's `attrs["warnings"]`.
 
     Examples:
@@ -82,6 +87,7 @@ def run_study(
     method: str | Sequence[str] = "auto",
     seed: int = 0,
     *,
+    derive: Mapping[str, Quantity] | None = None,
     draws: int = 1000,
     workers: Workers = 1,
     cache: str | Path | None = None,
@@ -96,7 +102,8 @@ def run_study(
         level: of the intervals, where a table is asked for no other.
         method: one of `infer`'s, or a list of them.
         seed: decides the data and the draws.
-        **options: see `Options`; for `draws`, `workers` and `cache`, see `StudyOptions`.
+        **options: see `Options`; for `derive`, `draws`, `workers` and `cache`, see `StudyOptions`.
+            Unless `calibrate` is given, it is "auto" for the method "auto" and off for a named one.
 
     Examples:
         >>> from deepfid.models.builtin import laplace
@@ -107,16 +114,17 @@ def run_study(
     if not isinstance(model, Model):
         raise InputError(f"The model is a {type(model).__name__}.", "Give a deepfid.Model.")
     truths = _truths(model, truth)
-    datasets = limits.whole_number("datasets", datasets, 1, _most_datasets(truths))
+    true_values = _true_values(model, {} if derive is None else derive, truths)
+    datasets = limits.whole_number("datasets", datasets, 1, _most_datasets(true_values))
     level, workers = limits.share("level", level), check_workers(workers)
     seed = limits.whole_number("seed", seed, 0, 2**63 - 1)
-    settings = Settings.of(draws=draws, **options)
-    job = Job(model, truths, _plans(model, truths, datasets, method, settings, seed), seed)
+    settings = Settings.of(draws=draws, **{"calibrate": method == "auto" and "auto", **options})
+    job = Job(model, truths, _plans(model, truths, datasets, method, settings, seed), seed, derive or {})
     records = _run(
         job, datasets, workers, None if cache is None else BlockCache(cache, job), settings.progress
     )
     reasons = {name: plan.reason for name, plan in job.plans.items()}
-    study = Study(tuple(model.names), truths.numpy(), records, reasons, settings.draws, level, seed)
+    study = Study(job.quantities.names, true_values.numpy(), records, reasons, settings.draws, level, seed)
     announce(study.warnings)
     return study
 
@@ -130,6 +138,16 @@ def _truths(model: Model, truth: Truths) -> Tensor:
             f"The truth is {truth!r}.", f"Give values by name, such as {example}, or a list of such."
         )
     return torch.stack([model.space.vector(values) for values in listed])
+
+
+def _true_values(model: Model, derived: Mapping[str, Quantity], truths: Tensor) -> Tensor:
+    """(T, Q): every quantity at each truth, checked."""
+    quantities = Quantities(model, derived)
+    values = quantities.table(truths)
+    for name, column in zip(quantities.names, values.T, strict=True):
+        if not column.isfinite().all():
+            raise InputError(f"The quantity {name!r} is not finite at the truth.", "Check it, or the truth.")
+    return values
 
 
 def _most_datasets(truths: Tensor) -> int:

@@ -17,7 +17,8 @@ from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.store import read_store, write_store
 from deepfid.methods.sampler import Draws
 
-FORMAT = 1
+FORMAT = 2
+MEASURED = 50  # the first data sets, whose calibrated intervals are made whole so as to give their lengths
 _KIND = "coverage-block"
 # The ends of the interval at every whole percent, and at 99.5%, 99.8% and 99.9%.
 PROBABILITIES = np.union1d(np.arange(201) / 200, [0.0005, 0.001, 0.0025, 0.9975, 0.999, 0.9995])
@@ -35,6 +36,7 @@ class Records:
     cdf: np.ndarray  # (D, p, 2): just below the truth and at it; they differ where draws equal the truth
     grid: np.ndarray  # (D, p, len(PROBABILITIES))
     mean: np.ndarray  # (D, p)
+    calibrated: np.ndarray  # (D, p): where `cdf` and `grid` are those of the calibration
     diagnostics: np.ndarray  # (D, len(DIAGNOSTICS)); NaN where the method has no such figure
     # By code: how many data sets raised a doubt, with the first one's message and remedy.
     doubts: dict[str, dict]
@@ -72,6 +74,17 @@ class Records:
         low, high = tails(level)
         return (self.cdf[..., 1] >= low - _SLACK) & (self.cdf[..., 0] <= high + _SLACK)
 
+    def misses(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """(D, p) each: whether an interval lies wholly above the truth, and wholly below."""
+        low, high = tails(level)
+        return self.cdf[..., 1] < low - _SLACK, self.cdf[..., 0] > high + _SLACK
+
+    @property
+    def measured(self) -> np.ndarray:
+        """(D, p): where lengths are averaged. Leaving out only the calibrated ones would bias that."""
+        early = np.arange(len(self.draws))[:, None] < MEASURED
+        return ~self.failed[:, None] & (early | ~self.calibrated.any(axis=0))
+
     def quantile(self, probability: float) -> np.ndarray:
         """(D, p): exact on the grid, and linear between its points."""
         position = round(float(np.interp(probability, PROBABILITIES, np.arange(len(PROBABILITIES)))), 9)
@@ -83,7 +96,8 @@ class Records:
     def lengths(self, level: float) -> np.ndarray:
         """(D, p): the length of each interval."""
         low, high = tails(level)
-        return self.quantile(high) - self.quantile(low)
+        with np.errstate(invalid="ignore"):  # Both ends may be at one infinity.
+            return self.quantile(high) - self.quantile(low)
 
     def save(self, path: Path) -> None:
         arrays = {name: getattr(self, name) for name in _ARRAYS}
@@ -92,7 +106,9 @@ class Records:
     @classmethod
     def load(cls, path: Path) -> "Records":
         stored = read_store(path, _KIND, FORMAT)
-        arrays = {name: stored.arrays[name] for name in _ARRAYS}
+        # Format 1 knew no calibration.
+        known = {"calibrated": np.zeros(stored.arrays["mean"].shape, dtype=bool)} | stored.arrays
+        arrays = {name: known[name] for name in _ARRAYS}
         return cls(**arrays, doubts=stored.metadata["doubts"], first_error=stored.metadata["first_error"])
 
 
@@ -103,13 +119,16 @@ def _record(outcome: Draws, truth: np.ndarray) -> Records:
     count = 0 if outcome.error else len(outcome.values)
     # One NaN draw stands for a failure, and makes every figure NaN.
     values = np.sort(outcome.values, axis=0) if count else np.full((1, len(truth)), np.nan)
+    # A derived quantity is described by the draws at which it is defined, as in a fit.
+    columns = [column[: max((~np.isnan(column)).sum(), 1)] for column in values.T]
     figures = [outcome.diagnostics.get(name) for name in DIAGNOSTICS]
     error = outcome.error
     return Records(
         draws=np.array([count]),
-        cdf=np.array([[_cdf(column, value) for column, value in zip(values.T, truth, strict=True)]]),
-        grid=np.ascontiguousarray(quantiles(values, PROBABILITIES).T[None]),
-        mean=values.mean(axis=0)[None],
+        cdf=np.array([[_cdf(column, value) for column, value in zip(columns, truth, strict=True)]]),
+        grid=np.array([[quantiles(column, PROBABILITIES) for column in columns]]),
+        mean=np.array([[np.nan if np.isinf(column).any() else column.mean() for column in columns]]),
+        calibrated=np.zeros((1, len(truth)), dtype=bool),
         diagnostics=np.array([[float(x) if isinstance(x, Real) else np.nan for x in figures]]),
         doubts={doubt.code: {**doubt.to_dict(), "count": 1} for doubt in reversed(outcome.doubts)},
         first_error=_described(error) if error else None,

@@ -17,7 +17,7 @@ from deepfid.results.studies.records import DIAGNOSTICS, Records
 
 COLUMNS = (
     *("method", "parameter", "truth", "level", "datasets"),
-    *("coverage", "coverage_se", "length", "mean", "median", "short"),
+    *("coverage", "coverage_se", "length", "mean", "median", "short", "above", "below", "calibrated"),
 )
 NOMINAL_LEVELS = (*(step / 20 for step in range(1, 20)), 0.99)
 # The chance that a study of methods that cover exactly is told that they do not.
@@ -29,8 +29,8 @@ class Study:
     """A finished coverage study, which serves every level. A data set with no interval counts as a miss.
 
     Attributes:
-        names: the p free parameters.
-        truths: their true values, (T, p).
+        names: the free parameters, then the derived quantities.
+        truths: their true values, with a row for each of T truths.
         records: `records[method][k]` holds the data sets that were simulated at `truths[k]`.
         reasons: why each method was chosen.
 
@@ -50,7 +50,7 @@ class Study:
     seed: int
 
     def table(self, level: float | None = None, errors: bool = False) -> pd.DataFrame:
-        """The rows of coverage.csv. `errors` adds the standard errors of length, mean and median."""
+        """The rows of coverage.csv. `errors` adds the averages' standard errors, and the median length."""
         level = self.level if level is None else level
         frames = []
         for method, truth, records in self._cells():
@@ -63,10 +63,14 @@ class Study:
                 "median": records.quantile(0.5),
             }
             for name, values in figures.items():
-                answered = pd.DataFrame(values[~records.failed])
-                columns |= {name: answered.mean().to_numpy(), f"{name}_se": answered.sem().to_numpy()}
+                known = pd.DataFrame(values if name == "mean" else np.where(records.measured, values, np.nan))
+                with np.errstate(invalid="ignore"):  # An open interval has no finite length.
+                    columns |= {name: known.mean().to_numpy(), f"{name}_se": known.sem().to_numpy()}
+                columns[f"median_{name}"] = known.median().to_numpy()
+            shares = zip(COLUMNS[-3:], (*records.misses(level), records.calibrated), strict=True)
+            columns |= {name: cases.mean(axis=0) for name, cases in shares}
             frames.append(pd.DataFrame({**columns, "short": int((records.draws < self.draws).sum())}))
-        extra = ["length_se", "mean_se", "median_se"] if errors else []
+        extra = ["length_se", "mean_se", "median_se", "median_length"] if errors else []
         return pd.concat(frames, ignore_index=True)[[*COLUMNS, *extra]]
 
     def calibration(self, levels: tuple[float, ...] = NOMINAL_LEVELS) -> pd.DataFrame:

@@ -71,7 +71,7 @@ def test_a_bad_argument_is_refused_before_any_work(tmp_path, words, message):
 
 def test_a_bound_that_sets_an_end_is_a_warning(tmp_path):
     ended = fit(tmp_path, DECAY, *formula("y ~ a*exp(-k*t)", "a=5", "k=1"), "--bounds", "k=0.5:2")
-    assert ended.summary.loc["k", "lower"] > 0.5
+    assert ended.summary.loc["k", "lower"] == 0.5
     assert "at-bound" in ended.codes
 
 

@@ -49,7 +49,7 @@ def test_coverage_length_and_centre_of_a_normal_mean():
 def test_the_table_has_the_columns_of_coverage_csv():
     table = coverage(shift(), {"mu": 0}, datasets=3, draws=200)
     expected = "method parameter truth level datasets coverage coverage_se length mean median short"
-    assert list(table.columns) == expected.split()
+    assert list(table.columns) == [*expected.split(), "above", "below", "calibrated"]
     assert table.loc[0, ["method", "datasets", "short"]].tolist() == ["exact", 3, 0]
 
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from deepfid.generator.model import Model
+from deepfid.generator.split import independent_groups
 
 FEW_GROUPS = 6  # with more groups of noise, a black box is differentiated twice in its parameters only
 ULPS = 4  # rounding errors in the difference of two simulated values
@@ -35,7 +36,7 @@ class Coordinates:
         full = torch.cat([pattern.new_ones(len(self.pattern), self.parameters), self.pattern], dim=1)
         self.size = full.shape[1]
         self.rows, self.columns = full.nonzero().T
-        self.groups = _independent_groups(full)
+        self.groups = independent_groups(full)
         self.group_count = int(self.groups.max()) + 1
         self._places = self.groups[self.columns] * len(self.pattern) + self.rows
         # Data far from zero have fewer digits left for their variation, and differences must be wider.
@@ -117,20 +118,6 @@ class Coordinates:
         """No coordinate, then those of each group in turn."""
         turns = torch.arange(-1, groups, device=position.device)
         return (turns[:, None] == self.groups).view(len(turns), *[1] * (position.dim() - 1), -1)
-
-
-def _independent_groups(pattern: Tensor) -> Tensor:
-    """A greedy colouring of the columns, such that no row depends on two columns of one colour."""
-    columns = pattern.T.cpu().numpy()
-    taken = np.zeros(columns.shape, dtype=bool)
-    groups: list[int] = []
-    used = 0
-    for column in columns:
-        group = int(taken[: used + 1, column].any(1).argmin())
-        taken[group] |= column
-        groups.append(group)
-        used = max(used, group + 1)
-    return torch.tensor(groups, device=pattern.device)
 
 
 class _Differenced(torch.autograd.Function):

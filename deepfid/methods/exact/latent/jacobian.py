@@ -10,11 +10,11 @@ Blocks are padded with zeros to one shape, (K, r, c), so that all of them go thr
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from deepfid.generator.split import blocks_of
 from deepfid.methods.exact.latent.coordinates import Coordinates
 
 DIFFERENCE_COST = 30  # a rough count of the arithmetic for each value that the differences simulate
@@ -33,7 +33,7 @@ class Blocks:
 
     def __init__(self, coordinates: Coordinates) -> None:
         pattern, count = coordinates.pattern, coordinates.parameters
-        of_row, of_column = _components(pattern)
+        of_row, of_column = blocks_of(pattern)
         if _cost(_shape(of_row, of_column)) > _cost((1, *pattern.shape)):
             of_row, of_column = of_row * 0, of_column.clamp(max=0)
         self.count, self.shape = count, _shape(of_row, of_column)
@@ -105,19 +105,6 @@ def _times(first: Tensor, second: Tensor) -> Tensor:
     if first.shape[-1] == 1:
         return first * second
     return (first * second.mT).sum(-1, keepdim=True) if second.shape[-1] == 1 else first @ second
-
-
-def _components(pattern: Tensor) -> tuple[Tensor, Tensor]:
-    """The block of each row and of each column; -1 for a noise value that nothing uses."""
-    table = pattern.cpu().numpy()
-    labels = np.arange(len(table))
-    for column in table.T:
-        joined = labels[column]
-        if len(joined) > 1:
-            labels[np.isin(labels, joined)] = joined[0]
-    labels = np.unique(labels, return_inverse=True)[1]
-    columns = np.where(table.any(0), labels[table.argmax(0)], -1)
-    return torch.tensor(labels, device=pattern.device), torch.tensor(columns, device=pattern.device)
 
 
 def _shape(of_row: Tensor, of_column: Tensor) -> tuple[int, int, int]:

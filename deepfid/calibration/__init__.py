@@ -1,0 +1,1 @@
+"""Intervals by simulation: the constrained bootstrap of the signed likelihood root."""

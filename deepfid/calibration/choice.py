@@ -1,0 +1,83 @@
+"""Which intervals to calibrate: what `calibrate=True` and `"auto"` mean for a batch of data sets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.errors import ModelError
+from deepfid.base.seeds import stream
+from deepfid.calibration.quantities import Quantities
+from deepfid.calibration.roots import Observed
+from deepfid.calibration.screen import lopsided, screen
+from deepfid.methods.sampler import FEWEST_DRAWS
+from deepfid.solve.likelihood.choice import likelihood_of
+from deepfid.solve.likelihood.maximum import Hold, is_peak
+
+AFFORDABLE = 10_000  # a likelihood's cost at which one quantity takes about a minute; "auto" stops there
+SCREENED = 3e8  # the cost of all the screen's expansions at which it alone would take minutes
+SLOPE_DRAWS = 50  # at which a derived quantity must have a slope; a flat part under 5% may go unseen
+ON_EDGE = "The likelihood is highest on the edge of a support that depends on the parameters."
+FLAT = "It is undefined at the estimate, or does not change smoothly with the parameters."
+COSTLY = "Refitting this model to thousands of data sets would take minutes or more."
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Both arrays are (D, W). The `doubted` intervals are to be calibrated, unless they have an obstacle."""
+
+    observed: Observed | None
+    doubted: np.ndarray
+    obstacles: np.ndarray  # of text, which is empty where there is none
+
+
+@torch.no_grad()
+def choose(
+    quantities: Quantities, wanted: list[int], data: Tensor, draws: Tensor, effective: Tensor, forced: bool
+) -> Choice:
+    """For the quantities `wanted`, given data (D, m) and their draws (D, S, p), worth `effective`."""
+    obstacles = np.full((len(data), len(wanted)), "", dtype=object)
+    if not forced and draws.shape[1] < FEWEST_DRAWS:
+        return Choice(None, obstacles != "", obstacles)  # Such draws place no end, and are warned of.
+    likelihood = likelihood_of(quantities.model, draws, stream(0, "likelihood"))
+    if isinstance(likelihood, str) and forced:
+        raise cannot_calibrate(quantities.model.name, likelihood)
+    values = quantities.table(draws.flatten(0, 1))[:, wanted].unflatten(0, draws.shape[:2])
+    curved = lopsided(values.mT.numpy(), quantities.table(draws.median(1).values)[:, wanted].numpy()) | forced
+    if isinstance(likelihood, str):
+        return Choice(None, curved, obstacles + likelihood)
+    if not forced and 8 * likelihood.cost * len(wanted) * draws.shape[2] > SCREENED:
+        return Choice(None, curved, obstacles + COSTLY)
+    observed = Observed.of(likelihood, quantities, data, draws)
+    obstacles[~_has_slopes(observed, wanted).numpy()] = FLAT
+    obstacles[~is_peak(likelihood, data, observed.top, observed.unit).numpy()] = ON_EDGE
+    regular = (obstacles == "") & likelihood.smooth & (not forced)
+    doubted, rows = curved & ~regular, torch.from_numpy(regular.any(1))
+    if rows.any():
+        doubted[rows.numpy()] |= (
+            screen(observed.only(rows), wanted, effective[rows]).numpy() & regular[rows.numpy()]
+        )
+    if likelihood.cost > AFFORDABLE and not forced:
+        obstacles[obstacles == ""] = COSTLY
+    return Choice(observed, doubted, obstacles)
+
+
+def cannot_calibrate(name: str, obstacle: str) -> ModelError:
+    return ModelError(
+        f"{name} cannot be calibrated. {obstacle}",
+        "Leave calibrate at auto for the fiducial intervals, and check their coverage by simulation.",
+    )
+
+
+def _has_slopes(observed: Observed, wanted: list[int]) -> Tensor:
+    """(D, W): whether a quantity can be held at a value. A count or an indicator cannot."""
+    theta = observed.draws[:, :SLOPE_DRAWS]
+    found, unit = [], observed.unit.repeat_interleave(theta.shape[1], 0)
+    for which in wanted:
+        smooth = observed.quantities(observed.top.theta, torch.full((len(theta),), which)).isfinite()
+        if which >= theta.shape[2]:
+            hold = Hold(observed.quantities, torch.full((len(unit),), which), unit[:, 0])
+            smooth &= ~(hold.slopes(theta.flatten(0, 1), unit) == 0).all(1).view(len(theta), -1).any(1)
+        found.append(smooth)
+    return torch.stack(found, 1)

@@ -1,0 +1,131 @@
+"""A calibrated confidence curve, and what is read from it: sets and their errors at any level, p-values."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from itertools import pairwise
+from statistics import NormalDist
+from typing import ClassVar
+
+import numpy as np
+
+from deepfid.base.quantiles import tails
+
+NORMAL = NormalDist()
+CURVE_SCORE = 3.3  # the curve is drawn out to the 99.9% interval
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    """The confidence at rising trial `values`, as normal `scores`. A value given twice marks a jump.
+
+    Beyond the last value on each side, out to `limits`, the confidence stays as it is there.
+    """
+
+    values: np.ndarray
+    scores: np.ndarray
+    limits: tuple[float, float]
+    estimate: float  # of maximum likelihood
+    simulations: int  # at each trial value
+    refits: int
+    failed: int
+    may_vanish: bool = False  # the spread of latent noise, for which zero is an ordinary answer
+
+    kind: ClassVar[str] = "calibrated"
+
+    def pieces(self, level: float) -> list[tuple[float, float]]:
+        """The confidence set: usually one interval, two for a ratio, and none if no value suits the data."""
+        score = NORMAL.inv_cdf(tails(level)[1])
+        found = self._within(score)
+        # A curve that hovers at the level is not cut in two by the noise of the simulation.
+        for low, high in self._within(score + 2 * self._score_error(level)):
+            inside = [piece for piece in found if low <= piece[0] <= high]
+            if len(inside) > 1:
+                found = sorted(
+                    [*(piece for piece in found if piece not in inside), (inside[0][0], inside[-1][1])]
+                )
+        return found
+
+    def interval(self, level: float) -> tuple[float, float]:
+        """The least interval that holds the set. For an empty set, the value that comes nearest."""
+        return self._hull(NORMAL.inv_cdf(tails(level)[1]))
+
+    @property
+    def median(self) -> float:
+        """The value that is as often above the truth as below it."""
+        crossings = [low for low, _ in self._within(0.0)] or [self._hull(0.0)[0]]
+        return min(crossings, key=lambda value: abs(value - self.estimate))
+
+    def errors(self, level: float) -> tuple[float, float]:
+        """The Monte Carlo standard error of each end. Infinite where another seed might leave it open."""
+        score, error = NORMAL.inv_cdf(tails(level)[1]), self._score_error(level)
+        ends = zip(self._hull(score + error), self._hull(max(score - error, 0.0)), strict=True)
+        low, high = (0.0 if wide == narrow else abs(wide - narrow) / 2 for wide, narrow in ends)
+        return low, high
+
+    @property
+    def effective(self) -> float:
+        return self.simulations
+
+    def sides(self, value: float) -> tuple[float, float]:
+        """The confidence that the quantity is at most `value`, and at least. Zero if it is not resolved."""
+        below = self.confidence(value)
+        return below * (below > 1 / self.simulations), (1 - below) * (1 - below > 1 / self.simulations)
+
+    def confidence(self, value: float) -> float:
+        """The p-value of the hypothesis that the quantity is at most `value`."""
+        return NORMAL.cdf(float(np.interp(value, self.values, self.scores)))
+
+    def curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """Values, and the level of the interval that ends at each."""
+        shown = np.flatnonzero(np.abs(self.scores) < max(CURVE_SCORE, np.abs(self.scores).min() + 1))
+        values = self.values[max(shown[0] - 1, 0) : shown[-1] + 2]
+        values = np.unique(np.append(values, np.clip(self.median, values[0], values[-1])))
+        return values, np.array([abs(2 * self.confidence(value) - 1) for value in values])
+
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        """The ends of the intervals, by the probability of missing on their side."""
+        scores = [NORMAL.inv_cdf(min(max(share, 1e-9), 1 - 1e-9)) for share in probabilities]
+        return np.array([self._hull(abs(score))[score > 0] if score else self.median for score in scores])
+
+    def describe(self) -> str:
+        failures = f"{self.failed:,} of {self.refits:,} refits failed"
+        return f"{self.simulations:,} data sets at each trial value; {failures}"
+
+    def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
+        """All as arrays, since JSON has no infinity."""
+        return {f"{prefix}/{name}": np.asarray(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def from_arrays(cls, prefix: str, arrays: Mapping[str, np.ndarray]) -> "Calibrated":
+        values, scores, limits, *numbers = (arrays[f"{prefix}/{item.name}"] for item in fields(cls))
+        return cls(values, scores, tuple(limits.tolist()), *(number.item() for number in numbers))
+
+    def _score_error(self, level: float) -> float:
+        tail = tails(level)[0]
+        return math.sqrt(tail * (1 - tail) / self.simulations) / NORMAL.pdf(NORMAL.inv_cdf(tail))
+
+    def _hull(self, score: float) -> tuple[float, float]:
+        if found := self._within(score):
+            return found[0][0], found[-1][1]
+        nearest = int(np.abs(self.scores).argmin())
+        value = {0: self.limits[0], len(self.values) - 1: self.limits[1]}.get(nearest, self.values[nearest])
+        return float(value), float(value)
+
+    def _within(self, score: float) -> list[tuple[float, float]]:
+        """The stretches on which the scores lie between -`score` and `score`."""
+        points = [(self.limits[0], self.scores[0]), *zip(self.values, self.scores, strict=True)]
+        found: list[tuple[float, float]] = []
+        for (left, first), (right, second) in pairwise([*points, (self.limits[1], self.scores[-1])]):
+            if left == right or min(first, second) > score or max(first, second) < -score:
+                continue
+            low, high = (
+                end
+                if abs(at) <= score
+                else left + (right - left) * (math.copysign(score, at) - first) / (second - first)
+                for end, at in ((left, first), (right, second))
+            )
+            if found and found[-1][1] >= low:
+                low = found.pop()[0]
+            found.append((float(low), float(high)))
+        return found

@@ -1,0 +1,163 @@
+"""The signed likelihood root, r = sign * sqrt(2 (l(top) - l(held))), of observed and of simulated data.
+
+`held` is the best fit with one quantity psi held at a trial value. The sign is positive where the likelihood
+rises with psi. With one peak that is the sign of (estimate - psi). For a ratio it also follows the likelihood
+through infinity, which makes r exactly Fieller's pivot.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.budget import Budget
+from deepfid.calibration.quantities import Quantities
+from deepfid.generator.bounds import Bounds
+from deepfid.solve.likelihood.interface import Likelihood
+from deepfid.solve.likelihood.maximum import GAIN, Hold, Maximum, maximise, off_bounds, project
+
+CLEAR_PULL = 0.1  # in standard errors; a weaker one may be the optimiser's own error
+SPREADING = 0.3  # far from the estimate, a standard error grows by about this share of the distance
+STARTS = 12  # draws that compete to start the fit to the observed data
+BATCH = Budget(2_000_000, most=20_000)  # values that bound memory; more rows would hide no more overhead
+
+
+class Simulated(NamedTuple):
+    roots: Tensor  # (K, B); NaN where a data set or its likelihood was not finite
+    failed: Tensor  # (K, B): that, or a refit that ran out of steps and gave the best that it had
+
+
+@dataclass(frozen=True)
+class Observed:
+    """D data sets, each with its fiducial draws and its maximum of the likelihood."""
+
+    likelihood: Likelihood
+    quantities: Quantities
+    data: Tensor
+    draws: Tensor  # (D, S, p)
+    unit: Tensor  # (D, p): a rough standard error
+    top: Maximum
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, quantities: Quantities, data: Tensor, draws: Tensor) -> "Observed":
+        """The draws choose among several peaks, as they do for the fit."""
+        ordered = torch.from_numpy(np.sort(draws.numpy(), 1))
+        low, middle, high = (ordered[:, int(share * draws.shape[1])] for share in (0.16, 0.5, 0.84))
+        unit = ((high - low) / 2).maximum(torch.finfo(draws.dtype).eps * (middle.abs() + high.abs()))
+        starts = torch.cat([middle[:, None], draws[:, :STARTS]], 1)
+        rows = torch.arange(len(data)).repeat_interleave(starts.shape[1])
+        logs = likelihood.expand(data[rows], starts.flatten(0, 1), unit[rows]).log.view(len(data), -1)
+        top = maximise(likelihood, data, starts[torch.arange(len(data)), logs.argmax(1)], unit)
+        return cls(likelihood, quantities, data, draws, unit, top)
+
+    def only(self, rows: Tensor) -> "Observed":
+        shared = self.likelihood, self.quantities
+        return Observed(*shared, self.data[rows], self.draws[rows], self.unit[rows], self.top.only(rows))
+
+    def unit_at(self, rows: Tensor, theta: Tensor) -> Tensor:
+        return self.unit[rows] + SPREADING * (theta - self.top.theta[rows]).abs()
+
+    def held(self, rows: Tensor, hold: Hold, start: Tensor) -> Maximum:
+        """The best fits to the data sets `rows`, from starts (N, p) at which `hold` is met."""
+        data, unit = self.data[rows], self.unit_at(rows, start)
+        found = maximise(self.likelihood, data, start, unit, hold)
+        # A nuisance parameter that starts on its bound may belong off it.
+        inside = off_bounds(self.space, found.theta, unit)
+        again = (inside != found.theta).any(1).nonzero()[:, 0]
+        inside = project(hold.only(again), inside[again], found.information[again], unit[again], self.space)
+        found = _retried(self.likelihood, data, unit, hold, found, again, inside)
+        return _from_top(self.likelihood, data, unit, hold, found, self.top.only(rows))
+
+    @property
+    def space(self) -> Bounds:
+        return self.likelihood.model.space
+
+
+def signed_root(hold: Hold, held: Maximum, top: Maximum) -> Tensor:
+    """(N,); NaN where either fit is impossible."""
+    fall = top.log - held.log
+    towards_top = (hold.function(top.theta.expand_as(held.theta), hold.which) - hold.value).sign()
+    sign = held.pull.sign().where(held.level & (held.pull.abs() > CLEAR_PULL), towards_top)
+    # Fits that end on one bound are the same fit, and must tie.
+    size = (2 * fall).sqrt().where(fall > 4 * GAIN, 0.0)
+    return (sign * size).where(fall.isfinite(), torch.nan)
+
+
+def simulate_roots(
+    likelihood: Likelihood,
+    hold: Hold,
+    theta: Tensor,
+    unit: Tensor,
+    count: int,
+    rng: np.random.Generator,
+    shared: bool = True,
+    progress: Callable[[int], object] = int,
+) -> Simulated:
+    """r for `count` data sets simulated at each row of theta (K, p). `shared` gives all K the same noise."""
+    model = likelihood.model
+    rows = BATCH.items(model.noise.size + len(model.names) ** 2)
+    start = off_bounds(likelihood.model.space, theta, unit)
+    start = project(hold, start, (unit**-2).diag_embed(), unit, model.space)
+    start, parts = start.where(start.isfinite(), theta), []
+    for numbers in torch.arange(count).split(rows // len(theta) + 1):
+        sets = [
+            likelihood.simulate(some, len(numbers), rng) for some in theta.split(len(theta) if shared else 1)
+        ]
+        owners = torch.arange(len(theta)).repeat_interleave(len(numbers))
+        data = torch.cat(sets).flatten(0, 1)
+        found = _refit(likelihood, data, hold.only(owners), start[owners], theta[owners], unit[owners])
+        parts.append([part.view(len(theta), -1) for part in found])
+        progress(len(owners))
+    return Simulated(*(torch.cat(part, 1) for part in zip(*parts, strict=True)))
+
+
+def _refit(
+    likelihood: Likelihood, data: Tensor, hold: Hold, start: Tensor, truth: Tensor, unit: Tensor
+) -> Simulated:
+    held = maximise(likelihood, data, start, unit, hold)
+    # Where the support depends on theta, the point that made the data is the one that is sure to fit them.
+    lost = (~held.log.isfinite()).nonzero()[:, 0]
+    held = _retried(likelihood, data, unit, hold, held, lost, truth[lost])
+    top = maximise(
+        likelihood, data, off_bounds(likelihood.model.space, held.theta, unit), unit, noise=held.noise
+    )
+    lower = (top.log < held.log - 4 * GAIN).nonzero()[:, 0]
+    top = _retried(likelihood, data, unit, None, top, lower, held.theta[lower])
+    held = _from_top(likelihood, data, unit, hold, held, top)
+    roots = signed_root(hold, held, top)
+    return Simulated(roots, ~(roots.isfinite() & held.finished & top.finished))
+
+
+def _from_top(
+    likelihood: Likelihood, data: Tensor, unit: Tensor, hold: Hold, held: Maximum, top: Maximum
+) -> Maximum:
+    """A derived quantity, such as a square, may take its value on several branches. Try the top's own."""
+    rows = (hold.which >= unit.shape[1]).nonzero()[:, 0]
+    start = project(
+        hold.only(rows), top.theta[rows], top.information[rows], unit[rows], likelihood.model.space
+    )
+    rows, start = rows[start.isfinite().all(1)], start[start.isfinite().all(1)]
+    if not len(rows):
+        return held
+    higher = likelihood.expand(data[rows], start, unit[rows], top.noise[rows]).log > held.log[rows] + GAIN
+    return _retried(likelihood, data, unit, hold, held, rows[higher], start[higher])
+
+
+def _retried(
+    likelihood: Likelihood,
+    data: Tensor,
+    unit: Tensor,
+    hold: Hold | None,
+    found: Maximum,
+    rows: Tensor,
+    start: Tensor,
+) -> Maximum:
+    rows, start = rows[start.isfinite().all(1)], start[start.isfinite().all(1)]
+    if not len(rows):
+        return found
+    return found.or_better(
+        rows, maximise(likelihood, data[rows], start, unit[rows], hold and hold.only(rows))
+    )

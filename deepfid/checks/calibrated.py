@@ -1,0 +1,66 @@
+"""What a reader must be told about calibrated intervals, and about those that should have been."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+from deepfid.base.digits import percent
+from deepfid.base.doubts import Doubt
+from deepfid.calibration.choice import COSTLY
+from deepfid.calibration.confidence import Calibrated
+
+FAILED_SHARE = 0.01  # fewer failed refits than this cannot move a 5% tail by a point
+# These hold at one level, and are judged again at any other.
+LEVEL_CODES = ("unbounded", "two-pieces", "empty-interval")
+
+
+def shape_doubts(calibrated: Mapping[str, Calibrated], level: float) -> Iterator[Doubt]:
+    """Confidence sets that are not a plain interval with two ends set by the data."""
+    for name, curve in calibrated.items():
+        pieces, (least, most) = curve.pieces(level), curve.limits
+        if len(pieces) > 1:
+            listed = " and ".join(f"{low:.4g} to {high:.4g}" for low, high in pieces)
+            yield Doubt(
+                "two-pieces",
+                f"The {percent(level)} confidence set of {name} is in {len(pieces)} pieces, {listed}, "
+                "as when a denominator may be zero. The table gives the interval that holds them all.",
+                "Quote the pieces, which fit.confidence_set gives.",
+            )
+        elif not pieces:
+            yield Doubt(
+                "empty-interval",
+                f"At {percent(level)}, no value of {name} suits the data. The table gives the one that comes "
+                f"nearest, {curve.interval(level)[0]:.4g}, and not an interval.",
+                "Quote a higher level. If that is empty too, the model or a bound is wrong.",
+            )
+        else:
+            ((low, high),) = pieces
+            sides = {"below": low == least and not curve.may_vanish, "above": high == most}
+            if open_sides := [side for side, is_open in sides.items() if is_open]:
+                ends = [end for end, is_open in zip((low, high), sides.values(), strict=True) if is_open]
+                reached = " and to ".join(
+                    f"{end:g}" if math.isinf(end) else f"its bound {end:g}" for end in ends
+                )
+                yield Doubt(
+                    "unbounded",
+                    f"The data do not limit {name} from {' or '.join(open_sides)}: its {percent(level)} "
+                    f"interval runs to {reached}.",
+                    "Quote only an end that the data set. It takes other or more data to place the rest.",
+                )
+
+
+def refit_doubts(name: str, failed: int, refits: int) -> list[Doubt]:
+    if failed <= FAILED_SHARE * refits:
+        return []
+    message = (
+        f"In calibrating {name}, {failed:,} of {refits:,} simulated data sets were not finite, and were left "
+        "out, or had no top within the budget, and counted with their best fit. The ends may be off."
+    )
+    return [Doubt("failed-refits", message, "Bound the parameters to where the model has a meaning.")]
+
+
+def uncalibrated(names: Sequence[str], obstacle: str) -> Doubt:
+    message = (
+        f"The fiducial interval of {', '.join(names)} may miss too often, and was not calibrated. {obstacle}"
+    )
+    remedy = "Set calibrate to true, and wait." if obstacle == COSTLY else "Check its coverage by simulation."
+    return Doubt("uncalibrated", message, remedy)

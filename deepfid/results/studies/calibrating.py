@@ -1,0 +1,77 @@
+"""Calibrate a block of a study's data sets as their own fits would be, but at the truth alone.
+
+Whether an interval covers needs only that one trial value. Its length needs the whole curve, which is made
+for the first data sets of each truth.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.errors import SamplingError
+from deepfid.calibration.at_truth import confidence_at
+from deepfid.calibration.bootstrap import calibrate
+from deepfid.calibration.choice import choose
+from deepfid.calibration.quantities import Quantities
+from deepfid.checks.calibrated import refit_doubts, uncalibrated
+from deepfid.methods.sampler import Draws
+from deepfid.results.studies.records import MEASURED, PROBABILITIES, Records
+
+PLACES = 200  # for each 1,000 draws, among which the observed r falls: every whole level is then exact
+BY_CHANCE = 4  # of so few refits, this many may fail where a fit would have no warning
+UNFITTED = "Too many of its simulated data sets could not be refitted."
+
+
+def calibrated_records(
+    quantities: Quantities,
+    data: Tensor,
+    outcomes: Sequence[Draws],
+    truth: Tensor,
+    first: int,
+    forced: bool,
+    rng: np.random.Generator,
+) -> Records:
+    """The records of the data sets numbered from `first`, whose `outcomes` hold every quantity's draws."""
+    true_values = quantities.table(truth[None])[0].numpy()
+    answered = [row for row, outcome in enumerate(outcomes) if not outcome.error]
+    if not answered:
+        return Records.of(outcomes, true_values)
+    count, wanted = min(len(outcomes[row].values) for row in answered), list(range(len(quantities.names)))
+    draws = torch.tensor(np.stack([outcomes[row].values[:count, : len(truth)] for row in answered]))
+    effective = torch.tensor([min(outcomes[row].diagnostics.get("ess") or count, count) for row in answered])
+    choice = choose(quantities, wanted, data[answered], draws, effective.double(), forced)
+    rows, which = np.nonzero(choice.doubted & (choice.obstacles == ""))
+    simulations, confidence = PLACES * max(count // 1000, 1) - 1, np.full(choice.doubted.shape, np.nan)
+    failed, obstacles = np.zeros(confidence.shape, dtype=int), choice.obstacles.copy()
+    if len(rows) and choice.observed is not None:
+        found = confidence_at(
+            choice.observed, torch.tensor(rows), torch.tensor(which), truth, simulations, rng
+        )
+        confidence[rows, which], failed[rows, which] = found.confidence.numpy(), found.failed.numpy()
+        obstacles[(obstacles == "") & np.isnan(confidence)] = UNFITTED
+    left, outcomes = choice.doubted & np.isnan(confidence), list(outcomes)
+    for place, row in enumerate(answered):
+        doubts = [
+            uncalibrated([quantities.names[i]], obstacles[place, i]) for i in np.flatnonzero(left[place])
+        ]
+        for name, lost in zip(quantities.names, failed[place].tolist(), strict=True):
+            doubts += refit_doubts(name, lost, simulations) if lost > BY_CHANCE else []
+        outcomes[row] = replace(outcomes[row], doubts=[*outcomes[row].doubts, *doubts])
+    records = Records.of(outcomes, true_values)
+    for place, column in zip(*np.nonzero(~np.isnan(confidence) | (left & forced)), strict=True):
+        row, (least, most) = answered[place], quantities.bounds(column)
+        # An interval cannot lie beyond a truth that is on the bound.
+        ends = 0.5 * (true_values[column] >= most), 1 - 0.5 * (true_values[column] <= least)
+        records.cdf[row, column] = np.clip(confidence[place, column], *ends)
+        records.calibrated[row, column], records.grid[row, column] = True, np.nan
+        if first + row < MEASURED and choice.observed is not None and not left[place, column]:
+            one, seed = choice.observed.only(torch.tensor([place])), int(rng.integers(2**63))
+            with suppress(SamplingError):
+                records.grid[row, column] = calibrate(one, int(column), simulations, seed).quantiles(
+                    PROBABILITIES
+                )
+    return records

@@ -1,0 +1,267 @@
+"""Maximum likelihood for many data sets at once, inside the bounds, with one quantity held if asked.
+
+Each step maximises the likelihood's quadratic expansion: H d = s - lambda a, where a is the gradient of the
+held quantity and lambda keeps a'd = 0. Newton's method along H^-1 a then returns to the held value. A step
+that fails is damped as in Levenberg-Marquardt. One that succeeds corrects the curvature along itself, which
+is how the bend of the held surface is learnt.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deepfid.generator.bounds import Bounds
+from deepfid.solve.likelihood.interface import Expansion, Likelihood
+from deepfid.solve.linalg import diagonal, dot, solve_definite
+
+STEPS = 150  # a regular fit takes under ten; a bent valley or a runaway estimate may take this many
+GAIN = 2e-5  # a step that promises less log likelihood is within 0.007 standard errors of the top
+CREEP = 2e-4  # an estimate that runs away promises much and gains only this in a step
+CREEP_ROOT = 1e-3  # or only adds this to the root of twice what it has climbed, which is what r sees
+CREEPING_STEPS = 4  # so many in a row end the search; a single poor step does not
+REACH = 0.95  # a step goes at most this share of the way to a bound, so theta stays strictly inside
+LONGEST = 5.0  # a step is at most this many units, plus the way come so far times as much
+NEAR = 1.0  # below this gain the likelihood is about quadratic, and a step measures its curvature
+BEND = (0.2, 5.0)  # the limits of that correction, which must not hide what is left to gain
+EASING, RAISING = 3.0, 4.0  # of the damping; easing faster would fail every other step in a bent valley
+RIDGE = 1e-13  # on a unit diagonal: keeps a singular information solvable
+PINNED = 1e10  # on a unit diagonal: holds a coordinate at its limit
+RETURN_STEPS = 30  # of Newton's method, halvings included, back to the held value
+RETURNED = 1e-6  # in the quantity's standard errors
+DIFFERENCE = 1e-6  # the quantity's relative step; it is cheap, and may have a pole nearby
+OFF_BOUND = 0.3  # in standard errors; a variance that starts at zero stays there, on a saddle
+EDGE = 0.02  # in standard errors: a top this near to impossible values lies on the support's edge
+
+
+class Hold(NamedTuple):
+    """Keeps quantity number `which` (N,) at `value` (N,). `function(theta, which)` gives it, as (N,)."""
+
+    function: Callable[[Tensor, Tensor], Tensor]
+    which: Tensor
+    value: Tensor
+
+    def only(self, rows: Tensor) -> "Hold":
+        return Hold(self.function, self.which[rows], self.value[rows])
+
+    def slopes(self, theta: Tensor, unit: Tensor) -> Tensor:
+        """(N, p), by central differences; one-sided where the quantity ends."""
+        size = theta.shape[1]
+        step = DIFFERENCE * (theta.abs().clamp(DIFFERENCE * unit, unit)).maximum(DIFFERENCE * theta.abs())
+        points = torch.stack([theta[:, None] + step.diag_embed(), theta[:, None] - step.diag_embed()])
+        which = self.which.repeat_interleave(size).repeat(2)
+        ahead, behind = self.function(points.view(-1, size), which).view(2, -1, size)
+        slopes = (ahead - behind) / diagonal(points[0] - points[1])
+        if slopes.isfinite().all():
+            return slopes
+        here = self.function(theta, self.which)[:, None]
+        return slopes.where(slopes.isfinite(), (ahead - here).where(ahead.isfinite(), here - behind) / step)
+
+
+class Maximum(NamedTuple):
+    """A row for each data set."""
+
+    theta: Tensor
+    log: Tensor  # minus infinity if the start cannot give the data
+    information: Tensor
+    noise: Tensor
+    pull: Tensor  # the score along the held quantity in standard errors: its sign says where the top lies
+    level: Tensor  # whether the likelihood is level here, but for the bounds and what is held
+    finished: Tensor  # level, or no step gains any more: a kink, an edge, or an estimate that runs away
+
+    def only(self, rows: Tensor | slice) -> "Maximum":
+        return Maximum(*(field[rows] for field in self))
+
+    def or_better(self, rows: Tensor, other: "Maximum") -> "Maximum":
+        """These fits, with those of `other`, which is for `rows`, wherever it is clearly higher."""
+        better = other.log > self.log[rows] + GAIN
+        return Maximum(*(a.index_copy(0, rows[better], b[better]) for a, b in zip(self, other, strict=True)))
+
+
+@dataclass
+class _Search:
+    """The fits that are still going on."""
+
+    rows: Tensor
+    data: Tensor
+    start: Tensor
+    unit: Tensor
+    theta: Tensor
+    log: Tensor
+    score: Tensor
+    information: Tensor
+    noise: Tensor
+    damping: Tensor
+    creeping: Tensor
+    climbed: Tensor
+
+    def only(self, kept: Tensor) -> "_Search":
+        return _Search(*(value.index_select(0, kept) for value in vars(self).values()))
+
+
+def maximise(
+    likelihood: Likelihood,
+    data: Tensor,
+    start: Tensor,
+    unit: Tensor,
+    hold: Hold | None = None,
+    noise: Tensor | None = None,
+) -> Maximum:
+    """Climb from `start` (N, p), where `hold` is already met. `unit` (N, p) is a rough standard error."""
+    space, first = likelihood.model.space, likelihood.expand(data, start, unit, noise)
+    zeros, no = torch.zeros_like(first.log), torch.zeros(len(data), dtype=torch.bool)
+    fields = start, first.log, first.information, first.noise, zeros, no, no
+    found = Maximum(*(field.clone() for field in fields))
+    work = _Search(torch.arange(len(data)), data, start, unit, start, *first, zeros, zeros, zeros)
+    work = work.only(_usable(first).nonzero()[:, 0])
+    for remaining in reversed(range(STEPS)):
+        if not len(work.rows):
+            break
+        held = None if hold is None else hold.only(work.rows)
+        normal = None if held is None else held.slopes(work.theta, work.unit)
+        step, gain, pull = _propose(work, space, normal, 0 * work.damping)
+        level = gain.abs() < GAIN
+        damped = (work.damping > 0).nonzero()[:, 0]
+        if len(damped):
+            some = None if normal is None else normal[damped]
+            step[damped], gain[damped], _ = _propose(work.only(damped), space, some, work.damping[damped])
+        stuck = ~(gain.abs() >= GAIN / 100) | (work.creeping >= CREEPING_STEPS)
+        ended = ((level | stuck) if remaining else torch.ones_like(level)).nonzero()[:, 0]
+        state = work.theta, work.log, work.information, work.noise, pull, level, level | stuck
+        for whole, part in zip(found, state, strict=True):
+            whole.index_copy_(0, work.rows[ended], part[ended])
+        if len(ended):
+            kept = torch.ones_like(level).index_fill(0, ended, False).nonzero()[:, 0]
+            work, step, held = work.only(kept), step[kept], held and held.only(kept)
+        if len(work.rows):
+            _try_step(work, likelihood, step, held)
+    return found
+
+
+def project(hold: Hold, theta: Tensor, information: Tensor, unit: Tensor, space: Bounds) -> Tensor:
+    """The points (N, p) with the held value that lie nearest in this information; NaN if none is found."""
+    theta, miss = theta.clone(), hold.value - hold.function(theta, hold.which)
+    rounding = 4 * torch.finfo(theta.dtype).eps * hold.value.abs()
+    rows = (~(miss.abs() <= rounding)).nonzero()[:, 0]
+    share = torch.ones_like(miss[rows])
+    for _ in range(RETURN_STEPS):
+        if not len(rows):
+            break
+        own, here = hold.only(rows), theta[rows]
+        normal = own.slopes(here, unit[rows])
+        matrix, scale = _scaled(information[rows], unit[rows])
+        # A parameter that is all but on a bound is left there, unless it is the only one that can help.
+        room = (here - space.lower).minimum(space.upper - here)
+        diagonal(matrix).add_((RETURNED**0.5 / (room * scale)).clamp(max=PINNED**0.5) ** 2)
+        direction = solve_definite(matrix, (normal / scale)[..., None])[0][..., 0] / scale
+        variance = dot(direction, normal)
+        step = direction * (share * miss[rows] / variance)[:, None]
+        ahead = here + step.clamp(*(REACH * (end - here) for end in (space.lower, space.upper)))
+        left = own.value - own.function(ahead, own.which)
+        better = left.abs() < miss[rows].abs()
+        theta[rows], miss[rows] = ahead.where(better[:, None], here), left.where(better, miss[rows])
+        share = torch.where(better, (2 * share).clamp(max=1), share / 3)
+        going = ~(miss[rows].abs() <= RETURNED * variance.sqrt() + rounding[rows])
+        rows, share = rows[going], share[going]
+    return theta.index_fill(0, rows, torch.nan)
+
+
+def off_bounds(space: Bounds, theta: Tensor, unit: Tensor) -> Tensor:
+    """theta as a start: moved a little way in from any bound that it lies on."""
+    room = (OFF_BOUND * unit).minimum((space.upper - space.lower) / 4)
+    return theta.clamp(space.lower + room, space.upper - room)
+
+
+def is_peak(likelihood: Likelihood, data: Tensor, top: Maximum, unit: Tensor) -> Tensor:
+    """(N,): false where the likelihood is cut off at its highest, as at the least of shifted lifetimes."""
+    steps = (EDGE * unit).diag_embed()
+    around = top.theta[:, None] + torch.cat([steps, -steps], 1)
+    found, rows = top.log.isfinite(), (~top.level).nonzero()[:, 0]
+    if len(rows):
+        owners, around = rows.repeat_interleave(around.shape[1]), around[rows].flatten(0, 1)
+        possible = likelihood.expand(data[owners], around, unit[owners]).log.isfinite()
+        found[rows] &= (possible | ~likelihood.model.space.contains(around)).view(len(rows), -1).all(1)
+    return found
+
+
+def inverse_root(information: Tensor, unit: Tensor) -> Tensor:
+    """R (N, p, p) with R R' the inverse information: theta + R u has u in standard errors."""
+    matrix, scale = _scaled(information, unit)
+    lower, failed = torch.linalg.cholesky_ex(matrix)
+    root = torch.linalg.solve_triangular(lower.mT, torch.diag_embed(torch.ones_like(scale)), upper=True)
+    return (root / scale[..., None]).where((failed == 0)[:, None, None], torch.nan)
+
+
+def _usable(at: Expansion) -> Tensor:
+    return (at.log + at.score.sum(1) + at.information.sum((1, 2))).isfinite()
+
+
+def _scaled(information: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    """The information with a unit diagonal, and the scale that made it so."""
+    scale = (diagonal(information) + (RIDGE / unit) ** 2).sqrt()
+    matrix = information / (scale[:, None] * scale[:, :, None])
+    diagonal(matrix).fill_(1 + RIDGE)
+    return matrix, scale
+
+
+def _propose(work: _Search, space: Bounds, normal: Tensor | None, damping: Tensor) -> tuple[Tensor, ...]:
+    """The step, the gain that it promises, and the pull of the held quantity."""
+    matrix, scale = _scaled(work.information, work.unit)
+    diagonal(matrix).add_(damping[:, None])
+    score, normal = work.score / scale, None if normal is None else normal / scale
+    longest = LONGEST * (work.unit + (work.theta - work.start).abs())
+    least = (REACH * (space.lower - work.theta)).maximum(-longest) * scale
+    most = (REACH * (space.upper - work.theta)).minimum(longest) * scale
+    step, pull = _solve(matrix, score, normal)
+    pinned = torch.zeros_like(step)
+    # Pinning one coordinate at its limit can push another past its own.
+    for _ in range(min(step.shape[1], 3)):
+        beyond = ((step < least) | (step > most)) & (pinned == 0)
+        rows = beyond.any(1).nonzero()[:, 0]
+        if not len(rows):
+            break
+        pinned = pinned + PINNED * beyond
+        limits = pinned[rows] * step[rows].clamp(least[rows], most[rows])
+        some = None if normal is None else normal[rows]
+        step[rows], pull[rows] = _solve(matrix[rows] + pinned[rows].diag_embed(), score[rows] + limits, some)
+    step = step.clamp(least, most) / scale
+    return step, dot(step, work.score - dot(work.information, step[:, None]) / 2), pull
+
+
+def _solve(matrix: Tensor, score: Tensor, normal: Tensor | None) -> tuple[Tensor, Tensor]:
+    if normal is None:
+        return solve_definite(matrix, score[..., None])[0][..., 0], torch.zeros_like(score[:, 0])
+    free, across = solve_definite(matrix, torch.stack([score, normal], 2))[0].unbind(2)
+    rise, variance = dot(normal, free), dot(normal, across)
+    return free - across * (rise / variance)[:, None], rise / variance.sqrt()
+
+
+def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | None) -> None:
+    theta = work.theta + step
+    if hold is not None:
+        theta = project(hold, theta, work.information, work.unit, likelihood.model.space)
+    reached = theta.isfinite().all(1)
+    theta = theta.where(reached[:, None], work.theta)
+    narrow = diagonal(work.information).rsqrt().minimum(work.unit)
+    ahead = likelihood.expand(work.data, theta, narrow, work.noise)
+    gained, bend = ahead.log - work.log, dot(step, dot(work.information, step[:, None]))
+    better = reached & (gained > 0) & _usable(ahead)
+    # What the curvature along this step would have had to be, as a multiple of the expected.
+    factor = 2 * (dot(step, work.score) - gained) / bend
+    image = dot(ahead.information, step[:, None])
+    weight = ((factor.clamp(*BEND) - 1) * (gained < NEAR) / dot(image, step)).nan_to_num(0, 0, 0)
+    information = torch.addcmul(ahead.information, (weight[:, None] * image)[:, :, None], image[:, None])
+    # Less damping than the step's own curvature would not shorten it.
+    raised = (
+        (RAISING * work.damping).maximum(bend / dot(step * step, diagonal(work.information))).clamp_min(RIDGE)
+    )
+    work.damping = torch.where(better, work.damping / EASING, raised.nan_to_num(1))
+    work.climbed = work.climbed + gained.where(better, 0.0)
+    work.creeping = torch.where(
+        better, (work.creeping + 1) * (gained < CREEP + CREEP_ROOT * (2 * work.climbed).sqrt()), work.creeping
+    )
+    worse = (~better).nonzero()[:, 0]
+    for name, new in (ahead._asdict() | {"theta": theta, "information": information}).items():
+        setattr(work, name, new.index_copy(0, worse, getattr(work, name)[worse]) if len(worse) else new)

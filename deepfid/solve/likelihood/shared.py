@@ -1,0 +1,165 @@
+"""The likelihood of observations that share noise: series, random effects and hidden states.
+
+With w the noise's normal scores and J = df/dw, it is exp(-|w|^2 / 2) / sqrt(det JJ') at the shortest w that
+solves f(w, theta) = x. That is exact with as many noise values as observations, and for normal noise that
+enters linearly. Otherwise it is Laplace's approximation to the integral over the latent noise.
+
+Observations fall into blocks that share no noise, so the cost is linear in the number of blocks.
+"""
+
+import itertools
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from deepfid.base.budget import Budget
+from deepfid.generator.model import Model
+from deepfid.generator.split import blocks_of, independent_groups
+from deepfid.solve.likelihood.interface import Expansion, Generated
+from deepfid.solve.linalg import log_or_nothing, log_volume, solve_definite
+
+NEWTON_STEPS = 40  # for the noise; a model that is linear in it needs one
+LONGEST_MOVE = 2.0  # of a normal score in one such step, beyond which a linear model is no guide
+SOLVED = 1e-7  # the second differences in theta divide this error by DIFFERENCE squared
+NEARLY_SOLVED = 1e-3  # at the end of the budget this still gives the likelihood to three digits
+DIFFERENCE = 1e-2  # in standard errors
+FLATTEST = 1e-6  # the least curvature, in standard errors, so that a flat direction has a finite step
+CURVED_COST = 6  # about this many Newton steps find the noise from a nearby start
+FIXED_COST, VALUE_COST = 30, 0.1  # of one step, measured against a value of separate noise with its slopes
+BATCH = Budget(500_000)  # values in the Jacobians of one batch, which then stay in the cache
+
+
+class SharedNoise(Generated):
+    """`pattern` (m, n) says which noise values move each observation. Lines are checked at `theta` (K, p)."""
+
+    smooth = True
+
+    def __init__(self, model: Model, pattern: Tensor, theta: Tensor) -> None:
+        super().__init__(model)
+        size, count = pattern.shape
+        groups = independent_groups(pattern)
+        self.masks = pad(groups == torch.arange(int(groups.max()) + 1)[:, None], (0, 0, 1, 0)).double()
+        self.rows, self.columns = (_members(labels) for labels in blocks_of(pattern))
+        # Each entry of the padded blocks (K, r, c), as a place among the differences; the last place is 0.
+        used = pad(pattern, (0, 1, 0, 1))[self.rows[:, :, None], self.columns[:, None]]
+        places = pad(groups, (0, 1))[self.columns[:, None]] * size + self.rows[:, :, None]
+        self.places = places.where(used, (len(self.masks) - 1) * size)
+        self.padding = torch.diag_embed((self.rows == size).double())
+        self.square = size == count and self.rows.shape == self.columns.shape
+        self.linear = self._is_linear(theta)
+        axes = torch.eye(len(model.names), dtype=torch.float64)
+        corners = [first + second for first, second in itertools.combinations(axes, 2)]
+        self.stencil = torch.stack([0 * axes[0], *axes, *-axes, *corners])
+        self.values = len(self.masks) * (size + count) + self.places.numel()
+        self.cost = float(
+            len(self.stencil) * (FIXED_COST + VALUE_COST * self.values) * (1 if self.linear else CURVED_COST)
+        )
+
+    def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
+        """By differences in theta, taken a little inside any bound that theta touches."""
+        space, size = self.model.space, theta.shape[1]
+        step = (DIFFERENCE * unit).minimum((space.upper - space.lower) / 8)
+        centre = theta.clamp(space.lower + 2 * step, space.upper - 2 * step)
+        log, scores = self._solve(data, centre, noise)
+        around = (centre + self.stencil[1:, None] * step).flatten(0, 1)
+        copies = len(self.stencil) - 1
+        rises = (
+            self._solve(data.repeat(copies, 1), around, scores.repeat(copies, 1))[0].view(copies, -1) - log
+        )
+        ahead, behind, corners = rises.T.split([size, size, copies - 2 * size], 1)
+        slope, bend = (ahead - behind) / 2, torch.diag_embed(ahead + behind)
+        first, second = torch.triu_indices(size, size, 1)
+        bend[:, first, second] = bend[:, second, first] = corners - ahead[:, first] - ahead[:, second]
+        shift = (theta - centre) / step
+        change = (bend * shift[:, None]).sum(2)
+        values, vectors = torch.linalg.eigh(bend.nan_to_num(0, 0, 0))
+        curvature = vectors * values.abs().clamp_min(FLATTEST * DIFFERENCE**2)[:, None] @ vectors.mT
+        log = log_or_nothing(log + ((slope + change / 2) * shift).sum(1))
+        return Expansion(log, (slope + change) / step, curvature / (step[:, None] * step[:, :, None]), scores)
+
+    def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
+        """With latent noise, it is the whitened residuals that are held."""
+        scores, slopes = self._solve(data, theta, None)[1], []
+        _, jacobian = self._linearize(scores, theta)
+        residuals = jacobian @ _gather(scores, self.columns)[..., None]
+        white = torch.linalg.solve_triangular(self._root(jacobian), residuals, upper=False)
+        for step in (DIFFERENCE**2 * unit.diag_embed()).unbind(1):
+            ends = []
+            for made, moved in (self._linearize(scores, theta + side * step) for side in (1, -1)):
+                change = self._root(moved) @ white - moved @ _gather(scores, self.columns)[..., None]
+                ends.append(made + (0 if self.square else _scatter(change, self.rows, made.shape[1])))
+            slopes.append((ends[0] - ends[1]) / (2 * step.sum(1, keepdim=True)))
+        return torch.stack(slopes, 1)
+
+    def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor | None:
+        return log_volume(self.data_slopes(data, theta, unit)) if self.square else None
+
+    def _root(self, jacobian: Tensor) -> Tensor:
+        return torch.linalg.cholesky_ex(jacobian @ jacobian.mT + self.padding).L
+
+    def _solve(self, data: Tensor, theta: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The log likelihood (N,), up to a constant, and the shortest scores (N, n)."""
+        scores = data.new_zeros(len(data), self.model.noise.size)
+        scores = scores if start is None or self.linear else start.nan_to_num(0, 0, 0)
+        log = torch.full_like(data[:, 0], -torch.inf)
+        for rows in torch.arange(len(data)).split(BATCH.items(self.values)):
+            for remaining in reversed(range(NEWTON_STEPS)):
+                aim, log_area = self._newton(data[rows], theta[rows], scores[rows])
+                move = aim - scores[rows]
+                size = move.abs().amax(1) * (not self.linear)
+                scores[rows] += move * (LONGEST_MOVE / size).clamp(max=1)[:, None]
+                done = size <= (SOLVED if remaining else NEARLY_SOLVED)
+                log[rows[done]] = (-0.5 * aim.square().sum(1) - log_area)[done]
+                rows = rows[~done & size.isfinite()]
+                if not len(rows):
+                    break
+        return log_or_nothing(log), scores
+
+    def _newton(self, data: Tensor, theta: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """The shortest scores that give the data if the model is linear here, and log sqrt(det JJ')."""
+        made, jacobian = self._linearize(scores, theta)
+        wanted = _gather(data - made, self.rows) + (jacobian * _gather(scores, self.columns)[:, :, None]).sum(
+            3
+        )
+        if self.square:  # JJ' would square the condition of an explosive series.
+            factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian + self.padding)
+            aim = torch.linalg.lu_solve(factors, pivots, wanted[..., None])
+            log_area = factors.diagonal(dim1=2, dim2=3).abs().log().sum((1, 2))
+        else:
+            gram = (jacobian @ jacobian.mT + self.padding).flatten(0, 1)
+            weights, pivots = solve_definite(gram, wanted.flatten(0, 1)[..., None])
+            aim = (jacobian * weights.unflatten(0, wanted.shape[:2])).sum(2)
+            log_area = pivots.log().view(len(data), -1).sum(1) / 2
+        return _scatter(aim, self.columns, scores.shape[1]), log_area
+
+    def _linearize(self, scores: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The data (N, m) and the blocks of J (N, K, r, c). Noise values that share no row move together."""
+        step = 1.0 if self.linear else self.model.simulator.rounding ** (1 / 3)
+        made = self.model(self.model.noise.from_normal(scores[:, None] + step * self.masks), theta[:, None])
+        return made[:, 0], _gather(((made[:, 1:] - made[:, :1]) / step).flatten(1), self.places)
+
+    def _is_linear(self, theta: Tensor) -> bool:
+        scores = torch.from_numpy(np.random.default_rng(0).normal(0, 2, (len(theta), self.model.noise.size)))
+        made = self.model(
+            self.model.noise.from_normal(torch.stack([0 * scores, scores, -0.4 * scores])), theta
+        )
+        blur = 1024 * self.model.simulator.rounding * made.abs().amax((0, 2))[:, None]
+        return not ((made[2] - made[0] + 0.4 * (made[1] - made[0])).abs() > blur).any()
+
+
+def _members(labels: Tensor) -> Tensor:
+    """(K, most): the indices that bear each label, padded with one past the last."""
+    members = [(labels == label).nonzero()[:, 0] for label in range(int(labels.max()) + 1)]
+    return torch.nn.utils.rnn.pad_sequence(members, batch_first=True, padding_value=len(labels))
+
+
+def _gather(values: Tensor, places: Tensor) -> Tensor:
+    return pad(values, (0, 1)).index_select(1, places.flatten()).view(len(values), *places.shape)
+
+
+def _scatter(blocks: Tensor, places: Tensor, size: int) -> Tensor:
+    return blocks.new_zeros(len(blocks), size + 1).index_copy_(1, places.flatten(), blocks.flatten(1))[
+        :, :size
+    ]
