@@ -11,6 +11,7 @@ from torch import Tensor
 from deepfid.base import limits
 from deepfid.base.budget import Budget
 from deepfid.base.errors import InputError, ModelError
+from deepfid.generator.calling import Style
 from deepfid.generator.differentiate import STEP, by_column, by_difference, by_element, gradient, step_unit
 from deepfid.generator.function import GeneratingFunction, Traits
 from deepfid.generator.identifiable import check_identifiable
@@ -27,7 +28,9 @@ VALUE_ULPS = 64  # rounding errors that a simulator's arithmetic may pile up in 
 DIFFERENCE_ULPS = 100  # the same in the difference of two values
 AGREEMENT = 0.02  # relative: more than a difference's truncation error, less than a lost term's
 MAJORITY = 0.6  # of the points must agree; the others may lie at a kink
-SCORES = (-4.0, -2.5, -1.5, -0.7, 0, 0.7, 1.5, 2.5, 4)  # span all but 1 in 15,000 of the noise's values
+FURTHEST_SCORE = 4.0  # a trace out to here spans all but 1 in 15,000 of the noise's values
+PAIRS = Budget(200_000, least=6, most=64)  # of scores in a trace; long data make up for fewer, row by row
+PAIR_GAP = 0.01  # in scores: near enough to show the local slope, and far enough to outlast rounding
 TRACED = 4  # points at which the response to the noise is traced; each costs a row for every score
 SYMMETRY = 1e-13  # relative; reordering exchangeable noise changes nothing but rounding
 SAME_VALUE, SAME_SLOPE = 1e-9, 1e-8  # relative; two automatic routes differ by rounding alone
@@ -157,23 +160,35 @@ def _is_diagonal(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor)
 
 def _noise_response(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor) -> tuple[bool, bool, int]:
     """For a diagonal model: whether it is monotone and affine in its noise, and its exchangeable order."""
-    scores = torch.tensor(SCORES, dtype=torch.float64)
-    grid = model.noise.median + scores[:, None] * model.noise.spread
-    if model.noise.independent:
-        grid = model.noise.from_normal(scores[:, None].expand_as(grid))
-    points = theta[:TRACED]
-    curves = model.run(grid.repeat(len(points), 1), points.repeat_interleave(len(grid), 0))
-    curves = curves.unflatten(0, (len(points), -1))
+    points, noise = theta[:TRACED], model.noise
+    scores = _trace_scores(model, len(points))
+    grid = noise.from_normal(scores) if noise.independent else noise.median + scores * noise.spread
+    curves = model.run(grid.flatten(0, 1), points.repeat_interleave(grid.shape[1], 0)).view_as(grid)
     blur = VALUE_ULPS * model.simulator.rounding * curves.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
     rises, falls = (curves.diff(dim=1) > blur).any(1), (curves.diff(dim=1) < -blur).any(1)
     noiseless = (curves == curves[:, :1]).all(1).all(0)
     monotone = not (rises & falls).any() and not noiseless.any()
-    line = curves[:, :1] + (curves[:, -1:] - curves[:, :1]) * (grid - grid[0]) / (grid[-1] - grid[0])
+    along = (grid - grid[:, :1]) / (grid[:, -1:] - grid[:, :1])
+    line = curves[:, :1] + (curves[:, -1:] - curves[:, :1]) * along
     affine = bool(((curves - line).abs() <= blur).all())
     symmetric = torch.isclose(model.run(z.roll(1, 1), theta), x.roll(1, 1), rtol=SYMMETRY, atol=0).all()
     if model.exchangeable is False or not (monotone and symmetric and model.noise.identical):
         return monotone, affine, 0
     return monotone, affine, -1 if falls.any() and not rises.any() else 1
+
+
+def _trace_scores(model: GeneratingFunction, traces: int) -> Tensor:
+    """Rising normal scores (traces, K, m), in close pairs that each trace and observation places anew.
+
+    A fixed grid would step over any wiggle that is narrower than its spacing.
+    """
+    size = model.noise.size
+    pairs = PAIRS.least if model.simulator.style is Style.ROWS else PAIRS.items(2 * traces * size)
+    places = torch.from_numpy(np.random.default_rng(2).random((traces, pairs, size)))
+    width = 2 * FURTHEST_SCORE / pairs
+    first = width * torch.arange(pairs)[:, None] + (width - PAIR_GAP) * places - FURTHEST_SCORE
+    end = torch.full_like(first[:, :1], FURTHEST_SCORE)
+    return torch.cat([-end, torch.stack([first, first + PAIR_GAP], 2).flatten(1, 2), end], 1)
 
 
 def _is_elementwise(

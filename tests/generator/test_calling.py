@@ -144,7 +144,7 @@ def test_a_table_filled_on_the_first_call_stays_filled():
 
 @pytest.mark.parametrize("wrap", [lambda simulate: simulate, promoted], ids=["plain", "promoted"])
 def test_a_result_outlives_the_buffer_that_it_was_returned_in(wrap):
-    buffer = torch.zeros(100, 4, dtype=torch.float64)
+    buffer = torch.zeros(1000, 4, dtype=torch.float64)
 
     def simulate(z, mu):
         buffer[: len(z)] = mu + z
