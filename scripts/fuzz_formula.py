@@ -10,17 +10,19 @@ import faulthandler
 import random
 import time
 from collections import Counter
+from contextlib import suppress
 
 import torch
 
 from deepfid.base.errors import InputError
-from deepfid.models.formula.parser import parse
-from deepfid.models.formula.tree import names
+from deepfid.models.formula.named import CURVES
+from deepfid.models.formula.parser import parse, parse_condition
+from deepfid.models.formula.tree import indexed, names
 from deepfid.models.formula.values import ONE_ARGUMENT, TWO_ARGUMENTS, evaluate, fold
 
-LEAVES = ["x", "a", "b", "pi", "0", "2", ".5", "1e308", "1e-320", "`a b`", "é"]
-OPERATORS = ["+", "-", "*", "/", "^", "**"]
-PIECES = [*LEAVES, *OPERATORS, *"()~,`.'\"\\[]=;#\n\0 e_", "exp(", "1e999", "__import__", "lambda:", "\ud800"]
+LEAVES = ["x", "a", "b", "pi", "0", "2", ".5", "1e308", "1e-320", "`a b`", "é", "a[g]", "sigma"]
+OPERATORS = ["+", "-", "*", "/", "^", "**", "<", ">=", "==", "!=", "≤"]
+PIECES = [*LEAVES, *OPERATORS, *"&|!()~,`.'\"\\[]=;#\n\0 e_", "exp(", "1e999", "__import__", "lambda:", "\ud800"]
 HANG_SECONDS = 60
 
 
@@ -35,6 +37,8 @@ def expression(rng: random.Random, depth: int) -> str:
             f"({left}){rng.choice(OPERATORS)}-({right})",
             f"{rng.choice(list(ONE_ARGUMENT))}({left})",
             f"{rng.choice(list(TWO_ARGUMENTS))}({left}, {right})",
+            f"ifelse(!(x < {left}) {rng.choice('&|')} 0 < a < 2, {left}, {right})",
+            f"{rng.choice(list(CURVES))}({left}{rng.choice(['', f', k={right}'])})",
         ]
     )
 
@@ -49,6 +53,8 @@ def damage(rng: random.Random, text: str) -> str:
 
 def exercise(text: str) -> str:
     """Put one text through everything that a fit does with a formula."""
+    with suppress(InputError):
+        parse_condition(text.partition("~")[2])
     try:
         tree = parse(text).curve
     except InputError:
@@ -56,6 +62,7 @@ def exercise(text: str) -> str:
     data = {"x": torch.tensor([-1.0, 0.0, 2.5], dtype=torch.float64)}
     theta = torch.tensor([[0.7]], dtype=torch.float64, requires_grad=True)
     parameters = {name: theta for name in names(tree) if name != "x"}
+    parameters |= {node.name: theta for node in indexed(tree)}
     whole = evaluate(tree, data | parameters)
     for through_infinity in (False, True):
         folded = evaluate(fold(tree, data), parameters, through_infinity=through_infinity)

@@ -18,6 +18,8 @@ class Nist(NamedTuple):
     frame: pd.DataFrame
     start: dict[str, float]  # the second, nearer one
     certified: dict[str, float]
+    far_start: dict[str, float]
+    squares: float  # the certified residual sum
 
 
 def references() -> dict[str, Any]:
@@ -50,7 +52,8 @@ def read_nist(path: Path) -> Nist:
     header = "\n".join(lines[:_HEADER_LINES])
     equation = re.findall(r"^\s*((?:y|log\[y\])\s*=.*?)\+\s*e\s*$", header, re.MULTILINE | re.DOTALL)[0]
     formula = " ".join(equation.translate(str.maketrans("[]=", "()~")).replace("arctan", "atan").split())
-    rows = re.findall(r"^\s*(b\d+)\s*=\s*\S+\s+(\S+)\s+(\S+)\s+\S+\s*$", header, re.MULTILINE)
+    rows = re.findall(r"^\s*(b\d+)\s*=\s*(\S+)\s+(\S+)\s+(\S+)\s+\S+\s*$", header, re.MULTILINE)
     frame = pd.DataFrame(np.loadtxt(lines[_HEADER_LINES:]), columns=lines[_HEADER_LINES - 1].split()[1:])
-    start, certified = ({row[0]: float(row[column]) for row in rows} for column in (1, 2))
-    return Nist(formula, frame, start, certified)
+    far, start, certified = ({row[0]: float(row[column]) for row in rows} for column in (1, 2, 3))
+    squares = float(re.findall(r"Residual Sum of Squares:\s*(\S+)", header)[0])
+    return Nist(formula, frame, start, certified, far, squares)

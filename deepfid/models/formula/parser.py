@@ -1,36 +1,56 @@
 """Formulas such as `log(y) ~ a - b*x^2`, parsed into a whitelisted tree and never run as code.
 
-    formula  = sum "~" sum
-    sum      = product {("+" | "-") product}
-    product  = signed {("*" | "/") signed}
-    signed   = ("+" | "-") signed | atom ["^" signed]
-    atom     = number | name | `any name` | function "(" sum {"," sum} ")" | "(" sum ")"
+    formula    = either "~" either
+    either     = both {"|" both}
+    both       = comparison {"&" comparison}
+    comparison = {"!"} sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
+    sum        = product {("+" | "-") product}
+    product    = signed {("*" | "/") signed}
+    signed     = ("+" | "-") signed | atom ["^" signed]
+    atom       = number | name ["[" name "]"] | "(" either ")"
+               | function "(" either {"," either} ")" | curve "(" either {"," name "=" either} ")"
 
-As in R and Python, -x^2 is -(x^2), and a^b^c is a^(b^c).
+As in R and Python, -x^2 is -(x^2), and a^b^c is a^(b^c). As in Python, a < x < b is (a < x) & (x < b).
 """
 
 import math
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, suggest
+from deepfid.models.formula.named import CURVES
 from deepfid.models.formula.tokens import QUOTED, Token, mistake, tokenize
-from deepfid.models.formula.tree import PI, Call, Chain, Name, Number, Tree
-from deepfid.models.formula.values import ONE_ARGUMENT, TWO_ARGUMENTS
+from deepfid.models.formula.tree import PI, Call, Chain, HasLabel, Indexed, Name, Number, Tree
+from deepfid.models.formula.tree import names, nodes, pooled, rewrite
+from deepfid.models.formula.values import ARGUMENTS, COMPARISONS
 
 _SHAPE = "Write it as response ~ curve, for example y ~ a*exp(-k*t)."
+_WORDS = {"&": "and", "|": "or"}
+_REMEDIES = {
+    "=": "Compare with ==.",
+    **dict.fromkeys("[]", "Use round brackets. Square ones hold a column of groups, as in Vm[state]."),
+}
 
 
 @dataclass(frozen=True)
 class Formula:
-    """Both sides of `response ~ curve`. `label` is the response as written, without backticks."""
+    """Both sides of `response ~ curve`. `label` is the response as written, without backticks.
+
+    `implied` are the parameters that named curves brought in, and `positive` those that they keep above 0.
+    """
 
     text: str
     label: str
     response: Tree
     curve: Tree
+    implied: tuple[str, ...] = ()
+    positive: tuple[str, ...] = ()
+
+    def pooled(self) -> "Formula":
+        """The same with `Vm` in place of `Vm[state]`. The text stays as it was written."""
+        return replace(self, curve=pooled(self.curve))
 
 
 def parse(text: str) -> Formula:
@@ -38,26 +58,36 @@ def parse(text: str) -> Formula:
     parser = _Parser(text)
     tildes = [token.position for token in parser.tokens if token[:2] == ("sign", "~")]
     if len(tildes) != 1:
-        raise InputError(f"The formula has {len(tildes) or 'no'} ~ signs and needs one.", _SHAPE)
-    response = parser.sum()
-    parser.close("~")
-    curve = parser.sum()
-    parser.close("")
-    return Formula(parser.text, parser.text[: tildes[0]].replace("`", "").strip(), response, curve)
+        joined = "" if tildes else "Join the response and the curve with ~. "
+        raise InputError(f"The formula has {len(tildes) or 'no'} ~ signs and needs one.", joined + _SHAPE)
+    response, curve = parser.until("~"), parser.until("")
+    label = parser.text[: tildes[0]].replace("`", "").strip()
+    return Formula(parser.text, label, response, curve, tuple(parser.implied), tuple(parser.positive))
 
 
 def parse_expression(text: str) -> Tree:
     """Parse one side of a formula, such as the derived quantity `log(2)/k`."""
-    parser = _Parser(text)
-    tree = parser.sum()
-    parser.close("")
+    return _Parser(text).until("")
+
+
+def parse_condition(text: str) -> Tree:
+    """Parse a condition on rows, such as `dose > 0 & state == "treated"`."""
+    tree = _Parser(text, labels=True).until("")
+    if not _is_condition(tree):
+        raise InputError(f"{text[:QUOTED]!r} is not a condition.", "Compare a column, as in dose > 0.")
     return tree
+
+
+def _is_condition(tree: Tree) -> bool:
+    if isinstance(tree, Chain):
+        return tree.operators[0] in _WORDS
+    return isinstance(tree, HasLabel) or (isinstance(tree, Call) and tree.function in (*COMPARISONS, "!"))
 
 
 class _Parser:
     """Recursive descent, with one method for each rule of the grammar."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, labels: bool = False) -> None:
         if not isinstance(text, str):
             raise InputError(f"The formula is a {type(text).__name__}, not text.", _SHAPE)
         if len(text) > limits.FORMULA_CHARACTERS:
@@ -67,9 +97,12 @@ class _Parser:
             )
         # An accent may be typed as one character or two; column names are composed in the same way.
         self.text = unicodedata.normalize("NFC", text)
-        self.tokens = tokenize(self.text)
+        self.tokens = tokenize(self.text, labels)
         self.taken = 0
         self.depth = 0
+        self.implied: list[str] = []
+        self.positive: list[str] = []
+        self.copied = 0
 
     @property
     def next(self) -> Token:
@@ -94,7 +127,55 @@ class _Parser:
         if token.kind == "end":
             raise self.mistake(token, f"lacks {sign!r}", "Close every bracket.")
         remedy = "Check the brackets; write a product with * and a decimal with a point."
-        raise self.mistake(token, f"has an unexpected {token.text!r}", remedy)
+        raise self.mistake(token, f"has an unexpected {token.text!r}", _REMEDIES.get(token.text, remedy))
+
+    def until(self, sign: str) -> Tree:
+        tree = self.either()
+        self.close(sign)
+        return tree
+
+    def either(self) -> Tree:
+        return self.joined(self.both, "|")
+
+    def both(self) -> Tree:
+        return self.joined(self.comparison, "&")
+
+    def joined(self, operand: Callable[[], Tree], sign: str) -> Tree:
+        operands = [operand()]
+        while (token := self.next)[:2] in (("sign", sign), ("name", _WORDS[sign])):
+            self.taken += 1
+            operands.append(operand())
+            # Otherwise R's (1|group) would pass for arithmetic.
+            if not all(map(_is_condition, operands[-2:])):
+                remedy = f"Put a comparison on each side, as in x > 1 {sign} x < 5."
+                raise self.mistake(token, f"uses {token.text} on what is not a condition", remedy)
+        return Chain((sign,) * (len(operands) - 1), tuple(operands)) if operands[1:] else operands[0]
+
+    def comparison(self) -> Tree:
+        first, negations = self.next, 0
+        while self.accept("!"):
+            negations += 1
+        left, tests = self.sum(), list[Tree]()
+        while sign := self.accept(*COMPARISONS):
+            if self.next.kind == "label" and isinstance(left, Name) and sign in ("==", "!="):
+                has = HasLabel(left.name, self.next.text[1:-1])
+                tests.append(has if sign == "==" else Call("!", (has,)))
+                self.taken += 1
+                break
+            if tests:
+                self.copy(left)
+            tests.append(Call(sign, (left, left := self.sum())))
+        tree = Chain(("&",) * (len(tests) - 1), tuple(tests)) if tests[1:] else tests[0] if tests else left
+        if negations and not _is_condition(tree):
+            raise self.mistake(first, "uses ! on what is not a condition", "Write it as in !(x > 1).")
+        return Call("!", (tree,)) if negations % 2 else tree
+
+    def copy(self, tree: Tree) -> Tree:
+        """Count a part that stands in the tree once more than in the text: nested, these would double it."""
+        self.copied += sum(1 for _ in nodes(tree))
+        if self.copied > limits.FORMULA_CHARACTERS:
+            raise self.mistake(self.next, "grows too long when written out", "Simplify it.")
+        return tree
 
     def sum(self) -> Tree:
         return self.chain(self.product, "+", "-")
@@ -127,37 +208,67 @@ class _Parser:
     def atom(self) -> Tree:
         token = self.next
         if self.accept("("):
-            tree = self.sum()
-            self.close(")")
-            return tree
+            return self.until(")")
+        if token.kind == "label":
+            raise self.mistake(token, "has a label out of place", 'Write it as in state == "treated".')
         if token.kind in ("sign", "end"):
-            raise self.mistake(token, "lacks a number or a name", "Give every operator its operands.")
+            remedy = _REMEDIES.get(token.text, "Give every operator its operands.")
+            raise self.mistake(token, "lacks a number or a name", remedy)
         self.taken += 1
         if token.kind == "number":
             if math.isinf(float(token.text)):
                 raise self.mistake(token, "has a number above 1e308", "Use larger units.")
             return Number(float(token.text))
-        if token.kind == "quoted":
-            return Name(token.text)
-        if self.accept("("):
-            return self.call(token)
-        return PI if token.text == "pi" else Name(token.text)
+        if token.kind == "name" and self.accept("("):
+            return self.named_curve(token) if token.text in CURVES else self.call(token)
+        if (token.kind == "quoted" or token.text not in ARGUMENTS) and self.accept("["):
+            column = self.name("a column of groups", "Write it as in Vm[state], and use round brackets elsewhere.")
+            self.close("]")
+            return Indexed(token.text, column)
+        return PI if token[:2] == ("name", "pi") else Name(token.text)
+
+    def name(self, what: str, remedy: str) -> str:
+        token = self.next
+        if token.kind not in ("name", "quoted"):
+            raise self.mistake(token, f"lacks {what}", remedy)
+        self.taken += 1
+        return token.text
 
     def call(self, token: Token) -> Tree:
         function = token.text
-        if function not in ONE_ARGUMENT and function not in TWO_ARGUMENTS:
-            nearest = suggest(function, [*ONE_ARGUMENT, *TWO_ARGUMENTS])
+        if function not in ARGUMENTS:
             problem = f"calls the unknown function {function[:QUOTED]!r}"
-            raise self.mistake(token, problem, f"{nearest} A product needs its *.")
-        arguments = [self.sum()]
+            raise self.mistake(token, problem, f"{suggest(function, [*ARGUMENTS, *CURVES])} A product needs its *.")
+        arguments = [self.either()]
         while self.accept(","):
-            arguments.append(self.sum())
+            arguments.append(self.either())
         self.close(")")
-        needed = 1 if function in ONE_ARGUMENT else 2
-        if len(arguments) != needed:
+        if len(arguments) != ARGUMENTS[function]:
             problem = f"gives {function} {len(arguments)} argument(s)"
-            raise self.mistake(token, problem, f"It takes {needed}. Write decimals with a point.")
+            raise self.mistake(token, problem, f"It takes {ARGUMENTS[function]}. Write decimals with a point.")
         return Call(function, tuple(arguments))
+
+    def named_curve(self, token: Token) -> Tree:
+        curve = CURVES[token.text]
+        tree = parse_expression(curve.formula)
+        own = [name for name in names(tree) if name != "x"]
+        usage = f"Write {token.text}(x), or set any of {', '.join(own)} as in {token.text}(x, {own[0]}=b)."
+        given = {"x": self.either()}
+        while self.accept(","):
+            place, name = self.next, self.name("the name of a parameter", usage)
+            if name not in own or name in given or not self.accept("="):
+                raise self.mistake(place, f"gives {token.text} the argument {name[:QUOTED]!r}", usage)
+            given[name] = self.either()
+        self.close(")")
+        for name in own:
+            if name in self.implied and name not in given:
+                remedy = f"Write {name}={name}2 in its brackets for a new parameter, or {name}={name} to share it."
+                raise self.mistake(token, f"has a second curve with the parameter {name!r}", remedy)
+            self.implied += [] if name in given else [name]
+        for name in curve.positive.split():
+            if isinstance(stand_in := pooled(given.get(name, Name(name))), Name):
+                self.positive.append(stand_in.name)
+        return rewrite(tree, lambda leaf: self.copy(given.get(leaf.name, leaf)) if isinstance(leaf, Name) else leaf)
 
     def mistake(self, token: Token, problem: str, remedy: str) -> InputError:
         return mistake(self.text, token.position, problem, remedy)

@@ -10,14 +10,16 @@ _TOKEN = re.compile(
     | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
     | (?P<name>[^\W\d][\w.]*)
     | `(?P<quoted>[^`]+)`
-    | (?P<sign>\*\*|[-+*/^(),~\N{MINUS SIGN}\N{MULTIPLICATION SIGN}])""",
+    | (?P<label>"[^"]*"|'[^']*')
+    | (?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^(),~<>=!&|\[\]≤≥≠\N{MINUS SIGN}\N{MULTIPLICATION SIGN}])""",
     re.VERBOSE,
 )
 _SAME_SIGN = {"**": "^", "\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": "*"}
+_SAME_SIGN |= {"≤": "<=", "≥": ">=", "≠": "!=", "&&": "&", "||": "|"}
 _REMEDIES = {
-    "=": "Join the response and the curve with ~, as in y ~ a*x.",
     "`": "Put a name between two backticks, as in `time (s)`.",
-    **dict.fromkeys("[]{}", "Use round brackets."),
+    **dict.fromkeys("{}", "Use round brackets."),
+    **dict.fromkeys("'\"", "Quotes go in pairs, around a label in a condition on rows. A name goes in backticks."),
 }
 QUOTED = 40  # characters of the formula in a message: enough to find the place
 
@@ -35,13 +37,13 @@ def mistake(text: str, position: int, problem: str, remedy: str) -> InputError:
     return InputError(f"The formula {problem} {place}.", remedy)
 
 
-def tokenize(text: str) -> list[Token]:
-    """The tokens of `text`, closed by one of kind "end"."""
+def tokenize(text: str, labels: bool = False) -> list[Token]:
+    """The tokens of `text`, closed by one of kind "end". Text in quotes is a token only if `labels` is true."""
     tokens = []
     position = 0
     while position < len(text):
         found = _TOKEN.match(text, position)
-        if found is None:
+        if found is None or (found.lastgroup == "label" and not labels):
             character = text[position]
             remedy = _REMEDIES.get(character, "Use + - * / ^, and backticks around a name with other signs.")
             raise mistake(text, position, f"cannot use {character!r}", remedy)

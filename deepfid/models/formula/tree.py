@@ -1,10 +1,10 @@
 """The tree that a formula is parsed into.
 
 Sums and products are flat chains, so the depth of a tree follows the nesting of its text and never
-its length. Everything else, powers and minus signs included, is a call.
+its length. Everything else, powers, comparisons and minus signs included, is a call.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -25,6 +25,30 @@ class Name:
 
 
 @dataclass(frozen=True)
+class Indexed:
+    """`Vm[state]`: a parameter with a value for each label in a column. `name` is its key among values."""
+
+    parameter: str
+    column: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.parameter}[{self.column}]"
+
+
+@dataclass(frozen=True)
+class HasLabel:
+    """`state == "treated"`, in a condition on rows. `name` is its key among values."""
+
+    column: str
+    label: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.column} == {self.label!r}"
+
+
+@dataclass(frozen=True)
 class Call:
     function: str
     arguments: tuple["Tree", ...]
@@ -38,7 +62,7 @@ class Chain:
     arguments: tuple["Tree", ...]
 
 
-Tree = Number | Name | Call | Chain
+Tree = Number | Name | Indexed | HasLabel | Call | Chain
 
 PI = Call("pi", ())
 
@@ -54,5 +78,25 @@ def nodes(tree: Tree) -> Iterator[Tree]:
 
 
 def names(tree: Tree) -> list[str]:
-    """The columns and parameters that a tree uses, once each, in the order of the text."""
+    """The columns and plain parameters that a tree uses, once each, in the order of the text."""
     return list(dict.fromkeys(node.name for node in nodes(tree) if isinstance(node, Name)))
+
+
+def indexed(tree: Tree) -> list[Indexed]:
+    """The indexed parameters, once each, in the order of the text."""
+    return list(dict.fromkeys(node for node in nodes(tree) if isinstance(node, Indexed)))
+
+
+def pooled(tree: Tree) -> Tree:
+    """The tree with one value for all groups: `Vm` in place of `Vm[state]`."""
+    return rewrite(tree, lambda leaf: Name(leaf.parameter) if isinstance(leaf, Indexed) else leaf)
+
+
+def rewrite(tree: Tree, change: Callable[[Tree], Tree]) -> Tree:
+    """The tree with `change(leaf)` in place of each number and name."""
+    if not isinstance(tree, Call | Chain):
+        return change(tree)
+    parts = tuple([rewrite(argument, change) for argument in tree.arguments])
+    if isinstance(tree, Chain):
+        return Chain(tree.operators, parts)
+    return Call(tree.function, parts) if parts else tree

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.models.formula.tree import Call, Chain, Name, Number, Tree
+from deepfid.models.formula.tree import Call, Chain, HasLabel, Indexed, Name, Number, Tree
 
 
 def _power(base: Tensor, exponent: Tensor) -> Tensor:
@@ -26,6 +26,15 @@ def _power(base: Tensor, exponent: Tensor) -> Tensor:
 def _sqrt(value: Tensor) -> Tensor:
     zero = value == 0
     return torch.where(zero, 0.0, torch.where(zero, 1.0, value).sqrt())
+
+
+def _comparison(test: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+    """1 where the test holds, 0 where it does not, and NaN where a side is undefined."""
+    return lambda left, right: torch.where(left.isnan() | right.isnan(), math.nan, test(left, right).double())
+
+
+def _ifelse(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
+    return torch.where(condition.isnan(), math.nan, torch.where(condition != 0, yes, no))
 
 
 _NAMED_AS_IN_TORCH = """exp expm1 log log2 log10 log1p abs erf erfc lgamma
@@ -44,9 +53,18 @@ TWO_ARGUMENTS: dict[str, Callable[..., Tensor]] = {
     "min": torch.minimum,
     "max": torch.maximum,
 }
+ARGUMENTS = dict.fromkeys(ONE_ARGUMENT, 1) | dict.fromkeys(TWO_ARGUMENTS, 2) | {"ifelse": 3}
+_TESTS = {"<": torch.lt, "<=": torch.le, ">": torch.gt, ">=": torch.ge, "==": torch.eq, "!=": torch.ne}
+COMPARISONS = {sign: _comparison(test) for sign, test in _TESTS.items()}
 _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     **ONE_ARGUMENT,
     **TWO_ARGUMENTS,
+    **COMPARISONS,
+    "ifelse": _ifelse,
+    # One side can settle these even if the other is undefined.
+    "&": lambda left, right: torch.where((left == 0) | (right == 0), 0.0, left * right),
+    "|": lambda left, right: torch.where((left == 1) | (right == 1), 1.0, left + right),
+    "!": lambda condition: 1 - condition,
     "+": torch.add,
     "-": torch.sub,
     "*": torch.mul,
@@ -59,6 +77,8 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
 def evaluate(tree: Tree, values: Mapping[str, Any], *, through_infinity: bool = False) -> Tensor:
     """The tree's value, given a number, array or tensor for each name. Shapes broadcast.
 
+    An indexed parameter takes its value for each row from the key "Vm[state]".
+
     A curve such as 1 / (1 + (c/x)^h) is finite at x = 0 but passes through infinity on the way, which
     makes its derivatives NaN. `through_infinity` keeps them finite, at about three times the cost.
     """
@@ -68,7 +88,7 @@ def evaluate(tree: Tree, values: Mapping[str, Any], *, through_infinity: bool = 
         match node:
             case Number(number):
                 return _tensor(number)
-            case Name(name):
+            case Name(name=name) | Indexed(name=name) | HasLabel(name=name):
                 if name not in values:
                     raise InputError(f"The formula uses the unknown name {name!r}.", suggest(name, values))
                 return _tensor(values[name])
@@ -86,10 +106,10 @@ def evaluate(tree: Tree, values: Mapping[str, Any], *, through_infinity: bool = 
 
 def fold(tree: Tree, data: Mapping[str, Any]) -> Tree:
     """The same tree, with each part that holds only numbers and names in `data` worked out once."""
-    if isinstance(tree, Number) or (isinstance(tree, Name) and tree.name not in data):
+    if isinstance(tree, Number):
         return tree
-    if isinstance(tree, Name):
-        return _worked_out(tree, data)
+    if not isinstance(tree, Call | Chain):
+        return _worked_out(tree, data) if tree.name in data else tree
     parts = tuple(fold(argument, data) for argument in tree.arguments)
     known = next((i for i, part in enumerate(parts) if not isinstance(part, Number)), len(parts))
     if isinstance(tree, Call):
@@ -119,7 +139,7 @@ def _apply(operation: str, *arguments: Tensor) -> Tensor:
 
 def _apply_through_infinity(operation: str, *arguments: Tensor) -> Tensor:
     """Treat the result as a constant wherever it, or an argument, is not finite."""
-    if operation in ("min", "max"):  # These pass a finite argument on, slope and all.
+    if operation in ("min", "max", "ifelse"):  # These pass a finite argument on, slope and all.
         return _apply(operation, *arguments)
     limit = _apply(operation, *(argument.detach() for argument in arguments))
     regular = limit.isfinite()

@@ -1,0 +1,1 @@
+"""Finding the least-squares optima of a formula with no starting values."""
