@@ -1,6 +1,7 @@
 """A search for another solution: a peak of the fiducial density that the draws did not visit.
 
 It tries relabelled and mirrored copies of the estimate, and short fits from scattered starts, so may miss it.
+A solution that makes the same data as this one is only its mirror image, and no cause for doubt.
 """
 
 import math
@@ -26,6 +27,7 @@ START_COST = 40  # points that one fit is reckoned to cost: a few for each step
 OWN_DRAWS = 50  # the best of these stands near enough to the fit's own peak
 CLIMBED = 3  # only the best candidates are climbed, as that is the costly part
 TOO_LOW = 8  # in log density, plus one for each parameter: a candidate lower still is not worth a climb
+SAME = 1.0  # noise scales between two curves, over all rows together: a peak is not placed any closer
 WIDTHS = (0.1, 1.5)  # of the scatter: from a close neighbour to several times the estimate
 
 
@@ -45,9 +47,11 @@ def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | Non
 
     twins = copies(best)
     twins = twins[elsewhere(twins)][:points]
+    twins = twins[~_same_data(model, twins, best)]
     starts = _starts(model, best, twins, Budget(points, most=STARTS).items(START_COST))
+    starts = torch.cat([best[None], starts])
     fitted = fit_at_median_noise(model, observed.expand(len(starts), -1), starts, STEPS)[0]
-    candidates = torch.cat([twins, fitted])
+    candidates = torch.cat([twins, fitted[~_same_data(model, fitted, fitted[0])]])
     candidates = candidates[elsewhere(candidates)]
     if not len(candidates):
         return None
@@ -58,7 +62,8 @@ def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | Non
     starts = torch.cat([best[None], candidates])
     peaks = find_peak(model, observed.expand(len(starts), -1), starts, STEPS)
     found, masses = model.space.from_free(peaks.centre)[1:], _log_masses(peaks)
-    odds = (masses[1:] - masses[0]).where(elsewhere(found), -math.inf).nan_to_num(-math.inf)
+    other = elsewhere(found) & ~_same_data(model, found, model.space.from_free(peaks.centre[0]))
+    odds = (masses[1:] - masses[0]).where(other, -math.inf).nan_to_num(-math.inf)
     share = float(odds.max().sigmoid())
     if share < REAL_MASS:
         return None
@@ -68,8 +73,20 @@ def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | Non
         "other-solution",
         f"Another solution, near {model.space.describe(found[odds.argmax()])}, {weight}. The intervals "
         "leave it out.",
-        "If it only relabels or mirrors this one, bounds will rule it out. Otherwise fit from there too.",
+        "Fit from there too, or rule it out with bounds if it makes no sense.",
     )
+
+
+def _same_data(model: Model, others: Tensor, theta: Tensor) -> Tensor:
+    """Which of `others` (N, p) give theta's curve, and noise of its size with either sign."""
+    both, median = torch.cat([theta[None], others]), model.noise.median
+    curves = model.run(median.expand(len(both), -1), both)
+    noise = model.run(model.noise.at_score(1).expand(len(both), -1), both) - curves
+    mirrored = (model.run(model.noise.at_score(-1)[None], theta[None]) - curves[:1]).abs()
+    spread = noise[:1].abs()
+    shift = ((curves[1:] - curves[:1]) / spread).norm(dim=1)
+    stretch = ((noise[1:].abs() - spread.where(noise[1:] * noise[:1] > 0, mirrored)) / spread).norm(dim=1)
+    return shift.maximum(stretch) < SAME
 
 
 def _starts(model: Model, best: Tensor, twins: Tensor, count: int) -> Tensor:

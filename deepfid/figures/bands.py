@@ -15,9 +15,11 @@ from matplotlib.patches import Patch
 
 from deepfid.base.digits import percent
 from deepfid.figures import style
+from deepfid.models.columns import UNITS
 
 _GRID_POINTS = 80  # enough for a smooth ribbon; each costs the curve at every draw
 _MOST_BARS = 150  # more would merge on a panel this wide
+_DOSE_RANGE, _DOSE_SKEW = 30, 5  # the largest value over the least and the median; even steps have a skew of 2
 _SPANS, _RESIDUAL_SPANS = 1.5, 2.5  # of the points, in view; bands reach further beyond residuals
 
 
@@ -62,8 +64,10 @@ def band_plots(fit: FittedCurve, level: float, subtract: Sequence[bool]) -> list
 def _plot(fit: FittedCurve, level: float, scene: _Scene, subtract: bool) -> Figure:
     figure, (axes,) = style.new_figure(size=style.LARGE_PANEL)
     name, across, logarithmic, confidence, prediction = scene
-    axes.set_xlabel(style.label(name))
-    if logarithmic:
+    axes.set_xlabel(style.label(_with_unit(fit, name)))
+    if logarithmic and across.min() == 0:
+        style.use_logarithm_with_zero(axes, across[across > 0].min())
+    elif logarithmic:
         style.use_logarithm(axes.xaxis)
     _draw(axes, prediction, subtract, style.PREDICTION)
     _draw(axes, confidence, subtract, style.CONFIDENCE)
@@ -72,7 +76,7 @@ def _plot(fit: FittedCurve, level: float, scene: _Scene, subtract: bool) -> Figu
     shown = fit.residuals[["residual"] if subtract else ["observed", "fitted"]].to_numpy()
     style.draw_points(axes, across, shown[:, 0])
     style.frame_data(axes, shown, spans=_RESIDUAL_SPANS if subtract else _SPANS)
-    axes.set_ylabel(("residual of " if subtract else "") + style.label(fit.response, 30))
+    axes.set_ylabel(("residual of " if subtract else "") + style.label(_with_unit(fit, fit.response), 30))
     style.add_legend(
         figure,
         [Patch(color=style.CONFIDENCE), Patch(color=style.PREDICTION)],
@@ -99,9 +103,8 @@ def _scene(fit: FittedCurve, level: float) -> _Scene:
 
     if len(varying) != 1:
         return _Scene(name, across, False, bars(fit.confidence_band), bars(fit.prediction_band))
-    logarithmic = across.min() > 0 and across.max() > style.LOG_RATIO * np.median(across)
+    logarithmic, spaced = _spacing(across)
     # The data's own places are included, so that a narrow peak between two grid points is not missed.
-    spaced = (np.geomspace if logarithmic else np.linspace)(across.min(), across.max(), _GRID_POINTS)
     grid = np.union1d(spaced, across[rows])
     points = pd.DataFrame({**frame.iloc[0].to_dict(), name: grid})
     fitted, lower, upper = fit.confidence_band(points, level).to_numpy().T
@@ -110,6 +113,20 @@ def _scene(fit: FittedCurve, level: float) -> _Scene:
         return _Scene(name, across, logarithmic, confidence, bars(fit.prediction_band))
     _, lower, upper = fit.prediction_band(points, level).to_numpy().T
     return _Scene(name, across, logarithmic, confidence, confidence._replace(lower=lower, upper=upper))
+
+
+def _spacing(across: np.ndarray) -> tuple[bool, np.ndarray]:
+    """Whether the values lie more evenly on a logarithmic axis, as doses do, and a grid for that axis."""
+    low, high, positive = across.min(), across.max(), np.unique(across[across > 0])
+    if low < 0 or len(positive) < 2 or high < _DOSE_RANGE * positive[0] or high < _DOSE_SKEW * np.median(positive):
+        return False, np.linspace(low, high, _GRID_POINTS)
+    first = low or positive[0] / style.LOG_RATIO
+    return True, np.geomspace(first, high, _GRID_POINTS)
+
+
+def _with_unit(fit: FittedCurve, name: str) -> str:
+    unit = fit.frame.attrs.get(UNITS, {}).get(name)
+    return f"{name} ({unit})" if unit else name
 
 
 def _draw(axes: Axes, band: _Band, subtract: bool, colour: str) -> None:

@@ -157,6 +157,15 @@ def use_logarithm(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
 
 
+def use_logarithm_with_zero(axes: Axes, least: float) -> None:
+    """A logarithmic horizontal axis that also holds 0, about a decade below the `least` positive value."""
+    decade = 10 ** math.floor(math.log10(least))
+    axes.set_xscale("symlog", linthresh=decade, linscale=1)
+    axes.xaxis.get_major_locator().set_params(numticks=7)
+    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    axes.xaxis.set_minor_locator(NullLocator())
+
+
 def draw_points(axes: Axes, across: np.ndarray, up: np.ndarray) -> None:
     """Every observation. Many become smaller and paler, and one image, so that the file stays small."""
     crowding = max(1.0, len(across) / _CROWDED)

@@ -1,7 +1,8 @@
 """The columns of a DataFrame that a model uses, as finite floats."""
 
+import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 
 _LISTED = 10  # rows in a message: enough to see a pattern
+_BRACKETED_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+UNITS = "units"  # the key in a frame's `attrs` for the unit of each column that has one
 
 Columns = pd.DataFrame | Mapping[str, ArrayLike]
 
@@ -30,7 +33,25 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise InputError(
             f"The data have {len(frame):,} rows; the limit is {limits.ROWS:,}.", "Fit fewer rows."
         )
-    return frame.rename(columns=lambda name: unicodedata.normalize("NFC", str(name)))
+    frame = frame.rename(columns=lambda name: unicodedata.normalize("NFC", str(name)))
+    units = data.attrs.get(UNITS) if isinstance(data, pd.DataFrame) else None
+    frame.attrs = {UNITS: {name: str(unit) for name, unit in units.items()}} if isinstance(units, dict) else {}
+    return frame
+
+
+def loose_matches(name: str, columns: Collection[str]) -> list[str]:
+    """The columns that have this name but for case, or for a unit as in `Time (s)`."""
+    key = name.casefold()
+    return [c for c in columns if key in (c.casefold(), _BRACKETED_UNIT.sub("", c).casefold())]
+
+
+def missing_column(where: str, name: str, columns: Collection[str]) -> InputError:
+    """`where` opens the message, as "The data have" does."""
+    numbered = re.compile(rf"{re.escape(name)}[ _.]?(rep)?[ _.]?\d+", re.I)
+    remedy = suggest(name, columns)
+    if len(replicates := [column for column in columns if numbered.fullmatch(str(column))]) > 1:
+        remedy += f" To fit replicates together, give --stack '{name}={','.join(replicates)}', or stack= to read_table."
+    return InputError(f"{where} no column {name!r}.", remedy)
 
 
 def numeric_columns(
@@ -38,7 +59,7 @@ def numeric_columns(
 ) -> tuple[pd.DataFrame, list[Doubt]]:
     """These columns as floats. A row with a bad value is an error or, if dropped, a doubt."""
     frame = as_frame(data)
-    numbers = pd.DataFrame({name: _floats(frame, name) for name in columns}, index=frame.index)
+    numbers = pd.DataFrame({name: floats(frame, name) for name in columns}, index=frame.index)
     invalid = ~np.isfinite(numbers.to_numpy(dtype=float))
     bad = invalid.any(axis=1)
     if not bad.any():
@@ -55,10 +76,9 @@ def numeric_columns(
 
 
 def dropped_rows(frame: pd.DataFrame, bad: np.ndarray) -> Doubt:
-    dropped = listing(_row_word(frame), frame.index[bad])
     return Doubt(
         "dropped-rows",
-        f"Dropped {bad.sum():,} of {len(frame):,} rows for a bad value: {dropped}.",
+        f"Dropped {bad.sum():,} of {len(frame):,} rows for a bad value: {rows_named(frame, bad)}.",
         "Check why they are missing: leaving out values below a detection limit, say, biases the fit.",
     )
 
@@ -66,6 +86,10 @@ def dropped_rows(frame: pd.DataFrame, bad: np.ndarray) -> Doubt:
 def row_name(frame: pd.DataFrame, position: int) -> str:
     """A row as the user knows it: by its line if it came from a file, otherwise by its index."""
     return f"{_row_word(frame)} {frame.index[position]}"
+
+
+def rows_named(frame: pd.DataFrame, chosen: np.ndarray) -> str:
+    return listing(_row_word(frame), frame.index[chosen].unique())
 
 
 def listing(word: str, labels: Sequence[Any] | pd.Index) -> str:
@@ -78,18 +102,28 @@ def _row_word(frame: pd.DataFrame) -> str:
     return "line" if frame.index.name == "line" else "row"
 
 
-def _floats(frame: pd.DataFrame, name: str) -> np.ndarray:
+def one_column(frame: pd.DataFrame, name: str) -> pd.Series:
     if name not in frame.columns:
-        raise InputError(f"The data have no column {name!r}.", suggest(name, frame.columns))
-    column = frame[name]
-    if isinstance(column, pd.DataFrame):
+        raise missing_column("The data have", name, frame.columns)
+    if isinstance(column := frame[name], pd.DataFrame):
         raise InputError(f"Several columns are named {name!r}.", "Give each its own name.")
+    return column
+
+
+def floats(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """A column, with NaN for each value that is not a number."""
+    column = one_column(frame, name)
     if column.dtype.kind == "O":
         column = column.astype(object).map(_number_or_nan)
     if column.dtype.kind in "mMc":
         remedy = "Convert it to real numbers, such as days since the start."
         raise InputError(f"The column {name!r} holds {column.dtype} values.", remedy)
     return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def label_of(value: object) -> str:
+    # A column of whole numbers is often read as floats, and subject 3 is not subject 3.0.
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def _number_or_nan(value: Any) -> float:

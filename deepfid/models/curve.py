@@ -1,6 +1,5 @@
 """A regression model from a formula and a table: response = curve(predictors, theta) + noise."""
 
-import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,16 +8,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from deepfid.base.errors import DeepfidError, InputError, ModelError
+from deepfid.base.errors import InputError, ModelError
 from deepfid.generator.model import Model
 from deepfid.generator.noise import Noise
 from deepfid.generator.parameter import Parameter
 from deepfid.models import starts
-from deepfid.models.columns import as_frame, numeric_columns, row_name
-from deepfid.models.curve_names import SIGMA, formula_columns
+from deepfid.models.columns import UNITS, numeric_columns
+from deepfid.models.curve_data import curve_data, require
 from deepfid.models.curve_noise import Scatter
 from deepfid.models.formula.parser import parse
-from deepfid.models.formula.tree import Tree, names
+from deepfid.models.formula.tree import Tree
 from deepfid.models.formula.values import evaluate, fold
 
 
@@ -27,6 +26,7 @@ class Curve:
 
     `start` gives each parameter a number or a Parameter. `noise` is "normal", "proportional", "laplace"
     or "student" (with `df`). Its `scale` is a known number, a column, or by default the parameter `sigma`.
+    `notes` say what was assumed on the way, and `scale_name` is `sigma` unless the formula uses that name.
     `model` and `observed` are what a sampler needs; `mean` and `simulate` work at any predictor values.
     """
 
@@ -44,24 +44,20 @@ class Curve:
         self.formula = parse(formula)
         self.response = self.formula.label
         self.scatter = Scatter(noise, scale, df)
-        self.scale_column = unicodedata.normalize("NFC", scale) if isinstance(scale, str) else None
-        self.parameters = starts.as_parameters(start)
-        frame = as_frame(frame)
-        used = formula_columns(self.formula, list(frame.columns), self.parameters, sigma=scale is None)
-        self.predictors = [name for name in names(self.formula.curve) if name in used]
-        self.frame, self.doubts = numeric_columns(frame, used + self._scale_columns, drop_invalid)
+        self.scale_column = next(iter(self.scatter.columns), None)
+        stated = starts.Stated.of(start)
+        data = curve_data(self.formula, frame, stated.names, scale is None, self.scatter.columns, drop_invalid)
+        self.parameters = stated.above_zero(self.formula.positive).parameters
+        if missing := [name for name in data.roles.parameters if name not in self.parameters]:
+            remedy = "Give each parameter a start, or use fit_curve, which searches for them."
+            raise InputError(f"{missing[0]!r} in the formula is neither a column nor has a start.", remedy)
+        self.predictors, self.frame, self.observed = data.predictors, data.frame, data.observed
+        self.scale_name, self.doubts, self.notes = data.roles.scale, data.doubts, data.roles.notes
         self._folded: dict[torch.device, tuple[Tree, Tensor | None]] = {}
-        self.observed = evaluate(self.formula.response, dict(self.frame.items()))
-        _require(
-            self.frame,
-            self.observed.isfinite(),
-            f"the response {self.response!r} is not finite",
-            "Correct or remove the row, or choose another transformation.",
-        )
         mean = self._mean_at_start()
-        if scale is None:
+        if (name := self.scale_name) is not None:
             guess = Parameter(self.scatter.typical_scale(mean, self.observed))
-            self.parameters[SIGMA] = starts.positive(SIGMA, self.parameters.pop(SIGMA, guess))
+            self.parameters[name] = starts.positive(name, self.parameters.pop(name, guess))
         starts.require_rows(len(self.frame), self.parameters)
         self.model = Model(
             self._simulate_at_data,
@@ -81,10 +77,9 @@ class Curve:
     def simulate(self, theta: Any, frame: Any, rng: np.random.Generator) -> Tensor:
         """New observations (N, rows) at the rows of `frame`, one set for each row of theta (N, p)."""
         mean = self.mean(theta, frame)
-        rows, _ = numeric_columns(frame, self._scale_columns)
+        rows, _ = numeric_columns(frame, self.scatter.columns)
         z = Noise(self.scatter.distribution(len(rows))).sample(rng, len(mean))
-        known = self._known_scale(rows)
-        return self.scatter.around(mean, self._named(theta)[SIGMA] if known is None else known, z)
+        return self.scatter.around(mean, self.scale(theta, rows), z)
 
     def spec(self) -> dict[str, Any]:
         """Plain JSON from which `from_spec` rebuilds this curve."""
@@ -96,39 +91,35 @@ class Curve:
             "noise": self.scatter.kind,
             "scale": scale if scale is None or isinstance(scale, str) else float(scale),
             "df": None if df is None else float(df),
+            "units": self.frame.attrs[UNITS],
+            "notes": self.notes,
         }
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> "Curve":
         start = starts.from_plain(spec["parameters"])
-        return cls(spec["formula"], spec["columns"], start, spec["noise"], scale=spec["scale"], df=spec["df"])
+        curve = cls(spec["formula"], spec["columns"], start, spec["noise"], scale=spec["scale"], df=spec["df"])
+        curve.frame.attrs[UNITS], curve.notes = dict(spec.get("units", {})), list(spec.get("notes", []))
+        return curve
 
-    @property
-    def _scale_columns(self) -> list[str]:
-        return [] if self.scale_column is None else [self.scale_column]
+    def scale(self, theta: Any, rows: pd.DataFrame) -> Tensor:
+        """The noise scale at these rows, or (N, 1) where it is a parameter."""
+        known = self.scatter.known_scale(rows)
+        return self._named(theta)[str(self.scale_name)] if known is None else known
 
     def _simulate_at_data(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
         tree, known = self._on_device(z.device)
         mean = evaluate(tree, parameters, through_infinity=self._through_infinity)
-        return self.scatter.around(mean, parameters[SIGMA] if known is None else known, z)
+        return self.scatter.around(mean, parameters[str(self.scale_name)] if known is None else known, z)
 
     def _on_device(self, device: torch.device) -> tuple[Tree, Tensor | None]:
         """The curve with its data folded in, and the known scale; worked out once for each device."""
         if device not in self._folded:
             columns = self.frame[self.predictors].items()
             data = {name: torch.tensor(column.to_numpy(), device=device) for name, column in columns}
-            known = self._known_scale(self.frame)
+            known = self.scatter.known_scale(self.frame)
             self._folded[device] = fold(self.formula.curve, data), None if known is None else known.to(device)
         return self._folded[device]
-
-    def _known_scale(self, rows: pd.DataFrame) -> Tensor | None:
-        if self.scale_column is None:
-            known = self.scatter.scale
-            return None if known is None else torch.tensor(known, dtype=torch.float64)
-        scale = torch.tensor(rows[self.scale_column].to_numpy())
-        problem = f"the scale in column {self.scale_column!r} is not above 0"
-        _require(rows, scale > 0, problem, "Give each row a positive standard deviation.")
-        return scale
 
     def _named(self, theta: Any) -> dict[str, Tensor]:
         theta = theta if isinstance(theta, Tensor) else torch.from_numpy(np.array(theta, dtype=float))
@@ -150,15 +141,8 @@ class Curve:
                 mean.sum().backward()
         self._through_infinity = any(v.grad is not None and not v.grad.isfinite() for v in values.values())
         remedy = "Choose a start nearer the data, and check that the formula is defined there."
-        _require(self.frame, mean.isfinite(), "the curve is not finite at the start", remedy, ModelError)
+        require(self.frame, mean.isfinite(), "the curve is not finite at the start", remedy, ModelError)
         if self.scatter.kind == "proportional":
             problem = "the curve is 0 at the start, so proportional noise vanishes"
-            _require(self.frame, mean != 0, problem, "Remove the row, or choose other noise.", ModelError)
+            require(self.frame, mean != 0, problem, "Remove the row, or choose other noise.", ModelError)
         return mean.detach()
-
-
-def _require(
-    frame: pd.DataFrame, good: Tensor, problem: str, remedy: str, error: type[DeepfidError] = InputError
-) -> None:
-    if not good.all():
-        raise error(f"In {row_name(frame, int(good.int().argmin()))}, {problem}.", remedy)

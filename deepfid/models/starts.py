@@ -1,9 +1,9 @@
-"""The `start` argument of a curve or a family: a number or a Parameter for each name."""
+"""What the user says of parameters: `start`, a number or a Parameter by name, and `bounds`."""
 
 import unicodedata
-from collections.abc import Collection, Mapping
-from dataclasses import asdict, replace
-from math import inf
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import asdict, dataclass, replace
+from math import inf, isfinite
 from numbers import Real
 from typing import Any
 
@@ -11,6 +11,90 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.generator.parameter import Parameter
 
 Start = Mapping[str, float | Parameter]
+Ranges = Mapping[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class Stated:
+    """`parameters` have a start or a fixed value; those in `bounds` have only bounds."""
+
+    parameters: dict[str, Parameter]
+    bounds: dict[str, tuple[float, float]]
+
+    @classmethod
+    def of(cls, start: Start | None, bounds: Ranges | None = None) -> "Stated":
+        stated = cls(as_parameters({} if start is None else start), {})
+        if not isinstance(bounds, Mapping | None):
+            raise InputError(f"bounds is a {type(bounds).__name__}.", "Give a dict, such as {'k': (0, None)}.")
+        for name, ends in (bounds or {}).items():
+            pair = isinstance(ends, tuple | list) and len(ends) == 2
+            if not (pair and all(isinstance(end, Real | None) for end in ends)):
+                raise InputError(f"The bounds of {name!r} are {ends!r}.", "Give a pair, such as (0, None).")
+            low, high = (edge if end is None else float(end) for end, edge in zip(ends, (-inf, inf), strict=True))
+            stated = stated.within(unicodedata.normalize("NFC", str(name)), low, high)
+        return stated
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.parameters, *self.bounds]
+
+    def is_fixed(self, name: str) -> bool:
+        return name in self.parameters and self.parameters[name].fixed
+
+    def interval(self, name: str) -> tuple[float, float]:
+        return self.parameters[name].interval if name in self.parameters else self.bounds.get(name, (-inf, inf))
+
+    def bounded(self, name: str, start: float) -> Parameter:
+        """A parameter with this start, and the bounds that were stated for the name."""
+        return _parameter(name, start, *self.interval(name))
+
+    def within(self, name: str, low: float, high: float) -> "Stated":
+        """The same, with these bounds as well as any that the name has."""
+        low, high = max(low, self.interval(name)[0]), min(high, self.interval(name)[1])
+        if name not in self.parameters:
+            _parameter(name, _inside(0.0, low, high) if low < high else 0.0, low, high)
+            return replace(self, bounds=self.bounds | {name: (low, high)})
+        narrowed = _parameter(name, self.parameters[name].start, low, high, self.is_fixed(name))
+        return replace(self, parameters=self.parameters | {name: narrowed})
+
+    def above_zero(self, names: Collection[str]) -> "Stated":
+        """The same, with the bounds of a named curve."""
+        stated = self
+        for name in names:
+            try:
+                stated = stated.within(name, 0.0, inf)
+            except InputError as error:
+                remedy = f"The named curve keeps {name} above 0. For other values, write its formula out."
+                raise InputError(error.cause, remedy) from None
+        return stated
+
+    def completed(
+        self, started: Mapping[str, Parameter], with_own_starts: Callable[[Start], Mapping[str, Parameter]]
+    ) -> dict[str, Parameter]:
+        """`started`, and the others with bounds, such as `sigma`: these start where the model would put them."""
+        parameters, waiting = dict(started), [name for name in self.bounds if name not in started]
+        own = with_own_starts(parameters) if waiting else {}
+        require_known(waiting, own)
+        for name in waiting:
+            low, high = self.within(name, *own[name].interval).interval(name)
+            parameters[name] = _parameter(name, _inside(own[name].start, low, high), low, high)
+        return parameters
+
+
+def _inside(value: float, low: float, high: float) -> float:
+    if low < value < high:
+        return value
+    if isfinite(high - low):
+        return (low + high) / 2
+    edge, inward = (low, 1) if isfinite(low) else (high, -1)
+    return edge + inward * (abs(edge - value) or abs(edge) or 1.0) / 10
+
+
+def _parameter(name: str, start: float, low: float, high: float, fixed: bool = False) -> Parameter:
+    try:
+        return Parameter(start, None if low == -inf else low, None if high == inf else high, fixed)
+    except InputError as error:
+        raise InputError(f"Parameter {name!r}: {error.cause}", error.remedy) from None
 
 
 def as_parameters(start: Start) -> dict[str, Parameter]:
@@ -41,8 +125,9 @@ def require_known(given: Collection[str], known: Collection[str]) -> None:
             raise InputError(f"There is no parameter {name!r}.", suggest(name, known))
 
 
-def require_rows(rows: int, parameters: Mapping[str, Parameter]) -> None:
-    free = [name for name, parameter in parameters.items() if not parameter.fixed]
+def require_rows(rows: int, parameters: Mapping[str, Parameter] | list[str]) -> None:
+    """A list names the free parameters."""
+    free = [name for name in parameters if isinstance(parameters, list) or not parameters[name].fixed]
     if rows < len(free):
         raise InputError(
             f"{rows} row(s) cannot determine {len(free)} parameters ({', '.join(free)}).",

@@ -19,7 +19,6 @@ from deepfid.base.quantiles import quantiles, tails
 from deepfid.generator.model import Model
 from deepfid.generator.noise import Noise
 from deepfid.models.curve import Curve
-from deepfid.models.curve_names import SIGMA
 
 # Values held at once, whatever the numbers of rows and draws.
 _VALUES = 4_000_000
@@ -57,22 +56,10 @@ def prediction(
     z = Noise(curve.scatter.distribution(1)).from_normal(torch.special.ndtri(shares)[:, None])
 
     def observe(theta: np.ndarray, rows: pd.DataFrame) -> Tensor:
-        mean, scale = curve.mean(theta, rows), _scale(curve, theta, rows)
+        mean, scale = curve.mean(theta, rows), curve.scale(theta, rows)
         return curve.scatter.around(mean, scale, z.reshape(copies, -1, 1)).flatten(0, 1)
 
     return band(observe, theta, points, level)
-
-
-def _scale(curve: Curve, theta: np.ndarray, rows: pd.DataFrame) -> Tensor:
-    if curve.scale_column is not None:
-        known = rows[curve.scale_column].to_numpy()
-        if known.min() <= 0:
-            cause = f"The scale in column {curve.scale_column!r} is {known.min():g} at one of the points."
-            raise InputError(cause, "Give each a positive standard deviation.")
-        return torch.tensor(known)
-    if curve.scatter.scale is None and SIGMA in curve.model.names:
-        return torch.from_numpy(theta[:, [curve.model.names.index(SIGMA)]])
-    return torch.tensor(curve.scatter.scale or curve.parameters[SIGMA].start, dtype=torch.float64)
 
 
 @torch.no_grad()

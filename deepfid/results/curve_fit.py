@@ -1,4 +1,4 @@
-"""Fit a formula to a table: `fit_curve("rate ~ Vm*conc/(K+conc)", frame, start={"Vm": 200, "K": 0.05})`."""
+"""Fit a formula to a table: `fit_curve("rate ~ Vm*conc/(K+conc)", frame)`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,10 +12,15 @@ from numpy.typing import ArrayLike
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
+from deepfid.base.text import one_line
 from deepfid.methods.settings import Options
 from deepfid.models.columns import Columns, numeric_columns
 from deepfid.models.curve import Curve
-from deepfid.models.starts import Start
+from deepfid.models.curve_noise import Scatter
+from deepfid.models.formula.conditions import frame_where
+from deepfid.models.starts import Ranges, Start, Stated
+from deepfid.results.curve_start import started_curve
+from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
 from deepfid.results.fit import Fit
@@ -44,6 +49,16 @@ class CurveFit(Fit):
     """
 
     curve: Curve
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed on the way: which names are parameters, or that a start was set aside."""
+        return list(self.curve.notes)
+
+    def describe(self, level: float = 0.9, warnings: bool = True) -> str:
+        """The text that printing a fit shows, at any level. The notes come and go with the warnings."""
+        notes = [one_line(f"Note: {note}") for note in self.notes if warnings]
+        return "\n".join([super().describe(level, warnings), *notes])
 
     def confidence_band(self, at: Columns | ArrayLike | None = None, level: float = 0.9) -> pd.DataFrame:
         """Where the true curve lies, at each row of `at` (by default the data). It narrows with more data."""
@@ -77,9 +92,11 @@ class CurveFit(Fit):
     def record(self, level: float) -> FitRecord:
         """`Fit.record`, with the noise among the assumptions and the bands among the figures."""
         record = super().record(level)
+        noise = self.curve.scatter.describe(self.curve.scale_name)
+        notes = {"notes": " ".join(self.notes)} if self.notes else {}
         return replace(
             record,
-            assumptions={"noise": self.curve.scatter.describe(), **record.assumptions},
+            assumptions={"noise": noise, **record.assumptions, **notes},
             data_note="The confidence band holds the true curve, and the wider prediction band a new "
             "observation, each at one point at a time. The residuals should show no pattern.",
             data_figures=lambda: self._plots(level, [False, True]),
@@ -138,6 +155,8 @@ class CurveOptions(Options, total=False):
         scale: the noise's known scale, or the name of a column of them; by default the parameter `sigma`.
         df: the degrees of freedom of "student" noise; 4 by default.
         drop_invalid: leave out rows with a bad value and warn, in place of refusing them.
+        bounds: (lower, upper) by name, with None for an open end. These need no start.
+        where: a condition that chooses the rows, such as `dose > 0 & state == "treated"`.
     """
 
     method: str
@@ -145,13 +164,15 @@ class CurveOptions(Options, total=False):
     scale: float | str | None
     df: float | None
     drop_invalid: bool
+    bounds: Ranges
+    where: str
 
 
 @overload
 def fit_curve(
     formula: str,
     frame: Columns,
-    start: Start,
+    start: Start | None = ...,
     draws: int = ...,
     seed: int = ...,
     *,
@@ -162,7 +183,7 @@ def fit_curve(
 def fit_curve(
     formula: str,
     frame: Columns,
-    start: Start,
+    start: Start | None = ...,
     draws: int = ...,
     seed: int = ...,
     *,
@@ -172,7 +193,7 @@ def fit_curve(
 def fit_curve(
     formula: str,
     frame: Columns,
-    start: Start,
+    start: Start | None = None,
     draws: int = 4000,
     seed: int = 0,
     *,
@@ -182,9 +203,10 @@ def fit_curve(
     """Fit `response = curve(predictors, theta) + scale * z` to the rows of a table.
 
     Args:
-        formula: `response ~ curve`, in which each name is a column or a parameter.
+        formula: `response ~ curve`, in which each name that is not a column is a parameter.
         frame: a DataFrame, or a dict of columns.
-        start: for each parameter a number, or a `Parameter` to bound or fix it.
+        start: for any parameter a number, or a `Parameter` to bound or fix it. A search finds the others.
+            Starts choose among solutions, unless they lead to none or to a far worse one.
         draws: about this many effective draws.
         seed: decides every random number.
         by: a column of labels. Each group of rows is then fitted alone, and the result is `Groups`.
@@ -192,21 +214,25 @@ def fit_curve(
 
     Examples:
         >>> rows = {"t": [0, 1, 2, 3, 4, 5], "y": [5.02, 3.68, 2.76, 2.01, 1.52, 1.11]}
-        >>> fit = deepfid.fit_curve("y ~ a*exp(-k*t)", rows, {"a": 4, "k": 0.5}, draws=1000)
+        >>> fit = deepfid.fit_curve("y ~ a*exp(-k*t)", rows, draws=1000)
         >>> fit.samples[["a", "k"]].median().round(1).to_dict()
         {'a': 5.0, 'k': 0.3}
+        >>> deepfid.fit_curve("y ~ exponential_decay(t)", rows, draws=500, bounds={"k": (0, 2)}, where="t > 0").notes[0]
+        '5 of 6 rows meet the condition t > 0.'
     """
     check_options(options, [*CurveOptions.__annotations__, "by"])
     given: dict[str, Any] = dict(options)
     method = given.pop("method", "auto")
-    described = {
-        name: given.pop(name) for name in options if name in ("noise", "scale", "df", "drop_invalid")
-    }
+    stated, drop_invalid = Stated.of(start, given.pop("bounds", None)), given.pop("drop_invalid", False)
+    scatter = Scatter(given.pop("noise", "normal"), given.pop("scale", None), given.pop("df", None))
+    frame, notes = frame_where(frame, given.pop("where", None))
 
     def fit_rows(rows: Columns, seed: int) -> CurveFit:
-        curve = Curve(formula, rows, start, **described)
-        fit = infer_quietly(curve.model, curve.observed, method, draws, seed, **given)
-        return CurveFit(**vars(fit), curve=curve).with_warnings(curve.doubts)
+        curve = started_curve(formula, rows, stated, scatter, drop_invalid)
+        curve.notes[:0] = notes
+        with naming_codes(codes := missing_codes(curve.frame)):
+            fit = infer_quietly(curve.model, curve.observed, method, draws, seed, **given)
+        return CurveFit(**vars(fit), curve=curve).with_warnings([*codes, *curve.doubts])
 
     result = fit_rows(frame, seed) if by is None else fit_groups(frame, by, fit_rows, seed)
     announce(result.warnings)

@@ -10,7 +10,10 @@ from deepfid.methods.settings import Options
 from deepfid.models.families import family
 from deepfid.models.starts import Start
 from deepfid.results.fit import Fit
-from deepfid.results.infer import infer
+from deepfid.results.infer import infer_quietly
+from deepfid.base.doubts import announce
+from deepfid.checks.missing_codes import missing_codes, naming_codes
+from deepfid.models.columns import numeric_columns
 
 
 def fit_family(
@@ -46,4 +49,9 @@ def fit_family(
         if values.shape[1] != 1:
             raise InputError(f"The values have {values.shape[1]} columns.", "Give one, such as frame[name].")
         values = values.iloc[:, 0]
-    return infer(family(name, values, start), values, method, draws, seed, **options)
+    model = family(name, values, start)
+    column = str(getattr(values, "name", None) or "values")
+    with naming_codes(codes := missing_codes(numeric_columns({column: values}, [column])[0])):
+        fit = infer_quietly(model, values, method, draws, seed, **options).with_warnings(codes)
+    announce(fit.warnings)
+    return fit

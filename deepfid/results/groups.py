@@ -11,7 +11,7 @@ from deepfid.base import limits
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.seeds import stream
-from deepfid.models.columns import as_frame, row_name
+from deepfid.models.columns import as_frame, label_of, row_name
 from deepfid.models.derived import Quantity
 from deepfid.report import tables
 from deepfid.report.contents import Contents, labelled_doubts
@@ -41,7 +41,7 @@ class Groups(Mapping[str, Fit]):
     seed: int
 
     def __getitem__(self, group: object) -> Fit:
-        name = _group_name(group)
+        name = label_of(group)
         if name not in self.fits:
             raise KeyError(f"There is no fit for {self.by} = {name}. {suggest(name, self.fits)}")
         return self.fits[name]
@@ -129,7 +129,7 @@ def _group_names(frame: pd.DataFrame, by: str) -> pd.Series:
         raise InputError(f"The data have no single column {by!r} to group by.", suggest(by, frame.columns))
     if frame.empty:
         raise InputError("The data have no rows.", "Check the file, and any filter applied to it.")
-    names = frame[by].astype(object).map(_group_name)
+    names = frame[by].astype(object).map(label_of)
     missing = (frame[by].isna() | (names.str.strip() == "")).to_numpy()
     if missing.any():
         raise InputError(
@@ -142,8 +142,3 @@ def _group_names(frame: pd.DataFrame, by: str) -> pd.Series:
             "Check that it is a label and not a measurement.",
         )
     return names
-
-
-def _group_name(value: object) -> str:
-    # A column of whole numbers is often read as floats, and subject 3 is not subject 3.0.
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)

@@ -1,7 +1,12 @@
-"""From a file's bytes to text: the size limit, byte-order marks and code pages."""
+"""From a file's bytes to text: the size limit, gzip, byte-order marks and code pages."""
 
 import codecs
+import gzip
+import io
 import re
+import sys
+import zlib
+from contextlib import nullcontext
 from pathlib import Path
 
 from deepfid.base import limits
@@ -17,10 +22,9 @@ _MARKS = {
 }
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
-    b"\x1f\x8b": "compressed",
+    **dict.fromkeys((b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"), "compressed"),
     b"%PDF": "a PDF",
     b"\x89": "an image or an HDF5 file",
-    b"PAR1\x15": "a Parquet file",
     b"{\\rtf": "rich text",
 }
 # Western words hold an accent or two in a row; other scripts give longer runs, and UTF-8 gives these pairs.
@@ -31,9 +35,26 @@ _WIDE_NULS, _BINARY_NULS = 1 / 4, 1 / 8  # of all bytes; digits in UTF-16 have 1
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file or a pipe, unless it is past the limit."""
+    """The content of a file, or for "-" of standard input, unpacked if it is gzipped."""
+    content = _content(path)
+    if not content.startswith(b"\x1f\x8b"):
+        return content
     try:
-        with path.open("rb") as file:
+        with gzip.open(io.BytesIO(content)) as file:
+            content = file.read(limits.FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"The gzipped file is damaged ({error}).", "Copy or compress it again.") from None
+    if len(content) > limits.FILE_BYTES:
+        raise too_large(f"{limits.FILE_BYTES // 10**6} MB, unpacked")
+    return content
+
+
+def _content(path: Path) -> bytes:
+    piped = str(path) == "-"
+    if piped and (not hasattr(sys.stdin, "buffer") or sys.stdin.isatty()):
+        raise InputError("Nothing is piped to standard input.", "Pipe a table in, or give a file in place of -.")
+    try:
+        with nullcontext(sys.stdin.buffer) if piped else path.open("rb") as file:
             content = file.read(limits.FILE_BYTES + 1)
     except FileNotFoundError:
         beside = sorted(other.name for other in path.parent.glob("*.*"))

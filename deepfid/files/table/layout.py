@@ -2,7 +2,7 @@
 
 The head of the file is cut by each delimiter in turn. The commonest width among rows that hold a
 number is the table's width, and the header is the row of text above the first row of numbers that
-names most of those columns. Whatever follows the header is data, so a units row or a damaged first
+names most of those columns. Whatever follows the header is left to the reader, so a damaged first
 row is reported as a bad value and never skipped.
 """
 

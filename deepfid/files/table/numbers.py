@@ -40,7 +40,9 @@ def tidy(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(tidy(cell)) for pattern in _NUMBER.values())
+    """A percentage counts as one."""
+    plain = tidy(cell).removesuffix("%").rstrip()
+    return any(pattern.fullmatch(plain) for pattern in _NUMBER.values())
 
 
 def marks_shown(cells: Iterable[str]) -> Counter[str]:

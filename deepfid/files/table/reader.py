@@ -1,4 +1,4 @@
-"""Tables as people save them: CSV, TSV, whitespace tables and xlsx.
+"""Tables as people save them: CSV, TSV, whitespace tables, xlsx and Parquet.
 
 Cells stay text until a column is asked for, so a fault in a column that the fit does not use does no
 harm. What the reader skips or assumes goes in `Table.notes`, and rows dropped on request in
@@ -8,8 +8,9 @@ harm. What the reader skips or assumes goes in `Table.notes`, and rows dropped o
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +18,16 @@ import pandas as pd
 
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import InputError, suggest
+from deepfid.base.errors import InputError
 from deepfid.files.table.decoding import as_utf8, read_bytes, too_large
 from deepfid.files.table.layout import HEAD_LINES, Layout, filled_width, find_layout
 from deepfid.files.table.numbers import Marks, is_number, marks_shown, read_numbers, tidy
 from deepfid.files.table.rows import WHITESPACE, rows
 from deepfid.files.table.xlsx import UNCALCULATED, is_workbook, sheet_as_text, uncalculated
-from deepfid.models.columns import dropped_rows, listing
+from deepfid.models.columns import UNITS, dropped_rows, listing, loose_matches, missing_column
+from deepfid.files.table.dates import is_date, read_dates, written
+from deepfid.files.table.parquet import is_parquet, parquet_as_text
+from deepfid.files.table.units import is_units_row, unit_of, without_percent
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 _ROW_NUMBERS = ("column 1", "rownames", "index", "Unnamed: 0")
@@ -31,7 +35,9 @@ _SUMMARY = re.compile(
     r"((grand )?totale?s?|summ?e?|somme|gesamt|mean|average|avg|median|sd|std(ev)?):?", re.I
 )
 _SUMMARY_ROWS = 5
+_SAMPLE_ROWS = 50  # tell what a column holds
 _DATE_OR_TIME = re.compile(r"\d+([-/.])\d+\1\d+|\d+:\d\d")
+_REPLICATE = "replicate"
 _BLOCK_CELLS = 100_000
 _DROP = "or leave such rows out with --drop-invalid."
 
@@ -45,23 +51,31 @@ def read_table(
     sheet: str | None = None,
     skip: int | None = None,
     names: Sequence[str] | None = None,
+    stack: Mapping[str, Sequence[str]] | None = None,
+    where: str | None = None,
 ) -> "Table":
-    """Read a CSV, TSV, whitespace or xlsx table. Each option is found from the file unless it is given.
+    """Read a CSV, TSV, whitespace, xlsx or Parquet table. Its layout is found from the file unless given.
 
     Args:
-        path: the file.
+        path: the file, which may be gzipped, or "-" for standard input.
         encoding: of a text file, such as "cp1252".
         delimiter: one sign, "tab" or "space".
         decimal: "." or ",".
         sheet: the name of a workbook's sheet.
         skip: the number of lines above the header.
         names: the columns of a file with no header.
+        stack: for a new column, the replicate columns to put end to end in it. The column `replicate`
+            then says from which each row came.
+        where: a condition that chooses the rows, such as `dose > 0 & state == "treated"`.
 
     Examples:
         >>> from pathlib import Path
         >>> _ = Path("doses.csv").write_text("dose;response\\n1;0,25\\n2;0,5\\n")
         >>> deepfid.read_table("doses.csv").numbers(["response"]).to_dict("list")
         {'response': [0.25, 0.5]}
+        >>> _ = Path("wide.csv").write_text("t,y1,y2\\n0,5,6\\n1,3,4\\n")
+        >>> deepfid.read_table("wide.csv", stack={"y": ["y1", "y2"]}, where="t > 0").frame().to_dict("list")
+        {'t': [1.0, 1.0], 'y': [3.0, 4.0], 'replicate': ['y1', 'y2']}
     """
     delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter.isalnum() or delimiter in '"\r\n.-+'):
@@ -76,6 +90,8 @@ def read_table(
         text, delimiter = sheet_as_text(text, sheet, decimal or ".", notes), "\t"
     elif sheet is not None:
         raise InputError(f"{Path(path).name!r} is not a workbook, so it has no sheets.", "Leave out --sheet.")
+    elif is_parquet(text):
+        text, delimiter, decimal, skip = parquet_as_text(text), "\t", ".", int(names is not None)
     else:
         text = as_utf8(text, encoding, notes)
     if text.count(b"\n") > limits.ROWS + HEAD_LINES:
@@ -85,16 +101,21 @@ def read_table(
         raise too_large(f"{limits.CELLS:,} cells")
     if skip is None and (layout.header_line or 0) > 1:
         notes.append(f"The header is on line {layout.header_line}; the lines above it were skipped.")
-    return Table(text, layout, decimal, notes)
+    table = Table(text, layout, decimal, notes)
+    if stack:
+        table._stack(stack)
+    if where is not None:
+        table._choose(where)
+    return table
 
 
 class Table:
     """The cells of a file, which stay text until a column is asked for.
 
     Attributes:
-        columns: their names.
         lines: the line of the file on which each row starts.
         notes: what the reader skipped or assumed.
+        units: of the columns that have one. A frame carries them in `attrs["units"]`.
         doubts: about rows that were dropped on request.
 
     Examples:
@@ -109,6 +130,8 @@ class Table:
         self.notes = notes
         self.doubts: list[Doubt] = []
         self.lines: list[int] = []
+        self.units: dict[str, str] = {}
+        self._origins: dict[str, datetime] = {}  # of columns of dates
         self._layout = layout
         self._marks = Marks(decimal, _likely_mark(layout))
         self._names = [_one_spelling(name) for name in layout.names]
@@ -127,7 +150,35 @@ class Table:
         for i, blocks in enumerate(self._blocks):
             if not self._names[i] and any(block.strip("\0 ") for block in blocks):
                 self._names[i] = f"column {i + 1}"
-        self.columns = [name for name in self._names if name]
+        self._take_units()
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns."""
+        return [name for name in self._names if name]
+
+    def cells(self, column: str) -> pd.Series:
+        """A column's cells as written, less the spaces around them, indexed by line."""
+        cells = self._cells(column)
+        if UNCALCULATED in cells:
+            raise uncalculated(f"Line {self.lines[cells.index(UNCALCULATED)]}, column {column!r}")
+        return pd.Series([cell.strip() for cell in cells], pd.Index(self.lines, name="line"), name=column)
+
+    def as_numbers(self, column: str, cells: list[str] | None = None) -> np.ndarray:
+        """A column as floats, with NaN for a bad value. `cells`, one for each row, stand in for its own."""
+        name, cells = self._name(column), self._cells(column) if cells is None else cells
+        if _mostly(is_date, cells):
+            values, self._origins[name] = read_dates(cells, name, self._origins.get(name))
+            self.units[name] = f"days since {written(self._origins[name])}"
+            self.note(f"The dates in column {name!r} were read as {self.units[name]}.")
+            return values
+        if (plain := without_percent(cells)) is not None:
+            cells, self.units[name] = plain, "%"
+            self.note(f"Column {name!r} holds percentages: 50% was read as 50.")
+        values, mark = read_numbers(cells, self._marks, column, self.lines)
+        if mark == "," and self._marks.stated is None:
+            self.note("Commas in numbers were read as decimal marks.")
+        return values
 
     def numbers(
         self, columns: Sequence[str], drop_invalid: bool = False, by: str | None = None
@@ -136,10 +187,15 @@ class Table:
 
         The column `by` comes along as text, and must name a group on every row.
         """
+        return self._checked(columns, drop_invalid, by)[0]
+
+    def _checked(
+        self, columns: Sequence[str], drop_invalid: bool, by: str | None
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """`numbers`, and a mask of the rows in it."""
         for column in [*columns] if by is None else [*columns, by]:
-            if UNCALCULATED in (cells := self._cells(column)):
-                raise uncalculated(f"Line {self.lines[cells.index(UNCALCULATED)]}, column {column!r}")
-        values = {column: self._read(column) for column in columns}
+            self.cells(column)
+        values = {column: self.as_numbers(column) for column in columns}
         frame = pd.DataFrame(values, index=pd.Index(self.lines, name="line"))
         invalid = ~np.isfinite(frame.to_numpy(dtype=float))
         if by is not None and by not in frame:
@@ -158,7 +214,7 @@ class Table:
             raise self._bad_value(row, frame.columns[invalid[row].argmax()], int(bad.sum()))
         if bad.any() and (doubt := dropped_rows(frame, bad)) not in self.doubts:
             self.doubts.append(doubt)
-        return frame[~bad]
+        return self._with_units(frame[~bad]), ~bad
 
     def labels(self, column: str) -> pd.Series:
         """A column as text, indexed by line. An empty cell, or a row of the wrong width, gives ""."""
@@ -173,16 +229,16 @@ class Table:
 
         `checked` and `by` are read as `numbers` reads them. Elsewhere a bad value is NaN, with a note.
         """
-        kept = self.numbers(checked, drop_invalid, by)
+        kept, chosen = self._checked(checked, drop_invalid, by)
         columns = {}
-        for column in self.columns:
+        for column in dict.fromkeys([*self.columns, *kept]):
             if column in kept or not self._holds_numbers(column):
-                columns[column] = kept[column] if column in kept else self.labels(column)[kept.index]
+                columns[column] = (kept[column] if column in kept else self.labels(column)[chosen]).array
                 continue
-            columns[column] = pd.Series(self._read(column), self.lines)[kept.index]
-            if len(bad := kept.index[~np.isfinite(columns[column].to_numpy())]):
+            columns[column] = self.as_numbers(column)[chosen]
+            if len(bad := kept.index[~np.isfinite(columns[column])]):
                 self.note(f"Column {column!r} has no finite number on {listing('line', bad)}.")
-        return pd.DataFrame(columns, kept.index)
+        return self._with_units(pd.DataFrame(columns, kept.index))
 
     def number_columns(self, apart_from: Collection[str | None] = ()) -> list[str]:
         """The columns that are mostly numbers, row numbers aside."""
@@ -204,14 +260,78 @@ class Table:
         if note not in self.notes:
             self.notes.append(note)
 
+    def _with_units(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame.attrs[UNITS] = {name: self.units[own] for name in frame if (own := self._name(name)) in self.units}
+        return frame
+
+    def _take_units(self) -> None:
+        heads = [blocks[0].split("\0", _SAMPLE_ROWS)[:_SAMPLE_ROWS] for blocks in self._blocks]
+        first, numeric = [head[0] for head in heads], [_mostly(is_number, head[1:]) for head in heads]
+        if self._layout.header_line is None or not is_units_row(first, numeric, self._names):
+            return
+        self.units = {name: unit for name, cell in zip(self._names, first, strict=True) if (unit := unit_of(cell))}
+        self.note(f"Line {self.lines[0]} was read as units: {', '.join(self.units.values())}.")
+        self._keep(np.arange(1, len(self.lines)))
+
+    def _stack(self, stack: Mapping[str, Sequence[str]]) -> None:
+        """Each row becomes one for each replicate that it has."""
+        sets = list(stack.values()) if isinstance(stack, Mapping) else [""]
+        if any(isinstance(each, str) or len(each) != len(sets[0]) or len(each) < 2 for each in sets):
+            raise InputError("A stack needs two or more columns, and as many in each.", "Write it as y=y1,y2,y3.")
+        sources = {_one_spelling(new): [self._name(name) for name in old] for new, old in stack.items()}
+        used, count = [name for old in sources.values() for name in old], len(sets[0])
+        rest = [place for place, name in enumerate(self._names) if name not in used]
+        for name in [*used, *sources, _REPLICATE]:
+            if used.count(name) > 1 or (name in self.columns and name not in used):
+                raise InputError(f"Stacking would use the column {name!r} twice.", "Rename it, or give it once.")
+        if len(self.lines) * count > limits.ROWS:
+            raise too_large(f"{limits.ROWS:,} rows")
+        stacked = {new: [cell for name in old for cell in self._cells(name)] for new, old in sources.items()}
+        replicate = [name for name in next(iter(sources.values())) for _ in self.lines]
+        self._blocks = [self._blocks[place] * count for place in rest]
+        self._blocks += [["\0".join(cells)] for cells in (*stacked.values(), replicate)]
+        self._names, self.lines = [*(self._names[place] for place in rest), *stacked, _REPLICATE], self.lines * count
+        for new, old in sources.items():
+            if len(units := {self.units[name] for name in old if name in self.units}) > 1:
+                raise InputError(f"The columns {', '.join(old)} have unlike units.", "Convert them to one.")
+            self.units |= dict.fromkeys([new] * len(units), "".join(units))
+            self.note(f"The columns {', '.join(old)} were stacked as {new!r}.")
+        lines = np.array(self.lines)
+        empty = np.array([not "".join(cells).strip() for cells in zip(*stacked.values(), strict=True)])
+        empty &= ~np.isin(lines, list(self._ragged))
+        if empty.all():
+            raise InputError("The columns to stack are empty.", "Check their names.")
+        if empty.any():
+            self.note(f"Skipped as empty replicates: cells on {listing('line', np.unique(lines[empty]).tolist())}.")
+        self._keep(np.flatnonzero(~empty)[np.argsort(lines[~empty], kind="stable")])
+
+    def _choose(self, condition: str) -> None:
+        from deepfid.models.formula.conditions import rows_where  # This loads PyTorch.
+
+        index = pd.DataFrame(index=pd.Index(self.lines, name="line"))
+        kept, note = rows_where(condition, index, self.as_numbers, self.labels)
+        self.note(note)
+        # A row of the wrong width has no cells to judge by, so it stays, to be reported.
+        self._keep(np.flatnonzero(kept | np.isin(self.lines, list(self._ragged))))
+
+    def _keep(self, rows: np.ndarray) -> None:
+        places = rows.tolist()
+        self.lines = [self.lines[row] for row in places]
+        for blocks in self._blocks:
+            cells = "\0".join(blocks).split("\0")
+            blocks[:] = ["\0".join([cells[row] for row in places])]
+
     def _summary_rows(self) -> dict[int, str]:
         """Last rows with a label such as "Total" that no other row has, by position."""
         found = {}
         for blocks in self._blocks:
             last = "\0".join(blocks[-2:]).rsplit("\0", _SUMMARY_ROWS)[-_SUMMARY_ROWS:]
             for row, cell in enumerate(last, start=len(self.lines) - len(last)):
-                if _SUMMARY.fullmatch(cell.strip()) and sum(b.split("\0").count(cell) for b in blocks) == 1:
-                    found[row] = cell.strip()
+                if _SUMMARY.fullmatch(cell.strip()):
+                    # Stacking gives one line several rows.
+                    rows = [i for i, other in enumerate("\0".join(blocks).split("\0")) if other == cell]
+                    if self.lines[rows[0]] == self.lines[row] == self.lines[rows[-1]]:
+                        found |= dict.fromkeys(rows, cell.strip())
         return found
 
     def _holds_numbers(self, column: str) -> bool:
@@ -248,21 +368,21 @@ class Table:
             if lines:
                 self.note(f"{what}: {listing('line', lines)}.")
 
-    def _cells(self, column: str) -> list[str]:
-        name = _one_spelling(column)
-        if name not in self.columns:
-            line = self._layout.header_line
-            where = f"The header, on line {line}," if line else "The table"
-            raise InputError(f"{where} has no column {column!r}.", suggest(name, self.columns))
-        if self.columns.count(name) > 1:
+    def _name(self, column: str) -> str:
+        """The table's own spelling."""
+        name, columns = _one_spelling(column), self.columns
+        if name not in columns:
+            if len(matches := loose_matches(name, columns)) != 1:
+                line = self._layout.header_line
+                raise missing_column(f"The header, on line {line}, has" if line else "The table has", name, columns)
+            self.note(f"{name!r} was taken to be the column {matches[0]!r}.")
+            return matches[0]
+        if columns.count(name) > 1:
             raise InputError(f"Several columns are named {column!r}.", "Give each its own name.")
-        return "\0".join(self._blocks[self._names.index(name)]).split("\0")
+        return name
 
-    def _read(self, column: str) -> np.ndarray:
-        values, mark = read_numbers(self._cells(column), self._marks, column, self.lines)
-        if mark == "," and self._marks.stated is None:
-            self.note("Commas in numbers were read as decimal marks.")
-        return values
+    def _cells(self, column: str) -> list[str]:
+        return "\0".join(self._blocks[self._names.index(self._name(column))]).split("\0")
 
     def _bad_value(self, row: int, column: str, count: int) -> InputError:
         line = self.lines[row]
@@ -276,7 +396,9 @@ class Table:
         problem = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
         remedy = f"Correct it, {_DROP}"
         if _DATE_OR_TIME.match(cell):
-            remedy = "Turn dates and times into numbers, such as days since the start."
+            remedy = "Write dates as 2024-03-01 or 2024-03-01 14:30, and a time alone as a number of hours."
+        elif is_number(cell) and "%" in "".join(self._cells(column)):
+            problem, remedy = f"{cell[:40]!r} is unlike the others", "Write % on all of its numbers, or on none."
         elif count == len(self.lines):
             remedy = "Give a column of plain numbers, without units, and check --decimal."
         elif row == 0 and not any(is_number(blocks[0].partition("\0")[0]) for blocks in self._blocks):
@@ -303,6 +425,11 @@ def _likely_mark(layout: Layout) -> str | None:
         return next(iter(shown)) if len(shown) == 1 else None
     # Semicolons come from places that write a decimal comma, so there a point proves nothing.
     return None if layout.delimiter == ";" else "."
+
+
+def _mostly(test: Callable[[str], bool], cells: list[str]) -> bool:
+    filled = list(itertools.islice(filter(str.strip, cells), _SAMPLE_ROWS))
+    return 2 * sum(map(test, filled)) > len(filled)
 
 
 def _one_spelling(text: str) -> str:

@@ -51,7 +51,7 @@ def sheet_as_text(content: bytes, sheet: str | None, decimal: str, notes: list[s
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions, not values.
             workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             chosen = _choose(workbook, sheet)
-            return _text(_as_shown(_rows(chosen), _hidden(chosen, pending), notes), decimal)
+            return rows_as_text(_as_shown(_rows(chosen), _hidden(chosen, pending), notes), decimal)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
@@ -138,7 +138,7 @@ def _as_shown(rows: Iterator[tuple[Any, ...]], hidden: _Hidden, notes: list[str]
         notes.append(f"A merged cell was read as holding its value on {listing('line', repeated)} too.")
 
 
-def _text(rows: Iterator[Sequence[Any]], decimal: str) -> bytes:
+def rows_as_text(rows: Iterator[Sequence[Any]], decimal: str) -> bytes:
     lines, size = [], 0
     for row in rows:
         lines.append("\t".join(_cell(value, decimal) for value in row).encode())

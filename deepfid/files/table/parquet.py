@@ -1,0 +1,41 @@
+"""A Parquet file rewritten as tab-separated text, so that one reader serves both."""
+
+import io
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from deepfid.base import limits
+from deepfid.base.errors import InputError
+from deepfid.files.table.decoding import too_large
+from deepfid.files.table.xlsx import rows_as_text
+
+
+def is_parquet(content: bytes) -> bool:
+    return content.startswith(b"PAR1\x15")
+
+
+def parquet_as_text(content: bytes) -> bytes:
+    """The header is line 1, and the first row line 2."""
+    try:
+        from pyarrow import ArrowException, parquet
+    except ImportError:
+        remedy = "Install it with: pip install 'deepfid[parquet]'. Or save the table as CSV."
+        raise InputError("Reading a Parquet file needs pyarrow.", remedy) from None
+    try:
+        file = parquet.ParquetFile(io.BytesIO(content))
+        size = file.metadata
+        if size.num_rows > limits.ROWS or size.num_rows * size.num_columns > limits.CELLS:
+            raise too_large(f"{limits.ROWS:,} rows and {limits.CELLS:,} cells")
+        if sum(size.row_group(i).total_byte_size for i in range(size.num_row_groups)) > limits.FILE_BYTES:
+            raise too_large(f"{limits.FILE_BYTES // 10**6} MB, unpacked")
+
+        def rows() -> Iterator[Sequence[Any]]:
+            yield file.schema_arrow.names
+            for batch in file.iter_batches():
+                for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
+                    # Otherwise a row of nulls would pass for an empty line.
+                    yield row if any(value is not None for value in row) else ["NA"] * len(row)
+
+        return rows_as_text(rows(), ".")
+    except (ArrowException, OSError) as error:
+        raise InputError(f"The file is not readable as Parquet ({error}).", "Save it again.") from None

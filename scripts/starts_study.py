@@ -1,0 +1,89 @@
+"""How often a fit without starts reaches the best optimum, and what the search costs.
+
+    python -m scripts.starts_study nist          # needs the public data beside the checkout
+    python -m scripts.starts_study simulated --each 20
+"""
+
+import argparse
+import logging
+import time
+
+import numpy as np
+
+import deepfid
+from deepfid.base.seeds import stream
+from deepfid.models.curve import Curve
+from deepfid.results.infer import infer_quietly
+from scripts.reference_cases import DATA, Nist, read_nist
+from scripts.start_problems import NAMED_FORMULAS, OTHER_FORMULAS, draw_problem, excess
+
+DIGITS = 1e-6
+ROUNDING = 1e-15  # of each response, which is all that is left of the residuals in Lanczos1
+
+
+def whole_fit(problem: Nist, start: dict[str, float] | None) -> tuple[bool, str, float]:
+    """Whether the fit's least-squares point has the certified sum of squares; its warnings; its CPU seconds."""
+    began = time.process_time()
+    try:
+        fit = deepfid.fit_curve(problem.formula, problem.frame, start, calibrate=False)
+    except deepfid.DeepfidError as error:
+        return False, f"error: {error.cause}", time.process_time() - began
+    seconds = time.process_time() - began
+    point = [[fit.least_squares.get(name, 1.0) for name in fit.names]]
+    squares = float(np.sum((fit.curve.mean(point, problem.frame)[0].numpy() - fit.observed) ** 2))
+    rounding = 2 * ROUNDING * np.linalg.norm(fit.observed) * problem.squares**0.5
+    reached = abs(squares - problem.squares) <= DIGITS * problem.squares + rounding
+    return reached, " ".join(sorted({doubt.code for doubt in fit.warnings})), seconds
+
+
+def plain_seconds(problem: Nist) -> float:
+    """A fit from NIST's nearer start, with no search at all."""
+    began = time.process_time()
+    curve = Curve(problem.formula, problem.frame, problem.start)
+    infer_quietly(curve.model, curve.observed, "auto", 4000, 0, calibrate=False)
+    return time.process_time() - began
+
+
+def nist() -> None:
+    problems = {path.stem: read_nist(path) for path in sorted(DATA.glob("nist/*.dat"))}
+    if not problems:
+        raise SystemExit(f"There are no NIST files in {DATA / 'nist'}.")
+    plain_seconds(problems["Misra1a"])  # The first fit also loads code.
+    print("problem    no start  far start  plain s  no start s  warnings with no start")
+    rows = []
+    for name, problem in problems.items():
+        plain, (bare, codes, seconds) = plain_seconds(problem), whole_fit(problem, None)
+        far = whole_fit(problem, problem.far_start)[0]
+        rows.append((bare, far, seconds / plain - 1))
+        print(f"{name:10} {bare!s:9} {far!s:10} {plain:7.2f} {seconds:11.2f}  {codes}", flush=True)
+    bare, far, added = np.array(rows).T
+    print(f"Of {len(rows)}: {bare.sum():.0f} with no start, {far.sum():.0f} from the far start.")
+    print(f"The search adds {np.median(added):.2f} times a plain fit at the median, and {added.max():.2f} at most.")
+
+
+def simulated(each: int, seed: int) -> None:
+    for title, formulas in (("named curves", NAMED_FORMULAS), ("other curves", OTHER_FORMULAS)):
+        total = 0
+        for formula, ranges in formulas.items():
+            excesses = [excess(draw_problem(formula, ranges, stream(seed, formula, i))) for i in range(each)]
+            misses = [f"{value:.2g}" for value in excesses if not value <= DIGITS]
+            total += each - len(misses)
+            print(f"{each - len(misses):4} {formula}" + f"; worse by {', '.join(misses)}" * bool(misses), flush=True)
+        print(f"{total} of {each * len(formulas)} {title} reach the optimum that a start at the truth does.\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Study the search for starts.")
+    parser.add_argument("study", choices=("nist", "simulated"))
+    parser.add_argument("--each", type=int, default=20, help="data sets for each simulated curve")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    logging.getLogger("deepfid").disabled = True
+    if arguments.study == "nist":
+        nist()
+    else:
+        simulated(arguments.each, arguments.seed)
+
+
+if __name__ == "__main__":
+    main()
