@@ -4,7 +4,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 # One test process for each core, so each keeps to one thread.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run install test test-slow lint docs tables paper bench
+.PHONY: run install test test-slow lint docs tables paper bench starts
 
 run: .venv/installed
 	$(BIN)/python run.py model=bod afc.eps=0.01
@@ -33,6 +33,10 @@ paper: .venv/installed-hmc
 
 bench: .venv/installed-bench
 	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.bench
+
+starts: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.starts_study simulated
+	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.starts_study nist
 
 # PyTorch goes in first, so that no other package chooses its version.
 .venv/installed: pyproject.toml constraints.txt

@@ -22,7 +22,16 @@ from deepfid.models.formula.values import ONE_ARGUMENT, TWO_ARGUMENTS, evaluate,
 
 LEAVES = ["x", "a", "b", "pi", "0", "2", ".5", "1e308", "1e-320", "`a b`", "é", "a[g]", "sigma"]
 OPERATORS = ["+", "-", "*", "/", "^", "**", "<", ">=", "==", "!=", "≤"]
-PIECES = [*LEAVES, *OPERATORS, *"&|!()~,`.'\"\\[]=;#\n\0 e_", "exp(", "1e999", "__import__", "lambda:", "\ud800"]
+PIECES = [
+    *LEAVES,
+    *OPERATORS,
+    *"&|!()~,`.'\"\\[]=;#\n\0 e_",
+    "exp(",
+    "1e999",
+    "__import__",
+    "lambda:",
+    "\ud800",
+]
 HANG_SECONDS = 60
 
 

@@ -1,7 +1,7 @@
 """How often a fit without starts reaches the best optimum, and what the search costs.
 
-    python -m scripts.starts_study nist          # needs the public data beside the checkout
-    python -m scripts.starts_study simulated --each 20
+python -m scripts.starts_study nist          # needs the public data beside the checkout
+python -m scripts.starts_study simulated --each 20
 """
 
 import argparse
@@ -22,7 +22,7 @@ ROUNDING = 1e-15  # of each response, which is all that is left of the residuals
 
 
 def whole_fit(problem: Nist, start: dict[str, float] | None) -> tuple[bool, str, float]:
-    """Whether the fit's least-squares point has the certified sum of squares; its warnings; its CPU seconds."""
+    """Whether its least-squares point has the certified sum of squares; its warnings; its CPU seconds."""
     began = time.process_time()
     try:
         fit = deepfid.fit_curve(problem.formula, problem.frame, start, calibrate=False)
@@ -58,7 +58,7 @@ def nist() -> None:
         print(f"{name:10} {bare!s:9} {far!s:10} {plain:7.2f} {seconds:11.2f}  {codes}", flush=True)
     bare, far, added = np.array(rows).T
     print(f"Of {len(rows)}: {bare.sum():.0f} with no start, {far.sum():.0f} from the far start.")
-    print(f"The search adds {np.median(added):.2f} times a plain fit at the median, and {added.max():.2f} at most.")
+    print(f"Search adds {np.median(added):.2f} times a plain fit at the median, {added.max():.2f} at most.")
 
 
 def simulated(each: int, seed: int) -> None:
@@ -68,8 +68,13 @@ def simulated(each: int, seed: int) -> None:
             excesses = [excess(draw_problem(formula, ranges, stream(seed, formula, i))) for i in range(each)]
             misses = [f"{value:.2g}" for value in excesses if not value <= DIGITS]
             total += each - len(misses)
-            print(f"{each - len(misses):4} {formula}" + f"; worse by {', '.join(misses)}" * bool(misses), flush=True)
-        print(f"{total} of {each * len(formulas)} {title} reach the optimum that a start at the truth does.\n")
+            print(
+                f"{each - len(misses):4} {formula}" + f"; worse by {', '.join(misses)}" * bool(misses),
+                flush=True,
+            )
+        print(
+            f"{total} of {each * len(formulas)} {title} reach the optimum that a start at the truth does.\n"
+        )
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from deepfid.models.columns import rows_named
 
 _NINES = [round(10.0**digits - last, 2) for digits in range(3, 9) for last in (1, 0.1, 0.01)]
 CODES = np.array([*_NINES, *np.negative(_NINES), -99, -99.9, -99.99, -888, -8888, -32767, -32768])
-# Ranges of the other values between them and the code. Skewed data often have one far value of their own sign.
+# Ranges of the other values between them and the code. Skewed data often have a far value of their own sign.
 APART, APART_SAME_SIGN = 1, 10
 FEWEST_OTHERS = 3  # distinct values; fewer have no range to speak of
 
@@ -32,9 +32,9 @@ def missing_codes(frame: pd.DataFrame) -> list[Doubt]:
                 doubts.append(
                     Doubt(
                         "missing-code",
-                        f"In {rows_named(frame, values == code)}, column {name!r} holds {code:.10g}, likely a "
-                        f"code for a missing value: the others lie between {low:.4g} and {high:.4g}.",
-                        f"If so, leave those rows out, as with --where '{_written(str(name))} != {code:.10g}'.",
+                        f"In {rows_named(frame, values == code)}, column {name!r} holds {code:.10g}, likely "
+                        f"a code for a missing value: the others lie between {low:.4g} and {high:.4g}.",
+                        f"If so, leave it out, as with --where '{_written(str(name))} != {code:.10g}'.",
                     )
                 )
     return doubts
@@ -48,7 +48,9 @@ def naming_codes(doubts: list[Doubt]) -> Iterator[None]:
     except (ModelError, SamplingError) as error:
         if not doubts:
             raise
-        raise type(error)(f"{doubts[0].message} {error.cause}", f"{doubts[0].remedy} {error.remedy}") from None
+        raise type(error)(
+            f"{doubts[0].message} {error.cause}", f"{doubts[0].remedy} {error.remedy}"
+        ) from None
 
 
 def _written(name: str) -> str:

@@ -6,6 +6,7 @@ A solution that makes the same data as this one is only its mirror image, and no
 
 import math
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
+from deepfid.models.starts import describe_values
 from deepfid.solve.density import log_density
 from deepfid.solve.linalg import diagonal
 from deepfid.solve.median_fit import fit_at_median_noise
@@ -69,10 +71,21 @@ def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | Non
         return None
     far_better = share > 1 - REAL_MASS
     weight = "fits the data far better" if far_better else f"holds about {share:.0%} of their combined mass"
+    return _doubt(model.space.describe(found[odds.argmax()]), weight)
+
+
+def unvisited(rivals: list[dict[str, float]], samples: pd.DataFrame) -> list[Doubt]:
+    """A doubt about the first of these better fits that lies beyond the draws."""
+    for rival in rivals:
+        if any(not samples[name].min() <= value <= samples[name].max() for name, value in rival.items()):
+            return [_doubt(describe_values(rival), "fits the data somewhat better")]
+    return []
+
+
+def _doubt(place: str, weight: str) -> Doubt:
     return Doubt(
         "other-solution",
-        f"Another solution, near {model.space.describe(found[odds.argmax()])}, {weight}. The intervals "
-        "leave it out.",
+        f"Another solution, near {place}, {weight}. The intervals leave it out.",
         "Fit from there too, or rule it out with bounds if it makes no sense.",
     )
 

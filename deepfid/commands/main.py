@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from deepfid.base.version import __version__
 from deepfid.commands.exits import reported_errors
 from deepfid.commands.fit import arguments as fit_arguments
+from deepfid.models.formula.named import describe_curves
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -21,6 +22,9 @@ def main(argv: Sequence[str] | None = None) -> None:
             _run(words[1:])
             return
         arguments = _parser(words).parse_args(words)
+        if arguments.command == "curves":
+            print(describe_curves())
+            return
         if arguments.command == "fit":
             fit_arguments.check(arguments)
             if argv is None:  # The process is ours.
@@ -36,6 +40,7 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"deepfid {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     fit_arguments.add_command(commands)
+    commands.add_parser("curves", help="list the named curves that a formula can use")
     commands.add_parser("run", help="train, infer and study coverage from a Hydra config")
     collect_parser = commands.add_parser("collect", help="one table and one figure from a sweep's jobs")
     if words[:1] == ["collect"]:

@@ -19,7 +19,10 @@ from deepfid.models.columns import UNITS
 
 _GRID_POINTS = 80  # enough for a smooth ribbon; each costs the curve at every draw
 _MOST_BARS = 150  # more would merge on a panel this wide
-_DOSE_RANGE, _DOSE_SKEW = 30, 5  # the largest value over the least and the median; even steps have a skew of 2
+_DOSE_RANGE, _DOSE_SKEW = (
+    30,
+    5,
+)  # the largest value over the least and the median; even steps have a skew of 2
 _SPANS, _RESIDUAL_SPANS = 1.5, 2.5  # of the points, in view; bands reach further beyond residuals
 
 
@@ -118,7 +121,12 @@ def _scene(fit: FittedCurve, level: float) -> _Scene:
 def _spacing(across: np.ndarray) -> tuple[bool, np.ndarray]:
     """Whether the values lie more evenly on a logarithmic axis, as doses do, and a grid for that axis."""
     low, high, positive = across.min(), across.max(), np.unique(across[across > 0])
-    if low < 0 or len(positive) < 2 or high < _DOSE_RANGE * positive[0] or high < _DOSE_SKEW * np.median(positive):
+    if (
+        low < 0
+        or len(positive) < 2
+        or high < _DOSE_RANGE * positive[0]
+        or high < _DOSE_SKEW * np.median(positive)
+    ):
         return False, np.linspace(low, high, _GRID_POINTS)
     first = low or positive[0] / style.LOG_RATIO
     return True, np.geomspace(first, high, _GRID_POINTS)

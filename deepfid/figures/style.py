@@ -18,7 +18,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator, SymmetricalLogLocator
 
 from deepfid.base.atomic import replacing
 from deepfid.base.text import one_line
@@ -161,7 +161,9 @@ def use_logarithm_with_zero(axes: Axes, least: float) -> None:
     """A logarithmic horizontal axis that also holds 0, about a decade below the `least` positive value."""
     decade = 10 ** math.floor(math.log10(least))
     axes.set_xscale("symlog", linthresh=decade, linscale=1)
-    axes.xaxis.get_major_locator().set_params(numticks=7)
+    ticks = SymmetricalLogLocator(base=10, linthresh=decade)
+    ticks.set_params(numticks=7)
+    axes.xaxis.set_major_locator(ticks)
     axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     axes.xaxis.set_minor_locator(NullLocator())
 

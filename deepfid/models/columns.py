@@ -35,7 +35,9 @@ def as_frame(data: Any) -> pd.DataFrame:
         )
     frame = frame.rename(columns=lambda name: unicodedata.normalize("NFC", str(name)))
     units = data.attrs.get(UNITS) if isinstance(data, pd.DataFrame) else None
-    frame.attrs = {UNITS: {name: str(unit) for name, unit in units.items()}} if isinstance(units, dict) else {}
+    frame.attrs = (
+        {UNITS: {name: str(unit) for name, unit in units.items()}} if isinstance(units, dict) else {}
+    )
     return frame
 
 
@@ -50,7 +52,7 @@ def missing_column(where: str, name: str, columns: Collection[str]) -> InputErro
     numbered = re.compile(rf"{re.escape(name)}[ _.]?(rep)?[ _.]?\d+", re.I)
     remedy = suggest(name, columns)
     if len(replicates := [column for column in columns if numbered.fullmatch(str(column))]) > 1:
-        remedy += f" To fit replicates together, give --stack '{name}={','.join(replicates)}', or stack= to read_table."
+        remedy = f"If they are replicates, stack the numbered ones: --stack '{name}={','.join(replicates)}'."
     return InputError(f"{where} no column {name!r}.", remedy)
 
 

@@ -46,13 +46,16 @@ class Curve:
         self.scatter = Scatter(noise, scale, df)
         self.scale_column = next(iter(self.scatter.columns), None)
         stated = starts.Stated.of(start)
-        data = curve_data(self.formula, frame, stated.names, scale is None, self.scatter.columns, drop_invalid)
+        data = curve_data(
+            self.formula, frame, stated.names, scale is None, self.scatter.columns, drop_invalid
+        )
         self.parameters = stated.above_zero(self.formula.positive).parameters
         if missing := [name for name in data.roles.parameters if name not in self.parameters]:
             remedy = "Give each parameter a start, or use fit_curve, which searches for them."
             raise InputError(f"{missing[0]!r} in the formula is neither a column nor has a start.", remedy)
         self.predictors, self.frame, self.observed = data.predictors, data.frame, data.observed
         self.scale_name, self.doubts, self.notes = data.roles.scale, data.doubts, data.roles.notes
+        self.rivals: list[dict[str, float]] = []  # better optima, which the start passed over
         self._folded: dict[torch.device, tuple[Tree, Tensor | None]] = {}
         mean = self._mean_at_start()
         if (name := self.scale_name) is not None:
@@ -98,7 +101,9 @@ class Curve:
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> "Curve":
         start = starts.from_plain(spec["parameters"])
-        curve = cls(spec["formula"], spec["columns"], start, spec["noise"], scale=spec["scale"], df=spec["df"])
+        curve = cls(
+            spec["formula"], spec["columns"], start, spec["noise"], scale=spec["scale"], df=spec["df"]
+        )
         curve.frame.attrs[UNITS], curve.notes = dict(spec.get("units", {})), list(spec.get("notes", []))
         return curve
 

@@ -44,12 +44,16 @@ def curve_data(
     roles = name_roles(formula, list(table.columns), stated, unknown_scale)
     sources = {**roles.columns, **{name: name for name in others if name not in roles.columns}}
     numbers, doubts = numeric_columns(table, list(sources.values()), drop_invalid)
-    frame = pd.DataFrame({name: numbers[source].to_numpy() for name, source in sources.items()}, numbers.index)
+    frame = pd.DataFrame(
+        {name: numbers[source].to_numpy() for name, source in sources.items()}, numbers.index
+    )
     units = table.attrs.get(UNITS, {})
     frame.attrs[UNITS] = {name: units[source] for name, source in sources.items() if source in units}
     observed = evaluate(formula.response, dict(frame.items()))
     problem = f"the response {formula.label!r} is not finite"
-    require(frame, observed.isfinite(), problem, "Correct or remove the row, or choose another transformation.")
+    require(
+        frame, observed.isfinite(), problem, "Correct or remove the row, or choose another transformation."
+    )
     return CurveData(formula, roles, frame, observed, doubts)
 
 

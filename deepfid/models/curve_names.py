@@ -28,7 +28,9 @@ class Roles(NamedTuple):
         return self.parameters if self.scale is None else [*self.parameters, self.scale]
 
 
-def name_roles(formula: Formula, columns: Collection[str], stated: Collection[str], unknown_scale: bool) -> Roles:
+def name_roles(
+    formula: Formula, columns: Collection[str], stated: Collection[str], unknown_scale: bool
+) -> Roles:
     """`stated` are the names that have a start, a bound or a fixed value."""
     left, right = names(formula.response), names(formula.curve)
     used = list(dict.fromkeys(left + right))
@@ -60,7 +62,9 @@ def name_roles(formula: Formula, columns: Collection[str], stated: Collection[st
             f"The response {formula.label!r} has no column that the curve does not also use.",
             "Put the measured column to the left of ~ only.",
         )
-    notes = [f"{name!r} was taken to be the column {column!r}." for name, column in found.items() if name != column]
+    notes = [
+        f"{name!r} was taken to be the column {column!r}." for name, column in found.items() if name != column
+    ]
     if unstated:
         notes.append(f"The parameters are {', '.join(parameters)}, as no column has such a name.")
     if unknown_scale and scale != SIGMA:
@@ -77,10 +81,14 @@ def _match(formula: Formula, columns: Collection[str], wanted: list[str]) -> dic
     for name, matches in loose.items():
         rivals = [other for other in loose if other != name and set(loose[other]) & set(matches)]
         # The k of exp(-k*t) is hardly the column K, in a table whose t is spelt as the formula has it.
-        chance = name in in_curve and len(name) == 1 and name.swapcase() in matches and set(exact) & set(in_curve)
+        chance = (
+            name in in_curve and len(name) == 1 and name.swapcase() in matches and set(exact) & set(in_curve)
+        )
         if len(matches) > 1 or rivals or chance:
             raise _maybe_a_column(name, f"Did you mean {matches[0]!r}?")
-    return {name: name if name in exact else loose[name][0] for name in wanted if name in exact or loose[name]}
+    return {
+        name: name if name in exact else loose[name][0] for name in wanted if name in exact or loose[name]
+    }
 
 
 def _refuse_reserved(formula: Formula, columns: Collection[str], stated: Collection[str]) -> None:
@@ -115,7 +123,7 @@ def _refuse_misspelt(guessed: list[str], spare: list[str], constant: bool) -> No
     if constant and guessed:
         raise InputError(
             f"The curve uses no column: the data have none of {', '.join(guessed[:20])}.",
-            f"Spell the predictor as the table does. Its other columns are: {', '.join(spare[:20]) or 'none'}.",
+            f"Spell the predictor as the table does. It also has: {', '.join(spare[:20]) or 'none'}.",
         )
 
 

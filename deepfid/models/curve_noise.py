@@ -16,7 +16,9 @@ from deepfid.models.curve_data import require
 
 KINDS = ("normal", "proportional", "laplace", "student")
 DEFAULT_DF = 4.0  # the usual choice for robust fits: heavy tails, but a finite variance
-_LEAST_SHARE = 0.1  # of the responses: the smallest weigh no more than the rest, or one near 0 would decide a fit
+_LEAST_SHARE = (
+    0.1  # of the responses: the smallest weigh no more than the rest, or one near 0 would decide a fit
+)
 
 
 @dataclass(frozen=True)

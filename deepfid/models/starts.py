@@ -25,12 +25,16 @@ class Stated:
     def of(cls, start: Start | None, bounds: Ranges | None = None) -> "Stated":
         stated = cls(as_parameters({} if start is None else start), {})
         if not isinstance(bounds, Mapping | None):
-            raise InputError(f"bounds is a {type(bounds).__name__}.", "Give a dict, such as {'k': (0, None)}.")
+            raise InputError(
+                f"bounds is a {type(bounds).__name__}.", "Give a dict, such as {'k': (0, None)}."
+            )
         for name, ends in (bounds or {}).items():
             pair = isinstance(ends, tuple | list) and len(ends) == 2
             if not (pair and all(isinstance(end, Real | None) for end in ends)):
                 raise InputError(f"The bounds of {name!r} are {ends!r}.", "Give a pair, such as (0, None).")
-            low, high = (edge if end is None else float(end) for end, edge in zip(ends, (-inf, inf), strict=True))
+            low, high = (
+                edge if end is None else float(end) for end, edge in zip(ends, (-inf, inf), strict=True)
+            )
             stated = stated.within(unicodedata.normalize("NFC", str(name)), low, high)
         return stated
 
@@ -42,7 +46,9 @@ class Stated:
         return name in self.parameters and self.parameters[name].fixed
 
     def interval(self, name: str) -> tuple[float, float]:
-        return self.parameters[name].interval if name in self.parameters else self.bounds.get(name, (-inf, inf))
+        return (
+            self.parameters[name].interval if name in self.parameters else self.bounds.get(name, (-inf, inf))
+        )
 
     def bounded(self, name: str, start: float) -> Parameter:
         """A parameter with this start, and the bounds that were stated for the name."""
@@ -71,7 +77,7 @@ class Stated:
     def completed(
         self, started: Mapping[str, Parameter], with_own_starts: Callable[[Start], Mapping[str, Parameter]]
     ) -> dict[str, Parameter]:
-        """`started`, and the others with bounds, such as `sigma`: these start where the model would put them."""
+        """`started`, and the others with bounds, such as `sigma`: these start where the model puts them."""
         parameters, waiting = dict(started), [name for name in self.bounds if name not in started]
         own = with_own_starts(parameters) if waiting else {}
         require_known(waiting, own)
@@ -117,6 +123,10 @@ def positive(name: str, parameter: Parameter) -> Parameter:
             f"{name} is positive by definition, but starts at {parameter.start:g}.", "Start above 0."
         )
     return replace(parameter, lower=max(parameter.interval[0], 0.0))
+
+
+def describe_values(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
 
 
 def require_known(given: Collection[str], known: Collection[str]) -> None:

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import InputError
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.generator.model import Model
 from deepfid.generator.noise import Noise

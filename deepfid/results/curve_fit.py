@@ -13,16 +13,17 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.base.text import one_line
+from deepfid.checks.missing_codes import missing_codes, naming_codes
+from deepfid.checks.other_solution import unvisited
 from deepfid.methods.settings import Options
 from deepfid.models.columns import Columns, numeric_columns
 from deepfid.models.curve import Curve
 from deepfid.models.curve_noise import Scatter
 from deepfid.models.formula.conditions import frame_where
 from deepfid.models.starts import Ranges, Start, Stated
-from deepfid.results.curve_start import started_curve
-from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
+from deepfid.results.curve_start import started_curve
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups, fit_groups
 from deepfid.results.infer import check_options, infer_quietly
@@ -49,6 +50,13 @@ class CurveFit(Fit):
     """
 
     curve: Curve
+
+    @classmethod
+    def of(cls, fit: Fit, curve: Curve) -> "CurveFit":
+        """The fit of `curve.model`, with the doubts that arose in setting the curve up."""
+        warned = any(doubt.code == "other-solution" for doubt in fit.warnings)
+        rivals = [] if warned else unvisited(curve.rivals, fit.samples)
+        return cls(**vars(fit), curve=curve).with_warnings([*curve.doubts, *rivals])
 
     @property
     def notes(self) -> list[str]:
@@ -217,7 +225,8 @@ def fit_curve(
         >>> fit = deepfid.fit_curve("y ~ a*exp(-k*t)", rows, draws=1000)
         >>> fit.samples[["a", "k"]].median().round(1).to_dict()
         {'a': 5.0, 'k': 0.3}
-        >>> deepfid.fit_curve("y ~ exponential_decay(t)", rows, draws=500, bounds={"k": (0, 2)}, where="t > 0").notes[0]
+        >>> late = deepfid.fit_curve("y ~ exponential_decay(t)", rows, bounds={"k": (0, 2)}, where="t > 0")
+        >>> late.notes[0]
         '5 of 6 rows meet the condition t > 0.'
     """
     check_options(options, [*CurveOptions.__annotations__, "by"])
@@ -232,7 +241,7 @@ def fit_curve(
         curve.notes[:0] = notes
         with naming_codes(codes := missing_codes(curve.frame)):
             fit = infer_quietly(curve.model, curve.observed, method, draws, seed, **given)
-        return CurveFit(**vars(fit), curve=curve).with_warnings([*codes, *curve.doubts])
+        return CurveFit.of(fit, curve).with_warnings(codes)
 
     result = fit_rows(frame, seed) if by is None else fit_groups(frame, by, fit_rows, seed)
     announce(result.warnings)

@@ -5,15 +5,15 @@ from typing import Unpack
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError
+from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.methods.settings import Options
+from deepfid.models.columns import numeric_columns
 from deepfid.models.families import family
 from deepfid.models.starts import Start
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly
-from deepfid.base.doubts import announce
-from deepfid.checks.missing_codes import missing_codes, naming_codes
-from deepfid.models.columns import numeric_columns
 
 
 def fit_family(

@@ -162,14 +162,24 @@ def test_exponentials_that_can_swap_labels():
     y = 3 * np.exp(-2 * t) + np.exp(-0.2 * t) + 0.02 * np.random.default_rng(3).normal(size=25)
     start = {"a": 2, "p": 1.5, "b": 0.5, "q": 0.1}
     fit = deepfid.fit_curve("y ~ a*exp(-p*t) + b*exp(-q*t)", {"t": t, "y": y}, start)
-    assert (fit.samples.p > fit.samples.q).all() and codes(fit.warnings) == {"other-solution"}
+    assert (fit.samples.p > fit.samples.q).all() and not fit.warnings
 
 
 def test_a_scale_with_no_bound_keeps_to_its_side_of_zero():
     x = np.random.default_rng(4).normal(2, 1, 4)
     fit = deepfid.infer(sample_model(4, lower=None), x)
     sigma = np.sqrt(4 * x.var() / stats.chi2.ppf(1 - PROBABILITIES, 3))
-    assert mismatch(fit.samples, {"sigma": sigma}) < 1 and "sigma = -" in message(fit, "other-solution")
+    assert mismatch(fit.samples, {"sigma": sigma}) < 1 and "other-solution" not in codes(fit.warnings)
+
+
+def test_another_curve_that_fits_as_well_is_a_warning():
+    t = torch.linspace(0, 10, 41, dtype=torch.float64)
+    model = Model(
+        lambda z, m: torch.exp(-((t - m) ** 2)) + 0.1 * z, Normal(0.0, 1.0).expand([41]), {"m": 3.0}
+    )
+    twin_peaks = torch.exp(-((t - 3) ** 2)) + torch.exp(-((t - 7) ** 2))
+    found = message(deepfid.infer(model, twin_peaks, calibrate=False), "other-solution")
+    assert "m = 7" in found or "m = 6.9" in found
 
 
 def test_draws_in_two_clumps():

@@ -61,7 +61,7 @@ def test_a_column_of_known_scales_sets_the_prediction_band():
     assert exact.cdf(upper) == pytest.approx(0.95, abs=tolerance(0.05))
     with pytest.raises(InputError, match=r"columns \['x', 's'\]"):
         fit.prediction_band([10])
-    with pytest.raises(InputError, match="'s' is -3"):
+    with pytest.raises(InputError, match="row 0, the scale in column 's'"):
         fit.prediction_band({"x": [10], "s": [-3]})
 
 

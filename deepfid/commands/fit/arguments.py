@@ -10,11 +10,14 @@ from typing import Any
 from deepfid.base import limits
 from deepfid.base.errors import InputError
 
-READER_OPTIONS = ("encoding", "delimiter", "decimal", "sheet", "skip", "names")
+READER_OPTIONS = ("encoding", "delimiter", "decimal", "sheet", "skip", "names", "where")
 _EXAMPLES = """examples:
-  deepfid fit decay.csv --formula "y ~ a*exp(-k*t)" --start a=5 k=0.3 --out decay
+  deepfid fit decay.csv --formula "y ~ a*exp(-k*t)" --out decay
+  deepfid fit enzyme.csv --formula "rate ~ michaelis_menten(conc)" --where "state == 'treated'"
   deepfid fit floods.xlsx --family gev --column level --out floods
-  deepfid fit data.csv --model my_model.py:build --column y --out mine"""
+  deepfid fit data.csv --model my_model.py:build --column y --out mine
+
+`deepfid curves` lists the named curves."""
 # The kinds of model to which an option applies.
 _APPLIES = {
     **dict.fromkeys(("noise", "scale", "df"), ("formula",)),
@@ -34,7 +37,7 @@ def add_command(commands: Any) -> None:
         allow_abbrev=False,
     )
     parser.add_argument(
-        "file", type=Path, metavar="FILE", help="a CSV, TSV, whitespace table or xlsx workbook"
+        "file", type=Path, metavar="FILE", help="CSV, TSV, whitespace, xlsx or Parquet; - for standard input"
     )
     _add_model(parser)
     _add_inference(parser)
@@ -52,7 +55,11 @@ def _add_model(parser: ArgumentParser) -> None:
     add = group.add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     add(
-        "--start", type=_named_number, metavar="NAME=VALUE", help="a rough value of each parameter", **several
+        "--start",
+        type=_named_number,
+        metavar="NAME=VALUE",
+        help="optional; chooses among solutions",
+        **several,
     )
     add("--bounds", type=_named_range, metavar="NAME=LOW:HIGH", help="k=0: means k > 0", **several)
     add("--fix", type=_named_number, metavar="NAME=VALUE", help="parameters with a known value", **several)
@@ -106,6 +113,9 @@ def _add_reader(parser: ArgumentParser) -> None:
     add("--sheet", type=_text, metavar="NAME", help="of a workbook")
     add("--skip", type=int, metavar="N", help="lines above the header")
     add("--names", type=_name, nargs="+", metavar="NAME", help="of the columns, for a file with no header")
+    add("--where", type=_text, metavar="CONDITION", help="""choose rows, such as "dose > 0 & site == 'A'" """)
+    stack = "put replicate columns end to end, as in y=y1,y2,y3"
+    add("--stack", type=_named_list, nargs="+", action="extend", default=[], metavar="NAME=A,B", help=stack)
 
 
 def check(arguments: Namespace) -> None:
@@ -125,6 +135,7 @@ def check(arguments: Namespace) -> None:
     for option in ("start", "bounds"):
         _refuse_repeats([*getattr(arguments, option), *arguments.fix], f"--{option} and --fix")
     _refuse_repeats([*arguments.start, *arguments.fix, *arguments.derive], "--start, --fix and --derive")
+    _refuse_repeats(arguments.stack, "--stack")
     if len(arguments.start) > limits.PARAMETERS:
         raise InputError(f"--start is past the limit of {limits.PARAMETERS} parameters.", "Fit fewer.")
 
@@ -157,6 +168,11 @@ def _named(text: str) -> tuple[str, str]:
     if not (name and equals and value):
         raise ArgumentTypeError(f"{text!r} is not NAME=VALUE; put FILE first, and no spaces around =")
     return _name(name), _text(value)
+
+
+def _named_list(text: str) -> tuple[str, list[str]]:
+    name, value = _named(text)
+    return name, [_name(part) for part in value.split(",")]
 
 
 def _number(text: str) -> float:

@@ -8,7 +8,8 @@ from deepfid.files.table.reader import read_table
 
 
 def run(arguments: Namespace) -> None:
-    table = read_table(arguments.file, **{name: getattr(arguments, name) for name in READER_OPTIONS})
+    options = {name: getattr(arguments, name) for name in READER_OPTIONS}
+    table = read_table(arguments.file, stack=dict(arguments.stack), **options)
     # PyTorch loads only now, so that a file that cannot be read is refused at once.
     from deepfid.commands.fit.problems import problem_of
     from deepfid.commands.fit.steps import solve

@@ -3,6 +3,7 @@
 Whatever is wrong for every group alike is refused here, before any sampling.
 """
 
+import math
 from argparse import Namespace
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
@@ -10,18 +11,18 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.commands.fit import parameters as fit_parameters
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import Table
 from deepfid.generator.model import Model
-from deepfid.models.curve import Curve
-from deepfid.models.curve_names import SIGMA, formula_columns
+from deepfid.generator.parameter import Parameter
+from deepfid.models.curve_names import name_roles
 from deepfid.models.curve_noise import Scatter
 from deepfid.models.families import family, parameter_names
 from deepfid.models.formula.parser import parse, parse_expression
 from deepfid.models.formula.tree import names
-from deepfid.models.starts import require_known
+from deepfid.models.starts import Start, Stated, require_known
 from deepfid.results.curve_fit import CurveFit
+from deepfid.results.curve_start import started_curve
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly
 
@@ -40,34 +41,33 @@ def problem_of(arguments: Namespace, table: Table) -> Problem:
 
 
 def _formula(arguments: Namespace, table: Table) -> Problem:
-    scale, stated = arguments.scale, fit_parameters.stated(arguments)
-    scatter = Scatter(arguments.noise or "normal", scale, arguments.df)
-    columns = formula_columns(parse(arguments.formula), table.columns, stated, sigma=scale is None)
-    _check_names(arguments, [*stated, *([SIGMA] if scale is None else [])])
-    if isinstance(scale, str):
-        columns.append(scale)
+    scatter = Scatter(arguments.noise or "normal", arguments.scale, arguments.df)
+    formula, stated = parse(arguments.formula), _stated(arguments)
+    roles = name_roles(formula, table.columns, stated.names, unknown_scale=scatter.scale is None)
+    stated.above_zero(formula.positive)
+    _check_derived(arguments, roles.all_parameters)
+    for note in roles.notes:
+        table.note(note)
 
     def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
-        def bound(start: fit_parameters.Parameters) -> Curve:
-            return Curve(arguments.formula, rows, start, scatter.kind, scale=scale, df=scatter.df)
+        curve = started_curve(arguments.formula, rows, stated, scatter)
+        return CurveFit.of(_infer(curve.model, curve.observed, arguments, seed), curve)
 
-        curve = bound(fit_parameters.completed(arguments, lambda start: bound(start).parameters))
-        return CurveFit(**vars(_infer(curve.model, curve.observed, arguments, seed)), curve=curve)
-
+    columns = [*roles.columns.values(), *scatter.columns]
     return Problem(table.numbers(columns, arguments.drop_invalid, arguments.by), fit_rows)
 
 
 def _family(arguments: Namespace, table: Table) -> Problem:
-    known = parameter_names(arguments.family)
-    require_known(fit_parameters.stated(arguments), known)
-    _check_names(arguments, known)
+    known, stated = parameter_names(arguments.family), _stated(arguments)
+    require_known(stated.names, known)
+    _check_derived(arguments, known)
     (column,) = arguments.column or [table.value_column(apart_from=[arguments.by])]
 
     def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
-        def bound(start: fit_parameters.Parameters) -> Model:
+        def bound(start: Start) -> Model:
             return family(arguments.family, rows[column], start)
 
-        model = bound(fit_parameters.completed(arguments, lambda start: bound(start).parameters))
+        model = bound(stated.completed(stated.parameters, lambda start: bound(start).parameters))
         return _infer(model, rows[column], arguments, seed)
 
     return Problem(table.numbers([column], arguments.drop_invalid, arguments.by), fit_rows)
@@ -79,10 +79,19 @@ def _own_model(arguments: Namespace, table: Table) -> Problem:
 
     def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
         model = source.build(rows)
-        _check_names(arguments, model.parameters)
+        _check_derived(arguments, model.parameters)
         return _infer(model, stacked(rows, columns), arguments, seed)
 
     return Problem(frame, fit_rows)
+
+
+def _stated(arguments: Namespace) -> Stated:
+    """From --start, --fix and --bounds."""
+    for name, value in [*arguments.start, *arguments.fix]:
+        if math.isinf(value):
+            raise InputError(f"Parameter {name!r} is given as {value}.", "Give a finite number.")
+    fixed = {name: Parameter(value, fixed=True) for name, value in arguments.fix}
+    return Stated.of(dict(arguments.start) | fixed, dict(arguments.bounds))
 
 
 def _infer(model: Model, observed: Any, arguments: Namespace, seed: int) -> Fit:
@@ -92,10 +101,9 @@ def _infer(model: Model, observed: Any, arguments: Namespace, seed: int) -> Fit:
     )
 
 
-def _check_names(arguments: Namespace, parameters: Collection[str]) -> None:
-    """The names in --bounds and --derive. A derived quantity may use those before it."""
+def _check_derived(arguments: Namespace, parameters: Collection[str]) -> None:
+    """The names in --derive. A derived quantity may use those before it."""
     known = list(parameters)
-    require_known(dict(arguments.bounds), known)
     for quantity, expression in arguments.derive:
         if quantity in known:
             raise InputError(f"--derive names the parameter {quantity!r}.", "Choose another name.")

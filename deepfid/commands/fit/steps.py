@@ -9,12 +9,14 @@ from pathlib import Path
 from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt, silenced
 from deepfid.base.errors import DeepfidError, StorageError
+from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.commands.fit.problems import Problem
 from deepfid.commands.terminal import show, tell
 from deepfid.files.run_folder import FILES, claim_folder, write_fits
 from deepfid.files.table.reader import Table
 from deepfid.methods.table import check_method
 from deepfid.report.contents import Contents
+from deepfid.results.curve_fit import CurveFit
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups, fit_groups
 from deepfid.results.studies.check import CoverageCheck
@@ -25,12 +27,15 @@ def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
     resolve_device(arguments.device or "auto")
     if arguments.out is not None and arguments.file.resolve() in (arguments.out.resolve() / f for f in FILES):
         raise StorageError(f"The results would replace the data, {arguments.file}.", "Choose another --out.")
-    level, doubts = arguments.level, list(table.doubts)
+    codes = missing_codes(problem.frame.drop(columns=arguments.by or []))
+    level, doubts = arguments.level, [*codes, *table.doubts]
     with _claimed(arguments.out, arguments.overwrite), silenced():
-        if arguments.by is None:
-            result: Fit | Groups = problem.fit_rows(problem.frame, arguments.seed)
-        else:
-            result = fit_groups(problem.frame, arguments.by, problem.fit_rows, arguments.seed)
+        with naming_codes(codes):
+            if arguments.by is None:
+                result: Fit | Groups = problem.fit_rows(problem.frame, arguments.seed)
+            else:
+                result = fit_groups(problem.frame, arguments.by, problem.fit_rows, arguments.seed)
+        _note_starts(result, table)
         if arguments.derive:
             result = result.derive(**dict(arguments.derive))
         # Shown before the slower steps, so that an interruption or a full disk does not cost the intervals.
@@ -45,6 +50,15 @@ def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
                 arguments.out, result, level, coverage, extra, warnings=doubts, overwrite=arguments.overwrite
             )
             tell(f"Wrote {arguments.out / 'report.html'} and the tables beside it.")
+
+
+def _note_starts(result: Fit | Groups, table: Table) -> None:
+    """Tell the notes that only the fits could make, and keep them with the table's."""
+    for fit in result.values() if isinstance(result, Groups) else [result]:
+        for note in fit.notes if isinstance(fit, CurveFit) else []:
+            if note not in table.notes:
+                table.note(note if fit.group is None else f"Group {fit.group}: {note}")
+                tell(f"Note: {table.notes[-1]}")
 
 
 def _check_coverage(

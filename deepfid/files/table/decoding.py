@@ -52,7 +52,9 @@ def read_bytes(path: Path) -> bytes:
 def _content(path: Path) -> bytes:
     piped = str(path) == "-"
     if piped and (not hasattr(sys.stdin, "buffer") or sys.stdin.isatty()):
-        raise InputError("Nothing is piped to standard input.", "Pipe a table in, or give a file in place of -.")
+        raise InputError(
+            "Nothing is piped to standard input.", "Pipe a table in, or give a file in place of -."
+        )
     try:
         with nullcontext(sys.stdin.buffer) if piped else path.open("rb") as file:
             content = file.read(limits.FILE_BYTES + 1)

@@ -19,15 +19,15 @@ import pandas as pd
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
+from deepfid.files.table.dates import is_date, read_dates, written
 from deepfid.files.table.decoding import as_utf8, read_bytes, too_large
 from deepfid.files.table.layout import HEAD_LINES, Layout, filled_width, find_layout
 from deepfid.files.table.numbers import Marks, is_number, marks_shown, read_numbers, tidy
+from deepfid.files.table.parquet import is_parquet, parquet_as_text
 from deepfid.files.table.rows import WHITESPACE, rows
+from deepfid.files.table.units import is_units_row, unit_of, without_percent
 from deepfid.files.table.xlsx import UNCALCULATED, is_workbook, sheet_as_text, uncalculated
 from deepfid.models.columns import UNITS, dropped_rows, listing, loose_matches, missing_column
-from deepfid.files.table.dates import is_date, read_dates, written
-from deepfid.files.table.parquet import is_parquet, parquet_as_text
-from deepfid.files.table.units import is_units_row, unit_of, without_percent
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 _ROW_NUMBERS = ("column 1", "rownames", "index", "Unnamed: 0")
@@ -261,7 +261,9 @@ class Table:
             self.notes.append(note)
 
     def _with_units(self, frame: pd.DataFrame) -> pd.DataFrame:
-        frame.attrs[UNITS] = {name: self.units[own] for name in frame if (own := self._name(name)) in self.units}
+        frame.attrs[UNITS] = {
+            name: self.units[own] for name in frame if (own := self._name(name)) in self.units
+        }
         return frame
 
     def _take_units(self) -> None:
@@ -269,7 +271,9 @@ class Table:
         first, numeric = [head[0] for head in heads], [_mostly(is_number, head[1:]) for head in heads]
         if self._layout.header_line is None or not is_units_row(first, numeric, self._names):
             return
-        self.units = {name: unit for name, cell in zip(self._names, first, strict=True) if (unit := unit_of(cell))}
+        self.units = {
+            name: unit for name, cell in zip(self._names, first, strict=True) if (unit := unit_of(cell))
+        }
         self.note(f"Line {self.lines[0]} was read as units: {', '.join(self.units.values())}.")
         self._keep(np.arange(1, len(self.lines)))
 
@@ -277,20 +281,27 @@ class Table:
         """Each row becomes one for each replicate that it has."""
         sets = list(stack.values()) if isinstance(stack, Mapping) else [""]
         if any(isinstance(each, str) or len(each) != len(sets[0]) or len(each) < 2 for each in sets):
-            raise InputError("A stack needs two or more columns, and as many in each.", "Write it as y=y1,y2,y3.")
+            raise InputError(
+                "A stack needs two or more columns, and as many in each.", "Write it as y=y1,y2,y3."
+            )
         sources = {_one_spelling(new): [self._name(name) for name in old] for new, old in stack.items()}
         used, count = [name for old in sources.values() for name in old], len(sets[0])
         rest = [place for place, name in enumerate(self._names) if name not in used]
         for name in [*used, *sources, _REPLICATE]:
             if used.count(name) > 1 or (name in self.columns and name not in used):
-                raise InputError(f"Stacking would use the column {name!r} twice.", "Rename it, or give it once.")
+                raise InputError(
+                    f"Stacking would use the column {name!r} twice.", "Rename it, or give it once."
+                )
         if len(self.lines) * count > limits.ROWS:
             raise too_large(f"{limits.ROWS:,} rows")
         stacked = {new: [cell for name in old for cell in self._cells(name)] for new, old in sources.items()}
         replicate = [name for name in next(iter(sources.values())) for _ in self.lines]
         self._blocks = [self._blocks[place] * count for place in rest]
         self._blocks += [["\0".join(cells)] for cells in (*stacked.values(), replicate)]
-        self._names, self.lines = [*(self._names[place] for place in rest), *stacked, _REPLICATE], self.lines * count
+        self._names, self.lines = (
+            [*(self._names[place] for place in rest), *stacked, _REPLICATE],
+            self.lines * count,
+        )
         for new, old in sources.items():
             if len(units := {self.units[name] for name in old if name in self.units}) > 1:
                 raise InputError(f"The columns {', '.join(old)} have unlike units.", "Convert them to one.")
@@ -302,7 +313,9 @@ class Table:
         if empty.all():
             raise InputError("The columns to stack are empty.", "Check their names.")
         if empty.any():
-            self.note(f"Skipped as empty replicates: cells on {listing('line', np.unique(lines[empty]).tolist())}.")
+            self.note(
+                f"Skipped as empty replicates: cells on {listing('line', np.unique(lines[empty]).tolist())}."
+            )
         self._keep(np.flatnonzero(~empty)[np.argsort(lines[~empty], kind="stable")])
 
     def _choose(self, condition: str) -> None:
@@ -323,7 +336,7 @@ class Table:
 
     def _summary_rows(self) -> dict[int, str]:
         """Last rows with a label such as "Total" that no other row has, by position."""
-        found = {}
+        found: dict[int, str] = {}
         for blocks in self._blocks:
             last = "\0".join(blocks[-2:]).rsplit("\0", _SUMMARY_ROWS)[-_SUMMARY_ROWS:]
             for row, cell in enumerate(last, start=len(self.lines) - len(last)):
@@ -374,7 +387,9 @@ class Table:
         if name not in columns:
             if len(matches := loose_matches(name, columns)) != 1:
                 line = self._layout.header_line
-                raise missing_column(f"The header, on line {line}, has" if line else "The table has", name, columns)
+                raise missing_column(
+                    f"The header, on line {line}, has" if line else "The table has", name, columns
+                )
             self.note(f"{name!r} was taken to be the column {matches[0]!r}.")
             return matches[0]
         if columns.count(name) > 1:
@@ -398,7 +413,10 @@ class Table:
         if _DATE_OR_TIME.match(cell):
             remedy = "Write dates as 2024-03-01 or 2024-03-01 14:30, and a time alone as a number of hours."
         elif is_number(cell) and "%" in "".join(self._cells(column)):
-            problem, remedy = f"{cell[:40]!r} is unlike the others", "Write % on all of its numbers, or on none."
+            problem, remedy = (
+                f"{cell[:40]!r} is unlike the others",
+                "Write % on all of its numbers, or on none.",
+            )
         elif count == len(self.lines):
             remedy = "Give a column of plain numbers, without units, and check --decimal."
         elif row == 0 and not any(is_number(blocks[0].partition("\0")[0]) for blocks in self._blocks):

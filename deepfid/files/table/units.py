@@ -9,7 +9,8 @@ _UNIT = re.compile(r"[(\[].{1,20}[)\]]|(1\s?/|10\^|[^\W\d_]|[%°‰/]).{0,15}")
 _NO_UNIT = ("", "-", "[-]", "(-)")
 # What people write in place of a reading.
 _NO_READING = re.compile(
-    r"n[./]?[ad]\.?|nan|null|none|nil|inf|[bl]?[dq]l|b?lo[dq]|blq|tntc|neg|pos|x+|(miss|err|fail|lost|over|blank|not ).*",
+    r"n[./]?[ad]\.?|nan|null|none|nil|inf|[bl]?[dq]l|b?lo[dq]|blq|tntc|neg|pos|x+"
+    r"|(miss|err|fail|lost|over|blank|not ).*",
     re.I,
 )
 _SHORT = 4  # letters: a lone word any longer is more likely a remark on a reading

@@ -43,7 +43,9 @@ def rows_where(
     try:
         values = {name: numbers(name) for name in names(tree)}
     except InputError as error:
-        raise InputError(error.cause, f'{error.remedy} A label goes in quotes, as in state == "treated".') from None
+        raise InputError(
+            error.cause, f'{error.remedy} A label goes in quotes, as in state == "treated".'
+        ) from None
     for node in nodes(tree):
         if isinstance(node, HasLabel):
             column = labels(node.column)
@@ -54,7 +56,7 @@ def rows_where(
     met = np.broadcast_to(evaluate(tree, values).numpy(), len(rows))
     if np.isnan(met).any():
         raise InputError(
-            f"In {row_name(rows, int(np.isnan(met).argmax()))}, a value that the condition needs is not a number.",
+            f"In {row_name(rows, int(np.isnan(met).argmax()))}, the condition meets what is not a number.",
             'Correct it, or leave such rows out by their text, as in y != "NA" & y > 0.',
         )
     if not met.any():

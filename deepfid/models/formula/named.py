@@ -57,5 +57,5 @@ def describe_curves() -> str:
         + (f". Above 0: {', '.join(curve.positive.split())}" if curve.positive else "")
         for name, curve in CURVES.items()
     ]
-    example = 'Use one in a formula: "y ~ floor + exponential_decay(t)". Rename a parameter: "power(x, exponent=b)".'
+    example = 'Use one as in "y ~ floor + power(t)", or with your own names: "y ~ power(t, exponent=b)".'
     return "\n".join([*entries, "", example])

@@ -22,8 +22,20 @@ from deepfid.base import limits
 from deepfid.base.errors import InputError, suggest
 from deepfid.models.formula.named import CURVES
 from deepfid.models.formula.tokens import QUOTED, Token, mistake, tokenize
-from deepfid.models.formula.tree import PI, Call, Chain, HasLabel, Indexed, Name, Number, Tree
-from deepfid.models.formula.tree import names, nodes, pooled, rewrite
+from deepfid.models.formula.tree import (
+    PI,
+    Call,
+    Chain,
+    HasLabel,
+    Indexed,
+    Name,
+    Number,
+    Tree,
+    names,
+    nodes,
+    pooled,
+    rewrite,
+)
 from deepfid.models.formula.values import ARGUMENTS, COMPARISONS
 
 _SHAPE = "Write it as response ~ curve, for example y ~ a*exp(-k*t)."
@@ -222,7 +234,9 @@ class _Parser:
         if token.kind == "name" and self.accept("("):
             return self.named_curve(token) if token.text in CURVES else self.call(token)
         if (token.kind == "quoted" or token.text not in ARGUMENTS) and self.accept("["):
-            column = self.name("a column of groups", "Write it as in Vm[state], and use round brackets elsewhere.")
+            column = self.name(
+                "a column of groups", "Write it as in Vm[state], and use round brackets elsewhere."
+            )
             self.close("]")
             return Indexed(token.text, column)
         return PI if token[:2] == ("name", "pi") else Name(token.text)
@@ -238,14 +252,18 @@ class _Parser:
         function = token.text
         if function not in ARGUMENTS:
             problem = f"calls the unknown function {function[:QUOTED]!r}"
-            raise self.mistake(token, problem, f"{suggest(function, [*ARGUMENTS, *CURVES])} A product needs its *.")
+            raise self.mistake(
+                token, problem, f"{suggest(function, [*ARGUMENTS, *CURVES])} A product needs its *."
+            )
         arguments = [self.either()]
         while self.accept(","):
             arguments.append(self.either())
         self.close(")")
         if len(arguments) != ARGUMENTS[function]:
             problem = f"gives {function} {len(arguments)} argument(s)"
-            raise self.mistake(token, problem, f"It takes {ARGUMENTS[function]}. Write decimals with a point.")
+            raise self.mistake(
+                token, problem, f"It takes {ARGUMENTS[function]}. Write decimals with a point."
+            )
         return Call(function, tuple(arguments))
 
     def named_curve(self, token: Token) -> Tree:
@@ -262,13 +280,17 @@ class _Parser:
         self.close(")")
         for name in own:
             if name in self.implied and name not in given:
-                remedy = f"Write {name}={name}2 in its brackets for a new parameter, or {name}={name} to share it."
+                remedy = (
+                    f"Write {name}={name}2 in its brackets for a new parameter, or {name}={name} to share it."
+                )
                 raise self.mistake(token, f"has a second curve with the parameter {name!r}", remedy)
             self.implied += [] if name in given else [name]
         for name in curve.positive.split():
             if isinstance(stand_in := pooled(given.get(name, Name(name))), Name):
                 self.positive.append(stand_in.name)
-        return rewrite(tree, lambda leaf: self.copy(given.get(leaf.name, leaf)) if isinstance(leaf, Name) else leaf)
+        return rewrite(
+            tree, lambda leaf: self.copy(given.get(leaf.name, leaf)) if isinstance(leaf, Name) else leaf
+        )
 
     def mistake(self, token: Token, problem: str, remedy: str) -> InputError:
         return mistake(self.text, token.position, problem, remedy)

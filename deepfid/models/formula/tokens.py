@@ -19,7 +19,7 @@ _SAME_SIGN |= {"≤": "<=", "≥": ">=", "≠": "!=", "&&": "&", "||": "|"}
 _REMEDIES = {
     "`": "Put a name between two backticks, as in `time (s)`.",
     **dict.fromkeys("{}", "Use round brackets."),
-    **dict.fromkeys("'\"", "Quotes go in pairs, around a label in a condition on rows. A name goes in backticks."),
+    **dict.fromkeys("'\"", "Quotes are for labels in a condition on rows; names take backticks."),
 }
 QUOTED = 40  # characters of the formula in a message: enough to find the place
 
@@ -38,7 +38,7 @@ def mistake(text: str, position: int, problem: str, remedy: str) -> InputError:
 
 
 def tokenize(text: str, labels: bool = False) -> list[Token]:
-    """The tokens of `text`, closed by one of kind "end". Text in quotes is a token only if `labels` is true."""
+    """The tokens of `text`, closed by one of kind "end". Text in quotes is a token only with `labels`."""
     tokens = []
     position = 0
     while position < len(text):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.models.formula.tree import Call, Chain, HasLabel, Indexed, Name, Number, Tree
+from deepfid.models.formula.tree import Call, Chain, HasLabel, Indexed, Name, Number, Tree, names
 
 
 def _power(base: Tensor, exponent: Tensor) -> Tensor:
@@ -120,6 +120,19 @@ def fold(tree: Tree, data: Mapping[str, Any]) -> Tree:
     # Only the leading operands are joined: reordering the others would change the rounding.
     lead = _worked_out(Chain(tree.operators[: known - 1], parts[:known]), data)
     return lead if known == len(parts) else Chain(tree.operators[known - 1 :], (lead, *parts[known:]))
+
+
+def only_compared(tree: Tree) -> list[str]:
+    """The names that stand only inside comparisons, so that the tree has no slope in them."""
+
+    def sloped(node: Tree) -> set[str]:
+        if not isinstance(node, Call | Chain):
+            return set(names(node))
+        compares = isinstance(node, Call) and node.function in COMPARISONS
+        return set() if compares else set().union(*map(sloped, node.arguments))
+
+    with_slope = sloped(tree)
+    return [name for name in names(tree) if name not in with_slope]
 
 
 def _worked_out(tree: Tree, data: Mapping[str, Any]) -> Number:

@@ -1,18 +1,25 @@
-"""Which optimum a fit starts from. The user's start chooses, unless it leads nowhere or to a far worse fit."""
+"""Which optimum a fit starts from. A given start chooses, unless it leads nowhere or to a far worse fit."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from deepfid.generator.parameter import Parameter
 from deepfid.models.formula.tree import Tree, names
-from deepfid.models.starts import Stated
+from deepfid.models.starts import Stated, describe_values
 from deepfid.solve.search.optima import EXACT, Optimum, search
 
 FAR_WORSE = 9.0  # in twice the log likelihood: odds of about 100 to 1
+
+
+class Choice(NamedTuple):
+    parameters: dict[str, Parameter]
+    notes: list[str]
+    rivals: list[dict[str, float]]  # optima that fit better, but not by enough to set the start aside
 
 
 def choose_starts(
@@ -22,8 +29,8 @@ def choose_starts(
     stated: Stated,
     weights: ArrayLike | None = None,
     power: float = 2,
-) -> tuple[dict[str, Parameter], list[str]]:
-    """A Parameter for each of the tree's parameters, and notes. There are none if it is never finite.
+) -> Choice:
+    """A Parameter for each of the tree's parameters; only those stated if the curve is never finite.
 
     Optima are compared by the sum of their absolute residuals to this `power`: 1 resists outliers.
     """
@@ -34,7 +41,7 @@ def choose_starts(
     bounds = {name: stated.interval(name) for name in free}
     optima = search(tree, {**columns, **fixed}, response, weights, bounds, start) if free else []
     if not optima:
-        return given, []
+        return Choice(given, [], [])
     observed = np.asarray(response, dtype=float)
     precision = np.sqrt(np.asarray(1.0 if weights is None else weights))
 
@@ -46,25 +53,22 @@ def choose_starts(
     least = min(map(deviance, optima))
     good = [optimum for optimum in optima if deviance(optimum) <= least + FAR_WORSE]
     chosen = min(good, key=lambda optimum: (not optimum.regular, not optimum.from_start, deviance(optimum)))
+    rivals = [other.values for other in good if other.regular and deviance(other) < deviance(chosen)]
     if chosen.direct:
-        return given, []
+        return Choice(given, [], rivals)
     found = {
         name: replace(given[name], start=value) if name in given else stated.bounded(name, value)
         for name, value in chosen.start.items()
     }
     if chosen.from_start or not start:
-        return given | found, []
+        return Choice(given | found, [], rivals)
     own = next((optimum for optimum in optima if optimum.from_start and optimum.regular), None)
     outcome = "no solution"
     if own is not None:
         ratio = math.sqrt(own.cost / max(chosen.cost, np.finfo(float).tiny))
-        outcome = f"a far worse fit, near {_point(own.values)}, with residuals {ratio:.3g} times as large"
+        outcome = f"a far worse fit at {describe_values(own.values)}, with {ratio:.3g} times the residuals"
     note = (
-        f"The start {_point(start)} leads to {outcome}. A search found {_point(chosen.values)}, and the fit "
-        "starts there. To rule that solution out, give bounds."
+        f"The start {describe_values(start)} leads to {outcome}. The fit starts instead from "
+        f"{describe_values(chosen.values)}, found by a search. To rule that solution out, give bounds."
     )
-    return given | found, [note]
-
-
-def _point(values: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+    return Choice(given | found, [note], rivals)

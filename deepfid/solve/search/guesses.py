@@ -5,6 +5,7 @@ in `exp(-k*t)` k is near 1/t. The parts of a sum should be alike in size, or can
 `x - m` m is one of the x. Every size thus comes from the columns, and a change of units changes nothing.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -70,7 +71,9 @@ class _Guesses:
             return
         match node:
             case Name(name):
-                self.values[name] = self.inside(name, self.about(_UNGUIDED) if target is None else target.size)
+                self.values[name] = self.inside(
+                    name, self.about(_UNGUIDED) if target is None else target.size
+                )
             case Chain(operators, operands) if operators[0] in "+-":
                 self.aim_sum(("+", *operators), operands, target)
             case Chain(operators, operands) if operators[0] in "*/":
@@ -102,7 +105,8 @@ class _Guesses:
 
     def aim_sum(self, signs: tuple[str, ...], operands: tuple[Tree, ...], target: _Target | None) -> None:
         parts = [(1 if sign == "+" else -1, operand) for sign, operand in zip(signs, operands, strict=True)]
-        for sign, operand in sorted(parts, key=lambda part: (not self.columns(part[1]), self.freedom(part[1]))):
+        parts.sort(key=lambda part: (not self.columns(part[1]), self.freedom(part[1])))
+        for sign, operand in parts:
             if not self.is_open(operand):
                 continue
             known = [other_sign * self.value(other) for other_sign, other in parts if not self.is_open(other)]
@@ -110,15 +114,19 @@ class _Guesses:
             if target and target.wave:
                 wanted = target if varies else _exactly(target.level)
             elif known:
-                rest = self.at_a_row(sum(known), nonzero=False)
-                alike = np.abs(self.at_a_row(sum(known))) * self.about(_ALIKE) * np.where(self.chance(0.5), 1, sign)
-                if varies:
-                    wanted = _exactly(np.where(self.chance(0.5) | (alike == 0), target.size, alike) if target else alike)
-                    wanted = wanted._replace(level=target.level - rest if target else wanted.level, of_range=self.chance(0.3))
-                else:
-                    cancelling = (target.level if target else 0) - rest
-                    wanted = _exactly(np.where(self.chance(0.6), cancelling, alike))
+                wanted = self.beside(functools.reduce(np.add, known), sign, varies, target)
             self.aim(operand, wanted and wanted._replace(size=sign * wanted.size, level=sign * wanted.level))
+
+    def beside(self, known: np.ndarray, sign: int, varies: bool, target: _Target | None) -> _Target:
+        """For one more part of a sum: to be about as large as the `known` parts, or to make up the target."""
+        alike = np.abs(self.at_a_row(known)) * self.about(_ALIKE) * np.where(self.chance(0.5), 1, sign)
+        missing = (target.level if target else 0) - self.at_a_row(known, nonzero=False)
+        if not varies:
+            return _exactly(np.where(self.chance(0.5), missing, alike))
+        if target is None:
+            return _Target(alike, alike, self.chance(0.5))
+        size = np.where(self.chance(0.5) | (alike == 0), target.size, alike)
+        return _Target(size, missing, self.chance(0.5))
 
     def aim_product(self, signs: tuple[str, ...], factors: tuple[Tree, ...], target: _Target | None) -> None:
         """The factor that is freest in size makes up for the others."""
@@ -135,11 +143,16 @@ class _Guesses:
             finite = np.where(np.isfinite(rest), rest, size[:, None])
             size = np.where(target.of_range, np.ptp(finite, axis=1), size)
             target = _exactly(target.size)
-        self.aim(factors[last], target._replace(size=(target.size / size) ** power, level=(target.level / size) ** power))
+        self.aim(
+            factors[last],
+            target._replace(size=(target.size / size) ** power, level=(target.level / size) ** power),
+        )
 
     def aim_power(self, base: Tree, exponent: Tree, target: _Target | None) -> None:
         if self.columns(exponent) and not self.is_open(base):
-            size, level, of_range, _ = self.argument(exponent, np.log(np.abs(target.level)) if target else 0.0)
+            size, level, of_range, _ = self.argument(
+                exponent, np.log(np.abs(target.level)) if target else 0.0
+            )
             log_base = np.log(np.abs(self.at_a_row(self.value(base))))
             self.aim(exponent, _Target(size / log_base, level / log_base, of_range))
             return
@@ -188,12 +201,12 @@ class _Guesses:
         """Each guess's value at a random row, with a second try where the first is of no use."""
         values = np.broadcast_to(values, (self.count, len(self.rows.response)))
         places = self.rng.choice(values.shape[1], (2, self.count), p=self.rows.interest)
-        first, second = values[np.arange(self.count), places]
+        first, second = (np.asarray(values[np.arange(self.count), place]) for place in places)
         return np.where(np.isfinite(first) & ((first != 0) | (not nonzero)), first, second)
 
     def value(self, node: Tree) -> np.ndarray:
         given = {name: torch.from_numpy(values)[:, None] for name, values in self.values.items()}
-        return np.atleast_2d(evaluate(node, {**self.rows.columns, **given}).numpy())
+        return np.array(evaluate(node, {**self.rows.columns, **given}).numpy(), ndmin=2)
 
     def about(self, decades: float) -> np.ndarray:
         return np.where(self.chance(_POSITIVE), 1, -1) * 10 ** self.rng.normal(0, decades, self.count)

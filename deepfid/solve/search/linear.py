@@ -36,7 +36,8 @@ def _split(tree: Tree, linear: Collection[str]) -> Terms | None:
             return {key: Call("negative", (term,)) for key, term in parts[0].items()}
         case Call("ifelse", (condition, _, _)) if 0 not in holding:
             return {
-                key: Call("ifelse", (condition, *(part.get(key, _ZERO) for part in parts[1:]))) for key in keys
+                key: Call("ifelse", (condition, *(part.get(key, _ZERO) for part in parts[1:])))
+                for key in keys
             }
         case Chain(operators) if operators[0] in "+-":
             return {key: _sum(("+", *operators), [part.get(key) for part in parts]) for key in keys}

@@ -29,7 +29,8 @@ GUESSES_EACH = 300  # for each searched parameter, within that budget
 DESCENTS = 24  # in a round: the best guesses, and as many from the best quarter, which are more varied
 ROUNDS = 10  # at most; the search ends sooner when rounds stop finding anything better
 STEPS, ROUGH = 25, 1e-6  # of a descent, and the relative gain that ends it: enough to rank the optima
-FINAL_STEPS = 200  # a thin bent valley can take as many
+FINAL_STEPS, LAST_STEPS = 50, 5  # over every row, and then without projection, which has a small ridge
+POLISHED = Budget(200_000)  # rows times optima, so that a large table pays for few
 KEPT = 4  # optima that are varied in the next round, and returned
 DISTINCT = 1e-4  # a smaller relative difference in cost is taken for the same optimum
 EXACT = 1e-13  # of the response: residuals this small are rounding
@@ -68,22 +69,29 @@ def search(
     box = {name: (bounds or {}).get(name, (-math.inf, math.inf)) for name in free}
     observed = _floats(response)
     precision = torch.ones_like(observed) if weights is None else _floats(weights).sqrt()
-    whole = Rows({name: _floats(columns[name]) for name in names(tree) if name not in box}, observed, precision)
+    whole = Rows(
+        {name: _floats(columns[name]) for name in names(tree) if name not in box}, observed, precision
+    )
     rng = stream(0, "search")
     problem, full = Projection(tree, whole.sample(SAMPLED_ROWS, rng), box), Projection(tree, whole, box)
     given = _floats([(start or {}).get(name, math.nan) for name in problem.names])
     explorer = _Explorer(problem, whole, box, rng)
     own, direct = explorer.follow(full, given)
-    found = full.solve(explorer.explore(tree, own))[0]
-    theta, cost = _polish(full, torch.cat([own, found]))
+    found = explorer.explore(tree, own, direct)[: POLISHED.items(len(observed))]
+    theta, cost = _polish(full, torch.cat([own, full.solve(found)[0]]))
     written = [problem.names.index(name) for name in free]
     for place in cost.isfinite().nonzero()[:, 0]:
         theta[place] = plainest(problem, theta[place], given, written)
     # Of equal optima, the start's own comes first, and then the plainest.
-    order = [*range(len(own)), *(len(own) + awkwardness(theta[len(own) :, written], given[written]).argsort())]
+    order = [
+        *range(len(own)),
+        *(len(own) + awkwardness(theta[len(own) :, written], given[written]).argsort()),
+    ]
     optima: list[Optimum] = []
     for place in map(int, order):
-        if cost[place].isfinite() and not any(_same(whole, float(cost[place]), other.cost) for other in optima):
+        if cost[place].isfinite() and not any(
+            _same(whole, float(cost[place]), other.cost) for other in optima
+        ):
             optima.append(_optimum(full, theta[place], free, place < len(own), direct and place < len(own)))
     return sorted(optima, key=lambda optimum: optimum.cost)
 
@@ -92,7 +100,11 @@ class _Explorer:
     """Works on the searched parameters, over the sampled rows."""
 
     def __init__(
-        self, problem: Projection, whole: Rows, box: Mapping[str, tuple[float, float]], rng: np.random.Generator
+        self,
+        problem: Projection,
+        whole: Rows,
+        box: Mapping[str, tuple[float, float]],
+        rng: np.random.Generator,
     ) -> None:
         self.problem, self.whole, self.rng = problem, whole, rng
         self.box = {name: box[name] for name in problem.searched}
@@ -103,16 +115,27 @@ class _Explorer:
         """Where the given starts lead, as no or one full vector, and whether plain steps got there."""
         searched = given[: len(self.box)]
         if given.isfinite().all():
-            plain = least_squares(full.residuals, given[None], full.space, CAUTIOUS_STEPS, tolerance=ROUGH, damping=FIRST_DAMPING)
+            plain = least_squares(
+                full.residuals,
+                given[None],
+                full.space,
+                CAUTIOUS_STEPS,
+                tolerance=ROUGH,
+                damping=FIRST_DAMPING,
+            )
             if plain.converged.all() and plain.cost.isfinite().all():
                 return plain.theta, True
         if searched.isnan().all():
             return given.new_zeros(0, len(given)), False
-        found, cost = self.descend(searched[None] if searched.isfinite().all() else self.promising(self.guesses().where(searched.isnan(), searched)))
+        found, cost = self.descend(
+            searched[None]
+            if searched.isfinite().all()
+            else self.promising(self.guesses().where(searched.isnan(), searched))
+        )
         return full.solve(found[cost.argsort()[:1]])[0], False
 
-    def explore(self, tree: Tree, own: Tensor) -> Tensor:
-        """The best distinct optima."""
+    def explore(self, tree: Tree, own: Tensor, direct: bool) -> Tensor:
+        """The best distinct optima. Patience grows with the parameters, less if a full start is unbeaten."""
         size = len(self.box)
         if not size:
             return own.new_zeros(1, 0)
@@ -120,19 +143,23 @@ class _Explorer:
         costs, parts, idle = self.problem.solve(best)[1], self.parts(tree), 0
         for _ in range(ROUNDS):
             guesses = self.guesses()
-            starts = [self.promising(guesses)] if size == 1 or not len(best) else self.varied(guesses, best, parts)
+            starts = (
+                [self.promising(guesses)] if size == 1 or not len(best) else self.varied(guesses, best, parts)
+            )
             found, cost = self.descend(torch.cat(starts))
             record = float(costs.min()) if len(costs) else math.inf
             best, costs = self.distinct(torch.cat([best, found]), torch.cat([costs, cost]))
             better = len(costs) and not _same(self.problem.rows, float(costs[0]), record)
-            idle = 0 if better else idle + 1
-            if len(costs) and idle >= (size + 1) // 2:
+            idle, direct = (0, False) if better else (idle + 1, direct)
+            if len(costs) and idle >= math.ceil(size / (4 if direct else 2)):
                 break
         return best
 
     def guesses(self) -> Tensor:
         problem = self.problem
-        return torch.from_numpy(guess(problem.terms, problem.rows, self.whole, self.box, self.count, self.rng))
+        return torch.from_numpy(
+            guess(problem.terms, problem.rows, self.whole, self.box, self.count, self.rng)
+        )
 
     def varied(self, guesses: Tensor, best: Tensor, parts: Tensor) -> list[Tensor]:
         """Starts from fresh guesses, and from optima with one part replaced."""
@@ -141,7 +168,10 @@ class _Explorer:
         kept = best[np.minimum(*self.rng.integers(len(best), size=(2, len(donors))))]
         mixed = donors.where(parts[chosen], kept)
         each = max(2, DESCENTS // len(parts))
-        return [self.promising(fresh, DESCENTS // 2), *(self.promising(mixed[chosen == part], each) for part in range(len(parts)))]
+        return [
+            self.promising(fresh, DESCENTS // 2),
+            *(self.promising(mixed[chosen == part], each) for part in range(len(parts))),
+        ]
 
     def parts(self, tree: Tree) -> Tensor:
         """Masks of the searched parameters that stand together under some node, short of all of them."""
@@ -161,7 +191,9 @@ class _Explorer:
         if not len(starts):
             return starts, starts.new_zeros(0)
         problem = self.problem
-        return least_squares(problem.projected, starts, problem.searched_space, STEPS, tolerance=ROUGH, damping=FIRST_DAMPING)[:2]
+        return least_squares(
+            problem.projected, starts, problem.searched_space, STEPS, tolerance=ROUGH, damping=FIRST_DAMPING
+        )[:2]
 
     def distinct(self, found: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
         kept: list[int] = []
@@ -177,9 +209,11 @@ def _polish(full: Projection, theta: Tensor) -> tuple[Tensor, Tensor]:
         return theta, theta.new_zeros(0)
     size, rough = len(full.searched), theta
     if size:
-        searched = least_squares(full.projected, theta[:, :size], full.searched_space, FINAL_STEPS // 4, tolerance=ROUGH**2).theta
+        searched = least_squares(
+            full.projected, theta[:, :size], full.searched_space, FINAL_STEPS, tolerance=ROUGH**2
+        ).theta
         theta = full.solve(searched)[0]
-    theta = least_squares(full.residuals, theta, full.space, 5).theta
+    theta = least_squares(full.residuals, theta, full.space, LAST_STEPS).theta
     theta = theta.where(_regular(full.residuals(theta)[1])[:, None], rough)
     return theta, full.residuals(theta)[0].square().sum(1).nan_to_num(math.inf, math.inf)
 
@@ -192,7 +226,9 @@ def _optimum(full: Projection, theta: Tensor, free: list[str], from_start: bool,
     room = room.minimum(NUDGE * (high - low)) * regular
     moved = theta.where(theta.abs() > room, room.copysign(theta)).clamp(low + room, high - room)
     moved = moved.clamp(low.nextafter(high), high.nextafter(low))
-    values, start = ({name: float(point[full.names.index(name)]) for name in free} for point in (theta, moved))
+    values, start = (
+        {name: float(point[full.names.index(name)]) for name in free} for point in (theta, moved)
+    )
     fitted = full.curve(theta[None])[0].numpy()
     return Optimum(values, float(residuals.square().sum()), fitted, regular, start, from_start, direct)
 

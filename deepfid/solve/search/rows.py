@@ -24,7 +24,7 @@ class Rows:
 
     @cached_property
     def interest(self) -> np.ndarray:
-        """A chance for each row: half is shared equally, and half goes to rows that stand out, as on a peak."""
+        """A chance for each row: half is shared equally, and half goes to rows that stand out."""
         distance = (self.response - self.response.median()).abs().numpy()
         squares = (distance / distance.max()) ** 2 if distance.any() else np.ones_like(distance)
         return (squares / squares.sum() + 1 / len(squares)) / 2

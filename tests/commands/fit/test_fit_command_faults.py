@@ -75,9 +75,18 @@ def test_a_bound_that_sets_an_end_is_a_warning(tmp_path):
     assert "at-bound" in ended.codes
 
 
-def test_a_curve_that_overflows_at_the_start_names_the_line(tmp_path):
-    ended = fit(tmp_path, DECAY.assign(t=TIMES * 111), *formula("y ~ exp(k*t)", "k=1"))
-    assert_refused(ended, 3, "In line 9, the curve is not finite at the start")
+def test_a_start_at_which_the_curve_overflows_is_set_aside(tmp_path):
+    ended = fit(tmp_path, DECAY.assign(t=TIMES * 111), *formula("y ~ a*exp(k*t)", "a=1", "k=1"))
+    assert ended.summary.loc["k", "median"] == pytest.approx(-0.3 / 111, rel=0.1)
+    assert "k = 1 leads to no solution" in ended.err and "no solution" in ended.record["notes"][0]
+
+
+def test_a_missing_value_code_is_the_first_warning_and_its_remedy_works(tmp_path):
+    words = ("--formula", "y ~ a*exp(-k*t)", "--calibrate", "false")
+    first = fit(tmp_path, with_cell(-999), *words, draws=300, out=None).err.split("Warning")[1]
+    assert "line 5" in first and "--where 'y != -999'" in first
+    mended = fit(tmp_path, with_cell(-999), *words, "--where", "y != -999", out=None)
+    assert mended.out == fit(tmp_path, DECAY.drop(index=3), *words, out=None).out != ""
 
 
 def test_proposals_outside_the_curves_domain_are_counted(tmp_path):

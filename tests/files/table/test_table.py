@@ -1,6 +1,7 @@
 """Every ordinary spelling of a table gives the clean values, or a message that names the cause."""
 
 import csv
+import gzip
 import io
 import subprocess
 import sys
@@ -72,6 +73,8 @@ SPELLINGS = {
     "header as a comment": lambda s: "# made today\n# " + written(s, " "),
     "markdown fence": lambda s: "```csv\n" + written(s) + "```\n",
     "full width": lambda s: written(s).translate({ord(c): ord(c) + 0xFEE0 for c in "0123456789."}),
+    "gzip": lambda s: gzip.compress(written(s).encode()),
+    "units": lambda s: written(s).replace("\n", "\n" + ",".join(["(mg/L)"] * len(s)) + "\n", 1),
     "sep line": lambda s: "sep=;\n" + written(s, ";"),
     "typographic minus": lambda s: written(s).replace(",-", ",\N{MINUS SIGN}"),
     "decomposed accents": lambda s: unicodedata.normalize("NFD", written(s)),
@@ -137,7 +140,17 @@ def test_harder_tables(read, content, options, expected):
         ("t,y\n0,5,02\n1,3,71\n", "Line 1 has 2 name.*line 2 has 3.*decimal commas"),
         ("t,y\n0,5\n1,3,7\n2,2\n", "Line 3 has 3 cell"),
         ("t y w\n0 5 1\n1 1\n2 2 1\n", "Line 3 has 2 cell"),
-        ("t,y\ns,mg\n0,5\n", "Line 2, column 'y'.*units"),
+        ("t,y\nn.d.,ND\n0,5\n", "Line 2, column 'y'"),
+        ("g,y\na,low\nb,5\nc,4\n", "Line 2, column 'y'"),
+        ("y\nbroken\n5\n4\n", "Line 2, column 'y'"),
+        ("y\n<0.5\n5\n4\n", "Line 2, column 'y'"),
+        ("t,y\n0,5%\n1,0.5\n2,4%\n", "Line 3.*% on all"),
+        ("t,y\n0,5\n1,4%\n2,4\n3,1\n", "Line 3.*% on all"),
+        ("t,y\n0,01/02/2024\n1,03/02/2024\n", "ambiguous.*2024-03-01"),
+        ("t,y\n0,2024-02-28\n1,2024-02-30\n", "Line 3"),
+        ("t,y1,y2\n0,5,4\n", "--stack 'y=y1,y2'"),
+        ("Y,y (g)\n0,5\n", "no column 'y'"),
+        (b"\x1f\x8b\x08\0 cut short", "gzipped file is damaged"),
         ("t,y\nNA,NA\n0,5\n", "Line 2, column 'y'"),
         ("t,y\n0,5\n#N/A,#N/A\n1,4\n", "Line 3, column 'y'"),
         ("t,y\n0,5\n\nt,y\n1,4\n", "Line 4, column 'y'"),
@@ -145,7 +158,7 @@ def test_harder_tables(read, content, options, expected):
         ("g,y\na,5\nb,3\n\nMean:,4\nn,2\n", "Line 5 is labelled 'Mean:'"),
         ('y\n5\n""\n3\n', "Line 3, column 'y': the cell is empty"),
         ("t,y\n0,10²\n1,4\n", "'10²' is not"),
-        ("t,y\n0,1978-01-22\n", "days since the start"),
+        ("t,y\n0,14:30\n", "number of hours"),
         ("t,y\n0,1_0\n", "'1_0' is not"),
         ("t,y\n0,1\x002\n", "Line 2, column 'y'"),
         ("t,y\n0,(5)\n", r"'\(5\)' is not"),
@@ -158,7 +171,7 @@ def test_harder_tables(read, content, options, expected):
         ("y, mm\n12,5\n13,25\n", "ambiguous.*--delimiter"),
         ('t,y,note\n0,5,"a\n1,3,b\n', "quote opens on line 2"),
         ("y,y\n0,5\n", "Several columns"),
-        ("t,Y\n0,5\n", "Did you mean 'Y'"),
+        ("t,yy\n0,5\n", "Did you mean 'yy'"),
         ("t,y,g\n0,5,проба\n".encode("cp1251"), "Line 2.*--encoding"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or password-protected Excel"),
         (b"PK\x03\x04 cut short", "not a readable xlsx"),
@@ -182,6 +195,82 @@ def test_everything_left_out_is_noted(read):
         "Skipped as empty: line 4.",
     ]
     assert [doubt.message for doubt in table.doubts] == ["Dropped 2 of 4 rows for a bad value: lines 6, 7."]
+
+
+@pytest.mark.parametrize(
+    ("cells", "values", "unit"),
+    [
+        (["12,5 %", "0", "100%"], [12.5, 0, 100], "%"),
+        (["2024-03-01", "2024-02-28", "2025-02-28"], [2, 0, 366], "days since 2024-02-28"),
+        (["2024-03-01T06:00:00Z", "2024-03-01T19:00+01:00"], [0, 0.5], "days since 2024-03-01 06:00:00"),
+        (["01.02.2024", "01.03.2024"], [0, 29], "days since 2024-02-01"),
+        (["1/2/2024 12:00 AM", "1/13/2024 6:00 PM"], [0, 11.75], "days since 2024-01-02"),
+        (["1/2/2024", "13/2/2024"], [0, 12], "days since 2024-02-01"),
+        (["1 Mar 2024", "03-Mar-2024", "April 1, 2024"], [0, 2, 31], "days since 2024-03-01"),
+    ],
+)
+def test_percentages_and_dates_are_numbers_with_a_unit(read, cells, values, unit):
+    table = read("t;Y\n" + "".join(f"{row};{cell}\n" for row, cell in enumerate(cells)))
+    frame = table.numbers(["y"])
+    assert (frame.y.tolist(), frame.attrs["units"]) == (values, {"y": unit})
+    assert "the column 'Y'" in table.notes[0] and unit in " ".join(table.notes)
+
+
+def test_replicates_are_stacked_and_rows_chosen(read):
+    content = "g,t,y1,y2\n,s,mV,mV\na,0,5,6\nb,1,<1,9\na,2,,2\na,9,1,1\n"
+    table = read(content, stack={"y": ["y1", "y2"]}, where="g == 'a' & t < 9")
+    frame = table.frame()
+    assert frame.to_dict("list") == {
+        "g": ["a"] * 3,
+        "t": [0, 0, 2],
+        "y": [5, 6, 2],
+        "replicate": ["y1", "y2", "y2"],
+    }
+    assert (frame.index.tolist(), frame.attrs["units"]) == ([3, 3, 5], {"t": "s", "y": "mV"})
+    assert read(content).cells("y1").to_dict() == {3: "5", 4: "<1", 5: "", 6: "1"}
+    assert read(content, where="y1 != '<1' & y1 != '' & y1 > 2").lines == [3]
+    with pytest.raises(InputError, match="Line 4, column 'y': '<1'"):
+        read(content, stack={"y": ["y1", "y2"]}).numbers(["y"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"where": "g == 'cc'"}, "no label 'cc'.*'c'"),
+        ({"where": "g == a"}, "no column 'a'.*quotes"),
+        ({"where": "y > 1"}, "In line 3"),
+        ({"where": "t > 5"}, "No row meets"),
+        ({"where": "t = 1"}, "=="),
+        ({"where": "t + 1"}, "not a condition"),
+        ({"stack": {"t": ["y", "g"]}}, "'t' twice"),
+        ({"stack": {"z": ["y"]}}, "two or more"),
+    ],
+)
+def test_a_bad_choice_of_rows_is_named(read, options, message):
+    with pytest.raises(InputError, match=message):
+        read("g,t,y\na,0,5\nc,1,NA\n", **options)
+
+
+def test_standard_input_and_the_unpacked_limit(read, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(b"t,y\n0,5\n"))))
+    assert read_table("-").numbers(["y"]).y.tolist() == [5]
+    monkeypatch.setattr(limits, "FILE_BYTES", 1000)
+    with pytest.raises(InputError, match="unpacked"):
+        read(gzip.compress(b"t,y\n" + b"0,5\n" * 1000))
+
+
+def test_parquet_gives_the_same_values_or_names_its_extra(read, monkeypatch):
+    pytest.importorskip("pyarrow")
+    for sample in SAMPLES.values():
+        assert read(pd.DataFrame(sample).to_parquet()).frame().to_dict("list") == sample
+    with pytest.raises(InputError, match="Line 3"):
+        read(pd.DataFrame({"y": [1.5, None, 2.5]}).to_parquet()).numbers(["y"])
+    content = pd.DataFrame({"y": [1.5]}).to_parquet()
+    with pytest.raises(InputError, match="not readable as Parquet"):
+        read(content[:-20])
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(InputError, match=r"deepfid\[parquet\]"):
+        read(content)
 
 
 def test_a_total_can_be_dropped(read):

@@ -12,7 +12,7 @@ from scipy import special
 from deepfid.base import limits
 from deepfid.base.errors import InputError
 from deepfid.models.formula.parser import parse, parse_expression
-from deepfid.models.formula.tree import Name, names, nodes
+from deepfid.models.formula.tree import Indexed, Name, indexed, names, nodes
 from deepfid.models.formula.values import ONE_ARGUMENT, evaluate, fold
 from scripts.fuzz_formula import PIECES, exercise
 
@@ -36,6 +36,13 @@ def value(text, **values):
         ("2**-1", 0.5),
         ("2^-1*4", 2),
         ("0^0", 1),
+        ("(1 < 2) + (2 <= 2) + (1 > 2) + (1 == 1) + (1 != 1) + (3 ≥ 4)", 3),
+        ("1 + 1 > 1 + 0", 1),
+        ("3 > 2 > 1", 1),
+        ("1 > 2 & 1 > 2 | 2 > 1", 1),
+        ("!1 > 2 and 2 > 1", 1),
+        ("ifelse(1 > 2, log(-1), 7)", 7),
+        ("michaelis_menten(3, Vmax=8, Km=1)^2", 36),
         ("1 - -1", 2),
         ("1.5e2 + .5 + 2.", 152.5),
         ("cos(pi)", -1),
@@ -77,6 +84,16 @@ def test_sides_and_names():
         ("y ~ a)", r"unexpected '\)'"),
         ("y ~ 0,5*x", "decimal with a point"),
         ("y ~ exp[x]", "round brackets"),
+        ("y ~ a + (1|g)", "not a condition"),
+        ("y ~ a[1]", "column of groups"),
+        ("y ~ ifelse(x = 1, a, b)", "=="),
+        ("y ~ power(x, a, b)", "any of coefficient, exponent"),
+        ("y ~ power(x) + power(z)", "second curve"),
+        pytest.param(
+            "y ~ " + "broken_stick(" * 30 + "x" + ", level=a, slope1=a, slope2=a, knot=a)" * 30,
+            "too long",
+            id="doubling",
+        ),
         ("y ~ epx(x)", "Did you mean 'exp'"),
         ("y ~ np.exp(x)", "Did you mean 'exp'"),
         ("y ~ log(x, 10)", "It takes 1"),
@@ -94,6 +111,20 @@ def test_sides_and_names():
 def test_mistakes_are_named(text, message):
     with pytest.raises(InputError, match=message):
         parse(text)
+
+
+def test_an_indexed_parameter_takes_a_value_for_each_row():
+    formula = parse("y ~ michaelis_menten(x, Km=K[`cell line`]) + b[g]*b[g]")
+    assert indexed(formula.curve) == [Indexed("K", "cell line"), Indexed("b", "g")]
+    assert (formula.implied, formula.positive) == (("Vmax",), ("K",))
+    assert formula.pooled().curve == parse_expression("(Vmax*x/(K + x)) + b*b")
+    values = {"Vmax": 6, "K[cell line]": [1, 1, 4], "b[g]": [1, 2, 3]}
+    assert evaluate(fold(formula.curve, {"x": X}), values).tolist() == [1, 6, 11]
+
+
+def test_an_undefined_comparison_stays_undefined():
+    assert math.isnan(value("ifelse(log(-1) > 0, 1, 2)"))
+    assert value("log(-1) > 0 & 1 > 2") == 0
 
 
 def test_unknown_name_gets_a_suggestion():
@@ -123,6 +154,7 @@ def test_folding_leaves_only_parameters():
         ("1/(1 + (a/x)^b)", True),
         ("a/(1 + exp(b*(log(x) - log(a))))", True),
         ("min(a, b/x)", True),
+        ("ifelse(x > b, a*(x - b)^1.5, b)", True),
     ],
 )
 def test_two_derivatives_are_right_at_a_dose_of_zero(text, through_infinity):

@@ -1,0 +1,113 @@
+"""Fits with no starts, poor starts and named curves, and what is said about each."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import deepfid
+from deepfid.checks.missing_codes import missing_codes
+from deepfid.commands.main import main
+from deepfid.models.curve_noise import Scatter
+from deepfid.models.formula.named import CURVES
+from deepfid.models.starts import Stated
+from deepfid.results.curve_start import started_curve
+
+QUICK = {"draws": 500, "calibrate": False}
+T = np.linspace(0, 10, 41)
+NOISE = 0.05 * np.random.default_rng(0).normal(size=41)
+DECAY = pd.DataFrame({"time": T, "y": 5 * np.exp(-0.3 * T) + NOISE})
+
+
+def started(formula, frame=DECAY, start=None, noise="normal", bounds=None):
+    return started_curve(formula, frame, Stated.of(start, bounds), Scatter(noise, None, None))
+
+
+def starts(curve):
+    return {name: parameter.start for name, parameter in curve.parameters.items()}
+
+
+def test_a_good_start_stays_as_it_was_given():
+    curve = started("y ~ a*exp(-k*time)", start={"k": 0.5, "a": 4})
+    assert list(starts(curve).items())[:2] == [("k", 0.5), ("a", 4)] and curve.notes == []
+
+
+def test_a_start_that_leads_to_a_far_worse_fit_is_set_aside_with_a_note():
+    wave = DECAY.assign(y=np.cos(2 * T) + NOISE)
+    curve = started("y ~ a*cos(b*time + c)", wave, {"a": 1, "b": 3.5, "c": 0})
+    assert starts(curve)["b"] == pytest.approx(2, abs=0.02) and "far worse" in curve.notes[0]
+    assert starts(started("y ~ a*cos(b*time + c)", wave, bounds={"b": (3, 4)}))["b"] > 3
+
+
+def test_a_start_chooses_among_solutions_and_a_better_one_is_a_warning():
+    peaks = DECAY.assign(y=np.exp(-4 * (T - 2) ** 2) + 0.97 * np.exp(-4 * (T - 8) ** 2))
+    fit = deepfid.fit_curve("y ~ a*exp(-4*(time - m)^2)", peaks, {"m": 8.2}, **QUICK)
+    assert fit.samples.m.median() == pytest.approx(8, abs=0.1)
+    assert any(doubt.code == "other-solution" and "m = 2" in doubt for doubt in fit.warnings)
+
+
+def test_an_outlier_does_not_draw_a_robust_fit_from_its_peak():
+    frame = DECAY.assign(y=np.exp(-((T - 3) ** 2)) + NOISE + 4 * (T == 8))
+    curve = started("y ~ gaussian_peak(time)", frame, {"centre": 3.2, "width": 1}, "student")
+    assert starts(curve)["centre"] == pytest.approx(3, abs=0.1)
+
+
+def test_sigma_units_and_notes_survive_saving(tmp_path):
+    frame = pd.DataFrame({"Time (s)": T, "Y": np.exp(-((T - 5) ** 2) / 2) + NOISE})
+    frame.attrs["units"] = {"Y": "mV"}
+    fit = deepfid.fit_curve("y ~ gaussian_peak(time, width=sigma)", frame, where="`Time (s)` > 1", **QUICK)
+    assert fit.samples[["sigma", "noise_sigma"]].median().tolist() == pytest.approx([1, 0.05], rel=0.3)
+    assert fit.parameters["sigma"].lower == 0 and not fit.warnings
+    loaded = deepfid.load(fit.save(tmp_path / "fit"))
+    assert loaded.notes == fit.notes and "called noise_sigma" in str(loaded) and len(loaded.observed) == 36
+    assert loaded.prediction_band([5.0]).equals(fit.prediction_band([5.0]))
+    assert loaded.plot().axes[0].get_ylabel() == "y (mV)"
+
+
+def test_doses_get_a_logarithmic_axis_that_shows_zero():
+    dose = np.repeat([0, 0.01, 0.1, 1, 10, 100, 1000], 3)
+    fit = deepfid.fit_curve("y ~ logistic4(x)", {"x": dose, "y": 2 / (1 + dose) + NOISE[:21]}, **QUICK)
+    axes = fit.plot().axes[0]
+    places = axes.transData.transform([(x, 0) for x in np.unique(dose)])[:, 0]
+    assert np.ptp(np.diff(places)) < 0.2 * np.diff(places).mean() and axes.get_xlim()[0] <= 0
+    assert not fit.warnings
+
+
+@pytest.mark.parametrize(
+    ("formula", "extra", "message"),
+    [
+        ("y ~ a*exp(-k*tiem)", {}, "'tiem'.*Did you mean 'time'"),
+        ("y ~ a*exp(-k*time) + b*dos", {"dose": T}, "'dos'.*Did you mean 'dose'"),
+        ("y ~ a*exp(-k*x)", {}, "uses no column.*time"),
+        ("y ~ a*exp(-k*time)", {"K": T}, "'k'.*Did you mean 'K'"),
+        ("y ~ exponential_decay(time)", {"k": T}, "k=k_fit"),
+        ("y ~ ifelse(time > k, a, b)", {}, "'k' appears only in a comparison"),
+        ("y ~ a*log(time) + b", {}, "no values of a, b"),
+    ],
+)
+def test_what_cannot_be_meant_is_refused(formula, extra, message):
+    with pytest.raises(deepfid.DeepfidError, match=message):
+        started(formula, DECAY.assign(**extra))
+
+
+def test_a_bound_settles_that_a_name_is_a_parameter():
+    curve = started("y ~ a*exp(-k*time)", DECAY.assign(K=T), bounds={"k": (0, None), "sigma": (1, 2)})
+    assert starts(curve) == pytest.approx({"a": 5, "k": 0.3, "sigma": 1.5}, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("values", "flagged"),
+    [
+        ([5, 3, -999, 1], True),
+        ([5, 3, 9999, 1], True),
+        ([120, 480, 999, 30], False),
+        ([-80, -99, -60, -95], False),
+    ],
+)
+def test_a_missing_value_code_stands_apart(values, flagged):
+    assert bool(missing_codes(pd.DataFrame({"y": values}))) == flagged
+
+
+def test_the_command_lists_every_curve(capsys):
+    main(["curves"])
+    listed = capsys.readouterr().out
+    assert all(f"{name}(x) = {curve.formula}" in listed for name, curve in CURVES.items())
