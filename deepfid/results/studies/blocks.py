@@ -9,7 +9,7 @@ runs, which is what lets a study be spread over workers, and be resumed.
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.table import METHODS
 from deepfid.models.derived import Quantity
-from deepfid.results.studies.calibrating import calibrated_records
+from deepfid.results.studies.calibrating import calibrated_records, fiducial_records
 from deepfid.results.studies.records import Records
 
 _KEY_FORMAT = 1  # blocks of any later format are found under the same keys
@@ -61,7 +61,8 @@ class Job:
     truths: Tensor
     plans: dict[str, Plan]
     seed: int
-    derived: Mapping[str, Quantity] = field(default_factory=dict)
+    derived: Mapping[str, Quantity]
+    wanted: list[int]  # the quantities that are judged
 
     @property
     def quantities(self) -> Quantities:
@@ -88,16 +89,13 @@ class Job:
             )
         in_order = iter(sampled)
         outcomes = [next(in_order) if usable else self._not_finite() for usable in finite]
-        outcomes = [
-            replace(own, values=self.quantities.table(torch.tensor(own.values)).numpy()) for own in outcomes
-        ]
         truth, calibrate = self.truths[block.truth], self.plans[block.method].settings.calibrate
         if calibrate is False:
-            return block, Records.of(outcomes, self.quantities.table(truth[None])[0].numpy())
+            return block, fiducial_records(self.quantities, self.wanted, outcomes, truth)
         rng = stream(self.seed, "study-calibration", block.truth, block.first)
         with threads(1):
             return block, calibrated_records(
-                self.quantities, observed, outcomes, truth, block.first, calibrate is True, rng
+                self.quantities, self.wanted, observed, outcomes, truth, block.first, calibrate is True, rng
             )
 
     def _not_finite(self) -> Draws:
@@ -116,6 +114,8 @@ class BlockCache:
             shifts = torch.from_numpy(stream(0, "derived").normal(0, 0.3, (_PROBES, *job.truths.shape)))
             theta = job.model.space.scatter(job.truths.expand_as(shifts), shifts).flatten(0, 1)
             shared += [job.quantities.table(theta)]
+        if len(job.wanted) < len(job.quantities.names):
+            shared += [job.wanted]
         self._folders = {
             method: Path(folder) / f"study-{_digest([shared, plan.method, _decisive(plan)])}"
             for method, plan in job.plans.items()

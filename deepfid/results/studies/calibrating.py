@@ -26,8 +26,21 @@ BY_CHANCE = 4  # of so few refits, this many may fail where a fit would have no 
 UNFITTED = "Too many of its simulated data sets could not be refitted."
 
 
+def fiducial_records(
+    quantities: Quantities, wanted: list[int], outcomes: Sequence[Draws], truth: Tensor
+) -> Records:
+    """The records of the `wanted` quantities, from the draws alone."""
+
+    def values(theta: Tensor) -> np.ndarray:
+        return quantities.table(theta)[:, wanted].contiguous().numpy()
+
+    drawn = [replace(own, values=values(torch.tensor(own.values))) for own in outcomes]
+    return Records.of(drawn, values(truth[None])[0])
+
+
 def calibrated_records(
     quantities: Quantities,
+    wanted: list[int],
     data: Tensor,
     outcomes: Sequence[Draws],
     truth: Tensor,
@@ -35,13 +48,16 @@ def calibrated_records(
     forced: bool,
     rng: np.random.Generator,
 ) -> Records:
-    """The records of the data sets numbered from `first`, whose `outcomes` hold every quantity's draws."""
-    true_values = quantities.table(truth[None])[0].numpy()
+    """The records of the data sets numbered from `first`."""
+    true_values, names = (
+        quantities.table(truth[None])[0, wanted].numpy(),
+        [quantities.names[i] for i in wanted],
+    )
     answered = [row for row, outcome in enumerate(outcomes) if not outcome.error]
     if not answered:
-        return Records.of(outcomes, true_values)
-    count, wanted = min(len(outcomes[row].values) for row in answered), list(range(len(quantities.names)))
-    draws = torch.tensor(np.stack([outcomes[row].values[:count, : len(truth)] for row in answered]))
+        return fiducial_records(quantities, wanted, outcomes, truth)
+    count = min(len(outcomes[row].values) for row in answered)
+    draws = torch.tensor(np.stack([outcomes[row].values[:count] for row in answered]))
     effective = torch.tensor([min(outcomes[row].diagnostics.get("ess") or count, count) for row in answered])
     choice = choose(quantities, wanted, data[answered], draws, effective.double(), forced)
     rows, which = np.nonzero(choice.doubted & (choice.obstacles == ""))
@@ -49,21 +65,19 @@ def calibrated_records(
     failed, obstacles = np.zeros(confidence.shape, dtype=int), choice.obstacles.copy()
     if len(rows) and choice.observed is not None:
         found = confidence_at(
-            choice.observed, torch.tensor(rows), torch.tensor(which), truth, simulations, rng
+            choice.observed, torch.tensor(rows), torch.tensor(wanted)[which], truth, simulations, rng
         )
         confidence[rows, which], failed[rows, which] = found.confidence.numpy(), found.failed.numpy()
         obstacles[(obstacles == "") & np.isnan(confidence)] = UNFITTED
     left, outcomes = choice.doubted & np.isnan(confidence), list(outcomes)
     for place, row in enumerate(answered):
-        doubts = [
-            uncalibrated([quantities.names[i]], obstacles[place, i]) for i in np.flatnonzero(left[place])
-        ]
-        for name, lost in zip(quantities.names, failed[place].tolist(), strict=True):
+        doubts = [uncalibrated([names[i]], obstacles[place, i]) for i in np.flatnonzero(left[place])]
+        for name, lost in zip(names, failed[place].tolist(), strict=True):
             doubts += refit_doubts(name, lost, simulations) if lost > BY_CHANCE else []
         outcomes[row] = replace(outcomes[row], doubts=[*outcomes[row].doubts, *doubts])
-    records = Records.of(outcomes, true_values)
+    records = fiducial_records(quantities, wanted, outcomes, truth)
     for place, column in zip(*np.nonzero(~np.isnan(confidence) | (left & forced)), strict=True):
-        row, (least, most) = answered[place], quantities.bounds(column)
+        row, (least, most) = answered[place], quantities.bounds(wanted[column])
         # An interval cannot lie beyond a truth that is on the bound.
         ends = 0.5 * (true_values[column] >= most), 1 - 0.5 * (true_values[column] <= least)
         records.cdf[row, column] = np.clip(confidence[place, column], *ends)
@@ -71,7 +85,7 @@ def calibrated_records(
         if first + row < MEASURED and choice.observed is not None and not left[place, column]:
             one, seed = choice.observed.only(torch.tensor([place])), int(rng.integers(2**63))
             with suppress(SamplingError):
-                records.grid[row, column] = calibrate(one, int(column), simulations, seed).quantiles(
+                records.grid[row, column] = calibrate(one, wanted[column], simulations, seed).quantiles(
                     PROBABILITIES
                 )
     return records

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.doubts import announce
-from deepfid.base.errors import InputError, ModelError
+from deepfid.base.errors import InputError, ModelError, suggest
 from deepfid.base.progress import progress_bar
 from deepfid.base.workers import Workers, check_workers, spread
 from deepfid.calibration.quantities import Quantities
@@ -39,6 +39,7 @@ class StudyOptions(Options, total=False):
 
     Attributes:
         derive: further quantities by name, as in `Fit.derive`.
+        only: the names of the quantities to judge, by default all. No time goes to calibrating the others.
         draws: for each data set; 1,000 by default.
         workers: a number of local processes (1 by default), a Dask client or a scheduler's address.
             It does not change the result.
@@ -46,6 +47,7 @@ class StudyOptions(Options, total=False):
     """
 
     derive: Mapping[str, Quantity] | None
+    only: Sequence[str] | None
     draws: int
     workers: Workers
     cache: str | Path | None
@@ -88,6 +90,7 @@ def run_study(
     seed: int = 0,
     *,
     derive: Mapping[str, Quantity] | None = None,
+    only: Sequence[str] | None = None,
     draws: int = 1000,
     workers: Workers = 1,
     cache: str | Path | None = None,
@@ -102,7 +105,7 @@ def run_study(
         level: of the intervals, where a table is asked for no other.
         method: one of `infer`'s, or a list of them.
         seed: decides the data and the draws.
-        **options: see `Options`; for `derive`, `draws`, `workers` and `cache`, see `StudyOptions`.
+        **options: see `Options`; for the other keywords, see `StudyOptions`.
             Unless `calibrate` is given, it is "auto" for the method "auto" and off for a named one.
 
     Examples:
@@ -119,12 +122,17 @@ def run_study(
     level, workers = limits.share("level", level), check_workers(workers)
     seed = limits.whole_number("seed", seed, 0, 2**63 - 1)
     settings = Settings.of(draws=draws, **{"calibrate": method == "auto" and "auto", **options})
-    job = Job(model, truths, _plans(model, truths, datasets, method, settings, seed), seed, derive or {})
+    names = [*model.names, *(derive or {})]
+    wanted = _wanted(names, only)
+    job = Job(
+        model, truths, _plans(model, truths, datasets, method, settings, seed), seed, derive or {}, wanted
+    )
     records = _run(
         job, datasets, workers, None if cache is None else BlockCache(cache, job), settings.progress
     )
     reasons = {name: plan.reason for name, plan in job.plans.items()}
-    study = Study(job.quantities.names, true_values.numpy(), records, reasons, settings.draws, level, seed)
+    judged = tuple(names[i] for i in wanted), true_values[:, wanted].numpy()
+    study = Study(*judged, records, reasons, settings.draws, level, seed)
     announce(study.warnings)
     return study
 
@@ -148,6 +156,16 @@ def _true_values(model: Model, derived: Mapping[str, Quantity], truths: Tensor) 
         if not column.isfinite().all():
             raise InputError(f"The quantity {name!r} is not finite at the truth.", "Check it, or the truth.")
     return values
+
+
+def _wanted(names: list[str], only: Sequence[str] | None) -> list[int]:
+    listed = names if only is None else [only] if isinstance(only, str) else list(only)
+    for name in listed:
+        if name not in names:
+            raise InputError(f"only names {name!r}, which is no quantity here.", suggest(str(name), names))
+    if not listed:
+        raise InputError("only names no quantity.", "Name at least one, or leave it out.")
+    return [number for number, name in enumerate(names) if name in listed]
 
 
 def _most_datasets(truths: Tensor) -> int:

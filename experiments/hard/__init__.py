@@ -1,0 +1,1 @@
+"""Designs on which the usual intervals fail, and how often each kind of interval misses on each side."""

@@ -1,0 +1,107 @@
+"""Wald, profile and percentile intervals, from the likelihood that deepfid derives, started at the truth."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from deepfid.calibration.confidence import NORMAL, Calibrated
+from deepfid.calibration.profile import Profile
+from deepfid.calibration.quantities import Quantities
+from deepfid.calibration.roots import Observed, signed_root
+from deepfid.results.studies.records import MEASURED
+from deepfid.solve.likelihood.choice import likelihood_of
+from deepfid.solve.likelihood.maximum import Hold, inverse_root, maximise, off_bounds, project
+from deepfid.solve.linalg import diagonal, dot
+
+LEVEL = 0.9
+SCORE = NORMAL.inv_cdf((1 + LEVEL) / 2)
+RESAMPLES, RANK = 199, 9  # the tenth from each end, as for the calibrated intervals
+SEEDS = 200  # points around the estimate at which a profile begins
+STEP = 1e-3  # in standard errors, for the observed information
+
+
+@torch.no_grad()
+def peers(
+    quantities: Quantities, which: int, data: Tensor, truth: Tensor, first: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """A row for each method and data set: `side` is 1 above the truth, -1 below, 0 around it, or NaN."""
+    observed = _fitted(quantities, data, truth, rng)
+    numbers = torch.full((len(data),), which)
+    hold = Hold(quantities, numbers, quantities(truth.expand(len(data), -1), numbers))
+    found = {
+        "Wald": _judged(*_wald(observed, hold), hold.value),
+        "profile": _profile(observed, hold, truth, MEASURED - first),
+        "percentile": _judged(*_percentile(observed, which, rng), hold.value),
+    }
+    return pd.concat(
+        pd.DataFrame({"method": name, "side": side.numpy(), "length": length.numpy()})
+        for name, (side, length) in found.items()
+    )
+
+
+def _fitted(quantities: Quantities, data: Tensor, truth: Tensor, rng: np.random.Generator) -> Observed:
+    likelihood, space = likelihood_of(quantities.model, truth, rng), quantities.model.space
+    assert not isinstance(likelihood, str)
+    start, rough = truth.expand(len(data), -1), space.typical.expand(len(data), -1)
+    information = likelihood.expand(data, start, rough).information.nanmean(0)
+    unit = diagonal(information.inverse()).sqrt().expand_as(start)
+    top = maximise(likelihood, data, start, unit)
+    steps = (
+        torch.from_numpy(rng.standard_normal((SEEDS, len(truth))))
+        @ inverse_root(information[None], unit[:1]).mT
+    )
+    seeds = off_bounds(space, top.theta[:, None] + steps, unit[:, None] / 10)
+    return Observed(likelihood, quantities, data, seeds, unit, top)
+
+
+def _judged(lower: Tensor, upper: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    side = (lower > truth).double() - (upper < truth).double()
+    return side.where(~(lower + 0 * upper.nan_to_num(math.nan)).isnan(), math.nan), upper - lower
+
+
+def _wald(observed: Observed, hold: Hold) -> tuple[Tensor, Tensor]:
+    """The delta method, with the observed information; with the scoring matrix where that is no peak's."""
+    top, columns = observed.top, []
+    unit = diagonal(top.information).rsqrt().minimum(observed.unit)
+    for step in (STEP * unit).diag_embed().unbind(1):
+        behind, ahead = (
+            observed.likelihood.expand(observed.data, top.theta + s * step, unit) for s in (-1, 1)
+        )
+        columns.append((behind.score - ahead.score) / (2 * step.sum(1, keepdim=True)))
+    information = torch.stack(columns, 1)
+    root = inverse_root((information + information.mT) / 2, unit)
+    root = root.where(root.isfinite().all(2, keepdim=True), inverse_root(top.information, unit))
+    margin = SCORE * dot(root.mT, hold.slopes(top.theta, unit)[:, None]).norm(dim=1)
+    estimate = hold.function(top.theta, hold.which)
+    return estimate - margin, estimate + margin
+
+
+def _profile(observed: Observed, hold: Hold, truth: Tensor, measured: int) -> tuple[Tensor, Tensor]:
+    rows, top = torch.arange(len(observed.data)), observed.top
+    held = observed.held(rows, hold, truth.expand_as(top.theta))
+    nearest = project(hold, top.theta, top.information, observed.unit, observed.space)
+    held = held.or_better(rows, observed.held(rows, hold, nearest.where(nearest.isfinite(), truth)))
+    roots = signed_root(hold, held, top)
+    lengths = torch.full_like(roots, math.nan)
+    for row in rows[: max(measured, 0)]:
+        with suppress(IndexError):
+            profile = Profile(observed.only(row[None]), int(hold.which[0]))
+            profile.grow((SCORE + 0.5, SCORE + 0.5))
+            limits = profile.limits[0], profile.limits[1]
+            curve = Calibrated(profile.values.numpy(), -profile.roots.numpy(), limits, 0.0, 1, 0, 0)
+            lengths[row] = float(np.diff(curve.interval(LEVEL))[0])
+    return (roots.sign() * (roots.abs() > SCORE)).where(roots.isfinite(), math.nan), lengths
+
+
+def _percentile(observed: Observed, which: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """The parametric bootstrap at the estimate."""
+    likelihood, theta = observed.likelihood, observed.top.theta
+    data = torch.cat([likelihood.simulate(own[None], RESAMPLES, rng)[0] for own in theta])
+    start, unit = (part.repeat_interleave(RESAMPLES, 0) for part in (theta, observed.unit))
+    refits = maximise(likelihood, data, off_bounds(observed.space, start, unit), unit).theta
+    values = observed.quantities(refits, torch.full((len(refits),), which)).view(len(theta), -1).sort().values
+    return values[:, RANK], values[:, -1 - RANK]
