@@ -1,7 +1,8 @@
 """Calibration in a coverage study: an interval holds the truth if the confidence there is not in a tail.
 
 So one trial value, the truth, serves. If r is a pivot, the observed r is as likely to take any of the B + 1
-places among the simulated ones, and a tail of 5% is then exactly 5% for B = 199.
+places among the simulated ones, and a tail of 5% is then exactly 5% for B = 199. A fifth of the simulations
+settle most data sets, and the rest are made only for those that may lie in a tail.
 """
 
 from typing import NamedTuple
@@ -15,12 +16,14 @@ from deepfid.calibration.roots import Observed, signed_root, simulate_roots
 from deepfid.solve.likelihood.maximum import Hold, project
 
 INSIDE = 1e-6  # in standard errors: a truth on a bound is tried this far inside it
+FIRST_PART = 5  # B + 1 over this comes first; the 40 places of B = 199 then make every fifth level exact
+MAY_BE_TAIL = 0.175  # of 39 simulations, a confidence below 5% shows as more than this once in 3,000
 
 
 class AtTruth(NamedTuple):
     confidence: Tensor  # (N,); NaN where too many refits failed
-    roots: Tensor  # (N,): the observed r
     failed: Tensor  # (N,): the number of refits that failed
+    refits: Tensor  # (N,)
 
 
 @torch.no_grad()
@@ -38,9 +41,17 @@ def confidence_at(
     held = observed.held(rows, hold, drawn.where(drawn.isfinite(), start))
     held = held.or_better(torch.arange(len(rows)), observed.held(rows, hold, start))
     roots, unit = signed_root(hold, held, top), observed.unit_at(rows, held.theta)
-    simulated, failed = simulate_roots(observed.likelihood, hold, held.theta, unit, count, rng, shared=False)
-    excess = simulated - roots[:, None]
-    above = (excess > TIE / 2).sum(1).double() + (excess.abs() <= TIE / 2).sum(1) / 2
-    confidence = (above + 0.5) / (excess.isfinite().sum(1) + 1)
-    usable = roots.isfinite() & (failed.sum(1) <= MOST_FAILED * count)
-    return AtTruth(confidence.where(usable, torch.nan), roots, failed.sum(1))
+    counts = torch.zeros(4, len(rows), dtype=torch.float64)  # above, finite, failed and all
+    going, first = torch.arange(len(rows)), (count + 1) // FIRST_PART - 1
+    for part in (first, count - first):
+        where = hold.only(going), held.theta[going], unit[going]
+        simulated, failed = simulate_roots(observed.likelihood, *where, part, rng, shared=False)
+        excess = simulated - roots[going, None]
+        above = (excess > TIE / 2) + (excess.abs() <= TIE / 2) / 2
+        counts[:, going] += torch.stack([above, excess.isfinite(), failed, torch.ones_like(above)]).sum(2)
+        confidence = (counts[0] + 0.5) / (counts[1] + 1)
+        going = (confidence.minimum(1 - confidence) < MAY_BE_TAIL).nonzero()[:, 0]
+        if not len(going):
+            break
+    usable = roots.isfinite() & (counts[2] <= MOST_FAILED * counts[3])
+    return AtTruth(confidence.where(usable, torch.nan), counts[2].long(), counts[3].long())

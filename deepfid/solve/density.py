@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
-from deepfid.generator.derivatives import linearize_both, noise_slopes
+from deepfid.generator.derivatives import linearize, linearize_both, noise_slopes
 from deepfid.generator.model import Model
-from deepfid.solve.linalg import log_or_nothing, log_volume, total
-from deepfid.solve.noise_solver import solve_each, solve_noise
+from deepfid.solve.linalg import log_or_nothing, log_volume, solve_square, total
+from deepfid.solve.noise_solver import is_linear, solve_each, solve_noise
 
 # Values in one Jacobian batch: small enough to stay in the cache, large enough to hide Python.
 CHUNK = Budget(400_000)
 BEND = 1e-3  # a relative error in z below this is not worth a root search
+LINE_TRIALS = 8  # points of each batch at which shared noise must be seen to enter linearly
 ULPS = 8  # rounding errors in x that are not taken for a bend
 
 
@@ -54,6 +55,8 @@ def chunk_rows(model: Model) -> int:
 
 
 def terms(model: Model, x: Tensor, theta: Tensor, differentiable: bool = False) -> Terms:
+    if not (model.traits.diagonal or differentiable) and (found := _linear_terms(model, x, theta)):
+        return found
     with torch.no_grad():
         z = solve_noise(model, x, theta.detach())
     if differentiable:
@@ -70,6 +73,19 @@ def terms(model: Model, x: Tensor, theta: Tensor, differentiable: bool = False) 
             _, slopes[bent], spread[bent] = linearize_both(model, z[bent], theta[bent])
     log_spread = total(spread.abs().log()) if spread.ndim == 2 else torch.linalg.slogdet(spread).logabsdet
     return Terms(z, slopes, spread, model.noise.log_prob(z), log_spread)
+
+
+def _linear_terms(model: Model, x: Tensor, theta: Tensor) -> Terms | None:
+    """For shared noise that enters linearly, as in an autoregression: a run for each noise value gives A."""
+    noise = model.noise
+    tried = theta[:: len(theta) // LINE_TRIALS + 1]
+    if not len(tried) or not is_linear(model, tried, lambda scores: noise.median + scores * noise.spread):
+        return None
+    made = model(torch.cat([noise.median[None], noise.median + noise.spread.diag()]), theta[:, None])
+    spread = (made[:, 1:] - made[:, :1]).div_(noise.spread[:, None]).mT
+    moved, log_stretch = solve_square(spread, x - made[:, 0])
+    z = noise.median + moved
+    return Terms(z, linearize(model, z, theta)[1], spread, noise.log_prob(z), log_stretch)
 
 
 def divide(spread: Tensor, columns: Tensor) -> Tensor:

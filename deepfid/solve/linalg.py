@@ -69,6 +69,17 @@ def solve_definite(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     return rows.permute(2, 0, 1), torch.stack(pivots, 1)
 
 
+def solve_square(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """The solution (..., k) for a matrix (..., k, k), and log |det|. That of a series is triangular."""
+    first = matrix.flatten(0, -3)[:1]
+    if first.triu(1).any() or matrix.triu(1).nan_to_num_().any():
+        matrix, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+        solution = torch.linalg.lu_solve(matrix, pivots, right[..., None])
+    else:
+        solution = torch.linalg.solve_triangular(matrix, right[..., None], upper=False)
+    return solution[..., 0], diagonal(matrix).abs().log().sum(-1)
+
+
 def dot(first: Tensor, second: Tensor) -> Tensor:
     return total(first * second)
 

@@ -1,7 +1,9 @@
 """Solve f(z, theta) = x for the noise z, in models with one noise value for each observation."""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,6 +26,7 @@ _REACH_TURN = 2  # easy roots are found by this turn, so few rows pay for the te
 _SECANT_REACH, _BISECTION_REACH = 2, 4  # relative moves; the bracket's ends are too remote to jump towards
 _SLOW, _PATIENCE = 0.7, 3  # every third turn, a miss that kept this share of itself forces a bisection
 _TRIPS, _FEW_TRIPS, _LARGE = 12, 2, 300  # round trips: few past this many observations, as each costs m^3
+_LINE_ULPS = 1024  # rounding errors that a long recursion may pile up
 _SAME_ROOT = 1e-3  # spreads; far more than the solver's error, so a larger one means another root
 
 
@@ -38,6 +41,15 @@ def solve_noise(model: Model, x: Tensor, theta: Tensor) -> Tensor:
         unit = model.run(high.expand_as(x), theta) - base
         return torch.addcmul(low, (x - base).div_(unit), high - low)
     return solve_each(model, x, theta) if model.traits.diagonal else _solve_coupled(model, x, theta)
+
+
+def is_linear(model: Model, theta: Tensor, noise: Callable[[Tensor], Tensor]) -> bool:
+    """Whether f(noise(w), theta) is linear in w, at each row of theta (K, p) at which it is finite."""
+    scores = torch.from_numpy(np.random.default_rng(0).normal(0, 2, (len(theta), model.noise.size)))
+    made = model(noise(torch.stack([0 * scores, scores, -0.4 * scores])), theta)
+    blur = _LINE_ULPS * model.simulator.rounding * made.abs().amax((0, 2))[:, None]
+    straight = (made[2] - made[0] + 0.4 * (made[1] - made[0])).abs() <= blur
+    return bool(straight[made[0].isfinite().all(1)].all())
 
 
 def density_obstacle(model: Model, latent: bool = False, tried: bool = True) -> str | None:

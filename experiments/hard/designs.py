@@ -38,10 +38,11 @@ def ten_means() -> Model:
 
 def autoregression() -> Model:
     def simulate(z: Tensor, phi: Tensor, sigma: Tensor) -> Tensor:
-        steps = [sigma * z[..., :1]]
-        for shock in z[..., 1:].split(1, -1):
-            steps.append(phi * steps[-1] + sigma * shock)
-        return torch.cat(steps, -1)
+        first, *shocks = (sigma * z).movedim(-1, 0).contiguous()
+        steps, phi = [first], phi[..., 0].contiguous()
+        for shock in shocks:
+            steps.append(phi * steps[-1] + shock)
+        return torch.stack(steps).movedim(0, -1)
 
     return _model(simulate, 30, phi=0.5, sigma=_positive(1.0))
 

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from deepfid.calibration.at_truth import MAY_BE_TAIL
 from deepfid.calibration.confidence import NORMAL, Calibrated
 from deepfid.calibration.profile import Profile
 from deepfid.calibration.quantities import Quantities
@@ -19,7 +20,7 @@ from deepfid.solve.linalg import diagonal, dot
 
 LEVEL = 0.9
 SCORE = NORMAL.inv_cdf((1 + LEVEL) / 2)
-RESAMPLES, RANK = 199, 9  # the tenth from each end, as for the calibrated intervals
+STAGES, RANK = (39, 160), 9  # resamples; the ends are the tenth of 199, as for the calibrated intervals
 SEEDS = 200  # points around the estimate at which a profile begins
 STEP = 1e-3  # in standard errors, for the observed information
 
@@ -35,10 +36,11 @@ def peers(
     found = {
         "Wald": _judged(*_wald(observed, hold), hold.value),
         "profile": _profile(observed, hold, truth, MEASURED - first),
-        "percentile": _judged(*_percentile(observed, which, rng), hold.value),
+        "percentile": _percentile(observed, hold, MEASURED - first, rng),
     }
+    measured = np.arange(first, first + len(data)) < MEASURED  # as deepfid's lengths are
     return pd.concat(
-        pd.DataFrame({"method": name, "side": side.numpy(), "length": length.numpy()})
+        pd.DataFrame({"method": name, "side": side.numpy(), "length": np.where(measured, length, np.nan)})
         for name, (side, length) in found.items()
     )
 
@@ -97,11 +99,24 @@ def _profile(observed: Observed, hold: Hold, truth: Tensor, measured: int) -> tu
     return (roots.sign() * (roots.abs() > SCORE)).where(roots.isfinite(), math.nan), lengths
 
 
-def _percentile(observed: Observed, which: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """The parametric bootstrap at the estimate."""
+def _percentile(
+    observed: Observed, hold: Hold, measured: int, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """The parametric bootstrap at the estimate. It stops early where the truth is amid the resamples."""
+    first = _resampled(observed, hold, STAGES[0], rng)
+    share = (first < hold.value[:, None]).double().mean(1)
+    numbers, side, length = torch.arange(len(share)), 0 * share, share * math.nan
+    rows = numbers[(share.minimum(1 - share) < MAY_BE_TAIL) | (numbers < measured)]
+    if len(rows):
+        more = _resampled(observed.only(rows), hold.only(rows), STAGES[1], rng)
+        values = torch.cat([first[rows], more], 1).sort().values
+        side[rows], length[rows] = _judged(values[:, RANK], values[:, -1 - RANK], hold.value[rows])
+    return side, length
+
+
+def _resampled(observed: Observed, hold: Hold, count: int, rng: np.random.Generator) -> Tensor:
     likelihood, theta = observed.likelihood, observed.top.theta
-    data = torch.cat([likelihood.simulate(own[None], RESAMPLES, rng)[0] for own in theta])
-    start, unit = (part.repeat_interleave(RESAMPLES, 0) for part in (theta, observed.unit))
+    data = torch.cat([likelihood.simulate(own[None], count, rng)[0] for own in theta])
+    start, unit, which = (part.repeat_interleave(count, 0) for part in (theta, observed.unit, hold.which))
     refits = maximise(likelihood, data, off_bounds(observed.space, start, unit), unit).theta
-    values = observed.quantities(refits, torch.full((len(refits),), which)).view(len(theta), -1).sort().values
-    return values[:, RANK], values[:, -1 - RANK]
+    return hold.function(refits, which).view(len(theta), -1)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from deepfid.generator.derivatives import linearize_both
 from deepfid.methods.exact.target import Target
-from deepfid.solve.density import chunk_rows, divide
+from deepfid.solve.density import chunk_rows, divide, terms
 from deepfid.solve.linalg import diagonal, dot
 from deepfid.solve.noise_solver import solve_noise
 from deepfid.solve.peak import score_slopes
@@ -77,8 +77,12 @@ class RTOMap:
     def _place(self, owners: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
         """The places (N, p) and their derivatives (N, parameter, place)."""
         theta = self.model.space.from_free(free)
-        z = solve_noise(self.model, self.x.index_select(0, owners), theta)
-        _, slopes, spread = linearize_both(self.model, z, theta)
+        x = self.x.index_select(0, owners)
+        if self.model.traits.diagonal:
+            z = solve_noise(self.model, x, theta)
+            _, slopes, spread = linearize_both(self.model, z, theta)
+        else:
+            z, slopes, spread, *_ = terms(self.model, x, theta)
         axes = self.axes[0] if len(self.axes) == 1 else self.axes.index_select(0, owners)
         place = ((z - self.origin.index_select(0, owners))[:, None] @ axes)[:, 0]
         return place, divide(spread, slopes) @ axes * -self.model.space.log_slopes(free).exp()[..., None]

@@ -62,18 +62,18 @@ def calibrated_records(
     choice = choose(quantities, wanted, data[answered], draws, effective.double(), forced)
     rows, which = np.nonzero(choice.doubted & (choice.obstacles == ""))
     simulations, confidence = PLACES * max(count // 1000, 1) - 1, np.full(choice.doubted.shape, np.nan)
-    failed, obstacles = np.zeros(confidence.shape, dtype=int), choice.obstacles.copy()
+    counts, obstacles = np.zeros((*confidence.shape, 2), dtype=int), choice.obstacles.copy()
     if len(rows) and choice.observed is not None:
         found = confidence_at(
             choice.observed, torch.tensor(rows), torch.tensor(wanted)[which], truth, simulations, rng
         )
-        confidence[rows, which], failed[rows, which] = found.confidence.numpy(), found.failed.numpy()
+        confidence[rows, which], counts[rows, which] = found.confidence.numpy(), np.stack(found[1:], 1)
         obstacles[(obstacles == "") & np.isnan(confidence)] = UNFITTED
     left, outcomes = choice.doubted & np.isnan(confidence), list(outcomes)
     for place, row in enumerate(answered):
         doubts = [uncalibrated([names[i]], obstacles[place, i]) for i in np.flatnonzero(left[place])]
-        for name, lost in zip(names, failed[place].tolist(), strict=True):
-            doubts += refit_doubts(name, lost, simulations) if lost > BY_CHANCE else []
+        for name, (lost, refits) in zip(names, counts[place].tolist(), strict=True):
+            doubts += refit_doubts(name, lost, refits) if lost > BY_CHANCE else []
         outcomes[row] = replace(outcomes[row], doubts=[*outcomes[row].doubts, *doubts])
     records = fiducial_records(quantities, wanted, outcomes, truth)
     for place, column in zip(*np.nonzero(~np.isnan(confidence) | (left & forced)), strict=True):

@@ -18,7 +18,7 @@ from deepfid.base.store import read_store, write_store
 from deepfid.methods.sampler import Draws
 
 FORMAT = 2
-MEASURED = 50  # the first data sets, whose calibrated intervals are made whole so as to give their lengths
+MEASURED = 40  # the first data sets, whose calibrated intervals are made whole so as to give their lengths
 _KIND = "coverage-block"
 # The ends of the interval at every whole percent, and at 99.5%, 99.8% and 99.9%.
 PROBABILITIES = np.union1d(np.arange(201) / 200, [0.0005, 0.001, 0.0025, 0.9975, 0.999, 0.9995])

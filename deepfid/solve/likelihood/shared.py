@@ -9,7 +9,6 @@ Observations fall into blocks that share no noise, so the cost is linear in the 
 
 import itertools
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -18,7 +17,8 @@ from deepfid.base.budget import Budget
 from deepfid.generator.model import Model
 from deepfid.generator.split import blocks_of, independent_groups
 from deepfid.solve.likelihood.interface import Expansion, Generated
-from deepfid.solve.linalg import log_or_nothing, log_volume, solve_definite
+from deepfid.solve.linalg import log_or_nothing, log_volume, solve_definite, solve_square
+from deepfid.solve.noise_solver import is_linear
 
 NEWTON_STEPS = 40  # for the noise; a model that is linear in it needs one
 LONGEST_MOVE = 2.0  # of a normal score in one such step, beyond which a linear model is no guide
@@ -48,7 +48,8 @@ class SharedNoise(Generated):
         self.places = places.where(used, (len(self.masks) - 1) * size)
         self.padding = torch.diag_embed((self.rows == size).double())
         self.square = size == count and self.rows.shape == self.columns.shape
-        self.linear = self._is_linear(theta)
+        self.dense = len(self.rows) == 1 and len(self.masks) > count  # one block, and a run for each column
+        self.linear = is_linear(model, theta, model.noise.from_normal)
         axes = torch.eye(len(model.names), dtype=torch.float64)
         corners = [first + second for first, second in itertools.combinations(axes, 2)]
         self.stencil = torch.stack([0 * axes[0], *axes, *-axes, *corners])
@@ -120,13 +121,12 @@ class SharedNoise(Generated):
     def _newton(self, data: Tensor, theta: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
         """The shortest scores that give the data if the model is linear here, and log sqrt(det JJ')."""
         made, jacobian = self._linearize(scores, theta)
-        wanted = _gather(data - made, self.rows) + (jacobian * _gather(scores, self.columns)[:, :, None]).sum(
-            3
-        )
+        wanted = _gather(data - made, self.rows)
+        if not self.linear:  # Else the scores start at zero.
+            wanted += (jacobian * _gather(scores, self.columns)[:, :, None]).sum(3)
         if self.square:  # JJ' would square the condition of an explosive series.
-            factors, pivots, _ = torch.linalg.lu_factor_ex(jacobian + self.padding)
-            aim = torch.linalg.lu_solve(factors, pivots, wanted[..., None])
-            log_area = factors.diagonal(dim1=2, dim2=3).abs().log().sum((1, 2))
+            aim, log_area = solve_square(jacobian.add_(self.padding), wanted)
+            log_area = log_area.sum(1)
         else:
             gram = (jacobian @ jacobian.mT + self.padding).flatten(0, 1)
             weights, pivots = solve_definite(gram, wanted.flatten(0, 1)[..., None])
@@ -138,15 +138,8 @@ class SharedNoise(Generated):
         """The data (N, m) and the blocks of J (N, K, r, c). Noise values that share no row move together."""
         step = 1.0 if self.linear else self.model.simulator.rounding ** (1 / 3)
         made = self.model(self.model.noise.from_normal(scores[:, None] + step * self.masks), theta[:, None])
-        return made[:, 0], _gather(((made[:, 1:] - made[:, :1]) / step).flatten(1), self.places)
-
-    def _is_linear(self, theta: Tensor) -> bool:
-        scores = torch.from_numpy(np.random.default_rng(0).normal(0, 2, (len(theta), self.model.noise.size)))
-        made = self.model(
-            self.model.noise.from_normal(torch.stack([0 * scores, scores, -0.4 * scores])), theta
-        )
-        blur = 1024 * self.model.simulator.rounding * made.abs().amax((0, 2))[:, None]
-        return not ((made[2] - made[0] + 0.4 * (made[1] - made[0])).abs() > blur).any()
+        slopes = (made[:, 1:] - made[:, :1]).div_(step)
+        return made[:, 0], slopes.mT[:, None] if self.dense else _gather(slopes.flatten(1), self.places)
 
 
 def _members(labels: Tensor) -> Tensor:
