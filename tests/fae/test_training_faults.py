@@ -8,6 +8,7 @@ from torch.distributions import Cauchy, Normal
 from trainees import decay, quick, same_weights, simulated
 
 from deepfid import Model, ModelError, Parameter, coverage, infer, train
+from deepfid.methods.afc.inverse import Inverse
 
 NOISE = Normal(0.0, 1.0).expand([10])
 T = torch.arange(10, dtype=torch.float64)
@@ -57,6 +58,21 @@ def test_a_threshold_near_the_encoders_error_is_flagged_unless_refined():
     x, fae = simulated(model)[0], train(model, quick(widths=(4,), epochs=1, rate=0.003))
     assert "encoder-error" in codes(infer(model, x, "afc", 200, fae=fae, refine=0).warnings)
     assert not infer(model, x, "afc", 200, fae=fae).warnings
+
+
+@pytest.mark.parametrize(("beyond", "doubts"), [(2, set()), (0, {"encoder-error"})])
+def test_refinement_is_judged_on_noise_that_could_be_accepted(monkeypatch, beyond, doubts):
+    """The inverse is spoilt for noise that leaves the data more than `beyond` thresholds away."""
+    invert, eps = Inverse.__call__, 0.4
+
+    def spoilt(*given):
+        theta, distance = invert(*given)
+        return theta + eps * (distance > beyond * eps)[:, None], distance
+
+    model = Model(lambda z, mu: mu + z, Normal(0.0, 1.0).expand([4]), {"mu": 0.0}, exchangeable=False)
+    monkeypatch.setattr(Inverse, "__call__", spoilt)
+    fit = infer(model, [0.1, -0.4, 0.6, 0.2], "afc", 200, eps=eps, training=quick(ranges=None))
+    assert codes(fit.warnings) & {"encoder-error"} == doubts
 
 
 @pytest.mark.parametrize("encoder", ["dense", "set"])

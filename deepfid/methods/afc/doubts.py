@@ -22,8 +22,12 @@ from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 TRIALS = 128
 FEWEST_TRIALS = 8
 TRIAL_VALUES = 200_000
+# A second look picks its trials from this many times the noise: the closest 3%, about what AFC accepts.
+SECOND_LOOK = 16
 # The error is this quantile over the trials, since a minority of poor estimates already bends the draws.
 ERROR_QUANTILE = 0.75
+# Of eps: an error above this takes an eighth or more off the radius in which proposals are accepted.
+ROUGH = 0.5
 # The Kolmogorov-Smirnov distance between a quarter and the rest of N like draws exceeds this over sqrt(N)
 # once in a thousand.
 CHANCE_GAP = 4.5
@@ -61,9 +65,8 @@ def inverse_doubts(
     """The doubts about the inverse, for each data set."""
     if inverse.fae is None:
         return [_lost(inverse, rng)] * len(outcomes)
-    errors = inverse_error(inverse, rng)
     found = []
-    for outcome, error, threshold in zip(outcomes, errors.tolist(), eps, strict=True):
+    for outcome, error, threshold in zip(outcomes, _errors(inverse, eps, rng), eps, strict=True):
         outcome.diagnostics |= {"inverse_error": error, "refine": inverse.steps}
         found.append(
             [*inverse.fae.doubts, *_outside(inverse, outcome.values), *_rough(inverse, error, threshold)]
@@ -71,24 +74,38 @@ def inverse_doubts(
     return found
 
 
-def inverse_error(inverse: Inverse, rng: np.random.Generator) -> Tensor:
-    """(D,): how far the inverse's reconstruction lies from the best one, on the more promising noise."""
-    model, datasets = inverse.model, len(inverse.x)
+def inverse_error(
+    inverse: Inverse, rng: np.random.Generator, rows: Tensor | None = None, surplus: int = 1
+) -> Tensor:
+    """How far the inverse's reconstruction lies from the best one, for the data sets `rows` or else all.
+
+    It is measured on the most promising noise: one in `2 * surplus` of that drawn.
+    """
+    model = inverse.model
+    rows = torch.arange(len(inverse.x), device=inverse.x.device) if rows is None else rows
     if model.traits.gradients is None and inverse.fae is not None:
-        return torch.full((datasets,), inverse.fae.error)
-    trials = max(min(TRIALS, TRIAL_VALUES // (model.size * len(model.names))), FEWEST_TRIALS)
+        return torch.full((len(rows),), inverse.fae.error)
+    trials = surplus * max(min(TRIALS, TRIAL_VALUES // (model.size * len(model.names))), FEWEST_TRIALS)
     source, errors = RandomSource(model, rng, inverse.x.device), []
-    for group in torch.arange(datasets, device=inverse.x.device).split(
-        max(chunk_values(source.device) // (trials * model.size), 1)
-    ):
+    for group in rows.split(max(chunk_values(source.device) // (trials * model.size), 1)):
         owners = group.repeat_interleave(trials)
         z = source.noise(len(owners))
         theta, _ = inverse(owners, z)
         best, distance = inverse.refine(inverse.x[owners], z, theta, SOLVER_STEPS)
         gaps = model.gap(model.run(z, theta), model.run(z, best)).reshape(-1, trials)
-        promising = distance.reshape(-1, trials).argsort(1)[:, : trials // 2]
+        promising = distance.reshape(-1, trials).argsort(1)[:, : trials // (2 * surplus)]
         errors.append(gaps.gather(1, promising).nanquantile(ERROR_QUANTILE, dim=1))
     return torch.cat(errors)
+
+
+def _errors(inverse: Inverse, eps: Sequence[float], rng: np.random.Generator) -> list[float]:
+    """Refinement can be slow on noise that fits too badly to be accepted, so a large error is rechecked."""
+    errors = inverse_error(inverse, rng).cpu().numpy()
+    large = np.flatnonzero(errors > ROUGH * np.array(eps))
+    if inverse.steps and len(large):
+        rows = torch.from_numpy(large).to(inverse.x.device)
+        errors[large] = inverse_error(inverse, rng, rows, SECOND_LOOK).cpu().numpy()
+    return errors.tolist()
 
 
 def _lost(inverse: Inverse, rng: np.random.Generator) -> list[Doubt]:
@@ -103,7 +120,7 @@ def _lost(inverse: Inverse, rng: np.random.Generator) -> list[Doubt]:
 
 
 def _rough(inverse: Inverse, error: float, eps: float) -> list[Doubt]:
-    if not error > eps / 2:
+    if not error > ROUGH * eps:
         return []
     message = (
         f"The threshold eps = {eps:.3g} is near the encoder's own error of {error:.3g}. AFC then keeps only "

@@ -85,3 +85,11 @@ def test_a_residual_far_from_linear_is_not_screened():
     model = Model(lambda z, scale: scale * z**2, noise, {"scale": scale})
     diagnostics = deepfid.infer(model, [0.3, 2.0, 1.1], "afc", 300).diagnostics
     assert diagnostics["inverted"] == diagnostics["proposals"]
+
+
+@pytest.mark.slow
+def test_every_data_set_of_the_bod_study_gets_its_draws_by_rejection():
+    options = {"method": "afc", "eps": 0.01, "inverse": "fae", "sequential": False}
+    table = deepfid.coverage(bod(), {"t1": 0.9, "t2": 0.1}, 200, **options)
+    assert not table.attrs["warnings"] and not table["short"].any()
+    assert (abs(table["coverage"] - 0.9) < 3 * table["coverage_se"]).all()
