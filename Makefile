@@ -35,7 +35,7 @@ bench: .venv/installed-bench
 	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.bench
 
 starts: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.starts_study simulated
+	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.starts_study simulated --each 8 --seed 5
 	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.starts_study nist
 
 # PyTorch goes in first, so that no other package chooses its version.

@@ -159,7 +159,7 @@ def use_logarithm(axis: Axis) -> None:
 
 def use_logarithm_with_zero(axes: Axes, least: float) -> None:
     """A logarithmic horizontal axis that also holds 0, about a decade below the `least` positive value."""
-    decade = 10 ** math.floor(math.log10(least))
+    decade = 10 ** round(math.log10(least))
     axes.set_xscale("symlog", linthresh=decade, linscale=1)
     ticks = SymmetricalLogLocator(base=10, linthresh=decade)
     ticks.set_params(numticks=7)

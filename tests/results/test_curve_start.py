@@ -38,6 +38,12 @@ def test_a_start_that_leads_to_a_far_worse_fit_is_set_aside_with_a_note():
     assert starts(started("y ~ a*cos(b*time + c)", wave, bounds={"b": (3, 4)}))["b"] > 3
 
 
+def test_a_start_that_runs_onto_a_plateau_is_set_aside_even_with_few_rows():
+    rows = {"x": [1, 2, 3, 5, 7, 10], "y": [110, 150, 145, 190, 215, 225]}
+    curve = started("y ~ a*(1 - exp(-k*x))", rows, {"a": 1, "k": 50})
+    assert 0.4 < starts(curve)["k"] < 0.7 and "no solution" in curve.notes[0]
+
+
 def test_a_start_chooses_among_solutions_and_a_better_one_is_a_warning():
     peaks = DECAY.assign(y=np.exp(-4 * (T - 2) ** 2) + 0.97 * np.exp(-4 * (T - 8) ** 2))
     fit = deepfid.fit_curve("y ~ a*exp(-4*(time - m)^2)", peaks, {"m": 8.2}, **QUICK)

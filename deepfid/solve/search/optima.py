@@ -35,6 +35,7 @@ KEPT = 4  # optima that are varied in the next round, and returned
 DISTINCT = 1e-4  # a smaller relative difference in cost is taken for the same optimum
 EXACT = 1e-13  # of the response: residuals this small are rounding
 SINGULAR = 1e-9  # least singular value of the scaled slopes; below it the curve has lost a parameter
+PLATEAU = 1e-4  # noise scales by which doubling a parameter moves the curve, when it has all but no effect
 NUDGE = 0.1  # standard errors, with the others held: clear of zero or a bound, at no real cost in fit
 
 
@@ -214,7 +215,7 @@ def _polish(full: Projection, theta: Tensor) -> tuple[Tensor, Tensor]:
         ).theta
         theta = full.solve(searched)[0]
     theta = least_squares(full.residuals, theta, full.space, LAST_STEPS).theta
-    theta = theta.where(_regular(full.residuals(theta)[1])[:, None], rough)
+    theta = theta.where(_regular(full, theta)[:, None], rough)
     return theta, full.residuals(theta)[0].square().sum(1).nan_to_num(math.inf, math.inf)
 
 
@@ -222,7 +223,7 @@ def _optimum(full: Projection, theta: Tensor, free: list[str], from_start: bool,
     residuals, slopes = full.residuals(theta[None])
     low, high = full.space.lower, full.space.upper
     room = (NUDGE * residuals.square().mean().sqrt() / slopes[0].norm(dim=1)).nan_to_num(0, 0, 0)
-    regular = bool(_regular(slopes))
+    regular = bool(_regular(full, theta[None]))
     room = room.minimum(NUDGE * (high - low)) * regular
     moved = theta.where(theta.abs() > room, room.copysign(theta)).clamp(low + room, high - room)
     moved = moved.clamp(low.nextafter(high), high.nextafter(low))
@@ -233,9 +234,12 @@ def _optimum(full: Projection, theta: Tensor, free: list[str], from_start: bool,
     return Optimum(values, float(residuals.square().sum()), fitted, regular, start, from_start, direct)
 
 
-def _regular(slopes: Tensor) -> Tensor:
+def _regular(full: Projection, theta: Tensor) -> Tensor:
+    residuals, slopes = full.residuals(theta)
+    effects = (slopes.norm(dim=2) * theta.abs())[:, : len(full.searched)]
+    felt = (effects >= PLATEAU * residuals.square().mean(1, keepdim=True).sqrt()).all(1)
     scaled = (slopes / slopes.abs().amax(2, keepdim=True)).nan_to_num(0, 0, 0)
-    return torch.linalg.svdvals(scaled)[:, -1] > SINGULAR
+    return felt & (torch.linalg.svdvals(scaled)[:, -1] > SINGULAR)
 
 
 def _same(rows: Rows, cost: float, other: float) -> bool:
