@@ -8,7 +8,9 @@ FILE_BYTES = 100_000_000
 ROWS = 1_000_000
 COLUMNS = 2_000
 CELLS = 10_000_000
-PARAMETERS = 100
+PARAMETERS = 1_000
+# Of a model with no closed form: the other samplers' work grows with the fourth power of this.
+GENERAL_PARAMETERS = 100
 DRAWS = 1_000_000
 DRAWN_VALUES = 20_000_000
 DATASETS = 1_000_000

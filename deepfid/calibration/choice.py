@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base import limits
 from deepfid.base.errors import ModelError
 from deepfid.base.seeds import stream
 from deepfid.calibration.quantities import Quantities
@@ -14,6 +15,7 @@ from deepfid.calibration.screen import lopsided, screen
 from deepfid.methods.sampler import FEWEST_DRAWS
 from deepfid.solve.likelihood.choice import likelihood_of
 from deepfid.solve.likelihood.maximum import Hold, is_peak
+from deepfid.solve.linear import has_exact_intervals
 
 AFFORDABLE = 10_000  # a likelihood's cost at which one quantity takes about a minute; "auto" stops there
 SCREENED = 3e8  # the cost of all the screen's expansions at which it alone would take minutes
@@ -40,7 +42,16 @@ def choose(
     obstacles = np.full((len(data), len(wanted)), "", dtype=object)
     if not forced and draws.shape[1] < FEWEST_DRAWS:
         return Choice(None, obstacles != "", obstacles)  # Such draws place no end, and are warned of.
-    likelihood = likelihood_of(quantities.model, draws, stream(0, "likelihood"))
+    model, derived = quantities.model, np.array(wanted) >= draws.shape[2]
+    if not forced and not derived.all() and has_exact_intervals(model, draws):
+        rest, doubted = np.array(wanted)[derived].tolist(), obstacles != ""
+        if not rest:
+            return Choice(None, doubted, obstacles)
+        choice = choose(quantities, rest, data, draws, effective, forced)
+        doubted[:, derived], obstacles[:, derived] = choice.doubted, choice.obstacles
+        return Choice(choice.observed, doubted, obstacles)
+    too_wide = len(model.names) > limits.GENERAL_PARAMETERS
+    likelihood = COSTLY if too_wide else likelihood_of(model, draws, stream(0, "likelihood"))
     if isinstance(likelihood, str) and forced:
         raise cannot_calibrate(quantities.model.name, likelihood)
     values = quantities.table(draws.flatten(0, 1))[:, wanted].unflatten(0, draws.shape[:2])

@@ -11,9 +11,11 @@ from deepfid.base.seeds import stream
 from deepfid.checks.misfit import atoms, noise_misfit, simulated_misfit
 from deepfid.checks.other_solution import other_solution
 from deepfid.generator.model import Model
-from deepfid.methods.exact import stages
+from deepfid.generator.parameter import listed
+from deepfid.methods.exact import closed_form
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 from deepfid.methods.settings import Settings
+from deepfid.solve.linear import is_linear_at
 from deepfid.solve.noise_solver import has_density
 
 # Of the draws, within a tenth of their interquartile range from a bound: a normal cut off at 2.2 deviations.
@@ -30,6 +32,7 @@ STRAY_DRAWS = 2  # may lie near a bound by chance, however few there are in all
 CLOSE = 0.01  # of a parameter's typical size: near enough to a bound to test whether it acts like it
 TRIED_DRAWS, NO_EFFECT = 8, 0.02  # for a rough median of a move's effect, and one that no data could detect
 ULPS = 4  # an interquartile range of so few floating-point steps is rounding
+MOST_REPEATED = 8  # warnings of one code: more fill a screen
 BIN_DRAWS, MOST_BINS = 60, 40  # bins so full that chance cannot make a VALLEY, and no finer than needed
 
 
@@ -43,7 +46,9 @@ def check_fit(model: Model, observed: Tensor, draws: Draws) -> list[Doubt]:
         limit = _limit(model, observed) if "inverse" in draws.diagnostics else None
         # The model is judged at the limit, so that it is not blamed for a wide threshold.
         judged = theta if limit is None else limit
-        found += [noise_misfit(model, observed, judged), other_solution(model, observed, judged)]
+        found += [noise_misfit(model, observed, judged)]
+        if not is_linear_at(model, judged):
+            found += [other_solution(model, observed, judged)]
         if limit is not None and len(theta) >= FEWEST_DRAWS:
             found += _lengths(model, theta, limit, unrefined=draws.diagnostics.get("refine") == 0)
     else:
@@ -52,16 +57,32 @@ def check_fit(model: Model, observed: Tensor, draws: Draws) -> list[Doubt]:
     if len(theta) < FEWEST_DRAWS:
         message = f"{len(theta)} draws are too few to place the ends of an interval."
         return [*doubts, Doubt("few-draws", message, "Ask for 1,000 or more.")]
-    for name, values in zip(model.names, draws.values.T, strict=True):
-        doubts += [*_at_bounds(model, name, theta), *_shape(name, values), *_clumps(name, values)]
-    return doubts
+    each = [
+        (name, doubt)
+        for name, values in zip(model.names, draws.values.T, strict=True)
+        for doubt in (*_at_bounds(model, name, theta), *_shape(name, values), *_clumps(name, values))
+    ]
+    return [*doubts, *_gathered(each)]
+
+
+def _gathered(each: list[tuple[str, Doubt]]) -> Iterator[Doubt]:
+    """Parameters' doubts in order. Where many share a code, the first speaks for them, to bury no other."""
+    names: dict[str, list[str]] = {}
+    for name, doubt in each:
+        names.setdefault(doubt.code, []).append(name)
+    for name, doubt in each:
+        first, *others = dict.fromkeys(names[doubt.code])
+        if len(others) < MOST_REPEATED:
+            yield doubt
+        elif name == first:
+            yield Doubt(doubt.code, f"{doubt.message} The like holds for {listed(others)}.", doubt.remedy)
 
 
 def _limit(model: Model, observed: Tensor) -> Tensor | None:
     """Draws from the limit that a rejection method approximates, where those come cheaply."""
     if not model.traits.diagonal or model.size > CHEAP_LIMIT:
         return None
-    (drawn,) = stages.sample(model, observed[None], Settings(draws=LIMIT_DRAWS), stream(0, "limit"))
+    (drawn,) = closed_form.sample(model, observed[None], Settings(draws=LIMIT_DRAWS), stream(0, "limit"))
     return None if drawn.error or drawn.doubts else torch.from_numpy(drawn.values)
 
 

@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 
 from deepfid.base.quantiles import confidence_curve
 from deepfid.figures import style
+from deepfid.figures.crowds import foremost
 
 _PALE = 0.3  # the opacity of a fiducial curve whose interval is not the one reported
 _WIDEST = 2  # how many times its own width the view may grow on each side
@@ -28,10 +29,15 @@ def confidence_curves(
     """A panel per parameter and a curve per labelled table of draws. `truth` adds a vertical line.
 
     `calibrated` holds curves by label and name, as value and level. The draws' curve is then pale.
+    Of very many parameters only some are drawn, and the figure says so.
     """
     curves = [(calibrated or {}).get(label, {}) for label in samples]
-    names = list(dict.fromkeys(name for frame in samples.values() for name in frame.columns))
+    every = dict.fromkeys(name for frame in samples.values() for name in frame.columns)
+    names = foremost(every)
     figure, panels = style.new_figure(len(names))
+    if len(names) < len(every):
+        note = f"{len(names)} of {len(every):,} quantities"
+        figure.text(0.995, 0.003, note, ha="right", va="bottom", color=style.INK)
     for axes, name in zip(panels, names, strict=True):
         series = {
             index: frame[name].dropna().to_numpy()

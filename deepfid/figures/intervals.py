@@ -1,4 +1,4 @@
-"""One parameter's interval in each of many groups, where overlaid curves would be a tangle."""
+"""Many intervals side by side, where curves would be a tangle: a parameter's by group, or a vector's."""
 
 from collections.abc import Mapping
 
@@ -15,11 +15,16 @@ _NAME_INCHES = 0.4
 
 
 def interval_plot(
-    name: str, samples: Mapping[str, np.ndarray], level: float = 0.9, ends: np.ndarray | None = None
+    name: str,
+    samples: Mapping[str, np.ndarray],
+    level: float = 0.9,
+    ends: np.ndarray | None = None,
+    counted: str = "group number",
 ) -> Figure:
     """A line per group from the lower to the upper end, with a dot at the median.
 
     `ends` (groups, 3) are the lower end, median and upper end as reported; by default those of the draws.
+    `counted` labels the axis when the lines are too many to name.
     """
     low, high = tails(level)
     drawn = np.array([quantiles(values, [low, 0.5, high]) for values in samples.values()])
@@ -39,7 +44,7 @@ def interval_plot(
         axes.set_yticks(rows, [style.label(group, longest=14) for group in samples])
         box, room = axes.get_position(), _NAME_INCHES / width
         axes.set_position((box.x0 + room, box.y0, box.width - room, box.height))
-    axes.set(xlabel=style.label(name), ylabel="" if named else "group number", ylim=(len(rows) + 0.7, 0.3))
+    axes.set(xlabel=style.label(name), ylabel="" if named else counted, ylim=(len(rows) + 0.7, 0.3))
     beside = [row[np.isfinite(row)] for row in shown[(shown != drawn).any(1)] if np.isfinite(row).any()]
     style.frame_draws(axes.xaxis, [*samples.values(), *beside], level)
     return figure

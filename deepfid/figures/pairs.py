@@ -16,8 +16,12 @@ _CELL = (2.6, 2.3)  # inches: smaller than a panel, so that a triangle of them f
 
 def related_pairs(samples: pd.DataFrame) -> list[tuple[str, str]]:
     """Every pair of columns, from the strongest rank correlation to the weakest."""
-    strength = _thinned(samples).rank().corr().abs().fillna(0)
-    return sorted(combinations(samples.columns, 2), key=lambda pair: -strength.at[pair])
+    ranks = _thinned(samples).rank()
+    standard = ((ranks - ranks.mean()) / ranks.std()).fillna(0).to_numpy()
+    first, second = np.triu_indices(samples.shape[1], 1)
+    order = np.argsort(-np.abs(standard.T @ standard)[first, second], kind="stable")
+    names = samples.columns.to_numpy()
+    return list(zip(names[first[order]], names[second[order]], strict=True))
 
 
 def pair_plot(samples: pd.DataFrame) -> Figure:

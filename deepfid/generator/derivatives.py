@@ -8,7 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepfid.generator.differentiate import STEP, by_column, by_difference, by_element, gradient
+from deepfid.generator.differentiate import (
+    STEP,
+    by_column,
+    by_difference,
+    by_element,
+    columns_together,
+    gradient,
+)
 from deepfid.generator.function import GeneratingFunction
 
 STEP_GROWTH = 0.1  # per unit of distance from the median, so that a step in a far tail outlasts rounding
@@ -22,9 +29,10 @@ def linearize(
     """x (N, m) and B (N, p, m)."""
     if model.traits.elementwise:
         return by_element(model.simulator, z, theta, graph=graph)[:2]
+    function, together = model.at_noise(z), columns_together(theta, model.noise.size)
     if model.traits.gradients == "automatic":
-        return by_column(lambda point: model.run(z, point), theta, graph)
-    return model.run(z, theta), by_difference(lambda point: model.run(z, point), theta, model.space)
+        return by_column(function, theta, graph)
+    return function(theta), by_difference(function, theta, model.space, together=together)
 
 
 def noise_slopes(

@@ -8,12 +8,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import Budget
 from deepfid.generator.parameter import Space
 from deepfid.generator.simulator import Simulator
 
 Function = Callable[[Tensor], Tensor]
 STEP = 1e-4  # relative; truncation and rounding errors of a central difference then stay near 1e-8 or less
 LEAST_SIZE = 0.01  # of a parameter's typical size, so that the step does not vanish with the parameter
+FEW_COLUMNS = 20  # parameters: with more, a call for each costs more in Python than in arithmetic
+STACK = Budget(1_000_000)  # simulated values in a call that serves several parameters, to bound memory
 
 
 def by_element(
@@ -32,8 +35,21 @@ def by_element(
     return x if graph else x.detach(), torch.stack(slopes[: len(copies)], 1), slopes[-1]
 
 
-def by_column(function: Function, theta: Tensor, graph: bool = False) -> tuple[Tensor, Tensor]:
-    """The value and its derivatives, by differentiating a backward pass once for each parameter."""
+def columns_together(theta: Tensor, values: int) -> int:
+    """How many parameters one call should serve, if a row of theta (N, p) costs so many values."""
+    return 1 if theta.shape[1] <= FEW_COLUMNS else STACK.items(max(len(theta), 1) * values)
+
+
+def by_column(
+    function: Function, theta: Tensor, graph: bool = False, together: int = 1
+) -> tuple[Tensor, Tensor]:
+    """The value and its derivatives, by differentiating a backward pass once for each parameter.
+
+    To serve several `together`, the function must take copies of theta, stacked along the first axis.
+    """
+    if together > 1 and not graph:
+        parts = [_along(function, theta, axes) for axes in _axes(theta).split(together)]
+        return function(theta).detach(), torch.cat(parts).transpose(0, 1)
     with torch.enable_grad():
         theta = _tracked(theta, graph)
         x = function(theta)
@@ -49,14 +65,26 @@ def step_unit(theta: Tensor, space: Space) -> Tensor:
     return size.minimum((space.upper - space.lower).to(theta))
 
 
-def by_difference(function: Function, theta: Tensor, space: Space, step: float = STEP) -> Tensor:
-    """Central differences that stay inside the bounds."""
+def by_difference(
+    function: Function, theta: Tensor, space: Space, step: float = STEP, together: int = 1
+) -> Tensor:
+    """Central differences that stay inside the bounds. `together` is as in `by_column`."""
     size = step_unit(theta, space)
     above = (theta + step * size).minimum((theta + space.upper.to(theta)) / 2)
     below = (theta - step * size).maximum((theta + space.lower.to(theta)) / 2)
-    axes = torch.eye(theta.shape[1], dtype=torch.bool, device=theta.device)
-    changes = [function(above.where(axis, theta)) - function(below.where(axis, theta)) for axis in axes]
-    return torch.stack(changes, 1) / (above - below)[..., None]
+    changes = each_moved(function, theta, above, together).sub_(each_moved(function, theta, below, together))
+    return changes / (above - below)[..., None]
+
+
+def each_moved(function: Function, theta: Tensor, target: Tensor, together: int = 1) -> Tensor:
+    """(N, p, m): the function with each parameter in turn at its value in `target` (N, p)."""
+    parts = [
+        function(target.where(axes, theta).flatten(0, 1))
+        .unflatten(0, (len(axes), len(theta)))
+        .transpose(0, 1)
+        for axes in _axes(theta).split(together)
+    ]
+    return torch.cat(parts, 1)
 
 
 def gradient(
@@ -68,6 +96,22 @@ def gradient(
         value = function(point)
         (slope,) = _slopes((value if seed is None else value * seed).sum(), [point], graph)
     return value if graph else value.detach(), slope
+
+
+def _axes(theta: Tensor) -> Tensor:
+    """(p, 1, p): a mask for each parameter."""
+    return torch.eye(theta.shape[1], dtype=torch.bool, device=theta.device)[:, None]
+
+
+def _along(function: Function, theta: Tensor, axes: Tensor) -> Tensor:
+    """(k, N, m): the derivatives along k axes, each from its own copy of theta."""
+    with torch.enable_grad():
+        copies = theta.detach().repeat(len(axes), 1).requires_grad_()
+        x = function(copies)
+        seed = torch.ones_like(x, requires_grad=True)
+        (pulled,) = _slopes((x * seed).sum(), [copies], graph=True)
+        picked = pulled.unflatten(0, (len(axes), len(theta))).where(axes, 0)
+        return _slopes(picked.sum(), [seed], graph=False)[0].unflatten(0, picked.shape[:2])
 
 
 def _tracked(tensor: Tensor, graph: bool) -> Tensor:

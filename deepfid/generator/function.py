@@ -15,6 +15,9 @@ from deepfid.generator.noise import Noise
 from deepfid.generator.parameter import Parameter, Space
 from deepfid.generator.simulator import Simulator
 
+Stated = Mapping[str, Parameter | float | Sequence[float]]
+_EXAMPLE = 'Give a dict such as {"k": Parameter(start=0.3, lower=0)}.'
+
 
 @dataclass(frozen=True)
 class Traits:
@@ -39,16 +42,16 @@ class GeneratingFunction(ABC):
         self,
         simulate: Callable[..., Any],
         noise: Distribution | Sequence[Distribution],
-        parameters: Mapping[str, Parameter | float],
+        parameters: Stated,
         exchangeable: bool | None,
         name: str | None,
     ) -> None:
         self.name = name or str(getattr(simulate, "__name__", type(simulate).__name__))
-        self.parameters = _checked(parameters)
+        stated = _checked(parameters)
+        self.parameters = _scalars(stated)
         self.space = Space({key: item for key, item in self.parameters.items() if not item.fixed})
         self.names = self.space.names
-        fixed = {key: item.start for key, item in self.parameters.items() if item.fixed}
-        self.simulator = Simulator(simulate, self.names, fixed, self.name)
+        self.simulator = Simulator(simulate, stated, self.name)
         self.noise = Noise(noise)
         self.exchangeable = exchangeable
 
@@ -68,21 +71,33 @@ class GeneratingFunction(ABC):
 
     def run(self, z: Tensor, theta: Tensor) -> Tensor:
         """The bare call, for z (N, n) and theta (N, p)."""
-        return self.simulator(z, theta.split(1, 1))
+        return self.simulator(z, theta.split(self.simulator.widths, 1))
+
+    def at_noise(self, z: Tensor) -> Callable[[Tensor], Tensor]:
+        """The call as a function of theta (N, p) alone, or of several such stacked along the first axis."""
+        return lambda theta: self.run(z if len(theta) == len(z) else z.repeat(len(theta) // len(z), 1), theta)
 
 
-def _checked(parameters: Mapping[str, Parameter | float]) -> dict[str, Parameter]:
-    example = 'Give a dict such as {"k": Parameter(start=0.3, lower=0)}.'
+def _checked(parameters: Stated) -> dict[str, Parameter]:
     if not isinstance(parameters, Mapping) or not all(isinstance(name, str) for name in parameters):
-        raise ModelError("The parameters have no names.", example)
-    checked = {
+        raise ModelError("The parameters have no names.", _EXAMPLE)
+    return {
         name: item if isinstance(item, Parameter) else Parameter(item) for name, item in parameters.items()
     }
-    free = sum(not item.fixed for item in checked.values())
+
+
+def _scalars(stated: Mapping[str, Parameter]) -> dict[str, Parameter]:
+    """Each vector spread over its elements, which is all that the rest of the package sees of it."""
+    scalars: dict[str, Parameter] = {}
+    for name, item in stated.items():
+        if item.is_vector and (taken := [key for key in stated if key.startswith(f"{name}[")]):
+            raise ModelError(f"{taken[0]} is named like an element of the vector {name}.", "Rename one.")
+        scalars |= item.scalars(name)
+    free = sum(not item.fixed for item in scalars.values())
     if not free:
-        raise ModelError("The model has no free parameter.", example)
+        raise ModelError("The model has no free parameter.", _EXAMPLE)
     if free > limits.PARAMETERS:
         raise InputError(
-            f"{free} free parameters is past the limit of {limits.PARAMETERS}.", "Fix some of them."
+            f"{free:,} free parameters is past the limit of {limits.PARAMETERS:,}.", "Fix some of them."
         )
-    return checked
+    return scalars

@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
-from deepfid.generator.differentiate import by_column, by_difference
+from deepfid.generator.differentiate import by_column, by_difference, columns_together
 from deepfid.generator.function import GeneratingFunction
+from deepfid.generator.parameter import listed
 
 SINGULAR = 1e-13  # a singular value of the scaled B this small is rounding error
 SINGULAR_DIFFERENCED = 1e-7  # the same for differences, which keep about half of the digits
@@ -21,7 +22,7 @@ def check_identifiable(
     names = model.names
     if len(names) > model.simulator.size:
         raise ModelError(
-            f"The {len(names)} parameters {', '.join(names)} are not identifiable from "
+            f"The {len(names)} parameters {listed(names)} are not identifiable from "
             f"{model.simulator.size} observations.",
             "Add observations, or fix some of the parameters.",
         )
@@ -34,15 +35,16 @@ def check_identifiable(
     _check_used(model, z, theta, far)
     if slopes is None:
         return
+    function, together = model.at_noise(z), columns_together(far, max(z.shape[1], slopes.shape[2]))
     if kind == "automatic":
-        distant = by_column(lambda point: model.run(z, point), far)[1]
+        distant = by_column(function, far, together=together)[1]
     else:
-        distant = by_difference(lambda point: model.run(z, point), far, model.space)
+        distant = by_difference(function, far, model.space, together=together)
     strength, direction = _weakest(torch.cat([slopes, distant]))
     if strength <= floor:
         tied = [name for name, part in zip(names, direction.tolist(), strict=True) if part > TIED]
         raise ModelError(
-            f"The parameters {', '.join(tied)} are not identifiable: near the start, a change in one is "
+            f"The parameters {listed(tied)} are not identifiable: near the start, a change in one is "
             "undone by a change in the others, or has no effect.",
             "Fix or remove one of them, write their combination as one parameter, or start nearer the data.",
         )
@@ -60,7 +62,7 @@ def _check_used(model: GeneratingFunction, z: Tensor, theta: Tensor, far: Tensor
     ]
     if unused:
         raise ModelError(
-            f"The simulator {model.name} ignores {', '.join(unused)}, which is therefore not identifiable.",
+            f"The simulator {model.name} ignores {listed(unused)}, which is therefore not identifiable.",
             "Remove or fix it, or start where it has an effect.",
         )
 

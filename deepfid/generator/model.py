@@ -1,7 +1,7 @@
 """A model: the generating function x = f(z, theta), the distribution of z, and the parameters."""
 
 import hashlib
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,8 @@ from torch.distributions import Distribution
 
 from deepfid.base.errors import InputError, ModelError
 from deepfid.generator.derivatives import Differenced
-from deepfid.generator.function import GeneratingFunction, Traits
+from deepfid.generator.function import GeneratingFunction, Stated, Traits
 from deepfid.generator.observations import DataFunction, InverseFunction, as_observations
-from deepfid.generator.parameter import Parameter
 from deepfid.generator.probe import probe
 
 # A summary, distance or inverse is tried on a few data sets, picked from enough to find some that differ.
@@ -33,7 +32,7 @@ class Model(GeneratingFunction):
         simulate: `f(z, **parameters)`, with z of shape (..., n) and each parameter (..., 1), returning
             (..., m). It may instead use NumPy, on such a batch or on one draw. All randomness comes from z.
         noise: the torch distribution of z, or a list of them, joined end to end.
-        parameters: a `Parameter`, or just a start value, for each name.
+        parameters: a `Parameter`, or just a start value, for each name. A list makes a vector, (..., k).
         inverse: a closed form `g(x, z)` that returns each free parameter with shape (..., 1), for AFC.
         design: the m design points, such as times or doses, for encoders that read them.
         summary: statistics (..., m) -> (..., s) that AFC compares in place of the data.
@@ -54,7 +53,7 @@ class Model(GeneratingFunction):
         self,
         simulate: Callable[..., Any],
         noise: Distribution | Sequence[Distribution],
-        parameters: Mapping[str, Parameter | float],
+        parameters: Stated,
         *,
         inverse: Callable[[Tensor, Tensor], Any] | None = None,
         design: Collection[ArrayLike] | Tensor | None = None,

@@ -92,7 +92,9 @@ class InverseFunction(DataFunction):
     def _apply(self, *arguments: Any) -> Any:
         found, batch = self.function(*arguments), arguments[0].shape[:-1]
         if isinstance(found, Mapping):
-            found = [found[name] for name in self.names]
+            # A vector may come whole, under the name that its elements share.
+            keys = (name if name in found else name.rpartition("[")[0] or name for name in self.names)
+            found = [found[key] for key in dict.fromkeys(keys)]
         parts = found if isinstance(found, list | tuple) else [found]
         if all(isinstance(part, Tensor) for part in parts):
             return torch.cat([part.reshape(*batch, -1) for part in parts], -1)

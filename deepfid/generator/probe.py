@@ -4,6 +4,9 @@ The probe refuses a model that cannot give a meaningful answer, and records the 
 samplers take short cuts. It always uses the same random points, so its verdict never depends on a seed.
 """
 
+import itertools
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,7 +15,15 @@ from deepfid.base import limits
 from deepfid.base.budget import Budget
 from deepfid.base.errors import InputError, ModelError
 from deepfid.generator.calling import Style
-from deepfid.generator.differentiate import STEP, by_column, by_difference, by_element, gradient, step_unit
+from deepfid.generator.differentiate import (
+    STEP,
+    by_column,
+    by_difference,
+    by_element,
+    columns_together,
+    gradient,
+    step_unit,
+)
 from deepfid.generator.function import GeneratingFunction, Traits
 from deepfid.generator.identifiable import check_identifiable
 
@@ -32,6 +43,7 @@ FURTHEST_SCORE = 4.0  # a trace out to here spans all but 1 in 15,000 of the noi
 PAIRS = Budget(200_000, least=6, most=64)  # of scores in a trace; long data make up for fewer, row by row
 PAIR_GAP = 0.01  # in scores: near enough to show the local slope, and far enough to outlast rounding
 TRACED = 4  # points at which the response to the noise is traced; each costs a row for every score
+NEGLIGIBLE = 1e-9  # of the effect of an observation's own noise; a smaller one of another's changes nothing
 SYMMETRY = 1e-13  # relative; reordering exchangeable noise changes nothing but rounding
 SAME_VALUE, SAME_SLOPE = 1e-9, 1e-8  # relative; two automatic routes differ by rounding alone
 
@@ -59,7 +71,8 @@ def _valid_points(model: GeneratingFunction, rng: np.random.Generator) -> tuple[
     """Draws near the start at which the simulator is finite."""
     space, size = model.space, model.noise.size
     # A batch size that matches no other axis exposes transposed output.
-    count = next(count for count in (7, 11, 13) if count not in (size, len(space.names)))
+    axes = {size, len(space.names), *model.simulator.vectors.values()}
+    count = next(count for count in itertools.chain([7], itertools.count(11, 2)) if count not in axes)
     start = space.start.expand(count, -1)
     z, theta = model.noise.sample(rng, count), space.scatter(start, STYLE_WIDTH * _normal(rng, start))
     model.simulator.learn_style(z, theta)
@@ -99,27 +112,25 @@ def _gradients(
     model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor
 ) -> tuple[str | None, Tensor | None]:
     """The usable kind of derivative, and B. Automatic ones count only if differences confirm them."""
-
-    def function(point: Tensor) -> Tensor:
-        return model.run(z, point)
-
+    function, together = model.at_noise(z), columns_together(theta, max(z.shape[1], x.shape[1]))
+    differenced = partial(by_difference, function, theta, model.space, together=together)
     step = STEP if model.simulator.rounding < DOUBLE_ROUNDING else SINGLE_STEP
     size = step_unit(theta, model.space)
     blur = DIFFERENCE_ULPS * model.simulator.rounding * x.norm(dim=1, keepdim=True) / (step * size)
-    differences = by_difference(function, theta, model.space, step)
+    differences = differenced(step)
     if model.simulator.differentiable:
         try:
-            automatic = by_column(function, theta)[1]
+            automatic = by_column(function, theta, together=together)[1]
             right = _noise_gradient_is_right(model, z, theta, x, step)
         except (RuntimeError, ModelError):
             right = False  # An operation without a derivative; differences may still serve.
         if right and (
             _agree(automatic, differences, blur)
             # A parameter far from zero in its own units, such as a peak's date, needs a finer step.
-            or _agree(automatic, by_difference(function, theta, model.space, step / FINEST), FINEST * blur)
+            or _agree(automatic, differenced(step / FINEST), FINEST * blur)
         ):
             return "automatic", automatic
-    if _agree(by_difference(function, theta, model.space, step / FINER), differences, FINER * blur):
+    if _agree(differenced(step / FINER), differences, FINER * blur):
         return "finite", differences
     return None, None
 
@@ -152,7 +163,10 @@ def _is_diagonal(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor)
     masks = torch.cat([bits, ~bits])
     for noise, other, point, output in zip(z, z.roll(1, 0), theta, x, strict=True):
         moved = model.run(other.where(masks, noise), point.expand(len(masks), -1))
-        same = torch.isclose(moved, output, rtol=VALUE_ULPS * model.simulator.rounding, atol=0)
+        # A long sum rounds differently in another batch, and by many last places where it cancels.
+        own = (moved - output).nan_to_num(0, 0, 0).abs().amax(0)
+        blur = VALUE_ULPS * model.simulator.rounding * x.abs().amax(0) + NEGLIGIBLE * own
+        same = (moved - output).abs() <= blur
         if not (same | masks).all():
             return False
     return True
@@ -164,7 +178,8 @@ def _noise_response(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tens
     scores = _trace_scores(model, len(points))
     grid = noise.from_normal(scores) if noise.independent else noise.median + scores * noise.spread
     curves = model.run(grid.flatten(0, 1), points.repeat_interleave(grid.shape[1], 0)).view_as(grid)
-    blur = VALUE_ULPS * model.simulator.rounding * curves.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+    sizes = curves.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True).maximum(x.abs().median(0).values)
+    blur = VALUE_ULPS * model.simulator.rounding * sizes
     rises, falls = (curves.diff(dim=1) > blur).any(1), (curves.diff(dim=1) < -blur).any(1)
     noiseless = (curves == curves[:, :1]).all(1).all(0)
     monotone = not (rises & falls).any() and not noiseless.any()
@@ -194,6 +209,8 @@ def _trace_scores(model: GeneratingFunction, traces: int) -> Tensor:
 def _is_elementwise(
     model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor, slopes: Tensor | None
 ) -> bool:
+    if model.simulator.vectors.keys() & model.simulator.free:
+        return False  # A vector's last axis is taken, so it cannot have a copy for each observation.
     try:
         value, found, _ = by_element(model.simulator, z, theta)
     except (RuntimeError, ModelError):

@@ -14,18 +14,21 @@ from torch import Tensor
 
 from deepfid.base.errors import ModelError
 from deepfid.generator.calling import Style, UserFunction
+from deepfid.generator.parameter import Parameter
 
 
 class Simulator(UserFunction):
-    """Calls `function(z, **parameters)` on z (N, n) and one (N, 1) column per free parameter."""
+    """Calls `function(z, **parameters)` on z (N, n), each scalar as (N, 1) and each vector as (N, k)."""
 
     invalid = (ArithmeticError, ValueError)
 
-    def __init__(
-        self, function: Callable[..., Any], free: Sequence[str], fixed: Mapping[str, float], name: str
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], parameters: Mapping[str, Parameter], name: str) -> None:
         super().__init__(function)
-        self.free, self.fixed, self.name = tuple(free), dict(fixed), name
+        self.name = name
+        self.free = tuple(key for key, item in parameters.items() if not item.fixed)
+        self.fixed = {key: item.start for key, item in parameters.items() if item.fixed}
+        self.vectors = {key: len(item.start) for key, item in parameters.items() if item.is_vector}
+        self.widths = [self.vectors.get(key, 1) for key in self.free]  # the columns of theta that each takes
         self.calls = 0
         self._check_signature()
 
@@ -48,16 +51,14 @@ class Simulator(UserFunction):
 
     def learn_style(self, z: Tensor, theta: Tensor) -> None:
         """Settle how to call the function, from a few draws z (N, n) and theta (N, p)."""
-        self.settle(z, *theta.split(1, 1))
+        self.settle(z, *theta.split(self.widths, 1))
 
     def _apply(self, *arguments: Any) -> Any:
         z, *columns = arguments
+        free = dict(zip(self.free, columns, strict=True))
         if z.ndim == 1:
-            columns, fixed = [column[0] for column in columns], self.fixed
-        else:
-            full: Any = z.new_full if isinstance(z, Tensor) else np.full
-            fixed = {name: full((len(z), 1), float(value)) for name, value in self.fixed.items()}
-        return self.function(z, **dict(zip(self.free, columns, strict=True)), **fixed)
+            free = {name: value if name in self.vectors else value[0] for name, value in free.items()}
+        return self.function(z, **free, **{name: _beside(z, value) for name, value in self.fixed.items()})
 
     def _shape_flaw(self, style: Style, shape: torch.Size, first: Tensor) -> ModelError | None:
         if len(shape) == 2 and shape[0] == len(first) and shape[1]:
@@ -79,9 +80,11 @@ class Simulator(UserFunction):
             pass  # A compiled function has no signature to read.
 
     def _failure(self, error: Exception) -> ModelError:
+        vectors = "".join(f"{name} of shape (batch, {size}), " for name, size in self.vectors.items())
+        scalars = f", {vectors}and any other" if vectors else " and each"
         return ModelError(
             f"{self.title} failed with {type(error).__name__}: {str(error).rstrip('.')}.",
-            "It must take z of shape (batch, n) and each parameter of shape (batch, 1), "
+            f"It must take z of shape (batch, n){scalars} parameter of shape (batch, 1), "
             "and return (batch, m).",
         )
 
@@ -91,3 +94,12 @@ class Simulator(UserFunction):
             f"expected (batch, m) = ({len(z)}, {size}).",
             "Return one row of m observations for each row of z.",
         )
+
+
+def _beside(z: Any, value: float | tuple[float, ...]) -> Any:
+    """A fixed value in the form that a free one has beside this z: a batch, or one draw."""
+    if isinstance(value, tuple):
+        rows = (*z.shape[:-1], 1)
+        return z.new_tensor(value).repeat(rows) if isinstance(z, Tensor) else np.tile(value, rows)
+    full: Any = z.new_full if isinstance(z, Tensor) else np.full
+    return value if z.ndim == 1 else full((len(z), 1), value)

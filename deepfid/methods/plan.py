@@ -11,6 +11,7 @@ from deepfid.base.errors import InputError, ModelError
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
 from deepfid.methods.afc.sequential import threshold_matters
+from deepfid.methods.exact.closed_form import check_width
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.methods.table import METHODS, check_method
@@ -39,6 +40,7 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
             f"{limits.DRAWN_VALUES:,} values.",
             "Ask for fewer draws.",
         )
+    check_width(model, method)
     asked, reason = method, "It was asked for."
     if method == "auto":
         obstacle = METHODS["exact"].obstacle(model)

@@ -11,7 +11,7 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.generator.model import Model
 from deepfid.methods.afc import method as afc
 from deepfid.methods.baselines import bootstrap, hmc, rto
-from deepfid.methods.exact import stages
+from deepfid.methods.exact import closed_form
 from deepfid.methods.exact.latent import sampling as latent
 from deepfid.methods.exact.latent import surface
 from deepfid.methods.sampler import Draws, Sampler
@@ -33,7 +33,9 @@ class Method:
 
 
 def _exact(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
-    return (latent.sample if model.noise.size > model.size else stages.sample)(model, observed, settings, rng)
+    return (latent.sample if model.noise.size > model.size else closed_form.sample)(
+        model, observed, settings, rng
+    )
 
 
 _allowing_latent = partial(density_obstacle, latent=True)

@@ -13,12 +13,14 @@ import numpy as np
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
+from deepfid.generator.parameter import elements
 from deepfid.models.formula.parser import parse_expression
 from deepfid.models.formula.tree import names
 from deepfid.models.formula.values import evaluate
 
 Quantity = str | Callable[..., Any]
 _parsed = lru_cache(parse_expression)  # A constrained fit evaluates one formula thousands of times.
+_SAME = 1e-6  # relative: above what a batch's other order of summing can change, below any mixing of draws
 
 
 def evaluate_quantity(
@@ -29,6 +31,8 @@ def evaluate_quantity(
     If `lenient`, a function gives NaN wherever it fails, as a root search may far from the data.
     """
     draws = len(next(iter(values.values())))
+    if name not in values and elements(name, values):
+        raise InputError(f"The fit already has a vector named {name!r}.", "Choose another name.")
     if callable(quantity):
         result = _call(name, quantity, values, lenient)
     elif isinstance(quantity, str):
@@ -54,7 +58,7 @@ def computable(derived: Mapping[str, Quantity], parameters: Iterable[str]) -> di
         else:
             arguments = inspect.signature(quantity).parameters.values()
             needed = [a.name for a in arguments if a.default is a.empty and a.kind != a.VAR_KEYWORD]
-        if known.issuperset(needed):
+        if all(key in known or elements(key, known) for key in needed):
             found[name] = quantity
             known.add(name)
     return found
@@ -84,7 +88,7 @@ def _call(
 ) -> np.ndarray:
     wanted = _wanted(name, function, values)
 
-    def one(row: tuple[float, ...]) -> Any:
+    def one(row: tuple[Any, ...]) -> Any:
         try:
             return function(**dict(zip(wanted, row, strict=True)))
         except (ArithmeticError, ValueError, RuntimeError):
@@ -95,31 +99,48 @@ def _call(
     try:
         with np.errstate(all="ignore"):  # check_finite counts what NumPy would warn of.
             try:
-                # Copies, so that a function that works in place cannot change the fit.
-                result = function(**{key: values[key].copy() for key in wanted})
-            except (TypeError, ValueError):
-                result = [one(row) for row in zip(*(values[key] for key in wanted), strict=True)]
+                result = _at_once(function, wanted)
+            except (TypeError, ValueError, IndexError):
+                result = [one(row) for row in zip(*wanted.values(), strict=True)]
             return np.asarray(result).astype(np.float64, casting="same_kind")
     except Exception as error:
         raise InputError(
             f"The function for {name!r} failed ({type(error).__name__}: {error}).",
-            "It gets NumPy draws of each parameter that it names, and must return real numbers.",
+            "It gets NumPy draws of each parameter that it names, a vector's as (draws, length), and must "
+            "return real numbers.",
         ) from error
 
 
-def _wanted(name: str, function: Callable[..., Any], known: Mapping[str, np.ndarray]) -> list[str]:
+def _at_once(function: Callable[..., Any], draws: Mapping[str, np.ndarray]) -> Any:
+    """One call for all draws. Raises ValueError if the function takes a vector's draws for its elements."""
+    # Copies, so that a function that works in place cannot change the fit.
+    result = function(**{key: own.copy() for key, own in draws.items()})
+    if count := max((len(own) for own in draws.values() if own.ndim > 1), default=0):
+        # b.sum() / sigma has the right shape, so only a draw on its own shows that it mixes them.
+        alone = function(**{key: own[-1:].copy() for key, own in draws.items()})
+        shaped = np.shape(result) == (count,) and np.shape(alone) == (1,)
+        if not (shaped and np.allclose(np.asarray(result)[-1:], alone, rtol=_SAME, atol=0, equal_nan=True)):
+            raise ValueError("it is written for one draw")
+    return result
+
+
+def _wanted(
+    name: str, function: Callable[..., Any], known: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The draws that the function names, with a vector's elements side by side."""
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except ValueError:
         raise InputError(f"The function for {name!r} names no arguments.", "Wrap it in a lambda.") from None
+    wanted: dict[str, np.ndarray] = {}
     for argument in arguments:
-        if (
-            argument.name not in known
-            and argument.default is argument.empty
-            and argument.kind != argument.VAR_KEYWORD
-        ):
+        if argument.kind == argument.VAR_KEYWORD:
+            wanted |= known
+        elif argument.name in known:
+            wanted[argument.name] = known[argument.name]
+        elif columns := elements(argument.name, known):
+            wanted[argument.name] = np.stack([known[column] for column in columns], 1)
+        elif argument.default is argument.empty:
             cause = f"The function for {name!r} takes {argument.name!r}, which is not a parameter of the fit."
             raise InputError(cause, suggest(argument.name, known))
-    if any(argument.kind == argument.VAR_KEYWORD for argument in arguments):
-        return list(known)
-    return [argument.name for argument in arguments if argument.name in known]
+    return wanted

@@ -29,6 +29,7 @@ from deepfid.models import starts
 from deepfid.models.derived import Quantity, check_finite, computable, evaluate_quantity
 from deepfid.models.families import Family
 from deepfid.report import tables
+from deepfid.report.abridged import abridged
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
 from deepfid.results.calibrating import calibrate_fit
@@ -228,13 +229,15 @@ class Fit:
 
     def describe(self, level: float = 0.9, warnings: bool = True) -> str:
         """The text that printing a fit shows, at any level."""
-        return tables.as_text(self.heading, self.cells(level), self.warnings_at(level) if warnings else [])
+        return tables.as_text(
+            *abridged(self.heading, self.cells(level)), self.warnings_at(level) if warnings else []
+        )
 
     def __repr__(self) -> str:
         return self.describe()
 
     def _repr_html_(self) -> str:
-        return tables.as_html(self.heading, self.cells(), self.warnings_at(0.9))
+        return tables.as_html(*abridged(self.heading, self.cells()), self.warnings_at(0.9))
 
     def plot(self, level: float = 0.9) -> "Figure":
         """The observations beside what the fitted model would produce."""
