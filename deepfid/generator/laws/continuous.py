@@ -1,0 +1,163 @@
+"""Laws of continuous observations.
+
+Additive    centre + scale * z
+Lognormal   median * exp(sigma * z)                    z normal
+Weibull     scale * exp(-z / shape)                    z Gumbel, since exp(-z) is exponential
+Extreme     mu + sigma * (exp(xi * z) - 1) / xi        z Gumbel for maxima, exponential for exceedances
+Gamma       mean / shape * G^-1(Phi(z); shape)         z normal
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.special import ndtr
+
+from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.special import log_gamma_excess, special
+from deepfid.generator.laws.standard import GUMBEL, NORMAL, Standard
+
+_SERIES_BELOW = 0.01  # where the first term that the series leaves out is below rounding error
+
+
+class Transformed(Law):
+    """x is a smooth function of standard noise. The arguments are a location and a log scale."""
+
+    differentiable, rising = True, True
+
+    def __init__(self, standard: Standard) -> None:
+        self.standard = standard
+
+    def noise(self, size: int) -> Distribution:
+        zero = torch.zeros(size, dtype=torch.float64)
+        return self.standard.distribution(zero, zero + 1)
+
+    @abstractmethod
+    def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
+        """log |dx/dz|"""
+
+    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
+        return arguments[1].exp(), 1.0, 1.0
+
+    def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        z = self.noise_of(x, *arguments)
+        return self.standard.log_density(z) - self.log_stretch(x, z, *arguments)
+
+    def log_cdf(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return (self.standard.log_cdf if self.rising else self.standard.log_sf)(self.noise_of(x, *arguments))
+
+    def log_sf(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return (self.standard.log_sf if self.rising else self.standard.log_cdf)(self.noise_of(x, *arguments))
+
+
+class Additive(Transformed):
+    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
+        centre, scale = values
+        return centre + scale * z
+
+    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
+        return values[0], values[1].abs().log()
+
+    def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return (x - arguments[0]) * (-arguments[1]).exp()
+
+    def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
+        return arguments[1]
+
+    def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
+        return x.new_ones(()), x - arguments[0]
+
+
+class Lognormal(Transformed):
+    def __init__(self, standard: Standard = NORMAL) -> None:
+        super().__init__(standard)
+
+    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
+        median, sigma = values
+        return median * torch.exp(sigma * z)
+
+    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
+        return values[0].log(), values[1].log()
+
+    def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return (x.clamp_min(0).log() - arguments[0]) * (-arguments[1]).exp()
+
+    def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
+        return x.log() + arguments[1]
+
+    def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
+        return x, x * (x.log() - arguments[0])
+
+
+class Weibull(Lognormal):
+    rising = False
+
+    def __init__(self) -> None:
+        super().__init__(GUMBEL)
+
+    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
+        scale, shape = values
+        return scale * torch.exp(-z / shape)
+
+    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
+        return values[0].log(), -values[1].log()
+
+    def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return (arguments[0] - x.clamp_min(0).log()) * (-arguments[1]).exp()
+
+
+class Extreme(Transformed):
+    """xi > 0 is a heavy upper tail."""
+
+    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
+        mu, sigma, xi = values
+        # expm1(u) / u is 0 / 0 at xi = 0, and its derivatives cancel near there; the series does neither.
+        u = xi * z
+        near = u.abs() < _SERIES_BELOW
+        far = torch.where(near, 1.0, u)
+        series = 1 + u / 2 * (1 + u / 3 * (1 + u / 4 * (1 + u / 5 * (1 + u / 6 * (1 + u / 7)))))
+        return mu + sigma * z * torch.where(near, series, far.expm1() / far)
+
+    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
+        return values[0], values[1].log(), values[2]
+
+    def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        """Infinite beyond the end of the support."""
+        excess, xi = (x - arguments[0]) * (-arguments[1]).exp(), arguments[2]
+        return ((xi * excess).clamp_min(-1).log1p() / xi).where(xi != 0, excess)
+
+    def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
+        return (arguments[1] + arguments[2] * z).masked_fill(z.isinf(), math.inf)
+
+
+class Gamma(Law):
+    """The values are the mean and the shape, and the arguments their logarithms."""
+
+    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
+        from scipy.special import gammainccinv, gammaincinv
+
+        mean, shape = values
+        z, shape = torch.broadcast_tensors(z.detach(), shape.detach())
+        unit, upper = torch.empty(z.shape, dtype=z.dtype), z > 0
+        for rows, inverse in ((upper, gammainccinv), (~upper, gammaincinv)):
+            unit[rows] = torch.from_numpy(inverse(shape[rows].numpy(), ndtr(-z[rows].abs()).numpy()))
+        return mean.where(mean > 0, math.nan) * unit / shape
+
+    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
+        return values[0].log(), values[1].log()
+
+    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
+        return (-arguments[1] / 2).exp().clamp(max=1), 1.0
+
+    def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        excess, shape = x.log() - arguments[0], arguments[1].exp()
+        return shape * (excess - excess.expm1()) - x.log() + arguments[1] / 2 - log_gamma_excess(shape)
+
+    def log_cdf(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return special("gammainc", arguments[1].exp(), x.clamp_min(0) * (arguments[1] - arguments[0]).exp()).log()
+
+    def log_sf(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return special("gammaincc", arguments[1].exp(), x.clamp_min(0) * (arguments[1] - arguments[0]).exp()).log()

@@ -1,0 +1,162 @@
+"""Laws of counts. Each is x = F^-1(Phi(z)) for normal z, and its first argument is the usual link.
+
+Poisson            mean                  variance = mean
+Binomial           probability, trials
+NegativeBinomial   mean, dispersion      variance = mean + dispersion * mean^2
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+from torch.special import log_ndtr
+
+from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.special import log_gamma_excess, special
+
+_TINY = 1e-150  # stands for a mean of zero, as at dose 0, so that its logarithm and slopes are finite
+_NEARLY_ONE = 1 - 2.0**-53
+_LEAST_DISPERSION = 1e-12  # no table holds enough counts to tell a smaller one from Poisson's
+_SEARCH_STEPS = 110  # doubling out to 2^53 and halving back; two or three are usual
+
+
+class Count(Law):
+    discrete = True
+
+    @abstractmethod
+    def moments(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance."""
+
+    @abstractmethod
+    def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+        """P(X > x) or P(X <= x), for finite x of at least 0."""
+
+    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
+        return (1 + self.moments(*arguments)[1]).rsqrt(), 1.0
+
+    def log_cdf(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return self._log_tail(x, False, arguments)
+
+    def log_sf(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return self._log_tail(x, True, arguments)
+
+    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
+        """The least count whose CDF reaches Phi(z), by a search from the normal approximation."""
+        z, *arguments = torch.broadcast_tensors(z.detach(), *(part.detach() for part in self.link(*values)))
+        aim, arguments = log_ndtr(z).exp().flatten(), [part.flatten() for part in arguments]
+        mean, variance = self.moments(*arguments)
+        trial = (mean + variance.sqrt() * z.flatten() - 0.5).round().clamp_min(0)
+        low, high = torch.full_like(trial, -math.inf), torch.full_like(trial, math.inf)
+        rows = trial.isfinite().nonzero()[:, 0]
+        trial = trial[rows]
+        for step in range(_SEARCH_STEPS):
+            reached = (self.tail(trial, False, *(part[rows] for part in arguments)) >= aim[rows]) & (trial >= 0)
+            below, above = low[rows].where(reached, trial), trial.where(reached, high[rows])
+            low[rows], high[rows] = below, above
+            going = ((above - below > 1) & (above > 0)).nonzero()[:, 0]
+            if not len(going):
+                break
+            rows, below, above = rows[going], below[going], above[going]
+            middle = ((below + above) / 2).floor()
+            trial = middle.where(middle.isfinite(), (below + 2.0**step).where(below.isfinite(), above - 2.0**step))
+            trial = trial.clamp_min(0)
+        return high.where(high.isfinite(), math.nan).view(z.shape)
+
+    def _log_tail(self, x: Tensor, upper: bool, arguments: Sequence[Tensor]) -> Tensor:
+        inner = x.nan_to_num(0, 0, 0).clamp_min(0)
+        # Where a tail underflows, its nearest count stands for it.
+        logs = self.tail(inner, upper, *arguments).log().maximum(self.log_density(inner + upper, *arguments))
+        empty, whole = (x == math.inf, x < 0) if upper else (x < 0, x == math.inf)
+        return logs.masked_fill(empty, -math.inf).masked_fill(whole, 0.0)
+
+
+class Poisson(Count):
+    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
+        return (_log_mean(values[0]),)
+
+    def moments(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
+        mean = arguments[0].exp()
+        return mean, mean
+
+    def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        return _log_poisson(x, arguments[0])
+
+    def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+        return special("gammainc" if upper else "gammaincc", x + 1, arguments[0].exp())
+
+    def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
+        return ((x + arguments[0].exp()) / 2,)
+
+
+class Binomial(Count):
+    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
+        chance, trials = values
+        inner = chance.clamp(_TINY, _NEARLY_ONE)
+        return (inner / (1 - inner)).log().where((chance >= 0) & (chance <= 1), math.nan), trials
+
+    def moments(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
+        mean = arguments[1] * arguments[0].sigmoid()
+        return mean, mean * (-arguments[0]).sigmoid()
+
+    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
+        return (1 + arguments[1] / 4).rsqrt(), 1.0
+
+    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
+        chance, trials = values
+        if not (trials == 1).all():
+            return super().generate(z, *values)
+        return (torch.special.ndtr(-z) < chance).to(z.dtype).where((chance >= 0) & (chance <= 1), math.nan)
+
+    def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        odds, trials = arguments
+        if (trials == 1).all():
+            return logsigmoid(odds * (2 * x - 1)).masked_fill_(x > 1, -math.inf)
+        ways = (trials + 1).lgamma() - (x + 1).lgamma() - (trials - x + 1).lgamma()
+        return ways + x * logsigmoid(odds) + (trials - x) * logsigmoid(-odds)
+
+    def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+        odds, rest = arguments[0], arguments[1] - x
+        shapes = x + 1, rest.clamp_min(1)
+        found = special("betainc", *shapes, odds.sigmoid()) if upper else special("betainc", *shapes[::-1], (-odds).sigmoid())
+        return found.masked_fill(rest <= 0, float(not upper))
+
+    def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
+        odds, trials = arguments
+        return ((x * (-odds).sigmoid() + (trials - x) * odds.sigmoid()) / 2,)
+
+
+class NegativeBinomial(Count):
+    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
+        return _log_mean(values[0]), (values[1] + _LEAST_DISPERSION).log()
+
+    def moments(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
+        mean = arguments[0].exp()
+        return mean, mean + arguments[1].exp() * mean * mean
+
+    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
+        return ((-arguments[0]).exp() + arguments[1].exp()).sqrt().clamp(max=1), 1.0
+
+    def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        """Arranged so that nothing cancels as the dispersion vanishes."""
+        size, excess = (-arguments[1]).exp(), (arguments[0] + arguments[1]).exp()
+        rising = (x + size - 0.5) * (x / size).log1p() - x + log_gamma_excess(x + size) - log_gamma_excess(size)
+        return rising - (x + 1).lgamma() + x * arguments[0] - (x + size) * excess.log1p()
+
+    def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+        chance = (arguments[0] + arguments[1]).sigmoid()
+        return special("betainc" if upper else "betaincc", x + 1, (-arguments[1]).exp(), chance)
+
+
+def _log_mean(mean: Tensor) -> Tensor:
+    return mean.clamp_min(_TINY).log().where(mean >= 0, math.nan)
+
+
+def _log_poisson(x: Tensor, log_mean: Tensor) -> Tensor:
+    """About its top at mean = x, so that large counts keep their digits."""
+    count = x.clamp_min(1)
+    excess = log_mean - count.log()
+    top = -0.5 * count.log() - log_gamma_excess(count)
+    return (top + count * (excess - excess.expm1())).where(x > 0, -log_mean.exp())

@@ -1,0 +1,82 @@
+"""A model whose rows follow a law: x = law.generate(e, values(u, theta)), with z = (u, e).
+
+The latent u are standard normal effects that rows share. Most models have none.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from deepfid.generator.function import Traits
+from deepfid.generator.laws.law import Law
+from deepfid.generator.model import Model
+from deepfid.generator.parameter import Parameter
+
+Values = Callable[[Tensor, Mapping[str, Tensor]], Sequence[Tensor]]
+
+
+class LawModel(Model):
+    """`values(u, parameters)` gives the law's values for `size` rows.
+
+    `effects` (m, c) lists, for each row, the indices of u that it depends on. No index is in two columns.
+    """
+
+    def __init__(
+        self,
+        law: Law,
+        values: Values,
+        size: int,
+        parameters: Mapping[str, Parameter],
+        effects: Tensor | None = None,
+        **labels: Any,
+    ) -> None:
+        self.law, self.values, self.effects, self.rows = law, values, effects, size
+        self.latent_size = 0 if effects is None else int(effects.max()) + 1
+        super().__init__(self._generate, self._noise(law.noise(size)), parameters, **labels)
+
+    @cached_property
+    def traits(self) -> Traits:
+        if self.law.differentiable:
+            return super().traits
+        # Counts hide what the probe looks for, so it is shown normal data with the same arguments.
+        twin = Model(self._stand_in, self._noise(Law.noise(self.law, self.rows)), self.parameters, name=self.name)
+        found = twin.traits
+        self.simulator.adopt(twin.simulator)
+        return replace(found, gradients=None, discrete=self.law.discrete, affine=False, elementwise=False)
+
+    def arguments(self, columns: Sequence[Tensor], u: Tensor | None = None) -> tuple[Tensor, ...]:
+        """The law's arguments, each broadcasting to (..., m), for a column (..., 1) of each free parameter."""
+        named = dict(zip(self.names, columns, strict=True))
+        named |= {name: columns[0].new_tensor(item.start) for name, item in self.parameters.items() if item.fixed}
+        return self.law.link(*self.values(columns[0].new_zeros(self.latent_size) if u is None else u, named))
+
+    @cached_property
+    def moving(self) -> list[int]:
+        """Which arguments depend on the parameters."""
+        with torch.enable_grad():
+            arguments = self.arguments(self.space.start[None].clone().requires_grad_().split(1, 1))
+        return [number for number, argument in enumerate(arguments) if argument.requires_grad]
+
+    def noise_of(self, x: Tensor, theta: Tensor) -> Tensor | None:
+        if self.latent_size or not self.law.differentiable or self.traits.affine:
+            return None
+        z = self.law.noise_of(x, *self.arguments(theta.split(1, 1)))
+        return z.where(z.isfinite(), torch.nan)
+
+    def _noise(self, own: Distribution) -> list[Distribution]:
+        zero = torch.zeros(self.latent_size, dtype=torch.float64)
+        return [Normal(zero, zero + 1), own] if self.latent_size else [own]
+
+    def _generate(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
+        u, e = z[..., : self.latent_size], z[..., self.latent_size :]
+        return self.law.generate(e, *self.values(u, parameters))
+
+    def _stand_in(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
+        u, e = z[..., : self.latent_size], z[..., self.latent_size :]
+        location, *others = self.law.link(*self.values(u, parameters))
+        return location + e * (others[0].exp() if 1 in self.moving else 1.0)

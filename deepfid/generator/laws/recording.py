@@ -1,0 +1,137 @@
+"""Observations that are known only between limits, and how simulated ones are put between limits too.
+
+Such data have a last axis of two: the least and the greatest value that each observation may have had.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from deepfid.base.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Censored:
+    """Observations with `lower <= x <= upper`, for `infer`. Equal ends are exact, and one may be infinite.
+
+    The likelihood of such a row is `F(upper) - F(lower)`, which deepfid derives from the model.
+
+    Attributes:
+        lower: (m,)
+        upper: (m,)
+
+    Examples:
+        Three failures, and one unit still running at 9:
+
+        >>> import math, torch
+        >>> noise = torch.distributions.Exponential(1.0).expand([4])
+        >>> model = deepfid.Model(lambda z, life: life * z, noise, {"life": deepfid.Parameter(5, lower=0)})
+        >>> fit = deepfid.infer(model, deepfid.Censored([2, 3, 7, 9], [2, 3, 7, math.inf]), draws=400)
+        >>> round(fit.calibrated["life"].estimate, 1)
+        7.0
+    """
+
+    lower: ArrayLike
+    upper: ArrayLike
+
+    def ends(self) -> np.ndarray:
+        """(m, 2), checked."""
+        try:
+            ends = np.stack(np.broadcast_arrays(*(np.asarray(end, float) for end in (self.lower, self.upper))), -1)
+        except (TypeError, ValueError):
+            ends = np.empty(0)
+        if ends.ndim != 2:
+            raise InputError("The limits are not two lists of numbers of one length.", "Give both for each row.")
+        for row in np.flatnonzero(~(ends[:, 0] <= ends[:, 1]) | np.isinf(ends).all(1)):
+            raise InputError(
+                f"Observation {row + 1} lies between {ends[row, 0]:g} and {ends[row, 1]:g}.",
+                "Give lower <= upper, with infinity for at most one of them.",
+            )
+        return ends
+
+
+class Recording:
+    """The scheme that gave the data `ends` (m, 2). Each row has a floor, a ceiling and a grid between them.
+
+    A censored row keeps its limit. Another takes it from `limit` (m,), or draws it from the Kaplan-Meier
+    curve of the limits beyond its value. Values are rounded to `resolution`, or fall between inspections.
+    """
+
+    def __init__(self, ends: np.ndarray, limit: np.ndarray | None = None, resolution: float | None = None) -> None:
+        self.ends, self.limit, self.resolution = ends, limit, resolution
+        lower, upper = ends.T
+        self.above, self.below = np.isinf(upper), np.isinf(lower)
+        self.is_ceiling = limit is not None and _is_ceiling(ends, limit)
+        width = upper - lower
+        between = (width > 0) & np.isfinite(width)
+        self.inspected = not (width == 0).any() and resolution is None
+        # With no exact row, a value between the limits is known no better than the other rows are.
+        usual = np.median(width[between]) if between.any() and self.inspected else 0.0
+        self.step = np.full(len(ends), resolution) if resolution else np.where(between, width, usual)
+        self.origin = np.where(self.below, upper, lower)
+        if resolution:
+            self.origin = np.where(between, lower, lower[between][0] if between.any() else resolution / 2)
+        edges = np.unique(ends[np.isfinite(ends)])
+        shared = (np.diff(np.searchsorted(edges, ends[between]), axis=1) == 1).all()
+        self.edges = np.r_[-np.inf, edges, np.inf] if self.inspected and between.any() and shared else None
+
+    @property
+    def exact(self) -> bool:
+        """Whether it records every value as it is."""
+        return self.limit is None and not self.resolution and bool((self.ends[:, 0] == self.ends[:, 1]).all())
+
+    def record(self, x: Tensor, rng: np.random.Generator) -> Tensor:
+        """(..., count, m, 2) for values (..., count, m). Leading axes share the limits that are drawn."""
+        values, (lower, upper) = x.numpy(), self.ends.T
+        shape = values.shape[-2:]
+        ceiling = self._limits(lower, self.above, self.is_ceiling, 1, shape, rng)
+        floor = self._limits(upper, self.below, not self.is_ceiling, -1, shape, rng)
+        if self.inspected and not self.step.any():  # Each row was looked at once, and was on one side.
+            floor = ceiling = self.origin
+        with np.errstate(invalid="ignore"):
+            start = self.origin + self.step * np.floor((values - self.origin) / self.step.clip(1e-300))
+        low, high = (np.where(self.step > 0, end, values) for end in (start, start + self.step))
+        if self.edges is not None:
+            place = np.searchsorted(self.edges, values).clip(1, len(self.edges) - 1)
+            low, high = self.edges[place - 1], self.edges[place]
+        over, under = values >= ceiling, (values <= floor) & ~(values >= ceiling)
+        low = np.where(over, ceiling, np.where(under, -np.inf, np.maximum(low, floor)))
+        high = np.where(over, np.inf, np.where(under, floor, np.minimum(high, ceiling)))
+        return torch.from_numpy(np.where(np.isfinite(values)[..., None], np.stack([low, high], -1), np.nan))
+
+    def _limits(
+        self,
+        ends: np.ndarray,
+        censored: np.ndarray,
+        stated: bool,
+        sign: int,
+        shape: tuple[int, ...],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The ceilings, or with `sign` -1 the floors. `ends` are the rows' near ends."""
+        if stated and self.limit is not None:
+            return np.where(censored, ends, self.limit)
+        if not censored.any():
+            return np.full(len(ends), sign * np.inf)
+        # A row's limit is known to reach as far as its value does.
+        reach = sign * np.where(censored, ends, self.ends[:, (sign + 1) // 2])
+        times, leaving = np.unique(reach[censored], return_counts=True)
+        at_risk = len(reach) - np.searchsorted(np.sort(reach), times)
+        survival = np.r_[1, np.cumprod(1 - leaving / at_risk)]
+        # Values that were seen at a limit do not outlast it, unless others were seen beyond it.
+        if reach.max() <= times[-1]:
+            survival[-1] = 0
+        drawn = survival[np.searchsorted(times, reach)] * rng.random(shape)
+        found = np.r_[times, np.inf][np.searchsorted(-survival[1:], -drawn)]
+        return sign * np.where(censored, reach, found)
+
+
+def _is_ceiling(ends: np.ndarray, limit: np.ndarray) -> bool:
+    """Whether the values lie below their limits, as lifetimes do, or above, as detected amounts do."""
+    middle = np.where(np.isinf(ends), ends[:, ::-1], ends).mean(1)
+    if (middle == limit).all():
+        return bool(np.isinf(ends[:, 1]).any())
+    return bool((middle < limit).sum() > (middle > limit).sum())

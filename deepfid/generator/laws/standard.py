@@ -1,0 +1,64 @@
+"""Continuous noise at unit scale: its torch distribution, log density and both log tails."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch import distributions as td
+from torch.special import log_ndtr
+
+Function = Callable[[Tensor], Tensor]
+_FAR_TAIL = 30  # beyond this, 1 - exp(-exp(-z)) is exp(-z) to rounding, and the latter does not underflow
+
+
+class Standard(NamedTuple):
+    distribution: Callable[[Tensor, Tensor], td.Distribution]  # of a location and a scale
+    log_density: Function
+    log_cdf: Function
+    log_sf: Function
+
+
+def log_complement(logs: Tensor) -> Tensor:
+    """log(1 - p) from log p."""
+    return (-logs.expm1()).log()
+
+
+def _symmetric(distribution: Callable[..., td.Distribution], density: Function, cdf: Function) -> Standard:
+    return Standard(distribution, density, cdf, lambda z: cdf(-z))
+
+
+def _laplace_cdf(z: Tensor) -> Tensor:
+    return (z - math.log(2)).where(z < 0, (-0.5 * (-z.abs()).exp()).log1p())
+
+
+NORMAL = _symmetric(td.Normal, lambda z: -0.5 * z * z - 0.5 * math.log(2 * math.pi), log_ndtr)
+LAPLACE = _symmetric(td.Laplace, lambda z: -z.abs() - math.log(2), _laplace_cdf)
+GUMBEL = Standard(
+    td.Gumbel,
+    lambda z: -z - (-z).exp(),
+    lambda z: -(-z).exp(),
+    lambda z: (-z).where(z > _FAR_TAIL, log_complement(-(-z).exp())),
+)
+EXPONENTIAL = Standard(
+    lambda _, one: td.Exponential(one),
+    lambda z: (-z).masked_fill(z < 0, -math.inf),
+    lambda z: log_complement(-z.clamp_min(0)),
+    lambda z: -z.clamp_min(0),
+)
+
+
+def student(df: float) -> Standard:
+    constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - 0.5 * math.log(df * math.pi)
+
+    def log_cdf(z: Tensor) -> Tensor:
+        from scipy.special import stdtr
+
+        return torch.from_numpy(stdtr(df, z.numpy())).log()
+
+    return _symmetric(
+        lambda zero, one: td.StudentT(df * one, zero, one),
+        lambda z: constant - (df + 1) / 2 * (z * z / df).log1p(),
+        log_cdf,
+    )
