@@ -58,12 +58,15 @@ def choose(
     curved = lopsided(values.mT.numpy(), quantities.table(draws.median(1).values)[:, wanted].numpy()) | forced
     if isinstance(likelihood, str):
         return Choice(None, curved, obstacles + likelihood)
+    curved |= likelihood.cells and likelihood.cost <= AFFORDABLE
     if not forced and 8 * likelihood.cost * len(wanted) * draws.shape[2] > SCREENED:
         return Choice(None, curved, obstacles + COSTLY)
     observed = Observed.of(likelihood, quantities, data, draws)
     obstacles[~_has_slopes(observed, wanted).numpy()] = FLAT
     obstacles[~is_peak(likelihood, data, observed.top, observed.unit).numpy()] = ON_EDGE
-    regular = (obstacles == "") & likelihood.smooth & (not forced)
+    # Cells that are too many to calibrate are seldom in need of it, which the root alone can tell.
+    judged = likelihood.smooth or (likelihood.cells and likelihood.cost > AFFORDABLE)
+    regular = (obstacles == "") & judged & (not forced)
     doubted, rows = curved & ~regular, torch.from_numpy(regular.any(1))
     if rows.any():
         doubted[rows.numpy()] |= (

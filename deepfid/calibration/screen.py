@@ -65,6 +65,9 @@ def lopsided(values: np.ndarray, central: np.ndarray) -> np.ndarray:
 def _scores(observed: Observed, rows: Tensor, hold: Hold, starts: Tensor) -> Tensor:
     """(2, N): r* by the frequentist and the fiducial q. NaN where the expansion does not hold."""
     held, top = observed.held(rows, hold, starts), observed.top.only(rows)
+    if not observed.likelihood.smooth:  # r itself stands for r*, and the draws for the fiducial tail.
+        roots = signed_root(hold, held, top)
+        return torch.stack([roots, roots + math.inf])
     sets, owners = rows.unique(return_inverse=True)
     peak = observed.top.only(sets)
     axes = inverse_root(peak.information, observed.unit[sets])

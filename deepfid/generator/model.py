@@ -1,9 +1,10 @@
 """A model: the generating function x = f(z, theta), the distribution of z, and the parameters."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torch.distributions import Distribution
 from deepfid.base.errors import InputError, ModelError
 from deepfid.generator.derivatives import Differenced
 from deepfid.generator.function import GeneratingFunction, Stated, Traits
+from deepfid.generator.laws.recording import Censored, Recording
 from deepfid.generator.observations import DataFunction, InverseFunction, as_observations
 from deepfid.generator.probe import probe
 
@@ -48,6 +50,8 @@ class Model(GeneratingFunction):
         >>> model(torch.tensor([1.0, 2.0, 3.0]), torch.tensor([2.0])).tolist()
         [0.5, 1.0, 1.5]
     """
+
+    recording: Recording | None = None  # how its data are censored or rounded, which makes them (m, 2)
 
     def __init__(
         self,
@@ -90,9 +94,30 @@ class Model(GeneratingFunction):
             return Differenced.apply(self, z, theta).reshape(*batch, self.size)
         return self.run(z, theta).reshape(*batch, self.size)
 
-    def check_data(self, x: ArrayLike | Tensor) -> Tensor:
-        """One data set as a float64 vector of the right length."""
-        observed = as_observations(x)
+    def recorded(self, recording: Recording) -> Self:
+        """The same model, with its values seen only as this scheme records them."""
+        twin = copy.copy(self)
+        twin.recording = None if recording.exact else recording
+        return twin
+
+    def observe(self, z: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
+        """Data sets as they would be recorded, for z (count, n) and theta (..., 1 or count, p)."""
+        return self(z, theta) if self.recording is None else self.recording.record(self(z, theta), rng)
+
+    def noise_of(self, x: Tensor, theta: Tensor) -> Tensor | None:
+        """The z (N, m) that gives x, if a closed form is known."""
+        return None
+
+    def check_data(self, x: ArrayLike | Tensor | Censored) -> Tensor:
+        """One data set as a float64 vector of the right length, or with a `recording` as its two ends."""
+        if self.recording is not None and not isinstance(x, Censored):
+            given = np.asarray(x)
+            x = Censored(*given.T) if given.shape[1:] == (2,) else Censored(*[as_observations(x)] * 2)
+        if isinstance(x, Censored):
+            observed = torch.from_numpy(x.ends())
+            observed = observed[:, 0].clone() if self.recording is None else observed
+        else:
+            observed = as_observations(x)
         if len(observed) != self.size:
             raise InputError(
                 f"The data have {len(observed)} values, but the model {self.name} makes {self.size}.",
@@ -183,6 +208,8 @@ class Model(GeneratingFunction):
         _, x = self._near_start(min(_DIGEST_ROWS, max(2, _DIGEST_VALUES // self.noise.size)))
         with torch.no_grad():
             outputs = [self.space.lower, self.space.upper, x, self.gap(x, x.roll(1, 0))]
+        if self.recording is not None:
+            outputs.append(self.recording.record(x, np.random.default_rng(0)))
         digest = hashlib.sha256(repr((self.names, self.noise.size, self.size, self.traits.order)).encode())
         for output in outputs:
             # Rounded to about 7 digits, so that another machine's last bits do not matter.

@@ -44,12 +44,14 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
     asked, reason = method, "It was asked for."
     if method == "auto":
         obstacle = METHODS["exact"].obstacle(model)
-        method = "afc" if obstacle else "exact"
-        reason = obstacle or "The simulator is smooth, so the limit of AFC can be sampled directly."
+        if obstacle and model.recording is not None:
+            raise ModelError(
+                f"Censored data cannot be fitted with {model.name}. {obstacle}",
+                "Let the simulator itself censor, as with torch.minimum, and give the values as recorded.",
+            )
+        method, reason = "afc" if obstacle else "exact", obstacle or _why_exact(model)
     elif obstacle := METHODS[method].obstacle(model):
-        raise ModelError(
-            f"Method {method} does not apply to {model.name}. {obstacle}", "Use method auto or afc."
-        )
+        raise ModelError(f"Method {method} does not apply to {model.name}. {obstacle}", "Use method auto.")
     if asked != "auto" and settings.calibrate == "auto" and not METHODS[method].screened:
         settings = replace(settings, calibrate=False)
     if prepare := METHODS[method].prepare:
@@ -60,3 +62,11 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
                 settings = replace(settings, sequential=True)
                 reason += " The draws change as the threshold falls, so it is lowered in stages."
     return Plan(method, reason, settings)
+
+
+def _why_exact(model: Model) -> str:
+    if model.traits.discrete or model.recording is not None:
+        return (
+            "Each observation puts its own noise in a cell, so the fiducial density can be sampled directly."
+        )
+    return "The simulator is smooth, so the limit of AFC can be sampled directly."

@@ -11,11 +11,12 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.generator.model import Model
 from deepfid.methods.afc import method as afc
 from deepfid.methods.baselines import bootstrap, hmc, rto
-from deepfid.methods.exact import closed_form
+from deepfid.methods.exact import closed_form, weighed
 from deepfid.methods.exact.latent import sampling as latent
 from deepfid.methods.exact.latent import surface
 from deepfid.methods.sampler import Draws, Sampler
 from deepfid.methods.settings import Settings
+from deepfid.solve.likelihood.choice import weighable
 from deepfid.solve.noise_solver import density_obstacle
 
 
@@ -33,16 +34,36 @@ class Method:
 
 
 def _exact(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
-    return (latent.sample if model.noise.size > model.size else closed_form.sample)(
-        model, observed, settings, rng
+    likelihood = weighable(model)
+    if likelihood is None or isinstance(likelihood, str):
+        return (latent.sample if model.noise.size > model.size else closed_form.sample)(
+            model, observed, settings, rng
+        )
+    outcomes = weighed.sample(likelihood, observed, settings, rng)
+    # The chains need no normal approximation to the latent noise, so they take what it served poorly.
+    poor = [row for row, outcome in enumerate(outcomes) if outcome.error or outcome.doubts]
+    if poor and model.noise.size > model.size and _allowing_latent(model) is None:
+        for row, outcome in zip(poor, latent.sample(model, observed[poor], settings, rng), strict=True):
+            outcomes[row] = outcome
+    return outcomes
+
+
+def _exact_obstacle(model: Model) -> str | None:
+    likelihood = weighable(model)
+    return (
+        _allowing_latent(model) if likelihood is None else likelihood if isinstance(likelihood, str) else None
     )
+
+
+def _recorded(model: Model) -> str | None:
+    return None if model.recording is None else "It compares exact values, and these are censored or rounded."
 
 
 _allowing_latent = partial(density_obstacle, latent=True)
 METHODS = {
-    "no_afc": Method(afc.sample_unrejected, prepare=partial(afc.prepare, rejects=False)),
-    "afc": Method(afc.sample, prepare=afc.prepare),
-    "exact": Method(_exact, _allowing_latent, screened=True),
+    "no_afc": Method(afc.sample_unrejected, _recorded, prepare=partial(afc.prepare, rejects=False)),
+    "afc": Method(afc.sample, _recorded, prepare=afc.prepare),
+    "exact": Method(_exact, _exact_obstacle, screened=True),
     "latent": Method(partial(latent.sample, fall_back=False), _allowing_latent, screened=True),
     "surface": Method(surface.sample, _allowing_latent, batched=False, screened=True),
     "hmc": Method(hmc.sample, density_obstacle, batched=False),

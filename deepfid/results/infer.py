@@ -10,6 +10,7 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import whole_number
 from deepfid.base.seeds import stream
+from deepfid.generator.laws.recording import Censored, Recording
 from deepfid.generator.model import Model
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Options, Settings
@@ -18,7 +19,7 @@ from deepfid.results.fit import Fit
 
 def infer(
     model: Model,
-    x: ArrayLike,
+    x: ArrayLike | Censored,
     method: str = "auto",
     draws: int = 4000,
     seed: int = 0,
@@ -31,7 +32,7 @@ def infer(
 
     Args:
         model: how the data arise.
-        x: the observations, (m,).
+        x: the observations, (m,), or their limits as `Censored`.
         method: "exact" samples the limit, "afc" stops at a threshold, and "auto" takes the first that
             applies. The others are "no_afc", "latent", "surface", "hmc", "rto" and "bootstrap".
         draws: about this many effective draws.
@@ -62,6 +63,8 @@ def infer_quietly(model: Model, x: Any, method: str, draws: int, seed: int, **op
     seed = whole_number("seed", seed, 0, 2**63 - 1)
     check_options(options, ["method"])
     settings = Settings(draws=draws, **options)
+    if isinstance(x, Censored):
+        model = model.recorded(Recording(x.ends()))
     observed = model.check_data(x)
     plan = make_plan(model, observed[None], method, settings, seed)
     (drawn,) = plan.sample(model, observed[None], stream(seed, "infer"))

@@ -11,6 +11,8 @@ _UNROLLED = 3
 _SHORT_AXIS = 32
 # Below this sine of the angle between columns, their Gram matrix has lost half of its digits.
 _GRAM_FLOOR = 1e-5
+# Its square is still a number.
+_LEAST_SCALE = 1e-150
 
 
 def triangle(columns: Tensor) -> Tensor:
@@ -67,6 +69,17 @@ def solve_definite(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         rows = torch.addcmul(rows[:, 1:], rows[:, :1], row, value=-1)
         rows[column] = row
     return rows.permute(2, 0, 1), torch.stack(pivots, 1)
+
+
+def made_definite(matrix: Tensor) -> Tensor:
+    """Symmetric matrices (N, k, k), with each eigenvalue of the wrong sign turned round."""
+    rows = (~(solve_definite(matrix, matrix[..., :1])[1] > 0).all(1)).nonzero()[:, 0]
+    if not len(rows):
+        return matrix
+    scale = diagonal(matrix[rows]).abs().sqrt().clamp_min(_LEAST_SCALE)
+    scale = scale[:, None] * scale[:, :, None]
+    values, vectors = torch.linalg.eigh((matrix[rows] / scale).nan_to_num(0, 0, 0))
+    return matrix.index_copy(0, rows, (vectors * values.abs()[:, None]) @ vectors.mT * scale)
 
 
 def solve_square(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:

@@ -58,6 +58,8 @@ def density_obstacle(model: Model, latent: bool = False, tried: bool = True) -> 
     `latent` allows more noise than data. `tried` also solves simulated data for noise that they share.
     """
     traits, noise = model.traits, model.noise
+    if model.recording is not None:
+        return "The data are censored or rounded."
     if traits.discrete or not (noise.continuous or noise.size > traits.size):
         return "The data or the noise are discrete."
     if traits.gradients is None:
@@ -93,6 +95,8 @@ def _round_trips(model: Model) -> bool:
 
 def solve_each(model: Model, x: Tensor, theta: Tensor) -> Tensor:
     """m monotone equations in one unknown each: secant steps, inside a bracket that bisection narrows."""
+    if (known := model.noise_of(x, theta)) is not None:
+        return known
     noise, support = model.noise, model.noise.support
     centre = support.to_free(noise.median)
     unit = support.to_free(noise.upper_point) - centre

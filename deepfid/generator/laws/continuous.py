@@ -157,7 +157,11 @@ class Gamma(Law):
         return shape * (excess - excess.expm1()) - x.log() + arguments[1] / 2 - log_gamma_excess(shape)
 
     def log_cdf(self, x: Tensor, *arguments: Tensor) -> Tensor:
-        return special("gammainc", arguments[1].exp(), x.clamp_min(0) * (arguments[1] - arguments[0]).exp()).log()
+        return special(
+            "gammainc", arguments[1].exp(), x.clamp_min(0) * (arguments[1] - arguments[0]).exp()
+        ).log()
 
     def log_sf(self, x: Tensor, *arguments: Tensor) -> Tensor:
-        return special("gammaincc", arguments[1].exp(), x.clamp_min(0) * (arguments[1] - arguments[0]).exp()).log()
+        return special(
+            "gammaincc", arguments[1].exp(), x.clamp_min(0) * (arguments[1] - arguments[0]).exp()
+        ).log()

@@ -53,7 +53,9 @@ class Count(Law):
         rows = trial.isfinite().nonzero()[:, 0]
         trial = trial[rows]
         for step in range(_SEARCH_STEPS):
-            reached = (self.tail(trial, False, *(part[rows] for part in arguments)) >= aim[rows]) & (trial >= 0)
+            reached = (self.tail(trial, False, *(part[rows] for part in arguments)) >= aim[rows]) & (
+                trial >= 0
+            )
             below, above = low[rows].where(reached, trial), trial.where(reached, high[rows])
             low[rows], high[rows] = below, above
             going = ((above - below > 1) & (above > 0)).nonzero()[:, 0]
@@ -61,7 +63,9 @@ class Count(Law):
                 break
             rows, below, above = rows[going], below[going], above[going]
             middle = ((below + above) / 2).floor()
-            trial = middle.where(middle.isfinite(), (below + 2.0**step).where(below.isfinite(), above - 2.0**step))
+            trial = middle.where(
+                middle.isfinite(), (below + 2.0**step).where(below.isfinite(), above - 2.0**step)
+            )
             trial = trial.clamp_min(0)
         return high.where(high.isfinite(), math.nan).view(z.shape)
 
@@ -120,7 +124,11 @@ class Binomial(Count):
     def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
         odds, rest = arguments[0], arguments[1] - x
         shapes = x + 1, rest.clamp_min(1)
-        found = special("betainc", *shapes, odds.sigmoid()) if upper else special("betainc", *shapes[::-1], (-odds).sigmoid())
+        found = (
+            special("betainc", *shapes, odds.sigmoid())
+            if upper
+            else special("betainc", *shapes[::-1], (-odds).sigmoid())
+        )
         return found.masked_fill(rest <= 0, float(not upper))
 
     def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
@@ -142,7 +150,9 @@ class NegativeBinomial(Count):
     def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
         """Arranged so that nothing cancels as the dispersion vanishes."""
         size, excess = (-arguments[1]).exp(), (arguments[0] + arguments[1]).exp()
-        rising = (x + size - 0.5) * (x / size).log1p() - x + log_gamma_excess(x + size) - log_gamma_excess(size)
+        rising = (
+            (x + size - 0.5) * (x / size).log1p() - x + log_gamma_excess(x + size) - log_gamma_excess(size)
+        )
         return rising - (x + 1).lgamma() + x * arguments[0] - (x + size) * excess.log1p()
 
     def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:

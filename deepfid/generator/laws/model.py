@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
+from deepfid.base.seeds import stream
 from deepfid.generator.function import Traits
 from deepfid.generator.laws.law import Law
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
 
 Values = Callable[[Tensor, Mapping[str, Tensor]], Sequence[Tensor]]
+_STYLE_ROWS = 3  # the fewest from which a simulator learns its size
 
 
 class LawModel(Model):
@@ -44,15 +46,20 @@ class LawModel(Model):
         if self.law.differentiable:
             return super().traits
         # Counts hide what the probe looks for, so it is shown normal data with the same arguments.
-        twin = Model(self._stand_in, self._noise(Law.noise(self.law, self.rows)), self.parameters, name=self.name)
+        twin = Model(
+            self._stand_in, self._noise(Law.noise(self.law, self.rows)), self.parameters, name=self.name
+        )
         found = twin.traits
-        self.simulator.adopt(twin.simulator)
+        z = self.noise.sample(stream(0, "style"), _STYLE_ROWS)
+        self.simulator.learn_style(z, self.space.start.expand(len(z), -1))
         return replace(found, gradients=None, discrete=self.law.discrete, affine=False, elementwise=False)
 
     def arguments(self, columns: Sequence[Tensor], u: Tensor | None = None) -> tuple[Tensor, ...]:
-        """The law's arguments, each broadcasting to (..., m), for a column (..., 1) of each free parameter."""
+        """The law's arguments, which broadcast to (..., m), for a column (..., 1) of each free parameter."""
         named = dict(zip(self.names, columns, strict=True))
-        named |= {name: columns[0].new_tensor(item.start) for name, item in self.parameters.items() if item.fixed}
+        named |= {
+            name: columns[0].new_tensor(item.start) for name, item in self.parameters.items() if item.fixed
+        }
         return self.law.link(*self.values(columns[0].new_zeros(self.latent_size) if u is None else u, named))
 
     @cached_property
@@ -61,6 +68,12 @@ class LawModel(Model):
         with torch.enable_grad():
             arguments = self.arguments(self.space.start[None].clone().requires_grad_().split(1, 1))
         return [number for number, argument in enumerate(arguments) if argument.requires_grad]
+
+    @cached_property
+    def varies(self) -> bool:
+        """Whether the arguments that move differ from row to row, as they do not in a family."""
+        arguments = self.arguments(self.space.start[None].split(1, 1))
+        return any(arguments[number].shape[-1] > 1 for number in self.moving)
 
     def noise_of(self, x: Tensor, theta: Tensor) -> Tensor | None:
         if self.latent_size or not self.law.differentiable or self.traits.affine:

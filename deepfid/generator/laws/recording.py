@@ -40,11 +40,15 @@ class Censored:
     def ends(self) -> np.ndarray:
         """(m, 2), checked."""
         try:
-            ends = np.stack(np.broadcast_arrays(*(np.asarray(end, float) for end in (self.lower, self.upper))), -1)
+            ends = np.stack(
+                np.broadcast_arrays(*(np.asarray(end, float) for end in (self.lower, self.upper))), -1
+            )
         except (TypeError, ValueError):
             ends = np.empty(0)
         if ends.ndim != 2:
-            raise InputError("The limits are not two lists of numbers of one length.", "Give both for each row.")
+            raise InputError(
+                "The limits are not two lists of numbers of one length.", "Give both for each row."
+            )
         for row in np.flatnonzero(~(ends[:, 0] <= ends[:, 1]) | np.isinf(ends).all(1)):
             raise InputError(
                 f"Observation {row + 1} lies between {ends[row, 0]:g} and {ends[row, 1]:g}.",
@@ -60,7 +64,9 @@ class Recording:
     curve of the limits beyond its value. Values are rounded to `resolution`, or fall between inspections.
     """
 
-    def __init__(self, ends: np.ndarray, limit: np.ndarray | None = None, resolution: float | None = None) -> None:
+    def __init__(
+        self, ends: np.ndarray, limit: np.ndarray | None = None, resolution: float | None = None
+    ) -> None:
         self.ends, self.limit, self.resolution = ends, limit, resolution
         lower, upper = ends.T
         self.above, self.below = np.isinf(upper), np.isinf(lower)
@@ -71,7 +77,7 @@ class Recording:
         # With no exact row, a value between the limits is known no better than the other rows are.
         usual = np.median(width[between]) if between.any() and self.inspected else 0.0
         self.step = np.full(len(ends), resolution) if resolution else np.where(between, width, usual)
-        self.origin = np.where(self.below, upper, lower)
+        self.origin: np.ndarray = np.where(self.below, upper, lower)
         if resolution:
             self.origin = np.where(between, lower, lower[between][0] if between.any() else resolution / 2)
         edges = np.unique(ends[np.isfinite(ends)])

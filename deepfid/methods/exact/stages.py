@@ -5,7 +5,7 @@ data sets that the one before did not serve well: one Student t, a mixture, and 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -69,12 +69,18 @@ class Stage(NamedTuple):
     rounds: int  # of fitting: most for the first stage, which is cheap and may start far off
     least_efficiency: float  # below this, the next stage is a better use of the work than drawing
     proposals_per_draw: int  # at most: over twice what the least efficiency needs, where there is one
+    scouted: bool = False  # whether the curved map looks for mass that the proposal missed
 
 
 STAGES = (
-    Stage(None, points=1, rounds=20, least_efficiency=0.45, proposals_per_draw=6),
-    Stage(_mixture, points=2, rounds=6, least_efficiency=0.15, proposals_per_draw=20),
+    Stage(None, points=1, rounds=20, least_efficiency=0.45, proposals_per_draw=6, scouted=True),
+    Stage(_mixture, points=2, rounds=6, least_efficiency=0.15, proposals_per_draw=20, scouted=True),
     Stage(_curved, points=1, rounds=8, least_efficiency=0.0, proposals_per_draw=30),
+)
+# For a density whose data do not fix the noise, so that there is no curved map.
+STRAIGHT_STAGES = (
+    STAGES[0]._replace(least_efficiency=0.3, proposals_per_draw=8, scouted=False),
+    Stage(_mixture, points=2, rounds=8, least_efficiency=0.0, proposals_per_draw=30),
 )
 
 
@@ -96,26 +102,28 @@ def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Ge
         x = x + rounding_noise(model, x, peak, rng) * (level < EXACT_LEVEL)[:, None]
         peak = find_peak(model, x)
     rows = (peak.height.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
-    found = _in_stages(Target.of(model, x[rows], peak.only(rows)), settings, rng) if len(rows) else {}
+    found = in_stages(Target.of(model, x[rows], peak.only(rows)), STAGES, settings, rng) if len(rows) else {}
     outcomes = {}
     for place, row in enumerate(rows.tolist()):
-        outcomes[row] = outcome = _outcome(model, found[place], settings.draws, rng)
+        outcomes[row] = outcome = resampled(model, found[place], settings.draws, rng)
         estimates = zip(model.names, least_squares[row].tolist(), strict=True)
         outcome.diagnostics["least_squares"] = {name: at for name, at in estimates if math.isfinite(at)}
         if level[row] < ROUNDING_LEVEL:
             outcome.doubts.append(ROUNDING)
-    return [outcomes.get(row) or _no_peak(model, x[row]) for row in range(len(x))]
+    return [outcomes.get(row) or no_peak(model, x[row]) for row in range(len(x))]
 
 
-def _in_stages(target: Target, settings: Settings, rng: np.random.Generator) -> dict[int, Weighted]:
+def in_stages(
+    target: Target, stages: Sequence[Stage], settings: Settings, rng: np.random.Generator
+) -> dict[int, Weighted]:
     datasets, size = target.peak.centre.shape
     count = max(settings.draws, 2 * FEWEST_DRAWS)
     points = POINTS + PER_CENTRE * size + PER_COVARIANCE * size**2
     rows, found = torch.arange(datasets), dict[int, Weighted]()
     proposal: Proposal = Straight(Mixture.standard(datasets, size))
     efficiency = torch.ones(datasets)
-    for stage in STAGES:
-        if stage.enrich is _mixture and size > 1 and efficiency.max() < HOPELESS:
+    for stage in stages:
+        if stage.enrich and stage is not stages[-1] and size > 1 and efficiency.max() < HOPELESS:
             continue
         own = target.only(rows)
         if stage.enrich:
@@ -128,7 +136,7 @@ def _in_stages(target: Target, settings: Settings, rng: np.random.Generator) -> 
         drawn = draw(own.only(ready), proposal.only(ready), efficiency[ready], count, budget, rng)
         found |= dict(zip(rows[ready].tolist(), drawn, strict=True))
         served = torch.zeros_like(rows, dtype=torch.bool)
-        served[ready] = _served(own.only(ready), proposal.only(ready), drawn, count, rng)
+        served[ready] = _served(own.only(ready), proposal.only(ready), drawn, count, stage.scouted, rng)
         if served.all():
             break
         rows, proposal, efficiency = rows[~served], proposal.only(~served), efficiency[~served]
@@ -136,11 +144,16 @@ def _in_stages(target: Target, settings: Settings, rng: np.random.Generator) -> 
 
 
 def _served(
-    target: Target, proposal: Proposal, drawn: list[Weighted], count: int, rng: np.random.Generator
+    target: Target,
+    proposal: Proposal,
+    drawn: list[Weighted],
+    count: int,
+    scouted: bool,
+    rng: np.random.Generator,
 ) -> Tensor:
     good = torch.tensor([own.serves(count) for own in drawn], dtype=torch.bool)
     # One parameter has no ridge to hide mass in.
-    if isinstance(proposal, Straight) and len(target.model.names) > 1 and good.any():
+    if scouted and isinstance(proposal, Straight) and len(target.model.names) > 1 and good.any():
         means = torch.tensor([np.exp(own.log_weights).mean() for own in drawn])[good]
         scouts = min(max(count // DRAWS_PER_SCOUT, SCOUTS.least), SCOUTS.items(target.model.size))
         missed = proposal.only(good).missed(target.only(good), means, scouts, rng)
@@ -148,7 +161,7 @@ def _served(
     return good
 
 
-def _outcome(model: Model, weighted: Weighted, count: int, rng: np.random.Generator) -> Draws:
+def resampled(model: Model, weighted: Weighted, count: int, rng: np.random.Generator) -> Draws:
     made, worth = len(weighted.theta), weighted.worth(count)
     if worth < min(count, FEWEST_DRAWS) / 2:
         error = SamplingError(
@@ -196,7 +209,8 @@ def _invalid(model: Model, weighted: Weighted) -> tuple[int, np.ndarray | None]:
     return (round(len(near) * failed.mean()), near[failed.argmax()]) if failed.any() else (0, None)
 
 
-def _no_peak(model: Model, x: Tensor) -> Draws:
+def no_peak(model: Model, x: Tensor) -> Draws:
+    x = x[x.isfinite()]
     error = ModelError(
         f"No parameter values were found at which the simulator {model.name} can give these data "
         f"(from {float(x.min()):.6g} to {float(x.max()):.6g}), "

@@ -4,7 +4,9 @@ Points u (D, p, S) are whitened at the peak. Where a noise scale is unknown, the
 proportion to it, and the density is a funnel; the coordinates stretch with that scale to undo this.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,10 +20,15 @@ FUNNEL_STEP = 0.1  # in a log scale; a log width is about linear in it, so the s
 OFF_PEAK = 0.3  # widths; the peak itself may lie at zero, where every sign is alike
 SAME_HEIGHT = 1e-9  # a mirror image differs in log density by rounding alone
 
+Density = Callable[
+    [Tensor, Tensor], Tensor
+]  # (D, S): its log for data (D, ...) at free coordinates (D, S, p)
+
 
 @dataclass(frozen=True)
 class Target:
     model: Model
+    density: Density
     x: Tensor
     peak: Peak
     stretched: Tensor  # (D, p): 1 for the parameters that spread with the scales, else 0
@@ -39,11 +46,18 @@ class Target:
             growth = (diagonal(width_at(model, x, moved)) / diagonal(peak.root)).log()
             funnel[:, column] = (growth * stretched).sum(1) / stretched.sum(1) / FUNNEL_STEP
         funnel = funnel.nan_to_num(0, 0, 0).clamp(0, 1) * scales
-        return cls(model, x, peak, stretched, funnel, _mirrored(model, x, peak))
+        density = partial(free_log_density, model)
+        return cls(model, density, x, peak, stretched, funnel, _mirrored(model, density, x, peak))
+
+    @classmethod
+    def plain(cls, model: Model, density: Density, x: Tensor, peak: Peak) -> "Target":
+        """For any other density, with no stretching."""
+        none = torch.zeros_like(peak.centre)
+        return cls(model, density, x, peak, none, none, _mirrored(model, density, x, peak))
 
     def only(self, rows: Tensor) -> "Target":
         shape = (self.stretched[rows], self.funnel[rows], self.mirrored[rows])
-        return Target(self.model, self.x[rows], self.peak.only(rows), *shape)
+        return Target(self.model, self.density, self.x[rows], self.peak.only(rows), *shape)
 
     def free(self, points: Tensor) -> Tensor:
         """(D, S, p)"""
@@ -63,7 +77,7 @@ class Target:
 
     def log_density(self, points: Tensor) -> Tensor:
         free = self.free(points)
-        found = free_log_density(self.model, self.x, free) + self.log_stretch(free)
+        found = self.density(self.x, free) + self.log_stretch(free)
         found = found - self.peak.height[:, None]
         if not self.mirrored.any():
             return found
@@ -75,10 +89,10 @@ class Target:
         return shifts * (1 + (shifts @ (power * self.funnel[..., None])).expm1() * self.stretched[:, None])
 
 
-def _mirrored(model: Model, x: Tensor, peak: Peak) -> Tensor:
+def _mirrored(model: Model, density: Density, x: Tensor, peak: Peak) -> Tensor:
     """A scale with no bound has a mirror image below zero. The draws keep to the side that they start on."""
     flips = 1 - 2 * torch.eye(peak.centre.shape[1], dtype=torch.float64)
     point = peak.centre + OFF_PEAK * peak.root.sum(2)
-    heights = free_log_density(model, x, torch.cat([point[:, None], point[:, None] * flips], 1))
+    heights = density(x, torch.cat([point[:, None], point[:, None] * flips], 1))
     unbounded = ~model.space.has_bound
     return (((heights[:, 1:] - heights[:, :1]).abs() < SAME_HEIGHT) & unbounded) * peak.centre.sign()

@@ -47,10 +47,18 @@ class Block(NamedTuple):
 
 def simulate(model: Model, truths: Tensor, seed: int, truth: int, first: int, count: int) -> Tensor:
     """(count, m): the study's data sets from number `first` on, at row `truth` of `truths`."""
-    streams = (stream(seed, "study-data", truth, index) for index in range(first, first + count))
+    streams = [stream(seed, "study-data", truth, index) for index in range(first, first + count)]
     noise = torch.cat([model.noise.sample(rng, 1) for rng in streams])
     with torch.no_grad(), threads(1):
-        return model(noise, truths[truth].expand(count, -1))
+        made = model(noise, truths[truth].expand(count, -1))
+    if model.recording is None:
+        return made
+    return torch.cat([model.recording.record(x, rng) for x, rng in zip(made.split(1), streams, strict=True)])
+
+
+def is_whole(observed: Tensor) -> Tensor:
+    """(D,): whether every value was finite. A censored one has an infinite end, and that is no fault."""
+    return observed.isfinite().view(*observed.shape[:2], -1).any(2).all(1)
 
 
 @dataclass(frozen=True)
@@ -81,7 +89,7 @@ class Job:
 
     def __call__(self, block: Block) -> tuple[Block, Records]:
         observed = simulate(self.model, self.truths, self.seed, block.truth, block.first, block.datasets)
-        finite = observed.isfinite().all(-1)
+        finite = is_whole(observed)
         rng = stream(self.seed, "study-draws", block.truth, block.first)
         with threads(1):
             sampled = (

@@ -23,7 +23,7 @@ from deepfid.generator.model import Model
 from deepfid.methods.plan import Plan, make_plan
 from deepfid.methods.settings import Options, Settings
 from deepfid.models.derived import Quantity
-from deepfid.results.studies.blocks import Block, BlockCache, Job, simulate
+from deepfid.results.studies.blocks import Block, BlockCache, Job, is_whole, simulate
 from deepfid.results.studies.records import PROBABILITIES, Records
 from deepfid.results.studies.study import Study
 
@@ -181,7 +181,7 @@ def _plans(
         raise InputError("The list of methods is empty.", "Name at least one, or use 'auto'.")
     count = min(datasets, _PLANNING_DATASETS, max(_PLANNING_VALUES // model.size, 1))
     observed = torch.cat([simulate(model, truths, seed, truth, 0, count) for truth in range(len(truths))])
-    observed = observed[observed.isfinite().all(-1)]
+    observed = observed[is_whole(observed)]
     if not len(observed):
         cause = f"The simulator {model.name} gives only NaN or infinite data at the true values."
         raise ModelError(cause, "Check the truth, and the simulator there.")

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from deepfid.generator.model import Model
 
+LEAST_STEP = 1e-11  # relative: a difference over it keeps five digits
+
 
 class Expansion(NamedTuple):
     """The log likelihood near theta, as a quadratic. Each field has a row for each data set."""
@@ -20,9 +22,12 @@ class Expansion(NamedTuple):
 class Likelihood(Protocol):
     """All that refitting and calibration need to know of a kind of data."""
 
-    model: Model
     cost: float  # of one data set's expansion: about a microsecond of refitting for each unit
+    cells: bool  # the data are counted, censored or rounded
     smooth: bool  # twice differentiable, so that its curvature means something
+
+    @property
+    def model(self) -> Model: ...
 
     def simulate(self, theta: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """(K, count, ...): data sets at each of theta (K, p). All K share their noise."""
@@ -37,11 +42,35 @@ class Likelihood(Protocol):
         """(N,): the log of the fiducial density over the likelihood, or None if it has no closed form."""
 
 
+class Weighable(Likelihood, Protocol):
+    """A likelihood that also gives the fiducial density, for data that do not fix the noise."""
+
+    batch: int  # the data sets that `log_density` takes at once
+
+    def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
+        """(N,): the unnormalised log density, or the log of an unbiased estimate of it."""
+
+    def row_logs(self, data: Tensor, theta: Tensor) -> Tensor:
+        """(N, m): each row's log likelihood, with any latent noise at zero."""
+
+    def residuals(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
+        """(N, m): the normal scores of noise that is drawn from all that would give the data."""
+
+
 class Generated:
-    """Data that are the model's own output."""
+    """Data that are the model's own output, as it is recorded."""
+
+    cells = False
 
     def __init__(self, model: Model) -> None:
         self.model = model
 
     def simulate(self, theta: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-        return self.model(self.model.noise.sample(rng, count), theta[:, None])
+        return self.model.observe(self.model.noise.sample(rng, count), theta[:, None], rng)
+
+
+def inward(model: Model, theta: Tensor, step: Tensor) -> Tensor:
+    """Steps (N, p) for one-sided differences that stay inside the bounds, and that theta can hold exactly."""
+    space = model.space
+    step = step.maximum(LEAST_STEP * theta.abs()).minimum((space.upper - space.lower) / 4)
+    return (theta + step.where(theta + step < space.upper, -step)) - theta

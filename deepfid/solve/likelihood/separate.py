@@ -76,7 +76,8 @@ class SeparateNoise(Generated):
     def _curves(self, x: Tensor, theta: Tensor, hint: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The same for any monotone observations, from the slopes at z and just beside it."""
         model = self.model
-        z = self._solve_near(x, theta, model.noise.median.expand_as(x) if hint is None else hint)
+        if (z := model.noise_of(x, theta)) is None:
+            z = self._solve_near(x, theta, model.noise.median.expand_as(x) if hint is None else hint)
         # Towards the median, so as to stay inside the noise's support.
         step = (NOISE_STEP[str(model.traits.gradients)] * model.noise.spread).copysign(model.noise.median - z)
         _, slopes, stretch = linearize_both(model, z, theta)

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from deepfid.base.budget import Budget
 from deepfid.generator.model import Model
 from deepfid.generator.split import blocks_of, independent_groups
+from deepfid.solve.likelihood.effects import gather, members, scatter
 from deepfid.solve.likelihood.interface import Expansion, Generated
 from deepfid.solve.linalg import log_or_nothing, log_volume, solve_definite, solve_square
 from deepfid.solve.noise_solver import is_linear
@@ -41,7 +42,7 @@ class SharedNoise(Generated):
         size, count = pattern.shape
         groups = independent_groups(pattern)
         self.masks = pad(groups == torch.arange(int(groups.max()) + 1)[:, None], (0, 0, 1, 0)).double()
-        self.rows, self.columns = (_members(labels) for labels in blocks_of(pattern))
+        self.rows, self.columns = (members(labels, int(labels.max()) + 1) for labels in blocks_of(pattern))
         # Each entry of the padded blocks (K, r, c), as a place among the differences; the last place is 0.
         used = pad(pattern, (0, 1, 0, 1))[self.rows[:, :, None], self.columns[:, None]]
         places = pad(groups, (0, 1))[self.columns[:, None]] * size + self.rows[:, :, None]
@@ -84,13 +85,13 @@ class SharedNoise(Generated):
         """With latent noise, it is the whitened residuals that are held."""
         scores, slopes = self._solve(data, theta, None)[1], []
         _, jacobian = self._linearize(scores, theta)
-        residuals = jacobian @ _gather(scores, self.columns)[..., None]
+        residuals = jacobian @ gather(scores, self.columns)[..., None]
         white = torch.linalg.solve_triangular(self._root(jacobian), residuals, upper=False)
         for step in (DIFFERENCE**2 * unit.diag_embed()).unbind(1):
             ends = []
             for made, moved in (self._linearize(scores, theta + side * step) for side in (1, -1)):
-                change = self._root(moved) @ white - moved @ _gather(scores, self.columns)[..., None]
-                ends.append(made + (0 if self.square else _scatter(change, self.rows, made.shape[1])))
+                change = self._root(moved) @ white - moved @ gather(scores, self.columns)[..., None]
+                ends.append(made + (0 if self.square else scatter(change, self.rows, made.shape[1])))
             slopes.append((ends[0] - ends[1]) / (2 * step.sum(1, keepdim=True)))
         return torch.stack(slopes, 1)
 
@@ -121,9 +122,9 @@ class SharedNoise(Generated):
     def _newton(self, data: Tensor, theta: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
         """The shortest scores that give the data if the model is linear here, and log sqrt(det JJ')."""
         made, jacobian = self._linearize(scores, theta)
-        wanted = _gather(data - made, self.rows)
+        wanted = gather(data - made, self.rows)
         if not self.linear:  # Else the scores start at zero.
-            wanted += (jacobian * _gather(scores, self.columns)[:, :, None]).sum(3)
+            wanted += (jacobian * gather(scores, self.columns)[:, :, None]).sum(3)
         if self.square:  # JJ' would square the condition of an explosive series.
             aim, log_area = solve_square(jacobian.add_(self.padding), wanted)
             log_area = log_area.sum(1)
@@ -132,27 +133,11 @@ class SharedNoise(Generated):
             weights, pivots = solve_definite(gram, wanted.flatten(0, 1)[..., None])
             aim = (jacobian * weights.unflatten(0, wanted.shape[:2])).sum(2)
             log_area = pivots.log().view(len(data), -1).sum(1) / 2
-        return _scatter(aim, self.columns, scores.shape[1]), log_area
+        return scatter(aim, self.columns, scores.shape[1]), log_area
 
     def _linearize(self, scores: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The data (N, m) and the blocks of J (N, K, r, c). Noise values that share no row move together."""
         step = 1.0 if self.linear else self.model.simulator.rounding ** (1 / 3)
         made = self.model(self.model.noise.from_normal(scores[:, None] + step * self.masks), theta[:, None])
         slopes = (made[:, 1:] - made[:, :1]).div_(step)
-        return made[:, 0], slopes.mT[:, None] if self.dense else _gather(slopes.flatten(1), self.places)
-
-
-def _members(labels: Tensor) -> Tensor:
-    """(K, most): the indices that bear each label, padded with one past the last."""
-    members = [(labels == label).nonzero()[:, 0] for label in range(int(labels.max()) + 1)]
-    return torch.nn.utils.rnn.pad_sequence(members, batch_first=True, padding_value=len(labels))
-
-
-def _gather(values: Tensor, places: Tensor) -> Tensor:
-    return pad(values, (0, 1)).index_select(1, places.flatten()).view(len(values), *places.shape)
-
-
-def _scatter(blocks: Tensor, places: Tensor, size: int) -> Tensor:
-    return blocks.new_zeros(len(blocks), size + 1).index_copy_(1, places.flatten(), blocks.flatten(1))[
-        :, :size
-    ]
+        return made[:, 0], slopes.mT[:, None] if self.dense else gather(slopes.flatten(1), self.places)

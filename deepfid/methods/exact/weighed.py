@@ -1,0 +1,168 @@
+"""The fiducial distribution of data that do not fix the noise: cells, and rows that share normal effects.
+
+For cells its density is prod(P) sqrt(det B'B). With effects, that of theta alone is estimated without bias.
+Either is sampled by the importance sampling of `stages`, from a point on the way to the likelihood's top.
+
+Data that leave a direction wholly open, such as lifetimes with no failure, have no fiducial distribution.
+Their draws come from the likelihood near the start, with a warning, and serve only to begin a calibration.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.progress import progress_bar
+from deepfid.methods.exact.stages import GROUP, GROUP_DRAWS, STRAIGHT_STAGES, in_stages, no_peak, resampled
+from deepfid.methods.exact.target import Density, Target
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
+from deepfid.solve.likelihood.interface import Weighable
+from deepfid.solve.likelihood.maximum import inverse_root, maximise, off_bounds
+from deepfid.solve.linalg import diagonal, log_or_nothing, total
+from deepfid.solve.peak import Peak
+
+SEARCHES, CANDIDATES = 12, 60  # rounds and points in the search for a start that can give the data
+IMPOSSIBLE = -1e4  # a row's log likelihood in that search, so that the fewest impossible rows win
+PATH = (0.0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)  # of the way to the top, which may have run far off
+VAGUE_BOUNDED, VAGUE = 0.7, 0.1  # inverse widths that keep a first proposal finite where the data say nothing
+NEAR_BOUNDED, NEAR = 1.5, 5.0  # widths about the start, in logs and in typical sizes, for open directions
+RUNAWAY = 200.0  # free coordinates of a bounded parameter beyond this are about to overflow
+OPEN = Doubt(
+    "open-draws",
+    "The data leave some combination of the parameters almost wholly open, so the draws were kept near the "
+    "start. They, and any interval that is not calibrated, show that choice as much as the data.",
+    "Quote only calibrated ends. Fix a parameter that is known, such as a shape, to learn about the rest.",
+)
+
+
+def sample(
+    likelihood: Weighable, observed: Tensor, settings: Settings, rng: np.random.Generator
+) -> list[Draws]:
+    """An outcome for each data set. One whose weights were poor has an error or a doubt."""
+    outcomes: list[Draws] = []
+    size = len(likelihood.model.names)
+    with progress_bar(len(observed), "data sets", settings.progress and len(observed) > 1) as bar:
+        for x in observed.split(GROUP.items(max(settings.draws, GROUP_DRAWS) * size)):
+            outcomes += _sample_group(likelihood, x, settings, rng)
+            bar.update(len(x))
+    return outcomes
+
+
+def _sample_group(
+    likelihood: Weighable, x: Tensor, settings: Settings, rng: np.random.Generator
+) -> list[Draws]:
+    model, start = likelihood.model, _possible_start(likelihood, x, rng)
+    unit = start.abs().maximum(model.space.typical)
+    top = maximise(likelihood, x, start, unit)
+    narrow = diagonal(top.information).rsqrt().nan_to_num(math.inf).minimum(unit)
+    ends = model.space.to_free(start), model.space.to_free(off_bounds(model.space, top.theta, narrow))
+    path = torch.stack([torch.lerp(*ends, share) for share in PATH], 1)
+    outcomes = _draw(likelihood, partial(_fiducial, likelihood, rng), x, path, settings, rng)
+    again = [
+        row
+        for row, own in enumerate(outcomes)
+        if likelihood.cells and _is_lost(own) and top.log[row].isfinite()
+    ]
+    if again:
+        confined = _draw(likelihood, partial(_confined, likelihood), x[again], path[again], settings, rng)
+        for row, outcome in zip(again, confined, strict=True):
+            outcomes[row], outcome.doubts = outcome, [OPEN]
+    for outcome, theta, level in zip(outcomes, top.theta.tolist(), top.level.tolist(), strict=True):
+        outcome.diagnostics["maximum_likelihood"] = (
+            dict(zip(model.names, theta, strict=True)) if level else {}
+        )
+    return outcomes
+
+
+def _is_lost(outcome: Draws) -> bool:
+    return outcome.error is not None or any(doubt.code == "few-draws" for doubt in outcome.doubts)
+
+
+def _draw(
+    likelihood: Weighable,
+    density: Density,
+    x: Tensor,
+    path: Tensor,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> list[Draws]:
+    model, space = likelihood.model, likelihood.model.space
+    height, best = density(x, path).max(1)
+    centre = path[torch.arange(len(x)), best]
+    theta, stretch = space.from_free(centre), space.log_slopes(centre).exp()
+    information = likelihood.expand(
+        x, theta, theta.abs().maximum(space.typical) / math.sqrt(model.size)
+    ).information
+    vague = torch.where(space.has_bound, VAGUE_BOUNDED, VAGUE / (centre.abs() + space.typical))
+    information = (
+        information.nan_to_num(0, 0, 0) * stretch[:, None] * stretch[:, :, None] + vague.square().diag_embed()
+    )
+    peak = Peak(centre, inverse_root(information, 1 / vague), height, theta)
+    rows = (height.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
+    found = {}
+    if len(rows):
+        weighted = in_stages(
+            Target.plain(model, density, x[rows], peak.only(rows)), STRAIGHT_STAGES, settings, rng
+        )
+        found = {
+            row: resampled(model, weighted[place], settings.draws, rng)
+            for place, row in enumerate(rows.tolist())
+        }
+    return [found.get(row) or no_peak(model, x[row]) for row in range(len(x))]
+
+
+def _fiducial(likelihood: Weighable, rng: np.random.Generator, x: Tensor, free: Tensor) -> Tensor:
+    return _in_batches(
+        likelihood, x, free, partial(likelihood.log_density, rng=rng)
+    ) + likelihood.model.space.log_jacobian(free)
+
+
+def _confined(likelihood: Weighable, x: Tensor, free: Tensor) -> Tensor:
+    space = likelihood.model.space
+    away = (free - space.to_free(space.start)) / torch.where(
+        space.has_bound, NEAR_BOUNDED, NEAR * space.typical
+    )
+    logs = _in_batches(
+        likelihood,
+        x,
+        free,
+        lambda data, theta: likelihood.expand(data, theta, space.typical.expand_as(theta)).log,
+    )
+    return logs - away.square().sum(2) / 2
+
+
+def _in_batches(likelihood: Weighable, x: Tensor, free: Tensor, function: Density) -> Tensor:
+    """(D, S): `function(data, theta)` at the free coordinates (D, S, p)."""
+    space, points = likelihood.model.space, free.flatten(0, 1)
+    owners, found = (
+        torch.arange(len(x)).repeat_interleave(free.shape[1]),
+        torch.full_like(points[:, 0], -math.inf),
+    )
+    usable = space.contains(space.from_free(points)) & ~((points.abs() > RUNAWAY) & space.has_bound).any(1)
+    for rows in usable.nonzero()[:, 0].split(likelihood.batch) if usable.any() else ():
+        found[rows] = function(x.index_select(0, owners[rows]), space.from_free(points[rows]))
+    return log_or_nothing(found).view(free.shape[:2])
+
+
+def _possible_start(likelihood: Weighable, x: Tensor, rng: np.random.Generator) -> Tensor:
+    """(D, p): the model's start, or for data that it cannot give, a point found by ever wider scatter."""
+    space = likelihood.model.space
+
+    def height(data: Tensor, theta: Tensor) -> Tensor:
+        return total(log_or_nothing(likelihood.row_logs(data, theta)).clamp_min(IMPOSSIBLE))
+
+    start = space.start.repeat(len(x), 1)
+    for turn in range(SEARCHES):
+        rows = (~total(likelihood.row_logs(x, start)).isfinite()).nonzero()[:, 0]
+        if not len(rows):
+            break
+        shifts = torch.from_numpy(rng.normal(0, 1 + turn / 2, (len(rows), CANDIDATES, start.shape[1])))
+        shifts[:, 0] = 0
+        points = space.scatter(start[rows, None].expand_as(shifts), shifts)
+        best = _in_batches(likelihood, x[rows], space.to_free(points), height).argmax(1)
+        start[rows] = points[torch.arange(len(rows)), best]
+    return start

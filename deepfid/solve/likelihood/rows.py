@@ -1,0 +1,182 @@
+"""What one row says under a law: its log likelihood, with slopes in the law's arguments.
+
+Data are exact values (N, m), or the ends (N, m, 2) of cells. A cell has the probability P = F(hi) - F(lo),
+and moves with theta by -d(F(lo) + F(hi)) / 2P. An exact value is a cell of one count, or of no width.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.generator.laws.continuous import Additive
+from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.standard import NORMAL, log_complement
+
+STEP = 2e-3  # in a law's units: truncation and rounding then both stay below 1e-6 of the curvature
+EXACT_WEIGHT = 1e4  # of exact rows over cells: those then matter only where exact rows lack rank
+LOG_HALF = -math.log(2)
+EDGE = 1e-300  # keeps a residual's score finite
+
+Arguments = Sequence[Tensor]
+RowFunction = Callable[..., Tensor]
+
+
+class RowSlopes(NamedTuple):
+    log: Tensor  # (N, m)
+    first: Sequence[Tensor]  # for each moving argument
+    second: Sequence[Tensor]  # minus the second derivatives: for each, and then for each pair if asked
+
+
+def row_logs(law: Law, data: Tensor, arguments: Arguments) -> Tensor:
+    return _by_kind(law, data, arguments, lambda function, own: function(*own)[None])[0]
+
+
+def row_slopes(law: Law, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool) -> RowSlopes:
+    """Without `pairs`, no curvature is negative."""
+    count = len(moving)
+    if is_normal(law, data) and not pairs:
+        precision = (-2 * arguments[1]).exp()
+        misses = data - arguments[0]
+        pull = misses * precision
+        log = torch.addcmul(-arguments[1], pull, misses, value=-0.5)
+        first = [pull if number == 0 else pull * misses - 1 for number in moving]
+        return RowSlopes(log, first, [(precision, log.new_tensor(2.0))[number] for number in moving])
+    corners = list(itertools.combinations(range(count), 2)) if pairs else []
+
+    def differences(function: RowFunction, own: Arguments) -> Tensor:
+        values, steps = _around(law, function, own, moving, corners)
+        rises = values[1:] - values[0]
+        ahead, behind = rises[:count], rises[count : 2 * count]
+        first = [(ahead[i] - behind[i]) / (2 * steps[i]) for i in range(count)]
+        second = [(ahead[i] + behind[i]) / -(steps[i] ** 2) for i in range(count)]
+        for rise, (i, j) in zip(rises[2 * count :], corners, strict=True):
+            second.append((ahead[i] + ahead[j] - rise) / (steps[i] * steps[j]))
+        return torch.stack([values[0], *first, *second])
+
+    log, *found = _by_kind(law, data, arguments, differences)
+    return RowSlopes(log, found[:count], found[count:] if pairs else [part.abs() for part in found[count:]])
+
+
+def chained(law: Law, data: Tensor, arguments: Arguments, moving: list[int], slopes: Arguments) -> Tensor:
+    """B (N, p, m), from the slopes in theta of the moving arguments. Exact values outweigh cells."""
+    scale: Tensor | float = 1.0
+    if data.ndim == 3 and not law.discrete:
+        scale = torch.where(data[..., 0] == data[..., 1], EXACT_WEIGHT / data_span(data), 1.0)
+    moves = [(move * scale).expand(data.shape[:2]) for move in _moves(law, data, arguments, moving)]
+    parts = [slope * move[:, None] for slope, move in zip(slopes, moves, strict=True)]
+    return sum(parts[1:], parts[0])
+
+
+def _moves(law: Law, data: Tensor, arguments: Arguments, moving: list[int]) -> Sequence[Tensor]:
+    """For each moving argument, (N, m): how the rows move with it."""
+    lower, upper = ends(data)
+    known = law.moves(lower, *arguments) if data.ndim == 2 else None
+    if known is not None:
+        return [known[number] for number in moving]
+    start, log = law.before(lower), row_logs(law, data, arguments)
+    # Each cell is measured from the tail that it lies in, where the CDF keeps its digits.
+    low_side, moves = law.log_cdf(start, *arguments) < LOG_HALF, log.new_empty(len(moving), log.numel())
+    for side, tail, sign in ((low_side, law.log_cdf, -0.5), (~low_side, law.log_sf, 0.5)):
+        rows = side.flatten().nonzero()[:, 0]
+        first, last, scale, *own = (
+            _picked(part, log.shape, rows) for part in (start, upper, log, *arguments)
+        )
+
+        def shares(*moved: Tensor) -> Tensor:
+            return (tail(first, *moved) - scale).exp() + (tail(last, *moved) - scale).exp()  # noqa: B023
+
+        values, steps = _around(law, shares, own, moving, [], centre=False)
+        for i, (ahead, behind) in enumerate(zip(*values.chunk(2), strict=True)):
+            moves[i, rows] = sign * (ahead - behind) / (2 * steps[i])
+    return moves.view(-1, *log.shape).unbind()
+
+
+def drawn_scores(below: Tensor, above: Tensor, rng: np.random.Generator) -> Tensor:
+    """Randomized quantile residuals (Dunn and Smyth, 1996), from the chances below and above each cell."""
+    share, inside = torch.from_numpy(rng.random(below.shape)), (1 - below - above).clamp_min(0)
+    below, above = below + share * inside, above + (1 - share) * inside
+    return torch.special.ndtri(below.minimum(above).clamp_min(EDGE)) * torch.where(below < above, 1, -1)
+
+
+def row_scores(law: Law, data: Tensor, arguments: Arguments, rng: np.random.Generator) -> Tensor:
+    lower, upper = ends(data)
+    return drawn_scores(
+        law.log_cdf(law.before(lower), *arguments).exp(), law.log_sf(upper, *arguments).exp(), rng
+    )
+
+
+def ends(data: Tensor) -> tuple[Tensor, Tensor]:
+    return (data, data) if data.ndim == 2 else (data[..., 0], data[..., 1])
+
+
+def data_span(data: Tensor) -> Tensor:
+    """(N, 1): the range of the finite values, or failing that their size."""
+    values = data.flatten(1)
+    least, most = values.nan_to_num(*[math.inf] * 3).amin(1), values.nan_to_num(*[-math.inf] * 3).amax(1)
+    return (most - least).where(most > least, most.abs().where(most != 0, 1.0))[:, None]
+
+
+def is_normal(law: Law, data: Tensor) -> bool:
+    return data.ndim == 2 and type(law) is Additive and law.standard is NORMAL
+
+
+def _around(
+    law: Law,
+    function: RowFunction,
+    arguments: Arguments,
+    moving: list[int],
+    corners: list[tuple[int, int]],
+    centre: bool = True,
+) -> tuple[Tensor, list[Tensor | float]]:
+    """The function at the centre, a step ahead in each moving argument, a step behind, and at the corners."""
+    units, axes = law.units(*arguments), torch.eye(len(moving), dtype=torch.float64)
+    stencil = torch.stack([*[0 * axes[0]] * centre, *axes, *-axes, *(axes[i] + axes[j] for i, j in corners)])
+    steps, moved = [STEP * units[number] for number in moving], list(arguments)
+    depth = max(argument.ndim for argument in arguments)
+    for number, signs, step in zip(moving, stencil.T, steps, strict=True):
+        moved[number] = arguments[number] + signs.view(-1, *[1] * depth) * step
+    return function(*moved), steps
+
+
+def _by_kind(
+    law: Law, data: Tensor, arguments: Arguments, work: Callable[[RowFunction, Arguments], Tensor]
+) -> Tensor:
+    """(R, N, m): `work` on each kind of row, given that kind's log likelihood as a function of arguments."""
+    if data.ndim == 2:
+        return work(lambda *own: law.log_density(data, *own), arguments)
+
+    def between(low: Tensor, high: Tensor, *own: Tensor) -> Tensor:
+        first, last = law.log_cdf(law.before(low), *own), law.log_cdf(high, *own)
+        beyond, rest = law.log_sf(law.before(low), *own), law.log_sf(high, *own)
+        return (last + log_complement(first - last)).where(
+            first < LOG_HALF, beyond + log_complement(rest - beyond)
+        )
+
+    lower, upper = (end.flatten() for end in ends(data))
+    exact, above, below = lower == upper, upper.isinf(), lower.isinf()
+    kinds: list[tuple[Tensor, RowFunction]] = [
+        (exact, lambda low, _, *own: law.log_density(low, *own)),
+        (above, lambda low, _, *own: law.log_sf(law.before(low), *own)),
+        (below & ~above, lambda _, high, *own: law.log_cdf(high, *own)),
+        (~(exact | above | below), between),
+    ]
+    flat, found = [part.expand(data.shape[:2]).flatten() for part in arguments], None
+    for mask, function in kinds:
+        rows = mask.nonzero()[:, 0]
+        if len(rows) or (found is None and function is between):
+            low, high, *own = (part.index_select(0, rows) for part in (lower, upper, *flat))
+            part = work(partial(function, low, high), own)
+            found = part.new_empty(len(part), len(lower)) if found is None else found
+            found.index_copy_(1, rows, part)
+    assert found is not None
+    return found.unflatten(1, data.shape[:2])
+
+
+def _picked(values: Tensor, shape: torch.Size, rows: Tensor) -> Tensor:
+    return values.expand(shape).flatten().index_select(0, rows)
