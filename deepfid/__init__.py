@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from deepfid.fae.training import train
     from deepfid.files.run_folder import read_run
     from deepfid.files.table.reader import read_table
+    from deepfid.generator.laws.recording import Censored
     from deepfid.generator.model import Model
     from deepfid.generator.parameter import Parameter
-    from deepfid.results.curve_fit import CurveFit, fit_curve
+    from deepfid.results.curve_fit import CurveFit
     from deepfid.results.family_fit import fit_family
     from deepfid.results.fit import Fit
+    from deepfid.results.fit_curve import fit_curve
     from deepfid.results.groups import Groups
     from deepfid.results.infer import infer
     from deepfid.results.loading import load
@@ -32,9 +34,11 @@ else:
         "fae.training": ["train"],
         "files.run_folder": ["read_run"],
         "files.table.reader": ["read_table"],
+        "generator.laws.recording": ["Censored"],
         "generator.model": ["Model"],
         "generator.parameter": ["Parameter"],
-        "results.curve_fit": ["CurveFit", "fit_curve"],
+        "results.curve_fit": ["CurveFit"],
+        "results.fit_curve": ["fit_curve"],
         "results.family_fit": ["fit_family"],
         "results.fit": ["Fit"],
         "results.groups": ["Groups"],
@@ -51,9 +55,9 @@ else:
 
 
 __all__ = [
-    "FAE", "CurveFit", "DeepfidError", "Doubt", "Fit", "Groups", "InputError", "Model", "ModelError",
-    "Parameter", "SamplingError", "StorageError", "Training", "__version__", "coverage", "fit_curve",
-    "fit_family", "infer", "load", "read_run", "read_table", "run_study", "train",
+    "FAE", "Censored", "CurveFit", "DeepfidError", "Doubt", "Fit", "Groups", "InputError", "Model",
+    "ModelError", "Parameter", "SamplingError", "StorageError", "Training", "__version__", "coverage",
+    "fit_curve", "fit_family", "infer", "load", "read_run", "read_table", "run_study", "train",
 ]  # fmt: skip
 
 

@@ -72,7 +72,7 @@ DESIGNS = {
 def fiducial(design: Design, observed: np.ndarray, seed: int) -> np.ndarray:
     """deepfid's intervals (data sets, parameters, 2), all data sets in one batch."""
     frame = {"x": design.x, "y": observed[0]}
-    model = Curve(f"y ~ {design.formula}", frame, {**design.truth, "sigma": design.sigma}).model
+    model = Curve.of(f"y ~ {design.formula}", frame, {**design.truth, "sigma": design.sigma}).model
     batch = model.space.start.new_tensor(observed)
     plan = make_plan(model, batch, "auto", Settings.of(draws=DRAWS), seed)
     intervals = np.full((len(observed), len(design.truth), 2), np.nan)

@@ -39,7 +39,7 @@ def whole_fit(problem: Nist, start: dict[str, float] | None) -> tuple[bool, str,
 def plain_seconds(problem: Nist) -> float:
     """A fit from NIST's nearer start, with no search at all."""
     began = time.process_time()
-    curve = Curve(problem.formula, problem.frame, problem.start)
+    curve = Curve.of(problem.formula, problem.frame, problem.start)
     infer_quietly(curve.model, curve.observed, "auto", 4000, 0, calibrate=False)
     return time.process_time() - began
 

@@ -66,7 +66,8 @@ def calibrate(
         main.add(np.setdiff1d(knots, main.knots))
     values, places, fine = _finer(profile.values.numpy(), way, roots)
     limits, counts = (profile.limits[0], profile.limits[1]), (simulations, main.refits, main.failed)
-    may_vanish = limits[0] == 0 and _is_latent_spread(observed, which)
+    model = observed.likelihood.model
+    may_vanish = profile.name in model.names and model.may_vanish(profile.name, observed.draws[0, 0])
     return Calibrated(values, main.scores(places, fine), limits, profile.estimate, *counts, may_vanish)
 
 
@@ -162,15 +163,6 @@ def _pilot(profile: Profile, seed: int, progress: Callable[[int], object]) -> _T
             break
         reach = np.maximum(reach, centre + REACH * spread + 1)
     return pilot
-
-
-def _is_latent_spread(observed: Observed, which: int) -> bool:
-    """Whether the model has latent noise, and this parameter no effect where all noise is typical."""
-    model, theta = observed.likelihood.model, observed.top.theta
-    if model.noise.size <= model.size or which >= len(model.names):
-        return False
-    moved = theta + observed.unit * (torch.arange(theta.shape[1]) == which)
-    return torch.equal(model(model.noise.median, theta), model(model.noise.median, moved))
 
 
 def _between(places: np.ndarray, known: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -51,12 +51,16 @@ def check_fit(model: Model, observed: Tensor, draws: Draws) -> list[Doubt]:
             found += [other_solution(model, observed, judged)]
         if limit is not None and len(theta) >= FEWEST_DRAWS:
             found += _lengths(model, theta, limit, unrefined=draws.diagnostics.get("refine") == 0)
+    elif "maximum_likelihood" in draws.diagnostics:
+        found += [noise_misfit(model, observed, theta)]
     else:
         found += [simulated_misfit(model, observed, theta)]
     doubts = [doubt for doubt in found if doubt is not None]
     if len(theta) < FEWEST_DRAWS:
         message = f"{len(theta)} draws are too few to place the ends of an interval."
         return [*doubts, Doubt("few-draws", message, "Ask for 1,000 or more.")]
+    if any(doubt.code == "open-draws" for doubt in draws.doubts):
+        return doubts  # Their shape is not the data's.
     each = [
         (name, doubt)
         for name, values in zip(model.names, draws.values.T, strict=True)
@@ -116,16 +120,20 @@ def _at_bounds(model: Model, name: str, theta: Tensor) -> Iterator[Doubt]:
         near = np.abs(values - bound) <= NEAR_BOUND * min(third - first, abs(median - bound))
         close = abs(median - bound) < CLOSE * float(model.space.typical[column])
         crowded = near.sum() > AT_BOUND * len(values) + STRAY_DRAWS
-        if crowded or (close and _as_good_as(model, theta, column, bound)):
-            yield at_bound(name, side, bound)
+        reached = crowded or (close and _as_good_as(model, theta, column, bound))
+        # A spread between groups of zero is an ordinary answer.
+        if reached and not (bound == 0 and model.may_vanish(name, theta[0])):
+            yield Doubt(
+                "at-bound",
+                f"The draws of {name} reach its {side} bound {bound:g}, so the bound, not the data, sets "
+                "that end.",
+                "Read the interval as one-sided. If the bound is not a fact about the parameter, widen it.",
+            )
 
 
-def at_bound(name: str, side: str, bound: float) -> Doubt:
-    return Doubt(
-        "at-bound",
-        f"The draws of {name} reach its {side} bound {bound:g}, so the bound, not the data, sets that end.",
-        "Read the interval as one-sided. If the bound is not a fact about the parameter, widen it.",
-    )
+def is_about_draws(doubt: Doubt, name: str) -> bool:
+    """Whether it concerns only the shape of this parameter's draws, which a calibrated interval replaces."""
+    return doubt.message.startswith((f"The draws of {name} reach its", f"{name} has a heavy tail"))
 
 
 def _as_good_as(model: Model, theta: Tensor, column: int, bound: float) -> bool:

@@ -15,8 +15,12 @@ from torch.special import gammainc, log_ndtr, ndtr
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
+from deepfid.generator.laws.continuous import Additive
+from deepfid.generator.laws.counts import Binomial, Poisson
+from deepfid.generator.laws.model import LawModel
 from deepfid.generator.model import Model
-from deepfid.solve.noise_solver import solve_noise
+from deepfid.solve.likelihood.choice import weighable
+from deepfid.solve.noise_solver import has_density, solve_noise
 from deepfid.solve.ranks import midranks
 
 LEVEL = 0.001  # of each test: several run on every fit, and a false alarm is a fault too
@@ -38,22 +42,59 @@ SERIAL_SCORE, TREND_SCORE = 3.1, 3.0  # normal scores that chance exceeds 1 to 3
 
 
 def noise_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
+    scores = residual_scores(model, observed, theta)
+    if scores is None:
+        return simulated_misfit(model, observed, theta)
+    fitted = model.run(model.noise.median[None], theta[:1])[0]
+    if isinstance(model, LawModel) and model.law.discrete:
+        fitted = model.arguments(theta[:1].split(1, 1))[0].expand(1, model.size)[0]
+    sizes, pattern, growth = [*_size(scores)], [*_pattern(model, scores)], [*_growth(model, scores, fitted)]
+    findings = [*sizes, *_outlier(scores), *_shape(scores), *pattern, *growth]
+    if not findings:
+        return None
+    hint = _hint(model, bool(sizes and scores.square().mean() > 1), bool(growth), bool(pattern))
+    return Doubt("misfit", f"The model does not fit the data: {'; '.join(findings)}.", REMEDY + hint)
+
+
+def residual_scores(model: Model, observed: Tensor, theta: Tensor) -> Tensor | None:
+    """(N, m): the normal scores of the rows' own noise at some of the draws, if they can be had.
+
+    For cells they are randomized quantile residuals, and any random effects are drawn too.
+    """
+    if not has_density(model):
+        likelihood, theta = weighable(model), theta[: JUDGED.items(model.size)]
+        if likelihood is None or isinstance(likelihood, str):
+            return None
+        scores = likelihood.residuals(observed.expand(len(theta), *observed.shape), theta, stream(0, "cells"))
+        return scores[scores.isfinite().all(1)] if scores.isfinite().all(1).any() else None
     theta = theta[: JUDGED.items(model.size ** (1 if model.traits.diagonal else 2))]
     z = solve_noise(model, observed.expand(len(theta), -1), theta)
     usable = z.isfinite().all(1) & model.noise.log_prob(z).isfinite().all(1)
     # A rejection method's draws need not reproduce the data exactly.
-    if usable.double().mean() < 0.5:
-        return simulated_misfit(model, observed, theta)
-    scores = model.noise.to_normal(z[usable])
-    fitted = model.run(model.noise.median[None], theta[:1])[0]
-    findings = [*_size(scores), *_outlier(scores), *_shape(scores), *_pattern(model, scores, fitted)]
-    if not findings:
-        return None
-    return Doubt("misfit", f"The model does not fit the data: {'; '.join(findings)}.", REMEDY)
+    return model.noise.to_normal(z[usable]) if usable.double().mean() >= 0.5 else None
+
+
+def _hint(model: Model, too_large: bool, grows: bool, patterned: bool) -> str:
+    """The option of a formula or a family that allows for what was found."""
+    if not isinstance(model, LawModel):
+        return ""
+    if isinstance(model.law, Poisson) and too_large:
+        return " The counts are overdispersed, which negbin allows for."
+    if isinstance(model.law, Binomial) and too_large:
+        return (
+            " The counts are overdispersed: allow for it by a random effect for each row or batch (--random)."
+        )
+    if not (isinstance(model.law, Additive) and model.varies) or model.recording is not None:
+        return ""
+    if grows:
+        return ' The formula --scale "s*abs(fitted)^p" lets the scatter change with the curve.'
+    return "" if patterned else " --noise student allows for heavy tails."
 
 
 def simulated_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
     """The data should lie no further from simulations of the fit than those lie from each other."""
+    if model.recording is not None:
+        return None
     rng = stream(0, "misfit")
     count = REPLICATES.items(model.noise.size)
     picked = theta[torch.from_numpy(rng.integers(len(theta), size=count))]
@@ -88,7 +129,7 @@ def atoms(model: Model, theta: Tensor) -> Doubt | None:
         f"Near the estimate, {stuck.double().mean():.1%} of simulated values do not move with the noise, "
         "as with censoring or rounding. The method took the simulator to be smooth, so the intervals may be "
         "wrong.",
-        "Start the parameters near this estimate, so that the probe sees it and chooses AFC.",
+        "Start the parameters near this estimate, so that the probe sees it.",
     )
 
 
@@ -123,20 +164,34 @@ def _shape(scores: Tensor) -> Iterator[str]:
         yield "the residuals do not have the shape of the stated noise"
 
 
-def _pattern(model: Model, scores: Tensor, fitted: Tensor) -> Iterator[str]:
+def _pattern(model: Model, scores: Tensor) -> Iterator[str]:
     size, design = scores.shape[1], model.design
     # Exchangeable data are often filed in rising order, which means nothing.
-    if size < FEWEST_FOR_PATTERN or model.traits.exchangeable:
+    if size < FEWEST_FOR_PATTERN or _has_no_order(model):
         return
     along = design[:, 0] if design is not None and len(design) == size else torch.arange(size).double()
     ordered = scores[:, along.argsort(stable=True)]
+    if not has_density(model):  # Lifetimes and counts are often filed in rising order within a group too.
+        shuffled = torch.from_numpy(stream(0, "ties").permutation(size))
+        ordered = scores[:, shuffled[along[shuffled].argsort(stable=True)]]
     neighbours, place = _correlation(ordered[:, 1:], ordered[:, :-1]), _ranks(along)
     if neighbours > MATTERS and (neighbours + 1 / size) * math.sqrt(size) > SERIAL_SCORE:
         yield f"neighbouring residuals go together (correlation {neighbours:.2f})"
     elif any(_is_real(_correlation(scores, bend), size) for bend in (place**2, place**3 - 0.6 * place)):
         yield "the residuals bend, as when the curve has the wrong shape"
-    growth = _correlation(2 * ndtr(scores.abs()), _ranks(fitted))
-    if _is_real(growth, size):
+
+
+def _has_no_order(model: Model) -> bool:
+    """With no predictor, a table of groups or of cells is in whatever order was convenient."""
+    unordered = (
+        isinstance(model, LawModel) and model.design is None and (not has_density(model) or model.varies)
+    )
+    return model.traits.exchangeable or unordered or (model.design is None and model.noise.size > model.size)
+
+
+def _growth(model: Model, scores: Tensor, fitted: Tensor) -> Iterator[str]:
+    size, growth = scores.shape[1], _correlation(2 * ndtr(scores.abs()), _ranks(fitted))
+    if size >= FEWEST_FOR_PATTERN and not model.traits.exchangeable and _is_real(growth, size):
         change = "grows" if growth > 0 else "shrinks"
         yield f"the scatter {change} as the fitted value rises, more than the noise allows"
 

@@ -94,10 +94,10 @@ class Model(GeneratingFunction):
             return Differenced.apply(self, z, theta).reshape(*batch, self.size)
         return self.run(z, theta).reshape(*batch, self.size)
 
-    def recorded(self, recording: Recording) -> Self:
+    def recorded(self, recording: Recording | None) -> Self:
         """The same model, with its values seen only as this scheme records them."""
         twin = copy.copy(self)
-        twin.recording = None if recording.exact else recording
+        twin.recording = recording
         return twin
 
     def observe(self, z: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
@@ -107,6 +107,13 @@ class Model(GeneratingFunction):
     def noise_of(self, x: Tensor, theta: Tensor) -> Tensor | None:
         """The z (N, m) that gives x, if a closed form is known."""
         return None
+
+    def may_vanish(self, name: str, theta: Tensor) -> bool:
+        """Whether this is the spread of latent noise: near theta (p,), it has no effect on typical noise."""
+        if self.noise.size <= self.size or self.parameters[name].lower != 0:
+            return False
+        moved = theta + self.space.typical * (torch.arange(len(theta)) == self.names.index(name))
+        return torch.equal(self(self.noise.median, theta), self(self.noise.median, moved))
 
     def check_data(self, x: ArrayLike | Tensor | Censored) -> Tensor:
         """One data set as a float64 vector of the right length, or with a `recording` as its two ends."""

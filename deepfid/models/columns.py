@@ -1,4 +1,4 @@
-"""The columns of a DataFrame that a model uses, as finite floats."""
+"""The columns of a DataFrame that a model uses, as finite floats or as labels."""
 
 import re
 import unicodedata
@@ -11,11 +11,17 @@ from numpy.typing import ArrayLike
 
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import InputError, suggest
+from deepfid.base.errors import DeepfidError, InputError, suggest
 
 _LISTED = 10  # rows in a message: enough to see a pattern
 _BRACKETED_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_LIMIT_SIGN = re.compile(r"\s*(<=|>=|[<>≤≥])")
 UNITS = "units"  # the key in a frame's `attrs` for the unit of each column that has one
+
+LIMIT_ELSEWHERE = (
+    "Only the response of a formula or a family can be a limit; a model of your own takes deepfid.Censored. "
+    "Leaving such rows out would bias the fit."
+)
 
 Columns = pd.DataFrame | Mapping[str, ArrayLike]
 
@@ -57,24 +63,62 @@ def missing_column(where: str, name: str, columns: Collection[str]) -> InputErro
 
 
 def numeric_columns(
-    data: Any, columns: Sequence[str], drop_invalid: bool = False
+    data: Any, columns: Sequence[str], drop_invalid: bool = False, labelled: Sequence[str] = ()
 ) -> tuple[pd.DataFrame, list[Doubt]]:
-    """These columns as floats. A row with a bad value is an error or, if dropped, a doubt."""
+    """These columns as floats, and any others in `labelled` as text.
+
+    A row with a bad value is an error or, if dropped, a doubt.
+    """
     frame = as_frame(data)
-    numbers = pd.DataFrame({name: floats(frame, name) for name in columns}, index=frame.index)
-    invalid = ~np.isfinite(numbers.to_numpy(dtype=float))
+    found, kept, doubts = checked_columns(frame, columns, drop_invalid, labelled)
+    return found[kept], doubts
+
+
+def checked_columns(
+    frame: pd.DataFrame, columns: Sequence[str], drop_invalid: bool, labelled: Sequence[str]
+) -> tuple[pd.DataFrame, np.ndarray, list[Doubt]]:
+    """The same with every row, and a mask of those to keep."""
+    found = pd.DataFrame({name: floats(frame, name) for name in columns}, index=frame.index)
+    invalid = ~np.isfinite(found.to_numpy(dtype=float))
+    for name in dict.fromkeys(name for name in labelled if name not in columns):
+        found[name] = labels(frame, name)
+        invalid = np.column_stack([invalid, found[name] == ""])
     bad = invalid.any(axis=1)
-    if not bad.any():
-        return numbers, []
-    if drop_invalid and not bad.all():
-        return numbers[~bad], [dropped_rows(frame, bad)]
+    if not bad.any() or (drop_invalid and not bad.all()):
+        return found, ~bad, [dropped_rows(frame, bad)] if bad.any() else []
     row = int(bad.argmax())
-    column = numbers.columns[invalid[row].argmax()]
-    raise InputError(
-        f"In {row_name(frame, row)}, column {column!r}: {str(frame[column].iloc[row])[:40]!r} is not a "
-        f"finite number. {bad.sum():,} of {len(frame):,} rows have a bad value.",
-        "Correct the data." if bad.all() else "Correct it, or leave such rows out with drop_invalid=True.",
+    column = found.columns[invalid[row].argmax()]
+    cell = str(frame[column].iloc[row])
+    remedy = (
+        "Correct the data." if bad.all() else "Correct it, or leave such rows out with drop_invalid=True."
     )
+    raise InputError(
+        f"In {row_name(frame, row)}, column {column!r}: {cell[:40]!r} is not a "
+        f"{'finite number' if column in columns else 'label'}. {bad.sum():,} of {len(frame):,} rows have a "
+        "bad value.",
+        LIMIT_ELSEWHERE if split_sign(cell)[0] else remedy,
+    )
+
+
+def split_sign(cell: str) -> tuple[str, str]:
+    """A cell such as "<0.5" as its sign and the rest. Other cells have the sign ""."""
+    found = _LIMIT_SIGN.match(cell)
+    return ({"≤": "<=", "≥": ">="}.get(found[1], found[1]), cell[found.end() :]) if found else ("", cell)
+
+
+def labels(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """A column as text, which is empty for a missing value."""
+    codes, values = pd.factorize(one_column(frame, name))
+    spelt = [unicodedata.normalize("NFC", label_of(value).strip()) for value in values]
+    return np.array([*spelt, ""], dtype=object)[codes]
+
+
+def require(
+    frame: pd.DataFrame, good: Any, problem: str, remedy: str, error: type[DeepfidError] = InputError
+) -> None:
+    """Refuse the first row that is not good, by its name."""
+    if not good.all():
+        raise error(f"In {row_name(frame, int(np.argmin(good.tolist())))}, {problem}.", remedy)
 
 
 def dropped_rows(frame: pd.DataFrame, bad: np.ndarray) -> Doubt:

@@ -1,7 +1,8 @@
-"""A regression model from a formula and a table: response = curve(predictors, theta) + noise."""
+"""A regression model from a formula and a table: each response follows a law about curve(row, theta)."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,139 +10,204 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, ModelError
-from deepfid.generator.model import Model
+from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.recording import Recording
 from deepfid.generator.noise import Noise
 from deepfid.generator.parameter import Parameter
 from deepfid.models import starts
-from deepfid.models.columns import UNITS, numeric_columns
-from deepfid.models.curve_data import curve_data, require
-from deepfid.models.curve_noise import Scatter
+from deepfid.models.columns import UNITS, as_frame, numeric_columns, require
+from deepfid.models.curve_data import CurveData, curve_data
+from deepfid.models.curve_names import name_roles
+from deepfid.models.curve_noise import FITTED, Scatter
 from deepfid.models.formula.parser import parse
-from deepfid.models.formula.tree import Tree
+from deepfid.models.formula.tree import Name, Tree, indexed, names, tested_labels
 from deepfid.models.formula.values import evaluate, fold
+from deepfid.models.grouping import Term, by_row, level_codes
+from deepfid.models.responses import Support
+
+
+class Rows(NamedTuple):
+    """All that the model needs of some rows of a table."""
+
+    trees: list[Tree]  # the curve, and perhaps the law's second value, with the columns folded in
+    codes: dict[str, Tensor]  # for each indexed parameter, the level of each row
+    places: Tensor | None  # each row's random effects
 
 
 class Curve:
-    """A formula bound to its data.
+    """A formula bound to its data, with a start for each parameter but the noise's own.
 
-    `start` gives each parameter a number or a Parameter. `noise` is "normal", "proportional", "laplace"
-    or "student" (with `df`). Its `scale` is a known number, a column, or by default the parameter `sigma`.
-    `notes` say what was assumed on the way, and `scale_name` is `sigma` unless the formula uses that name.
-    `model` and `observed` are what a sampler needs; `mean` and `simulate` work at any predictor values.
+    `model` and `observed` are what a sampler needs; `mean` and `simulate` work at any rows.
+    `notes` say what was assumed on the way, and `scale_name` is the noise's parameter, if it has one.
     """
 
-    def __init__(
-        self,
+    def __init__(self, data: CurveData, start: starts.Start) -> None:
+        self.data, self.formula, self.scatter, self.effects = data, data.formula, data.scatter, data.effects
+        self.predictors, self.frame, self.observed = data.predictors, data.frame, data.observed
+        self.response, self.scale_name = data.formula.label, data.roles.scale
+        self.doubts, self.notes = list(data.doubts), list(data.notes)
+        self.rivals: list[dict[str, float]] = []  # better optima, which the start passed over
+        self._levels = {name: data.expanded([name]) for name in data.roles.indexed}
+        self._folded: dict[torch.device, Rows] = {}
+        self._through_infinity = False
+        self.parameters = self._completed(start)
+        starts.require_rows(len(self.frame), self.parameters)
+        spreads = [name for term in data.terms for name in term.spreads]
+        self.model = LawModel(
+            self.scatter.law,
+            self._values_at_data,
+            len(self.frame),
+            self.parameters,
+            None if self.effects is None else self.effects.index,
+            data.recording,
+            [*spreads, *[str(self.scale_name)] * (self.scatter.kind == "negbin")],
+            design=torch.tensor(self.frame[self.predictors].to_numpy()) if self.predictors else None,
+            name=self.formula.text,
+        )
+
+    @classmethod
+    def of(
+        cls,
         formula: str,
         frame: Any,
         start: starts.Start,
         noise: str = "normal",
         *,
-        scale: float | str | None = None,
-        df: float | None = None,
         drop_invalid: bool = False,
-    ) -> None:
-        self.formula = parse(formula)
-        self.response = self.formula.label
-        self.scatter = Scatter(noise, scale, df)
-        self.scale_column = next(iter(self.scatter.columns), None)
-        stated = starts.Stated.of(start)
-        data = curve_data(
-            self.formula, frame, stated.names, scale is None, self.scatter.columns, drop_invalid
-        )
-        self.parameters = stated.above_zero(self.formula.positive).parameters
-        if missing := [name for name in data.roles.parameters if name not in self.parameters]:
-            remedy = "Give each parameter a start, or use fit_curve, which searches for them."
-            raise InputError(f"{missing[0]!r} in the formula is neither a column nor has a start.", remedy)
-        self.predictors, self.frame, self.observed = data.predictors, data.frame, data.observed
-        self.scale_name, self.doubts, self.notes = data.roles.scale, data.doubts, data.roles.notes
-        self.rivals: list[dict[str, float]] = []  # better optima, which the start passed over
-        self._folded: dict[torch.device, tuple[Tree, Tensor | None]] = {}
-        mean = self._mean_at_start()
-        if (name := self.scale_name) is not None:
-            guess = Parameter(self.scatter.typical_scale(mean, self.observed))
-            self.parameters[name] = starts.positive(name, self.parameters.pop(name, guess))
-        starts.require_rows(len(self.frame), self.parameters)
-        self.model = Model(
-            self._simulate_at_data,
-            self.scatter.distribution(len(self.frame)),
-            self.parameters,
-            design=torch.tensor(self.frame[self.predictors].to_numpy()) if self.predictors else None,
-            name=self.formula.text,
-        )
+        **scatter: Any,
+    ) -> "Curve":
+        """With no search for starts, and no random effects. The keywords are those of `Scatter`."""
+        given = starts.as_parameters(start), Scatter(noise, **scatter)
+        return cls(curve_data(parse(formula), frame, *given, drop_invalid=drop_invalid), start)
 
-    def mean(self, theta: Any, frame: Any) -> Tensor:
-        """The curve (N, rows) for parameters theta (N, p) at the rows of `frame`."""
-        rows, _ = numeric_columns(frame, self.predictors)
-        values = self._named(theta)
-        mean = evaluate(self.formula.curve, values | dict(rows.items()))
-        return mean.expand(len(theta), len(rows))
+    def needs(self, noise: bool) -> tuple[list[str], list[str]]:
+        """The columns of numbers and of labels that the curve takes, alone or with its noise."""
+        trees = self.data.trees[: 1 + noise]
+        numbers = [name for tree in trees for name in names(tree) if name in self.data.roles.columns]
+        labelled = [node.column for tree in trees for node in indexed(tree)]
+        labelled += [node.column for tree in trees for node in tested_labels(tree)]
+        return list(dict.fromkeys(numbers)), list(dict.fromkeys(labelled))
 
-    def simulate(self, theta: Any, frame: Any, rng: np.random.Generator) -> Tensor:
-        """New observations (N, rows) at the rows of `frame`, one set for each row of theta (N, p)."""
-        mean = self.mean(theta, frame)
-        rows, _ = numeric_columns(frame, self.scatter.columns)
-        z = Noise(self.scatter.distribution(len(rows))).sample(rng, len(mean))
-        return self.scatter.around(mean, self.scale(theta, rows), z)
+    def values(self, theta: Any, frame: Any, u: Tensor | None = None, noise: bool = True) -> Sequence[Tensor]:
+        """The law's values, each (N, rows), for theta (N, p). Without `noise`, the curve alone.
+
+        `u` (N, q + c) are the random effects' scores, then those for a new group. They are 0 by default.
+        """
+        table, (numbers, labelled) = as_frame(frame), self.needs(noise)
+        grouped = [column for term in self.data.terms for column in term.columns if column in table]
+        rows = self._rows(numeric_columns(table, numbers, labelled=labelled + grouped)[0], noise)
+        found = self._values(rows if u is not None else rows._replace(places=None), u, self.named(theta))
+        return [value.expand(len(theta), len(table)) for value in found]
+
+    def mean(self, theta: Any, frame: Any, u: Tensor | None = None) -> Tensor:
+        """The curve (N, rows)."""
+        return self.values(theta, frame, u, noise=False)[0]
+
+    def simulate(self, theta: Any, frame: Any, rng: np.random.Generator, u: Tensor | None = None) -> Tensor:
+        """New observations (N, rows), as they would be before any censoring."""
+        values = self.values(theta, frame, u)
+        z = Noise(self.scatter.law.noise(values[0].shape[1])).sample(rng, len(theta))
+        return self.scatter.law.generate(z, *values)
 
     def spec(self) -> dict[str, Any]:
-        """Plain JSON from which `from_spec` rebuilds this curve."""
-        scale, df = self.scatter.scale, self.scatter.df
+        """Plain JSON from which `from_spec` rebuilds this curve, given its recording."""
+        given = {name: getattr(self.scatter, name) for name in ("scale", "df", "trials")}
         return {
             "formula": self.formula.text,
             "columns": {name: column.tolist() for name, column in self.frame.items()},
             "parameters": starts.to_plain(self.parameters),
             "noise": self.scatter.kind,
-            "scale": scale if scale is None or isinstance(scale, str) else float(scale),
-            "df": None if df is None else float(df),
+            **{
+                name: value if isinstance(value, str | None) else float(value)
+                for name, value in given.items()
+            },
+            "random": [list(map(list, term)) for term in self.data.terms],
             "units": self.frame.attrs[UNITS],
-            "notes": self.notes,
         }
 
     @classmethod
-    def from_spec(cls, spec: Mapping[str, Any]) -> "Curve":
-        start = starts.from_plain(spec["parameters"])
-        curve = cls(
-            spec["formula"], spec["columns"], start, spec["noise"], scale=spec["scale"], df=spec["df"]
-        )
-        curve.frame.attrs[UNITS], curve.notes = dict(spec.get("units", {})), list(spec.get("notes", []))
-        return curve
+    def from_spec(cls, spec: Mapping[str, Any], recording: Recording | None = None) -> "Curve":
+        start, formula = starts.from_plain(spec["parameters"]), parse(spec["formula"])
+        scatter = Scatter(spec["noise"], spec["scale"], spec["df"], spec.get("trials"))
+        terms = [Term(*map(tuple, term)) for term in spec.get("random", [])]
+        frame = as_frame(spec["columns"])
+        frame.attrs[UNITS] = dict(spec.get("units", {}))
+        roles = name_roles(formula, list(frame.columns), start, scatter, terms)
+        shown = evaluate(formula.response, {name: frame[name].to_numpy() for name in roles.columns})
+        data = CurveData(formula, scatter, terms, roles, frame, shown, recording)
+        return cls(data, start)
 
-    def scale(self, theta: Any, rows: pd.DataFrame) -> Tensor:
-        """The noise scale at these rows, or (N, 1) where it is a parameter."""
-        known = self.scatter.known_scale(rows)
-        return self._named(theta)[str(self.scale_name)] if known is None else known
+    def describe_noise(self) -> str:
+        column = self.data.known is not None and isinstance(self.data.roles.second, Name)
+        return self.scatter.describe(self.scale_name, column)
 
-    def _simulate_at_data(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
-        tree, known = self._on_device(z.device)
-        mean = evaluate(tree, parameters, through_infinity=self._through_infinity)
-        return self.scatter.around(mean, parameters[str(self.scale_name)] if known is None else known, z)
-
-    def _on_device(self, device: torch.device) -> tuple[Tree, Tensor | None]:
-        """The curve with its data folded in, and the known scale; worked out once for each device."""
-        if device not in self._folded:
-            columns = self.frame[self.predictors].items()
-            data = {name: torch.tensor(column.to_numpy(), device=device) for name, column in columns}
-            known = self.scatter.known_scale(self.frame)
-            self._folded[device] = fold(self.formula.curve, data), None if known is None else known.to(device)
-        return self._folded[device]
-
-    def _named(self, theta: Any) -> dict[str, Tensor]:
+    def named(self, theta: Any) -> dict[str, Tensor]:
+        """Every parameter by name: (N, 1) for a free one."""
         theta = theta if isinstance(theta, Tensor) else torch.from_numpy(np.array(theta, dtype=float))
         if theta.ndim != 2 or theta.shape[1] != len(self.model.names):
             remedy = f"Give a column for each of {self.model.names}."
             raise InputError(f"theta has shape {tuple(theta.shape)}.", remedy)
-        return self._start_values() | dict(zip(self.model.names, theta.split(1, dim=1), strict=True))
+        return _tensors(self.parameters) | dict(zip(self.model.names, theta.split(1, dim=1), strict=True))
 
-    def _start_values(self) -> dict[str, Tensor]:
-        return {name: torch.tensor(p.start, dtype=torch.float64) for name, p in self.parameters.items()}
+    def _values_at_data(self, u: Tensor, parameters: Mapping[str, Tensor]) -> Sequence[Tensor]:
+        if u.device not in self._folded:
+            self._folded[u.device] = self._rows(self.frame, True, u.device)
+        return self._values(self._folded[u.device], u, parameters)
+
+    def _rows(self, frame: pd.DataFrame, noise: bool, device: torch.device | None = None) -> Rows:
+        data, trees, codes = self.data, [], {}
+        for tree in data.trees[: 1 + noise]:
+            inputs = {
+                name: torch.tensor(own, device=device) for name, own in data.inputs(tree, frame).items()
+            }
+            trees.append(fold(tree, inputs))
+            for node in indexed(tree):
+                codes[node.parameter] = level_codes(frame, node.column, data.levels[node.column]).to(device)
+        return Rows(trees, codes, None if self.effects is None else self.effects.places(frame).to(device))
+
+    def _values(self, rows: Rows, u: Tensor | None, parameters: Mapping[str, Tensor]) -> Sequence[Tensor]:
+        values = dict(parameters)
+        for name, codes in rows.codes.items():
+            values[name] = by_row([parameters[level] for level in self._levels[name]], codes)
+        if self.effects is not None and rows.places is not None and u is not None:
+            shifts = self.effects.shifts(u, rows.places, parameters)
+            for (_, name), shift in zip(self.effects.effects, shifts, strict=True):
+                values[name] = values.get(name, 0) + shift
+        values |= {f"{name}[{self.data.roles.indexed[name]}]": values[name] for name in rows.codes}
+        mean = evaluate(rows.trees[0], values, through_infinity=self._through_infinity)
+        if len(rows.trees) == 1:
+            return (mean,)
+        return self.scatter.values(mean, evaluate(rows.trees[1], {FITTED: mean} | values).to(mean.device))
+
+    def _completed(self, start: starts.Start) -> dict[str, Parameter]:
+        """The parameters with their natural bounds, the noise's own included."""
+        data, scale = self.data, self.scale_name
+        positive = [name for name in data.expanded(self.formula.positive) if name in data.parameter_names]
+        self.parameters = parameters = starts.Stated.of(start).above_zero(positive).parameters
+        if missing := [name for name in data.parameter_names if name not in (*parameters, scale)]:
+            remedy = "Give each parameter a start, or use fit_curve, which searches for them."
+            raise InputError(f"{missing[0]!r} in the formula is neither a column nor has a start.", remedy)
+        mean = self._mean_at_start()
+        if scale is not None:
+            own = parameters.pop(scale, None) or Parameter(self.scatter.typical_spread(mean, data.shown))
+            parameters[scale] = starts.positive(scale, own)
+        elif data.roles.noise_parameters:
+            size = self._values(self._rows(self.frame, True), None, _tensors(parameters))[1].expand_as(mean)
+            remedy = "Check its formula and starts. A power of the curve needs abs(fitted) above 0."
+            problem = "the noise scale is 0 or not finite at the start"
+            require(self.frame, size.isfinite() & (size != 0), problem, remedy, ModelError)
+        for term in data.terms:
+            parameters |= {name: starts.positive(name, parameters[name]) for name in term.spreads}
+            for name in term.correlations:
+                low, high = parameters[name].interval
+                parameters[name] = replace(parameters[name], lower=max(low, -1), upper=min(high, 1))
+        return parameters
 
     def _mean_at_start(self) -> Tensor:
         """Check the curve at the start, and find whether its derivatives need the careful evaluation."""
-        tree, _ = self._on_device(torch.device("cpu"))
-        values = {name: value.requires_grad_() for name, value in self._start_values().items()}
+        values = {name: value.requires_grad_() for name, value in _tensors(self.parameters).items()}
         with torch.enable_grad():
-            mean = evaluate(tree, values).expand(len(self.frame))
+            mean = self._values(self._rows(self.frame, False), None, values)[0].expand(len(self.frame))
             if mean.requires_grad:
                 mean.sum().backward()
         self._through_infinity = any(v.grad is not None and not v.grad.isfinite() for v in values.values())
@@ -150,4 +216,13 @@ class Curve:
         if self.scatter.kind == "proportional":
             problem = "the curve is 0 at the start, so proportional noise vanishes"
             require(self.frame, mean != 0, problem, "Remove the row, or choose other noise.", ModelError)
+        if self.scatter.support is not Support.ANY:
+            chance = self.scatter.kind == "binomial"
+            problem = f"the curve at the start is not {'a chance from 0 to 1' if chance else 'above 0'}"
+            remedy = f"Write it as {'logistic' if chance else 'exp'}(...), or give other starts."
+            require(self.frame, self.scatter.allows(mean), problem, remedy, ModelError)
         return mean.detach()
+
+
+def _tensors(parameters: Mapping[str, Parameter]) -> dict[str, Tensor]:
+    return {name: torch.tensor(item.start, dtype=torch.float64) for name, item in parameters.items()}

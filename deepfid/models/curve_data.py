@@ -1,65 +1,176 @@
 """A formula beside its table, before any parameter has a value: all that a search for starts needs."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import DeepfidError, InputError
-from deepfid.models.columns import UNITS, as_frame, numeric_columns, row_name
+from deepfid.base.errors import InputError, suggest
+from deepfid.generator.laws.recording import Recording
+from deepfid.models.columns import UNITS, as_frame, labels, require
 from deepfid.models.curve_names import Roles, name_roles
+from deepfid.models.curve_noise import Scatter
 from deepfid.models.formula.parser import Formula
-from deepfid.models.formula.tree import names
+from deepfid.models.formula.tree import Name, Tree, keys, names, tested_labels
 from deepfid.models.formula.values import evaluate
+from deepfid.models.grouping import RandomEffects, Term, level_names
+from deepfid.models.responses import Recorded, Responses, Support, read_responses
+
+_NUDGE = 1e-6  # relative: shows which way a transformed response moves with its column
+SPARE_COLUMNS = 30  # of those that the model leaves out, so many are searched for groups
 
 
 @dataclass(frozen=True)
 class CurveData:
-    """`frame` holds the columns that are used, as floats, under the formula's names for them."""
+    """`frame` holds the columns that are used, under the formula's names for them, and `spare` some others.
+
+    `shown` (m,) are the responses, with a censored one at its limit.
+    """
 
     formula: Formula
+    scatter: Scatter
+    terms: Sequence[Term]
     roles: Roles
     frame: pd.DataFrame
-    observed: Tensor
-    doubts: list[Doubt]
+    shown: Tensor
+    recording: Recording | None = None
+    spare: pd.DataFrame = field(default_factory=pd.DataFrame)
+    notes: Sequence[str] = ()
+    doubts: Sequence[Doubt] = ()
+
+    @property
+    def observed(self) -> Tensor:
+        return self.shown if self.recording is None else torch.tensor(self.recording.ends)
+
+    @property
+    def trees(self) -> list[Tree]:
+        return [self.formula.curve] if self.roles.second is None else [self.formula.curve, self.roles.second]
 
     @property
     def predictors(self) -> list[str]:
         return [name for name in names(self.formula.curve) if name in self.roles.columns]
+
+    @cached_property
+    def levels(self) -> dict[str, list[str]]:
+        """The labels of each column of groups, in the order in which they first appear."""
+        return {column: list(pd.unique(labels(self.frame, column))) for column in self.roles.groups}
+
+    @cached_property
+    def effects(self) -> RandomEffects | None:
+        return RandomEffects(self.terms, self.frame) if self.terms else None
+
+    @cached_property
+    def known(self) -> Tensor | None:
+        """(m,): the scales or the trials, if they hold no parameter."""
+        second = self.roles.second
+        inputs = {} if second is None else self.inputs(second, self.frame)
+        if second is None or not inputs.keys() >= set(keys(second)):
+            return None
+        return evaluate(second, inputs).expand(len(self.frame))
+
+    def expanded(self, parameters: Sequence[str]) -> list[str]:
+        """These names, with an indexed one replaced by those of its levels."""
+        indexed = self.roles.indexed
+        each = (level_names(p, self.levels[indexed[p]]) if p in indexed else [p] for p in parameters)
+        return [name for own in each for name in own]
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """All of them, in the order of the results."""
+        random = [name for term in self.terms for name in (*term.spreads, *term.correlations)]
+        return [*self.expanded(self.roles.parameters), *random, *self.expanded(self.roles.noise_parameters)]
+
+    def inputs(self, tree: Tree, rows: pd.DataFrame) -> dict[str, np.ndarray]:
+        """What a tree takes from these rows, by its keys."""
+        numbers = {name: rows[name].to_numpy() for name in names(tree) if name in self.roles.columns}
+        return numbers | {n.name: 1.0 * (labels(rows, n.column) == n.label) for n in tested_labels(tree)}
 
 
 def curve_data(
     formula: Formula,
     data: Any,
     stated: Collection[str],
-    unknown_scale: bool,
-    others: Collection[str] = (),
+    scatter: Scatter,
+    terms: Sequence[Term] = (),
+    recorded: Recorded | None = None,
     drop_invalid: bool = False,
 ) -> CurveData:
-    """`stated` have a start or a bound. `others` are further columns to keep, such as one of known scales."""
-    table = as_frame(data)
-    roles = name_roles(formula, list(table.columns), stated, unknown_scale)
-    sources = {**roles.columns, **{name: name for name in others if name not in roles.columns}}
-    numbers, doubts = numeric_columns(table, list(sources.values()), drop_invalid)
+    """`stated` are the names that have a start or a bound."""
+    table, recorded = as_frame(data), recorded or Recorded()
+    roles = name_roles(formula, list(table.columns), stated, scatter, terms)
+    sources, plain = roles.groups | roles.columns, isinstance(formula.response, Name)
+    if not plain and (scatter.support.discrete or recorded.resolution):
+        raise InputError(
+            f"The response {formula.label!r} is transformed, so it is not in whole steps.",
+            "Put the column alone to the left of ~. Trials or an exposure go in the model, and lognormal "
+            "noise stands for a logarithm.",
+        )
+    response = response_name(formula)
+    support = scatter.support if plain else Support.ANY
+    others = list(roles.columns.values()), list(roles.groups.values())
+    read = read_responses(table, sources[response], support, recorded, *others, drop_invalid)
     frame = pd.DataFrame(
-        {name: numbers[source].to_numpy() for name, source in sources.items()}, numbers.index
+        {name: read.frame[sources[name]].to_numpy() for name in [*roles.columns, *roles.groups]},
+        read.frame.index,
     )
     units = table.attrs.get(UNITS, {})
     frame.attrs[UNITS] = {name: units[source] for name, source in sources.items() if source in units}
-    observed = evaluate(formula.response, dict(frame.items()))
+    shown = _transformed(formula, frame, frame[response].to_numpy())
     problem = f"the response {formula.label!r} is not finite"
-    require(
-        frame, observed.isfinite(), problem, "Correct or remove the row, or choose another transformation."
-    )
-    return CurveData(formula, roles, frame, observed, doubts)
+    remedy = "Correct it, or choose another transformation. A value too small to measure is written as <0.5."
+    require(frame, np.isfinite(shown), problem, remedy)
+    unused = ~table.columns.isin([*sources.values(), *recorded.columns]) & ~table.columns.duplicated(False)
+    spare = table.iloc[read.places, np.flatnonzero(unused)[:SPARE_COLUMNS]]
+    rows = frame, torch.tensor(shown), _recording(formula, frame, read, recorded), spare
+    found = CurveData(formula, scatter, terms, roles, *rows, [*roles.notes, *read.notes], read.doubts)
+    _check(found)
+    return found
 
 
-def require(
-    frame: pd.DataFrame, good: Tensor, problem: str, remedy: str, error: type[DeepfidError] = InputError
-) -> None:
-    """Refuse the first row that is not good, by its name."""
-    if not good.all():
-        raise error(f"In {row_name(frame, int(good.int().argmin()))}, {problem}.", remedy)
+def response_name(formula: Formula) -> str:
+    """The measured column: the first to the left of ~ that the curve does not use."""
+    return next(name for name in names(formula.response) if name not in names(formula.curve))
+
+
+def _transformed(formula: Formula, frame: pd.DataFrame, values: np.ndarray) -> np.ndarray:
+    columns = {name: frame[name].to_numpy() for name in names(formula.response)}
+    return evaluate(formula.response, columns | {response_name(formula): values}).numpy()
+
+
+def _recording(
+    formula: Formula, frame: pd.DataFrame, read: Responses, recorded: Recorded
+) -> Recording | None:
+    """On the scale of the formula's left side."""
+    recording = Recording.of(read.ends, read.limit, recorded.resolution)
+    if recording is None or isinstance(formula.response, Name):
+        return recording
+    values = frame[response_name(formula)].to_numpy()
+    nudged = values + _NUDGE * np.where(values, np.abs(values), 1)
+    way = np.sign(_transformed(formula, frame, nudged) - _transformed(formula, frame, values))
+    problem = f"{formula.label!r} does not move as in the first row, so a limit has no clear meaning"
+    require(frame, (way == way[0]) & (way != 0), problem, "Choose a transformation that only rises or falls.")
+    moved = np.column_stack([_transformed(formula, frame, end) for end in read.ends.T])
+    ends = np.sort(np.where(np.isinf(read.ends), way[0] * read.ends, moved), 1)
+    return Recording(ends, None if read.limit is None else _transformed(formula, frame, read.limit))
+
+
+def _check(data: CurveData) -> None:
+    scatter, frame = data.scatter, data.frame
+    for node in (node for tree in data.trees for node in tested_labels(tree)):
+        if node.label not in (known := data.levels[node.column]):
+            raise InputError(
+                f"The column {node.column!r} has no label {node.label!r}.", suggest(node.label, known)
+            )
+    if data.known is not None and scatter.kind == "binomial":
+        scatter.check_successes(frame, data.shown, data.known)
+    elif data.known is not None:
+        scatter.check_known(frame, data.known)
+    if scatter.support is Support.POSITIVE and not isinstance(data.formula.response, Name):
+        problem = f"{data.formula.label!r} is not above 0, as {scatter.kind} noise is"
+        require(frame, data.shown > 0, problem, "Choose another noise, or leave the response as it is.")

@@ -5,41 +5,126 @@ that is refused; giving the name a start or a bound settles it.
 """
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from deepfid.base.errors import InputError, suggest
 from deepfid.models.columns import loose_matches, missing_column
+from deepfid.models.curve_noise import FITTED, Scatter
 from deepfid.models.formula.parser import Formula
-from deepfid.models.formula.tree import PI, indexed, names, nodes
+from deepfid.models.formula.tree import PI, Name, Tree, indexed, names, nodes, pooled, tested_labels
+from deepfid.models.grouping import Term
 
-SIGMA = "sigma"
 _ALIKE = 0.75  # difflib's ratio for one slip in a name of four letters
 
 
 class Roles(NamedTuple):
-    columns: dict[str, str]  # for each of the formula's names that is a column, the table's name for it
-    parameters: list[str]  # of the curve, in the order of the text
-    scale: str | None  # the name of the noise scale, if that is a parameter
-    notes: list[str]
+    """An indexed parameter stands here under its bare name."""
 
-    @property
-    def all_parameters(self) -> list[str]:
-        return self.parameters if self.scale is None else [*self.parameters, self.scale]
+    columns: dict[str, str]  # for each name that is a column of numbers, the table's name for it
+    groups: dict[str, str]  # the same for the columns of labels
+    parameters: list[str]  # of the curve, in the order of the text
+    second: Tree | None  # the law's value beside the curve: a scale, a shape, or the trials
+    noise_parameters: list[str]  # those that only `second` holds
+    scale: str | None  # the name of the noise's own parameter, if it has one
+    indexed: dict[str, str]  # the column of each indexed parameter
+    notes: list[str]
 
 
 def name_roles(
-    formula: Formula, columns: Collection[str], stated: Collection[str], unknown_scale: bool
+    formula: Formula,
+    columns: Collection[str],
+    stated: Collection[str],
+    scatter: Scatter,
+    terms: Sequence[Term] = (),
 ) -> Roles:
     """`stated` are the names that have a start, a bound or a fixed value."""
-    left, right = names(formula.response), names(formula.curve)
-    used = list(dict.fromkeys(left + right))
     _refuse_reserved(formula, columns, stated)
-    scale = SIGMA
+    second, scale = scatter.stated(columns), scatter.parameter
+    trees = [formula.curve] if second is None else [formula.curve, second]
+    by_column = _indexed(formula, trees, columns)
+    labelled = [*by_column.values(), *(node.column for tree in trees for node in tested_labels(tree))]
+    groups = {name: _column(name, columns) for name in [*labelled, *(c for t in terms for c in t.columns)]}
+    left, right = names(formula.response), names(pooled(formula.curve))
+    used = list(dict.fromkeys(left + right))
     while scale in used:
         scale = f"noise_{scale}"
-    stated = [name for name in stated if not (unknown_scale and name == scale)]
-    for name in used:
+    stated = [base if (base := name.partition("[")[0]) in by_column else name for name in stated]
+    found, own = _in_second(second, columns, [*right, *stated])
+    added = [scale, *(name for term in terms for name in (*term.spreads, *term.correlations))]
+    for name in set(added) & {*used, *own}:
+        raise InputError(f"{name!r} is the name of a random effect's parameter.", "Rename yours.")
+    stated = [name for name in stated if name not in added and (name in right or name not in own)]
+    _refuse_double(formula, columns, stated)
+    settled = (*stated, *formula.implied, *by_column)
+    found = _match(formula, columns, [name for name in used if name not in settled]) | found
+    for name in left:
+        if name not in found:
+            raise missing_column("The data have", name, columns)
+    parameters = [name for name in right if name not in found]
+    own = [name for name in own if name not in right]
+    unstated = [name for name in parameters if name not in stated]
+    _refuse_unused(stated, right, unstated, scatter)
+    spare = [column for column in columns if column not in (*found.values(), *groups.values())]
+    guessed = [name for name in unstated if name not in settled]
+    _refuse_misspelt(guessed, spare, constant=len(right) == len(parameters) > 1 and not labelled)
+    _refuse_misspelt([name for name in own if name not in by_column], spare, constant=False)
+    if set(left) <= set(right):
+        raise InputError(
+            f"The response {formula.label!r} has no column that the curve does not also use.",
+            "Put the measured column to the left of ~ only.",
+        )
+    for term in terms:
+        for name in set(term.parameters).difference(parameters, own):
+            remedy = f"Name one of {', '.join([*parameters, *own])} to the left of the bar."
+            raise InputError(f"{name!r} in the random effect {term} is not a parameter.", remedy)
+    renamed = [pair for pair in (found | groups).items() if pair[0] != pair[1]]
+    notes = [f"{name!r} was taken to be the column {column!r}." for name, column in renamed]
+    if unstated or own:
+        notes.append(f"The parameters are {', '.join([*parameters, *own])}, as no column has such a name.")
+    if scale != scatter.parameter:
+        notes.append(f"The formula uses the name {scatter.parameter}, so the noise scale is called {scale}.")
+    if scale is not None:
+        second, own = Name(scale), [scale]
+    return Roles(found, groups, parameters, second, own, scale, by_column, notes)
+
+
+def _column(name: str, columns: Collection[str]) -> str:
+    matches = [name] if name in columns else loose_matches(name, columns)
+    if len(matches) != 1:
+        raise missing_column("The data have", name, columns)
+    return matches[0]
+
+
+def _in_second(
+    second: Tree | None, columns: Collection[str], known: Collection[str]
+) -> tuple[dict[str, str], list[str]]:
+    """The columns and the parameters of a stated scale. A name alone is a column, unless it is `known`."""
+    if isinstance(second, Name) and (second.name in columns or second.name not in (*known, FITTED)):
+        return {second.name: _column(second.name, columns)}, []
+    used = [name for name in ([] if second is None else names(pooled(second))) if name != FITTED]
+    return {name: name for name in used if name in columns}, [name for name in used if name not in columns]
+
+
+def _indexed(formula: Formula, trees: list[Tree], columns: Collection[str]) -> dict[str, str]:
+    if indexed(formula.response) or tested_labels(formula.response):
+        raise InputError(
+            "The response holds an index or a label.", "Put the measured column to the left of ~."
+        )
+    found: dict[str, str] = {}
+    for node in (node for tree in trees for node in indexed(tree)):
+        if node.parameter in columns:
+            raise InputError(f"{node.parameter!r} is both a column and a parameter.", "Rename the parameter.")
+        plain = any(node.parameter in names(tree) for tree in trees)
+        if found.setdefault(node.parameter, node.column) != node.column or plain:
+            remedy = f"Write {node.name} throughout, or give the other another name."
+            raise InputError(f"{node.parameter!r} is indexed in one way here and in another there.", remedy)
+    return found
+
+
+def _refuse_double(formula: Formula, columns: Collection[str], stated: Collection[str]) -> None:
+    left = names(formula.response)
+    for name in [*left, *names(formula.curve)]:
         if name in columns and name in formula.implied:
             remedy = f"Give the parameter another name in the curve's brackets, as in {name}={name}_fit."
             raise InputError(f"{name!r} is both a column and a parameter of the named curve.", remedy)
@@ -47,29 +132,6 @@ def name_roles(
             raise InputError(f"{name!r} is both a column and a parameter.", "Rename the parameter.")
         if name in left and name in stated:
             raise InputError(f"The response holds the parameter {name!r}.", "Move it to the right of ~.")
-    found = _match(formula, columns, [name for name in used if name not in (*stated, *formula.implied)])
-    for name in left:
-        if name not in found:
-            raise missing_column("The data have", name, columns)
-    parameters = [name for name in right if name not in found]
-    unstated = [name for name in parameters if name not in stated]
-    _refuse_unused(stated, right, unstated)
-    spare = [column for column in columns if column not in found.values()]
-    guessed = [name for name in unstated if name not in formula.implied]
-    _refuse_misspelt(guessed, spare, constant=len(right) == len(parameters) > 1)
-    if set(left) <= set(right):
-        raise InputError(
-            f"The response {formula.label!r} has no column that the curve does not also use.",
-            "Put the measured column to the left of ~ only.",
-        )
-    notes = [
-        f"{name!r} was taken to be the column {column!r}." for name, column in found.items() if name != column
-    ]
-    if unstated:
-        notes.append(f"The parameters are {', '.join(parameters)}, as no column has such a name.")
-    if unknown_scale and scale != SIGMA:
-        notes.append(f"The formula uses the name {SIGMA}, so the noise scale is called {scale}.")
-    return Roles(found, parameters, scale if unknown_scale else None, notes)
 
 
 def _match(formula: Formula, columns: Collection[str], wanted: list[str]) -> dict[str, str]:
@@ -93,11 +155,6 @@ def _match(formula: Formula, columns: Collection[str], wanted: list[str]) -> dic
 
 def _refuse_reserved(formula: Formula, columns: Collection[str], stated: Collection[str]) -> None:
     sides = (formula.response, formula.curve)
-    for node in (node for side in sides for node in indexed(side)):
-        raise InputError(
-            f"{node.name} asks for a value of {node.parameter} in each group, which a fit cannot give yet.",
-            f"Write {node.parameter} alone, and fit the groups apart with --by {node.column}.",
-        )
     if ("pi" in columns or "pi" in stated) and any(node is PI for side in sides for node in nodes(side)):
         raise InputError(
             "'pi' is both the constant and one of your names.",
@@ -105,11 +162,11 @@ def _refuse_reserved(formula: Formula, columns: Collection[str], stated: Collect
         )
 
 
-def _refuse_unused(stated: Collection[str], used: list[str], unstated: list[str]) -> None:
+def _refuse_unused(stated: Collection[str], used: list[str], unstated: list[str], scatter: Scatter) -> None:
     for name in stated:
         if name not in used:
-            nearest = suggest(name, [*(unstated or used), SIGMA])
-            if name == SIGMA:
+            nearest = suggest(name, [*(unstated or used), *filter(None, [scatter.parameter])])
+            if name == "sigma" and scatter.scale is not None:
                 nearest = "The noise scale is given as known: remove either that or this."
             raise InputError(f"{name!r} has a start or a bound, but the formula does not use it.", nearest)
 

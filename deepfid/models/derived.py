@@ -15,7 +15,7 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 from deepfid.generator.parameter import elements
 from deepfid.models.formula.parser import parse_expression
-from deepfid.models.formula.tree import names
+from deepfid.models.formula.tree import keys
 from deepfid.models.formula.values import evaluate
 
 Quantity = str | Callable[..., Any]
@@ -54,7 +54,7 @@ def computable(derived: Mapping[str, Quantity], parameters: Iterable[str]) -> di
     known, found = set(parameters), {}
     for name, quantity in derived.items():
         if isinstance(quantity, str):
-            needed = names(_parsed(quantity))
+            needed = keys(_parsed(quantity))
         else:
             arguments = inspect.signature(quantity).parameters.values()
             needed = [a.name for a in arguments if a.default is a.empty and a.kind != a.VAR_KEYWORD]

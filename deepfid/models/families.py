@@ -1,139 +1,197 @@
-"""Ready models for one column of independent values.
+"""Ready models for one column of independent values. Each is a law, with its usual parameters."""
 
-normal      mu + sigma * z                         z normal
-laplace     theta + sigma * z                      z Laplace
-lognormal   exp(mu + sigma * z)                    z normal
-weibull     scale * exp(-z / shape)                z Gumbel, since exp(-z) is exponential
-gev         mu + sigma * (exp(xi * z) - 1) / xi    z Gumbel; xi > 0 is a heavy upper tail
-"""
-
-import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Gumbel, Laplace, Normal
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.generator.model import Model
+from deepfid.generator.laws.continuous import Additive, Extreme, Weibull
+from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.recording import Recording
+from deepfid.generator.laws.standard import EXPONENTIAL, GUMBEL
 from deepfid.generator.parameter import Parameter
 from deepfid.models import starts
-from deepfid.models.columns import numeric_columns, row_name
+from deepfid.models.columns import as_frame
+from deepfid.models.curve_noise import GUMBEL_DEVIATION, KINDS, Scatter
+from deepfid.models.responses import Recorded, Responses, Support, read_responses
 
-_POSITIVE = ("sigma", "shape", "scale")
-_GUMBEL_DEVIATION = math.pi / math.sqrt(6)
-_SERIES_BELOW = 0.01  # where the first term that the series leaves out is below rounding error
+_POSITIVE = ("sigma", "shape", "scale", "mean", "dispersion", "p")
 _SUPPORT_MARGIN = 2  # on the least scale that holds the data, so that none starts at the support's edge
 
 
-def _normal(z: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
-    return mu + sigma * z
+def _moments(x: np.ndarray) -> tuple[float, ...]:
+    return x.mean(), x.std() or 1.0
 
 
-def _laplace(z: Tensor, theta: Tensor, sigma: Tensor) -> Tensor:
-    return theta + sigma * z
+def _laplace_start(x: np.ndarray) -> tuple[float, ...]:
+    return float(np.median(x)), np.abs(x - np.median(x)).mean() or 1.0
 
 
-def _lognormal(z: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
-    return torch.exp(mu + sigma * z)
+def _gumbel_start(x: np.ndarray) -> tuple[float, ...]:
+    sigma = (x.std() or 1.0) / GUMBEL_DEVIATION
+    return x.mean() - np.euler_gamma * sigma, sigma
 
 
-def _weibull(z: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
-    return scale * torch.exp(-z / shape)
+def _weibull_start(x: np.ndarray) -> tuple[float, ...]:
+    mu, sigma = _gumbel_start(-np.log(x))
+    return 1 / sigma, math.exp(-mu)
 
 
-def _gev(z: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> Tensor:
-    # expm1(u) / u is 0 / 0 at xi = 0, and its derivatives cancel near there; the series does neither.
-    u = xi * z
-    near = u.abs() < _SERIES_BELOW
-    far = torch.where(near, 1.0, u)
-    series = 1 + u / 2 * (1 + u / 3 * (1 + u / 4 * (1 + u / 5 * (1 + u / 6 * (1 + u / 7)))))
-    return mu + sigma * z * torch.where(near, series, far.expm1() / far)
+def _gamma_start(x: np.ndarray) -> tuple[float, ...]:
+    shape = x.mean() ** 2 / x.var() if np.ptp(x) else 1.0
+    return shape, x.mean() / shape
 
 
-def _moments(x: np.ndarray) -> dict[str, float]:
-    return {"mu": x.mean(), "sigma": x.std() or 1.0}
+def _negbin_start(x: np.ndarray) -> tuple[float, ...]:
+    mean = torch.full(x.shape, x.mean(), dtype=torch.float64)
+    return x.mean(), Scatter("negbin").typical_spread(mean, torch.tensor(x))
 
 
-def _laplace_start(x: np.ndarray) -> dict[str, float]:
-    return {"theta": np.median(x), "sigma": np.abs(x - np.median(x)).mean() or 1.0}
+class Definition(NamedTuple):
+    """`values` maps the parameters to the law's. `start` gets stand-ins for the data, inside the support."""
+
+    parameters: tuple[str, ...]
+    law: Law
+    start: Callable[[np.ndarray], Sequence[float]]
+    support: Support = Support.ANY
+    values: Callable[..., Sequence[Tensor]] = lambda *values: values
 
 
-def _gumbel_start(x: np.ndarray) -> dict[str, float]:
-    """Gumbel's moment estimates. At xi = 0 the support is the whole line, so it holds any data."""
-    sigma = (x.std() or 1.0) / _GUMBEL_DEVIATION
-    return {"mu": x.mean() - np.euler_gamma * sigma, "sigma": sigma, "xi": 0.0}
-
-
-def _weibull_start(x: np.ndarray) -> dict[str, float]:
-    gumbel = _gumbel_start(-np.log(x))
-    return {"shape": 1 / gumbel["sigma"], "scale": math.exp(-gumbel["mu"])}
-
-
-class _Definition(NamedTuple):
-    simulate: Callable[..., Tensor]
-    noise: Callable[[Tensor, Tensor], Distribution]
-    start: Callable[[np.ndarray], dict[str, float]]
-    positive_data: bool = False
+def _of_kind(kind: str, parameters: str, start: Callable[..., Sequence[float]], **rest: Any) -> Definition:
+    return Definition(tuple(parameters.split()), KINDS[kind].law, start, KINDS[kind].support, **rest)
 
 
 FAMILIES = {
-    "normal": _Definition(_normal, Normal, _moments),
-    "laplace": _Definition(_laplace, Laplace, _laplace_start),
-    "lognormal": _Definition(_lognormal, Normal, lambda x: _moments(np.log(x)), positive_data=True),
-    "weibull": _Definition(_weibull, Gumbel, _weibull_start, positive_data=True),
-    "gev": _Definition(_gev, Gumbel, _gumbel_start),
+    "normal": _of_kind("normal", "mu sigma", _moments),
+    "laplace": _of_kind("laplace", "theta sigma", _laplace_start),
+    "lognormal": _of_kind(
+        "lognormal", "mu sigma", lambda x: _moments(np.log(x)), values=lambda mu, sigma: (mu.exp(), sigma)
+    ),
+    "weibull": _of_kind("weibull", "shape scale", _weibull_start, values=lambda shape, scale: (scale, shape)),
+    "gamma": _of_kind(
+        "gamma", "shape scale", _gamma_start, values=lambda shape, scale: (shape * scale, shape)
+    ),
+    "exponential": Definition(
+        ("scale",),
+        Weibull(),
+        lambda x: [x.mean()],
+        Support.POSITIVE,
+        lambda scale: (scale, scale.new_ones(1)),
+    ),
+    "gumbel": Definition(("mu", "sigma"), Additive(GUMBEL), _gumbel_start),
+    # At xi = 0 the support has no end, so it holds any data.
+    "gev": Definition(("mu", "sigma", "xi"), Extreme(GUMBEL), lambda x: (*_gumbel_start(x), 0.0)),
+    "gpd": Definition(
+        ("sigma", "xi"),
+        Extreme(EXPONENTIAL),
+        lambda x: (x.mean(), 0.0),
+        Support.POSITIVE,
+        lambda sigma, xi: (sigma.new_zeros(1), sigma, xi),
+    ),
+    "poisson": _of_kind("poisson", "mean", lambda x: [x.mean()]),
+    "negbin": _of_kind("negbin", "mean dispersion", _negbin_start),
+    "binomial": _of_kind("binomial", "p", lambda x: [x.mean()]),
 }
+_OTHER_NAMES = dict.fromkeys(("genpareto", "generalized_pareto"), "gpd")
 
 
-class Family(Model):
+class Family(LawModel):
     """One of FAMILIES for `size` values. Unlike a user's simulator, it can be rebuilt from plain JSON."""
 
-    def __init__(self, name: str, size: int, parameters: Mapping[str, Parameter]) -> None:
-        definition = _definition(name)
-        zero = torch.zeros(size, dtype=torch.float64)
-        super().__init__(definition.simulate, definition.noise(zero, zero + 1), parameters, name=name)
+    def __init__(
+        self,
+        name: str,
+        size: int,
+        parameters: Mapping[str, Parameter],
+        trials: Sequence[float] | None = None,
+        recording: Recording | None = None,
+    ) -> None:
+        self.definition, self.trials = definition(name), trials
+        self._known = [] if trials is None else [torch.tensor(trials, dtype=torch.float64)]
+        law, vanishing = self.definition.law, ["dispersion"]
+        super().__init__(law, self._values, size, parameters, None, recording, vanishing, name=name)
+
+    def _values(self, u: Tensor, parameters: Mapping[str, Tensor]) -> Sequence[Tensor]:
+        own = self.definition.values(*(parameters[name] for name in self.definition.parameters))
+        return [*own, *(known.to(u.device) for known in self._known)]
 
     def spec(self) -> dict[str, Any]:
-        return {"family": self.name, "size": self.size, "parameters": starts.to_plain(self.parameters)}
+        parameters = starts.to_plain(self.parameters)
+        return {"family": self.name, "size": self.rows, "parameters": parameters, "trials": self.trials}
 
     @classmethod
-    def from_spec(cls, spec: Mapping[str, Any]) -> "Family":
-        return cls(spec["family"], spec["size"], starts.from_plain(spec["parameters"]))
+    def from_spec(cls, spec: Mapping[str, Any], recording: Recording | None = None) -> "Family":
+        parameters = starts.from_plain(spec["parameters"])
+        return cls(spec["family"], spec["size"], parameters, spec.get("trials"), recording)
+
+
+class Sample:
+    """The `column` of a table, read for a family. `trials` is a number or a column."""
+
+    def __init__(
+        self,
+        name: str,
+        table: pd.DataFrame,
+        column: str,
+        recorded: Recorded | None = None,
+        trials: float | str | None = None,
+    ) -> None:
+        self.name, self.definition, recorded = name, definition(name), recorded or Recorded()
+        if trials is not None and name != "binomial":
+            raise InputError(f"trials does not apply to the family {name}.", "Choose 'binomial' with it.")
+        scatter, others = Scatter("binomial", trials=trials), [trials] if isinstance(trials, str) else []
+        self.read: Responses = read_responses(table, column, self.definition.support, recorded, others)
+        frame = self.read.frame
+        self.shown, self.trials = frame[column].to_numpy(), None
+        self.recording = Recording.of(self.read.ends, self.read.limit, recorded.resolution)
+        self.observed = self.shown if self.recording is None else self.recording.ends
+        if name == "binomial":
+            self.trials = np.full(len(frame), frame[trials] if others else trials or 1, dtype=float)
+            scatter.check_successes(frame, torch.tensor(self.shown), torch.tensor(self.trials))
+
+    def model(self, start: starts.Start | None = None) -> Family:
+        """Starts come from the data, unless `start` gives some."""
+        x, own = self._stand_ins(), self.definition
+        parameters = starts.as_parameters(dict(zip(own.parameters, own.start(x), strict=True)))
+        starts.require_known(given := starts.as_parameters(start or {}), parameters)
+        parameters |= given
+        if "xi" in parameters and "sigma" not in given:
+            # The support is xi * (mu - x) < sigma.
+            mu = parameters["mu"].start if "mu" in parameters else 0.0
+            least = float(_SUPPORT_MARGIN * (parameters["xi"].start * (mu - x)).max())
+            parameters["sigma"] = replace(parameters["sigma"], start=max(parameters["sigma"].start, least))
+        parameters |= {key: starts.positive(key, parameters[key]) for key in _POSITIVE if key in parameters}
+        if "p" in parameters:
+            parameters["p"] = replace(parameters["p"], upper=min(parameters["p"].interval[1], 1.0))
+        starts.require_rows(len(x), parameters)
+        trials = None if self.trials is None else self.trials.tolist()
+        return Family(self.name, len(x), parameters, trials, self.recording)
+
+    def _stand_ins(self) -> np.ndarray:
+        x, support = self.shown, self.definition.support
+        if self.trials is not None:
+            return np.full(len(x), (x.sum() + 0.5) / (self.trials.sum() + 1))
+        if support is Support.ANY:
+            return x
+        if support.discrete:
+            return x + 0.5 / len(x)
+        return np.where(x > 0, x, x[x > 0].min(initial=x.max() or 1.0) / 2)
 
 
 def family(name: str, values: Any, start: starts.Start | None = None) -> Family:
-    """The named model for these values. Starts come from the data, unless `start` gives some."""
-    definition = _definition(name)
+    """The named model for these values."""
     column = str(getattr(values, "name", None) or "values")
-    frame, _ = numeric_columns({column: values}, [column])
-    x = frame[column].to_numpy()
-    if definition.positive_data and x.min() <= 0:
-        raise InputError(
-            f"In {row_name(frame, int(x.argmin()))}, the value is {x.min():g}; {name} values are above 0.",
-            "Correct it, or choose another family.",
-        )
-    parameters, given = starts.as_parameters(definition.start(x)), starts.as_parameters(start or {})
-    starts.require_known(given, parameters)
-    parameters |= given
-    if name == "gev" and "sigma" not in given:
-        # The support is xi * (mu - x) < sigma.
-        least = _SUPPORT_MARGIN * (parameters["xi"].start * (parameters["mu"].start - x)).max()
-        parameters["sigma"] = replace(parameters["sigma"], start=max(parameters["sigma"].start, float(least)))
-    parameters |= {key: starts.positive(key, parameters[key]) for key in _POSITIVE if key in parameters}
-    starts.require_rows(len(x), parameters)
-    return Family(name, len(x), parameters)
+    return Sample(name, as_frame({column: values}), column).model(start)
 
 
-def parameter_names(name: str) -> list[str]:
-    return list(inspect.signature(_definition(name).simulate).parameters)[1:]
-
-
-def _definition(name: str) -> _Definition:
-    if name not in FAMILIES:
-        raise InputError(f"The family {name!r} is unknown.", suggest(name, FAMILIES))
-    return FAMILIES[name]
+def definition(name: str) -> Definition:
+    if not isinstance(name, str) or _OTHER_NAMES.get(name, name) not in FAMILIES:
+        raise InputError(f"The family {name!r} is unknown.", suggest(str(name), FAMILIES))
+    return FAMILIES[_OTHER_NAMES.get(name, name)]

@@ -54,6 +54,10 @@ class Stated:
         """A parameter with this start, and the bounds that were stated for the name."""
         return _parameter(name, start, *self.interval(name))
 
+    def near(self, name: str, guess: float) -> Parameter:
+        """The same, with the start moved inside the bounds if need be."""
+        return self.bounded(name, _inside(guess, *self.interval(name)))
+
     def within(self, name: str, low: float, high: float) -> "Stated":
         """The same, with these bounds as well as any that the name has."""
         low, high = max(low, self.interval(name)[0]), min(high, self.interval(name)[1])

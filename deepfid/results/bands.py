@@ -7,6 +7,7 @@ line with normal noise both are exactly the classical t intervals.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,20 +44,26 @@ def band(
 
 
 def prediction(
-    curve: Curve, theta: np.ndarray, points: pd.DataFrame, level: float, rng: np.random.Generator
+    curve: Curve,
+    theta: np.ndarray,
+    u: Tensor | None,
+    points: pd.DataFrame,
+    level: float,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """The band of the curve plus noise.
+    """The band of the curve plus noise, with random effects `u`. Successes are given as a share.
 
     The noise takes its evenly spaced quantiles in random order, and is the same at every point. That is
     harmless to a pointwise band, makes it smooth, and frees each point from which others are asked for.
     """
     copies = math.ceil(_PREDICTIONS / len(theta))
     shares = torch.from_numpy((rng.permutation(copies * len(theta)) + 0.5) / (copies * len(theta)))
-    z = Noise(curve.scatter.distribution(1)).from_normal(torch.special.ndtri(shares)[:, None])
+    z = Noise(curve.scatter.law.noise(1)).from_normal(torch.special.ndtri(shares)[:, None])
 
     def observe(theta: np.ndarray, rows: pd.DataFrame) -> Tensor:
-        mean, scale = curve.mean(theta, rows), curve.scale(theta, rows)
-        return curve.scatter.around(mean, scale, z.reshape(copies, -1, 1)).flatten(0, 1)
+        values = curve.values(theta, rows, u)
+        made = curve.scatter.law.generate(z.reshape(copies, -1, 1), *values)
+        return (made / values[1] if curve.scatter.kind == "binomial" else made).flatten(0, 1)
 
     return band(observe, theta, points, level)
 
@@ -72,10 +79,12 @@ def predictive(
     name, across = "rank" if model.traits.exchangeable else "observation", np.arange(1, model.size + 1)
     if not model.traits.exchangeable and model.design is not None and model.design.shape[1] == 1:
         name, across = "design point", model.design[:, 0].numpy()
+    if observed.ndim == 2:  # A censored value stands at its limit.
+        observed = np.where(np.isinf(observed), observed[:, ::-1], observed).mean(1)
     return name, across, model.arrange(torch.tensor(observed)).numpy(), simulated
 
 
-def thinned(theta: np.ndarray, rows: int) -> np.ndarray:
+def thinned(theta: Any, rows: int) -> Any:
     """Evenly spaced draws, few enough to evaluate at every row of a large table."""
     return theta[:: math.ceil(len(theta) / max(50, _VALUES // rows))]
 

@@ -1,52 +1,197 @@
-"""From a formula, a table and whatever was said of the parameters, to a `Curve` that starts at a good fit."""
+"""From a formula, a table and whatever was said of the parameters, to a `Curve` that starts at a good fit.
 
+The search is by least squares, with all groups pooled. For counts, limits and skewed noise it fits stand-ins
+for the responses, which is near enough for the likelihood to take over.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
+import torch
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, ModelError
+from deepfid.generator.parameter import Parameter
 from deepfid.models import starts
 from deepfid.models.curve import Curve
-from deepfid.models.curve_data import curve_data
-from deepfid.models.curve_noise import Scatter
-from deepfid.models.formula.parser import parse
-from deepfid.models.formula.values import only_compared
-from deepfid.solve.search.choice import choose_starts
+from deepfid.models.curve_data import CurveData
+from deepfid.models.curve_noise import FITTED
+from deepfid.models.formula.tree import Call, HasLabel, Name, Tree, names, pooled, rewrite
+from deepfid.models.formula.values import evaluate, only_compared
+from deepfid.models.grouping import level_codes
+from deepfid.models.responses import Support
+from deepfid.models.starts import Stated
+from deepfid.solve.search.choice import Choice, choose_starts
+
+MOST_SEARCHED = 12  # levels that each get a search of their own; more start from the pooled fit
+NUDGE = 1e-4  # relative, for the slope of the curve in a parameter
+UNSEEN_SPREAD = 0.1  # of a parameter's size: a start for an effect that the residuals say nothing of
+LEAST_RESIDUAL = 0.1  # of the mean one, so that a scale is not fitted to a residual that is 0 by chance
 
 
-def started_curve(
-    formula: str, frame: Any, stated: starts.Stated, scatter: Scatter, drop_invalid: bool = False
-) -> Curve:
-    parsed = parse(formula)
-    data = curve_data(parsed, frame, stated.names, scatter.scale is None, scatter.columns, drop_invalid)
-    stated, roles = stated.above_zero(parsed.positive), data.roles
-    free = [name for name in roles.all_parameters if not stated.is_fixed(name)]
-    starts.require_rows(len(data.frame), free)
-    if len(free) > limits.PARAMETERS or len(free) * len(data.frame) > limits.JACOBIAN_VALUES:
-        raise InputError(
-            f"{len(free):,} parameters and {len(data.frame):,} rows are past the limit of "
-            f"{limits.PARAMETERS} parameters, or of {limits.JACOBIAN_VALUES:,} for their product.",
-            "Fit fewer.",
-        )
-    for name in filter(free.__contains__, only_compared(parsed.curve)):
-        raise ModelError(
-            f"{name!r} appears only in a comparison, so the curve jumps there, and no slope can place it.",
-            f"Fix it; join the pieces, as max(x - {name}, 0) does; or use logistic((x - {name})/w).",
-        )
-    columns = {name: data.frame[name].to_numpy() for name in data.predictors}
-    weights = scatter.rough_weights(data.frame, data.observed)
-    found, notes, rivals = choose_starts(parsed.curve, columns, data.observed, stated, weights, scatter.power)
+def started_curve(data: CurveData, stated: Stated) -> Curve:
+    every, roles = data.parameter_names, data.roles
+    stated = stated.above_zero(data.formula.positive)
+    each = _by_level(data, stated)
+    starts.require_known(each.names, every)
+    _check_size(data, [name for name in every if not each.is_fixed(name)])
+    search = _Search(data)
+    for name in only_compared(search.tree):
+        if name in roles.parameters and not all(map(each.is_fixed, data.expanded([name]))):
+            raise ModelError(
+                f"{name!r} appears only in a comparison, so the curve jumps there and no slope places it.",
+                f"Fix it; join the pieces, as max(x - {name}, 0) does; or use logistic((x - {name})/w).",
+            )
+    found, notes, rivals = search.curve(stated)
     if missing := [name for name in roles.parameters if name not in found]:
         raise ModelError(
             f"The search found no values of {', '.join(missing)} at which the curve is finite in every row.",
             "Look for a logarithm, a root or a division that fails at some row, or give starts.",
         )
+    values = {name: parameter.start for name, parameter in found.items()}
+    if roles.scale is None and roles.second is not None and roles.noise_parameters:
+        scales = search.scale(roles.second, values, stated)
+        found |= scales
+        each = _by_level(data, stated := stated.above_zero([n for n, p in scales.items() if p.lower == 0]))
+    guesses = {level: found[name].start for name in found for level in data.expanded([name])}
+    guesses |= search.levels(values, stated) | search.spreads(values)
+    parameters = {
+        name: each.parameters.get(name) or each.near(name, guess) for name, guess in guesses.items()
+    }
+    parameters |= {name: found[name] for name in found if name not in roles.indexed}
     # A full set of starts keeps its order, which is that of the results.
-    order = stated.parameters if set(found) <= set(stated.parameters) else roles.parameters
-    parameters = {name: (stated.parameters | found)[name] for name in [*order, *stated.parameters]}
-
-    def bound(start: starts.Start) -> Curve:
-        return Curve(formula, data.frame, start, scatter.kind, scale=scatter.scale, df=scatter.df)
-
-    curve = bound(stated.completed(parameters, lambda start: bound(start).parameters))
-    curve.doubts, curve.notes, curve.rivals = data.doubts, [*roles.notes, *notes], rivals
+    order = each.parameters if set(parameters) <= set(each.parameters) else every
+    parameters = {name: own for name in [*order, *every] if (own := (each.parameters | parameters).get(name))}
+    curve = Curve(data, each.completed(parameters, lambda start: Curve(data, start).parameters))
+    curve.notes += notes
+    curve.rivals = rivals if search.is_the_fit else []
     return curve
+
+
+def _by_level(data: CurveData, stated: Stated) -> Stated:
+    """What is said of an indexed parameter holds for each level of which nothing else is said."""
+    each = Stated(
+        {level: own for name, own in stated.parameters.items() for level in data.expanded([name])}, {}
+    )
+    each.parameters.update({name: own for name, own in stated.parameters.items() if name in each.parameters})
+    for name in stated.names:
+        for level in data.expanded([name]):
+            each = each.within(level, *stated.interval(name))
+    return each
+
+
+def _check_size(data: CurveData, free: list[str]) -> None:
+    rows = len(data.frame)
+    if data.effects is not None:
+        own = data.expanded(data.roles.noise_parameters)
+        free_scale = any(name in free for name in own) and not data.scatter.support.discrete
+        data.effects.check(data.roles.indexed.values(), free_scale)
+    starts.require_rows(rows, free)
+    if len(free) > limits.PARAMETERS or len(free) * rows > limits.JACOBIAN_VALUES:
+        raise InputError(
+            f"{len(free):,} parameters and {rows:,} rows are past the limit of "
+            f"{limits.PARAMETERS:,} parameters, or of {limits.JACOBIAN_VALUES:,} for their product.",
+            "Fit fewer.",
+        )
+
+
+def _plain(tree: Tree) -> Tree:
+    """As the search takes it: one value for all groups, and a column of 0 and 1 for each label."""
+    return rewrite(pooled(tree), lambda leaf: Name(leaf.name) if isinstance(leaf, HasLabel) else leaf)
+
+
+class _Search:
+    def __init__(self, data: CurveData) -> None:
+        self.data, self.tree = data, _plain(data.formula.curve)
+        self.columns = data.inputs(data.formula.curve, data.frame)
+        known = np.ones(len(data.frame)) if data.known is None else data.known.numpy()
+        self.response, self.weights = data.scatter.stand_in(data.shown.numpy(), known)
+        self.linked = data.scatter.support is not Support.ANY
+        others = data.recording, data.roles.indexed, data.terms, data.roles.noise_parameters[1:]
+        self.is_the_fit = not (self.linked or any(others))
+
+    def curve(self, stated: Stated, rows: np.ndarray | slice = slice(None)) -> Choice:
+        """On the scale of the link if the curve is written as its inverse, or strays outside its range."""
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        tree, y, weights, scatter = self.tree, self.response[rows], self.weights[rows], self.data.scatter
+        link, inverse = ("logit", "logistic") if scatter.kind == "binomial" else ("log", "exp")
+
+        def is_usable(choice: Choice) -> bool:
+            values = columns | {name: parameter.start for name, parameter in choice.parameters.items()}
+            return values.keys() >= set(names(tree)) and bool(scatter.allows(evaluate(tree, values)).all())
+
+        def linked(inner: Tree) -> Choice:
+            slopes, aims = y * (1 - y) if link == "logit" else y, evaluate(Call(link, (Name("y"),)), {"y": y})
+            return choose_starts(inner, columns, aims, stated, weights * slopes**2)
+
+        inner = tree.arguments[0] if isinstance(tree, Call) and tree.function == inverse else None
+        if self.linked and inner is not None and is_usable(choice := linked(inner)):
+            return choice
+        choice = choose_starts(tree, columns, y, stated, weights, scatter.power)
+        if self.linked and not is_usable(choice) and is_usable(inside := linked(Call(link, (tree,)))):
+            return inside
+        return choice
+
+    def levels(self, values: Mapping[str, float], stated: Stated) -> dict[str, float]:
+        """Each level's own best values, with the shared parameters held."""
+        data, found = self.data, dict[str, float]()
+        by_column = {name: column for name, column in data.roles.indexed.items() if name in values}
+        for column in dict.fromkeys(by_column.values()):
+            own = [name for name in by_column if by_column[name] == column and not stated.is_fixed(name)]
+            if not own or len(data.levels[column]) > MOST_SEARCHED:
+                continue
+            held = {name: stated.bounded(name, value) for name, value in values.items() if name in own}
+            held |= {name: Parameter(value, fixed=True) for name, value in values.items() if name not in own}
+            codes = level_codes(data.frame, column, data.levels[column]).numpy()
+            for code, level in enumerate(data.levels[column]):
+                if (codes == code).sum() > len(own):
+                    chosen = self.curve(Stated(held, {}), codes == code).parameters
+                    found |= {f"{name}[{level}]": chosen[name].start for name in own if name in chosen}
+        return found
+
+    def spreads(self, values: Mapping[str, float]) -> dict[str, float]:
+        """From the shift of its parameter that each group's residuals ask for."""
+        effects, found = self.data.effects, {}
+        if effects is None:
+            return {}
+        fitted = self._fitted(values)
+        for (term, name), codes in zip(effects.effects, effects.index.T.numpy(), strict=True):
+            size = abs(values.get(name, 0.0)) or 1.0
+            slope = (self._fitted({**values, name: values.get(name, 0) + NUDGE * size}) - fitted) / (
+                NUDGE * size
+            )
+            pull, mass = (
+                np.bincount(codes, slope * self.weights * own) for own in (self.response - fitted, slope)
+            )
+            spread = np.sqrt(np.sum(pull[mass > 0] ** 2 / mass[mass > 0]) / mass.sum()) if mass.any() else 0
+            # The parameters of one curve share the same residuals.
+            spread /= len({name for _, name in effects.effects})
+            found[term.spread(name)] = float(spread) if 0 < spread < np.inf else UNSEEN_SPREAD * size
+            found |= dict.fromkeys(term.correlations, 0.0)
+        return found
+
+    def scale(self, formula: Tree, values: Mapping[str, float], stated: Stated) -> dict[str, Parameter]:
+        """The parameters of a formula for the scale, fitted to the sizes of the residuals."""
+        tree, own, fitted = _plain(formula), self.data.roles.noise_parameters, self._fitted(values)
+        columns: dict[str, Any] = {FITTED: fitted, **self.data.inputs(formula, self.data.frame), **values}
+        # A parameter whose sign makes no difference is a size.
+        trial = columns | {name: 0.3 + 0.1 * place for place, name in enumerate(own)}
+        for name in own:
+            sizes = (
+                evaluate(tree, trial | {name: sign * trial[name]}).abs().nan_to_num() for sign in (1, -1)
+            )
+            if torch.equal(*sizes):
+                stated = stated.within(name, 0.0, np.inf)
+        misses = np.abs(self.response - fitted) / (
+            np.abs(fitted) if self.data.scatter.kind == "proportional" else 1
+        )
+        misses = misses + (LEAST_RESIDUAL * misses.mean() or 1.0)
+        given = {name: stated.parameters[name] for name in own if name in stated.parameters}
+        held = replace(stated, parameters={name: replace(item, fixed=True) for name, item in given.items()})
+        found = choose_starts(Call("log", (tree,)), columns, np.log(misses), held).parameters
+        return {name: given.get(name) or found.get(name) or stated.near(name, 1.0) for name in own}
+
+    def _fitted(self, values: Mapping[str, float]) -> np.ndarray:
+        return evaluate(self.tree, {**self.columns, **values}).expand(len(self.response)).numpy()

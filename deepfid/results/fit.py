@@ -14,11 +14,12 @@ from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.seeds import stream
 from deepfid.base.store import write_store
+from deepfid.base.text import one_line
 from deepfid.calibration.confidence import Calibrated
 from deepfid.calibration.quantities import Quantities
 from deepfid.calibration.screen import lopsided
 from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts, uncalibrated
-from deepfid.checks.judge import at_bound, check_fit
+from deepfid.checks.judge import check_fit, is_about_draws
 from deepfid.files.arviz_export import to_arviz
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
@@ -60,12 +61,13 @@ class Fit:
         reason: why it was chosen.
         diagnostics: the sampler's own figures, such as `ess`.
         model: None only after loading a fit of your own simulator without it.
-        observed: the data, (m,).
+        observed: the data, (m,), or for censored or rounded data their two ends, (m, 2).
         options: the sampler's settings that differ from the defaults.
         fingerprint: in a loaded fit, that of the model that was fitted.
         calibrate: True, False or "auto", as it also applies to quantities that are derived later.
         calibrated: by quantity, its curve with the counts of `simulations`, `refits` and those that `failed`.
         derived: the definition of each derived quantity. A saved fit keeps only formulas.
+        notes: what was assumed on the way, such as which names are parameters, or which label counts as 1.
 
     Examples:
         >>> fit = deepfid.fit_family("normal", [9.8, 10.1, 10.0, 10.3, 9.8], draws=1000)
@@ -90,6 +92,7 @@ class Fit:
     calibrate: Calibrate = False
     calibrated: dict[str, Calibrated] = field(default_factory=dict)
     derived: dict[str, Quantity] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     @staticmethod
     def from_draws(model: Model, observed: Tensor, draws: Draws, plan: Plan, seed: int) -> "Fit":
@@ -120,6 +123,10 @@ class Fit:
         """The same fit with further doubts in front, such as those about its data file."""
         return replace(self, warnings=list(dict.fromkeys([*doubts, *self.warnings])))
 
+    def with_notes(self, notes: Iterable[str]) -> Self:
+        """The same fit with further notes in front."""
+        return replace(self, notes=[*notes, *self.notes])
+
     @property
     def names(self) -> tuple[str, ...]:
         """The free parameters."""
@@ -134,6 +141,11 @@ class Fit:
     def least_squares(self) -> dict[str, float]:
         """The least-squares point by name. Empty if the method did not find one."""
         return dict(self.diagnostics.get("least_squares") or {})
+
+    @property
+    def maximum_likelihood(self) -> dict[str, float]:
+        """For counted, censored or grouped data, the top of the likelihood by name. Empty if it has none."""
+        return dict(self.diagnostics.get("maximum_likelihood") or {})
 
     @property
     def effective_draws(self) -> float:
@@ -228,10 +240,10 @@ class Fit:
         return tables.estimates(table, self.monte_carlo_error(level), self._compared, pieces)
 
     def describe(self, level: float = 0.9, warnings: bool = True) -> str:
-        """The text that printing a fit shows, at any level."""
-        return tables.as_text(
-            *abridged(self.heading, self.cells(level)), self.warnings_at(level) if warnings else []
-        )
+        """The text that printing a fit shows, at any level. The notes come and go with the warnings."""
+        doubts, notes = (self.warnings_at(level), self.notes) if warnings else ([], [])
+        table = tables.as_text(*abridged(self.heading, self.cells(level)), doubts)
+        return "\n".join([table, *(one_line(f"Note: {note}") for note in notes)])
 
     def __repr__(self) -> str:
         return self.describe()
@@ -286,7 +298,8 @@ class Fit:
             cells=self.cells(level),
             warnings=self.warnings_at(level),
             assumptions={f"parameter {name}": item.describe() for name, item in self.parameters.items()}
-            | {f"calibration of {name}": curve.describe() for name, curve in self.calibrated.items()},
+            | {f"calibration of {name}": curve.describe() for name, curve in self.calibrated.items()}
+            | ({"notes": " ".join(self.notes)} if self.notes else {}),
             data_note="A prediction interval holds a new observation; data that the model suits "
             "fall mostly inside.",
             data_figures=None if self.model is None else lambda: [self.plot(level)],
@@ -304,11 +317,14 @@ class Fit:
             "options": {**options, "inverse": "fae"} if "fae" in self.options else options,
             "fingerprint": self.fingerprint if self.model is None else self.model.fingerprint(),
             "calibrate": self.calibrate,
+            "notes": self.notes,
             "derived": [pair for pair in self.derived.items() if isinstance(pair[1], str)],
         }
         arrays = {"samples": self.samples.to_numpy(), "observed": self.observed}
         for name, curve in self.calibrated.items():
             arrays |= curve.to_arrays(f"calibrated/{self.samples.columns.get_loc(name)}")
+        if self.model is not None and self.model.recording is not None:
+            arrays |= self.model.recording.to_arrays()
         if isinstance(self.model, Family):
             metadata["family"] = self.model.spec()
         return arrays, metadata
@@ -366,9 +382,8 @@ class Fit:
                 *data, self.effective_draws, forced=forced, seed=self.seed, progress=progress
             )
             doubts += [*found, *shape_doubts(curves, USUAL_LEVEL)]
-        # A spread of zero is an ordinary answer, once its interval can reach it.
-        settled = [at_bound(name, "lower", 0.0) for name, curve in curves.items() if curve.may_vanish]
-        kept = [doubt for doubt in self.warnings if doubt not in settled]
+        weighed = "maximum_likelihood" in self.diagnostics
+        kept = [d for d in self.warnings if not (weighed and any(is_about_draws(d, name) for name in curves))]
         return replace(self, calibrated=self.calibrated | curves, warnings=[*kept, *doubts])
 
 

@@ -64,7 +64,7 @@ def infer_quietly(model: Model, x: Any, method: str, draws: int, seed: int, **op
     check_options(options, ["method"])
     settings = Settings(draws=draws, **options)
     if isinstance(x, Censored):
-        model = model.recorded(Recording(x.ends()))
+        model = model.recorded(Recording.of(x.ends()))
     observed = model.check_data(x)
     plan = make_plan(model, observed[None], method, settings, seed)
     (drawn,) = plan.sample(model, observed[None], stream(seed, "infer"))

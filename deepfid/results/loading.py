@@ -13,6 +13,7 @@ from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, StorageError
 from deepfid.base.store import Stored, read_store
 from deepfid.calibration.confidence import Calibrated
+from deepfid.generator.laws.recording import Recording
 from deepfid.generator.model import Model
 from deepfid.models import starts
 from deepfid.models.curve import Curve
@@ -44,7 +45,7 @@ def load(path: str | Path, model: Model | None = None) -> Fit:
             f"{path} does not hold a whole fit ({error!r}).", "Fit and save it again."
         ) from error
     if model is not None:
-        _check_model(path, fit, model)
+        _check_model(path, fit, model.recorded(fit.require_model().recording))
     announce(fit.warnings)
     return fit
 
@@ -59,6 +60,7 @@ def _rebuild(stored: Stored, model: Model | None) -> Fit:
         "observed": np.array(arrays["observed"]),
         # Format 1 has no calibration, and no formulas of derived quantities.
         "calibrate": metadata.get("calibrate", False),
+        "notes": list(metadata.get("notes", [])),
         "derived": dict(metadata.get("derived", [])),
         "calibrated": {
             name: Calibrated.from_arrays(f"calibrated/{number}", arrays)
@@ -66,12 +68,17 @@ def _rebuild(stored: Stored, model: Model | None) -> Fit:
             if f"calibrated/{number}/values" in arrays
         },
     }
+    recording = Recording.from_arrays(arrays)
     if "curve" in metadata:
         rows = pd.Index(arrays["rows"], name=metadata["rows"]) if "rows" in arrays else None
         frame = pd.DataFrame(arrays["table"], rows, metadata["curve"]["columns"])
-        curve = Curve.from_spec({**metadata["curve"], "columns": frame})
+        for name, levels in metadata["curve"].get("levels", {}).items():
+            frame[name] = np.array(levels, dtype=object)[frame[name].to_numpy(dtype=int)]
+        curve = Curve.from_spec({**metadata["curve"], "columns": frame}, recording)
         return CurveFit(**fields, model=curve.model, curve=curve)
-    return Fit(**fields, model=Family.from_spec(metadata["family"]) if "family" in metadata else model)
+    if "family" in metadata:
+        return Fit(**fields, model=Family.from_spec(metadata["family"], recording))
+    return Fit(**fields, model=model and (model if recording is None else model.recorded(recording)))
 
 
 def _check_model(path: str | Path, fit: Fit, model: Model) -> None:

@@ -79,6 +79,8 @@ def linear_form(model: Model) -> Linear | str:
     """The form of a wide model, or else why it has none."""
     if len(model.names) <= WIDE:
         return "It has few parameters."
+    if model.recording is not None:
+        return "Its data are censored or rounded."
     if model not in _found:
         _found[model] = _find(model)
     return _found[model]

@@ -42,7 +42,7 @@ def simulated(model, theta):
     ],
 )
 def test_each_noise_has_its_law(options, theta, law):
-    curve = Curve(DECAY, FRAME, START, **options)
+    curve = Curve.of(DECAY, FRAME, START, **options)
     fresh = curve.simulate(np.tile(theta, (DRAWS, 1)), FRAME.iloc[[3]], np.random.default_rng(1))[:, 0]
     for draws in (simulated(curve.model, theta)[:, 3], fresh):
         assert stats.kstest(draws, law.cdf).statistic < DISTANCE
@@ -54,7 +54,7 @@ def test_each_noise_has_its_law(options, theta, law):
 def test_transformed_response_fixed_parameter_and_awkward_names():
     frame = FRAME.rename(columns={"t": "durée (s)"})
     start = {"self": Parameter(2, fixed=True), "z": 1, "k": Parameter(0.3, lower=0)}
-    curve = Curve("log(y) ~ z - k*`durée (s)` + self*sd", frame, start)
+    curve = Curve.of("log(y) ~ z - k*`durée (s)` + self*sd", frame, start)
     assert (curve.response, curve.predictors) == ("log(y)", ["durée (s)", "sd"])
     assert curve.model.names == ("z", "k", "sigma")
     np.testing.assert_allclose(curve.observed, np.log(frame.y))
@@ -63,19 +63,19 @@ def test_transformed_response_fixed_parameter_and_awkward_names():
 
 
 def test_a_constant_curve_needs_no_predictor():
-    curve = Curve("y ~ mu", FRAME, {"mu": 1})
+    curve = Curve.of("y ~ mu", FRAME, {"mu": 1})
     assert curve.mean([[2.0, 1.0]], FRAME).tolist() == [[2.0] * 6]
     assert curve.model.size == 6
 
 
 def test_sigma_starts_in_the_units_of_the_data():
-    small = Curve(DECAY, FRAME.assign(y=FRAME.y * 1e-20), {"a": 5e-20, "k": 0.3}).parameters["sigma"]
+    small = Curve.of(DECAY, FRAME.assign(y=FRAME.y * 1e-20), {"a": 5e-20, "k": 0.3}).parameters["sigma"]
     assert small.start * 1e20 == pytest.approx(np.sqrt(np.mean((FRAME.y - MEAN) ** 2)))
     assert small.lower == 0
 
 
 def test_a_dose_of_zero_keeps_derivatives_finite():
-    model = Curve("y ~ a/(1 + (c/t)^h)", FRAME, {"a": 5, "c": 2, "h": 0.7}).model
+    model = Curve.of("y ~ a/(1 + (c/t)^h)", FRAME, {"a": 5, "c": 2, "h": 0.7}).model
     assert model.traits.gradients == "automatic"
     assert linearize(model, model.noise.median[None], model.space.start[None])[1].isfinite().all()
 
@@ -109,15 +109,15 @@ def test_a_dose_of_zero_keeps_derivatives_finite():
 )
 def test_mistakes_are_named(formula, start, options, message):
     with pytest.raises(DeepfidError, match=message):
-        Curve(formula, FRAME, start, **options)
+        Curve.of(formula, FRAME, start, **options)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, None, pd.NA, "", "<0.05"])
 def test_a_bad_value_is_an_error_or_a_counted_drop(bad):
     frame = FRAME.assign(y=[5.1, 3.6, bad, 2.0, 1.6, 1.1]).set_axis(list("abcdef"))
     with pytest.raises(InputError, match="row c, column 'y'"):
-        Curve(DECAY, frame, START)
-    curve = Curve(DECAY, frame, START, drop_invalid=True)
+        Curve.of(DECAY, frame, START)
+    curve = Curve.of(DECAY, frame, START, drop_invalid=True)
     assert curve.frame.t.tolist() == [0, 1, 3, 4, 5]
     assert [doubt.code for doubt in curve.doubts] == ["dropped-rows"]
     assert "1 of 6" in curve.doubts[0]
@@ -125,9 +125,9 @@ def test_a_bad_value_is_an_error_or_a_counted_drop(bad):
 
 def test_dates_and_too_few_rows_are_refused():
     with pytest.raises(InputError, match="datetime"):
-        Curve(DECAY, FRAME.assign(t=pd.date_range("2020-01-01", periods=6)), START)
+        Curve.of(DECAY, FRAME.assign(t=pd.date_range("2020-01-01", periods=6)), START)
     with pytest.raises(InputError, match=r"2 row.*3 parameters \(a, k, sigma\)"):
-        Curve(DECAY, FRAME[:2], START)
+        Curve.of(DECAY, FRAME[:2], START)
 
 
 def through_json(spec):
@@ -136,7 +136,7 @@ def through_json(spec):
 
 def test_a_curve_is_rebuilt_from_json():
     start = {"k": Parameter(0.3, 0, np.inf), "a": 5}
-    curve = Curve(DECAY, FRAME, start, "student", scale="sd", df=3)
+    curve = Curve.of(DECAY, FRAME, start, "student", scale="sd", df=3)
     again = Curve.from_spec(through_json(curve.spec()))
     assert again.model.fingerprint() == curve.model.fingerprint()
     assert again.observed.equal(curve.observed)
@@ -168,7 +168,7 @@ def test_gev_is_smooth_through_shape_zero(xi):
     shape = torch.tensor(xi, dtype=torch.float64, requires_grad=True)
 
     def gev(shape):
-        return FAMILIES["gev"].simulate(z, zero, one, shape)
+        return FAMILIES["gev"].law.generate(z, zero, one, shape)
 
     assert gev(shape).item() == pytest.approx(np.expm1(2 * xi) / xi if xi else 2, rel=1e-14)
     assert torch.autograd.gradcheck(gev, [shape])

@@ -7,7 +7,9 @@ import pytest
 import deepfid
 from deepfid.checks.missing_codes import missing_codes
 from deepfid.commands.main import main
+from deepfid.models.curve_data import curve_data
 from deepfid.models.curve_noise import Scatter
+from deepfid.models.formula.parser import parse
 from deepfid.models.formula.named import CURVES
 from deepfid.models.starts import Stated
 from deepfid.results.curve_start import started_curve
@@ -19,7 +21,8 @@ DECAY = pd.DataFrame({"time": T, "y": 5 * np.exp(-0.3 * T) + NOISE})
 
 
 def started(formula, frame=DECAY, start=None, noise="normal", bounds=None):
-    return started_curve(formula, frame, Stated.of(start, bounds), Scatter(noise, None, None))
+    stated = Stated.of(start, bounds)
+    return started_curve(curve_data(parse(formula), frame, stated.names, Scatter(noise)), stated)
 
 
 def starts(curve):

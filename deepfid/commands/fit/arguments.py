@@ -14,14 +14,18 @@ READER_OPTIONS = ("encoding", "delimiter", "decimal", "sheet", "skip", "names", 
 _EXAMPLES = """examples:
   deepfid fit decay.csv --formula "y ~ a*exp(-k*t)" --out decay
   deepfid fit enzyme.csv --formula "rate ~ michaelis_menten(conc)" --where "state == 'treated'"
+  deepfid fit assay.csv --formula "dead ~ logistic(a + b*log(dose))" --noise binomial --trials total
+  deepfid fit sleep.csv --formula "y ~ a + b*t" --random "a+b|Subject"
+  deepfid fit fans.csv --family weibull --column hours --event status
   deepfid fit floods.xlsx --family gev --column level --out floods
   deepfid fit data.csv --model my_model.py:build --column y --out mine
 
 `deepfid curves` lists the named curves."""
 # The kinds of model to which an option applies.
 _APPLIES = {
-    **dict.fromkeys(("noise", "scale", "df"), ("formula",)),
-    **dict.fromkeys(("start", "bounds", "fix"), ("formula", "family")),
+    **dict.fromkeys(("noise", "scale", "df", "random"), ("formula",)),
+    **dict.fromkeys(("start", "bounds", "fix", "trials"), ("formula", "family")),
+    **dict.fromkeys(("event", "limit", "resolution", "upper", "count"), ("formula", "family")),
     "column": ("family", "model"),
 }
 
@@ -40,6 +44,7 @@ def add_command(commands: Any) -> None:
         "file", type=Path, metavar="FILE", help="CSV, TSV, whitespace, xlsx or Parquet; - for standard input"
     )
     _add_model(parser)
+    _add_recording(parser)
     _add_inference(parser)
     _add_reader(parser)
 
@@ -48,7 +53,12 @@ def _add_model(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("model")
     kind = group.add_mutually_exclusive_group(required=True).add_argument
     kind("--formula", type=_text, metavar="TEXT", help='response ~ curve, such as "y ~ a*exp(-k*t)"')
-    kind("--family", metavar="NAME", help="for one column: normal, laplace, lognormal, weibull or gev")
+    kind(
+        "--family",
+        metavar="NAME",
+        help="for one column: normal, laplace, lognormal, weibull, gamma, exponential, gumbel, gev, gpd, "
+        "poisson, negbin or binomial",
+    )
     kind(
         "--model", metavar="FILE.py:NAME", help="a deepfid.Model, or a function of the data that returns one"
     )
@@ -63,17 +73,35 @@ def _add_model(parser: ArgumentParser) -> None:
     )
     add("--bounds", type=_named_range, metavar="NAME=LOW:HIGH", help="k=0: means k > 0", **several)
     add("--fix", type=_named_number, metavar="NAME=VALUE", help="parameters with a known value", **several)
-    add("--noise", metavar="NAME", help="normal (default), proportional, laplace or student")
+    add(
+        "--noise",
+        metavar="NAME",
+        help="normal (default), proportional, laplace, student, lognormal, weibull, gamma, poisson, negbin "
+        "or binomial",
+    )
     add(
         "--scale",
         type=_number_or_name,
-        metavar="VALUE|COLUMN",
-        help="a known noise scale (default: estimated)",
+        metavar="VALUE|COLUMN|FORMULA",
+        help='a known noise scale, or a formula such as "s*fitted^p" (default: estimated)',
     )
     add("--df", type=_number, help="degrees of freedom of student noise (default 4)")
+    add("--trials", type=_number_or_name, metavar="VALUE|COLUMN", help="of binomial noise (default 1)")
+    add("--random", type=_text, metavar="NAME|COLUMN", help='random effects, such as "a|Subject"', **several)
     add("--column", type=_name, metavar="NAME", help="the observations, for --family and --model", **several)
     add("--by", type=_name, metavar="COLUMN", help="fit each group of rows on its own")
     add("--derive", type=_named, metavar="NAME=EXPRESSION", help='such as "half_life=log(2)/k"', **several)
+
+
+def _add_recording(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "censored and rounded responses (a cell such as <0.5 needs no option)"
+    ).add_argument
+    add("--event", type=_name, metavar="COLUMN", help="1 where the response was seen, 0 where still running")
+    add("--limit", type=_number_or_name, metavar="VALUE|COLUMN", help="where each would have been censored")
+    add("--resolution", type=_number, metavar="STEP", help="to which the responses were rounded")
+    add("--upper", type=_name, metavar="COLUMN", help="upper ends, for responses that lie in a range")
+    add("--count", type=_name, metavar="COLUMN", help="how often each row occurred")
 
 
 def _add_inference(parser: ArgumentParser) -> None:

@@ -6,21 +6,26 @@ Whatever is wrong for every group alike is refused here, before any sampling.
 import math
 from argparse import Namespace
 from collections.abc import Callable, Collection
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from deepfid.base.errors import InputError, suggest
+from deepfid.checks.unmodelled import status_note
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import Table
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
+from deepfid.models.curve_data import SPARE_COLUMNS, curve_data, response_name
 from deepfid.models.curve_names import name_roles
-from deepfid.models.curve_noise import Scatter
-from deepfid.models.families import family, parameter_names
+from deepfid.models.curve_noise import LIFETIMES, Scatter
+from deepfid.models.families import Sample, definition
 from deepfid.models.formula.parser import parse, parse_expression
-from deepfid.models.formula.tree import names
-from deepfid.models.starts import Start, Stated, require_known
+from deepfid.models.formula.tree import keys
+from deepfid.models.grouping import parse_terms
+from deepfid.models.responses import Recorded
+from deepfid.models.starts import Stated, require_known
 from deepfid.results.curve_fit import CurveFit
 from deepfid.results.curve_start import started_curve
 from deepfid.results.fit import Fit
@@ -41,36 +46,69 @@ def problem_of(arguments: Namespace, table: Table) -> Problem:
 
 
 def _formula(arguments: Namespace, table: Table) -> Problem:
-    scatter = Scatter(arguments.noise or "normal", arguments.scale, arguments.df)
-    formula, stated = parse(arguments.formula), _stated(arguments)
-    roles = name_roles(formula, table.columns, stated.names, unknown_scale=scatter.scale is None)
+    scatter = Scatter(arguments.noise or "normal", arguments.scale, arguments.df, arguments.trials)
+    formula, stated, terms = parse(arguments.formula), _stated(arguments), parse_terms(arguments.random)
+    roles, recorded = name_roles(formula, table.columns, stated.names, scatter, terms), _recorded(arguments)
     stated.above_zero(formula.positive)
-    _check_derived(arguments, roles.all_parameters)
+    random = [name for term in terms for name in (*term.spreads, *term.correlations)]
+    plain = [
+        name for name in (*roles.parameters, *random, *roles.noise_parameters) if name not in roles.indexed
+    ]
+    _check_derived(arguments, plain, roles.indexed)
     for note in roles.notes:
         table.note(note)
 
     def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
-        curve = started_curve(arguments.formula, rows, stated, scatter)
+        curve = started_curve(curve_data(formula, rows, stated.names, scatter, terms, recorded), stated)
+        _check_derived(arguments, curve.parameters)
         return CurveFit.of(_infer(curve.model, curve.observed, arguments, seed), curve)
 
-    columns = [*roles.columns.values(), *scatter.columns]
-    return Problem(table.numbers(columns, arguments.drop_invalid, arguments.by), fit_rows)
+    response = roles.columns[response_name(formula)]
+    others = [name for name in roles.columns.values() if name != response]
+    return Problem(_frame(arguments, table, response, others, list(roles.groups.values())), fit_rows)
 
 
 def _family(arguments: Namespace, table: Table) -> Problem:
-    known, stated = parameter_names(arguments.family), _stated(arguments)
+    known, stated, recorded = (
+        definition(arguments.family).parameters,
+        _stated(arguments),
+        _recorded(arguments),
+    )
     require_known(stated.names, known)
     _check_derived(arguments, known)
-    (column,) = arguments.column or [table.value_column(apart_from=[arguments.by])]
+    others = [arguments.trials] if isinstance(arguments.trials, str) else []
+    (column,) = arguments.column or [
+        table.value_column(apart_from=[arguments.by, *others, *recorded.columns])
+    ]
 
     def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
-        def bound(start: Start) -> Model:
-            return family(arguments.family, rows[column], start)
+        sample = Sample(arguments.family, rows, column, recorded, arguments.trials)
+        model = sample.model(
+            stated.completed(stated.parameters, lambda start: sample.model(start).parameters)
+        )
+        spare = rows.drop(columns=sample.read.frame.columns)
+        hidden = arguments.family in LIFETIMES and sample.recording is None and not recorded.columns
+        notes = [*sample.read.notes, *(status_note(spare) if hidden else [])]
+        return _infer(model, sample.observed, arguments, seed).with_notes(notes)
 
-        model = bound(stated.completed(stated.parameters, lambda start: bound(start).parameters))
-        return _infer(model, rows[column], arguments, seed)
+    return Problem(_frame(arguments, table, column, others, []), fit_rows)
 
-    return Problem(table.numbers([column], arguments.drop_invalid, arguments.by), fit_rows)
+
+def _recorded(arguments: Namespace) -> Recorded:
+    return Recorded(*(getattr(arguments, item.name) for item in fields(Recorded)))
+
+
+def _frame(
+    arguments: Namespace, table: Table, response: str, others: list[str], groups: list[str]
+) -> pd.DataFrame:
+    """The response, these columns of numbers and of labels, and those that the options name."""
+    ranged = arguments.upper is not None
+    responses = {response: ranged, arguments.upper: True, arguments.event: False}
+    numbers = [*others, *(name for name in (arguments.limit, arguments.count) if isinstance(name, str))]
+    responses.pop(None, None)
+    return table.for_fit(
+        numbers, [*groups, *filter(None, [arguments.by])], responses, arguments.drop_invalid, SPARE_COLUMNS
+    )
 
 
 def _own_model(arguments: Namespace, table: Table) -> Problem:
@@ -101,18 +139,18 @@ def _infer(model: Model, observed: Any, arguments: Namespace, seed: int) -> Fit:
     )
 
 
-def _check_derived(arguments: Namespace, parameters: Collection[str]) -> None:
-    """The names in --derive. A derived quantity may use those before it."""
+def _check_derived(arguments: Namespace, parameters: Collection[str], indexed: Collection[str] = ()) -> None:
+    """The names in --derive, which may use those before it. The labels of `indexed` are not yet known."""
     known = list(parameters)
     for quantity, expression in arguments.derive:
         if quantity in known:
             raise InputError(f"--derive names the parameter {quantity!r}.", "Choose another name.")
         try:
-            used = names(parse_expression(expression))
+            used = keys(parse_expression(expression))
         except InputError as error:
             raise InputError(f"--derive {quantity}: {error.cause}", error.remedy) from None
         for name in used:
-            if name not in known:
+            if name not in known and name.partition("[")[0] not in indexed:
                 raise InputError(f"--derive {quantity} uses the unknown name {name!r}.", suggest(name, known))
         if not used:
             raise InputError(f"--derive {quantity} uses no parameter.", f"Use any of: {', '.join(known)}.")

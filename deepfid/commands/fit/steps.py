@@ -16,7 +16,6 @@ from deepfid.files.run_folder import FILES, claim_folder, write_fits
 from deepfid.files.table.reader import Table
 from deepfid.methods.table import check_method
 from deepfid.report.contents import Contents
-from deepfid.results.curve_fit import CurveFit
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups, fit_groups
 from deepfid.results.studies.check import CoverageCheck
@@ -35,7 +34,7 @@ def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
                 result: Fit | Groups = problem.fit_rows(problem.frame, arguments.seed)
             else:
                 result = fit_groups(problem.frame, arguments.by, problem.fit_rows, arguments.seed)
-        _note_starts(result, table)
+        _tell_notes(result, table)
         if arguments.derive:
             result = result.derive(**dict(arguments.derive))
         # Shown before the slower steps, so that an interruption or a full disk does not cost the intervals.
@@ -52,10 +51,10 @@ def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
             tell(f"Wrote {arguments.out / 'report.html'} and the tables beside it.")
 
 
-def _note_starts(result: Fit | Groups, table: Table) -> None:
+def _tell_notes(result: Fit | Groups, table: Table) -> None:
     """Tell the notes that only the fits could make, and keep them with the table's."""
     for fit in result.values() if isinstance(result, Groups) else [result]:
-        for note in fit.notes if isinstance(fit, CurveFit) else []:
+        for note in fit.notes:
             if note not in table.notes:
                 table.note(note if fit.group is None else f"Group {fit.group}: {note}")
                 tell(f"Note: {table.notes[-1]}")

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepfid.base.errors import InputError
+from deepfid.models.columns import split_sign
 
 _OTHER = {".": ",", ",": "."}
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
@@ -40,8 +41,8 @@ def tidy(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    """A percentage counts as one."""
-    plain = tidy(cell).removesuffix("%").rstrip()
+    """A percentage counts as one, and so does a limit such as <0.5."""
+    plain = tidy(split_sign(cell)[1]).removesuffix("%").rstrip()
     return any(pattern.fullmatch(plain) for pattern in _NUMBER.values())
 
 

@@ -6,6 +6,7 @@ harm. What the reader skips or assumes goes in `Table.notes`, and rows dropped o
 """
 
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -27,7 +28,15 @@ from deepfid.files.table.parquet import is_parquet, parquet_as_text
 from deepfid.files.table.rows import WHITESPACE, rows
 from deepfid.files.table.units import is_units_row, unit_of, without_percent
 from deepfid.files.table.xlsx import UNCALCULATED, is_workbook, sheet_as_text, uncalculated
-from deepfid.models.columns import UNITS, dropped_rows, listing, loose_matches, missing_column
+from deepfid.models.columns import (
+    LIMIT_ELSEWHERE,
+    UNITS,
+    dropped_rows,
+    listing,
+    loose_matches,
+    missing_column,
+    split_sign,
+)
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 _ROW_NUMBERS = ("column 1", "rownames", "index", "Unnamed: 0")
@@ -37,6 +46,9 @@ _SUMMARY = re.compile(
 _SUMMARY_ROWS = 5
 _SAMPLE_ROWS = 50  # tell what a column holds
 _DATE_OR_TIME = re.compile(r"\d+([-/.])\d+\1\d+|\d+:\d\d")
+_LIMIT_SIGNS = re.compile("[<>≤≥]")
+_OPEN_ENDS = ("", "na", "inf", "-inf", "+inf", "∞")
+_RESPONSE_WORDS = 3  # two outcomes, and a word for a missing one
 _REPLICATE = "replicate"
 _BLOCK_CELLS = 100_000
 _DROP = "or leave such rows out with --drop-invalid."
@@ -187,20 +199,66 @@ class Table:
 
         The column `by` comes along as text, and must name a group on every row.
         """
-        return self._checked(columns, drop_invalid, by)[0]
+        return self._checked(columns, drop_invalid, [by])[0]
+
+    def for_fit(
+        self,
+        columns: Sequence[str],
+        labelled: Sequence[str],
+        responses: Mapping[str, bool],
+        drop_invalid: bool = False,
+        spare: int = 0,
+    ) -> pd.DataFrame:
+        """`numbers`, with columns of labels, with `responses`, and with up to `spare` others as text.
+
+        A response keeps its limits, such as "<0.5", or its words. Its entry says whether it may be empty.
+        """
+        frame, kept = self._checked(columns, drop_invalid, labelled, responses)
+        used = {self._name(name) for name in frame}
+        for name in [name for name in self.columns if name not in used and self.columns.count(name) == 1][
+            :spare
+        ]:
+            frame[name] = self.labels(name)[kept].array
+        return frame
+
+    def _as_response(self, column: str) -> np.ndarray:
+        cells = self._cells(column)
+        if not _mostly(is_date, cells) and not any(map(is_number, cells)):
+            words = self.labels(column)
+            if words[words != ""].str.casefold().nunique() <= _RESPONSE_WORDS:
+                return words.where(words != "").to_numpy(dtype=object)
+        if not _LIMIT_SIGNS.search("".join(cells)):
+            return self.as_numbers(column)
+        signs, rests = zip(*map(split_sign, cells), strict=True)
+        pairs = zip(signs, self.as_numbers(column, list(rests)).tolist(), strict=True)
+        return np.array(
+            [f"{sign}{x!r}" if sign and math.isfinite(x) else x for sign, x in pairs], dtype=object
+        )
 
     def _checked(
-        self, columns: Sequence[str], drop_invalid: bool, by: str | None
+        self,
+        columns: Sequence[str],
+        drop_invalid: bool,
+        labelled: Sequence[str | None],
+        responses: Mapping[str, bool] | None = None,
     ) -> tuple[pd.DataFrame, np.ndarray]:
-        """`numbers`, and a mask of the rows in it."""
-        for column in [*columns] if by is None else [*columns, by]:
+        """The columns, and a mask of the rows in them."""
+        responses, groups = responses or {}, [name for name in labelled if name is not None]
+        for column in [*responses, *columns, *groups]:
             self.cells(column)
-        values = {column: self.as_numbers(column) for column in columns}
+        values = {column: self._as_response(column) for column in responses}
+        values |= {column: self.as_numbers(column) for column in columns}
+        faults = {name: pd.isna(own) | (own == math.inf) | (own == -math.inf) for name, own in values.items()}
+        for name in (name for name in responses if responses[name]):
+            open_end = self.labels(name).str.casefold().isin(_OPEN_ENDS) & ~np.isin(
+                self.lines, list(self._ragged)
+            )
+            faults[name] = faults[name] & ~open_end.to_numpy()
+        for name in (name for name in groups if name not in values):
+            values[name] = self.labels(name).to_numpy()
+            faults[name] = values[name] == ""
         frame = pd.DataFrame(values, index=pd.Index(self.lines, name="line"))
-        invalid = ~np.isfinite(frame.to_numpy(dtype=float))
-        if by is not None and by not in frame:
-            frame[by] = self.labels(by)
-            invalid = np.column_stack([invalid, frame[by] == ""])
+        invalid = pd.DataFrame(faults, frame.index).to_numpy(dtype=bool)
         bad = invalid.any(axis=1)
         for row, label in self._summary_rows().items():
             if not drop_invalid:
@@ -229,7 +287,7 @@ class Table:
 
         `checked` and `by` are read as `numbers` reads them. Elsewhere a bad value is NaN, with a note.
         """
-        kept, chosen = self._checked(checked, drop_invalid, by)
+        kept, chosen = self._checked(checked, drop_invalid, [by])
         columns = {}
         for column in dict.fromkeys([*self.columns, *kept]):
             if column in kept or not self._holds_numbers(column):
@@ -410,7 +468,9 @@ class Table:
         cell = self._cells(column)[row].strip()
         problem = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
         remedy = f"Correct it, {_DROP}"
-        if _DATE_OR_TIME.match(cell):
+        if split_sign(cell)[0] and is_number(cell):
+            remedy = LIMIT_ELSEWHERE
+        elif _DATE_OR_TIME.match(cell):
             remedy = "Write dates as 2024-03-01 or 2024-03-01 14:30, and a time alone as a number of hours."
         elif is_number(cell) and "%" in "".join(self._cells(column)):
             problem, remedy = (
@@ -438,7 +498,7 @@ def _find_layout(text: bytes, delimiter: str | None, skip: int | None, names: li
 
 
 def _likely_mark(layout: Layout) -> str | None:
-    shown = marks_shown(tidy(cell) for row in layout.sample for cell in row.cells)
+    shown = marks_shown(tidy(split_sign(cell)[1]) for row in layout.sample for cell in row.cells)
     if shown:
         return next(iter(shown)) if len(shown) == 1 else None
     # Semicolons come from places that write a decimal comma, so there a point proves nothing.

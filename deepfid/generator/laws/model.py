@@ -3,7 +3,7 @@
 The latent u are standard normal effects that rows share. Most models have none.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from torch.distributions import Distribution, Normal
 from deepfid.base.seeds import stream
 from deepfid.generator.function import Traits
 from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.recording import Recording
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
 
@@ -26,6 +27,7 @@ class LawModel(Model):
     """`values(u, parameters)` gives the law's values for `size` rows.
 
     `effects` (m, c) lists, for each row, the indices of u that it depends on. No index is in two columns.
+    `vanishing` names the spreads for which zero is an ordinary answer.
     """
 
     def __init__(
@@ -35,9 +37,12 @@ class LawModel(Model):
         size: int,
         parameters: Mapping[str, Parameter],
         effects: Tensor | None = None,
+        recording: Recording | None = None,
+        vanishing: Collection[str] = (),
         **labels: Any,
     ) -> None:
         self.law, self.values, self.effects, self.rows = law, values, effects, size
+        self.recording, self.vanishing = recording, vanishing
         self.latent_size = 0 if effects is None else int(effects.max()) + 1
         super().__init__(self._generate, self._noise(law.noise(size)), parameters, **labels)
 
@@ -75,6 +80,9 @@ class LawModel(Model):
         arguments = self.arguments(self.space.start[None].split(1, 1))
         return any(arguments[number].shape[-1] > 1 for number in self.moving)
 
+    def may_vanish(self, name: str, theta: Tensor) -> bool:
+        return name in self.vanishing
+
     def noise_of(self, x: Tensor, theta: Tensor) -> Tensor | None:
         if self.latent_size or not self.law.differentiable or self.traits.affine:
             return None
@@ -85,11 +93,14 @@ class LawModel(Model):
         zero = torch.zeros(self.latent_size, dtype=torch.float64)
         return [Normal(zero, zero + 1), own] if self.latent_size else [own]
 
+    def _parts(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return z[..., : self.latent_size], z[..., self.latent_size :] if self.latent_size else z
+
     def _generate(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
-        u, e = z[..., : self.latent_size], z[..., self.latent_size :]
+        u, e = self._parts(z)
         return self.law.generate(e, *self.values(u, parameters))
 
     def _stand_in(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
-        u, e = z[..., : self.latent_size], z[..., self.latent_size :]
+        u, e = self._parts(z)
         location, *others = self.law.link(*self.values(u, parameters))
         return location + e * (others[0].exp() if 1 in self.moving else 1.0)

@@ -3,6 +3,7 @@
 Such data have a last axis of two: the least and the greatest value that each observation may have had.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,13 +71,13 @@ class Recording:
         self.ends, self.limit, self.resolution = ends, limit, resolution
         lower, upper = ends.T
         self.above, self.below = np.isinf(upper), np.isinf(lower)
-        self.is_ceiling = limit is not None and _is_ceiling(ends, limit)
+        self.is_ceiling = limit is not None and is_ceiling(ends, limit)
         width = upper - lower
         between = (width > 0) & np.isfinite(width)
         self.inspected = not (width == 0).any() and resolution is None
         # With no exact row, a value between the limits is known no better than the other rows are.
         usual = np.median(width[between]) if between.any() and self.inspected else 0.0
-        self.step = np.full(len(ends), resolution) if resolution else np.where(between, width, usual)
+        self.step: np.ndarray = np.full(len(ends), resolution) if resolution else np.where(between, width, usual)
         self.origin: np.ndarray = np.where(self.below, upper, lower)
         if resolution:
             self.origin = np.where(between, lower, lower[between][0] if between.any() else resolution / 2)
@@ -84,10 +85,25 @@ class Recording:
         shared = (np.diff(np.searchsorted(edges, ends[between]), axis=1) == 1).all()
         self.edges = np.r_[-np.inf, edges, np.inf] if self.inspected and between.any() and shared else None
 
-    @property
-    def exact(self) -> bool:
-        """Whether it records every value as it is."""
-        return self.limit is None and not self.resolution and bool((self.ends[:, 0] == self.ends[:, 1]).all())
+    @classmethod
+    def of(
+        cls, ends: np.ndarray, limit: np.ndarray | None = None, resolution: float | None = None
+    ) -> "Recording | None":
+        """None if every value is recorded as it is."""
+        plain = limit is None and not resolution and (ends[:, 0] == ends[:, 1]).all()
+        return None if plain else cls(ends, limit, resolution)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """What a saved fit keeps beside its `observed`, which are the ends."""
+        given = {"limit": self.limit, "resolution": self.resolution}
+        return {name: np.asarray(value, float) for name, value in given.items() if value is not None}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Recording | None":
+        if arrays["observed"].ndim == 1:
+            return None
+        resolution = arrays["resolution"].item() if "resolution" in arrays else None
+        return cls(np.array(arrays["observed"]), arrays.get("limit"), resolution)
 
     def record(self, x: Tensor, rng: np.random.Generator) -> Tensor:
         """(..., count, m, 2) for values (..., count, m). Leading axes share the limits that are drawn."""
@@ -98,7 +114,7 @@ class Recording:
         if self.inspected and not self.step.any():  # Each row was looked at once, and was on one side.
             floor = ceiling = self.origin
         with np.errstate(invalid="ignore"):
-            start = self.origin + self.step * np.floor((values - self.origin) / self.step.clip(1e-300))
+            start = self.origin + self.step * np.floor((values - self.origin) / np.where(self.step > 0, self.step, 1))
         low, high = (np.where(self.step > 0, end, values) for end in (start, start + self.step))
         if self.edges is not None:
             place = np.searchsorted(self.edges, values).clip(1, len(self.edges) - 1)
@@ -135,9 +151,9 @@ class Recording:
         return sign * np.where(censored, reach, found)
 
 
-def _is_ceiling(ends: np.ndarray, limit: np.ndarray) -> bool:
+def is_ceiling(ends: np.ndarray, limit: np.ndarray) -> bool:
     """Whether the values lie below their limits, as lifetimes do, or above, as detected amounts do."""
     middle = np.where(np.isinf(ends), ends[:, ::-1], ends).mean(1)
-    if (middle == limit).all():
+    if (middle == limit).all() or np.isinf(ends[:, 0]).any() != np.isinf(ends[:, 1]).any():
         return bool(np.isinf(ends[:, 1]).any())
     return bool((middle < limit).sum() > (middle > limit).sum())

@@ -7,7 +7,7 @@
     sum        = product {("+" | "-") product}
     product    = signed {("*" | "/") signed}
     signed     = ("+" | "-") signed | atom ["^" signed]
-    atom       = number | name ["[" name "]"] | "(" either ")"
+    atom       = number | name ["[" text "]"] | "(" either ")"
                | function "(" either {"," either} ")" | curve "(" either {"," name "=" either} ")"
 
 As in R and Python, -x^2 is -(x^2), and a^b^c is a^(b^c). As in Python, a < x < b is (a < x) & (x < b).
@@ -84,7 +84,7 @@ def parse_expression(text: str) -> Tree:
 
 def parse_condition(text: str) -> Tree:
     """Parse a condition on rows, such as `dose > 0 & state == "treated"`."""
-    tree = _Parser(text, labels=True).until("")
+    tree = _Parser(text).until("")
     if not _is_condition(tree):
         raise InputError(f"{text[:QUOTED]!r} is not a condition.", "Compare a column, as in dose > 0.")
     return tree
@@ -99,7 +99,7 @@ def _is_condition(tree: Tree) -> bool:
 class _Parser:
     """Recursive descent, with one method for each rule of the grammar."""
 
-    def __init__(self, text: str, labels: bool = False) -> None:
+    def __init__(self, text: str) -> None:
         if not isinstance(text, str):
             raise InputError(f"The formula is a {type(text).__name__}, not text.", _SHAPE)
         if len(text) > limits.FORMULA_CHARACTERS:
@@ -109,7 +109,7 @@ class _Parser:
             )
         # An accent may be typed as one character or two; column names are composed in the same way.
         self.text = unicodedata.normalize("NFC", text)
-        self.tokens = tokenize(self.text, labels)
+        self.tokens = tokenize(self.text)
         self.taken = 0
         self.depth = 0
         self.implied: list[str] = []
@@ -133,6 +133,8 @@ class _Parser:
         token = self.next
         if self.accept(sign) or (token.kind == "end" and not sign):
             return
+        if token.kind == "index":
+            raise self.mistake(token, "has an unexpected '['", _REMEDIES["["])
         if token.kind != "sign" and token.kind != "end":
             remedy = "Write a product with *, and a name with spaces in backticks."
             raise self.mistake(token, f"lacks an operator before {token.text[:QUOTED]!r}", remedy)
@@ -222,9 +224,10 @@ class _Parser:
         if self.accept("("):
             return self.until(")")
         if token.kind == "label":
-            raise self.mistake(token, "has a label out of place", 'Write it as in state == "treated".')
-        if token.kind in ("sign", "end"):
-            remedy = _REMEDIES.get(token.text, "Give every operator its operands.")
+            remedy = 'Write it as in state == "treated". A name takes backticks.'
+            raise self.mistake(token, "has a label out of place", remedy)
+        if token.kind in ("sign", "end", "index"):
+            remedy = _REMEDIES.get(self.text[token.position :][:1], "Give every operator its operands.")
             raise self.mistake(token, "lacks a number or a name", remedy)
         self.taken += 1
         if token.kind == "number":
@@ -233,12 +236,13 @@ class _Parser:
             return Number(float(token.text))
         if token.kind == "name" and self.accept("("):
             return self.named_curve(token) if token.text in CURVES else self.call(token)
-        if (token.kind == "quoted" or token.text not in ARGUMENTS) and self.accept("["):
-            column = self.name(
-                "a column of groups", "Write it as in Vm[state], and use round brackets elsewhere."
-            )
-            self.close("]")
-            return Indexed(token.text, column)
+        if (token.kind == "quoted" or token.text not in ARGUMENTS) and (index := self.next).kind == "index":
+            inner = index.text.strip()
+            inner = inner[1:-1] if len(inner) > 1 and inner[0] == inner[-1] and inner[0] in "`'\"" else inner
+            if not inner:
+                raise self.mistake(index, "lacks a column of groups", "Write it as in Vm[state].")
+            self.taken += 1
+            return Indexed(token.text, inner)
         return PI if token[:2] == ("name", "pi") else Name(token.text)
 
     def name(self, what: str, remedy: str) -> str:

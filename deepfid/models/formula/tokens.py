@@ -11,6 +11,7 @@ _TOKEN = re.compile(
     | (?P<name>[^\W\d][\w.]*)
     | `(?P<quoted>[^`]+)`
     | (?P<label>"[^"]*"|'[^']*')
+    | \[(?P<index>[^\[\]]*)\]
     | (?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^(),~<>=!&|\[\]≤≥≠\N{MINUS SIGN}\N{MULTIPLICATION SIGN}])""",
     re.VERBOSE,
 )
@@ -19,7 +20,7 @@ _SAME_SIGN |= {"≤": "<=", "≥": ">=", "≠": "!=", "&&": "&", "||": "|"}
 _REMEDIES = {
     "`": "Put a name between two backticks, as in `time (s)`.",
     **dict.fromkeys("{}", "Use round brackets."),
-    **dict.fromkeys("'\"", "Quotes are for labels in a condition on rows; names take backticks."),
+    **dict.fromkeys("'\"", "Put a label between two like quotes, and a name between backticks."),
 }
 QUOTED = 40  # characters of the formula in a message: enough to find the place
 
@@ -37,13 +38,13 @@ def mistake(text: str, position: int, problem: str, remedy: str) -> InputError:
     return InputError(f"The formula {problem} {place}.", remedy)
 
 
-def tokenize(text: str, labels: bool = False) -> list[Token]:
-    """The tokens of `text`, closed by one of kind "end". Text in quotes is a token only with `labels`."""
+def tokenize(text: str) -> list[Token]:
+    """The tokens of `text`, closed by one of kind "end"."""
     tokens = []
     position = 0
     while position < len(text):
         found = _TOKEN.match(text, position)
-        if found is None or (found.lastgroup == "label" and not labels):
+        if found is None:
             character = text[position]
             remedy = _REMEDIES.get(character, "Use + - * / ^, and backticks around a name with other signs.")
             raise mistake(text, position, f"cannot use {character!r}", remedy)

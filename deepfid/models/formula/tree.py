@@ -26,7 +26,10 @@ class Name:
 
 @dataclass(frozen=True)
 class Indexed:
-    """`Vm[state]`: a parameter with a value for each label in a column. `name` is its key among values."""
+    """`Vm[state]`: a parameter with a value for each label in a column. `name` is its key among values.
+
+    In a derived quantity the brackets hold one label, so that `name` is that of a fitted parameter.
+    """
 
     parameter: str
     column: str
@@ -38,7 +41,7 @@ class Indexed:
 
 @dataclass(frozen=True)
 class HasLabel:
-    """`state == "treated"`, in a condition on rows. `name` is its key among values."""
+    """`state == "treated"`. `name` is its key among values."""
 
     column: str
     label: str
@@ -85,6 +88,15 @@ def names(tree: Tree) -> list[str]:
 def indexed(tree: Tree) -> list[Indexed]:
     """The indexed parameters, once each, in the order of the text."""
     return list(dict.fromkeys(node for node in nodes(tree) if isinstance(node, Indexed)))
+
+
+def keys(tree: Tree) -> list[str]:
+    """All that a tree looks up among its values."""
+    return list(dict.fromkeys(n.name for n in nodes(tree) if isinstance(n, Name | Indexed | HasLabel)))
+
+
+def tested_labels(tree: Tree) -> list[HasLabel]:
+    return list(dict.fromkeys(node for node in nodes(tree) if isinstance(node, HasLabel)))
 
 
 def pooled(tree: Tree) -> Tree:

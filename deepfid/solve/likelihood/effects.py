@@ -88,7 +88,7 @@ class Effects:
 
     @cached_property
     def places(self) -> Tensor:
-        """(K, e, r): where each effect's slope on each row lies among the (c, m) differences, or past them."""
+        """(K, e, r): where each effect's slope on each row is among the (c, m) differences, or past them."""
         (rows, effects), (count, colours) = self.members, self.index.shape
         colour = pad(self.masks[1:].argmax(0), (0, 1))[effects][:, :, None]
         moves = pad(self.index, (0, 0, 0, 1), value=-1)[rows[:, None], colour] == effects[:, :, None]

@@ -39,6 +39,7 @@ EFFECT_POWER, STEP_POWER = 0.33, 0.22  # of the rounding: steps in u, 7e-6, and 
 ULPS = 1024  # of rounding, within which a line counts as straight
 WIDENING = 1.1  # of Laplace's normal as a proposal, whose tails are too light where it is not exact
 TRIES_PER_BLOCK, FEWEST_TRIES, MOST_TRIES = 0.1, 3, 16  # of u for each theta; each block adds to the variance
+JOINT_TRIES = 4  # of u for a finished draw; their weights vary by about a third, so few remove that bias
 CURVED_COST = 4  # passes for each one that the exact case needs
 VALUE_COST = 0.04  # of one value in one pass
 BATCH = Budget(250_000)  # values in one pass, which stay in the cache
@@ -85,9 +86,7 @@ class LatentEffects(Generated):
         return None
 
     def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
-        u, log = self.draw_effects(data, theta, rng)
-        unit = step_unit(theta, self.model.space) / math.sqrt(self.model.size)
-        return log_or_nothing(log + log_volume(self._moves(data, theta, u, unit)))
+        return self._weighed(data, theta, rng)[1]
 
     def row_logs(self, data: Tensor, theta: Tensor) -> Tensor:
         return rows.row_logs(
@@ -119,8 +118,25 @@ class LatentEffects(Generated):
         shift = shifts.take_along_dim(chosen[..., None, None], 3)[..., 0]
         return top + self._flat(shift), (weights.logsumexp(2) - math.log(self.tries)).sum(1) + 0 * log
 
+    def effects_given(self, observed: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
+        """u (N, q) to go with fiducial draws theta: of a few tries, one is chosen by its weight."""
+        found = []
+        for part in theta.split(self.batch):
+            data = observed.expand(len(part), *observed.shape)
+            tries, logs = zip(*(self._weighed(data, part, rng) for _ in range(JOINT_TRIES)), strict=True)
+            chosen = (torch.stack(logs) + torch.from_numpy(rng.gumbel(size=(JOINT_TRIES, len(part))))).argmax(
+                0
+            )
+            found.append(torch.stack(tries)[chosen, torch.arange(len(part))])
+        return torch.cat(found)
+
+    def _weighed(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        u, log = self.draw_effects(data, theta, rng)
+        unit = step_unit(theta, self.model.space) / math.sqrt(self.model.size)
+        return u, log_or_nothing(log + log_volume(self._moves(data, theta, u, unit)))
+
     def _expand(self, data: Tensor, theta: Tensor, unit: Tensor, start: Tensor) -> Expansion:
-        """The score is by differences, each of which takes the same steps in u so that their errors cancel."""
+        """The score is by differences, which take the same steps in u so that their errors cancel."""
         top, last, log = self._mode(data, theta, start)
         step = inward(self.model, theta, self.rounding**STEP_POWER * unit)
 

@@ -1,0 +1,254 @@
+"""What each row says of its response: a value, a limit, a range, or one of two labels.
+
+The result is the least and the greatest value that each response may have had.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import Enum
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from deepfid.base import limits
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import InputError
+from deepfid.generator.laws.recording import is_ceiling
+from deepfid.models.columns import checked_columns, floats, labels, one_column, require, split_sign
+
+_YES_NO = {"yes": "no", "y": "n", "true": "false", "t": "f"}
+# Words whose sense is the reverse of their alphabetical order.
+_EVENTS = {**_YES_NO, "dead": "live", "died": "survived", "case": "control", "event": "none"}
+_MISSING = ("", "na", "n/a", "nan", "null", "-", "?", ".")
+_OFF_GRID = 1e-3  # of a step: more than a typed number loses, and less than a finer step would show
+
+
+class Support(Enum):
+    """The values that a kind of noise can give."""
+
+    ANY = "any number"
+    POSITIVE = "above 0"
+    COUNT = "whole numbers from 0"
+    SUCCESSES = "whole numbers from 0 to the number of trials"
+
+    @property
+    def discrete(self) -> bool:
+        return self in (Support.COUNT, Support.SUCCESSES)
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """How the responses were taken down. Text names a column."""
+
+    event: str | None = None
+    limit: float | str | None = None
+    resolution: float | None = None
+    upper: str | None = None
+    count: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("event", "upper", "count"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"{name} is a {type(getattr(self, name)).__name__}.", "Name a column.")
+        if not (isinstance(self.limit, str | None) or is_number(self.limit)):
+            raise InputError(f"The limit is {self.limit!r}.", "Give a finite number, or name a column.")
+        if not (self.resolution is None or (is_number(self.resolution) and self.resolution > 0)):
+            raise InputError(f"The resolution is {self.resolution!r}.", "Give the step of rounding, above 0.")
+        if self.upper is not None and (self.event is not None or self.resolution is not None):
+            remedy = (
+                "Give the upper ends alone: empty for a unit still running, and equal for an exact value."
+            )
+            raise InputError("upper cannot be joined with event or resolution.", remedy)
+
+    @property
+    def columns(self) -> list[str]:
+        return [given for item in fields(self) if isinstance(given := getattr(self, item.name), str)]
+
+
+class Responses(NamedTuple):
+    """The usable rows. In `frame` a censored response stands as its limit, or as the middle of its range."""
+
+    frame: pd.DataFrame
+    places: np.ndarray  # (m,): where each row was in the table
+    ends: np.ndarray  # (m, 2)
+    limit: np.ndarray | None
+    notes: list[str]
+    doubts: list[Doubt]
+
+
+def read_responses(
+    table: pd.DataFrame,
+    column: str,
+    support: Support,
+    recorded: Recorded,
+    others: Sequence[str] = (),
+    labelled: Sequence[str] = (),
+    drop_invalid: bool = False,
+) -> Responses:
+    """The response `column`, with further columns of numbers and of labels."""
+    notes: list[str] = []
+    table, (values, signs) = table.copy(deep=False), _values(table, column, support, notes)
+    ends = _ends(table, values, signs, support, recorded)
+    if recorded.upper is not None or signs.any() or notes:
+        shown = np.where(np.isinf(ends), ends[:, ::-1], ends).mean(1)
+        table[column] = one_column(table, column).astype(object).where(~np.isfinite(shown), shown)
+    if recorded.event is not None:
+        table[recorded.event] = _status(table, recorded.event)
+    numbers = [column, *others, *(name for name in recorded.columns if name != recorded.upper)]
+    frame, kept, doubts = checked_columns(table, list(dict.fromkeys(numbers)), drop_invalid, labelled)
+    places = np.flatnonzero(kept)
+    if recorded.count is not None:
+        places = places.repeat(_repeats(frame[kept], recorded.count))
+    frame, ends = frame.iloc[places], ends[places]
+    require(frame, ends[:, 0] <= ends[:, 1], "the upper end is below the lower one", "Correct the row.")
+    _check_support(frame, column, ends, support, recorded)
+    ends, limit = _censor(frame, ends, support, recorded, notes)
+    if recorded.resolution is not None:
+        ends = _round(frame, ends, support, recorded.resolution)
+    return Responses(frame, places, ends, limit, notes, doubts)
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _values(
+    table: pd.DataFrame, column: str, support: Support, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers, with NaN for a bad cell, and the sign before each."""
+    values, signs = floats(table, column).copy(), np.full(len(table), "", dtype=object)
+    if not np.isnan(values).any() or table[column].dtype.kind in "fiub":
+        return values, signs
+    cells, rows = labels(table, column), np.flatnonzero(np.isnan(values))
+    signs[rows], rests = zip(*map(split_sign, cells[rows]), strict=True)
+    values[rows] = floats(pd.DataFrame({column: rests}, dtype=object), column)
+    words = sorted({cell.casefold() for cell in cells}.difference(_MISSING)) if np.isnan(values).all() else []
+    if not words:
+        return values, signs
+    if support is not Support.SUCCESSES and len(words) > 2:
+        return values, signs
+    if support is not Support.SUCCESSES or len(words) > 2:
+        listed = ", ".join(repr(word[:20]) for word in words[:5])
+        remedy = "Use two labels." if len(words) > 2 else "For two outcomes, choose the noise 'binomial'."
+        raise InputError(f"The response {column!r} holds the labels {listed}.", remedy)
+    one = next(
+        (word for word in words if word in _EVENTS), None if words[0] in _EVENTS.values() else words[-1]
+    )
+    one = one or (words[1] if words[1:] else None)
+    folded = np.array([cell.casefold() for cell in cells])
+    spelt = {word: repr(cells[(folded == word).argmax()][:40]) for word in words}
+    meanings = [
+        f"{spelt[word]} counts as {int(word == one)}" for word in sorted(words, key=lambda w: w != one)
+    ]
+    notes.append(f"In column {column!r}, {' and '.join(meanings)}.")
+    return np.where(np.isin(folded, words), folded == one, math.nan), signs
+
+
+def _ends(
+    table: pd.DataFrame, values: np.ndarray, signs: np.ndarray, support: Support, recorded: Recorded
+) -> np.ndarray:
+    lower, upper = values.copy(), values.copy()
+    if signs.any():
+        # More than 5 counts are 6 or more.
+        lower, upper = lower + support.discrete * (signs == ">"), upper - support.discrete * (signs == "<")
+        lower[np.isin(signs, ("<", "<="))], upper[np.isin(signs, (">", ">="))] = -math.inf, math.inf
+    if recorded.upper is not None:
+        given = floats(table, recorded.upper)
+        upper = np.where(_is_empty(table, recorded.upper), upper + math.inf * (upper == upper), given)
+        problem = f"the upper end in {recorded.upper!r} is not a number"
+        require(table, ~np.isnan(upper) | np.isnan(values), problem, "Leave it empty if there is none.")
+        lower[np.isnan(lower) & np.isfinite(upper) & (signs == "")] = -math.inf
+    return np.column_stack([lower, upper])
+
+
+def _is_empty(table: pd.DataFrame, column: str) -> np.ndarray:
+    return np.array([cell.casefold() in _MISSING for cell in labels(table, column)])
+
+
+def _status(table: pd.DataFrame, column: str) -> np.ndarray:
+    """1 or 0, or NaN for an empty cell."""
+    meanings = dict.fromkeys(_YES_NO, 1.0) | dict.fromkeys(_YES_NO.values(), 0.0)
+    values, cells = floats(table, column), labels(table, column)
+    values = np.array(
+        [meanings.get(cell.casefold(), value) for cell, value in zip(cells, values, strict=True)]
+    )
+    good = (values == 0) | (values == 1) | _is_empty(table, column)
+    require(
+        table,
+        good,
+        f"the status in {column!r} is {cells[good.argmin()][:40]!r}",
+        "Write 1 where the event was seen, and 0 where the unit was still running.",
+    )
+    return values
+
+
+def _repeats(frame: pd.DataFrame, column: str) -> np.ndarray:
+    counts = frame[column].to_numpy()
+    problem = f"the count of rows in {column!r} is not a whole number from 0"
+    require(frame, (counts >= 0) & (counts == counts.round()), problem, "Give how often the row occurred.")
+    if not 0 < counts.sum() <= limits.ROWS:
+        raise InputError(
+            f"The column {column!r} counts {counts.sum():,.0f} rows.", f"Give 1 to {limits.ROWS:,} in all."
+        )
+    return counts.astype(int)
+
+
+def _check_support(
+    frame: pd.DataFrame, column: str, ends: np.ndarray, support: Support, recorded: Recorded
+) -> None:
+    if support is Support.ANY:
+        return
+    lower, upper = ends.T
+    good = (upper >= 0) & ((lower >= 0) | np.isinf(lower))
+    remedy = "Correct it, or choose another kind of noise or family."
+    if support.discrete:
+        good &= (ends == ends.round()).all(1)
+        remedy = "Give the count itself, not a share or a rate: the trials or the exposure go in the model."
+    elif support is Support.POSITIVE and recorded.resolution is None:
+        good &= (upper > 0) | (recorded.event is not None and frame[recorded.event].to_numpy() == 0)
+        if ends[good.argmin(), 1] == 0:
+            remedy = f"If it was too small to measure, write its limit, as in <0.5. Else: {remedy}"
+    value = frame[column].iloc[good.argmin()]
+    require(frame, good, f"the value is {value:g}, but {column!r} must be {support.value}", remedy)
+
+
+def _censor(
+    frame: pd.DataFrame, ends: np.ndarray, support: Support, recorded: Recorded, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The ends after `event` and `limit`, and each row's limit."""
+    ends = ends.copy()
+    if recorded.event is not None:
+        running = frame[recorded.event].to_numpy() == 0
+        problem = "the status says that the unit outlasted a value that it is said to be below"
+        require(frame, ~(running & np.isinf(ends[:, 0])), problem, "Correct one of the two.")
+        ends[running, 0] += support.discrete * np.isfinite(ends[running, 1])
+        ends[running, 1] = math.inf
+    if recorded.limit is None:
+        return ends, None
+    given = frame[recorded.limit].to_numpy() if isinstance(recorded.limit, str) else recorded.limit
+    limit, exact = np.full(len(ends), given, dtype=float), ends[:, 0] == ends[:, 1]
+    reached = exact & (ends[:, 0] == limit) & (recorded.event is None)
+    if reached.all():
+        raise InputError("Every value is at its limit.", "Say on which side they lie, as in <0.5 or >220.")
+    above = is_ceiling(ends, limit)
+    side, other = ("below", "above") if above else ("above", "below")
+    problem = f"the value is {other} its limit, and most are {side} theirs"
+    within = ~exact | (ends[:, 0] <= limit if above else ends[:, 0] >= limit)
+    require(frame, within, problem, "Correct the value or the limit.")
+    if reached.any():
+        ends[reached, int(above)] = math.inf if above else -math.inf
+        notes.append(f"{reached.sum():,} values that equal their limit were taken to lie at or {other} it.")
+    return ends, limit
+
+
+def _round(frame: pd.DataFrame, ends: np.ndarray, support: Support, step: float) -> np.ndarray:
+    if support.discrete:
+        raise InputError("Counts have no resolution.", "Leave it out.")
+    exact = ends[:, 0] == ends[:, 1]
+    steps = (np.where(exact, ends[:, 0], ends[exact.argmax(), 0]) - ends[exact.argmax(), 0]) / step
+    problem = f"the value is not a whole number of steps of {step:g} from the first"
+    require(frame, ~(np.abs(steps - steps.round()) > _OFF_GRID), problem, "Give the step of the rounding.")
+    return ends + np.outer(exact, [-step / 2, step / 2])

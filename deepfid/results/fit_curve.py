@@ -1,0 +1,136 @@
+"""Fit a formula to a table: `fit_curve("rate ~ Vm*conc/(K+conc)", frame)`."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, Unpack, overload
+
+from deepfid.base.doubts import announce
+from deepfid.checks.missing_codes import missing_codes, naming_codes
+from deepfid.methods.settings import Options
+from deepfid.models.columns import Columns
+from deepfid.models.curve_data import curve_data
+from deepfid.models.curve_noise import Scatter
+from deepfid.models.formula.conditions import frame_where
+from deepfid.models.formula.parser import parse
+from deepfid.models.grouping import parse_terms
+from deepfid.models.responses import Recorded
+from deepfid.models.starts import Ranges, Start, Stated
+from deepfid.results.curve_fit import CurveFit
+from deepfid.results.curve_start import started_curve
+from deepfid.results.groups import Groups, fit_groups
+from deepfid.results.infer import check_options, infer_quietly
+
+
+class CurveOptions(Options, total=False):
+    """The keywords of `fit_curve`, beside those of `Options`.
+
+    Attributes:
+        method: as in `infer`.
+        noise: "normal" (the default), "laplace", "student", or "proportional" to the curve; "binomial",
+            "poisson" or "negbin" for counts; "lognormal", "weibull" or "gamma" for positive values.
+        scale: the noise's known scale, a column of them, or a formula such as "s*fitted^p", in which
+            `fitted` is the curve. By default it is the parameter `sigma`.
+        df: the degrees of freedom of "student" noise; 4 by default.
+        trials: of "binomial" noise: a column or a number; 1 by default.
+        random: normal effects on parameters, such as ["a|Subject"], or correlated ones, ["a+b|Subject"].
+        event: a column with 1 where the response was seen, and 0 where the unit outlasted it.
+        limit: a column or a number: where each response would have been censored. One that equals it was.
+        resolution: the step to which the responses were rounded.
+        upper: a column of upper ends, for responses known only to lie in a range. An empty cell is no end.
+        count: a column that says how often each row occurred.
+        drop_invalid: leave out rows with a bad value and warn, in place of refusing them.
+        bounds: (lower, upper) by name, with None for an open end. These need no start.
+        where: a condition that chooses the rows, such as `dose > 0 & state == "treated"`.
+    """
+
+    method: str
+    noise: str
+    scale: float | str | None
+    df: float | None
+    trials: int | str | None
+    random: str | Sequence[str] | None
+    event: str | None
+    limit: float | str | None
+    resolution: float | None
+    upper: str | None
+    count: str | None
+    drop_invalid: bool
+    bounds: Ranges
+    where: str
+
+
+@overload
+def fit_curve(
+    formula: str,
+    frame: Columns,
+    start: Start | None = ...,
+    draws: int = ...,
+    seed: int = ...,
+    *,
+    by: None = ...,
+    **options: Unpack[CurveOptions],
+) -> CurveFit: ...
+@overload
+def fit_curve(
+    formula: str,
+    frame: Columns,
+    start: Start | None = ...,
+    draws: int = ...,
+    seed: int = ...,
+    *,
+    by: str,
+    **options: Unpack[CurveOptions],
+) -> Groups: ...
+def fit_curve(
+    formula: str,
+    frame: Columns,
+    start: Start | None = None,
+    draws: int = 4000,
+    seed: int = 0,
+    *,
+    by: str | None = None,
+    **options: Unpack[CurveOptions],
+) -> CurveFit | Groups:
+    """Fit `response = curve(predictors, theta) + scale * z`, or other noise, to the rows of a table.
+
+    Args:
+        formula: `response ~ curve`, in which each name that is not a column is a parameter.
+            `Vm[state]` has a value for each label in the column `state`.
+        frame: a DataFrame, or a dict of columns. A response such as "<0.5" or ">40" is a limit.
+        start: for any parameter a number, or a `Parameter` to bound or fix it. A search finds the others.
+            Starts choose among solutions, unless they lead to none or to a far worse one.
+        draws: about this many effective draws.
+        seed: decides every random number.
+        by: a column of labels. Each group of rows is then fitted alone, and the result is `Groups`.
+        **options: see `CurveOptions`.
+
+    Examples:
+        >>> rows = {"t": [0, 1, 2, 3, 4, 5], "y": [5.02, 3.68, 2.76, 2.01, 1.52, 1.11]}
+        >>> fit = deepfid.fit_curve("y ~ a*exp(-k*t)", rows, draws=1000)
+        >>> fit.samples[["a", "k"]].median().round(1).to_dict()
+        {'a': 5.0, 'k': 0.3}
+        >>> late = deepfid.fit_curve("y ~ exponential_decay(t)", rows, bounds={"k": (0, 2)}, where="t > 0")
+        >>> late.notes[0]
+        '5 of 6 rows meet the condition t > 0.'
+    """
+    check_options(options, [*CurveOptions.__annotations__, "by"])
+    given: dict[str, Any] = dict(options)
+    method = given.pop("method", "auto")
+    stated, drop_invalid = Stated.of(start, given.pop("bounds", None)), given.pop("drop_invalid", False)
+    scatter = Scatter(
+        given.pop("noise", "normal"), *(given.pop(key, None) for key in ("scale", "df", "trials"))
+    )
+    recorded = Recorded(*(given.pop(item.name, None) for item in fields(Recorded)))
+    parsed, terms = parse(formula), parse_terms(given.pop("random", None))
+    frame, notes = frame_where(frame, given.pop("where", None))
+
+    def fit_rows(rows: Columns, seed: int) -> CurveFit:
+        data = curve_data(parsed, rows, stated.names, scatter, terms, recorded, drop_invalid)
+        curve = started_curve(data, stated)
+        with naming_codes(codes := missing_codes(curve.frame)):
+            fit = infer_quietly(curve.model, curve.observed, method, draws, seed, **given)
+        return CurveFit.of(fit, curve).with_warnings(codes).with_notes(notes)
+
+    result = fit_rows(frame, seed) if by is None else fit_groups(frame, by, fit_rows, seed)
+    announce(result.warnings)
+    return result
