@@ -21,7 +21,7 @@ from deepfid.files.run_folder import Run, write_fits
 from deepfid.files.table.reader import Table
 from deepfid.methods.settings import Options
 from deepfid.models.builtin import bod, laplace, nonlinear
-from deepfid.results.curve_fit import CurveOptions
+from deepfid.results.fit_curve import CurveOptions
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import StudyOptions
 from deepfid.results.studies.study import Study
@@ -31,7 +31,7 @@ PUBLIC = [
     *(getattr(deepfid, name) for name in deepfid.__all__ if name != "__version__"),
     *(bod, laplace, nonlinear, write_fits, CoverageCheck, PValue, Run, Study, Table),
 ]
-OPTIONS = [Options, CurveOptions, StudyOptions, CheckOptions]
+OPTIONS = [Options, CurveOptions, FamilyOptions, StudyOptions, CheckOptions]
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUNNER = """

@@ -29,6 +29,7 @@ MOST_MAIN = 4  # a set in two pieces has no more ends than this
 FURTHER_SCORES = (0.0, -2.6, 2.6)  # and here, if r is distributed otherwise than at those
 CHANGE = 0.06  # in r; a change of this size moves a 5% tail by about 0.6 points
 SETTLED = 0.05  # in r: a profile that runs on to infinity is simulated where it is this near its limit
+LEVELLED = 4 * SETTLED  # the profile's nearest point may lie this far from there
 TIE = 0.004  # roots this close differ by the optimiser's error alone
 FINER = 4  # points of the stored curve for each gap of the profile
 MOST_FAILED = 0.25  # of the refits; beyond this the rest say little about the model
@@ -89,7 +90,7 @@ class _Trials:
         self, profile: Profile, count: int, seed: tuple[int, str], progress: Callable[[int], object]
     ) -> None:
         self.profile, self.count, self.seed, self.progress = profile, count, seed, progress
-        self.roots = profile.roots.numpy()
+        self.roots, self.pilot = profile.roots.numpy(), seed[1] == "pilot"
         # Length along the profile, in r. It is finite even where psi is not.
         self.way = np.append(0, np.abs(np.diff(np.abs(self.roots))).cumsum())
         self.found: dict[int, np.ndarray] = {}
@@ -107,6 +108,9 @@ class _Trials:
         roots, failed = simulate_roots(
             profile.observed.likelihood, *where, self.count, rng, True, self.progress
         )
+        usable = failed.double().mean(1) <= MOST_FAILED
+        if self.pilot and usable.any():  # It reaches far out, where a model may well have no meaning.
+            knots, roots, failed = knots[usable.numpy()], roots[usable], failed[usable]
         self.refits, self.failed = self.refits + failed.numel(), self.failed + int(failed.sum())
         if self.failed > MOST_FAILED * self.refits or roots.isnan().all(1).any():
             raise SamplingError(
@@ -123,6 +127,10 @@ class _Trials:
 
     def scores(self, places: np.ndarray, roots: np.ndarray) -> np.ndarray:
         """The confidence, as a normal score, of each root at its place along the profile."""
+        # Where the profile has levelled off, ties decide, and they move with r. So the last score stays.
+        for side, knot in enumerate((self.knots[0], self.knots[-1])):
+            if abs(self.way[knot] - self.way[-side]) < LEVELLED and np.isinf(self.profile.limits[side]):
+                roots = np.where((places - self.way[knot]) * (side - 0.5) > 0, self.roots[knot], roots)
         pairs = zip(roots, self.quantiles(places), strict=True)
         return np.array([np.interp(-root, -quantiles, SCORES) for root, quantiles in pairs])
 

@@ -12,6 +12,7 @@ from deepfid.base.seeds import stream
 from deepfid.calibration.quantities import Quantities
 from deepfid.calibration.roots import Observed
 from deepfid.calibration.screen import lopsided, screen
+from deepfid.generator.laws.model import LawModel
 from deepfid.methods.sampler import FEWEST_DRAWS
 from deepfid.solve.likelihood.choice import likelihood_of
 from deepfid.solve.likelihood.maximum import Hold, is_peak
@@ -63,7 +64,8 @@ def choose(
         return Choice(None, curved, obstacles + COSTLY)
     observed = Observed.of(likelihood, quantities, data, draws)
     obstacles[~_has_slopes(observed, wanted).numpy()] = FLAT
-    obstacles[~is_peak(likelihood, data, observed.top, observed.unit).numpy()] = ON_EDGE
+    if not isinstance(model, LawModel) or model.law.has_edge:
+        obstacles[~is_peak(likelihood, data, observed.top, observed.unit).numpy()] = ON_EDGE
     # Cells that are too many to calibrate are seldom in need of it, which the root alone can tell.
     judged = likelihood.smooth or (likelihood.cells and likelihood.cost > AFFORDABLE)
     regular = (obstacles == "") & judged & (not forced)

@@ -12,6 +12,7 @@ import numpy as np
 from deepfid.base.quantiles import tails
 
 NORMAL = NormalDist()
+LEVEL_SCORE = 0.06  # a confidence this near one half may be one half: two Monte Carlo errors
 CURVE_SCORE = 3.3  # the curve is drawn out to the 99.9% interval
 
 
@@ -52,9 +53,13 @@ class Calibrated:
 
     @property
     def median(self) -> float:
-        """The value that is as often above the truth as below it."""
-        crossings = [low for low, _ in self._within(0.0)] or [self._hull(0.0)[0]]
-        return min(crossings, key=lambda value: abs(value - self.estimate))
+        """The value that is as often above the truth as below it, or a limit if none is."""
+        pieces = self._within(LEVEL_SCORE) or [self._hull(0.0)]
+        low, high = min(pieces, key=lambda piece: max(piece[0] - self.estimate, self.estimate - piece[1]))
+        at_limits = [end for end in (low, high) if end in self.limits]
+        return (
+            (low + high) / 2 if not at_limits else at_limits[0] if len({*at_limits}) == 1 else self.estimate
+        )
 
     def errors(self, level: float) -> tuple[float, float]:
         """The Monte Carlo standard error of each end. Infinite where another seed might leave it open."""

@@ -21,6 +21,7 @@ from deepfid.solve.likelihood.maximum import GAIN, Hold, Maximum, maximise, off_
 
 CLEAR_PULL = 0.1  # in standard errors; a weaker one may be the optimiser's own error
 SPREADING = 0.3  # far from the estimate, a standard error grows by about this share of the distance
+NEAR_BOUND = 0.01  # relative
 STARTS = 12  # draws that compete to start the fit to the observed data
 BATCH = Budget(2_000_000, most=20_000)  # values that bound memory; more rows would hide no more overhead
 
@@ -44,6 +45,9 @@ class Observed:
     @classmethod
     def of(cls, likelihood: Likelihood, quantities: Quantities, data: Tensor, draws: Tensor) -> "Observed":
         """The draws choose among several peaks, as they do for the fit."""
+        space = likelihood.model.space
+        if not space.contains(draws).all():  # Refits may be kept to less than the model's range.
+            draws = off_bounds(space, draws, NEAR_BOUND * draws.abs())
         ordered = torch.from_numpy(np.sort(draws.numpy(), 1))
         low, middle, high = (ordered[:, int(share * draws.shape[1])] for share in (0.16, 0.5, 0.84))
         unit = ((high - low) / 2).maximum(torch.finfo(draws.dtype).eps * (middle.abs() + high.abs()))
@@ -104,7 +108,8 @@ def simulate_roots(
     start, parts = start.where(start.isfinite(), theta), []
     for numbers in torch.arange(count).split(rows // len(theta) + 1):
         sets = [
-            likelihood.simulate(some, len(numbers), rng) for some in theta.split(len(theta) if shared else 1)
+            likelihood.simulate(some, len(numbers), rng, shared)
+            for some in theta.split(len(theta) if shared else 1)
         ]
         owners = torch.arange(len(theta)).repeat_interleave(len(numbers))
         data = torch.cat(sets).flatten(0, 1)

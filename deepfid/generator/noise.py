@@ -16,6 +16,7 @@ from deepfid.generator.marginals import CorrelatedBlock, block_of
 _SPREAD_DRAWS = 64
 # Values count as sharing a distribution when their quantiles agree in both tails and near the centre.
 _COMPARED_SCORES, _SAME_QUANTILE = (-2.0, 0.3, 1.5), 1e-9
+_OFF_EDGE = 1e-9  # of a stratum, so that no score is infinite
 
 
 class Noise:
@@ -36,6 +37,12 @@ class Noise:
 
     def sample(self, rng: np.random.Generator, *batch: int) -> Tensor:
         return _join([block.sample(rng, batch) for block in self.blocks])
+
+    def spread_evenly(self, rng: np.random.Generator, count: int) -> Tensor:
+        """A Latin hypercube of independent values: each has one draw in each of `count` equal strata."""
+        strata = rng.permuted(np.broadcast_to(np.arange(count), (self.size, count)), axis=1).T
+        shares = torch.from_numpy((strata + rng.uniform(_OFF_EDGE, 1 - _OFF_EDGE, strata.shape)) / count)
+        return self.from_normal(torch.special.ndtri(shares).contiguous())
 
     def log_prob(self, z: Tensor) -> Tensor:
         """The log density of each value; minus infinity outside the support."""

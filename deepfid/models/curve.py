@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from deepfid.models.curve_data import CurveData, curve_data
 from deepfid.models.curve_names import name_roles
 from deepfid.models.curve_noise import FITTED, Scatter
 from deepfid.models.formula.parser import parse
-from deepfid.models.formula.tree import Name, Tree, indexed, names, tested_labels
+from deepfid.models.formula.tree import Call, Name, Tree, indexed, names, tested_labels
 from deepfid.models.formula.values import evaluate, fold
 from deepfid.models.grouping import Term, by_row, level_codes
 from deepfid.models.responses import Support
@@ -64,6 +65,11 @@ class Curve:
             design=torch.tensor(self.frame[self.predictors].to_numpy()) if self.predictors else None,
             name=self.formula.text,
         )
+        self.model.spread = self.scale_name or ""
+        curve, second = data.formula.curve, data.roles.second
+        wrapped = isinstance(curve, Call) and curve.function == self.scatter.law.inverse_link
+        if wrapped and data.roles.parameters and (second is None or FITTED not in names(second)):
+            self.model.linked = partial(self._values_at_data, linked=True)
 
     @classmethod
     def of(
@@ -149,10 +155,15 @@ class Curve:
             raise InputError(f"theta has shape {tuple(theta.shape)}.", remedy)
         return _tensors(self.parameters) | dict(zip(self.model.names, theta.split(1, dim=1), strict=True))
 
-    def _values_at_data(self, u: Tensor, parameters: Mapping[str, Tensor]) -> Sequence[Tensor]:
+    def _values_at_data(self, u: Tensor, parameters: Mapping[str, Tensor], linked: bool = False) -> Sequence[Tensor]:
         if u.device not in self._folded:
             self._folded[u.device] = self._rows(self.frame, True, u.device)
-        return self._values(self._folded[u.device], u, parameters)
+        rows = self._folded[u.device]
+        if linked:
+            curve, *second = rows.trees
+            assert isinstance(curve, Call)
+            rows = rows._replace(trees=[*curve.arguments, *second])
+        return self._values(rows, u, parameters)
 
     def _rows(self, frame: pd.DataFrame, noise: bool, device: torch.device | None = None) -> Rows:
         data, trees, codes = self.data, [], {}

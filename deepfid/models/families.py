@@ -117,6 +117,7 @@ class Family(LawModel):
         self._known = [] if trials is None else [torch.tensor(trials, dtype=torch.float64)]
         law, vanishing = self.definition.law, ["dispersion"]
         super().__init__(law, self._values, size, parameters, None, recording, vanishing, name=name)
+        self.spread = "shape" if "shape" in parameters else "sigma"
 
     def _values(self, u: Tensor, parameters: Mapping[str, Tensor]) -> Sequence[Tensor]:
         own = self.definition.values(*(parameters[name] for name in self.definition.parameters))

@@ -116,7 +116,7 @@ class _Search:
         """On the scale of the link if the curve is written as its inverse, or strays outside its range."""
         columns = {name: column[rows] for name, column in self.columns.items()}
         tree, y, weights, scatter = self.tree, self.response[rows], self.weights[rows], self.data.scatter
-        link, inverse = ("logit", "logistic") if scatter.kind == "binomial" else ("log", "exp")
+        link, inverse = "logit" if scatter.kind == "binomial" else "log", scatter.law.inverse_link
 
         def is_usable(choice: Choice) -> bool:
             values = columns | {name: parameter.start for name, parameter in choice.parameters.items()}

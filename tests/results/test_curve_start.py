@@ -9,8 +9,8 @@ from deepfid.checks.missing_codes import missing_codes
 from deepfid.commands.main import main
 from deepfid.models.curve_data import curve_data
 from deepfid.models.curve_noise import Scatter
-from deepfid.models.formula.parser import parse
 from deepfid.models.formula.named import CURVES
+from deepfid.models.formula.parser import parse
 from deepfid.models.starts import Stated
 from deepfid.results.curve_start import started_curve
 

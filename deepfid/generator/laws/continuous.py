@@ -16,10 +16,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.special import ndtr
 
-from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.law import FAR, Law, Slopes
 from deepfid.generator.laws.special import log_gamma_excess, special
 from deepfid.generator.laws.standard import GUMBEL, NORMAL, Standard
 
+_LARGEST_LOG = 600.0  # a value stays above 0 and finite however wide its distribution
+_WIDEST = 20  # a spread of logarithms at which values still stay far from that
 _SERIES_BELOW = 0.01  # where the first term that the series leaves out is below rounding error
 
 
@@ -53,7 +55,35 @@ class Transformed(Law):
         return (self.standard.log_sf if self.rising else self.standard.log_cdf)(self.noise_of(x, *arguments))
 
 
-class Additive(Transformed):
+class LocationScale(Transformed):
+    """z is a function of x, less the location, over the scale; or minus that, if x falls with z."""
+
+    def slopes(self, data: Tensor, *arguments: Tensor) -> Slopes | None:
+        """For values and one-sided limits, by the chain rule through z."""
+        standard = self.standard
+        if standard.slopes is None or data.ndim == 2:
+            return None
+        lower, upper = data.unbind(2)
+        above, below, exact = upper == math.inf, lower == -math.inf, lower == upper
+        if not (above | below | exact).all():
+            return None
+        z = self.noise_of(lower.where(~below, upper), *arguments)
+        density, (first, second) = standard.log_density(z), standard.slopes(z)
+        log, ratio = density - arguments[1], torch.zeros_like(z)
+        tails = (standard.log_cdf, 1.0), (standard.log_sf, -1.0)
+        for rows, (tail, sign) in zip((below, above) if self.rising else (above, below), tails, strict=True):
+            if rows.any():
+                log = (own := tail(z)).where(rows, log)
+                ratio = (density - own).exp_().mul_(sign).where(rows, ratio)
+        first, second = first.where(exact, ratio), torch.where(exact, second, ratio * (first - ratio))
+        rate = (-arguments[1]).exp() * (-1 if self.rising else 1)
+        z = z.nan_to_num(0, 0, 0)
+        crossed = torch.addcmul(first, z, second.nan_to_num_(0))
+        found = first * rate, -(z * first).add_(exact)
+        return Slopes(log, found, (second * -(rate * rate), crossed * -z, crossed * rate))
+
+
+class Additive(LocationScale):
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
         centre, scale = values
         return centre + scale * z
@@ -71,13 +101,15 @@ class Additive(Transformed):
         return x.new_ones(()), x - arguments[0]
 
 
-class Lognormal(Transformed):
+class Lognormal(LocationScale):
+    inverse_link = "exp"
+
     def __init__(self, standard: Standard = NORMAL) -> None:
         super().__init__(standard)
 
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
         median, sigma = values
-        return median * torch.exp(sigma * z)
+        return median * torch.exp((sigma * z).clamp(-_LARGEST_LOG, _LARGEST_LOG))
 
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
         return values[0].log(), values[1].log()
@@ -91,6 +123,9 @@ class Lognormal(Transformed):
     def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
         return x, x * (x.log() - arguments[0])
 
+    def usual_range(self, start: float) -> tuple[float, float]:
+        return min(start, 1) / FAR, max(start, 1) * _WIDEST
+
 
 class Weibull(Lognormal):
     rising = False
@@ -100,7 +135,7 @@ class Weibull(Lognormal):
 
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
         scale, shape = values
-        return scale * torch.exp(-z / shape)
+        return scale * torch.exp((-z / shape).clamp(-_LARGEST_LOG, _LARGEST_LOG))
 
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
         return values[0].log(), -values[1].log()
@@ -108,9 +143,14 @@ class Weibull(Lognormal):
     def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
         return (arguments[0] - x.clamp_min(0).log()) * (-arguments[1]).exp()
 
+    def usual_range(self, start: float) -> tuple[float, float]:
+        return min(start, 1) / _WIDEST, max(start, 1) * FAR
+
 
 class Extreme(Transformed):
     """xi > 0 is a heavy upper tail."""
+
+    has_edge = True
 
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
         mu, sigma, xi = values
@@ -135,6 +175,8 @@ class Extreme(Transformed):
 
 class Gamma(Law):
     """The values are the mean and the shape, and the arguments their logarithms."""
+
+    inverse_link = "exp"
 
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
         from scipy.special import gammainccinv, gammaincinv

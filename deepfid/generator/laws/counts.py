@@ -14,17 +14,20 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 from torch.special import log_ndtr
 
-from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.law import Law, Slopes
 from deepfid.generator.laws.special import log_gamma_excess, special
 
 _TINY = 1e-150  # stands for a mean of zero, as at dose 0, so that its logarithm and slopes are finite
 _NEARLY_ONE = 1 - 2.0**-53
 _LEAST_DISPERSION = 1e-12  # no table holds enough counts to tell a smaller one from Poisson's
+_TABLE_DEVIATIONS = 16  # a table this long seldom misses a draw, even of geometric counts
+_TABLE_PER_DRAW = 4  # entries, which cost about as much as one search
+_FEW_DIGITS = -14.0  # log odds below which their complement has lost six
 _SEARCH_STEPS = 110  # doubling out to 2^53 and halving back; two or three are usual
 
 
 class Count(Law):
-    discrete = True
+    discrete, inverse_link = True, "exp"
 
     @abstractmethod
     def moments(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,7 +48,10 @@ class Count(Law):
 
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
         """The least count whose CDF reaches Phi(z), by a search from the normal approximation."""
-        z, *arguments = torch.broadcast_tensors(z.detach(), *(part.detach() for part in self.link(*values)))
+        arguments = [part.detach() for part in self.link(*values)]
+        if (found := self._look_up(z.detach(), arguments)) is not None:
+            return found
+        z, *arguments = torch.broadcast_tensors(z.detach(), *arguments)
         aim, arguments = log_ndtr(z).exp().flatten(), [part.flatten() for part in arguments]
         mean, variance = self.moments(*arguments)
         trial = (mean + variance.sqrt() * z.flatten() - 0.5).round().clamp_min(0)
@@ -68,6 +74,19 @@ class Count(Law):
             )
             trial = trial.clamp_min(0)
         return high.where(high.isfinite(), math.nan).view(z.shape)
+
+    def _look_up(self, z: Tensor, arguments: Sequence[Tensor]) -> Tensor | None:
+        """The same from a table of the CDF, which pays where many z (S, m) share arguments (K, 1, m)."""
+        if z.ndim != 2 or arguments[0].ndim != 3 or arguments[0].shape[1] != 1:
+            return None
+        mean, variance = self.moments(*arguments)
+        most = float((mean + _TABLE_DEVIATIONS * (variance.sqrt() + 1)).max())
+        if not most < _TABLE_PER_DRAW * len(z):
+            return None
+        own = [part.expand(len(mean), 1, z.shape[1]).mT for part in arguments]
+        table = self.log_density(torch.arange(most, dtype=z.dtype), *own).exp().nan_to_num(0, 0).cumsum(2)
+        found = torch.searchsorted(table, torch.special.ndtr(z).T.expand(len(table), -1, -1).contiguous())
+        return found.mT.to(z.dtype) if found.max() < table.shape[2] else None
 
     def _log_tail(self, x: Tensor, upper: bool, arguments: Sequence[Tensor]) -> Tensor:
         inner = x.nan_to_num(0, 0, 0).clamp_min(0)
@@ -94,8 +113,16 @@ class Poisson(Count):
     def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
         return ((x + arguments[0].exp()) / 2,)
 
+    def slopes(self, data: Tensor, *arguments: Tensor) -> Slopes | None:
+        if data.ndim == 3:
+            return None
+        mean, excess = arguments[0].exp(), arguments[0] - data.clamp_min(1).log()
+        return Slopes(data * (excess + 1) - mean, [data - mean], [mean])
+
 
 class Binomial(Count):
+    inverse_link = "logistic"
+
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
         chance, trials = values
         inner = chance.clamp(_TINY, _NEARLY_ONE)
@@ -135,6 +162,13 @@ class Binomial(Count):
         odds, trials = arguments
         return ((x * (-odds).sigmoid() + (trials - x) * odds.sigmoid()) / 2,)
 
+    def slopes(self, data: Tensor, *arguments: Tensor) -> Slopes | None:
+        if data.ndim == 3:
+            return None
+        trials, chance, rest = arguments[1], arguments[0].sigmoid(), (-arguments[0]).sigmoid()
+        log = data * chance.log() + (trials - data) * rest.log()
+        return Slopes(log, [data * rest - (trials - data) * chance], [trials * chance * rest])
+
 
 class NegativeBinomial(Count):
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
@@ -156,8 +190,13 @@ class NegativeBinomial(Count):
         return rising - (x + 1).lgamma() + x * arguments[0] - (x + size) * excess.log1p()
 
     def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
-        chance = (arguments[0] + arguments[1]).sigmoid()
-        return special("betainc" if upper else "betaincc", x + 1, (-arguments[1]).exp(), chance)
+        odds, size = arguments[0] + arguments[1], (-arguments[1]).exp()
+        if upper:
+            return special("betainc", x + 1, size, odds.sigmoid())
+        # The complement is several times slower, but keeps the digits of a vanishing dispersion.
+        if odds.numel() and odds.nan_to_num().min() < _FEW_DIGITS:
+            return special("betaincc", x + 1, size, odds.sigmoid())
+        return special("betainc", size, x + 1, (-odds).sigmoid())
 
 
 def _log_mean(mean: Tensor) -> Tensor:

@@ -6,16 +6,29 @@ A model gives a law its `values` for each row, such as a mean and a scale. `link
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
+
+FAR = 1e3  # times a start that was taken from the data
+
+
+class Slopes(NamedTuple):
+    """Of each row's log likelihood in the arguments."""
+
+    log: Tensor  # (N, m), up to a constant
+    first: Sequence[Tensor]
+    second: Sequence[Tensor]  # minus the second derivatives: for each argument, and then for each pair
 
 
 class Law(ABC):
     discrete = False
     # Whether `generate` is a smooth torch function, so that the generator's own density serves exact data.
     differentiable = False
+    has_edge = False  # whether the support depends on the arguments
+    inverse_link: str | None = None  # the function, as a formula names it, from the location to the first value
 
     def noise(self, size: int) -> Distribution:
         """That of z, for `size` rows."""
@@ -53,6 +66,14 @@ class Law(ABC):
     def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor] | None:
         """A short cut for how x moves with each argument at fixed noise, where there is one."""
         return None
+
+    def slopes(self, data: Tensor, *arguments: Tensor) -> Slopes | None:
+        """A short cut for the log likelihood of values (N, m) or cells (N, m, 2), where there is one."""
+        return None
+
+    def usual_range(self, start: float) -> tuple[float, float]:
+        """Of the second value, a scale or a shape. Beyond it, data would be all alike or would overflow."""
+        return start / FAR, start * FAR
 
     def before(self, x: Tensor) -> Tensor:
         """The value up to which the CDF stops short of x."""

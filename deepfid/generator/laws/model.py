@@ -3,11 +3,13 @@
 The latent u are standard normal effects that rows share. Most models have none.
 """
 
+import copy
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
@@ -17,9 +19,10 @@ from deepfid.generator.function import Traits
 from deepfid.generator.laws.law import Law
 from deepfid.generator.laws.recording import Recording
 from deepfid.generator.model import Model
-from deepfid.generator.parameter import Parameter
+from deepfid.generator.parameter import Parameter, Space
 
 Values = Callable[[Tensor, Mapping[str, Tensor]], Sequence[Tensor]]
+_FAR_LOCATION = 700.0  # stands for infinity, as at the logarithm of dose 0
 _STYLE_ROWS = 3  # the fewest from which a simulator learns its size
 
 
@@ -29,6 +32,10 @@ class LawModel(Model):
     `effects` (m, c) lists, for each row, the indices of u that it depends on. No index is in two columns.
     `vanishing` names the spreads for which zero is an ordinary answer.
     """
+
+    # The same as `values`, but with the location first. The way through a chance near 1 would lose its digits.
+    linked: Values | None = None
+    spread = ""  # the parameter that is the law's second value, if one is
 
     def __init__(
         self,
@@ -61,11 +68,16 @@ class LawModel(Model):
 
     def arguments(self, columns: Sequence[Tensor], u: Tensor | None = None) -> tuple[Tensor, ...]:
         """The law's arguments, which broadcast to (..., m), for a column (..., 1) of each free parameter."""
-        named = dict(zip(self.names, columns, strict=True))
-        named |= {
-            name: columns[0].new_tensor(item.start) for name, item in self.parameters.items() if item.fixed
-        }
-        return self.law.link(*self.values(columns[0].new_zeros(self.latent_size) if u is None else u, named))
+        u = columns[0].new_zeros(self.latent_size) if u is None else u
+        if self.linked is None:
+            return self.law.link(*self.values(u, self._named(columns)))
+        location, *others = self.linked(u, self._named(columns))
+        rest = self.law.link(location.new_ones(()), *others)[1:]
+        return location.clamp(-_FAR_LOCATION, _FAR_LOCATION), *rest
+
+    def _named(self, columns: Sequence[Tensor]) -> dict[str, Tensor]:
+        fixed = {name: columns[0].new_tensor([p.start]) for name, p in self.parameters.items() if p.fixed}
+        return dict(zip(self.names, columns, strict=True)) | fixed
 
     @cached_property
     def moving(self) -> list[int]:
@@ -79,6 +91,26 @@ class LawModel(Model):
         """Whether the arguments that move differ from row to row, as they do not in a family."""
         arguments = self.arguments(self.space.start[None].split(1, 1))
         return any(arguments[number].shape[-1] > 1 for number in self.moving)
+
+    def observe(self, z: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
+        """The law's values are worked out once for all the noise."""
+        if self.latent_size:
+            return super().observe(z, theta, rng)
+        x = self.law.generate(z, *self.values(z[:0, 0], self._named(theta.split(1, -1))))
+        return x if self.recording is None else self.recording.record(x, rng)
+
+    def for_refits(self) -> "LawModel":
+        """With one event or none, the likelihood rises without end as the noise's spread goes to a limit.
+
+        The copy keeps that parameter where sums have digits. An end that reaches there counts as open.
+        """
+        if self.recording is None or self.law.discrete or self.spread not in self.names:
+            return self
+        own, twin = self.parameters[self.spread], copy.copy(self)
+        (least, most), (low, high) = self.law.usual_range(own.start), own.interval
+        free = {name: self.parameters[name] for name in self.names}
+        twin.space = Space(free | {self.spread: replace(own, lower=max(least, low), upper=min(most, high))})
+        return twin
 
     def may_vanish(self, name: str, theta: Tensor) -> bool:
         return name in self.vanishing

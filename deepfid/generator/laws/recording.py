@@ -69,7 +69,7 @@ class Recording:
         self, ends: np.ndarray, limit: np.ndarray | None = None, resolution: float | None = None
     ) -> None:
         self.ends, self.limit, self.resolution = ends, limit, resolution
-        lower, upper = ends.T
+        lower, upper = ends[:, 0], ends[:, 1]
         self.above, self.below = np.isinf(upper), np.isinf(lower)
         self.is_ceiling = limit is not None and is_ceiling(ends, limit)
         width = upper - lower
@@ -77,7 +77,9 @@ class Recording:
         self.inspected = not (width == 0).any() and resolution is None
         # With no exact row, a value between the limits is known no better than the other rows are.
         usual = np.median(width[between]) if between.any() and self.inspected else 0.0
-        self.step: np.ndarray = np.full(len(ends), resolution) if resolution else np.where(between, width, usual)
+        self.step: np.ndarray = (
+            np.full(len(ends), resolution) if resolution else np.where(between, width, usual)
+        )
         self.origin: np.ndarray = np.where(self.below, upper, lower)
         if resolution:
             self.origin = np.where(between, lower, lower[between][0] if between.any() else resolution / 2)
@@ -114,7 +116,9 @@ class Recording:
         if self.inspected and not self.step.any():  # Each row was looked at once, and was on one side.
             floor = ceiling = self.origin
         with np.errstate(invalid="ignore"):
-            start = self.origin + self.step * np.floor((values - self.origin) / np.where(self.step > 0, self.step, 1))
+            start = self.origin + self.step * np.floor(
+                (values - self.origin) / np.where(self.step > 0, self.step, 1)
+            )
         low, high = (np.where(self.step > 0, end, values) for end in (start, start + self.step))
         if self.edges is not None:
             place = np.searchsorted(self.edges, values).clip(1, len(self.edges) - 1)

@@ -18,6 +18,7 @@ class Standard(NamedTuple):
     log_density: Function
     log_cdf: Function
     log_sf: Function
+    slopes: Callable[[Tensor], tuple[Tensor, Tensor | float]] | None = None  # of the log density: two
 
 
 def log_complement(logs: Tensor) -> Tensor:
@@ -34,12 +35,14 @@ def _laplace_cdf(z: Tensor) -> Tensor:
 
 
 NORMAL = _symmetric(td.Normal, lambda z: -0.5 * z * z - 0.5 * math.log(2 * math.pi), log_ndtr)
+NORMAL = NORMAL._replace(slopes=lambda z: (-z, -1.0))
 LAPLACE = _symmetric(td.Laplace, lambda z: -z.abs() - math.log(2), _laplace_cdf)
 GUMBEL = Standard(
     td.Gumbel,
     lambda z: -z - (-z).exp(),
     lambda z: -(-z).exp(),
     lambda z: (-z).where(z > _FAR_TAIL, log_complement(-(-z).exp())),
+    lambda z: ((decay := (-z).exp()) - 1, -decay),
 )
 EXPONENTIAL = Standard(
     lambda _, one: td.Exponential(one),

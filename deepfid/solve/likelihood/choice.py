@@ -48,6 +48,7 @@ def weighable(model: Model, near: Tensor | None = None) -> Weighable | str | Non
 
 def likelihood_of(model: Model, near: Tensor, rng: np.random.Generator) -> Likelihood | str:
     """The likelihood for theta like those in `near` (..., p), or else why none can be derived."""
+    model = model.for_refits() if isinstance(model, LawModel) else model
     if found := weighable(model, near) or density_obstacle(model, latent=True):
         return found
     theta = _spread_over(near)

@@ -29,8 +29,8 @@ class Likelihood(Protocol):
     @property
     def model(self) -> Model: ...
 
-    def simulate(self, theta: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-        """(K, count, ...): data sets at each of theta (K, p). All K share their noise."""
+    def simulate(self, theta: Tensor, count: int, rng: np.random.Generator, even: bool = False) -> Tensor:
+        """(K, count, ...): data sets at each of theta (K, p). They share their noise, `even` or at random."""
 
     def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
         """At theta (N, p). `unit` (N, p) is a rough standard error, which sizes any differences."""
@@ -65,8 +65,10 @@ class Generated:
     def __init__(self, model: Model) -> None:
         self.model = model
 
-    def simulate(self, theta: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-        return self.model.observe(self.model.noise.sample(rng, count), theta[:, None], rng)
+    def simulate(self, theta: Tensor, count: int, rng: np.random.Generator, even: bool = False) -> Tensor:
+        noise = self.model.noise
+        z = noise.spread_evenly(rng, count) if even and self.cells else noise.sample(rng, count)
+        return self.model.observe(z, theta[:, None], rng)
 
 
 def inward(model: Model, theta: Tensor, step: Tensor) -> Tensor:

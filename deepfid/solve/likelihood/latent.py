@@ -110,9 +110,8 @@ class LatentEffects(Generated):
         weights = white.square().sum(2) / 2 + (widening - diagonal(root).log().sum(2))[..., None]
         for turn in range(self.tries):
             u = top + self._flat(shifts[..., turn])
-            weights[..., turn] += self._heights(
-                rows.row_logs(self.law, data, self.effects.arguments(u, theta)), u
-            )
+            logs = rows.row_logs(self.law, data, self.effects.arguments(u, theta))
+            weights[..., turn] += self._heights(logs, u)
         weights = log_or_nothing(weights)
         chosen = (weights + torch.from_numpy(rng.gumbel(size=weights.shape))).argmax(2)
         shift = shifts.take_along_dim(chosen[..., None, None], 3)[..., 0]

@@ -8,14 +8,13 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from deepfid.generator.laws.continuous import Additive
-from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.law import Law, Slopes
 from deepfid.generator.laws.standard import NORMAL, log_complement
 
 STEP = 2e-3  # in a law's units: truncation and rounding then both stay below 1e-6 of the curvature
@@ -27,17 +26,11 @@ Arguments = Sequence[Tensor]
 RowFunction = Callable[..., Tensor]
 
 
-class RowSlopes(NamedTuple):
-    log: Tensor  # (N, m)
-    first: Sequence[Tensor]  # for each moving argument
-    second: Sequence[Tensor]  # minus the second derivatives: for each, and then for each pair if asked
-
-
 def row_logs(law: Law, data: Tensor, arguments: Arguments) -> Tensor:
     return _by_kind(law, data, arguments, lambda function, own: function(*own)[None])[0]
 
 
-def row_slopes(law: Law, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool) -> RowSlopes:
+def row_slopes(law: Law, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool) -> Slopes:
     """Without `pairs`, no curvature is negative."""
     count = len(moving)
     if is_normal(law, data) and not pairs:
@@ -46,7 +39,11 @@ def row_slopes(law: Law, data: Tensor, arguments: Arguments, moving: list[int], 
         pull = misses * precision
         log = torch.addcmul(-arguments[1], pull, misses, value=-0.5)
         first = [pull if number == 0 else pull * misses - 1 for number in moving]
-        return RowSlopes(log, first, [(precision, log.new_tensor(2.0))[number] for number in moving])
+        return Slopes(log, first, [(precision, log.new_tensor(2.0))[number] for number in moving])
+    if (known := law.slopes(data, *arguments)) is not None and max(moving, default=0) < len(known.first):
+        second = [known.second[number] for number in [*moving, *[2] * (pairs and count == 2)]]
+        first = [known.first[number] for number in moving]
+        return Slopes(known.log, first, second if pairs else [part.abs() for part in second])
     corners = list(itertools.combinations(range(count), 2)) if pairs else []
 
     def differences(function: RowFunction, own: Arguments) -> Tensor:
@@ -60,7 +57,7 @@ def row_slopes(law: Law, data: Tensor, arguments: Arguments, moving: list[int], 
         return torch.stack([values[0], *first, *second])
 
     log, *found = _by_kind(law, data, arguments, differences)
-    return RowSlopes(log, found[:count], found[count:] if pairs else [part.abs() for part in found[count:]])
+    return Slopes(log, found[:count], found[count:] if pairs else [part.abs() for part in found[count:]])
 
 
 def chained(law: Law, data: Tensor, arguments: Arguments, moving: list[int], slopes: Arguments) -> Tensor:

@@ -56,7 +56,10 @@ class StatedLaw(Generated):
         log, first, second = rows.row_slopes(self.law, data, arguments, self.moving, pairs=True)
         score = sum(total(slope * pull[:, None]) for slope, pull in zip(slopes, first, strict=True))
         pairs = [*zip(slopes, slopes, strict=True), *itertools.combinations(slopes, 2)]
-        parts = [(left * bend[:, None]) @ right.mT for (left, right), bend in zip(pairs, second, strict=True)]
+        parts = [
+            (left * bend.expand(log.shape)[:, None]) @ right.mT
+            for (left, right), bend in zip(pairs, second, strict=True)
+        ]
         information = sum([*parts, *(part.mT for part in parts[len(slopes) :])])
         assert isinstance(score, Tensor) and isinstance(information, Tensor)
         return Expansion(log_or_nothing(total(log)), score, made_definite(information), theta[:, :0])
