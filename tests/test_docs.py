@@ -21,6 +21,7 @@ from deepfid.files.run_folder import Run, write_fits
 from deepfid.files.table.reader import Table
 from deepfid.methods.settings import Options
 from deepfid.models.builtin import bod, laplace, nonlinear
+from deepfid.results.family_fit import FamilyOptions
 from deepfid.results.fit_curve import CurveOptions
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import StudyOptions

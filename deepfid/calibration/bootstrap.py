@@ -17,6 +17,7 @@ from deepfid.base.seeds import stream
 from deepfid.calibration.confidence import Calibrated
 from deepfid.calibration.profile import Profile
 from deepfid.calibration.roots import Observed, simulate_roots
+from deepfid.generator.laws.model import LawModel
 
 FEWEST, MOST = 1000, 100_000  # simulations: these place a 5% tail to 0.7 and to 0.07 points
 PILOT = 100  # data sets at a trial value: these give the mean of r to 0.1, enough to place the rest
@@ -31,6 +32,8 @@ CHANGE = 0.06  # in r; a change of this size moves a 5% tail by about 0.6 points
 SETTLED = 0.05  # in r: a profile that runs on to infinity is simulated where it is this near its limit
 LEVELLED = 4 * SETTLED  # the profile's nearest point may lie this far from there
 TIE = 0.004  # roots this close differ by the optimiser's error alone
+BLUR = 0.1  # the least spread of r, as runaway fits stop this far apart; it adds 0.5% to a spread of 1
+OPEN_SCORE = 0.1  # a confidence that stops here leaves its side open at every level in use
 FINER = 4  # points of the stored curve for each gap of the profile
 MOST_FAILED = 0.25  # of the refits; beyond this the rest say little about the model
 SCORES = np.linspace(-8, 8, 1601)  # of the confidence, at which quantiles of r are kept
@@ -69,7 +72,25 @@ def calibrate(
     limits, counts = (profile.limits[0], profile.limits[1]), (simulations, main.refits, main.failed)
     model = observed.likelihood.model
     may_vanish = profile.name in model.names and model.may_vanish(profile.name, observed.draws[0, 0])
-    return Calibrated(values, main.scores(places, fine), limits, profile.estimate, *counts, may_vanish)
+    scores = _opened(profile, main.scores(way, roots), main.scores(places, fine))
+    return Calibrated(values, scores, limits, profile.estimate, *counts, may_vanish)
+
+
+def _opened(profile: Profile, coarse: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """One event shows no spread. An end that lies where the spread grows would rest on the tail's shape alone."""
+    model, data = profile.observed.likelihood.model, profile.observed.data[0]
+    if (
+        not isinstance(model, LawModel)
+        or data.ndim == 1
+        or model.law.discrete
+        or model.spread not in model.names
+    ):
+        return scores
+    if len(data) - data.isinf().sum(0).max() != 1:
+        return scores
+    ends = profile.fits.theta[[int(np.abs(coarse - side * MAIN_SCORE).argmin()) for side in (-1, 1)]]
+    low, high = torch.as_tensor(model.law.units(*model.arguments(ends.split(1, 1)))[0]).mean(1)
+    return scores.clip(-OPEN_SCORE, None) if low > high else scores.clip(None, OPEN_SCORE)
 
 
 def root_quantiles(simulated: Tensor, tied: float) -> np.ndarray:
@@ -80,7 +101,9 @@ def root_quantiles(simulated: Tensor, tied: float) -> np.ndarray:
     above = (counts.cumsum() - counts / 2 + 0.5) / (len(own) + 1)
     scores = torch.special.ndtri(torch.from_numpy(above)).numpy()
     beyond = (SCORES.clip(scores[0], scores[-1]) - SCORES) * max(own.std(), 1.0)
-    return np.interp(SCORES, scores, tied - TIE * steps) + beyond
+    quantiles = np.interp(SCORES, scores, tied - TIE * steps) + beyond
+    middle = quantiles[len(SCORES) // 2]
+    return middle - np.sign(SCORES) * np.hypot(quantiles - middle, BLUR * SCORES)
 
 
 class _Trials:

@@ -21,6 +21,8 @@ from deepfid.solve.linear import has_exact_intervals
 AFFORDABLE = 10_000  # a likelihood's cost at which one quantity takes about a minute; "auto" stops there
 SCREENED = 3e8  # the cost of all the screen's expansions at which it alone would take minutes
 SLOPE_DRAWS = 50  # at which a derived quantity must have a slope; a flat part under 5% may go unseen
+THINNEST, THIN_DRAWS = 1e-6, 400  # the information squares this, and the refits then have no digits left
+THIN = "Two parameters all but cancel, as when a predictor lies far from zero beside its range."
 ON_EDGE = "The likelihood is highest on the edge of a support that depends on the parameters."
 FLAT = "It is undefined at the estimate, or does not change smoothly with the parameters."
 COSTLY = "Refitting this model to thousands of data sets would take minutes or more."
@@ -53,7 +55,11 @@ def choose(
         return Choice(choice.observed, doubted, obstacles)
     too_wide = len(model.names) > limits.GENERAL_PARAMETERS
     likelihood = COSTLY if too_wide else likelihood_of(model, draws, stream(0, "likelihood"))
-    if isinstance(likelihood, str) and forced:
+    if not isinstance(likelihood, str) and _thinness(draws).median() < THINNEST:
+        if forced:
+            raise ModelError(f"{model.name} cannot be calibrated. {THIN}", "Subtract a round number from it.")
+        likelihood, forced = THIN, likelihood.cells
+    elif isinstance(likelihood, str) and forced:
         raise cannot_calibrate(quantities.model.name, likelihood)
     values = quantities.table(draws.flatten(0, 1))[:, wanted].unflatten(0, draws.shape[:2])
     curved = lopsided(values.mT.numpy(), quantities.table(draws.median(1).values)[:, wanted].numpy()) | forced
@@ -84,6 +90,12 @@ def cannot_calibrate(name: str, obstacle: str) -> ModelError:
         f"{name} cannot be calibrated. {obstacle}",
         "Leave calibrate at auto for the fiducial intervals, and check their coverage by simulation.",
     )
+
+
+def _thinness(draws: Tensor) -> Tensor:
+    """(D,): the least spread in any direction, with each parameter in units of its own."""
+    centred = (draws - draws.mean(1, keepdim=True))[:, :THIN_DRAWS]
+    return torch.linalg.svdvals((centred / centred.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0))[:, -1]
 
 
 def _has_slopes(observed: Observed, wanted: list[int]) -> Tensor:

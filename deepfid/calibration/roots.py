@@ -125,6 +125,10 @@ def _refit(
     held = maximise(likelihood, data, start, unit, hold)
     # Where the support depends on theta, the point that made the data is the one that is sure to fit them.
     lost = (~held.log.isfinite()).nonzero()[:, 0]
+    # So it is where a start was moved off a bound, and got nowhere.
+    if likelihood.cells and len(moved := (start != truth).any(1).nonzero()[:, 0]):
+        higher = likelihood.expand(data[moved], truth[moved], unit[moved]).log > held.log[moved]
+        lost = torch.cat([lost, moved[higher]]).unique()
     held = _retried(likelihood, data, unit, hold, held, lost, truth[lost])
     top = maximise(
         likelihood, data, off_bounds(likelihood.model.space, held.theta, unit), unit, noise=held.noise

@@ -1,7 +1,7 @@
 """What a reader must be told about calibrated intervals, and about those that should have been."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from deepfid.base.digits import percent
 from deepfid.base.doubts import Doubt
@@ -64,3 +64,18 @@ def uncalibrated(names: Sequence[str], obstacle: str) -> Doubt:
     )
     remedy = "Set calibrate to true, and wait." if obstacle == COSTLY else "Check its coverage by simulation."
     return Doubt("uncalibrated", message, remedy)
+
+
+def still_matter(
+    outcome: Sequence[Doubt], calibrated: Collection[str], every: Collection[str]
+) -> list[Doubt]:
+    """Of the doubts about draws of cells or effects, those that calibrated intervals have not made moot."""
+    moot = [
+        start for name in calibrated for start in (f"The draws of {name} reach its", f"{name} has a heavy")
+    ]
+    whole = set(calibrated) >= set(every)
+    return [
+        d
+        for d in outcome
+        if not (d.message.startswith(tuple(moot)) or (whole and d.code == "uneven-weights"))
+    ]

@@ -131,11 +131,6 @@ def _at_bounds(model: Model, name: str, theta: Tensor) -> Iterator[Doubt]:
             )
 
 
-def is_about_draws(doubt: Doubt, name: str) -> bool:
-    """Whether it concerns only the shape of this parameter's draws, which a calibrated interval replaces."""
-    return doubt.message.startswith((f"The draws of {name} reach its", f"{name} has a heavy tail"))
-
-
 def _as_good_as(model: Model, theta: Tensor, column: int, bound: float) -> bool:
     """Whether the draws act just as the bound would. An inverse that runs into a bound stops a hair short."""
     theta, halfway = theta[:TRIED_DRAWS], theta[:TRIED_DRAWS].clone()

@@ -18,6 +18,7 @@ from deepfid.base.seeds import stream
 from deepfid.generator.laws.continuous import Additive
 from deepfid.generator.laws.counts import Binomial, Poisson
 from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.standard import NORMAL
 from deepfid.generator.model import Model
 from deepfid.solve.likelihood.choice import weighable
 from deepfid.solve.noise_solver import has_density, solve_noise
@@ -31,6 +32,7 @@ REMEDY = (
     "The intervals assume the model, so do not rely on them. Check the curve, the noise, the units and the "
     "start."
 )
+_SHARED = " If the curve is right, and replicates share their conditions, group them with --random."
 MARGIN = 1.2  # beyond the furthest of fewer replicates, to make up for their higher level
 ANCHORS, FEWEST_FINITE = 9, 30  # simulations: enough for a steady median distance, and for any verdict
 JUDGED = Budget(500_000, least=3, most=25)  # draws: enough for a median, and each costs a solve for the noise
@@ -49,10 +51,12 @@ def noise_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
     if isinstance(model, LawModel) and model.law.discrete:
         fitted = model.arguments(theta[:1].split(1, 1))[0].expand(1, model.size)[0]
     sizes, pattern, growth = [*_size(scores)], [*_pattern(model, scores)], [*_growth(model, scores, fitted)]
-    findings = [*sizes, *_outlier(scores), *_shape(scores), *pattern, *growth]
+    tails = [*_outlier(scores), *_shape(scores)]
+    findings = [*sizes, *tails, *pattern, *growth]
     if not findings:
         return None
-    hint = _hint(model, bool(sizes and scores.square().mean() > 1), bool(growth), bool(pattern))
+    hint = _hint(model, bool(sizes and scores.square().mean() > 1), bool(growth), bool(tails and not pattern))
+    hint += _SHARED * bool(pattern and _has_replicates(model))
     return Doubt("misfit", f"The model does not fit the data: {'; '.join(findings)}.", REMEDY + hint)
 
 
@@ -74,7 +78,13 @@ def residual_scores(model: Model, observed: Tensor, theta: Tensor) -> Tensor | N
     return model.noise.to_normal(z[usable]) if usable.double().mean() >= 0.5 else None
 
 
-def _hint(model: Model, too_large: bool, grows: bool, patterned: bool) -> str:
+def _has_replicates(model: Model) -> bool:
+    if not isinstance(model, LawModel) or model.design is None or model.latent_size:
+        return False
+    return 2 * len(model.design[:, 0].unique()) <= model.size
+
+
+def _hint(model: Model, too_large: bool, grows: bool, tails: bool) -> str:
     """The option of a formula or a family that allows for what was found."""
     if not isinstance(model, LawModel):
         return ""
@@ -86,9 +96,10 @@ def _hint(model: Model, too_large: bool, grows: bool, patterned: bool) -> str:
         )
     if not (isinstance(model.law, Additive) and model.varies) or model.recording is not None:
         return ""
-    if grows:
-        return ' The formula --scale "s*abs(fitted)^p" lets the scatter change with the curve.'
-    return "" if patterned else " --noise student allows for heavy tails."
+    scale = ' The formula --scale "s*abs(fitted)^p" lets the scatter change with the curve.'
+    return scale * grows + " --noise student allows for heavy tails." * (
+        tails and model.law.standard is NORMAL
+    )
 
 
 def simulated_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
@@ -170,10 +181,9 @@ def _pattern(model: Model, scores: Tensor) -> Iterator[str]:
     if size < FEWEST_FOR_PATTERN or _has_no_order(model):
         return
     along = design[:, 0] if design is not None and len(design) == size else torch.arange(size).double()
-    ordered = scores[:, along.argsort(stable=True)]
-    if not has_density(model):  # Lifetimes and counts are often filed in rising order within a group too.
-        shuffled = torch.from_numpy(stream(0, "ties").permutation(size))
-        ordered = scores[:, shuffled[along[shuffled].argsort(stable=True)]]
+    # Replicates are often filed in rising order too.
+    shuffled = torch.from_numpy(stream(0, "ties").permutation(size))
+    ordered = scores[:, shuffled[along[shuffled].argsort(stable=True)]]
     neighbours, place = _correlation(ordered[:, 1:], ordered[:, :-1]), _ranks(along)
     if neighbours > MATTERS and (neighbours + 1 / size) * math.sqrt(size) > SERIAL_SCORE:
         yield f"neighbouring residuals go together (correlation {neighbours:.2f})"

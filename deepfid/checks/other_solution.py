@@ -78,7 +78,7 @@ def unvisited(rivals: list[dict[str, float]], samples: pd.DataFrame) -> list[Dou
     """A doubt about the first of these better fits that lies beyond the draws."""
     for rival in rivals:
         if any(not samples[name].min() <= value <= samples[name].max() for name, value in rival.items()):
-            return [_doubt(describe_values(rival), "fits the data somewhat better")]
+            return [_doubt(describe_values(rival), "fits the data better")]
     return []
 
 

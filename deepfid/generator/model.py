@@ -108,6 +108,10 @@ class Model(GeneratingFunction):
         """The z (N, m) that gives x, if a closed form is known."""
         return None
 
+    def fails_at(self, theta: Tensor) -> Tensor:
+        """(N,): whether typical noise gives NaN or infinity."""
+        return ~self.run(self.noise.median.expand(len(theta), -1), theta).isfinite().all(1)
+
     def may_vanish(self, name: str, theta: Tensor) -> bool:
         """Whether this is the spread of latent noise: near theta (p,), it has no effect on typical noise."""
         if self.noise.size <= self.size or self.parameters[name].lower != 0:

@@ -21,7 +21,7 @@ from deepfid.models.curve_data import CurveData, curve_data
 from deepfid.models.curve_names import name_roles
 from deepfid.models.curve_noise import FITTED, Scatter
 from deepfid.models.formula.parser import parse
-from deepfid.models.formula.tree import Call, Name, Tree, indexed, names, tested_labels
+from deepfid.models.formula.tree import Call, Name, Number, Tree, indexed, names, tested_labels
 from deepfid.models.formula.values import evaluate, fold
 from deepfid.models.grouping import Term, by_row, level_codes
 from deepfid.models.responses import Support
@@ -101,8 +101,11 @@ class Curve:
         """
         table, (numbers, labelled) = as_frame(frame), self.needs(noise)
         grouped = [column for term in self.data.terms for column in term.columns if column in table]
-        rows = self._rows(numeric_columns(table, numbers, labelled=labelled + grouped)[0], noise)
+        table = numeric_columns(table, numbers, labelled=labelled + grouped)[0]
+        rows = self._rows(table, noise)
         found = self._values(rows if u is not None else rows._replace(places=None), u, self.named(theta))
+        if noise and isinstance(known := rows.trees[-1], Number) and self.data.known is not None:
+            self.scatter.check_known(table, torch.as_tensor(known.value).expand(len(table)))
         return [value.expand(len(theta), len(table)) for value in found]
 
     def mean(self, theta: Any, frame: Any, u: Tensor | None = None) -> Tensor:
@@ -155,7 +158,9 @@ class Curve:
             raise InputError(f"theta has shape {tuple(theta.shape)}.", remedy)
         return _tensors(self.parameters) | dict(zip(self.model.names, theta.split(1, dim=1), strict=True))
 
-    def _values_at_data(self, u: Tensor, parameters: Mapping[str, Tensor], linked: bool = False) -> Sequence[Tensor]:
+    def _values_at_data(
+        self, u: Tensor, parameters: Mapping[str, Tensor], linked: bool = False
+    ) -> Sequence[Tensor]:
         if u.device not in self._folded:
             self._folded[u.device] = self._rows(self.frame, True, u.device)
         rows = self._folded[u.device]

@@ -23,9 +23,16 @@ from deepfid.models.formula.values import evaluate, only_compared
 from deepfid.models.grouping import level_codes
 from deepfid.models.responses import Support
 from deepfid.models.starts import Stated
+from deepfid.solve.likelihood.effects import Effects
+from deepfid.solve.likelihood.latent import LatentEffects
+from deepfid.solve.likelihood.maximum import maximise
+from deepfid.solve.relabel import copies
 from deepfid.solve.search.choice import Choice, choose_starts
 
 MOST_SEARCHED = 12  # levels that each get a search of their own; more start from the pooled fit
+MOST_TWINS = 3  # each is refitted with its random effects
+SAME = 1e-9  # relative; an exchange changes a curve by rounding alone
+CLEARLY_BETTER = 0.5  # in log likelihood; within this the first fit stays
 NUDGE = 1e-4  # relative, for the slope of the curve in a parameter
 UNSEEN_SPREAD = 0.1  # of a parameter's size: a start for an effect that the residuals say nothing of
 LEAST_RESIDUAL = 0.1  # of the mean one, so that a scale is not fitted to a residual that is 0 by chance
@@ -50,24 +57,46 @@ def started_curve(data: CurveData, stated: Stated) -> Curve:
             f"The search found no values of {', '.join(missing)} at which the curve is finite in every row.",
             "Look for a logarithm, a root or a division that fails at some row, or give starts.",
         )
+    curve = _completed(search, found, stated)
+    curve.rivals = rivals if search.is_the_fit else []
+    if data.effects is not None and (twins := search.twins(found)):
+        curve = _likeliest([curve, *(_completed(search, twin, stated) for twin in twins)], stated)
+    curve.notes += notes
+    return curve
+
+
+def _completed(search: "_Search", found: dict[str, Parameter], stated: Stated) -> Curve:
+    """From the pooled fit, with starts for the levels, the random effects and the noise."""
+    data, roles, every = search.data, search.data.roles, search.data.parameter_names
     values = {name: parameter.start for name, parameter in found.items()}
     if roles.scale is None and roles.second is not None and roles.noise_parameters:
         scales = search.scale(roles.second, values, stated)
-        found |= scales
-        each = _by_level(data, stated := stated.above_zero([n for n, p in scales.items() if p.lower == 0]))
+        found, stated = found | scales, stated.above_zero([n for n, p in scales.items() if p.lower == 0])
+    each = _by_level(data, stated)
     guesses = {level: found[name].start for name in found for level in data.expanded([name])}
     guesses |= search.levels(values, stated) | search.spreads(values)
     parameters = {
         name: each.parameters.get(name) or each.near(name, guess) for name, guess in guesses.items()
     }
-    parameters |= {name: found[name] for name in found if name not in roles.indexed}
+    parameters = each.parameters | parameters | {n: found[n] for n in found if n not in roles.indexed}
     # A full set of starts keeps its order, which is that of the results.
     order = each.parameters if set(parameters) <= set(each.parameters) else every
-    parameters = {name: own for name in [*order, *every] if (own := (each.parameters | parameters).get(name))}
-    curve = Curve(data, each.completed(parameters, lambda start: Curve(data, start).parameters))
-    curve.notes += notes
-    curve.rivals = rivals if search.is_the_fit else []
-    return curve
+    parameters = {name: parameters[name] for name in [*order, *every] if name in parameters}
+    return Curve(data, each.completed(parameters, lambda start: Curve(data, start).parameters))
+
+
+@torch.no_grad()
+def _likeliest(curves: list[Curve], stated: Stated) -> Curve:
+    """Relabelled fits are alike when pooled, but not once some of their parameters have random effects."""
+    model, observed = curves[0].model, curves[0].observed
+    theta = torch.stack([curve.model.space.start for curve in curves])
+    likelihood = LatentEffects(model, Effects.stated(model), theta)
+    top = maximise(likelihood, observed.expand(len(theta), *observed.shape), theta, theta.abs() / 2 + NUDGE)
+    best = int((top.log - CLEARLY_BETTER * (torch.arange(len(theta)) > 0)).argmax())
+    if best and any(not stated.is_fixed(name) for name in stated.parameters):
+        curves[0].rivals = [dict(zip(model.names, top.theta[best].tolist(), strict=True))]
+        return curves[0]
+    return curves[best]
 
 
 def _by_level(data: CurveData, stated: Stated) -> Stated:
@@ -133,6 +162,22 @@ class _Search:
         if self.linked and not is_usable(choice) and is_usable(inside := linked(Call(link, (tree,)))):
             return inside
         return choice
+
+    def twins(self, found: dict[str, Parameter]) -> list[dict[str, Parameter]]:
+        """The same curve with free parameters exchanged, as when two rates trade places."""
+        free = [name for name in found if not found[name].fixed]
+        values = {name: parameter.start for name, parameter in found.items()}
+        theta = torch.tensor([values[name] for name in free], dtype=torch.float64)
+        if len(free) < 2:
+            return []
+        fitted, twins = self._fitted(values), []
+        for other in copies(theta).tolist():
+            moved = dict(zip(free, other, strict=True))
+            inside = all(found[name].interval[0] < moved[name] < found[name].interval[1] for name in free)
+            exchanged = not np.array_equal(np.abs(other), theta.abs())
+            if inside and exchanged and np.allclose(self._fitted(values | moved), fitted, rtol=SAME, atol=0):
+                twins.append(found | {name: replace(found[name], start=moved[name]) for name in free})
+        return twins[:MOST_TWINS]
 
     def levels(self, values: Mapping[str, float], stated: Stated) -> dict[str, float]:
         """Each level's own best values, with the shared parameters held."""

@@ -18,8 +18,8 @@ from deepfid.base.text import one_line
 from deepfid.calibration.confidence import Calibrated
 from deepfid.calibration.quantities import Quantities
 from deepfid.calibration.screen import lopsided
-from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts, uncalibrated
-from deepfid.checks.judge import check_fit, is_about_draws
+from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts, still_matter, uncalibrated
+from deepfid.checks.judge import check_fit
 from deepfid.files.arviz_export import to_arviz
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
@@ -383,7 +383,7 @@ class Fit:
             )
             doubts += [*found, *shape_doubts(curves, USUAL_LEVEL)]
         weighed = "maximum_likelihood" in self.diagnostics
-        kept = [d for d in self.warnings if not (weighed and any(is_about_draws(d, name) for name in curves))]
+        kept = still_matter(self.warnings, curves, self.names) if weighed else self.warnings
         return replace(self, calibrated=self.calibrated | curves, warnings=[*kept, *doubts])
 
 

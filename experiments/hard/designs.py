@@ -1,7 +1,9 @@
 """The designs. Each was written down before any method was run on it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +11,13 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from deepfid import Model, Parameter
-from deepfid.models.families import family
+from deepfid.generator.laws.recording import Recording
+from deepfid.models.curve import Curve
+from deepfid.models.curve_data import curve_data
+from deepfid.models.curve_noise import Scatter
+from deepfid.models.families import Family, family
+from deepfid.models.formula.parser import parse
+from deepfid.models.grouping import parse_terms
 
 
 class Design(NamedTuple):
@@ -72,7 +80,98 @@ def enzyme() -> Model:
     return _model(simulate, 6, V=_positive(10.0), K=_positive(2.0), cv=_positive(0.1))
 
 
+def by_formula(
+    formula: str, columns: dict[str, Any], start: dict[str, float], random: str | None = None, **noise: Any
+) -> Model:
+    """The model that fit_curve builds. The responses are placeholders."""
+    rows = len(next(iter(columns.values())))
+    table = {**columns, "y": np.arange(rows) % 2}
+    data = curve_data(parse(formula), table, start, Scatter(**noise), parse_terms(random))
+    return Curve(data, start).model
+
+
+def by_family(name: str, size: int, start: dict[str, float], **recorded: Any) -> Model:
+    """Every row has the same `limit`, which is above `typical` values or below them; or a `resolution`."""
+    ends = np.full((size, 2), recorded.pop("typical")) + np.array([-0.5, 0.5]) * recorded.get("resolution", 0)
+    limit = np.full(size, recorded["limit"]) if "limit" in recorded else None
+    parameters = {key: Parameter(value, None if key == "mu" else 0) for key, value in start.items()}
+    return Family(name, size, parameters, None, Recording(ends, limit, recorded.get("resolution")))
+
+
+def _of_formula(
+    title: str, label: str, quantity: str, least: float, formula: str, truth: dict[str, float], **rest: Any
+) -> Design:
+    return Design(title, label, partial(by_formula, formula, start=truth, **rest), truth, quantity, least)
+
+
+def _of_family(
+    title: str, label: str, quantity: str, name: str, size: int, truth: dict[str, float], **recorded: Any
+) -> Design:
+    return Design(title, label, partial(by_family, name, size, truth, **recorded), truth, quantity, 0)
+
+
+_LIVES = "weibull", 30, {"shape": 2.0, "scale": 1.0}
+_STOPPED: dict[str, Any] = {"limit": (-np.log(0.8)) ** 0.5, "typical": 0.1}
+_GROUPS: dict[str, Any] = {"columns": {"g": np.arange(20) // 5}, "random": "mu|g"}
 DESIGNS = {
+    "slope": _of_formula(
+        "20 yes/no rows",
+        "slope",
+        "b",
+        0,
+        "y ~ logistic(a + b*x)",
+        {"a": 0.3, "b": 1.5},
+        columns={"x": np.linspace(-2, 2, 20)},
+        kind="binomial",
+    ),
+    "rate": _of_formula(
+        "8 Poisson counts of a decay",
+        "rate",
+        "k",
+        0,
+        "y ~ a*exp(-k*t)",
+        {"a": 5.0, "k": 0.5},
+        columns={"t": np.arange(8.0)},
+        kind="poisson",
+    ),
+    "shape": _of_family("30 Weibull lives, a fifth seen", "shape", "shape", *_LIVES, **_STOPPED),
+    "life": _of_family(
+        "30 Weibull lives, a fifth seen", "1% life", "scale*(-log(0.99))^(1/shape)", *_LIVES, **_STOPPED
+    ),
+    "detection": _of_family(
+        "12 lognormal values, 40% undetected",
+        "mean",
+        "exp(mu + sigma^2/2)",
+        "lognormal",
+        12,
+        {"mu": 0.0, "sigma": 1.0},
+        limit=np.exp(NormalDist().inv_cdf(0.4)),
+        typical=2.0,
+    ),
+    "rounded": _of_family(
+        "10 values rounded to integers",
+        "sigma",
+        "sigma",
+        "normal",
+        10,
+        {"mu": 0.3, "sigma": 0.6},
+        resolution=1.0,
+        typical=0.0,
+    ),
+    "studies": _of_formula(
+        "Meta-analysis of 5 studies",
+        "mean",
+        "mu",
+        0,
+        "y ~ mu",
+        {"mu": 0.0, "sd_mu_study": 0.6},
+        columns={"study": np.arange(5), "se": [0.2, 0.3, 0.5, 0.8, 0.4]},
+        random="mu|study",
+        scale="se",
+    ),
+    "groups": _of_formula(
+        "4 groups of 5", "mean", "mu", 0, "y ~ mu", {"mu": 0.0, "sd_mu_g": 1.0, "sigma": 1.0}, **_GROUPS
+    ),
     "means": Design(
         "10 means of 0.5, one value each",
         "sum of squares",
@@ -99,4 +198,25 @@ DESIGNS = {
         "ec50",
     ),
     "enzyme": Design("Michaelis-Menten, 6 rows, 10% noise", "K", enzyme, {"V": 10, "K": 2, "cv": 0.1}, "K"),
+    "clusters": _of_formula(
+        "8 clusters of 10 yes/no rows",
+        "effect of a treatment",
+        "b",
+        0,
+        "y ~ logistic(a + b*treated)",
+        {"a": -0.5, "b": 1.0, "sd_a_cluster": 1.0},
+        columns={"cluster": np.arange(8), "treated": np.arange(8) // 4},
+        random="a|cluster",
+        kind="binomial",
+        trials=10,
+    ),
+    "between": _of_formula(
+        "4 groups of 5 that differ little",
+        "spread between",
+        "sd_mu_g",
+        0,
+        "y ~ mu",
+        {"mu": 0.0, "sd_mu_g": 1 / 3, "sigma": 1.0},
+        **_GROUPS,
+    ),
 }

@@ -91,7 +91,7 @@ def test_a_dose_of_zero_keeps_derivatives_finite():
         (DECAY, {**START, "t": 1}, {}, "both a column and a parameter"),
         (DECAY, {"a": "5", "k": 1}, {}, "start of 'a'"),
         (DECAY, [5, 0.3], {}, "Give a dict"),
-        ("y ~ a[note]*exp(-k*t)", START, {}, "in each group.*--by note"),
+        ("y ~ a[note]*exp(-k*t) + a", START, {}, "indexed in one way here"),
         ("y ~ exponential_decay(t)", {"initial": 5, "k": -1}, {}, "keeps k above 0"),
         ("y ~ pi*t", {"pi": 1}, {}, "both the constant"),
         ("y/a ~ exp(-k*t)", START, {}, "response holds the parameter"),
@@ -112,7 +112,7 @@ def test_mistakes_are_named(formula, start, options, message):
         Curve.of(formula, FRAME, start, **options)
 
 
-@pytest.mark.parametrize("bad", [np.nan, np.inf, None, pd.NA, "", "<0.05"])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, None, pd.NA, "", "<low"])
 def test_a_bad_value_is_an_error_or_a_counted_drop(bad):
     frame = FRAME.assign(y=[5.1, 3.6, bad, 2.0, 1.6, 1.1]).set_axis(list("abcdef"))
     with pytest.raises(InputError, match="row c, column 'y'"):

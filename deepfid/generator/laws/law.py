@@ -28,7 +28,9 @@ class Law(ABC):
     # Whether `generate` is a smooth torch function, so that the generator's own density serves exact data.
     differentiable = False
     has_edge = False  # whether the support depends on the arguments
-    inverse_link: str | None = None  # the function, as a formula names it, from the location to the first value
+    inverse_link: str | None = (
+        None  # the function, as a formula names it, from the location to the first value
+    )
 
     def noise(self, size: int) -> Distribution:
         """That of z, for `size` rows."""

@@ -112,6 +112,11 @@ class LawModel(Model):
         twin.space = Space(free | {self.spread: replace(own, lower=max(least, low), upper=min(most, high))})
         return twin
 
+    def fails_at(self, theta: Tensor) -> Tensor:
+        """A value that the law does not allow, such as a negative mean count, is impossible and no failure."""
+        values = self.values(theta.new_zeros(self.latent_size), self._named(theta.split(1, 1)))
+        return ~sum(values, theta[:, :1]).isfinite().all(1)
+
     def may_vanish(self, name: str, theta: Tensor) -> bool:
         return name in self.vanishing
 

@@ -83,7 +83,7 @@ class Recording:
         self.origin: np.ndarray = np.where(self.below, upper, lower)
         if resolution:
             self.origin = np.where(between, lower, lower[between][0] if between.any() else resolution / 2)
-        edges = np.unique(ends[np.isfinite(ends)])
+        edges = np.unique(np.extract(np.isfinite(ends), ends))
         shared = (np.diff(np.searchsorted(edges, ends[between]), axis=1) == 1).all()
         self.edges = np.r_[-np.inf, edges, np.inf] if self.inspected and between.any() and shared else None
 

@@ -205,7 +205,7 @@ def _invalid(model: Model, weighted: Weighted) -> tuple[int, np.ndarray | None]:
     low, high = np.quantile(weighted.theta[~lost], BULK, axis=0)
     near = weighted.theta[lost & (np.abs(weighted.theta - (low + high) / 2) <= high - low).all(1)]
     theta = torch.from_numpy(near[: RERUN.items(model.size)])
-    failed = ~model.run(model.noise.median.expand(len(theta), -1), theta).isfinite().all(1).numpy()
+    failed = model.fails_at(theta).numpy()
     return (round(len(near) * failed.mean()), near[failed.argmax()]) if failed.any() else (0, None)
 
 

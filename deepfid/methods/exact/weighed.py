@@ -65,7 +65,7 @@ def _sample_group(
     again = [
         row
         for row, own in enumerate(outcomes)
-        if likelihood.cells and _is_lost(own) and top.log[row].isfinite()
+        if likelihood.cells and is_lost(own) and top.log[row].isfinite()
     ]
     if again:
         confined = _draw(likelihood, partial(_confined, likelihood), x[again], path[again], settings, rng)
@@ -78,7 +78,7 @@ def _sample_group(
     return outcomes
 
 
-def _is_lost(outcome: Draws) -> bool:
+def is_lost(outcome: Draws) -> bool:
     return outcome.error is not None or any(doubt.code == "few-draws" for doubt in outcome.doubts)
 
 

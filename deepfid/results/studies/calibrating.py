@@ -17,7 +17,7 @@ from deepfid.calibration.at_truth import confidence_at
 from deepfid.calibration.bootstrap import calibrate
 from deepfid.calibration.choice import choose
 from deepfid.calibration.quantities import Quantities
-from deepfid.checks.calibrated import refit_doubts, uncalibrated
+from deepfid.checks.calibrated import refit_doubts, still_matter, uncalibrated
 from deepfid.methods.sampler import Draws
 from deepfid.results.studies.records import MEASURED, PROBABILITIES, Records
 
@@ -74,7 +74,11 @@ def calibrated_records(
         doubts = [uncalibrated([names[i]], obstacles[place, i]) for i in np.flatnonzero(left[place])]
         for name, (lost, refits) in zip(names, counts[place].tolist(), strict=True):
             doubts += refit_doubts(name, lost, refits) if lost > BY_CHANCE else []
-        outcomes[row] = replace(outcomes[row], doubts=[*outcomes[row].doubts, *doubts])
+        own, done = outcomes[row], [names[i] for i in np.flatnonzero(~np.isnan(confidence[place]))]
+        kept = (
+            still_matter(own.doubts, done, names) if "maximum_likelihood" in own.diagnostics else own.doubts
+        )
+        outcomes[row] = replace(own, doubts=[*kept, *doubts])
     records = fiducial_records(quantities, wanted, outcomes, truth)
     for place, column in zip(*np.nonzero(~np.isnan(confidence) | (left & forced)), strict=True):
         row, (least, most) = answered[place], quantities.bounds(wanted[column])

@@ -64,7 +64,7 @@ class Study:
             }
             for name, values in figures.items():
                 known = pd.DataFrame(values if name == "mean" else np.where(records.measured, values, np.nan))
-                with np.errstate(invalid="ignore"):  # An open interval has no finite length.
+                with np.errstate(invalid="ignore", over="ignore"):  # An open interval has no finite length.
                     columns |= {name: known.mean().to_numpy(), f"{name}_se": known.sem().to_numpy()}
                 columns[f"median_{name}"] = known.median().to_numpy()
             shares = zip(COLUMNS[-3:], (*records.misses(level), records.calibrated), strict=True)

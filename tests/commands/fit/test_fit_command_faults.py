@@ -25,13 +25,13 @@ def assert_refused(ended, code, message):
     assert not ended.folder.exists()
 
 
-@pytest.mark.parametrize("cell", ["nan", "inf", "", "NA", "<0.05"])
+@pytest.mark.parametrize("cell", ["nan", "inf", "", "NA", "<", "<low"])
 def test_a_bad_value_is_refused_with_its_line_and_column(tmp_path, cell):
     assert_refused(fit(tmp_path, with_cell(cell), *DECAY_MODEL), 2, "Line 5, column 'y'")
 
 
 def test_dropping_a_row_equals_removing_it_and_is_said_everywhere(tmp_path):
-    ended = fit(tmp_path, with_cell("<0.05"), *DECAY_MODEL, "--drop-invalid")
+    ended = fit(tmp_path, with_cell("NA"), *DECAY_MODEL, "--drop-invalid")
     assert ended.out == fit(tmp_path, DECAY.drop(index=3), *DECAY_MODEL, out=None).out
     for place in (ended.err, str(ended.record), (ended.folder / "report.html").read_text()):
         assert place.count("Dropped 1 of 10 rows for a bad value: line 5") == 1
@@ -61,7 +61,7 @@ def test_dropping_a_row_equals_removing_it_and_is_said_everywhere(tmp_path):
         (("--by", "batch"), "no column 'batch'"),
         (("--derive", "h=log(2)/kk"), "Did you mean 'k'"),
         (("--formula", "y ~ a*epx(-k*t)"), "Did you mean 'exp'"),
-        (("--formula", "y ~ __import__('os')"), "cannot use"),
+        (("--formula", "y ~ __import__('os')"), "unknown function"),
         (("--formula", "y ~ " + "(" * 999 + "a" + ")" * 999), "nested more than"),
     ],
 )

@@ -85,7 +85,7 @@ def test_sides_and_names():
         ("y ~ 0,5*x", "decimal with a point"),
         ("y ~ exp[x]", "round brackets"),
         ("y ~ a + (1|g)", "not a condition"),
-        ("y ~ a[1]", "column of groups"),
+        ("y ~ a[ ]", "column of groups"),
         ("y ~ ifelse(x = 1, a, b)", "=="),
         ("y ~ power(x, a, b)", "any of coefficient, exponent"),
         ("y ~ power(x) + power(z)", "second curve"),
