@@ -77,7 +77,7 @@ def calibrate(
 
 
 def _opened(profile: Profile, coarse: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """One event shows no spread. An end that lies where the spread grows would rest on the tail's shape alone."""
+    """One event shows no spread, so the end at which the spread grows would rest on the tail's shape."""
     model, data = profile.observed.likelihood.model, profile.observed.data[0]
     if (
         not isinstance(model, LawModel)

@@ -57,8 +57,8 @@ def choose(
     likelihood = COSTLY if too_wide else likelihood_of(model, draws, stream(0, "likelihood"))
     if not isinstance(likelihood, str) and _thinness(draws).median() < THINNEST:
         if forced:
-            raise ModelError(f"{model.name} cannot be calibrated. {THIN}", "Subtract a round number from it.")
-        likelihood, forced = THIN, likelihood.cells
+            raise ModelError(f"{model.name} cannot be calibrated. {THIN}", "Centre the predictor.")
+        forced, likelihood = likelihood.cells, THIN
     elif isinstance(likelihood, str) and forced:
         raise cannot_calibrate(quantities.model.name, likelihood)
     values = quantities.table(draws.flatten(0, 1))[:, wanted].unflatten(0, draws.shape[:2])

@@ -102,7 +102,7 @@ def _call(
                 result = _at_once(function, wanted)
             except (TypeError, ValueError, IndexError):
                 result = [one(row) for row in zip(*wanted.values(), strict=True)]
-            return np.asarray(result).astype(np.float64, casting="same_kind")
+            return np.atleast_1d(result).astype(np.float64, casting="same_kind")
     except Exception as error:
         raise InputError(
             f"The function for {name!r} failed ({type(error).__name__}: {error}).",

@@ -33,7 +33,7 @@ class LawModel(Model):
     `vanishing` names the spreads for which zero is an ordinary answer.
     """
 
-    # The same as `values`, but with the location first. The way through a chance near 1 would lose its digits.
+    # As `values`, but with the location first: the way through a chance near 1 would lose its digits.
     linked: Values | None = None
     spread = ""  # the parameter that is the law's second value, if one is
 
@@ -113,7 +113,7 @@ class LawModel(Model):
         return twin
 
     def fails_at(self, theta: Tensor) -> Tensor:
-        """A value that the law does not allow, such as a negative mean count, is impossible and no failure."""
+        """A value that the law does not allow, such as a negative mean count, is no failure."""
         values = self.values(theta.new_zeros(self.latent_size), self._named(theta.split(1, 1)))
         return ~sum(values, theta[:, :1]).isfinite().all(1)
 
