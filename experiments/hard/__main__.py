@@ -14,7 +14,8 @@ from deepfid.base.seeds import stream
 from deepfid.base.text import write_csv
 from deepfid.calibration.quantities import Quantities
 from deepfid.results.studies.blocks import LARGEST_BLOCK, simulate
-from experiments.hard import results
+from deepfid.results.studies.records import MEASURED
+from experiments.hard import lme4, results
 from experiments.hard.designs import DESIGNS, Design
 from experiments.hard.peers import LEVEL, peers
 
@@ -47,7 +48,24 @@ def theirs(design: Design, quantities: Quantities, datasets: int, seed: int, fol
             with threads(1):
                 write_csv(peers(quantities, which, data, truth, first, stream(seed, "peers", first)), path)
         parts.append(pd.read_csv(path))
+    if (name := next(key for key in DESIGNS if DESIGNS[key] is design)) in lme4.GROUPED:
+        parts += by_lme4(name, model, datasets, seed, folder)
     return [results.shares(method, rows) for method, rows in pd.concat(parts).groupby("method", sort=False)]
+
+
+def by_lme4(name: str, model: deepfid.Model, datasets: int, seed: int, folder: Path) -> list[pd.DataFrame]:
+    truth, parts = DESIGNS[name].truth, []
+    for first in range(0, datasets, lme4.BLOCK):
+        count = min(lme4.BLOCK, datasets - first)
+        path = folder / f"lme4-{model.fingerprint()[:8]}-{seed}-{first}-{count}.csv"
+        if not path.exists():
+            data = simulate(model, model.space.vector(truth)[None], seed, 0, first, count)
+            if (rows := lme4.lme4(name, data, truth, MEASURED - first)) is None:
+                print(f"{name}: lme4 is left out, because no Rscript that has it is on the PATH.", flush=True)
+                return []
+            write_csv(rows, path)
+        parts.append(pd.read_csv(path))
+    return parts
 
 
 def main(argv: list[str] | None = None) -> None:
