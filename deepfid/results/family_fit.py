@@ -31,12 +31,12 @@ class FamilyOptions(Options, total=False):
         count: a list of how often each value occurred.
     """
 
-    trials: ArrayLike
-    event: ArrayLike
-    limit: ArrayLike
-    resolution: float
-    upper: ArrayLike
-    count: ArrayLike
+    trials: ArrayLike | None
+    event: ArrayLike | None
+    limit: ArrayLike | None
+    resolution: float | None
+    upper: ArrayLike | None
+    count: ArrayLike | None
 
 
 def fit_family(

@@ -1,0 +1,86 @@
+"""Each law against SciPy: its values, its density and tails, and any short cut for its slopes."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from deepfid.generator.laws.continuous import Additive, Extreme, Gamma, Lognormal, Weibull
+from deepfid.generator.laws.counts import Binomial, NegativeBinomial, Poisson
+from deepfid.generator.laws.recording import Recording
+from deepfid.generator.laws.standard import EXPONENTIAL, GUMBEL, LAPLACE, NORMAL, student
+from deepfid.generator.noise import Noise
+from deepfid.solve.likelihood import rows
+
+LAWS = {
+    "normal": (Additive(NORMAL), (1.0, 2.0), stats.norm(1, 2)),
+    "laplace": (Additive(LAPLACE), (1.0, 2.0), stats.laplace(1, 2)),
+    "student": (Additive(student(3.0)), (1.0, 2.0), stats.t(3, 1, 2)),
+    "gumbel": (Additive(GUMBEL), (1.0, 2.0), stats.gumbel_r(1, 2)),
+    "lognormal": (Lognormal(), (3.0, 0.5), stats.lognorm(0.5, scale=3)),
+    "weibull": (Weibull(), (3.0, 1.7), stats.weibull_min(1.7, scale=3)),
+    "gamma": (Gamma(), (3.0, 0.8), stats.gamma(0.8, scale=3 / 0.8)),
+    "gev": (Extreme(GUMBEL), (1.0, 2.0, 0.2), stats.genextreme(-0.2, 1, 2)),
+    "gpd": (Extreme(EXPONENTIAL), (0.0, 2.0, -0.2), stats.genpareto(-0.2, 0, 2)),
+    "poisson": (Poisson(), (4.2,), stats.poisson(4.2)),
+    "binomial": (Binomial(), (0.3, 12.0), stats.binom(12, 0.3)),
+    "negbin": (NegativeBinomial(), (4.2, 0.5), stats.nbinom(2, 2 / 6.2)),
+}
+
+
+def tensors(values, *shape):
+    return [torch.full(shape, value, dtype=torch.float64) for value in values]
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_a_law_makes_and_weighs_values_as_scipy_does(name):
+    law, values, exact = LAWS[name]
+    z = Noise(law.noise(1)).spread_evenly(np.random.default_rng(0), 400)
+    x = law.generate(z, *tensors(values, 1))[:, 0].sort().values
+    below = exact.cdf(x - law.discrete)
+    assert (below <= np.arange(1, 401) / 400 + 1e-9).all() and (
+        exact.cdf(x) >= np.arange(400) / 400 - 1e-9
+    ).all()
+    assert torch.equal(law.generate(z, *tensors(values, 1, 1, 1))[0, :, 0].sort().values, x)
+    arguments = law.link(*tensors(values, 1))
+    density = exact.logpmf if law.discrete else exact.logpdf
+    for ours, theirs in ((law.log_density, density), (law.log_cdf, exact.logcdf), (law.log_sf, exact.logsf)):
+        np.testing.assert_allclose(ours(x, *arguments), theirs(x), rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["normal", "gumbel", "lognormal", "weibull", "poisson", "binomial"])
+def test_closed_slopes_are_those_of_differences(name, monkeypatch):
+    law, values, _ = LAWS[name]
+    cells = [[1.0, 1.0], [4.0, 4.0], [2.0, np.inf], [-np.inf, 3.0]]
+    data = torch.tensor([[0.0, 3.0, 9.0]] if law.discrete else [cells], dtype=torch.float64)
+    arguments, moving = law.link(*tensors(values, 1, 1)), [0] if law.discrete else [0, 1]
+    assert law.slopes(data, *arguments) is not None
+    closed = rows.row_slopes(law, data, arguments, moving, pairs=True)
+    monkeypatch.setattr(law, "slopes", lambda *_: None)
+    differenced = rows.row_slopes(law, data, arguments, moving, pairs=True)
+    for ours, theirs in zip(
+        [*closed.first, *closed.second], [*differenced.first, *differenced.second], strict=True
+    ):
+        np.testing.assert_allclose(ours.expand_as(theirs), theirs, rtol=0.01, atol=0.01)
+
+
+def test_an_observed_row_draws_its_limit_from_those_beyond_it():
+    ends = np.array([[1, 1], [2, np.inf], [3, 3], [4, np.inf], [6, np.inf]])
+    late = torch.full((4000, 5), 100.0, dtype=torch.float64)
+    limits = Recording(ends).record(late, np.random.default_rng(0))[..., 0].numpy()
+    assert (limits[:, [1, 3, 4]] == [2, 4, 6]).all() and set(limits[:, 2]) == {4, 6}
+    # Kaplan-Meier: 4 are at risk at 2, and 2 at 4.
+    shares = [(limits[:, 0] == limit).mean() for limit in (2, 4, 6)]
+    np.testing.assert_allclose(shares, [1 / 4, 3 / 8, 3 / 8], atol=3.5 * 0.5 / 4000**0.5)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.lists(st.floats(-50, 50), min_size=4, max_size=4), st.sampled_from([None, 0.5]))
+def test_a_recorded_cell_holds_its_value(values, resolution):
+    half = (resolution or 0) / 2
+    ends = np.array([[-np.inf, -3], [1 - half, 1 + half], [2 - half, 2 + half], [7, np.inf]])
+    x = torch.tensor([values], dtype=torch.float64)
+    lower, upper = Recording(ends, None, resolution).record(x, np.random.default_rng(0)).unbind(2)
+    assert ((lower <= x + 1e-12) & (x <= upper + 1e-12)).all()
