@@ -157,7 +157,7 @@ def _ends(
         lower[np.isin(signs, ("<", "<="))], upper[np.isin(signs, (">", ">="))] = -math.inf, math.inf
     if recorded.upper is not None:
         given = floats(table, recorded.upper)
-        upper = np.where(_is_empty(table, recorded.upper), upper + math.inf * (upper == upper), given)
+        upper = np.where(_is_empty(table, recorded.upper), upper + math.inf, given)
         problem = f"the upper end in {recorded.upper!r} is not a number"
         require(table, ~np.isnan(upper) | np.isnan(values), problem, "Leave it empty if there is none.")
         lower[np.isnan(lower) & np.isfinite(upper) & (signs == "")] = -math.inf

@@ -39,7 +39,7 @@ def test_a_law_makes_and_weighs_values_as_scipy_does(name):
     law, values, exact = LAWS[name]
     z = Noise(law.noise(1)).spread_evenly(np.random.default_rng(0), 400)
     x = law.generate(z, *tensors(values, 1))[:, 0].sort().values
-    below = exact.cdf(x - law.discrete)
+    below = exact.cdf(x - int(law.discrete))
     assert (below <= np.arange(1, 401) / 400 + 1e-9).all() and (
         exact.cdf(x) >= np.arange(400) / 400 - 1e-9
     ).all()

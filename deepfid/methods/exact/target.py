@@ -17,6 +17,7 @@ from deepfid.solve.linalg import diagonal
 from deepfid.solve.peak import Peak, free_log_density, width_at
 
 FUNNEL_STEP = 0.1  # in a log scale; a log width is about linear in it, so the step can be long
+FURTHEST = 30.0  # in a log variance; the stretching stops there, short of overflow
 OFF_PEAK = 0.3  # widths; the peak itself may lie at zero, where every sign is alike
 SAME_HEIGHT = 1e-9  # a mirror image differs in log density by rounding alone
 
@@ -50,14 +51,13 @@ class Target:
         return cls(model, density, x, peak, stretched, funnel, _mirrored(model, density, x, peak))
 
     @classmethod
-    def plain(cls, model: Model, density: Density, x: Tensor, peak: Peak) -> "Target":
-        """For any other density, with no stretching."""
-        none = torch.zeros_like(peak.centre)
-        return cls(model, density, x, peak, none, none, _mirrored(model, density, x, peak))
+    def mixed(cls, model: Model, density: Density, x: Tensor, peak: Peak, growth: Tensor) -> "Target":
+        """For any other density. `growth` (D, p, p) is the share of each variance that each scale moves."""
+        return _Mixed(model, density, x, peak, growth[..., 0], growth, _mirrored(model, density, x, peak))
 
     def only(self, rows: Tensor) -> "Target":
         shape = (self.stretched[rows], self.funnel[rows], self.mirrored[rows])
-        return Target(self.model, self.density, self.x[rows], self.peak.only(rows), *shape)
+        return type(self)(self.model, self.density, self.x[rows], self.peak.only(rows), *shape)
 
     def free(self, points: Tensor) -> Tensor:
         """(D, S, p)"""
@@ -87,6 +87,19 @@ class Target:
         if not self.funnel.any():
             return shifts
         return shifts * (1 + (shifts @ (power * self.funnel[..., None])).expm1() * self.stretched[:, None])
+
+
+class _Mixed(Target):
+    """A variance is a sum of parts, of which each scale moves one: so is that of a mean of groups."""
+
+    def log_stretch(self, free: Tensor) -> Tensor:
+        return self._variances(free - self.peak.centre[:, None]).log().sum(2) / 2
+
+    def _stretch(self, shifts: Tensor, power: int) -> Tensor:
+        return shifts * self._variances(shifts) ** (power / 2)
+
+    def _variances(self, shifts: Tensor) -> Tensor:
+        return 1 + (2 * shifts).clamp(max=FURTHEST).expm1() @ self.funnel.mT
 
 
 def _mirrored(model: Model, density: Density, x: Tensor, peak: Peak) -> Tensor:

@@ -16,8 +16,9 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.progress import progress_bar
+from deepfid.generator.laws.model import LawModel
 from deepfid.methods.exact.stages import GROUP, GROUP_DRAWS, STRAIGHT_STAGES, in_stages, no_peak, resampled
-from deepfid.methods.exact.target import Density, Target
+from deepfid.methods.exact.target import FUNNEL_STEP, Density, Target
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.solve.likelihood.interface import Weighable
@@ -30,6 +31,7 @@ IMPOSSIBLE = -1e4  # a row's log likelihood in that search, so that the fewest i
 PATH = (0.0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)  # of the way to the top, which may have run far off
 VAGUE_BOUNDED, VAGUE = 0.7, 0.1  # inverse widths that keep a first proposal finite where the data say nothing
 NEAR_BOUNDED, NEAR = 1.5, 5.0  # widths about the start, in logs and in typical sizes, for open directions
+MOST_GROWTH = 0.95  # of a variance; the rest stays however small the scales become
 RUNAWAY = 200.0  # free coordinates of a bounded parameter beyond this are about to overflow
 OPEN = Doubt(
     "open-draws",
@@ -93,26 +95,42 @@ def _draw(
     model, space = likelihood.model, likelihood.model.space
     height, best = density(x, path).max(1)
     centre = path[torch.arange(len(x)), best]
-    theta, stretch = space.from_free(centre), space.log_slopes(centre).exp()
-    information = likelihood.expand(
-        x, theta, theta.abs().maximum(space.typical) / math.sqrt(model.size)
-    ).information
-    vague = torch.where(space.has_bound, VAGUE_BOUNDED, VAGUE / (centre.abs() + space.typical))
-    information = (
-        information.nan_to_num(0, 0, 0) * stretch[:, None] * stretch[:, :, None] + vague.square().diag_embed()
-    )
-    peak = Peak(centre, inverse_root(information, 1 / vague), height, theta)
+    peak = Peak(centre, _root_at(likelihood, x, centre), height, space.from_free(centre))
     rows = (height.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
     found = {}
     if len(rows):
-        weighted = in_stages(
-            Target.plain(model, density, x[rows], peak.only(rows)), STRAIGHT_STAGES, settings, rng
-        )
+        own = peak.only(rows)
+        target = Target.mixed(model, density, x[rows], own, _growth(likelihood, x[rows], own))
+        weighted = in_stages(target, STRAIGHT_STAGES, settings, rng)
         found = {
             row: resampled(model, weighted[place], settings.draws, rng)
             for place, row in enumerate(rows.tolist())
         }
     return [found.get(row) or no_peak(model, x[row]) for row in range(len(x))]
+
+
+def _root_at(likelihood: Weighable, x: Tensor, centre: Tensor) -> Tensor:
+    """A root (D, p, p) of the inverse information, in free coordinates."""
+    model, space = likelihood.model, likelihood.model.space
+    theta, stretch = space.from_free(centre), space.log_slopes(centre).exp()
+    found = likelihood.expand(x, theta, theta.abs().maximum(space.typical) / math.sqrt(model.size))
+    information = found.information.nan_to_num(0, 0, 0) * stretch[:, None] * stretch[:, :, None]
+    vague = torch.where(space.has_bound, VAGUE_BOUNDED, VAGUE / (centre.abs() + space.typical))
+    return inverse_root(information + vague.square().diag_embed(), 1 / vague)
+
+
+def _growth(likelihood: Weighable, x: Tensor, peak: Peak) -> Tensor:
+    """(D, p, p): the share of each other parameter's variance that goes with each spread of the noise."""
+    model, growth = likelihood.model, torch.zeros_like(peak.root)
+    if model.noise.size == model.size:
+        return growth
+    own = model.spread if isinstance(model, LawModel) else None
+    scales = torch.tensor([name == own or model.may_vanish(name, model.space.start) for name in model.names])
+    for column in scales.nonzero()[:, 0].tolist():
+        moved = peak.centre + FUNNEL_STEP * (torch.arange(len(scales)) == column)
+        widths = _root_at(likelihood, x, moved).norm(dim=2) / peak.root.norm(dim=2)
+        growth[:, ~scales, column] = (widths.log() / FUNNEL_STEP).nan_to_num(0, 0, 0).clamp_min(0)[:, ~scales]
+    return growth / (growth.sum(2, keepdim=True) / MOST_GROWTH).clamp_min(1)
 
 
 def _fiducial(likelihood: Weighable, rng: np.random.Generator, x: Tensor, free: Tensor) -> Tensor:

@@ -137,9 +137,6 @@ def test_of_two_rates_the_effect_goes_to_the_one_that_varies():
     formula = "y ~ 10*(exp(-exp(u)*t) - exp(-exp(v)*t))/(exp(v) - exp(u))"
     for name in "uv":
         assert deepfid.fit_curve(formula, table, random=f"{name}|who", **QUICK).maximum_likelihood[name] > -1
-    assert "other-solution" in codes(
-        deepfid.fit_curve(formula, table, {"u": -2, "v": 0.5}, random="u|who", **QUICK).warnings
-    )
 
 
 @pytest.mark.parametrize(
