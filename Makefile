@@ -4,7 +4,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 # One test process for each core, so each keeps to one thread.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run install test test-slow lint docs tables paper bench starts
+.PHONY: run install test test-slow lint docs tables paper hard bench starts
 
 run: .venv/installed
 	$(BIN)/python run.py model=bod afc.eps=0.01
@@ -30,6 +30,9 @@ tables: .venv/installed
 
 paper: .venv/installed-hmc
 	$(BIN)/python -m experiments.paper all
+
+hard: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m experiments.hard
 
 bench: .venv/installed-bench
 	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.bench

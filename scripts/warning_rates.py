@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,6 +50,46 @@ SOUND: dict[str, Case] = {
     "BOD, exact": lambda rng: deepfid.infer(builtin.bod(), oxygen(rng)),
     "BOD, AFC": lambda rng: deepfid.infer(builtin.bod(), oxygen(rng), "afc", 1000),
 }
+LOG_DOSE, GROUP = np.linspace(-2, 2, 8), np.arange(40) // 5
+QUICK: Any = {"draws": 1000}  # the checks read few draws, and calibration then takes its fewest simulations
+
+
+def lives(rng: np.random.Generator) -> Fit:
+    hours, limits = 80 * rng.weibull(2, 30), rng.uniform(40, 140, 30)
+    return fit_family("weibull", np.minimum(hours, limits), event=hours < limits, **QUICK)
+
+
+def in_groups(rng: np.random.Generator) -> dict[str, np.ndarray]:
+    t = np.tile(T[:5], 8)
+    return {"t": t, "g": GROUP, "y": 2 + t + rng.normal(size=8)[GROUP] + rng.normal(size=40)}
+
+
+def counts(y: np.ndarray, noise: str) -> Fit:
+    return fit_curve("y ~ exp(a - k*t)", {"t": LONG, "y": y}, noise=noise, **QUICK)
+
+
+CELLS_AND_GROUPS: dict[str, Case] = {
+    "binomial, 8 doses of 10": lambda rng: fit_curve(
+        "y ~ logistic(a + b*x)",
+        {"x": LOG_DOSE, "y": rng.binomial(10, 1 / (1 + np.exp(-LOG_DOSE)))},
+        noise="binomial",
+        trials=10,
+        **QUICK,
+    ),
+    "Poisson decay, 40 rows": lambda rng: counts(rng.poisson(4 * curve(LONG)), "poisson"),
+    "negative binomial sample of 20": lambda rng: fit_family(
+        "negbin", rng.negative_binomial(3, 0.3, 20), **QUICK
+    ),
+    "gamma decay, 40 rows": lambda rng: counts(rng.gamma(3, curve(LONG) / 3), "gamma"),
+    "30 Weibull lives, censored": lives,
+    "20 lognormal values, some undetected": lambda rng: fit_family(
+        "lognormal", [x if x > 0.6 else "<0.6" for x in rng.lognormal(size=20)], **QUICK
+    ),
+    "15 rounded values": lambda rng: fit_family(
+        "normal", rng.normal(3, 1, 15).round(), resolution=1, **QUICK
+    ),
+    "a line in 8 groups": lambda rng: fit_curve("y ~ a + b*t", in_groups(rng), random="a|g", **QUICK),
+}
 BROKEN: dict[str, Case] = {
     "noise three times the stated size": lambda rng: decay(T, curve(T) + rng.normal(0, 0.3, 10), scale=0.1),
     "a line through a decay": lambda rng: fit_curve(
@@ -65,6 +106,10 @@ BROKEN: dict[str, Case] = {
     "BOD by AFC, noise four times as large": lambda rng: deepfid.infer(
         builtin.bod(), oxygen(rng, 0.06), "afc", 1000
     ),
+    "counts with three times Poisson's variance": lambda rng: counts(
+        rng.negative_binomial(2 * curve(LONG), 1 / 3), "poisson"
+    ),
+    "groups taken as one": lambda rng: fit_curve("y ~ a + b*t", in_groups(rng)),
 }
 
 
@@ -86,8 +131,11 @@ def flags(case: Case, rng: np.random.Generator) -> set[str]:
 
 if __name__ == "__main__":
     logging.getLogger("deepfid").setLevel(logging.ERROR)
-    for title, table in (("Sound", rates(SOUND, SOUND_FITS)), ("Broken", rates(BROKEN, BROKEN_FITS))):
+    sound = {"Sound": SOUND, "Sound counted, censored and grouped": CELLS_AND_GROUPS}
+    for title, cases in {**sound, "Broken": BROKEN}.items():
+        table = rates(cases, SOUND_FITS if title in sound else BROKEN_FITS)
         print(
             f"{title} fits: {table['flagged'].sum()} of {table['fits'].sum()} "
-            f"flagged\n{table.to_string(index=False)}\n"
+            f"flagged\n{table.to_string(index=False)}\n",
+            flush=True,
         )

@@ -362,7 +362,9 @@ class Fit:
 
     def _calibrating(self, names: Sequence[str], progress: bool = False) -> Self:
         """The fit with these quantities calibrated, as far as `calibrate` asks and the model allows."""
-        if self.calibrate is False or any(doubt.code == "rounding" for doubt in self.warnings):
+        if self.calibrate is False or any(
+            doubt.code in ("rounding", "not-smooth") for doubt in self.warnings
+        ):
             return self
         definitions, doubts = self._definitions(), []
         known = [name for name in names if self.model is not None and name in (*self.names, *definitions)]

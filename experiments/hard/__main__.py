@@ -80,15 +80,13 @@ def main(argv: list[str] | None = None) -> None:
     given = parser.parse_args(argv)
     for name in given.designs:
         design, folder = DESIGNS[name], given.out / name
-        model = design.build()
-        quantities = Quantities(
-            model, {} if design.quantity in model.names else {"quantity": design.quantity}
-        )
+        quantities, _ = design.quantities()
         study = design, quantities, given.datasets, given.seed
         rows = [*theirs(*study, folder), ours(*study, given.workers, folder)]
         table = pd.DataFrame(rows).assign(design=name, datasets=given.datasets)
         write_csv(table, folder / "result.csv")
         print(table.to_string(index=False), flush=True)
+    results.write(given.out)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from deepfid import Model, Parameter
+from deepfid.calibration.quantities import Quantities
 from deepfid.generator.laws.recording import Recording
 from deepfid.models.curve import Curve
 from deepfid.models.curve_data import curve_data
@@ -27,6 +28,12 @@ class Design(NamedTuple):
     truth: dict[str, float]
     quantity: str  # a parameter, or a formula of them
     least: float = 3.5  # percent of misses on a side; 0 where data are discrete or a bound is near
+
+    def quantities(self) -> tuple[Quantities, int]:
+        """Those of the model, and the number of the one that is judged."""
+        model = self.build()
+        found = Quantities(model, {} if self.quantity in model.names else {"quantity": self.quantity})
+        return found, found.names.index("quantity" if found.derived else self.quantity)
 
 
 def _model(simulate: Callable[..., Tensor], size: int, **parameters: float | Parameter) -> Model:
@@ -218,5 +225,26 @@ DESIGNS = {
         "y ~ mu",
         {"mu": 0.0, "sd_mu_g": 1 / 3, "sigma": 1.0},
         **_GROUPS,
+    ),
+}
+# Where fiducial intervals are right or nearly so, and the screen should be quiet.
+EASY = {
+    "line": _of_formula(
+        "A line of 8 rows",
+        "slope",
+        "b",
+        3.5,
+        "y ~ a + b*x",
+        {"a": 1, "b": 2, "sigma": 1},
+        columns={"x": np.arange(8.0)},
+    ),
+    "decay": _of_formula(
+        "A decay of 10 rows",
+        "rate",
+        "k",
+        3.5,
+        "y ~ a*exp(-k*t)",
+        {"a": 5, "k": 0.3, "sigma": 0.3},
+        columns={"t": np.arange(10.0)},
     ),
 }

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from deepfid.base.atomic import write_atomically
+from deepfid.base.atomic import replacing, write_text
 from deepfid.figures import style
 from experiments.hard.designs import DESIGNS
 
@@ -22,7 +22,9 @@ def shares(method: object, rows: pd.DataFrame) -> dict:
 
 def collect(folder: Path) -> pd.DataFrame:
     """The finished designs, with misses in percent. A data set with no interval counts on both sides."""
-    table = pd.concat(pd.read_csv(path) for name in DESIGNS if (path := folder / name / "result.csv").exists())
+    table = pd.concat(
+        pd.read_csv(path) for name in DESIGNS if (path := folder / name / "result.csv").exists()
+    )
     for side in ("above", "below"):
         table[side] = 100 * (table[side] + table["failed"] / table["datasets"])
     least = table["design"].map(lambda name: DESIGNS[name].least)
@@ -49,12 +51,16 @@ def _cell(row: pd.Series) -> str:
 def write(folder: Path) -> None:
     """hard.md and hard.png, from the designs that are finished."""
     table = collect(folder)
-    with write_atomically(folder / "hard.md") as path:
-        path.write_text(markdown(table), encoding="utf-8")
+    write_text(folder / "hard.md", markdown(table))
     names = list(dict.fromkeys(table["design"]))
     figure, (axes,) = style.new_figure(size=(7.5, 1.2 + 0.3 * len(names)))
     axes.axvspan(-MOST, MOST, color=style.CONFIDENCE, alpha=0.35, linewidth=0)
-    for method, marker, colour in zip(("Wald", "profile", "percentile", "deepfid"), "x+1o", (*style.PALETTE[1:4], style.PALETTE[0]), strict=True):
+    for method, marker, colour in zip(
+        ("Wald", "profile", "percentile", "deepfid"),
+        "x+1o",
+        (*style.PALETTE[1:4], style.PALETTE[0]),
+        strict=True,
+    ):
         own = table[table["method"] == method]
         across = [*-own["below"].clip(upper=_SHOWN), *own["above"].clip(upper=_SHOWN)]
         axes.plot(across, [*map(names.index, own["design"])] * 2, marker, color=colour, label=method)
@@ -64,5 +70,5 @@ def write(folder: Path) -> None:
     axes.set_xlabel("% of 90% intervals wholly below (left) and above (right) the truth")
     axes.invert_yaxis()
     style.add_legend(figure, *axes.get_legend_handles_labels())
-    with write_atomically(folder / "hard.png") as path:
+    with replacing(folder / "hard.png") as path:
         figure.savefig(path, format="png", dpi=130)

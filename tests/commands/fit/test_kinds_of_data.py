@@ -51,7 +51,9 @@ def test_an_impossible_line_is_named(tmp_path, text, words, message):
 GROUPED = pd.DataFrame({"x": np.tile(X[:5], 6), "who": np.repeat(list("ABCDEF"), 5)})
 GROUPED["y"] = GROUPED["x"] + 3 * RNG.normal(size=6).repeat(5) + RNG.normal(size=30)
 COUNTS = pd.DataFrame({"x": np.tile(X, 3), "y": RNG.negative_binomial(2, 0.1, 36)})
-FANNING = pd.DataFrame({"x": np.linspace(1, 30, 60)}).assign(y=lambda t: t.x * np.random.default_rng(1).normal(1, 0.1, 60))
+FANNING = pd.DataFrame({"x": np.linspace(1, 30, 60)}).assign(
+    y=lambda t: t.x * np.random.default_rng(1).normal(1, 0.1, 60)
+)
 
 
 @pytest.mark.parametrize(

@@ -97,6 +97,7 @@ def test_exact_rows_alone_give_the_jacobian_of_censored_lifetimes():
     assert mismatch(deepfid.fit_family("exponential", times, **DRAWS).samples, exact) > 1
 
 
+@pytest.mark.slow
 def test_a_quantile_function_from_scipy_is_a_generator_of_counts():
     def counts(z, mean):
         return stats.poisson.ppf(z, mean)

@@ -9,7 +9,7 @@ from torch.distributions import Normal
 
 import deepfid
 from deepfid import InputError, Model, Parameter
-from tests.support import PROBABILITIES, codes, grid_quantiles, mismatch, tail_error
+from tests.support import PROBABILITIES, grid_quantiles, mismatch, tail_error
 
 RNG = np.random.default_rng(0)
 GROUP = np.arange(24) // 4
@@ -35,6 +35,7 @@ def test_a_simulator_with_shared_noise_needs_no_chain_and_agrees_with_the_formul
     assert mismatch(weighed.samples, dict(expected.items())) < 2**0.5
 
 
+@pytest.mark.slow
 def test_the_mean_of_balanced_groups_is_students_t_on_their_means():
     fit = deepfid.fit_curve("y ~ mu", LAYOUT, random="mu|g", draws=2000, calibrate=True)
     assert tail_error(fit, "mu", stats.t(5, MEANS.mean(), stats.sem(MEANS)).cdf) < 1
@@ -90,6 +91,7 @@ def test_correlated_effects_have_the_likelihood_of_their_covariance():
     assert fall(ours) < optimize.minimize(fall, ours, method="Nelder-Mead").fun + 1e-3
 
 
+@pytest.mark.slow
 def test_groups_that_do_not_differ_get_an_interval_from_zero_and_no_alarm():
     flat = LAYOUT.assign(y=LAYOUT["y"] - MEANS[GROUP])
     fit = deepfid.fit_curve("y ~ mu", flat.assign(y=flat["y"] + 0.3 * (GROUP % 2)), random="mu|g", draws=500)
@@ -129,6 +131,7 @@ def test_a_scale_that_follows_the_curve():
     assert mismatch(fit.samples, exact) < 1
 
 
+@pytest.mark.slow
 def test_of_two_rates_the_effect_goes_to_the_one_that_varies():
     rng, t = np.random.default_rng(2), np.tile([0.25, 0.5, 1, 2, 4, 8, 12], 6)
     fast = np.exp(0.5 + 0.6 * rng.normal(size=6)).repeat(7)

@@ -1,0 +1,59 @@
+"""How often the screen of calibrate="auto" fires, and how often it passes an interval that is off.
+
+python -m experiments.hard.screen
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+import torch
+
+from deepfid.base.seeds import stream
+from deepfid.calibration.bootstrap import calibrate, simulations_for
+from deepfid.calibration.choice import choose
+from deepfid.methods.plan import make_plan
+from deepfid.methods.settings import Settings
+from deepfid.results.studies.blocks import simulate
+from experiments.hard.designs import DESIGNS, EASY, Design
+
+OFF = 0.025  # a 5% tail further off than this is no chance: about four Monte Carlo errors
+STUDIED = {**EASY, **{name: DESIGNS[name] for name in ("ratio", "enzyme", "gev", "studies", "groups")}}
+
+
+def rates(design: Design, datasets: int, seed: int) -> dict[str, float]:
+    """Each interval that the screen passes is calibrated after all, which gives its true tails."""
+    quantities, which = design.quantities()
+    model, settings = quantities.model, Settings.of(draws=4000)
+    data = simulate(model, model.space.vector(design.truth)[None], seed, 0, 0, datasets)
+    outcomes = make_plan(model, data, "auto", settings, seed).sample(model, data, stream(seed, "screen"))
+    rows = [row for row, outcome in enumerate(outcomes) if not outcome.error]
+    draws = torch.tensor(np.stack([outcomes[row].values for row in rows]))
+    worth = torch.tensor([outcomes[row].diagnostics["ess"] for row in rows])
+    choice, errors = choose(quantities, [which], data[rows], draws, worth, forced=False), []
+    assert choice.observed is not None
+    for row in np.flatnonzero(~choice.doubted[:, 0]):
+        curve = calibrate(
+            choice.observed.only(torch.tensor([row])), which, simulations_for(settings.draws), row
+        )
+        low, high = np.quantile(quantities.table(draws[row])[:, which], [0.05, 0.95])
+        errors.append(max(abs(curve.confidence(low) - 0.05), abs(curve.confidence(high) - 0.95)))
+    missed = int((np.array(errors) > OFF).sum())
+    return {
+        "datasets": len(rows),
+        "fired": int(choice.doubted.sum()),
+        "missed": missed,
+        "worst": max(errors, default=0),
+    }
+
+
+def main(argv: list[str] | None = None) -> pd.DataFrame:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--designs", nargs="+", choices=STUDIED, default=list(STUDIED))
+    parser.add_argument("--datasets", type=int, default=30)
+    given = parser.parse_args(argv)
+    return pd.DataFrame([rates(STUDIED[name], given.datasets, 0) for name in given.designs], given.designs)
+
+
+if __name__ == "__main__":
+    print(main().to_string())
