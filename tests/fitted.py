@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 from functools import cache
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,18 @@ from scipy import stats
 from torch.distributions import Normal
 
 import deepfid
+from deepfid.figures.style import to_svg
 from tests.support import PROBABILITIES
 
 HOSTILE = ("<script>alert(1)</script>", "=1+1", "a_b%", "$x$", "../x", r"$\frac{$", "_hidden")
 VALUES = np.array([4.1, 5.6, 4.9, 6.2, 5.0, 4.4])
+
+
+def texts(figure):
+    return {
+        "".join(node.itertext()).strip()
+        for node in ElementTree.fromstring(to_svg(figure)).iterfind(".//{*}text")
+    }
 
 
 def line_frame():

@@ -1,145 +1,160 @@
-"""A fitted formula with its data: the curve and its two bands, and the residuals.
+"""A fitted formula with its data: each group's curve, and its two bands.
 
-With one predictor the bands are ribbons over it. With several there is no one axis to draw them
-over, so each row stands at its fitted value and its two intervals are bars.
+Over a predictor the bands are ribbons. Over labels or fitted values they are bars.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from deepfid.base.digits import percent
 from deepfid.figures import style
-from deepfid.models.columns import UNITS
+from deepfid.figures.marks import draw_observations, shown_at
 
-_GRID_POINTS = 80  # enough for a smooth ribbon; each costs the curve at every draw
-_MOST_BARS = 150  # more would merge on a panel this wide
-_DOSE_RANGE, _DOSE_SKEW = (
-    30,
-    5,
-)  # the largest value over the least and the median; even steps have a skew of 2
 _SPANS, _RESIDUAL_SPANS = 1.5, 2.5  # of the points, in view; bands reach further beyond residuals
+_SMALL_PANEL = (1.5, 1.45)  # inches, for one group among many
+_BAR_POINTS, _ALL_BARS_POINTS = 5, 250  # the width of a bar, and of all side by side
+_LETTER_INCHES, _ACROSS_LETTERS = 0.065, 55  # of tick labels; more do not fit side by side
+_MARKERS = "os^Dv<"
+_POPULATION: dict = {"color": style.GREY, "linewidth": 1, "linestyle": "--"}
+_POOLED: dict = {"marker": "s", "ls": "", "ms": 6, "mfc": "none", "mew": 1.2}
 
 
-class FittedCurve(NamedTuple):
-    """Each band maps (points, level) to a table of median, lower and upper."""
-
-    frame: pd.DataFrame
-    predictors: list[str]
-    response: str
-    residuals: pd.DataFrame
-    confidence_band: Callable[[pd.DataFrame, float], pd.DataFrame]
-    prediction_band: Callable[[pd.DataFrame, float], pd.DataFrame]
-    scale_by_row: bool
-
-
-class _Band(NamedTuple):
-    """Intervals at places on the horizontal axis, with the fitted curve there."""
+class Band(NamedTuple):
+    """Intervals at places on the horizontal axis, with their medians."""
 
     places: np.ndarray
+    median: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    fitted: np.ndarray
-    joined: bool
+    joined: bool = True
 
 
-class _Scene(NamedTuple):
-    """The horizontal axis, each row's place on it, and the bands over it."""
+class Series(NamedTuple):
+    """The rows of one group at their places `across`, with the `ends` (m, 2) of their responses."""
 
     name: str
     across: np.ndarray
-    logarithmic: bool
-    confidence: _Band
-    prediction: _Band
+    ends: np.ndarray
+    confidence: Band | None = None
+    prediction: Band | None = None
+    population: Band | None = None
+    threads: Sequence[np.ndarray] = ()  # each (points, 2): the curves of many groups within this one
+    pooled: np.ndarray | None = None  # (2, bins): places, and the shares of 1 among the rows near them
 
 
-def band_plots(fit: FittedCurve, level: float, subtract: Sequence[bool]) -> list[Figure]:
-    """The data, the curve, and its confidence (blue) and prediction (sand) bands; less the curve, or not."""
-    scene = _scene(fit, level)
-    return [_plot(fit, level, scene, each) for each in subtract]
+class Scene(NamedTuple):
+    """`ticks` name the places 1, 2, ... With `apart`, each series has a panel of its own."""
+
+    across: str
+    response: str
+    series: Sequence[Series]
+    apart: bool = False
+    log_across: bool = False
+    log_response: bool = False
+    shares: bool = False
+    ticks: Sequence[str] = ()
+    subject: str = "the curve"  # of the confidence band
+    note: str = ""
 
 
-def _plot(fit: FittedCurve, level: float, scene: _Scene, subtract: bool) -> Figure:
-    figure, (axes,) = style.new_figure(size=style.LARGE_PANEL)
-    name, across, logarithmic, confidence, prediction = scene
-    axes.set_xlabel(style.label(_with_unit(fit, name)))
-    if logarithmic and across.min() == 0:
-        style.use_logarithm_with_zero(axes, across[across > 0].min())
-    elif logarithmic:
-        style.use_logarithm(axes.xaxis)
-    _draw(axes, prediction, subtract, style.PREDICTION)
-    _draw(axes, confidence, subtract, style.CONFIDENCE)
-    curve = np.zeros_like(confidence.fitted) if subtract else confidence.fitted
-    axes.plot(confidence.places, curve, color=style.PALETTE[0], linewidth=1.3, zorder=2.5)
-    shown = fit.residuals[["residual"] if subtract else ["observed", "fitted"]].to_numpy()
-    style.draw_points(axes, across, shown[:, 0])
-    style.frame_data(axes, shown, spans=_RESIDUAL_SPANS if subtract else _SPANS)
-    axes.set_ylabel(("residual of " if subtract else "") + style.label(_with_unit(fit, fit.response), 30))
-    style.add_legend(
-        figure,
-        [Patch(color=style.CONFIDENCE), Patch(color=style.PREDICTION)],
-        [f"{percent(level)} confidence: the true curve", f"{percent(level)} prediction: a new observation"],
-    )
+def band_plot(scene: Scene, level: float, residuals: bool = False) -> Figure:
+    """The data, the curves, and their confidence (blue) and prediction (sand) bands."""
+    count = len(scene.series)
+    if scene.apart:
+        figure, panels = style.shared_panels(count, math.ceil(math.sqrt(1.5 * count)), _SMALL_PANEL)
+    else:
+        figure, panels = style.new_figure(size=style.LARGE_PANEL)
+    entries: dict[str, Artist] = {}
+    overlaid = count > len(panels)
+    for index, series in enumerate(scene.series):
+        axes = panels[index % len(panels)]
+        entries |= _draw(axes, series, index if overlaid else None, percent(level), scene.subject)
+        if scene.apart:
+            style.add_title(axes, style.label(series.name, 22))
+    _frame(panels, scene, _RESIDUAL_SPANS if residuals else _SPANS)
+    response = ("residual of " if residuals else "") + style.label(scene.response, 30)
+    style.name_axes(figure, style.label(scene.across), response)
+    if scene.ticks:
+        _name_places(figure, [style.label(tick, 16) for tick in scene.ticks])
+    names = sorted(entries, key=lambda name: name not in {series.name for series in scene.series})
+    if names:
+        style.add_legend(figure, [entries[name] for name in names], names)
+    style.add_note(figure, scene.note)
     return figure
 
 
-def _scene(fit: FittedCurve, level: float) -> _Scene:
-    frame = fit.frame
-    # A predictor that is the same in every row, such as one subject's dose, needs no axis.
-    varying = [name for name in fit.predictors if frame[name].min() < frame[name].max()]
-    if len(varying) == 1:
-        name, across = varying[0], frame[varying[0]].to_numpy()
-    elif varying:
-        name, across = f"fitted {fit.response}", fit.residuals["fitted"].to_numpy()
+def _draw(axes: Axes, series: Series, index: int | None, level: str, subject: str) -> dict[str, Artist]:
+    """`index` counts the series that share a panel, and is None for one alone."""
+    look, entries = style.line_style(index or 0), dict[str, Artist]()
+    marker, ink = _MARKERS[index or 0], style.INK if index is None else look["color"]
+    if series.prediction is not None:
+        _draw_band(axes, series.prediction, color=style.PREDICTION)
+    if series.threads:
+        opacity = min(0.6, 3 / math.sqrt(len(series.threads)))
+        shade = style.GREY if index is None else ink
+        threads = LineCollection(series.threads, colors=shade, linewidths=0.5, alpha=opacity, zorder=1.5)
+        axes.add_collection(threads)
+    if (band := series.confidence) is not None:
+        fill: dict = {"color": style.CONFIDENCE} if index is None else {"color": ink, "alpha": 0.22}
+        _draw_band(axes, band, zorder=2, **fill)
+        dash: dict = {"linestyle": "", "marker": "_", "ms": 2 * _bar_width(band), "mew": 1.3}
+        axes.plot(band.places, band.median, linewidth=1.3, zorder=2.5, **look if band.joined else look | dash)
+        entries[f"{level} fiducial: {subject}"] = Patch(color=style.PALE if index else style.CONFIDENCE)
+    if series.prediction is not None:
+        entries[f"{level} prediction: a new value"] = Patch(color=style.PREDICTION)
+    if series.threads:
+        entries["a group"] = Line2D([], [], color=style.GREY, linewidth=0.6)
+    if (band := series.population) is not None:
+        steps = "default" if band.joined else "steps-mid"
+        (entries["population"],) = axes.plot(band.places, band.median, drawstyle=steps, **_POPULATION)
+    if series.pooled is not None:
+        axes.plot(*series.pooled, zorder=4, color=style.PALETTE[1] if index is None else ink, **_POOLED)
+        entries["share among nearby rows"] = Line2D(
+            [], [], color=style.INK if index else style.PALETTE[1], **_POOLED
+        )
+    if index is not None:
+        entries[series.name] = Line2D([], [], marker=marker, ms=4, **look)
+    return entries | draw_observations(axes, series.across, series.ends, ink, marker)
+
+
+def _draw_band(axes: Axes, band: Band, zorder: float = 1, **look: object) -> None:
+    draw = axes.fill_between if band.joined else axes.vlines
+    width = 0 if band.joined else _bar_width(band)
+    draw(band.places, band.lower, band.upper, linewidth=width, zorder=zorder, **look)  # type: ignore[arg-type]
+
+
+def _bar_width(band: Band) -> float:
+    return max(0.5, min(_BAR_POINTS, _ALL_BARS_POINTS / len(band.places)))
+
+
+def _frame(panels: Sequence[Axes], scene: Scene, spans: float) -> None:
+    """Scales and limits, which all panels share."""
+    axes, across = panels[0], np.concatenate([series.across for series in scene.series])
+    if scene.log_across:
+        style.use_logarithm_for(axes, across)
+    values = np.concatenate([shown_at(series.ends) for series in scene.series])
+    curves = [series.confidence.median for series in scene.series if series.confidence is not None]
+    if scene.log_response:
+        style.use_logarithm(axes.yaxis)
+    if scene.shares and values.max() > 0.5:
+        axes.set_ylim(-0.05, 1.05)
     else:
-        name, across = "row", np.arange(1.0, len(frame) + 1)
-    rows = np.argsort(across)[np.unique(np.linspace(0, len(frame) - 1, _MOST_BARS).astype(int))]
-
-    def bars(band: Callable[..., pd.DataFrame]) -> _Band:
-        _, lower, upper = band(frame.iloc[rows], level).to_numpy().T
-        return _Band(across[rows], lower, upper, fit.residuals["fitted"].to_numpy()[rows], joined=False)
-
-    if len(varying) != 1:
-        return _Scene(name, across, False, bars(fit.confidence_band), bars(fit.prediction_band))
-    logarithmic, spaced = _spacing(across)
-    # The data's own places are included, so that a narrow peak between two grid points is not missed.
-    grid = np.union1d(spaced, across[rows])
-    points = pd.DataFrame({**frame.iloc[0].to_dict(), name: grid})
-    fitted, lower, upper = fit.confidence_band(points, level).to_numpy().T
-    confidence = _Band(grid, lower, upper, fitted, joined=True)
-    if fit.scale_by_row:  # The noise's scale is known only at the rows of the data.
-        return _Scene(name, across, logarithmic, confidence, bars(fit.prediction_band))
-    _, lower, upper = fit.prediction_band(points, level).to_numpy().T
-    return _Scene(name, across, logarithmic, confidence, confidence._replace(lower=lower, upper=upper))
+        style.frame_data(axes, np.concatenate([values, *curves]), spans)
 
 
-def _spacing(across: np.ndarray) -> tuple[bool, np.ndarray]:
-    """Whether the values lie more evenly on a logarithmic axis, as doses do, and a grid for that axis."""
-    low, high, positive = across.min(), across.max(), np.unique(across[across > 0])
-    if (
-        low < 0
-        or len(positive) < 2
-        or high < _DOSE_RANGE * positive[0]
-        or high < _DOSE_SKEW * np.median(positive)
-    ):
-        return False, np.linspace(low, high, _GRID_POINTS)
-    first = low or positive[0] / style.LOG_RATIO
-    return True, np.geomspace(first, high, _GRID_POINTS)
-
-
-def _with_unit(fit: FittedCurve, name: str) -> str:
-    unit = fit.frame.attrs.get(UNITS, {}).get(name)
-    return f"{name} ({unit})" if unit else name
-
-
-def _draw(axes: Axes, band: _Band, subtract: bool, colour: str) -> None:
-    lower, upper = (end - band.fitted if subtract else end for end in (band.lower, band.upper))
-    if band.joined:
-        axes.fill_between(band.places, lower, upper, color=colour, linewidth=0, zorder=1)
-    else:
-        axes.vlines(band.places, lower, upper, color=colour, linewidth=5, zorder=1)
+def _name_places(figure: Figure, names: Sequence[str]) -> None:
+    (axes,), longest = figure.axes, max(map(len, names))
+    upright = (longest + 1) * len(names) > _ACROSS_LETTERS
+    axes.set_xticks(np.arange(1, len(names) + 1), names, rotation=90 * upright)
+    axes.set_xlim(0.4, len(names) + 0.6)
+    if upright:
+        style.make_room(figure, below=_LETTER_INCHES * (longest - 1))

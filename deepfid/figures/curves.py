@@ -17,6 +17,7 @@ from deepfid.figures import style
 from deepfid.figures.crowds import foremost
 
 _PALE = 0.3  # the opacity of a fiducial curve whose interval is not the one reported
+_BEYOND = 0.05  # of the view: a curve that reaches less far past its edge just ends there
 _WIDEST = 2  # how many times its own width the view may grow on each side
 
 
@@ -86,6 +87,21 @@ def _draw(
         if len(inside := inside[inside.between(least, most)]):
             low, high = min(low, inside.min()), max(high, inside.max())
     axes.set_xlim(low, high)
+    for index, curve in calibrated.items():
+        _mark_open(axes, curve, level, style.line_style(index)["color"])
+
+
+def _mark_open(axes: Axes, curve: pd.DataFrame, level: float, colour: str) -> None:
+    """An arrowhead where the interval runs on beyond the view."""
+    scale = axes.xaxis.get_transform()
+    view, reach = (
+        scale.transform(np.array(ends)) for ends in (axes.get_xlim(), curve["value"].iloc[[0, -1]])
+    )
+    beyond = (reach - view) * (-1, 1) > _BEYOND * np.ptp(view)
+    for edge, further, marker in zip(axes.get_xlim(), beyond, "<>", strict=True):
+        height = np.interp(edge, curve["value"], curve["level"])
+        if further and height < level:
+            axes.plot(edge, height, marker, color=colour, ms=7, clip_on=False, zorder=3)
 
 
 def _mark_truth(axes: Axes, value: float) -> None:

@@ -1,10 +1,14 @@
-"""Many intervals side by side, where curves would be a tangle: a parameter's by group, or a vector's."""
+"""Many intervals side by side, where curves would be a tangle: a parameter's by group, or a forest plot."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from deepfid.base.digits import percent
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.figures import style
 
@@ -32,19 +36,44 @@ def interval_plot(
     finite = np.append(drawn[np.isfinite(drawn)], shown[np.isfinite(shown)])
     # An open interval runs off the edge.
     reach = _OFF_EDGE * np.ptp(finite)
-    lower, median, upper = shown.clip(finite.min() - reach, finite.max() + reach).T
-    width, height = style.PANEL
-    height = max(height, 0.9 + _ROW_INCHES * min(len(samples), _MOST_NAMED))
-    figure, (axes,) = style.new_figure(size=(width, height))
-    rows = np.arange(1, len(samples) + 1)
-    named = len(samples) <= _MOST_NAMED
-    axes.hlines(rows, lower, upper, color=style.PALETTE[0], linewidth=1.6 if named else 0.5)
-    axes.plot(median, rows, "o", color=style.PALETTE[0], markersize=4 if named else 1)
-    if named:
-        axes.set_yticks(rows, [style.label(group, longest=14) for group in samples])
-        box, room = axes.get_position(), _NAME_INCHES / width
-        axes.set_position((box.x0 + room, box.y0, box.width - room, box.height))
-    axes.set(xlabel=style.label(name), ylabel="" if named else counted, ylim=(len(rows) + 0.7, 0.3))
+    figure, (axes,) = style.new_figure(size=_size(len(samples)))
+    _draw(axes, list(samples), shown.clip(finite.min() - reach, finite.max() + reach), counted)
+    axes.set_xlabel(style.label(name))
     beside = [row[np.isfinite(row)] for row in shown[(shown != drawn).any(1)] if np.isfinite(row).any()]
     style.frame_draws(axes.xaxis, [*samples.values(), *beside], level)
     return figure
+
+
+def forest_plot(effects: pd.DataFrame, level: float) -> Figure:
+    """A panel for each `parameter` and `by`. The groups of a column are in the order of its first effect."""
+    parts = [rows for _, rows in effects.groupby(["by", "parameter"], sort=False)]
+    figure, panels = style.new_figure(len(parts), size=_size(max(map(len, parts))))
+    orders: dict[str, np.ndarray] = {}
+    for axes, rows in zip(panels, parts, strict=True):
+        by, parameter = rows["by"].iloc[0], rows["parameter"].iloc[0]
+        ordered = rows.iloc[orders.setdefault(by, rows["median"].to_numpy().argsort(kind="stable"))]
+        axes.axvline(0, color=style.GREY, linewidth=0.8, linestyle="--")
+        _draw(axes, list(ordered["group"]), ordered[["lower", "median", "upper"]].to_numpy(), "rank")
+        axes.set_xlabel(f"added to {style.label(parameter, 16)}, by {style.label(by, 20)}")
+    line = Line2D([], [], color=style.PALETTE[0], marker="o", ms=4)
+    style.add_legend(figure, [line], [f"median and {percent(level)} fiducial interval"])
+    return figure
+
+
+def _size(rows: int) -> tuple[float, float]:
+    """Of a panel. Lines that are too many to name need less room."""
+    width, height = style.PANEL
+    return width, max(height, 0.9 + _ROW_INCHES * (rows if rows <= _MOST_NAMED else _MOST_NAMED / 2))
+
+
+def _draw(axes: Axes, names: Sequence[str], ends: np.ndarray, counted: str) -> None:
+    (lower, median, upper), rows = ends.T, np.arange(1, len(names) + 1)
+    named = len(names) <= _MOST_NAMED
+    colour, width = (style.PALETTE[0], 1.6) if named else (style.CONFIDENCE, 0.6)
+    axes.hlines(rows, lower, upper, color=colour, linewidth=width)
+    axes.plot(median, rows, "o", color=style.PALETTE[0], markersize=4 if named else 1)
+    if named:
+        axes.set_yticks(rows, [style.label(name, longest=14) for name in names])
+        box, room = axes.get_position(), _NAME_INCHES / axes.figure.bbox.width * axes.figure.dpi
+        axes.set_position((box.x0 + room, box.y0, box.width - room, box.height))
+    axes.set(ylabel="" if named else counted, ylim=(len(rows) + 0.7, 0.3))

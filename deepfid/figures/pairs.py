@@ -24,7 +24,7 @@ def related_pairs(samples: pd.DataFrame) -> list[tuple[str, str]]:
     return list(zip(names[first[order]], names[second[order]], strict=True))
 
 
-def pair_plot(samples: pd.DataFrame) -> Figure:
+def pair_plot(samples: pd.DataFrame, caution: str = "") -> Figure:
     """A triangle of scatter plots. Of many parameters, the most strongly related are shown."""
     if samples.shape[1] < 2:
         raise InputError("A plot of pairs needs two quantities, and there is one.", "Use plot_curves().")
@@ -45,6 +45,7 @@ def pair_plot(samples: pd.DataFrame) -> Figure:
     if len(names) < samples.shape[1]:
         note = f"The {len(names)} most strongly related of {samples.shape[1]} parameters"
         figure.text(0.97, 0.97, note, ha="right", va="top", color=style.INK)
+    style.add_note(figure, caution)
     return figure
 
 

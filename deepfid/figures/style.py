@@ -6,6 +6,7 @@ what a small report costs.
 
 import io
 import math
+import textwrap
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -84,12 +85,41 @@ def new_figure(
     return figure, [add_panel(figure, *divmod(index, columns), size) for index in range(panels)]
 
 
+def shared_panels(panels: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """Small panels with the same two axes, which have their numbers only at the grid's edges."""
+    rows = math.ceil(panels / columns)
+    width, height = columns * size[0] + _LEFT, rows * size[1] + _BOTTOM
+    figure, found = blank_figure(1, 1, (width, height)), list[Axes]()
+    for index in range(panels):
+        row, column = divmod(index, columns)
+        corner = (_LEFT + column * size[0]) / width, 1 - (row + 1) * size[1] / height
+        box = (*corner, (size[0] - _RIGHT) / width, (size[1] - _TOP) / height)
+        first = found[0] if found else None
+        found.append(_styled(figure.add_axes(box, sharex=first, sharey=first)))
+        found[-1].tick_params(labelleft=column == 0, labelbottom=index + columns >= panels)
+    found[0].locator_params(nbins=3, min_n_ticks=2)
+    return figure, found
+
+
+def name_axes(figure: Figure, across: str, up: str) -> None:
+    """Label the one panel of a figure, or all of `shared_panels` at once."""
+    if len(figure.axes) == 1:
+        figure.axes[0].set(xlabel=across, ylabel=up)
+        return
+    (width, height), look = figure.get_size_inches(), {"color": INK, "fontsize": FONT_SIZE + 1}
+    figure.supxlabel(across, y=_LEGEND_ROW / 2 / height, **look)
+    figure.supylabel(up, x=_LEGEND_ROW / 4 / width, **look)
+
+
 def add_panel(figure: Figure, row: int, column: int, size: tuple[float, float]) -> Axes:
     """Styled axes in one cell of a grid whose cells measure `size` inches."""
     width, height = figure.get_size_inches()
     left, bottom = column * size[0] + _LEFT, height - (row + 1) * size[1] + _BOTTOM
     inner = (size[0] - _LEFT - _RIGHT) / width, (size[1] - _BOTTOM - _TOP) / height
-    axes = figure.add_axes((left / width, bottom / height, *inner))
+    return _styled(figure.add_axes((left / width, bottom / height, *inner)))
+
+
+def _styled(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
     axes.tick_params(labelsize=FONT_SIZE - 1, color=GREY, labelcolor=INK, length=3)
@@ -108,15 +138,32 @@ def add_title(axes: Axes, text: str) -> None:
 def add_legend(figure: Figure, handles: Sequence[Artist], names: Sequence[object]) -> None:
     """Put one legend above all panels, in room added for it, where it can hide no data."""
     texts = [label(name) for name in names]
-    width, height = figure.get_size_inches()
+    width = figure.get_figwidth()
     entry = _LEGEND_HANDLE + _LEGEND_LETTER * max(map(len, texts))
     columns = max(1, min(len(texts), int(width / entry)))
-    taller = height + _LEGEND_ROW * math.ceil(len(texts) / columns)
+    make_room(figure, above=_LEGEND_ROW * math.ceil(len(texts) / columns))
+    figure.legend(handles, texts, loc="upper center", ncols=columns, frameon=False, fontsize=FONT_SIZE - 1)
+
+
+def add_note(figure: Figure, text: str) -> None:
+    """Put any text below all panels, in room added for it."""
+    if lines := textwrap.wrap(text, int(figure.get_figwidth() / _LEGEND_LETTER)):
+        make_room(figure, below=_LEGEND_ROW * len(lines))
+        figure.text(0.99, 0.01, "\n".join(lines), ha="right", va="bottom", color=INK, size=FONT_SIZE - 1)
+
+
+def make_room(figure: Figure, above: float = 0.0, below: float = 0.0) -> None:
+    """Add so many inches, and keep the size of every panel."""
+    width, height = figure.get_size_inches()
+    taller = height + above + below
     for axes in figure.axes:
         box = axes.get_position()
-        axes.set_position((box.x0, box.y0 * height / taller, box.width, box.height * height / taller))
+        axes.set_position(
+            (box.x0, (box.y0 * height + below) / taller, box.width, box.height * height / taller)
+        )
+    for text in figure.texts:
+        text.set_y((text.get_position()[1] * height + below) / taller)
     figure.set_size_inches(width, taller)
-    figure.legend(handles, texts, loc="upper center", ncols=columns, frameon=False, fontsize=FONT_SIZE - 1)
 
 
 def frame_draws(axis: Axis, samples: Sequence[np.ndarray], level: float = 0.9) -> None:
@@ -140,13 +187,16 @@ def frame_draws(axis: Axis, samples: Sequence[np.ndarray], level: float = 0.9) -
 
 def frame_data(axes: Axes, values: np.ndarray, spans: float = 1.0) -> None:
     """Keep the vertical view within so many spans of the values, however far a heavy-tailed band reaches."""
-    low, high = np.nanmin(values), np.nanmax(values)
+    scale = axes.yaxis.get_transform()
+    scaled = scale.transform(values[values > 0] if axes.get_yscale() == "log" else values)
+    low, high = (end(scaled[np.isfinite(scaled)]) for end in (np.min, np.max))
     least, most = low - spans * (high - low), high + spans * (high - low)
-    bottom, top = axes.get_ylim()
+    bottom, top = scale.transform(np.array(axes.get_ylim()))
     if low < high and (bottom < least or top > most):
-        margin = (high - low) / 10
-        bottom, top = axes.dataLim.intervaly
-        axes.set_ylim(max(bottom - margin, least), min(top + margin, most))
+        margin, panels = (high - low) / 10, axes.get_shared_y_axes().get_siblings(axes)
+        ends = scale.transform(np.ravel([own.dataLim.intervaly for own in panels]))
+        view = max(ends.min() - margin, least), min(ends.max() + margin, most)
+        axes.set_ylim(*scale.inverted().transform(np.array(view)))
 
 
 def use_logarithm(axis: Axis) -> None:
@@ -157,9 +207,12 @@ def use_logarithm(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def use_logarithm_with_zero(axes: Axes, least: float) -> None:
-    """A logarithmic horizontal axis that also holds 0, about a decade below the `least` positive value."""
-    decade = 10 ** round(math.log10(least))
+def use_logarithm_for(axes: Axes, values: np.ndarray) -> None:
+    """A logarithmic horizontal axis. Any 0 among the values stands about a decade below the others."""
+    if values.min() > 0:
+        use_logarithm(axes.xaxis)
+        return
+    decade = 10 ** round(math.log10(values[values > 0].min()))
     axes.set_xscale("symlog", linthresh=decade, linscale=1)
     ticks = SymmetricalLogLocator(base=10, linthresh=decade)
     ticks.set_params(numticks=7)
@@ -168,12 +221,15 @@ def use_logarithm_with_zero(axes: Axes, least: float) -> None:
     axes.xaxis.set_minor_locator(NullLocator())
 
 
-def draw_points(axes: Axes, across: np.ndarray, up: np.ndarray) -> None:
-    """Every observation. Many become smaller and paler, and one image, so that the file stays small."""
-    crowding = max(1.0, len(across) / _CROWDED)
+def point_look(count: int) -> dict:
+    """Many points become smaller and paler, and one image, so that the file stays small."""
+    crowding = max(1.0, count / _CROWDED)
     size, opacity = max(1.2, 4 / crowding**0.3), max(0.08, 0.9 / crowding**0.4)
-    as_image = len(across) > _MOST_VECTOR_POINTS
-    axes.plot(across, up, "o", color=INK, ms=size, mew=0, alpha=opacity, zorder=3, rasterized=as_image)
+    return {"ms": size, "alpha": opacity, "zorder": 3, "rasterized": count > _MOST_VECTOR_POINTS}
+
+
+def draw_points(axes: Axes, across: np.ndarray, up: np.ndarray) -> None:
+    axes.plot(across, up, "o", color=INK, mew=0, **point_look(len(across)))
 
 
 def save_figure(figure: Figure, stem: str | Path) -> list[Path]:

@@ -10,8 +10,17 @@ from deepfid.base.errors import InputError
 from deepfid.base.version import __version__
 
 
-def to_arviz(samples: pd.DataFrame, observed: np.ndarray, method: str, warnings: Sequence[str]) -> Any:
-    """The draws in `posterior` and the data in `observed_data`. The warnings travel in the attributes."""
+def to_arviz(
+    samples: pd.DataFrame,
+    observed: np.ndarray,
+    method: str,
+    warnings: Sequence[str],
+    calibrated: Sequence[str] = (),
+) -> Any:
+    """The draws in `posterior` and the data in `observed_data`: `x`, or its ends `lower` and `upper`.
+
+    The attributes hold the warnings, and name the quantities whose reported intervals are not the draws'.
+    """
     try:
         from arviz_base import from_dict
     except ImportError:
@@ -23,7 +32,9 @@ def to_arviz(samples: pd.DataFrame, observed: np.ndarray, method: str, warnings:
         raise InputError(f"ArviZ reserves the name {clashes[0]!r}.", "Give the parameter another name.")
     groups = {
         "posterior": {name: samples[name].to_numpy(copy=True)[None] for name in samples},
-        "observed_data": {"x": observed.copy()},
+        "observed_data": {"x": observed.copy()}
+        if observed.ndim == 1
+        else dict(zip(("lower", "upper"), observed.T.copy(), strict=True)),
     }
     tree = from_dict(groups, sample_dims=["chain", "draw"])
     tree["posterior"].attrs.update(
@@ -31,5 +42,6 @@ def to_arviz(samples: pd.DataFrame, observed: np.ndarray, method: str, warnings:
         inference_library_version=__version__,
         method=method,
         warnings="\n".join(warnings),
+        calibrated="\n".join(calibrated),
     )
     return tree

@@ -1,4 +1,4 @@
-"""What a run leaves behind: summary.csv, samples.csv, coverage.csv, report.html and run.json.
+"""What a run leaves behind: its tables, report.html and run.json.
 
 Every file is first written to a staging folder, so a full disk or an interruption leaves an earlier
 run as it was. The files are then renamed into place with run.json last: a folder that holds
@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 
 FORMAT = 2
 RECORD = "run.json"
-FILES = ("summary.csv", "samples.csv", "coverage.csv", "report.html", RECORD)
+EFFECTS = "random_effects.csv"
+FILES = ("summary.csv", "samples.csv", "coverage.csv", EFFECTS, "report.html", RECORD)
 _STAGING = ".deepfid-writing-"
 _LOCK, _LOCK_SECONDS = ".deepfid-lock", 600
 
@@ -72,7 +73,7 @@ def write_fits(
     figures: Mapping[str, "Figure"] | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write summary.csv, samples.csv, report.html, run.json and any coverage.csv, and return the folder.
+    """Write summary.csv, samples.csv, report.html, run.json, and any coverage.csv and random_effects.csv.
 
     Args:
         folder: made if it is missing.
@@ -103,6 +104,8 @@ def write_fits(
             write_csv(contents.samples(), staging / "samples.csv")
             if contents.coverage is not None:
                 write_csv(contents.coverage, staging / "coverage.csv")
+            if (effects := contents.effects()) is not None:
+                write_csv(effects, staging / EFFECTS)
             write_text(staging / "report.html", render(contents, title, figures))
             write_text(staging / RECORD, _record(contents, extra or {}))
         except BaseException as error:
@@ -200,6 +203,11 @@ class Run:
         """samples.csv, which is read only when asked for."""
         return _read_csv(self.folder / "samples.csv")
 
+    @property
+    def effects(self) -> pd.DataFrame | None:
+        """random_effects.csv, if the fit had any."""
+        return _read_csv(self.folder / EFFECTS) if (self.folder / EFFECTS).exists() else None
+
 
 def read_run(folder: str | Path) -> Run:
     """Read the folder that a command or `write_fits` wrote.
@@ -237,7 +245,7 @@ def _read_csv(path: Path) -> pd.DataFrame:
         # Read as text, so that a group called NA or 007 stays as written, and numbers keep their last bit.
         cells = pd.read_csv(path, header=None, dtype=object, na_filter=False).to_numpy()
         header = [from_csv_cell(name) for name in cells[0]]
-        texts = header.index("method" if path.name == "samples.csv" else "parameter") + 1
+        texts = header.index({"samples.csv": "method", EFFECTS: "group"}.get(path.name, "parameter")) + 1
         names = pd.DataFrame(cells[1:, :texts], columns=header[:texts]).map(from_csv_cell)
         # From format 2, a summary ends with the kind of each interval.
         end = len(header) - (path.name == "summary.csv" and header[-1] == "interval")

@@ -112,8 +112,9 @@ class Family(LawModel):
         parameters: Mapping[str, Parameter],
         trials: Sequence[float] | None = None,
         recording: Recording | None = None,
+        column: str = "values",
     ) -> None:
-        self.definition, self.trials = definition(name), trials
+        self.definition, self.trials, self.column = definition(name), trials, column
         self._known = [] if trials is None else [torch.tensor(trials, dtype=torch.float64)]
         law, vanishing = self.definition.law, ["dispersion"]
         super().__init__(law, self._values, size, parameters, None, recording, vanishing, name=name)
@@ -125,12 +126,25 @@ class Family(LawModel):
 
     def spec(self) -> dict[str, Any]:
         parameters = starts.to_plain(self.parameters)
-        return {"family": self.name, "size": self.rows, "parameters": parameters, "trials": self.trials}
+        return {
+            "family": self.name,
+            "size": self.rows,
+            "parameters": parameters,
+            "trials": self.trials,
+            "column": self.column,
+        }
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any], recording: Recording | None = None) -> "Family":
         parameters = starts.from_plain(spec["parameters"])
-        return cls(spec["family"], spec["size"], parameters, spec.get("trials"), recording)
+        return cls(
+            spec["family"],
+            spec["size"],
+            parameters,
+            spec.get("trials"),
+            recording,
+            spec.get("column", "values"),
+        )
 
 
 class Sample:
@@ -149,7 +163,7 @@ class Sample:
             raise InputError(f"trials does not apply to the family {name}.", "Choose 'binomial' with it.")
         scatter, others = Scatter("binomial", trials=trials), [trials] if isinstance(trials, str) else []
         self.read: Responses = read_responses(table, column, self.definition.support, recorded, others)
-        frame = self.read.frame
+        frame, self.column = self.read.frame, column
         self.shown, self.trials = frame[column].to_numpy(), None
         self.recording = Recording.of(self.read.ends, self.read.limit, recorded.resolution)
         self.observed = self.shown if self.recording is None else self.recording.ends
@@ -173,7 +187,7 @@ class Sample:
             parameters["p"] = replace(parameters["p"], upper=min(parameters["p"].interval[1], 1.0))
         starts.require_rows(len(x), parameters)
         trials = None if self.trials is None else self.trials.tolist()
-        return Family(self.name, len(x), parameters, trials, self.recording)
+        return Family(self.name, len(x), parameters, trials, self.recording, self.column)
 
     def _stand_ins(self) -> np.ndarray:
         x, support = self.shown, self.definition.support

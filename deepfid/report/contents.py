@@ -42,7 +42,8 @@ class FitRecord:
     assumptions: Mapping[str, str]
     data_note: str
     # Called only for the fits that the page draws. None for a fit that was loaded without its model.
-    data_figures: "Callable[[], Sequence[Figure]] | None"
+    data_figures: "Callable[[], Mapping[str, Figure]] | None"
+    effects: Callable[[], pd.DataFrame] | None = None  # the table of random effects, if there are any
 
 
 @runtime_checkable
@@ -128,6 +129,15 @@ class Contents:
             pd.concat(frames, ignore_index=True) for frames in (keys, [fit.samples for fit in self.fits])
         )
         return pd.concat(parts, axis=1)
+
+    def effects(self) -> pd.DataFrame | None:
+        """random_effects.csv. It has a column `group` already, so several fits add a first one, `fit`."""
+        tables = {label: fit.effects() for label, fit in self.labelled().items() if fit.effects}
+        if not tables:
+            return None
+        table = pd.concat(tables, names=["fit", None]).reset_index(level=0).reset_index(drop=True)
+        table.insert(table.columns.get_loc("median"), "level", self.level)
+        return table if len(self.fits) > 1 or self.fits[0].group is not None else table.drop(columns="fit")
 
     def cells(self) -> Cells:
         """All fits' estimates as one formatted table."""

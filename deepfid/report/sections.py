@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from deepfid.base.digits import percent
 from deepfid.figures.calibration import calibration_plot
+from deepfid.figures.crowds import crowds, foremost
 from deepfid.figures.curves import confidence_curves
-from deepfid.figures.intervals import interval_plot
+from deepfid.figures.intervals import forest_plot, interval_plot
 from deepfid.figures.pairs import pair_plot, related_pairs
 from deepfid.report import tables
 from deepfid.report.contents import Contents, FitRecord
@@ -45,11 +47,9 @@ def sections(contents: Contents, figures: Mapping[str, Figure]) -> Iterator[Sect
     if len(contents.fits) == 1 and contents.fits[0].group is None:
         drawn = {"": contents.fits[0]}
     if data := {label: fit.data_figures() for label, fit in drawn.items() if fit.data_figures}:
-        captions = ("The data with the fit", "The residuals")
-        pictures = {label: dict(zip(captions, own, strict=False)) for label, own in data.items()}
-        yield Section(
-            "data", "Data and fit", drawn[next(iter(data))].data_note + cut, pictures, "panels large"
-        )
+        yield Section("data", "Data and fit", drawn[next(iter(data))].data_note + cut, data, "panels large")
+    if effects := {label: fit.effects() for label, fit in drawn.items() if fit.effects}:
+        yield _effects(effects, contents.level, cut)
     if contents.fits:
         yield _curves(contents)
     if paired := {label: fit for label, fit in drawn.items() if len(fit.names) > 1}:
@@ -62,10 +62,23 @@ def sections(contents: Contents, figures: Mapping[str, Figure]) -> Iterator[Sect
         )
 
 
+def _effects(effects: Mapping[str, pd.DataFrame], level: float, cut: str) -> Section:
+    pictures = {label: {"The random effects": forest_plot(own, level)} for label, own in effects.items()}
+    note = (
+        "What each group adds to a parameter, pulled toward zero as far as its own data are few. These "
+        "intervals come from the fiducial draws and are not calibrated."
+    )
+    return Section("effects", "Random effects", note + cut, pictures, "whole")
+
+
 def _curves(contents: Contents) -> Section:
-    fits, level = contents.labelled(), contents.level
-    pictures = {}
-    for name in dict.fromkeys(name for fit in fits.values() for name in fit.samples):
+    fits, level, pictures = contents.labelled(), contents.level, {}
+    ends = {
+        label: fit.summary.set_index("parameter")[["lower", "median", "upper"]] for label, fit in fits.items()
+    }
+    every = list(dict.fromkeys(name for fit in fits.values() for name in fit.samples))
+    sets, alone = crowds(every) if len(fits) == 1 else ({}, every)
+    for name in (names := foremost(alone)):
         samples = {label: fit.samples[[name]].dropna() for label, fit in fits.items() if name in fit.samples}
         if len(fits) <= _MOST_OVERLAID:
             pictures[f"The confidence curve of {name}"] = confidence_curves(
@@ -73,21 +86,29 @@ def _curves(contents: Contents) -> Section:
             )
         else:
             columns = {label: frame[name].to_numpy() for label, frame in samples.items()}
-            rows = [fits[label].summary.set_index("parameter").loc[name] for label in samples]
-            ends = np.array([row[["lower", "median", "upper"]] for row in rows], dtype=float)
-            pictures[f"The intervals of {name}"] = interval_plot(name, columns, level, ends)
-    if len(fits) > _MOST_OVERLAID:
-        return Section(
-            "curves", "Intervals compared", f"Medians and {percent(level)} intervals.", {"": pictures}
-        )
-    note = "A horizontal line cuts a curve at the ends of the interval at that level. The tip is the median."
-    return Section("curves", "Confidence curves", note, {"": pictures})
+            rows = np.array([ends[label].loc[name] for label in samples], dtype=float)
+            pictures[f"The intervals of {name}"] = interval_plot(name, columns, level, rows)
+    for stem, own in sets.items():
+        ((label, fit),) = fits.items()
+        columns = {name: fit.samples[name].dropna().to_numpy() for name in own}
+        rows = ends[label].loc[own].to_numpy(dtype=float)
+        pictures[f"The intervals of {stem}"] = interval_plot(stem, columns, level, rows, "place in the table")
+    heading, note = "Intervals compared", f"Medians and {percent(level)} intervals."
+    if len(fits) <= _MOST_OVERLAID:
+        heading = "Confidence curves"
+        note = (
+            "A horizontal line cuts a curve at the ends of the interval at that level. The tip is the median."
+        ) + f" A long set of parameters is drawn as medians and {percent(level)} intervals." * bool(sets)
+    if len(names) < len(alone):
+        note += f" {len(alone) - len(names):,} further quantities are only in the table."
+    return Section("curves", heading, note, {"": pictures})
 
 
 def _pairs(fits: Mapping[str, FitRecord], cut: str) -> Section:
     most = MOST_PAIRS if len(fits) <= _MOST_OVERLAID else 1
     note = (
-        "Each point is a draw. Along a narrow ridge the data fix a combination better than either parameter."
+        "Each point is a fiducial draw, which calibration does not move. Along a narrow ridge the data fix a "
+        "combination better than either parameter."
     )
     pictures = {}
     for label, fit in fits.items():

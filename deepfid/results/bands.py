@@ -6,7 +6,7 @@ line with normal noise both are exactly the classical t intervals.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,12 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.quantiles import quantiles, tails
+from deepfid.base.seeds import stream
+from deepfid.generator.laws.law import Law
 from deepfid.generator.model import Model
 from deepfid.generator.noise import Noise
 from deepfid.models.curve import Curve
+from deepfid.solve.likelihood.rows import row_scores
 
 # Values held at once, whatever the numbers of rows and draws.
 _VALUES = 4_000_000
@@ -50,13 +53,14 @@ def prediction(
     points: pd.DataFrame,
     level: float,
     rng: np.random.Generator,
+    least: int = _PREDICTIONS,
 ) -> pd.DataFrame:
     """The band of the curve plus noise, with random effects `u`. Successes are given as a share.
 
     The noise takes its evenly spaced quantiles in random order, and is the same at every point. That is
     harmless to a pointwise band, makes it smooth, and frees each point from which others are asked for.
     """
-    copies = math.ceil(_PREDICTIONS / len(theta))
+    copies = math.ceil(least / len(theta))
     shares = torch.from_numpy((rng.permutation(copies * len(theta)) + 0.5) / (copies * len(theta)))
     z = Noise(curve.scatter.law.noise(1)).from_normal(torch.special.ndtri(shares)[:, None])
 
@@ -70,18 +74,22 @@ def prediction(
 
 @torch.no_grad()
 def predictive(
-    model: Model, theta: np.ndarray, observed: np.ndarray, rng: np.random.Generator
-) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
-    """An axis, each observation's place on it, the data (m,), and new data sets (N, m) in the same order."""
+    model: Model, theta: np.ndarray, rng: np.random.Generator
+) -> tuple[str, np.ndarray, np.ndarray]:
+    """An axis, each observation's place on it, and new data sets (N, m), arranged as the model does."""
     count = min(_MOST_SIMULATIONS, max(40, _VALUES // model.noise.size))
     picked = torch.from_numpy(rng.choice(theta, count))
     simulated = model.arrange(model(model.noise.sample(rng, count), picked)).numpy()
     name, across = "rank" if model.traits.exchangeable else "observation", np.arange(1, model.size + 1)
     if not model.traits.exchangeable and model.design is not None and model.design.shape[1] == 1:
         name, across = "design point", model.design[:, 0].numpy()
-    if observed.ndim == 2:  # A censored value stands at its limit.
-        observed = np.where(np.isinf(observed), observed[:, ::-1], observed).mean(1)
-    return name, across, model.arrange(torch.tensor(observed)).numpy(), simulated
+    return name, across, simulated
+
+
+def scores(law: Law, values: Sequence[Tensor], observed: np.ndarray, seed: int) -> np.ndarray:
+    """Quantile residuals (m,), at the medians of the law's `values`, which each have a row for a draw."""
+    arguments = law.link(*(torch.from_numpy(np.median(value.numpy(), 0, keepdims=True)) for value in values))
+    return row_scores(law, torch.tensor(observed)[None], arguments, stream(seed, "residuals"))[0].numpy()
 
 
 def thinned(theta: Any, rows: int) -> Any:

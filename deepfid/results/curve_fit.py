@@ -24,6 +24,7 @@ from deepfid.models.curve_noise import LIFETIMES
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
 from deepfid.results.fit import Fit
+from deepfid.results.plots.shown import UNCALIBRATED
 from deepfid.results.summary import check_level
 from deepfid.solve.likelihood.effects import Effects
 from deepfid.solve.likelihood.latent import LatentEffects
@@ -31,7 +32,7 @@ from deepfid.solve.likelihood.latent import LatentEffects
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_DRAWS = 20_000  # more would not move a band by a pixel
+_MOST_DRAWS = 20_000  # more would not move the ends of an effect
 _EFFECT_DRAWS = Budget(4_000_000, least=500)  # values of u that are kept; each draw costs a few passes
 
 Group = Literal["population", "known", "new"]
@@ -102,8 +103,7 @@ class CurveFit(Fit):
         A censored response stands at its limit, and the curve of a row has its group's effects.
         """
         frame, data = self.curve.frame, self.curve.data
-        theta, u, _ = self._draws_for(frame, None, "population")
-        theta, u = bands.thinned(theta, len(frame)), None if u is None else bands.thinned(u, len(frame))
+        theta, u = self._draws_at_data()
         fitted = bands.band(partial(self.curve.mean, u=u), theta, frame, 0.5)["median"].to_numpy()
         trials = data.known if data.scatter.kind == "binomial" and data.known is not None else 1.0
         observed = (data.shown / trials).numpy()
@@ -111,36 +111,45 @@ class CurveFit(Fit):
             {"observed": observed, "fitted": fitted, "residual": observed - fitted}, frame.index
         )
 
-    def plot(self, level: float = 0.9) -> "Figure":
-        """The data, the fitted curve and both bands."""
-        return self._plots(level, [False])[0]
+    @cached_property
+    def quantile_residuals(self) -> pd.Series:
+        """Each row's place in its fitted distribution, as a normal score. Use these for counts and limits.
 
-    def plot_residuals(self, level: float = 0.9) -> "Figure":
-        """The same with the fitted curve subtracted, which shows a pattern or a narrow band best."""
-        return self._plots(level, [True])[0]
+        A count, a limit or a range covers a stretch of places, and gets one at random (Dunn and Smyth, 1996).
+        """
+        theta, u = self._draws_at_data()
+        values = self.curve.values(theta, self.curve.frame, u)
+        scores = bands.scores(self.curve.scatter.law, values, self.observed, self.seed)
+        return pd.Series(scores, self.curve.frame.index, name="quantile_residual")
+
+    def plot_effects(self, level: float = 0.9) -> "Figure":
+        """A forest plot of `effects`, with a panel for each parameter and column of groups."""
+        from deepfid.figures.intervals import forest_plot
+
+        return forest_plot(self.effects(level), level)
 
     def record(self, level: float) -> FitRecord:
-        """`Fit.record`, with the noise among the assumptions and the bands among the figures."""
+        """`Fit.record`, with the noise among the assumptions, and any random effects."""
         record, terms = super().record(level), self.curve.data.terms
         random = {"random effects": f"normal: {', '.join(map(str, terms))}"} if terms else {}
         return replace(
             record,
             assumptions={"noise": self.curve.describe_noise(), **random, **record.assumptions},
-            data_note="The confidence band holds the true curve, and the wider prediction band a new "
-            "observation, each at one point at a time. The residuals should show no pattern.",
-            data_figures=lambda: self._plots(level, [False, True]),
+            data_note="The fiducial band is for the true curve, and the wider prediction band for a new "
+            f"observation. {UNCALIBRATED} The residuals should show no pattern.",
+            effects=partial(self.effects, level) if terms else None,
         )
 
-    def _plots(self, level: float, subtract: list[bool]) -> list["Figure"]:
-        from deepfid.figures.bands import FittedCurve, band_plots
+    def _plots(self, level: float) -> Any:
+        from deepfid.results.plots.curve import CurvePlots
 
-        curve, step = self.curve, max(len(self.samples) // _MOST_DRAWS, 1)
-        few = replace(self, samples=self.samples.iloc[::step])
-        data = curve.frame, curve.predictors, curve.response, self.residuals
-        by_row = curve.needs(noise=True) != curve.needs(noise=False)
-        return band_plots(
-            FittedCurve(*data, few.confidence_band, few.prediction_band, by_row), level, subtract
-        )
+        found = self.residuals["fitted"].to_numpy(), lambda: self.quantile_residuals.to_numpy()
+        return CurvePlots(self.curve, self._draws_for, *found, self.seed, level, self._caution)
+
+    def _draws_at_data(self) -> tuple[np.ndarray, Tensor | None]:
+        """theta and u, few enough to use at every row."""
+        (theta, u, _), rows = self._draws_for(self.curve.frame, None, "population"), len(self.curve.frame)
+        return bands.thinned(theta, rows), None if u is None else bands.thinned(u, rows)
 
     def _stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         (arrays, metadata), frame = super()._stored(), self.curve.frame.copy()

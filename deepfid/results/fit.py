@@ -1,10 +1,10 @@
 """The result of inference: equally weighted draws, the doubts about them, and what follows from both."""
 
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, suggest
-from deepfid.base.seeds import stream
 from deepfid.base.store import write_store
 from deepfid.base.text import one_line
 from deepfid.calibration.confidence import Calibrated
@@ -20,7 +19,6 @@ from deepfid.calibration.quantities import Quantities
 from deepfid.calibration.screen import lopsided
 from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts, still_matter, uncalibrated
 from deepfid.checks.judge import check_fit
-from deepfid.files.arviz_export import to_arviz
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
 from deepfid.methods.plan import Plan
@@ -31,23 +29,18 @@ from deepfid.models.derived import Quantity, check_finite, computable, evaluate_
 from deepfid.models.families import Family
 from deepfid.report import tables
 from deepfid.report.abridged import abridged
-from deepfid.report.contents import FitRecord
-from deepfid.results import bands
 from deepfid.results.calibrating import calibrate_fit
+from deepfid.results.plots.shown import PLAIN_FIELDS, Shown
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import run_study
 from deepfid.results.summary import Drawn, Marginal, PValue, check_level, check_null, p_value, summarize
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 KIND, FORMAT = "fit", 2
 USUAL_LEVEL = 0.9  # at which `warnings` judges the shape of calibrated intervals
-PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(Shown):
     """Equally weighted draws from the fiducial distribution of one data set.
 
     The interval at level L runs from their quantile `(1 - L) / 2` to their quantile `(1 + L) / 2`. For a
@@ -251,59 +244,10 @@ class Fit:
     def _repr_html_(self) -> str:
         return tables.as_html(*abridged(self.heading, self.cells()), self.warnings_at(0.9))
 
-    def plot(self, level: float = 0.9) -> "Figure":
-        """The observations beside what the fitted model would produce."""
-        from deepfid.figures.predictive import predictive_plot
-
-        rng = stream(self.seed, "predictive")
-        return predictive_plot(*bands.predictive(self.require_model(), self.theta, self.observed, rng), level)
-
-    def plot_curves(self, level: float = 0.9, truth: Mapping[str, float] | None = None) -> "Figure":
-        """The confidence curve of each quantity: the fiducial one, and the calibrated one if there is one."""
-        from deepfid.figures.curves import confidence_curves
-
-        for name in truth or {}:
-            self._marginal(name)
-        announce(check_level(level, self.effective_draws))
-        return confidence_curves({self.method: self.samples}, truth, level, {self.method: self._curves()})
-
-    def plot_pairs(self) -> "Figure":
-        """The draws of each parameter against each other's."""
-        from deepfid.figures.pairs import pair_plot
-
-        return pair_plot(self.samples[list(self.names)])
-
-    def report(self, path: str | Path, level: float = 0.9, coverage: "CoverageCheck | None" = None) -> Path:
-        """Write one self-contained HTML page."""
-        from deepfid.report.page import write_report
-
-        return write_report(path, self, level, coverage)
-
     def save(self, path: str | Path) -> Path:
         """Write one file, with no pickle in it, for `deepfid.load`."""
         write_store(path, KIND, FORMAT, *self._stored())
         return Path(path)
-
-    def to_arviz(self) -> Any:
-        """An ArviZ DataTree with the draws as one chain, in the group that ArviZ calls `posterior`."""
-        return to_arviz(self.samples, self.observed, self.method, self.warnings)
-
-    def record(self, level: float) -> FitRecord:
-        """The fit as plain tables and text, from which the report and the run folder are made."""
-        return FitRecord(
-            **{name: getattr(self, name) for name in (*PLAIN_FIELDS, "heading", "names", "samples")},
-            model_name=None if self.model is None else self.model.name,
-            summary=self._summary(level),
-            calibrated=self._curves(),
-            cells=self.cells(level),
-            warnings=self.warnings_at(level),
-            assumptions={f"parameter {name}": item.describe() for name, item in self.parameters.items()}
-            | {f"calibration of {name}": curve.describe() for name, curve in self.calibrated.items()}
-            | ({"notes": " ".join(self.notes)} if self.notes else {}),
-            data_note="A prediction interval holds a new observation; data that the model suits "
-            "fall mostly inside.",
-            data_figures=None if self.model is None else lambda: [self.plot(level)],
-        )
 
     def _stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The arrays and the JSON of a saved fit."""
@@ -346,9 +290,6 @@ class Fit:
         return summarize(
             self.samples, {name: self._marginal(name) for name in self.samples}, self.method, level
         )
-
-    def _curves(self) -> dict[str, pd.DataFrame]:
-        return {name: self.confidence_curve(name) for name in self.calibrated}
 
     def _definitions(self) -> dict[str, Quantity]:
         """The derived quantities that can still be computed: saving a fit loses its functions."""

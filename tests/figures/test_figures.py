@@ -2,7 +2,6 @@ import re
 import subprocess
 import sys
 from dataclasses import replace
-from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
@@ -15,14 +14,7 @@ from deepfid.figures.intervals import interval_plot
 from deepfid.figures.pairs import pair_plot
 from deepfid.figures.style import draw_points, new_figure, save_figure, to_svg
 from deepfid.results.family_fit import fit_family
-from tests.fitted import HOSTILE, VALUES, line_fit, line_frame
-
-
-def texts(figure):
-    return {
-        "".join(node.itertext()).strip()
-        for node in ElementTree.fromstring(to_svg(figure)).iterfind(".//{*}text")
-    }
+from tests.fitted import HOSTILE, VALUES, line_fit, line_frame, texts
 
 
 def normal_draws(names, seed=0):
@@ -88,7 +80,7 @@ def test_the_bands_drawn_are_the_bands_computed_and_are_named():
     assert confidence[:, 1].max() == pytest.approx(line_fit().confidence_band([7], 0.8)["upper"].item())
     assert prediction[:, 1].max() > confidence[:, 1].max()
     assert [re.split("[ :]", text.get_text())[:2] for text in figure.legends[0].get_texts()] == [
-        ["80%", "confidence"],
+        ["80%", "fiducial"],
         ["80%", "prediction"],
     ]
 

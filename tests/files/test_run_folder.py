@@ -44,7 +44,10 @@ def test_a_run_reads_back_exactly(tmp_path):
 
 def test_hostile_names_are_guarded_on_disk_and_restored_on_reading(tmp_path):
     run = read_run(write_fits(tmp_path / "out", hostile_groups()))
-    assert {path.name for path in tmp_path.rglob("*")} == {"out", *FILES} - {"coverage.csv"}
+    assert {path.name for path in tmp_path.rglob("*")} == {"out", *FILES} - {
+        "coverage.csv",
+        "random_effects.csv",
+    }
     for name in ("summary.csv", "samples.csv"):
         cells = pd.read_csv(run.folder / name, header=None, dtype=str).stack()
         assert "'=1+1" in set(cells)

@@ -140,4 +140,5 @@ class LawModel(Model):
     def _stand_in(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
         u, e = self._parts(z)
         location, *others = self.law.link(*self.values(u, parameters))
-        return location + e * (others[0].exp() if 1 in self.moving else 1.0)
+        # Known values, such as trials, must show too: rows that differ in them are not exchangeable.
+        return location + e * (others[0].exp() if 1 in self.moving else 1 + sum(map(abs, others)))

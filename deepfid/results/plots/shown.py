@@ -1,0 +1,128 @@
+"""A fit for others to see: its figures, its report, and its plain record."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from deepfid.base.doubts import Doubt, announce
+from deepfid.calibration.confidence import Calibrated
+from deepfid.files.arviz_export import to_arviz
+from deepfid.generator.model import Model
+from deepfid.generator.parameter import Parameter
+from deepfid.report.contents import FitRecord
+from deepfid.report.tables import Cells
+from deepfid.results.studies.check import CoverageCheck
+from deepfid.results.summary import Marginal, check_level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
+UNCALIBRATED = "Bands come from the fiducial draws, hold at one point at a time, and are not calibrated."
+_OPEN = "A parameter is unbounded, which the draws do not show."
+
+
+class Shown(ABC):
+    """The part of `Fit` that shows it, after all that this needs of the rest."""
+
+    samples: pd.DataFrame
+    parameters: dict[str, Parameter]
+    warnings: list[Doubt]
+    method: str
+    model: Model | None
+    observed: np.ndarray
+    seed: int
+    calibrated: dict[str, Calibrated]
+    notes: list[str]
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]: ...
+    @property
+    @abstractmethod
+    def theta(self) -> np.ndarray: ...
+    @property
+    @abstractmethod
+    def effective_draws(self) -> float: ...
+    @abstractmethod
+    def require_model(self) -> Model: ...
+    @abstractmethod
+    def warnings_at(self, level: float) -> list[Doubt]: ...
+    @abstractmethod
+    def confidence_curve(self, name: str) -> pd.DataFrame: ...
+    @abstractmethod
+    def cells(self, level: float) -> Cells: ...
+    @abstractmethod
+    def _marginal(self, name: str) -> Marginal: ...
+    @abstractmethod
+    def _summary(self, level: float) -> pd.DataFrame: ...
+
+    def plot(self, level: float = 0.9) -> "Figure":
+        """The observations beside what the fitted model would produce. Bands are not calibrated."""
+        return self._plots(level).fit()
+
+    def plot_distribution(self, level: float = 0.9) -> "Figure":
+        """The fitted distribution over the data's own, which for censored lifetimes is Kaplan and Meier's."""
+        return self._plots(level).distribution()
+
+    def plot_residuals(self, level: float = 0.9) -> "Figure":
+        """What the fit leaves over, as quantile residuals unless one curve is simply subtracted."""
+        return self._plots(level).residuals()
+
+    def plot_curves(self, level: float = 0.9, truth: Mapping[str, float] | None = None) -> "Figure":
+        """The confidence curve of each quantity: the fiducial one, and the calibrated one if there is one."""
+        from deepfid.figures.curves import confidence_curves
+
+        for name in truth or {}:
+            self._marginal(name)
+        announce(check_level(level, self.effective_draws))
+        return confidence_curves({self.method: self.samples}, truth, level, {self.method: self._curves()})
+
+    def plot_pairs(self) -> "Figure":
+        """The draws of each parameter against each other's."""
+        from deepfid.figures.pairs import pair_plot
+
+        return pair_plot(self.samples[list(self.names)], self._caution)
+
+    def report(self, path: str | Path, level: float = 0.9, coverage: CoverageCheck | None = None) -> Path:
+        """Write one self-contained HTML page."""
+        from deepfid.report.page import write_report
+
+        return write_report(path, self, level, coverage)
+
+    def to_arviz(self) -> Any:
+        """An ArviZ DataTree with the fiducial draws as one chain, in the group that it calls `posterior`."""
+        return to_arviz(self.samples, self.observed, self.method, self.warnings, list(self.calibrated))
+
+    def record(self, level: float) -> FitRecord:
+        """The fit as plain tables and text, from which the report and the run folder are made."""
+        return FitRecord(
+            **{name: getattr(self, name) for name in (*PLAIN_FIELDS, "heading", "names", "samples")},
+            model_name=None if self.model is None else self.model.name,
+            summary=self._summary(level),
+            calibrated=self._curves(),
+            cells=self.cells(level),
+            warnings=self.warnings_at(level),
+            assumptions={f"parameter {name}": item.describe() for name, item in self.parameters.items()}
+            | {f"calibration of {name}": curve.describe() for name, curve in self.calibrated.items()}
+            | ({"notes": " ".join(self.notes)} if self.notes else {}),
+            data_note=f"Data that the model suits fall mostly inside a prediction band. {UNCALIBRATED}",
+            data_figures=None if self.model is None else lambda: self._plots(level).for_report(),
+        )
+
+    def _curves(self) -> dict[str, pd.DataFrame]:
+        return {name: self.confidence_curve(name) for name in self.calibrated}
+
+    def _plots(self, level: float) -> Any:
+        from deepfid.results.plots.column import ColumnPlots
+
+        return ColumnPlots(self.require_model(), self.theta, self.observed, self.seed, level, self._caution)
+
+    @property
+    def _caution(self) -> str:
+        """For a figure of the draws, which may travel without the warnings."""
+        return _OPEN if any(doubt.code in ("open-draws", "unbounded") for doubt in self.warnings) else ""
