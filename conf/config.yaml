@@ -19,7 +19,7 @@ progress: true
 
 out: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S_%f}
 overwrite: false       # true replaces an earlier run in the output folder
-cache: outputs/cache   # encoders and unfinished studies; null keeps none
+cache: outputs/cache   # encoders, simulations and unfinished studies; null keeps none
 
 # The observed data: the first of file, values, truth and example that is set.
 data:
@@ -59,6 +59,17 @@ training:
   seed: 0              # apart from `seed`, so that a sweep over seeds trains once
   family: null         # model arguments to train over, such as [{size: 20}, {size: 100}]
   load: null           # a saved encoder to use instead of training
+
+# The estimator for a simulator with no likelihood.
+learning:
+  simulations: 30000   # the budget, for all rounds and the calibration
+  rounds: 11           # at most
+  ranges: null         # {name: [low, high]}; by default the rounds find them from the starts
+  network: auto        # auto, set, series or dense
+  epochs: 30
+  seed: 0              # apart from `seed`, as in training
+  workers: 1           # for the simulator: a number of processes, or a Dask scheduler's address
+  load: null           # a saved estimator to use instead of training
 
 study:
   datasets: 200        # for each truth; 0 skips the study

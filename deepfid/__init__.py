@@ -9,6 +9,9 @@ if TYPE_CHECKING:
     from deepfid.base.doubts import Doubt
     from deepfid.base.errors import DeepfidError, InputError, ModelError, SamplingError, StorageError
     from deepfid.fae.autoencoder import FAE
+    from deepfid.fae.estimator.estimator import Estimator
+    from deepfid.fae.estimator.rounds import learn
+    from deepfid.fae.estimator.settings import Learning
     from deepfid.fae.settings import Training
     from deepfid.fae.training import train
     from deepfid.files.run_folder import read_run
@@ -30,6 +33,9 @@ else:
         "base.doubts": ["Doubt"],
         "base.errors": ["DeepfidError", "InputError", "ModelError", "SamplingError", "StorageError"],
         "fae.autoencoder": ["FAE"],
+        "fae.estimator.estimator": ["Estimator"],
+        "fae.estimator.rounds": ["learn"],
+        "fae.estimator.settings": ["Learning"],
         "fae.settings": ["Training"],
         "fae.training": ["train"],
         "files.run_folder": ["read_run"],
@@ -55,9 +61,10 @@ else:
 
 
 __all__ = [
-    "FAE", "Censored", "CurveFit", "DeepfidError", "Doubt", "Fit", "Groups", "InputError", "Model",
-    "ModelError", "Parameter", "SamplingError", "StorageError", "Training", "__version__", "coverage",
-    "fit_curve", "fit_family", "infer", "load", "read_run", "read_table", "run_study", "train",
+    "FAE", "Censored", "CurveFit", "DeepfidError", "Doubt", "Estimator", "Fit", "Groups", "InputError",
+    "Learning", "Model", "ModelError", "Parameter", "SamplingError", "StorageError", "Training",
+    "__version__", "coverage", "fit_curve", "fit_family", "infer", "learn", "load", "read_run", "read_table",
+    "run_study", "train",
 ]  # fmt: skip
 
 

@@ -41,9 +41,11 @@ def train_and_infer(config: "RunConfig", inputs: "Inputs", folder: Path) -> None
 
     # 1. Train the fiducial autoencoder, unless the inverse needs none.
     fae = steps.find_encoder(config, inputs, files.board.epoch)
+    # With no likelihood, a second network calibrates the intervals.
+    estimator = steps.find_estimator(config, inputs, files.board.epoch)
 
     # 2. Draw for the observed data: by AFC, and by the methods that it is compared with.
-    fits, fae = steps.fit_methods(config, inputs, fae)
+    fits, fae = steps.fit_methods(config, inputs, fae, estimator)
     show("\n\n".join(fit.describe(level, warnings=False) for fit in fits))
     announce(Contents.of(fits, level, warnings=inputs.doubts).warnings)
 

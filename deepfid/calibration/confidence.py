@@ -31,6 +31,9 @@ class Calibrated:
     refits: int
     failed: int
     may_vanish: bool = False  # the spread of latent noise, for which zero is an ordinary answer
+    # Where the simulations of a learned estimator end, if that and not the data cuts the curve off.
+    lower_edge: float = math.nan
+    upper_edge: float = math.nan
 
     kind: ClassVar[str] = "calibrated"
 
@@ -94,6 +97,10 @@ class Calibrated:
         return np.array([self._hull(abs(score))[score > 0] if score else self.median for score in scores])
 
     def describe(self) -> str:
+        if not self.refits:
+            return (
+                f"regressed on unseen simulations, which are worth {self.simulations:,} at each trial value"
+            )
         failures = f"{self.failed:,} of {self.refits:,} refits failed"
         return f"{self.simulations:,} data sets at each trial value; {failures}"
 
@@ -103,7 +110,10 @@ class Calibrated:
 
     @classmethod
     def from_arrays(cls, prefix: str, arrays: Mapping[str, np.ndarray]) -> "Calibrated":
-        values, scores, limits, *numbers = (arrays[f"{prefix}/{item.name}"] for item in fields(cls))
+        keys = [f"{prefix}/{item.name}" for item in fields(cls)]
+        values, scores, limits, *numbers = (
+            arrays[key] for key in keys if key in arrays or "_edge" not in key
+        )
         return cls(values, scores, tuple(limits.tolist()), *(number.item() for number in numbers))
 
     def _score_error(self, level: float) -> float:

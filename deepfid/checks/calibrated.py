@@ -10,7 +10,7 @@ from deepfid.calibration.confidence import Calibrated
 
 FAILED_SHARE = 0.01  # fewer failed refits than this cannot move a 5% tail by a point
 # These hold at one level, and are judged again at any other.
-LEVEL_CODES = ("unbounded", "two-pieces", "empty-interval")
+LEVEL_CODES = ("unbounded", "two-pieces", "empty-interval", "edge-of-simulations")
 
 
 def shape_doubts(calibrated: Mapping[str, Calibrated], level: float) -> Iterator[Doubt]:
@@ -35,6 +35,10 @@ def shape_doubts(calibrated: Mapping[str, Calibrated], level: float) -> Iterator
         else:
             ((low, high),) = pieces
             sides = {"below": low == least and not curve.may_vanish, "above": high == most}
+            cut = {"below": low < curve.lower_edge, "above": high > curve.upper_edge}
+            if any(cut.values()):
+                yield _at_edge(name, curve, level, cut)
+                sides = {side: is_open and not cut[side] for side, is_open in sides.items()}
             if open_sides := [side for side, is_open in sides.items() if is_open]:
                 ends = [end for end, is_open in zip((low, high), sides.values(), strict=True) if is_open]
                 reached = " and to ".join(
@@ -46,6 +50,17 @@ def shape_doubts(calibrated: Mapping[str, Calibrated], level: float) -> Iterator
                     f"interval runs to {reached}.",
                     "Quote only an end that the data set. It takes other or more data to place the rest.",
                 )
+
+
+def _at_edge(name: str, curve: Calibrated, level: float, cut: Mapping[str, bool]) -> Doubt:
+    edges = zip(cut, (curve.lower_edge, curve.upper_edge), strict=True)
+    beyond = " and ".join(f"{side} {edge:.4g}" for side, edge in edges if cut[side])
+    return Doubt(
+        "edge-of-simulations",
+        f"The {percent(level)} interval of {name} reaches the edge of what was simulated. No value {beyond} "
+        "could be ruled out, so it is left open there.",
+        "Quote only an end that is closed. If the data should limit the other, train on a wider range.",
+    )
 
 
 def refit_doubts(name: str, failed: int, refits: int) -> list[Doubt]:

@@ -55,7 +55,9 @@ def confidence_curves(
     if any(name in own for own in curves for name in names):
         colour = style.INK if len(samples) > 1 else style.PALETTE[0]
         entries[Line2D([], [], color=colour, linewidth=1.6)] = "calibrated"
-        entries[Line2D([], [], color=colour, linewidth=1.6, alpha=_PALE)] = "fiducial"
+        entries[Line2D([], [], color=colour, linewidth=1.6, alpha=_PALE)] = (
+            "draws" if "learned" in samples else "fiducial"
+        )
     if truth:
         entries[Line2D([], [], color=style.INK, linewidth=1)] = "truth"
     if entries:

@@ -7,12 +7,16 @@ from matplotlib.ticker import MaxNLocator
 
 from deepfid.figures import style
 
-_TERMS = {"data": "error of the rebuilt data", "parameters": "error of the parameters"}
+_TERMS = {
+    "data": "error of the rebuilt data",
+    "parameters": "error of the parameters",
+    "estimate": "loss, against the round's range",
+}
 _SPLITS = ("training", "validation")
 
 
 def loss_plot(history: Sequence[Mapping[str, float]]) -> Figure:
-    """A panel for each term in `FAE.history`. A black box has no data term."""
+    """A panel for each term in the history of an `FAE` or an `Estimator`. A black box has no data term."""
     terms = [term for term in _TERMS if f"{term}/training" in history[0]]
     figure, panels = style.new_figure(len(terms))
     epochs = [row["epoch"] for row in history]

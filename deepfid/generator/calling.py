@@ -245,7 +245,8 @@ class UserFunction(ABC):
         if not _same(output, again):
             raise ModelError(
                 f"{self.title} has hidden randomness: the same arguments gave two results.",
-                "Take every random value from z, and declare it in the model's noise.",
+                "Take every random value from z, and declare it in the model's noise. If the simulator must "
+                "draw its own, write it as f(rng, ...) for a NumPy generator, and give the model noise=None.",
             )
         for picks in self.smaller_batches:
             smaller = [argument[picks] for argument in sample]

@@ -7,10 +7,11 @@ from functools import cached_property
 from typing import Any
 
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Uniform
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, ModelError
+from deepfid.generator.blackbox.simulator import OwnNoise
 from deepfid.generator.noise import Noise
 from deepfid.generator.parameter import Parameter, Space
 from deepfid.generator.simulator import Simulator
@@ -41,7 +42,7 @@ class GeneratingFunction(ABC):
     def __init__(
         self,
         simulate: Callable[..., Any],
-        noise: Distribution | Sequence[Distribution],
+        noise: Distribution | Sequence[Distribution] | None,
         parameters: Stated,
         exchangeable: bool | None,
         name: str | None,
@@ -51,8 +52,9 @@ class GeneratingFunction(ABC):
         self.parameters = _scalars(stated)
         self.space = Space({key: item for key, item in self.parameters.items() if not item.fixed})
         self.names = self.space.names
-        self.simulator = Simulator(simulate, stated, self.name)
-        self.noise = Noise(noise)
+        self.own_noise = noise is None  # Then z is only a seed.
+        self.simulator = (OwnNoise if self.own_noise else Simulator)(simulate, stated, self.name)
+        self.noise = Noise(Uniform(0.0, 1.0).expand([1]) if noise is None else noise)
         self.exchangeable = exchangeable
 
     @cached_property

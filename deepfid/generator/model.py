@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from deepfid.base.errors import InputError, ModelError
+from deepfid.generator.blackbox.probe import probe_own_noise
+from deepfid.generator.blackbox.simulator import OwnNoise
 from deepfid.generator.derivatives import Differenced
 from deepfid.generator.function import GeneratingFunction, Stated, Traits
 from deepfid.generator.laws.recording import Censored, Recording
@@ -25,6 +27,7 @@ _TRIAL_ROWS, _TRIAL_CANDIDATES = 7, 32
 _TRIAL_VALUES = 200_000
 # The same for the fingerprint. Stored files hold fingerprints, so these must stay as they are.
 _DIGEST_ROWS, _DIGEST_VALUES = 32, 200_000
+_OWN_NOISE_ROWS = 8  # fewer, since such a simulator may be slow, and they come on top of its budget
 
 
 class Model(GeneratingFunction):
@@ -33,7 +36,8 @@ class Model(GeneratingFunction):
     Args:
         simulate: `f(z, **parameters)`, with z of shape (..., n) and each parameter (..., 1), returning
             (..., m). It may instead use NumPy, on such a batch or on one draw. All randomness comes from z.
-        noise: the torch distribution of z, or a list of them, joined end to end.
+        noise: the torch distribution of z, or a list of them, joined end to end. None says that the
+            simulator draws its own: it is then `f(rng, **parameters)`, with a NumPy generator.
         parameters: a `Parameter`, or just a start value, for each name. A list makes a vector, (..., k).
         inverse: a closed form `g(x, z)` that returns each free parameter with shape (..., 1), for AFC.
         design: the m design points, such as times or doses, for encoders that read them.
@@ -56,7 +60,7 @@ class Model(GeneratingFunction):
     def __init__(
         self,
         simulate: Callable[..., Any],
-        noise: Distribution | Sequence[Distribution],
+        noise: Distribution | Sequence[Distribution] | None,
         parameters: Stated,
         *,
         inverse: Callable[[Tensor, Tensor], Any] | None = None,
@@ -77,11 +81,14 @@ class Model(GeneratingFunction):
         )
 
     def __repr__(self) -> str:
-        return f"Model({self.name}; parameters {', '.join(self.names)}; {self.noise.size} noise values)"
+        noise = "its own noise" if self.own_noise else f"{self.noise.size} noise values"
+        return f"Model({self.name}; parameters {', '.join(self.names)}; {noise})"
 
     @cached_property
     def traits(self) -> Traits:
         """What probing the simulator found. Reading it raises ModelError for an unusable model."""
+        if isinstance(self.simulator, OwnNoise):
+            return probe_own_noise(self, self.simulator)
         with torch.no_grad():
             return probe(self)
 
@@ -93,6 +100,13 @@ class Model(GeneratingFunction):
         if self.traits.gradients == "finite" and (z.requires_grad or theta.requires_grad):
             return Differenced.apply(self, z, theta).reshape(*batch, self.size)
         return self.run(z, theta).reshape(*batch, self.size)
+
+    def draw(self, rng: np.random.Generator, theta: Tensor) -> Tensor:
+        """A data set (N, m) for each row of theta (N, p), with fresh noise."""
+        if self.traits and isinstance(self.simulator, OwnNoise):
+            return self.simulator.draw(rng, theta)
+        with torch.no_grad():
+            return self(self.noise.sample(rng, len(theta)), theta)
 
     def recorded(self, recording: Recording | None) -> Self:
         """The same model, with its values seen only as this scheme records them."""
@@ -212,11 +226,13 @@ class Model(GeneratingFunction):
         rng = np.random.default_rng(0)
         z = self.draw_noise(rng, count)
         shifts = torch.from_numpy(rng.normal(size=(count, len(self.names))))
-        return z, self(z, self.space.scatter(self.space.start, shifts * torch.linspace(0, 1, count)[:, None]))
+        theta = self.space.scatter(self.space.start, shifts * torch.linspace(0, 1, count)[:, None])
+        return z, self.draw(rng, theta) if self.own_noise else self(z, theta)
 
     def fingerprint(self) -> str:
         """A digest of what the model does, not how it is written: it changes when the outputs do."""
-        _, x = self._near_start(min(_DIGEST_ROWS, max(2, _DIGEST_VALUES // self.noise.size)))
+        rows = _OWN_NOISE_ROWS if self.own_noise else _DIGEST_ROWS
+        _, x = self._near_start(min(rows, max(2, _DIGEST_VALUES // self.noise.size)))
         with torch.no_grad():
             outputs = [self.space.lower, self.space.upper, x, self.gap(x, x.roll(1, 0))]
         if self.recording is not None:

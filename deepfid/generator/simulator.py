@@ -21,6 +21,7 @@ class Simulator(UserFunction):
     """Calls `function(z, **parameters)` on z (N, n), each scalar as (N, 1) and each vector as (N, k)."""
 
     invalid = (ArithmeticError, ValueError)
+    first = "z"  # its first argument, in messages
 
     def __init__(self, function: Callable[..., Any], parameters: Mapping[str, Parameter], name: str) -> None:
         super().__init__(function)
@@ -71,7 +72,9 @@ class Simulator(UserFunction):
 
     def _check_signature(self) -> None:
         names = [*self.free, *self.fixed]
-        expected = f"Write it as f(z, {', '.join(names)}), with the names of the model's parameters."
+        expected = (
+            f"Write it as f({self.first}, {', '.join(names)}), with the names of the model's parameters."
+        )
         try:
             inspect.signature(self.function).bind(None, **dict.fromkeys(names))
         except TypeError as error:

@@ -1,5 +1,6 @@
 """Choosing a method for a model, and running it on batches of data sets."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,12 +10,16 @@ from torch import Tensor
 from deepfid.base import limits
 from deepfid.base.errors import InputError, ModelError
 from deepfid.base.seeds import stream
+from deepfid.fae.estimator.rounds import learning_obstacle
 from deepfid.generator.model import Model
+from deepfid.methods import learned
 from deepfid.methods.afc.sequential import threshold_matters
 from deepfid.methods.exact.closed_form import check_width
 from deepfid.methods.sampler import Draws
-from deepfid.methods.settings import Settings
+from deepfid.methods.settings import Calibrate, Settings
 from deepfid.methods.table import METHODS, check_method
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
             f"{limits.DRAWN_VALUES:,} values.",
             "Ask for fewer draws.",
         )
+    if model.own_noise:
+        return _plan_without_noise(model, observed, method, settings, seed)
     check_width(model, method)
     asked, reason = method, "It was asked for."
     if method == "auto":
@@ -61,7 +68,28 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
             if threshold_matters(model, observed, settings, stream(seed, "stages")):
                 settings = replace(settings, sequential=True)
                 reason += " The draws change as the threshold falls, so it is lowered in stages."
-    return Plan(method, reason, settings)
+    if needs_estimator(model, asked, settings.calibrate):
+        return Plan(method, reason, learned.prepare(model, observed, settings, seed))
+    if asked == "auto" and (settings.learning or settings.estimator):
+        logger.warning(
+            "%s needs no learned estimator, so none is used. Method learned forces one.", model.name
+        )
+    return Plan(method, reason, replace(settings, estimator=None, learning=None))
+
+
+def needs_estimator(model: Model, method: str, calibrate: Calibrate) -> bool:
+    """Whether a learned estimator gives the intervals: alone, or on top of AFC where no likelihood can."""
+    if method == "learned" or (model.own_noise and method == "auto"):
+        return True
+    wanted = (method == "auto" and calibrate is not False) or (method == "afc" and calibrate is True)
+    return wanted and not learning_obstacle(model) and bool(METHODS["exact"].obstacle(model))
+
+
+def _plan_without_noise(model: Model, observed: Tensor, method: str, settings: Settings, seed: int) -> Plan:
+    reason = "The simulator draws its own noise, so a network estimates from the data alone."
+    if method not in ("auto", "learned"):
+        raise ModelError(f"Method {method} does not apply to {model.name}. {reason}", "Use method auto.")
+    return Plan("learned", reason, learned.prepare(model, observed, settings, seed))
 
 
 def _why_exact(model: Model) -> str:

@@ -12,6 +12,8 @@ from deepfid.base import limits
 from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, suggest
 from deepfid.fae.autoencoder import FAE
+from deepfid.fae.estimator.estimator import Estimator
+from deepfid.fae.estimator.settings import Learning
 from deepfid.fae.settings import Training
 
 Calibrate = bool | Literal["auto"]
@@ -31,6 +33,8 @@ class Options(TypedDict, total=False):
         inverse: how AFC inverts the model: "auto" (the default), "closed", "solver" or "fae".
         fae: a trained encoder.
         training: how to train one.
+        estimator: a trained `Estimator`, which calibrates where there is no likelihood.
+        learning: how to train one, with the budget of simulations.
         sequential: whether AFC lowers its threshold in stages; by default only where needed.
         chains: how many Markov chains, for the samplers that run them; by default set by `draws`.
         box: `{name: (low, high)}`, the support of RTO's flat prior; by default around the peak.
@@ -46,6 +50,8 @@ class Options(TypedDict, total=False):
     inverse: str
     fae: FAE | None
     training: Training | None
+    estimator: Estimator | None
+    learning: Learning | None
     sequential: bool | None
     chains: int | None
     box: Mapping[str, Sequence[float]] | None
@@ -69,6 +75,8 @@ class Settings:
     box: Mapping[str, Sequence[float]] | None = None  # the support of RTO's flat prior
     device: str | torch.device = "auto"
     progress: bool = False
+    estimator: Estimator | None = None  # calibrates in place of a likelihood
+    learning: Learning | None = None  # how to train one
 
     def __post_init__(self) -> None:
         limits.whole_number("draws", self.draws, 1, limits.DRAWS)
@@ -111,6 +119,12 @@ class Settings:
             raise InputError(f"training is {self.training!r}.", "Give a deepfid.Training(...).")
         if not isinstance(self.fae, FAE | None):
             raise InputError(f"fae is {self.fae!r}.", "Give what deepfid.train or deepfid.FAE.load returns.")
+        if not isinstance(self.learning, Learning | None):
+            raise InputError(f"learning is {self.learning!r}.", "Give a deepfid.Learning(...).")
+        if not isinstance(self.estimator, Estimator | None):
+            raise InputError(
+                f"estimator is {self.estimator!r}.", "Give a fit's estimator, or what deepfid.learn returns."
+            )
         if not isinstance(self.box, Mapping | None):
             raise InputError(f"box is {self.box!r}.", "Give a mapping from names to (low, high).")
 

@@ -8,7 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
+from deepfid.fae.estimator.rounds import learning_obstacle
 from deepfid.generator.model import Model
+from deepfid.methods import learned
 from deepfid.methods.afc import method as afc
 from deepfid.methods.baselines import bootstrap, hmc, rto
 from deepfid.methods.exact import closed_form, weighed
@@ -66,6 +68,7 @@ METHODS = {
     "exact": Method(_exact, _exact_obstacle, screened=True),
     "latent": Method(partial(latent.sample, fall_back=False), _allowing_latent, screened=True),
     "surface": Method(surface.sample, _allowing_latent, batched=False, screened=True),
+    "learned": Method(learned.sample, learning_obstacle, prepare=learned.prepare, screened=True),
     "hmc": Method(hmc.sample, density_obstacle, batched=False),
     "rto": Method(rto.sample, density_obstacle),
     "bootstrap": Method(bootstrap.sample, density_obstacle),

@@ -28,6 +28,7 @@ _VALUES = 4_000_000
 # Few draws are each used with several noise values, for the sake of the band's ends.
 _PREDICTIONS = 12_000
 _MOST_SIMULATIONS = 1000  # more would not move a bar of the predictive plot
+_OWN_NOISE_SIMULATIONS = 200  # fewer, since such a simulator may be slow, and they come on top of its budget
 
 
 def band(
@@ -78,8 +79,8 @@ def predictive(
 ) -> tuple[str, np.ndarray, np.ndarray]:
     """An axis, each observation's place on it, and new data sets (N, m), arranged as the model does."""
     count = min(_MOST_SIMULATIONS, max(40, _VALUES // model.noise.size))
-    picked = torch.from_numpy(rng.choice(theta, count))
-    simulated = model.arrange(model(model.noise.sample(rng, count), picked)).numpy()
+    picked = torch.from_numpy(rng.choice(theta, _OWN_NOISE_SIMULATIONS if model.own_noise else count))
+    simulated = model.arrange(model.draw(rng, picked)).numpy()
     name, across = "rank" if model.traits.exchangeable else "observation", np.arange(1, model.size + 1)
     if not model.traits.exchangeable and model.design is not None and model.design.shape[1] == 1:
         name, across = "design point", model.design[:, 0].numpy()

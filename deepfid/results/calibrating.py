@@ -9,10 +9,13 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import SamplingError
 from deepfid.base.progress import progress_bar
 from deepfid.calibration.bootstrap import calibrate, expected_refits, simulations_for
-from deepfid.calibration.choice import cannot_calibrate, choose
+from deepfid.calibration.choice import FLAT, cannot_calibrate, choose
 from deepfid.calibration.confidence import Calibrated
+from deepfid.calibration.learned import Statistic
 from deepfid.calibration.quantities import Quantities
 from deepfid.checks.calibrated import refit_doubts, uncalibrated
+from deepfid.fae.estimator.estimator import Estimator
+from deepfid.methods.learned import estimator_doubts
 
 LONG = 2e7  # refits times the likelihood's cost: some ten seconds, after which progress is shown unasked
 
@@ -65,3 +68,21 @@ def calibrate_fit(
     for obstacle in dict.fromkeys(filter(None, left.values())):
         doubts.append(uncalibrated([name for name in left if left[name] == obstacle], obstacle))
     return curves, doubts
+
+
+def calibrate_learned(
+    quantities: Quantities, names: Sequence[str], observed: np.ndarray, estimator: Estimator
+) -> list[tuple[dict[str, Calibrated], list[Doubt]]]:
+    """The same by a learned estimator, for each of the data sets (D, m). It needs no more simulations."""
+    estimates, novelty = estimator.estimate(quantities.model, torch.tensor(observed))
+    columns = [
+        Statistic(estimator, quantities, quantities.names.index(name)).curves(estimates) for name in names
+    ]
+    results = []
+    for novel, *row in zip(novelty.tolist(), *columns, strict=True):
+        curves = {name: curve for name, curve in zip(names, row, strict=True) if curve is not None}
+        left = [name for name in names if name not in curves]
+        results.append(
+            (curves, estimator_doubts(estimator, novel) + ([uncalibrated(left, FLAT)] if left else []))
+        )
+    return results

@@ -19,6 +19,7 @@ from deepfid.calibration.quantities import Quantities
 from deepfid.calibration.screen import lopsided
 from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts, still_matter, uncalibrated
 from deepfid.checks.judge import check_fit
+from deepfid.fae.estimator.estimator import Estimator
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
 from deepfid.methods.plan import Plan
@@ -29,7 +30,7 @@ from deepfid.models.derived import Quantity, check_finite, computable, evaluate_
 from deepfid.models.families import Family
 from deepfid.report import tables
 from deepfid.report.abridged import abridged
-from deepfid.results.calibrating import calibrate_fit
+from deepfid.results.calibrating import calibrate_fit, calibrate_learned
 from deepfid.results.plots.shown import PLAIN_FIELDS, Shown
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import run_study
@@ -92,7 +93,9 @@ class Fit(Shown):
         """Check a sampler's outcome and make it a fit. A failed outcome raises its error."""
         if draws.error is not None:
             raise draws.error
-        checked = check_fit(model, observed, draws)
+        checked = (
+            [] if plan.method == "learned" else check_fit(model, observed, draws)
+        )  # Its draws place no end.
         x = observed.cpu().numpy().copy()
         # Two fits with one seed share their random numbers, so the difference of their rows would be far
         # too tight. A rotation that depends on the data unpairs them, and changes no summary.
@@ -139,6 +142,11 @@ class Fit(Shown):
     def maximum_likelihood(self) -> dict[str, float]:
         """For counted, censored or grouped data, the top of the likelihood by name. Empty if it has none."""
         return dict(self.diagnostics.get("maximum_likelihood") or {})
+
+    @property
+    def estimator(self) -> Estimator | None:
+        """The network that calibrated a model with no likelihood. It serves further data, as `estimator=`."""
+        return self.options.get("estimator")
 
     @property
     def effective_draws(self) -> float:
@@ -252,7 +260,8 @@ class Fit(Shown):
     def _stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The arrays and the JSON of a saved fit."""
         # An encoder has a file of its own. The fit remembers only that it used one.
-        options = {name: value for name, value in self.options.items() if name not in ("fae", "training")}
+        apart = ("fae", "training", "estimator", "learning")
+        options = {name: value for name, value in self.options.items() if name not in apart}
         metadata = {
             **{name: getattr(self, name) for name in PLAIN_FIELDS},
             "columns": list(self.samples.columns),
@@ -269,6 +278,9 @@ class Fit(Shown):
             arrays |= curve.to_arrays(f"calibrated/{self.samples.columns.get_loc(name)}")
         if self.model is not None and self.model.recording is not None:
             arrays |= self.model.recording.to_arrays()
+        if self.estimator is not None:  # It calibrates whatever is derived later.
+            weights, metadata["estimator"] = self.estimator.stored("estimator/")
+            arrays |= weights
         if isinstance(self.model, Family):
             metadata["family"] = self.model.spec()
         return arrays, metadata
@@ -318,7 +330,14 @@ class Fit(Shown):
             curved = [name for name in lost if self._is_lopsided(name)]
             doubts = [uncalibrated(curved, cause)] if curved else []
         curves: dict[str, Calibrated] = {}
-        if known:
+        if known and self.estimator is not None:
+            quantities = Quantities(self.require_model(), definitions)
+            ((curves, found),) = calibrate_learned(quantities, known, self.observed[None], self.estimator)
+            doubts += [
+                *(new for new in found if new not in self.warnings),
+                *shape_doubts(curves, USUAL_LEVEL),
+            ]
+        elif known:
             data = Quantities(self.require_model(), definitions), known, self.observed, self.theta
             forced = self.calibrate is True
             curves, found = calibrate_fit(
@@ -326,7 +345,7 @@ class Fit(Shown):
             )
             doubts += [*found, *shape_doubts(curves, USUAL_LEVEL)]
         weighed = "maximum_likelihood" in self.diagnostics
-        kept = still_matter(self.warnings, curves, self.names) if weighed else self.warnings
+        kept = still_matter(self.warnings, curves, self.names) if weighed or self.estimator else self.warnings
         return replace(self, calibrated=self.calibrated | curves, warnings=[*kept, *doubts])
 
 

@@ -34,7 +34,8 @@ def infer(
         model: how the data arise.
         x: the observations, (m,), or their limits as `Censored`.
         method: "exact" samples the limit, "afc" stops at a threshold, and "auto" takes the first that
-            applies. The others are "no_afc", "latent", "surface", "hmc", "rto" and "bootstrap".
+            applies, or "learned" for a simulator that draws its own noise, whose draws are not fiducial.
+            The others are "no_afc", "latent", "surface", "hmc", "rto" and "bootstrap".
         draws: about this many effective draws.
         seed: decides every random number.
         **options: see `Options`.

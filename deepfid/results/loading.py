@@ -13,6 +13,7 @@ from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, StorageError
 from deepfid.base.store import Stored, read_store
 from deepfid.calibration.confidence import Calibrated
+from deepfid.fae.estimator.estimator import Estimator
 from deepfid.generator.laws.recording import Recording
 from deepfid.generator.model import Model
 from deepfid.models import starts
@@ -68,6 +69,8 @@ def _rebuild(stored: Stored, model: Model | None) -> Fit:
             if f"calibrated/{number}/values" in arrays
         },
     }
+    if "estimator" in metadata:
+        fields["options"]["estimator"] = Estimator.restored(arrays, metadata["estimator"], "estimator/")
     recording = Recording.from_arrays(arrays)
     if "curve" in metadata:
         rows = pd.Index(arrays["rows"], name=metadata["rows"]) if "rows" in arrays else None

@@ -10,7 +10,7 @@ import torch
 
 from scripts.bench.measure import WrongAnswer
 
-BENCHMARKS = ("regressions", "study", "encoder", "bod", "command", "growth", "gpu")
+BENCHMARKS = ("regressions", "study", "encoder", "bod", "command", "growth", "gpu", "npe")
 
 
 def main() -> int:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from deepfid.base.errors import InputError, suggest
 from deepfid.checks.unmodelled import status_note
+from deepfid.fae.estimator.settings import Learning
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import Table
 from deepfid.generator.model import Model
@@ -134,6 +135,13 @@ def _stated(arguments: Namespace) -> Stated:
 
 def _infer(model: Model, observed: Any, arguments: Namespace, seed: int) -> Fit:
     options = {name: value for name in ("eps", "device") if (value := getattr(arguments, name)) is not None}
+    budget = {
+        name: value
+        for name in ("simulations", "workers", "store")
+        if (value := getattr(arguments, name)) is not None
+    }
+    if budget:
+        options["learning"] = Learning(**budget)
     return infer_quietly(
         model, observed, arguments.method, arguments.draws, seed, calibrate=arguments.calibrate, **options
     )

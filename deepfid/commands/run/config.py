@@ -14,6 +14,7 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.base.workers import check_workers
 from deepfid.commands.run.composing import CONF, config_errors, usual_keys
 from deepfid.commands.run.overrides import quote_paths
+from deepfid.fae.estimator.settings import Learning
 from deepfid.fae.settings import Training
 from deepfid.methods.settings import Settings
 from deepfid.methods.table import check_method
@@ -21,7 +22,17 @@ from deepfid.methods.table import check_method
 STUDY_DRAWS = 1000
 # A config that was saved before these keys existed means them to be off.
 _LATER_KEYS: dict[str, Any] = {"calibrate": False, "derive": {}}
-_SET_ELSEWHERE = ("calibrate", "draws", "fae", "training", "inverse", "device", "progress")
+_SET_ELSEWHERE = (
+    "calibrate",
+    "draws",
+    "fae",
+    "training",
+    "estimator",
+    "learning",
+    "inverse",
+    "device",
+    "progress",
+)
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,7 @@ class RunConfig:
     draws: int
     options: dict[str, Any]
     training: Training
+    learning: Learning
     study: StudyConfig
     cache: Path | None
     threads: int | None
@@ -52,7 +64,7 @@ class RunConfig:
     def of(cls, config: DictConfig, launch_folder: str | Path) -> "RunConfig":
         with config_errors():
             values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        values = _LATER_KEYS | values
+        values = _LATER_KEYS | {"learning": usual_keys()["learning"]} | values
         _check_keys(values)
         launch_folder = Path(launch_folder)
         cache = None if values["cache"] is None else resolved(launch_folder, "cache", values["cache"])
@@ -67,7 +79,11 @@ class RunConfig:
         )
         seed = limits.whole_number("seed", values["seed"], 0, 2**63 - 1)
         methods = _methods(values["methods"])
-        return cls(values, launch_folder, methods, seed, draws, options, training, study, cache, threads)
+        schedule = {key: value for key, value in values["learning"].items() if key != "load"}
+        learning = Learning(**schedule, store=None if cache is None else cache / "simulations").seeded(seed)
+        return cls(
+            values, launch_folder, methods, seed, draws, options, training, learning, study, cache, threads
+        )
 
 
 def compose_config(overrides: Sequence[str] = ()) -> RunConfig:

@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 from deepfid.base.atomic import write_text
 from deepfid.commands.run.config import RunConfig
 from deepfid.commands.run.inputs import Inputs
-from deepfid.commands.run.steps import INCIDENTAL, run_key
+from deepfid.commands.run.steps import INCIDENTAL, estimator_of, run_key
 from deepfid.commands.run.tensorboard_log import EVENTS, TensorBoardLog
 from deepfid.fae.autoencoder import FAE
 from deepfid.figures.calibration import calibration_plot
@@ -23,10 +23,11 @@ from deepfid.files.run_folder import RECORD, claim_folder, write_fits
 from deepfid.results.fit import Fit
 from deepfid.results.studies.study import Study
 
-ENCODER = "encoder.safetensors"
-_FIGURES = ("confidence_curves", "calibration", "training")
+ENCODER, ESTIMATOR = "encoder.safetensors", "estimator.safetensors"
+_FIGURES = ("confidence_curves", "calibration", "training", "learning")
 _OURS = (
     ENCODER,
+    ESTIMATOR,
     *(f"tables/coverage.{suffix}" for suffix in ("csv", "md", "tex")),
     *(f"figures/{name}.{suffix}" for name in _FIGURES for suffix in ("pdf", "png")),
 )
@@ -47,6 +48,8 @@ class RunFiles:
         write_text(folder / ".hydra" / "config.yaml", OmegaConf.to_yaml(config.values))
         if fae is not None:
             fae.save(folder / ENCODER)
+        if (estimator := estimator_of(fits)) is not None:
+            estimator.save(folder / ESTIMATOR)
         if study is not None:
             write_tables(folder / "tables", study.table(errors=True), paper_values(inputs.model))
         for name, figure in figures.items():
@@ -57,9 +60,11 @@ class RunFiles:
             "config": config.values,
             "data": inputs.source,
             "encoder": fae and {"error": fae.error, "ranges": fae.ranges, "epochs": len(fae.history)},
+            "estimator": estimator and {**estimator.record, "ranges": estimator.ranges},
             "study": study and study.diagnostics,
         }
-        training = {"Training of the encoder": figures["training"]} if fae else None
+        titles = {"training": "Training of the encoder", "learning": "Training of the estimator"}
+        training = {title: figures[name] for name, title in titles.items() if name in figures} or None
         overwrite = config.values["overwrite"]
         write_fits(
             folder,
@@ -81,6 +86,7 @@ class RunFiles:
             confidence_curves(samples, self.inputs.truth, self.config.study.level, calibrated),
             calibration_plot(study.calibration()) if study else None,
             loss_plot(fae.history) if fae else None,
+            loss_plot(estimator.history) if (estimator := estimator_of(fits)) else None,
         )
         return {name: figure for name, figure in zip(_FIGURES, drawn, strict=True) if figure}
 

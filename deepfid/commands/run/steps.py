@@ -16,9 +16,13 @@ from deepfid.base.seeds import stream
 from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.commands.run.inputs import Inputs
 from deepfid.fae.autoencoder import FAE
+from deepfid.fae.estimator.estimator import Estimator
+from deepfid.fae.estimator.rounds import learn
 from deepfid.fae.settings import Training
 from deepfid.fae.training import Monitor, train
 from deepfid.methods.afc.encoder_or_solver import prefers_encoder
+from deepfid.methods.plan import needs_estimator
+from deepfid.methods.table import METHODS
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly
 from deepfid.results.studies.coverage import run_study
@@ -36,14 +40,19 @@ def run_key(config: RunConfig, inputs: Inputs) -> str:
     """A digest of all that decides a run's results: the settings, what the model does, and the data."""
     values = {key: value for key, value in config.values.items() if key not in INCIDENTAL}
     values["study"] = {**values["study"], "workers": None}
+    values["learning"] = _learns(config, inputs) and {**values["learning"], "workers": None}
     # Left out when unused, so that a sweep from before these keys existed can still be finished.
-    values = {key: value for key, value in values.items() if value or key not in ("calibrate", "derive")}
+    values = {
+        key: value for key, value in values.items() if value or key not in ("calibrate", "derive", "learning")
+    }
     text = json.dumps([values, inputs.model.fingerprint(), inputs.observed.tolist()], default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 def find_encoder(config: RunConfig, inputs: Inputs, monitor: Monitor | None = None) -> FAE | None:
     """The encoder that the config asks for: loaded, taken from the cache, or trained now."""
+    if inputs.model.own_noise:
+        return None
     inverse, saved = config.values["inverse"], config.values["training"]["load"]
     if (saved is not None or inputs.family) and inverse not in ("auto", "fae"):
         raise InputError(
@@ -51,8 +60,8 @@ def find_encoder(config: RunConfig, inputs: Inputs, monitor: Monitor | None = No
         )
     if saved is not None:
         return FAE.load(resolved(config.launch_folder, "training.load", saved)).bind(inputs.model)
-    smooth = inputs.model.traits.gradients is not None
-    rejects = _USE_AN_INVERSE & set(config.methods) or ("auto" in config.methods and not smooth)
+    rough = "auto" in config.methods and METHODS["exact"].obstacle(inputs.model)
+    rejects = _USE_AN_INVERSE & set(config.methods) or rough
     if not (rejects and (_asks_for_encoder(config, inputs) or _needs_encoder(config, inputs))):
         return None
     models = [inputs.model, *(m for m in inputs.family if m.fingerprint() != inputs.model.fingerprint())]
@@ -67,13 +76,33 @@ def find_encoder(config: RunConfig, inputs: Inputs, monitor: Monitor | None = No
     )
 
 
-def fit_methods(config: RunConfig, inputs: Inputs, fae: FAE | None) -> tuple[list[Fit], FAE | None]:
+def find_estimator(config: RunConfig, inputs: Inputs, monitor: Monitor | None = None) -> Estimator | None:
+    """The one that calibrates where there is no likelihood: loaded, or trained for fit and study."""
+    if not _learns(config, inputs):
+        return None
+    if (saved := config.values["learning"]["load"]) is not None:
+        return Estimator.load(resolved(config.launch_folder, "learning.load", saved))
+    data, device, progress = _pilot_data(config, inputs), config.options["device"], config.options["progress"]
+    if inputs.truth is not None and not config.study.datasets:
+        data = inputs.observed
+    return learn(inputs.model, config.learning, data, device=device, progress=progress, monitor=monitor)
+
+
+def fit_methods(
+    config: RunConfig, inputs: Inputs, fae: FAE | None, estimator: Estimator | None = None
+) -> tuple[list[Fit], FAE | None]:
     """A fit by each method, and the encoder: the given one, or one that a method chose to train."""
     fits: dict[str, Fit] = {}
     for method in config.methods:
         logger.info("Sampling by %s.", method)
         fit = infer_quietly(
-            inputs.model, inputs.observed, method, config.draws, config.seed, **_options(config, inputs, fae)
+            inputs.model,
+            inputs.observed,
+            method,
+            config.draws,
+            config.seed,
+            estimator=estimator,
+            **_options(config, inputs, fae),
         )
         with silenced():  # The run announces every doubt once.
             fits.setdefault(fit.method, fit.derive(**config.values["derive"]))
@@ -87,6 +116,10 @@ def study_coverage(config: RunConfig, inputs: Inputs, fits: list[Fit], fae: FAE 
     if not study.datasets:
         return None
     truths = inputs.truths or fits[-1].samples[list(inputs.model.names)].median().to_dict()
+    options = _options(config, inputs, fae)
+    if (estimator := estimator_of(fits)) is not None:
+        # The study names its methods, and AFC by name is calibrated only when told to.
+        options |= {"estimator": estimator, "calibrate": True}
     logger.info("Studying coverage on %d data sets for each truth.", study.datasets)
     return run_study(
         *(inputs.model, truths, study.datasets, study.level, [fit.method for fit in fits], config.seed),
@@ -94,8 +127,12 @@ def study_coverage(config: RunConfig, inputs: Inputs, fits: list[Fit], fae: FAE 
         draws=study.draws,
         workers=study.workers,
         cache=_study_cache(config, inputs),
-        **_options(config, inputs, fae),
+        **options,
     )
+
+
+def estimator_of(fits: list[Fit]) -> Estimator | None:
+    return next((fit.estimator for fit in fits if fit.estimator is not None), None)
 
 
 def forget_study(config: RunConfig, inputs: Inputs) -> None:
@@ -108,6 +145,12 @@ def forget_study(config: RunConfig, inputs: Inputs) -> None:
 
 def _study_cache(config: RunConfig, inputs: Inputs) -> Path | None:
     return None if config.cache is None else config.cache / "studies" / run_key(config, inputs)
+
+
+def _learns(config: RunConfig, inputs: Inputs) -> bool:
+    return any(
+        needs_estimator(inputs.model, method, config.options["calibrate"]) for method in config.methods
+    )
 
 
 def _asks_for_encoder(config: RunConfig, inputs: Inputs) -> bool:

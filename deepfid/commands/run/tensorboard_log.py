@@ -27,12 +27,12 @@ class TensorBoardLog:
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / EVENTS.replace("*", str(time.time_ns()))
-        self._epochs: set[float] = set()
+        self._epochs: set[tuple] = set()
 
     def epoch(self, row: Mapping[str, float]) -> None:
         """Log a row of an encoder's history, unless that epoch is logged already."""
-        if row["epoch"] not in self._epochs:
-            self._epochs.add(row["epoch"])
+        if (key := (row["epoch"], *sorted(row))) not in self._epochs:
+            self._epochs.add(key)
             terms = {f"loss_{name}": value for name, value in row.items() if name != "epoch"}
             self.scalars(terms, step=int(row["epoch"]))
 

@@ -22,7 +22,8 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     else:
         sampler = sequential.sample if settings.sequential else rejection.sample
     outcomes = sampler(model, observed, settings, rng)
-    for outcome in outcomes if model.traits.gradients is None else ():
+    # An estimator's calibration takes the intervals off the threshold.
+    for outcome in outcomes if model.traits.gradients is None and settings.estimator is None else ():
         outcome.doubts.append(_approximate(model))
     return outcomes
 
@@ -64,5 +65,5 @@ def _approximate(model: Model) -> Doubt:
     return Doubt(
         "approximate",
         f"{cause}, so this result is approximate: it depends on the threshold, the distance and the encoder.",
-        "Check its coverage by simulation before you rely on it.",
+        "Set calibrate to true, or check its coverage by simulation before you rely on it.",
     )

@@ -26,7 +26,7 @@ from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.table import METHODS
 from deepfid.models.derived import Quantity
-from deepfid.results.studies.calibrating import calibrated_records, fiducial_records
+from deepfid.results.studies.calibrating import calibrated_records, fiducial_records, learned_records
 from deepfid.results.studies.records import Records
 
 _KEY_FORMAT = 1  # blocks of any later format are found under the same keys
@@ -100,6 +100,10 @@ class Job:
         truth, calibrate = self.truths[block.truth], self.plans[block.method].settings.calibrate
         if calibrate is False:
             return block, fiducial_records(self.quantities, self.wanted, outcomes, truth)
+        if (estimator := self.plans[block.method].settings.estimator) is not None:
+            return block, learned_records(
+                self.quantities, self.wanted, observed, outcomes, truth, block.first, estimator
+            )
         rng = stream(self.seed, "study-calibration", block.truth, block.first)
         with threads(1):
             return block, calibrated_records(
@@ -150,6 +154,9 @@ def _decisive(plan: Plan) -> dict:
     settings = {item.name: getattr(plan.settings, item.name) for item in fields(plan.settings)}
     if settings["calibrate"] is False:  # The key is then that of a study from before there was the option.
         del settings["calibrate"]
+    del settings["learning"]
+    if settings["estimator"] is None:
+        del settings["estimator"]
     return {
         **settings,
         "progress": None,

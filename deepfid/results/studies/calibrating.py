@@ -18,7 +18,9 @@ from deepfid.calibration.bootstrap import calibrate
 from deepfid.calibration.choice import choose
 from deepfid.calibration.quantities import Quantities
 from deepfid.checks.calibrated import refit_doubts, still_matter, uncalibrated
+from deepfid.fae.estimator.estimator import Estimator
 from deepfid.methods.sampler import Draws
+from deepfid.results.calibrating import calibrate_learned
 from deepfid.results.studies.records import MEASURED, PROBABILITIES, Records
 
 PLACES = 200  # for each 1,000 draws, among which the observed r falls: every whole level is then exact
@@ -36,6 +38,31 @@ def fiducial_records(
 
     drawn = [replace(own, values=values(torch.tensor(own.values))) for own in outcomes]
     return Records.of(drawn, values(truth[None])[0])
+
+
+def learned_records(
+    quantities: Quantities,
+    wanted: list[int],
+    data: Tensor,
+    outcomes: Sequence[Draws],
+    truth: Tensor,
+    first: int,
+    estimator: Estimator,
+) -> Records:
+    """The records of the data sets numbered from `first`. Here each has the whole curves of its own fit."""
+    names, true_values = [quantities.names[i] for i in wanted], quantities.table(truth[None])[0, wanted]
+    answered, outcomes = [row for row, outcome in enumerate(outcomes) if not outcome.error], list(outcomes)
+    found = calibrate_learned(quantities, names, data[answered].numpy(), estimator) if answered else []
+    for row, (_, doubts) in zip(answered, found, strict=True):
+        outcomes[row] = replace(outcomes[row], doubts=[*outcomes[row].doubts, *doubts])
+    records = fiducial_records(quantities, wanted, outcomes, truth)
+    for row, (curves, _) in zip(answered, found, strict=True):
+        for name, curve in curves.items():
+            column = names.index(name)
+            records.cdf[row, column] = curve.confidence(float(true_values[column]))
+            records.calibrated[row, column] = True
+            records.grid[row, column] = curve.quantiles(PROBABILITIES) if first + row < MEASURED else np.nan
+    return records
 
 
 def calibrated_records(

@@ -190,6 +190,8 @@ def _plans(
         plan = make_plan(model, observed, name, settings, seed)
         if plan.settings.fae is not None:
             settings = replace(settings, fae=plan.settings.fae)
+        if plan.settings.estimator is not None:
+            settings = replace(settings, estimator=plan.settings.estimator)
         # One bar shows the whole study, in place of one for each block.
         plans[plan.method] = replace(plan, settings=replace(plan.settings, progress=False))
     return plans

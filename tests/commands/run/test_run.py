@@ -41,7 +41,16 @@ def own(tmp_path):
 
 def test_a_run_writes_intervals_coverage_figures_and_its_config(bod_run):
     run = read_run(bod_run)
-    assert list(run.summary) == ["method", "parameter", "level", "mean", "median", "lower", "upper"]
+    assert list(run.summary) == [
+        "method",
+        "parameter",
+        "level",
+        "mean",
+        "median",
+        "lower",
+        "upper",
+        "interval",
+    ]
     assert set(run.samples["method"]) == set(run.coverage["method"]) == {"no_afc", "afc", "exact"}
     assert set(run.coverage["datasets"]) == {3} and run.record["config"]["afc"]["eps"] == 0.02
     assert run.record["diagnostics"]["afc"]["inverse"] == "fae"

@@ -1,0 +1,226 @@
+"""Train an estimator in rounds: small ones find where the data lie, and the last spends the budget there."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from deepfid.base.devices import resolve_device, threads
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import InputError, ModelError
+from deepfid.base.progress import progress_bar
+from deepfid.base.seeds import stream
+from deepfid.fae.estimator.bank import Bank
+from deepfid.fae.estimator.estimates import Estimates
+from deepfid.fae.estimator.estimator import Estimator
+from deepfid.fae.estimator.features import has_order
+from deepfid.fae.estimator.network import Network, train_network
+from deepfid.fae.estimator.region import Region
+from deepfid.fae.estimator.settings import Learning
+from deepfid.generator.model import Model
+
+Monitor = Callable[[dict[str, float]], None]
+# An early round takes a tenth of the budget, up to a limit, so that a larger budget reuses its simulations.
+PILOT, PILOT_PART, PILOT_EPOCHS = 1500, 10, 15
+HELD = 0.4  # of what the early rounds leave is for calibration: coverage comes before length
+# This share of those is drawn from the data's own estimates, this much wider. The rest serve further data.
+NEAR, NEAR_WIDTH = 0.75, 1.5
+FURTHEST = 4.0  # in the region's spreads: the simulator is not sent further than the training sent it
+FEWEST_VALID = 100  # simulations from which a round can learn anything
+INVALID_SHARE = 0.01  # fewer failed simulations than this cannot move an end by much
+MOST_PARAMETERS = 20  # the simulations are spread too thinly over more
+MOST_VALUES = 50_000_000  # simulated in all: with their features, about a gigabyte
+UNLIKE_SHARE = 0.1  # of a study's data sets; fewer than this are its own rare ones
+NEAREST = 25  # simulations: a small share of a round, and more than there are parameters
+MOMENT_DRAWS = 200  # give the covariance of an estimate to a tenth
+
+logger = logging.getLogger(__name__)
+
+
+def learn(
+    model: Model,
+    learning: Learning | None = None,
+    observed: ArrayLike | Tensor | None = None,
+    *,
+    device: torch.device | str = "auto",
+    progress: bool = False,
+    monitor: Monitor | None = None,
+) -> Estimator:
+    """Train a network to give the parameters, and its own uncertainty, from the data alone.
+
+    Args:
+        model: any model, with or without explicit noise.
+        learning: the budget of simulations, and how to spend it.
+        observed: data, (m,) or (D, m), towards which the rounds narrow. With none there is one round,
+            over the `ranges`, or else around the starts.
+        device: where to train; "auto" takes CUDA if it is present.
+        progress: show progress bars.
+        monitor: called with each new row of the history.
+
+    Examples:
+        >>> model = deepfid.Model(lambda rng, mu: rng.normal(mu, 1, 4), None, {"mu": 0.0})
+        >>> estimator = deepfid.learn(model, deepfid.Learning(simulations=4000, epochs=5))
+        >>> fit = deepfid.infer(model, [0.1, 1.9, 0.6, 1.4], estimator=estimator)
+        >>> fit.summary()[["lower", "upper"]].round().abs().to_numpy().tolist()
+        [[0.0, 2.0]]
+    """
+    learning = Learning() if learning is None else learning
+    _check_request(model, learning)
+    region, data = Region.first(model, learning), None
+    if observed is not None:
+        rows = observed if np.ndim(observed) == 2 else [observed]
+        data = torch.stack([model.check_data(row) for row in rows])  # type: ignore[union-attr]
+    rounds = _Rounds(model, learning, resolve_device(device), progress, monitor)
+    pilot = min(learning.simulations // PILOT_PART, PILOT)
+    with threads(1), torch.no_grad():
+        for _ in range(min(learning.rounds - 1, learning.simulations // (2 * pilot))):
+            if data is None:
+                break
+            region, settled = _next_region(rounds.train(region, pilot, last=False), model, data)
+            if settled:
+                break
+        held = int(HELD * (learning.simulations - rounds.spent))
+        trained = rounds.train(region, learning.simulations - rounds.spent - held, last=True)
+        return rounds.calibrate(trained, held, data)
+
+
+class _Rounds:
+    def __init__(
+        self, model: Model, learning: Learning, device: torch.device, progress: bool, monitor: Monitor | None
+    ) -> None:
+        self.model, self.learning, self.device = model, learning, device
+        self.progress, self.monitor, self.seed = progress, monitor, learning.seed or 0
+        self.bank = Bank(model, learning, self.seed, progress)
+        self.history: list[dict[str, float]] = []
+        self.number = self.spent = 0
+
+    def train(self, region: Region, count: int, last: bool) -> Estimator:
+        """A network, with simulations that it was trained on: enough to estimate, but not to calibrate."""
+        self.number += 1
+        free, x, _ = self._simulate(
+            region, region.draw(stream(self.seed, "region", self.number), count), self.number
+        )
+        rng = stream(self.seed, "estimator", self.number)
+        kind, epochs = self._kind(x, rng), self.learning.epochs if last else PILOT_EPOCHS
+        with progress_bar(epochs, "training", self.progress and last) as bar:
+
+            def note(train: float, validation: float) -> None:
+                losses = {"estimate/training": train, "estimate/validation": validation}
+                self.history.append({"epoch": len(self.history) + 1, **losses})
+                if self.monitor:
+                    self.monitor(self.history[-1])
+                bar.update(1)
+
+            network = train_network(kind, region, free, x, epochs, rng, self.device, note)
+        found = self._estimator(network, region, free[:PILOT], x[:PILOT], [])
+        spans = ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in found.ranges.items())
+        logger.info("Round %d: %d simulations, with %s.", self.number, count, spans)
+        return found
+
+    def calibrate(self, trained: Estimator, count: int, data: Tensor | None) -> Estimator:
+        """Regress each parameter's r on fresh simulations, most of them where the data's intervals end."""
+        region, rng = trained.region, stream(self.seed, "calibration")
+        free = region.draw(rng, count)
+        if data is not None:
+            estimates = trained.estimate(self.model, data)[0].only(
+                torch.from_numpy(rng.integers(len(data), size=count))
+            )
+            near = estimates.at(torch.from_numpy(rng.normal(0, NEAR_WIDTH, (count, 1, free.shape[1]))))[:, 0]
+            chosen = torch.from_numpy(rng.random(count) < NEAR) & (region.whiten(near).abs() < FURTHEST).all(
+                1
+            )
+            free[chosen] = near[chosen]
+        found = self._estimator(trained.network, region, *self._simulate(region, free, 0))
+        for which, roots in enumerate(Estimates.of(found.outputs, region).roots(found.free[:, None])[:, 0].T):
+            found.regress(str(which), roots)
+        return found
+
+    def _simulate(self, region: Region, free: Tensor, number: int) -> tuple[Tensor, Tensor, list[Doubt]]:
+        """Those of `free` that gave finite data, and what the network reads of these."""
+        theta = region.bounds.from_free(free)
+        x, self.spent = self.bank.simulate(number, theta), self.spent + len(free)
+        valid = x.isfinite().all(1)
+        x = self.model.summarise(x[valid])
+        valid[valid.clone()] = usable = x.isfinite().all(1)
+        return free[valid], x[usable], _invalid(self.model, theta, valid)
+
+    def _estimator(
+        self, network: Network, region: Region, free: Tensor, x: Tensor, doubts: list[Doubt]
+    ) -> Estimator:
+        outputs, figures = network.read(x)
+        record = {"network": network.features.kind, "rounds": self.number, "simulations": self.spent}
+        facts = {
+            **{
+                "model": self.model.name,
+                "names": list(self.model.names),
+                "fingerprint": self.bank.fingerprint,
+            },
+            "record": record | {"reused": self.bank.reused},
+            "history": self.history,
+            "doubts": [doubt.to_dict() for doubt in doubts],
+        }
+        return Estimator(network, region, {"free": free, "outputs": outputs, "figures": figures}, facts)
+
+    def _kind(self, x: Tensor, rng: np.random.Generator) -> str:
+        model = self.model
+        if self.learning.network != "auto":
+            return self.learning.network
+        if model.summary is not None:
+            return "dense"
+        stated = model.exchangeable or model.traits.exchangeable
+        return "set" if stated or (model.exchangeable is None and not has_order(x[:PILOT], rng)) else "series"
+
+
+def _check_request(model: Model, learning: Learning) -> None:
+    if not isinstance(model, Model) or not isinstance(learning, Learning):
+        raise InputError(
+            "learn needs a Model and a Learning.", "Build them with deepfid.Model and deepfid.Learning."
+        )
+    if obstacle := learning_obstacle(model):
+        raise ModelError(f"No estimator can be trained for {model.name}. {obstacle}", "Use another method.")
+    if learning.simulations * model.size > MOST_VALUES:
+        raise InputError(
+            f"{learning.simulations:,} simulations of {model.size:,} values is past the limit of "
+            f"{MOST_VALUES:,} values.",
+            "Ask for fewer simulations, or let the simulator return summaries of its data.",
+        )
+
+
+def learning_obstacle(model: Model) -> str | None:
+    if len(model.names) > MOST_PARAMETERS:
+        return f"It has {len(model.names)} free parameters, and the limit is {MOST_PARAMETERS}."
+    return (
+        None
+        if model.recording is None
+        else "A network reads exact values, and these are censored or rounded."
+    )
+
+
+def _next_region(pilot: Estimator, model: Model, data: Tensor) -> tuple[Region, bool]:
+    """A network says nothing sound of data unlike its simulations. The nearest of these then show the way."""
+    estimates, novelty = pilot.estimate(model, data)
+    unlike = bool((novelty > 1).double().mean() > UNLIKE_SHARE)
+    if unlike:
+        distances = torch.cdist(pilot.network.read(model.summarise(data))[1], pilot.figures)
+        draws = pilot.free[distances.topk(NEAREST, largest=False).indices]
+    else:
+        scores = stream(0, "moments").standard_normal((MOMENT_DRAWS // 2, len(model.names)))
+        draws = estimates.at(torch.from_numpy(np.concatenate([scores, -scores])))
+    offsets = draws - draws.mean(1, keepdim=True)
+    return pilot.region.towards(draws.mean(1), (offsets.mT @ offsets).mean(0) / draws.shape[1], unlike)
+
+
+def _invalid(model: Model, theta: Tensor, valid: Tensor) -> list[Doubt]:
+    if (lost := int((~valid).sum())) <= INVALID_SHARE * len(theta):
+        return []
+    message = (
+        f"The simulator {model.name} gave NaN or infinity, or refused its parameters, in {lost:,} of "
+        f"{len(theta):,} simulations, for example at {model.space.describe(theta[~valid][0])}."
+    )
+    remedy = "If such values are impossible, state that as a bound."
+    if len(theta) - lost < FEWEST_VALID:
+        raise ModelError(message, f"{remedy} Otherwise give ranges, or more simulations.")
+    return [Doubt("invalid-proposals", f"{message} The intervals hold for data that are finite.", remedy)]

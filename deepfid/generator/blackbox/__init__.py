@@ -1,0 +1,1 @@
+"""Simulators that draw their own noise."""
