@@ -40,6 +40,7 @@ nav:
   - Start here: index.md
   - How to:
       - Curves and columns: fitting.md
+      - Reading off and comparing: curves.md
       - Which route for a simulator: black-boxes.md
       - Simulators: simulators.md
       - Coverage studies: coverage.md

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from deepfid.generator.laws.recording import Censored
     from deepfid.generator.model import Model
     from deepfid.generator.parameter import Parameter
+    from deepfid.results.comparing.compare import compare
     from deepfid.results.curve_fit import CurveFit
     from deepfid.results.family_fit import fit_family
     from deepfid.results.fit import Fit
@@ -43,6 +44,7 @@ else:
         "generator.laws.recording": ["Censored"],
         "generator.model": ["Model"],
         "generator.parameter": ["Parameter"],
+        "results.comparing.compare": ["compare"],
         "results.curve_fit": ["CurveFit"],
         "results.fit_curve": ["fit_curve"],
         "results.family_fit": ["fit_family"],
@@ -63,8 +65,8 @@ else:
 __all__ = [
     "FAE", "Censored", "CurveFit", "DeepfidError", "Doubt", "Estimator", "Fit", "Groups", "InputError",
     "Learning", "Model", "ModelError", "Parameter", "SamplingError", "StorageError", "Training",
-    "__version__", "coverage", "fit_curve", "fit_family", "infer", "learn", "load", "read_run", "read_table",
-    "run_study", "train",
+    "__version__", "compare", "coverage", "fit_curve", "fit_family", "infer", "learn", "load", "read_run",
+    "read_table", "run_study", "train",
 ]  # fmt: skip
 
 

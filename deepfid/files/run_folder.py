@@ -8,7 +8,7 @@ run.json is whole, and one that does not is never read as a result.
 import json
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,6 +24,7 @@ from deepfid.base.errors import StorageError
 from deepfid.base.store import plain
 from deepfid.base.text import from_csv_cell, write_csv
 from deepfid.report.contents import Contents, Coverage, Fits, package_versions
+from deepfid.report.tables import Appendix
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +32,16 @@ if TYPE_CHECKING:
 FORMAT = 2
 RECORD = "run.json"
 EFFECTS = "random_effects.csv"
-FILES = ("summary.csv", "samples.csv", "coverage.csv", EFFECTS, "report.html", RECORD)
+FILES = (
+    "summary.csv",
+    "samples.csv",
+    "coverage.csv",
+    EFFECTS,
+    "read_off.csv",
+    "compared.csv",
+    "report.html",
+    RECORD,
+)
 _STAGING = ".deepfid-writing-"
 _LOCK, _LOCK_SECONDS = ".deepfid-lock", 600
 
@@ -71,6 +81,7 @@ def write_fits(
     warnings: Iterable[Doubt] = (),
     title: str | None = None,
     figures: Mapping[str, "Figure"] | None = None,
+    appendices: Sequence[Appendix] = (),
     overwrite: bool = False,
 ) -> Path:
     """Write summary.csv, samples.csv, report.html, run.json, and any coverage.csv and random_effects.csv.
@@ -84,6 +95,7 @@ def write_fits(
         warnings: doubts that join the fits' own.
         title: of the report.
         figures: further figures for the report, by caption.
+        appendices: further tables, for the report and for read_off.csv or compared.csv.
         overwrite: replace an earlier run, in place of refusing the folder.
 
     Examples:
@@ -106,7 +118,9 @@ def write_fits(
                 write_csv(contents.coverage, staging / "coverage.csv")
             if (effects := contents.effects()) is not None:
                 write_csv(effects, staging / EFFECTS)
-            write_text(staging / "report.html", render(contents, title, figures))
+            for appendix in appendices:
+                write_csv(appendix.table, staging / f"{appendix.name}.csv")
+            write_text(staging / "report.html", render(contents, title, figures, appendices))
             write_text(staging / RECORD, _record(contents, extra or {}))
         except BaseException as error:
             shutil.rmtree(staging, ignore_errors=True)

@@ -94,17 +94,20 @@ class Curve:
         labelled += [node.column for tree in trees for node in tested_labels(tree)]
         return list(dict.fromkeys(numbers)), list(dict.fromkeys(labelled))
 
-    def values(self, theta: Any, frame: Any, u: Tensor | None = None, noise: bool = True) -> Sequence[Tensor]:
+    def values(
+        self, theta: Any, frame: Any, u: Tensor | None = None, noise: bool = True, check: bool = True
+    ) -> Sequence[Tensor]:
         """The law's values, each (N, rows), for theta (N, p). Without `noise`, the curve alone.
 
         `u` (N, q + c) are the random effects' scores, then those for a new group. They are 0 by default.
+        `check` refuses a row whose known scale is impossible.
         """
         table, (numbers, labelled) = as_frame(frame), self.needs(noise)
         grouped = [column for term in self.data.terms for column in term.columns if column in table]
         table = numeric_columns(table, numbers, labelled=labelled + grouped)[0]
         rows = self._rows(table, noise)
         found = self._values(rows if u is not None else rows._replace(places=None), u, self.named(theta))
-        if noise and isinstance(known := rows.trees[-1], Number) and self.data.known is not None:
+        if noise and check and isinstance(known := rows.trees[-1], Number) and self.data.known is not None:
             self.scatter.check_known(table, torch.as_tensor(known.value).expand(len(table)))
         return [value.expand(len(theta), len(table)) for value in found]
 

@@ -121,13 +121,13 @@ def curve_data(
     )
     units = table.attrs.get(UNITS, {})
     frame.attrs[UNITS] = {name: units[source] for name, source in sources.items() if source in units}
-    shown = _transformed(formula, frame, frame[response].to_numpy())
+    shown = transformed(formula, frame, frame[response].to_numpy())
     problem = f"the response {formula.label!r} is not finite"
     remedy = "Correct it, or choose another transformation. A value too small to measure is written as <0.5."
     require(frame, np.isfinite(shown), problem, remedy)
     unused = ~table.columns.isin([*sources.values(), *recorded.columns]) & ~table.columns.duplicated(False)
     spare = table.iloc[read.places, np.flatnonzero(unused)[:SPARE_COLUMNS]]
-    rows = frame, torch.tensor(shown), _recording(formula, frame, read, recorded), spare
+    rows = frame, torch.tensor(shown), recording_of(formula, frame, read, recorded), spare
     found = CurveData(formula, scatter, terms, roles, *rows, [*roles.notes, *read.notes], read.doubts)
     _check(found)
     return found
@@ -138,12 +138,12 @@ def response_name(formula: Formula) -> str:
     return next(name for name in names(formula.response) if name not in names(formula.curve))
 
 
-def _transformed(formula: Formula, frame: pd.DataFrame, values: np.ndarray) -> np.ndarray:
+def transformed(formula: Formula, frame: pd.DataFrame, values: np.ndarray) -> np.ndarray:
     columns = {name: frame[name].to_numpy() for name in names(formula.response)}
     return evaluate(formula.response, columns | {response_name(formula): values}).numpy()
 
 
-def _recording(
+def recording_of(
     formula: Formula, frame: pd.DataFrame, read: Responses, recorded: Recorded
 ) -> Recording | None:
     """On the scale of the formula's left side."""
@@ -152,12 +152,12 @@ def _recording(
         return recording
     values = frame[response_name(formula)].to_numpy()
     nudged = values + _NUDGE * np.where(values, np.abs(values), 1)
-    way = np.sign(_transformed(formula, frame, nudged) - _transformed(formula, frame, values))
+    way = np.sign(transformed(formula, frame, nudged) - transformed(formula, frame, values))
     problem = f"{formula.label!r} does not move as in the first row, so a limit has no clear meaning"
     require(frame, (way == way[0]) & (way != 0), problem, "Choose a transformation that only rises or falls.")
-    moved = np.column_stack([_transformed(formula, frame, end) for end in read.ends.T])
+    moved = np.column_stack([transformed(formula, frame, end) for end in read.ends.T])
     ends = np.sort(np.where(np.isinf(read.ends), way[0] * read.ends, moved), 1)
-    return Recording(ends, None if read.limit is None else _transformed(formula, frame, read.limit))
+    return Recording(ends, None if read.limit is None else transformed(formula, frame, read.limit))
 
 
 def _check(data: CurveData) -> None:

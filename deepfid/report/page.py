@@ -5,7 +5,7 @@ Figures are embedded as images, not as inline SVG, so that no text in one can ac
 
 import base64
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,8 @@ from deepfid.base.atomic import write_text
 from deepfid.base.digits import percent
 from deepfid.figures.style import default_look, to_svg
 from deepfid.report.contents import Contents, FitRecord, Fits, package_versions
-from deepfid.report.sections import sections
+from deepfid.report.sections import Section, sections
+from deepfid.report.tables import Appendix
 
 _SPELT_OUT = {
     "ess": "effective draws",
@@ -34,7 +35,12 @@ def write_report(path: str | Path, fits: Fits, level: float = 0.9, coverage: Any
 
 
 @default_look()
-def render(contents: Contents, title: str | None = None, figures: Mapping[str, Figure] | None = None) -> str:
+def render(
+    contents: Contents,
+    title: str | None = None,
+    figures: Mapping[str, Figure] | None = None,
+    appendices: Sequence[Appendix] = (),
+) -> str:
     """The page as text. `figures`, by caption, come after the report's own."""
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
@@ -48,7 +54,10 @@ def render(contents: Contents, title: str | None = None, figures: Mapping[str, F
         warnings=contents.warnings,
         level=percent(contents.level),
         estimates=contents.cells(),
-        sections=sections(contents, figures or {}),
+        sections=[
+            *(Section(a.name, a.heading, a.note, {}, cells=a.cells) for a in appendices),
+            *sections(contents, figures or {}),
+        ],
         methods=[(fit, _facts(fit)) for fit in contents.fits],
         versions=package_versions(),
     )

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Mapping, Sequence
 from html import escape
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -11,6 +12,16 @@ from deepfid.base.doubts import Doubt
 
 Cells = list[list[str]]
 _WIDTH = 100
+
+
+class Appendix(NamedTuple):
+    """A further table of a run: `table` goes to the file `name`.csv, and the rest to the report."""
+
+    name: str
+    heading: str
+    note: str
+    cells: Cells
+    table: pd.DataFrame
 
 
 def estimates(

@@ -25,6 +25,7 @@ from deepfid.report.contents import FitRecord
 from deepfid.results import bands
 from deepfid.results.fit import Fit
 from deepfid.results.plots.shown import UNCALIBRATED
+from deepfid.results.reading.read_off import read_off
 from deepfid.results.summary import check_level
 from deepfid.solve.likelihood.effects import Effects
 from deepfid.solve.likelihood.latent import LatentEffects
@@ -84,6 +85,38 @@ class CurveFit(Fit):
         points, rng = self._points(at, noise=True), stream(self.seed, "prediction")
         band = bands.prediction(self.curve, *self._draws_for(points, group, "new"), level, rng)
         return self._indexed(band, points, level)
+
+    def read_off(
+        self,
+        readings: Columns | ArrayLike,
+        level: float = 0.9,
+        *,
+        by: str | None = None,
+        within: tuple[float | None, float | None] | None = None,
+        group: Literal["known", "new"] | None = None,
+    ) -> pd.DataFrame:
+        """The predictor behind new readings of the response, with an interval that holds their noise too.
+
+        Args:
+            readings: for each unknown a value, a limit such as "<0.5", or a list of replicates. Or a table
+                of the response and any other columns that the model needs.
+            level: of the intervals.
+            by: the column of that table that names the unknowns. Without it, each row is one.
+            within: the range in which the predictor is known to lie, with None for an open end.
+            group: as for a band.
+
+        Returns:
+            `readings`, `median`, `lower`, `upper` and `remark`, in a row for each piece of an unknown's set.
+
+        Examples:
+            >>> rows = {"x": [0, 1, 2, 3], "y": [1.0, 3.1, 4.9, 7.0]}
+            >>> fit = deepfid.fit_curve("y ~ a + b*x", rows, draws=1000, scale=0.12)
+            >>> fit.read_off([[3.9, 4.1]])[["lower", "median", "upper"]].round(1).to_numpy().tolist()
+            [[1.4, 1.5, 1.6]]
+        """
+        table, doubts = read_off(self.curve, self._draws_for, readings, level, by, within, group)
+        announce([*doubts, *check_level(level, self.effective_draws)])
+        return table
 
     def effects(self, level: float = 0.9) -> pd.DataFrame:
         """Each group's random effects: what is added to the `parameter` in the `group` of the column `by`."""

@@ -47,6 +47,8 @@ def test_hostile_names_are_guarded_on_disk_and_restored_on_reading(tmp_path):
     assert {path.name for path in tmp_path.rglob("*")} == {"out", *FILES} - {
         "coverage.csv",
         "random_effects.csv",
+        "read_off.csv",
+        "compared.csv",
     }
     for name in ("summary.csv", "samples.csv"):
         cells = pd.read_csv(run.folder / name, header=None, dtype=str).stack()

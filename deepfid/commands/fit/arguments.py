@@ -16,6 +16,8 @@ _EXAMPLES = """examples:
   deepfid fit enzyme.csv --formula "rate ~ michaelis_menten(conc)" --where "state == 'treated'"
   deepfid fit assay.csv --formula "dead ~ logistic(a + b*log(dose))" --noise binomial --trials total
   deepfid fit sleep.csv --formula "y ~ a + b*t" --random "a+b|Subject"
+  deepfid fit standards.csv --formula "od ~ logistic4(conc)" --read A=0.52,0.55
+  deepfid fit decay.csv --formula "y ~ a*exp(-k*t)" --compare "y ~ two_exponentials(t)" lognormal
   deepfid fit fans.csv --family weibull --column hours --event status
   deepfid fit floods.xlsx --family gev --column level --out floods
   deepfid fit data.csv --model my_model.py:build --column y --out mine
@@ -26,6 +28,10 @@ _APPLIES = {
     **dict.fromkeys(("noise", "scale", "df", "random"), ("formula",)),
     **dict.fromkeys(("start", "bounds", "fix", "trials"), ("formula", "family")),
     **dict.fromkeys(("event", "limit", "resolution", "upper", "count"), ("formula", "family")),
+    **dict.fromkeys(("read", "read_file"), ("formula",)),
+    "read_by": ("read_file",),
+    "read_within": ("read", "read_file"),
+    "compare": ("formula", "family"),
     "column": ("family", "model"),
 }
 
@@ -45,6 +51,7 @@ def add_command(commands: Any) -> None:
     )
     _add_model(parser)
     _add_recording(parser)
+    _add_questions(parser)
     _add_inference(parser)
     _add_reader(parser)
 
@@ -104,6 +111,24 @@ def _add_recording(parser: ArgumentParser) -> None:
     add("--count", type=_name, metavar="COLUMN", help="how often each row occurred")
 
 
+def _add_questions(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("reading x from y, and comparing models").add_argument
+    words = "new readings of the response: 0.5, '<0.1', or replicates under a name, as A=0.52,0.55"
+    add(
+        "--read", type=_readings, nargs="+", action="extend", default=[], metavar="VALUE|NAME=A,B", help=words
+    )
+    add(
+        "--read-file",
+        type=Path,
+        metavar="FILE",
+        help="a table of them, with any columns that the model needs",
+    )
+    add("--read-by", type=_name, metavar="COLUMN", help="in that table, names the unknown of each replicate")
+    add("--read-within", type=_range, metavar="LOW:HIGH", help="where the unknowns lie; 0: means from 0 up")
+    words = 'likelihood, AICc and lack of fit, beside any others: a formula, a noise, or "NOISE: FORMULA"'
+    add("--compare", type=_text, nargs="*", action="extend", metavar="MODEL", help=words)
+
+
 def _add_inference(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("inference and output").add_argument
     add(
@@ -158,8 +183,13 @@ def check(arguments: Namespace) -> None:
     if arguments.check_coverage is not None:
         limits.whole_number("--check-coverage", arguments.check_coverage, 1, limits.DATASETS)
     for option, kinds in _APPLIES.items():
-        if getattr(arguments, option) not in (None, []) and all(getattr(arguments, k) is None for k in kinds):
-            raise InputError(f"--{option} applies only to --{' and --'.join(kinds)}.", "Leave it out.")
+        given = getattr(arguments, option) not in ((None,) if option == "compare" else (None, []))
+        if given and all(getattr(arguments, kind) in (None, []) for kind in kinds):
+            cause = f"--{option} applies only to --{' and --'.join(kinds)}."
+            raise InputError(cause.replace("_", "-"), "Leave it out.")
+    if arguments.read and arguments.read_file is not None:
+        raise InputError("--read and --read-file both give readings.", "Put them all in the file.")
+    _refuse_repeats([pair for pair in arguments.read if pair[0]], "--read")
     if arguments.eps is not None and arguments.method != "afc":
         raise InputError("--eps applies only to --method afc.", "Add that, or leave it out.")
     if arguments.family is not None and len(arguments.column) > 1:
@@ -228,7 +258,22 @@ def _named_number(text: str) -> tuple[str, float]:
 
 def _named_range(text: str) -> tuple[str, tuple[float, float]]:
     name, value = _named(text)
-    low, colon, high = value.partition(":")
-    if not colon:
+    if ":" not in value:
         raise ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH; either end may be left empty")
-    return name, (_number(low or "-inf"), _number(high or "inf"))
+    return name, _range(value)
+
+
+def _range(text: str) -> tuple[float, float]:
+    low, colon, high = text.partition(":")
+    if not colon:
+        raise ArgumentTypeError(f"{text!r} is not LOW:HIGH; either end may be left empty")
+    return _number(low or "-inf"), _number(high or "inf")
+
+
+def _readings(text: str) -> tuple[str, list[str]]:
+    """A name, or "", and the replicates. Only a name takes commas, so that 0,5 is not two readings."""
+    text = _text(text).strip()
+    name, values = ("", [text]) if text.startswith(tuple("<>")) or "=" not in text else _named_list(text)
+    for value in values:
+        _number(value.lstrip("<>=≤≥"))
+    return name, values

@@ -12,11 +12,12 @@ def run(arguments: Namespace) -> None:
     table = read_table(arguments.file, stack=dict(arguments.stack), **options)
     # PyTorch loads only now, so that a file that cannot be read is refused at once.
     from deepfid.commands.fit.problems import problem_of
+    from deepfid.commands.fit.questions import Questions
     from deepfid.commands.fit.steps import solve
 
     try:
-        problem = problem_of(arguments, table)
+        problem, questions = problem_of(arguments, table), Questions(arguments, table)
     finally:  # What the reader assumed often explains an error.
         for note in table.notes:
             tell(f"Note: {note}")
-    solve(problem, arguments, table)
+    solve(problem, questions, arguments, table)

@@ -11,6 +11,7 @@ from deepfid.base.doubts import Doubt, silenced
 from deepfid.base.errors import DeepfidError, StorageError
 from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.commands.fit.problems import Problem
+from deepfid.commands.fit.questions import Questions
 from deepfid.commands.terminal import show, tell
 from deepfid.files.run_folder import FILES, claim_folder, write_fits
 from deepfid.files.table.reader import Table
@@ -21,11 +22,12 @@ from deepfid.results.groups import Groups, fit_groups
 from deepfid.results.studies.check import CoverageCheck
 
 
-def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
+def solve(problem: Problem, questions: Questions, arguments: Namespace, table: Table) -> None:
     check_method(arguments.method)
     resolve_device(arguments.device or "auto")
-    if arguments.out is not None and arguments.file.resolve() in (arguments.out.resolve() / f for f in FILES):
-        raise StorageError(f"The results would replace the data, {arguments.file}.", "Choose another --out.")
+    for file in filter(None, (arguments.file, arguments.read_file)):
+        if arguments.out is not None and file.resolve() in (arguments.out.resolve() / name for name in FILES):
+            raise StorageError(f"The results would replace the data, {file}.", "Choose another --out.")
     codes = missing_codes(problem.frame.drop(columns=arguments.by or []))
     level, doubts = arguments.level, [*codes, *table.doubts]
     with _claimed(arguments.out, arguments.overwrite), silenced():
@@ -40,13 +42,21 @@ def solve(problem: Problem, arguments: Namespace, table: Table) -> None:
         # Shown before the slower steps, so that an interruption or a full disk does not cost the intervals.
         show(result.describe(level, warnings=False))
         told = _warn(Contents.of(result, level, None, doubts), [])
+        answers = questions.answer(result, doubts)
         coverage = _check_coverage(result, arguments, doubts) if arguments.check_coverage else {}
         _warn(Contents.of(result, level, coverage, doubts), told)
         if arguments.out is not None:
             given = {name: value for name, value in vars(arguments).items() if value not in (None, [])}
             extra = {"arguments": given, "notes": table.notes}
             write_fits(
-                arguments.out, result, level, coverage, extra, warnings=doubts, overwrite=arguments.overwrite
+                arguments.out,
+                result,
+                level,
+                coverage,
+                extra,
+                warnings=doubts,
+                appendices=answers,
+                overwrite=arguments.overwrite,
             )
             tell(f"Wrote {arguments.out / 'report.html'} and the tables beside it.")
 

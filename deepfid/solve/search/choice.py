@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from deepfid.generator.parameter import Parameter
 from deepfid.models.formula.tree import Tree, names
 from deepfid.models.starts import Stated, describe_values
+from deepfid.solve.search.linear import linear_terms
 from deepfid.solve.search.optima import EXACT, Optimum, search
 
 FAR_WORSE = 9.0  # in twice the log likelihood: odds of about 100 to 1
@@ -60,7 +61,9 @@ def choose_starts(
         name: replace(given[name], start=value) if name in given else stated.bounded(name, value)
         for name, value in chosen.start.items()
     }
-    if chosen.from_start or not start:
+    # Starts for only some of the linear parameters lead nowhere in particular: those are solved for.
+    idle = len(start) < len(free) and set(start) <= set(linear_terms(tree, free))
+    if chosen.from_start or idle:
         return Choice(given | found, [], rivals)
     own = next((optimum for optimum in optima if optimum.from_start and optimum.regular), None)
     outcome = "no solution"

@@ -1,0 +1,123 @@
+"""The top of a fit's likelihood, with every constant, as a density of the response column itself.
+
+For a left side T(y), each exact row adds log |T'(y)|. Rows that are counted, censored or rounded have
+probabilities, which no transformation changes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from deepfid.base.budget import Budget
+from deepfid.base.seeds import stream
+from deepfid.generator.laws.model import LawModel
+from deepfid.models.curve_data import response_name
+from deepfid.models.formula.tree import Name, names
+from deepfid.models.formula.values import evaluate
+from deepfid.results.curve_fit import CurveFit
+from deepfid.results.fit import Fit
+from deepfid.solve.likelihood.effects import Effects
+from deepfid.solve.likelihood.latent import LatentEffects
+from deepfid.solve.likelihood.maximum import maximise
+from deepfid.solve.likelihood.stated import StatedLaw
+from deepfid.solve.linalg import log_or_nothing
+
+STARTS = Budget(100_000, least=2, most=8)  # rows times climbs, which begin at the medians and at draws
+CLOUD = Budget(200_000, least=30, most=200)  # rows times points in each round of the search past a kink
+ROUNDS = 60  # of that search; its cloud shrinks by a quarter or so in each
+SETTLED = 1e-5  # a cloud whose better part is this level has found the top
+SAMPLES = Budget(400_000, least=20, most=400)  # rows times estimates of the integral over random effects
+
+
+class Top(NamedTuple):
+    theta: Tensor  # (p,)
+    log: float  # on the scale of the formula's left side
+
+
+class Responses(NamedTuple):
+    """What was seen in each row, on the column's own scale. A count n stands for n - 1/2 to n + 1/2."""
+
+    cells: np.ndarray  # (m, 3): value or limit; width, NaN if only known to be positive; the side left open
+    rows: pd.Index
+    scale: str  # the left side of the formula; empty if it is the column alone
+    stretch: float  # the sum of log |T'(y)|; not finite if T has no inverse
+
+
+@torch.no_grad()
+def top_of(fit: Fit, model: LawModel) -> Top:
+    draws, data = torch.from_numpy(fit.theta), torch.tensor(fit.observed)
+    low, middle, high = draws.quantile(draws.new_tensor([0.16, 0.5, 0.84]), 0)
+    unit = ((high - low) / 2).maximum(torch.finfo(draws.dtype).eps * middle.abs())
+    spread = draws[torch.linspace(0, len(draws) - 1, STARTS.items(model.size) - 1).long()]
+    found = [[known[name] for name in fit.names] for known in (fit.maximum_likelihood,) if known]
+    starts = torch.cat([middle[None], spread, draws.new_tensor(found).view(-1, len(middle))])
+    likelihood = (
+        LatentEffects(model, Effects.stated(model), starts) if model.latent_size else StatedLaw(model)
+    )
+    tops = maximise(likelihood, data.expand(len(starts), *data.shape), starts, unit.expand_as(starts))
+    best = int(tops.log.argmax())
+    theta = tops.theta[best]
+    if isinstance(likelihood, LatentEffects):
+        return Top(theta, _integrated(likelihood, data, theta, float(tops.log[best])))
+    return _past_kinks(likelihood, data, theta, draws)
+
+
+def _past_kinks(likelihood: StatedLaw, data: Tensor, theta: Tensor, draws: Tensor) -> Top:
+    """Newton's steps stall at a kink, as of Laplace noise. A cloud that follows its better half does not."""
+    space, rng = likelihood.model.space, stream(0, "top")
+    size = max(CLOUD.items(len(data)), 8 * len(theta))
+
+    def logs_at(points: Tensor) -> Tensor:
+        parts = points.split(likelihood.batch)
+        logs = torch.cat([likelihood.row_logs(data.expand(len(p), *data.shape), p).sum(1) for p in parts])
+        return log_or_nothing(logs).where(space.contains(points), -math.inf)
+
+    cloud = torch.cat([theta[None], draws[torch.linspace(0, len(draws) - 1, size - 1).long()]])
+    logs = logs_at(cloud)
+    for done in range(ROUNDS):
+        kept = logs.argsort(descending=True)[: size // 3]
+        cloud, logs = cloud[kept], logs[kept]
+        # At a smooth top, no point of the first few clouds is any higher.
+        if logs[0] - logs[-1] < SETTLED or (done >= ROUNDS // 4 and torch.equal(cloud[0], theta)):
+            break
+        mixing = torch.from_numpy(rng.standard_normal((size, len(cloud)))) / math.sqrt(len(cloud))
+        fresh = cloud[0] + mixing @ (cloud - cloud[0])
+        cloud, logs = torch.cat([cloud, fresh]), torch.cat([logs, logs_at(fresh)])
+    return Top(cloud[logs.argmax()], float(logs.max()))
+
+
+def _integrated(likelihood: LatentEffects, data: Tensor, theta: Tensor, laplace: float) -> float:
+    """Laplace's value where that is exact, and otherwise the integral by importance sampling."""
+    if likelihood.exact:
+        return laplace - len(data) * math.log(2 * math.pi) / 2
+    rng, count = stream(0, "top"), SAMPLES.items(len(data))
+    parts = theta.expand(count, -1).split(likelihood.batch)
+    logs = torch.cat([likelihood.draw_effects(data.expand(len(p), *data.shape), p, rng)[1] for p in parts])
+    return float(log_or_nothing(logs).logsumexp(0)) - math.log(count)
+
+
+def responses_of(fit: Fit, model: LawModel) -> Responses:
+    ends = np.column_stack([fit.observed] * 2) if fit.observed.ndim == 1 else fit.observed
+    ends = ends + np.array([-0.5, 0.5]) * model.law.discrete
+    values = np.where(np.isinf(ends), ends[:, ::-1], ends).mean(1)
+    widths, sides = np.diff(ends)[:, 0], np.isinf(ends) @ np.array([-1.0, 1.0])
+    index = fit.curve.frame.index if isinstance(fit, CurveFit) else pd.RangeIndex(len(ends))
+    if not isinstance(fit, CurveFit) or isinstance(fit.curve.formula.response, Name):
+        return Responses(np.column_stack([values, widths, sides]), index, "", 0.0)
+    formula, frame, exact = fit.curve.formula, fit.curve.frame, widths == 0
+    columns = {name: torch.tensor(frame[name].to_numpy()) for name in names(formula.response)}
+    response = columns[response_name(formula)].requires_grad_()
+    with torch.enable_grad():
+        (slopes,) = torch.autograd.grad(
+            evaluate(formula.response, columns).sum(), response, materialize_grads=True
+        )
+    # A sign that changes with the response alone folds two values into one.
+    folded = len(columns) == 1 and slopes.min() < 0 < slopes.max()
+    stretch = math.nan if folded else float(slopes[exact].abs().log().sum())
+    widths = np.where(exact | np.isinf(widths), widths, math.nan)
+    cells = np.column_stack([response.detach(), widths, sides * slopes.sign().numpy()])
+    return Responses(cells, index, formula.label, stretch)

@@ -1,0 +1,1 @@
+"""Reading the predictor behind new responses off a fitted curve."""

@@ -1,0 +1,134 @@
+"""The set of x behind an unknown's readings: those at which the readings' score is not too large.
+
+Readings that no x would give lie off the curve's range, and that set shrinks to nothing as they go further.
+They get also the set of readings on the curve where it comes nearest, which only adds to the coverage.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import InputError
+from deepfid.base.quantiles import tails
+from deepfid.models.columns import listing
+from deepfid.models.curve import Curve
+from deepfid.models.starts import Stated
+from deepfid.results.reading.scores import Scores
+from deepfid.results.reading.trials import Piece, Range, Trials, crossing, joined, stretches, trials_for
+from deepfid.results.reading.unknowns import unknowns_of
+
+RARE = 1e-3  # the chance of a warning on sound readings
+MARGIN = 1.5  # in scores: a trial value this far past the level by a few draws is past it by all
+LEVEL = 1e-3  # a score this near 0 may be that of a whole plateau, as for no counts at all
+
+Draws = tuple[np.ndarray, Tensor | None, pd.DataFrame]
+
+
+class Answer(NamedTuple):
+    pieces: list[Piece]
+    medians: list[float]
+    nearest: float  # the trial value that suits the readings best
+    miss: float  # the size of the score there, if it is never 0
+
+
+@torch.no_grad()
+def read_off(
+    curve: Curve,
+    draws_for: Callable[[pd.DataFrame, Any, Any], Draws],
+    readings: Any,
+    level: float,
+    by: str | None,
+    within: tuple[float | None, float | None] | None,
+    group: str | None = None,
+) -> tuple[pd.DataFrame, list[Doubt]]:
+    """The table of `CurveFit.read_off`, and the doubts about it."""
+    if group == "population":
+        raise InputError("A reading belongs to some group.", 'Give group="known" or "new".')
+    most = NormalDist().inv_cdf(tails(level)[1])
+    unknowns = unknowns_of(curve, readings, by)
+    predictor = unknowns[0].predictor
+    standards, rows, off, scattered = curve.frame[predictor].to_numpy(), [], [], []
+    where = Range(standards, _stated(predictor, within))
+    for unknown in unknowns:
+        scores = Scores(curve, *draws_for(unknown.rows, group, "new")[:2], unknown, where)
+        answer = _answer(scores, trials_for(scores.central, where), most)
+        for number, (low, high) in enumerate(answer.pieces, start=1):
+            inside = [x for x in answer.medians if low <= x <= high]
+            median = inside[0] if len(inside) == 1 else math.nan
+            remarks = {
+                f"piece {number} of {len(answer.pieces)}": len(answer.pieces) > 1,
+                "off the curve's range": answer.miss > 0,
+                "beyond the standards": median < standards.min() or median > standards.max(),
+                "two or more values fit": len(inside) > 1,
+            }
+            remark = "; ".join(words for words, holds in remarks.items() if holds)
+            rows.append((unknown.label, scores.count, median, low, high, remark))
+        if answer.miss > NormalDist().inv_cdf(1 - RARE):
+            off.append(unknown.label)
+        elif scores.agreement([*answer.medians, answer.nearest][0]) < RARE:
+            scattered.append(unknown.label)
+    table = pd.DataFrame(rows, columns=["unknown", "readings", "median", "lower", "upper", "remark"])
+    return table.set_index("unknown").rename_axis(columns=predictor), _doubts(predictor, off, scattered)
+
+
+def _stated(predictor: str, within: Any) -> Piece:
+    try:
+        return Stated.of(None, {predictor: (None, None) if within is None else within}).interval(predictor)
+    except InputError:
+        remedy = "Give a lower end and then a greater upper one. Either may be left open."
+        raise InputError(f"The range of {predictor} is {within!r}.", remedy) from None
+
+
+def _answer(scores: Scores, trials: Trials, most: float) -> Answer:
+    trials, found = _scored(scores, trials, most)
+    x, pieces = trials.values, stretches(scores, trials, found, most)
+    nearest, miss = float(x[np.nanargmin(np.abs(found))]), float(np.nanmin(np.abs(found)))
+    clear = np.flatnonzero(np.abs(found) > LEVEL)
+    roots = [pair for pair in pairwise(clear) if found[pair[0]] * found[pair[1]] < 0]
+    if roots or miss <= LEVEL:
+        medians = [crossing(scores, x[i], x[j], 0.0) for i, j in roots]
+        return Answer(pieces, medians, nearest, 0.0)
+    # Far off, every score is at its largest, so the curve itself tells where it comes nearest.
+    nearest = float(x[np.nanargmax((scores.central(x) + 0 * found) * np.sign(np.nanmean(found)))])
+    moved = scores.on_curve(nearest)
+    pieces += stretches(moved, *_scored(moved, trials, most), most)
+    return Answer(joined([*pieces, (nearest, nearest)]), [], nearest, miss)
+
+
+def _scored(scores: Scores, trials: Trials, most: float) -> tuple[Trials, np.ndarray]:
+    """Without any trial values at the ends that have no score."""
+    found = scores(trials.values, few=True)
+    if np.isnan(found).all():
+        raise InputError(
+            f"The model has no value for unknown {scores.unknown.label} anywhere in the range tried.",
+            "Check its other columns, and any range that you gave.",
+        )
+    if (near := np.abs(found) < most + MARGIN).any():
+        found[near] = scores(trials.values[near])
+    first, last = np.flatnonzero(~np.isnan(found))[[0, -1]]
+    return trials._replace(values=trials.values[first : last + 1]), found[first : last + 1]
+
+
+def _doubts(predictor: str, off: list[Any], scattered: list[Any]) -> list[Doubt]:
+    doubts = []
+    if off:
+        message = (
+            f"For {listing('unknown', off)}, no {predictor} gives such readings, even with their noise. "
+            "The interval is that of readings where the curve comes nearest."
+        )
+        doubts.append(Doubt("off-the-curve", message, "Check the readings, or dilute and measure again."))
+    if scattered:
+        message = (
+            f"For {listing('unknown', scattered)}, the replicates differ by far more than the fitted noise, "
+            "so the interval is too short."
+        )
+        doubts.append(Doubt("replicates-differ", message, "Check that they are of one and the same unknown."))
+    return doubts

@@ -1,0 +1,148 @@
+"""How far one unknown's readings lie above the curve at a trial x, as a normal score.
+
+At the true x and theta, z = Phi^-1(F(y)) is standard normal for each reading, and so is Z = sum(z) / sqrt(k)
+for k of them. The score is Phi^-1 of the mean of Phi(Z) over the draws, so that it holds both the curve's
+uncertainty and the readings' noise. For a line with normal noise, that mean is Fieller's t probability.
+
+Counts are added up first, as their sum follows the same law. A count or a rounded value takes the middle of
+its step in F. A limit counts only against those x that would give values beyond it.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from deepfid.base.budget import Budget
+from deepfid.base.errors import InputError
+from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.standard import NORMAL
+from deepfid.generator.noise import Noise
+from deepfid.models.curve import Curve
+from deepfid.results.reading.trials import ROUNDING, Range
+from deepfid.results.reading.unknowns import Unknown
+
+FARTHEST = 37.0  # a score whose tail still has a floating-point value
+FEW_DRAWS = 128  # tell which trial values are far from any end
+STEP = 1e-3  # of the standards' range: shows which way the curve leaves them
+VALUES = Budget(1_000_000)  # draws times readings times trial values at once
+
+
+class Scores:
+    """`theta` (N, p) and `u` are as `Curve.values` takes them."""
+
+    def __init__(
+        self, curve: Curve, theta: np.ndarray, u: Tensor | None, unknown: Unknown, where: Range
+    ) -> None:
+        self.curve, self.theta, self.u, self.unknown, self.where = curve, theta, u, unknown, where
+        self.law, self.count = curve.scatter.law, len(unknown.rows)
+        self.below, self.above = np.isinf(unknown.ends).any(0).tolist()
+        self.ends = torch.from_numpy(np.where(np.isinf(unknown.ends), unknown.ends[:, ::-1], unknown.ends))
+        if self.law.discrete:
+            self._check_counts()
+        # Each draw's curve at an edge of the standards, and a step outside it.
+        self.leaving = {
+            side: self._values(edge + side * STEP * where.span * np.arange(2), slice(None))[0][..., 0]
+            for side, edge in where.edges.items()
+        }
+
+    def __call__(self, x: np.ndarray, few: bool = False) -> np.ndarray:
+        """For trial values (G,). NaN where most draws have no curve, or one that the noise does not allow."""
+        draws = slice(None, None, max(len(self.theta) // FEW_DRAWS, 1) if few else 1)
+        step = VALUES.items(len(self.theta[draws]) * self.count)
+        parts = [self._scores(x[first : first + step], draws) for first in range(0, len(x), step)]
+        found = torch.cat(parts).clamp(*(0 if self.above else -FARTHEST, 0 if self.below else FARTHEST))
+        return found.numpy()
+
+    def central(self, x: np.ndarray) -> np.ndarray:
+        """(G,): the curve of the first reading, for the draw that lies nearest to the medians."""
+        theta, rows = self._middle, self._rows(x).iloc[:: self.count]
+        mean = self.curve.mean(theta, rows, None if self.u is None else self.u.median(0, keepdim=True).values)
+        return mean[0].where(self.curve.scatter.allows(mean[0]), math.nan).numpy()
+
+    def on_curve(self, x: float) -> "Scores":
+        """The same for readings that lie exactly on the curve at x."""
+        values = self._values(np.array([x]), slice(None))
+        made = self.law.generate(Noise(self.law.noise(self.count)).median, *values)
+        ends = made[:, 0].nanmedian(0).values[:, None].repeat(1, 2).numpy()
+        return Scores(self.curve, self.theta, self.u, self.unknown._replace(ends=ends), self.where)
+
+    def agreement(self, x: float) -> float:
+        """The p-value of the scatter among the replicates, against the noise at x."""
+        if self.count < 2 or self.below or self.above:
+            return 1.0
+        z = normal_scores(self.law, self.ends, self.law.link(*self._values(np.array([x]), slice(None))))
+        squares = (z - z.mean(2, keepdim=True)).square().sum(2)
+        return float(torch.special.gammaincc(squares.new_tensor(self.count - 1) / 2, squares / 2).nanmean())
+
+    @cached_property
+    def _middle(self) -> np.ndarray:
+        ranks = self.theta.argsort(0).argsort(0) / len(self.theta)
+        return self.theta[[np.abs(ranks - 0.5).max(1).argmin()]]
+
+    def _scores(self, x: np.ndarray, draws: slice) -> Tensor:
+        values, ends = self._values(x, draws), self.ends
+        means = values[0][..., 0]
+        if self.law.discrete:
+            values, ends = self._summed(values), ends.sum(0, keepdim=True)
+        joint = normal_scores(self.law, ends, self.law.link(*values)).sum(2) / math.sqrt(len(ends))
+        for side, edge in self.where.edges.items():
+            # A draw that has come back past its value at the edge is on another branch, as after a pole.
+            start, outside = self.leaving[side][draws].split(1, 1)
+            back = (means - start) * (outside - start).sign() < -ROUNDING * start.abs()
+            joint = joint.masked_fill(back & torch.from_numpy(side * x > side * edge), math.nan)
+        below, above = (ndtr(sign * joint).nanmean(0) for sign in (1, -1))
+        scores = ndtri(below).where(below < above, -ndtri(above))
+        return scores.where(joint.isnan().double().mean(0) < 0.5, math.nan)
+
+    def _summed(self, values: list[Tensor]) -> list[Tensor]:
+        """The law's values for the sum of the counts."""
+        sums = [value.sum(2, keepdim=True) for value in values]
+        if self.curve.scatter.kind == "binomial":
+            return [values[0][..., :1], sums[1]]
+        return [sums[0], *(dispersion[..., :1] / self.count for dispersion in values[1:])]
+
+    def _check_counts(self) -> None:
+        rows, scatter, data = self.unknown.rows, self.curve.scatter, self.curve.data
+        if scatter.kind == "binomial":
+            anywhere = self.where.standards[:1]
+            scatter.check_successes(rows, self.ends[:, 0], self._values(anywhere, slice(1))[1].flatten())
+        numbers, labelled = self.curve.needs(noise=False)
+        own = rows[
+            [name for name in dict.fromkeys([*numbers, *labelled, *data.roles.groups]) if name in rows]
+        ]
+        if scatter.kind != "poisson" and len(unlike := own.columns[own.nunique() > 1]):
+            raise InputError(
+                f"The counts of unknown {self.unknown.label} differ in {unlike[0]!r}, so they do not add up.",
+                "Read them off as separate unknowns.",
+            )
+
+    def _rows(self, x: np.ndarray) -> pd.DataFrame:
+        rows = self.unknown.rows.iloc[np.tile(np.arange(self.count), len(x))]
+        return rows.assign(**{self.unknown.predictor: x.repeat(self.count)})
+
+    def _values(self, x: np.ndarray, draws: slice) -> list[Tensor]:
+        """Each (N, G, k)."""
+        u = None if self.u is None else self.u[draws]
+        found = self.curve.values(self.theta[draws], self._rows(x), u, check=False)
+        return [value.unflatten(1, (len(x), self.count)) for value in found]
+
+
+def normal_scores(law: Law, ends: Tensor, arguments: tuple[Tensor, ...]) -> Tensor:
+    """Phi^-1(F), in the middle of each step of F, for finite `ends` (k, 2)."""
+    lower, upper = ends.T
+    if not law.discrete and torch.equal(lower, upper):
+        if getattr(law, "standard", None) is NORMAL:
+            return law.noise_of(lower, *arguments).clamp(-FARTHEST, FARTHEST)
+        points = [lower]
+    else:
+        points = [law.before(lower), upper]
+    below, above = (
+        torch.stack([tail(point, *arguments).exp() for point in points]).mean(0)
+        for tail in (law.log_cdf, law.log_sf)
+    )
+    return ndtri(below).where(below < above, -ndtri(above)).clamp(-FARTHEST, FARTHEST)
