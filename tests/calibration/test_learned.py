@@ -124,3 +124,12 @@ def test_a_parameter_that_the_data_say_nothing_of_is_left_open():
     )
     fit = deepfid.infer(model, [0.1, 1.9, 0.6, 1.4], learning=replace(SMALL, simulations=8000, epochs=8))
     assert ends(fit)[1].tolist() == [0, np.inf] and codes(fit.warnings) == {"edge-of-simulations"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("successes", [0, 3])
+def test_ties_count_half_so_that_one_count_gets_the_mid_p_interval(successes):
+    model = Model(lambda rng, p: rng.binomial(20, p), None, {"p": Parameter(0.3, 0, 1)})
+    high = ends(deepfid.infer(model, [successes], learning=Learning(20_000, epochs=5)))[0, 1]
+    law = stats.binom(20, high)
+    assert abs(law.cdf(successes) - law.pmf(successes) / 2 - 0.05) < 0.015 < law.cdf(successes) - 0.05

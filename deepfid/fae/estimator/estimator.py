@@ -18,13 +18,16 @@ from deepfid.base.store import read_store, write_store
 from deepfid.fae.estimator.critical import Critical, regress
 from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.network import Network
-from deepfid.fae.estimator.novelty import novelty, usual_novelty
+from deepfid.fae.estimator.novelty import Known
 from deepfid.fae.estimator.region import Region
 from deepfid.generator.bounds import Bounds
 from deepfid.generator.model import Model
 
 KIND, FORMAT = "estimator", 1
 KNOWN = 4000  # simulations whose figures are kept, to tell whether data are like them
+# Discrete data repeat. Their r is scattered by this times their share of the simulations, which is about half
+# the gap to the next r. Ties then count half, and the quantiles do not jump.
+TIE_SPREAD, MOST_TIE_SPREAD, TIE_DIGITS = 4.0, 1.0, 4
 EDGE = 0.002  # of the simulations lie beyond each edge: too few to calibrate with
 
 
@@ -80,16 +83,21 @@ class Estimator:
         """The estimates for data (D, m), and how novel each is: above 1 is more so than any simulation."""
         with threads(1):
             outputs, figures = self.network.read(model.summarise(x))
-        known = self.outputs[: len(self.figures), : self.free.shape[1]], self.figures
-        distance = novelty(outputs[:, : self.free.shape[1]], figures, *known)
-        return Estimates.of(outputs, self.region), distance / self._usual
+        return Estimates.of(outputs, self.region), self._known.novelty(
+            outputs[:, : self.free.shape[1]], figures
+        )
 
     def regress(self, key: str, roots: Tensor) -> tuple[Critical, int]:
         """The regression of one quantity's `roots` (N,), and the simulations that it is worth. It is kept."""
-        known = roots.isfinite()
+        known, rng = roots.isfinite(), stream(0, "critical")
+        _, kind, counts = self.outputs.round(decimals=TIE_DIGITS).unique(
+            dim=0, return_inverse=True, return_counts=True
+        )
+        spread = (TIE_SPREAD * (counts[kind] - 1) / len(roots)).clamp(max=MOST_TIE_SPREAD)
+        roots = roots + spread * torch.from_numpy(rng.standard_normal(len(roots)))
         places = self.region.whiten(self.free[known])
         with threads(1):
-            fitted = regress(places, roots[known], stream(0, "critical"))
+            fitted = regress(places, roots[known], rng)
         self.regressed[key] = fitted, fitted.worth(places)
         return self.regressed[key]
 
@@ -144,5 +152,5 @@ class Estimator:
         return found
 
     @cached_property
-    def _usual(self) -> float:
-        return usual_novelty(self.outputs[: len(self.figures), : self.free.shape[1]], self.figures)
+    def _known(self) -> Known:
+        return Known(self.outputs[: len(self.figures), : self.free.shape[1]], self.figures)
