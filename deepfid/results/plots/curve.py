@@ -30,7 +30,7 @@ MOST_OVERLAID, MOST_PANELS, MOST_THREADS, MOST_NAMED = 4, 24, 200, 40  # groups 
 MOST_SURVIVALS = 6
 _GRID_POINTS, _SMALL_GRID = 80, 30  # enough for a smooth ribbon; each costs the curve at every draw
 _MOST_BARS, _MOST_THIN_BARS = 150, 1000  # more would merge on a panel this wide
-_PREDICTIONS = 4000  # values at each point: the ends of a ribbon are then steady to a pixel
+_PREDICTIONS = 50  # values at each point, times the points of the grid: a small panel needs fewer
 _DOSE_RANGE, _DOSE_SKEW = 30, 5  # the largest value over the least and the median; even steps have skew 2
 _POOLED_ROWS, _MOST_BINS = 5, 10  # of yes/no responses: fewer rows in a bin give no share to speak of
 _SPREAD = 0.5  # of the room for one label, over which its rows are set side by side
@@ -200,7 +200,7 @@ class CurvePlots:
         if self.by_row:
             points, grid = self._naming(self.frame.iloc[rows[some]], keys), across[some]
         if alone:
-            band = self._prediction(points, grid, None if known else "new")
+            band = self._prediction(points, grid, None if known else "new", size)
             series = series._replace(prediction=band and band._replace(joined=not self.by_row))
         return series
 
@@ -263,11 +263,15 @@ class CurvePlots:
         theta, u, rows = self._draws(points, group, "population")
         return Band(places, *bands.band(partial(self.curve.mean, u=u), theta, rows, self.level).to_numpy().T)
 
-    def _prediction(self, points: pd.DataFrame, places: np.ndarray, group: str | None = None) -> Band | None:
+    def _prediction(
+        self, points: pd.DataFrame, places: np.ndarray, group: str | None = None, size: int = _GRID_POINTS
+    ) -> Band | None:
         if self.yes_no:  # It would run from 0 to 1.
             return None
-        rng, draws = stream(self.seed, "prediction"), self._draws(points, group, "new")
-        return Band(places, *bands.prediction(self.curve, *draws, self.level, rng, _PREDICTIONS).to_numpy().T)
+        (theta, u, rows), count = self._draws(points, group, "new"), _PREDICTIONS * size
+        few = theta[:count], None if u is None else u[:count]
+        band = bands.prediction(self.curve, *few, rows, self.level, stream(self.seed, "prediction"), count)
+        return Band(places, *band.to_numpy().T)
 
     def _draws(
         self, points: pd.DataFrame, group: str | None, usual: str, each: int = 1
