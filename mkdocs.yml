@@ -40,6 +40,8 @@ nav:
   - Start here: index.md
   - How to:
       - Curves and columns: fitting.md
+      - Counts, lifetimes and limits: counts.md
+      - Groups: groups.md
       - Reading off and comparing: curves.md
       - Which route for a simulator: black-boxes.md
       - Simulators: simulators.md

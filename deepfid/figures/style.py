@@ -42,6 +42,7 @@ _LEGEND_HANDLE, _LEGEND_LETTER = 0.55, 0.065  # inches, estimated since measurin
 LOG_RATIO = 10  # values that span an order of magnitude are read better on a logarithmic axis
 _LOG_SKEW = 8  # an interval's end over the median, past which a linear axis squeezes the bulk into a corner
 _FAR_TAIL = 25  # the view leaves out this many times less than the interval does, so the curve's ends show
+_FEWEST_TICKS = 3  # from two, a reader cannot tell that an axis is logarithmic
 _CROWDED, _MOST_VECTOR_POINTS = 200, 1000  # points: more begin to hide each other, and to swell the file
 
 
@@ -53,6 +54,17 @@ class Canvas(Figure):
         with _rendering():
             self.savefig(buffer, format="png", dpi=110)
         return buffer.getvalue()
+
+
+class _LogTicks(LogLocator):
+    """Powers of ten, and over a short range some multiples of those."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        for subs in ((1.0,), (1.0, 3.0), (1.0, 2.0, 5.0)):
+            ticks = np.array(LogLocator(subs=subs, numticks=6).tick_values(vmin, vmax))
+            if ((vmin <= ticks) & (ticks <= vmax)).sum() >= _FEWEST_TICKS:
+                break
+        return list(ticks)
 
 
 def line_style(index: int) -> dict:
@@ -202,7 +214,7 @@ def frame_data(axes: Axes, values: np.ndarray, spans: float = 1.0) -> None:
 def use_logarithm(axis: Axis) -> None:
     """Make an axis logarithmic, with plain numbers at its ticks."""
     axis.axes.set(**{"xscale" if axis is axis.axes.xaxis else "yscale": "log"})
-    axis.set_major_locator(LogLocator(numticks=6))
+    axis.set_major_locator(_LogTicks())
     axis.set_major_formatter(FormatStrFormatter("%g"))
     axis.set_minor_locator(NullLocator())
 

@@ -89,6 +89,7 @@ def predictive(
 
 def scores(law: Law, values: Sequence[Tensor], observed: np.ndarray, seed: int) -> np.ndarray:
     """Quantile residuals (m,), at the medians of the law's `values`, which each have a row for a draw."""
+    # Torch's median can give NaN along an expanded axis, as that of known trials is.
     arguments = law.link(*(torch.from_numpy(np.median(value.numpy(), 0, keepdims=True)) for value in values))
     return row_scores(law, torch.tensor(observed)[None], arguments, stream(seed, "residuals"))[0].numpy()
 

@@ -12,7 +12,7 @@ import deepfid
 from deepfid.figures.curves import confidence_curves
 from deepfid.figures.intervals import interval_plot
 from deepfid.figures.pairs import pair_plot
-from deepfid.figures.style import draw_points, new_figure, save_figure, to_svg
+from deepfid.figures.style import draw_points, new_figure, save_figure, to_svg, use_logarithm
 from deepfid.results.family_fit import fit_family
 from tests.fitted import HOSTILE, VALUES, line_fit, line_frame, texts
 
@@ -55,6 +55,14 @@ def test_heavy_tails_leave_the_interval_in_view():
         low, high = axes.get_xlim()
         assert -25 < low < -6.3 and 6.3 < high < 25
     assert positive.get_xscale() == "log"
+
+
+@pytest.mark.parametrize("ends", [(0.2, 9), (0.4, 40), (1e-3, 1e6)])
+def test_a_logarithmic_axis_has_a_few_numbers(ends):
+    _, (axes,) = new_figure()
+    use_logarithm(axes.xaxis)
+    axes.set_xlim(ends)
+    assert 3 <= sum(ends[0] <= tick <= ends[1] for tick in axes.get_xticks()) <= 7
 
 
 def test_a_truth_outside_the_curve_stays_in_view():

@@ -281,13 +281,18 @@ class Table:
         return pd.Series([spelling[cell] for cell in cells], pd.Index(self.lines, name="line"), name=column)
 
     def frame(
-        self, checked: Sequence[str] = (), drop_invalid: bool = False, by: str | None = None
+        self,
+        checked: Sequence[str] = (),
+        drop_invalid: bool = False,
+        by: str | None = None,
+        responses: Sequence[str] = (),
     ) -> pd.DataFrame:
         """Every column, as floats if it is mostly numbers and as text otherwise.
 
         `checked` and `by` are read as `numbers` reads them. Elsewhere a bad value is NaN, with a note.
+        `responses` keep their limits, such as "<0.5", for `fit_curve` and `fit_family`.
         """
-        kept, chosen = self._checked(checked, drop_invalid, [by])
+        kept, chosen = self._checked(checked, drop_invalid, [by], dict.fromkeys(responses, False))
         columns = {}
         for column in dict.fromkeys([*self.columns, *kept]):
             if column in kept or not self._holds_numbers(column):

@@ -46,6 +46,7 @@ ONE_ARGUMENT: dict[str, Callable[..., Tensor]] = {
     "logistic": torch.sigmoid,
     "logit": torch.logit,
     "pnorm": torch.special.ndtr,
+    "qnorm": torch.special.ndtri,
 }
 TWO_ARGUMENTS: dict[str, Callable[..., Tensor]] = {
     "pow": _power,

@@ -39,7 +39,9 @@ class ColumnPlots:
         self.family = model if isinstance(model, Family) else None
         self.counts = self.family is not None and self.family.law.discrete
         self.trials = np.array(self.family.trials if self.family and self.family.trials else [1.0])
-        self.alike = not np.ptp(self.trials) if self.family else bool(model.traits.exchangeable)
+        self.alike = (
+            not np.ptp(self.trials) if self.family else bool(model.traits.exchangeable or model.exchangeable)
+        )
         self.name = self.family.column if self.family else "observed"
 
     def fit(self) -> Figure:

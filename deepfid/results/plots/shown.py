@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 
 PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
 UNCALIBRATED = "Bands come from the fiducial draws, hold at one point at a time, and are not calibrated."
-_OPEN = "A parameter is unbounded, which the draws do not show."
+_CAUTIONS = {
+    "open-draws": "The draws were kept near the start, so this may show that choice.",
+    "unbounded": "A parameter is unbounded, which the draws do not show.",
+}
 
 
 class Shown(ABC):
@@ -125,4 +128,5 @@ class Shown(ABC):
     @property
     def _caution(self) -> str:
         """For a figure of the draws, which may travel without the warnings."""
-        return _OPEN if any(doubt.code in ("open-draws", "unbounded") for doubt in self.warnings) else ""
+        codes = {doubt.code for doubt in self.warnings}
+        return next((text for code, text in _CAUTIONS.items() if code in codes), "")

@@ -350,3 +350,9 @@ def test_public_files_are_read_as_they_are(shared_data):
     for path in sorted(shared_data.glob("real/*.csv")):
         expected = pd.read_csv(path, comment="#", skipinitialspace=True)
         assert read_table(path).frame().to_dict("list") == expected.to_dict("list")
+
+
+def test_a_frame_keeps_the_limits_of_a_response(tmp_path):
+    (tmp_path / "lead.csv").write_text("km;lead\n1;2,5\n2;≤0,5\n3;1,5\n", encoding="utf-8")
+    frame = read_table(tmp_path / "lead.csv").frame(responses=["lead"])
+    assert frame["lead"].tolist() == [2.5, "<=0.5", 1.5]

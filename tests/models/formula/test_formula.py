@@ -58,7 +58,13 @@ def test_arithmetic(text, expected):
 
 @pytest.mark.parametrize("function", ONE_ARGUMENT)
 def test_functions_agree_with_an_independent_library(function):
-    others = {"ln": math.log, "logistic": special.expit, "logit": special.logit, "pnorm": special.ndtr}
+    others = {
+        "ln": math.log,
+        "logistic": special.expit,
+        "logit": special.logit,
+        "qnorm": special.ndtri,
+        "pnorm": special.ndtr,
+    }
     reference = others.get(function) or getattr(math, function, None) or getattr(np, function)
     x = 1.3 if function == "acosh" else 0.3
     assert value(f"{function}(x)", x=x) == pytest.approx(reference(x), rel=1e-13)
