@@ -1,6 +1,7 @@
 """Fuzz the formula parser: any text must give a tree or an InputError, quickly.
 
-A tree must also evaluate, fold and differentiate twice.
+A tree must also evaluate, fold and differentiate twice. Some texts go instead, with random effects and a
+formula for the scale, as far as a model of a small table.
 
     python scripts/fuzz_formula.py --seconds 600
 """
@@ -12,15 +13,20 @@ import time
 from collections import Counter
 from contextlib import suppress
 
+import numpy as np
 import torch
 
-from deepfid.base.errors import InputError
+from deepfid.base.errors import DeepfidError, InputError
+from deepfid.models.curve import Curve
+from deepfid.models.curve_data import curve_data
+from deepfid.models.curve_noise import Scatter
 from deepfid.models.formula.named import CURVES
 from deepfid.models.formula.parser import parse, parse_condition
-from deepfid.models.formula.tree import indexed, names
+from deepfid.models.formula.tree import HasLabel, Name, indexed, names, rewrite
 from deepfid.models.formula.values import ONE_ARGUMENT, TWO_ARGUMENTS, evaluate, fold
+from deepfid.models.grouping import parse_terms
 
-LEAVES = ["x", "a", "b", "pi", "0", "2", ".5", "1e308", "1e-320", "`a b`", "é", "a[g]", "sigma"]
+LEAVES = ["x", "a", "b", "pi", "0", "2", ".5", "1e308", "1e-320", "`a b`", "é", "a[g]", "sigma", "(g == 'A')"]
 OPERATORS = ["+", "-", "*", "/", "^", "**", "<", ">=", "==", "!=", "≤"]
 PIECES = [
     *LEAVES,
@@ -32,6 +38,16 @@ PIECES = [
     "lambda:",
     "\ud800",
 ]
+SCALES = ["s*fitted^p", "s[g]", "s + abs(fitted)*c", "w", "s*w", "s*ifelse(g == 'A', 1, r)", "exp(s + p*x)"]
+TERMS = ["a|g", "a+b|g", "(b|g/h)", "a|g:h", "`a`|`g`", "s|g", "1|g", "a|x"]
+ROWS = {
+    "x": np.arange(1.0, 13),
+    "y": np.arange(12.0) ** 0.5,
+    "w": np.linspace(1, 2, 12),
+    "g": list("ABC") * 4,
+    "h": list("PQ") * 6,
+}
+MODELS = 0.3  # of the texts
 HANG_SECONDS = 60
 
 
@@ -68,6 +84,7 @@ def exercise(text: str) -> str:
         tree = parse(text).curve
     except InputError:
         return "refused"
+    tree = rewrite(tree, lambda leaf: Name("x") if isinstance(leaf, HasLabel) else leaf)
     data = {"x": torch.tensor([-1.0, 0.0, 2.5], dtype=torch.float64)}
     theta = torch.tensor([[0.7]], dtype=torch.float64, requires_grad=True)
     parameters = {name: theta for name in names(tree) if name != "x"}
@@ -85,21 +102,40 @@ def exercise(text: str) -> str:
     return "parsed"
 
 
+def build(text: str, scale: str | None, terms: list[str]) -> str:
+    """Match the texts with a table, and simulate from the model that they state."""
+    try:
+        data = curve_data(parse(text), ROWS, [], Scatter(scale=scale), parse_terms(terms))
+        curve = Curve(data, dict.fromkeys(data.parameter_names, 0.5))
+        curve.simulate(curve.model.space.start[None], ROWS, np.random.default_rng(0))
+    except DeepfidError:
+        return "refused"
+    return "built"
+
+
+def damaged(rng: random.Random, text: str) -> str:
+    for _ in range(rng.randrange(3)):
+        text = damage(rng, text)
+    return text
+
+
 def fuzz(seconds: float, seed: int) -> tuple[Counter[str], float]:
     """Return the count of each outcome and the CPU seconds of the slowest text."""
     rng = random.Random(seed)
     outcomes: Counter[str] = Counter()
     slowest, deadline = 0.0, time.monotonic() + seconds
     while time.monotonic() < deadline:
-        text = f"y ~ {expression(rng, rng.randrange(8))}"
-        for _ in range(rng.randrange(3)):
-            text = damage(rng, text)
+        text, scale, terms = damaged(rng, f"y ~ {expression(rng, rng.randrange(8))}"), None, []
+        if whole := rng.random() < MODELS:
+            text = rng.choice([text, "y ~ a + b*x", "y ~ a*x^b[h]"])
+            scale = rng.choice([None, damaged(rng, rng.choice([*SCALES, expression(rng, 2)]))])
+            terms = [damaged(rng, rng.choice(TERMS)) for _ in range(rng.randrange(3))]
         faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
         began = time.process_time()
         try:
-            outcomes[exercise(text)] += 1
+            outcomes[build(text, scale, terms) if whole else exercise(text)] += 1
         except Exception as error:
-            error.add_note(f"Formula: {text!a}")
+            error.add_note(f"Formula: {text!a}; scale: {scale!a}; random: {terms!a}")
             raise
         slowest = max(slowest, time.process_time() - began)
     faulthandler.cancel_dump_traceback_later()
@@ -112,8 +148,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     outcomes, slowest = fuzz(arguments.seconds, arguments.seed)
-    print(f"{outcomes['parsed']:,} parsed, {outcomes['refused']:,} refused, no crash or hang.")
-    print(f"Slowest: {slowest:.2f} s. CPU time in all: {time.process_time():.0f} s.")
+    print(f"{outcomes['parsed']:,} parsed, {outcomes['built']:,} built, {outcomes['refused']:,} refused.")
+    print(f"No crash or hang. Slowest: {slowest:.2f} s. CPU time in all: {time.process_time():.0f} s.")
 
 
 if __name__ == "__main__":

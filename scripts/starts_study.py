@@ -2,9 +2,11 @@
 
 python -m scripts.starts_study nist          # needs the public data beside the checkout
 python -m scripts.starts_study simulated --each 20
+python -m scripts.starts_study combined      # every named curve with every noise and kind of groups
 """
 
 import argparse
+import itertools
 import logging
 import time
 
@@ -15,9 +17,11 @@ from deepfid.base.seeds import stream
 from deepfid.models.curve import Curve
 from deepfid.results.infer import infer_quietly
 from scripts.reference_cases import DATA, Nist, read_nist
-from scripts.start_problems import NAMED_FORMULAS, OTHER_FORMULAS, draw_problem, excess
+from scripts.start_combinations import GROUPINGS, NOISES, draw_combination, shortfall
+from scripts.start_problems import NAMED, NAMED_FORMULAS, OTHER_FORMULAS, draw_problem, excess
 
 DIGITS = 1e-6
+CLOSE = 1  # in log likelihood: no other solution, though a climb may stall at a kink
 ROUNDING = 1e-15  # of each response, which is all that is left of the residuals in Lanczos1
 
 
@@ -77,15 +81,29 @@ def simulated(each: int, seed: int) -> None:
         )
 
 
+def combined(seed: int) -> None:
+    cases, reached = list(itertools.product(NAMED, NOISES, GROUPINGS)), 0
+    for case in cases:
+        try:
+            lacking, codes = shortfall(draw_combination(*case, stream(seed, *case)))
+        except deepfid.DeepfidError as error:
+            lacking, codes = np.inf, [error.cause]
+        reached += lacking < CLOSE
+        print(f"{', '.join(case):45} {lacking:8.2f}  {' '.join(codes)}", flush=True)
+    print(f"{reached} of {len(cases)} come within {CLOSE} of the log likelihood that the truth leads to.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Study the search for starts.")
-    parser.add_argument("study", choices=("nist", "simulated"))
+    parser.add_argument("study", choices=("nist", "simulated", "combined"))
     parser.add_argument("--each", type=int, default=20, help="data sets for each simulated curve")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     logging.getLogger("deepfid").disabled = True
     if arguments.study == "nist":
         nist()
+    elif arguments.study == "combined":
+        combined(arguments.seed)
     else:
         simulated(arguments.each, arguments.seed)
 

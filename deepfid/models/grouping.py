@@ -18,6 +18,7 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.models.columns import labels, require
 
 _EXAMPLE = 'Write a parameter, a bar and a column of groups, such as "a|Subject" or "a+b|Subject".'
+_LONGEST = 500  # characters in a term, since the work grows as a power of its nested columns
 _MOST_CORRELATED = 6  # effects, which have 15 correlations
 
 
@@ -71,6 +72,8 @@ def parse_terms(random: str | Iterable[str] | None) -> list[Term]:
     terms = []
     for text in [random] if isinstance(random, str) else [] if random is None else random:
         spelt = unicodedata.normalize("NFC", str(text)).strip()
+        if len(spelt) > _LONGEST:
+            raise InputError(f"The random effect {spelt[:60]!r}... has over {_LONGEST} characters.", _EXAMPLE)
         left, bar, right = (spelt[1:-1] if spelt[:1] + spelt[-1:] == "()" else spelt).partition("|")
         parameters, nested = _split(left, "+"), _split(right, "/", bare=False)
         if not (isinstance(text, str) and bar and all(parameters) and all(nested)) or "|" in right:

@@ -18,9 +18,10 @@ from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.seeds import stream
 from deepfid.checks.other_solution import unvisited
 from deepfid.checks.unmodelled import status_note, unmodelled
-from deepfid.models.columns import Columns, as_frame, labels, numeric_columns, require
+from deepfid.models.columns import UNITS, Columns, as_frame, labels, numeric_columns, require
 from deepfid.models.curve import Curve
 from deepfid.models.curve_noise import LIFETIMES
+from deepfid.models.days import with_days
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
 from deepfid.results.fit import Fit
@@ -258,7 +259,7 @@ class CurveFit(Fit):
             at = {columns[0]: at}
         if isinstance(at, Mapping) and not any(np.ndim(values) for values in at.values()):
             at = {name: np.atleast_1d(value) for name, value in at.items()}
-        table = as_frame(at)
+        table = with_days(as_frame(at), numbers, self.curve.frame.attrs[UNITS])[0]
         grouped = [name for name in self.curve.data.roles.groups if name in table]
         return numeric_columns(table, numbers, labelled=[*labelled, *grouped])[0]
 

@@ -7,11 +7,13 @@ from typing import Any, Unpack, overload
 from deepfid.base.doubts import announce
 from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.methods.settings import Options
-from deepfid.models.columns import Columns
+from deepfid.models.columns import Columns, as_frame
 from deepfid.models.curve_data import curve_data
 from deepfid.models.curve_noise import Scatter
+from deepfid.models.days import with_days
 from deepfid.models.formula.conditions import frame_where
 from deepfid.models.formula.parser import parse
+from deepfid.models.formula.tree import names
 from deepfid.models.grouping import parse_terms
 from deepfid.models.responses import Recorded
 from deepfid.models.starts import Ranges, Start, Stated
@@ -122,6 +124,7 @@ def fit_curve(
     )
     recorded = Recorded(*(given.pop(item.name, None) for item in fields(Recorded)))
     parsed, terms = parse(formula), parse_terms(given.pop("random", None))
+    frame, dated = with_days(as_frame(frame), [*names(parsed.response), *names(parsed.curve)])
     frame, notes = frame_where(frame, given.pop("where", None))
 
     def fit_rows(rows: Columns, seed: int) -> CurveFit:
@@ -129,7 +132,7 @@ def fit_curve(
         curve = started_curve(data, stated)
         with naming_codes(codes := missing_codes(curve.frame)):
             fit = infer_quietly(curve.model, curve.observed, method, draws, seed, **given)
-        return CurveFit.of(fit, curve).with_warnings(codes).with_notes(notes)
+        return CurveFit.of(fit, curve).with_warnings(codes).with_notes([*dated, *notes])
 
     result = fit_rows(frame, seed) if by is None else fit_groups(frame, by, fit_rows, seed)
     announce(result.warnings)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import deepfid
+from deepfid.base.seeds import stream
 from deepfid.checks.missing_codes import missing_codes
 from deepfid.commands.main import main
 from deepfid.models.curve_data import curve_data
@@ -13,6 +14,7 @@ from deepfid.models.formula.named import CURVES
 from deepfid.models.formula.parser import parse
 from deepfid.models.starts import Stated
 from deepfid.results.curve_start import started_curve
+from scripts.start_combinations import draw_combination, shortfall
 
 QUICK = {"draws": 500, "calibrate": False}
 T = np.linspace(0, 10, 41)
@@ -120,3 +122,38 @@ def test_the_command_lists_every_curve(capsys):
     main(["curves"])
     listed = capsys.readouterr().out
     assert all(f"{name}(x) = {curve.formula}" in listed for name, curve in CURVES.items())
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("gaussian_peak", "binomial", "none"),
+        ("sine", "poisson", "none"),
+        ("michaelis_menten", "weibull", "indexed"),
+        ("exponential_decay", "proportional", "random"),  # The effect moves the scale too.
+        pytest.param(("logistic4", "proportional", "indexed"), marks=pytest.mark.slow),
+        pytest.param(("lorentzian_peak", "scale formula", "random"), marks=pytest.mark.slow),
+        pytest.param(("logistic5", "negbin", "none"), marks=pytest.mark.slow),
+    ],
+    ids="-".join,
+)
+def test_a_named_curve_needs_no_start_with_other_noise_and_groups(case):
+    assert shortfall(draw_combination(*case, stream(0, *case)))[0] < 1
+
+
+def test_a_best_fit_at_infinity_gives_a_start_short_of_it():
+    x = np.arange(1, 21) / 20
+    rows = {"x": x, "y": 150 - 0.02 * x**-2.7 + np.random.default_rng(0).normal(0, 1, 20) * (x > 0.2)}
+    assert abs(starts(started("y ~ logistic4(x)", rows))["left"]) < 1e6
+
+
+def test_a_frames_dates_are_days_since_the_first_in_every_group_and_band(tmp_path):
+    days = pd.Timestamp("2024-03-01", tz="UTC") + pd.to_timedelta(T, "D")
+    rows = pd.DataFrame({"Day": days, "y": 1 + 2 * T + NOISE, "late": T > 5})
+    late = deepfid.fit_curve("y ~ a + b*day", rows, by="late", **QUICK)[True]
+    assert late.samples[["a", "b"]].median().tolist() == pytest.approx([1, 2], abs=0.15)
+    assert late.notes[0] == "The column 'Day' was read as days since 2024-03-01."
+    band = deepfid.load(late.save(tmp_path / "fit")).confidence_band(pd.to_datetime(["2024-03-09 12:00"]))
+    assert band["median"].to_dict() == pytest.approx({8.5: 18}, abs=0.05)
+    with pytest.raises(deepfid.InputError, match="was not fitted as"):
+        late.confidence_band(pd.to_timedelta([8], "D"))

@@ -8,9 +8,10 @@ import pandas as pd
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError
-from deepfid.models.columns import as_frame, labels, loose_matches, missing_column, require
+from deepfid.models.columns import UNITS, as_frame, labels, loose_matches, missing_column, require
 from deepfid.models.curve import Curve
 from deepfid.models.curve_data import recording_of, response_name, transformed
+from deepfid.models.days import with_days
 from deepfid.models.formula.tree import Name, names
 from deepfid.models.responses import Recorded, Support, read_responses
 
@@ -83,7 +84,7 @@ def unknowns_of(curve: Curve, readings: Any, by: str | None) -> list[Unknown]:
     table = pd.concat(
         [table[[wanted.sources[name]]].rename(columns=lambda _, n=name: n) for name in kept], axis=1
     )
-    rows, ends = _read(curve, table, wanted)
+    rows, ends = _read(curve, with_days(table, wanted.numbers, curve.frame.attrs[UNITS])[0], wanted)
     # Rows of a table are apart unless `by` joins them, even where its index repeats.
     apart = by is None and isinstance(readings, Mapping | pd.DataFrame)
     codes = np.arange(len(rows)) if apart else pd.factorize(owners)[0]

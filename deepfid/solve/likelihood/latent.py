@@ -218,7 +218,7 @@ class LatentEffects(Generated):
             slopes = gather((around[number][:, 1:] - around[number][:, :1]).flatten(1), effects.places).div_(
                 step
             )
-            second = second.expand(len(data), -1)
+            second = torch.atleast_1d(second).expand(len(data), -1)
             products.append(
                 slopes
                 * (second[..., None, None] if second.shape[1] == 1 else gather(second, self.rows)[:, :, None])

@@ -94,6 +94,9 @@ def search(
             _same(whole, float(cost[place]), other.cost) for other in optima
         ):
             optima.append(_optimum(full, theta[place], free, place < len(own), direct and place < len(own)))
+    optima.sort(key=lambda optimum: optimum.cost)
+    if optima and not optima[0].regular and problem.searched:
+        optima += [_optimum(full, point, free, False, False) for point in explorer.moderate(full)]
     return sorted(optima, key=lambda optimum: optimum.cost)
 
 
@@ -155,6 +158,22 @@ class _Explorer:
             if len(costs) and idle >= math.ceil(size / (4 if direct else 2)):
                 break
         return best
+
+    def moderate(self, full: Projection) -> Tensor:
+        """No or one full vector: the best-determined that fits about as well as an optimum at infinity."""
+        problem, found = self.problem, [self.promising(self.guesses())]
+        if not len(found[0]):
+            return found[0]
+        for _ in range(STEPS):
+            step = least_squares(
+                problem.projected, found[-1], problem.searched_space, 2, damping=FIRST_DAMPING
+            )
+            found.append(step.theta)
+        theta, cost, _ = problem.solve(torch.cat(found))
+        theta = theta[cost <= cost.min() * (1 + 1 / len(problem.rows.response))]
+        merit = _least_singular(problem.residuals(theta)[1]) * _regular(problem, theta)
+        theta = theta[merit.argmax(0, keepdim=True)]
+        return theta[_regular(full, theta)]
 
     def guesses(self) -> Tensor:
         problem = self.problem
@@ -237,9 +256,14 @@ def _optimum(full: Projection, theta: Tensor, free: list[str], from_start: bool,
 def _regular(full: Projection, theta: Tensor) -> Tensor:
     residuals, slopes = full.residuals(theta)
     effects = (slopes.norm(dim=2) * theta.abs())[:, : len(full.searched)]
-    felt = (effects >= PLATEAU * residuals.square().mean(1, keepdim=True).sqrt()).all(1)
-    scaled = (slopes / slopes.abs().amax(2, keepdim=True)).nan_to_num(0, 0, 0)
-    return felt & (torch.linalg.svdvals(scaled)[:, -1] > SINGULAR)
+    least = PLATEAU * residuals.square().mean(1, keepdim=True).sqrt()
+    # Far out, huge terms cancel, and their rounding passes for an effect.
+    sharp = full.rounding(theta) <= least + EXACT * (full.rows.response * full.rows.precision).abs().max()
+    return (effects >= least).all(1) & sharp.all(1) & (_least_singular(slopes) > SINGULAR)
+
+
+def _least_singular(slopes: Tensor) -> Tensor:
+    return torch.linalg.svdvals((slopes / slopes.abs().amax(2, keepdim=True)).nan_to_num(0, 0, 0))[:, -1]
 
 
 def _same(rows: Rows, cost: float, other: float) -> bool:

@@ -36,6 +36,12 @@ class Projection:
         """(N, rows) for full vectors (N, p)."""
         return evaluate(self._tree, _named(self.names, theta)).expand(len(theta), len(self.rows.response))
 
+    def rounding(self, theta: Tensor) -> Tensor:
+        """(N, rows), in residuals: how far the curve as written lies from the sum of its linear terms."""
+        values = _named(self.names, theta)
+        terms = [evaluate(term, values) * (values[name] if name else 1) for name, term in self._terms.items()]
+        return (self.curve(theta) - sum(terms)).abs() * self.rows.precision
+
     def residuals(self, theta: Tensor, _: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """(N, rows) and their slopes (N, p, rows), for full vectors."""
         return self._linearized(theta, len(self.names))
