@@ -20,6 +20,7 @@ from deepfid.solve.noise_solver import has_density
 
 # Of the draws, within a tenth of their interquartile range from a bound: a normal cut off at 2.2 deviations.
 AT_BOUND, NEAR_BOUND = 0.005, 0.1
+NEARER, THINNING = 0.3, 3  # of that reach, and standard errors by which it may hold less than its share
 # The 99.5% point's distance from the median, in units of the quartile's: 3.8 for a normal, 64 for a Cauchy.
 HEAVY_TAIL = 18
 VALLEY = 6  # two clumps are apart when both are this many times as dense as the valley between them
@@ -117,9 +118,13 @@ def _at_bounds(model: Model, name: str, theta: Tensor) -> Iterator[Doubt]:
     values = theta[:, column].numpy()
     first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
     for side, bound in zip(("lower", "upper"), model.parameters[name].interval, strict=True):
-        near = np.abs(values - bound) <= NEAR_BOUND * min(third - first, abs(median - bound))
+        reach = NEAR_BOUND * min(third - first, abs(median - bound))
+        near, nearer = (np.abs(values - bound) <= share * reach for share in (1, NEARER))
         close = abs(median - bound) < CLOSE * float(model.space.typical[column])
         crowded = near.sum() > AT_BOUND * len(values) + STRAY_DRAWS
+        # A skewed size has many draws near 0 too, but they thin out towards it.
+        even = NEARER * near.sum()
+        crowded &= nearer.sum() > even - THINNING * np.sqrt(even)
         reached = crowded or (close and _as_good_as(model, theta, column, bound))
         # A spread between groups of zero is an ordinary answer.
         if reached and not (bound == 0 and model.may_vanish(name, theta[0])):

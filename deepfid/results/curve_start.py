@@ -57,6 +57,7 @@ def started_curve(data: CurveData, stated: Stated) -> Curve:
             f"The search found no values of {', '.join(missing)} at which the curve is finite in every row.",
             "Look for a logarithm, a root or a division that fails at some row, or give starts.",
         )
+    found = found if search.is_the_fit else search.without_dust(found)
     curve = _completed(search, found, stated)
     curve.rivals = rivals if search.is_the_fit else []
     if data.effects is not None and (twins := search.twins(found)):
@@ -162,6 +163,16 @@ class _Search:
         if self.linked and not is_usable(choice) and is_usable(inside := linked(Call(link, (tree,)))):
             return inside
         return choice
+
+    def without_dust(self, found: dict[str, Parameter]) -> dict[str, Parameter]:
+        """A start also hints at its parameter's size, so one that is zero but for rounding is made zero."""
+        values = {name: parameter.start for name, parameter in found.items()}
+        fitted, clean = self._fitted(values), dict(found)
+        for name, own in found.items():
+            may_be = not own.fixed and own.interval[0] < 0 < own.interval[1]
+            if may_be and np.allclose(self._fitted(values | {name: 0.0}), fitted, rtol=SAME, atol=0):
+                clean[name] = replace(own, start=0.0)
+        return clean
 
     def twins(self, found: dict[str, Parameter]) -> list[dict[str, Parameter]]:
         """The same curve with free parameters exchanged, as when two rates trade places."""

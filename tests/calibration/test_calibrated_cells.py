@@ -82,3 +82,15 @@ def test_a_predictor_far_from_zero_is_not_calibrated_into_a_wrong_interval():
     np.testing.assert_allclose(stats.t(8, line.slope, line.stderr).cdf(ends), [0.05, 0.95], atol=0.013)
     with pytest.raises(deepfid.ModelError, match="Centre the predictor"):
         deepfid.fit_curve("y ~ a + b*t", table, calibrate=True)
+
+
+def test_a_slope_that_is_zero_by_symmetry_keeps_its_width():
+    """By symmetry the search ends at about 1e-16, which must not be taken for the slope's size."""
+    table = {"x": [-1, 1] * 4, "y": [7] * 8}
+    fit = deepfid.fit_curve("y ~ exp(a + b*x)", table, noise="poisson", calibrate=False, draws=1000)
+    assert fit.samples["b"].std() == pytest.approx(56**-0.5, rel=0.1)
+
+
+def test_survivors_alone_have_no_estimate_and_say_that_their_draws_are_a_choice():
+    fit = deepfid.fit_family("weibull", [100, 200, 300, 300, 400], event=[0] * 5, calibrate=False, draws=300)
+    assert codes(fit.warnings) == {"open-draws"} and not fit.maximum_likelihood

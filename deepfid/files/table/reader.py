@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from deepfid.base import limits
-from deepfid.base.doubts import Doubt
+from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError
 from deepfid.files.table.dates import is_date, read_dates, written
 from deepfid.files.table.decoding import as_utf8, read_bytes, too_large
@@ -301,6 +301,10 @@ class Table:
             columns[column] = self.as_numbers(column)[chosen]
             if len(bad := kept.index[~np.isfinite(columns[column])]):
                 self.note(f"Column {column!r} has no finite number on {listing('line', bad)}.")
+            if len(bad) and _LIMIT_SIGNS.search("".join(self._cells(column))):
+                message = f"Column {column!r} holds limits such as <0.5, which were read as NaN."
+                remedy = f"Dropping them would bias a fit. Keep them with frame(responses=[{column!r}])."
+                announce([Doubt("dropped-rows", message, remedy)])
         return self._with_units(pd.DataFrame(columns, kept.index))
 
     def number_columns(self, apart_from: Collection[str | None] = ()) -> list[str]:

@@ -32,6 +32,7 @@ PATH = (0.0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)  # of the way to the top, whic
 VAGUE_BOUNDED, VAGUE = 0.7, 0.1  # inverse widths that keep a first proposal finite where the data say nothing
 NEAR_BOUNDED, NEAR = 1.5, 5.0  # widths about the start, in logs and in typical sizes, for open directions
 MOST_GROWTH = 0.95  # of a variance; the rest stays however small the scales become
+CERTAIN = 1e-3  # a log likelihood this near 0 is that of an estimate that ran away
 RUNAWAY = 200.0  # free coordinates of a bounded parameter beyond this are about to overflow
 OPEN = Doubt(
     "open-draws",
@@ -63,17 +64,21 @@ def _sample_group(
     narrow = diagonal(top.information).rsqrt().nan_to_num(math.inf).minimum(unit)
     ends = model.space.to_free(start), model.space.to_free(off_bounds(model.space, top.theta, narrow))
     path = torch.stack([torch.lerp(*ends, share) for share in PATH], 1)
+    # Rows that are all beyond their limits on one side place nothing, and a likelihood of 1 has no top.
+    alike = x.isinf().all(1).any(1) if x.ndim == 3 else torch.zeros(len(x), dtype=torch.bool)
+    certain = likelihood.cells & (total(likelihood.row_logs(x, top.theta)).abs() < CERTAIN)
     outcomes = _draw(likelihood, partial(_fiducial, likelihood, rng), x, path, settings, rng)
-    again = [
-        row
-        for row, own in enumerate(outcomes)
-        if likelihood.cells and is_lost(own) and top.log[row].isfinite()
-    ]
+    lost = torch.tensor([likelihood.cells and is_lost(own) for own in outcomes]) | (
+        alike & (start.shape[1] > 1)
+    )
+    again = (lost & top.log.isfinite()).nonzero()[:, 0].tolist()
     if again:
         confined = _draw(likelihood, partial(_confined, likelihood), x[again], path[again], settings, rng)
         for row, outcome in zip(again, confined, strict=True):
             outcomes[row], outcome.doubts = outcome, [OPEN]
-    for outcome, theta, level in zip(outcomes, top.theta.tolist(), top.level.tolist(), strict=True):
+    for outcome, theta, level in zip(
+        outcomes, top.theta.tolist(), (top.level & ~certain).tolist(), strict=True
+    ):
         outcome.diagnostics["maximum_likelihood"] = (
             dict(zip(model.names, theta, strict=True)) if level else {}
         )
