@@ -100,11 +100,13 @@ class Curve:
         """The law's values, each (N, rows), for theta (N, p). Without `noise`, the curve alone.
 
         `u` (N, q + c) are the random effects' scores, then those for a new group. They are 0 by default.
-        `check` refuses a row whose known scale is impossible.
+        Without `check`, the rows are taken as they are, even if a known scale is impossible.
         """
-        table, (numbers, labelled) = as_frame(frame), self.needs(noise)
-        grouped = [column for term in self.data.terms for column in term.columns if column in table]
-        table = numeric_columns(table, numbers, labelled=labelled + grouped)[0]
+        table = frame
+        if check:
+            table, (numbers, labelled) = as_frame(frame), self.needs(noise)
+            grouped = [column for term in self.data.terms for column in term.columns if column in table]
+            table = numeric_columns(table, numbers, labelled=labelled + grouped)[0]
         rows = self._rows(table, noise)
         found = self._values(rows if u is not None else rows._replace(places=None), u, self.named(theta))
         if noise and check and isinstance(known := rows.trees[-1], Number) and self.data.known is not None:

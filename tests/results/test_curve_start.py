@@ -142,9 +142,9 @@ def test_a_named_curve_needs_no_start_with_other_noise_and_groups(case):
 
 
 def test_a_best_fit_at_infinity_gives_a_start_short_of_it():
-    x = np.arange(1, 21) / 20
-    rows = {"x": x, "y": 150 - 0.02 * x**-2.7 + np.random.default_rng(0).normal(0, 1, 20) * (x > 0.2)}
-    assert abs(starts(started("y ~ logistic4(x)", rows))["left"]) < 1e6
+    case = "logistic4", "proportional", "indexed"  # Its doses begin halfway up, so left can run away.
+    rows = draw_combination(*case, stream(0, *case)).rows
+    assert abs(starts(started("y ~ logistic4(x)", rows, noise="proportional"))["left"]) < 1e6
 
 
 def test_a_frames_dates_are_days_since_the_first_in_every_group_and_band(tmp_path):

@@ -122,8 +122,8 @@ class Scores:
             )
 
     def _rows(self, x: np.ndarray) -> pd.DataFrame:
-        rows = self.unknown.rows.iloc[np.tile(np.arange(self.count), len(x))]
-        return rows.assign(**{self.unknown.predictor: x.repeat(self.count)})
+        others = {name: np.tile(column, len(x)) for name, column in self.unknown.rows.items()}
+        return pd.DataFrame(others | {self.unknown.predictor: x.repeat(self.count)})
 
     def _values(self, x: np.ndarray, draws: slice) -> list[Tensor]:
         """Each (N, G, k)."""

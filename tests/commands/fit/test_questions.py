@@ -14,6 +14,7 @@ ROWS = pd.DataFrame(
 LINE = ("--formula", "y ~ a + b*x", "--calibrate", "false")
 
 
+@pytest.mark.slow
 def test_the_command_gives_what_python_does_and_writes_it(tmp_path):
     rivals = ("y ~ power(x)", "lognormal", "student: y ~ b*x")
     ended = fit(

@@ -150,6 +150,7 @@ def test_of_two_rates_the_effect_goes_to_the_one_that_varies():
         ("y ~ mu[g]", {"random": "mu|g"}, "both indexes a parameter and has a random effect"),
         ("y ~ mu", {"random": "1|g"}, "is not a parameter"),
         ("y ~ mu", {"random": "mu"}, "not understood"),
+        ("y ~ mu", {"random": "mu|" + "g/" * 5000}, "over 500 characters"),
         ("y ~ mu", {"random": "mu|gg"}, "no column 'gg'"),
         ("y ~ mu", {"random": ["mu|g", "mu|g"]}, "two random effects"),
         ("y ~ mu", {"random": ["mu|g", "mu|g:one"]}, "same groups"),

@@ -57,6 +57,7 @@ def test_the_log_likelihood_has_its_constants(noise):
     )
 
 
+@pytest.mark.slow
 def test_a_transformed_response_is_compared_as_the_column_itself_even_with_limits():
     limited = ROWS.assign(y=["<25" if y < 25 else y for y in Y])
     for rows in (ROWS, limited):
@@ -103,6 +104,7 @@ def test_lack_of_fit_of_counts_is_pearsons_and_is_withheld_where_it_would_not_ho
         assert words in row["remark"] and np.isnan(row["p"])
 
 
+@pytest.mark.slow
 def test_random_effects_are_integrated_out():
     rng, group = np.random.default_rng(1), np.repeat(np.arange(6), 4)
     rows = pd.DataFrame({"g": group, "y": rng.poisson(np.exp(1 + rng.normal(0, 0.8, 6)[group]))})

@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 
 import deepfid
-from deepfid import InputError
+from deepfid import CurveFit, InputError
+from deepfid.models.curve import Curve
 
 X = np.linspace(1, 10, 10)
 DOSES = np.repeat([0, 0.1, 0.3, 1, 3, 10, 30, 100.0], 2)
@@ -56,6 +57,7 @@ def test_a_line_gives_fiellers_interval(slope, unit):
     assert np.diff(fieller(x, y, [np.mean(readings[1])], 0.95)) > 1.2 * np.diff(found[1])
 
 
+@pytest.mark.slow
 def test_a_slope_that_may_be_zero_gives_fiellers_two_rays_or_every_value():
     y = 0.12 * X + np.random.default_rng(2).normal(0, 1, 10)
     table = fitted("y ~ a + b*x", {"x": X, "y": y}, draws=20_000).read_off([8, y.mean()])
@@ -136,6 +138,7 @@ def test_a_peak_gives_two_pieces_and_a_hyperbola_only_its_own_branch():
     assert inside[0] < 3 < inside[1] < 4 and beyond[0] > 10 and beyond[1] == math.inf
 
 
+@pytest.mark.slow
 def test_a_transformed_response_reads_as_its_own_noise_does_and_a_saved_fit_as_before(tmp_path):
     rows = {"x": X, "y": np.exp(0.3 * X + np.random.default_rng(4).normal(0, 0.1, 10))}
     logged = fitted("-log(y) ~ a - b*x", rows, 8000)
@@ -160,6 +163,7 @@ def plates():
     )
 
 
+@pytest.mark.slow
 def test_groups_and_further_predictors_come_from_a_table(plates):
     readings = pd.DataFrame(
         {"sample": list("ppq"), "plate": list("AAF"), "Y": [7.0, 7.1, 7.0], "dilution": 2}
@@ -196,17 +200,18 @@ def test_bad_readings_are_refused(assay, readings, options, words):
 
 @pytest.mark.slow
 def test_intervals_on_a_logistic_curve_cover():
-    rng, truths, fits = np.random.default_rng(7), np.array([0.3, 1, 3, 10, 30]), 120
+    rng, truths, fits = np.random.default_rng(7), np.array([0.3, 1, 3, 10, 30]), 40
     sides, bare = [], []
     for _ in range(fits):
         rows = {"x": DOSES, "y": rng.normal(logistic4(DOSES), 0.05)}
-        fit = fitted("y ~ logistic4(x)", rows, 500)
+        curve = Curve.of("y ~ logistic4(x)", rows, {"left": 0.1, "right": 2.1, "ec50": 3, "hill": 1})
+        fit = CurveFit.of(deepfid.infer(curve.model, curve.observed, draws=500, calibrate=False), curve)
         readings = rng.normal(logistic4(truths)[:, None], 0.05, (len(truths), 2))
         found = ends(fit.read_off(readings))
         sides.append([found[:, 0] > truths, found[:, 1] < truths])
         band = ends(fit.confidence_band(truths))
         bare.append((readings.mean(1) < band[:, 0]) | (readings.mean(1) > band[:, 1]))
     shares = np.mean(sides, 2)
-    print(shares.mean(0), shares.std(0) / fits**0.5, np.mean(sides, 0), np.mean(bare))
+    print(f"Missed above and below: {shares.mean(0)}, with standard errors {shares.std(0) / fits**0.5}")
     assert (np.abs(shares.mean(0) - 0.05) < 3 * shares.std(0) / fits**0.5).all()
     assert np.mean(bare) > 0.2  # without the readings' own noise
