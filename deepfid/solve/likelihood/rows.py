@@ -73,7 +73,7 @@ def chained(law: Law, data: Tensor, arguments: Arguments, moving: list[int], slo
 def _moves(law: Law, data: Tensor, arguments: Arguments, moving: list[int]) -> Sequence[Tensor]:
     """For each moving argument, (N, m): how the rows move with it."""
     lower, upper = ends(data)
-    known = law.moves(lower, *arguments) if data.ndim == 2 else None
+    known = law.moves(lower, *arguments) if data.ndim == 2 else _cell_moves(law, data, arguments)
     if known is not None:
         return [known[number] for number in moving]
     start, log = law.before(lower), row_logs(law, data, arguments)
@@ -92,6 +92,20 @@ def _moves(law: Law, data: Tensor, arguments: Arguments, moving: list[int]) -> S
         for i, (ahead, behind) in enumerate(zip(*values.chunk(2), strict=True)):
             moves[i, rows] = sign * (ahead - behind) / (2 * steps[i])
     return moves.view(-1, *log.shape).unbind()
+
+
+def _cell_moves(law: Law, data: Tensor, arguments: Arguments) -> Sequence[Tensor] | None:
+    """Where a value's moves are known, -dF at each end is its density times its move."""
+    each = [None if law.discrete else law.moves(end, *arguments) for end in ends(data)]
+    if each[0] is None or each[1] is None:
+        return None
+    log = row_logs(law, data, arguments) - LOG_HALF
+    low, high = ((law.log_density(end, *arguments) - log).exp_() for end in ends(data))
+    # An end at infinity, or at the edge of the support, stays there.
+    return [
+        (low * first).nan_to_num_(0, 0, 0) + (high * last).nan_to_num_(0, 0, 0)
+        for first, last in zip(each[0], each[1], strict=True)
+    ]
 
 
 def drawn_scores(below: Tensor, above: Tensor, rng: np.random.Generator) -> Tensor:
