@@ -1,16 +1,15 @@
 """python -m scripts.bench [NAME ...] writes each benchmark's table to outputs/bench/."""
 
 import argparse
-import logging
 from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
-import torch
 
-from scripts.bench.measure import WrongAnswer
+from scripts.bench.measure import Absent, WrongAnswer, prepare
 
 BENCHMARKS = ("regressions", "study", "encoder", "bod", "command", "growth", "gpu", "npe")
+BENCHMARKS += ("calibration", "agreement", "bootstrap", "mixed", "large")
 
 
 def main() -> int:
@@ -21,13 +20,20 @@ def main() -> int:
     names = parser.parse_args().names or BENCHMARKS
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"no benchmark is called {unknown.pop()}")
-    torch.set_num_threads(1)
-    logging.getLogger("deepfid").setLevel(logging.ERROR)
+    prepare()
     folder, wrong = Path("outputs/bench"), 0
     folder.mkdir(parents=True, exist_ok=True)
     for name in names:
         try:
             table = pd.DataFrame(import_module(f"scripts.bench.{name}").run())
+        except Absent as error:
+            print(f"{name}: skipped, because {error}")
+            continue
+        except ModuleNotFoundError as error:
+            if str(error.name).startswith(("deepfid", "experiments", "scripts")):
+                raise
+            print(f"{name}: skipped, because {error.name} is not installed")
+            continue
         except WrongAnswer as error:
             print(f"{name}: no timing, because {error}")
             wrong += 1

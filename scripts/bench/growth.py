@@ -1,16 +1,11 @@
 """Time and peak memory at ten times the usual sizes. Each case runs in its own process."""
 
-import logging
-import resource
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-
 import numpy as np
 from scipy import stats
 
 import deepfid
 from deepfid.models.builtin import laplace
-from scripts.bench.measure import Rows, require, timed
+from scripts.bench.measure import Rows, alone, require, timed
 from scripts.reference_cases import PROBABILITIES, mismatch
 
 REGRESSIONS = {
@@ -37,13 +32,12 @@ def run() -> Rows:
     ]
     rows = []
     for name, method, work, arguments in cases:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            seconds, megabytes = pool.submit(work, *arguments).result(timeout=3600)
+        seconds, megabytes = alone(work, *arguments)
         rows.append({"case": name, "method": method, "seconds": seconds, "peak MB": megabytes})
     return rows
 
 
-def regression(rows: int, size: int, draws: int) -> tuple[float, float]:
+def regression(rows: int, size: int, draws: int) -> float:
     rng = np.random.default_rng(0)
     design = rng.normal(size=(rows, size))
     y = design @ rng.normal(size=size) + rng.normal(size=rows)
@@ -54,17 +48,12 @@ def regression(rows: int, size: int, draws: int) -> tuple[float, float]:
     errors = np.sqrt(np.diag(np.linalg.inv(design.T @ design)) * squares / (rows - size))
     ends = estimate[:, None] + errors[:, None] * stats.t.ppf(PROBABILITIES, rows - size)
     require(mismatch(fit.samples, dict(zip(fit.names, ends, strict=False))) <= 1, "it misses Student's t")
-    return seconds, peak_megabytes()
+    return seconds
 
 
-def study(method: str, size: int, datasets: int, draws: int) -> tuple[float, float]:
-    logging.getLogger("deepfid").setLevel(logging.ERROR)
+def study(method: str, size: int, datasets: int, draws: int) -> float:
     # A fixed share kept costs the same for every data set.
     options = {"method": method, "draws": draws, "keep": 0.5}
     table, seconds = timed(deepfid.coverage, laplace(size), {"theta": 0, "sigma": 1}, datasets, **options)
     require((abs(table["coverage"] - 0.9) < 3.5 * (0.09 / datasets) ** 0.5).all(), f"{method} does not cover")
-    return seconds, peak_megabytes()
-
-
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return seconds

@@ -11,7 +11,7 @@ from scipy.stats import gmean
 from sympy import exp
 
 import deepfid
-from scripts.bench.measure import Rows, require, timed
+from scripts.bench.measure import Rows, public, require, timed
 from scripts.reference_cases import frame_of, mismatch, references
 
 DRAWS = 4000
@@ -37,6 +37,7 @@ CURVES: dict[str, Callable[..., Any]] = {
 
 
 def run() -> Rows:
+    public("references.json")
     known, rows = references(), []
     for name, curve in CURVES.items():
         case = known["regression"][name]

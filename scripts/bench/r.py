@@ -1,0 +1,43 @@
+"""Run a peer in R, through the Rscript on the PATH."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+from scripts.bench.measure import Absent
+
+NO_PACKAGE = 3  # an exit status that R itself does not use
+SCRIPT = """
+if (!suppressMessages(require({package}, quietly = TRUE))) quit(status = {absent})
+d <- read.csv(file("stdin"), stringsAsFactors = TRUE)
+set.seed(0)
+spent <- system.time(found <- suppressMessages({{ {code} }}))
+cat(sprintf("%.17g", c(spent[["user.self"]] + spent[["sys.self"]], found)), sep = "\\n")
+"""
+
+
+def in_r(package: str, code: str, frame: pd.DataFrame) -> tuple[list[float], float]:
+    """The numbers that `code` gives with the table as `d`, and its CPU seconds, without loading."""
+    if shutil.which("Rscript") is None:
+        raise Absent("Rscript is not on the PATH")
+    script = SCRIPT.format(package=package, code=code, absent=NO_PACKAGE)
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "peer.R").write_text(script)
+        done = subprocess.run(
+            ["Rscript", path],
+            input=frame.to_csv(index=False),
+            capture_output=True,
+            text=True,
+            timeout=3600,
+            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        )
+    if done.returncode == NO_PACKAGE:
+        raise Absent(f"R has no package {package}")
+    if done.returncode:
+        raise RuntimeError(f"R failed: {done.stderr}")
+    seconds, *found = map(float, done.stdout.replace("NA", "nan").split())
+    return found, seconds
