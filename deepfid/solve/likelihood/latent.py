@@ -37,6 +37,7 @@ SOLVED = 1e-3  # a last step this long leaves about 1e-6 in the log likelihood
 NEARLY_SOLVED = 0.1  # at the end of the budget, this still gives the likelihood to a few percent
 EFFECT_POWER, STEP_POWER = 0.33, 0.22  # of the rounding: steps in u, 7e-6, and in standard errors, 4e-4
 ULPS = 1024  # of rounding, within which a line counts as straight
+CANCELLED = 2.0**-46  # 64 roundings: a difference below this share of its terms has no digits
 WIDENING = 1.1  # of Laplace's normal as a proposal, whose tails are too light where it is not exact
 TRIES_PER_BLOCK, FEWEST_TRIES, MOST_TRIES = 0.1, 3, 16  # of u for each theta; each block adds to the variance
 JOINT_TRIES = 4  # of u for a finished draw; their weights vary by about a third, so few remove that bias
@@ -188,7 +189,9 @@ class LatentEffects(Generated):
         u = theta.new_zeros(len(theta), self.effects.size) if start is None else start
         last = self._pass(data, theta, u)
         if self.exact:
-            return u + self._flat(last.move), last, last.log
+            # Far out, the step's gain cancels the height to rounding, and what is left may be huge.
+            lost = CANCELLED * total(last.heights).abs() > last.log.abs().clamp_min(1)
+            return u + self._flat(last.move), last, last.log.masked_fill(lost, math.nan)
         u, share, going = u.clone(), torch.ones_like(last.heights), torch.arange(len(theta))
         for _ in range(NEWTON_STEPS):
             sizes = last.move[going].abs().amax(2)
