@@ -82,7 +82,8 @@ def simulated(each: int, seed: int) -> None:
 
 
 def combined(seed: int) -> None:
-    cases, reached = list(itertools.product(NAMED, NOISES, GROUPINGS)), 0
+    every = itertools.product(NAMED, NOISES, GROUPINGS)
+    cases, reached = [case for case in every if case[1:] != ("laplace", "random")], 0  # That is refused.
     for case in cases:
         try:
             lacking, codes = shortfall(draw_combination(*case, stream(seed, *case)))

@@ -162,6 +162,9 @@ def recording_of(
 
 def _check(data: CurveData) -> None:
     scatter, frame = data.scatter, data.frame
+    if data.terms and scatter.kind == "laplace":
+        cause = "Random effects cannot be integrated out under laplace noise, whose density has a kink."
+        raise InputError(cause, "Use the noise student for heavy tails.")
     for node in (node for tree in data.trees for node in tested_labels(tree)):
         if node.label not in (known := data.levels[node.column]):
             raise InputError(

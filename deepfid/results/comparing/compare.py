@@ -10,7 +10,6 @@ import pandas as pd
 
 from deepfid.base.errors import InputError
 from deepfid.generator.laws.model import LawModel
-from deepfid.generator.laws.standard import LAPLACE
 from deepfid.results.comparing.lack_of_fit import LackOfFit, lack_of_fit
 from deepfid.results.comparing.likelihood import Responses, responses_of, top_of
 from deepfid.results.curve_fit import CurveFit
@@ -95,11 +94,6 @@ def _model(name: str, fit: Fit) -> LawModel:
     if not isinstance(fit.model, LawModel):
         remedy = "Compare fits of formulas or families, whose likelihoods are known with their constants."
         raise InputError(f"{name!r} is a fit of your own simulator.", remedy)
-    if fit.model.latent_size and getattr(fit.model.law, "standard", None) is LAPLACE:
-        cause = (
-            f"{name!r} has random effects under Laplace noise, whose kink hides the top of the likelihood."
-        )
-        raise InputError(cause, "Use student noise for heavy tails.")
     return fit.model
 
 

@@ -155,6 +155,7 @@ def test_of_two_rates_the_effect_goes_to_the_one_that_varies():
         ("y ~ mu", {"random": ["mu|g", "mu|g"]}, "two random effects"),
         ("y ~ mu", {"random": ["mu|g", "mu|g:one"]}, "same groups"),
         ("y ~ mu", {"random": "mu|gap"}, "row 3, column 'gap'"),
+        ("y ~ mu", {"random": "mu|g", "noise": "laplace"}, "noise student"),
         ("y ~ mu", {"scale": "se"}, "no column 'se'"),
         ("y ~ mu[g]", {"start": {"mu[9]": 1}}, "no parameter 'mu.9.'"),
         ('y ~ a + b*(g == "x")', {}, "no label 'x'"),
