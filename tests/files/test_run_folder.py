@@ -154,3 +154,9 @@ def test_a_folder_of_format_1_still_reads():
     run = read_run(Path(__file__).parents[1] / "samples" / "run-1")
     assert list(run.summary["parameter"]) == list(run.coverage["parameter"]) == ["mu"]
     assert run.samples["mu"].median() == pytest.approx(run.summary["median"].item())
+
+
+def test_a_folder_of_format_2_still_reads():
+    run = read_run(Path(__file__).parents[1] / "samples" / "run-2")
+    assert run.summary[["lower", "interval"]].to_numpy().tolist() == [[0, "calibrated"]]
+    assert run.coverage["calibrated"].tolist() == [1]

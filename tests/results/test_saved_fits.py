@@ -94,3 +94,13 @@ def test_saved_state_of_format_1_still_loads():
     assert np.allclose(fit.confidence_band([0.0])["upper"], fit.summary()["upper"][0])
     # The sample keeps 400 draws, a tenth of those that `mismatch` allows for.
     assert mismatch(fit.samples, {"b": line_quantiles([0, 1])}) <= np.sqrt(10)
+
+
+def test_saved_state_of_format_2_still_loads():
+    samples = Path(__file__).parents[1] / "samples"
+    none_of_20 = deepfid.load(samples / "fit-2.safetensors")
+    ((low, high),) = none_of_20.confidence_set("p")
+    assert low == 0 and high == pytest.approx(1 - 0.1 ** (1 / 20), abs=0.02)
+    assert none_of_20.derived == {"odds": "p/(1-p)"} and none_of_20.model.trials == [20]
+    groups = deepfid.load(samples / "fit-2-groups.safetensors")
+    assert groups.observed[0].tolist() == [-np.inf, 1] and groups.effects()["group"].tolist() == list("ABC")

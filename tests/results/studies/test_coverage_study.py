@@ -164,6 +164,13 @@ def test_a_stored_block_of_format_1_still_opens():
     assert isinstance(records.error(), SamplingError)
 
 
+def test_a_stored_block_of_format_2_still_opens():
+    """It holds two calibrated intervals for a chance, each from 20 trials."""
+    records = Records.load(Path(__file__).parents[2] / "samples" / "coverage-block-2.safetensors")
+    assert records.calibrated.tolist() == [[True], [True]]
+    assert ((records.lengths(0.9) > 0.15) & (records.lengths(0.9) < 0.4)).all()
+
+
 @pytest.mark.parametrize("count", [10, 200])
 def test_undercoverage_begins_where_the_binomial_tail_says(count):
     least = int(stats.binom.ppf(0.002, count, 0.9))
