@@ -139,10 +139,12 @@ class LatentEffects(Generated):
         """The score is by differences, which take the same steps in u so that their errors cancel."""
         top, last, log = self._mode(data, theta, start)
         step = inward(self.model, theta, self.rounding**STEP_POWER * unit)
+        newton = None if self.straight else self._to_newton(data, theta, top)
 
         def nearby(point: Tensor) -> Tensor:
             found = self._pass(data, point, top)
-            return found.log if self.exact else self._pass(data, point, top + self._flat(found.move)).log
+            move = found.move if newton is None else dot(newton, found.move[:, :, None])
+            return found.log if self.exact else self._pass(data, point, top + self._flat(move)).log
 
         log = log if self.exact else nearby(theta) + 0 * log
         rises = torch.stack([nearby(theta + move) - log for move in step.diag_embed().unbind(1)], 1)
@@ -150,6 +152,15 @@ class LatentEffects(Generated):
         return Expansion(
             log_or_nothing(log), rises / step + step * diagonal(information) / 2, information, top
         )
+
+    def _to_newton(self, data: Tensor, theta: Tensor, top: Tensor) -> Tensor:
+        """(N, K, e, e): makes a pass's move follow u*. H leaves out the curve's bend, so it falls short."""
+        step, here = self.rounding**STEP_POWER, self._pass(data, theta, top).move
+        axes = torch.eye(here.shape[2], dtype=top.dtype)
+        moves = [self._pass(data, theta, top + step * self._flat(axis.expand_as(here))).move for axis in axes]
+        slopes = (here[..., None] - torch.stack(moves, 3)) / step
+        found = torch.linalg.inv_ex(slopes + (self.columns == self.effects.size).diag_embed()).inverse
+        return found.where(found.isfinite().flatten(2).all(2)[..., None, None], axes)
 
     def _information(self, data: Tensor, theta: Tensor, top: Tensor, unit: Tensor, last: Pass) -> Tensor:
         """B'V^-1 B, doubled for the effects' spreads: the average information, as in AI-REML."""
