@@ -130,7 +130,8 @@ def atoms(model: Model, theta: Tensor) -> Doubt | None:
         return None
     theta = theta[: NUDGED.items(model.noise.size)]
     scores = torch.from_numpy(stream(0, "atoms").standard_normal((len(theta), model.noise.size)))
-    shifts = (0, NUDGE * scores.roll(1, 0).sign())
+    # Of unlike sizes, or two noise values that add up could undo each other.
+    shifts = (0, NUDGE * (scores.roll(1, 0).sign() + scores.roll(1, 0)))
     x, nearby = (model.run(model.noise.from_normal(scores + shift), theta) for shift in shifts)
     stuck = ((x == nearby) & x.isfinite())[:, (x != x[0]).any(0)]
     if not stuck.sum() > 1 + STUCK * stuck.numel():

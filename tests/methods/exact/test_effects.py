@@ -174,3 +174,8 @@ def test_a_fit_with_groups_reloads_whole(tmp_path):
     assert str(loaded) == str(fit) and "sd_mu_g_cask" in loaded.names
     pd.testing.assert_frame_equal(loaded.effects(), fit.effects())
     assert torch.equal(loaded.curve.observed, fit.curve.observed)
+
+
+def test_effects_as_large_as_the_noise_are_not_taken_for_censoring():
+    known = {"sd_mu_g": Parameter(1.0, fixed=True)}
+    assert not deepfid.fit_curve("y ~ mu", LAYOUT, known, random="mu|g", scale=1.0, **QUICK).warnings
