@@ -121,6 +121,8 @@ def make_learner(simulated: Sequence[Simulations], training: Training, device: t
 def _check_request(models: list[Model], training: Training) -> None:
     if not models or not all(isinstance(model, Model) for model in models):
         raise InputError("train needs a Model or a list of them.", "Build one with deepfid.Model.")
+    if models[0].own_noise:
+        raise ModelError(f"{models[0].name} has no noise for an encoder to read.", "Use deepfid.learn.")
     if len(models) > 1 and training.encoder != "set":
         raise InputError(
             f"The {training.encoder} encoder serves one design only.", "Train a family with encoder='set'."

@@ -18,15 +18,18 @@ from deepfid.generator.model import Model
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 
+FEWEST_NEARBY = 100  # simulations: fewer leave a 5% tail to the regression's smoothness alone
+
 
 def prepare(model: Model, observed: Tensor, settings: Settings, seed: int) -> Settings:
     """The settings with an estimator: the given one, or one that is trained now around these data."""
-    if settings.estimator is not None:
-        settings.estimator.check(model)
-        return replace(settings, calibrate=True)
-    learning = (settings.learning or Learning()).seeded(seed)
-    estimator = learn(model, learning, observed, device=settings.device, progress=settings.progress)
-    return replace(settings, calibrate=True, estimator=estimator)
+    if (estimator := settings.estimator) is None:
+        learning = (settings.learning or Learning()).seeded(seed)
+        estimator = learn(model, learning, observed, device=settings.device, progress=settings.progress)
+    else:
+        estimator.check(model)
+    # The learning is dropped, since it may hold a Dask client, which a study could not send to its workers.
+    return replace(settings, calibrate=True, estimator=estimator, learning=None)
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
@@ -38,14 +41,23 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     return [Draws(values, dict(estimator.record)) for values in theta]
 
 
-def estimator_doubts(estimator: Estimator, novelty: float) -> list[Doubt]:
-    if novelty <= 1:
-        return list(estimator.doubts)
-    unlike = Doubt(
-        "unlike-simulations",
-        f"The data are unlike any simulation: they lie {novelty:.2g} times as far from those with the same "
-        "estimate as the most unusual simulation does. The intervals hold only for data that the simulator "
-        "could have made.",
-        "Check the simulator and the units. If they are right, start nearer, or train on a wider range.",
-    )
-    return [unlike, *estimator.doubts]
+def estimator_doubts(estimator: Estimator, novelty: float, nearby: float) -> list[Doubt]:
+    """For a data set of this novelty, with so many calibration simulations near its estimate."""
+    if novelty > 1:
+        unlike = Doubt(
+            "unlike-simulations",
+            f"The data are unlike any simulation: they lie {novelty:.3g} times as far from those with the "
+            "same estimate as the most unusual simulation does. The intervals hold only for data that the "
+            "simulator could have made.",
+            "Check the simulator and the units. If they are right, start nearer, or train on a wider range.",
+        )
+        return [unlike, *estimator.doubts]
+    if nearby < FEWEST_NEARBY:
+        thin = Doubt(
+            "few-simulations",
+            f"Only about {nearby:.0f} of the simulations that calibrate the intervals lie near this "
+            "estimate, so an end may miss much more often than it should.",
+            "Train around these data, or with more simulations.",
+        )
+        return [thin, *estimator.doubts]
+    return list(estimator.doubts)

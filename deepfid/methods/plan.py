@@ -79,8 +79,8 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
 
 def needs_estimator(model: Model, method: str, calibrate: Calibrate) -> bool:
     """Whether a learned estimator gives the intervals: alone, or on top of AFC where no likelihood can."""
-    if method == "learned" or (model.own_noise and method == "auto"):
-        return True
+    if method == "learned" or model.own_noise:
+        return method in ("auto", "learned")
     wanted = (method == "auto" and calibrate is not False) or (method == "afc" and calibrate is True)
     return wanted and not learning_obstacle(model) and bool(METHODS["exact"].obstacle(model))
 

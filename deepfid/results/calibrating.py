@@ -79,10 +79,15 @@ def calibrate_learned(
         Statistic(estimator, quantities, quantities.names.index(name)).curves(estimates) for name in names
     ]
     results = []
-    for novel, *row in zip(novelty.tolist(), *columns, strict=True):
+    for novel, nearby, *row in zip(
+        novelty.tolist(), estimator.nearby(estimates).tolist(), *columns, strict=True
+    ):
         curves = {name: curve for name, curve in zip(names, row, strict=True) if curve is not None}
         left = [name for name in names if name not in curves]
         results.append(
-            (curves, estimator_doubts(estimator, novel) + ([uncalibrated(left, FLAT)] if left else []))
+            (
+                curves,
+                estimator_doubts(estimator, novel, nearby) + ([uncalibrated(left, FLAT)] if left else []),
+            )
         )
     return results

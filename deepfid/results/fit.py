@@ -165,8 +165,10 @@ class Fit(Shown):
     def warnings_at(self, level: float) -> list[Doubt]:
         """`warnings` for intervals at this level, at which an end may be open, or the draws too few."""
         always = [doubt for doubt in self.warnings if doubt.code not in LEVEL_CODES]
-        effective = min([self.effective_draws, *(curve.effective for curve in self.calibrated.values())])
-        return [*always, *shape_doubts(self.calibrated, level), *check_level(level, effective)]
+        learned = self.estimator is not None and len(self.calibrated) == self.samples.shape[1]
+        drawn = [] if learned else [self.effective_draws]
+        effective = min([*drawn, *(curve.effective for curve in self.calibrated.values())])
+        return [*always, *shape_doubts(self.calibrated, level), *check_level(level, effective, learned)]
 
     def monte_carlo_error(self, level: float = 0.9) -> pd.DataFrame:
         """The standard error that the number of draws or simulations leaves in the ends of each interval."""

@@ -72,17 +72,18 @@ def summarize(
     return pd.DataFrame(rows, columns=SUMMARY_COLUMNS)
 
 
-def check_level(level: float, effective: float) -> list[Doubt]:
+def check_level(level: float, effective: float, learned: bool = False) -> list[Doubt]:
     """Doubt a level so high that its ends are little more than the smallest and the largest draw."""
     tail, _ = tails(level)
     if tail * effective >= _FEWEST_BEYOND:
         return []
+    more = "more simulations" if learned else f"{round(5 * _FEWEST_BEYOND / tail):,} draws"
     return [
         Doubt(
             "level-too-high",
             f"Fewer than {_FEWEST_BEYOND} effective draws lie beyond each end of a {percent(level)} "
             "interval, so it may be much too short.",
-            f"Ask for {round(5 * _FEWEST_BEYOND / tail):,} draws, or for a lower level.",
+            f"Ask for {more}, or for a lower level.",
         )
     ]
 

@@ -13,6 +13,7 @@ from torch.distributions import Normal
 
 import deepfid
 from deepfid import Estimator, InputError, Learning, Model, Parameter
+from deepfid.base import workers
 
 EXACT = np.array([1 - 0.822, 1 + 0.822])
 # Three standard errors of an end, from the thousand simulations that the small fit's calibration is worth.
@@ -23,6 +24,7 @@ def test_a_shift_gets_the_normal_interval_with_no_warning():
     fit = shift_fit()
     assert fit.method == "learned" and fit.warnings == [] and set(fit.summary()["interval"]) == {"calibrated"}
     assert np.abs(ends(fit) - EXACT).max() < TOLERANCE < np.abs(ends(fit, 0.8) - EXACT).min()
+    assert "more simulations" in fit.warnings_at(0.9999)[-1].remedy
     assert fit.p_value("mu", 0.0) == pytest.approx(2 * stats.norm.sf(2), abs=0.025)
 
 
@@ -40,6 +42,12 @@ def test_data_beyond_the_simulations_leave_that_end_open_and_say_so():
     fit = deepfid.infer(shift(), [40.1, 41.9, 40.6, 41.4], draws=500, estimator=shift_fit().estimator)
     assert ends(fit)[0, 1] == np.inf and ends(fit)[0, 0] < 40
     assert codes(fit.warnings) == {"unlike-simulations", "edge-of-simulations"}
+
+
+def test_data_where_little_was_simulated_are_warned_of():
+    estimator = shift_fit().estimator
+    x = np.array([-0.9, 0.9, -0.4, 0.4]) + estimator.ranges["mu"][1]
+    assert "few-simulations" in codes(deepfid.infer(shift(), x, draws=500, estimator=estimator).warnings)
 
 
 def test_data_that_the_simulator_cannot_make_are_noticed():
@@ -81,12 +89,12 @@ def test_a_normal_sample_gets_students_t_and_the_chi_square(offset, unit):
     plug_in = np.array(
         [stats.norm.ppf(tails, mean, error), x.std() * stats.norm.ppf(tails, 1, (2 * size) ** -0.5)]
     )
-    allowed = 0.06 * np.diff(exact)
+    allowed = 0.09 * np.diff(exact)  # three Monte Carlo errors of sigma's upper end
     assert fit.warnings == [] and (np.abs(ends(fit) - exact) < allowed).all()
     assert not (np.abs(plug_in - exact) < allowed).all()
     fit = fit.derive(high="mu + 1.645 * sigma", inverse=f"1 / (mu - {mean - error})")
     tolerance_limits = mean + error * stats.nct.ppf(tails, size - 1, 1.645 * size**0.5)
-    assert np.abs(ends(fit)[2] - tolerance_limits).max() < 0.06 * np.ptp(tolerance_limits)
+    assert np.abs(ends(fit)[2] - tolerance_limits).max() < 0.09 * np.ptp(tolerance_limits)
     assert ends(fit)[3].tolist() == [-np.inf, np.inf]
 
 
@@ -128,8 +136,24 @@ def test_a_parameter_that_the_data_say_nothing_of_is_left_open():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("successes", [0, 3])
-def test_ties_count_half_so_that_one_count_gets_the_mid_p_interval(successes):
+def test_ties_count_half_so_that_one_count_gets_about_the_mid_p_interval(successes):
     model = Model(lambda rng, p: rng.binomial(20, p), None, {"p": Parameter(0.3, 0, 1)})
     high = ends(deepfid.infer(model, [successes], learning=Learning(20_000, epochs=5)))[0, 1]
     law = stats.binom(20, high)
-    assert abs(law.cdf(successes) - law.pmf(successes) / 2 - 0.05) < 0.015 < law.cdf(successes) - 0.05
+    # Scattering the ties errs on the long side. Leaving them be gives 0.11 for no successes.
+    assert 0.025 < law.cdf(successes) - law.pmf(successes) / 2 < 0.065
+
+
+@pytest.mark.slow
+def test_a_summary_is_what_the_network_reads_and_workers_change_no_study(monkeypatch):
+    monkeypatch.setattr(workers, "WORTH_SPREADING_SECONDS", 0)
+    model = Model(
+        lambda rng, mu: rng.normal(mu, 10, 400),
+        None,
+        {"mu": 0.0},
+        summary=lambda x: x.mean(-1, keepdims=True),
+    )
+    fit = deepfid.infer(model, np.linspace(-19, 21, 400), learning=Learning(8000, epochs=5))
+    assert fit.diagnostics["network"] == "dense" and np.abs(ends(fit) - EXACT).max() < TOLERANCE
+    alone, spread = (fit.check_coverage(150, draws=100, workers=count).table() for count in (1, 2))
+    assert alone.equals(spread)

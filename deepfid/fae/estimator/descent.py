@@ -19,7 +19,8 @@ class Descent:
     def step(self, loss: Tensor) -> None:
         from torch.optim.adam import adam
 
-        gradients, progress = list(torch.autograd.grad(loss, self.weights)), (self.done + 0.5) / self.steps
+        gradients = list(torch.autograd.grad(loss, self.weights, materialize_grads=True))
+        progress = (self.done + 0.5) / self.steps
         rate, self.done = self.rate * min(progress / WARM_UP, (1 - progress) / (1 - WARM_UP)), self.done + 1
         norm = torch.cat([gradient.flatten() for gradient in gradients]).norm()
         if not norm.isfinite():

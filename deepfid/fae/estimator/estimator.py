@@ -18,7 +18,7 @@ from deepfid.base.store import read_store, write_store
 from deepfid.fae.estimator.critical import Critical, regress
 from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.network import Network
-from deepfid.fae.estimator.novelty import Known
+from deepfid.fae.estimator.novelty import AT_ONCE, Known
 from deepfid.fae.estimator.region import Region
 from deepfid.generator.bounds import Bounds
 from deepfid.generator.model import Model
@@ -86,6 +86,14 @@ class Estimator:
         return Estimates.of(outputs, self.region), self._known.novelty(
             outputs[:, : self.free.shape[1]], figures
         )
+
+    def nearby(self, estimates: Estimates) -> Tensor:
+        """(D,): about how many unseen simulations lie within the uncertainty of each estimate."""
+        count, some = self.free.shape[1], self.free[None, :KNOWN]
+        reach = count + 2 * (2 * count) ** 0.5  # about the 95% point of chi-square
+        parts = [estimates.only(rows) for rows in torch.arange(len(estimates.centre)).split(AT_ONCE)]
+        inside = torch.cat([(part.whiten(some).square().sum(2) < reach).double().mean(1) for part in parts])
+        return len(self.free) * inside
 
     def regress(self, key: str, roots: Tensor) -> tuple[Critical, int]:
         """The regression of one quantity's `roots` (N,), and the simulations that it is worth. It is kept."""

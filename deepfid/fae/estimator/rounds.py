@@ -180,7 +180,9 @@ def _check_request(model: Model, learning: Learning) -> None:
             "learn needs a Model and a Learning.", "Build them with deepfid.Model and deepfid.Learning."
         )
     if obstacle := learning_obstacle(model):
-        raise ModelError(f"No estimator can be trained for {model.name}. {obstacle}", "Use another method.")
+        censor = "Let the simulator itself censor or round, and give the values as recorded."
+        remedy = "Fix some of them." if model.recording is None else censor
+        raise ModelError(f"No estimator can be trained for {model.name}. {obstacle}", remedy)
     if learning.simulations * model.size > MOST_VALUES:
         raise InputError(
             f"{learning.simulations:,} simulations of {model.size:,} values is past the limit of "

@@ -1,6 +1,8 @@
 """The budget of simulations: kept to, kept on disk, and the same from any worker."""
 
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -29,6 +31,11 @@ def test_only_the_same_simulator_and_seed_reuse_the_store(tmp_path):
     assert torch.equal(first, again) and reused == 150
     edited = Model(lambda rng, mu: rng.normal(mu, 2, 4), None, {"mu": 0.0})
     assert simulated(edited, store=tmp_path)[1] == simulated(shift(), 1, store=tmp_path)[1] == 0
+
+
+def test_a_store_of_the_first_format_is_still_read(tmp_path):
+    store = shutil.copytree(Path(__file__).parents[2] / "samples" / "simulations-1", tmp_path / "store")
+    assert simulated(shift(), store=store)[1] == 50
 
 
 def test_the_budget_is_kept_and_a_second_training_simulates_nothing(tmp_path):

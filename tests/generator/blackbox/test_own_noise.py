@@ -83,3 +83,11 @@ def test_hidden_randomness_points_here_and_other_methods_point_back():
         deepfid.infer(model, [1, 2, 3])
     with pytest.raises(ModelError, match="draws its own noise"):
         deepfid.infer(Model(lambda rng, mu: rng.normal(mu, 1, 3), None, {"mu": 0.0}), [1, 2, 3], "afc")
+
+
+def test_what_needs_explicit_noise_says_so():
+    model = Model(lambda rng, mu: rng.normal(mu, 1, 2), None, {"mu": 0.0})
+    with pytest.raises(ModelError, match=r"deepfid\.learn"):
+        deepfid.train(model)
+    with pytest.raises(ModelError, match="itself censor"):
+        deepfid.infer(model, deepfid.Censored([1, 2], [1, np.inf]))
