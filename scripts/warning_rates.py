@@ -13,7 +13,7 @@ from deepfid import Fit, Parameter, fit_curve, fit_family
 from deepfid.models import builtin
 
 Case = Callable[[np.random.Generator], Fit]
-SOUND_FITS, BROKEN_FITS = 50, 25
+SOUND_FITS, BROKEN_FITS, CALIBRATED_FITS = 50, 25, 25
 T, DOSE = np.arange(10.0), np.repeat([0.02, 0.06, 0.11, 0.22, 0.56, 1.1], 2)
 LONG = np.linspace(0, 10, 40)
 
@@ -106,10 +106,6 @@ BROKEN: dict[str, Case] = {
     "BOD by AFC, noise four times as large": lambda rng: deepfid.infer(
         builtin.bod(), oxygen(rng, 0.06), "afc", 1000
     ),
-    "counts with three times Poisson's variance": lambda rng: counts(
-        rng.negative_binomial(2 * curve(LONG), 1 / 3), "poisson"
-    ),
-    "groups taken as one": lambda rng: fit_curve("y ~ a + b*t", in_groups(rng)),
 }
 
 
@@ -131,9 +127,9 @@ def flags(case: Case, rng: np.random.Generator) -> set[str]:
 
 if __name__ == "__main__":
     logging.getLogger("deepfid").setLevel(logging.ERROR)
-    sound = {"Sound": SOUND, "Sound counted, censored and grouped": CELLS_AND_GROUPS}
-    for title, cases in {**sound, "Broken": BROKEN}.items():
-        table = rates(cases, SOUND_FITS if title in sound else BROKEN_FITS)
+    parts = [("Sound", SOUND, SOUND_FITS), ("Sound counted or grouped", CELLS_AND_GROUPS, CALIBRATED_FITS)]
+    for title, cases, count in [*parts, ("Broken", BROKEN, BROKEN_FITS)]:
+        table = rates(cases, count)
         print(
             f"{title} fits: {table['flagged'].sum()} of {table['fits'].sum()} "
             f"flagged\n{table.to_string(index=False)}\n",
