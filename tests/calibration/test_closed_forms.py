@@ -1,6 +1,7 @@
 """Where the likelihood root is a pivot, calibration must give the textbook's exact interval."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -132,18 +133,18 @@ def test_a_likelihood_cut_off_at_its_top_is_refused_when_forced_and_left_alone_o
     assert not fit.calibrated and not fit.warnings
 
 
+@pytest.mark.slow
 def test_a_model_with_no_likelihood_is_refused_when_forced_and_doubted_where_a_quantity_bends():
     def simulate(z, **values):
-        return torch.cat(list(values.values()), -1) + z + 0.2 * torch.sin(9 * z)
+        return torch.cat(list(values.values()), -1) + z[..., :4] + 0.3 * z[..., 4:]
 
-    def inverse(x, z):
-        return (x - z - 0.2 * torch.sin(9 * z)).split(1, -1)
-
-    model = Model(simulate, Normal(0.0, 1.0).expand([4]), {f"m{i}": 0.5 for i in range(4)}, inverse=inverse)
-    x = [0.3, -0.2, 0.5, 0.1]
-    with pytest.raises(ModelError, match="cannot be calibrated"):
-        deepfid.infer(model, x, draws=400, eps=0.01, calibrate=True)
-    fit = deepfid.infer(model, x, draws=400, eps=0.01).derive(total="m0+m1", ss="m0^2+m1^2+m2^2+m3^2")
+    noise = [Normal(0.0, 1.0).expand([4]), Laplace(0.0, 1.0).expand([1])]
+    fit = deepfid.infer(
+        Model(simulate, noise, {f"m{i}": 0.5 for i in range(4)}), [0.3, -0.2, 0.5, 0.1], draws=400
+    )
+    with pytest.raises(ModelError, match=r"cannot be calibrated.*The latent noise is not normal"):
+        replace(fit, calibrate=True).derive(total="m0+m1")
+    fit = fit.derive(total="m0+m1", ss="m0^2+m1^2+m2^2+m3^2")
     (doubt,) = (doubt for doubt in fit.warnings if doubt.code == "uncalibrated")
     assert "of ss may" in doubt
 

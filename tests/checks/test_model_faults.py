@@ -208,7 +208,7 @@ def test_censoring_that_the_start_hides():
 
 def test_an_output_that_is_always_zero():
     model = Model(lambda z, mu: torch.cat([mu + z, 0 * mu], -1), Normal(0.0, 1.0).expand([3]), {"mu": 1.0})
-    fit = deepfid.infer(model, [0.3, 1.2, 0.9, 0])
+    fit = deepfid.infer(model, [0.3, 1.2, 0.9, 0], calibrate=False)
     assert mismatch(fit.samples, {"mu": stats.norm.ppf(PROBABILITIES, 0.8, 3**-0.5)}) < 1 and not fit.warnings
 
 
