@@ -71,4 +71,4 @@ def write(folder: Path) -> None:
     axes.invert_yaxis()
     style.add_legend(figure, *axes.get_legend_handles_labels())
     with replacing(folder / "hard.png") as path:
-        figure.savefig(path, format="png", dpi=130)
+        figure.savefig(path, format="png", dpi=110, bbox_inches="tight")
