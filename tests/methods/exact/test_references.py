@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from support import codes, mismatch
 
 import deepfid
 from deepfid import Parameter
 from deepfid.models import builtin
+from deepfid.solve.relabel import copies
 from scripts.reference_cases import DATA, frame_of, read_nist, references
 
 pytestmark = [pytest.mark.reference, pytest.mark.usefixtures("shared_data")]
@@ -33,7 +35,17 @@ def test_a_regression_matches(name, references):
 @pytest.mark.parametrize("name", [name for name in SETTLED if "far_start" in CASES[name]])
 def test_from_a_far_start_it_matches_or_warns(name, references):
     fit = fit_case(name, "far_start")
-    assert mismatch(fit.samples, CASES[name]["quantiles"], references["probabilities"]) <= 1 or fit.warnings
+    # The same curve with its terms in another order is as right, and is no cause for a warning.
+    theta = torch.from_numpy(fit.theta)
+    others, frame = copies(theta), fit.curve.frame
+    same = torch.isclose(
+        fit.curve.mean(others[0], frame), fit.curve.mean(theta[:1], frame), rtol=1e-9, atol=0
+    )
+    tables = [
+        dict(zip(fit.names, own.T.numpy(), strict=True)) for own in (theta, *others[:, same.all(1)].unbind(1))
+    ]
+    misses = [mismatch(table, CASES[name]["quantiles"], references["probabilities"]) for table in tables]
+    assert min(misses) <= 1 or fit.warnings
 
 
 @pytest.mark.slow
