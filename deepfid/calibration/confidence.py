@@ -59,10 +59,10 @@ class Calibrated:
         """The value that is as often above the truth as below it, or a limit if none is."""
         pieces = self._within(LEVEL_SCORE) or [self._hull(0.0)]
         low, high = min(pieces, key=lambda piece: max(piece[0] - self.estimate, self.estimate - piece[1]))
-        at_limits = [end for end in (low, high) if end in self.limits]
-        return (
-            (low + high) / 2 if not at_limits else at_limits[0] if len({*at_limits}) == 1 else self.estimate
-        )
+        reached = {low, high}.intersection(self.limits)
+        if len(reached) == 2:
+            return self.estimate
+        return reached.pop() if reached else (low + high) / 2
 
     def errors(self, level: float) -> tuple[float, float]:
         """The Monte Carlo standard error of each end. Infinite where another seed might leave it open."""
@@ -110,10 +110,7 @@ class Calibrated:
 
     @classmethod
     def from_arrays(cls, prefix: str, arrays: Mapping[str, np.ndarray]) -> "Calibrated":
-        keys = [f"{prefix}/{item.name}" for item in fields(cls)]
-        values, scores, limits, *numbers = (
-            arrays[key] for key in keys if key in arrays or "_edge" not in key
-        )
+        values, scores, limits, *numbers = (arrays[f"{prefix}/{item.name}"] for item in fields(cls))
         return cls(values, scores, tuple(limits.tolist()), *(number.item() for number in numbers))
 
     def _score_error(self, level: float) -> float:

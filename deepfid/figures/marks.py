@@ -14,16 +14,6 @@ _STROKES = [Path.MOVETO, Path.LINETO] * 2 + [Path.MOVETO, Path.LINETO, Path.LINE
 _ARROW_POINTS = 5.5  # times the size of a dot
 
 
-def as_ends(observed: np.ndarray) -> np.ndarray:
-    """(m, 2), for values (m,) too."""
-    return observed if observed.ndim == 2 else np.column_stack([observed, observed])
-
-
-def shown_at(ends: np.ndarray) -> np.ndarray:
-    """(m,): a value, a limit, or the middle of a range."""
-    return np.where(np.isinf(ends), ends[:, ::-1], ends).mean(1)
-
-
 def draw_observations(
     axes: Axes, across: np.ndarray, ends: np.ndarray, colour: str = style.INK, marker: str = "o"
 ) -> dict[str, Artist]:

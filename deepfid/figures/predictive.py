@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from deepfid.base.digits import percent
 from deepfid.base.quantiles import tails
 from deepfid.figures import style
-from deepfid.figures.marks import draw_observations, shown_at
+from deepfid.figures.marks import draw_observations
+from deepfid.generator.laws.recording import shown_at
 
 _MOST_VECTOR_BARS = 500  # more are drawn as one image, so that the file stays small
 

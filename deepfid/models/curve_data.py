@@ -19,7 +19,7 @@ from deepfid.models.curve_noise import Scatter
 from deepfid.models.formula.parser import Formula
 from deepfid.models.formula.tree import Name, Tree, keys, names, tested_labels
 from deepfid.models.formula.values import evaluate
-from deepfid.models.grouping import RandomEffects, Term, level_names
+from deepfid.models.grouping import RandomEffects, Term, level_names, term_names
 from deepfid.models.responses import Recorded, Responses, Support, read_responses
 
 _NUDGE = 1e-6  # relative: shows which way a transformed response moves with its column
@@ -83,7 +83,7 @@ class CurveData:
     @property
     def parameter_names(self) -> list[str]:
         """All of them, in the order of the results."""
-        random = [name for term in self.terms for name in (*term.spreads, *term.correlations)]
+        random = term_names(self.terms)
         return [*self.expanded(self.roles.parameters), *random, *self.expanded(self.roles.noise_parameters)]
 
     def inputs(self, tree: Tree, rows: pd.DataFrame) -> dict[str, np.ndarray]:

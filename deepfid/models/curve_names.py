@@ -13,7 +13,7 @@ from deepfid.models.columns import loose_matches, missing_column
 from deepfid.models.curve_noise import FITTED, Scatter
 from deepfid.models.formula.parser import Formula
 from deepfid.models.formula.tree import PI, Name, Tree, indexed, names, nodes, pooled, tested_labels
-from deepfid.models.grouping import Term
+from deepfid.models.grouping import Term, term_names
 
 _ALIKE = 0.75  # difflib's ratio for one slip in a name of four letters
 
@@ -51,7 +51,7 @@ def name_roles(
         scale = f"noise_{scale}"
     stated = [base if (base := name.partition("[")[0]) in by_column else name for name in stated]
     found, own = _in_second(second, columns, [*right, *stated])
-    added = [scale, *(name for term in terms for name in (*term.spreads, *term.correlations))]
+    added = [scale, *term_names(terms)]
     for name in set(added) & {*used, *own}:
         raise InputError(f"{name!r} is the name of a random effect's parameter.", "Rename yours.")
     stated = [name for name in stated if name not in added and (name in right or name not in own)]

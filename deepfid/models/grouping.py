@@ -65,6 +65,11 @@ class Term(NamedTuple):
         return [values[name] * u for name, u in zip(self.spreads, [scores[0], *mixed], strict=True)]
 
 
+def term_names(terms: Iterable[Term]) -> list[str]:
+    """The parameters that these terms bring, in the order of the results."""
+    return [name for term in terms for name in (*term.spreads, *term.correlations)]
+
+
 def parse_terms(random: str | Iterable[str] | None) -> list[Term]:
     """`a|batch/cask` stands for `a|batch` and `a|batch:cask`."""
     if not isinstance(random, Iterable | None):

@@ -16,7 +16,7 @@ import pandas as pd
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
-from deepfid.generator.laws.recording import is_ceiling
+from deepfid.generator.laws.recording import is_ceiling, shown_at
 from deepfid.models.columns import checked_columns, floats, labels, one_column, require, split_sign
 
 _YES_NO = {"yes": "no", "y": "n", "true": "false", "t": "f"}
@@ -93,7 +93,7 @@ def read_responses(
     table, (values, signs) = table.copy(deep=False), _values(table, column, support, notes)
     ends = _ends(table, values, signs, support, recorded)
     if recorded.upper is not None or signs.any() or notes:
-        shown = np.where(np.isinf(ends), ends[:, ::-1], ends).mean(1)
+        shown = shown_at(ends)
         table[column] = one_column(table, column).astype(object).where(~np.isfinite(shown), shown)
     if recorded.event is not None:
         table[recorded.event] = _status(table, recorded.event)

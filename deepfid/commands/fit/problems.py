@@ -24,7 +24,7 @@ from deepfid.models.curve_noise import LIFETIMES, Scatter
 from deepfid.models.families import Sample, definition
 from deepfid.models.formula.parser import parse, parse_expression
 from deepfid.models.formula.tree import keys
-from deepfid.models.grouping import parse_terms
+from deepfid.models.grouping import parse_terms, term_names
 from deepfid.models.responses import Recorded
 from deepfid.models.starts import Stated, require_known
 from deepfid.results.curve_fit import CurveFit
@@ -51,7 +51,7 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
     formula, stated, terms = parse(arguments.formula), _stated(arguments), parse_terms(arguments.random)
     roles, recorded = name_roles(formula, table.columns, stated.names, scatter, terms), _recorded(arguments)
     stated.above_zero(formula.positive)
-    random = [name for term in terms for name in (*term.spreads, *term.correlations)]
+    random = term_names(terms)
     plain = [
         name for name in (*roles.parameters, *random, *roles.noise_parameters) if name not in roles.indexed
     ]

@@ -18,7 +18,7 @@ from deepfid.models.columns import UNITS, labels, loose_matches
 from deepfid.models.curve_noise import KINDS, Scatter
 from deepfid.models.formula.parser import parse
 from deepfid.models.formula.tree import names, pooled
-from deepfid.models.grouping import parse_terms
+from deepfid.models.grouping import parse_terms, term_names
 from deepfid.report.contents import labelled_doubts
 from deepfid.report.tables import Appendix, Cells, as_text
 from deepfid.results.comparing.compare import compare
@@ -138,7 +138,7 @@ def _rival(arguments: Namespace, text: str, table: Table) -> Namespace:
     if not noise and parsed.response == parse(arguments.formula).response:
         second = Scatter(rival.noise or "normal", rival.scale, rival.df, rival.trials).stated(table.columns)
         own |= {KINDS[rival.noise or "normal"].spread or ""} if second is None else set(names(pooled(second)))
-        own |= {name for term in parse_terms(rival.random) for name in (*term.spreads, *term.correlations)}
+        own |= set(term_names(parse_terms(rival.random)))
     for option in ("start", "bounds", "fix"):
         setattr(rival, option, [pair for pair in getattr(rival, option) if pair[0].partition("[")[0] in own])
     return rival

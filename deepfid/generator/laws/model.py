@@ -70,12 +70,12 @@ class LawModel(Model):
         """The law's arguments, which broadcast to (..., m), for a column (..., 1) of each free parameter."""
         u = columns[0].new_zeros(self.latent_size) if u is None else u
         if self.linked is None:
-            return self.law.link(*self.values(u, self._named(columns)))
-        location, *others = self.linked(u, self._named(columns))
+            return self.law.link(*self.values(u, self.named(columns)))
+        location, *others = self.linked(u, self.named(columns))
         rest = self.law.link(location.new_ones(()), *others)[1:]
         return location.clamp(-_FAR_LOCATION, _FAR_LOCATION), *rest
 
-    def _named(self, columns: Sequence[Tensor]) -> dict[str, Tensor]:
+    def named(self, columns: Sequence[Tensor]) -> dict[str, Tensor]:
         fixed = {name: columns[0].new_tensor([p.start]) for name, p in self.parameters.items() if p.fixed}
         return dict(zip(self.names, columns, strict=True)) | fixed
 
@@ -96,7 +96,7 @@ class LawModel(Model):
         """The law's values are worked out once for all the noise."""
         if self.latent_size:
             return super().observe(z, theta, rng)
-        x = self.law.generate(z, *self.values(z[:0, 0], self._named(theta.split(1, -1))))
+        x = self.law.generate(z, *self.values(z[:0, 0], self.named(theta.split(1, -1))))
         return x if self.recording is None else self.recording.record(x, rng)
 
     def for_refits(self) -> "LawModel":
@@ -114,7 +114,7 @@ class LawModel(Model):
 
     def fails_at(self, theta: Tensor) -> Tensor:
         """A value that the law does not allow, such as a negative mean count, is no failure."""
-        values = self.values(theta.new_zeros(self.latent_size), self._named(theta.split(1, 1)))
+        values = self.values(theta.new_zeros(self.latent_size), self.named(theta.split(1, 1)))
         return ~sum(values, theta[:, :1]).isfinite().all(1)
 
     def may_vanish(self, name: str, theta: Tensor) -> bool:

@@ -155,9 +155,19 @@ class Recording:
         return sign * np.where(censored, reach, found)
 
 
+def as_ends(observed: np.ndarray) -> np.ndarray:
+    """(m, 2), for values (m,) too."""
+    return observed if observed.ndim == 2 else np.column_stack([observed, observed])
+
+
+def shown_at(ends: np.ndarray) -> np.ndarray:
+    """(m,): a value, a limit, or the middle of a range."""
+    return np.where(np.isinf(ends), ends[:, ::-1], ends).mean(1)
+
+
 def is_ceiling(ends: np.ndarray, limit: np.ndarray) -> bool:
     """Whether the values lie below their limits, as lifetimes do, or above, as detected amounts do."""
-    middle = np.where(np.isinf(ends), ends[:, ::-1], ends).mean(1)
+    middle = shown_at(ends)
     if (middle == limit).all() or np.isinf(ends[:, 0]).any() != np.isinf(ends[:, 1]).any():
         return bool(np.isinf(ends[:, 1]).any())
     return bool((middle < limit).sum() > (middle > limit).sum())

@@ -15,6 +15,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.recording import as_ends, shown_at
 from deepfid.models.curve_data import response_name
 from deepfid.models.formula.tree import Name, names
 from deepfid.models.formula.values import evaluate
@@ -101,9 +102,8 @@ def _integrated(likelihood: LatentEffects, data: Tensor, theta: Tensor, laplace:
 
 
 def responses_of(fit: Fit, model: LawModel) -> Responses:
-    ends = np.column_stack([fit.observed] * 2) if fit.observed.ndim == 1 else fit.observed
-    ends = ends + np.array([-0.5, 0.5]) * model.law.discrete
-    values = np.where(np.isinf(ends), ends[:, ::-1], ends).mean(1)
+    ends = as_ends(fit.observed) + np.array([-0.5, 0.5]) * model.law.discrete
+    values = shown_at(ends)
     widths, sides = np.diff(ends)[:, 0], np.isinf(ends) @ np.array([-1.0, 1.0])
     index = fit.curve.frame.index if isinstance(fit, CurveFit) else pd.RangeIndex(len(ends))
     if not isinstance(fit, CurveFit) or isinstance(fit.curve.formula.response, Name):

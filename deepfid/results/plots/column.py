@@ -11,9 +11,9 @@ from deepfid.base.seeds import stream
 from deepfid.checks.misfit import residual_scores
 from deepfid.figures.bands import Band
 from deepfid.figures.distribution import Cumulative, Sample, chance_plot, cumulative_plot, frequency_plot
-from deepfid.figures.marks import as_ends
 from deepfid.figures.predictive import predictive_plot
 from deepfid.figures.residuals import score_plot
+from deepfid.generator.laws.recording import as_ends
 from deepfid.generator.model import Model
 from deepfid.models.curve_noise import LIFETIMES
 from deepfid.models.families import Family
@@ -105,10 +105,7 @@ class ColumnPlots:
         """The law's, each (N, 1) or (N, m)."""
         assert self.family is not None
         columns = torch.from_numpy(theta).split(1, 1)
-        named = {name: columns[0].new_tensor([item.start]) for name, item in self.model.parameters.items()}
-        values = self.family.values(
-            columns[0][:0, 0], named | dict(zip(self.model.names, columns, strict=True))
-        )
+        values = self.family.values(columns[0][:0, 0], self.family.named(columns))
         return [value.expand(len(theta), value.shape[-1]) for value in values]
 
     def _simulated(self) -> tuple[str, np.ndarray, np.ndarray]:

@@ -18,8 +18,8 @@ from deepfid.base.seeds import stream
 from deepfid.figures import style
 from deepfid.figures.bands import Band, Scene, Series, band_plot
 from deepfid.figures.distribution import Cumulative, Sample, cumulative_plot
-from deepfid.figures.marks import as_ends, shown_at
 from deepfid.figures.residuals import score_plot
+from deepfid.generator.laws.recording import as_ends, shown_at
 from deepfid.models.columns import UNITS, labels
 from deepfid.models.curve import Curve
 from deepfid.models.responses import Support
