@@ -18,8 +18,9 @@ from deepfid.models.grouping import parse_terms
 from deepfid.models.responses import Recorded
 from deepfid.models.starts import Ranges, Start, Stated
 from deepfid.results.curve_fit import CurveFit
-from deepfid.results.curve_start import started_curve
-from deepfid.results.groups import Groups, fit_groups
+from deepfid.results.fitting.by_group import fit_groups
+from deepfid.results.fitting.starts import started_curve
+from deepfid.results.groups import Groups
 from deepfid.results.infer import check_options, infer_quietly
 
 

@@ -13,7 +13,7 @@ from deepfid.models.curve_noise import Scatter
 from deepfid.models.formula.named import CURVES
 from deepfid.models.formula.parser import parse
 from deepfid.models.starts import Stated
-from deepfid.results.curve_start import started_curve
+from deepfid.results.fitting.starts import started_curve
 from scripts.start_combinations import draw_combination, shortfall
 
 QUICK = {"draws": 500, "calibrate": False}

@@ -28,8 +28,8 @@ from deepfid.models.grouping import parse_terms, term_names
 from deepfid.models.responses import Recorded
 from deepfid.models.starts import Stated, require_known
 from deepfid.results.curve_fit import CurveFit
-from deepfid.results.curve_start import started_curve
 from deepfid.results.fit import Fit
+from deepfid.results.fitting.starts import started_curve
 from deepfid.results.infer import infer_quietly
 
 

@@ -18,7 +18,8 @@ from deepfid.files.table.reader import Table
 from deepfid.methods.table import check_method
 from deepfid.report.contents import Contents
 from deepfid.results.fit import Fit
-from deepfid.results.groups import Groups, fit_groups
+from deepfid.results.fitting.by_group import fit_groups
+from deepfid.results.groups import Groups
 from deepfid.results.studies.check import CoverageCheck
 
 
