@@ -88,8 +88,8 @@ def unknowns_of(curve: Curve, readings: Any, by: str | None) -> list[Unknown]:
     # Rows of a table are apart unless `by` joins them, even where its index repeats.
     apart = by is None and isinstance(readings, Mapping | pd.DataFrame)
     codes = np.arange(len(rows)) if apart else pd.factorize(owners)[0]
-    if codes.max() >= limits.GROUPS:
-        raise InputError(f"There are over {limits.GROUPS:,} unknowns.", "Read them off in parts.")
+    if codes.max() >= limits.UNKNOWNS:
+        raise InputError(f"There are over {limits.UNKNOWNS:,} unknowns.", "Read them off in parts.")
     each = (np.flatnonzero(codes == code) for code in range(codes.max() + 1))
     return [Unknown(owners[own[0]], wanted.predictor, rows.iloc[own], ends[own]) for own in each]
 
