@@ -24,8 +24,6 @@ from experiments import sir
 
 CONFIGS = Path(__file__).resolve().parents[1] / "conf" / "experiment"
 EXAMPLES = ("random_effects", "g_and_k", "alpha_stable", "growth", "sir")
-# Fewer and shorter chains, where the usual ones would make a study take too long.
-THRIFT = {"alpha_stable": {"chains": 3, "max_proposals": 1200}}
 
 
 class Example(NamedTuple):
@@ -39,9 +37,7 @@ class Example(NamedTuple):
         config: Any = OmegaConf.load(CONFIGS / f"{name}.yaml")
         made = getattr(import_module(f"experiments.{name}"), config.model.file.rpartition(":")[2])
         model = made if isinstance(made, Model) else made()
-        return cls(
-            model, dict(config.data.truth), config.afc.draws, dict(config.study) | THRIFT.get(name, {})
-        )
+        return cls(model, dict(config.data.truth), config.afc.draws, dict(config.study))
 
     def simulate(self) -> torch.Tensor:
         return self.model(self.model.noise.sample(stream(0, "example")), self.model.space.vector(self.truth))

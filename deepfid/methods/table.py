@@ -13,7 +13,7 @@ from deepfid.generator.model import Model
 from deepfid.methods import learned
 from deepfid.methods.afc import method as afc
 from deepfid.methods.baselines import bootstrap, hmc, rto
-from deepfid.methods.exact import closed_form, weighed
+from deepfid.methods.exact import closed_form, paired, weighed
 from deepfid.methods.exact.latent import sampling as latent
 from deepfid.methods.exact.latent import surface
 from deepfid.methods.sampler import Draws, Sampler
@@ -38,7 +38,7 @@ class Method:
 def _exact(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     likelihood = weighable(model)
     if likelihood is None or isinstance(likelihood, str):
-        return (latent.sample if model.noise.size > model.size else closed_form.sample)(
+        return (_more_noise if model.noise.size > model.size else closed_form.sample)(
             model, observed, settings, rng
         )
     outcomes = weighed.sample(likelihood, observed, settings, rng)
@@ -48,6 +48,14 @@ def _exact(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
         for row, outcome in zip(poor, latent.sample(model, observed[poor], settings, rng), strict=True):
             outcomes[row] = outcome
     return outcomes
+
+
+def _more_noise(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+    """Quadrature where each observation has two noise values of its own, and chains for what that leaves."""
+    outcomes = paired.sample(model, observed, settings, rng)
+    if rest := [row for row in range(len(observed)) if row not in outcomes]:
+        outcomes.update(zip(rest, latent.sample(model, observed[rest], settings, rng), strict=True))
+    return [outcomes[row] for row in range(len(observed))]
 
 
 def _exact_obstacle(model: Model) -> str | None:

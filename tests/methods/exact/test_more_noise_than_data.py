@@ -34,7 +34,8 @@ def by_rejection(name):
         pytest.param("layout", "latent", "latent", marks=slow),
         ("layout", "surface", "surface"),
         pytest.param("curved", "latent", "latent", marks=slow),
-        pytest.param("bounded", "auto", "surface", marks=slow),
+        pytest.param("bounded", "latent", "surface", marks=slow),
+        pytest.param("bounded", "auto", "quadrature", marks=slow),
         ("mixture", "auto", "latent"),
     ],
 )
