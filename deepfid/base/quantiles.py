@@ -1,5 +1,6 @@
 """Quantiles of equally weighted draws."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,10 +20,12 @@ def quantiles(values: np.ndarray, probabilities: Sequence[float] | np.ndarray) -
     ordered = np.array(values.T, order="C")
     ordered.sort()
     place = np.asarray(probabilities) * (len(values) - 1)
-    below, above, nearest = (ordered[..., move(place).astype(int)] for move in (np.floor, np.ceil, np.round))
+    below, above = (ordered.take(move(place).astype(int), -1) for move in (np.floor, np.ceil))
     with np.errstate(invalid="ignore", over="ignore"):
         between = below + (place % 1) * (above - below)
-    result = np.where(np.isfinite(between), between, nearest)
+        if math.isfinite(between.sum() + ordered[..., -1].sum()):  # as nearly always, and at half the cost
+            return between.T
+    result = np.where(np.isfinite(between), between, ordered.take(place.round().astype(int), -1))
     return np.where(np.isnan(ordered[..., -1:]), np.nan, result).T
 
 

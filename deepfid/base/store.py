@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +14,9 @@ from safetensors.numpy import save
 from deepfid.base.atomic import replacing
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import StorageError
+
+Record = tuple[dict[str, np.ndarray], dict[str, Any]]  # arrays, and what goes into JSON
+_LINES = "records"
 
 
 class Stored(NamedTuple):
@@ -48,8 +51,8 @@ def write_store(
         temporary.write_bytes(save(packed, {"deepfid": json.dumps(record)}))
 
 
-def read_store(path: str | Path, kind: str, newest: int) -> Stored:
-    """Read a file of this kind, in any version up to `newest`."""
+def read_store(path: str | Path, kind: str, newest: int, other: tuple[str, int] | None = None) -> Stored:
+    """Read a file of this kind, or of the `other`, in any version up to its `newest`."""
     restore = "Restore it from a copy, or delete it and run again."
     if not Path(path).is_file():
         raise StorageError(f"There is no {kind} file at {path}.", "Check the path.")
@@ -60,6 +63,8 @@ def read_store(path: str | Path, kind: str, newest: int) -> Stored:
             arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
         raise StorageError(f"{path} is truncated, damaged or not a deepfid {kind} file.", restore) from error
+    if other is not None and found == other[0]:
+        kind, newest = other
     if found != kind:
         raise StorageError(f"{path} holds a {found}, not a {kind}.", "Check the path.")
     if version > newest:
@@ -71,8 +76,33 @@ def read_store(path: str | Path, kind: str, newest: int) -> Stored:
     return Stored(version, arrays, json.loads(text))
 
 
+def packed(records: Iterable[Record]) -> dict[str, np.ndarray]:
+    """Any number of records as a few arrays. Their JSON is an array too, since a header has a limit."""
+    parts: dict[str, list[np.ndarray]] = {}
+    lines = bytearray()
+    for arrays, metadata in records:
+        for name, array in arrays.items():
+            parts.setdefault(name, []).append(array)
+        shapes = {name: np.shape(array) for name, array in arrays.items()}
+        lines += f"{json.dumps([shapes, plain(metadata)], allow_nan=False)}\n".encode()
+    joined = {name: np.concatenate(own, axis=None) for name, own in parts.items()}
+    return {**joined, _LINES: np.frombuffer(lines, np.uint8)}
+
+
+def unpacked(joined: Mapping[str, np.ndarray]) -> Iterator[Record]:
+    """The inverse of `packed`. The arrays are views."""
+    taken = dict.fromkeys(joined, 0)
+    for line in joined[_LINES].tobytes().splitlines():
+        (shapes, metadata), arrays = json.loads(line), {}
+        for name, shape in shapes.items():
+            first, taken[name] = taken[name], taken[name] + math.prod(shape)
+            arrays[name] = joined[name][first : taken[name]].reshape(shape)
+        yield arrays, metadata
+
+
 def _checksum(arrays: Mapping[str, np.ndarray], text: str) -> str:
     digest = hashlib.sha256(text.encode())
     for name, array in sorted(arrays.items()):
-        digest.update(f"{name}{array.dtype}{array.shape}".encode() + array.tobytes())
+        digest.update(f"{name}{array.dtype}{array.shape}".encode())
+        digest.update(array.ravel().data)
     return digest.hexdigest()

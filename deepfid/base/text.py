@@ -6,6 +6,7 @@ gives some characters a meaning, and each function here takes that meaning away.
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -94,13 +95,19 @@ def _latex_sign(character: str) -> str:
     return rf"\{script}{{{latex(plain)}}}" if script else latex(plain)
 
 
-def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
-    """Write a table atomically, without its index: text guarded, numbers at full precision."""
-    guarded = frame.apply(_guard_column) if len(frame) else frame
-    with replacing(Path(path)) as temporary:
-        # The csv module quotes only the characters of its own line ending, so this one covers both.
-        guarded.rename(columns=csv_cell).to_csv(temporary, index=False, lineterminator="\r\n")
+def write_csv(table: pd.DataFrame | Iterable[pd.DataFrame], path: str | Path) -> None:
+    """Write a table, or its blocks, atomically and without an index: text guarded, numbers in full."""
+    with replacing(Path(path)) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        for number, frame in enumerate([table] if isinstance(table, pd.DataFrame) else table):
+            guarded = (frame.apply(_guard_column) if len(frame) else frame).rename(columns=csv_cell)
+            # The csv module quotes only the characters of its own line ending, so this one covers both.
+            guarded.to_csv(file, index=False, header=number == 0, lineterminator="\r\n")
 
 
 def _guard_column(column: pd.Series) -> pd.Series:
-    return column if pd.api.types.is_numeric_dtype(column) else column.astype(object).map(csv_cell)
+    if pd.api.types.is_numeric_dtype(column):
+        return column
+    # A label repeats for thousands of rows, and seldom needs the guard.
+    if pd.api.types.is_string_dtype(column) and all(csv_cell(text) is text for text in column.unique()):
+        return column
+    return column.astype(object).map(csv_cell)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from itertools import pairwise
 from statistics import NormalDist
 from typing import ClassVar
 
@@ -126,18 +125,23 @@ class Calibrated:
 
     def _within(self, score: float) -> list[tuple[float, float]]:
         """The stretches on which the scores lie between -`score` and `score`."""
-        points = [(self.limits[0], self.scores[0]), *zip(self.values, self.scores, strict=True)]
-        found: list[tuple[float, float]] = []
-        for (left, first), (right, second) in pairwise([*points, (self.limits[1], self.scores[-1])]):
-            if left == right or min(first, second) > score or max(first, second) < -score:
-                continue
+        values = np.concatenate([self.limits[:1], self.values, self.limits[1:]])
+        scores = np.concatenate([self.scores[:1], self.scores, self.scores[-1:]])
+        sides = (scores > score).astype(int) - (scores < -score)
+        kept = np.flatnonzero((values[:-1] != values[1:]) & (sides[:-1] * sides[1:] != 1))
+        if not len(kept):
+            return []
+        left, right, first, second = values[kept], values[kept + 1], scores[kept], scores[kept + 1]
+        with np.errstate(all="ignore"):  # A step that lies within needs no crossing, and may have none.
             low, high = (
-                end
-                if abs(at) <= score
-                else left + (right - left) * (math.copysign(score, at) - first) / (second - first)
+                np.where(
+                    abs(at) <= score,
+                    end,
+                    left + (right - left) * (np.copysign(score, at) - first) / (second - first),
+                )
                 for end, at in ((left, first), (right, second))
             )
-            if found and found[-1][1] >= low:
-                low = found.pop()[0]
-            found.append((float(low), float(high)))
-        return found
+        gaps = np.flatnonzero(~(high[:-1] >= low[1:])).tolist()
+        return list(
+            zip(low[[0, *(gap + 1 for gap in gaps)]].tolist(), high[[*gaps, -1]].tolist(), strict=True)
+        )

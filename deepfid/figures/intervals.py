@@ -16,6 +16,8 @@ _OFF_EDGE = 100  # spans of the finite ends
 _MOST_NAMED = 40
 _ROW_INCHES = 0.17
 _NAME_INCHES = 0.4
+_MOST_RANKED = 200  # lines that a panel keeps apart
+_RARE = 20  # so few groups in doubt are all drawn, since evenly spaced ranks would miss them
 
 
 def interval_plot(
@@ -41,6 +43,35 @@ def interval_plot(
     axes.set_xlabel(style.label(name))
     beside = [row[np.isfinite(row)] for row in shown[(shown != drawn).any(1)] if np.isfinite(row).any()]
     style.frame_draws(axes.xaxis, [*samples.values(), *beside], level)
+    return figure
+
+
+def rank_plot(name: str, ends: np.ndarray, doubted: np.ndarray, level: float) -> Figure:
+    """The intervals of any number of groups, in the order of their medians. `ends` is as in `interval_plot`.
+
+    Of very many, those at evenly spaced ranks are drawn, with the first and the last.
+    """
+    order = np.argsort(ends[:, 1], kind="stable")
+    ends, doubted = ends[order], doubted[order]
+    even = np.linspace(0, len(ends) - 1, min(len(ends), _MOST_RANKED)).round().astype(int)
+    ranks = np.union1d(even, np.flatnonzero(doubted)) if doubted.sum() <= _RARE else even
+    figure, (axes,) = style.new_figure()
+    if np.isfinite(ends).any():
+        style.frame_draws(axes.yaxis, [side for side in ends.T if np.isfinite(side).any()], level)
+    # Cut at the edge of the view, where an open or very long interval ends.
+    bottom, top = axes.get_ylim()
+    lower, median, upper = ends[ranks].clip(bottom, top).T
+    looks = {
+        "no warning": (style.CONFIDENCE, ~doubted[ranks]),
+        "with a warning": (style.PALETTE[1], doubted[ranks]),
+    }
+    for colour, own in looks.values():
+        axes.vlines(ranks[own] + 1, lower[own], upper[own], color=colour, linewidth=0.7)
+    axes.plot(ranks + 1, median, color=style.INK, linewidth=1)
+    axes.set(xlabel="groups, in the order of their medians", ylabel=style.label(name), ylim=(bottom, top))
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    drawn = {words: Line2D([], [], color=colour) for words, (colour, own) in looks.items() if own.any()}
+    style.add_legend(figure, list(drawn.values()), list(drawn))
     return figure
 
 

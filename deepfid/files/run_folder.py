@@ -6,6 +6,7 @@ run.json is whole, and one that does not is never read as a result.
 """
 
 import json
+import logging
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -24,6 +25,7 @@ from deepfid.base.errors import StorageError
 from deepfid.base.store import plain
 from deepfid.base.text import from_csv_cell, write_csv
 from deepfid.report.contents import Contents, Coverage, Fits, package_versions
+from deepfid.report.gathering import TABLE as WARNINGS
 from deepfid.report.tables import Appendix
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 FORMAT = 2
 RECORD = "run.json"
 EFFECTS = "random_effects.csv"
+DIAGNOSTICS = "group_diagnostics.csv"
 FILES = (
     "summary.csv",
     "samples.csv",
@@ -39,9 +42,13 @@ FILES = (
     EFFECTS,
     "read_off.csv",
     "compared.csv",
+    WARNINGS,
+    DIAGNOSTICS,
     "report.html",
     RECORD,
 )
+_VALUE_BYTES = 23  # of a draw in samples.csv, with its share of the labels
+_LARGE_BYTES = 100e6  # a file that takes a while to write, and that a spreadsheet will not open
 _STAGING = ".deepfid-writing-"
 _LOCK, _LOCK_SECONDS = ".deepfid-lock", 600
 
@@ -83,8 +90,9 @@ def write_fits(
     figures: Mapping[str, "Figure"] | None = None,
     appendices: Sequence[Appendix] = (),
     overwrite: bool = False,
+    all_samples: bool = False,
 ) -> Path:
-    """Write summary.csv, samples.csv, report.html, run.json, and any coverage.csv and random_effects.csv.
+    """Write summary.csv, samples.csv, report.html, run.json, and whichever other tables have rows.
 
     Args:
         folder: made if it is missing.
@@ -97,6 +105,7 @@ def write_fits(
         figures: further figures for the report, by caption.
         appendices: further tables, for the report and for read_off.csv or compared.csv.
         overwrite: replace an earlier run, in place of refusing the folder.
+        all_samples: past 1,000 groups, write the draws of all, and not only of those that the report lists.
 
     Examples:
         >>> from deepfid.files.run_folder import write_fits
@@ -107,13 +116,21 @@ def write_fits(
     from deepfid.report.page import render
 
     contents = Contents.of(fits, level, coverage, warnings)
+    sampled = list(contents.fits) if contents.whole or all_samples else contents.listed
+    omitted = {"samples_omitted": len(contents.fits) - len(sampled)} if not contents.whole else {}
     folder = claim_folder(folder, overwrite)
+    if note := samples_note(contents, all_samples):
+        logging.getLogger("deepfid").warning("Note: %s", note)
     with _storage_errors(folder), _locked(folder):
         claim_folder(folder, overwrite)  # Another job may have held the lock first.
         staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
         try:
-            write_csv(contents.summary(), staging / "summary.csv")
-            write_csv(contents.samples(), staging / "samples.csv")
+            write_csv(contents.summary, staging / "summary.csv")
+            write_csv(contents.samples(sampled), staging / "samples.csv")
+            if len(warned := contents.warning_table()):
+                write_csv(warned, staging / WARNINGS)
+            if not contents.whole:
+                write_csv(_diagnostics(contents), staging / DIAGNOSTICS)
             if contents.coverage is not None:
                 write_csv(contents.coverage, staging / "coverage.csv")
             if (effects := contents.effects()) is not None:
@@ -121,7 +138,7 @@ def write_fits(
             for appendix in appendices:
                 write_csv(appendix.table, staging / f"{appendix.name}.csv")
             write_text(staging / "report.html", render(contents, title, figures, appendices))
-            write_text(staging / RECORD, _record(contents, extra or {}))
+            write_text(staging / RECORD, _record(contents, {**(extra or {}), **omitted}))
         except BaseException as error:
             shutil.rmtree(staging, ignore_errors=True)
             if isinstance(error, StorageError) and isinstance(error.__cause__, OSError):
@@ -131,7 +148,35 @@ def write_fits(
     return folder
 
 
+def samples_note(contents: Contents, all_samples: bool) -> str:
+    """What a user must know of samples.csv: that it is large, or that it leaves groups out."""
+    size = _VALUE_BYTES * sum(fit.samples.size for fit in contents.fits.values())
+    about = f"about {size / 1e9:.1f} GB" if size >= 1e9 else f"about {size / 1e6:.0f} MB"
+    if contents.whole or all_samples:
+        return f"samples.csv will take {about}." if size > _LARGE_BYTES else ""
+    return (
+        f"samples.csv holds the draws of only the {len(contents.listed)} groups that the report lists. Those "
+        f"of all {len(contents.fits):,} take {about}: ask with --all-samples, or all_samples=True."
+    )
+
+
+def _diagnostics(contents: Contents) -> pd.DataFrame:
+    """A row for each group, with what run.json holds of each of fewer: single values, and the best fit."""
+    rows = []
+    for fit in contents.fits.values():
+        row: dict[str, Any] = {"group": fit.group, "method": fit.method, "seed": fit.seed}
+        row["draws"] = len(fit.samples)
+        for name, value in fit.diagnostics.items():
+            parts = (
+                {f"{name} {key}": x for key, x in value.items()} if isinstance(value, dict) else {name: value}
+            )
+            row |= {key: x for key, x in parts.items() if isinstance(x, str | int | float) and key not in row}
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
 def _record(contents: Contents, extra: Mapping[str, Any]) -> str:
+    kept = contents.fits if contents.whole else {label: contents.fits[label] for label in contents.listed}
     fits = [
         {
             "method": fit.method,
@@ -139,18 +184,18 @@ def _record(contents: Contents, extra: Mapping[str, Any]) -> str:
             "reason": fit.reason,
             "seed": fit.seed,
             "draws": len(fit.samples),
-            "warnings": fit.warnings,
+            "warnings": fit.warnings_at(contents.level),
         }
-        for fit in contents.fits
+        for fit in kept.values()
     ]
     record = {
         "format": FORMAT,
         "seed": contents.seed,
         "level": contents.level,
         "versions": package_versions(),
-        "warnings": [doubt.to_dict() for doubt in contents.warnings],
+        "warnings": [doubt.to_dict() for doubt in (contents.doubts if contents.whole else contents.warnings)],
         "fits": fits,
-        "diagnostics": {label: fit.diagnostics for label, fit in contents.labelled().items()},
+        "diagnostics": {label: fit.diagnostics for label, fit in kept.items()},
     }
     merged = {**record, **extra, "format": FORMAT, "warnings": record["warnings"]}
     return json.dumps(plain(merged), indent=2, allow_nan=False) + "\n"
@@ -214,7 +259,9 @@ class Run:
 
     @property
     def samples(self) -> pd.DataFrame:
-        """samples.csv, which is read only when asked for."""
+        """samples.csv, which is read only when asked for. Past 1,000 groups it may hold only some."""
+        if omitted := self.record.get("samples_omitted"):
+            logging.getLogger("deepfid").warning("Note: samples.csv leaves out %s groups.", omitted)
         return _read_csv(self.folder / "samples.csv")
 
     @property

@@ -2,8 +2,9 @@
 
 import platform
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import pandas as pd
@@ -12,19 +13,29 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
 from deepfid.base.limits import share
 from deepfid.base.version import __version__
-from deepfid.report.tables import Cells
+from deepfid.report.gathering import (
+    about,
+    briefly,
+    group_doubts,
+    labelled_doubts,
+    labelled_failures,
+    warning_table,
+)
+from deepfid.report.overview import MANY, WHOLE, in_doubt_first
+from deepfid.report.tables import Cells, Row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SUMMARY_COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper", "interval"]
 _PACKAGES = ("torch", "numpy", "pandas", "scipy", "matplotlib", "pyro", "hydra")
-_MOST_QUOTED = 3
+LISTED = 12  # of many groups, so many have their rows on the page, and their draws in any case
+_BLOCK = 200_000  # values of samples.csv that are in memory at once
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitRecord:
-    """One fit at one level, as plain tables and text."""
+    """One fit at one level, as plain tables and text. It is made only for the fits that the page shows."""
 
     model_name: str | None
     heading: str
@@ -36,18 +47,35 @@ class FitRecord:
     samples: pd.DataFrame
     summary: pd.DataFrame
     calibrated: Mapping[str, pd.DataFrame]  # the confidence curves of the calibrated quantities
-    cells: Cells
     diagnostics: Mapping[str, Any]
-    warnings: Sequence[Doubt]
     assumptions: Mapping[str, str]
     data_note: str
     # Called only for the fits that the page draws. None for a fit that was loaded without its model.
     data_figures: "Callable[[], Mapping[str, Figure]] | None"
-    effects: Callable[[], pd.DataFrame] | None = None  # the table of random effects, if there are any
 
 
 @runtime_checkable
 class Reportable(Protocol):
+    """What is read of every fit, of which there may be 100,000."""
+
+    @property
+    def method(self) -> str: ...
+    @property
+    def reason(self) -> str: ...
+    @property
+    def group(self) -> str | None: ...
+    @property
+    def seed(self) -> int: ...
+    @property
+    def samples(self) -> pd.DataFrame: ...
+    @property
+    def diagnostics(self) -> Mapping[str, Any]: ...
+    @property
+    def notes(self) -> Sequence[str]: ...
+    def warnings_at(self, level: float) -> list[Doubt]: ...
+    def summary_rows(self, level: float) -> list[Row]: ...
+    def effects_table(self, level: float) -> pd.DataFrame | None: ...
+    def cells(self, level: float) -> Cells: ...
     def record(self, level: float) -> FitRecord: ...
 
 
@@ -70,12 +98,12 @@ Coverage = CoverageStudy | pd.DataFrame | Mapping[str, CoverageStudy | pd.DataFr
 class Contents:
     """Fits by several methods or of several groups, with a coverage study if there was one."""
 
-    fits: Sequence[FitRecord]
+    fits: Mapping[str, Reportable]  # each under the shortest name that tells it from the others
     level: float
     seed: int | None = None
-    warnings: Sequence[Doubt] = ()
+    doubts: Sequence[Doubt] = ()  # with every group named
     coverage: pd.DataFrame | None = None
-    calibrations: Mapping[str | None, pd.DataFrame] = field(default_factory=dict)
+    studies: Mapping[str | None, CoverageStudy] = field(default_factory=dict)
 
     @classmethod
     def of(cls, fits: Fits, level: float, coverage: Any = None, warnings: Iterable[Doubt] = ()) -> "Contents":
@@ -83,102 +111,137 @@ class Contents:
         level = share("level", level)
         if isinstance(fits, Reportable):
             fits = [fits]
-        listed = [fit.record(level) for fit in (fits.values() if isinstance(fits, Mapping) else fits)]
-        own = [fit.warnings for fit in listed]
+        listed = list(fits.values() if isinstance(fits, Mapping) else fits)
+        labelled = dict(zip(_labels(listed), listed, strict=True))
         kind = "Group" if any(fit.group is not None for fit in listed) else "Method"
         doubts = [
             *warnings,
-            *getattr(fits, "failures", []),
-            *labelled_doubts(kind, dict(zip(_labels(listed), own, strict=True))),
+            *labelled_failures(getattr(fits, "failures", [])),
+            *labelled_doubts(kind, {label: fit.warnings_at(level) for label, fit in labelled.items()}),
         ]
-        studies = coverage if isinstance(coverage, Mapping) else {} if coverage is None else {None: coverage}
-        tables, calibrations = [], {}
-        for group, study in studies.items():
+        given = coverage if isinstance(coverage, Mapping) else {} if coverage is None else {None: coverage}
+        tables, studies = [], {}
+        for group, study in given.items():
             if isinstance(study, pd.DataFrame):
                 table, raised = study, [Doubt.from_dict(entry) for entry in study.attrs.get("warnings", [])]
             elif not hasattr(study, "calibration"):
                 raise InputError(f"coverage is {study!r}.", "Give what check_coverage() returns.")
             else:
-                table, raised, calibrations[group] = study.table(level), study.warnings, study.calibration()
+                table, raised, studies[group] = study.table(level), study.warnings, study
             tables.append(_with_group(table, group))
-            doubts += [doubt if group is None else about(f"Group {group}", doubt) for doubt in raised]
-        seeds = [getattr(source, "seed", None) for source in (fits, *listed, coverage)]
+            doubts += [doubt if group is None else about("Group", group, doubt) for doubt in raised]
+        seeds = (getattr(source, "seed", None) for source in (fits, *listed, coverage))
         seed = next((seed for seed in seeds if seed is not None), None)
         stacked = pd.concat(tables, ignore_index=True) if tables else None
-        return cls(listed, level, seed, list(dict.fromkeys(doubts)), stacked, calibrations)
+        return cls(labelled, level, seed, list(dict.fromkeys(doubts)), stacked, studies)
 
-    def labelled(self) -> dict[str, FitRecord]:
-        """Each fit under the shortest name that tells it from the others."""
-        return dict(zip(_labels(self.fits), self.fits, strict=True))
+    @cached_property
+    def grouped(self) -> bool:
+        return any(fit.group is not None for fit in self.fits.values())
 
+    @property
+    def many(self) -> bool:
+        """Whether the groups are shown together, and only some of them one by one."""
+        return self.grouped and len(self.fits) > MANY
+
+    @property
+    def whole(self) -> bool:
+        """Whether every file can hold every fit."""
+        return not self.grouped or len(self.fits) <= WHOLE
+
+    @cached_property
+    def warnings(self) -> list[Doubt]:
+        """The doubts as people read them."""
+        return briefly(self.doubts)
+
+    @cached_property
+    def group_doubts(self) -> dict[str, list[Doubt]]:
+        return group_doubts(self.doubts)
+
+    def notes(self) -> dict[str, Sequence[str]]:
+        return {label: fit.notes for label, fit in self.fits.items()}
+
+    def warning_table(self) -> pd.DataFrame:
+        """group_warnings.csv."""
+        return warning_table(self.doubts, self.notes() if self.grouped else {})
+
+    def chosen(self, count: int) -> list[str]:
+        """The labels of all fits in their order or, if they are more than `count`, of those to show."""
+        if len(self.fits) <= count:
+            return list(self.fits)
+        return in_doubt_first(self.fits, self.group_doubts, count)
+
+    @cached_property
+    def listed(self) -> list[str]:
+        """The labels of the fits that the page lists."""
+        return self.chosen(LISTED) if self.many else list(self.fits)
+
+    @cached_property
+    def records(self) -> dict[str, FitRecord]:
+        return {label: self.fits[label].record(self.level) for label in self.listed}
+
+    @cached_property
     def summary(self) -> pd.DataFrame:
         """summary.csv. Grouped fits add a first column, `group`."""
-        frames = [_with_group(fit.summary, fit.group) for fit in self.fits]
-        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=SUMMARY_COLUMNS)
+        fits, level = self.fits.values(), self.level
+        rows = [(fit.group, *row) for fit in fits for row in fit.summary_rows(level)]
+        table = pd.DataFrame(rows, columns=["group", *SUMMARY_COLUMNS])
+        return table if self.grouped else table.drop(columns="group")
 
-    def samples(self) -> pd.DataFrame:
-        """samples.csv: the group if any, the method, then a column per quantity."""
-        if not self.fits:
-            return pd.DataFrame(columns=["method"])
-        keys = [
-            _with_group(pd.DataFrame({"method": fit.method}, fit.samples.index), fit.group)
-            for fit in self.fits
-        ]
-        # Stacked apart and joined last, since a parameter may itself be called method or group.
-        parts = (
-            pd.concat(frames, ignore_index=True) for frames in (keys, [fit.samples for fit in self.fits])
-        )
-        return pd.concat(parts, axis=1)
+    def samples(self, labels: Sequence[str]) -> Iterator[pd.DataFrame]:
+        """samples.csv for these fits, in blocks: the group if any, the method, then a column per quantity."""
+        names = list(dict.fromkeys(name for label in labels for name in self.fits[label].samples.columns))
+        block, rows = [], 0
+        for label in labels:
+            block.append(self.fits[label])
+            rows += len(block[-1].samples)
+            if rows * len(names) >= _BLOCK or label == labels[-1]:
+                keys = pd.DataFrame([(fit.group, fit.method) for fit in block], columns=["group", "method"])
+                keys = keys.iloc[keys.index.repeat([len(fit.samples) for fit in block]), 1 - self.grouped :]
+                draws = pd.concat([fit.samples for fit in block], ignore_index=True).reindex(columns=names)
+                # Stacked apart and joined last, since a parameter may itself be called method or group.
+                yield pd.concat([keys.reset_index(drop=True), draws], axis=1)
+                block, rows = [], 0
+        if not labels:  # The file still has its header.
+            yield pd.DataFrame(columns=["method"])
+
+    def effects_of(self, label: str) -> pd.DataFrame | None:
+        """One fit's random effects, which take long enough to be kept."""
+        if label not in self._effects:
+            self._effects[label] = self.fits[label].effects_table(self.level)
+        return self._effects[label]
+
+    @cached_property
+    def _effects(self) -> dict[str, pd.DataFrame | None]:
+        return {}
 
     def effects(self) -> pd.DataFrame | None:
         """random_effects.csv. It has a column `group` already, so several fits add a first one, `fit`."""
-        tables = {label: fit.effects() for label, fit in self.labelled().items() if fit.effects}
+        tables = {label: own for label in self.fits if (own := self.effects_of(label)) is not None}
         if not tables:
             return None
         table = pd.concat(tables, names=["fit", None]).reset_index(level=0).reset_index(drop=True)
         table.insert(table.columns.get_loc("median"), "level", self.level)
-        return table if len(self.fits) > 1 or self.fits[0].group is not None else table.drop(columns="fit")
+        return table if len(self.fits) > 1 or self.grouped else table.drop(columns="fit")
 
-    def cells(self) -> Cells:
-        """All fits' estimates as one formatted table."""
-        tables = {label: fit.cells for label, fit in self.labelled().items()}
-        grouped = any(fit.group is not None for fit in self.fits)
-        if len(tables) <= 1 and not grouped:
+    def codes(self, label: str) -> str:
+        """The kinds of warning that a group has."""
+        return ", ".join(dict.fromkeys(doubt.code for doubt in self.group_doubts.get(label, ())))
+
+    def cells(self, labels: Iterable[str] | None = None) -> Cells:
+        """The estimates of these fits, or of all, as one formatted table that names any group's warnings."""
+        chosen = self.fits if labels is None else labels
+        tables = {label: self.fits[label].cells(self.level) for label in chosen}
+        if len(tables) <= 1 and not self.grouped:
             return next(iter(tables.values()), [])
         header = max((cells[0] for cells in tables.values()), key=len)
-        rows = [
-            [label, *(dict(zip(cells[0], row, strict=True)).get(column, "") for column in header)]
-            for label, cells in tables.items()
-            for row in cells[1:]
-        ]
-        return [["group" if grouped else "method", *header], *rows]
-
-
-def about(subject: str, doubt: Doubt) -> Doubt:
-    """The same doubt, saying first which fit it is about."""
-    return Doubt(doubt.code, f"{subject}: {doubt.message}", doubt.remedy)
-
-
-def labelled_doubts(kind: str, raised: Mapping[str, Sequence[Doubt]]) -> list[Doubt]:
-    """The doubts of all fits, by label. One that they all share is given once; any other names its fit.
-
-    Of many fits with doubts of one code, the first is quoted and the rest are named, so that a rare doubt
-    is not buried under a common one.
-    """
-    shared = set.intersection(*map(set, raised.values())) if raised else set()
-    by_code: dict[str, list[tuple[str, Doubt]]] = {}
-    for label, own in raised.items():
-        for doubt in (doubt for doubt in own if doubt not in shared):
-            by_code.setdefault(doubt.code, []).append((label, doubt))
-    doubts = [doubt for doubt in next(iter(raised.values()), ()) if doubt in shared]
-    for cases in by_code.values():
-        labels = list(dict.fromkeys(label for label, _ in cases))
-        if len(labels) <= _MOST_QUOTED:
-            doubts += [about(f"{kind} {label}", doubt) for label, doubt in cases]
-        else:
-            subject = f"{kind}s {', '.join(labels)} each have such a warning. In {kind.lower()} {labels[0]}"
-            doubts.append(about(subject, cases[0][1]))
-    return doubts
+        rows = [["group" if self.grouped else "method", *header, "warnings"]]
+        for label, (own, *body) in tables.items():
+            codes = self.codes(label)
+            for row in body:
+                named = dict(zip(own, row, strict=True))
+                rows.append([label, *(named.get(column, "") for column in header), codes * (row is body[0])])
+        return rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows]
 
 
 def package_versions() -> dict[str, str]:
@@ -187,7 +250,7 @@ def package_versions() -> dict[str, str]:
     return {"deepfid": __version__, "python": platform.python_version(), **used}
 
 
-def _labels(fits: Sequence[FitRecord]) -> list[str]:
+def _labels(fits: Sequence[Reportable]) -> list[str]:
     one_method = len({fit.method for fit in fits}) == 1
     labels: dict[str, None] = {}
     for number, fit in enumerate(fits, start=1):

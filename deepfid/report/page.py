@@ -5,6 +5,7 @@ Figures are embedded as images, not as inline SVG, so that no text in one can ac
 
 import base64
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,10 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from deepfid.base.atomic import write_text
-from deepfid.base.digits import percent
 from deepfid.figures.style import default_look, to_svg
 from deepfid.report.contents import Contents, FitRecord, Fits, package_versions
-from deepfid.report.sections import Section, sections
+from deepfid.report.gathering import gathered_notes
+from deepfid.report.sections import appendix_section, estimates, sections
 from deepfid.report.tables import Appendix
 
 _SPELT_OUT = {
@@ -52,13 +53,13 @@ def render(
     page = environment.get_template("report.html.jinja").render(
         title=title or _title(contents),
         warnings=contents.warnings,
-        level=percent(contents.level),
-        estimates=contents.cells(),
         sections=[
-            *(Section(a.name, a.heading, a.note, {}, cells=a.cells) for a in appendices),
+            *estimates(contents),
+            *map(appendix_section, appendices),
             *sections(contents, figures or {}),
         ],
-        methods=[(fit, _facts(fit)) for fit in contents.fits],
+        methods=[(fit, _facts(fit)) for fit in contents.records.values()],
+        notes=_about_all(contents) if contents.many else [],
         versions=package_versions(),
     )
     # A file name that is not valid Unicode must not cost a run its results.
@@ -66,8 +67,17 @@ def render(
 
 
 def _title(contents: Contents) -> str:
-    names = [fit.model_name for fit in contents.fits if fit.model_name is not None]
+    names = [fit.model_name for fit in contents.records.values() if fit.model_name is not None]
     return names[0] if names else "Fiducial intervals" if contents.fits else "Coverage study"
+
+
+def _about_all(contents: Contents) -> list[str]:
+    """Of many groups, what the details of a few leave out."""
+    methods = Counter(fit.method for fit in contents.fits.values())
+    used = ", ".join(f"{method} for {count:,} groups" for method, count in methods.most_common())
+    rest = "run.json" if contents.whole else "group_diagnostics.csv"
+    details = f"Method: {used}. Below are the details of those listed above; {rest} has the others'."
+    return [*gathered_notes(contents.notes()), details]
 
 
 def _image(figure: Figure) -> str:

@@ -1,6 +1,6 @@
 """Which figures a report shows. Each panel is a figure of its own, so that the page reflows on a phone."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -12,15 +12,29 @@ from deepfid.base.digits import percent
 from deepfid.figures.calibration import calibration_plot
 from deepfid.figures.crowds import crowds, foremost
 from deepfid.figures.curves import confidence_curves
-from deepfid.figures.intervals import forest_plot, interval_plot
+from deepfid.figures.intervals import forest_plot, interval_plot, rank_plot
 from deepfid.figures.pairs import pair_plot, related_pairs
 from deepfid.report import tables
+from deepfid.report.abridged import GROUP_ROWS, SCREEN, first_rows
 from deepfid.report.contents import Contents, FitRecord
+from deepfid.report.overview import MANY, by_quantity, pooled_coverage_cells, spread_cells, tally
 
 MOST_FITS = 12
+EXAMPLES = 6  # of many groups, so many are drawn
 MOST_PAIRS = 3
 MOST_CALIBRATIONS = 36
+MOST_FOLDED = 5_000  # rows of a table: about a megabyte
 _MOST_OVERLAID = 6
+_ESTIMATES = (
+    "Equal-tailed {level} intervals. A fiducial one is read from the draws. A calibrated one holds the "
+    "values that simulations of the fit do not reject. The Monte Carlo (MC) error is how far each end would "
+    "typically move with another seed."
+)
+_SPREAD = (
+    "The table gives the spread of the groups' medians, which includes their noise, and the length of their "
+    "{level} intervals. An open interval has an infinite end. The figures draw all medians as a line, and "
+    "the intervals at up to 200 evenly spaced ranks. A far value stops at the edge."
+)
 
 
 @dataclass(frozen=True)
@@ -33,25 +47,58 @@ class Section:
     pictures: Mapping[str, Mapping[str, Figure]]
     layout: str = "panels"
     cells: tables.Cells | None = None
+    folded: tables.Cells | None = None  # a long table, which opens on a click
+
+
+def estimates(contents: Contents) -> Iterator[Section]:
+    """The sections that lead the page: the table of estimates and, of many groups, an overview before it."""
+    level, note = percent(contents.level), _ESTIMATES.format(level=percent(contents.level))
+    if contents.many:
+        summary, pictures = contents.summary, {}
+        for name, rows in by_quantity(summary).items():
+            ends = rows[["lower", "median", "upper"]].to_numpy(dtype=float)
+            doubted = rows["group"].isin(contents.group_doubts.keys()).to_numpy()
+            pictures[f"The intervals of {name}, by rank"] = rank_plot(name, ends, doubted, contents.level)
+        spread = f"{tally(contents.fits, contents.group_doubts)} {_SPREAD.format(level=level)}"
+        if left := summary["parameter"].nunique() - len(pictures):
+            spread += f" {left:,} further quantities are only in summary.csv."
+        yield Section("overview", "All groups", spread, {"": pictures}, cells=spread_cells(summary))
+        note += (
+            f" {_some(contents, contents.listed)} are listed. All are in summary.csv, or summary() in Python."
+        )
+        whole = contents.cells() if contents.whole and len(summary) <= MOST_FOLDED else None
+        yield Section("estimates", "Estimates", note, {}, cells=contents.cells(contents.listed), folded=whole)
+    elif contents.fits:
+        yield Section("estimates", "Estimates", note, {}, cells=contents.cells())
+
+
+def appendix_section(appendix: tables.Appendix) -> Section:
+    name, heading, note, cells, _ = appendix
+    if "group" not in appendix.table or len(cells) - 1 <= SCREEN:
+        return Section(name, heading, note, {}, cells=cells)
+    note += f" All {len(cells) - 1:,} rows are in {name}.csv."
+    whole = cells if len(cells) - 1 <= MOST_FOLDED else None
+    return Section(name, heading, note, {}, cells=first_rows(cells, GROUP_ROWS), folded=whole)
 
 
 def sections(contents: Contents, figures: Mapping[str, Figure]) -> Iterator[Section]:
     """The sections that have something to show, in the page's order."""
-    first = islice(contents.labelled().items(), MOST_FITS)
-    drawn = {label if fit.group is None else f"Group {label}": fit for label, fit in first}
-    cut = (
-        f" The first {MOST_FITS} of {len(contents.fits):,} fits are drawn."
-        if len(drawn) < len(contents.fits)
-        else ""
-    )
-    if len(contents.fits) == 1 and contents.fits[0].group is None:
-        drawn = {"": contents.fits[0]}
+    records, count = contents.records, len(contents.fits)
+    chosen = contents.chosen(EXAMPLES if contents.many else MOST_FITS)
+    titles = {label: _title(contents, label) for label in chosen}
+    drawn = {title: records[label] for label, title in titles.items()}
+    cut = f" {_some(contents, chosen)} are drawn." if len(drawn) < count else ""
+    # What sets the groups side by side comes before the pages of each one's own figures.
+    compared = [_curves(contents)] if contents.fits and not contents.many else []
+    if groups_first := contents.grouped and count > 1:
+        yield from compared
     if data := {label: fit.data_figures() for label, fit in drawn.items() if fit.data_figures}:
         yield Section("data", "Data and fit", drawn[next(iter(data))].data_note + cut, data, "panels large")
-    if effects := {label: fit.effects() for label, fit in drawn.items() if fit.effects}:
+    effects = {title: contents.effects_of(label) for label, title in titles.items()}
+    if effects := {title: table for title, table in effects.items() if table is not None}:
         yield _effects(effects, contents.level, cut)
-    if contents.fits:
-        yield _curves(contents)
+    if not groups_first:
+        yield from compared
     if paired := {label: fit for label, fit in drawn.items() if len(fit.names) > 1}:
         yield _pairs(paired, cut)
     if contents.coverage is not None:
@@ -60,6 +107,18 @@ def sections(contents: Contents, figures: Mapping[str, Figure]) -> Iterator[Sect
         yield Section(
             "figures", "Further figures", "", {name: {name: x} for name, x in figures.items()}, "whole"
         )
+
+
+def _title(contents: Contents, label: str) -> str:
+    if not contents.grouped:
+        return label * (len(contents.fits) > 1)
+    return f"Group {label} (warning: {codes})" if (codes := contents.codes(label)) else f"Group {label}"
+
+
+def _some(contents: Contents, labels: Sequence[str]) -> str:
+    if any(label in contents.group_doubts for label in labels):
+        return f"{len(labels)} of {len(contents.fits):,} fits, those with warnings first,"
+    return f"The first {len(labels)} of {len(contents.fits):,} fits"
 
 
 def _effects(effects: Mapping[str, pd.DataFrame], level: float, cut: str) -> Section:
@@ -72,7 +131,7 @@ def _effects(effects: Mapping[str, pd.DataFrame], level: float, cut: str) -> Sec
 
 
 def _curves(contents: Contents) -> Section:
-    fits, level, pictures = contents.labelled(), contents.level, {}
+    fits, level, pictures = contents.records, contents.level, {}
     ends = {
         label: fit.summary.set_index("parameter")[["lower", "median", "upper"]] for label, fit in fits.items()
     }
@@ -122,10 +181,12 @@ def _pairs(fits: Mapping[str, FitRecord], cut: str) -> Section:
 
 
 def _coverage(contents: Contents) -> Section:
+    assert contents.coverage is not None
+    many = "group" in contents.coverage and contents.coverage["group"].nunique() > MANY
     cases = [
         ("" if group is None else f"Group {group}", f"Coverage of {name} at {truth}", rows)
-        for group, table in contents.calibrations.items()
-        for (name, truth), rows in table.groupby(["parameter", "truth"], sort=False)
+        for group, study in islice(contents.studies.items(), EXAMPLES if many else None)
+        for (name, truth), rows in study.calibration().groupby(["parameter", "truth"], sort=False)
     ]
     pictures: dict[str, dict[str, Figure]] = {}
     for group, description, rows in cases[:MOST_CALIBRATIONS]:
@@ -135,6 +196,11 @@ def _coverage(contents: Contents) -> Section:
         "ended with fewer draws than asked. This tests the method under the model, not the model against "
         "the data."
     )
+    if many:
+        note += f" The table pools the groups, of which {len(pictures)} are drawn. Each is in coverage.csv."
+        whole = tables.coverage_cells(contents.coverage) if len(contents.coverage) <= MOST_FOLDED else None
+        pooled = pooled_coverage_cells(contents.coverage)
+        return Section("coverage", "Coverage", note, pictures, cells=pooled, folded=whole)
     if len(cases) > MOST_CALIBRATIONS:
         note += f" The first {MOST_CALIBRATIONS} of {len(cases):,} cases are drawn."
     return Section("coverage", "Coverage", note, pictures, cells=tables.coverage_cells(contents.coverage))

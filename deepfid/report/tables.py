@@ -11,6 +11,7 @@ from deepfid.base import digits
 from deepfid.base.doubts import Doubt
 
 Cells = list[list[str]]
+Row = tuple[str, str, float, float, float, float, float, str]  # of summary.csv
 _WIDTH = 100
 
 
@@ -25,22 +26,24 @@ class Appendix(NamedTuple):
 
 
 def estimates(
-    summary: pd.DataFrame, errors: pd.DataFrame, least_squares: Mapping[str, float], pieces: Mapping[str, int]
+    summary: Sequence[Row],
+    errors: Sequence[tuple[float, float]],
+    least_squares: Mapping[str, float],
+    pieces: Mapping[str, int],
 ) -> Cells:
     """A header and a row per quantity, from a summary, the errors of its ends and its number of pieces."""
-    level = digits.percent(summary["level"].iloc[0])
+    level = digits.percent(summary[0][2])
     extra = ["least squares"] if least_squares else []
     cells = [
         ["parameter", "median", f"{level} lower", f"{level} upper", *extra, "MC error of ends", "interval"]
     ]
-    for row, error in zip(summary.itertuples(), errors.itertuples(), strict=True):
-        lower, median, upper = digits.interval(row.lower, row.median, row.upper)
-        uncertainty = digits.interval_uncertainty(row.lower, row.median, row.upper)
-        point = least_squares.get(row.parameter)
+    for (_, name, _, _, middle, low, high, kind), error in zip(summary, errors, strict=True):
+        lower, median, upper = digits.interval(low, middle, high)
+        point, uncertainty = least_squares.get(name), digits.interval_uncertainty(low, middle, high)
         shown = ["" if point is None else digits.number(point, uncertainty)] if extra else []
-        count = pieces.get(row.parameter, 1)
-        kind = row.interval + {0: ", empty", 1: ""}.get(count, f", {count} pieces")
-        cells.append([row.parameter, median, lower, upper, *shown, digits.errors(error[-2:]), kind])
+        count = pieces.get(name, 1)
+        kind += {0: ", empty", 1: ""}.get(count, f", {count} pieces")
+        cells.append([name, median, lower, upper, *shown, digits.errors(error), kind])
     return cells
 
 
@@ -84,7 +87,9 @@ def as_text(heading: str, cells: Cells, doubts: Sequence[Doubt] = ()) -> str:
         for doubt in doubts
     ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
+    ]
     # A name must not be able to send control sequences to the terminal.
     printable = (
         ch if ch.isprintable() or ch == "\n" else " " for ch in "\n".join([*blocks, heading, *lines])

@@ -1,6 +1,7 @@
 """The fit of a formula: its bands, residuals and random effects."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -163,7 +164,7 @@ class CurveFit(Fit):
         return forest_plot(self.effects(level), level)
 
     def record(self, level: float) -> FitRecord:
-        """`Fit.record`, with the noise among the assumptions, and any random effects."""
+        """`Fit.record`, with the noise and any random effects among the assumptions."""
         record, terms = super().record(level), self.curve.data.terms
         random = {"random effects": f"normal: {', '.join(map(str, terms))}"} if terms else {}
         return replace(
@@ -171,8 +172,14 @@ class CurveFit(Fit):
             assumptions={"noise": self.curve.describe_noise(), **random, **record.assumptions},
             data_note="The fiducial band is for the true curve, and the wider prediction band for a new "
             f"observation. {UNCALIBRATED} The residuals should show no pattern.",
-            effects=partial(self.effects, level) if terms else None,
         )
+
+    def effects_table(self, level: float) -> pd.DataFrame | None:
+        """`effects`, or None if the fit has none."""
+        if not self.curve.data.terms:
+            return None
+        # A fit keeps the draws of its effects, which for many groups would fill the memory.
+        return (self if self.group is None else copy(self)).effects(level)
 
     def _plots(self, level: float) -> Any:
         from deepfid.results.plots.curve import CurvePlots

@@ -30,6 +30,7 @@ from deepfid.models.derived import Quantity, check_finite, computable, evaluate_
 from deepfid.models.families import Family
 from deepfid.report import tables
 from deepfid.report.abridged import abridged
+from deepfid.report.contents import SUMMARY_COLUMNS
 from deepfid.results.calibrating import calibrate_fit, calibrate_learned
 from deepfid.results.plots.shown import PLAIN_FIELDS, Shown
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
@@ -158,6 +159,10 @@ class Fit(Shown):
         announce(doubt for doubt in self.warnings_at(level) if doubt not in self.warnings)
         return self._summary(level)
 
+    def summary_rows(self, level: float) -> list[tables.Row]:
+        """`summary` as tuples, which are quicker to gather from many fits. It announces no warning."""
+        return summarize(self.samples, self.calibrated, self.method, level)
+
     def confidence_set(self, name: str, level: float = 0.9) -> list[tuple[float, float]]:
         """The pieces of a quantity's confidence set: one as a rule, but two for an ill-known ratio."""
         return self._marginal(name).pieces(level)
@@ -191,6 +196,11 @@ class Fit(Shown):
         A function gets a NumPy array of draws for each parameter that it names. If it cannot take
         arrays, as when it finds a root, it is called once for each draw. `calibrate` applies to them too.
         """
+        fit = self._with_derived(quantities)
+        announce(doubt for doubt in fit.warnings if doubt not in self.warnings)
+        return fit
+
+    def _with_derived(self, quantities: dict[str, Quantity]) -> Self:
         values = {name: np.full(len(self.samples), p.start) for name, p in self.parameters.items() if p.fixed}
         values |= {name: self.samples[name].to_numpy() for name in self.samples}
         doubts = []
@@ -203,9 +213,7 @@ class Fit(Shown):
         fit = replace(
             self, samples=samples, warnings=[*self.warnings, *doubts], derived=self.derived | quantities
         )
-        fit = fit._calibrating(list(quantities))
-        announce(doubt for doubt in fit.warnings if doubt not in self.warnings)
-        return fit
+        return fit._calibrating(list(quantities))
 
     def check_coverage(
         self, datasets: int = 200, level: float = 0.9, **options: Unpack[CheckOptions]
@@ -238,9 +246,9 @@ class Fit(Shown):
 
     def cells(self, level: float = 0.9) -> tables.Cells:
         """The summary as formatted text: a header, then a row per quantity."""
-        table = self._summary(level)
+        errors = [self._marginal(name).errors(level) for name in self.samples]
         pieces = {name: len(curve.pieces(level)) for name, curve in self.calibrated.items()}
-        return tables.estimates(table, self.monte_carlo_error(level), self._compared, pieces)
+        return tables.estimates(self.summary_rows(level), errors, self._compared, pieces)
 
     def describe(self, level: float = 0.9, warnings: bool = True) -> str:
         """The text that printing a fit shows, at any level. The notes come and go with the warnings."""
@@ -256,7 +264,9 @@ class Fit(Shown):
 
     def save(self, path: str | Path) -> Path:
         """Write one file, with no pickle in it, for `deepfid.load`."""
-        write_store(path, KIND, FORMAT, *self._stored())
+        arrays, metadata = self._stored()
+        known = {} if self.model is None else {"fingerprint": self.model.fingerprint()}
+        write_store(path, KIND, FORMAT, arrays, metadata | known)
         return Path(path)
 
     def _stored(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
@@ -270,7 +280,7 @@ class Fit(Shown):
             "parameters": starts.to_plain(self.parameters),
             "warnings": self.warnings,
             "options": {**options, "inverse": "fae"} if "fae" in self.options else options,
-            "fingerprint": self.fingerprint if self.model is None else self.model.fingerprint(),
+            "fingerprint": self.fingerprint,
             "calibrate": self.calibrate,
             "notes": self.notes,
             "derived": [pair for pair in self.derived.items() if isinstance(pair[1], str)],
@@ -295,15 +305,14 @@ class Fit(Shown):
     def _marginal(self, name: str) -> Marginal:
         if name not in self.samples:
             raise InputError(f"The fit has no quantity {name!r}.", suggest(name, self.samples.columns))
-        values = self.samples[name].dropna().to_numpy()
-        return self.calibrated.get(name) or Drawn(
-            values, self.effective_draws * len(values) / len(self.samples)
-        )
+        if name in self.calibrated:
+            return self.calibrated[name]
+        values = self.samples[name].to_numpy()
+        defined = values[~np.isnan(values)]
+        return Drawn(defined, self.effective_draws * len(defined) / len(values))
 
     def _summary(self, level: float) -> pd.DataFrame:
-        return summarize(
-            self.samples, {name: self._marginal(name) for name in self.samples}, self.method, level
-        )
+        return pd.DataFrame(self.summary_rows(level), columns=SUMMARY_COLUMNS)
 
     def _definitions(self) -> dict[str, Quantity]:
         """The derived quantities that can still be computed: saving a fit loses its functions."""

@@ -17,6 +17,7 @@ from deepfid.models.formula.tree import names
 from deepfid.models.grouping import parse_terms
 from deepfid.models.responses import Recorded
 from deepfid.models.starts import Ranges, Start, Stated
+from deepfid.report.gathering import briefly
 from deepfid.results.curve_fit import CurveFit
 from deepfid.results.fitting.by_group import fit_groups
 from deepfid.results.fitting.starts import started_curve
@@ -136,5 +137,5 @@ def fit_curve(
         return CurveFit.of(fit, curve).with_warnings(codes).with_notes([*dated, *notes])
 
     result = fit_rows(frame, seed) if by is None else fit_groups(frame, by, fit_rows, seed)
-    announce(result.warnings)
+    announce(briefly(result.warnings))
     return result

@@ -1,20 +1,29 @@
 """The result of fitting the same model to each group of rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, ValuesView
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Unpack
 
 import pandas as pd
 
-from deepfid.base.doubts import Doubt, announce
-from deepfid.base.errors import suggest
+from deepfid.base.doubts import Doubt, announce, silenced
+from deepfid.base.errors import DeepfidError, InputError, suggest
+from deepfid.base.progress import progress_bar
+from deepfid.base.store import packed, write_store
+from deepfid.base.text import one_line
 from deepfid.models.columns import label_of
 from deepfid.models.derived import Quantity
 from deepfid.report import tables
-from deepfid.report.contents import Contents, labelled_doubts
+from deepfid.report.abridged import group_tables
+from deepfid.report.contents import Contents
+from deepfid.report.gathering import about, briefly, gathered_notes, labelled_doubts, labelled_failures
+from deepfid.report.overview import MANY, WHOLE
 from deepfid.results.fit import Fit
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
+
+STORED = "set of fits", 1  # the kind of file, and its format
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,8 +50,11 @@ class Groups(Mapping[str, Fit]):
     def __getitem__(self, group: object) -> Fit:
         name = label_of(group)
         if name not in self.fits:
-            raise KeyError(f"There is no fit for {self.by} = {name}. {suggest(name, self.fits)}")
+            raise KeyError(f"There is no fit for {self.by} = {name}. {suggest(name, islice(self, WHOLE))}")
         return self.fits[name]
+
+    def __contains__(self, group: object) -> bool:
+        return label_of(group) in self.fits
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.fits)
@@ -50,31 +62,75 @@ class Groups(Mapping[str, Fit]):
     def __len__(self) -> int:
         return len(self.fits)
 
+    def values(self) -> ValuesView[Fit]:
+        """The fits."""
+        return self.fits.values()
+
     @property
     def warnings(self) -> list[Doubt]:
-        """The failures, then the doubts of every group's fit."""
-        return [*self.failures, *labelled_doubts("Group", {name: fit.warnings for name, fit in self.items()})]
+        """The failures, then the doubts of every group's fit. Past 1,000 groups, each kind is counted."""
+        raised = labelled_doubts("Group", {name: fit.warnings for name, fit in self.fits.items()})
+        doubts = [*labelled_failures(self.failures), *raised]
+        return doubts if len(self) <= WHOLE else briefly(doubts)
+
+    def warning_table(self, level: float = 0.9) -> pd.DataFrame:
+        """`group`, `code`, `message` and `remedy`, in a row for each failure or warning of each group.
+
+        A note that not all groups share has a row too, with the code "note".
+        """
+        return Contents.of(self, level).warning_table()
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """Every group's summary, with a first column `group`."""
         contents = Contents.of(self, level)
-        announce(doubt for doubt in contents.warnings if doubt not in self.warnings)
-        return contents.summary()
+        self._announce_new(contents.group_doubts)
+        return contents.summary
 
     def derive(self, /, **quantities: Quantity) -> "Groups":
-        """`Fit.derive` for every group."""
-        return replace(self, fits={group: fit.derive(**quantities) for group, fit in self.items()})
+        """`Fit.derive` for every group. One in which that fails keeps its fit, and gets a warning."""
+        fits, errors = {}, []
+        with progress_bar(len(self), "groups", len(self) > WHOLE) as bar:
+            for group, fit in self.fits.items():
+                try:
+                    fits[group] = fit._with_derived(quantities)
+                except DeepfidError as error:
+                    errors.append(error)
+                    if len(errors) == len(fits) + 1 == min(len(self), MANY):
+                        raise errors[0] from None  # It is the quantity that is at fault, not a group.
+                    message = f"{', '.join(quantities)} could not be derived. {error.cause}"
+                    fits[group] = fit.with_warnings([Doubt("unanswered", message, error.remedy)])
+                bar.update(1)
+        self._announce_new({group: fit.warnings for group, fit in fits.items()})
+        return replace(self, fits=fits)
 
-    def describe(self, level: float = 0.9, warnings: bool = True) -> str:
-        """The text that printing shows, at any level."""
+    def describe(self, level: float = 0.9, warnings: bool = True, whole: bool = False) -> str:
+        """The text that printing shows, at any level. It fits a screen, unless it is to be `whole`."""
         contents = Contents.of(self, level)
-        return tables.as_text(self._heading, contents.cells(), contents.warnings if warnings else [])
+        first, *rest = [(self._heading, contents.cells())] if whole else group_tables(self._heading, contents)
+        doubts, notes = (contents.warnings, gathered_notes(contents.notes())) if warnings else ([], [])
+        text = "\n\n".join([tables.as_text(*first, doubts), *(tables.as_text(*table) for table in rest)])
+        return "\n".join([text, *(one_line(f"Note: {note}") for note in notes)])
 
     def check_coverage(
-        self, datasets: int = 200, level: float = 0.9, **options: Unpack[CheckOptions]
+        self,
+        datasets: int = 200,
+        level: float = 0.9,
+        *,
+        groups: Iterable[object] | None = None,
+        **options: Unpack[CheckOptions],
     ) -> dict[str, "CoverageCheck"]:
-        """`Fit.check_coverage` for every group."""
-        return {group: fit.check_coverage(datasets, level, **options) for group, fit in self.items()}
+        """`Fit.check_coverage` for these `groups`. By default that is all, if there are at most 1,000."""
+        if groups is None and len(self) > WHOLE:
+            raise InputError(
+                f"A study for each of {len(self):,} groups would take hours or days.",
+                "Name those to check, as in groups=list(result)[:20].",
+            )
+        named = self if groups is None else [groups] if isinstance(groups, str) else groups
+        fits = {label_of(group): self[group] for group in named}
+        with silenced():
+            checks = {group: fit.check_coverage(datasets, level, **options) for group, fit in fits.items()}
+        announce(briefly([about("Group", name, x) for name, own in checks.items() for x in own.warnings]))
+        return checks
 
     def report(
         self, path: str | Path, level: float = 0.9, coverage: Mapping[str, "CoverageCheck"] | None = None
@@ -84,13 +140,29 @@ class Groups(Mapping[str, Fit]):
 
         return write_report(path, self, level, coverage)
 
+    def save(self, path: str | Path) -> Path:
+        """Write all fits and failures to one file, with no pickle in it, for `deepfid.load`."""
+        arrays = packed(fit._stored() for fit in self.values())
+        shared = {"by": self.by, "groups": list(self), "failures": self.failures, "seed": self.seed}
+        write_store(path, *STORED, arrays, shared)
+        return Path(path)
+
     def __repr__(self) -> str:
         return self.describe()
 
     def _repr_html_(self) -> str:
         contents = Contents.of(self, 0.9)
-        return tables.as_html(self._heading, contents.cells(), contents.warnings)
+        first, *rest = group_tables(self._heading, contents)
+        return "".join([tables.as_html(*first, contents.warnings), *(tables.as_html(*x) for x in rest)])
 
     @property
     def _heading(self) -> str:
         return f"A fit for each value of {self.by}: {len(self):,} in all"
+
+    def _announce_new(self, doubts: Mapping[str, list[Doubt]]) -> None:
+        """Those of each group's doubts that its fit did not have."""
+        new = {
+            group: [doubt for doubt in doubts.get(group, ()) if doubt not in fit.warnings]
+            for group, fit in self.fits.items()
+        }
+        announce(briefly(labelled_doubts("Group", new)))

@@ -4,14 +4,16 @@ A formula or a ready family is data, and is stored whole. A user's simulator is 
 stored: the file keeps its fingerprint, against which a model given to `load` is checked.
 """
 
+from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, StorageError
-from deepfid.base.store import Stored, read_store
+from deepfid.base.store import Record, Stored, read_store, unpacked
 from deepfid.calibration.confidence import Calibrated
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.generator.laws.recording import Recording
@@ -19,12 +21,14 @@ from deepfid.generator.model import Model
 from deepfid.models import starts
 from deepfid.models.curve import Curve
 from deepfid.models.families import Family
+from deepfid.report.gathering import briefly
 from deepfid.results.curve_fit import CurveFit
 from deepfid.results.fit import FORMAT, KIND, PLAIN_FIELDS, Fit
+from deepfid.results.groups import STORED, Groups
 
 
-def load(path: str | Path, model: Model | None = None) -> Fit:
-    """Read a fit that `Fit.save` wrote. This runs no code from the file.
+def load(path: str | Path, model: Model | None = None) -> Fit | Groups:
+    """Read what `Fit.save` or `Groups.save` wrote. This runs no code from the file.
 
     Args:
         path: the file.
@@ -38,24 +42,53 @@ def load(path: str | Path, model: Model | None = None) -> Fit:
     """
     if model is not None and not isinstance(model, Model):
         raise InputError(f"The model is a {type(model).__name__}.", "Give the deepfid.Model that was fitted.")
-    stored = read_store(path, KIND, FORMAT)
+    stored = read_store(path, KIND, FORMAT, STORED)
+    if (grouped := "groups" in stored.metadata) and model is not None:
+        raise InputError(f"{path} holds groups, each with a model of its own.", "Leave out `model`.")
     try:
-        fit = _rebuild(stored, model)
+        fit = _rebuild_groups(stored) if grouped else _rebuild(stored.arrays, stored.metadata, model)
     except (KeyError, TypeError, ValueError) as error:
         raise StorageError(
             f"{path} does not hold a whole fit ({error!r}).", "Fit and save it again."
         ) from error
-    if model is not None:
+    if model is not None and isinstance(fit, Fit):
         _check_model(path, fit, model.recorded(fit.require_model().recording))
-    announce(fit.warnings)
+    announce(briefly(fit.warnings))
     return fit
 
 
-def _rebuild(stored: Stored, model: Model | None) -> Fit:
-    arrays, metadata = stored.arrays, stored.metadata
+def _rebuild_groups(stored: Stored) -> Groups:
+    shared, fits = stored.metadata, (_rebuild(*record, None, late=True) for record in unpacked(stored.arrays))
+    failures = [Doubt.from_dict(entry) for entry in shared["failures"]]
+    return Groups(shared["by"], dict(zip(shared["groups"], fits, strict=True)), failures, shared["seed"])
+
+
+class _LateCurveFit(CurveFit):
+    """Builds its curve on first use. That is most of the cost of loading, and a summary needs none."""
+
+    _record: Record
+
+    @classmethod
+    def of_record(cls, fields: dict[str, Any], record: Record) -> "_LateCurveFit":
+        fit = object.__new__(cls)
+        vars(fit).update(fields, _record=record)
+        return fit
+
+    @cached_property
+    def curve(self) -> Curve:
+        return _curve(*self._record)
+
+    @cached_property
+    def model(self) -> Model:  # type: ignore[override]
+        return self.curve.model
+
+
+def _rebuild(
+    arrays: dict[str, np.ndarray], metadata: dict[str, Any], model: Model | None, late: bool = False
+) -> Fit:
     fields = {
         **{field: metadata[field] for field in (*PLAIN_FIELDS, "options", "fingerprint")},
-        "samples": pd.DataFrame(arrays["samples"], columns=metadata["columns"]),
+        "samples": pd.DataFrame(arrays["samples"], columns=_columns(*metadata["columns"]).view()),
         "parameters": starts.from_plain(metadata["parameters"]),
         "warnings": [Doubt.from_dict(entry) for entry in metadata["warnings"]],
         "observed": np.array(arrays["observed"]),
@@ -71,17 +104,29 @@ def _rebuild(stored: Stored, model: Model | None) -> Fit:
     }
     if "estimator" in metadata:
         fields["options"]["estimator"] = Estimator.restored(arrays, metadata["estimator"], "estimator/")
-    recording = Recording.from_arrays(arrays)
+    if "curve" in metadata and late:
+        return _LateCurveFit.of_record(fields, (arrays, metadata))
     if "curve" in metadata:
-        rows = pd.Index(arrays["rows"], name=metadata["rows"]) if "rows" in arrays else None
-        frame = pd.DataFrame(arrays["table"], rows, metadata["curve"]["columns"])
-        for name, levels in metadata["curve"].get("levels", {}).items():
-            frame[name] = np.array(levels, dtype=object)[frame[name].to_numpy(dtype=int)]
-        curve = Curve.from_spec({**metadata["curve"], "columns": frame}, recording)
+        curve = _curve(arrays, metadata)
         return CurveFit(**fields, model=curve.model, curve=curve)
+    recording = Recording.from_arrays(arrays)
     if "family" in metadata:
         return Fit(**fields, model=Family.from_spec(metadata["family"], recording))
     return Fit(**fields, model=model and (model if recording is None else model.recorded(recording)))
+
+
+@lru_cache(maxsize=16)
+def _columns(*names: str) -> pd.Index:
+    """An index of text takes longer to make than the table that it heads."""
+    return pd.Index(names)
+
+
+def _curve(arrays: dict[str, np.ndarray], metadata: dict[str, Any]) -> Curve:
+    rows = pd.Index(arrays["rows"], name=metadata["rows"]) if "rows" in arrays else None
+    frame = pd.DataFrame(arrays["table"], rows, metadata["curve"]["columns"])
+    for name, levels in metadata["curve"].get("levels", {}).items():
+        frame[name] = np.array(levels, dtype=object)[frame[name].to_numpy(dtype=int)]
+    return Curve.from_spec({**metadata["curve"], "columns": frame}, Recording.from_arrays(arrays))
 
 
 def _check_model(path: str | Path, fit: Fit, model: Model) -> None:

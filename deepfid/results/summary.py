@@ -17,7 +17,7 @@ from deepfid.base.quantiles import confidence_curve, quantiles, tails
 from deepfid.calibration.confidence import Calibrated
 from deepfid.generator.parameter import Parameter
 from deepfid.methods.diagnostics import end_errors
-from deepfid.report.contents import SUMMARY_COLUMNS
+from deepfid.report.tables import Row
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 # With fewer effective draws beyond an end, the probability there is not known to within a half.
@@ -32,10 +32,6 @@ class Drawn:
     effective: float
 
     kind: ClassVar[str] = "fiducial"
-
-    @property
-    def median(self) -> float:
-        return float(quantiles(self.values, [0.5])[0])
 
     def interval(self, level: float) -> tuple[float, float]:
         low, high = quantiles(self.values, tails(level)).tolist()
@@ -60,16 +56,28 @@ Marginal = Drawn | Calibrated
 
 
 def summarize(
-    samples: pd.DataFrame, marginals: Mapping[str, Marginal], method: str, level: float
-) -> pd.DataFrame:
-    """The rows of summary.csv. The mean is always that of the draws at which a quantity is defined."""
+    samples: pd.DataFrame, calibrated: Mapping[str, Calibrated], method: str, level: float
+) -> list[Row]:
+    """The rows of summary.csv. The mean is always that of the draws at which a quantity is defined.
+
+    A fit for each of many groups comes through here, so all columns are taken at once.
+    """
+    columns, shares = np.ascontiguousarray(samples.to_numpy().T), (0.5, *tails(level))
     with np.errstate(invalid="ignore", over="ignore"):
-        means = {name: samples[name].dropna().to_numpy().mean() for name in marginals}
-    rows = [
-        (method, name, share("level", level), means[name], own.median, *own.interval(level), own.kind)
-        for name, own in marginals.items()
-    ]
-    return pd.DataFrame(rows, columns=SUMMARY_COLUMNS)
+        means = (columns.sum(1) / columns.shape[1]).tolist()
+    rows: list[Row] = []
+    for name, own, mean, ends in zip(
+        samples, columns, means, quantiles(columns.T, shares).T.tolist(), strict=True
+    ):
+        if math.isnan(ends[0]):
+            defined = own[~np.isnan(own)]
+            with np.errstate(invalid="ignore", over="ignore"):
+                mean, ends = float(defined.mean()), quantiles(defined, shares).tolist()
+        median, lower, upper = ends
+        if (curve := calibrated.get(name)) is not None:
+            median, (lower, upper) = curve.median, curve.interval(level)
+        rows.append((method, name, float(level), mean, median, lower, upper, (curve or Drawn).kind))
+    return rows
 
 
 def check_level(level: float, effective: float, learned: bool = False) -> list[Doubt]:

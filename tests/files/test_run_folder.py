@@ -49,6 +49,8 @@ def test_hostile_names_are_guarded_on_disk_and_restored_on_reading(tmp_path):
         "random_effects.csv",
         "read_off.csv",
         "compared.csv",
+        "group_warnings.csv",
+        "group_diagnostics.csv",
     }
     for name in ("summary.csv", "samples.csv"):
         cells = pd.read_csv(run.folder / name, header=None, dtype=str).stack()

@@ -82,7 +82,7 @@ def test_methods_and_their_coverage_share_a_page(tmp_path):
 
 
 def test_many_groups_are_all_listed_and_the_page_says_how_many_are_drawn(monkeypatch):
-    monkeypatch.setattr("deepfid.report.sections.MOST_FITS", 2)
+    monkeypatch.setattr("deepfid.report.sections.EXAMPLES", 2)
     fits = [replace(location_fit(), group=f"site {number}") for number in range(50)]
     page = Page(render(Contents.of(fits, 0.9)))
     assert "site 49mu" in page.text

@@ -32,6 +32,7 @@ _APPLIES = {
     "read_by": ("read_file",),
     "read_within": ("read", "read_file"),
     "compare": ("formula", "family"),
+    "all_samples": ("out",),
     "column": ("family", "model"),
 }
 
@@ -138,6 +139,8 @@ def _add_inference(parser: ArgumentParser) -> None:
         help="write report.html, summary.csv, samples.csv and run.json here",
     )
     add("--overwrite", action="store_true", help="replace an earlier run in DIR")
+    words = "past 1,000 groups, write the draws of all, which may take gigabytes"
+    add("--all-samples", action="store_true", default=None, help=words)
     add("--level", type=_number, default=0.9, help="of the intervals (default 0.9)")
     add("--draws", type=int, default=4000, metavar="N", help="effective draws (default 4000)")
     add("--seed", type=int, default=0, metavar="N", help="(default 0)")

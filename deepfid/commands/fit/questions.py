@@ -3,6 +3,7 @@
 Mistakes that need no fit are refused at once. A later failure is a warning, and the fit keeps its result.
 """
 
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 
@@ -11,6 +12,7 @@ import pandas as pd
 from deepfid.base import digits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, InputError
+from deepfid.base.progress import progress_bar
 from deepfid.commands.fit.problems import Problem, problem_of
 from deepfid.commands.terminal import show, tell
 from deepfid.files.table.reader import Table, read_table
@@ -19,7 +21,9 @@ from deepfid.models.curve_noise import KINDS, Scatter
 from deepfid.models.formula.parser import parse
 from deepfid.models.formula.tree import names, pooled
 from deepfid.models.grouping import parse_terms, term_names
-from deepfid.report.contents import labelled_doubts
+from deepfid.report.abridged import GROUP_ROWS, SCREEN, first_rows
+from deepfid.report.gathering import labelled_doubts
+from deepfid.report.overview import WHOLE
 from deepfid.report.tables import Appendix, Cells, as_text
 from deepfid.results.comparing.compare import compare
 from deepfid.results.curve_fit import CurveFit
@@ -30,6 +34,11 @@ from deepfid.results.reading.unknowns import wanted_from
 
 RIVAL_DRAWS = 1000  # they only start the climb to the top of the likelihood, and show its warnings
 Answer = tuple[pd.DataFrame, list[Doubt]]
+
+
+def prints_whole(arguments: Namespace) -> bool:
+    """Whether standard output is a file or a pipe that alone gets the results, so that none may be cut."""
+    return arguments.out is None and not sys.stdout.isatty()
 
 
 class Questions:
@@ -43,6 +52,9 @@ class Questions:
                 if (column := getattr(arguments, option)) and loose_matches(column, self.readings.columns):
                     remedy = "Take that column out. Give each reading a row, and write a limit as in >40."
                     raise InputError(f"--{option} {column} does not apply to the readings.", remedy)
+        # A table is read, and sorted into its groups, once for all groups.
+        self._frames: dict[str, pd.DataFrame] = {}
+        self._places: dict[int, dict] = {}
         self.rivals: list[Problem] = []
         for text in arguments.compare or []:
             try:
@@ -63,15 +75,18 @@ class Questions:
                 cells, heading = _read_cells(table), f"{table['predictor'].iloc[0]}, read off the curve"
                 found.append(Appendix("read_off", heading, note, cells, table))
         for appendix in found:
-            show("\n" + "\n".join(map(str.rstrip, as_text(appendix.heading, appendix.cells).splitlines())))
+            heading, cells = appendix.heading, appendix.cells
+            if isinstance(result, Groups) and len(cells) - 1 > SCREEN and not prints_whole(arguments):
+                heading += f". All {len(cells) - 1:,} rows are in {appendix.name}.csv."
+                cells = first_rows(cells, GROUP_ROWS)
+            show(f"\n{as_text(heading, cells)}")
         return found
 
     def _compared(self, fit: Fit) -> Answer:
-        fits, doubts, by = [fit], [], self.arguments.by
+        fits, doubts = [fit], []
         for text, rival in zip(self.arguments.compare, self.rivals, strict=True):
-            rows = rival.frame if by is None else rival.frame[labels(rival.frame, by) == fit.group]
             try:
-                fits.append(rival.fit_rows(rows, fit.seed))
+                fits.append(rival.fit_rows(self._own_rows(rival.frame, fit), fit.seed))
             except DeepfidError as error:
                 doubts.append(Doubt("unanswered", f"{text!r} was not compared. {error.cause}", error.remedy))
         return compare(fits).reset_index(), doubts
@@ -103,7 +118,9 @@ class Questions:
         grouped = [by] if by is not None and loose_matches(by, table.columns) else []
         labelled = [*wanted.labelled, *grouped, *filter(None, [read_by])]
         try:
-            frame = table.for_fit(wanted.numbers, labelled, {wanted.response: False})
+            if (key := repr((wanted.numbers, labelled, wanted.response))) not in self._frames:
+                self._frames[key] = table.for_fit(wanted.numbers, labelled, {wanted.response: False})
+            frame = self._frames[key]
         except InputError as error:
             remedy = "Correct it, or take the row out." if "drop-invalid" in error.remedy else error.remedy
             raise InputError(f"In {self.arguments.read_file}: {error.cause}", remedy) from None
@@ -114,7 +131,15 @@ class Questions:
                 raise InputError(
                     f"The readings give {name} in {own}, and the data in {unit}.", "Use one unit."
                 )
-        return frame[labels(frame, by) == fit.group] if grouped else frame
+        return self._own_rows(frame, fit) if grouped else frame
+
+    def _own_rows(self, frame: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+        """The rows of the fit's group, in a frame that `self` keeps."""
+        if self.arguments.by is None:
+            return frame
+        if id(frame) not in self._places:
+            self._places[id(frame)] = frame.groupby(labels(frame, self.arguments.by), sort=False).indices
+        return frame.iloc[self._places[id(frame)].get(fit.group, [])]
 
 
 def _rival(arguments: Namespace, text: str, table: Table) -> Namespace:
@@ -148,16 +173,20 @@ def _for_each(
     result: Fit | Groups, ask: Callable[[Fit], Answer], option: str, doubts: list[Doubt]
 ) -> Iterator[pd.DataFrame]:
     """One table for all groups, unless there is none for any."""
-    parts, found = [], {}
-    for fit in result.values() if isinstance(result, Groups) else [result]:
-        try:
-            table, found[fit.group] = ask(fit)
-        except DeepfidError as error:
-            found[fit.group] = [Doubt("unanswered", f"{option} has no result. {error.cause}", error.remedy)]
-            continue
-        if fit.group is not None:
-            table.insert(0, "group", fit.group)
-        parts += [table] * (not table.empty)
+    parts, found, fits = [], {}, result.values() if isinstance(result, Groups) else [result]
+    with progress_bar(len(fits), option, len(fits) > WHOLE) as bar:
+        for fit in fits:
+            try:
+                table, found[fit.group] = ask(fit)
+            except DeepfidError as error:
+                found[fit.group] = [
+                    Doubt("unanswered", f"{option} has no result. {error.cause}", error.remedy)
+                ]
+            else:
+                if fit.group is not None:
+                    table.insert(0, "group", fit.group)
+                parts += [table] * (not table.empty)
+            bar.update(1)
     doubts += (
         found[None] if None in found else labelled_doubts("Group", {str(k): v for k, v in found.items()})
     )

@@ -14,7 +14,7 @@ from deepfid.files.arviz_export import to_arviz
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
 from deepfid.report.contents import FitRecord
-from deepfid.report.tables import Cells
+from deepfid.report.tables import Cells, Row
 from deepfid.results.studies.check import CoverageCheck
 from deepfid.results.summary import Marginal, check_level
 
@@ -33,6 +33,9 @@ class Shown(ABC):
     """The part of `Fit` that shows it, after all that this needs of the rest."""
 
     samples: pd.DataFrame
+    reason: str
+    group: str | None
+    diagnostics: dict[str, Any]
     parameters: dict[str, Parameter]
     warnings: list[Doubt]
     method: str
@@ -56,9 +59,11 @@ class Shown(ABC):
     @abstractmethod
     def warnings_at(self, level: float) -> list[Doubt]: ...
     @abstractmethod
-    def confidence_curve(self, name: str) -> pd.DataFrame: ...
+    def summary_rows(self, level: float) -> list[Row]: ...
     @abstractmethod
     def cells(self, level: float) -> Cells: ...
+    @abstractmethod
+    def confidence_curve(self, name: str) -> pd.DataFrame: ...
     @abstractmethod
     def _marginal(self, name: str) -> Marginal: ...
     @abstractmethod
@@ -102,20 +107,22 @@ class Shown(ABC):
         return to_arviz(self.samples, self.observed, self.method, self.warnings, list(self.calibrated))
 
     def record(self, level: float) -> FitRecord:
-        """The fit as plain tables and text, from which the report and the run folder are made."""
+        """The fit as plain tables and text, from which its part of the report is made."""
         return FitRecord(
             **{name: getattr(self, name) for name in (*PLAIN_FIELDS, "heading", "names", "samples")},
             model_name=None if self.model is None else self.model.name,
             summary=self._summary(level),
             calibrated=self._curves(),
-            cells=self.cells(level),
-            warnings=self.warnings_at(level),
             assumptions={f"parameter {name}": item.describe() for name, item in self.parameters.items()}
             | {f"calibration of {name}": curve.describe() for name, curve in self.calibrated.items()}
             | ({"notes": " ".join(self.notes)} if self.notes else {}),
             data_note=f"Data that the model suits fall mostly inside a prediction band. {UNCALIBRATED}",
             data_figures=None if self.model is None else lambda: self._plots(level).for_report(),
         )
+
+    def effects_table(self, level: float) -> pd.DataFrame | None:
+        """For the report and the run folder: the random effects, if there are any."""
+        return None
 
     def _curves(self) -> dict[str, pd.DataFrame]:
         return {name: self.confidence_curve(name) for name in self.calibrated}
