@@ -13,6 +13,8 @@ _SHORT_AXIS = 32
 _GRAM_FLOOR = 1e-5
 # Its square is still a number.
 _LEAST_SCALE = 1e-150
+# On columns of length 1: just above rounding.
+_RIDGE = 1e-13
 
 
 def triangle(columns: Tensor) -> Tensor:
@@ -47,11 +49,60 @@ def ridge_solve(columns: Tensor, target: Tensor, ridge: Tensor) -> tuple[Tensor,
     stacked[:, :size, :-size], stacked[:, size, :-size] = columns, target
     diagonal(stacked[:, :size, -size:]).copy_(ridge)
     root = triangle(stacked)
-    pivots, solution = diagonal(root)[:, :size], root[:, :size, size].clone()
+    return solve_upper(root[:, :size, :size], root[:, :size, size]), diagonal(root)[:, :size].abs()
+
+
+def solve_upper(root: Tensor, right: Tensor) -> Tensor:
+    """The solutions (..., k) for upper-triangular matrices (..., k, k). Leading axes broadcast."""
+    size = root.shape[-1]
+    if size <= 1:
+        return right / diagonal(root)
+    if size > 2 * _UNROLLED or right.numel() <= _FEW_MATRICES * size:
+        return torch.linalg.solve_triangular(root, right[..., None], upper=True)[..., 0]
+    solution = right.clone()
     for row in reversed(range(size)):
-        solution[:, row] /= pivots[:, row]
-        solution[:, :row] -= root[:, :row, row] * solution[:, row, None]
-    return solution, pivots.abs()
+        solution[..., row] /= root[..., row, row]
+        solution[..., :row] -= root[..., :row, row] * solution[..., row, None]
+    return solution
+
+
+def orthonormal(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Q (..., k, m) and R (..., k, k), whose diagonal is positive. A tiny ridge lets columns be equal."""
+    size = columns.shape[-2]
+    lengths = torch.linalg.vector_norm(columns, dim=-1, keepdim=True).clamp_min_(_LEAST_SCALE)
+    if size <= 1:
+        return columns / lengths, lengths[..., :size]
+    if size > 2 * _UNROLLED or lengths.numel() <= _FEW_MATRICES * size:
+        basis, root = torch.linalg.qr(torch.cat([columns, (_RIDGE * lengths[..., 0]).diag_embed()], -1).mT)
+        signs = diagonal(root).sign()[..., None]
+        return basis.mT[..., :-size] * signs, root * signs
+    basis, root = columns.clone(), columns.new_zeros(*columns.shape[:-1], size)
+    for row in range(size):
+        own, later = basis[..., row, None, :], basis[..., row + 1 :, :]
+        length = torch.linalg.vector_norm(own, dim=-1).hypot(_RIDGE * lengths[..., row, :])
+        own /= length[..., None]
+        root[..., row, row], root[..., row, row + 1 :] = length[..., 0], along(later, own[..., 0, :])
+        later.addcmul_(root[..., row, row + 1 :, None], own, value=-1)
+    return basis, root
+
+
+def along(columns: Tensor, vector: Tensor) -> Tensor:
+    """(..., k): the product of each of the columns (..., k, m) with a vector (..., m)."""
+    return dot(columns, vector[..., None, :])
+
+
+def combined(columns: Tensor, weights: Tensor) -> Tensor:
+    """(..., m): the sum of the columns (..., k, m), each times its weight (..., k)."""
+    if columns.shape[-2] == 1:
+        return columns[..., 0, :] * weights
+    return (weights[..., None, :] @ columns)[..., 0, :]
+
+
+def across(columns: Tensor, basis: Tensor) -> Tensor:
+    """The columns (..., j, m), less their parts along an orthonormal basis (..., k, m)."""
+    if basis.shape[-2] == 1:
+        return torch.addcmul(columns, dot(columns, basis)[..., None], basis, value=-1)
+    return columns - columns @ basis.mT @ basis
 
 
 def solve_definite(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:

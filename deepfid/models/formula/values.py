@@ -57,7 +57,7 @@ TWO_ARGUMENTS: dict[str, Callable[..., Tensor]] = {
 ARGUMENTS = dict.fromkeys(ONE_ARGUMENT, 1) | dict.fromkeys(TWO_ARGUMENTS, 2) | {"ifelse": 3}
 _TESTS = {"<": torch.lt, "<=": torch.le, ">": torch.gt, ">=": torch.ge, "==": torch.eq, "!=": torch.ne}
 COMPARISONS = {sign: _comparison(test) for sign, test in _TESTS.items()}
-_OPERATIONS: dict[str, Callable[..., Tensor]] = {
+OPERATIONS: dict[str, Callable[..., Tensor]] = {
     **ONE_ARGUMENT,
     **TWO_ARGUMENTS,
     **COMPARISONS,
@@ -148,7 +148,7 @@ def _tensor(value: Any) -> Tensor:
 
 
 def _apply(operation: str, *arguments: Tensor) -> Tensor:
-    return _OPERATIONS[operation](*arguments)
+    return OPERATIONS[operation](*arguments)
 
 
 def _apply_through_infinity(operation: str, *arguments: Tensor) -> Tensor:

@@ -12,7 +12,8 @@ from deepfid.generator.parameter import Parameter
 from deepfid.models.formula.tree import Tree, names
 from deepfid.models.starts import Stated, describe_values
 from deepfid.solve.search.linear import linear_terms
-from deepfid.solve.search.optima import EXACT, Optimum, search
+from deepfid.solve.search.explorer import EXACT
+from deepfid.solve.search.optima import Optimum, search
 
 FAR_WORSE = 9.0  # in twice the log likelihood: odds of about 100 to 1
 

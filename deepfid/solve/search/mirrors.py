@@ -5,48 +5,60 @@ import math
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import Budget
 from deepfid.solve.relabel import copies
 from deepfid.solve.search.projection import Projection
 
 _SAME = 1e-9  # of the curve's size: above the rounding of a phase of thousands of radians
 _PASSES = 6  # each makes one move, and a sum of three waves can need as many
 _MOST_PARAMETERS = 16  # the moves grow as the square of their number
+_DRAWN = Budget(1_000_000)  # values of the copies' curves at once, to bound memory
 _SLIGHT = 1e-3  # makes the later preferences mere tie-breaks
 
 
-def plainest(problem: Projection, theta: Tensor, start: Tensor, written: list[int]) -> Tensor:
-    """The copy of theta (p,) that is nearest to `start`, which is NaN where none is given.
+def plainest(problem: Projection, theta: Tensor, owners: Tensor, start: Tensor, written: list[int]) -> Tensor:
+    """The copy of each theta (N, p) that is nearest to `start`, which is NaN where none is given.
 
     Failing that it has few minus signs, small phases, and its larger terms first in the `written` order.
     """
-    if len(theta) > _MOST_PARAMETERS:
+    if theta.shape[1] > _MOST_PARAMETERS:
         return theta
-    curve, back = problem.curve(theta[None]), torch.tensor(written).argsort()
+    theta, curves, back = theta.clone(), problem.curve(theta, owners), torch.tensor(written).argsort()
+    rows = torch.arange(len(theta))
     for _ in range(_PASSES):
-        trials = torch.cat([theta[None], copies(theta[written])[:, back], _turned(theta)])
-        same = (problem.curve(trials) - curve).abs().amax(1) <= _SAME * curve.abs().max()
-        trials = torch.cat([theta[None], trials[same & problem.space.contains(trials)]])
-        best = int(awkwardness(trials[:, written], start[written]).argmin())
-        if best == 0:
+        own = theta[rows]
+        trials = torch.cat([own[:, None], copies(own[:, written])[..., back], _turned(own)], 1)
+        merit = awkwardness(trials[..., written], start[written])
+        # Only a plainer copy is worth drawing, and as a rule there are few.
+        points, places = ((merit < merit[:, :1]) & problem.space.contains(trials)).nonzero().T
+        kept = torch.full_like(merit, math.inf)
+        for part in torch.arange(len(points)).split(_DRAWN.items(curves.shape[1])):
+            pair, curve = (points[part], places[part]), curves[rows[points[part]]]
+            gaps = (problem.curve(trials[pair], owners[rows[points[part]]]) - curve).abs().amax(1)
+            kept[pair] = merit[pair].where(gaps <= _SAME * curve.abs().amax(1), math.inf)
+        least, best = kept.min(1)
+        moved = least.isfinite().nonzero()[:, 0]
+        if not len(moved):
             break
-        theta = trials[best]
+        rows = rows[moved]
+        theta[rows] = trials[moved, best[moved]]
     return theta
 
 
 def awkwardness(theta: Tensor, start: Tensor) -> Tensor:
-    """For each row of theta (N, p). A phase within half a turn is better than a positive one beyond it."""
-    far = ((theta - start).abs() / (theta.abs() + start.abs())).nan_to_num(0).sum(1)
+    """For each theta (..., p). A phase within half a turn is better than a positive one beyond it."""
+    far = ((theta - start).abs() / (theta.abs() + start.abs())).nan_to_num(0).sum(-1)
     sizes = theta.abs().clamp_min(torch.finfo(theta.dtype).tiny).log()
-    place = torch.linspace(1, 0, theta.shape[1], dtype=theta.dtype)
-    signs = (theta < 0).double() @ (1 + place / 2) + 2 * (theta.abs() > math.pi).sum(1)
+    place = torch.linspace(1, 0, theta.shape[-1], dtype=theta.dtype)
+    signs = (theta < 0).double() @ (1 + place / 2) + 2 * (theta.abs() > math.pi).sum(-1)
     return far + _SLIGHT * (signs - _SLIGHT * (sizes @ place))
 
 
 def _turned(theta: Tensor) -> Tensor:
-    """Each parameter taken for a phase: moved by whole or half turns, with at most one other negated."""
-    size = len(theta)
-    own = torch.eye(size, dtype=torch.bool)
-    negated = torch.cat([theta[None], theta.where(~own, -theta)])
-    angles = torch.stack([theta, -theta, theta + math.pi, math.pi - theta])
+    """(N, C, p): each parameter taken for a phase, moved by whole or half turns, with at most one negated."""
+    own = torch.eye(theta.shape[1], dtype=torch.bool)
+    theta = theta[:, None]
+    negated = torch.cat([theta, theta.where(~own, -theta)], 1)
+    angles = torch.cat([theta, -theta, theta + math.pi, math.pi - theta], 1)
     wrapped = torch.remainder(angles + math.pi, 2 * math.pi) - math.pi
-    return torch.where(own, wrapped[:, None, None], negated[None, :, None]).reshape(-1, size)
+    return torch.where(own, wrapped[:, :, None, None], negated[:, None, :, None]).flatten(1, 3)

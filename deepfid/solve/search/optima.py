@@ -1,11 +1,7 @@
-"""The least-squares optima of a formula, found with or without starts. Nothing here knows a kind of noise.
-
-Each round tries many guesses and descends from the most promising. Later rounds also keep a good optimum
-and guess one part of the formula afresh, which finds the second peak or wave once the first is in place.
-"""
+"""The least-squares optima of a formula, found with or without starts. Nothing here knows a kind of noise."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,28 +11,23 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
-from deepfid.models.formula.tree import Tree, names, nodes
+from deepfid.models.formula.tree import Tree, names
 from deepfid.solve.least_squares import least_squares
-from deepfid.solve.median_fit import CAUTIOUS_STEPS, FIRST_DAMPING
-from deepfid.solve.search.guesses import guess
+from deepfid.solve.median_fit import FIRST_DAMPING
+from deepfid.solve.search.explorer import EXACT, ROUGH, STEPS, Explorer, owned, rounding_of, same_cost
 from deepfid.solve.search.mirrors import awkwardness, plainest
-from deepfid.solve.search.projection import Projection
-from deepfid.solve.search.rows import Rows
+from deepfid.solve.search.projection import Projection, squares
+from deepfid.solve.search.rows import Rows, Stack, batches
 
 SAMPLED_ROWS = 256  # show the shape of any curve with few parameters; the best optima then get every row
-GUESSES = Budget(1_000_000, least=100, most=2000)  # values of linear terms in a round
-GUESSES_EACH = 300  # for each searched parameter, within that budget
-DESCENTS = 24  # in a round: the best guesses, and as many from the best quarter, which are more varied
-ROUNDS = 10  # at most; the search ends sooner when rounds stop finding anything better
-STEPS, ROUGH = 25, 1e-6  # of a descent, and the relative gain that ends it: enough to rank the optima
+TOGETHER = Budget(8_000)  # rows of the data sets that are searched as one batch, each from dozens of starts
 FINAL_STEPS, LAST_STEPS = 50, 5  # over every row, and then without projection, which has a small ridge
 POLISHED = Budget(200_000)  # rows times optima, so that a large table pays for few
-KEPT = 4  # optima that are varied in the next round, and returned
-DISTINCT = 1e-4  # a smaller relative difference in cost is taken for the same optimum
-EXACT = 1e-13  # of the response: residuals this small are rounding
 SINGULAR = 1e-9  # least singular value of the scaled slopes; below it the curve has lost a parameter
 PLATEAU = 1e-4  # noise scales by which doubling a parameter moves the curve, when it has all but no effect
 NUDGE = 0.1  # standard errors, with the others held: clear of zero or a bound, at no real cost in fit
+
+Box = Mapping[str, tuple[float, float]]
 
 
 class Optimum(NamedTuple):
@@ -51,13 +42,12 @@ class Optimum(NamedTuple):
     direct: bool  # they are complete, and a few plain steps from them get here
 
 
-@torch.no_grad()
 def search(
     tree: Tree,
     columns: Mapping[str, ArrayLike],
     response: ArrayLike,
     weights: ArrayLike | None = None,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
+    bounds: Box | None = None,
     start: Mapping[str, float] | None = None,
 ) -> list[Optimum]:
     """The best few optima of `sum(weights * (response - curve)^2)`, best first; none if it is never finite.
@@ -66,210 +56,116 @@ def search(
     number. The optimum to which `start` leads is among the results, however poor. The same input always
     gives the same result.
     """
-    free = [name for name in names(tree) if name not in columns]
-    box = {name: (bounds or {}).get(name, (-math.inf, math.inf)) for name in free}
-    observed = _floats(response)
-    precision = torch.ones_like(observed) if weights is None else _floats(weights).sqrt()
-    whole = Rows(
-        {name: _floats(columns[name]) for name in names(tree) if name not in box}, observed, precision
-    )
-    rng = stream(0, "search")
-    problem, full = Projection(tree, whole.sample(SAMPLED_ROWS, rng), box), Projection(tree, whole, box)
-    given = _floats([(start or {}).get(name, math.nan) for name in problem.names])
-    explorer = _Explorer(problem, whole, box, rng)
+    used = {name: columns[name] for name in names(tree) if name in columns}
+    return search_each(tree, [Rows.of(used, response, weights)], bounds or {}, start or {})[0]
+
+
+@torch.no_grad()
+def search_each(tree: Tree, tables: Sequence[Rows], bounds: Box, start: Mapping[str, float]) -> list[list[Optimum]]:
+    """`search` for many data sets. Optima that their `variance` shows to be far worse are left out."""
+    box = {name: bounds.get(name, (-math.inf, math.inf)) for name in names(tree) if name not in tables[0].columns}
+    found: dict[int, list[Optimum]] = {}
+    for places in batches([len(rows.response) for rows in tables], TOGETHER):
+        found |= zip(places, _search(tree, [tables[place] for place in places], box, start), strict=True)
+    return [found[place] for place in range(len(tables))]
+
+
+def _search(tree: Tree, tables: Sequence[Rows], box: Box, start: Mapping[str, float]) -> list[list[Optimum]]:
+    problem = full = Projection(tree, Stack.of(tables), box)
+    samples, rows = tables, full.stack.response.shape[1]
+    if rows > SAMPLED_ROWS:
+        samples = [own.sample(SAMPLED_ROWS, stream(0, "sample")) for own in tables]
+        problem = Projection(tree, Stack.of(samples), box)
+    given = torch.tensor([start.get(name, math.nan) for name in problem.names], dtype=torch.float64)
+    explorer = Explorer(problem, samples, tables, box)
     own, direct = explorer.follow(full, given)
-    found = explorer.explore(tree, own, direct)[: POLISHED.items(len(observed))]
-    theta, cost = _polish(full, torch.cat([own, full.solve(found)[0]]))
-    written = [problem.names.index(name) for name in free]
-    for place in cost.isfinite().nonzero()[:, 0]:
-        theta[place] = plainest(problem, theta[place], given, written)
+    found = explorer.explore(tree, own, direct)[:, : POLISHED.items(rows)]
+    theta = torch.cat([own[:, None], full.solve(found, explorer.everyone[:, None])[0]], 1)
+    owners, places = theta.isfinite().all(2).nonzero().T
+    theta, cost, regular = _polish(full, theta[owners, places], owners)
+    written = [problem.names.index(name) for name in box]
+    theta = plainest(problem, theta, owners, given, written)
     # Of equal optima, the start's own comes first, and then the plainest.
-    order = [
-        *range(len(own)),
-        *(len(own) + awkwardness(theta[len(own) :, written], given[written]).argsort()),
-    ]
-    optima: list[Optimum] = []
-    for place in map(int, order):
-        if cost[place].isfinite() and not any(
-            _same(whole, float(cost[place]), other.cost) for other in optima
-        ):
-            optima.append(_optimum(full, theta[place], free, place < len(own), direct and place < len(own)))
-    optima.sort(key=lambda optimum: optimum.cost)
-    if optima and not optima[0].regular and problem.searched:
-        optima += [_optimum(full, point, free, False, False) for point in explorer.moderate(full)]
-    return sorted(optima, key=lambda optimum: optimum.cost)
+    order = awkwardness(theta[:, written], given[written]).where(places > 0, -math.inf).argsort(stable=True)
+    kept = order[_firsts(cost[order], owners[order], rounding_of(full))]
+    theta, owners, from_start = theta[kept], owners[kept], places[kept] == 0
+    optima: list[list[Optimum]] = [[] for _ in tables]
+    described = _described(full, theta, owners, list(box), regular[kept], from_start, from_start & direct[owners])
+    for owner, optimum in zip(owners.tolist(), described, strict=True):
+        optima[owner].append(optimum)
+    for owner, listed in enumerate(optima):
+        if listed and problem.searched and not min(listed, key=lambda optimum: optimum.cost).regular:
+            listed += _moderate(explorer, full, torch.tensor([owner]), list(box))
+    return [sorted(listed, key=lambda optimum: optimum.cost) for listed in optima]
 
 
-class _Explorer:
-    """Works on the searched parameters, over the sampled rows."""
-
-    def __init__(
-        self,
-        problem: Projection,
-        whole: Rows,
-        box: Mapping[str, tuple[float, float]],
-        rng: np.random.Generator,
-    ) -> None:
-        self.problem, self.whole, self.rng = problem, whole, rng
-        self.box = {name: box[name] for name in problem.searched}
-        cost = len(problem.rows.response) * (len(problem.solved) + 1)
-        self.count = min(GUESSES.items(cost), GUESSES_EACH * len(self.box))
-
-    def follow(self, full: Projection, given: Tensor) -> tuple[Tensor, bool]:
-        """Where the given starts lead, as no or one full vector, and whether plain steps got there."""
-        searched = given[: len(self.box)]
-        if given.isfinite().all():
-            plain = least_squares(
-                full.residuals,
-                given[None],
-                full.space,
-                CAUTIOUS_STEPS,
-                tolerance=ROUGH,
-                damping=FIRST_DAMPING,
-            )
-            if plain.converged.all() and plain.cost.isfinite().all():
-                return plain.theta, True
-        if searched.isnan().all():
-            return given.new_zeros(0, len(given)), False
-        found, cost = self.descend(
-            searched[None]
-            if searched.isfinite().all()
-            else self.promising(self.guesses().where(searched.isnan(), searched))
-        )
-        return full.solve(found[cost.argsort()[:1]])[0], False
-
-    def explore(self, tree: Tree, own: Tensor, direct: bool) -> Tensor:
-        """The best distinct optima. Patience grows with the parameters, less if a full start is unbeaten."""
-        size = len(self.box)
-        if not size:
-            return own.new_zeros(1, 0)
-        best = own[:, :size]
-        costs, parts, idle = self.problem.solve(best)[1], self.parts(tree), 0
-        for _ in range(ROUNDS):
-            guesses = self.guesses()
-            starts = (
-                [self.promising(guesses)] if size == 1 or not len(best) else self.varied(guesses, best, parts)
-            )
-            found, cost = self.descend(torch.cat(starts))
-            record = float(costs.min()) if len(costs) else math.inf
-            best, costs = self.distinct(torch.cat([best, found]), torch.cat([costs, cost]))
-            better = len(costs) and not _same(self.problem.rows, float(costs[0]), record)
-            idle, direct = (0, False) if better else (idle + 1, direct)
-            if len(costs) and idle >= math.ceil(size / (4 if direct else 2)):
-                break
-        return best
-
-    def moderate(self, full: Projection) -> Tensor:
-        """No or one full vector: the best-determined that fits about as well as an optimum at infinity."""
-        problem, found = self.problem, [self.promising(self.guesses())]
-        if not len(found[0]):
-            return found[0]
-        for _ in range(STEPS):
-            step = least_squares(
-                problem.projected, found[-1], problem.searched_space, 2, damping=FIRST_DAMPING
-            )
-            found.append(step.theta)
-        theta, cost, _ = problem.solve(torch.cat(found))
-        theta = theta[cost <= cost.min() * (1 + 1 / len(problem.rows.response))]
-        merit = _least_singular(problem.residuals(theta)[1]) * _regular(problem, theta)
-        theta = theta[merit.argmax(0, keepdim=True)]
-        return theta[_regular(full, theta)]
-
-    def guesses(self) -> Tensor:
-        problem = self.problem
-        return torch.from_numpy(
-            guess(problem.terms, problem.rows, self.whole, self.box, self.count, self.rng)
-        )
-
-    def varied(self, guesses: Tensor, best: Tensor, parts: Tensor) -> list[Tensor]:
-        """Starts from fresh guesses, and from optima with one part replaced."""
-        fresh, donors = guesses.tensor_split([len(guesses) // 3])
-        chosen = self.rng.integers(len(parts), size=len(donors))
-        kept = best[np.minimum(*self.rng.integers(len(best), size=(2, len(donors))))]
-        mixed = donors.where(parts[chosen], kept)
-        each = max(2, DESCENTS // len(parts))
-        return [
-            self.promising(fresh, DESCENTS // 2),
-            *(self.promising(mixed[chosen == part], each) for part in range(len(parts))),
-        ]
-
-    def parts(self, tree: Tree) -> Tensor:
-        """Masks of the searched parameters that stand together under some node, short of all of them."""
-        masks = {tuple(name in used for name in self.box) for used in map(names, nodes(tree))}
-        proper = sorted((mask for mask in masks if 0 < sum(mask) < len(mask)), key=lambda m: (sum(m), m))
-        return torch.tensor(proper[:DESCENTS], dtype=torch.bool)
-
-    def promising(self, guesses: Tensor, count: int = DESCENTS) -> Tensor:
-        guesses = guesses[self.problem.searched_space.contains(guesses)]
-        cost = self.problem.solve(guesses)[1]
-        order = cost.argsort()[: int(cost.isfinite().sum())]
-        others = order[count // 2 : max(len(order) // 4, count)]
-        picked = others[self.rng.permutation(len(others))[: count // 2]]
-        return guesses[torch.cat([order[: count // 2], picked])]
-
-    def descend(self, starts: Tensor) -> tuple[Tensor, Tensor]:
-        if not len(starts):
-            return starts, starts.new_zeros(0)
-        problem = self.problem
-        return least_squares(
-            problem.projected, starts, problem.searched_space, STEPS, tolerance=ROUGH, damping=FIRST_DAMPING
-        )[:2]
-
-    def distinct(self, found: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-        kept: list[int] = []
-        for place in cost.argsort()[: int(cost.isfinite().sum())].tolist():
-            if not kept or not _same(self.problem.rows, float(cost[place]), float(cost[kept[-1]])):
-                kept.append(place)
-        return found[kept[:KEPT]], cost[kept[:KEPT]]
-
-
-def _polish(full: Projection, theta: Tensor) -> tuple[Tensor, Tensor]:
-    """To the end of each valley, unless that lies where the curve loses a parameter."""
+def _polish(full: Projection, theta: Tensor, owners: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """To the end of each valley, unless the curve loses a parameter there. With costs, and `regular`."""
     if not len(theta):
-        return theta, theta.new_zeros(0)
+        return theta, theta.new_zeros(0), owners > 0
     size, rough = len(full.searched), theta
     if size:
         searched = least_squares(
-            full.projected, theta[:, :size], full.searched_space, FINAL_STEPS, tolerance=ROUGH**2
+            owned(full.projected, owners), theta[:, :size], full.searched_space, FINAL_STEPS, tolerance=ROUGH**2
         ).theta
-        theta = full.solve(searched)[0]
-    theta = least_squares(full.residuals, theta, full.space, LAST_STEPS).theta
-    theta = theta.where(_regular(full, theta)[:, None], rough)
-    return theta, full.residuals(theta)[0].square().sum(1).nan_to_num(math.inf, math.inf)
+        theta = full.solve(searched, owners)[0]
+    theta, cost, _ = least_squares(owned(full.residuals, owners), theta, full.space, LAST_STEPS)
+    if (regular := is_regular(full, theta, owners)).all():
+        return theta, cost, regular
+    theta = theta.where(regular[:, None], rough)
+    return theta, squares(full.residuals(theta, owners)[0]), is_regular(full, theta, owners)
 
 
-def _optimum(full: Projection, theta: Tensor, free: list[str], from_start: bool, direct: bool) -> Optimum:
-    residuals, slopes = full.residuals(theta[None])
-    low, high = full.space.lower, full.space.upper
-    room = (NUDGE * residuals.square().mean().sqrt() / slopes[0].norm(dim=1)).nan_to_num(0, 0, 0)
-    regular = bool(_regular(full, theta[None]))
-    room = room.minimum(NUDGE * (high - low)) * regular
+def _firsts(cost: Tensor, owners: Tensor, rounding: Tensor) -> Tensor:
+    """Which finite costs are not the same as an earlier one of their owner."""
+    same = same_cost(cost[:, None], cost, rounding[owners, None]) & (owners[:, None] == owners)
+    return cost.isfinite() & ~same.tril(-1).any(1)
+
+
+def _moderate(explorer: Explorer, full: Projection, owner: Tensor, free: list[str]) -> list[Optimum]:
+    """No or one point: the best-determined that fits about as well as an optimum at infinity."""
+    problem, starts = explorer.problem, explorer.promising(explorer.guesses(owner, "moderate"), owner)[0]
+    found = [starts[starts.isfinite().all(1)]]
+    if not len(found[0]):
+        return []
+    residuals = owned(problem.projected, owner.expand(len(found[0])))
+    for _ in range(STEPS):
+        found.append(least_squares(residuals, found[-1], problem.searched_space, 2, damping=FIRST_DAMPING).theta)
+    theta, cost = problem.solve(torch.cat(found), owner)
+    theta = theta[cost <= cost.min() * (1 + 1 / problem.stack.sizes[owner])]
+    merit = _least_singular(problem.residuals(theta, owner)[1]) * is_regular(problem, theta, owner)
+    theta = theta[merit.argmax(0, keepdim=True)]
+    regular = is_regular(full, theta, owner)
+    return _described(full, theta, owner, free, regular, ~regular, ~regular) if regular.all() else []
+
+
+def _described(
+    full: Projection, theta: Tensor, owners: Tensor, free: list[str], regular: Tensor, *origins: Tensor
+) -> list[Optimum]:
+    """`origins` are `from_start` and `direct`."""
+    residuals, slopes = full.residuals(theta, owners)
+    cost, sizes, low, high = squares(residuals), full.stack.sizes[owners], full.space.lower, full.space.upper
+    room = (NUDGE * (cost / sizes).sqrt()[:, None] / slopes.norm(dim=2)).nan_to_num(0, 0, 0)
+    room = room.minimum(NUDGE * (high - low)) * regular[:, None]
     moved = theta.where(theta.abs() > room, room.copysign(theta)).clamp(low + room, high - room)
     moved = moved.clamp(low.nextafter(high), high.nextafter(low))
-    values, start = (
-        {name: float(point[full.names.index(name)]) for name in free} for point in (theta, moved)
-    )
-    fitted = full.curve(theta[None])[0].numpy()
-    return Optimum(values, float(residuals.square().sum()), fitted, regular, start, from_start, direct)
+    written = [full.names.index(name) for name in free]
+    values, starts = ([dict(zip(free, row, strict=True)) for row in own[:, written].tolist()] for own in (theta, moved))
+    fitted = [row[:size] for row, size in zip(full.curve(theta, owners).numpy(), sizes.long().tolist(), strict=True)]
+    flags = (origin.tolist() for origin in origins)
+    return list(map(Optimum, values, cost.tolist(), fitted, regular.tolist(), starts, *flags))
 
 
-def _regular(full: Projection, theta: Tensor) -> Tensor:
-    residuals, slopes = full.residuals(theta)
+def is_regular(full: Projection, theta: Tensor, owners: Tensor) -> Tensor:
+    """(N,): whether every parameter has an effect of its own on the curve."""
+    stack, (residuals, slopes) = full.stack, full.residuals(theta, owners)
     effects = (slopes.norm(dim=2) * theta.abs())[:, : len(full.searched)]
-    least = PLATEAU * residuals.square().mean(1, keepdim=True).sqrt()
+    least = PLATEAU * (squares(residuals) / stack.sizes[owners]).sqrt()[:, None]
     # Far out, huge terms cancel, and their rounding passes for an effect.
-    sharp = full.rounding(theta) <= least + EXACT * (full.rows.response * full.rows.precision).abs().max()
+    largest = (stack.response * stack.precision).abs().amax(1, keepdim=True)[owners]
+    sharp = full.rounding(theta, owners) <= least + EXACT * largest
     return (effects >= least).all(1) & sharp.all(1) & (_least_singular(slopes) > SINGULAR)
 
 
 def _least_singular(slopes: Tensor) -> Tensor:
     return torch.linalg.svdvals((slopes / slopes.abs().amax(2, keepdim=True)).nan_to_num(0, 0, 0))[:, -1]
-
-
-def _same(rows: Rows, cost: float, other: float) -> bool:
-    rounding = EXACT**2 * float((rows.response * rows.precision).square().sum())
-    return abs(cost - other) <= DISTINCT * min(cost, other) + rounding
-
-
-def _floats(values: ArrayLike) -> Tensor:
-    return torch.from_numpy(np.array(np.asarray(values), dtype=np.float64))

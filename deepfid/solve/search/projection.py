@@ -1,74 +1,140 @@
-"""The residuals of a formula and their slopes, for a batch of parameter values.
+"""The residuals of a formula and their slopes, for batches of data sets and of parameter values.
 
 Variable projection solves for the linear parameters at each value of the others, so that only those need
 to be searched. Its slopes here are Kaufman's: the curve's own, less their part along the linear terms.
+Parameters have the shape (..., p), and `owners`, which broadcasts to (...), says whose data each is for.
 """
 
+import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from deepfid.generator.bounds import Bounds
-from deepfid.models.formula.tree import Tree
-from deepfid.models.formula.values import evaluate, fold
+from deepfid.models.formula.program import Program, Values
+from deepfid.models.formula.tree import Number, Tree
+from deepfid.solve.linalg import across, along, combined, dot, orthonormal, solve_upper
 from deepfid.solve.search.linear import linear_terms
-from deepfid.solve.search.rows import Rows
+from deepfid.solve.search.rows import Stack
 
-_RIDGE = 1e-13  # on terms of length 1: just above rounding, so that equal terms still have a solution
 _OFF_BOUND = 1e-6  # of its overshoot: how far inside its bound a linear parameter is held
+_REMEMBERED = 32  # formulas; a session seldom goes back and forth among more
+
+
+class Form:
+    """All that follows from a formula's tree alone. A full vector has `searched`, then `solved` values."""
+
+    def __init__(self, tree: Tree, parameters: tuple[str, ...]) -> None:
+        self.terms = linear_terms(tree, parameters)
+        self.solved = [name for name in parameters if name in self.terms]
+        self.searched = [name for name in parameters if name not in self.terms]
+        self.names = self.searched + self.solved
+        self.program = program = Program(self.names)
+        self.curve, self.offset = program.add(tree), program.add(self.terms.get(None, Number(0.0)))
+        self.columns = tuple(program.add(self.terms[name]) for name in self.solved)
+        self.slopes = (*(program.slope(self.curve, name) for name in self.searched), *self.columns)
+
+
+_form = lru_cache(_REMEMBERED)(Form)
+
+
+class Point(NamedTuple):
+    """The data of some owners, and all that has been worked out at their parameters so far."""
+
+    values: Values
+    response: Tensor
+    precision: Tensor | None  # None where it is 1 throughout
+
+
+class Linear(NamedTuple):
+    """The best linear parameters at given values of the others. Rows are times their precision."""
+
+    solved: Tensor  # (..., k)
+    residuals: Tensor  # (..., m): the curve less the response
+    basis: Tensor  # (..., k, m): Q of the linear terms
+    root: Tensor  # (..., k, k): their R
 
 
 class Projection:
-    """A full vector of parameters holds the `searched` ones, then the `solved` ones."""
-
-    def __init__(self, tree: Tree, rows: Rows, bounds: Mapping[str, tuple[float, float]]) -> None:
-        self.rows, self.terms = rows, linear_terms(tree, list(bounds))
-        self.solved = [name for name in bounds if name in self.terms]
-        self.searched = [name for name in bounds if name not in self.terms]
-        self.names = self.searched + self.solved
+    def __init__(self, tree: Tree, stack: Stack, bounds: Mapping[str, tuple[float, float]]) -> None:
+        self.stack, self.form = stack, _form(tree, tuple(bounds))
+        self.searched, self.solved, self.names = self.form.searched, self.form.solved, self.form.names
         self.space, self.searched_space = _box(bounds, self.names), _box(bounds, self.searched)
         self._solved_space = _box(bounds, self.solved)
-        self._tree = fold(tree, rows.columns)
-        self._terms = {name: fold(term, rows.columns) for name, term in self.terms.items()}
+        self._known = self.form.program.prepared(stack.columns)
+        self._weighted = not bool((stack.precision == 1).all())
+        self._own = [step for step, value in self._known.items() if value.ndim]
+        self._packed = torch.stack([*map(self._known.__getitem__, self._own), stack.response, stack.precision])
 
-    def curve(self, theta: Tensor) -> Tensor:
-        """(N, rows) for full vectors (N, p)."""
-        return evaluate(self._tree, _named(self.names, theta)).expand(len(theta), len(self.rows.response))
+    def at(self, theta: Tensor, owners: Tensor) -> Point:
+        """theta may hold the searched parameters alone."""
+        if len(self.stack.sizes) == 1:
+            point = Point(dict(self._known), self.stack.response, self.stack.precision)
+        else:
+            *own, response, precision = self._packed[:, owners].unbind()
+            point = Point(self._known | dict(zip(self._own, own, strict=True)), response, precision)
+        self._give(point, self.names, theta)
+        return point if self._weighted else point._replace(precision=None)
 
-    def rounding(self, theta: Tensor) -> Tensor:
-        """(N, rows), in residuals: how far the curve as written lies from the sum of its linear terms."""
-        values = _named(self.names, theta)
-        terms = [evaluate(term, values) * (values[name] if name else 1) for name, term in self._terms.items()]
-        return (self.curve(theta) - sum(terms)).abs() * self.rows.precision
+    def curve(self, theta: Tensor, owners: Tensor) -> Tensor:
+        """(..., m), for full vectors."""
+        (curve,) = self.form.program.run(self.at(theta, owners).values, (self.form.curve,))
+        return curve.expand(*theta.shape[:-1], self.stack.response.shape[1])
 
-    def residuals(self, theta: Tensor, _: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """(N, rows) and their slopes (N, p, rows), for full vectors."""
-        return self._linearized(theta, len(self.names))
+    def rounding(self, theta: Tensor, owners: Tensor) -> Tensor:
+        """(N, m), in residuals: how far the curve as written lies from the sum of its linear terms."""
+        form, point = self.form, self.at(theta, owners)
+        curve, offset, *terms = form.program.run(point.values, (form.curve, form.offset, *form.columns))
+        parts = [term * theta[:, place, None] for place, term in enumerate(terms, len(self.searched))]
+        return (curve - sum(parts, offset)).abs() * self.stack.precision[owners]
 
-    def projected(self, searched: Tensor, _: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def residuals(self, theta: Tensor, owners: Tensor, response: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """(N, m) and their slopes (N, p, m), for full vectors. `response` stands in for the owners' own."""
+        point = self.at(theta, owners)
+        curve, *slopes = self.form.program.run(point.values, (self.form.curve, *self.form.slopes))
+        shape = len(theta), point.response.shape[-1]
+        misses = (curve - (point.response if response is None else response)).expand(shape)
+        return _weighed(misses, point), _columns(slopes, shape, point).nan_to_num(0, 0, 0)
+
+    def projected(self, searched: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
         """The same as functions of the searched parameters alone."""
-        theta, _, basis = self.solve(searched)
-        residuals, slopes = self._linearized(theta, len(self.searched))
-        return residuals, slopes - slopes @ basis @ basis.mT
+        point = self.at(searched, owners)
+        linear = self.regress(point, bounded=True)
+        residuals = linear.residuals.expand(len(searched), -1)
+        return residuals, across(self.searched_slopes(point, linear.solved, residuals.shape), linear.basis)
 
-    def solve(self, searched: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Full vectors, their sums of squares, and an orthonormal basis (N, rows, k) of the linear terms."""
-        rows, values = self.rows, _named(self.searched, searched)
-        shape = len(searched), len(rows.response)
-        terms = {name: evaluate(term, values) for name, term in self._terms.items()}
-        left = ((rows.response - terms.get(None, 0.0)) * rows.precision).expand(shape)
-        if not self.solved:
-            return searched, _squares(left), left.new_zeros(*shape, 0)
-        columns = torch.stack([(terms[name] * rows.precision).expand(shape) for name in self.solved], 1)
-        solved, basis = _regress(columns, left)
-        low, high = self._solved_space.lower, self._solved_space.upper
-        if (held := (solved <= low) | (solved >= high)).any():
+    def solve(self, searched: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
+        """Full vectors, and their sums of squares."""
+        solved, residuals, *_ = self.regress(self.at(searched, owners), bounded=True)
+        leading = searched.shape[:-1]
+        return torch.cat([searched, solved.expand(*leading, -1)], -1), squares(residuals).expand(leading)
+
+    def regress(self, point: Point, bounded: bool) -> Linear:
+        """Unless `bounded`, the linear parameters may leave their bounds."""
+        offset, *terms = self.form.program.run(point.values, (self.form.offset, *self.form.columns))
+        left = _weighed(point.response - offset, point)
+        columns = _columns(terms, np.broadcast_shapes(point.response.shape, *(t.shape for t in terms)), point)
+        solved, *factors = _regress(columns, left)
+        space = self._solved_space
+        if bounded and space.bounded and (held := (solved <= space.lower) | (solved >= space.upper)).any():
             inside = self._inside(solved)
-            rest = left - ((inside * held)[:, None] @ columns)[:, 0]
-            solved, basis = _regress(columns * ~held[..., None], rest)
+            solved, *factors = _regress(columns * ~held[..., None], left - combined(columns, inside * held))
             solved = self._inside(inside.where(held, solved))
-        return torch.cat([searched, solved], 1), _squares(left - (solved[:, None] @ columns)[:, 0]), basis
+        return Linear(solved, combined(columns, solved) - left, *factors)
+
+    def searched_slopes(self, point: Point, solved: Tensor, shape: Sequence[int]) -> Tensor:
+        """(..., s, m), at these values of the linear parameters. `shape` is (..., m)."""
+        self._give(point, self.solved, solved)
+        slopes = self.form.program.run(point.values, self.form.slopes[: len(self.searched)])
+        return _columns(slopes, shape, point).nan_to_num(0, 0, 0)
+
+    def _give(self, point: Point, names: Sequence[str], theta: Tensor) -> None:
+        for name, column in zip(names, theta.unsqueeze(-1).unbind(-2), strict=False):
+            point.values[self.form.program.places[name]] = column
 
     def _inside(self, solved: Tensor) -> Tensor:
         low, high = self._solved_space.lower, self._solved_space.upper
@@ -76,38 +142,28 @@ class Projection:
         moved = edge + (_OFF_BOUND * (edge - solved)).clamp((low - high) / 2, (high - low) / 2)
         return moved.clamp(low.nextafter(high), high.nextafter(low))
 
-    def _linearized(self, theta: Tensor, moving: int) -> tuple[Tensor, Tensor]:
-        # With a copy of a parameter for each row, one backward pass gives its slope at every row.
-        shape = len(theta), len(self.rows.response)
-        values = _named(self.names, theta)
-        copies = {name: values[name].expand(shape).requires_grad_() for name in self.names[:moving]}
-        with torch.enable_grad():
-            curve = evaluate(self._tree, values | copies).expand(shape)
-            slopes: Sequence[Tensor] = [theta.new_zeros(shape)] * moving
-            if curve.requires_grad:
-                slopes = torch.autograd.grad(curve.sum(), list(copies.values()), materialize_grads=True)
-        # A NaN slope comes from an infinity inside a flat stretch of the curve, as at a dose of 0.
-        stacked = torch.stack(list(slopes), 1).nan_to_num(0, 0, 0)
-        return (curve.detach() - self.rows.response) * self.rows.precision, stacked * self.rows.precision
+
+def squares(residuals: Tensor) -> Tensor:
+    """The sum of squares, which is infinite where the curve is undefined."""
+    return dot(residuals, residuals).nan_to_num(math.inf, math.inf)
 
 
-def _regress(columns: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    count, size, rows = columns.shape
-    scale = columns.abs().amax(2, keepdim=True)
-    scale = scale.where(scale > 0, 1.0)
-    ridge = _RIDGE * torch.eye(size, dtype=columns.dtype).expand(count, -1, -1)
-    basis, upper = torch.linalg.qr(torch.cat([columns / scale, ridge], 2).mT)
-    basis = basis[:, :rows]
-    solution = torch.linalg.solve_triangular(upper, basis.mT @ target[..., None], upper=True)
-    return (solution / scale)[..., 0], basis
+def _regress(columns: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    basis, root = orthonormal(columns)
+    return solve_upper(root, along(basis, target)), basis, root
 
 
-def _squares(residuals: Tensor) -> Tensor:
-    return residuals.square().sum(1).nan_to_num(torch.inf, torch.inf)
+def _weighed(values: Tensor, point: Point) -> Tensor:
+    return values if point.precision is None else values * point.precision
 
 
-def _named(names: Sequence[str], theta: Tensor) -> dict[str, Tensor]:
-    return {name: theta[:, place, None] for place, name in enumerate(names)}
+def _columns(parts: Sequence[Tensor], shape: Sequence[int], point: Point) -> Tensor:
+    """(..., k, m), times the precision."""
+    if not parts:
+        return point.response.new_zeros(*shape[:-1], 0, shape[-1])
+    wide = [part.expand(shape) for part in parts]
+    stacked = wide[0].unsqueeze(-2) if len(wide) == 1 else torch.stack(wide, -2)
+    return stacked if point.precision is None else stacked * point.precision.unsqueeze(-2)
 
 
 def _box(bounds: Mapping[str, tuple[float, float]], names: Sequence[str]) -> Bounds:

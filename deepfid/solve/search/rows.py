@@ -1,22 +1,44 @@
-"""The data of a search, and a sample of them small enough to try thousands of guesses on."""
+"""The data of a least-squares problem, a sample of them to try guesses on, and many such as one batch."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
+
+from deepfid.base.budget import Budget
 
 _EXTREME = 16  # one in so many sampled rows is among the furthest from the median, so a narrow peak stays
 
 
 @dataclass(frozen=True)
 class Rows:
-    """`precision` multiplies each residual. A column may be a single number."""
+    """`precision` multiplies each residual. A column may be a single number.
+
+    For normal noise, `variance` is the least that such a residual is known to have, which may be 0.
+    For any other it is infinite: a sum of squares then rules no optimum out.
+    """
 
     columns: dict[str, Tensor]
     response: Tensor
     precision: Tensor
+    variance: float = math.inf
+
+    @classmethod
+    def of(
+        cls,
+        columns: Mapping[str, ArrayLike],
+        response: ArrayLike,
+        weights: ArrayLike | None = None,
+        variance: float = math.inf,
+    ) -> "Rows":
+        observed = _floats(response)
+        precision = torch.ones_like(observed) if weights is None else _floats(weights).sqrt()
+        return cls({name: _floats(column) for name, column in columns.items()}, observed, precision, variance)
 
     @cached_property
     def varying(self) -> list[str]:
@@ -39,4 +61,44 @@ class Rows:
             order[[int(self.columns[name].argmin()), int(self.columns[name].argmax())]] = -1
         kept = torch.from_numpy(np.sort(np.argsort(order)[:most]))
         columns = {name: column[kept] if column.ndim else column for name, column in self.columns.items()}
-        return Rows(columns, self.response[kept], self.precision[kept])
+        return replace(self, columns=columns, response=self.response[kept], precision=self.precision[kept])
+
+
+@dataclass(frozen=True)
+class Stack:
+    """D data sets as arrays (D, m). A shorter one repeats its last row, with a precision of zero."""
+
+    columns: dict[str, Tensor]  # a single number is the same in all of them
+    response: Tensor
+    precision: Tensor
+    sizes: Tensor  # (D,): the rows that count
+
+    @classmethod
+    def of(cls, tables: Sequence[Rows]) -> "Stack":
+        sizes = torch.tensor([len(rows.response) for rows in tables])
+        places = torch.arange(int(sizes.max()))
+        index = (sizes.cumsum(0) - sizes)[:, None] + places.minimum(sizes[:, None] - 1)
+        columns = {
+            name: torch.cat([rows.columns[name] for rows in tables])[index] if first.ndim else first
+            for name, first in tables[0].columns.items()
+        }
+        response = torch.cat([rows.response for rows in tables])[index]
+        precision = torch.cat([rows.precision for rows in tables])[index] * (places < sizes[:, None])
+        return cls(columns, response, precision, sizes.double())
+
+
+def batches(sizes: Sequence[int], budget: Budget) -> list[list[int]]:
+    """The places of data sets with these numbers of rows, in batches that need little padding."""
+    classes: dict[int, list[int]] = {}
+    for place, size in enumerate(sizes):
+        classes.setdefault(size.bit_length(), []).append(place)
+    return [
+        places[first : first + count]
+        for bits, places in classes.items()
+        for count in [budget.items(2**bits)]
+        for first in range(0, len(places), count)
+    ]
+
+
+def _floats(values: ArrayLike) -> Tensor:
+    return torch.from_numpy(np.array(np.asarray(values), dtype=np.float64))
