@@ -15,7 +15,9 @@ DRAWS = 1_000_000
 DRAWN_VALUES = 20_000_000
 UNKNOWNS = 1_000
 DATASETS = 1_000_000
-GROUPS = 1_000
+GROUPS = 100_000
+# Groups times the draws of each, which are all kept in memory.
+GROUP_DRAWS = 200_000_000
 FORMULA_CHARACTERS = 10_000
 FORMULA_DEPTH = 50
 # Rows times parameters: the size of one Jacobian.

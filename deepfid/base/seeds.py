@@ -1,6 +1,7 @@
 """Independent random streams from one seed, so that no global generator is ever used."""
 
 import zlib
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -13,6 +14,30 @@ def stream(seed: int, *keys: int | str) -> np.random.Generator:
     whole_number("seed", seed, 0, 2**64 - 1)
     path = [zlib.crc32(key.encode()) if isinstance(key, str) else int(key) for key in keys]
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(int(seed), spawn_key=path)))
+
+
+class Streams:
+    """A generator for each data set of a batch, along the first axis, so that none depends on another."""
+
+    def __init__(self, generators: Sequence[np.random.Generator]) -> None:
+        self.generators = generators
+
+    def random(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.stack([rng.random(shape[1:]) for rng in self.generators])
+
+    def standard_normal(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.stack([rng.standard_normal(shape[1:]) for rng in self.generators])
+
+    def standard_gamma(self, shapes: np.ndarray) -> np.ndarray:
+        return np.stack([rng.standard_gamma(own) for rng, own in zip(self.generators, shapes, strict=True)])
+
+
+Random = np.random.Generator | Streams
+
+
+def among(rng: Random, rows: torch.Tensor) -> Random:
+    """The source of random numbers for some data sets of a batch, by their places."""
+    return Streams([rng.generators[row] for row in rows.tolist()]) if isinstance(rng, Streams) else rng
 
 
 def device_stream(rng: np.random.Generator, device: torch.device) -> torch.Generator:

@@ -16,7 +16,9 @@ from deepfid.generator.laws.model import LawModel
 from deepfid.methods.sampler import FEWEST_DRAWS
 from deepfid.solve.likelihood.choice import likelihood_of
 from deepfid.solve.likelihood.maximum import Hold, is_peak
+from deepfid.solve.likelihood.normal import NormalRows
 from deepfid.solve.linear import has_exact_intervals
+from deepfid.solve.regression import Regression
 
 AFFORDABLE = 10_000  # a likelihood's cost at which one quantity takes about a minute; "auto" stops there
 SCREENED = 3e8  # the cost of all the screen's expansions at which it alone would take minutes
@@ -83,6 +85,18 @@ def choose(
     if likelihood.cost > AFFORDABLE and not forced:
         obstacles[obstacles == ""] = COSTLY
     return Choice(observed, doubted, obstacles)
+
+
+@torch.no_grad()
+def clear_of_doubt(regression: Regression, owners: Tensor, draws: Tensor, effective: Tensor) -> Tensor:
+    """(D, p): the parameters that the screen passes, in a regression. `choose` settles the rest."""
+    likelihood, wanted = NormalRows(regression), list(range(draws.shape[2]))
+    clear = torch.zeros(len(draws), len(wanted), dtype=torch.bool)
+    rows = ((_thinness(draws) >= THINNEST) & (draws.shape[1] >= FEWEST_DRAWS)).nonzero()[:, 0]
+    if len(rows):
+        quantities, data = Quantities(regression.model, {}), likelihood.data_of(owners[rows])
+        clear[rows] = ~screen(Observed.of(likelihood, quantities, data, draws[rows]), wanted, effective[rows])
+    return clear
 
 
 def cannot_calibrate(name: str, obstacle: str) -> ModelError:

@@ -1,6 +1,7 @@
 """Checks on a finished fit, whatever method made it."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
-from deepfid.checks.misfit import atoms, noise_misfit, simulated_misfit
+from deepfid.checks.misfit import JUDGED, atoms, noise_misfit, regression_misfits, simulated_misfit
 from deepfid.checks.other_solution import other_solution
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import listed
@@ -17,12 +18,14 @@ from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 from deepfid.methods.settings import Settings
 from deepfid.solve.linear import is_linear_at
 from deepfid.solve.noise_solver import has_density
+from deepfid.solve.regression import Regression
 
 # Of the draws, within a tenth of their interquartile range from a bound: a normal cut off at 2.2 deviations.
 AT_BOUND, NEAR_BOUND = 0.005, 0.1
 NEARER, THINNING = 0.3, 3  # of that reach, and standard errors by which it may hold less than its share
 # The 99.5% point's distance from the median, in units of the quartile's: 3.8 for a normal, 64 for a Cauchy.
 HEAVY_TAIL = 18
+SHAPE_SHARES = (0.005, 0.25, 0.5, 0.75, 0.995)
 VALLEY = 6  # two clumps are apart when both are this many times as dense as the valley between them
 SHORTER = 0.75  # of the limit's length; a normal 95% interval this short covers 86%
 LONGER = 1.1  # of the limit's length, beyond chance; a normal 90% interval this long covers 93%
@@ -56,18 +59,40 @@ def check_fit(model: Model, observed: Tensor, draws: Draws) -> list[Doubt]:
         found += [noise_misfit(model, observed, theta)]
     else:
         found += [simulated_misfit(model, observed, theta)]
-    doubts = [doubt for doubt in found if doubt is not None]
-    if len(theta) < FEWEST_DRAWS:
-        message = f"{len(theta)} draws are too few to place the ends of an interval."
-        return [*doubts, Doubt("few-draws", message, "Ask for 1,000 or more.")]
+    return [*filter(None, found), *_check_draws(model, draws)]
+
+
+@torch.no_grad()
+def check_regression(regression: Regression, owners: Tensor, drawn: Sequence[Draws]) -> list[list[Doubt]]:
+    """The same for some data sets of a regression, whose search has as a rule ruled out another solution."""
+    theta = torch.from_numpy(np.stack([draws.values[: JUDGED.most] for draws in drawn]))
+    doubts = []
+    for owner, draws, misfit in zip(
+        owners.tolist(), drawn, regression_misfits(regression, owners, theta), strict=True
+    ):
+        model, found = regression.models[owner], [misfit]
+        if regression.projection.searched and not (model.estimate and model.estimate.alone):
+            found += [other_solution(model, model.data.shown, torch.from_numpy(draws.values))]
+        doubts.append([*filter(None, found), *_check_draws(model, draws)])
+    return doubts
+
+
+def _check_draws(model: Model, draws: Draws) -> list[Doubt]:
+    """What the draws of each parameter show by their own shape."""
+    if len(draws.values) < FEWEST_DRAWS:
+        message = f"{len(draws.values)} draws are too few to place the ends of an interval."
+        return [Doubt("few-draws", message, "Ask for 1,000 or more.")]
     if any(doubt.code == "open-draws" for doubt in draws.doubts):
-        return doubts  # Their shape is not the data's.
-    each = [
-        (name, doubt)
-        for name, values in zip(model.names, draws.values.T, strict=True)
-        for doubt in (*_at_bounds(model, name, theta), *_shape(name, values), *_clumps(name, values))
-    ]
-    return [*doubts, *_gathered(each)]
+        return []  # Their shape is not the data's.
+    ordered, bins = np.sort(draws.values.T.copy()), min(len(draws.values) // BIN_DRAWS, MOST_BINS) + 2
+    places = np.concatenate([SHAPE_SHARES, np.arange(bins + 1) / bins]) * (len(draws.values) - 1)
+    ranks, each = np.arange(len(draws.values), dtype=float), []
+    for name, values in zip(model.names, ordered, strict=True):
+        marks = np.interp(places, ranks, values)
+        shape, edges = marks[: len(SHAPE_SHARES)].tolist(), marks[len(SHAPE_SHARES) :]
+        bounds = _at_bounds(model, name, draws.values, values, shape[1:-1])
+        each += [(name, doubt) for doubt in (*bounds, *_shape(name, *shape), *_clumps(name, edges))]
+    return list(_gathered(each))
 
 
 def _gathered(each: list[tuple[str, Doubt]]) -> Iterator[Doubt]:
@@ -113,18 +138,19 @@ def _lengths(model: Model, theta: Tensor, limit: Tensor, unrefined: bool) -> Ite
         )
 
 
-def _at_bounds(model: Model, name: str, theta: Tensor) -> Iterator[Doubt]:
-    column = model.names.index(name)
-    values = theta[:, column].numpy()
-    first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
+def _at_bounds(
+    model: Model, name: str, draws: np.ndarray, ordered: np.ndarray, quartiles: list[float]
+) -> Iterator[Doubt]:
+    column, theta, (first, median, third) = model.names.index(name), torch.from_numpy(draws), quartiles
     for side, bound in zip(("lower", "upper"), model.parameters[name].interval, strict=True):
-        reach = NEAR_BOUND * min(third - first, abs(median - bound))
-        near, nearer = (np.abs(values - bound) <= share * reach for share in (1, NEARER))
+        if math.isinf(bound):
+            continue
+        reach, distances = NEAR_BOUND * min(third - first, abs(median - bound)), np.abs(ordered - bound)
+        near, nearer = (np.count_nonzero(distances <= share * reach) for share in (1, NEARER))
         close = abs(median - bound) < CLOSE * float(model.space.typical[column])
-        crowded = near.sum() > AT_BOUND * len(values) + STRAY_DRAWS
         # A skewed size has many draws near 0 too, but they thin out towards it.
-        even = NEARER * near.sum()
-        crowded &= nearer.sum() > even - THINNING * np.sqrt(even)
+        even = NEARER * near
+        crowded = near > AT_BOUND * len(ordered) + STRAY_DRAWS and nearer > even - THINNING * math.sqrt(even)
         reached = crowded or (close and _as_good_as(model, theta, column, bound))
         # A spread between groups of zero is an ordinary answer.
         if reached and not (bound == 0 and model.may_vanish(name, theta[0])):
@@ -141,14 +167,13 @@ def _as_good_as(model: Model, theta: Tensor, column: int, bound: float) -> bool:
     theta, halfway = theta[:TRIED_DRAWS], theta[:TRIED_DRAWS].clone()
     halfway[:, column] = (theta[:, column] + bound) / 2
     z = model.noise.sample(stream(0, "bound"), len(theta))
-    x = model.run(z, theta)
-    effect, noise = model.run(z, halfway) - x, model.run(z.roll(1, 0), theta) - x
+    x = model(z, theta)
+    effect, noise = model(z, halfway) - x, model(z.roll(1, 0), theta) - x
     return bool((effect.norm(dim=1) / noise.norm(dim=1)).median() < NO_EFFECT / model.size**0.5)
 
 
-def _shape(name: str, values: np.ndarray) -> Iterator[Doubt]:
-    low, first, median, third, high = np.quantile(values, [0.005, 0.25, 0.5, 0.75, 0.995])
-    if third - first <= ULPS * np.spacing(abs(median)):
+def _shape(name: str, low: float, first: float, median: float, third: float, high: float) -> Iterator[Doubt]:
+    if third - first <= ULPS * math.ulp(median):
         yield Doubt(
             "rounding",
             f"The draws of {name} differ by rounding alone, so its interval says nothing about its "
@@ -164,9 +189,9 @@ def _shape(name: str, values: np.ndarray) -> Iterator[Doubt]:
         )
 
 
-def _clumps(name: str, values: np.ndarray) -> Iterator[Doubt]:
-    edges = np.quantile(values, np.linspace(0, 1, min(len(values) // BIN_DRAWS, MOST_BINS) + 3))
-    widths = np.diff(edges)
+def _clumps(name: str, edges: np.ndarray) -> Iterator[Doubt]:
+    """`edges` cut the draws into equal shares."""
+    widths = edges[1:] - edges[:-1]
     densest = np.maximum(np.minimum.accumulate(widths), np.minimum.accumulate(widths[::-1])[::-1])
     valleys = np.flatnonzero((widths > VALLEY * densest) & (densest > 0))
     if len(valleys):

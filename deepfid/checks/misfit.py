@@ -1,20 +1,16 @@
 """Whether the model could have made the data.
 
-At a fiducial draw, the noise that gives the data should look like a draw of the stated noise. Each test is
-run at several draws and judged at their median, at a level near 1 in 1,000, so that a warning means
-something.
+At a fiducial draw, the noise that gives the data should look like a draw of the stated noise. Where that
+noise cannot be had, the data should lie among simulations of the fit.
 """
-
-import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.special import gammainc, log_ndtr, ndtr
 
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
+from deepfid.checks.residual_tests import Findings, findings
 from deepfid.generator.laws.continuous import Additive
 from deepfid.generator.laws.counts import Binomial, Poisson
 from deepfid.generator.laws.model import LawModel
@@ -22,12 +18,9 @@ from deepfid.generator.laws.standard import NORMAL
 from deepfid.generator.model import Model
 from deepfid.solve.likelihood.choice import weighable
 from deepfid.solve.noise_solver import has_density, solve_noise
-from deepfid.solve.ranks import midranks
+from deepfid.solve.regression import Regression, is_regression
 
-LEVEL = 0.001  # of each test: several run on every fit, and a false alarm is a fault too
-# The 0.1% point of the Anderson-Darling statistic with estimated mean and variance is 1.44 (Stephens, 1986).
-ANDERSON_DARLING = 1.5
-REPLICATES = Budget(2_000_000, least=40, most=1000)  # the furthest of 1,000 is a test at about LEVEL
+REPLICATES = Budget(2_000_000, least=40, most=1000)  # the furthest of 1,000 is a test at about 0.1%
 REMEDY = (
     "The intervals assume the model, so do not rely on them. Check the curve, the noise, the units and the "
     "start."
@@ -38,9 +31,6 @@ ANCHORS, FEWEST_FINITE = 9, 30  # simulations: enough for a steady median distan
 JUDGED = Budget(500_000, least=3, most=25)  # draws: enough for a median, and each costs a solve for the noise
 NUDGED = Budget(200_000, least=2, most=100)  # draws: enough simulated values for rare censoring to show
 NUDGE, STUCK = 0.1, 0.002  # a move in normal scores that outlasts rounding; a share too small to matter
-FEWEST_FOR_SHAPE, FEWEST_FOR_PATTERN = 10, 8  # observations; with fewer, the null distributions do not hold
-MATTERS = 0.1  # a weaker correlation does little harm, however significant many observations make it
-SERIAL_SCORE, TREND_SCORE = 3.1, 3.0  # normal scores that chance exceeds 1 to 3 times in 1,000
 
 
 def noise_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
@@ -50,14 +40,37 @@ def noise_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
     fitted = model.run(model.noise.median[None], theta[:1])[0]
     if isinstance(model, LawModel) and model.law.discrete:
         fitted = model.arguments(theta[:1].split(1, 1))[0].expand(1, model.size)[0]
-    sizes, pattern, growth = [*_size(scores)], [*_pattern(model, scores)], [*_growth(model, scores, fitted)]
-    tails = [*_outlier(scores), *_shape(scores)]
-    findings = [*sizes, *tails, *pattern, *growth]
-    if not findings:
+    design, size = model.design, model.size
+    along = design[:, 0] if design is not None and len(design) == size else torch.arange(size).double()
+    # Exchangeable data are often filed in rising order, which means nothing.
+    order, level = (
+        None if _has_no_order(model) else along[None],
+        None if model.traits.exchangeable else fitted[None],
+    )
+    return _doubt(model, findings(scores[None], order, level)[0])
+
+
+def regression_misfits(regression: Regression, owners: Tensor, theta: Tensor) -> list[Doubt | None]:
+    """The same for data sets of a regression, with their draws (D, N, p)."""
+    doubts: list[Doubt | None] = [None] * len(owners)
+    sizes = regression.stack.sizes[owners]
+    for size in map(int, sizes.unique()):
+        rows = (sizes == size).nonzero()[:, 0]
+        models = [regression.models[owner] for owner in owners[rows].tolist()]
+        scores, curves = regression.scores(theta[rows, : JUDGED.items(size)], owners[rows])
+        designs = [model.design[:, 0] for model in models if model.design is not None]
+        found = findings(scores[..., :size], torch.stack(designs) if designs else None, curves[:, 0, :size])
+        for row, model, own in zip(rows.tolist(), models, found, strict=True):
+            doubts[row] = _doubt(model, own)
+    return doubts
+
+
+def _doubt(model: Model, found: Findings) -> Doubt | None:
+    if not (texts := [*found.size, *found.tails, *found.pattern, *found.growth]):
         return None
-    hint = _hint(model, bool(sizes and scores.square().mean() > 1), bool(growth), bool(tails and not pattern))
-    hint += _SHARED * bool(pattern and _has_replicates(model))
-    return Doubt("misfit", f"The model does not fit the data: {'; '.join(findings)}.", REMEDY + hint)
+    hint = _hint(model, found.too_large, bool(found.growth), bool(found.tails and not found.pattern))
+    hint += _SHARED * bool(found.pattern and _has_replicates(model))
+    return Doubt("misfit", f"The model does not fit the data: {'; '.join(texts)}.", REMEDY + hint)
 
 
 def residual_scores(model: Model, observed: Tensor, theta: Tensor) -> Tensor | None:
@@ -65,6 +78,9 @@ def residual_scores(model: Model, observed: Tensor, theta: Tensor) -> Tensor | N
 
     For cells they are randomized quantile residuals, and any random effects are drawn too.
     """
+    if is_regression(model):
+        theta = theta[None, : JUDGED.items(model.rows)]
+        return Regression([model], observed[None]).scores(theta, torch.tensor([0]))[0][0]
     if not has_density(model):
         likelihood, theta = weighable(model), theta[: JUDGED.items(model.size)]
         if likelihood is None or isinstance(likelihood, str):
@@ -81,7 +97,7 @@ def residual_scores(model: Model, observed: Tensor, theta: Tensor) -> Tensor | N
 def _has_replicates(model: Model) -> bool:
     if not isinstance(model, LawModel) or model.design is None or model.latent_size:
         return False
-    return 2 * len(model.design[:, 0].unique()) <= model.size
+    return 2 * len(model.design[:, 0].unique()) <= model.rows
 
 
 def _hint(model: Model, too_large: bool, grows: bool, tails: bool) -> str:
@@ -145,80 +161,9 @@ def atoms(model: Model, theta: Tensor) -> Doubt | None:
     )
 
 
-def _size(scores: Tensor) -> Iterator[str]:
-    size = scores.shape[1]
-    squares = scores.square().sum(1).median()
-    below = float(gammainc(torch.tensor(size / 2, dtype=torch.float64), squares / 2))
-    if min(below, 1 - below) < LEVEL:
-        yield f"the noise would have to be {math.sqrt(squares / size):.3g} times its stated size"
-
-
-def _outlier(scores: Tensor) -> Iterator[str]:
-    size = scores.shape[1]
-    largest, place = scores.abs().max(1)
-    # Measured against the rest too, since an outlier inflates a fitted scale. Wallace's (1959) t to normal.
-    freedom, total = size - 1, scores.square().sum(1)
-    deviance = freedom * (total / (total - largest**2)).log()
-    against_rest = deviance.sqrt() * (8 * freedom + 1) / (8 * freedom + 3)
-    score = largest.maximum(against_rest.nan_to_num(0, 0) * (size > 3)).median()
-    if 2 * size * float(ndtr(-score)) < 2 * LEVEL:
-        yield f"observation {int(place.mode().values) + 1} is an outlier for this noise"
-
-
-def _shape(scores: Tensor) -> Iterator[str]:
-    size = scores.shape[1]
-    if size < FEWEST_FOR_SHAPE:
-        return
-    ordered = ((scores - scores.mean(1, keepdim=True)) / scores.std(1, keepdim=True)).sort().values
-    weights = (2 * torch.arange(size, dtype=torch.float64) + 1) / size
-    statistic = -size - (weights * (log_ndtr(ordered) + log_ndtr(-ordered).flip(1))).sum(1)
-    if statistic.median() > ANDERSON_DARLING:
-        yield "the residuals do not have the shape of the stated noise"
-
-
-def _pattern(model: Model, scores: Tensor) -> Iterator[str]:
-    size, design = scores.shape[1], model.design
-    # Exchangeable data are often filed in rising order, which means nothing.
-    if size < FEWEST_FOR_PATTERN or _has_no_order(model):
-        return
-    along = design[:, 0] if design is not None and len(design) == size else torch.arange(size).double()
-    # Replicates are often filed in rising order too.
-    shuffled = torch.from_numpy(stream(0, "ties").permutation(size))
-    ordered = scores[:, shuffled[along[shuffled].argsort(stable=True)]]
-    neighbours, place = _correlation(ordered[:, 1:], ordered[:, :-1]), _ranks(along)
-    if neighbours > MATTERS and (neighbours + 1 / size) * math.sqrt(size) > SERIAL_SCORE:
-        yield f"neighbouring residuals go together (correlation {neighbours:.2f})"
-    elif any(_is_real(_correlation(scores, bend), size) for bend in (place**2, place**3 - 0.6 * place)):
-        yield "the residuals bend, as when the curve has the wrong shape"
-
-
 def _has_no_order(model: Model) -> bool:
     """With no predictor, a table of groups or of cells is in whatever order was convenient."""
     unordered = (
         isinstance(model, LawModel) and model.design is None and (not has_density(model) or model.varies)
     )
     return model.traits.exchangeable or unordered or (model.design is None and model.noise.size > model.size)
-
-
-def _growth(model: Model, scores: Tensor, fitted: Tensor) -> Iterator[str]:
-    size, growth = scores.shape[1], _correlation(2 * ndtr(scores.abs()), _ranks(fitted))
-    if size >= FEWEST_FOR_PATTERN and not model.traits.exchangeable and _is_real(growth, size):
-        change = "grows" if growth > 0 else "shrinks"
-        yield f"the scatter {change} as the fitted value rises, more than the noise allows"
-
-
-def _ranks(values: Tensor) -> Tensor:
-    """Ranks between -1 and 1, shared by ties."""
-    return 2 * midranks(values) / len(values) - 1
-
-
-def _correlation(first: Tensor, second: Tensor) -> float:
-    """The median over the rows."""
-    first, second = first - first.mean(-1, keepdim=True), second - second.mean(-1, keepdim=True)
-    return float(torch.cosine_similarity(first, second, dim=-1).median())
-
-
-def _is_real(correlation: float, size: int) -> bool:
-    """Unlikely by chance, and large enough to matter."""
-    chi_square = -(size - 2.5) * math.log1p(-min(correlation**2, 0.999999))
-    return abs(correlation) > MATTERS and chi_square > TREND_SCORE**2

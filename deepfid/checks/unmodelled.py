@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.checks.misfit import LEVEL, residual_scores
+from deepfid.checks.misfit import residual_scores
+from deepfid.checks.residual_tests import LEVEL
 from deepfid.generator.laws.special import special
 from deepfid.models.columns import floats, labels
 from deepfid.models.curve import Curve

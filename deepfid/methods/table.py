@@ -13,13 +13,14 @@ from deepfid.generator.model import Model
 from deepfid.methods import learned
 from deepfid.methods.afc import method as afc
 from deepfid.methods.baselines import bootstrap, hmc, rto
-from deepfid.methods.exact import closed_form, paired, weighed
+from deepfid.methods.exact import closed_form, paired, regression, weighed
 from deepfid.methods.exact.latent import sampling as latent
 from deepfid.methods.exact.latent import surface
 from deepfid.methods.sampler import Draws, Sampler
 from deepfid.methods.settings import Settings
 from deepfid.solve.likelihood.choice import weighable
 from deepfid.solve.noise_solver import density_obstacle
+from deepfid.solve.regression import is_regression
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Method:
 
 
 def _exact(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+    if is_regression(model):
+        return regression.sample_model(model, observed, settings, rng)
     likelihood = weighable(model)
     if likelihood is None or isinstance(likelihood, str):
         return (_more_noise if model.noise.size > model.size else closed_form.sample)(

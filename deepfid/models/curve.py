@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, ModelError
+from deepfid.generator.function import Traits
 from deepfid.generator.laws.model import LawModel
 from deepfid.generator.laws.recording import Recording
 from deepfid.generator.noise import Noise
@@ -35,6 +36,22 @@ class Rows(NamedTuple):
     places: Tensor | None  # each row's random effects
 
 
+class CurveModel(LawModel):
+    """The model of a `Curve`. Its `data` let a sampler work from the formula itself."""
+
+    data: CurveData
+    estimate: starts.Estimate | None = None  # of a regression, if a search has found it
+
+    @cached_property
+    def traits(self) -> Traits:
+        """A regression's follow from its form, once an estimate has shown its parameters to be identified."""
+        if self.estimate is None or self.design is None or (self.design == self.design[0]).all():
+            return super().traits
+        self.learn_style()
+        along_lines = dict.fromkeys(("diagonal", "monotone", "affine", "elementwise"), True)
+        return Traits(self.rows, "automatic", discrete=False, order=0, **along_lines)
+
+
 class Curve:
     """A formula bound to its data, with a start for each parameter but the noise's own.
 
@@ -54,7 +71,7 @@ class Curve:
         self.parameters = self._completed(start)
         starts.require_rows(len(self.frame), self.parameters)
         spreads = [name for term in data.terms for name in term.spreads]
-        self.model = LawModel(
+        self.model = CurveModel(
             self.scatter.law,
             self._values_at_data,
             len(self.frame),
@@ -65,7 +82,7 @@ class Curve:
             design=torch.tensor(self.frame[self.predictors].to_numpy()) if self.predictors else None,
             name=self.formula.text,
         )
-        self.model.spread = self.scale_name or ""
+        self.model.data, self.model.spread = data, self.scale_name or ""
         curve, second = data.formula.curve, data.roles.second
         wrapped = isinstance(curve, Call) and curve.function == self.scatter.law.inverse_link
         if wrapped and data.roles.parameters and (second is None or FITTED not in names(second)):

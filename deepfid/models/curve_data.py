@@ -74,6 +74,12 @@ class CurveData:
             return None
         return evaluate(second, inputs).expand(len(self.frame))
 
+    @property
+    def is_regression(self) -> bool:
+        """Whether exact responses have independent normal noise, of known scales or of one unknown scale."""
+        scaled = self.roles.scale is not None or self.known is not None
+        return self.scatter.kind == "normal" and scaled and self.recording is None and not self.terms
+
     def expanded(self, parameters: Sequence[str]) -> list[str]:
         """These names, with an indexed one replaced by those of its levels."""
         indexed = self.roles.indexed

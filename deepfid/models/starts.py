@@ -5,13 +5,20 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass, replace
 from math import inf, isfinite
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from deepfid.base.errors import InputError, suggest
 from deepfid.generator.parameter import Parameter
 
 Start = Mapping[str, float | Parameter]
 Ranges = Mapping[str, tuple[float | None, float | None]]
+
+
+class Estimate(NamedTuple):
+    """A least-squares point at which every parameter has an effect of its own."""
+
+    values: dict[str, float]
+    alone: bool  # a search found no other optimum that could matter
 
 
 @dataclass(frozen=True)

@@ -94,9 +94,21 @@ class Fit(Shown):
         """Check a sampler's outcome and make it a fit. A failed outcome raises its error."""
         if draws.error is not None:
             raise draws.error
-        checked = (
-            [] if plan.method == "learned" else check_fit(model, observed, draws)
-        )  # Its draws place no end.
+        # The draws of the learned method place no end.
+        doubts = [] if plan.method == "learned" else check_fit(model, observed, draws)
+        return Fit.from_checked(model, observed, draws, plan, seed, doubts, model.names)
+
+    @staticmethod
+    def from_checked(
+        model: Model,
+        observed: Tensor,
+        draws: Draws,
+        plan: Plan,
+        seed: int,
+        doubts: Iterable[Doubt],
+        unscreened: Sequence[str],
+    ) -> "Fit":
+        """The same after the checks. Only the parameters that are `unscreened` may need calibrating."""
         x = observed.cpu().numpy().copy()
         # Two fits with one seed share their random numbers, so the difference of their rows would be far
         # too tight. A rotation that depends on the data unpairs them, and changes no summary.
@@ -104,7 +116,7 @@ class Fit(Shown):
         return Fit(
             samples=pd.DataFrame(values, columns=list(model.names)),
             parameters=dict(model.parameters),
-            warnings=list(dict.fromkeys([*draws.doubts, *checked])),
+            warnings=list(dict.fromkeys([*draws.doubts, *doubts])),
             method=plan.method,
             reason=plan.reason,
             diagnostics=dict(draws.diagnostics),
@@ -114,7 +126,7 @@ class Fit(Shown):
             options=_chosen(plan.settings),
             distances=draws.distances,
             calibrate=plan.settings.calibrate,
-        )._calibrating(model.names, plan.settings.progress)
+        )._calibrating(unscreened, plan.settings.progress)
 
     def with_warnings(self, doubts: Iterable[Doubt]) -> Self:
         """The same fit with further doubts in front, such as those about its data file."""
@@ -326,8 +338,10 @@ class Fit(Shown):
 
     def _calibrating(self, names: Sequence[str], progress: bool = False) -> Self:
         """The fit with these quantities calibrated, as far as `calibrate` asks and the model allows."""
-        if self.calibrate is False or any(
-            doubt.code in ("rounding", "not-smooth") for doubt in self.warnings
+        if (
+            self.calibrate is False
+            or not names
+            or any(doubt.code in ("rounding", "not-smooth") for doubt in self.warnings)
         ):
             return self
         definitions, doubts = self._definitions(), []

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, Unpack, overload
 
+import pandas as pd
+
 from deepfid.base.doubts import announce
-from deepfid.checks.missing_codes import missing_codes, naming_codes
+from deepfid.base.errors import DeepfidError
+from deepfid.base.workers import Workers, check_workers
 from deepfid.methods.settings import Options
 from deepfid.models.columns import Columns, as_frame
-from deepfid.models.curve_data import curve_data
+from deepfid.models.curve_data import CurveData, curve_data
 from deepfid.models.curve_noise import Scatter
 from deepfid.models.days import with_days
 from deepfid.models.formula.conditions import frame_where
@@ -20,9 +23,10 @@ from deepfid.models.starts import Ranges, Start, Stated
 from deepfid.report.gathering import briefly
 from deepfid.results.curve_fit import CurveFit
 from deepfid.results.fitting.by_group import fit_groups
-from deepfid.results.fitting.starts import started_curve
+from deepfid.results.fitting.curves import Request, fit_formula
+from deepfid.results.fitting.outcomes import each_of, raised
 from deepfid.results.groups import Groups
-from deepfid.results.infer import check_options, infer_quietly
+from deepfid.results.infer import check_options
 
 
 class CurveOptions(Options, total=False):
@@ -45,6 +49,7 @@ class CurveOptions(Options, total=False):
         drop_invalid: leave out rows with a bad value and warn, in place of refusing them.
         bounds: (lower, upper) by name, with None for an open end. These need no start.
         where: a condition that chooses the rows, such as `dose > 0 & state == "treated"`.
+        workers: with `by`, a number of processes, a Dask scheduler's address or a Dask client.
     """
 
     method: str
@@ -61,6 +66,7 @@ class CurveOptions(Options, total=False):
     drop_invalid: bool
     bounds: Ranges
     where: str
+    workers: Workers
 
 
 @overload
@@ -119,7 +125,7 @@ def fit_curve(
     """
     check_options(options, [*CurveOptions.__annotations__, "by"])
     given: dict[str, Any] = dict(options)
-    method = given.pop("method", "auto")
+    method, workers = given.pop("method", "auto"), check_workers(given.pop("workers", 1))
     stated, drop_invalid = Stated.of(start, given.pop("bounds", None)), given.pop("drop_invalid", False)
     scatter = Scatter(
         given.pop("noise", "normal"), *(given.pop(key, None) for key in ("scale", "df", "trials"))
@@ -129,13 +135,19 @@ def fit_curve(
     frame, dated = with_days(as_frame(frame), [*names(parsed.response), *names(parsed.curve)])
     frame, notes = frame_where(frame, given.pop("where", None))
 
-    def fit_rows(rows: Columns, seed: int) -> CurveFit:
-        data = curve_data(parsed, rows, stated.names, scatter, terms, recorded, drop_invalid)
-        curve = started_curve(data, stated)
-        with naming_codes(codes := missing_codes(curve.frame)):
-            fit = infer_quietly(curve.model, curve.observed, method, draws, seed, **given)
-        return CurveFit.of(fit, curve).with_warnings(codes).with_notes([*dated, *notes])
+    request = Request(method, draws, given)
 
-    result = fit_rows(frame, seed) if by is None else fit_groups(frame, by, fit_rows, seed)
+    def read(rows: pd.DataFrame) -> CurveData:
+        return curve_data(parsed, rows, stated.names, scatter, terms, recorded, drop_invalid)
+
+    def fit_tables(tables: Sequence[pd.DataFrame], seeds: Sequence[int]) -> list[CurveFit | DeepfidError]:
+        fits = fit_formula(each_of(tables, read), stated, seeds, request)
+        return each_of(fits, lambda fit: fit.with_notes([*dated, *notes]))
+
+    result: CurveFit | Groups
+    if by is None:
+        result = raised(fit_tables([frame], [seed])[0])
+    else:
+        result = fit_groups(frame, by, fit_tables, seed, workers, draws)
     announce(briefly(result.warnings))
     return result

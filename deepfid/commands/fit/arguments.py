@@ -155,12 +155,12 @@ def _add_inference(parser: ArgumentParser) -> None:
         help="auto (default), true or false: calibrate intervals by simulation",
     )
     add("--eps", type=_number, help="the threshold of --method afc (default: keep the closest share)")
+    add("--workers", type=int, metavar="N", help="processes for --by, or for a --model's simulations")
     add("--device", metavar="NAME", help="auto (default), cpu or cuda")
     coverage = "simulate N data sets (default 200) at the estimate, and count the intervals that cover"
     add("--check-coverage", type=int, nargs="?", const=200, metavar="N", help=coverage)
     add = parser.add_argument_group("a --model with no likelihood").add_argument
     add("--simulations", type=int, metavar="N", help="the budget of simulated data sets (default 30000)")
-    add("--workers", type=int, metavar="N", help="processes that run the simulator (default 1)")
     add("--store", type=Path, metavar="DIR", help="keep the simulations here, and reuse them")
 
 

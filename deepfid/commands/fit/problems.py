@@ -5,20 +5,21 @@ Whatever is wrong for every group alike is refused here, before any sampling.
 
 import math
 from argparse import Namespace
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import fields
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from deepfid.base.errors import InputError, suggest
+from deepfid.base.errors import DeepfidError, InputError, suggest
+from deepfid.base.workers import check_workers
 from deepfid.checks.unmodelled import status_note
 from deepfid.fae.estimator.settings import Learning
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import Table
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
-from deepfid.models.curve_data import SPARE_COLUMNS, curve_data, response_name
+from deepfid.models.curve_data import SPARE_COLUMNS, CurveData, curve_data, response_name
 from deepfid.models.curve_names import name_roles
 from deepfid.models.curve_noise import LIFETIMES, Scatter
 from deepfid.models.families import Sample, definition
@@ -27,17 +28,26 @@ from deepfid.models.formula.tree import keys
 from deepfid.models.grouping import parse_terms, term_names
 from deepfid.models.responses import Recorded
 from deepfid.models.starts import Stated, require_known
-from deepfid.results.curve_fit import CurveFit
 from deepfid.results.fit import Fit
-from deepfid.results.fitting.starts import started_curve
+from deepfid.results.fitting.by_group import FitTables, fit_groups
+from deepfid.results.fitting.curves import Request, fit_formula
+from deepfid.results.fitting.outcomes import each_of, raised
+from deepfid.results.groups import Groups
 from deepfid.results.infer import infer_quietly
 
 
 class Problem(NamedTuple):
-    """`fit_rows(rows, seed)` fits all of `frame`, or one group of its rows."""
+    """`fit_tables(tables, seeds)` fits all of `frame` as one table, or groups of its rows."""
 
     frame: pd.DataFrame
-    fit_rows: Callable[[pd.DataFrame, int], Fit]
+    fit_tables: FitTables
+
+    def solve(self, arguments: Namespace) -> Fit | Groups:
+        if arguments.by is None:
+            return raised(self.fit_tables([self.frame], [arguments.seed])[0])
+        # A user's own model keeps its workers for its simulations.
+        workers = 1 if arguments.workers is None or arguments.model else check_workers(arguments.workers)
+        return fit_groups(self.frame, arguments.by, self.fit_tables, arguments.seed, workers, arguments.draws)
 
 
 def problem_of(arguments: Namespace, table: Table) -> Problem:
@@ -59,14 +69,18 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
     for note in roles.notes:
         table.note(note)
 
-    def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
-        curve = started_curve(curve_data(formula, rows, stated.names, scatter, terms, recorded), stated)
-        _check_derived(arguments, curve.parameters)
-        return CurveFit.of(_infer(curve.model, curve.observed, arguments, seed), curve)
+    def read(rows: pd.DataFrame) -> CurveData:
+        data = curve_data(formula, rows, stated.names, scatter, terms, recorded)
+        _check_derived(arguments, data.parameter_names)
+        return data
+
+    def fit_tables(tables: Sequence[pd.DataFrame], seeds: Sequence[int]) -> Sequence[Fit | DeepfidError]:
+        request = Request(arguments.method, arguments.draws, _options(arguments), codes=False)
+        return fit_formula(each_of(tables, read), stated, seeds, request)
 
     response = roles.columns[response_name(formula)]
     others = [name for name in roles.columns.values() if name != response]
-    return Problem(_frame(arguments, table, response, others, list(roles.groups.values())), fit_rows)
+    return Problem(_frame(arguments, table, response, others, list(roles.groups.values())), fit_tables)
 
 
 def _family(arguments: Namespace, table: Table) -> Problem:
@@ -92,7 +106,7 @@ def _family(arguments: Namespace, table: Table) -> Problem:
         notes = [*sample.read.notes, *(status_note(spare) if hidden else [])]
         return _infer(model, sample.observed, arguments, seed).with_notes(notes)
 
-    return Problem(_frame(arguments, table, column, others, []), fit_rows)
+    return Problem(_frame(arguments, table, column, others, []), _in_turn(fit_rows))
 
 
 def _recorded(arguments: Namespace) -> Recorded:
@@ -121,7 +135,11 @@ def _own_model(arguments: Namespace, table: Table) -> Problem:
         _check_derived(arguments, model.parameters)
         return _infer(model, stacked(rows, columns), arguments, seed)
 
-    return Problem(frame, fit_rows)
+    return Problem(frame, _in_turn(fit_rows))
+
+
+def _in_turn(fit_rows: Callable[[pd.DataFrame, int], Fit]) -> FitTables:
+    return lambda tables, seeds: each_of(zip(tables, seeds, strict=True), lambda pair: fit_rows(*pair))
 
 
 def _stated(arguments: Namespace) -> Stated:
@@ -134,6 +152,10 @@ def _stated(arguments: Namespace) -> Stated:
 
 
 def _infer(model: Model, observed: Any, arguments: Namespace, seed: int) -> Fit:
+    return infer_quietly(model, observed, arguments.method, arguments.draws, seed, **_options(arguments))
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
     options = {name: value for name in ("eps", "device") if (value := getattr(arguments, name)) is not None}
     budget = {
         name: value
@@ -142,9 +164,7 @@ def _infer(model: Model, observed: Any, arguments: Namespace, seed: int) -> Fit:
     }
     if budget:
         options["learning"] = Learning(**budget)
-    return infer_quietly(
-        model, observed, arguments.method, arguments.draws, seed, calibrate=arguments.calibrate, **options
-    )
+    return options | {"calibrate": arguments.calibrate}
 
 
 def _check_derived(arguments: Namespace, parameters: Collection[str], indexed: Collection[str] = ()) -> None:

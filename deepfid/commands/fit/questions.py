@@ -28,6 +28,7 @@ from deepfid.report.tables import Appendix, Cells, as_text
 from deepfid.results.comparing.compare import compare
 from deepfid.results.curve_fit import CurveFit
 from deepfid.results.fit import Fit
+from deepfid.results.fitting.outcomes import raised
 from deepfid.results.groups import Groups
 from deepfid.results.reading.read_off import read_off
 from deepfid.results.reading.unknowns import wanted_from
@@ -86,7 +87,7 @@ class Questions:
         fits, doubts = [fit], []
         for text, rival in zip(self.arguments.compare, self.rivals, strict=True):
             try:
-                fits.append(rival.fit_rows(self._own_rows(rival.frame, fit), fit.seed))
+                fits.append(raised(rival.fit_tables([self._own_rows(rival.frame, fit)], [fit.seed])[0]))
             except DeepfidError as error:
                 doubts.append(Doubt("unanswered", f"{text!r} was not compared. {error.cause}", error.remedy))
         return compare(fits).reset_index(), doubts

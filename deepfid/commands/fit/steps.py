@@ -22,7 +22,6 @@ from deepfid.report.gathering import about, gathered_notes
 from deepfid.report.overview import WHOLE, pooled_coverage_cells
 from deepfid.report.tables import as_text
 from deepfid.results.fit import Fit
-from deepfid.results.fitting.by_group import fit_groups
 from deepfid.results.groups import Groups
 from deepfid.results.studies.check import CoverageCheck
 
@@ -41,10 +40,7 @@ def solve(problem: Problem, questions: Questions, arguments: Namespace, table: T
         _tell_what_is_kept(problem.frame[arguments.by].nunique(), arguments)
     with _claimed(arguments.out, arguments.overwrite), silenced():
         with naming_codes(codes):
-            if arguments.by is None:
-                result: Fit | Groups = problem.fit_rows(problem.frame, arguments.seed)
-            else:
-                result = fit_groups(problem.frame, arguments.by, problem.fit_rows, arguments.seed)
+            result = problem.solve(arguments)
         _tell_notes(result, table)
         if arguments.derive:
             result = result.derive(**dict(arguments.derive))

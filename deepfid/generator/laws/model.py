@@ -62,9 +62,13 @@ class LawModel(Model):
             self._stand_in, self._noise(Law.noise(self.law, self.rows)), self.parameters, name=self.name
         )
         found = twin.traits
+        self.learn_style()
+        return replace(found, gradients=None, discrete=self.law.discrete, affine=False, elementwise=False)
+
+    def learn_style(self) -> None:
+        """What must come before any call, where the probe does not see to it."""
         z = self.noise.sample(stream(0, "style"), _STYLE_ROWS)
         self.simulator.learn_style(z, self.space.start.expand(len(z), -1))
-        return replace(found, gradients=None, discrete=self.law.discrete, affine=False, elementwise=False)
 
     def arguments(self, columns: Sequence[Tensor], u: Tensor | None = None) -> tuple[Tensor, ...]:
         """The law's arguments, which broadcast to (..., m), for a column (..., 1) of each free parameter."""

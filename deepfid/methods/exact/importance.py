@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.seeds import Random, Streams, among
 from deepfid.methods.diagnostics import pareto_k
 from deepfid.methods.exact.proposals import Batch, Proposal
-from deepfid.methods.exact.target import Target
+from deepfid.methods.exact.sampled import Sampled
 
 P = TypeVar("P", bound=Proposal)
 
@@ -31,6 +32,7 @@ FIT_SHARE, FIT_PER_PARAMETER = 0.05, 4  # points that must count, or the fit col
 COOLING, COOLINGS = 0.6, 40  # gentle steps in the weights' power, down to about 1e-9
 SPARE, LEAST_EFFICIENCY = 1.1, 0.2  # the first batch should suffice, but not be huge on a poor estimate
 SMALLEST_BATCH = 200  # a smaller one is mostly Python's overhead
+RUNG, MOST_AT_ONCE = 1.15, 200_000  # counts on this ladder waste little, and many data sets share one
 LEAST_GROWTH, MOST_GROWTH = 0.25, 3  # of the proposals so far: few batches, and none on a wild estimate
 
 
@@ -45,6 +47,12 @@ class Weighted:
     @cached_property
     def weights(self) -> np.ndarray:
         return _normalised(self.log_weights)
+
+    @property
+    def log_mass(self) -> float:
+        """Of the density, as these weights estimate it."""
+        best = int(self.log_weights.argmax())
+        return float(self.log_weights[best]) - math.log(self.weights[best] * len(self.weights))
 
     def worth(self, count: int) -> float:
         """The number of independent draws that a resample of `count` is worth."""
@@ -67,12 +75,12 @@ class Weighted:
         return self.theta[rng.permutation(chosen)]
 
 
-def adapt(target: Target, proposal: P, count: int, rounds: int, rng: np.random.Generator) -> tuple[P, Tensor]:
+def adapt(target: Sampled, proposal: P, count: int, rounds: int, rng: Random) -> tuple[P, Tensor]:
     """The fitted proposals, and their effective draws for each proposal made."""
-    rows, best, current = torch.arange(len(target.x)), proposal, proposal
+    rows, best, current = torch.arange(len(target.peak.centre)), proposal, proposal
     efficiency, stalled = torch.zeros(len(rows), dtype=torch.float64), torch.zeros_like(rows)
     for _ in range(rounds):
-        batch = current.draw(target.only(rows), count, rng)
+        batch = current.draw(target.only(rows), count, among(rng, rows))
         reached = _effective(batch.log_weights) / count
         weights, tempered = tempered_weights(batch)
         stalled[rows] = (stalled[rows] + 1) * ((reached < PROGRESS * efficiency[rows]) & ~tempered)
@@ -105,7 +113,7 @@ def tempered_weights(batch: Batch) -> tuple[Tensor, Tensor]:
 
 
 def draw(
-    target: Target, proposal: Proposal, efficiency: Tensor, count: int, budget: int, rng: np.random.Generator
+    target: Sampled, proposal: Proposal, efficiency: Tensor, count: int, budget: int, rng: Random
 ) -> list[Weighted]:
     """Fresh proposals for each data set until they are worth `count` draws, or number `budget`."""
     datasets, size = target.peak.centre.shape
@@ -114,11 +122,9 @@ def draw(
     rates = [max(rate, LEAST_EFFICIENCY) for rate in efficiency.tolist()]
     wanted = {row: min(SPARE * count / rates[row], budget) for row in range(datasets)}
     while wanted:
-        rows = torch.tensor(list(wanted))
-        share = min(np.median(list(wanted.values())), BATCH_VALUES / (size * len(rows)))
-        own = target.only(rows)
-        batch = proposal.only(rows).draw(own, max(math.ceil(share), SMALLEST_BATCH), rng)
-        found = zip(rows.tolist(), own.theta(batch.points).numpy(), batch.log_weights.numpy(), strict=True)
+        rows, share = _own_counts(wanted) if isinstance(rng, Streams) else _common_count(wanted, size)
+        batch = proposal.only(rows).draw(target.only(rows), max(share, SMALLEST_BATCH), among(rng, rows))
+        found = zip(rows.tolist(), batch.theta.numpy(), batch.log_weights.numpy(), strict=True)
         for row, points, log_weights in found:
             theta[row].append(points)
             logs[row] = np.concatenate([logs[row], log_weights])
@@ -129,6 +135,21 @@ def draw(
                 del wanted[row]
     pairs = zip(theta, logs, strict=True)
     return [Weighted(np.concatenate(parts), own, float(pareto_k(own))) for parts, own in pairs]
+
+
+def _common_count(wanted: dict[int, float], size: int) -> tuple[Tensor, int]:
+    """The data sets of the next batch, and the proposals for each."""
+    share = min(np.median(list(wanted.values())), BATCH_VALUES / (max(size, 1) * len(wanted)))
+    return torch.tensor(list(wanted)), math.ceil(share)
+
+
+def _own_counts(wanted: dict[int, float]) -> tuple[Tensor, int]:
+    """The same where none may depend on the others: those whose own counts round to the same."""
+    rungs = {row: round(math.log(count, RUNG)) for row, count in wanted.items()}
+    top = max(rungs.values())
+    return torch.tensor([row for row, rung in rungs.items() if rung == top]), min(
+        round(RUNG**top), MOST_AT_ONCE
+    )
 
 
 def _normalised(log_weights: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ weights bounded where the fitted components are too narrow (Hesterberg, 1995).
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.seeds import Random
 from deepfid.solve.linalg import diagonal
 
 WIDE_SHARE = 0.07  # the most efficiency that this insurance costs where it is not needed
@@ -48,7 +48,7 @@ class Mixture:
         fitted = FREEDOM + FREEDOM_PER_PARAMETER * size
         return torch.tensor([fitted] * (count - 1) + [1.0], dtype=torch.float64)
 
-    def sample(self, count: int, rng: np.random.Generator) -> Tensor:
+    def sample(self, count: int, rng: Random) -> Tensor:
         datasets, components, size = self.centres.shape
         edges = self.shares.cumsum(1)[:, :-1].contiguous()
         chosen = torch.searchsorted(edges, torch.from_numpy(rng.random((datasets, count))))
@@ -119,7 +119,7 @@ class Mixture:
         inverse = torch.linalg.solve_triangular(self.roots, torch.eye(size, dtype=torch.float64), upper=False)
         offsets = -(inverse @ self.centres[..., None]).flatten(1, 2)
         white = torch.baddbmm(offsets, inverse.flatten(1, 2), points)
-        distances = white.square_().unflatten(1, (-1, size)).sum(2)
+        distances = white.square_().unflatten(1, (len(freedom), size)).sum(2)
         power = (freedom + size) / 2
         constant = power.lgamma() - (freedom / 2).lgamma() - size / 2 * (math.pi * freedom).log()
         constant = constant + self.shares.log() - diagonal(self.roots).log().sum(2)

@@ -1,4 +1,4 @@
-"""The exact method's two proposals for the whitened points of a `Target`: q, and (1 - s) q + s q_curved.
+"""The exact method's two proposals for the whitened points of a target: q, and (1 - s) q + s q_curved.
 
 `Straight` is a t mixture. `Curved` adds a second mixture in coordinates that follow the model's own
 geometry, so that a thin bent ridge or a funnel looks like a ball: the map of randomize-then-optimize
@@ -10,13 +10,13 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.seeds import Random
 from deepfid.methods.exact.mixture import Mixture
 from deepfid.methods.exact.rto_map import RTOMap
-from deepfid.methods.exact.target import Target
+from deepfid.methods.exact.sampled import Sampled
 from deepfid.solve.linalg import log_or_nothing
 
 CURVED_SHARE = 0.7  # most, since the straight mixture alone has already failed
@@ -32,15 +32,13 @@ STRAIGHT_PART = 1.02  # just above 1, so that the straight mixture keeps a littl
 class Batch(NamedTuple):
     points: Tensor  # (D, p, S)
     log_weights: Tensor  # (D, S)
+    theta: Tensor  # (D, S, ...): the parameters that they stand for
     mapped: Tensor | None = None  # the points in curved coordinates; NaN where the map does not reach them
     curved: Tensor | None = None  # the curved mixture's part in the proposal's density
 
-    def only(self, rows: Tensor) -> "Batch":
-        return Batch(*(None if part is None else part[rows] for part in self))  # type: ignore[arg-type]
-
 
 class Proposal(Protocol):
-    def draw(self, target: Target, count: int, rng: np.random.Generator) -> Batch: ...
+    def draw(self, target: Sampled, count: int, rng: Random) -> Batch: ...
     def refit(self, batch: Batch, weights: Tensor) -> Self: ...
     def only(self, rows: Tensor) -> Self: ...
     def put(self, rows: Tensor, other: Self) -> Self: ...
@@ -50,9 +48,10 @@ class Proposal(Protocol):
 class Straight:
     mixture: Mixture
 
-    def draw(self, target: Target, count: int, rng: np.random.Generator) -> Batch:
+    def draw(self, target: Sampled, count: int, rng: Random) -> Batch:
         points = self.mixture.sample(count, rng)
-        return Batch(points, log_or_nothing(target.log_density(points) - self.mixture.log_prob(points)))
+        log_density, theta = target.weigh(points, rng)
+        return Batch(points, log_or_nothing(log_density - self.mixture.log_prob(points)), theta)
 
     def refit(self, batch: Batch, weights: Tensor) -> "Straight":
         steps = SINGLE_EM_STEPS if self.mixture.shares.shape[1] == 2 else EM_STEPS
@@ -64,7 +63,7 @@ class Straight:
     def put(self, rows: Tensor, other: "Straight") -> "Straight":
         return Straight(self.mixture.put(rows, other.mixture))
 
-    def missed(self, target: Target, mean_weights: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+    def missed(self, target: Sampled, log_masses: Tensor, count: int, rng: Random) -> Tensor:
         """(D,): the share of the mass that lies where this proposal hardly ever goes.
 
         Its own weights cannot show that, however even they are. `count` scouts along the curved map can.
@@ -72,10 +71,10 @@ class Straight:
         rto, (datasets, size) = RTOMap(target), target.peak.centre.shape
         scouts = Mixture.standard(datasets, size).scaled(1 + SCOUT_WIDENING / size**0.5)
         aims = scouts.sample(count, rng)
-        reach = size**0.5 + REACH + REACH_PER_FREEDOM / (target.model.size - size + 1)
+        reach = size**0.5 + REACH + REACH_PER_FREEDOM / (target.freedom[:, None, None] + 1)
         free = rto.backward(aims.where(aims.norm(dim=1, keepdim=True) < reach, math.nan), SCOUT_STEPS)
         points = target.whiten(free)
-        log_density = target.log_density(points) - mean_weights.log()[:, None]
+        log_density = target.weigh(points, rng)[0] - log_masses[:, None]
         remote = log_density - self.mixture.log_prob(points) > math.log(REMOTE)
         log_weights = log_or_nothing(log_density - scouts.log_prob(aims) - rto.forward(free)[1])
         return (log_weights.exp() * remote).mean(1)
@@ -86,7 +85,7 @@ class Curved:
     straight: Mixture
     curved: Mixture
 
-    def draw(self, target: Target, count: int, rng: np.random.Generator) -> Batch:
+    def draw(self, target: Sampled, count: int, rng: Random) -> Batch:
         rto, share = RTOMap(target), round(CURVED_SHARE * count) / count
         plain = self.straight.sample(count - round(share * count), rng)
         plain_free = target.free(plain)
@@ -102,7 +101,8 @@ class Curved:
         log_curved = log_or_nothing(self.curved.log_prob(aims) + rto.forward(reached)[1] + math.log(share))
         log_proposal = log_curved.logaddexp(self.straight.log_prob(points) + math.log(1 - share))
         part = (log_curved - log_proposal).exp().nan_to_num(0)
-        return Batch(points, log_or_nothing(target.log_density(points) - log_proposal), aims, part)
+        log_density, theta = target.weigh(points, rng)
+        return Batch(points, log_or_nothing(log_density - log_proposal), theta, aims, part)
 
     def refit(self, batch: Batch, weights: Tensor) -> "Curved":
         assert batch.mapped is not None and batch.curved is not None

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from deepfid.generator.derivatives import linearize_both
-from deepfid.methods.exact.target import Target
+from deepfid.generator.model import Model
+from deepfid.methods.exact.sampled import Sampled
 from deepfid.solve.density import chunk_rows, divide, terms
 from deepfid.solve.linalg import diagonal, dot
 from deepfid.solve.noise_solver import solve_noise
-from deepfid.solve.peak import score_slopes
+from deepfid.solve.peak import Peak, score_slopes
 
 STEPS = 40  # of Newton's method; a place that takes more is left to the straight proposal
 PRECISION = 1e-4  # in standard deviations: too little to change a weight
@@ -24,14 +25,32 @@ UNIT_GROWTH = 0.5  # per unit of distance from the peak, so that steps far out a
 CHUNKS = 2  # of the density's in one batch, which thins out as its rows are solved
 
 
-class RTOMap:
-    def __init__(self, target: Target) -> None:
-        model, x, peak = target.model, target.x, target.peak
-        self.target, self.model, self.x, self.peak = target, model, x, peak
+class NoisePlaces:
+    """The map itself, for any model whose data fix its noise."""
+
+    def __init__(self, model: Model, x: Tensor, peak: Peak) -> None:
+        self.model, self.x, self.rows = model, x, CHUNKS * chunk_rows(model)
         theta = model.space.from_free(peak.centre)
         slopes, weights = score_slopes(model, x, theta)
         self.axes = (torch.linalg.qr(slopes.mT).Q.mT * weights[:, None]).mT
         self.origin = solve_noise(model, x, theta)
+
+    def __call__(self, owners: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+        theta = self.model.space.from_free(free)
+        x = self.x.index_select(0, owners)
+        if self.model.traits.diagonal:
+            z = solve_noise(self.model, x, theta)
+            _, slopes, spread = linearize_both(self.model, z, theta)
+        else:
+            z, slopes, spread, *_ = terms(self.model, x, theta)
+        axes = self.axes[0] if len(self.axes) == 1 else self.axes.index_select(0, owners)
+        place = ((z - self.origin.index_select(0, owners))[:, None] @ axes)[:, 0]
+        return place, divide(spread, slopes) @ axes * -self.model.space.log_slopes(free).exp()[..., None]
+
+
+class RTOMap:
+    def __init__(self, target: Sampled) -> None:
+        self.target, self.peak, self._place = target, target.peak, target.places()
 
     def forward(self, free: Tensor) -> tuple[Tensor, Tensor]:
         """The places, and the log determinant of the map from whitened points to them."""
@@ -53,7 +72,7 @@ class RTOMap:
         bent valley a good step first leaves the floor, and the miss grows."""
         solved, rows = torch.full_like(aims, math.nan), torch.arange(len(aims))
         free, unit = self.peak.centre[owners], self.peak.root.norm(dim=2)[owners]
-        inverse = _inverted(self._place(torch.arange(len(self.x)), self.peak.centre)[1])[owners]
+        inverse = _inverted(self._place(torch.arange(len(self.peak.centre)), self.peak.centre)[1])[owners]
         step, share = _times(inverse, aims), torch.ones_like(aims[:, :1])
         for _ in range(steps):
             trial = free + share * step
@@ -74,22 +93,9 @@ class RTOMap:
             rows, owners, aims, free, unit, inverse, step, share = (t.index_select(0, going) for t in state)
         return solved
 
-    def _place(self, owners: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-        """The places (N, p) and their derivatives (N, parameter, place)."""
-        theta = self.model.space.from_free(free)
-        x = self.x.index_select(0, owners)
-        if self.model.traits.diagonal:
-            z = solve_noise(self.model, x, theta)
-            _, slopes, spread = linearize_both(self.model, z, theta)
-        else:
-            z, slopes, spread, *_ = terms(self.model, x, theta)
-        axes = self.axes[0] if len(self.axes) == 1 else self.axes.index_select(0, owners)
-        place = ((z - self.origin.index_select(0, owners))[:, None] @ axes)[:, 0]
-        return place, divide(spread, slopes) @ axes * -self.model.space.log_slopes(free).exp()[..., None]
-
     def _chunks(self, values: Tensor) -> list[tuple[Tensor, Tensor]]:
         owners = torch.arange(len(values)).repeat_interleave(values.shape[1])
-        rows = CHUNKS * chunk_rows(self.model)
+        rows = self._place.rows
         return list(zip(owners.split(rows), values.flatten(0, 1).split(rows), strict=True))
 
 

@@ -16,12 +16,14 @@ from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.base.progress import progress_bar
+from deepfid.base.seeds import Random, among
 from deepfid.generator.model import Model
 from deepfid.methods.diagnostics import end_errors
 from deepfid.methods.exact.importance import LUMP, Weighted, adapt, draw, tempered_weights
 from deepfid.methods.exact.mixture import Mixture
 from deepfid.methods.exact.proposals import Curved, Proposal, Straight
 from deepfid.methods.exact.rounding import noise_level, rounding_noise
+from deepfid.methods.exact.sampled import Sampled
 from deepfid.methods.exact.target import Target
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts
 from deepfid.methods.settings import Settings
@@ -50,13 +52,13 @@ ROUNDING = Doubt(
 )
 
 
-def _mixture(target: Target, last: Straight, points: int, rng: np.random.Generator) -> Proposal:
+def _mixture(target: Sampled, last: Straight, points: int, rng: Random) -> Proposal:
     batch = last.draw(target, points, rng)
     weights = tempered_weights(batch)[0]
     return Straight(last.mixture.split(batch.points, weights, COMPONENTS)).refit(batch, weights)
 
 
-def _curved(target: Target, last: Straight, points: int, rng: np.random.Generator) -> Proposal:
+def _curved(target: Sampled, last: Straight, points: int, rng: Random) -> Proposal:
     standard = Mixture.standard(*target.peak.centre.shape)
     trial = standard.sample(points, rng)
     curved = standard.split(trial, torch.full_like(trial[:, 0], 1 / points), CURVED_COMPONENTS)
@@ -64,7 +66,7 @@ def _curved(target: Target, last: Straight, points: int, rng: np.random.Generato
 
 
 class Stage(NamedTuple):
-    enrich: Callable[[Target, Straight, int, np.random.Generator], Proposal] | None  # from the stage before
+    enrich: Callable[[Sampled, Straight, int, Random], Proposal] | None  # from the stage before
     points: int  # times the usual number in a round: more for a mixture, unless each costs a Newton solve
     rounds: int  # of fitting: most for the first stage, which is cheap and may start far off
     least_efficiency: float  # below this, the next stage is a better use of the work than drawing
@@ -114,8 +116,9 @@ def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Ge
 
 
 def in_stages(
-    target: Target, stages: Sequence[Stage], settings: Settings, rng: np.random.Generator
+    target: Sampled, stages: Sequence[Stage], settings: Settings, rng: Random, keep_poor: bool = True
 ) -> dict[int, Weighted]:
+    """By the places of the data sets. Without `keep_poor`, those that no stage served well are left out."""
     datasets, size = target.peak.centre.shape
     count = max(settings.draws, 2 * FEWEST_DRAWS)
     points = POINTS + PER_CENTRE * size + PER_COVARIANCE * size**2
@@ -125,39 +128,43 @@ def in_stages(
     for stage in stages:
         if stage.enrich and stage is not stages[-1] and size > 1 and efficiency.max() < HOPELESS:
             continue
-        own = target.only(rows)
+        own, random = target.only(rows), among(rng, rows)
         if stage.enrich:
             assert isinstance(proposal, Straight)
-            proposal = stage.enrich(own, proposal, SPLIT_POINTS * points, rng)
-        proposal, efficiency = adapt(own, proposal, points * stage.points, stage.rounds, rng)
+            proposal = stage.enrich(own, proposal, SPLIT_POINTS * points, random)
+        if size:
+            proposal, efficiency = adapt(own, proposal, points * stage.points, stage.rounds, random)
         ready = (efficiency >= stage.least_efficiency).nonzero()[:, 0]
         room = Budget(KEPT_VALUES, LEAST_PER_DRAW * count, stage.proposals_per_draw * count)
-        budget = settings.max_proposals or room.items(size * len(rows))
-        drawn = draw(own.only(ready), proposal.only(ready), efficiency[ready], count, budget, rng)
+        budget = settings.max_proposals or room.items(max(size, 1) * len(rows))
+        own, fitted, random = own.only(ready), proposal.only(ready), among(random, ready)
+        drawn = draw(own, fitted, efficiency[ready], count, budget, random)
         found |= dict(zip(rows[ready].tolist(), drawn, strict=True))
         served = torch.zeros_like(rows, dtype=torch.bool)
-        served[ready] = _served(own.only(ready), proposal.only(ready), drawn, count, stage.scouted, rng)
+        served[ready] = _served(own, fitted, drawn, count, stage.scouted, random)
         if served.all():
-            break
+            return found
         rows, proposal, efficiency = rows[~served], proposal.only(~served), efficiency[~served]
-    return found
+    poor = set() if keep_poor else set(rows.tolist())
+    return {row: own for row, own in found.items() if row not in poor}
 
 
 def _served(
-    target: Target,
+    target: Sampled,
     proposal: Proposal,
     drawn: list[Weighted],
     count: int,
     scouted: bool,
-    rng: np.random.Generator,
+    rng: Random,
 ) -> Tensor:
     good = torch.tensor([own.serves(count) for own in drawn], dtype=torch.bool)
     # One parameter has no ridge to hide mass in.
-    if scouted and isinstance(proposal, Straight) and len(target.model.names) > 1 and good.any():
-        means = torch.tensor([np.exp(own.log_weights).mean() for own in drawn])[good]
-        scouts = min(max(count // DRAWS_PER_SCOUT, SCOUTS.least), SCOUTS.items(target.model.size))
-        missed = proposal.only(good).missed(target.only(good), means, scouts, rng)
-        good[good.clone()] = missed < max(MISSED, MISSED_DRAWS / count)
+    if scouted and isinstance(proposal, Straight) and target.peak.centre.shape[1] > 1 and good.any():
+        rows = good.nonzero()[:, 0]
+        masses = torch.tensor([drawn[row].log_mass for row in rows.tolist()], dtype=torch.float64)
+        scouts = min(max(count // DRAWS_PER_SCOUT, SCOUTS.least), SCOUTS.items(target.observations))
+        missed = proposal.only(rows).missed(target.only(rows), masses, scouts, among(rng, rows))
+        good[rows] = missed < max(MISSED, MISSED_DRAWS / count)
     return good
 
 
@@ -204,7 +211,7 @@ def _invalid(model: Model, weighted: Weighted) -> tuple[int, np.ndarray | None]:
         return 0, None
     low, high = np.quantile(weighted.theta[~lost], BULK, axis=0)
     near = weighted.theta[lost & (np.abs(weighted.theta - (low + high) / 2) <= high - low).all(1)]
-    theta = torch.from_numpy(near[: RERUN.items(model.size)])
+    theta = torch.from_numpy(near[: RERUN.items(model.noise.size)])
     failed = model.fails_at(theta).numpy()
     return (round(len(near) * failed.mean()), near[failed.argmax()]) if failed.any() else (0, None)
 

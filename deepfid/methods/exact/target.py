@@ -11,8 +11,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from deepfid.base.seeds import Random
+from deepfid.generator.bounds import Bounds
 from deepfid.generator.derivatives import linearize
 from deepfid.generator.model import Model
+from deepfid.methods.exact.rto_map import NoisePlaces
 from deepfid.solve.linalg import diagonal
 from deepfid.solve.peak import Peak, free_log_density, width_at
 
@@ -48,12 +51,30 @@ class Target:
             funnel[:, column] = (growth * stretched).sum(1) / stretched.sum(1) / FUNNEL_STEP
         funnel = funnel.nan_to_num(0, 0, 0).clamp(0, 1) * scales
         density = partial(free_log_density, model)
-        return cls(model, density, x, peak, stretched, funnel, _mirrored(model, density, x, peak))
+        return cls(
+            model, density, x, peak, stretched, funnel, mirror_signs(model.space, partial(density, x), peak)
+        )
 
     @classmethod
     def mixed(cls, model: Model, density: Density, x: Tensor, peak: Peak, growth: Tensor) -> "Target":
         """For any other density. `growth` (D, p, p) is the share of each variance that each scale moves."""
-        return _Mixed(model, density, x, peak, growth[..., 0], growth, _mirrored(model, density, x, peak))
+        return _Mixed(
+            model,
+            density,
+            x,
+            peak,
+            growth[..., 0],
+            growth,
+            mirror_signs(model.space, partial(density, x), peak),
+        )
+
+    @property
+    def observations(self) -> int:
+        return self.model.size
+
+    @property
+    def freedom(self) -> Tensor:
+        return torch.full_like(self.peak.height, self.model.size - len(self.model.names))
 
     def only(self, rows: Tensor) -> "Target":
         shape = (self.stretched[rows], self.funnel[rows], self.mirrored[rows])
@@ -62,9 +83,6 @@ class Target:
     def free(self, points: Tensor) -> Tensor:
         """(D, S, p)"""
         return self.peak.centre[:, None] + self._stretch(points.mT @ self.peak.root.mT, 1)
-
-    def theta(self, points: Tensor) -> Tensor:
-        return self.model.space.from_free(self.free(points))
 
     def whiten(self, free: Tensor) -> Tensor:
         shifts = self._stretch(free - self.peak.centre[:, None], -1)
@@ -75,13 +93,14 @@ class Target:
         growth = (free - self.peak.centre[:, None]) @ self.funnel[..., None]
         return growth[..., 0] * self.stretched.sum(1, keepdim=True)
 
-    def log_density(self, points: Tensor) -> Tensor:
+    def places(self) -> NoisePlaces:
+        return NoisePlaces(self.model, self.x, self.peak)
+
+    def weigh(self, points: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
         free = self.free(points)
         found = self.density(self.x, free) + self.log_stretch(free)
         found = found - self.peak.height[:, None]
-        if not self.mirrored.any():
-            return found
-        return found.where((free * self.mirrored[:, None] >= 0).all(2), -torch.inf)
+        return unmirrored(found, free, self.mirrored), self.model.space.from_free(free)
 
     def _stretch(self, shifts: Tensor, power: int) -> Tensor:
         if not self.funnel.any():
@@ -102,10 +121,16 @@ class _Mixed(Target):
         return 1 + (2 * shifts).clamp(max=FURTHEST).expm1() @ self.funnel.mT
 
 
-def _mirrored(model: Model, density: Density, x: Tensor, peak: Peak) -> Tensor:
+def mirror_signs(space: Bounds, density: Callable[[Tensor], Tensor], peak: Peak) -> Tensor:
     """A scale with no bound has a mirror image below zero. The draws keep to the side that they start on."""
     flips = 1 - 2 * torch.eye(peak.centre.shape[1], dtype=torch.float64)
     point = peak.centre + OFF_PEAK * peak.root.sum(2)
-    heights = density(x, torch.cat([point[:, None], point[:, None] * flips], 1))
-    unbounded = ~model.space.has_bound
+    heights = density(torch.cat([point[:, None], point[:, None] * flips], 1))
+    unbounded = ~space.has_bound
     return (((heights[:, 1:] - heights[:, :1]).abs() < SAME_HEIGHT) & unbounded) * peak.centre.sign()
+
+
+def unmirrored(log_density: Tensor, free: Tensor, signs: Tensor) -> Tensor:
+    if not signs.any():
+        return log_density
+    return log_density.where((free * signs[:, None] >= 0).all(2), -torch.inf)

@@ -1,36 +1,59 @@
 """Fit each group of rows. A group that fails does not cost the others their result."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.seeds import stream
+from deepfid.base.workers import Workers, spread
 from deepfid.models.columns import as_frame, label_of, row_name
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups
 
+BLOCK = 256  # groups in a batch: more would hide no more overhead
+WORKER_BLOCKS = 8  # for each worker at least, so that a few slow groups are shared out too
 
-def fit_groups(data: Any, by: str, fit_rows: Callable[[pd.DataFrame, int], Fit], seed: int = 0) -> Groups:
-    """Call `fit_rows(rows, seed)` for each value of the column `by`.
+FitTables = Callable[[Sequence[pd.DataFrame], Sequence[int]], Sequence[Fit | DeepfidError]]
+
+
+def fit_groups(
+    data: Any, by: str, fit_tables: FitTables, seed: int = 0, workers: Workers = 1, draws: int = 0
+) -> Groups:
+    """Call `fit_tables(tables, seeds)` on blocks of the groups that the column `by` names.
 
     Each group has its own seed, made from its name. Draws of two groups are thus independent, so that
     their difference has the right spread, and no group's result depends on which others there are.
     """
     seed = limits.whole_number("seed", seed, 0, 2**63 - 1)
     frame = as_frame(data)
-    fits, errors = {}, {}
-    for group, rows in frame.groupby(_group_names(frame, by).to_numpy(), sort=False):
-        try:
-            fits[group] = replace(
-                fit_rows(rows, int(stream(seed, "group", group).integers(2**31))), group=group
-            )
-        except DeepfidError as error:
-            errors[group] = error
+    codes, names = _group_names(frame, by)
+    if isinstance(draws, int) and len(names) * draws > limits.GROUP_DRAWS:
+        raise InputError(
+            f"{len(names):,} groups of {draws:,} draws are past the limit of {limits.GROUP_DRAWS:,} in all.",
+            f"Ask for at most {limits.GROUP_DRAWS // len(names):,} draws, or fit the groups in parts.",
+        )
+    frame, ends = frame.take(codes.argsort(kind="stable")), np.append(0, np.bincount(codes).cumsum())
+    shared = 1 if workers == 1 else WORKER_BLOCKS * (workers if isinstance(workers, int) else WORKER_BLOCKS)
+    size = min(BLOCK, math.ceil(len(names) / shared))
+    blocks = [
+        _Block(names[first : first + size], frame.iloc[own[0] : own[-1]], (own - own[0]).tolist())
+        for first in range(0, len(names), size)
+        for own in [ends[first : first + size + 1]]
+    ]
+    outcomes: dict[str, Fit | DeepfidError] = {}
+    for found in spread(partial(_fit_block, fit_tables, seed), blocks, workers):
+        outcomes |= found
+    fits = {name: own for name in names if isinstance(own := outcomes[name], Fit)}
+    errors = {name: own for name in names if isinstance(own := outcomes[name], DeepfidError)}
     if not fits:
         group, first = next(iter(errors.items()))
         raise type(first)(f"No group could be fitted. In {by} = {group}: {first.cause}", first.remedy)
@@ -41,21 +64,36 @@ def fit_groups(data: Any, by: str, fit_rows: Callable[[pd.DataFrame, int], Fit],
     return Groups(by, fits, failures, seed)
 
 
-def _group_names(frame: pd.DataFrame, by: str) -> pd.Series:
+class _Block(NamedTuple):
+    names: list[str]
+    frame: pd.DataFrame
+    ends: list[int]  # of each group's rows, from 0
+
+
+def _fit_block(fit_tables: FitTables, seed: int, block: _Block) -> dict[str, Fit | DeepfidError]:
+    tables = [block.frame.iloc[first:last] for first, last in pairwise(block.ends)]
+    seeds = [int(stream(seed, "group", name).integers(2**31)) for name in block.names]
+    return {
+        name: replace(own, group=name) if isinstance(own, Fit) else own
+        for name, own in zip(block.names, fit_tables(tables, seeds), strict=True)
+    }
+
+
+def _group_names(frame: pd.DataFrame, by: str) -> tuple[np.ndarray, list[str]]:
+    """Each row's group by its number, and the names in the order in which they first appear."""
     if not isinstance(by, str) or list(frame.columns).count(by) != 1:
         raise InputError(f"The data have no single column {by!r} to group by.", suggest(by, frame.columns))
-    if frame.empty:
-        raise InputError("The data have no rows.", "Check the file, and any filter applied to it.")
-    names = frame[by].astype(object).map(label_of)
-    missing = (frame[by].isna() | (names.str.strip() == "")).to_numpy()
+    written = frame[by].astype(object).map(label_of)
+    missing = (frame[by].isna() | (written.str.strip() == "")).to_numpy()
     if missing.any():
         raise InputError(
             f"In {row_name(frame, int(missing.argmax()))}, the column {by!r} names no group.",
             "Give every row a group, or remove such rows.",
         )
-    if names.nunique() > limits.GROUPS:
+    codes, names = pd.factorize(written)
+    if len(names) > limits.GROUPS:
         raise InputError(
-            f"The column {by!r} has {names.nunique():,} groups; the limit is {limits.GROUPS:,}.",
+            f"The column {by!r} has {len(names):,} groups; the limit is {limits.GROUPS:,}.",
             "Check that it is a label and not a measurement.",
         )
-    return names
+    return codes, list(names)

@@ -4,7 +4,8 @@ The search is by least squares, with all groups pooled. For counts, limits and s
 for the responses, which is near enough for the likelihood to take over.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 
 from deepfid.base import limits
-from deepfid.base.errors import InputError, ModelError
+from deepfid.base.errors import DeepfidError, InputError, ModelError
 from deepfid.generator.parameter import Parameter
 from deepfid.models import starts
 from deepfid.models.curve import Curve
@@ -23,11 +24,13 @@ from deepfid.models.formula.values import evaluate, only_compared
 from deepfid.models.grouping import level_codes
 from deepfid.models.responses import Support
 from deepfid.models.starts import Stated
+from deepfid.results.fitting.outcomes import each_of, raised
 from deepfid.solve.likelihood.effects import Effects
 from deepfid.solve.likelihood.latent import LatentEffects
 from deepfid.solve.likelihood.maximum import maximise
 from deepfid.solve.relabel import copies
 from deepfid.solve.search.choice import Choice, choose_starts
+from deepfid.solve.search.rows import Rows
 
 MOST_SEARCHED = 12  # levels that each get a search of their own; more start from the pooled fit
 MOST_TWINS = 3  # each is refitted with its random effects
@@ -39,30 +42,52 @@ LEAST_RESIDUAL = 0.1  # of the mean one, so that a scale is not fitted to a resi
 
 
 def started_curve(data: CurveData, stated: Stated) -> Curve:
-    every, roles = data.parameter_names, data.roles
-    stated = stated.above_zero(data.formula.positive)
-    each = _by_level(data, stated)
+    return raised(started_curves([data], stated)[0])
+
+
+def started_curves(tables: Sequence[CurveData], stated: Stated) -> list[Curve | DeepfidError]:
+    """For tables of one formula and noise, which are searched as one batch."""
+    stated = stated.above_zero(tables[0].formula.positive)
+    searches = each_of(tables, lambda data: _checked_search(data, stated))
+    plain = [search for search in searches if isinstance(search, _Search) and not search.linked]
+    choices = {}
+    if plain:
+        rows = [search.rows(search.least_variance(stated)) for search in plain]
+        found = choose_starts(plain[0].tree, rows, stated, tables[0].scatter.power)
+        choices = dict(zip(plain, found, strict=True))
+    return each_of(
+        searches, lambda search: _started(search, choices.get(search) or search.curve(stated), stated)
+    )
+
+
+def _checked_search(data: CurveData, stated: Stated) -> "_Search":
+    every, each = data.parameter_names, _by_level(data, stated)
     starts.require_known(each.names, every)
     _check_size(data, [name for name in every if not each.is_fixed(name)])
     search = _Search(data)
     for name in only_compared(search.tree):
-        if name in roles.parameters and not all(map(each.is_fixed, data.expanded([name]))):
+        if name in data.roles.parameters and not all(map(each.is_fixed, data.expanded([name]))):
             raise ModelError(
                 f"{name!r} appears only in a comparison, so the curve jumps there and no slope places it.",
                 f"Fix it; join the pieces, as max(x - {name}, 0) does; or use logistic((x - {name})/w).",
             )
-    found, notes, rivals = search.curve(stated)
-    if missing := [name for name in roles.parameters if name not in found]:
+    return search
+
+
+def _started(search: "_Search", choice: Choice, stated: Stated) -> Curve:
+    data, found = search.data, choice.parameters
+    if missing := [name for name in data.roles.parameters if name not in found]:
         raise ModelError(
             f"The search found no values of {', '.join(missing)} at which the curve is finite in every row.",
             "Look for a logarithm, a root or a division that fails at some row, or give starts.",
         )
     found = found if search.is_the_fit else search.without_dust(found)
     curve = _completed(search, found, stated)
-    curve.rivals = rivals if search.is_the_fit else []
+    if search.is_the_fit:
+        curve.rivals, curve.model.estimate = choice.rivals, choice.estimate if data.is_regression else None
     if data.effects is not None and (twins := search.twins(found)):
         curve = _likeliest([curve, *(_completed(search, twin, stated) for twin in twins)], stated)
-    curve.notes += notes
+    curve.notes += choice.notes
     return curve
 
 
@@ -142,6 +167,21 @@ class _Search:
         others = data.recording, data.roles.indexed, data.terms, data.roles.noise_parameters[1:]
         self.is_the_fit = not (self.linked or any(others))
 
+    def rows(self, variance: float = math.inf) -> Rows:
+        return Rows.of(self.columns, self.response, self.weights, variance)
+
+    def least_variance(self, stated: Stated) -> float:
+        """Of a weighted residual, as `Rows` takes it."""
+        data, scale = self.data, self.data.roles.scale
+        if not (self.is_the_fit and data.is_regression):
+            return math.inf
+        if scale is None:
+            assert data.known is not None
+            return float(data.known.min()) ** 2
+        return (
+            stated.parameters[scale].start if stated.is_fixed(scale) else max(stated.interval(scale)[0], 0)
+        ) ** 2
+
     def curve(self, stated: Stated, rows: np.ndarray | slice = slice(None)) -> Choice:
         """On the scale of the link if the curve is written as its inverse, or strays outside its range."""
         columns = {name: column[rows] for name, column in self.columns.items()}
@@ -154,12 +194,12 @@ class _Search:
 
         def linked(inner: Tree) -> Choice:
             slopes, aims = y * (1 - y) if link == "logit" else y, evaluate(Call(link, (Name("y"),)), {"y": y})
-            return choose_starts(inner, columns, aims, stated, weights * slopes**2)
+            return choose_starts(inner, [Rows.of(columns, aims, weights * slopes**2)], stated)[0]
 
         inner = tree.arguments[0] if isinstance(tree, Call) and tree.function == inverse else None
         if self.linked and inner is not None and is_usable(choice := linked(inner)):
             return choice
-        choice = choose_starts(tree, columns, y, stated, weights, scatter.power)
+        (choice,) = choose_starts(tree, [Rows.of(columns, y, weights)], stated, scatter.power)
         if self.linked and not is_usable(choice) and is_usable(inside := linked(Call(link, (tree,)))):
             return inside
         return choice
@@ -246,7 +286,8 @@ class _Search:
         misses = misses + (LEAST_RESIDUAL * misses.mean() or 1.0)
         given = {name: stated.parameters[name] for name in own if name in stated.parameters}
         held = replace(stated, parameters={name: replace(item, fixed=True) for name, item in given.items()})
-        found = choose_starts(Call("log", (tree,)), columns, np.log(misses), held).parameters
+        used = {name: columns[name] for name in names(tree) if name in columns}
+        found = choose_starts(Call("log", (tree,)), [Rows.of(used, np.log(misses))], held)[0].parameters
         return {name: given.get(name) or found.get(name) or stated.near(name, 1.0) for name in own}
 
     def _fitted(self, values: Mapping[str, float]) -> np.ndarray:

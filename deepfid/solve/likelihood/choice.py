@@ -13,11 +13,13 @@ from deepfid.generator.split import dependence
 from deepfid.solve.likelihood.effects import Effects
 from deepfid.solve.likelihood.interface import Likelihood, Weighable
 from deepfid.solve.likelihood.latent import LatentEffects
+from deepfid.solve.likelihood.normal import NormalRows
 from deepfid.solve.likelihood.searched import SearchedCells, search_obstacle
 from deepfid.solve.likelihood.separate import SeparateNoise
 from deepfid.solve.likelihood.shared import SharedNoise
 from deepfid.solve.likelihood.stated import StatedLaw
 from deepfid.solve.noise_solver import density_obstacle
+from deepfid.solve.regression import Regression, is_regression
 
 DENSEST = 100_000  # slopes of rows in effects; beyond this a chain's steps are cheaper
 SCATTER = 0.3  # of those points about the start, in the parameters' own sizes
@@ -48,6 +50,8 @@ def weighable(model: Model, near: Tensor | None = None) -> Weighable | str | Non
 
 def likelihood_of(model: Model, near: Tensor, rng: np.random.Generator) -> Likelihood | str:
     """The likelihood for theta like those in `near` (..., p), or else why none can be derived."""
+    if is_regression(model):
+        return NormalRows(Regression([model]))
     model = model.for_refits() if isinstance(model, LawModel) else model
     if found := weighable(model, near) or density_obstacle(model, latent=True):
         return found

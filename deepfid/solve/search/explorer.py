@@ -19,7 +19,7 @@ from deepfid.solve.least_squares import Residuals, least_squares
 from deepfid.solve.median_fit import CAUTIOUS_STEPS, FIRST_DAMPING
 from deepfid.solve.relabel import copies
 from deepfid.solve.search.guesses import guess
-from deepfid.solve.search.projection import Projection
+from deepfid.solve.search.projection import Projection, squares
 from deepfid.solve.search.rows import Rows
 
 GUESSES = Budget(1_000_000, least=100, most=2000)  # values of linear terms in a round
@@ -32,6 +32,7 @@ ROUNDS = 10  # at most; the search ends sooner when rounds stop finding anything
 STEPS, ROUGH = 25, 1e-6  # of a descent, and the relative gain that ends it: enough to rank the optima
 KEPT = 4  # optima that are varied in the next round, and returned
 DISTINCT = 1e-4  # a smaller relative difference in cost is taken for the same optimum
+APART = 1e-2  # of the cost; curves that differ by more are two optima, whatever their costs
 EXACT = 1e-13  # of the response: residuals this small are rounding
 NEAR = 20.0  # in twice the log likelihood: an optimum that is worse by more holds no mass to speak of
 
@@ -102,7 +103,9 @@ class Explorer:
     def reach(self, cost: Tensor, sets: Tensor) -> Tensor:
         """The highest cost of an optimum that can matter beside one of this cost."""
         freedom = (self.problem.stack.sizes[sets] - len(self.problem.names)).clamp_min(1)
-        return (cost * (NEAR / freedom).exp()).maximum(cost + NEAR * self.variance[sets]) + self.rounding[sets]
+        return (cost * (NEAR / freedom).exp()).maximum(cost + NEAR * self.variance[sets]) + self.rounding[
+            sets
+        ]
 
     def guesses(self, sets: Tensor, key: int | str) -> Tensor:
         """(A, G, s)"""
@@ -146,7 +149,9 @@ class Explorer:
         mixed = donors.where(parts.repeat_interleave(each, 0), kept).reshape(-1, each, len(self.box))
         mixed = self.promising(mixed, sets.repeat_interleave(len(parts)), max(2, DESCENTS // len(parts)))
         widths = torch.linspace(*WIDTHS, NEIGHBOURS, dtype=torch.float64)[:, None]
-        around = best[:, :1] * (widths * torch.from_numpy(rng.standard_normal((NEIGHBOURS, len(self.box))))).exp()
+        around = (
+            best[:, :1] * (widths * torch.from_numpy(rng.standard_normal((NEIGHBOURS, len(self.box))))).exp()
+        )
         starts = [
             self.promising(fresh, sets, DESCENTS // 2),
             mixed.reshape(len(sets), -1, len(self.box)),
@@ -162,7 +167,9 @@ class Explorer:
         room = (cost.isfinite().sum(1, keepdim=True) // 4).clamp_min(2 * half) - half
         first = torch.arange(half).expand(len(sets), -1)
         ranks = torch.cat([first, half + first * room // max(half, 1)], 1)
-        return _taken(guesses, order.gather(1, ranks)).where(cost.gather(1, ranks).isfinite()[..., None], math.nan)
+        return _taken(guesses, order.gather(1, ranks)).where(
+            cost.gather(1, ranks).isfinite()[..., None], math.nan
+        )
 
     def costs(self, guesses: Tensor, sets: Tensor) -> Tensor:
         problem = self.problem
@@ -190,9 +197,13 @@ class Explorer:
 
     def distinct(self, found: Tensor, cost: Tensor, sets: Tensor) -> tuple[Tensor, Tensor]:
         cost, order = cost.sort(dim=1, stable=True)
-        repeated = same_cost(cost[:, 1:], cost[:, :-1], self.rounding[sets, None])
-        cost, kept = torch.cat([cost[:, :1], cost[:, 1:].where(~repeated, math.inf)], 1).sort(dim=1, stable=True)
-        found = _taken(found, order.gather(1, kept[:, :KEPT]))
+        found, rounding = _taken(found, order), self.rounding[sets, None]
+        misses = self.problem.regress(self.problem.at(found, sets[:, None]), bounded=True).residuals
+        repeated = same_fit(misses[:, 1:], misses[:, :-1], rounding)
+        cost, kept = torch.cat([cost[:, :1], cost[:, 1:].where(~repeated, math.inf)], 1).sort(
+            dim=1, stable=True
+        )
+        found = _taken(found, kept[:, :KEPT])
         return found.where(cost[:, :KEPT, None].isfinite(), math.nan), cost[:, :KEPT]
 
 
@@ -208,6 +219,14 @@ def rounding_of(problem: Projection) -> Tensor:
 
 def same_cost(cost: Tensor, other: Tensor, rounding: Tensor) -> Tensor:
     return (cost - other).abs() <= DISTINCT * cost.minimum(other) + rounding
+
+
+def same_fit(residuals: Tensor, others: Tensor, rounding: Tensor) -> Tensor:
+    """Two curves may also fit equally well, as either of two like peaks does."""
+    cost = squares(residuals)
+    return same_cost(cost, squares(others), rounding) & (
+        squares(residuals - others) <= APART * cost + rounding
+    )
 
 
 def _parts(tree: Tree, searched: Sequence[str]) -> Tensor:

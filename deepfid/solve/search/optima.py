@@ -14,7 +14,7 @@ from deepfid.base.seeds import stream
 from deepfid.models.formula.tree import Tree, names
 from deepfid.solve.least_squares import least_squares
 from deepfid.solve.median_fit import FIRST_DAMPING
-from deepfid.solve.search.explorer import EXACT, ROUGH, STEPS, Explorer, owned, rounding_of, same_cost
+from deepfid.solve.search.explorer import EXACT, ROUGH, STEPS, Explorer, owned, rounding_of, same_fit
 from deepfid.solve.search.mirrors import awkwardness, plainest
 from deepfid.solve.search.projection import Projection, squares
 from deepfid.solve.search.rows import Rows, Stack, batches
@@ -61,9 +61,13 @@ def search(
 
 
 @torch.no_grad()
-def search_each(tree: Tree, tables: Sequence[Rows], bounds: Box, start: Mapping[str, float]) -> list[list[Optimum]]:
+def search_each(
+    tree: Tree, tables: Sequence[Rows], bounds: Box, start: Mapping[str, float]
+) -> list[list[Optimum]]:
     """`search` for many data sets. Optima that their `variance` shows to be far worse are left out."""
-    box = {name: bounds.get(name, (-math.inf, math.inf)) for name in names(tree) if name not in tables[0].columns}
+    box = {
+        name: bounds.get(name, (-math.inf, math.inf)) for name in names(tree) if name not in tables[0].columns
+    }
     found: dict[int, list[Optimum]] = {}
     for places in batches([len(rows.response) for rows in tables], TOGETHER):
         found |= zip(places, _search(tree, [tables[place] for place in places], box, start), strict=True)
@@ -82,15 +86,17 @@ def _search(tree: Tree, tables: Sequence[Rows], box: Box, start: Mapping[str, fl
     found = explorer.explore(tree, own, direct)[:, : POLISHED.items(rows)]
     theta = torch.cat([own[:, None], full.solve(found, explorer.everyone[:, None])[0]], 1)
     owners, places = theta.isfinite().all(2).nonzero().T
-    theta, cost, regular = _polish(full, theta[owners, places], owners)
+    theta, regular = _polish(full, theta[owners, places], owners)
     written = [problem.names.index(name) for name in box]
     theta = plainest(problem, theta, owners, given, written)
     # Of equal optima, the start's own comes first, and then the plainest.
     order = awkwardness(theta[:, written], given[written]).where(places > 0, -math.inf).argsort(stable=True)
-    kept = order[_firsts(cost[order], owners[order], rounding_of(full))]
+    kept = order[_firsts(full, theta[order], owners[order])]
     theta, owners, from_start = theta[kept], owners[kept], places[kept] == 0
     optima: list[list[Optimum]] = [[] for _ in tables]
-    described = _described(full, theta, owners, list(box), regular[kept], from_start, from_start & direct[owners])
+    described = _described(
+        full, theta, owners, list(box), regular[kept], from_start, from_start & direct[owners]
+    )
     for owner, optimum in zip(owners.tolist(), described, strict=True):
         optima[owner].append(optimum)
     for owner, listed in enumerate(optima):
@@ -99,27 +105,33 @@ def _search(tree: Tree, tables: Sequence[Rows], box: Box, start: Mapping[str, fl
     return [sorted(listed, key=lambda optimum: optimum.cost) for listed in optima]
 
 
-def _polish(full: Projection, theta: Tensor, owners: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """To the end of each valley, unless the curve loses a parameter there. With costs, and `regular`."""
+def _polish(full: Projection, theta: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
+    """To the end of each valley, unless the curve loses a parameter there; and which ends are regular."""
     if not len(theta):
-        return theta, theta.new_zeros(0), owners > 0
+        return theta, owners > 0
     size, rough = len(full.searched), theta
     if size:
         searched = least_squares(
-            owned(full.projected, owners), theta[:, :size], full.searched_space, FINAL_STEPS, tolerance=ROUGH**2
+            owned(full.projected, owners),
+            theta[:, :size],
+            full.searched_space,
+            FINAL_STEPS,
+            tolerance=ROUGH**2,
         ).theta
         theta = full.solve(searched, owners)[0]
-    theta, cost, _ = least_squares(owned(full.residuals, owners), theta, full.space, LAST_STEPS)
+    theta = least_squares(owned(full.residuals, owners), theta, full.space, LAST_STEPS).theta
     if (regular := is_regular(full, theta, owners)).all():
-        return theta, cost, regular
+        return theta, regular
     theta = theta.where(regular[:, None], rough)
-    return theta, squares(full.residuals(theta, owners)[0]), is_regular(full, theta, owners)
+    return theta, is_regular(full, theta, owners)
 
 
-def _firsts(cost: Tensor, owners: Tensor, rounding: Tensor) -> Tensor:
-    """Which finite costs are not the same as an earlier one of their owner."""
-    same = same_cost(cost[:, None], cost, rounding[owners, None]) & (owners[:, None] == owners)
-    return cost.isfinite() & ~same.tril(-1).any(1)
+def _firsts(full: Projection, theta: Tensor, owners: Tensor) -> Tensor:
+    """Which fits are finite, and not the same as an earlier one of their owner."""
+    residuals = full.residuals(theta, owners)[0]
+    later, earlier = (owners[:, None] == owners).tril(-1).nonzero().T
+    same = same_fit(residuals[later], residuals[earlier], rounding_of(full)[owners[later]])
+    return squares(residuals).isfinite().index_fill(0, later[same], False)
 
 
 def _moderate(explorer: Explorer, full: Projection, owner: Tensor, free: list[str]) -> list[Optimum]:
@@ -130,7 +142,9 @@ def _moderate(explorer: Explorer, full: Projection, owner: Tensor, free: list[st
         return []
     residuals = owned(problem.projected, owner.expand(len(found[0])))
     for _ in range(STEPS):
-        found.append(least_squares(residuals, found[-1], problem.searched_space, 2, damping=FIRST_DAMPING).theta)
+        found.append(
+            least_squares(residuals, found[-1], problem.searched_space, 2, damping=FIRST_DAMPING).theta
+        )
     theta, cost = problem.solve(torch.cat(found), owner)
     theta = theta[cost <= cost.min() * (1 + 1 / problem.stack.sizes[owner])]
     merit = _least_singular(problem.residuals(theta, owner)[1]) * is_regular(problem, theta, owner)
@@ -150,8 +164,12 @@ def _described(
     moved = theta.where(theta.abs() > room, room.copysign(theta)).clamp(low + room, high - room)
     moved = moved.clamp(low.nextafter(high), high.nextafter(low))
     written = [full.names.index(name) for name in free]
-    values, starts = ([dict(zip(free, row, strict=True)) for row in own[:, written].tolist()] for own in (theta, moved))
-    fitted = [row[:size] for row, size in zip(full.curve(theta, owners).numpy(), sizes.long().tolist(), strict=True)]
+    values, starts = (
+        [dict(zip(free, row, strict=True)) for row in own[:, written].tolist()] for own in (theta, moved)
+    )
+    fitted = [
+        row[:size] for row, size in zip(full.curve(theta, owners).numpy(), sizes.long().tolist(), strict=True)
+    ]
     flags = (origin.tolist() for origin in origins)
     return list(map(Optimum, values, cost.tolist(), fitted, regular.tolist(), starts, *flags))
 

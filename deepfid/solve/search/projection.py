@@ -68,7 +68,9 @@ class Projection:
         self._known = self.form.program.prepared(stack.columns)
         self._weighted = not bool((stack.precision == 1).all())
         self._own = [step for step, value in self._known.items() if value.ndim]
-        self._packed = torch.stack([*map(self._known.__getitem__, self._own), stack.response, stack.precision])
+        self._packed = torch.stack(
+            [*map(self._known.__getitem__, self._own), stack.response, stack.precision]
+        )
 
     def at(self, theta: Tensor, owners: Tensor) -> Point:
         """theta may hold the searched parameters alone."""
@@ -92,7 +94,9 @@ class Projection:
         parts = [term * theta[:, place, None] for place, term in enumerate(terms, len(self.searched))]
         return (curve - sum(parts, offset)).abs() * self.stack.precision[owners]
 
-    def residuals(self, theta: Tensor, owners: Tensor, response: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def residuals(
+        self, theta: Tensor, owners: Tensor, response: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """(N, m) and their slopes (N, p, m), for full vectors. `response` stands in for the owners' own."""
         point = self.at(theta, owners)
         curve, *slopes = self.form.program.run(point.values, (self.form.curve, *self.form.slopes))

@@ -1,0 +1,130 @@
+"""From tables of one formula to their fits. Regressions are sampled, checked and screened as one batch."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import DeepfidError
+from deepfid.base.limits import whole_number
+from deepfid.base.seeds import Streams, stream
+from deepfid.calibration.choice import clear_of_doubt
+from deepfid.checks.judge import check_regression
+from deepfid.checks.missing_codes import missing_codes, naming_codes
+from deepfid.methods.exact import regression as sampler
+from deepfid.methods.exact import stages
+from deepfid.methods.plan import Plan, make_plan
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
+from deepfid.models.curve import Curve
+from deepfid.models.curve_data import CurveData
+from deepfid.models.starts import Stated
+from deepfid.results.curve_fit import CurveFit
+from deepfid.results.fit import Fit
+from deepfid.results.fitting.outcomes import all_of, each_of, raised
+from deepfid.results.fitting.starts import started_curves
+from deepfid.results.infer import infer_quietly
+from deepfid.solve.regression import Regression, is_regression
+from deepfid.solve.search.rows import batches
+
+
+class Request(NamedTuple):
+    """How to sample, as `infer` takes it."""
+
+    method: str
+    draws: int
+    options: dict[str, Any]
+    codes: bool = True  # whether to look for values that stand for "missing"
+
+
+class _Checked(NamedTuple):
+    draws: Draws
+    doubts: list[Doubt]
+    unscreened: Sequence[str]
+
+
+def fit_formula(
+    tables: Sequence[CurveData | DeepfidError], stated: Stated, seeds: Sequence[int], request: Request
+) -> list[CurveFit | DeepfidError]:
+    curves = all_of(tables, lambda usable: started_curves(usable, stated))
+    own = [seed for seed, curve in zip(seeds, curves, strict=True) if isinstance(curve, Curve)]
+    return all_of(curves, lambda usable: _fit_curves(usable, own, request))
+
+
+def _fit_curves(
+    curves: Sequence[Curve], seeds: Sequence[int], request: Request
+) -> list[CurveFit | DeepfidError]:
+    seeds = [whole_number("seed", seed, 0, 2**63 - 1) for seed in seeds]
+    settings = Settings(draws=request.draws, **request.options)
+    regressions = [
+        place
+        for place, curve in enumerate(curves)
+        if request.method in ("auto", "exact") and is_regression(curve.model)
+    ]
+
+    def plan_for(place: int) -> Plan:
+        curve = curves[place]
+        return make_plan(curve.model, curve.observed[None], request.method, settings, seeds[place])
+
+    # One plan serves all whose search has shown them to be identified. The probe judges each of the others.
+    estimated = [place for place in regressions if curves[place].model.estimate]
+    plans = dict.fromkeys(estimated, each_of(estimated[:1], plan_for)[0]) if estimated else {}
+    others = [place for place in regressions if place not in plans]
+    plans |= zip(others, each_of(others, plan_for), strict=True)
+    checked: dict[int, _Checked] = {}
+    for places in _alike(curves, [place for place in plans if isinstance(plans[place], Plan)], settings):
+        regression = Regression([curves[place].model for place in places])
+        found = _sample_and_check(regression, [seeds[place] for place in places], settings)
+        checked |= {places[owner]: own for owner, own in found.items()}
+
+    def fit(place: int) -> Fit:
+        model, observed, seed = curves[place].model, curves[place].observed, seeds[place]
+        if place not in plans:
+            return infer_quietly(model, observed, request.method, request.draws, seed, **request.options)
+        plan = raised(plans[place])
+        if place in checked:
+            draws, doubts, unscreened = checked[place]
+            return Fit.from_checked(model, observed, draws, plan, seed, doubts, unscreened)
+        with torch.no_grad():
+            (draws,) = stages.sample(model, observed[None], settings, stream(seed, "infer"))
+        return Fit.from_draws(model, observed, draws, plan, seed)
+
+    def finished(place: int) -> CurveFit:
+        with naming_codes(codes := missing_codes(curves[place].frame) if request.codes else []):
+            return CurveFit.of(fit(place), curves[place]).with_warnings(codes)
+
+    return each_of(range(len(curves)), finished)
+
+
+def _alike(curves: Sequence[Curve], places: list[int], settings: Settings) -> Iterator[list[int]]:
+    """Batches of regressions that have the same parameters and about as many rows."""
+    kinds: dict[tuple, list[int]] = {}
+    for place in places:
+        model = curves[place].model
+        levels = tuple(map(tuple, model.data.levels.values()))
+        kinds.setdefault((model.names, levels, model.estimate is None), []).append(place)
+    for (names, *_), own in kinds.items():
+        for batch in batches(
+            [curves[place].model.rows for place in own], sampler.together(settings, len(names))
+        ):
+            yield [own[member] for member in batch]
+
+
+@torch.no_grad()
+def _sample_and_check(regression: Regression, seeds: list[int], settings: Settings) -> dict[int, _Checked]:
+    """By their places, for the data sets that the regression's own sampler serves."""
+    outcomes = sampler.sample(regression, settings, Streams([stream(seed, "infer") for seed in seeds]))
+    drawn = {owner: draws for owner, draws in enumerate(outcomes) if draws is not None}
+    if not drawn:
+        return {}
+    owners, names = torch.tensor(list(drawn)), regression.model.names
+    doubts = check_regression(regression, owners, list(drawn.values()))
+    clear = torch.zeros(len(drawn), len(names), dtype=torch.bool)
+    if settings.calibrate == "auto":
+        values = torch.from_numpy(np.stack([draws.values for draws in drawn.values()]))
+        effective = torch.tensor([draws.diagnostics["ess"] for draws in drawn.values()])
+        clear = clear_of_doubt(regression, owners, values, effective)
+    left = [[name for name, passed in zip(names, row, strict=True) if not passed] for row in clear.tolist()]
+    return dict(zip(drawn, map(_Checked, drawn.values(), doubts, left), strict=True))

@@ -1,0 +1,72 @@
+"""The likelihood of a regression, -n log(sigma) - |y - curve|^2 / (2 sigma^2), with Gauss-Newton's curvature.
+
+Where the regression has several designs, each row of data ends in one more value: the number of its own.
+"""
+
+import torch
+from torch import Tensor
+
+from deepfid.base.budget import Budget
+from deepfid.solve.likelihood.interface import Expansion, Generated
+from deepfid.solve.linalg import along, dot, log_or_nothing, log_volume
+from deepfid.solve.regression import Regression
+
+BATCH = Budget(200_000)  # rows times parameters at once, so that they stay in the cache
+
+
+class NormalRows(Generated):
+    smooth = True
+
+    def __init__(self, regression: Regression) -> None:
+        super().__init__(regression.model)
+        self.regression, self.rows = regression, regression.stack.response.shape[1]
+        self.cost = float(self.rows * (len(self.model.names) + 2))
+
+    def data_of(self, owners: Tensor) -> Tensor:
+        """(N, m + 1): the observed data of these data sets."""
+        return torch.cat([self.regression.stack.response[owners], owners[:, None]], 1)
+
+    def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
+        step = BATCH.items(self.rows * theta.shape[1])
+        if len(data) <= step:
+            return self._expand(data, theta)
+        return Expansion(
+            *map(torch.cat, zip(*map(self._expand, data.split(step), theta.split(step)), strict=True))
+        )
+
+    def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
+        _, moves, sigma = self._terms(data, theta)
+        precision = self.regression.stack.precision[self._owners(data)]
+        slopes = moves * (sigma / precision).nan_to_num(0, 0)[:, None]
+        return torch.nn.functional.pad(slopes, (0, data.shape[1] - self.rows))
+
+    def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
+        return log_volume(self.data_slopes(data, theta, unit))
+
+    def _expand(self, data: Tensor, theta: Tensor) -> Expansion:
+        z, moves, sigma = self._terms(data, theta)
+        log, score, information = -dot(z, z) / 2, along(moves, z), moves @ moves.mT
+        if (scale := self.regression.scale) is not None:
+            sizes, sigma = self.regression.stack.sizes[self._owners(data)], sigma[:, 0]
+            log, rate = log - sizes * sigma.log(), sizes / sigma
+            score[:, scale] -= rate
+            information[:, scale, scale] += rate / sigma
+        return Expansion(log_or_nothing(log), score, information, theta[:, :0])
+
+    def _terms(self, data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """z (N, m), minus its slopes (N, p, m), and sigma (N, 1)."""
+        regression = self.regression
+        own = theta.index_select(1, regression.inner[: regression.size])
+        misses, slopes = regression.projection.residuals(own, self._owners(data), data[:, : self.rows])
+        if regression.scale is None:
+            return -misses, slopes.index_select(1, regression.outer), theta.new_ones(1, 1)
+        sigma = theta[:, regression.scale, None]
+        z = misses / -sigma
+        return (
+            z,
+            torch.cat([slopes, z[:, None]], 1).index_select(1, regression.outer) / sigma[..., None],
+            sigma,
+        )
+
+    def _owners(self, data: Tensor) -> Tensor:
+        return data[:, -1].long() if data.shape[1] > self.rows else data.new_zeros(1, dtype=torch.long)

@@ -1,0 +1,99 @@
+"""Formulas with independent normal noise, y = curve(columns, theta) + sigma * w * z, as one batch.
+
+Each data set has its own columns and its own number of rows. The curve's slopes come from its tree, and z
+from a subtraction, so nothing is simulated. Rows are divided by their known scales w.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeGuard
+
+import torch
+from torch import Tensor
+
+from deepfid.generator.model import Model
+from deepfid.models.curve import CurveModel
+from deepfid.models.curve_data import CurveData
+from deepfid.models.formula.tree import Chain, HasLabel, Indexed, Name, Tree, indexed, names, rewrite
+from deepfid.models.grouping import level_codes
+from deepfid.solve.linear import WIDE
+from deepfid.solve.search.projection import Projection
+from deepfid.solve.search.rows import Rows, Stack
+
+
+def is_regression(model: Model) -> TypeGuard[CurveModel]:
+    """Wider models are left to the closed form, or to the samplers that need no formula."""
+    if not (isinstance(model, CurveModel) and model.recording is None and model.data.is_regression):
+        return False
+    return (model.spread in model.names) < len(model.names) <= WIDE
+
+
+class Regression:
+    """`models` have the same parameters and bounds. One model may instead have D sets of `responses`."""
+
+    def __init__(self, models: Sequence[CurveModel], responses: Tensor | None = None) -> None:
+        self.model = model = models[0]
+        stack = Stack.of([_rows(own) for own in models])
+        # Whether the search for starts has already found each least-squares point.
+        self.estimated = responses is None and all(own.estimate for own in models)
+        if responses is not None:
+            models, stack = [model] * len(responses), _repeated(stack, responses)
+        self.models, self.stack, tree = models, stack, _by_levels(model.data)
+        free = [name for name in names(tree) if name in model.names]
+        self.projection = Projection(tree, stack, {name: model.parameters[name].interval for name in free})
+        self.scale = model.names.index(model.spread) if model.spread in model.names else None
+        own = [*self.projection.names, *[model.spread] * (self.scale is not None)]
+        # The parameters are worked on as searched, solved, and then the scale: theta[..., inner].
+        self.inner = torch.tensor([model.names.index(name) for name in own])
+        self.outer = self.inner.argsort()
+        self.size = len(free)  # the curve's parameters
+
+    @cached_property
+    def spreads(self) -> Tensor | None:
+        """(D, m): the known scales, with 0 for padding; None if no data set has two that differ."""
+        precision = self.stack.precision
+        if ((precision == precision[:, :1]) | (precision == 0)).all():
+            return None
+        return precision.reciprocal().where(precision > 0, 0.0)
+
+    def scores(self, theta: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise z (D, N, m) that gives the data at theta (D, N, p), and the curves."""
+        curves = self.projection.curve(theta[..., self.inner[: self.size]], owners[:, None])
+        z = (self.stack.response[owners, None] - curves) * self.stack.precision[owners, None]
+        return z if self.scale is None else z / theta[..., self.scale, None], curves
+
+
+def _rows(model: CurveModel) -> Rows:
+    data = model.data
+    fixed = {name: own.start for name, own in model.parameters.items() if own.fixed}
+    rows = Rows.of(data.inputs(data.formula.curve, data.frame) | fixed, data.shown)
+    for column in {node.column for node in indexed(data.formula.curve)}:
+        codes = level_codes(data.frame, column, data.levels[column])
+        levels = enumerate(data.levels[column])
+        rows.columns.update(
+            {HasLabel(column, level).name: (codes == code).double() for code, level in levels}
+        )
+    scale = data.known if model.spread is None else fixed.get(model.spread, 1.0)
+    assert scale is not None
+    return replace(rows, precision=rows.precision / scale)
+
+
+def _by_levels(data: CurveData) -> Tree:
+    """The curve with plain names only: `Vm[state]` is the sum of each level's value times its own 0 or 1."""
+
+    def plain(leaf: Tree) -> Tree:
+        if not isinstance(leaf, Indexed):
+            return Name(leaf.name) if isinstance(leaf, HasLabel) else leaf
+        pairs = zip(data.expanded([leaf.parameter]), data.levels[leaf.column], strict=True)
+        parts = [
+            Chain(("*",), (Name(name), Name(HasLabel(leaf.column, level).name))) for name, level in pairs
+        ]
+        return Chain(("+",) * (len(parts) - 1), tuple(parts)) if len(parts) > 1 else parts[0]
+
+    return rewrite(data.formula.curve, plain)
+
+
+def _repeated(stack: Stack, responses: Tensor) -> Stack:
+    columns = {name: own.expand_as(responses) if own.ndim else own for name, own in stack.columns.items()}
+    return Stack(columns, responses, stack.precision.expand_as(responses), stack.sizes.expand(len(responses)))
