@@ -87,7 +87,7 @@ def choose(
     return Choice(observed, doubted, obstacles)
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def clear_of_doubt(regression: Regression, owners: Tensor, draws: Tensor, effective: Tensor) -> Tensor:
     """(D, p): the parameters that the screen passes, in a regression. `choose` settles the rest."""
     likelihood, wanted = NormalRows(regression), list(range(draws.shape[2]))

@@ -71,8 +71,11 @@ class Observed:
         # A nuisance parameter that starts on its bound may belong off it.
         inside = off_bounds(self.space, found.theta, unit)
         again = (inside != found.theta).any(1).nonzero()[:, 0]
-        inside = project(hold.only(again), inside[again], found.information[again], unit[again], self.space)
-        found = _retried(self.likelihood, data, unit, hold, found, again, inside)
+        if len(again):
+            where = inside[again], found.information[again], unit[again], self.space
+            found = _retried(
+                self.likelihood, data, unit, hold, found, again, project(hold.only(again), *where)
+            )
         return _from_top(self.likelihood, data, unit, hold, found, self.top.only(rows))
 
     @property
@@ -130,9 +133,8 @@ def _refit(
         higher = likelihood.expand(data[moved], truth[moved], unit[moved]).log > held.log[moved]
         lost = torch.cat([lost, moved[higher]]).unique()
     held = _retried(likelihood, data, unit, hold, held, lost, truth[lost])
-    top = maximise(
-        likelihood, data, off_bounds(likelihood.model.space, held.theta, unit), unit, noise=held.noise
-    )
+    start = off_bounds(likelihood.model.space, held.theta, unit)
+    top = maximise(likelihood, data, start, unit, noise=held.noise)
     lower = (top.log < held.log - 4 * GAIN).nonzero()[:, 0]
     top = _retried(likelihood, data, unit, None, top, lower, held.theta[lower])
     held = _from_top(likelihood, data, unit, hold, held, top)
@@ -144,6 +146,8 @@ def _from_top(
     likelihood: Likelihood, data: Tensor, unit: Tensor, hold: Hold, held: Maximum, top: Maximum
 ) -> Maximum:
     """A derived quantity, such as a square, may take its value on several branches. Try the top's own."""
+    if hold.is_plain(unit.shape[1]):
+        return held
     rows = (hold.which >= unit.shape[1]).nonzero()[:, 0]
     start = project(
         hold.only(rows), top.theta[rows], top.information[rows], unit[rows], likelihood.model.space

@@ -176,6 +176,10 @@ class UserFunction(ABC):
             failures.insert(0, flaw)
         raise failures[0]
 
+    def trust(self, size: int, *sample: Tensor) -> None:
+        """In place of `settle`, for the package's own torch code, which gives `size` values for a draw."""
+        self.size, self._sample = size, sample
+
     def _evaluate(self, arguments: Sequence[Tensor]) -> Tensor:
         """The result in float64, on the device of the arguments."""
         device = arguments[0].device

@@ -47,7 +47,7 @@ class CurveModel(LawModel):
         """A regression's follow from its form, once an estimate has shown its parameters to be identified."""
         if self.estimate is None or self.design is None or (self.design == self.design[0]).all():
             return super().traits
-        self.learn_style()
+        self.learn_style(trusted=True)
         along_lines = dict.fromkeys(("diagonal", "monotone", "affine", "elementwise"), True)
         return Traits(self.rows, "automatic", discrete=False, order=0, **along_lines)
 

@@ -65,10 +65,14 @@ class LawModel(Model):
         self.learn_style()
         return replace(found, gradients=None, discrete=self.law.discrete, affine=False, elementwise=False)
 
-    def learn_style(self) -> None:
+    def learn_style(self, trusted: bool = False) -> None:
         """What must come before any call, where the probe does not see to it."""
         z = self.noise.sample(stream(0, "style"), _STYLE_ROWS)
-        self.simulator.learn_style(z, self.space.start.expand(len(z), -1))
+        theta = self.space.start.expand(len(z), -1)
+        if trusted:
+            self.simulator.trust(self.rows, z, *theta.split(self.simulator.widths, 1))
+        else:
+            self.simulator.learn_style(z, theta)
 
     def arguments(self, columns: Sequence[Tensor], u: Tensor | None = None) -> tuple[Tensor, ...]:
         """The law's arguments, which broadcast to (..., m), for a column (..., 1) of each free parameter."""

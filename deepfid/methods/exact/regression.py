@@ -63,11 +63,11 @@ def sample(regression: Regression, settings: Settings, rng: Random) -> list[Draw
     owners = usable.nonzero()[:, 0]
     if not len(owners):
         return outcomes
-    target = Projected.of(regression, owners, estimates[owners])
     straight = stages.STAGES[: 2 if regression.projection.searched else 1]
-    for place, weighted in stages.in_stages(
-        target, straight, settings, among(rng, owners), keep_poor=False
-    ).items():
+    with torch.inference_mode():
+        target = Projected.of(regression, owners, estimates[owners])
+        found = stages.in_stages(target, straight, settings, among(rng, owners), keep_poor=False)
+    for place, weighted in found.items():
         owner = int(owners[place])
         if (kept := _unturned(weighted)) is not None:
             own = rng.generators[owner] if isinstance(rng, Streams) else rng

@@ -46,9 +46,15 @@ class Hold(NamedTuple):
     def only(self, rows: Tensor) -> "Hold":
         return Hold(self.function, self.which[rows], self.value[rows])
 
+    def is_plain(self, size: int) -> bool:
+        """Whether only parameters are held, which come first among the quantities."""
+        return not bool((self.which >= size).any())
+
     def slopes(self, theta: Tensor, unit: Tensor) -> Tensor:
         """(N, p), by central differences; one-sided where the quantity ends."""
         size = theta.shape[1]
+        if self.is_plain(size):
+            return torch.zeros_like(theta).scatter_(1, self.which[:, None], 1.0)
         step = DIFFERENCE * (theta.abs().clamp(DIFFERENCE * unit, unit)).maximum(DIFFERENCE * theta.abs())
         points = torch.stack([theta[:, None] + step.diag_embed(), theta[:, None] - step.diag_embed()])
         which = self.which.repeat_interleave(size).repeat(2)
@@ -115,7 +121,8 @@ def maximise(
     fields = start, first.log, first.information, first.noise, zeros, no, no
     found = Maximum(*(field.clone() for field in fields))
     work = _Search(torch.arange(len(data)), data, start, unit, start, *first, zeros, zeros, zeros)
-    work = work.only(_usable(first).nonzero()[:, 0])
+    if not (usable := _usable(first)).all():
+        work = work.only(usable.nonzero()[:, 0])
     for remaining in reversed(range(STEPS)):
         if not len(work.rows):
             break
@@ -129,10 +136,12 @@ def maximise(
             step[damped], gain[damped], _ = _propose(work.only(damped), space, some, work.damping[damped])
         stuck = ~(gain.abs() >= GAIN / 100) | (work.creeping >= CREEPING_STEPS)
         ended = ((level | stuck) if remaining else torch.ones_like(level)).nonzero()[:, 0]
-        state = work.theta, work.log, work.information, work.noise, pull, level, level | stuck
-        for whole, part in zip(found, state, strict=True):
-            whole.index_copy_(0, work.rows[ended], part[ended])
         if len(ended):
+            state, rows = (work.theta, work.log, work.information, work.noise, pull), work.rows[ended]
+            for whole, part in zip(found, (*state, level, level | stuck), strict=True):
+                whole.index_copy_(0, rows, part.index_select(0, ended))
+            if len(ended) == len(level):
+                break
             kept = torch.ones_like(level).index_fill(0, ended, False).nonzero()[:, 0]
             work, step, held = work.only(kept), step[kept], held and held.only(kept)
         if len(work.rows):
@@ -240,7 +249,9 @@ def _solve(matrix: Tensor, score: Tensor, normal: Tensor | None) -> tuple[Tensor
 
 def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | None) -> None:
     theta = work.theta + step
-    if hold is not None:
+    if hold is not None and hold.is_plain(theta.shape[1]):
+        theta.scatter_(1, hold.which[:, None], hold.value[:, None])
+    elif hold is not None:
         theta = project(hold, theta, work.information, work.unit, likelihood.model.space)
     reached = theta.isfinite().all(1)
     theta = theta.where(reached[:, None], work.theta)
