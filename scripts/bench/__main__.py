@@ -8,7 +8,7 @@ import pandas as pd
 
 from scripts.bench.measure import Absent, WrongAnswer, prepare
 
-BENCHMARKS = ("regressions", "study", "encoder", "bod", "command", "growth", "gpu", "npe")
+BENCHMARKS = ("regressions", "dose", "groups", "study", "encoder", "bod", "command", "growth", "gpu", "npe")
 BENCHMARKS += ("calibration", "agreement", "bootstrap", "mixed", "large")
 
 

@@ -1,7 +1,7 @@
 """Time and peak memory at ten times the usual sizes. Each case runs in its own process."""
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 import deepfid
 from deepfid.models.builtin import laplace
@@ -25,6 +25,7 @@ STUDIES = {
 
 def run() -> Rows:
     cases = [(name, "exact", regression, sizes) for name, sizes in REGRESSIONS.items()]
+    cases += [("a decay curve of 100,000 rows", "exact", decay, (100_000, 4000))]
     cases += [
         (name, method, study, (method, *sizes))
         for method in ("exact", "afc")
@@ -48,6 +49,17 @@ def regression(rows: int, size: int, draws: int) -> float:
     errors = np.sqrt(np.diag(np.linalg.inv(design.T @ design)) * squares / (rows - size))
     ends = estimate[:, None] + errors[:, None] * stats.t.ppf(PROBABILITIES, rows - size)
     require(mismatch(fit.samples, dict(zip(fit.names, ends, strict=False))) <= 1, "it misses Student's t")
+    return seconds
+
+
+def decay(rows: int, draws: int) -> float:
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 5, rows)
+    frame = {"x": x, "y": 3 * np.exp(-0.5 * x) + rng.normal(0, 0.2, rows)}
+    fit, seconds = timed(deepfid.fit_curve, "y ~ a*exp(-k*x)", frame, {"a": 2, "k": 1}, draws)
+    estimate, covariance = optimize.curve_fit(lambda x, a, k: a * np.exp(-k * x), x, frame["y"], (2, 1))
+    ends = estimate[:, None] + np.sqrt(np.diag(covariance))[:, None] * stats.norm.ppf(PROBABILITIES)
+    require(mismatch(fit.samples, dict(zip("ak", ends, strict=True))) <= 1, "it misses the normal limit")
     return seconds
 
 

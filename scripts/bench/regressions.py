@@ -1,7 +1,8 @@
 """Effective draws a second on the reference regressions, set-up included, against vectorised emcee."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import emcee
 import numpy as np
@@ -14,7 +15,7 @@ import deepfid
 from scripts.bench.measure import Rows, public, require, timed
 from scripts.reference_cases import frame_of, mismatch, references
 
-DRAWS = 4000
+DRAWS, SEEDS = 4000, 3
 WALKERS = 128
 BURN_IN = 300
 LONGEST = 5000  # steps; a rate needs no more
@@ -36,24 +37,57 @@ CURVES: dict[str, Callable[..., Any]] = {
 }
 
 
+class Ensemble(NamedTuple):
+    draws: np.ndarray
+    effective: float
+    seconds: float  # of the steps that gave them, without the set-up, burn-in and diagnostics
+
+
 def run() -> Rows:
     public("references.json")
-    known, rows = references(), []
-    for name, curve in CURVES.items():
-        case = known["regression"][name]
-        frame, start = frame_of(case), case["start"]
-        fit, seconds = timed(deepfid.fit_curve, case["formula"], frame, start, DRAWS)
-        miss = mismatch(fit.samples, case["quantiles"], known["probabilities"])
-        require(miss <= 1, f"deepfid misses the reference for {name}")
-        x, y = (frame[column].to_numpy() for column in (("conc", "rate") if "rate" in frame else ("x", "y")))
-        (draws, ess), peer = timed(ensemble, with_slopes(curve, len(start)), x, y, list(start.values()))
-        peer_miss = mismatch(
-            dict(zip(fit.names, draws.T, strict=True)), case["quantiles"], known["probabilities"]
-        )
-        rates = {"deepfid": fit.effective_draws / seconds, "emcee": ess / peer}
-        rows.append({"case": name, **rates, "miss": miss, "emcee miss": peer_miss})
-    rows.append({"case": "geometric mean", **{who: gmean([row[who] for row in rows]) for who in rates}})
-    return [row | {"ratio": row["deepfid"] / row["emcee"]} for row in rows]
+    known = references()
+    deepfid.fit_curve("y ~ a*x^b", {"x": [1, 2, 3, 4], "y": [1.1, 3.9, 9.2, 15.8]})  # for its late imports
+    rows = [compared(name, known["regression"][name], known["probabilities"]) for name in CURVES]
+    means = {who: gmean([row[who] for row in rows]) for who in ("deepfid", "uncalibrated", "emcee", "steady")}
+    return [
+        row | {"ratio": row["deepfid"] / row["emcee"], "to steady": row["deepfid"] / row["steady"]}
+        for row in [*rows, {"case": "geometric mean", **means}]
+    ]
+
+
+def compared(name: str, case: dict[str, Any], probabilities: list[float]) -> dict[str, Any]:
+    """`steady` is emcee's rate once it runs."""
+    frame, start = frame_of(case), case["start"]
+
+    def is_right(fit: deepfid.Fit) -> bool:
+        return mismatch(fit.samples, case["quantiles"], probabilities) <= 1
+
+    ours = partial(rate_of, is_right, case["formula"], frame, start, DRAWS)
+    rate, fit = ours()
+    x, y = (frame[column].to_numpy() for column in (("conc", "rate") if "rate" in frame else ("x", "y")))
+    found, seconds = timed(ensemble, with_slopes(CURVES[name], len(start)), x, y, list(start.values()))
+    return {
+        "case": name,
+        "deepfid": rate,
+        "uncalibrated": ours(calibrate=False)[0] if fit.calibrated else rate,
+        "emcee": found.effective / seconds,
+        "steady": found.effective / found.seconds,
+        "emcee miss": mismatch(
+            dict(zip(fit.names, found.draws.T, strict=True)), case["quantiles"], probabilities
+        ),
+    }
+
+
+def rate_of(
+    is_right: Callable[[deepfid.Fit], bool], formula: str, *arguments: Any, **options: Any
+) -> tuple[float, deepfid.Fit]:
+    """The median over some seeds, since one pause to collect garbage can outlast a fit; and the last fit."""
+    rates = []
+    for seed in range(SEEDS):
+        fit, seconds = timed(deepfid.fit_curve, formula, *arguments, seed=seed, **options)
+        require(is_right(fit), f"deepfid misses the reference for {formula}")
+        rates.append(fit.effective_draws / seconds)
+    return float(np.median(rates)), fit
 
 
 def with_slopes(curve: Callable[..., Any], size: int) -> Callable[..., Any]:
@@ -63,10 +97,8 @@ def with_slopes(curve: Callable[..., Any], size: int) -> Callable[..., Any]:
     return sympy.lambdify([x, *parameters], [value, *map(value.diff, parameters)], "numpy", cse=True)
 
 
-def ensemble(
-    curve: Callable[..., Any], x: np.ndarray, y: np.ndarray, start: list[float]
-) -> tuple[np.ndarray, float]:
-    """Draws and their effective number, from walkers that start in the least-squares error ellipsoid."""
+def ensemble(curve: Callable[..., Any], x: np.ndarray, y: np.ndarray, start: list[float]) -> Ensemble:
+    """From walkers that start in the least-squares error ellipsoid."""
 
     def log_density(points: np.ndarray) -> np.ndarray:
         value, *slopes = np.broadcast_arrays(*curve(x, *points.T[:-1, :, None]))
@@ -83,16 +115,14 @@ def ensemble(
     sampler = emcee.EnsembleSampler(WALKERS, len(start) + 1, log_density, vectorize=True)
     sampler.random_state = np.random.RandomState(0).get_state()
     with np.errstate(all="ignore"):
-        state, steps, ess = (
-            sampler.run_mcmc(walkers, BURN_IN, store=False, skip_initial_state_check=True),
-            1000,
-            0.0,
-        )
+        state = sampler.run_mcmc(walkers, BURN_IN, store=False, skip_initial_state_check=True)
+        steps, ess, stepping = 1000, 0.0, 0.0
         while ess < DRAWS and sampler.iteration < LONGEST:
-            state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
+            state, seconds = timed(sampler.run_mcmc, state, steps, skip_initial_state_check=True)
+            stepping += seconds
             ess = WALKERS * sampler.iteration / sampler.get_autocorr_time(tol=0).max()
             steps = int(
                 np.clip(sampler.iteration * (1.1 * DRAWS / ess - 1), 100, LONGEST - sampler.iteration)
             )
     draws = sampler.get_chain(flat=True)
-    return np.column_stack([draws[:, :-1], np.exp(draws[:, -1])]), ess
+    return Ensemble(np.column_stack([draws[:, :-1], np.exp(draws[:, -1])]), ess, stepping)

@@ -1,0 +1,91 @@
+"""`by=` over many small curves, against lmfit's fit and profile intervals for each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import lmfit
+import numpy as np
+import pandas as pd
+
+import deepfid
+from scripts.bench.measure import Rows, require, timed
+
+CURVES, DRAWS, LEVEL = 200, 1000, 0.9
+CHANCE = 4.5  # standard errors, which one of the 800 ends passes once in 200 runs
+GRID, SPAN = 161, 25.0  # points along each axis, and the standard errors that they reach
+
+
+class Design(NamedTuple):
+    formula: str
+    shape: Callable[[np.ndarray, np.ndarray], np.ndarray]  # the curve is a times this function of x and k
+    rows: tuple[int, int]  # the fewest and the most in a curve
+
+
+DESIGNS = {
+    "saturation": Design("y ~ a*x/(k + x)", lambda x, k: x / (k + x), (12, 12)),
+    "decay": Design("y ~ a*exp(-k*x)", lambda x, k: np.exp(-k * x), (12, 12)),
+    "decay, 8 to 24 rows": Design("y ~ a*exp(-k*x)", lambda x, k: np.exp(-k * x), (8, 24)),
+}
+START = {"a": 10.0, "k": 0.7}
+
+
+def run() -> Rows:
+    rows = []
+    for name, design in DESIGNS.items():
+        frame = simulated(design)
+        deepfid.fit_curve(design.formula, frame[frame["curve"] < 2], START, by="curve")  # for late imports
+        (fits, _), seconds = timed(with_intervals, design, frame)
+        tables = [table for _, table in frame.groupby("curve")]
+        results, peer = timed(lambda own=design, each=tables: [profiled(own, table) for table in each])
+        require(len(fits) == CURVES, f"some curves of {name} have no fit")
+        miss = max(map(worst_end, [design] * CURVES, tables, fits.values(), results))
+        require(miss < CHANCE, f"an end of {name} is {miss:.1f} standard errors from that by quadrature")
+        row = {"design": name, "deepfid": seconds, "lmfit": peer, "ratio": peer / seconds, "miss": miss}
+        rows.append(row | {"calibrated": sum(bool(fit.calibrated) for fit in fits.values())})
+    return rows
+
+
+def simulated(design: Design) -> pd.DataFrame:
+    rng, tables = np.random.default_rng(0), []
+    for curve in range(CURVES):
+        x = np.linspace(0.2, 5, rng.integers(*design.rows, endpoint=True))
+        y = rng.uniform(8, 12) * design.shape(x, rng.uniform(0.4, 1.0)) + rng.normal(0, 0.25, len(x))
+        tables.append(pd.DataFrame({"curve": curve, "x": x, "y": y}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def with_intervals(design: Design, frame: pd.DataFrame) -> tuple[deepfid.Groups, pd.DataFrame]:
+    fits = deepfid.fit_curve(design.formula, frame, START, DRAWS, by="curve")
+    return fits, fits.summary(LEVEL)
+
+
+def profiled(design: Design, table: pd.DataFrame) -> lmfit.minimizer.MinimizerResult:
+    x, y = table["x"].to_numpy(), table["y"].to_numpy()
+    minimizer = lmfit.Minimizer(
+        lambda at: at["a"].value * design.shape(x, at["k"].value) - y, lmfit.create_params(**START)
+    )
+    result = minimizer.minimize()
+    lmfit.conf_interval(minimizer, result, sigmas=[LEVEL])
+    return result
+
+
+def worst_end(
+    design: Design, table: pd.DataFrame, fit: deepfid.Fit, result: lmfit.minimizer.MinimizerResult
+) -> float:
+    """The largest error of a tail, in its standard errors, on a grid about lmfit's estimate."""
+    x, y, tail = table["x"].to_numpy(), table["y"].to_numpy(), (1 - LEVEL) / 2
+    places = np.sinh(np.linspace(-1, 1, GRID) * np.arcsinh(SPAN))
+    axes = {name: own.value + own.stderr * places for name, own in result.params.items()}
+    a, k = axes["a"][:, None, None], axes["k"][:, None]
+    shape, slope = design.shape(x, k), (design.shape(x, k + 1e-6) - design.shape(x, k - 1e-6)) / 2e-6
+    columns = np.stack(np.broadcast_arrays(shape, a * slope, y - a * shape), 2)
+    gram = columns @ columns.swapaxes(2, 3)
+    # Theorem 1's density, with the noise scale integrated out.
+    mass = np.sqrt(np.abs(np.linalg.det(gram))) * gram[..., 2, 2] ** (-len(y) / 2 - 0.5)
+    mass *= np.outer(np.gradient(places), np.gradient(places))
+    errors = []
+    for name, marginal in (("a", mass.sum(1)), ("k", mass.sum(0))):
+        below = (marginal.cumsum() - marginal / 2) / marginal.sum()
+        ends = np.quantile(fit.samples[name], [tail, 1 - tail])
+        errors += list(np.interp(ends, axes[name], below) - [tail, 1 - tail])
+    return float(np.abs(errors).max() / np.sqrt(tail * (1 - tail) / fit.effective_draws))
