@@ -3,6 +3,7 @@
 All functions take z (N, n) and theta (N, p). With `graph`, the results can be differentiated again.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from deepfid.generator.differentiate import (
     by_element,
     columns_together,
     gradient,
+    in_one_call,
 )
 from deepfid.generator.function import GeneratingFunction
 
@@ -27,6 +29,8 @@ def linearize(
     model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False
 ) -> tuple[Tensor, Tensor]:
     """x (N, m) and B (N, p, m)."""
+    if model.traits.stepwise and not graph:
+        return in_one_call(model, z, theta)[:2]
     if model.traits.elementwise:
         return by_element(model.simulator, z, theta, graph=graph)[:2]
     function, together = model.at_noise(z), columns_together(theta, model.noise.size)
@@ -51,9 +55,24 @@ def linearize_both(
     model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """x, B and A, shaped as above."""
+    if model.traits.stepwise and model.traits.diagonal and not graph:
+        return in_one_call(model, z, theta, with_noise=True)
     if model.traits.elementwise and model.traits.diagonal:
         return by_element(model.simulator, z, theta, with_noise=True, graph=graph)
     return *linearize(model, z, theta, graph), noise_slopes(model, z, theta, graph)[1]
+
+
+def at_each(
+    model: GeneratingFunction,
+    function: Callable[[Tensor, Tensor], Sequence[Tensor]],
+    noises: Sequence[Tensor],
+    theta: Tensor,
+) -> list[Sequence[Tensor]]:
+    """`function(z, theta)` for each z, as one batch where calls cost more than rows."""
+    if not model.traits.stepwise:
+        return [function(z, theta) for z in noises]
+    found = function(torch.cat(list(noises)), theta.repeat(len(noises), 1))
+    return list(zip(*(part.tensor_split(len(noises)) for part in found), strict=True))
 
 
 def noise_jacobian(model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False) -> Tensor:

@@ -1,6 +1,6 @@
-"""Three ways to differentiate a batched function. Derivatives in theta have shape (N, p, m).
+"""Four ways to differentiate a batched function. Derivatives in theta have shape (N, p, m).
 
-Forward-mode differentiation would be the natural fourth, but loading it costs more than a whole fit.
+Forward-mode differentiation would be a natural fifth, but loading it costs more than a whole fit.
 """
 
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
+from deepfid.generator.function import GeneratingFunction
 from deepfid.generator.parameter import Space
 from deepfid.generator.simulator import Simulator
 
@@ -17,6 +18,9 @@ STEP = 1e-4  # relative; truncation and rounding errors of a central difference 
 LEAST_SIZE = 0.01  # of a parameter's typical size, so that the step does not vanish with the parameter
 FEW_COLUMNS = 20  # parameters: with more, a call for each costs more in Python than in arithmetic
 STACK = Budget(1_000_000)  # simulated values in a call that serves several parameters, to bound memory
+FINE_STEP = STEP / 10  # for a torch function, which has no solver's tolerance to rise above
+STACK_ULPS = 16  # equal rows of one batch may round differently, which must not pass for a slope
+STACK_BEND = 1e-3  # of a central difference; a smooth one with less is right to about five digits
 
 
 def by_element(
@@ -69,11 +73,26 @@ def by_difference(
     function: Function, theta: Tensor, space: Space, step: float = STEP, together: int = 1
 ) -> Tensor:
     """Central differences that stay inside the bounds. `together` is as in `by_column`."""
-    size = step_unit(theta, space)
-    above = (theta + step * size).minimum((theta + space.upper.to(theta)) / 2)
-    below = (theta - step * size).maximum((theta + space.lower.to(theta)) / 2)
+    above, below = _either_side(theta, space, step)
     changes = each_moved(function, theta, above, together).sub_(each_moved(function, theta, below, together))
     return changes / (above - below)[..., None]
+
+
+def in_one_call(
+    model: GeneratingFunction, z: Tensor, theta: Tensor, with_noise: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `by_element`, from one batch that holds each row and its central differences in theta.
+
+    Autograd goes through a time loop twice, and once more for each parameter, at a cost in Python each step.
+    It gets only the rows that differences serve poorly, as at a kink or in chaos.
+    """
+    rows = STACK.items((2 * theta.shape[1] + 1) * z.shape[1])
+    pairs = zip(z.detach().split(rows), theta.detach().split(rows), strict=True)
+    parts = [_stacked(model, *pair, with_noise) for pair in pairs]
+    x, slopes, stretch, unsure = map(torch.cat, zip(*parts, strict=True))
+    if unsure.any():
+        slopes[unsure] = by_column(model.at_noise(z[unsure]), theta[unsure], together=theta.shape[1])[1]
+    return x, slopes, stretch
 
 
 def each_moved(function: Function, theta: Tensor, target: Tensor, together: int = 1) -> Tensor:
@@ -96,6 +115,30 @@ def gradient(
         value = function(point)
         (slope,) = _slopes((value if seed is None else value * seed).sum(), [point], graph)
     return value if graph else value.detach(), slope
+
+
+def _stacked(model: GeneratingFunction, z: Tensor, theta: Tensor, with_noise: bool) -> tuple[Tensor, ...]:
+    size, ends = theta.shape[1], _either_side(theta, model.space, FINE_STEP)
+    points = torch.cat([theta[None], *(end.where(_axes(theta), theta) for end in ends)])
+    with torch.set_grad_enabled(with_noise):
+        made = model.at_noise(z.requires_grad_(with_noise))(points.flatten(0, 1))
+        made = made.unflatten(0, points.shape[:2])
+        (stretch,) = _slopes(made[0].sum(), [z], graph=False)
+    x, above, below = made.detach().transpose(0, 1).split([1, size, size], 1)
+    up, down = (ends[0] - theta)[..., None], (theta - ends[1])[..., None]
+    blur = STACK_ULPS * model.simulator.rounding * x.abs()
+    change = (above - below).masked_fill_((above - below).abs() <= blur, 0)
+    bend = ((above - x) * down - (x - below) * up).abs() / (up + down)
+    unsure = (bend > (STACK_BEND * change.abs().amax(2, keepdim=True)).maximum(blur)).any(2).any(1)
+    if with_noise:  # Rounding would hide the slope in a scale that is tiny beside the data.
+        unsure |= (STACK_BEND * FINE_STEP * stretch.abs() * model.noise.spread.to(z) < blur[:, 0]).all(1)
+    return x[:, 0], change / (up + down), stretch, unsure
+
+
+def _either_side(theta: Tensor, space: Space, step: float) -> tuple[Tensor, Tensor]:
+    size = step_unit(theta, space)
+    above = (theta + step * size).minimum((theta + space.upper.to(theta)) / 2)
+    return above, (theta - step * size).maximum((theta + space.lower.to(theta)) / 2)
 
 
 def _axes(theta: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ class Traits:
     affine: bool  # diagonal, and each observation is a straight line in its noise
     elementwise: bool  # one backward pass gives the whole Jacobian
     order: int  # for exchangeable data, +1 or -1 as sorted data go with rising or falling noise; else 0
+    stepwise: bool = False  # a long loop, whose cost lies in the number of calls; differences match autograd
 
     @property
     def exchangeable(self) -> bool:

@@ -22,6 +22,7 @@ from deepfid.generator.differentiate import (
     by_element,
     columns_together,
     gradient,
+    in_one_call,
     step_unit,
 )
 from deepfid.generator.function import GeneratingFunction, Traits
@@ -46,6 +47,8 @@ TRACED = 4  # points at which the response to the noise is traced; each costs a 
 NEGLIGIBLE = 1e-9  # of the effect of an observation's own noise; a smaller one of another's changes nothing
 SYMMETRY = 1e-13  # relative; reordering exchangeable noise changes nothing but rounding
 SAME_VALUE, SAME_SLOPE = 1e-9, 1e-8  # relative; two automatic routes differ by rounding alone
+LONG_LOOP = 300  # operations; several times those of a long formula, and a millisecond of Python a call
+FINE_AGREEMENT = 1e-7  # relative: differences stand in for autograd only where they are this close to it
 
 
 def probe(model: GeneratingFunction) -> Traits:
@@ -64,7 +67,8 @@ def probe(model: GeneratingFunction) -> Traits:
     diagonal = _is_diagonal(model, *(part[: POINTS.least] for part in (z, theta, x)))
     monotone, affine, order = _noise_response(model, z, theta, x) if diagonal else (False, False, 0)
     elementwise = gradients == "automatic" and _is_elementwise(model, z, theta, x, slopes)
-    return Traits(x.shape[1], gradients, discrete, diagonal, monotone, affine, elementwise, order)
+    stepwise = gradients == "automatic" and not elementwise and _is_stepwise(model, z, theta, slopes)
+    return Traits(x.shape[1], gradients, discrete, diagonal, monotone, affine, elementwise, order, stepwise)
 
 
 def _valid_points(model: GeneratingFunction, rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
@@ -218,6 +222,20 @@ def _is_elementwise(
     if slopes is None or not torch.allclose(value, x, rtol=SAME_VALUE, atol=0):
         return False
     return bool(((found - slopes).norm(dim=2) <= SAME_SLOPE * slopes.norm(dim=2)).all())
+
+
+def _is_stepwise(model: GeneratingFunction, z: Tensor, theta: Tensor, slopes: Tensor | None) -> bool:
+    """Operations are counted, not timed, so that a seed repeats."""
+    with torch.enable_grad():
+        nodes, seen = [model.run(z[:1], theta[:1].clone().requires_grad_()).grad_fn], set[object]()
+    while nodes and len(seen) < LONG_LOOP:
+        if (node := nodes.pop()) is not None and node not in seen:
+            seen.add(node)
+            nodes += [earlier for earlier, _ in node.next_functions]
+    if len(seen) < LONG_LOOP or slopes is None:
+        return False
+    found = in_one_call(model, z, theta)[1]
+    return bool(((found - slopes).norm(dim=2) <= FINE_AGREEMENT * slopes.norm(dim=2)).all())
 
 
 def _normal(rng: np.random.Generator, like: Tensor) -> Tensor:

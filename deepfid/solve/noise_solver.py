@@ -9,8 +9,9 @@ from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.seeds import stream
-from deepfid.generator.derivatives import noise_jacobian
+from deepfid.generator.derivatives import at_each, noise_jacobian
 from deepfid.generator.model import Model
+from deepfid.generator.noise import Noise
 
 _ROOT_STEPS = 80  # room for bisection alone to close a bracket
 _NEWTON_STEPS = 40  # Newton's method that has not converged by now is not going to
@@ -25,6 +26,9 @@ _CLOSED = 1e-13  # a bracket this narrow is down to rounding, so it holds a jump
 _REACH_TURN = 2  # easy roots are found by this turn, so few rows pay for the test of reach
 _SECANT_REACH, _BISECTION_REACH = 2, 4  # relative moves; the bracket's ends are too remote to jump towards
 _SLOW, _PATIENCE = 0.7, 3  # every third turn, a miss that kept this share of itself forces a bisection
+_EXPONENTIAL_STEPS = 6  # each all but cubes the error, so a root that takes more needs a bracket
+_STRAIGHT, _NARROWEST = 1e-9, 1e-3  # a rate that rounding hides, and in spreads the least gap that shows one
+_WITNESSES = (-4.3, 4.7)  # in gaps: past nearly all noise, and uneven, so that no ripple meets every point
 _TRIPS, _FEW_TRIPS, _LARGE = 12, 2, 300  # round trips: few past this many observations, as each costs m^3
 _LINE_ULPS = 1024  # rounding errors that a long recursion may pile up
 _SAME_ROOT = 1e-3  # spreads; far more than the solver's error, so a larger one means another root
@@ -37,9 +41,9 @@ def solve_noise(model: Model, x: Tensor, theta: Tensor) -> Tensor:
     """
     if model.traits.affine:
         low, high = model.noise.median, model.noise.upper_point
-        base = model.run(low.expand_as(x), theta)
-        unit = model.run(high.expand_as(x), theta) - base
-        return torch.addcmul(low, (x - base).div_(unit), high - low)
+        ends = low.expand_as(x), high.expand_as(x)
+        (base,), (top,) = at_each(model, lambda z, at: [model.run(z, at)], ends, theta)
+        return torch.addcmul(low, (x - base).div_(top - base), high - low)
     return solve_each(model, x, theta) if model.traits.diagonal else _solve_coupled(model, x, theta)
 
 
@@ -94,15 +98,65 @@ def _round_trips(model: Model) -> bool:
 
 
 def solve_each(model: Model, x: Tensor, theta: Tensor) -> Tensor:
-    """m monotone equations in one unknown each: secant steps, inside a bracket that bisection narrows."""
+    """m monotone equations in one unknown each."""
     if (known := model.noise_of(x, theta)) is not None:
         return known
-    noise, support = model.noise, model.noise.support
+    if not model.traits.stepwise:
+        return _by_secants(model, x, theta)
+    z, rest = _by_exponentials(model, x, theta)
+    return z.index_copy(0, rest, _by_secants(model, x[rest], theta[rest])) if len(rest) else z
+
+
+def _bracket(noise: Noise) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """In the noise's free coordinates: its median, a typical change, and two ends beyond any root."""
+    support = noise.support
     centre = support.to_free(noise.median)
     unit = support.to_free(noise.upper_point) - centre
     ends = [support.to_free(noise.at_score(score)) for score in (-_FAR_SCORE, _FAR_SCORE)]
     ends = [centre + _FAR_FACTOR * (end - centre) for end in ends]
-    ends = [end.clamp(centre - _WIDEST * unit, centre + _WIDEST * unit) for end in ends]
+    return centre, unit, [end.clamp(centre - _WIDEST * unit, centre + _WIDEST * unit) for end in ends]
+
+
+def _by_exponentials(model: Model, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """The roots, and the rows that are left open, for a simulator whose calls cost more than their rows.
+
+    Each call aims at the root of a + b exp(c z) through three points (Ridders, 1979), which is exact for
+    additive and for lognormal noise. A root between two more points that lie on that curve is taken at once.
+    """
+    support, (centre, unit, (low, high)) = model.noise.support, _bracket(model.noise)
+    solved, rows = torch.full_like(x, math.nan), torch.arange(len(x))
+    point, width = centre.expand_as(x), unit.expand_as(x)
+    for _ in range(_EXPONENTIAL_STEPS):
+        offsets = torch.stack([share * width for share in (-1, 0, 1, *_WITNESSES)])
+        made = model.run(support.from_free(point + offsets).flatten(0, 1), theta.repeat(len(offsets), 1))
+        behind, here, ahead, *witnesses = made.view_as(offsets)
+        rise = ahead - here
+        rate, shares = (rise / (here - behind)).log(), (torch.stack([x, *witnesses]) - here) / rise
+        curved = (rate.expm1() * shares).clamp_min(-1).log1p() / rate
+        steps = width * curved.where(rate.abs() > _STRAIGHT, shares)
+        step, slack = steps[0].where(rise.isfinite(), math.nan), _PRECISION * (unit + (point - centre).abs())
+        ends = offsets[3:]
+        witnessed = ((steps[1:] - ends).abs() <= slack).all(0) & (step > ends[0]) & (step < ends[1])
+        arrived = (x - here).abs() <= _ROOT_ULPS * model.simulator.rounding * x.abs()
+        found = arrived | witnessed | (step.abs() <= slack)
+        # A value too small for its neighbours to differ from it has no curve, and goes half the way back.
+        moved = (point + step).clamp(low, high).where(~step.isnan(), (point + centre) / 2)
+        moved = point.where(arrived, moved)
+        done = found.all(1)
+        solved[rows[done]] = moved[done]
+        beyond = (moved == point) & ~found & ~step.isnan()
+        # Where typical noise makes every value overflow, the density is nil.
+        lost = beyond.any(1) | ((behind.isinf() | ahead.isinf() | here.isnan()) & (point == centre)).all(1)
+        state = rows, x, theta, moved, (moved - point).abs().clamp(_NARROWEST * unit, unit)
+        rows, x, theta, point, width = (part[~done & ~lost] for part in state)
+        if not len(rows):
+            break
+    return support.from_free(solved), rows
+
+
+def _by_secants(model: Model, x: Tensor, theta: Tensor) -> Tensor:
+    """Secant steps, inside a bracket that bisection narrows."""
+    support, (centre, unit, ends) = model.noise.support, _bracket(model.noise)
     low, high = (end.expand_as(x) for end in ends)
     solved, rows = torch.full_like(x, math.nan), torch.arange(len(x))
     last, point = (centre + unit).expand_as(x), centre.expand_as(x)

@@ -5,10 +5,12 @@ is the sum of z' dlog(rho)/dz + v over the observations.
 The curvature is taken as the sum of w z' z' + v v, which is Gauss-Newton's for normal noise, where w = 1.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from deepfid.generator.derivatives import linearize, linearize_both
+from deepfid.generator.derivatives import at_each, linearize, linearize_both
 from deepfid.generator.differentiate import gradient
 from deepfid.generator.model import Model
 from deepfid.solve.density import chunk_rows
@@ -19,7 +21,8 @@ from deepfid.solve.noise_solver import solve_each
 SECANT_STEPS = 12  # a root that takes more is left to the bracketing solver
 LONGEST = 2.0  # of such a step, in the noise's spread, so that a steep curve does not overflow
 SOLVED = 1e-7  # a step this short, in the same unit, leaves an error of about its power 1.6
-NOISE_STEP = {"automatic": 1e-6, "finite": 1e-3}  # for d/dz of the slopes, which differences know less well
+# For d/dz of the slopes, which differences know less well.
+NOISE_STEP = {"automatic": 1e-6, "stepwise": 3e-5, "finite": 1e-3}
 CURVED_COST = 5  # solving for the noise takes about this many times the work of the rest
 
 
@@ -44,7 +47,8 @@ class SeparateNoise(Generated):
         return parts[0] if len(parts) == 1 else Expansion(*map(torch.cat, zip(*parts, strict=True)))
 
     def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
-        return linearize(self.model, self.expand(data, theta, unit).noise, theta)[1]
+        z = self.expand(data, theta, unit).noise if self.affine else self._solve(data, theta, None)
+        return linearize(self.model, z, theta)[1]
 
     def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
         return log_volume(self.data_slopes(data, theta, unit))
@@ -66,8 +70,8 @@ class SeparateNoise(Generated):
     def _lines(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """z, A, -z' and -v, for data that are straight lines in their noise."""
         low, high = self.model.noise.median, self.model.noise.upper_point
-        base, slopes = linearize(self.model, low.expand_as(x), theta)
-        top, top_slopes = linearize(self.model, high.expand_as(x), theta)
+        ends = low.expand_as(x), high.expand_as(x)
+        (base, slopes), (top, top_slopes) = at_each(self.model, partial(linearize, self.model), ends, theta)
         rise = top - base
         share, swells = (x - base) / rise, (top_slopes - slopes) / rise[:, None]
         moves = torch.addcmul(slopes / rise[:, None], swells, share[:, None]) * (high - low)
@@ -75,19 +79,23 @@ class SeparateNoise(Generated):
 
     def _curves(self, x: Tensor, theta: Tensor, hint: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The same for any monotone observations, from the slopes at z and just beside it."""
-        model = self.model
-        if (z := model.noise_of(x, theta)) is None:
-            z = self._solve_near(x, theta, model.noise.median.expand_as(x) if hint is None else hint)
+        model, z = self.model, self._solve(x, theta, hint)
         # Towards the median, so as to stay inside the noise's support.
-        step = (NOISE_STEP[str(model.traits.gradients)] * model.noise.spread).copysign(model.noise.median - z)
-        _, slopes, stretch = linearize_both(model, z, theta)
-        _, near_slopes, near_stretch = linearize_both(model, z + step, theta)
+        kind = "stepwise" if model.traits.stepwise else str(model.traits.gradients)
+        step = (NOISE_STEP[kind] * model.noise.spread).copysign(model.noise.median - z)
+        both = at_each(model, partial(linearize_both, model), [z, z + step], theta)
+        (_, slopes, stretch), (_, near_slopes, near_stretch) = both
         moves = slopes / stretch[:, None]
         return z, stretch, moves, (near_slopes / near_stretch[:, None] - moves) / step[:, None]
 
-    def _solve_near(self, x: Tensor, theta: Tensor, z: Tensor) -> Tensor:
-        """Secant steps from z, which are several times cheaper than steps inside a bracket."""
+    def _solve(self, x: Tensor, theta: Tensor, hint: Tensor | None) -> Tensor:
+        """Secant steps from the hint, which are several times cheaper than steps inside a bracket."""
         model, spread = self.model, self.model.noise.spread
+        if model.traits.stepwise:
+            return solve_each(model, x, theta)
+        if (known := model.noise_of(x, theta)) is not None:
+            return known
+        z = model.noise.median.expand_as(x) if hint is None else hint
         solved, rows = torch.full_like(x, torch.nan), torch.arange(len(x))
         last = z + NOISE_STEP["finite"] * spread
         last_miss = model.run(last, theta) - x
