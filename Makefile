@@ -41,11 +41,12 @@ starts: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.starts_study simulated --each 8 --seed 5
 	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.starts_study nist
 
-# PyTorch goes in first, so that no other package chooses its version.
+# PyTorch goes in first, so that no other package chooses its version. pip compiles no editable package.
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(PIP) torch
 	$(PIP) --editable .
+	$(BIN)/python -m compileall -q deepfid
 	touch $@
 
 .venv/installed-%: .venv/installed

@@ -1,6 +1,6 @@
 """`python -m deepfid` is the `deepfid` command."""
 
-from deepfid.commands.main import main
+from deepfid.commands.main import command
 
 if __name__ == "__main__":
-    main()
+    command()
