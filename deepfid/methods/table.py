@@ -46,7 +46,7 @@ def _exact(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
         )
     outcomes = weighed.sample(likelihood, observed, settings, rng)
     # The chains need no normal approximation to the latent noise, so they take what it served poorly.
-    poor = [row for row, outcome in enumerate(outcomes) if weighed.is_lost(outcome)]
+    poor = [row for row, outcome in enumerate(outcomes) if weighed.wants_chains(likelihood, outcome)]
     if poor and model.noise.size > model.size and _allowing_latent(model) is None:
         for row, outcome in zip(poor, latent.sample(model, observed[poor], settings, rng), strict=True):
             outcomes[row] = outcome

@@ -17,10 +17,12 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.progress import progress_bar
 from deepfid.generator.laws.model import LawModel
+from deepfid.methods.exact.edges import Edged
 from deepfid.methods.exact.stages import GROUP, GROUP_DRAWS, STRAIGHT_STAGES, in_stages, no_peak, resampled
 from deepfid.methods.exact.target import FUNNEL_STEP, Density, Target
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.solve.likelihood.hidden.likelihood import HiddenState
 from deepfid.solve.likelihood.interface import Weighable
 from deepfid.solve.likelihood.maximum import inverse_root, maximise, off_bounds
 from deepfid.solve.linalg import diagonal, log_or_nothing, total
@@ -34,6 +36,7 @@ NEAR_BOUNDED, NEAR = 1.5, 5.0  # widths about the start, in logs and in typical 
 MOST_GROWTH = 0.95  # of a variance; the rest stays however small the scales become
 CERTAIN = 1e-3  # a log likelihood this near 0 is that of an estimate that ran away
 RUNAWAY = 200.0  # free coordinates of a bounded parameter beyond this are about to overflow
+CHECKED_DRAWS = 8  # at which a hidden state's form is checked again
 OPEN = Doubt(
     "open-draws",
     "The data leave some combination of the parameters almost wholly open, so the draws were kept near the "
@@ -89,6 +92,17 @@ def is_lost(outcome: Draws) -> bool:
     return outcome.error is not None or any(doubt.code == "few-draws" for doubt in outcome.doubts)
 
 
+def wants_chains(likelihood: Weighable, outcome: Draws) -> bool:
+    """Whether a sampler that assumes less of the latent noise should take this data set."""
+    if not isinstance(likelihood, HiddenState) or outcome.error is not None:
+        return is_lost(outcome)
+    recursion, theta = likelihood.recursion, torch.from_numpy(outcome.values[:CHECKED_DRAWS])
+    # The form was found near the start. Where a straight one holds, poor weights are no fault of it.
+    if not recursion.has_rows(theta):
+        return True
+    return is_lost(outcome) and not (recursion.straight and recursion.follows(theta))
+
+
 def _draw(
     likelihood: Weighable,
     density: Density,
@@ -104,14 +118,29 @@ def _draw(
     rows = (height.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
     found = {}
     if len(rows):
-        own = peak.only(rows)
-        target = Target.mixed(model, density, x[rows], own, _growth(likelihood, x[rows], own))
+        target = _target(likelihood, density, x[rows], peak.only(rows))
         weighted = in_stages(target, STRAIGHT_STAGES, settings, rng)
         found = {
             row: resampled(model, weighted[place], settings.draws, rng)
             for place, row in enumerate(rows.tolist())
         }
     return [found.get(row) or no_peak(model, x[row]) for row in range(len(x))]
+
+
+def _target(likelihood: Weighable, density: Density, x: Tensor, peak: Peak) -> Target:
+    if not isinstance(likelihood, HiddenState):
+        return Target.mixed(likelihood.model, density, x, peak, _growth(likelihood, x, peak))
+    plain = Target.mixed(likelihood.model, density, x, peak, torch.zeros_like(peak.root))
+    return Edged.around(plain, partial(_own_information, likelihood, x))
+
+
+def _own_information(likelihood: Weighable, x: Tensor, free: Tensor) -> Tensor:
+    """(D, S, p): the diagonal of the information at the free coordinates (D, S, p), and in them."""
+    space, points = likelihood.model.space, free.flatten(0, 1)
+    theta, stretch = space.from_free(points), space.log_slopes(points).exp()
+    unit = stretch.where(space.has_bound, theta.abs().maximum(space.typical)) / math.sqrt(x.shape[1])
+    found = likelihood.expand(x.repeat_interleave(free.shape[1], 0), theta, unit)
+    return (diagonal(found.information) * stretch**2).view_as(free)
 
 
 def _root_at(likelihood: Weighable, x: Tensor, centre: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Which likelihood a model has."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,8 +11,10 @@ from deepfid.base.seeds import stream
 from deepfid.generator.laws.model import LawModel
 from deepfid.generator.marginals import CorrelatedBlock, NormalBlock
 from deepfid.generator.model import Model
-from deepfid.generator.split import dependence
+from deepfid.generator.split import dependence, find_split
 from deepfid.solve.likelihood.effects import Effects
+from deepfid.solve.likelihood.hidden.likelihood import HiddenState
+from deepfid.solve.likelihood.hidden.recursion import Recursion
 from deepfid.solve.likelihood.interface import Likelihood, Weighable
 from deepfid.solve.likelihood.latent import LatentEffects
 from deepfid.solve.likelihood.normal import NormalRows
@@ -24,28 +28,78 @@ from deepfid.solve.regression import Regression, is_regression
 DENSEST = 100_000  # slopes of rows in effects; beyond this a chain's steps are cheaper
 SCATTER = 0.3  # of those points about the start, in the parameters' own sizes
 PROBES = 4  # points at which the structure is looked for; one could hide a dependence by chance
+EXPLOSIVE, TAMINGS = 1e3, 8  # times the data's size at the start; and halvings of the way to such a point
+_KEPT, _UNKNOWN = "_weighable", object()
 
 
 def weighable(model: Model, near: Tensor | None = None) -> Weighable | str | None:
     """The likelihood of data that do not fix the noise; why it cannot be had; or None if it is not needed.
 
-    Without points `near` (..., p) the data, structure is looked for around the start.
+    Without points `near` (..., p) the data, structure is looked for around the start, once for each model.
     """
-    traits, rng = model.traits, stream(0, "structure")
-    shifts = torch.from_numpy(rng.normal(0, SCATTER, (PROBES, len(model.names))))
-    theta = model.space.scatter(model.space.start, shifts) if near is None else _spread_over(near)
+    if near is not None:
+        theta = _spread_over(near)
+        known = None if isinstance(model, LawModel) else _kept(model)
+        if isinstance(known, HiddenState) and known.recursion.holds(theta):
+            return known
+        return _weighable(model, theta, stream(0, "structure"))
+    if (known := _kept(model)) is _UNKNOWN:
+        rng = stream(0, "structure")
+        shifts = torch.from_numpy(rng.normal(0, SCATTER, (PROBES, len(model.names))))
+        known = _weighable(model, _tame(model, shifts), rng)
+        vars(model)[_KEPT] = model, known
+    return known
+
+
+def _kept(model: Model) -> Any:
+    """A copy of a model, as with another recording, has its original's attributes but not its likelihood."""
+    owner, known = vars(model).get(_KEPT, (None, None))
+    return known if owner is model else _UNKNOWN
+
+
+def _tame(model: Model, shifts: Tensor) -> Tensor:
+    """Points around the start, drawn in wherever a series explodes, which would hide its structure."""
+    space = model.space
+    if isinstance(model, LawModel) or model.noise.size <= model.size:
+        return space.scatter(space.start, shifts)
+    z = model.noise.sample(stream(0, "tame"))
+    for _ in range(TAMINGS):
+        theta = space.scatter(space.start, shifts)
+        sizes = model(z, torch.cat([space.start[None], theta])).abs().amax(1)
+        wild = ~(sizes[1:] <= EXPLOSIVE * sizes[0])
+        if not wild.any():
+            break
+        shifts = shifts.where(~wild[:, None], shifts / 2)
+    return theta
+
+
+def _weighable(model: Model, theta: Tensor, rng: np.random.Generator) -> Weighable | str | None:
+    traits = model.traits
     if isinstance(model, LawModel):
         if model.latent_size:
             return LatentEffects(model, Effects.stated(model), theta)
         return None if model.law.differentiable and model.recording is None else StatedLaw(model)
-    if model.noise.size > model.size and not traits.discrete and traits.gradients is not None:
-        effects = Effects.found(model, theta, rng) if model.noise.size <= limits.LATENT_NOISE else None
-        if effects is not None and effects.places.numel() <= DENSEST:
-            return LatentEffects(model, effects, theta)
+    smooth = not traits.discrete and traits.gradients is not None
+    if smooth and model.size < model.noise.size <= limits.LATENT_NOISE and (found := _normal(model, theta, rng)):
+        return found
     if model.recording is None and not traits.discrete:
         return None
     obstacle = search_obstacle(model)
     return f"The data are discrete or censored. {obstacle}" if obstacle else SearchedCells(model)
+
+
+def _normal(model: Model, theta: Tensor, rng: np.random.Generator) -> Weighable | None:
+    """For normal noise of which each row has a value of its own: a hidden state, or else effects."""
+    if not all(isinstance(block, NormalBlock) for block in model.noise.blocks):
+        return None
+    pattern = dependence(model, theta, rng)
+    split = find_split(model, pattern, theta, rng) if pattern.any(1).all() else None
+    if split is None:
+        return None
+    if model.recording is None and (recursion := Recursion.found(model, pattern, split, theta)):
+        return HiddenState(recursion)
+    effects = Effects.found(model, pattern, split) if split.affine else None
+    return LatentEffects(model, effects, theta) if effects and effects.places.numel() <= DENSEST else None
 
 
 def likelihood_of(model: Model, near: Tensor, rng: np.random.Generator) -> Likelihood | str:

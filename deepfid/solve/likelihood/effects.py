@@ -17,9 +17,8 @@ from deepfid.generator.laws.continuous import Additive
 from deepfid.generator.laws.law import Law
 from deepfid.generator.laws.model import LawModel
 from deepfid.generator.laws.standard import NORMAL
-from deepfid.generator.marginals import NormalBlock
 from deepfid.generator.model import Model
-from deepfid.generator.split import dependence, find_split, independent_groups
+from deepfid.generator.split import Split, independent_groups
 
 
 @dataclass(frozen=True)
@@ -40,14 +39,8 @@ class Effects:
         )
 
     @classmethod
-    def found(cls, model: Model, theta: Tensor, rng: np.random.Generator) -> "Effects | None":
-        """For a simulator whose noise is all normal, if each row is a line in a noise value of its own."""
-        if not all(isinstance(block, NormalBlock) for block in model.noise.blocks):
-            return None
-        pattern = dependence(model, theta, rng)
-        split = find_split(model, pattern, theta, rng) if pattern.any(1).all() else None
-        if split is None or not split.affine:
-            return None
+    def found(cls, model: Model, pattern: Tensor, split: Split) -> "Effects":
+        """For a simulator whose noise is all normal, and each row a line in a noise value of its own."""
         size, order = len(split.latent), torch.cat([split.latent, split.solvable]).argsort()
         colours, (rows, effects) = (
             independent_groups(pattern[:, split.latent]),

@@ -1,0 +1,228 @@
+"""The short recursion that a simulator's hidden state follows, read off a few of its runs.
+
+Row t is centre_t + slope_t e_t, with normal noise e_t of its own. The other noise, u, moves only a signal s_t:
+the centre, or else the log of the slope. A change in u moves every later s_t, but for a hidden state
+
+    Phi ds = Theta du,
+
+where Phi has ones on its diagonal and `order` diagonals below, and each column of Theta has `span` entries.
+
+Noise values get colours in the order in which they enter, and each run moves one colour. At a row, the runs
+whose colour did not just enter give that row of Phi, and what is left of the others is Theta. So the
+coefficients may differ from row to row, and the number of runs does not grow with the length of the series.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from deepfid.base.seeds import stream
+from deepfid.generator.model import Model
+from deepfid.generator.split import Split
+from deepfid.solve.likelihood.hidden.banded import Band, ahead, behind, pick
+
+MOST_ORDER, MOST_SPAN = 4, 4  # of the recursions that are tried; the work grows with the square of the order
+SAVING = 2  # a recursion must need this many times fewer runs than the slopes of a row do
+STRAIGHT = 1e-4  # of a row's new noise: above float32's rounding, and far too little to move an interval
+FOLLOWS = 1e-3  # the same for a bent state, whose differences are less exact
+BENT_POWER = 0.4  # of the rounding: a step in u of 5e-7
+SCALE_STEP = 1 / 16  # in u, for a log slope: a random walk adds up its steps, and exp must not overflow
+AMPLITUDES = (0.5, 1.5)  # unequal, so that no two runs are alike; of one sign, so that none cancels
+SPANNED = 1e-24  # a squared share of a lag that is left beside the shorter ones: rounding
+RESOLVED = 1000  # roundings of the centre: a smaller slope has too few digits for a density
+FAINT = 1e-3  # of the largest new noise in a series: a row with less is judged by this much
+
+
+class Line(NamedTuple):
+    """The simulator, as a line in u near `noise`. Each part has a row for each theta."""
+
+    noise: Tensor  # (N, q)
+    centre: Tensor  # (N, m)
+    slope: Tensor  # (N, m); NaN where rounding hides it
+    lags: Band  # Phi
+    shocks: Band  # Theta
+
+    def only(self, rows: Tensor) -> "Line":
+        return Line(*(part[rows] for part in self[:3]), self.lags.only(rows), self.shocks.only(rows))
+
+    def put(self, rows: Tensor, other: "Line") -> None:
+        for whole, part in zip(self[:3], other[:3], strict=True):
+            whole[rows] = part
+        self.lags.entries[:, rows], self.shocks.entries[:, rows] = other.lags.entries, other.shocks.entries
+
+
+@dataclass(frozen=True)
+class Recursion:
+    model: Model
+    own: Tensor  # (m,): the place of each e_t in z
+    latent: Tensor  # (q,): the places of u, in the order in which they enter
+    first: Tensor  # (q,): the first row that each moves
+    scales: bool  # the signal is the log of the slope
+    straight: bool  # the signal is a line in u, so that one recursion holds for all u
+    order: int
+    span: int
+    rounding: float  # relative, of the simulator
+
+    @classmethod
+    def found(cls, model: Model, pattern: Tensor, split: Split, theta: Tensor) -> "Recursion | None":
+        """The simplest that holds at the points theta (K, p), for a model whose noise is all normal."""
+        latent = split.latent[pattern[:, split.latent].any(0)]
+        if not len(latent):
+            return None
+        first, places = pattern[:, latent].byte().argmax(0).sort(stable=True)
+        widest, rounding = int(pattern[:, latent].sum(1).max()), model.simulator.rounding
+        simplest = cls(model, split.solvable, latent[places], first, False, True, 1, 1, rounding)
+        if SAVING * simplest.colours > widest:
+            return None
+        sizes = sorted(itertools.product(range(1, MOST_ORDER + 1), range(1, MOST_SPAN + 1)), key=sum)
+        for scales in (False, True):
+            rows = replace(simplest, scales=scales)
+            if not rows.has_rows(theta):
+                continue
+            straight = rows.is_straight(theta)
+            # A scale's draws need a state that is a line in u, and whose shocks each enter one row.
+            for order, span in sizes if straight or not scales else ():
+                tried = replace(rows, straight=straight, order=order, span=span)
+                fits = SAVING * tried.colours <= widest and (span == 1 or not scales)
+                if fits and tried.follows(theta):
+                    return replace(tried, rounding=max(rounding, rows.blur(theta)))
+        return None
+
+    def holds(self, theta: Tensor) -> bool:
+        """Whether the simulator has this form at the points theta (K, p) too."""
+        return self.has_rows(theta) and self.follows(theta)
+
+    def run(self, u: Tensor, e: Tensor | float, theta: Tensor) -> Tensor:
+        """The data (S, N, m), for u (S or 1, N or 1, q), e that broadcasts, and theta (S or 1, N, p)."""
+        u, e = torch.atleast_2d(u), torch.as_tensor(e, dtype=u.dtype)
+        batch = np.broadcast_shapes(u.shape[:-1], e.shape[:-1])
+        parts = u.expand(*batch, -1), e.expand(*batch, len(self.own)), u.new_zeros(*batch, 1)
+        return self.model(self.model.noise.from_normal(pick(torch.cat(parts, -1), self._places)), theta)
+
+    def signal(self, u: Tensor, line: Line, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The simulator's own centre and slope at u (S, N, q), by one run for each."""
+        made = self.run(u, float(self.scales), theta)
+        return (line.centre, made - line.centre) if self.scales else (made, line.slope)
+
+    def line(self, theta: Tensor, u: Tensor | None = None) -> Line:
+        """At theta (N, p) and u (N, q), which is zero by default."""
+        step = (SCALE_STEP if self.scales else 1.0) if self.straight else self.rounding**BENT_POWER
+        moves = step * pad(self._combs, (0, 0, 2, 0))[:, None]
+        e = moves.new_tensor([0.0, 1.0, *[self.scales] * self.colours])[:, None, None]
+        made = self.run(moves if u is None else u + moves, e, theta)
+        centre, slope, changes = made[0], made[1] - made[0], made[2:] - made[0]
+        if self.scales:
+            changes.div_(slope).log_()
+        lags, left = self._regress(changes)
+        shocks = pick(pad(left.transpose(0, 1).flatten(1), (0, 1)), self._entries.flatten())
+        shocks = shocks.unflatten(1, self._entries.shape).transpose(0, 1) / (step * self._combs.sum(0))
+        slope = slope.where(slope.abs() > RESOLVED * self.rounding * centre.abs(), torch.nan)
+        noise = theta.new_zeros(len(theta), len(self.latent)) if u is None else u
+        bands = Band(lags, None, len(self.own)), Band(shocks.contiguous(), self._first, len(self.own))
+        return Line(noise, centre, slope, *bands)
+
+    @cached_property
+    def colours(self) -> int:
+        entered = pad(self.first.bincount(minlength=len(self.own)).cumsum(0), (self.span, 0))
+        return int((entered[self.span :] - entered[: -self.span]).max()) + self.order
+
+    def has_rows(self, theta: Tensor) -> bool:
+        """Whether each row is a line in its own noise, of which u moves only the signal."""
+        u, e = self._trial(theta, len(self.latent))[0], self._trial(theta, len(self.own))[1]
+        noise, own = torch.stack([0 * u, 0 * u, u, u, u]), torch.stack([0 * e, 1 + 0 * e] * 2 + [e])
+        low, high, centre, moved, made = self.run(noise, own, theta)
+        slope = moved - centre
+        other = centre - low if self.scales else slope - (high - low)
+        misses = (made - centre - slope * e).abs() + other.abs()
+        return bool((misses < STRAIGHT * slope.abs() + RESOLVED * self.rounding * centre.abs()).all())
+
+    def is_straight(self, theta: Tensor) -> bool:
+        bend, change, _ = self._bend(theta)
+        return bool((bend < STRAIGHT * change).all())
+
+    def blur(self, theta: Tensor) -> float:
+        """The relative rounding of the signal, which a float32 buffer makes larger than the result shows."""
+        u = self._trial(theta, len(self.latent))[0]
+        signals = self._signals(u * (1 + STRAIGHT**2 * torch.arange(-1.0, 2.0).double()[:, None, None]), theta)
+        return float((signals.diff(n=2, dim=0)[0].square().mean(1) / signals[1].square().mean(1)).max().sqrt())
+
+    def follows(self, theta: Tensor) -> bool:
+        """Whether the recursion predicts the response to fresh noise."""
+        u, move = self._trial(theta, len(self.latent))
+        line, step = self.line(theta, None if self.straight else u), self.rounding**BENT_POWER
+        move = move if self.straight else step * move
+        change = self._signals(torch.stack([line.noise, line.noise + move]), theta).diff(dim=0)[0]
+        misses = (line.lags.times(change) - line.shocks.times(move)).abs()
+        sizes = line.shocks.add_gram(move.new_zeros(self.span, *misses.shape))[0].sqrt()
+        allowed = STRAIGHT if self.straight else FOLLOWS * step
+        return bool((misses <= allowed * sizes.maximum(FAINT * sizes.amax(1, keepdim=True))).all())
+
+    def _bend(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        first, second = self._trial(theta, len(self.latent))
+        base, one, other, both = self._signals(torch.stack([0 * first, first, second, first + second]), theta)
+        return (both - one - other + base).abs().amax(1), (one - base).abs().amax(1), base
+
+    def _signals(self, u: Tensor, theta: Tensor) -> Tensor:
+        made = self.run(u, float(self.scales), theta)
+        return (made - self.run(u[0], 0.0, theta)).abs().log() if self.scales else made
+
+    def _trial(self, theta: Tensor, size: int) -> Tensor:
+        return torch.from_numpy(stream(0, "recursion", str(size)).standard_normal((2, len(theta), size)))
+
+    def _regress(self, changes: Tensor) -> tuple[Tensor, Tensor]:
+        """The entries of Phi, and what it leaves of the runs (c, N, m), by Gram-Schmidt at every row."""
+        lags, left = changes.new_zeros(self.order + 1, *changes.shape[1:]), changes
+        basis: list[tuple[Tensor, Tensor, Tensor]] = []  # a lag's new part, its dual, and its coefficients
+        for lag in range(self.order):
+            part, mix = behind(changes, lag + 1), torch.zeros_like(lags[1:])
+            mix[lag] = 1
+            whole = (part.square() * self._quiet).sum(0) if lag else 0.0
+            for earlier, dual, coefficients in basis:
+                share = (dual * part).sum(0)
+                part, mix = part.addcmul(earlier, share, value=-1), mix.addcmul(coefficients, share, value=-1)
+            quiet = part * self._quiet
+            square = (quiet * part).sum(0)
+            dual = quiet.div_(square.masked_fill_(square <= SPANNED * whole, torch.inf))
+            share = (dual * left).sum(0)
+            left = left.addcmul(part, share, value=-1)
+            lags[1:].addcmul_(mix, share, value=-1)
+            basis.append((part, dual, mix))
+        lags[0] = 1
+        for lag in range(1, self.order + 1):
+            lags[lag] = ahead(lags[lag], lag)
+        return lags, left
+
+    @cached_property
+    def _places(self) -> Tensor:
+        """(n,): where each value of z is among u, e and a zero for those that move nothing."""
+        used = torch.cat([self.latent, self.own])
+        return torch.full((self.model.noise.size,), len(used)).index_copy(0, used, torch.arange(len(used)))
+
+    @cached_property
+    def _first(self) -> Tensor | None:
+        return None if torch.equal(self.first, torch.arange(len(self.own))) else self.first
+
+    @cached_property
+    def _combs(self) -> Tensor:
+        """(c, q): the moves of u in each run."""
+        amplitudes = torch.from_numpy(stream(0, "combs").uniform(*AMPLITUDES, len(self.latent)))
+        return amplitudes * (torch.arange(len(amplitudes)) % self.colours == torch.arange(self.colours)[:, None])
+
+    @cached_property
+    def _entries(self) -> Tensor:
+        """(span, q): where each entry of Theta is among the runs (c, m), or past them."""
+        size, rows = len(self.own), self.first + torch.arange(self.span)[:, None]
+        places = torch.arange(len(self.first)) % self.colours * size + rows
+        return places.where(rows < size, self.colours * size)
+
+    @cached_property
+    def _quiet(self) -> Tensor:
+        """(c, 1, m): 1 where no noise of a run's colour enters a row."""
+        quiet = torch.ones(self.colours * len(self.own) + 1, dtype=torch.float64)
+        return quiet.index_fill(0, self._entries.flatten(), 0.0)[:-1].view(self.colours, 1, -1)
