@@ -1,9 +1,11 @@
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
+from pretend_gpu import PretendGPU
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -22,3 +24,10 @@ def shared_data():
 @pytest.fixture(scope="session")
 def references(shared_data):
     return json.loads((shared_data / "references.json").read_text())
+
+
+@pytest.fixture(params=["pretend", pytest.param("real", marks=pytest.mark.gpu)])
+def any_gpu(request):
+    if request.param == "real" and not torch.cuda.is_available():
+        pytest.skip("PyTorch finds no CUDA device")
+    return PretendGPU() if request.param == "pretend" else nullcontext()

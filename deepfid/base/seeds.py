@@ -1,7 +1,8 @@
 """Independent random streams from one seed, so that no global generator is ever used."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -38,6 +39,18 @@ Random = np.random.Generator | Streams
 def among(rng: Random, rows: torch.Tensor) -> Random:
     """The source of random numbers for some data sets of a batch, by their places."""
     return Streams([rng.generators[row] for row in rows.tolist()]) if isinstance(rng, Streams) else rng
+
+
+@contextmanager
+def rewound(rng: Random | None) -> Iterator[None]:
+    """The random numbers that a block takes will come again."""
+    generators = rng.generators if isinstance(rng, Streams) else [] if rng is None else [rng]
+    states = [own.bit_generator.state for own in generators]
+    try:
+        yield
+    finally:
+        for own, state in zip(generators, states, strict=True):
+            own.bit_generator.state = state
 
 
 def device_stream(rng: np.random.Generator, device: torch.device) -> torch.Generator:

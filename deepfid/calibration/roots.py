@@ -7,6 +7,7 @@ through infinity, which makes r exactly Fieller's pivot.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,12 @@ from deepfid.calibration.quantities import Quantities
 from deepfid.generator.bounds import Bounds
 from deepfid.solve.likelihood.interface import Likelihood
 from deepfid.solve.likelihood.maximum import GAIN, Hold, Maximum, maximise, off_bounds, project
+from deepfid.solve.offload import offloaded
 
 CLEAR_PULL = 0.1  # in standard errors; a weaker one may be the optimiser's own error
 SPREADING = 0.3  # far from the estimate, a standard error grows by about this share of the distance
 NEAR_BOUND = 0.01  # relative
+SAME_ROOT = 0.02  # on two devices, whose refits may stop a step apart
 STARTS = 12  # draws that compete to start the fit to the observed data
 BATCH = Budget(2_000_000, most=20_000)  # values that bound memory; more rows would hide no more overhead
 
@@ -116,10 +119,19 @@ def simulate_roots(
         ]
         owners = torch.arange(len(theta)).repeat_interleave(len(numbers))
         data = torch.cat(sets).flatten(0, 1)
-        found = _refit(likelihood, data, hold.only(owners), start[owners], theta[owners], unit[owners])
+        refit = partial(
+            _refit_part, likelihood, data, hold.only(owners), start[owners], theta[owners], unit[owners]
+        )
+        found = offloaded(refit, len(data) * likelihood.cost, SAME_ROOT)
         parts.append([part.view(len(theta), -1) for part in found])
         progress(len(owners))
     return Simulated(*(torch.cat(part, 1) for part in zip(*parts, strict=True)))
+
+
+def _refit_part(
+    likelihood: Likelihood, data: Tensor, hold: Hold, start: Tensor, truth: Tensor, unit: Tensor, part: slice
+) -> Simulated:
+    return _refit(likelihood, data[part], hold.only(part), start[part], truth[part], unit[part])
 
 
 def _refit(

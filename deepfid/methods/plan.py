@@ -18,6 +18,7 @@ from deepfid.methods.exact.closed_form import check_width
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Calibrate, Settings
 from deepfid.methods.table import METHODS, check_method
+from deepfid.solve.offload import large_batches_on
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ class Plan:
 
     def sample(self, model: Model, observed: Tensor, rng: np.random.Generator) -> list[Draws]:
         """One outcome for each row of `observed` (D, m)."""
-        with torch.no_grad():
+        with torch.no_grad(), large_batches_on(self.settings.device):
             return METHODS[self.method].sample(model, observed, self.settings, rng)
 
 

@@ -38,7 +38,7 @@ class Options(TypedDict, total=False):
         sequential: whether AFC lowers its threshold in stages; by default only where needed.
         chains: how many Markov chains, for the samplers that run them; by default set by `draws`.
         box: `{name: (low, high)}`, the support of RTO's flat prior; by default around the peak.
-        device: where training and AFC run. The default, "auto", takes CUDA if it is present.
+        device: where training, AFC and other large batches run. The default, "auto", takes CUDA if present.
         progress: show progress bars; off by default.
     """
 

@@ -36,6 +36,7 @@ from deepfid.results.plots.shown import PLAIN_FIELDS, Shown
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import run_study
 from deepfid.results.summary import Drawn, Marginal, PValue, check_level, check_null, p_value, summarize
+from deepfid.solve.offload import large_batches_on
 
 KIND, FORMAT = "fit", 2
 USUAL_LEVEL = 0.9  # at which `warnings` judges the shape of calibrated intervals
@@ -88,6 +89,7 @@ class Fit(Shown):
     calibrated: dict[str, Calibrated] = field(default_factory=dict)
     derived: dict[str, Quantity] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    device: str = "cpu"  # where further quantities are calibrated; not saved
 
     @staticmethod
     def from_draws(model: Model, observed: Tensor, draws: Draws, plan: Plan, seed: int) -> "Fit":
@@ -126,6 +128,7 @@ class Fit(Shown):
             options=_chosen(plan.settings),
             distances=draws.distances,
             calibrate=plan.settings.calibrate,
+            device=str(plan.settings.device),
         )._calibrating(unscreened, plan.settings.progress)
 
     def with_warnings(self, doubts: Iterable[Doubt]) -> Self:
@@ -365,9 +368,10 @@ class Fit(Shown):
         elif known:
             data = Quantities(self.require_model(), definitions), known, self.observed, self.theta
             forced = self.calibrate is True
-            curves, found = calibrate_fit(
-                *data, self.effective_draws, forced=forced, seed=self.seed, progress=progress
-            )
+            with large_batches_on(self.device):
+                curves, found = calibrate_fit(
+                    *data, self.effective_draws, forced=forced, seed=self.seed, progress=progress
+                )
             doubts += [*found, *shape_doubts(curves, USUAL_LEVEL)]
         weighed = "maximum_likelihood" in self.diagnostics
         kept = still_matter(self.warnings, curves, self.names) if weighed or self.estimator else self.warnings

@@ -15,6 +15,7 @@ from deepfid.generator.derivatives import linearize, linearize_both, noise_slope
 from deepfid.generator.model import Model
 from deepfid.solve.linalg import log_or_nothing, log_volume, solve_square, total
 from deepfid.solve.noise_solver import is_linear, solve_each, solve_noise
+from deepfid.solve.offload import roomy
 
 # Values in one Jacobian batch: small enough to stay in the cache, large enough to hide Python.
 CHUNK = Budget(400_000)
@@ -51,7 +52,7 @@ def log_density(model: Model, observed: Tensor, theta: Tensor, differentiable: b
 
 def chunk_rows(model: Model) -> int:
     width = len(model.names) + 1 + (0 if model.traits.diagonal else model.size)
-    return CHUNK.items(model.size * width)
+    return roomy(CHUNK.items(model.size * width))
 
 
 def terms(model: Model, x: Tensor, theta: Tensor, differentiable: bool = False) -> Terms:

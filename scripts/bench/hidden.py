@@ -69,7 +69,9 @@ def by_kalman(y: np.ndarray, fit: Fit) -> dict[str, np.ndarray]:
     low, high = (np.clip(centre + side * spread, space.lower, space.upper) for side in (-REACH, REACH))
     points, rng = qmc.scale(qmc.Sobol(len(centre), seed=0).random(POINTS), low, high), stream(0, "kalman")
     logs = np.concatenate([sum(kalman(y, part.T, rng)) for part in np.split(points, PARTS)])
-    return {name: weighted_quantiles(own, logs, LEVELS) for name, own in zip(fit.samples, points.T, strict=True)}
+    return {
+        name: weighted_quantiles(own, logs, LEVELS) for name, own in zip(fit.samples, points.T, strict=True)
+    }
 
 
 def pymc_model(y: np.ndarray, form: str, noisy: bool) -> pm.Model:

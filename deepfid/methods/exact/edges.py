@@ -50,7 +50,9 @@ class Edged(Target):
         return replace(edged, peak=peak._replace(root=ordered[:, order.argsort()][..., order.argsort()]))
 
     def only(self, rows: Tensor) -> "Edged":
-        parts = {name: getattr(self, name)[rows] for name in ("x", "stretched", "funnel", "mirrored", "widths")}
+        parts = {
+            name: getattr(self, name)[rows] for name in ("x", "stretched", "funnel", "mirrored", "widths")
+        }
         return replace(self, peak=self.peak.only(rows), **parts)
 
     def free(self, points: Tensor) -> Tensor:

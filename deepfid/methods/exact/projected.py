@@ -27,6 +27,7 @@ from deepfid.solve.linalg import (
     orthonormal,
     solve_upper,
 )
+from deepfid.solve.offload import roomy
 from deepfid.solve.peak import OFF_BOUND, VAGUE_BOUNDED, Peak
 from deepfid.solve.regression import Regression
 
@@ -125,8 +126,8 @@ class Projected:
     def _in_chunks(self, searched: Tensor, drawn: Tensor) -> list[Tensor]:
         """A linear curve has the same terms for every draw, and works them out once."""
         (datasets, count, size), rows = searched.shape, self.basis.shape[2]
-        draws = CHUNK.items(rows) if size else count
-        sets = CHUNK.items(rows * min(count, draws) if size else rows)
+        draws = roomy(CHUNK.items(rows)) if size else count
+        sets = max(roomy(CHUNK.values) // (rows * min(count, draws) if size else rows), 1)
         found = []
         for part in (slice(first, first + sets) for first in range(0, datasets, sets)):
             pairs = zip(searched[part].split(draws, 1), drawn[part].split(draws, 1), strict=True)

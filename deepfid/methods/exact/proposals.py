@@ -7,6 +7,7 @@ multiple importance sampling, and what one cannot reach the other still covers.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, Self
 
@@ -18,6 +19,7 @@ from deepfid.methods.exact.mixture import Mixture
 from deepfid.methods.exact.rto_map import RTOMap
 from deepfid.methods.exact.sampled import Sampled
 from deepfid.solve.linalg import log_or_nothing
+from deepfid.solve.offload import offloaded
 
 CURVED_SHARE = 0.7  # most, since the straight mixture alone has already failed
 SCOUT_STEPS = 14  # of Newton's method; fewer than for a draw, as scouts need only find some of the mass
@@ -27,6 +29,7 @@ SCOUT_WIDENING = 1.5  # over sqrt(p): scouts go about this much further out than
 REACH, REACH_PER_FREEDOM = 3, 40  # mapped, the density is about a Student t, with no mass to speak of beyond
 RETURNED = 1e-2  # relative; far more than the solver's error, so a larger gap means another root
 STRAIGHT_PART = 1.02  # just above 1, so that the straight mixture keeps a little of every point
+SAME_DENSITY = 1e-3  # in its log, on two devices: slopes by differences magnify their rounding
 
 
 class Batch(NamedTuple):
@@ -50,7 +53,7 @@ class Straight:
 
     def draw(self, target: Sampled, count: int, rng: Random) -> Batch:
         points = self.mixture.sample(count, rng)
-        log_density, theta = target.weigh(points, rng)
+        log_density, theta = _weighed(target, points, rng)
         return Batch(points, log_or_nothing(log_density - self.mixture.log_prob(points)), theta)
 
     def refit(self, batch: Batch, weights: Tensor) -> "Straight":
@@ -74,7 +77,7 @@ class Straight:
         reach = size**0.5 + REACH + REACH_PER_FREEDOM / (target.freedom[:, None, None] + 1)
         free = rto.backward(aims.where(aims.norm(dim=1, keepdim=True) < reach, math.nan), SCOUT_STEPS)
         points = target.whiten(free)
-        log_density = target.weigh(points, rng)[0] - log_masses[:, None]
+        log_density = _weighed(target, points, rng)[0] - log_masses[:, None]
         remote = log_density - self.mixture.log_prob(points) > math.log(REMOTE)
         log_weights = log_or_nothing(log_density - scouts.log_prob(aims) - rto.forward(free)[1])
         return (log_weights.exp() * remote).mean(1)
@@ -101,7 +104,7 @@ class Curved:
         log_curved = log_or_nothing(self.curved.log_prob(aims) + rto.forward(reached)[1] + math.log(share))
         log_proposal = log_curved.logaddexp(self.straight.log_prob(points) + math.log(1 - share))
         part = (log_curved - log_proposal).exp().nan_to_num(0)
-        log_density, theta = target.weigh(points, rng)
+        log_density, theta = _weighed(target, points, rng)
         return Batch(points, log_or_nothing(log_density - log_proposal), theta, aims, part)
 
     def refit(self, batch: Batch, weights: Tensor) -> "Curved":
@@ -115,6 +118,11 @@ class Curved:
 
     def put(self, rows: Tensor, other: "Curved") -> "Curved":
         return Curved(self.straight.put(rows, other.straight), self.curved.put(rows, other.curved))
+
+
+def _weighed(target: Sampled, points: Tensor, rng: Random) -> Sequence[Tensor]:
+    values = points.shape[0] * points.shape[2] * target.observations
+    return offloaded(lambda part: target.weigh(points[..., part], rng), values, SAME_DENSITY, rng)
 
 
 def _shares(weights: Tensor) -> Tensor:

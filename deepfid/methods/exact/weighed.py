@@ -26,6 +26,7 @@ from deepfid.solve.likelihood.hidden.likelihood import HiddenState
 from deepfid.solve.likelihood.interface import Weighable
 from deepfid.solve.likelihood.maximum import inverse_root, maximise, off_bounds
 from deepfid.solve.linalg import diagonal, log_or_nothing, total
+from deepfid.solve.offload import roomy
 from deepfid.solve.peak import Peak
 
 SEARCHES, CANDIDATES = 12, 60  # rounds and points in the search for a start that can give the data
@@ -195,7 +196,7 @@ def _in_batches(likelihood: Weighable, x: Tensor, free: Tensor, function: Densit
         torch.full_like(points[:, 0], -math.inf),
     )
     usable = space.contains(space.from_free(points)) & ~((points.abs() > RUNAWAY) & space.has_bound).any(1)
-    for rows in usable.nonzero()[:, 0].split(likelihood.batch) if usable.any() else ():
+    for rows in usable.nonzero()[:, 0].split(roomy(likelihood.batch)) if usable.any() else ():
         found[rows] = function(x.index_select(0, owners[rows]), space.from_free(points[rows]))
     return log_or_nothing(found).view(free.shape[:2])
 

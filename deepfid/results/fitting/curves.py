@@ -26,6 +26,7 @@ from deepfid.results.fit import Fit
 from deepfid.results.fitting.outcomes import all_of, each_of, raised
 from deepfid.results.fitting.starts import started_curves
 from deepfid.results.infer import infer_quietly
+from deepfid.solve.offload import large_batches_on
 from deepfid.solve.regression import Regression, is_regression
 from deepfid.solve.search.rows import batches
 
@@ -50,7 +51,8 @@ def fit_formula(
 ) -> list[CurveFit | DeepfidError]:
     curves = all_of(tables, lambda usable: started_curves(usable, stated))
     own = [seed for seed, curve in zip(seeds, curves, strict=True) if isinstance(curve, Curve)]
-    return all_of(curves, lambda usable: _fit_curves(usable, own, request))
+    with large_batches_on(request.options.get("device", "auto")):
+        return all_of(curves, lambda usable: _fit_curves(usable, own, request))
 
 
 def _fit_curves(

@@ -28,6 +28,7 @@ from deepfid.methods.table import METHODS
 from deepfid.models.derived import Quantity
 from deepfid.results.studies.calibrating import calibrated_records, fiducial_records, learned_records
 from deepfid.results.studies.records import Records
+from deepfid.solve.offload import large_batches_on
 
 _KEY_FORMAT = 1  # blocks of any later format are found under the same keys
 _PROBES = 16  # points around each truth at which two derived quantities must agree to count as one
@@ -105,7 +106,7 @@ class Job:
                 self.quantities, self.wanted, observed, outcomes, truth, block.first, estimator
             )
         rng = stream(self.seed, "study-calibration", block.truth, block.first)
-        with threads(1):
+        with threads(1), large_batches_on(self.plans[block.method].settings.device):
             return block, calibrated_records(
                 self.quantities, self.wanted, observed, outcomes, truth, block.first, calibrate is True, rng
             )

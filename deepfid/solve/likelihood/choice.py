@@ -80,7 +80,11 @@ def _weighable(model: Model, theta: Tensor, rng: np.random.Generator) -> Weighab
             return LatentEffects(model, Effects.stated(model), theta)
         return None if model.law.differentiable and model.recording is None else StatedLaw(model)
     smooth = not traits.discrete and traits.gradients is not None
-    if smooth and model.size < model.noise.size <= limits.LATENT_NOISE and (found := _normal(model, theta, rng)):
+    if (
+        smooth
+        and model.size < model.noise.size <= limits.LATENT_NOISE
+        and (found := _normal(model, theta, rng))
+    ):
         return found
     if model.recording is None and not traits.discrete:
         return None

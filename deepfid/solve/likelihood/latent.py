@@ -30,6 +30,7 @@ from deepfid.solve.linalg import (
     solve_definite,
     total,
 )
+from deepfid.solve.offload import roomy
 
 NEWTON_STEPS = 50  # for u*; about four are usual, and one where it is exact
 LONGEST_MOVE = 1.5  # of an effect in one step, beyond which a line is no guide
@@ -76,7 +77,7 @@ class LatentEffects(Generated):
 
     def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
         start = theta.new_zeros(len(theta), self.effects.size) if noise is None else noise.nan_to_num(0, 0, 0)
-        parts = map(self._expand, *(part.split(self.batch) for part in (data, theta, unit, start)))
+        parts = map(self._expand, *(part.split(roomy(self.batch)) for part in (data, theta, unit, start)))
         return Expansion(*map(torch.cat, zip(*parts, strict=True)))
 
     def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class Hold(NamedTuple):
     which: Tensor
     value: Tensor
 
-    def only(self, rows: Tensor) -> "Hold":
+    def only(self, rows: Tensor | slice) -> "Hold":
         return Hold(self.function, self.which[rows], self.value[rows])
 
     def is_plain(self, size: int) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.solve.likelihood.interface import Expansion, Generated
 from deepfid.solve.linalg import along, dot, log_or_nothing, log_volume
+from deepfid.solve.offload import roomy
 from deepfid.solve.regression import Regression
 
 BATCH = Budget(200_000)  # rows times parameters at once, so that they stay in the cache
@@ -27,7 +28,7 @@ class NormalRows(Generated):
         return torch.cat([self.regression.stack.response[owners], owners[:, None]], 1)
 
     def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
-        step = BATCH.items(self.rows * theta.shape[1])
+        step = roomy(BATCH.items(self.rows * theta.shape[1]))
         if len(data) <= step:
             return self._expand(data, theta)
         return Expansion(

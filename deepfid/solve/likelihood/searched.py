@@ -22,6 +22,7 @@ from deepfid.generator.model import Model
 from deepfid.solve.likelihood import rows
 from deepfid.solve.likelihood.interface import Expansion, Generated, inward
 from deepfid.solve.linalg import log_or_nothing, log_volume, made_definite, total
+from deepfid.solve.offload import roomy
 
 FAR, FAR_NORMAL = 8.0, 32.0  # scores searched; only normal noise has quantiles that far out in float64
 HALVINGS = 24  # of 16 scores, to 1e-6; a line through the last two points does the rest where f is smooth
@@ -48,7 +49,7 @@ class SearchedCells(Generated):
         self.batch = BATCH.items(values)
 
     def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
-        parts = map(self._expand, *(part.split(self.batch) for part in (data, theta, unit)))
+        parts = map(self._expand, *(part.split(roomy(self.batch)) for part in (data, theta, unit)))
         return Expansion(*map(torch.cat, zip(*parts, strict=True)))
 
     def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from deepfid.generator.laws.model import LawModel
 from deepfid.solve.likelihood import rows
 from deepfid.solve.likelihood.interface import Expansion, Generated
 from deepfid.solve.linalg import log_or_nothing, log_volume, made_definite, total
+from deepfid.solve.offload import roomy
 
 BATCH = Budget(150_000)  # rows times parameters at once, which with their stencils stay in the cache
 
@@ -31,7 +32,7 @@ class StatedLaw(Generated):
         self.batch = BATCH.items(model.size * (len(model.names) + 1))
 
     def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
-        parts = map(self._expand, data.split(self.batch), theta.split(self.batch))
+        parts = map(self._expand, *(part.split(roomy(self.batch)) for part in (data, theta)))
         return Expansion(*map(torch.cat, zip(*parts, strict=True)))
 
     def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:

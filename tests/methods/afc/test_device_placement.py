@@ -3,7 +3,6 @@
 `pytest -m gpu` repeats the tests of the draws on a real one.
 """
 
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 
@@ -151,13 +150,6 @@ def test_afc_on_the_gpu_waits_at_most_once_a_chunk_and_brings_back_only_its_draw
     more_chunks, more_waits, more_values = whole - pilot
     assert pilot[1] <= 10 and 1 <= more_waits <= more_chunks
     assert more_values <= 1500 * (parameters + 1) + len(Counts._fields) * more_waits
-
-
-@pytest.fixture(params=["pretend", pytest.param("real", marks=pytest.mark.gpu)])
-def any_gpu(request):
-    if request.param == "real" and not torch.cuda.is_available():
-        pytest.skip("PyTorch finds no CUDA device")
-    return PretendGPU() if request.param == "pretend" else nullcontext()
 
 
 @pytest.mark.parametrize("case", ["closed form", "screened", "solver"])

@@ -50,7 +50,7 @@ class HiddenState(Generated):
         self.exact = recursion.straight and not recursion.scales
         values = (recursion.colours + 2) * size
         passes = 1 if self.exact else SCALE_COST if recursion.scales else BENT_COST
-        self.cost = VALUE_COST * values * (len(self.model.names) + 1) * passes* len(self.model.names)
+        self.cost = VALUE_COST * values * (len(self.model.names) + 1) * passes * len(self.model.names)
         self.batch = BATCH.items(values)
 
     def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
@@ -157,7 +157,10 @@ class HiddenState(Generated):
 
     def _around(self, data: Tensor, theta: Tensor, unit: Tensor, state: Tensor) -> tuple[Tensor, Point]:
         """Steps (N, p), and points (1 + p, N, ...) at theta and along each. They start from one `state`."""
-        step, copies = inward(self.model, theta, self.recursion.rounding**STEP_POWER * unit), theta.shape[1] + 1
+        step, copies = (
+            inward(self.model, theta, self.recursion.rounding**STEP_POWER * unit),
+            theta.shape[1] + 1,
+        )
         points = torch.cat([theta[None], theta + step.diag_embed().transpose(0, 1)]).flatten(0, 1)
         found = self._point(data.repeat(copies, 1), points, state.repeat(copies, 1))
         return step, Point(*(part.unflatten(0, (copies, -1)) for part in found))

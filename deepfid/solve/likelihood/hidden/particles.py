@@ -43,7 +43,9 @@ def _rows(squares: Tensor, signal: Tensor) -> Tensor:
 def _errors(squares: Tensor, sites: Sites, mean: Tensor) -> Tensor:
     """a, b, c (3, N, m): a move d from the mean adds a (exp(-2 d) - 1) + b d + c d^2 to a log weight."""
     weights = 1 / sites.variances
-    return torch.stack([(-2 * mean).exp_().mul_(squares / -2), (mean - sites.values) * weights - 1, weights / 2])
+    return torch.stack(
+        [(-2 * mean).exp_().mul_(squares / -2), (mean - sites.values) * weights - 1, weights / 2]
+    )
 
 
 def _paths(
@@ -57,7 +59,9 @@ def _paths(
     stretches = []
     for end in range(size, 0, -STRETCH):
         rows = slice(max(end - STRETCH, 0), end)
-        white = torch.from_numpy(rng.standard_normal((end - rows.start, count // 2, datasets))) * spreads[rows]
+        white = (
+            torch.from_numpy(rng.standard_normal((end - rows.start, count // 2, datasets))) * spreads[rows]
+        )
         paths = torch.cat([torch.cat([white, -white], 1), later])
         steps, factors = paths.unbind(), [gain[rows].unbind() for gain in gains]
         for row in reversed(range(len(white))):
@@ -88,4 +92,6 @@ def _resampled(logs: Tensor, rng: np.random.Generator) -> Tensor:
 def _noise_of(line: Line, signal: Tensor, variances: Tensor, rng: np.random.Generator) -> Tensor:
     """u given its signal. Where several values enter one row, the signal fixes only their sum."""
     fresh = torch.from_numpy(rng.standard_normal(line.noise.shape))
-    return fresh + line.shocks.transposed_times((line.lags.times(signal) - line.shocks.times(fresh)) / variances)
+    return fresh + line.shocks.transposed_times(
+        (line.lags.times(signal) - line.shocks.times(fresh)) / variances
+    )

@@ -149,8 +149,12 @@ class Recursion:
     def blur(self, theta: Tensor) -> float:
         """The relative rounding of the signal, which a float32 buffer makes larger than the result shows."""
         u = self._trial(theta, len(self.latent))[0]
-        signals = self._signals(u * (1 + STRAIGHT**2 * torch.arange(-1.0, 2.0).double()[:, None, None]), theta)
-        return float((signals.diff(n=2, dim=0)[0].square().mean(1) / signals[1].square().mean(1)).max().sqrt())
+        signals = self._signals(
+            u * (1 + STRAIGHT**2 * torch.arange(-1.0, 2.0).double()[:, None, None]), theta
+        )
+        return float(
+            (signals.diff(n=2, dim=0)[0].square().mean(1) / signals[1].square().mean(1)).max().sqrt()
+        )
 
     def follows(self, theta: Tensor) -> bool:
         """Whether the recursion predicts the response to fresh noise."""
@@ -212,7 +216,9 @@ class Recursion:
     def _combs(self) -> Tensor:
         """(c, q): the moves of u in each run."""
         amplitudes = torch.from_numpy(stream(0, "combs").uniform(*AMPLITUDES, len(self.latent)))
-        return amplitudes * (torch.arange(len(amplitudes)) % self.colours == torch.arange(self.colours)[:, None])
+        return amplitudes * (
+            torch.arange(len(amplitudes)) % self.colours == torch.arange(self.colours)[:, None]
+        )
 
     @cached_property
     def _entries(self) -> Tensor:

@@ -33,7 +33,9 @@ class Sites(NamedTuple):
     variances: Tensor
 
     def logs(self, signal: Tensor) -> Tensor:
-        return -0.5 * (((self.values - signal).square_() / self.variances).sum(-1) + self.variances.log().sum(-1))
+        return -0.5 * (
+            ((self.values - signal).square_() / self.variances).sum(-1) + self.variances.log().sum(-1)
+        )
 
 
 class Smoothed(NamedTuple):
@@ -55,7 +57,9 @@ def smooth(line: Line, sites: Sites, tries: int = 0, rng: np.random.Generator | 
     lags, shocks, values, fresh = line.lags, line.shocks, sites.values[None], line.noise[None][:0]
     start = line.noise[None]
     if rng is not None:
-        own, fresh = (torch.from_numpy(rng.standard_normal((tries, *part.shape))) for part in (values[0], start[0]))
+        own, fresh = (
+            torch.from_numpy(rng.standard_normal((tries, *part.shape))) for part in (values[0], start[0])
+        )
         values = torch.cat([values, own.mul_(sites.variances.sqrt()).add_(values)])
         start = torch.cat([start, start - fresh])
     width = max(len(lags.entries), len(shocks.entries))
@@ -88,7 +92,9 @@ def row_logs(data: Tensor, centre: Tensor, slope: Tensor) -> Tensor:
     return ((data - centre) / slope).square_().mul_(-0.5).sub_(slope.abs().log_())
 
 
-def scale_mode(data: Tensor, line: Line, solved: float, signal: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def scale_mode(
+    data: Tensor, line: Line, solved: float, signal: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The most likely signal (N, m) of a log slope, and the length of the last step towards it."""
     squares = squares_of(data, line)
     if signal is None:  # The logs of the residuals are a line in the signal, with noise that is not normal.

@@ -1,0 +1,92 @@
+"""Large batches of the exact method and of calibration, on the device that was asked for.
+
+The steps between batches are small and branch on the data, so they stay on the CPU, as do the random numbers.
+A seed therefore gives the same proposals and simulated data on every device.
+"""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deepfid.base.devices import CPU_CHUNK_VALUES, chunk_values, resolve_device
+from deepfid.base.seeds import Random, rewound
+from deepfid.generator.calling import Placement
+
+logger = logging.getLogger(__name__)
+
+LARGE = 1_000_000  # values in a batch: about where a CPU's arithmetic costs more than the calls that start it
+TRIED = slice(4)  # the part of each batch that runs on both devices
+# Given a slice of its batch, this returns some tensors, of which the first is compared.
+Work = Callable[[slice], Sequence[Tensor]]
+
+
+@dataclass
+class _Scope:
+    device: torch.device
+    usable: bool
+    room: int = 1
+
+
+_SCOPE: ContextVar[_Scope | None] = ContextVar("offload", default=None)
+
+
+class _Whole(Placement):
+    """NumPy gets a copy, so that a step in SciPy does not keep the rest from the device."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (Tensor.numpy, Tensor.__array__):
+            return func(self._place(args[0]).cpu(), *args[1:], **(kwargs or {}))
+        return super().__torch_function__(func, types, args, kwargs)
+
+
+@contextmanager
+def large_batches_on(name: str | torch.device) -> Iterator[None]:
+    device = resolve_device(name)
+    token = _SCOPE.set(_Scope(device, usable=device.type != "cpu"))
+    try:
+        yield
+    finally:
+        _SCOPE.reset(token)
+
+
+def roomy(rows: int) -> int:
+    """The rows to take at once, given those that suit the CPU's cache."""
+    return rows if (scope := _SCOPE.get()) is None else rows * scope.room
+
+
+def offloaded(work: Work, values: float, tolerance: float, rng: Random | None = None) -> Sequence[Tensor]:
+    """The whole batch, on the device if it is large and a part of it there is within `tolerance` of the CPU's."""
+    scope = _SCOPE.get()
+    if scope is not None and scope.usable and values >= LARGE:
+        with rewound(rng):  # This also fills any cache with tensors that the CPU can use later.
+            expected = work(TRIED)[0]
+        try:
+            with rewound(rng):
+                found = _there(scope, work, TRIED, 1)[0]
+            if torch.allclose(found.double(), expected.double(), atol=tolerance, equal_nan=True):
+                return _there(
+                    scope, work, slice(None), max(chunk_values(scope.device) // CPU_CHUNK_VALUES, 1)
+                )
+            cause = "its results differ there"
+        except Exception as error:  # Such as a full memory. A fault of the model recurs below.
+            cause = str(error)
+        scope.usable = False
+        logger.info("This work runs on the CPU, not on %s: %s", scope.device, cause)
+    return work(slice(None))
+
+
+def _there(scope: _Scope, work: Work, part: slice, room: int) -> list[Tensor]:
+    token = _SCOPE.set(_Scope(scope.device, usable=False, room=room))
+    try:
+        # A placement follows writes by their versions, which inference mode does not count.
+        with torch.inference_mode(False), torch.no_grad():
+            found = _Whole(scope.device, promote=False).run(lambda: work(part), ())
+    finally:
+        _SCOPE.reset(token)
+    return [own.cpu() for own in found]
