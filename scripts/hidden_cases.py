@@ -1,6 +1,7 @@
 """Two series with a hidden AR(1) state, as a user would write them, and yardsticks that use none of deepfid.
 
-The fiducial density of theta is its likelihood times the mean of sqrt(det B'B) over the states given the data.
+The fiducial density of theta is its likelihood times the mean of sqrt(det B'B) over the states given the
+data.
 """
 
 from collections.abc import Callable

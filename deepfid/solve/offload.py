@@ -61,7 +61,7 @@ def roomy(rows: int) -> int:
 
 
 def offloaded(work: Work, values: float, tolerance: float, rng: Random | None = None) -> Sequence[Tensor]:
-    """The whole batch, on the device if it is large and a part of it there is within `tolerance` of the CPU's."""
+    """The whole batch: on the device if it is large, and if a part is within `tolerance` of the CPU's."""
     scope = _SCOPE.get()
     if scope is not None and scope.usable and values >= LARGE:
         with rewound(rng):  # This also fills any cache with tensors that the CPU can use later.
@@ -82,11 +82,12 @@ def offloaded(work: Work, values: float, tolerance: float, rng: Random | None = 
 
 
 def _there(scope: _Scope, work: Work, part: slice, room: int) -> list[Tensor]:
-    token = _SCOPE.set(_Scope(scope.device, usable=False, room=room))
+    device = torch.empty(0, device=scope.device).device  # With its index, as tensors report it.
+    token = _SCOPE.set(_Scope(device, usable=False, room=room))
     try:
         # A placement follows writes by their versions, which inference mode does not count.
         with torch.inference_mode(False), torch.no_grad():
-            found = _Whole(scope.device, promote=False).run(lambda: work(part), ())
+            found = _Whole(device, promote=False).run(lambda: work(part), ())
     finally:
         _SCOPE.reset(token)
     return [own.cpu() for own in found]

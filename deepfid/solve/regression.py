@@ -74,7 +74,7 @@ def _rows(model: CurveModel) -> Rows:
         rows.columns.update(
             {HasLabel(column, level).name: (codes == code).double() for code, level in levels}
         )
-    scale = data.known if model.spread is None else fixed.get(model.spread, 1.0)
+    scale = fixed.get(model.spread, 1.0) if model.spread else data.known
     assert scale is not None
     return replace(rows, precision=rows.precision / scale)
 

@@ -10,7 +10,7 @@ from deepfid.models.formula.values import COMPARISONS, OPERATIONS, evaluate
 X = torch.tensor([0.11, 0.35, 0.62, 0.9], dtype=torch.float64)
 AT = {"a": 0.83, "b": 0.47}
 WRITTEN = {
-    **{sign: f"(a*x) {sign} (b + x*a)" for sign in "+-*/"},
+    **{sign: f"(a*x) {sign} (b + x*a^2)" for sign in "+-*/"},
     **{name: f"{name}(a*x, b + a/9)" for name in ("min", "max", "atan2")},
     "negative": "-(a*b*x)",
     "pow": "(a + x)^(b*x) + (a*b)^2 + 2^(a*x)",
@@ -30,7 +30,17 @@ def slopes_of(text, x=X):
 
 
 def test_every_smooth_operation_has_a_rule():
-    assert set(OPERATIONS) - set(_SLOPES) <= {*COMPARISONS, "!", "&", "|", "sign", "floor", "ceil", "round"}
+    assert set(OPERATIONS) - set(_SLOPES) <= {
+        *COMPARISONS,
+        "!",
+        "&",
+        "|",
+        "pi",
+        "sign",
+        "floor",
+        "ceil",
+        "round",
+    }
 
 
 @pytest.mark.parametrize("operation", _SLOPES)

@@ -1,4 +1,4 @@
-"""Large batches of the exact method and of calibration, on a pretend GPU and on a real one if there is one."""
+"""Large batches of the exact method and of calibration, on a pretend GPU and on any real one."""
 
 import logging
 
@@ -61,13 +61,14 @@ def test_a_seed_gives_the_same_intervals_on_both_devices(any_gpu, case, calibrat
     assert (gaps < 0.02 * np.diff(ends)).all() and list(there.calibrated) == list(here.calibrated)
 
 
-def test_calibration_sends_its_refits_and_takes_back_only_their_roots():
+def test_calibration_takes_back_only_the_roots_of_its_refits():
     with PretendGPU() as gpu:
-        fit = FITS["regression"](draws=300, calibrate=False, device="cuda")
+        FITS["regression"](draws=300, calibrate=False, device="cuda")
+        sampling = sum(gpu.downloads)
         gpu.reset()
-        object.__setattr__(fit, "calibrate", True)
-        refits = fit.derive(slope="a/k").calibrated["slope"].refits
-    assert gpu.calls["matmul"] and refits <= sum(gpu.downloads) < refits * len(X)
+        fit = FITS["regression"](draws=300, calibrate=True, device="cuda")
+    refits = sum(curve.refits for curve in fit.calibrated.values())
+    assert 2 * refits <= sum(gpu.downloads) - sampling < len(X) * refits
 
 
 def test_a_study_follows_the_device():

@@ -1,9 +1,9 @@
 """Coordinates for a density that reaches the parameters' bounds, as that of a hidden state often does.
 
-A spread may be zero, and a state may be a random walk. In logs the density then has a long thin tail, and along
-it another parameter, such as the state's mean, may spread without limit. So a bounded parameter is measured
-by the root of its distance from the bound, in which that tail is short and flat. The others are stretched by
-their widths, which are tabulated along each of the first kind.
+A spread may be zero, and a state may be a random walk. In logs the density then has a long thin tail, and
+along it another parameter, such as the state's mean, may spread without limit. So a bounded parameter is
+measured by the root of its distance from the bound, in which that tail is short and flat. The others are
+stretched by their widths, which are tabulated along each of the first kind.
 """
 
 import math

@@ -40,7 +40,8 @@ def sample_model(
     outcomes: list[Draws] = []
     with progress_bar(len(observed), "data sets", settings.progress and len(observed) > 1) as bar:
         for x in observed.split(together(settings, len(model.names)).items(model.rows)):
-            found = sample(Regression([model], x), settings, rng)
+            # One data set takes its random numbers as in `fit_curve`, so that the seed of a fit repeats it.
+            found = sample(Regression([model], x), settings, Streams([rng]) if len(x) == 1 else rng)
             left = [row for row, outcome in enumerate(found) if outcome is None]
             others = iter(
                 stages.sample(model, x[left], replace(settings, progress=False), rng) if left else ()

@@ -34,7 +34,8 @@ def decay_quantiles(scales=None, least=-np.inf, jacobian=True):
             return volume - (len(X) + 1) / 2 * np.log((misses**2).sum(2))
         return volume - ((misses / scales) ** 2).sum(2) / 2
 
-    grid = {"a": np.linspace(max(least, 1), 13, 500), "k": np.linspace(0.01, 2.5, 400)}
+    edges = np.linspace(max(least, 1), 13, 800)
+    grid = {"a": (edges[1:] + edges[:-1]) / 2, "k": np.linspace(0.01, 2.5, 400)}
     return grid_quantiles(log_density, grid)
 
 

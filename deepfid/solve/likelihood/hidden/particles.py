@@ -1,8 +1,9 @@
 """A path of a hidden log slope, with an unbiased estimate of how far Laplace's approximation errs.
 
-The error of one draw from Laplace's normal adds up along the series, so its weight degenerates. That normal is
-a Markov chain, though. So a few particles follow it, each weighted by the true rows over their sites, and are
-resampled every so often (Vihola, Helske and Franks, 2020). The variance then grows only as length over count.
+The error of one draw from Laplace's normal adds up along the series, so its weight degenerates. That normal
+is a Markov chain, though. So a few particles follow it, each weighted by the true rows over their sites, and
+are resampled every so often (Vihola, Helske and Franks, 2020). The variance then grows only as length over
+count.
 """
 
 import math

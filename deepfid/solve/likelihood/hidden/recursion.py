@@ -1,7 +1,7 @@
 """The short recursion that a simulator's hidden state follows, read off a few of its runs.
 
-Row t is centre_t + slope_t e_t, with normal noise e_t of its own. The other noise, u, moves only a signal s_t:
-the centre, or else the log of the slope. A change in u moves every later s_t, but for a hidden state
+Row t is centre_t + slope_t e_t, with normal noise e_t of its own. The other noise, u, moves only a signal
+s_t: the centre, or else the log of the slope. A change in u moves every later s_t, but for a hidden state
 
     Phi ds = Theta du,
 
@@ -49,7 +49,13 @@ class Line(NamedTuple):
     shocks: Band  # Theta
 
     def only(self, rows: Tensor) -> "Line":
-        return Line(*(part[rows] for part in self[:3]), self.lags.only(rows), self.shocks.only(rows))
+        return Line(
+            self.noise[rows],
+            self.centre[rows],
+            self.slope[rows],
+            self.lags.only(rows),
+            self.shocks.only(rows),
+        )
 
     def put(self, rows: Tensor, other: "Line") -> None:
         for whole, part in zip(self[:3], other[:3], strict=True):

@@ -1,11 +1,12 @@
 """The hidden state given the data: its most likely path, and Laplace's normal about that.
 
-Each row is replaced by a normal observation y_t of its signal, with variance D_t: the row itself if the signal
-is its centre, and else the quadratic that Newton's method fits to its log density. Then
+Each row is replaced by a normal observation y_t of its signal, with variance D_t: the row itself if the
+signal is its centre, and else the quadratic that Newton's method fits to its log density. Then
 
     r = Phi (y - s) + Theta u    has the banded covariance    M = Theta Theta' + Phi D Phi',
 
-which stays regular as either noise vanishes. With M a = r, the best u is Theta' a and its signal y - D Phi' a.
+which stays regular as either noise vanishes. With M a = r, the best u is Theta' a and its signal y - D Phi'
+a.
 """
 
 import math
