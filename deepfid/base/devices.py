@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import torch
 
@@ -13,6 +14,8 @@ CPU = torch.device("cpu")
 CPU_CHUNK_VALUES = 300_000
 # A GPU's memory for each value of a chunk: 8 bytes, about 16 temporaries, and three quarters left free.
 GPU_BYTES_PER_VALUE = 8 * 16 * 4
+# Just under the largest block from which glibc's malloc learns; see M_MMAP_THRESHOLD in mallopt(3).
+REUSED_BYTES = 30_000_000
 
 
 def resolve_device(name: str | torch.device) -> torch.device:
@@ -37,6 +40,12 @@ def chunk_values(device: torch.device) -> int:
     if device.type != "cuda":
         return CPU_CHUNK_VALUES
     return torch.cuda.get_device_properties(device).total_memory // GPU_BYTES_PER_VALUE
+
+
+@cache
+def reuse_memory() -> None:
+    """Free one large block, untouched. Until then malloc maps each batch afresh, at a fifth of a fit's time."""
+    torch.empty(REUSED_BYTES, dtype=torch.uint8, device=CPU)
 
 
 @contextmanager

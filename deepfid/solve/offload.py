@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepfid.base.devices import CPU_CHUNK_VALUES, chunk_values, resolve_device
+from deepfid.base.devices import CPU_CHUNK_VALUES, chunk_values, resolve_device, reuse_memory
 from deepfid.base.seeds import Random, rewound
 from deepfid.generator.calling import Placement
 
@@ -47,6 +47,7 @@ class _Whole(Placement):
 
 @contextmanager
 def large_batches_on(name: str | torch.device) -> Iterator[None]:
+    reuse_memory()
     device = resolve_device(name)
     token = _SCOPE.set(_Scope(device, usable=device.type != "cpu"))
     try:

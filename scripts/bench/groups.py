@@ -81,7 +81,7 @@ def worst_end(
     columns = np.stack(np.broadcast_arrays(shape, a * slope, y - a * shape), 2)
     gram = columns @ columns.swapaxes(2, 3)
     # Theorem 1's density, with the noise scale integrated out.
-    mass = np.sqrt(np.abs(np.linalg.det(gram))) * gram[..., 2, 2] ** (-len(y) / 2 - 0.5)
+    mass = np.sqrt(np.abs(np.linalg.det(gram))) * gram[..., 2, 2] ** (-len(y) / 2)
     mass *= np.outer(np.gradient(places), np.gradient(places))
     errors = []
     for name, marginal in (("a", mass.sum(1)), ("k", mass.sum(0))):

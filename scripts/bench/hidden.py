@@ -3,8 +3,8 @@
 deepfid has its default options and a simulator that loops over time; probing it is part of the time. nutpie
 has one chain and its default tuning. Three ways to state the states are tried, and the best counts.
 
-Its draws, weighted by the Jacobian over their prior, are fiducial too, and must agree with deepfid's. For the
-AR(1), so must a quadrature of the Kalman filter.
+The AR(1) is checked by a quadrature of the Kalman filter. The volatility is checked by nutpie's draws, which
+are fiducial too once they are weighted by the Jacobian over their prior.
 """
 
 from collections.abc import Callable
@@ -55,12 +55,14 @@ def compared(name: str, make: Callable[[int], Model], truth: dict[str, float]) -
     fit, seconds = timed(deepfid.infer, make(LENGTH), y)
     if make is noisy_ar:
         require(mismatch(fit.samples, by_kalman(y, fit), LEVELS) <= 1, "deepfid misses the Kalman filter")
-    best = max(nuts(y, form, fit) for form in FORMS)
-    require(best.miss < ERRORS, f"deepfid and nutpie differ by {best.miss:.1f} standard errors on {name}")
+    peers = [nuts(y, form, fit) for form in FORMS]
+    # A chain that diverges misses the corner where phi nears 1. It may set the rate, but it is no yardstick.
+    best, miss = max(peers), max((peer.miss for peer in peers if not peer.divergent), default=np.inf)
+    require(miss < ERRORS or make is noisy_ar, f"nutpie differs by {miss:.1f} standard errors on {name}")
     ours = fit.effective_draws / seconds
     row = {"model": name, "seconds": seconds, "deepfid": ours, "nutpie": best.rate, "ratio": ours / best.rate}
     peer = {"form": best.form, "divergent": best.divergent, "compile seconds": best.compiling}
-    return row | peer | {"gap in standard errors": best.miss}
+    return row | peer | {"gap in standard errors": miss}
 
 
 def by_kalman(y: np.ndarray, fit: Fit) -> dict[str, np.ndarray]:

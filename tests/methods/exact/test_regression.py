@@ -31,7 +31,7 @@ def decay_quantiles(scales=None, least=-np.inf, jacobian=True):
         columns = np.stack([shape, a[..., None] * X * shape, misses][: 2 + (scales is None)], 2)
         volume = np.linalg.slogdet(columns @ columns.swapaxes(2, 3))[1] / 2 * jacobian
         if scales is None:
-            return volume - (len(X) + 1) / 2 * np.log((misses**2).sum(2))
+            return volume - len(X) / 2 * np.log((misses**2).sum(2))
         return volume - ((misses / scales) ** 2).sum(2) / 2
 
     edges = np.linspace(max(least, 1), 13, 800)
@@ -92,7 +92,7 @@ def test_workers_give_the_same_fits(monkeypatch):
     frame = curves([9, 12, 12, 17])
     here, spread = (deepfid.fit_curve(FORMULA, frame, START, 500, by="g", workers=n) for n in (1, 2))
     pd.testing.assert_frame_equal(here.summary(), spread.summary(), rtol=1e-5)
-    assert spread["g3"].derive(half="log(2)/k").predict({"x": [1.0]}).notna().all(axis=None)
+    assert spread["g3"].derive(half="log(2)/k").confidence_band({"x": [1.0]}).notna().all(axis=None)
 
 
 def test_too_many_draws_in_all_are_refused_before_any_fit(monkeypatch):
