@@ -44,7 +44,7 @@ def chunk_values(device: torch.device) -> int:
 
 @cache
 def reuse_memory() -> None:
-    """Free one large block, untouched. Until then malloc maps each batch afresh, at a fifth of a fit's time."""
+    """Free one large block, untouched. Until then malloc maps each batch afresh, at a fifth of the time."""
     torch.empty(REUSED_BYTES, dtype=torch.uint8, device=CPU)
 
 

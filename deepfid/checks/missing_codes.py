@@ -20,7 +20,9 @@ FEWEST_OTHERS = 3  # distinct values; fewer have no range to speak of
 def missing_codes(frame: pd.DataFrame) -> list[Doubt]:
     """A doubt for each such value that lies far from the rest of its column."""
     doubts = []
-    for name, column in frame.select_dtypes("number").items():
+    for name, column in frame.items():
+        if column.dtype.kind not in "fiu":
+            continue
         values = column.to_numpy(dtype=float)
         coded = np.isin(values, CODES)
         if not coded.any() or len(others := np.unique(values[~coded & np.isfinite(values)])) < FEWEST_OTHERS:

@@ -39,11 +39,15 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise InputError(
             f"The data have {len(frame):,} rows; the limit is {limits.ROWS:,}.", "Fit fewer rows."
         )
-    frame = frame.rename(columns=lambda name: unicodedata.normalize("NFC", str(name)))
+    if (spelt := [unicodedata.normalize("NFC", str(name)) for name in frame.columns]) != list(frame.columns):
+        frame = frame.set_axis(spelt, axis=1)
     units = data.attrs.get(UNITS) if isinstance(data, pd.DataFrame) else None
-    frame.attrs = (
-        {UNITS: {name: str(unit) for name, unit in units.items()}} if isinstance(units, dict) else {}
-    )
+    return with_units(frame, units if isinstance(units, dict) else {})
+
+
+def with_units(frame: pd.DataFrame, units: Mapping[str, Any]) -> pd.DataFrame:
+    """pandas copies any `attrs` whenever a column is read, so a frame with no units has none."""
+    frame.attrs = {UNITS: {name: str(unit) for name, unit in units.items()}} if units else {}
     return frame
 
 
@@ -78,8 +82,9 @@ def checked_columns(
     frame: pd.DataFrame, columns: Sequence[str], drop_invalid: bool, labelled: Sequence[str]
 ) -> tuple[pd.DataFrame, np.ndarray, list[Doubt]]:
     """The same with every row, and a mask of those to keep."""
-    found = pd.DataFrame({name: floats(frame, name) for name in columns}, index=frame.index)
-    invalid = ~np.isfinite(found.to_numpy(dtype=float))
+    columns = list(dict.fromkeys(columns))
+    values = np.array([floats(frame, name) for name in columns]).reshape(len(columns), len(frame)).T
+    found, invalid = pd.DataFrame(values, frame.index, columns, copy=False), ~np.isfinite(values)
     for name in dict.fromkeys(name for name in labelled if name not in columns):
         found[name] = labels(frame, name)
         invalid = np.column_stack([invalid, found[name] == ""])

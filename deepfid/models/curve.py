@@ -17,7 +17,7 @@ from deepfid.generator.laws.recording import Recording
 from deepfid.generator.noise import Noise
 from deepfid.generator.parameter import Parameter
 from deepfid.models import starts
-from deepfid.models.columns import UNITS, as_frame, numeric_columns, require
+from deepfid.models.columns import UNITS, as_frame, numeric_columns, require, with_units
 from deepfid.models.curve_data import CurveData, curve_data
 from deepfid.models.curve_names import name_roles
 from deepfid.models.curve_noise import FITTED, Scatter
@@ -71,6 +71,7 @@ class Curve:
         self.parameters = self._completed(start)
         starts.require_rows(len(self.frame), self.parameters)
         spreads = [name for term in data.terms for name in term.spreads]
+        design = [data.numbers[name] for name in self.predictors]
         self.model = CurveModel(
             self.scatter.law,
             self._values_at_data,
@@ -79,7 +80,7 @@ class Curve:
             None if self.effects is None else self.effects.index,
             data.recording,
             [*spreads, *[str(self.scale_name)] * (self.scatter.kind == "negbin")],
-            design=torch.tensor(self.frame[self.predictors].to_numpy()) if self.predictors else None,
+            design=torch.from_numpy(np.column_stack(design)) if design else None,
             name=self.formula.text,
         )
         self.model.data, self.model.spread = data, self.scale_name or ""
@@ -153,7 +154,7 @@ class Curve:
                 for name, value in given.items()
             },
             "random": [list(map(list, term)) for term in self.data.terms],
-            "units": self.frame.attrs[UNITS],
+            "units": self.frame.attrs.get(UNITS, {}),
         }
 
     @classmethod
@@ -161,8 +162,7 @@ class Curve:
         start, formula = starts.from_plain(spec["parameters"]), parse(spec["formula"])
         scatter = Scatter(spec["noise"], spec["scale"], spec["df"], spec.get("trials"))
         terms = [Term(*map(tuple, term)) for term in spec.get("random", [])]
-        frame = as_frame(spec["columns"])
-        frame.attrs[UNITS] = dict(spec.get("units", {}))
+        frame = with_units(as_frame(spec["columns"]), spec.get("units", {}))
         roles = name_roles(formula, list(frame.columns), start, scatter, terms)
         shown = evaluate(formula.response, {name: frame[name].to_numpy() for name in roles.columns})
         data = CurveData(formula, scatter, terms, roles, frame, shown, recording)

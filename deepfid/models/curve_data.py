@@ -1,5 +1,6 @@
 """A formula beside its table, before any parameter has a value: all that a search for starts needs."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,7 +14,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 from deepfid.generator.laws.recording import Recording
-from deepfid.models.columns import UNITS, as_frame, labels, require
+from deepfid.models.columns import UNITS, as_frame, labels, require, with_units
 from deepfid.models.curve_names import Roles, name_roles
 from deepfid.models.curve_noise import Scatter
 from deepfid.models.formula.parser import Formula
@@ -57,6 +58,11 @@ class CurveData:
         return [name for name in names(self.formula.curve) if name in self.roles.columns]
 
     @cached_property
+    def numbers(self) -> dict[str, np.ndarray]:
+        """The columns of numbers, which pandas is slow to hand out."""
+        return {name: self.frame[name].to_numpy() for name in self.roles.columns}
+
+    @cached_property
     def levels(self) -> dict[str, list[str]]:
         """The labels of each column of groups, in the order in which they first appear."""
         return {column: list(pd.unique(labels(self.frame, column))) for column in self.roles.groups}
@@ -94,7 +100,8 @@ class CurveData:
 
     def inputs(self, tree: Tree, rows: pd.DataFrame) -> dict[str, np.ndarray]:
         """What a tree takes from these rows, by its keys."""
-        numbers = {name: rows[name].to_numpy() for name in names(tree) if name in self.roles.columns}
+        used = [name for name in names(tree) if name in self.roles.columns]
+        numbers = {name: self.numbers[name] if rows is self.frame else rows[name].to_numpy() for name in used}
         return numbers | {n.name: 1.0 * (labels(rows, n.column) == n.label) for n in tested_labels(tree)}
 
 
@@ -126,13 +133,14 @@ def curve_data(
         read.frame.index,
     )
     units = table.attrs.get(UNITS, {})
-    frame.attrs[UNITS] = {name: units[source] for name, source in sources.items() if source in units}
+    with_units(frame, {name: units[source] for name, source in sources.items() if source in units})
     shown = transformed(formula, frame, frame[response].to_numpy())
     problem = f"the response {formula.label!r} is not finite"
     remedy = "Correct it, or choose another transformation. A value too small to measure is written as <0.5."
     require(frame, np.isfinite(shown), problem, remedy)
-    unused = ~table.columns.isin([*sources.values(), *recorded.columns]) & ~table.columns.duplicated(False)
-    spare = table.iloc[read.places, np.flatnonzero(unused)[:SPARE_COLUMNS]]
+    used, times = {*sources.values(), *recorded.columns}, Counter(table.columns)
+    unused = [place for place, name in enumerate(table.columns) if name not in used and times[name] == 1]
+    spare = table.take(unused[:SPARE_COLUMNS], axis=1).take(read.places)
     rows = frame, torch.tensor(shown), recording_of(formula, frame, read, recorded), spare
     found = CurveData(formula, scatter, terms, roles, *rows, [*roles.notes, *read.notes], read.doubts)
     _check(found)

@@ -102,7 +102,8 @@ def read_responses(
     places = np.flatnonzero(kept)
     if recorded.count is not None:
         places = places.repeat(_repeats(frame[kept], recorded.count))
-    frame, ends = frame.iloc[places], ends[places]
+    if recorded.count is not None or not kept.all():
+        frame, ends = frame.iloc[places], ends[places]
     require(frame, ends[:, 0] <= ends[:, 1], "the upper end is below the lower one", "Correct the row.")
     _check_support(frame, column, ends, support, recorded)
     ends, limit = _censor(frame, ends, support, recorded, notes)

@@ -266,7 +266,7 @@ class CurveFit(Fit):
             at = {columns[0]: at}
         if isinstance(at, Mapping) and not any(np.ndim(values) for values in at.values()):
             at = {name: np.atleast_1d(value) for name, value in at.items()}
-        table = with_days(as_frame(at), numbers, self.curve.frame.attrs[UNITS])[0]
+        table = with_days(as_frame(at), numbers, self.curve.frame.attrs.get(UNITS, {}))[0]
         grouped = [name for name in self.curve.data.roles.groups if name in table]
         return numeric_columns(table, numbers, labelled=[*labelled, *grouped])[0]
 

@@ -147,7 +147,7 @@ class Fit(Shown):
     @property
     def theta(self) -> np.ndarray:
         """The draws of the free parameters as the model takes them: (draws, parameters)."""
-        return self.samples[list(self.names)].to_numpy(copy=True)
+        return np.array([self.samples[name].to_numpy() for name in self.names]).T
 
     @property
     def least_squares(self) -> dict[str, float]:

@@ -127,7 +127,7 @@ class Questions:
             raise InputError(f"In {self.arguments.read_file}: {error.cause}", remedy) from None
         for note in table.notes[told:]:
             tell(f"Note: In {self.arguments.read_file}: {note}")
-        for name, unit in fit.curve.frame.attrs[UNITS].items():
+        for name, unit in fit.curve.frame.attrs.get(UNITS, {}).items():
             if (own := frame.attrs.get(UNITS, {}).get(name, unit)) != unit:
                 raise InputError(
                     f"The readings give {name} in {own}, and the data in {unit}.", "Use one unit."

@@ -84,7 +84,7 @@ def unknowns_of(curve: Curve, readings: Any, by: str | None) -> list[Unknown]:
     table = pd.concat(
         [table[[wanted.sources[name]]].rename(columns=lambda _, n=name: n) for name in kept], axis=1
     )
-    rows, ends = _read(curve, with_days(table, wanted.numbers, curve.frame.attrs[UNITS])[0], wanted)
+    rows, ends = _read(curve, with_days(table, wanted.numbers, curve.frame.attrs.get(UNITS, {}))[0], wanted)
     # Rows of a table are apart unless `by` joins them, even where its index repeats.
     apart = by is None and isinstance(readings, Mapping | pd.DataFrame)
     codes = np.arange(len(rows)) if apart else pd.factorize(owners)[0]
