@@ -4,7 +4,6 @@ import argparse
 import atexit
 import gc
 import io
-import os
 import sys
 from collections.abc import Sequence
 
@@ -14,36 +13,21 @@ from deepfid.commands.fit import arguments as fit_arguments
 from deepfid.models.formula.named import describe_curves
 
 
-def command() -> None:
-    """The whole process. After a fit it skips Python's teardown of PyTorch, a twentieth of a small one."""
-    atexit.register(os._exit, 0)  # First, so that it runs after every other handler.
-    arguments = None
-    try:
-        arguments = _dispatch(sys.argv[1:], ours=True)
-    finally:
-        # A failure has its own exit code, and a user's code may have left files for the teardown to close.
-        if arguments is None or arguments.command != "fit" or arguments.model is not None:
-            atexit.unregister(os._exit)
-
-
 def main(argv: Sequence[str] | None = None) -> None:
-    _dispatch(list(sys.argv[1:] if argv is None else argv), ours=argv is None)
-
-
-def _dispatch(words: list[str], ours: bool) -> argparse.Namespace | None:
-    """Run the command that `words` name. If the process is `ours`, its garbage collector may be tuned."""
+    words = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every console can show every column name.
     with reported_errors():
         if words[:1] == ["run"]:
             _run(words[1:])
-            return None
+            return
         arguments = _parser(words).parse_args(words)
         if arguments.command == "curves":
             print(describe_curves())
-        elif arguments.command == "fit":
+            return
+        if arguments.command == "fit":
             fit_arguments.check(arguments)
-            if ours:  # A small fit is mostly imports, whose objects the collector would scan again and again.
+            if ours := argv is None:  # A small fit is mostly imports, whose objects need no collecting.
                 gc.disable()
                 atexit.register(gc.freeze)
             from deepfid.commands.fit.command import run
@@ -53,7 +37,6 @@ def _dispatch(words: list[str], ours: bool) -> argparse.Namespace | None:
             from deepfid.commands import collect
 
             collect.run(arguments)
-        return arguments
 
 
 def _parser(words: list[str]) -> argparse.ArgumentParser:

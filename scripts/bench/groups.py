@@ -6,6 +6,7 @@ from typing import NamedTuple
 import lmfit
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import deepfid
 from scripts.bench.measure import Rows, require, timed
@@ -83,9 +84,13 @@ def worst_end(
     # Theorem 1's density, with the noise scale integrated out.
     mass = np.sqrt(np.abs(np.linalg.det(gram))) * gram[..., 2, 2] ** (-len(y) / 2)
     mass *= np.outer(np.gradient(places), np.gradient(places))
-    errors = []
+    tails = []
     for name, marginal in (("a", mass.sum(1)), ("k", mass.sum(0))):
         below = (marginal.cumsum() - marginal / 2) / marginal.sum()
         ends = np.quantile(fit.samples[name], [tail, 1 - tail])
-        errors += list(np.interp(ends, axes[name], below) - [tail, 1 - tail])
-    return float(np.abs(errors).max() / np.sqrt(tail * (1 - tail) / fit.effective_draws))
+        tails += list(np.abs(np.interp(ends, axes[name], below) - [0, 1]))
+    # The mass beyond an order statistic has a beta law, which is far from normal this far out.
+    worth = fit.effective_draws - 1
+    return float(
+        np.abs(stats.norm.ppf(stats.beta.cdf(tails, tail * worth + 1, (1 - tail) * worth + 1))).max()
+    )

@@ -143,13 +143,3 @@ def test_accents_survive_an_ascii_locale(tmp_path):
     ended = subprocess.run(words, cwd=tmp_path, env=ascii_only, capture_output=True, text=True, check=False)
     assert ended.returncode == 0, ended.stderr
     assert "dur\\xe9e" in ended.stdout
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("file", "code"), [("data.csv", 0), ("absent.csv", 2)])
-def test_the_process_ends_with_its_own_code_and_all_its_output(tmp_path, file, code):
-    DECAY.to_csv(tmp_path / "data.csv", index=False)
-    command = [sys.executable, "-m", "deepfid", "fit", str(tmp_path / file), *DECAY_MODEL, "--draws", "500"]
-    buffered = os.environ | {"PYTHONUNBUFFERED": ""}
-    done = subprocess.run(command, capture_output=True, text=True, timeout=200, env=buffered)
-    assert (done.returncode, "\nsigma " in done.stdout) == (code, code == 0), done.stderr
