@@ -9,6 +9,8 @@ _FEW_MATRICES = 32
 _UNROLLED = 3
 # Torch sums an axis shorter than this without vector instructions.
 _SHORT_AXIS = 32
+# With no more values than this, the number of calls is the whole cost.
+_FEW_VALUES = 1000
 # Below this sine of the angle between columns, their Gram matrix has lost half of its digits.
 _GRAM_FLOOR = 1e-5
 # Its square is still a number.
@@ -151,8 +153,10 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
 
 
 def total(values: Tensor) -> Tensor:
-    """The sum over the last axis. For a short axis a matrix product is several times faster."""
-    return values @ values.new_ones(values.shape[-1]) if values.shape[-1] < _SHORT_AXIS else values.sum(-1)
+    """The sum over the last axis. For many short ones a matrix product is several times faster."""
+    if values.shape[-1] < _SHORT_AXIS and values.numel() > _FEW_VALUES:
+        return values @ values.new_ones(values.shape[-1])
+    return values.sum(-1)
 
 
 def log_or_nothing(logs: Tensor) -> Tensor:
