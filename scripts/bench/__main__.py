@@ -9,7 +9,8 @@ import pandas as pd
 from scripts.bench.measure import Absent, WrongAnswer, prepare
 
 BENCHMARKS = ("regressions", "dose", "groups", "study", "encoder", "bod", "command", "growth", "gpu", "npe")
-BENCHMARKS += ("calibration", "agreement", "bootstrap", "mixed", "hidden", "large")
+BENCHMARKS += ("calibration", "agreement", "bootstrap", "mixed", "hidden", "simulators")
+BENCHMARKS += ("compilers", "large")
 
 
 def main() -> int:

@@ -14,37 +14,31 @@ from scipy.optimize import curve_fit
 from scripts.bench.measure import Rows, require
 
 DATA = Path(__file__).resolve().parents[2] / "experiments" / "decay.csv"
-REPEATS = 7
+REPEATS = 11
 
 
 def run() -> Rows:
-    fit = [
-        "-m",
-        "deepfid",
-        "fit",
-        str(DATA),
-        "--formula",
-        "y ~ a*exp(-k*t)",
-        "--start",
-        "a=5",
-        "k=0.3",
-        "--out",
-    ]
+    fit = ["-m", "deepfid", "fit", str(DATA), "--formula", "y ~ a*exp(-k*t)", "--start", "a=5", "k=0.3"]
     with tempfile.TemporaryDirectory() as folder:
-        pairs = [(wall(["-c", "import torch"]), wall([*fit, f"{folder}/{turn}"])) for turn in range(REPEATS)]
+        turns = [
+            (wall(["-c", "import torch"]), wall(fit), wall([*fit, "--out", f"{folder}/{turn}"]))
+            for turn in range(REPEATS)
+        ]
         k = pd.read_csv(f"{folder}/0/summary.csv", index_col="parameter").loc["k"]
     frame = pd.read_csv(DATA)
     (_, expected), covariance = curve_fit(
         lambda t, a, k: a * np.exp(-k * t), frame["t"], frame["y"], [5, 0.3]
     )
     require(abs(k["median"] - expected) < 0.2 * covariance[1, 1] ** 0.5, "the fit is off least squares")
-    imports, fits = zip(*pairs, strict=True)
+    imports, *fits = np.array(turns).T
     return [
         {
+            "output": name,
             "import torch": median(imports),
-            "deepfid fit": median(fits),
-            "ratio": median(b / a for a, b in pairs),
+            "deepfid fit": median(own),
+            "ratio": median(own / imports),
         }
+        for name, own in zip(("printed", "with its report"), fits, strict=True)
     ]
 
 
