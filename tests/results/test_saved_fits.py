@@ -96,6 +96,13 @@ def test_saved_state_of_format_1_still_loads():
     assert mismatch(fit.samples, {"b": line_quantiles([0, 1])}) <= np.sqrt(10)
 
 
+def test_a_saved_set_of_fits_of_format_1_still_loads():
+    groups = deepfid.load(Path(__file__).parents[1] / "samples" / "set-of-fits-1.safetensors")
+    assert list(groups) == ["A", "B"] and "group-failed" in [doubt.code for doubt in groups.warnings]
+    middles = [fit.confidence_band([1.5])["median"].item() for fit in groups.values()]
+    assert middles == pytest.approx([4.0, 1.525], abs=0.03)
+
+
 def test_saved_state_of_format_2_still_loads():
     samples = Path(__file__).parents[1] / "samples"
     none_of_20 = deepfid.load(samples / "fit-2.safetensors")
