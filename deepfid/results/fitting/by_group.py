@@ -13,6 +13,7 @@ import pandas as pd
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, InputError, suggest
+from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
 from deepfid.base.workers import Workers, spread
 from deepfid.models.columns import as_frame, label_of, row_name
@@ -20,6 +21,7 @@ from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups
 
 BLOCK = 256  # groups in a batch: more would hide no more overhead
+LONG = 1000  # groups: more take some ten seconds, so progress is shown unasked
 WORKER_BLOCKS = 8  # for each worker at least, so that a few slow groups are shared out too
 
 FitTables = Callable[[Sequence[pd.DataFrame], Sequence[int]], Sequence[Fit | DeepfidError]]
@@ -50,8 +52,10 @@ def fit_groups(
         for own in [ends[first : first + size + 1]]
     ]
     outcomes: dict[str, Fit | DeepfidError] = {}
-    for found in spread(partial(_fit_block, fit_tables, seed), blocks, workers):
-        outcomes |= found
+    with progress_bar(len(names), "groups", len(names) > LONG) as bar:
+        for found in spread(partial(_fit_block, fit_tables, seed), blocks, workers):
+            outcomes |= found
+            bar.update(len(found))
     fits = {name: own for name in names if isinstance(own := outcomes[name], Fit)}
     errors = {name: own for name in names if isinstance(own := outcomes[name], DeepfidError)}
     if not fits:
