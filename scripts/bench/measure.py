@@ -1,5 +1,6 @@
 """Timing, in CPU seconds on one thread, and the check that goes with each timing."""
 
+import gc
 import logging
 import resource
 import time
@@ -43,9 +44,13 @@ def table(name: str) -> pd.DataFrame:
 
 
 def timed(work: Callable[..., T], *arguments: Any, **options: Any) -> tuple[T, float]:
-    start = time.process_time()
-    result = work(*arguments, **options)
-    return result, time.process_time() - start
+    """The garbage collector sees new objects only: one pass over the peers' imports outlasts a fit."""
+    gc.freeze()
+    try:
+        start = time.process_time()
+        return work(*arguments, **options), time.process_time() - start
+    finally:
+        gc.unfreeze()
 
 
 def require(holds: object, otherwise: str) -> None:

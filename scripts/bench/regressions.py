@@ -81,7 +81,7 @@ def compared(name: str, case: dict[str, Any], probabilities: list[float]) -> dic
 def rate_of(
     is_right: Callable[[deepfid.Fit], bool], formula: str, *arguments: Any, **options: Any
 ) -> tuple[float, deepfid.Fit]:
-    """The median over some seeds, since one pause to collect garbage can outlast a fit; and the last fit."""
+    """The median over some seeds, and the last fit."""
     rates = []
     for seed in range(SEEDS):
         fit, seconds = timed(deepfid.fit_curve, formula, *arguments, seed=seed, **options)
