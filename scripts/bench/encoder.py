@@ -33,10 +33,10 @@ def run() -> Rows:
     own = deepfid.train(model, observed=observed)
     rows = [
         measure(
-            "authors' encoder, unrefined", unsorted, observed, Settings(DRAWS, EPS, refine=0, fae=authors)
+            "authors' encoder, unrefined", unsorted, observed, Settings(DRAWS, eps=EPS, refine=0, fae=authors)
         ),
-        measure("default encoder, refined", model, observed, Settings(DRAWS, EPS, fae=own)),
-        measure("solver alone", model, observed, Settings(DRAWS, EPS)),
+        measure("default encoder, refined", model, observed, Settings(DRAWS, eps=EPS, fae=own)),
+        measure("solver alone", model, observed, Settings(DRAWS, eps=EPS)),
     ]
     slack = 3 * GAP_ERROR * (2 / DATASETS) ** 0.5
     require(
