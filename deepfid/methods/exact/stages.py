@@ -6,6 +6,7 @@ data sets that the one before did not serve well: one Student t, a mixture, and 
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ GROUP_DRAWS = 1000  # fitting a proposal takes about this many points, however f
 KEPT_VALUES, LEAST_PER_DRAW = 20_000_000, 4  # memory bounds the proposals kept, but not below a few a draw
 POINTS, PER_CENTRE, PER_COVARIANCE = 200, 100, 2  # in a round of fitting: a base, and for p and p^2 unknowns
 COMPONENTS = 5  # enough to follow a skew or a bend; each needs points of its own
-SPLIT_POINTS = 2  # times the usual points, as they are shared out among new components
+SPLIT_POINTS = 2  # at least, times the usual points, as they are shared out among new components
 CURVED_COMPONENTS, CURVED_SCALE = 2, 1.4  # mapped, the density is nearly a ball; too wide is the safe start
 HOPELESS = 0.15  # no mixture follows a ridge on which one t is less efficient than this
 SCOUTS = Budget(8_000, least=30)  # each costs several Newton steps over all observations
@@ -52,10 +53,10 @@ ROUNDING = Doubt(
 )
 
 
-def _mixture(target: Sampled, last: Straight, points: int, rng: Random) -> Proposal:
+def _mixture(target: Sampled, last: Straight, points: int, rng: Random, count: int = COMPONENTS) -> Proposal:
     batch = last.draw(target, points, rng)
     weights = tempered_weights(batch)[0]
-    return Straight(last.mixture.split(batch.points, weights, COMPONENTS)).refit(batch, weights)
+    return Straight(last.mixture.split(batch.points, weights, count)).refit(batch, weights)
 
 
 def _curved(target: Sampled, last: Straight, points: int, rng: Random) -> Proposal:
@@ -83,6 +84,12 @@ STAGES = (
 STRAIGHT_STAGES = (
     STAGES[0]._replace(least_efficiency=0.3, proposals_per_draw=8, scouted=False),
     Stage(_mixture, points=2, rounds=8, least_efficiency=0.0, proposals_per_draw=30),
+)
+# Two spreads that stand in for each other lie on an arc, whose thin ends a coarse mixture can miss.
+FINE_STAGES = (
+    STRAIGHT_STAGES[0],
+    STRAIGHT_STAGES[1]._replace(least_efficiency=0.15, proposals_per_draw=8),
+    Stage(partial(_mixture, count=2 * COMPONENTS), 8, rounds=4, least_efficiency=0.0, proposals_per_draw=30),
 )
 
 
@@ -131,7 +138,7 @@ def in_stages(
         own, random = target.only(rows), among(rng, rows)
         if stage.enrich:
             assert isinstance(proposal, Straight)
-            proposal = stage.enrich(own, proposal, SPLIT_POINTS * points, random)
+            proposal = stage.enrich(own, proposal, max(SPLIT_POINTS, stage.points) * points, random)
         if size:
             proposal, efficiency = adapt(own, proposal, points * stage.points, stage.rounds, random)
         ready = (efficiency >= stage.least_efficiency).nonzero()[:, 0]

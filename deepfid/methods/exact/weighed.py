@@ -18,7 +18,15 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.progress import progress_bar
 from deepfid.generator.laws.model import LawModel
 from deepfid.methods.exact.edges import Edged
-from deepfid.methods.exact.stages import GROUP, GROUP_DRAWS, STRAIGHT_STAGES, in_stages, no_peak, resampled
+from deepfid.methods.exact.stages import (
+    FINE_STAGES,
+    GROUP,
+    GROUP_DRAWS,
+    STRAIGHT_STAGES,
+    in_stages,
+    no_peak,
+    resampled,
+)
 from deepfid.methods.exact.target import FUNNEL_STEP, Density, Target
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
@@ -120,7 +128,8 @@ def _draw(
     found = {}
     if len(rows):
         target = _target(likelihood, density, x[rows], peak.only(rows))
-        weighted = in_stages(target, STRAIGHT_STAGES, settings, rng)
+        stages = FINE_STAGES if isinstance(likelihood, HiddenState) else STRAIGHT_STAGES
+        weighted = in_stages(target, stages, settings, rng)
         found = {
             row: resampled(model, weighted[place], settings.draws, rng)
             for place, row in enumerate(rows.tolist())

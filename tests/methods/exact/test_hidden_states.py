@@ -11,6 +11,7 @@ from support import PROBABILITIES, mismatch
 import deepfid
 from deepfid import Parameter
 from deepfid.base.seeds import stream
+from deepfid.methods.exact import weighed
 from deepfid.methods.exact.latent import sampling
 from deepfid.solve.likelihood.choice import weighable
 from deepfid.solve.likelihood.hidden.likelihood import HiddenState
@@ -152,3 +153,18 @@ def test_a_hidden_state_is_derived_saved_and_studied(tmp_path):
     assert deepfid.load(fit.save(tmp_path / "fit"), model=model).summary().equals(fit.summary())
     table = deepfid.coverage(model, TRUTH, 40, draws=200, calibrate=False).set_index("parameter")
     assert abs(table.loc["mu", "coverage"] - 0.9) < 3.5 * (0.09 / 40) ** 0.5
+
+
+@pytest.mark.slow
+def test_the_ends_of_the_arc_between_two_spreads_get_even_weights(monkeypatch):
+    model = noisy_ar(100, steps_of(lambda s, u, phi: phi * s[-1] + u[-1]))
+    truth = model.space.vector({"mu": 1.0, "phi": 0.7, "sigma": 0.5, "tau": 0.3})
+    series = model(model.noise.sample(stream(0, "arcs"), 20), truth)
+
+    def uneven():
+        fits = (deepfid.infer(model, y, calibrate=False) for y in series)
+        return any(doubt.code == "uneven-weights" for fit in fits for doubt in fit.warnings)
+
+    assert not uneven()
+    monkeypatch.setattr(weighed, "FINE_STAGES", weighed.STRAIGHT_STAGES)
+    assert uneven()
