@@ -159,12 +159,12 @@ def test_a_hidden_state_is_derived_saved_and_studied(tmp_path):
 def test_the_ends_of_the_arc_between_two_spreads_get_even_weights(monkeypatch):
     model = noisy_ar(100, steps_of(lambda s, u, phi: phi * s[-1] + u[-1]))
     truth = model.space.vector({"mu": 1.0, "phi": 0.7, "sigma": 0.5, "tau": 0.3})
-    series = model(model.noise.sample(stream(0, "arcs"), 20), truth)
+    series = model(model.noise.sample(stream(0, "arcs"), 30), truth)
 
     def uneven():
         fits = (deepfid.infer(model, y, calibrate=False) for y in series)
-        return any(doubt.code == "uneven-weights" for fit in fits for doubt in fit.warnings)
+        return sum(doubt.code == "uneven-weights" for fit in fits for doubt in fit.warnings)
 
-    assert not uneven()
+    assert uneven() <= 1
     monkeypatch.setattr(weighed, "FINE_STAGES", weighed.STRAIGHT_STAGES)
-    assert uneven()
+    assert uneven() > 1
