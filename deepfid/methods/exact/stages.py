@@ -66,6 +66,9 @@ def _curved(target: Sampled, last: Straight, points: int, rng: Random) -> Propos
     return Curved(last.mixture, curved.scaled(CURVED_SCALE))
 
 
+_fine_mixture = partial(_mixture, count=2 * COMPONENTS)
+
+
 class Stage(NamedTuple):
     enrich: Callable[[Sampled, Straight, int, Random], Proposal] | None  # from the stage before
     points: int  # times the usual number in a round: more for a mixture, unless each costs a Newton solve
@@ -89,7 +92,7 @@ STRAIGHT_STAGES = (
 FINE_STAGES = (
     STRAIGHT_STAGES[0],
     STRAIGHT_STAGES[1]._replace(least_efficiency=0.15, proposals_per_draw=8),
-    Stage(partial(_mixture, count=2 * COMPONENTS), 8, rounds=4, least_efficiency=0.0, proposals_per_draw=30),
+    Stage(_fine_mixture, points=8, rounds=4, least_efficiency=0.0, proposals_per_draw=30),
 )
 
 

@@ -8,6 +8,7 @@ Their draws come from the likelihood near the start, with a warning, and serve o
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,7 @@ from deepfid.methods.exact.stages import (
     GROUP,
     GROUP_DRAWS,
     STRAIGHT_STAGES,
+    Stage,
     in_stages,
     no_peak,
     resampled,
@@ -127,8 +129,7 @@ def _draw(
     rows = (height.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
     found = {}
     if len(rows):
-        target = _target(likelihood, density, x[rows], peak.only(rows))
-        stages = FINE_STAGES if isinstance(likelihood, HiddenState) else STRAIGHT_STAGES
+        target, stages = _route(likelihood, density, x[rows], peak.only(rows))
         weighted = in_stages(target, stages, settings, rng)
         found = {
             row: resampled(model, weighted[place], settings.draws, rng)
@@ -137,11 +138,12 @@ def _draw(
     return [found.get(row) or no_peak(model, x[row]) for row in range(len(x))]
 
 
-def _target(likelihood: Weighable, density: Density, x: Tensor, peak: Peak) -> Target:
+def _route(likelihood: Weighable, density: Density, x: Tensor, peak: Peak) -> tuple[Target, Sequence[Stage]]:
+    """The coordinates to sample in, and the stages that fit a proposal there."""
     if not isinstance(likelihood, HiddenState):
-        return Target.mixed(likelihood.model, density, x, peak, _growth(likelihood, x, peak))
+        return Target.mixed(likelihood.model, density, x, peak, _growth(likelihood, x, peak)), STRAIGHT_STAGES
     plain = Target.mixed(likelihood.model, density, x, peak, torch.zeros_like(peak.root))
-    return Edged.around(plain, partial(_own_information, likelihood, x))
+    return Edged.around(plain, partial(_own_information, likelihood, x)), FINE_STAGES
 
 
 def _own_information(likelihood: Weighable, x: Tensor, free: Tensor) -> Tensor:
