@@ -9,6 +9,7 @@ orthonormal basis of X. The ridges and the funnel that b and sigma make are thus
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -128,13 +129,13 @@ class Projected:
         (datasets, count, size), rows = searched.shape, self.basis.shape[2]
         draws = roomy(CHUNK.items(rows)) if size else count
         sets = max(roomy(CHUNK.values) // (rows * min(count, draws) if size else rows), 1)
-        found = []
-        for part in (slice(first, first + sets) for first in range(0, datasets, sets)):
-            pairs = zip(searched[part].split(draws, 1), drawn[part].split(draws, 1), strict=True)
-            found.append(
-                [torch.cat(own, 1) for own in zip(*(self._terms(part, *pair) for pair in pairs), strict=True)]
-            )
-        return [torch.cat(own) for own in zip(*found, strict=True)]
+        # Filled in place: small results kept between large batches would fragment the heap.
+        found = [drawn.new_empty(datasets, count, *last) for last in ((), (), (drawn.shape[2] - 1,), (1,))]
+        for first, start in product(range(0, datasets, sets), range(0, count, draws)):
+            place = slice(first, first + sets), slice(start, start + draws)
+            for whole, own in zip(found, self._terms(place[0], searched[place], drawn[place]), strict=True):
+                whole[place] = own
+        return found
 
     def _terms(self, part: slice, searched: Tensor, drawn: Tensor) -> tuple[Tensor, ...]:
         """The log weights, the cosines, b and sigma."""
