@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 atexit.register(gc.freeze)
             from deepfid.commands.fit.command import run
 
-            run(arguments, _collect_garbage_rarely if ours else None)
+            run(arguments, _resume_collecting if ours else None)
         else:
             from deepfid.commands import collect
 
@@ -54,9 +54,9 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
     return parser
 
 
-def _collect_garbage_rarely() -> None:
+def _resume_collecting() -> None:
+    """At the usual rate: the collector counts objects, not bytes, and a few cycles can hold large tensors."""
     gc.freeze()
-    gc.set_threshold(200_000)
     gc.enable()
 
 
