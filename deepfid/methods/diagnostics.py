@@ -14,6 +14,7 @@ from deepfid.solve.ranks import midranks
 
 PRIOR_SHAPE, PRIOR_WEIGHT = 0.5, 10  # the weak prior of Pareto smoothed importance sampling steadies k
 SHORTEST_TAIL = 5  # fewer weights cannot show a shape
+EVEN_TAIL = 0.5  # tied weights within this factor of the largest are harmless
 
 
 def rhat(chains: np.ndarray) -> np.ndarray:
@@ -39,7 +40,10 @@ def chain_ess(chains: np.ndarray) -> np.ndarray:
 
 
 def pareto_k(log_weights: np.ndarray) -> np.ndarray:
-    """The generalized Pareto shape of the largest of (..., S) weights. Above 0.7 they are unreliable."""
+    """The generalized Pareto shape of the largest of (..., S) weights. Above 0.7 they are unreliable.
+
+    It is infinite where too few weights count for a tail to be fitted, and 0 where the largest are equal.
+    """
     total = log_weights.shape[-1]
     size = max(min(total // 5, int(3 * math.sqrt(total))), SHORTEST_TAIL)
     top = np.sort(np.partition(log_weights, total - size - 1, -1)[..., -size - 1 :], -1)
@@ -54,8 +58,10 @@ def pareto_k(log_weights: np.ndarray) -> np.ndarray:
         share = np.exp(fit - fit.max(-1, keepdims=True))
         best = (grid * share).sum(-1) / share.sum(-1)
         shape = np.log1p(-best[..., None] * excess).mean(-1)
-    # Equal weights have no tail to fit.
-    return np.nan_to_num((size * shape + PRIOR_WEIGHT * PRIOR_SHAPE) / (size + PRIOR_WEIGHT))
+    k = (size * shape + PRIOR_WEIGHT * PRIOR_SHAPE) / (size + PRIOR_WEIGHT)
+    threshold = weights[..., 0]  # relative to the largest weight; NaN if none is finite
+    fitted = np.isfinite(k) & (threshold > 0)
+    return np.where(fitted, k, np.where(threshold > EVEN_TAIL, 0.0, np.inf))
 
 
 def end_errors(values: np.ndarray, level: float, ess: float) -> np.ndarray:
