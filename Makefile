@@ -4,7 +4,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 # One test process for each core, so each keeps to one thread.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run install test test-slow lint docs tables paper hard bench starts
+.PHONY: run install test test-slow lint docs tables paper hard bench starts survey
 
 run: .venv/installed
 	$(BIN)/python run.py model=bod afc.eps=0.01
@@ -40,6 +40,9 @@ bench: .venv/installed-bench
 starts: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.starts_study simulated --each 8 --seed 5
 	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.starts_study nist
+
+survey: .venv/installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.survey
 
 # PyTorch goes in first, so that no other package chooses its version. pip compiles no editable package.
 .venv/installed: pyproject.toml constraints.txt
