@@ -19,6 +19,7 @@ from deepfid.models import starts
 from deepfid.models.curve import Curve
 from deepfid.models.curve_data import CurveData
 from deepfid.models.curve_noise import FITTED
+from deepfid.models.domain import within_domain
 from deepfid.models.formula.tree import Call, HasLabel, Name, Tree, names, pooled, rewrite
 from deepfid.models.formula.values import evaluate, only_compared
 from deepfid.models.grouping import level_codes
@@ -108,6 +109,7 @@ def _completed(search: "_Search", found: dict[str, Parameter], stated: Stated) -
     # A full set of starts keeps its order, which is that of the results.
     order = each.parameters if set(parameters) <= set(each.parameters) else every
     parameters = {name: parameters[name] for name in [*order, *every] if name in parameters}
+    parameters = within_domain(data, parameters)
     return Curve(data, each.completed(parameters, lambda start: Curve(data, start).parameters))
 
 
