@@ -14,6 +14,7 @@ from deepfid.solve.ranks import midranks
 
 PRIOR_SHAPE, PRIOR_WEIGHT = 0.5, 10  # the weak prior of Pareto smoothed importance sampling steadies k
 SHORTEST_TAIL = 5  # fewer weights cannot show a shape
+PARTS = 4  # as two chains, each split in half
 EVEN_TAIL = 0.5  # tied weights within this factor of the largest are harmless
 
 
@@ -22,6 +23,19 @@ def rhat(chains: np.ndarray) -> np.ndarray:
     within, pooled = _variances(_normalised(chains))
     with np.errstate(all="ignore"):
         return np.sqrt(pooled / within)
+
+
+def split_rhat(values: np.ndarray) -> float:
+    """The largest split R-hat of (N, p) draws that come from no chains, cut into consecutive parts.
+
+    It is not rank-normalised, since sorting would take longer than many a sampler does.
+    """
+    if (length := len(values) // PARTS) < 2:
+        return math.nan
+    parts = np.ascontiguousarray(values[: PARTS * length].T).reshape(-1, PARTS, length)
+    with np.errstate(all="ignore"):
+        within, pooled = _variances(parts)
+        return float(np.fmax.reduce(np.sqrt(pooled / within), initial=math.nan))
 
 
 def chain_ess(chains: np.ndarray) -> np.ndarray:

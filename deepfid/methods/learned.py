@@ -15,7 +15,7 @@ from deepfid.fae.estimator.estimator import Estimator
 from deepfid.fae.estimator.rounds import learn
 from deepfid.fae.estimator.settings import Learning
 from deepfid.generator.model import Model
-from deepfid.methods.sampler import Draws
+from deepfid.methods.sampler import Draws, without_chains
 from deepfid.methods.settings import Settings
 
 FEWEST_NEARBY = 100  # simulations: fewer leave a 5% tail to the regression's smoothness alone
@@ -38,7 +38,7 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     estimates, _ = estimator.estimate(model, observed)
     scores = torch.from_numpy(rng.standard_normal((len(observed), settings.draws, len(model.names))))
     theta = estimator.region.bounds.from_free(estimates.at(scores)).numpy()
-    return [Draws(values, dict(estimator.record)) for values in theta]
+    return [Draws(values, without_chains("learned", values) | estimator.record) for values in theta]
 
 
 def estimator_doubts(estimator: Estimator, novelty: float, nearby: float) -> list[Doubt]:

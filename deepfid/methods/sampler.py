@@ -9,6 +9,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
 from deepfid.generator.model import Model
+from deepfid.methods.diagnostics import split_rhat
 from deepfid.methods.settings import Settings
 
 FEWEST_DRAWS = 100  # an interval's ends need a few draws beyond them
@@ -35,6 +36,11 @@ class Sampler(Protocol):
         self, model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator
     ) -> list[Draws]:
         """An outcome for each row of `observed` (D, m). All randomness comes from `rng`."""
+
+
+def without_chains(sampler: str, values: np.ndarray) -> dict[str, Any]:
+    """The two diagnostics that every fit has, for a sampler that runs no chains."""
+    return {"sampler": sampler, "rhat": split_rhat(values)}
 
 
 def invalid_doubts(model: Model, invalid: int, tried: int, example: np.ndarray | None) -> list[Doubt]:

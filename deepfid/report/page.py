@@ -88,6 +88,8 @@ def _facts(fit: FitRecord) -> list[tuple[str, str]]:
     """What a reader needs in order to repeat a fit: its assumptions, its seed and how well its method ran."""
     facts = [*fit.assumptions.items(), ("seed", str(fit.seed))]
     for name, value in fit.diagnostics.items():
+        if name == "rhat" and "chains" not in fit.diagnostics:
+            continue  # It is near 1 whatever else went wrong, and would only reassure.
         if isinstance(value, str | int) or (isinstance(value, float) and not math.isnan(value)):
             facts.append((_SPELT_OUT.get(name, name.replace("_", " ")), _figure(value)))
     return facts

@@ -26,7 +26,7 @@ from deepfid.methods.afc.doubts import inverse_doubts, threshold_doubts
 from deepfid.methods.afc.inverse import Inverse
 from deepfid.methods.afc.proposals import Batch, Request, chunk_rows, propose
 from deepfid.methods.afc.screen import Prediction, Screen
-from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts
+from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts, without_chains
 from deepfid.methods.settings import Settings
 
 # A few seconds of a CPU's work, after which the plan and the progress are brought up to date.
@@ -173,6 +173,7 @@ def _outcome(
     model, counts, eps = inverse.model, dataset.counts, dataset.accepted.eps
     values = kept[:, :-1].copy()
     diagnostics = {
+        **without_chains("rejection" if math.isfinite(eps) else "inversion", values),
         "ess": float(len(values)),
         "eps": eps if math.isfinite(eps) else None,
         "proposals": dataset.proposals,

@@ -15,7 +15,7 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
-from deepfid.methods.sampler import Draws
+from deepfid.methods.sampler import Draws, without_chains
 from deepfid.methods.settings import Settings
 from deepfid.solve.likelihood.choice import likelihood_of
 from deepfid.solve.likelihood.maximum import is_peak, maximise, off_bounds
@@ -50,6 +50,7 @@ def _outcome(model: Model, estimate: Tensor, refits: np.ndarray) -> Draws:
     values = refits[np.isfinite(refits).all(1)]
     lost = len(refits) - len(values)
     diagnostics = {
+        **without_chains("bootstrap", values),
         "ess": float(len(values)),
         "proposals": len(refits),
         "invalid": lost,

@@ -87,7 +87,8 @@ def _sample_one(
     longest = max(math.ceil(TRANSITIONS_PER_DRAW * settings.draws / count), LEAST_BUDGET)
     (run,) = run_chains(chains, 1, settings, longest, rng)
     diverged, length = len(chains.kernel.diagnostics()["divergences"]), run.traces["theta"].shape[1]
-    return run.draws(settings.draws, {"divergences": diverged}, _doubts(diverged, length, count), _CURE)
+    diagnostics = {"sampler": "hmc", "divergences": diverged}
+    return run.draws(settings.draws, diagnostics, _doubts(diverged, length, count), _CURE)
 
 
 class _Trajectories:

@@ -198,7 +198,9 @@ def _outcome(model: Model, run: Run, mode: Tensor, box: Tensor, chosen: Tensor, 
         )
         return Draws.failed(len(mode), error)
     sides = dict(zip(model.names, box.T.tolist(), strict=True))
-    outcome = run.draws(draws, {"box": sides}, [], "Give a smaller box, or use method='exact'.")
+    outcome = run.draws(
+        draws, {"sampler": "rto", "box": sides}, [], "Give a smaller box, or use method='exact'."
+    )
     if outcome.error:
         return outcome
     low, high = ((box + mode) / 2).numpy()

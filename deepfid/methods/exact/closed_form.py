@@ -16,7 +16,7 @@ from deepfid.generator.parameter import listed
 from deepfid.methods.diagnostics import end_errors
 from deepfid.methods.exact import stages
 from deepfid.methods.exact.rounding import ADDED_ULPS
-from deepfid.methods.sampler import Draws
+from deepfid.methods.sampler import Draws, without_chains
 from deepfid.methods.settings import Settings
 from deepfid.solve.linear import Linear, linear_form
 
@@ -75,10 +75,13 @@ def _sample_one(model: Model, form: Linear, x: Tensor, count: int, rng: np.rando
         )
     values, names = theta.numpy(), [model.names[column] for column in form.columns.tolist()]
     diagnostics = {
+        **without_chains("closed-form", values),
         "ess": float(count),
         "closed_form": "Student's t" if form.scale else "normal",
         "proposals": size * len(kept),
         "efficiency": inside / (size * len(kept)),
+        "pareto_k": 0.0,  # The weights are equal.
+        "invalid": 0,
         "end_errors_90": dict(zip(model.names, end_errors(values, 0.9, count).T.tolist(), strict=True)),
         "least_squares": dict(zip(names, _coefficients(form, fitted[None])[0].tolist(), strict=True)),
     }

@@ -26,7 +26,7 @@ from deepfid.methods.exact.proposals import Curved, Proposal, Straight
 from deepfid.methods.exact.rounding import noise_level, rounding_noise
 from deepfid.methods.exact.sampled import Sampled
 from deepfid.methods.exact.target import Target
-from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts
+from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts, without_chains
 from deepfid.methods.settings import Settings
 from deepfid.solve.peak import find_peak
 
@@ -191,6 +191,7 @@ def resampled(model: Model, weighted: Weighted, count: int, rng: np.random.Gener
     errors = end_errors(values, 0.9, worth).T.tolist()
     invalid, example = _invalid(model, weighted)
     diagnostics = {
+        **without_chains("importance", values),
         "ess": worth,
         "proposals": made,
         "efficiency": float(1 / np.square(weighted.weights).sum() / made),

@@ -140,7 +140,7 @@ def test_a_state_that_bends_has_the_distribution_of_the_chains():
     assert not weighable(model).recursion.straight
     fit = deepfid.infer(model, y, draws=8000, calibrate=False)
     chains = deepfid.infer(model, y, "surface", draws=1000, calibrate=False)
-    assert "sampler" not in fit.diagnostics
+    assert fit.diagnostics["sampler"] == "importance"
     levels = [0.1, 0.5, 0.9]
     shares = [(chains.samples < fit.samples.quantile(level)).mean() - level for level in levels]
     assert np.abs(shares).max() < 3.8 * 0.5 / np.sqrt(chains.effective_draws)
