@@ -1,7 +1,4 @@
-"""Every example in the docstrings and the manual runs.
-
-A page's blocks share one folder, and its Python blocks one namespace.
-"""
+"""Every example in the docstrings and the manual runs."""
 
 import doctest
 import inspect
@@ -15,6 +12,7 @@ from functools import cached_property
 from pathlib import Path
 
 import pytest
+from manual_pages import run_page, todays_page
 
 import deepfid
 from deepfid.files.run_folder import Run, write_fits
@@ -27,6 +25,7 @@ from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import StudyOptions
 from deepfid.results.studies.study import Study
 from deepfid.results.summary import PValue
+from scripts.released import distinct_pages
 
 PUBLIC = [
     *(getattr(deepfid, name) for name in deepfid.__all__ if name != "__version__"),
@@ -35,15 +34,6 @@ PUBLIC = [
 OPTIONS = [Options, CurveOptions, FamilyOptions, StudyOptions, CheckOptions]
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUNNER = """
-import subprocess
-names = {{"__name__": "__main__"}}
-for language, code in {blocks!r}:
-    if language == "bash":
-        subprocess.run(["bash", "-euc", code], check=True)
-    else:
-        exec(code, names)
-"""
 
 
 def name_of(item):
@@ -75,24 +65,12 @@ def test_every_option_is_described_once(options):
     assert described == [name for name in options.__annotations__ if name not in inherited]
 
 
-def blocks_of(page):
-    return re.findall(r"^```(python|bash)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path):
-    shutil.copytree(ROOT / "experiments", tmp_path / "experiments")
-    shutil.copy(ROOT / "run.py", tmp_path)
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    done = subprocess.run(
-        [sys.executable, "-c", RUNNER.format(blocks=blocks_of(page))],
-        cwd=tmp_path,
-        env=os.environ | {"PATH": path},
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
+@pytest.mark.parametrize("path", [path for path in PAGES if todays_page(path).blocks], ids=lambda p: p.name)
+def test_the_examples_run(path, tmp_path):
+    if (page := todays_page(path)) in distinct_pages():
+        pytest.skip("`make released` runs these same examples")
+    done = run_page(page, tmp_path)
     assert done.returncode == 0, done.stderr[-3000:]
 
 
