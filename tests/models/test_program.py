@@ -56,6 +56,28 @@ def test_slopes_are_the_automatic_ones(operation):
     assert expected[1:].abs().sum(1).min() > 0
 
 
+@pytest.mark.parametrize("operation", _SLOPES)
+def test_second_derivatives_are_the_automatic_ones(operation):
+    tree = parse_expression("a*exp(a*x)*(" + WRITTEN.get(operation, f"{operation}(a*x*b + b/9)") + ")")
+    program = Program(AT)
+    curve = program.add(tree)
+    steps = tuple(program.slope(program.slope(curve, first), second) for first in AT for second in AT)
+    values = program.prepared({"x": X}) | {program.places[name]: X.new_tensor([AT[name]]) for name in AT}
+    hessian = torch.stack([entry.sum() for entry in program.run(values, steps)]).view(2, 2)
+    expected = torch.autograd.functional.hessian(
+        lambda theta: evaluate(tree, {"x": X, **dict(zip(AT, theta, strict=True))}).sum(),
+        X.new_tensor(list(AT.values())),
+    )
+    torch.testing.assert_close(hessian, expected, rtol=1e-8, atol=1e-10)
+
+
+def test_a_derivative_with_no_rule_is_an_error():
+    program = Program(AT)
+    second = program.slope(program.slope(program.add(parse_expression("lgamma(a)")), "a"), "a")
+    with pytest.raises(NotImplementedError, match="trigamma"):
+        program.slope(second, "a")
+
+
 def test_a_dose_of_zero_lies_on_a_flat_stretch():
     found = slopes_of("a/(1 + (x/a)^b)", X.new_tensor([0.0])).nan_to_num(0)
     assert found.flatten().tolist() == [AT["a"], 1, 0]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from deepfid.models.formula.parser import parse_expression
 from deepfid.models.formula.tree import Call, Chain, Name, Number, Tree
-from deepfid.models.formula.values import OPERATIONS
+from deepfid.models.formula.values import COMPARISONS, OPERATIONS
 
 Values = dict[int, Tensor]  # by the number of the step
 
@@ -56,8 +56,12 @@ _SLOPES: dict[str, tuple[str | None, ...]] = {
     "acosh": ("d/sqrt(u^2 - 1)",),
     "atanh": ("d/(1 - u^2)",),
 }
+# The same for steps that only derivatives hold.
+_HIGHER_SLOPES = {"finite": ("d",), "digamma": ("trigamma*d",)}
+_PIECEWISE_CONSTANT = {*COMPARISONS, "&", "|", "!"}
 _OWN: dict[str, Callable[..., Tensor]] = {
     "digamma": torch.digamma,
+    "trigamma": partial(torch.polygamma, 1),
     "finite": partial(torch.nan_to_num, nan=0.0, posinf=0.0, neginf=0.0),
 }
 
@@ -87,10 +91,15 @@ class Program:
         slopes = {self.places[name]: self._one}
         for number in self._plan((step,)):
             operation, arguments = self._steps[number]
+            if operation in _PIECEWISE_CONSTANT or slopes.keys().isdisjoint(arguments):
+                continue
+            rules = _SLOPES.get(operation) or _HIGHER_SLOPES.get(operation)
+            if rules is None:
+                raise NotImplementedError(f"There is no rule for the derivative of {operation}.")
             roles = dict(zip("uvw", arguments, strict=False)) | {"f": number}
             parts = [
                 self._emit(_rule(text), roles | {"d": slopes[argument]})
-                for text, argument in zip(_SLOPES.get(operation, ()), arguments, strict=False)
+                for text, argument in zip(rules, arguments, strict=False)
                 if text and argument in slopes
             ]
             if len(parts) == 2:
@@ -129,8 +138,8 @@ class Program:
         match tree:
             case Number(value):
                 return self._constant(float(value))
-            case Name("digamma") if roles:  # A formula cannot call it.
-                return self._step("digamma", roles["u"])
+            case Name("digamma" | "trigamma" as function) if roles:  # A formula cannot call these.
+                return self._step(function, roles["u"])
             case Call(function, arguments):
                 return self._step(function, *[self._emit(argument, roles) for argument in arguments])
             case Chain(operators, (first, *rest)):
