@@ -18,6 +18,7 @@ from torch import distributions as td
 
 from deepfid.base.errors import ModelError
 from deepfid.generator.calling import Placement
+from deepfid.generator.laws.special import normal_cdf
 
 _GLOBAL_GENERATOR = threading.Lock()
 # A family with no CDF is tabulated from this many draws of each value, which gives shares to about 0.001...
@@ -66,7 +67,7 @@ class Block:
 
     def from_normal(self, scores: Tensor) -> Tensor:
         held = scores.detach()
-        z = self.quantile(0.5 * torch.erfc(-held / math.sqrt(2)))
+        z = self.quantile(normal_cdf(held))
         if not (scores.requires_grad and self.continuous):
             return z
         inner = held.clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
@@ -190,7 +191,7 @@ class CorrelatedBlock(Block):
         return -0.5 * self.to_normal(z) ** 2 - scales.log()
 
     def cdf(self, z: Tensor) -> Tensor:
-        return torch.special.ndtr(self.to_normal(z))
+        return normal_cdf(self.to_normal(z))
 
     def to_normal(self, z: Tensor) -> Tensor:
         centred = (z - self.distribution.loc).reshape(-1, self.size)

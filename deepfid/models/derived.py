@@ -15,12 +15,17 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 from deepfid.generator.parameter import elements
 from deepfid.models.formula.parser import parse_expression
-from deepfid.models.formula.tree import keys
+from deepfid.models.formula.tails import accurate
+from deepfid.models.formula.tree import Tree, keys
 from deepfid.models.formula.values import evaluate
 
 Quantity = str | Callable[..., Any]
-_parsed = lru_cache(parse_expression)  # A constrained fit evaluates one formula thousands of times.
 _SAME = 1e-6  # relative: above what a batch's other order of summing can change, below any mixing of draws
+
+
+@lru_cache  # A constrained fit evaluates one formula thousands of times.
+def _parsed(formula: str) -> Tree:
+    return accurate(parse_expression(formula))
 
 
 def evaluate_quantity(

@@ -10,14 +10,14 @@ Gamma       mean / shape * G^-1(Phi(z); shape)         z normal
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from torch.special import ndtr
 
 from deepfid.generator.laws.law import FAR, Law, Slopes
-from deepfid.generator.laws.special import log_gamma_excess, special
+from deepfid.generator.laws.special import far_gamma_tail, log_gamma_excess, log_of_tail, normal_cdf, special
 from deepfid.generator.laws.standard import GUMBEL, NORMAL, Standard
 
 _LARGEST_LOG = 600.0  # a value stays above 0 and finite however wide its distribution
@@ -167,7 +167,13 @@ class Extreme(Transformed):
     def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
         """Infinite beyond the end of the support."""
         excess, xi = (x - arguments[0]) * (-arguments[1]).exp(), arguments[2]
-        return ((xi * excess).clamp_min(-1).log1p() / xi).where(xi != 0, excess)
+        bent = xi * excess
+        z = bent.clamp_min(-1).log1p() / xi.where(xi != 0, 1.0)
+        if not (xi == 0).any():
+            return z
+        # The series equals the limit at xi = 0, and has its first two derivatives.
+        bent = bent.nan_to_num(0, 0, 0)
+        return z.where(xi != 0, excess * (1 - bent / 2 + bent * bent / 3))
 
     def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
         return (arguments[1] + arguments[2] * z).masked_fill(z.isinf(), math.inf)
@@ -179,13 +185,11 @@ class Gamma(Law):
     inverse_link = "exp"
 
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
-        from scipy.special import gammainccinv, gammaincinv
-
         mean, shape = values
-        z, shape = torch.broadcast_tensors(z.detach(), shape.detach())
+        z, shape = torch.broadcast_tensors(z, shape)
         unit, upper = torch.empty(z.shape, dtype=z.dtype), z > 0
-        for rows, inverse in ((upper, gammainccinv), (~upper, gammaincinv)):
-            unit[rows] = torch.from_numpy(inverse(shape[rows].numpy(), ndtr(-z[rows].abs()).numpy()))
+        for rows, inverse in ((upper, "gammainccinv"), (~upper, "gammaincinv")):
+            unit[rows] = special(inverse, shape[rows], normal_cdf(-z[rows].abs()))
         return mean.where(mean > 0, math.nan) * unit / shape
 
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
@@ -199,11 +203,12 @@ class Gamma(Law):
         return shape * (excess - excess.expm1()) - x.log() + arguments[1] / 2 - log_gamma_excess(shape)
 
     def log_cdf(self, x: Tensor, *arguments: Tensor) -> Tensor:
-        return special(
-            "gammainc", arguments[1].exp(), x.clamp_min(0) * (arguments[1] - arguments[0]).exp()
-        ).log()
+        return self._log_tail(x, False, *arguments)
 
     def log_sf(self, x: Tensor, *arguments: Tensor) -> Tensor:
-        return special(
-            "gammaincc", arguments[1].exp(), x.clamp_min(0) * (arguments[1] - arguments[0]).exp()
-        ).log()
+        return self._log_tail(x, True, *arguments)
+
+    def _log_tail(self, x: Tensor, upper: bool, log_mean: Tensor, log_shape: Tensor) -> Tensor:
+        shape, log_scaled = log_shape.exp(), x.clamp_min(0).log() + (log_shape - log_mean)
+        tail = special("gammaincc" if upper else "gammainc", shape, log_scaled.exp())
+        return log_of_tail(tail, partial(far_gamma_tail, upper), shape, log_scaled)

@@ -12,17 +12,24 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
-from torch.special import log_ndtr
 
 from deepfid.generator.laws.law import Law, Slopes
-from deepfid.generator.laws.special import log_gamma_excess, special
+from deepfid.generator.laws.special import (
+    far_beta_tail,
+    far_gamma_tail,
+    log_gamma_excess,
+    log_of_tail,
+    normal_cdf,
+    special,
+)
 
-_TINY = 1e-150  # stands for a mean of zero, as at dose 0, so that its logarithm and slopes are finite
+_TINY = 1e-304  # stands for a mean of zero, as at dose 0, so that its logarithm and slopes are finite
 _NEARLY_ONE = 1 - 2.0**-53
 _LEAST_DISPERSION = 1e-12  # no table holds enough counts to tell a smaller one from Poisson's
 _TABLE_DEVIATIONS = 16  # a table this long seldom misses a draw, even of geometric counts
 _TABLE_PER_DRAW = 4  # entries, which cost about as much as one search
 _FEW_DIGITS = -14.0  # log odds below which their complement has lost six
+_FAR_SCORE = 6.0  # beyond which the CDF has too few digits left to tell the upper tail
 _SEARCH_STEPS = 110  # doubling out to 2^53 and halving back; two or three are usual
 
 
@@ -37,6 +44,10 @@ class Count(Law):
     def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
         """P(X > x) or P(X <= x), for finite x of at least 0."""
 
+    @abstractmethod
+    def far_log_tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+        """The log of `tail`, where that is too small for floating point."""
+
     def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
         return (1 + self.moments(*arguments)[1]).rsqrt(), 1.0
 
@@ -47,21 +58,28 @@ class Count(Law):
         return self._log_tail(x, True, arguments)
 
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
-        """The least count whose CDF reaches Phi(z), by a search from the normal approximation."""
-        arguments = [part.detach() for part in self.link(*values)]
-        if (found := self._look_up(z.detach(), arguments)) is not None:
-            return found
-        z, *arguments = torch.broadcast_tensors(z.detach(), *arguments)
-        aim, arguments = log_ndtr(z).exp().flatten(), [part.flatten() for part in arguments]
+        """The least count whose CDF reaches Phi(z)."""
+        z, arguments = z.detach(), [part.detach() for part in self.link(*values)]
+        counts = self._look_up(z, arguments)
+        counts = self._search(z, arguments, upper=False) if counts is None else counts
+        if (z > _FAR_SCORE).any():
+            z, *arguments = torch.broadcast_tensors(z, *arguments)
+            far = z > _FAR_SCORE
+            counts[far] = self._search(z[far], [part[far] for part in arguments], upper=True)
+        return counts
+
+    def _search(self, z: Tensor, arguments: Sequence[Tensor], upper: bool) -> Tensor:
+        """From the normal approximation, by comparing the upper tails or the lower."""
+        z, *arguments = torch.broadcast_tensors(z, *arguments)
+        aim, arguments = normal_cdf(-z if upper else z).flatten(), [part.flatten() for part in arguments]
         mean, variance = self.moments(*arguments)
         trial = (mean + variance.sqrt() * z.flatten() - 0.5).round().clamp_min(0)
         low, high = torch.full_like(trial, -math.inf), torch.full_like(trial, math.inf)
         rows = trial.isfinite().nonzero()[:, 0]
         trial = trial[rows]
         for step in range(_SEARCH_STEPS):
-            reached = (self.tail(trial, False, *(part[rows] for part in arguments)) >= aim[rows]) & (
-                trial >= 0
-            )
+            tail = self.tail(trial, upper, *(part[rows] for part in arguments))
+            reached = tail <= aim[rows] if upper else tail >= aim[rows]
             below, above = low[rows].where(reached, trial), trial.where(reached, high[rows])
             low[rows], high[rows] = below, above
             going = ((above - below > 1) & (above > 0)).nonzero()[:, 0]
@@ -85,13 +103,16 @@ class Count(Law):
             return None
         own = [part.expand(len(mean), 1, z.shape[1]).mT for part in arguments]
         table = self.log_density(torch.arange(most, dtype=z.dtype), *own).exp().nan_to_num(0, 0).cumsum(2)
-        found = torch.searchsorted(table, torch.special.ndtr(z).T.expand(len(table), -1, -1).contiguous())
+        found = torch.searchsorted(table, normal_cdf(z).T.expand(len(table), -1, -1).contiguous())
         return found.mT.to(z.dtype) if found.max() < table.shape[2] else None
 
     def _log_tail(self, x: Tensor, upper: bool, arguments: Sequence[Tensor]) -> Tensor:
         inner = x.nan_to_num(0, 0, 0).clamp_min(0)
-        # Where a tail underflows, its nearest count stands for it.
-        logs = self.tail(inner, upper, *arguments).log().maximum(self.log_density(inner + upper, *arguments))
+
+        def far_log(count: Tensor, *far_arguments: Tensor) -> Tensor:
+            return self.far_log_tail(count, upper, *far_arguments)
+
+        logs = log_of_tail(self.tail(inner, upper, *arguments), far_log, inner, *arguments)
         empty, whole = (x == math.inf, x < 0) if upper else (x < 0, x == math.inf)
         return logs.masked_fill(empty, -math.inf).masked_fill(whole, 0.0)
 
@@ -109,6 +130,9 @@ class Poisson(Count):
 
     def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
         return special("gammainc" if upper else "gammaincc", x + 1, arguments[0].exp())
+
+    def far_log_tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+        return far_gamma_tail(not upper, x + 1, arguments[0])
 
     def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
         return ((x + arguments[0].exp()) / 2,)
@@ -139,7 +163,7 @@ class Binomial(Count):
         chance, trials = values
         if not (trials == 1).all():
             return super().generate(z, *values)
-        return (torch.special.ndtr(-z) < chance).to(z.dtype).where((chance >= 0) & (chance <= 1), math.nan)
+        return (normal_cdf(-z) < chance).to(z.dtype).where((chance >= 0) & (chance <= 1), math.nan)
 
     def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
         odds, trials = arguments
@@ -157,6 +181,11 @@ class Binomial(Count):
             else special("betainc", *shapes[::-1], (-odds).sigmoid())
         )
         return found.masked_fill(rest <= 0, float(not upper))
+
+    def far_log_tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+        odds, rest = arguments[0], arguments[1] - x
+        logs = far_beta_tail(x + 1, rest, odds) if upper else far_beta_tail(rest, x + 1, -odds)
+        return logs.masked_fill(rest <= 0, -math.inf)
 
     def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
         odds, trials = arguments
@@ -197,6 +226,10 @@ class NegativeBinomial(Count):
         if odds.numel() and odds.nan_to_num().min() < _FEW_DIGITS:
             return special("betaincc", x + 1, size, odds.sigmoid())
         return special("betainc", size, x + 1, (-odds).sigmoid())
+
+    def far_log_tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+        odds, size = arguments[0] + arguments[1], (-arguments[1]).exp()
+        return far_beta_tail(x + 1, size, odds) if upper else far_beta_tail(size, x + 1, -odds)
 
 
 def _log_mean(mean: Tensor) -> Tensor:

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch import distributions as td
 from torch.special import log_ndtr
+
+from deepfid.generator.laws.special import far_beta_tail, log_of_tail, special
 
 Function = Callable[[Tensor], Tensor]
 _FAR_TAIL = 30  # beyond this, 1 - exp(-exp(-z)) is exp(-z) to rounding, and the latter does not underflow
@@ -31,7 +32,7 @@ def _symmetric(distribution: Callable[..., td.Distribution], density: Function, 
 
 
 def _laplace_cdf(z: Tensor) -> Tensor:
-    return (z - math.log(2)).where(z < 0, (-0.5 * (-z.abs()).exp()).log1p())
+    return (z - math.log(2)).where(z < 0, (-0.5 * (-z.clamp_min(0)).exp()).log1p())
 
 
 NORMAL = _symmetric(td.Normal, lambda z: -0.5 * z * z - 0.5 * math.log(2 * math.pi), log_ndtr)
@@ -41,7 +42,7 @@ GUMBEL = Standard(
     td.Gumbel,
     lambda z: -z - (-z).exp(),
     lambda z: -(-z).exp(),
-    lambda z: (-z).where(z > _FAR_TAIL, log_complement(-(-z).exp())),
+    lambda z: (-z).where(z > _FAR_TAIL, log_complement(-(-z.clamp_max(_FAR_TAIL)).exp())),
     lambda z: ((decay := (-z).exp()) - 1, -decay),
 )
 EXPONENTIAL = Standard(
@@ -55,10 +56,12 @@ EXPONENTIAL = Standard(
 def student(df: float) -> Standard:
     constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - 0.5 * math.log(df * math.pi)
 
-    def log_cdf(z: Tensor) -> Tensor:
-        from scipy.special import stdtr
+    def far_log_cdf(z: Tensor) -> Tensor:
+        log_odds = math.log(df) - 2 * z.abs().log()
+        return far_beta_tail(z.new_tensor(df / 2), z.new_tensor(0.5), log_odds) - math.log(2)
 
-        return torch.from_numpy(stdtr(df, z.numpy())).log()
+    def log_cdf(z: Tensor) -> Tensor:
+        return log_of_tail(special("stdtr", z.new_tensor(df), z), far_log_cdf, z)
 
     return _symmetric(
         lambda zero, one: td.StudentT(df * one, zero, one),

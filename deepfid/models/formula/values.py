@@ -5,6 +5,7 @@ The tables here are the whitelist: a formula can reach nothing else.
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
+from deepfid.generator.laws.special import normal_cdf
 from deepfid.models.formula.tree import Call, Chain, HasLabel, Indexed, Name, Number, Tree, names
 
 
@@ -45,7 +47,7 @@ ONE_ARGUMENT: dict[str, Callable[..., Tensor]] = {
     "sqrt": _sqrt,
     "logistic": torch.sigmoid,
     "logit": torch.logit,
-    "pnorm": torch.special.ndtr,
+    "pnorm": normal_cdf,
     "qnorm": torch.special.ndtri,
 }
 TWO_ARGUMENTS: dict[str, Callable[..., Tensor]] = {
@@ -84,25 +86,23 @@ def evaluate(tree: Tree, values: Mapping[str, Any], *, through_infinity: bool = 
     makes its derivatives NaN. `through_infinity` keeps them finite, at about three times the cost.
     """
     apply = _apply_through_infinity if through_infinity else _apply
-
-    def value(node: Tree) -> Tensor:
-        match node:
-            case Number(number):
-                return _tensor(number)
-            case Name(name=name) | Indexed(name=name) | HasLabel(name=name):
-                if name not in values:
-                    raise InputError(f"The formula uses the unknown name {name!r}.", suggest(name, values))
-                return _tensor(values[name])
-            case Call("pow", (base, Number(float(whole)))) if whole.is_integer() and not through_infinity:
-                return value(base) ** whole
-            case Call(function, arguments):
-                return apply(function, *map(value, arguments))
-        result = value(node.arguments[0])
-        for operator, operand in zip(node.operators, node.arguments[1:], strict=True):
-            result = apply(operator, result, value(operand))
-        return result
-
-    return value(tree)
+    # A nested function that calls itself is a reference cycle, which would keep `values` in memory.
+    value = partial(evaluate, values=values, through_infinity=through_infinity)
+    match tree:
+        case Number(number):
+            return _tensor(number)
+        case Name(name=name) | Indexed(name=name) | HasLabel(name=name):
+            if name not in values:
+                raise InputError(f"The formula uses the unknown name {name!r}.", suggest(name, values))
+            return _tensor(values[name])
+        case Call("pow", (base, Number(float(whole)))) if whole.is_integer() and not through_infinity:
+            return value(base) ** whole
+        case Call(function, arguments):
+            return apply(function, *map(value, arguments))
+    result = value(tree.arguments[0])
+    for operator, operand in zip(tree.operators, tree.arguments[1:], strict=True):
+        result = apply(operator, result, value(operand))
+    return result
 
 
 def fold(tree: Tree, data: Mapping[str, Any]) -> Tree:

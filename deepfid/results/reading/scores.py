@@ -15,11 +15,12 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.special import ndtr, ndtri
+from torch.special import ndtri
 
 from deepfid.base.budget import Budget
 from deepfid.base.errors import InputError
 from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.special import normal_cdf
 from deepfid.generator.laws.standard import NORMAL
 from deepfid.generator.noise import Noise
 from deepfid.models.curve import Curve
@@ -95,7 +96,7 @@ class Scores:
             start, outside = self.leaving[side][draws].split(1, 1)
             back = (means - start) * (outside - start).sign() < -ROUNDING * start.abs()
             joint = joint.masked_fill(back & torch.from_numpy(side * x > side * edge), math.nan)
-        below, above = (ndtr(sign * joint).nanmean(0) for sign in (1, -1))
+        below, above = (normal_cdf(sign * joint).nanmean(0) for sign in (1, -1))
         scores = ndtri(below).where(below < above, -ndtri(above))
         return scores.where(joint.isnan().double().mean(0) < 0.5, math.nan)
 

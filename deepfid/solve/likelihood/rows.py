@@ -108,18 +108,19 @@ def _cell_moves(law: Law, data: Tensor, arguments: Arguments) -> Sequence[Tensor
     ]
 
 
-def drawn_scores(below: Tensor, above: Tensor, rng: np.random.Generator) -> Tensor:
-    """Randomized quantile residuals (Dunn and Smyth, 1996), from the chances below and above each cell."""
-    share, inside = torch.from_numpy(rng.random(below.shape)), (1 - below - above).clamp_min(0)
+def drawn_scores(below: Tensor, inside: Tensor, above: Tensor, rng: np.random.Generator) -> Tensor:
+    """Randomized quantile residuals (Dunn and Smyth, 1996), from the chances below, in and above cells."""
+    share = torch.from_numpy(rng.random(below.shape))
     below, above = below + share * inside, above + (1 - share) * inside
     return torch.special.ndtri(below.minimum(above).clamp_min(EDGE)) * torch.where(below < above, 1, -1)
 
 
 def row_scores(law: Law, data: Tensor, arguments: Arguments, rng: np.random.Generator) -> Tensor:
     lower, upper = ends(data)
-    return drawn_scores(
-        law.log_cdf(law.before(lower), *arguments).exp(), law.log_sf(upper, *arguments).exp(), rng
-    )
+    below, above = law.log_cdf(law.before(lower), *arguments).exp(), law.log_sf(upper, *arguments).exp()
+    # Not 1 - below - above, which rounds to 0 for a cell far out.
+    inside = row_logs(law, data, arguments).exp().nan_to_num(0).where(law.before(lower) < upper, 0.0)
+    return drawn_scores(below, inside, above, rng)
 
 
 def ends(data: Tensor) -> tuple[Tensor, Tensor]:

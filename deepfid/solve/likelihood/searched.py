@@ -11,11 +11,12 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.special import log_ndtr, ndtr
+from torch.special import log_ndtr
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.generator.differentiate import step_unit
+from deepfid.generator.laws.special import normal_cdf
 from deepfid.generator.laws.standard import NORMAL, log_complement
 from deepfid.generator.marginals import NormalBlock
 from deepfid.generator.model import Model
@@ -69,7 +70,7 @@ class SearchedCells(Generated):
 
     def residuals(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         (low, high), _ = self.ends(data, theta)
-        return rows.drawn_scores(ndtr(low), ndtr(-high), rng)
+        return rows.drawn_scores(normal_cdf(low), _log_between(low, high).exp(), normal_cdf(-high), rng)
 
     def ends(self, data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """(2, N, m): a and b. And (N, m): the cell's width in x if it is an exact value's, else 0."""
