@@ -30,7 +30,7 @@ def resolve_device(name: str | torch.device) -> torch.device:
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise InputError(
             f"device is {name!r}, but PyTorch finds {torch.cuda.device_count()} CUDA devices here.",
-            "Use device=cpu or device=auto, or install a CUDA build of PyTorch.",
+            'Use device="cpu" or device="auto", or install a CUDA build of PyTorch.',
         )
     return device
 

@@ -1,8 +1,14 @@
 """Doubts: reasons to distrust a result that was nevertheless produced."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+
+from deepfid.base.spelling import respell
+
+_REMEMBERED = 100
+_SHOWN: dict[str, None] = {}  # the latest warnings that reached the console, oldest first
 
 
 class Doubt(str):
@@ -19,6 +25,7 @@ class Doubt(str):
     remedy: str
 
     def __new__(cls, code: str, message: str, remedy: str) -> "Doubt":
+        message, remedy = respell(message), respell(remedy)
         doubt = super().__new__(cls, f"[{code}] {message} {remedy}")
         doubt.code, doubt.message, doubt.remedy = code, message, remedy
         return doubt
@@ -38,8 +45,34 @@ class Doubt(str):
 
 def announce(doubts: Iterable[Doubt]) -> None:
     """Log each doubt. With logging left unconfigured, Python prints them on standard error."""
+    logger = logging.getLogger("deepfid")
     for doubt in doubts:
-        logging.getLogger("deepfid").warning("Warning %s", doubt)
+        logger.warning("Warning %s", doubt)
+        _SHOWN.pop(doubt, None)
+        if _reaches_console(logger):
+            _SHOWN[str(doubt)] = None
+    for old in list(_SHOWN)[:-_REMEMBERED]:
+        _SHOWN.pop(old, None)
+
+
+def without_repeats(doubts: Sequence[Doubt]) -> tuple[list[Doubt], list[str]]:
+    """For printing a result: the doubts that the console has not shown, and a line that counts any others."""
+    new = [doubt for doubt in doubts if doubt not in _SHOWN]
+    shown = len(doubts) - len(new)
+    counted = "1 warning" if shown == 1 else f"{shown} warnings"
+    return new, [f"This result has {counted}, shown earlier and kept in .warnings."] if shown else []
+
+
+def _reaches_console(logger: logging.Logger) -> bool:
+    if not logger.isEnabledFor(logging.WARNING) or logger.filters:
+        return False
+    handlers = [*logger.handlers, *(logging.root.handlers if logger.propagate else [])]
+    return any(
+        getattr(handler, "stream", None) in (sys.stderr, sys.stdout)
+        and handler.level <= logging.WARNING
+        and not handler.filters
+        for handler in handlers or filter(None, [logging.lastResort])
+    )
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import io
 import sys
 from collections.abc import Sequence
 
+from deepfid.base.spelling import spelt_as
 from deepfid.base.version import __version__
 from deepfid.commands.exits import reported_errors
 from deepfid.commands.fit import arguments as fit_arguments
@@ -17,8 +18,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every console can show every column name.
-    with reported_errors():
-        if words[:1] == ["run"]:
+    configured = words[:1] == ["run"]
+    with spelt_as("keys" if configured else "flags"), reported_errors():
+        if configured:
             _run(words[1:])
             return
         arguments = _parser(words).parse_args(words)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from deepfid.base import digits
-from deepfid.base.doubts import Doubt
+from deepfid.base.doubts import Doubt, without_repeats
 
 Cells = list[list[str]]
 Row = tuple[str, str, float, float, float, float, float, str]  # of summary.csv
@@ -78,8 +78,9 @@ def coverage_cells(table: pd.DataFrame) -> Cells:
     return cells
 
 
-def as_text(heading: str, cells: Cells, doubts: Sequence[Doubt] = ()) -> str:
+def as_text(heading: str, cells: Cells, doubts: Sequence[Doubt] = (), repeat: bool = True) -> str:
     """Warnings, then a heading, then the cells in aligned columns."""
+    doubts, reminder = (doubts, []) if repeat else without_repeats(doubts)
     blocks = [
         textwrap.fill(
             f"Warning [{doubt.code}]: {doubt.message} {doubt.remedy}", _WIDTH, subsequent_indent="  "
@@ -92,18 +93,21 @@ def as_text(heading: str, cells: Cells, doubts: Sequence[Doubt] = ()) -> str:
     ]
     # A name must not be able to send control sequences to the terminal.
     printable = (
-        ch if ch.isprintable() or ch == "\n" else " " for ch in "\n".join([*blocks, heading, *lines])
+        ch if ch.isprintable() or ch == "\n" else " "
+        for ch in "\n".join([*blocks, *reminder, heading, *lines])
     )
     return "".join(printable)
 
 
 def as_html(heading: str, cells: Cells, doubts: Sequence[Doubt] = ()) -> str:
     """The same for a notebook. The classes keep MathJax from typesetting names such as `$x$`."""
+    doubts, reminder = without_repeats(doubts)
     notes = "".join(
         '<p style="border-left: 4px solid #D55E00; padding-left: 0.6em">'
         f"<b>Warning [{escape(doubt.code)}]:</b> {escape(doubt.message)} {escape(doubt.remedy)}</p>"
         for doubt in doubts
     )
+    notes += "".join(f"<p><b>{escape(line)}</b></p>" for line in reminder)
     head = "".join(f"<th>{escape(cell)}</th>" for cell in cells[0])
     body = "".join(
         "<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in cells[1:]

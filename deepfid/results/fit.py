@@ -12,12 +12,12 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, suggest
+from deepfid.base.spelling import respell
 from deepfid.base.store import write_store
 from deepfid.base.text import one_line
 from deepfid.calibration.confidence import Calibrated
 from deepfid.calibration.quantities import Quantities
-from deepfid.calibration.screen import lopsided
-from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts, still_matter, uncalibrated
+from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts, still_matter
 from deepfid.checks.judge import check_fit
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.generator.model import Model
@@ -32,6 +32,7 @@ from deepfid.report import tables
 from deepfid.report.abridged import abridged
 from deepfid.report.contents import SUMMARY_COLUMNS
 from deepfid.results.calibrating import calibrate_fit, calibrate_learned
+from deepfid.results.lost_calibration import LOST, lost_calibration
 from deepfid.results.plots.shown import PLAIN_FIELDS, Shown
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import run_study
@@ -137,7 +138,7 @@ class Fit(Shown):
 
     def with_notes(self, notes: Iterable[str]) -> Self:
         """The same fit with further notes in front."""
-        return replace(self, notes=[*notes, *self.notes])
+        return replace(self, notes=[*map(respell, notes), *self.notes])
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -216,9 +217,7 @@ class Fit(Shown):
         return fit
 
     def _with_derived(self, quantities: dict[str, Quantity]) -> Self:
-        values = {name: np.full(len(self.samples), p.start) for name, p in self.parameters.items() if p.fixed}
-        values |= {name: self.samples[name].to_numpy() for name in self.samples}
-        doubts = []
+        values, doubts = self._values(), []
         for name, quantity in quantities.items():
             if name in values:
                 raise InputError(f"The fit already has a quantity named {name!r}.", "Choose another name.")
@@ -265,14 +264,17 @@ class Fit(Shown):
         pieces = {name: len(curve.pieces(level)) for name, curve in self.calibrated.items()}
         return tables.estimates(self.summary_rows(level), errors, self._compared, pieces)
 
-    def describe(self, level: float = 0.9, warnings: bool = True) -> str:
-        """The text that printing a fit shows, at any level. The notes come and go with the warnings."""
+    def describe(self, level: float = 0.9, warnings: bool = True, *, repeat: bool = True) -> str:
+        """The text that printing a fit shows, at any level. The notes come and go with the warnings.
+
+        Without `repeat`, as in printing, warnings that standard error has shown already are only counted.
+        """
         doubts, notes = (self.warnings_at(level), self.notes) if warnings else ([], [])
-        table = tables.as_text(*abridged(self.heading, self.cells(level)), doubts)
+        table = tables.as_text(*abridged(self.heading, self.cells(level)), doubts, repeat)
         return "\n".join([table, *(one_line(f"Note: {note}") for note in notes)])
 
     def __repr__(self) -> str:
-        return self.describe()
+        return self.describe(repeat=False)
 
     def _repr_html_(self) -> str:
         return tables.as_html(*abridged(self.heading, self.cells()), self.warnings_at(0.9))
@@ -333,11 +335,10 @@ class Fit(Shown):
         """The derived quantities that can still be computed: saving a fit loses its functions."""
         return computable(self.derived, self.parameters)
 
-    def _is_lopsided(self, name: str) -> bool:
-        middle = {key: np.array([item.start]) for key, item in self.parameters.items()}
-        middle |= {key: np.array([value]) for key, value in self.samples.median().items()}
-        central = evaluate_quantity(name, self.derived[name], middle, lenient=True)
-        return bool(lopsided(self.samples[name].to_numpy()[None], central)[0])
+    def _values(self) -> dict[str, np.ndarray]:
+        """The draws of every quantity, those of the fixed parameters too."""
+        fixed = {name: np.full(len(self.samples), p.start) for name, p in self.parameters.items() if p.fixed}
+        return fixed | {name: self.samples[name].to_numpy() for name in self.samples}
 
     def _calibrating(self, names: Sequence[str], progress: bool = False) -> Self:
         """The fit with these quantities calibrated, as far as `calibrate` asks and the model allows."""
@@ -350,13 +351,12 @@ class Fit(Shown):
         definitions, doubts = self._definitions(), []
         known = [name for name in names if self.model is not None and name in (*self.names, *definitions)]
         if lost := [name for name in names if name not in known]:
-            cause = "The fit was saved, and has lost its simulator or a function that was derived."
             if self.calibrate is True:
                 raise InputError(
-                    f"{lost[0]} cannot be calibrated. {cause}", "Load it with model=, or fit again."
+                    f"{lost[0]} cannot be calibrated. {LOST}", "Load it with model=, or fit again."
                 )
-            curved = [name for name in lost if self._is_lopsided(name)]
-            doubts = [uncalibrated(curved, cause)] if curved else []
+            derived = {name: self.derived[name] for name in lost}
+            doubts = lost_calibration(derived, self._values(), self.calibrated, self.warnings)
         curves: dict[str, Calibrated] = {}
         if known and self.estimator is not None:
             quantities = Quantities(self.require_model(), definitions)

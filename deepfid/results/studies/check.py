@@ -63,14 +63,14 @@ class CoverageCheck:
 
         return calibration_plot(self.calibration())
 
-    def describe(self, level: float | None = None, warnings: bool = True) -> str:
-        """The text that printing shows."""
+    def describe(self, level: float | None = None, warnings: bool = True, *, repeat: bool = True) -> str:
+        """The text that printing shows. For `repeat`, see `Fit.describe`."""
         return tables.as_text(
-            _HEADING, tables.coverage_cells(self.table(level)), self.warnings if warnings else []
+            _HEADING, tables.coverage_cells(self.table(level)), self.warnings if warnings else [], repeat
         )
 
     def __repr__(self) -> str:
-        return self.describe()
+        return self.describe(repeat=False)
 
     def _repr_html_(self) -> str:
         return tables.as_html(_HEADING, tables.coverage_cells(self.table()), self.warnings)

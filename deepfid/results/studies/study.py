@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from deepfid.base.digits import percent
-from deepfid.base.doubts import Doubt
+from deepfid.base.doubts import Doubt, without_repeats
 from deepfid.results.studies.records import DIAGNOSTICS, Records
 
 COLUMNS = (
@@ -115,7 +115,8 @@ class Study:
         return [*doubts, *self._undercoverage()]
 
     def __repr__(self) -> str:
-        return "\n".join([self.table().to_string(index=False), *self.warnings])
+        doubts, reminder = without_repeats(self.warnings)
+        return "\n".join([self.table().to_string(index=False), *doubts, *reminder])
 
     def _cells(self) -> Iterator[tuple[str, np.ndarray, Records]]:
         for method, parts in self.records.items():
