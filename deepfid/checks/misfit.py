@@ -4,21 +4,28 @@ At a fiducial draw, the noise that gives the data should look like a draw of the
 noise cannot be had, the data should lie among simulations of the fit.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
+from deepfid.checks.influence import outlier_doubt, without_row
+from deepfid.checks.layout import layout_of, regression_layout
+from deepfid.checks.missing_codes import written
 from deepfid.checks.residual_tests import Findings, findings
+from deepfid.checks.scores import JUDGED, residual_scores
+from deepfid.checks.survivors import failure_counts
+from deepfid.checks.thresholds import VERDICT, Thresholds
 from deepfid.generator.laws.continuous import Additive
 from deepfid.generator.laws.counts import Binomial, Poisson
 from deepfid.generator.laws.model import LawModel
 from deepfid.generator.laws.standard import NORMAL
 from deepfid.generator.model import Model
-from deepfid.solve.likelihood.choice import weighable
-from deepfid.solve.noise_solver import has_density, solve_noise
-from deepfid.solve.regression import Regression, is_regression
+from deepfid.models.curve import CurveModel
+from deepfid.solve.regression import Regression
 
 REPLICATES = Budget(2_000_000, least=40, most=1000)  # the furthest of 1,000 is a test at about 0.1%
 REMEDY = (
@@ -28,70 +35,69 @@ REMEDY = (
 _SHARED = " If the curve is right, and replicates share their conditions, group them with --random."
 MARGIN = 1.2  # beyond the furthest of fewer replicates, to make up for their higher level
 ANCHORS, FEWEST_FINITE = 9, 30  # simulations: enough for a steady median distance, and for any verdict
-JUDGED = Budget(500_000, least=3, most=25)  # draws: enough for a median, and each costs a solve for the noise
 NUDGED = Budget(200_000, least=2, most=100)  # draws: enough simulated values for rare censoring to show
 NUDGE, STUCK = 0.1, 0.002  # a move in normal scores that outlasts rounding; a share too small to matter
 
 
-def noise_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
-    scores = residual_scores(model, observed, theta)
-    if scores is None:
+def noise_misfit(model: Model, observed: Tensor, theta: Tensor, thresholds: Thresholds) -> Doubt | None:
+    if (faults := _findings(model, observed, theta, thresholds)) is None:
         return simulated_misfit(model, observed, theta)
-    fitted = model.run(model.noise.median[None], theta[:1])[0]
-    if isinstance(model, LawModel) and model.law.discrete:
-        fitted = model.arguments(theta[:1].split(1, 1))[0].expand(1, model.size)[0]
-    design, size = model.design, model.size
-    along = design[:, 0] if design is not None and len(design) == size else torch.arange(size).double()
-    # Exchangeable data are often filed in rising order, which means nothing.
-    order, level = (
-        None if _has_no_order(model) else along[None],
-        None if model.traits.exchangeable else fitted[None],
-    )
-    return _doubt(model, findings(scores[None], order, level)[0])
+    return _doubt(model, observed, theta, faults, thresholds)
 
 
-def regression_misfits(regression: Regression, owners: Tensor, theta: Tensor) -> list[Doubt | None]:
-    """The same for data sets of a regression, with their draws (D, N, p)."""
+def regression_misfits(
+    regression: Regression, owners: Sequence[int], thetas: Sequence[Tensor], thresholds: Thresholds
+) -> list[Doubt | None]:
+    """The same for data sets of a regression, each with its draws (N, p)."""
     doubts: list[Doubt | None] = [None] * len(owners)
-    sizes = regression.stack.sizes[owners]
+    sizes = regression.stack.sizes[list(owners)]
     for size in map(int, sizes.unique()):
-        rows = (sizes == size).nonzero()[:, 0]
-        models = [regression.models[owner] for owner in owners[rows].tolist()]
-        scores, curves = regression.scores(theta[rows, : JUDGED.items(size)], owners[rows])
-        designs = [model.design[:, 0] for model in models if model.design is not None]
-        found = findings(scores[..., :size], torch.stack(designs) if designs else None, curves[:, 0, :size])
-        for row, model, own in zip(rows.tolist(), models, found, strict=True):
-            doubts[row] = _doubt(model, own)
+        places = (sizes == size).nonzero()[:, 0].tolist()
+        models = [regression.models[owners[place]] for place in places]
+        judged = torch.stack([thetas[place][: JUDGED.items(size)] for place in places])
+        scores, curves = regression.scores(judged, torch.tensor(owners)[places])
+        each = findings(scores[..., :size], regression_layout(models, curves[..., :size]), thresholds)
+        for place, model, faults in zip(places, models, each, strict=True):
+            doubts[place] = _doubt(model, model.data.shown, thetas[place], faults, thresholds)
     return doubts
 
 
-def _doubt(model: Model, found: Findings) -> Doubt | None:
-    if not (texts := [*found.size, *found.tails, *found.pattern, *found.growth]):
+def _findings(model: Model, observed: Tensor, theta: Tensor, thresholds: Thresholds) -> Findings | None:
+    if (scores := residual_scores(model, observed, theta)) is None:
         return None
-    hint = _hint(model, found.too_large, bool(found.growth), bool(found.tails and not found.pattern))
-    hint += _SHARED * bool(found.pattern and _has_replicates(model))
+    (faults,) = findings(scores[None], layout_of(model, observed, theta[: len(scores)]), thresholds)
+    if observed.ndim == 2:
+        faults.shape += failure_counts(model, observed, theta, thresholds)
+    return faults
+
+
+def _doubt(
+    model: Model, observed: Tensor, theta: Tensor, faults: Findings, thresholds: Thresholds
+) -> Doubt | None:
+    if not (texts := faults.texts()):
+        return None
+    # A screen's doubt is never shown, so it is not worth a refit.
+    if thresholds is VERDICT and (outlier := _only_an_outlier(model, observed, theta, faults.outlier)):
+        return outlier
+    hint = _hint(model, faults) + _SHARED * bool(faults.pattern and _has_replicates(model))
     return Doubt("misfit", f"The model does not fit the data: {'; '.join(texts)}.", REMEDY + hint)
 
 
-def residual_scores(model: Model, observed: Tensor, theta: Tensor) -> Tensor | None:
-    """(N, m): the normal scores of the rows' own noise at some of the draws, if they can be had.
-
-    For cells they are randomized quantile residuals, and any random effects are drawn too.
-    """
-    if is_regression(model):
-        theta = theta[None, : JUDGED.items(model.rows)]
-        return Regression([model], observed[None]).scores(theta, torch.tensor([0]))[0][0]
-    if not has_density(model):
-        likelihood, theta = weighable(model), theta[: JUDGED.items(model.size)]
-        if likelihood is None or isinstance(likelihood, str):
-            return None
-        scores = likelihood.residuals(observed.expand(len(theta), *observed.shape), theta, stream(0, "cells"))
-        return scores[scores.isfinite().all(1)] if scores.isfinite().all(1).any() else None
-    theta = theta[: JUDGED.items(model.size ** (1 if model.traits.diagonal else 2))]
-    z = solve_noise(model, observed.expand(len(theta), -1), theta)
-    usable = z.isfinite().all(1) & model.noise.log_prob(z).isfinite().all(1)
-    # A rejection method's draws need not reproduce the data exactly.
-    return model.noise.to_normal(z[usable]) if usable.double().mean() >= 0.5 else None
+def _only_an_outlier(model: Model, observed: Tensor, theta: Tensor, row: int | None) -> Doubt | None:
+    """If the model fits once that row is left out, a doubt that says how much the row matters."""
+    if row is None or (rest := without_row(model, observed, theta, row)) is None:
+        return None
+    if rest.model is not None:
+        faults = _findings(rest.model, rest.observed, rest.theta, VERDICT)
+    elif (scores := residual_scores(model, observed, rest.theta)) is not None:
+        kept = torch.arange(scores.shape[1]) != row
+        (faults,) = findings(scores[None, :, kept], layout_of(model, observed, theta).only(kept), VERDICT)
+    else:
+        return None
+    if faults is None or faults.size or faults.shape or faults.pattern or faults.scatter:
+        return None
+    second = None if faults.outlier is None else faults.outlier + (faults.outlier >= row)
+    return outlier_doubt(model, theta, rest.theta, row, second, _hint(model, Findings(outlier=row)))
 
 
 def _has_replicates(model: Model) -> bool:
@@ -100,22 +106,35 @@ def _has_replicates(model: Model) -> bool:
     return 2 * len(model.design[:, 0].unique()) <= model.rows
 
 
-def _hint(model: Model, too_large: bool, grows: bool, tails: bool) -> str:
+def _hint(model: Model, faults: Findings) -> str:
     """The option of a formula or a family that allows for what was found."""
     if not isinstance(model, LawModel):
         return ""
-    if isinstance(model.law, Poisson) and too_large:
+    if isinstance(model.law, Poisson) and faults.too_large:
         return " The counts are overdispersed, which negbin allows for."
-    if isinstance(model.law, Binomial) and too_large:
+    if isinstance(model.law, Binomial) and faults.too_large:
         return (
             " The counts are overdispersed: allow for it by a random effect for each row or batch (--random)."
         )
-    if not (isinstance(model.law, Additive) and model.varies) or model.recording is not None:
+    if not (isinstance(model.law, Additive) and isinstance(model, CurveModel)):
         return ""
-    scale = ' The formula --scale "s*abs(fitted)^p" lets the scatter change with the curve.'
-    return scale * grows + " --noise student allows for heavy tails." * (
-        tails and model.law.standard is NORMAL
-    )
+    if faults.scatter:
+        return _scale_hint(model, faults.scatter_column)
+    tails = (faults.shape or faults.outlier is not None) and not faults.pattern
+    student = tails and model.law.standard is NORMAL and model.recording is None
+    return " --noise student allows for heavy tails." if student else ""
+
+
+def _scale_hint(model: CurveModel, column: str | None) -> str:
+    s = "s"
+    while any(name in (*model.data.frame, *model.data.roles.parameters) for name in (s, f"{s}0", f"{s}1")):
+        s += "s"
+    if column is None or column not in model.data.frame:
+        return f' The formula --scale "{s}*abs(fitted)^p" lets the scatter change with the curve.'
+    if column not in model.data.predictors:
+        return f' The formula --scale "{s}[{written(column)}]" gives each label its own scatter.'
+    formula = f"exp({s}0 + {s}1*{written(column)})"
+    return f' A formula such as --scale "{formula}" lets the scatter change; add terms if it rises and falls.'
 
 
 def simulated_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
@@ -159,11 +178,3 @@ def atoms(model: Model, theta: Tensor) -> Doubt | None:
         "wrong.",
         "Start the parameters near this estimate, so that the probe sees it.",
     )
-
-
-def _has_no_order(model: Model) -> bool:
-    """With no predictor, a table of groups or of cells is in whatever order was convenient."""
-    unordered = (
-        isinstance(model, LawModel) and model.design is None and (not has_density(model) or model.varies)
-    )
-    return model.traits.exchangeable or unordered or (model.design is None and model.noise.size > model.size)

@@ -36,7 +36,7 @@ def missing_codes(frame: pd.DataFrame) -> list[Doubt]:
                         "missing-code",
                         f"In {rows_named(frame, values == code)}, column {name!r} holds {code:.10g}, likely "
                         f"a code for a missing value: the others lie between {low:.4g} and {high:.4g}.",
-                        f"If so, leave it out, as with --where '{_written(str(name))} != {code:.10g}'.",
+                        f"If so, leave it out, as with --where '{written(str(name))} != {code:.10g}'.",
                     )
                 )
     return doubts
@@ -55,5 +55,6 @@ def naming_codes(doubts: list[Doubt]) -> Iterator[None]:
         ) from None
 
 
-def _written(name: str) -> str:
+def written(name: str) -> str:
+    """A column's name as a formula has it."""
     return name if name.isidentifier() else f"`{name}`"

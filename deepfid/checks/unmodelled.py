@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.checks.misfit import residual_scores
-from deepfid.checks.residual_tests import LEVEL
+from deepfid.checks.formula import formula_doubts
+from deepfid.checks.scores import residual_scores
+from deepfid.checks.thresholds import Thresholds
 from deepfid.generator.laws.special import special
+from deepfid.generator.model import Model
 from deepfid.models.columns import floats, labels
-from deepfid.models.curve import Curve
+from deepfid.models.curve import Curve, CurveModel
+from deepfid.models.curve_data import CurveData
 from deepfid.models.formula.tree import Name
 from deepfid.models.responses import Support
 
@@ -21,13 +24,16 @@ SMALL_COUNT = 2  # with no count this small, normal noise is a fair stand-in
 STEADY = 0.25  # of Poisson's variance: whole numbers that scatter less than this are no counts
 EXPLAINED = 0.02  # of the residuals' variance, beyond chance; less does little harm
 FEW_GROUPS = 4  # so few are better given a parameter each
+# Groups are apart if the span between their facing quartiles is this many times their interquartile ranges.
+# It is at most 1 across a cut through one distribution, and 2.7 for normal groups 5 deviations apart.
+APART = 1.75
 
 
 def unmodelled(curve: Curve, theta: Tensor, warnings: Sequence[Doubt]) -> list[Doubt]:
     if any(doubt.code in ("rounding", "open-draws") for doubt in warnings):
         return []
     with torch.no_grad():
-        return [*_counts(curve, theta), *_groups(curve, theta)]
+        return [*formula_doubts(curve, theta), *_counts(curve, theta)]
 
 
 def status_note(spare: pd.DataFrame) -> list[str]:
@@ -57,13 +63,15 @@ def _counts(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
     yield Doubt("discrete-response", message, remedy)
 
 
-def _groups(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
+def grouped_residuals(model: Model, observed: Tensor, theta: Tensor, thresholds: Thresholds) -> Doubt | None:
     """An analysis of variance of the residuals, by each unused column that repeats its values."""
-    spare, rows = curve.data.spare, len(curve.frame)
+    if not isinstance(model, CurveModel):
+        return None
+    data, spare, rows = model.data, model.data.spare, model.rows
     codes = {name: pd.factorize(labels(spare, name))[0] for name in spare}
     codes = {name: own for name, own in codes.items() if 1 <= own.max() < rows / 2}
-    if not codes or (scores := residual_scores(curve.model, curve.observed, theta)) is None:
-        return
+    if not codes or (scores := residual_scores(model, observed, theta)) is None:
+        return None
     centred = (scores - scores.mean(1, keepdim=True)).numpy()
     found: list[tuple[float, int, str, int, float]] = []
     for name, own in codes.items():
@@ -71,19 +79,33 @@ def _groups(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
         share = np.median([(np.bincount(own, row) ** 2 / sizes).sum() / (row @ row) for row in centred])
         shapes = torch.tensor([(rows - len(sizes)) / 2, (len(sizes) - 1) / 2, max(1 - share, 0.0)])
         chance = float(special("betainc", *shapes.double()))
-        if chance < LEVEL / len(codes) and share - (len(sizes) - 1) / (rows - 1) > EXPLAINED:
+        matters = share - (len(sizes) - 1) / (rows - 1) > thresholds.least_effect * EXPLAINED
+        if chance < thresholds.level / len(codes) and matters and not _recodes_response(data, own):
             found.append((chance, len(found), name, len(sizes), share))
     if not found:
-        return
+        return None
     _, _, name, count, share = min(found)
-    parameter = next(
-        (name for name in curve.data.roles.parameters if name not in curve.data.roles.indexed), "a"
-    )
+    parameter = next((name for name in data.roles.parameters if name not in data.roles.indexed), "a")
     remedy = f'Give a parameter a random effect, as with --random "{parameter}|{name}"'
     remedy += f", or a value for each group, as with {parameter}[{name}]." if count <= FEW_GROUPS else "."
-    yield Doubt(
+    return Doubt(
         "grouped-residuals",
         f"The residuals go with {name!r}: its {count:,} groups account for {share:.0%} of their variance. "
         "Rows of one group are not independent, so the intervals may be far too short or too long.",
         remedy,
     )
+
+
+def _recodes_response(data: CurveData, codes: np.ndarray) -> bool:
+    """Whether the groups are only the response cut into classes, or its censoring under another name."""
+    if data.recording is not None:
+        status = pd.Series(data.recording.above.astype(int) - data.recording.below)
+        if status.nunique() == codes.max() + 1 and (status.groupby(codes).nunique() == 1).all():
+            return True
+    quantiles = pd.Series(data.shown.numpy()).groupby(codes).quantile(np.linspace(0, 1, 5)).unstack()
+    least, first, _, third, most = quantiles.sort_values([0.0, 1.0]).to_numpy().T
+    if (least[1:] < most[:-1]).any():
+        return False
+    # Real groups that lie far apart do not overlap either, but the values thin out between them.
+    spans, widths = first[1:] - third[:-1], ((third - first)[1:] + (third - first)[:-1]) / 2
+    return bool((least == most).all() or np.median(spans - APART * widths) <= 0)

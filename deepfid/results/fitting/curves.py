@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
 from deepfid.base.limits import whole_number
 from deepfid.base.seeds import Streams, stream
 from deepfid.calibration.choice import clear_of_doubt
-from deepfid.checks.judge import check_regression
+from deepfid.checks.judge import check_fit, check_regression
 from deepfid.checks.missing_codes import missing_codes, naming_codes
+from deepfid.generator.model import Model
 from deepfid.methods.exact import regression as sampler
 from deepfid.methods.exact import stages
 from deepfid.methods.plan import Plan, make_plan
@@ -81,6 +83,10 @@ def _fit_curves(
         found = _sample_and_check(regression, [seeds[place] for place in places], settings)
         checked |= {places[owner]: own for owner, own in found.items()}
 
+    @torch.no_grad()
+    def in_stages(model: Model, observed: Tensor, rng: np.random.Generator) -> list[Draws]:
+        return stages.sample(model, observed, settings, rng)
+
     def fit(place: int) -> Fit:
         model, observed, seed = curves[place].model, curves[place].observed, seeds[place]
         if place not in plans:
@@ -89,9 +95,11 @@ def _fit_curves(
         if place in checked:
             draws, doubts, unscreened = checked[place]
             return Fit.from_checked(model, observed, draws, plan, seed, doubts, unscreened)
-        with torch.no_grad():
-            (draws,) = stages.sample(model, observed[None], settings, stream(seed, "infer"))
-        return Fit.from_draws(model, observed, draws, plan, seed)
+        (draws,) = in_stages(model, observed[None], stream(seed, "infer"))
+        if draws.error is not None:
+            raise draws.error
+        doubts = check_fit(model, observed, draws, seed, in_stages)
+        return Fit.from_checked(model, observed, draws, plan, seed, doubts, model.names)
 
     def finished(place: int) -> CurveFit:
         with naming_codes(codes := missing_codes(curves[place].frame) if request.codes else []):
@@ -122,11 +130,11 @@ def _sample_and_check(regression: Regression, seeds: list[int], settings: Settin
     if not drawn:
         return {}
     owners, names = torch.tensor(list(drawn)), regression.model.names
-    doubts = check_regression(regression, owners, list(drawn.values()))
+    doubts = check_regression(regression, drawn, seeds, settings)
     clear = torch.zeros(len(drawn), len(names), dtype=torch.bool)
     if settings.calibrate == "auto":
         values = torch.from_numpy(np.stack([draws.values for draws in drawn.values()]))
         effective = torch.tensor([draws.diagnostics["ess"] for draws in drawn.values()])
         clear = clear_of_doubt(regression, owners, values, effective)
     left = [[name for name, passed in zip(names, row, strict=True) if not passed] for row in clear.tolist()]
-    return dict(zip(drawn, map(_Checked, drawn.values(), doubts, left), strict=True))
+    return dict(zip(drawn, map(_Checked, drawn.values(), doubts.values(), left), strict=True))

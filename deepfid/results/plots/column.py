@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
-from deepfid.checks.misfit import residual_scores
+from deepfid.checks.scores import residual_scores
 from deepfid.figures.bands import Band
 from deepfid.figures.distribution import Cumulative, Sample, chance_plot, cumulative_plot, frequency_plot
 from deepfid.figures.predictive import predictive_plot

@@ -1,0 +1,151 @@
+"""Formulas that can be fitted as they stand, but that probably do not say what was meant."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.doubts import Doubt
+from deepfid.checks.missing_codes import written
+from deepfid.checks.scores import residual_scores
+from deepfid.generator.laws.special import special
+from deepfid.generator.parameter import listed
+from deepfid.models.curve import Curve
+from deepfid.models.curve_data import CurveData, response_name
+from deepfid.models.curve_noise import FITTED
+from deepfid.models.formula.tree import Call, Chain, Name, Tree, keys, names
+from deepfid.models.formula.values import evaluate
+from deepfid.models.responses import Support
+
+LINKS = ("exp", "logistic", "pnorm")  # a sum inside one of these is the linear predictor
+LOGARITHMS = ("log", "ln")
+# Of the test that a term has the coefficient 1: where the text already looks like R's, and for one offset.
+R_STYLE_LEVEL, OFFSET_LEVEL = 0.01, 0.001
+NEEDED = 1.25  # times the sum of squares: a curve that is this much worse without its offsets needs them
+COPIED = 0.2  # a scale is computed from the response if that explains it five times as well as the curve does
+LEAST_BIAS = 0.3  # in standard errors; less does little harm
+FEWEST_ROWS = 6  # fewer can follow a power by chance
+
+
+def formula_doubts(curve: Curve, theta: Tensor) -> list[Doubt]:
+    return [*_missing_coefficients(curve, theta), *_response_in_scale(curve, theta)]
+
+
+def _missing_coefficients(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
+    """In R, `y ~ x + z` implies an intercept and two coefficients. Here x and z are added as they are."""
+    data = curve.data
+    offsets, has_parameters = _offsets(data), bool(data.roles.parameters)
+    if has_parameters and not offsets:
+        return
+    columns = [evaluate(term, data.inputs(term, data.frame)).expand(len(data.frame)) for term in offsets]
+    r_style = len(offsets) > 1 or (bool(offsets) and not has_parameters)
+    rejected = _offset_chance(curve, theta, columns) < (R_STYLE_LEVEL if r_style else OFFSET_LEVEL)
+    if not (rejected or (r_style and _are_needless(curve, theta, columns))):
+        return
+    used = list(dict.fromkeys(name for term in offsets for name in names(term)))
+    fitted = listed(curve.model.names)
+    cause = "" if has_parameters else f"The curve has no parameter, so only {fitted} was fitted. "
+    if offsets:
+        cause += (
+            "Unlike in R, + adds the columns themselves, and no intercept is implied. No coefficient was "
+            f"fitted for {listed(used) or 'a condition'}, and the data do not bear that out."
+        )
+    else:
+        cause += "Unlike in R, a number stands for itself, and the data do not centre on it."
+    terms = [f"b{place}*{written(name)}" for place, name in enumerate(used[:3], start=1)]
+    example = " + ".join(["b0", *terms, *["..."] * (len(used) > 3)])
+    yield Doubt("no-coefficient", cause, f"Name each parameter that is to be fitted, as in {example}.")
+
+
+def _offsets(data: CurveData) -> list[Tree]:
+    """The terms of the curve's sum that hold columns and no parameter, but for the log of an exposure."""
+    tree = data.formula.curve
+    linked = isinstance(tree, Call) and tree.function in LINKS
+    tree = tree.arguments[0] if isinstance(tree, Call) and linked else tree
+    is_sum = isinstance(tree, Chain) and tree.operators[0] in "+-"
+    return [
+        term
+        for term in (tree.arguments if isinstance(tree, Chain) and is_sum else [tree])
+        if keys(term)
+        and data.inputs(term, data.frame).keys() >= set(keys(term))
+        and not (linked and isinstance(term, Call) and term.function in LOGARITHMS)
+    ]
+
+
+def _offset_chance(curve: Curve, theta: Tensor, columns: list[Tensor]) -> float:
+    """The p-value of an F test of the residuals on these columns and a constant."""
+    scores = residual_scores(curve.model, curve.observed, theta)
+    design = torch.stack([torch.ones_like(curve.data.shown), *columns], 1).nan_to_num(0, 0, 0)
+    rows, rank = design.shape
+    if scores is None or rows <= rank:
+        return 1.0
+    basis = torch.linalg.qr(design).Q
+    explained = ((scores @ basis).square().sum(1) / scores.square().sum(1)).median()
+    shapes = explained.new_tensor([(rows - rank) / 2, rank / 2])
+    return float(special("betainc", *shapes, (1 - explained).clamp_min(0)))
+
+
+def _are_needless(curve: Curve, theta: Tensor, columns: list[Tensor]) -> bool:
+    """Whether the curve is about as good without the offsets, where they add to the response itself."""
+    if curve.scatter.support is not Support.ANY or isinstance(curve.formula.curve, Call):
+        return False
+    residuals, offset = curve.data.shown - _fitted(curve, theta), torch.stack(columns).sum(0)
+    # An offset may have been subtracted.
+    without = max((residuals + offset).var(), (residuals - offset).var())
+    return bool(without < NEEDED * residuals.var())
+
+
+def _response_in_scale(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
+    """Rows that are low by chance then get a small scale and a large weight, which pulls the curve down."""
+    data, scale = curve.data, curve.scatter.scale
+    if not isinstance(scale, str) or data.roles.second is None:
+        return
+    source = data.roles.columns[response_name(data.formula)]
+    if spelt := [name for name in names(data.roles.second) if data.roles.columns.get(name) == source]:
+        cause = f"The scale {scale!r} uses the response {spelt[0]!r}."
+        name = re.escape(spelt[0])
+        better = re.sub(rf"`{name}`|(?<![\w.]){name}(?!\w)", FITTED, scale)
+        if not isinstance(data.formula.response, Name) or better in (scale, FITTED):
+            better = f"s*abs({FITTED})^p"
+    elif (power := _copied_power(curve, theta)) is not None:
+        cause = f"The scale {scale!r} was computed from the response: it follows its power {power:.2g}."
+        better = f"s*abs({FITTED})^{power:.2g}"
+    else:
+        return
+    yield Doubt(
+        "response-in-scale",
+        f"{cause} Each row's own noise then sets its weight, which biases the curve, so the intervals may "
+        "miss on one side far too often.",
+        f'Let the scale follow the curve, which is called {FITTED}, as in --scale "{better}". '
+        "For counts, use the noise poisson.",
+    )
+
+
+def _copied_power(curve: Curve, theta: Tensor) -> float | None:
+    """p, if the columns in the scale make it a multiple of |y|^p, and that biases the fit."""
+    data, second = curve.data, curve.data.roles.second
+    if second is None or FITTED in names(second) or not data.inputs(second, data.frame):
+        return None
+    fitted, scale = (
+        value[0].abs().numpy() for value in curve.values(_middle(theta), curve.frame, check=False)
+    )
+    response = data.shown.abs().numpy()
+    usable = (response > 0) & (fitted > 0) & (scale > 0)
+    if usable.sum() < FEWEST_ROWS or np.ptp(response[usable]) == 0:
+        return None
+    log_response, log_fitted, log_scale = (np.log(values[usable]) for values in (response, fitted, scale))
+    power, intercept = np.polyfit(log_response, log_scale, 1)
+    by_response, by_curve = (np.std(log_scale - intercept - power * x) for x in (log_response, log_fitted))
+    # The weighted mean is off by about 2 p times the squared relative noise.
+    bias = 2 * abs(power) * np.std(log_response - log_fitted) * np.sqrt(usable.sum())
+    return float(power) if by_response < COPIED * by_curve and bias > LEAST_BIAS else None
+
+
+def _middle(theta: Tensor) -> Tensor:
+    return theta.median(0).values[None]
+
+
+def _fitted(curve: Curve, theta: Tensor) -> Tensor:
+    return curve.mean(_middle(theta), curve.frame)[0]

@@ -1,0 +1,111 @@
+"""How much one row matters: the fit without it, and how far that moves the intervals."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.budget import Budget
+from deepfid.base.digits import interval
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import DeepfidError
+from deepfid.base.seeds import stream
+from deepfid.generator.laws.recording import Recording
+from deepfid.generator.model import Model
+from deepfid.methods.plan import make_plan
+from deepfid.methods.settings import Settings
+from deepfid.models.columns import rows_named
+from deepfid.models.curve import Curve, CurveModel
+from deepfid.models.families import Family
+from deepfid.solve.density import chunk_rows, terms
+from deepfid.solve.noise_solver import has_density
+
+DRAWS = 2000  # of a refit: they place an end to about 2% of its interval's length
+REWEIGHTED = Budget(5_000_000, most=4000)  # draws, each of which costs a solve for the noise
+FEWEST_EFFECTIVE = 200  # of reweighted draws; fewer place no end
+MOST_LISTED = 5  # further parameters whose moves are given
+QUANTILES = (0.05, 0.5, 0.95)
+
+
+class Rest(NamedTuple):
+    """The fit without one row."""
+
+    model: Model | None  # None if the draws were reweighted
+    observed: Tensor
+    theta: Tensor
+
+
+def without_row(model: Model, observed: Tensor, theta: Tensor, row: int) -> Rest | None:
+    """A formula or a family is fitted again. A simulator has a fixed size, so its draws are reweighted."""
+    kept = np.arange(len(observed)) != row
+    if not isinstance(model, CurveModel | Family):
+        reweighted = _reweighted(model, observed, theta, row)
+        return None if reweighted is None else Rest(None, observed[kept], reweighted)
+    try:
+        shorter = _shortened(model, kept)
+        rest = observed[kept] if shorter.recording is not None or observed.ndim == 1 else observed[kept, 0]
+        plan = make_plan(shorter, rest[None], "exact", Settings(draws=DRAWS), 0)
+        (draws,) = plan.sample(shorter, rest[None], stream(0, "influence"))
+    except DeepfidError:  # The other rows alone support no fit.
+        return None
+    if draws.error or draws.doubts or shorter.names != model.names:
+        return None
+    return Rest(shorter, rest, torch.from_numpy(draws.values))
+
+
+def outlier_doubt(
+    model: Model, theta: Tensor, without: Tensor, row: int, second: int | None, hint: str
+) -> Doubt:
+    """`theta` and `without` are draws with and without that row. `second` stands out among the rest."""
+    before, after = (np.quantile(draws.numpy(), QUANTILES, axis=0).T for draws in (theta, without))
+    moves = np.abs(after - before)[:, ::2].max(1) / (before[:, 2] - before[:, 0])
+    most, *others = np.argsort(-moves)
+    old, new = (" to ".join(interval(*ends[most])[::2]) for ends in (before, after))
+    message = (
+        f"One value does not fit: {_named(model, row)} is an outlier for this noise. Without it, the 90% "
+        f"interval of {model.names[most]} is {new} in place of {old}, a move of {moves[most]:.0%} of its "
+        "length"
+    )
+    if others:
+        listed = ", ".join(f"{model.names[place]} by {moves[place]:.0%}" for place in others[:MOST_LISTED])
+        message += f"; the ends move for {listed}{', and the rest by less' * (len(others) > MOST_LISTED)}"
+    if second is not None:
+        message += f". Next, {_named(model, second)} stands out"
+    remedy = "Check that value. If it is right, keep it, and see whether such a move changes your conclusion."
+    return Doubt("misfit", f"{message}.", remedy + hint)
+
+
+def _named(model: Model, row: int) -> str:
+    """By its count from 1, and by its line in the file or its label in the table."""
+    if not isinstance(model, CurveModel):
+        return f"observation {row + 1}"
+    return f"observation {row + 1} ({rows_named(model.data.frame, np.arange(model.rows) == row)})"
+
+
+def _shortened(model: CurveModel | Family, kept: np.ndarray) -> Model:
+    recording = model.recording
+    if recording is not None:
+        limit = None if recording.limit is None else recording.limit[kept]
+        recording = Recording.of(recording.ends[kept], limit, recording.resolution)
+    if isinstance(model, Family):
+        trials = None if model.trials is None else np.asarray(model.trials)[kept].tolist()
+        return Family(model.name, int(kept.sum()), model.parameters, trials, recording, model.column)
+    data = model.data
+    rows = replace(data, frame=data.frame[kept], shown=data.shown[kept], recording=recording)
+    return Curve(rows, model.parameters).model
+
+
+def _reweighted(model: Model, observed: Tensor, theta: Tensor, row: int) -> Tensor | None:
+    """Importance resampling by the reciprocal of the row's density."""
+    if not (has_density(model) and model.traits.diagonal and model.noise.independent):
+        return None
+    theta, logs = theta[: REWEIGHTED.items(model.size)], []
+    for part in theta.split(chunk_rows(model)):
+        solved = terms(model, observed.expand(len(part), -1), part)
+        logs.append(solved.noise_slopes[:, row].abs().log() - solved.log_noise[:, row])
+    weights = torch.cat(logs).softmax(0)
+    if not 1 / weights.square().sum() >= FEWEST_EFFECTIVE:
+        return None
+    return theta[stream(0, "influence").choice(len(theta), DRAWS, p=weights.numpy())]

@@ -1,0 +1,85 @@
+"""What the residuals of a model are compared with: the order of its rows, their level, and their strata."""
+
+import math
+from collections.abc import Sequence
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from deepfid.checks.residual_tests import FEWEST_FOR_STRATA, Layout, binned
+from deepfid.generator.laws.model import LawModel
+from deepfid.generator.model import Model
+from deepfid.models.columns import labels
+from deepfid.models.curve import CurveModel
+from deepfid.solve.noise_solver import has_density
+
+MOST_PREDICTORS = 30  # that the scatter is compared with; each costs a pass over the scores
+FEWEST_PER_LABEL = 4  # rows, on average; fewer say nothing of a label's scatter
+SORTED_SCORE = 3.0  # of the runs of censored rows, beyond which the table was sorted by them
+
+
+def layout_of(model: Model, observed: Tensor, theta: Tensor) -> Layout:
+    """At a few draws theta (N, p)."""
+    if isinstance(model, LawModel) and model.law.discrete:
+        curves = model.arguments(theta.split(1, 1))[0].expand(len(theta), model.size)
+    else:
+        curves = model.run(model.noise.median.expand(len(theta), -1), theta)
+    fitted = curves.nanmedian(0).values[None]
+    strata, order = _strata([model]), None
+    if model.design is not None and len(model.design) == model.size:
+        order = model.design[None, :, 0]
+    elif _is_sorted_by_status(observed):
+        order = fitted
+    elif not _has_no_order(model):
+        order = torch.arange(model.size).double()[None]
+        strata["the order of the rows"] = binned(order)
+    return Layout(
+        None if _has_no_order(model) else order,
+        None if model.traits.exchangeable else fitted,
+        strata,
+        cells=model.traits.discrete or model.recording is not None,
+    )
+
+
+def regression_layout(models: Sequence[CurveModel], curves: Tensor) -> Layout:
+    """For data sets of one size, with their curves (D, N, m) at a few draws."""
+    designs = [model.design[:, 0] for model in models if model.design is not None]
+    return Layout(torch.stack(designs) if designs else None, curves.median(1).values, _strata(models))
+
+
+def _strata(models: Sequence[Model]) -> dict[str, Tensor]:
+    """Bins of each predictor, and the labels that the formula names. A random effect's groups are neither."""
+    first, strata = models[0], {}
+    if first.size < FEWEST_FOR_STRATA:
+        return {}
+    if first.design is not None and len(first.design) == first.size:
+        designs = [model.design[:, :MOST_PREDICTORS].T for model in models if model.design is not None]
+        names = [f"column {place + 1} of the design" for place in range(MOST_PREDICTORS)]
+        names = first.data.predictors if isinstance(first, CurveModel) else names
+        strata = dict(zip(names, map(binned, torch.stack(designs, 1)), strict=False))
+    if isinstance(first, CurveModel):
+        random = {column for term in first.data.terms for column in term.columns}
+        frames = [model.data.frame for model in models if isinstance(model, CurveModel)]
+        for column in (name for name in first.data.roles.groups if name not in (*random, *strata)):
+            codes = torch.stack([torch.tensor(pd.factorize(labels(frame, column))[0]) for frame in frames])
+            if FEWEST_PER_LABEL * (codes.max() + 1) <= first.size:
+                strata[column] = codes
+    return strata
+
+
+def _has_no_order(model: Model) -> bool:
+    """Exchangeable data, and tables of groups or of cells with no predictor, are filed in any order."""
+    unordered = (
+        isinstance(model, LawModel) and model.design is None and (not has_density(model) or model.varies)
+    )
+    return model.traits.exchangeable or unordered or (model.design is None and model.noise.size > model.size)
+
+
+def _is_sorted_by_status(observed: Tensor) -> bool:
+    """Lifetimes are often filed with the failures together, which makes neighbours alike."""
+    if observed.ndim == 1:
+        return False
+    censored = observed.isinf().any(1).double()
+    centred = censored - censored.mean()
+    return bool(centred[1:] @ centred[:-1] * math.sqrt(len(centred)) > SORTED_SCORE * centred @ centred)

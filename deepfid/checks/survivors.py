@@ -1,0 +1,107 @@
+"""Observed against expected failures. Tests of all rows' residuals miss a misfit among a few that were seen.
+
+Under the model, each row's cumulative hazard H = -log P(X > x) is a unit exponential lifetime, censored where
+the row is. The failures that are expected up to h are then the total time on test, sum(min(H, h)). That is
+cut into windows that expect equally many, and their counts get a likelihood-ratio test.
+Values below a detection limit are the mirror image.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.special import gammaincc, log_ndtr, xlogy
+
+from deepfid.base.seeds import stream
+from deepfid.checks.scores import JUDGED
+from deepfid.checks.thresholds import Thresholds
+from deepfid.generator.laws.recording import shown_at
+from deepfid.generator.model import Model
+from deepfid.solve.likelihood.choice import weighable
+from deepfid.solve.likelihood.latent import LatentEffects
+from deepfid.solve.likelihood.searched import SearchedCells
+from deepfid.solve.likelihood.stated import StatedLaw
+
+FEWEST_FAILURES, PER_WINDOW = 9, 3  # with fewer, the counts are far from chi-square
+MOST_WINDOWS = 8  # finer ones would take the rounding of the times for misfit
+LEAST_DEVIANCE = 0.05  # for each failure: counts that are off by a fifth
+LARGEST_HAZARD = 700.0  # stands for an impossible value, which the test for outliers names
+
+
+def failure_counts(model: Model, observed: Tensor, theta: Tensor, thresholds: Thresholds) -> list[str]:
+    """What is wrong, in words, with the censored data `observed` (m, 2), if anything is."""
+    below, above = observed.isinf().unbind(1)
+    mirrored = bool(below.sum() > above.sum())
+    seen = ~(below if mirrored else above)
+    if seen.all() or (failures := int(seen.sum())) < FEWEST_FAILURES:
+        return []
+    hazards = _cumulative_hazards(model, observed, theta[: JUDGED.items(model.size)], seen, mirrored)
+    if hazards is None or not len(hazards):
+        return []
+    count = min(failures // PER_WINDOW, MOST_WINDOWS)
+    windows = _windows(hazards, count)[:, seen]
+    held, expected = torch.nn.functional.one_hot(windows, count).sum(1).double(), failures / count
+    deviance, typical = (2 * xlogy(held, held / expected).sum(1)).median(0)
+    chance = gammaincc(deviance.new_tensor((count - 1) / 2), deviance / 2)
+    if not (chance < thresholds.level and deviance > thresholds.least_effect * LEAST_DEVIANCE * failures):
+        return []
+    fullest = windows[typical] == held[typical].argmax()
+    values = shown_at(observed[seen][fullest].numpy())
+    span = " to ".join(dict.fromkeys(f"{end:.4g}" for end in (values.min(), values.max())))
+    return [
+        f"the {'detected values' if mirrored else 'failures'} do not fall where the fit expects them: of "
+        f"{count} windows that expect {expected:.3g} each, one holds {len(values)} (at {span}) and another "
+        f"{int(held[typical].min())}"
+    ]
+
+
+def _windows(hazards: Tensor, count: int) -> Tensor:
+    """(N, m): the window in which each row ends."""
+    ordered, order = hazards.sort(1)
+    still_at_risk = torch.arange(hazards.shape[1] - 1, -1, -1)
+    time_on_test = ordered.cumsum(1) + ordered * still_at_risk
+    windows = (count * time_on_test / time_on_test[:, -1:]).nan_to_num(0).long().clamp(0, count - 1)
+    return torch.empty_like(windows).scatter_(1, order, windows)
+
+
+def _cumulative_hazards(
+    model: Model, observed: Tensor, theta: Tensor, seen: Tensor, mirrored: bool
+) -> Tensor | None:
+    """(N, m): at a survivor's limit, and for a failure at a random place in its cell."""
+    rng = stream(0, "survivors")
+    cells = observed if model.traits.discrete else _untied(observed)
+    if (tails := _log_tails(model, cells.expand(len(theta), -1, -1), theta, rng)) is None:
+        return None
+    before, after = (tail.exp() for tail in (tails[::-1] if mirrored else tails))
+    inside = (1 - before - after).clamp_min(0)
+    share = torch.from_numpy(rng.random(inside.shape)).where(seen, 1.0)
+    hazards = -(after + share * inside).log()
+    return hazards[~hazards.isnan().any(1)].clamp(0, LARGEST_HAZARD)
+
+
+def _untied(observed: Tensor) -> Tensor:
+    """Exact values that repeat were rounded, so each stands for a cell as wide as the least step."""
+    exact = observed[:, 0] == observed[:, 1]
+    distinct = observed[exact, 0].unique()
+    if not 1 < len(distinct) < exact.sum():
+        return observed
+    values = observed[:, 0].where(exact, 0.0)
+    half = distinct.diff().min().minimum(values.abs()) / 2  # no cell crosses zero, where lifetimes begin
+    return observed + torch.stack([-half, half], 1)
+
+
+def _log_tails(
+    model: Model, data: Tensor, theta: Tensor, rng: np.random.Generator
+) -> tuple[Tensor, Tensor] | None:
+    """The log chances (N, m) below and above each cell, with any random effects drawn."""
+    likelihood = weighable(model)
+    if isinstance(likelihood, SearchedCells):
+        low, high = likelihood.ends(data, theta)[0]
+        return log_ndtr(low), log_ndtr(-high)
+    if isinstance(likelihood, StatedLaw):
+        arguments = likelihood.model.arguments(theta.split(1, 1))
+    elif isinstance(likelihood, LatentEffects):
+        arguments = tuple(likelihood.effects.arguments(likelihood.draw_effects(data, theta, rng)[0], theta))
+    else:
+        return None
+    law, (lower, upper) = likelihood.law, data.unbind(2)
+    return law.log_cdf(law.before(lower), *arguments), law.log_sf(upper, *arguments)

@@ -1,0 +1,53 @@
+"""One data set gets one verdict, whatever the seed."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import codes
+
+import deepfid
+from deepfid import Parameter
+
+SEEDS = range(12)
+QUICK = {"calibrate": False, "draws": 1000}
+T = np.linspace(0, 1, 20)
+
+
+def quiet_noise(size):
+    """Normal scores in an order that has no trend, bend or run."""
+    return stats.norm.ppf((np.arange(size) * 0.382 + 0.3) % 1 * 0.96 + 0.02)
+
+
+def verdicts(fit_with):
+    return {frozenset(codes(fit_with(seed).warnings)) for seed in SEEDS}
+
+
+def test_the_readmes_first_fit_is_quiet_for_every_seed():
+    table = pd.read_csv(Path(__file__).parents[2] / "experiments" / "decay.csv")
+    assert verdicts(lambda seed: deepfid.fit_curve("y ~ a*exp(-k*t)", table, seed=seed)) == {frozenset()}
+
+
+def test_a_bend_that_grows_through_the_threshold():
+    """Each group is one data set of the series, so some of them lie at the threshold."""
+    bends = np.linspace(3, 10, 25)
+    curves = [bend * (T - 0.5) ** 2 + 0.5 * quiet_noise(20) for bend in bends]
+    table = {"t": np.tile(T, 25), "y": np.concatenate(curves), "g": np.repeat(np.arange(25), 20)}
+
+    def warned(seed):
+        fits = deepfid.fit_curve("y ~ a + b*t", table, by="g", seed=seed, **QUICK)
+        return tuple("misfit" in codes(fit.warnings) for fit in fits.values())
+
+    (verdict,) = set(map(warned, range(5)))
+    assert not verdict[0] and verdict[-1]
+
+
+@pytest.mark.parametrize("errors", [1.9, 2.1, 2.3])
+def test_a_bound_at_the_edge_of_the_draws(errors):
+    table = {"t": T, "y": T + quiet_noise(20)}
+    slope, error = np.polyfit(T, table["y"], 1)[0], 1 / np.sqrt(20 * T.var())
+    start = {"b": Parameter(slope, lower=slope - errors * error)}
+    found = verdicts(lambda seed: deepfid.fit_curve("y ~ a + b*t", table, start, seed=seed, scale=1, **QUICK))
+    assert len(found) == 1
