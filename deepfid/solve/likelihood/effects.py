@@ -103,7 +103,7 @@ def gather(values: Tensor, places: Tensor) -> Tensor:
     """values (N, k) at `places`, where k stands for zero."""
     return (
         pad(values, (0, 1))
-        .gather(1, places.view(1, -1).expand(len(values), -1))
+        .gather(1, places.reshape(1, -1).expand(len(values), -1))
         .view(len(values), *places.shape)
     )
 

@@ -1,7 +1,8 @@
-"""The likelihood of rows that share normal effects u, by Laplace's approximation to the integral over u.
+"""The likelihood of rows that share normal effects u, which is an integral over u.
 
-With l(u) the rows' log likelihood less |u|^2 / 2, its top at u* and H = I + Z'WZ its curvature there,
-the log likelihood is l(u*) - log det(H) / 2. That is exact for normal rows that are linear in u.
+With l(u) the rows' log likelihood less |u|^2 / 2, its mode at u* and H = I + Z'WZ its curvature there,
+Laplace's approximation is l(u*) - log det(H) / 2. That is exact for normal rows that are linear in u.
+Other rows get adaptive quadrature if no group has more than two effects, and else the approximation.
 
 The fiducial density of (theta, u) is exp(l(u)) sqrt(det B'B). Drawing u from N(u*, H^-1) and weighting by it
 gives an unbiased estimate of the density of theta alone, so no chain has to run through u.
@@ -20,6 +21,8 @@ from deepfid.generator.differentiate import step_unit
 from deepfid.generator.model import Model
 from deepfid.solve.likelihood import rows
 from deepfid.solve.likelihood.effects import Effects, gather, scatter
+from deepfid.solve.likelihood.groups import quadrature
+from deepfid.solve.likelihood.groups.integrals import GroupIntegrals
 from deepfid.solve.likelihood.interface import Expansion, Generated, inward
 from deepfid.solve.linalg import (
     diagonal,
@@ -34,8 +37,11 @@ from deepfid.solve.offload import roomy
 
 NEWTON_STEPS = 50  # for u*; about four are usual, and one where it is exact
 LONGEST_MOVE = 1.5  # of an effect in one step, beyond which a line is no guide
-SOLVED = 1e-3  # a last step this long leaves about 1e-6 in the log likelihood
+# Steps towards u*, in standard deviations of u given the data: a large spread makes those small.
+SOLVED = 3e-3  # a last step this long leaves about 1e-5 in Laplace's approximation
+CENTRED = 0.05  # near enough to centre a quadrature or a proposal, which correct for the rest
 NEARLY_SOLVED = 0.1  # at the end of the budget, this still gives the likelihood to a few percent
+LEVEL = 1e-6  # a step that loses less log likelihood than this is kept
 EFFECT_POWER, STEP_POWER = 0.33, 0.22  # of the rounding: steps in u, 7e-6, and in standard errors, 4e-4
 ULPS = 1024  # of rounding, within which a line counts as straight
 CANCELLED = 2.0**-46  # 64 roundings: a difference below this share of its terms has no digits
@@ -43,6 +49,7 @@ WIDENING = 1.1  # of Laplace's normal as a proposal, whose tails are too light w
 TRIES_PER_BLOCK, FEWEST_TRIES, MOST_TRIES = 0.1, 3, 16  # of u for each theta; each block adds to the variance
 JOINT_TRIES = 4  # of u for a finished draw; their weights vary by about a third, so few remove that bias
 CURVED_COST = 4  # passes for each one that the exact case needs
+NODE_COST = 0.5  # passes for each node of a quadrature
 VALUE_COST = 0.04  # of one value in one pass
 BATCH = Budget(250_000)  # values in one pass, which stay in the cache
 
@@ -53,6 +60,7 @@ class Pass(NamedTuple):
     log: Tensor  # (N,): the log likelihood, if the step ends at u*
     heights: Tensor  # (N, K): l(u)
     move: Tensor  # (N, K, e)
+    distance: Tensor  # (N, K): the move's length in standard deviations
     curvature: Tensor  # (N, K, e, e): H
     weighted: Tensor  # (N, K, e, r): Z'W for the law's location
 
@@ -72,17 +80,30 @@ class LatentEffects(Generated):
             1 if self.exact else round(min(FEWEST_TRIES + TRIES_PER_BLOCK * len(self.rows), MOST_TRIES))
         )
         values = len(effects.masks) * model.size + effects.places.numel() * (1 + self.columns.shape[1] / 16)
-        self.cost = VALUE_COST * values * (len(model.names) + 2) * (1 if self.exact else CURVED_COST) * 6
-        self.batch = BATCH.items(int(values))
+        passes: float = (len(model.names) + 2) * (1 if self.exact else CURVED_COST)
+        self.batch = self.expansion_batch = BATCH.items(int(values))
+        self.integrals = None
+        if not self.exact and self.columns.shape[1] in quadrature.RAYS:
+            self.integrals = GroupIntegrals(effects, self.moving, self.straight)
+            nodes = quadrature.node_count(self.columns.shape[1])
+            passes = (
+                len(model.names)
+                + CURVED_COST
+                + NODE_COST * nodes * (1 if self.straight else 1 + len(model.names) / 4)
+            )
+            self.expansion_batch = BATCH.items(nodes * model.size)
+        self.cost = VALUE_COST * values * passes * 6
 
     def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
         start = theta.new_zeros(len(theta), self.effects.size) if noise is None else noise.nan_to_num(0, 0, 0)
-        parts = map(self._expand, *(part.split(roomy(self.batch)) for part in (data, theta, unit, start)))
+        batch = roomy(self.expansion_batch)
+        expand = self._by_laplace if self.integrals is None else self._by_quadrature
+        parts = map(expand, *(part.split(batch) for part in (data, theta, unit, start)))
         return Expansion(*map(torch.cat, zip(*parts, strict=True)))
 
     def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
         """The effects are held at their most likely values."""
-        return self._moves(data, theta, self._mode(data, theta, None)[0], unit)
+        return self._moves(data, theta, self._mode(data, theta, None, SOLVED)[0], unit)
 
     def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> None:
         return None
@@ -99,9 +120,12 @@ class LatentEffects(Generated):
         u = self.draw_effects(data, theta, rng)[0]
         return rows.row_scores(self.law, data, self.effects.arguments(u, theta), rng)
 
+    def log_estimate(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
+        return self.draw_effects(data, theta, rng)[1]
+
     def draw_effects(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """u (N, q) given theta and the data, and the log of an unbiased estimate of the likelihood."""
-        top, last, log = self._mode(data, theta, None)
+        top, last, log = self._mode(data, theta, None, CENTRED)
         root = torch.linalg.cholesky_ex(last.curvature, upper=True).L
         white = torch.from_numpy(rng.standard_normal((*last.move.shape, self.tries)))
         white *= (self.columns < self.effects.size)[..., None]
@@ -136,16 +160,28 @@ class LatentEffects(Generated):
         unit = step_unit(theta, self.model.space) / math.sqrt(self.model.size)
         return u, log_or_nothing(log + log_volume(self._moves(data, theta, u, unit)))
 
-    def _expand(self, data: Tensor, theta: Tensor, unit: Tensor, start: Tensor) -> Expansion:
+    def _by_quadrature(self, data: Tensor, theta: Tensor, unit: Tensor, start: Tensor) -> Expansion:
+        assert self.integrals is not None
+        mode, last, unsolved = self._mode(data, theta, start, CENTRED)
+        step = inward(self.model, theta, self.rounding**EFFECT_POWER * unit)
+        log, score = self.integrals.log_and_score(data, theta, step, mode, last.curvature)
+        information = self._information(data, theta, mode, unit, last)
+        return Expansion(log_or_nothing(log + unsolved), score, information, mode)
+
+    def _by_laplace(self, data: Tensor, theta: Tensor, unit: Tensor, start: Tensor) -> Expansion:
         """The score is by differences, which take the same steps in u so that their errors cancel."""
-        top, last, log = self._mode(data, theta, start)
+        top, last, log = self._mode(data, theta, start, SOLVED)
         step = inward(self.model, theta, self.rounding**STEP_POWER * unit)
         newton = None if self.straight else self._to_newton(data, theta, top)
 
         def nearby(point: Tensor) -> Tensor:
-            found = self._pass(data, point, top)
-            move = found.move if newton is None else dot(newton, found.move[:, :, None])
-            return found.log if self.exact else self._pass(data, point, top + self._flat(move)).log
+            first = self._pass(data, point, top)
+            if self.exact:
+                return first.log
+            move = first.move if newton is None else dot(newton, first.move[:, :, None])
+            second = self._pass(data, point, top + self._flat(move))
+            # A pass counts the gain that its step promises, which away from u* can be of any size.
+            return second.log.where(second.distance.amax(1) < NEARLY_SOLVED, math.nan)
 
         log = log if self.exact else nearby(theta) + 0 * log
         rises = torch.stack([nearby(theta + move) - log for move in step.diag_embed().unbind(1)], 1)
@@ -196,7 +232,9 @@ class LatentEffects(Generated):
         ]
         return [part[:, 0] for part in found], [slope.expand(-1, -1, self.model.size) for slope in slopes]
 
-    def _mode(self, data: Tensor, theta: Tensor, start: Tensor | None) -> tuple[Tensor, Pass, Tensor]:
+    def _mode(
+        self, data: Tensor, theta: Tensor, start: Tensor | None, tolerance: float
+    ) -> tuple[Tensor, Pass, Tensor]:
         """u*, the last pass, and the log likelihood if that is exact; else 0, or NaN if no top was found."""
         u = theta.new_zeros(len(theta), self.effects.size) if start is None else start
         last = self._pass(data, theta, u)
@@ -206,20 +244,19 @@ class LatentEffects(Generated):
             return u + self._flat(last.move), last, last.log.masked_fill(lost, math.nan)
         u, share, going = u.clone(), torch.ones_like(last.heights), torch.arange(len(theta))
         for _ in range(NEWTON_STEPS):
-            sizes = last.move[going].abs().amax(2)
-            unsolved = ((sizes * share[going]).amax(1) > SOLVED).nonzero()[:, 0]
-            going, sizes = going[unsolved], sizes[unsolved]
+            going = going[last.distance[going].amax(1) > tolerance]
             if not len(going):
                 break
+            sizes = last.move[going].abs().amax(2)
             move = last.move[going] * (share[going] * (LONGEST_MOVE / sizes).clamp(max=1))[..., None]
             ahead = self._pass(data[going], theta[going], u[going] + self._flat(move))
             # Each block keeps its step, or shortens it, on its own.
-            better = ahead.heights >= last.heights[going] - SOLVED**2
+            better = ahead.heights >= last.heights[going] - LEVEL
             u[going] += self._flat(move * better[..., None])
             share[going] = torch.where(better, (2 * share[going]).clamp(max=1), share[going] / 3)
             for whole, part in zip(last[1:], ahead[1:], strict=True):
                 whole[going] = part.where(better.view(*better.shape, *[1] * (part.ndim - 2)), whole[going])
-        solved = last.move.abs().amax((1, 2)) < NEARLY_SOLVED
+        solved = last.distance.amax(1) < NEARLY_SOLVED
         return u + self._flat(last.move), last, torch.where(solved, 0.0, math.nan).to(u)
 
     def _pass(self, data: Tensor, theta: Tensor, u: Tensor) -> Pass:
@@ -244,8 +281,9 @@ class LatentEffects(Generated):
             )
         move, pivots = solve_definite(curvature.flatten(0, 1), pull.flatten(0, 1)[..., None])
         move, heights = move.reshape(pull.shape), self._heights(logs, u)
-        log = total(heights) + ((move * pull).sum((1, 2)) - pivots.log().view(len(data), -1).sum(1)) / 2
-        return Pass(log, heights, move, curvature, products[0])
+        squared = dot(move, pull)
+        log = total(heights + (squared - total(pivots.log()).view_as(squared)) / 2)
+        return Pass(log, heights, move, squared.abs().sqrt(), curvature, products[0])
 
     def _heights(self, logs: Tensor, u: Tensor) -> Tensor:
         return total(gather(logs, self.rows)) - total(gather(u, self.columns).square_()) / 2

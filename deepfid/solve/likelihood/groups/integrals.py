@@ -1,0 +1,89 @@
+"""The likelihood of groups with one or two normal effects each, by quadrature over each group's effects.
+
+Its score is the mean of the rows' own score over the effects given the data (Fisher's identity), so the
+same nodes serve both.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from deepfid.solve.likelihood import rows
+from deepfid.solve.likelihood.effects import Effects, gather, scatter
+from deepfid.solve.likelihood.groups.quadrature import adaptive_rule
+from deepfid.solve.linalg import log_or_nothing, total
+
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+class GroupIntegrals:
+    """`moving` lists the arguments that depend on theta. If `linear`, u moves the location in a line."""
+
+    def __init__(self, effects: Effects, moving: list[int], linear: bool) -> None:
+        self.effects, self.moving, self.linear = effects, moving, linear
+        self.rows, self.columns = effects.members
+        groups = torch.arange(len(self.rows))[:, None].expand_as(self.rows)
+        self.group_of_row = scatter(groups[None], self.rows, len(effects.index))[0]
+
+    def log_and_score(
+        self, data: Tensor, theta: Tensor, step: Tensor, mode: Tensor, curvature: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """(N,) and (N, p), given the effects' `mode` (N, q), their `curvature` and small steps in theta."""
+
+        def log_integrand(some: Tensor, points: Tensor) -> Tensor:
+            arguments = self._arguments(self._flat(points), theta[some])
+            logs = rows.row_logs(self.effects.law, _repeated(data[some], points), arguments)
+            return self._heights(logs, points)
+
+        centre = gather(mode, self.columns)
+        log_peak = log_integrand(torch.arange(len(data)), centre[:, None])[:, 0]
+        rule = adaptive_rule(log_integrand, centre, log_peak, curvature)
+        u = self._flat(rule.nodes)
+        arguments = self._arguments(u, theta)
+        at_nodes = rows.row_slopes(self.effects.law, _repeated(data, u), arguments, self.moving, pairs=False)
+        terms = log_or_nothing(self._heights(at_nodes.log, rule.nodes) + rule.log_weights)
+        integrals = terms.logsumexp(1, keepdim=True)
+        shares = (terms - integrals).exp().index_select(2, self.group_of_row)
+        # A node at which a row is impossible has no share, and no gradient.
+        gradients = [(shares * part.view_as(shares)).nan_to_num_(0, 0, 0) for part in at_nodes.first]
+        if self.linear:
+            u, gradients = self._on_axes(u, gradients)
+        return total(integrals[:, 0]), self._score(theta, step, u, gradients)
+
+    def _score(self, theta: Tensor, step: Tensor, u: Tensor, gradients: list[Tensor]) -> Tensor:
+        """The chain rule, from gradients (N, S, m) in the arguments at effects u (N, S, q)."""
+        here, score = self.effects.arguments(u, theta[:, None]), torch.zeros_like(theta)
+        for column, move in enumerate(step.diag_embed().unbind(1)):
+            ahead = self.effects.arguments(u, (theta + move)[:, None])
+            for number, gradient in zip(self.moving, gradients, strict=True):
+                score[:, column] += (gradient * (ahead[number] - here[number])).nansum((1, 2))
+        return score / step
+
+    def _on_axes(self, u: Tensor, gradients: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """A line is known from no effect and a unit of each, so those few points can stand for all nodes."""
+        axes, (location, *others) = self.effects.masks, gradients
+        of_rows = gather(u.flatten(0, 1), self.effects.index.T).unflatten(0, u.shape[:2])
+        moments = (location[:, :, None] * of_rows).sum(1)
+        at_zero = location.sum(1, keepdim=True) - moments.sum(1, keepdim=True)
+        # The effects do not move the other arguments, so all points count alike for them.
+        others = [part.sum(1, keepdim=True).expand(-1, len(axes), -1) / len(axes) for part in others]
+        return axes.expand(len(u), -1, -1), [torch.cat([at_zero, moments], 1), *others]
+
+    def _arguments(self, u: Tensor, theta: Tensor) -> list[Tensor]:
+        """Each broadcasts to (N * S, m), for u (N, S, q)."""
+        arguments = self.effects.arguments(u, theta[:, None])
+        return [part.expand(*u.shape[:2], -1).flatten(0, 1) if part.ndim > 1 else part for part in arguments]
+
+    def _heights(self, row_logs: Tensor, points: Tensor) -> Tensor:
+        """(N, S, K): each group's log likelihood at points (N, S, K, e), plus their normal log density."""
+        groups = total(gather(row_logs, self.rows)).view(points.shape[:3])
+        return groups - total(points.square()) / 2 - points.shape[3] * LOG_ROOT_TWO_PI
+
+    def _flat(self, points: Tensor) -> Tensor:
+        return scatter(points.flatten(0, 1), self.columns, self.effects.size).unflatten(0, points.shape[:2])
+
+
+def _repeated(data: Tensor, points: Tensor) -> Tensor:
+    """Each data set once for each of its points (N, S, ...)."""
+    return data.repeat_interleave(points.shape[1], 0)
