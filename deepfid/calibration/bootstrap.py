@@ -14,7 +14,8 @@ from torch import Tensor
 
 from deepfid.base.errors import SamplingError
 from deepfid.base.seeds import stream
-from deepfid.calibration.confidence import Calibrated
+from deepfid.calibration.confidence import Calibrated, resolved_score
+from deepfid.calibration.guard import confirm
 from deepfid.calibration.profile import Profile
 from deepfid.calibration.roots import Observed, simulate_roots
 from deepfid.generator.laws.model import LawModel
@@ -25,6 +26,7 @@ PILOT_SPACING = 1.2  # in r, between the pilot's trial values
 MOST_PILOTS = 9  # however long the profile
 REACH = 4.2  # in standard deviations of r: the profile goes past the 99.99% interval
 WIDENINGS = 4  # each moves the profile's ends by about REACH
+BEYOND_RESOLVED = 0.1  # in normal scores: the curve ends clearly past all that its simulations resolve
 MAIN_SCORE = 1.7  # trial values are always simulated here, by the ends of the 90% and 95% intervals
 MOST_MAIN = 4  # a set in two pieces has no more ends than this
 FURTHER_SCORES = (0.0, -2.6, 2.6)  # and here, if r is distributed otherwise than at those
@@ -68,12 +70,16 @@ def calibrate(
             knots = sorted([*knots, knot])
     if len(knots) > len(main.knots):
         main.add(np.setdiff1d(knots, main.knots))
+    main.reach(resolved_score(simulations) + BEYOND_RESOLVED)
+    way, roots = main.way, main.roots
     values, places, fine = _finer(profile.values.numpy(), way, roots)
     limits, counts = (profile.limits[0], profile.limits[1]), (simulations, main.refits, main.failed)
     model = observed.likelihood.model
     may_vanish = profile.name in model.names and model.may_vanish(profile.name, observed.draws[0, 0])
     scores = _opened(profile, main.scores(way, roots), main.scores(places, fine))
-    return Calibrated(values, scores, limits, profile.estimate, *counts, may_vanish)
+    curve = Calibrated(values, scores, limits, profile.estimate, *counts, may_vanish)
+    confirm(curve, profile)
+    return curve
 
 
 def _opened(profile: Profile, coarse: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -113,11 +119,26 @@ class _Trials:
         self, profile: Profile, count: int, seed: tuple[int, str], progress: Callable[[int], object]
     ) -> None:
         self.profile, self.count, self.seed, self.progress = profile, count, seed, progress
-        self.roots, self.pilot = profile.roots.numpy(), seed[1] == "pilot"
-        # Length along the profile, in r. It is finite even where psi is not.
-        self.way = np.append(0, np.abs(np.diff(np.abs(self.roots))).cumsum())
+        self.pilot = seed[1] == "pilot"
         self.found: dict[int, np.ndarray] = {}
         self.refits = self.failed = 0
+        self._measure()
+
+    def _measure(self) -> None:
+        self.roots = self.profile.roots.numpy()
+        # Length along the profile, in r. It is finite even where psi is not.
+        self.way = np.append(0, np.abs(np.diff(np.abs(self.roots))).cumsum())
+
+    def reach(self, score: float) -> None:
+        """Grow the profile out to this confidence. The pilot may have taken the tails of r as too short."""
+        profile, (lowest, highest) = self.profile, self.quantiles(self.way[[0, -1]])
+        needed = float(np.interp(-score, SCORES, lowest)), -float(np.interp(score, SCORES, highest))
+        if not any(profile.shares[side] and abs(self.roots[-side]) < needed[side] for side in (0, 1)):
+            return
+        simulated = {float(profile.values[knot]): quantiles for knot, quantiles in self.found.items()}
+        profile.grow(needed)
+        self.found = {int(torch.searchsorted(profile.values, value)): row for value, row in simulated.items()}
+        self._measure()
 
     @property
     def knots(self) -> list[int]:

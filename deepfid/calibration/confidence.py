@@ -13,6 +13,12 @@ from deepfid.base.quantiles import tails
 NORMAL = NormalDist()
 LEVEL_SCORE = 0.06  # a confidence this near one half may be one half: two Monte Carlo errors
 CURVE_SCORE = 3.3  # the curve is drawn out to the 99.9% interval
+RESOLVED = 0.1  # simulations beyond an end; with fewer, they say nothing of where it lies
+
+
+def resolved_score(simulations: int) -> float:
+    """The furthest confidence, as a normal score, on which this many simulations have any bearing."""
+    return -NORMAL.inv_cdf(RESOLVED / max(simulations, 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from deepfid.base.digits import percent
 from deepfid.base.doubts import Doubt
 from deepfid.calibration.choice import COSTLY
-from deepfid.calibration.confidence import Calibrated
+from deepfid.calibration.confidence import Calibrated, resolved_score
 
 FAILED_SHARE = 0.01  # fewer failed refits than this cannot move a 5% tail by a point
 # These hold at one level, and are judged again at any other.
@@ -34,7 +34,12 @@ def shape_doubts(calibrated: Mapping[str, Calibrated], level: float) -> Iterator
             )
         else:
             ((low, high),) = pieces
-            sides = {"below": low == least and not curve.may_vanish, "above": high == most}
+            # Past all that the simulations resolve, an end is open for want of them: level-too-high says so.
+            by_data = abs(curve.scores[[0, -1]]) < resolved_score(curve.simulations)
+            sides = {
+                "below": low == least and by_data[0] and not curve.may_vanish,
+                "above": high == most and by_data[1],
+            }
             cut = {"below": low < curve.lower_edge, "above": high > curve.upper_edge}
             if any(cut.values()):
                 yield _at_edge(name, curve, level, cut)

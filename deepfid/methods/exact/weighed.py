@@ -34,7 +34,8 @@ from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.solve.likelihood.hidden.likelihood import HiddenState
 from deepfid.solve.likelihood.interface import Weighable
-from deepfid.solve.likelihood.maximum import inverse_root, maximise, off_bounds
+from deepfid.solve.likelihood.maximum import Maximum, inverse_root, maximise, off_bounds
+from deepfid.solve.likelihood.witnesses import Witnesses
 from deepfid.solve.linalg import diagonal, log_or_nothing, total
 from deepfid.solve.offload import roomy
 from deepfid.solve.peak import Peak
@@ -53,6 +54,12 @@ OPEN = Doubt(
     "The data leave some combination of the parameters almost wholly open, so the draws were kept near the "
     "start. They, and any interval that is not calibrated, show that choice as much as the data.",
     "Quote only calibrated ends. Fix a parameter that is known, such as a shape, to learn about the rest.",
+)
+FALSE_MAXIMUM = Doubt(
+    "false-maximum",
+    "The search for the maximum of the likelihood ended at odds with the fiducial draws, and its point "
+    "failed a check against an accurate likelihood, so it is not shown.",
+    "Quote the medians. The draws do not depend on that search.",
 )
 
 
@@ -80,7 +87,6 @@ def _sample_group(
     path = torch.stack([torch.lerp(*ends, share) for share in PATH], 1)
     # Rows that are all beyond their limits on one side place nothing, and a likelihood of 1 has no top.
     alike = x.isinf().all(1).any(1) if x.ndim == 3 else torch.zeros(len(x), dtype=torch.bool)
-    certain = likelihood.cells & (total(likelihood.row_logs(x, top.theta)).abs() < CERTAIN)
     outcomes = _draw(likelihood, partial(_fiducial, likelihood, rng), x, path, settings, rng)
     lost = torch.tensor([likelihood.cells and is_lost(own) for own in outcomes]) | (
         alike & (start.shape[1] > 1)
@@ -90,13 +96,39 @@ def _sample_group(
         confined = _draw(likelihood, partial(_confined, likelihood), x[again], path[again], settings, rng)
         for row, outcome in zip(again, confined, strict=True):
             outcomes[row], outcome.doubts = outcome, [OPEN]
-    for outcome, theta, level in zip(
-        outcomes, top.theta.tolist(), (top.level & ~certain).tolist(), strict=True
-    ):
-        outcome.diagnostics["maximum_likelihood"] = (
-            dict(zip(model.names, theta, strict=True)) if level else {}
-        )
+    _record_maxima(likelihood, x, top, narrow, outcomes)
     return outcomes
+
+
+def _record_maxima(
+    likelihood: Weighable, x: Tensor, mle: Maximum, unit: Tensor, outcomes: Sequence[Draws]
+) -> None:
+    """Give each outcome its maximum of the likelihood, if it has one that its draws do not refute."""
+    for outcome in outcomes:
+        outcome.diagnostics["maximum_likelihood"] = {}
+    rows = torch.tensor([outcome.error is None for outcome in outcomes]).nonzero()[:, 0]
+    if not len(rows):
+        return
+    count = min(len(outcomes[row].values) for row in rows)
+    draws = torch.from_numpy(np.stack([outcomes[row].values[:count] for row in rows]))
+    x, mle, unit = x[rows], mle.only(rows), unit[rows]
+    witnesses = Witnesses.of(likelihood, x, draws, unit)
+    refuted = witnesses.refute(mle.theta, mle.log)
+    # A search that went astray, or stopped below a draw, starts again from the likeliest draw.
+    again = (refuted | (mle.log < witnesses.logs[:, -1])).nonzero()[:, 0]
+    if len(again):
+        second = maximise(likelihood, x[again], witnesses.theta[again, -1], unit[again])
+        mle = mle._replace(log=mle.log.masked_fill(refuted, -math.inf)).or_better(again, second)
+        refuted = witnesses.refute(mle.theta, mle.log)
+    certain = likelihood.cells & (total(likelihood.row_logs(x, mle.theta)).abs() < CERTAIN)
+    for place in (mle.level & ~certain).nonzero()[:, 0].tolist():
+        outcome, names = outcomes[rows[place]], likelihood.model.names
+        if refuted[place]:
+            outcome.doubts = [*outcome.doubts, FALSE_MAXIMUM]
+        else:
+            outcome.diagnostics["maximum_likelihood"] = dict(
+                zip(names, mle.theta[place].tolist(), strict=True)
+            )
 
 
 def is_lost(outcome: Draws) -> bool:

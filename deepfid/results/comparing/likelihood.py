@@ -25,13 +25,13 @@ from deepfid.solve.likelihood.effects import Effects
 from deepfid.solve.likelihood.latent import LatentEffects
 from deepfid.solve.likelihood.maximum import maximise
 from deepfid.solve.likelihood.stated import StatedLaw
+from deepfid.solve.likelihood.witnesses import accurate_log
 from deepfid.solve.linalg import log_or_nothing
 
 STARTS = Budget(100_000, least=2, most=8)  # rows times climbs, which begin at the medians and at draws
 CLOUD = Budget(200_000, least=30, most=200)  # rows times points in each round of the search past a kink
 ROUNDS = 60  # of that search; its cloud shrinks by a quarter or so in each
 SETTLED = 1e-5  # a cloud whose better part is this level has found the top
-SAMPLES = Budget(400_000, least=20, most=400)  # rows times estimates of the integral over random effects
 
 
 class Top(NamedTuple):
@@ -63,7 +63,9 @@ def top_of(fit: Fit, model: LawModel) -> Top:
     best = int(tops.log.argmax())
     theta = tops.theta[best]
     if isinstance(likelihood, LatentEffects):
-        return Top(theta, _integrated(likelihood, data, theta, float(tops.log[best])))
+        # The exact likelihood of normal rows leaves out their constant.
+        constant = likelihood.exact * len(data) * math.log(2 * math.pi) / 2
+        return Top(theta, accurate_log(likelihood, data, theta, unit) - constant)
     return _past_kinks(likelihood, data, theta, draws)
 
 
@@ -89,16 +91,6 @@ def _past_kinks(likelihood: StatedLaw, data: Tensor, theta: Tensor, draws: Tenso
         fresh = cloud[0] + mixing @ (cloud - cloud[0])
         cloud, logs = torch.cat([cloud, fresh]), torch.cat([logs, logs_at(fresh)])
     return Top(cloud[logs.argmax()], float(logs.max()))
-
-
-def _integrated(likelihood: LatentEffects, data: Tensor, theta: Tensor, laplace: float) -> float:
-    """Laplace's value where that is exact, and otherwise the integral by importance sampling."""
-    if likelihood.exact:
-        return laplace - len(data) * math.log(2 * math.pi) / 2
-    rng, count = stream(0, "top"), SAMPLES.items(len(data))
-    parts = theta.expand(count, -1).split(likelihood.batch)
-    logs = torch.cat([likelihood.draw_effects(data.expand(len(p), *data.shape), p, rng)[1] for p in parts])
-    return float(log_or_nothing(logs).logsumexp(0)) - math.log(count)
 
 
 def responses_of(fit: Fit, model: LawModel) -> Responses:

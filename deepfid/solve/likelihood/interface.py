@@ -1,6 +1,6 @@
 """What every kind of likelihood offers. Each is derived from the generating function, and none is written."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from torch import Tensor
@@ -55,6 +55,17 @@ class Weighable(Likelihood, Protocol):
 
     def residuals(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         """(N, m): the normal scores of noise that is drawn from all that would give the data."""
+
+
+@runtime_checkable
+class Estimable(Protocol):
+    """A likelihood that integrates over latent noise, and can also do so by simulation."""
+
+    exact: bool  # whether its expansions need no approximation
+    batch: int
+
+    def log_estimate(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
+        """(N,): the log of an unbiased estimate of the likelihood."""
 
 
 class Generated:
