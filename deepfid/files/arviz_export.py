@@ -8,6 +8,7 @@ import pandas as pd
 
 from deepfid.base.errors import InputError
 from deepfid.base.version import __version__
+from deepfid.files.names import unused_name
 
 
 def to_arviz(
@@ -30,18 +31,25 @@ def to_arviz(
     # xarray would take a parameter named like a dimension for that dimension's labels, and lose its draws.
     if clashes := sorted({"chain", "draw"} & set(samples)):
         raise InputError(f"ArviZ reserves the name {clashes[0]!r}.", "Give the parameter another name.")
+    exported = {name: name for name in samples}
+    for name in samples:
+        if "/" in name:  # It parts the groups of a tree, and of a netCDF file.
+            exported[name] = unused_name(name.replace("/", "_"), set(exported.values()))
     groups = {
-        "posterior": {name: samples[name].to_numpy(copy=True)[None] for name in samples},
+        "posterior": {exported[name]: samples[name].to_numpy(copy=True)[None] for name in samples},
         "observed_data": {"x": observed.copy()}
         if observed.ndim == 1
         else dict(zip(("lower", "upper"), observed.T.copy(), strict=True)),
     }
     tree = from_dict(groups, sample_dims=["chain", "draw"])
+    for name in samples:
+        if exported[name] != name:
+            tree["posterior"][exported[name]].attrs["long_name"] = name
     tree["posterior"].attrs.update(
         inference_library="deepfid",
         inference_library_version=__version__,
         method=method,
         warnings="\n".join(warnings),
-        calibrated="\n".join(calibrated),
+        calibrated="\n".join(exported[name] for name in calibrated),
     )
     return tree

@@ -7,6 +7,7 @@ run.json is whole, and one that does not is never read as a result.
 
 import json
 import logging
+import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -24,6 +25,8 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import StorageError
 from deepfid.base.store import plain
 from deepfid.base.text import from_csv_cell, write_csv
+from deepfid.files.names import distinct_names
+from deepfid.files.publishing import publish, require_replaceable
 from deepfid.report.contents import Contents, Coverage, Fits, package_versions
 from deepfid.report.gathering import TABLE as WARNINGS
 from deepfid.report.tables import Appendix
@@ -75,6 +78,7 @@ def claim_folder(folder: str | Path, overwrite: bool = False) -> Path:
         raise StorageError(
             f"{folder} already holds {what}.", "Choose another folder, or ask to overwrite (--overwrite)."
         )
+    require_replaceable(folder / name for name in present)
     return folder
 
 
@@ -125,27 +129,41 @@ def write_fits(
         claim_folder(folder, overwrite)  # Another job may have held the lock first.
         staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
         try:
-            write_csv(contents.summary, staging / "summary.csv")
-            write_csv(contents.samples(sampled), staging / "samples.csv")
-            if len(warned := contents.warning_table()):
-                write_csv(warned, staging / WARNINGS)
-            if not contents.whole:
-                write_csv(_diagnostics(contents), staging / DIAGNOSTICS)
-            if contents.coverage is not None:
-                write_csv(contents.coverage, staging / "coverage.csv")
-            if (effects := contents.effects()) is not None:
-                write_csv(effects, staging / EFFECTS)
-            for appendix in appendices:
-                write_csv(appendix.table, staging / f"{appendix.name}.csv")
+            rows = _write_tables(staging, contents, sampled, appendices)
             write_text(staging / "report.html", render(contents, title, figures, appendices))
-            write_text(staging / RECORD, _record(contents, {**(extra or {}), **omitted}))
+            write_text(staging / RECORD, _record(contents, {**(extra or {}), **omitted, "table_rows": rows}))
         except BaseException as error:
             shutil.rmtree(staging, ignore_errors=True)
             if isinstance(error, StorageError) and isinstance(error.__cause__, OSError):
                 raise error.__cause__ from None  # The message should name the folder, not the staging one.
             raise
-        _publish(staging, folder)
+        publish(staging, folder, FILES, RECORD)
+        for remains in folder.glob(f"{_STAGING}*"):
+            shutil.rmtree(remains, ignore_errors=True)
     return folder
+
+
+def _write_tables(
+    folder: Path, contents: Contents, sampled: Sequence[str], appendices: Sequence[Appendix]
+) -> dict[str, int]:
+    """Write each table that there is, and return the number of rows in each."""
+    warned = contents.warning_table()
+    optional = {
+        WARNINGS: warned if len(warned) else None,
+        DIAGNOSTICS: None if contents.whole else _diagnostics(contents),
+        "coverage.csv": contents.coverage,
+        EFFECTS: contents.effects(),
+    }
+    tables = {"summary.csv": contents.summary}
+    tables |= {name: table for name, table in optional.items() if table is not None}
+    tables |= {f"{appendix.name}.csv": appendix.table for appendix in appendices}
+    for name, table in tables.items():
+        write_csv(table, folder / name)
+    # A quantity may itself be called method or group.
+    blocks = (block.set_axis(distinct_names(block.columns), axis=1) for block in contents.samples(sampled))
+    write_csv(blocks, folder / "samples.csv")
+    draws = sum(len(contents.fits[label].samples) for label in sampled)
+    return {"samples.csv": draws, **{name: len(table) for name, table in tables.items()}}
 
 
 def samples_note(contents: Contents, all_samples: bool) -> str:
@@ -201,17 +219,6 @@ def _record(contents: Contents, extra: Mapping[str, Any]) -> str:
     return json.dumps(plain(merged), indent=2, allow_nan=False) + "\n"
 
 
-def _publish(staging: Path, folder: Path) -> None:
-    (folder / RECORD).unlink(missing_ok=True)
-    for name in FILES:
-        if (staging / name).exists():
-            (staging / name).replace(folder / name)
-        else:
-            (folder / name).unlink(missing_ok=True)  # The earlier run's coverage is not this run's.
-    for remains in folder.glob(f"{_STAGING}*"):
-        shutil.rmtree(remains, ignore_errors=True)
-
-
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     """Let one job at a time save here, so that the folder never mixes the files of two."""
@@ -262,12 +269,12 @@ class Run:
         """samples.csv, which is read only when asked for. Past 1,000 groups it may hold only some."""
         if omitted := self.record.get("samples_omitted"):
             logging.getLogger("deepfid").warning("Note: samples.csv leaves out %s groups.", omitted)
-        return _read_csv(self.folder / "samples.csv")
+        return _read_table(self.folder / "samples.csv", self.record)
 
     @property
     def effects(self) -> pd.DataFrame | None:
         """random_effects.csv, if the fit had any."""
-        return _read_csv(self.folder / EFFECTS) if (self.folder / EFFECTS).exists() else None
+        return _read_optional(self.folder / EFFECTS, self.record)
 
 
 def read_run(folder: str | Path) -> Run:
@@ -297,15 +304,42 @@ def read_run(folder: str | Path) -> Run:
         raise StorageError(
             f"{folder / RECORD} is not a run's record ({error!r}).", "Run the job again."
         ) from error
-    coverage = _read_csv(folder / "coverage.csv") if (folder / "coverage.csv").exists() else None
-    return Run(folder, record, warnings, _read_csv(folder / "summary.csv"), coverage)
+    coverage = _read_optional(folder / "coverage.csv", record)
+    return Run(folder, record, warnings, _read_table(folder / "summary.csv", record), coverage)
+
+
+def _read_optional(path: Path, record: Mapping[str, Any]) -> pd.DataFrame | None:
+    return _read_table(path, record) if path.exists() else None
+
+
+def _read_table(path: Path, record: Mapping[str, Any]) -> pd.DataFrame:
+    """Refuse a file that was cut short, as by a copy that did not finish."""
+    remedy = "Copy the folder again, or run the job again."
+    with suppress(OSError), path.open("rb") as file:  # `_read_csv` names a missing or an empty file.
+        file.seek(-1, os.SEEK_END)
+        if file.read() not in b"\r\n":
+            raise StorageError(f"{path} is cut short: it ends within a row.", remedy)
+    table = _read_csv(path)
+    if len(table) < (written := _rows_written(path.name, record)):
+        raise StorageError(f"{path} is cut short: it has {len(table):,} of {written:,} rows.", remedy)
+    return table
+
+
+def _rows_written(name: str, record: Mapping[str, Any]) -> int:
+    """Or 0 if it is not known. An older record has no `table_rows`, but counts the draws of each fit."""
+    try:
+        return int(record["table_rows"][name])
+    except (KeyError, TypeError, ValueError):
+        with suppress(KeyError, TypeError, ValueError):
+            return sum(int(fit["draws"]) for fit in record["fits"]) if name == "samples.csv" else 0
+    return 0
 
 
 def _read_csv(path: Path) -> pd.DataFrame:
     try:
         # Read as text, so that a group called NA or 007 stays as written, and numbers keep their last bit.
         cells = pd.read_csv(path, header=None, dtype=object, na_filter=False).to_numpy()
-        header = [from_csv_cell(name) for name in cells[0]]
+        header = distinct_names([str(from_csv_cell(name)) for name in cells[0]])
         texts = header.index({"samples.csv": "method", EFFECTS: "group"}.get(path.name, "parameter")) + 1
         names = pd.DataFrame(cells[1:, :texts], columns=header[:texts]).map(from_csv_cell)
         # From format 2, a summary ends with the kind of each interval.

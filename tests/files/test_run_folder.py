@@ -1,5 +1,6 @@
 import errno
 import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -124,7 +125,7 @@ def test_a_save_stopped_while_renaming_is_not_whole_and_can_be_run_again(tmp_pat
     rename = Path.replace
 
     def stop_at_report(source, target):
-        if target == tmp_path / "report.html":
+        if source != target == tmp_path / "report.html":
             raise KeyboardInterrupt
         return rename(source, target)
 
@@ -162,3 +163,45 @@ def test_a_folder_of_format_2_still_reads():
     run = read_run(Path(__file__).parents[1] / "samples" / "run-2")
     assert run.summary[["lower", "interval"]].to_numpy().tolist() == [[0, "calibrated"]]
     assert run.coverage["calibrated"].tolist() == [1]
+
+
+@pytest.mark.parametrize("opened", ["before the run", "while saving"])
+@pytest.mark.parametrize("name", ["summary.csv", "samples.csv", "report.html"])
+def test_a_file_that_is_held_open_is_named_and_the_earlier_run_stays(tmp_path, monkeypatch, name, opened):
+    before, rename = contents(write_fits(tmp_path, location_fit())), Path.replace
+
+    def as_on_windows(source, target):
+        if tmp_path / name in (source, target) and (source != target or opened == "before the run"):
+            raise PermissionError(errno.EACCES, "The file is in use")
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    with pytest.raises(StorageError, match=f"{name}: The file is in use"):
+        write_fits(tmp_path, line_fit(), overwrite=True)
+    assert contents(tmp_path) == before
+
+
+def test_quantities_named_like_the_key_columns_get_their_own(tmp_path):
+    fit = replace(line_fit().derive(method="a", method_="b", group="2*a"), group="first")
+    samples = read_run(write_fits(tmp_path, fit)).samples
+    header = ["group", "method", "a", "b", "sigma", "method__", "method_", "group_"]
+    assert list(samples) == list(pd.read_csv(tmp_path / "samples.csv")) == header
+    assert samples["method__"].equals(samples["a"]) and set(samples["method"]) == {fit.method}
+
+
+@pytest.mark.parametrize("name", ["summary.csv", "samples.csv"])
+@pytest.mark.parametrize("within_a_row", [False, True])
+def test_a_table_that_was_cut_short_is_refused(tmp_path, name, within_a_row):
+    path = write_fits(tmp_path, line_fit()) / name
+    lines = path.read_bytes().splitlines(keepends=True)
+    path.write_bytes(b"".join(lines)[:-6] if within_a_row else b"".join(lines[: len(lines) // 2]))
+    with pytest.raises(StorageError, match=f"{name} is cut short"):
+        len(read_run(tmp_path).samples)
+
+
+def test_draws_that_were_cut_short_are_refused_in_an_older_format_too(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "samples" / "run-1", tmp_path / "run")
+    lines = (folder / "samples.csv").read_bytes().splitlines(keepends=True)
+    (folder / "samples.csv").write_bytes(b"".join(lines[:51]))
+    with pytest.raises(StorageError, match="50 of 100 rows"):
+        len(read_run(folder).samples)
