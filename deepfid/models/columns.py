@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, InputError, suggest
+from deepfid.models.table.frames import as_typed, narrow_float, to_pandas
 
 _LISTED = 10  # rows in a message: enough to see a pattern
 _BRACKETED_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
@@ -23,13 +24,21 @@ LIMIT_ELSEWHERE = (
     "Leaving such rows out would bias the fit."
 )
 
-Columns = pd.DataFrame | Mapping[str, ArrayLike]
+
+class ForeignFrame(Protocol):
+    """A frame of polars, pyarrow or another library that narwhals reads."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+Columns = pd.DataFrame | Mapping[str, ArrayLike] | ForeignFrame
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """A DataFrame or a mapping of columns, with its names spelt as a formula spells them."""
+    """A frame of any library or a mapping of columns, with its names spelt as a formula spells them."""
     try:
-        frame = pd.DataFrame(data)
+        frame = to_pandas(data)
     except (TypeError, ValueError) as error:
         remedy = "Give a DataFrame, or a dict of columns of one length. deepfid.read_table reads a file."
         raise InputError(f"The data are not a table ({error}).", remedy) from None
@@ -113,9 +122,16 @@ def split_sign(cell: str) -> tuple[str, str]:
 
 def labels(frame: pd.DataFrame, name: str) -> np.ndarray:
     """A column as text, which is empty for a missing value."""
-    codes, values = pd.factorize(one_column(frame, name))
-    spelt = [unicodedata.normalize("NFC", label_of(value).strip()) for value in values]
-    return np.array([*spelt, ""], dtype=object)[codes]
+    column = one_column(frame, name)
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError):  # The cells are lists or records.
+        codes, values = pd.factorize(column.astype(object).map(str, na_action="ignore"))
+    return np.array([*map(tidy_label, values), ""], dtype=object)[codes]
+
+
+def tidy_label(value: object) -> str:
+    return unicodedata.normalize("NFC", label_of(value).strip())
 
 
 def require(
@@ -158,13 +174,16 @@ def one_column(frame: pd.DataFrame, name: str) -> pd.Series:
         raise missing_column("The data have", name, frame.columns)
     if isinstance(column := frame[name], pd.DataFrame):
         raise InputError(f"Several columns are named {name!r}.", "Give each its own name.")
+    if (precision := narrow_float(column.dtype)) is not None:
+        typed = as_typed(column.to_numpy(dtype=float, na_value=np.nan), precision)
+        return pd.Series(typed, column.index, name=name)
     return column
 
 
 def floats(frame: pd.DataFrame, name: str) -> np.ndarray:
     """A column, with NaN for each value that is not a number."""
     column = one_column(frame, name)
-    if column.dtype.kind == "O":
+    if column.dtype.kind in "OSUV":
         column = column.astype(object).map(_number_or_nan)
     if column.dtype.kind in "mMc":
         remedy = "Convert it to real numbers, such as days since the start."
@@ -173,6 +192,10 @@ def floats(frame: pd.DataFrame, name: str) -> np.ndarray:
 
 
 def label_of(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, np.float32 | np.float16):
+        value = float(str(value))
     # A column of whole numbers is often read as floats, and subject 3 is not subject 3.0.
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 

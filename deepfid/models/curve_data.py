@@ -22,6 +22,7 @@ from deepfid.models.formula.tree import Name, Tree, keys, names, tested_labels
 from deepfid.models.formula.values import evaluate
 from deepfid.models.grouping import RandomEffects, Term, level_names, term_names
 from deepfid.models.responses import Recorded, Responses, Support, read_responses
+from deepfid.models.table.spellings import spelling_doubts
 
 _NUDGE = 1e-6  # relative: shows which way a transformed response moves with its column
 SPARE_COLUMNS = 30  # of those that the model leaves out, so many are searched for groups
@@ -142,9 +143,20 @@ def curve_data(
     unused = [place for place, name in enumerate(table.columns) if name not in used and times[name] == 1]
     spare = table.take(unused[:SPARE_COLUMNS], axis=1).take(read.places)
     rows = frame, torch.tensor(shown), recording_of(formula, frame, read, recorded), spare
-    found = CurveData(formula, scatter, terms, roles, *rows, [*roles.notes, *read.notes], read.doubts)
-    _check(found)
-    return found
+    doubts = [*read.doubts, *_label_doubts(formula, roles, terms, frame)]
+    data = CurveData(formula, scatter, terms, roles, *rows, [*roles.notes, *read.notes], doubts)
+    _check(data)
+    return data
+
+
+def _label_doubts(formula: Formula, roles: Roles, terms: Sequence[Term], frame: pd.DataFrame) -> list[Doubt]:
+    grouping = {*roles.indexed.values(), *(column for term in terms for column in term.columns)}
+    tests = [*tested_labels(formula.curve), *([] if roles.second is None else tested_labels(roles.second))]
+    doubts = []
+    for name, source in roles.groups.items():
+        tested = None if name in grouping else [test.label for test in tests if test.column == name]
+        doubts += spelling_doubts(frame, source, labels(frame, name), tested)
+    return doubts
 
 
 def response_name(formula: Formula) -> str:

@@ -4,6 +4,8 @@ The result is the least and the greatest value that each response may have had.
 """
 
 import math
+import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from enum import Enum
@@ -17,12 +19,24 @@ from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
 from deepfid.generator.laws.recording import is_ceiling, shown_at
-from deepfid.models.columns import checked_columns, floats, labels, one_column, require, split_sign
+from deepfid.models.columns import (
+    checked_columns,
+    floats,
+    labels,
+    one_column,
+    require,
+    rows_named,
+    split_sign,
+)
+from deepfid.models.table.frames import like_column, narrow_float
+from deepfid.models.table.spellings import bare
 
 _YES_NO = {"yes": "no", "y": "n", "true": "false", "t": "f"}
 # Words whose sense is the reverse of their alphabetical order.
 _EVENTS = {**_YES_NO, "dead": "live", "died": "survived", "case": "control", "event": "none"}
 _MISSING = ("", "na", "n/a", "nan", "null", "-", "?", ".")
+# Names for a column in which 1 stands for no event.
+_NO_EVENT = re.compile(r"(is|was|right|r)?(cens(or|$)|cnsr|suspen|alive|surviv(ed|or)|(still)?running)")
 _OFF_GRID = 1e-3  # of a step: more than a typed number loses, and less than a finer step would show
 
 
@@ -90,6 +104,7 @@ def read_responses(
 ) -> Responses:
     """The response `column`, with further columns of numbers and of labels."""
     notes: list[str] = []
+    precision = narrow_float(table[column].dtype) if list(table.columns).count(column) == 1 else None
     table, (values, signs) = table.copy(deep=False), _values(table, column, support, notes)
     ends = _ends(table, values, signs, support, recorded)
     if recorded.upper is not None or signs.any() or notes:
@@ -97,6 +112,7 @@ def read_responses(
         table[column] = one_column(table, column).astype(object).where(~np.isfinite(shown), shown)
     if recorded.event is not None:
         table[recorded.event] = _status(table, recorded.event)
+        notes += _reversed_status(recorded.event)
     numbers = [column, *others, *(name for name in recorded.columns if name != recorded.upper)]
     frame, kept, doubts = checked_columns(table, list(dict.fromkeys(numbers)), drop_invalid, labelled)
     places = np.flatnonzero(kept)
@@ -106,7 +122,7 @@ def read_responses(
         frame, ends = frame.iloc[places], ends[places]
     require(frame, ends[:, 0] <= ends[:, 1], "the upper end is below the lower one", "Correct the row.")
     _check_support(frame, column, ends, support, recorded)
-    ends, limit = _censor(frame, ends, support, recorded, notes)
+    ends, limit = _censor(frame, ends, support, recorded, notes, precision)
     if recorded.resolution is not None:
         ends = _round(frame, ends, support, recorded.resolution)
     return Responses(frame, places, ends, limit, notes, doubts)
@@ -126,7 +142,10 @@ def _values(
     cells, rows = labels(table, column), np.flatnonzero(np.isnan(values))
     signs[rows], rests = zip(*map(split_sign, cells[rows]), strict=True)
     values[rows] = floats(pd.DataFrame({column: rests}, dtype=object), column)
-    words = sorted({cell.casefold() for cell in cells}.difference(_MISSING)) if np.isnan(values).all() else []
+    if not np.isnan(values).all():
+        return values, signs
+    folded = outcome_words(cells)
+    words = sorted(set(folded).difference(_MISSING))
     if not words:
         return values, signs
     if support is not Support.SUCCESSES and len(words) > 2:
@@ -139,13 +158,43 @@ def _values(
         (word for word in words if word in _EVENTS), None if words[0] in _EVENTS.values() else words[-1]
     )
     one = one or (words[1] if words[1:] else None)
-    folded = np.array([cell.casefold() for cell in cells])
     spelt = {word: repr(cells[(folded == word).argmax()][:40]) for word in words}
     meanings = [
         f"{spelt[word]} counts as {int(word == one)}" for word in sorted(words, key=lambda w: w != one)
     ]
     notes.append(f"In column {column!r}, {' and '.join(meanings)}.")
+    notes += _respelt(table, column, cells, folded)
     return np.where(np.isin(folded, words), folded == one, math.nan), signs
+
+
+def outcome_words(cells: np.ndarray) -> np.ndarray:
+    """Outcomes in one spelling each, so that `Yes.` and `yes` are the same."""
+    words = {
+        cell: cell.casefold() if cell.casefold() in _MISSING else bare(cell).casefold() for cell in set(cells)
+    }
+    return np.array([words[cell] for cell in cells], dtype=object)
+
+
+def _respelt(table: pd.DataFrame, column: str, cells: np.ndarray, words: np.ndarray) -> list[str]:
+    """A note on each spelling of an outcome other than its commonest."""
+    notes = []
+    for word in sorted(set(words).difference(_MISSING)):
+        usual, *strays = (cell for cell, _ in Counter(cells[words == word]).most_common())
+        notes += [
+            f"In column {column!r}, {stray[:40]!r} in {rows_named(table, cells == stray)} was taken to be "
+            f"{usual[:40]!r}."
+            for stray in strays
+        ]
+    return notes
+
+
+def _reversed_status(column: str) -> list[str]:
+    if not _NO_EVENT.match(re.sub(r"[\W_]", "", column).casefold()):
+        return []
+    return [
+        f"In column {column!r}, 1 was taken to mean that the event was seen, and 0 that the value is "
+        "censored. The name suggests the reverse: if so, swap 0 and 1."
+    ]
 
 
 def _ends(
@@ -174,7 +223,7 @@ def _status(table: pd.DataFrame, column: str) -> np.ndarray:
     meanings = dict.fromkeys(_YES_NO, 1.0) | dict.fromkeys(_YES_NO.values(), 0.0)
     values, cells = floats(table, column), labels(table, column)
     values = np.array(
-        [meanings.get(cell.casefold(), value) for cell, value in zip(cells, values, strict=True)]
+        [meanings.get(word, value) for word, value in zip(outcome_words(cells), values, strict=True)]
     )
     good = (values == 0) | (values == 1) | _is_empty(table, column)
     require(
@@ -217,9 +266,14 @@ def _check_support(
 
 
 def _censor(
-    frame: pd.DataFrame, ends: np.ndarray, support: Support, recorded: Recorded, notes: list[str]
+    frame: pd.DataFrame,
+    ends: np.ndarray,
+    support: Support,
+    recorded: Recorded,
+    notes: list[str],
+    precision: np.dtype | None,
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The ends after `event` and `limit`, and each row's limit."""
+    """The ends after `event` and `limit`, and each row's limit. `precision` is that of narrow responses."""
     ends = ends.copy()
     if recorded.event is not None:
         running = frame[recorded.event].to_numpy() == 0
@@ -230,6 +284,10 @@ def _censor(
     if recorded.limit is None:
         return ends, None
     given = frame[recorded.limit].to_numpy() if isinstance(recorded.limit, str) else recorded.limit
+    if precision is None:
+        precision = narrow_float(getattr(given, "dtype", None))
+    if precision is not None:
+        given = like_column(given, precision)
     limit, exact = np.full(len(ends), given, dtype=float), ends[:, 0] == ends[:, 1]
     reached = exact & (ends[:, 0] == limit) & (recorded.event is None)
     if reached.all():

@@ -1,6 +1,6 @@
 """Fit a ready distribution to one column of values."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Unpack
 
 import numpy as np
@@ -15,12 +15,15 @@ from deepfid.models.columns import as_frame
 from deepfid.models.families import Sample
 from deepfid.models.responses import Recorded
 from deepfid.models.starts import Start
+from deepfid.models.table.frames import is_table, plain_values
 from deepfid.results.fit import Fit
 from deepfid.results.infer import check_options, infer_quietly
 
 
 class FamilyOptions(Options, total=False):
     """The keywords of `fit_family`, beside those of `Options`. A list has an entry for each value.
+
+    If the values are a pandas Series, another Series is paired with them by its index.
 
     Attributes:
         trials: of "binomial": a number or a list; 1 by default.
@@ -82,7 +85,10 @@ def fit_family(
     }
     table, column, own = _table(values, own)
     trials = own.pop("trials", None)
-    sample = Sample(name, table, column, Recorded(**own), trials)
+    try:
+        sample = Sample(name, table, column, Recorded(**own), trials)
+    except InputError as error:
+        raise InputError(error.cause, error.remedy.replace(" with drop_invalid=True", "")) from None
     with naming_codes(codes := missing_codes(sample.read.frame)):
         fit = infer_quietly(sample.model(start), sample.observed, method, draws, seed, **given)
     fit = fit.with_warnings(codes).with_notes(sample.read.notes)
@@ -92,16 +98,61 @@ def fit_family(
 
 def _table(values: Any, options: Mapping[str, Any]) -> tuple[pd.DataFrame, str, dict[str, Any]]:
     """The values and each list among `options` as columns, the values' name, and options that name them."""
-    if isinstance(values, pd.DataFrame):
+    if is_table(values) and not isinstance(values, Mapping):
+        values = as_frame(values)
         if values.shape[1] != 1:
             raise InputError(f"The values have {values.shape[1]} columns.", "Give one, such as frame[name].")
         values = values.iloc[:, 0]
-    column = str(getattr(values, "name", None) or "values")
-    column = "values" if column in options else column
+    column = _name(values, "values", options)
+    _refuse_masked("values", values)
     table, named = as_frame({column: [values] if np.isscalar(values) else values}), dict(options)
+    series = [given for given in (values, *options.values()) if isinstance(given, pd.Series)]
+    if (
+        series
+        and not isinstance(values, pd.Series)
+        and not all(x.index.equals(series[0].index) for x in series)
+    ):
+        raise InputError(
+            "The Series differ in their index, and the values have none, so it is unclear which entries "
+            "belong together.",
+            "Give the values as a Series too.",
+        )
     for key, given in options.items():
+        _refuse_masked(key, given)
+        name, given = _name(given, key, [*table.columns, *options]), plain_values(given)
+        if isinstance(given, pd.Series) and isinstance(values, pd.Series):
+            given = _aligned(key, given, values.index)
         if isinstance(given, str) or (np.ndim(given) and np.shape(given) != (len(table),)):
             raise InputError(f"{key} is not a list of {len(table):,}.", "Give an entry for each value.")
         if np.ndim(given):
-            table[key], named[key] = np.asarray(given), key
+            table[name], named[key] = given.array if isinstance(given, pd.Series) else np.asarray(given), name
     return table, table.columns[0], named
+
+
+def _name(values: Any, default: str, taken: Collection[str]) -> str:
+    """Messages call a Series by its name, unless another column has that."""
+    name = str(getattr(values, "name", None) or default)
+    return default if name in taken or name == "values" else name
+
+
+def _aligned(key: str, given: pd.Series, index: pd.Index) -> pd.Series:
+    """The entries for these rows, in their order."""
+    if given.index.equals(index):
+        return given
+    remedy = f"Take both from one DataFrame or, to pair them by position, give {key} as .to_numpy()."
+    if not given.index.is_unique:
+        raise InputError(f"The index of {key} has repeats, and differs from that of the values.", remedy)
+    positions = given.index.get_indexer(index)
+    if (positions < 0).any():
+        row = index[positions.argmin()]
+        raise InputError(f"Series are paired by their index, and {key} has no entry for row {row}.", remedy)
+    return given.iloc[positions]
+
+
+def _refuse_masked(key: str, given: Any) -> None:
+    """Under a mask lies a value that was not meant to be used."""
+    if np.ma.isMaskedArray(given) and np.ma.is_masked(given):
+        row = int(np.ma.getmaskarray(given).argmax())
+        raise InputError(
+            f"In row {row}, {key} is masked.", "Fill it in, or leave that row out of every list."
+        )

@@ -106,7 +106,8 @@ def fit_curve(
     Args:
         formula: `response ~ curve`, in which each name that is not a column is a parameter.
             `Vm[state]` has a value for each label in the column `state`.
-        frame: a DataFrame, or a dict of columns. A response such as "<0.5" or ">40" is a limit.
+        frame: a frame of pandas, polars or pyarrow, or a dict of columns. A response such as "<0.5" or
+            ">40" is a limit.
         start: for any parameter a number, or a `Parameter` to bound or fix it. A search finds the others.
             Starts choose among solutions, unless they lead to none or to a far worse one.
         draws: about this many effective draws.
@@ -133,7 +134,7 @@ def fit_curve(
     recorded = Recorded(*(given.pop(item.name, None) for item in fields(Recorded)))
     parsed, terms = parse(formula), parse_terms(given.pop("random", None))
     frame, dated = with_days(as_frame(frame), [*names(parsed.response), *names(parsed.curve)])
-    frame, notes = frame_where(frame, given.pop("where", None))
+    frame, notes, doubts = frame_where(frame, given.pop("where", None))
 
     request = Request(method, draws, given)
 
@@ -142,7 +143,7 @@ def fit_curve(
 
     def fit_tables(tables: Sequence[pd.DataFrame], seeds: Sequence[int]) -> list[CurveFit | DeepfidError]:
         fits = fit_formula(each_of(tables, read), stated, seeds, request)
-        return each_of(fits, lambda fit: fit.with_notes([*dated, *notes]))
+        return each_of(fits, lambda fit: fit.with_notes([*dated, *notes]).with_warnings(doubts))
 
     result: CurveFit | Groups
     if by is None:

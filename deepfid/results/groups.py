@@ -13,7 +13,7 @@ from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.progress import progress_bar
 from deepfid.base.store import packed, write_store
 from deepfid.base.text import one_line
-from deepfid.models.columns import label_of
+from deepfid.models.columns import label_of, tidy_label
 from deepfid.models.derived import Quantity
 from deepfid.report import tables
 from deepfid.report.abridged import group_tables
@@ -48,13 +48,13 @@ class Groups(Mapping[str, Fit]):
     seed: int
 
     def __getitem__(self, group: object) -> Fit:
-        name = label_of(group)
+        name = self._name(group)
         if name not in self.fits:
             raise KeyError(f"There is no fit for {self.by} = {name}. {suggest(name, islice(self, WHOLE))}")
         return self.fits[name]
 
     def __contains__(self, group: object) -> bool:
-        return label_of(group) in self.fits
+        return self._name(group) in self.fits
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.fits)
@@ -126,7 +126,7 @@ class Groups(Mapping[str, Fit]):
                 "Name those to check, as in groups=list(result)[:20].",
             )
         named = self if groups is None else [groups] if isinstance(groups, str) else groups
-        fits = {label_of(group): self[group] for group in named}
+        fits = {self._name(group): self[group] for group in named}
         with silenced():
             checks = {group: fit.check_coverage(datasets, level, **options) for group, fit in fits.items()}
         announce(briefly([about("Group", name, x) for name, own in checks.items() for x in own.warnings]))
@@ -158,6 +158,10 @@ class Groups(Mapping[str, Fit]):
     @property
     def _heading(self) -> str:
         return f"A fit for each value of {self.by}: {len(self):,} in all"
+
+    def _name(self, group: object) -> str:
+        """A stored set of fits may have kept the spaces around its labels."""
+        return name if (name := label_of(group)) in self.fits else tidy_label(group)
 
     def _announce_new(self, doubts: Mapping[str, list[Doubt]]) -> None:
         """Those of each group's doubts that its fit did not have."""

@@ -16,13 +16,15 @@ from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
 from deepfid.base.workers import Workers, spread
-from deepfid.models.columns import as_frame, label_of, row_name
+from deepfid.models.columns import as_frame, labels, row_name
+from deepfid.models.table.spellings import Misspelling, misspellings, spelling_doubt
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups
 
 BLOCK = 256  # groups in a batch: more would hide no more overhead
 LONG = 1000  # groups: more take some ten seconds, so progress is shown unasked
 WORKER_BLOCKS = 8  # for each worker at least, so that a few slow groups are shared out too
+_MOST_MISSPELT = 100  # labels that get a warning: each takes a pass over the table
 
 FitTables = Callable[[Sequence[pd.DataFrame], Sequence[int]], Sequence[Fit | DeepfidError]]
 
@@ -38,6 +40,7 @@ def fit_groups(
     seed = limits.whole_number("seed", seed, 0, 2**63 - 1)
     frame = as_frame(data)
     codes, names = _group_names(frame, by)
+    misspelt = _spelling_doubts(frame, by)
     if isinstance(draws, int) and len(names) * draws > limits.GROUP_DRAWS:
         raise InputError(
             f"{len(names):,} groups of {draws:,} draws are past the limit of {limits.GROUP_DRAWS:,} in all.",
@@ -65,6 +68,11 @@ def fit_groups(
         Doubt("group-failed", f"Group {group} has no result. {error.cause}", error.remedy)
         for group, error in errors.items()
     ]
+    for spellings, doubt in misspelt:
+        if fitted := [name for name in spellings if name in fits]:
+            fits[fitted[0]] = fits[fitted[0]].with_warnings([doubt])
+        else:
+            failures.append(doubt)
     return Groups(by, fits, failures, seed)
 
 
@@ -83,12 +91,17 @@ def _fit_block(fit_tables: FitTables, seed: int, block: _Block) -> dict[str, Fit
     }
 
 
+def _spelling_doubts(frame: pd.DataFrame, by: str) -> list[tuple[Misspelling, Doubt]]:
+    cells = labels(frame, by)
+    return [(pair, spelling_doubt(frame, by, cells, pair)) for pair in misspellings(cells)[:_MOST_MISSPELT]]
+
+
 def _group_names(frame: pd.DataFrame, by: str) -> tuple[np.ndarray, list[str]]:
     """Each row's group by its number, and the names in the order in which they first appear."""
     if not isinstance(by, str) or list(frame.columns).count(by) != 1:
         raise InputError(f"The data have no single column {by!r} to group by.", suggest(by, frame.columns))
-    written = frame[by].astype(object).map(label_of)
-    missing = (frame[by].isna() | (written.str.strip() == "")).to_numpy()
+    written = labels(frame, by)
+    missing = written == ""
     if missing.any():
         raise InputError(
             f"In {row_name(frame, int(missing.argmax()))}, the column {by!r} names no group.",

@@ -14,6 +14,7 @@ from deepfid.models.curve_data import recording_of, response_name, transformed
 from deepfid.models.days import with_days
 from deepfid.models.formula.tree import Name, names
 from deepfid.models.responses import Recorded, Support, read_responses
+from deepfid.models.table.frames import is_table
 
 
 class Unknown(NamedTuple):
@@ -68,7 +69,7 @@ def wanted_from(curve: Curve, columns: list[str]) -> Wanted:
 
 def unknowns_of(curve: Curve, readings: Any, by: str | None) -> list[Unknown]:
     """In the order in which they first appear."""
-    if isinstance(readings, Mapping | pd.DataFrame):
+    if is_table(readings):
         if isinstance(readings, Mapping) and not any(np.ndim(values) for values in readings.values()):
             readings = {name: [value] for name, value in readings.items()}
         table = as_frame(readings)
@@ -86,7 +87,7 @@ def unknowns_of(curve: Curve, readings: Any, by: str | None) -> list[Unknown]:
     )
     rows, ends = _read(curve, with_days(table, wanted.numbers, curve.frame.attrs.get(UNITS, {}))[0], wanted)
     # Rows of a table are apart unless `by` joins them, even where its index repeats.
-    apart = by is None and isinstance(readings, Mapping | pd.DataFrame)
+    apart = by is None and is_table(readings)
     codes = np.arange(len(rows)) if apart else pd.factorize(owners)[0]
     if codes.max() >= limits.UNKNOWNS:
         raise InputError(f"There are over {limits.UNKNOWNS:,} unknowns.", "Read them off in parts.")

@@ -1,0 +1,103 @@
+"""One label spelt in two ways, such as `old` and `OLD`, which would silently make two groups."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import DeepfidError
+from deepfid.models.columns import rows_named
+
+_STRAY_MARKS = ' .,;:!?"`\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}'
+_DASHES = dict.fromkeys([*range(0x2010, 0x2016), ord("\N{MINUS SIGN}")], "-")
+# Between two digits, or at an end as in ER-, such a sign has a meaning.
+_WORD_BREAK = re.compile(r"(?<=[^\W\d])[ _.-]+(?=\w)|(?<=\d)[ _.-]+(?=[^\W\d])")
+_DECIMAL = re.compile(r"(-?)0*(\d+?)(?:\.(\d*?)0*)?")
+_WORD = re.compile(r"[^\W\d_]{3}")
+_GENOTYPE = re.compile(r"(([^\W\d_])\2)+")
+_RARE = 4  # times as many rows have the usual spelling, at least
+_MOST_REPORTED = 3  # for one column
+
+
+class Misspelling(NamedTuple):
+    usual: str
+    stray: str
+
+
+def bare(label: str) -> str:
+    """The label without what seldom has a meaning: width, invisible signs, spacing and a final stop."""
+    text = unicodedata.normalize("NFKC", label).translate(_DASHES)
+    text = " ".join("".join(sign for sign in text if unicodedata.category(sign) != "Cf").split())
+    text = text.rstrip(_STRAY_MARKS).lstrip(_STRAY_MARKS.replace(".", ""))
+    return _WORD_BREAK.sub("", text) or label
+
+
+def misspellings(cells: np.ndarray) -> list[Misspelling]:
+    """The labels that seem to be another spelling of a commoner one."""
+    counts = Counter(cells)
+    alike = defaultdict(list)
+    for label, _ in counts.most_common():
+        alike[_skeleton(label)].append(label)
+    return [
+        Misspelling(usual, stray)
+        for usual, *others in alike.values()
+        for stray in others
+        if _is_slip(usual, stray, counts)
+    ]
+
+
+def spelling_doubt(rows: pd.DataFrame, column: str, cells: np.ndarray, misspelling: Misspelling) -> Doubt:
+    usual, stray = misspelling
+    return Doubt(
+        "label-spelling",
+        f"Column {column!r} holds {stray[:40]!r} in {rows_named(rows, cells == stray)}, and "
+        f"{usual[:40]!r} in {np.sum(cells == usual):,} other row(s). They were taken as different labels.",
+        "If they mean the same, spell them alike and fit again.",
+    )
+
+
+def spelling_doubts(
+    rows: pd.DataFrame, column: str, cells: np.ndarray, tested: Collection[str] | None = None
+) -> list[Doubt]:
+    """If the labels make no groups, only a spelling matters that escapes the test for a `tested` label."""
+    relevant = [
+        misspelling
+        for misspelling in misspellings(cells)
+        if tested is None or (misspelling.usual in tested and misspelling.stray not in tested)
+    ]
+    return [spelling_doubt(rows, column, cells, misspelling) for misspelling in relevant[:_MOST_REPORTED]]
+
+
+def naming_spelling(error: DeepfidError, doubts: Collection[Doubt]) -> DeepfidError:
+    """If a fit fails, a group made by a slip is the likeliest cause."""
+    for doubt in doubts:
+        if doubt.code == "label-spelling":
+            return type(error)(f"{doubt.message} {error.cause}", f"{doubt.remedy} {error.remedy}")
+    return error
+
+
+def _skeleton(label: str) -> str:
+    """`bare`, and also without case, accents, or the zeros around a number."""
+    text = bare(label).casefold()
+    if number := _DECIMAL.fullmatch(text):
+        return f"{number[1]}{number[2]}.{number[3] or ''}"
+    # Only the accents of European scripts: the marks of others are letters in their own right.
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
+
+
+def _is_slip(usual: str, stray: str, counts: Counter[str]) -> bool:
+    """Of two labels with one skeleton. Codes such as `a` and `A`, or 1.1 and 1.10, may really differ."""
+    if bare(usual) == bare(stray):
+        return True
+    folded = bare(usual).casefold()
+    if folded == bare(stray).casefold():
+        if _GENOTYPE.fullmatch(folded):  # AA, Aa and aa
+            return False
+        if _WORD.search(folded):
+            return True
+    return counts[stray] == 1 < counts[usual] or _RARE * counts[stray] <= counts[usual]
