@@ -9,6 +9,7 @@ row is reported as a bad value and never skipped.
 import itertools
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 
 from deepfid.base import limits
@@ -16,13 +17,14 @@ from deepfid.base.errors import InputError
 from deepfid.files.table.decoding import too_large
 from deepfid.files.table.numbers import is_number
 from deepfid.files.table.rows import WHITESPACE, Row, rows
+from deepfid.files.table.units import is_dashes
 
 HEAD_LINES = 1_000  # enough to get past any preamble, and cheap to cut with every delimiter
 _HEAD_CELLS = 20_000  # the same bound for a wide table
 # No text holds a NUL by now, so this delimiter leaves each line whole.
 ONE_COLUMN = "\0"
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE, ONE_COLUMN)
-_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf"}
+MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf"}
 _NAME_THE_LAYOUT = (
     "Give the number of lines above the header with --skip or, if there is no header, the names with --names."
 )
@@ -65,7 +67,23 @@ def find_layout(text: bytes, delimiter: str | None, skip: int | None, names: lis
         start = skip or 0
     if text.startswith(b"NIST/ITL StRD") and skip is None and names is None:
         return _nist_layout(text)
-    readings = _readings(text, delimiter, start)
+    try:
+        return _layout_of(
+            _readings(text, delimiter, start, hashed_labels=False), delimiter, skip, start, names
+        )
+    except InputError:
+        if b"#" in text:  # Every row may open with a label such as #1.
+            with suppress(InputError):
+                return _layout_of(
+                    _readings(text, delimiter, start, hashed_labels=True), delimiter, skip, start, names
+                )
+        raise
+
+
+def _layout_of(
+    readings: list[_Reading], delimiter: str | None, skip: int | None, start: int, names: list[str] | None
+) -> Layout:
+    """By the first reading that has a header, or that the given names fit."""
     for reading in readings:
         if names is not None:
             if len(names) in (reading.width, filled_width(reading.body[0].cells)):
@@ -77,12 +95,12 @@ def find_layout(text: bytes, delimiter: str | None, skip: int | None, names: lis
     raise _no_header(max(readings, key=_number_count), names)
 
 
-def _readings(text: bytes, delimiter: str | None, skip: int) -> list[_Reading]:
+def _readings(text: bytes, delimiter: str | None, skip: int, hashed_labels: bool) -> list[_Reading]:
     """The readings that account for at least half as many rows as the best one, likeliest first."""
     readings, errors = [], []
     for candidate in [delimiter] if delimiter else _DELIMITERS:
         try:
-            head = _head(text, candidate, skip)
+            head = _head(text, candidate, skip, hashed_labels)
         except InputError as error:
             errors.append(error)
             continue
@@ -100,10 +118,11 @@ def _readings(text: bytes, delimiter: str | None, skip: int) -> list[_Reading]:
     return [reading for reading in readings if 2 * len(reading.body) >= most]
 
 
-def _head(text: bytes, delimiter: str, skip: int) -> list[Row]:
+def _head(text: bytes, delimiter: str, skip: int, hashed_labels: bool = False) -> list[Row]:
     head: list[Row] = []
     cells = 0
-    for row in itertools.islice(rows(text, delimiter, skip), HEAD_LINES):
+    is_data = _is_labelled_row if hashed_labels else None
+    for row in itertools.islice(rows(text, delimiter, skip, is_data), HEAD_LINES):
         if len(row.cells) > limits.COLUMNS:
             raise too_large(f"{limits.COLUMNS:,} columns")
         head.append(row)
@@ -111,6 +130,10 @@ def _head(text: bytes, delimiter: str, skip: int) -> list[Row]:
         if cells > _HEAD_CELLS:
             break
     return head
+
+
+def _is_labelled_row(cells: list[str]) -> bool:
+    return any(map(is_number, cells[1:]))
 
 
 def _header(reading: _Reading) -> Row | None:
@@ -139,7 +162,7 @@ def _header_score(row: Row, used: list[int], numeric: list[int], reading: _Readi
     if len(row.cells) <= used[-1] or filled_width(row.cells) > reading.width:
         return 0
     under_numbers = [row.cells[i].strip().casefold() for i in numeric]
-    if any(map(is_number, under_numbers)) or _MISSING.issuperset(under_numbers):
+    if any(map(is_number, under_numbers)) or all(x in MISSING or is_dashes(x) for x in under_numbers):
         return 0
     unnamed = [i for i in used if not row.cells[i].strip()]
     return len(used) - len(unnamed) if unnamed == [0] or 2 * len(unnamed) < len(used) else 0

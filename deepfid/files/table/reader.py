@@ -9,7 +9,7 @@ import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -20,12 +20,13 @@ import pandas as pd
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError
+from deepfid.files.table.body import Body
 from deepfid.files.table.dates import is_date, read_dates, written
 from deepfid.files.table.decoding import as_utf8, read_bytes, too_large
-from deepfid.files.table.layout import HEAD_LINES, Layout, filled_width, find_layout
+from deepfid.files.table.layout import HEAD_LINES, Layout, find_layout
 from deepfid.files.table.numbers import Marks, is_number, marks_shown, read_numbers, tidy
 from deepfid.files.table.parquet import is_parquet, parquet_as_text
-from deepfid.files.table.rows import WHITESPACE, rows
+from deepfid.files.table.rows import WHITESPACE
 from deepfid.files.table.units import is_units_row, unit_of, without_percent
 from deepfid.files.table.xlsx import UNCALCULATED, is_workbook, sheet_as_text, uncalculated
 from deepfid.models.columns import (
@@ -37,6 +38,8 @@ from deepfid.models.columns import (
     missing_column,
     split_sign,
 )
+from deepfid.models.table.elapsed import HOURS, is_elapsed, read_hours
+from deepfid.models.table.spellings import bare
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 _ROW_NUMBERS = ("column 1", "rownames", "index", "Unnamed: 0")
@@ -98,8 +101,9 @@ def read_table(
         limits.whole_number("skip", skip, 0, limits.ROWS)
     notes: list[str] = []
     text = read_bytes(Path(path))
+    last_percentages: dict[int, int] = {}
     if is_workbook(text):
-        text, delimiter = sheet_as_text(text, sheet, decimal or ".", notes), "\t"
+        (text, last_percentages), delimiter = sheet_as_text(text, sheet, decimal or ".", notes), "\t"
     elif sheet is not None:
         raise InputError(f"{Path(path).name!r} is not a workbook, so it has no sheets.", "Leave out --sheet.")
     elif is_parquet(text):
@@ -114,6 +118,11 @@ def read_table(
     if skip is None and (layout.header_line or 0) > 1:
         notes.append(f"The header is on line {layout.header_line}; the lines above it were skipped.")
     table = Table(text, layout, decimal, notes)
+    table._fractions = {
+        name
+        for column, name in enumerate(table._names)
+        if last_percentages.get(column, 0) > layout.header_end
+    }
     if stack:
         table._stack(stack)
     if where is not None:
@@ -128,7 +137,7 @@ class Table:
         lines: the line of the file on which each row starts.
         notes: what the reader skipped or assumed.
         units: of the columns that have one. A frame carries them in `attrs["units"]`.
-        doubts: about rows that were dropped on request.
+        doubts: about rows that were dropped on request, or that `where` missed by their spelling.
 
     Examples:
         >>> from pathlib import Path
@@ -144,19 +153,22 @@ class Table:
         self.lines: list[int] = []
         self.units: dict[str, str] = {}
         self._origins: dict[str, datetime] = {}  # of columns of dates
+        self._fractions: set[str] = set()  # columns that a workbook shows as percentages
         self._layout = layout
         self._marks = Marks(decimal, _likely_mark(layout))
         self._names = [_one_spelling(name) for name in layout.names]
-        # For each row of the wrong width, its number of cells.
-        self._ragged: dict[int, int] = {}
         # A column is a few long strings: ten million short ones would take most of a gigabyte.
         self._blocks: list[list[str]] = [[] for _ in self._names]
-        data = self._data_rows(text)
+        body = Body(text, layout)
+        self._ragged, data = body.ragged, iter(body)
         while block := list(itertools.islice(data, _BLOCK_CELLS // len(self._names))):
+            lines, rows = zip(*block, strict=True)
+            self.lines += lines
             if len(self.lines) > limits.ROWS or len(self.lines) * len(self._names) > limits.CELLS:
                 raise too_large(f"{limits.ROWS:,} rows and {limits.CELLS:,} cells")
-            for blocks, cells in zip(self._blocks, zip(*block, strict=True), strict=True):
+            for blocks, cells in zip(self._blocks, zip(*rows, strict=True), strict=True):
                 blocks.append("\0".join(cells))
+        self.notes += body.notes
         if not self.lines:
             raise InputError("The table has no rows below its header.", "Check the file and --skip.")
         for i, blocks in enumerate(self._blocks):
@@ -184,6 +196,12 @@ class Table:
             self.units[name] = f"days since {written(self._origins[name])}"
             self.note(f"The dates in column {name!r} were read as {self.units[name]}.")
             return values
+        if _mostly(is_elapsed, cells):
+            self.units[name] = HOURS
+            self.note(f"The times in column {name!r} were read as hours: 1:30:00 is 1.5.")
+            return read_hours(cells, name)
+        if name in self._fractions:
+            self.note(f"Column {name!r} is shown as percentages, and holds fractions: 50% was read as 0.5.")
         if (plain := without_percent(cells)) is not None:
             cells, self.units[name] = plain, "%"
             self.note(f"Column {name!r} holds percentages: 50% was read as 50.")
@@ -223,9 +241,9 @@ class Table:
 
     def _as_response(self, column: str) -> np.ndarray:
         cells = self._cells(column)
-        if not _mostly(is_date, cells) and not any(map(is_number, cells)):
+        if not (any(map(is_number, cells)) or _mostly(is_date, cells) or _mostly(is_elapsed, cells)):
             words = self.labels(column)
-            if words[words != ""].str.casefold().nunique() <= _RESPONSE_WORDS:
+            if len({bare(word).casefold() for word in set(words) if word}) <= _RESPONSE_WORDS:
                 return words.where(words != "").to_numpy(dtype=object)
         if not _LIMIT_SIGNS.search("".join(cells)):
             return self.as_numbers(column)
@@ -341,7 +359,8 @@ class Table:
         self.units = {
             name: unit for name, cell in zip(self._names, first, strict=True) if (unit := unit_of(cell))
         }
-        self.note(f"Line {self.lines[0]} was read as units: {', '.join(self.units.values())}.")
+        units = ", ".join(self.units.values()) or "none, as it holds only dashes"
+        self.note(f"Line {self.lines[0]} was read as units: {units}.")
         self._keep(np.arange(1, len(self.lines)))
 
     def _stack(self, stack: Mapping[str, Sequence[str]]) -> None:
@@ -373,6 +392,8 @@ class Table:
             if len(units := {self.units[name] for name in old if name in self.units}) > 1:
                 raise InputError(f"The columns {', '.join(old)} have unlike units.", "Convert them to one.")
             self.units |= dict.fromkeys([new] * len(units), "".join(units))
+            if self._fractions.intersection(old):
+                self._fractions.add(new)
             self.note(f"The columns {', '.join(old)} were stacked as {new!r}.")
         lines = np.array(self.lines)
         empty = np.array([not "".join(cells).strip() for cells in zip(*stacked.values(), strict=True)])
@@ -389,7 +410,8 @@ class Table:
         from deepfid.models.formula.conditions import rows_where  # This loads PyTorch.
 
         index = pd.DataFrame(index=pd.Index(self.lines, name="line"))
-        kept, note = rows_where(condition, index, self.as_numbers, self.labels)
+        kept, note, doubts = rows_where(condition, index, self.as_numbers, self.labels)
+        self.doubts += doubts
         self.note(note)
         # A row of the wrong width has no cells to judge by, so it stays, to be reported.
         self._keep(np.flatnonzero(kept | np.isin(self.lines, list(self._ragged))))
@@ -417,36 +439,6 @@ class Table:
     def _holds_numbers(self, column: str) -> bool:
         cells = [cell for cell in self._cells(column)[:HEAD_LINES] if cell.strip()]
         return 2 * (sum(map(is_number, cells)) + cells.count(UNCALCULATED)) > len(cells)
-
-    def _data_rows(self, text: bytes) -> Iterator[list[str]]:
-        """Rows of the header's width; records their lines, and notes what lies between them."""
-        width, named = len(self._names), filled_width(self._names)
-        comments: list[int] = []
-        empty: list[int] = []
-        joined: list[int] = []
-        previous = self._layout.header_end
-        for line, last_line, cells, comment, _ in rows(text, self._layout.delimiter, previous):
-            if line > previous + 1:
-                empty.extend(range(previous + 1, line))
-            previous = last_line
-            if comment:
-                comments.append(line)
-                continue
-            if last_line > line:
-                joined.append(line)
-            if len(cells) != width:
-                if len(cells) < named or filled_width(cells) > named:
-                    self._ragged[line], cells = len(cells), []
-                cells = (cells + [""] * width)[:width]
-            self.lines.append(line)
-            yield cells
-        for lines, what in (
-            (comments, "Skipped as comments"),
-            (empty, "Skipped as empty"),
-            (joined, "A quoted cell runs on to the next line"),
-        ):
-            if lines:
-                self.note(f"{what}: {listing('line', lines)}.")
 
     def _name(self, column: str) -> str:
         """The table's own spelling."""
@@ -480,7 +472,7 @@ class Table:
         if split_sign(cell)[0] and is_number(cell):
             remedy = LIMIT_ELSEWHERE
         elif _DATE_OR_TIME.match(cell):
-            remedy = "Write dates as 2024-03-01 or 2024-03-01 14:30, and a time alone as a number of hours."
+            remedy = "Write dates as 2024-03-01 14:30, and a time alone as 14:30:00 or a number of hours."
         elif is_number(cell) and "%" in "".join(self._cells(column)):
             problem, remedy = (
                 f"{cell[:40]!r} is unlike the others",

@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from deepfid.base.errors import InputError
@@ -15,6 +15,8 @@ _FENCE = "```"  # Around a table copied from Markdown.
 
 # A spreadsheet's error value, such as #N/A, opens a row of data and not a comment.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#{2,}\s*[,;\t]\s*[-0-9])")
+# A label such as #1, #A or # 1 has no space between the sign and a word.
+_LABEL = re.compile(r"\s*#([^\s#]| \d+\s*[,;|\t])")
 
 
 class Row(NamedTuple):
@@ -25,12 +27,25 @@ class Row(NamedTuple):
     text: str
 
 
-def rows(text: bytes, delimiter: str, skip: int) -> Iterator[Row]:
-    """The rows after the first `skip` lines. Empty rows are left out; comments come without their #."""
+def opens_comment(text: str) -> bool:
+    return "#" in text and _COMMENT.match(text) is not None
+
+
+def rows(
+    text: bytes, delimiter: str, skip: int, is_data: Callable[[list[str]], bool] | None = None
+) -> Iterator[Row]:
+    """The rows after the first `skip` lines. Empty rows are left out; comments come without their #.
+
+    A line whose # may be part of a label is no comment if `is_data` holds for its cells.
+    """
     lines = itertools.islice(_lines(text), skip, None)
     for number, line in lines:
-        comment = "#" in line and _COMMENT.match(line) is not None
-        last = number
+        comment, last = opens_comment(line), number
+        if comment and is_data is not None and _LABEL.match(line):
+            balanced = '"' in line and line.count('"') % 2 == 0
+            comment = not is_data(
+                _quoted(number, line, lines, delimiter)[0] if balanced else _plain(line, delimiter)
+            )
         if comment:
             cells = _plain(line.lstrip().lstrip("#"), delimiter)
         elif '"' in line:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from deepfid.files.table.numbers import is_number
 
 _UNIT = re.compile(r"[(\[].{1,20}[)\]]|(1\s?/|10\^|[^\W\d_]|[%°‰/]).{0,15}")
-_NO_UNIT = ("", "-", "[-]", "(-)")
+_DASHES = re.compile(r"[(\[:]?[-=_\u2010-\u2015\u2212]+[)\]:]?")
 # What people write in place of a reading.
 _NO_READING = re.compile(
     r"n[./]?[ad]\.?|nan|null|none|nil|inf|[bl]?[dq]l|b?lo[dq]|blq|tntc|neg|pos|x+"
@@ -19,8 +19,10 @@ _SHORT = 4  # letters: a lone word any longer is more likely a remark on a readi
 def is_units_row(first: Sequence[str], numeric: Sequence[bool], names: Sequence[str]) -> bool:
     """Whether a table's first row gives the units of its `numeric` columns. In doubt, it is data."""
     cells = [cell.strip() for cell in first]
-    units = [cell for cell, holds in zip(cells, numeric, strict=True) if holds and cell not in _NO_UNIT]
-    others = [cell for cell, holds in zip(cells, numeric, strict=True) if not holds and cell not in _NO_UNIT]
+    units = [cell for cell, holds in zip(cells, numeric, strict=True) if holds and unit_of(cell)]
+    others = [cell for cell, holds in zip(cells, numeric, strict=True) if not holds and unit_of(cell)]
+    if not units and not others:
+        return any(cells)
     if not units or any(map(is_number, cells)) or cells == list(names):
         return False
     if not all(_UNIT.fullmatch(unit) and not _NO_READING.fullmatch(unit.strip("()[]")) for unit in units):
@@ -32,7 +34,14 @@ def is_units_row(first: Sequence[str], numeric: Sequence[bool], names: Sequence[
 
 def unit_of(cell: str) -> str:
     cell = cell.strip()
-    return "" if cell in _NO_UNIT else cell[1:-1] if cell[0] + cell[-1] in ("()", "[]") else cell
+    if not cell or is_dashes(cell):
+        return ""
+    return cell[1:-1] if cell[0] + cell[-1] in ("()", "[]") else cell
+
+
+def is_dashes(cell: str) -> bool:
+    """Dashes stand for no unit, or underline a heading."""
+    return _DASHES.fullmatch(cell.strip()) is not None
 
 
 def without_percent(cells: list[str]) -> list[str] | None:

@@ -4,7 +4,8 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import iterparse
 
@@ -12,12 +13,15 @@ from deepfid.base import limits
 from deepfid.base.errors import InputError, suggest
 from deepfid.files.table.decoding import too_large
 from deepfid.files.table.layout import HEAD_LINES
+from deepfid.files.table.numbers import is_number
+from deepfid.files.table.rows import opens_comment
 from deepfid.models.columns import listing
 
 # Stands for a formula whose result was never stored, in the form of a spreadsheet's own error values.
 UNCALCULATED = "#UNCALCULATED!"
 _FORMULA_OR_MERGE = re.compile(rb"<(\w+:)?(f|mergeCell)[\s/>]")
 _CALCULATE_ON_OPENING = re.compile(rb"fullCalcOnLoad=.(1|true)")
+_LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*]')
 
 
 class _Hidden(NamedTuple):
@@ -38,8 +42,13 @@ def uncalculated(where: str) -> InputError:
     )
 
 
-def sheet_as_text(content: bytes, sheet: str | None, decimal: str, notes: list[str]) -> bytes:
-    """The values of one sheet. Formulas give their stored result, and a merged cell fills its rows."""
+def sheet_as_text(
+    content: bytes, sheet: str | None, decimal: str, notes: list[str]
+) -> tuple[bytes, dict[int, int]]:
+    """The values of one sheet, and by column (from 0) the last line that is shown as a percentage.
+
+    Formulas give their stored result, and a merged cell fills its rows.
+    """
     import openpyxl
 
     try:
@@ -51,7 +60,9 @@ def sheet_as_text(content: bytes, sheet: str | None, decimal: str, notes: list[s
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions, not values.
             workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             chosen = _choose(workbook, sheet)
-            return rows_as_text(_as_shown(_rows(chosen), _hidden(chosen, pending), notes), decimal)
+            last_percentages: dict[int, int] = {}
+            shown = _as_shown(_rows(chosen, last_percentages), _hidden(chosen, pending), notes)
+            return rows_as_text(shown, decimal, _has_numbers), last_percentages
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
@@ -65,22 +76,52 @@ def _choose(workbook: Any, name: str | None) -> Any:
         if name not in sheets:
             raise InputError(f"The workbook has no sheet {name!r}.", suggest(name, sheets))
         return sheets[name]
-    filled = [title for title, sheet in sheets.items() if any(_rows(sheet))]
+    filled = [title for title, sheet in sheets.items() if any(_rows(sheet, {}))]
     if len(filled) > 1:
         cause = f"The workbook has {len(filled)} sheets with content: {', '.join(map(repr, filled[:20]))}."
         raise InputError(cause, "Choose one with --sheet.")
     return sheets[filled[0]] if filled else workbook.worksheets[0]
 
 
-def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
-    """Each row up to its last value."""
+def _rows(sheet: Any, last_percentages: dict[int, int]) -> Iterator[tuple[Any, ...]]:
+    """Each row up to its last value. Fills in `last_percentages`."""
     sheet.reset_dimensions()  # Some programs state too small a range, which would cut rows off.
     cells = 0
-    for number, row in enumerate(sheet.iter_rows(values_only=True)):
+    for number, row in enumerate(sheet.iter_rows()):
         cells += len(row)
         if cells > limits.CELLS or number > limits.ROWS + HEAD_LINES:
             raise too_large(f"{limits.ROWS:,} rows and {limits.CELLS:,} cells")
-        yield row[: max((i + 1 for i, value in enumerate(row) if value is not None), default=0)]
+        values = [cell.value for cell in row]
+        for column, value in enumerate(values):
+            if isinstance(value, int | float) and "%" in _format_codes(row[column].number_format):
+                last_percentages[column] = number + 1
+            elif isinstance(value, datetime) and _is_time_format(row[column].number_format):
+                values[column] = _as_elapsed(value, sheet.parent.epoch)
+        yield tuple(values[: max((i + 1 for i, value in enumerate(values) if value is not None), default=0)])
+
+
+def _format_codes(number_format: str) -> str:
+    return "" if number_format == "General" else _LITERAL_IN_FORMAT.sub("", number_format).lower()
+
+
+def _is_time_format(number_format: str) -> bool:
+    codes = _format_codes(number_format)
+    return ":" in codes and "d" not in codes and "y" not in codes
+
+
+def _as_elapsed(moment: datetime, epoch: datetime) -> datetime | timedelta:
+    """Past 24 hours, a cell with the format of a time comes as a date early in the workbook's first year."""
+    from openpyxl.utils.datetime import to_excel
+
+    return (
+        timedelta(seconds=round(to_excel(moment, epoch) * 86_400, 3))
+        if moment.year <= epoch.year + 1
+        else moment
+    )
+
+
+def _has_numbers(cells: list[str]) -> bool:
+    return any(map(is_number, cells))
 
 
 def _hidden(sheet: Any, pending: bool) -> _Hidden:
@@ -138,10 +179,15 @@ def _as_shown(rows: Iterator[tuple[Any, ...]], hidden: _Hidden, notes: list[str]
         notes.append(f"A merged cell was read as holding its value on {listing('line', repeated)} too.")
 
 
-def rows_as_text(rows: Iterator[Sequence[Any]], decimal: str) -> bytes:
+def rows_as_text(rows: Iterator[Sequence[Any]], decimal: str, is_data: Callable[[list[str]], bool]) -> bytes:
+    """A row that opens with # is kept from being a comment if `is_data` holds for its cells."""
     lines, size = [], 0
     for row in rows:
-        lines.append("\t".join(_cell(value, decimal) for value in row).encode())
+        cells = [_cell(value, decimal) for value in row]
+        first = next((column for column, cell in enumerate(cells) if cell), 0)
+        if cells and opens_comment(cells[first]) and is_data(cells):
+            cells[first] = f'"{cells[first]}"'
+        lines.append("\t".join(cells).encode())
         size += len(lines[-1])
         if size > limits.FILE_BYTES:  # A workbook stores a repeated text once.
             raise too_large(f"{limits.FILE_BYTES // 10**6} MB, unpacked")
@@ -154,5 +200,5 @@ def rows_as_text(rows: Iterator[Sequence[Any]], decimal: str) -> bytes:
 def _cell(value: Any, decimal: str) -> str:
     if isinstance(value, float):
         return repr(value).replace(".", decimal)
-    text = "" if value is None else " ".join(str(value).split())
+    text = "" if value is None else " ".join(str(value).split()).replace("\0", "\ufffd")
     return '"' + text.replace('"', '""') + '"' if '"' in text else text

@@ -1,0 +1,117 @@
+"""The rows below a table's header: which are data, and which are comments or a section that follows."""
+
+from collections.abc import Iterator
+
+from deepfid.files.table.dates import is_date
+from deepfid.files.table.layout import MISSING, Layout, filled_width
+from deepfid.files.table.numbers import is_number
+from deepfid.files.table.rows import Row, opens_comment, rows
+from deepfid.models.columns import listing
+from deepfid.models.table.elapsed import is_elapsed
+
+_SAMPLE_ROWS = 50  # tell what a column holds
+_LONGEST_SECTION = 5_000  # rows after the table that are held back; more are taken for damaged data
+# A plate reader that is stopped early writes this for each read that it did not take.
+_NOT_TAKEN = ("0:00:00", "00:00:00")
+_COMMENTS = "Skipped as comments: {}."
+_EMPTY = "Skipped as empty: {}."
+_JOINED = "A quoted cell runs on to the next line: {}."
+_HASHED = "Read as data with a label that starts with #: {}. In a comment, put a space after the #."
+_UNREAD = "Skipped as reads that were not taken, with a time of 0 and nothing else: {}."
+_SECTION = "Skipped as another section, below the table: {}."
+
+
+class Body:
+    """Iterates over rows of the header's width.
+
+    Attributes:
+        ragged: for the line of each row of the wrong width, its number of cells. Such a row comes empty.
+    """
+
+    def __init__(self, text: bytes, layout: Layout) -> None:
+        self.ragged: dict[int, int] = {}
+        self._text, self._layout = text, layout
+        self._width, self._named = len(layout.names), filled_width(layout.names)
+        columns = zip(*(row.cells for row in layout.sample[:_SAMPLE_ROWS]), strict=False)
+        self._value_columns = [i for i, cells in enumerate(columns) if _holds_values(cells)]
+        self._first_cells = {row.cells[0].strip() for row in layout.sample}
+        self._remarks: dict[str, list[int]] = {
+            remark: [] for remark in (_COMMENTS, _EMPTY, _JOINED, _HASHED, _UNREAD, _SECTION)
+        }
+
+    @property
+    def notes(self) -> list[str]:
+        """On what was skipped or assumed, once the rows have been read."""
+        return [remark.format(listing("line", lines)) for remark, lines in self._remarks.items() if lines]
+
+    def __iter__(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row's line and cells."""
+        for row in self._before_any_section():
+            if row.last_line > row.line:
+                self._remarks[_JOINED].append(row.line)
+            if opens_comment(row.text):
+                self._remarks[_HASHED].append(row.line)
+            cells = row.cells
+            if len(cells) != self._width:
+                if not self._has_width(cells):
+                    self.ragged[row.line], cells = len(cells), []
+                cells = (cells + [""] * self._width)[: self._width]
+            yield row.line, cells
+
+    def _before_any_section(self) -> Iterator[Row]:
+        """A title after an empty line ends the table, unless a row of data follows it anywhere."""
+        held: list[Row] = []
+        previous, started = self._layout.header_end, False
+        for row in rows(self._text, self._layout.delimiter, previous, self._is_labelled_row):
+            after_gap = row.line > previous + 1
+            if after_gap:
+                self._remarks[_EMPTY].extend(range(previous + 1, row.line))
+            previous = row.last_line
+            if row.comment:
+                self._remarks[_COMMENTS].append(row.line)
+            elif started and row.cells[0] in _NOT_TAKEN and filled_width(row.cells) == 1 < self._named:
+                self._remarks[_UNREAD].append(row.line)
+            elif (held and len(held) < _LONGEST_SECTION and not self._fits(row.cells)) or (
+                started and after_gap and self._is_title(row.cells)
+            ):
+                held.append(row)
+            else:
+                yield from held
+                yield row
+                held, started = [], True
+        self._remarks[_SECTION] = [row.line for row in held]
+
+    def _has_width(self, cells: list[str]) -> bool:
+        return len(cells) == self._width or len(cells) >= self._named >= filled_width(cells)
+
+    def _fits(self, cells: list[str]) -> bool:
+        """Whether most columns of numbers hold one in this row, whatever its width."""
+        filled = sum(_is_value(cells[i]) for i in self._value_columns if i < len(cells))
+        return 2 * filled > len(self._value_columns)
+
+    def _is_title(self, cells: list[str]) -> bool:
+        alone = filled_width(cells) == 1 < self._named
+        no_label = 0 in self._value_columns or not self._has_width(cells)
+        opening = cells[0].strip()
+        return alone and no_label and opening[:1].isalpha() and not _is_value_or_gap(opening)
+
+    def _is_labelled_row(self, cells: list[str]) -> bool:
+        """Whether a line that opens with # has the table's shape, and is no row that was commented out."""
+        commented_out = 0 in self._value_columns or cells[0].strip().lstrip("# ") in self._first_cells
+        if commented_out or not self._has_width(cells):
+            return False
+        return any(
+            cells[i].strip() and _is_value_or_gap(cells[i]) for i in self._value_columns if i < len(cells)
+        )
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_date(cell) or is_elapsed(cell)
+
+
+def _is_value_or_gap(cell: str) -> bool:
+    return _is_value(cell) or cell.strip().casefold() in MISSING
+
+
+def _holds_values(cells: tuple[str, ...]) -> bool:
+    return 2 * sum(map(_is_value, cells)) > sum(cell.strip().casefold() not in MISSING for cell in cells)
