@@ -23,6 +23,7 @@ from filelock import FileLock
 from deepfid.base.atomic import write_text
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import StorageError
+from deepfid.base.spelling import respell
 from deepfid.base.store import plain
 from deepfid.base.text import from_csv_cell, write_csv
 from deepfid.files.names import distinct_names
@@ -172,9 +173,9 @@ def samples_note(contents: Contents, all_samples: bool) -> str:
     about = f"about {size / 1e9:.1f} GB" if size >= 1e9 else f"about {size / 1e6:.0f} MB"
     if contents.whole or all_samples:
         return f"samples.csv will take {about}." if size > _LARGE_BYTES else ""
-    return (
+    return respell(
         f"samples.csv holds the draws of only the {len(contents.listed)} groups that the report lists. Those "
-        f"of all {len(contents.fits):,} take {about}: ask with --all-samples, or all_samples=True."
+        f"of all {len(contents.fits):,} take {about}: ask with --all-samples."
     )
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError
+from deepfid.base.spelling import respell
 from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.methods.settings import Options
 from deepfid.models.columns import as_frame
@@ -88,7 +89,7 @@ def fit_family(
     try:
         sample = Sample(name, table, column, Recorded(**own), trials)
     except InputError as error:
-        raise InputError(error.cause, error.remedy.replace(" with drop_invalid=True", "")) from None
+        raise InputError(error.cause, error.remedy.replace(respell(" with drop_invalid=True"), "")) from None
     with naming_codes(codes := missing_codes(sample.read.frame)):
         fit = infer_quietly(sample.model(start), sample.observed, method, draws, seed, **given)
     fit = fit.with_warnings(codes).with_notes(sample.read.notes)

@@ -103,12 +103,19 @@ class Groups(Mapping[str, Fit]):
         self._announce_new({group: fit.warnings for group, fit in fits.items()})
         return replace(self, fits=fits)
 
-    def describe(self, level: float = 0.9, warnings: bool = True, whole: bool = False) -> str:
-        """The text that printing shows, at any level. It fits a screen, unless it is to be `whole`."""
+    def describe(
+        self, level: float = 0.9, warnings: bool = True, whole: bool = False, *, repeat: bool = True
+    ) -> str:
+        """The text that printing shows, at any level. It fits a screen, unless it is to be `whole`.
+
+        Without `repeat`, warnings that the console has shown already are only counted.
+        """
         contents = Contents.of(self, level)
         first, *rest = [(self._heading, contents.cells())] if whole else group_tables(self._heading, contents)
         doubts, notes = (contents.warnings, gathered_notes(contents.notes())) if warnings else ([], [])
-        text = "\n\n".join([tables.as_text(*first, doubts), *(tables.as_text(*table) for table in rest)])
+        text = "\n\n".join(
+            [tables.as_text(*first, doubts, repeat), *(tables.as_text(*table) for table in rest)]
+        )
         return "\n".join([text, *(one_line(f"Note: {note}") for note in notes)])
 
     def check_coverage(
@@ -148,7 +155,7 @@ class Groups(Mapping[str, Fit]):
         return Path(path)
 
     def __repr__(self) -> str:
-        return self.describe()
+        return self.describe(repeat=False)
 
     def _repr_html_(self) -> str:
         contents = Contents.of(self, 0.9)

@@ -20,6 +20,7 @@ import pandas as pd
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError
+from deepfid.base.spelling import respell
 from deepfid.files.table.body import Body
 from deepfid.files.table.dates import is_date, read_dates, written
 from deepfid.files.table.decoding import as_utf8, read_bytes, too_large
@@ -148,7 +149,7 @@ class Table:
     """
 
     def __init__(self, text: bytes, layout: Layout, decimal: str | None, notes: list[str]) -> None:
-        self.notes = notes
+        self.notes = [respell(note) for note in notes]
         self.doubts: list[Doubt] = []
         self.lines: list[int] = []
         self.units: dict[str, str] = {}
@@ -342,7 +343,7 @@ class Table:
 
     def note(self, note: str) -> None:
         """Add to `notes`, once."""
-        if note not in self.notes:
+        if (note := respell(note)) not in self.notes:
             self.notes.append(note)
 
     def _with_units(self, frame: pd.DataFrame) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError
+from deepfid.base.spelling import respell
 from deepfid.models.columns import UNITS, as_frame, labels, loose_matches, missing_column, require
 from deepfid.models.curve import Curve
 from deepfid.models.curve_data import recording_of, response_name, transformed
@@ -111,7 +112,9 @@ def _read(curve: Curve, table: pd.DataFrame, wanted: Wanted) -> tuple[pd.DataFra
     try:
         read = read_responses(table, wanted.response, support, recorded, wanted.numbers, wanted.labelled)
     except InputError as error:
-        remedy = "Correct it, or leave it out." if "drop_invalid" in error.remedy else error.remedy
+        remedy = (
+            "Correct it, or leave it out." if respell("drop_invalid=True") in error.remedy else error.remedy
+        )
         raise InputError(f"Among the readings: {error.cause}", remedy) from None
     if read.notes:
         raise InputError("The readings are not numbers.", "Write 1 for a success and 0 for a failure.")
