@@ -144,7 +144,7 @@ def _check_size(data: CurveData, free: list[str]) -> None:
     if data.effects is not None:
         own = data.expanded(data.roles.noise_parameters)
         free_scale = any(name in free for name in own) and not data.scatter.support.discrete
-        data.effects.check(data.roles.indexed.values(), free_scale)
+        data.effects.check(data.roles.indexed, free_scale)
     starts.require_rows(rows, free)
     if len(free) > limits.PARAMETERS or len(free) * rows > limits.JACOBIAN_VALUES:
         raise InputError(
