@@ -81,6 +81,9 @@ class HiddenState(Generated):
         unit = step_unit(theta, space).minimum(room) / math.sqrt(self.model.size)
         return log_or_nothing(log + log_volume(self._moves(data, theta, u, e, unit)))
 
+    def log_estimate(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
+        return self._draw(data, theta, rng)[2]
+
     def row_logs(self, data: Tensor, theta: Tensor) -> Tensor:
         own = theta.new_tensor([0.0, 1.0])[:, None, None]
         centre, moved = self.recursion.run(theta.new_zeros(len(self.recursion.latent)), own, theta)
