@@ -22,7 +22,8 @@ from deepfid.models.curve_data import CurveData, curve_data
 from deepfid.models.curve_names import name_roles
 from deepfid.models.curve_noise import FITTED, Scatter
 from deepfid.models.formula.parser import parse
-from deepfid.models.formula.tree import Call, Name, Number, Tree, indexed, names, tested_labels
+from deepfid.models.formula.tails import accurate, on_link_scale
+from deepfid.models.formula.tree import Name, Number, Tree, indexed, names, tested_labels
 from deepfid.models.formula.values import evaluate, fold
 from deepfid.models.grouping import Term, by_row, level_codes
 from deepfid.models.responses import Support
@@ -66,7 +67,7 @@ class Curve:
         self.doubts, self.notes = list(data.doubts), list(data.notes)
         self.rivals: list[dict[str, float]] = []  # better optima, which the start passed over
         self._levels = {name: data.expanded([name]) for name in data.roles.indexed}
-        self._folded: dict[torch.device, Rows] = {}
+        self._folded: dict[tuple[torch.device, bool], Rows] = {}
         self._through_infinity = False
         self.parameters = self._completed(start)
         starts.require_rows(len(self.frame), self.parameters)
@@ -84,9 +85,7 @@ class Curve:
             name=self.formula.text,
         )
         self.model.data, self.model.spread = data, self.scale_name or ""
-        curve, second = data.formula.curve, data.roles.second
-        wrapped = isinstance(curve, Call) and curve.function == self.scatter.law.inverse_link
-        if wrapped and data.roles.parameters and (second is None or FITTED not in names(second)):
+        if self._linked_curve is not None:
             self.model.linked = partial(self._values_at_data, linked=True)
 
     @classmethod
@@ -180,21 +179,32 @@ class Curve:
             raise InputError(f"theta has shape {tuple(theta.shape)}.", remedy)
         return _tensors(self.parameters) | dict(zip(self.model.names, theta.split(1, dim=1), strict=True))
 
+    @cached_property
+    def _linked_curve(self) -> Tree | None:
+        """The curve on the scale of the link, if the likelihood can do without the curve's own value."""
+        roles = self.data.roles
+        if not roles.parameters or (roles.second is not None and FITTED in names(roles.second)):
+            return None
+        shifted = [] if self.effects is None else [name for _, name in self.effects.effects]
+        fixed = {name: p.start for name, p in self.parameters.items() if p.fixed and name not in shifted}
+        return on_link_scale(self.formula.curve, self.scatter.law.inverse_link, fixed)
+
     def _values_at_data(
         self, u: Tensor, parameters: Mapping[str, Tensor], linked: bool = False
     ) -> Sequence[Tensor]:
-        if u.device not in self._folded:
-            self._folded[u.device] = self._rows(self.frame, True, u.device)
-        rows = self._folded[u.device]
-        if linked:
-            curve, *second = rows.trees
-            assert isinstance(curve, Call)
-            rows = rows._replace(trees=[*curve.arguments, *second])
-        return self._values(rows, u, parameters)
+        if (u.device, linked) not in self._folded:
+            curve = self._linked_curve if linked else None
+            self._folded[u.device, linked] = self._rows(self.frame, True, u.device, curve)
+        return self._values(self._folded[u.device, linked], u, parameters)
 
-    def _rows(self, frame: pd.DataFrame, noise: bool, device: torch.device | None = None) -> Rows:
+    def _rows(
+        self, frame: pd.DataFrame, noise: bool, device: torch.device | None = None, curve: Tree | None = None
+    ) -> Rows:
+        """`curve` stands in for the formula's."""
         data, trees, codes = self.data, [], {}
-        for tree in data.trees[: 1 + noise]:
+        if curve is None:  # With a link, the curve's relative error matters, however small the curve is.
+            curve = accurate(data.trees[0]) if self.scatter.law.inverse_link else data.trees[0]
+        for tree in [curve, *data.trees[1 : 1 + noise]]:
             inputs = {
                 name: torch.tensor(own, device=device) for name, own in data.inputs(tree, frame).items()
             }
