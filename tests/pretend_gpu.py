@@ -65,9 +65,9 @@ class PretendGPU(TorchFunctionMode):
     `downloads` and `uploads` hold the number of values in each transfer.
     """
 
-    def __init__(self, memory=2**28):
+    def __init__(self, memory=2**28, free=None):
         super().__init__()
-        self.memory = memory
+        self.memory, self.free = memory, free or memory
         self.reset()
 
     def reset(self):
@@ -76,6 +76,7 @@ class PretendGPU(TorchFunctionMode):
     def __enter__(self):
         self._patches, card = ExitStack(), SimpleNamespace(total_memory=self.memory)
         answers = {"is_available": True, "device_count": 1, "get_device_properties": card}
+        answers["mem_get_info"] = self.free, self.memory
         for name, answer in answers.items():
             self._patches.enter_context(patch.object(torch.cuda, name, lambda *_, answer=answer: answer))
         self._patches.enter_context(patch.object(torch, "Generator", _Generator))

@@ -42,6 +42,18 @@ def chunk_values(device: torch.device) -> int:
     return torch.cuda.get_device_properties(device).total_memory // GPU_BYTES_PER_VALUE
 
 
+def free_values(device: torch.device) -> int:
+    """How many values fit at once just now. Other programs change it, so no random draw may depend on it."""
+    if device.type != "cuda":
+        return CPU_CHUNK_VALUES
+    try:
+        free = torch.cuda.mem_get_info(device)[0]
+    except (RuntimeError, AssertionError):  # Not every driver tells.
+        return chunk_values(device)
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return (free + cached) // GPU_BYTES_PER_VALUE
+
+
 @cache
 def reuse_memory() -> None:
     """Free one large block, untouched. Until then malloc maps each batch afresh, at a fifth of the time."""

@@ -42,12 +42,14 @@ def among(rng: Random, rows: torch.Tensor) -> Random:
 
 
 @contextmanager
-def rewound(rng: Random | None) -> Iterator[None]:
+def rewound(rng: Random | None, *, only_on_failure: bool = False) -> Iterator[None]:
     """The random numbers that a block takes will come again."""
     generators = rng.generators if isinstance(rng, Streams) else [] if rng is None else [rng]
     states = [own.bit_generator.state for own in generators]
     try:
         yield
+        if only_on_failure:
+            generators, states = [], []
     finally:
         for own, state in zip(generators, states, strict=True):
             own.bit_generator.state = state

@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 
 from deepfid.base.errors import InputError, SamplingError
 from deepfid.base.limits import whole_number
+from deepfid.base.memory import raise_if_memory
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,8 +23,9 @@ NO_WORKER_SECONDS = 600.0
 
 
 class Cluster(Protocol):
-    """A Dask client."""
+    """A Dask client, or a cluster such as `LocalCluster`."""
 
+    @property
     def scheduler_info(self) -> Any: ...
 
 
@@ -31,7 +33,7 @@ Workers = int | str | Cluster
 
 
 def check_workers(workers: Any) -> Workers:
-    """Return `workers` if it is a number of processes, a scheduler's address or a Dask client."""
+    """Return `workers` if it is a number of processes, a scheduler's address, or a Dask client or cluster."""
     if hasattr(workers, "scheduler_info") or (isinstance(workers, str) and ":" in workers):
         return workers
     try:
@@ -64,15 +66,11 @@ def _locally(function: Callable[[Item], Result], items: Sequence[Item], workers:
 
 def _in_processes(function: Callable[[Item], Result], items: Sequence[Item], count: int) -> Iterator[Result]:
     from concurrent.futures.process import BrokenProcessPool
-    from pickle import PicklingError
 
     from joblib import Parallel, delayed
     from joblib.externals.loky.backend.reduction import dumps
 
-    try:
-        dumps(function)  # Failing inside the pool would also print a traceback from one of its threads.
-    except (PicklingError, TypeError) as error:
-        raise _cannot_send() from error
+    _check_sendable(function, dumps)
     parallel = Parallel(count, backend="loky", batch_size=1, max_nbytes=None, return_as="generator_unordered")
     try:
         yield from parallel(delayed(function)(item) for item in items)
@@ -85,14 +83,16 @@ def _in_processes(function: Callable[[Item], Result], items: Sequence[Item], cou
 def _on_cluster(function: Callable[[Item], Result], items: Sequence[Item], cluster: Any) -> Iterator[Result]:
     try:
         import distributed
+        from cloudpickle import dumps
     except ImportError:
         raise InputError("Dask is not installed.", "Install it with: pip install 'deepfid[dask]'") from None
     with ExitStack() as stack:
-        client = stack.enter_context(_connect(cluster)) if isinstance(cluster, str) else cluster
+        _check_sendable(function, dumps)
+        client = cluster if hasattr(cluster, "map") else stack.enter_context(_connect(cluster))
         try:
             pending = set(client.map(function, items, pure=False, key="deepfid-block"))
         except TypeError as error:
-            raise _cannot_send() from error
+            raise _cannot_send(error) from error
         stack.callback(lambda: client.cancel(list(pending)) if client.status == "running" else None)
         try:
             while pending:
@@ -105,12 +105,12 @@ def _on_cluster(function: Callable[[Item], Result], items: Sequence[Item], clust
             raise SamplingError(cause, remedy) from error
 
 
-def _connect(address: str) -> Any:
+def _connect(address: Any) -> Any:
     from distributed import Client
 
     try:
         return Client(address, set_as_default=False, timeout=CONNECT_SECONDS)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RuntimeError) as error:  # The last is that of a closed cluster.
         remedy = "Check the address, and that `dask scheduler` runs there."
         raise InputError(f"No Dask scheduler answers at {address!r}.", remedy) from error
 
@@ -127,6 +127,19 @@ def _next_finished(client: Any, pending: set) -> list:
             client.wait_for_workers(1, timeout=NO_WORKER_SECONDS)
 
 
-def _cannot_send() -> InputError:
-    cause = "The model cannot be sent to other processes."
-    return InputError(cause, "Keep open files, locks and connections out of the simulator, or use workers=1.")
+def _check_sendable(function: Callable[..., Any], dumps: Callable[[Any], Any]) -> None:
+    """A failure inside a pool or a client would print a traceback from one of its threads."""
+    try:
+        dumps(function)
+    except Exception as error:  # Each library refuses in a way of its own.
+        raise_if_memory(error)
+        raise _cannot_send(error) from error
+
+
+def _cannot_send(error: Exception) -> InputError:
+    reason = str(error).partition("\n")[0].rstrip(".")[:200]
+    return InputError(
+        f"The model cannot be sent to other processes ({type(error).__name__}: {reason}).",
+        "The simulator may hold an open file, a lock, a ctypes library or TorchScript. Load that in a module "
+        "which the simulator imports when it is called, or use workers=1.",
+    )

@@ -7,12 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn
 
-from deepfid.base.errors import DeepfidError, InputError, StorageError
+from deepfid.base.errors import DeepfidError, StorageError
+from deepfid.base.memory import memory_error
 from deepfid.commands.terminal import tell
 
 INTERRUPTED = 130
-# How PyTorch and the loader of shared libraries word a failed allocation.
-_NO_MEMORY = ("allocate", "bad_alloc", "out of memory", "failed to map segment")
 
 
 @contextmanager
@@ -30,10 +29,10 @@ def reported_errors() -> Iterator[None]:
 
 
 def _explained(error: Exception) -> DeepfidError:
+    if (named := memory_error(error)) is not None:
+        return named
     if isinstance(error, DeepfidError):
         return error
-    if isinstance(error, MemoryError) or any(words in str(error) for words in _NO_MEMORY):
-        return InputError("Memory ran out.", "Use fewer rows or draws, or allow more memory.")
     if isinstance(error, OSError) and error.strerror:
         return StorageError(f"{error}.", "Check the path, its permissions and the free space.")
     place = traceback.extract_tb(error.__traceback__)[-1]

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, ModelError
+from deepfid.base.memory import naming_memory
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
 from deepfid.fae.autoencoder import FAE
@@ -38,6 +39,7 @@ SCALING_ROWS = 2_000
 logger = logging.getLogger(__name__)
 
 
+@naming_memory()
 def train(
     model: Model | Sequence[Model],
     training: Training | None = None,

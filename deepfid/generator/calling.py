@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from deepfid.base.errors import DeepfidError, ModelError
+from deepfid.base.memory import raise_if_memory
 
 logger = logging.getLogger(__name__)
 
@@ -162,6 +163,7 @@ class UserFunction(ABC):
                 try:
                     output, again = self._twice(style, sample)
                 except Exception as error:
+                    raise_if_memory(error)
                     failures.append(error if isinstance(error, ModelError) else self._failure(error))
                     failures[-1].__cause__ = None if error is failures[-1] else error
                     continue
@@ -187,9 +189,10 @@ class UserFunction(ABC):
             arguments = [argument.cpu() for argument in arguments]
         try:
             return self._run(self.style, arguments).to(device, torch.float64)
-        except (DeepfidError, MemoryError):
+        except DeepfidError:
             raise
         except Exception as error:
+            raise_if_memory(error)
             raise self._failure(error) from error
 
     def _run(self, style: Style, arguments: Sequence[Tensor]) -> Tensor:
@@ -257,6 +260,7 @@ class UserFunction(ABC):
             try:
                 apart = self._run(style, smaller).detach()
             except Exception as error:
+                raise_if_memory(error)
                 return self._failure(error)
             if not _same(output[picks], apart):
                 return ModelError(

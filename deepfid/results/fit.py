@@ -12,6 +12,7 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, suggest
+from deepfid.base.memory import naming_memory
 from deepfid.base.spelling import respell
 from deepfid.base.store import write_store
 from deepfid.base.text import one_line
@@ -216,6 +217,7 @@ class Fit(Shown):
         announce(doubt for doubt in fit.warnings if doubt not in self.warnings)
         return fit
 
+    @naming_memory()
     def _with_derived(self, quantities: dict[str, Quantity]) -> Self:
         values, doubts = self._values(), []
         for name, quantity in quantities.items():

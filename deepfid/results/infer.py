@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import whole_number
+from deepfid.base.memory import naming_memory
 from deepfid.base.seeds import stream
 from deepfid.generator.laws.recording import Censored, Recording
 from deepfid.generator.model import Model
@@ -54,6 +55,7 @@ def infer(
     return fit
 
 
+@naming_memory()
 def infer_quietly(model: Model, x: Any, method: str, draws: int, seed: int, **options: Any) -> Fit:
     """`infer`, for a caller that announces the doubts itself."""
     if not isinstance(model, Model):

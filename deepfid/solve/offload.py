@@ -71,9 +71,9 @@ def offloaded(work: Work, values: float, tolerance: float, rng: Random | None = 
             with rewound(rng):
                 found = _there(scope, work, TRIED, 1)[0]
             if torch.allclose(found.double(), expected.double(), atol=tolerance, equal_nan=True):
-                return _there(
-                    scope, work, slice(None), max(chunk_values(scope.device) // CPU_CHUNK_VALUES, 1)
-                )
+                room = max(chunk_values(scope.device) // CPU_CHUNK_VALUES, 1)
+                with rewound(rng, only_on_failure=True):
+                    return _there(scope, work, slice(None), room)
             cause = "its results differ there"
         except Exception as error:  # Such as a full memory. A fault of the model recurs below.
             cause = str(error)

@@ -20,6 +20,7 @@ from deepfid.base.errors import StorageError
 
 EVENTS = "tensorboard/events.out.tfevents.*.deepfid"
 HISTOGRAM_BINS = 60
+BIN_MARGIN = 1e-6  # relative, so that values which are equal up to rounding still get distinct bins
 
 
 class TensorBoardLog:
@@ -48,7 +49,7 @@ class TensorBoardLog:
         finite = distances[np.isfinite(distances)]
         for name, values in (("distance", finite), ("log10_distance", np.log10(finite[finite > 0]))):
             if len(values):
-                self._write(summary.histogram(f"{method}/{name}", values, HISTOGRAM_BINS))
+                self._write(summary.histogram(f"{method}/{name}", values, _bin_edges(values)))
 
     def picture(self, png: Path) -> None:
         self._write(summary.image(png.stem, imread(png)[..., :3], dataformats="HWC"))
@@ -79,3 +80,9 @@ class TensorBoardLog:
             raise StorageError(
                 f"Cannot write {self.path}: {error.strerror or error}.", "Free some space, then run again."
             ) from error
+
+
+def _bin_edges(values: np.ndarray) -> np.ndarray:
+    low, high = float(values.min()), float(values.max())
+    margin = max(BIN_MARGIN * max(abs(low), abs(high)), np.finfo(float).tiny)
+    return np.linspace(low - margin, high + margin, HISTOGRAM_BINS + 1)

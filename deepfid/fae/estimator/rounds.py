@@ -11,6 +11,7 @@ from torch import Tensor
 from deepfid.base.devices import resolve_device, threads
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError
+from deepfid.base.memory import naming_memory
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
 from deepfid.fae.estimator.bank import Bank
@@ -40,6 +41,7 @@ MOMENT_DRAWS = 200  # give the covariance of an estimate to a tenth
 logger = logging.getLogger(__name__)
 
 
+@naming_memory()
 def learn(
     model: Model,
     learning: Learning | None = None,

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
+from deepfid.base.memory import raise_if_memory
 from deepfid.generator.simulator import Simulator
 
 SPLITS = 5  # a batch that fails is halved so often, so that one bad row costs a 32nd of it
@@ -48,6 +49,7 @@ class OwnNoise(Simulator):
             try:
                 shape = self._plain(np.random.default_rng(0), points if batched else points[0]).shape
             except Exception as error:
+                raise_if_memory(error)
                 failures.append(f"failed with {type(error).__name__}: {str(error).rstrip('.')}")
                 continue
             if 0 not in shape and (shape[:-1] == (len(points),) if batched else len(shape) < 2):
@@ -79,6 +81,7 @@ class OwnNoise(Simulator):
                 return np.full((count, self.size), np.nan)
             return np.concatenate([self._valid(rng, half, splits - 1) for half in np.array_split(theta, 2)])
         except Exception as error:
+            raise_if_memory(error)
             raise ModelError(
                 f"{self.title} failed with {type(error).__name__}: {str(error).rstrip('.')}.",
                 "Bound the parameters to where it runs, or return NaN for a run that has no result.",

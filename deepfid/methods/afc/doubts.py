@@ -5,6 +5,7 @@ compares the inverse with the best theta for the same noise. Each doubt here tes
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -91,8 +92,10 @@ def inverse_error(
         owners = group.repeat_interleave(trials)
         z = source.noise(len(owners))
         theta, _ = inverse(owners, z)
-        best, distance = inverse.refine(inverse.x[owners], z, theta, SOLVER_STEPS)
-        gaps = model.gap(model.run(z, theta), model.run(z, best)).reshape(-1, trials)
+        best, distance = inverse.in_chunks(
+            partial(inverse.refine, steps=SOLVER_STEPS), inverse.x[owners], z, theta
+        )
+        gaps = model.gap(inverse.simulate(z, theta), inverse.simulate(z, best)).reshape(-1, trials)
         promising = distance.reshape(-1, trials).argsort(1)[:, : trials // (2 * surplus)]
         errors.append(gaps.gather(1, promising).nanquantile(ERROR_QUANTILE, dim=1))
     return torch.cat(errors)

@@ -4,12 +4,16 @@ It is a closed form, or Gauss-Newton steps from a trained encoder's estimate or 
 """
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.devices import free_values
 from deepfid.base.errors import ModelError
+from deepfid.base.memory import memory_error
 from deepfid.fae.autoencoder import FAE
 from deepfid.generator.model import Model
 from deepfid.generator.observations import call_on_tensors
@@ -19,6 +23,8 @@ from deepfid.solve.pilot import pilot
 
 # With no encoder the solver starts further away. Proposals that converge sooner stop sooner.
 SOLVER_STEPS = 40
+# However small the model, a proposal takes about this many values of bookkeeping.
+LEAST_WIDTH = 9
 
 
 class Inverse:
@@ -36,16 +42,44 @@ class Inverse:
         self.fae = fae.bind(model) if fae is not None and kind == "fae" else None
         self.starts = pilot(model, x.cpu(), rng).theta.to(x.device) if kind == "solver" else None
         self.bounds = torch.stack([model.space.lower, model.space.upper]).to(x.device)
+        # The values that a proposal takes. Refining one holds a derivative for each parameter.
+        columns = 1 + len(model.names) * bool(self.steps)
+        self.width = max(max(model.size, model.noise.size) * columns, LEAST_WIDTH)
+        self.rows = max(free_values(x.device) // self.width, 1)  # inverted at once
 
     def __call__(
         self, owners: Tensor, z: Tensor, goal: Tensor | float | None = None
     ) -> tuple[Tensor, Tensor]:
         """With a `goal`, proposals that cannot come that close are left unfinished."""
+        if isinstance(goal, Tensor) and goal.ndim:
+            theta, distance = self.in_chunks(self._invert, owners, z, goal)
+        else:
+            theta, distance = self.in_chunks(partial(self._invert, goal=goal), owners, z)
+        return theta, distance
+
+    def in_chunks(self, work: Callable[..., Sequence[Tensor]], *batch: Tensor) -> Sequence[Tensor]:
+        """`work(*batch)`, for work that treats each row alone. A chunk that exhausts the memory is halved."""
+        parts, done = list[Sequence[Tensor]](), 0
+        while done < len(batch[0]) or not parts:
+            chunk = [tensor[done : done + self.rows] for tensor in batch]
+            try:
+                parts.append(work(*chunk))
+                done += len(chunk[0])
+            except Exception as error:
+                if len(chunk[0]) < 2 or memory_error(error) is None:
+                    raise
+                self.rows = len(chunk[0]) // 2
+        return parts[0] if len(parts) == 1 else [torch.cat(column) for column in zip(*parts, strict=True)]
+
+    def _invert(self, owners: Tensor, z: Tensor, goal: Tensor | float | None) -> tuple[Tensor, Tensor]:
         x = self.x.index_select(0, owners)
         theta, distance = self.refine(x, z, self.guess(owners, x, z), self.steps, goal)
         if self.kind == "closed":
             distance = distance.where(((theta > self.bounds[0]) & (theta < self.bounds[1])).all(1), math.inf)
         return theta, distance
+
+    def simulate(self, z: Tensor, theta: Tensor) -> Tensor:
+        return self.in_chunks(lambda *chunk: [self.model.run(*chunk)], z, theta)[0]
 
     def refine(
         self, x: Tensor, z: Tensor, theta: Tensor, steps: int, goal: Tensor | float | None = None

@@ -16,8 +16,8 @@ from deepfid.fae.random_source import RandomSource
 from deepfid.methods.afc.inverse import Inverse
 from deepfid.methods.afc.screen import Screen
 
-# However small the model, a proposal takes about this many values of bookkeeping.
-LEAST_WIDTH = 9
+# Noise values drawn at once: few enough for a GPU that is nearly full.
+NOISE_VALUES = 4_000_000
 
 
 class Request(NamedTuple):
@@ -40,10 +40,8 @@ class Batch(NamedTuple):
 
 
 def chunk_rows(inverse: Inverse) -> int:
-    """How many proposals are inverted at once. Refining one holds a derivative for each parameter."""
-    model = inverse.model
-    width = max(model.size, model.noise.size) * (1 + len(model.names) * bool(inverse.steps))
-    return max(chunk_values(inverse.x.device) // max(width, LEAST_WIDTH), 1)
+    """The proposals that an idle device would invert at once. This, not free memory, shapes the draws."""
+    return max(chunk_values(inverse.x.device) // inverse.width, 1)
 
 
 def propose(
@@ -53,7 +51,7 @@ def propose(
     rows, filled, chunk = chunk_rows(inverse), 0, list[Batch]()
     for request in requests:
         for batch in _batches(request, source, rows):
-            if filled + len(batch.z) > rows:
+            if chunk and filled + len(batch.z) > inverse.rows:
                 yield from _invert(inverse, chunk)
                 filled, chunk = 0, []
             filled += len(batch.z)
@@ -62,7 +60,8 @@ def propose(
 
 
 def _batches(request: Request, source: RandomSource, rows: int) -> Iterator[Batch]:
-    most = max(min(int(rows / request.passing), chunk_values(source.device) // source.model.noise.size), 1)
+    values = min(chunk_values(source.device), NOISE_VALUES)
+    most = max(min(int(rows / request.passing), values // source.model.noise.size), 1)
     for first in range(0, request.size, most):
         z = source.noise(min(most, request.size - first))
         if request.screen is None:

@@ -50,7 +50,7 @@ class Prediction:
         applies = model.distance is None and model.traits.gradients is not None and inverse.kind != "closed"
         if not applies or len(z) < max(FEWEST_PROPOSALS, FEWEST_PER_COEFFICIENT * (z.shape[1] + 1)):
             return None
-        residuals = model.summarise(model.run(z, theta)) - model.summarise(inverse.x[row : row + 1])
+        residuals = model.summarise(inverse.simulate(z, theta)) - model.summarise(inverse.x[row : row + 1])
         terms = torch.cat([z, torch.ones_like(z[:, :1])], 1)
         fitted = torch.linalg.solve_ex(terms.T @ terms, terms.T @ residuals).result
         return cls(torch.linalg.qr(fitted.T, mode="r").R)

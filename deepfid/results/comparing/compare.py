@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from deepfid.base.errors import InputError
+from deepfid.base.memory import naming_memory
 from deepfid.generator.laws.model import LawModel
 from deepfid.results.comparing.lack_of_fit import LackOfFit, lack_of_fit
 from deepfid.results.comparing.likelihood import Responses, responses_of, top_of
@@ -18,6 +19,7 @@ from deepfid.results.fit import Fit
 SAME = 1e-12  # relative: the middle of a rounded value's step is that value to rounding
 
 
+@naming_memory()
 def compare(fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     """The log likelihood, AICc and lack of fit of formulas or families that were fitted to the same rows.
 
