@@ -70,6 +70,8 @@ class Curve:
         self._folded: dict[tuple[torch.device, bool], Rows] = {}
         self._through_infinity = False
         self.parameters = self._completed(start)
+        # Those that the user gave, and not a search. They choose among labellings.
+        self.stated_starts = {name: item.start for name, item in self.parameters.items()}
         starts.require_rows(len(self.frame), self.parameters)
         spreads = [name for term in data.terms for name in term.spreads]
         design = [data.numbers[name] for name in self.predictors]
@@ -147,6 +149,7 @@ class Curve:
             "formula": self.formula.text,
             "columns": {name: column.tolist() for name, column in self.frame.items()},
             "parameters": starts.to_plain(self.parameters),
+            "stated_starts": self.stated_starts,
             "noise": self.scatter.kind,
             **{
                 name: value if isinstance(value, str | None) else float(value)
@@ -165,7 +168,9 @@ class Curve:
         roles = name_roles(formula, list(frame.columns), start, scatter, terms)
         shown = evaluate(formula.response, {name: frame[name].to_numpy() for name in roles.columns})
         data = CurveData(formula, scatter, terms, roles, frame, shown, recording)
-        return cls(data, start)
+        curve = cls(data, start)
+        curve.stated_starts = dict(spec.get("stated_starts", {}))
+        return curve
 
     def describe_noise(self) -> str:
         column = self.data.known is not None and isinstance(self.data.roles.second, Name)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,18 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.seeds import stream
+from deepfid.calibration.quantities import Quantities
 from deepfid.checks.other_solution import unvisited
 from deepfid.checks.unmodelled import status_note, unmodelled
 from deepfid.models.columns import UNITS, Columns, as_frame, labels, numeric_columns, require
 from deepfid.models.curve import Curve
 from deepfid.models.curve_noise import LIFETIMES
 from deepfid.models.days import with_days
+from deepfid.models.derived import Quantity
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
 from deepfid.results.fit import Fit
+from deepfid.results.fitting.labelling import unchosen_labelling
 from deepfid.results.plots.shown import UNCALIBRATED
 from deepfid.results.reading.read_off import read_off
 from deepfid.results.summary import check_level
@@ -180,6 +183,11 @@ class CurveFit(Fit):
             return None
         # A fit keeps the draws of its effects, which for many groups would fill the memory.
         return (self if self.group is None else copy(self)).effects(level)
+
+    def _with_derived(self, quantities: dict[str, Quantity]) -> Self:
+        fit = super()._with_derived(quantities)
+        every = Quantities(self.curve.model, fit._definitions())
+        return fit.with_warnings(unchosen_labelling(self.curve, fit.samples, every, list(quantities)))
 
     def _plots(self, level: float) -> Any:
         from deepfid.results.plots.curve import CurvePlots

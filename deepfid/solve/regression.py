@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import TypeGuard
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deepfid.generator.model import Model
@@ -39,7 +40,7 @@ class Regression:
         self.estimated = responses is None and all(own.estimate for own in models)
         if responses is not None:
             models, stack = [model] * len(responses), _repeated(stack, responses)
-        self.models, self.stack, tree = models, stack, _by_levels(model.data)
+        self.models, self.stack, tree = models, stack, by_levels(model.data)
         free = [name for name in names(tree) if name in model.names]
         self.projection = Projection(tree, stack, {name: model.parameters[name].interval for name in free})
         self.scale = model.names.index(model.spread) if model.spread in model.names else None
@@ -64,22 +65,29 @@ class Regression:
         return z if self.scale is None else z / theta[..., self.scale, None], curves
 
 
-def _rows(model: CurveModel) -> Rows:
+def curve_columns(model: CurveModel) -> dict[str, ArrayLike]:
+    """All that `by_levels` takes beside the free parameters. A fixed one is a column of one number."""
     data = model.data
-    fixed = {name: own.start for name, own in model.parameters.items() if own.fixed}
-    rows = Rows.of(data.inputs(data.formula.curve, data.frame) | fixed, data.shown)
+    columns: dict[str, ArrayLike] = {
+        name: item.start for name, item in model.parameters.items() if item.fixed
+    }
+    columns |= data.inputs(data.formula.curve, data.frame)
     for column in {node.column for node in indexed(data.formula.curve)}:
         codes = level_codes(data.frame, column, data.levels[column])
         levels = enumerate(data.levels[column])
-        rows.columns.update(
-            {HasLabel(column, level).name: (codes == code).double() for code, level in levels}
-        )
-    scale = fixed.get(model.spread, 1.0) if model.spread else data.known
+        columns |= {HasLabel(column, level).name: (codes == code).double() for code, level in levels}
+    return columns
+
+
+def _rows(model: CurveModel) -> Rows:
+    rows, scale = Rows.of(curve_columns(model), model.data.shown), model.data.known
+    if model.spread:
+        scale = rows.columns.get(model.spread, torch.ones(()))
     assert scale is not None
     return replace(rows, precision=rows.precision / scale)
 
 
-def _by_levels(data: CurveData) -> Tree:
+def by_levels(data: CurveData) -> Tree:
     """The curve with plain names only: `Vm[state]` is the sum of each level's value times its own 0 or 1."""
 
     def plain(leaf: Tree) -> Tree:

@@ -89,6 +89,7 @@ def _started(search: "_Search", choice: Choice, stated: Stated) -> Curve:
     if data.effects is not None and (twins := search.twins(found)):
         curve = _likeliest([curve, *(_completed(search, twin, stated) for twin in twins)], stated)
     curve.notes += choice.notes
+    curve.stated_starts = {name: item.start for name, item in _by_level(data, stated).parameters.items()}
     return curve
 
 

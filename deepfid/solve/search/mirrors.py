@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
+from deepfid.models.formula.tree import names
 from deepfid.solve.relabel import copies
 from deepfid.solve.search.projection import Projection
 
@@ -27,8 +28,13 @@ def plainest(problem: Projection, theta: Tensor, owners: Tensor, start: Tensor, 
     rows = torch.arange(len(theta))
     for _ in range(_PASSES):
         own = theta[rows]
-        trials = torch.cat([own[:, None], copies(own[:, written])[..., back], _turned(own)], 1)
-        merit = awkwardness(trials[..., written], start[written])
+        moves = (
+            copies(own[:, written])[..., back],
+            _turned(own),
+            _reflected(problem, own, owners[rows], start),
+        )
+        trials = torch.cat([own[:, None], *moves], 1)
+        merit = awkwardness(problem, trials, start, written)
         # Only a plainer copy is worth drawing, and as a rule there are few.
         points, places = ((merit < merit[:, :1]) & problem.space.contains(trials)).nonzero().T
         kept = torch.full_like(merit, math.inf)
@@ -45,13 +51,46 @@ def plainest(problem: Projection, theta: Tensor, owners: Tensor, start: Tensor, 
     return theta
 
 
-def awkwardness(theta: Tensor, start: Tensor) -> Tensor:
+def distance(theta: Tensor, start: Tensor) -> Tensor:
+    """For each theta (..., p), free of units, over the parameters that have a start."""
+    return ((theta - start).abs() / (theta.abs() + start.abs())).nan_to_num(0).sum(-1)
+
+
+def awkwardness(problem: Projection, theta: Tensor, start: Tensor, written: list[int]) -> Tensor:
     """For each theta (..., p). A phase within half a turn is better than a positive one beyond it."""
-    far = ((theta - start).abs() / (theta.abs() + start.abs())).nan_to_num(0).sum(-1)
+    far = distance(theta, start)
+    theta = theta.where(~_is_baseline(problem), 1.0)[..., written]
     sizes = theta.abs().clamp_min(torch.finfo(theta.dtype).tiny).log()
     place = torch.linspace(1, 0, theta.shape[-1], dtype=theta.dtype)
     signs = (theta < 0).double() @ (1 + place / 2) + 2 * (theta.abs() > math.pi).sum(-1)
     return far + _SLIGHT * (signs - _SLIGHT * (sizes @ place))
+
+
+def _is_baseline(problem: Projection) -> Tensor:
+    """(p,): linear parameters that no searched one multiplies. A mirror image shifts them, to either sign."""
+    terms, searched = problem.form.terms, set(problem.searched)
+    return torch.tensor([name in terms and searched.isdisjoint(names(terms[name])) for name in problem.names])
+
+
+def _reflected(problem: Projection, theta: Tensor, owners: Tensor, start: Tensor) -> Tensor:
+    """(N, C, p): copies of the searched parameters, with the linear ones solved for afresh.
+
+    So base + c*logistic(k*x) becomes (base + c) - c*logistic(-k*x). NaN where no sign is amiss.
+    """
+    size = len(problem.searched)
+    amiss = ((theta * start.nan_to_num(1) < 0) & ~_is_baseline(problem)).any(1).nonzero()[:, 0]
+    if not (size and problem.solved and len(amiss)):
+        return theta.new_empty(len(theta), 0, theta.shape[1])
+    searched, each = theta[:, None, :size], torch.eye(size, dtype=torch.bool)
+    # One negated and another inverted, as k and b are in 1/(1 + b*exp(-k*x)).
+    inverted = torch.where(each, searched.reciprocal()[:, None], searched.where(~each, -searched)[:, :, None])
+    moved = torch.cat([copies(searched[:, 0]), -searched, inverted[:, ~each]], 1)
+    trials = theta.new_full((*moved.shape[:2], theta.shape[1]), math.nan)
+    for rows in amiss.split(
+        _DRAWN.items(moved.shape[1] * problem.stack.response.shape[1] * len(problem.solved))
+    ):
+        trials[rows] = problem.solve(moved[rows], owners[rows, None])[0]
+    return trials
 
 
 def _turned(theta: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from deepfid.models.formula.tree import Tree, names
 from deepfid.solve.least_squares import least_squares
 from deepfid.solve.median_fit import FIRST_DAMPING
 from deepfid.solve.search.explorer import EXACT, ROUGH, STEPS, Explorer, owned, rounding_of, same_fit
+from deepfid.solve.search.labellings import relabelled
 from deepfid.solve.search.mirrors import awkwardness, plainest
 from deepfid.solve.search.projection import Projection, squares
 from deepfid.solve.search.rows import Rows, Stack, batches
@@ -88,9 +89,9 @@ def _search(tree: Tree, tables: Sequence[Rows], box: Box, start: Mapping[str, fl
     owners, places = theta.isfinite().all(2).nonzero().T
     theta, regular = _polish(full, theta[owners, places], owners)
     written = [problem.names.index(name) for name in box]
-    theta = plainest(problem, theta, owners, given, written)
+    theta = relabelled(problem, tree, plainest(problem, theta, owners, given, written), owners, given)
     # Of equal optima, the start's own comes first, and then the plainest.
-    order = awkwardness(theta[:, written], given[written]).where(places > 0, -math.inf).argsort(stable=True)
+    order = awkwardness(problem, theta, given, written).where(places > 0, -math.inf).argsort(stable=True)
     kept = order[_firsts(full, theta[order], owners[order])]
     theta, owners, from_start = theta[kept], owners[kept], places[kept] == 0
     optima: list[list[Optimum]] = [[] for _ in tables]

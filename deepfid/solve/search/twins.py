@@ -1,0 +1,112 @@
+"""The twins of a fitted formula, and a likelihood that keeps refits from passing over to them."""
+
+import math
+from collections.abc import Mapping
+from copy import copy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deepfid.models.curve import CurveModel
+from deepfid.models.formula.tree import names
+from deepfid.solve.likelihood.interface import Expansion, Likelihood
+from deepfid.solve.regression import by_levels, curve_columns
+from deepfid.solve.search.labellings import SAME, Labelling, is_mirror, labellings
+from deepfid.solve.search.like_parts import exchanges
+from deepfid.solve.search.projection import Projection
+from deepfid.solve.search.rows import Rows, Stack
+
+MOST_PARAMETERS = 100  # each level of a group is one, and a twin is a fit of them all
+BORDER_DRAWS = 200  # show the spread of a coefficient well enough to weigh it
+
+
+class Twin(NamedTuple):
+    """Other values of the free parameters, within the bounds, that give the same distribution of data."""
+
+    labelling: Labelling
+    changed: dict[str, float]
+    is_mirror: bool
+
+
+def twins_of(model: CurveModel, estimate: Mapping[str, float]) -> list[Twin]:
+    if not 1 < len(estimate) <= MOST_PARAMETERS:
+        return []
+    tree, columns = by_levels(model.data), curve_columns(model)
+    bounds = {name: model.parameters[name].interval for name in names(tree) if name in estimate}
+    if not exchanges(
+        tree, frozenset(name for name in columns if name not in model.parameters), frozenset(bounds)
+    ):
+        return []
+    problem = Projection(tree, Stack.of([Rows.of(columns, model.data.shown)]), bounds)
+    theta, twins = torch.tensor([[estimate[name] for name in problem.names]], dtype=torch.float64), []
+    for labelling in labellings(problem, tree):
+        twin = labelling.twin(theta, torch.zeros(1, dtype=torch.long))
+        values = dict(zip(problem.names, twin[0].tolist(), strict=True))
+        changed = {name: values[name] for name in bounds if not are_close(values[name], estimate[name])}
+        if twin.isfinite().all() and (spreads := _traded_spreads(model, estimate, changed)) is not None:
+            twins.append(Twin(labelling, changed | spreads, bool(is_mirror(twin, theta))))
+    return twins
+
+
+def in_one_labelling(likelihood: Likelihood, draws: Tensor) -> Likelihood:
+    """The likelihood, but zero wherever the twin of theta lies nearer to the draws (D, S, p) than theta.
+
+    A profile could otherwise leap to the twin, which fits just as well, and add it to the interval.
+    """
+    model, medians = likelihood.model, draws.median(1).values
+    if not isinstance(model, CurveModel):
+        return likelihood
+    twins = twins_of(model, dict(zip(model.names, medians[0].tolist(), strict=True)))
+    borders = [_Border(twin.labelling, model, draws[0, :BORDER_DRAWS]) for twin in twins]
+    # The data sets of a study share one likelihood, and so only the borders that suit them all.
+    borders = [border for border in borders if not border.is_crossed(medians).any()]
+    if not borders:
+        return likelihood
+
+    def expand(data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
+        expansion = likelihood.expand(data, theta, unit, noise)
+        crossed = torch.stack([border.is_crossed(theta) for border in borders]).any(0)
+        return expansion._replace(log=expansion.log.masked_fill(crossed, -math.inf))
+
+    restricted = copy(likelihood)
+    restricted.expand = expand  # type: ignore[method-assign]
+    return restricted
+
+
+def are_close(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=10 * SAME)
+
+
+class _Border:
+    """Halfway between the draws and their twins, in standard errors of the parts' differences.
+
+    For two rates that is where they are equal. Two peaks of unlike widths may still pass each other.
+    """
+
+    def __init__(self, labelling: Labelling, model: CurveModel, draws: Tensor) -> None:
+        self.labelling = labelling
+        self.places = [model.names.index(name) for name in labelling.problem.names]
+        low, middle, high = labelling.differences(draws[:, self.places]).nanquantile(
+            draws.new_tensor([0.25, 0.5, 0.75]), 0
+        )
+        self.normal = (middle / (high - low).square()).nan_to_num(0, 0, 0)
+
+    def is_crossed(self, theta: Tensor) -> Tensor:
+        return (self.labelling.differences(theta[:, self.places]) * self.normal).sum(1) < 0
+
+
+def _traded_spreads(
+    model: CurveModel, estimate: Mapping[str, float], changed: Mapping[str, float]
+) -> dict[str, float] | None:
+    """Random effects go with their parameters. None if only one of a pair has any: then the data choose."""
+    spreads = {(term.by, name): term.spread(name) for term in model.data.terms for name in term.parameters}
+    traded = {}
+    for (by, name), spread in spreads.items():
+        partners = [other for other in changed if are_close(changed.get(name, math.nan), estimate[other])]
+        for partner in partners:
+            if (by, partner) not in spreads:
+                return None
+            if {spread, spreads[by, partner]} <= estimate.keys():
+                traded[spread] = estimate[spreads[by, partner]]
+    return traded
