@@ -1,0 +1,1 @@
+"""Seeded random problems of the sort that users bring, fitted with default options and judged."""
