@@ -13,6 +13,7 @@ from deepfid.calibration.quantities import Quantities
 from deepfid.calibration.roots import Observed
 from deepfid.calibration.screen import lopsided, screen
 from deepfid.generator.laws.model import LawModel
+from deepfid.generator.model import Model
 from deepfid.methods.sampler import FEWEST_DRAWS
 from deepfid.solve.likelihood.choice import likelihood_of
 from deepfid.solve.likelihood.maximum import Hold, is_peak
@@ -72,8 +73,10 @@ def choose(
         return Choice(None, curved, obstacles + COSTLY)
     observed = Observed.of(likelihood, quantities, data, draws)
     obstacles[~_has_slopes(observed, wanted).numpy()] = FLAT
-    if not isinstance(model, LawModel) or model.law.has_edge:
-        obstacles[~is_peak(likelihood, data, observed.top, observed.unit).numpy()] = ON_EDGE
+    if _may_have_edge(model):
+        # The information of a vanishing mean count is so large that a fit on that edge looks converged.
+        mle = observed.top._replace(level=observed.top.level & (not likelihood.cells))
+        obstacles[~is_peak(likelihood, data, mle, observed.unit).numpy()] = ON_EDGE
     # Cells that are too many to calibrate are seldom in need of it, which the root alone can tell.
     judged = likelihood.smooth or (likelihood.cells and likelihood.cost > AFFORDABLE)
     regular = (obstacles == "") & judged & (not forced)
@@ -104,6 +107,13 @@ def cannot_calibrate(name: str, obstacle: str) -> ModelError:
         f"{name} cannot be calibrated. {obstacle}",
         "Leave calibrate at auto for the fiducial intervals, and check their coverage by simulation.",
     )
+
+
+def _may_have_edge(model: Model) -> bool:
+    """A chance or a mean count that is written with no link, as a + b*x, has one where it reaches 0."""
+    if not isinstance(model, LawModel):
+        return True
+    return model.law.has_edge or (model.law.inverse_link is not None and model.linked is None)
 
 
 def _thinness(draws: Tensor) -> Tensor:

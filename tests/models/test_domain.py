@@ -77,3 +77,11 @@ def test_a_group_beyond_its_limit_is_open_on_that_side_alone(noise, cell):
     rows = {"g": list("aaabbbbbb"), "y": [cell] * 3 + [1.1, 0.7, 2.9, 3.4, 1.6, 2.2]}
     low, high = _ends(deepfid.fit_curve("y ~ m[g]", rows, noise=noise, draws=1000), "m[a]")
     assert (low == 0 and high < 1) if cell == "<0.5" else (low > 4.5 and high == INF)
+
+
+def test_an_edge_that_is_no_bound_is_not_calibrated_from_a_stuck_fit():
+    rows = {"treated": [1, 1, 1, 0, 0, 0], "y": [0, 0, 0, 6, 3, 7]}
+    fit = deepfid.fit_curve("y ~ a + b*treated", rows, noise="poisson", draws=1000)
+    low, high = _ends(fit, "a")
+    assert low < 4 and high > 7  # Mid-p gives 3.5 to 7.9.
+    assert "uncalibrated" in [doubt.code for doubt in fit.warnings]
