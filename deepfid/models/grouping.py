@@ -132,8 +132,8 @@ class RandomEffects:
             for name, effect in zip(term.parameters, found, strict=True):
                 yield term, name, [":".join(group) for group in groups], effect
 
-    def check(self, indexed_by: Iterable[str], free_scale: bool) -> None:
-        """Refuse effects that no data could tell from the other parts of the model."""
+    def check(self, indexed: Mapping[str, str], free_scale: bool) -> None:
+        """Refuse effects that no data could tell from the rest. `indexed` has each parameter's column."""
         rows, seen = len(self.index), dict[tuple[str, bytes], Term]()
         for (term, name), codes in zip(self.effects, self.index.T, strict=True):
             count = len(codes.unique())
@@ -148,11 +148,12 @@ class RandomEffects:
                     "the noise.",
                     "Give each row's known standard error as the scale, or leave the random effect out.",
                 )
-            if len(term.columns) == 1 and term.by in indexed_by:
+            if term.columns == (indexed.get(name),):
                 raise InputError(
-                    f"{term.by} both indexes a parameter and has a random effect.",
-                    f"Choose one: [{term.by}] to estimate each group on its own, or the random effect to "
-                    "take the groups as a sample.",
+                    f"{term.by} both indexes a parameter and has a random effect on it, so the effect adds "
+                    f"nothing to {name}[{term.by}].",
+                    f"Choose one: {name}[{term.by}] to estimate each group on its own, or the random effect "
+                    "to take the groups as a sample.",
                 )
             if (other := seen.setdefault((name, (codes - codes.min()).numpy().tobytes()), term)) != term:
                 raise InputError(

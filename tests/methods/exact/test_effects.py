@@ -179,3 +179,14 @@ def test_a_fit_with_groups_reloads_whole(tmp_path):
 def test_effects_as_large_as_the_noise_are_not_taken_for_censoring():
     known = {"sd_mu_g": Parameter(1.0, fixed=True)}
     assert not deepfid.fit_curve("y ~ mu", LAYOUT, known, random="mu|g", scale=1.0, **QUICK).warnings
+
+
+def test_trials_with_a_baseline_each_and_a_random_treatment_effect():
+    """With no spread between trials, the estimate is that of the same model without the effect."""
+    table = {"trial": np.arange(10) // 2, "treated": np.arange(10) % 2, "n": [200] * 10}
+    table["y"] = [20, 11, 8, 4, 41, 23, 4, 2, 14, 7]
+    formula, counts = "y ~ logistic(a[trial] + b*(treated - 0.5))", {"noise": "binomial", "trials": "n"}
+    fit = deepfid.fit_curve(formula, table, random="b|trial", **counts, **QUICK)
+    common = deepfid.fit_curve(formula, table, **counts, **QUICK).maximum_likelihood["b"]
+    assert fit.maximum_likelihood["b"] == pytest.approx(common, abs=0.01)
+    assert fit.samples["b"].quantile(0.05) < common < fit.samples["b"].quantile(0.95)
