@@ -25,6 +25,7 @@ from deepfid.models.curve import Curve
 from deepfid.models.curve_noise import LIFETIMES
 from deepfid.models.days import with_days
 from deepfid.models.derived import Quantity
+from deepfid.models.table.frames import is_table
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
 from deepfid.results.fit import Fit
@@ -261,7 +262,7 @@ class CurveFit(Fit):
         numbers, labelled = self.curve.needs(noise)
         if at is None:
             return self.curve.frame
-        if not isinstance(at, Mapping | pd.DataFrame):
+        if not is_table(at):
             if len(columns := [*numbers, *labelled]) != 1:
                 remedy = (
                     f"Give a DataFrame or a dict with the columns {columns}."
