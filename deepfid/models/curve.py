@@ -150,6 +150,7 @@ class Curve:
             "columns": {name: column.tolist() for name, column in self.frame.items()},
             "parameters": starts.to_plain(self.parameters),
             "stated_starts": self.stated_starts,
+            "omitted": sorted(self.parameters.keys() - self.data.parameter_names),
             "noise": self.scatter.kind,
             **{
                 name: value if isinstance(value, str | None) else float(value)
@@ -165,7 +166,8 @@ class Curve:
         scatter = Scatter(spec["noise"], spec["scale"], spec["df"], spec.get("trials"))
         terms = [Term(*map(tuple, term)) for term in spec.get("random", [])]
         frame = with_units(as_frame(spec["columns"]), spec.get("units", {}))
-        roles = name_roles(formula, list(frame.columns), start, scatter, terms)
+        used = [name for name in start if name not in spec.get("omitted", ())]
+        roles = name_roles(formula, list(frame.columns), used, scatter, terms)
         shown = evaluate(formula.response, {name: frame[name].to_numpy() for name in roles.columns})
         data = CurveData(formula, scatter, terms, roles, frame, shown, recording)
         curve = cls(data, start)

@@ -116,7 +116,8 @@ class Family(LawModel):
     ) -> None:
         self.definition, self.trials, self.column = definition(name), trials, column
         self._known = [] if trials is None else [torch.tensor(trials, dtype=torch.float64)]
-        law, vanishing = self.definition.law, ["dispersion"]
+        law = KINDS["poisson"].law if _has_no_dispersion(parameters) else self.definition.law
+        vanishing = ["dispersion"]
         super().__init__(law, self._values, size, parameters, None, recording, vanishing, name=name)
         self.spread = "shape" if "shape" in parameters else "sigma"
 
@@ -182,7 +183,8 @@ class Sample:
             mu = parameters["mu"].start if "mu" in parameters else 0.0
             least = float(_SUPPORT_MARGIN * (parameters["xi"].start * (mu - x)).max())
             parameters["sigma"] = replace(parameters["sigma"], start=max(parameters["sigma"].start, least))
-        parameters |= {key: starts.positive(key, parameters[key]) for key in _POSITIVE if key in parameters}
+        positive = [key for key in _POSITIVE if key != "dispersion" or not _has_no_dispersion(parameters)]
+        parameters |= {key: starts.positive(key, parameters[key]) for key in positive if key in parameters}
         if "p" in parameters:
             parameters["p"] = replace(parameters["p"], upper=min(parameters["p"].interval[1], 1.0))
         starts.require_rows(len(x), parameters)
@@ -198,6 +200,10 @@ class Sample:
         if support.discrete:
             return x + 0.5 / len(x)
         return np.where(x > 0, x, x[x > 0].min(initial=x.max() or 1.0) / 2)
+
+
+def _has_no_dispersion(parameters: Mapping[str, Parameter]) -> bool:
+    return "dispersion" in parameters and starts.is_fixed_at_zero(parameters["dispersion"])
 
 
 def family(name: str, values: Any, start: starts.Start | None = None) -> Family:

@@ -74,6 +74,10 @@ class Stated:
         narrowed = _parameter(name, self.parameters[name].start, low, high, self.is_fixed(name))
         return replace(self, parameters=self.parameters | {name: narrowed})
 
+    def without(self, names: Collection[str]) -> "Stated":
+        parameters = {name: item for name, item in self.parameters.items() if name not in names}
+        return Stated(parameters, {name: ends for name, ends in self.bounds.items() if name not in names})
+
     def above_zero(self, names: Collection[str]) -> "Stated":
         """The same, with the bounds of a named curve."""
         stated = self
@@ -129,11 +133,20 @@ def as_parameters(start: Start) -> dict[str, Parameter]:
 
 def positive(name: str, parameter: Parameter) -> Parameter:
     """A scale or a shape, which stays above zero whatever else is said of it."""
+    if parameter.start <= 0 and parameter.fixed:
+        raise InputError(
+            f"{name} is positive by definition, but is fixed at {parameter.start:g}.",
+            "Fix it above 0, or leave it free. Only a dispersion or the spread of a random effect may be 0.",
+        )
     if parameter.start <= 0:
         raise InputError(
             f"{name} is positive by definition, but starts at {parameter.start:g}.", "Start above 0."
         )
     return replace(parameter, lower=max(parameter.interval[0], 0.0))
+
+
+def is_fixed_at_zero(parameter: Parameter) -> bool:
+    return parameter.fixed and parameter.start == 0
 
 
 def describe_values(values: Mapping[str, float]) -> str:

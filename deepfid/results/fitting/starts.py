@@ -5,7 +5,7 @@ for the responses, which is near enough for the likelihood to take over.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from deepfid.models.grouping import level_codes
 from deepfid.models.responses import Support
 from deepfid.models.starts import Stated
 from deepfid.results.fitting.outcomes import each_of, raised
+from deepfid.results.fitting.vanished import without_vanished
 from deepfid.solve.likelihood.effects import Effects
 from deepfid.solve.likelihood.latent import LatentEffects
 from deepfid.solve.likelihood.maximum import maximise
@@ -61,11 +62,11 @@ def started_curves(tables: Sequence[CurveData], stated: Stated) -> list[Curve | 
     )
 
 
-def _checked_search(data: CurveData, stated: Stated) -> "_Search":
-    every, each = data.parameter_names, _by_level(data, stated)
-    starts.require_known(each.names, every)
-    _check_size(data, [name for name in every if not each.is_fixed(name)])
-    search = _Search(data)
+def _checked_search(written: CurveData, stated: Stated) -> "_Search":
+    data, each = without_vanished(written, stated), _by_level(written, stated)
+    starts.require_known(each.names, written.parameter_names)
+    _check_size(data, [name for name in data.parameter_names if not each.is_fixed(name)])
+    search = _Search(data, omitted=set(written.parameter_names).difference(data.parameter_names))
     for name in only_compared(search.tree):
         if name in data.roles.parameters and not all(map(each.is_fixed, data.expanded([name]))):
             raise ModelError(
@@ -100,7 +101,7 @@ def _completed(search: "_Search", found: dict[str, Parameter], stated: Stated) -
     if roles.scale is None and roles.second is not None and roles.noise_parameters:
         scales = search.scale(roles.second, values, stated)
         found, stated = found | scales, stated.above_zero([n for n, p in scales.items() if p.lower == 0])
-    each = _by_level(data, stated)
+    each = _by_level(data, stated.without(search.omitted))
     guesses = {level: found[name].start for name in found for level in data.expanded([name])}
     guesses |= search.levels(values, stated) | search.spreads(values)
     parameters = {
@@ -111,6 +112,10 @@ def _completed(search: "_Search", found: dict[str, Parameter], stated: Stated) -
     order = each.parameters if set(parameters) <= set(each.parameters) else every
     parameters = {name: parameters[name] for name in [*order, *every] if name in parameters}
     parameters = within_domain(data, parameters)
+    # A derived quantity may still name a spread of 0.
+    parameters |= {
+        name: item for name, item in stated.parameters.items() if name in search.omitted and item.fixed
+    }
     return Curve(data, each.completed(parameters, lambda start: Curve(data, start).parameters))
 
 
@@ -161,7 +166,8 @@ def _plain(tree: Tree) -> Tree:
 
 
 class _Search:
-    def __init__(self, data: CurveData) -> None:
+    def __init__(self, data: CurveData, omitted: Collection[str]) -> None:
+        self.omitted = omitted  # the parameters that went with a spread of 0
         self.data, self.tree = data, _plain(data.formula.curve)
         self.columns = data.inputs(data.formula.curve, data.frame)
         known = np.ones(len(data.frame)) if data.known is None else data.known.numpy()
