@@ -1,13 +1,13 @@
 """Checks on a finished fit, whatever method made it. `thresholds` says how the seed is kept out of them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.base.seeds import Streams, stream
+from deepfid.base.seeds import stream
 from deepfid.checks.draw_shape import check_draws
 from deepfid.checks.misfit import atoms, noise_misfit, regression_misfits, simulated_misfit
 from deepfid.checks.other_solution import other_solution
@@ -15,7 +15,6 @@ from deepfid.checks.thresholds import SCREEN, VERDICT, Thresholds
 from deepfid.checks.unmodelled import grouped_residuals
 from deepfid.generator.model import Model
 from deepfid.methods.exact import closed_form
-from deepfid.methods.exact import regression as regression_sampler
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 from deepfid.methods.settings import Settings
 from deepfid.solve.linear import is_linear_at
@@ -51,16 +50,19 @@ def check_fit(
 
 @torch.no_grad()
 def check_regression(
-    regression: Regression, drawn: dict[int, Draws], seeds: Sequence[int], settings: Settings
+    regression: Regression, drawn: dict[int, Draws], thresholds: Thresholds
 ) -> dict[int, list[Doubt]]:
-    """The same for those data sets of a regression that have draws, by their places."""
-    screened = _judge_regression(regression, drawn, SCREEN)
-    flagged = {owner: draws for owner, draws in drawn.items() if screened[owner]}
-    if again := [owner for owner in flagged if seeds[owner] != DEFAULT_SEED]:
-        rng = Streams([stream(DEFAULT_SEED, "infer") for _ in again])
-        defaults = regression_sampler.sample(Regression([regression.models[o] for o in again]), settings, rng)
-        flagged |= {owner: draws for owner, draws in zip(again, defaults, strict=True) if draws is not None}
-    return screened | (_judge_regression(regression, flagged, VERDICT) if flagged else {})
+    """For data sets of a regression, by their places. Its search has as a rule ruled out another solution."""
+    thetas = [torch.from_numpy(draws.values) for draws in drawn.values()]
+    misfits = regression_misfits(regression, list(drawn), thetas, thresholds)
+    judged = {}
+    for (owner, draws), theta, misfit in zip(drawn.items(), thetas, misfits, strict=True):
+        model = regression.models[owner]
+        doubts = [grouped_residuals(model, model.data.shown, theta, thresholds), misfit]
+        if regression.projection.searched and not (model.estimate and model.estimate.alone):
+            doubts += [other_solution(model, model.data.shown, theta)]
+        judged[owner] = [*filter(None, doubts), *check_draws(model, draws, thresholds)]
+    return judged
 
 
 def _judge(model: Model, observed: Tensor, draws: Draws, thresholds: Thresholds) -> list[Doubt]:
@@ -82,22 +84,6 @@ def _judge(model: Model, observed: Tensor, draws: Draws, thresholds: Thresholds)
     if not any(doubt.code == "open-draws" for doubt in draws.doubts):
         doubts.insert(0, grouped_residuals(model, observed, judged, thresholds))
     return [*filter(None, doubts), *check_draws(model, draws, thresholds)]
-
-
-def _judge_regression(
-    regression: Regression, drawn: dict[int, Draws], thresholds: Thresholds
-) -> dict[int, list[Doubt]]:
-    """The search for starts has as a rule ruled out another solution."""
-    thetas = [torch.from_numpy(draws.values) for draws in drawn.values()]
-    misfits = regression_misfits(regression, list(drawn), thetas, thresholds)
-    judged = {}
-    for (owner, draws), theta, misfit in zip(drawn.items(), thetas, misfits, strict=True):
-        model = regression.models[owner]
-        doubts = [grouped_residuals(model, model.data.shown, theta, thresholds), misfit]
-        if regression.projection.searched and not (model.estimate and model.estimate.alone):
-            doubts += [other_solution(model, model.data.shown, theta)]
-        judged[owner] = [*filter(None, doubts), *check_draws(model, draws, thresholds)]
-    return judged
 
 
 def _limit(model: Model, observed: Tensor) -> Tensor | None:

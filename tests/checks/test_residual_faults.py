@@ -90,14 +90,14 @@ def spline_fit(spread):
 
 def test_scatter_that_changes_along_a_spline():
     doubt = only(spline_fit(lambda x: np.where(x < 0.25, 0.25, 1)), "misfit")
-    assert "the scatter changes with" in doubt.message and '--scale "exp(' in doubt.remedy
+    assert "the scatter changes with" in doubt.message and 'scale="exp(' in doubt.remedy
     assert not spline_fit(np.ones_like).warnings
 
 
 def test_scatter_that_differs_by_label_and_the_remedy_that_is_named():
     noise = np.random.default_rng(3).normal(size=75) * np.repeat([1, 4, 1], 25)
     table = {"lab": np.repeat(["A", "B", "C"], 25), "y": np.repeat([0, 10, 20], 25) + noise}
-    scale = re.search('--scale "(.*?)"', only(fit_curve("y ~ m[lab]", table, **QUICK), "misfit").remedy)[1]
+    scale = re.search('scale="(.*?)"', only(fit_curve("y ~ m[lab]", table, **QUICK), "misfit").remedy)[1]
     assert scale == "s[lab]" and not fit_curve("y ~ m[lab]", table, scale=scale, **QUICK).warnings
 
 

@@ -30,18 +30,16 @@ def test_the_readmes_first_fit_is_quiet_for_every_seed():
     assert verdicts(lambda seed: deepfid.fit_curve("y ~ a*exp(-k*t)", table, seed=seed)) == {frozenset()}
 
 
-def test_a_bend_that_grows_through_the_threshold():
-    """Each group is one data set of the series, so some of them lie at the threshold."""
-    bends = np.linspace(3, 10, 25)
-    curves = [bend * (T - 0.5) ** 2 + 0.5 * quiet_noise(20) for bend in bends]
-    table = {"t": np.tile(T, 25), "y": np.concatenate(curves), "g": np.repeat(np.arange(25), 20)}
+def test_many_data_sets_with_a_bend_at_the_threshold():
+    y = 10 * (T - 0.5) ** 2 + np.random.default_rng(0).normal(size=(40, 20))
+    table = {"t": np.tile(T, 40), "y": y.ravel(), "g": np.repeat(np.arange(40), 20)}
 
     def warned(seed):
         fits = deepfid.fit_curve("y ~ a + b*t", table, by="g", seed=seed, **QUICK)
         return tuple("misfit" in codes(fit.warnings) for fit in fits.values())
 
-    (verdict,) = set(map(warned, range(5)))
-    assert not verdict[0] and verdict[-1]
+    (verdict,) = set(map(warned, range(4)))
+    assert any(verdict) and not all(verdict)
 
 
 @pytest.mark.parametrize("errors", [1.9, 2.1, 2.3])

@@ -12,8 +12,9 @@ from deepfid.base.errors import DeepfidError
 from deepfid.base.limits import whole_number
 from deepfid.base.seeds import Streams, stream
 from deepfid.calibration.choice import clear_of_doubt
-from deepfid.checks.judge import check_fit, check_regression
+from deepfid.checks.judge import DEFAULT_SEED, check_fit, check_regression
 from deepfid.checks.missing_codes import missing_codes, naming_codes
+from deepfid.checks.thresholds import SCREEN, VERDICT
 from deepfid.generator.model import Model
 from deepfid.methods.exact import regression as sampler
 from deepfid.methods.exact import stages
@@ -23,6 +24,7 @@ from deepfid.methods.settings import Settings
 from deepfid.models.curve import Curve
 from deepfid.models.curve_data import CurveData
 from deepfid.models.starts import Stated
+from deepfid.models.table.spellings import naming_spelling
 from deepfid.results.curve_fit import CurveFit
 from deepfid.results.fit import Fit
 from deepfid.results.fitting.outcomes import all_of, each_of, raised
@@ -54,7 +56,13 @@ def fit_formula(
     curves = all_of(tables, lambda usable: started_curves(usable, stated))
     own = [seed for seed, curve in zip(seeds, curves, strict=True) if isinstance(curve, Curve)]
     with large_batches_on(request.options.get("device", "auto")):
-        return all_of(curves, lambda usable: _fit_curves(usable, own, request))
+        fits = all_of(curves, lambda usable: _fit_curves(usable, own, request))
+    return [
+        naming_spelling(fit, table.doubts)
+        if isinstance(fit, DeepfidError) and isinstance(table, CurveData)
+        else fit
+        for fit, table in zip(fits, tables, strict=True)
+    ]
 
 
 def _fit_curves(
@@ -77,11 +85,8 @@ def _fit_curves(
     plans = dict.fromkeys(estimated, each_of(estimated[:1], plan_for)[0]) if estimated else {}
     others = [place for place in regressions if place not in plans]
     plans |= zip(others, each_of(others, plan_for), strict=True)
-    checked: dict[int, _Checked] = {}
-    for places in _alike(curves, [place for place in plans if isinstance(plans[place], Plan)], settings):
-        regression = Regression([curves[place].model for place in places])
-        found = _sample_and_check(regression, [seeds[place] for place in places], settings)
-        checked |= {places[owner]: own for owner, own in found.items()}
+    planned = {place: seeds[place] for place in plans if isinstance(plans[place], Plan)}
+    checked = _sample_and_check(curves, planned, settings)
 
     @torch.no_grad()
     def in_stages(model: Model, observed: Tensor, rng: np.random.Generator) -> list[Draws]:
@@ -123,18 +128,50 @@ def _alike(curves: Sequence[Curve], places: list[int], settings: Settings) -> It
 
 
 @torch.no_grad()
-def _sample_and_check(regression: Regression, seeds: list[int], settings: Settings) -> dict[int, _Checked]:
-    """By their places, for the data sets that the regression's own sampler serves."""
-    outcomes = sampler.sample(regression, settings, Streams([stream(seed, "infer") for seed in seeds]))
-    drawn = {owner: draws for owner, draws in enumerate(outcomes) if draws is not None}
-    if not drawn:
-        return {}
-    owners, names = torch.tensor(list(drawn)), regression.model.names
-    doubts = check_regression(regression, drawn, seeds, settings)
+def _sample_and_check(
+    curves: Sequence[Curve], seeds: dict[int, int], settings: Settings
+) -> dict[int, _Checked]:
+    """By their places, for those of the data sets with `seeds` that the regression's own sampler serves."""
+    checked = {}
+    for places, regression, drawn in _sampled(curves, seeds, settings):
+        doubts, unscreened = (
+            check_regression(regression, drawn, SCREEN),
+            _unscreened(regression, drawn, settings),
+        )
+        checked |= {
+            places[owner]: _Checked(drawn[owner], doubts[owner], unscreened[owner]) for owner in drawn
+        }
+    flagged = [place for place in checked if checked[place].doubts]
+    again = {place: DEFAULT_SEED for place in flagged if seeds[place] != DEFAULT_SEED}
+    verdicts = {}
+    for places, regression, drawn in _sampled(curves, again, settings):
+        verdicts |= {places[o]: doubts for o, doubts in check_regression(regression, drawn, VERDICT).items()}
+    for place in flagged:
+        if place not in verdicts:
+            alone = Regression([curves[place].model])
+            verdicts[place] = check_regression(alone, {0: checked[place].draws}, VERDICT)[0]
+        checked[place] = checked[place]._replace(doubts=verdicts[place])
+    return checked
+
+
+def _sampled(
+    curves: Sequence[Curve], seeds: dict[int, int], settings: Settings
+) -> Iterator[tuple[list[int], Regression, dict[int, Draws]]]:
+    """Each batch's places among the curves, its regression, and the draws by their places in the batch."""
+    for places in _alike(curves, list(seeds), settings):
+        regression = Regression([curves[place].model for place in places])
+        outcomes = sampler.sample(regression, settings, Streams([stream(seeds[p], "infer") for p in places]))
+        if drawn := {owner: draws for owner, draws in enumerate(outcomes) if draws is not None}:
+            yield places, regression, drawn
+
+
+def _unscreened(regression: Regression, drawn: dict[int, Draws], settings: Settings) -> dict[int, list[str]]:
+    """For each data set, the parameters that may need calibrating."""
+    names = regression.model.names
     clear = torch.zeros(len(drawn), len(names), dtype=torch.bool)
     if settings.calibrate == "auto":
         values = torch.from_numpy(np.stack([draws.values for draws in drawn.values()]))
         effective = torch.tensor([draws.diagnostics["ess"] for draws in drawn.values()])
-        clear = clear_of_doubt(regression, owners, values, effective)
+        clear = clear_of_doubt(regression, torch.tensor(list(drawn)), values, effective)
     left = [[name for name, passed in zip(names, row, strict=True) if not passed] for row in clear.tolist()]
-    return dict(zip(drawn, map(_Checked, drawn.values(), doubts.values(), left), strict=True))
+    return dict(zip(drawn, left, strict=True))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from deepfid import fit_curve, fit_family
+from deepfid import DeepfidError, fit_curve, fit_family
 from tests.fit_command import fit as run_fit
 
 QUICK = {"draws": 200, "calibrate": False}
@@ -89,3 +89,8 @@ def test_an_outcome_in_two_spellings_is_one_outcome():
     fit = fit_family("binomial", ["alive", "alive", "Alive.", "dead"], **QUICK)
     assert fit.observed.tolist() == [0, 0, 0, 1]
     assert "In column 'values', 'Alive.' in row 2 was taken to be 'alive'." in fit.notes
+
+
+def test_a_fit_that_fails_names_the_spelling():
+    with pytest.raises(DeepfidError, match="'OLD' in row 11"):
+        fit_curve("y ~ a[age] + b[age]*x", slipped(), **QUICK)
