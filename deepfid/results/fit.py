@@ -99,7 +99,7 @@ class Fit(Shown):
         if draws.error is not None:
             raise draws.error
         # The draws of the learned method place no end.
-        doubts = [] if plan.method == "learned" else check_fit(model, observed, draws)
+        doubts = [] if plan.method == "learned" else check_fit(model, observed, draws, seed, plan.sample)
         return Fit.from_checked(model, observed, draws, plan, seed, doubts, model.names)
 
     @staticmethod
