@@ -92,8 +92,8 @@ class RunFiles:
 
     def _clear(self) -> None:
         """Remove what a replaced or an interrupted run left, so that the folder never mixes two."""
-        if not self.config.values["overwrite"]:
-            claim_folder(self.folder)  # Another job may have finished here in the meantime.
+        # In the meantime another job may have finished here, or a spreadsheet may have opened a file.
+        claim_folder(self.folder, self.config.values["overwrite"])
         earlier_logs = [path for path in self.folder.glob(EVENTS) if path != self.board.path]
         for path in [self.folder / RECORD, *(self.folder / name for name in _OURS), *earlier_logs]:
             path.unlink(missing_ok=True)
