@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 from scipy.stats import qmc
 from support import PROBABILITIES, mismatch
 
@@ -13,6 +13,8 @@ from deepfid import Parameter
 from deepfid.base.seeds import stream
 from deepfid.methods.exact import weighed
 from deepfid.methods.exact.latent import sampling
+from deepfid.results.studies import blocks
+from deepfid.results.studies.records import DIAGNOSTICS
 from deepfid.solve.likelihood.choice import weighable
 from deepfid.solve.likelihood.hidden.likelihood import HiddenState
 from experiments.growth import growth
@@ -147,12 +149,44 @@ def test_a_state_that_bends_has_the_distribution_of_the_chains():
 
 
 @pytest.mark.slow
-def test_a_hidden_state_is_derived_saved_and_studied(tmp_path):
+def test_a_hidden_state_is_derived_and_saved(tmp_path):
     model = noisy_ar(40)
     fit = deepfid.infer(model, simulated(model, TRUTH), draws=500).derive(total="sqrt(sigma^2 + tau^2)")
     assert deepfid.load(fit.save(tmp_path / "fit"), model=model).summary().equals(fit.summary())
-    table = deepfid.coverage(model, TRUTH, 40, draws=200, calibrate=False).set_index("parameter")
-    assert abs(table.loc["mu", "coverage"] - 0.9) < 3.5 * (0.09 / 40) ** 0.5
+
+
+@pytest.mark.slow
+def test_the_mean_of_a_known_hidden_state_covers_exactly():
+    """It is then a location parameter. With all four free, 40 values give intervals that are too long."""
+    known = {name: Parameter(TRUTH[name], fixed=True) for name in ("phi", "sigma", "tau")}
+    model, datasets = noisy_ar(40, **known), 1000
+    assert isinstance(weighable(model), HiddenState)
+    study = deepfid.run_study(model, {"mu": 1.0}, datasets, draws=500, calibrate=False)
+    tolerance = 3.5 * (0.9 * 0.1 / datasets) ** 0.5
+    gaps = {level: abs(study.table(level)["coverage"].item() - 0.9) for level in (0.84, 0.9, 0.96)}
+    assert gaps[0.9] < tolerance < min(gaps[0.84], gaps[0.96])
+
+
+@pytest.mark.slow
+def test_a_study_of_a_hidden_state_places_the_truth_as_the_kalman_filter_does():
+    box = {"mu": (-1, 3), "phi": (-0.5, 0.9), "sigma": (0, 2), "tau": (0, 1.6)}
+    model = noisy_ar(40, **{name: Parameter(TRUTH[name], *ends) for name, ends in box.items()})
+    truth, datasets, rng = model.space.vector(TRUTH), 6, np.random.default_rng(0)
+    ((records,),) = deepfid.run_study(model, TRUTH, datasets, draws=4000, calibrate=False).records.values()
+    points = qmc.scale(qmc.Sobol(4, seed=0).random(2**16), *np.array(list(box.values())).T)
+    series = blocks.simulate(model, truth[None], 0, 0, 0, datasets).numpy()
+    log_likelihood, log_volumes = np.stack([kalman(y, points.T, rng) for y in series], 1)
+
+    def worst_error(log_density):
+        """In standard errors, of the probability below the truth."""
+        weights = softmax(log_density, 1)
+        below = weights @ (points < truth.numpy())
+        inverse_ess = np.square(weights).sum(1) + 1 / records.diagnostics[:, DIAGNOSTICS.index("ess")]
+        return np.abs(
+            (records.cdf[..., 0] - below) / np.sqrt(below * (1 - below) * inverse_ess[:, None])
+        ).max()
+
+    assert worst_error(log_likelihood + log_volumes) < 3.8 < worst_error(log_likelihood)
 
 
 @pytest.mark.slow
