@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+from deepfid.base.spelling import respell
+
 
 class DeepfidError(Exception):
     """Base of every error that deepfid raises on purpose.
@@ -23,9 +25,13 @@ class DeepfidError(Exception):
     exit_code = 1
 
     def __init__(self, cause: str, remedy: str) -> None:
+        remedy = respell(remedy)
         super().__init__(cause, remedy)
         self.cause = cause
         self.remedy = remedy
+
+    def __reduce__(self) -> tuple[type["DeepfidError"], tuple[str, str]]:
+        return type(self), (self.cause, self.remedy)  # so that a worker's remedy is spelt for this caller
 
     def __str__(self) -> str:
         return f"{self.cause} {self.remedy}"

@@ -2,9 +2,7 @@
 
 import inspect
 import logging
-import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +12,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, suggest
 from deepfid.base.seeds import stream
+from deepfid.base.spelling import respell
 from deepfid.calibration.quantities import Quantities
 from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.files.model_file import ModelFile, model_data, stacked
@@ -117,32 +116,17 @@ def _read_file(config: RunConfig, named: ModelFile | str) -> tuple[Any, list[flo
     }
     if not isinstance(data["drop_invalid"], bool):
         raise InputError(f"data.drop_invalid is {data['drop_invalid']!r}.", "Give true or false.")
-    with _options_as_keys():
-        table = read_table(resolved(config.launch_folder, "data.file", data["file"]), **reading)
-        try:
-            if isinstance(named, ModelFile):
-                frame, columns = model_data(table, named, columns, data["drop_invalid"])
-            else:
-                columns = columns or [table.value_column()]
-                frame = table.numbers(columns, data["drop_invalid"])
-        finally:
-            for note in table.notes:
-                logger.info("Note: %s", _as_keys(note))
-    return frame, stacked(frame, columns).tolist(), list(table.doubts)
-
-
-@contextmanager
-def _options_as_keys() -> Iterator[None]:
+    table = read_table(resolved(config.launch_folder, "data.file", data["file"]), **reading)
     try:
-        yield
-    except InputError as error:
-        raise InputError(error.cause, _as_keys(error.remedy)) from error
-
-
-def _as_keys(advice: str) -> str:
-    """The reader's advice names options of `deepfid fit`, which here are keys under `data`."""
-    advice = advice.replace("--drop-invalid", "data.drop_invalid=true")
-    return re.sub(rf"--(column|{'|'.join(_READER_KEYS)})\b", r"data.\1", advice)
+        if isinstance(named, ModelFile):
+            frame, columns = model_data(table, named, columns, data["drop_invalid"])
+        else:
+            columns = columns or [table.value_column()]
+            frame = table.numbers(columns, data["drop_invalid"])
+    finally:
+        for note in table.notes:
+            logger.info("Note: %s", respell(note))
+    return frame, stacked(frame, columns).tolist(), list(table.doubts)
 
 
 def _simulated(model: Model, truth: Mapping[str, float], seed: int) -> tuple[Tensor, str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from deepfid.base.devices import threads
+from deepfid.base.spelling import spelt_as
 from deepfid.commands.job_folder import JobFolder
 from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.commands.run.inputs import Inputs, read_inputs
@@ -28,7 +29,7 @@ def run_job(
     overwrite = composed.get("overwrite") is True
     earlier = None if overwrite else folder.earlier_key()
     # An earlier run's record stays as it is, whatever happens to this one.
-    with folder.recorded() if earlier is None else nullcontext():
+    with spelt_as("keys"), folder.recorded() if earlier is None else nullcontext():
         config = RunConfig.of(composed, launch_folder)
         _note_unused(config, list(settings_of(folder.overrides)))
         with _surroundings(config):
