@@ -8,9 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, Protocol, TypeVar
 
-from deepfid.base.errors import InputError, SamplingError
+from deepfid.base.errors import InputError, SamplingError, raise_if_memory
 from deepfid.base.limits import whole_number
-from deepfid.base.memory import raise_if_memory
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -7,8 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn
 
-from deepfid.base.errors import DeepfidError, StorageError
-from deepfid.base.memory import memory_error
+from deepfid.base.errors import DeepfidError, StorageError, memory_error
 from deepfid.commands.terminal import tell
 
 INTERRUPTED = 130

@@ -16,8 +16,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deepfid.base.devices import resolve_device
-from deepfid.base.errors import InputError, ModelError
-from deepfid.base.memory import naming_memory
+from deepfid.base.errors import InputError, ModelError, naming_memory
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
 from deepfid.fae.autoencoder import FAE

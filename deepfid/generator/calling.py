@@ -18,8 +18,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from deepfid.base.errors import DeepfidError, ModelError
-from deepfid.base.memory import raise_if_memory
+from deepfid.base.errors import DeepfidError, ModelError, raise_if_memory
 
 logger = logging.getLogger(__name__)
 

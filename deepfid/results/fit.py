@@ -11,8 +11,7 @@ import pandas as pd
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt, announce
-from deepfid.base.errors import InputError, suggest
-from deepfid.base.memory import naming_memory
+from deepfid.base.errors import InputError, naming_memory, suggest
 from deepfid.base.spelling import respell
 from deepfid.base.store import write_store
 from deepfid.base.text import one_line

@@ -7,9 +7,8 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 from deepfid.base.doubts import announce
-from deepfid.base.errors import InputError, suggest
+from deepfid.base.errors import InputError, naming_memory, suggest
 from deepfid.base.limits import whole_number
-from deepfid.base.memory import naming_memory
 from deepfid.base.seeds import stream
 from deepfid.generator.laws.recording import Censored, Recording
 from deepfid.generator.model import Model

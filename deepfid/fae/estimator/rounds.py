@@ -10,8 +10,7 @@ from torch import Tensor
 
 from deepfid.base.devices import resolve_device, threads
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import InputError, ModelError
-from deepfid.base.memory import naming_memory
+from deepfid.base.errors import InputError, ModelError, naming_memory
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
 from deepfid.fae.estimator.bank import Bank

@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.base.errors import ModelError
-from deepfid.base.memory import raise_if_memory
+from deepfid.base.errors import ModelError, raise_if_memory
 from deepfid.generator.simulator import Simulator
 
 SPLITS = 5  # a batch that fails is halved so often, so that one bad row costs a 32nd of it

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.devices import free_values
-from deepfid.base.errors import ModelError
-from deepfid.base.memory import memory_error
+from deepfid.base.errors import ModelError, memory_error
 from deepfid.fae.autoencoder import FAE
 from deepfid.generator.model import Model
 from deepfid.generator.observations import call_on_tensors

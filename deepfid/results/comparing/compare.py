@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from deepfid.base.errors import InputError
-from deepfid.base.memory import naming_memory
+from deepfid.base.errors import InputError, naming_memory
 from deepfid.generator.laws.model import LawModel
 from deepfid.results.comparing.lack_of_fit import LackOfFit, lack_of_fit
 from deepfid.results.comparing.likelihood import Responses, responses_of, top_of

@@ -15,8 +15,7 @@ from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.doubts import announce
-from deepfid.base.errors import InputError, ModelError, suggest
-from deepfid.base.memory import naming_memory
+from deepfid.base.errors import InputError, ModelError, naming_memory, suggest
 from deepfid.base.progress import progress_bar
 from deepfid.base.workers import Workers, check_workers, spread
 from deepfid.calibration.quantities import Quantities
