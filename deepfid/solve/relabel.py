@@ -23,16 +23,26 @@ def copies(theta: Tensor) -> Tensor:
     return theta[..., orders] * signs
 
 
+def exact_copies(model: Model, theta: Tensor) -> Tensor:
+    """The places among the `copies` of theta (p,) of those within the bounds that make the very same data."""
+    if not 1 < len(model.names) <= _MOST_PAIRED:
+        return torch.zeros(0, dtype=torch.long)
+    z = model.noise.sample(stream(0, "relabel"), 1)
+    trials = copies(theta)[: _TRIALS.items(model.size)]
+    inside = model.space.contains(trials).nonzero()[:, 0]
+    made = model.run(z.expand(len(inside) + 1, -1), torch.cat([theta[None], trials[inside]]))
+    return inside[torch.isclose(made[1:], made[:1], rtol=_SAME, atol=0).all(1)]
+
+
+def exact_orders(model: Model, theta: Tensor) -> Tensor:
+    """(C, p): of those copies, the ones that turn no sign, each as an order of the parameters."""
+    (orders, signs), same = _moves(len(theta)), exact_copies(model, theta)
+    return orders[same][(signs[same] > 0).all(1)]
+
+
 def nearest_copy(model: Model, theta: Tensor) -> Tensor:
     """For each theta (D, p), the copy nearest to the start among those that make the very same data."""
-    space = model.space
-    if not 1 < len(model.names) <= _MOST_PAIRED:
-        return theta
-    z = model.noise.sample(stream(0, "relabel"), 1)
-    trials = copies(theta[0])[: _TRIALS.items(model.size)]
-    inside = space.contains(trials).nonzero()[:, 0]
-    made = model.run(z.expand(len(inside) + 1, -1), torch.cat([theta[:1], trials[inside]]))
-    same = inside[torch.isclose(made[1:], made[:1], rtol=_SAME, atol=0).all(1)]
+    space, same = model.space, exact_copies(model, theta[0])
     for _ in range(_PASSES if len(same) else 0):
         choices = torch.cat([theta[:, None], copies(theta)[:, same]], 1)
         distance = ((choices - space.start).abs() / (choices.abs() + space.typical)).sum(2)

@@ -1,17 +1,21 @@
-"""The twins of a fitted formula, and a likelihood that keeps refits from passing over to them."""
+"""The twins of a fit, and a likelihood that keeps refits from passing over to them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from deepfid.generator.laws.model import LawModel
+from deepfid.generator.model import Model
 from deepfid.models.curve import CurveModel
 from deepfid.models.formula.tree import names
 from deepfid.solve.likelihood.interface import Expansion, Likelihood
 from deepfid.solve.regression import by_levels, curve_columns
+from deepfid.solve.relabel import exact_orders
 from deepfid.solve.search.labellings import SAME, Labelling, is_mirror, labellings
 from deepfid.solve.search.like_parts import exchanges
 from deepfid.solve.search.projection import Projection
@@ -19,6 +23,8 @@ from deepfid.solve.search.rows import Rows, Stack
 
 MOST_PARAMETERS = 100  # each level of a group is one, and a twin is a fit of them all
 BORDER_DRAWS = 200  # show the spread of a coefficient well enough to weigh it
+
+Contrast = Callable[[Tensor], Tensor]  # from theta (N, p) to values (N, c) that its twin has negated
 
 
 class Twin(NamedTuple):
@@ -54,11 +60,9 @@ def in_one_labelling(likelihood: Likelihood, draws: Tensor) -> Likelihood:
 
     A profile could otherwise leap to the twin, which fits just as well, and add it to the interval.
     """
-    model, medians = likelihood.model, draws.median(1).values
-    if not isinstance(model, CurveModel):
-        return likelihood
-    twins = twins_of(model, dict(zip(model.names, medians[0].tolist(), strict=True)))
-    borders = [_Border(twin.labelling, model, draws[0, :BORDER_DRAWS]) for twin in twins]
+    medians = draws.median(1).values
+    contrasts = _contrasts(likelihood.model, medians[0])
+    borders = [_Border(contrast, draws[0, :BORDER_DRAWS]) for contrast in contrasts]
     # The data sets of a study share one likelihood, and so only the borders that suit them all.
     borders = [border for border in borders if not border.is_crossed(medians).any()]
     if not borders:
@@ -78,22 +82,36 @@ def are_close(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=10 * SAME)
 
 
+def _contrasts(model: Model, estimate: Tensor) -> list[Contrast]:
+    """One for each twin. A simulator shows no formula, so only its plain exchanges are found."""
+    if isinstance(model, CurveModel):
+        twins = twins_of(model, dict(zip(model.names, estimate.tolist(), strict=True)))
+        return [partial(_between_parts, twin.labelling, model.names) for twin in twins]
+    if isinstance(model, LawModel) or model.traits.discrete:  # Counts may come out alike by chance.
+        return []
+    return [partial(_between_orders, order) for order in exact_orders(model, estimate)]
+
+
+def _between_parts(labelling: Labelling, order: Sequence[str], theta: Tensor) -> Tensor:
+    return labelling.differences(theta[:, [order.index(name) for name in labelling.problem.names]])
+
+
+def _between_orders(order: Tensor, theta: Tensor) -> Tensor:
+    return theta - theta[:, order]
+
+
 class _Border:
-    """Halfway between the draws and their twins, in standard errors of the parts' differences.
+    """Halfway between the draws and their twins, in standard errors of a contrast.
 
     For two rates that is where they are equal. Two peaks of unlike widths may still pass each other.
     """
 
-    def __init__(self, labelling: Labelling, model: CurveModel, draws: Tensor) -> None:
-        self.labelling = labelling
-        self.places = [model.names.index(name) for name in labelling.problem.names]
-        low, middle, high = labelling.differences(draws[:, self.places]).nanquantile(
-            draws.new_tensor([0.25, 0.5, 0.75]), 0
-        )
-        self.normal = (middle / (high - low).square()).nan_to_num(0, 0, 0)
+    def __init__(self, contrast: Contrast, draws: Tensor) -> None:
+        low, middle, high = contrast(draws).nanquantile(draws.new_tensor([0.25, 0.5, 0.75]), 0)
+        self.contrast, self.normal = contrast, (middle / (high - low).square()).nan_to_num(0, 0, 0)
 
     def is_crossed(self, theta: Tensor) -> Tensor:
-        return (self.labelling.differences(theta[:, self.places]) * self.normal).sum(1) < 0
+        return (self.contrast(theta) * self.normal).sum(1) < 0
 
 
 def _traded_spreads(
