@@ -50,7 +50,7 @@ def _missing_coefficients(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
     if offsets:
         cause += (
             "Unlike in R, + adds the columns themselves, and no intercept is implied. No coefficient was "
-            f"fitted for {listed(used) or 'a condition'}, and the data do not bear that out."
+            f"fitted for {listed(used) or 'a condition'}, and the data do not bear out such an offset."
         )
     else:
         cause += "Unlike in R, a number stands for itself, and the data do not centre on it."

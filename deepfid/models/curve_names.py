@@ -74,6 +74,13 @@ def name_roles(
             f"The response {formula.label!r} has no column that the curve does not also use.",
             "Put the measured column to the left of ~ only.",
         )
+    if not (parameters or own) and (scale is None or terms):
+        raise InputError(
+            "The formula has no parameter. Unlike in R, + adds the columns themselves, and no intercept is "
+            "implied.",
+            "Name each parameter that is to be fitted, as in a + b*x. No link is implied either: write "
+            "exp(a + b*x) for a count, and logistic(a + b*x) for a chance.",
+        )
     for term in terms:
         for name in set(term.parameters).difference(parameters, own):
             remedy = f"Name one of {', '.join([*parameters, *own])} to the left of the bar."

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import codes
 
-from deepfid import fit_curve
+from deepfid import InputError, fit_curve
 
 QUICK = {"calibrate": False, "draws": 500}
 RNG = np.random.default_rng(0)
@@ -29,6 +29,13 @@ def test_columns_without_coefficients(formula, y):
     doubt = fit_curve(formula, {"x": X, "z": Z, "y": y}, **QUICK).warnings[0]
     assert doubt.code == "no-coefficient" and "+ adds the columns themselves" in doubt.message
     assert "b0 + b1*" in doubt.remedy
+
+
+@pytest.mark.parametrize("options", [{"noise": "poisson"}, {"scale": 2}, {"random": "1|g"}])
+def test_with_nothing_else_to_fit_it_is_an_error_that_says_the_same(options):
+    table = {"x": X, "z": Z, "y": COUNTS, "g": np.arange(60) % 6}
+    with pytest.raises(InputError, match="adds the columns themselves"):
+        fit_curve("y ~ x + z", table, **options)
 
 
 def test_rs_formula_for_an_intercept():
