@@ -25,10 +25,12 @@ class Body:
     """Iterates over rows of the header's width.
 
     Attributes:
+        lines: on which each row so far starts.
         ragged: for the line of each row of the wrong width, its number of cells. Such a row comes empty.
     """
 
     def __init__(self, text: bytes, layout: Layout) -> None:
+        self.lines: list[int] = []
         self.ragged: dict[int, int] = {}
         self._text, self._layout = text, layout
         self._width, self._named = len(layout.names), filled_width(layout.names)
@@ -44,19 +46,19 @@ class Body:
         """On what was skipped or assumed, once the rows have been read."""
         return [remark.format(listing("line", lines)) for remark, lines in self._remarks.items() if lines]
 
-    def __iter__(self) -> Iterator[tuple[int, list[str]]]:
-        """Each row's line and cells."""
+    def __iter__(self) -> Iterator[list[str]]:
         for row in self._before_any_section():
             if row.last_line > row.line:
                 self._remarks[_JOINED].append(row.line)
-            if opens_comment(row.text):
+            if "#" in row.text and opens_comment(row.text):
                 self._remarks[_HASHED].append(row.line)
             cells = row.cells
             if len(cells) != self._width:
                 if not self._has_width(cells):
                     self.ragged[row.line], cells = len(cells), []
                 cells = (cells + [""] * self._width)[: self._width]
-            yield row.line, cells
+            self.lines.append(row.line)
+            yield cells
 
     def _before_any_section(self) -> Iterator[Row]:
         """A title after an empty line ends the table, unless a row of data follows it anywhere."""
@@ -76,9 +78,11 @@ class Body:
             ):
                 held.append(row)
             else:
-                yield from held
+                if held:
+                    yield from held
+                    held = []
+                started = True
                 yield row
-                held, started = [], True
         self._remarks[_SECTION] = [row.line for row in held]
 
     def _has_width(self, cells: list[str]) -> bool:

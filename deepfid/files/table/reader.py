@@ -151,7 +151,6 @@ class Table:
     def __init__(self, text: bytes, layout: Layout, decimal: str | None, notes: list[str]) -> None:
         self.notes = [respell(note) for note in notes]
         self.doubts: list[Doubt] = []
-        self.lines: list[int] = []
         self.units: dict[str, str] = {}
         self._origins: dict[str, datetime] = {}  # of columns of dates
         self._fractions: set[str] = set()  # columns that a workbook shows as percentages
@@ -161,13 +160,11 @@ class Table:
         # A column is a few long strings: ten million short ones would take most of a gigabyte.
         self._blocks: list[list[str]] = [[] for _ in self._names]
         body = Body(text, layout)
-        self._ragged, data = body.ragged, iter(body)
+        self.lines, self._ragged, data = body.lines, body.ragged, iter(body)
         while block := list(itertools.islice(data, _BLOCK_CELLS // len(self._names))):
-            lines, rows = zip(*block, strict=True)
-            self.lines += lines
             if len(self.lines) > limits.ROWS or len(self.lines) * len(self._names) > limits.CELLS:
                 raise too_large(f"{limits.ROWS:,} rows and {limits.CELLS:,} cells")
-            for blocks, cells in zip(self._blocks, zip(*rows, strict=True), strict=True):
+            for blocks, cells in zip(self._blocks, zip(*block, strict=True), strict=True):
                 blocks.append("\0".join(cells))
         self.notes += body.notes
         if not self.lines:
@@ -479,6 +476,8 @@ class Table:
                 f"{cell[:40]!r} is unlike the others",
                 "Write % on all of its numbers, or on none.",
             )
+        elif not "".join(self._cells(column)).strip():
+            remedy = "Fill the column in, or choose another."
         elif count == len(self.lines):
             remedy = "Give a column of plain numbers, without units, and check --decimal."
         elif row == 0 and not any(is_number(blocks[0].partition("\0")[0]) for blocks in self._blocks):

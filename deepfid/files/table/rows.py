@@ -28,7 +28,7 @@ class Row(NamedTuple):
 
 
 def opens_comment(text: str) -> bool:
-    return "#" in text and _COMMENT.match(text) is not None
+    return _COMMENT.match(text) is not None
 
 
 def rows(
@@ -40,7 +40,7 @@ def rows(
     """
     lines = itertools.islice(_lines(text), skip, None)
     for number, line in lines:
-        comment, last = opens_comment(line), number
+        comment, last = "#" in line and opens_comment(line), number
         if comment and is_data is not None and _LABEL.match(line):
             balanced = '"' in line and line.count('"') % 2 == 0
             comment = not is_data(

@@ -79,11 +79,9 @@ def _to_numpy(series: Any) -> np.ndarray:
     import narwhals
 
     dtype = series.dtype
-    if (
-        dtype.is_float()
-        or dtype.is_integer()
-        or dtype in (narwhals.Datetime, narwhals.Date, narwhals.Duration)
-    ):
+    if dtype == narwhals.Date:  # As a label, a date has no time of day.
+        return series.to_numpy().astype("datetime64[D]").astype(object)
+    if dtype.is_float() or dtype.is_integer() or dtype in (narwhals.Datetime, narwhals.Duration):
         return series.to_numpy()
     return np.fromiter(series.to_list(), dtype=object, count=len(series))
 

@@ -15,6 +15,8 @@ from deepfid.models.columns import rows_named
 
 _STRAY_MARKS = ' .,;:!?"`\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}'
 _DASHES = dict.fromkeys([*range(0x2010, 0x2016), ord("\N{MINUS SIGN}")], "-")
+# A terminal's colour codes, and the NUL of fixed-width exports, as it is and as the reader shows it.
+_DEBRIS = re.compile(r"\x1b\[[\d;]*m|[\x00\ufffd]")
 # Between two digits, or at an end as in ER-, such a sign has a meaning.
 _WORD_BREAK = re.compile(r"(?<=[^\W\d])[ _.-]+(?=\w)|(?<=\d)[ _.-]+(?=[^\W\d])")
 _DECIMAL = re.compile(r"(-?)0*(\d+?)(?:\.(\d*?)0*)?")
@@ -31,7 +33,7 @@ class Misspelling(NamedTuple):
 
 def bare(label: str) -> str:
     """The label without what seldom has a meaning: width, invisible signs, spacing and a final stop."""
-    text = unicodedata.normalize("NFKC", label).translate(_DASHES)
+    text = unicodedata.normalize("NFKC", _DEBRIS.sub("", label)).translate(_DASHES)
     text = " ".join("".join(sign for sign in text if unicodedata.category(sign) != "Cf").split())
     text = text.rstrip(_STRAY_MARKS).lstrip(_STRAY_MARKS.replace(".", ""))
     return _WORD_BREAK.sub("", text) or label

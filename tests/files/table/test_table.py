@@ -171,6 +171,7 @@ def test_harder_tables(read, content, options, expected):
         ("y, mm\n12,5\n13,25\n", "ambiguous.*delimiter"),
         ('t,y,note\n0,5,"a\n1,3,b\n', "quote opens on line 2"),
         ("y,y\n0,5\n", "Several columns"),
+        ("t,y\n0,\n1,\n", "Fill the column in"),
         ("t,yy\n0,5\n", "Did you mean 'yy'"),
         ("t,y,g\n0,5,проба\n".encode("cp1251"), "Line 2.*encoding"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or password-protected Excel"),

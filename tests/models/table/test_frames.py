@@ -99,6 +99,14 @@ def test_dates_and_times_of_any_type_are_numbers(times, unit):
     assert fit.confidence_band({"t": times[2:]}).index.tolist() == [3, 4]
 
 
+def test_a_date_names_its_group():
+    frame = pl.DataFrame({"day": DAYS[:2] * 2, "y": [1.0, 2.1, 1.2, 1.9]})
+    assert list(fit_curve("y ~ m", frame, {"m": 1}, by="day", scale=1, **QUICK)) == [
+        "2024-02-27",
+        "2024-02-28",
+    ]
+
+
 @pytest.mark.parametrize("option", OPTIONS)
 def test_series_are_paired_by_their_index(option):
     family, entries = OPTIONS[option]

@@ -35,6 +35,8 @@ def by_label(frame):
         ("old", "old.", 1),
         ("old", FULL_WIDTH, 1),
         ("old", "old\N{ZERO WIDTH SPACE}", 1),
+        ("old", "old\ufffd", 1),
+        ("old", "\x1b[32mold\x1b[0m", 1),
         ("Control", "control", 6),
         ("Site 1", "site_1", 2),
         ("M", "m", 1),
