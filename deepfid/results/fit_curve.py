@@ -7,7 +7,7 @@ from typing import Any, Unpack, overload
 import pandas as pd
 
 from deepfid.base.doubts import announce
-from deepfid.base.errors import DeepfidError
+from deepfid.base.errors import DeepfidError, naming_memory
 from deepfid.base.workers import Workers, check_workers
 from deepfid.methods.settings import Options
 from deepfid.models.columns import Columns, as_frame
@@ -91,6 +91,7 @@ def fit_curve(
     by: str,
     **options: Unpack[CurveOptions],
 ) -> Groups: ...
+@naming_memory()
 def fit_curve(
     formula: str,
     frame: Columns,

@@ -19,7 +19,7 @@ import pandas as pd
 
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt, announce
-from deepfid.base.errors import InputError
+from deepfid.base.errors import InputError, naming_memory
 from deepfid.base.spelling import respell
 from deepfid.files.table.body import Body
 from deepfid.files.table.dates import is_date, read_dates, written
@@ -58,6 +58,7 @@ _BLOCK_CELLS = 100_000
 _DROP = "or leave such rows out with --drop-invalid."
 
 
+@naming_memory()
 def read_table(
     path: str | Path,
     *,
