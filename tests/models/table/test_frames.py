@@ -58,6 +58,7 @@ def test_polars_serves_for_values_and_readings():
     assert np.isinf(fit.observed[:, 1]).tolist() == (~frame["seen"]).to_list()
     line = fit_curve("y ~ b*x", ROWS, {"b": 10}, where="g == 'a'", **QUICK)
     assert line.read_off(pl.DataFrame({"y": [2.0]})).equals(line.read_off({"y": [2.0]}))
+    assert line.confidence_band(pl.DataFrame(ROWS)).equals(line.confidence_band(ROWS))
 
 
 def test_arrow_strings_hold_limits_and_outcomes():
