@@ -57,6 +57,12 @@ def test_what_is_no_option_stays(spelling):
         assert respell(text) == text
 
 
+def test_a_list_of_one_is_a_flags_argument():
+    assert respell('As in random=["a|site"].') == 'As in random=["a|site"].'
+    with spelt_as("flags"):
+        assert respell('As in random=["a|site"].') == 'As in --random "a|site".'
+
+
 def test_a_config_gets_its_keys():
     with spelt_as("keys"):
         told = respell("Give --skip 2, --drop-invalid or --sheet, or method='exact'.")

@@ -42,7 +42,7 @@ def _entry(option: str, name: str, value: str) -> str:
 
 
 def from_python(spelling: Spelling, keyword: str, literal: str) -> str:
-    bare = literal.lower() if literal in ("True", "False") else literal
+    bare = literal.lower() if literal in ("True", "False") else literal.strip("[]")
     if bare[1:-1].isidentifier() and bare[0] in "\"'":
         bare = bare[1:-1]
     if spelling == "flags":
