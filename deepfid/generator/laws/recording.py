@@ -5,8 +5,10 @@ Such data have a last axis of two: the least and the greatest value that each ob
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -40,6 +42,16 @@ class Censored:
 
     def ends(self) -> np.ndarray:
         """(m, 2), checked."""
+        if (
+            isinstance(self.lower, pd.Series)
+            and isinstance(self.upper, pd.Series)
+            and not self.lower.index.equals(self.upper.index)
+        ):
+            raise InputError(
+                "The two Series of limits differ in their index.", "Take both from one DataFrame."
+            )
+        if np.ma.is_masked(self.lower) or np.ma.is_masked(self.upper):
+            raise InputError("A limit is masked.", "Fill it in, with infinity for an open end.")
         try:
             ends = np.stack(
                 np.broadcast_arrays(*(np.asarray(end, float) for end in (self.lower, self.upper))), -1
@@ -109,7 +121,27 @@ class Recording:
 
     def record(self, x: Tensor, rng: np.random.Generator) -> Tensor:
         """(..., count, m, 2) for values (..., count, m). Leading axes share the limits that are drawn."""
-        values, (lower, upper) = x.numpy(), self.ends.T
+        values = x.numpy()
+        if self._between_counts is None or (values > np.floor(values)).any():
+            return torch.from_numpy(self._cells(values, rng))
+        low, high = np.moveaxis(self._between_counts._cells(values, rng), -1, 0)
+        return torch.from_numpy(np.stack([np.ceil(low), np.where(low == high, high, np.ceil(high) - 1)], -1))
+
+    @cached_property
+    def _between_counts(self) -> "Recording | None":
+        """If the data may be counts, this scheme with its limits between counts.
+
+        A range of counts holds both its ends, so 0 to 2 and 3 to 5 meet at 2.5.
+        """
+        if self.resolution or (self.ends != np.floor(self.ends)).any():
+            return None
+        limit = self.limit
+        if limit is not None:
+            limit = np.ceil(limit) - 0.5 if self.is_ceiling else np.floor(limit) + 0.5
+        return Recording(self.ends + np.outer(self.ends[:, 0] < self.ends[:, 1], [-0.5, 0.5]), limit)
+
+    def _cells(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        lower, upper = self.ends.T
         shape = values.shape[-2:]
         ceiling = self._limits(lower, self.above, self.is_ceiling, 1, shape, rng)
         floor = self._limits(upper, self.below, not self.is_ceiling, -1, shape, rng)
@@ -126,7 +158,7 @@ class Recording:
         over, under = values >= ceiling, (values <= floor) & ~(values >= ceiling)
         low = np.where(over, ceiling, np.where(under, -np.inf, np.maximum(low, floor)))
         high = np.where(over, np.inf, np.where(under, floor, np.minimum(high, ceiling)))
-        return torch.from_numpy(np.where(np.isfinite(values)[..., None], np.stack([low, high], -1), np.nan))
+        return np.where(np.isfinite(values)[..., None], np.stack([low, high], -1), np.nan)
 
     def _limits(
         self,

@@ -30,6 +30,7 @@ HALVINGS = 24  # of 16 scores, to 1e-6; a line through the last two points does 
 FINE_HALVINGS, FINE_CELL = 18, 0.05  # further ones, for rounding so fine that its cells are this narrow
 NARROW_POWER = 0.33  # of the simulator's rounding: an exact value's cell, as a share of the value
 STEP_POWER = 0.2  # of the same: the step in theta, in standard errors; 0.0007 in float64
+DISCRETE_STEPS = 10  # times as long in an expansion: the ends of a count have only the digits of the halvings
 VALUE_COST = 0.15  # of one simulated value in the search
 BATCH = Budget(60_000)  # values searched at once, which stay in the cache
 TRIALS, TRACE = Budget(300_000, least=2, most=12), 33  # points near the start, and scores at each
@@ -86,6 +87,8 @@ class SearchedCells(Generated):
             return found.where(most > least, found.flip(0)), 2 * half
         sign = torch.where(most < least, -1.0, 1.0).to(least)
         aims, least, most = aims.where(sign > 0, -aims.flip(0)), sign * least, sign * most
+        # The search finds where a value is first reached, and a cell holds its upper end too.
+        aims = torch.stack([aims[0], aims[1].nextafter(aims.new_tensor(math.inf))])
         inside = (aims > least) & (aims < most)
         found, rise = self._search(aims, inside, sign, theta, self.halvings)
         fine = ((found[1] - found[0] < FINE_CELL) & (rise > half).all(0) & inside.all(0)).any()
@@ -128,6 +131,7 @@ class SearchedCells(Generated):
         return found[:, :, 0].nan_to_num(0, 0, 0), slopes, log, ratios, widths[:: points.shape[1]]
 
     def _expand(self, data: Tensor, theta: Tensor, unit: Tensor) -> Expansion:
+        unit = DISCRETE_STEPS * unit if self.model.traits.discrete else unit
         ends, slopes, log, ratios, _ = self._linearize(data, theta, unit)
         pulled = slopes * ratios[:, :, None]
         pulls, bends = pulled[1] - pulled[0], (pulled * ends[:, :, None]) @ slopes.mT

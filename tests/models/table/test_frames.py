@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from deepfid import InputError, fit_curve, fit_family
+from deepfid import Censored, InputError, fit_curve, fit_family
 
 QUICK = {"draws": 200, "calibrate": False}
 ROWS = {
@@ -148,3 +148,10 @@ def test_a_status_whose_name_says_the_reverse_gets_a_note(name, noted):
     curve = fit_curve("hours ~ m", pd.concat([HOURS, status], axis=1), noise="weibull", event=name, **QUICK)
     for fit in (curve, fit_family("exponential", HOURS, event=status, **QUICK)):
         assert any("suggests the reverse" in note for note in fit.notes) == noted
+
+
+def test_limits_that_cannot_be_paired_are_refused():
+    with pytest.raises(InputError, match="differ in their index"):
+        Censored(HOURS.sort_values(), HOURS + 100).ends()
+    with pytest.raises(InputError, match="masked"):
+        Censored([1, 2], np.ma.array([3, 4], mask=[False, True])).ends()
