@@ -10,12 +10,13 @@ from torch.distributions import Distribution
 
 from deepfid.base.errors import ModelError
 from deepfid.generator.bounds import Bounds
-from deepfid.generator.marginals import CorrelatedBlock, block_of
+from deepfid.generator.marginals import CorrelatedBlock, NormalBlock, block_of
 
 # Enough draws for the spread of correlated noise to within a tenth, which is all that a scale needs.
 _SPREAD_DRAWS = 64
 # Values count as sharing a distribution when their quantiles agree in both tails and near the centre.
 _COMPARED_SCORES, _SAME_QUANTILE = (-2.0, 0.3, 1.5), 1e-9
+_BESIDE, _JUMP = 1e-5, 1e-2  # in spreads: over so short a step, a smooth derivative changes far less
 _OFF_EDGE = 1e-9  # of a stratum, so that no score is infinite
 
 
@@ -84,6 +85,14 @@ class Noise:
         return self.independent and bool(
             torch.isclose(points, points[:, :1], rtol=_SAME_QUANTILE, atol=0).all()
         )
+
+    @cached_property
+    def has_kink(self) -> bool:
+        """Whether the log density's derivative jumps at the median, as Laplace's does."""
+        if not self.continuous or all(isinstance(b, NormalBlock | CorrelatedBlock) for b in self.blocks):
+            return False
+        below, at, above = (self.log_prob(self.median + side * _BESIDE * self.spread) for side in (-1, 0, 1))
+        return bool(((below + above - 2 * at).abs() > _JUMP * _BESIDE).any())
 
     def _each(self, method: str, values: Tensor) -> Tensor:
         if len(self.blocks) == 1:

@@ -31,7 +31,7 @@ class Transformed(Law):
     differentiable, rising = True, True
 
     def __init__(self, standard: Standard) -> None:
-        self.standard = standard
+        self.standard, self.has_kink = standard, standard.has_kink
 
     def noise(self, size: int) -> Distribution:
         zero = torch.zeros(size, dtype=torch.float64)

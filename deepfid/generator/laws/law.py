@@ -28,6 +28,7 @@ class Law(ABC):
     # Whether `generate` is a smooth torch function, so that the generator's own density serves exact data.
     differentiable = False
     has_edge = False  # whether the support depends on the arguments
+    has_kink = False  # whether the log density's derivative in the location jumps
     inverse_link: str | None = (
         None  # the function, as a formula names it, from the location to the first value
     )

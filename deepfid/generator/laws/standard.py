@@ -20,6 +20,7 @@ class Standard(NamedTuple):
     log_cdf: Function
     log_sf: Function
     slopes: Callable[[Tensor], tuple[Tensor, Tensor | float]] | None = None  # of the log density: two
+    has_kink: bool = False  # in the log density, where all of its curvature then lies
 
 
 def log_complement(logs: Tensor) -> Tensor:
@@ -38,6 +39,7 @@ def _laplace_cdf(z: Tensor) -> Tensor:
 NORMAL = _symmetric(td.Normal, lambda z: -0.5 * z * z - 0.5 * math.log(2 * math.pi), log_ndtr)
 NORMAL = NORMAL._replace(slopes=lambda z: (-z, -1.0))
 LAPLACE = _symmetric(td.Laplace, lambda z: -z.abs() - math.log(2), _laplace_cdf)
+LAPLACE = LAPLACE._replace(slopes=lambda z: (-z.sign(), 0.0), has_kink=True)
 GUMBEL = Standard(
     td.Gumbel,
     lambda z: -z - (-z).exp(),

@@ -3,11 +3,11 @@
 Each step maximises the likelihood's quadratic expansion: H d = s - lambda a, where a is the gradient of the
 held quantity and lambda keeps a'd = 0. Newton's method along H^-1 a then returns to the held value. A step
 that fails is damped as in Levenberg-Marquardt. One that succeeds corrects the curvature along itself, which
-is how the bend of the held surface is learnt.
+is how the bend of the held surface is learnt. A fit whose gradient jumps goes on by the method of `kinks.py`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from deepfid.generator.bounds import Bounds
 from deepfid.solve.likelihood.interface import Expansion, Likelihood
+from deepfid.solve.likelihood.kinks import Point, follow_kinks
 from deepfid.solve.linalg import diagonal, dot, solve_definite
 
 STEPS = 150  # a regular fit takes under ten; a bent valley or a runaway estimate may take this many
@@ -27,8 +28,12 @@ LONGEST = 5.0  # a step is at most this many units, plus the way come so far tim
 NEAR = 1.0  # below this gain the likelihood is about quadratic, and a step measures its curvature
 BEND = (0.2, 5.0)  # the limits of that correction, which must not hide what is left to gain
 EASING, RAISING = 3.0, 4.0  # of the damping; easing faster would fail every other step in a bent valley
+JUMP = 10.0  # a gradient that changes this many times faster than the curvature says has crossed a kink...
+SHORT = 0.03  # ...if the step was within this many units, over which a smooth likelihood is quadratic
+WORTHWHILE = 1e-3  # a smaller promise at such a jump may come from the error of a gradient by differences
 RIDGE = 1e-13  # on a unit diagonal: keeps a singular information solvable
 PINNED = 1e10  # on a unit diagonal: holds a coordinate at its limit
+PINNING_ROUNDS = 6  # of choosing which coordinates those are; one is usual
 RETURN_STEPS = 30  # of Newton's method, halvings included, back to the held value
 RETURNED = 1e-6  # in the quantity's standard errors
 DIFFERENCE = 1e-6  # the quantity's relative step; it is cheap, and may have a pole nearby
@@ -74,8 +79,8 @@ class Maximum(NamedTuple):
     information: Tensor
     noise: Tensor
     pull: Tensor  # the score along the held quantity in standard errors: its sign says where the top lies
-    level: Tensor  # whether the likelihood is level here, but for the bounds and what is held
-    finished: Tensor  # level, or no step gains any more: a kink, an edge, or an estimate that runs away
+    level: Tensor  # whether the likelihood is level here, but for the bounds, its kinks and what is held
+    finished: Tensor  # level, or no step gains any more: an edge, or an estimate that runs away
 
     def only(self, rows: Tensor | slice) -> "Maximum":
         return Maximum(*(field[rows] for field in self))
@@ -102,6 +107,7 @@ class _Search:
     damping: Tensor
     creeping: Tensor
     climbed: Tensor
+    kinked: Tensor
 
     def only(self, kept: Tensor) -> "_Search":
         return _Search(*(value.index_select(0, kept) for value in vars(self).values()))
@@ -120,7 +126,9 @@ def maximise(
     zeros, no = torch.zeros_like(first.log), torch.zeros(len(data), dtype=torch.bool)
     fields = start, first.log, first.information, first.noise, zeros, no, no
     found = Maximum(*(field.clone() for field in fields))
-    work = _Search(torch.arange(len(data)), data, start, unit, start, *first, zeros, zeros, zeros)
+    work = _Search(torch.arange(len(data)), data, start, unit, start, *first, zeros, zeros, zeros, no)
+    stalled: list[_Search] = []
+    expects_kinks = likelihood.model.noise.has_kink
     if not (usable := _usable(first)).all():
         work = work.only(usable.nonzero()[:, 0])
     for remaining in reversed(range(STEPS)):
@@ -129,23 +137,33 @@ def maximise(
         held = None if hold is None else hold.only(work.rows)
         normal = None if held is None else held.slopes(work.theta, work.unit)
         step, gain, pull = _propose(work, space, normal, 0 * work.damping)
-        level = gain.abs() < GAIN
+        level, worthwhile = gain.abs() < GAIN, gain > WORTHWHILE
         damped = (work.damping > 0).nonzero()[:, 0]
         if len(damped):
             some = None if normal is None else normal[damped]
             step[damped], gain[damped], _ = _propose(work.only(damped), space, some, work.damping[damped])
-        stuck = ~(gain.abs() >= GAIN / 100) | (work.creeping >= CREEPING_STEPS)
+        stuck = (
+            ~(gain.abs() >= GAIN / 100) | (work.creeping >= CREEPING_STEPS) | (work.kinked & expects_kinks)
+        )
         ended = ((level | stuck) if remaining else torch.ones_like(level)).nonzero()[:, 0]
         if len(ended):
             state, rows = (work.theta, work.log, work.information, work.noise, pull), work.rows[ended]
             for whole, part in zip(found, (*state, level, level | stuck), strict=True):
                 whole.index_copy_(0, rows, part.index_select(0, ended))
+            if len(on_kink := ended[(~level if expects_kinks else work.kinked & worthwhile)[ended]]):
+                stalled.append(work.only(on_kink))
             if len(ended) == len(level):
                 break
             kept = torch.ones_like(level).index_fill(0, ended, False).nonzero()[:, 0]
             work, step, held = work.only(kept), step[kept], held and held.only(kept)
         if len(work.rows):
             _try_step(work, likelihood, step, held)
+    if stalled:
+        work = _Search(*map(torch.cat, zip(*(vars(part).values() for part in stalled), strict=True)))
+        for whole, part in zip(
+            found, _past_kinks(work, likelihood, hold and hold.only(work.rows)), strict=True
+        ):
+            whole.index_copy_(0, work.rows, part)
     return found
 
 
@@ -224,17 +242,19 @@ def _propose(work: _Search, space: Bounds, normal: Tensor | None, damping: Tenso
     least = (REACH * (space.lower - work.theta)).maximum(-longest) * scale
     most = (REACH * (space.upper - work.theta)).minimum(longest) * scale
     step, pull = _solve(matrix, score, normal)
-    pinned = torch.zeros_like(step)
-    # Pinning one coordinate at its limit can push another past its own.
-    for _ in range(min(step.shape[1], 3)):
-        beyond = ((step < least) | (step > most)) & (pinned == 0)
-        rows = beyond.any(1).nonzero()[:, 0]
+    pinned = released = torch.zeros_like(step, dtype=torch.bool)
+    # Pinning one coordinate at its limit can push another past its own, or draw it back inside.
+    for remaining in reversed(range(PINNING_ROUNDS)):
+        beyond = (step < least) | (step > most)
+        releasing = pinned & ~beyond & ~released & (remaining > 1)
+        rows = ((beyond & ~pinned) | releasing).any(1).nonzero()[:, 0]
         if not len(rows):
             break
-        pinned = pinned + PINNED * beyond
-        limits = pinned[rows] * step[rows].clamp(least[rows], most[rows])
+        pinned, released = (pinned | beyond) & ~releasing, released | releasing
+        stiffness = PINNED * pinned[rows].to(step.dtype)
+        limits = stiffness * step[rows].clamp(least[rows], most[rows])
         some = None if normal is None else normal[rows]
-        step[rows], pull[rows] = _solve(matrix[rows] + pinned[rows].diag_embed(), score[rows] + limits, some)
+        step[rows], pull[rows] = _solve(matrix[rows] + stiffness.diag_embed(), score[rows] + limits, some)
     step = step.clamp(least, most) / scale
     return step, dot(step, work.score - dot(work.information, step[:, None]) / 2), pull
 
@@ -247,7 +267,10 @@ def _solve(matrix: Tensor, score: Tensor, normal: Tensor | None) -> tuple[Tensor
     return free - across * (rise / variance)[:, None], rise / variance.sqrt()
 
 
-def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | None) -> None:
+def _step_to(
+    work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | None
+) -> tuple[Tensor, Expansion]:
+    """The point after a step and the return to the held value. Its log is minus infinity if that failed."""
     theta = work.theta + step
     if hold is not None and hold.is_plain(theta.shape[1]):
         theta.scatter_(1, hold.which[:, None], hold.value[:, None])
@@ -257,8 +280,19 @@ def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | 
     theta = theta.where(reached[:, None], work.theta)
     narrow = diagonal(work.information).rsqrt().minimum(work.unit)
     ahead = likelihood.expand(work.data, theta, narrow, work.noise)
+    return theta, ahead._replace(log=ahead.log.where(reached & _usable(ahead), -torch.inf))
+
+
+def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | None) -> None:
+    theta, ahead = _step_to(work, likelihood, step, hold)
     gained, bend = ahead.log - work.log, dot(step, dot(work.information, step[:, None]))
-    better = reached & (gained > 0) & _usable(ahead)
+    better = gained > 0
+    if likelihood.model.noise.has_kink:
+        jumped = ~better & (bend < NEAR)
+    else:
+        short = (step.abs() < SHORT * work.unit).all(1)
+        jumped = short & (dot(step, work.score - ahead.score) > JUMP * bend)
+    work.kinked = work.kinked | (jumped & (gained > -NEAR))
     # What the curvature along this step would have had to be, as a multiple of the expected.
     factor = 2 * (dot(step, work.score) - gained) / bend
     image = dot(ahead.information, step[:, None])
@@ -276,3 +310,46 @@ def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | 
     worse = (~better).nonzero()[:, 0]
     for name, new in (ahead._asdict() | {"theta": theta, "information": information}).items():
         setattr(work, name, new.index_copy(0, worse, getattr(work, name)[worse]) if len(worse) else new)
+
+
+def _past_kinks(work: _Search, likelihood: Likelihood, hold: Hold | None) -> Maximum:
+    """The maxima of the fits that stalled on a kink."""
+    space = likelihood.model.space
+
+    def normal_at(rows: Tensor, theta: Tensor) -> Tensor | None:
+        return None if hold is None else hold.only(rows).slopes(theta, work.unit[rows])
+
+    def point_at(rows: Tensor, theta: Tensor, at: Expansion) -> Point:
+        gradient = at.score
+        if (normal := normal_at(rows, theta)) is not None:
+            across = normal * work.unit[rows].square()
+            gradient = gradient - normal * (dot(across, gradient) / dot(across, normal))[:, None]
+        return Point(theta, at.log, gradient, at.noise)
+
+    def direction(rows: Tensor, here: Point, curvature: Tensor) -> Tensor:
+        search = replace(work.only(rows), theta=here.theta, score=here.gradient, information=curvature)
+        return _propose(search, space, normal_at(rows, here.theta), 0 * here.log)[0]
+
+    def visit(rows: Tensor, here: Point, step: Tensor) -> Point:
+        search = replace(work.only(rows), theta=here.theta, noise=here.noise)
+        step = step.clamp(REACH * (space.lower - here.theta), REACH * (space.upper - here.theta))
+        return point_at(rows, *_step_to(search, likelihood, step, hold and hold.only(rows)))
+
+    every = torch.arange(len(work.rows))
+    start = point_at(every, work.theta, Expansion(work.log, work.score, work.information, work.noise))
+    best, converged = follow_kinks(start, work.information, direction, visit)
+    # The curvature that was learnt is that of the kinks, and says nothing of the standard errors.
+    work = replace(work, theta=best.theta, noise=best.noise)
+    theta, final = _step_to(work, likelihood, 0 * best.theta, None)
+    _, gain, multiplier = _propose(
+        replace(work, score=final.score, information=final.information),
+        space,
+        normal_at(every, theta),
+        0 * work.log,
+    )
+    flat = gain.abs() < GAIN
+    # On a kink the gradient is that of either side, so its sign does not say where the maximum lies.
+    level = flat | (converged & likelihood.model.noise.has_kink)
+    return Maximum(
+        theta, best.log, final.information, best.noise, multiplier.where(flat, 0.0), level, converged
+    )

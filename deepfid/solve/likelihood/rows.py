@@ -32,6 +32,14 @@ def row_logs(law: Law, data: Tensor, arguments: Arguments) -> Tensor:
 
 def row_slopes(law: Law, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool) -> Slopes:
     """Without `pairs`, no curvature is negative."""
+    derivatives = _derivatives(law, data, arguments, moving, pairs)
+    if not (law.has_kink and 0 in moving):
+        return derivatives
+    # The curvature is 0 beside a kink and infinite on it. The squared gradient has the same expectation.
+    return derivatives._replace(second=[derivatives.first[0].square(), *derivatives.second[1:]])
+
+
+def _derivatives(law: Law, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool) -> Slopes:
     count = len(moving)
     if is_normal(law, data) and not pairs:
         precision = (-2 * arguments[1]).exp()

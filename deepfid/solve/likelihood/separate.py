@@ -34,9 +34,7 @@ class SeparateNoise(Generated):
         noise = model.noise
         self.affine = model.traits.affine and _is_affine(model, theta)
         self.middle_score = gradient(noise.log_prob, noise.median, None)[1]
-        close = gradient(noise.log_prob, noise.median + NOISE_STEP["automatic"] * noise.spread, None)[1]
-        # A score that jumps at the median is Laplace's kink.
-        self.smooth = bool(((close - self.middle_score).abs() * noise.spread < NOISE_STEP["finite"]).all())
+        self.smooth = not noise.has_kink
         runs = 1 if model.traits.gradients == "automatic" else len(model.names)
         self.cost = float(model.size * (len(model.names) + 2) * runs * (1 if self.affine else CURVED_COST))
 
@@ -59,6 +57,8 @@ class SeparateNoise(Generated):
         log_noise, pull = gradient(noise.log_prob, z, None)
         # The score's secant from the median: 1 for normal noise, and reweighted least squares for the rest.
         away = z - noise.median
+        if not self.smooth:  # A row at a kink would get so much weight that no step could move it off.
+            away = away.abs().maximum(noise.spread)
         weights = ((self.middle_score - pull) / away).where(
             away.abs() > SOLVED * noise.spread, noise.spread**-2
         )

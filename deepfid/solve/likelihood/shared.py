@@ -26,6 +26,7 @@ LONGEST_MOVE = 2.0  # of a normal score in one such step, beyond which a linear 
 SOLVED = 1e-7  # the second differences in theta divide this error by DIFFERENCE squared
 NEARLY_SOLVED = 1e-3  # at the end of the budget this still gives the likelihood to three digits
 DIFFERENCE = 1e-2  # in standard errors
+AT_KINK, ACROSS_KINKS = 1e-4, 0.5  # the same for the gradient and the curvature of noise with a kink
 FLATTEST = 1e-6  # the least curvature, in standard errors, so that a flat direction has a finite step
 CURVED_COST = 6  # about this many Newton steps find the noise from a nearby start
 FIXED_COST, VALUE_COST = 30, 0.1  # of one step, measured against a value of separate noise with its slopes
@@ -35,10 +36,9 @@ BATCH = Budget(500_000)  # values in the Jacobians of one batch, which then stay
 class SharedNoise(Generated):
     """`pattern` (m, n) says which noise values move each observation. Lines are checked at `theta` (K, p)."""
 
-    smooth = True
-
     def __init__(self, model: Model, pattern: Tensor, theta: Tensor) -> None:
         super().__init__(model)
+        self.smooth = not model.noise.has_kink
         size, count = pattern.shape
         groups = independent_groups(pattern)
         self.masks = pad(groups == torch.arange(int(groups.max()) + 1)[:, None], (0, 0, 1, 0)).double()
@@ -60,9 +60,16 @@ class SharedNoise(Generated):
         )
 
     def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
-        """By differences in theta, taken a little inside any bound that theta touches."""
+        if self.smooth:
+            return self._by_differences(data, theta, DIFFERENCE * unit, noise)
+        near = self._by_differences(data, theta, AT_KINK * unit, noise)
+        wide = self._by_differences(data, theta, ACROSS_KINKS * unit, near.noise)
+        return near._replace(information=wide.information)
+
+    def _by_differences(self, data: Tensor, theta: Tensor, step: Tensor, noise: Tensor | None) -> Expansion:
+        """They are taken a little inside any bound that theta touches."""
         space, size = self.model.space, theta.shape[1]
-        step = (DIFFERENCE * unit).minimum((space.upper - space.lower) / 8)
+        step = step.minimum((space.upper - space.lower) / 8)
         centre = theta.clamp(space.lower + 2 * step, space.upper - 2 * step)
         log, scores = self._solve(data, centre, noise)
         around = (centre + self.stencil[1:, None] * step).flatten(0, 1)
