@@ -73,9 +73,11 @@ def test_a_group_of_zero_counts_gets_the_mid_p_limit():
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", ["lognormal", "weibull", "gamma"])
 @pytest.mark.parametrize("cell", ["<0.5", ">9"])
-def test_a_group_beyond_its_limit_is_open_on_that_side_alone(noise, cell):
+@pytest.mark.parametrize("curve", ["m[g]", "exp(m[g])"])
+def test_a_group_beyond_its_limit_is_open_on_that_side_alone(noise, cell, curve):
     rows = {"g": list("aaabbbbbb"), "y": [cell] * 3 + [1.1, 0.7, 2.9, 3.4, 1.6, 2.2]}
-    low, high = _ends(deepfid.fit_curve("y ~ m[g]", rows, noise=noise, draws=1000), "m[a]")
+    ends = _ends(deepfid.fit_curve(f"y ~ {curve}", rows, noise=noise, draws=1000), "m[a]")
+    low, high = ends if curve == "m[g]" else map(math.exp, ends)
     assert (low == 0 and high < 1) if cell == "<0.5" else (low > 4.5 and high == INF)
 
 

@@ -190,7 +190,9 @@ class Gamma(Law):
         unit, upper = torch.empty(z.shape, dtype=z.dtype), z > 0
         for rows, inverse in ((upper, "gammainccinv"), (~upper, "gammaincinv")):
             unit[rows] = special(inverse, shape[rows], normal_cdf(-z[rows].abs()))
-        return mean.where(mean > 0, math.nan) * unit / shape
+        # The mean of a group that lies wholly beyond a limit may run off until it underflows or overflows.
+        finite = mean.clamp(math.exp(-_LARGEST_LOG), math.exp(_LARGEST_LOG))
+        return finite.where(mean >= 0, math.nan) * unit / shape
 
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
         return values[0].log(), values[1].log()
