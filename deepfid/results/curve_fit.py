@@ -14,7 +14,7 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import announce
-from deepfid.base.errors import InputError, suggest
+from deepfid.base.errors import InputError, naming_memory, suggest
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.seeds import stream
 from deepfid.calibration.quantities import Quantities
@@ -76,6 +76,7 @@ class CurveFit(Fit):
         found = cls(**vars(fit), curve=curve).with_notes(notes)
         return found.with_warnings([*curve.doubts, *rivals, *left_out])
 
+    @naming_memory()
     def confidence_band(
         self, at: Columns | ArrayLike | None = None, level: float = 0.9, group: Group | None = None
     ) -> pd.DataFrame:
@@ -84,6 +85,7 @@ class CurveFit(Fit):
         theta, u, rows = self._draws_for(points, group, "population")
         return self._indexed(bands.band(partial(self.curve.mean, u=u), theta, rows, level), points, level)
 
+    @naming_memory()
     def prediction_band(
         self, at: Columns | ArrayLike | None = None, level: float = 0.9, group: Group | None = None
     ) -> pd.DataFrame:
@@ -92,6 +94,7 @@ class CurveFit(Fit):
         band = bands.prediction(self.curve, *self._draws_for(points, group, "new"), level, rng)
         return self._indexed(band, points, level)
 
+    @naming_memory()
     def read_off(
         self,
         readings: Columns | ArrayLike,
