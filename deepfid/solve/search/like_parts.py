@@ -46,10 +46,12 @@ def exchanges(tree: Tree, columns: frozenset[str], parameters: frozenset[str]) -
         differing = [place for place, (left, right) in enumerate(free) if left != right]
         if differing and all(bool(left) == bool(right) for left, right in free):
             pairs.insert(0, pairs.pop(differing[0]))
-            sides = (tuple(item.tree for item in side) for side in zip(*pairs, strict=True))
+            first_trees, second_trees = (
+                tuple(item.tree for item in side) for side in zip(*pairs, strict=True)
+            )
             # A sine and a cosine of each of two periods make one exchange.
             key = frozenset(frozenset().union(*side) for side in zip(*free, strict=True))
-            found.setdefault(key, Exchange(*sides, pairs[0][0].is_shift))  # type: ignore[call-arg]
+            found.setdefault(key, Exchange(first_trees, second_trees, pairs[0][0].is_shift))
     return tuple(found.values())[:_MOST_EXCHANGES]
 
 
