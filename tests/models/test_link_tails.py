@@ -94,20 +94,35 @@ def test_a_derived_chance_keeps_its_tails(formula, exact, points):
     )
 
 
-@pytest.mark.parametrize("mirrored", [False, True])
-def test_a_probit_fit_weighs_one_success_far_out(mirrored):
-    dose, trials = np.array([-5, -1, -0.5, 0, 0.5, 1]), np.array([1, *[4000] * 5])
-    successes = np.r_[1, np.round(trials[1:] * stats.norm.cdf(2.5 * dose[1:]))]
-    successes = trials - successes if mirrored else successes
+def probit_logs(u):
+    return stats.norm.logcdf(u), stats.norm.logcdf(-u)
 
-    def deviance(theta):
-        u = theta[0] + theta[1] * dose
-        return -(successes * stats.norm.logcdf(u) + (trials - successes) * stats.norm.logcdf(-u)).sum()
 
-    expected = optimize.minimize(deviance, [0, 0], method="Nelder-Mead", options={"xatol": 1e-7}).x
-    table = pd.DataFrame({"x": dose, "y": successes, "n": trials})
-    fit = deepfid.fit_curve(
-        "y ~ pnorm(a + b*x)", table, noise="binomial", trials="n", calibrate=False, draws=400
-    )
+def log_log_logs(u):
+    return -np.exp(-u), np.log(-np.expm1(-np.exp(-u)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "log_chances", "far", "mirrored"),
+    [
+        ("pnorm(a + b*x)", probit_logs, -5, False),
+        ("pnorm(a + b*x)", probit_logs, -5, True),
+        # Without the far row, the best fit gives it a chance below 1e-308.
+        ("pnorm(a + b*x)", probit_logs, -17, False),
+        ("1 - exp(-exp(-a - b*x))", log_log_logs, -4, True),
+    ],
+)
+def test_a_fit_weighs_one_row_far_out(formula, log_chances, far, mirrored):
+    dose, trials = np.array([far, -1, -0.5, 0, 0.5, 1]), np.array([1, *[4000] * 5])
+    successes = np.r_[1, np.round(trials[1:] * np.exp(log_chances(2.5 * dose[1:])[0]))]
+
+    def loss(theta):
+        success, failure = log_chances(theta[0] + theta[1] * dose)
+        return -(successes * success + (trials - successes) * failure).sum()
+
+    expected = optimize.minimize(loss, [0.1, 1], method="Nelder-Mead", options={"xatol": 1e-7}).x
+    expected = -expected if mirrored and "pnorm" in formula else expected
+    table = pd.DataFrame({"x": dose, "y": trials - successes if mirrored else successes, "n": trials})
+    fit = deepfid.fit_curve(f"y ~ {formula}", table, noise="binomial", trials="n", calibrate=False, draws=400)
     estimate = fit.diagnostics["maximum_likelihood"]
     np.testing.assert_allclose([estimate["a"], estimate["b"]], expected, atol=1e-3)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from deepfid.generator.laws.law import Law, Slopes
+from deepfid.generator.laws.law import FAR_LOCATION, Law, Slopes
 from deepfid.generator.laws.special import (
     far_beta_tail,
     far_gamma_tail,
@@ -152,6 +152,10 @@ class Binomial(Count):
         inner = chance.clamp(_TINY, _NEARLY_ONE)
         return (inner / (1 - inner)).log().where((chance >= 0) & (chance <= 1), math.nan), trials
 
+    def finite_location(self, location: Tensor) -> Tensor:
+        """Any finite log odds will do, and a probit's or a log-log's soon pass 700."""
+        return location.nan_to_num(math.nan, FAR_LOCATION, -FAR_LOCATION)
+
     def moments(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
         mean = arguments[1] * arguments[0].sigmoid()
         return mean, mean * (-arguments[0]).sigmoid()
@@ -195,7 +199,9 @@ class Binomial(Count):
         if data.ndim == 3:
             return None
         trials, chance, rest = arguments[1], arguments[0].sigmoid(), (-arguments[0]).sigmoid()
-        log = data * chance.log() + (trials - data) * rest.log()
+        # The larger chance is at least a half, and the log odds give the other's logarithm from it.
+        below = arguments[0].clamp_max(0)
+        log = trials * chance.maximum(rest).log() + data * below + (trials - data) * (below - arguments[0])
         return Slopes(log, [data * rest - (trials - data) * chance], [trials * chance * rest])
 
 

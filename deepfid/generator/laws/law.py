@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 FAR = 1e3  # times a start that was taken from the data
+FAR_LOCATION = 700.0  # stands for infinity, as at the logarithm of dose 0
 
 
 class Slopes(NamedTuple):
@@ -73,6 +74,10 @@ class Law(ABC):
     def slopes(self, data: Tensor, *arguments: Tensor) -> Slopes | None:
         """A short cut for the log likelihood of values (N, m) or cells (N, m, 2), where there is one."""
         return None
+
+    def finite_location(self, location: Tensor) -> Tensor:
+        """A location on the scale of the link, kept where the other methods can take it."""
+        return location.clamp(-FAR_LOCATION, FAR_LOCATION)
 
     def usual_range(self, start: float) -> tuple[float, float]:
         """Of the second value, a scale or a shape. Beyond it, data would be all alike or would overflow."""

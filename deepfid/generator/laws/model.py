@@ -22,7 +22,6 @@ from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter, Space
 
 Values = Callable[[Tensor, Mapping[str, Tensor]], Sequence[Tensor]]
-_FAR_LOCATION = 700.0  # stands for infinity, as at the logarithm of dose 0
 _STYLE_ROWS = 3  # the fewest from which a simulator learns its size
 
 
@@ -81,7 +80,7 @@ class LawModel(Model):
             return self.law.link(*self.values(u, self.named(columns)))
         location, *others = self.linked(u, self.named(columns))
         rest = self.law.link(location.new_ones(()), *others)[1:]
-        return location.clamp(-_FAR_LOCATION, _FAR_LOCATION), *rest
+        return self.law.finite_location(location), *rest
 
     def named(self, columns: Sequence[Tensor]) -> dict[str, Tensor]:
         fixed = {name: columns[0].new_tensor([p.start]) for name, p in self.parameters.items() if p.fixed}

@@ -12,6 +12,7 @@ from torch import Tensor
 
 _STIRLING_ABOVE = 100  # where two terms of the series are exact to 1e-13, and lgamma begins to cancel
 _FAR_TAIL = math.log(1e-200)  # short of where SciPy's intermediate values underflow
+_FAR_SCORE = 36.0  # a normal tail is 1e-284 there
 _FRACTION_TERMS = 16  # a tail that far out is 30 deviations away, where these are exact to rounding
 
 
@@ -46,6 +47,14 @@ def special(name: str, *arguments: Tensor) -> Tensor:
 def normal_cdf(z: Tensor) -> Tensor:
     """Torch's `ndtr` loses the lower tail, and is 0 from -8.5 on."""
     return 0.5 * torch.erfc(z * -math.sqrt(0.5))
+
+
+def normal_log_odds(z: Tensor) -> Tensor:
+    """log(Phi(z) / Phi(-z)). Torch's `log_ndtr` takes twice as long, so it is kept for the far tails."""
+    if (z.detach().abs() > _FAR_SCORE).any():
+        return torch.special.log_ndtr(z) - torch.special.log_ndtr(-z)
+    scaled = z * math.sqrt(0.5)
+    return torch.erfc(-scaled).log() - torch.erfc(scaled).log()
 
 
 def log_gamma_excess(x: Tensor) -> Tensor:

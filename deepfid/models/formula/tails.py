@@ -71,8 +71,30 @@ def on_link_scale(curve: Tree, inverse_link: str | None, fixed: Mapping[str, flo
         return curve.arguments[0]
     if inverse_link != "logistic" or (rest := complement(curve)) is None:
         return None
-    logs = [Call("log", (Chain(("+",), (chance, _LEAST_CHANCE)),)) for chance in (curve, rest)]
-    return Chain(("-",), tuple(logs))
+    if isinstance(curve, Call) and curve.function == "pnorm":
+        return Call("log_odds_pnorm", curve.arguments)
+    return Chain(("-",), (_log_chance(curve), _log_chance(rest)))
+
+
+def _log_chance(chance: Tree) -> Tree:
+    """Past underflow too, if possible: a row that stopped counting there would leave a false maximum."""
+    match list(_terms(chance).items()):
+        case [(term, size)] if size > 0 and (log := _log_of_term(term)):
+            return _sum(_added({log: 1.0}, {ONE: math.log(size)}))
+    return Call("log", (Chain(("+",), (chance, _LEAST_CHANCE)),))
+
+
+def _log_of_term(term: Tree) -> Tree | None:
+    match term:
+        case Call("exp", (u,)):
+            return u
+        case Call("pnorm" | "logistic" as name, (u,)):
+            return Call(f"log_{name}", (u,))
+        case Call("erfc", (u,)):
+            return _sum({Call("log_pnorm", (_sum({u: -math.sqrt(2)}),)): 1.0, ONE: math.log(2)})
+        case Chain((*operators, "*"), (*factors, last)) if log := _log_of_term(last):
+            return Chain(("+",), (_log_chance(_chain(operators, factors)), log))
+    return None
 
 
 def _without_limits(tree: Tree) -> Tree | None:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.generator.laws.special import normal_cdf
+from deepfid.generator.laws.special import normal_cdf, normal_log_odds
 from deepfid.models.formula.tree import Call, Chain, HasLabel, Indexed, Name, Number, Tree, names
 
 
@@ -74,6 +74,12 @@ OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "/": torch.div,
     "negative": torch.neg,
     "pi": lambda: _tensor(math.pi),
+}
+# Only rewritten formulas call these.
+_LOG_CHANCES: dict[str, Callable[..., Tensor]] = {
+    "log_pnorm": torch.special.log_ndtr,
+    "log_logistic": torch.nn.functional.logsigmoid,
+    "log_odds_pnorm": normal_log_odds,
 }
 
 
@@ -148,7 +154,7 @@ def _tensor(value: Any) -> Tensor:
 
 
 def _apply(operation: str, *arguments: Tensor) -> Tensor:
-    return OPERATIONS[operation](*arguments)
+    return (OPERATIONS.get(operation) or _LOG_CHANCES[operation])(*arguments)
 
 
 def _apply_through_infinity(operation: str, *arguments: Tensor) -> Tensor:
