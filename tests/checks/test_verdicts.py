@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 from support import codes
 
 import deepfid
-from deepfid import Parameter
+from deepfid import Model, Parameter
 
 SEEDS = range(12)
 QUICK = {"calibrate": False, "draws": 1000}
@@ -49,3 +50,17 @@ def test_a_bound_at_the_edge_of_the_draws(errors):
     start = {"b": Parameter(slope, lower=slope - errors * error)}
     found = verdicts(lambda seed: deepfid.fit_curve("y ~ a + b*t", table, start, seed=seed, scale=1, **QUICK))
     assert len(found) == 1
+
+
+def test_a_tail_at_the_threshold_in_a_simulator_of_ones_own():
+    noise = torch.distributions.StudentT(1.6).expand([1])
+    model = Model(lambda z, mu: mu + z, noise, {"mu": 1.0})
+    assert stats.t.ppf(0.995, 1.6) / stats.t.ppf(0.75, 1.6) == pytest.approx(18, rel=0.1)
+    assert len(verdicts(lambda seed: deepfid.infer(model, [0.3], seed=seed, **QUICK))) == 1
+
+
+def test_a_weak_curve_that_only_some_seeds_sample_as_a_regression():
+    x = np.array([0.1, 0.3, 0.6, 1, 1.5, 2])
+    table = {"x": x, "y": np.random.default_rng(10).normal(x / (1.2 + x), 0.05)}
+    fits = [deepfid.fit_curve("y ~ V*x/(K + x)", table, seed=seed, **QUICK) for seed in range(3)]
+    assert len({"heavy-tail" in codes(fit.warnings) for fit in fits}) == 1

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
@@ -15,13 +14,12 @@ from deepfid.calibration.choice import clear_of_doubt
 from deepfid.checks.judge import DEFAULT_SEED, check_fit, check_regression
 from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.checks.thresholds import SCREEN, VERDICT
-from deepfid.generator.model import Model
 from deepfid.methods.exact import regression as sampler
 from deepfid.methods.exact import stages
 from deepfid.methods.plan import Plan, make_plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
-from deepfid.models.curve import Curve
+from deepfid.models.curve import Curve, CurveModel
 from deepfid.models.curve_data import CurveData
 from deepfid.models.starts import Stated
 from deepfid.models.table.spellings import naming_spelling
@@ -88,10 +86,6 @@ def _fit_curves(
     planned = {place: seeds[place] for place in plans if isinstance(plans[place], Plan)}
     checked = _sample_and_check(curves, planned, settings)
 
-    @torch.no_grad()
-    def in_stages(model: Model, observed: Tensor, rng: np.random.Generator) -> list[Draws]:
-        return stages.sample(model, observed, settings, rng)
-
     def fit(place: int) -> Fit:
         model, observed, seed = curves[place].model, curves[place].observed, seeds[place]
         if place not in plans:
@@ -100,10 +94,10 @@ def _fit_curves(
         if place in checked:
             draws, doubts, unscreened = checked[place]
             return Fit.from_checked(model, observed, draws, plan, seed, doubts, unscreened)
-        (draws,) = in_stages(model, observed[None], stream(seed, "infer"))
+        draws = _in_stages(model, settings, seed)
         if draws.error is not None:
             raise draws.error
-        doubts = check_fit(model, observed, draws, seed, in_stages)
+        doubts = check_fit(model, observed, draws, seed, lambda *_: [_default_draws(model, settings)])
         return Fit.from_checked(model, observed, draws, plan, seed, doubts, model.names)
 
     def finished(place: int) -> CurveFit:
@@ -132,7 +126,7 @@ def _sample_and_check(
     curves: Sequence[Curve], seeds: dict[int, int], settings: Settings
 ) -> dict[int, _Checked]:
     """By their places, for those of the data sets with `seeds` that the regression's own sampler serves."""
-    checked = {}
+    checked: dict[int, _Checked] = {}
     for places, regression, drawn in _sampled(curves, seeds, settings):
         doubts, unscreened = (
             check_regression(regression, drawn, SCREEN),
@@ -143,13 +137,16 @@ def _sample_and_check(
         }
     flagged = [place for place in checked if checked[place].doubts]
     again = {place: DEFAULT_SEED for place in flagged if seeds[place] != DEFAULT_SEED}
-    verdicts = {}
+    verdicts: dict[int, list[Doubt]] = {}
     for places, regression, drawn in _sampled(curves, again, settings):
         verdicts |= {places[o]: doubts for o, doubts in check_regression(regression, drawn, VERDICT).items()}
     for place in flagged:
-        if place not in verdicts:
-            alone = Regression([curves[place].model])
-            verdicts[place] = check_regression(alone, {0: checked[place].draws}, VERDICT)[0]
+        model, draws = curves[place].model, checked[place].draws
+        if place not in again:
+            verdicts[place] = check_regression(Regression([model]), {0: draws}, VERDICT)[0]
+        elif place not in verdicts:
+            default = _in_stages(model, settings, DEFAULT_SEED)
+            verdicts[place] = check_fit(model, model.data.shown, draws if default.error else default)
         checked[place] = checked[place]._replace(doubts=verdicts[place])
     return checked
 
@@ -163,6 +160,18 @@ def _sampled(
         outcomes = sampler.sample(regression, settings, Streams([stream(seeds[p], "infer") for p in places]))
         if drawn := {owner: draws for owner, draws in enumerate(outcomes) if draws is not None}:
             yield places, regression, drawn
+
+
+@torch.no_grad()
+def _in_stages(model: CurveModel, settings: Settings, seed: int) -> Draws:
+    """For a regression that its own sampler does not serve."""
+    return stages.sample(model, model.data.shown[None], settings, stream(seed, "infer"))[0]
+
+
+def _default_draws(model: CurveModel, settings: Settings) -> Draws:
+    """Those of the default seed, which may be served by the regression's sampler when another seed is not."""
+    (draws,) = sampler.sample(Regression([model]), settings, Streams([stream(DEFAULT_SEED, "infer")]))
+    return draws or _in_stages(model, settings, DEFAULT_SEED)
 
 
 def _unscreened(regression: Regression, drawn: dict[int, Draws], settings: Settings) -> dict[int, list[str]]:
