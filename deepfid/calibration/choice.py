@@ -20,6 +20,7 @@ from deepfid.solve.likelihood.maximum import Hold, is_peak
 from deepfid.solve.likelihood.normal import NormalRows
 from deepfid.solve.linear import has_exact_intervals
 from deepfid.solve.regression import Regression
+from deepfid.solve.search.twins import in_one_labelling
 
 AFFORDABLE = 10_000  # a likelihood's cost at which one quantity takes about a minute; "auto" stops there
 SCREENED = 3e8  # the cost of all the screen's expansions at which it alone would take minutes
@@ -71,7 +72,7 @@ def choose(
     curved |= likelihood.cells and likelihood.cost <= AFFORDABLE
     if not forced and 8 * likelihood.cost * len(wanted) * draws.shape[2] > SCREENED:
         return Choice(None, curved, obstacles + COSTLY)
-    observed = Observed.of(likelihood, quantities, data, draws)
+    observed = Observed.of(in_one_labelling(likelihood, draws), quantities, data, draws)
     obstacles[~_has_slopes(observed, wanted).numpy()] = FLAT
     if _may_have_edge(model):
         # The information of a vanishing mean count is so large that a fit on that edge looks converged.
