@@ -21,6 +21,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m scripts.survey", description=__doc__)
     parser.add_argument("--problems", type=int, default=1000, help="how many")
     parser.add_argument("--seed", type=int, default=0, help="each gives other problems")
+    parser.add_argument("--kinds", nargs="+", help="only the problems of these kinds, such as curve")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--out", type=Path, default=Path("outputs/survey"))
     parser.add_argument(
@@ -33,7 +34,9 @@ def main(arguments: list[str] | None = None) -> int:
     if options.show is not None:
         _show(options.show, options.seed, folder)
         return 0
-    numbers = range(options.problems)
+    numbers = list(range(options.problems))
+    if options.kinds:
+        numbers = [number for number in numbers if problem_number(number, options.seed).kind in options.kinds]
     waiting = [number for number in numbers if _is_wanted(read_outcome(folder, number), options.again)]
     run_problems(waiting, options.seed, folder, options.workers)
     outcomes = [outcome for number in numbers if (outcome := read_outcome(folder, number))]
