@@ -23,6 +23,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--seed", type=int, default=0, help="each gives other problems")
     parser.add_argument("--kinds", nargs="+", help="only the problems of these kinds, such as curve")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--patience", type=int, default=900, help="CPU seconds for one problem")
     parser.add_argument("--out", type=Path, default=Path("outputs/survey"))
     parser.add_argument(
         "--again", action="store_true", help="repeat the problems that were flagged or warned"
@@ -38,7 +39,7 @@ def main(arguments: list[str] | None = None) -> int:
     if options.kinds:
         numbers = [number for number in numbers if problem_number(number, options.seed).kind in options.kinds]
     waiting = [number for number in numbers if _is_wanted(read_outcome(folder, number), options.again)]
-    run_problems(waiting, options.seed, folder, options.workers)
+    run_problems(waiting, options.seed, folder, options.workers, options.patience)
     outcomes = [outcome for number in numbers if (outcome := read_outcome(folder, number))]
     call = "python -m scripts.survey" + (f" --seed {options.seed}" if options.seed else "")
     print(*summary_lines(outcomes, lambda number: f"{call} --show {number}"), sep="\n")
@@ -56,9 +57,7 @@ def _show(number: int, seed: int, folder: Path) -> None:
 
 
 def _is_wanted(outcome: Outcome | None, again: bool) -> bool:
-    return outcome is None or (
-        again and bool(outcome.flags or outcome.warnings) and outcome.source != source_digest()
-    )
+    return outcome is None or (again and bool(outcome.flags or outcome.warnings))
 
 
 if __name__ == "__main__":

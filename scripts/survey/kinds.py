@@ -29,7 +29,7 @@ def problem_number(number: int, seed: int = 0) -> Problem:
 
 def _rows(rng: Generator, least: int = FEWEST_ROWS, most: int = MOST_ROWS) -> int:
     """Small tables are the more common."""
-    return round(least * (most / least) ** rng.random() ** 1.3)
+    return round(least * (most / least) ** rng.random() ** 2)
 
 
 def _labels(codes: np.ndarray, stem: str) -> list[str]:
@@ -112,7 +112,7 @@ def random_effects(rng: Generator) -> Problem:
     problem, first = curve.problem, curve.first
     layout = rng.choice(["alone", "slope", "nested", "crossed"], p=[0.7, 0.12, 0.09, 0.09])
     layout = "alone" if layout == "slope" and "b" not in curve.values else layout
-    groups, each = _rows(rng, 3 if layout == "alone" else 5, 25), _rows(rng, 4, 10)
+    groups, each = _rows(rng, 3 if layout == "alone" else 5, 20), _rows(rng, 4, 8)
     if layout == "alone" and curve.size == 1 and rng.random() < 0.7:
         groups, each = max(groups, FEWEST_ROWS), 1
     curve.design(each, groups)
@@ -212,10 +212,10 @@ def one_column(rng: Generator) -> Problem:
 
 
 KINDS: dict[Callable[[Generator], Problem], float] = {
-    one_curve: 36,
-    one_column: 24,
+    one_curve: 39,
+    one_column: 26,
     indexed_groups: 15,
-    random_effects: 15,
+    random_effects: 10,
     separate_fits: 6,
     meta_analysis: 4,
 }

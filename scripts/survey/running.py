@@ -3,7 +3,8 @@
 import hashlib
 import json
 import multiprocessing
-import time
+import resource
+import signal
 from dataclasses import asdict
 from functools import cache
 from multiprocessing.connection import wait
@@ -14,7 +15,6 @@ from deepfid.base.atomic import write_text
 from scripts.survey.kinds import problem_number
 from scripts.survey.trial import CRASH, UNFINISHED, Outcome, run_trial
 
-PATIENCE = 900  # seconds for one problem
 # Each trial is forked from a process that has these already, so that their imports are not timed.
 PRELOADED = [
     __name__,
@@ -24,35 +24,38 @@ PRELOADED = [
 ]
 
 
-def run_problems(waiting: list[int], seed: int, folder: Path, workers: int) -> None:
+def run_problems(waiting: list[int], seed: int, folder: Path, workers: int, patience: int) -> None:
     """A process for each problem: its peak memory is then its own, and a hard crash loses only that one."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(PRELOADED)
-    running: dict[multiprocessing.process.BaseProcess, tuple[int, float]] = {}
+    running: dict[multiprocessing.process.BaseProcess, int] = {}
     while waiting or running:
         while waiting and len(running) < workers:
             number = waiting.pop(0)
-            process = context.Process(
-                target=_trial, args=(number, seed, folder, source_digest()), daemon=True
-            )
+            arguments = number, seed, folder, source_digest(), patience
+            process = context.Process(target=_trial, args=arguments, daemon=True)
             process.start()
-            running[process] = number, time.monotonic()
-        wait([process.sentinel for process in running], timeout=5)
-        for process, (number, began) in list(running.items()):
-            overdue = time.monotonic() - began > PATIENCE
-            if process.is_alive() and not overdue:
-                continue
-            process.kill()
-            process.join()
-            del running[process]
+            running[process] = number
+        wait([process.sentinel for process in running])
+        for process in [process for process in running if not process.is_alive()]:
+            number = running.pop(process)
             if process.exitcode:
-                outcome = Outcome.of(number, problem_number(number, seed))
-                outcome.seconds, outcome.source = time.monotonic() - began, source_digest()
-                outcome.flags.append((UNFINISHED if overdue else CRASH, f"exit code {process.exitcode}"))
-                _write(folder, outcome)
+                _write(folder, _lost(number, seed, process.exitcode, patience))
 
 
-def _trial(number: int, seed: int, folder: Path, source: str) -> None:
+def _lost(number: int, seed: int, exit_code: int, patience: int) -> Outcome:
+    outcome = Outcome.of(number, problem_number(number, seed))
+    outcome.source = source_digest()
+    if exit_code == -signal.SIGXCPU:
+        outcome.seconds, outcome.flags = patience, [(UNFINISHED, f"stopped after {patience} CPU seconds")]
+    else:
+        outcome.flags = [(CRASH, f"the process ended with code {exit_code}")]
+    return outcome
+
+
+def _trial(number: int, seed: int, folder: Path, source: str, patience: int) -> None:
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    resource.setrlimit(resource.RLIMIT_CPU, (patience, patience + 1))
     outcome = run_trial(number, problem_number(number, seed))
     outcome.source = source
     _write(folder, outcome)

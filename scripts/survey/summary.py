@@ -7,7 +7,7 @@ from scripts.survey import judging, trial
 from scripts.survey.trial import Outcome
 
 FATAL = (trial.CRASH, judging.ABSURD)
-SLOWEST = 5
+SLOWEST, BEARABLE = 5, 10  # problems that are listed, and seconds
 
 
 def has_failed(outcomes: Sequence[Outcome]) -> bool:
@@ -36,9 +36,9 @@ def summary_lines(outcomes: Sequence[Outcome], reproducer: Callable[[int], str])
     yield "; ".join(f"{flag}: {flagged[flag]}" for flag in dict.fromkeys([*FATAL, *flagged])) + "."
     warned = sum(bool(outcome.warnings) for outcome in sound)
     yield f"{warned} of {len(sound)} well-determined problems warned ({warned / max(len(sound), 1):.1%})."
-    quick = sum(outcome.seconds < trial.QUICK for outcome in outcomes) / len(outcomes)
+    quick = sum(outcome.seconds < BEARABLE for outcome in outcomes) / len(outcomes)
     most = max(outcome.megabytes for outcome in outcomes)
-    yield f"{quick:.0%} took under {trial.QUICK:.0f} CPU seconds. The most memory was {most:,.0f} MB."
+    yield f"{quick:.0%} took under {BEARABLE} CPU seconds. The most memory was {most:,.0f} MB."
 
 
 def _by_kind(outcomes: Sequence[Outcome]) -> Iterator[str]:

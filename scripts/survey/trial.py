@@ -18,7 +18,7 @@ from scripts.survey import judging
 from scripts.survey.problem import Problem
 
 COMMAND_EVERY, RESEED_EVERY = 20, 5  # problems; and any that warns is fitted with a second seed too
-QUICK = 10.0  # CPU seconds; a slower fit is not repeated
+QUICK = 3.0  # CPU seconds; a slower fit gets no second seed
 MOST_MEMORY = 1000  # MB
 SAME = 0.15  # of an interval's length: the command's ends may differ from Python's by Monte Carlo error
 CRASH, REFUSAL, RESEEDED = "crash", "refusal", "warnings change with the seed"

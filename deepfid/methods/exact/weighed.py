@@ -122,7 +122,7 @@ def _record_maxima(
         refuted = witnesses.refute(mle.theta, mle.log)
     certain = likelihood.cells & (total(likelihood.row_logs(x, mle.theta)).abs() < CERTAIN)
     for place in (mle.level & ~certain).nonzero()[:, 0].tolist():
-        outcome, names = outcomes[rows[place]], likelihood.model.names
+        outcome, names = outcomes[int(rows[place])], likelihood.model.names
         if refuted[place]:
             outcome.doubts = [*outcome.doubts, FALSE_MAXIMUM]
         else:

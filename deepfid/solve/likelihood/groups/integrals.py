@@ -30,60 +30,60 @@ class GroupIntegrals:
         self, data: Tensor, theta: Tensor, step: Tensor, mode: Tensor, curvature: Tensor
     ) -> tuple[Tensor, Tensor]:
         """(N,) and (N, p), given the effects' `mode` (N, q), their `curvature` and small steps in theta."""
+        law = self.effects.law
 
         def log_integrand(some: Tensor, points: Tensor) -> Tensor:
-            arguments = self._arguments(self._flat(points), theta[some])
-            logs = rows.row_logs(self.effects.law, _repeated(data[some], points), arguments)
-            return self._heights(logs, points)
+            arguments = self.effects.arguments(self._flat(points), theta[some])
+            return self._heights(rows.row_logs(law, *_paired(data[some], arguments, len(points))), points)
 
         centre = gather(mode, self.columns)
-        log_peak = log_integrand(torch.arange(len(data)), centre[:, None])[:, 0]
+        log_peak = log_integrand(torch.arange(len(data)), centre[None])[0]
         rule = adaptive_rule(log_integrand, centre, log_peak, curvature)
         u = self._flat(rule.nodes)
-        arguments = self._arguments(u, theta)
-        at_nodes = rows.row_slopes(self.effects.law, _repeated(data, u), arguments, self.moving, pairs=False)
+        arguments = self.effects.arguments(u, theta)
+        at_nodes = rows.row_slopes(law, *_paired(data, arguments, len(u)), self.moving, pairs=False)
         terms = log_or_nothing(self._heights(at_nodes.log, rule.nodes) + rule.log_weights)
-        integrals = terms.logsumexp(1, keepdim=True)
+        integrals = terms.logsumexp(0)
         shares = (terms - integrals).exp().index_select(2, self.group_of_row)
         # A node at which a row is impossible has no share, and no gradient.
-        gradients = [(shares * part.view_as(shares)).nan_to_num_(0, 0, 0) for part in at_nodes.first]
+        gradients = [(shares * part.reshape(shares.shape)).nan_to_num_(0, 0, 0) for part in at_nodes.first]
         if self.linear:
             u, gradients = self._on_axes(u, gradients)
-        return total(integrals[:, 0]), self._score(theta, step, u, gradients)
+        return total(integrals), self._score(theta, step, u, gradients)
 
     def _score(self, theta: Tensor, step: Tensor, u: Tensor, gradients: list[Tensor]) -> Tensor:
-        """The chain rule, from gradients (N, S, m) in the arguments at effects u (N, S, q)."""
-        here, score = self.effects.arguments(u, theta[:, None]), torch.zeros_like(theta)
+        """The chain rule, from gradients (S, N, m) in the arguments at effects u (S, N, q)."""
+        here, score = self.effects.arguments(u, theta), torch.zeros_like(theta)
         for column, move in enumerate(step.diag_embed().unbind(1)):
-            ahead = self.effects.arguments(u, (theta + move)[:, None])
+            ahead = self.effects.arguments(u, theta + move)
             for number, gradient in zip(self.moving, gradients, strict=True):
-                score[:, column] += (gradient * (ahead[number] - here[number])).nansum((1, 2))
+                score[:, column] += (gradient * (ahead[number] - here[number])).nansum((0, 2))
         return score / step
 
     def _on_axes(self, u: Tensor, gradients: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """A line is known from no effect and a unit of each, so those few points can stand for all nodes."""
         axes, (location, *others) = self.effects.masks, gradients
         of_rows = gather(u.flatten(0, 1), self.effects.index.T).unflatten(0, u.shape[:2])
-        moments = (location[:, :, None] * of_rows).sum(1)
-        at_zero = location.sum(1, keepdim=True) - moments.sum(1, keepdim=True)
+        moments = (location[:, :, None] * of_rows).sum(0).transpose(0, 1)
+        at_zero = location.sum(0) - moments.sum(0)
         # The effects do not move the other arguments, so all points count alike for them.
-        others = [part.sum(1, keepdim=True).expand(-1, len(axes), -1) / len(axes) for part in others]
-        return axes.expand(len(u), -1, -1), [torch.cat([at_zero, moments], 1), *others]
-
-    def _arguments(self, u: Tensor, theta: Tensor) -> list[Tensor]:
-        """Each broadcasts to (N * S, m), for u (N, S, q)."""
-        arguments = self.effects.arguments(u, theta[:, None])
-        return [part.expand(*u.shape[:2], -1).flatten(0, 1) if part.ndim > 1 else part for part in arguments]
+        others = [part.sum(0).expand(len(axes), -1, -1) / len(axes) for part in others]
+        return axes[:, None].expand(-1, u.shape[1], -1), [torch.cat([at_zero[None], moments]), *others]
 
     def _heights(self, row_logs: Tensor, points: Tensor) -> Tensor:
-        """(N, S, K): each group's log likelihood at points (N, S, K, e), plus their normal log density."""
-        groups = total(gather(row_logs, self.rows)).view(points.shape[:3])
+        """(S, N, K): each group's log likelihood at points (S, N, K, e), plus their normal log density."""
+        groups = total(gather(row_logs.flatten(0, -2), self.rows)).view(points.shape[:3])
         return groups - total(points.square()) / 2 - points.shape[3] * LOG_ROOT_TWO_PI
 
     def _flat(self, points: Tensor) -> Tensor:
         return scatter(points.flatten(0, 1), self.columns, self.effects.size).unflatten(0, points.shape[:2])
 
 
-def _repeated(data: Tensor, points: Tensor) -> Tensor:
-    """Each data set once for each of its points (N, S, ...)."""
-    return data.repeat_interleave(points.shape[1], 0)
+def _paired(data: Tensor, arguments: rows.Arguments, points: int) -> tuple[Tensor, rows.Arguments]:
+    """Data sets and the arguments at their points, as a law takes them.
+
+    Exact values broadcast, so what does not depend on the effects is worked out once. Ranges are repeated.
+    """
+    if data.ndim == 2:
+        return data, [arguments[0].expand(points, *data.shape), *arguments[1:]]
+    return data.repeat(points, 1, 1), [part.expand(points, len(data), -1).flatten(0, 1) for part in arguments]

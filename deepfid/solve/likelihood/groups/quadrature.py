@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 RAYS = {1: 2, 2: 10}  # by dimension
-NODES_PER_RAY = {1: 8, 2: 7}
+NODES_PER_RAY = {1: 8, 2: 6}
 DROP = 12.0  # in the log integrand, at which a ray ends: what lies beyond is about 1e-6 of the integral
 DROP_TOLERANCE = 0.5  # in its logarithm, before a last correction
 REACH_STEPS = 12  # a nearly normal peak takes one, and a cliff about five
@@ -23,15 +23,15 @@ LONGEST_STEP = math.log(3)  # in the logarithm of a ray's length, until its end 
 INSIDE_BRACKET = 0.2  # a step keeps this share of the bracket from either end, so the bracket shrinks
 TAIL_SCALE = 3.0  # in standard deviations: beyond this the nodes spread out, to suit a long tail
 
-# The log integrands (n, S, K) at points (n, S, K, e), for some `rows` (n,) of the batch.
+# The log integrands (S, n, K) at points (S, n, K, e), for some `rows` (n,) of the batch.
 LogIntegrand = Callable[[Tensor, Tensor], Tensor]
 
 
 class Rule(NamedTuple):
     """For N batches of K integrals: each is the sum over Q nodes of exp(log_weight + log integrand)."""
 
-    nodes: Tensor  # (N, Q, K, e)
-    log_weights: Tensor  # (N, Q, K)
+    nodes: Tensor  # (Q, N, K, e)
+    log_weights: Tensor  # (Q, N, K)
 
 
 def node_count(dimension: int) -> int:
@@ -46,15 +46,15 @@ def adaptive_rule(log_integrand: LogIntegrand, mode: Tensor, log_peak: Tensor, c
     dimension = mode.shape[2]
     rays, log_volume = _rays(curvature)
     reach = _reach(log_integrand, mode, log_peak, rays)
-    shares, weights = (mode.new_tensor(part)[:, None] for part in _legendre(NODES_PER_RAY[dimension]))
-    # The radius is TAIL_SCALE * sinh(t), with the nodes in t. Axes are (N, ray, node, K).
-    end = (reach / TAIL_SCALE).asinh()[:, :, None]
+    shares, weights = (mode.new_tensor(part)[:, None, None] for part in _legendre(NODES_PER_RAY[dimension]))
+    # The radius is TAIL_SCALE * sinh(t), with the nodes in t. Axes are (ray, node, N, K).
+    end = (reach / TAIL_SCALE).asinh()[:, None]
     radius = TAIL_SCALE * (end * shares).sinh()
     weights = weights * end * TAIL_SCALE * (end * shares).cosh()
     if dimension == 2:
         weights = weights * radius * (2 * math.pi / RAYS[2])
-    nodes = mode[:, None, None] + radius[..., None] * rays[:, :, None]
-    return Rule(nodes.flatten(1, 2), weights.log().flatten(1, 2) + log_volume[:, None])
+    nodes = mode + radius[..., None] * rays[:, None]
+    return Rule(nodes.flatten(0, 1), weights.log().flatten(0, 1) + log_volume)
 
 
 @cache
@@ -65,20 +65,20 @@ def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rays(curvature: Tensor) -> tuple[Tensor, Tensor]:
-    """Steps (N, ray, K, e) of one standard deviation, and the log volume (N, K) of a cube of such steps."""
-    first = curvature[:, None, :, 0, 0].sqrt()
+    """Steps (ray, N, K, e) of one standard deviation, and the log volume (N, K) of a cube of such steps."""
+    first = curvature[..., 0, 0].sqrt()
     if curvature.shape[2] == 1:
-        return (first.new_tensor([[-1.0], [1.0]]) / first)[..., None], -first[:, 0].log()
+        return torch.stack([-1 / first, 1 / first])[..., None], -first.log()
     # The Cholesky factor [[first, cross], [0, second]], inverted by hand: LAPACK takes one matrix at a time.
-    cross = curvature[:, None, :, 0, 1] / first
-    second = (curvature[:, None, :, 1, 1] - cross**2).sqrt()
-    angles = first.new_tensor(np.arange(RAYS[2]) * (2 * math.pi / RAYS[2]))[:, None]
+    cross = curvature[..., 0, 1] / first
+    second = (curvature[..., 1, 1] - cross**2).sqrt()
+    angles = first.new_tensor(np.arange(RAYS[2]) * (2 * math.pi / RAYS[2]))[:, None, None]
     across = angles.sin() / second
-    return torch.stack([(angles.cos() - cross * across) / first, across], 3), -(first * second)[:, 0].log()
+    return torch.stack([(angles.cos() - cross * across) / first, across], 3), -(first * second).log()
 
 
 def _reach(log_integrand: LogIntegrand, mode: Tensor, log_peak: Tensor, rays: Tensor) -> Tensor:
-    """(N, ray, K): the steps along each ray after which the log integrand has fallen by DROP.
+    """(ray, N, K): the steps along each ray after which the log integrand has fallen by DROP.
 
     The search is by secants in the logarithms of both, in which a normal peak is a line of slope 2.
     """
@@ -87,18 +87,18 @@ def _reach(log_integrand: LogIntegrand, mode: Tensor, log_peak: Tensor, rays: Te
     short, beyond = (rays.new_full((2, *log_reach.shape), math.nan) for _ in range(2))
     rows = torch.arange(len(mode))
     for _ in range(REACH_STEPS):
-        trial = log_reach[rows]
-        heights = log_integrand(rows, mode[rows, None] + trial.exp()[..., None] * rays[rows])
-        drop = (log_peak[rows, None] - heights).nan_to_num(math.inf)
+        trial = log_reach[:, rows]
+        heights = log_integrand(rows, mode[rows] + trial.exp()[..., None] * rays[:, rows])
+        drop = (log_peak[rows] - heights).nan_to_num(math.inf)
         excess = (drop / DROP).clamp(1e-3, 1e3).log()
         point, settled = torch.stack([trial, excess]), excess.abs() < DROP_TOLERANCE
-        near = short[:, rows] = point.where(excess < 0, short[:, rows])
-        far = beyond[:, rows] = point.where(excess >= 0, beyond[:, rows])
+        near = short[:, :, rows] = point.where(excess < 0, short[:, :, rows])
+        far = beyond[:, :, rows] = point.where(excess >= 0, beyond[:, :, rows])
         share = near[1] / (near[1] - far[1])
         share = share.where(settled, share.clamp(INSIDE_BRACKET, 1 - INSIDE_BRACKET))
         unbracketed = trial - (excess / 2).clamp(-LONGEST_STEP, LONGEST_STEP)
-        log_reach[rows] = torch.lerp(near[0], far[0], share).where(share.isfinite(), unbracketed)
-        rows = rows[~(settled | ~log_peak[rows, None].isfinite()).flatten(1).all(1)]
+        log_reach[:, rows] = torch.lerp(near[0], far[0], share).where(share.isfinite(), unbracketed)
+        rows = rows[~(settled | ~log_peak[rows].isfinite()).all(2).all(0)]
         if not len(rows):
             break
     return log_reach.exp()
