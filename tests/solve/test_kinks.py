@@ -16,10 +16,10 @@ SHORTFALL = 5e-3  # in log likelihood: a tenth of a standard error
 DESIGN = np.column_stack([np.ones_like(X), X])
 
 
-def refits(name, hold=None):
+def refits(name, hold=None, count=DATASETS):
     subject = likelihood(name)
-    truth = subject.model.space.start.expand(DATASETS, -1)
-    data = subject.simulate(truth[:1], DATASETS, stream(0, "kinks"))[0]
+    truth = subject.model.space.start.expand(count, -1)
+    data = subject.simulate(truth[:1], count, stream(0, "kinks"))[0]
     with torch.no_grad():
         mle = maximise(subject, data, truth, 0.2 + 0 * truth, hold)
     assert mle.finished.all()
@@ -64,7 +64,7 @@ def test_a_broken_stick_reaches_its_maximum_with_the_knot_on_a_data_point():
         design = np.column_stack([np.ones_like(X), np.maximum(X - knot, 0)])
         return len(y) * np.log(np.linalg.lstsq(design, y, rcond=None)[1][0]) / 2
 
-    data, estimates = refits("normal broken stick")
+    data, estimates = refits("normal broken stick", count=300)
     assert (abs(estimates[:, 2] - 0.8) < 1e-3).sum() >= 3
     for y, (a, b, knot, sigma) in zip(data, estimates, strict=True):
         reached = -stats.norm(a + b * np.maximum(X - knot, 0), sigma).logpdf(y).sum()
