@@ -18,7 +18,7 @@ from torch.distributions import Distribution
 
 from deepfid.generator.laws.law import FAR, Law, Slopes
 from deepfid.generator.laws.special import far_gamma_tail, log_gamma_excess, log_of_tail, normal_cdf, special
-from deepfid.generator.laws.standard import GUMBEL, NORMAL, Standard
+from deepfid.generator.laws.standard import GUMBEL, NORMAL, Standard, log_complement
 
 _LARGEST_LOG = 600.0  # a value stays above 0 and finite however wide its distribution
 _WIDEST = 20  # a spread of logarithms at which values still stay far from that
@@ -59,14 +59,14 @@ class LocationScale(Transformed):
     """z is a function of x, less the location, over the scale; or minus that, if x falls with z."""
 
     def slopes(self, data: Tensor, *arguments: Tensor) -> Slopes | None:
-        """For values and one-sided limits, by the chain rule through z."""
+        """By the chain rule through z: for values with one-sided limits, or for ranges alone."""
         standard = self.standard
-        if standard.slopes is None or data.ndim == 2:
+        if standard.slopes is None:
             return None
-        lower, upper = data.unbind(2)
+        lower, upper = (data, data) if data.ndim == 2 else data.unbind(2)
         above, below, exact = upper == math.inf, lower == -math.inf, lower == upper
         if not (above | below | exact).all():
-            return None
+            return None if exact.any() else self._range_slopes(lower, upper, *arguments)
         z = self.noise_of(lower.where(~below, upper), *arguments)
         density, (first, second) = standard.log_density(z), standard.slopes(z)
         log, ratio = density - arguments[1], torch.zeros_like(z)
@@ -81,6 +81,34 @@ class LocationScale(Transformed):
         crossed = torch.addcmul(first, z, second.nan_to_num_(0))
         found = first * rate, -(z * first).add_(exact)
         return Slopes(log, found, (second * -(rate * rate), crossed * -z, crossed * rate))
+
+    def _range_slopes(self, lower: Tensor, upper: Tensor, *arguments: Tensor) -> Slopes:
+        """Of log P, where P = F(high) - F(low) moves with each end by the density there."""
+        standard, ends = self.standard, (lower, upper) if self.rising else (upper, lower)
+        assert standard.slopes is not None
+        z = torch.stack([self.noise_of(end, *arguments) for end in ends])
+        # Each range is measured from the tail that it lies in, where the CDF keeps its digits.
+        in_lower_tail = z[0] < 0
+        log = torch.empty_like(z[0])
+        for rows, tail, order in (
+            (in_lower_tail, standard.log_cdf, (0, 1)),
+            (~in_lower_tail, standard.log_sf, (1, 0)),
+        ):
+            smaller, larger = (tail(z[end][rows]) for end in order)
+            log[rows] = larger + log_complement(smaller - larger)
+        # The gradient of log P in each end. One at infinity has none.
+        gradient = (standard.log_density(z) - log).exp_().nan_to_num_(0)
+        gradient[0].neg_()
+        z = z.nan_to_num(0, 0, 0)
+        bend = (gradient * standard.slopes(z)[0]).nan_to_num_(0)
+        shift, stretch, crossed = gradient.sum(0), (gradient * z).sum(0), torch.addcmul(gradient, bend, z)
+        rate = (-arguments[1]).exp() * (-1 if self.rising else 1)
+        curvatures = (
+            (shift * shift - bend.sum(0)) * (rate * rate),
+            stretch * stretch - (crossed * z).sum(0),
+            (crossed.sum(0) - shift * stretch) * rate,
+        )
+        return Slopes(log, (shift * rate, -stretch), curvatures)
 
 
 class Additive(LocationScale):

@@ -65,8 +65,12 @@ def student(df: float) -> Standard:
     def log_cdf(z: Tensor) -> Tensor:
         return log_of_tail(special("stdtr", z.new_tensor(df), z), far_log_cdf, z)
 
+    def derivatives(z: Tensor) -> tuple[Tensor, Tensor]:
+        inverse = 1 / (df + z * z)
+        return -(df + 1) * z * inverse, (df + 1) * inverse * (1 - 2 * df * inverse)
+
     return _symmetric(
         lambda zero, one: td.StudentT(df * one, zero, one),
         lambda z: constant - (df + 1) / 2 * (z * z / df).log1p(),
         log_cdf,
-    )
+    )._replace(slopes=derivatives)

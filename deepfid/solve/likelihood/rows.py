@@ -171,25 +171,31 @@ def _by_kind(
     if data.ndim == 2:
         return work(lambda *own: law.log_density(data, *own), arguments)
 
-    def between(low: Tensor, high: Tensor, *own: Tensor) -> Tensor:
-        first, last = law.log_cdf(law.before(low), *own), law.log_cdf(high, *own)
-        beyond, rest = law.log_sf(law.before(low), *own), law.log_sf(high, *own)
-        return (last + log_complement(first - last)).where(
-            first < LOG_HALF, beyond + log_complement(rest - beyond)
-        )
+    def in_lower_tail(low: Tensor, high: Tensor, *own: Tensor) -> Tensor:
+        last = law.log_cdf(high, *own)
+        return last + log_complement(law.log_cdf(law.before(low), *own) - last)
+
+    def in_upper_tail(low: Tensor, high: Tensor, *own: Tensor) -> Tensor:
+        beyond = law.log_sf(law.before(low), *own)
+        return beyond + log_complement(law.log_sf(high, *own) - beyond)
 
     lower, upper = (end.flatten() for end in ends(data))
     exact, above, below = lower == upper, upper.isinf(), lower.isinf()
+    flat, found = [part.expand(data.shape[:2]).flatten() for part in arguments], None
+    # Each range is measured from the tail that it lies in, where the CDF keeps its digits.
+    ranged, low_side = ~(exact | above | below), torch.zeros_like(exact)
+    if ranged.any():
+        low_side[ranged] = law.log_cdf(law.before(lower[ranged]), *(part[ranged] for part in flat)) < LOG_HALF
     kinds: list[tuple[Tensor, RowFunction]] = [
         (exact, lambda low, _, *own: law.log_density(low, *own)),
         (above, lambda low, _, *own: law.log_sf(law.before(low), *own)),
         (below & ~above, lambda _, high, *own: law.log_cdf(high, *own)),
-        (~(exact | above | below), between),
+        (low_side, in_lower_tail),
+        (ranged & ~low_side, in_upper_tail),
     ]
-    flat, found = [part.expand(data.shape[:2]).flatten() for part in arguments], None
     for mask, function in kinds:
         rows = mask.nonzero()[:, 0]
-        if len(rows) or (found is None and function is between):
+        if len(rows) or (found is None and function is in_upper_tail):
             low, high, *own = (part.index_select(0, rows) for part in (lower, upper, *flat))
             part = work(partial(function, low, high), own)
             found = part.new_empty(len(part), len(lower)) if found is None else found
