@@ -68,6 +68,11 @@ class Estimable(Protocol):
         """(N,): the log of an unbiased estimate of the likelihood."""
 
 
+def is_approximate(likelihood: Likelihood) -> bool:
+    """Whether it integrates latent noise by quadrature or by Laplace's approximation."""
+    return not getattr(likelihood, "exact", True)
+
+
 class Generated:
     """Data that are the model's own output, as it is recorded."""
 

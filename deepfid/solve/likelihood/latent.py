@@ -244,7 +244,7 @@ class LatentEffects(Generated):
             return u + self._flat(last.move), last, last.log.masked_fill(lost, math.nan)
         u, share, going = u.clone(), torch.ones_like(last.heights), torch.arange(len(theta))
         for _ in range(NEWTON_STEPS):
-            going = going[last.distance[going].amax(1) > tolerance]
+            going = going[(last.distance[going] * share[going]).amax(1) > tolerance]
             if not len(going):
                 break
             sizes = last.move[going].abs().amax(2)

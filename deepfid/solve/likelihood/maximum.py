@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from deepfid.generator.bounds import Bounds
-from deepfid.solve.likelihood.interface import Expansion, Likelihood
+from deepfid.solve.likelihood.interface import Expansion, Likelihood, is_approximate
 from deepfid.solve.likelihood.kinks import Point, follow_kinks
 from deepfid.solve.linalg import diagonal, dot, solve_definite
 
@@ -289,6 +289,8 @@ def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | 
     better = gained > 0
     if likelihood.model.noise.has_kink:
         jumped = ~better & (bend < NEAR)
+    elif is_approximate(likelihood):  # Its errors would pass for jumps.
+        jumped = torch.zeros_like(better)
     else:
         short = (step.abs() < SHORT * work.unit).all(1)
         jumped = short & (dot(step, work.score - ahead.score) > JUMP * bend)
