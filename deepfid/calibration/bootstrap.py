@@ -15,7 +15,8 @@ from torch import Tensor
 from deepfid.base.errors import SamplingError
 from deepfid.base.seeds import stream
 from deepfid.calibration.confidence import Calibrated, resolved_score
-from deepfid.calibration.guard import confirm
+from deepfid.calibration.edges import ON_EDGE, on_edge
+from deepfid.calibration.guard import KEEP_FIDUCIAL, confirm
 from deepfid.calibration.profile import Profile
 from deepfid.calibration.roots import Observed, simulate_roots
 from deepfid.generator.laws.model import LawModel
@@ -205,6 +206,9 @@ def _pilot(profile: Profile, seed: int, progress: Callable[[int], object]) -> _T
                 f"The likelihood could not be maximised with {profile.name} held.",
                 "Ask for more draws, and check that the quantity is defined around the estimate.",
             )
+        # With few rows, the profile may lead from a peak to a higher edge.
+        if on_edge(profile.observed, profile.top)[0]:
+            raise SamplingError(ON_EDGE, KEEP_FIDUCIAL)
         pilot = _Trials(profile, PILOT, (seed, "pilot"), progress)
         length = pilot.way[-1]
         pilot.add(pilot.nearest(np.linspace(0, length, min(int(length / PILOT_SPACING) + 2, MOST_PILOTS))))

@@ -9,14 +9,13 @@ from torch import Tensor
 from deepfid.base import limits
 from deepfid.base.errors import ModelError
 from deepfid.base.seeds import stream
+from deepfid.calibration.edges import ON_EDGE, on_edge
 from deepfid.calibration.quantities import Quantities
 from deepfid.calibration.roots import Observed
 from deepfid.calibration.screen import lopsided, screen
-from deepfid.generator.laws.model import LawModel
-from deepfid.generator.model import Model
 from deepfid.methods.sampler import FEWEST_DRAWS
 from deepfid.solve.likelihood.choice import likelihood_of
-from deepfid.solve.likelihood.maximum import Hold, is_peak
+from deepfid.solve.likelihood.maximum import Hold
 from deepfid.solve.likelihood.normal import NormalRows
 from deepfid.solve.linear import has_exact_intervals
 from deepfid.solve.regression import Regression
@@ -27,7 +26,6 @@ SCREENED = 3e8  # the cost of all the screen's expansions at which it alone woul
 SLOPE_DRAWS = 50  # at which a derived quantity must have a slope; a flat part under 5% may go unseen
 THINNEST, THIN_DRAWS = 1e-6, 400  # the information squares this, and the refits then have no digits left
 THIN = "Two parameters all but cancel, as when a predictor lies far from zero beside its range."
-ON_EDGE = "The likelihood is highest on the edge of a support that depends on the parameters."
 FLAT = "It is undefined at the estimate, or does not change smoothly with the parameters."
 COSTLY = "Refitting this model to thousands of data sets would take minutes or more."
 
@@ -74,10 +72,7 @@ def choose(
         return Choice(None, curved, obstacles + COSTLY)
     observed = Observed.of(in_one_labelling(likelihood, draws), quantities, data, draws)
     obstacles[~_has_slopes(observed, wanted).numpy()] = FLAT
-    if _may_have_edge(model):
-        # The information of a vanishing mean count is so large that a fit on that edge looks converged.
-        mle = observed.top._replace(level=observed.top.level & (not likelihood.cells))
-        obstacles[~is_peak(likelihood, data, mle, observed.unit).numpy()] = ON_EDGE
+    obstacles[on_edge(observed, observed.top).numpy()] = ON_EDGE
     # Cells that are too many to calibrate are seldom in need of it, which the root alone can tell.
     judged = likelihood.smooth or (likelihood.cells and likelihood.cost > AFFORDABLE)
     regular = (obstacles == "") & judged & (not forced)
@@ -108,13 +103,6 @@ def cannot_calibrate(name: str, obstacle: str) -> ModelError:
         f"{name} cannot be calibrated. {obstacle}",
         "Leave calibrate at auto for the fiducial intervals, and check their coverage by simulation.",
     )
-
-
-def _may_have_edge(model: Model) -> bool:
-    """A chance or a mean count that is written with no link, as a + b*x, has one where it reaches 0."""
-    if not isinstance(model, LawModel):
-        return True
-    return model.law.has_edge or (model.law.inverse_link is not None and model.linked is None)
 
 
 def _thinness(draws: Tensor) -> Tensor:

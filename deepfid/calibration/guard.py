@@ -18,6 +18,7 @@ REFUTED = (
     "Calibration gave an interval at odds with the fiducial draws, and it failed a check against an accurate "
     "likelihood, so it is not shown."
 )
+KEEP_FIDUCIAL = "Leave calibrate at auto for the fiducial interval, and check its coverage by simulation."
 
 
 def confirm(curve: Calibrated, profile: Profile) -> None:
@@ -25,10 +26,7 @@ def confirm(curve: Calibrated, profile: Profile) -> None:
     observed, mle = profile.observed, profile.top
     witnesses = Witnesses.of(observed.likelihood, observed.data, observed.draws, observed.unit)
     if witnesses.refute(mle.theta, mle.log)[0] or _fits_too_badly(curve, profile, witnesses):
-        raise SamplingError(
-            REFUTED,
-            "Leave calibrate at auto for the fiducial interval, and check its coverage by simulation.",
-        )
+        raise SamplingError(REFUTED, KEEP_FIDUCIAL)
 
 
 def _fits_too_badly(curve: Calibrated, profile: Profile, witnesses: Witnesses) -> bool:

@@ -121,6 +121,17 @@ class Family(LawModel):
         super().__init__(law, self._values, size, parameters, None, recording, vanishing, name=name)
         self.spread = "shape" if "shape" in parameters else "sigma"
 
+    def refit_ranges(self) -> dict[str, tuple[float, float]]:
+        """The likelihood is infinite with the support's end on the largest value, once xi < -1.
+
+        With a free location, so it is with that end on the least value, once xi > n - 1.
+        """
+        ranges = super().refit_ranges()
+        most = (self.size - 1) / 2 if "mu" in self.names else math.inf
+        if "xi" in self.names and -1 < self.parameters["xi"].start < most:
+            ranges["xi"] = (-1.0, most)
+        return ranges
+
     def _values(self, u: Tensor, parameters: Mapping[str, Tensor]) -> Sequence[Tensor]:
         own = self.definition.values(*(parameters[name] for name in self.definition.parameters))
         return [*own, *(known.to(u.device) for known in self._known)]

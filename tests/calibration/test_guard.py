@@ -80,3 +80,13 @@ def test_a_high_level_closes_its_ends_or_asks_for_more_simulations(seed):
     assert np.isfinite(fit.summary(0.999)[["lower", "upper"]].to_numpy()).all()
     for level in (0.999, 1 - 1e-9):
         assert [doubt.code for doubt in fit.warnings_at(level)] == ["level-too-high"]
+
+
+def test_a_likelihood_that_is_highest_where_the_support_ends_is_not_calibrated():
+    """These excesses look uniform. Measured from that edge, sigma came out at 5.1 to 6.8."""
+    excesses = stats.genpareto(0.1, scale=2).rvs(11, np.random.default_rng(7))
+    fit = deepfid.fit_family("gpd", excesses, draws=500)
+    table = fit.summary()
+    assert not fit.calibrated and (table.lower < [2, 0.1]).all() and (table.upper > [2, 0.1]).all()
+    with pytest.raises(deepfid.DeepfidError, match="edge of a support"):
+        deepfid.fit_family("gpd", excesses, draws=500, calibrate=True)

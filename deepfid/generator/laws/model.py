@@ -107,17 +107,21 @@ class LawModel(Model):
         return x if self.recording is None else self.recording.record(x, rng)
 
     def for_refits(self) -> "LawModel":
-        """With one event or none, the likelihood rises without end as the noise's spread goes to a limit.
-
-        The copy keeps that parameter where sums have digits. An end that reaches there counts as open.
-        """
-        if self.recording is None or self.law.discrete or self.spread not in self.names:
+        """A copy that keeps to where the likelihood has a maximum. An end that reaches there is open."""
+        if not (ranges := self.refit_ranges()):
             return self
-        own, twin = self.parameters[self.spread], copy.copy(self)
-        (least, most), (low, high) = self.law.usual_range(own.start), own.interval
-        free = {name: self.parameters[name] for name in self.names}
-        twin.space = Space(free | {self.spread: replace(own, lower=max(least, low), upper=min(most, high))})
+        free, twin = {name: self.parameters[name] for name in self.names}, copy.copy(self)
+        for name, (least, most) in ranges.items():
+            low, high = free[name].interval
+            free[name] = replace(free[name], lower=max(least, low), upper=min(most, high))
+        twin.space = Space(free)
         return twin
+
+    def refit_ranges(self) -> dict[str, tuple[float, float]]:
+        """With one event or none, the likelihood rises without end as the noise's spread goes to a limit."""
+        if self.recording is None or self.law.discrete or self.spread not in self.names:
+            return {}
+        return {self.spread: self.law.usual_range(self.parameters[self.spread].start)}
 
     def fails_at(self, theta: Tensor) -> Tensor:
         """A value that the law does not allow, such as a negative mean count, is no failure."""

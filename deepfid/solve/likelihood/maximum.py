@@ -209,7 +209,9 @@ def is_peak(likelihood: Likelihood, data: Tensor, top: Maximum, unit: Tensor) ->
     if len(rows):
         owners, around = rows.repeat_interleave(around.shape[1]), around[rows].flatten(0, 1)
         possible = likelihood.expand(data[owners], around, unit[owners]).log.isfinite()
-        found[rows] &= (possible | ~likelihood.model.space.contains(around)).view(len(rows), -1).all(1)
+        space = likelihood.model.space
+        past_bound = ((around < space.lower) | (around > space.upper)).any(1)
+        found[rows] &= (possible | past_bound).view(len(rows), -1).all(1)
     return found
 
 
