@@ -130,8 +130,8 @@ def made_definite(matrix: Tensor) -> Tensor:
     if not len(rows):
         return matrix
     # A diagonal entry may be 0 beside others that are not.
-    own = diagonal(matrix[rows]).abs()
-    scale = (matrix[rows].square() / own[:, None]).nan_to_num(0, 0).amax(2).sqrt().clamp_min(_LEAST_SCALE)
+    roots = diagonal(matrix[rows]).abs().sqrt()
+    scale = (matrix[rows].abs() / roots[:, None]).nan_to_num(0, 0).amax(2).clamp_min(_LEAST_SCALE)
     scale = scale[:, None] * scale[:, :, None]
     values, vectors = torch.linalg.eigh((matrix[rows] / scale).nan_to_num(0, 0, 0))
     return matrix.index_copy(0, rows, (vectors * values.abs()[:, None]) @ vectors.mT * scale)

@@ -13,7 +13,7 @@ from deepfid.generator.noise import Noise
 from deepfid.methods.diagnostics import chain_ess, end_errors, pareto_k, rhat
 from deepfid.models import builtin
 from deepfid.solve.least_squares import refine
-from deepfid.solve.linalg import log_volume
+from deepfid.solve.linalg import log_volume, made_definite
 from deepfid.solve.noise_solver import solve_noise
 from deepfid.solve.pilot import pilot
 
@@ -124,3 +124,9 @@ def test_pareto_k_recovers_a_known_tail(shape):
 def test_the_error_of_an_interval_end_is_that_of_a_quantile():
     errors = end_errors(np.random.default_rng(0).normal(size=(100_000, 1)), 0.9, 4000)
     np.testing.assert_allclose(errors, (0.05 * 0.95 / 4000) ** 0.5 / stats.norm.pdf(1.645), rtol=0.15)
+
+
+def test_a_matrix_is_made_definite_even_where_its_squares_overflow():
+    matrix = torch.tensor([[[0.0, 3.0], [3.0, 1.0]]], dtype=torch.float64)
+    torch.testing.assert_close(made_definite(1e200 * matrix) / 1e200, made_definite(matrix))
+    assert (torch.linalg.eigvalsh(made_definite(matrix)) > 0).all()

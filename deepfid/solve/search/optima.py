@@ -26,6 +26,7 @@ FINAL_STEPS, LAST_STEPS = 50, 5  # over every row, and then without projection, 
 POLISHED = Budget(200_000)  # rows times optima, so that a large table pays for few
 SINGULAR = 1e-9  # least singular value of the scaled slopes; below it the curve has lost a parameter
 PLATEAU = 1e-4  # noise scales by which doubling a parameter moves the curve, when it has all but no effect
+SMALL_CHANGE = 1e-6  # relative; in a parameter that has an effect, it moves the curve by more than rounding
 NUDGE = 0.1  # standard errors, with the others held: clear of zero or a bound, at no real cost in fit
 
 Box = Mapping[str, tuple[float, float]]
@@ -183,7 +184,18 @@ def is_regular(full: Projection, theta: Tensor, owners: Tensor) -> Tensor:
     # Far out, huge terms cancel, and their rounding passes for an effect.
     largest = (stack.response * stack.precision).abs().amax(1, keepdim=True)[owners]
     sharp = full.rounding(theta, owners) <= least + EXACT * largest
-    return (effects >= least).all(1) & sharp.all(1) & (_least_singular(slopes) > SINGULAR)
+    determined = (effects >= least).all(1) & (_least_singular(slopes) > SINGULAR)
+    return determined & sharp.all(1) & ~_is_staircase(full, theta, owners)
+
+
+def _is_staircase(full: Projection, theta: Tensor, owners: Tensor) -> Tensor:
+    """(N,): whether rounding has made steps of the curve, as of 1 - exp(-x/tau) when tau is 1e15."""
+    curve, flat = full.curve(theta, owners), torch.zeros(len(theta), dtype=torch.bool)
+    for place in range(len(full.searched)):
+        nudged = theta.clone()
+        nudged[:, place] *= 1 + SMALL_CHANGE
+        flat |= (full.curve(nudged, owners) == curve).all(1)
+    return flat
 
 
 def _least_singular(slopes: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import deepfid
 from deepfid.base.seeds import stream
 from deepfid.models.formula.named import CURVES
 from deepfid.models.formula.parser import parse, parse_expression
@@ -102,3 +103,11 @@ def test_nist_problems_need_no_start(shared_data):
         formula, columns = parse(problem.formula), dict(problem.frame.items())
         found = search(formula.curve, columns, evaluate(formula.response, columns))
         assert found[0].cost == pytest.approx(problem.squares, rel=1e-6, abs=1e-26), problem.formula
+
+
+def test_steps_made_by_rounding_are_not_taken_for_a_fit():
+    """At tau = 5e15 the curve is a staircase, which happens to suit these values better than any curve."""
+    y = ["<3.49", "<3.49", 16.91, 8.03, 10.53, 32.69, 8.83, 42.77, 37.31]
+    table = {"x": np.round(np.arange(1, 10) / 3, 4), "y": y}
+    fit = deepfid.fit_curve("y ~ top*(1 - exp(-x/tau))", table, noise="weibull", draws=500, calibrate=False)
+    assert abs(fit.samples["tau"].median()) < 100
