@@ -177,7 +177,14 @@ class _Trials:
             if abs(self.way[knot] - self.way[-side]) < LEVELLED and np.isinf(self.profile.limits[side]):
                 roots = np.where((places - self.way[knot]) * (side - 0.5) > 0, self.roots[knot], roots)
         pairs = zip(roots, self.quantiles(places), strict=True)
-        return np.array([np.interp(-root, -quantiles, SCORES) for root, quantiles in pairs])
+        scores = np.array([_score_of(root, quantiles) for root, quantiles in pairs])
+        # An estimate on a bound cuts the tail of r short, but further out the cut moves with r itself.
+        # So beyond the outer knots the score changes no faster than r does.
+        for side, knot in enumerate((self.knots[0], self.knots[-1])):
+            beyond = (places - self.way[knot]) * (side - 0.5) > 0
+            last, room = _score_of(self.roots[knot], self.found[knot]), np.abs(roots - self.roots[knot])
+            scores = np.where(beyond, scores.clip(last - room, last + room), scores)
+        return scores
 
     def nearest(self, places: np.ndarray) -> np.ndarray:
         """The profile's points at these lengths along it."""
@@ -219,6 +226,10 @@ def _pilot(profile: Profile, seed: int, progress: Callable[[int], object]) -> _T
             break
         reach = np.maximum(reach, centre + REACH * spread + 1)
     return pilot
+
+
+def _score_of(root: float, quantiles: np.ndarray) -> float:
+    return float(np.interp(-root, -quantiles, SCORES))
 
 
 def _between(places: np.ndarray, known: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from deepfid.calibration.roots import Observed, signed_root
+from deepfid.calibration.roots import SAME_FIT, Observed, beyond_infinity, signed_root
 from deepfid.solve.likelihood.maximum import REACH, Hold, Maximum, inverse_root, project
 from deepfid.solve.linalg import dot
 
@@ -128,10 +128,23 @@ class Profile:
         self.shares[side] = min(self.shares[side] * (3.0 if advance > CLOSE * self.width else 0.03), 1.0)
         if abs(value - self.centre) > FAR * self.width:
             self.shares[side] = 0.0
+            self._come_round(side)
         elif self.shares[side] < CLOSE:
             self.shares[side] = 0.0
             if math.isinf(self.limits[side]) and self.which >= self.fits.theta.shape[1]:
                 self.limits[side] = _roundest(value, value + (2 * side - 1) * 30 * CLOSE * self.width)
+
+    def _come_round(self, side: int) -> None:
+        """Follow fits that run off at negative values round to the positive ones, which a user may well mean.
+
+        The other way round they are not followed: a piece at negative values would only hide a lower end.
+        """
+        last = self.fits.only(torch.tensor([-side]))
+        theta = beyond_infinity(last.theta, self.top.theta)
+        if (theta > last.theta).any() and (theta >= last.theta).all() and self.observed.space.contains(theta):
+            there = self.observed.likelihood.expand(self.observed.data, theta, self.unit_at(theta))
+            if (there.log - last.log).abs() < SAME_FIT:
+                self._add(theta, self._at(theta))
 
 
 def _roundest(near: float, far: float) -> float:

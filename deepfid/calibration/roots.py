@@ -5,6 +5,7 @@ rises with psi. With one peak that is the sign of (estimate - psi). For a ratio 
 through infinity, which makes r exactly Fieller's pivot.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -25,6 +26,9 @@ CLEAR_PULL = 0.1  # in standard errors; a weaker one may be the optimiser's own 
 SPREADING = 0.3  # far from the estimate, a standard error grows by about this share of the distance
 NEAR_BOUND = 0.01  # relative
 SAME_ROOT = 0.02  # on two devices, whose refits may stop a step apart
+RUNAWAY = 30  # a parameter that has grown or shrunk by this factor may have no finite estimate
+SAME_FIT = 0.01  # in log likelihood, on the two sides of infinity
+WAY_BACK = 0.9  # in logarithms; all the way back may be among the curve's poles
 STARTS = 12  # draws that compete to start the fit to the observed data
 BATCH = Budget(2_000_000, most=20_000)  # values that bound memory; more rows would hide no more overhead
 
@@ -96,6 +100,16 @@ def signed_root(hold: Hold, held: Maximum, top: Maximum) -> Tensor:
     return (sign * size).where(fall.isfinite(), torch.nan)
 
 
+def beyond_infinity(theta: Tensor, start: Tensor) -> Tensor:
+    """theta, with the sign changed of each parameter that has run off to infinity, or to zero, from `start`.
+
+    Vm*x/(K + x) is one straight line whether Vm and K run off to plus or to minus infinity. So a likelihood
+    that still rises there goes on rising from the other end, where no step can reach.
+    """
+    runaway = (theta / start).log().abs() > math.log(RUNAWAY)
+    return theta.where(~runaway, -theta)
+
+
 def simulate_roots(
     likelihood: Likelihood,
     hold: Hold,
@@ -145,13 +159,36 @@ def _refit(
         higher = likelihood.expand(data[moved], truth[moved], unit[moved]).log > held.log[moved]
         lost = torch.cat([lost, moved[higher]]).unique()
     held = _retried(likelihood, data, unit, hold, held, lost, truth[lost])
+    held = _across_infinity(likelihood, data, unit, hold, held, start)
     start = off_bounds(likelihood.model.space, held.theta, unit)
     top = maximise(likelihood, data, start, unit, noise=held.noise)
+    top = _across_infinity(likelihood, data, unit, None, top, start)
     lower = (top.log < held.log - 4 * GAIN).nonzero()[:, 0]
     top = _retried(likelihood, data, unit, None, top, lower, held.theta[lower])
     held = _from_top(likelihood, data, unit, hold, held, top)
     roots = signed_root(hold, held, top)
     return Simulated(roots, ~(roots.isfinite() & held.finished & top.finished))
+
+
+def _across_infinity(
+    likelihood: Likelihood, data: Tensor, unit: Tensor, hold: Hold | None, fits: Maximum, start: Tensor
+) -> Maximum:
+    """The search for starts finds the observed maximum on either side of infinity, so refits must too."""
+    mirrored = beyond_infinity(fits.theta, start)
+    runaway = mirrored != fits.theta
+    crossed = runaway.any(1) & likelihood.model.space.contains(mirrored)
+    if hold is not None:
+        crossed &= torch.isclose(hold.function(mirrored, hold.which), hold.value)
+    if not len(rows := crossed.nonzero()[:, 0]):
+        return fits
+    rows = rows[likelihood.expand(data[rows], mirrored[rows], unit[rows]).log > fits.log[rows] - SAME_FIT]
+    # So far out the likelihood is flat, so the new start lies most of the way back.
+    theta = (mirrored * (start / fits.theta) ** WAY_BACK).where(runaway, fits.theta)
+    if hold is not None:
+        theta[rows] = project(
+            hold.only(rows), theta[rows], fits.information[rows], unit[rows], likelihood.model.space
+        )
+    return _retried(likelihood, data, unit + SPREADING * theta.abs(), hold, fits, rows, theta[rows])
 
 
 def _from_top(
