@@ -16,11 +16,11 @@ if TYPE_CHECKING:
     from deepfid.fae.training import train
     from deepfid.files.run_folder import read_run
     from deepfid.files.table.reader import read_table
-    from deepfid.generator.laws.recording import Censored
+    from deepfid.generator.laws.censoring import Censored
     from deepfid.generator.model import Model
     from deepfid.generator.parameter import Parameter
     from deepfid.results.comparing.compare import compare
-    from deepfid.results.curve_fit import CurveFit
+    from deepfid.results.curve_result import CurveFit
     from deepfid.results.family_fit import fit_family
     from deepfid.results.fit import Fit
     from deepfid.results.fit_curve import fit_curve
@@ -41,11 +41,11 @@ else:
         "fae.training": ["train"],
         "files.run_folder": ["read_run"],
         "files.table.reader": ["read_table"],
-        "generator.laws.recording": ["Censored"],
+        "generator.laws.censoring": ["Censored"],
         "generator.model": ["Model"],
         "generator.parameter": ["Parameter"],
         "results.comparing.compare": ["compare"],
-        "results.curve_fit": ["CurveFit"],
+        "results.curve_result": ["CurveFit"],
         "results.fit_curve": ["fit_curve"],
         "results.family_fit": ["fit_family"],
         "results.fit": ["Fit"],

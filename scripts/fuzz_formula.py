@@ -19,7 +19,7 @@ import torch
 from deepfid.base.errors import DeepfidError, InputError
 from deepfid.models.curve import Curve
 from deepfid.models.curve_data import curve_data
-from deepfid.models.curve_noise import Scatter
+from deepfid.models.curve_noise import NoiseSpec
 from deepfid.models.formula.named import CURVES
 from deepfid.models.formula.parser import parse, parse_condition
 from deepfid.models.formula.tree import HasLabel, Name, indexed, names, rewrite
@@ -105,7 +105,7 @@ def exercise(text: str) -> str:
 def build(text: str, scale: str | None, terms: list[str]) -> str:
     """Match the texts with a table, and simulate from the model that they state."""
     try:
-        data = curve_data(parse(text), ROWS, [], Scatter(scale=scale), parse_terms(terms))
+        data = curve_data(parse(text), ROWS, [], NoiseSpec(scale=scale), parse_terms(terms))
         curve = Curve(data, dict.fromkeys(data.parameter_names, 0.5))
         curve.simulate(curve.model.space.start[None], ROWS, np.random.default_rng(0))
     except DeepfidError:

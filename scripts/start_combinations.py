@@ -13,7 +13,7 @@ from deepfid.models.formula.values import evaluate
 from deepfid.solve.likelihood.effects import Effects
 from deepfid.solve.likelihood.latent import LatentEffects
 from deepfid.solve.likelihood.maximum import maximise
-from deepfid.solve.likelihood.stated import StatedLaw
+from deepfid.solve.likelihood.stated import FamilyLikelihood
 from scripts.start_problems import NAMED
 
 # For each kind of noise: its options, the true value of its parameters, and its law about the curve m.
@@ -85,7 +85,7 @@ def shortfall(problem: Combination) -> tuple[float, list[str]]:
     model, data, draws = fit.curve.model, fit.curve.observed, torch.from_numpy(fit.theta)
     starts = torch.stack([draws.new_tensor([problem.truth[name] for name in fit.names]), *draws[:3]])
     likelihood = (
-        LatentEffects(model, Effects.stated(model), starts) if model.latent_size else StatedLaw(model)
+        LatentEffects(model, Effects.stated(model), starts) if model.latent_size else FamilyLikelihood(model)
     )
     unit = (draws.quantile(0.84, 0) - draws.quantile(0.16, 0)).expand_as(starts) / 2
     logs = maximise(likelihood, data.expand(len(starts), -1), starts, unit).log

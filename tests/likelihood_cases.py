@@ -9,11 +9,11 @@ from torch.distributions import Exponential, Gumbel, Laplace, Normal, StudentT
 
 from deepfid import Model, Parameter
 from deepfid.base.seeds import stream
-from deepfid.generator.laws.recording import Recording
+from deepfid.generator.laws.censoring import Censoring
 from deepfid.models import starts
 from deepfid.models.curve import Curve
 from deepfid.models.curve_noise import KINDS
-from deepfid.models.families import FAMILIES, Family
+from deepfid.models.families import FAMILIES, ColumnModel
 from deepfid.solve.likelihood.choice import likelihood_of
 from experiments.growth import growth
 from scripts.hidden_cases import noisy_ar, volatility
@@ -34,12 +34,12 @@ FAMILY_TRUTHS = {
 
 def family(name):
     parameters = {key: FAMILY_TRUTHS[key] for key in FAMILIES[name].parameters}
-    return Family(name, ROWS, parameters, [TRIALS] * ROWS if name == "binomial" else None)
+    return ColumnModel(name, ROWS, parameters, [TRIALS] * ROWS if name == "binomial" else None)
 
 
 def formula(kind, curve=None, random=(), scale=None, **parameters):
     """A line on the scale of the link, unless `curve` is given. `random` lists (parameters, column)."""
-    link, spread = KINDS[kind].law.inverse_link, KINDS[kind].spread
+    link, spread = KINDS[kind].family.inverse_link, KINDS[kind].spread
     parameters = {"a": Parameter(-0.7 if kind == "binomial" else 1.2), "b": Parameter(0.5)} | parameters
     if spread and scale is None:
         parameters[spread] = POSITIVE(0.2) if kind == "proportional" else FAMILY_TRUTHS[spread]
@@ -74,18 +74,18 @@ def censored(build, side="above"):
     values = model.draw(stream(0, "limit"), model.space.start.expand(20, -1)).numpy()
     limit = {"above": np.quantile(values, 0.75), "below": np.quantile(values, 0.25), "nowhere": 1e3}[side]
     inside = round(limit) + (1 if side == "below" else -1)
-    return model.recorded(Recording(np.full((model.size, 2), inside), np.full(model.size, limit)))
+    return model.recorded(Censoring(np.full((model.size, 2), inside), np.full(model.size, limit)))
 
 
 def rounded(build):
     model = build()
-    return model.recorded(Recording(np.tile([0.0, 0.25], (model.size, 1)), resolution=0.25))
+    return model.recorded(Censoring(np.tile([0.0, 0.25], (model.size, 1)), resolution=0.25))
 
 
 def in_ranges(build, ranges):
     """Counts that are known only to lie in ranges such as these."""
     model = build()
-    return model.recorded(Recording(np.resize(np.array(ranges, float), (model.size, 2))))
+    return model.recorded(Censoring(np.resize(np.array(ranges, float), (model.size, 2))))
 
 
 def as_simulator(build):
@@ -95,10 +95,10 @@ def as_simulator(build):
 
     def simulate(z, **parameters):
         effects, noise = z[..., : model.latent_size], z[..., model.latent_size :]
-        return model.law.generate(noise, *model.values(effects, parameters))
+        return model.family.generate(noise, *model.values(effects, parameters))
 
     noise = [block.distribution for block in model.noise.blocks]
-    return Model(simulate, noise, free).recorded(model.recording)
+    return Model(simulate, noise, free).recorded(model.censoring)
 
 
 def autoregression(noise, bend=lambda x: x):
@@ -132,7 +132,7 @@ MODELS: dict[str, Callable[[], Model]] = {}
 for name in FAMILIES:
     MODELS[f"{name} family"] = plain = partial(family, name)
     MODELS[f"{name} family, censored above"] = partial(censored, plain)
-    if not FAMILIES[name].law.discrete:
+    if not FAMILIES[name].family.discrete:
         MODELS[f"{name} family, rounded"] = partial(rounded, plain)
 for kind in KINDS:
     MODELS[f"{kind} line"] = plain = partial(formula, kind)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from deepfid.calibration.bootstrap import MOST_FAILED, TIE
 from deepfid.calibration.roots import Observed, signed_root, simulate_roots
-from deepfid.solve.likelihood.maximum import Hold, project
+from deepfid.solve.likelihood.maximum import Constraint, project
 
 INSIDE = 1e-6  # in standard errors: a truth on a bound is tried this far inside it
 FIRST_PART = 5  # B + 1 over this comes first; the 40 places of B = 199 then make every fifth level exact
@@ -31,20 +31,20 @@ def confidence_at(
     observed: Observed, rows: Tensor, which: Tensor, truth: Tensor, count: int, rng: np.random.Generator
 ) -> AtTruth:
     """For quantity `which[i]` of data set `rows[i]`, at its value under the parameters `truth` (p,)."""
-    space, quantities, unit = observed.space, observed.quantities, observed.unit[rows]
-    start = truth.clamp(space.lower + INSIDE * unit, space.upper - INSIDE * unit)
-    hold, top = Hold(quantities, which, quantities(start, which)), observed.top.only(rows)
+    space, quantities, standard_error = observed.space, observed.quantities, observed.standard_error[rows]
+    start = truth.clamp(space.lower + INSIDE * standard_error, space.upper - INSIDE * standard_error)
+    constraint, mle = Constraint(quantities, which, quantities(start, which)), observed.mle.only(rows)
     # A real fit starts from its draws. The truth is a second start, in place of the profile's continuation.
     values = quantities.table(observed.draws.flatten(0, 1)).unflatten(0, observed.draws.shape[:2])
-    nearest = (values[rows, :, which] - hold.value[:, None]).abs().nan_to_num(torch.inf).argmin(1)
-    drawn = project(hold, observed.draws[rows, nearest], top.information, unit, space)
-    held = observed.held(rows, hold, drawn.where(drawn.isfinite(), start))
-    held = held.or_better(torch.arange(len(rows)), observed.held(rows, hold, start))
-    roots, unit = signed_root(hold, held, top), observed.unit_at(rows, held.theta)
+    nearest = (values[rows, :, which] - constraint.value[:, None]).abs().nan_to_num(torch.inf).argmin(1)
+    drawn = project(constraint, observed.draws[rows, nearest], mle.information, standard_error, space)
+    held = observed.held(rows, constraint, drawn.where(drawn.isfinite(), start))
+    held = held.or_better(torch.arange(len(rows)), observed.held(rows, constraint, start))
+    roots, standard_error = signed_root(constraint, held, mle), observed.standard_error_at(rows, held.theta)
     counts = torch.zeros(4, len(rows), dtype=torch.float64)  # above, finite, failed and all
     going, first = torch.arange(len(rows)), (count + 1) // FIRST_PART - 1
     for part in (first, count - first):
-        where = hold.only(going), held.theta[going], unit[going]
+        where = constraint.only(going), held.theta[going], standard_error[going]
         simulated, failed = simulate_roots(observed.likelihood, *where, part, rng, shared=False)
         excess = simulated - roots[going, None]
         above = (excess > TIE / 2) + (excess.abs() <= TIE / 2) / 2

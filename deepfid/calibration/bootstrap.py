@@ -19,7 +19,7 @@ from deepfid.calibration.edges import ON_EDGE, on_edge
 from deepfid.calibration.guard import KEEP_FIDUCIAL, confirm
 from deepfid.calibration.profile import Profile
 from deepfid.calibration.roots import Observed, simulate_roots
-from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.model import FamilyModel
 
 FEWEST, MOST = 1000, 100_000  # simulations: these place a 5% tail to 0.7 and to 0.07 points
 PILOT = 100  # data sets at a trial value: these give the mean of r to 0.1, enough to place the rest
@@ -87,16 +87,16 @@ def _opened(profile: Profile, coarse: np.ndarray, scores: np.ndarray) -> np.ndar
     """One event shows no spread, so the end at which the spread grows would rest on the tail's shape."""
     model, data = profile.observed.likelihood.model, profile.observed.data[0]
     if (
-        not isinstance(model, LawModel)
+        not isinstance(model, FamilyModel)
         or data.ndim == 1
-        or model.law.discrete
+        or model.family.discrete
         or model.spread not in model.names
     ):
         return scores
     if len(data) - data.isinf().sum(0).max() != 1:
         return scores
     ends = profile.fits.theta[[int(np.abs(coarse - side * MAIN_SCORE).argmin()) for side in (-1, 1)]]
-    low, high = torch.as_tensor(model.law.units(*model.arguments(ends.split(1, 1)))[0]).mean(1)
+    low, high = torch.as_tensor(model.family.units(*model.arguments(ends.split(1, 1)))[0]).mean(1)
     return scores.clip(-OPEN_SCORE, None) if low > high else scores.clip(None, OPEN_SCORE)
 
 
@@ -149,7 +149,7 @@ class _Trials:
         profile, theta = self.profile, self.profile.fits.theta[knots]
         # All knots and quantities share their noise, so that the curve is smooth.
         rng = stream(self.seed[0], "calibration", self.seed[1])
-        where = profile.hold(profile.values[knots]), theta, profile.unit_at(theta)
+        where = profile.constraint(profile.values[knots]), theta, profile.standard_error_at(theta)
         roots, failed = simulate_roots(
             profile.observed.likelihood, *where, self.count, rng, True, self.progress
         )
@@ -214,7 +214,7 @@ def _pilot(profile: Profile, seed: int, progress: Callable[[int], object]) -> _T
                 "Ask for more draws, and check that the quantity is defined around the estimate.",
             )
         # With few rows, the profile may lead from a peak to a higher edge.
-        if on_edge(profile.observed, profile.top)[0]:
+        if on_edge(profile.observed, profile.mle)[0]:
             raise SamplingError(ON_EDGE, KEEP_FIDUCIAL)
         pilot = _Trials(profile, PILOT, (seed, "pilot"), progress)
         length = pilot.way[-1]

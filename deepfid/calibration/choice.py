@@ -15,7 +15,7 @@ from deepfid.calibration.roots import Observed
 from deepfid.calibration.screen import lopsided, screen
 from deepfid.methods.sampler import FEWEST_DRAWS
 from deepfid.solve.likelihood.choice import likelihood_of
-from deepfid.solve.likelihood.maximum import Hold
+from deepfid.solve.likelihood.maximum import Constraint
 from deepfid.solve.likelihood.normal import NormalRows
 from deepfid.solve.linear import has_exact_intervals
 from deepfid.solve.regression import Regression
@@ -72,7 +72,7 @@ def choose(
         return Choice(None, curved, obstacles + COSTLY)
     observed = Observed.of(in_one_labelling(likelihood, draws), quantities, data, draws)
     obstacles[~_has_slopes(observed, wanted).numpy()] = FLAT
-    obstacles[on_edge(observed, observed.top).numpy()] = ON_EDGE
+    obstacles[on_edge(observed, observed.mle).numpy()] = ON_EDGE
     # Cells that are too many to calibrate are seldom in need of it, which the root alone can tell.
     judged = likelihood.smooth or (likelihood.cells and likelihood.cost > AFFORDABLE)
     regular = (obstacles == "") & judged & (not forced)
@@ -114,11 +114,15 @@ def _thinness(draws: Tensor) -> Tensor:
 def _has_slopes(observed: Observed, wanted: list[int]) -> Tensor:
     """(D, W): whether a quantity can be held at a value. A count or an indicator cannot."""
     theta = observed.draws[:, :SLOPE_DRAWS]
-    found, unit = [], observed.unit.repeat_interleave(theta.shape[1], 0)
+    found, standard_error = [], observed.standard_error.repeat_interleave(theta.shape[1], 0)
     for which in wanted:
-        smooth = observed.quantities(observed.top.theta, torch.full((len(theta),), which)).isfinite()
+        smooth = observed.quantities(observed.mle.theta, torch.full((len(theta),), which)).isfinite()
         if which >= theta.shape[2]:
-            hold = Hold(observed.quantities, torch.full((len(unit),), which), unit[:, 0])
-            smooth &= ~(hold.slopes(theta.flatten(0, 1), unit) == 0).all(1).view(len(theta), -1).any(1)
+            constraint = Constraint(
+                observed.quantities, torch.full((len(standard_error),), which), standard_error[:, 0]
+            )
+            smooth &= ~(constraint.gradient(theta.flatten(0, 1), standard_error) == 0).all(1).view(
+                len(theta), -1
+            ).any(1)
         found.append(smooth)
     return torch.stack(found, 1)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from deepfid.calibration.roots import Observed
-from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.generator.model import Model
 from deepfid.solve.likelihood.maximum import Maximum, is_peak
 
@@ -16,14 +16,14 @@ def on_edge(observed: Observed, mle: Maximum) -> Tensor:
     likelihood = observed.likelihood
     if not _may_have_edge(likelihood.model):
         return torch.zeros(len(observed.data), dtype=torch.bool)
-    if isinstance(likelihood.model, LawModel) or likelihood.cells:
+    if isinstance(likelihood.model, FamilyModel) or likelihood.cells:
         # The information is so large by an edge that a fit on it looks converged.
-        mle = mle._replace(level=torch.zeros_like(mle.level))
-    return ~is_peak(likelihood, observed.data, mle, observed.unit)
+        mle = mle._replace(converged=torch.zeros_like(mle.converged))
+    return ~is_peak(likelihood, observed.data, mle, observed.standard_error)
 
 
 def _may_have_edge(model: Model) -> bool:
     """A chance or a mean count that is written with no link, as a + b*x, has one where it reaches 0."""
-    if not isinstance(model, LawModel):
+    if not isinstance(model, FamilyModel):
         return True
-    return model.law.has_edge or (model.law.inverse_link is not None and model.linked is None)
+    return model.family.has_edge or (model.family.inverse_link is not None and model.linked is None)

@@ -23,8 +23,8 @@ KEEP_FIDUCIAL = "Leave calibrate at auto for the fiducial interval, and check it
 
 def confirm(curve: Calibrated, profile: Profile) -> None:
     """Raise a `SamplingError` if the curve, made from this profile, is false."""
-    observed, mle = profile.observed, profile.top
-    witnesses = Witnesses.of(observed.likelihood, observed.data, observed.draws, observed.unit)
+    observed, mle = profile.observed, profile.mle
+    witnesses = Witnesses.of(observed.likelihood, observed.data, observed.draws, observed.standard_error)
     if witnesses.refute(mle.theta, mle.log)[0] or _fits_too_badly(curve, profile, witnesses):
         raise SamplingError(REFUTED, KEEP_FIDUCIAL)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from deepfid.calibration.roots import SAME_FIT, Observed, beyond_infinity, signed_root
-from deepfid.solve.likelihood.maximum import REACH, Hold, Maximum, inverse_root, project
+from deepfid.solve.likelihood.maximum import REACH, Constraint, Maximum, inverse_root, project
 from deepfid.solve.linalg import dot
 
 FIRST_SCORES = (-9.0, -2.5, -1.6, -0.8, 0.0, 0.8, 1.6, 2.5, 9.0)  # the outer two are the extreme draws
@@ -32,7 +32,7 @@ class Profile:
     """`values` (J,) rise, and `fits` and `roots` have a row for each. `limits` are the ends of the range."""
 
     def __init__(self, observed: Observed, which: int) -> None:
-        self.observed, self.which, self.top = observed, which, observed.top
+        self.observed, self.which, self.mle = observed, which, observed.mle
         self.name = observed.quantities.names[which]
         self.limits = list(observed.quantities.bounds(which))
         draws = observed.draws[0]
@@ -41,24 +41,24 @@ class Profile:
         ranks = (torch.special.ndtr(torch.tensor(FIRST_SCORES)) * (len(order) - 1)).round().long()
         self.centre = float(values[len(values) // 2])
         self.width = float(values[ranks[-4]] - values[ranks[3]]) / 1.6 or float(values[-1] - values[0]) or 1.0
-        self.values, self.fits = self._at(self.top.theta), self.top
+        self.values, self.fits = self._at(self.mle.theta), self.mle
         # For each side, the share of a stride that is tried next. Zero once that side has ended.
         self.shares = [1.0, 1.0]
         self._add(draws[order[ranks]], values[ranks])
 
     @property
     def roots(self) -> Tensor:
-        return signed_root(self.hold(self.values), self.fits, self.top)
+        return signed_root(self.constraint(self.values), self.fits, self.mle)
 
     @property
     def estimate(self) -> float:
-        return float(self._at(self.top.theta))
+        return float(self._at(self.mle.theta))
 
-    def hold(self, values: Tensor) -> Hold:
-        return Hold(self.observed.quantities, torch.full(values.shape, self.which), values)
+    def constraint(self, values: Tensor) -> Constraint:
+        return Constraint(self.observed.quantities, torch.full(values.shape, self.which), values)
 
-    def unit_at(self, theta: Tensor) -> Tensor:
-        return self.observed.unit_at(torch.zeros(len(theta), dtype=torch.long), theta)
+    def standard_error_at(self, theta: Tensor) -> Tensor:
+        return self.observed.standard_error_at(torch.zeros(len(theta), dtype=torch.long), theta)
 
     def grow(self, reach: tuple[float, float]) -> None:
         """Until r passes `reach`, which is for the lower side and then the upper, as a size."""
@@ -79,11 +79,11 @@ class Profile:
         usable = (starts.isfinite().all(1) & values.isfinite()).nonzero()[:, 0]
         if not len(usable):
             return
-        new = self.observed.held(0 * usable, self.hold(values[usable]), starts[usable])
+        new = self.observed.held(0 * usable, self.constraint(values[usable]), starts[usable])
         values = torch.cat([self.values, values[usable]])
         fits = Maximum(*map(torch.cat, zip(self.fits, new, strict=True)))
         best = fits.log.argsort(descending=True, stable=True)
-        self.top = self.top.or_better(0 * best[:1], fits.only(best[:1]))
+        self.mle = self.mle.or_better(0 * best[:1], fits.only(best[:1]))
         # Of several fits at one value, the highest stays.
         order = best[(fits.log + values)[best].isfinite()]
         order = order[values[order].argsort(stable=True)]
@@ -105,14 +105,19 @@ class Profile:
             self.fits.only(torch.tensor(sources, dtype=torch.long)),
             self.values.new_tensor(targets),
         )
-        unit = self.unit_at(fits.theta)
-        return project(self.hold(values), fits.theta, fits.information, unit, self.observed.space), values
+        standard_error = self.standard_error_at(fits.theta)
+        return project(
+            self.constraint(values), fits.theta, fits.information, standard_error, self.observed.space
+        ), values
 
     def _beyond(self, side: int) -> tuple[Tensor, Tensor]:
         """Starts further along the path of best fits, and their values, for as long as these go outwards."""
         last, value, sign = self.fits.only(torch.tensor([-side])), self.values[[-side]], 2 * side - 1
-        unit, space = self.unit_at(last.theta), self.observed.space
-        normal, root = self.hold(value).slopes(last.theta, unit), inverse_root(last.information, unit)
+        standard_error, space = self.standard_error_at(last.theta), self.observed.space
+        normal, root = (
+            self.constraint(value).gradient(last.theta, standard_error),
+            inverse_root(last.information, standard_error),
+        )
         along = dot(root, dot(root.mT, normal[:, None])[:, None])
         variance = dot(along, normal)
         stride = self.shares[side] * variance.sqrt().minimum(self.width + (value - self.centre).abs())
@@ -140,9 +145,9 @@ class Profile:
         The other way round they are not followed: a piece at negative values would only hide a lower end.
         """
         last = self.fits.only(torch.tensor([-side]))
-        theta = beyond_infinity(last.theta, self.top.theta)
+        theta = beyond_infinity(last.theta, self.mle.theta)
         if (theta > last.theta).any() and (theta >= last.theta).all() and self.observed.space.contains(theta):
-            there = self.observed.likelihood.expand(self.observed.data, theta, self.unit_at(theta))
+            there = self.observed.likelihood.expand(self.observed.data, theta, self.standard_error_at(theta))
             if (there.log - last.log).abs() < SAME_FIT:
                 self._add(theta, self._at(theta))
 

@@ -19,10 +19,10 @@ from deepfid.base.budget import Budget
 from deepfid.calibration.quantities import Quantities
 from deepfid.generator.bounds import Bounds
 from deepfid.solve.likelihood.interface import Likelihood
-from deepfid.solve.likelihood.maximum import GAIN, Hold, Maximum, maximise, off_bounds, project
+from deepfid.solve.likelihood.maximum import GAIN, Constraint, Maximum, maximise, off_bounds, project
 from deepfid.solve.offload import offloaded
 
-CLEAR_PULL = 0.1  # in standard errors; a weaker one may be the optimiser's own error
+CLEAR_MULTIPLIER = 0.1  # in standard errors; a weaker one may be the optimiser's own error
 SPREADING = 0.3  # far from the estimate, a standard error grows by about this share of the distance
 NEAR_BOUND = 0.01  # relative
 SAME_ROOT = 0.02  # on two devices, whose refits may stop a step apart
@@ -46,8 +46,8 @@ class Observed:
     quantities: Quantities
     data: Tensor
     draws: Tensor  # (D, S, p)
-    unit: Tensor  # (D, p): a rough standard error
-    top: Maximum
+    standard_error: Tensor  # (D, p): a rough standard error
+    mle: Maximum
 
     @classmethod
     def of(cls, likelihood: Likelihood, quantities: Quantities, data: Tensor, draws: Tensor) -> "Observed":
@@ -57,44 +57,60 @@ class Observed:
             draws = off_bounds(space, draws, NEAR_BOUND * draws.abs())
         ordered = torch.from_numpy(np.sort(draws.numpy(), 1))
         low, middle, high = (ordered[:, int(share * draws.shape[1])] for share in (0.16, 0.5, 0.84))
-        unit = ((high - low) / 2).maximum(torch.finfo(draws.dtype).eps * (middle.abs() + high.abs()))
+        standard_error = ((high - low) / 2).maximum(
+            torch.finfo(draws.dtype).eps * (middle.abs() + high.abs())
+        )
         starts = torch.cat([middle[:, None], draws[:, :STARTS]], 1)
         rows = torch.arange(len(data)).repeat_interleave(starts.shape[1])
-        logs = likelihood.expand(data[rows], starts.flatten(0, 1), unit[rows]).log.view(len(data), -1)
-        top = maximise(likelihood, data, starts[torch.arange(len(data)), logs.argmax(1)], unit)
-        return cls(likelihood, quantities, data, draws, unit, top)
+        logs = likelihood.expand(data[rows], starts.flatten(0, 1), standard_error[rows]).log.view(
+            len(data), -1
+        )
+        mle = maximise(likelihood, data, starts[torch.arange(len(data)), logs.argmax(1)], standard_error)
+        return cls(likelihood, quantities, data, draws, standard_error, mle)
 
     def only(self, rows: Tensor) -> "Observed":
         shared = self.likelihood, self.quantities
-        return Observed(*shared, self.data[rows], self.draws[rows], self.unit[rows], self.top.only(rows))
+        return Observed(
+            *shared, self.data[rows], self.draws[rows], self.standard_error[rows], self.mle.only(rows)
+        )
 
-    def unit_at(self, rows: Tensor, theta: Tensor) -> Tensor:
-        return self.unit[rows] + SPREADING * (theta - self.top.theta[rows]).abs()
+    def standard_error_at(self, rows: Tensor, theta: Tensor) -> Tensor:
+        return self.standard_error[rows] + SPREADING * (theta - self.mle.theta[rows]).abs()
 
-    def held(self, rows: Tensor, hold: Hold, start: Tensor) -> Maximum:
-        """The best fits to the data sets `rows`, from starts (N, p) at which `hold` is met."""
-        data, unit = self.data[rows], self.unit_at(rows, start)
-        found = maximise(self.likelihood, data, start, unit, hold)
+    def held(self, rows: Tensor, constraint: Constraint, start: Tensor) -> Maximum:
+        """The best fits to the data sets `rows`, from starts (N, p) at which `constraint` is met."""
+        data, standard_error = self.data[rows], self.standard_error_at(rows, start)
+        found = maximise(self.likelihood, data, start, standard_error, constraint)
         # A nuisance parameter that starts on its bound may belong off it.
-        inside = off_bounds(self.space, found.theta, unit)
+        inside = off_bounds(self.space, found.theta, standard_error)
         again = (inside != found.theta).any(1).nonzero()[:, 0]
         if len(again):
-            where = inside[again], found.information[again], unit[again], self.space
+            where = inside[again], found.information[again], standard_error[again], self.space
             found = _retried(
-                self.likelihood, data, unit, hold, found, again, project(hold.only(again), *where)
+                self.likelihood,
+                data,
+                standard_error,
+                constraint,
+                found,
+                again,
+                project(constraint.only(again), *where),
             )
-        return _from_top(self.likelihood, data, unit, hold, found, self.top.only(rows))
+        return _from_mle(self.likelihood, data, standard_error, constraint, found, self.mle.only(rows))
 
     @property
     def space(self) -> Bounds:
         return self.likelihood.model.space
 
 
-def signed_root(hold: Hold, held: Maximum, top: Maximum) -> Tensor:
+def signed_root(constraint: Constraint, held: Maximum, mle: Maximum) -> Tensor:
     """(N,); NaN where either fit is impossible."""
-    fall = top.log - held.log
-    towards_top = (hold.function(top.theta.expand_as(held.theta), hold.which) - hold.value).sign()
-    sign = held.pull.sign().where(held.level & (held.pull.abs() > CLEAR_PULL), towards_top)
+    fall = mle.log - held.log
+    towards_mle = (
+        constraint.function(mle.theta.expand_as(held.theta), constraint.which) - constraint.value
+    ).sign()
+    sign = held.multiplier.sign().where(
+        held.converged & (held.multiplier.abs() > CLEAR_MULTIPLIER), towards_mle
+    )
     # Fits that end on one bound are the same fit, and must tie.
     size = (2 * fall).sqrt().where(fall > 4 * GAIN, 0.0)
     return (sign * size).where(fall.isfinite(), torch.nan)
@@ -112,9 +128,9 @@ def beyond_infinity(theta: Tensor, start: Tensor) -> Tensor:
 
 def simulate_roots(
     likelihood: Likelihood,
-    hold: Hold,
+    constraint: Constraint,
     theta: Tensor,
-    unit: Tensor,
+    standard_error: Tensor,
     count: int,
     rng: np.random.Generator,
     shared: bool = True,
@@ -123,8 +139,8 @@ def simulate_roots(
     """r for `count` data sets simulated at each row of theta (K, p). `shared` gives all K the same noise."""
     model = likelihood.model
     rows = BATCH.items(model.noise.size + len(model.names) ** 2)
-    start = off_bounds(likelihood.model.space, theta, unit)
-    start = project(hold, start, (unit**-2).diag_embed(), unit, model.space)
+    start = off_bounds(likelihood.model.space, theta, standard_error)
+    start = project(constraint, start, (standard_error**-2).diag_embed(), standard_error, model.space)
     start, parts = start.where(start.isfinite(), theta), []
     for numbers in torch.arange(count).split(rows // len(theta) + 1):
         sets = [
@@ -134,7 +150,13 @@ def simulate_roots(
         owners = torch.arange(len(theta)).repeat_interleave(len(numbers))
         data = torch.cat(sets).flatten(0, 1)
         refit = partial(
-            _refit_part, likelihood, data, hold.only(owners), start[owners], theta[owners], unit[owners]
+            _refit_part,
+            likelihood,
+            data,
+            constraint.only(owners),
+            start[owners],
+            theta[owners],
+            standard_error[owners],
         )
         found = offloaded(refit, len(data) * likelihood.cost, SAME_ROOT)
         parts.append([part.view(len(theta), -1) for part in found])
@@ -143,76 +165,114 @@ def simulate_roots(
 
 
 def _refit_part(
-    likelihood: Likelihood, data: Tensor, hold: Hold, start: Tensor, truth: Tensor, unit: Tensor, part: slice
+    likelihood: Likelihood,
+    data: Tensor,
+    constraint: Constraint,
+    start: Tensor,
+    truth: Tensor,
+    standard_error: Tensor,
+    part: slice,
 ) -> Simulated:
-    return _refit(likelihood, data[part], hold.only(part), start[part], truth[part], unit[part])
+    return _refit(
+        likelihood, data[part], constraint.only(part), start[part], truth[part], standard_error[part]
+    )
 
 
 def _refit(
-    likelihood: Likelihood, data: Tensor, hold: Hold, start: Tensor, truth: Tensor, unit: Tensor
+    likelihood: Likelihood,
+    data: Tensor,
+    constraint: Constraint,
+    start: Tensor,
+    truth: Tensor,
+    standard_error: Tensor,
 ) -> Simulated:
-    held = maximise(likelihood, data, start, unit, hold)
+    held = maximise(likelihood, data, start, standard_error, constraint)
     # Where the support depends on theta, the point that made the data is the one that is sure to fit them.
     lost = (~held.log.isfinite()).nonzero()[:, 0]
     # So it is where a start was moved off a bound, and got nowhere.
     if likelihood.cells and len(moved := (start != truth).any(1).nonzero()[:, 0]):
-        higher = likelihood.expand(data[moved], truth[moved], unit[moved]).log > held.log[moved]
+        higher = likelihood.expand(data[moved], truth[moved], standard_error[moved]).log > held.log[moved]
         lost = torch.cat([lost, moved[higher]]).unique()
-    held = _retried(likelihood, data, unit, hold, held, lost, truth[lost])
-    held = _across_infinity(likelihood, data, unit, hold, held, start)
-    start = off_bounds(likelihood.model.space, held.theta, unit)
-    top = maximise(likelihood, data, start, unit, noise=held.noise)
-    top = _across_infinity(likelihood, data, unit, None, top, start)
-    lower = (top.log < held.log - 4 * GAIN).nonzero()[:, 0]
-    top = _retried(likelihood, data, unit, None, top, lower, held.theta[lower])
-    held = _from_top(likelihood, data, unit, hold, held, top)
-    roots = signed_root(hold, held, top)
-    return Simulated(roots, ~(roots.isfinite() & held.finished & top.finished))
+    held = _retried(likelihood, data, standard_error, constraint, held, lost, truth[lost])
+    held = _across_infinity(likelihood, data, standard_error, constraint, held, start)
+    start = off_bounds(likelihood.model.space, held.theta, standard_error)
+    mle = maximise(likelihood, data, start, standard_error, noise=held.noise)
+    mle = _across_infinity(likelihood, data, standard_error, None, mle, start)
+    lower = (mle.log < held.log - 4 * GAIN).nonzero()[:, 0]
+    mle = _retried(likelihood, data, standard_error, None, mle, lower, held.theta[lower])
+    held = _from_mle(likelihood, data, standard_error, constraint, held, mle)
+    roots = signed_root(constraint, held, mle)
+    return Simulated(roots, ~(roots.isfinite() & held.finished & mle.finished))
 
 
 def _across_infinity(
-    likelihood: Likelihood, data: Tensor, unit: Tensor, hold: Hold | None, fits: Maximum, start: Tensor
+    likelihood: Likelihood,
+    data: Tensor,
+    standard_error: Tensor,
+    constraint: Constraint | None,
+    fits: Maximum,
+    start: Tensor,
 ) -> Maximum:
     """The search for starts finds the observed maximum on either side of infinity, so refits must too."""
     mirrored = beyond_infinity(fits.theta, start)
     runaway = mirrored != fits.theta
     crossed = runaway.any(1) & likelihood.model.space.contains(mirrored)
-    if hold is not None:
-        crossed &= torch.isclose(hold.function(mirrored, hold.which), hold.value)
+    if constraint is not None:
+        crossed &= torch.isclose(constraint.function(mirrored, constraint.which), constraint.value)
     if not len(rows := crossed.nonzero()[:, 0]):
         return fits
-    rows = rows[likelihood.expand(data[rows], mirrored[rows], unit[rows]).log > fits.log[rows] - SAME_FIT]
+    rows = rows[
+        likelihood.expand(data[rows], mirrored[rows], standard_error[rows]).log > fits.log[rows] - SAME_FIT
+    ]
     # So far out the likelihood is flat, so the new start lies most of the way back.
     theta = (mirrored * (start / fits.theta) ** WAY_BACK).where(runaway, fits.theta)
-    if hold is not None:
+    if constraint is not None:
         theta[rows] = project(
-            hold.only(rows), theta[rows], fits.information[rows], unit[rows], likelihood.model.space
+            constraint.only(rows),
+            theta[rows],
+            fits.information[rows],
+            standard_error[rows],
+            likelihood.model.space,
         )
-    return _retried(likelihood, data, unit + SPREADING * theta.abs(), hold, fits, rows, theta[rows])
+    return _retried(
+        likelihood, data, standard_error + SPREADING * theta.abs(), constraint, fits, rows, theta[rows]
+    )
 
 
-def _from_top(
-    likelihood: Likelihood, data: Tensor, unit: Tensor, hold: Hold, held: Maximum, top: Maximum
+def _from_mle(
+    likelihood: Likelihood,
+    data: Tensor,
+    standard_error: Tensor,
+    constraint: Constraint,
+    held: Maximum,
+    mle: Maximum,
 ) -> Maximum:
     """A derived quantity, such as a square, may take its value on several branches. Try the top's own."""
-    if hold.is_plain(unit.shape[1]):
+    if constraint.is_plain(standard_error.shape[1]):
         return held
-    rows = (hold.which >= unit.shape[1]).nonzero()[:, 0]
+    rows = (constraint.which >= standard_error.shape[1]).nonzero()[:, 0]
     start = project(
-        hold.only(rows), top.theta[rows], top.information[rows], unit[rows], likelihood.model.space
+        constraint.only(rows),
+        mle.theta[rows],
+        mle.information[rows],
+        standard_error[rows],
+        likelihood.model.space,
     )
     rows, start = rows[start.isfinite().all(1)], start[start.isfinite().all(1)]
     if not len(rows):
         return held
-    higher = likelihood.expand(data[rows], start, unit[rows], top.noise[rows]).log > held.log[rows] + GAIN
-    return _retried(likelihood, data, unit, hold, held, rows[higher], start[higher])
+    higher = (
+        likelihood.expand(data[rows], start, standard_error[rows], mle.noise[rows]).log
+        > held.log[rows] + GAIN
+    )
+    return _retried(likelihood, data, standard_error, constraint, held, rows[higher], start[higher])
 
 
 def _retried(
     likelihood: Likelihood,
     data: Tensor,
-    unit: Tensor,
-    hold: Hold | None,
+    standard_error: Tensor,
+    constraint: Constraint | None,
     found: Maximum,
     rows: Tensor,
     start: Tensor,
@@ -221,5 +281,6 @@ def _retried(
     if not len(rows):
         return found
     return found.or_better(
-        rows, maximise(likelihood, data[rows], start, unit[rows], hold and hold.only(rows))
+        rows,
+        maximise(likelihood, data[rows], start, standard_error[rows], constraint and constraint.only(rows)),
     )

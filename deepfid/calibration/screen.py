@@ -15,7 +15,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.calibration.confidence import NORMAL
 from deepfid.calibration.roots import Observed, signed_root
-from deepfid.solve.likelihood.maximum import Hold, Maximum, inverse_root
+from deepfid.solve.likelihood.maximum import Constraint, Maximum, inverse_root
 from deepfid.solve.linalg import diagonal, dot
 
 TAIL = 0.05  # the ends of the 90% interval are judged
@@ -36,13 +36,13 @@ def screen(observed: Observed, wanted: list[int], effective: Tensor) -> Tensor:
     defined = (~values.isnan()).sum(1, keepdim=True) - 1
     ends = order.gather(1, (defined * torch.tensor([TAIL, 1 - TAIL])[:, None]).round().long().clamp_min(0))
     rows = torch.arange(datasets)[:, None, None].expand_as(ends).flatten()
-    hold = Hold(
+    constraint = Constraint(
         observed.quantities, torch.tensor(wanted).repeat(2 * datasets), values.gather(1, ends).flatten()
     )
     starts, scores = observed.draws[rows, ends.flatten()], []
     step = BATCH.items(4 * size * (observed.likelihood.model.noise.size + size**2))
     for part in torch.arange(len(rows)).split(step):
-        scores.append(_scores(observed, rows[part], hold.only(part), starts[part]))
+        scores.append(_scores(observed, rows[part], constraint.only(part), starts[part]))
     frequentist, fiducial = torch.cat(scores, 1).view(2, datasets, 2, -1)
     nominal = NORMAL.inv_cdf(1 - TAIL)
     error = (TAIL * (1 - TAIL) / effective).sqrt() / NORMAL.pdf(nominal)
@@ -62,20 +62,20 @@ def lopsided(values: np.ndarray, central: np.ndarray) -> np.ndarray:
     return np.abs(sides) / 2 > LOPSIDED + 2 / math.sqrt(values.shape[-1])
 
 
-def _scores(observed: Observed, rows: Tensor, hold: Hold, starts: Tensor) -> Tensor:
+def _scores(observed: Observed, rows: Tensor, constraint: Constraint, starts: Tensor) -> Tensor:
     """(2, N): r* by the frequentist and the fiducial q. NaN where the expansion does not hold."""
-    held, top = observed.held(rows, hold, starts), observed.top.only(rows)
+    held, mle = observed.held(rows, constraint, starts), observed.mle.only(rows)
     if not observed.likelihood.smooth:  # r itself stands for r*, and the draws for the fiducial tail.
-        roots = signed_root(hold, held, top)
+        roots = signed_root(constraint, held, mle)
         return torch.stack([roots, roots + math.inf])
     sets, owners = rows.unique(return_inverse=True)
-    peak = observed.top.only(sets)
-    axes = inverse_root(peak.information, observed.unit[sets])
-    directions = axes.mT @ observed.likelihood.data_slopes(
-        observed.data[sets], peak.theta, observed.unit[sets]
+    peak = observed.mle.only(sets)
+    axes = inverse_root(peak.information, observed.standard_error[sets])
+    directions = axes.mT @ observed.likelihood.data_jacobian(
+        observed.data[sets], peak.theta, observed.standard_error[sets]
     )
     at_top = _Local(observed, sets, peak, directions)
-    at_end = _Local(observed, rows, held, directions[owners], hold)
+    at_end = _Local(observed, rows, held, directions[owners], constraint)
     top_curvature, top_volume = (part[owners] for part in (_log_det(at_top.curvature), at_top.log_volume))
     normal = at_end.normal
     across = torch.eye(normal.shape[1], dtype=normal.dtype) - normal[:, None] * normal[:, :, None]
@@ -84,7 +84,7 @@ def _scores(observed: Observed, rows: Tensor, hold: Hold, starts: Tensor) -> Ten
     frequentist = (
         dot(normal, change).abs().log() + at_end.log_volume - top_volume + (top_curvature - nuisance) / 2
     )
-    roots = signed_root(hold, held, top)
+    roots = signed_root(constraint, held, mle)
     logs = torch.stack([frequentist, dot(normal, at_end.score).abs().log() + (nuisance - top_curvature) / 2])
     if at_top.log_jacobian is not None and at_end.log_jacobian is not None:
         logs[1] += at_top.log_jacobian[owners] - at_end.log_jacobian
@@ -98,12 +98,19 @@ class _Local:
     """The likelihood around fits (N,), in their own standard errors, and along `directions` of the data."""
 
     def __init__(
-        self, observed: Observed, rows: Tensor, fit: Maximum, directions: Tensor, hold: Hold | None = None
+        self,
+        observed: Observed,
+        rows: Tensor,
+        fit: Maximum,
+        directions: Tensor,
+        constraint: Constraint | None = None,
     ) -> None:
         likelihood, data, space = observed.likelihood, observed.data[rows], observed.space
         count, size = fit.theta.shape
-        unit = diagonal(fit.information).rsqrt().minimum(observed.unit_at(rows, fit.theta))
-        axes = inverse_root(fit.information, unit).nan_to_num(0, 0, 0)
+        standard_error = (
+            diagonal(fit.information).rsqrt().minimum(observed.standard_error_at(rows, fit.theta))
+        )
+        axes = inverse_root(fit.information, standard_error).nan_to_num(0, 0, 0)
         # Each of theta's axes ahead and behind, then each direction of the data.
         moves, shifts = (
             STEP * torch.cat([part, -part], 1) for part in (axes.mT, directions.nan_to_num(0, 0, 0))
@@ -111,7 +118,7 @@ class _Local:
         theta = (fit.theta[:, None] + torch.cat([moves, 0 * moves], 1)).flatten(0, 1)
         moved = (data[:, None] + torch.cat([0 * shifts, shifts], 1)).flatten(0, 1)
         owners = torch.arange(count).repeat_interleave(4 * size)
-        around = likelihood.expand(moved, theta, unit[owners], fit.noise[owners])
+        around = likelihood.expand(moved, theta, standard_error[owners], fit.noise[owners])
         scores = (around.score.view(count, -1, size) @ axes).view(count, 4, size, size)
         logs = around.log.view(count, 4, size)
         self.score = scores[:, :2].mean((1, 2))
@@ -119,12 +126,14 @@ class _Local:
         self.canonical = (logs[:, 2] - logs[:, 3]) / (2 * STEP)
         self.mixed = (scores[:, 2] - scores[:, 3]) / (2 * STEP)
         self.log_volume = torch.linalg.slogdet(self.mixed.nan_to_num(0, 0, 0)).logabsdet
-        jacobian = likelihood.log_jacobian(data, fit.theta, unit)
+        jacobian = likelihood.log_jacobian(data, fit.theta, standard_error)
         self.log_jacobian = None if jacobian is None else jacobian + diagonal(axes).log().sum(1)
         room = (fit.theta - space.lower).minimum(space.upper - fit.theta)
-        self.regular = fit.level & (room > AT_BOUND * unit).all(1)
-        if hold is not None:
-            slopes = hold.only(owners).slopes(theta, unit[owners]).view(count, -1, size) @ axes
+        self.regular = fit.converged & (room > AT_BOUND * standard_error).all(1)
+        if constraint is not None:
+            slopes = (
+                constraint.only(owners).gradient(theta, standard_error[owners]).view(count, -1, size) @ axes
+            )
             ahead, behind, here, _ = slopes.view(count, 4, size, size).unbind(1)
             length = here[:, 0].norm(dim=1, keepdim=True)
             self.normal = here[:, 0] / length

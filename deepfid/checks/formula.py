@@ -89,7 +89,7 @@ def _offset_chance(curve: Curve, theta: Tensor, columns: list[Tensor]) -> float:
 
 def _are_needless(curve: Curve, theta: Tensor, columns: list[Tensor]) -> bool:
     """Whether the curve is about as good without the offsets, where they add to the response itself."""
-    if curve.scatter.support is not Support.ANY or isinstance(curve.formula.curve, Call):
+    if curve.noise_spec.support is not Support.ANY or isinstance(curve.formula.curve, Call):
         return False
     residuals, offset = curve.data.shown - _fitted(curve, theta), torch.stack(columns).sum(0)
     # An offset may have been subtracted.
@@ -99,7 +99,7 @@ def _are_needless(curve: Curve, theta: Tensor, columns: list[Tensor]) -> bool:
 
 def _response_in_scale(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
     """Rows that are low by chance then get a small scale and a large weight, which pulls the curve down."""
-    data, scale = curve.data, curve.scatter.scale
+    data, scale = curve.data, curve.noise_spec.scale
     if not isinstance(scale, str) or data.roles.second is None:
         return
     source = data.roles.columns[response_name(data.formula)]

@@ -12,13 +12,13 @@ from deepfid.base.digits import interval
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
 from deepfid.base.seeds import stream
-from deepfid.generator.laws.recording import Recording
+from deepfid.generator.laws.censoring import Censoring
 from deepfid.generator.model import Model
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
 from deepfid.models.columns import rows_named
 from deepfid.models.curve import Curve, CurveModel
-from deepfid.models.families import Family
+from deepfid.models.families import ColumnModel
 from deepfid.solve.density import chunk_rows, terms
 from deepfid.solve.noise_solver import has_density
 
@@ -40,12 +40,12 @@ class Rest(NamedTuple):
 def without_row(model: Model, observed: Tensor, theta: Tensor, row: int) -> Rest | None:
     """A formula or a family is fitted again. A simulator has a fixed size, so its draws are reweighted."""
     kept = np.arange(len(observed)) != row
-    if not isinstance(model, CurveModel | Family):
+    if not isinstance(model, CurveModel | ColumnModel):
         reweighted = _reweighted(model, observed, theta, row)
         return None if reweighted is None else Rest(None, observed[kept], reweighted)
     try:
         shorter = _shortened(model, kept)
-        rest = observed[kept] if shorter.recording is not None or observed.ndim == 1 else observed[kept, 0]
+        rest = observed[kept] if shorter.censoring is not None or observed.ndim == 1 else observed[kept, 0]
         plan = make_plan(shorter, rest[None], "exact", Settings(draws=DRAWS), 0)
         (draws,) = plan.sample(shorter, rest[None], stream(0, "influence"))
     except DeepfidError:  # The other rows alone support no fit.
@@ -84,16 +84,16 @@ def _named(model: Model, row: int) -> str:
     return f"observation {row + 1} ({rows_named(model.data.frame, np.arange(model.rows) == row)})"
 
 
-def _shortened(model: CurveModel | Family, kept: np.ndarray) -> Model:
-    recording = model.recording
-    if recording is not None:
-        limit = None if recording.limit is None else recording.limit[kept]
-        recording = Recording.of(recording.ends[kept], limit, recording.resolution)
-    if isinstance(model, Family):
+def _shortened(model: CurveModel | ColumnModel, kept: np.ndarray) -> Model:
+    censoring = model.censoring
+    if censoring is not None:
+        limit = None if censoring.limit is None else censoring.limit[kept]
+        censoring = Censoring.of(censoring.ends[kept], limit, censoring.resolution)
+    if isinstance(model, ColumnModel):
         trials = None if model.trials is None else np.asarray(model.trials)[kept].tolist()
-        return Family(model.name, int(kept.sum()), model.parameters, trials, recording, model.column)
+        return ColumnModel(model.name, int(kept.sum()), model.parameters, trials, censoring, model.column)
     data = model.data
-    rows = replace(data, frame=data.frame[kept], shown=data.shown[kept], recording=recording)
+    rows = replace(data, frame=data.frame[kept], shown=data.shown[kept], censoring=censoring)
     return Curve(rows, model.parameters).model
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from deepfid.checks.residual_tests import FEWEST_FOR_STRATA, Layout, binned
-from deepfid.generator.laws.model import LawModel
+from deepfid.checks.residual_tests import FEWEST_FOR_STRATA, ResidualDesign, binned
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.generator.model import Model
 from deepfid.models.columns import labels
 from deepfid.models.curve import CurveModel
@@ -19,9 +19,9 @@ FEWEST_PER_LABEL = 4  # rows, on average; fewer say nothing of a label's scatter
 SORTED_SCORE = 3.0  # of the runs of censored rows, beyond which the table was sorted by them
 
 
-def layout_of(model: Model, observed: Tensor, theta: Tensor) -> Layout:
+def layout_of(model: Model, observed: Tensor, theta: Tensor) -> ResidualDesign:
     """At a few draws theta (N, p)."""
-    if isinstance(model, LawModel) and model.law.discrete:
+    if isinstance(model, FamilyModel) and model.family.discrete:
         curves = model.arguments(theta.split(1, 1))[0].expand(len(theta), model.size)
     else:
         curves = model.run(model.noise.median.expand(len(theta), -1), theta)
@@ -34,18 +34,18 @@ def layout_of(model: Model, observed: Tensor, theta: Tensor) -> Layout:
     elif not _has_no_order(model):
         order = torch.arange(model.size).double()[None]
         strata["the order of the rows"] = binned(order)
-    return Layout(
+    return ResidualDesign(
         None if _has_no_order(model) else order,
         None if model.traits.exchangeable else fitted,
         strata,
-        cells=model.traits.discrete or model.recording is not None,
+        cells=model.traits.discrete or model.censoring is not None,
     )
 
 
-def regression_layout(models: Sequence[CurveModel], curves: Tensor) -> Layout:
+def regression_layout(models: Sequence[CurveModel], curves: Tensor) -> ResidualDesign:
     """For data sets of one size, with their curves (D, N, m) at a few draws."""
     designs = [model.design[:, 0] for model in models if model.design is not None]
-    return Layout(torch.stack(designs) if designs else None, curves.median(1).values, _strata(models))
+    return ResidualDesign(torch.stack(designs) if designs else None, curves.median(1).values, _strata(models))
 
 
 def _strata(models: Sequence[Model]) -> dict[str, Tensor]:
@@ -71,7 +71,7 @@ def _strata(models: Sequence[Model]) -> dict[str, Tensor]:
 def _has_no_order(model: Model) -> bool:
     """Exchangeable data, and tables of groups or of cells with no predictor, are filed in any order."""
     unordered = (
-        isinstance(model, LawModel) and model.design is None and (not has_density(model) or model.varies)
+        isinstance(model, FamilyModel) and model.design is None and (not has_density(model) or model.varies)
     )
     return model.traits.exchangeable or unordered or (model.design is None and model.noise.size > model.size)
 

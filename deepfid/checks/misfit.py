@@ -21,7 +21,7 @@ from deepfid.checks.survivors import failure_counts
 from deepfid.checks.thresholds import VERDICT, Thresholds
 from deepfid.generator.laws.continuous import Additive
 from deepfid.generator.laws.counts import Binomial, Poisson
-from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.generator.laws.standard import NORMAL
 from deepfid.generator.model import Model
 from deepfid.models.curve import CurveModel
@@ -101,27 +101,27 @@ def _only_an_outlier(model: Model, observed: Tensor, theta: Tensor, row: int | N
 
 
 def _has_replicates(model: Model) -> bool:
-    if not isinstance(model, LawModel) or model.design is None or model.latent_size:
+    if not isinstance(model, FamilyModel) or model.design is None or model.latent_size:
         return False
     return 2 * len(model.design[:, 0].unique()) <= model.rows
 
 
 def _hint(model: Model, faults: Findings) -> str:
     """The option of a formula or a family that allows for what was found."""
-    if not isinstance(model, LawModel):
+    if not isinstance(model, FamilyModel):
         return ""
-    if isinstance(model.law, Poisson) and faults.too_large:
+    if isinstance(model.family, Poisson) and faults.too_large:
         return " The counts are overdispersed, which negbin allows for."
-    if isinstance(model.law, Binomial) and faults.too_large:
+    if isinstance(model.family, Binomial) and faults.too_large:
         return (
             " The counts are overdispersed: allow for it by a random effect for each row or batch (--random)."
         )
-    if not (isinstance(model.law, Additive) and isinstance(model, CurveModel)):
+    if not (isinstance(model.family, Additive) and isinstance(model, CurveModel)):
         return ""
     if faults.scatter:
         return _scale_hint(model, faults.scatter_column)
     tails = (faults.shape or faults.outlier is not None) and not faults.pattern
-    student = tails and model.law.standard is NORMAL and model.recording is None
+    student = tails and model.family.standard is NORMAL and model.censoring is None
     return " --noise student allows for heavy tails." if student else ""
 
 
@@ -139,7 +139,7 @@ def _scale_hint(model: CurveModel, column: str | None) -> str:
 
 def simulated_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
     """The data should lie no further from simulations of the fit than those lie from each other."""
-    if model.recording is not None:
+    if model.censoring is not None:
         return None
     rng = stream(0, "misfit")
     count = REPLICATES.items(model.noise.size)

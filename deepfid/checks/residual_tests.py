@@ -28,7 +28,7 @@ UNEQUAL = 1.7  # the ratio of two strata's scatter from which one scale serves n
 Found = Iterator[tuple[int, str]]  # a data set that fails a test, and how
 
 
-class Layout(NamedTuple):
+class ResidualDesign(NamedTuple):
     """What is known of the rows of D data sets. Any part may be absent."""
 
     order: Tensor | None  # (D, m): what the rows lie along
@@ -36,9 +36,9 @@ class Layout(NamedTuple):
     strata: dict[str, Tensor]  # by the name of a column, the number (D, m) of each row's bin or label
     cells: bool = False  # whether the scores of counted or censored values were drawn at random
 
-    def only(self, rows: Tensor) -> "Layout":
+    def only(self, rows: Tensor) -> "ResidualDesign":
         order, fitted = (None if part is None else part[:, rows] for part in (self.order, self.fitted))
-        return Layout(
+        return ResidualDesign(
             order, fitted, {name: codes[:, rows] for name, codes in self.strata.items()}, self.cells
         )
 
@@ -62,7 +62,7 @@ class Findings:
         return [*self.size, *outlier, *self.shape, *self.pattern, *self.scatter]
 
 
-def findings(scores: Tensor, layout: Layout, thresholds: Thresholds) -> list[Findings]:
+def findings(scores: Tensor, layout: ResidualDesign, thresholds: Thresholds) -> list[Findings]:
     each, size = [Findings() for _ in scores], scores.shape[2]
     for row, text in _size(scores, thresholds):
         each[row].size.append(text)
@@ -146,7 +146,7 @@ def _growth(scores: Tensor, fitted: Tensor, thresholds: Thresholds) -> Found:
 
 
 def _unequal_scatter(
-    scores: Tensor, layout: Layout, thresholds: Thresholds
+    scores: Tensor, layout: ResidualDesign, thresholds: Thresholds
 ) -> Iterator[tuple[int, str, str]]:
     """Levene's test by each column, of the scores' sizes made uniform so that no outlier decides it."""
     scores, leverage = (scores, 0.0) if layout.cells else _studentized(scores)

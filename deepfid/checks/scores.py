@@ -6,7 +6,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
-from deepfid.solve.likelihood.choice import weighable
+from deepfid.solve.likelihood.choice import fiducial_likelihood
 from deepfid.solve.noise_solver import has_density, solve_noise
 from deepfid.solve.regression import Regression, is_regression
 
@@ -22,7 +22,7 @@ def residual_scores(model: Model, observed: Tensor, theta: Tensor) -> Tensor | N
         theta = theta[None, : JUDGED.items(model.rows)]
         return Regression([model], observed[None]).scores(theta, torch.tensor([0]))[0][0]
     if not has_density(model):
-        likelihood, theta = weighable(model), theta[: JUDGED.items(model.size)]
+        likelihood, theta = fiducial_likelihood(model), theta[: JUDGED.items(model.size)]
         if likelihood is None or isinstance(likelihood, str):
             return None
         scores = likelihood.residuals(observed.expand(len(theta), *observed.shape), theta, stream(0, "cells"))

@@ -14,12 +14,12 @@ from torch.special import gammaincc, log_ndtr, xlogy
 from deepfid.base.seeds import stream
 from deepfid.checks.scores import JUDGED
 from deepfid.checks.thresholds import Thresholds
-from deepfid.generator.laws.recording import shown_at
+from deepfid.generator.laws.censoring import shown_at
 from deepfid.generator.model import Model
-from deepfid.solve.likelihood.choice import weighable
+from deepfid.solve.likelihood.choice import fiducial_likelihood
 from deepfid.solve.likelihood.latent import LatentEffects
 from deepfid.solve.likelihood.searched import SearchedCells
-from deepfid.solve.likelihood.stated import StatedLaw
+from deepfid.solve.likelihood.stated import FamilyLikelihood
 
 FEWEST_FAILURES, PER_WINDOW = 9, 3  # with fewer, the counts are far from chi-square
 MOST_WINDOWS = 8  # finer ones would take the rounding of the times for misfit
@@ -93,15 +93,15 @@ def _log_tails(
     model: Model, data: Tensor, theta: Tensor, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor] | None:
     """The log chances (N, m) below and above each cell, with any random effects drawn."""
-    likelihood = weighable(model)
+    likelihood = fiducial_likelihood(model)
     if isinstance(likelihood, SearchedCells):
         low, high = likelihood.ends(data, theta)[0]
         return log_ndtr(low), log_ndtr(-high)
-    if isinstance(likelihood, StatedLaw):
+    if isinstance(likelihood, FamilyLikelihood):
         arguments = likelihood.model.arguments(theta.split(1, 1))
     elif isinstance(likelihood, LatentEffects):
         arguments = tuple(likelihood.effects.arguments(likelihood.draw_effects(data, theta, rng)[0], theta))
     else:
         return None
-    law, (lower, upper) = likelihood.law, data.unbind(2)
-    return law.log_cdf(law.before(lower), *arguments), law.log_sf(upper, *arguments)
+    family, (lower, upper) = likelihood.family, data.unbind(2)
+    return family.log_cdf(family.before(lower), *arguments), family.log_sf(upper, *arguments)

@@ -46,7 +46,9 @@ def status_note(spare: pd.DataFrame) -> list[str]:
 
 def _counts(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
     data, y = curve.data, curve.data.shown
-    plain = data.scatter.support is Support.ANY and data.recording is None and data.scatter.scale is None
+    plain = (
+        data.noise_spec.support is Support.ANY and data.censoring is None and data.noise_spec.scale is None
+    )
     if not (plain and isinstance(curve.formula.response, Name) and len(y) >= FEWEST_ROWS):
         return
     if not (y % 1 == 0).all() or not 0 <= y.min() <= SMALL_COUNT:
@@ -59,7 +61,7 @@ def _counts(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
         remedy += " For rounded measurements give their resolution."
     else:
         return
-    message = f"{curve.response!r} holds only {what}, which {data.scatter.kind} noise does not describe."
+    message = f"{curve.response!r} holds only {what}, which {data.noise_spec.kind} noise does not describe."
     yield Doubt("discrete-response", message, remedy)
 
 
@@ -98,8 +100,8 @@ def grouped_residuals(model: Model, observed: Tensor, theta: Tensor, thresholds:
 
 def _recodes_response(data: CurveData, codes: np.ndarray) -> bool:
     """Whether the groups are only the response cut into classes, or its censoring under another name."""
-    if data.recording is not None:
-        status = pd.Series(data.recording.above.astype(int) - data.recording.below)
+    if data.censoring is not None:
+        status = pd.Series(data.censoring.above.astype(int) - data.censoring.below)
         if status.nunique() == codes.max() + 1 and (status.groupby(codes).nunique() == 1).all():
             return True
     quantiles = pd.Series(data.shown.numpy()).groupby(codes).quantile(np.linspace(0, 1, 5)).unstack()

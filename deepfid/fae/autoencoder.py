@@ -21,7 +21,7 @@ from deepfid.fae.compatibility import TrainingDomain, judge_trial
 from deepfid.fae.encoders import Encoder, Signature
 from deepfid.fae.inputs import read
 from deepfid.fae.settings import Training
-from deepfid.fae.simulations import Region, Simulations, simulate
+from deepfid.fae.simulations import Boxes, Simulations, simulate
 from deepfid.generator.model import Model
 
 KIND = "encoder"
@@ -56,7 +56,7 @@ class FAE:
     encoder: Encoder
     training: Training
     scope: TrainingDomain
-    region: Region
+    region: Boxes
     error: float
     miss: list[float]
     history: list[dict[str, float]]
@@ -147,7 +147,7 @@ class FAE:
             encoder.requires_grad_(False),
             training,
             scope,
-            Region(**from_arrays("region", arrays)),
+            Boxes(**from_arrays("region", arrays)),
             float(metadata["error"]),
             metadata["miss"],
             metadata["history"],

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from deepfid.base.seeds import device_stream
-from deepfid.generator.marginals import Block, CorrelatedBlock
+from deepfid.generator.marginals import CorrelatedBlock, NoiseBlock
 from deepfid.generator.model import Model
 
 
@@ -44,7 +44,7 @@ class RandomSource:
         z = torch.cat([self._draw(block, count) for block in model.noise.blocks], -1)
         return z.sort(descending=model.traits.order < 0).values if model.traits.exchangeable else z
 
-    def _draw(self, block: Block, count: int) -> Tensor:
+    def _draw(self, block: NoiseBlock, count: int) -> Tensor:
         if not (isinstance(block, CorrelatedBlock) or block._has_own_cdf):
             # Torch has no F^-1 for a family such as Student's t, and samples it from a global generator.
             return block.sample(self.rng, (count,)).to(self.device)

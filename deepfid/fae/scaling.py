@@ -23,7 +23,7 @@ def median_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
     return ordered[last // 2], torch.where(spread > 0, spread, 1.0)
 
 
-class Scale(nn.Module):
+class Standardiser(nn.Module):
     """A centre and a spread for each column."""
 
     centre: Tensor
@@ -39,7 +39,7 @@ class Scale(nn.Module):
         self.centre, self.spread = median_and_spread(values)
 
 
-class InputScale(Scale):
+class InputScale(Standardiser):
     """float64 values to float32 features. Centring comes first, so 1e8 + 0.1 keeps its last digit."""
 
     def __init__(self, columns: int, robust: bool) -> None:
@@ -54,7 +54,7 @@ class InputScale(Scale):
         return (standard.abs() + (standard * standard + 1).sqrt()).log().copysign(standard)
 
 
-class OutputScale(Scale):
+class OutputScale(Standardiser):
     """A network's outputs to float64 parameters strictly inside their bounds."""
 
     lower: Tensor

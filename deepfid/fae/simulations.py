@@ -38,7 +38,7 @@ FEWEST_VALID = 10
 
 
 @dataclass(frozen=True)
-class Region:
+class Boxes:
     """Boxes with corners `low` and `high`, (boxes, p) each."""
 
     low: Tensor
@@ -58,7 +58,7 @@ def needs_pilot(model: Model, training: Training) -> bool:
     return any(name not in (training.ranges or {}) for name in model.names)
 
 
-def find_region(model: Model, training: Training, observed: Tensor | None) -> Region:
+def find_region(model: Model, training: Training, observed: Tensor | None) -> Boxes:
     """The given ranges, completed by a pilot fit to `observed` (D, m), inside the parameters' bounds."""
     space = model.space
     if not needs_pilot(model, training):
@@ -80,7 +80,7 @@ def find_region(model: Model, training: Training, observed: Tensor | None) -> Re
                 f"The training range of {name} holds no value within the parameter's bounds.",
                 "Give a range that overlaps them.",
             )
-    return Region(low, high)
+    return Boxes(low, high)
 
 
 def _pilot_boxes(model: Model, observed: Tensor, seed: int) -> tuple[Tensor, Tensor]:
@@ -140,7 +140,7 @@ def simulations_each(models: Sequence[Model], training: Training) -> int:
 
 
 def simulate(
-    model: Model, region: Region, count: int, rng: np.random.Generator, device: torch.device = CPU
+    model: Model, region: Boxes, count: int, rng: np.random.Generator, device: torch.device = CPU
 ) -> tuple[Simulations, list[Doubt]]:
     """`count` simulations made on `device`, less the invalid ones, which the doubt counts."""
     source = RandomSource(model, rng, device)

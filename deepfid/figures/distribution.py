@@ -19,7 +19,7 @@ from deepfid.figures.empirical import empirical
 _MOST_MARKS = 200  # limits: more would only thicken the line
 
 
-class Sample(NamedTuple):
+class FittedSample(NamedTuple):
     """The `ends` (m, 2) of one group's values, and the fitted share below each of some places."""
 
     name: str
@@ -31,7 +31,7 @@ class Cumulative(NamedTuple):
     """With `survival`, the shares above are drawn. `band` says what the fitted intervals hold."""
 
     response: str
-    samples: Sequence[Sample]
+    samples: Sequence[FittedSample]
     survival: bool
     logarithmic: bool
     band: str = "fiducial: the fit"

@@ -1,7 +1,7 @@
 """One torch distribution as a flat block of noise, with what torch leaves out filled in.
 
 Torch keeps a distribution in float32, samples from the global generator, and has no CDF for some
-common families. A `Block` works in float64, samples from a given generator, and always has a CDF.
+common families. A `NoiseBlock` works in float64, samples from a given generator, and always has a CDF.
 """
 
 import copy
@@ -31,7 +31,7 @@ _EDGE, _LARGEST_SCORE = 2.0**-53, 8
 _SINGLE_TOLERANCE = 1e-3
 
 
-class Block:
+class NoiseBlock:
     """Independent noise values, on tensors of shape (..., size)."""
 
     def __init__(self, distribution: td.Distribution) -> None:
@@ -157,7 +157,7 @@ class Block:
         return torch.as_tensor(value, dtype=torch.float64).expand(self.shape).reshape(-1)
 
 
-class NormalBlock(Block):
+class NormalBlock(NoiseBlock):
     """Normal noise, the usual case, with exact tails and no special functions."""
 
     def __init__(self, distribution: td.Normal) -> None:
@@ -180,7 +180,7 @@ class NormalBlock(Block):
         return scores if self.standard else self.loc + self.scale * scores
 
 
-class CorrelatedBlock(Block):
+class CorrelatedBlock(NoiseBlock):
     """Multivariate normal noise. Each value's density and CDF are conditional on the values before it."""
 
     def sample(self, rng: np.random.Generator, batch: tuple[int, ...]) -> Tensor:
@@ -202,12 +202,12 @@ class CorrelatedBlock(Block):
         return self.distribution.loc + scores @ self.distribution.scale_tril.T
 
 
-class MixtureBlock(Block):
+class MixtureBlock(NoiseBlock):
     """Torch adds up the components' formulas, even where a value lies outside a component's support."""
 
     def __init__(self, distribution: td.MixtureSameFamily) -> None:
         super().__init__(distribution)
-        self.components = Block(distribution.component_distribution)
+        self.components = NoiseBlock(distribution.component_distribution)
         self.log_weights = self.distribution.mixture_distribution.logits.log_softmax(-1)
 
     def log_prob(self, z: Tensor) -> Tensor:
@@ -216,7 +216,7 @@ class MixtureBlock(Block):
         return (each + self.log_weights).logsumexp(-1).reshape(z.shape)
 
 
-def block_of(distribution: object) -> Block:
+def block_of(distribution: object) -> NoiseBlock:
     while isinstance(distribution, td.Independent):
         distribution = distribution.base_dist
     if not isinstance(distribution, td.Distribution):
@@ -233,7 +233,7 @@ def block_of(distribution: object) -> Block:
         )
     if type(distribution) is td.MixtureSameFamily:
         return MixtureBlock(distribution)
-    return NormalBlock(distribution) if type(distribution) is td.Normal else Block(distribution)
+    return NormalBlock(distribution) if type(distribution) is td.Normal else NoiseBlock(distribution)
 
 
 def _seeded(distribution: td.Distribution, seed: int, batch: tuple[int, ...]) -> Tensor:

@@ -17,7 +17,7 @@ from deepfid.generator.blackbox.probe import probe_own_noise
 from deepfid.generator.blackbox.simulator import OwnNoise
 from deepfid.generator.derivatives import Differenced
 from deepfid.generator.function import GeneratingFunction, Stated, Traits
-from deepfid.generator.laws.recording import Censored, Recording
+from deepfid.generator.laws.censoring import Censored, Censoring
 from deepfid.generator.observations import DataFunction, InverseFunction, as_observations
 from deepfid.generator.probe import probe
 
@@ -55,7 +55,7 @@ class Model(GeneratingFunction):
         [0.5, 1.0, 1.5]
     """
 
-    recording: Recording | None = None  # how its data are censored or rounded, which makes them (m, 2)
+    censoring: Censoring | None = None  # how its data are censored or rounded, which makes them (m, 2)
 
     def __init__(
         self,
@@ -108,15 +108,15 @@ class Model(GeneratingFunction):
         with torch.no_grad():
             return self(self.noise.sample(rng, len(theta)), theta)
 
-    def recorded(self, recording: Recording | None) -> Self:
+    def recorded(self, censoring: Censoring | None) -> Self:
         """The same model, with its values seen only as this scheme records them."""
         twin = copy.copy(self)
-        twin.recording = recording
+        twin.censoring = censoring
         return twin
 
     def observe(self, z: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         """Data sets as they would be recorded, for z (count, n) and theta (..., 1 or count, p)."""
-        return self(z, theta) if self.recording is None else self.recording.record(self(z, theta), rng)
+        return self(z, theta) if self.censoring is None else self.censoring.record(self(z, theta), rng)
 
     def noise_of(self, x: Tensor, theta: Tensor) -> Tensor | None:
         """The z (N, m) that gives x, if a closed form is known."""
@@ -134,13 +134,13 @@ class Model(GeneratingFunction):
         return torch.equal(self(self.noise.median, theta), self(self.noise.median, moved))
 
     def check_data(self, x: ArrayLike | Tensor | Censored) -> Tensor:
-        """One data set as a float64 vector of the right length, or with a `recording` as its two ends."""
-        if self.recording is not None and not isinstance(x, Censored):
+        """One data set as a float64 vector of the right length, or with a `censoring` as its two ends."""
+        if self.censoring is not None and not isinstance(x, Censored):
             given = np.asarray(x)
             x = Censored(*given.T) if given.shape[1:] == (2,) else Censored(*[as_observations(x)] * 2)
         if isinstance(x, Censored):
             observed = torch.from_numpy(x.ends())
-            observed = observed[:, 0].clone() if self.recording is None else observed
+            observed = observed[:, 0].clone() if self.censoring is None else observed
         else:
             observed = as_observations(x)
         if len(observed) != self.size:
@@ -235,8 +235,8 @@ class Model(GeneratingFunction):
         _, x = self._near_start(min(rows, max(2, _DIGEST_VALUES // self.noise.size)))
         with torch.no_grad():
             outputs = [self.space.lower, self.space.upper, x, self.gap(x, x.roll(1, 0))]
-        if self.recording is not None:
-            outputs.append(self.recording.record(x, np.random.default_rng(0)))
+        if self.censoring is not None:
+            outputs.append(self.censoring.record(x, np.random.default_rng(0)))
         digest = hashlib.sha256(repr((self.names, self.noise.size, self.size, self.traits.order)).encode())
         for output in outputs:
             # Rounded to about 7 digits, so that another machine's last bits do not matter.

@@ -41,7 +41,7 @@ class Chains(Protocol):
 
 
 @dataclass(frozen=True)
-class Run:
+class Traces:
     """One data set's traces, (C, T, ...) each."""
 
     traces: dict[str, np.ndarray]
@@ -85,10 +85,10 @@ def chain_count(settings: Settings) -> int:
 
 def run_chains(
     chains: Chains, datasets: int, settings: Settings, longest: int, rng: np.random.Generator
-) -> list[Run]:
+) -> list[Traces]:
     """Advance until done, or for `longest` transitions."""
     wanted = MARGIN * settings.draws
-    active, runs = list(range(datasets)), dict[int, Run]()
+    active, runs = list(range(datasets)), dict[int, Traces]()
     length, block = 0, min(max(SHORTEST, math.ceil(wanted / chain_count(settings))), longest)
     traces: dict[str, np.ndarray] = {}
     with progress_bar(datasets * settings.draws, "effective draws", settings.progress) as bar:
@@ -101,7 +101,7 @@ def run_chains(
             length += block
             for row, dataset in enumerate(active):
                 own = {name: trace[row].copy() for name, trace in traces.items()}
-                runs[dataset] = Run(own, *_judge(own["theta"]))
+                runs[dataset] = Traces(own, *_judge(own["theta"]))
             going = [row for row, at in enumerate(active) if not _over(runs[at], wanted, length / longest)]
             active = [active[row] for row in going]
             traces = {name: trace[going] for name, trace in traces.items()}
@@ -113,7 +113,7 @@ def run_chains(
     return [runs[dataset] for dataset in range(datasets)]
 
 
-def _over(run: Run, wanted: float, spent: float) -> bool:
+def _over(run: Traces, wanted: float, spent: float) -> bool:
     """Whether a run has enough, has spent its budget, or a fair share with the chains still far apart."""
     return (
         spent >= 1

@@ -52,7 +52,7 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
     asked, reason = method, "It was asked for."
     if method == "auto":
         obstacle = METHODS["exact"].obstacle(model)
-        if obstacle and model.recording is not None:
+        if obstacle and model.censoring is not None:
             raise ModelError(
                 f"Censored data cannot be fitted with {model.name}. {obstacle}",
                 "Let the simulator itself censor, as with torch.minimum, and give the values as recorded.",
@@ -94,7 +94,7 @@ def _plan_without_noise(model: Model, observed: Tensor, method: str, settings: S
 
 
 def _why_exact(model: Model) -> str:
-    if model.traits.discrete or model.recording is not None:
+    if model.traits.discrete or model.censoring is not None:
         return (
             "Each observation puts its own noise in a cell, so the fiducial density can be sampled directly."
         )

@@ -13,12 +13,12 @@ from deepfid.generator.model import Model
 from deepfid.methods import learned
 from deepfid.methods.afc import method as afc
 from deepfid.methods.baselines import bootstrap, hmc, rto
-from deepfid.methods.exact import closed_form, paired, regression, weighed
+from deepfid.methods.exact import closed_form, likelihood_importance, paired, regression
 from deepfid.methods.exact.latent import sampling as latent
 from deepfid.methods.exact.latent import surface
 from deepfid.methods.sampler import Draws, Sampler
 from deepfid.methods.settings import Settings
-from deepfid.solve.likelihood.choice import weighable
+from deepfid.solve.likelihood.choice import fiducial_likelihood
 from deepfid.solve.noise_solver import density_obstacle
 from deepfid.solve.regression import is_regression
 
@@ -39,14 +39,16 @@ class Method:
 def _exact(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     if is_regression(model):
         return regression.sample_model(model, observed, settings, rng)
-    likelihood = weighable(model)
+    likelihood = fiducial_likelihood(model)
     if likelihood is None or isinstance(likelihood, str):
         return (_more_noise if model.noise.size > model.size else closed_form.sample)(
             model, observed, settings, rng
         )
-    outcomes = weighed.sample(likelihood, observed, settings, rng)
+    outcomes = likelihood_importance.sample(likelihood, observed, settings, rng)
     # The chains need no normal approximation to the latent noise, so they take what it served poorly.
-    poor = [row for row, outcome in enumerate(outcomes) if weighed.wants_chains(likelihood, outcome)]
+    poor = [
+        row for row, outcome in enumerate(outcomes) if likelihood_importance.wants_chains(likelihood, outcome)
+    ]
     if poor and model.noise.size > model.size and _allowing_latent(model) is None:
         for row, outcome in zip(poor, latent.sample(model, observed[poor], settings, rng), strict=True):
             outcomes[row] = outcome
@@ -62,14 +64,14 @@ def _more_noise(model: Model, observed: Tensor, settings: Settings, rng: np.rand
 
 
 def _exact_obstacle(model: Model) -> str | None:
-    likelihood = weighable(model)
+    likelihood = fiducial_likelihood(model)
     return (
         _allowing_latent(model) if likelihood is None else likelihood if isinstance(likelihood, str) else None
     )
 
 
 def _recorded(model: Model) -> str | None:
-    return None if model.recording is None else "It compares exact values, and these are censored or rounded."
+    return None if model.censoring is None else "It compares exact values, and these are censored or rounded."
 
 
 _allowing_latent = partial(density_obstacle, latent=True)

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from deepfid.base.errors import InputError, ModelError
 from deepfid.generator.function import Traits
-from deepfid.generator.laws.model import LawModel
-from deepfid.generator.laws.recording import Recording
+from deepfid.generator.laws.censoring import Censoring
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.generator.noise import Noise
 from deepfid.generator.parameter import Parameter
 from deepfid.models import starts
 from deepfid.models.columns import UNITS, as_frame, numeric_columns, require, with_units
 from deepfid.models.curve_data import CurveData, curve_data
 from deepfid.models.curve_names import name_roles
-from deepfid.models.curve_noise import FITTED, Scatter
+from deepfid.models.curve_noise import FITTED, NoiseSpec
 from deepfid.models.formula.parser import parse
 from deepfid.models.formula.tails import accurate, on_link_scale
 from deepfid.models.formula.tree import Name, Number, Tree, indexed, names, tested_labels
@@ -29,7 +29,7 @@ from deepfid.models.grouping import Term, by_row, level_codes
 from deepfid.models.responses import Support
 
 
-class Rows(NamedTuple):
+class ModelRows(NamedTuple):
     """All that the model needs of some rows of a table."""
 
     trees: list[Tree]  # the curve, and perhaps the law's second value, with the columns folded in
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     places: Tensor | None  # each row's random effects
 
 
-class CurveModel(LawModel):
+class CurveModel(FamilyModel):
     """The model of a `Curve`. Its `data` let a sampler work from the formula itself."""
 
     data: CurveData
@@ -61,13 +61,18 @@ class Curve:
     """
 
     def __init__(self, data: CurveData, start: starts.Start) -> None:
-        self.data, self.formula, self.scatter, self.effects = data, data.formula, data.scatter, data.effects
+        self.data, self.formula, self.noise_spec, self.effects = (
+            data,
+            data.formula,
+            data.noise_spec,
+            data.effects,
+        )
         self.predictors, self.frame, self.observed = data.predictors, data.frame, data.observed
         self.response, self.scale_name = data.formula.label, data.roles.scale
         self.doubts, self.notes = list(data.doubts), list(data.notes)
         self.rivals: list[dict[str, float]] = []  # better optima, which the start passed over
         self._levels = {name: data.expanded([name]) for name in data.roles.indexed}
-        self._folded: dict[tuple[torch.device, bool], Rows] = {}
+        self._folded: dict[tuple[torch.device, bool], ModelRows] = {}
         self._through_infinity = False
         self.parameters = self._completed(start)
         # Those that the user gave, and not a search. They choose among labellings.
@@ -76,13 +81,13 @@ class Curve:
         spreads = [name for term in data.terms for name in term.spreads]
         design = [data.numbers[name] for name in self.predictors]
         self.model = CurveModel(
-            self.scatter.law,
+            self.noise_spec.family,
             self._values_at_data,
             len(self.frame),
             self.parameters,
             None if self.effects is None else self.effects.index,
-            data.recording,
-            [*spreads, *[str(self.scale_name)] * (self.scatter.kind == "negbin")],
+            data.censoring,
+            [*spreads, *[str(self.scale_name)] * (self.noise_spec.kind == "negbin")],
             design=torch.from_numpy(np.column_stack(design)) if design else None,
             name=self.formula.text,
         )
@@ -99,10 +104,10 @@ class Curve:
         noise: str = "normal",
         *,
         drop_invalid: bool = False,
-        **scatter: Any,
+        **noise_spec: Any,
     ) -> "Curve":
-        """With no search for starts, and no random effects. The keywords are those of `Scatter`."""
-        given = starts.as_parameters(start), Scatter(noise, **scatter)
+        """With no search for starts, and no random effects. The keywords are those of `NoiseSpec`."""
+        given = starts.as_parameters(start), NoiseSpec(noise, **noise_spec)
         return cls(curve_data(parse(formula), frame, *given, drop_invalid=drop_invalid), start)
 
     def needs(self, noise: bool) -> tuple[list[str], list[str]]:
@@ -129,7 +134,7 @@ class Curve:
         rows = self._rows(table, noise)
         found = self._values(rows if u is not None else rows._replace(places=None), u, self.named(theta))
         if noise and check and isinstance(known := rows.trees[-1], Number) and self.data.known is not None:
-            self.scatter.check_known(table, torch.as_tensor(known.value).expand(len(table)))
+            self.noise_spec.check_known(table, torch.as_tensor(known.value).expand(len(table)))
         return [value.expand(len(theta), len(table)) for value in found]
 
     def mean(self, theta: Any, frame: Any, u: Tensor | None = None) -> Tensor:
@@ -139,19 +144,19 @@ class Curve:
     def simulate(self, theta: Any, frame: Any, rng: np.random.Generator, u: Tensor | None = None) -> Tensor:
         """New observations (N, rows), as they would be before any censoring."""
         values = self.values(theta, frame, u)
-        z = Noise(self.scatter.law.noise(values[0].shape[1])).sample(rng, len(theta))
-        return self.scatter.law.generate(z, *values)
+        z = Noise(self.noise_spec.family.noise(values[0].shape[1])).sample(rng, len(theta))
+        return self.noise_spec.family.generate(z, *values)
 
     def spec(self) -> dict[str, Any]:
         """Plain JSON from which `from_spec` rebuilds this curve, given its recording."""
-        given = {name: getattr(self.scatter, name) for name in ("scale", "df", "trials")}
+        given = {name: getattr(self.noise_spec, name) for name in ("scale", "df", "trials")}
         return {
             "formula": self.formula.text,
             "columns": {name: column.tolist() for name, column in self.frame.items()},
             "parameters": starts.to_plain(self.parameters),
             "stated_starts": self.stated_starts,
             "omitted": sorted(self.parameters.keys() - self.data.parameter_names),
-            "noise": self.scatter.kind,
+            "noise": self.noise_spec.kind,
             **{
                 name: value if isinstance(value, str | None) else float(value)
                 for name, value in given.items()
@@ -161,22 +166,22 @@ class Curve:
         }
 
     @classmethod
-    def from_spec(cls, spec: Mapping[str, Any], recording: Recording | None = None) -> "Curve":
+    def from_spec(cls, spec: Mapping[str, Any], censoring: Censoring | None = None) -> "Curve":
         start, formula = starts.from_plain(spec["parameters"]), parse(spec["formula"])
-        scatter = Scatter(spec["noise"], spec["scale"], spec["df"], spec.get("trials"))
+        noise_spec = NoiseSpec(spec["noise"], spec["scale"], spec["df"], spec.get("trials"))
         terms = [Term(*map(tuple, term)) for term in spec.get("random", [])]
         frame = with_units(as_frame(spec["columns"]), spec.get("units", {}))
         used = [name for name in start if name not in spec.get("omitted", ())]
-        roles = name_roles(formula, list(frame.columns), used, scatter, terms)
+        roles = name_roles(formula, list(frame.columns), used, noise_spec, terms)
         shown = evaluate(formula.response, {name: frame[name].to_numpy() for name in roles.columns})
-        data = CurveData(formula, scatter, terms, roles, frame, shown, recording)
+        data = CurveData(formula, noise_spec, terms, roles, frame, shown, censoring)
         curve = cls(data, start)
         curve.stated_starts = dict(spec.get("stated_starts", {}))
         return curve
 
     def describe_noise(self) -> str:
         column = self.data.known is not None and isinstance(self.data.roles.second, Name)
-        return self.scatter.describe(self.scale_name, column)
+        return self.noise_spec.describe(self.scale_name, column)
 
     def named(self, theta: Any) -> dict[str, Tensor]:
         """Every parameter by name: (N, 1) for a free one."""
@@ -194,7 +199,7 @@ class Curve:
             return None
         shifted = [] if self.effects is None else [name for _, name in self.effects.effects]
         fixed = {name: p.start for name, p in self.parameters.items() if p.fixed and name not in shifted}
-        return on_link_scale(self.formula.curve, self.scatter.law.inverse_link, fixed)
+        return on_link_scale(self.formula.curve, self.noise_spec.family.inverse_link, fixed)
 
     def _values_at_data(
         self, u: Tensor, parameters: Mapping[str, Tensor], linked: bool = False
@@ -206,11 +211,11 @@ class Curve:
 
     def _rows(
         self, frame: pd.DataFrame, noise: bool, device: torch.device | None = None, curve: Tree | None = None
-    ) -> Rows:
+    ) -> ModelRows:
         """`curve` stands in for the formula's."""
         data, trees, codes = self.data, [], {}
         if curve is None:  # With a link, the curve's relative error matters, however small the curve is.
-            curve = accurate(data.trees[0]) if self.scatter.law.inverse_link else data.trees[0]
+            curve = accurate(data.trees[0]) if self.noise_spec.family.inverse_link else data.trees[0]
         for tree in [curve, *data.trees[1 : 1 + noise]]:
             inputs = {
                 name: torch.tensor(own, device=device) for name, own in data.inputs(tree, frame).items()
@@ -218,9 +223,13 @@ class Curve:
             trees.append(fold(tree, inputs))
             for node in indexed(tree):
                 codes[node.parameter] = level_codes(frame, node.column, data.levels[node.column]).to(device)
-        return Rows(trees, codes, None if self.effects is None else self.effects.places(frame).to(device))
+        return ModelRows(
+            trees, codes, None if self.effects is None else self.effects.places(frame).to(device)
+        )
 
-    def _values(self, rows: Rows, u: Tensor | None, parameters: Mapping[str, Tensor]) -> Sequence[Tensor]:
+    def _values(
+        self, rows: ModelRows, u: Tensor | None, parameters: Mapping[str, Tensor]
+    ) -> Sequence[Tensor]:
         values = dict(parameters)
         for name, codes in rows.codes.items():
             values[name] = by_row([parameters[level] for level in self._levels[name]], codes)
@@ -232,7 +241,7 @@ class Curve:
         mean = evaluate(rows.trees[0], values, through_infinity=self._through_infinity)
         if len(rows.trees) == 1:
             return (mean,)
-        return self.scatter.values(mean, evaluate(rows.trees[1], {FITTED: mean} | values).to(mean.device))
+        return self.noise_spec.values(mean, evaluate(rows.trees[1], {FITTED: mean} | values).to(mean.device))
 
     def _completed(self, start: starts.Start) -> dict[str, Parameter]:
         """The parameters with their natural bounds, the noise's own included."""
@@ -244,7 +253,7 @@ class Curve:
             raise InputError(f"{missing[0]!r} in the formula is neither a column nor has a start.", remedy)
         mean = self._mean_at_start()
         if scale is not None:
-            own = parameters.pop(scale, None) or Parameter(self.scatter.typical_spread(mean, data.shown))
+            own = parameters.pop(scale, None) or Parameter(self.noise_spec.typical_spread(mean, data.shown))
             parameters[scale] = starts.positive(scale, own)
         elif data.roles.noise_parameters:
             size = self._values(self._rows(self.frame, True), None, _tensors(parameters))[1].expand_as(mean)
@@ -268,14 +277,14 @@ class Curve:
         self._through_infinity = any(v.grad is not None and not v.grad.isfinite() for v in values.values())
         remedy = "Choose a start nearer the data, and check that the formula is defined there."
         require(self.frame, mean.isfinite(), "the curve is not finite at the start", remedy, ModelError)
-        if self.scatter.kind == "proportional":
+        if self.noise_spec.kind == "proportional":
             problem = "the curve is 0 at the start, so proportional noise vanishes"
             require(self.frame, mean != 0, problem, "Remove the row, or choose other noise.", ModelError)
-        if self.scatter.support is not Support.ANY:
-            chance = self.scatter.kind == "binomial"
+        if self.noise_spec.support is not Support.ANY:
+            chance = self.noise_spec.kind == "binomial"
             problem = f"the curve at the start is not {'a chance from 0 to 1' if chance else 'above 0'}"
             remedy = f"Write it as {'logistic' if chance else 'exp'}(...), or give other starts."
-            require(self.frame, self.scatter.allows(mean), problem, remedy, ModelError)
+            require(self.frame, self.noise_spec.allows(mean), problem, remedy, ModelError)
         return mean.detach()
 
 

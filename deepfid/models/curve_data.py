@@ -13,10 +13,10 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
-from deepfid.generator.laws.recording import Recording
+from deepfid.generator.laws.censoring import Censoring
 from deepfid.models.columns import UNITS, as_frame, labels, require, with_units
 from deepfid.models.curve_names import Roles, name_roles
-from deepfid.models.curve_noise import Scatter
+from deepfid.models.curve_noise import NoiseSpec
 from deepfid.models.formula.parser import Formula
 from deepfid.models.formula.tree import Name, Tree, keys, names, tested_labels
 from deepfid.models.formula.values import evaluate
@@ -36,19 +36,19 @@ class CurveData:
     """
 
     formula: Formula
-    scatter: Scatter
+    noise_spec: NoiseSpec
     terms: Sequence[Term]
     roles: Roles
     frame: pd.DataFrame
     shown: Tensor
-    recording: Recording | None = None
+    censoring: Censoring | None = None
     spare: pd.DataFrame = field(default_factory=pd.DataFrame)
     notes: Sequence[str] = ()
     doubts: Sequence[Doubt] = ()
 
     @property
     def observed(self) -> Tensor:
-        return self.shown if self.recording is None else torch.tensor(self.recording.ends)
+        return self.shown if self.censoring is None else torch.tensor(self.censoring.ends)
 
     @property
     def trees(self) -> list[Tree]:
@@ -85,7 +85,7 @@ class CurveData:
     def is_regression(self) -> bool:
         """Whether exact responses have independent normal noise, of known scales or of one unknown scale."""
         scaled = self.roles.scale is not None or self.known is not None
-        return self.scatter.kind == "normal" and scaled and self.recording is None and not self.terms
+        return self.noise_spec.kind == "normal" and scaled and self.censoring is None and not self.terms
 
     def expanded(self, parameters: Sequence[str]) -> list[str]:
         """These names, with an indexed one replaced by those of its levels."""
@@ -110,23 +110,23 @@ def curve_data(
     formula: Formula,
     data: Any,
     stated: Collection[str],
-    scatter: Scatter,
+    noise_spec: NoiseSpec,
     terms: Sequence[Term] = (),
     recorded: Recorded | None = None,
     drop_invalid: bool = False,
 ) -> CurveData:
     """`stated` are the names that have a start or a bound."""
     table, recorded = as_frame(data), recorded or Recorded()
-    roles = name_roles(formula, list(table.columns), stated, scatter, terms)
+    roles = name_roles(formula, list(table.columns), stated, noise_spec, terms)
     sources, plain = roles.groups | roles.columns, isinstance(formula.response, Name)
-    if not plain and (scatter.support.discrete or recorded.resolution):
+    if not plain and (noise_spec.support.discrete or recorded.resolution):
         raise InputError(
             f"The response {formula.label!r} is transformed, so it is not in whole steps.",
             "Put the column alone to the left of ~. Trials or an exposure go in the model, and lognormal "
             "noise stands for a logarithm.",
         )
     response = response_name(formula)
-    support = scatter.support if plain else Support.ANY
+    support = noise_spec.support if plain else Support.ANY
     others = list(roles.columns.values()), list(roles.groups.values())
     read = read_responses(table, sources[response], support, recorded, *others, drop_invalid)
     frame = pd.DataFrame(
@@ -142,9 +142,9 @@ def curve_data(
     used, times = {*sources.values(), *recorded.columns}, Counter(table.columns)
     unused = [place for place, name in enumerate(table.columns) if name not in used and times[name] == 1]
     spare = table.take(unused[:SPARE_COLUMNS], axis=1).take(read.places)
-    rows = frame, torch.tensor(shown), recording_of(formula, frame, read, recorded), spare
+    rows = frame, torch.tensor(shown), censoring_of(formula, frame, read, recorded), spare
     doubts = [*read.doubts, *_label_doubts(formula, roles, terms, frame)]
-    data = CurveData(formula, scatter, terms, roles, *rows, [*roles.notes, *read.notes], doubts)
+    data = CurveData(formula, noise_spec, terms, roles, *rows, [*roles.notes, *read.notes], doubts)
     _check(data)
     return data
 
@@ -169,13 +169,13 @@ def transformed(formula: Formula, frame: pd.DataFrame, values: np.ndarray) -> np
     return evaluate(formula.response, columns | {response_name(formula): values}).numpy()
 
 
-def recording_of(
+def censoring_of(
     formula: Formula, frame: pd.DataFrame, read: Responses, recorded: Recorded
-) -> Recording | None:
+) -> Censoring | None:
     """On the scale of the formula's left side."""
-    recording = Recording.of(read.ends, read.limit, recorded.resolution)
-    if recording is None or isinstance(formula.response, Name):
-        return recording
+    censoring = Censoring.of(read.ends, read.limit, recorded.resolution)
+    if censoring is None or isinstance(formula.response, Name):
+        return censoring
     values = frame[response_name(formula)].to_numpy()
     nudged = values + _NUDGE * np.where(values, np.abs(values), 1)
     way = np.sign(transformed(formula, frame, nudged) - transformed(formula, frame, values))
@@ -183,12 +183,12 @@ def recording_of(
     require(frame, (way == way[0]) & (way != 0), problem, "Choose a transformation that only rises or falls.")
     moved = np.column_stack([transformed(formula, frame, end) for end in read.ends.T])
     ends = np.sort(np.where(np.isinf(read.ends), way[0] * read.ends, moved), 1)
-    return Recording(ends, None if read.limit is None else transformed(formula, frame, read.limit))
+    return Censoring(ends, None if read.limit is None else transformed(formula, frame, read.limit))
 
 
 def _check(data: CurveData) -> None:
-    scatter, frame = data.scatter, data.frame
-    if data.terms and scatter.kind == "laplace":
+    noise_spec, frame = data.noise_spec, data.frame
+    if data.terms and noise_spec.kind == "laplace":
         cause = "Random effects cannot be integrated out under laplace noise, whose density has a kink."
         raise InputError(cause, "Use the noise student for heavy tails.")
     for node in (node for tree in data.trees for node in tested_labels(tree)):
@@ -196,10 +196,10 @@ def _check(data: CurveData) -> None:
             raise InputError(
                 f"The column {node.column!r} has no label {node.label!r}.", suggest(node.label, known)
             )
-    if data.known is not None and scatter.kind == "binomial":
-        scatter.check_successes(frame, data.shown, data.known)
+    if data.known is not None and noise_spec.kind == "binomial":
+        noise_spec.check_successes(frame, data.shown, data.known)
     elif data.known is not None:
-        scatter.check_known(frame, data.known)
-    if scatter.support is Support.POSITIVE and not isinstance(data.formula.response, Name):
-        problem = f"{data.formula.label!r} is not above 0, as {scatter.kind} noise is"
+        noise_spec.check_known(frame, data.known)
+    if noise_spec.support is Support.POSITIVE and not isinstance(data.formula.response, Name):
+        problem = f"{data.formula.label!r} is not above 0, as {noise_spec.kind} noise is"
         require(frame, data.shown > 0, problem, "Choose another noise, or leave the response as it is.")

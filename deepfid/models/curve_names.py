@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from deepfid.base.errors import InputError, suggest
 from deepfid.models.columns import loose_matches, missing_column
-from deepfid.models.curve_noise import FITTED, Scatter
+from deepfid.models.curve_noise import FITTED, NoiseSpec
 from deepfid.models.formula.parser import Formula
 from deepfid.models.formula.tree import PI, Name, Tree, indexed, names, nodes, pooled, tested_labels
 from deepfid.models.grouping import Term, term_names
@@ -35,12 +35,12 @@ def name_roles(
     formula: Formula,
     columns: Collection[str],
     stated: Collection[str],
-    scatter: Scatter,
+    noise_spec: NoiseSpec,
     terms: Sequence[Term] = (),
 ) -> Roles:
     """`stated` are the names that have a start, a bound or a fixed value."""
     _refuse_reserved(formula, columns, stated)
-    second, scale = scatter.stated(columns), scatter.parameter
+    second, scale = noise_spec.stated(columns), noise_spec.parameter
     trees = [formula.curve] if second is None else [formula.curve, second]
     by_column = _indexed(formula, trees, columns)
     labelled = [*by_column.values(), *(node.column for tree in trees for node in tested_labels(tree))]
@@ -64,7 +64,7 @@ def name_roles(
     parameters = [name for name in right if name not in found]
     own = [name for name in own if name not in right]
     unstated = [name for name in parameters if name not in stated]
-    _refuse_unused(stated, right, unstated, scatter)
+    _refuse_unused(stated, right, unstated, noise_spec)
     spare = [column for column in columns if column not in (*found.values(), *groups.values())]
     guessed = [name for name in unstated if name not in settled]
     _refuse_misspelt(guessed, spare, constant=len(right) == len(parameters) > 1 and not labelled)
@@ -89,8 +89,10 @@ def name_roles(
     notes = [f"{name!r} was taken to be the column {column!r}." for name, column in renamed]
     if unstated or own:
         notes.append(f"The parameters are {', '.join([*parameters, *own])}, as no column has such a name.")
-    if scale != scatter.parameter:
-        notes.append(f"The formula uses the name {scatter.parameter}, so the noise scale is called {scale}.")
+    if scale != noise_spec.parameter:
+        notes.append(
+            f"The formula uses the name {noise_spec.parameter}, so the noise scale is called {scale}."
+        )
     if scale is not None:
         second, own = Name(scale), [scale]
     return Roles(found, groups, parameters, second, own, scale, by_column, notes)
@@ -169,11 +171,13 @@ def _refuse_reserved(formula: Formula, columns: Collection[str], stated: Collect
         )
 
 
-def _refuse_unused(stated: Collection[str], used: list[str], unstated: list[str], scatter: Scatter) -> None:
+def _refuse_unused(
+    stated: Collection[str], used: list[str], unstated: list[str], noise_spec: NoiseSpec
+) -> None:
     for name in stated:
         if name not in used:
-            nearest = suggest(name, [*(unstated or used), *filter(None, [scatter.parameter])])
-            if name == "sigma" and scatter.scale is not None:
+            nearest = suggest(name, [*(unstated or used), *filter(None, [noise_spec.parameter])])
+            if name == "sigma" and noise_spec.scale is not None:
                 nearest = "The noise scale is given as known: remove either that or this."
             raise InputError(f"{name!r} has a start or a bound, but the formula does not use it.", nearest)
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from deepfid.base.errors import InputError, suggest
 from deepfid.generator.laws.continuous import Additive, Gamma, Lognormal, Weibull
 from deepfid.generator.laws.counts import Binomial, NegativeBinomial, Poisson
-from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.family import Family
 from deepfid.generator.laws.standard import LAPLACE, NORMAL, student
 from deepfid.models.columns import loose_matches, require
 from deepfid.models.formula.parser import parse_expression
@@ -35,7 +35,7 @@ GUMBEL_DEVIATION = math.pi / math.sqrt(6)
 
 class Kind(NamedTuple):
     words: str
-    law: Law
+    family: Family
     support: Support = Support.ANY
     spread: str | None = "sigma"  # the parameter that it brings
 
@@ -60,7 +60,7 @@ KINDS = {
 
 
 @dataclass(frozen=True)
-class Scatter:
+class NoiseSpec:
     """`scale` is a known number, a column, a formula, or None for a parameter. `trials` may be a column."""
 
     kind: str = "normal"
@@ -87,8 +87,8 @@ class Scatter:
             raise InputError(f"trials is {self.trials!r}.", "Give a whole number above 0, or name a column.")
 
     @cached_property
-    def law(self) -> Law:
-        return KINDS[self.kind].law if self.df is None else Additive(student(float(self.df)))
+    def family(self) -> Family:
+        return KINDS[self.kind].family if self.df is None else Additive(student(float(self.df)))
 
     @property
     def support(self) -> Support:

@@ -38,14 +38,14 @@ _RISING = ("exp", "expm1", "logistic", "pnorm", "tanh")
 
 def within_domain(data: CurveData, parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:
     """The parameters, each kept to the values at which the curve can suit the noise in every row."""
-    if data.scatter.support is Support.ANY:
+    if data.noise_spec.support is Support.ANY:
         return dict(parameters)
     columns = data.inputs(data.formula.curve, data.frame)
     curve = fold(data.formula.curve, {name: torch.tensor(column) for name, column in columns.items()})
     propagation = _Propagation(data, parameters)
     with np.errstate(all="ignore"):  # Infinite ends are usual, and an undefined one is taken as open.
         for _ in range(_PASSES):
-            propagation.require(curve, _CHANCE if data.scatter.kind == "binomial" else _POSITIVE)
+            propagation.require(curve, _CHANCE if data.noise_spec.kind == "binomial" else _POSITIVE)
     return {name: _narrowed(name, item, *propagation.bounds[name]) for name, item in parameters.items()}
 
 

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
+from deepfid.generator.laws.censoring import Censoring
 from deepfid.generator.laws.continuous import Additive, Extreme, Weibull
-from deepfid.generator.laws.law import Law
-from deepfid.generator.laws.model import LawModel
-from deepfid.generator.laws.recording import Recording
+from deepfid.generator.laws.family import Family
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.generator.laws.standard import EXPONENTIAL, GUMBEL
 from deepfid.generator.parameter import Parameter
 from deepfid.models import starts
 from deepfid.models.columns import as_frame
-from deepfid.models.curve_noise import GUMBEL_DEVIATION, KINDS, Scatter
+from deepfid.models.curve_noise import GUMBEL_DEVIATION, KINDS, NoiseSpec
 from deepfid.models.responses import Recorded, Responses, Support, read_responses
 
 _POSITIVE = ("sigma", "shape", "scale", "mean", "dispersion", "p")
@@ -51,21 +51,21 @@ def _gamma_start(x: np.ndarray) -> tuple[float, ...]:
 
 def _negbin_start(x: np.ndarray) -> tuple[float, ...]:
     mean = torch.full(x.shape, x.mean(), dtype=torch.float64)
-    return x.mean(), Scatter("negbin").typical_spread(mean, torch.tensor(x))
+    return x.mean(), NoiseSpec("negbin").typical_spread(mean, torch.tensor(x))
 
 
 class Definition(NamedTuple):
     """`values` maps the parameters to the law's. `start` gets stand-ins for the data, inside the support."""
 
     parameters: tuple[str, ...]
-    law: Law
+    family: Family
     start: Callable[[np.ndarray], Sequence[float]]
     support: Support = Support.ANY
     values: Callable[..., Sequence[Tensor]] = lambda *values: values
 
 
 def _of_kind(kind: str, parameters: str, start: Callable[..., Sequence[float]], **rest: Any) -> Definition:
-    return Definition(tuple(parameters.split()), KINDS[kind].law, start, KINDS[kind].support, **rest)
+    return Definition(tuple(parameters.split()), KINDS[kind].family, start, KINDS[kind].support, **rest)
 
 
 FAMILIES = {
@@ -102,7 +102,7 @@ FAMILIES = {
 _OTHER_NAMES = dict.fromkeys(("genpareto", "generalized_pareto"), "gpd")
 
 
-class Family(LawModel):
+class ColumnModel(FamilyModel):
     """One of FAMILIES for `size` values. Unlike a user's simulator, it can be rebuilt from plain JSON."""
 
     def __init__(
@@ -111,14 +111,14 @@ class Family(LawModel):
         size: int,
         parameters: Mapping[str, Parameter],
         trials: Sequence[float] | None = None,
-        recording: Recording | None = None,
+        censoring: Censoring | None = None,
         column: str = "values",
     ) -> None:
         self.definition, self.trials, self.column = definition(name), trials, column
         self._known = [] if trials is None else [torch.tensor(trials, dtype=torch.float64)]
-        law = KINDS["poisson"].law if _has_no_dispersion(parameters) else self.definition.law
+        family = KINDS["poisson"].family if _has_no_dispersion(parameters) else self.definition.family
         vanishing = ["dispersion"]
-        super().__init__(law, self._values, size, parameters, None, recording, vanishing, name=name)
+        super().__init__(family, self._values, size, parameters, None, censoring, vanishing, name=name)
         self.spread = "shape" if "shape" in parameters else "sigma"
 
     def refit_ranges(self) -> dict[str, tuple[float, float]]:
@@ -147,19 +147,19 @@ class Family(LawModel):
         }
 
     @classmethod
-    def from_spec(cls, spec: Mapping[str, Any], recording: Recording | None = None) -> "Family":
+    def from_spec(cls, spec: Mapping[str, Any], censoring: Censoring | None = None) -> "ColumnModel":
         parameters = starts.from_plain(spec["parameters"])
         return cls(
             spec["family"],
             spec["size"],
             parameters,
             spec.get("trials"),
-            recording,
+            censoring,
             spec.get("column", "values"),
         )
 
 
-class Sample:
+class ColumnData:
     """The `column` of a table, read for a family. `trials` is a number or a column."""
 
     def __init__(
@@ -173,17 +173,17 @@ class Sample:
         self.name, self.definition, recorded = name, definition(name), recorded or Recorded()
         if trials is not None and name != "binomial":
             raise InputError(f"trials does not apply to the family {name}.", "Choose 'binomial' with it.")
-        scatter, others = Scatter("binomial", trials=trials), [trials] if isinstance(trials, str) else []
+        noise_spec, others = NoiseSpec("binomial", trials=trials), [trials] if isinstance(trials, str) else []
         self.read: Responses = read_responses(table, column, self.definition.support, recorded, others)
         frame, self.column = self.read.frame, column
         self.shown, self.trials = frame[column].to_numpy(), None
-        self.recording = Recording.of(self.read.ends, self.read.limit, recorded.resolution)
-        self.observed = self.shown if self.recording is None else self.recording.ends
+        self.censoring = Censoring.of(self.read.ends, self.read.limit, recorded.resolution)
+        self.observed = self.shown if self.censoring is None else self.censoring.ends
         if name == "binomial":
             self.trials = np.full(len(frame), frame[trials] if others else trials or 1, dtype=float)
-            scatter.check_successes(frame, torch.tensor(self.shown), torch.tensor(self.trials))
+            noise_spec.check_successes(frame, torch.tensor(self.shown), torch.tensor(self.trials))
 
-    def model(self, start: starts.Start | None = None) -> Family:
+    def model(self, start: starts.Start | None = None) -> ColumnModel:
         """Starts come from the data, unless `start` gives some."""
         x, own = self._stand_ins(), self.definition
         parameters = starts.as_parameters(dict(zip(own.parameters, own.start(x), strict=True)))
@@ -200,7 +200,7 @@ class Sample:
             parameters["p"] = replace(parameters["p"], upper=min(parameters["p"].interval[1], 1.0))
         starts.require_rows(len(x), parameters)
         trials = None if self.trials is None else self.trials.tolist()
-        return Family(self.name, len(x), parameters, trials, self.recording, self.column)
+        return ColumnModel(self.name, len(x), parameters, trials, self.censoring, self.column)
 
     def _stand_ins(self) -> np.ndarray:
         x, support = self.shown, self.definition.support
@@ -217,10 +217,10 @@ def _has_no_dispersion(parameters: Mapping[str, Parameter]) -> bool:
     return "dispersion" in parameters and starts.is_fixed_at_zero(parameters["dispersion"])
 
 
-def family(name: str, values: Any, start: starts.Start | None = None) -> Family:
+def family(name: str, values: Any, start: starts.Start | None = None) -> ColumnModel:
     """The named model for these values."""
     column = str(getattr(values, "name", None) or "values")
-    return Sample(name, as_frame({column: values}), column).model(start)
+    return ColumnData(name, as_frame({column: values}), column).model(start)
 
 
 def definition(name: str) -> Definition:

@@ -17,7 +17,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.seeds import stream
-from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.family import Family
 from deepfid.generator.model import Model
 from deepfid.generator.noise import Noise
 from deepfid.models.curve import Curve
@@ -63,12 +63,12 @@ def prediction(
     """
     copies = math.ceil(least / len(theta))
     shares = torch.from_numpy((rng.permutation(copies * len(theta)) + 0.5) / (copies * len(theta)))
-    z = Noise(curve.scatter.law.noise(1)).from_normal(torch.special.ndtri(shares)[:, None])
+    z = Noise(curve.noise_spec.family.noise(1)).from_normal(torch.special.ndtri(shares)[:, None])
 
     def observe(theta: np.ndarray, rows: pd.DataFrame) -> Tensor:
         values = curve.values(theta, rows, u)
-        made = curve.scatter.law.generate(z.reshape(copies, -1, 1), *values)
-        return (made / values[1] if curve.scatter.kind == "binomial" else made).flatten(0, 1)
+        made = curve.noise_spec.family.generate(z.reshape(copies, -1, 1), *values)
+        return (made / values[1] if curve.noise_spec.kind == "binomial" else made).flatten(0, 1)
 
     return band(observe, theta, points, level)
 
@@ -87,11 +87,13 @@ def predictive(
     return name, across, simulated
 
 
-def scores(law: Law, values: Sequence[Tensor], observed: np.ndarray, seed: int) -> np.ndarray:
+def scores(family: Family, values: Sequence[Tensor], observed: np.ndarray, seed: int) -> np.ndarray:
     """Quantile residuals (m,), at the medians of the law's `values`, which each have a row for a draw."""
     # Torch's median can give NaN along an expanded axis, as that of known trials is.
-    arguments = law.link(*(torch.from_numpy(np.median(value.numpy(), 0, keepdims=True)) for value in values))
-    return row_scores(law, torch.tensor(observed)[None], arguments, stream(seed, "residuals"))[0].numpy()
+    arguments = family.link(
+        *(torch.from_numpy(np.median(value.numpy(), 0, keepdims=True)) for value in values)
+    )
+    return row_scores(family, torch.tensor(observed)[None], arguments, stream(seed, "residuals"))[0].numpy()
 
 
 def thinned(theta: Any, rows: int) -> Any:

@@ -13,7 +13,7 @@ from deepfid.base.spelling import respell
 from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.methods.settings import Options
 from deepfid.models.columns import as_frame
-from deepfid.models.families import Sample
+from deepfid.models.families import ColumnData
 from deepfid.models.responses import Recorded
 from deepfid.models.starts import Start
 from deepfid.models.table.frames import is_table, plain_values
@@ -87,7 +87,7 @@ def fit_family(
     table, column, own = _table(values, own)
     trials = own.pop("trials", None)
     try:
-        sample = Sample(name, table, column, Recorded(**own), trials)
+        sample = ColumnData(name, table, column, Recorded(**own), trials)
     except InputError as error:
         raise InputError(error.cause, error.remedy.replace(respell(" with drop_invalid=True"), "")) from None
     with naming_codes(codes := missing_codes(sample.read.frame)):

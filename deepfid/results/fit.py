@@ -27,7 +27,7 @@ from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Calibrate, Settings
 from deepfid.models import starts
 from deepfid.models.derived import Quantity, check_finite, computable, evaluate_quantity
-from deepfid.models.families import Family
+from deepfid.models.families import ColumnModel
 from deepfid.report import tables
 from deepfid.report.abridged import abridged
 from deepfid.report.contents import SUMMARY_COLUMNS
@@ -306,12 +306,12 @@ class Fit(Shown):
         arrays = {"samples": self.samples.to_numpy(), "observed": self.observed}
         for name, curve in self.calibrated.items():
             arrays |= curve.to_arrays(f"calibrated/{self.samples.columns.get_loc(name)}")
-        if self.model is not None and self.model.recording is not None:
-            arrays |= self.model.recording.to_arrays()
+        if self.model is not None and self.model.censoring is not None:
+            arrays |= self.model.censoring.to_arrays()
         if self.estimator is not None:  # It calibrates whatever is derived later.
             weights, metadata["estimator"] = self.estimator.stored("estimator/")
             arrays |= weights
-        if isinstance(self.model, Family):
+        if isinstance(self.model, ColumnModel):
             metadata["family"] = self.model.spec()
         return arrays, metadata
 

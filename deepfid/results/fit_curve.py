@@ -12,7 +12,7 @@ from deepfid.base.workers import Workers, check_workers
 from deepfid.methods.settings import Options
 from deepfid.models.columns import Columns, as_frame
 from deepfid.models.curve_data import CurveData, curve_data
-from deepfid.models.curve_noise import Scatter
+from deepfid.models.curve_noise import NoiseSpec
 from deepfid.models.days import with_days
 from deepfid.models.formula.conditions import frame_where
 from deepfid.models.formula.parser import parse
@@ -21,9 +21,9 @@ from deepfid.models.grouping import parse_terms
 from deepfid.models.responses import Recorded
 from deepfid.models.starts import Ranges, Start, Stated
 from deepfid.report.gathering import briefly
-from deepfid.results.curve_fit import CurveFit
+from deepfid.results.curve_result import CurveFit
 from deepfid.results.fitting.by_group import fit_groups
-from deepfid.results.fitting.curves import Request, fit_formula
+from deepfid.results.fitting.curves import SamplingRequest, fit_formula
 from deepfid.results.fitting.outcomes import each_of, raised
 from deepfid.results.groups import Groups
 from deepfid.results.infer import check_options
@@ -129,7 +129,7 @@ def fit_curve(
     given: dict[str, Any] = dict(options)
     method, workers = given.pop("method", "auto"), check_workers(given.pop("workers", 1))
     stated, drop_invalid = Stated.of(start, given.pop("bounds", None)), given.pop("drop_invalid", False)
-    scatter = Scatter(
+    noise_spec = NoiseSpec(
         given.pop("noise", "normal"), *(given.pop(key, None) for key in ("scale", "df", "trials"))
     )
     recorded = Recorded(*(given.pop(item.name, None) for item in fields(Recorded)))
@@ -137,10 +137,10 @@ def fit_curve(
     frame, dated = with_days(as_frame(frame), [*names(parsed.response), *names(parsed.curve)])
     frame, notes, doubts = frame_where(frame, given.pop("where", None))
 
-    request = Request(method, draws, given)
+    request = SamplingRequest(method, draws, given)
 
     def read(rows: pd.DataFrame) -> CurveData:
-        return curve_data(parsed, rows, stated.names, scatter, terms, recorded, drop_invalid)
+        return curve_data(parsed, rows, stated.names, noise_spec, terms, recorded, drop_invalid)
 
     def fit_tables(tables: Sequence[pd.DataFrame], seeds: Sequence[int]) -> list[CurveFit | DeepfidError]:
         fits = fit_formula(each_of(tables, read), stated, seeds, request)

@@ -10,7 +10,7 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, naming_memory, suggest
 from deepfid.base.limits import whole_number
 from deepfid.base.seeds import stream
-from deepfid.generator.laws.recording import Censored, Recording
+from deepfid.generator.laws.censoring import Censored, Censoring
 from deepfid.generator.model import Model
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Options, Settings
@@ -66,7 +66,7 @@ def infer_quietly(model: Model, x: Any, method: str, draws: int, seed: int, **op
     check_options(options, ["method"])
     settings = Settings(draws=draws, **options)
     if isinstance(x, Censored):
-        model = model.recorded(Recording.of(x.ends()))
+        model = model.recorded(Censoring.of(x.ends()))
     observed = model.check_data(x)
     plan = make_plan(model, observed[None], method, settings, seed)
     (drawn,) = plan.sample(model, observed[None], stream(seed, "infer"))

@@ -16,13 +16,13 @@ from deepfid.base.errors import InputError, StorageError
 from deepfid.base.store import Record, Stored, read_store, unpacked
 from deepfid.calibration.confidence import Calibrated
 from deepfid.fae.estimator.estimator import Estimator
-from deepfid.generator.laws.recording import Recording
+from deepfid.generator.laws.censoring import Censoring
 from deepfid.generator.model import Model
 from deepfid.models import starts
 from deepfid.models.curve import Curve
-from deepfid.models.families import Family
+from deepfid.models.families import ColumnModel
 from deepfid.report.gathering import briefly
-from deepfid.results.curve_fit import CurveFit
+from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import FORMAT, KIND, PLAIN_FIELDS, Fit
 from deepfid.results.groups import STORED, Groups
 
@@ -52,7 +52,7 @@ def load(path: str | Path, model: Model | None = None) -> Fit | Groups:
             f"{path} does not hold a whole fit ({error!r}).", "Fit and save it again."
         ) from error
     if model is not None and isinstance(fit, Fit):
-        _check_model(path, fit, model.recorded(fit.require_model().recording))
+        _check_model(path, fit, model.recorded(fit.require_model().censoring))
     announce(briefly(fit.warnings))
     return fit
 
@@ -109,10 +109,10 @@ def _rebuild(
     if "curve" in metadata:
         curve = _curve(arrays, metadata)
         return CurveFit(**fields, model=curve.model, curve=curve)
-    recording = Recording.from_arrays(arrays)
+    censoring = Censoring.from_arrays(arrays)
     if "family" in metadata:
-        return Fit(**fields, model=Family.from_spec(metadata["family"], recording))
-    return Fit(**fields, model=model and (model if recording is None else model.recorded(recording)))
+        return Fit(**fields, model=ColumnModel.from_spec(metadata["family"], censoring))
+    return Fit(**fields, model=model and (model if censoring is None else model.recorded(censoring)))
 
 
 @lru_cache(maxsize=16)
@@ -126,7 +126,7 @@ def _curve(arrays: dict[str, np.ndarray], metadata: dict[str, Any]) -> Curve:
     frame = pd.DataFrame(arrays["table"], rows, metadata["curve"]["columns"])
     for name, levels in metadata["curve"].get("levels", {}).items():
         frame[name] = np.array(levels, dtype=object)[frame[name].to_numpy(dtype=int)]
-    return Curve.from_spec({**metadata["curve"], "columns": frame}, Recording.from_arrays(arrays))
+    return Curve.from_spec({**metadata["curve"], "columns": frame}, Censoring.from_arrays(arrays))
 
 
 def _check_model(path: str | Path, fit: Fit, model: Model) -> None:

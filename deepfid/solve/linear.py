@@ -79,7 +79,7 @@ def linear_form(model: Model) -> Linear | str:
     """The form of a wide model, or else why it has none."""
     if len(model.names) <= WIDE:
         return "It has few parameters."
-    if model.recording is not None:
+    if model.censoring is not None:
         return "Its data are censored or rounded."
     if model not in _found:
         _found[model] = _find(model)

@@ -62,7 +62,7 @@ def density_obstacle(model: Model, latent: bool = False, tried: bool = True) -> 
     `latent` allows more noise than data. `tried` also solves simulated data for noise that they share.
     """
     traits, noise = model.traits, model.noise
-    if model.recording is not None:
+    if model.censoring is not None:
         return "The data are censored or rounded."
     if traits.discrete or not (noise.continuous or noise.size > traits.size):
         return "The data or the noise are discrete."

@@ -25,7 +25,7 @@ from deepfid.solve.search.rows import Rows, Stack
 
 def is_regression(model: Model) -> TypeGuard[CurveModel]:
     """Wider models are left to the closed form, or to the samplers that need no formula."""
-    if not (isinstance(model, CurveModel) and model.recording is None and model.data.is_regression):
+    if not (isinstance(model, CurveModel) and model.censoring is None and model.data.is_regression):
         return False
     return (model.spread in model.names) < len(model.names) <= WIDE
 

@@ -12,11 +12,11 @@ from torch.distributions import Normal
 
 from deepfid import Model, Parameter
 from deepfid.calibration.quantities import Quantities
-from deepfid.generator.laws.recording import Recording
+from deepfid.generator.laws.censoring import Censoring
 from deepfid.models.curve import Curve
 from deepfid.models.curve_data import curve_data
-from deepfid.models.curve_noise import Scatter
-from deepfid.models.families import Family, family
+from deepfid.models.curve_noise import NoiseSpec
+from deepfid.models.families import ColumnModel, family
 from deepfid.models.formula.parser import parse
 from deepfid.models.grouping import parse_terms
 
@@ -93,7 +93,7 @@ def by_formula(
     """The model that fit_curve builds. The responses are placeholders."""
     rows = len(next(iter(columns.values())))
     table = {**columns, "y": np.arange(rows) % 2}
-    data = curve_data(parse(formula), table, start, Scatter(**noise), parse_terms(random))
+    data = curve_data(parse(formula), table, start, NoiseSpec(**noise), parse_terms(random))
     return Curve(data, start).model
 
 
@@ -102,7 +102,7 @@ def by_family(name: str, size: int, start: dict[str, float], **recorded: Any) ->
     ends = np.full((size, 2), recorded.pop("typical")) + np.array([-0.5, 0.5]) * recorded.get("resolution", 0)
     limit = np.full(size, recorded["limit"]) if "limit" in recorded else None
     parameters = {key: Parameter(value, None if key == "mu" else 0) for key, value in start.items()}
-    return Family(name, size, parameters, None, Recording(ends, limit, recorded.get("resolution")))
+    return ColumnModel(name, size, parameters, None, Censoring(ends, limit, recorded.get("resolution")))
 
 
 def _of_formula(

@@ -15,7 +15,7 @@ from deepfid.calibration.quantities import Quantities
 from deepfid.calibration.roots import Observed, signed_root
 from deepfid.results.studies.records import MEASURED
 from deepfid.solve.likelihood.choice import likelihood_of
-from deepfid.solve.likelihood.maximum import Hold, inverse_root, maximise, off_bounds, project
+from deepfid.solve.likelihood.maximum import Constraint, inverse_root, maximise, off_bounds, project
 from deepfid.solve.linalg import diagonal, dot
 
 LEVEL = 0.9
@@ -32,11 +32,11 @@ def peers(
     """A row for each method and data set: `side` is 1 above the truth, -1 below, 0 around it, or NaN."""
     observed = _fitted(quantities, data, truth, rng)
     numbers = torch.full((len(data),), which)
-    hold = Hold(quantities, numbers, quantities(truth.expand(len(data), -1), numbers))
+    constraint = Constraint(quantities, numbers, quantities(truth.expand(len(data), -1), numbers))
     found = {
-        "Wald": _judged(*_wald(observed, hold), hold.value),
-        "profile": _profile(observed, hold, truth, MEASURED - first),
-        "percentile": _percentile(observed, hold, MEASURED - first, rng),
+        "Wald": _judged(*_wald(observed, constraint), constraint.value),
+        "profile": _profile(observed, constraint, truth, MEASURED - first),
+        "percentile": _percentile(observed, constraint, MEASURED - first, rng),
     }
     measured = np.arange(first, first + len(data)) < MEASURED  # as deepfid's lengths are
     return pd.concat(
@@ -50,14 +50,14 @@ def _fitted(quantities: Quantities, data: Tensor, truth: Tensor, rng: np.random.
     assert not isinstance(likelihood, str)
     start, rough = truth.expand(len(data), -1), space.typical.expand(len(data), -1)
     information = likelihood.expand(data, start, rough).information.nanmean(0)
-    unit = diagonal(information.inverse()).sqrt().expand_as(start)
-    top = maximise(likelihood, data, start, unit)
+    standard_error = diagonal(information.inverse()).sqrt().expand_as(start)
+    mle = maximise(likelihood, data, start, standard_error)
     steps = (
         torch.from_numpy(rng.standard_normal((SEEDS, len(truth))))
-        @ inverse_root(information[None], unit[:1]).mT
+        @ inverse_root(information[None], standard_error[:1]).mT
     )
-    seeds = off_bounds(space, top.theta[:, None] + steps, unit[:, None] / 10)
-    return Observed(likelihood, quantities, data, seeds, unit, top)
+    seeds = off_bounds(space, mle.theta[:, None] + steps, standard_error[:, None] / 10)
+    return Observed(likelihood, quantities, data, seeds, standard_error, mle)
 
 
 def _judged(lower: Tensor, upper: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,33 +65,35 @@ def _judged(lower: Tensor, upper: Tensor, truth: Tensor) -> tuple[Tensor, Tensor
     return side.where(~(lower + 0 * upper.nan_to_num(math.nan)).isnan(), math.nan), upper - lower
 
 
-def _wald(observed: Observed, hold: Hold) -> tuple[Tensor, Tensor]:
+def _wald(observed: Observed, constraint: Constraint) -> tuple[Tensor, Tensor]:
     """The delta method, with the observed information; with the scoring matrix where that is no peak's."""
-    top, columns = observed.top, []
-    unit = diagonal(top.information).rsqrt().minimum(observed.unit)
-    for step in (STEP * unit).diag_embed().unbind(1):
+    mle, columns = observed.mle, []
+    standard_error = diagonal(mle.information).rsqrt().minimum(observed.standard_error)
+    for step in (STEP * standard_error).diag_embed().unbind(1):
         behind, ahead = (
-            observed.likelihood.expand(observed.data, top.theta + s * step, unit) for s in (-1, 1)
+            observed.likelihood.expand(observed.data, mle.theta + s * step, standard_error) for s in (-1, 1)
         )
         columns.append((behind.score - ahead.score) / (2 * step.sum(1, keepdim=True)))
     information = torch.stack(columns, 1)
-    root = inverse_root((information + information.mT) / 2, unit)
-    root = root.where(root.isfinite().all(2, keepdim=True), inverse_root(top.information, unit))
-    margin = SCORE * dot(root.mT, hold.slopes(top.theta, unit)[:, None]).norm(dim=1)
-    estimate = hold.function(top.theta, hold.which)
+    root = inverse_root((information + information.mT) / 2, standard_error)
+    root = root.where(root.isfinite().all(2, keepdim=True), inverse_root(mle.information, standard_error))
+    margin = SCORE * dot(root.mT, constraint.gradient(mle.theta, standard_error)[:, None]).norm(dim=1)
+    estimate = constraint.function(mle.theta, constraint.which)
     return estimate - margin, estimate + margin
 
 
-def _profile(observed: Observed, hold: Hold, truth: Tensor, measured: int) -> tuple[Tensor, Tensor]:
-    rows, top = torch.arange(len(observed.data)), observed.top
-    held = observed.held(rows, hold, truth.expand_as(top.theta))
-    nearest = project(hold, top.theta, top.information, observed.unit, observed.space)
-    held = held.or_better(rows, observed.held(rows, hold, nearest.where(nearest.isfinite(), truth)))
-    roots = signed_root(hold, held, top)
+def _profile(
+    observed: Observed, constraint: Constraint, truth: Tensor, measured: int
+) -> tuple[Tensor, Tensor]:
+    rows, mle = torch.arange(len(observed.data)), observed.mle
+    held = observed.held(rows, constraint, truth.expand_as(mle.theta))
+    nearest = project(constraint, mle.theta, mle.information, observed.standard_error, observed.space)
+    held = held.or_better(rows, observed.held(rows, constraint, nearest.where(nearest.isfinite(), truth)))
+    roots = signed_root(constraint, held, mle)
     lengths = torch.full_like(roots, math.nan)
     for row in rows[: max(measured, 0)]:
         with suppress(IndexError):
-            profile = Profile(observed.only(row[None]), int(hold.which[0]))
+            profile = Profile(observed.only(row[None]), int(constraint.which[0]))
             profile.grow((SCORE + 0.5, SCORE + 0.5))
             limits = profile.limits[0], profile.limits[1]
             curve = Calibrated(profile.values.numpy(), -profile.roots.numpy(), limits, 0.0, 1, 0, 0)
@@ -100,23 +102,27 @@ def _profile(observed: Observed, hold: Hold, truth: Tensor, measured: int) -> tu
 
 
 def _percentile(
-    observed: Observed, hold: Hold, measured: int, rng: np.random.Generator
+    observed: Observed, constraint: Constraint, measured: int, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
     """The parametric bootstrap at the estimate. It stops early where the truth is amid the resamples."""
-    first = _resampled(observed, hold, STAGES[0], rng)
-    share = (first < hold.value[:, None]).double().mean(1)
+    first = _resampled(observed, constraint, STAGES[0], rng)
+    share = (first < constraint.value[:, None]).double().mean(1)
     numbers, side, length = torch.arange(len(share)), 0 * share, share * math.nan
     rows = numbers[(share.minimum(1 - share) < MAY_BE_TAIL) | (numbers < measured)]
     if len(rows):
-        more = _resampled(observed.only(rows), hold.only(rows), STAGES[1], rng)
+        more = _resampled(observed.only(rows), constraint.only(rows), STAGES[1], rng)
         values = torch.cat([first[rows], more], 1).sort().values
-        side[rows], length[rows] = _judged(values[:, RANK], values[:, -1 - RANK], hold.value[rows])
+        side[rows], length[rows] = _judged(values[:, RANK], values[:, -1 - RANK], constraint.value[rows])
     return side, length
 
 
-def _resampled(observed: Observed, hold: Hold, count: int, rng: np.random.Generator) -> Tensor:
-    likelihood, theta = observed.likelihood, observed.top.theta
+def _resampled(observed: Observed, constraint: Constraint, count: int, rng: np.random.Generator) -> Tensor:
+    likelihood, theta = observed.likelihood, observed.mle.theta
     data = torch.cat([likelihood.simulate(own[None], count, rng)[0] for own in theta])
-    start, unit, which = (part.repeat_interleave(count, 0) for part in (theta, observed.unit, hold.which))
-    refits = maximise(likelihood, data, off_bounds(observed.space, start, unit), unit).theta
-    return hold.function(refits, which).view(len(theta), -1)
+    start, standard_error, which = (
+        part.repeat_interleave(count, 0) for part in (theta, observed.standard_error, constraint.which)
+    )
+    refits = maximise(
+        likelihood, data, off_bounds(observed.space, start, standard_error), standard_error
+    ).theta
+    return constraint.function(refits, which).view(len(theta), -1)

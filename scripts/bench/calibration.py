@@ -11,7 +11,7 @@ import deepfid
 from deepfid.calibration.quantities import Quantities
 from deepfid.calibration.roots import simulate_roots
 from deepfid.solve.likelihood.choice import likelihood_of
-from deepfid.solve.likelihood.maximum import Hold
+from deepfid.solve.likelihood.maximum import Constraint
 from scripts.bench.measure import Rows, alone, require, timed
 from scripts.reference_cases import DATA, frame_of, mismatch, references
 
@@ -44,7 +44,7 @@ def refits() -> tuple[float, float]:
     )
     likelihood = likelihood_of(model, theta, np.random.default_rng(0))
     assert not isinstance(likelihood, str)
-    where = likelihood, Hold(Quantities(model, {}), torch.tensor([1]), theta[:, 1]), theta, theta / 10
+    where = likelihood, Constraint(Quantities(model, {}), torch.tensor([1]), theta[:, 1]), theta, theta / 10
     (roots, failed), seconds = timed(simulate_roots, *where, DATASETS, np.random.default_rng(1))
     sets = likelihood.simulate(theta, DATASETS, np.random.default_rng(1))[0, :LOOPED].numpy()
     looped, peer = timed(lambda: [lmfit_root(y) for y in sets])

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from deepfid.generator.laws.censoring import Censoring
 from deepfid.generator.laws.continuous import Additive, Extreme, Gamma, Lognormal, Weibull
 from deepfid.generator.laws.counts import Binomial, NegativeBinomial, Poisson
-from deepfid.generator.laws.recording import Recording
 from deepfid.generator.laws.standard import EXPONENTIAL, GUMBEL, LAPLACE, NORMAL, student
 from deepfid.generator.noise import Noise
 from deepfid.solve.likelihood import rows
@@ -69,7 +69,7 @@ def test_closed_slopes_are_those_of_differences(name, monkeypatch):
 def test_an_observed_row_draws_its_limit_from_those_beyond_it():
     ends = np.array([[1, 1], [2, np.inf], [3, 3], [4, np.inf], [6, np.inf]])
     late = torch.full((4000, 5), 100.0, dtype=torch.float64)
-    limits = Recording(ends).record(late, np.random.default_rng(0))[..., 0].numpy()
+    limits = Censoring(ends).record(late, np.random.default_rng(0))[..., 0].numpy()
     assert (limits[:, [1, 3, 4]] == [2, 4, 6]).all() and set(limits[:, 2]) == {4, 6}
     # Kaplan-Meier: 4 are at risk at 2, and 2 at 4.
     shares = [(limits[:, 0] == limit).mean() for limit in (2, 4, 6)]
@@ -82,5 +82,5 @@ def test_a_recorded_cell_holds_its_value(values, resolution):
     half = (resolution or 0) / 2
     ends = np.array([[-np.inf, -3], [1 - half, 1 + half], [2 - half, 2 + half], [7, np.inf]])
     x = torch.tensor([values], dtype=torch.float64)
-    lower, upper = Recording(ends, None, resolution).record(x, np.random.default_rng(0)).unbind(2)
+    lower, upper = Censoring(ends, None, resolution).record(x, np.random.default_rng(0)).unbind(2)
     assert ((lower <= x + 1e-12) & (x <= upper + 1e-12)).all()

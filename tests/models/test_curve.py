@@ -12,7 +12,7 @@ from deepfid.base.errors import DeepfidError, InputError
 from deepfid.generator.derivatives import linearize
 from deepfid.generator.parameter import Parameter
 from deepfid.models.curve import Curve
-from deepfid.models.families import FAMILIES, Family, family
+from deepfid.models.families import FAMILIES, ColumnModel, family
 
 DECAY = "y ~ a*exp(-k*t)"
 START = {"a": 5, "k": 0.3}
@@ -159,7 +159,7 @@ def test_each_family_has_its_law(name, theta, law):
     draws = simulated(model, list(theta.values()))[:, 0]
     assert stats.kstest(draws, law.cdf).statistic < DISTANCE
     assert stats.kstest(1.1 * draws, law.cdf).statistic > DISTANCE
-    assert Family.from_spec(through_json(model.spec())).fingerprint() == model.fingerprint()
+    assert ColumnModel.from_spec(through_json(model.spec())).fingerprint() == model.fingerprint()
 
 
 @pytest.mark.parametrize("xi", [0.0, 1e-12, -0.005, 0.0051])
@@ -168,7 +168,7 @@ def test_gev_is_smooth_through_shape_zero(xi):
     shape = torch.tensor(xi, dtype=torch.float64, requires_grad=True)
 
     def gev(shape):
-        return FAMILIES["gev"].law.generate(z, zero, one, shape)
+        return FAMILIES["gev"].family.generate(z, zero, one, shape)
 
     assert gev(shape).item() == pytest.approx(np.expm1(2 * xi) / xi if xi else 2, rel=1e-14)
     assert torch.autograd.gradcheck(gev, [shape])

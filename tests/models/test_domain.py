@@ -7,7 +7,7 @@ import pytest
 
 import deepfid
 from deepfid.models.curve_data import curve_data
-from deepfid.models.curve_noise import Scatter
+from deepfid.models.curve_noise import NoiseSpec
 from deepfid.models.formula.parser import parse
 from deepfid.models.starts import Stated
 from deepfid.results.fitting.starts import started_curve
@@ -39,9 +39,9 @@ def _ends(fit, name):
 )
 def test_bounds_cut_off_only_what_the_noise_cannot_take(curve, noise, expected):
     rows = ROWS.assign(y=ROWS["y"] * (ROWS["x"] > 0)) if curve == "p[g]*x" else ROWS
-    scatter = Scatter(noise, trials="n" if noise == "binomial" else None)
+    noise_spec = NoiseSpec(noise, trials="n" if noise == "binomial" else None)
     parameters = started_curve(
-        curve_data(parse(f"y ~ {curve}"), rows, [], scatter), Stated.of(None)
+        curve_data(parse(f"y ~ {curve}"), rows, [], noise_spec), Stated.of(None)
     ).parameters
     assert {name: parameters[name].interval for name in expected} == expected
 

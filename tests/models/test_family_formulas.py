@@ -34,10 +34,10 @@ def test_the_manuals_formulas_hold(name):
     row = re.search(rf"^\| `{name}` \|(.*)", PAGE.partition("### Means, quantiles")[2], re.MULTILINE)[1]
     found = [float(evaluate(parse_expression(text), VALUES)) for text in re.findall("`(.+?)`", row)]
     family, known = FAMILIES[name], SCIPY[name]
-    x = 0.0 if family.law.discrete else VALUES["x"]
-    expected = [known.mean(), *[known.ppf(VALUES["q"])] * (not family.law.discrete), known.sf(x)]
+    x = 0.0 if family.family.discrete else VALUES["x"]
+    expected = [known.mean(), *[known.ppf(VALUES["q"])] * (not family.family.discrete), known.sf(x)]
     assert found == pytest.approx(expected[: 1 if name == "gamma" else 3])
     names = [*family.parameters, *["n"] * (name == "binomial")]
     values = family.values(*(torch.tensor([VALUES[key]], dtype=torch.float64) for key in names))
-    beyond = family.law.log_sf(torch.tensor([x], dtype=torch.float64), *family.law.link(*values))
+    beyond = family.family.log_sf(torch.tensor([x], dtype=torch.float64), *family.family.link(*values))
     assert beyond.exp().item() == pytest.approx(known.sf(x))

@@ -12,7 +12,7 @@ from deepfid.models.curve import Curve
 from deepfid.models.derived import evaluate_quantity
 from deepfid.models.formula.parser import parse_expression
 from deepfid.models.formula.tree import names
-from deepfid.solve.likelihood.choice import weighable
+from deepfid.solve.likelihood.choice import fiducial_likelihood
 
 DIGITS = 350  # so that plain subtraction is exact enough
 
@@ -56,7 +56,7 @@ def test_a_link_keeps_both_tails_and_their_gradients(formula, exact, points):
     start = {name: value for name, value in start.items() if name in ("b", *names(parse_expression(formula)))}
     curve = Curve.of("y ~ " + formula.replace("U", "(b*x)"), table, start, "binomial")
     likelihood, data, theta = (
-        weighable(curve.model),
+        fiducial_likelihood(curve.model),
         torch.as_tensor(curve.observed)[None],
         curve.model.space.start[None],
     )

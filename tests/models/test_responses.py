@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from deepfid import InputError, fit_curve, fit_family
 from deepfid.models.curve_data import curve_data
-from deepfid.models.curve_noise import Scatter
+from deepfid.models.curve_noise import NoiseSpec
 from deepfid.models.formula.parser import parse
 from deepfid.models.responses import Recorded, Support, read_responses
 
@@ -49,7 +49,7 @@ def test_two_labels_are_one_and_zero(labels):
 
 
 def test_a_limit_follows_a_transformation_that_falls():
-    data = curve_data(parse("1/y ~ m"), {"y": ["<0.5", 1, ">4"]}, [], Scatter())
+    data = curve_data(parse("1/y ~ m"), {"y": ["<0.5", 1, ">4"]}, [], NoiseSpec())
     assert data.observed.tolist() == [[2, INF], [1, 1], [-INF, 0.25]]
 
 

@@ -9,7 +9,7 @@ from deepfid.base.seeds import stream
 from deepfid.checks.missing_codes import missing_codes
 from deepfid.commands.main import main
 from deepfid.models.curve_data import curve_data
-from deepfid.models.curve_noise import Scatter
+from deepfid.models.curve_noise import NoiseSpec
 from deepfid.models.formula.named import CURVES
 from deepfid.models.formula.parser import parse
 from deepfid.models.starts import Stated
@@ -24,7 +24,7 @@ DECAY = pd.DataFrame({"time": T, "y": 5 * np.exp(-0.3 * T) + NOISE})
 
 def started(formula, frame=DECAY, start=None, noise="normal", bounds=None):
     stated = Stated.of(start, bounds)
-    return started_curve(curve_data(parse(formula), frame, stated.names, Scatter(noise)), stated)
+    return started_curve(curve_data(parse(formula), frame, stated.names, NoiseSpec(noise)), stated)
 
 
 def starts(curve):

@@ -5,7 +5,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from deepfid.solve.likelihood.hidden.banded import Band, solve_banded
+from deepfid.solve.likelihood.hidden.banded import BandedMatrix, solve_banded
 
 
 def random_band(width, size, seed):
@@ -13,7 +13,7 @@ def random_band(width, size, seed):
     dense = torch.from_numpy(np.random.default_rng(seed).uniform(-0.5, 0.5, (3, size, size)))
     dense = dense.tril(-1).triu(1 - width) + torch.eye(size)
     entries = [torch.nn.functional.pad(dense.diagonal(-lag, 1, 2), (0, lag)) for lag in range(width)]
-    return Band(torch.stack(entries), None, size), dense
+    return BandedMatrix(torch.stack(entries), None, size), dense
 
 
 @settings(max_examples=25)

@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from deepfid.solve.likelihood.choice import weighable
+from deepfid.solve.likelihood.choice import fiducial_likelihood
 from experiments.hard.designs import by_formula
 
 
@@ -11,5 +11,7 @@ def test_rounding_gives_no_weight_to_a_mean_and_a_spread_far_out():
     model = by_formula("y ~ mu", {"plate": plate, "sample": sample}, start, ["mu|plate", "mu|sample"])
     theta = torch.tensor([[0.0, 1, 1, 1], *[[2e8, 0.005, 1e19, 1e-3]] * 50], dtype=torch.float64)
     theta[1:] *= torch.from_numpy(rng.lognormal(size=(50, 4)))
-    logs = weighable(model).log_density(torch.from_numpy(rng.normal(size=48)).expand(51, -1), theta, rng)
+    logs = fiducial_likelihood(model).log_density(
+        torch.from_numpy(rng.normal(size=48)).expand(51, -1), theta, rng
+    )
     assert logs[0].isfinite() and logs[1:].max() < logs[0]

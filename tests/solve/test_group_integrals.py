@@ -6,7 +6,7 @@ import torch
 from scipy import optimize, special, stats
 
 import deepfid
-from deepfid.solve.likelihood.choice import weighable
+from deepfid.solve.likelihood.choice import fiducial_likelihood
 from experiments.hard.designs import by_formula
 
 EVENTS, TRIALS = np.array([0.0, 0, 4, 0, 1, 9, 0]), np.array([30, 22, 55, 45, 70, 75, 16])
@@ -22,7 +22,7 @@ def rare_log(theta):
 
 def expanded(model, y, theta):
     theta = torch.tensor([theta], dtype=torch.float64)
-    expansion = weighable(model).expand(torch.tensor(y)[None], theta, 0.1 + 0.1 * theta.abs())
+    expansion = fiducial_likelihood(model).expand(torch.tensor(y)[None], theta, 0.1 + 0.1 * theta.abs())
     return float(expansion.log), expansion.score[0].numpy()
 
 
@@ -82,7 +82,7 @@ def test_three_effects_have_no_false_peak_at_a_vast_spread():
     rng = np.random.default_rng(0)
     theta = torch.from_numpy(rng.uniform([-100, 20, 1e-3], [100, 600, 1], (2000, 3)))
     data = torch.tensor(table["y"]).expand(len(theta), -1)
-    assert weighable(model).expand(data, theta, 0.1 * theta.abs()).log.max() < 0
+    assert fiducial_likelihood(model).expand(data, theta, 0.1 * theta.abs()).log.max() < 0
 
 
 @pytest.mark.slow

@@ -9,19 +9,19 @@ from scipy import optimize, stats
 
 import deepfid
 from deepfid.base.seeds import stream
-from deepfid.solve.likelihood.maximum import Hold, maximise
+from deepfid.solve.likelihood.maximum import Constraint, maximise
 
 DATASETS = 40
 SHORTFALL = 5e-3  # in log likelihood: a tenth of a standard error
 DESIGN = np.column_stack([np.ones_like(X), X])
 
 
-def refits(name, hold=None, count=DATASETS):
+def refits(name, constraint=None, count=DATASETS):
     subject = likelihood(name)
     truth = subject.model.space.start.expand(count, -1)
     data = subject.simulate(truth[:1], count, stream(0, "kinks"))[0]
     with torch.no_grad():
-        mle = maximise(subject, data, truth, 0.2 + 0 * truth, hold)
+        mle = maximise(subject, data, truth, 0.2 + 0 * truth, constraint)
     assert mle.finished.all()
     return data.numpy(), mle.theta.numpy()
 
@@ -35,8 +35,10 @@ def least_absolute_sum(design, y):
 @pytest.mark.parametrize("name", ["laplace line", "laplace line, censored nowhere"])
 def test_a_laplace_line_reaches_the_least_absolute_deviations(name, held):
     which = torch.full((DATASETS,), 3)
-    hold = Hold(lambda theta, _: (theta[:, 0] + theta[:, 1]).exp(), which, (0 * which.double() + 1.7).exp())
-    data, estimates = refits(name, hold if held else None)
+    constraint = Constraint(
+        lambda theta, _: (theta[:, 0] + theta[:, 1]).exp(), which, (0 * which.double() + 1.7).exp()
+    )
+    data, estimates = refits(name, constraint if held else None)
     for y, (a, b, sigma) in zip(data.reshape(DATASETS, len(X), -1)[..., 0], estimates, strict=True):
         least = least_absolute_sum(X[:, None] - 1, y - 1.7) if held else least_absolute_sum(DESIGN, y)
         highest = -len(y) * (np.log(2 * least / len(y)) + 1)

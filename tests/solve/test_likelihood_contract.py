@@ -20,10 +20,10 @@ from deepfid import Model, Parameter
 from deepfid.base.seeds import stream
 from deepfid.generator.split import dependence
 from deepfid.solve.likelihood.interface import Likelihood
-from deepfid.solve.likelihood.maximum import Hold, maximise
+from deepfid.solve.likelihood.maximum import Constraint, maximise
 from deepfid.solve.likelihood.paired import PairedNoise
 from deepfid.solve.likelihood.shared import SharedNoise
-from deepfid.solve.likelihood.stated import StatedLaw
+from deepfid.solve.likelihood.stated import FamilyLikelihood
 
 DATASETS, SIMULATIONS = 4, 400
 SIGNIFICANT = 4.0  # Monte Carlo errors: of some 1,000 such tests, a sound one fails in one run of 16
@@ -51,9 +51,9 @@ class Case(NamedTuple):
         data = self.data.repeat_interleave(points.shape[1], 0)
         return self.expand(data, points.flatten(0, 1)).log.view(points.shape[:2])
 
-    def maximum(self, hold=None):
+    def maximum(self, constraint=None):
         start, scale = (part.expand(DATASETS, -1) for part in (self.truth, self.standard_error))
-        return maximise(self.likelihood, self.data, start, scale, hold)
+        return maximise(self.likelihood, self.data, start, scale, constraint)
 
 
 @cache
@@ -107,8 +107,8 @@ def test_the_gradient_is_that_of_differences(name):
 def test_no_nearby_point_beats_the_maximum(name, held):
     subject = case(name)
     first = torch.zeros(DATASETS, dtype=torch.long)
-    hold = Hold(lambda theta, _: theta[:, 0], first, subject.truth[first]) if held else None
-    mle = subject.maximum(hold)
+    constraint = Constraint(lambda theta, _: theta[:, 0], first, subject.truth[first]) if held else None
+    mle = subject.maximum(constraint)
     directions = torch.from_numpy(stream(0, "nearby").standard_normal((DATASETS, 30, len(subject.truth))))
     moves = directions * torch.logspace(-2, -0.7, 30)[:, None] * subject.standard_error
     moves[..., 0] *= not held
@@ -181,7 +181,7 @@ def test_a_formula_agrees_with_its_simulator(name):
     "name", cases(name for name in MODELS if name.endswith(("family", " line")) and "hidden" not in name)
 )
 def test_a_generator_agrees_with_the_density_of_its_family(name):
-    assert_same_likelihood(case(name), StatedLaw(likelihood(name).model))
+    assert_same_likelihood(case(name), FamilyLikelihood(likelihood(name).model))
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,8 @@ from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
 from deepfid.models.curve_data import SPARE_COLUMNS, CurveData, curve_data, response_name
 from deepfid.models.curve_names import name_roles
-from deepfid.models.curve_noise import LIFETIMES, Scatter
-from deepfid.models.families import Sample, definition
+from deepfid.models.curve_noise import LIFETIMES, NoiseSpec
+from deepfid.models.families import ColumnData, definition
 from deepfid.models.formula.parser import parse, parse_expression
 from deepfid.models.formula.tree import keys
 from deepfid.models.grouping import parse_terms, term_names
@@ -30,7 +30,7 @@ from deepfid.models.responses import Recorded
 from deepfid.models.starts import Stated, require_known
 from deepfid.results.fit import Fit
 from deepfid.results.fitting.by_group import FitTables, fit_groups
-from deepfid.results.fitting.curves import Request, fit_formula
+from deepfid.results.fitting.curves import SamplingRequest, fit_formula
 from deepfid.results.fitting.outcomes import each_of, raised
 from deepfid.results.groups import Groups
 from deepfid.results.infer import infer_quietly
@@ -57,9 +57,12 @@ def problem_of(arguments: Namespace, table: Table) -> Problem:
 
 
 def _formula(arguments: Namespace, table: Table) -> Problem:
-    scatter = Scatter(arguments.noise or "normal", arguments.scale, arguments.df, arguments.trials)
+    noise_spec = NoiseSpec(arguments.noise or "normal", arguments.scale, arguments.df, arguments.trials)
     formula, stated, terms = parse(arguments.formula), _stated(arguments), parse_terms(arguments.random)
-    roles, recorded = name_roles(formula, table.columns, stated.names, scatter, terms), _recorded(arguments)
+    roles, recorded = (
+        name_roles(formula, table.columns, stated.names, noise_spec, terms),
+        _recorded(arguments),
+    )
     stated.above_zero(formula.positive)
     random = term_names(terms)
     plain = [
@@ -70,12 +73,12 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
         table.note(note)
 
     def read(rows: pd.DataFrame) -> CurveData:
-        data = curve_data(formula, rows, stated.names, scatter, terms, recorded)
+        data = curve_data(formula, rows, stated.names, noise_spec, terms, recorded)
         _check_derived(arguments, data.parameter_names)
         return data
 
     def fit_tables(tables: Sequence[pd.DataFrame], seeds: Sequence[int]) -> Sequence[Fit | DeepfidError]:
-        request = Request(arguments.method, arguments.draws, _options(arguments), codes=False)
+        request = SamplingRequest(arguments.method, arguments.draws, _options(arguments), codes=False)
         return fit_formula(each_of(tables, read), stated, seeds, request)
 
     response = roles.columns[response_name(formula)]
@@ -97,12 +100,12 @@ def _family(arguments: Namespace, table: Table) -> Problem:
     ]
 
     def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
-        sample = Sample(arguments.family, rows, column, recorded, arguments.trials)
+        sample = ColumnData(arguments.family, rows, column, recorded, arguments.trials)
         model = sample.model(
             stated.completed(stated.parameters, lambda start: sample.model(start).parameters)
         )
         spare = rows.drop(columns=sample.read.frame.columns)
-        hidden = arguments.family in LIFETIMES and sample.recording is None and not recorded.columns
+        hidden = arguments.family in LIFETIMES and sample.censoring is None and not recorded.columns
         notes = [*sample.read.notes, *(status_note(spare) if hidden else [])]
         return _infer(model, sample.observed, arguments, seed).with_notes(notes)
 

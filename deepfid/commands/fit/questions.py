@@ -17,7 +17,7 @@ from deepfid.commands.fit.problems import Problem, problem_of
 from deepfid.commands.terminal import show, tell
 from deepfid.files.table.reader import Table, read_table
 from deepfid.models.columns import UNITS, labels, loose_matches
-from deepfid.models.curve_noise import KINDS, Scatter
+from deepfid.models.curve_noise import KINDS, NoiseSpec
 from deepfid.models.formula.parser import parse
 from deepfid.models.formula.tree import names, pooled
 from deepfid.models.grouping import parse_terms, term_names
@@ -26,7 +26,7 @@ from deepfid.report.gathering import labelled_doubts
 from deepfid.report.overview import WHOLE
 from deepfid.report.tables import Appendix, Cells, as_text
 from deepfid.results.comparing.compare import compare
-from deepfid.results.curve_fit import CurveFit
+from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit
 from deepfid.results.fitting.outcomes import raised
 from deepfid.results.groups import Groups
@@ -155,14 +155,14 @@ def _rival(arguments: Namespace, text: str, table: Table) -> Namespace:
     changes["formula"] = formula = formula if colon or not noise else arguments.formula
     if noise:
         trials = arguments.trials if noise == "binomial" else None
-        changes |= {"noise": Scatter(noise).kind, "scale": None, "df": None, "trials": trials}
+        changes |= {"noise": NoiseSpec(noise).kind, "scale": None, "df": None, "trials": trials}
     rival, parsed = Namespace(**vars(arguments) | changes), parse(formula)
     # A noise scale means the same only for the same noise about the same left side.
     if rival.scale is not None and parsed.response != parse(arguments.formula).response:
         rival.scale = None
     own = set(names(pooled(parsed.curve)))
     if not noise and parsed.response == parse(arguments.formula).response:
-        second = Scatter(rival.noise or "normal", rival.scale, rival.df, rival.trials).stated(table.columns)
+        second = NoiseSpec(rival.noise or "normal", rival.scale, rival.df, rival.trials).stated(table.columns)
         own |= {KINDS[rival.noise or "normal"].spread or ""} if second is None else set(names(pooled(second)))
         own |= set(term_names(parse_terms(rival.random)))
     for option in ("start", "bounds", "fix"):

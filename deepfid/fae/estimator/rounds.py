@@ -182,7 +182,7 @@ def _check_request(model: Model, learning: Learning) -> None:
         )
     if obstacle := learning_obstacle(model):
         censor = "Let the simulator itself censor or round, and give the values as recorded."
-        remedy = "Fix some of them." if model.recording is None else censor
+        remedy = "Fix some of them." if model.censoring is None else censor
         raise ModelError(f"No estimator can be trained for {model.name}. {obstacle}", remedy)
     if learning.simulations * model.size > MOST_VALUES:
         raise InputError(
@@ -197,7 +197,7 @@ def learning_obstacle(model: Model) -> str | None:
         return f"It has {len(model.names)} free parameters, and the limit is {MOST_PARAMETERS}."
     return (
         None
-        if model.recording is None
+        if model.censoring is None
         else "A network reads exact values, and these are censored or rounded."
     )
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from deepfid.generator.laws.law import FAR, Law, Slopes
+from deepfid.generator.laws.family import FAR, Family, Slopes
 from deepfid.generator.laws.special import far_gamma_tail, log_gamma_excess, log_of_tail, normal_cdf, special
 from deepfid.generator.laws.standard import GUMBEL, NORMAL, Standard, log_complement
 
@@ -25,7 +25,7 @@ _WIDEST = 20  # a spread of logarithms at which values still stay far from that
 _SERIES_BELOW = 0.01  # where the first term that the series leaves out is below rounding error
 
 
-class Transformed(Law):
+class Transformed(Family):
     """x is a smooth function of standard noise. The arguments are a location and a log scale."""
 
     differentiable, rising = True, True
@@ -207,7 +207,7 @@ class Extreme(Transformed):
         return (arguments[1] + arguments[2] * z).masked_fill(z.isinf(), math.inf)
 
 
-class Gamma(Law):
+class Gamma(Family):
     """The values are the mean and the shape, and the arguments their logarithms."""
 
     inverse_link = "exp"

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from deepfid.generator.laws.law import FAR_LOCATION, Law, Slopes
+from deepfid.generator.laws.family import FAR_LOCATION, Family, Slopes
 from deepfid.generator.laws.special import (
     far_beta_tail,
     far_gamma_tail,
@@ -33,7 +33,7 @@ _FAR_SCORE = 6.0  # beyond which the CDF has too few digits left to tell the upp
 _SEARCH_STEPS = 110  # doubling out to 2^53 and halving back; two or three are usual
 
 
-class Count(Law):
+class Count(Family):
     discrete, inverse_link = True, "exp"
 
     @abstractmethod

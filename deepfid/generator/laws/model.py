@@ -16,8 +16,8 @@ from torch.distributions import Distribution, Normal
 
 from deepfid.base.seeds import stream
 from deepfid.generator.function import Traits
-from deepfid.generator.laws.law import Law
-from deepfid.generator.laws.recording import Recording
+from deepfid.generator.laws.censoring import Censoring
+from deepfid.generator.laws.family import Family
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter, Space
 
@@ -25,7 +25,7 @@ Values = Callable[[Tensor, Mapping[str, Tensor]], Sequence[Tensor]]
 _STYLE_ROWS = 3  # the fewest from which a simulator learns its size
 
 
-class LawModel(Model):
+class FamilyModel(Model):
     """`values(u, parameters)` gives the law's values for `size` rows.
 
     `effects` (m, c) lists, for each row, the indices of u that it depends on. No index is in two columns.
@@ -38,31 +38,31 @@ class LawModel(Model):
 
     def __init__(
         self,
-        law: Law,
+        family: Family,
         values: Values,
         size: int,
         parameters: Mapping[str, Parameter],
         effects: Tensor | None = None,
-        recording: Recording | None = None,
+        censoring: Censoring | None = None,
         vanishing: Collection[str] = (),
         **labels: Any,
     ) -> None:
-        self.law, self.values, self.effects, self.rows = law, values, effects, size
-        self.recording, self.vanishing = recording, vanishing
+        self.family, self.values, self.effects, self.rows = family, values, effects, size
+        self.censoring, self.vanishing = censoring, vanishing
         self.latent_size = 0 if effects is None else int(effects.max()) + 1
-        super().__init__(self._generate, self._noise(law.noise(size)), parameters, **labels)
+        super().__init__(self._generate, self._noise(family.noise(size)), parameters, **labels)
 
     @cached_property
     def traits(self) -> Traits:
-        if self.law.differentiable:
+        if self.family.differentiable:
             return super().traits
         # Counts hide what the probe looks for, so it is shown normal data with the same arguments.
         twin = Model(
-            self._stand_in, self._noise(Law.noise(self.law, self.rows)), self.parameters, name=self.name
+            self._stand_in, self._noise(Family.noise(self.family, self.rows)), self.parameters, name=self.name
         )
         found = twin.traits
         self.learn_style()
-        return replace(found, gradients=None, discrete=self.law.discrete, affine=False, elementwise=False)
+        return replace(found, gradients=None, discrete=self.family.discrete, affine=False, elementwise=False)
 
     def learn_style(self, trusted: bool = False) -> None:
         """What must come before any call, where the probe does not see to it."""
@@ -77,10 +77,10 @@ class LawModel(Model):
         """The law's arguments, which broadcast to (..., m), for a column (..., 1) of each free parameter."""
         u = columns[0].new_zeros(self.latent_size) if u is None else u
         if self.linked is None:
-            return self.law.link(*self.values(u, self.named(columns)))
+            return self.family.link(*self.values(u, self.named(columns)))
         location, *others = self.linked(u, self.named(columns))
-        rest = self.law.link(location.new_ones(()), *others)[1:]
-        return self.law.finite_location(location), *rest
+        rest = self.family.link(location.new_ones(()), *others)[1:]
+        return self.family.finite_location(location), *rest
 
     def named(self, columns: Sequence[Tensor]) -> dict[str, Tensor]:
         fixed = {name: columns[0].new_tensor([p.start]) for name, p in self.parameters.items() if p.fixed}
@@ -103,10 +103,10 @@ class LawModel(Model):
         """The law's values are worked out once for all the noise."""
         if self.latent_size:
             return super().observe(z, theta, rng)
-        x = self.law.generate(z, *self.values(z[:0, 0], self.named(theta.split(1, -1))))
-        return x if self.recording is None else self.recording.record(x, rng)
+        x = self.family.generate(z, *self.values(z[:0, 0], self.named(theta.split(1, -1))))
+        return x if self.censoring is None else self.censoring.record(x, rng)
 
-    def for_refits(self) -> "LawModel":
+    def for_refits(self) -> "FamilyModel":
         """A copy that keeps to where the likelihood has a maximum. An end that reaches there is open."""
         if not (ranges := self.refit_ranges()):
             return self
@@ -119,9 +119,9 @@ class LawModel(Model):
 
     def refit_ranges(self) -> dict[str, tuple[float, float]]:
         """With one event or none, the likelihood rises without end as the noise's spread goes to a limit."""
-        if self.recording is None or self.law.discrete or self.spread not in self.names:
+        if self.censoring is None or self.family.discrete or self.spread not in self.names:
             return {}
-        return {self.spread: self.law.usual_range(self.parameters[self.spread].start)}
+        return {self.spread: self.family.usual_range(self.parameters[self.spread].start)}
 
     def fails_at(self, theta: Tensor) -> Tensor:
         """A value that the law does not allow, such as a negative mean count, is no failure."""
@@ -132,9 +132,9 @@ class LawModel(Model):
         return name in self.vanishing
 
     def noise_of(self, x: Tensor, theta: Tensor) -> Tensor | None:
-        if self.latent_size or not self.law.differentiable or self.traits.affine:
+        if self.latent_size or not self.family.differentiable or self.traits.affine:
             return None
-        z = self.law.noise_of(x, *self.arguments(theta.split(1, 1)))
+        z = self.family.noise_of(x, *self.arguments(theta.split(1, 1)))
         return z.where(z.isfinite(), torch.nan)
 
     def _noise(self, own: Distribution) -> list[Distribution]:
@@ -146,10 +146,10 @@ class LawModel(Model):
 
     def _generate(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
         u, e = self._parts(z)
-        return self.law.generate(e, *self.values(u, parameters))
+        return self.family.generate(e, *self.values(u, parameters))
 
     def _stand_in(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
         u, e = self._parts(z)
-        location, *others = self.law.link(*self.values(u, parameters))
+        location, *others = self.family.link(*self.values(u, parameters))
         # Known values, such as trials, must show too: rows that differ in them are not exchangeable.
         return location + e * (others[0].exp() if 1 in self.moving else 1 + sum(map(abs, others)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepfid.methods.afc.proposals import Batch
+from deepfid.methods.afc.proposals import NoiseBatch
 
 
 class Counts(NamedTuple):
@@ -33,7 +33,7 @@ class Accepted:
         self.sums = like.new_zeros(4, dtype=torch.long)
         self.best, self.predicted = like.new_full((), math.inf), like.new_zeros(())
 
-    def add(self, batch: Batch, theta: Tensor, distance: Tensor) -> None:
+    def add(self, batch: NoiseBatch, theta: Tensor, distance: Tensor) -> None:
         real = torch.ones_like(distance, dtype=torch.bool) if batch.real is None else batch.real
         finite = distance < math.inf
         near, invalid = real & finite & (distance <= self.eps), real & ~finite

@@ -20,7 +20,7 @@ from deepfid.methods.afc.screen import Screen
 NOISE_VALUES = 4_000_000
 
 
-class Request(NamedTuple):
+class ProposalRequest(NamedTuple):
     """`size` proposals for the data set `row`, of which the share `passing` should pass the screen."""
 
     row: int
@@ -30,10 +30,10 @@ class Request(NamedTuple):
     passing: float = 1.0
 
 
-class Batch(NamedTuple):
+class NoiseBatch(NamedTuple):
     """The noise that is to be inverted for one request, out of `drawn` proposals."""
 
-    request: Request
+    request: ProposalRequest
     z: Tensor
     drawn: Tensor | int
     real: Tensor | None = None  # False for rows that only pad a screened batch
@@ -45,10 +45,10 @@ def chunk_rows(inverse: Inverse) -> int:
 
 
 def propose(
-    inverse: Inverse, source: RandomSource, requests: Iterable[Request]
-) -> Iterator[tuple[Batch, Tensor, Tensor]]:
+    inverse: Inverse, source: RandomSource, requests: Iterable[ProposalRequest]
+) -> Iterator[tuple[NoiseBatch, Tensor, Tensor]]:
     """Each batch with its theta and distance, in the order of the requests."""
-    rows, filled, chunk = chunk_rows(inverse), 0, list[Batch]()
+    rows, filled, chunk = chunk_rows(inverse), 0, list[NoiseBatch]()
     for request in requests:
         for batch in _batches(request, source, rows):
             if chunk and filled + len(batch.z) > inverse.rows:
@@ -59,23 +59,23 @@ def propose(
     yield from _invert(inverse, chunk)
 
 
-def _batches(request: Request, source: RandomSource, rows: int) -> Iterator[Batch]:
+def _batches(request: ProposalRequest, source: RandomSource, rows: int) -> Iterator[NoiseBatch]:
     values = min(chunk_values(source.device), NOISE_VALUES)
     most = max(min(int(rows / request.passing), values // source.model.noise.size), 1)
     for first in range(0, request.size, most):
         z = source.noise(min(most, request.size - first))
         if request.screen is None:
-            yield Batch(request, z, len(z))
+            yield NoiseBatch(request, z, len(z))
             continue
         # There is room for the number expected to pass. Proposals after those count as never drawn.
         room = min(math.ceil(request.passing * len(z)), rows)
         ranks = request.screen.passes(z).cumsum(0)
         places = torch.searchsorted(ranks, torch.arange(1, room + 1, device=z.device))
         real, places = places < len(z), places.clamp(max=len(z) - 1)
-        yield Batch(request, z.index_select(0, places), places[-1] + 1, real)
+        yield NoiseBatch(request, z.index_select(0, places), places[-1] + 1, real)
 
 
-def _invert(inverse: Inverse, chunk: list[Batch]) -> Iterator[tuple[Batch, Tensor, Tensor]]:
+def _invert(inverse: Inverse, chunk: list[NoiseBatch]) -> Iterator[tuple[NoiseBatch, Tensor, Tensor]]:
     sizes = [len(batch.z) for batch in chunk]
     z = torch.cat([batch.z for batch in chunk]) if len(chunk) > 1 else chunk[0].z
     owners = torch.cat([z.new_full((len(b.z),), b.request.row, dtype=torch.long) for b in chunk])

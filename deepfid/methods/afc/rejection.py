@@ -24,7 +24,7 @@ from deepfid.generator.model import Model
 from deepfid.methods.afc.acceptance import Accepted, Counts, read_counts, read_draws
 from deepfid.methods.afc.doubts import inverse_doubts, threshold_doubts
 from deepfid.methods.afc.inverse import Inverse
-from deepfid.methods.afc.proposals import Batch, Request, chunk_rows, propose
+from deepfid.methods.afc.proposals import NoiseBatch, ProposalRequest, chunk_rows, propose
 from deepfid.methods.afc.screen import Prediction, Screen
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts, without_chains
 from deepfid.methods.settings import Settings
@@ -134,7 +134,7 @@ def _pilot(inverse: Inverse, source: RandomSource, settings: Settings) -> list[_
     size = min(size if rejects else settings.draws, settings.budget, ROUND_PROPOSALS)
     theta, distance = x.new_empty(len(x), size, len(inverse.model.names)), x.new_empty(len(x), size)
     filled, fits = [0] * len(x), dict[int, tuple[Prediction, Tensor]]()
-    for batch, *found in propose(inverse, source, [Request(row, size) for row in range(len(x))]):
+    for batch, *found in propose(inverse, source, [ProposalRequest(row, size) for row in range(len(x))]):
         row = batch.request.row
         if rejects and not filled[row] and (predict := Prediction.fit(inverse, row, batch.z, found[0])):
             fits[row] = predict, predict(batch.z)
@@ -148,7 +148,9 @@ def _pilot(inverse: Inverse, source: RandomSource, settings: Settings) -> list[_
         if fits:
             screen = Screen.calibrate(fits[row][0], predicted[row], distances[: len(predicted[row])], eps)
         datasets.append(_Progress(Accepted(settings.draws, theta.shape[2], eps, x), ordered, screen))
-        datasets[-1].accepted.add(Batch(Request(row, size), x[:0], size), theta[row], distance[row])
+        datasets[-1].accepted.add(
+            NoiseBatch(ProposalRequest(row, size), x[:0], size), theta[row], distance[row]
+        )
     for dataset, counts in zip(datasets, read_counts([one.accepted for one in datasets]), strict=True):
         dataset.counts = dataset.pilot = counts
     return datasets
@@ -158,11 +160,13 @@ def _threshold(ordered: np.ndarray, keep: float) -> float:
     return math.inf if keep == 1 else float(ordered[max(math.ceil(keep * np.isfinite(ordered).sum()) - 1, 0)])
 
 
-def _next_round(datasets: list[_Progress], settings: Settings, size: int) -> list[Request]:
+def _next_round(datasets: list[_Progress], settings: Settings, size: int) -> list[ProposalRequest]:
     requests, planned = [], 0.0
     for row, dataset in enumerate(datasets):
         if planned < size and (count := min(dataset.wanted(settings), size)):
-            requests.append(Request(row, count, dataset.accepted.eps, dataset.screen, dataset.passing))
+            requests.append(
+                ProposalRequest(row, count, dataset.accepted.eps, dataset.screen, dataset.passing)
+            )
             planned += count * dataset.passing
     return requests
 

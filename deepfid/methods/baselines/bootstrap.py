@@ -27,17 +27,17 @@ _BATCH = Budget(2_000_000)  # values in the data and information of one batch, t
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     """Draws for each row of `observed` (D, m)."""
-    start, unit = pilot(model, observed, rng)
+    start, standard_error = pilot(model, observed, rng)
     likelihood = likelihood_of(model, start, stream(0, "likelihood"))
     assert not isinstance(likelihood, str)  # The table of methods has refused such a model.
-    top = maximise(likelihood, observed, start, unit)
-    estimate, fitted = top.theta, top.finished & is_peak(likelihood, observed, top, unit)
+    mle = maximise(likelihood, observed, start, standard_error)
+    estimate, fitted = mle.theta, mle.finished & is_peak(likelihood, observed, mle, standard_error)
     refits, rows = [], _BATCH.items(model.size + len(model.names) ** 2)
     for owners in fitted.nonzero()[:, 0].repeat_interleave(settings.draws).split(rows):
         if len(owners):
             data = model.run(model.noise.sample(rng, len(owners)), estimate[owners])
-            inside = off_bounds(model.space, estimate[owners], unit[owners])
-            found = maximise(likelihood, data, inside, unit[owners])
+            inside = off_bounds(model.space, estimate[owners], standard_error[owners])
+            found = maximise(likelihood, data, inside, standard_error[owners])
             refits.append(found.theta.where(found.finished[:, None], math.nan))
     in_order = iter(torch.cat(refits).split(settings.draws) if refits else ())
     return [

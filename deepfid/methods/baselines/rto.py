@@ -25,7 +25,7 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError, suggest
 from deepfid.generator.derivatives import linearize, noise_slopes
 from deepfid.generator.model import Model
-from deepfid.methods.chains import Run, chain_count, run_chains
+from deepfid.methods.chains import Traces, chain_count, run_chains
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.solve.least_squares import Solution, least_squares
@@ -190,7 +190,7 @@ def _given_box(model: Model, box: Mapping | None) -> Tensor:
     return sides
 
 
-def _outcome(model: Model, run: Run, mode: Tensor, box: Tensor, chosen: Tensor, draws: int) -> Draws:
+def _outcome(model: Model, run: Traces, mode: Tensor, box: Tensor, chosen: Tensor, draws: int) -> Draws:
     if not run.traces["placed"].all():
         error = SamplingError(
             f"Hardly any RTO proposal had a solution inside the box ({run.mean('acceptance'):.1%} accepted).",

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from deepfid.base.seeds import Random, Streams, among
 from deepfid.methods.diagnostics import pareto_k
-from deepfid.methods.exact.proposals import Batch, Proposal
+from deepfid.methods.exact.proposals import Proposal, WeightedPoints
 from deepfid.methods.exact.sampled import Sampled
 
 P = TypeVar("P", bound=Proposal)
@@ -98,7 +98,7 @@ def adapt(target: Sampled, proposal: P, count: int, rounds: int, rng: Random) ->
     return best, efficiency
 
 
-def tempered_weights(batch: Batch) -> tuple[Tensor, Tensor]:
+def tempered_weights(batch: WeightedPoints) -> tuple[Tensor, Tensor]:
     """Weights (D, S), flattened until enough points count for a fit; and where that was needed."""
     logs = batch.log_weights
     needed = max(FIT_SHARE * logs.shape[1], FIT_PER_PARAMETER * batch.points.shape[1])

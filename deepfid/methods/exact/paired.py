@@ -19,9 +19,9 @@ from torch.special import log_ndtr, ndtri
 from deepfid.generator.laws.standard import NORMAL
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Space
+from deepfid.methods.exact.likelihood_importance import MOST_GROWTH
 from deepfid.methods.exact.stages import GROUP, GROUP_DRAWS, STRAIGHT_STAGES, in_stages, resampled
 from deepfid.methods.exact.target import FUNNEL_STEP, Density, Target
-from deepfid.methods.exact.weighed import MOST_GROWTH
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.solve.likelihood.maximum import inverse_root

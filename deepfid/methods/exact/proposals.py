@@ -32,7 +32,7 @@ STRAIGHT_PART = 1.02  # just above 1, so that the straight mixture keeps a littl
 SAME_DENSITY = 1e-3  # in its log, on two devices: slopes by differences magnify their rounding
 
 
-class Batch(NamedTuple):
+class WeightedPoints(NamedTuple):
     points: Tensor  # (D, p, S)
     log_weights: Tensor  # (D, S)
     theta: Tensor  # (D, S, ...): the parameters that they stand for
@@ -41,8 +41,8 @@ class Batch(NamedTuple):
 
 
 class Proposal(Protocol):
-    def draw(self, target: Sampled, count: int, rng: Random) -> Batch: ...
-    def refit(self, batch: Batch, weights: Tensor) -> Self: ...
+    def draw(self, target: Sampled, count: int, rng: Random) -> WeightedPoints: ...
+    def refit(self, batch: WeightedPoints, weights: Tensor) -> Self: ...
     def only(self, rows: Tensor) -> Self: ...
     def put(self, rows: Tensor, other: Self) -> Self: ...
 
@@ -51,12 +51,12 @@ class Proposal(Protocol):
 class Straight:
     mixture: Mixture
 
-    def draw(self, target: Sampled, count: int, rng: Random) -> Batch:
+    def draw(self, target: Sampled, count: int, rng: Random) -> WeightedPoints:
         points = self.mixture.sample(count, rng)
         log_density, theta = _weighed(target, points, rng)
-        return Batch(points, log_or_nothing(log_density - self.mixture.log_prob(points)), theta)
+        return WeightedPoints(points, log_or_nothing(log_density - self.mixture.log_prob(points)), theta)
 
-    def refit(self, batch: Batch, weights: Tensor) -> "Straight":
+    def refit(self, batch: WeightedPoints, weights: Tensor) -> "Straight":
         steps = SINGLE_EM_STEPS if self.mixture.shares.shape[1] == 2 else EM_STEPS
         return Straight(self.mixture.refit(batch.points, weights, steps))
 
@@ -88,7 +88,7 @@ class Curved:
     straight: Mixture
     curved: Mixture
 
-    def draw(self, target: Sampled, count: int, rng: Random) -> Batch:
+    def draw(self, target: Sampled, count: int, rng: Random) -> WeightedPoints:
         rto, share = RTOMap(target), round(CURVED_SHARE * count) / count
         plain = self.straight.sample(count - round(share * count), rng)
         plain_free = target.free(plain)
@@ -105,9 +105,9 @@ class Curved:
         log_proposal = log_curved.logaddexp(self.straight.log_prob(points) + math.log(1 - share))
         part = (log_curved - log_proposal).exp().nan_to_num(0)
         log_density, theta = _weighed(target, points, rng)
-        return Batch(points, log_or_nothing(log_density - log_proposal), theta, aims, part)
+        return WeightedPoints(points, log_or_nothing(log_density - log_proposal), theta, aims, part)
 
-    def refit(self, batch: Batch, weights: Tensor) -> "Curved":
+    def refit(self, batch: WeightedPoints, weights: Tensor) -> "Curved":
         assert batch.mapped is not None and batch.curved is not None
         straight, curved = _shares(weights * (STRAIGHT_PART - batch.curved)), _shares(weights * batch.curved)
         refitted = self.straight.refit(batch.points, straight, EM_STEPS)

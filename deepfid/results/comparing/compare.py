@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from deepfid.base.errors import InputError, naming_memory
-from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.results.comparing.lack_of_fit import LackOfFit, lack_of_fit
-from deepfid.results.comparing.likelihood import Responses, responses_of, top_of
-from deepfid.results.curve_fit import CurveFit
+from deepfid.results.comparing.likelihood import ObservedRanges, responses_of, top_of
+from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit
 
 SAME = 1e-12  # relative: the middle of a rounded value's step is that value to rounding
@@ -81,9 +81,9 @@ def _named(fits: Any) -> dict[str, Fit]:
     for fit in given:
         name = "saved fit" if fit.model is None else fit.model.name
         if isinstance(fit, CurveFit):
-            scatter, terms = fit.curve.scatter, fit.curve.data.terms
-            noise = [scatter.kind] * (scatter.kind != "normal") + [f"scale {scatter.scale}"] * bool(
-                scatter.scale
+            noise_spec, terms = fit.curve.noise_spec, fit.curve.data.terms
+            noise = [noise_spec.kind] * (noise_spec.kind != "normal") + [f"scale {noise_spec.scale}"] * bool(
+                noise_spec.scale
             )
             name = "; ".join([name, *noise, *map(str, terms)])
         seen[name] += 1
@@ -91,14 +91,14 @@ def _named(fits: Any) -> dict[str, Fit]:
     return found
 
 
-def _model(name: str, fit: Fit) -> LawModel:
-    if not isinstance(fit.model, LawModel):
+def _model(name: str, fit: Fit) -> FamilyModel:
+    if not isinstance(fit.model, FamilyModel):
         remedy = "Compare fits of formulas or families, whose likelihoods are known with their constants."
         raise InputError(f"{name!r} is a fit of your own simulator.", remedy)
     return fit.model
 
 
-def _check_alike(responses: Mapping[str, Responses]) -> None:
+def _check_alike(responses: Mapping[str, ObservedRanges]) -> None:
     (first, usual), *others = responses.items()
     for name, own in others:
         pair = f"{first!r} and {name!r}"

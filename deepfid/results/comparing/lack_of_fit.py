@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from deepfid.generator.laws.counts import Count
-from deepfid.results.curve_fit import CurveFit
+from deepfid.results.curve_result import CurveFit
 from deepfid.results.reading.scores import normal_scores
 
 STEP = 1e-4  # of a parameter's draws' spread, for the curve's slope
@@ -36,10 +36,10 @@ def lack_of_fit(fit: CurveFit, theta: Tensor) -> LackOfFit:
     """At the top of the likelihood, theta (p,)."""
     from scipy.special import chdtrc, fdtrc
 
-    curve, law = fit.curve, fit.curve.scatter.law
+    curve, family = fit.curve, fit.curve.noise_spec.family
     if curve.effects is not None:
         return LackOfFit(obstacle="random effects")
-    if curve.data.recording is not None:
+    if curve.data.censoring is not None:
         return LackOfFit(obstacle="censored or rounded data")
     columns = list(dict.fromkeys(name for kind in curve.needs(noise=False) for name in kind))
     sets = curve.frame.groupby(columns).ngroup().to_numpy() if columns else np.zeros(len(curve.frame), int)
@@ -48,7 +48,7 @@ def lack_of_fit(fit: CurveFit, theta: Tensor) -> LackOfFit:
     if not error_df:
         return LackOfFit(obstacle="no replicates")
     z, precision, slopes, variance = _standardized(fit, theta)
-    if isinstance(law, Count) and np.mean(np.bincount(sets, variance) < FEW) > SPARSE:
+    if isinstance(family, Count) and np.mean(np.bincount(sets, variance) < FEW) > SPARSE:
         return LackOfFit(obstacle="counts too small")
     mass = np.sqrt(np.bincount(sets, precision**2))
     shared, *moves = (np.bincount(sets, precision * own) / mass for own in (z, *slopes))
@@ -69,20 +69,20 @@ def lack_of_fit(fit: CurveFit, theta: Tensor) -> LackOfFit:
 
 def _standardized(fit: CurveFit, theta: Tensor) -> tuple[np.ndarray, ...]:
     """Residuals (m,), their rise with the location, their slopes (p, m) in theta, and the variances."""
-    model, law, data = fit.curve.model, fit.curve.scatter.law, fit.curve.observed
+    model, family, data = fit.curve.model, fit.curve.noise_spec.family, fit.curve.observed
     step = STEP * torch.from_numpy(np.subtract(*np.quantile(fit.theta, [0.84, 0.16], axis=0)))
     step = step.where(theta + step < model.space.upper, -step)
     points = torch.cat([theta[None], theta + step.diag_embed()])
     arguments = [part.expand(len(points), len(data)) for part in model.arguments(points.split(1, 1))]
     own = tuple(part[0] for part in arguments)
-    if isinstance(law, Count):
-        location, variances = law.moments(*arguments)
+    if isinstance(family, Count):
+        location, variances = family.moments(*arguments)
         variance = variances[0]
         unit = variance.sqrt().clamp_min(math.sqrt(torch.finfo(data.dtype).tiny))
-        trials = own[1] if fit.curve.scatter.kind == "binomial" else 1.0
+        trials = own[1] if fit.curve.noise_spec.kind == "binomial" else 1.0
         z, precision = (data - location[0]) / unit, trials / unit
     else:
-        location, unit = arguments[0], torch.as_tensor(law.units(*own)[0])
-        z, precision, variance = normal_scores(law, data[:, None].expand(-1, 2), own), 1 / unit, unit**2
+        location, unit = arguments[0], torch.as_tensor(family.units(*own)[0])
+        z, precision, variance = normal_scores(family, data[:, None].expand(-1, 2), own), 1 / unit, unit**2
     slopes = ((location[1:] - location[0]) / unit).nan_to_num(0, 0, 0)
     return z.numpy(), precision.numpy(), slopes.numpy(), variance.numpy()

@@ -14,17 +14,17 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
-from deepfid.generator.laws.model import LawModel
-from deepfid.generator.laws.recording import as_ends, shown_at
+from deepfid.generator.laws.censoring import as_ends, shown_at
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.models.curve_data import response_name
 from deepfid.models.formula.tree import Name, names
 from deepfid.models.formula.values import evaluate
-from deepfid.results.curve_fit import CurveFit
+from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit
 from deepfid.solve.likelihood.effects import Effects
 from deepfid.solve.likelihood.latent import LatentEffects
 from deepfid.solve.likelihood.maximum import maximise
-from deepfid.solve.likelihood.stated import StatedLaw
+from deepfid.solve.likelihood.stated import FamilyLikelihood
 from deepfid.solve.likelihood.witnesses import accurate_log
 from deepfid.solve.linalg import log_or_nothing
 
@@ -39,7 +39,7 @@ class Top(NamedTuple):
     log: float  # on the scale of the formula's left side
 
 
-class Responses(NamedTuple):
+class ObservedRanges(NamedTuple):
     """What was seen in each row, on the column's own scale. A count n stands for n - 1/2 to n + 1/2."""
 
     cells: np.ndarray  # (m, 3): value or limit; width, NaN if only known to be positive; the side left open
@@ -49,7 +49,7 @@ class Responses(NamedTuple):
 
 
 @torch.no_grad()
-def top_of(fit: Fit, model: LawModel) -> Top:
+def top_of(fit: Fit, model: FamilyModel) -> Top:
     draws, data = torch.from_numpy(fit.theta), torch.tensor(fit.observed)
     low, middle, high = draws.quantile(draws.new_tensor([0.16, 0.5, 0.84]), 0)
     unit = ((high - low) / 2).maximum(torch.finfo(draws.dtype).eps * middle.abs())
@@ -57,7 +57,7 @@ def top_of(fit: Fit, model: LawModel) -> Top:
     found = [[known[name] for name in fit.names] for known in (fit.maximum_likelihood,) if known]
     starts = torch.cat([middle[None], spread, draws.new_tensor(found).view(-1, len(middle))])
     likelihood = (
-        LatentEffects(model, Effects.stated(model), starts) if model.latent_size else StatedLaw(model)
+        LatentEffects(model, Effects.stated(model), starts) if model.latent_size else FamilyLikelihood(model)
     )
     tops = maximise(likelihood, data.expand(len(starts), *data.shape), starts, unit.expand_as(starts))
     best = int(tops.log.argmax())
@@ -69,7 +69,7 @@ def top_of(fit: Fit, model: LawModel) -> Top:
     return _past_kinks(likelihood, data, theta, draws)
 
 
-def _past_kinks(likelihood: StatedLaw, data: Tensor, theta: Tensor, draws: Tensor) -> Top:
+def _past_kinks(likelihood: FamilyLikelihood, data: Tensor, theta: Tensor, draws: Tensor) -> Top:
     """Newton's steps stall at a kink, as of Laplace noise. A cloud that follows its better half does not."""
     space, rng = likelihood.model.space, stream(0, "top")
     size = max(CLOUD.items(len(data)), 8 * len(theta))
@@ -93,13 +93,13 @@ def _past_kinks(likelihood: StatedLaw, data: Tensor, theta: Tensor, draws: Tenso
     return Top(cloud[logs.argmax()], float(logs.max()))
 
 
-def responses_of(fit: Fit, model: LawModel) -> Responses:
-    ends = as_ends(fit.observed) + np.array([-0.5, 0.5]) * model.law.discrete
+def responses_of(fit: Fit, model: FamilyModel) -> ObservedRanges:
+    ends = as_ends(fit.observed) + np.array([-0.5, 0.5]) * model.family.discrete
     values = shown_at(ends)
     widths, sides = np.diff(ends)[:, 0], np.isinf(ends) @ np.array([-1.0, 1.0])
     index = fit.curve.frame.index if isinstance(fit, CurveFit) else pd.RangeIndex(len(ends))
     if not isinstance(fit, CurveFit) or isinstance(fit.curve.formula.response, Name):
-        return Responses(np.column_stack([values, widths, sides]), index, "", 0.0)
+        return ObservedRanges(np.column_stack([values, widths, sides]), index, "", 0.0)
     formula, frame, exact = fit.curve.formula, fit.curve.frame, widths == 0
     columns = {name: torch.tensor(frame[name].to_numpy()) for name in names(formula.response)}
     response = columns[response_name(formula)].requires_grad_()
@@ -112,4 +112,4 @@ def responses_of(fit: Fit, model: LawModel) -> Responses:
     stretch = math.nan if folded else float(slopes[exact].abs().log().sum())
     widths = np.where(exact | np.isinf(widths), widths, math.nan)
     cells = np.column_stack([response.detach(), widths, sides * slopes.sign().numpy()])
-    return Responses(cells, index, formula.label, stretch)
+    return ObservedRanges(cells, index, formula.label, stretch)

@@ -23,7 +23,7 @@ from deepfid.models.curve import Curve, CurveModel
 from deepfid.models.curve_data import CurveData
 from deepfid.models.starts import Stated
 from deepfid.models.table.spellings import naming_spelling
-from deepfid.results.curve_fit import CurveFit
+from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit
 from deepfid.results.fitting.outcomes import all_of, each_of, raised
 from deepfid.results.fitting.starts import started_curves
@@ -33,7 +33,7 @@ from deepfid.solve.regression import Regression, is_regression
 from deepfid.solve.search.rows import batches
 
 
-class Request(NamedTuple):
+class SamplingRequest(NamedTuple):
     """How to sample, as `infer` takes it."""
 
     method: str
@@ -49,7 +49,7 @@ class _Checked(NamedTuple):
 
 
 def fit_formula(
-    tables: Sequence[CurveData | DeepfidError], stated: Stated, seeds: Sequence[int], request: Request
+    tables: Sequence[CurveData | DeepfidError], stated: Stated, seeds: Sequence[int], request: SamplingRequest
 ) -> list[CurveFit | DeepfidError]:
     curves = all_of(tables, lambda usable: started_curves(usable, stated))
     own = [seed for seed, curve in zip(seeds, curves, strict=True) if isinstance(curve, Curve)]
@@ -64,7 +64,7 @@ def fit_formula(
 
 
 def _fit_curves(
-    curves: Sequence[Curve], seeds: Sequence[int], request: Request
+    curves: Sequence[Curve], seeds: Sequence[int], request: SamplingRequest
 ) -> list[CurveFit | DeepfidError]:
     seeds = [whole_number("seed", seed, 0, 2**63 - 1) for seed in seeds]
     settings = Settings(draws=request.draws, **request.options)

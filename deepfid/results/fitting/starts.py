@@ -31,7 +31,7 @@ from deepfid.solve.likelihood.effects import Effects
 from deepfid.solve.likelihood.latent import LatentEffects
 from deepfid.solve.likelihood.maximum import maximise
 from deepfid.solve.relabel import copies
-from deepfid.solve.search.choice import Choice, choose_starts
+from deepfid.solve.search.choice import StartChoice, choose_starts
 from deepfid.solve.search.rows import Rows
 
 MOST_SEARCHED = 12  # levels that each get a search of their own; more start from the pooled fit
@@ -51,22 +51,22 @@ def started_curves(tables: Sequence[CurveData], stated: Stated) -> list[Curve | 
     """For tables of one formula and noise, which are searched as one batch."""
     stated = stated.above_zero(tables[0].formula.positive)
     searches = each_of(tables, lambda data: _checked_search(data, stated))
-    plain = [search for search in searches if isinstance(search, _Search) and not search.linked]
+    plain = [search for search in searches if isinstance(search, _StartSearch) and not search.linked]
     choices = {}
     if plain:
         rows = [search.rows(search.least_variance(stated)) for search in plain]
-        found = choose_starts(plain[0].tree, rows, stated, tables[0].scatter.power)
+        found = choose_starts(plain[0].tree, rows, stated, tables[0].noise_spec.power)
         choices = dict(zip(plain, found, strict=True))
     return each_of(
         searches, lambda search: _started(search, choices.get(search) or search.curve(stated), stated)
     )
 
 
-def _checked_search(written: CurveData, stated: Stated) -> "_Search":
+def _checked_search(written: CurveData, stated: Stated) -> "_StartSearch":
     data, each = without_vanished(written, stated), _by_level(written, stated)
     starts.require_known(each.names, written.parameter_names)
     _check_size(data, [name for name in data.parameter_names if not each.is_fixed(name)])
-    search = _Search(data, omitted=set(written.parameter_names).difference(data.parameter_names))
+    search = _StartSearch(data, omitted=set(written.parameter_names).difference(data.parameter_names))
     for name in only_compared(search.tree):
         if name in data.roles.parameters and not all(map(each.is_fixed, data.expanded([name]))):
             raise ModelError(
@@ -76,7 +76,7 @@ def _checked_search(written: CurveData, stated: Stated) -> "_Search":
     return search
 
 
-def _started(search: "_Search", choice: Choice, stated: Stated) -> Curve:
+def _started(search: "_StartSearch", choice: StartChoice, stated: Stated) -> Curve:
     data, found = search.data, choice.parameters
     if missing := [name for name in data.roles.parameters if name not in found]:
         raise ModelError(
@@ -94,7 +94,7 @@ def _started(search: "_Search", choice: Choice, stated: Stated) -> Curve:
     return curve
 
 
-def _completed(search: "_Search", found: dict[str, Parameter], stated: Stated) -> Curve:
+def _completed(search: "_StartSearch", found: dict[str, Parameter], stated: Stated) -> Curve:
     """From the pooled fit, with starts for the levels, the random effects and the noise."""
     data, roles, every = search.data, search.data.roles, search.data.parameter_names
     values = {name: parameter.start for name, parameter in found.items()}
@@ -149,7 +149,7 @@ def _check_size(data: CurveData, free: list[str]) -> None:
     rows = len(data.frame)
     if data.effects is not None:
         own = data.expanded(data.roles.noise_parameters)
-        free_scale = any(name in free for name in own) and not data.scatter.support.discrete
+        free_scale = any(name in free for name in own) and not data.noise_spec.support.discrete
         data.effects.check(data.roles.indexed, free_scale)
     starts.require_rows(rows, free)
     if len(free) > limits.PARAMETERS or len(free) * rows > limits.JACOBIAN_VALUES:
@@ -165,15 +165,15 @@ def _plain(tree: Tree) -> Tree:
     return rewrite(pooled(tree), lambda leaf: Name(leaf.name) if isinstance(leaf, HasLabel) else leaf)
 
 
-class _Search:
+class _StartSearch:
     def __init__(self, data: CurveData, omitted: Collection[str]) -> None:
         self.omitted = omitted  # the parameters that went with a spread of 0
         self.data, self.tree = data, _plain(data.formula.curve)
         self.columns = data.inputs(data.formula.curve, data.frame)
         known = np.ones(len(data.frame)) if data.known is None else data.known.numpy()
-        self.response, self.weights = data.scatter.stand_in(data.shown.numpy(), known)
-        self.linked = data.scatter.support is not Support.ANY
-        others = data.recording, data.roles.indexed, data.terms, data.roles.noise_parameters[1:]
+        self.response, self.weights = data.noise_spec.stand_in(data.shown.numpy(), known)
+        self.linked = data.noise_spec.support is not Support.ANY
+        others = data.censoring, data.roles.indexed, data.terms, data.roles.noise_parameters[1:]
         self.is_the_fit = not (self.linked or any(others))
 
     def rows(self, variance: float = math.inf) -> Rows:
@@ -191,24 +191,29 @@ class _Search:
             stated.parameters[scale].start if stated.is_fixed(scale) else max(stated.interval(scale)[0], 0)
         ) ** 2
 
-    def curve(self, stated: Stated, rows: np.ndarray | slice = slice(None)) -> Choice:
+    def curve(self, stated: Stated, rows: np.ndarray | slice = slice(None)) -> StartChoice:
         """On the scale of the link if the curve is written as its inverse, or strays outside its range."""
         columns = {name: column[rows] for name, column in self.columns.items()}
-        tree, y, weights, scatter = self.tree, self.response[rows], self.weights[rows], self.data.scatter
-        link, inverse = "logit" if scatter.kind == "binomial" else "log", scatter.law.inverse_link
+        tree, y, weights, noise_spec = (
+            self.tree,
+            self.response[rows],
+            self.weights[rows],
+            self.data.noise_spec,
+        )
+        link, inverse = "logit" if noise_spec.kind == "binomial" else "log", noise_spec.family.inverse_link
 
-        def is_usable(choice: Choice) -> bool:
+        def is_usable(choice: StartChoice) -> bool:
             values = columns | {name: parameter.start for name, parameter in choice.parameters.items()}
-            return values.keys() >= set(names(tree)) and bool(scatter.allows(evaluate(tree, values)).all())
+            return values.keys() >= set(names(tree)) and bool(noise_spec.allows(evaluate(tree, values)).all())
 
-        def linked(inner: Tree) -> Choice:
+        def linked(inner: Tree) -> StartChoice:
             slopes, aims = y * (1 - y) if link == "logit" else y, evaluate(Call(link, (Name("y"),)), {"y": y})
             return choose_starts(inner, [Rows.of(columns, aims, weights * slopes**2)], stated)[0]
 
         inner = tree.arguments[0] if isinstance(tree, Call) and tree.function == inverse else None
         if self.linked and inner is not None and is_usable(choice := linked(inner)):
             return choice
-        (choice,) = choose_starts(tree, [Rows.of(columns, y, weights)], stated, scatter.power)
+        (choice,) = choose_starts(tree, [Rows.of(columns, y, weights)], stated, noise_spec.power)
         if self.linked and not is_usable(choice) and is_usable(inside := linked(Call(link, (tree,)))):
             return inside
         return choice
@@ -290,7 +295,7 @@ class _Search:
             if torch.equal(*sizes):
                 stated = stated.within(name, 0.0, np.inf)
         misses = np.abs(self.response - fitted) / (
-            np.abs(fitted) if self.data.scatter.kind == "proportional" else 1
+            np.abs(fitted) if self.data.noise_spec.kind == "proportional" else 1
         )
         misses = misses + (LEAST_RESIDUAL * misses.mean() or 1.0)
         given = {name: stated.parameters[name] for name in own if name in stated.parameters}

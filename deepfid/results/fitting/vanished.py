@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from deepfid.models.curve_data import CurveData
-from deepfid.models.curve_noise import Scatter
+from deepfid.models.curve_noise import NoiseSpec
 from deepfid.models.starts import Stated, is_fixed_at_zero
 
 
@@ -17,7 +17,7 @@ def without_vanished(data: CurveData, stated: Stated) -> CurveData:
         for term in data.terms
         if (kept := tuple(name for name in term.parameters if term.spread(name) not in vanished))
     ]
-    if data.scatter.kind == "negbin" and data.roles.scale in vanished:
+    if data.noise_spec.kind == "negbin" and data.roles.scale in vanished:
         roles = data.roles._replace(second=None, noise_parameters=[], scale=None)
-        return replace(data, terms=terms, scatter=Scatter("poisson"), roles=roles)
+        return replace(data, terms=terms, noise_spec=NoiseSpec("poisson"), roles=roles)
     return replace(data, terms=terms)

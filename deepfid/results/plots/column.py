@@ -10,13 +10,19 @@ from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.checks.scores import residual_scores
 from deepfid.figures.bands import Band
-from deepfid.figures.distribution import Cumulative, Sample, chance_plot, cumulative_plot, frequency_plot
+from deepfid.figures.distribution import (
+    Cumulative,
+    FittedSample,
+    chance_plot,
+    cumulative_plot,
+    frequency_plot,
+)
 from deepfid.figures.predictive import predictive_plot
 from deepfid.figures.residuals import score_plot
-from deepfid.generator.laws.recording import as_ends
+from deepfid.generator.laws.censoring import as_ends
 from deepfid.generator.model import Model
 from deepfid.models.curve_noise import LIFETIMES
-from deepfid.models.families import Family
+from deepfid.models.families import ColumnModel
 from deepfid.models.responses import Support
 from deepfid.results import bands
 from deepfid.results.plots import laws
@@ -36,8 +42,8 @@ class ColumnPlots:
     ) -> None:
         self.model, self.theta, self.observed, self.ends = model, theta, observed, as_ends(observed)
         self.seed, self.level, self.note = seed, level, note
-        self.family = model if isinstance(model, Family) else None
-        self.counts = self.family is not None and self.family.law.discrete
+        self.family = model if isinstance(model, ColumnModel) else None
+        self.counts = self.family is not None and self.family.family.discrete
         self.trials = np.array(self.family.trials if self.family and self.family.trials else [1.0])
         self.alike = (
             not np.ptp(self.trials) if self.family else bool(model.traits.exchangeable or model.exchangeable)
@@ -62,7 +68,7 @@ class ColumnPlots:
                 value[:, :1]
                 for value in self._values(bands.thinned(self.theta[:_MOST_DRAWS], len(self.trials)))
             ]
-            fitted = laws.share_below(self.family.law, values, places, self.level)
+            fitted = laws.share_below(self.family.family, values, places, self.level)
         else:
             simulated = np.sort(self._simulated()[2])
             shares = np.array([row.searchsorted(places, "right") / len(row) for row in simulated])
@@ -73,12 +79,12 @@ class ColumnPlots:
         if len(self.model.names) > 1 and np.isinf(self.ends).all(0).any():
             blank = np.full(len(places), np.nan)
             fitted, scene = Band(places, blank, blank, blank), scene._replace(note=_NO_SHAPE)
-        return cumulative_plot(scene._replace(samples=[Sample("", ends, fitted)]), self.level)
+        return cumulative_plot(scene._replace(samples=[FittedSample("", ends, fitted)]), self.level)
 
     def residuals(self) -> Figure:
         if self.family:
             scores = bands.scores(
-                self.family.law,
+                self.family.family,
                 self._values(bands.thinned(self.theta, len(self.trials))),
                 self.observed,
                 self.seed,

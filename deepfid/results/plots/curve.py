@@ -17,9 +17,9 @@ from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.figures import style
 from deepfid.figures.bands import Band, Scene, Series, band_plot
-from deepfid.figures.distribution import Cumulative, Sample, cumulative_plot
+from deepfid.figures.distribution import Cumulative, FittedSample, cumulative_plot
 from deepfid.figures.residuals import score_plot
-from deepfid.generator.laws.recording import as_ends, shown_at
+from deepfid.generator.laws.censoring import as_ends, shown_at
 from deepfid.models.columns import UNITS, labels
 from deepfid.models.curve import Curve
 from deepfid.models.responses import Support
@@ -57,7 +57,7 @@ class CurvePlots:
         self.curve, self.draws_for, self.fitted, self.scores = curve, draws_for, fitted, scores
         self.seed, self.level, self.note = seed, level, note
         self.frame, known = curve.frame.reset_index(drop=True), curve.data.known
-        self.binomial = curve.scatter.kind == "binomial"
+        self.binomial = curve.noise_spec.kind == "binomial"
         trials = known.numpy() if self.binomial and known is not None else np.ones(len(fitted))
         self.ends = as_ends(curve.observed.numpy()) / trials[:, None]
         self.yes_no = self.binomial and (trials == 1).all()
@@ -72,7 +72,7 @@ class CurvePlots:
 
     def residuals(self) -> Figure:
         """In the response's units where one curve and exact values allow it, and otherwise as scores."""
-        additive = self.curve.scatter.support is Support.ANY and self.curve.data.recording is None
+        additive = self.curve.noise_spec.support is Support.ANY and self.curve.data.censoring is None
         if additive and not self.keys and not self.random:
             (series,) = self._scene.series
             assert series.confidence is not None and series.prediction is not None
@@ -96,7 +96,7 @@ class CurvePlots:
     def for_report(self) -> dict[str, Figure]:
         """With the survival curves, if the rows are lifetimes in a few groups of like rows."""
         figures = {"The data with the fit": self.fit()}
-        if self.curve.scatter.support is Support.POSITIVE and not self.by_row:
+        if self.curve.noise_spec.support is Support.POSITIVE and not self.by_row:
             count = len(self.frame[self._finest].drop_duplicates())
             if count <= min(MOST_SURVIVALS, len(self.frame) / _FEWEST_LIVES):
                 figures["The distribution in each group"] = self.distribution()
@@ -104,19 +104,19 @@ class CurvePlots:
 
     def distribution(self) -> Figure:
         """For a few groups, the data's distribution and the mean of their rows' fitted ones."""
-        if self.curve.scatter.support.discrete:
+        if self.curve.noise_spec.support.discrete:
             raise InputError("Counts about a curve have no one distribution.", "Use plot_residuals().")
         each = (self._groups(keys) for keys in (self._finest, self.labelled, []))
         groups = next(groups for groups in each if len(groups) <= MOST_SURVIVALS)
-        survival, logarithmic, places = laws.places(self.ends, self.curve.scatter.support)
+        survival, logarithmic, places = laws.places(self.ends, self.curve.noise_spec.support)
         samples = []
         for name, rows in groups.items():
             alike = len(self.frame.loc[rows, self._finest].drop_duplicates()) <= 1 and not self.by_row
             chosen = _evenly(rows[self.fitted[rows].argsort()], 1 if alike else _MOST_AVERAGED)
             theta, u, points = self._draws(self.frame.iloc[chosen], None, "population", len(places))
             values = self.curve.values(theta, points, u)
-            fitted = laws.share_below(self.curve.scatter.law, values, places, self.level)
-            samples.append(Sample(name, self.ends[rows], fitted))
+            fitted = laws.share_below(self.curve.noise_spec.family, values, places, self.level)
+            samples.append(FittedSample(name, self.ends[rows], fitted))
         scene = Cumulative(
             self._with_unit(self.curve.response), samples, survival, logarithmic, note=self.note
         )
@@ -145,7 +145,7 @@ class CurvePlots:
     def _scene(self) -> Scene:
         scene = self._curves() if len(self.along) == 1 else self._bars() if self.along else self._labels()
         shown = shown_at(self.ends)
-        positive = self.curve.scatter.support is Support.POSITIVE and shown.min() > 0
+        positive = self.curve.noise_spec.support is Support.POSITIVE and shown.min() > 0
         return scene._replace(
             response=self._with_unit(self.curve.response) + ", share" * self.binomial,
             log_response=positive and shown.max() > style.LOG_RATIO * shown.min(),

@@ -9,7 +9,7 @@ from torch import Tensor
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.figures import style
 from deepfid.figures.bands import Band
-from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.family import Family
 from deepfid.models.responses import Support
 
 _PLACES = 120  # enough for a smooth curve
@@ -32,10 +32,10 @@ def places(ends: np.ndarray, support: Support) -> tuple[bool, bool, np.ndarray]:
     return survival, False, grid
 
 
-def share_below(law: Law, values: Sequence[Tensor], at: np.ndarray, level: float) -> Band:
+def share_below(family: Family, values: Sequence[Tensor], at: np.ndarray, level: float) -> Band:
     """The mean over the rows of their distribution functions, for the law's `values`, each (N, rows)."""
     x = torch.from_numpy(at)[:, None, None]
-    shares = law.log_cdf(x.floor() if law.discrete else x, *law.link(*values)).exp().mean(2)
+    shares = family.log_cdf(x.floor() if family.discrete else x, *family.link(*values)).exp().mean(2)
     return band_of(shares.T.numpy(), at, level)
 
 

@@ -19,7 +19,7 @@ from torch.special import ndtri
 
 from deepfid.base.budget import Budget
 from deepfid.base.errors import InputError
-from deepfid.generator.laws.law import Law
+from deepfid.generator.laws.family import Family
 from deepfid.generator.laws.special import normal_cdf
 from deepfid.generator.laws.standard import NORMAL
 from deepfid.generator.noise import Noise
@@ -40,10 +40,10 @@ class Scores:
         self, curve: Curve, theta: np.ndarray, u: Tensor | None, unknown: Unknown, where: Range
     ) -> None:
         self.curve, self.theta, self.u, self.unknown, self.where = curve, theta, u, unknown, where
-        self.law, self.count = curve.scatter.law, len(unknown.rows)
+        self.family, self.count = curve.noise_spec.family, len(unknown.rows)
         self.below, self.above = np.isinf(unknown.ends).any(0).tolist()
         self.ends = torch.from_numpy(np.where(np.isinf(unknown.ends), unknown.ends[:, ::-1], unknown.ends))
-        if self.law.discrete:
+        if self.family.discrete:
             self._check_counts()
         # Each draw's curve at an edge of the standards, and a step outside it.
         self.leaving = {
@@ -63,12 +63,12 @@ class Scores:
         """(G,): the curve of the first reading, for the draw that lies nearest to the medians."""
         theta, rows = self._middle, self._rows(x).iloc[:: self.count]
         mean = self.curve.mean(theta, rows, None if self.u is None else self.u.median(0, keepdim=True).values)
-        return mean[0].where(self.curve.scatter.allows(mean[0]), math.nan).numpy()
+        return mean[0].where(self.curve.noise_spec.allows(mean[0]), math.nan).numpy()
 
     def on_curve(self, x: float) -> "Scores":
         """The same for readings that lie exactly on the curve at x."""
         values = self._values(np.array([x]), slice(None))
-        made = self.law.generate(Noise(self.law.noise(self.count)).median, *values)
+        made = self.family.generate(Noise(self.family.noise(self.count)).median, *values)
         ends = made[:, 0].nanmedian(0).values[:, None].repeat(1, 2).numpy()
         return Scores(self.curve, self.theta, self.u, self.unknown._replace(ends=ends), self.where)
 
@@ -76,7 +76,7 @@ class Scores:
         """The p-value of the scatter among the replicates, against the noise at x."""
         if self.count < 2 or self.below or self.above:
             return 1.0
-        z = normal_scores(self.law, self.ends, self.law.link(*self._values(np.array([x]), slice(None))))
+        z = normal_scores(self.family, self.ends, self.family.link(*self._values(np.array([x]), slice(None))))
         squares = (z - z.mean(2, keepdim=True)).square().sum(2)
         return float(torch.special.gammaincc(squares.new_tensor(self.count - 1) / 2, squares / 2).nanmean())
 
@@ -88,9 +88,9 @@ class Scores:
     def _scores(self, x: np.ndarray, draws: slice) -> Tensor:
         values, ends = self._values(x, draws), self.ends
         means = values[0][..., 0]
-        if self.law.discrete:
+        if self.family.discrete:
             values, ends = self._summed(values), ends.sum(0, keepdim=True)
-        joint = normal_scores(self.law, ends, self.law.link(*values)).sum(2) / math.sqrt(len(ends))
+        joint = normal_scores(self.family, ends, self.family.link(*values)).sum(2) / math.sqrt(len(ends))
         for side, edge in self.where.edges.items():
             # A draw that has come back past its value at the edge is on another branch, as after a pole.
             start, outside = self.leaving[side][draws].split(1, 1)
@@ -103,20 +103,20 @@ class Scores:
     def _summed(self, values: list[Tensor]) -> list[Tensor]:
         """The law's values for the sum of the counts."""
         sums = [value.sum(2, keepdim=True) for value in values]
-        if self.curve.scatter.kind == "binomial":
+        if self.curve.noise_spec.kind == "binomial":
             return [values[0][..., :1], sums[1]]
         return [sums[0], *(dispersion[..., :1] / self.count for dispersion in values[1:])]
 
     def _check_counts(self) -> None:
-        rows, scatter, data = self.unknown.rows, self.curve.scatter, self.curve.data
-        if scatter.kind == "binomial":
+        rows, noise_spec, data = self.unknown.rows, self.curve.noise_spec, self.curve.data
+        if noise_spec.kind == "binomial":
             anywhere = self.where.standards[:1]
-            scatter.check_successes(rows, self.ends[:, 0], self._values(anywhere, slice(1))[1].flatten())
+            noise_spec.check_successes(rows, self.ends[:, 0], self._values(anywhere, slice(1))[1].flatten())
         numbers, labelled = self.curve.needs(noise=False)
         own = rows[
             [name for name in dict.fromkeys([*numbers, *labelled, *data.roles.groups]) if name in rows]
         ]
-        if scatter.kind != "poisson" and len(unlike := own.columns[own.nunique() > 1]):
+        if noise_spec.kind != "poisson" and len(unlike := own.columns[own.nunique() > 1]):
             raise InputError(
                 f"The counts of unknown {self.unknown.label} differ in {unlike[0]!r}, so they do not add up.",
                 "Read them off as separate unknowns.",
@@ -133,17 +133,17 @@ class Scores:
         return [value.unflatten(1, (len(x), self.count)) for value in found]
 
 
-def normal_scores(law: Law, ends: Tensor, arguments: tuple[Tensor, ...]) -> Tensor:
+def normal_scores(family: Family, ends: Tensor, arguments: tuple[Tensor, ...]) -> Tensor:
     """Phi^-1(F), in the middle of each step of F, for finite `ends` (k, 2)."""
     lower, upper = ends.T
-    if not law.discrete and torch.equal(lower, upper):
-        if getattr(law, "standard", None) is NORMAL:
-            return law.noise_of(lower, *arguments).clamp(-FARTHEST, FARTHEST)
+    if not family.discrete and torch.equal(lower, upper):
+        if getattr(family, "standard", None) is NORMAL:
+            return family.noise_of(lower, *arguments).clamp(-FARTHEST, FARTHEST)
         points = [lower]
     else:
-        points = [law.before(lower), upper]
+        points = [family.before(lower), upper]
     below, above = (
         torch.stack([tail(point, *arguments).exp() for point in points]).mean(0)
-        for tail in (law.log_cdf, law.log_sf)
+        for tail in (family.log_cdf, family.log_sf)
     )
     return ndtri(below).where(below < above, -ndtri(above)).clamp(-FARTHEST, FARTHEST)

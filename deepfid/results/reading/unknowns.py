@@ -11,7 +11,7 @@ from deepfid.base.errors import InputError
 from deepfid.base.spelling import respell
 from deepfid.models.columns import UNITS, as_frame, labels, loose_matches, missing_column, require
 from deepfid.models.curve import Curve
-from deepfid.models.curve_data import recording_of, response_name, transformed
+from deepfid.models.curve_data import censoring_of, response_name, transformed
 from deepfid.models.days import with_days
 from deepfid.models.formula.tree import Name, names
 from deepfid.models.responses import Recorded, Support, read_responses
@@ -106,9 +106,9 @@ def _listed(readings: Any, response: str) -> pd.DataFrame:
 
 def _read(curve: Curve, table: pd.DataFrame, wanted: Wanted) -> tuple[pd.DataFrame, np.ndarray]:
     """Readings are taken to be rounded as the data were, and to stop at the same limit."""
-    formula, recording, plain = curve.formula, curve.data.recording, isinstance(curve.formula.response, Name)
-    support = curve.scatter.support if plain else Support.ANY
-    recorded = Recorded(resolution=None if recording is None else recording.resolution)
+    formula, censoring, plain = curve.formula, curve.data.censoring, isinstance(curve.formula.response, Name)
+    support = curve.noise_spec.support if plain else Support.ANY
+    recorded = Recorded(resolution=None if censoring is None else censoring.resolution)
     try:
         read = read_responses(table, wanted.response, support, recorded, wanted.numbers, wanted.labelled)
     except InputError as error:
@@ -119,12 +119,12 @@ def _read(curve: Curve, table: pd.DataFrame, wanted: Wanted) -> tuple[pd.DataFra
     if read.notes:
         raise InputError("The readings are not numbers.", "Write 1 for a success and 0 for a failure.")
     shown = transformed(formula, read.frame, read.frame[wanted.response].to_numpy())
-    usable = np.isfinite(shown) & ((shown > 0) | plain | (curve.scatter.support is Support.ANY))
+    usable = np.isfinite(shown) & ((shown > 0) | plain | (curve.noise_spec.support is Support.ANY))
     remedy = "A value too small to measure is written as <0.5."
     require(read.frame, usable, f"the reading gives no {formula.label} that the model allows", remedy)
-    own = recording_of(formula, read.frame, read, recorded)
+    own = censoring_of(formula, read.frame, read, recorded)
     ends = np.column_stack([shown, shown]) if own is None else own.ends.copy()
-    if recording is not None and recording.limit is not None and np.ptp(recording.limit) == 0:
-        sign, side = (1, 1) if recording.is_ceiling else (-1, 0)
-        ends[(shown == recording.limit[0]) & np.isfinite(ends).all(1), side] = sign * np.inf
+    if censoring is not None and censoring.limit is not None and np.ptp(censoring.limit) == 0:
+        sign, side = (1, 1) if censoring.is_ceiling else (-1, 0)
+        ends[(shown == censoring.limit[0]) & np.isfinite(ends).all(1), side] = sign * np.inf
     return read.frame.drop(columns=wanted.response), ends

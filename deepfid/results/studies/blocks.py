@@ -52,9 +52,9 @@ def simulate(model: Model, truths: Tensor, seed: int, truth: int, first: int, co
     noise = torch.cat([model.noise.sample(rng, 1) for rng in streams])
     with torch.no_grad(), threads(1):
         made = model(noise, truths[truth].expand(count, -1))
-    if model.recording is None:
+    if model.censoring is None:
         return made
-    return torch.cat([model.recording.record(x, rng) for x, rng in zip(made.split(1), streams, strict=True)])
+    return torch.cat([model.censoring.record(x, rng) for x, rng in zip(made.split(1), streams, strict=True)])
 
 
 def is_whole(observed: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ def is_whole(observed: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Job:
+class BlockRunner:
     """All that a worker needs. Calling it with a block samples that block."""
 
     model: Model
@@ -120,7 +120,7 @@ class Job:
 class BlockCache:
     """Finished blocks on disk, each under a key of everything that decides its result."""
 
-    def __init__(self, folder: str | Path, job: Job) -> None:
+    def __init__(self, folder: str | Path, job: BlockRunner) -> None:
         self._job = job
         shared = [__version__, _KEY_FORMAT, torch.__version__, job.model.fingerprint(), job.seed]
         if job.derived:  # Like the model, a quantity is known by what it does.

@@ -23,7 +23,7 @@ from deepfid.generator.model import Model
 from deepfid.methods.plan import Plan, make_plan
 from deepfid.methods.settings import Options, Settings
 from deepfid.models.derived import Quantity
-from deepfid.results.studies.blocks import Block, BlockCache, Job, is_whole, simulate
+from deepfid.results.studies.blocks import Block, BlockCache, BlockRunner, is_whole, simulate
 from deepfid.results.studies.records import PROBABILITIES, Records
 from deepfid.results.studies.study import Study
 
@@ -125,7 +125,7 @@ def run_study(
     settings = Settings.of(draws=draws, **{"calibrate": method == "auto" and "auto", **options})
     names = [*model.names, *(derive or {})]
     wanted = _wanted(names, only)
-    job = Job(
+    job = BlockRunner(
         model, truths, _plans(model, truths, datasets, method, settings, seed), seed, derive or {}, wanted
     )
     records = _run(
@@ -199,7 +199,7 @@ def _plans(
 
 
 def _run(
-    job: Job, datasets: int, workers: Workers, cache: BlockCache | None, show: bool
+    job: BlockRunner, datasets: int, workers: Workers, cache: BlockCache | None, show: bool
 ) -> dict[str, list[Records]]:
     blocks = job.blocks(datasets)
     done: dict[Block, Records] = {}

@@ -8,20 +8,20 @@ from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.seeds import stream
-from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.generator.marginals import CorrelatedBlock, NormalBlock
 from deepfid.generator.model import Model
 from deepfid.generator.split import dependence, find_split
 from deepfid.solve.likelihood.effects import Effects
 from deepfid.solve.likelihood.hidden.likelihood import HiddenState
 from deepfid.solve.likelihood.hidden.recursion import Recursion
-from deepfid.solve.likelihood.interface import Likelihood, Weighable
+from deepfid.solve.likelihood.interface import FiducialLikelihood, Likelihood
 from deepfid.solve.likelihood.latent import LatentEffects
 from deepfid.solve.likelihood.normal import NormalRows
 from deepfid.solve.likelihood.searched import SearchedCells, search_obstacle
 from deepfid.solve.likelihood.separate import SeparateNoise
 from deepfid.solve.likelihood.shared import SharedNoise
-from deepfid.solve.likelihood.stated import StatedLaw
+from deepfid.solve.likelihood.stated import FamilyLikelihood
 from deepfid.solve.noise_solver import density_obstacle
 from deepfid.solve.regression import Regression, is_regression
 
@@ -32,21 +32,21 @@ EXPLOSIVE, TAMINGS = 1e3, 8  # times the data's size at the start; and halvings 
 _KEPT, _UNKNOWN = "_weighable", object()
 
 
-def weighable(model: Model, near: Tensor | None = None) -> Weighable | str | None:
+def fiducial_likelihood(model: Model, near: Tensor | None = None) -> FiducialLikelihood | str | None:
     """The likelihood of data that do not fix the noise; why it cannot be had; or None if it is not needed.
 
     Without points `near` (..., p) the data, structure is looked for around the start, once for each model.
     """
     if near is not None:
         theta = _spread_over(near)
-        known = None if isinstance(model, LawModel) else _kept(model)
+        known = None if isinstance(model, FamilyModel) else _kept(model)
         if isinstance(known, HiddenState) and known.recursion.holds(theta):
             return known
-        return _weighable(model, theta, stream(0, "structure"))
+        return _fiducial_likelihood(model, theta, stream(0, "structure"))
     if (known := _kept(model)) is _UNKNOWN:
         rng = stream(0, "structure")
         shifts = torch.from_numpy(rng.normal(0, SCATTER, (PROBES, len(model.names))))
-        known = _weighable(model, _tame(model, shifts), rng)
+        known = _fiducial_likelihood(model, _tame(model, shifts), rng)
         vars(model)[_KEPT] = model, known
     return known
 
@@ -60,7 +60,7 @@ def _kept(model: Model) -> Any:
 def _tame(model: Model, shifts: Tensor) -> Tensor:
     """Points around the start, drawn in wherever a series explodes, which would hide its structure."""
     space = model.space
-    if isinstance(model, LawModel) or model.noise.size <= model.size:
+    if isinstance(model, FamilyModel) or model.noise.size <= model.size:
         return space.scatter(space.start, shifts)
     z = model.noise.sample(stream(0, "tame"))
     for _ in range(TAMINGS):
@@ -73,12 +73,14 @@ def _tame(model: Model, shifts: Tensor) -> Tensor:
     return theta
 
 
-def _weighable(model: Model, theta: Tensor, rng: np.random.Generator) -> Weighable | str | None:
+def _fiducial_likelihood(
+    model: Model, theta: Tensor, rng: np.random.Generator
+) -> FiducialLikelihood | str | None:
     traits = model.traits
-    if isinstance(model, LawModel):
+    if isinstance(model, FamilyModel):
         if model.latent_size:
             return LatentEffects(model, Effects.stated(model), theta)
-        return None if model.law.differentiable and model.recording is None else StatedLaw(model)
+        return None if model.family.differentiable and model.censoring is None else FamilyLikelihood(model)
     smooth = not traits.discrete and traits.gradients is not None
     if (
         smooth
@@ -86,13 +88,13 @@ def _weighable(model: Model, theta: Tensor, rng: np.random.Generator) -> Weighab
         and (found := _normal(model, theta, rng))
     ):
         return found
-    if model.recording is None and not traits.discrete:
+    if model.censoring is None and not traits.discrete:
         return None
     obstacle = search_obstacle(model)
     return f"The data are discrete or censored. {obstacle}" if obstacle else SearchedCells(model)
 
 
-def _normal(model: Model, theta: Tensor, rng: np.random.Generator) -> Weighable | None:
+def _normal(model: Model, theta: Tensor, rng: np.random.Generator) -> FiducialLikelihood | None:
     """For normal noise of which each row has a value of its own: a hidden state, or else effects."""
     if not all(isinstance(block, NormalBlock) for block in model.noise.blocks):
         return None
@@ -100,7 +102,7 @@ def _normal(model: Model, theta: Tensor, rng: np.random.Generator) -> Weighable 
     split = find_split(model, pattern, theta, rng) if pattern.any(1).all() else None
     if split is None:
         return None
-    if model.recording is None and (recursion := Recursion.found(model, pattern, split, theta)):
+    if model.censoring is None and (recursion := Recursion.found(model, pattern, split, theta)):
         return HiddenState(recursion)
     effects = Effects.found(model, pattern, split) if split.affine else None
     return LatentEffects(model, effects, theta) if effects and effects.places.numel() <= DENSEST else None
@@ -110,8 +112,8 @@ def likelihood_of(model: Model, near: Tensor, rng: np.random.Generator) -> Likel
     """The likelihood for theta like those in `near` (..., p), or else why none can be derived."""
     if is_regression(model):
         return NormalRows(Regression([model]))
-    model = model.for_refits() if isinstance(model, LawModel) else model
-    if found := weighable(model, near) or density_obstacle(model, latent=True):
+    model = model.for_refits() if isinstance(model, FamilyModel) else model
+    if found := fiducial_likelihood(model, near) or density_obstacle(model, latent=True):
         return found
     theta = _spread_over(near)
     if model.traits.diagonal:

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deepfid.generator.laws.continuous import Additive
-from deepfid.generator.laws.law import Law
-from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.family import Family
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.generator.laws.standard import NORMAL
 from deepfid.generator.model import Model
 from deepfid.generator.split import Split, independent_groups
@@ -23,16 +23,16 @@ from deepfid.generator.split import Split, independent_groups
 
 @dataclass(frozen=True)
 class Effects:
-    law: Law
+    family: Family
     arguments: Callable[[Tensor, Tensor], Sequence[Tensor]]  # of u (..., q) and theta (..., p)
     index: Tensor  # (m, c): the effect of each colour that moves each row, or q for none
     size: int  # q
 
     @classmethod
-    def stated(cls, model: LawModel) -> "Effects":
+    def stated(cls, model: FamilyModel) -> "Effects":
         assert model.effects is not None
         return cls(
-            model.law,
+            model.family,
             lambda u, theta: model.arguments(theta.split(1, -1), u),
             model.effects,
             model.latent_size,

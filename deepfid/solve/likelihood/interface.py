@@ -32,17 +32,19 @@ class Likelihood(Protocol):
     def simulate(self, theta: Tensor, count: int, rng: np.random.Generator, even: bool = False) -> Tensor:
         """(K, count, ...): data sets at each of theta (K, p). They share their noise, `even` or at random."""
 
-    def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
-        """At theta (N, p). `unit` (N, p) is a rough standard error, which sizes any differences."""
+    def expand(
+        self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
+    ) -> Expansion:
+        """At theta (N, p). `standard_error` (N, p) is a rough standard error, which sizes any differences."""
 
-    def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
+    def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         """(N, p, m): how the data would move with theta, their noise held."""
 
-    def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor | None:
+    def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor | None:
         """(N,): the log of the fiducial density over the likelihood, or None if it has no closed form."""
 
 
-class Weighable(Likelihood, Protocol):
+class FiducialLikelihood(Likelihood, Protocol):
     """A likelihood that also gives the fiducial density, for data that do not fix the noise."""
 
     batch: int  # the data sets that `log_density` takes at once

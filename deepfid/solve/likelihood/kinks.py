@@ -22,7 +22,7 @@ LONGEST = 64  # times the proposed step: one that still climbs there is taken as
 SHORTEST = 1e-9  # a rise this small over the whole bracket is lost in rounding
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """A row for each data set. The gradient has no part that would change a held quantity."""
 
     theta: Tensor
@@ -32,8 +32,8 @@ class Point(NamedTuple):
 
 
 # Both take the numbers of the data sets first.
-Direction = Callable[[Tensor, Point, Tensor], Tensor]  # the step from a point, given a curvature
-Visit = Callable[[Tensor, Point, Tensor], Point]  # the allowed point that a step leads to
+Direction = Callable[[Tensor, Iterate, Tensor], Tensor]  # the step from a point, given a curvature
+Visit = Callable[[Tensor, Iterate, Tensor], Iterate]  # the allowed point that a step leads to
 
 
 @dataclass
@@ -54,9 +54,11 @@ class _LineSearch:
         self.trial[rows] = torch.where(long.isinf(), 2 * short, (short + long) / 2)
 
 
-def follow_kinks(start: Point, curvature: Tensor, direction: Direction, visit: Visit) -> tuple[Point, Tensor]:
+def follow_kinks(
+    start: Iterate, curvature: Tensor, direction: Direction, visit: Visit
+) -> tuple[Iterate, Tensor]:
     """The highest points that were reached, and (N,) which searches ended within their budget."""
-    best, curvature = Point(*(part.clone() for part in start)), curvature.clone()
+    best, curvature = Iterate(*(part.clone() for part in start)), curvature.clone()
     count, size = start.theta.shape
     rows = torch.arange(count)
     line = _LineSearch(*start.log.new_empty(3, count))
@@ -82,7 +84,7 @@ def follow_kinks(start: Point, curvature: Tensor, direction: Direction, visit: V
     return best, torch.ones(count, dtype=torch.bool).index_fill(0, rows, False)
 
 
-def _bfgs_update(curvature: Tensor, before: Point, after: Point) -> Tensor:
+def _bfgs_update(curvature: Tensor, before: Iterate, after: Iterate) -> Tensor:
     step, change = after.theta - before.theta, before.gradient - after.gradient
     expected = dot(curvature, step[:, None])
     updated = curvature + _outer(change, step) - _outer(expected, step)
@@ -94,5 +96,5 @@ def _outer(vector: Tensor, step: Tensor) -> Tensor:
     return vector[:, :, None] * (vector / dot(vector, step)[:, None])[:, None]
 
 
-def _only(point: Point, rows: Tensor) -> Point:
-    return Point(*(part[rows] for part in point))
+def _only(point: Iterate, rows: Tensor) -> Iterate:
+    return Iterate(*(part[rows] for part in point))

@@ -70,9 +70,9 @@ class LatentEffects(Generated):
 
     def __init__(self, model: Model, effects: Effects, theta: Tensor) -> None:
         super().__init__(model)
-        self.effects, self.law = effects, effects.law
+        self.effects, self.family = effects, effects.family
         self.rows, self.columns = effects.members
-        self.cells = self.law.discrete or model.recording is not None
+        self.cells = self.family.discrete or model.censoring is not None
         self.smooth = not self.cells
         self.rounding = model.simulator.rounding
         self._find_shape(theta)
@@ -94,18 +94,20 @@ class LatentEffects(Generated):
             self.expansion_batch = BATCH.items(nodes * model.size)
         self.cost = VALUE_COST * values * passes * 6
 
-    def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
+    def expand(
+        self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
+    ) -> Expansion:
         start = theta.new_zeros(len(theta), self.effects.size) if noise is None else noise.nan_to_num(0, 0, 0)
         batch = roomy(self.expansion_batch)
         expand = self._by_laplace if self.integrals is None else self._by_quadrature
-        parts = map(expand, *(part.split(batch) for part in (data, theta, unit, start)))
+        parts = map(expand, *(part.split(batch) for part in (data, theta, standard_error, start)))
         return Expansion(*map(torch.cat, zip(*parts, strict=True)))
 
-    def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
+    def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         """The effects are held at their most likely values."""
-        return self._moves(data, theta, self._mode(data, theta, None, SOLVED)[0], unit)
+        return self._moves(data, theta, self._mode(data, theta, None, SOLVED)[0], standard_error)
 
-    def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> None:
+    def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> None:
         return None
 
     def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
@@ -113,12 +115,12 @@ class LatentEffects(Generated):
 
     def row_logs(self, data: Tensor, theta: Tensor) -> Tensor:
         return rows.row_logs(
-            self.law, data, self.effects.arguments(theta.new_zeros(len(theta), self.effects.size), theta)
+            self.family, data, self.effects.arguments(theta.new_zeros(len(theta), self.effects.size), theta)
         )
 
     def residuals(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         u = self.draw_effects(data, theta, rng)[0]
-        return rows.row_scores(self.law, data, self.effects.arguments(u, theta), rng)
+        return rows.row_scores(self.family, data, self.effects.arguments(u, theta), rng)
 
     def log_estimate(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         return self.draw_effects(data, theta, rng)[1]
@@ -136,7 +138,7 @@ class LatentEffects(Generated):
         weights = white.square().sum(2) / 2 + (widening - diagonal(root).log().sum(2))[..., None]
         for turn in range(self.tries):
             u = top + self._flat(shifts[..., turn])
-            logs = rows.row_logs(self.law, data, self.effects.arguments(u, theta))
+            logs = rows.row_logs(self.family, data, self.effects.arguments(u, theta))
             weights[..., turn] += self._heights(logs, u)
         weights = log_or_nothing(weights)
         chosen = (weights + torch.from_numpy(rng.gumbel(size=weights.shape))).argmax(2)
@@ -157,21 +159,21 @@ class LatentEffects(Generated):
 
     def _weighed(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         u, log = self.draw_effects(data, theta, rng)
-        unit = step_unit(theta, self.model.space) / math.sqrt(self.model.size)
-        return u, log_or_nothing(log + log_volume(self._moves(data, theta, u, unit)))
+        standard_error = step_unit(theta, self.model.space) / math.sqrt(self.model.size)
+        return u, log_or_nothing(log + log_volume(self._moves(data, theta, u, standard_error)))
 
-    def _by_quadrature(self, data: Tensor, theta: Tensor, unit: Tensor, start: Tensor) -> Expansion:
+    def _by_quadrature(self, data: Tensor, theta: Tensor, standard_error: Tensor, start: Tensor) -> Expansion:
         assert self.integrals is not None
         mode, last, unsolved = self._mode(data, theta, start, CENTRED)
-        step = inward(self.model, theta, self.rounding**EFFECT_POWER * unit)
+        step = inward(self.model, theta, self.rounding**EFFECT_POWER * standard_error)
         log, score = self.integrals.log_and_score(data, theta, step, mode, last.curvature)
-        information = self._information(data, theta, mode, unit, last)
+        information = self._information(data, theta, mode, standard_error, last)
         return Expansion(log_or_nothing(log + unsolved), score, information, mode)
 
-    def _by_laplace(self, data: Tensor, theta: Tensor, unit: Tensor, start: Tensor) -> Expansion:
+    def _by_laplace(self, data: Tensor, theta: Tensor, standard_error: Tensor, start: Tensor) -> Expansion:
         """The score is by differences, which take the same steps in u so that their errors cancel."""
         top, last, log = self._mode(data, theta, start, SOLVED)
-        step = inward(self.model, theta, self.rounding**STEP_POWER * unit)
+        step = inward(self.model, theta, self.rounding**STEP_POWER * standard_error)
         newton = None if self.straight else self._to_newton(data, theta, top)
 
         def nearby(point: Tensor) -> Tensor:
@@ -185,7 +187,7 @@ class LatentEffects(Generated):
 
         log = log if self.exact else nearby(theta) + 0 * log
         rises = torch.stack([nearby(theta + move) - log for move in step.diag_embed().unbind(1)], 1)
-        information = self._information(data, theta, top, unit, last)
+        information = self._information(data, theta, top, standard_error, last)
         return Expansion(
             log_or_nothing(log), rises / step + step * diagonal(information) / 2, information, top
         )
@@ -199,10 +201,12 @@ class LatentEffects(Generated):
         found = torch.linalg.inv_ex(slopes + (self.columns == self.effects.size).diag_embed()).inverse
         return found.where(found.isfinite().flatten(2).all(2)[..., None, None], axes)
 
-    def _information(self, data: Tensor, theta: Tensor, top: Tensor, unit: Tensor, last: Pass) -> Tensor:
+    def _information(
+        self, data: Tensor, theta: Tensor, top: Tensor, standard_error: Tensor, last: Pass
+    ) -> Tensor:
         """B'V^-1 B, doubled for the effects' spreads: the average information, as in AI-REML."""
-        arguments, slopes = self._linearize(theta, top, unit)
-        weights = rows.row_slopes(self.law, data, arguments, self.moving, pairs=False).second
+        arguments, slopes = self._linearize(theta, top, standard_error)
+        weights = rows.row_slopes(self.family, data, arguments, self.moving, pairs=False).second
         parts = [
             (slope * weight.expand(data.shape[:2])[:, None]) @ slope.mT
             for slope, weight in zip(slopes, weights, strict=True)
@@ -217,14 +221,16 @@ class LatentEffects(Generated):
         parts[0] = (parts[0] - crossed.view_as(solved).mT @ solved) * self.pairing
         return made_definite(sum(parts[1:], parts[0]))
 
-    def _moves(self, data: Tensor, theta: Tensor, u: Tensor, unit: Tensor) -> Tensor:
+    def _moves(self, data: Tensor, theta: Tensor, u: Tensor, standard_error: Tensor) -> Tensor:
         """B (N, p, m)"""
-        arguments, slopes = self._linearize(theta, u, unit)
-        return rows.chained(self.law, data, arguments, self.moving, slopes)
+        arguments, slopes = self._linearize(theta, u, standard_error)
+        return rows.chained(self.family, data, arguments, self.moving, slopes)
 
-    def _linearize(self, theta: Tensor, u: Tensor, unit: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    def _linearize(
+        self, theta: Tensor, u: Tensor, standard_error: Tensor
+    ) -> tuple[list[Tensor], list[Tensor]]:
         """The arguments, and the slopes (N, p, m) in theta of those that move."""
-        step = inward(self.model, theta, self.rounding**STEP_POWER * unit)
+        step = inward(self.model, theta, self.rounding**STEP_POWER * standard_error)
         points = torch.cat([theta[:, None], theta[:, None] + step.diag_embed()], 1)
         found = [part.expand(*points.shape[:2], -1) for part in self._arguments(u[:, None], points)]
         slopes = [
@@ -263,7 +269,7 @@ class LatentEffects(Generated):
         effects, step = self.effects, 1.0 if self.straight else self.rounding**EFFECT_POWER
         around = self._arguments(u[:, None] + step * effects.masks, theta[:, None])
         arguments = [part[:, 0] for part in around]
-        logs, pulls, weights = rows.row_slopes(self.law, data, arguments, self.shifted, pairs=False)
+        logs, pulls, weights = rows.row_slopes(self.family, data, arguments, self.shifted, pairs=False)
         own = gather(u, self.columns)
         pull, curvature, products = -own, torch.eye(own.shape[2], dtype=u.dtype), []
         for number, first, second in zip(self.shifted, pulls, weights, strict=True):
@@ -313,7 +319,7 @@ class LatentEffects(Generated):
         self.straight = (
             self.shifted == [0] and not ((behind - base + 0.4 * (ahead - base)).abs() > blur[0]).any()
         )
-        self.exact = self.straight and not self.cells and rows.is_normal(self.law, base)
+        self.exact = self.straight and not self.cells and rows.is_normal(self.family, base)
         self.moving = list(range(len(along)))
         slopes = self._linearize(theta, 0 * u[:, 0], step_unit(theta, self.model.space))[1]
         self.moving = [i for i, slope in enumerate(slopes) if i == 0 or slope.any()]

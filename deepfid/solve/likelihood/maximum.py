@@ -15,7 +15,7 @@ from torch import Tensor
 
 from deepfid.generator.bounds import Bounds
 from deepfid.solve.likelihood.interface import Expansion, Likelihood, is_approximate
-from deepfid.solve.likelihood.kinks import Point, follow_kinks
+from deepfid.solve.likelihood.kinks import Iterate, follow_kinks
 from deepfid.solve.linalg import diagonal, dot, solve_definite
 
 STEPS = 150  # a regular fit takes under ten; a bent valley or a runaway estimate may take this many
@@ -41,26 +41,28 @@ OFF_BOUND = 0.3  # in standard errors; a variance that starts at zero stays ther
 EDGE = 0.02  # in standard errors: a top this near to impossible values lies on the support's edge
 
 
-class Hold(NamedTuple):
+class Constraint(NamedTuple):
     """Keeps quantity number `which` (N,) at `value` (N,). `function(theta, which)` gives it, as (N,)."""
 
     function: Callable[[Tensor, Tensor], Tensor]
     which: Tensor
     value: Tensor
 
-    def only(self, rows: Tensor | slice) -> "Hold":
-        return Hold(self.function, self.which[rows], self.value[rows])
+    def only(self, rows: Tensor | slice) -> "Constraint":
+        return Constraint(self.function, self.which[rows], self.value[rows])
 
     def is_plain(self, size: int) -> bool:
         """Whether only parameters are held, which come first among the quantities."""
         return not bool((self.which >= size).any())
 
-    def slopes(self, theta: Tensor, unit: Tensor) -> Tensor:
+    def gradient(self, theta: Tensor, standard_error: Tensor) -> Tensor:
         """(N, p), by central differences; one-sided where the quantity ends."""
         size = theta.shape[1]
         if self.is_plain(size):
             return torch.zeros_like(theta).scatter_(1, self.which[:, None], 1.0)
-        step = DIFFERENCE * (theta.abs().clamp(DIFFERENCE * unit, unit)).maximum(DIFFERENCE * theta.abs())
+        step = DIFFERENCE * (theta.abs().clamp(DIFFERENCE * standard_error, standard_error)).maximum(
+            DIFFERENCE * theta.abs()
+        )
         points = torch.stack([theta[:, None] + step.diag_embed(), theta[:, None] - step.diag_embed()])
         which = self.which.repeat_interleave(size).repeat(2)
         ahead, behind = self.function(points.view(-1, size), which).view(2, -1, size)
@@ -78,8 +80,10 @@ class Maximum(NamedTuple):
     log: Tensor  # minus infinity if the start cannot give the data
     information: Tensor
     noise: Tensor
-    pull: Tensor  # the score along the held quantity in standard errors: its sign says where the top lies
-    level: Tensor  # whether the likelihood is level here, but for the bounds, its kinks and what is held
+    multiplier: (
+        Tensor  # the score along the held quantity in standard errors: its sign says where the top lies
+    )
+    converged: Tensor  # whether the likelihood is level here, but for the bounds, its kinks and what is held
     finished: Tensor  # level, or no step gains any more: an edge, or an estimate that runs away
 
     def only(self, rows: Tensor | slice) -> "Maximum":
@@ -98,7 +102,7 @@ class _Search:
     rows: Tensor
     data: Tensor
     start: Tensor
-    unit: Tensor
+    standard_error: Tensor
     theta: Tensor
     log: Tensor
     score: Tensor
@@ -117,16 +121,18 @@ def maximise(
     likelihood: Likelihood,
     data: Tensor,
     start: Tensor,
-    unit: Tensor,
-    hold: Hold | None = None,
+    standard_error: Tensor,
+    constraint: Constraint | None = None,
     noise: Tensor | None = None,
 ) -> Maximum:
-    """Climb from `start` (N, p), where `hold` is already met. `unit` (N, p) is a rough standard error."""
-    space, first = likelihood.model.space, likelihood.expand(data, start, unit, noise)
+    """Climb from `start` (N, p), where `constraint` is already met. `standard_error` (N, p) may be rough."""
+    space, first = likelihood.model.space, likelihood.expand(data, start, standard_error, noise)
     zeros, no = torch.zeros_like(first.log), torch.zeros(len(data), dtype=torch.bool)
     fields = start, first.log, first.information, first.noise, zeros, no, no
     found = Maximum(*(field.clone() for field in fields))
-    work = _Search(torch.arange(len(data)), data, start, unit, start, *first, zeros, zeros, zeros, no)
+    work = _Search(
+        torch.arange(len(data)), data, start, standard_error, start, *first, zeros, zeros, zeros, no
+    )
     stalled: list[_Search] = []
     expects_kinks = likelihood.model.noise.has_kink
     if not (usable := _usable(first)).all():
@@ -134,10 +140,10 @@ def maximise(
     for remaining in reversed(range(STEPS)):
         if not len(work.rows):
             break
-        held = None if hold is None else hold.only(work.rows)
-        normal = None if held is None else held.slopes(work.theta, work.unit)
-        step, gain, pull = _propose(work, space, normal, 0 * work.damping)
-        level, worthwhile = gain.abs() < GAIN, gain > WORTHWHILE
+        held = None if constraint is None else constraint.only(work.rows)
+        normal = None if held is None else held.gradient(work.theta, work.standard_error)
+        step, gain, multiplier = _propose(work, space, normal, 0 * work.damping)
+        converged, worthwhile = gain.abs() < GAIN, gain > WORTHWHILE
         damped = (work.damping > 0).nonzero()[:, 0]
         if len(damped):
             some = None if normal is None else normal[damped]
@@ -145,40 +151,42 @@ def maximise(
         stuck = (
             ~(gain.abs() >= GAIN / 100) | (work.creeping >= CREEPING_STEPS) | (work.kinked & expects_kinks)
         )
-        ended = ((level | stuck) if remaining else torch.ones_like(level)).nonzero()[:, 0]
+        ended = ((converged | stuck) if remaining else torch.ones_like(converged)).nonzero()[:, 0]
         if len(ended):
-            state, rows = (work.theta, work.log, work.information, work.noise, pull), work.rows[ended]
-            for whole, part in zip(found, (*state, level, level | stuck), strict=True):
+            state, rows = (work.theta, work.log, work.information, work.noise, multiplier), work.rows[ended]
+            for whole, part in zip(found, (*state, converged, converged | stuck), strict=True):
                 whole.index_copy_(0, rows, part.index_select(0, ended))
-            if len(on_kink := ended[(~level if expects_kinks else work.kinked & worthwhile)[ended]]):
+            if len(on_kink := ended[(~converged if expects_kinks else work.kinked & worthwhile)[ended]]):
                 stalled.append(work.only(on_kink))
-            if len(ended) == len(level):
+            if len(ended) == len(converged):
                 break
-            kept = torch.ones_like(level).index_fill(0, ended, False).nonzero()[:, 0]
+            kept = torch.ones_like(converged).index_fill(0, ended, False).nonzero()[:, 0]
             work, step, held = work.only(kept), step[kept], held and held.only(kept)
         if len(work.rows):
             _try_step(work, likelihood, step, held)
     if stalled:
         work = _Search(*map(torch.cat, zip(*(vars(part).values() for part in stalled), strict=True)))
         for whole, part in zip(
-            found, _past_kinks(work, likelihood, hold and hold.only(work.rows)), strict=True
+            found, _past_kinks(work, likelihood, constraint and constraint.only(work.rows)), strict=True
         ):
             whole.index_copy_(0, work.rows, part)
     return found
 
 
-def project(hold: Hold, theta: Tensor, information: Tensor, unit: Tensor, space: Bounds) -> Tensor:
+def project(
+    constraint: Constraint, theta: Tensor, information: Tensor, standard_error: Tensor, space: Bounds
+) -> Tensor:
     """The points (N, p) with the held value that lie nearest in this information; NaN if none is found."""
-    theta, miss = theta.clone(), hold.value - hold.function(theta, hold.which)
-    rounding = 4 * torch.finfo(theta.dtype).eps * hold.value.abs()
+    theta, miss = theta.clone(), constraint.value - constraint.function(theta, constraint.which)
+    rounding = 4 * torch.finfo(theta.dtype).eps * constraint.value.abs()
     rows = (~(miss.abs() <= rounding)).nonzero()[:, 0]
     share = torch.ones_like(miss[rows])
     for _ in range(RETURN_STEPS):
         if not len(rows):
             break
-        own, here = hold.only(rows), theta[rows]
-        normal = own.slopes(here, unit[rows])
-        matrix, scale = _scaled(information[rows], unit[rows])
+        own, here = constraint.only(rows), theta[rows]
+        normal = own.gradient(here, standard_error[rows])
+        matrix, scale = _scaled(information[rows], standard_error[rows])
         # A parameter that is all but on a bound is left there, unless it is the only one that can help.
         room = (here - space.lower).minimum(space.upper - here)
         diagonal(matrix).add_((RETURNED**0.5 / (room * scale)).clamp(max=PINNED**0.5) ** 2)
@@ -195,29 +203,29 @@ def project(hold: Hold, theta: Tensor, information: Tensor, unit: Tensor, space:
     return theta.index_fill(0, rows, torch.nan)
 
 
-def off_bounds(space: Bounds, theta: Tensor, unit: Tensor) -> Tensor:
+def off_bounds(space: Bounds, theta: Tensor, standard_error: Tensor) -> Tensor:
     """theta as a start: moved a little way in from any bound that it lies on."""
-    room = (OFF_BOUND * unit).minimum((space.upper - space.lower) / 4)
+    room = (OFF_BOUND * standard_error).minimum((space.upper - space.lower) / 4)
     return theta.clamp(space.lower + room, space.upper - room)
 
 
-def is_peak(likelihood: Likelihood, data: Tensor, top: Maximum, unit: Tensor) -> Tensor:
+def is_peak(likelihood: Likelihood, data: Tensor, mle: Maximum, standard_error: Tensor) -> Tensor:
     """(N,): false where the likelihood is cut off at its highest, as at the least of shifted lifetimes."""
-    steps = (EDGE * unit).diag_embed()
-    around = top.theta[:, None] + torch.cat([steps, -steps], 1)
-    found, rows = top.log.isfinite(), (~top.level).nonzero()[:, 0]
+    steps = (EDGE * standard_error).diag_embed()
+    around = mle.theta[:, None] + torch.cat([steps, -steps], 1)
+    found, rows = mle.log.isfinite(), (~mle.converged).nonzero()[:, 0]
     if len(rows):
         owners, around = rows.repeat_interleave(around.shape[1]), around[rows].flatten(0, 1)
-        possible = likelihood.expand(data[owners], around, unit[owners]).log.isfinite()
+        possible = likelihood.expand(data[owners], around, standard_error[owners]).log.isfinite()
         space = likelihood.model.space
         past_bound = ((around < space.lower) | (around > space.upper)).any(1)
         found[rows] &= (possible | past_bound).view(len(rows), -1).all(1)
     return found
 
 
-def inverse_root(information: Tensor, unit: Tensor) -> Tensor:
+def inverse_root(information: Tensor, standard_error: Tensor) -> Tensor:
     """R (N, p, p) with R R' the inverse information: theta + R u has u in standard errors."""
-    matrix, scale = _scaled(information, unit)
+    matrix, scale = _scaled(information, standard_error)
     lower, failed = torch.linalg.cholesky_ex(matrix)
     root = torch.linalg.solve_triangular(lower.mT, torch.diag_embed(torch.ones_like(scale)), upper=True)
     return (root / scale[..., None]).where((failed == 0)[:, None, None], torch.nan)
@@ -227,9 +235,9 @@ def _usable(at: Expansion) -> Tensor:
     return (at.log + at.score.sum(1) + at.information.sum((1, 2))).isfinite()
 
 
-def _scaled(information: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+def _scaled(information: Tensor, standard_error: Tensor) -> tuple[Tensor, Tensor]:
     """The information with a unit diagonal, and the scale that made it so."""
-    scale = (diagonal(information) + (RIDGE / unit) ** 2).sqrt()
+    scale = (diagonal(information) + (RIDGE / standard_error) ** 2).sqrt()
     matrix = information / (scale[:, None] * scale[:, :, None])
     diagonal(matrix).fill_(1 + RIDGE)
     return matrix, scale
@@ -237,13 +245,13 @@ def _scaled(information: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
 
 def _propose(work: _Search, space: Bounds, normal: Tensor | None, damping: Tensor) -> tuple[Tensor, ...]:
     """The step, the gain that it promises, and the pull of the held quantity."""
-    matrix, scale = _scaled(work.information, work.unit)
+    matrix, scale = _scaled(work.information, work.standard_error)
     diagonal(matrix).add_(damping[:, None])
     score, normal = work.score / scale, None if normal is None else normal / scale
-    longest = LONGEST * (work.unit + (work.theta - work.start).abs())
+    longest = LONGEST * (work.standard_error + (work.theta - work.start).abs())
     least = (REACH * (space.lower - work.theta)).maximum(-longest) * scale
     most = (REACH * (space.upper - work.theta)).minimum(longest) * scale
-    step, pull = _solve(matrix, score, normal)
+    step, multiplier = _solve(matrix, score, normal)
     pinned = released = torch.zeros_like(step, dtype=torch.bool)
     # Pinning one coordinate at its limit can push another past its own, or draw it back inside.
     for remaining in reversed(range(PINNING_ROUNDS)):
@@ -256,9 +264,11 @@ def _propose(work: _Search, space: Bounds, normal: Tensor | None, damping: Tenso
         stiffness = PINNED * pinned[rows].to(step.dtype)
         limits = stiffness * step[rows].clamp(least[rows], most[rows])
         some = None if normal is None else normal[rows]
-        step[rows], pull[rows] = _solve(matrix[rows] + stiffness.diag_embed(), score[rows] + limits, some)
+        step[rows], multiplier[rows] = _solve(
+            matrix[rows] + stiffness.diag_embed(), score[rows] + limits, some
+        )
     step = step.clamp(least, most) / scale
-    return step, dot(step, work.score - dot(work.information, step[:, None]) / 2), pull
+    return step, dot(step, work.score - dot(work.information, step[:, None]) / 2), multiplier
 
 
 def _solve(matrix: Tensor, score: Tensor, normal: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -270,23 +280,23 @@ def _solve(matrix: Tensor, score: Tensor, normal: Tensor | None) -> tuple[Tensor
 
 
 def _step_to(
-    work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | None
+    work: _Search, likelihood: Likelihood, step: Tensor, constraint: Constraint | None
 ) -> tuple[Tensor, Expansion]:
     """The point after a step and the return to the held value. Its log is minus infinity if that failed."""
     theta = work.theta + step
-    if hold is not None and hold.is_plain(theta.shape[1]):
-        theta.scatter_(1, hold.which[:, None], hold.value[:, None])
-    elif hold is not None:
-        theta = project(hold, theta, work.information, work.unit, likelihood.model.space)
+    if constraint is not None and constraint.is_plain(theta.shape[1]):
+        theta.scatter_(1, constraint.which[:, None], constraint.value[:, None])
+    elif constraint is not None:
+        theta = project(constraint, theta, work.information, work.standard_error, likelihood.model.space)
     reached = theta.isfinite().all(1)
     theta = theta.where(reached[:, None], work.theta)
-    narrow = diagonal(work.information).rsqrt().minimum(work.unit)
+    narrow = diagonal(work.information).rsqrt().minimum(work.standard_error)
     ahead = likelihood.expand(work.data, theta, narrow, work.noise)
     return theta, ahead._replace(log=ahead.log.where(reached & _usable(ahead), -torch.inf))
 
 
-def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | None) -> None:
-    theta, ahead = _step_to(work, likelihood, step, hold)
+def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, constraint: Constraint | None) -> None:
+    theta, ahead = _step_to(work, likelihood, step, constraint)
     gained, bend = ahead.log - work.log, dot(step, dot(work.information, step[:, None]))
     better = gained > 0
     if likelihood.model.noise.has_kink:
@@ -294,7 +304,7 @@ def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | 
     elif is_approximate(likelihood):  # Its errors would pass for jumps.
         jumped = torch.zeros_like(better)
     else:
-        short = (step.abs() < SHORT * work.unit).all(1)
+        short = (step.abs() < SHORT * work.standard_error).all(1)
         jumped = short & (dot(step, work.score - ahead.score) > JUMP * bend)
     work.kinked = work.kinked | (jumped & (gained > -NEAR))
     # What the curvature along this step would have had to be, as a multiple of the expected.
@@ -316,32 +326,34 @@ def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, hold: Hold | 
         setattr(work, name, new.index_copy(0, worse, getattr(work, name)[worse]) if len(worse) else new)
 
 
-def _past_kinks(work: _Search, likelihood: Likelihood, hold: Hold | None) -> Maximum:
+def _past_kinks(work: _Search, likelihood: Likelihood, constraint: Constraint | None) -> Maximum:
     """The maxima of the fits that stalled on a kink."""
     space = likelihood.model.space
 
     def normal_at(rows: Tensor, theta: Tensor) -> Tensor | None:
-        return None if hold is None else hold.only(rows).slopes(theta, work.unit[rows])
+        return (
+            None if constraint is None else constraint.only(rows).gradient(theta, work.standard_error[rows])
+        )
 
-    def point_at(rows: Tensor, theta: Tensor, at: Expansion) -> Point:
+    def point_at(rows: Tensor, theta: Tensor, at: Expansion) -> Iterate:
         gradient = at.score
         if (normal := normal_at(rows, theta)) is not None:
-            across = normal * work.unit[rows].square()
+            across = normal * work.standard_error[rows].square()
             gradient = gradient - normal * (dot(across, gradient) / dot(across, normal))[:, None]
-        return Point(theta, at.log, gradient, at.noise)
+        return Iterate(theta, at.log, gradient, at.noise)
 
-    def direction(rows: Tensor, here: Point, curvature: Tensor) -> Tensor:
+    def direction(rows: Tensor, here: Iterate, curvature: Tensor) -> Tensor:
         search = replace(work.only(rows), theta=here.theta, score=here.gradient, information=curvature)
         return _propose(search, space, normal_at(rows, here.theta), 0 * here.log)[0]
 
-    def visit(rows: Tensor, here: Point, step: Tensor) -> Point:
+    def visit(rows: Tensor, here: Iterate, step: Tensor) -> Iterate:
         search = replace(work.only(rows), theta=here.theta, noise=here.noise)
         step = step.clamp(REACH * (space.lower - here.theta), REACH * (space.upper - here.theta))
-        return point_at(rows, *_step_to(search, likelihood, step, hold and hold.only(rows)))
+        return point_at(rows, *_step_to(search, likelihood, step, constraint and constraint.only(rows)))
 
     every = torch.arange(len(work.rows))
     start = point_at(every, work.theta, Expansion(work.log, work.score, work.information, work.noise))
-    best, converged = follow_kinks(start, work.information, direction, visit)
+    best, finished = follow_kinks(start, work.information, direction, visit)
     # The curvature that was learnt is that of the kinks, and says nothing of the standard errors.
     work = replace(work, theta=best.theta, noise=best.noise)
     theta, final = _step_to(work, likelihood, 0 * best.theta, None)
@@ -353,7 +365,7 @@ def _past_kinks(work: _Search, likelihood: Likelihood, hold: Hold | None) -> Max
     )
     flat = gain.abs() < GAIN
     # On a kink the gradient is that of either side, so its sign does not say where the maximum lies.
-    level = flat | (converged & likelihood.model.noise.has_kink)
+    converged = flat | (finished & likelihood.model.noise.has_kink)
     return Maximum(
-        theta, best.log, final.information, best.noise, multiplier.where(flat, 0.0), level, converged
+        theta, best.log, final.information, best.noise, multiplier.where(flat, 0.0), converged, finished
     )

@@ -27,7 +27,9 @@ class NormalRows(Generated):
         """(N, m + 1): the observed data of these data sets."""
         return torch.cat([self.regression.stack.response[owners], owners[:, None]], 1)
 
-    def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
+    def expand(
+        self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
+    ) -> Expansion:
         step = roomy(BATCH.items(self.rows * theta.shape[1]))
         if len(data) <= step:
             return self._expand(data, theta)
@@ -35,14 +37,14 @@ class NormalRows(Generated):
             *map(torch.cat, zip(*map(self._expand, data.split(step), theta.split(step)), strict=True))
         )
 
-    def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
+    def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         _, moves, sigma = self._terms(data, theta)
         precision = self.regression.stack.precision[self._owners(data)]
         slopes = moves * (sigma / precision).nan_to_num(0, 0)[:, None]
         return torch.nn.functional.pad(slopes, (0, data.shape[1] - self.rows))
 
-    def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
-        return log_volume(self.data_slopes(data, theta, unit))
+    def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
+        return log_volume(self.data_jacobian(data, theta, standard_error))
 
     def _expand(self, data: Tensor, theta: Tensor) -> Expansion:
         z, moves, sigma = self._terms(data, theta)

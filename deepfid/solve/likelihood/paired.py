@@ -168,7 +168,7 @@ class PairedNoise:
 
 
 def may_be_paired(model: Model) -> bool:
-    noise, smooth = model.noise, model.traits.gradients is not None and model.recording is None
+    noise, smooth = model.noise, model.traits.gradients is not None and model.censoring is None
     precise = model.simulator.rounding < DOUBLE_ROUNDING
     return noise.size == 2 * model.size and noise.continuous and noise.independent and smooth and precise
 

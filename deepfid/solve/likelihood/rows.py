@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from deepfid.generator.laws.continuous import Additive
-from deepfid.generator.laws.law import Law, Slopes
+from deepfid.generator.laws.family import Family, Slopes
 from deepfid.generator.laws.standard import NORMAL, log_complement
 
 STEP = 2e-3  # in a law's units: truncation and rounding then both stay below 1e-6 of the curvature
@@ -26,36 +26,38 @@ Arguments = Sequence[Tensor]
 RowFunction = Callable[..., Tensor]
 
 
-def row_logs(law: Law, data: Tensor, arguments: Arguments) -> Tensor:
-    return _by_kind(law, data, arguments, lambda function, own: function(*own)[None])[0]
+def row_logs(family: Family, data: Tensor, arguments: Arguments) -> Tensor:
+    return _by_kind(family, data, arguments, lambda function, own: function(*own)[None])[0]
 
 
-def row_slopes(law: Law, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool) -> Slopes:
+def row_slopes(family: Family, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool) -> Slopes:
     """Without `pairs`, no curvature is negative."""
-    derivatives = _derivatives(law, data, arguments, moving, pairs)
-    if not (law.has_kink and 0 in moving):
+    derivatives = _derivatives(family, data, arguments, moving, pairs)
+    if not (family.has_kink and 0 in moving):
         return derivatives
     # The curvature is 0 beside a kink and infinite on it. The squared gradient has the same expectation.
     return derivatives._replace(second=[derivatives.first[0].square(), *derivatives.second[1:]])
 
 
-def _derivatives(law: Law, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool) -> Slopes:
+def _derivatives(
+    family: Family, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool
+) -> Slopes:
     count = len(moving)
-    if is_normal(law, data) and not pairs:
+    if is_normal(family, data) and not pairs:
         precision = (-2 * arguments[1]).exp()
         misses = data - arguments[0]
         pull = misses * precision
         log = torch.addcmul(-arguments[1], pull, misses, value=-0.5)
         first = [pull if number == 0 else pull * misses - 1 for number in moving]
         return Slopes(log, first, [(precision, log.new_tensor(2.0))[number] for number in moving])
-    if (known := law.slopes(data, *arguments)) is not None and max(moving, default=0) < len(known.first):
+    if (known := family.slopes(data, *arguments)) is not None and max(moving, default=0) < len(known.first):
         second = [known.second[number] for number in [*moving, *[2] * (pairs and count == 2)]]
         first = [known.first[number] for number in moving]
         return Slopes(known.log, first, second if pairs else [part.abs() for part in second])
     corners = list(itertools.combinations(range(count), 2)) if pairs else []
 
     def differences(function: RowFunction, own: Arguments) -> Tensor:
-        values, steps = _around(law, function, own, moving, corners)
+        values, steps = _around(family, function, own, moving, corners)
         rises = values[1:] - values[0]
         ahead, behind = rises[:count], rises[count : 2 * count]
         first = [(ahead[i] - behind[i]) / (2 * steps[i]) for i in range(count)]
@@ -64,30 +66,32 @@ def _derivatives(law: Law, data: Tensor, arguments: Arguments, moving: list[int]
             second.append((ahead[i] + ahead[j] - rise) / (steps[i] * steps[j]))
         return torch.stack([values[0], *first, *second])
 
-    log, *found = _by_kind(law, data, arguments, differences)
+    log, *found = _by_kind(family, data, arguments, differences)
     return Slopes(log, found[:count], found[count:] if pairs else [part.abs() for part in found[count:]])
 
 
-def chained(law: Law, data: Tensor, arguments: Arguments, moving: list[int], slopes: Arguments) -> Tensor:
+def chained(
+    family: Family, data: Tensor, arguments: Arguments, moving: list[int], slopes: Arguments
+) -> Tensor:
     """B (N, p, m), from the slopes in theta of the moving arguments. Exact values outweigh cells."""
     scale: Tensor | float = 1.0
-    if data.ndim == 3 and not law.discrete:
+    if data.ndim == 3 and not family.discrete:
         scale = torch.where(data[..., 0] == data[..., 1], EXACT_WEIGHT / data_span(data), 1.0)
-    moves = [(move * scale).expand(data.shape[:2]) for move in _moves(law, data, arguments, moving)]
+    moves = [(move * scale).expand(data.shape[:2]) for move in _moves(family, data, arguments, moving)]
     parts = [slope * move[:, None] for slope, move in zip(slopes, moves, strict=True)]
     return sum(parts[1:], parts[0])
 
 
-def _moves(law: Law, data: Tensor, arguments: Arguments, moving: list[int]) -> Sequence[Tensor]:
+def _moves(family: Family, data: Tensor, arguments: Arguments, moving: list[int]) -> Sequence[Tensor]:
     """For each moving argument, (N, m): how the rows move with it."""
     lower, upper = ends(data)
-    known = law.moves(lower, *arguments) if data.ndim == 2 else _cell_moves(law, data, arguments)
+    known = family.moves(lower, *arguments) if data.ndim == 2 else _cell_moves(family, data, arguments)
     if known is not None:
         return [known[number] for number in moving]
-    start, log = law.before(lower), row_logs(law, data, arguments)
+    start, log = family.before(lower), row_logs(family, data, arguments)
     # Each cell is measured from the tail that it lies in, where the CDF keeps its digits.
-    low_side, moves = law.log_cdf(start, *arguments) < LOG_HALF, log.new_empty(len(moving), log.numel())
-    for side, tail, sign in ((low_side, law.log_cdf, -0.5), (~low_side, law.log_sf, 0.5)):
+    low_side, moves = family.log_cdf(start, *arguments) < LOG_HALF, log.new_empty(len(moving), log.numel())
+    for side, tail, sign in ((low_side, family.log_cdf, -0.5), (~low_side, family.log_sf, 0.5)):
         rows = side.flatten().nonzero()[:, 0]
         first, last, scale, *own = (
             _picked(part, log.shape, rows) for part in (start, upper, log, *arguments)
@@ -96,19 +100,19 @@ def _moves(law: Law, data: Tensor, arguments: Arguments, moving: list[int]) -> S
         def shares(*moved: Tensor) -> Tensor:
             return (tail(first, *moved) - scale).exp() + (tail(last, *moved) - scale).exp()  # noqa: B023
 
-        values, steps = _around(law, shares, own, moving, [], centre=False)
+        values, steps = _around(family, shares, own, moving, [], centre=False)
         for i, (ahead, behind) in enumerate(zip(*values.chunk(2), strict=True)):
             moves[i, rows] = sign * (ahead - behind) / (2 * steps[i])
     return moves.view(-1, *log.shape).unbind()
 
 
-def _cell_moves(law: Law, data: Tensor, arguments: Arguments) -> Sequence[Tensor] | None:
+def _cell_moves(family: Family, data: Tensor, arguments: Arguments) -> Sequence[Tensor] | None:
     """Where a value's moves are known, -dF at each end is its density times its move."""
-    each = [None if law.discrete else law.moves(end, *arguments) for end in ends(data)]
+    each = [None if family.discrete else family.moves(end, *arguments) for end in ends(data)]
     if each[0] is None or each[1] is None:
         return None
-    log = row_logs(law, data, arguments) - LOG_HALF
-    low, high = ((law.log_density(end, *arguments) - log).exp_() for end in ends(data))
+    log = row_logs(family, data, arguments) - LOG_HALF
+    low, high = ((family.log_density(end, *arguments) - log).exp_() for end in ends(data))
     # An end at infinity, or at the edge of the support, stays there.
     return [
         (low * first).nan_to_num_(0, 0, 0) + (high * last).nan_to_num_(0, 0, 0)
@@ -123,11 +127,14 @@ def drawn_scores(below: Tensor, inside: Tensor, above: Tensor, rng: np.random.Ge
     return torch.special.ndtri(below.minimum(above).clamp_min(EDGE)) * torch.where(below < above, 1, -1)
 
 
-def row_scores(law: Law, data: Tensor, arguments: Arguments, rng: np.random.Generator) -> Tensor:
+def row_scores(family: Family, data: Tensor, arguments: Arguments, rng: np.random.Generator) -> Tensor:
     lower, upper = ends(data)
-    below, above = law.log_cdf(law.before(lower), *arguments).exp(), law.log_sf(upper, *arguments).exp()
+    below, above = (
+        family.log_cdf(family.before(lower), *arguments).exp(),
+        family.log_sf(upper, *arguments).exp(),
+    )
     # Not 1 - below - above, which rounds to 0 for a cell far out.
-    inside = row_logs(law, data, arguments).exp().nan_to_num(0).where(law.before(lower) < upper, 0.0)
+    inside = row_logs(family, data, arguments).exp().nan_to_num(0).where(family.before(lower) < upper, 0.0)
     return drawn_scores(below, inside, above, rng)
 
 
@@ -142,12 +149,12 @@ def data_span(data: Tensor) -> Tensor:
     return (most - least).where(most > least, most.abs().where(most != 0, 1.0))[:, None]
 
 
-def is_normal(law: Law, data: Tensor) -> bool:
-    return data.ndim == 2 and type(law) is Additive and law.standard is NORMAL
+def is_normal(family: Family, data: Tensor) -> bool:
+    return data.ndim == 2 and type(family) is Additive and family.standard is NORMAL
 
 
 def _around(
-    law: Law,
+    family: Family,
     function: RowFunction,
     arguments: Arguments,
     moving: list[int],
@@ -155,7 +162,7 @@ def _around(
     centre: bool = True,
 ) -> tuple[Tensor, list[Tensor | float]]:
     """The function at the centre, a step ahead in each moving argument, a step behind, and at the corners."""
-    units, axes = law.units(*arguments), torch.eye(len(moving), dtype=torch.float64)
+    units, axes = family.units(*arguments), torch.eye(len(moving), dtype=torch.float64)
     stencil = torch.stack([*[0 * axes[0]] * centre, *axes, *-axes, *(axes[i] + axes[j] for i, j in corners)])
     steps, moved = [STEP * units[number] for number in moving], list(arguments)
     depth = max(argument.ndim for argument in arguments)
@@ -165,19 +172,19 @@ def _around(
 
 
 def _by_kind(
-    law: Law, data: Tensor, arguments: Arguments, work: Callable[[RowFunction, Arguments], Tensor]
+    family: Family, data: Tensor, arguments: Arguments, work: Callable[[RowFunction, Arguments], Tensor]
 ) -> Tensor:
     """(R, N, m): `work` on each kind of row, given that kind's log likelihood as a function of arguments."""
     if data.ndim == 2:
-        return work(lambda *own: law.log_density(data, *own), arguments)
+        return work(lambda *own: family.log_density(data, *own), arguments)
 
     def in_lower_tail(low: Tensor, high: Tensor, *own: Tensor) -> Tensor:
-        last = law.log_cdf(high, *own)
-        return last + log_complement(law.log_cdf(law.before(low), *own) - last)
+        last = family.log_cdf(high, *own)
+        return last + log_complement(family.log_cdf(family.before(low), *own) - last)
 
     def in_upper_tail(low: Tensor, high: Tensor, *own: Tensor) -> Tensor:
-        beyond = law.log_sf(law.before(low), *own)
-        return beyond + log_complement(law.log_sf(high, *own) - beyond)
+        beyond = family.log_sf(family.before(low), *own)
+        return beyond + log_complement(family.log_sf(high, *own) - beyond)
 
     lower, upper = (end.flatten() for end in ends(data))
     exact, above, below = lower == upper, upper.isinf(), lower.isinf()
@@ -185,11 +192,13 @@ def _by_kind(
     # Each range is measured from the tail that it lies in, where the CDF keeps its digits.
     ranged, low_side = ~(exact | above | below), torch.zeros_like(exact)
     if ranged.any():
-        low_side[ranged] = law.log_cdf(law.before(lower[ranged]), *(part[ranged] for part in flat)) < LOG_HALF
+        low_side[ranged] = (
+            family.log_cdf(family.before(lower[ranged]), *(part[ranged] for part in flat)) < LOG_HALF
+        )
     kinds: list[tuple[Tensor, RowFunction]] = [
-        (exact, lambda low, _, *own: law.log_density(low, *own)),
-        (above, lambda low, _, *own: law.log_sf(law.before(low), *own)),
-        (below & ~above, lambda _, high, *own: law.log_cdf(high, *own)),
+        (exact, lambda low, _, *own: family.log_density(low, *own)),
+        (above, lambda low, _, *own: family.log_sf(family.before(low), *own)),
+        (below & ~above, lambda _, high, *own: family.log_cdf(high, *own)),
         (low_side, in_lower_tail),
         (ranged & ~low_side, in_upper_tail),
     ]

@@ -50,15 +50,17 @@ class SearchedCells(Generated):
         self.cost = values * (4.0 if self.straight else 2 * HALVINGS * VALUE_COST)
         self.batch = BATCH.items(values)
 
-    def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
-        parts = map(self._expand, *(part.split(roomy(self.batch)) for part in (data, theta, unit)))
+    def expand(
+        self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
+    ) -> Expansion:
+        parts = map(self._expand, *(part.split(roomy(self.batch)) for part in (data, theta, standard_error)))
         return Expansion(*map(torch.cat, zip(*parts, strict=True)))
 
-    def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
-        return self._moves(data, theta, unit)[1]
+    def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
+        return self._moves(data, theta, standard_error)[1]
 
-    def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
-        return log_volume(self.data_slopes(data, theta, unit))
+    def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
+        return log_volume(self.data_jacobian(data, theta, standard_error))
 
     def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         log, slopes = self._moves(
@@ -119,9 +121,9 @@ class SearchedCells(Generated):
     def _run(self, scores: Tensor, theta: Tensor) -> Tensor:
         return self.model.run(self.model.noise.from_normal(scores), theta)
 
-    def _linearize(self, data: Tensor, theta: Tensor, unit: Tensor) -> tuple[Tensor, ...]:
+    def _linearize(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> tuple[Tensor, ...]:
         """The ends (2, N, m), their slopes (2, N, p, m), log P, phi(end) / P and the exact rows' widths."""
-        step = inward(self.model, theta, self.step * unit)
+        step = inward(self.model, theta, self.step * standard_error)
         points = torch.cat([theta[:, None], theta[:, None] + step.diag_embed()], 1)
         found, widths = self.ends(data.repeat_interleave(points.shape[1], 0), points.flatten(0, 1))
         found = found.unflatten(1, points.shape[:2])
@@ -130,17 +132,17 @@ class SearchedCells(Generated):
         ratios = (NORMAL.log_density(found[:, :, 0]) - log).exp()
         return found[:, :, 0].nan_to_num(0, 0, 0), slopes, log, ratios, widths[:: points.shape[1]]
 
-    def _expand(self, data: Tensor, theta: Tensor, unit: Tensor) -> Expansion:
-        unit = DISCRETE_STEPS * unit if self.model.traits.discrete else unit
-        ends, slopes, log, ratios, _ = self._linearize(data, theta, unit)
+    def _expand(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Expansion:
+        standard_error = DISCRETE_STEPS * standard_error if self.model.traits.discrete else standard_error
+        ends, slopes, log, ratios, _ = self._linearize(data, theta, standard_error)
         pulled = slopes * ratios[:, :, None]
         pulls, bends = pulled[1] - pulled[0], (pulled * ends[:, :, None]) @ slopes.mT
         information = made_definite(pulls @ pulls.mT + bends[1] - bends[0])
         return Expansion(log_or_nothing(total(log)), total(pulls), information, theta[:, :0])
 
-    def _moves(self, data: Tensor, theta: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    def _moves(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> tuple[Tensor, Tensor]:
         """log P (N, m) and B. Exact rows are brought to one width, so that their B is dx/dtheta."""
-        _, slopes, log, ratios, widths = self._linearize(data, theta, unit)
+        _, slopes, log, ratios, widths = self._linearize(data, theta, standard_error)
         scale = (widths * rows.EXACT_WEIGHT / rows.data_span(data)).where(widths > 0, 1.0)
         return log, (slopes * (ratios * scale)[:, :, None]).mean(0)
 

@@ -38,18 +38,20 @@ class SeparateNoise(Generated):
         runs = 1 if model.traits.gradients == "automatic" else len(model.names)
         self.cost = float(model.size * (len(model.names) + 2) * runs * (1 if self.affine else CURVED_COST))
 
-    def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
+    def expand(
+        self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
+    ) -> Expansion:
         rows = chunk_rows(self.model) // 2 + 1
         hints = [None] * len(data.split(rows)) if noise is None else noise.split(rows)
         parts = [self._expand(*part) for part in zip(data.split(rows), theta.split(rows), hints, strict=True)]
         return parts[0] if len(parts) == 1 else Expansion(*map(torch.cat, zip(*parts, strict=True)))
 
-    def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
-        z = self.expand(data, theta, unit).noise if self.affine else self._solve(data, theta, None)
+    def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
+        z = self.expand(data, theta, standard_error).noise if self.affine else self._solve(data, theta, None)
         return linearize(self.model, z, theta)[1]
 
-    def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
-        return log_volume(self.data_slopes(data, theta, unit))
+    def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
+        return log_volume(self.data_jacobian(data, theta, standard_error))
 
     def _expand(self, x: Tensor, theta: Tensor, hint: Tensor | None) -> Expansion:
         noise = self.model.noise

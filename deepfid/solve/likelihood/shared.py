@@ -59,11 +59,13 @@ class SharedNoise(Generated):
             len(self.stencil) * (FIXED_COST + VALUE_COST * self.values) * (1 if self.linear else CURVED_COST)
         )
 
-    def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
+    def expand(
+        self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
+    ) -> Expansion:
         if self.smooth:
-            return self._by_differences(data, theta, DIFFERENCE * unit, noise)
-        near = self._by_differences(data, theta, AT_KINK * unit, noise)
-        wide = self._by_differences(data, theta, ACROSS_KINKS * unit, near.noise)
+            return self._by_differences(data, theta, DIFFERENCE * standard_error, noise)
+        near = self._by_differences(data, theta, AT_KINK * standard_error, noise)
+        wide = self._by_differences(data, theta, ACROSS_KINKS * standard_error, near.noise)
         return near._replace(information=wide.information)
 
     def _by_differences(self, data: Tensor, theta: Tensor, step: Tensor, noise: Tensor | None) -> Expansion:
@@ -88,13 +90,13 @@ class SharedNoise(Generated):
         log = log_or_nothing(log + ((slope + change / 2) * shift).sum(1))
         return Expansion(log, (slope + change) / step, curvature / (step[:, None] * step[:, :, None]), scores)
 
-    def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
+    def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         """With latent noise, it is the whitened residuals that are held."""
         scores, slopes = self._solve(data, theta, None)[1], []
         _, jacobian = self._linearize(scores, theta)
         residuals = jacobian @ gather(scores, self.columns)[..., None]
         white = torch.linalg.solve_triangular(self._root(jacobian), residuals, upper=False)
-        for step in (DIFFERENCE**2 * unit.diag_embed()).unbind(1):
+        for step in (DIFFERENCE**2 * standard_error.diag_embed()).unbind(1):
             ends = []
             for made, moved in (self._linearize(scores, theta + side * step) for side in (1, -1)):
                 change = self._root(moved) @ white - moved @ gather(scores, self.columns)[..., None]
@@ -102,8 +104,8 @@ class SharedNoise(Generated):
             slopes.append((ends[0] - ends[1]) / (2 * step.sum(1, keepdim=True)))
         return torch.stack(slopes, 1)
 
-    def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor | None:
-        return log_volume(self.data_slopes(data, theta, unit)) if self.square else None
+    def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor | None:
+        return log_volume(self.data_jacobian(data, theta, standard_error)) if self.square else None
 
     def _root(self, jacobian: Tensor) -> Tensor:
         return torch.linalg.cholesky_ex(jacobian @ jacobian.mT + self.padding).L

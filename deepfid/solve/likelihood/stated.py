@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
-from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.solve.likelihood import rows
 from deepfid.solve.likelihood.interface import Expansion, Generated
 from deepfid.solve.linalg import log_or_nothing, log_volume, made_definite, total
@@ -20,41 +20,43 @@ from deepfid.solve.offload import roomy
 BATCH = Budget(150_000)  # rows times parameters at once, which with their stencils stay in the cache
 
 
-class StatedLaw(Generated):
-    model: LawModel
+class FamilyLikelihood(Generated):
+    model: FamilyModel
 
-    def __init__(self, model: LawModel) -> None:
+    def __init__(self, model: FamilyModel) -> None:
         super().__init__(model)
-        self.law, self.moving = model.law, model.moving
-        self.cells = model.law.discrete or model.recording is not None
+        self.family, self.moving = model.family, model.moving
+        self.cells = model.family.discrete or model.censoring is not None
         self.smooth = not self.cells
         self.cost = float(model.size * (len(model.names) + 2 * len(self.moving)) / 2)
         self.batch = BATCH.items(model.size * (len(model.names) + 1))
 
-    def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
+    def expand(
+        self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
+    ) -> Expansion:
         parts = map(self._expand, *(part.split(roomy(self.batch)) for part in (data, theta)))
         return Expansion(*map(torch.cat, zip(*parts, strict=True)))
 
-    def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
+    def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         return self._moves(data, *self._linearize(theta))
 
-    def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
-        return log_volume(self.data_slopes(data, theta, unit))
+    def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
+        return log_volume(self.data_jacobian(data, theta, standard_error))
 
     def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         arguments, slopes = self._linearize(theta)
         volume = log_volume(self._moves(data, arguments, slopes))
-        return log_or_nothing(total(rows.row_logs(self.law, data, arguments)) + volume)
+        return log_or_nothing(total(rows.row_logs(self.family, data, arguments)) + volume)
 
     def row_logs(self, data: Tensor, theta: Tensor) -> Tensor:
-        return rows.row_logs(self.law, data, self.model.arguments(theta.split(1, 1)))
+        return rows.row_logs(self.family, data, self.model.arguments(theta.split(1, 1)))
 
     def residuals(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
-        return rows.row_scores(self.law, data, self.model.arguments(theta.split(1, 1)), rng)
+        return rows.row_scores(self.family, data, self.model.arguments(theta.split(1, 1)), rng)
 
     def _expand(self, data: Tensor, theta: Tensor) -> Expansion:
         arguments, slopes = self._linearize(theta)
-        log, first, second = rows.row_slopes(self.law, data, arguments, self.moving, pairs=True)
+        log, first, second = rows.row_slopes(self.family, data, arguments, self.moving, pairs=True)
         score = sum(total(slope * pull[:, None]) for slope, pull in zip(slopes, first, strict=True))
         pairs = [*zip(slopes, slopes, strict=True), *itertools.combinations(slopes, 2)]
         parts = [
@@ -67,7 +69,7 @@ class StatedLaw(Generated):
 
     def _moves(self, data: Tensor, arguments: rows.Arguments, slopes: list[Tensor]) -> Tensor:
         """B (N, p, m)"""
-        return rows.chained(self.law, data, arguments, self.moving, slopes)
+        return rows.chained(self.family, data, arguments, self.moving, slopes)
 
     def _linearize(self, theta: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """The arguments, and the slopes (N, p, m) of those that move, from a copy of theta in each row."""

@@ -22,10 +22,10 @@ SLACK = 2.0  # in log likelihood: for Monte Carlo error, and for a search that s
 OVERSTATED = 2.0  # an approximation that multiplies a rise by more than this has broken down
 
 
-def accurate_log(likelihood: Likelihood, data: Tensor, theta: Tensor, unit: Tensor) -> float:
+def accurate_log(likelihood: Likelihood, data: Tensor, theta: Tensor, standard_error: Tensor) -> float:
     """The log likelihood of one data set at theta (p,), up to a constant. An integral is simulated."""
     if not isinstance(likelihood, Estimable) or likelihood.exact:
-        return float(likelihood.expand(data[None], theta[None], unit[None]).log)
+        return float(likelihood.expand(data[None], theta[None], standard_error[None]).log)
     rng, count = stream(0, "top"), ESTIMATES.items(len(data))
     batches = theta.expand(count, -1).split(likelihood.batch)
     logs = [likelihood.log_estimate(data.expand(len(batch), *data.shape), batch, rng) for batch in batches]
@@ -38,17 +38,19 @@ class Witnesses:
 
     likelihood: Likelihood
     data: Tensor
-    unit: Tensor  # (D, p): a rough standard error
+    standard_error: Tensor  # (D, p): a rough standard error
     theta: Tensor  # (D, S, p)
     logs: Tensor  # (D, S)
 
     @classmethod
-    def of(cls, likelihood: Likelihood, data: Tensor, draws: Tensor, unit: Tensor) -> "Witnesses":
+    def of(cls, likelihood: Likelihood, data: Tensor, draws: Tensor, standard_error: Tensor) -> "Witnesses":
         theta = draws[:, torch.linspace(0, draws.shape[1] - 1, WITNESSES).long()]
         owners = torch.arange(len(data)).repeat_interleave(WITNESSES)
-        logs = likelihood.expand(data[owners], theta.flatten(0, 1), unit[owners]).log.view(len(data), -1)
+        logs = likelihood.expand(data[owners], theta.flatten(0, 1), standard_error[owners]).log.view(
+            len(data), -1
+        )
         logs, order = logs.sort(1)
-        return cls(likelihood, data, unit, theta.take_along_dim(order[..., None], 1), logs)
+        return cls(likelihood, data, standard_error, theta.take_along_dim(order[..., None], 1), logs)
 
     def refute(self, mle: Tensor, log: Tensor) -> Tensor:
         """(D,): whether a maximum (D, p), of log likelihood `log`, is at odds with the draws and is false."""
@@ -67,4 +69,4 @@ class Witnesses:
         return not self._accurate(row, theta) > self._accurate(row, worst) - SLACK
 
     def _accurate(self, row: int, theta: Tensor) -> float:
-        return accurate_log(self.likelihood, self.data[row], theta, self.unit[row])
+        return accurate_log(self.likelihood, self.data[row], theta, self.standard_error[row])

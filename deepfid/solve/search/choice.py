@@ -19,14 +19,14 @@ from deepfid.solve.search.rows import Rows
 FAR_WORSE = 9.0  # in twice the log likelihood: odds of about 100 to 1
 
 
-class Choice(NamedTuple):
+class StartChoice(NamedTuple):
     parameters: dict[str, Parameter]
     notes: list[str]
     rivals: list[dict[str, float]]  # optima that fit better, but not by enough to set the start aside
     estimate: Estimate | None = None
 
 
-def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated, power: float = 2) -> list[Choice]:
+def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated, power: float = 2) -> list[StartChoice]:
     """For each table, a Parameter for each of the tree's; only those stated if the curve is never finite.
 
     Optima are compared by the sum of their absolute residuals to this `power`: 1 resists outliers.
@@ -36,7 +36,7 @@ def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated, power: flo
     start = {name: parameter.start for name, parameter in given.items() if not parameter.fixed}
     free = [name for name in names(tree) if name not in tables[0].columns and name not in fixed]
     if not free:
-        return [Choice(given, [], []) for _ in tables]
+        return [StartChoice(given, [], []) for _ in tables]
     tables = [replace(rows, columns=rows.columns | fixed) for rows in tables]
     found = search_each(tree, tables, {name: stated.interval(name) for name in free}, start)
     # Starts for only some of the linear parameters lead nowhere in particular: those are solved for.
@@ -46,9 +46,9 @@ def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated, power: flo
 
 def _choose(
     rows: Rows, optima: list[Optimum], stated: Stated, given: dict[str, Parameter], power: float, idle: bool
-) -> Choice:
+) -> StartChoice:
     if not optima:
-        return Choice(given, [], [])
+        return StartChoice(given, [], [])
     observed, precision = rows.response.numpy(), rows.precision.numpy()
 
     def deviance(optimum: Optimum) -> float:
@@ -63,13 +63,13 @@ def _choose(
     rivals = [other.values for height, other in good if other.regular and height < reached]
     estimate = Estimate(chosen.values, len(optima) == 1) if chosen.regular else None
     if chosen.direct:
-        return Choice(given, [], rivals, estimate)
+        return StartChoice(given, [], rivals, estimate)
     found = {
         name: replace(given[name], start=value) if name in given else stated.bounded(name, value)
         for name, value in chosen.start.items()
     }
     if chosen.from_start or idle:
-        return Choice(given | found, [], rivals, estimate)
+        return StartChoice(given | found, [], rivals, estimate)
     start = {name: parameter.start for name, parameter in given.items() if not parameter.fixed}
     own = next((optimum for optimum in optima if optimum.from_start and optimum.regular), None)
     outcome = "no solution"
@@ -80,4 +80,4 @@ def _choose(
         f"The start {describe_values(start)} leads to {outcome}. The fit starts instead from "
         f"{describe_values(chosen.values)}, found by a search. To rule that solution out, give bounds."
     )
-    return Choice(given | found, [note], rivals, estimate)
+    return StartChoice(given | found, [note], rivals, estimate)

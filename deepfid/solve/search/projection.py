@@ -42,7 +42,7 @@ class Form:
 _form = lru_cache(_REMEMBERED)(Form)
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """The data of some owners, and all that has been worked out at their parameters so far."""
 
     values: Values
@@ -50,7 +50,7 @@ class Point(NamedTuple):
     precision: Tensor | None  # None where it is 1 throughout
 
 
-class Linear(NamedTuple):
+class LinearFit(NamedTuple):
     """The best linear parameters at given values of the others. Rows are times their precision."""
 
     solved: Tensor  # (..., k)
@@ -72,13 +72,13 @@ class Projection:
             [*map(self._known.__getitem__, self._own), stack.response, stack.precision]
         )
 
-    def at(self, theta: Tensor, owners: Tensor) -> Point:
+    def at(self, theta: Tensor, owners: Tensor) -> Evaluation:
         """theta may hold the searched parameters alone."""
         if len(self.stack.sizes) == 1:
-            point = Point(dict(self._known), self.stack.response, self.stack.precision)
+            point = Evaluation(dict(self._known), self.stack.response, self.stack.precision)
         else:
             *own, response, precision = self._packed[:, owners].unbind()
-            point = Point(self._known | dict(zip(self._own, own, strict=True)), response, precision)
+            point = Evaluation(self._known | dict(zip(self._own, own, strict=True)), response, precision)
         self._give(point, self.names, theta)
         return point if self._weighted else point._replace(precision=None)
 
@@ -117,7 +117,7 @@ class Projection:
         leading = searched.shape[:-1]
         return torch.cat([searched, solved.expand(*leading, -1)], -1), squares(residuals).expand(leading)
 
-    def regress(self, point: Point, bounded: bool) -> Linear:
+    def regress(self, point: Evaluation, bounded: bool) -> LinearFit:
         """Unless `bounded`, the linear parameters may leave their bounds."""
         offset, *terms = self.form.program.run(point.values, (self.form.offset, *self.form.columns))
         left = _weighed(point.response - offset, point)
@@ -128,15 +128,15 @@ class Projection:
             inside = self._inside(solved)
             solved, *factors = _regress(columns * ~held[..., None], left - combined(columns, inside * held))
             solved = self._inside(inside.where(held, solved))
-        return Linear(solved, combined(columns, solved) - left, *factors)
+        return LinearFit(solved, combined(columns, solved) - left, *factors)
 
-    def searched_slopes(self, point: Point, solved: Tensor, shape: Sequence[int]) -> Tensor:
+    def searched_slopes(self, point: Evaluation, solved: Tensor, shape: Sequence[int]) -> Tensor:
         """(..., s, m), at these values of the linear parameters. `shape` is (..., m)."""
         self._give(point, self.solved, solved)
         slopes = self.form.program.run(point.values, self.form.slopes[: len(self.searched)])
         return _columns(slopes, shape, point).nan_to_num(0, 0, 0)
 
-    def _give(self, point: Point, names: Sequence[str], theta: Tensor) -> None:
+    def _give(self, point: Evaluation, names: Sequence[str], theta: Tensor) -> None:
         for name, column in zip(names, theta.unsqueeze(-1).unbind(-2), strict=False):
             point.values[self.form.program.places[name]] = column
 
@@ -157,11 +157,11 @@ def _regress(columns: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return solve_upper(root, along(basis, target)), basis, root
 
 
-def _weighed(values: Tensor, point: Point) -> Tensor:
+def _weighed(values: Tensor, point: Evaluation) -> Tensor:
     return values if point.precision is None else values * point.precision
 
 
-def _columns(parts: Sequence[Tensor], shape: Sequence[int], point: Point) -> Tensor:
+def _columns(parts: Sequence[Tensor], shape: Sequence[int], point: Evaluation) -> Tensor:
     """(..., k, m), times the precision."""
     if not parts:
         return point.response.new_zeros(*shape[:-1], 0, shape[-1])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.generator.model import Model
 from deepfid.models.curve import CurveModel
 from deepfid.models.formula.tree import names
@@ -68,8 +68,8 @@ def in_one_labelling(likelihood: Likelihood, draws: Tensor) -> Likelihood:
     if not borders:
         return likelihood
 
-    def expand(data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
-        expansion = likelihood.expand(data, theta, unit, noise)
+    def expand(data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None) -> Expansion:
+        expansion = likelihood.expand(data, theta, standard_error, noise)
         crossed = torch.stack([border.is_crossed(theta) for border in borders]).any(0)
         return expansion._replace(log=expansion.log.masked_fill(crossed, -math.inf))
 
@@ -87,7 +87,7 @@ def _contrasts(model: Model, estimate: Tensor) -> list[Contrast]:
     if isinstance(model, CurveModel):
         twins = twins_of(model, dict(zip(model.names, estimate.tolist(), strict=True)))
         return [partial(_between_parts, twin.labelling, model.names) for twin in twins]
-    if isinstance(model, LawModel) or model.traits.discrete:  # Counts may come out alike by chance.
+    if isinstance(model, FamilyModel) or model.traits.discrete:  # Counts may come out alike by chance.
         return []
     return [partial(_between_orders, order) for order in exact_orders(model, estimate)]
 

@@ -11,11 +11,11 @@ from support import PROBABILITIES, mismatch
 import deepfid
 from deepfid import Parameter
 from deepfid.base.seeds import stream
-from deepfid.methods.exact import weighed
+from deepfid.methods.exact import likelihood_importance
 from deepfid.methods.exact.latent import sampling
 from deepfid.results.studies import blocks
 from deepfid.results.studies.records import DIAGNOSTICS
-from deepfid.solve.likelihood.choice import weighable
+from deepfid.solve.likelihood.choice import fiducial_likelihood
 from deepfid.solve.likelihood.hidden.likelihood import HiddenState
 from experiments.growth import growth
 from scripts.hidden_cases import kalman, log_volume, noisy_ar, volatility, weighted_quantiles
@@ -51,7 +51,7 @@ LINES = {
 @pytest.mark.parametrize("state", LINES)
 def test_the_likelihood_of_a_linear_state_is_that_of_its_dense_normal(state):
     model = noisy_ar(40, LINES[state])
-    likelihood, y, theta = weighable(model), simulated(model, TRUTH), model.space.vector(TRUTH)
+    likelihood, y, theta = fiducial_likelihood(model), simulated(model, TRUTH), model.space.vector(TRUTH)
     assert isinstance(likelihood, HiddenState)
     points = torch.stack([theta, 0.7 * theta])
     expected = []
@@ -67,7 +67,7 @@ def test_a_state_with_a_long_memory_is_not_taken_for_a_recursion():
     weights = torch.arange(40.0)[:, None] - torch.arange(40.0)
     weights = (weights.abs() + 1).rsqrt().tril().double()
     model = noisy_ar(40, lambda u, phi, sigma: sigma * (phi * u @ weights.T + u))
-    assert not isinstance(weighable(model), HiddenState)
+    assert not isinstance(fiducial_likelihood(model), HiddenState)
 
 
 def quantiles_in(box, log_density, count):
@@ -114,7 +114,7 @@ def test_the_particles_estimate_the_density_of_a_volatility_without_bias():
     model, rng = volatility(60), np.random.default_rng(0)
     theta = np.array([[-1, 0.8, 0.9], [-0.5, 0.3, 1.6], [-1.5, 0.9, 0.3]])
     y, repeated = simulated(model, dict(zip(model.names, theta[0], strict=True))), theta.repeat(1500, 0)
-    found = weighable(model).log_density(
+    found = fiducial_likelihood(model).log_density(
         torch.tensor(y).expand(len(repeated), -1), torch.tensor(repeated), rng
     )
     both = np.array([found.numpy(), sum(on_a_grid(y, repeated.T, rng))]).reshape(2, 3, -1)
@@ -139,7 +139,7 @@ def test_a_volatility_matches_the_filter_on_a_grid():
 def test_a_state_that_bends_has_the_distribution_of_the_chains():
     model = growth(25, founders=20)
     y = simulated(model, {"rate": 0.3, "capacity": 100, "process": 0.1, "measurement": 0.15})
-    assert not weighable(model).recursion.straight
+    assert not fiducial_likelihood(model).recursion.straight
     fit = deepfid.infer(model, y, draws=8000, calibrate=False)
     chains = deepfid.infer(model, y, "surface", draws=1000, calibrate=False)
     assert fit.diagnostics["sampler"] == "importance"
@@ -160,7 +160,7 @@ def test_the_mean_of_a_known_hidden_state_covers_exactly():
     """It is then a location parameter. With all four free, 40 values give intervals that are too long."""
     known = {name: Parameter(TRUTH[name], fixed=True) for name in ("phi", "sigma", "tau")}
     model, datasets = noisy_ar(40, **known), 1000
-    assert isinstance(weighable(model), HiddenState)
+    assert isinstance(fiducial_likelihood(model), HiddenState)
     study = deepfid.run_study(model, {"mu": 1.0}, datasets, draws=500, calibrate=False)
     tolerance = 3.5 * (0.9 * 0.1 / datasets) ** 0.5
     gaps = {level: abs(study.table(level)["coverage"].item() - 0.9) for level in (0.84, 0.9, 0.96)}
@@ -200,5 +200,5 @@ def test_the_ends_of_the_arc_between_two_spreads_get_even_weights(monkeypatch):
         return sum(doubt.code == "uneven-weights" for fit in fits for doubt in fit.warnings)
 
     assert uneven() <= 1
-    monkeypatch.setattr(weighed, "FINE_STAGES", weighed.STRAIGHT_STAGES)
+    monkeypatch.setattr(likelihood_importance, "FINE_STAGES", likelihood_importance.STRAIGHT_STAGES)
     assert uneven() > 1

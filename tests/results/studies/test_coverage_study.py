@@ -16,7 +16,7 @@ from deepfid.base.errors import InputError, ModelError, SamplingError
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
 from deepfid.methods.sampler import Draws
-from deepfid.results.studies.blocks import Job, simulate
+from deepfid.results.studies.blocks import BlockRunner, simulate
 from deepfid.results.studies.coverage import coverage, run_study
 from deepfid.results.studies.records import Records
 from deepfid.results.studies.study import Study
@@ -105,8 +105,8 @@ def test_every_method_and_every_size_of_study_sees_the_same_data_sets():
 
 
 def test_the_cache_serves_only_the_same_study(tmp_path, monkeypatch):
-    ran, call = [], Job.__call__
-    monkeypatch.setattr(Job, "__call__", lambda job, block: ran.append(block) or call(job, block))
+    ran, call = [], BlockRunner.__call__
+    monkeypatch.setattr(BlockRunner, "__call__", lambda job, block: ran.append(block) or call(job, block))
     same = {"model": shift(), "truth": {"mu": 0}, "datasets": 3, "draws": 100, "cache": tmp_path}
     first = coverage(**same)
     assert coverage(**same | {"model": shift()}).equals(first)

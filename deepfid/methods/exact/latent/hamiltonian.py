@@ -40,7 +40,7 @@ LEADERS = 0.75  # the quantile of log density that stands for the better chains,
 LOST, LOST_WOBBLES = 10, 4  # a chain this far below them, in log density and its variation, carries no mass
 
 
-class Point(NamedTuple):
+class ChainState(NamedTuple):
     """The state of every chain. Each field starts with the dimensions (D, C)."""
 
     position: Tensor
@@ -51,20 +51,20 @@ class Point(NamedTuple):
     # Whatever else the dynamics need not compute twice.
     cache: tuple[Tensor, ...] = ()
 
-    def where(self, chosen: Tensor, other: "Point") -> "Point":
+    def where(self, chosen: Tensor, other: "ChainState") -> "ChainState":
         pairs = zip(self.tensors(), other.tensors(), strict=True)
         return _point([a.where(chosen.view(*chosen.shape, *[1] * (a.dim() - 2)), b) for a, b in pairs])
 
-    def only(self, rows: list[int]) -> "Point":
+    def only(self, rows: list[int]) -> "ChainState":
         return _point([field[rows] for field in self.tensors()])
 
     def tensors(self) -> list[Tensor]:
         return [self.position, self.guide, self.gradient, self.correction, *self.cache]
 
 
-def _point(fields: list[Tensor]) -> Point:
+def _point(fields: list[Tensor]) -> ChainState:
     position, guide, gradient, correction, *cache = fields
-    return Point(position, guide, gradient, correction, tuple(cache))
+    return ChainState(position, guide, gradient, correction, tuple(cache))
 
 
 class Dynamics(Protocol):
@@ -74,18 +74,18 @@ class Dynamics(Protocol):
     coordinates: Coordinates
     scale: Tensor  # (D, 1, d): a typical change of each coordinate
 
-    def place(self, position: Tensor) -> Point:
+    def place(self, position: Tensor) -> ChainState:
         """The state at or near a position; its guide is not finite where there is none."""
 
     def travel(
-        self, start: Point, step: Tensor, steps: int, rng: np.random.Generator
-    ) -> tuple[Point, Tensor]:
+        self, start: ChainState, step: Tensor, steps: int, rng: np.random.Generator
+    ) -> tuple[ChainState, Tensor]:
         """The end of a trajectory with fresh momentum, and its gain in energy (infinite if it failed)."""
 
     def retune(self, positions: Tensor, gradients: Tensor) -> None:
         """Learn the metric from (D, N, d) draws."""
 
-    def refresh(self, point: Point, rng: np.random.Generator) -> Point:
+    def refresh(self, point: ChainState, rng: np.random.Generator) -> ChainState:
         """Update whatever a trajectory leaves as it is."""
 
     def keep(self, rows: list[int]) -> None:
@@ -95,7 +95,7 @@ class Dynamics(Protocol):
 class Hamiltonian:
     """The chains, with a step size and a trajectory length for each data set, of at most `limit` steps."""
 
-    def __init__(self, dynamics: Dynamics, point: Point, limit: int) -> None:
+    def __init__(self, dynamics: Dynamics, point: ChainState, limit: int) -> None:
         self.dynamics, self.point, self.limit = dynamics, point, limit
         self.step = torch.full_like(point.guide[:, 0], FIRST_STEP)
         self.length = torch.full_like(self.step, LENGTH)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import SamplingError
-from deepfid.methods.chains import FEWEST_TRANSITIONS, Run, chain_count, run_chains
+from deepfid.methods.chains import FEWEST_TRANSITIONS, Traces, chain_count, run_chains
 from deepfid.methods.exact.latent.hamiltonian import Dynamics, Hamiltonian, healthy_donors
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
@@ -72,7 +72,7 @@ def run(
     return outcomes
 
 
-def _doubts(done: Run, rough: float, name: str) -> list[Doubt]:
+def _doubts(done: Traces, rough: float, name: str) -> list[Doubt]:
     doubts = []
     # Full steps overshoot now and then, which costs only time. Where short ones fail too, chains cannot go.
     careful = done.traces["careful"]

@@ -17,7 +17,7 @@ from deepfid.methods.chains import chain_count
 from deepfid.methods.exact.latent import surface
 from deepfid.methods.exact.latent.runs import BRIEF, FULL, Effort, run
 from deepfid.methods.exact.latent.split_dynamics import LatentDynamics
-from deepfid.methods.exact.latent.start import TRIALS, Layout, survey
+from deepfid.methods.exact.latent.start import TRIALS, ChainTargets, survey
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 
@@ -44,7 +44,7 @@ def sample(
 
 
 def _sample_rows(
-    layout: Layout,
+    layout: ChainTargets,
     split: Split,
     rows: list[int],
     settings: Settings,
@@ -58,7 +58,7 @@ def _sample_rows(
     return outcomes
 
 
-def _pinning(layout: Layout, split: Split, rng: np.random.Generator) -> Tensor:
+def _pinning(layout: ChainTargets, split: Split, rng: np.random.Generator) -> Tensor:
     """(D,): the most information that the data hold about one latent value, the sum of (de_i / du)^2."""
     coordinates, found = layout.coordinates, []
     solvable = torch.isin(coordinates.columns, coordinates.parameters + split.solvable)

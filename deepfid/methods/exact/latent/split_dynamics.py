@@ -17,7 +17,7 @@ from torch import Tensor
 
 from deepfid.generator.split import Split, discrete_noise
 from deepfid.methods.exact.latent.coordinates import Coordinates
-from deepfid.methods.exact.latent.hamiltonian import ABANDON, Point
+from deepfid.methods.exact.latent.hamiltonian import ABANDON, ChainState
 from deepfid.methods.exact.latent.jacobian import invert
 from deepfid.methods.metric import Metric, learn_metric
 
@@ -50,12 +50,12 @@ class LatentDynamics:
         offsets = scale.new_tensor([0.0, 1.0] if split.affine else [0.0, self.width, -self.width])
         self.stencil = offsets[:, None] * scale.new_zeros(coordinates.size).index_fill(0, self.solvable, 1)
 
-    def place(self, position: Tensor) -> Point:
+    def place(self, position: Tensor) -> ChainState:
         return self._completed(*self._evaluate(position))
 
     def travel(
-        self, start: Point, step: Tensor, steps: int, rng: np.random.Generator
-    ) -> tuple[Point, Tensor]:
+        self, start: ChainState, step: Tensor, steps: int, rng: np.random.Generator
+    ) -> tuple[ChainState, Tensor]:
         position, guide, gradient = start.position, start.guide, start.gradient
         momentum = step.new_tensor(rng.standard_normal(gradient.shape))
         energy = 0.5 * momentum.square().sum(-1) - guide
@@ -74,7 +74,7 @@ class LatentDynamics:
         end = self._completed(position.where(alive[..., None], start.position), guide, gradient)
         return end, gain.where(alive, torch.inf)
 
-    def refresh(self, point: Point, rng: np.random.Generator) -> Point:
+    def refresh(self, point: ChainState, rng: np.random.Generator) -> ChainState:
         """Redraw discrete noise from its own distribution, a group at a time.
 
         The members of a group share no observation, so each is accepted by the terms of its own. The volume
@@ -104,10 +104,10 @@ class LatentDynamics:
         self.observed, self.scale = self.observed[rows], self.scale[rows]
         self.metric = Metric(*(field[rows] for field in self.metric))
 
-    def _completed(self, position: Tensor, guide: Tensor, gradient: Tensor) -> Point:
+    def _completed(self, position: Tensor, guide: Tensor, gradient: Tensor) -> ChainState:
         if not self.coordinates.black_box:
-            return Point(position, guide, gradient, torch.zeros_like(guide))
-        return Point(position, guide, gradient, self._log_volume(position) - self._log_stretch(position))
+            return ChainState(position, guide, gradient, torch.zeros_like(guide))
+        return ChainState(position, guide, gradient, self._log_volume(position) - self._log_stretch(position))
 
     def _log_volume(self, position: Tensor) -> Tensor:
         """log sqrt(det B'B) in the free parameters, so it holds the Jacobian of their bounds."""

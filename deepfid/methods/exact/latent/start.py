@@ -35,7 +35,7 @@ ARRIVED, STUCK = 1e-4, 1e-5  # in scales: a move within the surface's tolerance,
 
 
 @dataclass
-class Layout:
+class ChainTargets:
     """A batch of data sets, in the coordinates in which chains move."""
 
     coordinates: Coordinates
@@ -107,7 +107,7 @@ class Layout:
         return position.view(shape)
 
 
-def survey(model: Model, observed: Tensor, rng: np.random.Generator) -> Layout:
+def survey(model: Model, observed: Tensor, rng: np.random.Generator) -> ChainTargets:
     """Centred on the pilot estimate, or on the user's start where that explains the data far better."""
     space = model.space
     centre, scale = _free_units(model, *pilot(model, observed, rng))
@@ -118,7 +118,7 @@ def survey(model: Model, observed: Tensor, rng: np.random.Generator) -> Layout:
     pattern = dependence(model, torch.cat([near[:NEAR_PROBES], far, at_start]), rng)
     _check_constants(model, ~pattern.any(1), near)
     coordinates = Coordinates(model, pattern, observed)
-    layout = Layout(coordinates, observed[:, coordinates.random], centre, scale, pattern)
+    layout = ChainTargets(coordinates, observed[:, coordinates.random], centre, scale, pattern)
     if layout.blocks.cost <= MOST_COST:
         other = replace(layout, centre=given[0], scale=given[1])
         better = (other.merit(rng) > layout.merit(rng) + model.size / 2)[:, None, None]

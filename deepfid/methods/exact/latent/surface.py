@@ -11,7 +11,7 @@ from deepfid.base.errors import ModelError
 from deepfid.generator.model import Model
 from deepfid.methods.chains import chain_count
 from deepfid.methods.exact.latent.runs import run
-from deepfid.methods.exact.latent.start import MOST_COST, Layout, survey
+from deepfid.methods.exact.latent.start import MOST_COST, ChainTargets, survey
 from deepfid.methods.exact.latent.surface_dynamics import SurfaceDynamics
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
@@ -21,7 +21,7 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     return sample_rows(survey(model, observed, rng), list(range(len(observed))), settings, rng)
 
 
-def obstacle(layout: Layout) -> str | None:
+def obstacle(layout: ChainTargets) -> str | None:
     """Why the surface cannot be sampled, or None if it can."""
     if not layout.coordinates.model.noise.continuous:
         return "Some of its noise is discrete."
@@ -30,7 +30,9 @@ def obstacle(layout: Layout) -> str | None:
     return None
 
 
-def sample_rows(layout: Layout, rows: list[int], settings: Settings, rng: np.random.Generator) -> list[Draws]:
+def sample_rows(
+    layout: ChainTargets, rows: list[int], settings: Settings, rng: np.random.Generator
+) -> list[Draws]:
     coordinates, chains = layout.coordinates, chain_count(settings)
     if reason := obstacle(layout):
         raise ModelError(

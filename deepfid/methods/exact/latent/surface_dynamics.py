@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from deepfid.methods.exact.latent.coordinates import Coordinates
-from deepfid.methods.exact.latent.hamiltonian import ABANDON, Point
+from deepfid.methods.exact.latent.hamiltonian import ABANDON, ChainState
 from deepfid.methods.exact.latent.jacobian import Blocks, Jacobian
 
 PROJECTION_STEPS = 15  # a short step returns in a few; one that needs more is cheaper to reject
@@ -33,7 +33,7 @@ class SurfaceDynamics:
         self.observed, self.scale = observed[:, None], scale
         self.tolerance = min(max(TIGHTEST, RESOLUTIONS * coordinates.resolution), LOOSEST)
 
-    def place(self, position: Tensor) -> Point:
+    def place(self, position: Tensor) -> ChainState:
         coordinates, position = self.coordinates, position.detach()
         with torch.enable_grad():
             tracked = position.clone().requires_grad_(not coordinates.black_box)
@@ -50,11 +50,11 @@ class SurfaceDynamics:
         valid = gradient.isfinite().all(-1) & (distance < SLACK * self.tolerance)
         guide = coordinates.log_noise_density(position) + log_volume - log_area
         guide = guide.where(valid & guide.isfinite(), -torch.inf)
-        return Point(position, guide, gradient, torch.zeros_like(guide), jacobian)
+        return ChainState(position, guide, gradient, torch.zeros_like(guide), jacobian)
 
     def travel(
-        self, start: Point, step: Tensor, steps: int, rng: np.random.Generator
-    ) -> tuple[Point, Tensor]:
+        self, start: ChainState, step: Tensor, steps: int, rng: np.random.Generator
+    ) -> tuple[ChainState, Tensor]:
         point = start
         momentum = self._tangent(step.new_tensor(rng.standard_normal(start.position.shape)), start)
         energy = 0.5 * momentum.square().sum(-1) - start.guide
@@ -78,7 +78,7 @@ class SurfaceDynamics:
                 break
         return point, gain.where(alive, torch.inf)
 
-    def refresh(self, point: Point, rng: np.random.Generator) -> Point:
+    def refresh(self, point: ChainState, rng: np.random.Generator) -> ChainState:
         return point
 
     def retune(self, positions: Tensor, gradients: Tensor) -> None:
@@ -90,10 +90,10 @@ class SurfaceDynamics:
     def keep(self, rows: list[int]) -> None:
         self.observed, self.scale = self.observed[rows], self.scale[rows]
 
-    def _tangent(self, vector: Tensor, point: Point) -> Tensor:
+    def _tangent(self, vector: Tensor, point: ChainState) -> Tensor:
         return self.blocks.tangent(Jacobian(*point.cache), vector)
 
-    def _project(self, point: Point, moves: Tensor, alive: Tensor) -> Tensor:
+    def _project(self, point: ChainState, moves: Tensor, alive: Tensor) -> Tensor:
         """Make (D, C, k, d) tangent moves and return to the surface along the normal; NaN where that fails.
 
         This is Newton's method with the start's Jacobian, sped up by a secant through the last two tries.

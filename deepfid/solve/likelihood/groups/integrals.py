@@ -30,18 +30,18 @@ class GroupIntegrals:
         self, data: Tensor, theta: Tensor, step: Tensor, mode: Tensor, curvature: Tensor
     ) -> tuple[Tensor, Tensor]:
         """(N,) and (N, p), given the effects' `mode` (N, q), their `curvature` and small steps in theta."""
-        law = self.effects.law
+        family = self.effects.family
 
         def log_integrand(some: Tensor, points: Tensor) -> Tensor:
             arguments = self.effects.arguments(self._flat(points), theta[some])
-            return self._heights(rows.row_logs(law, *_paired(data[some], arguments, len(points))), points)
+            return self._heights(rows.row_logs(family, *_paired(data[some], arguments, len(points))), points)
 
         centre = gather(mode, self.columns)
         log_peak = log_integrand(torch.arange(len(data)), centre[None])[0]
         rule = adaptive_rule(log_integrand, centre, log_peak, curvature)
         u = self._flat(rule.nodes)
         arguments = self.effects.arguments(u, theta)
-        at_nodes = rows.row_slopes(law, *_paired(data, arguments, len(u)), self.moving, pairs=False)
+        at_nodes = rows.row_slopes(family, *_paired(data, arguments, len(u)), self.moving, pairs=False)
         terms = log_or_nothing(self._heights(at_nodes.log, rule.nodes) + rule.log_weights)
         integrals = terms.logsumexp(0)
         shares = (terms - integrals).exp().index_select(2, self.group_of_row)

@@ -14,14 +14,14 @@ from torch.nn.functional import pad
 LARGEST = 1e100  # an entry beyond this could overflow in a solve, and spoil the systems beside its own
 
 
-class Band(NamedTuple):
+class BandedMatrix(NamedTuple):
     """N matrices (m, q). Column j has the `entries` (r, N, q) in the rows from `first[j]` down."""
 
     entries: Tensor
     first: Tensor | None  # None for j itself
     height: int  # m
 
-    def only(self, rows: Tensor) -> "Band":
+    def only(self, rows: Tensor) -> "BandedMatrix":
         return self._replace(entries=self.entries[:, rows])
 
     def times(self, values: Tensor) -> Tensor:
@@ -80,8 +80,8 @@ class Solved(NamedTuple):
     below: Tensor  # (b - 1, N, m): the other diagonals of L
 
     @property
-    def lower(self) -> Band:
-        return Band(pad(self.below, (0, 0, 0, 0, 1, 0), value=1.0), None, self.pivots.shape[1])
+    def lower(self) -> BandedMatrix:
+        return BandedMatrix(pad(self.below, (0, 0, 0, 0, 1, 0), value=1.0), None, self.pivots.shape[1])
 
 
 def solve_banded(diagonals: Tensor, right: Tensor) -> Solved:

@@ -32,7 +32,7 @@ VALUE_COST, SCALE_COST, BENT_COST = 1.0, 5, 5  # of one value of one run, and th
 BATCH = Budget(1_000_000)  # simulated values in one call: a loop over time needs many to hide its overhead
 
 
-class Point(NamedTuple):
+class LikelihoodTerms(NamedTuple):
     """The log likelihood at theta, and the parts of it whose slopes give the information."""
 
     log: Tensor
@@ -53,24 +53,26 @@ class HiddenState(Generated):
         self.cost = VALUE_COST * values * (len(self.model.names) + 1) * passes * len(self.model.names)
         self.batch = BATCH.items(values)
 
-    def expand(self, data: Tensor, theta: Tensor, unit: Tensor, noise: Tensor | None = None) -> Expansion:
+    def expand(
+        self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
+    ) -> Expansion:
         rows = self.batch // (theta.shape[1] + 1) + 1
         starts = [None] * len(data.split(rows)) if noise is None else noise.nan_to_num(0, 0, 0).split(rows)
-        parts = map(self._expand, data.split(rows), theta.split(rows), unit.split(rows), starts)
+        parts = map(self._expand, data.split(rows), theta.split(rows), standard_error.split(rows), starts)
         return Expansion(*map(torch.cat, zip(*parts, strict=True)))
 
-    def data_slopes(self, data: Tensor, theta: Tensor, unit: Tensor) -> Tensor:
+    def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         """The standardised innovations are held; for a hidden scale, u at its most likely value."""
         top = self._top(data, theta, SOLVED)[0]
         if self.recursion.scales:
             u = top.noise[0]
-            return self._moves(data, theta, u, self._own(data, u[None], top.line, theta)[0], unit)
-        step, near = self._around(data, theta, unit, top.noise[0])
+            return self._moves(data, theta, u, self._own(data, u[None], top.line, theta)[0], standard_error)
+        step, near = self._around(data, theta, standard_error, top.noise[0])
         white = near.innovations * near.variances.rsqrt()
         changes = (white[:1] - white[1:]) * near.variances[0].sqrt() / step.T[..., None]
         return top.line.lags.solve(top.solved.lower.times(changes)).transpose(0, 1)
 
-    def log_jacobian(self, data: Tensor, theta: Tensor, unit: Tensor) -> None:
+    def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> None:
         return None
 
     def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
@@ -78,8 +80,8 @@ class HiddenState(Generated):
         space = self.model.space
         # A stationary state's spread has a pole at the bound of its coefficient.
         room = (theta - space.lower).minimum(space.upper - theta)
-        unit = step_unit(theta, space).minimum(room) / math.sqrt(self.model.size)
-        return log_or_nothing(log + log_volume(self._moves(data, theta, u, e, unit)))
+        standard_error = step_unit(theta, space).minimum(room) / math.sqrt(self.model.size)
+        return log_or_nothing(log + log_volume(self._moves(data, theta, u, e, standard_error)))
 
     def log_estimate(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         return self._draw(data, theta, rng)[2]
@@ -118,9 +120,9 @@ class HiddenState(Generated):
         centre, slope = self.recursion.signal(u, line, theta)
         return (data - centre) / slope
 
-    def _moves(self, data: Tensor, theta: Tensor, u: Tensor, e: Tensor, unit: Tensor) -> Tensor:
+    def _moves(self, data: Tensor, theta: Tensor, u: Tensor, e: Tensor, standard_error: Tensor) -> Tensor:
         """B (N, p, m), for noise that gives the data."""
-        step = inward(self.model, theta, self.recursion.rounding**STEP_POWER * unit)
+        step = inward(self.model, theta, self.recursion.rounding**STEP_POWER * standard_error)
         made = self.recursion.run(u, e, theta + step.diag_embed().transpose(0, 1))
         return (made - data).div_(step.T[..., None]).transpose(0, 1)
 
@@ -139,13 +141,13 @@ class HiddenState(Generated):
             line, left = smoother.bent_mode(self.recursion, data, theta, solved, start)
         return smooth(line, centre_sites(data, line)), left
 
-    def _expand(self, data: Tensor, theta: Tensor, unit: Tensor, start: Tensor | None) -> Expansion:
+    def _expand(self, data: Tensor, theta: Tensor, standard_error: Tensor, start: Tensor | None) -> Expansion:
         """The score is by differences, and the information that of the innovations (Harvey, 1989)."""
         state, left = theta[:, :0], 0 * theta[:, 0]
         if not self.exact:
             top, left = self._top(data, theta, SOLVED, start)
             state = top.signal[0] + top.line.slope.abs().log() if self.recursion.scales else top.noise[0]
-        step, near = self._around(data, theta, unit, state)
+        step, near = self._around(data, theta, standard_error, state)
         parts = [near.innovations * near.variances[0].rsqrt(), near.variances.log() * 0.5**0.5]
         if self.recursion.scales:
             parts.append(near.centre * (-state).exp())
@@ -158,24 +160,26 @@ class HiddenState(Generated):
         log = near.log[0].where(left < smoother.NEARLY_SOLVED, math.nan)
         return Expansion(log_or_nothing(log), score, information, state)
 
-    def _around(self, data: Tensor, theta: Tensor, unit: Tensor, state: Tensor) -> tuple[Tensor, Point]:
+    def _around(
+        self, data: Tensor, theta: Tensor, standard_error: Tensor, state: Tensor
+    ) -> tuple[Tensor, LikelihoodTerms]:
         """Steps (N, p), and points (1 + p, N, ...) at theta and along each. They start from one `state`."""
         step, copies = (
-            inward(self.model, theta, self.recursion.rounding**STEP_POWER * unit),
+            inward(self.model, theta, self.recursion.rounding**STEP_POWER * standard_error),
             theta.shape[1] + 1,
         )
         points = torch.cat([theta[None], theta + step.diag_embed().transpose(0, 1)]).flatten(0, 1)
         found = self._point(data.repeat(copies, 1), points, state.repeat(copies, 1))
-        return step, Point(*(part.unflatten(0, (copies, -1)) for part in found))
+        return step, LikelihoodTerms(*(part.unflatten(0, (copies, -1)) for part in found))
 
-    def _point(self, data: Tensor, theta: Tensor, state: Tensor) -> Point:
+    def _point(self, data: Tensor, theta: Tensor, state: Tensor) -> LikelihoodTerms:
         """Every point takes the same number of steps from the state, so that their errors cancel."""
         if not self.recursion.scales:
             for _ in range(1 if self.exact else 1 + FOLLOWING):
                 line = self.recursion.line(theta, None if self.exact else state)
                 top = smooth(line, centre_sites(data, line))
                 state = top.noise[0]
-            return Point(top.evidence, top.innovations, top.solved.pivots, line.centre)
+            return LikelihoodTerms(top.evidence, top.innovations, top.solved.pivots, line.centre)
         line = self.recursion.line(theta)
         squares, logs = squares_of(data, line), line.slope.abs().log()
         signal = smooth(line, scale_sites(squares, state - logs)).signal[0]
@@ -184,4 +188,4 @@ class HiddenState(Generated):
         # Newton's sites are too wild for an information. Fisher's are held while theta moves.
         expected = smooth(line, scale_sites(squares, state - logs, FISHER_WEIGHT))
         log = top.evidence + rows - top.sites.logs(top.signal[0])
-        return Point(log, expected.innovations, expected.solved.pivots, line.centre)
+        return LikelihoodTerms(log, expected.innovations, expected.solved.pivots, line.centre)

@@ -25,7 +25,7 @@ from torch.nn.functional import pad
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
 from deepfid.generator.split import Split
-from deepfid.solve.likelihood.hidden.banded import Band, ahead, behind, pick
+from deepfid.solve.likelihood.hidden.banded import BandedMatrix, ahead, behind, pick
 
 MOST_ORDER, MOST_SPAN = 4, 4  # of the recursions that are tried; the work grows with the square of the order
 SAVING = 2  # a recursion must need this many times fewer runs than the slopes of a row do
@@ -45,8 +45,8 @@ class Line(NamedTuple):
     noise: Tensor  # (N, q)
     centre: Tensor  # (N, m)
     slope: Tensor  # (N, m); NaN where rounding hides it
-    lags: Band  # Phi
-    shocks: Band  # Theta
+    lags: BandedMatrix  # Phi
+    shocks: BandedMatrix  # Theta
 
     def only(self, rows: Tensor) -> "Line":
         return Line(
@@ -130,7 +130,10 @@ class Recursion:
         shocks = shocks.unflatten(1, self._entries.shape).transpose(0, 1) / (step * self._combs.sum(0))
         slope = slope.where(slope.abs() > RESOLVED * self.rounding * centre.abs(), torch.nan)
         noise = theta.new_zeros(len(theta), len(self.latent)) if u is None else u
-        bands = Band(lags, None, len(self.own)), Band(shocks.contiguous(), self._first, len(self.own))
+        bands = (
+            BandedMatrix(lags, None, len(self.own)),
+            BandedMatrix(shocks.contiguous(), self._first, len(self.own)),
+        )
         return Line(noise, centre, slope, *bands)
 
     @cached_property

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.progress import progress_bar
-from deepfid.generator.laws.model import LawModel
+from deepfid.generator.laws.model import FamilyModel
 from deepfid.methods.exact.edges import Edged
 from deepfid.methods.exact.stages import (
     FINE_STAGES,
@@ -33,7 +33,7 @@ from deepfid.methods.exact.target import FUNNEL_STEP, Density, Target
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.solve.likelihood.hidden.likelihood import HiddenState
-from deepfid.solve.likelihood.interface import Weighable
+from deepfid.solve.likelihood.interface import FiducialLikelihood
 from deepfid.solve.likelihood.maximum import Maximum, inverse_root, maximise, off_bounds
 from deepfid.solve.likelihood.witnesses import Witnesses
 from deepfid.solve.linalg import diagonal, log_or_nothing, total
@@ -64,7 +64,7 @@ FALSE_MAXIMUM = Doubt(
 
 
 def sample(
-    likelihood: Weighable, observed: Tensor, settings: Settings, rng: np.random.Generator
+    likelihood: FiducialLikelihood, observed: Tensor, settings: Settings, rng: np.random.Generator
 ) -> list[Draws]:
     """An outcome for each data set. One whose weights were poor has an error or a doubt."""
     outcomes: list[Draws] = []
@@ -77,12 +77,12 @@ def sample(
 
 
 def _sample_group(
-    likelihood: Weighable, x: Tensor, settings: Settings, rng: np.random.Generator
+    likelihood: FiducialLikelihood, x: Tensor, settings: Settings, rng: np.random.Generator
 ) -> list[Draws]:
     model, start = likelihood.model, _possible_start(likelihood, x, rng)
-    unit = start.abs().maximum(model.space.typical)
-    top = maximise(likelihood, x, start, unit)
-    narrow = diagonal(top.information).rsqrt().nan_to_num(math.inf).minimum(unit)
+    standard_error = start.abs().maximum(model.space.typical)
+    top = maximise(likelihood, x, start, standard_error)
+    narrow = diagonal(top.information).rsqrt().nan_to_num(math.inf).minimum(standard_error)
     ends = model.space.to_free(start), model.space.to_free(off_bounds(model.space, top.theta, narrow))
     path = torch.stack([torch.lerp(*ends, share) for share in PATH], 1)
     # Rows that are all beyond their limits on one side place nothing, and a likelihood of 1 has no top.
@@ -101,7 +101,7 @@ def _sample_group(
 
 
 def _record_maxima(
-    likelihood: Weighable, x: Tensor, mle: Maximum, unit: Tensor, outcomes: Sequence[Draws]
+    likelihood: FiducialLikelihood, x: Tensor, mle: Maximum, standard_error: Tensor, outcomes: Sequence[Draws]
 ) -> None:
     """Give each outcome its maximum of the likelihood, if it has one that its draws do not refute."""
     for outcome in outcomes:
@@ -111,17 +111,17 @@ def _record_maxima(
         return
     count = min(len(outcomes[row].values) for row in rows)
     draws = torch.from_numpy(np.stack([outcomes[row].values[:count] for row in rows]))
-    x, mle, unit = x[rows], mle.only(rows), unit[rows]
-    witnesses = Witnesses.of(likelihood, x, draws, unit)
+    x, mle, standard_error = x[rows], mle.only(rows), standard_error[rows]
+    witnesses = Witnesses.of(likelihood, x, draws, standard_error)
     refuted = witnesses.refute(mle.theta, mle.log)
     # A search that went astray, or stopped below a draw, starts again from the likeliest draw.
     again = (refuted | (mle.log < witnesses.logs[:, -1])).nonzero()[:, 0]
     if len(again):
-        second = maximise(likelihood, x[again], witnesses.theta[again, -1], unit[again])
+        second = maximise(likelihood, x[again], witnesses.theta[again, -1], standard_error[again])
         mle = mle._replace(log=mle.log.masked_fill(refuted, -math.inf)).or_better(again, second)
         refuted = witnesses.refute(mle.theta, mle.log)
     certain = likelihood.cells & (total(likelihood.row_logs(x, mle.theta)).abs() < CERTAIN)
-    for place in (mle.level & ~certain).nonzero()[:, 0].tolist():
+    for place in (mle.converged & ~certain).nonzero()[:, 0].tolist():
         outcome, names = outcomes[int(rows[place])], likelihood.model.names
         if refuted[place]:
             outcome.doubts = [*outcome.doubts, FALSE_MAXIMUM]
@@ -135,7 +135,7 @@ def is_lost(outcome: Draws) -> bool:
     return outcome.error is not None or any(doubt.code == "few-draws" for doubt in outcome.doubts)
 
 
-def wants_chains(likelihood: Weighable, outcome: Draws) -> bool:
+def wants_chains(likelihood: FiducialLikelihood, outcome: Draws) -> bool:
     """Whether a sampler that assumes less of the latent noise should take this data set."""
     if not isinstance(likelihood, HiddenState) or outcome.error is not None:
         return is_lost(outcome)
@@ -147,7 +147,7 @@ def wants_chains(likelihood: Weighable, outcome: Draws) -> bool:
 
 
 def _draw(
-    likelihood: Weighable,
+    likelihood: FiducialLikelihood,
     density: Density,
     x: Tensor,
     path: Tensor,
@@ -170,7 +170,9 @@ def _draw(
     return [found.get(row) or no_peak(model, x[row]) for row in range(len(x))]
 
 
-def _route(likelihood: Weighable, density: Density, x: Tensor, peak: Peak) -> tuple[Target, Sequence[Stage]]:
+def _route(
+    likelihood: FiducialLikelihood, density: Density, x: Tensor, peak: Peak
+) -> tuple[Target, Sequence[Stage]]:
     """The coordinates to sample in, and the stages that fit a proposal there."""
     if not isinstance(likelihood, HiddenState):
         return Target.mixed(likelihood.model, density, x, peak, _growth(likelihood, x, peak)), STRAIGHT_STAGES
@@ -178,16 +180,18 @@ def _route(likelihood: Weighable, density: Density, x: Tensor, peak: Peak) -> tu
     return Edged.around(plain, partial(_own_information, likelihood, x)), FINE_STAGES
 
 
-def _own_information(likelihood: Weighable, x: Tensor, free: Tensor) -> Tensor:
+def _own_information(likelihood: FiducialLikelihood, x: Tensor, free: Tensor) -> Tensor:
     """(D, S, p): the diagonal of the information at the free coordinates (D, S, p), and in them."""
     space, points = likelihood.model.space, free.flatten(0, 1)
     theta, stretch = space.from_free(points), space.log_slopes(points).exp()
-    unit = stretch.where(space.has_bound, theta.abs().maximum(space.typical)) / math.sqrt(x.shape[1])
-    found = likelihood.expand(x.repeat_interleave(free.shape[1], 0), theta, unit)
+    standard_error = stretch.where(space.has_bound, theta.abs().maximum(space.typical)) / math.sqrt(
+        x.shape[1]
+    )
+    found = likelihood.expand(x.repeat_interleave(free.shape[1], 0), theta, standard_error)
     return (diagonal(found.information) * stretch**2).view_as(free)
 
 
-def _root_at(likelihood: Weighable, x: Tensor, centre: Tensor) -> Tensor:
+def _root_at(likelihood: FiducialLikelihood, x: Tensor, centre: Tensor) -> Tensor:
     """A root (D, p, p) of the inverse information, in free coordinates."""
     model, space = likelihood.model, likelihood.model.space
     theta, stretch = space.from_free(centre), space.log_slopes(centre).exp()
@@ -197,12 +201,12 @@ def _root_at(likelihood: Weighable, x: Tensor, centre: Tensor) -> Tensor:
     return inverse_root(information + vague.square().diag_embed(), 1 / vague)
 
 
-def _growth(likelihood: Weighable, x: Tensor, peak: Peak) -> Tensor:
+def _growth(likelihood: FiducialLikelihood, x: Tensor, peak: Peak) -> Tensor:
     """(D, p, p): the share of each other parameter's variance that goes with each spread of the noise."""
     model, growth = likelihood.model, torch.zeros_like(peak.root)
     if model.noise.size == model.size:
         return growth
-    own = model.spread if isinstance(model, LawModel) else None
+    own = model.spread if isinstance(model, FamilyModel) else None
     scales = torch.tensor([name == own or model.may_vanish(name, model.space.start) for name in model.names])
     for column in scales.nonzero()[:, 0].tolist():
         moved = peak.centre + FUNNEL_STEP * (torch.arange(len(scales)) == column)
@@ -211,13 +215,13 @@ def _growth(likelihood: Weighable, x: Tensor, peak: Peak) -> Tensor:
     return growth / (growth.sum(2, keepdim=True) / MOST_GROWTH).clamp_min(1)
 
 
-def _fiducial(likelihood: Weighable, rng: np.random.Generator, x: Tensor, free: Tensor) -> Tensor:
+def _fiducial(likelihood: FiducialLikelihood, rng: np.random.Generator, x: Tensor, free: Tensor) -> Tensor:
     return _in_batches(
         likelihood, x, free, partial(likelihood.log_density, rng=rng)
     ) + likelihood.model.space.log_jacobian(free)
 
 
-def _confined(likelihood: Weighable, x: Tensor, free: Tensor) -> Tensor:
+def _confined(likelihood: FiducialLikelihood, x: Tensor, free: Tensor) -> Tensor:
     space = likelihood.model.space
     away = (free - space.to_free(space.start)) / torch.where(
         space.has_bound, NEAR_BOUNDED, NEAR * space.typical
@@ -231,7 +235,7 @@ def _confined(likelihood: Weighable, x: Tensor, free: Tensor) -> Tensor:
     return logs - away.square().sum(2) / 2
 
 
-def _in_batches(likelihood: Weighable, x: Tensor, free: Tensor, function: Density) -> Tensor:
+def _in_batches(likelihood: FiducialLikelihood, x: Tensor, free: Tensor, function: Density) -> Tensor:
     """(D, S): `function(data, theta)` at the free coordinates (D, S, p)."""
     space, points = likelihood.model.space, free.flatten(0, 1)
     owners, found = (
@@ -244,7 +248,7 @@ def _in_batches(likelihood: Weighable, x: Tensor, free: Tensor, function: Densit
     return log_or_nothing(found).view(free.shape[:2])
 
 
-def _possible_start(likelihood: Weighable, x: Tensor, rng: np.random.Generator) -> Tensor:
+def _possible_start(likelihood: FiducialLikelihood, x: Tensor, rng: np.random.Generator) -> Tensor:
     """(D, p): the model's start, or for data that it cannot give, a point found by ever wider scatter."""
     space = likelihood.model.space
 

@@ -70,7 +70,7 @@ class Censored:
         return ends
 
 
-class Recording:
+class Censoring:
     """The scheme that gave the data `ends` (m, 2). Each row has a floor, a ceiling and a grid between them.
 
     A censored row keeps its limit. Another takes it from `limit` (m,), or draws it from the Kaplan-Meier
@@ -102,7 +102,7 @@ class Recording:
     @classmethod
     def of(
         cls, ends: np.ndarray, limit: np.ndarray | None = None, resolution: float | None = None
-    ) -> "Recording | None":
+    ) -> "Censoring | None":
         """None if every value is recorded as it is."""
         plain = limit is None and not resolution and (ends[:, 0] == ends[:, 1]).all()
         return None if plain else cls(ends, limit, resolution)
@@ -113,7 +113,7 @@ class Recording:
         return {name: np.asarray(value, float) for name, value in given.items() if value is not None}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Recording | None":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Censoring | None":
         if arrays["observed"].ndim == 1:
             return None
         resolution = arrays["resolution"].item() if "resolution" in arrays else None
@@ -128,7 +128,7 @@ class Recording:
         return torch.from_numpy(np.stack([np.ceil(low), np.where(low == high, high, np.ceil(high) - 1)], -1))
 
     @cached_property
-    def _between_counts(self) -> "Recording | None":
+    def _between_counts(self) -> "Censoring | None":
         """If the data may be counts, this scheme with its limits between counts.
 
         A range of counts holds both its ends, so 0 to 2 and 3 to 5 meet at 2.5.
@@ -138,7 +138,7 @@ class Recording:
         limit = self.limit
         if limit is not None:
             limit = np.ceil(limit) - 0.5 if self.is_ceiling else np.floor(limit) + 0.5
-        return Recording(self.ends + np.outer(self.ends[:, 0] < self.ends[:, 1], [-0.5, 0.5]), limit)
+        return Censoring(self.ends + np.outer(self.ends[:, 0] < self.ends[:, 1], [-0.5, 0.5]), limit)
 
     def _cells(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         lower, upper = self.ends.T

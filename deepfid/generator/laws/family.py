@@ -24,7 +24,7 @@ class Slopes(NamedTuple):
     second: Sequence[Tensor]  # minus the second derivatives: for each argument, and then for each pair
 
 
-class Law(ABC):
+class Family(ABC):
     discrete = False
     # Whether `generate` is a smooth torch function, so that the generator's own density serves exact data.
     differentiable = False

@@ -71,7 +71,7 @@ class CurveFit(Fit):
         warned = any(doubt.code == "other-solution" for doubt in fit.warnings)
         rivals = [] if warned else unvisited(curve.rivals, fit.samples)
         left_out = unmodelled(curve, torch.from_numpy(fit.theta), fit.warnings)
-        unstated = curve.scatter.kind in LIFETIMES and curve.model.recording is None
+        unstated = curve.noise_spec.kind in LIFETIMES and curve.model.censoring is None
         notes = [*curve.notes, *(status_note(curve.data.spare) if unstated else [])]
         found = cls(**vars(fit), curve=curve).with_notes(notes)
         return found.with_warnings([*curve.doubts, *rivals, *left_out])
@@ -147,7 +147,7 @@ class CurveFit(Fit):
         frame, data = self.curve.frame, self.curve.data
         theta, u = self._draws_at_data()
         fitted = bands.band(partial(self.curve.mean, u=u), theta, frame, 0.5)["median"].to_numpy()
-        trials = data.known if data.scatter.kind == "binomial" and data.known is not None else 1.0
+        trials = data.known if data.noise_spec.kind == "binomial" and data.known is not None else 1.0
         observed = (data.shown / trials).numpy()
         return pd.DataFrame(
             {"observed": observed, "fitted": fitted, "residual": observed - fitted}, frame.index
@@ -161,7 +161,7 @@ class CurveFit(Fit):
         """
         theta, u = self._draws_at_data()
         values = self.curve.values(theta, self.curve.frame, u)
-        scores = bands.scores(self.curve.scatter.law, values, self.observed, self.seed)
+        scores = bands.scores(self.curve.noise_spec.family, values, self.observed, self.seed)
         return pd.Series(scores, self.curve.frame.index, name="quantile_residual")
 
     def plot_effects(self, level: float = 0.9) -> "Figure":
@@ -219,9 +219,13 @@ class CurveFit(Fit):
 
     @property
     def _compared(self) -> dict[str, float]:
-        by_least_squares = self.curve.scatter.kind == "normal" and self.curve.data.roles.noise_parameters in (
-            [],
-            [self.curve.scale_name],
+        by_least_squares = (
+            self.curve.noise_spec.kind == "normal"
+            and self.curve.data.roles.noise_parameters
+            in (
+                [],
+                [self.curve.scale_name],
+            )
         )
         return self.least_squares if by_least_squares else {}
 
