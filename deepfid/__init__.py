@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from deepfid.fae.estimator.settings import Learning
     from deepfid.fae.settings import Training
     from deepfid.fae.training import train
+    from deepfid.families.censoring import Censored
     from deepfid.files.run_folder import read_run
     from deepfid.files.table.reader import read_table
-    from deepfid.generator.laws.censoring import Censored
     from deepfid.generator.model import Model
     from deepfid.generator.parameter import Parameter
     from deepfid.results.comparing.compare import compare
@@ -41,7 +41,7 @@ else:
         "fae.training": ["train"],
         "files.run_folder": ["read_run"],
         "files.table.reader": ["read_table"],
-        "generator.laws.censoring": ["Censored"],
+        "families.censoring": ["Censored"],
         "generator.model": ["Model"],
         "generator.parameter": ["Parameter"],
         "results.comparing.compare": ["compare"],

@@ -9,11 +9,11 @@ from torch.distributions import Exponential, Gumbel, Laplace, Normal, StudentT
 
 from deepfid import Model, Parameter
 from deepfid.base.seeds import stream
-from deepfid.generator.laws.censoring import Censoring
+from deepfid.families.censoring import Censoring
 from deepfid.models import starts
+from deepfid.models.column_model import FAMILIES, ColumnModel
 from deepfid.models.curve import Curve
 from deepfid.models.curve_noise import KINDS
-from deepfid.models.families import FAMILIES, ColumnModel
 from deepfid.solve.likelihood.choice import likelihood_of
 from experiments.growth import growth
 from scripts.hidden_cases import noisy_ar, volatility

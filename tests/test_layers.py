@@ -15,7 +15,7 @@ import deepfid
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "deepfid"
 LAYERS = [
-    "base", "generator", "models", "solve", "fae", "methods", "calibration", "checks",
+    "base", "numerics", "families", "generator", "models", "solve", "fae", "methods", "calibration", "checks",
     "figures", "report", "files", "results", "commands",
 ]  # fmt: skip
 SOURCES = sorted(PACKAGE.rglob("*.py"))

@@ -19,7 +19,7 @@ from deepfid.calibration.edges import ON_EDGE, on_edge
 from deepfid.calibration.guard import KEEP_FIDUCIAL, confirm
 from deepfid.calibration.profile import Profile
 from deepfid.calibration.roots import Observed, simulate_roots
-from deepfid.generator.laws.model import FamilyModel
+from deepfid.generator.family_model import FamilyModel
 
 FEWEST, MOST = 1000, 100_000  # simulations: these place a 5% tail to 0.7 and to 0.07 points
 PILOT = 100  # data sets at a trial value: these give the mean of r to 0.1, enough to place the rest

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from deepfid.calibration.roots import Observed
-from deepfid.generator.laws.model import FamilyModel
+from deepfid.generator.family_model import FamilyModel
 from deepfid.generator.model import Model
 from deepfid.solve.likelihood.maximum import Maximum, is_peak
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from deepfid.calibration.roots import SAME_FIT, Observed, beyond_infinity, signed_root
+from deepfid.numerics.linalg import dot
 from deepfid.solve.likelihood.maximum import REACH, Constraint, Maximum, inverse_root, project
-from deepfid.solve.linalg import dot
 
 FIRST_SCORES = (-9.0, -2.5, -1.6, -0.8, 0.0, 0.8, 1.6, 2.5, 9.0)  # the outer two are the extreme draws
 ROUNDS = 40  # of growing and refining; about six are usual, and fifteen reach infinity

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.calibration.quantities import Quantities
-from deepfid.generator.bounds import Bounds
+from deepfid.numerics.bounds import Bounds
 from deepfid.solve.likelihood.interface import Likelihood
 from deepfid.solve.likelihood.maximum import GAIN, Constraint, Maximum, maximise, off_bounds, project
 from deepfid.solve.offload import offloaded

@@ -15,8 +15,8 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.calibration.confidence import NORMAL
 from deepfid.calibration.roots import Observed, signed_root
+from deepfid.numerics.linalg import diagonal, dot
 from deepfid.solve.likelihood.maximum import Constraint, Maximum, inverse_root
-from deepfid.solve.linalg import diagonal, dot
 
 TAIL = 0.05  # the ends of the 90% interval are judged
 GAP = 0.08  # in normal scores: a 5% tail would be below 4.2% or above 5.9%

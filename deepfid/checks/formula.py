@@ -10,7 +10,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.checks.missing_codes import written
 from deepfid.checks.scores import residual_scores
-from deepfid.generator.laws.special import special
+from deepfid.families.special import special
 from deepfid.generator.parameter import listed
 from deepfid.models.curve import Curve
 from deepfid.models.curve_data import CurveData, response_name

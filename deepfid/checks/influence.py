@@ -12,13 +12,13 @@ from deepfid.base.digits import interval
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
 from deepfid.base.seeds import stream
-from deepfid.generator.laws.censoring import Censoring
+from deepfid.families.censoring import Censoring
 from deepfid.generator.model import Model
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
+from deepfid.models.column_model import ColumnModel
 from deepfid.models.columns import rows_named
 from deepfid.models.curve import Curve, CurveModel
-from deepfid.models.families import ColumnModel
 from deepfid.solve.density import chunk_rows, terms
 from deepfid.solve.noise_solver import has_density
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from deepfid.checks.residual_tests import FEWEST_FOR_STRATA, ResidualDesign, binned
-from deepfid.generator.laws.model import FamilyModel
+from deepfid.generator.family_model import FamilyModel
 from deepfid.generator.model import Model
 from deepfid.models.columns import labels
 from deepfid.models.curve import CurveModel

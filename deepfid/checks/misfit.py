@@ -19,10 +19,10 @@ from deepfid.checks.residual_tests import Findings, findings
 from deepfid.checks.scores import JUDGED, residual_scores
 from deepfid.checks.survivors import failure_counts
 from deepfid.checks.thresholds import VERDICT, Thresholds
-from deepfid.generator.laws.continuous import Additive
-from deepfid.generator.laws.counts import Binomial, Poisson
-from deepfid.generator.laws.model import FamilyModel
-from deepfid.generator.laws.standard import NORMAL
+from deepfid.families.continuous import Additive
+from deepfid.families.counts import Binomial, Poisson
+from deepfid.families.standard import NORMAL
+from deepfid.generator.family_model import FamilyModel
 from deepfid.generator.model import Model
 from deepfid.models.curve import CurveModel
 from deepfid.solve.regression import Regression

@@ -15,8 +15,8 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
 from deepfid.models.starts import describe_values
+from deepfid.numerics.linalg import diagonal
 from deepfid.solve.density import log_density
-from deepfid.solve.linalg import diagonal
 from deepfid.solve.median_fit import fit_at_median_noise
 from deepfid.solve.peak import Peak, find_peak
 from deepfid.solve.relabel import copies

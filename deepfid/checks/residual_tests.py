@@ -15,8 +15,8 @@ from torch.special import gammainc, gammaincc, log_ndtr, ndtr
 
 from deepfid.base.seeds import stream
 from deepfid.checks.thresholds import Thresholds
-from deepfid.solve.linalg import dot
-from deepfid.solve.ranks import midranks
+from deepfid.numerics.linalg import dot
+from deepfid.numerics.ranks import midranks
 
 FEWEST_FOR_SHAPE, FEWEST_FOR_PATTERN = 10, 8  # observations; with fewer, the null distributions do not hold
 MATTERS = 0.1  # a weaker correlation does little harm, however significant many observations make it

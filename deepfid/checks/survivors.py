@@ -14,7 +14,7 @@ from torch.special import gammaincc, log_ndtr, xlogy
 from deepfid.base.seeds import stream
 from deepfid.checks.scores import JUDGED
 from deepfid.checks.thresholds import Thresholds
-from deepfid.generator.laws.censoring import shown_at
+from deepfid.families.censoring import shown_at
 from deepfid.generator.model import Model
 from deepfid.solve.likelihood.choice import fiducial_likelihood
 from deepfid.solve.likelihood.latent import LatentEffects

@@ -11,7 +11,7 @@ from deepfid.base.doubts import Doubt
 from deepfid.checks.formula import formula_doubts
 from deepfid.checks.scores import residual_scores
 from deepfid.checks.thresholds import Thresholds
-from deepfid.generator.laws.special import special
+from deepfid.families.special import special
 from deepfid.generator.model import Model
 from deepfid.models.columns import floats, labels
 from deepfid.models.curve import Curve, CurveModel

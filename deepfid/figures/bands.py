@@ -16,9 +16,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from deepfid.base.digits import percent
+from deepfid.families.censoring import shown_at
 from deepfid.figures import style
 from deepfid.figures.marks import draw_observations
-from deepfid.generator.laws.censoring import shown_at
 
 _SPANS, _RESIDUAL_SPANS = 1.5, 2.5  # of the points, in view; bands reach further beyond residuals
 _SMALL_PANEL = (1.5, 1.45)  # inches, for one group among many

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from deepfid.base.digits import percent
 from deepfid.base.quantiles import tails
+from deepfid.families.censoring import shown_at
 from deepfid.figures import style
 from deepfid.figures.marks import draw_observations
-from deepfid.generator.laws.censoring import shown_at
 
 _MOST_VECTOR_BARS = 500  # more are drawn as one image, so that the file stays small
 

@@ -17,8 +17,8 @@ from torch import Tensor
 from torch import distributions as td
 
 from deepfid.base.errors import ModelError
+from deepfid.families.special import normal_cdf
 from deepfid.generator.calling import Placement
-from deepfid.generator.laws.special import normal_cdf
 
 _GLOBAL_GENERATOR = threading.Lock()
 # A family with no CDF is tabulated from this many draws of each value, which gives shares to about 0.001...

@@ -13,11 +13,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from deepfid.base.errors import InputError, ModelError
+from deepfid.families.censoring import Censored, Censoring
 from deepfid.generator.blackbox.probe import probe_own_noise
 from deepfid.generator.blackbox.simulator import OwnNoise
 from deepfid.generator.derivatives import Differenced
 from deepfid.generator.function import GeneratingFunction, Stated, Traits
-from deepfid.generator.laws.censoring import Censored, Censoring
 from deepfid.generator.observations import DataFunction, InverseFunction, as_observations
 from deepfid.generator.probe import probe
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from deepfid.base.errors import ModelError
-from deepfid.generator.bounds import Bounds
 from deepfid.generator.marginals import CorrelatedBlock, NormalBlock, block_of
+from deepfid.numerics.bounds import Bounds
 
 # Enough draws for the spread of correlated noise to within a tenth, which is all that a scale needs.
 _SPREAD_DRAWS = 64

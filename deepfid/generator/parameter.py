@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.generator.bounds import Bounds
+from deepfid.numerics.bounds import Bounds
 
 # One float, or a tuple of them in a vector. A model holds only scalars, so most code never meets a tuple.
 Numbers = Any

@@ -10,7 +10,7 @@ import math
 import numpy as np
 import torch
 
-from deepfid.solve.ranks import midranks
+from deepfid.numerics.ranks import midranks
 
 PRIOR_SHAPE, PRIOR_WEIGHT = 0.5, 10  # the weak prior of Pareto smoothed importance sampling steadies k
 SHORTEST_TAIL = 5  # fewer weights cannot show a shape

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, ModelError
+from deepfid.families.censoring import Censoring
+from deepfid.generator.family_model import FamilyModel
 from deepfid.generator.function import Traits
-from deepfid.generator.laws.censoring import Censoring
-from deepfid.generator.laws.model import FamilyModel
 from deepfid.generator.noise import Noise
 from deepfid.generator.parameter import Parameter
 from deepfid.models import starts

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
-from deepfid.generator.laws.censoring import Censoring
+from deepfid.families.censoring import Censoring
 from deepfid.models.columns import UNITS, as_frame, labels, require, with_units
 from deepfid.models.curve_names import Roles, name_roles
 from deepfid.models.curve_noise import NoiseSpec

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.generator.laws.continuous import Additive, Gamma, Lognormal, Weibull
-from deepfid.generator.laws.counts import Binomial, NegativeBinomial, Poisson
-from deepfid.generator.laws.family import Family
-from deepfid.generator.laws.standard import LAPLACE, NORMAL, student
+from deepfid.families.continuous import Additive, Gamma, Lognormal, Weibull
+from deepfid.families.counts import Binomial, NegativeBinomial, Poisson
+from deepfid.families.family import Family
+from deepfid.families.standard import LAPLACE, NORMAL, student
 from deepfid.models.columns import loose_matches, require
 from deepfid.models.formula.parser import parse_expression
 from deepfid.models.formula.tree import Name, Number, Tree

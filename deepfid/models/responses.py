@@ -18,7 +18,7 @@ import pandas as pd
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
-from deepfid.generator.laws.censoring import is_ceiling, shown_at
+from deepfid.families.censoring import is_ceiling, shown_at
 from deepfid.models.columns import (
     checked_columns,
     floats,

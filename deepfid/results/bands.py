@@ -17,7 +17,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.seeds import stream
-from deepfid.generator.laws.family import Family
+from deepfid.families.family import Family
 from deepfid.generator.model import Model
 from deepfid.generator.noise import Noise
 from deepfid.models.curve import Curve

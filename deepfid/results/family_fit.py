@@ -12,8 +12,8 @@ from deepfid.base.errors import InputError
 from deepfid.base.spelling import respell
 from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.methods.settings import Options
+from deepfid.models.column_model import ColumnData
 from deepfid.models.columns import as_frame
-from deepfid.models.families import ColumnData
 from deepfid.models.responses import Recorded
 from deepfid.models.starts import Start
 from deepfid.models.table.frames import is_table, plain_values

@@ -26,8 +26,8 @@ from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Calibrate, Settings
 from deepfid.models import starts
+from deepfid.models.column_model import ColumnModel
 from deepfid.models.derived import Quantity, check_finite, computable, evaluate_quantity
-from deepfid.models.families import ColumnModel
 from deepfid.report import tables
 from deepfid.report.abridged import abridged
 from deepfid.report.contents import SUMMARY_COLUMNS

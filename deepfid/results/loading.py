@@ -16,11 +16,11 @@ from deepfid.base.errors import InputError, StorageError
 from deepfid.base.store import Record, Stored, read_store, unpacked
 from deepfid.calibration.confidence import Calibrated
 from deepfid.fae.estimator.estimator import Estimator
-from deepfid.generator.laws.censoring import Censoring
+from deepfid.families.censoring import Censoring
 from deepfid.generator.model import Model
 from deepfid.models import starts
+from deepfid.models.column_model import ColumnModel
 from deepfid.models.curve import Curve
-from deepfid.models.families import ColumnModel
 from deepfid.report.gathering import briefly
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import FORMAT, KIND, PLAIN_FIELDS, Fit

@@ -13,7 +13,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.generator.derivatives import linearize, linearize_both, noise_slopes
 from deepfid.generator.model import Model
-from deepfid.solve.linalg import log_or_nothing, log_volume, solve_square, total
+from deepfid.numerics.linalg import log_or_nothing, log_volume, solve_square, total
 from deepfid.solve.noise_solver import is_linear, solve_each, solve_noise
 from deepfid.solve.offload import roomy
 

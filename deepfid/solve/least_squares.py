@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepfid.generator.bounds import Bounds
 from deepfid.generator.derivatives import linearize
 from deepfid.generator.differentiate import by_difference
 from deepfid.generator.model import Model
-from deepfid.solve.linalg import dot, ridge_solve, total
+from deepfid.numerics.bounds import Bounds
+from deepfid.numerics.linalg import dot, ridge_solve, total
 
 # (theta (k, p), which problems (k,)) -> residuals (k, m) and their derivatives (k, p, m)
 Residuals = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]

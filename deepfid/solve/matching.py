@@ -12,7 +12,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.errors import ModelError
 from deepfid.generator.model import Model
-from deepfid.solve.ranks import midranks, rank_scores
+from deepfid.numerics.ranks import midranks, rank_scores
 
 ROUNDS = 24  # bounds the work of a search that never settles
 SIMULATIONS, PER_PARAMETER = 400, 20  # in a round: several for each feature of the regression

@@ -11,9 +11,9 @@ from deepfid.base.seeds import stream
 from deepfid.generator.derivatives import linearize, noise_slopes
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Space
+from deepfid.numerics.ranks import rank_scores
 from deepfid.solve.least_squares import Residuals, Solution, leap, least_squares
 from deepfid.solve.noise_solver import solve_noise
-from deepfid.solve.ranks import rank_scores
 
 STEPS = 400  # a thin bent valley can take hundreds
 RESTARTS = Budget(200_000, most=48)  # scattered starts; fewer where Jacobians are large

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from deepfid.generator.model import Model
+from deepfid.numerics.linalg import diagonal, log_or_nothing, triangle
 from deepfid.solve.density import chunk_rows, divide, log_density, terms
-from deepfid.solve.linalg import diagonal, log_or_nothing, triangle
 from deepfid.solve.median_fit import STEPS, fit_at_median_noise, into_support
 from deepfid.solve.relabel import nearest_copy
 

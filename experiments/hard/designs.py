@@ -12,11 +12,11 @@ from torch.distributions import Normal
 
 from deepfid import Model, Parameter
 from deepfid.calibration.quantities import Quantities
-from deepfid.generator.laws.censoring import Censoring
+from deepfid.families.censoring import Censoring
+from deepfid.models.column_model import ColumnModel, family
 from deepfid.models.curve import Curve
 from deepfid.models.curve_data import curve_data
 from deepfid.models.curve_noise import NoiseSpec
-from deepfid.models.families import ColumnModel, family
 from deepfid.models.formula.parser import parse
 from deepfid.models.grouping import parse_terms
 

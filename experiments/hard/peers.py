@@ -13,10 +13,10 @@ from deepfid.calibration.confidence import NORMAL, Calibrated
 from deepfid.calibration.profile import Profile
 from deepfid.calibration.quantities import Quantities
 from deepfid.calibration.roots import Observed, signed_root
+from deepfid.numerics.linalg import diagonal, dot
 from deepfid.results.studies.records import MEASURED
 from deepfid.solve.likelihood.choice import likelihood_of
 from deepfid.solve.likelihood.maximum import Constraint, inverse_root, maximise, off_bounds, project
-from deepfid.solve.linalg import diagonal, dot
 
 LEVEL = 0.9
 SCORE = NORMAL.inv_cdf((1 + LEVEL) / 2)

@@ -11,8 +11,8 @@ from scipy import stats
 from deepfid.base.errors import DeepfidError, InputError
 from deepfid.generator.derivatives import linearize
 from deepfid.generator.parameter import Parameter
+from deepfid.models.column_model import FAMILIES, ColumnModel, family
 from deepfid.models.curve import Curve
-from deepfid.models.families import FAMILIES, ColumnModel, family
 
 DECAY = "y ~ a*exp(-k*t)"
 START = {"a": 5, "k": 0.3}

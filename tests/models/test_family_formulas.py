@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
-from deepfid.models.families import FAMILIES
+from deepfid.models.column_model import FAMILIES
 from deepfid.models.formula.parser import parse_expression
 from deepfid.models.formula.values import evaluate
 

@@ -3,8 +3,8 @@ import math
 import pytest
 import torch
 
-from deepfid.generator.laws.continuous import Additive, Lognormal, Weibull
-from deepfid.generator.laws.standard import GUMBEL, NORMAL, student
+from deepfid.families.continuous import Additive, Lognormal, Weibull
+from deepfid.families.standard import GUMBEL, NORMAL, student
 from deepfid.solve.likelihood import rows
 
 CELLS = [[1.3, 1.3], [2.0, math.inf], [-math.inf, 0.7], [0.0, 0.4], [0.9, 1.6], [3.0, 3.5]]

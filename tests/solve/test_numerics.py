@@ -12,8 +12,8 @@ from deepfid import Model, Parameter
 from deepfid.generator.noise import Noise
 from deepfid.methods.diagnostics import chain_ess, end_errors, pareto_k, rhat
 from deepfid.models import builtin
+from deepfid.numerics.linalg import log_volume, made_definite
 from deepfid.solve.least_squares import refine
-from deepfid.solve.linalg import log_volume, made_definite
 from deepfid.solve.noise_solver import solve_noise
 from deepfid.solve.pilot import pilot
 

@@ -19,10 +19,10 @@ from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import Table
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
+from deepfid.models.column_model import ColumnData, definition
 from deepfid.models.curve_data import SPARE_COLUMNS, CurveData, curve_data, response_name
 from deepfid.models.curve_names import name_roles
 from deepfid.models.curve_noise import LIFETIMES, NoiseSpec
-from deepfid.models.families import ColumnData, definition
 from deepfid.models.formula.parser import parse, parse_expression
 from deepfid.models.formula.tree import keys
 from deepfid.models.grouping import parse_terms, term_names

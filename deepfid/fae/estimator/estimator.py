@@ -20,8 +20,8 @@ from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.network import Network
 from deepfid.fae.estimator.novelty import AT_ONCE, Known
 from deepfid.fae.estimator.region import Region
-from deepfid.generator.bounds import Bounds
 from deepfid.generator.model import Model
+from deepfid.numerics.bounds import Bounds
 
 KIND, FORMAT = "estimator", 1
 KNOWN = 4000  # simulations whose figures are kept, to tell whether data are like them

@@ -12,8 +12,8 @@ from torch import Tensor
 from deepfid.base.errors import InputError
 from deepfid.fae.estimator.settings import Learning
 from deepfid.fae.settings import Training
-from deepfid.generator.bounds import Bounds
 from deepfid.generator.model import Model
+from deepfid.numerics.bounds import Bounds
 
 # The first spread: nearly uniform between two bounds, a factor of e beside one, twice the start with none.
 LOGIT_SPREAD, LOG_SPREAD, PLAIN_SPREAD = 1.7, 1.0, 2.0

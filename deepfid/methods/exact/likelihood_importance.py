@@ -17,7 +17,7 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.progress import progress_bar
-from deepfid.generator.laws.model import FamilyModel
+from deepfid.generator.family_model import FamilyModel
 from deepfid.methods.exact.edges import Edged
 from deepfid.methods.exact.stages import (
     FINE_STAGES,
@@ -32,11 +32,11 @@ from deepfid.methods.exact.stages import (
 from deepfid.methods.exact.target import FUNNEL_STEP, Density, Target
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.numerics.linalg import diagonal, log_or_nothing, total
 from deepfid.solve.likelihood.hidden.likelihood import HiddenState
 from deepfid.solve.likelihood.interface import FiducialLikelihood
 from deepfid.solve.likelihood.maximum import Maximum, inverse_root, maximise, off_bounds
 from deepfid.solve.likelihood.witnesses import Witnesses
-from deepfid.solve.linalg import diagonal, log_or_nothing, total
 from deepfid.solve.offload import roomy
 from deepfid.solve.peak import Peak
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.seeds import Random
-from deepfid.solve.linalg import diagonal
+from deepfid.numerics.linalg import diagonal
 
 WIDE_SHARE = 0.07  # the most efficiency that this insurance costs where it is not needed
 WIDE_SCALE = 1.5  # so that it is wider than the fitted components in the bulk too

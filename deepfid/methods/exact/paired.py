@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import log_ndtr, ndtri
 
-from deepfid.generator.laws.standard import NORMAL
+from deepfid.families.standard import NORMAL
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Space
 from deepfid.methods.exact.likelihood_importance import MOST_GROWTH
@@ -24,9 +24,9 @@ from deepfid.methods.exact.stages import GROUP, GROUP_DRAWS, STRAIGHT_STAGES, in
 from deepfid.methods.exact.target import FUNNEL_STEP, Density, Target
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.numerics.linalg import log_or_nothing, total
 from deepfid.solve.likelihood.maximum import inverse_root
 from deepfid.solve.likelihood.paired import PairedNoise, may_be_paired
-from deepfid.solve.linalg import log_or_nothing, total
 from deepfid.solve.peak import Peak
 from deepfid.solve.pilot import Pilot, pilot
 

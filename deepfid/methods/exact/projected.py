@@ -18,7 +18,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import Random
 from deepfid.methods.exact.target import mirror_signs, unmirrored
-from deepfid.solve.linalg import (
+from deepfid.numerics.linalg import (
     across,
     along,
     diagonal,

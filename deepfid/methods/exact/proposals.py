@@ -18,7 +18,7 @@ from deepfid.base.seeds import Random
 from deepfid.methods.exact.mixture import Mixture
 from deepfid.methods.exact.rto_map import RTOMap
 from deepfid.methods.exact.sampled import Sampled
-from deepfid.solve.linalg import log_or_nothing
+from deepfid.numerics.linalg import log_or_nothing
 from deepfid.solve.offload import offloaded
 
 CURVED_SHARE = 0.7  # most, since the straight mixture alone has already failed

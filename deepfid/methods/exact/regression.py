@@ -19,8 +19,8 @@ from deepfid.methods.exact.projected import Projected
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.models.curve import CurveModel
+from deepfid.numerics.linalg import dot
 from deepfid.solve.least_squares import least_squares
-from deepfid.solve.linalg import dot
 from deepfid.solve.median_fit import CAUTIOUS_STEPS, FIRST_DAMPING
 from deepfid.solve.regression import Regression
 from deepfid.solve.relabel import nearest_copy

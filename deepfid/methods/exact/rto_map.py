@@ -12,8 +12,8 @@ from torch import Tensor
 from deepfid.generator.derivatives import linearize_both
 from deepfid.generator.model import Model
 from deepfid.methods.exact.sampled import Sampled
+from deepfid.numerics.linalg import diagonal, dot
 from deepfid.solve.density import chunk_rows, divide, terms
-from deepfid.solve.linalg import diagonal, dot
 from deepfid.solve.noise_solver import solve_noise
 from deepfid.solve.peak import Peak, score_slopes
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from deepfid.base.seeds import Random
-from deepfid.generator.bounds import Bounds
 from deepfid.generator.derivatives import linearize
 from deepfid.generator.model import Model
 from deepfid.methods.exact.rto_map import NoisePlaces
-from deepfid.solve.linalg import diagonal
+from deepfid.numerics.bounds import Bounds
+from deepfid.numerics.linalg import diagonal
 from deepfid.solve.peak import Peak, free_log_density, width_at
 
 FUNNEL_STEP = 0.1  # in a log scale; a log width is about linear in it, so the step can be long

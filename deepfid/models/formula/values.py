@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.generator.laws.special import normal_cdf, normal_log_odds
+from deepfid.families.special import normal_cdf, normal_log_odds
 from deepfid.models.formula.tree import Call, Chain, HasLabel, Indexed, Name, Number, Tree, names
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.generator.laws.counts import Count
+from deepfid.families.counts import Count
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.reading.scores import normal_scores
 

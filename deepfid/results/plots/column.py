@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.checks.scores import residual_scores
+from deepfid.families.censoring import as_ends
 from deepfid.figures.bands import Band
 from deepfid.figures.distribution import (
     Cumulative,
@@ -19,10 +20,9 @@ from deepfid.figures.distribution import (
 )
 from deepfid.figures.predictive import predictive_plot
 from deepfid.figures.residuals import score_plot
-from deepfid.generator.laws.censoring import as_ends
 from deepfid.generator.model import Model
+from deepfid.models.column_model import ColumnModel
 from deepfid.models.curve_noise import LIFETIMES
-from deepfid.models.families import ColumnModel
 from deepfid.models.responses import Support
 from deepfid.results import bands
 from deepfid.results.plots import laws

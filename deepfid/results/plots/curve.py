@@ -15,11 +15,11 @@ from torch import Tensor
 
 from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
+from deepfid.families.censoring import as_ends, shown_at
 from deepfid.figures import style
 from deepfid.figures.bands import Band, Scene, Series, band_plot
 from deepfid.figures.distribution import Cumulative, FittedSample, cumulative_plot
 from deepfid.figures.residuals import score_plot
-from deepfid.generator.laws.censoring import as_ends, shown_at
 from deepfid.models.columns import UNITS, labels
 from deepfid.models.curve import Curve
 from deepfid.models.responses import Support

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from deepfid.base.quantiles import quantiles, tails
+from deepfid.families.family import Family
 from deepfid.figures import style
 from deepfid.figures.bands import Band
-from deepfid.generator.laws.family import Family
 from deepfid.models.responses import Support
 
 _PLACES = 120  # enough for a smooth curve

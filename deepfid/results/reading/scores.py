@@ -19,9 +19,9 @@ from torch.special import ndtri
 
 from deepfid.base.budget import Budget
 from deepfid.base.errors import InputError
-from deepfid.generator.laws.family import Family
-from deepfid.generator.laws.special import normal_cdf
-from deepfid.generator.laws.standard import NORMAL
+from deepfid.families.family import Family
+from deepfid.families.special import normal_cdf
+from deepfid.families.standard import NORMAL
 from deepfid.generator.noise import Noise
 from deepfid.models.curve import Curve
 from deepfid.results.reading.trials import ROUNDING, Range

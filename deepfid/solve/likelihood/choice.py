@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.seeds import stream
-from deepfid.generator.laws.model import FamilyModel
+from deepfid.generator.family_model import FamilyModel
 from deepfid.generator.marginals import CorrelatedBlock, NormalBlock
 from deepfid.generator.model import Model
 from deepfid.generator.split import dependence, find_split

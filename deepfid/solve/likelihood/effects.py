@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deepfid.generator.laws.continuous import Additive
-from deepfid.generator.laws.family import Family
-from deepfid.generator.laws.model import FamilyModel
-from deepfid.generator.laws.standard import NORMAL
+from deepfid.families.continuous import Additive
+from deepfid.families.family import Family
+from deepfid.families.standard import NORMAL
+from deepfid.generator.family_model import FamilyModel
 from deepfid.generator.model import Model
 from deepfid.generator.split import Split, independent_groups
 

@@ -19,12 +19,8 @@ from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.generator.differentiate import step_unit
 from deepfid.generator.model import Model
-from deepfid.solve.likelihood import rows
-from deepfid.solve.likelihood.effects import Effects, gather, scatter
-from deepfid.solve.likelihood.groups import quadrature
-from deepfid.solve.likelihood.groups.integrals import GroupIntegrals
-from deepfid.solve.likelihood.interface import Expansion, Generated, inward
-from deepfid.solve.linalg import (
+from deepfid.numerics import quadrature
+from deepfid.numerics.linalg import (
     diagonal,
     dot,
     log_or_nothing,
@@ -33,6 +29,10 @@ from deepfid.solve.linalg import (
     solve_definite,
     total,
 )
+from deepfid.solve.likelihood import rows
+from deepfid.solve.likelihood.effects import Effects, gather, scatter
+from deepfid.solve.likelihood.group_integrals import GroupIntegrals
+from deepfid.solve.likelihood.interface import Expansion, Generated, inward
 from deepfid.solve.offload import roomy
 
 NEWTON_STEPS = 50  # for u*; about four are usual, and one where it is exact

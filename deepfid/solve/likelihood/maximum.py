@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepfid.generator.bounds import Bounds
+from deepfid.numerics.bounds import Bounds
+from deepfid.numerics.kinks import Iterate, follow_kinks
+from deepfid.numerics.linalg import diagonal, dot, solve_definite
 from deepfid.solve.likelihood.interface import Expansion, Likelihood, is_approximate
-from deepfid.solve.likelihood.kinks import Iterate, follow_kinks
-from deepfid.solve.linalg import diagonal, dot, solve_definite
 
 STEPS = 150  # a regular fit takes under ten; a bent valley or a runaway estimate may take this many
 GAIN = 2e-5  # a step that promises less log likelihood is within 0.007 standard errors of the top

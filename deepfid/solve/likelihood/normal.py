@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
+from deepfid.numerics.linalg import along, dot, log_or_nothing, log_volume
 from deepfid.solve.likelihood.interface import Expansion, Generated
-from deepfid.solve.linalg import along, dot, log_or_nothing, log_volume
 from deepfid.solve.offload import roomy
 from deepfid.solve.regression import Regression
 

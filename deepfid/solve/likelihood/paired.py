@@ -27,7 +27,7 @@ from deepfid.generator.derivatives import linearize
 from deepfid.generator.model import Model
 from deepfid.generator.probe import DOUBLE_ROUNDING
 from deepfid.generator.split import GRID, ROUNDING, dependence
-from deepfid.solve.linalg import log_or_nothing, log_volume, total
+from deepfid.numerics.linalg import log_or_nothing, log_volume, total
 
 WIDTH = 2.0  # of the normal whose quantiles place the lines; above 1, so that the integrand fades at the ends
 FURTHEST = 7.5  # a normal score beyond which shares of the noise have too few digits for a slope

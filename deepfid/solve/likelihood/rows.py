@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.generator.laws.continuous import Additive
-from deepfid.generator.laws.family import Family, Slopes
-from deepfid.generator.laws.standard import NORMAL, log_complement
+from deepfid.families.continuous import Additive
+from deepfid.families.family import Family, Slopes
+from deepfid.families.standard import NORMAL, log_complement
 
 STEP = 2e-3  # in a law's units: truncation and rounding then both stay below 1e-6 of the curvature
 EXACT_WEIGHT = 1e4  # of exact rows over cells: those then matter only where exact rows lack rank

@@ -15,14 +15,14 @@ from torch.special import log_ndtr
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
+from deepfid.families.special import normal_cdf
+from deepfid.families.standard import NORMAL, log_complement
 from deepfid.generator.differentiate import step_unit
-from deepfid.generator.laws.special import normal_cdf
-from deepfid.generator.laws.standard import NORMAL, log_complement
 from deepfid.generator.marginals import NormalBlock
 from deepfid.generator.model import Model
+from deepfid.numerics.linalg import log_or_nothing, log_volume, made_definite, total
 from deepfid.solve.likelihood import rows
 from deepfid.solve.likelihood.interface import Expansion, Generated, inward
-from deepfid.solve.linalg import log_or_nothing, log_volume, made_definite, total
 from deepfid.solve.offload import roomy
 
 FAR, FAR_NORMAL = 8.0, 32.0  # scores searched; only normal noise has quantiles that far out in float64

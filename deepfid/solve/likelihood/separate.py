@@ -13,9 +13,9 @@ from torch import Tensor
 from deepfid.generator.derivatives import at_each, linearize, linearize_both
 from deepfid.generator.differentiate import gradient
 from deepfid.generator.model import Model
+from deepfid.numerics.linalg import log_or_nothing, log_volume, total
 from deepfid.solve.density import chunk_rows
 from deepfid.solve.likelihood.interface import Expansion, Generated
-from deepfid.solve.linalg import log_or_nothing, log_volume, total
 from deepfid.solve.noise_solver import solve_each
 
 SECANT_STEPS = 12  # a root that takes more is left to the bracketing solver

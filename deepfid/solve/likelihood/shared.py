@@ -16,9 +16,9 @@ from torch.nn.functional import pad
 from deepfid.base.budget import Budget
 from deepfid.generator.model import Model
 from deepfid.generator.split import blocks_of, independent_groups
+from deepfid.numerics.linalg import log_or_nothing, log_volume, solve_definite, solve_square
 from deepfid.solve.likelihood.effects import gather, members, scatter
 from deepfid.solve.likelihood.interface import Expansion, Generated
-from deepfid.solve.linalg import log_or_nothing, log_volume, solve_definite, solve_square
 from deepfid.solve.noise_solver import is_linear
 
 NEWTON_STEPS = 40  # for the noise; a model that is linear in it needs one

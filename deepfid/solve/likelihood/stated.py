@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
-from deepfid.generator.laws.model import FamilyModel
+from deepfid.generator.family_model import FamilyModel
+from deepfid.numerics.linalg import log_or_nothing, log_volume, made_definite, total
 from deepfid.solve.likelihood import rows
 from deepfid.solve.likelihood.interface import Expansion, Generated
-from deepfid.solve.linalg import log_or_nothing, log_volume, made_definite, total
 from deepfid.solve.offload import roomy
 
 BATCH = Budget(150_000)  # rows times parameters at once, which with their stencils stay in the cache

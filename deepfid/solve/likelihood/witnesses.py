@@ -12,8 +12,8 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
+from deepfid.numerics.linalg import log_or_nothing
 from deepfid.solve.likelihood.interface import Estimable, Likelihood
-from deepfid.solve.linalg import log_or_nothing
 
 WITNESSES = 16
 USUAL_RISE = 3.0  # from the best witness to the maximum, in log likelihood, plus a half for each parameter

@@ -10,9 +10,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from deepfid.generator.bounds import Bounds
 from deepfid.models.formula.program import Program
 from deepfid.models.formula.tree import Tree, names
+from deepfid.numerics.bounds import Bounds
 from deepfid.solve.least_squares import least_squares
 from deepfid.solve.median_fit import FIRST_DAMPING
 from deepfid.solve.search.like_parts import Exchange, exchanges

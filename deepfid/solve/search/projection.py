@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.generator.bounds import Bounds
 from deepfid.models.formula.program import Program, Values
 from deepfid.models.formula.tree import Number, Tree
-from deepfid.solve.linalg import across, along, combined, dot, orthonormal, solve_upper
+from deepfid.numerics.bounds import Bounds
+from deepfid.numerics.linalg import across, along, combined, dot, orthonormal, solve_upper
 from deepfid.solve.search.linear import linear_terms
 from deepfid.solve.search.rows import Stack
 

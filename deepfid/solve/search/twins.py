@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepfid.generator.laws.model import FamilyModel
+from deepfid.generator.family_model import FamilyModel
 from deepfid.generator.model import Model
 from deepfid.models.curve import CurveModel
 from deepfid.models.formula.tree import names

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.generator.differentiate import step_unit
+from deepfid.numerics.linalg import diagonal, log_or_nothing, log_volume
 from deepfid.solve.likelihood.hidden import smoother
 from deepfid.solve.likelihood.hidden.particles import filtered
 from deepfid.solve.likelihood.hidden.recursion import Line, Recursion
 from deepfid.solve.likelihood.hidden.smoother import Smoothed, centre_sites, scale_sites, smooth, squares_of
 from deepfid.solve.likelihood.interface import Expansion, Generated, inward
-from deepfid.solve.linalg import diagonal, log_or_nothing, log_volume
 
 ROUGHLY_SOLVED, SOLVED = 0.05, 1e-4  # last steps towards the best path: for a proposal, and for a likelihood
 STEP_POWER = 0.22  # of the rounding: a step in standard errors of 4e-4

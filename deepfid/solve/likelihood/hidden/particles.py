@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.solve.likelihood.hidden.banded import solve_banded
+from deepfid.numerics.banded import solve_banded
 from deepfid.solve.likelihood.hidden.recursion import Line
 from deepfid.solve.likelihood.hidden.smoother import Sites, Smoothed
 

@@ -25,7 +25,7 @@ from torch.nn.functional import pad
 from deepfid.base.seeds import stream
 from deepfid.generator.model import Model
 from deepfid.generator.split import Split
-from deepfid.solve.likelihood.hidden.banded import BandedMatrix, ahead, behind, pick
+from deepfid.numerics.banded import BandedMatrix, ahead, behind, pick
 
 MOST_ORDER, MOST_SPAN = 4, 4  # of the recursions that are tried; the work grows with the square of the order
 SAVING = 2  # a recursion must need this many times fewer runs than the slopes of a row do

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.solve.likelihood.hidden.banded import Solved, solve_banded
+from deepfid.numerics.banded import Solved, solve_banded
 from deepfid.solve.likelihood.hidden.recursion import Line, Recursion
 
 NEWTON_STEPS = 40  # about five are usual

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from deepfid.generator.laws.family import FAR_LOCATION, Family, Slopes
-from deepfid.generator.laws.special import (
+from deepfid.families.family import FAR_LOCATION, Family, Slopes
+from deepfid.families.special import (
     far_beta_tail,
     far_gamma_tail,
     log_gamma_excess,

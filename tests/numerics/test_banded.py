@@ -5,7 +5,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from deepfid.solve.likelihood.hidden.banded import BandedMatrix, solve_banded
+from deepfid.numerics.banded import BandedMatrix, solve_banded
 
 
 def random_band(width, size, seed):

@@ -15,9 +15,9 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from deepfid.base.seeds import stream
+from deepfid.families.censoring import Censoring
+from deepfid.families.family import Family
 from deepfid.generator.function import Traits
-from deepfid.generator.laws.censoring import Censoring
-from deepfid.generator.laws.family import Family
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter, Space
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch import distributions as td
 from torch.special import log_ndtr
 
-from deepfid.generator.laws.special import far_beta_tail, log_of_tail, special
+from deepfid.families.special import far_beta_tail, log_of_tail, special
 
 Function = Callable[[Tensor], Tensor]
 _FAR_TAIL = 30  # beyond this, 1 - exp(-exp(-z)) is exp(-z) to rounding, and the latter does not underflow

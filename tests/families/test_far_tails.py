@@ -8,9 +8,9 @@ import pytest
 import torch
 from scipy import stats
 
-from deepfid.generator.laws.continuous import Additive, Extreme, Gamma, Lognormal, Weibull
-from deepfid.generator.laws.counts import Binomial, NegativeBinomial, Poisson
-from deepfid.generator.laws.standard import EXPONENTIAL, GUMBEL, LAPLACE, NORMAL, student
+from deepfid.families.continuous import Additive, Extreme, Gamma, Lognormal, Weibull
+from deepfid.families.counts import Binomial, NegativeBinomial, Poisson
+from deepfid.families.standard import EXPONENTIAL, GUMBEL, LAPLACE, NORMAL, student
 from deepfid.solve.likelihood import rows
 
 DIGITS = 60

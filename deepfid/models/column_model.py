@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.generator.laws.censoring import Censoring
-from deepfid.generator.laws.continuous import Additive, Extreme, Weibull
-from deepfid.generator.laws.family import Family
-from deepfid.generator.laws.model import FamilyModel
-from deepfid.generator.laws.standard import EXPONENTIAL, GUMBEL
+from deepfid.families.censoring import Censoring
+from deepfid.families.continuous import Additive, Extreme, Weibull
+from deepfid.families.family import Family
+from deepfid.families.standard import EXPONENTIAL, GUMBEL
+from deepfid.generator.family_model import FamilyModel
 from deepfid.generator.parameter import Parameter
 from deepfid.models import starts
 from deepfid.models.columns import as_frame

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from deepfid.generator.laws.family import FAR, Family, Slopes
-from deepfid.generator.laws.special import far_gamma_tail, log_gamma_excess, log_of_tail, normal_cdf, special
-from deepfid.generator.laws.standard import GUMBEL, NORMAL, Standard, log_complement
+from deepfid.families.family import FAR, Family, Slopes
+from deepfid.families.special import far_gamma_tail, log_gamma_excess, log_of_tail, normal_cdf, special
+from deepfid.families.standard import GUMBEL, NORMAL, Standard, log_complement
 
 _LARGEST_LOG = 600.0  # a value stays above 0 and finite however wide its distribution
 _WIDEST = 20  # a spread of logarithms at which values still stay far from that

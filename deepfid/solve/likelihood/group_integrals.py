@@ -9,10 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from deepfid.numerics.linalg import log_or_nothing, total
+from deepfid.numerics.quadrature import adaptive_rule
 from deepfid.solve.likelihood import rows
 from deepfid.solve.likelihood.effects import Effects, gather, scatter
-from deepfid.solve.likelihood.groups.quadrature import adaptive_rule
-from deepfid.solve.linalg import log_or_nothing, total
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 

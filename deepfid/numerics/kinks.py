@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepfid.solve.linalg import dot
+from deepfid.numerics.linalg import dot
 
 EVALUATIONS_PER_PARAMETER = 60  # the budget; about ten are usual
 TOLERANCE = 5e-5  # of the rise in log likelihood that the gradient promises over a step

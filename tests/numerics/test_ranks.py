@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from deepfid.solve.ranks import midranks
+from deepfid.numerics.ranks import midranks
 
 
 def test_ties_share_their_mean_rank():

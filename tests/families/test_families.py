@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from deepfid.generator.laws.censoring import Censoring
-from deepfid.generator.laws.continuous import Additive, Extreme, Gamma, Lognormal, Weibull
-from deepfid.generator.laws.counts import Binomial, NegativeBinomial, Poisson
-from deepfid.generator.laws.standard import EXPONENTIAL, GUMBEL, LAPLACE, NORMAL, student
+from deepfid.families.censoring import Censoring
+from deepfid.families.continuous import Additive, Extreme, Gamma, Lognormal, Weibull
+from deepfid.families.counts import Binomial, NegativeBinomial, Poisson
+from deepfid.families.standard import EXPONENTIAL, GUMBEL, LAPLACE, NORMAL, student
 from deepfid.generator.noise import Noise
 from deepfid.solve.likelihood import rows
 

@@ -1,0 +1,1 @@
+"""Response distributions in closed form, and how their values are censored."""

@@ -1,0 +1,1 @@
+"""Batched linear algebra, bounds and quadrature. Nothing here knows any statistics."""

@@ -1,1 +1,0 @@
-"""Integrals over the effects of each group."""
