@@ -38,20 +38,23 @@ def confidence_at(
     values = quantities.table(observed.draws.flatten(0, 1)).unflatten(0, observed.draws.shape[:2])
     nearest = (values[rows, :, which] - constraint.value[:, None]).abs().nan_to_num(torch.inf).argmin(1)
     drawn = project(constraint, observed.draws[rows, nearest], mle.information, standard_error, space)
-    held = observed.held(rows, constraint, drawn.where(drawn.isfinite(), start))
-    held = held.or_better(torch.arange(len(rows)), observed.held(rows, constraint, start))
-    roots, standard_error = signed_root(constraint, held, mle), observed.standard_error_at(rows, held.theta)
-    counts = torch.zeros(4, len(rows), dtype=torch.float64)  # above, finite, failed and all
-    going, first = torch.arange(len(rows)), (count + 1) // FIRST_PART - 1
-    for part in (first, count - first):
-        where = constraint.only(going), held.theta[going], standard_error[going]
-        simulated, failed = simulate_roots(observed.likelihood, *where, part, rng, shared=False)
-        excess = simulated - roots[going, None]
-        above = (excess > TIE / 2) + (excess.abs() <= TIE / 2) / 2
-        counts[:, going] += torch.stack([above, excess.isfinite(), failed, torch.ones_like(above)]).sum(2)
-        confidence = (counts[0] + 0.5) / (counts[1] + 1)
-        going = (confidence.minimum(1 - confidence) < MAY_BE_TAIL).nonzero()[:, 0]
-        if not len(going):
+    from_draw = observed.constrained(rows, constraint, drawn.where(drawn.isfinite(), start))
+    fits = from_draw.or_better(torch.arange(len(rows)), observed.constrained(rows, constraint, start))
+    roots = signed_root(constraint, fits, mle)
+    standard_error = observed.standard_error_at(rows, fits.theta)
+    above, finite, failed, refits = torch.zeros(4, len(rows), dtype=torch.float64)
+    undecided, first = torch.arange(len(rows)), (count + 1) // FIRST_PART - 1
+    for simulations in (first, count - first):
+        where = constraint.only(undecided), fits.theta[undecided], standard_error[undecided]
+        simulated = simulate_roots(observed.likelihood, *where, simulations, rng, shared=False)
+        excess = simulated.roots - roots[undecided, None]
+        above[undecided] += (excess > TIE / 2).sum(1) + (excess.abs() <= TIE / 2).sum(1) / 2
+        finite[undecided] += excess.isfinite().sum(1)
+        failed[undecided] += simulated.failed.sum(1)
+        refits[undecided] += simulations
+        confidence = (above + 0.5) / (finite + 1)
+        undecided = (confidence.minimum(1 - confidence) < MAY_BE_TAIL).nonzero()[:, 0]
+        if not len(undecided):
             break
-    usable = roots.isfinite() & (counts[2] <= MOST_FAILED * counts[3])
-    return AtTruth(confidence.where(usable, torch.nan), counts[2].long(), counts[3].long())
+    usable = roots.isfinite() & (failed <= MOST_FAILED * refits)
+    return AtTruth(confidence.where(usable, torch.nan), failed.long(), refits.long())

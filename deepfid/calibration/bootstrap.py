@@ -59,41 +59,48 @@ def calibrate(
     """The confidence curve of quantity number `which`, for the one data set in `observed`."""
     profile = Profile(observed, which)
     pilot = _pilot(profile, seed, progress)
-    main = _Trials(profile, simulations, (seed, "main"), progress)
-    way, roots, rough = main.way, main.roots, pilot.quantiles(main.way)[:, CENTRAL]
-    main.add(main.by_the_ends(pilot.scores(way, roots)))
-    scores = main.scores(way, roots)
-    further = [main.nearest(way[[np.abs(scores - score).argmin()]]) for score in FURTHER_SCORES]
-    knots = main.knots
-    for knot in np.concatenate([main.by_the_ends(scores), *further]):
-        expected = _between(way[[knot]], way[knots], rough[knots])
-        if np.sqrt(np.mean((rough[knot] - expected) ** 2)) > CHANGE:
-            knots = sorted([*knots, knot])
-    if len(knots) > len(main.knots):
-        main.add(np.setdiff1d(knots, main.knots))
+    main = _RootDistribution(profile, simulations, (seed, "main"), progress)
+    _place_knots(main, pilot)
     main.reach(resolved_score(simulations) + BEYOND_RESOLVED)
-    way, roots = main.way, main.roots
-    values, places, fine = _finer(profile.values.numpy(), way, roots)
-    limits, counts = (profile.limits[0], profile.limits[1]), (simulations, main.refits, main.failed)
+    values, places, roots = _finer(profile.values.numpy(), main.arc_length, main.roots)
+    at_profile_points = main.scores(main.arc_length, main.roots)
     model = observed.likelihood.model
-    may_vanish = profile.name in model.names and model.may_vanish(profile.name, observed.draws[0, 0])
-    scores = _opened(profile, main.scores(way, roots), main.scores(places, fine))
-    curve = Calibrated(values, scores, limits, profile.estimate, *counts, may_vanish)
+    curve = Calibrated(
+        values,
+        scores=_opened(profile, at_profile_points, main.scores(places, roots)),
+        limits=(profile.limits[0], profile.limits[1]),
+        estimate=profile.estimate,
+        simulations=simulations,
+        refits=main.refits,
+        failed=main.failed,
+        may_vanish=profile.name in model.names and model.may_vanish(profile.name, observed.draws[0, 0]),
+    )
     confirm(curve, profile)
     return curve
+
+
+def _place_knots(main: "_RootDistribution", pilot: "_RootDistribution") -> None:
+    """Simulate by the ends, and then at further points where the pilot shows that interpolation would err."""
+    places, roots = main.arc_length, main.roots
+    main.add(main.by_the_ends(pilot.scores(places, roots)))
+    scores, pilot_quantiles = main.scores(places, roots), pilot.quantiles(places)[:, CENTRAL]
+    further = [main.nearest(places[[np.abs(scores - score).argmin()]]) for score in FURTHER_SCORES]
+    knots = main.knots
+    for candidate in np.concatenate([main.by_the_ends(scores), *further]):
+        interpolated = _between(places[[candidate]], places[knots], pilot_quantiles[knots])
+        if np.sqrt(np.mean((pilot_quantiles[candidate] - interpolated) ** 2)) > CHANGE:
+            knots = sorted([*knots, candidate])
+    if len(knots) > len(main.knots):
+        main.add(np.setdiff1d(knots, main.knots))
 
 
 def _opened(profile: Profile, coarse: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """One event shows no spread, so the end at which the spread grows would rest on the tail's shape."""
     model, data = profile.observed.likelihood.model, profile.observed.data[0]
-    if (
-        not isinstance(model, FamilyModel)
-        or data.ndim == 1
-        or model.family.discrete
-        or model.spread not in model.names
-    ):
+    if not isinstance(model, FamilyModel) or model.family.discrete or model.spread not in model.names:
         return scores
-    if len(data) - data.isinf().sum(0).max() != 1:
+    is_censored = data.ndim == 2
+    if not is_censored or len(data) - data.isinf().sum(0).max() != 1:
         return scores
     ends = profile.fits.theta[[int(np.abs(coarse - side * MAIN_SCORE).argmin()) for side in (-1, 1)]]
     low, high = torch.as_tensor(model.family.units(*model.arguments(ends.split(1, 1)))[0]).mean(1)
@@ -102,18 +109,18 @@ def _opened(profile: Profile, coarse: np.ndarray, scores: np.ndarray) -> np.ndar
 
 def root_quantiles(simulated: Tensor, tied: float) -> np.ndarray:
     """The r that has each of SCORES as its confidence. Ties with the observed r, `tied`, count half."""
-    own = simulated[simulated.isfinite()].numpy()
-    steps, counts = np.unique(np.round((tied - own) / TIE), return_counts=True)
+    roots = simulated[simulated.isfinite()].numpy()
+    steps, counts = np.unique(np.round((tied - roots) / TIE), return_counts=True)
     # The observed data set is one more of its kind, and ties with itself.
-    above = (counts.cumsum() - counts / 2 + 0.5) / (len(own) + 1)
+    above = (counts.cumsum() - counts / 2 + 0.5) / (len(roots) + 1)
     scores = torch.special.ndtri(torch.from_numpy(above)).numpy()
-    beyond = (SCORES.clip(scores[0], scores[-1]) - SCORES) * max(own.std(), 1.0)
+    beyond = (SCORES.clip(scores[0], scores[-1]) - SCORES) * max(roots.std(), 1.0)
     quantiles = np.interp(SCORES, scores, tied - TIE * steps) + beyond
     middle = quantiles[len(SCORES) // 2]
     return middle - np.sign(SCORES) * np.hypot(quantiles - middle, BLUR * SCORES)
 
 
-class _Trials:
+class _RootDistribution:
     """The distribution of r, simulated at some points of a profile: its `knots`."""
 
     def __init__(
@@ -121,29 +128,31 @@ class _Trials:
     ) -> None:
         self.profile, self.count, self.seed, self.progress = profile, count, seed, progress
         self.pilot = seed[1] == "pilot"
-        self.found: dict[int, np.ndarray] = {}
+        self.at_knots: dict[int, np.ndarray] = {}
         self.refits = self.failed = 0
         self._measure()
 
     def _measure(self) -> None:
         self.roots = self.profile.roots.numpy()
         # Length along the profile, in r. It is finite even where psi is not.
-        self.way = np.append(0, np.abs(np.diff(np.abs(self.roots))).cumsum())
+        self.arc_length = np.append(0, np.abs(np.diff(np.abs(self.roots))).cumsum())
 
     def reach(self, score: float) -> None:
         """Grow the profile out to this confidence. The pilot may have taken the tails of r as too short."""
-        profile, (lowest, highest) = self.profile, self.quantiles(self.way[[0, -1]])
+        profile, (lowest, highest) = self.profile, self.quantiles(self.arc_length[[0, -1]])
         needed = float(np.interp(-score, SCORES, lowest)), -float(np.interp(score, SCORES, highest))
         if not any(profile.shares[side] and abs(self.roots[-side]) < needed[side] for side in (0, 1)):
             return
-        simulated = {float(profile.values[knot]): quantiles for knot, quantiles in self.found.items()}
+        simulated = {float(profile.values[knot]): quantiles for knot, quantiles in self.at_knots.items()}
         profile.grow(needed)
-        self.found = {int(torch.searchsorted(profile.values, value)): row for value, row in simulated.items()}
+        self.at_knots = {
+            int(torch.searchsorted(profile.values, value)): row for value, row in simulated.items()
+        }
         self._measure()
 
     @property
     def knots(self) -> list[int]:
-        return sorted(self.found)
+        return sorted(self.at_knots)
 
     def add(self, knots: np.ndarray) -> None:
         profile, theta = self.profile, self.profile.fits.theta[knots]
@@ -163,47 +172,52 @@ class _Trials:
                 f"{profile.name} held.",
                 "Bound the parameters to where the simulator is finite and its likelihood has a peak.",
             )
-        self.found |= {
-            knot: root_quantiles(own, self.roots[knot]) for knot, own in zip(knots, roots, strict=True)
+        self.at_knots |= {
+            knot: root_quantiles(simulated, self.roots[knot])
+            for knot, simulated in zip(knots, roots, strict=True)
         }
 
     def quantiles(self, places: np.ndarray) -> np.ndarray:
-        return _between(places, self.way[self.knots], np.stack([self.found[knot] for knot in self.knots]))
+        known = np.stack([self.at_knots[knot] for knot in self.knots])
+        return _between(places, self.arc_length[self.knots], known)
 
     def scores(self, places: np.ndarray, roots: np.ndarray) -> np.ndarray:
         """The confidence, as a normal score, of each root at its place along the profile."""
+        outer = self.knots[0], self.knots[-1]
+        beyond = places < self.arc_length[outer[0]], places > self.arc_length[outer[1]]
         # Where the profile has levelled off, ties decide, and they move with r. So the last score stays.
-        for side, knot in enumerate((self.knots[0], self.knots[-1])):
-            if abs(self.way[knot] - self.way[-side]) < LEVELLED and np.isinf(self.profile.limits[side]):
-                roots = np.where((places - self.way[knot]) * (side - 0.5) > 0, self.roots[knot], roots)
+        for side, knot in enumerate(outer):
+            levelled = abs(self.arc_length[knot] - self.arc_length[-side]) < LEVELLED
+            if levelled and np.isinf(self.profile.limits[side]):
+                roots = np.where(beyond[side], self.roots[knot], roots)
         pairs = zip(roots, self.quantiles(places), strict=True)
         scores = np.array([_score_of(root, quantiles) for root, quantiles in pairs])
         # An estimate on a bound cuts the tail of r short, but further out the cut moves with r itself.
         # So beyond the outer knots the score changes no faster than r does.
-        for side, knot in enumerate((self.knots[0], self.knots[-1])):
-            beyond = (places - self.way[knot]) * (side - 0.5) > 0
-            last, room = _score_of(self.roots[knot], self.found[knot]), np.abs(roots - self.roots[knot])
-            scores = np.where(beyond, scores.clip(last - room, last + room), scores)
+        for side, knot in enumerate(outer):
+            last = _score_of(self.roots[knot], self.at_knots[knot])
+            change = np.abs(roots - self.roots[knot])
+            scores = np.where(beyond[side], scores.clip(last - change, last + change), scores)
         return scores
 
     def nearest(self, places: np.ndarray) -> np.ndarray:
         """The profile's points at these lengths along it."""
-        margins = min(SETTLED, self.way[-1] / 4) * np.isinf(self.profile.limits)
-        found = np.abs(self.way - places.clip(margins[0], self.way[-1] - margins[1])[:, None]).argmin(1)
-        return np.unique(found)
+        margins = min(SETTLED, self.arc_length[-1] / 4) * np.isinf(self.profile.limits)
+        places = places.clip(margins[0], self.arc_length[-1] - margins[1])
+        return np.unique(np.abs(self.arc_length - places[:, None]).argmin(1))
 
     def by_the_ends(self, scores: np.ndarray) -> np.ndarray:
         """The points at which these scores cross MAIN_SCORE, or come nearest to it."""
-        way, excess = self.way, np.abs(scores) - MAIN_SCORE
+        arc_length, excess = self.arc_length, np.abs(scores) - MAIN_SCORE
         gaps = np.flatnonzero(excess[:-1] * excess[1:] < 0)
-        crossings = way[gaps] - excess[gaps] / np.diff(excess)[gaps] * np.diff(way)[gaps]
-        places = np.append(crossings, way[[0, -1]][excess[[0, -1]] < 0])
+        crossings = arc_length[gaps] - excess[gaps] / np.diff(excess)[gaps] * np.diff(arc_length)[gaps]
+        places = np.append(crossings, arc_length[[0, -1]][excess[[0, -1]] < 0])
         if not len(places):
-            return self.nearest(way[[excess.argmin()]])
+            return self.nearest(arc_length[[excess.argmin()]])
         return self.nearest(places[np.linspace(0, len(places) - 1, MOST_MAIN).round().astype(int)])
 
 
-def _pilot(profile: Profile, seed: int, progress: Callable[[int], object]) -> _Trials:
+def _pilot(profile: Profile, seed: int, progress: Callable[[int], object]) -> _RootDistribution:
     """Grow the profile until, by the pilot's simulations, it is past every level on both sides."""
     reach = np.array([REACH, REACH])
     for _ in range(WIDENINGS):
@@ -216,10 +230,10 @@ def _pilot(profile: Profile, seed: int, progress: Callable[[int], object]) -> _T
         # With few rows, the profile may lead from a peak to a higher edge.
         if on_edge(profile.observed, profile.mle)[0]:
             raise SamplingError(ON_EDGE, KEEP_FIDUCIAL)
-        pilot = _Trials(profile, PILOT, (seed, "pilot"), progress)
-        length = pilot.way[-1]
+        pilot = _RootDistribution(profile, PILOT, (seed, "pilot"), progress)
+        length = pilot.arc_length[-1]
         pilot.add(pilot.nearest(np.linspace(0, length, min(int(length / PILOT_SPACING) + 2, MOST_PILOTS))))
-        ends = pilot.quantiles(pilot.way[[0, -1]])[:, CENTRAL]
+        ends = pilot.quantiles(pilot.arc_length[[0, -1]])[:, CENTRAL]
         centre, spread = ends.mean(1) * [1, -1], ends.std(1) / SCORES[CENTRAL].std()
         short = centre + (REACH - 1) * spread > np.abs(pilot.roots[[0, -1]])
         if not (short & (np.array(profile.shares) > 0)).any():
@@ -237,9 +251,9 @@ def _between(places: np.ndarray, known: np.ndarray, rows: np.ndarray) -> np.ndar
     return np.stack([np.interp(places, known, weights) for weights in np.eye(len(known))], 1) @ rows
 
 
-def _finer(values: np.ndarray, way: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, ...]:
+def _finer(values: np.ndarray, arc_length: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, ...]:
     """The three on a finer grid. Where r changes sign but not through zero, it jumps halfway between."""
-    points, parts = np.column_stack([values, way, roots]), []
+    points, parts = np.column_stack([values, arc_length, roots]), []
     for left, right in pairwise(points):
         middle = (left[:2] + right[:2]) / 2
         jump = np.array([left, [*middle, left[2]], [*middle, right[2]]])

@@ -45,15 +45,15 @@ class Calibrated:
     def pieces(self, level: float) -> list[tuple[float, float]]:
         """The confidence set: usually one interval, two for a ratio, and none if no value suits the data."""
         score = NORMAL.inv_cdf(tails(level)[1])
-        found = self._within(score)
+        pieces = self._within(score)
         # A curve that hovers at the level is not cut in two by the noise of the simulation.
         for low, high in self._within(score + 2 * self._score_error(level)):
-            inside = [piece for piece in found if low <= piece[0] <= high]
+            inside = [piece for piece in pieces if low <= piece[0] <= high]
             if len(inside) > 1:
-                found = sorted(
-                    [*(piece for piece in found if piece not in inside), (inside[0][0], inside[-1][1])]
+                pieces = sorted(
+                    [*(piece for piece in pieces if piece not in inside), (inside[0][0], inside[-1][1])]
                 )
-        return found
+        return pieces
 
     def interval(self, level: float) -> tuple[float, float]:
         """The least interval that holds the set. For an empty set, the value that comes nearest."""
@@ -123,8 +123,8 @@ class Calibrated:
         return math.sqrt(tail * (1 - tail) / self.simulations) / NORMAL.pdf(NORMAL.inv_cdf(tail))
 
     def _hull(self, score: float) -> tuple[float, float]:
-        if found := self._within(score):
-            return found[0][0], found[-1][1]
+        if pieces := self._within(score):
+            return pieces[0][0], pieces[-1][1]
         nearest = int(np.abs(self.scores).argmin())
         value = {0: self.limits[0], len(self.values) - 1: self.limits[1]}.get(nearest, self.values[nearest])
         return float(value), float(value)

@@ -45,24 +45,30 @@ class Statistic:
         if not self.derived:
             return estimates.roots(free[:, None])[:, 0, self.which]
         point, target = estimates.whiten(free[:, None]), self.values(free[:, None])
-        furthest, found = point.norm(dim=2), torch.full_like(target, torch.nan)
+        furthest, last_distance = point.norm(dim=2), torch.full_like(target, torch.nan)
         for _ in range(ITERATIONS):
-            value, slopes = self._slopes(estimates, point)
-            distance = ((slopes * point).sum(2) + target - value) / slopes.norm(dim=2)
+            value, gradient = self._value_and_gradient(estimates, point)
+            distance = ((gradient * point).sum(2) + target - value) / gradient.norm(dim=2)
             distance = distance.where(distance.isfinite(), torch.nan).clamp(-furthest, furthest)
-            found = found.where(distance.isnan(), distance)
-            point = point.lerp(distance[..., None] * normalize(slopes, dim=2, eps=0), DAMPING)
-        return -found[:, 0]
+            last_distance = last_distance.where(distance.isnan(), distance)
+            point = point.lerp(distance[..., None] * normalize(gradient, dim=2, eps=0), DAMPING)
+        return -last_distance[:, 0]
 
     def nearest(self, estimates: Estimates, radii: Tensor) -> Tensor:
         """(D, K, p) in w: the points at which r is minus each of `radii`, (K,) or (D, K)."""
         if not self.derived:
             return radii[..., None] * estimates.factor[:, None, self.which]
-        way = normalize(self._slopes(estimates, torch.zeros_like(estimates.centre))[1], dim=2, eps=0)
+        direction = normalize(
+            self._value_and_gradient(estimates, torch.zeros_like(estimates.centre))[1], dim=2, eps=0
+        )
         for _ in range(ITERATIONS):
-            steepest = normalize(self._slopes(estimates, radii[..., None] * way)[1], dim=2, eps=0)
-            way = normalize(way.lerp(steepest.where(steepest.isfinite(), way), DAMPING), dim=2)
-        return radii[..., None] * way
+            steepest = normalize(
+                self._value_and_gradient(estimates, radii[..., None] * direction)[1], dim=2, eps=0
+            )
+            direction = normalize(
+                direction.lerp(steepest.where(steepest.isfinite(), direction), DAMPING), dim=2
+            )
+        return radii[..., None] * direction
 
     @cached_property
     def regression(self) -> tuple | None:
@@ -135,11 +141,11 @@ class Statistic:
         return Calibrated(values, scores, (limits[0], limits[1]), centre, worth, 0, 0, False, *edges)
 
     def _meets_pole(self, estimate: Estimates, point: Tensor, sign: int) -> bool:
-        way = sign * normalize(self._slopes(estimate, point[None, None])[1], dim=2, eps=0)
-        along = self.values(estimate.at(point + torch.linspace(0, 1, POLE_POINTS)[:, None] * way))[0]
+        direction = sign * normalize(self._value_and_gradient(estimate, point[None, None])[1], dim=2, eps=0)
+        along = self.values(estimate.at(point + torch.linspace(0, 1, POLE_POINTS)[:, None] * direction))[0]
         return bool((-sign * along.diff()).max() > (along.max() - along.min()) / 2)
 
-    def _slopes(self, estimates: Estimates, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _value_and_gradient(self, estimates: Estimates, points: Tensor) -> tuple[Tensor, Tensor]:
         """The quantity (N, K) and its slopes (N, K, p) at `points` (N, K, p) in w."""
         count = points.shape[2]
         moved = points[:, :, None] + STEP * torch.eye(count + 1, count, dtype=points.dtype)

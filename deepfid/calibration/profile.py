@@ -9,7 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from deepfid.calibration.roots import SAME_FIT, Observed, beyond_infinity, signed_root
+from deepfid.calibration.refitting import SAME_FIT, beyond_infinity
+from deepfid.calibration.roots import Observed, signed_root
 from deepfid.numerics.linalg import dot
 from deepfid.solve.likelihood.maximum import REACH, Constraint, Maximum, inverse_root, project
 
@@ -17,12 +18,9 @@ FIRST_SCORES = (-9.0, -2.5, -1.6, -0.8, 0.0, 0.8, 1.6, 2.5, 9.0)  # the outer tw
 ROUNDS = 40  # of growing and refining; about six are usual, and fifteen reach infinity
 ROOT_STEP = 0.2  # between neighbours, so that interpolation errs by far less than the simulation
 SPLIT = 4  # the most parts into which one round cuts a gap
-STRIDES = (
-    0.15,
-    0.4,
-    0.85,
-    2.0,
-)  # outwards, in standard errors; under 1, so as to near a pole and not leap it
+# Outwards, in standard errors. The first three are under 1, so as to near a pole and not leap it.
+STRIDES = (0.15, 0.4, 0.85, 2.0)
+LONGER, SHORTER = 3.0, 0.03  # factors on the stride, after a round with headway and after one without
 FAR = 1e4  # in widths of the draws: an end beyond this counts as infinite
 CLOSE = 1e-4  # in widths: values nearer than this are not told apart
 WIDEST = 0.7  # a gap in asinh(distance / width), where r flattens out but its shape still matters
@@ -40,7 +38,8 @@ class Profile:
         order, values = order[values.isfinite()], values[values.isfinite()]
         ranks = (torch.special.ndtr(torch.tensor(FIRST_SCORES)) * (len(order) - 1)).round().long()
         self.centre = float(values[len(values) // 2])
-        self.width = float(values[ranks[-4]] - values[ranks[3]]) / 1.6 or float(values[-1] - values[0]) or 1.0
+        deviation = float(values[ranks[-4]] - values[ranks[3]]) / 1.6  # between the scores -0.8 and 0.8
+        self.width = deviation or float(values[-1] - values[0]) or 1.0
         self.values, self.fits = self._at(self.mle.theta), self.mle
         # For each side, the share of a stride that is tried next. Zero once that side has ended.
         self.shares = [1.0, 1.0]
@@ -61,7 +60,7 @@ class Profile:
         return self.observed.standard_error_at(torch.zeros(len(theta), dtype=torch.long), theta)
 
     def grow(self, reach: tuple[float, float]) -> None:
-        """Until r passes `reach`, which is for the lower side and then the upper, as a size."""
+        """Add trial values until |r| passes `reach` on the lower side and on the upper."""
         for _ in range(ROUNDS):
             ends, sizes = self.values[[0, -1]].clone(), self.roots.abs()
             sides = [side for side in (0, 1) if self.shares[side] and sizes[-side] < reach[side]]
@@ -79,7 +78,7 @@ class Profile:
         usable = (starts.isfinite().all(1) & values.isfinite()).nonzero()[:, 0]
         if not len(usable):
             return
-        new = self.observed.held(0 * usable, self.constraint(values[usable]), starts[usable])
+        new = self.observed.constrained(0 * usable, self.constraint(values[usable]), starts[usable])
         values = torch.cat([self.values, values[usable]])
         fits = Maximum(*map(torch.cat, zip(self.fits, new, strict=True)))
         best = fits.log.argsort(descending=True, stable=True)
@@ -91,7 +90,11 @@ class Profile:
         self.values, self.fits = values[order], fits.only(order)
 
     def _between(self, sizes: Tensor, reach: float) -> tuple[Tensor, Tensor]:
-        """Starts and values inside each wide gap, from both neighbours, and at each from the other."""
+        """Starts and trial values that refine each wide gap.
+
+        A value is reached from both of its neighbours, and each neighbour from the other, since the two may
+        lie on different ridges of the likelihood.
+        """
         places = ((self.values - self.centre) / self.width).asinh()
         parts = (sizes.diff().abs() / ROOT_STEP).maximum(places.diff() / WIDEST).ceil().clamp(max=SPLIT)
         wanted = (parts > 1) & (sizes[1:].minimum(sizes[:-1]) < reach) & (places.diff() > 10 * CLOSE)
@@ -101,25 +104,20 @@ class Profile:
             inner = (self.centre + self.width * even[1:-1].sinh()).tolist()
             sources += [gap] * (len(inner) + 1) + [gap + 1] * (len(inner) + 1)
             targets += [*inner, float(self.values[gap + 1]), *inner, float(self.values[gap])]
-        fits, values = (
-            self.fits.only(torch.tensor(sources, dtype=torch.long)),
-            self.values.new_tensor(targets),
-        )
-        standard_error = self.standard_error_at(fits.theta)
-        return project(
-            self.constraint(values), fits.theta, fits.information, standard_error, self.observed.space
-        ), values
+        fits = self.fits.only(torch.tensor(sources, dtype=torch.long))
+        values, standard_error = self.values.new_tensor(targets), self.standard_error_at(fits.theta)
+        space = self.observed.space
+        return project(self.constraint(values), fits.theta, fits.information, standard_error, space), values
 
     def _beyond(self, side: int) -> tuple[Tensor, Tensor]:
         """Starts further along the path of best fits, and their values, for as long as these go outwards."""
         last, value, sign = self.fits.only(torch.tensor([-side])), self.values[[-side]], 2 * side - 1
         standard_error, space = self.standard_error_at(last.theta), self.observed.space
-        normal, root = (
-            self.constraint(value).gradient(last.theta, standard_error),
-            inverse_root(last.information, standard_error),
-        )
-        along = dot(root, dot(root.mT, normal[:, None])[:, None])
-        variance = dot(along, normal)
+        gradient = self.constraint(value).gradient(last.theta, standard_error)
+        root = inverse_root(last.information, standard_error)
+        # The path's tangent is the inverse information times the quantity's gradient.
+        along = dot(root, dot(root.mT, gradient[:, None])[:, None])
+        variance = dot(along, gradient)
         stride = self.shares[side] * variance.sqrt().minimum(self.width + (value - self.centre).abs())
         steps = sign * value.new_tensor(STRIDES)[:, None] * along * stride / variance
         starts = last.theta + steps.clamp(*(REACH * (end - last.theta) for end in (space.lower, space.upper)))
@@ -130,7 +128,8 @@ class Profile:
     def _judge(self, side: int, advance: float) -> None:
         """Shorten the strides of a side that made no headway, and end one that can make none."""
         value = float(self.values[-side])
-        self.shares[side] = min(self.shares[side] * (3.0 if advance > CLOSE * self.width else 0.03), 1.0)
+        factor = LONGER if advance > CLOSE * self.width else SHORTER
+        self.shares[side] = min(self.shares[side] * factor, 1.0)
         if abs(value - self.centre) > FAR * self.width:
             self.shares[side] = 0.0
             self._come_round(side)

@@ -37,9 +37,8 @@ class Quantities:
     def __call__(self, theta: Tensor, which: Tensor) -> Tensor:
         """(N,): quantity number `which[i]` at `theta[i]`."""
         count = int(which.max()) + 1 if len(which) else 0
-        return (theta if count <= theta.shape[1] else self.table(theta, count)).gather(1, which[:, None])[
-            :, 0
-        ]
+        values = theta if count <= theta.shape[1] else self.table(theta, count)
+        return values.gather(1, which[:, None])[:, 0]
 
     def bounds(self, which: int) -> tuple[float, float]:
         """As far as they are stated. A derived quantity's range shows only when it is explored."""

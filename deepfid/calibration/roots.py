@@ -1,13 +1,12 @@
-"""The signed likelihood root, r = sign * sqrt(2 (l(top) - l(held))), of observed and of simulated data.
+"""The signed likelihood root, r = sign * sqrt(2 (l(mle) - l(constrained))), of observed and simulated data.
 
-`held` is the best fit with one quantity psi held at a trial value. The sign is positive where the likelihood
-rises with psi. With one peak that is the sign of (estimate - psi). For a ratio it also follows the likelihood
-through infinity, which makes r exactly Fieller's pivot.
+The constrained fit is the best one with a quantity psi held at a trial value. The sign is positive where the
+likelihood rises with psi. With one peak that is the sign of (estimate - psi). For a ratio it also follows the
+likelihood through infinity, which makes r exactly Fieller's pivot.
 """
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,18 +16,15 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.calibration.quantities import Quantities
+from deepfid.calibration.refitting import SPREADING, Refits
 from deepfid.numerics.bounds import Bounds
 from deepfid.solve.likelihood.interface import Likelihood
 from deepfid.solve.likelihood.maximum import GAIN, Constraint, Maximum, maximise, off_bounds, project
 from deepfid.solve.offload import offloaded
 
-CLEAR_MULTIPLIER = 0.1  # in standard errors; a weaker one may be the optimiser's own error
-SPREADING = 0.3  # far from the estimate, a standard error grows by about this share of the distance
-NEAR_BOUND = 0.01  # relative
-SAME_ROOT = 0.02  # on two devices, whose refits may stop a step apart
-RUNAWAY = 30  # a parameter that has grown or shrunk by this factor may have no finite estimate
-SAME_FIT = 0.01  # in log likelihood, on the two sides of infinity
-WAY_BACK = 0.9  # in logarithms; all the way back may be among the curve's poles
+CLEAR_MULTIPLIER = 0.1  # in standard errors; a smaller Lagrange multiplier may be the optimiser's error
+NEAR_BOUND = 0.01  # draws outside the range of the refits are moved this share of their size inside it
+SAME_ROOT = 0.02  # r may differ by this much on two devices, whose refits may stop a step apart
 STARTS = 12  # draws that compete to start the fit to the observed data
 BATCH = Budget(2_000_000, most=20_000)  # values that bound memory; more rows would hide no more overhead
 
@@ -46,7 +42,7 @@ class Observed:
     quantities: Quantities
     data: Tensor
     draws: Tensor  # (D, S, p)
-    standard_error: Tensor  # (D, p): a rough standard error
+    standard_error: Tensor  # (D, p), roughly
     mle: Maximum
 
     @classmethod
@@ -56,74 +52,48 @@ class Observed:
         if not space.contains(draws).all():  # Refits may be kept to less than the model's range.
             draws = off_bounds(space, draws, NEAR_BOUND * draws.abs())
         ordered = torch.from_numpy(np.sort(draws.numpy(), 1))
-        low, middle, high = (ordered[:, int(share * draws.shape[1])] for share in (0.16, 0.5, 0.84))
-        standard_error = ((high - low) / 2).maximum(
-            torch.finfo(draws.dtype).eps * (middle.abs() + high.abs())
-        )
-        starts = torch.cat([middle[:, None], draws[:, :STARTS]], 1)
-        rows = torch.arange(len(data)).repeat_interleave(starts.shape[1])
-        logs = likelihood.expand(data[rows], starts.flatten(0, 1), standard_error[rows]).log.view(
-            len(data), -1
-        )
-        mle = maximise(likelihood, data, starts[torch.arange(len(data)), logs.argmax(1)], standard_error)
+        low, median, high = (ordered[:, int(share * draws.shape[1])] for share in (0.16, 0.5, 0.84))
+        rounding = torch.finfo(draws.dtype).eps * (median.abs() + high.abs())
+        standard_error = ((high - low) / 2).maximum(rounding)
+        candidates = torch.cat([median[:, None], draws[:, :STARTS]], 1)
+        rows = torch.arange(len(data)).repeat_interleave(candidates.shape[1])
+        logs = likelihood.expand(data[rows], candidates.flatten(0, 1), standard_error[rows]).log
+        start = candidates[torch.arange(len(data)), logs.view(len(data), -1).argmax(1)]
+        mle = maximise(likelihood, data, start, standard_error)
         return cls(likelihood, quantities, data, draws, standard_error, mle)
-
-    def only(self, rows: Tensor) -> "Observed":
-        shared = self.likelihood, self.quantities
-        return Observed(
-            *shared, self.data[rows], self.draws[rows], self.standard_error[rows], self.mle.only(rows)
-        )
-
-    def standard_error_at(self, rows: Tensor, theta: Tensor) -> Tensor:
-        return self.standard_error[rows] + SPREADING * (theta - self.mle.theta[rows]).abs()
-
-    def held(self, rows: Tensor, constraint: Constraint, start: Tensor) -> Maximum:
-        """The best fits to the data sets `rows`, from starts (N, p) at which `constraint` is met."""
-        data, standard_error = self.data[rows], self.standard_error_at(rows, start)
-        found = maximise(self.likelihood, data, start, standard_error, constraint)
-        # A nuisance parameter that starts on its bound may belong off it.
-        inside = off_bounds(self.space, found.theta, standard_error)
-        again = (inside != found.theta).any(1).nonzero()[:, 0]
-        if len(again):
-            where = inside[again], found.information[again], standard_error[again], self.space
-            found = _retried(
-                self.likelihood,
-                data,
-                standard_error,
-                constraint,
-                found,
-                again,
-                project(constraint.only(again), *where),
-            )
-        return _from_mle(self.likelihood, data, standard_error, constraint, found, self.mle.only(rows))
 
     @property
     def space(self) -> Bounds:
         return self.likelihood.model.space
 
+    def only(self, rows: Tensor) -> "Observed":
+        return replace(
+            self,
+            data=self.data[rows],
+            draws=self.draws[rows],
+            standard_error=self.standard_error[rows],
+            mle=self.mle.only(rows),
+        )
 
-def signed_root(constraint: Constraint, held: Maximum, mle: Maximum) -> Tensor:
+    def standard_error_at(self, rows: Tensor, theta: Tensor) -> Tensor:
+        return self.standard_error[rows] + SPREADING * (theta - self.mle.theta[rows]).abs()
+
+    def constrained(self, rows: Tensor, constraint: Constraint, start: Tensor) -> Maximum:
+        """The best fits to the data sets `rows`, from starts (N, p) at which `constraint` is met."""
+        refits = Refits(self.likelihood, self.data[rows], self.standard_error_at(rows, start), constraint)
+        fits = refits.retry_off_bounds(refits.climb(start))
+        return refits.retry_from_mle(fits, self.mle.only(rows))
+
+
+def signed_root(constraint: Constraint, constrained: Maximum, mle: Maximum) -> Tensor:
     """(N,); NaN where either fit is impossible."""
-    fall = mle.log - held.log
-    towards_mle = (
-        constraint.function(mle.theta.expand_as(held.theta), constraint.which) - constraint.value
-    ).sign()
-    sign = held.multiplier.sign().where(
-        held.converged & (held.multiplier.abs() > CLEAR_MULTIPLIER), towards_mle
-    )
+    estimate = constraint.function(mle.theta.expand_as(constrained.theta), constraint.which)
+    multiplier_decides = constrained.converged & (constrained.multiplier.abs() > CLEAR_MULTIPLIER)
+    sign = constrained.multiplier.where(multiplier_decides, estimate - constraint.value).sign()
+    log_ratio = mle.log - constrained.log
     # Fits that end on one bound are the same fit, and must tie.
-    size = (2 * fall).sqrt().where(fall > 4 * GAIN, 0.0)
-    return (sign * size).where(fall.isfinite(), torch.nan)
-
-
-def beyond_infinity(theta: Tensor, start: Tensor) -> Tensor:
-    """theta, with the sign changed of each parameter that has run off to infinity, or to zero, from `start`.
-
-    Vm*x/(K + x) is one straight line whether Vm and K run off to plus or to minus infinity. So a likelihood
-    that still rises there goes on rising from the other end, where no step can reach.
-    """
-    runaway = (theta / start).log().abs() > math.log(RUNAWAY)
-    return theta.where(~runaway, -theta)
+    size = (2 * log_ratio).sqrt().where(log_ratio > 4 * GAIN, 0.0)
+    return (sign * size).where(log_ratio.isfinite(), torch.nan)
 
 
 def simulate_roots(
@@ -137,150 +107,38 @@ def simulate_roots(
     progress: Callable[[int], object] = int,
 ) -> Simulated:
     """r for `count` data sets simulated at each row of theta (K, p). `shared` gives all K the same noise."""
-    model = likelihood.model
-    rows = BATCH.items(model.noise.size + len(model.names) ** 2)
-    start = off_bounds(likelihood.model.space, theta, standard_error)
+    model, trials = likelihood.model, len(theta)
+    at_once = BATCH.items(model.noise.size + len(model.names) ** 2) // trials + 1
+    start = off_bounds(model.space, theta, standard_error)
     start = project(constraint, start, (standard_error**-2).diag_embed(), standard_error, model.space)
-    start, parts = start.where(start.isfinite(), theta), []
-    for numbers in torch.arange(count).split(rows // len(theta) + 1):
-        sets = [
-            likelihood.simulate(some, len(numbers), rng, shared)
-            for some in theta.split(len(theta) if shared else 1)
-        ]
-        owners = torch.arange(len(theta)).repeat_interleave(len(numbers))
-        data = torch.cat(sets).flatten(0, 1)
-        refit = partial(
-            _refit_part,
-            likelihood,
-            data,
-            constraint.only(owners),
-            start[owners],
-            theta[owners],
-            standard_error[owners],
-        )
-        found = offloaded(refit, len(data) * likelihood.cost, SAME_ROOT)
-        parts.append([part.view(len(theta), -1) for part in found])
-        progress(len(owners))
-    return Simulated(*(torch.cat(part, 1) for part in zip(*parts, strict=True)))
+    start = start.where(start.isfinite(), theta)
+    roots, failed = [], []
+    for numbers in torch.arange(count).split(at_once):
+        sharing_noise = theta.split(trials if shared else 1)
+        data = torch.cat([likelihood.simulate(truths, len(numbers), rng, shared) for truths in sharing_noise])
+        trial = torch.arange(trials).repeat_interleave(len(numbers))
+        refits = Refits(likelihood, data.flatten(0, 1), standard_error[trial], constraint.only(trial))
+        work = partial(_refit, refits, start[trial], theta[trial])
+        batch = Simulated(*offloaded(work, len(trial) * likelihood.cost, SAME_ROOT))
+        roots.append(batch.roots.view(trials, -1))
+        failed.append(batch.failed.view(trials, -1))
+        progress(len(trial))
+    return Simulated(torch.cat(roots, 1), torch.cat(failed, 1))
 
 
-def _refit_part(
-    likelihood: Likelihood,
-    data: Tensor,
-    constraint: Constraint,
-    start: Tensor,
-    truth: Tensor,
-    standard_error: Tensor,
-    part: slice,
-) -> Simulated:
-    return _refit(
-        likelihood, data[part], constraint.only(part), start[part], truth[part], standard_error[part]
-    )
+def _refit(refits: Refits, start: Tensor, truth: Tensor, part: slice) -> Simulated:
+    """r of this part of the simulated data sets, from a constrained fit and then a free one."""
+    refits, start, truth = refits.only(part), start[part], truth[part]
+    assert refits.constraint is not None
+    constrained = refits.retry_from_truth(refits.climb(start), start, truth)
+    constrained = refits.retry_across_infinity(constrained, start)
 
+    free = replace(refits, constraint=None)
+    start = off_bounds(free.space, constrained.theta, free.standard_error)
+    mle = free.retry_across_infinity(free.climb(start, constrained.noise), start)
+    too_low = (mle.log < constrained.log - 4 * GAIN).nonzero()[:, 0]
+    mle = free.retry(mle, too_low, constrained.theta[too_low])
 
-def _refit(
-    likelihood: Likelihood,
-    data: Tensor,
-    constraint: Constraint,
-    start: Tensor,
-    truth: Tensor,
-    standard_error: Tensor,
-) -> Simulated:
-    held = maximise(likelihood, data, start, standard_error, constraint)
-    # Where the support depends on theta, the point that made the data is the one that is sure to fit them.
-    lost = (~held.log.isfinite()).nonzero()[:, 0]
-    # So it is where a start was moved off a bound, and got nowhere.
-    if likelihood.cells and len(moved := (start != truth).any(1).nonzero()[:, 0]):
-        higher = likelihood.expand(data[moved], truth[moved], standard_error[moved]).log > held.log[moved]
-        lost = torch.cat([lost, moved[higher]]).unique()
-    held = _retried(likelihood, data, standard_error, constraint, held, lost, truth[lost])
-    held = _across_infinity(likelihood, data, standard_error, constraint, held, start)
-    start = off_bounds(likelihood.model.space, held.theta, standard_error)
-    mle = maximise(likelihood, data, start, standard_error, noise=held.noise)
-    mle = _across_infinity(likelihood, data, standard_error, None, mle, start)
-    lower = (mle.log < held.log - 4 * GAIN).nonzero()[:, 0]
-    mle = _retried(likelihood, data, standard_error, None, mle, lower, held.theta[lower])
-    held = _from_mle(likelihood, data, standard_error, constraint, held, mle)
-    roots = signed_root(constraint, held, mle)
-    return Simulated(roots, ~(roots.isfinite() & held.finished & mle.finished))
-
-
-def _across_infinity(
-    likelihood: Likelihood,
-    data: Tensor,
-    standard_error: Tensor,
-    constraint: Constraint | None,
-    fits: Maximum,
-    start: Tensor,
-) -> Maximum:
-    """The search for starts finds the observed maximum on either side of infinity, so refits must too."""
-    mirrored = beyond_infinity(fits.theta, start)
-    runaway = mirrored != fits.theta
-    crossed = runaway.any(1) & likelihood.model.space.contains(mirrored)
-    if constraint is not None:
-        crossed &= torch.isclose(constraint.function(mirrored, constraint.which), constraint.value)
-    if not len(rows := crossed.nonzero()[:, 0]):
-        return fits
-    rows = rows[
-        likelihood.expand(data[rows], mirrored[rows], standard_error[rows]).log > fits.log[rows] - SAME_FIT
-    ]
-    # So far out the likelihood is flat, so the new start lies most of the way back.
-    theta = (mirrored * (start / fits.theta) ** WAY_BACK).where(runaway, fits.theta)
-    if constraint is not None:
-        theta[rows] = project(
-            constraint.only(rows),
-            theta[rows],
-            fits.information[rows],
-            standard_error[rows],
-            likelihood.model.space,
-        )
-    return _retried(
-        likelihood, data, standard_error + SPREADING * theta.abs(), constraint, fits, rows, theta[rows]
-    )
-
-
-def _from_mle(
-    likelihood: Likelihood,
-    data: Tensor,
-    standard_error: Tensor,
-    constraint: Constraint,
-    held: Maximum,
-    mle: Maximum,
-) -> Maximum:
-    """A derived quantity, such as a square, may take its value on several branches. Try the top's own."""
-    if constraint.is_plain(standard_error.shape[1]):
-        return held
-    rows = (constraint.which >= standard_error.shape[1]).nonzero()[:, 0]
-    start = project(
-        constraint.only(rows),
-        mle.theta[rows],
-        mle.information[rows],
-        standard_error[rows],
-        likelihood.model.space,
-    )
-    rows, start = rows[start.isfinite().all(1)], start[start.isfinite().all(1)]
-    if not len(rows):
-        return held
-    higher = (
-        likelihood.expand(data[rows], start, standard_error[rows], mle.noise[rows]).log
-        > held.log[rows] + GAIN
-    )
-    return _retried(likelihood, data, standard_error, constraint, held, rows[higher], start[higher])
-
-
-def _retried(
-    likelihood: Likelihood,
-    data: Tensor,
-    standard_error: Tensor,
-    constraint: Constraint | None,
-    found: Maximum,
-    rows: Tensor,
-    start: Tensor,
-) -> Maximum:
-    rows, start = rows[start.isfinite().all(1)], start[start.isfinite().all(1)]
-    if not len(rows):
-        return found
-    return found.or_better(
-        rows,
-        maximise(likelihood, data[rows], start, standard_error[rows], constraint and constraint.only(rows)),
-    )
+    constrained = refits.retry_from_mle(constrained, mle)
+    roots = signed_root(refits.constraint, constrained, mle)
+    return Simulated(roots, ~(roots.isfinite() & constrained.finished & mle.finished))

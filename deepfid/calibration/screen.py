@@ -64,37 +64,37 @@ def lopsided(values: np.ndarray, central: np.ndarray) -> np.ndarray:
 
 def _scores(observed: Observed, rows: Tensor, constraint: Constraint, starts: Tensor) -> Tensor:
     """(2, N): r* by the frequentist and the fiducial q. NaN where the expansion does not hold."""
-    held, mle = observed.held(rows, constraint, starts), observed.mle.only(rows)
+    constrained, mle = observed.constrained(rows, constraint, starts), observed.mle.only(rows)
     if not observed.likelihood.smooth:  # r itself stands for r*, and the draws for the fiducial tail.
-        roots = signed_root(constraint, held, mle)
+        roots = signed_root(constraint, constrained, mle)
         return torch.stack([roots, roots + math.inf])
-    sets, owners = rows.unique(return_inverse=True)
+    sets, dataset = rows.unique(return_inverse=True)
     peak = observed.mle.only(sets)
     axes = inverse_root(peak.information, observed.standard_error[sets])
     directions = axes.mT @ observed.likelihood.data_jacobian(
         observed.data[sets], peak.theta, observed.standard_error[sets]
     )
-    at_top = _Local(observed, sets, peak, directions)
-    at_end = _Local(observed, rows, held, directions[owners], constraint)
-    top_curvature, top_volume = (part[owners] for part in (_log_det(at_top.curvature), at_top.log_volume))
+    at_mle = _LocalGeometry(observed, sets, peak, directions)
+    at_end = _LocalGeometry(observed, rows, constrained, directions[dataset], constraint)
+    mle_curvature, mle_volume = _log_det(at_mle.curvature)[dataset], at_mle.log_volume[dataset]
     normal = at_end.normal
     across = torch.eye(normal.shape[1], dtype=normal.dtype) - normal[:, None] * normal[:, :, None]
     nuisance = _log_det(across @ at_end.curvature @ across + normal[:, None] * normal[:, :, None])
-    change = torch.linalg.solve_ex(at_end.mixed, at_top.canonical[owners] - at_end.canonical).result
+    change = torch.linalg.solve_ex(at_end.mixed, at_mle.canonical[dataset] - at_end.canonical).result
     frequentist = (
-        dot(normal, change).abs().log() + at_end.log_volume - top_volume + (top_curvature - nuisance) / 2
+        dot(normal, change).abs().log() + at_end.log_volume - mle_volume + (mle_curvature - nuisance) / 2
     )
-    roots = signed_root(constraint, held, mle)
-    logs = torch.stack([frequentist, dot(normal, at_end.score).abs().log() + (nuisance - top_curvature) / 2])
-    if at_top.log_jacobian is not None and at_end.log_jacobian is not None:
-        logs[1] += at_top.log_jacobian[owners] - at_end.log_jacobian
+    roots = signed_root(constraint, constrained, mle)
+    logs = torch.stack([frequentist, dot(normal, at_end.score).abs().log() + (nuisance - mle_curvature) / 2])
+    if at_mle.log_jacobian is not None and at_end.log_jacobian is not None:
+        logs[1] += at_mle.log_jacobian[dataset] - at_end.log_jacobian
     scores = (roots + (logs - roots.abs().log()) / roots).where(
-        at_top.regular[owners] & at_end.regular, math.nan
+        at_mle.regular[dataset] & at_end.regular, math.nan
     )
     return scores if at_end.log_jacobian is not None else scores.index_fill(0, torch.tensor([1]), math.inf)
 
 
-class _Local:
+class _LocalGeometry:
     """The likelihood around fits (N,), in their own standard errors, and along `directions` of the data."""
 
     def __init__(
@@ -117,8 +117,8 @@ class _Local:
         )
         theta = (fit.theta[:, None] + torch.cat([moves, 0 * moves], 1)).flatten(0, 1)
         moved = (data[:, None] + torch.cat([0 * shifts, shifts], 1)).flatten(0, 1)
-        owners = torch.arange(count).repeat_interleave(4 * size)
-        around = likelihood.expand(moved, theta, standard_error[owners], fit.noise[owners])
+        fit_of_point = torch.arange(count).repeat_interleave(4 * size)
+        around = likelihood.expand(moved, theta, standard_error[fit_of_point], fit.noise[fit_of_point])
         scores = (around.score.view(count, -1, size) @ axes).view(count, 4, size, size)
         logs = around.log.view(count, 4, size)
         self.score = scores[:, :2].mean((1, 2))
@@ -131,13 +131,12 @@ class _Local:
         room = (fit.theta - space.lower).minimum(space.upper - fit.theta)
         self.regular = fit.converged & (room > AT_BOUND * standard_error).all(1)
         if constraint is not None:
-            slopes = (
-                constraint.only(owners).gradient(theta, standard_error[owners]).view(count, -1, size) @ axes
-            )
-            ahead, behind, here, _ = slopes.view(count, 4, size, size).unbind(1)
+            gradients = constraint.only(fit_of_point).gradient(theta, standard_error[fit_of_point])
+            gradients = gradients.view(count, -1, size) @ axes
+            ahead, behind, here, _ = gradients.view(count, 4, size, size).unbind(1)
             length = here[:, 0].norm(dim=1, keepdim=True)
             self.normal = here[:, 0] / length
-            # The held surface's own bend, times the Lagrange multiplier.
+            # The curvature of the constraint itself, times the Lagrange multiplier.
             multiplier = dot(self.normal, self.score)[:, None] / length
             self.curvature = self.curvature + multiplier[..., None] * (ahead - behind) / (2 * STEP)
 

@@ -361,21 +361,27 @@ class Fit(Shown):
         curves: dict[str, Calibrated] = {}
         if known and self.estimator is not None:
             quantities = Quantities(self.require_model(), definitions)
-            ((curves, found),) = calibrate_learned(quantities, known, self.observed[None], self.estimator)
+            ((curves, new_doubts),) = calibrate_learned(
+                quantities, known, self.observed[None], self.estimator
+            )
             doubts += [
-                *(new for new in found if new not in self.warnings),
+                *(new for new in new_doubts if new not in self.warnings),
                 *shape_doubts(curves, USUAL_LEVEL),
             ]
         elif known:
             data = Quantities(self.require_model(), definitions), known, self.observed, self.theta
             forced = self.calibrate is True
             with large_batches_on(self.device):
-                curves, found = calibrate_fit(
+                curves, new_doubts = calibrate_fit(
                     *data, self.effective_draws, forced=forced, seed=self.seed, progress=progress
                 )
-            doubts += [*found, *shape_doubts(curves, USUAL_LEVEL)]
-        weighed = "maximum_likelihood" in self.diagnostics
-        kept = still_matter(self.warnings, curves, self.names) if weighed or self.estimator else self.warnings
+            doubts += [*new_doubts, *shape_doubts(curves, USUAL_LEVEL)]
+        by_likelihood = "maximum_likelihood" in self.diagnostics
+        kept = (
+            still_matter(self.warnings, curves, self.names)
+            if by_likelihood or self.estimator
+            else self.warnings
+        )
         return replace(self, calibrated=self.calibrated | curves, warnings=[*kept, *doubts])
 
 

@@ -73,9 +73,9 @@ def infer_quietly(model: Model, x: Any, method: str, draws: int, seed: int, **op
     return Fit.from_draws(model, observed, drawn, plan, seed)
 
 
-def check_options(given: Iterable[str], own: Iterable[str]) -> None:
-    """Refuse a keyword that is neither a sampler's setting nor one of the caller's `own`."""
-    known = [*own, "seed", *(field.name for field in fields(Settings))]
+def check_options(given: Iterable[str], accepted: Iterable[str]) -> None:
+    """Refuse a keyword that is neither a sampler's setting nor one of the caller's `accepted`."""
+    known = [*accepted, "seed", *(field.name for field in fields(Settings))]
     for name in given:
         if name not in known:
             every = "One fit serves every level: call fit.summary(level) or fit.describe(level)."

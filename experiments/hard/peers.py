@@ -86,10 +86,12 @@ def _profile(
     observed: Observed, constraint: Constraint, truth: Tensor, measured: int
 ) -> tuple[Tensor, Tensor]:
     rows, mle = torch.arange(len(observed.data)), observed.mle
-    held = observed.held(rows, constraint, truth.expand_as(mle.theta))
+    constrained = observed.constrained(rows, constraint, truth.expand_as(mle.theta))
     nearest = project(constraint, mle.theta, mle.information, observed.standard_error, observed.space)
-    held = held.or_better(rows, observed.held(rows, constraint, nearest.where(nearest.isfinite(), truth)))
-    roots = signed_root(constraint, held, mle)
+    constrained = constrained.or_better(
+        rows, observed.constrained(rows, constraint, nearest.where(nearest.isfinite(), truth))
+    )
+    roots = signed_root(constraint, constrained, mle)
     lengths = torch.full_like(roots, math.nan)
     for row in rows[: max(measured, 0)]:
         with suppress(IndexError):

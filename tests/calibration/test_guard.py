@@ -54,8 +54,8 @@ def test_a_false_peak_is_not_shown_as_a_maximum_or_an_interval(monkeypatch):
 def test_an_interval_in_the_wrong_place_is_not_shown_even_if_the_likelihood_is_exact(monkeypatch):
     honest = bootstrap.Calibrated
 
-    def shifted(*fields):
-        curve = honest(*fields)
+    def shifted(*fields, **named):
+        curve = honest(*fields, **named)
         return replace(curve, values=3 * curve.values)
 
     monkeypatch.setattr(bootstrap, "Calibrated", shifted)

@@ -52,9 +52,9 @@ def fit_formula(
     tables: Sequence[CurveData | DeepfidError], stated: Stated, seeds: Sequence[int], request: SamplingRequest
 ) -> list[CurveFit | DeepfidError]:
     curves = all_of(tables, lambda usable: started_curves(usable, stated))
-    own = [seed for seed, curve in zip(seeds, curves, strict=True) if isinstance(curve, Curve)]
+    usable_seeds = [seed for seed, curve in zip(seeds, curves, strict=True) if isinstance(curve, Curve)]
     with large_batches_on(request.options.get("device", "auto")):
-        fits = all_of(curves, lambda usable: _fit_curves(usable, own, request))
+        fits = all_of(curves, lambda usable: _fit_curves(usable, usable_seeds, request))
     return [
         naming_spelling(fit, table.doubts)
         if isinstance(fit, DeepfidError) and isinstance(table, CurveData)
@@ -114,11 +114,11 @@ def _alike(curves: Sequence[Curve], places: list[int], settings: Settings) -> It
         model = curves[place].model
         levels = tuple(map(tuple, model.data.levels.values()))
         kinds.setdefault((model.names, levels, model.estimate is None), []).append(place)
-    for (names, *_), own in kinds.items():
+    for (names, *_), members in kinds.items():
         for batch in batches(
-            [curves[place].model.rows for place in own], sampler.together(settings, len(names))
+            [curves[place].model.rows for place in members], sampler.together(settings, len(names))
         ):
-            yield [own[member] for member in batch]
+            yield [members[member] for member in batch]
 
 
 @torch.no_grad()
@@ -133,7 +133,7 @@ def _sample_and_check(
             _unscreened(regression, drawn, settings),
         )
         checked |= {
-            places[owner]: _Checked(drawn[owner], doubts[owner], unscreened[owner]) for owner in drawn
+            places[member]: _Checked(drawn[member], doubts[member], unscreened[member]) for member in drawn
         }
     flagged = [place for place in checked if checked[place].doubts]
     again = {place: DEFAULT_SEED for place in flagged if seeds[place] != DEFAULT_SEED}
@@ -158,7 +158,7 @@ def _sampled(
     for places in _alike(curves, list(seeds), settings):
         regression = Regression([curves[place].model for place in places])
         outcomes = sampler.sample(regression, settings, Streams([stream(seeds[p], "infer") for p in places]))
-        if drawn := {owner: draws for owner, draws in enumerate(outcomes) if draws is not None}:
+        if drawn := {member: draws for member, draws in enumerate(outcomes) if draws is not None}:
             yield places, regression, drawn
 
 
