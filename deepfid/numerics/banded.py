@@ -26,17 +26,17 @@ class BandedMatrix(NamedTuple):
 
     def times(self, values: Tensor) -> Tensor:
         """(..., N, m), for values (..., N, q)."""
-        found = self._by_row(self.entries[0] * values)
+        product = self._by_row(self.entries[0] * values)
         for lag in range(1, len(self.entries)):
-            found[..., lag:] += self._by_row(self.entries[lag] * values)[..., :-lag]
-        return found
+            product[..., lag:] += self._by_row(self.entries[lag] * values)[..., :-lag]
+        return product
 
     def transposed_times(self, values: Tensor) -> Tensor:
         """(..., N, q), for values (..., N, m)."""
-        found = self.entries[0] * self._by_column(values)
+        product = self.entries[0] * self._by_column(values)
         for lag in range(1, len(self.entries)):
-            found.addcmul_(self.entries[lag], self._by_column(ahead(values, lag)))
-        return found
+            product.addcmul_(self.entries[lag], self._by_column(ahead(values, lag)))
+        return product
 
     def add_gram(self, diagonals: Tensor, weights: Tensor | None = None) -> Tensor:
         """Adds A W A' to the symmetric `diagonals`, for weights (N, q) on the columns."""
@@ -59,8 +59,10 @@ class BandedMatrix(NamedTuple):
         from scipy.linalg.lapack import dtbtrs
 
         pairs = zip(self.entries.unbind(1), right.unbind(1), strict=True)
-        found = [dtbtrs(own.numpy(), side.T.numpy(), uplo="L", diag="U")[0].T for own, side in pairs]
-        return torch.from_numpy(np.stack(found, 1))
+        solutions = [
+            dtbtrs(entries.numpy(), side.T.numpy(), uplo="L", diag="U")[0].T for entries, side in pairs
+        ]
+        return torch.from_numpy(np.stack(solutions, 1))
 
     def _by_row(self, values: Tensor) -> Tensor:
         if self.first is None:
@@ -90,17 +92,24 @@ def solve_banded(diagonals: Tensor, right: Tensor) -> Solved:
     usable = (sizes < LARGEST) & (diagonals[0].amin(1) > 1 / LARGEST)
     if usable.all() and (whole := _as_one(diagonals, right)):
         return whole
-    found = Solved(*(torch.full_like(part, torch.nan) for part in (right, right[0], diagonals[1:])))
+    solved = Solved(*(torch.full_like(part, torch.nan) for part in (right, right[0], diagonals[1:])))
     # One that fails spoils its batch, so halve the batch until it is alone.
     rows = usable.nonzero()[:, 0]
-    for some in (rows,) if not usable.all() else rows.tensor_split(2) if len(rows) > 1 else ():
-        if len(some):
-            for whole_part, part in zip(found, solve_banded(diagonals[:, some], right[:, some]), strict=True):
-                whole_part[..., some, :] = part
-    return found
+    if not usable.all():
+        retries: tuple[Tensor, ...] = (rows,)
+    else:
+        retries = rows.tensor_split(2) if len(rows) > 1 else ()
+    for batch in retries:
+        if len(batch):
+            for whole_part, part in zip(
+                solved, solve_banded(diagonals[:, batch], right[:, batch]), strict=True
+            ):
+                whole_part[..., batch, :] = part
+    return solved
 
 
 def _as_one(diagonals: Tensor, right: Tensor) -> Solved | None:
+    """The whole batch as one long band, or None if any system fails."""
     from scipy.linalg.lapack import dpbsv, dptsv
 
     band, sides = diagonals.flatten(1).numpy(), right.flatten(1).numpy().T
@@ -111,8 +120,9 @@ def _as_one(diagonals: Tensor, right: Tensor) -> Solved | None:
         root, solution, failed = dpbsv(band, sides, lower=True)
         with np.errstate(all="ignore"):
             pivots, below = root[0] ** 2, np.divide(root[1:], root[0], order="C")
-    found = [torch.from_numpy(part).reshape(-1, *right.shape[1:]) for part in (solution.T, pivots, below)]
-    return None if failed or not found[0].sum().isfinite() else Solved(found[0], found[1][0], found[2])
+    parts = (torch.from_numpy(part).reshape(-1, *right.shape[1:]) for part in (solution.T, pivots, below))
+    solution, pivots, below = parts
+    return None if failed or not solution.sum().isfinite() else Solved(solution, pivots[0], below)
 
 
 def ahead(values: Tensor, lag: int) -> Tensor:

@@ -16,14 +16,14 @@ from torch import Tensor
 from deepfid.numerics.linalg import dot
 
 EVALUATIONS_PER_PARAMETER = 60  # the budget; about ten are usual
-TOLERANCE = 5e-5  # of the rise in log likelihood that the gradient promises over a step
+TOLERANCE = 5e-5  # a search ends when the gradient promises a smaller rise in log likelihood over a step
 FLATTENED = 0.5  # Wolfe's condition: a step is long enough once the slope is below this share of the first
 LONGEST = 64  # times the proposed step: one that still climbs there is taken as it is
 SHORTEST = 1e-9  # a rise this small over the whole bracket is lost in rounding
 
 
 class Iterate(NamedTuple):
-    """A row for each data set. The gradient has no part that would change a held quantity."""
+    """A row for each data set. The gradient has no part that would change a constrained quantity."""
 
     theta: Tensor
     log: Tensor
@@ -67,8 +67,8 @@ def follow_kinks(
         here = _only(best, rows)
         step = direction(rows, here, curvature[rows])
         slope, bracket = dot(here.gradient, step), line.too_long[rows] - line.too_short[rows]
-        going = ((slope > TOLERANCE) & (slope * bracket > SHORTEST)).nonzero()[:, 0]
-        rows, here, step, slope = rows[going], _only(here, going), step[going], slope[going]
+        active = ((slope > TOLERANCE) & (slope * bracket > SHORTEST)).nonzero()[:, 0]
+        rows, here, step, slope = rows[active], _only(here, active), step[active], slope[active]
         if not len(rows):
             break
         ahead = visit(rows, here, line.trial[rows, None] * step)

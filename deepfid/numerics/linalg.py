@@ -13,9 +13,9 @@ _SHORT_AXIS = 32
 _FEW_VALUES = 1000
 # Below this sine of the angle between columns, their Gram matrix has lost half of its digits.
 _GRAM_FLOOR = 1e-5
-# Its square is still a number.
+# The least length to divide by: its square does not underflow.
 _LEAST_SCALE = 1e-150
-# On columns of length 1: just above rounding.
+# A ridge for columns of length 1, just above rounding.
 _RIDGE = 1e-13
 
 
@@ -80,11 +80,11 @@ def orthonormal(columns: Tensor) -> tuple[Tensor, Tensor]:
         return basis.mT[..., :-size] * signs, root * signs
     basis, root = columns.clone(), columns.new_zeros(*columns.shape[:-1], size)
     for row in range(size):
-        own, later = basis[..., row, None, :], basis[..., row + 1 :, :]
-        length = torch.linalg.vector_norm(own, dim=-1).hypot(_RIDGE * lengths[..., row, :])
-        own /= length[..., None]
-        root[..., row, row], root[..., row, row + 1 :] = length[..., 0], along(later, own[..., 0, :])
-        later.addcmul_(root[..., row, row + 1 :, None], own, value=-1)
+        column, later = basis[..., row, None, :], basis[..., row + 1 :, :]
+        length = torch.linalg.vector_norm(column, dim=-1).hypot(_RIDGE * lengths[..., row, :])
+        column /= length[..., None]
+        root[..., row, row], root[..., row, row + 1 :] = length[..., 0], along(later, column[..., 0, :])
+        later.addcmul_(root[..., row, row + 1 :, None], column, value=-1)
     return basis, root
 
 
@@ -125,7 +125,7 @@ def solve_definite(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def made_definite(matrix: Tensor) -> Tensor:
-    """Symmetric matrices (N, k, k), with each eigenvalue of the wrong sign turned round."""
+    """Symmetric matrices (N, k, k), with each negative eigenvalue replaced by its absolute value."""
     rows = (~(solve_definite(matrix, matrix[..., :1])[1] > 0).all(1)).nonzero()[:, 0]
     if not len(rows):
         return matrix
@@ -138,7 +138,7 @@ def made_definite(matrix: Tensor) -> Tensor:
 
 
 def solve_square(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """The solution (..., k) for a matrix (..., k, k), and log |det|. That of a series is triangular."""
+    """The solution (..., k) for a matrix (..., k, k), and log |det|. Fast if it is lower triangular."""
     first = matrix.flatten(0, -3)[:1]
     if first.triu(1).any() or matrix.triu(1).nan_to_num_().any():
         matrix, pivots, _ = torch.linalg.lu_factor_ex(matrix)

@@ -16,8 +16,8 @@ from torch import Tensor
 
 RAYS = {1: 2, 2: 10}  # by dimension
 NODES_PER_RAY = {1: 8, 2: 6}
-DROP = 12.0  # in the log integrand, at which a ray ends: what lies beyond is about 1e-6 of the integral
-DROP_TOLERANCE = 0.5  # in its logarithm, before a last correction
+DROP = 12.0  # the fall in the log integrand at which a ray ends; beyond lies about 1e-6 of the integral
+DROP_TOLERANCE = 0.5  # on log(fall / DROP), before a last correction
 REACH_STEPS = 12  # a nearly normal peak takes one, and a cliff about five
 LONGEST_STEP = math.log(3)  # in the logarithm of a ray's length, until its end is bracketed
 INSIDE_BRACKET = 0.2  # a step keeps this share of the bracket from either end, so the bracket shrinks
@@ -88,8 +88,8 @@ def _reach(log_integrand: LogIntegrand, mode: Tensor, log_peak: Tensor, rays: Te
     rows = torch.arange(len(mode))
     for _ in range(REACH_STEPS):
         trial = log_reach[:, rows]
-        heights = log_integrand(rows, mode[rows] + trial.exp()[..., None] * rays[:, rows])
-        drop = (log_peak[rows] - heights).nan_to_num(math.inf)
+        logs = log_integrand(rows, mode[rows] + trial.exp()[..., None] * rays[:, rows])
+        drop = (log_peak[rows] - logs).nan_to_num(math.inf)
         excess = (drop / DROP).clamp(1e-3, 1e3).log()
         point, settled = torch.stack([trial, excess]), excess.abs() < DROP_TOLERANCE
         near = short[:, :, rows] = point.where(excess < 0, short[:, :, rows])

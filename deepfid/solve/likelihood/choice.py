@@ -25,11 +25,12 @@ from deepfid.solve.likelihood.stated import FamilyLikelihood
 from deepfid.solve.noise_solver import density_obstacle
 from deepfid.solve.regression import Regression, is_regression
 
-DENSEST = 100_000  # slopes of rows in effects; beyond this a chain's steps are cheaper
-SCATTER = 0.3  # of those points about the start, in the parameters' own sizes
+DENSEST = 100_000  # derivatives of rows in the effects; with more, the steps of a Markov chain are cheaper
 PROBES = 4  # points at which the structure is looked for; one could hide a dependence by chance
-EXPLOSIVE, TAMINGS = 1e3, 8  # times the data's size at the start; and halvings of the way to such a point
-_KEPT, _UNKNOWN = "_weighable", object()
+SCATTER = 0.3  # the spread of those points about the start, relative to the parameters' sizes
+EXPLOSIVE = 1e3  # a series explodes if it is this many times as large as at the start
+MOST_HALVINGS = 8  # of the distance from the start to a point at which the series explodes
+_CACHE, _UNKNOWN = "_weighable", object()
 
 
 def fiducial_likelihood(model: Model, near: Tensor | None = None) -> FiducialLikelihood | str | None:
@@ -39,37 +40,37 @@ def fiducial_likelihood(model: Model, near: Tensor | None = None) -> FiducialLik
     """
     if near is not None:
         theta = _spread_over(near)
-        known = None if isinstance(model, FamilyModel) else _kept(model)
+        known = None if isinstance(model, FamilyModel) else _cached(model)
         if isinstance(known, HiddenState) and known.recursion.holds(theta):
             return known
         return _fiducial_likelihood(model, theta, stream(0, "structure"))
-    if (known := _kept(model)) is _UNKNOWN:
+    if (known := _cached(model)) is _UNKNOWN:
         rng = stream(0, "structure")
         shifts = torch.from_numpy(rng.normal(0, SCATTER, (PROBES, len(model.names))))
-        known = _fiducial_likelihood(model, _tame(model, shifts), rng)
-        vars(model)[_KEPT] = model, known
+        known = _fiducial_likelihood(model, _probe_points(model, shifts), rng)
+        vars(model)[_CACHE] = model, known
     return known
 
 
-def _kept(model: Model) -> Any:
-    """A copy of a model, as with another recording, has its original's attributes but not its likelihood."""
-    owner, known = vars(model).get(_KEPT, (None, None))
-    return known if owner is model else _UNKNOWN
+def _cached(model: Model) -> Any:
+    """The cached likelihood. A copy of a model inherits the cache, but may be censored differently."""
+    cached_for, known = vars(model).get(_CACHE, (None, None))
+    return known if cached_for is model else _UNKNOWN
 
 
-def _tame(model: Model, shifts: Tensor) -> Tensor:
-    """Points around the start, drawn in wherever a series explodes, which would hide its structure."""
+def _probe_points(model: Model, shifts: Tensor) -> Tensor:
+    """Points around the start, moved closer to it wherever a series explodes and so hides its structure."""
     space = model.space
     if isinstance(model, FamilyModel) or model.noise.size <= model.size:
         return space.scatter(space.start, shifts)
     z = model.noise.sample(stream(0, "tame"))
-    for _ in range(TAMINGS):
+    for _ in range(MOST_HALVINGS):
         theta = space.scatter(space.start, shifts)
         sizes = model(z, torch.cat([space.start[None], theta])).abs().amax(1)
-        wild = ~(sizes[1:] <= EXPLOSIVE * sizes[0])
-        if not wild.any():
+        exploded = ~(sizes[1:] <= EXPLOSIVE * sizes[0])
+        if not exploded.any():
             break
-        shifts = shifts.where(~wild[:, None], shifts / 2)
+        shifts = shifts.where(~exploded[:, None], shifts / 2)
     return theta
 
 
@@ -82,27 +83,26 @@ def _fiducial_likelihood(
             return LatentEffects(model, Effects.stated(model), theta)
         return None if model.family.differentiable and model.censoring is None else FamilyLikelihood(model)
     smooth = not traits.discrete and traits.gradients is not None
-    if (
-        smooth
-        and model.size < model.noise.size <= limits.LATENT_NOISE
-        and (found := _normal(model, theta, rng))
-    ):
-        return found
+    has_latent_noise = model.size < model.noise.size <= limits.LATENT_NOISE
+    if smooth and has_latent_noise and (likelihood := _normal_latent_likelihood(model, theta, rng)):
+        return likelihood
     if model.censoring is None and not traits.discrete:
         return None
     obstacle = search_obstacle(model)
     return f"The data are discrete or censored. {obstacle}" if obstacle else SearchedCells(model)
 
 
-def _normal(model: Model, theta: Tensor, rng: np.random.Generator) -> FiducialLikelihood | None:
-    """For normal noise of which each row has a value of its own: a hidden state, or else effects."""
+def _normal_latent_likelihood(
+    model: Model, theta: Tensor, rng: np.random.Generator
+) -> FiducialLikelihood | None:
+    """For normal noise with one separate value in each row: a hidden state, or else random effects."""
     if not all(isinstance(block, NormalBlock) for block in model.noise.blocks):
         return None
     pattern = dependence(model, theta, rng)
     split = find_split(model, pattern, theta, rng) if pattern.any(1).all() else None
     if split is None:
         return None
-    if model.censoring is None and (recursion := Recursion.found(model, pattern, split, theta)):
+    if model.censoring is None and (recursion := Recursion.detect(model, pattern, split, theta)):
         return HiddenState(recursion)
     effects = Effects.found(model, pattern, split) if split.affine else None
     return LatentEffects(model, effects, theta) if effects and effects.places.numel() <= DENSEST else None
@@ -113,8 +113,8 @@ def likelihood_of(model: Model, near: Tensor, rng: np.random.Generator) -> Likel
     if is_regression(model):
         return NormalRows(Regression([model]))
     model = model.for_refits() if isinstance(model, FamilyModel) else model
-    if found := fiducial_likelihood(model, near) or density_obstacle(model, latent=True):
-        return found
+    if likelihood := fiducial_likelihood(model, near) or density_obstacle(model, latent=True):
+        return likelihood
     theta = _spread_over(near)
     if model.traits.diagonal:
         return SeparateNoise(model, theta)
@@ -123,11 +123,13 @@ def likelihood_of(model: Model, near: Tensor, rng: np.random.Generator) -> Likel
     pattern = dependence(model, theta, rng)
     if not pattern.any(1).all():
         return "Some observations have no noise."
-    kinds = [
-        torch.full((b.size,), not isinstance(b, NormalBlock | CorrelatedBlock)) for b in model.noise.blocks
+    not_normal = [
+        torch.full((block.size,), not isinstance(block, NormalBlock | CorrelatedBlock))
+        for block in model.noise.blocks
     ]
-    other = pattern[:, torch.cat(kinds)]
-    if model.noise.size > model.size and ((other.sum(0) > 1).any() or (other.sum(1) > 1).any()):
+    links = pattern[:, torch.cat(not_normal)]
+    one_to_one = (links.sum(0) <= 1).all() and (links.sum(1) <= 1).all()
+    if model.noise.size > model.size and not one_to_one:
         return "The latent noise is not normal."
     return SharedNoise(model, pattern, theta)
 

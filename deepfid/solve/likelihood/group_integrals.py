@@ -18,7 +18,7 @@ LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class GroupIntegrals:
-    """`moving` lists the arguments that depend on theta. If `linear`, u moves the location in a line."""
+    """`moving` lists the arguments that depend on theta. If `linear`, the location is linear in u."""
 
     def __init__(self, effects: Effects, moving: list[int], linear: bool) -> None:
         self.effects, self.moving, self.linear = effects, moving, linear
@@ -32,9 +32,11 @@ class GroupIntegrals:
         """(N,) and (N, p), given the effects' `mode` (N, q), their `curvature` and small steps in theta."""
         family = self.effects.family
 
-        def log_integrand(some: Tensor, points: Tensor) -> Tensor:
-            arguments = self.effects.arguments(self._flat(points), theta[some])
-            return self._heights(rows.row_logs(family, *_paired(data[some], arguments, len(points))), points)
+        def log_integrand(datasets: Tensor, points: Tensor) -> Tensor:
+            arguments = self.effects.arguments(self._flat(points), theta[datasets])
+            return self._log_joint(
+                rows.row_logs(family, *_paired(data[datasets], arguments, len(points))), points
+            )
 
         centre = gather(mode, self.columns)
         log_peak = log_integrand(torch.arange(len(data)), centre[None])[0]
@@ -42,7 +44,7 @@ class GroupIntegrals:
         u = self._flat(rule.nodes)
         arguments = self.effects.arguments(u, theta)
         at_nodes = rows.row_slopes(family, *_paired(data, arguments, len(u)), self.moving, pairs=False)
-        terms = log_or_nothing(self._heights(at_nodes.log, rule.nodes) + rule.log_weights)
+        terms = log_or_nothing(self._log_joint(at_nodes.log, rule.nodes) + rule.log_weights)
         integrals = terms.logsumexp(0)
         shares = (terms - integrals).exp().index_select(2, self.group_of_row)
         # A node at which a row is impossible has no share, and no gradient.
@@ -61,7 +63,7 @@ class GroupIntegrals:
         return score / step
 
     def _on_axes(self, u: Tensor, gradients: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """A line is known from no effect and a unit of each, so those few points can stand for all nodes."""
+        """For a linear location, the gradients at all nodes reduce to those at u = 0 and on each axis."""
         axes, (location, *others) = self.effects.masks, gradients
         of_rows = gather(u.flatten(0, 1), self.effects.index.T).unflatten(0, u.shape[:2])
         moments = (location[:, :, None] * of_rows).sum(0).transpose(0, 1)
@@ -70,7 +72,7 @@ class GroupIntegrals:
         others = [part.sum(0).expand(len(axes), -1, -1) / len(axes) for part in others]
         return axes[:, None].expand(-1, u.shape[1], -1), [torch.cat([at_zero[None], moments]), *others]
 
-    def _heights(self, row_logs: Tensor, points: Tensor) -> Tensor:
+    def _log_joint(self, row_logs: Tensor, points: Tensor) -> Tensor:
         """(S, N, K): each group's log likelihood at points (S, N, K, e), plus their normal log density."""
         groups = total(gather(row_logs.flatten(0, -2), self.rows)).view(points.shape[:3])
         return groups - total(points.square()) / 2 - points.shape[3] * LOG_ROOT_TWO_PI
@@ -80,7 +82,7 @@ class GroupIntegrals:
 
 
 def _paired(data: Tensor, arguments: rows.Arguments, points: int) -> tuple[Tensor, rows.Arguments]:
-    """Data sets and the arguments at their points, as a law takes them.
+    """Data sets and the arguments at their points, as a family takes them.
 
     Exact values broadcast, so what does not depend on the effects is worked out once. Ranges are repeated.
     """

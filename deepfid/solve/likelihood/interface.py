@@ -1,13 +1,15 @@
-"""What every kind of likelihood offers. Each is derived from the generating function, and none is written."""
+"""The interface that every likelihood offers. Each is derived from the model, so users never write one."""
 
+from collections.abc import Iterable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from deepfid.generator.model import Model
 
-LEAST_STEP = 1e-11  # relative: a difference over it keeps five digits
+LEAST_STEP = 1e-11  # relative to theta: a difference over this step still keeps five digits
 
 
 class Expansion(NamedTuple):
@@ -15,8 +17,12 @@ class Expansion(NamedTuple):
 
     log: Tensor  # (N,); minus infinity where theta cannot give the data
     score: Tensor  # (N, p)
-    information: Tensor  # (N, p, p), never negative in any direction
-    noise: Tensor  # (N, ...): what was solved for, as a start for a nearby theta
+    information: Tensor  # (N, p, p), positive semidefinite
+    noise: Tensor  # (N, ...): the noise that was solved for, as a warm start for a nearby theta
+
+    @classmethod
+    def joined(cls, batches: Iterable["Expansion"]) -> "Expansion":
+        return cls(*(torch.cat(field) for field in zip(*batches, strict=True)))
 
 
 class Likelihood(Protocol):
@@ -30,7 +36,7 @@ class Likelihood(Protocol):
     def model(self) -> Model: ...
 
     def simulate(self, theta: Tensor, count: int, rng: np.random.Generator, even: bool = False) -> Tensor:
-        """(K, count, ...): data sets at each of theta (K, p). They share their noise, `even` or at random."""
+        """(K, count, ...): data sets at each theta (K, p), from common noise. `even` stratifies it."""
 
     def expand(
         self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
@@ -38,10 +44,10 @@ class Likelihood(Protocol):
         """At theta (N, p). `standard_error` (N, p) is a rough standard error, which sizes any differences."""
 
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
-        """(N, p, m): how the data would move with theta, their noise held."""
+        """(N, p, m): the derivatives of the data in theta, with their noise held fixed."""
 
     def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor | None:
-        """(N,): the log of the fiducial density over the likelihood, or None if it has no closed form."""
+        """(N,): log(fiducial density / likelihood), or None if that has no closed form."""
 
 
 class FiducialLikelihood(Likelihood, Protocol):
@@ -56,7 +62,7 @@ class FiducialLikelihood(Likelihood, Protocol):
         """(N, m): each row's log likelihood, with any latent noise at zero."""
 
     def residuals(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
-        """(N, m): the normal scores of noise that is drawn from all that would give the data."""
+        """(N, m): the normal scores of one draw of the noise, given theta and the data."""
 
 
 @runtime_checkable
@@ -76,7 +82,7 @@ def is_approximate(likelihood: Likelihood) -> bool:
 
 
 class Generated:
-    """Data that are the model's own output, as it is recorded."""
+    """A base for likelihoods whose data sets are simulated by running the model, with any censoring."""
 
     cells = False
 
@@ -90,7 +96,7 @@ class Generated:
 
 
 def inward(model: Model, theta: Tensor, step: Tensor) -> Tensor:
-    """Steps (N, p) for one-sided differences that stay inside the bounds, and that theta can hold exactly."""
+    """Steps (N, p) for one-sided differences: inside the bounds, and exact when added to theta."""
     space = model.space
     step = step.maximum(LEAST_STEP * theta.abs()).minimum((space.upper - space.lower) / 4)
     return (theta + step.where(theta + step < space.upper, -step)) - theta

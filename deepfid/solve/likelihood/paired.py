@@ -1,7 +1,7 @@
 """The likelihood of observations that each have two noise values of their own, as stable or t draws do.
 
-In the plane of their normal scores (e, u), the noise that gives one observation lies on a curve. If f goes
-one way with e, and at each e is monotone in u, parallel diagonal lines cut that curve once each. With t a
+In the plane of their normal scores (e, u), the noise that gives one observation lies on a curve. If f is
+monotone in e, and at each e is monotone in u, parallel diagonal lines cut that curve once each. With t a
 line's offset from the origin, and r the distance along it to the cut,
 
     L = integral of phi(r) phi(t) / |df/dr| dt.
@@ -30,16 +30,14 @@ from deepfid.generator.split import GRID, ROUNDING, dependence
 from deepfid.numerics.linalg import log_or_nothing, log_volume, total
 
 WIDTH = 2.0  # of the normal whose quantiles place the lines; above 1, so that the integrand fades at the ends
-FURTHEST = 7.5  # a normal score beyond which shares of the noise have too few digits for a slope
+FURTHEST = 7.5  # beyond this normal score, probabilities have too few digits for a derivative
 ROOT_STEPS = 40  # more than bisection alone needs
-SOLVED, NEAR = 1e-3, 0.05  # a step this short, by a secant no longer than that, leaves about their product
-MISSED = 10 * SOLVED  # an end of the search that is this far from a root was stopped by the limit
-STEP = 1e-4  # of a difference: it outlasts rounding, and is short beside any bend
+SOLVED, NEAR = 1e-3, 0.05  # the last step and the secant's span; the error is about their product
+MISSED = 10 * SOLVED  # a search that ends this far from a root was stopped by its limit
+STEP = 1e-4  # for a difference: far above rounding, and short beside any curvature
 SHORTEST = 1e-9  # a secant over less shows only rounding
-COMBINATIONS = (
-    16  # of one cut for each observation, over which the volume is averaged; a rare cut may rule it
-)
-LONGEST = 1.5  # of a step, in scores; an observation may grow exponentially with them
+COMBINATIONS = 16  # draws of one cut per observation, to average the volume over; a rare cut may dominate it
+LONGEST = 1.5  # the longest step, in scores; an observation may grow exponentially with them
 BATCH = Budget(30_000)  # observations on one line each, which with the simulator's work stay in the cache
 EVERY, DIAGONAL = slice(None), math.sqrt(0.5)
 
@@ -47,7 +45,7 @@ EVERY, DIAGONAL = slice(None), math.sqrt(0.5)
 class Cuts(NamedTuple):
     """Where K lines cut each observation's curve: (K, N, m) each."""
 
-    logs: Tensor  # of each line's part in the likelihood, up to a constant
+    logs: Tensor  # the log of each line's term in the likelihood, up to a constant
     first: Tensor  # the score e
     second: Tensor  # the score u
 
@@ -78,87 +76,89 @@ class PairedNoise:
         if (pattern.sum(1) != 2).any() or (pattern.sum(0) != 1).any():
             return None
         columns = pattern.nonzero()[:, 1].view(-1, 2).T
-        ways = cls(model, columns), cls(model, columns.flip(0))
-        return next((way for way in ways if all(map(way._is_monotone, theta))), None)
+        candidates = cls(model, columns), cls(model, columns.flip(0))
+        return next((candidate for candidate in candidates if all(map(candidate._is_monotone, theta))), None)
 
     def holds_at(self, theta: Tensor, rng: np.random.Generator) -> bool:
         """Whether the lines still cut each curve once at these parameters, which the start may not show."""
         others = dependence(self.model, theta, rng).scatter(1, self.columns.T, False)
         return not others.any() and all(map(self._is_monotone, theta))
 
-    def row_logs(self, x: Tensor, owners: Tensor, theta: Tensor, lines: int) -> Tensor:
-        """(N, m) at theta (N, p) for the data sets x[owners], by the midpoint rule and so smooth in theta."""
-        found = []
-        for data, part in _batches(x, owners, theta):
-            found.append(self._cuts(data, part, torch.full_like(data, 0.5), lines).logs.logsumexp(0))
-        return torch.cat(found)
+    def row_logs(self, x: Tensor, datasets: Tensor, theta: Tensor, lines: int) -> Tensor:
+        """(N, m) at theta (N, p) for x[datasets]. The midpoint rule keeps it smooth in theta."""
+        batches = []
+        for data, part in _batches(x, datasets, theta):
+            batches.append(self._cuts(data, part, torch.full_like(data, 0.5), lines).logs.logsumexp(0))
+        return torch.cat(batches)
 
     def log_density(
-        self, x: Tensor, owners: Tensor, theta: Tensor, lines: int, rng: np.random.Generator
+        self, x: Tensor, datasets: Tensor, theta: Tensor, lines: int, rng: np.random.Generator
     ) -> Tensor:
         """(N,): the log of an unbiased estimate of the fiducial density."""
-        found = []
-        for data, part in _batches(x, owners, theta):
+        batches = []
+        for data, part in _batches(x, datasets, theta):
             cuts = self._cuts(data, part, torch.from_numpy(rng.random(data.shape)), lines)
             logs = cuts.logs.logsumexp(0)
-            found.append(total(logs) + self._log_volume(cuts, part, logs, rng))
-        return log_or_nothing(torch.cat(found))
+            batches.append(total(logs) + self._log_volume(cuts, part, logs, rng))
+        return log_or_nothing(torch.cat(batches))
 
     def _is_monotone(self, theta: Tensor) -> bool:
-        """Whether f goes one way with e, the same at every u; and whether, at each e, it does so with u."""
+        """Whether f is monotone in e, in one direction for every u, and at each e is monotone in u."""
         scores = torch.cartesian_prod(*[theta.new_tensor(GRID)] * 2).T[..., None]
-        x = self.model(self._noise(*scores.expand(-1, -1, self.model.size)), theta).unflatten(
-            0, (len(GRID), -1)
-        )
-        blur = ROUNDING * (x.abs() + x.abs().flatten(0, 1).nanmedian(0).values)
-        first, second = x.diff(dim=0) / blur[1:], x.diff(dim=1) / blur[:, 1:]
-        turns = (first > 1).any((0, 1)) & (first < -1).any((0, 1)), (second > 1).any(1) & (second < -1).any(1)
-        return not (turns[0].any() or turns[1].any() or x.isnan().any())
+        z = self._noise(*scores.expand(-1, -1, self.model.size))
+        x = self.model(z, theta).unflatten(0, (len(GRID), -1))
+        tolerance = ROUNDING * (x.abs() + x.abs().flatten(0, 1).nanmedian(0).values)
+        along_e, along_u = x.diff(dim=0) / tolerance[1:], x.diff(dim=1) / tolerance[:, 1:]
+        turns_in_e = (along_e > 1).any((0, 1)) & (along_e < -1).any((0, 1))
+        turns_in_u = (along_u > 1).any(1) & (along_u < -1).any(1)
+        return not (turns_in_e.any() or turns_in_u.any() or x.isnan().any())
 
     def _log_volume(self, cuts: Cuts, theta: Tensor, logs: Tensor, rng: np.random.Generator) -> Tensor:
         """The log of the mean of sqrt(det B'B), over cuts that are drawn by their weights."""
-        slopes = [
-            linearize(self.model, self._noise(*scores), theta)[1] for scores in zip(*cuts[1:], strict=True)
-        ]
-        table, edges = torch.stack(slopes).mT.flatten(0, 2), (cuts.logs - logs).exp().cumsum(0)[:-1].numpy()
-        own, volumes = np.arange(logs.numel()), []
+        noises = (self._noise(e, u) for e, u in zip(cuts.first, cuts.second, strict=True))
+        jacobians = [linearize(self.model, z, theta)[1] for z in noises]
+        table = torch.stack(jacobians).mT.flatten(0, 2)  # a row for each line and observation
+        edges = (cuts.logs - logs).exp().cumsum(0)[:-1].numpy()
+        observations, volumes = np.arange(logs.numel()), []
         turns, jitter = rng.integers(COMBINATIONS, size=logs.shape), rng.random(logs.shape)
         for turn in range(COMBINATIONS):
             shares = ((turns + turn) % COMBINATIONS + jitter) / COMBINATIONS
-            drawn = torch.from_numpy((edges < shares).sum(0).ravel() * len(own) + own)
+            drawn = torch.from_numpy((edges < shares).sum(0).ravel() * len(observations) + observations)
             volumes.append(log_volume(table.index_select(0, drawn).view(*logs.shape, -1).mT))
         return log_or_nothing(torch.stack(volumes)).logsumexp(0)
 
     def _cuts(self, x: Tensor, theta: Tensor, shifts: Tensor, lines: int) -> Cuts:
-        def miss(line: _Line, rows: Tensor | slice, r: Tensor) -> Tensor:
+        def residual(line: _Line, rows: Tensor | slice, r: Tensor) -> Tensor:
             return self.model.run(self._noise(*line.at(rows, r)), theta[rows]) - x[rows]
 
-        # The cut at u = 0 shows which way the curve leans, and so which diagonal crosses it.
+        # The cut at u = 0 shows the curve's direction, and so which diagonal crosses it.
         zero = torch.zeros_like(x)
         axis = _Line(zero, zero, 1.0, zero)
-        rise = miss(axis, EVERY, zero + 1) - miss(axis, EVERY, zero - 1)
-        start, slope, _ = _roots(partial(miss, axis), zero, rise / 2, zero + FURTHEST)
-        above, below = (miss(axis._replace(second=zero + side), EVERY, start) for side in (1, -1))
+        rise = residual(axis, EVERY, zero + 1) - residual(axis, EVERY, zero - 1)
+        start, derivative, _ = _roots(partial(residual, axis), zero, rise / 2, zero + FURTHEST)
+        above, below = (residual(axis._replace(second=zero + side), EVERY, start) for side in (1, -1))
         across = (above - below) / 2
         along, up = DIAGONAL, (zero + DIAGONAL).copysign(across * rise)
-        slope, sideways = along * slope + up * across, along * across - up * slope
-        middle = -up * start, along * start, slope, -sideways / slope
+        derivative, sideways = along * derivative + up * across, along * across - up * derivative
+        middle = -up * start, along * start, derivative, -sideways / derivative
         places = ndtri((torch.arange(lines)[:, None, None] + shifts) / lines).clamp(-FURTHEST, FURTHEST)
         cuts = []
         # From the middle outwards, each cut is predicted from the two before it.
-        for way in (range(lines // 2, lines), reversed(range(lines // 2))):
-            last, before, slope, lean = middle
-            for number in way:
+        for numbers in (range(lines // 2, lines), reversed(range(lines // 2))):
+            last, before, derivative, drift = middle
+            for number in numbers:
                 t = WIDTH * places[number]
                 line = _Line(-up * t, along * t, along, up)
-                guess = before + lean.nan_to_num(0, 0, 0).clamp(-1, 1) * (t - last)
+                guess = before + drift.nan_to_num(0, 0, 0).clamp(-1, 1) * (t - last)
                 limit = ((FURTHEST - line.first.abs()) / along).clamp_min(0)
-                r, slope, found = _roots(partial(miss, line), guess, slope.copysign(rise), limit)
-                logs = (places[number] ** 2 - t**2 - r**2) / 2 - (slope * rise.sign()).log()
-                cuts.append((log_or_nothing(logs.where(found, -math.inf)), *line.at(EVERY, r)))
-                last, before, lean = t, r, (r - before) / (t - last)
+                r, derivative, exists = _roots(
+                    partial(residual, line), guess, derivative.copysign(rise), limit
+                )
+                logs = (places[number] ** 2 - t**2 - r**2) / 2 - (derivative * rise.sign()).log()
+                cuts.append((log_or_nothing(logs.where(exists, -math.inf)), *line.at(EVERY, r)))
+                last, before, drift = t, r, (r - before) / (t - last)
                 if len(cuts) == 1:
-                    middle = last, before, slope, lean
+                    middle = last, before, derivative, drift
         return Cuts(*map(torch.stack, zip(*cuts, strict=True)))
 
     def _noise(self, first: Tensor, second: Tensor) -> Tensor:
@@ -173,47 +173,45 @@ def may_be_paired(model: Model) -> bool:
     return noise.size == 2 * model.size and noise.continuous and noise.independent and smooth and precise
 
 
-def _batches(x: Tensor, owners: Tensor, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+def _batches(x: Tensor, datasets: Tensor, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     rows = BATCH.items(x.shape[1])
-    return zip((x[own] for own in owners.split(rows)), theta.split(rows), strict=True)
+    return zip((x[part] for part in datasets.split(rows)), theta.split(rows), strict=True)
 
 
 def _roots(
-    miss: Callable[[Tensor | slice, Tensor], Tensor], point: Tensor, slope: Tensor, limit: Tensor
+    residual: Callable[[Tensor | slice, Tensor], Tensor], point: Tensor, derivative: Tensor, limit: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Roots (N, m) within +-limit, the slopes there, and which exist. The given slopes have the right sign.
+    """Roots (N, m) within +-limit, the derivatives there, and which roots exist.
 
-    Secant steps inside a bracket. Where there is no root, the limit on its side stands for it.
+    Secant steps inside a bracket, from a first `derivative` of the right sign. Where there is no root, the
+    limit on its side stands for it.
     """
-    rows, sign = torch.arange(len(point)), torch.ones_like(slope).copysign(slope)
-    point, slope, far = (
-        point.clamp(-limit, limit),
-        slope.abs().nan_to_num(0, 0),
-        torch.ones(len(point), dtype=torch.bool),
-    )
-    roots, last, left = torch.empty(3, *point.shape, dtype=point.dtype)
+    rows, sign = torch.arange(len(point)), torch.ones_like(derivative).copysign(derivative)
+    point, derivative = point.clamp(-limit, limit), derivative.abs().nan_to_num(0, 0)
+    far = torch.ones(len(point), dtype=torch.bool)
+    roots, last, last_value = torch.empty(3, *point.shape, dtype=point.dtype)
     low, high = -limit - LONGEST, limit + LONGEST
-    value = miss(EVERY, point) * sign
+    value = residual(EVERY, point) * sign
     for _ in range(ROOT_STEPS):
         # A NaN marks the edge of the simulator's domain, so the root lies on the side of the centre.
         value = value if value.sum().isfinite() else value.where(~value.isnan(), point * math.inf)
         past = value > 0
         low, high = low.where(past, point), point.where(past, high)
-        ahead = point - (value / slope).clamp_(-LONGEST, LONGEST)
+        ahead = point - (value / derivative).clamp_(-LONGEST, LONGEST)
         ahead = ahead.where((ahead >= low) & (ahead <= high), low.lerp(high, 0.5)).clamp_(-limit, limit)
-        roots[rows], last[rows], left[rows], step = ahead, point, value * sign, ahead - point
+        roots[rows], last[rows], last_value[rows], step = ahead, point, value * sign, ahead - point
         size = step.abs()
-        going = ((size.amax(1) > SOLVED) | far).nonzero()[:, 0]
-        if not len(going):
+        active = ((size.amax(1) > SOLVED) | far).nonzero()[:, 0]
+        if not len(active):
             break
-        if len(going) < len(rows):
-            state = rows, sign, limit, low, high, ahead, step, size, value, slope
-            rows, sign, limit, low, high, ahead, step, size, value, slope = (
-                part.index_select(0, going) for part in state
+        if len(active) < len(rows):
+            state = rows, sign, limit, low, high, ahead, step, size, value, derivative
+            rows, sign, limit, low, high, ahead, step, size, value, derivative = (
+                part.index_select(0, active) for part in state
             )
         before, point, far = value, ahead, size.amax(1) > NEAR
-        value = miss(rows if len(rows) < len(roots) else EVERY, point) * sign
-        slope = ((value - before) / step).nan_to_num_(0, 0, 0).abs_().where(size > SHORTEST, slope)
+        value = residual(rows if len(rows) < len(roots) else EVERY, point) * sign
+        derivative = ((value - before) / step).nan_to_num_(0, 0, 0).abs_().where(size > SHORTEST, derivative)
     step = (2 * (roots - last)).abs().clamp_min(STEP).copysign(roots - last)
-    slope = (miss(EVERY, last + step) - left) / step
-    return roots, slope, (left / slope).abs() < MISSED
+    derivative = (residual(EVERY, last + step) - last_value) / step
+    return roots, derivative, (last_value / derivative).abs() < MISSED

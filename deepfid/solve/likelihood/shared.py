@@ -22,19 +22,20 @@ from deepfid.solve.likelihood.interface import Expansion, Generated
 from deepfid.solve.noise_solver import is_linear
 
 NEWTON_STEPS = 40  # for the noise; a model that is linear in it needs one
-LONGEST_MOVE = 2.0  # of a normal score in one such step, beyond which a linear model is no guide
-SOLVED = 1e-7  # the second differences in theta divide this error by DIFFERENCE squared
+LONGEST_MOVE = 2.0  # of a normal score in one Newton step; beyond this the linear approximation is no guide
+SOLVED = 1e-7  # the tolerance of the scores; second differences in theta divide its error by DIFFERENCE^2
 NEARLY_SOLVED = 1e-3  # at the end of the budget this still gives the likelihood to three digits
-DIFFERENCE = 1e-2  # in standard errors
-AT_KINK, ACROSS_KINKS = 1e-4, 0.5  # the same for the gradient and the curvature of noise with a kink
+DIFFERENCE = 1e-2  # the step in theta, in standard errors
+# The same for the gradient and for the curvature, where the noise has a kink.
+AT_KINK, ACROSS_KINKS = 1e-4, 0.5
 FLATTEST = 1e-6  # the least curvature, in standard errors, so that a flat direction has a finite step
 CURVED_COST = 6  # about this many Newton steps find the noise from a nearby start
-FIXED_COST, VALUE_COST = 30, 0.1  # of one step, measured against a value of separate noise with its slopes
+FIXED_COST, VALUE_COST = 30, 0.1  # the cost of one step, and of each value in it, as `Likelihood.cost` counts
 BATCH = Budget(500_000)  # values in the Jacobians of one batch, which then stay in the cache
 
 
 class SharedNoise(Generated):
-    """`pattern` (m, n) says which noise values move each observation. Lines are checked at `theta` (K, p)."""
+    """`pattern` (m, n) says which noise values move each row. Linearity is checked at `theta` (K, p)."""
 
     def __init__(self, model: Model, pattern: Tensor, theta: Tensor) -> None:
         super().__init__(model)
@@ -69,45 +70,55 @@ class SharedNoise(Generated):
         return near._replace(information=wide.information)
 
     def _by_differences(self, data: Tensor, theta: Tensor, step: Tensor, noise: Tensor | None) -> Expansion:
-        """They are taken a little inside any bound that theta touches."""
+        """The expansion by central differences, taken a little inside any bound that theta touches."""
         space, size = self.model.space, theta.shape[1]
         step = step.minimum((space.upper - space.lower) / 8)
         centre = theta.clamp(space.lower + 2 * step, space.upper - 2 * step)
         log, scores = self._solve(data, centre, noise)
         around = (centre + self.stencil[1:, None] * step).flatten(0, 1)
         copies = len(self.stencil) - 1
-        rises = (
-            self._solve(data.repeat(copies, 1), around, scores.repeat(copies, 1))[0].view(copies, -1) - log
-        )
+        logs_around = self._solve(data.repeat(copies, 1), around, scores.repeat(copies, 1))[0]
+        rises = logs_around.view(copies, -1) - log
         ahead, behind, corners = rises.T.split([size, size, copies - 2 * size], 1)
-        slope, bend = (ahead - behind) / 2, torch.diag_embed(ahead + behind)
+        gradient, hessian = (ahead - behind) / 2, torch.diag_embed(ahead + behind)
         first, second = torch.triu_indices(size, size, 1)
-        bend[:, first, second] = bend[:, second, first] = corners - ahead[:, first] - ahead[:, second]
+        hessian[:, first, second] = hessian[:, second, first] = corners - ahead[:, first] - ahead[:, second]
+        # The quadratic carries the value and the gradient from the centre back to theta.
         shift = (theta - centre) / step
-        change = (bend * shift[:, None]).sum(2)
-        values, vectors = torch.linalg.eigh(bend.nan_to_num(0, 0, 0))
+        change = (hessian * shift[:, None]).sum(2)
+        values, vectors = torch.linalg.eigh(hessian.nan_to_num(0, 0, 0))
         curvature = vectors * values.abs().clamp_min(FLATTEST * DIFFERENCE**2)[:, None] @ vectors.mT
-        log = log_or_nothing(log + ((slope + change / 2) * shift).sum(1))
-        return Expansion(log, (slope + change) / step, curvature / (step[:, None] * step[:, :, None]), scores)
+        log = log_or_nothing(log + ((gradient + change / 2) * shift).sum(1))
+        return Expansion(
+            log, (gradient + change) / step, curvature / (step[:, None] * step[:, :, None]), scores
+        )
 
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
-        """With latent noise, it is the whitened residuals that are held."""
-        scores, slopes = self._solve(data, theta, None)[1], []
+        """With latent noise, the whitened residuals are held fixed in place of the noise."""
+        scores, derivatives = self._solve(data, theta, None)[1], []
         _, jacobian = self._linearize(scores, theta)
         residuals = jacobian @ gather(scores, self.columns)[..., None]
         white = torch.linalg.solve_triangular(self._root(jacobian), residuals, upper=False)
         for step in (DIFFERENCE**2 * standard_error.diag_embed()).unbind(1):
             ends = []
-            for made, moved in (self._linearize(scores, theta + side * step) for side in (1, -1)):
-                change = self._root(moved) @ white - moved @ gather(scores, self.columns)[..., None]
-                ends.append(made + (0 if self.square else scatter(change, self.rows, made.shape[1])))
-            slopes.append((ends[0] - ends[1]) / (2 * step.sum(1, keepdim=True)))
-        return torch.stack(slopes, 1)
+            for simulated, moved_jacobian in (
+                self._linearize(scores, theta + side * step) for side in (1, -1)
+            ):
+                change = (
+                    self._root(moved_jacobian) @ white
+                    - moved_jacobian @ gather(scores, self.columns)[..., None]
+                )
+                ends.append(
+                    simulated + (0 if self.square else scatter(change, self.rows, simulated.shape[1]))
+                )
+            derivatives.append((ends[0] - ends[1]) / (2 * step.sum(1, keepdim=True)))
+        return torch.stack(derivatives, 1)
 
     def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor | None:
         return log_volume(self.data_jacobian(data, theta, standard_error)) if self.square else None
 
     def _root(self, jacobian: Tensor) -> Tensor:
+        """The Cholesky factor of JJ'."""
         return torch.linalg.cholesky_ex(jacobian @ jacobian.mT + self.padding).L
 
     def _solve(self, data: Tensor, theta: Tensor, start: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -117,12 +128,12 @@ class SharedNoise(Generated):
         log = torch.full_like(data[:, 0], -torch.inf)
         for rows in torch.arange(len(data)).split(BATCH.items(self.values)):
             for remaining in reversed(range(NEWTON_STEPS)):
-                aim, log_area = self._newton(data[rows], theta[rows], scores[rows])
-                move = aim - scores[rows]
+                shortest, log_area = self._newton(data[rows], theta[rows], scores[rows])
+                move = shortest - scores[rows]
                 size = move.abs().amax(1) * (not self.linear)
                 scores[rows] += move * (LONGEST_MOVE / size).clamp(max=1)[:, None]
                 done = size <= (SOLVED if remaining else NEARLY_SOLVED)
-                log[rows[done]] = (-0.5 * aim.square().sum(1) - log_area)[done]
+                log[rows[done]] = (-0.5 * shortest.square().sum(1) - log_area)[done]
                 rows = rows[~done & size.isfinite()]
                 if not len(rows):
                     break
@@ -130,23 +141,27 @@ class SharedNoise(Generated):
 
     def _newton(self, data: Tensor, theta: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
         """The shortest scores that give the data if the model is linear here, and log sqrt(det JJ')."""
-        made, jacobian = self._linearize(scores, theta)
-        wanted = gather(data - made, self.rows)
+        simulated, jacobian = self._linearize(scores, theta)
+        target = gather(data - simulated, self.rows)
         if not self.linear:  # Else the scores start at zero.
-            wanted += (jacobian * gather(scores, self.columns)[:, :, None]).sum(3)
+            target += (jacobian * gather(scores, self.columns)[:, :, None]).sum(3)
         if self.square:  # JJ' would square the condition of an explosive series.
-            aim, log_area = solve_square(jacobian.add_(self.padding), wanted)
+            shortest, log_area = solve_square(jacobian.add_(self.padding), target)
             log_area = log_area.sum(1)
         else:
             gram = (jacobian @ jacobian.mT + self.padding).flatten(0, 1)
-            weights, pivots = solve_definite(gram, wanted.flatten(0, 1)[..., None])
-            aim = (jacobian * weights.unflatten(0, wanted.shape[:2])).sum(2)
+            weights, pivots = solve_definite(gram, target.flatten(0, 1)[..., None])
+            shortest = (jacobian * weights.unflatten(0, target.shape[:2])).sum(2)
             log_area = pivots.log().view(len(data), -1).sum(1) / 2
-        return scatter(aim, self.columns, scores.shape[1]), log_area
+        return scatter(shortest, self.columns, scores.shape[1]), log_area
 
     def _linearize(self, scores: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The data (N, m) and the blocks of J (N, K, r, c). Noise values that share no row move together."""
         step = 1.0 if self.linear else self.model.simulator.rounding ** (1 / 3)
-        made = self.model(self.model.noise.from_normal(scores[:, None] + step * self.masks), theta[:, None])
-        slopes = (made[:, 1:] - made[:, :1]).div_(step)
-        return made[:, 0], slopes.mT[:, None] if self.dense else gather(slopes.flatten(1), self.places)
+        simulated = self.model(
+            self.model.noise.from_normal(scores[:, None] + step * self.masks), theta[:, None]
+        )
+        derivatives = (simulated[:, 1:] - simulated[:, :1]).div_(step)
+        return simulated[:, 0], derivatives.mT[:, None] if self.dense else gather(
+            derivatives.flatten(1), self.places
+        )

@@ -1,7 +1,8 @@
-"""The likelihood of independent rows whose law is stated, as in a formula or a family.
+"""The likelihood of independent rows whose family is stated, as in a formula.
 
-The law gives each row's slopes in its arguments, and one backward pass gives the arguments' slopes in theta.
-The curvature leaves out the arguments' own bend, as Gauss-Newton's does.
+The family gives the derivatives of each row's log likelihood in its arguments, and one backward pass gives
+the arguments' Jacobian in theta. The information leaves out the arguments' second derivatives, as
+Gauss-Newton does.
 """
 
 import itertools
@@ -35,17 +36,17 @@ class FamilyLikelihood(Generated):
         self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
     ) -> Expansion:
         parts = map(self._expand, *(part.split(roomy(self.batch)) for part in (data, theta)))
-        return Expansion(*map(torch.cat, zip(*parts, strict=True)))
+        return Expansion.joined(parts)
 
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
-        return self._moves(data, *self._linearize(theta))
+        return self._data_jacobian(data, *self._linearize(theta))
 
     def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         return log_volume(self.data_jacobian(data, theta, standard_error))
 
     def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
-        arguments, slopes = self._linearize(theta)
-        volume = log_volume(self._moves(data, arguments, slopes))
+        arguments, jacobians = self._linearize(theta)
+        volume = log_volume(self._data_jacobian(data, arguments, jacobians))
         return log_or_nothing(total(rows.row_logs(self.family, data, arguments)) + volume)
 
     def row_logs(self, data: Tensor, theta: Tensor) -> Tensor:
@@ -55,34 +56,39 @@ class FamilyLikelihood(Generated):
         return rows.row_scores(self.family, data, self.model.arguments(theta.split(1, 1)), rng)
 
     def _expand(self, data: Tensor, theta: Tensor) -> Expansion:
-        arguments, slopes = self._linearize(theta)
+        arguments, jacobians = self._linearize(theta)
         log, first, second = rows.row_slopes(self.family, data, arguments, self.moving, pairs=True)
-        score = sum(total(slope * pull[:, None]) for slope, pull in zip(slopes, first, strict=True))
-        pairs = [*zip(slopes, slopes, strict=True), *itertools.combinations(slopes, 2)]
+        score = sum(total(jacobian * part[:, None]) for jacobian, part in zip(jacobians, first, strict=True))
+        # `second` lists each argument with itself, and then the mixed pairs.
+        pairs = [*zip(jacobians, jacobians, strict=True), *itertools.combinations(jacobians, 2)]
         parts = [
-            (left * bend.expand(log.shape)[:, None]) @ right.mT
-            for (left, right), bend in zip(pairs, second, strict=True)
+            (left * curvature.expand(log.shape)[:, None]) @ right.mT
+            for (left, right), curvature in zip(pairs, second, strict=True)
         ]
-        information = sum([*parts, *(part.mT for part in parts[len(slopes) :])])
+        mixed_transposed = [part.mT for part in parts[len(jacobians) :]]
+        information = sum(parts + mixed_transposed)
         assert isinstance(score, Tensor) and isinstance(information, Tensor)
         return Expansion(log_or_nothing(total(log)), score, made_definite(information), theta[:, :0])
 
-    def _moves(self, data: Tensor, arguments: rows.Arguments, slopes: list[Tensor]) -> Tensor:
-        """B (N, p, m)"""
-        return rows.chained(self.family, data, arguments, self.moving, slopes)
+    def _data_jacobian(self, data: Tensor, arguments: rows.Arguments, jacobians: list[Tensor]) -> Tensor:
+        """B (N, p, m): the derivatives of the data in theta."""
+        return rows.chained(self.family, data, arguments, self.moving, jacobians)
 
     def _linearize(self, theta: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The arguments, and the slopes (N, p, m) of those that move, from a copy of theta in each row."""
+        """The family's arguments, and the Jacobian (N, p, m) of each that depends on theta.
+
+        Each row gets a copy of theta, so that one backward pass gives the derivatives of every row.
+        """
         width = self.model.size if self.model.varies else 1
         with torch.enable_grad():
             copies = [column.expand(-1, width).requires_grad_() for column in theta.detach().split(1, 1)]
             arguments = self.model.arguments(copies)
-            found = [
+            gradients = [
                 torch.autograd.grad(arguments[i].sum(), copies, retain_graph=True, materialize_grads=True)
                 for i in self.moving
             ]
-        # A curve that is pinned at zero, as at dose 0, has the slope 0 times infinity.
-        slopes = [
-            torch.stack(parts, 1).nan_to_num_(0, 0, 0).expand(-1, -1, self.model.size) for parts in found
+        # A curve that is pinned at zero, as at dose 0, has a derivative of 0 times infinity, which is NaN.
+        jacobians = [
+            torch.stack(parts, 1).nan_to_num_(0, 0, 0).expand(-1, -1, self.model.size) for parts in gradients
         ]
-        return [argument.detach() for argument in arguments], slopes
+        return [argument.detach() for argument in arguments], jacobians

@@ -15,8 +15,8 @@ from deepfid.base.seeds import stream
 from deepfid.numerics.linalg import log_or_nothing
 from deepfid.solve.likelihood.interface import Estimable, Likelihood
 
-WITNESSES = 16
-USUAL_RISE = 3.0  # from the best witness to the maximum, in log likelihood, plus a half for each parameter
+WITNESSES = 16  # draws of each data set that are compared with its maximum
+USUAL_RISE = 3.0  # in log likelihood, from the best witness to the maximum; each parameter adds 0.5
 ESTIMATES = Budget(400_000, least=20, most=400)  # rows times estimates of an integral over latent noise
 SLACK = 2.0  # in log likelihood: for Monte Carlo error, and for a search that stops a little short
 OVERSTATED = 2.0  # an approximation that multiplies a rise by more than this has broken down
@@ -45,15 +45,16 @@ class Witnesses:
     @classmethod
     def of(cls, likelihood: Likelihood, data: Tensor, draws: Tensor, standard_error: Tensor) -> "Witnesses":
         theta = draws[:, torch.linspace(0, draws.shape[1] - 1, WITNESSES).long()]
-        owners = torch.arange(len(data)).repeat_interleave(WITNESSES)
-        logs = likelihood.expand(data[owners], theta.flatten(0, 1), standard_error[owners]).log.view(
-            len(data), -1
-        )
-        logs, order = logs.sort(1)
+        datasets = torch.arange(len(data)).repeat_interleave(WITNESSES)
+        expansion = likelihood.expand(data[datasets], theta.flatten(0, 1), standard_error[datasets])
+        logs, order = expansion.log.view(len(data), -1).sort(1)
         return cls(likelihood, data, standard_error, theta.take_along_dim(order[..., None], 1), logs)
 
     def refute(self, mle: Tensor, log: Tensor) -> Tensor:
-        """(D,): whether a maximum (D, p), of log likelihood `log`, is at odds with the draws and is false."""
+        """(D,): which maxima (D, p), of log likelihood `log`, are spurious.
+
+        Only those at odds with the draws are checked, against an accurate likelihood.
+        """
         rise, low, high = log - self.logs[:, -1], self.theta.amin(1), self.theta.amax(1)
         far = ((mle < low - (high - low)) | (mle > high + (high - low))).any(1)
         at_odds = far | (rise < -SLACK) | (rise > USUAL_RISE + mle.shape[1] / 2)

@@ -1,7 +1,7 @@
 """The short recursion that a simulator's hidden state follows, read off a few of its runs.
 
-Row t is centre_t + slope_t e_t, with normal noise e_t of its own. The other noise, u, moves only a signal
-s_t: the centre, or else the log of the slope. A change in u moves every later s_t, but for a hidden state
+Row t is centre_t + scale_t e_t, with normal noise e_t of its own. The other noise, u, moves only a signal
+s_t: the centre, or else the log of the scale. A change in u moves every later s_t, but for a hidden state
 
     Phi ds = Theta du,
 
@@ -28,23 +28,25 @@ from deepfid.generator.split import Split
 from deepfid.numerics.banded import BandedMatrix, ahead, behind, pick
 
 MOST_ORDER, MOST_SPAN = 4, 4  # of the recursions that are tried; the work grows with the square of the order
-SAVING = 2  # a recursion must need this many times fewer runs than the slopes of a row do
-STRAIGHT = 1e-4  # of a row's new noise: above float32's rounding, and far too little to move an interval
-FOLLOWS = 1e-3  # the same for a bent state, whose differences are less exact
-BENT_POWER = 0.4  # of the rounding: a step in u of 5e-7
-SCALE_STEP = 1 / 16  # in u, for a log slope: a random walk adds up its steps, and exp must not overflow
+SAVING = 2  # a recursion must need this many times fewer runs than the full Jacobian of a row does
+# The error allowed in a linear state, as a share of a row's new noise. It is above float32's rounding, and
+# far too little to move an interval.
+LINEAR_TOLERANCE = 1e-4
+NONLINEAR_TOLERANCE = 1e-3  # the same for a nonlinear state, whose differences are less exact
+STEP_POWER = 0.4  # the rounding error to this power is the step in u: 5e-7 in float64
+SCALE_STEP = 1 / 16  # in u, for a log scale: a random walk adds up its steps, and exp must not overflow
 AMPLITUDES = (0.5, 1.5)  # unequal, so that no two runs are alike; of one sign, so that none cancels
-SPANNED = 1e-24  # a squared share of a lag that is left beside the shorter ones: rounding
-RESOLVED = 1000  # roundings of the centre: a smaller slope has too few digits for a density
+SPANNED = 1e-24  # a lag is collinear with the shorter ones if they leave under this share of its square
+RESOLVED = 1000  # rounding errors of the centre: a smaller scale has too few digits for a density
 FAINT = 1e-3  # of the largest new noise in a series: a row with less is judged by this much
 
 
 class Line(NamedTuple):
-    """The simulator, as a line in u near `noise`. Each part has a row for each theta."""
+    """The simulator, linearized in u at `noise`. Each field has a row for each theta."""
 
     noise: Tensor  # (N, q)
     centre: Tensor  # (N, m)
-    slope: Tensor  # (N, m); NaN where rounding hides it
+    scale: Tensor  # (N, m); NaN where rounding hides it
     lags: BandedMatrix  # Phi
     shocks: BandedMatrix  # Theta
 
@@ -52,7 +54,7 @@ class Line(NamedTuple):
         return Line(
             self.noise[rows],
             self.centre[rows],
-            self.slope[rows],
+            self.scale[rows],
             self.lags.only(rows),
             self.shocks.only(rows),
         )
@@ -66,18 +68,18 @@ class Line(NamedTuple):
 @dataclass(frozen=True)
 class Recursion:
     model: Model
-    own: Tensor  # (m,): the place of each e_t in z
+    row_places: Tensor  # (m,): the place of each e_t in z
     latent: Tensor  # (q,): the places of u, in the order in which they enter
     first: Tensor  # (q,): the first row that each moves
-    scales: bool  # the signal is the log of the slope
-    straight: bool  # the signal is a line in u, so that one recursion holds for all u
-    order: int
-    span: int
+    scales: bool  # the signal is the log of the scale
+    straight: bool  # the signal is linear in u, so that one recursion holds for all u
+    order: int  # the diagonals of Phi below its main one
+    span: int  # the entries in each column of Theta
     rounding: float  # relative, of the simulator
 
     @classmethod
-    def found(cls, model: Model, pattern: Tensor, split: Split, theta: Tensor) -> "Recursion | None":
-        """The simplest that holds at the points theta (K, p), for a model whose noise is all normal."""
+    def detect(cls, model: Model, pattern: Tensor, split: Split, theta: Tensor) -> "Recursion | None":
+        """The simplest recursion that holds at theta (K, p), for a model whose noise is all normal."""
         latent = split.latent[pattern[:, split.latent].any(0)]
         if not len(latent):
             return None
@@ -92,12 +94,12 @@ class Recursion:
             if not rows.has_rows(theta):
                 continue
             straight = rows.is_straight(theta)
-            # A scale's draws need a state that is a line in u, and whose shocks each enter one row.
+            # A scale's draws need a state that is linear in u, and whose shocks each enter one row.
             for order, span in sizes if straight or not scales else ():
                 tried = replace(rows, straight=straight, order=order, span=span)
                 fits = SAVING * tried.colours <= widest and (span == 1 or not scales)
                 if fits and tried.follows(theta):
-                    return replace(tried, rounding=max(rounding, rows.blur(theta)))
+                    return replace(tried, rounding=max(rounding, rows.signal_rounding(theta)))
         return None
 
     def holds(self, theta: Tensor) -> bool:
@@ -108,89 +110,86 @@ class Recursion:
         """The data (S, N, m), for u (S or 1, N or 1, q), e that broadcasts, and theta (S or 1, N, p)."""
         u, e = torch.atleast_2d(u), torch.as_tensor(e, dtype=u.dtype)
         batch = np.broadcast_shapes(u.shape[:-1], e.shape[:-1])
-        parts = u.expand(*batch, -1), e.expand(*batch, len(self.own)), u.new_zeros(*batch, 1)
+        parts = u.expand(*batch, -1), e.expand(*batch, len(self.row_places)), u.new_zeros(*batch, 1)
         return self.model(self.model.noise.from_normal(pick(torch.cat(parts, -1), self._places)), theta)
 
     def signal(self, u: Tensor, line: Line, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The simulator's own centre and slope at u (S, N, q), by one run for each."""
-        made = self.run(u, float(self.scales), theta)
-        return (line.centre, made - line.centre) if self.scales else (made, line.slope)
+        """The simulator's own centre and scale at u (S, N, q), by one run for each."""
+        simulated = self.run(u, float(self.scales), theta)
+        return (line.centre, simulated - line.centre) if self.scales else (simulated, line.scale)
 
     def line(self, theta: Tensor, u: Tensor | None = None) -> Line:
-        """At theta (N, p) and u (N, q), which is zero by default."""
-        step = (SCALE_STEP if self.scales else 1.0) if self.straight else self.rounding**BENT_POWER
-        moves = step * pad(self._combs, (0, 0, 2, 0))[:, None]
+        """The linearization at theta (N, p) and u (N, q), which is zero by default."""
+        step = (SCALE_STEP if self.scales else 1.0) if self.straight else self.rounding**STEP_POWER
+        moves = step * pad(self._perturbations, (0, 0, 2, 0))[:, None]
         e = moves.new_tensor([0.0, 1.0, *[self.scales] * self.colours])[:, None, None]
-        made = self.run(moves if u is None else u + moves, e, theta)
-        centre, slope, changes = made[0], made[1] - made[0], made[2:] - made[0]
+        simulated = self.run(moves if u is None else u + moves, e, theta)
+        centre, scale, changes = simulated[0], simulated[1] - simulated[0], simulated[2:] - simulated[0]
         if self.scales:
-            changes.div_(slope).log_()
-        lags, left = self._regress(changes)
-        shocks = pick(pad(left.transpose(0, 1).flatten(1), (0, 1)), self._entries.flatten())
-        shocks = shocks.unflatten(1, self._entries.shape).transpose(0, 1) / (step * self._combs.sum(0))
-        slope = slope.where(slope.abs() > RESOLVED * self.rounding * centre.abs(), torch.nan)
-        noise = theta.new_zeros(len(theta), len(self.latent)) if u is None else u
-        bands = (
-            BandedMatrix(lags, None, len(self.own)),
-            BandedMatrix(shocks.contiguous(), self._first, len(self.own)),
+            changes.div_(scale).log_()
+        lags, remainder = self._regress(changes)
+        shocks = pick(pad(remainder.transpose(0, 1).flatten(1), (0, 1)), self._entries.flatten())
+        shocks = shocks.unflatten(1, self._entries.shape).transpose(0, 1) / (
+            step * self._perturbations.sum(0)
         )
-        return Line(noise, centre, slope, *bands)
+        scale = scale.where(scale.abs() > RESOLVED * self.rounding * centre.abs(), torch.nan)
+        noise = theta.new_zeros(len(theta), len(self.latent)) if u is None else u
+        phi = BandedMatrix(lags, None, len(self.row_places))
+        shock_matrix = BandedMatrix(shocks.contiguous(), self._first, len(self.row_places))
+        return Line(noise, centre, scale, phi, shock_matrix)
 
     @cached_property
     def colours(self) -> int:
-        entered = pad(self.first.bincount(minlength=len(self.own)).cumsum(0), (self.span, 0))
+        """The runs that give the recursion: the most values of u that enter within a span, plus the order."""
+        entered = pad(self.first.bincount(minlength=len(self.row_places)).cumsum(0), (self.span, 0))
         return int((entered[self.span :] - entered[: -self.span]).max()) + self.order
 
     def has_rows(self, theta: Tensor) -> bool:
-        """Whether each row is a line in its own noise, of which u moves only the signal."""
-        u, e = self._trial(theta, len(self.latent))[0], self._trial(theta, len(self.own))[1]
-        noise, own = torch.stack([0 * u, 0 * u, u, u, u]), torch.stack([0 * e, 1 + 0 * e] * 2 + [e])
-        low, high, centre, moved, made = self.run(noise, own, theta)
-        slope = moved - centre
-        other = centre - low if self.scales else slope - (high - low)
-        misses = (made - centre - slope * e).abs() + other.abs()
-        return bool((misses < STRAIGHT * slope.abs() + RESOLVED * self.rounding * centre.abs()).all())
+        """Whether each row is linear in its own noise e, and u moves nothing but the signal."""
+        u, e = self._trial(theta, len(self.latent))[0], self._trial(theta, len(self.row_places))[1]
+        noise, row_noise = torch.stack([0 * u, 0 * u, u, u, u]), torch.stack([0 * e, 1 + 0 * e] * 2 + [e])
+        low, high, centre, moved, simulated = self.run(noise, row_noise, theta)
+        scale = moved - centre
+        other_change = centre - low if self.scales else scale - (high - low)
+        errors = (simulated - centre - scale * e).abs() + other_change.abs()
+        return bool((errors < LINEAR_TOLERANCE * scale.abs() + RESOLVED * self.rounding * centre.abs()).all())
 
     def is_straight(self, theta: Tensor) -> bool:
-        bend, change, _ = self._bend(theta)
-        return bool((bend < STRAIGHT * change).all())
+        """Whether the signal is linear in u: the effects of two random u must add up."""
+        first, second = self._trial(theta, len(self.latent))
+        base, one, other, both = self._signals(torch.stack([0 * first, first, second, first + second]), theta)
+        interaction, change = (both - one - other + base).abs().amax(1), (one - base).abs().amax(1)
+        return bool((interaction < LINEAR_TOLERANCE * change).all())
 
-    def blur(self, theta: Tensor) -> float:
+    def signal_rounding(self, theta: Tensor) -> float:
         """The relative rounding of the signal, which a float32 buffer makes larger than the result shows."""
         u = self._trial(theta, len(self.latent))[0]
-        signals = self._signals(
-            u * (1 + STRAIGHT**2 * torch.arange(-1.0, 2.0).double()[:, None, None]), theta
-        )
-        return float(
-            (signals.diff(n=2, dim=0)[0].square().mean(1) / signals[1].square().mean(1)).max().sqrt()
-        )
+        factors = 1 + LINEAR_TOLERANCE**2 * torch.arange(-1.0, 2.0).double()[:, None, None]
+        signals = self._signals(u * factors, theta)
+        second_difference = signals.diff(n=2, dim=0)[0]  # only rounding, over so short a step
+        return float((second_difference.square().mean(1) / signals[1].square().mean(1)).max().sqrt())
 
     def follows(self, theta: Tensor) -> bool:
         """Whether the recursion predicts the response to fresh noise."""
         u, move = self._trial(theta, len(self.latent))
-        line, step = self.line(theta, None if self.straight else u), self.rounding**BENT_POWER
+        line, step = self.line(theta, None if self.straight else u), self.rounding**STEP_POWER
         move = move if self.straight else step * move
         change = self._signals(torch.stack([line.noise, line.noise + move]), theta).diff(dim=0)[0]
-        misses = (line.lags.times(change) - line.shocks.times(move)).abs()
-        sizes = line.shocks.add_gram(move.new_zeros(self.span, *misses.shape))[0].sqrt()
-        allowed = STRAIGHT if self.straight else FOLLOWS * step
-        return bool((misses <= allowed * sizes.maximum(FAINT * sizes.amax(1, keepdim=True))).all())
-
-    def _bend(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        first, second = self._trial(theta, len(self.latent))
-        base, one, other, both = self._signals(torch.stack([0 * first, first, second, first + second]), theta)
-        return (both - one - other + base).abs().amax(1), (one - base).abs().amax(1), base
+        errors = (line.lags.times(change) - line.shocks.times(move)).abs()
+        sizes = line.shocks.add_gram(move.new_zeros(self.span, *errors.shape))[0].sqrt()
+        allowed = LINEAR_TOLERANCE if self.straight else NONLINEAR_TOLERANCE * step
+        return bool((errors <= allowed * sizes.maximum(FAINT * sizes.amax(1, keepdim=True))).all())
 
     def _signals(self, u: Tensor, theta: Tensor) -> Tensor:
-        made = self.run(u, float(self.scales), theta)
-        return (made - self.run(u[0], 0.0, theta)).abs().log() if self.scales else made
+        simulated = self.run(u, float(self.scales), theta)
+        return (simulated - self.run(u[0], 0.0, theta)).abs().log() if self.scales else simulated
 
     def _trial(self, theta: Tensor, size: int) -> Tensor:
         return torch.from_numpy(stream(0, "recursion", str(size)).standard_normal((2, len(theta), size)))
 
     def _regress(self, changes: Tensor) -> tuple[Tensor, Tensor]:
         """The entries of Phi, and what it leaves of the runs (c, N, m), by Gram-Schmidt at every row."""
-        lags, left = changes.new_zeros(self.order + 1, *changes.shape[1:]), changes
+        lags, remainder = changes.new_zeros(self.order + 1, *changes.shape[1:]), changes
         basis: list[tuple[Tensor, Tensor, Tensor]] = []  # a lag's new part, its dual, and its coefficients
         for lag in range(self.order):
             part, mix = behind(changes, lag + 1), torch.zeros_like(lags[1:])
@@ -202,42 +201,41 @@ class Recursion:
             quiet = part * self._quiet
             square = (quiet * part).sum(0)
             dual = quiet.div_(square.masked_fill_(square <= SPANNED * whole, torch.inf))
-            share = (dual * left).sum(0)
-            left = left.addcmul(part, share, value=-1)
+            share = (dual * remainder).sum(0)
+            remainder = remainder.addcmul(part, share, value=-1)
             lags[1:].addcmul_(mix, share, value=-1)
             basis.append((part, dual, mix))
         lags[0] = 1
         for lag in range(1, self.order + 1):
             lags[lag] = ahead(lags[lag], lag)
-        return lags, left
+        return lags, remainder
 
     @cached_property
     def _places(self) -> Tensor:
         """(n,): where each value of z is among u, e and a zero for those that move nothing."""
-        used = torch.cat([self.latent, self.own])
+        used = torch.cat([self.latent, self.row_places])
         return torch.full((self.model.noise.size,), len(used)).index_copy(0, used, torch.arange(len(used)))
 
     @cached_property
     def _first(self) -> Tensor | None:
-        return None if torch.equal(self.first, torch.arange(len(self.own))) else self.first
+        return None if torch.equal(self.first, torch.arange(len(self.row_places))) else self.first
 
     @cached_property
-    def _combs(self) -> Tensor:
+    def _perturbations(self) -> Tensor:
         """(c, q): the moves of u in each run."""
         amplitudes = torch.from_numpy(stream(0, "combs").uniform(*AMPLITUDES, len(self.latent)))
-        return amplitudes * (
-            torch.arange(len(amplitudes)) % self.colours == torch.arange(self.colours)[:, None]
-        )
+        colour = torch.arange(len(amplitudes)) % self.colours
+        return amplitudes * (colour == torch.arange(self.colours)[:, None])
 
     @cached_property
     def _entries(self) -> Tensor:
         """(span, q): where each entry of Theta is among the runs (c, m), or past them."""
-        size, rows = len(self.own), self.first + torch.arange(self.span)[:, None]
+        size, rows = len(self.row_places), self.first + torch.arange(self.span)[:, None]
         places = torch.arange(len(self.first)) % self.colours * size + rows
         return places.where(rows < size, self.colours * size)
 
     @cached_property
     def _quiet(self) -> Tensor:
         """(c, 1, m): 1 where no noise of a run's colour enters a row."""
-        quiet = torch.ones(self.colours * len(self.own) + 1, dtype=torch.float64)
+        quiet = torch.ones(self.colours * len(self.row_places) + 1, dtype=torch.float64)
         return quiet.index_fill(0, self._entries.flatten(), 0.0)[:-1].view(self.colours, 1, -1)
