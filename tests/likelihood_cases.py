@@ -10,10 +10,10 @@ from torch.distributions import Exponential, Gumbel, Laplace, Normal, StudentT
 from deepfid import Model, Parameter
 from deepfid.base.seeds import stream
 from deepfid.families.censoring import Censoring
+from deepfid.families.table import COLUMN_FAMILIES, NOISES
 from deepfid.models import starts
-from deepfid.models.column_model import FAMILIES, ColumnModel
+from deepfid.models.column_model import ColumnModel
 from deepfid.models.curve import Curve
-from deepfid.models.curve_noise import KINDS
 from deepfid.solve.likelihood.choice import likelihood_of
 from experiments.growth import growth
 from scripts.hidden_cases import noisy_ar, volatility
@@ -33,13 +33,13 @@ FAMILY_TRUTHS = {
 
 
 def family(name):
-    parameters = {key: FAMILY_TRUTHS[key] for key in FAMILIES[name].parameters}
+    parameters = {key: FAMILY_TRUTHS[key] for key in COLUMN_FAMILIES[name].column_parameters}
     return ColumnModel(name, ROWS, parameters, [TRIALS] * ROWS if name == "binomial" else None)
 
 
 def formula(kind, curve=None, random=(), scale=None, **parameters):
     """A line on the scale of the link, unless `curve` is given. `random` lists (parameters, column)."""
-    link, spread = KINDS[kind].family.inverse_link, KINDS[kind].spread
+    link, spread = NOISES[kind].inverse_link, NOISES[kind].parameter
     parameters = {"a": Parameter(-0.7 if kind == "binomial" else 1.2), "b": Parameter(0.5)} | parameters
     if spread and scale is None:
         parameters[spread] = POSITIVE(0.2) if kind == "proportional" else FAMILY_TRUTHS[spread]
@@ -129,12 +129,12 @@ def curved_in_noise():
 
 
 MODELS: dict[str, Callable[[], Model]] = {}
-for name in FAMILIES:
+for name in COLUMN_FAMILIES:
     MODELS[f"{name} family"] = plain = partial(family, name)
     MODELS[f"{name} family, censored above"] = partial(censored, plain)
-    if not FAMILIES[name].family.discrete:
+    if not COLUMN_FAMILIES[name].discrete:
         MODELS[f"{name} family, rounded"] = partial(rounded, plain)
-for kind in KINDS:
+for kind in NOISES:
     MODELS[f"{kind} line"] = plain = partial(formula, kind)
     MODELS[f"{kind} line, censored below"] = partial(censored, plain, "below")
     if kind != "laplace":  # which is refused with random effects
@@ -161,7 +161,7 @@ MODELS |= {
 }
 # These are also written as simulators, which take other routes.
 TWINS = [
-    *(f"{kind} line" for kind in KINDS if kind != "negbin"),  # whose quantiles are too slow to search
+    *(f"{kind} line" for kind in NOISES if kind != "negbin"),  # whose quantiles are too slow to search
     *(f"{kind} line, censored below" for kind in ("normal", "laplace", "student", "weibull", "poisson")),
     *(f"normal line, {effects}" for effects in ("one effect", "two effects", "crossed effects")),
     "normal line, one effect, censored above",

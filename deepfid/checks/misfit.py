@@ -19,9 +19,6 @@ from deepfid.checks.residual_tests import Findings, findings
 from deepfid.checks.scores import JUDGED, residual_scores
 from deepfid.checks.survivors import failure_counts
 from deepfid.checks.thresholds import VERDICT, Thresholds
-from deepfid.families.continuous import Additive
-from deepfid.families.counts import Binomial, Poisson
-from deepfid.families.standard import NORMAL
 from deepfid.generator.family_model import FamilyModel
 from deepfid.generator.model import Model
 from deepfid.models.curve import CurveModel
@@ -110,18 +107,14 @@ def _hint(model: Model, faults: Findings) -> str:
     """The option of a formula or a family that allows for what was found."""
     if not isinstance(model, FamilyModel):
         return ""
-    if isinstance(model.family, Poisson) and faults.too_large:
-        return " The counts are overdispersed, which negbin allows for."
-    if isinstance(model.family, Binomial) and faults.too_large:
-        return (
-            " The counts are overdispersed: allow for it by a random effect for each row or batch (--random)."
-        )
-    if not (isinstance(model.family, Additive) and isinstance(model, CurveModel)):
+    if faults.too_large and model.family.overdispersion_remedy:
+        return f" {model.family.overdispersion_remedy}"
+    if not (model.family.is_additive and isinstance(model, CurveModel)):
         return ""
     if faults.scatter:
         return _scale_hint(model, faults.scatter_column)
     tails = (faults.shape or faults.outlier is not None) and not faults.pattern
-    student = tails and model.family.standard is NORMAL and model.censoring is None
+    student = tails and model.family.is_gaussian and model.censoring is None
     return " --noise student allows for heavy tails." if student else ""
 
 

@@ -1,37 +1,33 @@
-"""Laws of continuous observations.
-
-Additive    centre + scale * z
-Lognormal   median * exp(sigma * z)                    z normal
-Weibull     scale * exp(-z / shape)                    z Gumbel, since exp(-z) is exponential
-Extreme     mu + sigma * (exp(xi * z) - 1) / xi        z Gumbel for maxima, exponential for exceedances
-Gamma       mean / shape * G^-1(Phi(z); shape)         z normal
-"""
+"""What continuous families share: x as a smooth function of standard noise, and the rules for starts."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from deepfid.families.family import FAR, Family, Slopes
-from deepfid.families.special import far_gamma_tail, log_gamma_excess, log_of_tail, normal_cdf, special
-from deepfid.families.standard import GUMBEL, NORMAL, Standard, log_complement
+from deepfid.families.family import Derivatives, Family, residual_spread
+from deepfid.families.links import LOG
+from deepfid.families.standard import GUMBEL_DEVIATION, NORMAL, Standard, log_complement
+from deepfid.families.support import Support
 
-_LARGEST_LOG = 600.0  # a value stays above 0 and finite however wide its distribution
-_WIDEST = 20  # a spread of logarithms at which values still stay far from that
-_SERIES_BELOW = 0.01  # where the first term that the series leaves out is below rounding error
+LARGEST_LOG = 600.0  # a value stays above 0 and finite however wide its distribution
+WIDEST_LOG_SPREAD = 20  # a spread of logarithms at which values still stay far from that
+LEAST_SHARE = 0.1  # of the responses: the smallest weigh no more than the rest, or one near 0 would decide
 
 
 class Transformed(Family):
     """x is a smooth function of standard noise. The arguments are a location and a log scale."""
 
-    differentiable, rising = True, True
+    differentiable = True
+    rising = True  # whether x rises with z
 
     def __init__(self, standard: Standard) -> None:
         self.standard, self.has_kink = standard, standard.has_kink
+        self.has_normal_scores = standard is NORMAL
 
     def noise(self, size: int) -> Distribution:
         zero = torch.zeros(size, dtype=torch.float64)
@@ -58,34 +54,35 @@ class Transformed(Family):
 class LocationScale(Transformed):
     """z is a function of x, less the location, over the scale; or minus that, if x falls with z."""
 
-    def slopes(self, data: Tensor, *arguments: Tensor) -> Slopes | None:
+    def derivatives(self, data: Tensor, *arguments: Tensor) -> Derivatives | None:
         """By the chain rule through z: for values with one-sided limits, or for ranges alone."""
         standard = self.standard
-        if standard.slopes is None:
+        if standard.derivatives is None:
             return None
         lower, upper = (data, data) if data.ndim == 2 else data.unbind(2)
         above, below, exact = upper == math.inf, lower == -math.inf, lower == upper
         if not (above | below | exact).all():
-            return None if exact.any() else self._range_slopes(lower, upper, *arguments)
+            return None if exact.any() else self._range_derivatives(lower, upper, *arguments)
         z = self.noise_of(lower.where(~below, upper), *arguments)
-        density, (first, second) = standard.log_density(z), standard.slopes(z)
+        density, (first, second) = standard.log_density(z), standard.derivatives(z)
         log, ratio = density - arguments[1], torch.zeros_like(z)
         tails = (standard.log_cdf, 1.0), (standard.log_sf, -1.0)
         for rows, (tail, sign) in zip((below, above) if self.rising else (above, below), tails, strict=True):
             if rows.any():
-                log = (own := tail(z)).where(rows, log)
-                ratio = (density - own).exp_().mul_(sign).where(rows, ratio)
+                log_tail = tail(z)
+                log = log_tail.where(rows, log)
+                ratio = (density - log_tail).exp_().mul_(sign).where(rows, ratio)
         first, second = first.where(exact, ratio), torch.where(exact, second, ratio * (first - ratio))
         rate = (-arguments[1]).exp() * (-1 if self.rising else 1)
         z = z.nan_to_num(0, 0, 0)
         crossed = torch.addcmul(first, z, second.nan_to_num_(0))
-        found = first * rate, -(z * first).add_(exact)
-        return Slopes(log, found, (second * -(rate * rate), crossed * -z, crossed * rate))
+        gradient = first * rate, -(z * first).add_(exact)
+        return Derivatives(log, gradient, (second * -(rate * rate), crossed * -z, crossed * rate))
 
-    def _range_slopes(self, lower: Tensor, upper: Tensor, *arguments: Tensor) -> Slopes:
+    def _range_derivatives(self, lower: Tensor, upper: Tensor, *arguments: Tensor) -> Derivatives:
         """Of log P, where P = F(high) - F(low) moves with each end by the density there."""
         standard, ends = self.standard, (lower, upper) if self.rising else (upper, lower)
-        assert standard.slopes is not None
+        assert standard.derivatives is not None
         z = torch.stack([self.noise_of(end, *arguments) for end in ends])
         # Each range is measured from the tail that it lies in, where the CDF keeps its digits.
         in_lower_tail = z[0] < 0
@@ -100,18 +97,30 @@ class LocationScale(Transformed):
         gradient = (standard.log_density(z) - log).exp_().nan_to_num_(0)
         gradient[0].neg_()
         z = z.nan_to_num(0, 0, 0)
-        bend = (gradient * standard.slopes(z)[0]).nan_to_num_(0)
-        shift, stretch, crossed = gradient.sum(0), (gradient * z).sum(0), torch.addcmul(gradient, bend, z)
+        curvature = (gradient * standard.derivatives(z)[0]).nan_to_num_(0)
+        shift, stretch, crossed = (
+            gradient.sum(0),
+            (gradient * z).sum(0),
+            torch.addcmul(gradient, curvature, z),
+        )
         rate = (-arguments[1]).exp() * (-1 if self.rising else 1)
         curvatures = (
-            (shift * shift - bend.sum(0)) * (rate * rate),
+            (shift * shift - curvature.sum(0)) * (rate * rate),
             stretch * stretch - (crossed * z).sum(0),
             (crossed.sum(0) - shift * stretch) * rate,
         )
-        return Slopes(log, (shift * rate, -stretch), curvatures)
+        return Derivatives(log, (shift * rate, -stretch), curvatures)
 
 
 class Additive(LocationScale):
+    """x = centre + scale * z"""
+
+    is_additive = True
+
+    def __init__(self, standard: Standard) -> None:
+        super().__init__(standard)
+        self.is_gaussian = standard is NORMAL
+
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
         centre, scale = values
         return centre + scale * z
@@ -129,21 +138,25 @@ class Additive(LocationScale):
         return x.new_ones(()), x - arguments[0]
 
 
-class Lognormal(LocationScale):
-    inverse_link = "exp"
+class Positive(Family):
+    """Values above 0, with a log link and a spread in proportion to the curve."""
 
-    def __init__(self, standard: Standard = NORMAL) -> None:
-        super().__init__(standard)
+    support, curve_link, is_lifetime = Support.POSITIVE, LOG, True
 
-    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
-        median, sigma = values
-        return median * torch.exp((sigma * z).clamp(-_LARGEST_LOG, _LARGEST_LOG))
+    def allows(self, curve: Tensor) -> Tensor:
+        return curve > 0
 
-    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
-        return values[0].log(), values[1].log()
+    def stand_ins(self, shown: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sizes = np.abs(shown)
+        inside = np.maximum(shown, sizes[sizes > 0].min() / 2) if sizes.any() else shown
+        return inside, relative_weights(shown, known)
 
-    def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
-        return (x.clamp_min(0).log() - arguments[0]) * (-arguments[1]).exp()
+    def column_stand_ins(self, shown: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        return above_zero(shown)
+
+
+class LogLocationScale(Positive, LocationScale):
+    """log x has a location and a scale."""
 
     def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
         return x.log() + arguments[1]
@@ -151,94 +164,26 @@ class Lognormal(LocationScale):
     def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
         return x, x * (x.log() - arguments[0])
 
-    def usual_range(self, start: float) -> tuple[float, float]:
-        return min(start, 1) / FAR, max(start, 1) * _WIDEST
+
+def relative_weights(shown: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Weights for least squares, where each row's spread is its scale times the size of its response."""
+    sizes = np.abs(shown)
+    if sizes.any():
+        scales = scales * np.maximum(sizes, np.quantile(sizes[sizes > 0], LEAST_SHARE))
+    return (scales.min() / scales) ** 2
 
 
-class Weibull(Lognormal):
-    rising = False
-
-    def __init__(self) -> None:
-        super().__init__(GUMBEL)
-
-    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
-        scale, shape = values
-        return scale * torch.exp((-z / shape).clamp(-_LARGEST_LOG, _LARGEST_LOG))
-
-    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
-        return values[0].log(), -values[1].log()
-
-    def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
-        return (arguments[0] - x.clamp_min(0).log()) * (-arguments[1]).exp()
-
-    def usual_range(self, start: float) -> tuple[float, float]:
-        return min(start, 1) / _WIDEST, max(start, 1) * FAR
+def above_zero(x: np.ndarray) -> np.ndarray:
+    """With half the least positive value in place of each 0."""
+    return np.where(x > 0, x, x[x > 0].min(initial=x.max() or 1.0) / 2)
 
 
-class Extreme(Transformed):
-    """xi > 0 is a heavy upper tail."""
-
-    has_edge = True
-
-    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
-        mu, sigma, xi = values
-        # expm1(u) / u is 0 / 0 at xi = 0, and its derivatives cancel near there; the series does neither.
-        u = xi * z
-        near = u.abs() < _SERIES_BELOW
-        far = torch.where(near, 1.0, u)
-        series = 1 + u / 2 * (1 + u / 3 * (1 + u / 4 * (1 + u / 5 * (1 + u / 6 * (1 + u / 7)))))
-        return mu + sigma * z * torch.where(near, series, far.expm1() / far)
-
-    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
-        return values[0], values[1].log(), values[2]
-
-    def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
-        """Infinite beyond the end of the support."""
-        excess, xi = (x - arguments[0]) * (-arguments[1]).exp(), arguments[2]
-        bent = xi * excess
-        z = bent.clamp_min(-1).log1p() / xi.where(xi != 0, 1.0)
-        if not (xi == 0).any():
-            return z
-        # The series equals the limit at xi = 0, and has its first two derivatives.
-        bent = bent.nan_to_num(0, 0, 0)
-        return z.where(xi != 0, excess * (1 - bent / 2 + bent * bent / 3))
-
-    def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
-        return (arguments[1] + arguments[2] * z).masked_fill(z.isinf(), math.inf)
+def log_spread(curve: Tensor, shown: Tensor) -> float:
+    """The spread of the residuals on the log scale."""
+    return residual_spread(curve[shown > 0].log(), shown[shown > 0].log())
 
 
-class Gamma(Family):
-    """The values are the mean and the shape, and the arguments their logarithms."""
-
-    inverse_link = "exp"
-
-    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
-        mean, shape = values
-        z, shape = torch.broadcast_tensors(z, shape)
-        unit, upper = torch.empty(z.shape, dtype=z.dtype), z > 0
-        for rows, inverse in ((upper, "gammainccinv"), (~upper, "gammaincinv")):
-            unit[rows] = special(inverse, shape[rows], normal_cdf(-z[rows].abs()))
-        # The mean of a group that lies wholly beyond a limit may run off until it underflows or overflows.
-        finite = mean.clamp(math.exp(-_LARGEST_LOG), math.exp(_LARGEST_LOG))
-        return finite.where(mean >= 0, math.nan) * unit / shape
-
-    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
-        return values[0].log(), values[1].log()
-
-    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
-        return (-arguments[1] / 2).exp().clamp(max=1), 1.0
-
-    def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
-        excess, shape = x.log() - arguments[0], arguments[1].exp()
-        return shape * (excess - excess.expm1()) - x.log() + arguments[1] / 2 - log_gamma_excess(shape)
-
-    def log_cdf(self, x: Tensor, *arguments: Tensor) -> Tensor:
-        return self._log_tail(x, False, *arguments)
-
-    def log_sf(self, x: Tensor, *arguments: Tensor) -> Tensor:
-        return self._log_tail(x, True, *arguments)
-
-    def _log_tail(self, x: Tensor, upper: bool, log_mean: Tensor, log_shape: Tensor) -> Tensor:
-        shape, log_scaled = log_shape.exp(), x.clamp_min(0).log() + (log_shape - log_mean)
-        tail = special("gammaincc" if upper else "gammainc", shape, log_scaled.exp())
-        return log_of_tail(tail, partial(far_gamma_tail, upper), shape, log_scaled)
+def gumbel_moments(x: np.ndarray) -> tuple[float, float]:
+    """The location and the scale of the Gumbel distribution with the data's mean and variance."""
+    sigma = (x.std() or 1.0) / GUMBEL_DEVIATION
+    return x.mean() - np.euler_gamma * sigma, sigma

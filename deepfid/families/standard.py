@@ -11,6 +11,7 @@ from torch.special import log_ndtr
 from deepfid.families.special import far_beta_tail, log_of_tail, special
 
 Function = Callable[[Tensor], Tensor]
+GUMBEL_DEVIATION = math.pi / math.sqrt(6)
 _FAR_TAIL = 30  # beyond this, 1 - exp(-exp(-z)) is exp(-z) to rounding, and the latter does not underflow
 
 
@@ -19,7 +20,7 @@ class Standard(NamedTuple):
     log_density: Function
     log_cdf: Function
     log_sf: Function
-    slopes: Callable[[Tensor], tuple[Tensor, Tensor | float]] | None = None  # of the log density: two
+    derivatives: Callable[[Tensor], tuple[Tensor, Tensor | float]] | None = None  # the first two, of the log
     has_kink: bool = False  # in the log density, where all of its curvature then lies
 
 
@@ -37,9 +38,9 @@ def _laplace_cdf(z: Tensor) -> Tensor:
 
 
 NORMAL = _symmetric(td.Normal, lambda z: -0.5 * z * z - 0.5 * math.log(2 * math.pi), log_ndtr)
-NORMAL = NORMAL._replace(slopes=lambda z: (-z, -1.0))
+NORMAL = NORMAL._replace(derivatives=lambda z: (-z, -1.0))
 LAPLACE = _symmetric(td.Laplace, lambda z: -z.abs() - math.log(2), _laplace_cdf)
-LAPLACE = LAPLACE._replace(slopes=lambda z: (-z.sign(), 0.0), has_kink=True)
+LAPLACE = LAPLACE._replace(derivatives=lambda z: (-z.sign(), 0.0), has_kink=True)
 GUMBEL = Standard(
     td.Gumbel,
     lambda z: -z - (-z).exp(),
@@ -73,4 +74,4 @@ def student(df: float) -> Standard:
         lambda zero, one: td.StudentT(df * one, zero, one),
         lambda z: constant - (df + 1) / 2 * (z * z / df).log1p(),
         log_cdf,
-    )._replace(slopes=derivatives)
+    )._replace(derivatives=derivatives)

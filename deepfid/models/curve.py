@@ -1,4 +1,4 @@
-"""A regression model from a formula and a table: each response follows a law about curve(row, theta)."""
+"""A regression model from a formula and a table: each response follows a family about curve(row, theta)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -26,13 +26,12 @@ from deepfid.models.formula.tails import accurate, on_link_scale
 from deepfid.models.formula.tree import Name, Number, Tree, indexed, names, tested_labels
 from deepfid.models.formula.values import evaluate, fold
 from deepfid.models.grouping import Term, by_row, level_codes
-from deepfid.models.responses import Support
 
 
 class ModelRows(NamedTuple):
     """All that the model needs of some rows of a table."""
 
-    trees: list[Tree]  # the curve, and perhaps the law's second value, with the columns folded in
+    trees: list[Tree]  # the curve, and perhaps the family's second value, with the columns folded in
     codes: dict[str, Tensor]  # for each indexed parameter, the level of each row
     places: Tensor | None  # each row's random effects
 
@@ -79,6 +78,8 @@ class Curve:
         self.stated_starts = {name: item.start for name, item in self.parameters.items()}
         starts.require_rows(len(self.frame), self.parameters)
         spreads = [name for term in data.terms for name in term.spreads]
+        if self.noise_spec.family.without_spread() is not None:
+            spreads.append(str(self.scale_name))
         design = [data.numbers[name] for name in self.predictors]
         self.model = CurveModel(
             self.noise_spec.family,
@@ -87,7 +88,7 @@ class Curve:
             self.parameters,
             None if self.effects is None else self.effects.index,
             data.censoring,
-            [*spreads, *[str(self.scale_name)] * (self.noise_spec.kind == "negbin")],
+            spreads,
             design=torch.from_numpy(np.column_stack(design)) if design else None,
             name=self.formula.text,
         )
@@ -121,7 +122,7 @@ class Curve:
     def values(
         self, theta: Any, frame: Any, u: Tensor | None = None, noise: bool = True, check: bool = True
     ) -> Sequence[Tensor]:
-        """The law's values, each (N, rows), for theta (N, p). Without `noise`, the curve alone.
+        """The family's values, each (N, rows), for theta (N, p). Without `noise`, the curve alone.
 
         `u` (N, q + c) are the random effects' scores, then those for a new group. They are 0 by default.
         Without `check`, the rows are taken as they are, even if a known scale is impossible.
@@ -253,8 +254,9 @@ class Curve:
             raise InputError(f"{missing[0]!r} in the formula is neither a column nor has a start.", remedy)
         mean = self._mean_at_start()
         if scale is not None:
-            own = parameters.pop(scale, None) or Parameter(self.noise_spec.typical_spread(mean, data.shown))
-            parameters[scale] = starts.positive(scale, own)
+            spread = parameters.pop(scale, None)
+            spread = spread or Parameter(self.noise_spec.family.parameter_start(mean, data.shown))
+            parameters[scale] = starts.positive(scale, spread)
         elif data.roles.noise_parameters:
             size = self._values(self._rows(self.frame, True), None, _tensors(parameters))[1].expand_as(mean)
             remedy = "Check its formula and starts. A power of the curve needs abs(fitted) above 0."
@@ -277,14 +279,14 @@ class Curve:
         self._through_infinity = any(v.grad is not None and not v.grad.isfinite() for v in values.values())
         remedy = "Choose a start nearer the data, and check that the formula is defined there."
         require(self.frame, mean.isfinite(), "the curve is not finite at the start", remedy, ModelError)
-        if self.noise_spec.kind == "proportional":
+        family = self.noise_spec.family
+        if family.scales_with_curve:
             problem = "the curve is 0 at the start, so proportional noise vanishes"
             require(self.frame, mean != 0, problem, "Remove the row, or choose other noise.", ModelError)
-        if self.noise_spec.support is not Support.ANY:
-            chance = self.noise_spec.kind == "binomial"
-            problem = f"the curve at the start is not {'a chance from 0 to 1' if chance else 'above 0'}"
-            remedy = f"Write it as {'logistic' if chance else 'exp'}(...), or give other starts."
-            require(self.frame, self.noise_spec.allows(mean), problem, remedy, ModelError)
+        if family.curve_link is not None:
+            problem = f"the curve at the start is not {family.curve_words}"
+            remedy = f"Write it as {family.inverse_link}(...), or give other starts."
+            require(self.frame, family.allows(mean), problem, remedy, ModelError)
         return mean.detach()
 
 

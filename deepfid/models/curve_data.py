@@ -14,6 +14,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 from deepfid.families.censoring import Censoring
+from deepfid.families.support import Support
 from deepfid.models.columns import UNITS, as_frame, labels, require, with_units
 from deepfid.models.curve_names import Roles, name_roles
 from deepfid.models.curve_noise import NoiseSpec
@@ -21,7 +22,7 @@ from deepfid.models.formula.parser import Formula
 from deepfid.models.formula.tree import Name, Tree, keys, names, tested_labels
 from deepfid.models.formula.values import evaluate
 from deepfid.models.grouping import RandomEffects, Term, level_names, term_names
-from deepfid.models.responses import Recorded, Responses, Support, read_responses
+from deepfid.models.responses import Recorded, Responses, read_responses
 from deepfid.models.table.spellings import spelling_doubts
 
 _NUDGE = 1e-6  # relative: shows which way a transformed response moves with its column
@@ -85,7 +86,9 @@ class CurveData:
     def is_regression(self) -> bool:
         """Whether exact responses have independent normal noise, of known scales or of one unknown scale."""
         scaled = self.roles.scale is not None or self.known is not None
-        return self.noise_spec.kind == "normal" and scaled and self.censoring is None and not self.terms
+        return (
+            self.noise_spec.family.is_least_squares and scaled and self.censoring is None and not self.terms
+        )
 
     def expanded(self, parameters: Sequence[str]) -> list[str]:
         """These names, with an indexed one replaced by those of its levels."""
@@ -188,15 +191,15 @@ def censoring_of(
 
 def _check(data: CurveData) -> None:
     noise_spec, frame = data.noise_spec, data.frame
-    if data.terms and noise_spec.kind == "laplace":
-        cause = "Random effects cannot be integrated out under laplace noise, whose density has a kink."
-        raise InputError(cause, "Use the noise student for heavy tails.")
+    if data.terms and noise_spec.family.has_kink:
+        cause = f"Random effects cannot be integrated out under {noise_spec.kind} noise"
+        raise InputError(f"{cause}, whose density has a kink.", "Use the noise student for heavy tails.")
     for node in (node for tree in data.trees for node in tested_labels(tree)):
         if node.label not in (known := data.levels[node.column]):
             raise InputError(
                 f"The column {node.column!r} has no label {node.label!r}.", suggest(node.label, known)
             )
-    if data.known is not None and noise_spec.kind == "binomial":
+    if data.known is not None and noise_spec.family.has_trials:
         noise_spec.check_successes(frame, data.shown, data.known)
     elif data.known is not None:
         noise_spec.check_known(frame, data.known)

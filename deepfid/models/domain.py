@@ -19,7 +19,6 @@ from deepfid.models.curve_data import CurveData
 from deepfid.models.formula.tree import Call, Chain, Indexed, Name, Number, Tree
 from deepfid.models.formula.values import OPERATIONS, fold
 from deepfid.models.grouping import level_codes
-from deepfid.models.responses import Support
 from deepfid.models.starts import Stated
 
 
@@ -30,7 +29,7 @@ class Interval(NamedTuple):
     high: np.ndarray | float
 
 
-_ANY, _POSITIVE, _CHANCE = Interval(-math.inf, math.inf), Interval(0.0, math.inf), Interval(0.0, 1.0)
+_ANY, _POSITIVE = Interval(-math.inf, math.inf), Interval(0.0, math.inf)
 _ZERO, _ONE = Interval(0.0, 0.0), Interval(1.0, 1.0)
 _PASSES = 2  # the sign of one factor may settle that of the next
 _RISING = ("exp", "expm1", "logistic", "pnorm", "tanh")
@@ -38,14 +37,14 @@ _RISING = ("exp", "expm1", "logistic", "pnorm", "tanh")
 
 def within_domain(data: CurveData, parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:
     """The parameters, each kept to the values at which the curve can suit the noise in every row."""
-    if data.noise_spec.support is Support.ANY:
+    if (link := data.noise_spec.family.curve_link) is None:
         return dict(parameters)
     columns = data.inputs(data.formula.curve, data.frame)
     curve = fold(data.formula.curve, {name: torch.tensor(column) for name, column in columns.items()})
     propagation = _Propagation(data, parameters)
     with np.errstate(all="ignore"):  # Infinite ends are usual, and an undefined one is taken as open.
         for _ in range(_PASSES):
-            propagation.require(curve, _CHANCE if data.noise_spec.kind == "binomial" else _POSITIVE)
+            propagation.require(curve, Interval(*link.domain))
     return {name: _narrowed(name, item, *propagation.bounds[name]) for name, item in parameters.items()}
 
 

@@ -8,7 +8,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from enum import Enum
 from numbers import Real
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
 from deepfid.families.censoring import is_ceiling, shown_at
+from deepfid.families.support import Support as Support
 from deepfid.models.columns import (
     checked_columns,
     floats,
@@ -38,19 +38,6 @@ _MISSING = ("", "na", "n/a", "nan", "null", "-", "?", ".")
 # Names for a column in which 1 stands for no event.
 _NO_EVENT = re.compile(r"(is|was|right|r)?(cens(or|$)|cnsr|suspen|alive|surviv(ed|or)|(still)?running)")
 _OFF_GRID = 1e-3  # of a step: more than a typed number loses, and less than a finer step would show
-
-
-class Support(Enum):
-    """The values that a kind of noise can give."""
-
-    ANY = "any number"
-    POSITIVE = "above 0"
-    COUNT = "whole numbers from 0"
-    SUCCESSES = "whole numbers from 0 to the number of trials"
-
-    @property
-    def discrete(self) -> bool:
-        return self in (Support.COUNT, Support.SUCCESSES)
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def prediction(
     def observe(theta: np.ndarray, rows: pd.DataFrame) -> Tensor:
         values = curve.values(theta, rows, u)
         made = curve.noise_spec.family.generate(z.reshape(copies, -1, 1), *values)
-        return (made / values[1] if curve.noise_spec.kind == "binomial" else made).flatten(0, 1)
+        return (made / values[1] if curve.noise_spec.family.has_trials else made).flatten(0, 1)
 
     return band(observe, theta, points, level)
 

@@ -22,7 +22,6 @@ from deepfid.checks.other_solution import unvisited
 from deepfid.checks.unmodelled import status_note, unmodelled
 from deepfid.models.columns import UNITS, Columns, as_frame, labels, numeric_columns, require
 from deepfid.models.curve import Curve
-from deepfid.models.curve_noise import LIFETIMES
 from deepfid.models.days import with_days
 from deepfid.models.derived import Quantity
 from deepfid.models.table.frames import is_table
@@ -71,7 +70,7 @@ class CurveFit(Fit):
         warned = any(doubt.code == "other-solution" for doubt in fit.warnings)
         rivals = [] if warned else unvisited(curve.rivals, fit.samples)
         left_out = unmodelled(curve, torch.from_numpy(fit.theta), fit.warnings)
-        unstated = curve.noise_spec.kind in LIFETIMES and curve.model.censoring is None
+        unstated = curve.noise_spec.family.is_lifetime and curve.model.censoring is None
         notes = [*curve.notes, *(status_note(curve.data.spare) if unstated else [])]
         found = cls(**vars(fit), curve=curve).with_notes(notes)
         return found.with_warnings([*curve.doubts, *rivals, *left_out])
@@ -147,7 +146,7 @@ class CurveFit(Fit):
         frame, data = self.curve.frame, self.curve.data
         theta, u = self._draws_at_data()
         fitted = bands.band(partial(self.curve.mean, u=u), theta, frame, 0.5)["median"].to_numpy()
-        trials = data.known if data.noise_spec.kind == "binomial" and data.known is not None else 1.0
+        trials = data.known if data.noise_spec.family.has_trials and data.known is not None else 1.0
         observed = (data.shown / trials).numpy()
         return pd.DataFrame(
             {"observed": observed, "fitted": fitted, "residual": observed - fitted}, frame.index
@@ -219,14 +218,8 @@ class CurveFit(Fit):
 
     @property
     def _compared(self) -> dict[str, float]:
-        by_least_squares = (
-            self.curve.noise_spec.kind == "normal"
-            and self.curve.data.roles.noise_parameters
-            in (
-                [],
-                [self.curve.scale_name],
-            )
-        )
+        has_one_scale = self.curve.data.roles.noise_parameters in ([], [self.curve.scale_name])
+        by_least_squares = self.curve.noise_spec.family.is_least_squares and has_one_scale
         return self.least_squares if by_least_squares else {}
 
     @cached_property

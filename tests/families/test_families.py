@@ -1,4 +1,4 @@
-"""Each law against SciPy: its values, its density and tails, and any short cut for its slopes."""
+"""Each family against SciPy: its values, its density and tails, and any short cut for its derivatives."""
 
 import numpy as np
 import pytest
@@ -8,13 +8,19 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from deepfid.families.censoring import Censoring
-from deepfid.families.continuous import Additive, Extreme, Gamma, Lognormal, Weibull
-from deepfid.families.counts import Binomial, NegativeBinomial, Poisson
+from deepfid.families.continuous import Additive
+from deepfid.families.distributions.binomial import Binomial
+from deepfid.families.distributions.extreme import Extreme
+from deepfid.families.distributions.gamma import Gamma
+from deepfid.families.distributions.lognormal import Lognormal
+from deepfid.families.distributions.negbin import NegativeBinomial
+from deepfid.families.distributions.poisson import Poisson
+from deepfid.families.distributions.weibull import Weibull
 from deepfid.families.standard import EXPONENTIAL, GUMBEL, LAPLACE, NORMAL, student
 from deepfid.generator.noise import Noise
 from deepfid.solve.likelihood import rows
 
-LAWS = {
+CASES = {
     "normal": (Additive(NORMAL), (1.0, 2.0), stats.norm(1, 2)),
     "laplace": (Additive(LAPLACE), (1.0, 2.0), stats.laplace(1, 2)),
     "student": (Additive(student(3.0)), (1.0, 2.0), stats.t(3, 1, 2)),
@@ -34,32 +40,36 @@ def tensors(values, *shape):
     return [torch.full(shape, value, dtype=torch.float64) for value in values]
 
 
-@pytest.mark.parametrize("name", LAWS)
-def test_a_law_makes_and_weighs_values_as_scipy_does(name):
-    law, values, exact = LAWS[name]
-    z = Noise(law.noise(1)).spread_evenly(np.random.default_rng(0), 400)
-    x = law.generate(z, *tensors(values, 1))[:, 0].sort().values
-    below = exact.cdf(x - int(law.discrete))
+@pytest.mark.parametrize("name", CASES)
+def test_a_family_makes_and_weighs_values_as_scipy_does(name):
+    family, values, exact = CASES[name]
+    z = Noise(family.noise(1)).spread_evenly(np.random.default_rng(0), 400)
+    x = family.generate(z, *tensors(values, 1))[:, 0].sort().values
+    below = exact.cdf(x - int(family.discrete))
     assert (below <= np.arange(1, 401) / 400 + 1e-9).all() and (
         exact.cdf(x) >= np.arange(400) / 400 - 1e-9
     ).all()
-    assert torch.equal(law.generate(z, *tensors(values, 1, 1, 1))[0, :, 0].sort().values, x)
-    arguments = law.link(*tensors(values, 1))
-    density = exact.logpmf if law.discrete else exact.logpdf
-    for ours, theirs in ((law.log_density, density), (law.log_cdf, exact.logcdf), (law.log_sf, exact.logsf)):
+    assert torch.equal(family.generate(z, *tensors(values, 1, 1, 1))[0, :, 0].sort().values, x)
+    arguments = family.link(*tensors(values, 1))
+    density = exact.logpmf if family.discrete else exact.logpdf
+    for ours, theirs in (
+        (family.log_density, density),
+        (family.log_cdf, exact.logcdf),
+        (family.log_sf, exact.logsf),
+    ):
         np.testing.assert_allclose(ours(x, *arguments), theirs(x), rtol=1e-7, atol=1e-10)
 
 
 @pytest.mark.parametrize("name", ["normal", "gumbel", "lognormal", "weibull", "poisson", "binomial"])
-def test_closed_slopes_are_those_of_differences(name, monkeypatch):
-    law, values, _ = LAWS[name]
+def test_closed_derivatives_are_those_of_differences(name, monkeypatch):
+    family, values, _ = CASES[name]
     cells = [[1.0, 1.0], [4.0, 4.0], [2.0, np.inf], [-np.inf, 3.0]]
-    data = torch.tensor([[0.0, 3.0, 9.0]] if law.discrete else [cells], dtype=torch.float64)
-    arguments, moving = law.link(*tensors(values, 1, 1)), [0] if law.discrete else [0, 1]
-    assert law.slopes(data, *arguments) is not None
-    closed = rows.row_slopes(law, data, arguments, moving, pairs=True)
-    monkeypatch.setattr(law, "slopes", lambda *_: None)
-    differenced = rows.row_slopes(law, data, arguments, moving, pairs=True)
+    data = torch.tensor([[0.0, 3.0, 9.0]] if family.discrete else [cells], dtype=torch.float64)
+    arguments, moving = family.link(*tensors(values, 1, 1)), [0] if family.discrete else [0, 1]
+    assert family.derivatives(data, *arguments) is not None
+    closed = rows.row_slopes(family, data, arguments, moving, pairs=True)
+    monkeypatch.setattr(family, "derivatives", lambda *_: None)
+    differenced = rows.row_slopes(family, data, arguments, moving, pairs=True)
     for ours, theirs in zip(
         [*closed.first, *closed.second], [*differenced.first, *differenced.second], strict=True
     ):

@@ -8,8 +8,14 @@ import pytest
 import torch
 from scipy import stats
 
-from deepfid.families.continuous import Additive, Extreme, Gamma, Lognormal, Weibull
-from deepfid.families.counts import Binomial, NegativeBinomial, Poisson
+from deepfid.families.continuous import Additive
+from deepfid.families.distributions.binomial import Binomial
+from deepfid.families.distributions.extreme import Extreme
+from deepfid.families.distributions.gamma import Gamma
+from deepfid.families.distributions.lognormal import Lognormal
+from deepfid.families.distributions.negbin import NegativeBinomial
+from deepfid.families.distributions.poisson import Poisson
+from deepfid.families.distributions.weibull import Weibull
 from deepfid.families.standard import EXPONENTIAL, GUMBEL, LAPLACE, NORMAL, student
 from deepfid.solve.likelihood import rows
 

@@ -9,9 +9,10 @@ import torch
 from scipy import stats
 
 from deepfid.base.errors import DeepfidError, InputError
+from deepfid.families.table import COLUMN_FAMILIES
 from deepfid.generator.derivatives import linearize
 from deepfid.generator.parameter import Parameter
-from deepfid.models.column_model import FAMILIES, ColumnModel, family
+from deepfid.models.column_model import ColumnModel, family
 from deepfid.models.curve import Curve
 
 DECAY = "y ~ a*exp(-k*t)"
@@ -168,7 +169,7 @@ def test_gev_is_smooth_through_shape_zero(xi):
     shape = torch.tensor(xi, dtype=torch.float64, requires_grad=True)
 
     def gev(shape):
-        return FAMILIES["gev"].family.generate(z, zero, one, shape)
+        return COLUMN_FAMILIES["gev"].generate(z, zero, one, shape)
 
     assert gev(shape).item() == pytest.approx(np.expm1(2 * xi) / xi if xi else 2, rel=1e-14)
     assert torch.autograd.gradcheck(gev, [shape])

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
-from deepfid.models.column_model import FAMILIES
+from deepfid.families.table import COLUMN_FAMILIES
 from deepfid.models.formula.parser import parse_expression
 from deepfid.models.formula.values import evaluate
 
@@ -33,11 +33,11 @@ PAGE = (Path(__file__).parents[2] / "docs" / "fitting.md").read_text()
 def test_the_manuals_formulas_hold(name):
     row = re.search(rf"^\| `{name}` \|(.*)", PAGE.partition("### Means, quantiles")[2], re.MULTILINE)[1]
     found = [float(evaluate(parse_expression(text), VALUES)) for text in re.findall("`(.+?)`", row)]
-    family, known = FAMILIES[name], SCIPY[name]
-    x = 0.0 if family.family.discrete else VALUES["x"]
-    expected = [known.mean(), *[known.ppf(VALUES["q"])] * (not family.family.discrete), known.sf(x)]
+    family, known = COLUMN_FAMILIES[name], SCIPY[name]
+    x = 0.0 if family.discrete else VALUES["x"]
+    expected = [known.mean(), *[known.ppf(VALUES["q"])] * (not family.discrete), known.sf(x)]
     assert found == pytest.approx(expected[: 1 if name == "gamma" else 3])
-    names = [*family.parameters, *["n"] * (name == "binomial")]
-    values = family.values(*(torch.tensor([VALUES[key]], dtype=torch.float64) for key in names))
-    beyond = family.family.log_sf(torch.tensor([x], dtype=torch.float64), *family.family.link(*values))
+    names = [*family.column_parameters, *["n"] * (name == "binomial")]
+    values = family.column_values(*(torch.tensor([VALUES[key]], dtype=torch.float64) for key in names))
+    beyond = family.log_sf(torch.tensor([x], dtype=torch.float64), *family.link(*values))
     assert beyond.exp().item() == pytest.approx(known.sf(x))

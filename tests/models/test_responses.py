@@ -9,10 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from deepfid import InputError, fit_curve, fit_family
+from deepfid.families.support import Support
 from deepfid.models.curve_data import curve_data
 from deepfid.models.curve_noise import NoiseSpec
 from deepfid.models.formula.parser import parse
-from deepfid.models.responses import Recorded, Support, read_responses
+from deepfid.models.responses import Recorded, read_responses
 
 INF = math.inf
 

@@ -15,14 +15,15 @@ from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.workers import check_workers
 from deepfid.checks.unmodelled import status_note
 from deepfid.fae.estimator.settings import Learning
+from deepfid.families.table import column_family
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import Table
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Parameter
-from deepfid.models.column_model import ColumnData, definition
+from deepfid.models.column_model import ColumnData
 from deepfid.models.curve_data import SPARE_COLUMNS, CurveData, curve_data, response_name
 from deepfid.models.curve_names import name_roles
-from deepfid.models.curve_noise import LIFETIMES, NoiseSpec
+from deepfid.models.curve_noise import NoiseSpec
 from deepfid.models.formula.parser import parse, parse_expression
 from deepfid.models.formula.tree import keys
 from deepfid.models.grouping import parse_terms, term_names
@@ -88,7 +89,7 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
 
 def _family(arguments: Namespace, table: Table) -> Problem:
     known, stated, recorded = (
-        definition(arguments.family).parameters,
+        column_family(arguments.family).column_parameters,
         _stated(arguments),
         _recorded(arguments),
     )
@@ -105,7 +106,7 @@ def _family(arguments: Namespace, table: Table) -> Problem:
             stated.completed(stated.parameters, lambda start: sample.model(start).parameters)
         )
         spare = rows.drop(columns=sample.read.frame.columns)
-        hidden = arguments.family in LIFETIMES and sample.censoring is None and not recorded.columns
+        hidden = sample.family.is_lifetime and sample.censoring is None and not recorded.columns
         notes = [*sample.read.notes, *(status_note(spare) if hidden else [])]
         return _infer(model, sample.observed, arguments, seed).with_notes(notes)
 

@@ -15,9 +15,10 @@ from deepfid.base.errors import DeepfidError, InputError
 from deepfid.base.progress import progress_bar
 from deepfid.commands.fit.problems import Problem, problem_of
 from deepfid.commands.terminal import show, tell
+from deepfid.families.table import WITH_TRIALS
 from deepfid.files.table.reader import Table, read_table
 from deepfid.models.columns import UNITS, labels, loose_matches
-from deepfid.models.curve_noise import KINDS, NoiseSpec
+from deepfid.models.curve_noise import NoiseSpec
 from deepfid.models.formula.parser import parse
 from deepfid.models.formula.tree import names, pooled
 from deepfid.models.grouping import parse_terms, term_names
@@ -148,13 +149,13 @@ def _rival(arguments: Namespace, text: str, table: Table) -> Namespace:
     changes = {"derive": [], "calibrate": False, "draws": RIVAL_DRAWS, "method": "auto", "eps": None}
     if arguments.family is not None:
         changes |= {"family": text, "start": [], "bounds": [], "fix": []}
-        return Namespace(**vars(arguments) | changes | ({} if text == "binomial" else {"trials": None}))
+        return Namespace(**vars(arguments) | changes | ({} if text in WITH_TRIALS else {"trials": None}))
     noise, colon, formula = (part.strip() for part in text.partition(":"))
     if "~" in noise:
         noise, formula = "", text
     changes["formula"] = formula = formula if colon or not noise else arguments.formula
     if noise:
-        trials = arguments.trials if noise == "binomial" else None
+        trials = arguments.trials if noise in WITH_TRIALS else None
         changes |= {"noise": NoiseSpec(noise).kind, "scale": None, "df": None, "trials": trials}
     rival, parsed = Namespace(**vars(arguments) | changes), parse(formula)
     # A noise scale means the same only for the same noise about the same left side.
@@ -162,8 +163,9 @@ def _rival(arguments: Namespace, text: str, table: Table) -> Namespace:
         rival.scale = None
     own = set(names(pooled(parsed.curve)))
     if not noise and parsed.response == parse(arguments.formula).response:
-        second = NoiseSpec(rival.noise or "normal", rival.scale, rival.df, rival.trials).stated(table.columns)
-        own |= {KINDS[rival.noise or "normal"].spread or ""} if second is None else set(names(pooled(second)))
+        noise_spec = NoiseSpec(rival.noise or "normal", rival.scale, rival.df, rival.trials)
+        second = noise_spec.stated(table.columns)
+        own |= {noise_spec.family.parameter or ""} if second is None else set(names(pooled(second)))
         own |= set(term_names(parse_terms(rival.random)))
     for option in ("start", "bounds", "fix"):
         setattr(rival, option, [pair for pair in getattr(rival, option) if pair[0].partition("[")[0] in own])

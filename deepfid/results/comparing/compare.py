@@ -82,9 +82,8 @@ def _named(fits: Any) -> dict[str, Fit]:
         name = "saved fit" if fit.model is None else fit.model.name
         if isinstance(fit, CurveFit):
             noise_spec, terms = fit.curve.noise_spec, fit.curve.data.terms
-            noise = [noise_spec.kind] * (noise_spec.kind != "normal") + [f"scale {noise_spec.scale}"] * bool(
-                noise_spec.scale
-            )
+            noise = [] if noise_spec.family.is_least_squares else [noise_spec.kind]
+            noise += [f"scale {noise_spec.scale}"] if noise_spec.scale else []
             name = "; ".join([name, *noise, *map(str, terms)])
         seen[name] += 1
         found[name if seen[name] == 1 else f"{name} ({seen[name]})"] = fit

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.families.counts import Count
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.reading.scores import normal_scores
 
@@ -48,7 +47,7 @@ def lack_of_fit(fit: CurveFit, theta: Tensor) -> LackOfFit:
     if not error_df:
         return LackOfFit(obstacle="no replicates")
     z, precision, slopes, variance = _standardized(fit, theta)
-    if isinstance(family, Count) and np.mean(np.bincount(sets, variance) < FEW) > SPARSE:
+    if family.discrete and np.mean(np.bincount(sets, variance) < FEW) > SPARSE:
         return LackOfFit(obstacle="counts too small")
     mass = np.sqrt(np.bincount(sets, precision**2))
     shared, *moves = (np.bincount(sets, precision * own) / mass for own in (z, *slopes))
@@ -75,11 +74,11 @@ def _standardized(fit: CurveFit, theta: Tensor) -> tuple[np.ndarray, ...]:
     points = torch.cat([theta[None], theta + step.diag_embed()])
     arguments = [part.expand(len(points), len(data)) for part in model.arguments(points.split(1, 1))]
     own = tuple(part[0] for part in arguments)
-    if isinstance(family, Count):
+    if family.discrete:
         location, variances = family.moments(*arguments)
         variance = variances[0]
         unit = variance.sqrt().clamp_min(math.sqrt(torch.finfo(data.dtype).tiny))
-        trials = own[1] if fit.curve.noise_spec.kind == "binomial" else 1.0
+        trials = own[1] if family.has_trials else 1.0
         z, precision = (data - location[0]) / unit, trials / unit
     else:
         location, unit = arguments[0], torch.as_tensor(family.units(*own)[0])

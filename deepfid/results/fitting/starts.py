@@ -23,7 +23,6 @@ from deepfid.models.domain import within_domain
 from deepfid.models.formula.tree import Call, HasLabel, Name, Tree, names, pooled, rewrite
 from deepfid.models.formula.values import evaluate, only_compared
 from deepfid.models.grouping import level_codes
-from deepfid.models.responses import Support
 from deepfid.models.starts import Stated
 from deepfid.results.fitting.outcomes import each_of, raised
 from deepfid.results.fitting.vanished import without_vanished
@@ -55,7 +54,7 @@ def started_curves(tables: Sequence[CurveData], stated: Stated) -> list[Curve | 
     choices = {}
     if plain:
         rows = [search.rows(search.least_variance(stated)) for search in plain]
-        found = choose_starts(plain[0].tree, rows, stated, tables[0].noise_spec.power)
+        found = choose_starts(plain[0].tree, rows, stated, tables[0].noise_spec.family.residual_power)
         choices = dict(zip(plain, found, strict=True))
     return each_of(
         searches, lambda search: _started(search, choices.get(search) or search.curve(stated), stated)
@@ -171,8 +170,8 @@ class _StartSearch:
         self.data, self.tree = data, _plain(data.formula.curve)
         self.columns = data.inputs(data.formula.curve, data.frame)
         known = np.ones(len(data.frame)) if data.known is None else data.known.numpy()
-        self.response, self.weights = data.noise_spec.stand_in(data.shown.numpy(), known)
-        self.linked = data.noise_spec.support is not Support.ANY
+        self.response, self.weights = data.noise_spec.family.stand_ins(data.shown.numpy(), known)
+        self.linked = data.noise_spec.family.curve_link is not None
         others = data.censoring, data.roles.indexed, data.terms, data.roles.noise_parameters[1:]
         self.is_the_fit = not (self.linked or any(others))
 
@@ -194,27 +193,29 @@ class _StartSearch:
     def curve(self, stated: Stated, rows: np.ndarray | slice = slice(None)) -> StartChoice:
         """On the scale of the link if the curve is written as its inverse, or strays outside its range."""
         columns = {name: column[rows] for name, column in self.columns.items()}
-        tree, y, weights, noise_spec = (
-            self.tree,
-            self.response[rows],
-            self.weights[rows],
-            self.data.noise_spec,
-        )
-        link, inverse = "logit" if noise_spec.kind == "binomial" else "log", noise_spec.family.inverse_link
+        tree, y, weights = self.tree, self.response[rows], self.weights[rows]
+        family = self.data.noise_spec.family
+
+        def on_response_scale() -> StartChoice:
+            return choose_starts(tree, [Rows.of(columns, y, weights)], stated, family.residual_power)[0]
+
+        if (link := family.curve_link) is None:
+            return on_response_scale()
+
+        def on_link_scale(inner: Tree) -> StartChoice:
+            targets = evaluate(Call(link.name, (Name("y"),)), {"y": y})
+            link_weights = weights * link.inverse_derivative(y) ** 2
+            return choose_starts(inner, [Rows.of(columns, targets, link_weights)], stated)[0]
 
         def is_usable(choice: StartChoice) -> bool:
             values = columns | {name: parameter.start for name, parameter in choice.parameters.items()}
-            return values.keys() >= set(names(tree)) and bool(noise_spec.allows(evaluate(tree, values)).all())
+            return values.keys() >= set(names(tree)) and bool(family.allows(evaluate(tree, values)).all())
 
-        def linked(inner: Tree) -> StartChoice:
-            slopes, aims = y * (1 - y) if link == "logit" else y, evaluate(Call(link, (Name("y"),)), {"y": y})
-            return choose_starts(inner, [Rows.of(columns, aims, weights * slopes**2)], stated)[0]
-
-        inner = tree.arguments[0] if isinstance(tree, Call) and tree.function == inverse else None
-        if self.linked and inner is not None and is_usable(choice := linked(inner)):
+        inner = tree.arguments[0] if isinstance(tree, Call) and tree.function == link.inverse else None
+        if inner is not None and is_usable(choice := on_link_scale(inner)):
             return choice
-        (choice,) = choose_starts(tree, [Rows.of(columns, y, weights)], stated, noise_spec.power)
-        if self.linked and not is_usable(choice) and is_usable(inside := linked(Call(link, (tree,)))):
+        choice = on_response_scale()
+        if not is_usable(choice) and is_usable(inside := on_link_scale(Call(link.name, (tree,)))):
             return inside
         return choice
 
@@ -295,7 +296,7 @@ class _StartSearch:
             if torch.equal(*sizes):
                 stated = stated.within(name, 0.0, np.inf)
         misses = np.abs(self.response - fitted) / (
-            np.abs(fitted) if self.data.noise_spec.kind == "proportional" else 1
+            np.abs(fitted) if self.data.noise_spec.family.scales_with_curve else 1
         )
         misses = misses + (LEAST_RESIDUAL * misses.mean() or 1.0)
         given = {name: stated.parameters[name] for name in own if name in stated.parameters}

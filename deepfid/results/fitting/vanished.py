@@ -17,7 +17,8 @@ def without_vanished(data: CurveData, stated: Stated) -> CurveData:
         for term in data.terms
         if (kept := tuple(name for name in term.parameters if term.spread(name) not in vanished))
     ]
-    if data.noise_spec.kind == "negbin" and data.roles.scale in vanished:
+    simpler = data.noise_spec.family.without_spread()
+    if simpler is not None and data.roles.scale in vanished:
         roles = data.roles._replace(second=None, noise_parameters=[], scale=None)
-        return replace(data, terms=terms, noise_spec=NoiseSpec("poisson"), roles=roles)
+        return replace(data, terms=terms, noise_spec=NoiseSpec(simpler.name), roles=roles)
     return replace(data, terms=terms)

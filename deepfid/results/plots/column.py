@@ -10,6 +10,7 @@ from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.checks.scores import residual_scores
 from deepfid.families.censoring import as_ends
+from deepfid.families.support import Support
 from deepfid.figures.bands import Band
 from deepfid.figures.distribution import (
     Cumulative,
@@ -22,8 +23,6 @@ from deepfid.figures.predictive import predictive_plot
 from deepfid.figures.residuals import score_plot
 from deepfid.generator.model import Model
 from deepfid.models.column_model import ColumnModel
-from deepfid.models.curve_noise import LIFETIMES
-from deepfid.models.responses import Support
 from deepfid.results import bands
 from deepfid.results.plots import laws
 
@@ -44,6 +43,7 @@ class ColumnPlots:
         self.seed, self.level, self.note = seed, level, note
         self.family = model if isinstance(model, ColumnModel) else None
         self.counts = self.family is not None and self.family.family.discrete
+        self.lifetimes = self.family is not None and self.family.family.is_lifetime
         self.trials = np.array(self.family.trials if self.family and self.family.trials else [1.0])
         self.alike = (
             not np.ptp(self.trials) if self.family else bool(model.traits.exchangeable or model.exchangeable)
@@ -55,12 +55,12 @@ class ColumnPlots:
             return self.distribution()
         if self.alike and self.counts:
             return self._frequencies()
-        return self.distribution() if self.family and self.family.name in LIFETIMES else self._predictive()
+        return self.distribution() if self.lifetimes else self._predictive()
 
     def distribution(self) -> Figure:
         if not self.alike:
             raise InputError("The observations do not share one distribution.", "Use plot_residuals().")
-        support = self.family.definition.support if self.family else Support.ANY
+        support = self.family.family.support if self.family else Support.ANY
         survival, logarithmic, places = laws.places(self.ends, support)
         scene = Cumulative(self.name, [], survival, logarithmic, note=self.note)
         if self.family:
@@ -102,7 +102,7 @@ class ColumnPlots:
     def for_report(self) -> dict[str, Figure]:
         """With the residuals, unless the picture of the fit is itself a quantile plot."""
         figures = {"The data with the fit": self.fit()}
-        other = self.counts or self.observed.ndim == 2 or self.model.name in LIFETIMES
+        other = self.counts or self.observed.ndim == 2 or self.lifetimes
         if self.family and other and np.isfinite(self.ends).all(1).sum() >= FEWEST_COUNTS:
             figures["The residuals"] = self.residuals()
         return figures

@@ -16,13 +16,13 @@ from torch import Tensor
 from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.families.censoring import as_ends, shown_at
+from deepfid.families.support import Support
 from deepfid.figures import style
 from deepfid.figures.bands import Band, Scene, Series, band_plot
 from deepfid.figures.distribution import Cumulative, FittedSample, cumulative_plot
 from deepfid.figures.residuals import score_plot
 from deepfid.models.columns import UNITS, labels
 from deepfid.models.curve import Curve
-from deepfid.models.responses import Support
 from deepfid.results import bands
 from deepfid.results.plots import laws
 
@@ -57,10 +57,10 @@ class CurvePlots:
         self.curve, self.draws_for, self.fitted, self.scores = curve, draws_for, fitted, scores
         self.seed, self.level, self.note = seed, level, note
         self.frame, known = curve.frame.reset_index(drop=True), curve.data.known
-        self.binomial = curve.noise_spec.kind == "binomial"
-        trials = known.numpy() if self.binomial and known is not None else np.ones(len(fitted))
+        self.has_trials = curve.noise_spec.family.has_trials
+        trials = known.numpy() if self.has_trials and known is not None else np.ones(len(fitted))
         self.ends = as_ends(curve.observed.numpy()) / trials[:, None]
-        self.yes_no = self.binomial and (trials == 1).all()
+        self.yes_no = self.has_trials and (trials == 1).all()
         numbers, self.labelled = curve.needs(noise=True)
         # Scales or trials that differ by row are known only at the rows.
         self.by_row = bool(self._varying([], [name for name in numbers if name not in curve.predictors]))
@@ -147,9 +147,9 @@ class CurvePlots:
         shown = shown_at(self.ends)
         positive = self.curve.noise_spec.support is Support.POSITIVE and shown.min() > 0
         return scene._replace(
-            response=self._with_unit(self.curve.response) + ", share" * self.binomial,
+            response=self._with_unit(self.curve.response) + ", share" * self.has_trials,
             log_response=positive and shown.max() > style.LOG_RATIO * shown.min(),
-            shares=self.binomial,
+            shares=self.has_trials,
             note=f"{scene.note} {self.note}".strip(),
         )
 

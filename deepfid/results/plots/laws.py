@@ -8,9 +8,9 @@ from torch import Tensor
 
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.families.family import Family
+from deepfid.families.support import Support
 from deepfid.figures import style
 from deepfid.figures.bands import Band
-from deepfid.models.responses import Support
 
 _PLACES = 120  # enough for a smooth curve
 _MARGIN = 0.08  # of the data's range, shown beyond it

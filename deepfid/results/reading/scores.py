@@ -21,7 +21,6 @@ from deepfid.base.budget import Budget
 from deepfid.base.errors import InputError
 from deepfid.families.family import Family
 from deepfid.families.special import normal_cdf
-from deepfid.families.standard import NORMAL
 from deepfid.generator.noise import Noise
 from deepfid.models.curve import Curve
 from deepfid.results.reading.trials import ROUNDING, Range
@@ -63,7 +62,7 @@ class Scores:
         """(G,): the curve of the first reading, for the draw that lies nearest to the medians."""
         theta, rows = self._middle, self._rows(x).iloc[:: self.count]
         mean = self.curve.mean(theta, rows, None if self.u is None else self.u.median(0, keepdim=True).values)
-        return mean[0].where(self.curve.noise_spec.allows(mean[0]), math.nan).numpy()
+        return mean[0].where(self.family.allows(mean[0]), math.nan).numpy()
 
     def on_curve(self, x: float) -> "Scores":
         """The same for readings that lie exactly on the curve at x."""
@@ -89,7 +88,7 @@ class Scores:
         values, ends = self._values(x, draws), self.ends
         means = values[0][..., 0]
         if self.family.discrete:
-            values, ends = self._summed(values), ends.sum(0, keepdim=True)
+            values, ends = self.family.values_of_sum(*values), ends.sum(0, keepdim=True)
         joint = normal_scores(self.family, ends, self.family.link(*values)).sum(2) / math.sqrt(len(ends))
         for side, edge in self.where.edges.items():
             # A draw that has come back past its value at the edge is on another branch, as after a pole.
@@ -100,23 +99,16 @@ class Scores:
         scores = ndtri(below).where(below < above, -ndtri(above))
         return scores.where(joint.isnan().double().mean(0) < 0.5, math.nan)
 
-    def _summed(self, values: list[Tensor]) -> list[Tensor]:
-        """The law's values for the sum of the counts."""
-        sums = [value.sum(2, keepdim=True) for value in values]
-        if self.curve.noise_spec.kind == "binomial":
-            return [values[0][..., :1], sums[1]]
-        return [sums[0], *(dispersion[..., :1] / self.count for dispersion in values[1:])]
-
     def _check_counts(self) -> None:
         rows, noise_spec, data = self.unknown.rows, self.curve.noise_spec, self.curve.data
-        if noise_spec.kind == "binomial":
+        if self.family.has_trials:
             anywhere = self.where.standards[:1]
             noise_spec.check_successes(rows, self.ends[:, 0], self._values(anywhere, slice(1))[1].flatten())
         numbers, labelled = self.curve.needs(noise=False)
         own = rows[
             [name for name in dict.fromkeys([*numbers, *labelled, *data.roles.groups]) if name in rows]
         ]
-        if noise_spec.kind != "poisson" and len(unlike := own.columns[own.nunique() > 1]):
+        if not self.family.sums_unlike_rows and len(unlike := own.columns[own.nunique() > 1]):
             raise InputError(
                 f"The counts of unknown {self.unknown.label} differ in {unlike[0]!r}, so they do not add up.",
                 "Read them off as separate unknowns.",
@@ -137,7 +129,7 @@ def normal_scores(family: Family, ends: Tensor, arguments: tuple[Tensor, ...]) -
     """Phi^-1(F), in the middle of each step of F, for finite `ends` (k, 2)."""
     lower, upper = ends.T
     if not family.discrete and torch.equal(lower, upper):
-        if getattr(family, "standard", None) is NORMAL:
+        if family.has_normal_scores:
             return family.noise_of(lower, *arguments).clamp(-FARTHEST, FARTHEST)
         points = [lower]
     else:

@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deepfid.families.continuous import Additive
 from deepfid.families.family import Family
-from deepfid.families.standard import NORMAL
+from deepfid.families.table import noise_family
 from deepfid.generator.family_model import FamilyModel
 from deepfid.generator.model import Model
 from deepfid.generator.split import Split, independent_groups
@@ -56,7 +55,7 @@ class Effects:
             centre, moved = model(model.noise.from_normal(scores), theta)
             return centre, (moved - centre).abs().log()
 
-        return cls(Additive(NORMAL), arguments, index, size)
+        return cls(noise_family("normal"), arguments, index, size)
 
     @cached_property
     def masks(self) -> Tensor:

@@ -13,9 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.families.continuous import Additive
-from deepfid.families.family import Family, Slopes
-from deepfid.families.standard import NORMAL, log_complement
+from deepfid.families.family import Derivatives, Family
+from deepfid.families.standard import log_complement
 
 STEP = 2e-3  # in a law's units: truncation and rounding then both stay below 1e-6 of the curvature
 EXACT_WEIGHT = 1e4  # of exact rows over cells: those then matter only where exact rows lack rank
@@ -30,7 +29,9 @@ def row_logs(family: Family, data: Tensor, arguments: Arguments) -> Tensor:
     return _by_kind(family, data, arguments, lambda function, own: function(*own)[None])[0]
 
 
-def row_slopes(family: Family, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool) -> Slopes:
+def row_slopes(
+    family: Family, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool
+) -> Derivatives:
     """Without `pairs`, no curvature is negative."""
     derivatives = _derivatives(family, data, arguments, moving, pairs)
     if not (family.has_kink and 0 in moving):
@@ -41,7 +42,7 @@ def row_slopes(family: Family, data: Tensor, arguments: Arguments, moving: list[
 
 def _derivatives(
     family: Family, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool
-) -> Slopes:
+) -> Derivatives:
     count = len(moving)
     if is_normal(family, data) and not pairs:
         precision = (-2 * arguments[1]).exp()
@@ -49,11 +50,13 @@ def _derivatives(
         pull = misses * precision
         log = torch.addcmul(-arguments[1], pull, misses, value=-0.5)
         first = [pull if number == 0 else pull * misses - 1 for number in moving]
-        return Slopes(log, first, [(precision, log.new_tensor(2.0))[number] for number in moving])
-    if (known := family.slopes(data, *arguments)) is not None and max(moving, default=0) < len(known.first):
+        return Derivatives(log, first, [(precision, log.new_tensor(2.0))[number] for number in moving])
+    if (known := family.derivatives(data, *arguments)) is not None and max(moving, default=0) < len(
+        known.first
+    ):
         second = [known.second[number] for number in [*moving, *[2] * (pairs and count == 2)]]
         first = [known.first[number] for number in moving]
-        return Slopes(known.log, first, second if pairs else [part.abs() for part in second])
+        return Derivatives(known.log, first, second if pairs else [part.abs() for part in second])
     corners = list(itertools.combinations(range(count), 2)) if pairs else []
 
     def differences(function: RowFunction, own: Arguments) -> Tensor:
@@ -67,7 +70,7 @@ def _derivatives(
         return torch.stack([values[0], *first, *second])
 
     log, *found = _by_kind(family, data, arguments, differences)
-    return Slopes(log, found[:count], found[count:] if pairs else [part.abs() for part in found[count:]])
+    return Derivatives(log, found[:count], found[count:] if pairs else [part.abs() for part in found[count:]])
 
 
 def chained(
@@ -150,7 +153,7 @@ def data_span(data: Tensor) -> Tensor:
 
 
 def is_normal(family: Family, data: Tensor) -> bool:
-    return data.ndim == 2 and type(family) is Additive and family.standard is NORMAL
+    return data.ndim == 2 and family.is_gaussian
 
 
 def _around(

@@ -1,0 +1,105 @@
+"""Successes in a known number of trials. The values are the chance and the trials."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from deepfid.families.counts import Count
+from deepfid.families.family import (
+    FAR_LOCATION,
+    Derivatives,
+)
+from deepfid.families.links import LOGIT, log_odds
+from deepfid.families.special import (
+    far_beta_tail,
+    normal_cdf,
+    special,
+)
+from deepfid.families.support import Support
+
+
+class Binomial(Count):
+    name, words, parameter = "binomial", "binomial, with the curve as the chance of a 1", None
+    support, has_trials = Support.SUCCESSES, True
+    curve_link, curve_words = LOGIT, "a chance from 0 to 1"
+    column_parameters, column_bounds = ("p",), ((0.0, 1.0),)
+    overdispersion_remedy = (
+        "The counts are overdispersed: allow for it by a random effect for each row or batch (--random)."
+    )
+
+    def link(self, *values: Tensor) -> tuple[Tensor, ...]:
+        chance, trials = values
+        return log_odds(chance), trials
+
+    def finite_location(self, location: Tensor) -> Tensor:
+        """Any finite log odds will do, and a probit's or a log-log's soon pass 700."""
+        return location.nan_to_num(math.nan, FAR_LOCATION, -FAR_LOCATION)
+
+    def moments(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
+        mean = arguments[1] * arguments[0].sigmoid()
+        return mean, mean * (-arguments[0]).sigmoid()
+
+    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
+        return (1 + arguments[1] / 4).rsqrt(), 1.0
+
+    def generate(self, z: Tensor, *values: Tensor) -> Tensor:
+        chance, trials = values
+        if not (trials == 1).all():
+            return super().generate(z, *values)
+        return (normal_cdf(-z) < chance).to(z.dtype).where((chance >= 0) & (chance <= 1), math.nan)
+
+    def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
+        odds, trials = arguments
+        if (trials == 1).all():
+            return logsigmoid(odds * (2 * x - 1)).masked_fill_(x > 1, -math.inf)
+        log_choices = (trials + 1).lgamma() - (x + 1).lgamma() - (trials - x + 1).lgamma()
+        return log_choices + x * logsigmoid(odds) + (trials - x) * logsigmoid(-odds)
+
+    def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+        odds, rest = arguments[0], arguments[1] - x
+        shapes = x + 1, rest.clamp_min(1)
+        tail = (
+            special("betainc", *shapes, odds.sigmoid())
+            if upper
+            else special("betainc", *shapes[::-1], (-odds).sigmoid())
+        )
+        return tail.masked_fill(rest <= 0, float(not upper))
+
+    def far_log_tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+        odds, rest = arguments[0], arguments[1] - x
+        logs = far_beta_tail(x + 1, rest, odds) if upper else far_beta_tail(rest, x + 1, -odds)
+        return logs.masked_fill(rest <= 0, -math.inf)
+
+    def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
+        odds, trials = arguments
+        return ((x * (-odds).sigmoid() + (trials - x) * odds.sigmoid()) / 2,)
+
+    def derivatives(self, data: Tensor, *arguments: Tensor) -> Derivatives | None:
+        if data.ndim == 3:
+            return None
+        trials, chance, rest = arguments[1], arguments[0].sigmoid(), (-arguments[0]).sigmoid()
+        # The larger chance is at least a half, and the log odds give the other's logarithm from it.
+        below = arguments[0].clamp_max(0)
+        log = trials * chance.maximum(rest).log() + data * below + (trials - data) * (below - arguments[0])
+        return Derivatives(log, [data * rest - (trials - data) * chance], [trials * chance * rest])
+
+    def values_of_sum(self, *values: Tensor) -> list[Tensor]:
+        chance, trials = values
+        return [chance[..., :1], trials.sum(-1, keepdim=True)]
+
+    def allows(self, curve: Tensor) -> Tensor:
+        return (curve >= 0) & (curve <= 1)
+
+    def stand_ins(self, shown: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chances = (shown + 0.5) / (known + 1)
+        return chances, known / (chances * (1 - chances))
+
+    def column_stand_ins(self, shown: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
+        assert trials is not None
+        return np.full(len(shown), (shown.sum() + 0.5) / (trials.sum() + 1))
+
+    def column_start(self, x: np.ndarray) -> Sequence[float]:
+        return [x.mean()]
