@@ -45,7 +45,7 @@ class RandomSource:
         return z.sort(descending=model.traits.order < 0).values if model.traits.exchangeable else z
 
     def _draw(self, block: NoiseBlock, count: int) -> Tensor:
-        if not (isinstance(block, CorrelatedBlock) or block._has_own_cdf):
+        if not (isinstance(block, CorrelatedBlock) or block.has_torch_cdf):
             # Torch has no F^-1 for a family such as Student's t, and samples it from a global generator.
             return block.sample(self.rng, (count,)).to(self.device)
         shape = (count, block.size)
@@ -63,9 +63,9 @@ class _ConstantsOn(TorchFunctionMode):
         self._copies: dict[Tensor, Tensor] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return func(*map(self._there, args), **(kwargs or {}))
+        return func(*map(self._on_device, args), **(kwargs or {}))
 
-    def _there(self, value: Any) -> Any:
+    def _on_device(self, value: Any) -> Any:
         if not isinstance(value, Tensor) or value.device.type != "cpu":
             return value
         if value not in self._copies:

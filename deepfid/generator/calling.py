@@ -1,8 +1,8 @@
 """How to call a user's function of a batch: the simulator, the summary, the distance or the inverse.
 
 It may be written for torch or NumPy, for a batch or for one draw, and may close over tensors of any device
-and precision. The way to call it is settled once, on a small sample. A way that changes the batch, the
-precision or the device counts only if it gives what the plain call gives there.
+and precision. The calling style is chosen once, on a small sample. A style that changes the batch, the
+precision or the device is accepted only if it reproduces the unmodified call on that sample.
 """
 
 import logging
@@ -24,19 +24,19 @@ logger = logging.getLogger(__name__)
 
 # Vectorised and scalar code round differently, by up to this share of a result's size.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-11, 1e-5
-# A function may magnify float32's rounding. Moving its arguments by two last places shows by how much...
+# A function may magnify float32's rounding. Changing its arguments by two ulps shows by how much.
 _SINGLE_NUDGE = 2.0**-22
-# ...and many operations that each round add up to several times that.
+# The multiple of that change to tolerate, since the rounding errors of many operations add up.
 _NUDGES_ALLOWED = 16
-# Another device rounds float32 constants its own way, but never by this share of the draws' own spread.
+# Another device rounds float32 constants differently, but by less than this share of the draws' spread.
 _SPREAD_ALLOWED = 1e-2
-# These make buffers as large as the batch, which are better made on the device than carried there.
+# These make buffers as large as the batch, which are better made on the device than copied there.
 _BUFFERS = (torch.zeros, torch.ones, torch.empty, torch.full)
 _TO_NUMBERS = (Tensor.__float__, Tensor.item, Tensor.tolist, torch.tensor)
 
 
 class Style(Enum):
-    """The ways to call a function, in the order tried. All but the first hand it copies to write into."""
+    """The ways to call a function, in the order tried. All but the first pass copies of the arguments."""
 
     TORCH = auto()
     PROMOTED = auto()  # with its float32 tensors in float64
@@ -58,23 +58,23 @@ class Style(Enum):
 class Placement(TorchFunctionMode):
     """Runs one call on `device`, and in float64 if `promote`, whatever tensors the function uses.
 
-    It moves memory, not tensors. Each storage gets one twin, and every tensor on it becomes the same view
-    of that twin, so a write through one name is seen through all. Twins that were written are copied back.
+    It moves memory, not tensors. Each storage gets one replica, and every tensor on it becomes the same view
+    of that replica, so a write through one name is seen through all. Modified replicas are copied back.
     """
 
     def __init__(self, device: torch.device, promote: bool) -> None:
         super().__init__()
         self.device, self.promote = device, promote
         # Each entry holds its original, so that no other object can take the id.
-        self._twins: dict[tuple[int, torch.dtype], tuple[Tensor, Tensor, int]] = {}
+        self._replicas: dict[tuple[int, torch.dtype], tuple[Tensor, Tensor, int]] = {}
         self._views: dict[int, tuple[Tensor, Tensor]] = {}
 
     def run(self, function: Callable[..., Any], arguments: Sequence[Tensor]) -> Any:
         with self:
             result = function(*arguments)
-        for memory, twin, version in self._twins.values():
-            if twin._version != version:
-                memory.detach().copy_(twin.detach())
+        for memory, replica, version in self._replicas.values():
+            if replica._version != version:
+                memory.detach().copy_(replica.detach())
         return self._views[id(result)][1] if id(result) in self._views else result
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -100,20 +100,20 @@ class Placement(TorchFunctionMode):
             return value.to(self.device, dtype)
         storage = value.untyped_storage()
         key = id(storage), value.dtype
-        if key not in self._twins:
+        if key not in self._replicas:
             memory = value.as_strided((storage.nbytes() // value.element_size(),), (1,), 0)
             # The host need not wait for an upload.
-            twin = memory.to(self.device, dtype, non_blocking=self.device.type != "cpu")
-            self._twins[key] = memory, twin, twin._version
-        return self._twins[key][1].as_strided(value.shape, value.stride(), value.storage_offset())
+            replica = memory.to(self.device, dtype, non_blocking=self.device.type != "cpu")
+            self._replicas[key] = memory, replica, replica._version
+        return self._replicas[key][1].as_strided(value.shape, value.stride(), value.storage_offset())
 
 
 class _KeepGradients(TorchFunctionMode):
-    """Stops a function that takes numbers out of a tracked tensor, as math.exp does."""
+    """Raises if a function turns a tensor that requires a gradient into numbers, as math.exp does."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         from_list = func is torch.as_tensor and args and not isinstance(args[0], Tensor)
-        if (func in _TO_NUMBERS or from_list) and _tracked(args):
+        if (func in _TO_NUMBERS or from_list) and _requires_grad(args):
             raise TypeError("it takes plain numbers out of its arguments")
         return func(*args, **(kwargs or {}))
 
@@ -152,7 +152,7 @@ class UserFunction(ABC):
         """What is wrong with a result's shape, given the first argument. Raises if no style can help."""
 
     def settle(self, *sample: Tensor) -> None:
-        """Find the first style that serves, from a few different draws on the CPU."""
+        """Find the first style that works, from a few different draws on the CPU."""
         failures: list[ModelError] = []
         for style in Style:
             if style.differentiable and self._keeps_buffer:
@@ -160,15 +160,15 @@ class UserFunction(ABC):
             # Styles that do not suit the function draw warnings from torch and NumPy.
             with warnings.catch_warnings(action="ignore"):
                 try:
-                    output, again = self._twice(style, sample)
+                    output, again = self._run_twice(style, sample)
                 except Exception as error:
                     raise_if_memory(error)
-                    failures.append(error if isinstance(error, ModelError) else self._failure(error))
-                    failures[-1].__cause__ = None if error is failures[-1] else error
+                    failure = error if isinstance(error, ModelError) else self._failure(error)
+                    failure.__cause__ = None if failure is error else error
+                    failures.append(failure)
                     continue
-                flaw = self._shape_flaw(style, output.shape, sample[0]) or self._flaw(
-                    style, sample, output, again
-                )
+                flaw = self._shape_flaw(style, output.shape, sample[0])
+                flaw = flaw or self._value_flaw(style, sample, output, again)
             if flaw is None:
                 self.style, self.size, self._sample = style, output[0].numel(), sample
                 if output.dtype == torch.float32 or style is Style.SINGLE:
@@ -198,8 +198,8 @@ class UserFunction(ABC):
         if style in (Style.NUMPY, Style.ROWS):
             arrays = [argument.detach().cpu().numpy().copy() for argument in arguments]
             with np.errstate(all="ignore"):
-                found = self._apply(*arrays) if style is Style.NUMPY else self._by_row(arrays)
-            return torch.tensor(np.ascontiguousarray(found))
+                result = self._apply(*arrays) if style is Style.NUMPY else self._by_row(arrays)
+            return torch.tensor(np.ascontiguousarray(result))
         if not style.differentiable:
             arguments = [argument.detach().cpu() for argument in arguments]
         if style is not Style.TORCH:
@@ -227,25 +227,24 @@ class UserFunction(ABC):
                 rows.append(np.full(self.size, np.nan))
         return np.stack(rows)
 
-    def _twice(self, style: Style, sample: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """Two results for the sample. Raises if the function keeps or overwrites what the style lends it."""
-        lent = [argument.clone() for argument in sample]
+    def _run_twice(self, style: Style, sample: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """Two results for the sample. Raises if the function overwrites its arguments or reuses a buffer."""
+        passed = [argument.clone() for argument in sample]
         with torch.enable_grad():
-            output = self._run(style, lent)
-            if not all(map(_same, lent, sample)):
+            output = self._run(style, passed)
+            if not all(map(_same, passed, sample)):
                 raise TypeError("it writes into its arguments")
             if style.differentiable:
                 with _KeepGradients():
                     self._run(style, [argument.clone().requires_grad_() for argument in sample])
             again = self._run(style, [argument.clone() for argument in sample])
-        if again.requires_grad != output.requires_grad or (
-            again.untyped_storage() is output.untyped_storage() and output.numel()
-        ):
+        shares_storage = again.untyped_storage() is output.untyped_storage() and output.numel()
+        if again.requires_grad != output.requires_grad or shares_storage:
             self._keeps_buffer = True
             raise TypeError("it keeps its results in a buffer from call to call")
         return output.detach(), again.detach()
 
-    def _flaw(
+    def _value_flaw(
         self, style: Style, sample: Sequence[Tensor], output: Tensor, again: Tensor
     ) -> ModelError | None:
         if not _same(output, again):
@@ -254,14 +253,14 @@ class UserFunction(ABC):
                 "Take every random value from z, and declare it in the model's noise. If the simulator must "
                 "draw its own, write it as f(rng, ...) for a NumPy generator, and give the model noise=None.",
             )
-        for picks in self.smaller_batches:
-            smaller = [argument[picks] for argument in sample]
+        for rows in self.smaller_batches:
+            smaller = [argument[rows] for argument in sample]
             try:
-                apart = self._run(style, smaller).detach()
+                alone = self._run(style, smaller).detach()
             except Exception as error:
                 raise_if_memory(error)
                 return self._failure(error)
-            if not _same(output[picks], apart):
+            if not _same(output[rows], alone):
                 return ModelError(
                     f"{self.title} mixes the draws of a batch: a row's output depends on the other rows.",
                     "Index and reduce along the last axis only, as in z[..., 0] or z.sum(-1, keepdim=True).",
@@ -287,25 +286,27 @@ class UserFunction(ABC):
                     expected, nudged = plain(place, dtype, 1), plain(place, dtype, 1 + _SINGLE_NUDGE)
                 except Exception:
                     continue
-                found, change = self._run(style, sample), (nudged.double() - expected.double()).abs()
-                if found.shape != expected.shape:
+                promoted = self._run(style, sample)
+                change = (nudged.double() - expected.double()).abs()
+                if promoted.shape != expected.shape:
                     return False
-                # Where float32 overflows it has nothing to say.
-                expected = expected.double().where(expected.isfinite(), found)
-                magnified = _rows(change.nan_to_num(0, 0, 0)).amax(1, keepdim=True)
-                return _same(found, expected, _SINGLE_TOLERANCE * _size(found) + _NUDGES_ALLOWED * magnified)
-        return True  # It runs in no plain way, so there is no other result to keep to.
+                # Values that overflow in float32 are not compared.
+                expected = expected.double().where(expected.isfinite(), promoted)
+                magnified = _as_rows(change.nan_to_num(0, 0, 0)).amax(1, keepdim=True)
+                slack = _SINGLE_TOLERANCE * _magnitude(promoted) + _NUDGES_ALLOWED * magnified
+                return _same(promoted, expected, slack)
+        return True  # No unmodified call works, so there is nothing to compare with.
 
     def _agrees_on(self, device: torch.device) -> bool:
-        """Whether the device gives the CPU's results. Only the first call for each device looks."""
+        """Whether the device gives the CPU's results. It is tested once for each device."""
         if device not in self._runs_on:
             self._runs_on[device] = device.type == "meta"  # Meta tensors have no values to compare.
             with torch.no_grad(), suppress(Exception):
                 expected = self._run(self.style, self._sample)
-                found = self._run(self.style, [argument.to(device) for argument in self._sample]).cpu()
-                spread = _SPREAD_ALLOWED * _rows(expected).nan_to_num(0, 0, 0).std(0)
-                slack = (_SINGLE_TOLERANCE * _size(expected)).minimum(spread)
-                self._runs_on[device] = _same(expected, found, slack)
+                on_device = self._run(self.style, [argument.to(device) for argument in self._sample]).cpu()
+                spread = _SPREAD_ALLOWED * _as_rows(expected).nan_to_num(0, 0, 0).std(0)
+                slack = (_SINGLE_TOLERANCE * _magnitude(expected)).minimum(spread)
+                self._runs_on[device] = _same(expected, on_device, slack)
             if not self._runs_on[device]:
                 logger.info(
                     "%s does not give its usual results on %s, so it runs on the CPU.", self.title, device
@@ -313,19 +314,19 @@ class UserFunction(ABC):
         return self._runs_on[device]
 
 
-def _tracked(value: Any) -> bool:
+def _requires_grad(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(map(_tracked, value))
+        return any(map(_requires_grad, value))
     return isinstance(value, Tensor) and value.requires_grad
 
 
-def _rows(values: Tensor) -> Tensor:
+def _as_rows(values: Tensor) -> Tensor:
     return values.double().reshape(len(values), -1)
 
 
-def _size(values: Tensor) -> Tensor:
-    """What the rounding of each value goes by: itself, and the others of its draw."""
-    sizes = _rows(values).nan_to_num(0, 0, 0).abs()
+def _magnitude(values: Tensor) -> Tensor:
+    """The scale of each value's rounding error: its own size, plus the mean size in its draw."""
+    sizes = _as_rows(values).nan_to_num(0, 0, 0).abs()
     return sizes + sizes.mean(1, keepdim=True)
 
 
@@ -334,6 +335,6 @@ def _same(first: Tensor, second: Tensor, slack: Tensor | float = 0.0) -> bool:
     if first.shape != second.shape:
         return False
     tolerance = _SINGLE_TOLERANCE if first.dtype == torch.float32 else _DOUBLE_TOLERANCE
-    first, second = _rows(first), _rows(second)
-    close = ((first - second).abs() <= tolerance * _size(first) + slack) | (first == second)
+    first, second = _as_rows(first), _as_rows(second)
+    close = ((first - second).abs() <= tolerance * _magnitude(first) + slack) | (first == second)
     return bool((close | (first.isnan() & second.isnan())).all())

@@ -20,8 +20,8 @@ from deepfid.generator.differentiate import (
 )
 from deepfid.generator.function import GeneratingFunction
 
-STEP_GROWTH = 0.1  # per unit of distance from the median, so that a step in a far tail outlasts rounding
-LEAST_ROOM = 1e-9  # of the usual step, which would otherwise vanish at the edge of the support
+STEP_GROWTH = 0.1  # the step grows with distance from the median, so as to exceed rounding in a far tail
+LEAST_ROOM = 1e-9  # the smallest step as a share of the usual one, so that it is not 0 where the support ends
 NOISE_STEP = 10 * STEP  # in spreads of the noise, which may move the data far less than a parameter does
 
 
@@ -54,7 +54,7 @@ def noise_slopes(
 def linearize_both(
     model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """x, B and A, shaped as above."""
+    """x, B and A, shaped as in `linearize` and `noise_slopes`."""
     if model.traits.stepwise and model.traits.diagonal and not graph:
         return in_one_call(model, z, theta, with_noise=True)
     if model.traits.elementwise and model.traits.diagonal:
@@ -68,11 +68,12 @@ def at_each(
     noises: Sequence[Tensor],
     theta: Tensor,
 ) -> list[Sequence[Tensor]]:
-    """`function(z, theta)` for each z, as one batch where calls cost more than rows."""
+    """`function(z, theta)` for each z, as one batch for a model whose cost lies in the number of calls."""
     if not model.traits.stepwise:
         return [function(z, theta) for z in noises]
-    found = function(torch.cat(list(noises)), theta.repeat(len(noises), 1))
-    return list(zip(*(part.tensor_split(len(noises)) for part in found), strict=True))
+    outputs = function(torch.cat(list(noises)), theta.repeat(len(noises), 1))
+    pieces = [output.tensor_split(len(noises)) for output in outputs]
+    return list(zip(*pieces, strict=True))
 
 
 def noise_jacobian(model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False) -> Tensor:
@@ -89,7 +90,7 @@ def noise_jacobian(model: GeneratingFunction, z: Tensor, theta: Tensor, graph: b
 
 
 class Differenced(torch.autograd.Function):
-    """Lets autograd pass through a smooth black box."""
+    """Lets autograd pass through a smooth black box, by finite differences."""
 
     @staticmethod
     def forward(ctx: Any, model: GeneratingFunction, z: Tensor, theta: Tensor) -> Tensor:
@@ -98,15 +99,17 @@ class Differenced(torch.autograd.Function):
         return model.run(z, theta)
 
     @staticmethod
-    def backward(ctx: Any, *seeds: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+    def backward(ctx: Any, *grad_outputs: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
         z, theta = (tensor.detach() for tensor in ctx.saved_tensors)
-        (seed,), for_noise, for_theta = seeds, None, None
+        (grad_output,) = grad_outputs
+        grad_z = grad_theta = None
         if ctx.needs_input_grad[1]:
-            slopes = noise_slopes(ctx.model, z, theta)[1]
-            for_noise = slopes * seed if slopes.ndim == 2 else (seed[:, None] @ slopes)[:, 0]
+            jacobian = noise_slopes(ctx.model, z, theta)[1]
+            is_diagonal = jacobian.ndim == 2
+            grad_z = jacobian * grad_output if is_diagonal else (grad_output[:, None] @ jacobian)[:, 0]
         if ctx.needs_input_grad[2]:
-            for_theta = (linearize(ctx.model, z, theta)[1] * seed[:, None]).sum(-1)
-        return None, for_noise, for_theta
+            grad_theta = (linearize(ctx.model, z, theta)[1] * grad_output[:, None]).sum(-1)
+        return None, grad_z, grad_theta
 
 
 def _noise_step(model: GeneratingFunction, z: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ class Traits:
     gradients: str | None  # "automatic", "finite", or None when the simulator is not smooth
     discrete: bool  # some outputs take single values with positive probability
     diagonal: bool  # observation i depends on noise value i alone
-    monotone: bool  # diagonal, and each observation moves one way with its noise
+    monotone: bool  # diagonal, and each observation is monotone in its noise
     affine: bool  # diagonal, and each observation is a straight line in its noise
     elementwise: bool  # one backward pass gives the whole Jacobian
     order: int  # for exchangeable data, +1 or -1 as sorted data go with rising or falling noise; else 0
@@ -90,7 +90,7 @@ def _checked(parameters: Stated) -> dict[str, Parameter]:
 
 
 def _scalars(stated: Mapping[str, Parameter]) -> dict[str, Parameter]:
-    """Each vector spread over its elements, which is all that the rest of the package sees of it."""
+    """The parameters with each vector split into its elements, as the rest of the package sees them."""
     scalars: dict[str, Parameter] = {}
     for name, item in stated.items():
         if item.is_vector and (taken := [key for key in stated if key.startswith(f"{name}[")]):

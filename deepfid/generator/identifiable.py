@@ -12,13 +12,13 @@ from deepfid.generator.parameter import listed
 SINGULAR = 1e-13  # a singular value of the scaled B this small is rounding error
 SINGULAR_DIFFERENCED = 1e-7  # the same for differences, which keep about half of the digits
 FAR_SHIFT = (-1.0, 2.0)  # mean and deviation of log factors; mostly down, as too large a rate hides a curve
-TIED = 0.01  # the part in the null direction below which a parameter is not worth naming
+TIED = 0.01  # a parameter is named in the error if its loading on the null space is above this
 
 
 def check_identifiable(
-    model: GeneratingFunction, z: Tensor, theta: Tensor, slopes: Tensor | None, kind: str | None
+    model: GeneratingFunction, z: Tensor, theta: Tensor, jacobian: Tensor | None, kind: str | None
 ) -> None:
-    """`slopes` is B at (z, theta), by derivatives of this `kind`, or None for a model that is not smooth."""
+    """`jacobian` is B at (z, theta), by derivatives of this `kind`, or None if the model is not smooth."""
     names = model.names
     if len(names) > model.simulator.size:
         raise ModelError(
@@ -27,22 +27,22 @@ def check_identifiable(
             "Add observations, or fix some of the parameters.",
         )
     floor = SINGULAR if kind == "automatic" else SINGULAR_DIFFERENCED
-    if slopes is not None and _weakest(slopes)[0] > floor:
+    if jacobian is not None and _least_singular_value(jacobian)[0] > floor:
         return
     # A poor start can hide a parameter's effect, so look much further afield before refusing.
     shifts = torch.from_numpy(np.random.default_rng(1).normal(*FAR_SHIFT, theta.shape))
     far = model.space.scatter(theta, shifts)
     _check_used(model, z, theta, far)
-    if slopes is None:
+    if jacobian is None:
         return
-    function, together = model.at_noise(z), columns_together(far, max(z.shape[1], slopes.shape[2]))
+    function, together = model.at_noise(z), columns_together(far, max(z.shape[1], jacobian.shape[2]))
     if kind == "automatic":
-        distant = by_column(function, far, together=together)[1]
+        far_jacobian = by_column(function, far, together=together)[1]
     else:
-        distant = by_difference(function, far, model.space, together=together)
-    strength, direction = _weakest(torch.cat([slopes, distant]))
-    if strength <= floor:
-        tied = [name for name, part in zip(names, direction.tolist(), strict=True) if part > TIED]
+        far_jacobian = by_difference(function, far, model.space, together=together)
+    least, loadings = _least_singular_value(torch.cat([jacobian, far_jacobian]))
+    if least <= floor:
+        tied = [name for name, loading in zip(names, loadings.tolist(), strict=True) if loading > TIED]
         raise ModelError(
             f"The parameters {listed(tied)} are not identifiable: near the start, a change in one is "
             "undone by a change in the others, or has no effect.",
@@ -51,6 +51,7 @@ def check_identifiable(
 
 
 def _check_used(model: GeneratingFunction, z: Tensor, theta: Tensor, far: Tensor) -> None:
+    """Refuse a parameter that has no effect on the output, near the start or far from it."""
     mirrored = model.space.from_free(2 * model.space.to_free(theta) - model.space.to_free(far))
     z, base, other = z.repeat(2, 1), torch.cat([theta, far]), torch.cat([far, mirrored])
     x = model.run(z, base).nan_to_num()
@@ -67,9 +68,9 @@ def _check_used(model: GeneratingFunction, z: Tensor, theta: Tensor, far: Tensor
         )
 
 
-def _weakest(slopes: Tensor) -> tuple[float, Tensor]:
-    """B's least singular value at the best point, and each parameter's part in that direction."""
-    scaled = (slopes / slopes.abs().amax(2, keepdim=True)).nan_to_num(0, 0, 0)
+def _least_singular_value(jacobian: Tensor) -> tuple[float, Tensor]:
+    """B's least singular value at its best-conditioned point, and the null space's loadings there."""
+    scaled = (jacobian / jacobian.abs().amax(2, keepdim=True)).nan_to_num(0, 0, 0)
     scaled = scaled / scaled.norm(dim=2, keepdim=True).clamp_min(1.0)
     _, values, directions = torch.linalg.svd(torch.linalg.qr(scaled.mT, mode="r").R)
     best = int(values[:, -1].argmax())

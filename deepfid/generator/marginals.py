@@ -21,11 +21,11 @@ from deepfid.families.special import normal_cdf
 from deepfid.generator.calling import Placement
 
 _GLOBAL_GENERATOR = threading.Lock()
-# A family with no CDF is tabulated from this many draws of each value, which gives shares to about 0.001...
+# A family with no CDF is tabulated from this many draws of each value, which gives the CDF to about 0.001.
 _TABLE_DRAWS = 400_000
-# ...or from fewer, to hold a long noise vector's table to 64 MB; but from enough to show its tails.
+# A long noise vector gets fewer draws, to hold its table to 64 MB, but still enough to show the tails.
 _TABLE_VALUES, _FEWEST_DRAWS = 8_000_000, 200
-# The nearest that a float64 share comes to 1, and the normal score that it stands for.
+# The nearest that a float64 probability comes to 1, and the normal score that it stands for.
 _EDGE, _LARGEST_SCORE = 2.0**-53, 8
 # Far above float32's rounding of a density or quantile, and far below any real difference.
 _SINGLE_TOLERANCE = 1e-3
@@ -44,7 +44,7 @@ class NoiseBlock:
         self._promoted: set[str] = set()  # the methods that hold float32 constants
 
     def sample(self, rng: np.random.Generator, batch: tuple[int, ...]) -> Tensor:
-        if self._has_own_cdf:
+        if self.has_torch_cdf:
             return self.quantile(torch.from_numpy(rng.random((*batch, self.size))))
         return _seeded(self.distribution, int(rng.integers(2**63)), batch).reshape(*batch, self.size).double()
 
@@ -54,70 +54,73 @@ class NoiseBlock:
 
     def cdf(self, z: Tensor) -> Tensor:
         z = z.clamp(self.lower, self.upper)
-        return (
-            self._apply(self.distribution.cdf, z) if self._has_own_cdf else self._fill_in(z.detach(), False)
-        )
+        if self.has_torch_cdf:
+            return self._apply(self.distribution.cdf, z)
+        return self._fallback_cdf(z.detach(), inverse=False)
 
-    def quantile(self, share: Tensor) -> Tensor:
-        share = share.clamp(_EDGE, 1 - _EDGE)
-        return self._apply(self.distribution.icdf, share) if self._has_own_cdf else self._fill_in(share, True)
+    def quantile(self, probability: Tensor) -> Tensor:
+        probability = probability.clamp(_EDGE, 1 - _EDGE)
+        if self.has_torch_cdf:
+            return self._apply(self.distribution.icdf, probability)
+        return self._fallback_cdf(probability, inverse=True)
 
     def to_normal(self, z: Tensor) -> Tensor:
         return torch.special.ndtri(self.cdf(z).clamp(_EDGE, 1 - _EDGE))
 
     def from_normal(self, scores: Tensor) -> Tensor:
-        held = scores.detach()
-        z = self.quantile(normal_cdf(held))
+        detached = scores.detach()
+        z = self.quantile(normal_cdf(detached))
         if not (scores.requires_grad and self.continuous):
             return z
-        inner = held.clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
-        slope = (-0.5 * inner**2 - self.log_prob(z)).exp() / math.sqrt(2 * math.pi)
-        return z + slope.nan_to_num(posinf=0.0) * (scores - held)
+        # Attach dz/dscore, the ratio of the two densities, since the quantile may have no gradient.
+        clamped = detached.clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
+        derivative = (-0.5 * clamped**2 - self.log_prob(z)).exp() / math.sqrt(2 * math.pi)
+        return z + derivative.nan_to_num(posinf=0.0) * (scores - detached)
 
     @cached_property
-    def _has_own_cdf(self) -> bool:
+    def has_torch_cdf(self) -> bool:
         try:
             self._apply(self.distribution.cdf, self._apply(self.distribution.icdf, self._flat(0.5)))
         except NotImplementedError:
             return False
         return True
 
-    def _fill_in(self, values: Tensor, inverse: bool) -> Tensor:
+    def _fallback_cdf(self, values: Tensor, inverse: bool) -> Tensor:
         """The CDF or its inverse from SciPy, or for a rare family from a large sorted sample."""
         from scipy import special
 
         family, given = self.distribution, values.numpy()
         if isinstance(family, td.StudentT):
             df, loc, scale = self._arguments("df", "loc", "scale")
-            found = (
+            result = (
                 loc + scale * special.stdtrit(df, given)
                 if inverse
                 else special.stdtr(df, (given - loc) / scale)
             )
         elif isinstance(family, td.Gamma):
             shape, rate = self._arguments("concentration", "rate")
-            found = (
+            result = (
                 special.gammaincinv(shape, given) / rate if inverse else special.gammainc(shape, given * rate)
             )
         elif isinstance(family, td.Beta):
             shapes = self._arguments("concentration1", "concentration0")
-            found = (special.betaincinv if inverse else special.betainc)(*shapes, given)
+            result = (special.betaincinv if inverse else special.betainc)(*shapes, given)
         else:
-            return self._look_up(values, inverse)
-        return torch.from_numpy(found)
+            return self._empirical_cdf(values, inverse)
+        return torch.from_numpy(result)
 
-    def _look_up(self, values: Tensor, inverse: bool) -> Tensor:
+    def _empirical_cdf(self, values: Tensor, inverse: bool) -> Tensor:
         table, rows = self._table, values.reshape(-1, self.size).T.contiguous()
         length = table.shape[1]
         if inverse:
-            place = rows.nan_to_num(0.5) * (length - 1)
-            below = place.long().clamp(0, length - 2)
-            between = place - below if self.continuous else (place - below).round()
-            found = table.gather(1, below).lerp(table.gather(1, below + 1), between)
+            position = rows.nan_to_num(0.5) * (length - 1)
+            below = position.long().clamp(0, length - 2)
+            fraction = position - below if self.continuous else (position - below).round()
+            result = table.gather(1, below).lerp(table.gather(1, below + 1), fraction)
         else:
             ranks = torch.searchsorted(table, rows) + torch.searchsorted(table, rows, right=True)
-            found = (ranks.double() + 1) / (2 * length + 2)
-        return found.T.reshape(values.shape)
+            result = (ranks.double() + 1) / (2 * length + 2)
+        return result.T.reshape(values.shape)
 
     @cached_property
     def _table(self) -> Tensor:
@@ -141,9 +144,10 @@ class NoiseBlock:
         with suppress(RuntimeError):
             z = _seeded(self._given, 0, ())
             at = torch.full_like(z, 0.3) if method == "icdf" else z
-            found = Placement(torch.device("cpu"), promote=True).run(getattr(self.distribution, method), [at])
-            expected = getattr(self._given, method)(at).to(found)
-            if torch.allclose(found, expected, _SINGLE_TOLERANCE, _SINGLE_TOLERANCE):
+            placement = Placement(torch.device("cpu"), promote=True)
+            promoted = placement.run(getattr(self.distribution, method), [at])
+            expected = getattr(self._given, method)(at).to(promoted)
+            if torch.allclose(promoted, expected, _SINGLE_TOLERANCE, _SINGLE_TOLERANCE):
                 return
         raise ModelError(
             f"The {method} of {type(self._given).__name__} noise does not work in float64: {error}.",
@@ -295,10 +299,10 @@ def _in_double(value: Any) -> Any:
         return value
     if type(value) is td.Gumbel:  # Torch cuts off its tails by the precision that it was made in.
         return td.Gumbel(_in_double(value.loc), _in_double(value.scale), validate_args=False)
-    twin = copy.copy(value)
+    converted = copy.copy(value)
     state = dict(vars(value))
     # A transform and its inverse refer to each other. The inverse is made again on demand.
     if isinstance(value, td.Transform) and not isinstance(value, td.transforms._InverseTransform):
         state["_inv"] = None
-    vars(twin).update({name: _in_double(item) for name, item in state.items()}, _validate_args=False)
-    return twin
+    vars(converted).update({name: _in_double(item) for name, item in state.items()}, _validate_args=False)
+    return converted

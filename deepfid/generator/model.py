@@ -25,7 +25,7 @@ from deepfid.generator.probe import probe
 _TRIAL_ROWS, _TRIAL_CANDIDATES = 7, 32
 # Long data sets get fewer candidates, so that they hold about this many noise values in all.
 _TRIAL_VALUES = 200_000
-# The same for the fingerprint. Stored files hold fingerprints, so these must stay as they are.
+# The fingerprint's rows and noise values. Stored files hold fingerprints, so these must not change.
 _DIGEST_ROWS, _DIGEST_VALUES = 32, 200_000
 _OWN_NOISE_ROWS = 8  # fewer, since such a simulator may be slow, and they come on top of its budget
 
@@ -109,10 +109,10 @@ class Model(GeneratingFunction):
             return self(self.noise.sample(rng, len(theta)), theta)
 
     def recorded(self, censoring: Censoring | None) -> Self:
-        """The same model, with its values seen only as this scheme records them."""
-        twin = copy.copy(self)
-        twin.censoring = censoring
-        return twin
+        """The same model, with its values censored or rounded by this scheme."""
+        censored = copy.copy(self)
+        censored.censoring = censoring
+        return censored
 
     def observe(self, z: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         """Data sets as they would be recorded, for z (count, n) and theta (..., 1 or count, p)."""
@@ -127,17 +127,22 @@ class Model(GeneratingFunction):
         return ~self.run(self.noise.median.expand(len(theta), -1), theta).isfinite().all(1)
 
     def may_vanish(self, name: str, theta: Tensor) -> bool:
-        """Whether this is the spread of latent noise: near theta (p,), it has no effect on typical noise."""
+        """Whether this is a scale of latent noise: near theta (p,), it has no effect at the median z."""
         if self.noise.size <= self.size or self.parameters[name].lower != 0:
             return False
-        moved = theta + self.space.typical * (torch.arange(len(theta)) == self.names.index(name))
+        is_named = torch.arange(len(theta)) == self.names.index(name)
+        moved = theta + self.space.typical * is_named
         return torch.equal(self(self.noise.median, theta), self(self.noise.median, moved))
 
     def check_data(self, x: ArrayLike | Tensor | Censored) -> Tensor:
         """One data set as a float64 vector of the right length, or with a `censoring` as its two ends."""
         if self.censoring is not None and not isinstance(x, Censored):
             given = np.asarray(x)
-            x = Censored(*given.T) if given.shape[1:] == (2,) else Censored(*[as_observations(x)] * 2)
+            if given.shape[1:] == (2,):
+                x = Censored(*given.T)
+            else:
+                exact = as_observations(x)
+                x = Censored(exact, exact)
         if isinstance(x, Censored):
             observed = torch.from_numpy(x.ends())
             observed = observed[:, 0].clone() if self.censoring is None else observed
@@ -217,7 +222,9 @@ class Model(GeneratingFunction):
         x = self.arrange(x)
         finite = x.isfinite().all(1)
         repeated = torch.stack([(x[:row] == x[row]).all(1).any() for row in range(len(x))])
-        best = (2 * ~finite + repeated).argsort(stable=True)[: min(_TRIAL_ROWS, max(int(finite.sum()), 2))]
+        penalty = 2 * ~finite + repeated  # Prefer finite data sets, and among those the distinct ones.
+        count = min(_TRIAL_ROWS, max(int(finite.sum()), 2))
+        best = penalty.argsort(stable=True)[:count]
         return x[best], z[best]
 
     @torch.no_grad()
@@ -241,9 +248,8 @@ class Model(GeneratingFunction):
         for output in outputs:
             # Rounded to about 7 digits, so that another machine's last bits do not matter.
             mantissa, exponent = np.frexp(output.nan_to_num().numpy())
-            digest.update(
-                (np.round(mantissa * 2**22).astype("<i8") + (exponent.astype("<i8") << 24)).tobytes()
-            )
+            rounded = np.round(mantissa * 2**22).astype("<i8") + (exponent.astype("<i8") << 24)
+            digest.update(rounded.tobytes())
         return digest.hexdigest()[:32]
 
 

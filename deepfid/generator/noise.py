@@ -16,8 +16,9 @@ from deepfid.numerics.bounds import Bounds
 _SPREAD_DRAWS = 64
 # Values count as sharing a distribution when their quantiles agree in both tails and near the centre.
 _COMPARED_SCORES, _SAME_QUANTILE = (-2.0, 0.3, 1.5), 1e-9
-_BESIDE, _JUMP = 1e-5, 1e-2  # in spreads: over so short a step, a smooth derivative changes far less
-_OFF_EDGE = 1e-9  # of a stratum, so that no score is infinite
+# The test for a kink, in spreads: over so short a step, a smooth derivative changes far less than the jump.
+_KINK_STEP, _KINK_JUMP = 1e-5, 1e-2
+_OFF_EDGE = 1e-9  # the share of a stratum left out at each end, so that no score is infinite
 
 
 class Noise:
@@ -42,22 +43,23 @@ class Noise:
     def spread_evenly(self, rng: np.random.Generator, count: int) -> Tensor:
         """A Latin hypercube of independent values: each has one draw in each of `count` equal strata."""
         strata = rng.permuted(np.broadcast_to(np.arange(count), (self.size, count)), axis=1).T
-        shares = torch.from_numpy((strata + rng.uniform(_OFF_EDGE, 1 - _OFF_EDGE, strata.shape)) / count)
-        return self.from_normal(torch.special.ndtri(shares).contiguous())
+        within = rng.uniform(_OFF_EDGE, 1 - _OFF_EDGE, strata.shape)
+        probabilities = torch.from_numpy((strata + within) / count)
+        return self.from_normal(torch.special.ndtri(probabilities).contiguous())
 
     def log_prob(self, z: Tensor) -> Tensor:
         """The log density of each value; minus infinity outside the support."""
-        return self._each("log_prob", z)
+        return self._by_block("log_prob", z)
 
     def cdf(self, z: Tensor) -> Tensor:
-        return self._each("cdf", z)
+        return self._by_block("cdf", z)
 
     def to_normal(self, z: Tensor) -> Tensor:
         """Normal scores: standard normal when z follows this distribution."""
-        return self._each("to_normal", z)
+        return self._by_block("to_normal", z)
 
     def from_normal(self, scores: Tensor) -> Tensor:
-        return self._each("from_normal", scores)
+        return self._by_block("from_normal", scores)
 
     def at_score(self, score: float) -> Tensor:
         return self.from_normal(torch.full((self.size,), score, dtype=torch.float64))
@@ -91,10 +93,11 @@ class Noise:
         """Whether the log density's derivative jumps at the median, as Laplace's does."""
         if not self.continuous or all(isinstance(b, NormalBlock | CorrelatedBlock) for b in self.blocks):
             return False
-        below, at, above = (self.log_prob(self.median + side * _BESIDE * self.spread) for side in (-1, 0, 1))
-        return bool(((below + above - 2 * at).abs() > _JUMP * _BESIDE).any())
+        step = _KINK_STEP * self.spread
+        below, at, above = (self.log_prob(self.median + side * step) for side in (-1, 0, 1))
+        return bool(((below + above - 2 * at).abs() > _KINK_JUMP * _KINK_STEP).any())
 
-    def _each(self, method: str, values: Tensor) -> Tensor:
+    def _by_block(self, method: str, values: Tensor) -> Tensor:
         if len(self.blocks) == 1:
             return getattr(self.blocks[0], method)(values)
         parts = values.split([block.size for block in self.blocks], -1)

@@ -14,7 +14,7 @@ from deepfid.generator.calling import Style, UserFunction
 
 def as_observations(x: Any) -> Tensor:
     """A list, array, tensor or column as a vector of finite float64 numbers."""
-    numbers = "Give one flat list, array or column of numbers."
+    remedy = "Give one flat list, array or column of numbers."
     if np.ma.is_masked(x):
         raise InputError("The data have masked values.", "Remove them, and their design points.")
     try:
@@ -23,9 +23,9 @@ def as_observations(x: Any) -> Tensor:
             raise TypeError(f"their type is {given.dtype}")
         values = given.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(f"The data are not real numbers: {error}.", numbers) from None
+        raise InputError(f"The data are not real numbers: {error}.", remedy) from None
     if sum(length > 1 for length in values.shape) > 1 or not values.size:
-        raise InputError(f"The data have shape {values.shape}.", numbers)
+        raise InputError(f"The data have shape {values.shape}.", remedy)
     if values.size > limits.ROWS:
         raise InputError(
             f"{values.size:,} values is past the limit of {limits.ROWS:,}.", "Fit them in parts."
@@ -90,17 +90,17 @@ class InverseFunction(DataFunction):
         super().__init__(function, "inverse", *sample)
 
     def _apply(self, *arguments: Any) -> Any:
-        found, batch = self.function(*arguments), arguments[0].shape[:-1]
-        if isinstance(found, Mapping):
+        result, batch = self.function(*arguments), arguments[0].shape[:-1]
+        if isinstance(result, Mapping):
             # A vector may come whole, under the name that its elements share.
-            keys = (name if name in found else name.rpartition("[")[0] or name for name in self.names)
-            found = [found[key] for key in dict.fromkeys(keys)]
-        parts = found if isinstance(found, list | tuple) else [found]
+            keys = (name if name in result else (name.rpartition("[")[0] or name) for name in self.names)
+            result = [result[key] for key in dict.fromkeys(keys)]
+        parts = result if isinstance(result, list | tuple) else [result]
         if all(isinstance(part, Tensor) for part in parts):
             return torch.cat([part.reshape(*batch, -1) for part in parts], -1)
         return np.concatenate([np.reshape(part, (*batch, -1)) for part in parts], -1)
 
 
 def call_on_tensors(function: Callable[..., Tensor], role: str, *arguments: Tensor) -> Tensor:
-    """For a wrapper of `Model.inverse`, which has settled its own way of calling and needs no more."""
+    """For a wrapper of `Model.inverse`, which already handles the calling style."""
     return function(*arguments)

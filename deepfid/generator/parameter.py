@@ -44,7 +44,7 @@ class Parameter:
 
     def __post_init__(self) -> None:
         if _is_list(self.start):
-            self._settle_vector()
+            self._check_vector()
             return
         for field in ("start", "lower", "upper"):
             if field == "start" or getattr(self, field) is not None:
@@ -63,7 +63,7 @@ class Parameter:
                 "Start strictly between them.",
             )
 
-    def _settle_vector(self) -> None:
+    def _check_vector(self) -> None:
         size = len(self.start)
         if not size:
             raise InputError("The start is an empty list.", "Give a number for each element.")
@@ -89,14 +89,14 @@ class Parameter:
         """The elements of a vector under the names of their columns, or a scalar under its own."""
         if not self.is_vector:
             return {name: self}
-        found = {}
+        scalars = {}
         for index, start in enumerate(self.start):
             lower, upper = (None if ends is None else ends[index] for ends in (self.lower, self.upper))
             try:
-                found[f"{name}[{index}]"] = Parameter(start, lower, upper, self.fixed)
+                scalars[f"{name}[{index}]"] = Parameter(start, lower, upper, self.fixed)
             except InputError as error:
                 raise InputError(f"{name}[{index}]: {error.cause}", error.remedy) from None
-        return found
+        return scalars
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -169,9 +169,9 @@ def listed(names: Sequence[str]) -> str:
 
 def elements(name: str, known: Iterable[str]) -> list[str]:
     """The names of the vector `name` among `known`, in order; none unless they run name[0], name[1], ..."""
-    found = {key for key in known if key.startswith(f"{name}[")}
-    ordered = [f"{name}[{index}]" for index in range(len(found))]
-    return ordered if found.issuperset(ordered) else []
+    matching = {key for key in known if key.startswith(f"{name}[")}
+    ordered = [f"{name}[{index}]" for index in range(len(matching))]
+    return ordered if matching.issuperset(ordered) else []
 
 
 def by_elements(values: Mapping[str, Numbers], known: Collection[str]) -> dict[str, Numbers]:

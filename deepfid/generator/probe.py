@@ -28,46 +28,49 @@ from deepfid.generator.differentiate import (
 from deepfid.generator.function import GeneratingFunction, Traits
 from deepfid.generator.identifiable import check_identifiable
 
-POINTS = Budget(200_000, least=3, most=24)  # enough to outvote a kink, and fewer where Jacobians are large
-WIDTHS = (0.1, 0.001, 1.0)  # of the scatter: near the start, then nearer and further if that is not finite
-STYLE_WIDTH = 0.01  # rows need only differ to show how the simulator takes a batch
-REPEATS = Budget(100_000, most=20)  # of the points, in the search for rare events that show the noise
+# Points to probe at: enough that a kink at a few does not decide, and fewer where Jacobians are large.
+POINTS = Budget(200_000, least=3, most=24)
+WIDTHS = (0.1, 0.001, 1.0)  # relative spreads about the start, tried in turn until the output is finite
+STYLE_WIDTH = 0.01  # the spread for finding the calling style, where the rows need only differ
+REPEATS = Budget(100_000, most=20)  # copies of the points, in case the noise shows only in rare events
 DOUBLE_ROUNDING = 1e-10  # lies between the rounding errors of float64 and float32
-NUDGE, SINGLE_NUDGE = 1e-7, 1e-3  # moves that outlast rounding in each precision, but seldom change a count
+NUDGE, SINGLE_NUDGE = 1e-7, 1e-3  # moves that exceed rounding in each precision, but seldom change a count
 SINGLE_STEP = 30 * STEP  # float32 needs a longer step to rise above its rounding
-FINER, FINEST = 5, 1e4  # divide the step: to see whether differences have settled, and for a narrow feature
+FINER, FINEST = 5, 1e4  # divisors of the step: to see that differences converge, and for a narrow feature
 VALUE_ULPS = 64  # rounding errors that a simulator's arithmetic may pile up in one value
 DIFFERENCE_ULPS = 100  # the same in the difference of two values
-AGREEMENT = 0.02  # relative: more than a difference's truncation error, less than a lost term's
-MAJORITY = 0.6  # of the points must agree; the others may lie at a kink
+AGREEMENT = 0.02  # relative tolerance: above a difference's truncation error, below that of a missing term
+MAJORITY = 0.6  # the share of the points that must agree; the others may lie at a kink
+# A trace is each observation as a function of its noise's normal score, with the parameters fixed.
+TRACED = 4  # parameter points that are traced; each costs a row for every score
 FURTHEST_SCORE = 4.0  # a trace out to here spans all but 1 in 15,000 of the noise's values
-PAIRS = Budget(200_000, least=6, most=64)  # of scores in a trace; long data make up for fewer, row by row
-PAIR_GAP = 0.01  # in scores: near enough to show the local slope, and far enough to outlast rounding
-TRACED = 4  # points at which the response to the noise is traced; each costs a row for every score
-NEGLIGIBLE = 1e-9  # of the effect of an observation's own noise; a smaller one of another's changes nothing
-SYMMETRY = 1e-13  # relative; reordering exchangeable noise changes nothing but rounding
-SAME_VALUE, SAME_SLOPE = 1e-9, 1e-8  # relative; two automatic routes differ by rounding alone
+PAIRS = Budget(200_000, least=6, most=64)  # of scores in a trace; long data need fewer, as each row is a test
+PAIR_GAP = 0.01  # in scores: near enough to show the local derivative, and far enough to exceed rounding
+NEGLIGIBLE = 1e-9  # other noise is ignored if its effect is below this share of an observation's own noise's
+SYMMETRY = 1e-13  # relative tolerance; reordering exchangeable noise changes nothing but rounding
+SAME_VALUE, SAME_JACOBIAN = 1e-9, 1e-8  # relative tolerances; two automatic routes differ by rounding alone
 LONG_LOOP = 300  # operations; several times those of a long formula, and a millisecond of Python a call
-FINE_AGREEMENT = 1e-7  # relative: differences stand in for autograd only where they are this close to it
+FINE_AGREEMENT = 1e-7  # relative tolerance within which differences may stand in for autograd
 
 
 def probe(model: GeneratingFunction) -> Traits:
     rng = np.random.default_rng(0)
     z, theta, x = _valid_points(model, rng)
-    if torch.equal(model.run(z.roll(1, 0), theta), x) and (x != x[0]).any() and model.noise.continuous:
+    ignores_noise = torch.equal(model.run(z.roll(1, 0), theta), x)
+    if ignores_noise and (x != x[0]).any() and model.noise.continuous:
         _check_noise_matters(model, z, theta)
     nudge = NUDGE if model.simulator.rounding < DOUBLE_ROUNDING else SINGLE_NUDGE
     nudged = model.space.scatter(theta, nudge * _normal(rng, theta))
     nearby = model.run(z + nudge * (z.roll(1, 0) - z), nudged)
-    # An output that never varies is a constant, not a count; unless they are all like that.
+    # A discrete output is unchanged by a tiny move. Constant outputs are ignored, unless all are constant.
     varies = (x != x[0]).any(0)
     discrete = bool((nearby == x)[:, varies].sum() > 1 or not varies.any())
-    gradients, slopes = (None, None) if discrete else _gradients(model, z, theta, x)
-    check_identifiable(model, z, theta, slopes, gradients)
+    gradients, jacobian = (None, None) if discrete else _gradients(model, z, theta, x)
+    check_identifiable(model, z, theta, jacobian, gradients)
     diagonal = _is_diagonal(model, *(part[: POINTS.least] for part in (z, theta, x)))
     monotone, affine, order = _noise_response(model, z, theta, x) if diagonal else (False, False, 0)
-    elementwise = gradients == "automatic" and _is_elementwise(model, z, theta, x, slopes)
-    stepwise = gradients == "automatic" and not elementwise and _is_stepwise(model, z, theta, slopes)
+    elementwise = gradients == "automatic" and _is_elementwise(model, z, theta, x, jacobian)
+    stepwise = gradients == "automatic" and not elementwise and _is_stepwise(model, z, theta, jacobian)
     return Traits(x.shape[1], gradients, discrete, diagonal, monotone, affine, elementwise, order, stepwise)
 
 
@@ -76,7 +79,8 @@ def _valid_points(model: GeneratingFunction, rng: np.random.Generator) -> tuple[
     space, size = model.space, model.noise.size
     # A batch size that matches no other axis exposes transposed output.
     axes = {size, len(space.names), *model.simulator.vectors.values()}
-    count = next(count for count in itertools.chain([7], itertools.count(11, 2)) if count not in axes)
+    candidates = itertools.chain([7], itertools.count(11, 2))
+    count = next(candidate for candidate in candidates if candidate not in axes)
     start = space.start.expand(count, -1)
     z, theta = model.noise.sample(rng, count), space.scatter(start, STYLE_WIDTH * _normal(rng, start))
     model.simulator.learn_style(z, theta)
@@ -120,21 +124,21 @@ def _gradients(
     differenced = partial(by_difference, function, theta, model.space, together=together)
     step = STEP if model.simulator.rounding < DOUBLE_ROUNDING else SINGLE_STEP
     size = step_unit(theta, model.space)
-    blur = DIFFERENCE_ULPS * model.simulator.rounding * x.norm(dim=1, keepdim=True) / (step * size)
+    tolerance = DIFFERENCE_ULPS * model.simulator.rounding * x.norm(dim=1, keepdim=True) / (step * size)
     differences = differenced(step)
     if model.simulator.differentiable:
         try:
             automatic = by_column(function, theta, together=together)[1]
-            right = _noise_gradient_is_right(model, z, theta, x, step)
+            noise_agrees = _noise_gradient_is_right(model, z, theta, x, step)
         except (RuntimeError, ModelError):
-            right = False  # An operation without a derivative; differences may still serve.
-        if right and (
-            _agree(automatic, differences, blur)
+            noise_agrees = False  # An operation without a derivative; differences may still serve.
+        if noise_agrees and (
+            _agree(automatic, differences, tolerance)
             # A parameter far from zero in its own units, such as a peak's date, needs a finer step.
-            or _agree(automatic, differenced(step / FINEST), FINEST * blur)
+            or _agree(automatic, differenced(step / FINEST), FINEST * tolerance)
         ):
             return "automatic", automatic
-    if _agree(differenced(step / FINER), differences, FINER * blur):
+    if _agree(differenced(step / FINER), differences, FINER * tolerance):
         return "finite", differences
     return None, None
 
@@ -148,18 +152,22 @@ def _noise_gradient_is_right(
     change = model.run(z + move, theta) - x
     weights = change.sign()
     predicted = (gradient(lambda point: model.run(point, theta), z, weights)[1] * move).sum(1)
-    blur = DIFFERENCE_ULPS * model.simulator.rounding * x.abs().sum(1, keepdim=True)
-    return _agree(predicted[:, None, None], change.abs().sum(1)[:, None, None], blur)
+    tolerance = DIFFERENCE_ULPS * model.simulator.rounding * x.abs().sum(1, keepdim=True)
+    return _agree(predicted[:, None, None], change.abs().sum(1)[:, None, None], tolerance)
 
 
-def _agree(first: Tensor, second: Tensor, blur: Tensor) -> bool:
+def _agree(first: Tensor, second: Tensor, tolerance: Tensor) -> bool:
     """Whether two sets of derivatives match at most points; a kink may spoil a few."""
-    close = (first - second).norm(dim=2) <= AGREEMENT * second.norm(dim=2) + blur
+    close = (first - second).norm(dim=2) <= AGREEMENT * second.norm(dim=2) + tolerance
     return bool((close.double().mean(0) >= MAJORITY).all())
 
 
 def _is_diagonal(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor) -> bool:
-    """Change the noise wherever one bit of the index is set, or clear: any two indices differ in some bit."""
+    """Whether observation i depends on noise value i alone.
+
+    For each bit of the index, change the noise where that bit is set, and then where it is clear. Any two
+    indices differ in some bit, so this tests every pair.
+    """
     size = model.noise.size
     if size != model.simulator.size:
         return False
@@ -167,10 +175,10 @@ def _is_diagonal(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor)
     masks = torch.cat([bits, ~bits])
     for noise, other, point, output in zip(z, z.roll(1, 0), theta, x, strict=True):
         moved = model.run(other.where(masks, noise), point.expand(len(masks), -1))
-        # A long sum rounds differently in another batch, and by many last places where it cancels.
-        own = (moved - output).nan_to_num(0, 0, 0).abs().amax(0)
-        blur = VALUE_ULPS * model.simulator.rounding * x.abs().amax(0) + NEGLIGIBLE * own
-        same = (moved - output).abs() <= blur
+        # A long sum rounds differently in another batch, and by many ulps where it cancels.
+        largest_change = (moved - output).nan_to_num(0, 0, 0).abs().amax(0)
+        tolerance = VALUE_ULPS * model.simulator.rounding * x.abs().amax(0) + NEGLIGIBLE * largest_change
+        same = (moved - output).abs() <= tolerance
         if not (same | masks).all():
             return False
     return True
@@ -183,13 +191,14 @@ def _noise_response(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tens
     grid = noise.from_normal(scores) if noise.independent else noise.median + scores * noise.spread
     curves = model.run(grid.flatten(0, 1), points.repeat_interleave(grid.shape[1], 0)).view_as(grid)
     sizes = curves.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True).maximum(x.abs().median(0).values)
-    blur = VALUE_ULPS * model.simulator.rounding * sizes
-    rises, falls = (curves.diff(dim=1) > blur).any(1), (curves.diff(dim=1) < -blur).any(1)
+    tolerance = VALUE_ULPS * model.simulator.rounding * sizes
+    changes = curves.diff(dim=1)
+    rises, falls = (changes > tolerance).any(1), (changes < -tolerance).any(1)
     noiseless = (curves == curves[:, :1]).all(1).all(0)
     monotone = not (rises & falls).any() and not noiseless.any()
-    along = (grid - grid[:, :1]) / (grid[:, -1:] - grid[:, :1])
-    line = curves[:, :1] + (curves[:, -1:] - curves[:, :1]) * along
-    affine = bool(((curves - line).abs() <= blur).all())
+    fraction = (grid - grid[:, :1]) / (grid[:, -1:] - grid[:, :1])
+    line = curves[:, :1] + (curves[:, -1:] - curves[:, :1]) * fraction
+    affine = bool(((curves - line).abs() <= tolerance).all())
     symmetric = torch.isclose(model.run(z.roll(1, 1), theta), x.roll(1, 1), rtol=SYMMETRY, atol=0).all()
     if model.exchangeable is False or not (monotone and symmetric and model.noise.identical):
         return monotone, affine, 0
@@ -197,45 +206,46 @@ def _noise_response(model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tens
 
 
 def _trace_scores(model: GeneratingFunction, traces: int) -> Tensor:
-    """Rising normal scores (traces, K, m), in close pairs that each trace and observation places anew.
+    """Rising normal scores (traces, K, m), in close pairs, placed at random for each trace and observation.
 
     A fixed grid would step over any wiggle that is narrower than its spacing.
     """
     size = model.noise.size
     pairs = PAIRS.least if model.simulator.style is Style.ROWS else PAIRS.items(2 * traces * size)
-    places = torch.from_numpy(np.random.default_rng(2).random((traces, pairs, size)))
+    offsets = torch.from_numpy(np.random.default_rng(2).random((traces, pairs, size)))
     width = 2 * FURTHEST_SCORE / pairs
-    first = width * torch.arange(pairs)[:, None] + (width - PAIR_GAP) * places - FURTHEST_SCORE
+    first = width * torch.arange(pairs)[:, None] + (width - PAIR_GAP) * offsets - FURTHEST_SCORE
     end = torch.full_like(first[:, :1], FURTHEST_SCORE)
     return torch.cat([-end, torch.stack([first, first + PAIR_GAP], 2).flatten(1, 2), end], 1)
 
 
 def _is_elementwise(
-    model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor, slopes: Tensor | None
+    model: GeneratingFunction, z: Tensor, theta: Tensor, x: Tensor, jacobian: Tensor | None
 ) -> bool:
     if model.simulator.vectors.keys() & model.simulator.free:
         return False  # A vector's last axis is taken, so it cannot have a copy for each observation.
     try:
-        value, found, _ = by_element(model.simulator, z, theta)
+        value, elementwise, _ = by_element(model.simulator, z, theta)
     except (RuntimeError, ModelError):
         return False
-    if slopes is None or not torch.allclose(value, x, rtol=SAME_VALUE, atol=0):
+    if jacobian is None or not torch.allclose(value, x, rtol=SAME_VALUE, atol=0):
         return False
-    return bool(((found - slopes).norm(dim=2) <= SAME_SLOPE * slopes.norm(dim=2)).all())
+    return bool(((elementwise - jacobian).norm(dim=2) <= SAME_JACOBIAN * jacobian.norm(dim=2)).all())
 
 
-def _is_stepwise(model: GeneratingFunction, z: Tensor, theta: Tensor, slopes: Tensor | None) -> bool:
-    """Operations are counted, not timed, so that a seed repeats."""
+def _is_stepwise(model: GeneratingFunction, z: Tensor, theta: Tensor, jacobian: Tensor | None) -> bool:
+    """Whether it is a long loop that differences suit. Operations are counted, since timings vary."""
     with torch.enable_grad():
-        nodes, seen = [model.run(z[:1], theta[:1].clone().requires_grad_()).grad_fn], set[object]()
+        output = model.run(z[:1], theta[:1].clone().requires_grad_())
+    nodes, seen = [output.grad_fn], set[object]()
     while nodes and len(seen) < LONG_LOOP:
         if (node := nodes.pop()) is not None and node not in seen:
             seen.add(node)
             nodes += [earlier for earlier, _ in node.next_functions]
-    if len(seen) < LONG_LOOP or slopes is None:
+    if len(seen) < LONG_LOOP or jacobian is None:
         return False
-    found = in_one_call(model, z, theta)[1]
-    return bool(((found - slopes).norm(dim=2) <= FINE_AGREEMENT * slopes.norm(dim=2)).all())
+    differenced = in_one_call(model, z, theta)[1]
+    return bool(((differenced - jacobian).norm(dim=2) <= FINE_AGREEMENT * jacobian.norm(dim=2)).all())
 
 
 def _normal(rng: np.random.Generator, like: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ class Simulator(UserFunction):
     """Calls `function(z, **parameters)` on z (N, n), each scalar as (N, 1) and each vector as (N, k)."""
 
     invalid = (ArithmeticError, ValueError)
-    first = "z"  # its first argument, in messages
+    first_argument = "z"  # its name in messages
 
     def __init__(self, function: Callable[..., Any], parameters: Mapping[str, Parameter], name: str) -> None:
         super().__init__(function)
@@ -51,7 +51,7 @@ class Simulator(UserFunction):
         return output
 
     def learn_style(self, z: Tensor, theta: Tensor) -> None:
-        """Settle how to call the function, from a few draws z (N, n) and theta (N, p)."""
+        """Decide how to call the function, from a few draws z (N, n) and theta (N, p)."""
         self.settle(z, *theta.split(self.widths, 1))
 
     def _apply(self, *arguments: Any) -> Any:
@@ -59,22 +59,22 @@ class Simulator(UserFunction):
         free = dict(zip(self.free, columns, strict=True))
         if z.ndim == 1:
             free = {name: value if name in self.vectors else value[0] for name, value in free.items()}
-        return self.function(z, **free, **{name: _beside(z, value) for name, value in self.fixed.items()})
+        fixed = {name: _shaped_like_free(z, value) for name, value in self.fixed.items()}
+        return self.function(z, **free, **fixed)
 
-    def _shape_flaw(self, style: Style, shape: torch.Size, first: Tensor) -> ModelError | None:
-        if len(shape) == 2 and shape[0] == len(first) and shape[1]:
+    def _shape_flaw(self, style: Style, shape: torch.Size, z: Tensor) -> ModelError | None:
+        if len(shape) == 2 and shape[0] == len(z) and shape[1]:
             return None
-        flaw = self._wrong_shape(shape, first, "m")
-        # Transposed or padded output is a slip in a batched function, not a function of one draw.
-        if (len(shape) > 1 and len(first) in shape) or (style is Style.TORCH and len(shape) == 1):
+        flaw = self._wrong_shape(shape, z, "m")
+        # Transposed or padded output is a mistake in a batched function, not a function of one draw.
+        if (len(shape) > 1 and len(z) in shape) or (style is Style.TORCH and len(shape) == 1):
             raise flaw
         return flaw
 
     def _check_signature(self) -> None:
         names = [*self.free, *self.fixed]
-        expected = (
-            f"Write it as f({self.first}, {', '.join(names)}), with the names of the model's parameters."
-        )
+        arguments = ", ".join([self.first_argument, *names])
+        expected = f"Write it as f({arguments}), with the names of the model's parameters."
         try:
             inspect.signature(self.function).bind(None, **dict.fromkeys(names))
         except TypeError as error:
@@ -99,8 +99,8 @@ class Simulator(UserFunction):
         )
 
 
-def _beside(z: Any, value: float | tuple[float, ...]) -> Any:
-    """A fixed value in the form that a free one has beside this z: a batch, or one draw."""
+def _shaped_like_free(z: Any, value: float | tuple[float, ...]) -> Any:
+    """A fixed value, in the type and shape that a free one has when z is this batch or single draw."""
     if isinstance(value, tuple):
         rows = (*z.shape[:-1], 1)
         return z.new_tensor(value).repeat(rows) if isinstance(z, Tensor) else np.tile(value, rows)

@@ -18,14 +18,15 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.generator.model import Model
 
-# Normal scores at which a candidate is tried: close where noise is common, and out to where it all but ends.
+# Normal scores at which a candidate is tried: dense near the centre, and sparse far into the tails.
 GRID = (-5.0, -3.5, -2.5, -2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.5, 5.0)
 REACH = 0.85  # the solvable noise must reach this share of simulated observations, or too many solves fail
 ROUNDING = 64 * torch.finfo(torch.float64).eps  # what a simulator's arithmetic may pile up in one value
-STRAIGHT = 1e-9  # of a curve's span; a line is solved in one step, so it must be all but exact
-TARGETS = 16  # simulated at each probe: enough for a rough share
+STRAIGHT = 1e-9  # tolerance, relative to a curve's span; a line is solved in one step, so it must be exact
+TARGETS = 16  # data sets simulated at each theta: enough to estimate the reach roughly
 CHUNK = Budget(1_000_000)  # noise values in one simulation, to bound memory
-STRAIGHT_MERIT, UNHINTED_MERIT = 2, 4  # each outweighs all before it, starting from a reach of at most 1
+# Bonuses that rank candidates: first by the user's hint, then by being affine, then by reach (at most 1).
+STRAIGHT_MERIT, UNHINTED_MERIT = 2, 4
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,8 @@ def find_split(model: Model, pattern: Tensor, theta: Tensor, rng: np.random.Gene
     `model.latent` only breaks ties between usable candidates, so a wrong hint does no harm.
     """
     private = pattern & (pattern.sum(0) == 1) & ~discrete_noise(model)
-    random = pattern.any(1)
-    private = private[random]
+    noisy = pattern.any(1)
+    private = private[noisy]
     if not private.any(1).all():
         return None
     hinted = torch.zeros_like(pattern[0])
@@ -105,44 +106,48 @@ def find_split(model: Model, pattern: Tensor, theta: Tensor, rng: np.random.Gene
     order = private.cumsum(1)
     for turn in range(1, int(order.max()) + 1):
         columns = (order >= order[:, -1:].clamp(max=turn)).int().argmax(1)
-        curves, targets = _response(model, random, columns, theta, rng)
+        curves, targets = _response(model, noisy, columns, theta, rng)
         reach, straight = _reach(curves, targets), _is_straight(curves)
         merit = torch.where(_is_monotone(curves) & (reach > 0), reach + STRAIGHT_MERIT * straight, -1.0)
-        merit = merit + UNHINTED_MERIT * ((reach >= REACH) & (merit > 0) & ~hinted[columns])
+        preferred = (reach >= REACH) & (merit > 0) & ~hinted[columns]
+        merit = merit + UNHINTED_MERIT * preferred
         better = merit >= best
         best, solvable = merit.where(better, best), columns.where(better, solvable)
         affine = straight.where(better, affine)
-    if (best < 0).any() or _reach(*_response(model, random, solvable, theta, rng)).mean() < REACH:
+    if (best < 0).any() or _reach(*_response(model, noisy, solvable, theta, rng)).mean() < REACH:
         return None
     latent = torch.ones_like(hinted).index_fill(0, solvable, False).nonzero()[:, 0]
     return Split(solvable, latent, bool(affine.all()))
 
 
 def _response(
-    model: Model, random: Tensor, columns: Tensor, theta: Tensor, rng: np.random.Generator
+    model: Model, noisy: Tensor, columns: Tensor, theta: Tensor, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Observations (grid, probes, m) as `columns` run over the grid, and independent ones to aim at."""
+    """Observations (grid, probes, m) as `columns` run over the grid, and independent ones as targets."""
     scores = theta.new_tensor(rng.standard_normal((len(theta), model.noise.size))).repeat(len(GRID), 1, 1)
     scores[..., columns] = theta.new_tensor(GRID)[:, None, None]
     targets = model(model.noise.sample(rng, TARGETS, len(theta)).to(theta.device), theta)
-    return model(model.noise.from_normal(scores), theta)[..., random], targets[..., random]
+    return model(model.noise.from_normal(scores), theta)[..., noisy], targets[..., noisy]
 
 
 def _reach(curves: Tensor, targets: Tensor) -> Tensor:
     """For each observation, the share of targets that lie within the range of its curves."""
     low, high = curves.nan_to_num(torch.inf).amin(0), curves.nan_to_num(-torch.inf).amax(0)
-    share = ((low <= targets) & (targets <= high)).sum((0, 1)) / targets.isfinite().sum((0, 1)).clamp(min=1)
+    within = (low <= targets) & (targets <= high)
+    share = within.sum((0, 1)) / targets.isfinite().sum((0, 1)).clamp(min=1)
     # A straight line goes on beyond the grid.
-    return share.double().where(~(_is_straight(curves) & (high > low).any(0)), 1.0)
+    unbounded = _is_straight(curves) & (high > low).any(0)
+    return share.double().where(~unbounded, 1.0)
 
 
 def _is_monotone(curves: Tensor) -> Tensor:
-    rises, rounding = curves.diff(dim=0), ROUNDING * curves[1:].abs()
-    return ~((rises > rounding).any(0) & (rises < -rounding).any(0)).any(0)
+    changes, rounding = curves.diff(dim=0), ROUNDING * curves[1:].abs()
+    return ~((changes > rounding).any(0) & (changes < -rounding).any(0)).any(0)
 
 
 def _is_straight(curves: Tensor) -> Tensor:
     grid = curves.new_tensor(GRID)[:, None, None]
     span = curves[-1] - curves[0]
     line = curves[0] + span * (grid - grid[0]) / (grid[-1] - grid[0])
-    return ~((curves - line).abs() > STRAIGHT * span.abs() + ROUNDING * curves.abs()).flatten(0, 1).any(0)
+    off_line = (curves - line).abs() > STRAIGHT * span.abs() + ROUNDING * curves.abs()
+    return ~off_line.flatten(0, 1).any(0)
