@@ -26,7 +26,7 @@ from deepfid.generator.model import Model
 
 KIND = "encoder"
 VERSION = 1
-# Activations of one layer in one pass: on a CPU they stay in the cache.
+# The most activations of one layer in one forward pass; on a CPU, this many stay in the cache.
 PASS_VALUES = {"cpu": 2**17, "cuda": 2**25}
 # Enough to measure a median error on a new member of a family to about 5%.
 TRIAL_SIMULATIONS = 500
@@ -92,8 +92,8 @@ class FAE:
         model = simulations.model
         estimate = replace(self, model=model)(simulations.x, simulations.z)
         with torch.no_grad():
-            gaps = model.gap(model(simulations.z, estimate), simulations.x)
-        return float(gaps.nanmedian()), (estimate - simulations.theta).abs().median(dim=0).values
+            distances = model.gap(model(simulations.z, estimate), simulations.x)
+        return float(distances.nanmedian()), (estimate - simulations.theta).abs().median(dim=0).values
 
     def bind(self, model: Model) -> "FAE":
         """The same weights for `model`, if it is the model, or within the family, they were trained on."""

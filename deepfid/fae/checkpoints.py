@@ -1,4 +1,4 @@
-"""A folder of trained encoders, each named `key = hash(models, settings, data)` after all that shaped it.
+"""A folder of trained encoders, each named by a hash of its models, settings and data.
 
 One job holds a key's lock while it trains; the others wait and then load its result. The operating
 system frees the lock of a killed job, and the next job goes on from the last whole epoch.

@@ -14,8 +14,8 @@ import torch
 from deepfid.base.errors import InputError, ModelError
 from deepfid.generator.model import Model
 
-TRIAL_SLACK = 2.0  # times the worst error seen in training, since a new size or design may be harder
-NARROW_SLACK = 1.2  # the same where the error nears that of a blind guess, which must not pass
+TRIAL_SLACK = 2.0  # the trial allows this times the worst error in training, as a new design may be harder
+NARROW_SLACK = 1.2  # used instead where TRIAL_SLACK would pass an encoder that ignores the data
 RETRAIN = "Train an encoder for this model, or a set encoder on a family that spans it."
 SHOWN_POINTS = 20  # of the design: enough to recognise it in a message
 
@@ -89,15 +89,16 @@ class TrainingDomain:
         return None
 
 
-def judge_trial(model: Model, worst: Sequence[float], misses: Sequence[float], theta: torch.Tensor) -> None:
+def judge_trial(model: Model, worst: Sequence[float], errors: Sequence[float], theta: torch.Tensor) -> None:
     """Refuse a new model if the encoder's median errors on its simulations at `theta` are too large."""
-    guesses = (theta - theta.median(dim=0).values).abs().median(dim=0).values.tolist()
-    for name, trained, miss, guess in zip(model.names, worst, misses, guesses, strict=True):
-        allowed = min(TRIAL_SLACK * trained, max(NARROW_SLACK * trained, guess / 2))
-        if not miss <= allowed:
+    # The errors of an encoder that ignores the data and always returns the median.
+    baselines = (theta - theta.median(dim=0).values).abs().median(dim=0).values.tolist()
+    for name, trained, error, baseline in zip(model.names, worst, errors, baselines, strict=True):
+        allowed = min(TRIAL_SLACK * trained, max(NARROW_SLACK * trained, baseline / 2))
+        if not error <= allowed:
             raise ModelError(
                 f"The encoder does not invert the simulator {model.name}: expected a median error in "
-                f"{name} of at most {allowed:.3g}, got {miss:.3g}.",
+                f"{name} of at most {allowed:.3g}, got {error:.3g}.",
                 RETRAIN,
             )
 

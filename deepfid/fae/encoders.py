@@ -34,8 +34,10 @@ class Layer(nn.Linear):
 
 
 def hidden_layers(inputs: int, widths: Sequence[int], activation: str) -> nn.Sequential:
-    layers = [(Layer(a, b), _ACTIVATIONS[activation]()) for a, b in pairwise([inputs, *widths])]
-    return nn.Sequential(*(module for pair in layers for module in pair))
+    modules: list[nn.Module] = []
+    for fan_in, fan_out in pairwise([inputs, *widths]):
+        modules += [Layer(fan_in, fan_out), _ACTIVATIONS[activation]()]
+    return nn.Sequential(*modules)
 
 
 class Heads(nn.Module):

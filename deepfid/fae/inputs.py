@@ -10,7 +10,7 @@ from deepfid.generator.model import Model
 def read(model: Model, kind: str, x: Tensor, z: Tensor) -> Tensor:
     """Encoder inputs: (N, columns) for `dense`, else (N, m, columns) with a row for each observation."""
     if kind == "dense":
-        # AFC keeps proposals that match the summary alone, so the encoder must not lean on more.
+        # AFC keeps proposals that match the summary alone, so the encoder must not use anything else.
         return torch.cat([model.summarise(x), z], dim=-1)
     noise = z.unflatten(-1, (noise_per_observation(model, kind), model.size)).mT
     design = _design(model, kind, x.device).expand(len(x), -1, -1)

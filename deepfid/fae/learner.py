@@ -33,11 +33,11 @@ class Learner:
         encoder: Encoder,
         loss: Loss,
         training: Training,
-        lessons: Sequence[Simulations],
-        checks: Sequence[Simulations],
+        training_sets: Sequence[Simulations],
+        validation_sets: Sequence[Simulations],
     ) -> None:
         self.encoder, self.loss, self.training = encoder, loss, training
-        self.lessons, self.checks = lessons, checks
+        self.training_sets, self.validation_sets = training_sets, validation_sets  # one for each model
         self.weights = list(encoder.parameters())
         self.moments = {name: [torch.zeros_like(weight) for weight in self.weights] for name in _MOMENTS[:2]}
         self.fused = self.weights[0].device.type in ("cpu", "cuda")
@@ -62,9 +62,9 @@ class Learner:
         if not self.validated:
             self.validated.append(self._validate())
         weights = self.loss.weights(self.validated[-1])
-        trained = self._descend(epoch, weights)
+        trained = self._train_epoch(epoch, weights)
         validated = self._validate()
-        # Balanced weights move, so both epochs are judged under the present ones.
+        # The loss's weights change each epoch, so compare with the best epoch under the current ones.
         if epoch == 1 or np.dot(weights, validated) < np.dot(weights, self.validated[self.best_epoch]):
             self.best, self.best_epoch = self._snapshot(), epoch
         self.validated.append(validated)
@@ -107,45 +107,44 @@ class Learner:
         self.best_epoch = metadata["best_epoch"]
         self.history, self.validated = metadata["history"], metadata["validated"]
 
-    def _descend(self, epoch: int, weights: list[float]) -> list[float]:
+    def _train_epoch(self, epoch: int, weights: list[float]) -> list[float]:
         training = self.training
-        batches = list(self._shuffled(stream(training.seed, "encoder", "epoch", epoch)))
-        vector = self.lessons[0].x.new_tensor(weights)
+        batches = list(self._shuffled_batches(stream(training.seed, "encoder", "epoch", epoch)))
+        vector = self.training_sets[0].x.new_tensor(weights)
         terms = []
-        for index, (lesson, rows) in enumerate(batches):
-            done = (epoch - 1 + index / len(batches)) / training.epochs
-            rate = training.rate * (math.cos(math.pi * done / 2) ** 2 if training.anneal else 1.0)
-            terms.append(self.step(lesson[rows], vector, rate))
-        return self._checked(torch.stack(terms).mean(dim=0))
+        for index, (training_set, rows) in enumerate(batches):
+            progress = (epoch - 1 + index / len(batches)) / training.epochs
+            rate = training.rate * (math.cos(math.pi * progress / 2) ** 2 if training.anneal else 1.0)
+            terms.append(self.step(training_set[rows], vector, rate))
+        return self._require_finite(torch.stack(terms).mean(dim=0))
 
-    def _shuffled(self, rng: np.random.Generator) -> Iterator[tuple[Simulations, Tensor]]:
+    def _shuffled_batches(self, rng: np.random.Generator) -> Iterator[tuple[Simulations, Tensor]]:
         """A batch holds rows of one model; the models of a family take turns at random."""
-        batches = [
-            (lesson, rows)
-            for lesson in self.lessons
-            for rows in torch.from_numpy(rng.permutation(len(lesson)))
-            .to(lesson.x.device)
-            .split(self.training.batch)
-        ]
+        batches = []
+        for training_set in self.training_sets:
+            order = torch.from_numpy(rng.permutation(len(training_set))).to(training_set.x.device)
+            batches += [(training_set, rows) for rows in order.split(self.training.batch)]
         return (batches[index] for index in rng.permutation(len(batches)))
 
     def _validate(self) -> list[float]:
         rows = VALIDATION_BATCHES * self.training.batch
-        batches = [
-            check[start : start + rows] for check in self.checks for start in range(0, len(check), rows)
-        ]
+        batches = []
+        for validation_set in self.validation_sets:
+            starts = range(0, len(validation_set), rows)
+            batches += [validation_set[start : start + rows] for start in starts]
         with torch.no_grad():
             total = torch.stack([len(batch) * self._terms(batch) for batch in batches]).sum(dim=0)
-        return self._checked(total / sum(map(len, batches)))
+        return self._require_finite(total / sum(map(len, batches)))
 
     def _terms(self, batch: Simulations) -> Tensor:
         estimate = self.encoder(read(batch.model, self.training.encoder, batch.x, batch.z))
         return self.loss.terms(batch.model, batch.x, batch.z, batch.theta, estimate)
 
-    def _checked(self, terms: Tensor) -> list[float]:
+    def _require_finite(self, terms: Tensor) -> list[float]:
         if not terms.isfinite().all():
+            name = self.training_sets[0].model.name
             raise ModelError(
-                f"The training loss for the simulator {self.lessons[0].model.name} is not finite in epoch "
+                f"The training loss for the simulator {name} is not finite in epoch "
                 f"{len(self.history) + 1}: it fails at the encoder's estimates, or training diverged.",
                 "Give the parameters their bounds, use the scaled loss, or lower the learning rate.",
             )

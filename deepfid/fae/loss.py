@@ -2,7 +2,7 @@
 
 The terms are kept apart as one vector, the data's first, and a loss is its product with the weights.
 The paper picks weights by hand so that the terms are of one size. A weight left unset here is
-`1 / term`, renewed at every epoch, which does the same and is blind to units.
+`1 / term`, renewed at every epoch, which does the same and does not depend on units.
 """
 
 from collections.abc import Mapping, Sequence
@@ -44,25 +44,26 @@ class Loss:
 
     def weights(self, terms: Sequence[float]) -> list[float]:
         """The given weights, and for each unset one the weight that evens out these `terms`."""
-        set_terms = sum(weight * term for weight, term in zip(self.given, terms, strict=True) if weight)
-        level = set_terms or 1.0
+        given_total = sum(weight * term for weight, term in zip(self.given, terms, strict=True) if weight)
+        target = given_total or 1.0
+        # The data's term is brought to the target, and so is the sum of the parameters' terms.
         shares = [1.0] + [1 / (len(terms) - 1)] * (len(terms) - 1)
         return [
-            level * part / max(term, SMALLEST_TERM) if weight is None else weight
-            for weight, term, part in zip(self.given, terms, shares, strict=True)
+            target * share / max(term, SMALLEST_TERM) if weight is None else weight
+            for weight, term, share in zip(self.given, terms, shares, strict=True)
         ]
 
     def _data_term(self, model: Model, x: Tensor, z: Tensor, estimate: Tensor) -> Tensor:
-        """An estimate at which the simulator fails is left to the parameter term; if all fail, NaN."""
+        """The reconstruction error, over the estimates at which the simulator is finite; NaN if none is."""
         decoded = estimate.clone() if self.given[0] != 0 else estimate.detach()
         if decoded.requires_grad:
             decoded.register_hook(lambda gradient: gradient.nan_to_num(0.0, 0.0, 0.0))
-        rebuilt = model(z, decoded)
+        reconstructed = model(z, decoded)
         if model.summarised:  # Then x may have been sorted apart from its noise.
-            rebuilt = model.arrange(rebuilt)
-        valid = rebuilt.isfinite().all(dim=-1, keepdim=True)
-        rebuilt = torch.where(valid, rebuilt, x)
-        errors = (self.data(rebuilt) - self.data(x)).double() if self.scaled else rebuilt - x
+            reconstructed = model.arrange(reconstructed)
+        valid = reconstructed.isfinite().all(dim=-1, keepdim=True)
+        reconstructed = torch.where(valid, reconstructed, x)
+        errors = (self.data(reconstructed) - self.data(x)).double() if self.scaled else reconstructed - x
         return errors.square().mean(dim=-1).sum() / valid.sum()
 
 

@@ -1,17 +1,17 @@
 """Units in which a network can learn, whatever the model's own units are.
 
 Inputs become `asinh((x - median) / IQR)`: linear in the bulk and logarithmic in the tails, so Cauchy
-noise stays of order one. Outputs are linear in the parameter and bend only at its true bounds; the
-training range centres them and limits nothing.
+noise stays of order one. Outputs are linear in the parameter and are clipped softly at its true bounds; the
+training range centres them but does not limit them.
 """
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-BEND = 0.1  # of the parameter's spread: narrow, so that outputs stay linear except close to a bound
+CLIP_WIDTH = 0.1  # as a share of the parameter's spread; narrow, so outputs are linear except near a bound
+MARGIN = 1e-9  # a share of that width; keeps a saturated output off the bound, where a simulator may fail
 LARGEST = 1e18  # beyond this the square of a standardised value would overflow float32
-MARGIN = 1e-9  # of the bend; keeps a saturated output off the bound, where a simulator may fail
 
 
 def median_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,9 +67,9 @@ class OutputScale(Standardiser):
 
     def forward(self, outputs: Tensor) -> Tensor:
         theta = self.centre + self.spread * outputs.double()
-        width = BEND * self.spread
+        width = CLIP_WIDTH * self.spread
         # An infinite bound contributes softplus(-inf) = 0.
-        push = softplus((self.lower - theta) / width) - softplus((theta - self.upper) / width)
+        correction = softplus((self.lower - theta) / width) - softplus((theta - self.upper) / width)
         margin = MARGIN * width
         low, high = (self.lower + margin).nextafter(self.upper), (self.upper - margin).nextafter(self.lower)
-        return (theta + width * push).clamp(low, high)
+        return (theta + width * correction).clamp(low, high)

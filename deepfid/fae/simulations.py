@@ -4,6 +4,7 @@ The region is a union of boxes, one around each data set's pilot estimate, so si
 where the encoder will be asked. A range that the user gives replaces that side of every box.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,18 +21,18 @@ from deepfid.fae.settings import Training
 from deepfid.generator.model import Model
 from deepfid.solve.pilot import pilot
 
-# A box reaches this many pilot spreads to each side.
+# A box extends this many of the pilot fit's spreads to each side of its estimate.
 REACH = 5.0
-# A few data sets in a study have wild estimates; this share of boxes is cut back at each end.
-WILD = 0.02
+# A few data sets in a study have outlying estimates, so this share of the boxes is clipped at each end.
+OUTLYING_SHARE = 0.02
 # The boxes of this many data sets cover a study's, and more would only slow the pilot.
 PILOT_DATASETS = 256
 # Trains the default encoder in seconds, to where refinement needs a step or two.
 USUAL_SIMULATIONS = 20_000
-# 320 MB of data and noise. Unless the user asks, a quarter of it, so that epochs stay short.
+# The limit is 320 MB of data and noise. The default is a quarter of that, so that epochs stay short.
 MOST_VALUES = 40_000_000
 USUAL_VALUES = MOST_VALUES // 4
-# One call of the simulator, whose own temporaries may be many times its output.
+# Values in one call of the simulator, whose temporaries may be many times its output.
 BATCH_VALUES = 1_000_000
 # Fewer cannot be split into training and validation rows with a spread each.
 FEWEST_VALID = 10
@@ -84,9 +85,10 @@ def find_region(model: Model, training: Training, observed: Tensor | None) -> Bo
 
 
 def _pilot_boxes(model: Model, observed: Tensor, seed: int) -> tuple[Tensor, Tensor]:
-    observed = observed[:: -(-len(observed) // PILOT_DATASETS)].cpu()
-    found = pilot(model, observed, stream(seed, "encoder", "pilot"))
-    low, high = found.theta - REACH * found.spread, found.theta + REACH * found.spread
+    stride = math.ceil(len(observed) / PILOT_DATASETS)
+    observed = observed[::stride].cpu()
+    fitted = pilot(model, observed, stream(seed, "encoder", "pilot"))
+    low, high = fitted.theta - REACH * fitted.spread, fitted.theta + REACH * fitted.spread
     usable = (low.isfinite() & high.isfinite() & (low < high)).all(dim=-1)
     if not usable.any():
         raise ModelError(
@@ -94,8 +96,8 @@ def _pilot_boxes(model: Model, observed: Tensor, seed: int) -> tuple[Tensor, Ten
             "Give a start nearer the answer, or give the training ranges.",
         )
     low, high = low[usable], high[usable]
-    least = low.quantile(WILD, dim=0, interpolation="nearest")
-    most = high.quantile(1 - WILD, dim=0, interpolation="nearest")
+    least = low.quantile(OUTLYING_SHARE, dim=0, interpolation="nearest")
+    most = high.quantile(1 - OUTLYING_SHARE, dim=0, interpolation="nearest")
     return low.clamp(least, most), high.clamp(least, most)
 
 
@@ -119,8 +121,8 @@ class Simulations:
 
     def split(self, validation: float) -> tuple["Simulations", "Simulations"]:
         """Training and validation rows, at least one of each."""
-        held = min(max(round(validation * len(self)), 1), len(self) - 1)
-        return self[held:], self[:held]
+        held_out = min(max(round(validation * len(self)), 1), len(self) - 1)
+        return self[held_out:], self[:held_out]
 
 
 def simulations_each(models: Sequence[Model], training: Training) -> int:

@@ -75,17 +75,17 @@ def train(
         region = find_region(models[0], training, data)
         count = simulations_each(models, training)
         rng = stream(training.seed, "encoder", "simulations")
-        simulated, doubts = zip(
-            *(simulate(member, region, count, rng, device) for member in models), strict=True
-        )
+        outcomes = [simulate(member, region, count, rng, device) for member in models]
+        simulated, doubts = zip(*outcomes, strict=True)
         learner = make_learner(simulated, training, device)
         _run(learner, checkpoint, progress, monitor)
         learner.encoder.load_state_dict(learner.best)
         encoder = learner.encoder.requires_grad_(False)
-        first_doubt = [doubt for found in doubts for doubt in found][:1]
-        # As it will read when loaded, so that a fresh and a stored encoder are alike in every field.
-        recipe = Training(**training.record())
-        return _assessed(FAE(encoder, recipe, scope, region, 0.0, [], learner.history, first_doubt), learner)
+        first_doubt = [doubt for of_model in doubts for doubt in of_model][:1]
+        # The settings as they will be when loaded, so that a fresh and a stored encoder are alike.
+        settings = Training(**training.record())
+        fae = FAE(encoder, settings, scope, region, 0.0, [], learner.history, first_doubt)
+        return _assessed(fae, learner)
 
     if training.checkpoints is None:
         return fit(None).bind(models[0])
@@ -100,9 +100,11 @@ def train(
 
 def make_learner(simulated: Sequence[Simulations], training: Training, device: torch.device) -> Learner:
     """A fresh encoder and its loss, scaled to the training rows, with everything on `device`."""
-    lessons, checks = zip(*(part.split(training.validation) for part in simulated), strict=True)
-    model = lessons[0].model
-    sample = [lesson[: max(SCALING_ROWS // len(lessons), 1)] for lesson in lessons]
+    splits = [part.split(training.validation) for part in simulated]
+    training_sets = [rows for rows, _ in splits]
+    model = training_sets[0].model
+    rows_each = max(SCALING_ROWS // len(training_sets), 1)
+    sample = [training_set[:rows_each] for training_set in training_sets]
     inputs = torch.cat([read(s.model, training.encoder, s.x, s.z).flatten(end_dim=-2) for s in sample])
     encoder = Encoder(
         Signature(inputs.shape[1], tuple(model.names)), training, model.space.lower, model.space.upper
@@ -110,13 +112,15 @@ def make_learner(simulated: Sequence[Simulations], training: Training, device: t
     encoder.initialise(stream(training.seed, "encoder", "weights"))
     encoder.inputs.fit(inputs)
     encoder.outputs.fit(torch.cat([s.theta for s in sample]))
-    # A family's data sets differ in length, so they share one unit.
+    # A family's data sets differ in length, so all their values share one scale.
     x = sample[0].x if len(sample) == 1 else torch.cat([s.x.reshape(-1, 1) for s in sample])
     data = InputScale(x.shape[1], robust=True)
     data.fit(x)
     encoder, data = encoder.to(device), data.to(device)
     loss = Loss(model, training, data, encoder.outputs.spread)
-    return Learner(encoder, loss, training, [s.to(device) for s in lessons], [s.to(device) for s in checks])
+    training_sets = [rows.to(device) for rows in training_sets]
+    validation_sets = [rows.to(device) for _, rows in splits]
+    return Learner(encoder, loss, training, training_sets, validation_sets)
 
 
 def _check_request(models: list[Model], training: Training) -> None:
@@ -160,5 +164,5 @@ def _run(learner: Learner, checkpoint: Checkpoint | None, progress: bool, monito
 
 
 def _assessed(fae: FAE, learner: Learner) -> FAE:
-    errors, misses = zip(*(fae.assess(check) for check in learner.checks), strict=True)
+    errors, misses = zip(*map(fae.assess, learner.validation_sets), strict=True)
     return replace(fae, error=max(errors), miss=torch.stack(misses).amax(dim=0).tolist())

@@ -1,7 +1,7 @@
 """The simulations of a round, made in chunks by workers and kept on disk.
 
-A chunk has its own random stream, so its bits do not depend on who runs it. Its file is named after all that
-decides them: what the model does, the stream and the parameters.
+A chunk has its own random stream, so its values do not depend on which worker runs it. Its file is named
+by a hash of all that decides them: the model's fingerprint, the stream and the parameters.
 """
 
 import hashlib
@@ -25,7 +25,8 @@ from deepfid.generator.blackbox.simulator import OwnNoise
 from deepfid.generator.model import Model
 
 KIND, FORMAT = "simulations", 1
-# A batch must be large to be fast. One draw at a time may be slow, and then a kill should lose little.
+# Rows in a chunk. A batched simulator is fast only on many. One that makes a draw at a time may be slow,
+# so its chunks are small, and an interrupted run loses little.
 BATCH_ROWS, SINGLE_ROWS = 1000, 50
 
 logger = logging.getLogger(__name__)
@@ -39,7 +40,7 @@ class Chunk(NamedTuple):
 
 
 class Bank:
-    """`reused` counts the data sets that came from the store."""
+    """Runs the simulator, or reads stored results. `reused` counts the data sets that were read."""
 
     def __init__(self, model: Model, learning: Learning, seed: int, progress: bool) -> None:
         self.model, self.learning, self.seed, self.progress = model, learning, seed, progress
@@ -51,14 +52,11 @@ class Bank:
         label = f"round {round_number}" if round_number else "calibration"
         simulator = self.model.simulator
         rows = SINGLE_ROWS if isinstance(simulator, OwnNoise) and not simulator.batched else BATCH_ROWS
-        chunks = [
-            Chunk(self.seed, round_number, *pair) for pair in enumerate(p.clone() for p in theta.split(rows))
-        ]
+        parts = enumerate(theta.split(rows))
+        chunks = [Chunk(self.seed, round_number, number, part.clone()) for number, part in parts]
         done = {chunk.number: x for chunk in chunks if (x := self._stored(chunk)) is not None}
-        reused, missing = (
-            sum(map(len, done.values())),
-            [chunk for chunk in chunks if chunk.number not in done],
-        )
+        missing = [chunk for chunk in chunks if chunk.number not in done]
+        reused = sum(map(len, done.values()))
         self.reused += reused
         if reused:
             logger.info("Reusing %d simulations from %s.", reused, self.learning.store)
@@ -66,9 +64,8 @@ class Bank:
             for number, x in spread(partial(_run, self.model), missing, self.learning.workers):
                 done[number] = x
                 if path := self._path(chunks[number]):
-                    write_store(
-                        path, KIND, FORMAT, {"theta": chunks[number].theta.numpy(), "x": x.numpy()}, {}
-                    )
+                    arrays = {"theta": chunks[number].theta.numpy(), "x": x.numpy()}
+                    write_store(path, KIND, FORMAT, arrays, {})
                 bar.update(len(x))
         return torch.cat([done[chunk.number] for chunk in chunks])
 

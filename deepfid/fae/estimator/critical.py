@@ -1,7 +1,7 @@
 """The quantiles of a standardised estimate r, regressed on the parameters that the data were simulated at.
 
 This is the step of LF2I (Dalmasso, Masserano, Zhao, Izbicki and Lee, 2024) that replaces fresh simulations
-at each trial value. Several small networks minimise the pinball loss, each checked on rows that it never saw.
+at each trial value. Several small networks minimise the pinball loss, each validated on a different fold.
 """
 
 from typing import NamedTuple
@@ -13,12 +13,14 @@ from torch.nn.functional import silu
 
 from deepfid.fae.estimator.descent import Descent
 
-SCORES = torch.tensor([-2.33, -1.645, -0.8, 0.0, 0.8, 1.645, 2.33], dtype=torch.float32)  # of the quantiles
-MEMBERS, WIDTH = 4, 32  # their mean is steadier than one, and their scatter measures its error
-BATCH, RATE, CHECK_EVERY = 256, 0.02, 50  # of Adam; a member keeps its best check
-STEPS = (200, 800)  # the fewest and the most; between them, one for every ten simulations
-SHAPE_RATE = 0.3  # the shape of r changes less with the parameters than its centre and its spread
-TAIL = 0.05  # at which the error is measured
+# The levels of the fitted quantiles, as normal scores.
+SCORES = torch.tensor([-2.33, -1.645, -0.8, 0.0, 0.8, 1.645, 2.33], dtype=torch.float32)
+MEMBERS, WIDTH = 4, 32  # of the ensemble: its mean is steadier than one network, and its spread is its error
+BATCH, RATE = 256, 0.02  # of Adam
+VALIDATE_EVERY = 50  # steps; each member keeps the weights with its best validation loss
+FEWEST_STEPS, MOST_STEPS = 200, 800  # between these, one step for every ten simulations
+SHAPE_RATE = 0.3  # damps the shape of r, which changes less with the parameters than its centre and spread
+TAIL = 0.05  # the tail probability at which the regression's error is measured
 
 
 class Critical(NamedTuple):
@@ -28,62 +30,65 @@ class Critical(NamedTuple):
     second: Tensor
     last: Tensor
 
-    def quantiles(self, places: Tensor) -> Tensor:
+    def quantiles(self, whitened: Tensor) -> Tensor:
         """(members, N, len(SCORES)) at whitened parameters (N, p), or (members, N, p)."""
-        values = places.float().expand(MEMBERS, -1, -1)
+        values = whitened.float().expand(MEMBERS, -1, -1)
         for layer in self:
             values = torch.baddbmm(layer[:, -1:], values, layer[:, :-1])
             values = values if layer is self.last else silu(values)
-        gaps = (SCORES.diff() * (values[..., 1:2] + SHAPE_RATE * values[..., 2:]).clamp(-12, 6).exp()).cumsum(
-            2
-        )
-        gaps = torch.cat([torch.zeros_like(gaps[..., :1]), gaps], 2)
-        return values[..., :1] + gaps - gaps[..., len(SCORES) // 2, None]
+        # The outputs are the median, a log scale, and the log of each gap, so the quantiles cannot cross.
+        log_gaps = (values[..., 1:2] + SHAPE_RATE * values[..., 2:]).clamp(-12, 6)
+        offsets = (SCORES.diff() * log_gaps.exp()).cumsum(2)
+        offsets = torch.cat([torch.zeros_like(offsets[..., :1]), offsets], 2)
+        return values[..., :1] + offsets - offsets[..., len(SCORES) // 2, None]
 
-    def scores(self, places: Tensor, roots: Tensor) -> Tensor:
-        """(N,): the share of r that lies above each root at its place, as a normal score."""
-        return -_score(self.quantiles(places).mean(0), roots.float()).double()
+    def scores(self, whitened: Tensor, roots: Tensor) -> Tensor:
+        """(N,): the probability that r exceeds each root at its parameters, as a normal score."""
+        return -_score(self.quantiles(whitened).mean(0), roots.float()).double()
 
-    def worth(self, places: Tensor) -> int:
-        """The simulations at one point that would place a 5% tail as well, by the members' disagreement."""
-        each = self.quantiles(places)
-        ends = [_score(each.mean(0), own[:, column]) for own in each for column in (1, -2)]
+    def effective_size(self, whitened: Tensor) -> int:
+        """How many simulations at one point would estimate a 5% tail as well, by the members' spread."""
+        by_member = self.quantiles(whitened)
+        ends = [_score(by_member.mean(0), member[:, column]) for member in by_member for column in (1, -2)]
         variance = torch.stack(ends).view(MEMBERS, 2, -1).var(0).median()
         density = float(torch.exp(-(SCORES[1] ** 2) / 2)) / (2 * np.pi) ** 0.5
-        return int(min(TAIL * (1 - TAIL) / density**2 / max(float(variance), 1e-9), len(places)))
+        return int(min(TAIL * (1 - TAIL) / density**2 / max(float(variance), 1e-9), len(whitened)))
 
 
-def regress(places: Tensor, roots: Tensor, rng: np.random.Generator) -> Critical:
-    """From `roots` (N,) that were simulated at whitened parameters `places` (N, p)."""
-    shapes = [(places.shape[1], WIDTH), (WIDTH, WIDTH), (WIDTH, len(SCORES) + 1)]
-    drawn = [rng.uniform(-1, 1, (MEMBERS, a + 1, b)) * (1.5 / a) ** 0.5 * (b == WIDTH) for a, b in shapes]
-    fitted = Critical(*(torch.tensor(layer, dtype=torch.float32, requires_grad=True) for layer in drawn))
-    places, roots = places.float(), roots.float()
-    checks = torch.arange(len(roots) // MEMBERS * MEMBERS).view(MEMBERS, -1)
-    lessons = torch.cat([checks.roll(shift, 0) for shift in range(1, MEMBERS)], 1)
-    shares, weights = torch.special.ndtr(SCORES), (SCORES.square() / 4).exp()
+def regress(whitened: Tensor, roots: Tensor, rng: np.random.Generator) -> Critical:
+    """From `roots` (N,) that were simulated at the `whitened` parameters (N, p)."""
+    shapes = [(whitened.shape[1], WIDTH), (WIDTH, WIDTH), (WIDTH, len(SCORES) + 1)]
+    # The last layer starts at zero, which gives the standard normal's quantiles.
+    initial = [rng.uniform(-1, 1, (MEMBERS, a + 1, b)) * (1.5 / a) ** 0.5 * (b == WIDTH) for a, b in shapes]
+    fitted = Critical(*(torch.tensor(layer, dtype=torch.float32, requires_grad=True) for layer in initial))
+    whitened, roots = whitened.float(), roots.float()
+    validation_rows = torch.arange(len(roots) // MEMBERS * MEMBERS).view(MEMBERS, -1)
+    training_rows = torch.cat([validation_rows.roll(shift, 0) for shift in range(1, MEMBERS)], 1)
+    levels, weights = torch.special.ndtr(SCORES), (SCORES.square() / 4).exp()
 
     def loss(rows: Tensor) -> Tensor:
-        excess = roots[rows, None] - fitted.quantiles(places[rows])
-        return (weights * excess * (shares - (excess < 0).float())).mean((1, 2))
+        excess = roots[rows, None] - fitted.quantiles(whitened[rows])
+        return (weights * excess * (levels - (excess < 0).float())).mean((1, 2))
 
-    kept, best = [layer.detach().clone() for layer in fitted], torch.full((MEMBERS,), torch.inf)
-    steps = min(max(len(roots) // 10 // CHECK_EVERY * CHECK_EVERY, STEPS[0]), STEPS[1])
+    best_layers, best_loss = [layer.detach().clone() for layer in fitted], torch.full((MEMBERS,), torch.inf)
+    steps = len(roots) // 10 // VALIDATE_EVERY * VALIDATE_EVERY
+    steps = min(max(steps, FEWEST_STEPS), MOST_STEPS)
     descent = Descent(fitted, steps, RATE, decay=0.0, clip=np.inf)
     for step in range(1, steps + 1):
         with torch.enable_grad():
-            descent.step(loss(lessons[:, rng.integers(lessons.shape[1], size=BATCH)]).sum())
-        if step % CHECK_EVERY == 0:
+            batch = training_rows[:, rng.integers(training_rows.shape[1], size=BATCH)]
+            descent.step(loss(batch).sum())
+        if step % VALIDATE_EVERY == 0:
             with torch.no_grad():
-                checked = loss(checks)
-                for old, new in zip(kept, fitted, strict=True):
-                    old[checked < best] = new[checked < best]
-                best = best.fmin(checked)
-    return Critical(*kept)
+                validation_loss = loss(validation_rows)
+                for old, new in zip(best_layers, fitted, strict=True):
+                    old[validation_loss < best_loss] = new[validation_loss < best_loss]
+                best_loss = best_loss.fmin(validation_loss)
+    return Critical(*best_layers)
 
 
 def _score(quantiles: Tensor, roots: Tensor) -> Tensor:
-    """Each root's place among its row of quantiles: linear between them, and on beyond the last two."""
+    """Each root's normal score, by linear interpolation in its row of quantiles, or by extrapolation."""
     left = (torch.searchsorted(quantiles, roots[:, None].contiguous()) - 1).clamp(0, len(SCORES) - 2)
     low, high = quantiles.gather(1, left)[:, 0], quantiles.gather(1, left + 1)[:, 0]
     return SCORES[left[:, 0]] + SCORES.diff()[left[:, 0]] * (roots - low) / (high - low).clamp(min=1e-6)

@@ -21,7 +21,8 @@ class Descent:
 
         gradients = list(torch.autograd.grad(loss, self.weights, materialize_grads=True))
         progress = (self.done + 0.5) / self.steps
-        rate, self.done = self.rate * min(progress / WARM_UP, (1 - progress) / (1 - WARM_UP)), self.done + 1
+        rate = self.rate * min(progress / WARM_UP, (1 - progress) / (1 - WARM_UP))
+        self.done += 1
         norm = torch.cat([gradient.flatten() for gradient in gradients]).norm()
         if not norm.isfinite():
             return

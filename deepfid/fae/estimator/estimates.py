@@ -1,4 +1,4 @@
-"""What the network says of a data set: an estimate, and the size, shape and correlation of its error.
+"""The network's output for a data set: an estimate, and the size, shape and correlation of its error.
 
 The standardised estimate of coordinate u is `r = -sinh(tail * asinh((u - centre) / scale) - skew)`, which is
 `(centre - u) / scale` for a normal error (Jones and Pewsey, 2009). Training makes the r jointly normal.
@@ -12,7 +12,7 @@ from torch import Tensor
 from deepfid.fae.estimator.region import Region
 
 MOST_SKEW, MOST_LOG_TAIL = 1.0, 0.5  # enough for an exponential error, and for Student's t on three values
-LOG_SCALES = 8.0  # an error lies within e to this power of the region's width, which keeps the loss finite
+LOG_SCALES = 8.0  # the largest |log| of an error's scale over the region's, which keeps the loss finite
 
 
 def outputs_for(parameters: int) -> int:
@@ -33,15 +33,17 @@ class Estimates(NamedTuple):
         """From the network's outputs (N, K), which are relative to the region."""
         origin, axes = region.centre.to(outputs.device), region.factor.to(outputs.device)
         count = len(origin)
-        *each, below = outputs.double().split([*[count] * 4, outputs.shape[1] - 4 * count], 1)
-        centre, log_scale, skew, tail = (part[:, None] for part in each)
+        widths = [count, count, count, count, outputs.shape[1] - 4 * count]
+        *marginal, below_diagonal = outputs.double().split(widths, 1)
+        centre, log_scale, skew, tail = (part[:, None] for part in marginal)
         rows, columns = torch.tril_indices(count, count, -1, device=outputs.device)
-        own = torch.eye(count, dtype=torch.float64, device=outputs.device).repeat(len(outputs), 1, 1)
-        own[:, rows, columns] = below
-        factor = axes @ (own * (LOG_SCALES * (log_scale / LOG_SCALES).tanh()).exp().mT)
+        triangle = torch.eye(count, dtype=torch.float64, device=outputs.device).repeat(len(outputs), 1, 1)
+        triangle[:, rows, columns] = below_diagonal
+        log_scale = LOG_SCALES * (log_scale / LOG_SCALES).tanh()
+        factor = axes @ (triangle * log_scale.exp().mT)
         scale = factor.norm(dim=2)[:, None]
-        shape = MOST_SKEW * skew.tanh(), (MOST_LOG_TAIL * tail.tanh()).exp()
-        return cls(origin + centre @ axes.T, scale, *shape, factor / scale.mT)
+        skew, tail = MOST_SKEW * skew.tanh(), (MOST_LOG_TAIL * tail.tanh()).exp()
+        return cls(origin + centre @ axes.T, scale, skew, tail, factor / scale.mT)
 
     def only(self, rows: Tensor | slice) -> "Estimates":
         return Estimates(*(part[rows] for part in self))
@@ -62,6 +64,7 @@ class Estimates(NamedTuple):
         """(N,): minus the log density of the true `free` (N, p), up to a constant."""
         free = free[:, None]
         standard = (free - self.centre) / self.scale
-        stretch = (1 + self.roots(free).square()) / (1 + standard.square())
-        slopes = self.tail / self.scale * stretch.sqrt() / self.factor.diagonal(0, 1, 2).abs()[:, None]
-        return (self.whiten(free).square() / 2 - slopes.log()).sum((1, 2))
+        cosh_ratio_squared = (1 + self.roots(free).square()) / (1 + standard.square())
+        diagonal = self.factor.diagonal(0, 1, 2).abs()[:, None]
+        jacobian = self.tail / self.scale * cosh_ratio_squared.sqrt() / diagonal
+        return (self.whiten(free).square() / 2 - jacobian.log()).sum((1, 2))

@@ -18,25 +18,25 @@ from deepfid.base.store import read_store, write_store
 from deepfid.fae.estimator.critical import Critical, regress
 from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.network import Network
-from deepfid.fae.estimator.novelty import AT_ONCE, Known
+from deepfid.fae.estimator.novelty import AT_ONCE, NoveltyTest
 from deepfid.fae.estimator.region import Region
 from deepfid.generator.model import Model
 from deepfid.numerics.bounds import Bounds
 
 KIND, FORMAT = "estimator", 1
-KNOWN = 4000  # simulations whose figures are kept, to tell whether data are like them
-# Discrete data repeat. Their r is scattered by this times their share of the simulations, which is about half
-# the gap to the next r. Ties then count half, and the quantiles do not jump.
+MOST_KEPT = 4000  # simulations whose summary statistics are kept, to tell whether data are like them
+# Discrete data give tied values of r. Each is jittered by this times its share of the simulations, which is
+# about half the gap to the next r. Ties then count half, and the quantiles do not jump.
 TIE_SPREAD, MOST_TIE_SPREAD, TIE_DIGITS = 4.0, 1.0, 4
-EDGE = 0.002  # of the simulations lie beyond each edge: too few to calibrate with
+EDGE = 0.002  # the share of the simulations beyond each end of a range: too few to calibrate with
 
 
 class Estimator:
     """What `deepfid.learn` returns. Pass it as `estimator=` to fit further data with no more simulations.
 
     Attributes:
-        record: plain figures: `simulations` in all, those `reused` from the store, `rounds` and `network`.
-        history: the loss of each epoch, on the training simulations and on others.
+        record: plain values: `simulations` in all, those `reused` from the store, `rounds` and `network`.
+        history: the loss of each epoch, on the training and validation sets.
         doubts: those of the training.
 
     Examples:
@@ -49,9 +49,9 @@ class Estimator:
     def __init__(
         self, network: Network, region: Region, held: Mapping[str, Tensor], facts: Mapping[str, Any]
     ) -> None:
-        """`held` has the `free` parameters, the `outputs` and the `figures` of unseen simulations."""
+        """`held` has the "free" parameters, "outputs" and statistics ("figures") of held-out simulations."""
         self.network, self.region, self.facts = network, region, dict(facts)
-        self.free, self.outputs, self.figures = held["free"], held["outputs"], held["figures"][:KNOWN]
+        self.free, self.outputs, self.statistics = held["free"], held["outputs"], held["figures"][:MOST_KEPT]
         self.record: dict[str, Any] = facts["record"]
         self.history: list[dict[str, float]] = facts["history"]
         self.doubts = [Doubt.from_dict(entry) for entry in facts["doubts"]]
@@ -82,31 +82,30 @@ class Estimator:
     def estimate(self, model: Model, x: Tensor) -> tuple[Estimates, Tensor]:
         """The estimates for data (D, m), and how novel each is: above 1 is more so than any simulation."""
         with threads(1):
-            outputs, figures = self.network.read(model.summarise(x))
-        return Estimates.of(outputs, self.region), self._known.novelty(
-            outputs[:, : self.free.shape[1]], figures
-        )
+            outputs, statistics = self.network.read(model.summarise(x))
+        centres = outputs[:, : self.free.shape[1]]
+        return Estimates.of(outputs, self.region), self._novelty_test.novelty(centres, statistics)
 
     def nearby(self, estimates: Estimates) -> Tensor:
-        """(D,): about how many unseen simulations lie within the uncertainty of each estimate."""
-        count, some = self.free.shape[1], self.free[None, :KNOWN]
-        reach = count + 2 * (2 * count) ** 0.5  # about the 95% point of chi-square
+        """(D,): about how many held-out simulations lie within the uncertainty of each estimate."""
+        count, simulated = self.free.shape[1], self.free[None, :MOST_KEPT]
+        threshold = count + 2 * (2 * count) ** 0.5  # about the 95% point of chi-square
         parts = [estimates.only(rows) for rows in torch.arange(len(estimates.centre)).split(AT_ONCE)]
-        inside = torch.cat([(part.whiten(some).square().sum(2) < reach).double().mean(1) for part in parts])
+        distances = (part.whiten(simulated).square().sum(2) for part in parts)
+        inside = torch.cat([(squared < threshold).double().mean(1) for squared in distances])
         return len(self.free) * inside
 
     def regress(self, key: str, roots: Tensor) -> tuple[Critical, int]:
-        """The regression of one quantity's `roots` (N,), and the simulations that it is worth. It is kept."""
-        known, rng = roots.isfinite(), stream(0, "critical")
-        _, kind, counts = self.outputs.round(decimals=TIE_DIGITS).unique(
-            dim=0, return_inverse=True, return_counts=True
-        )
-        spread = (TIE_SPREAD * (counts[kind] - 1) / len(roots)).clamp(max=MOST_TIE_SPREAD)
-        roots = roots + spread * torch.from_numpy(rng.standard_normal(len(roots)))
-        places = self.region.whiten(self.free[known])
+        """Regress one quantity's `roots` (N,). Returns, and caches, the fit and its effective sample size."""
+        finite, rng = roots.isfinite(), stream(0, "critical")
+        rounded = self.outputs.round(decimals=TIE_DIGITS)
+        _, tie_group, counts = rounded.unique(dim=0, return_inverse=True, return_counts=True)
+        jitter = (TIE_SPREAD * (counts[tie_group] - 1) / len(roots)).clamp(max=MOST_TIE_SPREAD)
+        roots = roots + jitter * torch.from_numpy(rng.standard_normal(len(roots)))
+        whitened = self.region.whiten(self.free[finite])
         with threads(1):
-            fitted = regress(places, roots[known], rng)
-        self.regressed[key] = fitted, fitted.worth(places)
+            fitted = regress(whitened, roots[finite], rng)
+        self.regressed[key] = fitted, fitted.effective_size(whitened)
         return self.regressed[key]
 
     def save(self, path: str | Path) -> Path:
@@ -131,12 +130,12 @@ class Estimator:
         tensors = {f"network/{name}": value for name, value in self.network.state_dict().items()}
         tensors |= {"lower": region.bounds.lower, "upper": region.bounds.upper}
         tensors |= {"centre": region.centre, "factor": region.factor}
-        tensors |= {"free": self.free, "outputs": self.outputs, "figures": self.figures}
+        tensors |= {"free": self.free, "outputs": self.outputs, "figures": self.statistics}
         for key, (fitted, _) in self.regressed.items():
             tensors |= {f"critical/{key}/{name}": value for name, value in fitted._asdict().items()}
-        worth = {key: count for key, (_, count) in self.regressed.items()}
+        effective_sizes = {key: count for key, (_, count) in self.regressed.items()}
         arrays = {prefix + name: value.numpy() for name, value in tensors.items()}
-        return arrays, self.facts | {"size": self.network.features.size, "worth": worth}
+        return arrays, self.facts | {"size": self.network.features.size, "worth": effective_sizes}
 
     @classmethod
     def restored(
@@ -148,17 +147,18 @@ class Estimator:
             names = [name for name in arrays if name.startswith(prefix + folder)]
             return {name.removeprefix(prefix + folder): torch.tensor(arrays[name]) for name in names}
 
-        own, network = under(""), Network(facts["record"]["network"], facts["size"], len(facts["names"]))
+        tensors = under("")
+        network = Network(facts["record"]["network"], facts["size"], len(facts["names"]))
         try:
             network.requires_grad_(False).load_state_dict(under("network/"))
         except RuntimeError as error:
             raise ValueError("its weights are those of another network") from error
-        region = Region(Bounds(own["lower"], own["upper"]), own["centre"], own["factor"])
-        found = cls(network, region, own, facts)
+        region = Region(Bounds(tensors["lower"], tensors["upper"]), tensors["centre"], tensors["factor"])
+        estimator = cls(network, region, tensors, facts)
         for key, count in facts["worth"].items():
-            found.regressed[key] = Critical(**under(f"critical/{key}/")), count
-        return found
+            estimator.regressed[key] = Critical(**under(f"critical/{key}/")), count
+        return estimator
 
     @cached_property
-    def _known(self) -> Known:
-        return Known(self.outputs[: len(self.figures), : self.free.shape[1]], self.figures)
+    def _novelty_test(self) -> NoveltyTest:
+        return NoveltyTest(self.outputs[: len(self.statistics), : self.free.shape[1]], self.statistics)

@@ -1,7 +1,7 @@
 """One network for sets and series, and its training.
 
-A small network reads each observation, in a series with its neighbours and its time. The means of what it
-finds go, with the figures of the whole data set, to a second network that gives the `Estimates`.
+A small network reads each observation, in a series with its neighbours and its time. The means of its
+outputs go, with summary statistics of the whole data set, to a second network that gives the `Estimates`.
 """
 
 import math
@@ -23,8 +23,8 @@ EACH, WHOLE = (32, 32), (96, 96)  # the widths of the two networks; wider ones g
 BATCH, FEWEST_BATCHES = 128, 24  # a small round takes smaller batches, so as to make enough steps
 RATE, DECAY = 0.008, 0.1  # of AdamW; the decay keeps the error smooth in the parameters, for the calibration
 CLIP = 2.0  # of the gradient's norm: one data set with a far too small error must not undo the rest
-CHECKED, MOST_CHECKED = 0.15, 600  # a share and a count of the simulations: enough to see overfitting
-UNITS_FROM = 2000  # data sets; these place each feature's quartiles to a few percent
+VALIDATION_SHARE, MOST_VALIDATION = 0.15, 600  # the size of the validation set: enough to see overfitting
+SCALING_ROWS = 2000  # data sets from which features are scaled; they give each quartile to a few percent
 READ_VALUES = 200_000  # observations read at once outside training
 
 
@@ -46,18 +46,18 @@ class Network(nn.Module):
             pooled = self.each(torch.cat([windows, time], 2)).mean(1)
         else:
             pooled = whole.new_zeros(len(whole), EACH[-1])
-        found = torch.cat([whole, pooled], 1)
-        return self.last(torch.cat([found, self.whole(found)], 1))
+        joined = torch.cat([whole, pooled], 1)
+        return self.last(torch.cat([joined, self.whole(joined)], 1))
 
     @torch.no_grad()
     def read(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The outputs (N, K) for data (N, m), and the figures (N, F) of each whole data set."""
+        """The outputs (N, K) for data (N, m), and the summary statistics (N, F) of each data set."""
         parts = [self.features(part) for part in x.split(max(READ_VALUES // x.shape[1], 1))]
         return torch.cat([self(*part) for part in parts]), torch.cat([whole for whole, _ in parts])
 
 
 def initialise(module: nn.Module, rng: np.random.Generator) -> None:
-    """Uniform weights that keep a signal's size. The last layer starts at zero, which is no knowledge."""
+    """Uniform weights that keep a signal's size. The last layer is zero: the estimate is the region."""
     *hidden, last = (layer for layer in module.modules() if isinstance(layer, Layer))
     with torch.no_grad():
         for layer in [*hidden, last]:
@@ -76,39 +76,41 @@ def train_network(
     device: torch.device,
     monitor: Callable[[float, float], None],
 ) -> Network:
-    """Learn `free` (N, p) from `x` (N, m). The first rows only choose the epoch that is kept."""
-    checks = min(int(CHECKED * len(x)), MOST_CHECKED)
+    """Learn `free` (N, p) from `x` (N, m). The first rows are the validation set, which picks the epoch."""
+    validation_size = min(int(VALIDATION_SHARE * len(x)), MOST_VALIDATION)
     network = Network(kind, x.shape[1], free.shape[1])
     initialise(network, rng)
-    network.features.fit(x[checks : checks + UNITS_FROM])
+    network.features.fit(x[validation_size : validation_size + SCALING_ROWS])
     parts = [network.features(part) for part in x.split(max(READ_VALUES // x.shape[1], 1))]
     whole, each = (torch.cat(part).to(device) for part in zip(*parts, strict=True))
     free, region = free.to(device), Region(region.bounds, region.centre.to(device), region.factor.to(device))
     network.to(device)
-    width = float(region.factor.diagonal().abs().log().sum()) + free.shape[1] / 2
+    region_loss = float(region.factor.diagonal().abs().log().sum()) + free.shape[1] / 2
 
     def loss(rows: Tensor) -> Tensor:
-        """In nats, against knowing only the region."""
-        return Estimates.of(network(whole[rows], each[rows]), region).loss(free[rows]).mean() - width
+        """In nats, relative to an estimate that ignores the data and gives the region."""
+        return Estimates.of(network(whole[rows], each[rows]), region).loss(free[rows]).mean() - region_loss
 
-    batches, best, kept = max((len(x) - checks) // BATCH, FEWEST_BATCHES), math.inf, None
+    batches = max((len(x) - validation_size) // BATCH, FEWEST_BATCHES)
+    best_loss, best_weights = math.inf, None
     descent = Descent(network.parameters(), epochs * batches, RATE, DECAY, CLIP)
     for _ in range(epochs):
-        order, losses = torch.from_numpy(checks + rng.permutation(len(x) - checks)).to(device), []
+        order = torch.from_numpy(validation_size + rng.permutation(len(x) - validation_size)).to(device)
+        losses = []
         for rows in order.tensor_split(batches):
             with torch.enable_grad():
                 descent.step(value := loss(rows))
             losses.append(value.detach())
         with torch.no_grad():
-            checked = float(
-                torch.stack([loss(rows) for rows in torch.arange(checks, device=device).chunk(4)]).mean()
-            )
-        monitor(float(torch.stack(losses).mean()), checked)
-        if checked < best:
-            best, kept = checked, {name: value.cpu().clone() for name, value in network.state_dict().items()}
-    if kept is None:
+            validation_batches = torch.arange(validation_size, device=device).chunk(4)
+            validation_loss = float(torch.stack([loss(rows) for rows in validation_batches]).mean())
+        monitor(float(torch.stack(losses).mean()), validation_loss)
+        if validation_loss < best_loss:
+            best_loss = validation_loss
+            best_weights = {name: value.cpu().clone() for name, value in network.state_dict().items()}
+    if best_weights is None:
         raise SamplingError(
             "The estimator's loss was never finite.", "Bound the parameters to where the simulator is stable."
         )
-    network.cpu().load_state_dict(kept)
+    network.cpu().load_state_dict(best_weights)
     return network.requires_grad_(False)

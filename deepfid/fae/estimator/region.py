@@ -1,4 +1,4 @@
-"""Where a round simulates: a normal distribution in free coordinates, which are logs or logits by bounds.
+"""Where a round simulates: a normal distribution in free coordinates, which are logs or logits where bounded.
 
 It is no prior. It decides where the network is accurate and the calibration is known, and nothing else.
 """
@@ -17,12 +17,12 @@ from deepfid.numerics.bounds import Bounds
 
 # The first spread: nearly uniform between two bounds, a factor of e beside one, twice the start with none.
 LOGIT_SPREAD, LOG_SPREAD, PLAIN_SPREAD = 1.7, 1.0, 2.0
-WIDER = 4.0  # than the estimates' own uncertainty; the range then pulls an estimate in by a 17th
-AMONG = 1.5  # times the scatter of several data sets' estimates, so that the furthest is still well inside
-OFF_CENTRE = 1.2  # in spreads: an estimate this far out may be held back by the edge
-GROWTH = 10.0  # of an unbounded parameter's spread, while the data are out of reach
+WIDER = 4.0  # the next spread over the estimates' uncertainty; the region then shrinks an estimate by a 17th
+AMONG = 1.5  # times the spread among several data sets' estimates, so that the furthest is well inside
+OFF_CENTRE = 1.2  # in spreads: an estimate this far out may be biased by the region's edge
+GROWTH = 10.0  # the factor on an unbounded parameter's spread, while the data lie beyond the region
 LOG_GROWTH, MOST_LOG_SPREAD = 1.5, 3.0  # the same on a log scale, where a wide range breaks simulators
-SETTLED = 0.6  # a round that leaves every direction this share of its width is not worth another
+SETTLED = 0.6  # the early rounds stop once every direction keeps this share of its width
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,8 @@ class Region:
             lower[column], upper[column], start[column] = low, high, (low + high) / 2
         bounds = Bounds(lower, upper)
         spread = torch.where(bounds.has_bound, LOG_SPREAD, PLAIN_SPREAD * space.typical)
-        return cls(
-            bounds, bounds.to_free(start), spread.where(~(upper - lower).isfinite(), LOGIT_SPREAD).diag()
-        )
+        spread = spread.where(~(upper - lower).isfinite(), LOGIT_SPREAD)
+        return cls(bounds, bounds.to_free(start), spread.diag())
 
     @property
     def spread(self) -> Tensor:
@@ -78,7 +77,7 @@ class Region:
             return replace(self, centre=centre, factor=grown.where(outside, spread).diag()), False
         offsets = centres - centre
         wanted = WIDER**2 * covariance + AMONG**2 * offsets.T @ offsets / len(centres)
-        # What the data say little about would otherwise grow without end.
+        # No direction may widen, or one that the data say little about would grow without end.
         inverse = self.factor.inverse()
         variances, axes = torch.linalg.eigh(inverse @ wanted @ inverse.T)
         root = self.factor @ axes * variances.clamp(1e-6, 1.0).sqrt()

@@ -25,17 +25,18 @@ from deepfid.generator.model import Model
 Monitor = Callable[[dict[str, float]], None]
 # An early round takes a tenth of the budget, up to a limit, so that a larger budget reuses its simulations.
 PILOT, PILOT_PART, PILOT_EPOCHS = 1500, 10, 15
-HELD = 0.4  # of what the early rounds leave is for calibration: coverage comes before length
-# This share of those is drawn from the data's own estimates, this much wider. The rest serve further data.
+CALIBRATION_SHARE = 0.4  # of the budget that the early rounds leave; large, as coverage matters most
+# This share of the calibration is drawn around the data's estimates, at this times their uncertainty.
+# The rest is drawn from the whole region, for other data sets.
 NEAR, NEAR_WIDTH = 0.75, 1.5
-FURTHEST = 4.0  # in the region's spreads: the simulator is not sent further than the training sent it
+FURTHEST = 4.0  # in the region's spreads: calibration does not run the simulator further out than training
 FEWEST_VALID = 100  # simulations from which a round can learn anything
-INVALID_SHARE = 0.01  # fewer failed simulations than this cannot move an end by much
+INVALID_SHARE = 0.01  # a smaller share of failed simulations cannot move an interval's end by much
 MOST_PARAMETERS = 20  # the simulations are spread too thinly over more
 MOST_VALUES = 50_000_000  # simulated in all: with their features, about a gigabyte
-UNLIKE_SHARE = 0.1  # of a study's data sets; fewer than this are its own rare ones
-NEAREST = 25  # simulations: a small share of a round, and more than there are parameters
-MOMENT_DRAWS = 200  # give the covariance of an estimate to a tenth
+UNLIKE_SHARE = 0.1  # if a smaller share of a study's data sets is novel, those are taken as chance outliers
+NEAREST = 25  # simulations that locate novel data: few in a round, but more than there are parameters
+MOMENT_DRAWS = 200  # enough to give the covariance of an estimate to a tenth
 
 logger = logging.getLogger(__name__)
 
@@ -83,9 +84,9 @@ def learn(
             region, settled = _next_region(rounds.train(region, pilot, last=False), model, data)
             if settled:
                 break
-        held = int(HELD * (learning.simulations - rounds.spent))
-        trained = rounds.train(region, learning.simulations - rounds.spent - held, last=True)
-        return rounds.calibrate(trained, held, data)
+        held_out = int(CALIBRATION_SHARE * (learning.simulations - rounds.spent))
+        trained = rounds.train(region, learning.simulations - rounds.spent - held_out, last=True)
+        return rounds.calibrate(trained, held_out, data)
 
 
 class _Rounds:
@@ -101,78 +102,78 @@ class _Rounds:
     def train(self, region: Region, count: int, last: bool) -> Estimator:
         """A network, with simulations that it was trained on: enough to estimate, but not to calibrate."""
         self.number += 1
-        free, x, _ = self._simulate(
-            region, region.draw(stream(self.seed, "region", self.number), count), self.number
-        )
+        free = region.draw(stream(self.seed, "region", self.number), count)
+        free, x, _ = self._simulate(region, free, self.number)
         rng = stream(self.seed, "estimator", self.number)
-        kind, epochs = self._kind(x, rng), self.learning.epochs if last else PILOT_EPOCHS
+        kind, epochs = self._network_kind(x, rng), self.learning.epochs if last else PILOT_EPOCHS
         with progress_bar(epochs, "training", self.progress and last) as bar:
 
-            def note(train: float, validation: float) -> None:
+            def record_epoch(train: float, validation: float) -> None:
                 losses = {"estimate/training": train, "estimate/validation": validation}
                 self.history.append({"epoch": len(self.history) + 1, **losses})
                 if self.monitor:
                     self.monitor(self.history[-1])
                 bar.update(1)
 
-            network = train_network(kind, region, free, x, epochs, rng, self.device, note)
-        found = self._estimator(network, region, free[:PILOT], x[:PILOT], [])
-        spans = ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in found.ranges.items())
+            network = train_network(kind, region, free, x, epochs, rng, self.device, record_epoch)
+        estimator = self._estimator(network, region, free[:PILOT], x[:PILOT], [])
+        spans = ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in estimator.ranges.items())
         logger.info("Round %d: %d simulations, with %s.", self.number, count, spans)
-        return found
+        return estimator
 
     def calibrate(self, trained: Estimator, count: int, data: Tensor | None) -> Estimator:
         """Regress each parameter's r on fresh simulations, most of them where the data's intervals end."""
         region, rng = trained.region, stream(self.seed, "calibration")
         free = region.draw(rng, count)
         if data is not None:
-            estimates = trained.estimate(self.model, data)[0].only(
-                torch.from_numpy(rng.integers(len(data), size=count))
-            )
-            near = estimates.at(torch.from_numpy(rng.normal(0, NEAR_WIDTH, (count, 1, free.shape[1]))))[:, 0]
-            chosen = torch.from_numpy(rng.random(count) < NEAR) & (region.whiten(near).abs() < FURTHEST).all(
-                1
-            )
+            estimates, _ = trained.estimate(self.model, data)
+            datasets = torch.from_numpy(rng.integers(len(data), size=count))
+            scores = torch.from_numpy(rng.normal(0, NEAR_WIDTH, (count, 1, free.shape[1])))
+            near = estimates.only(datasets).at(scores)[:, 0]
+            in_region = (region.whiten(near).abs() < FURTHEST).all(1)
+            chosen = torch.from_numpy(rng.random(count) < NEAR) & in_region
             free[chosen] = near[chosen]
-        found = self._estimator(trained.network, region, *self._simulate(region, free, 0))
-        for which, roots in enumerate(Estimates.of(found.outputs, region).roots(found.free[:, None])[:, 0].T):
-            found.regress(str(which), roots)
-        return found
+        estimator = self._estimator(trained.network, region, *self._simulate(region, free, 0))
+        roots = Estimates.of(estimator.outputs, region).roots(estimator.free[:, None])[:, 0]
+        for parameter, column in enumerate(roots.T):
+            estimator.regress(str(parameter), column)
+        return estimator
 
     def _simulate(self, region: Region, free: Tensor, number: int) -> tuple[Tensor, Tensor, list[Doubt]]:
-        """Those of `free` that gave finite data, and what the network reads of these."""
+        """The rows of `free` that gave finite data, those data or their summaries, and any warning."""
         theta = region.bounds.from_free(free)
-        x, self.spent = self.bank.simulate(number, theta), self.spent + len(free)
+        x = self.bank.simulate(number, theta)
+        self.spent += len(free)
         valid = x.isfinite().all(1)
         x = self.model.summarise(x[valid])
-        valid[valid.clone()] = usable = x.isfinite().all(1)
-        return free[valid], x[usable], _invalid(self.model, theta, valid)
+        usable = x.isfinite().all(1)  # The summary of finite data may not be finite.
+        valid[valid.clone()] = usable
+        return free[valid], x[usable], _invalid_doubts(self.model, theta, valid)
 
     def _estimator(
         self, network: Network, region: Region, free: Tensor, x: Tensor, doubts: list[Doubt]
     ) -> Estimator:
-        outputs, figures = network.read(x)
+        outputs, statistics = network.read(x)
         record = {"network": network.features.kind, "rounds": self.number, "simulations": self.spent}
         facts = {
-            **{
-                "model": self.model.name,
-                "names": list(self.model.names),
-                "fingerprint": self.bank.fingerprint,
-            },
+            "model": self.model.name,
+            "names": list(self.model.names),
+            "fingerprint": self.bank.fingerprint,
             "record": record | {"reused": self.bank.reused},
             "history": self.history,
             "doubts": [doubt.to_dict() for doubt in doubts],
         }
-        return Estimator(network, region, {"free": free, "outputs": outputs, "figures": figures}, facts)
+        return Estimator(network, region, {"free": free, "outputs": outputs, "figures": statistics}, facts)
 
-    def _kind(self, x: Tensor, rng: np.random.Generator) -> str:
+    def _network_kind(self, x: Tensor, rng: np.random.Generator) -> str:
         model = self.model
         if self.learning.network != "auto":
             return self.learning.network
         if model.summary is not None:
             return "dense"
-        stated = model.exchangeable or model.traits.exchangeable
-        return "set" if stated or (model.exchangeable is None and not has_order(x[:PILOT], rng)) else "series"
+        if model.exchangeable or model.traits.exchangeable:
+            return "set"
+        return "set" if model.exchangeable is None and not has_order(x[:PILOT], rng) else "series"
 
 
 def _check_request(model: Model, learning: Learning) -> None:
@@ -195,28 +196,31 @@ def _check_request(model: Model, learning: Learning) -> None:
 def learning_obstacle(model: Model) -> str | None:
     if len(model.names) > MOST_PARAMETERS:
         return f"It has {len(model.names)} free parameters, and the limit is {MOST_PARAMETERS}."
-    return (
-        None
-        if model.censoring is None
-        else "A network reads exact values, and these are censored or rounded."
-    )
+    if model.censoring is not None:
+        return "A network reads exact values, and these are censored or rounded."
+    return None
 
 
 def _next_region(pilot: Estimator, model: Model, data: Tensor) -> tuple[Region, bool]:
-    """A network says nothing sound of data unlike its simulations. The nearest of these then show the way."""
+    """The next round's region, and whether it has settled.
+
+    The network's estimates are unreliable for data unlike its simulations. Such data are located by the
+    parameters of the nearest simulations instead.
+    """
     estimates, novelty = pilot.estimate(model, data)
     unlike = bool((novelty > 1).double().mean() > UNLIKE_SHARE)
     if unlike:
-        distances = torch.cdist(pilot.network.read(model.summarise(data))[1], pilot.figures)
+        distances = torch.cdist(pilot.network.read(model.summarise(data))[1], pilot.statistics)
         draws = pilot.free[distances.topk(NEAREST, largest=False).indices]
     else:
         scores = stream(0, "moments").standard_normal((MOMENT_DRAWS // 2, len(model.names)))
         draws = estimates.at(torch.from_numpy(np.concatenate([scores, -scores])))
     offsets = draws - draws.mean(1, keepdim=True)
-    return pilot.region.towards(draws.mean(1), (offsets.mT @ offsets).mean(0) / draws.shape[1], unlike)
+    covariance = (offsets.mT @ offsets).mean(0) / draws.shape[1]
+    return pilot.region.towards(draws.mean(1), covariance, unlike)
 
 
-def _invalid(model: Model, theta: Tensor, valid: Tensor) -> list[Doubt]:
+def _invalid_doubts(model: Model, theta: Tensor, valid: Tensor) -> list[Doubt]:
     if (lost := int((~valid).sum())) <= INVALID_SHARE * len(theta):
         return []
     message = (

@@ -23,25 +23,25 @@ def test_the_loss_is_the_density_of_the_draws(seed):
     rng = np.random.default_rng(seed)
     estimates = Estimates.of(torch.from_numpy(rng.normal(size=(1, outputs_for(2)))), REGION)
     scores = torch.from_numpy(rng.normal(size=(1, 1, 2)))
-    slopes = torch.autograd.functional.jacobian(estimates.at, scores).view(2, 2)
+    jacobian = torch.autograd.functional.jacobian(estimates.at, scores).view(2, 2)
     assert torch.allclose(estimates.whiten(estimates.at(scores)), scores)
     assert torch.isclose(
-        estimates.loss(estimates.at(scores)[0]), scores.square().sum() / 2 + slopes.det().abs().log()
+        estimates.loss(estimates.at(scores)[0]), scores.square().sum() / 2 + jacobian.det().abs().log()
     )
 
 
 def test_the_regression_finds_tails_that_move_with_the_parameters():
-    rng, law = np.random.default_rng(0), stats.gumbel_r
-    places, trial = rng.normal(size=(8000, 2)), np.array([[-1.0, 0.5], [0, 0], [1, -0.5]])
+    rng, gumbel = np.random.default_rng(0), stats.gumbel_r
+    points, trial = rng.normal(size=(8000, 2)), np.array([[-1.0, 0.5], [0, 0], [1, -0.5]])
 
-    def at(places):
-        return law(np.tanh(places[:, 0]), np.exp(-0.4 * places[:, 1]))
+    def at(points):
+        return gumbel(np.tanh(points[:, 0]), np.exp(-0.4 * points[:, 1]))
 
-    fitted = regress(torch.from_numpy(places), torch.from_numpy(at(places).rvs(random_state=rng)), rng)
+    fitted = regress(torch.from_numpy(points), torch.from_numpy(at(points).rvs(random_state=rng)), rng)
     for tail in (0.05, 0.95):
         roots = at(trial).isf(tail)
-        found = stats.norm.cdf(fitted.scores(torch.from_numpy(trial), torch.from_numpy(roots)))
-        assert np.abs(found - tail).max() < 0.02 < np.abs(law.sf(roots) - tail).max()
+        estimated = stats.norm.cdf(fitted.scores(torch.from_numpy(trial), torch.from_numpy(roots)))
+        assert np.abs(estimated - tail).max() < 0.02 < np.abs(gumbel.sf(roots) - tail).max()
 
 
 def test_a_range_narrows_on_what_is_known_and_does_not_grow_on_what_is_not():

@@ -40,7 +40,7 @@ def test_a_training_step_stays_on_the_meta_device(encoder):
     model, recipe = decay(), quick(encoder=encoder)
     rows, _ = simulate(model, find_region(model, recipe, None), 40, np.random.default_rng(0))
     learner = make_learner([rows], recipe, META)
-    terms = learner.step(learner.lessons[0], torch.ones(3, dtype=torch.float64, device=META), 0.01)
+    terms = learner.step(learner.training_sets[0], torch.ones(3, dtype=torch.float64, device=META), 0.01)
     assert {tensor.device for tensor in [terms, *learner.encoder.state_dict().values()]} == {META}
 
 
