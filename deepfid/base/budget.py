@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 
 class Budget(NamedTuple):
-    """A number of array values to spend, and limits on the count of items that they buy."""
+    """A total number of array values, and the fewest and most items to divide it among."""
 
     values: int
     least: int = 1
     most: int = sys.maxsize
 
     def items(self, cost: int) -> int:
+        """How many items to take, if each costs this many values."""
         return min(max(self.values // cost, self.least), self.most)

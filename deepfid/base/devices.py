@@ -14,7 +14,7 @@ CPU = torch.device("cpu")
 CPU_CHUNK_VALUES = 300_000
 # A GPU's memory for each value of a chunk: 8 bytes, about 16 temporaries, and three quarters left free.
 GPU_BYTES_PER_VALUE = 8 * 16 * 4
-# Just under the largest block from which glibc's malloc learns; see M_MMAP_THRESHOLD in mallopt(3).
+# Just under the largest freed block that raises glibc's mmap threshold; see M_MMAP_THRESHOLD in mallopt(3).
 REUSED_BYTES = 30_000_000
 
 
@@ -36,7 +36,7 @@ def resolve_device(name: str | torch.device) -> torch.device:
 
 
 def chunk_values(device: torch.device) -> int:
-    """How many values to work on at once. It follows total memory, not free, so that a seed repeats."""
+    """How many values to work on at once. It follows total memory, not free, so that a seed reproduces."""
     if device.type != "cuda":
         return CPU_CHUNK_VALUES
     return torch.cuda.get_device_properties(device).total_memory // GPU_BYTES_PER_VALUE
@@ -48,7 +48,7 @@ def free_values(device: torch.device) -> int:
         return CPU_CHUNK_VALUES
     try:
         free = torch.cuda.mem_get_info(device)[0]
-    except (RuntimeError, AssertionError):  # Not every driver tells.
+    except (RuntimeError, AssertionError):  # Not every driver reports it.
         return chunk_values(device)
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return (free + cached) // GPU_BYTES_PER_VALUE
@@ -56,7 +56,10 @@ def free_values(device: torch.device) -> int:
 
 @cache
 def reuse_memory() -> None:
-    """Free one large block, untouched. Until then malloc maps each batch afresh, at a fifth of the time."""
+    """Allocate and free one large block, so that malloc reuses memory from then on.
+
+    Otherwise it maps each batch afresh, which takes a fifth of the run time.
+    """
     torch.empty(REUSED_BYTES, dtype=torch.uint8, device=CPU)
 
 

@@ -33,7 +33,7 @@ def interval_uncertainty(lower: float, median: float, upper: float) -> float:
 
 
 def interval(lower: float, median: float, upper: float) -> tuple[str, str, str]:
-    """The three numbers at one precision, except that an end far out in a tail loses its idle digits."""
+    """The three numbers at one precision, except that an end far out in a tail is given fewer digits."""
     uncertainty = interval_uncertainty(lower, median, upper)
     low, middle, high = (number(x, max(uncertainty, abs(x - median) / 20)) for x in (lower, median, upper))
     return low, middle, high

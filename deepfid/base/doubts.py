@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from deepfid.base.spelling import respell
 
-_REMEMBERED = 100
+_REMEMBERED = 100  # the most warnings kept in _SHOWN
 _SHOWN: dict[str, None] = {}  # the latest warnings that reached the console, oldest first
 
 

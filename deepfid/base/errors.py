@@ -114,7 +114,7 @@ def memory_error(error: BaseException | None) -> OutOfMemoryError | None:
 
 
 def raise_if_memory(error: BaseException) -> None:
-    """For a handler that would otherwise blame the user's function."""
+    """Raise OutOfMemoryError if this is a failed allocation, before a handler blames the user's function."""
     named = memory_error(error)
     if named is error:
         raise error
@@ -124,7 +124,7 @@ def raise_if_memory(error: BaseException) -> None:
 
 @contextmanager
 def naming_memory() -> Iterator[None]:
-    """Around a piece of work, or as its decorator."""
+    """Turn a failed allocation into OutOfMemoryError. Use it as a context manager or a decorator."""
     try:
         yield
     except Exception as error:

@@ -19,13 +19,13 @@ def quantiles(values: np.ndarray, probabilities: Sequence[float] | np.ndarray) -
     # One sort along a contiguous axis is several times faster than np.quantile's partitions.
     ordered = np.array(values.T, order="C")
     ordered.sort()
-    place = np.asarray(probabilities) * (len(values) - 1)
-    below, above = (ordered.take(move(place).astype(int), -1) for move in (np.floor, np.ceil))
+    position = np.asarray(probabilities) * (len(values) - 1)
+    below, above = (ordered.take(move(position).astype(int), -1) for move in (np.floor, np.ceil))
     with np.errstate(invalid="ignore", over="ignore"):
-        between = below + (place % 1) * (above - below)
+        between = below + (position % 1) * (above - below)
         if math.isfinite(between.sum() + ordered[..., -1].sum()):  # as nearly always, and at half the cost
             return between.T
-    result = np.where(np.isfinite(between), between, ordered.take(place.round().astype(int), -1))
+    result = np.where(np.isfinite(between), between, ordered.take(position.round().astype(int), -1))
     return np.where(np.isnan(ordered[..., -1:]), np.nan, result).T
 
 

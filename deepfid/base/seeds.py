@@ -30,29 +30,31 @@ class Streams:
         return np.stack([rng.standard_normal(shape[1:]) for rng in self.generators])
 
     def standard_gamma(self, shapes: np.ndarray) -> np.ndarray:
-        return np.stack([rng.standard_gamma(own) for rng, own in zip(self.generators, shapes, strict=True)])
+        return np.stack([rng.standard_gamma(row) for rng, row in zip(self.generators, shapes, strict=True)])
 
 
 Random = np.random.Generator | Streams
 
 
 def among(rng: Random, rows: torch.Tensor) -> Random:
-    """The source of random numbers for some data sets of a batch, by their places."""
+    """The source of random numbers for some data sets of a batch, by their indices."""
     return Streams([rng.generators[row] for row in rows.tolist()]) if isinstance(rng, Streams) else rng
 
 
 @contextmanager
 def rewound(rng: Random | None, *, only_on_failure: bool = False) -> Iterator[None]:
-    """The random numbers that a block takes will come again."""
-    generators = rng.generators if isinstance(rng, Streams) else [] if rng is None else [rng]
-    states = [own.bit_generator.state for own in generators]
+    """Restore the generators' states after a block, or only if it raises."""
+    generators: Sequence[np.random.Generator] = []
+    if rng is not None:
+        generators = rng.generators if isinstance(rng, Streams) else [rng]
+    states = [generator.bit_generator.state for generator in generators]
     try:
         yield
         if only_on_failure:
             generators, states = [], []
     finally:
-        for own, state in zip(generators, states, strict=True):
-            own.bit_generator.state = state
+        for generator, state in zip(generators, states, strict=True):
+            generator.bit_generator.state = state
 
 
 def device_stream(rng: np.random.Generator, device: torch.device) -> torch.Generator:

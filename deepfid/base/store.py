@@ -43,12 +43,12 @@ def plain(value: Any) -> Any:
 def write_store(
     path: str | Path, kind: str, version: int, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]
 ) -> None:
-    packed = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+    contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     text = json.dumps(plain(metadata), allow_nan=False)
-    record = {"kind": kind, "version": version, "metadata": text, "checksum": _checksum(packed, text)}
+    record = {"kind": kind, "version": version, "metadata": text, "checksum": _checksum(contiguous, text)}
     with replacing(path) as temporary:
         # One header key, since safetensors writes several in no fixed order.
-        temporary.write_bytes(save(packed, {"deepfid": json.dumps(record)}))
+        temporary.write_bytes(save(contiguous, {"deepfid": json.dumps(record)}))
 
 
 def read_store(path: str | Path, kind: str, newest: int, other: tuple[str, int] | None = None) -> Stored:
@@ -59,14 +59,14 @@ def read_store(path: str | Path, kind: str, newest: int, other: tuple[str, int] 
     try:
         with safe_open(path, framework="np") as file:
             record = json.loads(file.metadata()["deepfid"])
-            found, version, text = record["kind"], int(record["version"]), str(record["metadata"])
+            stored_kind, version, text = record["kind"], int(record["version"]), str(record["metadata"])
             arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
         raise StorageError(f"{path} is truncated, damaged or not a deepfid {kind} file.", restore) from error
-    if other is not None and found == other[0]:
+    if other is not None and stored_kind == other[0]:
         kind, newest = other
-    if found != kind:
-        raise StorageError(f"{path} holds a {found}, not a {kind}.", "Check the path.")
+    if stored_kind != kind:
+        raise StorageError(f"{path} holds a {stored_kind}, not a {kind}.", "Check the path.")
     if version > newest:
         raise StorageError(
             f"{path} has the newer format {version}; this deepfid reads up to {newest}.", "Upgrade deepfid."
@@ -77,7 +77,7 @@ def read_store(path: str | Path, kind: str, newest: int, other: tuple[str, int] 
 
 
 def packed(records: Iterable[Record]) -> dict[str, np.ndarray]:
-    """Any number of records as a few arrays. Their JSON is an array too, since a header has a limit."""
+    """Any number of records as a few arrays. Their JSON is an array too, as a header's size is limited."""
     parts: dict[str, list[np.ndarray]] = {}
     lines = bytearray()
     for arrays, metadata in records:
@@ -85,7 +85,7 @@ def packed(records: Iterable[Record]) -> dict[str, np.ndarray]:
             parts.setdefault(name, []).append(array)
         shapes = {name: np.shape(array) for name, array in arrays.items()}
         lines += f"{json.dumps([shapes, plain(metadata)], allow_nan=False)}\n".encode()
-    joined = {name: np.concatenate(own, axis=None) for name, own in parts.items()}
+    joined = {name: np.concatenate(pieces, axis=None) for name, pieces in parts.items()}
     return {**joined, _LINES: np.frombuffer(lines, np.uint8)}
 
 
@@ -93,9 +93,11 @@ def unpacked(joined: Mapping[str, np.ndarray]) -> Iterator[Record]:
     """The inverse of `packed`. The arrays are views."""
     taken = dict.fromkeys(joined, 0)
     for line in joined[_LINES].tobytes().splitlines():
-        (shapes, metadata), arrays = json.loads(line), {}
+        shapes, metadata = json.loads(line)
+        arrays = {}
         for name, shape in shapes.items():
-            first, taken[name] = taken[name], taken[name] + math.prod(shape)
+            first = taken[name]
+            taken[name] += math.prod(shape)
             arrays[name] = joined[name][first : taken[name]].reshape(shape)
         yield arrays, metadata
 

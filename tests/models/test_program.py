@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from deepfid.models.formula.parser import parse_expression
-from deepfid.models.formula.program import _SLOPES, Program
+from deepfid.models.formula.program import _DERIVATIVES, Program
 from deepfid.models.formula.values import COMPARISONS, OPERATIONS, evaluate
 
 X = torch.tensor([0.11, 0.35, 0.62, 0.9], dtype=torch.float64)
@@ -26,11 +26,11 @@ def slopes_of(text, x=X):
     steps = (curve, *(program.slope(curve, name) for name in AT))
     values = program.prepared({"x": x})
     values |= {program.places[name]: x.new_tensor([value]) for name, value in AT.items()}
-    return torch.stack([own.expand_as(x) for own in program.run(values, steps)])
+    return torch.stack([value.expand_as(x) for value in program.run(values, steps)])
 
 
 def test_every_smooth_operation_has_a_rule():
-    assert set(OPERATIONS) - set(_SLOPES) <= {
+    assert set(OPERATIONS) - set(_DERIVATIVES) <= {
         *COMPARISONS,
         "!",
         "&",
@@ -43,7 +43,7 @@ def test_every_smooth_operation_has_a_rule():
     }
 
 
-@pytest.mark.parametrize("operation", _SLOPES)
+@pytest.mark.parametrize("operation", _DERIVATIVES)
 def test_slopes_are_the_automatic_ones(operation):
     text = WRITTEN.get(operation, f"{operation}(a*x*b + b/9)")
 
@@ -56,7 +56,7 @@ def test_slopes_are_the_automatic_ones(operation):
     assert expected[1:].abs().sum(1).min() > 0
 
 
-@pytest.mark.parametrize("operation", _SLOPES)
+@pytest.mark.parametrize("operation", _DERIVATIVES)
 def test_second_derivatives_are_the_automatic_ones(operation):
     tree = parse_expression("a*exp(a*x)*(" + WRITTEN.get(operation, f"{operation}(a*x*b + b/9)") + ")")
     program = Program(AT)

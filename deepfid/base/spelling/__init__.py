@@ -31,7 +31,7 @@ _current: Spelling = "keywords"
 
 @contextmanager
 def spelt_as(spelling: Spelling) -> Iterator[None]:
-    """For a command. It holds in all threads, since that is where the results of workers are rebuilt."""
+    """Set the spelling while a command runs. It is global, since other threads unpickle workers' results."""
     global _current
     before, _current = _current, spelling
     try:

@@ -96,6 +96,10 @@ def _is_condition(tree: Tree) -> bool:
     return isinstance(tree, HasLabel) or (isinstance(tree, Call) and tree.function in (*COMPARISONS, "!"))
 
 
+def _joined(sign: str, operands: list[Tree]) -> Tree:
+    return Chain((sign,) * (len(operands) - 1), tuple(operands)) if len(operands) > 1 else operands[0]
+
+
 class _Parser:
     """Recursive descent, with one method for each rule of the grammar."""
 
@@ -163,7 +167,7 @@ class _Parser:
             if not all(map(_is_condition, operands[-2:])):
                 remedy = f"Put a comparison on each side, as in x > 1 {sign} x < 5."
                 raise self.mistake(token, f"uses {token.text} on what is not a condition", remedy)
-        return Chain((sign,) * (len(operands) - 1), tuple(operands)) if operands[1:] else operands[0]
+        return _joined(sign, operands)
 
     def comparison(self) -> Tree:
         first, negations = self.next, 0
@@ -178,14 +182,16 @@ class _Parser:
                 break
             if tests:
                 self.copy(left)
-            tests.append(Call(sign, (left, left := self.sum())))
-        tree = Chain(("&",) * (len(tests) - 1), tuple(tests)) if tests[1:] else tests[0] if tests else left
+            right = self.sum()
+            tests.append(Call(sign, (left, right)))
+            left = right
+        tree = _joined("&", tests) if tests else left
         if negations and not _is_condition(tree):
             raise self.mistake(first, "uses ! on what is not a condition", "Write it as in !(x > 1).")
         return Call("!", (tree,)) if negations % 2 else tree
 
     def copy(self, tree: Tree) -> Tree:
-        """Count a part that stands in the tree once more than in the text: nested, these would double it."""
+        """Count the nodes of a part that the tree repeats, since nested repeats would grow exponentially."""
         self.copied += sum(1 for _ in nodes(tree))
         if self.copied > limits.FORMULA_CHARACTERS:
             raise self.mistake(self.next, "grows too long when written out", "Simplify it.")
@@ -237,12 +243,13 @@ class _Parser:
         if token.kind == "name" and self.accept("("):
             return self.named_curve(token) if token.text in CURVES else self.call(token)
         if (token.kind == "quoted" or token.text not in ARGUMENTS) and (index := self.next).kind == "index":
-            inner = index.text.strip()
-            inner = inner[1:-1] if len(inner) > 1 and inner[0] == inner[-1] and inner[0] in "`'\"" else inner
-            if not inner:
+            column = index.text.strip()
+            if len(column) > 1 and column[0] == column[-1] and column[0] in "`'\"":
+                column = column[1:-1]
+            if not column:
                 raise self.mistake(index, "lacks a column of groups", "Write it as in Vm[state].")
             self.taken += 1
-            return Indexed(token.text, inner)
+            return Indexed(token.text, column)
         return PI if token[:2] == ("name", "pi") else Name(token.text)
 
     def name(self, what: str, remedy: str) -> str:
@@ -273,22 +280,24 @@ class _Parser:
     def named_curve(self, token: Token) -> Tree:
         curve = CURVES[token.text]
         tree = parse_expression(curve.formula)
-        own = [name for name in names(tree) if name != "x"]
-        usage = f"Write {token.text}(x), or set any of {', '.join(own)} as in {token.text}(x, {own[0]}=b)."
+        parameters = [name for name in names(tree) if name != "x"]
+        example = f"{token.text}(x, {parameters[0]}=b)"
+        usage = f"Write {token.text}(x), or set any of {', '.join(parameters)} as in {example}."
         given = {"x": self.either()}
         while self.accept(","):
             place, name = self.next, self.name("the name of a parameter", usage)
-            if name not in own or name in given or not self.accept("="):
+            if name not in parameters or name in given or not self.accept("="):
                 raise self.mistake(place, f"gives {token.text} the argument {name[:QUOTED]!r}", usage)
             given[name] = self.either()
         self.close(")")
-        for name in own:
+        for name in parameters:
             if name in self.implied and name not in given:
                 remedy = (
                     f"Write {name}={name}2 in its brackets for a new parameter, or {name}={name} to share it."
                 )
                 raise self.mistake(token, f"has a second curve with the parameter {name!r}", remedy)
-            self.implied += [] if name in given else [name]
+            if name not in given:
+                self.implied.append(name)
         for name in curve.positive.split():
             if isinstance(stand_in := pooled(given.get(name, Name(name))), Name):
                 self.positive.append(stand_in.name)

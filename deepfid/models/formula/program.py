@@ -1,7 +1,7 @@
 """Formulas and their derivatives as one list of steps, worked out once from their trees.
 
 A part that occurs twice is one step, and a part that holds no parameter is run once for all parameter values.
-A slope that is 0 times infinity counts as 0: it comes from a flat stretch of the curve, as at a dose of 0.
+A derivative that is 0 times infinity counts as 0: the curve is flat there, as at a dose of 0.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -16,8 +16,8 @@ from deepfid.models.formula.values import COMPARISONS, OPERATIONS
 
 Values = dict[int, Tensor]  # by the number of the step
 
-# For each of the arguments u, v and w in turn: how the value f moves when that argument moves by d.
-_SLOPES: dict[str, tuple[str | None, ...]] = {
+# The chain rule for each of the arguments u, v and w in turn: f is the value, d the argument's derivative.
+_DERIVATIVES: dict[str, tuple[str | None, ...]] = {
     "+": ("d", "d"),
     "-": ("d", "-d"),
     "*": ("d*v", "u*d"),
@@ -56,10 +56,10 @@ _SLOPES: dict[str, tuple[str | None, ...]] = {
     "acosh": ("d/sqrt(u^2 - 1)",),
     "atanh": ("d/(1 - u^2)",),
 }
-# The same for steps that only derivatives hold.
-_HIGHER_SLOPES = {"finite": ("d",), "digamma": ("trigamma*d",)}
+# The same for operations that occur only in derivatives.
+_HIGHER_DERIVATIVES = {"finite": ("d",), "digamma": ("trigamma*d",)}
 _PIECEWISE_CONSTANT = {*COMPARISONS, "&", "|", "!"}
-_OWN: dict[str, Callable[..., Tensor]] = {
+_INTERNAL_OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "digamma": torch.digamma,
     "trigamma": partial(torch.polygamma, 1),
     "finite": partial(torch.nan_to_num, nan=0.0, posinf=0.0, neginf=0.0),
@@ -78,7 +78,7 @@ class Program:
         self._plans: dict[tuple[int, ...], list[int]] = {}
         self._outputs: set[int] = set()
         self.places = {name: self._leaf(name) for name in parameters}
-        self._moving = set(self.places.values())  # the steps that depend on a parameter
+        self._varying = set(self.places.values())  # the steps that depend on a parameter
         self._one = self._constant(1.0)
 
     def add(self, tree: Tree) -> int:
@@ -88,53 +88,58 @@ class Program:
 
     def slope(self, step: int, name: str) -> int:
         """The step that gives the derivative of another in a parameter. It may need `nan_to_num`."""
-        slopes = {self.places[name]: self._one}
+        derivatives = {self.places[name]: self._one}
         for number in self._plan((step,)):
             operation, arguments = self._steps[number]
-            if operation in _PIECEWISE_CONSTANT or slopes.keys().isdisjoint(arguments):
+            if operation in _PIECEWISE_CONSTANT or derivatives.keys().isdisjoint(arguments):
                 continue
-            rules = _SLOPES.get(operation) or _HIGHER_SLOPES.get(operation)
+            rules = _DERIVATIVES.get(operation) or _HIGHER_DERIVATIVES.get(operation)
             if rules is None:
                 raise NotImplementedError(f"There is no rule for the derivative of {operation}.")
             roles = dict(zip("uvw", arguments, strict=False)) | {"f": number}
             parts = [
-                self._emit(_rule(text), roles | {"d": slopes[argument]})
+                self._emit(_rule(text), roles | {"d": derivatives[argument]})
                 for text, argument in zip(rules, arguments, strict=False)
-                if text and argument in slopes
+                if text and argument in derivatives
             ]
             if len(parts) == 2:
                 parts = [self._step("+", *(self._step("finite", part) for part in parts))]
             if parts:
-                slopes[number] = parts[0]
-        self._outputs.add(found := slopes.get(step, self._constant(0.0)))
-        return found
+                derivatives[number] = parts[0]
+        derivative = derivatives.get(step, self._constant(0.0))
+        self._outputs.add(derivative)
+        return derivative
 
     def prepared(self, columns: Mapping[str, Tensor]) -> Values:
-        """All that `run` needs beside the parameters."""
-        wanted = self._outputs.union(*(self._steps[number][1] for number in self._moving)) - self._moving
+        """The values that `run` needs and that do not depend on the parameters."""
+        inputs = {argument for number in self._varying for argument in self._steps[number][1]}
+        wanted = (self._outputs | inputs) - self._varying
         values = self._constants | {number: columns[name] for number, name in self._columns.items()}
         for number, (_, arguments) in enumerate(self._steps):
-            if number not in values and number not in self._moving:
+            if number not in values and number not in self._varying:
                 values[number] = self._functions[number](*[values[argument] for argument in arguments])
         return {number: values[number] for number in sorted(wanted)}
 
     def run(self, values: Values, steps: tuple[int, ...]) -> list[Tensor]:
-        """The values of these steps. Those on the way are kept in `values`, for the next call."""
+        """The values of these steps. Intermediate ones are kept in `values`, for the next call."""
         for number in self._plan(steps):
             if number not in values:
-                values[number] = self._functions[number](*[values[own] for own in self._steps[number][1]])
+                _, arguments = self._steps[number]
+                values[number] = self._functions[number](*[values[argument] for argument in arguments])
         return [values[number] for number in steps]
 
     def _plan(self, steps: tuple[int, ...]) -> list[int]:
+        """The steps that these need and that depend on a parameter, in the order to run them."""
         if steps not in self._plans:
             needed = set(steps)
             for number in range(max(steps, default=0), -1, -1):
                 if number in needed:
                     needed.update(self._steps[number][1])
-            self._plans[steps] = sorted(needed & self._moving)
+            self._plans[steps] = sorted(needed & self._varying)
         return self._plans[steps]
 
     def _emit(self, tree: Tree, roles: Mapping[str, int]) -> int:
+        """Add a tree's steps. For a rule of differentiation, `roles` has the steps for u, v, w, f and d."""
         match tree:
             case Number(value):
                 return self._constant(float(value))
@@ -155,24 +160,24 @@ class Program:
         return self._leaf(tree.name)
 
     def _step(self, operation: str, *arguments: int) -> int:
-        function = _OWN.get(operation) or OPERATIONS[operation]
+        function = _INTERNAL_OPERATIONS.get(operation) or OPERATIONS[operation]
         if all(argument in self._constants for argument in arguments):
             return self._constant(float(function(*(self._constants[argument] for argument in arguments))))
         if operation in ("*", "/", "pow") and arguments[1] == self._one:
             return arguments[0]
         if operation == "*" and arguments[0] == self._one:
             return arguments[1]
-        if operation == "pow" and arguments[1] in self._moving:
-            # A third of the time of a power, and the logarithm is often of a column, or needed for a slope.
+        if operation == "pow" and arguments[1] in self._varying:
+            # This takes a third of a power's time, and the log is often constant or needed for a derivative.
             return self._step("exp", self._step("*", arguments[1], self._step("log", arguments[0])))
         if operation == "pow" and arguments[1] in self._constants:
-            function = partial(_to_the, float(self._constants[arguments[1]]))
+            function = partial(_constant_power, float(self._constants[arguments[1]]))
         if (operation, arguments) not in self._numbers:
             number = self._numbers[operation, arguments] = len(self._steps)
             self._steps.append((operation, arguments))
             self._functions[number] = function
-            if not self._moving.isdisjoint(arguments):
-                self._moving.add(number)
+            if not self._varying.isdisjoint(arguments):
+                self._varying.add(number)
         return self._numbers[operation, arguments]
 
     def _constant(self, value: float) -> int:
@@ -192,6 +197,6 @@ def _rule(text: str) -> Tree:
     return parse_expression(text)
 
 
-def _to_the(exponent: float, base: Tensor, _: Tensor) -> Tensor:
+def _constant_power(exponent: float, base: Tensor, _: Tensor) -> Tensor:
     """Torch has quick routes for small powers that are given as plain numbers."""
     return base**exponent

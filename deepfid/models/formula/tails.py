@@ -1,4 +1,4 @@
-"""Formulas for chances, rewritten so that rounding loses neither tail.
+"""Formulas for probabilities, rewritten so that rounding loses neither tail.
 
 `1 - pnorm(u)` is 0 in floating point from u = 8.3 on, while `pnorm(-u)` keeps its digits to 1e-300.
 So each function that levels off is written as its limit plus an accurate remainder. Where the limits in a sum
@@ -15,7 +15,7 @@ from deepfid.models.formula.tree import Call, Chain, Name, Number, Tree, nodes, 
 Terms = dict[Tree, float]  # a sum, as the coefficient of each term; that of ONE is the constant
 ZERO, HALF, ONE = Number(0.0), Number(0.5), Number(1.0)
 _SYMMETRIC = ("pnorm", "logistic")
-_LEAST_CHANCE = Number(1e-307)  # added to a chance, so that one of exactly 0 has a finite logarithm
+_LEAST_PROBABILITY = Number(1e-307)  # added to a probability, so that one of exactly 0 has a finite logarithm
 _MOST_NODES = 200  # remainders repeat parts of a formula, so a longer one is left alone
 
 
@@ -35,8 +35,8 @@ def accurate(tree: Tree) -> Tree:
     if _is_long(tree):
         return tree
     match tree:
-        case Call("log" | "ln", (chance,)) if rest := complement(chance):
-            return _near_one(chance, _log_from(rest), tree)
+        case Call("log" | "ln", (probability,)) if rest := complement(probability):
+            return _near_one(probability, _log_one_minus(rest), tree)
         case Chain(("-",), (Call(name, (high,)), Call(other, (low,)))) if name == other in _SYMMETRIC:
             mirrored = Chain(("-",), (Call(name, (_negated(low),)), Call(name, (_negated(high),))))
             return Call("ifelse", (Call(">", (low, ZERO)), mirrored, tree))
@@ -48,20 +48,20 @@ def accurate(tree: Tree) -> Tree:
 
 
 @lru_cache
-def complement(chance: Tree) -> Tree | None:
-    """1 - chance, accurate where it is tiny. None if the formula does not level off at 1."""
-    if isinstance(chance, Call) and chance.function == "ifelse":
-        condition, *branches = chance.arguments
+def complement(probability: Tree) -> Tree | None:
+    """1 - probability, accurate where it is tiny. None if the formula does not level off at 1."""
+    if isinstance(probability, Call) and probability.function == "ifelse":
+        condition, *branches = probability.arguments
         rests = [complement(branch) or Chain(("-",), (ONE, branch)) for branch in branches]
         return Call("ifelse", (condition, *rests))
-    difference = _added({ONE: 1.0}, _terms(chance), -1.0)
+    difference = _added({ONE: 1.0}, _terms(probability), -1.0)
     if ONE not in difference:
         return _sum(difference)
-    return None if _is_long(chance) else _without_limits(_sum(difference))
+    return None if _is_long(probability) else _without_limits(_sum(difference))
 
 
 def on_link_scale(curve: Tree, inverse_link: str | None, fixed: Mapping[str, float]) -> Tree | None:
-    """The log or the log odds of a curve, where a way through the curve's value would lose digits.
+    """The log or the log odds of a curve, if computing it from the curve's value would lose digits.
 
     The values of `fixed` parameters are put in, since one of them may be a plateau at exactly 1.
     """
@@ -73,15 +73,15 @@ def on_link_scale(curve: Tree, inverse_link: str | None, fixed: Mapping[str, flo
         return None
     if isinstance(curve, Call) and curve.function == "pnorm":
         return Call("log_odds_pnorm", curve.arguments)
-    return Chain(("-",), (_log_chance(curve), _log_chance(rest)))
+    return Chain(("-",), (_log_probability(curve), _log_probability(rest)))
 
 
-def _log_chance(chance: Tree) -> Tree:
-    """Past underflow too, if possible: a row that stopped counting there would leave a false maximum."""
-    match list(_terms(chance).items()):
-        case [(term, size)] if size > 0 and (log := _log_of_term(term)):
-            return _sum(_added({log: 1.0}, {ONE: math.log(size)}))
-    return Call("log", (Chain(("+",), (chance, _LEAST_CHANCE)),))
+def _log_probability(probability: Tree) -> Tree:
+    """The log, exact past underflow if possible: a term that went flat there would make a false maximum."""
+    match list(_terms(probability).items()):
+        case [(term, coefficient)] if coefficient > 0 and (log := _log_of_term(term)):
+            return _sum(_added({log: 1.0}, {ONE: math.log(coefficient)}))
+    return Call("log", (Chain(("+",), (probability, _LEAST_PROBABILITY)),))
 
 
 def _log_of_term(term: Tree) -> Tree | None:
@@ -93,11 +93,12 @@ def _log_of_term(term: Tree) -> Tree | None:
         case Call("erfc", (u,)):
             return _sum({Call("log_pnorm", (_sum({u: -math.sqrt(2)}),)): 1.0, ONE: math.log(2)})
         case Chain((*operators, "*"), (*factors, last)) if log := _log_of_term(last):
-            return Chain(("+",), (_log_chance(_chain(operators, factors)), log))
+            return Chain(("+",), (_log_probability(_chain(operators, factors)), log))
     return None
 
 
 def _without_limits(tree: Tree) -> Tree | None:
+    """The sum of the remainders, if the limits cancel."""
     for side in (1.0, -1.0):
         limit, remainder = _split(tree, side)
         if not limit:
@@ -132,9 +133,9 @@ def _split_term(term: Tree, side: float) -> _Split:
             return _Split({ONE: 1.0}, {Call("erf", (u,)): -1.0})
         case Call("tanh", (u,)):
             return _Split({ONE: side}, {Call("logistic", (_sum({u: -2 * side}),)): -2 * side})
-        case Call("pow") if remainder := _power_less_one(term):
+        case Call("pow") if remainder := _power_minus_one(term):
             return _Split({ONE: 1.0}, {remainder: 1.0})
-        case Call("ifelse", (_, _, Chain(_, (power, _)))) if term == _power_less_one(power):
+        case Call("ifelse", (_, _, Chain(_, (power, _)))) if term == _power_minus_one(power):
             return _Split({ONE: -1.0}, {power: 1.0})
         case Chain((*operators, "*"), (*factors, last)):
             return _split_product(_chain(operators, factors), last, side)
@@ -143,11 +144,11 @@ def _split_term(term: Tree, side: float) -> _Split:
     return _Split({term: 1.0}, {})
 
 
-def _power_less_one(power: Tree) -> Tree | None:
+def _power_minus_one(power: Tree) -> Tree | None:
     """base^exponent - 1, for a base that levels off at 1."""
     match power:
         case Call("pow", (base, exponent)) if rest := complement(base):
-            near = Call("expm1", (Chain(("*",), (exponent, _log_from(rest))),))
+            near = Call("expm1", (Chain(("*",), (exponent, _log_one_minus(rest))),))
             return _near_one(base, near, Chain(("-",), (power, ONE)))
     return None
 
@@ -182,8 +183,8 @@ def _share(part: Tree, whole: Tree) -> tuple[Tree, Tree] | None:
 
 def _exact_log(terms: Terms) -> Terms | None:
     match list(terms.items()):
-        case [(Number(), size)] if size > 0:
-            return _terms(Number(math.log(size)))
+        case [(Number(), coefficient)] if coefficient > 0:
+            return _terms(Number(math.log(coefficient)))
         case [(Call("exp", (u,)), 1.0)]:
             return {u: 1.0}
     return None
@@ -210,8 +211,10 @@ def _terms(tree: Tree) -> Terms:
 
 
 def _added(first: Terms, second: Terms, factor: float = 1.0) -> Terms:
-    terms = first | {term: first.get(term, 0.0) + factor * size for term, size in second.items()}
-    return {term: size for term, size in terms.items() if size}
+    """first + factor * second."""
+    sums = {term: first.get(term, 0.0) + factor * coefficient for term, coefficient in second.items()}
+    terms = first | sums
+    return {term: coefficient for term, coefficient in terms.items() if coefficient}
 
 
 def _times(first: Terms, second: Terms) -> Terms:
@@ -222,12 +225,12 @@ def _times(first: Terms, second: Terms) -> Terms:
 
 
 def _sum(terms: Terms) -> Tree:
-    def scaled(term: Tree, size: float) -> Tree:
+    def scaled(term: Tree, coefficient: float) -> Tree:
         if term == ONE:
-            return Number(size)
-        return term if size == 1 else Chain(("*",), (Number(size), term))
+            return Number(coefficient)
+        return term if coefficient == 1 else Chain(("*",), (Number(coefficient), term))
 
-    parts = [scaled(term, size) for term, size in terms.items()] or [ZERO]
+    parts = [scaled(term, coefficient) for term, coefficient in terms.items()] or [ZERO]
     return _chain(["+"] * (len(parts) - 1), parts)
 
 
@@ -239,11 +242,11 @@ def _negated(tree: Tree) -> Tree:
     return Call("negative", (tree,))
 
 
-def _near_one(chance: Tree, near: Tree, elsewhere: Tree) -> Tree:
-    return Call("ifelse", (Call(">", (chance, HALF)), near, elsewhere))
+def _near_one(probability: Tree, near: Tree, elsewhere: Tree) -> Tree:
+    return Call("ifelse", (Call(">", (probability, HALF)), near, elsewhere))
 
 
-def _log_from(rest: Tree) -> Tree:
+def _log_one_minus(rest: Tree) -> Tree:
     """log(1 - rest), for a rest below a half. It stays finite above that, and so do its derivatives."""
     return Call("log1p", (_negated(Call("min", (rest, HALF))),))
 

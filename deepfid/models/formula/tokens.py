@@ -43,15 +43,15 @@ def tokenize(text: str) -> list[Token]:
     tokens = []
     position = 0
     while position < len(text):
-        found = _TOKEN.match(text, position)
-        if found is None:
+        match = _TOKEN.match(text, position)
+        if match is None:
             character = text[position]
             remedy = _REMEDIES.get(character, "Use + - * / ^, and backticks around a name with other signs.")
             raise mistake(text, position, f"cannot use {character!r}", remedy)
-        kind = str(found.lastgroup)
+        kind = str(match.lastgroup)
         if kind == "sign":
-            tokens.append(Token(kind, _SAME_SIGN.get(found[kind], found[kind]), position))
+            tokens.append(Token(kind, _SAME_SIGN.get(match[kind], match[kind]), position))
         elif kind != "space":
-            tokens.append(Token(kind, found[kind], position))
-        position = found.end()
+            tokens.append(Token(kind, match[kind], position))
+        position = match.end()
     return [*tokens, Token("end", "", len(text))]

@@ -19,7 +19,7 @@ from deepfid.models.formula.tree import Call, Chain, HasLabel, Indexed, Name, Nu
 
 def _power(base: Tensor, exponent: Tensor) -> Tensor:
     # A zero base comes from the data (a dose of 0), so the power does not move with the parameters there.
-    # Autograd would multiply that zero by an infinite slope.
+    # Autograd would multiply that zero by an infinite derivative.
     zero = base == 0
     at_zero = torch.pow(0.0, exponent.detach())
     return torch.where(zero, at_zero, torch.where(zero, 1.0, base) ** exponent)
@@ -76,7 +76,7 @@ OPERATIONS: dict[str, Callable[..., Tensor]] = {
     "pi": lambda: _tensor(math.pi),
 }
 # Only rewritten formulas call these.
-_LOG_CHANCES: dict[str, Callable[..., Tensor]] = {
+_LOG_PROBABILITIES: dict[str, Callable[..., Tensor]] = {
     "log_pnorm": torch.special.log_ndtr,
     "log_logistic": torch.nn.functional.logsigmoid,
     "log_odds_pnorm": normal_log_odds,
@@ -101,8 +101,8 @@ def evaluate(tree: Tree, values: Mapping[str, Any], *, through_infinity: bool = 
             if name not in values:
                 raise InputError(f"The formula uses the unknown name {name!r}.", suggest(name, values))
             return _tensor(values[name])
-        case Call("pow", (base, Number(float(whole)))) if whole.is_integer() and not through_infinity:
-            return value(base) ** whole
+        case Call("pow", (base, Number(float(exponent)))) if exponent.is_integer() and not through_infinity:
+            return value(base) ** exponent
         case Call(function, arguments):
             return apply(function, *map(value, arguments))
     result = value(tree.arguments[0])
@@ -116,33 +116,35 @@ def fold(tree: Tree, data: Mapping[str, Any]) -> Tree:
     if isinstance(tree, Number):
         return tree
     if not isinstance(tree, Call | Chain):
-        return _worked_out(tree, data) if tree.name in data else tree
+        return _evaluated(tree, data) if tree.name in data else tree
     parts = tuple(fold(argument, data) for argument in tree.arguments)
-    known = next((i for i, part in enumerate(parts) if not isinstance(part, Number)), len(parts))
+    constants = next((i for i, part in enumerate(parts) if not isinstance(part, Number)), len(parts))
     if isinstance(tree, Call):
         call = Call(tree.function, parts)
-        return _worked_out(call, data) if known == len(parts) else call
-    if known < 2:
+        return _evaluated(call, data) if constants == len(parts) else call
+    if constants < 2:
         return Chain(tree.operators, parts)
     # Only the leading operands are joined: reordering the others would change the rounding.
-    lead = _worked_out(Chain(tree.operators[: known - 1], parts[:known]), data)
-    return lead if known == len(parts) else Chain(tree.operators[known - 1 :], (lead, *parts[known:]))
+    lead = _evaluated(Chain(tree.operators[: constants - 1], parts[:constants]), data)
+    if constants == len(parts):
+        return lead
+    return Chain(tree.operators[constants - 1 :], (lead, *parts[constants:]))
 
 
 def only_compared(tree: Tree) -> list[str]:
-    """The names that stand only inside comparisons, so that the tree has no slope in them."""
+    """The names that stand only inside comparisons, so that the tree's derivative in them is 0."""
 
-    def sloped(node: Tree) -> set[str]:
+    def outside_comparisons(node: Tree) -> set[str]:
         if not isinstance(node, Call | Chain):
             return set(names(node))
         compares = isinstance(node, Call) and node.function in COMPARISONS
-        return set() if compares else set().union(*map(sloped, node.arguments))
+        return set() if compares else set().union(*map(outside_comparisons, node.arguments))
 
-    with_slope = sloped(tree)
-    return [name for name in names(tree) if name not in with_slope]
+    uncompared = outside_comparisons(tree)
+    return [name for name in names(tree) if name not in uncompared]
 
 
-def _worked_out(tree: Tree, data: Mapping[str, Any]) -> Number:
+def _evaluated(tree: Tree, data: Mapping[str, Any]) -> Number:
     value = evaluate(tree, data)
     return Number(value if value.ndim else value.item())
 
@@ -154,12 +156,12 @@ def _tensor(value: Any) -> Tensor:
 
 
 def _apply(operation: str, *arguments: Tensor) -> Tensor:
-    return (OPERATIONS.get(operation) or _LOG_CHANCES[operation])(*arguments)
+    return (OPERATIONS.get(operation) or _LOG_PROBABILITIES[operation])(*arguments)
 
 
 def _apply_through_infinity(operation: str, *arguments: Tensor) -> Tensor:
     """Treat the result as a constant wherever it, or an argument, is not finite."""
-    if operation in ("min", "max", "ifelse"):  # These pass a finite argument on, slope and all.
+    if operation in ("min", "max", "ifelse"):  # These pass a finite argument on, with its derivative.
         return _apply(operation, *arguments)
     limit = _apply(operation, *(argument.detach() for argument in arguments))
     regular = limit.isfinite()

@@ -16,13 +16,13 @@ from deepfid.models.columns import rows_named
 _STRAY_MARKS = ' .,;:!?"`\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}'
 _DASHES = dict.fromkeys([*range(0x2010, 0x2016), ord("\N{MINUS SIGN}")], "-")
 # A terminal's colour codes, and the NUL of fixed-width exports, as it is and as the reader shows it.
-_DEBRIS = re.compile(r"\x1b\[[\d;]*m|[\x00\ufffd]")
+_CONTROL_CODES = re.compile(r"\x1b\[[\d;]*m|[\x00\ufffd]")
 # Between two digits, or at an end as in ER-, such a sign has a meaning.
 _WORD_BREAK = re.compile(r"(?<=[^\W\d])[ _.-]+(?=\w)|(?<=\d)[ _.-]+(?=[^\W\d])")
 _DECIMAL = re.compile(r"(-?)0*(\d+?)(?:\.(\d*?)0*)?")
 _WORD = re.compile(r"[^\W\d_]{3}")
 _GENOTYPE = re.compile(r"(([^\W\d_])\2)+")
-_RARE = 4  # times as many rows have the usual spelling, at least
+_RARE = 4  # a spelling counts as a typing error if the usual one is at least this many times as common
 _MOST_REPORTED = 3  # for one column
 
 
@@ -33,7 +33,7 @@ class Misspelling(NamedTuple):
 
 def bare(label: str) -> str:
     """The label without what seldom has a meaning: width, invisible signs, spacing and a final stop."""
-    text = unicodedata.normalize("NFKC", _DEBRIS.sub("", label)).translate(_DASHES)
+    text = unicodedata.normalize("NFKC", _CONTROL_CODES.sub("", label)).translate(_DASHES)
     text = " ".join("".join(sign for sign in text if unicodedata.category(sign) != "Cf").split())
     text = text.rstrip(_STRAY_MARKS).lstrip(_STRAY_MARKS.replace(".", ""))
     return _WORD_BREAK.sub("", text) or label
@@ -44,12 +44,12 @@ def misspellings(cells: np.ndarray) -> list[Misspelling]:
     counts = Counter(cells)
     alike = defaultdict(list)
     for label, _ in counts.most_common():
-        alike[_skeleton(label)].append(label)
+        alike[_normal_form(label)].append(label)
     return [
         Misspelling(usual, stray)
         for usual, *others in alike.values()
         for stray in others
-        if _is_slip(usual, stray, counts)
+        if _is_misspelling(usual, stray, counts)
     ]
 
 
@@ -66,7 +66,7 @@ def spelling_doubt(rows: pd.DataFrame, column: str, cells: np.ndarray, misspelli
 def spelling_doubts(
     rows: pd.DataFrame, column: str, cells: np.ndarray, tested: Collection[str] | None = None
 ) -> list[Doubt]:
-    """If the labels make no groups, only a spelling matters that escapes the test for a `tested` label."""
+    """Warnings of misspelt labels. With `tested`, only of those that a test for these labels would miss."""
     relevant = [
         misspelling
         for misspelling in misspellings(cells)
@@ -76,14 +76,14 @@ def spelling_doubts(
 
 
 def naming_spelling(error: DeepfidError, doubts: Collection[Doubt]) -> DeepfidError:
-    """If a fit fails, a group made by a slip is the likeliest cause."""
+    """If a fit fails, a group made by a misspelling is the likeliest cause, so name it in the error."""
     for doubt in doubts:
         if doubt.code == "label-spelling":
             return type(error)(f"{doubt.message} {error.cause}", f"{doubt.remedy} {error.remedy}")
     return error
 
 
-def _skeleton(label: str) -> str:
+def _normal_form(label: str) -> str:
     """`bare`, and also without case, accents, or the zeros around a number."""
     text = bare(label).casefold()
     if number := _DECIMAL.fullmatch(text):
@@ -92,8 +92,11 @@ def _skeleton(label: str) -> str:
     return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
 
 
-def _is_slip(usual: str, stray: str, counts: Counter[str]) -> bool:
-    """Of two labels with one skeleton. Codes such as `a` and `A`, or 1.1 and 1.10, may really differ."""
+def _is_misspelling(usual: str, stray: str, counts: Counter[str]) -> bool:
+    """Whether the rarer of two labels with one normal form is an error.
+
+    Codes such as `a` and `A`, or 1.1 and 1.10, may really differ.
+    """
     if bare(usual) == bare(stray):
         return True
     folded = bare(usual).casefold()
