@@ -95,8 +95,9 @@ class Groups(Mapping[str, Fit]):
                     fits[group] = fit._with_derived(quantities)
                 except DeepfidError as error:
                     errors.append(error)
-                    if len(errors) == len(fits) + 1 == min(len(self), MANY):
-                        raise errors[0] from None  # It is the quantity that is at fault, not a group.
+                    all_failed = len(errors) == len(fits) + 1
+                    if all_failed and len(errors) == min(len(self), MANY):
+                        raise errors[0] from None  # The fault is in the quantity, and not in one group.
                     message = f"{', '.join(quantities)} could not be derived. {error.cause}"
                     fits[group] = fit.with_warnings([Doubt("unanswered", message, error.remedy)])
                 bar.update(1)
@@ -132,11 +133,13 @@ class Groups(Mapping[str, Fit]):
                 f"A study for each of {len(self):,} groups would take hours or days.",
                 "Name those to check, as in groups=list(result)[:20].",
             )
-        named = self if groups is None else [groups] if isinstance(groups, str) else groups
-        fits = {self._name(group): self[group] for group in named}
+        if isinstance(groups, str):
+            groups = [groups]
+        fits = {self._name(group): self[group] for group in (self if groups is None else groups)}
         with silenced():
             checks = {group: fit.check_coverage(datasets, level, **options) for group, fit in fits.items()}
-        announce(briefly([about("Group", name, x) for name, own in checks.items() for x in own.warnings]))
+        doubts = [about("Group", name, doubt) for name, check in checks.items() for doubt in check.warnings]
+        announce(briefly(doubts))
         return checks
 
     def report(
@@ -167,11 +170,11 @@ class Groups(Mapping[str, Fit]):
         return f"A fit for each value of {self.by}: {len(self):,} in all"
 
     def _name(self, group: object) -> str:
-        """A stored set of fits may have kept the spaces around its labels."""
+        """The key in `fits`. The exact label is tried first, since a saved one may have spaces around it."""
         return name if (name := label_of(group)) in self.fits else tidy_label(group)
 
     def _announce_new(self, doubts: Mapping[str, list[Doubt]]) -> None:
-        """Those of each group's doubts that its fit did not have."""
+        """Announce those of each group's doubts that its fit does not already have."""
         new = {
             group: [doubt for doubt in doubts.get(group, ()) if doubt not in fit.warnings]
             for group, fit in self.fits.items()

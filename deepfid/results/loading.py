@@ -58,18 +58,19 @@ def load(path: str | Path, model: Model | None = None) -> Fit | Groups:
 
 
 def _rebuild_groups(stored: Stored) -> Groups:
-    shared, fits = stored.metadata, (_rebuild(*record, None, late=True) for record in unpacked(stored.arrays))
+    shared = stored.metadata
+    fits = (_rebuild(arrays, metadata, None, lazy=True) for arrays, metadata in unpacked(stored.arrays))
     failures = [Doubt.from_dict(entry) for entry in shared["failures"]]
     return Groups(shared["by"], dict(zip(shared["groups"], fits, strict=True)), failures, shared["seed"])
 
 
-class _LateCurveFit(CurveFit):
+class _LazyCurveFit(CurveFit):
     """Builds its curve on first use. That is most of the cost of loading, and a summary needs none."""
 
     _record: Record
 
     @classmethod
-    def of_record(cls, fields: dict[str, Any], record: Record) -> "_LateCurveFit":
+    def of_record(cls, fields: dict[str, Any], record: Record) -> "_LazyCurveFit":
         fit = object.__new__(cls)
         vars(fit).update(fields, _record=record)
         return fit
@@ -84,7 +85,7 @@ class _LateCurveFit(CurveFit):
 
 
 def _rebuild(
-    arrays: dict[str, np.ndarray], metadata: dict[str, Any], model: Model | None, late: bool = False
+    arrays: dict[str, np.ndarray], metadata: dict[str, Any], model: Model | None, lazy: bool = False
 ) -> Fit:
     fields = {
         **{field: metadata[field] for field in (*PLAIN_FIELDS, "options", "fingerprint")},
@@ -104,20 +105,22 @@ def _rebuild(
     }
     if "estimator" in metadata:
         fields["options"]["estimator"] = Estimator.restored(arrays, metadata["estimator"], "estimator/")
-    if "curve" in metadata and late:
-        return _LateCurveFit.of_record(fields, (arrays, metadata))
+    if "curve" in metadata and lazy:
+        return _LazyCurveFit.of_record(fields, (arrays, metadata))
     if "curve" in metadata:
         curve = _curve(arrays, metadata)
         return CurveFit(**fields, model=curve.model, curve=curve)
     censoring = Censoring.from_arrays(arrays)
     if "family" in metadata:
         return Fit(**fields, model=ColumnModel.from_spec(metadata["family"], censoring))
-    return Fit(**fields, model=model and (model if censoring is None else model.recorded(censoring)))
+    if model is not None and censoring is not None:
+        model = model.recorded(censoring)
+    return Fit(**fields, model=model)
 
 
 @lru_cache(maxsize=16)
 def _columns(*names: str) -> pd.Index:
-    """An index of text takes longer to make than the table that it heads."""
+    """Cached for groups, since an index of strings takes longer to make than the table of draws itself."""
     return pd.Index(names)
 
 

@@ -20,6 +20,7 @@ Values = Mapping[str, np.ndarray]  # the draws of each quantity
 def lost_calibration(
     lost: Mapping[str, Quantity], values: Values, calibrated: Collection[str], warnings: Sequence[Doubt]
 ) -> list[Doubt]:
+    """A warning for those of the `lost` quantities that probably needed calibration."""
     doubted = {*calibrated, *(name for name in values if _was_left_uncalibrated(name, warnings))}
     for name, quantity in lost.items():
         if _is_lopsided(name, quantity, values) or _depends_on(doubted - {name}, name, quantity, values):
@@ -32,6 +33,7 @@ def lost_calibration(
 
 
 def _was_left_uncalibrated(name: str, warnings: Sequence[Doubt]) -> bool:
+    """Whether a warning lists it, as in "The fiducial interval of a, b may miss too often"."""
     subjects = (doubt.message.partition(" may miss")[0] for doubt in warnings if doubt.code == "uncalibrated")
     return any(f" {name}," in f"{subject.partition(' of')[2]}," for subject in subjects)
 
@@ -42,7 +44,7 @@ def _is_lopsided(name: str, quantity: Quantity, values: Values) -> bool:
 
 
 def _depends_on(inputs: Collection[str], name: str, quantity: Quantity, values: Values) -> bool:
-    """Whether reordering the draws of `inputs` changes it. A function's signature need not tell."""
+    """Whether reordering the draws of `inputs` changes it. A function's signature may not name them."""
     reordered = {key: np.roll(draws, 1) if key in inputs else draws for key, draws in values.items()}
     changed = evaluate_quantity(name, quantity, reordered, lenient=True)
     return not np.array_equal(changed, values[name], equal_nan=True)

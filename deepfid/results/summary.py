@@ -26,7 +26,7 @@ _FEWEST_BEYOND = 4
 
 @dataclass(frozen=True)
 class Drawn:
-    """The defined draws of one quantity, which are worth `effective`. It reads as a `Calibrated` does."""
+    """One quantity's draws that are not NaN, and their effective number, with `Calibrated`'s interface."""
 
     values: np.ndarray
     effective: float
@@ -62,18 +62,17 @@ def summarize(
 
     A fit for each of many groups comes through here, so all columns are taken at once.
     """
-    columns, shares = np.ascontiguousarray(samples.to_numpy().T), (0.5, *tails(level))
+    columns, probabilities = np.ascontiguousarray(samples.to_numpy().T), (0.5, *tails(level))
     with np.errstate(invalid="ignore", over="ignore"):
         means = (columns.sum(1) / columns.shape[1]).tolist()
+    all_quantiles = quantiles(columns.T, probabilities).T.tolist()
     rows: list[Row] = []
-    for name, own, mean, ends in zip(
-        samples, columns, means, quantiles(columns.T, shares).T.tolist(), strict=True
-    ):
-        if math.isnan(ends[0]):
-            defined = own[~np.isnan(own)]
+    for name, draws, mean, (median, lower, upper) in zip(samples, columns, means, all_quantiles, strict=True):
+        if math.isnan(median):
+            defined = draws[~np.isnan(draws)]
             with np.errstate(invalid="ignore", over="ignore"):
-                mean, ends = float(defined.mean()), quantiles(defined, shares).tolist()
-        median, lower, upper = ends
+                mean = float(defined.mean())
+                median, lower, upper = quantiles(defined, probabilities).tolist()
         if (curve := calibrated.get(name)) is not None:
             median, (lower, upper) = curve.median, curve.interval(level)
         rows.append((method, name, float(level), mean, median, lower, upper, (curve or Drawn).kind))
@@ -136,7 +135,10 @@ def check_null(name: str, null: float, parameter: Parameter | None, marginal: Ma
     low, high = (-math.inf, math.inf) if parameter is None else parameter.interval
     if isinstance(marginal, Calibrated):  # A simulation can be run on the bound itself.
         low, high = marginal.limits
-    if not (low <= null <= high if isinstance(marginal, Calibrated) else low < null < high):
+        inside = low <= null <= high
+    else:
+        inside = low < null < high
+    if not inside:
         raise InputError(
             f"{name} = {null:g} is not inside the bounds ({low:g}, {high:g}), so no data could support it.",
             "Test a value between the bounds, or fit again without the bound.",

@@ -21,9 +21,10 @@ from deepfid.models.table.spellings import Misspelling, misspellings, spelling_d
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups
 
-BLOCK = 256  # groups in a batch: more would hide no more overhead
-LONG = 1000  # groups: more take some ten seconds, so progress is shown unasked
-WORKER_BLOCKS = 8  # for each worker at least, so that a few slow groups are shared out too
+BLOCK = 256  # groups in a batch: a larger one would be no faster per group
+PROGRESS_GROUPS = 1000  # more groups take over ten seconds, so they get a progress bar
+BLOCKS_PER_WORKER = 8  # at least, so that a few slow groups do not all fall to one worker
+_CLUSTER_WORKERS = 8  # assumed of a Dask cluster, which is not asked for its size
 _MOST_MISSPELT = 100  # labels that get a warning: each takes a pass over the table
 
 FitTables = Callable[[Sequence[pd.DataFrame], Sequence[int]], Sequence[Fit | DeepfidError]]
@@ -46,21 +47,14 @@ def fit_groups(
             f"{len(names):,} groups of {draws:,} draws are past the limit of {limits.GROUP_DRAWS:,} in all.",
             f"Ask for at most {limits.GROUP_DRAWS // len(names):,} draws, or fit the groups in parts.",
         )
-    frame, ends = frame.take(codes.argsort(kind="stable")), np.append(0, np.bincount(codes).cumsum())
-    shared = 1 if workers == 1 else WORKER_BLOCKS * (workers if isinstance(workers, int) else WORKER_BLOCKS)
-    size = min(BLOCK, math.ceil(len(names) / shared))
-    blocks = [
-        _Block(names[first : first + size], frame.iloc[own[0] : own[-1]], (own - own[0]).tolist())
-        for first in range(0, len(names), size)
-        for own in [ends[first : first + size + 1]]
-    ]
+    blocks = _blocks(frame, codes, names, workers)
     outcomes: dict[str, Fit | DeepfidError] = {}
-    with progress_bar(len(names), "groups", len(names) > LONG) as bar:
-        for found in spread(partial(_fit_block, fit_tables, seed), blocks, workers):
-            outcomes |= found
-            bar.update(len(found))
-    fits = {name: own for name in names if isinstance(own := outcomes[name], Fit)}
-    errors = {name: own for name in names if isinstance(own := outcomes[name], DeepfidError)}
+    with progress_bar(len(names), "groups", len(names) > PROGRESS_GROUPS) as bar:
+        for finished in spread(partial(_fit_block, fit_tables, seed), blocks, workers):
+            outcomes |= finished
+            bar.update(len(finished))
+    fits = {name: fit for name in names if isinstance(fit := outcomes[name], Fit)}
+    errors = {name: error for name in names if isinstance(error := outcomes[name], DeepfidError)}
     if not fits:
         group, first = next(iter(errors.items()))
         raise type(first)(f"No group could be fitted. In {by} = {group}: {first.cause}", first.remedy)
@@ -79,15 +73,30 @@ def fit_groups(
 class _Block(NamedTuple):
     names: list[str]
     frame: pd.DataFrame
-    ends: list[int]  # of each group's rows, from 0
+    ends: list[int]  # group i has the rows from ends[i] up to ends[i + 1]
+
+
+def _blocks(frame: pd.DataFrame, codes: np.ndarray, names: list[str], workers: Workers) -> list[_Block]:
+    """Sort the rows by group, and cut them into blocks of whole groups."""
+    frame = frame.take(codes.argsort(kind="stable"))
+    ends = np.append(0, np.bincount(codes).cumsum())
+    worker_count = workers if isinstance(workers, int) else _CLUSTER_WORKERS
+    fewest_blocks = 1 if workers == 1 else BLOCKS_PER_WORKER * worker_count
+    size = min(BLOCK, math.ceil(len(names) / fewest_blocks))
+    blocks = []
+    for first in range(0, len(names), size):
+        block_ends = ends[first : first + size + 1]
+        rows = frame.iloc[block_ends[0] : block_ends[-1]]
+        blocks.append(_Block(names[first : first + size], rows, (block_ends - block_ends[0]).tolist()))
+    return blocks
 
 
 def _fit_block(fit_tables: FitTables, seed: int, block: _Block) -> dict[str, Fit | DeepfidError]:
     tables = [block.frame.iloc[first:last] for first, last in pairwise(block.ends)]
     seeds = [int(stream(seed, "group", name).integers(2**31)) for name in block.names]
     return {
-        name: replace(own, group=name) if isinstance(own, Fit) else own
-        for name, own in zip(block.names, fit_tables(tables, seeds), strict=True)
+        name: replace(outcome, group=name) if isinstance(outcome, Fit) else outcome
+        for name, outcome in zip(block.names, fit_tables(tables, seeds), strict=True)
     }
 
 

@@ -1,6 +1,7 @@
 """A derived quantity that depends on a labelling which neither the data nor the user chose.
 
 Absorption at 1.8 and elimination at 0.05 draw the same curve as the reverse, but not the same half-life.
+A twin is such a second set of parameter values with the same curve.
 """
 
 import math
@@ -39,13 +40,14 @@ def unchosen_labelling(
 
 
 def _is_ruled_out(twin: Twin, estimate: dict[str, float], starts: Mapping[str, float]) -> bool:
-    theta, other, start = (
-        torch.tensor(
-            [point.get(name, math.nan) for name in twin.labelling.problem.names], dtype=torch.float64
-        )
-        for point in (estimate, estimate | twin.changed, starts)
-    )
-    return bool(twin.labelling.preference(theta[None], other[None], start) > 0)
+    """Whether the user's `starts` choose the estimate's labelling over the twin's."""
+    names = twin.labelling.problem.names
+
+    def vector(point: Mapping[str, float]) -> torch.Tensor:
+        return torch.tensor([point.get(name, math.nan) for name in names], dtype=torch.float64)
+
+    theta, other = vector(estimate), vector(estimate | twin.changed)
+    return bool(twin.labelling.preference(theta[None], other[None], vector(starts)) > 0)
 
 
 def _differs(value: float, at_twin: float, draws: pd.Series) -> bool:

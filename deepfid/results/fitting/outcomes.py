@@ -25,13 +25,14 @@ def each_of(
 def all_of(
     items: Sequence[Item | DeepfidError], step: Callable[[list[Item]], Iterable[Result | DeepfidError]]
 ) -> list[Result | DeepfidError]:
-    """The same, for a step that takes them as one batch."""
-    left = [item for item in items if not isinstance(item, DeepfidError)]
-    found = iter(step(left) if left else ())
-    return [item if isinstance(item, DeepfidError) else next(found) for item in items]
+    """As `each_of`, for a step that takes all those items as one batch."""
+    pending = [item for item in items if not isinstance(item, DeepfidError)]
+    results = iter(step(pending) if pending else ())
+    return [item if isinstance(item, DeepfidError) else next(results) for item in items]
 
 
 def raised(outcome: Result | DeepfidError) -> Result:
+    """Return a result, or raise the error that stands in its place."""
     if isinstance(outcome, DeepfidError):
         raise outcome
     return outcome

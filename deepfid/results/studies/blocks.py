@@ -30,7 +30,7 @@ from deepfid.results.studies.calibrating import calibrated_records, fiducial_rec
 from deepfid.results.studies.records import Records
 from deepfid.solve.offload import large_batches_on
 
-_KEY_FORMAT = 1  # blocks of any later format are found under the same keys
+_KEY_FORMAT = 1  # fixed, so that a new format of `Records` does not orphan the blocks in a cache
 _PROBES = 16  # points around each truth at which two derived quantities must agree to count as one
 LARGEST_BLOCK = 50
 # Draws times observations times parameters, summed over a block: a few seconds of work.
@@ -38,7 +38,7 @@ _BLOCK_VALUES = 10_000_000
 
 
 class Block(NamedTuple):
-    """Data sets `first` to `first + count - 1` of one truth, by one method."""
+    """Data sets `first` to `first + datasets - 1` of one truth, by one method."""
 
     method: str
     truth: int
@@ -51,14 +51,16 @@ def simulate(model: Model, truths: Tensor, seed: int, truth: int, first: int, co
     streams = [stream(seed, "study-data", truth, index) for index in range(first, first + count)]
     noise = torch.cat([model.noise.sample(rng, 1) for rng in streams])
     with torch.no_grad(), threads(1):
-        made = model(noise, truths[truth].expand(count, -1))
+        simulated = model(noise, truths[truth].expand(count, -1))
     if model.censoring is None:
-        return made
-    return torch.cat([model.censoring.record(x, rng) for x, rng in zip(made.split(1), streams, strict=True)])
+        return simulated
+    return torch.cat(
+        [model.censoring.record(x, rng) for x, rng in zip(simulated.split(1), streams, strict=True)]
+    )
 
 
-def is_whole(observed: Tensor) -> Tensor:
-    """(D,): whether every value was finite. A censored one has an infinite end, and that is no fault."""
+def is_finite(observed: Tensor) -> Tensor:
+    """(D,): whether all values of a data set are finite. A censored value needs only one finite end."""
     return observed.isfinite().view(*observed.shape[:2], -1).any(2).all(1)
 
 
@@ -71,7 +73,7 @@ class BlockRunner:
     plans: dict[str, Plan]
     seed: int
     derived: Mapping[str, Quantity]
-    wanted: list[int]  # the quantities that are judged
+    wanted: list[int]  # the indices of the quantities whose coverage is measured
 
     @property
     def quantities(self) -> Quantities:
@@ -82,33 +84,32 @@ class BlockRunner:
         blocks = []
         for method, plan in self.plans.items():
             work = plan.settings.draws * self.model.size * len(self.model.names)
-            size = min(max(_BLOCK_VALUES // work, 1), LARGEST_BLOCK) if METHODS[plan.method].batched else 1
+            largest = LARGEST_BLOCK if METHODS[plan.method].batched else 1
+            size = min(max(_BLOCK_VALUES // work, 1), largest)
             for truth in range(len(self.truths)):
                 starts = range(0, datasets, size)
                 blocks += [Block(method, truth, first, min(size, datasets - first)) for first in starts]
         return blocks
 
     def __call__(self, block: Block) -> tuple[Block, Records]:
+        plan, truth = self.plans[block.method], self.truths[block.truth]
         observed = simulate(self.model, self.truths, self.seed, block.truth, block.first, block.datasets)
-        finite = is_whole(observed)
+        finite = is_finite(observed)
         rng = stream(self.seed, "study-draws", block.truth, block.first)
         with threads(1):
-            sampled = (
-                self.plans[block.method].sample(self.model, observed[finite], rng) if finite.any() else []
-            )
-        in_order = iter(sampled)
-        outcomes = [next(in_order) if usable else self._not_finite() for usable in finite]
-        truth, calibrate = self.truths[block.truth], self.plans[block.method].settings.calibrate
-        if calibrate is False:
+            sampled = iter(plan.sample(self.model, observed[finite], rng) if finite.any() else [])
+        outcomes = [next(sampled) if usable else self._not_finite() for usable in finite]
+        if plan.settings.calibrate is False:
             return block, fiducial_records(self.quantities, self.wanted, outcomes, truth)
-        if (estimator := self.plans[block.method].settings.estimator) is not None:
+        if (estimator := plan.settings.estimator) is not None:
             return block, learned_records(
                 self.quantities, self.wanted, observed, outcomes, truth, block.first, estimator
             )
+        forced = plan.settings.calibrate is True
         rng = stream(self.seed, "study-calibration", block.truth, block.first)
-        with threads(1), large_batches_on(self.plans[block.method].settings.device):
+        with threads(1), large_batches_on(plan.settings.device):
             return block, calibrated_records(
-                self.quantities, self.wanted, observed, outcomes, truth, block.first, calibrate is True, rng
+                self.quantities, self.wanted, observed, outcomes, truth, block.first, forced, rng
             )
 
     def _not_finite(self) -> Draws:
@@ -123,14 +124,14 @@ class BlockCache:
     def __init__(self, folder: str | Path, job: BlockRunner) -> None:
         self._job = job
         shared = [__version__, _KEY_FORMAT, torch.__version__, job.model.fingerprint(), job.seed]
-        if job.derived:  # Like the model, a quantity is known by what it does.
+        if job.derived:  # A function cannot be hashed, so its values near the truths stand for it.
             shifts = torch.from_numpy(stream(0, "derived").normal(0, 0.3, (_PROBES, *job.truths.shape)))
             theta = job.model.space.scatter(job.truths.expand_as(shifts), shifts).flatten(0, 1)
             shared += [job.quantities.table(theta)]
         if len(job.wanted) < len(job.quantities.names):
             shared += [job.wanted]
         self._folders = {
-            method: Path(folder) / f"study-{_digest([shared, plan.method, _decisive(plan)])}"
+            method: Path(folder) / f"study-{_digest([shared, plan.method, _deciding_settings(plan)])}"
             for method, plan in job.plans.items()
         }
 
@@ -150,10 +151,10 @@ class BlockCache:
         return self._folders[block.method] / f"{truth}-{block.first}-{block.datasets}.safetensors"
 
 
-def _decisive(plan: Plan) -> dict:
+def _deciding_settings(plan: Plan) -> dict:
     """The settings that decide the draws. The encoder stands for the training that made it."""
     settings = {item.name: getattr(plan.settings, item.name) for item in fields(plan.settings)}
-    if settings["calibrate"] is False:  # The key is then that of a study from before there was the option.
+    if settings["calibrate"] is False:  # Left out, so that caches older than this option still match.
         del settings["calibrate"]
     del settings["learning"]
     if settings["estimator"] is None:

@@ -1,12 +1,13 @@
-"""Calibrate a block of a study's data sets as their own fits would be, but at the truth alone.
+"""Calibrate a block of a study's data sets as a fit would, but with the truth as the only trial value.
 
-Whether an interval covers needs only that one trial value. Its length needs the whole curve, which is made
-for the first data sets of each truth.
+The confidence at the truth decides whether an interval covers. Its length needs the whole confidence curve,
+which is computed only for the first `MEASURED` data sets of each truth.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 from deepfid.base.errors import SamplingError
 from deepfid.calibration.at_truth import confidence_at
 from deepfid.calibration.bootstrap import calibrate
-from deepfid.calibration.choice import choose
+from deepfid.calibration.choice import Choice, choose
 from deepfid.calibration.quantities import Quantities
 from deepfid.checks.calibrated import refit_doubts, still_matter, uncalibrated
 from deepfid.fae.estimator.estimator import Estimator
@@ -23,8 +24,10 @@ from deepfid.methods.sampler import Draws
 from deepfid.results.calibrating import calibrate_learned
 from deepfid.results.studies.records import MEASURED, PROBABILITIES, Records
 
-PLACES = 200  # for each 1,000 draws, among which the observed r falls: every whole level is then exact
-BY_CHANCE = 4  # of so few refits, this many may fail where a fit would have no warning
+# B + 1, for each 1,000 draws: the ranks that the observed r can take among B simulated ones. With 200, the
+# tails of every whole-percent level are exact.
+RANKS = 200
+TOLERATED_FAILURES = 4  # of refits: with so few of them, this many can fail where a fit would not warn
 UNFITTED = "Too many of its simulated data sets could not be refitted."
 
 
@@ -36,7 +39,7 @@ def fiducial_records(
     def values(theta: Tensor) -> np.ndarray:
         return quantities.table(theta)[:, wanted].contiguous().numpy()
 
-    drawn = [replace(own, values=values(torch.tensor(own.values))) for own in outcomes]
+    drawn = [replace(outcome, values=values(torch.tensor(outcome.values))) for outcome in outcomes]
     return Records.of(drawn, values(truth[None])[0])
 
 
@@ -49,14 +52,16 @@ def learned_records(
     first: int,
     estimator: Estimator,
 ) -> Records:
-    """The records of the data sets numbered from `first`. Here each has the whole curves of its own fit."""
-    names, true_values = [quantities.names[i] for i in wanted], quantities.table(truth[None])[0, wanted]
-    answered, outcomes = [row for row, outcome in enumerate(outcomes) if not outcome.error], list(outcomes)
-    found = calibrate_learned(quantities, names, data[answered].numpy(), estimator) if answered else []
-    for row, (_, doubts) in zip(answered, found, strict=True):
+    """The records of the data sets numbered from `first`. The estimator gives each its whole curves."""
+    names = [quantities.names[i] for i in wanted]
+    true_values = quantities.table(truth[None])[0, wanted]
+    answered = [row for row, outcome in enumerate(outcomes) if not outcome.error]
+    calibrations = calibrate_learned(quantities, names, data[answered].numpy(), estimator) if answered else []
+    outcomes = list(outcomes)
+    for row, (_, doubts) in zip(answered, calibrations, strict=True):
         outcomes[row] = replace(outcomes[row], doubts=[*outcomes[row].doubts, *doubts])
     records = fiducial_records(quantities, wanted, outcomes, truth)
-    for row, (curves, _) in zip(answered, found, strict=True):
+    for row, (curves, _) in zip(answered, calibrations, strict=True):
         for name, curve in curves.items():
             column = names.index(name)
             records.cdf[row, column] = curve.confidence(float(true_values[column]))
@@ -75,11 +80,9 @@ def calibrated_records(
     forced: bool,
     rng: np.random.Generator,
 ) -> Records:
-    """The records of the data sets numbered from `first`."""
-    true_values, names = (
-        quantities.table(truth[None])[0, wanted].numpy(),
-        [quantities.names[i] for i in wanted],
-    )
+    """The records of the data sets numbered from `first`, calibrated wherever a fit of them would be."""
+    names = [quantities.names[i] for i in wanted]
+    true_values = quantities.table(truth[None])[0, wanted].numpy()
     answered = [row for row, outcome in enumerate(outcomes) if not outcome.error]
     if not answered:
         return fiducial_records(quantities, wanted, outcomes, truth)
@@ -87,36 +90,67 @@ def calibrated_records(
     draws = torch.tensor(np.stack([outcomes[row].values[:count] for row in answered]))
     effective = torch.tensor([min(outcomes[row].diagnostics.get("ess") or count, count) for row in answered])
     choice = choose(quantities, wanted, data[answered], draws, effective.double(), forced)
-    rows, which = np.nonzero(choice.doubted & (choice.obstacles == ""))
-    simulations, confidence = PLACES * max(count // 1000, 1) - 1, np.full(choice.doubted.shape, np.nan)
-    counts, obstacles = np.zeros((*confidence.shape, 2), dtype=int), choice.obstacles.copy()
-    if len(rows) and choice.observed is not None:
-        found = confidence_at(
-            choice.observed, torch.tensor(rows), torch.tensor(wanted)[which], truth, simulations, rng
-        )
-        confidence[rows, which], counts[rows, which] = found.confidence.numpy(), np.stack(found[1:], 1)
-        obstacles[(obstacles == "") & np.isnan(confidence)] = UNFITTED
-    left, outcomes = choice.doubted & np.isnan(confidence), list(outcomes)
+    simulations = RANKS * max(count // 1000, 1) - 1
+    trials = _try_truth(choice, wanted, truth, simulations, rng)
+    calibrated = ~np.isnan(trials.confidence)
+    outcomes = list(outcomes)
     for place, row in enumerate(answered):
-        doubts = [uncalibrated([names[i]], obstacles[place, i]) for i in np.flatnonzero(left[place])]
-        for name, (lost, refits) in zip(names, counts[place].tolist(), strict=True):
-            doubts += refit_doubts(name, lost, refits) if lost > BY_CHANCE else []
-        own, done = outcomes[row], [names[i] for i in np.flatnonzero(~np.isnan(confidence[place]))]
-        kept = (
-            still_matter(own.doubts, done, names) if "maximum_likelihood" in own.diagnostics else own.doubts
-        )
-        outcomes[row] = replace(own, doubts=[*kept, *doubts])
+        outcomes[row] = _with_doubts(outcomes[row], names, trials, place)
     records = fiducial_records(quantities, wanted, outcomes, truth)
-    for place, column in zip(*np.nonzero(~np.isnan(confidence) | (left & forced)), strict=True):
-        row, (least, most) = answered[place], quantities.bounds(wanted[column])
+    # A forced calibration that fails gives no interval: its confidence is NaN, which counts as a miss.
+    replaced = calibrated | trials.unmet if forced else calibrated
+    for place, column in zip(*np.nonzero(replaced), strict=True):
+        row = answered[place]
         # An interval cannot lie beyond a truth that is on the bound.
-        ends = 0.5 * (true_values[column] >= most), 1 - 0.5 * (true_values[column] <= least)
-        records.cdf[row, column] = np.clip(confidence[place, column], *ends)
+        lower, upper = quantities.bounds(wanted[column])
+        least = 0.5 if true_values[column] >= upper else 0.0
+        most = 0.5 if true_values[column] <= lower else 1.0
+        records.cdf[row, column] = np.clip(trials.confidence[place, column], least, most)
         records.calibrated[row, column], records.grid[row, column] = True, np.nan
-        if first + row < MEASURED and choice.observed is not None and not left[place, column]:
-            one, seed = choice.observed.only(torch.tensor([place])), int(rng.integers(2**63))
+        if first + row < MEASURED and choice.observed is not None and calibrated[place, column]:
+            observed, seed = choice.observed.only(torch.tensor([place])), int(rng.integers(2**63))
             with suppress(SamplingError):
-                records.grid[row, column] = calibrate(one, wanted[column], simulations, seed).quantiles(
-                    PROBABILITIES
-                )
+                curve = calibrate(observed, wanted[column], simulations, seed)
+                records.grid[row, column] = curve.quantiles(PROBABILITIES)
     return records
+
+
+class _Trials(NamedTuple):
+    """The calibration at the truth. Each array has a row for each data set and a column for each quantity."""
+
+    confidence: np.ndarray  # NaN where the quantity was not calibrated
+    failed: np.ndarray  # how many of the refits failed
+    refits: np.ndarray
+    unmet: np.ndarray  # where calibration was needed and could not be done
+    obstacles: np.ndarray  # why not, as text
+
+
+def _try_truth(
+    choice: Choice, wanted: list[int], truth: Tensor, simulations: int, rng: np.random.Generator
+) -> _Trials:
+    confidence, obstacles = np.full(choice.doubted.shape, np.nan), choice.obstacles.copy()
+    failed, refits = np.zeros(confidence.shape, dtype=int), np.zeros(confidence.shape, dtype=int)
+    rows, columns = np.nonzero(choice.doubted & (obstacles == ""))
+    if len(rows) and choice.observed is not None:
+        at_truth = confidence_at(
+            choice.observed, torch.tensor(rows), torch.tensor(wanted)[columns], truth, simulations, rng
+        )
+        confidence[rows, columns] = at_truth.confidence.numpy()
+        failed[rows, columns], refits[rows, columns] = at_truth.failed.numpy(), at_truth.refits.numpy()
+        obstacles[(obstacles == "") & np.isnan(confidence)] = UNFITTED
+    return _Trials(confidence, failed, refits, choice.doubted & np.isnan(confidence), obstacles)
+
+
+def _with_doubts(outcome: Draws, names: list[str], trials: _Trials, row: int) -> Draws:
+    """Add the doubts that calibrating this data set raised, and drop those that it settled."""
+    doubts = [uncalibrated([names[i]], trials.obstacles[row, i]) for i in np.flatnonzero(trials.unmet[row])]
+    for name, failed, refits in zip(
+        names, trials.failed[row].tolist(), trials.refits[row].tolist(), strict=True
+    ):
+        if failed > TOLERATED_FAILURES:
+            doubts += refit_doubts(name, failed, refits)
+    kept = outcome.doubts
+    if "maximum_likelihood" in outcome.diagnostics:
+        calibrated = [names[i] for i in np.flatnonzero(~np.isnan(trials.confidence[row]))]
+        kept = still_matter(kept, calibrated, names)
+    return replace(outcome, doubts=[*kept, *doubts])

@@ -23,7 +23,7 @@ from deepfid.generator.model import Model
 from deepfid.methods.plan import Plan, make_plan
 from deepfid.methods.settings import Options, Settings
 from deepfid.models.derived import Quantity
-from deepfid.results.studies.blocks import Block, BlockCache, BlockRunner, is_whole, simulate
+from deepfid.results.studies.blocks import Block, BlockCache, BlockRunner, is_finite, simulate
 from deepfid.results.studies.records import PROBABILITIES, Records
 from deepfid.results.studies.study import Study
 
@@ -31,7 +31,7 @@ Truths = Mapping[str, float] | Sequence[Mapping[str, float]]
 # The first data sets of each truth choose the method and the encoder's training range.
 _PLANNING_DATASETS = 200
 _PLANNING_VALUES = 200_000
-_KEPT_VALUES = 50_000_000
+_KEPT_VALUES = 50_000_000  # quantiles in a study's records: 400 MB for each method
 
 
 class StudyOptions(Options, total=False):
@@ -122,18 +122,17 @@ def run_study(
     datasets = limits.whole_number("datasets", datasets, 1, _most_datasets(true_values))
     level, workers = limits.share("level", level), check_workers(workers)
     seed = limits.whole_number("seed", seed, 0, 2**63 - 1)
-    settings = Settings.of(draws=draws, **{"calibrate": method == "auto" and "auto", **options})
+    options.setdefault("calibrate", "auto" if method == "auto" else False)
+    settings = Settings.of(draws=draws, **options)
     names = [*model.names, *(derive or {})]
     wanted = _wanted(names, only)
-    job = BlockRunner(
-        model, truths, _plans(model, truths, datasets, method, settings, seed), seed, derive or {}, wanted
-    )
-    records = _run(
-        job, datasets, workers, None if cache is None else BlockCache(cache, job), settings.progress
-    )
-    reasons = {name: plan.reason for name, plan in job.plans.items()}
-    judged = tuple(names[i] for i in wanted), true_values[:, wanted].numpy()
-    study = Study(*judged, records, reasons, settings.draws, level, seed)
+    plans = _plans(model, truths, datasets, method, settings, seed)
+    job = BlockRunner(model, truths, plans, seed, derive or {}, wanted)
+    block_cache = None if cache is None else BlockCache(cache, job)
+    records = _run(job, datasets, workers, block_cache, settings.progress)
+    reasons = {name: plan.reason for name, plan in plans.items()}
+    wanted_names = tuple(names[i] for i in wanted)
+    study = Study(wanted_names, true_values[:, wanted].numpy(), records, reasons, settings.draws, level, seed)
     announce(study.warnings)
     return study
 
@@ -160,7 +159,10 @@ def _true_values(model: Model, derived: Mapping[str, Quantity], truths: Tensor) 
 
 
 def _wanted(names: list[str], only: Sequence[str] | None) -> list[int]:
-    listed = names if only is None else [only] if isinstance(only, str) else list(only)
+    """The indices of the quantities that `only` names, or of all."""
+    if only is None:
+        only = names
+    listed = [only] if isinstance(only, str) else list(only)
     for name in listed:
         if name not in names:
             raise InputError(f"only names {name!r}, which is no quantity here.", suggest(str(name), names))
@@ -182,7 +184,7 @@ def _plans(
         raise InputError("The list of methods is empty.", "Name at least one, or use 'auto'.")
     count = min(datasets, _PLANNING_DATASETS, max(_PLANNING_VALUES // model.size, 1))
     observed = torch.cat([simulate(model, truths, seed, truth, 0, count) for truth in range(len(truths))])
-    observed = observed[is_whole(observed)]
+    observed = observed[is_finite(observed)]
     if not len(observed):
         cause = f"The simulator {model.name} gives only NaN or infinite data at the true values."
         raise ModelError(cause, "Check the truth, and the simulator there.")
@@ -215,10 +217,10 @@ def _run(
     parts: dict[str, list[list[Records]]] = {method: [[] for _ in job.truths] for method in job.plans}
     for block in blocks:
         parts[block.method][block.truth].append(done[block])
-    return {method: _answered([Records.join(part) for part in parts[method]]) for method in parts}
+    return {method: _require_intervals([Records.join(part) for part in parts[method]]) for method in parts}
 
 
-def _answered(by_truth: list[Records]) -> list[Records]:
+def _require_intervals(by_truth: list[Records]) -> list[Records]:
     """Refuse a method that failed on every data set, since its table would say nothing."""
     if all(records.failed.all() for records in by_truth) and (error := by_truth[0].error()):
         raise type(error)(

@@ -18,7 +18,7 @@ from deepfid.base.store import read_store, write_store
 from deepfid.methods.sampler import Draws
 
 FORMAT = 2
-MEASURED = 40  # the first data sets, whose calibrated intervals are made whole so as to give their lengths
+MEASURED = 40  # the first data sets of a truth get whole confidence curves, which give calibrated lengths
 _KIND = "coverage-block"
 # The ends of the interval at every whole percent, and at 99.5%, 99.8% and 99.9%.
 PROBABILITIES = np.union1d(np.arange(201) / 200, [0.0005, 0.001, 0.0025, 0.9975, 0.999, 0.9995])
@@ -37,7 +37,7 @@ class Records:
     grid: np.ndarray  # (D, p, len(PROBABILITIES))
     mean: np.ndarray  # (D, p)
     calibrated: np.ndarray  # (D, p): where `cdf` and `grid` are those of the calibration
-    diagnostics: np.ndarray  # (D, len(DIAGNOSTICS)); NaN where the method has no such figure
+    diagnostics: np.ndarray  # (D, len(DIAGNOSTICS)); NaN where the method has no such diagnostic
     # By code: how many data sets raised a doubt, with the first one's message and remedy.
     doubts: dict[str, dict]
     first_error: dict | None
@@ -81,17 +81,21 @@ class Records:
 
     @property
     def measured(self) -> np.ndarray:
-        """(D, p): where lengths are averaged. Leaving out only the calibrated ones would bias that."""
+        """(D, p): the data sets over which lengths are averaged.
+
+        Only the first `MEASURED` have calibrated lengths. If a quantity was ever calibrated, all later data
+        sets are left out, since keeping just the uncalibrated ones among them would bias the average.
+        """
         early = np.arange(len(self.draws))[:, None] < MEASURED
         return ~self.failed[:, None] & (early | ~self.calibrated.any(axis=0))
 
     def quantile(self, probability: float) -> np.ndarray:
         """(D, p): exact on the grid, and linear between its points."""
         position = round(float(np.interp(probability, PROBABILITIES, np.arange(len(PROBABILITIES)))), 9)
-        index, part = int(position), position % 1
-        if part == 0:
+        index, fraction = int(position), position % 1
+        if fraction == 0:
             return self.grid[..., index]
-        return (1 - part) * self.grid[..., index] + part * self.grid[..., index + 1]
+        return (1 - fraction) * self.grid[..., index] + fraction * self.grid[..., index + 1]
 
     def lengths(self, level: float) -> np.ndarray:
         """(D, p): the length of each interval."""
@@ -117,11 +121,11 @@ _ARRAYS = [field.name for field in fields(Records) if field.type is np.ndarray]
 
 def _record(outcome: Draws, truth: np.ndarray) -> Records:
     count = 0 if outcome.error else len(outcome.values)
-    # One NaN draw stands for a failure, and makes every figure NaN.
+    # One NaN draw stands for a failure, and makes every statistic NaN.
     values = np.sort(outcome.values, axis=0) if count else np.full((1, len(truth)), np.nan)
     # A derived quantity is described by the draws at which it is defined, as in a fit.
     columns = [column[: max((~np.isnan(column)).sum(), 1)] for column in values.T]
-    figures = [outcome.diagnostics.get(name) for name in DIAGNOSTICS]
+    diagnostics = [outcome.diagnostics.get(name) for name in DIAGNOSTICS]
     error = outcome.error
     return Records(
         draws=np.array([count]),
@@ -129,13 +133,13 @@ def _record(outcome: Draws, truth: np.ndarray) -> Records:
         grid=np.array([[quantiles(column, PROBABILITIES) for column in columns]]),
         mean=np.array([[np.nan if np.isinf(column).any() else column.mean() for column in columns]]),
         calibrated=np.zeros((1, len(truth)), dtype=bool),
-        diagnostics=np.array([[float(x) if isinstance(x, Real) else np.nan for x in figures]]),
+        diagnostics=np.array([[float(x) if isinstance(x, Real) else np.nan for x in diagnostics]]),
         doubts={doubt.code: {**doubt.to_dict(), "count": 1} for doubt in reversed(outcome.doubts)},
-        first_error=_described(error) if error else None,
+        first_error=_error_record(error) if error else None,
     )
 
 
-def _described(error: DeepfidError) -> dict[str, str]:
+def _error_record(error: DeepfidError) -> dict[str, str]:
     return {"kind": type(error).__name__, "cause": error.cause, "remedy": error.remedy}
 
 

@@ -20,7 +20,7 @@ COLUMNS = (
     *("coverage", "coverage_se", "length", "mean", "median", "short", "above", "below", "calibrated"),
 )
 NOMINAL_LEVELS = (*(step / 20 for step in range(1, 20)), 0.99)
-# The chance that a study of methods that cover exactly is told that they do not.
+# The probability of an undercoverage warning when every method covers exactly, over all rows together.
 _FALSE_ALARM = 0.002
 
 
@@ -53,22 +53,27 @@ class Study:
         """The rows of coverage.csv. `errors` adds the averages' standard errors, and the median length."""
         level = self.level if level is None else level
         frames = []
-        for method, truth, records in self._cells():
+        for method, truth, records in self._cases():
             coverage, count = records.covers(level).mean(axis=0), len(records.draws)
             columns = {"method": method, "parameter": self.names, "truth": truth, "level": float(level)}
-            columns |= {"datasets": count, "coverage": coverage, "coverage_se": _share_error(coverage, count)}
-            figures = {
+            columns |= {
+                "datasets": count,
+                "coverage": coverage,
+                "coverage_se": _binomial_error(coverage, count),
+            }
+            statistics = {
                 "length": records.lengths(level),
                 "mean": records.mean,
                 "median": records.quantile(0.5),
             }
-            for name, values in figures.items():
+            for name, values in statistics.items():
                 known = pd.DataFrame(values if name == "mean" else np.where(records.measured, values, np.nan))
                 with np.errstate(invalid="ignore", over="ignore"):  # An open interval has no finite length.
                     columns |= {name: known.mean().to_numpy(), f"{name}_se": known.sem().to_numpy()}
                 columns[f"median_{name}"] = known.median().to_numpy()
-            shares = zip(COLUMNS[-3:], (*records.misses(level), records.calibrated), strict=True)
-            columns |= {name: cases.mean(axis=0) for name, cases in shares}
+            above, below = records.misses(level)
+            for name, cases in (("above", above), ("below", below), ("calibrated", records.calibrated)):
+                columns[name] = cases.mean(axis=0)
             frames.append(pd.DataFrame({**columns, "short": int((records.draws < self.draws).sum())}))
         extra = ["length_se", "mean_se", "median_se", "median_length"] if errors else []
         return pd.concat(frames, ignore_index=True)[[*COLUMNS, *extra]]
@@ -79,16 +84,16 @@ class Study:
         A method that covers exactly is within `band` of the nominal level 95 times in 100, at each point.
         """
         rows = []
-        for method, truth, records in self._cells():
+        for method, truth, records in self._cases():
             achieved = np.array([records.covers(level).mean(axis=0) for level in levels])
-            band = 1.96 * _share_error(np.array(levels), len(records.draws))
+            band = 1.96 * _binomial_error(np.array(levels), len(records.draws))
             for name, value, shares in zip(self.names, truth, achieved.T, strict=True):
                 rows += [(method, name, value, *point) for point in zip(levels, shares, band, strict=True)]
         return pd.DataFrame(rows, columns=["method", "parameter", "truth", "nominal", "achieved", "band"])
 
     @cached_property
     def diagnostics(self) -> dict[str, dict]:
-        """By method: counts of data sets and doubts, and the median of each of the sampler's figures."""
+        """By method: counts of data sets and doubts, and the median of each sampler diagnostic."""
         summary = {}
         for method, parts in self.records.items():
             records = Records.join(parts)
@@ -118,7 +123,7 @@ class Study:
         doubts, reminder = without_repeats(self.warnings)
         return "\n".join([self.table().to_string(index=False), *doubts, *reminder])
 
-    def _cells(self) -> Iterator[tuple[str, np.ndarray, Records]]:
+    def _cases(self) -> Iterator[tuple[str, np.ndarray, Records]]:
         for method, parts in self.records.items():
             for truth, records in zip(self.truths, parts, strict=True):
                 yield method, truth, records
@@ -126,8 +131,8 @@ class Study:
     def _undercoverage(self) -> Iterator[Doubt]:
         table = self.table()
         hits = (table["coverage"] * table["datasets"]).round().astype(int)
-        chances = _binomial_cdf(int(table["datasets"].max()), self.level)[hits]
-        low = table[chances < _FALSE_ALARM / len(table)]
+        p_values = _binomial_cdf(int(table["datasets"].max()), self.level)[hits]
+        low = table[p_values < _FALSE_ALARM / len(table)]
         for method, rows in low.groupby("method", sort=False):
             cases = [f"{row.parameter} = {row.truth:.4g} in {row.coverage:.0%}" for row in rows.itertuples()]
             yield Doubt(
@@ -145,7 +150,7 @@ def _binomial_cdf(count: int, share: float) -> np.ndarray:
     return np.exp(count * np.log1p(-share) + np.append(0, log_ratios.cumsum())).cumsum()
 
 
-def _share_error(share: np.ndarray, count: int) -> np.ndarray:
+def _binomial_error(share: np.ndarray, count: int) -> np.ndarray:
     """The binomial standard error. A share of 0 or 1 is moved in by one case, as its error is not zero."""
     inner = np.clip(share, 1 / (count + 1), count / (count + 1))
     return np.sqrt(inner * (1 - inner) / count)

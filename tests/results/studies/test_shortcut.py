@@ -11,7 +11,7 @@ import deepfid
 from deepfid.results.studies import blocks, calibrating
 
 DRAWS = 4000
-SHORTCUT_SIMULATIONS = calibrating.PLACES * DRAWS // 1000
+SHORTCUT_SIMULATIONS = calibrating.RANKS * DRAWS // 1000
 
 
 def continuous(rng):
