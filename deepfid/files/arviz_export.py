@@ -33,15 +33,14 @@ def to_arviz(
         raise InputError(f"ArviZ reserves the name {clashes[0]!r}.", "Give the parameter another name.")
     exported = {name: name for name in samples}
     for name in samples:
-        if "/" in name:  # It parts the groups of a tree, and of a netCDF file.
+        if "/" in name:  # xarray and netCDF take a slash for a separator of groups.
             exported[name] = unused_name(name.replace("/", "_"), set(exported.values()))
-    groups = {
-        "posterior": {exported[name]: samples[name].to_numpy(copy=True)[None] for name in samples},
-        "observed_data": {"x": observed.copy()}
-        if observed.ndim == 1
-        else dict(zip(("lower", "upper"), observed.T.copy(), strict=True)),
-    }
-    tree = from_dict(groups, sample_dims=["chain", "draw"])
+    posterior = {exported[name]: samples[name].to_numpy(copy=True)[None] for name in samples}
+    if observed.ndim == 1:
+        data = {"x": observed.copy()}
+    else:
+        data = {"lower": observed[:, 0].copy(), "upper": observed[:, 1].copy()}
+    tree = from_dict({"posterior": posterior, "observed_data": data}, sample_dims=["chain", "draw"])
     for name in samples:
         if exported[name] != name:
             tree["posterior"][exported[name]].attrs["long_name"] = name

@@ -1,7 +1,7 @@
 """A coverage table for people: in the terminal, CSV, Markdown and LaTeX.
 
 `table` has the columns of coverage.csv. `quoted` is `paper_values(model)`: where one of its rows has
-the same method, parameter and truth, the paper's figures stand beside ours, labelled as quoted.
+the same method, parameter and truth, the paper's values stand beside ours, labelled as quoted.
 """
 
 from pathlib import Path
@@ -14,9 +14,9 @@ from deepfid.base.digits import number, percent
 from deepfid.files import paper_values
 
 _KEYS = ["method", "parameter", "truth"]
-_FIGURES = ("coverage", "length", "mean", "median")
+_STATISTICS = ("coverage", "length", "mean", "median")
 _SIDES = ("above", "below")
-_TEXT_COLUMNS = 2
+_TEXT_COLUMNS = 2  # method and parameter, which are aligned left
 
 
 def write_tables(
@@ -53,8 +53,9 @@ def to_markdown(table: pd.DataFrame, quoted: pd.DataFrame | None = None) -> str:
     """The table in Markdown, under its caption."""
     caption, (head, *body) = _layout(table, quoted)
     rule = ["---" if index < _TEXT_COLUMNS else "---:" for index in range(len(head))]
-    rows = [head, rule, *([*map(text.markdown, row[:_TEXT_COLUMNS]), *row[_TEXT_COLUMNS:]] for row in body)]
-    return "\n".join([" ".join(caption), "", *(f"| {' | '.join(row)} |" for row in rows), ""])
+    escaped = [[*map(text.markdown, row[:_TEXT_COLUMNS]), *row[_TEXT_COLUMNS:]] for row in body]
+    lines = [f"| {' | '.join(row)} |" for row in [head, rule, *escaped]]
+    return "\n".join([" ".join(caption), "", *lines, ""])
 
 
 def to_latex(table: pd.DataFrame, quoted: pd.DataFrame | None = None) -> str:
@@ -81,13 +82,13 @@ def _layout(table: pd.DataFrame, quoted: pd.DataFrame | None) -> tuple[list[str]
     levels = " and ".join(percent(level) for level in table["level"].unique())
     counts = " or ".join(f"{count:,}" for count in table["datasets"].unique())
     caption = [f"{levels} intervals on {counts} simulated data sets each; Monte Carlo errors in parentheses."]
-    head = [*_KEYS, *_FIGURES, "short"]
+    head = [*_KEYS, *_STATISTICS, "short"]
     if "quoted_table" in joined:
         numbers = " and ".join(joined["quoted_table"].dropna().unique())
         caption.append(
             f"Columns marked 'paper' are quoted from Li and Hannig's Table {numbers}, not computed."
         )
-        head = [*_KEYS, *(title for name in _FIGURES for title in (name, "paper")), "short"]
+        head = [*_KEYS, *(title for name in _STATISTICS for title in (name, "paper")), "short"]
     head += [name for name in _SIDES if name in table]
     return caption, [head, *(_cells(row) for row in joined.to_dict("records"))]
 
@@ -95,7 +96,7 @@ def _layout(table: pd.DataFrame, quoted: pd.DataFrame | None) -> tuple[list[str]
 def _cells(row: dict) -> list[str]:
     # Averages of many data sets are known to a small part of one interval's length.
     precision = row["length"] / 20
-    ours = {name: number(row[name], precision) if pd.notna(row[name]) else "-" for name in _FIGURES[1:]}
+    ours = {name: number(row[name], precision) if pd.notna(row[name]) else "-" for name in _STATISTICS[1:]}
     ours["coverage"] = f"{row['coverage']:.3f} ({row['coverage_se']:.3f})"
     if pd.notna(row.get("length_se")):
         ours["length"] += f" ({number(row['length_se'])})"
@@ -104,7 +105,7 @@ def _cells(row: dict) -> list[str]:
         str(row["parameter"]),
         number(row["truth"], 0 if _is_round(row) else precision),
     ]
-    for name in _FIGURES:
+    for name in _STATISTICS:
         cells.append(ours[name])
         if (theirs := row.get(f"quoted_{name}")) is not None:
             cells.append(theirs if pd.notna(theirs) else "")
@@ -112,5 +113,5 @@ def _cells(row: dict) -> list[str]:
 
 
 def _is_round(row: dict) -> bool:
-    """Whether the truth was typed in, and not taken from a fit with all its idle digits."""
+    """Whether the truth has at most six digits, as when a user typed it and no fit estimated it."""
     return float(f"{row['truth']:.6g}") == row["truth"]

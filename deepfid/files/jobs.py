@@ -76,12 +76,18 @@ def find_jobs(folder: Path) -> list[Job]:
         ]
         inside = [job for job in jobs.values() if job.folder.parent == sweep and job.state != "damaged"]
         for job in inside:
-            if not any(plan.settings.items() <= job.settings.items() for plan in planned):
+            if not any(_carries_out(job, plan) for plan in planned):
                 jobs[job.folder] = replace(job, state="superseded", error="It belongs to an earlier sweep.")
         for plan in planned:
-            if not any(plan.settings.items() <= job.settings.items() for job in inside):
-                jobs[plan.folder] = jobs[plan.folder] if _is_damaged(jobs.get(plan.folder)) else plan
+            started = any(_carries_out(job, plan) for job in inside)
+            if not started and not _is_damaged(jobs.get(plan.folder)):
+                jobs[plan.folder] = plan
+    # Shorter names first, so that job 9 comes before job 10.
     return sorted(jobs.values(), key=lambda job: [(len(part), part) for part in job.folder.parts])
+
+
+def _carries_out(job: Job, plan: Job) -> bool:
+    return plan.settings.items() <= job.settings.items()
 
 
 def _is_damaged(job: Job | None) -> bool:

@@ -20,7 +20,7 @@ _EXPECTED = "The name must be that of a deepfid.Model, or of a function of the d
 
 
 @contextmanager
-def neighbours(path: Path) -> Iterator[None]:
+def importable_folder(path: Path) -> Iterator[None]:
     """Let a user's file import those beside it, here and in worker processes that start meanwhile."""
     sys.path.insert(0, folder := str(path.parent))
     try:
@@ -101,7 +101,7 @@ class ModelFile:
     def _running(self) -> Iterator[None]:
         """Report a failure of the user's code with the line at fault."""
         try:
-            with neighbours(self.path):
+            with importable_folder(self.path):
                 yield
         except DeepfidError:
             raise

@@ -4,14 +4,14 @@ from collections.abc import Collection, Sequence
 
 
 def unused_name(wanted: str, taken: Collection[str]) -> str:
-    """The name, with as many underscores after it as set it apart."""
+    """Append underscores until the name is not `taken`."""
     while wanted in taken:
         wanted += "_"
     return wanted
 
 
 def distinct_names(names: Sequence[str]) -> list[str]:
-    """The first to have a name keeps it."""
+    """Make repeated names distinct by appending underscores. The first of each stays as it is."""
     taken = set(names)
     distinct: dict[str, None] = {}
     for name in names:

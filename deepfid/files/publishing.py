@@ -20,7 +20,10 @@ def require_replaceable(paths: Iterable[Path]) -> None:
 
 
 def publish(staging: Path, folder: Path, names: Sequence[str], record: str) -> None:
-    """Each name gets its staged file, or none. The `record` goes first and returns last."""
+    """Replace each of `names` by its staged file, or remove it if there is none. On failure, undo that.
+
+    The `record` is removed first and put in place last, so that a half-replaced folder has none.
+    """
     earlier = staging / "earlier"
     earlier.mkdir()
     tables = [name for name in names if name != record]
@@ -57,7 +60,7 @@ def _move_or_remove(source: Path, target: Path) -> None:
     if source.exists():
         source.replace(target)
     else:
-        target.unlink(missing_ok=True)  # One run's coverage is not another's.
+        target.unlink(missing_ok=True)  # An earlier run's table must not pass for this one's.
 
 
 def _not_replaced(path: Path, error: OSError, state: str) -> StorageError:

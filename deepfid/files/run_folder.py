@@ -122,7 +122,7 @@ def write_fits(
 
     contents = Contents.of(fits, level, coverage, warnings)
     sampled = list(contents.fits) if contents.whole or all_samples else contents.listed
-    omitted = {"samples_omitted": len(contents.fits) - len(sampled)} if not contents.whole else {}
+    omitted = {} if contents.whole else {"samples_omitted": len(contents.fits) - len(sampled)}
     folder = claim_folder(folder, overwrite)
     if note := samples_note(contents, all_samples):
         logging.getLogger("deepfid").warning("Note: %s", note)
@@ -180,16 +180,22 @@ def samples_note(contents: Contents, all_samples: bool) -> str:
 
 
 def _diagnostics(contents: Contents) -> pd.DataFrame:
-    """A row for each group, with what run.json holds of each of fewer: single values, and the best fit."""
+    """A row of scalar diagnostics for each group, for when run.json has no room for all groups."""
     rows = []
     for fit in contents.fits.values():
         row: dict[str, Any] = {"group": fit.group, "method": fit.method, "seed": fit.seed}
         row["draws"] = len(fit.samples)
         for name, value in fit.diagnostics.items():
             parts = (
-                {f"{name} {key}": x for key, x in value.items()} if isinstance(value, dict) else {name: value}
+                {f"{name} {key}": part for key, part in value.items()}
+                if isinstance(value, dict)
+                else {name: value}
             )
-            row |= {key: x for key, x in parts.items() if isinstance(x, str | int | float) and key not in row}
+            row |= {
+                key: part
+                for key, part in parts.items()
+                if isinstance(part, str | int | float) and key not in row
+            }
         rows.append(row)
     return pd.DataFrame(rows)
 
@@ -327,7 +333,7 @@ def _read_table(path: Path, record: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def _rows_written(name: str, record: Mapping[str, Any]) -> int:
-    """Or 0 if it is not known. An older record has no `table_rows`, but counts the draws of each fit."""
+    """The table's number of rows, or 0 if unknown. An older record counts only the draws of each fit."""
     try:
         return int(record["table_rows"][name])
     except (KeyError, TypeError, ValueError):
@@ -341,13 +347,15 @@ def _read_csv(path: Path) -> pd.DataFrame:
         # Read as text, so that a group called NA or 007 stays as written, and numbers keep their last bit.
         cells = pd.read_csv(path, header=None, dtype=object, na_filter=False).to_numpy()
         header = distinct_names([str(from_csv_cell(name)) for name in cells[0]])
-        texts = header.index({"samples.csv": "method", EFFECTS: "group"}.get(path.name, "parameter")) + 1
-        names = pd.DataFrame(cells[1:, :texts], columns=header[:texts]).map(from_csv_cell)
-        # From format 2, a summary ends with the kind of each interval.
-        end = len(header) - (path.name == "summary.csv" and header[-1] == "interval")
-        numbers = np.where(cells[1:, texts:end] == "", "nan", cells[1:, texts:end]).astype(float)
+        # Labels come first, then numbers. From format 2, a summary ends with the kind of each interval.
+        last_label = {"samples.csv": "method", EFFECTS: "group"}.get(path.name, "parameter")
+        has_kinds = path.name == "summary.csv" and header[-1] == "interval"
+        start = header.index(last_label) + 1
+        end = len(header) - 1 if has_kinds else len(header)
+        labels = pd.DataFrame(cells[1:, :start], columns=header[:start]).map(from_csv_cell)
+        numbers = np.where(cells[1:, start:end] == "", "nan", cells[1:, start:end]).astype(float)
         kinds = pd.DataFrame(cells[1:, end:], columns=header[end:]).map(from_csv_cell)
-        frame = pd.concat([names, pd.DataFrame(numbers, columns=header[texts:end]), kinds], axis=1)
+        frame = pd.concat([labels, pd.DataFrame(numbers, columns=header[start:end]), kinds], axis=1)
         return frame.astype({"datasets": int, "short": int}) if path.name == "coverage.csv" else frame
     except (OSError, ValueError, KeyError) as error:
         raise StorageError(f"{path} cannot be read ({error!r}).", "Run the job again.") from error

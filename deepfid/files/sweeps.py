@@ -26,11 +26,8 @@ def read_sweep(folder: str | Path) -> Sweep:
     if not jobs:
         raise InputError(f"There are no jobs under {folder}.", "Give the output folder of `deepfid run -m`.")
     settings = [job.settings for job in jobs if job.state not in ("damaged", "superseded")]
-    keys = [
-        key
-        for key in dict.fromkeys(k for s in settings for k in s)
-        if len({s.get(key) for s in settings}) > 1
-    ]
+    all_keys = dict.fromkeys(key for overrides in settings for key in overrides)
+    keys = [key for key in all_keys if len({overrides.get(key) for overrides in settings}) > 1]
     frames, left_out = [], []
     for job in jobs:
         if job.state != "finished":

@@ -14,7 +14,7 @@ from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.commands.run.inputs import Inputs, read_inputs
 from deepfid.commands.run.steps import run_key
 from deepfid.files.jobs import settings_of
-from deepfid.files.model_file import neighbours
+from deepfid.files.model_file import importable_folder
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ def _surroundings(config: RunConfig) -> Iterator[None]:
         if config.threads is not None:
             stack.enter_context(threads(config.threads))
         if (file := config.values["model"].get("file")) is not None:
-            stack.enter_context(neighbours(resolved(config.launch_folder, "model.file", file)))
+            stack.enter_context(importable_folder(resolved(config.launch_folder, "model.file", file)))
         yield
 
 

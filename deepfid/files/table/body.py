@@ -9,8 +9,8 @@ from deepfid.files.table.rows import Row, opens_comment, rows
 from deepfid.models.columns import listing
 from deepfid.models.table.elapsed import is_elapsed
 
-_SAMPLE_ROWS = 50  # tell what a column holds
-_LONGEST_SECTION = 5_000  # rows after the table that are held back; more are taken for damaged data
+_SAMPLE_ROWS = 50  # enough to tell what a column holds
+_LONGEST_SECTION = 5_000  # rows of another section below the table; more are taken for damaged data
 # A plate reader that is stopped early writes this for each read that it did not take.
 _NOT_TAKEN = ("0:00:00", "00:00:00")
 _COMMENTS = "Skipped as comments: {}."
@@ -33,7 +33,7 @@ class Body:
         self.lines: list[int] = []
         self.ragged: dict[int, int] = {}
         self._text, self._layout = text, layout
-        self._width, self._named = len(layout.names), filled_width(layout.names)
+        self._width, self._named_width = len(layout.names), filled_width(layout.names)
         columns = zip(*(row.cells for row in layout.sample[:_SAMPLE_ROWS]), strict=False)
         self._value_columns = [i for i, cells in enumerate(columns) if _holds_values(cells)]
         self._first_cells = {row.cells[0].strip() for row in layout.sample}
@@ -54,7 +54,7 @@ class Body:
                 self._remarks[_HASHED].append(row.line)
             cells = row.cells
             if len(cells) != self._width:
-                if not self._has_width(cells):
+                if not self._has_right_width(cells):
                     self.ragged[row.line], cells = len(cells), []
                 cells = (cells + [""] * self._width)[: self._width]
             self.lines.append(row.line)
@@ -69,13 +69,13 @@ class Body:
             if after_gap:
                 self._remarks[_EMPTY].extend(range(previous + 1, row.line))
             previous = row.last_line
+            opens_section = started and after_gap and self._is_title(row.cells)
+            continues_section = 0 < len(held) < _LONGEST_SECTION and not self._looks_like_data(row.cells)
             if row.comment:
                 self._remarks[_COMMENTS].append(row.line)
-            elif started and row.cells[0] in _NOT_TAKEN and filled_width(row.cells) == 1 < self._named:
+            elif started and row.cells[0] in _NOT_TAKEN and filled_width(row.cells) == 1 < self._named_width:
                 self._remarks[_UNREAD].append(row.line)
-            elif (held and len(held) < _LONGEST_SECTION and not self._fits(row.cells)) or (
-                started and after_gap and self._is_title(row.cells)
-            ):
+            elif opens_section or continues_section:
                 held.append(row)
             else:
                 if held:
@@ -85,24 +85,26 @@ class Body:
                 yield row
         self._remarks[_SECTION] = [row.line for row in held]
 
-    def _has_width(self, cells: list[str]) -> bool:
-        return len(cells) == self._width or len(cells) >= self._named >= filled_width(cells)
+    def _has_right_width(self, cells: list[str]) -> bool:
+        """Empty cells at the end of the row or of the header do not count."""
+        return len(cells) == self._width or len(cells) >= self._named_width >= filled_width(cells)
 
-    def _fits(self, cells: list[str]) -> bool:
+    def _looks_like_data(self, cells: list[str]) -> bool:
         """Whether most columns of numbers hold one in this row, whatever its width."""
         filled = sum(_is_value(cells[i]) for i in self._value_columns if i < len(cells))
         return 2 * filled > len(self._value_columns)
 
     def _is_title(self, cells: list[str]) -> bool:
-        alone = filled_width(cells) == 1 < self._named
-        no_label = 0 in self._value_columns or not self._has_width(cells)
+        """Whether a row is one text in its first cell, which is neither a value nor the label of a row."""
+        alone = filled_width(cells) == 1 < self._named_width
+        no_label = 0 in self._value_columns or not self._has_right_width(cells)
         opening = cells[0].strip()
         return alone and no_label and opening[:1].isalpha() and not _is_value_or_gap(opening)
 
     def _is_labelled_row(self, cells: list[str]) -> bool:
         """Whether a line that opens with # has the table's shape, and is no row that was commented out."""
         commented_out = 0 in self._value_columns or cells[0].strip().lstrip("# ") in self._first_cells
-        if commented_out or not self._has_width(cells):
+        if commented_out or not self._has_right_width(cells):
             return False
         return any(
             cells[i].strip() and _is_value_or_gap(cells[i]) for i in self._value_columns if i < len(cells)
@@ -118,4 +120,5 @@ def _is_value_or_gap(cell: str) -> bool:
 
 
 def _holds_values(cells: tuple[str, ...]) -> bool:
+    """Whether most of the cells that are not missing hold a value."""
     return 2 * sum(map(_is_value, cells)) > sum(cell.strip().casefold() not in MISSING for cell in cells)

@@ -23,35 +23,35 @@ def is_date(cell: str) -> bool:
 def read_dates(cells: list[str], column: str, origin: datetime | None) -> tuple[np.ndarray, datetime]:
     """Days since `origin`, by default the earliest date, and that origin. NaN where a cell is no date."""
     parts = [_parts(cell) for cell in cells]
-    readings = [[_moment(part, day_first) for part in parts] for day_first in (True, False)]
-    valid = [sum(moment is not None for moment in reading) for reading in readings]
-    # With points between its numbers, a date has its day first wherever it is written.
+    day_first = [_moment(part, day_first=True) for part in parts]
+    month_first = [_moment(part, day_first=False) for part in parts]
+    # A date with points between its numbers has its day first in every country.
     dotted = all(part[2] == "." for part in parts if part)
-    if valid[0] == valid[1] and readings[0] != readings[1] and not dotted:
+    if not dotted and day_first.count(None) == month_first.count(None) and day_first != month_first:
         raise InputError(
             f"The dates in column {column!r} are ambiguous, as the day or the month may come first.",
             "Write them as 2024-03-01.",
         )
-    moments = readings[valid[1] > valid[0] and not dotted]
+    moments = month_first if not dotted and month_first.count(None) < day_first.count(None) else day_first
     origin = origin or min(filter(None, moments), default=_EPOCH)
     return np.array([np.nan if moment is None else (moment - origin) / _DAY for moment in moments]), origin
 
 
-def written(moment: datetime) -> str:
+def format_date(moment: datetime) -> str:
     return moment.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
 
 
 def _parts(cell: str) -> re.Match[str] | None:
     """A year of two digits could stand at either end, so it is not read."""
-    found = _DATE.fullmatch(cell.strip().lower())
-    has_year = found and any(len(found[end]) == 4 and found[end].isdigit() for end in (1, 4))
-    return found if has_year else None
+    match = _DATE.fullmatch(cell.strip().lower())
+    has_year = match and any(len(match[end]) == 4 and match[end].isdigit() for end in (1, 4))
+    return match if has_year else None
 
 
 def _moment(parts: re.Match[str] | None, day_first: bool) -> datetime | None:
     if parts is None:
         return None
-    first, _, second, third, hour, minute, seconds, half, zone = parts.groups()
+    first, _, second, third, hour, minute, seconds, am_pm, zone = parts.groups()
     if len(first) == 4 and first.isdigit():
         year, month, day = first, second, third
     elif second.isalpha() or (day_first and first.isdigit()):
@@ -59,10 +59,12 @@ def _moment(parts: re.Match[str] | None, day_first: bool) -> datetime | None:
     else:
         month, day, year = first, second, third
     try:
-        number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
-        hours = int(hour or 0) if half is None else int(hour) % 12 + 12 * (half == "pm")
+        month_number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
+        hours = int(hour or 0)
+        if am_pm is not None:
+            hours = hours % 12 + (12 if am_pm == "pm" else 0)
         offset = datetime.strptime(zone.upper(), "%z").tzinfo if zone else UTC
-        moment = datetime(int(year), number, int(day), hours, int(minute or 0), tzinfo=offset)
+        moment = datetime(int(year), month_number, int(day), hours, int(minute or 0), tzinfo=offset)
         return moment + timedelta(seconds=float(seconds or 0))
     except (ValueError, OverflowError):
         return None

@@ -13,7 +13,7 @@ from deepfid.base import limits
 from deepfid.base.errors import InputError, suggest
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -31,7 +31,7 @@ _OTHER_FORMATS = {
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]")
 _NAME_THE_ENCODING = "Save it as UTF-8, or name its code page with --encoding (cp1251, cp932, gbk, ...)."
 _HEAD_BYTES = 4000  # enough to count NULs by, and even, so that it cuts no UTF-16 unit
-_WIDE_NULS, _BINARY_NULS = 1 / 4, 1 / 8  # of all bytes; digits in UTF-16 have 1/2, all odd or all even
+_WIDE_NULS, _BINARY_NULS = 1 / 4, 1 / 8  # shares of NULs. UTF-16 digits have 1/2, all at odd or even bytes
 
 
 def read_bytes(path: Path) -> bytes:
@@ -74,11 +74,11 @@ def too_large(limit: str) -> InputError:
 
 
 def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    """The text as UTF-8 (the most compact form to hold it in), with plain line ends and no mark."""
+    """The text as UTF-8 (the most compact form to hold it in), with plain line ends and no BOM."""
     for signature, kind in _OTHER_FORMATS.items():
         if content.startswith(signature) and encoding is None:
             raise InputError(f"The file is {kind}, not a table in text.", "Save it as CSV or xlsx.")
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_encoding(content, notes)
     try:
         text = content.decode(encoding).encode()

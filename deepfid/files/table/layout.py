@@ -32,7 +32,10 @@ _NAME_THE_LAYOUT = (
 
 @dataclass(frozen=True)
 class Layout:
-    """Data follow line `header_end`; `header_line` is None when the user gave the names."""
+    """Data follow line `header_end`, and `sample` holds their first rows.
+
+    `header_line` is None when the user gave the names.
+    """
 
     delimiter: str
     names: list[str]
@@ -42,7 +45,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class _Reading:
+class _Split:
     """The head of the file as one delimiter cuts it. `body` is its rows of numbers of the commonest width."""
 
     delimiter: str
@@ -68,36 +71,34 @@ def find_layout(text: bytes, delimiter: str | None, skip: int | None, names: lis
     if text.startswith(b"NIST/ITL StRD") and skip is None and names is None:
         return _nist_layout(text)
     try:
-        return _layout_of(
-            _readings(text, delimiter, start, hashed_labels=False), delimiter, skip, start, names
-        )
+        return _layout_of(_splits(text, delimiter, start, hashed_labels=False), delimiter, skip, start, names)
     except InputError:
         if b"#" in text:  # Every row may open with a label such as #1.
             with suppress(InputError):
                 return _layout_of(
-                    _readings(text, delimiter, start, hashed_labels=True), delimiter, skip, start, names
+                    _splits(text, delimiter, start, hashed_labels=True), delimiter, skip, start, names
                 )
         raise
 
 
 def _layout_of(
-    readings: list[_Reading], delimiter: str | None, skip: int | None, start: int, names: list[str] | None
+    splits: list[_Split], delimiter: str | None, skip: int | None, start: int, names: list[str] | None
 ) -> Layout:
-    """By the first reading that has a header, or that the given names fit."""
-    for reading in readings:
+    """The layout of the first split that has a header, or that the given names fit."""
+    for split in splits:
         if names is not None:
-            if len(names) in (reading.width, filled_width(reading.body[0].cells)):
-                return Layout(reading.delimiter, names, None, start, reading.body)
-        elif header := (_first_row(reading) if skip is not None else _header(reading)):
+            if len(names) in (split.width, filled_width(split.body[0].cells)):
+                return Layout(split.delimiter, names, None, start, split.body)
+        elif header := (_first_row(split) if skip is not None else _header(split)):
             if delimiter is None:
-                _refuse_unit_after_comma(reading, header)
-            return Layout(reading.delimiter, header.cells, header.line, header.last_line, reading.body)
-    raise _no_header(max(readings, key=_number_count), names)
+                _refuse_unit_after_comma(split, header)
+            return Layout(split.delimiter, header.cells, header.line, header.last_line, split.body)
+    raise _no_header(max(splits, key=_number_count), names)
 
 
-def _readings(text: bytes, delimiter: str | None, skip: int, hashed_labels: bool) -> list[_Reading]:
-    """The readings that account for at least half as many rows as the best one, likeliest first."""
-    readings, errors = [], []
+def _splits(text: bytes, delimiter: str | None, skip: int, hashed_labels: bool) -> list[_Split]:
+    """The splits that give at least half as many rows of numbers as the best one, likeliest first."""
+    splits, errors = [], []
     for candidate in [delimiter] if delimiter else _DELIMITERS:
         try:
             head = _head(text, candidate, skip, hashed_labels)
@@ -108,14 +109,14 @@ def _readings(text: bytes, delimiter: str | None, skip: int, hashed_labels: bool
         for width, _ in Counter(len(row.cells) for row in reversed(numeric)).most_common(1):
             if width > 1 or delimiter or candidate == ONE_COLUMN:
                 body = [row for row in numeric if len(row.cells) == width]
-                readings.append(_Reading(candidate, head, body))
-    if errors and not readings:
+                splits.append(_Split(candidate, head, body))
+    if errors and not splits:
         raise errors[0]
-    if not readings:
+    if not splits:
         cause = "The file has no rows of numbers." if text.strip() else "The file is empty."
         raise InputError(cause, "Give a table with a header line, then one observation on each line.")
-    most = max(len(reading.body) for reading in readings)
-    return [reading for reading in readings if 2 * len(reading.body) >= most]
+    most = max(len(split.body) for split in splits)
+    return [split for split in splits if 2 * len(split.body) >= most]
 
 
 def _head(text: bytes, delimiter: str, skip: int, hashed_labels: bool = False) -> list[Row]:
@@ -136,15 +137,16 @@ def _is_labelled_row(cells: list[str]) -> bool:
     return any(map(is_number, cells[1:]))
 
 
-def _header(reading: _Reading) -> Row | None:
-    columns = list(zip(*(row.cells for row in reading.body), strict=True))
-    half = len(reading.body) / 2
+def _header(split: _Split) -> Row | None:
+    """The row above the data that names the most columns. Of adjacent rows that tie, the first."""
+    columns = list(zip(*(row.cells for row in split.body), strict=True))
+    half = len(split.body) / 2
     used = [i for i, column in enumerate(columns) if sum(bool(cell.strip()) for cell in column) >= half]
     numeric = [i for i in used if sum(map(is_number, columns[i])) >= half]
-    data = (row for row in reading.body if 2 * sum(is_number(row.cells[i]) for i in numeric) > len(numeric))
+    data = (row for row in split.body if 2 * sum(is_number(row.cells[i]) for i in numeric) > len(numeric))
     first = next(data, None)
-    above = [_fitted(row, reading) for row in reading.head if first and row.line < first.line]
-    scores = [_header_score(row, used, numeric, reading) for row in above]
+    above = [_as_header(row, split) for row in split.head if first and row.line < first.line]
+    scores = [_header_score(row, used, numeric, split) for row in above]
     best = max(scores, default=0)
     if best == 0:
         return None
@@ -157,9 +159,9 @@ def _header(reading: _Reading) -> Row | None:
     return header
 
 
-def _header_score(row: Row, used: list[int], numeric: list[int], reading: _Reading) -> int:
+def _header_score(row: Row, used: list[int], numeric: list[int], split: _Split) -> int:
     """How many of the used columns this row names; 0 if it cannot be the header."""
-    if len(row.cells) <= used[-1] or filled_width(row.cells) > reading.width:
+    if len(row.cells) <= used[-1] or filled_width(row.cells) > split.width:
         return 0
     under_numbers = [row.cells[i].strip().casefold() for i in numeric]
     if any(map(is_number, under_numbers)) or all(x in MISSING or is_dashes(x) for x in under_numbers):
@@ -168,19 +170,19 @@ def _header_score(row: Row, used: list[int], numeric: list[int], reading: _Readi
     return len(used) - len(unnamed) if unnamed == [0] or 2 * len(unnamed) < len(used) else 0
 
 
-def _first_row(reading: _Reading) -> Row | None:
+def _first_row(split: _Split) -> Row | None:
     """The header that --skip points at, which may hold numbers."""
-    row = _fitted(reading.head[0], reading)
-    fits = filled_width(reading.body[0].cells) <= len(row.cells) and filled_width(row.cells) <= reading.width
+    row = _as_header(split.head[0], split)
+    fits = filled_width(split.body[0].cells) <= len(row.cells) and filled_width(row.cells) <= split.width
     return row if fits else None
 
 
-def _fitted(row: Row, reading: _Reading) -> Row:
-    """A possible header, cut as the program that wrote it meant."""
-    if reading.delimiter == WHITESPACE and len(row.cells) > reading.width:
+def _as_header(row: Row, split: _Split) -> Row:
+    """A possible header, with its cells lined up with the columns below it."""
+    if split.delimiter == WHITESPACE and len(row.cells) > split.width:
         # Names with spaces, set apart by wider gaps.
         return row._replace(cells=re.split(r"\s{2,}|\t", row.text.strip().lstrip("# ")))
-    if len(row.cells) == reading.width - 1 and reading.has_row_names:
+    if len(row.cells) == split.width - 1 and split.has_row_names:
         return row._replace(cells=["", *row.cells])
     return row
 
@@ -195,26 +197,28 @@ def _nist_layout(text: bytes) -> Layout:
     raise InputError("This NIST file has no line that starts with 'Data:'.", _NAME_THE_LAYOUT)
 
 
-def _refuse_unit_after_comma(reading: _Reading, header: Row) -> None:
+def _refuse_unit_after_comma(split: _Split, header: Row) -> None:
     """`Length, mm` above `12,5` is as likely one column with a decimal comma as two columns."""
-    unspaced = all(re.fullmatch(r"-?\d+,\d+", row.text.strip()) for row in reading.body)
-    if reading.delimiter == "," and ", " in header.text and unspaced:
+    unspaced = all(re.fullmatch(r"-?\d+,\d+", row.text.strip()) for row in split.body)
+    if split.delimiter == "," and ", " in header.text and unspaced:
         raise InputError(
-            f"Line {reading.body[0].line}: {reading.body[0].text.strip()!r} is ambiguous, "
+            f"Line {split.body[0].line}: {split.body[0].text.strip()!r} is ambiguous, "
             "as the comma may part two columns or mark decimals.",
             'Give --delimiter "," for two columns, or --delimiter ";" for one.',
         )
 
 
-def _no_header(reading: _Reading, names: list[str] | None) -> InputError:
-    first = reading.body[0]
-    found = f"line {first.line} has {reading.width} value(s)"
+def _no_header(split: _Split, names: list[str] | None) -> InputError:
+    first = split.body[0]
+    counted = f"line {first.line} has {split.width} value(s)"
     if names is not None:
-        return InputError(f"{len(names)} name(s) were given, but {found}.", "Give one name for each column.")
-    above = [row for row in reading.head if row.line < first.line and not row.comment]
-    if above and len(above[-1].cells) != reading.width:
         return InputError(
-            f"Line {above[-1].line} has {len(above[-1].cells)} name(s), but {found}.",
+            f"{len(names)} name(s) were given, but {counted}.", "Give one name for each column."
+        )
+    above = [row for row in split.head if row.line < first.line and not row.comment]
+    if above and len(above[-1].cells) != split.width:
+        return InputError(
+            f"Line {above[-1].line} has {len(above[-1].cells)} name(s), but {counted}.",
             "Give each column one name. With decimal commas, part the columns by semicolons or tabs. "
             + _NAME_THE_LAYOUT,
         )
@@ -222,8 +226,9 @@ def _no_header(reading: _Reading, names: list[str] | None) -> InputError:
 
 
 def filled_width(cells: list[str]) -> int:
+    """The number of cells up to the last one that is not empty."""
     return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
 
 
-def _number_count(reading: _Reading) -> int:
-    return sum(is_number(cell) for row in reading.body for cell in row.cells)
+def _number_count(split: _Split) -> int:
+    return sum(is_number(cell) for row in split.body for cell in row.cells)

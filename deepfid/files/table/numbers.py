@@ -83,11 +83,11 @@ def _column_mark(cells: list[str], likely: str | None, column: str, lines: Seque
         for cell in cells
     )
     for row, cell in enumerate(cells):
-        found = _TWO_READINGS.fullmatch(cell)
-        if found and found[1] != chosen and not grouped:
+        ambiguous = _TWO_READINGS.fullmatch(cell)
+        if ambiguous and ambiguous[1] != chosen and not grouped:
             raise InputError(
                 f"Line {lines[row]}, column {column!r}: {cell!r} is ambiguous, "
-                f"as {found[1]!r} may mark decimals or thousands.",
+                f"as {ambiguous[1]!r} may mark decimals or thousands.",
                 'Name the decimal mark: --decimal "." or --decimal ",".',
             )
     return chosen or "."

@@ -22,7 +22,7 @@ from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, naming_memory
 from deepfid.base.spelling import respell
 from deepfid.files.table.body import Body
-from deepfid.files.table.dates import is_date, read_dates, written
+from deepfid.files.table.dates import format_date, is_date, read_dates
 from deepfid.files.table.decoding import as_utf8, read_bytes, too_large
 from deepfid.files.table.layout import HEAD_LINES, Layout, find_layout
 from deepfid.files.table.numbers import Marks, is_number, marks_shown, read_numbers, tidy
@@ -47,14 +47,14 @@ _ROW_NUMBERS = ("column 1", "rownames", "index", "Unnamed: 0")
 _SUMMARY = re.compile(
     r"((grand )?totale?s?|summ?e?|somme|gesamt|mean|average|avg|median|sd|std(ev)?):?", re.I
 )
-_SUMMARY_ROWS = 5
-_SAMPLE_ROWS = 50  # tell what a column holds
+_SUMMARY_ROWS = 5  # at the end of a table, which are searched for a total or a mean
+_SAMPLE_ROWS = 50  # enough to tell what a column holds
 _DATE_OR_TIME = re.compile(r"\d+([-/.])\d+\1\d+|\d+:\d\d")
 _LIMIT_SIGNS = re.compile("[<>≤≥]")
 _OPEN_ENDS = ("", "na", "inf", "-inf", "+inf", "∞")
 _RESPONSE_WORDS = 3  # two outcomes, and a word for a missing one
 _REPLICATE = "replicate"
-_BLOCK_CELLS = 100_000
+_BLOCK_CELLS = 100_000  # held as separate strings at one time, while the file is read
 _DROP = "or leave such rows out with --drop-invalid."
 
 
@@ -105,11 +105,13 @@ def read_table(
     text = read_bytes(Path(path))
     last_percentages: dict[int, int] = {}
     if is_workbook(text):
-        (text, last_percentages), delimiter = sheet_as_text(text, sheet, decimal or ".", notes), "\t"
+        text, last_percentages = sheet_as_text(text, sheet, decimal or ".", notes)
+        delimiter = "\t"
     elif sheet is not None:
         raise InputError(f"{Path(path).name!r} is not a workbook, so it has no sheets.", "Leave out --sheet.")
     elif is_parquet(text):
-        text, delimiter, decimal, skip = parquet_as_text(text), "\t", ".", int(names is not None)
+        text, delimiter, decimal = parquet_as_text(text), "\t", "."
+        skip = 0 if names is None else 1  # Given names replace the file's header.
     else:
         text = as_utf8(text, encoding, notes)
     if text.count(b"\n") > limits.ROWS + HEAD_LINES:
@@ -128,7 +130,7 @@ def read_table(
     if stack:
         table._stack(stack)
     if where is not None:
-        table._choose(where)
+        table._keep_where(where)
     return table
 
 
@@ -157,8 +159,8 @@ class Table:
         self._fractions: set[str] = set()  # columns that a workbook shows as percentages
         self._layout = layout
         self._marks = Marks(decimal, _likely_mark(layout))
-        self._names = [_one_spelling(name) for name in layout.names]
-        # A column is a few long strings: ten million short ones would take most of a gigabyte.
+        self._names = [_normalised(name) for name in layout.names]
+        # A column is a few long strings of cells joined by NUL: ten million short ones take most of a GB.
         self._blocks: list[list[str]] = [[] for _ in self._names]
         body = Body(text, layout)
         self.lines, self._ragged, data = body.lines, body.ragged, iter(body)
@@ -173,7 +175,7 @@ class Table:
         for i, blocks in enumerate(self._blocks):
             if not self._names[i] and any(block.strip("\0 ") for block in blocks):
                 self._names[i] = f"column {i + 1}"
-        self._take_units()
+        self._read_units_row()
 
     @property
     def columns(self) -> list[str]:
@@ -192,7 +194,7 @@ class Table:
         name, cells = self._name(column), self._cells(column) if cells is None else cells
         if _mostly(is_date, cells):
             values, self._origins[name] = read_dates(cells, name, self._origins.get(name))
-            self.units[name] = f"days since {written(self._origins[name])}"
+            self.units[name] = f"days since {format_date(self._origins[name])}"
             self.note(f"The dates in column {name!r} were read as {self.units[name]}.")
             return values
         if _mostly(is_elapsed, cells):
@@ -228,17 +230,17 @@ class Table:
     ) -> pd.DataFrame:
         """`numbers`, with columns of labels, with `responses`, and with up to `spare` others as text.
 
-        A response keeps its limits, such as "<0.5", or its words. Its entry says whether it may be empty.
+        A response keeps its limits, such as "<0.5", or its words. `responses[name]` allows empty cells.
         """
         frame, kept = self._checked(columns, drop_invalid, labelled, responses)
         used = {self._name(name) for name in frame}
-        for name in [name for name in self.columns if name not in used and self.columns.count(name) == 1][
-            :spare
-        ]:
+        others = [name for name in self.columns if name not in used and self.columns.count(name) == 1]
+        for name in others[:spare]:
             frame[name] = self.labels(name)[kept].array
         return frame
 
     def _as_response(self, column: str) -> np.ndarray:
+        """Numbers, with any limits such as "<0.5" as text; or the words of a binary outcome."""
         cells = self._cells(column)
         if not (any(map(is_number, cells)) or _mostly(is_date, cells) or _mostly(is_elapsed, cells)):
             words = self.labels(column)
@@ -246,8 +248,8 @@ class Table:
                 return words.where(words != "").to_numpy(dtype=object)
         if not _LIMIT_SIGNS.search("".join(cells)):
             return self.as_numbers(column)
-        signs, rests = zip(*map(split_sign, cells), strict=True)
-        pairs = zip(signs, self.as_numbers(column, list(rests)).tolist(), strict=True)
+        signs, unsigned = zip(*map(split_sign, cells), strict=True)
+        pairs = zip(signs, self.as_numbers(column, list(unsigned)).tolist(), strict=True)
         return np.array(
             [f"{sign}{x!r}" if sign and math.isfinite(x) else x for sign, x in pairs], dtype=object
         )
@@ -259,17 +261,15 @@ class Table:
         labelled: Sequence[str | None],
         responses: Mapping[str, bool] | None = None,
     ) -> tuple[pd.DataFrame, np.ndarray]:
-        """The columns, and a mask of the rows in them."""
+        """These columns without their bad rows, and a mask of the rows that were kept."""
         responses, groups = responses or {}, [name for name in labelled if name is not None]
         for column in [*responses, *columns, *groups]:
-            self.cells(column)
+            self.cells(column)  # Refuses an unknown column or an uncalculated formula.
         values = {column: self._as_response(column) for column in responses}
         values |= {column: self.as_numbers(column) for column in columns}
-        faults = {name: pd.isna(own) | (own == math.inf) | (own == -math.inf) for name, own in values.items()}
+        faults = {name: _is_missing_or_infinite(column) for name, column in values.items()}
         for name in (name for name in responses if responses[name]):
-            open_end = self.labels(name).str.casefold().isin(_OPEN_ENDS) & ~np.isin(
-                self.lines, list(self._ragged)
-            )
+            open_end = self.labels(name).str.casefold().isin(_OPEN_ENDS) & ~self._is_ragged()
             faults[name] = faults[name] & ~open_end.to_numpy()
         for name in (name for name in groups if name not in values):
             values[name] = self.labels(name).to_numpy()
@@ -294,7 +294,7 @@ class Table:
     def labels(self, column: str) -> pd.Series:
         """A column as text, indexed by line. An empty cell, or a row of the wrong width, gives ""."""
         cells = self._cells(column)
-        spelling = {cell: _one_spelling(cell) for cell in set(cells)}
+        spelling = {cell: _normalised(cell) for cell in set(cells)}
         return pd.Series([spelling[cell] for cell in cells], pd.Index(self.lines, name="line"), name=column)
 
     def frame(
@@ -326,18 +326,18 @@ class Table:
 
     def number_columns(self, apart_from: Collection[str | None] = ()) -> list[str]:
         """The columns that are mostly numbers, row numbers aside."""
-        found = [name for name in self.columns if name not in apart_from and self._holds_numbers(name)]
-        return found[1:] if len(found) > 1 and found[0] in _ROW_NUMBERS else found
+        numeric = [name for name in self.columns if name not in apart_from and self._holds_numbers(name)]
+        return numeric[1:] if len(numeric) > 1 and numeric[0] in _ROW_NUMBERS else numeric
 
     def value_column(self, apart_from: Collection[str | None] = ()) -> str:
         """The table's only column of numbers."""
-        found = self.number_columns(apart_from)
-        if len(found) != 1:
+        numeric = self.number_columns(apart_from)
+        if len(numeric) != 1:
             raise InputError(
-                f"The table has {len(found)} columns of numbers.",
-                f"Name the one to fit with --column: {', '.join((found or self.columns)[:20])}.",
+                f"The table has {len(numeric)} columns of numbers.",
+                f"Name the one to fit with --column: {', '.join((numeric or self.columns)[:20])}.",
             )
-        return found[0]
+        return numeric[0]
 
     def note(self, note: str) -> None:
         """Add to `notes`, once."""
@@ -345,12 +345,11 @@ class Table:
             self.notes.append(note)
 
     def _with_units(self, frame: pd.DataFrame) -> pd.DataFrame:
-        frame.attrs[UNITS] = {
-            name: self.units[own] for name in frame if (own := self._name(name)) in self.units
-        }
+        spelt = {name: self._name(name) for name in frame}
+        frame.attrs[UNITS] = {name: self.units[spelt[name]] for name in frame if spelt[name] in self.units}
         return frame
 
-    def _take_units(self) -> None:
+    def _read_units_row(self) -> None:
         heads = [blocks[0].split("\0", _SAMPLE_ROWS)[:_SAMPLE_ROWS] for blocks in self._blocks]
         first, numeric = [head[0] for head in heads], [_mostly(is_number, head[1:]) for head in heads]
         if self._layout.header_line is None or not is_units_row(first, numeric, self._names):
@@ -369,7 +368,7 @@ class Table:
             raise InputError(
                 "A stack needs two or more columns, and as many in each.", "Write it as y=y1,y2,y3."
             )
-        sources = {_one_spelling(new): [self._name(name) for name in old] for new, old in stack.items()}
+        sources = {_normalised(new): [self._name(name) for name in old] for new, old in stack.items()}
         used, count = [name for old in sources.values() for name in old], len(sets[0])
         rest = [place for place, name in enumerate(self._names) if name not in used]
         for name in [*used, *sources, _REPLICATE]:
@@ -383,20 +382,19 @@ class Table:
         replicate = [name for name in next(iter(sources.values())) for _ in self.lines]
         self._blocks = [self._blocks[place] * count for place in rest]
         self._blocks += [["\0".join(cells)] for cells in (*stacked.values(), replicate)]
-        self._names, self.lines = (
-            [*(self._names[place] for place in rest), *stacked, _REPLICATE],
-            self.lines * count,
-        )
+        self._names = [*(self._names[place] for place in rest), *stacked, _REPLICATE]
+        self.lines = self.lines * count
         for new, old in sources.items():
             if len(units := {self.units[name] for name in old if name in self.units}) > 1:
                 raise InputError(f"The columns {', '.join(old)} have unlike units.", "Convert them to one.")
-            self.units |= dict.fromkeys([new] * len(units), "".join(units))
+            if units:
+                self.units[new] = units.pop()
             if self._fractions.intersection(old):
                 self._fractions.add(new)
             self.note(f"The columns {', '.join(old)} were stacked as {new!r}.")
         lines = np.array(self.lines)
         empty = np.array([not "".join(cells).strip() for cells in zip(*stacked.values(), strict=True)])
-        empty &= ~np.isin(lines, list(self._ragged))
+        empty &= ~self._is_ragged()
         if empty.all():
             raise InputError("The columns to stack are empty.", "Check their names.")
         if empty.any():
@@ -405,7 +403,7 @@ class Table:
             )
         self._keep(np.flatnonzero(~empty)[np.argsort(lines[~empty], kind="stable")])
 
-    def _choose(self, condition: str) -> None:
+    def _keep_where(self, condition: str) -> None:
         from deepfid.models.formula.conditions import rows_where  # This loads PyTorch.
 
         index = pd.DataFrame(index=pd.Index(self.lines, name="line"))
@@ -413,7 +411,11 @@ class Table:
         self.doubts += doubts
         self.note(note)
         # A row of the wrong width has no cells to judge by, so it stays, to be reported.
-        self._keep(np.flatnonzero(kept | np.isin(self.lines, list(self._ragged))))
+        self._keep(np.flatnonzero(kept | self._is_ragged()))
+
+    def _is_ragged(self) -> np.ndarray:
+        """For each row, whether it has the wrong number of cells."""
+        return np.isin(self.lines, list(self._ragged))
 
     def _keep(self, rows: np.ndarray) -> None:
         places = rows.tolist()
@@ -424,7 +426,7 @@ class Table:
 
     def _summary_rows(self) -> dict[int, str]:
         """Last rows with a label such as "Total" that no other row has, by position."""
-        found: dict[int, str] = {}
+        labels: dict[int, str] = {}
         for blocks in self._blocks:
             last = "\0".join(blocks[-2:]).rsplit("\0", _SUMMARY_ROWS)[-_SUMMARY_ROWS:]
             for row, cell in enumerate(last, start=len(self.lines) - len(last)):
@@ -432,16 +434,16 @@ class Table:
                     # Stacking gives one line several rows.
                     rows = [i for i, other in enumerate("\0".join(blocks).split("\0")) if other == cell]
                     if self.lines[rows[0]] == self.lines[row] == self.lines[rows[-1]]:
-                        found |= dict.fromkeys(rows, cell.strip())
-        return found
+                        labels |= dict.fromkeys(rows, cell.strip())
+        return labels
 
     def _holds_numbers(self, column: str) -> bool:
         cells = [cell for cell in self._cells(column)[:HEAD_LINES] if cell.strip()]
         return 2 * (sum(map(is_number, cells)) + cells.count(UNCALCULATED)) > len(cells)
 
     def _name(self, column: str) -> str:
-        """The table's own spelling."""
-        name, columns = _one_spelling(column), self.columns
+        """The column's name as the table spells it."""
+        name, columns = _normalised(column), self.columns
         if name not in columns:
             if len(matches := loose_matches(name, columns)) != 1:
                 line = self._layout.header_line
@@ -473,10 +475,8 @@ class Table:
         elif _DATE_OR_TIME.match(cell):
             remedy = "Write dates as 2024-03-01 14:30, and a time alone as 14:30:00 or a number of hours."
         elif is_number(cell) and "%" in "".join(self._cells(column)):
-            problem, remedy = (
-                f"{cell[:40]!r} is unlike the others",
-                "Write % on all of its numbers, or on none.",
-            )
+            problem = f"{cell[:40]!r} is unlike the others"
+            remedy = "Write % on all of its numbers, or on none."
         elif not "".join(self._cells(column)).strip():
             remedy = "Fill the column in, or choose another."
         elif count == len(self.lines):
@@ -507,10 +507,15 @@ def _likely_mark(layout: Layout) -> str | None:
     return None if layout.delimiter == ";" else "."
 
 
+def _is_missing_or_infinite(values: np.ndarray) -> np.ndarray:
+    """Unlike `np.isfinite`, this takes an array that holds text."""
+    return pd.isna(values) | (values == math.inf) | (values == -math.inf)
+
+
 def _mostly(test: Callable[[str], bool], cells: list[str]) -> bool:
     filled = list(itertools.islice(filter(str.strip, cells), _SAMPLE_ROWS))
     return 2 * sum(map(test, filled)) > len(filled)
 
 
-def _one_spelling(text: str) -> str:
+def _normalised(text: str) -> str:
     return unicodedata.normalize("NFC", " ".join(text.split()))

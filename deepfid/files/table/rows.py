@@ -43,9 +43,8 @@ def rows(
         comment, last = "#" in line and opens_comment(line), number
         if comment and is_data is not None and _LABEL.match(line):
             balanced = '"' in line and line.count('"') % 2 == 0
-            comment = not is_data(
-                _quoted(number, line, lines, delimiter)[0] if balanced else _plain(line, delimiter)
-            )
+            as_data = _quoted(number, line, lines, delimiter)[0] if balanced else _plain(line, delimiter)
+            comment = not is_data(as_data)
         if comment:
             cells = _plain(line.lstrip().lstrip("#"), delimiter)
         elif '"' in line:
@@ -53,7 +52,8 @@ def rows(
         else:
             cells = _plain(line, delimiter)
         # In a table of one column, "" is how a missing value differs from an empty line.
-        if ("".join(cells).strip().strip(",;") or line.strip() == '""') and not line.startswith(_FENCE):
+        filled = "".join(cells).strip().strip(",;") or line.strip() == '""'
+        if filled and not line.startswith(_FENCE):
             yield Row(number, last, cells, comment, line)
 
 

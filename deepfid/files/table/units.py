@@ -21,7 +21,7 @@ def is_units_row(first: Sequence[str], numeric: Sequence[bool], names: Sequence[
     cells = [cell.strip() for cell in first]
     units = [cell for cell, holds in zip(cells, numeric, strict=True) if holds and unit_of(cell)]
     others = [cell for cell, holds in zip(cells, numeric, strict=True) if not holds and unit_of(cell)]
-    if not units and not others:
+    if not units and not others:  # A row of dashes underlines the header.
         return any(cells)
     if not units or any(map(is_number, cells)) or cells == list(names):
         return False
@@ -29,7 +29,9 @@ def is_units_row(first: Sequence[str], numeric: Sequence[bool], names: Sequence[
         return False
     if len(units) > 1:
         return True
-    return units[0][0] in "([" or (not others and (len(units[0]) <= _SHORT or not units[0].isalpha()))
+    (unit,) = units
+    is_long_word = len(unit) > _SHORT and unit.isalpha()
+    return unit[0] in "([" or not (others or is_long_word)
 
 
 def unit_of(cell: str) -> str:
@@ -51,10 +53,13 @@ def without_percent(cells: list[str]) -> list[str] | None:
     """
     if "%" not in "".join(cells):
         return None
-    marked = [cell.rstrip().endswith("%") for cell in cells]
-    if 2 * sum(marked) <= sum(is_number(cell) and cell.strip() != "0" for cell in cells):
+    marked = sum(cell.rstrip().endswith("%") for cell in cells)
+    if 2 * marked <= sum(is_number(cell) and cell.strip() != "0" for cell in cells):
         return None
-    return [
-        cell.rstrip()[:-1] if sign else "0" if cell.strip() == "0" else ""
-        for cell, sign in zip(cells, marked, strict=True)
-    ]
+    return [_percentage(cell) for cell in cells]
+
+
+def _percentage(cell: str) -> str:
+    if cell.rstrip().endswith("%"):
+        return cell.rstrip()[:-1]
+    return "0" if cell.strip() == "0" else ""

@@ -97,7 +97,8 @@ def _rows(sheet: Any, last_percentages: dict[int, int]) -> Iterator[tuple[Any, .
                 last_percentages[column] = number + 1
             elif isinstance(value, datetime) and _is_time_format(row[column].number_format):
                 values[column] = _as_elapsed(value, sheet.parent.epoch)
-        yield tuple(values[: max((i + 1 for i, value in enumerate(values) if value is not None), default=0)])
+        width = max((i + 1 for i, value in enumerate(values) if value is not None), default=0)
+        yield tuple(values[:width])
 
 
 def _format_codes(number_format: str) -> str:
@@ -113,11 +114,9 @@ def _as_elapsed(moment: datetime, epoch: datetime) -> datetime | timedelta:
     """Past 24 hours, a cell with the format of a time comes as a date early in the workbook's first year."""
     from openpyxl.utils.datetime import to_excel
 
-    return (
-        timedelta(seconds=round(to_excel(moment, epoch) * 86_400, 3))
-        if moment.year <= epoch.year + 1
-        else moment
-    )
+    if moment.year > epoch.year + 1:
+        return moment
+    return timedelta(seconds=round(to_excel(moment, epoch) * 86_400, 3))
 
 
 def _has_numbers(cells: list[str]) -> bool:
@@ -125,18 +124,21 @@ def _has_numbers(cells: list[str]) -> bool:
 
 
 def _hidden(sheet: Any, pending: bool) -> _Hidden:
-    """Read from the sheet's XML, since openpyxl's streaming reader passes on neither."""
+    """Uncalculated formulas and merged cells, from the XML: openpyxl's streaming reader reports neither.
+
+    `pending` says that the workbook asks to be calculated on opening.
+    """
     from openpyxl.utils.cell import coordinate_to_tuple, range_boundaries
 
     with sheet._get_source() as source:
         xml = source.read()
-    found, row, column = _Hidden({}, {}), 0, 0
+    hidden, row, column = _Hidden({}, {}), 0, 0
     zeros, calculated = [], not pending
     for _, element in iterparse(io.BytesIO(xml)) if _FORMULA_OR_MERGE.search(xml) else ():
         tag = element.tag.rpartition("}")[2]
         if tag == "mergeCell":
-            left, top, _, bottom = range_boundaries(element.get("ref"))
-            found.merged.setdefault(top or 1, []).append((left or 1, bottom or limits.ROWS))
+            first_column, first_row, _, last_row = range_boundaries(element.get("ref"))
+            hidden.merged.setdefault(first_row or 1, []).append((first_column or 1, last_row or limits.ROWS))
         if tag != "row":
             continue
         row, column = int(float(element.get("r", row + 1))), 0
@@ -150,12 +152,13 @@ def _hidden(sheet: Any, pending: bool) -> _Hidden:
             elif stored or cell.get("t") in ("str", "inlineStr"):  # A formula may give an empty text.
                 calculated = True
             else:
-                found.uncalculated.setdefault(row, []).append(column)
+                hidden.uncalculated.setdefault(row, []).append(column)
         element.clear()
     # XlsxWriter stores 0 for every formula, and asks the spreadsheet to calculate on opening.
-    for row, column in () if calculated else zeros:
-        found.uncalculated.setdefault(row, []).append(column)
-    return found
+    if not calculated:
+        for row, column in zeros:
+            hidden.uncalculated.setdefault(row, []).append(column)
+    return hidden
 
 
 def _as_shown(rows: Iterator[tuple[Any, ...]], hidden: _Hidden, notes: list[str]) -> Iterator[Sequence[Any]]:
@@ -163,9 +166,8 @@ def _as_shown(rows: Iterator[tuple[Any, ...]], hidden: _Hidden, notes: list[str]
     spanning: dict[int, tuple[int, Any]] = {}  # for a column, the last row and the value
     repeated = []
     for number, row in enumerate(rows, start=1):
-        cells = dict(enumerate(row, start=1)) | dict.fromkeys(
-            hidden.uncalculated.get(number, ()), UNCALCULATED
-        )
+        cells = dict(enumerate(row, start=1))
+        cells |= dict.fromkeys(hidden.uncalculated.get(number, ()), UNCALCULATED)
         spanning = {column: span for column, span in spanning.items() if span[0] >= number}
         # A row with nothing of its own only makes the row above it taller.
         if spanning and any(value is not None and column not in spanning for column, value in cells.items()):
