@@ -69,7 +69,6 @@ def _left_out(sweep: "Sweep", folder: Path) -> str:
     for job in sweep.left_out:
         settings = " ".join(f"{key}={value}" for key, value in job.settings.items() if key in sweep.keys)
         reason = _STILL_RUNNING if job.state == "started" else job.error or ""
-        lines.append(
-            f"  {job.folder.relative_to(folder)} ({settings}): {job.state}. {reason}".replace(" ()", "", 1)
-        )
+        line = f"  {job.folder.relative_to(folder)} ({settings}): {job.state}. {reason}"
+        lines.append(line.replace(" ()", "", 1))
     return "\n".join(line.rstrip() for line in lines)

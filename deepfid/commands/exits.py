@@ -10,7 +10,7 @@ from typing import NoReturn
 from deepfid.base.errors import DeepfidError, StorageError, memory_error
 from deepfid.commands.terminal import tell
 
-INTERRUPTED = 130
+INTERRUPTED = 130  # the shell's code for Ctrl-C: 128 + SIGINT
 
 
 @contextmanager
@@ -19,12 +19,12 @@ def reported_errors() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        _leave("interrupted. Run the same command to try again.", INTERRUPTED)
+        _exit("interrupted. Run the same command to try again.", INTERRUPTED)
     except Exception as error:
         if os.environ.get("DEEPFID_TRACEBACK"):
             raise
         explained = _explained(error)
-        _leave(f"error: {explained}", explained.exit_code)
+        _exit(f"error: {explained}", explained.exit_code)
 
 
 def _explained(error: Exception) -> DeepfidError:
@@ -41,6 +41,6 @@ def _explained(error: Exception) -> DeepfidError:
     )
 
 
-def _leave(message: str, code: int) -> NoReturn:
+def _exit(message: str, code: int) -> NoReturn:
     tell(f"deepfid: {message}")
     raise SystemExit(code) from None

@@ -18,9 +18,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every console can show every column name.
-    configured = words[:1] == ["run"]
-    with spelt_as("keys" if configured else "flags"), reported_errors():
-        if configured:
+    uses_hydra = words[:1] == ["run"]
+    with spelt_as("keys" if uses_hydra else "flags"), reported_errors():
+        if uses_hydra:
             _run(words[1:])
             return
         arguments = _parser(words).parse_args(words)
@@ -29,12 +29,13 @@ def main(argv: Sequence[str] | None = None) -> None:
             return
         if arguments.command == "fit":
             fit_arguments.check(arguments)
-            if ours := argv is None:  # A small fit is mostly imports, whose objects need no collecting.
+            owns_process = argv is None  # Called from Python, it must leave the garbage collector alone.
+            if owns_process:  # A small fit is mostly imports, whose objects need no collecting.
                 gc.disable()
                 atexit.register(gc.freeze)
             from deepfid.commands.fit.command import run
 
-            run(arguments, _resume_collecting if ours else None)
+            run(arguments, _resume_collecting if owns_process else None)
         else:
             from deepfid.commands import collect
 
@@ -57,7 +58,7 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
 
 
 def _resume_collecting() -> None:
-    """At the usual rate: the collector counts objects, not bytes, and a few cycles can hold large tensors."""
+    """Resume at the usual rate: the collector counts objects, not bytes, and a cycle can hold big tensors."""
     gc.freeze()
     gc.enable()
 

@@ -18,5 +18,5 @@ def _write(text: str, stream: TextIO) -> None:
     shown = "".join(sign if sign.isprintable() or sign == "\n" else " " for sign in text)
     try:
         print(shown, file=stream, flush=True)
-    except BrokenPipeError:  # A reader such as `head` has left. The run still owes its files.
+    except BrokenPipeError:  # A reader such as `head` has quit, but the run must still write its files.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -20,17 +20,19 @@ from deepfid.families.censoring import shown_at
 from deepfid.figures import style
 from deepfid.figures.marks import draw_observations
 
-_SPANS, _RESIDUAL_SPANS = 1.5, 2.5  # of the points, in view; bands reach further beyond residuals
+# How far the view may reach past the points, in multiples of their range. Residuals have a smaller range.
+_SPANS, _RESIDUAL_SPANS = 1.5, 2.5
 _SMALL_PANEL = (1.5, 1.45)  # inches, for one group among many
 _BAR_POINTS, _ALL_BARS_POINTS = 5, 250  # the width of a bar, and of all side by side
-_LETTER_INCHES, _ACROSS_LETTERS = 0.065, 55  # of tick labels; more do not fit side by side
+_LETTER_INCHES = 0.065  # the width of a letter in a tick label
+_ACROSS_LETTERS = 55  # in all tick labels: more do not fit side by side
 _MARKERS = "os^Dv<"
 _POPULATION: dict = {"color": style.GREY, "linewidth": 1, "linestyle": "--"}
 _POOLED: dict = {"marker": "s", "ls": "", "ms": 6, "mfc": "none", "mew": 1.2}
 
 
 class Band(NamedTuple):
-    """Intervals at places on the horizontal axis, with their medians."""
+    """Intervals and medians at `places` on the horizontal axis: a ribbon if `joined`, and otherwise bars."""
 
     places: np.ndarray
     median: np.ndarray
@@ -40,7 +42,7 @@ class Band(NamedTuple):
 
 
 class Series(NamedTuple):
-    """The rows of one group at their places `across`, with the `ends` (m, 2) of their responses."""
+    """One group's rows: their horizontal positions, and the lower and upper `ends` (m, 2) of each value."""
 
     name: str
     across: np.ndarray
@@ -49,11 +51,11 @@ class Series(NamedTuple):
     prediction: Band | None = None
     population: Band | None = None
     threads: Sequence[np.ndarray] = ()  # each (points, 2): the curves of many groups within this one
-    pooled: np.ndarray | None = None  # (2, bins): places, and the shares of 1 among the rows near them
+    pooled: np.ndarray | None = None  # (2, bins), for a binary response: each bin's position and proportion
 
 
 class Scene(NamedTuple):
-    """`ticks` name the places 1, 2, ... With `apart`, each series has a panel of its own."""
+    """What `band_plot` draws. `ticks` label the positions 1, 2, ... With `apart`, each series has a panel."""
 
     across: str
     response: str
@@ -61,7 +63,7 @@ class Scene(NamedTuple):
     apart: bool = False
     log_across: bool = False
     log_response: bool = False
-    shares: bool = False
+    shares: bool = False  # whether the responses are proportions
     ticks: Sequence[str] = ()
     subject: str = "the curve"  # of the confidence band
     note: str = ""
@@ -81,12 +83,13 @@ def band_plot(scene: Scene, level: float, residuals: bool = False) -> Figure:
         entries |= _draw(axes, series, index if overlaid else None, percent(level), scene.subject)
         if scene.apart:
             style.add_title(axes, style.label(series.name, 22))
-    _frame(panels, scene, _RESIDUAL_SPANS if residuals else _SPANS)
+    _set_scales(panels, scene, _RESIDUAL_SPANS if residuals else _SPANS)
     response = ("residual of " if residuals else "") + style.label(scene.response, 30)
     style.name_axes(figure, style.label(scene.across), response)
     if scene.ticks:
-        _name_places(figure, [style.label(tick, 16) for tick in scene.ticks])
-    names = sorted(entries, key=lambda name: name not in {series.name for series in scene.series})
+        _label_ticks(figure, [style.label(tick, 16) for tick in scene.ticks])
+    groups = {series.name for series in scene.series}
+    names = sorted(entries, key=lambda name: name not in groups)  # The groups lead the legend.
     if names:
         style.add_legend(figure, [entries[name] for name in names], names)
     style.add_note(figure, scene.note)
@@ -94,7 +97,7 @@ def band_plot(scene: Scene, level: float, residuals: bool = False) -> Figure:
 
 
 def _draw(axes: Axes, series: Series, index: int | None, level: str, subject: str) -> dict[str, Artist]:
-    """`index` counts the series that share a panel, and is None for one alone."""
+    """Draw a series and return its legend entries. `index` numbers those in a panel; None if it is alone."""
     look, entries = style.line_style(index or 0), dict[str, Artist]()
     marker, ink = _MARKERS[index or 0], style.INK if index is None else look["color"]
     if series.prediction is not None:
@@ -108,7 +111,8 @@ def _draw(axes: Axes, series: Series, index: int | None, level: str, subject: st
         fill: dict = {"color": style.CONFIDENCE} if index is None else {"color": ink, "alpha": 0.22}
         _draw_band(axes, band, zorder=2, **fill)
         dash: dict = {"linestyle": "", "marker": "_", "ms": 2 * _bar_width(band), "mew": 1.3}
-        axes.plot(band.places, band.median, linewidth=1.3, zorder=2.5, **look if band.joined else look | dash)
+        median_look = look if band.joined else look | dash
+        axes.plot(band.places, band.median, linewidth=1.3, zorder=2.5, **median_look)
         entries[f"{level} fiducial: {subject}"] = Patch(color=style.PALE if index else style.CONFIDENCE)
     if series.prediction is not None:
         entries[f"{level} prediction: a new value"] = Patch(color=style.PREDICTION)
@@ -137,7 +141,7 @@ def _bar_width(band: Band) -> float:
     return max(0.5, min(_BAR_POINTS, _ALL_BARS_POINTS / len(band.places)))
 
 
-def _frame(panels: Sequence[Axes], scene: Scene, spans: float) -> None:
+def _set_scales(panels: Sequence[Axes], scene: Scene, spans: float) -> None:
     """Scales and limits, which all panels share."""
     axes, across = panels[0], np.concatenate([series.across for series in scene.series])
     if scene.log_across:
@@ -152,10 +156,10 @@ def _frame(panels: Sequence[Axes], scene: Scene, spans: float) -> None:
         style.frame_data(axes, np.concatenate([values, *curves]), spans)
 
 
-def _name_places(figure: Figure, names: Sequence[str]) -> None:
+def _label_ticks(figure: Figure, names: Sequence[str]) -> None:
     (axes,), longest = figure.axes, max(map(len, names))
     upright = (longest + 1) * len(names) > _ACROSS_LETTERS
-    axes.set_xticks(np.arange(1, len(names) + 1), names, rotation=90 * upright)
+    axes.set_xticks(np.arange(1, len(names) + 1), names, rotation=90 if upright else 0)
     axes.set_xlim(0.4, len(names) + 0.6)
     if upright:
         style.make_room(figure, below=_LETTER_INCHES * (longest - 1))

@@ -1,4 +1,4 @@
-"""Achieved against nominal coverage. Below the band, intervals promise more than they keep.
+"""Achieved against nominal coverage. A line below the error band means undercoverage.
 
 The difference is drawn, not the coverage itself: about a diagonal, a shortfall of five points is
 hardly wider than the line.

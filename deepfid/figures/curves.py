@@ -14,10 +14,10 @@ from matplotlib.lines import Line2D
 
 from deepfid.base.quantiles import confidence_curve
 from deepfid.figures import style
-from deepfid.figures.crowds import foremost
+from deepfid.figures.indexed_names import names_to_show
 
 _PALE = 0.3  # the opacity of a fiducial curve whose interval is not the one reported
-_BEYOND = 0.05  # of the view: a curve that reaches less far past its edge just ends there
+_ARROW_BEYOND = 0.05  # of the view: a curve must run this far past the edge to get an arrowhead
 _WIDEST = 2  # how many times its own width the view may grow on each side
 
 
@@ -34,7 +34,7 @@ def confidence_curves(
     """
     curves = [(calibrated or {}).get(label, {}) for label in samples]
     every = dict.fromkeys(name for frame in samples.values() for name in frame.columns)
-    names = foremost(every)
+    names = names_to_show(every)
     figure, panels = style.new_figure(len(names))
     if len(names) < len(every):
         note = f"{len(names)} of {len(every):,} quantities"
@@ -45,19 +45,19 @@ def confidence_curves(
             for index, frame in enumerate(samples.values())
             if name in frame
         }
-        _draw(axes, series, {index: own[name] for index, own in enumerate(curves) if name in own}, level)
+        its_curves = {index: by_name[name] for index, by_name in enumerate(curves) if name in by_name}
+        _draw(axes, series, its_curves, level)
         axes.set_xlabel(style.label(name))
         if truth and name in truth:
             _mark_truth(axes, truth[name])
     entries = {}
     if len(samples) > 1:
         entries = {Line2D([], [], **style.line_style(index)): name for index, name in enumerate(samples)}
-    if any(name in own for own in curves for name in names):
+    if any(name in by_name for by_name in curves for name in names):
         colour = style.INK if len(samples) > 1 else style.PALETTE[0]
         entries[Line2D([], [], color=colour, linewidth=1.6)] = "calibrated"
-        entries[Line2D([], [], color=colour, linewidth=1.6, alpha=_PALE)] = (
-            "draws" if "learned" in samples else "fiducial"
-        )
+        uncalibrated = "draws" if "learned" in samples else "fiducial"
+        entries[Line2D([], [], color=colour, linewidth=1.6, alpha=_PALE)] = uncalibrated
     if truth:
         entries[Line2D([], [], color=style.INK, linewidth=1)] = "truth"
     if entries:
@@ -80,13 +80,12 @@ def _draw(
     style.frame_draws(axes.xaxis, list(series.values()), level)
     # The calibrated interval comes into view too, unless it is open or very long.
     low, high = axes.get_xlim()
-    least, most = (
-        low / _WIDEST if axes.get_xscale() == "log" else low - _WIDEST * (high - low),
-        high + _WIDEST * (high - low),
-    )
+    least = low / _WIDEST if axes.get_xscale() == "log" else low - _WIDEST * (high - low)
+    most = high + _WIDEST * (high - low)
     for curve in calibrated.values():
-        inside = curve["value"][curve["level"] < max((1 + level) / 2, curve["level"].min() + 1e-9)]
-        if len(inside := inside[inside.between(least, most)]):
+        shown_level = max((1 + level) / 2, curve["level"].min() + 1e-9)  # At least the tip is shown.
+        inside = curve["value"][(curve["level"] < shown_level) & curve["value"].between(least, most)]
+        if len(inside):
             low, high = min(low, inside.min()), max(high, inside.max())
     axes.set_xlim(low, high)
     for index, curve in calibrated.items():
@@ -96,14 +95,13 @@ def _draw(
 def _mark_open(axes: Axes, curve: pd.DataFrame, level: float, colour: str) -> None:
     """An arrowhead where the interval runs on beyond the view."""
     scale = axes.xaxis.get_transform()
-    view, reach = (
-        scale.transform(np.array(ends)) for ends in (axes.get_xlim(), curve["value"].iloc[[0, -1]])
-    )
-    beyond = (reach - view) * (-1, 1) > _BEYOND * np.ptp(view)
+    view = scale.transform(np.array(axes.get_xlim()))
+    reach = scale.transform(np.array(curve["value"].iloc[[0, -1]]))
+    beyond = (reach - view) * (-1, 1) > _ARROW_BEYOND * np.ptp(view)
     for edge, further, marker in zip(axes.get_xlim(), beyond, "<>", strict=True):
-        height = np.interp(edge, curve["value"], curve["level"])
-        if further and height < level:
-            axes.plot(edge, height, marker, color=colour, ms=7, clip_on=False, zorder=3)
+        edge_level = np.interp(edge, curve["value"], curve["level"])
+        if further and edge_level < level:
+            axes.plot(edge, edge_level, marker, color=colour, ms=7, clip_on=False, zorder=3)
 
 
 def _mark_truth(axes: Axes, value: float) -> None:

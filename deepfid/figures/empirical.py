@@ -1,50 +1,53 @@
-"""The distribution function that censored data give with no model.
+"""The nonparametric maximum likelihood estimate of a distribution function from censored data.
 
-With limits on one side it is Kaplan and Meier's. Otherwise it is Turnbull's (1976), which puts mass only on
-the stretches that some row's range opens and the next end closes, and does not say where within them.
+With censoring on one side it is Kaplan and Meier's. Otherwise it is Turnbull's (1976), which puts mass only
+on the innermost intervals: those from a row's lower end to the next upper end, with no other end between.
+It does not say where within them the mass lies.
 """
 
 import numpy as np
 
-_MOST_STEPS, _SETTLED = 2000, 1e-6  # of Turnbull's iteration; a smaller change does not show in a picture
+_MOST_STEPS, _TOLERANCE = 2000, 1e-6  # of Turnbull's iteration; a smaller change does not show in a picture
 
 
 def empirical(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For `ends` (m, 2): the corners of the curve, as values that may be infinite and the shares below."""
+    """For `ends` (m, 2): the corners of the curve, as values that may be infinite, and the CDF there."""
     edges = np.unique(ends)
-    # Place 2i is the i-th edge, and 2i + 1 lies between it and the next. A range leaves out its own ends.
-    ranged = ends[:, 0] < ends[:, 1]
-    first, last = (2 * np.searchsorted(edges, ends) + np.outer(ranged, [1, -1])).T
+    # Position 2i is the i-th edge, and 2i + 1 lies between it and the next. A censored row's range is open.
+    censored = ends[:, 0] < ends[:, 1]
+    first, last = (2 * np.searchsorted(edges, ends) + np.outer(censored, [1, -1])).T
     opening, closing = np.unique(first), np.unique(last)
     closed = closing[np.searchsorted(closing, opening)]
     innermost = closed < np.append(opening[1:], np.inf)
     opening, closed = opening[innermost], closed[innermost]
+    # Each row covers the innermost intervals from its `start` to before its `stop`.
     start, stop, size = np.searchsorted(opening, first), np.searchsorted(closed, last, "right"), len(opening)
-    if np.isinf(ends[ranged, 1]).all():
-        below = _product_limit(start[~ranged], start[ranged], size)
-    elif np.isinf(ends[ranged, 0]).all():
-        below = 1 - _product_limit(size - stop[~ranged], size - stop[ranged], size)[::-1]
+    if np.isinf(ends[censored, 1]).all():  # Only right-censored.
+        cdf = _kaplan_meier(start[~censored], start[censored], size)
+    elif np.isinf(ends[censored, 0]).all():  # Only left-censored, which is the mirror image.
+        cdf = 1 - _kaplan_meier(size - stop[~censored], size - stop[censored], size)[::-1]
     else:
-        below = _self_consistent(start, stop, size)
+        cdf = _turnbull(start, stop, size)
     corners = np.column_stack([edges[opening // 2], edges[(closed + 1) // 2]])
-    return corners.ravel(), np.column_stack([below[:-1], below[1:]]).ravel()
+    return corners.ravel(), np.column_stack([cdf[:-1], cdf[1:]]).ravel()
 
 
-def _product_limit(seen: np.ndarray, lost: np.ndarray, size: int) -> np.ndarray:
-    """The shares below each stretch, and 1. Rows were `seen` in a stretch, or `lost` just before it."""
-    events, losses = (np.bincount(places, minlength=size) for places in (seen, lost))
-    at_risk = len(seen) + len(lost) - losses.cumsum() - events.cumsum() + events
+def _kaplan_meier(event_intervals: np.ndarray, censored_intervals: np.ndarray, size: int) -> np.ndarray:
+    """The CDF before each of `size` intervals, and 1. A censored row leaves just before its interval."""
+    events = np.bincount(event_intervals, minlength=size)
+    losses = np.bincount(censored_intervals, minlength=size)
+    at_risk = len(event_intervals) + len(censored_intervals) - losses.cumsum() - events.cumsum() + events
     return np.r_[0, 1 - np.cumprod(1 - events / np.maximum(at_risk, 1))[:-1], 1]
 
 
-def _self_consistent(start: np.ndarray, stop: np.ndarray, size: int) -> np.ndarray:
-    """The same, where each row is shared out among the stretches from its `start` to before its `stop`."""
+def _turnbull(start: np.ndarray, stop: np.ndarray, size: int) -> np.ndarray:
+    """The same by self-consistency (EM): each step shares every row out among the intervals it covers."""
     pairs, counts = np.unique(np.column_stack([start, stop]), axis=0, return_counts=True)
-    (start, stop), below = pairs.T, np.linspace(0, 1, size + 1)
+    (start, stop), cdf = pairs.T, np.linspace(0, 1, size + 1)
     for _ in range(_MOST_STEPS):
-        weights = counts / counts.sum() / (below[stop] - below[start])
+        weights = counts / counts.sum() / (cdf[stop] - cdf[start])
         gain = (np.bincount(start, weights, size + 1) - np.bincount(stop, weights, size + 1)).cumsum()
-        before, below = below, np.r_[0, (np.diff(below) * gain[:-1]).cumsum()]
-        if np.abs(below - before).max() < _SETTLED:
+        before, cdf = cdf, np.r_[0, (np.diff(cdf) * gain[:-1]).cumsum()]
+        if np.abs(cdf - before).max() < _TOLERANCE:
             break
-    return below
+    return cdf

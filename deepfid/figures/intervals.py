@@ -12,12 +12,12 @@ from deepfid.base.digits import percent
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.figures import style
 
-_OFF_EDGE = 100  # spans of the finite ends
-_MOST_NAMED = 40
-_ROW_INCHES = 0.17
-_NAME_INCHES = 0.4
+_OFF_EDGE = 100  # times the range of the finite ends: an infinite end is drawn this far out of view
+_MOST_NAMED = 40  # lines that have their names on the axis
+_ROW_INCHES = 0.17  # the height of a line with its name
+_NAME_INCHES = 0.4  # further room for the names, left of the axis
 _MOST_RANKED = 200  # lines that a panel keeps apart
-_RARE = 20  # so few groups in doubt are all drawn, since evenly spaced ranks would miss them
+_RARE = 20  # up to this many groups with warnings are all drawn, since evenly spaced ranks would miss them
 
 
 def interval_plot(
@@ -41,8 +41,10 @@ def interval_plot(
     figure, (axes,) = style.new_figure(size=_size(len(samples)))
     _draw(axes, list(samples), shown.clip(finite.min() - reach, finite.max() + reach), counted)
     axes.set_xlabel(style.label(name))
-    beside = [row[np.isfinite(row)] for row in shown[(shown != drawn).any(1)] if np.isfinite(row).any()]
-    style.frame_draws(axes.xaxis, [*samples.values(), *beside], level)
+    # The view holds the draws, and any reported intervals that differ from theirs.
+    differing = shown[(shown != drawn).any(1)]
+    reported = [row[np.isfinite(row)] for row in differing if np.isfinite(row).any()]
+    style.frame_draws(axes.xaxis, [*samples.values(), *reported], level)
     return figure
 
 
@@ -59,18 +61,20 @@ def rank_plot(name: str, ends: np.ndarray, doubted: np.ndarray, level: float) ->
     if np.isfinite(ends).any():
         style.frame_draws(axes.yaxis, [side for side in ends.T if np.isfinite(side).any()], level)
     # Cut at the edge of the view, where an open or very long interval ends.
-    bottom, top = axes.get_ylim()
-    lower, median, upper = ends[ranks].clip(bottom, top).T
+    view_low, view_high = axes.get_ylim()
+    lower, median, upper = ends[ranks].clip(view_low, view_high).T
     looks = {
         "no warning": (style.CONFIDENCE, ~doubted[ranks]),
         "with a warning": (style.PALETTE[1], doubted[ranks]),
     }
-    for colour, own in looks.values():
-        axes.vlines(ranks[own] + 1, lower[own], upper[own], color=colour, linewidth=0.7)
+    for colour, chosen in looks.values():
+        axes.vlines(ranks[chosen] + 1, lower[chosen], upper[chosen], color=colour, linewidth=0.7)
     axes.plot(ranks + 1, median, color=style.INK, linewidth=1)
-    axes.set(xlabel="groups, in the order of their medians", ylabel=style.label(name), ylim=(bottom, top))
+    axes.set(
+        xlabel="groups, in the order of their medians", ylabel=style.label(name), ylim=(view_low, view_high)
+    )
     axes.xaxis.set_major_formatter("{x:,.0f}")
-    drawn = {words: Line2D([], [], color=colour) for words, (colour, own) in looks.items() if own.any()}
+    drawn = {words: Line2D([], [], color=colour) for words, (colour, chosen) in looks.items() if chosen.any()}
     style.add_legend(figure, list(drawn.values()), list(drawn))
     return figure
 
@@ -82,7 +86,8 @@ def forest_plot(effects: pd.DataFrame, level: float) -> Figure:
     orders: dict[str, np.ndarray] = {}
     for axes, rows in zip(panels, parts, strict=True):
         by, parameter = rows["by"].iloc[0], rows["parameter"].iloc[0]
-        ordered = rows.iloc[orders.setdefault(by, rows["median"].to_numpy().argsort(kind="stable"))]
+        order = orders.setdefault(by, rows["median"].to_numpy().argsort(kind="stable"))
+        ordered = rows.iloc[order]
         axes.axvline(0, color=style.GREY, linewidth=0.8, linestyle="--")
         _draw(axes, list(ordered["group"]), ordered[["lower", "median", "upper"]].to_numpy(), "rank")
         axes.set_xlabel(f"added to {style.label(parameter, 16)}, by {style.label(by, 20)}")
@@ -92,7 +97,7 @@ def forest_plot(effects: pd.DataFrame, level: float) -> Figure:
 
 
 def _size(rows: int) -> tuple[float, float]:
-    """Of a panel. Lines that are too many to name need less room."""
+    """A panel's width and height, in inches. Lines that are too many to name need less room."""
     width, height = style.PANEL
     return width, max(height, 0.9 + _ROW_INCHES * (rows if rows <= _MOST_NAMED else _MOST_NAMED / 2))
 

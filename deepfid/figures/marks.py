@@ -23,8 +23,8 @@ def draw_observations(
     for rows, limit, sign in ((np.isinf(upper), lower, 1), (np.isinf(lower), upper, -1)):
         if rows.any():
             arrow: dict = {"marker": Path(_ARROW * (1, sign), _STROKES), "mfc": "none", "mew": 0.8, "ls": ""}
-            size = {"ms": _ARROW_POINTS * look["ms"]}
-            axes.plot(across[rows], limit[rows], color=colour, **arrow, **look | size)
+            enlarged = look | {"ms": _ARROW_POINTS * look["ms"]}
+            axes.plot(across[rows], limit[rows], color=colour, **arrow, **enlarged)
             axes.margins(y=0.1)
             name = f"{'above' if sign > 0 else 'below'} a limit"
             entries[name] = Line2D([], [], color=style.INK, ms=14, **arrow)

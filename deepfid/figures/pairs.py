@@ -1,4 +1,4 @@
-"""Draws of two parameters against each other: where ridges, bends and separate solutions show."""
+"""Draws of two parameters against each other: where ridges, curvature and separate solutions show."""
 
 from itertools import combinations
 

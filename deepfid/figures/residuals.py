@@ -10,8 +10,8 @@ from deepfid.base.digits import percent
 from deepfid.base.quantiles import tails
 from deepfid.figures import style
 
-_LEAST_VIEW = 2.5  # scores, so that small residuals look small
-_DRAWN = style.PALETTE[3]
+_LEAST_VIEW = 2.5  # the axis reaches at least this far from 0, so that small residuals look small
+_CENSORED_COLOUR = style.PALETTE[3]
 
 
 def score_plot(
@@ -20,15 +20,15 @@ def score_plot(
     level: float,
     along: tuple[str, np.ndarray, bool] | None = None,
 ) -> Figure:
-    """Scores against normal quantiles, and before that `along` a name, places, and whether on a log axis.
+    """A normal quantile plot of the residuals, after a plot against a predictor if `along` gives one.
 
-    The score of a row that is `censored` is mostly the model's own doing, so it has another colour.
+    `along` is the predictor's name, its values, and whether its axis is logarithmic. The residual of a
+    `censored` row is drawn at random under the model, so it has another colour.
     """
-    figure, panels = style.new_figure(
-        1 + (along is not None), size=style.PANEL if along else style.LARGE_PANEL
-    )
-    shares = np.append((scores.argsort().argsort() + 0.5) / len(scores), tails(level))
-    *normal, low, high = torch.special.ndtri(torch.from_numpy(shares)).tolist()
+    figure, panels = style.new_figure(2) if along else style.new_figure(size=style.LARGE_PANEL)
+    ranks = scores.argsort().argsort()
+    probabilities = np.append((ranks + 0.5) / len(scores), tails(level))
+    *normal, low, high = torch.special.ndtri(torch.from_numpy(probabilities)).tolist()
     panels[-1].axline((0, 0), slope=1, color=style.PALETTE[0], linewidth=1.3)
     entries: dict[str, Artist] = {"the model": Line2D([], [], color=style.PALETTE[0], linewidth=1.3)}
     views = [("normal quantile", np.array(normal), False)]
@@ -38,12 +38,14 @@ def score_plot(
         panels[0].axhline(0, color=style.PALETTE[0], linewidth=1.3)
     reach = 1.08 * max(_LEAST_VIEW, np.abs(scores[np.isfinite(scores)]).max(initial=0))
     for axes, (name, places, logarithmic) in zip(panels, views, strict=True):
-        for rows, colour in ((censored, _DRAWN), (~censored, style.INK)):
+        for rows, colour in ((censored, _CENSORED_COLOUR), (~censored, style.INK)):
             axes.plot(places[rows], scores[rows], "o", color=colour, mew=0, **style.point_look(len(scores)))
         if logarithmic:
             style.use_logarithm_for(axes, places)
         axes.set(xlabel=style.label(name), ylabel="quantile residual", ylim=(-reach, reach))
     if censored.any():
-        entries["drawn beyond a limit"] = Line2D([], [], color=_DRAWN, marker="o", ms=4, mew=0, ls="")
+        entries["drawn beyond a limit"] = Line2D(
+            [], [], color=_CENSORED_COLOUR, marker="o", ms=4, mew=0, ls=""
+        )
     style.add_legend(figure, list(entries.values()), list(entries))
     return figure

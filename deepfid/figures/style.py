@@ -41,7 +41,8 @@ _SETTINGS = threading.RLock()
 _LEGEND_HANDLE, _LEGEND_LETTER = 0.55, 0.065  # inches, estimated since measuring text needs a drawing
 LOG_RATIO = 10  # values that span an order of magnitude are read better on a logarithmic axis
 _LOG_SKEW = 8  # an interval's end over the median, past which a linear axis squeezes the bulk into a corner
-_FAR_TAIL = 25  # the view leaves out this many times less than the interval does, so the curve's ends show
+# The tail outside the view is this many times smaller than that outside the interval, so a curve's ends show.
+_FAR_TAIL = 25
 _FEWEST_TICKS = 3  # from two, a reader cannot tell that an axis is logarithmic
 _CROWDED, _MOST_VECTOR_POINTS = 200, 1000  # points: more begin to hide each other, and to swell the file
 
@@ -91,26 +92,32 @@ def new_figure(
     panels: int = 1, columns: int | None = None, size: tuple[float, float] = PANEL
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its styled axes, filled row by row. `size` is one panel's, in inches."""
-    columns = min(columns or (2 if panels == 4 else 3 if panels <= 12 else 5), panels)
+    columns = min(columns or _usual_columns(panels), panels)
     rows = math.ceil(panels / columns)
     figure = blank_figure(rows, columns, size)
     return figure, [add_panel(figure, *divmod(index, columns), size) for index in range(panels)]
+
+
+def _usual_columns(panels: int) -> int:
+    if panels == 4:
+        return 2
+    return 3 if panels <= 12 else 5
 
 
 def shared_panels(panels: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     """Small panels with the same two axes, which have their numbers only at the grid's edges."""
     rows = math.ceil(panels / columns)
     width, height = columns * size[0] + _LEFT, rows * size[1] + _BOTTOM
-    figure, found = blank_figure(1, 1, (width, height)), list[Axes]()
+    figure, grid = blank_figure(1, 1, (width, height)), list[Axes]()
     for index in range(panels):
         row, column = divmod(index, columns)
         corner = (_LEFT + column * size[0]) / width, 1 - (row + 1) * size[1] / height
         box = (*corner, (size[0] - _RIGHT) / width, (size[1] - _TOP) / height)
-        first = found[0] if found else None
-        found.append(_styled(figure.add_axes(box, sharex=first, sharey=first)))
-        found[-1].tick_params(labelleft=column == 0, labelbottom=index + columns >= panels)
-    found[0].locator_params(nbins=3, min_n_ticks=2)
-    return figure, found
+        first = grid[0] if grid else None
+        grid.append(_styled(figure.add_axes(box, sharex=first, sharey=first)))
+        grid[-1].tick_params(labelleft=column == 0, labelbottom=index + columns >= panels)
+    grid[0].locator_params(nbins=3, min_n_ticks=2)
+    return figure, grid
 
 
 def name_axes(figure: Figure, across: str, up: str) -> None:
@@ -185,10 +192,10 @@ def frame_draws(axis: Axis, samples: Sequence[np.ndarray], level: float = 0.9) -
     most one interval's length beyond the interval, and a heavy tail runs off the edge.
     """
     tail = min((1 - level) / 2, 0.05)
-    shares = [tail / _FAR_TAIL, tail, 0.5, 1 - tail, 1 - tail / _FAR_TAIL]
-    points = np.array([np.quantile(sample[np.isfinite(sample)], shares) for sample in samples])
-    far_low, low, middle, high, far_high = points.T
-    if far_low.min() > 0 and (high / middle).max() > _LOG_SKEW:
+    probabilities = [tail / _FAR_TAIL, tail, 0.5, 1 - tail, 1 - tail / _FAR_TAIL]
+    points = np.array([np.quantile(sample[np.isfinite(sample)], probabilities) for sample in samples])
+    far_low, low, median, high, far_high = points.T
+    if far_low.min() > 0 and (high / median).max() > _LOG_SKEW:
         ends = np.maximum(far_low, low / LOG_RATIO).min(), np.minimum(far_high, high * LOG_RATIO).max()
         use_logarithm(axis)
     else:
@@ -198,15 +205,16 @@ def frame_draws(axis: Axis, samples: Sequence[np.ndarray], level: float = 0.9) -
 
 
 def frame_data(axes: Axes, values: np.ndarray, spans: float = 1.0) -> None:
-    """Keep the vertical view within so many spans of the values, however far a heavy-tailed band reaches."""
+    """Keep the vertical view within `spans` times the values' range of them, however far a band reaches."""
     scale = axes.yaxis.get_transform()
     scaled = scale.transform(values[values > 0] if axes.get_yscale() == "log" else values)
-    low, high = (end(scaled[np.isfinite(scaled)]) for end in (np.min, np.max))
+    finite = scaled[np.isfinite(scaled)]
+    low, high = finite.min(), finite.max()
     least, most = low - spans * (high - low), high + spans * (high - low)
-    bottom, top = scale.transform(np.array(axes.get_ylim()))
-    if low < high and (bottom < least or top > most):
+    view_low, view_high = scale.transform(np.array(axes.get_ylim()))
+    if low < high and (view_low < least or view_high > most):
         margin, panels = (high - low) / 10, axes.get_shared_y_axes().get_siblings(axes)
-        ends = scale.transform(np.ravel([own.dataLim.intervaly for own in panels]))
+        ends = scale.transform(np.ravel([panel.dataLim.intervaly for panel in panels]))
         view = max(ends.min() - margin, least), min(ends.max() + margin, most)
         axes.set_ylim(*scale.inverted().transform(np.array(view)))
 

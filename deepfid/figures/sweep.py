@@ -1,6 +1,8 @@
 """Coverage, length and acceptance against the key that a sweep varies."""
 
+import math
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -13,18 +15,18 @@ from deepfid.figures import style
 MOST_ROWS = 12  # of panels; a taller figure is slow to draw and hard to read
 MOST_TICKS = 8  # more labels would overlap
 LOG_RATIO = 4  # a sweep that spans this factor probably steps by factors too
-FIGURES = ("coverage", "length", "acceptance")  # a column of panels each
+STATISTICS = ("coverage", "length", "acceptance")  # a column of panels each
 
 
 def sweep_plot(table: pd.DataFrame, key: str, others: Sequence[str] = ()) -> Figure:
     """A row of panels for each parameter and truth; a line for each method and value of the `others`."""
-    figures = [name for name in FIGURES if name in table and table[name].notna().any()]
+    statistics = [name for name in STATISTICS if name in table and table[name].notna().any()]
     ticks, records = _positions(table[key]), table.to_dict("records")
     labels = [", ".join([row["method"], *(f"{k}={row[k]}" for k in others)]) for row in records]
     table = table.assign(position=table[key].map(ticks), series=labels, case=_cases(table))
     series, cases = list(table["series"].unique()), list(table["case"].unique())[:MOST_ROWS]
-    figure, panels = style.new_figure(len(cases) * len(figures), columns=len(figures))
-    for axes, (case, name) in zip(panels, ((case, name) for case in cases for name in figures), strict=True):
+    figure, panels = style.new_figure(len(cases) * len(statistics), columns=len(statistics))
+    for axes, (case, name) in zip(panels, product(cases, statistics), strict=True):
         _draw(axes, table[table["case"] == case], name, series)
         _label_axis(axes, ticks)
         axes.set(xlabel=style.label(key), ylabel=name)
@@ -71,5 +73,5 @@ def _label_axis(axes: Axes, ticks: dict[str, float]) -> None:
     low, high = min(ticks.values()), max(ticks.values())
     if low > 0 and high >= LOG_RATIO * low:
         style.use_logarithm(axes.xaxis)
-    shown = sorted(ticks, key=ticks.__getitem__)[:: -(-len(ticks) // MOST_TICKS)]
+    shown = sorted(ticks, key=ticks.__getitem__)[:: math.ceil(len(ticks) / MOST_TICKS)]
     axes.set_xticks([ticks[text] for text in shown], [style.label(text, 16) for text in shown])

@@ -1,6 +1,6 @@
 """A table of hundreds of quantities or groups, cut to fit a screen."""
 
-from deepfid.figures.crowds import crowds
+from deepfid.figures.indexed_names import indexed_sets
 from deepfid.report.contents import Contents
 from deepfid.report.overview import spread_cells, tally
 from deepfid.report.tables import Cells
@@ -12,9 +12,9 @@ GROUP_ROWS = 18  # of single groups, below the warnings and the overview
 
 def abridged(heading: str, cells: Cells) -> tuple[str, Cells]:
     """Each large set keeps its first and last rows, and any that are not plain fiducial intervals."""
-    large = crowds(row[0] for row in cells[1:])[0] if len(cells) - 1 > SCREEN else {}
+    large = indexed_sets(row[0] for row in cells[1:])[0] if len(cells) - 1 > SCREEN else {}
     middle = {name for names in large.values() for name in names[FIRST:-LAST]}
-    gap, kept, hidden = ["...", *[""] * (len(cells[0]) - 1)], cells[:1], 0
+    gap, kept, hidden = _gap_row(cells), cells[:1], 0
     for row in cells[1:]:
         if row[0] not in middle or row[-1] != "fiducial":
             kept.append(row)
@@ -33,14 +33,18 @@ def group_tables(heading: str, contents: Contents) -> list[tuple[str, Cells]]:
         return [(heading, contents.cells())]
     chosen = contents.chosen(max(1, GROUP_ROWS * count // rows))
     cells, doubted = contents.cells(chosen), any(group in contents.group_doubts for group in chosen)
-    some = f"{len(chosen)} of {count:,} groups{', those with warnings first' * doubted}."
-    fared = tally(contents.fits, contents.group_doubts)
+    some = f"{len(chosen)} of {count:,} groups{', those with warnings first' if doubted else ''}."
+    counts = tally(contents.fits, contents.group_doubts)
     return [
-        (f"{heading}\n{fared} The spread of their medians:", spread_cells(contents.summary)),
+        (f"{heading}\n{counts} The spread of their medians:", spread_cells(contents.summary)),
         (f"{some} All are in summary.csv, or summary() in Python.", first_rows(cells, GROUP_ROWS)),
     ]
 
 
 def first_rows(cells: Cells, rows: int) -> Cells:
     """The header and so many rows, with a mark if there were more."""
-    return cells if len(cells) <= rows + 1 else [*cells[: rows + 1], ["...", *[""] * (len(cells[0]) - 1)]]
+    return cells if len(cells) <= rows + 1 else [*cells[: rows + 1], _gap_row(cells)]
+
+
+def _gap_row(cells: Cells) -> list[str]:
+    return ["..."] + [""] * (len(cells[0]) - 1)

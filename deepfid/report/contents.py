@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 SUMMARY_COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper", "interval"]
 _PACKAGES = ("torch", "numpy", "pandas", "scipy", "matplotlib", "pyro", "hydra")
-LISTED = 12  # of many groups, so many have their rows on the page, and their draws in any case
+LISTED = 12  # of many groups, this many have their rows on the page, and their draws always in samples.csv
 _BLOCK = 200_000  # values of samples.csv that are in memory at once
 
 
@@ -119,9 +119,8 @@ class Contents:
             *labelled_failures(getattr(fits, "failures", [])),
             *labelled_doubts(kind, {label: fit.warnings_at(level) for label, fit in labelled.items()}),
         ]
-        given = coverage if isinstance(coverage, Mapping) else {} if coverage is None else {None: coverage}
         tables, studies = [], {}
-        for group, study in given.items():
+        for group, study in _by_group(coverage).items():
             if isinstance(study, pd.DataFrame):
                 table, raised = study, [Doubt.from_dict(entry) for entry in study.attrs.get("warnings", [])]
             elif not hasattr(study, "calibration"):
@@ -151,7 +150,7 @@ class Contents:
 
     @cached_property
     def warnings(self) -> list[Doubt]:
-        """The doubts as people read them."""
+        """The doubts, with those that many groups share counted and not repeated."""
         return briefly(self.doubts)
 
     @cached_property
@@ -197,7 +196,8 @@ class Contents:
             rows += len(block[-1].samples)
             if rows * len(names) >= _BLOCK or label == labels[-1]:
                 keys = pd.DataFrame([(fit.group, fit.method) for fit in block], columns=["group", "method"])
-                keys = keys.iloc[keys.index.repeat([len(fit.samples) for fit in block]), 1 - self.grouped :]
+                keys = keys if self.grouped else keys.drop(columns="group")
+                keys = keys.iloc[keys.index.repeat([len(fit.samples) for fit in block])]
                 draws = pd.concat([fit.samples for fit in block], ignore_index=True).reindex(columns=names)
                 # Stacked apart and joined last, since a parameter may itself be called method or group.
                 yield pd.concat([keys.reset_index(drop=True), draws], axis=1)
@@ -206,7 +206,7 @@ class Contents:
             yield pd.DataFrame(columns=["method"])
 
     def effects_of(self, label: str) -> pd.DataFrame | None:
-        """One fit's random effects, which take long enough to be kept."""
+        """One fit's random effects, cached since they are slow to compute."""
         if label not in self._effects:
             self._effects[label] = self.fits[label].effects_table(self.level)
         return self._effects[label]
@@ -217,7 +217,7 @@ class Contents:
 
     def effects(self) -> pd.DataFrame | None:
         """random_effects.csv. It has a column `group` already, so several fits add a first one, `fit`."""
-        tables = {label: own for label in self.fits if (own := self.effects_of(label)) is not None}
+        tables = {label: effects for label in self.fits if (effects := self.effects_of(label)) is not None}
         if not tables:
             return None
         table = pd.concat(tables, names=["fit", None]).reset_index(level=0).reset_index(drop=True)
@@ -236,11 +236,11 @@ class Contents:
             return next(iter(tables.values()), [])
         header = max((cells[0] for cells in tables.values()), key=len)
         rows = [["group" if self.grouped else "method", *header, "warnings"]]
-        for label, (own, *body) in tables.items():
-            codes = self.codes(label)
+        for label, (columns, *body) in tables.items():
             for row in body:
-                named = dict(zip(own, row, strict=True))
-                rows.append([label, *(named.get(column, "") for column in header), codes * (row is body[0])])
+                codes = self.codes(label) if row is body[0] else ""
+                named = dict(zip(columns, row, strict=True))
+                rows.append([label, *(named.get(column, "") for column in header), codes])
         return rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows]
 
 
@@ -254,9 +254,18 @@ def _labels(fits: Sequence[Reportable]) -> list[str]:
     one_method = len({fit.method for fit in fits}) == 1
     labels: dict[str, None] = {}
     for number, fit in enumerate(fits, start=1):
-        label = fit.method if fit.group is None else fit.group if one_method else f"{fit.group}, {fit.method}"
+        label = fit.method
+        if fit.group is not None:
+            label = fit.group if one_method else f"{fit.group}, {fit.method}"
         labels[f"{label} (fit {number})" if label in labels else label] = None
     return list(labels)
+
+
+def _by_group(coverage: Any) -> Mapping[Any, Any]:
+    """The studies by group. One that belongs to no group has the key None."""
+    if coverage is None:
+        return {}
+    return coverage if isinstance(coverage, Mapping) else {None: coverage}
 
 
 def _with_group(frame: pd.DataFrame, group: str | None) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import pandas as pd
 
@@ -10,14 +11,15 @@ from deepfid.base.doubts import Doubt
 
 TABLE = "group_warnings.csv"
 FAILED = "group-failed"
-_MOST_QUOTED = 3  # fits whose doubts of one code each stand in full
+_MOST_QUOTED = 3  # fits: up to this many with a doubt of one code are each quoted in full
 _MOST_NAMED = 6  # fits: more names are not read, and are counted
 _MOST_NOTES = 8  # kinds of note
 _WHERE = f"All are in {TABLE}, or warning_table() in Python."
 _FAILURE = re.compile(r"(Group (.*?) has no result\.) (.*)", re.DOTALL)
-_PARTICULARS = re.compile(r"'[^']*'|\d[\d.,e+\- ]*")
+_PARTICULARS = re.compile(r"'[^']*'|\d[\d.,e+\- ]*")  # quoted names and numbers
 
 Cases = Sequence[tuple[str, Doubt]]
+Remark = TypeVar("Remark", Doubt, str)
 
 
 class Labelled(Doubt):
@@ -44,12 +46,14 @@ def about(kind: str, label: str, doubt: Doubt) -> Doubt:
 
 def labelled_failures(failures: Iterable[Doubt]) -> list[Doubt]:
     """The doubts that take the place of a group's fit, whose messages name the group."""
-    return [
-        _standing_for("Group", [(found[2], Doubt(doubt.code, found[3], doubt.remedy))], found[1])
-        if (found := _FAILURE.fullmatch(doubt.message))
-        else doubt
-        for doubt in failures
-    ]
+    doubts: list[Doubt] = []
+    for doubt in failures:
+        if match := _FAILURE.fullmatch(doubt.message):
+            subject, group, cause = match.groups()
+            doubts.append(_standing_for("Group", [(group, Doubt(doubt.code, cause, doubt.remedy))], subject))
+        else:
+            doubts.append(doubt)
+    return doubts
 
 
 def labelled_doubts(kind: str, raised: Mapping[str, Sequence[Doubt]]) -> list[Doubt]:
@@ -58,13 +62,15 @@ def labelled_doubts(kind: str, raised: Mapping[str, Sequence[Doubt]]) -> list[Do
     Of many fits with doubts of one code, the first is quoted and the rest are named, so that a rare doubt
     is not buried under a common one.
     """
-    shared = [doubt for doubt in next(iter(raised.values()), ()) if all(doubt in x for x in raised.values())]
+    shared = _shared(raised)
     by_code: dict[str, list[tuple[str, Doubt]]] = {}
-    for label, own in raised.items():
-        for doubt in own:
+    for label, fit_doubts in raised.items():
+        for doubt in fit_doubts:
             if doubt not in shared:
                 by_code.setdefault(doubt.code, []).append((label, doubt))
-    doubts: list[Doubt] = [_standing_for(kind, [(x, doubt) for x in raised], None) for doubt in shared]
+    doubts: list[Doubt] = [
+        _standing_for(kind, [(label, doubt) for label in raised], None) for doubt in shared
+    ]
     for cases in by_code.values():
         labels = list(dict.fromkeys(label for label, _ in cases))
         if len(labels) <= _MOST_QUOTED:
@@ -82,10 +88,12 @@ def briefly(doubts: Sequence[Doubt]) -> list[Doubt]:
         if _names_groups(doubt):
             by_code.setdefault(doubt.code, []).extend(_cases(doubt))
     counted = {code: _counted(cases) for code, cases in by_code.items()}
-    return list(dict.fromkeys((_names_groups(x) and counted[x.code]) or x for x in doubts))
+    brief = [(counted[doubt.code] or doubt) if _names_groups(doubt) else doubt for doubt in doubts]
+    return list(dict.fromkeys(brief))
 
 
 def _counted(cases: Cases) -> Doubt | None:
+    """One doubt for all the cases, or None if their groups are few enough to name."""
     labels = list(dict.fromkeys(label for label, _ in cases))
     if len(labels) <= _MOST_NAMED:
         return None
@@ -93,32 +101,34 @@ def _counted(cases: Cases) -> Doubt | None:
     ((usual, _),) = Counter(doubt.remedy for _, doubt in cases).most_common(1)
     label, quoted = next(case for case in cases if case[1].remedy == usual)
     what = "no result" if quoted.code == FAILED else "such a warning"
-    subject = f"{len(labels):,} groups have {what} ({_some(labels)}). In group {label}:"
+    subject = f"{len(labels):,} groups have {what} ({_first_few(labels)}). In group {label}:"
     return Doubt(quoted.code, f"{subject} {quoted.message}", f"{quoted.remedy} {_WHERE}")
 
 
 def group_doubts(doubts: Iterable[Doubt]) -> dict[str, list[Doubt]]:
     """The inverse of gathering: by group, the doubts as it raised them."""
-    found: dict[str, list[Doubt]] = {}
+    by_group: dict[str, list[Doubt]] = {}
     for doubt in doubts:
-        for group, own in _cases(doubt):
-            found.setdefault(group, []).append(own)
-    return found
+        for group, raised in _cases(doubt):
+            by_group.setdefault(group, []).append(raised)
+    return by_group
 
 
 def warning_table(doubts: Iterable[Doubt], notes: Mapping[str, Sequence[str]]) -> pd.DataFrame:
     """A row for each doubt of each group, then for each note that not all groups share."""
-    rows = [(group, x.code, x.message, x.remedy) for group, own in group_doubts(doubts).items() for x in own]
-    shared = _shared(notes)
-    rows += [(group, "note", note, "") for group, own in notes.items() for note in own if note not in shared]
+    rows, shared = [], _shared(notes)
+    for group, raised in group_doubts(doubts).items():
+        rows += [(group, doubt.code, doubt.message, doubt.remedy) for doubt in raised]
+    for group, group_notes in notes.items():
+        rows += [(group, "note", note, "") for note in group_notes if note not in shared]
     return pd.DataFrame(rows, columns=["group", "code", "message", "remedy"])
 
 
 def gathered_notes(notes: Mapping[str, Sequence[str]]) -> list[str]:
     """Notes by group as a few lines. Those that differ only in numbers and quoted names are one kind."""
     shared, kinds = _shared(notes), dict[str, list[tuple[str, str]]]()
-    for group, own in notes.items():
-        for note in own:
+    for group, group_notes in notes.items():
+        for note in group_notes:
             if note not in shared:
                 kinds.setdefault(_PARTICULARS.sub("", note), []).append((group, note))
     lines, ordered = list(shared), sorted(kinds.values(), key=len, reverse=True)
@@ -127,17 +137,20 @@ def gathered_notes(notes: Mapping[str, Sequence[str]]) -> list[str]:
         if len(groups) <= _MOST_NAMED:
             lines += [f"Group {group}: {note}" for group, note in cases]
         else:
-            subject = f"{len(groups):,} groups have such a note ({_some(groups)})."
+            subject = f"{len(groups):,} groups have such a note ({_first_few(groups)})."
             lines.append(f"{subject} In group {group}: {note} {_WHERE}")
-    left = sum(map(len, ordered[_MOST_NOTES:]))
-    return lines + [f"There are {left:,} further notes. {_WHERE}"] * bool(left)
+    if left := sum(map(len, ordered[_MOST_NOTES:])):
+        lines.append(f"There are {left:,} further notes. {_WHERE}")
+    return lines
 
 
-def _shared(notes: Mapping[str, Sequence[str]]) -> list[str]:
-    return [note for note in next(iter(notes.values()), ()) if all(note in own for own in notes.values())]
+def _shared(by_label: Mapping[str, Sequence[Remark]]) -> list[Remark]:
+    """The doubts or notes that every fit has."""
+    first = next(iter(by_label.values()), ())
+    return [remark for remark in first if all(remark in remarks for remarks in by_label.values())]
 
 
-def _some(labels: Sequence[str]) -> str:
+def _first_few(labels: Sequence[str]) -> str:
     return ", ".join([*labels[:_MOST_QUOTED], "..."])
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from deepfid.base import digits
 from deepfid.base.doubts import Doubt
 from deepfid.base.quantiles import quantiles
-from deepfid.figures.crowds import foremost
+from deepfid.figures.indexed_names import names_to_show
 from deepfid.report.tables import Cells
 
 MANY = 40  # groups: more cannot be named along one axis, and the report leads with an overview
@@ -19,27 +19,28 @@ _SOUND_SHARE = 3  # one in so many of the groups shown has no warning, for compa
 
 def in_doubt_first(groups: Iterable[str], doubts: Mapping[str, Sequence[Doubt]], count: int) -> list[str]:
     """`count` groups: those in doubt, taking each kind in turn from the rarest, and then some others."""
-    sizes = Counter(code for own in doubts.values() for code in {doubt.code for doubt in own})
-    turns, places, sound = Counter[str](), {}, []
+    frequency = Counter(code for raised in doubts.values() for code in {doubt.code for doubt in raised})
+    turns, priority, sound = Counter[str](), {}, []
     for group in groups:
-        if own := doubts.get(group):
-            size, code = min((sizes[doubt.code], doubt.code) for doubt in own)
-            turns[code] += 1
-            places[group] = turns[code], size
+        if raised := doubts.get(group):
+            _, rarest = min((frequency[doubt.code], doubt.code) for doubt in raised)
+            turns[rarest] += 1
+            priority[group] = turns[rarest], frequency[rarest]
         else:
             sound.append(group)
-    doubted = sorted(places, key=places.__getitem__)[: count - min(len(sound), count // _SOUND_SHARE)]
+    kept_for_sound = min(len(sound), count // _SOUND_SHARE)
+    doubted = sorted(priority, key=priority.__getitem__)[: count - kept_for_sound]
     return [*doubted, *sound[: count - len(doubted)]]
 
 
 def by_quantity(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The rows of each quantity. Of very many, only some."""
     places = table.groupby("parameter", sort=False).indices
-    return {name: table.iloc[places[name]] for name in foremost(table["parameter"].unique())}
+    return {name: table.iloc[places[name]] for name in names_to_show(table["parameter"].unique())}
 
 
 def tally(groups: Collection[str], doubts: Mapping[str, Sequence[Doubt]]) -> str:
-    """A sentence on how the groups fared. One that has doubts and is not among `groups` failed."""
+    """A sentence that counts the groups by outcome. One with doubts that is not in `groups` has failed."""
     doubted = sum(group in doubts for group in groups)
     counts = {"no warning": len(groups) - doubted, "a warning": doubted, "no result": len(doubts) - doubted}
     return ", ".join(f"{count:,} with {what}" for what, count in counts.items() if count) + "."
@@ -53,6 +54,7 @@ def spread_cells(summary: pd.DataFrame) -> Cells:
         least, low, middle, high, most = quantiles(rows["median"].dropna().to_numpy(), np.linspace(0, 1, 5))
         lengths = (rows["upper"] - rows["lower"]).fillna(np.inf).to_numpy()
         length = float(quantiles(lengths, [0.5])[0])
+        # Digits follow the smaller of the quartiles' spread and the intervals' length. Outliers get fewer.
         scale = min((x for x in (high - low, length) if 0 < x < np.inf), default=np.inf) / 2
         ends = [digits.number(x, max(scale, abs(x - middle) / 20)) for x in (least, low, middle, high, most)]
         counts = np.isinf(lengths).sum(), (rows["interval"] == "calibrated").sum()

@@ -59,7 +59,7 @@ def render(
             *sections(contents, figures or {}),
         ],
         methods=[(fit, _facts(fit)) for fit in contents.records.values()],
-        notes=_about_all(contents) if contents.many else [],
+        notes=_notes_on_groups(contents) if contents.many else [],
         versions=package_versions(),
     )
     # A file name that is not valid Unicode must not cost a run its results.
@@ -71,8 +71,8 @@ def _title(contents: Contents) -> str:
     return names[0] if names else "Fiducial intervals" if contents.fits else "Coverage study"
 
 
-def _about_all(contents: Contents) -> list[str]:
-    """Of many groups, what the details of a few leave out."""
+def _notes_on_groups(contents: Contents) -> list[str]:
+    """The notes and methods of all groups, for a page that gives the details of only a few."""
     methods = Counter(fit.method for fit in contents.fits.values())
     used = ", ".join(f"{method} for {count:,} groups" for method, count in methods.most_common())
     rest = "run.json" if contents.whole else "group_diagnostics.csv"
@@ -91,11 +91,11 @@ def _facts(fit: FitRecord) -> list[tuple[str, str]]:
         if name == "rhat" and "chains" not in fit.diagnostics:
             continue  # It is near 1 whatever else went wrong, and would only reassure.
         if isinstance(value, str | int) or (isinstance(value, float) and not math.isnan(value)):
-            facts.append((_SPELT_OUT.get(name, name.replace("_", " ")), _figure(value)))
+            facts.append((_SPELT_OUT.get(name, name.replace("_", " ")), _formatted(value)))
     return facts
 
 
-def _figure(value: str | float) -> str:
+def _formatted(value: str | float) -> str:
     if isinstance(value, str | bool):
         return str(value)
     return f"{value:,.0f}" if 1000 <= value < 1e12 else f"{value:.4g}"

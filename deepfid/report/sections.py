@@ -1,5 +1,6 @@
 """Which figures a report shows. Each panel is a figure of its own, so that the page reflows on a phone."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -10,8 +11,8 @@ from matplotlib.figure import Figure
 
 from deepfid.base.digits import percent
 from deepfid.figures.calibration import calibration_plot
-from deepfid.figures.crowds import crowds, foremost
 from deepfid.figures.curves import confidence_curves
+from deepfid.figures.indexed_names import indexed_sets, names_to_show
 from deepfid.figures.intervals import forest_plot, interval_plot, rank_plot
 from deepfid.figures.pairs import pair_plot, related_pairs
 from deepfid.report import tables
@@ -19,17 +20,18 @@ from deepfid.report.abridged import GROUP_ROWS, SCREEN, first_rows
 from deepfid.report.contents import Contents, FitRecord
 from deepfid.report.overview import MANY, by_quantity, pooled_coverage_cells, spread_cells, tally
 
-MOST_FITS = 12
-EXAMPLES = 6  # of many groups, so many are drawn
-MOST_PAIRS = 3
-MOST_CALIBRATIONS = 36
+MOST_FITS = 12  # that get figures of their own
+EXAMPLES = 6  # in place of `MOST_FITS`, on a page that leads with an overview of many groups
+MOST_PAIRS = 3  # scatter plots for each fit
+MOST_CALIBRATIONS = 36  # figures of achieved against nominal coverage
 MOST_FOLDED = 5_000  # rows of a table: about a megabyte
-_MOST_OVERLAID = 6
+_MOST_OVERLAID = 6  # confidence curves in a panel; more fits are drawn as intervals
 _ESTIMATES = (
     "Equal-tailed {level} intervals. A fiducial one is read from the draws. A calibrated one holds the "
     "values that simulations of the fit do not reject. The Monte Carlo (MC) error is how far each end would "
     "typically move with another seed."
 )
+_CURVES = "A horizontal line cuts a curve at the ends of the interval at that level. The tip is the median."
 _SPREAD = (
     "The table gives the spread of the groups' medians, which includes their noise, and the length of their "
     "{level} intervals. An open interval has an infinite end. The figures draw all medians as a line, and "
@@ -63,9 +65,8 @@ def estimates(contents: Contents) -> Iterator[Section]:
         if left := summary["parameter"].nunique() - len(pictures):
             spread += f" {left:,} further quantities are only in summary.csv."
         yield Section("overview", "All groups", spread, {"": pictures}, cells=spread_cells(summary))
-        note += (
-            f" {_some(contents, contents.listed)} are listed. All are in summary.csv, or summary() in Python."
-        )
+        listed = _selection(contents, contents.listed)
+        note += f" {listed} are listed. All are in summary.csv, or summary() in Python."
         whole = contents.cells() if contents.whole and len(summary) <= MOST_FOLDED else None
         yield Section("estimates", "Estimates", note, {}, cells=contents.cells(contents.listed), folded=whole)
     elif contents.fits:
@@ -87,47 +88,48 @@ def sections(contents: Contents, figures: Mapping[str, Figure]) -> Iterator[Sect
     chosen = contents.chosen(EXAMPLES if contents.many else MOST_FITS)
     titles = {label: _title(contents, label) for label in chosen}
     drawn = {title: records[label] for label, title in titles.items()}
-    cut = f" {_some(contents, chosen)} are drawn." if len(drawn) < count else ""
+    drawn_note = f" {_selection(contents, chosen)} are drawn." if len(drawn) < count else ""
     # What sets the groups side by side comes before the pages of each one's own figures.
     compared = [_curves(contents)] if contents.fits and not contents.many else []
     if groups_first := contents.grouped and count > 1:
         yield from compared
     if data := {label: fit.data_figures() for label, fit in drawn.items() if fit.data_figures}:
-        yield Section("data", "Data and fit", drawn[next(iter(data))].data_note + cut, data, "panels large")
+        yield Section(
+            "data", "Data and fit", drawn[next(iter(data))].data_note + drawn_note, data, "panels large"
+        )
     effects = {title: contents.effects_of(label) for label, title in titles.items()}
     if effects := {title: table for title, table in effects.items() if table is not None}:
-        yield _effects(effects, contents.level, cut)
+        yield _effects(effects, contents.level, drawn_note)
     if not groups_first:
         yield from compared
     if paired := {label: fit for label, fit in drawn.items() if len(fit.names) > 1}:
-        yield _pairs(paired, cut)
+        yield _pairs(paired, drawn_note)
     if contents.coverage is not None:
         yield _coverage(contents)
     if figures:
-        yield Section(
-            "figures", "Further figures", "", {name: {name: x} for name, x in figures.items()}, "whole"
-        )
+        pictures = {caption: {caption: figure} for caption, figure in figures.items()}
+        yield Section("figures", "Further figures", "", pictures, "whole")
 
 
 def _title(contents: Contents, label: str) -> str:
     if not contents.grouped:
-        return label * (len(contents.fits) > 1)
+        return label if len(contents.fits) > 1 else ""
     return f"Group {label} (warning: {codes})" if (codes := contents.codes(label)) else f"Group {label}"
 
 
-def _some(contents: Contents, labels: Sequence[str]) -> str:
+def _selection(contents: Contents, labels: Sequence[str]) -> str:
     if any(label in contents.group_doubts for label in labels):
         return f"{len(labels)} of {len(contents.fits):,} fits, those with warnings first,"
     return f"The first {len(labels)} of {len(contents.fits):,} fits"
 
 
-def _effects(effects: Mapping[str, pd.DataFrame], level: float, cut: str) -> Section:
-    pictures = {label: {"The random effects": forest_plot(own, level)} for label, own in effects.items()}
+def _effects(effects: Mapping[str, pd.DataFrame], level: float, drawn_note: str) -> Section:
+    pictures = {label: {"The random effects": forest_plot(table, level)} for label, table in effects.items()}
     note = (
         "What each group adds to a parameter, pulled toward zero as far as its own data are few. These "
         "intervals come from the fiducial draws and are not calibrated."
     )
-    return Section("effects", "Random effects", note + cut, pictures, "whole")
+    return Section("effects", "Random effects", note + drawn_note, pictures, "whole")
 
 
 def _curves(contents: Contents) -> Section:
@@ -136,8 +138,8 @@ def _curves(contents: Contents) -> Section:
         label: fit.summary.set_index("parameter")[["lower", "median", "upper"]] for label, fit in fits.items()
     }
     every = list(dict.fromkeys(name for fit in fits.values() for name in fit.samples))
-    sets, alone = crowds(every) if len(fits) == 1 else ({}, every)
-    for name in (names := foremost(alone)):
+    sets, alone = indexed_sets(every) if len(fits) == 1 else ({}, every)
+    for name in (names := names_to_show(alone)):
         samples = {label: fit.samples[[name]].dropna() for label, fit in fits.items() if name in fit.samples}
         if len(fits) <= _MOST_OVERLAID:
             pictures[f"The confidence curve of {name}"] = confidence_curves(
@@ -147,23 +149,23 @@ def _curves(contents: Contents) -> Section:
             columns = {label: frame[name].to_numpy() for label, frame in samples.items()}
             rows = np.array([ends[label].loc[name] for label in samples], dtype=float)
             pictures[f"The intervals of {name}"] = interval_plot(name, columns, level, rows)
-    for stem, own in sets.items():
+    for stem, members in sets.items():
         ((label, fit),) = fits.items()
-        columns = {name: fit.samples[name].dropna().to_numpy() for name in own}
-        rows = ends[label].loc[own].to_numpy(dtype=float)
+        columns = {name: fit.samples[name].dropna().to_numpy() for name in members}
+        rows = ends[label].loc[members].to_numpy(dtype=float)
         pictures[f"The intervals of {stem}"] = interval_plot(stem, columns, level, rows, "place in the table")
     heading, note = "Intervals compared", f"Medians and {percent(level)} intervals."
     if len(fits) <= _MOST_OVERLAID:
         heading = "Confidence curves"
-        note = (
-            "A horizontal line cuts a curve at the ends of the interval at that level. The tip is the median."
-        ) + f" A long set of parameters is drawn as medians and {percent(level)} intervals." * bool(sets)
+        note = _CURVES
+        if sets:
+            note += f" A long set of parameters is drawn as medians and {percent(level)} intervals."
     if len(names) < len(alone):
         note += f" {len(alone) - len(names):,} further quantities are only in the table."
     return Section("curves", heading, note, {"": pictures})
 
 
-def _pairs(fits: Mapping[str, FitRecord], cut: str) -> Section:
+def _pairs(fits: Mapping[str, FitRecord], drawn_note: str) -> Section:
     most = MOST_PAIRS if len(fits) <= _MOST_OVERLAID else 1
     note = (
         "Each point is a fiducial draw, which calibration does not move. Along a narrow ridge the data fix a "
@@ -175,9 +177,9 @@ def _pairs(fits: Mapping[str, FitRecord], cut: str) -> Section:
         pictures[label] = {
             f"{up} against {across}": pair_plot(fit.samples[[across, up]]) for across, up in pairs[:most]
         }
-    if any(len(pictures[label]) < len(fit.names) * (len(fit.names) - 1) // 2 for label, fit in fits.items()):
+    if any(len(pictures[label]) < math.comb(len(fit.names), 2) for label, fit in fits.items()):
         note += " Only the most strongly related pairs are shown."
-    return Section("pairs", "Parameter pairs", note + cut, pictures)
+    return Section("pairs", "Parameter pairs", note + drawn_note, pictures)
 
 
 def _coverage(contents: Contents) -> Section:

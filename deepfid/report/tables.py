@@ -12,7 +12,7 @@ from deepfid.base.doubts import Doubt, without_repeats
 
 Cells = list[list[str]]
 Row = tuple[str, str, float, float, float, float, float, str]  # of summary.csv
-_WIDTH = 100
+_WIDTH = 100  # characters, at which warnings are wrapped
 
 
 class Appendix(NamedTuple):
@@ -50,20 +50,8 @@ def estimates(
 def coverage_cells(table: pd.DataFrame) -> Cells:
     """A header and the rows of a table with the columns of coverage.csv."""
     names = [name for name in ("group", "method", "parameter") if name in table]
-    cells = [
-        [
-            *names,
-            "truth",
-            "nominal",
-            "achieved",
-            "above",
-            "below",
-            "mean length",
-            "data sets",
-            "short",
-            "calibrated",
-        ]
-    ]
+    header = [*names, "truth", "nominal", "achieved", "above", "below"]
+    cells = [[*header, "mean length", "data sets", "short", "calibrated"]]
     for row in table.to_dict("records"):
         achieved = f"{100 * row['coverage']:.1f}% +- {100 * row['coverage_se']:.1f}"
         # A table of format 1 has none of these.
@@ -92,11 +80,8 @@ def as_text(heading: str, cells: Cells, doubts: Sequence[Doubt] = (), repeat: bo
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
     ]
     # A name must not be able to send control sequences to the terminal.
-    printable = (
-        ch if ch.isprintable() or ch == "\n" else " "
-        for ch in "\n".join([*blocks, *reminder, heading, *lines])
-    )
-    return "".join(printable)
+    text = "\n".join([*blocks, *reminder, heading, *lines])
+    return "".join(sign if sign.isprintable() or sign == "\n" else " " for sign in text)
 
 
 def as_html(heading: str, cells: Cells, doubts: Sequence[Doubt] = ()) -> str:

@@ -34,12 +34,12 @@ def config_errors() -> Iterator[None]:
             os.environ["HYDRA_FULL_ERROR"] = before
 
 
-def usual_keys() -> dict[str, Any]:
+def default_keys() -> dict[str, Any]:
     """The sections and keys that every run has, with their defaults. The model's own keys are not listed."""
     files = {"encoder": "encoder/dense.yaml", "loss": "loss/balanced.yaml"}
-    usual = _read("config.yaml") | {group: _read(file) for group, file in files.items()}
-    usual["model"] = {}
-    return {name: value for name, value in usual.items() if name not in ("defaults", "hydra")}
+    defaults = _read("config.yaml") | {group: _read(file) for group, file in files.items()}
+    defaults["model"] = {}
+    return {name: value for name, value in defaults.items() if name not in ("defaults", "hydra")}
 
 
 def _read(file: str) -> dict[str, Any]:
@@ -48,8 +48,8 @@ def _read(file: str) -> dict[str, Any]:
 
 def _nearest_key(typed: str) -> str:
     keys = []
-    for name, usual in usual_keys().items():
-        keys += [name, *(f"{name}.{key}" for key in usual)] if isinstance(usual, dict) else [name]
+    for name, defaults in default_keys().items():
+        keys += [name, *(f"{name}.{key}" for key in defaults)] if isinstance(defaults, dict) else [name]
     close = [key for key in keys if key.endswith(f".{typed}")] or get_close_matches(typed, keys, 1, 0.8)
     if close and not typed.startswith(f"{close[0]}."):
         return f"Did you mean {close[0]}?"

@@ -12,16 +12,17 @@ from deepfid.base import limits
 from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.workers import check_workers
-from deepfid.commands.run.composing import CONF, config_errors, usual_keys
+from deepfid.commands.run.composing import CONF, config_errors, default_keys
 from deepfid.commands.run.overrides import quote_paths
 from deepfid.fae.estimator.settings import Learning
 from deepfid.fae.settings import Training
 from deepfid.methods.settings import Settings
 from deepfid.methods.table import check_method
 
-STUDY_DRAWS = 1000
+STUDY_DRAWS = 1000  # for each data set at most, unless study.draws is given
 # A config that was saved before these keys existed means them to be off.
 _LATER_KEYS: dict[str, Any] = {"calibrate": False, "derive": {}}
+# Fields of `Settings` that have keys or sections of their own, and so no place under `options`.
 _SET_ELSEWHERE = (
     "calibrate",
     "draws",
@@ -64,7 +65,7 @@ class RunConfig:
     def of(cls, config: DictConfig, launch_folder: str | Path) -> "RunConfig":
         with config_errors():
             values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        values = _LATER_KEYS | {"learning": usual_keys()["learning"]} | values
+        values = _LATER_KEYS | {"learning": default_keys()["learning"]} | values
         _check_keys(values)
         launch_folder = Path(launch_folder)
         cache = None if values["cache"] is None else resolved(launch_folder, "cache", values["cache"])
@@ -74,9 +75,8 @@ class RunConfig:
         study = _study(values["study"], draws)
         Settings.of(draws=draws, **options)
         resolve_device(values["device"])
-        threads = (
-            None if values["threads"] is None else limits.whole_number("threads", values["threads"], 1, 1024)
-        )
+        if (threads := values["threads"]) is not None:
+            threads = limits.whole_number("threads", threads, 1, 1024)
         seed = limits.whole_number("seed", values["seed"], 0, 2**63 - 1)
         methods = _methods(values["methods"])
         schedule = {key: value for key, value in values["learning"].items() if key != "load"}
@@ -100,21 +100,21 @@ def resolved(launch_folder: Path, key: str, path: object) -> Path:
 
 
 def _check_keys(values: Mapping[str, Any]) -> None:
-    """Refuse a key that `+` added or `~` removed, since nothing would read the one or supply the other."""
-    known = usual_keys()
+    """Refuse a key that `+` added or `~` removed, since it would go unread, or be missed later."""
+    known = default_keys()
     for name in values.keys() - known.keys():
         raise InputError(f"There is no key {name}.", suggest(name, known))
-    for name, usual in known.items():
+    for name, default in known.items():
         if name not in values:
             raise InputError(f"The config has no {name}.", "Set it, or leave it at its default.")
-        if isinstance(usual, dict) and not isinstance(values[name], dict):
+        if isinstance(default, dict) and not isinstance(values[name], dict):
             raise InputError(f"{name} is {values[name]!r}.", f"Set its keys one by one, as {name}.KEY=VALUE.")
-        if isinstance(usual, bool) and name != "calibrate" and not isinstance(values[name], bool):
+        if isinstance(default, bool) and name != "calibrate" and not isinstance(values[name], bool):
             raise InputError(f"{name} is {values[name]!r}.", "Give true or false.")
-        if isinstance(usual, dict) and usual:
-            for key in values[name].keys() - usual.keys():
-                raise InputError(f"There is no key {name}.{key}.", suggest(key, usual))
-            for key in usual.keys() - values[name].keys():
+        if isinstance(default, dict) and default:
+            for key in values[name].keys() - default.keys():
+                raise InputError(f"There is no key {name}.{key}.", suggest(key, default))
+            for key in default.keys() - values[name].keys():
                 raise InputError(f"The config has no {name}.{key}.", "Set it, or leave it at its default.")
 
 

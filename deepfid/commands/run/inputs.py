@@ -32,7 +32,14 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Inputs:
-    """`truth` is set when the data were simulated. `truths` is None when the study waits for the fit."""
+    """A run's model and data.
+
+    Attributes:
+        family: further models on which the encoder is trained.
+        source: where the data came from, in words.
+        truth: the values at which the data were simulated, if they were.
+        truths: those of the coverage study; None to use the fit's medians.
+    """
 
     model: Model
     family: list[Model]
@@ -68,7 +75,8 @@ def read_inputs(config: RunConfig) -> Inputs:
     truths = config.study.truths or (None if truth is None else [truth])
     for point in truths or []:
         model.space.vector(point)
-    Quantities(model, config.values["derive"]).table(model.space.start[None])  # A mistake costs no training.
+    # Evaluated once now, so that a mistake in `derive` shows before the training.
+    Quantities(model, config.values["derive"]).table(model.space.start[None])
     config.training.check_names(model.names)
     family = [_build(named, frame, arguments | member) for member in _members(config)]
     return Inputs(model, family, model.check_data(values), source, truth, truths, doubts)
@@ -96,8 +104,9 @@ def _build(named: ModelFile | str, frame: Any, arguments: Mapping[str, Any]) -> 
             raise InputError(f"The model {named} has no setting {key!r}.", suggest(key, known))
         numbers = value if isinstance(value, list) else [value]
         optional = value is None and known[key].default is None
-        fits = isinstance(value, list) == isinstance(known[key].default, tuple)
-        if not (optional or (fits and numbers and all(isinstance(x, int | float) for x in numbers))):
+        right_shape = isinstance(value, list) == isinstance(known[key].default, tuple)
+        numeric = bool(numbers) and all(isinstance(number, int | float) for number in numbers)
+        if not (optional or (right_shape and numeric)):
             raise InputError(
                 f"model.{key} is {value!r}.", f"Give a value like its default, {known[key].default}."
             )

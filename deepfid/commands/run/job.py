@@ -29,7 +29,8 @@ def run_job(
     overwrite = composed.get("overwrite") is True
     earlier = None if overwrite else folder.earlier_key()
     # An earlier run's record stays as it is, whatever happens to this one.
-    with spelt_as("keys"), folder.recorded() if earlier is None else nullcontext():
+    recording = folder.recorded() if earlier is None else nullcontext()
+    with spelt_as("keys"), recording:
         config = RunConfig.of(composed, launch_folder)
         _note_unused(config, list(settings_of(folder.overrides)))
         with _surroundings(config):

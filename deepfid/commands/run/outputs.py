@@ -25,7 +25,7 @@ from deepfid.results.studies.study import Study
 
 ENCODER, ESTIMATOR = "encoder.safetensors", "estimator.safetensors"
 _FIGURES = ("confidence_curves", "calibration", "training", "learning")
-_OURS = (
+_WRITTEN = (
     ENCODER,
     ESTIMATOR,
     *(f"tables/coverage.{suffix}" for suffix in ("csv", "md", "tex")),
@@ -95,7 +95,7 @@ class RunFiles:
         # In the meantime another job may have finished here, or a spreadsheet may have opened a file.
         claim_folder(self.folder, self.config.values["overwrite"])
         earlier_logs = [path for path in self.folder.glob(EVENTS) if path != self.board.path]
-        for path in [self.folder / RECORD, *(self.folder / name for name in _OURS), *earlier_logs]:
+        for path in [self.folder / RECORD, *(self.folder / name for name in _WRITTEN), *earlier_logs]:
             path.unlink(missing_ok=True)
 
     def _log(self, fits: list[Fit], study: Study | None, fae: FAE | None) -> None:

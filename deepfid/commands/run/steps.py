@@ -28,7 +28,7 @@ from deepfid.results.infer import infer_quietly
 from deepfid.results.studies.coverage import run_study
 from deepfid.results.studies.study import Study
 
-PILOT_DATASETS = 48
+PILOT_DATASETS = 48  # at each truth, to show the training what kind of data it will meet
 # Keys that change how a run proceeds, and none of its results.
 INCIDENTAL = ("out", "overwrite", "cache", "progress", "threads")
 _USE_AN_INVERSE = {"no_afc", "afc"}
@@ -60,9 +60,9 @@ def find_encoder(config: RunConfig, inputs: Inputs, monitor: Monitor | None = No
         )
     if saved is not None:
         return FAE.load(resolved(config.launch_folder, "training.load", saved)).bind(inputs.model)
-    rough = "auto" in config.methods and METHODS["exact"].obstacle(inputs.model)
-    rejects = _USE_AN_INVERSE & set(config.methods) or rough
-    if not (rejects and (_asks_for_encoder(config, inputs) or _needs_encoder(config, inputs))):
+    auto_falls_back = "auto" in config.methods and METHODS["exact"].obstacle(inputs.model)
+    uses_inverse = _USE_AN_INVERSE & set(config.methods) or auto_falls_back
+    if not (uses_inverse and (_asks_for_encoder(config, inputs) or _needs_encoder(config, inputs))):
         return None
     models = [inputs.model, *(m for m in inputs.family if m.fingerprint() != inputs.model.fingerprint())]
     device, progress = config.options["device"], config.options["progress"]
@@ -77,7 +77,7 @@ def find_encoder(config: RunConfig, inputs: Inputs, monitor: Monitor | None = No
 
 
 def find_estimator(config: RunConfig, inputs: Inputs, monitor: Monitor | None = None) -> Estimator | None:
-    """The one that calibrates where there is no likelihood: loaded, or trained for fit and study."""
+    """The estimator that calibrates a model with no likelihood: loaded, or trained for fit and study."""
     if not _learns(config, inputs):
         return None
     if (saved := config.values["learning"]["load"]) is not None:
@@ -122,7 +122,12 @@ def study_coverage(config: RunConfig, inputs: Inputs, fits: list[Fit], fae: FAE 
         options |= {"estimator": estimator, "calibrate": True}
     logger.info("Studying coverage on %d data sets for each truth.", study.datasets)
     return run_study(
-        *(inputs.model, truths, study.datasets, study.level, [fit.method for fit in fits], config.seed),
+        inputs.model,
+        truths,
+        study.datasets,
+        study.level,
+        [fit.method for fit in fits],
+        config.seed,
         derive=config.values["derive"],
         draws=study.draws,
         workers=study.workers,
@@ -136,11 +141,14 @@ def estimator_of(fits: list[Fit]) -> Estimator | None:
 
 
 def forget_study(config: RunConfig, inputs: Inputs) -> None:
-    """Delete the blocks that a finished run kept in order to resume. A twin job's half-written ones stay."""
+    """Delete the blocks kept for resuming. Those that an identical job is still writing are left."""
     if (cache := _study_cache(config, inputs)) is not None:
         for path in [*cache.glob("*/*.safetensors"), *cache.glob("*"), cache]:
             with suppress(OSError):
-                path.rmdir() if path.is_dir() else path.unlink()
+                if path.is_dir():
+                    path.rmdir()
+                else:
+                    path.unlink()
 
 
 def _study_cache(config: RunConfig, inputs: Inputs) -> Path | None:

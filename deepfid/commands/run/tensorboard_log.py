@@ -40,9 +40,9 @@ class TensorBoardLog:
     def scalars(self, values: Mapping[str, float], step: int = 0) -> None:
         self._write(*(summary.scalar(tag, value) for tag, value in values.items()), step=step)
 
-    def diagnostics(self, group: str, figures: Mapping[str, Any]) -> None:
-        """Log those of a sampler's figures that are numbers, such as the acceptance rate."""
-        self.scalars({f"{group}/{name}": x for name, x in figures.items() if isinstance(x, int | float)})
+    def diagnostics(self, group: str, diagnostics: Mapping[str, Any]) -> None:
+        """Log those of a sampler's diagnostics that are numbers, such as the acceptance rate."""
+        self.scalars({f"{group}/{name}": x for name, x in diagnostics.items() if isinstance(x, int | float)})
 
     def distances(self, method: str, distances: np.ndarray) -> None:
         """Histograms of the distances and, since a threshold sits near their low end, of their logarithms."""
@@ -57,9 +57,9 @@ class TensorBoardLog:
     def hparams(self, settings: Mapping[str, Any], coverage: pd.DataFrame | None) -> None:
         """The run's settings, with the study's coverage and length as their metrics."""
         metrics = {
-            f"{figure}/{row['method']}/{row['parameter']}_at_{row['truth']:.4g}": row[figure]
+            f"{statistic}/{row['method']}/{row['parameter']}_at_{row['truth']:.4g}": row[statistic]
             for row in ([] if coverage is None else coverage.to_dict("records"))
-            for figure in ("coverage", "length")
+            for statistic in ("coverage", "length")
         }
         plain = {
             key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()

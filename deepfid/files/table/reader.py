@@ -160,7 +160,7 @@ class Table:
         self._layout = layout
         self._marks = Marks(decimal, _likely_mark(layout))
         self._names = [_normalised(name) for name in layout.names]
-        # A column is a few long strings of cells joined by NUL: ten million short ones take most of a GB.
+        # A column is a few long strings of cells joined by NUL: ten million short ones would take a GB.
         self._blocks: list[list[str]] = [[] for _ in self._names]
         body = Body(text, layout)
         self.lines, self._ragged, data = body.lines, body.ragged, iter(body)
