@@ -19,17 +19,17 @@ from deepfid.solve.offload import roomy
 
 # Values in one Jacobian batch: small enough to stay in the cache, large enough to hide Python.
 CHUNK = Budget(400_000)
-BEND = 1e-3  # a relative error in z below this is not worth a root search
-LINE_TRIALS = 8  # points of each batch at which shared noise must be seen to enter linearly
-ULPS = 8  # rounding errors in x that are not taken for a bend
+NONLINEARITY = 1e-3  # a relative error in z below this, from assuming linearity, is not worth a root search
+LINE_TRIALS = 8  # points of each batch at which shared noise is checked to enter linearly
+ULPS = 8  # rounding errors in x that are not taken for nonlinearity
 
 
 class Terms(NamedTuple):
-    """Each has a row for each theta."""
+    """The factors of the density. Each field has a row for each theta."""
 
     z: Tensor
-    slopes: Tensor  # B
-    noise_slopes: Tensor  # A, or its diagonal
+    slopes: Tensor  # B = df/dtheta
+    noise_slopes: Tensor  # A = df/dz, or its diagonal
     log_noise: Tensor  # log rho of each noise value
     log_stretch: Tensor  # log |det A|
 
@@ -46,8 +46,8 @@ def log_density(model: Model, observed: Tensor, theta: Tensor, differentiable: b
     """The unnormalised log density (N,) at theta (N, p) for data (N, m); minus infinity where it is zero."""
     rows = chunk_rows(model)
     parts = zip(observed.split(rows), theta.split(rows), strict=True)
-    found = torch.cat([terms(model, *part, differentiable).log_density for part in parts])
-    return found.where(model.space.contains(theta), -math.inf) if model.space.bounded else found
+    logs = torch.cat([terms(model, *part, differentiable).log_density for part in parts])
+    return logs.where(model.space.contains(theta), -math.inf) if model.space.bounded else logs
 
 
 def chunk_rows(model: Model) -> int:
@@ -56,24 +56,25 @@ def chunk_rows(model: Model) -> int:
 
 
 def terms(model: Model, x: Tensor, theta: Tensor, differentiable: bool = False) -> Terms:
-    if not (model.traits.diagonal or differentiable) and (found := _linear_terms(model, x, theta)):
-        return found
+    if not (model.traits.diagonal or differentiable) and (linear := _linear_terms(model, x, theta)):
+        return linear
     with torch.no_grad():
         z = solve_noise(model, x, theta.detach())
     if differentiable:
-        z = _following(model, x, theta, z)
-    simulated, slopes, spread = linearize_both(model, z, theta, differentiable)
+        z = _differentiable_root(model, x, theta, z)
+    simulated, dx_dtheta, dx_dz = linearize_both(model, z, theta, differentiable)
     if model.traits.affine and not differentiable:
-        # The probe saw straight lines near the start only; elsewhere they may bend.
+        # The probe checked linearity near the start only, so check it here too.
         rounding = ULPS * model.simulator.rounding / model.noise.spread
-        slack = (BEND * spread.abs()).addcmul_(x.abs(), rounding).mul_(z.abs().add_(model.noise.spread))
-        bent = ((simulated - x).abs_() > slack).any(1).nonzero()[:, 0]
-        if len(bent):
-            z, slopes, spread = z.clone(), slopes.clone(), spread.clone()
-            z[bent] = solve_each(model, x[bent], theta[bent])
-            _, slopes[bent], spread[bent] = linearize_both(model, z[bent], theta[bent])
-    log_spread = total(spread.abs().log()) if spread.ndim == 2 else torch.linalg.slogdet(spread).logabsdet
-    return Terms(z, slopes, spread, model.noise.log_prob(z), log_spread)
+        z_size = z.abs().add_(model.noise.spread)
+        slack = (NONLINEARITY * dx_dz.abs()).addcmul_(x.abs(), rounding).mul_(z_size)
+        nonlinear = ((simulated - x).abs_() > slack).any(1).nonzero()[:, 0]
+        if len(nonlinear):
+            z, dx_dtheta, dx_dz = z.clone(), dx_dtheta.clone(), dx_dz.clone()
+            z[nonlinear] = solve_each(model, x[nonlinear], theta[nonlinear])
+            _, dx_dtheta[nonlinear], dx_dz[nonlinear] = linearize_both(model, z[nonlinear], theta[nonlinear])
+    log_stretch = total(dx_dz.abs().log()) if dx_dz.ndim == 2 else torch.linalg.slogdet(dx_dz).logabsdet
+    return Terms(z, dx_dtheta, dx_dz, model.noise.log_prob(z), log_stretch)
 
 
 def _linear_terms(model: Model, x: Tensor, theta: Tensor) -> Terms | None:
@@ -82,21 +83,21 @@ def _linear_terms(model: Model, x: Tensor, theta: Tensor) -> Terms | None:
     tried = theta[:: len(theta) // LINE_TRIALS + 1]
     if not len(tried) or not is_linear(model, tried, lambda scores: noise.median + scores * noise.spread):
         return None
-    made = model(torch.cat([noise.median[None], noise.median + noise.spread.diag()]), theta[:, None])
-    spread = (made[:, 1:] - made[:, :1]).div_(noise.spread[:, None]).mT
-    moved, log_stretch = solve_square(spread, x - made[:, 0])
+    simulated = model(torch.cat([noise.median[None], noise.median + noise.spread.diag()]), theta[:, None])
+    dx_dz = (simulated[:, 1:] - simulated[:, :1]).div_(noise.spread[:, None]).mT
+    moved, log_stretch = solve_square(dx_dz, x - simulated[:, 0])
     z = noise.median + moved
-    return Terms(z, linearize(model, z, theta)[1], spread, noise.log_prob(z), log_stretch)
+    return Terms(z, linearize(model, z, theta)[1], dx_dz, noise.log_prob(z), log_stretch)
 
 
-def divide(spread: Tensor, columns: Tensor) -> Tensor:
+def divide(dx_dz: Tensor, columns: Tensor) -> Tensor:
     """A^-1 times each of the columns (N, k, m)."""
-    if spread.ndim == 2:
-        return columns / spread[:, None]
-    return torch.linalg.solve_ex(spread, columns.mT).result.mT
+    if dx_dz.ndim == 2:
+        return columns / dx_dz[:, None]
+    return torch.linalg.solve_ex(dx_dz, columns.mT).result.mT
 
 
-def _following(model: Model, x: Tensor, theta: Tensor, z: Tensor) -> Tensor:
+def _differentiable_root(model: Model, x: Tensor, theta: Tensor, z: Tensor) -> Tensor:
     """z with its derivative in theta, which one Newton step from the solution supplies."""
-    spread = noise_slopes(model, z, theta.detach())[1]
-    return z - divide(spread, (model(z, theta) - x)[:, None])[:, 0]
+    dx_dz = noise_slopes(model, z, theta.detach())[1]
+    return z - divide(dx_dz, (model(z, theta) - x)[:, None])[:, 0]

@@ -17,7 +17,7 @@ from deepfid.numerics.linalg import dot, ridge_solve, total
 # (theta (k, p), which problems (k,)) -> residuals (k, m) and their derivatives (k, p, m)
 Residuals = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
-# Damping is relative to slopes scaled to length 1. The least is a ridge just above their rounding.
+# Damping is relative to a Jacobian whose columns have length 1. The least is a ridge just above rounding.
 _LEAST_DAMPING = 1e-28
 # Past this a step is too short to change the cost.
 _STUCK_DAMPING = 1e12
@@ -25,9 +25,9 @@ _STUCK_DAMPING = 1e12
 _FREE_SHARE, _FREE_FLOOR = 0.1, 1e-20
 # A step is spent when this share of it is lost in the rounding of theta.
 _SPENT_SHARE = 0.01
-# Damping rises when a step keeps less than the first share of its promise, and eases past the second.
+# Damping rises when a step gives less than the first share of its predicted gain, and eases past the second.
 _POOR_STEP, _GOOD_STEP = 0.1, 0.7
-# It eases by a factor small enough to reach a thin valley's pivot in a few steps.
+# It eases by this factor, which is small enough to fall to a narrow valley's pivot in a few steps.
 _EASING = 0.2
 # A fall of less than this share of the cost moves no estimate by a visible part of its error.
 _WORTH_A_FULL_STEP = 1e-10
@@ -50,20 +50,20 @@ class Solution(NamedTuple):
 
 
 @dataclass
-class _Open:
+class _Unsolved:
     """The problems that are still being worked on."""
 
     rows: Tensor
     theta: Tensor
     residuals: Tensor
-    slopes: Tensor
+    jacobian: Tensor
     cost: Tensor
     scale: Tensor
     damping: Tensor
     failures: Tensor  # steps refused in a row
 
-    def only(self, kept: Tensor) -> "_Open":
-        return _Open(*(value.index_select(0, kept) for value in vars(self).values()))
+    def only(self, kept: Tensor) -> "_Unsolved":
+        return _Unsolved(*(value.index_select(0, kept) for value in vars(self).values()))
 
 
 def least_squares(
@@ -82,48 +82,50 @@ def least_squares(
     clearly cannot fall to `goal`.
     """
     rows = torch.arange(len(theta), device=theta.device)
-    values, slopes = residuals(theta, rows)
+    values, jacobian = residuals(theta, rows)
     cost = _cost(values)
-    found = Solution(theta.clone(), cost.clone(), torch.zeros_like(rows, dtype=torch.bool))
-    dampings = torch.full_like(cost, damping)
-    work = _Open(rows, theta, values, slopes, cost, torch.zeros_like(theta), dampings, torch.zeros_like(cost))
+    solution = Solution(theta.clone(), cost.clone(), torch.zeros_like(rows, dtype=torch.bool))
+    dampings, failures = torch.full_like(cost, damping), torch.zeros_like(cost)
+    work = _Unsolved(rows, theta, values, jacobian, cost, torch.zeros_like(theta), dampings, failures)
     for _ in range(steps):
         step, gain, pivot = _propose(work, space)
-        free = work.damping <= _FREE_SHARE * pivot + _FREE_FLOOR
+        undamped = work.damping <= _FREE_SHARE * pivot + _FREE_FLOOR
         spent = (work.theta + _SPENT_SHARE * step == work.theta).all(1) | (work.damping > _STUCK_DAMPING)
-        stalled = (spent & ~free).nonzero()[:, 0]
+        stalled = (spent & ~undamped).nonzero()[:, 0]
         if len(stalled):
             moving = _undamp(work, stalled, residuals, space, max(tolerance, _WORTH_A_FULL_STEP))
             if len(moving):
                 step, gain, pivot = _propose(work, space)
                 spent[moving] = False
-        done = spent | (free & (gain.abs() <= tolerance * work.cost))
-        found.converged[work.rows] = done
-        going = ~done & gain.isfinite()
+        done = spent | (undamped & (gain.abs() <= tolerance * work.cost))
+        solution.converged[work.rows] = done
+        active = ~done & gain.isfinite()
         if goal is not None:
             # What the linear model leaves, with a margin that grows with the length of the step.
             floor = (work.cost - gain).clamp_min(0).sqrt() - _CURVATURE_MARGIN * gain.abs().sqrt()
-            going &= ~free | (floor <= _GOAL_MARGIN * (goal[work.rows] if isinstance(goal, Tensor) else goal))
-        kept = going.nonzero()[:, 0]
+            row_goal = goal[work.rows] if isinstance(goal, Tensor) else goal
+            active &= ~undamped | (floor <= _GOAL_MARGIN * row_goal)
+        kept = active.nonzero()[:, 0]
         if not len(kept):
             break
-        if len(kept) < len(going):
+        if len(kept) < len(active):
             work, step, gain, pivot = work.only(kept), step[kept], gain[kept], pivot[kept]
         _try_step(work, residuals, step, gain, pivot)
-        found.theta[work.rows], found.cost[work.rows] = work.theta, work.cost
-    return found
+        solution.theta[work.rows], solution.cost[work.rows] = work.theta, work.cost
+    return solution
 
 
 def leap(residuals: Residuals, theta: Tensor, space: Bounds, steps: int) -> Tensor:
     """The best point on a path of full Gauss-Newton steps, uphill or not.
 
-    In a thin bent valley these cut the corners, where damped steps creep along the floor.
+    In a narrow curved valley these cut the corners, where damped steps creep along the floor.
     """
     rows, best = torch.arange(len(theta)), theta
     least, damping = torch.full_like(theta[:, 0], math.inf), torch.full_like(theta[:, 0], _LEAST_DAMPING)
     for _ in range(steps):
-        values, slopes = residuals(theta, rows)
-        work = _Open(rows, theta, values, slopes, _cost(values), torch.zeros_like(theta), damping, damping)
+        values, jacobian = residuals(theta, rows)
+        cost = _cost(values)
+        work = _Unsolved(rows, theta, values, jacobian, cost, torch.zeros_like(theta), damping, damping)
         best, least = theta.where((work.cost < least)[:, None], best), least.minimum(work.cost)
         theta = theta + _propose(work, space)[0].nan_to_num(0, 0, 0)
     return best
@@ -138,48 +140,49 @@ def refine(
     target = model.summarise(x)
 
     def residuals(point: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        noise, wanted = (z, target) if len(rows) == len(z) else (z[rows], target[rows])
+        noise, observed = (z, target) if len(rows) == len(z) else (z[rows], target[rows])
         if not model.summarised:
-            simulated, slopes = linearize(model, noise, point)
-            return simulated - wanted, slopes
+            simulated, jacobian = linearize(model, noise, point)
+            return simulated - observed, jacobian
 
         def summary(at: Tensor) -> Tensor:
             return model.summarise(model.run(noise, at))
 
-        return summary(point) - wanted, by_difference(summary, point, model.space)
+        return summary(point) - observed, by_difference(summary, point, model.space)
 
     euclidean = model.distance is None
-    found = least_squares(
+    solution = least_squares(
         residuals, theta, model.space, steps, tolerance=_REFINED, goal=goal if euclidean else None
     )
-    return (found.theta, found.cost.sqrt()) if euclidean else refine(model, x, z, found.theta, 0)
+    return (solution.theta, solution.cost.sqrt()) if euclidean else refine(model, x, z, solution.theta, 0)
 
 
-def _propose(work: _Open, space: Bounds) -> tuple[Tensor, Tensor, Tensor]:
+def _propose(work: _Unsolved, space: Bounds) -> tuple[Tensor, Tensor, Tensor]:
     """The step, the fall in cost that it promises, and the least squared pivot of the scaled problem."""
     # Scales never shrink, or a parameter whose effect fades would take ever longer steps (Moré, 1978).
-    work.scale = work.scale.maximum(dot(work.slopes, work.slopes).sqrt()).clamp_min(_NO_EFFECT)
+    work.scale = work.scale.maximum(dot(work.jacobian, work.jacobian).sqrt()).clamp_min(_NO_EFFECT)
     ridge = work.damping.sqrt()[:, None] * work.scale
-    step, pivots = ridge_solve(work.slopes, -work.residuals, ridge)
+    step, pivots = ridge_solve(work.jacobian, -work.residuals, ridge)
     if space.bounded:
         least, most = (_REACH * (end.to(step) - work.theta) for end in (space.lower, space.upper))
+        # Coordinates that would pass a bound are held short of it, and the others are solved for again.
         held = (step < least) | (step > most)
         step = step.clamp(least, most)
         rows = (held.any(1) & ~held.all(1)).nonzero()[:, 0]
         if len(rows):
             fixed = step[rows] * held[rows]
-            rest = work.residuals[rows] + _along(work.slopes[rows], fixed)
-            others = ridge_solve(work.slopes[rows] * ~held[rows, :, None], -rest, ridge[rows])[0]
+            rest = work.residuals[rows] + _along(work.jacobian[rows], fixed)
+            others = ridge_solve(work.jacobian[rows] * ~held[rows, :, None], -rest, ridge[rows])[0]
             step[rows] = fixed.where(held[rows], others).clamp(least[rows], most[rows])
-    change = _along(work.slopes, step)
+    change = _along(work.jacobian, step)
     pivots = (pivots / work.scale).where(work.scale > _NO_EFFECT, 1.0)
     return step, -dot(change, change.add(work.residuals, alpha=2)), pivots.amin(1) ** 2
 
 
-def _undamp(work: _Open, stalled: Tensor, residuals: Residuals, space: Bounds, worth: float) -> Tensor:
-    """Lift the damping of those stalled problems whose cost a full step lowers, and return their places.
+def _undamp(work: _Unsolved, stalled: Tensor, residuals: Residuals, space: Bounds, worth: float) -> Tensor:
+    """Lift the damping of those stalled problems whose cost a full step lowers, and return their indices.
 
-    With nearly parallel slopes, as from a predictor far from zero, damped steps along the valley are lost
+    With nearly collinear columns, as from a predictor far from zero, damped steps along the valley are lost
     in rounding long before the minimum.
     """
     trial = work.only(stalled)
@@ -193,29 +196,28 @@ def _undamp(work: _Open, stalled: Tensor, residuals: Residuals, space: Bounds, w
     return stalled[lower]
 
 
-def _try_step(work: _Open, residuals: Residuals, step: Tensor, gain: Tensor, pivot: Tensor) -> None:
+def _try_step(work: _Unsolved, residuals: Residuals, step: Tensor, gain: Tensor, pivot: Tensor) -> None:
     theta = work.theta + step
-    values, slopes = residuals(theta, work.rows)
+    values, jacobian = residuals(theta, work.rows)
     cost = _cost(values)
-    better = (cost < work.cost) & total(slopes.flatten(1)).isfinite()
-    kept_promise = (work.cost - cost) / gain
+    better = (cost < work.cost) & total(jacobian.flatten(1)).isfinite()
+    gain_ratio = (work.cost - cost) / gain
     # Damping below the least pivot changes nothing, so a failure raises it to that at once.
     work.failures = (work.failures + 1) * ~better
     raised = (work.damping * (2 + work.failures**2)).maximum(pivot)
-    eased = torch.where(kept_promise > _GOOD_STEP, _EASING * work.damping, work.damping).clamp_min(
-        _LEAST_DAMPING
-    )
-    work.damping = torch.where(better & (kept_promise > _POOR_STEP), eased, raised)
+    eased = torch.where(gain_ratio > _GOOD_STEP, _EASING * work.damping, work.damping)
+    eased = eased.clamp_min(_LEAST_DAMPING)
+    work.damping = torch.where(better & (gain_ratio > _POOR_STEP), eased, raised)
     worse = (~better).nonzero()[:, 0]
     if len(worse):
-        values, slopes = values.clone(), slopes.clone()
+        values, jacobian = values.clone(), jacobian.clone()
         theta[worse], cost[worse] = work.theta[worse], work.cost[worse]
-        values[worse], slopes[worse] = work.residuals[worse], work.slopes[worse]
-    work.theta, work.residuals, work.slopes, work.cost = theta, values, slopes, cost
+        values[worse], jacobian[worse] = work.residuals[worse], work.jacobian[worse]
+    work.theta, work.residuals, work.jacobian, work.cost = theta, values, jacobian, cost
 
 
-def _along(slopes: Tensor, step: Tensor) -> Tensor:
-    return slopes[:, 0] * step if step.shape[1] == 1 else (slopes * step[:, :, None]).sum(1)
+def _along(jacobian: Tensor, step: Tensor) -> Tensor:
+    return jacobian[:, 0] * step if step.shape[1] == 1 else (jacobian * step[:, :, None]).sum(1)
 
 
 def _cost(residuals: Tensor) -> Tensor:

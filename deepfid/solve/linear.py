@@ -23,7 +23,7 @@ WIDE = 20  # parameters: up to here importance sampling is quick, and nothing ne
 TRIED = 16  # points at which the form is compared with the simulator; each moves every parameter
 WIDTHS = (0.1, 2.0)  # of their scatter: from near the start to several times its size
 ULPS = 1000  # rounding errors that a sum over all coefficients, and the differences behind X, may pile up
-UNSEEN = 0.01  # noise deviations, over all rows together: a departure that moves no end by more than this
+UNSEEN = 0.01  # a departure of this many noise deviations, over all rows, moves no interval's end by more
 FAR_BOUND = 4.0  # deviations of the draws; a bound further from their mean cuts off under 1 in 30,000
 
 
@@ -72,7 +72,7 @@ class Linear:
         return bool(((error / spread).norm(dim=1) <= slack + rounding).all())
 
 
-_found: WeakKeyDictionary[Model, Linear | str] = WeakKeyDictionary()
+_forms: WeakKeyDictionary[Model, Linear | str] = WeakKeyDictionary()
 
 
 def linear_form(model: Model) -> Linear | str:
@@ -81,9 +81,9 @@ def linear_form(model: Model) -> Linear | str:
         return "It has few parameters."
     if model.censoring is not None:
         return "Its data are censored or rounded."
-    if model not in _found:
-        _found[model] = _find(model)
-    return _found[model]
+    if model not in _forms:
+        _forms[model] = _find(model)
+    return _forms[model]
 
 
 def is_linear_at(model: Model, theta: Tensor) -> bool:
@@ -119,8 +119,8 @@ def _find(model: Model) -> Linear | str:
     spread, target = raised - centre, _within(model, space.typical)
     moved = _each_at(model, noise.median, target)
     stretched = _each_at(model, noise.upper_point, target) - moved
-    blur = ULPS * model.simulator.rounding * (moved.abs() + raised.abs() + centre.abs())
-    scales = ((stretched - spread).abs() > blur).any(1)
+    tolerance = ULPS * model.simulator.rounding * (moved.abs() + raised.abs() + centre.abs())
+    scales = ((stretched - spread).abs() > tolerance).any(1)
     if scales.sum() > 1:
         names = [name for name, scaling in zip(model.names, scales.tolist(), strict=True) if scaling]
         return f"The size of its noise depends on more than one parameter: {listed(names)}."
@@ -133,13 +133,11 @@ def _find(model: Model) -> Linear | str:
     if not form.holds(model, _scattered(model).where(~scales, start), slack=0):
         return "It is not linear in its parameters."
     if not scales.any():
-        return (
-            form if form.holds(model, _scattered(model), slack=0) else "It is not linear in its parameters."
-        )
+        holds = form.holds(model, _scattered(model), slack=0)
+        return form if holds else "It is not linear in its parameters."
     column = int(scales.nonzero())
-    return _with_scale(
-        model, form, column, float(target[column]), float(stretched[column].norm() / spread.norm())
-    )
+    factor = float(stretched[column].norm() / spread.norm())
+    return _with_scale(model, form, column, float(target[column]), factor)
 
 
 def _with_scale(model: Model, form: Linear, column: int, value: float, factor: float) -> Linear | str:

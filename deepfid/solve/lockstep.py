@@ -30,24 +30,24 @@ def refine_in_lockstep(
 ) -> Tensor:
     """Move each theta (N, p) so that f(z, theta) nears x (N, m). `bounds` (2, p) is on their device."""
     target = model.summarise(x)
-    residuals, slopes, cost = _linearized(model, target, z, theta)
+    residuals, jacobian, cost = _linearized(model, target, z, theta)
     damping, scale = torch.full_like(cost, LEAST_DAMPING), torch.full_like(theta, NO_EFFECT)
     for _ in range(steps):
-        scale = scale.maximum(slopes.norm(dim=2))
+        scale = scale.maximum(jacobian.norm(dim=2))
         room = REACH * (bounds[:, None] - theta) * scale
-        scaled = slopes / scale[..., None]
+        scaled = jacobian / scale[..., None]
         step, pivot = _bounded_step(scaled, residuals, damping, room if model.space.bounded else None)
-        promised = cost - (residuals + (scaled * step[..., None]).sum(1)).square().sum(1)
+        predicted = cost - (residuals + (scaled * step[..., None]).sum(1)).square().sum(1)
         moved = theta + (step / scale).nan_to_num(0, 0, 0)
-        new_residuals, new_slopes, new_cost = _linearized(model, target, z, moved)
-        better = (new_cost < cost) & new_slopes.sum((1, 2)).isfinite()
-        kept = ((cost - new_cost) / promised).where(better, 0)
-        eased = (EASE * damping).where(kept > GOOD, damping).clamp_min(LEAST_DAMPING)
+        new_residuals, new_jacobian, new_cost = _linearized(model, target, z, moved)
+        better = (new_cost < cost) & new_jacobian.sum((1, 2)).isfinite()
+        gain_ratio = ((cost - new_cost) / predicted).where(better, 0)
+        eased = (EASE * damping).where(gain_ratio > GOOD, damping).clamp_min(LEAST_DAMPING)
         # Damping below the least pivot changes nothing, so a poor step raises it to that at once.
-        damping = eased.where(kept > POOR, (RAISE * damping).fmax(pivot))
+        damping = eased.where(gain_ratio > POOR, (RAISE * damping).fmax(pivot))
         theta, cost = moved.where(better[:, None], theta), new_cost.where(better, cost)
         residuals = new_residuals.where(better[:, None], residuals)
-        slopes = new_slopes.where(better[:, None, None], slopes)
+        jacobian = new_jacobian.where(better[:, None, None], jacobian)
     return theta
 
 
@@ -58,32 +58,32 @@ def _linearized(model: Model, target: Tensor, z: Tensor, theta: Tensor) -> tuple
         return model.summarise(model.run(z, at))
 
     if model.summarised:
-        simulated, slopes = summary(theta), by_difference(summary, theta, model.space)
+        simulated, jacobian = summary(theta), by_difference(summary, theta, model.space)
     else:
-        simulated, slopes = linearize(model, z, theta)
+        simulated, jacobian = linearize(model, z, theta)
     residuals = simulated - target
-    return residuals, slopes, residuals.square().sum(1).nan_to_num(math.inf, math.inf)
+    return residuals, jacobian, residuals.square().sum(1).nan_to_num(math.inf, math.inf)
 
 
 def _bounded_step(
-    slopes: Tensor, residuals: Tensor, damping: Tensor, room: Tensor | None
+    jacobian: Tensor, residuals: Tensor, damping: Tensor, room: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Parameters that would leave their `room` (2, N, p) are held at its edge, and the rest solved again."""
-    step, pivot = _step(slopes, residuals, damping)
+    step, pivot = _step(jacobian, residuals, damping)
     if room is None:
         return step, pivot
     held = (step < room[0]) | (step > room[1])
     fixed = step.clamp(room[0], room[1]) * held
-    rest = residuals + (slopes * fixed[..., None]).sum(1)
-    others = _step(slopes * ~held[..., None], rest, damping)[0]
+    rest = residuals + (jacobian * fixed[..., None]).sum(1)
+    others = _step(jacobian * ~held[..., None], rest, damping)[0]
     return fixed.where(held, others).clamp(room[0], room[1]), pivot
 
 
-def _step(slopes: Tensor, residuals: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
+def _step(jacobian: Tensor, residuals: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
     """The step, and the least squared pivot. A failed factorization gives a step that is refused."""
-    gram = slopes @ slopes.mT + torch.diag_embed(damping[:, None].expand(slopes.shape[:2]))
+    gram = jacobian @ jacobian.mT + torch.diag_embed(damping[:, None].expand(jacobian.shape[:2]))
     root = torch.linalg.cholesky_ex(gram).L
-    half = torch.linalg.solve_triangular(root, -slopes @ residuals[..., None], upper=False)
+    half = torch.linalg.solve_triangular(root, -jacobian @ residuals[..., None], upper=False)
     step = torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0]
-    pivots = root.diagonal(dim1=1, dim2=2).where((slopes != 0).any(2), 1.0)
+    pivots = root.diagonal(dim1=1, dim2=2).where((jacobian != 0).any(2), 1.0)
     return step, pivots.amin(1).square()

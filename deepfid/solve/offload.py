@@ -29,15 +29,15 @@ Work = Callable[[slice], Sequence[Tensor]]
 @dataclass
 class _Scope:
     device: torch.device
-    usable: bool
-    room: int = 1
+    usable: bool  # whether a large batch may still be sent there
+    room: int = 1  # how many times larger than the CPU's a batch may be
 
 
 _SCOPE: ContextVar[_Scope | None] = ContextVar("offload", default=None)
 
 
-class _Whole(Placement):
-    """NumPy gets a copy, so that a step in SciPy does not keep the rest from the device."""
+class _BatchPlacement(Placement):
+    """Places a whole batch on the device. NumPy gets a copy, so a step in SciPy does not prevent that."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in (Tensor.numpy, Tensor.__array__):
@@ -62,18 +62,18 @@ def roomy(rows: int) -> int:
 
 
 def offloaded(work: Work, values: float, tolerance: float, rng: Random | None = None) -> Sequence[Tensor]:
-    """The whole batch: on the device if it is large, and if a part is within `tolerance` of the CPU's."""
+    """Run the whole batch: on the device if it is large, and a trial part there agrees with the CPU."""
     scope = _SCOPE.get()
     if scope is not None and scope.usable and values >= LARGE:
         with rewound(rng):  # This also fills any cache with tensors that the CPU can use later.
             expected = work(TRIED)[0]
         try:
             with rewound(rng):
-                found = _there(scope, work, TRIED, 1)[0]
-            if torch.allclose(found.double(), expected.double(), atol=tolerance, equal_nan=True):
+                trial = _on_device(scope, work, TRIED, 1)[0]
+            if torch.allclose(trial.double(), expected.double(), atol=tolerance, equal_nan=True):
                 room = max(chunk_values(scope.device) // CPU_CHUNK_VALUES, 1)
                 with rewound(rng, only_on_failure=True):
-                    return _there(scope, work, slice(None), room)
+                    return _on_device(scope, work, slice(None), room)
             cause = "its results differ there"
         except Exception as error:  # Such as a full memory. A fault of the model recurs below.
             cause = str(error)
@@ -82,13 +82,13 @@ def offloaded(work: Work, values: float, tolerance: float, rng: Random | None = 
     return work(slice(None))
 
 
-def _there(scope: _Scope, work: Work, part: slice, room: int) -> list[Tensor]:
+def _on_device(scope: _Scope, work: Work, part: slice, room: int) -> list[Tensor]:
     device = torch.empty(0, device=scope.device).device  # With its index, as tensors report it.
     token = _SCOPE.set(_Scope(device, usable=False, room=room))
     try:
         # A placement follows writes by their versions, which inference mode does not count.
         with torch.inference_mode(False), torch.no_grad():
-            found = _Whole(device, promote=False).run(lambda: work(part), ())
+            results = _BatchPlacement(device, promote=False).run(lambda: work(part), ())
     finally:
         _SCOPE.reset(token)
-    return [own.cpu() for own in found]
+    return [tensor.cpu() for tensor in results]

@@ -12,18 +12,19 @@ from deepfid.solve.density import chunk_rows, divide, log_density, terms
 from deepfid.solve.median_fit import STEPS, fit_at_median_noise, into_support
 from deepfid.solve.relabel import nearest_copy
 
-CLIMBS = 60  # bounds the work where the density rises without end
+CLIMBS = 60  # steps of Fisher scoring; bounds the work where the density rises without end
 SETTLED = 0.05  # in log density; the peak only centres a search, so a smaller gain is not worth a step
-_JUMPS = torch.tensor([-8.0, -1.5, 1.5, 8.0], dtype=torch.float64)  # log factors, for far and near misses
-# Of a scoring step. The line search looks both ways, since the Fisher information may be far off.
+# Logs of the factors by which a bounded parameter is made to jump, for starts that are far off or near.
+_JUMPS = torch.tensor([-8.0, -1.5, 1.5, 8.0], dtype=torch.float64)
+# Multiples of a scoring step that are tried: shorter and longer, as the Fisher information may be far off.
 _LENGTHS = torch.tensor([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16], dtype=torch.float64)
 JUMP_ROUNDS = 6  # enough of the longest jumps to cross 20 orders of magnitude
-CHUNKS = 4  # of the density's in one search, whose many small steps would otherwise be spent in Python
+CHUNKS = 4  # batches of the density that are searched together, to spread Python's overhead for each step
 SUPPORT_SCORES = (2.5, 3.5, 5.0)  # the data are brought well inside the support if possible, else barely
-STEEPEST_SCORE = 3  # over the noise's spread; near the edge of bounded noise the true slope has no limit
+STEEPEST_SCORE = 3  # caps dscore/dz, in 1 / spread; near the edge of bounded noise it has no limit
 OFF_BOUND = 0.1  # standard errors or typical sizes: clear of a bound, at little cost in fit
 VAGUE_BOUNDED, VAGUE = 0.7, 1e-3  # inverse widths that keep the width finite where the data say nothing
-DIFFERENCE = 0.1  # standard errors: wide enough to see past a kink
+DIFFERENCE = 0.1  # the step of a difference, in standard errors: wide enough to see past a kink
 LONGEST = 30  # standard errors in a step; far from the peak the quadratic model means little
 
 
@@ -40,11 +41,12 @@ class Peak(NamedTuple):
 
 
 def find_peak(model: Model, x: Tensor, start: Tensor | None = None, steps: int = STEPS) -> Peak:
-    """The peak that is reached from `start` (D, p), or from the model's own."""
-    own = start is None
+    """The peak that is reached from `start` (D, p), or by default from the model's start."""
+    relabel = start is None
     start = model.space.start.expand(len(x), -1) if start is None else start
     rows = CHUNKS * chunk_rows(model)
-    peaks = [_find(model, *part, steps, own) for part in zip(x.split(rows), start.split(rows), strict=True)]
+    batches = zip(x.split(rows), start.split(rows), strict=True)
+    peaks = [_find(model, *batch, steps, relabel) for batch in batches]
     return Peak(*(torch.cat(parts) for parts in zip(*peaks, strict=True)))
 
 
@@ -52,18 +54,18 @@ def free_log_density(model: Model, x: Tensor, free: Tensor) -> Tensor:
     """(D, S): the log density of the free coordinates (D, S, p), given x (D, m)."""
     datasets, count, _ = free.shape
     free, rows = free.flatten(0, 1), chunk_rows(model)
-    owners = torch.arange(datasets).repeat_interleave(count)
+    dataset_of = torch.arange(datasets).repeat_interleave(count)
     # Filled in place: small results kept between large batches would fragment the heap.
-    found = model.space.log_jacobian(free)
+    logs = model.space.log_jacobian(free)
     for first in range(0, len(free), rows):
         part = slice(first, first + rows)
-        data = x.expand(len(owners[part]), -1) if datasets == 1 else x.index_select(0, owners[part])
-        found[part] += log_density(model, data, model.space.from_free(free[part]))
-    return log_or_nothing(found).reshape(datasets, count)
+        data = x.expand(len(dataset_of[part]), -1) if datasets == 1 else x.index_select(0, dataset_of[part])
+        logs[part] += log_density(model, data, model.space.from_free(free[part]))
+    return log_or_nothing(logs).reshape(datasets, count)
 
 
 def score_slopes(model: Model, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-    """G (D, p, m), how fast the noise's normal scores change with theta; and the weights in it, dscore/dz."""
+    """The Jacobian G (D, p, m) of the noise's normal scores in theta, up to sign, and dscore/dz."""
     at, noise = terms(model, x, theta), model.noise
     weights = (1 / noise.spread).expand_as(x)
     if noise.independent:
@@ -76,22 +78,23 @@ def _find(model: Model, x: Tensor, start: Tensor, steps: int, relabel: bool) -> 
     space = model.space
     fitted, estimated = fit_at_median_noise(model, x, start, steps)
     fitted = nearest_copy(model, fitted) if relabel else fitted
-    centre, height = _best_start(model, x, space.to_free(_off_bounds(model, x, fitted)), space.to_free(start))
+    free_fit = space.to_free(_off_bounds(model, x, fitted))
+    centre, log_peak = _best_start(model, x, free_fit, space.to_free(start))
     for score in SUPPORT_SCORES if model.traits.diagonal else ():
-        rows = (~height.isfinite()).nonzero()[:, 0]
+        rows = (~log_peak.isfinite()).nonzero()[:, 0]
         if len(rows):
             centre[rows] = space.to_free(into_support(model, x[rows], space.from_free(centre[rows]), score))
-            height[rows] = free_log_density(model, x[rows], centre[rows, None])[:, 0]
+            log_peak[rows] = free_log_density(model, x[rows], centre[rows, None])[:, 0]
     root = width_at(model, x, centre)
-    rows = height.isfinite().nonzero()[:, 0]
+    rows = log_peak.isfinite().nonzero()[:, 0]
     for _ in range(min(CLIMBS, steps)):
         if not len(rows):
             break
-        centre[rows], gain = _climb(model, x[rows], centre[rows], root[rows], height[rows])
-        height[rows] += gain
+        centre[rows], gain = _climb(model, x[rows], centre[rows], root[rows], log_peak[rows])
+        log_peak[rows] += gain
         root[rows] = width_at(model, x[rows], centre[rows])
         rows = rows[gain > SETTLED]
-    return Peak(centre, root, height, fitted.where(estimated, math.nan))
+    return Peak(centre, root, log_peak, fitted.where(estimated, math.nan))
 
 
 def _best_start(model: Model, x: Tensor, fitted: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,15 +107,15 @@ def _best_start(model: Model, x: Tensor, fitted: Tensor, start: Tensor) -> tuple
     points = torch.stack([fitted, start], 1)
     for _ in range(JUMP_ROUNDS):
         points = torch.cat([points, points[:, :1] + jumps], 1)
-        height, best = free_log_density(model, x, points).max(1)
+        log_peak, best = free_log_density(model, x, points).max(1)
         points = points[torch.arange(len(x)), best, None]
         if not best.any():
             break
-    return points[:, 0], height
+    return points[:, 0], log_peak
 
 
 def _off_bounds(model: Model, x: Tensor, theta: Tensor) -> Tensor:
-    """Least squares may end all but on a bound, which in free coordinates is endlessly far from the mass."""
+    """theta moved off any bound, which in free coordinates is infinitely far from the mass."""
     space = model.space
     if not space.bounded:
         return theta.clone()
@@ -124,23 +127,23 @@ def _off_bounds(model: Model, x: Tensor, theta: Tensor) -> Tensor:
 def width_at(model: Model, x: Tensor, centre: Tensor) -> Tensor:
     """An upper-triangular root (D, p, p) of the inverse Fisher information, in free coordinates."""
     space = model.space
-    slopes = score_slopes(model, x, space.from_free(centre))[0] * space.log_slopes(centre).exp()[..., None]
+    jacobian = score_slopes(model, x, space.from_free(centre))[0] * space.log_slopes(centre).exp()[..., None]
     vague = torch.where(space.has_bound, VAGUE_BOUNDED, VAGUE / (centre.abs() + space.typical))
-    upper = triangle(torch.cat([slopes, vague.diag_embed()], 2))
+    upper = triangle(torch.cat([jacobian, vague.diag_embed()], 2))
     upper = upper * diagonal(upper).sign()[..., None]
     return torch.linalg.solve_triangular(upper, torch.eye(centre.shape[1], dtype=centre.dtype), upper=True)
 
 
-def _climb(model: Model, x: Tensor, centre: Tensor, root: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
+def _climb(model: Model, x: Tensor, centre: Tensor, root: Tensor, log_peak: Tensor) -> tuple[Tensor, Tensor]:
     """One step of Fisher scoring, with a line search. Differences see past kinks and edges."""
     around = centre[:, None] + DIFFERENCE * torch.cat([root.mT, -root.mT], 1)
-    heights = free_log_density(model, x, around)
-    ahead, behind = (heights - height[:, None]).chunk(2, 1)
+    logs_around = free_log_density(model, x, around)
+    ahead, behind = (logs_around - log_peak[:, None]).chunk(2, 1)
     # Beside an edge of the support, the only way on is away from it.
-    slope = torch.where(ahead.isinf(), -behind.clamp_min(0), (ahead - behind) / 2)
-    slope = torch.where(behind.isinf(), ahead.clamp_min(0), slope).nan_to_num(0, 0, 0) / DIFFERENCE
-    slope = slope * (LONGEST / slope.norm(dim=1, keepdim=True)).clamp(max=1)
-    line = centre[:, None] + _LENGTHS[:, None] * (root @ slope[..., None]).mT
+    gradient = torch.where(ahead.isinf(), -behind.clamp_min(0), (ahead - behind) / 2)
+    gradient = torch.where(behind.isinf(), ahead.clamp_min(0), gradient).nan_to_num(0, 0, 0) / DIFFERENCE
+    gradient = gradient * (LONGEST / gradient.norm(dim=1, keepdim=True)).clamp(max=1)
+    line = centre[:, None] + _LENGTHS[:, None] * (root @ gradient[..., None]).mT
     points = torch.cat([centre[:, None], around, line], 1)
-    top, best = torch.cat([height[:, None], heights, free_log_density(model, x, line)], 1).max(1)
-    return points[torch.arange(len(x)), best], top - height
+    highest, best = torch.cat([log_peak[:, None], logs_around, free_log_density(model, x, line)], 1).max(1)
+    return points[torch.arange(len(x)), best], highest - log_peak

@@ -23,7 +23,7 @@ def pilot(model: Model, observed: Tensor, rng: np.random.Generator) -> Pilot:
     space = model.space
     centre, root = torch.zeros(len(observed), len(space.names), dtype=torch.float64), None
     missing = torch.ones(len(observed), dtype=torch.bool)
-    # Data sorted at the user's word are no longer what the density describes.
+    # If only the user says that the data are exchangeable, they are sorted, and the density does not apply.
     if has_density(model) and not (model.exchangeable and not model.traits.exchangeable):
         peak = find_peak(model, observed)
         centre, root, missing = peak.centre, peak.root, ~peak.height.isfinite()

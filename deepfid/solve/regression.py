@@ -1,7 +1,7 @@
 """Formulas with independent normal noise, y = curve(columns, theta) + sigma * w * z, as one batch.
 
-Each data set has its own columns and its own number of rows. The curve's slopes come from its tree, and z
-from a subtraction, so nothing is simulated. Rows are divided by their known scales w.
+Each data set has its own columns and its own number of rows. The curve's Jacobian comes from its tree, and
+z from a subtraction, so nothing is simulated. Rows are divided by their known scales w.
 """
 
 from collections.abc import Sequence
@@ -27,7 +27,8 @@ def is_regression(model: Model) -> TypeGuard[CurveModel]:
     """Wider models are left to the closed form, or to the samplers that need no formula."""
     if not (isinstance(model, CurveModel) and model.censoring is None and model.data.is_regression):
         return False
-    return (model.spread in model.names) < len(model.names) <= WIDE
+    curve_parameters = [name for name in model.names if name != model.spread]
+    return bool(curve_parameters) and len(model.names) <= WIDE
 
 
 class Regression:
@@ -35,18 +36,18 @@ class Regression:
 
     def __init__(self, models: Sequence[CurveModel], responses: Tensor | None = None) -> None:
         self.model = model = models[0]
-        stack = Stack.of([_rows(own) for own in models])
+        stack = Stack.of([_rows(each) for each in models])
         # Whether the search for starts has already found each least-squares point.
-        self.estimated = responses is None and all(own.estimate for own in models)
+        self.estimated = responses is None and all(each.estimate for each in models)
         if responses is not None:
             models, stack = [model] * len(responses), _repeated(stack, responses)
         self.models, self.stack, tree = models, stack, by_levels(model.data)
         free = [name for name in names(tree) if name in model.names]
         self.projection = Projection(tree, stack, {name: model.parameters[name].interval for name in free})
         self.scale = model.names.index(model.spread) if model.spread in model.names else None
-        own = [*self.projection.names, *[model.spread] * (self.scale is not None)]
-        # The parameters are worked on as searched, solved, and then the scale: theta[..., inner].
-        self.inner = torch.tensor([model.names.index(name) for name in own])
+        # theta[..., inner] has the searched parameters, the linear ones, then the scale. `outer` undoes that.
+        order = [model.names.index(name) for name in self.projection.names]
+        self.inner = torch.tensor(order if self.scale is None else [*order, self.scale])
         self.outer = self.inner.argsort()
         self.size = len(free)  # the curve's parameters
 
@@ -58,15 +59,15 @@ class Regression:
             return None
         return precision.reciprocal().where(precision > 0, 0.0)
 
-    def scores(self, theta: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
+    def scores(self, theta: Tensor, datasets: Tensor) -> tuple[Tensor, Tensor]:
         """The noise z (D, N, m) that gives the data at theta (D, N, p), and the curves."""
-        curves = self.projection.curve(theta[..., self.inner[: self.size]], owners[:, None])
-        z = (self.stack.response[owners, None] - curves) * self.stack.precision[owners, None]
+        curves = self.projection.curve(theta[..., self.inner[: self.size]], datasets[:, None])
+        z = (self.stack.response[datasets, None] - curves) * self.stack.precision[datasets, None]
         return z if self.scale is None else z / theta[..., self.scale, None], curves
 
 
 def curve_columns(model: CurveModel) -> dict[str, ArrayLike]:
-    """All that `by_levels` takes beside the free parameters. A fixed one is a column of one number."""
+    """The columns that the tree of `by_levels` reads. A fixed parameter is a column of one number."""
     data = model.data
     columns: dict[str, ArrayLike] = {
         name: item.start for name, item in model.parameters.items() if item.fixed
@@ -88,7 +89,7 @@ def _rows(model: CurveModel) -> Rows:
 
 
 def by_levels(data: CurveData) -> Tree:
-    """The curve with plain names only: `Vm[state]` is the sum of each level's value times its own 0 or 1."""
+    """The curve with plain names only: `Vm[state]` is the sum of each level's value times its indicator."""
 
     def plain(leaf: Tree) -> Tree:
         if not isinstance(leaf, Indexed):
@@ -103,5 +104,7 @@ def by_levels(data: CurveData) -> Tree:
 
 
 def _repeated(stack: Stack, responses: Tensor) -> Stack:
-    columns = {name: own.expand_as(responses) if own.ndim else own for name, own in stack.columns.items()}
+    columns = {
+        name: column.expand_as(responses) if column.ndim else column for name, column in stack.columns.items()
+    }
     return Stack(columns, responses, stack.precision.expand_as(responses), stack.sizes.expand(len(responses)))

@@ -24,24 +24,24 @@ def copies(theta: Tensor) -> Tensor:
 
 
 def exact_copies(model: Model, theta: Tensor) -> Tensor:
-    """The places among the `copies` of theta (p,) of those within the bounds that make the very same data."""
+    """The indices of those `copies` of theta (p,) that are within the bounds and give the same data."""
     if not 1 < len(model.names) <= _MOST_PAIRED:
         return torch.zeros(0, dtype=torch.long)
     z = model.noise.sample(stream(0, "relabel"), 1)
     trials = copies(theta)[: _TRIALS.items(model.size)]
     inside = model.space.contains(trials).nonzero()[:, 0]
-    made = model.run(z.expand(len(inside) + 1, -1), torch.cat([theta[None], trials[inside]]))
-    return inside[torch.isclose(made[1:], made[:1], rtol=_SAME, atol=0).all(1)]
+    simulated = model.run(z.expand(len(inside) + 1, -1), torch.cat([theta[None], trials[inside]]))
+    return inside[torch.isclose(simulated[1:], simulated[:1], rtol=_SAME, atol=0).all(1)]
 
 
 def exact_orders(model: Model, theta: Tensor) -> Tensor:
-    """(C, p): of those copies, the ones that turn no sign, each as an order of the parameters."""
+    """(C, p): the exact copies that change no sign, each as a permutation of the parameters."""
     (orders, signs), same = _moves(len(theta)), exact_copies(model, theta)
     return orders[same][(signs[same] > 0).all(1)]
 
 
 def nearest_copy(model: Model, theta: Tensor) -> Tensor:
-    """For each theta (D, p), the copy nearest to the start among those that make the very same data."""
+    """For each theta (D, p), the copy nearest to the start among those that give the same data."""
     space, same = model.space, exact_copies(model, theta[0])
     for _ in range(_PASSES if len(same) else 0):
         choices = torch.cat([theta[:, None], copies(theta)[:, same]], 1)
@@ -53,14 +53,19 @@ def nearest_copy(model: Model, theta: Tensor) -> Tensor:
 
 @cache
 def _moves(size: int) -> tuple[Tensor, Tensor]:
+    """Each copy as a permutation (C, p) and signs (C, p): first the exchanges, then the negations."""
     indices, pairs = list(range(size)), list(itertools.combinations(range(min(size, _MOST_PAIRED)), 2))
     swaps = [[pair] for pair in pairs]
     for run in _RUNS:
         swaps += [[(i + k, j + k) for k in range(run)] for i, j in pairs if i + run <= j <= size - run]
     if size <= _MOST_TWICE_PAIRED:
         swaps += [[one, two] for one, two in itertools.combinations(pairs, 2) if len({*one, *two}) == 4]
-    moves = [dict(swap) | {j: i for i, j in swap} for swap in swaps]
-    negated = [*[(index,) for index in indices], *pairs]
-    orders = [[move.get(index, index) for index in indices] for move in moves] + [indices] * len(negated)
-    signs = [[-1 if index in chosen else 1 for index in indices] for chosen in [()] * len(moves) + negated]
+    orders, signs = [], []
+    for swap in swaps:
+        partner = dict(swap) | {j: i for i, j in swap}
+        orders.append([partner.get(index, index) for index in indices])
+        signs.append([1] * size)
+    for negated in [*itertools.combinations(indices, 1), *pairs]:
+        orders.append(indices)
+        signs.append([-1 if index in negated else 1 for index in indices])
     return torch.tensor(orders), torch.tensor(signs, dtype=torch.float64)

@@ -34,9 +34,8 @@ class GroupIntegrals:
 
         def log_integrand(datasets: Tensor, points: Tensor) -> Tensor:
             arguments = self.effects.arguments(self._flat(points), theta[datasets])
-            return self._log_joint(
-                rows.row_logs(family, *_paired(data[datasets], arguments, len(points))), points
-            )
+            logs = rows.row_logs(family, *_paired(data[datasets], arguments, len(points)))
+            return self._log_joint(logs, points)
 
         centre = gather(mode, self.columns)
         log_peak = log_integrand(torch.arange(len(data)), centre[None])[0]

@@ -150,9 +150,8 @@ class LatentEffects(Generated):
         batches = []
         for part in theta.split(self.batch):
             data = observed.expand(len(part), *observed.shape)
-            tries, logs = zip(
-                *(self._draw_with_density(data, part, rng) for _ in range(JOINT_TRIES)), strict=True
-            )
+            draws = [self._draw_with_density(data, part, rng) for _ in range(JOINT_TRIES)]
+            tries, logs = zip(*draws, strict=True)
             gumbel = torch.from_numpy(rng.gumbel(size=(JOINT_TRIES, len(part))))
             chosen = (torch.stack(logs) + gumbel).argmax(0)
             batches.append(torch.stack(tries)[chosen, torch.arange(len(part))])
@@ -244,9 +243,8 @@ class LatentEffects(Generated):
             ((arguments[i][:, 1:] - arguments[i][:, :1]) / step[..., None]).nan_to_num_(0, 0, 0)
             for i in self.moving
         ]
-        return [part[:, 0] for part in arguments], [
-            jacobian.expand(-1, -1, self.model.size) for jacobian in jacobians
-        ]
+        jacobians = [jacobian.expand(-1, -1, self.model.size) for jacobian in jacobians]
+        return [part[:, 0] for part in arguments], jacobians
 
     def _mode(
         self, data: Tensor, theta: Tensor, start: Tensor | None, tolerance: float

@@ -168,11 +168,8 @@ def maximise(
             if len(ended) == len(ending):
                 break
             kept = (~ending).nonzero()[:, 0]
-            work, step, row_constraint = (
-                work.only(kept),
-                step[kept],
-                row_constraint and row_constraint.only(kept),
-            )
+            work, step = work.only(kept), step[kept]
+            row_constraint = row_constraint and row_constraint.only(kept)
         if len(work.rows):
             _try_step(work, likelihood, step, row_constraint)
     if stalled:
@@ -204,10 +201,8 @@ def project(
         ahead = here + step.clamp(*(REACH * (end - here) for end in (space.lower, space.upper)))
         new_violation = row_constraint.value - row_constraint.function(ahead, row_constraint.which)
         better = new_violation.abs() < violation[rows].abs()
-        theta[rows], violation[rows] = (
-            ahead.where(better[:, None], here),
-            new_violation.where(better, violation[rows]),
-        )
+        theta[rows] = ahead.where(better[:, None], here)
+        violation[rows] = new_violation.where(better, violation[rows])
         share = torch.where(better, (2 * share).clamp(max=1), share / 3)
         active = ~(violation[rows].abs() <= RETURNED * variance.sqrt() + rounding[rows])
         rows, share = rows[active], share[active]

@@ -117,11 +117,9 @@ class SeparateNoise(Generated):
             if len(active) < len(rows):
                 rows, z, last, last_residual = rows[active], z[active], last[active], last_residual[active]
         unsolved = (~model.noise.support.contains(solved)).nonzero()[:, 0]
-        return (
-            solved.index_copy(0, unsolved, solve_each(model, x[unsolved], theta[unsolved]))
-            if len(unsolved)
-            else solved
-        )
+        if not len(unsolved):
+            return solved
+        return solved.index_copy(0, unsolved, solve_each(model, x[unsolved], theta[unsolved]))
 
 
 def _is_affine(model: Model, theta: Tensor) -> bool:

@@ -89,28 +89,23 @@ class SharedNoise(Generated):
         values, vectors = torch.linalg.eigh(hessian.nan_to_num(0, 0, 0))
         curvature = vectors * values.abs().clamp_min(FLATTEST * DIFFERENCE**2)[:, None] @ vectors.mT
         log = log_or_nothing(log + ((gradient + change / 2) * shift).sum(1))
-        return Expansion(
-            log, (gradient + change) / step, curvature / (step[:, None] * step[:, :, None]), scores
-        )
+        information = curvature / (step[:, None] * step[:, :, None])
+        return Expansion(log, (gradient + change) / step, information, scores)
 
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         """With latent noise, the whitened residuals are held fixed in place of the noise."""
         scores, derivatives = self._solve(data, theta, None)[1], []
         _, jacobian = self._linearize(scores, theta)
-        residuals = jacobian @ gather(scores, self.columns)[..., None]
+        block_scores = gather(scores, self.columns)[..., None]
+        residuals = jacobian @ block_scores
         white = torch.linalg.solve_triangular(self._root(jacobian), residuals, upper=False)
         for step in (DIFFERENCE**2 * standard_error.diag_embed()).unbind(1):
             ends = []
-            for simulated, moved_jacobian in (
-                self._linearize(scores, theta + side * step) for side in (1, -1)
-            ):
-                change = (
-                    self._root(moved_jacobian) @ white
-                    - moved_jacobian @ gather(scores, self.columns)[..., None]
-                )
-                ends.append(
-                    simulated + (0 if self.square else scatter(change, self.rows, simulated.shape[1]))
-                )
+            for side in (1, -1):
+                simulated, moved_jacobian = self._linearize(scores, theta + side * step)
+                change = self._root(moved_jacobian) @ white - moved_jacobian @ block_scores
+                correction = 0 if self.square else scatter(change, self.rows, simulated.shape[1])
+                ends.append(simulated + correction)
             derivatives.append((ends[0] - ends[1]) / (2 * step.sum(1, keepdim=True)))
         return torch.stack(derivatives, 1)
 
@@ -158,10 +153,8 @@ class SharedNoise(Generated):
     def _linearize(self, scores: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The data (N, m) and the blocks of J (N, K, r, c). Noise values that share no row move together."""
         step = 1.0 if self.linear else self.model.simulator.rounding ** (1 / 3)
-        simulated = self.model(
-            self.model.noise.from_normal(scores[:, None] + step * self.masks), theta[:, None]
-        )
+        z = self.model.noise.from_normal(scores[:, None] + step * self.masks)
+        simulated = self.model(z, theta[:, None])
         derivatives = (simulated[:, 1:] - simulated[:, :1]).div_(step)
-        return simulated[:, 0], derivatives.mT[:, None] if self.dense else gather(
-            derivatives.flatten(1), self.places
-        )
+        blocks = derivatives.mT[:, None] if self.dense else gather(derivatives.flatten(1), self.places)
+        return simulated[:, 0], blocks

@@ -32,52 +32,66 @@ def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated, power: flo
     Optima are compared by the sum of their absolute residuals to this `power`: 1 resists outliers.
     """
     given = {name: stated.parameters[name] for name in names(tree) if name in stated.parameters}
-    fixed = {name: torch.tensor(own.start, dtype=torch.float64) for name, own in given.items() if own.fixed}
+    fixed = {
+        name: torch.tensor(item.start, dtype=torch.float64) for name, item in given.items() if item.fixed
+    }
     start = {name: parameter.start for name, parameter in given.items() if not parameter.fixed}
     free = [name for name in names(tree) if name not in tables[0].columns and name not in fixed]
     if not free:
         return [StartChoice(given, [], []) for _ in tables]
     tables = [replace(rows, columns=rows.columns | fixed) for rows in tables]
-    found = search_each(tree, tables, {name: stated.interval(name) for name in free}, start)
-    # Starts for only some of the linear parameters lead nowhere in particular: those are solved for.
-    idle = len(start) < len(free) and set(start) <= set(linear_terms(tree, free))
-    return [_choose(*own, stated, given, power, idle) for own in zip(tables, found, strict=True)]
+    all_optima = search_each(tree, tables, {name: stated.interval(name) for name in free}, start)
+    # Starts for only some of the linear parameters do not select an optimum, since those are solved for.
+    start_ignored = len(start) < len(free) and set(start) <= set(linear_terms(tree, free))
+    return [
+        _choose(rows, optima, stated, given, power, start_ignored)
+        for rows, optima in zip(tables, all_optima, strict=True)
+    ]
 
 
 def _choose(
-    rows: Rows, optima: list[Optimum], stated: Stated, given: dict[str, Parameter], power: float, idle: bool
+    rows: Rows,
+    optima: list[Optimum],
+    stated: Stated,
+    given: dict[str, Parameter],
+    power: float,
+    start_ignored: bool,
 ) -> StartChoice:
     if not optima:
         return StartChoice(given, [], [])
     observed, precision = rows.response.numpy(), rows.precision.numpy()
 
     def deviance(optimum: Optimum) -> float:
-        misses = np.maximum(np.abs(observed - optimum.fitted), EXACT * np.abs(observed).max()) * precision
-        total = float(np.sum(misses**power)) + np.finfo(float).tiny
-        return max(len(observed) - len(optimum.values), 1) * 2 / power * math.log(total)
+        residuals = np.maximum(np.abs(observed - optimum.fitted), EXACT * np.abs(observed).max()) * precision
+        total = float(np.sum(residuals**power)) + np.finfo(float).tiny
+        freedom = max(len(observed) - len(optimum.values), 1)
+        return freedom * 2 / power * math.log(total)
 
     ranked = [(deviance(optimum), optimum) for optimum in optima]
-    least = min(height for height, _ in ranked)
-    good = [(height, optimum) for height, optimum in ranked if height <= least + FAR_WORSE]
+    least = min(value for value, _ in ranked)
+    good = [(value, optimum) for value, optimum in ranked if value <= least + FAR_WORSE]
+    # Prefer a regular optimum, then the one that the start leads to, then the best fit.
     reached, chosen = min(good, key=lambda pair: (not pair[1].regular, not pair[1].from_start, pair[0]))
-    rivals = [other.values for height, other in good if other.regular and height < reached]
+    rivals = [other.values for value, other in good if other.regular and value < reached]
     estimate = Estimate(chosen.values, len(optima) == 1) if chosen.regular else None
     if chosen.direct:
         return StartChoice(given, [], rivals, estimate)
-    found = {
+    started = {
         name: replace(given[name], start=value) if name in given else stated.bounded(name, value)
         for name, value in chosen.start.items()
     }
-    if chosen.from_start or idle:
-        return StartChoice(given | found, [], rivals, estimate)
+    if chosen.from_start or start_ignored:
+        return StartChoice(given | started, [], rivals, estimate)
     start = {name: parameter.start for name, parameter in given.items() if not parameter.fixed}
-    own = next((optimum for optimum in optima if optimum.from_start and optimum.regular), None)
+    from_start = next((optimum for optimum in optima if optimum.from_start and optimum.regular), None)
     outcome = "no solution"
-    if own is not None:
-        ratio = math.sqrt(own.cost / max(chosen.cost, np.finfo(float).tiny))
-        outcome = f"a far worse fit at {describe_values(own.values)}, with {ratio:.3g} times the residuals"
+    if from_start is not None:
+        ratio = math.sqrt(from_start.cost / max(chosen.cost, np.finfo(float).tiny))
+        outcome = (
+            f"a far worse fit at {describe_values(from_start.values)}, with {ratio:.3g} times the residuals"
+        )
     note = (
         f"The start {describe_values(start)} leads to {outcome}. The fit starts instead from "
         f"{describe_values(chosen.values)}, found by a search. To rule that solution out, give bounds."
     )
-    return StartChoice(given | found, [note], rivals, estimate)
+    return StartChoice(given | started, [note], rivals, estimate)

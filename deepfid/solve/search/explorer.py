@@ -3,6 +3,8 @@
 Each round tries many guesses and descends from the most promising. Later rounds also keep a good optimum
 and guess one part of the formula afresh, which finds the second peak or wave once the first is in place.
 Every data set gets the random numbers that it would get alone. A row of NaN stands for no point.
+
+Shapes count A active data sets, G guesses, K starts or optima, and s searched parameters.
 """
 
 import math
@@ -34,7 +36,7 @@ KEPT = 4  # optima that are varied in the next round, and returned
 DISTINCT = 1e-4  # a smaller relative difference in cost is taken for the same optimum
 APART = 1e-2  # of the cost; curves that differ by more are two optima, whatever their costs
 EXACT = 1e-13  # of the response: residuals this small are rounding
-NEAR = 20.0  # in twice the log likelihood: an optimum that is worse by more holds no mass to speak of
+NEAR = 20.0  # in twice the log likelihood: an optimum that is worse by more has negligible mass
 
 
 class Explorer:
@@ -52,50 +54,55 @@ class Explorer:
         self.everyone = torch.arange(len(tables))
         self.variance = torch.tensor([rows.variance for rows in tables], dtype=torch.float64)
         self.rounding = rounding_of(problem)
-        # Data sets of one batch agree in this power of two, and so in their number of guesses.
+        # Sizes are rounded down to a power of two, so a data set gets as many guesses in a batch as alone.
         rows = 2 ** problem.stack.response.shape[1].bit_length() // 2
         self.count = min(GUESSES.items(rows * (len(problem.solved) + 1)), GUESSES_EACH * len(self.box))
 
     def follow(self, full: Projection, given: Tensor) -> tuple[Tensor, Tensor]:
         """Where the given starts lead, as full vectors (D, p), and whether plain steps got there."""
-        own, searched = given.repeat(len(self.everyone), 1), given[: len(self.box)]
-        direct = torch.zeros(len(own), dtype=torch.bool)
+        followed, searched = given.repeat(len(self.everyone), 1), given[: len(self.box)]
+        direct = torch.zeros(len(followed), dtype=torch.bool)
         if given.isfinite().all():
-            own, cost, converged = least_squares(
-                full.residuals, own, full.space, CAUTIOUS_STEPS, tolerance=ROUGH, damping=FIRST_DAMPING
+            followed, cost, converged = least_squares(
+                full.residuals, followed, full.space, CAUTIOUS_STEPS, tolerance=ROUGH, damping=FIRST_DAMPING
             )
             direct = converged & cost.isfinite()
         sets = (~direct).nonzero()[:, 0]
         if searched.isnan().all():
-            return own.index_fill(0, sets, math.nan), direct
+            return followed.index_fill(0, sets, math.nan), direct
         if len(sets):
             starts = searched.expand(len(sets), 1, -1)
             if not searched.isfinite().all():
                 starts = self.promising(self.guesses(sets, "start").where(searched.isnan(), searched), sets)
-            found, cost = self.descend(starts, sets)
-            own[sets] = full.solve(_taken(found, cost.argmin(1, keepdim=True))[:, 0], sets)[0]
-        return own, direct
+            ends, cost = self.descend(starts, sets)
+            followed[sets] = full.solve(_taken(ends, cost.argmin(1, keepdim=True))[:, 0], sets)[0]
+        return followed, direct
 
-    def explore(self, tree: Tree, own: Tensor, direct: Tensor) -> Tensor:
-        """The best distinct optima (D, K, s). Patience grows with s, less if a full start is unbeaten."""
+    def explore(self, tree: Tree, followed: Tensor, direct: Tensor) -> Tensor:
+        """The best distinct optima (D, K, s).
+
+        A search ends after s / 2 rounds without a gain, or s / 4 while a full start's optimum is the best.
+        """
         size, sets = len(self.box), self.everyone
         if not size:
-            return own.new_zeros(len(own), 1, 0)
-        best, costs = own.new_full((len(own), KEPT, size), math.nan), own.new_full((len(own), KEPT), math.inf)
-        best[:, 0], costs[:, 0] = own[:, :size], self.problem.solve(own[:, :size], sets)[1]
+            return followed.new_zeros(len(followed), 1, 0)
+        best = followed.new_full((len(followed), KEPT, size), math.nan)
+        costs = followed.new_full((len(followed), KEPT), math.inf)
+        best[:, 0], costs[:, 0] = followed[:, :size], self.problem.solve(followed[:, :size], sets)[1]
         parts, idle = _parts(tree, list(self.box)), torch.zeros_like(sets)
         for turn in range(ROUNDS):
             record = costs[sets, 0]
             starts = self.starts(sets, best[sets], parts, turn)
-            found, cost = self.descend(starts, sets, self.reach(record, sets))
+            ends, cost = self.descend(starts, sets, self.reach(record, sets))
             best[sets], costs[sets] = self.distinct(
-                torch.cat([best[sets], found], 1), torch.cat([costs[sets], cost], 1), sets
+                torch.cat([best[sets], ends], 1), torch.cat([costs[sets], cost], 1), sets
             )
             least = costs[sets, 0]
             better = least.isfinite() & ~same_cost(least, record, self.rounding[sets])
             idle, direct = (idle + 1) * ~better, direct & ~better
-            going = ~least.isfinite() | (idle < torch.where(direct, -(-size // 4), -(-size // 2)))
-            sets, idle, direct = sets[going], idle[going], direct[going]
+            patience = torch.where(direct, math.ceil(size / 4), math.ceil(size / 2))
+            active = ~least.isfinite() | (idle < patience)
+            sets, idle, direct = sets[active], idle[active], direct[active]
             if not len(sets):
                 break
         return best.where((costs <= self.reach(costs[:, 0], self.everyone)[:, None])[..., None], math.nan)
@@ -103,35 +110,35 @@ class Explorer:
     def reach(self, cost: Tensor, sets: Tensor) -> Tensor:
         """The highest cost of an optimum that can matter beside one of this cost."""
         freedom = (self.problem.stack.sizes[sets] - len(self.problem.names)).clamp_min(1)
-        return (cost * (NEAR / freedom).exp()).maximum(cost + NEAR * self.variance[sets]) + self.rounding[
-            sets
-        ]
+        if_estimated, if_known = cost * (NEAR / freedom).exp(), cost + NEAR * self.variance[sets]
+        return if_estimated.maximum(if_known) + self.rounding[sets]
 
     def guesses(self, sets: Tensor, key: int | str) -> Tensor:
-        """(A, G, s)"""
+        """(A, G, s): random guesses, from the stream that `key` names."""
         terms, samples, tables = self.problem.form.terms, self.samples, self.tables
         each = [
-            guess(terms, samples[own], tables[own], self.box, self.count, stream(0, "search", key))
-            for own in sets.tolist()
+            guess(terms, samples[dataset], tables[dataset], self.box, self.count, stream(0, "search", key))
+            for dataset in sets.tolist()
         ]
         return torch.from_numpy(np.stack(each))
 
     def starts(self, sets: Tensor, best: Tensor, parts: Tensor, turn: int) -> Tensor:
+        """(A, K, s): the starts of one round, which vary the `best` optima where there are any."""
         guesses = self.guesses(sets, turn)
         if len(self.box) == 1:
-            return self.dips(guesses, sets)
+            return self.local_minima(guesses, sets)
         known = best[:, 0].isfinite().all(1)
-        groups = [
-            (~known, lambda own: self.promising(guesses[own], sets[own])),
-            (known, lambda own: self.varied(guesses[own], sets[own], best[own], parts, turn)),
-        ]
-        found = [(own, choose(own)) for own, choose in groups if own.any()]
-        starts = best.new_full((len(sets), max(part.shape[1] for _, part in found), len(self.box)), math.nan)
-        for own, part in found:
-            starts[own, : part.shape[1]] = part
+        chosen = []
+        if (fresh := ~known).any():
+            chosen.append((fresh, self.promising(guesses[fresh], sets[fresh])))
+        if known.any():
+            chosen.append((known, self.varied(guesses[known], sets[known], best[known], parts, turn)))
+        starts = best.new_full((len(sets), max(part.shape[1] for _, part in chosen), len(self.box)), math.nan)
+        for mask, part in chosen:
+            starts[mask, : part.shape[1]] = part
         return starts
 
-    def dips(self, guesses: Tensor, sets: Tensor) -> Tensor:
+    def local_minima(self, guesses: Tensor, sets: Tensor) -> Tensor:
         """For one parameter, the guesses are a grid, and each valley needs one start."""
         guesses = guesses.sort(1).values
         cost = self.costs(guesses, sets)
@@ -149,9 +156,8 @@ class Explorer:
         mixed = donors.where(parts.repeat_interleave(each, 0), kept).reshape(-1, each, len(self.box))
         mixed = self.promising(mixed, sets.repeat_interleave(len(parts)), max(2, DESCENTS // len(parts)))
         widths = torch.linspace(*WIDTHS, NEIGHBOURS, dtype=torch.float64)[:, None]
-        around = (
-            best[:, :1] * (widths * torch.from_numpy(rng.standard_normal((NEIGHBOURS, len(self.box))))).exp()
-        )
+        log_factors = widths * torch.from_numpy(rng.standard_normal((NEIGHBOURS, len(self.box))))
+        around = best[:, :1] * log_factors.exp()
         starts = [
             self.promising(fresh, sets, DESCENTS // 2),
             mixed.reshape(len(sets), -1, len(self.box)),
@@ -167,9 +173,8 @@ class Explorer:
         room = (cost.isfinite().sum(1, keepdim=True) // 4).clamp_min(2 * half) - half
         first = torch.arange(half).expand(len(sets), -1)
         ranks = torch.cat([first, half + first * room // max(half, 1)], 1)
-        return _taken(guesses, order.gather(1, ranks)).where(
-            cost.gather(1, ranks).isfinite()[..., None], math.nan
-        )
+        finite = cost.gather(1, ranks).isfinite()
+        return _taken(guesses, order.gather(1, ranks)).where(finite[..., None], math.nan)
 
     def costs(self, guesses: Tensor, sets: Tensor) -> Tensor:
         problem = self.problem
@@ -180,12 +185,12 @@ class Explorer:
 
     def descend(self, starts: Tensor, sets: Tensor, reach: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Ends and costs for starts (A, K, s). A descent that clearly cannot get within `reach` stops."""
-        problem, found = self.problem, torch.full_like(starts, math.nan)
+        problem, ends = self.problem, torch.full_like(starts, math.nan)
         cost, usable = torch.full_like(starts[..., 0], math.inf), problem.searched_space.contains(starts)
         rows = usable.nonzero()[:, 0]
         if len(rows):
-            found[usable], cost[usable], _ = least_squares(
-                owned(problem.projected, sets[rows]),
+            ends[usable], cost[usable], _ = least_squares(
+                by_problem(problem.projected, sets[rows]),
                 starts[usable],
                 problem.searched_space,
                 STEPS,
@@ -193,23 +198,23 @@ class Explorer:
                 goal=None if reach is None else reach[rows].sqrt(),
                 damping=FIRST_DAMPING,
             )
-        return found, cost
+        return ends, cost
 
-    def distinct(self, found: Tensor, cost: Tensor, sets: Tensor) -> tuple[Tensor, Tensor]:
+    def distinct(self, points: Tensor, cost: Tensor, sets: Tensor) -> tuple[Tensor, Tensor]:
+        """The best few of the points (A, K, s), without repeats, and their costs."""
         cost, order = cost.sort(dim=1, stable=True)
-        found, rounding = _taken(found, order), self.rounding[sets, None]
-        misses = self.problem.regress(self.problem.at(found, sets[:, None]), bounded=True).residuals
-        repeated = same_fit(misses[:, 1:], misses[:, :-1], rounding)
-        cost, kept = torch.cat([cost[:, :1], cost[:, 1:].where(~repeated, math.inf)], 1).sort(
-            dim=1, stable=True
-        )
-        found = _taken(found, kept[:, :KEPT])
-        return found.where(cost[:, :KEPT, None].isfinite(), math.nan), cost[:, :KEPT]
+        points, rounding = _taken(points, order), self.rounding[sets, None]
+        residuals = self.problem.regress(self.problem.at(points, sets[:, None]), bounded=True).residuals
+        repeated = same_fit(residuals[:, 1:], residuals[:, :-1], rounding)
+        cost = torch.cat([cost[:, :1], cost[:, 1:].where(~repeated, math.inf)], 1)
+        cost, kept = cost.sort(dim=1, stable=True)
+        points = _taken(points, kept[:, :KEPT])
+        return points.where(cost[:, :KEPT, None].isfinite(), math.nan), cost[:, :KEPT]
 
 
-def owned(residuals: Residuals, owners: Tensor) -> Residuals:
-    """For `least_squares`, which numbers the problems and not their data sets."""
-    return lambda theta, rows: residuals(theta, owners[rows])
+def by_problem(residuals: Residuals, datasets: Tensor) -> Residuals:
+    """`residuals` for `least_squares`, which passes the indices of problems and not of their data sets."""
+    return lambda theta, rows: residuals(theta, datasets[rows])
 
 
 def rounding_of(problem: Projection) -> Tensor:
@@ -222,11 +227,10 @@ def same_cost(cost: Tensor, other: Tensor, rounding: Tensor) -> Tensor:
 
 
 def same_fit(residuals: Tensor, others: Tensor, rounding: Tensor) -> Tensor:
-    """Two curves may also fit equally well, as either of two like peaks does."""
+    """Whether both the costs and the curves agree. Either of two like peaks may fit equally well."""
     cost = squares(residuals)
-    return same_cost(cost, squares(others), rounding) & (
-        squares(residuals - others) <= APART * cost + rounding
-    )
+    same_curve = squares(residuals - others) <= APART * cost + rounding
+    return same_cost(cost, squares(others), rounding) & same_curve
 
 
 def _parts(tree: Tree, searched: Sequence[str]) -> Tensor:

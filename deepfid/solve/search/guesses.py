@@ -19,16 +19,16 @@ from deepfid.solve.search.frequencies import draw_cycles
 from deepfid.solve.search.linear import Terms
 from deepfid.solve.search.rows import Rows
 
-_ARGUMENT, _SHARP_ARGUMENT = (-0.7, 1.3), (1.3, 4.0)  # decades: from a gentle bend to a narrow peak
-_SHARP = 0.2  # of the arguments
+_ARGUMENT, _SHARP_ARGUMENT = (-0.7, 1.3), (1.3, 4.0)  # decades: from a gentle curve to a narrow peak
+_SHARP = 0.2  # the share of arguments that are drawn from the sharp range
 _ALIKE, _EXPONENT, _UNGUIDED = 0.7, 0.4, 2.0  # deviations, in decades, about the size that is aimed at
-_POSITIVE = 0.7  # of free signs, since people write formulas so that parameters are positive
+_POSITIVE = 0.7  # the chance of a positive sign, since people write formulas so that parameters are positive
 _BASES = {"log": math.e, "ln": math.e, "log2": 2.0, "log10": 10.0}
 _WAVES = ("sin", "cos")
 
 
 class _Target(NamedTuple):
-    """For each guess. A part with columns should have this `size`; a constant shifts a sum to `level`."""
+    """A value for each guess. A part with columns should have this `size`; a constant, this `level`."""
 
     size: np.ndarray
     level: np.ndarray
@@ -166,7 +166,7 @@ class _Guesses:
             self.aim(base, target and _exactly(np.abs(target.size) ** (1 / power)))
 
     def argument(self, inner: Tree, level: np.ndarray | float) -> _Target:
-        """What a function such as exp or atan needs to bend."""
+        """A target for the argument of a function such as exp or atan, at which it is visibly curved."""
         gentle, sharp = (self.rng.uniform(*decades, self.count) for decades in (_ARGUMENT, _SHARP_ARGUMENT))
         size = np.where(self.chance(0.5), 1, -1) * 10 ** np.where(self.chance(_SHARP), sharp, gentle)
         level = level + self.rng.standard_normal(self.count)
@@ -209,15 +209,18 @@ class _Guesses:
         return np.array(evaluate(node, {**self.rows.columns, **given}).numpy(), ndmin=2)
 
     def about(self, decades: float) -> np.ndarray:
+        """Random values whose sizes scatter around 1, with this deviation in decades."""
         return np.where(self.chance(_POSITIVE), 1, -1) * 10 ** self.rng.normal(0, decades, self.count)
 
     def chance(self, share: float) -> np.ndarray:
         return self.rng.random(self.count) < share
 
     def is_open(self, node: Tree) -> bool:
+        """Whether `node` has a parameter with no value yet."""
         return any(name in self.bounds and name not in self.values for name in names(node))
 
     def columns(self, node: Tree) -> list[str]:
+        """The columns in `node` that vary from row to row."""
         return [name for name in names(node) if name in self.rows.varying]
 
 

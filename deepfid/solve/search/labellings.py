@@ -36,31 +36,33 @@ class Labelling:
         )
         self._known = program.prepared(problem.stack.columns)
 
-    def twin(self, theta: Tensor, owners: Tensor) -> Tensor:
+    def twin(self, theta: Tensor, datasets: Tensor) -> Tensor:
         """(N, p); NaN where none lies within the bounds."""
-        problem, curve = self.problem, self.problem.curve(theta, owners)
+        problem, curve = self.problem, self.problem.curve(theta, datasets)
         coefficients = self._evaluate(self._coefficients, theta)
         traded = coefficients.roll(len(self.exchange.first), 1)
-        # Compared by asinh in this unit, much as in logarithms, so that no step leaps the pole of CL/V.
-        unit = coefficients.abs().minimum(traded.abs())
-        unit = unit.where(unit > 0, 1.0)
-        curve_size = (curve * problem.stack.precision[owners]).norm(dim=1, keepdim=True)
+        # Coefficients are compared as asinh(value / scale), like logs, so no step leaps the pole of CL/V.
+        scale = coefficients.abs().minimum(traded.abs())
+        scale = scale.where(scale > 0, 1.0)
+        curve_size = (curve * problem.stack.precision[datasets]).norm(dim=1, keepdim=True)
 
         def of_coefficients(trial: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
             values, weight = self._evaluate(self._coefficients, trial), _FIRMNESS * curve_size[rows]
-            gaps = (values / unit[rows]).asinh() - (traded[rows] / unit[rows]).asinh()
+            gaps = (values / scale[rows]).asinh() - (traded[rows] / scale[rows]).asinh()
             gradients = self._evaluate(self._gradients, trial).unflatten(1, (values.shape[1], -1)).mT
-            return weight * gaps, gradients.nan_to_num(0, 0, 0) * (weight / values.hypot(unit[rows]))[:, None]
+            return weight * gaps, gradients.nan_to_num(0, 0, 0) * (weight / values.hypot(scale[rows]))[
+                :, None
+            ]
 
         def with_curve(trial: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-            misses, jacobian = problem.residuals(trial, owners[rows], curve[rows])
+            curve_gaps, jacobian = problem.residuals(trial, datasets[rows], curve[rows])
             gaps, gradients = of_coefficients(trial, rows)
-            return torch.cat([misses, gaps], 1), torch.cat([jacobian, gradients], 2)
+            return torch.cat([curve_gaps, gaps], 1), torch.cat([jacobian, gradients], 2)
 
-        open_end, twin = torch.full_like(theta[0], math.inf), theta[:, self._swap]
+        infinity, twin = torch.full_like(theta[0], math.inf), theta[:, self._swap]
         for residuals in (of_coefficients, with_curve):
             twin, cost, _ = least_squares(
-                residuals, twin, Bounds(-open_end, open_end), _STEPS, damping=FIRST_DAMPING
+                residuals, twin, Bounds(-infinity, infinity), _STEPS, damping=FIRST_DAMPING
             )
         exact = cost.sqrt() <= SAME * curve_size[:, 0]
         return twin.where((exact & problem.space.contains(twin))[:, None], math.nan)
@@ -109,7 +111,7 @@ def labellings(problem: Projection, tree: Tree) -> list[Labelling]:
     return [Labelling(problem, exchange) for exchange in exchanges(tree, columns, frozenset(problem.names))]
 
 
-def relabelled(problem: Projection, tree: Tree, theta: Tensor, owners: Tensor, start: Tensor) -> Tensor:
+def relabelled(problem: Projection, tree: Tree, theta: Tensor, datasets: Tensor, start: Tensor) -> Tensor:
     """Each theta (N, p) as `start` labels it, or else with the faster or earlier part first.
 
     That rule looks at neither the data nor the sizes of the parts, so all data sets get one labelling.
@@ -119,7 +121,7 @@ def relabelled(problem: Projection, tree: Tree, theta: Tensor, owners: Tensor, s
         # With no start, only those that break the rule need their twin.
         rows = ((labelling.side(theta) < 0) | start.isfinite().any()).nonzero()[:, 0]
         if len(rows):
-            twin = labelling.twin(theta[rows], owners[rows])
+            twin = labelling.twin(theta[rows], datasets[rows])
             preference = labelling.preference(theta[rows], twin, start)
             preference = preference.where(preference != 0, labelling.side(theta[rows]))
             turned = (preference < 0) & twin.isfinite().all(1) & ~is_mirror(twin, theta[rows])

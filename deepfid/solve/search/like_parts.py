@@ -39,7 +39,7 @@ class Exchange(NamedTuple):
 @lru_cache(_REMEMBERED)
 def exchanges(tree: Tree, columns: frozenset[str], parameters: frozenset[str]) -> tuple[Exchange, ...]:
     """In the order of the text, except that a part which is subtracted comes before one that is added."""
-    found: dict[frozenset[frozenset[str]], Exchange] = {}
+    by_parameters: dict[frozenset[frozenset[str]], Exchange] = {}
     for first, second in _like_pairs([(tree, False)], columns):
         pairs = list(zip(first.coefficients, second.coefficients, strict=True))
         free = [[parameters.intersection(names(item.tree)) for item in pair] for pair in pairs]
@@ -51,33 +51,33 @@ def exchanges(tree: Tree, columns: frozenset[str], parameters: frozenset[str]) -
             )
             # A sine and a cosine of each of two periods make one exchange.
             key = frozenset(frozenset().union(*side) for side in zip(*free, strict=True))
-            found.setdefault(key, Exchange(first_trees, second_trees, pairs[0][0].is_shift))
-    return tuple(found.values())[:_MOST_EXCHANGES]
+            by_parameters.setdefault(key, Exchange(first_trees, second_trees, pairs[0][0].is_shift))
+    return tuple(by_parameters.values())[:_MOST_EXCHANGES]
 
 
 def _like_pairs(trees: list[tuple[Tree, bool]], columns: frozenset[str]) -> Iterator[tuple[Part, Part]]:
-    """Among the outermost bends of these trees, and then within those that are like no other."""
-    bends = [bend for tree, subtracted in trees for bend in _bends(tree, subtracted, columns)]
+    """Among the outermost nonlinear parts of these trees, then within those that are like no other."""
+    nodes = [node for tree, subtracted in trees for node in _nonlinear_parts(tree, subtracted, columns)]
     by_skeleton: dict[str, dict[Tree, Part]] = {}
-    for bend, _ in sorted(bends, key=lambda item: not item[1]):
-        part = _part(bend, columns)
-        by_skeleton.setdefault(part.skeleton, {})[bend] = part
+    for node, _ in sorted(nodes, key=lambda item: not item[1]):
+        part = _part(node, columns)
+        by_skeleton.setdefault(part.skeleton, {})[node] = part
     lone: list[tuple[Tree, bool]] = []
     for parts in by_skeleton.values():
         yield from itertools.combinations(parts.values(), 2)
-        if len(parts) == 1 and isinstance(bend := next(iter(parts)), Call | Chain):
-            lone += [(inner, False) for inner in (bend.arguments if isinstance(bend, Call) else [bend])]
+        if len(parts) == 1 and isinstance(node := next(iter(parts)), Call | Chain):
+            lone += [(inner, False) for inner in (node.arguments if isinstance(node, Call) else [node])]
     if lone:
         yield from _like_pairs(lone, columns)
 
 
-def _bends(node: Tree, subtracted: bool, columns: frozenset[str]) -> Iterator[tuple[Tree, bool]]:
+def _nonlinear_parts(node: Tree, subtracted: bool, columns: frozenset[str]) -> Iterator[tuple[Tree, bool]]:
     """The outermost calls and divisors that hold a column, and whether each is subtracted."""
     if not _varies(node, columns):
         return
     match node:
         case Call("negative", (inner,)):
-            yield from _bends(inner, not subtracted, columns)
+            yield from _nonlinear_parts(inner, not subtracted, columns)
         case Call():
             yield node, subtracted
         case Chain(operators, operands):
@@ -85,7 +85,7 @@ def _bends(node: Tree, subtracted: bool, columns: frozenset[str]) -> Iterator[tu
                 if operator == "/" and _varies(operand, columns):
                     yield operand, subtracted
                 else:
-                    yield from _bends(operand, subtracted != (operator == "-"), columns)
+                    yield from _nonlinear_parts(operand, subtracted != (operator == "-"), columns)
 
 
 def _part(node: Tree, columns: frozenset[str]) -> Part:

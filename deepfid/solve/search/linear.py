@@ -11,10 +11,10 @@ _ZERO, _ONE = Number(0.0), Number(1.0)
 
 def linear_terms(tree: Tree, parameters: Sequence[str]) -> Terms:
     """The terms of as many parameters as are linear together. Of `a*b*x`, only the first is."""
-    found: Terms = {None: tree}
+    terms: Terms = {None: tree}
     for name in parameters:
-        found = _split(tree, {name, *filter(None, found)}) or found
-    return found
+        terms = _split(tree, {name, *filter(None, terms)}) or terms
+    return terms
 
 
 def _split(tree: Tree, linear: Collection[str]) -> Terms | None:
@@ -30,19 +30,19 @@ def _split(tree: Tree, linear: Collection[str]) -> Terms | None:
             return None
         parts.append(part)
     keys = dict.fromkeys(key for part in parts for key in part)
-    holding = [place for place, part in enumerate(parts) if list(part) != [None]]
+    with_linear = [place for place, part in enumerate(parts) if list(part) != [None]]
     match tree:
         case Call("negative"):
             return {key: Call("negative", (term,)) for key, term in parts[0].items()}
-        case Call("ifelse", (condition, _, _)) if 0 not in holding:
+        case Call("ifelse", (condition, _, _)) if 0 not in with_linear:
             return {
                 key: Call("ifelse", (condition, *(part.get(key, _ZERO) for part in parts[1:])))
                 for key in keys
             }
         case Chain(operators) if operators[0] in "+-":
             return {key: _sum(("+", *operators), [part.get(key) for part in parts]) for key in keys}
-        case Chain(operators, factors) if operators[0] in "*/" and len(holding) == 1:
-            (place,) = holding
+        case Chain(operators, factors) if operators[0] in "*/" and len(with_linear) == 1:
+            (place,) = with_linear
             if ("*", *operators)[place] == "*":
                 before, after = factors[:place], factors[place + 1 :]
                 return {key: Chain(operators, (*before, term, *after)) for key, term in parts[place].items()}

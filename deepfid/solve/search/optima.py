@@ -14,18 +14,21 @@ from deepfid.base.seeds import stream
 from deepfid.models.formula.tree import Tree, names
 from deepfid.solve.least_squares import least_squares
 from deepfid.solve.median_fit import FIRST_DAMPING
-from deepfid.solve.search.explorer import EXACT, ROUGH, STEPS, Explorer, owned, rounding_of, same_fit
+from deepfid.solve.search.explorer import EXACT, ROUGH, STEPS, Explorer, by_problem, rounding_of, same_fit
 from deepfid.solve.search.labellings import relabelled
 from deepfid.solve.search.mirrors import awkwardness, plainest
 from deepfid.solve.search.projection import Projection, squares
 from deepfid.solve.search.rows import Rows, Stack, batches
 
-SAMPLED_ROWS = 256  # show the shape of any curve with few parameters; the best optima then get every row
+# Enough to show any curve with few parameters; the best optima are then fitted to every row.
+SAMPLED_ROWS = 256
 TOGETHER = Budget(8_000)  # rows of the data sets that are searched as one batch, each from dozens of starts
-FINAL_STEPS, LAST_STEPS = 50, 5  # over every row, and then without projection, which has a small ridge
+# Steps over every row; then steps without the projection, whose ridge leaves a small error.
+FINAL_STEPS, LAST_STEPS = 50, 5
 POLISHED = Budget(200_000)  # rows times optima, so that a large table pays for few
-SINGULAR = 1e-9  # least singular value of the scaled slopes; below it the curve has lost a parameter
-PLATEAU = 1e-4  # noise scales by which doubling a parameter moves the curve, when it has all but no effect
+SINGULAR = 1e-9  # the least singular value of the scaled Jacobian; below it a parameter is not identified
+# A parameter has almost no effect if doubling it moves the curve by fewer noise scales than this.
+PLATEAU = 1e-4
 SMALL_CHANGE = 1e-6  # relative; in a parameter that has an effect, it moves the curve by more than rounding
 NUDGE = 0.1  # standard errors, with the others held: clear of zero or a bound, at no real cost in fit
 
@@ -33,7 +36,7 @@ Box = Mapping[str, tuple[float, float]]
 
 
 class Optimum(NamedTuple):
-    """`regular` is false where the curve has lost a parameter, as on a plateau or on the way to infinity."""
+    """`regular` is false where a parameter is not identified, as on a plateau or where it diverges."""
 
     values: dict[str, float]
     cost: float  # the weighted sum of squares
@@ -66,137 +69,145 @@ def search(
 def search_each(
     tree: Tree, tables: Sequence[Rows], bounds: Box, start: Mapping[str, float]
 ) -> list[list[Optimum]]:
-    """`search` for many data sets. Optima that their `variance` shows to be far worse are left out."""
+    """`search` for many data sets. With a finite `variance`, far worse optima are left out."""
     box = {
         name: bounds.get(name, (-math.inf, math.inf)) for name in names(tree) if name not in tables[0].columns
     }
-    found: dict[int, list[Optimum]] = {}
+    optima: dict[int, list[Optimum]] = {}
     for places in batches([len(rows.response) for rows in tables], TOGETHER):
-        found |= zip(places, _search(tree, [tables[place] for place in places], box, start), strict=True)
-    return [found[place] for place in range(len(tables))]
+        optima |= zip(places, _search(tree, [tables[place] for place in places], box, start), strict=True)
+    return [optima[place] for place in range(len(tables))]
 
 
 def _search(tree: Tree, tables: Sequence[Rows], box: Box, start: Mapping[str, float]) -> list[list[Optimum]]:
     problem = full = Projection(tree, Stack.of(tables), box)
     samples, rows = tables, full.stack.response.shape[1]
     if rows > SAMPLED_ROWS:
-        samples = [own.sample(SAMPLED_ROWS, stream(0, "sample")) for own in tables]
+        samples = [table.sample(SAMPLED_ROWS, stream(0, "sample")) for table in tables]
         problem = Projection(tree, Stack.of(samples), box)
     given = torch.tensor([start.get(name, math.nan) for name in problem.names], dtype=torch.float64)
     explorer = Explorer(problem, samples, tables, box)
-    own, direct = explorer.follow(full, given)
-    found = explorer.explore(tree, own, direct)[:, : POLISHED.items(rows)]
-    theta = torch.cat([own[:, None], full.solve(found, explorer.everyone[:, None])[0]], 1)
-    owners, places = theta.isfinite().all(2).nonzero().T
-    theta, regular = _polish(full, theta[owners, places], owners)
+    followed, direct = explorer.follow(full, given)
+    explored = explorer.explore(tree, followed, direct)[:, : POLISHED.items(rows)]
+    theta = torch.cat([followed[:, None], full.solve(explored, explorer.everyone[:, None])[0]], 1)
+    datasets, places = theta.isfinite().all(2).nonzero().T
+    theta, regular = _polish(full, theta[datasets, places], datasets)
     written = [problem.names.index(name) for name in box]
-    theta = relabelled(problem, tree, plainest(problem, theta, owners, given, written), owners, given)
-    # Of equal optima, the start's own comes first, and then the plainest.
+    theta = relabelled(problem, tree, plainest(problem, theta, datasets, given, written), datasets, given)
+    # Of equal optima, the one from the start comes first, and then the one in the plainest form.
     order = awkwardness(problem, theta, given, written).where(places > 0, -math.inf).argsort(stable=True)
-    kept = order[_firsts(full, theta[order], owners[order])]
-    theta, owners, from_start = theta[kept], owners[kept], places[kept] == 0
+    kept = order[_firsts(full, theta[order], datasets[order])]
+    theta, datasets, from_start = theta[kept], datasets[kept], places[kept] == 0
     optima: list[list[Optimum]] = [[] for _ in tables]
     described = _described(
-        full, theta, owners, list(box), regular[kept], from_start, from_start & direct[owners]
+        full, theta, datasets, list(box), regular[kept], from_start, from_start & direct[datasets]
     )
-    for owner, optimum in zip(owners.tolist(), described, strict=True):
-        optima[owner].append(optimum)
-    for owner, listed in enumerate(optima):
+    for dataset, optimum in zip(datasets.tolist(), described, strict=True):
+        optima[dataset].append(optimum)
+    for dataset, listed in enumerate(optima):
         if listed and problem.searched and not min(listed, key=lambda optimum: optimum.cost).regular:
-            listed += _moderate(explorer, full, torch.tensor([owner]), list(box))
+            listed += _moderate(explorer, full, torch.tensor([dataset]), list(box))
     return [sorted(listed, key=lambda optimum: optimum.cost) for listed in optima]
 
 
-def _polish(full: Projection, theta: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
-    """To the end of each valley, unless the curve loses a parameter there; and which ends are regular."""
+def _polish(full: Projection, theta: Tensor, datasets: Tensor) -> tuple[Tensor, Tensor]:
+    """Converge on all rows, unless that leaves a parameter unidentified; and which results are regular."""
     if not len(theta):
-        return theta, owners > 0
+        return theta, datasets > 0
     size, rough = len(full.searched), theta
     if size:
         searched = least_squares(
-            owned(full.projected, owners),
+            by_problem(full.projected, datasets),
             theta[:, :size],
             full.searched_space,
             FINAL_STEPS,
             tolerance=ROUGH**2,
         ).theta
-        theta = full.solve(searched, owners)[0]
-    theta = least_squares(owned(full.residuals, owners), theta, full.space, LAST_STEPS).theta
-    if (regular := is_regular(full, theta, owners)).all():
+        theta = full.solve(searched, datasets)[0]
+    theta = least_squares(by_problem(full.residuals, datasets), theta, full.space, LAST_STEPS).theta
+    if (regular := is_regular(full, theta, datasets)).all():
         return theta, regular
     theta = theta.where(regular[:, None], rough)
-    return theta, is_regular(full, theta, owners)
+    return theta, is_regular(full, theta, datasets)
 
 
-def _firsts(full: Projection, theta: Tensor, owners: Tensor) -> Tensor:
-    """Which fits are finite, and not the same as an earlier one of their owner."""
-    residuals = full.residuals(theta, owners)[0]
-    later, earlier = (owners[:, None] == owners).tril(-1).nonzero().T
-    same = same_fit(residuals[later], residuals[earlier], rounding_of(full)[owners[later]])
+def _firsts(full: Projection, theta: Tensor, datasets: Tensor) -> Tensor:
+    """Which fits are finite, and not the same as an earlier one of their data set."""
+    residuals = full.residuals(theta, datasets)[0]
+    later, earlier = (datasets[:, None] == datasets).tril(-1).nonzero().T
+    same = same_fit(residuals[later], residuals[earlier], rounding_of(full)[datasets[later]])
     return squares(residuals).isfinite().index_fill(0, later[same], False)
 
 
-def _moderate(explorer: Explorer, full: Projection, owner: Tensor, free: list[str]) -> list[Optimum]:
-    """No or one point: the best-determined that fits about as well as an optimum at infinity."""
-    problem, starts = explorer.problem, explorer.promising(explorer.guesses(owner, "moderate"), owner)[0]
-    found = [starts[starts.isfinite().all(1)]]
-    if not len(found[0]):
+def _moderate(explorer: Explorer, full: Projection, dataset: Tensor, free: list[str]) -> list[Optimum]:
+    """For an optimum at infinity, the best-determined point that fits about as well, if there is one."""
+    problem, starts = explorer.problem, explorer.promising(explorer.guesses(dataset, "moderate"), dataset)[0]
+    path = [starts[starts.isfinite().all(1)]]
+    if not len(path[0]):
         return []
-    residuals = owned(problem.projected, owner.expand(len(found[0])))
+    residuals = by_problem(problem.projected, dataset.expand(len(path[0])))
     for _ in range(STEPS):
-        found.append(
-            least_squares(residuals, found[-1], problem.searched_space, 2, damping=FIRST_DAMPING).theta
+        path.append(
+            least_squares(residuals, path[-1], problem.searched_space, 2, damping=FIRST_DAMPING).theta
         )
-    theta, cost = problem.solve(torch.cat(found), owner)
-    theta = theta[cost <= cost.min() * (1 + 1 / problem.stack.sizes[owner])]
-    merit = _least_singular(problem.residuals(theta, owner)[1]) * is_regular(problem, theta, owner)
+    theta, cost = problem.solve(torch.cat(path), dataset)
+    theta = theta[cost <= cost.min() * (1 + 1 / problem.stack.sizes[dataset])]
+    merit = _least_singular(problem.residuals(theta, dataset)[1]) * is_regular(problem, theta, dataset)
     theta = theta[merit.argmax(0, keepdim=True)]
-    regular = is_regular(full, theta, owner)
-    return _described(full, theta, owner, free, regular, ~regular, ~regular) if regular.all() else []
+    regular = is_regular(full, theta, dataset)
+    return _described(full, theta, dataset, free, regular, ~regular, ~regular) if regular.all() else []
 
 
 def _described(
-    full: Projection, theta: Tensor, owners: Tensor, free: list[str], regular: Tensor, *origins: Tensor
+    full: Projection,
+    theta: Tensor,
+    datasets: Tensor,
+    free: list[str],
+    regular: Tensor,
+    from_start: Tensor,
+    direct: Tensor,
 ) -> list[Optimum]:
-    """`origins` are `from_start` and `direct`."""
-    residuals, slopes = full.residuals(theta, owners)
-    cost, sizes, low, high = squares(residuals), full.stack.sizes[owners], full.space.lower, full.space.upper
-    room = (NUDGE * (cost / sizes).sqrt()[:, None] / slopes.norm(dim=2)).nan_to_num(0, 0, 0)
+    residuals, jacobian = full.residuals(theta, datasets)
+    cost, sizes, low, high = (
+        squares(residuals),
+        full.stack.sizes[datasets],
+        full.space.lower,
+        full.space.upper,
+    )
+    room = (NUDGE * (cost / sizes).sqrt()[:, None] / jacobian.norm(dim=2)).nan_to_num(0, 0, 0)
     room = room.minimum(NUDGE * (high - low)) * regular[:, None]
     moved = theta.where(theta.abs() > room, room.copysign(theta)).clamp(low + room, high - room)
     moved = moved.clamp(low.nextafter(high), high.nextafter(low))
     written = [full.names.index(name) for name in free]
-    values, starts = (
-        [dict(zip(free, row, strict=True)) for row in own[:, written].tolist()] for own in (theta, moved)
-    )
-    fitted = [
-        row[:size] for row, size in zip(full.curve(theta, owners).numpy(), sizes.long().tolist(), strict=True)
-    ]
-    flags = (origin.tolist() for origin in origins)
-    return list(map(Optimum, values, cost.tolist(), fitted, regular.tolist(), starts, *flags))
+    values = [dict(zip(free, row, strict=True)) for row in theta[:, written].tolist()]
+    starts = [dict(zip(free, row, strict=True)) for row in moved[:, written].tolist()]
+    curves = full.curve(theta, datasets).numpy()
+    fitted = [curve[:size] for curve, size in zip(curves, sizes.long().tolist(), strict=True)]
+    fields = values, cost.tolist(), fitted, regular.tolist(), starts, from_start.tolist(), direct.tolist()
+    return [Optimum(*row) for row in zip(*fields, strict=True)]
 
 
-def is_regular(full: Projection, theta: Tensor, owners: Tensor) -> Tensor:
+def is_regular(full: Projection, theta: Tensor, datasets: Tensor) -> Tensor:
     """(N,): whether every parameter has an effect of its own on the curve."""
-    stack, (residuals, slopes) = full.stack, full.residuals(theta, owners)
-    effects = (slopes.norm(dim=2) * theta.abs())[:, : len(full.searched)]
-    least = PLATEAU * (squares(residuals) / stack.sizes[owners]).sqrt()[:, None]
-    # Far out, huge terms cancel, and their rounding passes for an effect.
-    largest = (stack.response * stack.precision).abs().amax(1, keepdim=True)[owners]
-    sharp = full.rounding(theta, owners) <= least + EXACT * largest
-    determined = (effects >= least).all(1) & (_least_singular(slopes) > SINGULAR)
-    return determined & sharp.all(1) & ~_is_staircase(full, theta, owners)
+    stack, (residuals, jacobian) = full.stack, full.residuals(theta, datasets)
+    effects = (jacobian.norm(dim=2) * theta.abs())[:, : len(full.searched)]
+    least = PLATEAU * (squares(residuals) / stack.sizes[datasets]).sqrt()[:, None]
+    # At extreme values huge terms cancel, and their rounding error can look like an effect.
+    largest = (stack.response * stack.precision).abs().amax(1, keepdim=True)[datasets]
+    sharp = full.rounding(theta, datasets) <= least + EXACT * largest
+    determined = (effects >= least).all(1) & (_least_singular(jacobian) > SINGULAR)
+    return determined & sharp.all(1) & ~_is_staircase(full, theta, datasets)
 
 
-def _is_staircase(full: Projection, theta: Tensor, owners: Tensor) -> Tensor:
+def _is_staircase(full: Projection, theta: Tensor, datasets: Tensor) -> Tensor:
     """(N,): whether rounding has made steps of the curve, as of 1 - exp(-x/tau) when tau is 1e15."""
-    curve, flat = full.curve(theta, owners), torch.zeros(len(theta), dtype=torch.bool)
+    curve, flat = full.curve(theta, datasets), torch.zeros(len(theta), dtype=torch.bool)
     for place in range(len(full.searched)):
         nudged = theta.clone()
         nudged[:, place] *= 1 + SMALL_CHANGE
-        flat |= (full.curve(nudged, owners) == curve).all(1)
+        flat |= (full.curve(nudged, datasets) == curve).all(1)
     return flat
 
 
-def _least_singular(slopes: Tensor) -> Tensor:
-    return torch.linalg.svdvals((slopes / slopes.abs().amax(2, keepdim=True)).nan_to_num(0, 0, 0))[:, -1]
+def _least_singular(jacobian: Tensor) -> Tensor:
+    return torch.linalg.svdvals((jacobian / jacobian.abs().amax(2, keepdim=True)).nan_to_num(0, 0, 0))[:, -1]

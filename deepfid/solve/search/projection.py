@@ -1,8 +1,8 @@
-"""The residuals of a formula and their slopes, for batches of data sets and of parameter values.
+"""The residuals of a formula and their Jacobian, for batches of data sets and of parameter values.
 
 Variable projection solves for the linear parameters at each value of the others, so that only those need
-to be searched. Its slopes here are Kaufman's: the curve's own, less their part along the linear terms.
-Parameters have the shape (..., p), and `owners`, which broadcasts to (...), says whose data each is for.
+to be searched. Its Jacobian here is Kaufman's: that of the curve, less its part along the linear terms.
+Parameters have the shape (..., p). `datasets`, which broadcasts to (...), is the index of each one's data.
 """
 
 import math
@@ -22,7 +22,7 @@ from deepfid.solve.search.linear import linear_terms
 from deepfid.solve.search.rows import Stack
 
 _OFF_BOUND = 1e-6  # of its overshoot: how far inside its bound a linear parameter is held
-_REMEMBERED = 32  # formulas; a session seldom goes back and forth among more
+_REMEMBERED = 32  # formulas; a program seldom goes back and forth among more
 
 
 class Form:
@@ -36,14 +36,14 @@ class Form:
         self.program = program = Program(self.names)
         self.curve, self.offset = program.add(tree), program.add(self.terms.get(None, Number(0.0)))
         self.columns = tuple(program.add(self.terms[name]) for name in self.solved)
-        self.slopes = (*(program.slope(self.curve, name) for name in self.searched), *self.columns)
+        self.derivatives = (*(program.slope(self.curve, name) for name in self.searched), *self.columns)
 
 
 _form = lru_cache(_REMEMBERED)(Form)
 
 
 class Evaluation(NamedTuple):
-    """The data of some owners, and all that has been worked out at their parameters so far."""
+    """Some data sets, and the values of the formula that have been computed for them so far."""
 
     values: Values
     response: Tensor
@@ -51,7 +51,7 @@ class Evaluation(NamedTuple):
 
 
 class LinearFit(NamedTuple):
-    """The best linear parameters at given values of the others. Rows are times their precision."""
+    """The best linear parameters at given values of the others. Rows are weighted by `precision`."""
 
     solved: Tensor  # (..., k)
     residuals: Tensor  # (..., m): the curve less the response
@@ -66,61 +66,62 @@ class Projection:
         self.space, self.searched_space = _box(bounds, self.names), _box(bounds, self.searched)
         self._solved_space = _box(bounds, self.solved)
         self._known = self.form.program.prepared(stack.columns)
-        self._weighted = not bool((stack.precision == 1).all())
-        self._own = [step for step, value in self._known.items() if value.ndim]
-        self._packed = torch.stack(
-            [*map(self._known.__getitem__, self._own), stack.response, stack.precision]
-        )
+        self._has_weights = not bool((stack.precision == 1).all())
+        self._row_steps = [step for step, value in self._known.items() if value.ndim]
+        per_row = [self._known[step] for step in self._row_steps]
+        self._packed = torch.stack([*per_row, stack.response, stack.precision])
 
-    def at(self, theta: Tensor, owners: Tensor) -> Evaluation:
-        """theta may hold the searched parameters alone."""
+    def at(self, theta: Tensor, datasets: Tensor) -> Evaluation:
+        """Start an evaluation at theta, which may hold the searched parameters alone."""
         if len(self.stack.sizes) == 1:
             point = Evaluation(dict(self._known), self.stack.response, self.stack.precision)
         else:
-            *own, response, precision = self._packed[:, owners].unbind()
-            point = Evaluation(self._known | dict(zip(self._own, own, strict=True)), response, precision)
-        self._give(point, self.names, theta)
-        return point if self._weighted else point._replace(precision=None)
+            *row_values, response, precision = self._packed[:, datasets].unbind()
+            point = Evaluation(
+                self._known | dict(zip(self._row_steps, row_values, strict=True)), response, precision
+            )
+        self._assign(point, self.names, theta)
+        return point if self._has_weights else point._replace(precision=None)
 
-    def curve(self, theta: Tensor, owners: Tensor) -> Tensor:
+    def curve(self, theta: Tensor, datasets: Tensor) -> Tensor:
         """(..., m), for full vectors."""
-        (curve,) = self.form.program.run(self.at(theta, owners).values, (self.form.curve,))
+        (curve,) = self.form.program.run(self.at(theta, datasets).values, (self.form.curve,))
         return curve.expand(*theta.shape[:-1], self.stack.response.shape[1])
 
-    def rounding(self, theta: Tensor, owners: Tensor) -> Tensor:
+    def rounding(self, theta: Tensor, datasets: Tensor) -> Tensor:
         """(N, m), in residuals: how far the curve as written lies from the sum of its linear terms."""
-        form, point = self.form, self.at(theta, owners)
+        form, point = self.form, self.at(theta, datasets)
         curve, offset, *terms = form.program.run(point.values, (form.curve, form.offset, *form.columns))
         parts = [term * theta[:, place, None] for place, term in enumerate(terms, len(self.searched))]
-        return (curve - sum(parts, offset)).abs() * self.stack.precision[owners]
+        return (curve - sum(parts, offset)).abs() * self.stack.precision[datasets]
 
     def residuals(
-        self, theta: Tensor, owners: Tensor, response: Tensor | None = None
+        self, theta: Tensor, datasets: Tensor, response: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """(N, m) and their slopes (N, p, m), for full vectors. `response` stands in for the owners' own."""
-        point = self.at(theta, owners)
-        curve, *slopes = self.form.program.run(point.values, (self.form.curve, *self.form.slopes))
+        """(N, m) and their Jacobian (N, p, m), for full vectors. `response` replaces the data sets'."""
+        point = self.at(theta, datasets)
+        curve, *derivatives = self.form.program.run(point.values, (self.form.curve, *self.form.derivatives))
         shape = len(theta), point.response.shape[-1]
-        misses = (curve - (point.response if response is None else response)).expand(shape)
-        return _weighed(misses, point), _columns(slopes, shape, point).nan_to_num(0, 0, 0)
+        residuals = (curve - (point.response if response is None else response)).expand(shape)
+        return _weighted(residuals, point), _columns(derivatives, shape, point).nan_to_num(0, 0, 0)
 
-    def projected(self, searched: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
+    def projected(self, searched: Tensor, datasets: Tensor) -> tuple[Tensor, Tensor]:
         """The same as functions of the searched parameters alone."""
-        point = self.at(searched, owners)
+        point = self.at(searched, datasets)
         linear = self.regress(point, bounded=True)
         residuals = linear.residuals.expand(len(searched), -1)
         return residuals, across(self.searched_slopes(point, linear.solved, residuals.shape), linear.basis)
 
-    def solve(self, searched: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
+    def solve(self, searched: Tensor, datasets: Tensor) -> tuple[Tensor, Tensor]:
         """Full vectors, and their sums of squares."""
-        solved, residuals, *_ = self.regress(self.at(searched, owners), bounded=True)
+        solved, residuals, *_ = self.regress(self.at(searched, datasets), bounded=True)
         leading = searched.shape[:-1]
         return torch.cat([searched, solved.expand(*leading, -1)], -1), squares(residuals).expand(leading)
 
     def regress(self, point: Evaluation, bounded: bool) -> LinearFit:
         """Unless `bounded`, the linear parameters may leave their bounds."""
         offset, *terms = self.form.program.run(point.values, (self.form.offset, *self.form.columns))
-        left = _weighed(point.response - offset, point)
+        left = _weighted(point.response - offset, point)
         columns = _columns(terms, np.broadcast_shapes(point.response.shape, *(t.shape for t in terms)), point)
         solved, *factors = _regress(columns, left)
         space = self._solved_space
@@ -131,12 +132,12 @@ class Projection:
         return LinearFit(solved, combined(columns, solved) - left, *factors)
 
     def searched_slopes(self, point: Evaluation, solved: Tensor, shape: Sequence[int]) -> Tensor:
-        """(..., s, m), at these values of the linear parameters. `shape` is (..., m)."""
-        self._give(point, self.solved, solved)
-        slopes = self.form.program.run(point.values, self.form.slopes[: len(self.searched)])
-        return _columns(slopes, shape, point).nan_to_num(0, 0, 0)
+        """The Jacobian (..., s, m) at these values of the linear parameters. `shape` is (..., m)."""
+        self._assign(point, self.solved, solved)
+        derivatives = self.form.program.run(point.values, self.form.derivatives[: len(self.searched)])
+        return _columns(derivatives, shape, point).nan_to_num(0, 0, 0)
 
-    def _give(self, point: Evaluation, names: Sequence[str], theta: Tensor) -> None:
+    def _assign(self, point: Evaluation, names: Sequence[str], theta: Tensor) -> None:
         for name, column in zip(names, theta.unsqueeze(-1).unbind(-2), strict=False):
             point.values[self.form.program.places[name]] = column
 
@@ -157,7 +158,7 @@ def _regress(columns: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return solve_upper(root, along(basis, target)), basis, root
 
 
-def _weighed(values: Tensor, point: Evaluation) -> Tensor:
+def _weighted(values: Tensor, point: Evaluation) -> Tensor:
     return values if point.precision is None else values * point.precision
 
 

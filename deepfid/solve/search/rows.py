@@ -19,8 +19,8 @@ _EXTREME = 16  # one in so many sampled rows is among the furthest from the medi
 class Rows:
     """`precision` multiplies each residual. A column may be a single number.
 
-    For normal noise, `variance` is the least that such a residual is known to have, which may be 0.
-    For any other it is infinite: a sum of squares then rules no optimum out.
+    For normal noise, `variance` is a known lower bound on the variance of such a residual, and may be 0.
+    For other noise it is infinite, since a sum of squares then cannot rule out any optimum.
     """
 
     columns: dict[str, Tensor]
@@ -46,13 +46,13 @@ class Rows:
 
     @cached_property
     def interest(self) -> np.ndarray:
-        """A chance for each row: half is shared equally, and half goes to rows that stand out."""
+        """The probability of drawing each row: half is uniform, and half favours rows far from the median."""
         distance = (self.response - self.response.median()).abs().numpy()
         squares = (distance / distance.max()) ** 2 if distance.any() else np.ones_like(distance)
         return (squares / squares.sum() + 1 / len(squares)) / 2
 
     def sample(self, most: int, rng: np.random.Generator) -> "Rows":
-        """At random, since every k-th row would make slow aliases of fast waves."""
+        """At most `most` rows, at random, since taking every k-th row would alias fast waves."""
         if len(self.response) <= most:
             return self
         order = rng.random(len(self.response))
@@ -88,16 +88,15 @@ class Stack:
 
 
 def batches(sizes: Sequence[int], budget: Budget) -> list[list[int]]:
-    """The places of data sets with these numbers of rows, in batches that need little padding."""
+    """The indices of data sets with these numbers of rows, in batches that need little padding."""
     classes: dict[int, list[int]] = {}
     for place, size in enumerate(sizes):
         classes.setdefault(size.bit_length(), []).append(place)
-    return [
-        places[first : first + count]
-        for bits, places in classes.items()
-        for count in [budget.items(2**bits)]
-        for first in range(0, len(places), count)
-    ]
+    batched = []
+    for bits, places in classes.items():
+        count = budget.items(2**bits)
+        batched += [places[first : first + count] for first in range(0, len(places), count)]
+    return batched
 
 
 def _floats(values: ArrayLike) -> Tensor:

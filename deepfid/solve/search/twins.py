@@ -22,7 +22,7 @@ from deepfid.solve.search.projection import Projection
 from deepfid.solve.search.rows import Rows, Stack
 
 MOST_PARAMETERS = 100  # each level of a group is one, and a twin is a fit of them all
-BORDER_DRAWS = 200  # show the spread of a coefficient well enough to weigh it
+BORDER_DRAWS = 200  # enough draws to estimate the spread of a contrast, which weights it
 
 Contrast = Callable[[Tensor], Tensor]  # from theta (N, p) to values (N, c) that its twin has negated
 
@@ -40,9 +40,8 @@ def twins_of(model: CurveModel, estimate: Mapping[str, float]) -> list[Twin]:
         return []
     tree, columns = by_levels(model.data), curve_columns(model)
     bounds = {name: model.parameters[name].interval for name in names(tree) if name in estimate}
-    if not exchanges(
-        tree, frozenset(name for name in columns if name not in model.parameters), frozenset(bounds)
-    ):
+    data_columns = frozenset(name for name in columns if name not in model.parameters)
+    if not exchanges(tree, data_columns, frozenset(bounds)):
         return []
     problem = Projection(tree, Stack.of([Rows.of(columns, model.data.shown)]), bounds)
     theta, twins = torch.tensor([[estimate[name] for name in problem.names]], dtype=torch.float64), []
@@ -117,7 +116,10 @@ class _Border:
 def _traded_spreads(
     model: CurveModel, estimate: Mapping[str, float], changed: Mapping[str, float]
 ) -> dict[str, float] | None:
-    """Random effects go with their parameters. None if only one of a pair has any: then the data choose."""
+    """The spreads of random effects, exchanged along with their parameters.
+
+    None if only one parameter of a pair has random effects, since the data then tell the two apart.
+    """
     spreads = {(term.by, name): term.spread(name) for term in model.data.terms for name in term.parameters}
     traded = {}
     for (by, name), spread in spreads.items():

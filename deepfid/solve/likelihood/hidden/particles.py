@@ -70,13 +70,8 @@ def _paths(
             for lag, factor in enumerate(factors, start=1):
                 steps[row].addcmul_(factor[row], steps[row + lag])
         deviation, (exponential, linear, square) = paths[: len(white)], terms[:, rows]
-        logs = (
-            (-2 * deviation)
-            .exp_()
-            .mul_(exponential)
-            .addcmul_(linear.addcmul(square, deviation), deviation)
-            .sum(0)
-        )
+        logs = (-2 * deviation).exp_().mul_(exponential)
+        logs = logs.addcmul_(linear.addcmul(square, deviation), deviation).sum(0)
         logs = logs.nan_to_num_(-math.inf, -math.inf)
         log += logs.logsumexp(0) - math.log(count)
         parents = _resampled(logs, rng)

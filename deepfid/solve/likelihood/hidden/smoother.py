@@ -104,11 +104,8 @@ def scale_mode(
         sizes = squares.sqrt()
         logs = sizes.maximum(LEAST_SHARE * sizes.mean(1, keepdim=True)).log_().sub_(LOG_MEAN)
         signal = smooth(line, Sites(logs, torch.full_like(logs, LOG_VARIANCE))).signal[0]
-    signal, last_step, active = (
-        signal.clone(),
-        torch.full_like(signal[:, 0], math.inf),
-        torch.arange(len(data)),
-    )
+    signal, active = signal.clone(), torch.arange(len(data))
+    last_step = torch.full_like(signal[:, 0], math.inf)
     for _ in range(NEWTON_STEPS):
         here = signal[active]
         move = smooth(line, scale_sites(squares, here)).signal[0].sub_(here)
@@ -142,9 +139,8 @@ def nonlinear_mode(
         if not len(active):
             break
         length = sizes.minimum(radius[active])
-        trial_line, trial_log, trial_move = evaluate(
-            active, line.noise[active] + move[active] * (length / sizes)[:, None]
-        )
+        trial_u = line.noise[active] + move[active] * (length / sizes)[:, None]
+        trial_line, trial_log, trial_move = evaluate(active, trial_u)
         better = (trial_log >= log_joint[active] - tolerance * length) & trial_move.sum(1).isfinite()
         radius[active] = torch.where(better, radius[active].maximum(2 * length), length / 3)
         line.put(active[better], trial_line.only(better))
