@@ -1,8 +1,8 @@
 """Run Markov chains until each data set has ESS >= MARGIN * draws and R-hat <= RHAT, or its budget is spent.
 
 A data set leaves the batch as soon as it is done, so a hard one does not hold up the others. The effective
-size is the least over the parameters, for their centres and for their spreads, and it counts disagreement
-between chains against itself.
+size is the least over the parameters, for both their location and their spread. Disagreement between chains
+lowers it.
 """
 
 import math
@@ -22,12 +22,12 @@ from deepfid.methods.settings import Settings
 RHAT = 1.05  # the customary limit, above which chains are taken to disagree
 HOPELESS, FAIR_TRIAL = 1.6, 0.25  # an R-hat this high after this share of the budget ends the run early
 MARGIN = 1.5  # thinning a chain to `draws` rows loses a little, which this makes up
-SHORTEST = 30  # transitions before the first verdict; fewer say little about autocorrelation
-LEAST_PER_CHAIN = 1.5  # with fewer effective draws than this for each chain, the chains have not even met
-FEWEST_TRANSITIONS = 8  # split chains any shorter give no effective size worth the name
+SHORTEST = 30  # transitions before the first convergence check; fewer say little about autocorrelation
+LEAST_PER_CHAIN = 1.5  # effective draws for each chain; with fewer, the chains have not mixed at all
+FEWEST_TRANSITIONS = 8  # shorter split chains give no usable effective size
 DRAWS_PER_CHAIN = 32  # with fewer, R-hat is high by chance
 FEWEST_CHAINS, MOST_CHAINS = 6, 64  # enough to compare, and not so many that warming up is most of the work
-BLOCK_DIVISOR, SHORTEST_BLOCK = 5, 10  # a run grows by a fifth between verdicts, so it overshoots little
+BLOCK_DIVISOR, SHORTEST_BLOCK = 5, 10  # a run grows by a fifth between checks, so it overshoots little
 
 
 class Chains(Protocol):
@@ -54,17 +54,18 @@ class Traces:
     def thinned(self, name: str, count: int) -> np.ndarray:
         """At most `count` values of a trace, evenly spread over chains and time."""
         trace = self.traces[name]
-        return _spaced(trace, count).swapaxes(0, 1).reshape(-1, *trace.shape[2:])[:count]
+        return _evenly_spaced(trace, count).swapaxes(0, 1).reshape(-1, *trace.shape[2:])[:count]
 
-    def draws(self, count: int, diagnostics: dict[str, Any], doubts: list[Doubt], cure: str) -> Draws:
-        """The outcome, with the effective size of the rows handed back. `cure` is for a failure."""
+    def draws(self, count: int, diagnostics: dict[str, Any], doubts: list[Doubt], if_failed: str) -> Draws:
+        """The thinned draws and their effective size. `if_failed` is the remedy if the chains did not mix."""
         chains, length, parameters = self.traces["theta"].shape
         if not self.ess >= min(LEAST_PER_CHAIN * chains, count / 2):
             cause = f"The {chains} chains did not mix in {length:,} transitions (R-hat {self.rhat:.2f})."
-            return Draws.failed(parameters, SamplingError(cause, cure))
+            return Draws.failed(parameters, SamplingError(cause, if_failed))
         values = self.thinned("theta", count)
-        kept = _spaced(self.traces["theta"], count)
-        ess = min(self.ess, len(values), _judge(kept)[0] if kept.shape[1] >= FEWEST_TRANSITIONS else math.inf)
+        kept = _evenly_spaced(self.traces["theta"], count)
+        thinned_ess = _ess_and_rhat(kept)[0] if kept.shape[1] >= FEWEST_TRANSITIONS else math.inf
+        ess = min(self.ess, len(values), thinned_ess)
         if self.rhat > RHAT:
             message = f"The chains disagree (R-hat {self.rhat:.2f}), so the intervals may be wrong."
             remedy = (
@@ -100,9 +101,10 @@ def run_chains(
                 traces[name] = np.concatenate([traces[name], new], axis=2) if length else new
             length += block
             for row, dataset in enumerate(active):
-                own = {name: trace[row].copy() for name, trace in traces.items()}
-                runs[dataset] = Traces(own, *_judge(own["theta"]))
-            going = [row for row, at in enumerate(active) if not _over(runs[at], wanted, length / longest)]
+                history = {name: trace[row].copy() for name, trace in traces.items()}
+                runs[dataset] = Traces(history, *_ess_and_rhat(history["theta"]))
+            spent = length / longest
+            going = [row for row, index in enumerate(active) if not _should_stop(runs[index], wanted, spent)]
             active = [active[row] for row in going]
             traces = {name: trace[going] for name, trace in traces.items()}
             chains.keep(going)
@@ -113,8 +115,8 @@ def run_chains(
     return [runs[dataset] for dataset in range(datasets)]
 
 
-def _over(run: Traces, wanted: float, spent: float) -> bool:
-    """Whether a run has enough, has spent its budget, or a fair share with the chains still far apart."""
+def _should_stop(run: Traces, wanted: float, spent: float) -> bool:
+    """Whether a run has converged, spent its budget, or spent part of it with the chains far apart."""
     return (
         spent >= 1
         or (run.ess >= wanted and run.rhat <= RHAT)
@@ -122,13 +124,14 @@ def _over(run: Traces, wanted: float, spent: float) -> bool:
     )
 
 
-def _spaced(trace: np.ndarray, count: int) -> np.ndarray:
+def _evenly_spaced(trace: np.ndarray, count: int) -> np.ndarray:
     chains, length = trace.shape[:2]
     return trace[:, np.linspace(0, length - 1, min(math.ceil(count / chains), length)).round().astype(int)]
 
 
-def _judge(theta: np.ndarray) -> tuple[float, float]:
+def _ess_and_rhat(theta: np.ndarray) -> tuple[float, float]:
     """The least effective size and the largest R-hat of (C, T, p) draws."""
-    centres = np.moveaxis(theta, -1, 0)
-    both = np.concatenate([centres, np.abs(centres - np.median(centres, axis=(1, 2), keepdims=True))])
+    chains = np.moveaxis(theta, -1, 0)
+    folded = np.abs(chains - np.median(chains, axis=(1, 2), keepdims=True))
+    both = np.concatenate([chains, folded])
     return float(np.nan_to_num(chain_ess(both)).min()), float(np.nan_to_num(rhat(both), nan=np.inf).max())

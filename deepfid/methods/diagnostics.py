@@ -12,10 +12,10 @@ import torch
 
 from deepfid.numerics.ranks import midranks
 
-PRIOR_SHAPE, PRIOR_WEIGHT = 0.5, 10  # the weak prior of Pareto smoothed importance sampling steadies k
-SHORTEST_TAIL = 5  # fewer weights cannot show a shape
-PARTS = 4  # as two chains, each split in half
-EVEN_TAIL = 0.5  # tied weights within this factor of the largest are harmless
+PRIOR_SHAPE, PRIOR_WEIGHT = 0.5, 10  # the weak prior on k from Pareto smoothed importance sampling
+SHORTEST_TAIL = 5  # weights in the tail; fewer cannot estimate a shape
+PARTS = 4  # for split R-hat: as many as two chains, each split in half
+TIED_TAIL = 0.5  # tied weights within this factor of the largest are harmless
 
 
 def rhat(chains: np.ndarray) -> np.ndarray:
@@ -26,9 +26,9 @@ def rhat(chains: np.ndarray) -> np.ndarray:
 
 
 def split_rhat(values: np.ndarray) -> float:
-    """The largest split R-hat of (N, p) draws that come from no chains, cut into consecutive parts.
+    """The largest split R-hat of (N, p) draws that are not from chains, cut into consecutive parts.
 
-    It is not rank-normalised, since sorting would take longer than many a sampler does.
+    It is not rank-normalised, since sorting would take longer than some of the samplers.
     """
     if (length := len(values) // PARTS) < 2:
         return math.nan
@@ -49,8 +49,8 @@ def chain_ess(chains: np.ndarray) -> np.ndarray:
         correlation = 1 - (within[..., None] - covariance) / pooled[..., None]
     correlation[..., 0] = 1
     pairs = correlation[..., 0 : length - 1 : 2] + correlation[..., 1:length:2]
-    time = 2 * np.minimum.accumulate(pairs, -1).clip(0).sum(-1) - 1
-    return count * length / np.maximum(time, 1 / math.log10(count * length + 10))
+    autocorrelation_time = 2 * np.minimum.accumulate(pairs, -1).clip(0).sum(-1) - 1
+    return count * length / np.maximum(autocorrelation_time, 1 / math.log10(count * length + 10))
 
 
 def pareto_k(log_weights: np.ndarray) -> np.ndarray:
@@ -60,26 +60,26 @@ def pareto_k(log_weights: np.ndarray) -> np.ndarray:
     """
     total = log_weights.shape[-1]
     size = max(min(total // 5, int(3 * math.sqrt(total))), SHORTEST_TAIL)
-    top = np.sort(np.partition(log_weights, total - size - 1, -1)[..., -size - 1 :], -1)
+    largest = np.sort(np.partition(log_weights, total - size - 1, -1)[..., -size - 1 :], -1)
     with np.errstate(all="ignore"):
-        weights = np.exp(top - top[..., -1:])
+        weights = np.exp(largest - largest[..., -1:])
         excess = weights[..., 1:] - weights[..., :1]
         points = 20 + int(math.sqrt(size))
         grid = (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * excess[..., size // 4, None])
         grid += 1 / excess[..., -1:]
         shapes = np.log1p(-grid[..., None] * excess[..., None, :]).mean(-1)
-        fit = size * (np.log(-grid / shapes) - shapes - 1)
-        share = np.exp(fit - fit.max(-1, keepdims=True))
-        best = (grid * share).sum(-1) / share.sum(-1)
+        profile = size * (np.log(-grid / shapes) - shapes - 1)
+        posterior = np.exp(profile - profile.max(-1, keepdims=True))
+        best = (grid * posterior).sum(-1) / posterior.sum(-1)
         shape = np.log1p(-best[..., None] * excess).mean(-1)
     k = (size * shape + PRIOR_WEIGHT * PRIOR_SHAPE) / (size + PRIOR_WEIGHT)
     threshold = weights[..., 0]  # relative to the largest weight; NaN if none is finite
     fitted = np.isfinite(k) & (threshold > 0)
-    return np.where(fitted, k, np.where(threshold > EVEN_TAIL, 0.0, np.inf))
+    return np.where(fitted, k, np.where(threshold > TIED_TAIL, 0.0, np.inf))
 
 
 def end_errors(values: np.ndarray, level: float, ess: float) -> np.ndarray:
-    """(2, p): the Monte Carlo standard errors of the lower and upper ends, from (N, p) draws worth `ess`."""
+    """(2, p): the Monte Carlo standard errors of both ends, from (N, p) draws of effective size `ess`."""
     ends = np.array([1 - level, 1 + level]) / 2
     error = np.sqrt(ends * (1 - ends) / max(ess, 1.0))
     above, below = np.minimum(ends + 2 * error, 1), np.maximum(ends - 2 * error, 0)
@@ -98,6 +98,7 @@ def _normalised(chains: np.ndarray) -> np.ndarray:
 
 
 def _variances(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The within-chain and pooled variances of (..., C, T) values."""
     length = scores.shape[-1]
     within = scores.var(-1, ddof=1).mean(-1)
     return within, within * (length - 1) / length + scores.mean(-1).var(-1, ddof=1)

@@ -1,6 +1,6 @@
-"""The method for a simulator with no noise to read: draws from what a trained estimator says of the data.
+"""The method for a simulator that draws its noise internally: draws from a trained estimator's output.
 
-These draws are not fiducial. They show how the errors of the parameters go together, and calibration gives
+These draws are not fiducial. They show how the errors of the parameters are correlated, and calibration gives
 the intervals.
 """
 
@@ -18,7 +18,7 @@ from deepfid.generator.model import Model
 from deepfid.methods.sampler import Draws, without_chains
 from deepfid.methods.settings import Settings
 
-FEWEST_NEARBY = 100  # simulations: fewer leave a 5% tail to the regression's smoothness alone
+FEWEST_NEARBY = 100  # simulations near the estimate; with fewer, a 5% tail rests on smoothing alone
 
 
 def prepare(model: Model, observed: Tensor, settings: Settings, seed: int) -> Settings:
@@ -28,7 +28,7 @@ def prepare(model: Model, observed: Tensor, settings: Settings, seed: int) -> Se
         estimator = learn(model, learning, observed, device=settings.device, progress=settings.progress)
     else:
         estimator.check(model)
-    # The learning is dropped, since it may hold a Dask client, which a study could not send to its workers.
+    # `learning` is dropped, since it may hold a Dask client, which a study could not send to its workers.
     return replace(settings, calibrate=True, estimator=estimator, learning=None)
 
 
@@ -42,7 +42,10 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
 
 
 def estimator_doubts(estimator: Estimator, novelty: float, nearby: float) -> list[Doubt]:
-    """For a data set of this novelty, with so many calibration simulations near its estimate."""
+    """Doubts about a data set, from its novelty and the calibration simulations near its estimate.
+
+    `novelty` is its distance from the simulations, relative to that of the most unusual simulation.
+    """
     if novelty > 1:
         unlike = Doubt(
             "unlike-simulations",

@@ -51,9 +51,11 @@ def learn_metric(positions: Tensor, gradients: Tensor, fallback: Tensor) -> Metr
     directions = torch.linalg.svd(torch.cat([draws, forces], dim=1), full_matrices=False).Vh
     basis = directions[:, : min(RANK, count // DRAWS_PER_DIRECTION)].mT
     ridge = RIDGE * torch.eye(basis.shape[-1], dtype=basis.dtype, device=basis.device)
-    spread, stiffness = ((values @ basis).mT @ (values @ basis) + ridge for values in (draws, forces))
-    root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)
-    values, vectors = torch.linalg.eigh(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root)
+    projected = (draws @ basis, forces @ basis)
+    draw_covariance, force_covariance = (values.mT @ values + ridge for values in projected)
+    root, inverse_root = _power(force_covariance, 0.5), _power(force_covariance, -0.5)
+    geometric_mean = inverse_root @ _power(root @ draw_covariance @ root, 0.5) @ inverse_root
+    values, vectors = torch.linalg.eigh(geometric_mean)
     return Metric(scale, basis @ vectors, values.clamp(min=RIDGE**2).sqrt()[:, None] - 1)
 
 

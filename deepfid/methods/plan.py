@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Plan:
-    """A method, why it was chosen, and settings in which nothing is left to choose."""
+    """A method, why it was chosen, and its fully resolved settings."""
 
     method: str
     reason: str
@@ -57,7 +57,7 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
                 f"Censored data cannot be fitted with {model.name}. {obstacle}",
                 "Let the simulator itself censor, as with torch.minimum, and give the values as recorded.",
             )
-        method, reason = "afc" if obstacle else "exact", obstacle or _why_exact(model)
+        method, reason = ("afc", obstacle) if obstacle else ("exact", _why_exact(model))
     elif obstacle := METHODS[method].obstacle(model):
         raise ModelError(f"Method {method} does not apply to {model.name}. {obstacle}", "Use method auto.")
     if asked != "auto" and settings.calibrate == "auto" and not METHODS[method].screened:
@@ -79,7 +79,7 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
 
 
 def needs_estimator(model: Model, method: str, calibrate: Calibrate) -> bool:
-    """Whether a learned estimator gives the intervals: alone, or on top of AFC where no likelihood can."""
+    """Whether a learned estimator gives the intervals: alone, or after AFC if there is no likelihood."""
     if method == "learned" or model.own_noise:
         return method in ("auto", "learned")
     wanted = (method == "auto" and calibrate is not False) or (method == "afc" and calibrate is True)

@@ -13,7 +13,7 @@ from deepfid.methods.diagnostics import split_rhat
 from deepfid.methods.settings import Settings
 
 FEWEST_DRAWS = 100  # an interval's ends need a few draws beyond them
-INVALID_SHARE = 0.01  # fewer failed proposals than this cannot move an end by much
+INVALID_SHARE = 0.01  # a smaller share of failed proposals cannot move an interval's end by much
 
 
 @dataclass

@@ -25,7 +25,7 @@ class Options(TypedDict, total=False):
 
     Attributes:
         calibrate: whether intervals come from simulating the likelihood root in place of the draws. A fit's
-            default, "auto", does so for each quantity whose fiducial ends a quick screen doubts.
+            default, "auto", does so for each quantity whose fiducial interval fails a quick screen.
         eps: AFC's threshold on the distance. By default `keep` sets it.
         keep: with no `eps`, the share of a pilot batch that falls within the threshold; 0.05 by default.
         refine: Gauss-Newton steps on each of the encoder's proposals; 8 by default, and 0 in the paper.
@@ -70,7 +70,7 @@ class Settings:
     inverse: str = "auto"
     fae: "FAE | None" = None  # a trained encoder
     training: Training | None = None  # how to train one
-    sequential: bool | None = None  # None turns to sequential AFC where plain rejection starves
+    sequential: bool | None = None  # None uses sequential AFC where plain rejection accepts too few
     chains: int | None = None
     box: Mapping[str, Sequence[float]] | None = None  # the support of RTO's flat prior
     device: str | torch.device = "auto"

@@ -32,7 +32,7 @@ class Method:
     prepare: Callable[[Model, Tensor, Settings, int], Settings] | None = None
     # False for one that takes seconds for each data set and gains nothing from a batch.
     batched: bool = True
-    # Whether calibrate="auto" applies. The others are asked for in order to see their own intervals.
+    # Whether calibrate="auto" applies. Users choose the others to see their uncalibrated intervals.
     screened: bool = False
 
 
@@ -41,22 +41,23 @@ def _exact(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
         return regression.sample_model(model, observed, settings, rng)
     likelihood = fiducial_likelihood(model)
     if likelihood is None or isinstance(likelihood, str):
-        return (_more_noise if model.noise.size > model.size else closed_form.sample)(
-            model, observed, settings, rng
-        )
+        sampler = _more_noise_than_data if model.noise.size > model.size else closed_form.sample
+        return sampler(model, observed, settings, rng)
     outcomes = likelihood_importance.sample(likelihood, observed, settings, rng)
-    # The chains need no normal approximation to the latent noise, so they take what it served poorly.
+    # MCMC needs no normal approximation to the latent noise, so it takes over where that was poor.
     poor = [
         row for row, outcome in enumerate(outcomes) if likelihood_importance.wants_chains(likelihood, outcome)
     ]
-    if poor and model.noise.size > model.size and _allowing_latent(model) is None:
+    if poor and model.noise.size > model.size and _chains_obstacle(model) is None:
         for row, outcome in zip(poor, latent.sample(model, observed[poor], settings, rng), strict=True):
             outcomes[row] = outcome
     return outcomes
 
 
-def _more_noise(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
-    """Quadrature where each observation has two noise values of its own, and chains for what that leaves."""
+def _more_noise_than_data(
+    model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator
+) -> list[Draws]:
+    """Quadrature if each observation has two separate noise values, and MCMC for the other data sets."""
     outcomes = paired.sample(model, observed, settings, rng)
     if rest := [row for row in range(len(observed)) if row not in outcomes]:
         outcomes.update(zip(rest, latent.sample(model, observed[rest], settings, rng), strict=True))
@@ -65,22 +66,22 @@ def _more_noise(model: Model, observed: Tensor, settings: Settings, rng: np.rand
 
 def _exact_obstacle(model: Model) -> str | None:
     likelihood = fiducial_likelihood(model)
-    return (
-        _allowing_latent(model) if likelihood is None else likelihood if isinstance(likelihood, str) else None
-    )
+    if likelihood is None:
+        return _chains_obstacle(model)
+    return likelihood if isinstance(likelihood, str) else None
 
 
-def _recorded(model: Model) -> str | None:
+def _censoring_obstacle(model: Model) -> str | None:
     return None if model.censoring is None else "It compares exact values, and these are censored or rounded."
 
 
-_allowing_latent = partial(density_obstacle, latent=True)
+_chains_obstacle = partial(density_obstacle, latent=True)
 METHODS = {
-    "no_afc": Method(afc.sample_unrejected, _recorded, prepare=partial(afc.prepare, rejects=False)),
-    "afc": Method(afc.sample, _recorded, prepare=afc.prepare),
+    "no_afc": Method(afc.sample_unrejected, _censoring_obstacle, prepare=partial(afc.prepare, rejects=False)),
+    "afc": Method(afc.sample, _censoring_obstacle, prepare=afc.prepare),
     "exact": Method(_exact, _exact_obstacle, screened=True),
-    "latent": Method(partial(latent.sample, fall_back=False), _allowing_latent, screened=True),
-    "surface": Method(surface.sample, _allowing_latent, batched=False, screened=True),
+    "latent": Method(partial(latent.sample, fall_back=False), _chains_obstacle, screened=True),
+    "surface": Method(surface.sample, _chains_obstacle, batched=False, screened=True),
     "learned": Method(learned.sample, learning_obstacle, prepare=learned.prepare, screened=True),
     "hmc": Method(hmc.sample, density_obstacle, batched=False),
     "rto": Method(rto.sample, density_obstacle),

@@ -30,15 +30,15 @@ class Accepted:
         # The last row takes all that is rejected or is not needed.
         self.rows = like.new_empty(draws + 1, parameters + 1)
         self.invalid_example = like.new_zeros(1, parameters)
-        self.sums = like.new_zeros(4, dtype=torch.long)
+        self.sums = like.new_zeros(4, dtype=torch.long)  # the first four of `Counts`
         self.best, self.predicted = like.new_full((), math.inf), like.new_zeros(())
 
     def add(self, batch: NoiseBatch, theta: Tensor, distance: Tensor) -> None:
         real = torch.ones_like(distance, dtype=torch.bool) if batch.real is None else batch.real
         finite = distance < math.inf
         near, invalid = real & finite & (distance <= self.eps), real & ~finite
-        places = (near.cumsum(0) + (self.sums[2] - 1)).where(near, self.draws).clamp(max=self.draws)
-        self.rows.index_copy_(0, places, torch.cat([theta, distance[:, None]], 1))
+        indices = (near.cumsum(0) + (self.sums[2] - 1)).where(near, self.draws).clamp(max=self.draws)
+        self.rows.index_copy_(0, indices, torch.cat([theta, distance[:, None]], 1))
         failed = invalid.sum()
         example = theta.index_select(0, distance.argmax(0, keepdim=True))
         self.invalid_example = example.where(failed > 0, self.invalid_example)
@@ -56,16 +56,16 @@ class Accepted:
         self.predicted = torch.zeros_like(self.predicted)
 
 
-def read_counts(everyone: Sequence[Accepted]) -> list[Counts]:
-    """In one transfer."""
-    sums = torch.stack([one.sums for one in everyone])
-    extremes = torch.stack([torch.stack([one.best, one.predicted]) for one in everyone])
+def read_counts(datasets: Sequence[Accepted]) -> list[Counts]:
+    """Every data set's counts, in one transfer from the device."""
+    sums = torch.stack([one.sums for one in datasets])
+    extremes = torch.stack([torch.stack([one.best, one.predicted]) for one in datasets])
     rows = torch.cat([sums.to(extremes), extremes], 1).tolist()
     return [Counts(int(a), int(b), int(c), int(d), best, predicted) for a, b, c, d, best, predicted in rows]
 
 
-def read_draws(everyone: Sequence[Accepted], counts: Sequence[Counts]) -> tuple[list[Tensor], Tensor]:
+def read_draws(datasets: Sequence[Accepted], counts: Sequence[Counts]) -> tuple[list[Tensor], Tensor]:
     """Each data set's accepted rows, and a theta at which its simulator failed, if it did. On the CPU."""
-    kept = [one.rows[: min(count.accepted, one.draws)] for one, count in zip(everyone, counts, strict=True)]
-    examples = torch.cat([one.invalid_example for one in everyone])
+    kept = [one.rows[: min(count.accepted, one.draws)] for one, count in zip(datasets, counts, strict=True)]
+    examples = torch.cat([one.invalid_example for one in datasets])
     return list(torch.cat(kept).cpu().split([len(rows) for rows in kept])), examples.cpu()

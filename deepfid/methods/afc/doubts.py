@@ -23,18 +23,18 @@ from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 TRIALS = 128
 FEWEST_TRIALS = 8
 TRIAL_VALUES = 200_000
-# A second look picks its trials from this many times the noise: the closest 3%, about what AFC accepts.
+# A recheck picks its trials from this many times the noise: the closest 3%, about what AFC accepts.
 SECOND_LOOK = 16
-# The error is this quantile over the trials, since a minority of poor estimates already bends the draws.
+# The error is this quantile over the trials, since a minority of poor estimates already biases the draws.
 ERROR_QUANTILE = 0.75
-# Of eps: an error above this takes an eighth or more off the radius in which proposals are accepted.
+# An error above this share of eps takes an eighth or more off the radius in which proposals are accepted.
 ROUGH = 0.5
 # The Kolmogorov-Smirnov distance between a quarter and the rest of N like draws exceeds this over sqrt(N)
 # once in a thousand.
 CHANCE_GAP = 4.5
 # A gap beyond chance that is smaller than this hardly moves an interval's ends.
 DRIFT = 0.12
-# A solver that was chosen for passing its trial must not be doubted for a second trial's bad luck.
+# A little below the share that chose the solver, so that chance in a second trial raises no doubt.
 LOST_BELOW = 0.9 * ENOUGH
 # An unrefined encoder rarely leaves its range: it piles up within this share of it from the end.
 PILE_UP = 0.03
@@ -49,13 +49,13 @@ def threshold_doubts(model: Model, values: np.ndarray, distances: np.ndarray, ep
     if len(values) < FEWEST_DRAWS:
         return []
     ordered = closest[values.argsort(0)]
-    gaps = np.abs(ordered.cumsum(0) / closest.sum() - (~ordered).cumsum(0) / (~closest).sum()).max(0)
+    closest_cdf, other_cdf = ordered.cumsum(0) / closest.sum(), (~ordered).cumsum(0) / (~closest).sum()
+    gaps = np.abs(closest_cdf - other_cdf).max(0)
     if gaps.max() - CHANCE_GAP / np.sqrt(len(values)) < DRIFT:
         return []
     message = (
-        f"The draws of {model.names[gaps.argmax()]} still depend on the "
-        f"threshold eps = {eps:.3g}: the closest "
-        "quarter of them differs from the rest, so the intervals may miss."
+        f"The draws of {model.names[gaps.argmax()]} still depend on the threshold eps = {eps:.3g}: the "
+        "closest quarter of them differs from the rest, so the intervals may miss."
     )
     return [Doubt("wide-threshold", message, "Lower eps or keep, or use method exact where it applies.")]
 
@@ -65,14 +65,13 @@ def inverse_doubts(
 ) -> list[list[Doubt]]:
     """The doubts about the inverse, for each data set."""
     if inverse.fae is None:
-        return [_lost(inverse, rng)] * len(outcomes)
-    found = []
+        return [_solver_doubts(inverse, rng)] * len(outcomes)
+    doubts = []
     for outcome, error, threshold in zip(outcomes, _errors(inverse, eps, rng), eps, strict=True):
         outcome.diagnostics |= {"inverse_error": error, "refine": inverse.steps}
-        found.append(
-            [*inverse.fae.doubts, *_outside(inverse, outcome.values), *_rough(inverse, error, threshold)]
-        )
-    return found
+        outside = _training_range_doubts(inverse, outcome.values)
+        doubts.append([*inverse.fae.doubts, *outside, *_encoder_error_doubts(inverse, error, threshold)])
+    return doubts
 
 
 def inverse_error(
@@ -89,11 +88,11 @@ def inverse_error(
     trials = surplus * max(min(TRIALS, TRIAL_VALUES // (model.size * len(model.names))), FEWEST_TRIALS)
     source, errors = RandomSource(model, rng, inverse.x.device), []
     for group in rows.split(max(chunk_values(source.device) // (trials * model.size), 1)):
-        owners = group.repeat_interleave(trials)
-        z = source.noise(len(owners))
-        theta, _ = inverse(owners, z)
+        datasets = group.repeat_interleave(trials)
+        z = source.noise(len(datasets))
+        theta, _ = inverse(datasets, z)
         best, distance = inverse.in_chunks(
-            partial(inverse.refine, steps=SOLVER_STEPS), inverse.x[owners], z, theta
+            partial(inverse.refine, steps=SOLVER_STEPS), inverse.x[datasets], z, theta
         )
         gaps = model.gap(inverse.simulate(z, theta), inverse.simulate(z, best)).reshape(-1, trials)
         promising = distance.reshape(-1, trials).argsort(1)[:, : trials // (2 * surplus)]
@@ -111,7 +110,7 @@ def _errors(inverse: Inverse, eps: Sequence[float], rng: np.random.Generator) ->
     return errors.tolist()
 
 
-def _lost(inverse: Inverse, rng: np.random.Generator) -> list[Doubt]:
+def _solver_doubts(inverse: Inverse, rng: np.random.Generator) -> list[Doubt]:
     solved = solved_share(inverse.model, inverse.x, rng) if inverse.kind == "solver" else 1.0
     if solved >= LOST_BELOW:
         return []
@@ -122,18 +121,18 @@ def _lost(inverse: Inverse, rng: np.random.Generator) -> list[Doubt]:
     return [Doubt("solver-lost", message, "Use inverse fae, which learns where to start.")]
 
 
-def _rough(inverse: Inverse, error: float, eps: float) -> list[Doubt]:
+def _encoder_error_doubts(inverse: Inverse, error: float, eps: float) -> list[Doubt]:
     if not error > ROUGH * eps:
         return []
     message = (
         f"The threshold eps = {eps:.3g} is near the encoder's own error of {error:.3g}. AFC then keeps only "
         "where the encoder happens to be accurate, and the intervals can be far too short."
     )
-    smooth = inverse.model.traits.gradients is not None
-    return [Doubt("encoder-error", message, f"Raise {'refine or ' * smooth}eps, or train for longer.")]
+    options = "eps" if inverse.model.traits.gradients is None else "refine or eps"
+    return [Doubt("encoder-error", message, f"Raise {options}, or train for longer.")]
 
 
-def _outside(inverse: Inverse, values: np.ndarray) -> list[Doubt]:
+def _training_range_doubts(inverse: Inverse, values: np.ndarray) -> list[Doubt]:
     if inverse.fae is None or not len(values):
         return []
     model = inverse.model
@@ -146,9 +145,8 @@ def _outside(inverse: Inverse, values: np.ndarray) -> list[Doubt]:
         share = float((below | above).mean())
         if share > OUTSIDE_SHARE["refined" if refined else "unrefined"]:
             message = (
-                f"{share:.0%} of the draws of {name} lie at or beyond the ends of "
-                "the encoder's training range "
-                f"({low:.4g}, {high:.4g}), where it was not taught."
+                f"{share:.0%} of the draws of {name} lie at or beyond the ends of the encoder's training "
+                f"range ({low:.4g}, {high:.4g}), where it was not trained."
             )
             doubts.append(
                 Doubt("outside-training", message, "Train on a wider range, or leave it to the pilot fit.")

@@ -5,6 +5,8 @@ the pilot's basin: AFC then keeps only the proposals near the pilot, and its int
 solver is first tried on problems whose answers are known, planted as far out as an interval reaches.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -48,10 +50,11 @@ def prefers_encoder(model: Model, observed: Tensor, proposals: float, seed: int 
 @torch.no_grad()
 def solved_share(model: Model, observed: Tensor, rng: np.random.Generator) -> float:
     """The share of planted problems around the data sets (D, m) that the solver gets right."""
-    found, space = pilot(model, observed[:: -(-len(observed) // DATASETS)].cpu(), rng), model.space
+    stride = math.ceil(len(observed) / DATASETS)
+    estimate, space = pilot(model, observed[::stride].cpu(), rng), model.space
     count = min(PROBLEMS, max(MOST_VALUES // (model.size * len(model.names)), DATASETS))
-    rows = torch.arange(count) % len(found.theta)
-    start, reach = found.theta[rows], REACH * found.spread[rows]
+    rows = torch.arange(count) % len(estimate.theta)
+    start, reach = estimate.theta[rows], REACH * estimate.spread[rows]
     low = (start - reach).maximum(start + TOWARDS_BOUND * (space.lower - start))
     high = (start + reach).minimum(start + TOWARDS_BOUND * (space.upper - start))
     z = model.draw_noise(rng, count)

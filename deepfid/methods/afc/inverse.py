@@ -27,7 +27,7 @@ LEAST_WIDTH = 9
 
 
 class Inverse:
-    """`inverse(owners, z)` gives theta and the distance, for each `z[i]` and the data `x[owners[i]]`.
+    """`inverse(datasets, z)` gives theta and the distance, for `z[i]` and the data `x[datasets[i]]`.
 
     `x` (D, m) is in the model's arranged order, on the device where the work is to run. The distance is
     infinite when the simulator is not finite there, or a closed form leaves the bounds.
@@ -41,19 +41,19 @@ class Inverse:
         self.fae = fae.bind(model) if fae is not None and kind == "fae" else None
         self.starts = pilot(model, x.cpu(), rng).theta.to(x.device) if kind == "solver" else None
         self.bounds = torch.stack([model.space.lower, model.space.upper]).to(x.device)
-        # The values that a proposal takes. Refining one holds a derivative for each parameter.
-        columns = 1 + len(model.names) * bool(self.steps)
+        # The array values that one proposal occupies. Refinement adds a derivative for each parameter.
+        columns = 1 + len(model.names) if self.steps else 1
         self.width = max(max(model.size, model.noise.size) * columns, LEAST_WIDTH)
         self.rows = max(free_values(x.device) // self.width, 1)  # inverted at once
 
     def __call__(
-        self, owners: Tensor, z: Tensor, goal: Tensor | float | None = None
+        self, datasets: Tensor, z: Tensor, goal: Tensor | float | None = None
     ) -> tuple[Tensor, Tensor]:
         """With a `goal`, proposals that cannot come that close are left unfinished."""
         if isinstance(goal, Tensor) and goal.ndim:
-            theta, distance = self.in_chunks(self._invert, owners, z, goal)
+            theta, distance = self.in_chunks(self._invert, datasets, z, goal)
         else:
-            theta, distance = self.in_chunks(partial(self._invert, goal=goal), owners, z)
+            theta, distance = self.in_chunks(partial(self._invert, goal=goal), datasets, z)
         return theta, distance
 
     def in_chunks(self, work: Callable[..., Sequence[Tensor]], *batch: Tensor) -> Sequence[Tensor]:
@@ -70,9 +70,9 @@ class Inverse:
                 self.rows = len(chunk[0]) // 2
         return parts[0] if len(parts) == 1 else [torch.cat(column) for column in zip(*parts, strict=True)]
 
-    def _invert(self, owners: Tensor, z: Tensor, goal: Tensor | float | None) -> tuple[Tensor, Tensor]:
-        x = self.x.index_select(0, owners)
-        theta, distance = self.refine(x, z, self.guess(owners, x, z), self.steps, goal)
+    def _invert(self, datasets: Tensor, z: Tensor, goal: Tensor | float | None) -> tuple[Tensor, Tensor]:
+        x = self.x.index_select(0, datasets)
+        theta, distance = self.refine(x, z, self.guess(datasets, x, z), self.steps, goal)
         if self.kind == "closed":
             distance = distance.where(((theta > self.bounds[0]) & (theta < self.bounds[1])).all(1), math.inf)
         return theta, distance
@@ -88,20 +88,20 @@ class Inverse:
             theta, steps = refine_in_lockstep(self.model, x, z, theta, steps, self.bounds), 0
         return refine(self.model, x, z, theta, steps, goal)
 
-    def guess(self, owners: Tensor, x: Tensor, z: Tensor) -> Tensor:
+    def guess(self, datasets: Tensor, x: Tensor, z: Tensor) -> Tensor:
         if self.fae is not None:
             return self.fae(x, z)
-        return self._closed(x, z) if self.starts is None else self.starts.index_select(0, owners)
+        return self._closed(x, z) if self.starts is None else self.starts.index_select(0, datasets)
 
     def _closed(self, x: Tensor, z: Tensor) -> Tensor:
         names, inverse = self.model.names, self.model.inverse
         assert inverse is not None
 
         def joined(data: Tensor, noise: Tensor) -> Tensor:
-            found = inverse(data, noise)
-            if isinstance(found, dict):
-                found = [found[name] for name in names]
-            parts = found if isinstance(found, list | tuple) else [found]
+            estimates = inverse(data, noise)
+            if isinstance(estimates, dict):
+                estimates = [estimates[name] for name in names]
+            parts = estimates if isinstance(estimates, list | tuple) else [estimates]
             return torch.cat([torch.as_tensor(part).reshape(len(data), -1) for part in parts], 1)
 
         theta = call_on_tensors(joined, "inverse", x, z)

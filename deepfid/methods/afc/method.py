@@ -1,4 +1,4 @@
-"""AFC as a method: settle the inverse g(x, z) once, then reject plainly or in stages."""
+"""AFC as a method: choose the inverse g(x, z) once, then reject plainly or in stages."""
 
 from dataclasses import replace
 
@@ -22,9 +22,10 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     else:
         sampler = sequential.sample if settings.sequential else rejection.sample
     outcomes = sampler(model, observed, settings, rng)
-    # An estimator's calibration takes the intervals off the threshold.
-    for outcome in outcomes if model.traits.gradients is None and settings.estimator is None else ():
-        outcome.doubts.append(_approximate(model))
+    # With an estimator the intervals are calibrated, and so do not depend on the threshold.
+    if model.traits.gradients is None and settings.estimator is None:
+        for outcome in outcomes:
+            outcome.doubts.append(_approximate(model))
     return outcomes
 
 

@@ -5,7 +5,7 @@ proposals share the work, in proportion to how far each has lately moved the par
 
 - a step of an autoregression that keeps that density, for loose thresholds;
 - fresh values for a few coordinates, for discrete data;
-- a step of an autoregression that keeps a density fitted to the particles, for when they hug a manifold.
+- a step of an autoregression that keeps a density fitted to the particles, for when they lie near a manifold.
 
 Exchangeable noise is kept sorted. The first two proposals treat all orders alike, so sorting their result is
 valid. The third is rejected where it breaks the order.
@@ -23,7 +23,7 @@ from deepfid.methods.afc.whitening import Whitening
 
 # Near the best rate for a random walk in many dimensions.
 TARGET_ACCEPTANCE = 0.2
-# Each proposal keeps this share, so that its gain can still be measured.
+# Each kind of proposal keeps this share, so that its jumps can still be measured.
 LEAST_SHARE = 0.1
 # Step sizes start halfway to independent draws, which they reach at 1; the cap lets most steps get there.
 FIRST_STEP, LARGEST_STEP = 0.5, 1.5
@@ -35,7 +35,7 @@ STEP_JITTER = 0.6
 PARTICLES_PER_SCORE = 4
 # Three standard deviations, squared, so that one long jump does not decide the shares.
 LONGEST_JUMP = 9
-# Noise values that one call of the inverse may hold, times the parameters.
+# Bounds the noise values times the parameters in one call of the inverse.
 CHUNK_VALUES = 1_000_000
 
 
@@ -49,7 +49,7 @@ class Particles(NamedTuple):
 
 
 class Population:
-    """Particles for one data set. With its tuning left alone, it is a batch of Markov chains."""
+    """Particles for one data set. Once tuning stops, they are a batch of Markov chains."""
 
     def __init__(self, inverse: Inverse, count: int, rng: np.random.Generator) -> None:
         self.inverse, self.eps, self.sorted = inverse, torch.inf, inverse.model.traits.exchangeable
@@ -88,9 +88,8 @@ class Population:
     def freeze(self, chains: int, rng: np.random.Generator) -> None:
         """Go on with this many particles, and one fit to all of them."""
         self.whitenings = [_fit(self.particles)]
-        self.particles = self.particles.take(
-            torch.from_numpy(rng.permutation(len(self.particles.theta))[:chains])
-        )
+        chosen = rng.permutation(len(self.particles.theta))[:chains]
+        self.particles = self.particles.take(torch.from_numpy(chosen))
 
     def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
         accepted = self._move(rng)[1]
@@ -106,13 +105,12 @@ class Population:
         kinds = torch.from_numpy(rng.choice(3, count, p=self.shares))
         step = (self.sizes[kinds, None] * (STEP_JITTER * _normal(rng, count, 1)).exp()).clamp(max=1)
         fresh, memory = _normal(rng, count, size), (1 - step**2).sqrt()
-        lots = torch.from_numpy(rng.random((count, size)))
-        redrawn = fresh.where(lots <= (step**2).maximum(lots.amin(1, keepdim=True)), scores)
+        uniforms = torch.from_numpy(rng.random((count, size)))
+        redrawn = fresh.where(uniforms <= (step**2).maximum(uniforms.amin(1, keepdim=True)), scores)
         ahead = self._arranged((memory * scores + step * fresh).where(kinds[:, None] == 0, redrawn))
         log_ratio = torch.zeros_like(step[:, 0])
-        for whitening, part in zip(
-            self.whitenings, torch.arange(count).tensor_split(len(self.whitenings)), strict=True
-        ):
+        parts = torch.arange(count).tensor_split(len(self.whitenings))
+        for whitening, part in zip(self.whitenings, parts, strict=True):
             if whitening is None:
                 continue
             rows = part[kinds[part] == 2]
@@ -127,9 +125,9 @@ class Population:
         rows = (torch.from_numpy(rng.random(count)).log() < log_ratio).nonzero()[:, 0]
         accepted = torch.zeros(count, dtype=torch.bool)
         if len(rows):
-            found = self._invert(ahead[rows])
-            near = found.distance <= self.eps
-            pairs = zip(self.particles, found.take(near), strict=True)
+            proposed = self._invert(ahead[rows])
+            near = proposed.distance <= self.eps
+            pairs = zip(self.particles, proposed.take(near), strict=True)
             self.particles = Particles(*(old.index_copy(0, rows[near], new) for old, new in pairs))
             accepted[rows[near]] = True
         return kinds, accepted
@@ -139,8 +137,8 @@ class Population:
         z = model.noise.from_normal(scores.flip(-1) if model.traits.order < 0 else scores).to(device)
         goal = self.eps if self.eps < torch.inf else None
         chunks = z.split(max(CHUNK_VALUES // (max(z.shape[1], model.size) * len(model.names)), 1))
-        found = [self.inverse(part.new_zeros(len(part), dtype=torch.long), part, goal) for part in chunks]
-        theta, distance = (torch.cat(parts).cpu() for parts in zip(*found, strict=True))
+        inverted = [self.inverse(part.new_zeros(len(part), dtype=torch.long), part, goal) for part in chunks]
+        theta, distance = (torch.cat(parts).cpu() for parts in zip(*inverted, strict=True))
         invalid = ~distance.isfinite()
         self.tried, self.best = self.tried + len(z), min(self.best, float(distance.min()))
         if invalid.any():
@@ -152,7 +150,7 @@ class Population:
 
 
 def _fit(particles: Particles) -> Whitening | None:
-    """With no fit, for want of distinct particles, the third proposal is the second."""
+    """None if the distinct particles are too few. The third kind of proposal then acts as the second."""
     scores, theta, _ = particles
     with suppress(torch.linalg.LinAlgError):
         return Whitening(scores, theta) if PARTICLES_PER_SCORE * scores.shape[1] <= len(scores) else None

@@ -1,7 +1,7 @@
 """Steps 1 and 2 of Algorithm 1, in chunks: draw z, then theta = g(x, z) and the distance |x - f(z, theta)|.
 
 Proposals for all data sets share chunks, so memory stays bounded however many are needed. Every shape here is
-known before any value is, so a GPU never has to stop and report.
+known before any value is, so a GPU never has to synchronise with the host.
 """
 
 import math
@@ -40,7 +40,7 @@ class NoiseBatch(NamedTuple):
 
 
 def chunk_rows(inverse: Inverse) -> int:
-    """The proposals that an idle device would invert at once. This, not free memory, shapes the draws."""
+    """The proposals that an idle device inverts at once. The draws depend on this, not on free memory."""
     return max(chunk_values(inverse.x.device) // inverse.width, 1)
 
 
@@ -70,15 +70,15 @@ def _batches(request: ProposalRequest, source: RandomSource, rows: int) -> Itera
         # There is room for the number expected to pass. Proposals after those count as never drawn.
         room = min(math.ceil(request.passing * len(z)), rows)
         ranks = request.screen.passes(z).cumsum(0)
-        places = torch.searchsorted(ranks, torch.arange(1, room + 1, device=z.device))
-        real, places = places < len(z), places.clamp(max=len(z) - 1)
-        yield NoiseBatch(request, z.index_select(0, places), places[-1] + 1, real)
+        indices = torch.searchsorted(ranks, torch.arange(1, room + 1, device=z.device))
+        real, indices = indices < len(z), indices.clamp(max=len(z) - 1)
+        yield NoiseBatch(request, z.index_select(0, indices), indices[-1] + 1, real)
 
 
 def _invert(inverse: Inverse, chunk: list[NoiseBatch]) -> Iterator[tuple[NoiseBatch, Tensor, Tensor]]:
     sizes = [len(batch.z) for batch in chunk]
     z = torch.cat([batch.z for batch in chunk]) if len(chunk) > 1 else chunk[0].z
-    owners = torch.cat([z.new_full((len(b.z),), b.request.row, dtype=torch.long) for b in chunk])
+    datasets = torch.cat([z.new_full((len(b.z),), b.request.row, dtype=torch.long) for b in chunk])
     goals = [z.new_full((len(b.z),), b.request.eps) for b in chunk if b.request.eps is not None]
-    theta, distance = inverse(owners, z, torch.cat(goals) if goals else None)
+    theta, distance = inverse(datasets, z, torch.cat(goals) if goals else None)
     return zip(chunk, theta.split(sizes), distance.split(sizes), strict=True)

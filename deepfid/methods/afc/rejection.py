@@ -29,15 +29,15 @@ from deepfid.methods.afc.screen import Prediction, Screen
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts, without_chains
 from deepfid.methods.settings import Settings
 
-# A few seconds of a CPU's work, after which the plan and the progress are brought up to date.
+# The proposals in one round: a few seconds on a CPU, between updates of the plan and progress bar.
 ROUND_PROPOSALS = 1_000_000
-# Enough to show the 1% point of the distances.
+# Enough to estimate the 1% point of the distances.
 PILOT_PROPOSALS = 2000
 # The pilot batch keeps at least this many, so that the threshold for a share is steady.
 PILOT_KEPT = 50
 # A round is at most this many times all before it, since an early acceptance rate is rough.
 GROWTH = 20
-# Standard deviations of luck that a data set is granted before it is given up.
+# A data set is given up if it would end with too few draws even with this many standard deviations more.
 LUCK = 3
 # A suggested threshold gives this many times the draws, and rests on at least this many pilot proposals.
 SUGGESTED_SURPLUS = 3
@@ -87,13 +87,13 @@ class _Progress:
     def wanted(self, settings: Settings) -> int:
         """How many to propose next: none when done, out of budget, or sure to end with too few."""
         tried, accepted = self.counts.proposals, self.counts.accepted
-        # A user's limit counts every proposal. Our own is a limit on work, so it counts those inverted.
+        # A user's limit counts every proposal. The default limits work, so it counts those inverted.
         if settings.max_proposals:
             left = settings.budget - self.proposals
         else:
             left = int((settings.budget - self.inverted) / self.passing)
-        hope = (accepted + LUCK + LUCK * math.sqrt(accepted)) / tried * (tried + left)
-        if accepted >= settings.draws or left <= 0 or hope < min(settings.draws, FEWEST_DRAWS):
+        most_accepted = (accepted + LUCK + LUCK * math.sqrt(accepted)) / tried * (tried + left)
+        if accepted >= settings.draws or left <= 0 or most_accepted < min(settings.draws, FEWEST_DRAWS):
             return 0
         missing = settings.draws - accepted
         needed = (missing + math.sqrt(missing)) * tried / max(accepted, 1)
@@ -106,22 +106,22 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     source = RandomSource(model, rng, x.device)
     with progress_bar(len(x) * settings.draws, "accepted draws", settings.progress) as bar:
         datasets = _pilot(inverse, source, settings)
-        everyone = [dataset.accepted for dataset in datasets]
+        accepted = [dataset.accepted for dataset in datasets]
         while True:
             bar.update(sum(min(dataset.counts.accepted, settings.draws) for dataset in datasets) - bar.n)
             requests = _next_round(datasets, settings, max(ROUND_PROPOSALS, chunk_rows(inverse)))
             if not requests:
                 break
             for batch, theta, distance in propose(inverse, source, requests):
-                everyone[batch.request.row].add(batch, theta, distance)
-            for dataset, counts in zip(datasets, read_counts(everyone), strict=True):
+                accepted[batch.request.row].add(batch, theta, distance)
+            for dataset, counts in zip(datasets, read_counts(accepted), strict=True):
                 dataset.update(counts)
-    kept, examples = read_draws(everyone, [dataset.counts for dataset in datasets])
+    kept, examples = read_draws(accepted, [dataset.counts for dataset in datasets])
     outcomes = [
         _outcome(inverse, dataset, rows.numpy(), example.numpy(), settings)
         for dataset, rows, example in zip(datasets, kept, examples, strict=True)
     ]
-    thresholds = [one.eps for one in everyone]
+    thresholds = [one.eps for one in accepted]
     for outcome, doubts in zip(outcomes, inverse_doubts(inverse, outcomes, thresholds, rng), strict=True):
         outcome.doubts += doubts
     return outcomes
@@ -134,12 +134,14 @@ def _pilot(inverse: Inverse, source: RandomSource, settings: Settings) -> list[_
     size = min(size if rejects else settings.draws, settings.budget, ROUND_PROPOSALS)
     theta, distance = x.new_empty(len(x), size, len(inverse.model.names)), x.new_empty(len(x), size)
     filled, fits = [0] * len(x), dict[int, tuple[Prediction, Tensor]]()
-    for batch, *found in propose(inverse, source, [ProposalRequest(row, size) for row in range(len(x))]):
+    requests = [ProposalRequest(row, size) for row in range(len(x))]
+    for batch, batch_theta, batch_distance in propose(inverse, source, requests):
         row = batch.request.row
-        if rejects and not filled[row] and (predict := Prediction.fit(inverse, row, batch.z, found[0])):
+        if rejects and not filled[row] and (predict := Prediction.fit(inverse, row, batch.z, batch_theta)):
             fits[row] = predict, predict(batch.z)
         part = slice(filled[row], filled[row] + len(batch.z))
-        theta[row, part], distance[row, part], filled[row] = *found, part.stop
+        theta[row, part], distance[row, part] = batch_theta, batch_distance
+        filled[row] = part.stop
     predicted = torch.stack([fit[1] for fit in fits.values()]).cpu().numpy() if fits else np.empty(0)
     datasets = []
     for row, distances in enumerate(distance.cpu().numpy()):
@@ -147,17 +149,20 @@ def _pilot(inverse: Inverse, source: RandomSource, settings: Settings) -> list[_
         eps, screen = settings.eps or _threshold(ordered, settings.keep), None
         if fits:
             screen = Screen.calibrate(fits[row][0], predicted[row], distances[: len(predicted[row])], eps)
-        datasets.append(_Progress(Accepted(settings.draws, theta.shape[2], eps, x), ordered, screen))
-        datasets[-1].accepted.add(
-            NoiseBatch(ProposalRequest(row, size), x[:0], size), theta[row], distance[row]
-        )
+        accepted = Accepted(settings.draws, theta.shape[2], eps, x)
+        accepted.add(NoiseBatch(requests[row], x[:0], size), theta[row], distance[row])
+        datasets.append(_Progress(accepted, ordered, screen))
     for dataset, counts in zip(datasets, read_counts([one.accepted for one in datasets]), strict=True):
         dataset.counts = dataset.pilot = counts
     return datasets
 
 
 def _threshold(ordered: np.ndarray, keep: float) -> float:
-    return math.inf if keep == 1 else float(ordered[max(math.ceil(keep * np.isfinite(ordered).sum()) - 1, 0)])
+    """The distance within which the share `keep` of the finite, sorted distances lie."""
+    if keep == 1:
+        return math.inf
+    kept = math.ceil(keep * np.isfinite(ordered).sum())
+    return float(ordered[max(kept - 1, 0)])
 
 
 def _next_round(datasets: list[_Progress], settings: Settings, size: int) -> list[ProposalRequest]:

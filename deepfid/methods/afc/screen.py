@@ -24,11 +24,11 @@ from deepfid.methods.afc.inverse import Inverse
 
 # Millions of proposals reach further than the pilot's did, so twice its worst error is still expected.
 TRUSTED = 2.0
-# The band from TRUSTED to here is as wide as that error, so the accepted set cannot cross it unseen.
+# The band from TRUSTED to here is as wide as that error, so accepted proposals cannot cross it unseen.
 MARGIN = 3.0
-# One proposal in this many is audited. Inverting those costs about half as much as drawing all.
+# One proposal in this many passes regardless. Inverting those costs about half as much as drawing all.
 AUDIT = 64
-# Of eps: the least error, so that rounding cannot refute an exact fit.
+# The least error, as a share of eps, so that rounding cannot refute an exact fit.
 LEAST_ERROR = 0.01
 # A screen that passes more than this share saves too little to be worth having.
 MOST_PASSING = 0.5

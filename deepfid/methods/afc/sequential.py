@@ -1,4 +1,4 @@
-"""Sequential AFC: reach a small threshold in stages, where plain rejection would starve.
+"""Sequential AFC: reach a small threshold in stages, where plain rejection would accept too little.
 
     p_k(z) is proportional to p(z) where |x - f(z, g(x, z))| <= eps_k,  with eps_1 > eps_2 > ... >= eps.
 
@@ -37,24 +37,26 @@ FEWEST_SWEEPS = 20
 # Each stage keeps this share, near the best for subset simulation, and needs this many to copy.
 SURVIVING = 0.25
 FEWEST_SURVIVORS = 10
-# Moves in one stage, when the threshold is given and when it is ours to choose.
+# The most moves in one stage, by whether the user gave the threshold.
 SWEEPS = {True: 40, False: 20}
 # A stage ends once every parameter's rank correlation with its start is down to this.
-FORGOTTEN = 0.5
+DECORRELATED = 0.5
 # With no threshold given, the stages end at this share of the first one at the latest.
 DEPTH = 0.01
-# Each narrows the training range severalfold, and a third has little left to gain.
+# Each retraining narrows the encoder's range severalfold, and a third has little left to gain.
 RETRAININGS = 2
 # A new encoder's range is the particles' central 99% and this share more on each side, for the tails.
 CENTRAL, PADDING = (0.005, 0.995), 1 / 3
 # It replaces the old one if its error is below this share, which is beyond the luck of training.
 CLEARLY_BETTER = 0.8
-# The floor is at least twice the encoder's error, where the doubt `encoder-error` begins.
+# With at least this many spare directions, the floor is twice the encoder's error or more, where the doubt
+# `encoder-error` begins.
 FEWEST_SPARE = 4
-# Stages are tried unasked down to an acceptance of 10^-DECADES, and until a batch has failed this often.
+# By default, stages are tried down to an acceptance of 10^-DECADES, until MOST_FAILURES data sets have
+# failed.
 DECADES = 10
 MOST_FAILURES = 2
-# About four standard errors of the difference between two sets of particles.
+# A real shift in a quantile: about four standard errors of the difference between two sets of particles.
 CHANGE = 0.22
 # Many short chains fill a batch; R-hat needs a few of them, and a few steps in each.
 DRAWS_PER_CHAIN = 20
@@ -75,7 +77,7 @@ def sample_if_starved(
     outcomes, failures = rejection.sample(model, observed, settings, rng), 0
     for row, plain in enumerate(outcomes):
         spent = plain.diagnostics["proposals"]
-        # A user's limit covers both samplers. Our own is granted to each.
+        # A user's limit covers both samplers. The default applies to each.
         left = settings.budget - spent if settings.max_proposals else settings.budget
         short = len(plain.values) < settings.draws and not isinstance(plain.error, ModelError)
         affordable = left > settings.budget / 2 and failures < MOST_FAILURES
@@ -187,23 +189,22 @@ def _descend(
         nearer = population.particles.distance[population.particles.distance < population.eps].sort().values
         if len(nearer) < FEWEST_SURVIVORS and population.eps < torch.inf:
             break
-        population.lower(
-            max(float(nearer[: int(SURVIVING * len(population.particles.distance))][-1]), goal), rng
-        )
+        survivors = nearer[: int(SURVIVING * len(population.particles.distance))]
+        population.lower(max(float(survivors[-1]), goal), rng)
         moving = _spread_out(population, SWEEPS[insist], budget, rng)
 
 
 def _spread_out(population: Population, sweeps: int, budget: float, rng: np.random.Generator) -> bool:
-    """Move the copies apart. Returns whether their parameters came to forget where they began."""
+    """Move the copies apart. Returns whether their parameters became decorrelated from their start."""
     before = standard_ranks(population.particles.theta)
     for sweep in range(sweeps):
         if population.tried >= budget:
             break
         population.tune(rng)
-        if (
-            sweep >= 2
-            and not ((before * standard_ranks(population.particles.theta)).mean(0) > FORGOTTEN).any()
-        ):
+        if sweep < 2:
+            continue
+        correlations = (before * standard_ranks(population.particles.theta)).mean(0)
+        if not (correlations > DECORRELATED).any():
             return True
     return False
 
@@ -223,9 +224,8 @@ def _better_encoder(inverse: Inverse, theta: Tensor) -> FAE | None:
 
 def _finish(population: Population, settings: Settings, rng: np.random.Generator) -> Draws:
     count, parameters = population.particles.theta.shape
-    chains = min(
-        settings.chains or min(max(settings.draws // DRAWS_PER_CHAIN, FEWEST_CHAINS), MOST_CHAINS), count
-    )
+    usual = min(max(settings.draws // DRAWS_PER_CHAIN, FEWEST_CHAINS), MOST_CHAINS)
+    chains = min(settings.chains or usual, count)
     longest = min((settings.budget - population.tried) // chains, LONGEST_CHAIN)
     if longest < SHORTEST_CHAIN or (settings.eps and population.eps > settings.eps):
         goal = (

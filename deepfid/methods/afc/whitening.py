@@ -2,10 +2,11 @@
 
     white = (u, L^-1 (v - polynomial(u)) / exp(s'u)),  where (u, v) are the rotated, standardised scores.
 
-At a small threshold the accepted noise hugs the set on which the data are reproduced exactly. That set bends
-and changes its thickness as the parameters vary, so no normal fit follows it. Here the p directions that best
-predict the parameters are the tangent coordinates u. The normal coordinates v are measured from a polynomial
-in u, in units of their local scale. The map is triangular, so its inverse and its Jacobian are explicit.
+At a small threshold the accepted noise lies near the set on which the data are reproduced exactly. That set
+curves and changes its thickness as the parameters vary, so no normal fit follows it. Here the p directions
+that best predict the parameters are the tangent coordinates u. The normal coordinates v are measured from a
+polynomial in u, in units of their local scale. The map is triangular, so its inverse and its Jacobian are
+explicit.
 """
 
 import torch
@@ -29,9 +30,8 @@ class Whitening:
         normal = normal - self._terms(tangent) @ self.trend
         root = _root(normal)
         self.decorrelate, self.correlate = root.inverse().T, root.T
-        self.log_scale = _regress(
-            tangent, (normal @ self.decorrelate).square().mean(1, keepdim=True).log() / 2
-        ).nan_to_num(0)
+        log_sizes = (normal @ self.decorrelate).square().mean(1, keepdim=True).log() / 2
+        self.log_scale = _regress(tangent, log_sizes).nan_to_num(0)
 
     def whiten(self, scores: Tensor) -> Tensor:
         tangent, normal = ((scores - self.centre) @ self.into).tensor_split([self.count], 1)
@@ -46,7 +46,7 @@ class Whitening:
         return self.centre + torch.cat([tangent, normal], 1) @ self.out_of
 
     def log_density(self, white: Tensor) -> Tensor:
-        """Up to a constant, that of the scores when `white` is standard normal."""
+        """The log density of the scores, up to a constant, when `white` is standard normal."""
         log_scale = (white[:, : self.count] @ self.log_scale)[:, 0]
         return -0.5 * white.square().sum(1) - (white.shape[1] - self.count) * log_scale
 

@@ -21,7 +21,7 @@ from deepfid.solve.likelihood.choice import likelihood_of
 from deepfid.solve.likelihood.maximum import is_peak, maximise, off_bounds
 from deepfid.solve.pilot import pilot
 
-UNFITTED_SHARE = 0.01  # fewer lost refits than this cannot move an end by much
+UNFITTED_SHARE = 0.01  # a smaller share of failed refits cannot move an interval's end by much
 _BATCH = Budget(2_000_000)  # values in the data and information of one batch, to bound memory
 
 
@@ -33,12 +33,12 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     mle = maximise(likelihood, observed, start, standard_error)
     estimate, fitted = mle.theta, mle.finished & is_peak(likelihood, observed, mle, standard_error)
     refits, rows = [], _BATCH.items(model.size + len(model.names) ** 2)
-    for owners in fitted.nonzero()[:, 0].repeat_interleave(settings.draws).split(rows):
-        if len(owners):
-            data = model.run(model.noise.sample(rng, len(owners)), estimate[owners])
-            inside = off_bounds(model.space, estimate[owners], standard_error[owners])
-            found = maximise(likelihood, data, inside, standard_error[owners])
-            refits.append(found.theta.where(found.finished[:, None], math.nan))
+    for datasets in fitted.nonzero()[:, 0].repeat_interleave(settings.draws).split(rows):
+        if len(datasets):
+            data = model.run(model.noise.sample(rng, len(datasets)), estimate[datasets])
+            inside = off_bounds(model.space, estimate[datasets], standard_error[datasets])
+            refit = maximise(likelihood, data, inside, standard_error[datasets])
+            refits.append(refit.theta.where(refit.finished[:, None], math.nan))
     in_order = iter(torch.cat(refits).split(settings.draws) if refits else ())
     return [
         _outcome(model, point, next(in_order).numpy()) if good else _no_maximum(model)

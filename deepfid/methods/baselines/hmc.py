@@ -33,7 +33,7 @@ DEPTH = 7  # at most 2**DEPTH gradients in a transition; a whitened density need
 TRANSITIONS_PER_DRAW, LEAST_BUDGET = 12, 200  # ample for chains that mix, however few draws are asked
 DIVERGENT = 0.002  # the share of trajectories that may diverge, for each chain that they carry
 _HALVINGS = 40  # bring a start within 1e-12 spreads of the estimate
-_CURE = "The density may have several peaks or an edge. Use method='exact'."
+_UNMIXED_REMEDY = "The density may have several peaks or an edge. Use method='exact'."
 # Pyro draws from torch's global generator, which is borrowed and put back, by one thread at a time.
 _GENERATOR = threading.Lock()
 FIRST_STEP = 0.25  # in whitened units: stable from the outset, and NUTS tunes it
@@ -48,9 +48,9 @@ Target = Callable[[Tensor], Tensor]
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     """Draws for each row of `observed` (D, m)."""
     _kernel_class()
-    found = pilot(model, observed, rng)
+    estimate = pilot(model, observed, rng)
     outcomes = []
-    for data, centre, spread in zip(observed, found.theta, found.spread, strict=True):
+    for data, centre, spread in zip(observed, estimate.theta, estimate.spread, strict=True):
         with _GENERATOR, torch.random.fork_rng(devices=[]), torch.enable_grad():
             torch.default_generator.manual_seed(int(rng.integers(2**63)))
             try:
@@ -88,7 +88,7 @@ def _sample_one(
     (run,) = run_chains(chains, 1, settings, longest, rng)
     diverged, length = len(chains.kernel.diagnostics()["divergences"]), run.traces["theta"].shape[1]
     diagnostics = {"sampler": "hmc", "divergences": diverged}
-    return run.draws(settings.draws, diagnostics, _doubts(diverged, length, count), _CURE)
+    return run.draws(settings.draws, diagnostics, _doubts(diverged, length, count), _UNMIXED_REMEDY)
 
 
 class _Trajectories:
@@ -97,7 +97,7 @@ class _Trajectories:
     def __init__(self, target: Target, origin: Tensor, metric: Metric, warmup: int, to_theta: Target) -> None:
         self._origin, self._metric, self._to_theta = origin, metric, to_theta
         self.kernel = _kernel_class()(
-            potential_fn=lambda state: -target(self._place(state)).sum(),
+            potential_fn=lambda state: -target(self._position(state)).sum(),
             step_size=FIRST_STEP,
             adapt_mass_matrix=False,
             max_tree_depth=DEPTH,
@@ -108,26 +108,26 @@ class _Trajectories:
 
     def step(self) -> Tensor:
         self._state = self.kernel.sample(self._state)
-        return self._place(self._state).detach()
+        return self._position(self._state).detach()
 
     def advance(self, rng: np.random.Generator) -> dict[str, Tensor]:
-        before, after = self._place(self._state).detach(), self.step()
+        before, after = self._position(self._state).detach(), self.step()
         return {"theta": self._to_theta(after)[None], "acceptance": (after != before).any(-1).double()[None]}
 
     def keep(self, rows: list[int]) -> None:
         """There is one data set, so nothing is ever dropped."""
 
-    def _place(self, state: dict[str, Tensor]) -> Tensor:
+    def _position(self, state: dict[str, Tensor]) -> Tensor:
         return self._origin + self._metric.velocity(state["offsets"][None])[0]
 
 
 def _scattered(
     target: Target, middle: Tensor, metric: Metric, count: int, rng: np.random.Generator
 ) -> Tensor:
-    """Points about one spread from `middle`; each is drawn in until its density is not negligible."""
+    """Points about one spread from `middle`, each moved inwards until its density is not negligible."""
     offsets = metric.velocity(torch.from_numpy(rng.standard_normal((1, count, len(middle)))))[0]
-    top = target(middle[None]).detach().nan_to_num(-math.inf, neginf=-math.inf)
-    floor = top - NEGLIGIBLE - PER_PARAMETER * len(middle)
+    at_middle = target(middle[None]).detach().nan_to_num(-math.inf, neginf=-math.inf)
+    floor = at_middle - NEGLIGIBLE - PER_PARAMETER * len(middle)
     for _ in range(_HALVINGS):
         poor = ~(target(middle + offsets).detach() > floor)
         if not poor.any():

@@ -4,9 +4,9 @@ This is the Bayesian comparison of the paper's Section 4.3: its target is the po
 a flat prior on a box, for a curve with normal noise of known scale, r = (f(theta) - x) / sigma.
 
 With Q from the thin QR of the Jacobian J of r at the mode, a proposal solves Q'r(theta) = e for standard
-normal e, and is rejected if there is no solution. Its density is proportional to |det Q'J| exp(-|Q'r|^2 /
-2), so with log c = log|det Q'J| + (|r|^2 - |Q'r|^2) / 2 it is accepted with probability min(1, c_current /
-c_proposed).
+normal e, and is rejected if there is no solution. Its density is proportional to
+|det Q'J| exp(-|Q'r|^2 / 2), so with log c = log|det Q'J| + (|r|^2 - |Q'r|^2) / 2 it is accepted with
+probability min(1, c_current / c_proposed).
 
 Such a posterior is often improper, as it is for BOD, and then the box is part of the answer. It is
 recorded, and a side that the user did not choose raises a doubt when draws come near it.
@@ -32,18 +32,19 @@ from deepfid.solve.least_squares import Solution, least_squares
 from deepfid.solve.pilot import pilot
 
 REACH = 20.0  # standard errors from the mode to a side with no box or bound: far beyond a normal's mass
-NEAR_SIDE = 0.005  # of the draws in the outer half of such a side, which a light tail never reaches
+NEAR_SIDE = 0.005  # the share of draws allowed in the outer half of such a side; a light tail has none
 BURN_IN = 20  # an independence chain forgets its start within a few accepted proposals
 TRANSITIONS_PER_DRAW, LEAST_BUDGET = 40, 200  # room for a low acceptance rate, however few draws are asked
 SOLVER_STEPS = 40  # in a round, after which proposals that have left the box are dropped
 SOLVER_ROUNDS = 25  # a solution far along a curved ridge takes hundreds of steps; giving up cuts that tail
 ABANDONED = 0.005  # the share of proposals left unfinished that is small beside the tail of an interval
 SOLVED = 1e-4  # in standard deviations: too little to change the acceptance ratio
-_BATCH = Budget(400_000)  # Jacobian values: small enough for the cache, large enough to hide Python
+_BATCH = Budget(400_000)  # Jacobian values: few enough for the cache, many enough to hide overhead
 _MOST_AHEAD = 128  # transitions solved in advance, which are wasted once the chains are done
 MODE_STEPS = 5 * SOLVER_STEPS  # the mode is found once, and every proposal depends on it
 TEST_SCORES = (-3.0, 1.0, 4.0)  # in both tails, where other noise parts from the normal
-TEST_POINTS, TEST_WIDTH, SAME_SCALE = 4, 0.1, 1e-5  # an unknown scale moves by far more than differences err
+# A scale is known if it varies by less than SAME_SCALE, the error of differences, at these points.
+TEST_POINTS, TEST_WIDTH, SAME_SCALE = 4, 0.1, 1e-5
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
@@ -72,11 +73,11 @@ def known_scale(model: Model) -> Tensor:
         normal = all(noise.at_score(s).allclose(noise.median + s * noise.spread) for s in TEST_SCORES)
         shifts = np.random.default_rng(0).normal(0, TEST_WIDTH, (TEST_POINTS, len(model.names)))
         theta = model.space.scatter(model.space.start, torch.from_numpy(shifts))
-        slopes = noise_slopes(model, noise.median.expand(len(theta), -1), theta)[1].detach()
-        slopes = slopes[slopes.isfinite().all(-1)]
-        known = len(slopes) > 1 and slopes.allclose(slopes[:1], rtol=SAME_SCALE, atol=0)
-        if normal and known and slopes.all():
-            return slopes[0].abs() * noise.spread
+        derivatives = noise_slopes(model, noise.median.expand(len(theta), -1), theta)[1].detach()
+        derivatives = derivatives[derivatives.isfinite().all(-1)]
+        known = len(derivatives) > 1 and derivatives.allclose(derivatives[:1], rtol=SAME_SCALE, atol=0)
+        if normal and known and derivatives.all():
+            return derivatives[0].abs() * noise.spread
     raise ModelError(
         f"The method rto needs a smooth curve plus independent normal noise of known scale, and "
         f"{model.name} is not.",
@@ -107,7 +108,7 @@ class _Proposals:
         self.high = given[1].where(given[1].isfinite(), self.mode + REACH * errors).minimum(space.upper)
         self._active = torch.arange(len(observed))
         self._theta = self.mode[:, None].repeat(1, count, 1)
-        # A chain stands nowhere until its first valid proposal, which it is sure to accept.
+        # An infinite log c makes each chain accept its first valid proposal.
         self._log_c = torch.full((len(observed), count), math.inf, dtype=torch.float64)
         self.abandoned = torch.zeros(len(observed), dtype=torch.long)
         self._waiting: list[tuple[Tensor, Tensor]] = []
@@ -126,50 +127,50 @@ class _Proposals:
         self._waiting = [(theta[rows], log_c[rows]) for theta, log_c in self._waiting]
 
     def _next_proposals(self, rng: np.random.Generator) -> list[tuple[Tensor, Tensor]]:
-        """Proposals do not depend on where a chain stands, so many transitions' are solved together."""
-        datasets, chains, size = self._theta.shape
+        """Proposals do not depend on a chain's state, so those of many transitions are solved together."""
+        active, chains, size = self._theta.shape
         rows = _BATCH.items(size * self._model.size)
-        ahead = Budget(rows, most=_MOST_AHEAD).items(datasets * chains)
-        owners = self._active.repeat_interleave(chains).repeat(ahead)
-        shifts = torch.from_numpy(rng.standard_normal((len(owners), size)))
-        parts = [self._propose(*part) for part in zip(owners.split(rows), shifts.split(rows), strict=True)]
-        shape = (ahead, datasets, chains)
+        ahead = Budget(rows, most=_MOST_AHEAD).items(active * chains)
+        datasets = self._active.repeat_interleave(chains).repeat(ahead)
+        shifts = torch.from_numpy(rng.standard_normal((len(datasets), size)))
+        parts = [self._propose(*part) for part in zip(datasets.split(rows), shifts.split(rows), strict=True)]
+        shape = (ahead, active, chains)
         theta, log_c = (torch.cat(x).unflatten(0, shape) for x in zip(*parts, strict=True))
         return list(zip(theta, log_c, strict=True))
 
-    def _propose(self, owners: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
+    def _propose(self, datasets: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
         """Proposals, and their log c: infinite for one that has no solution in the box."""
-        theta, rows = self.mode[owners], torch.arange(len(owners))
+        theta, rows = self.mode[datasets], torch.arange(len(datasets))
         for _ in range(SOLVER_ROUNDS):
-            found = self._solve(owners[rows], shifts[rows], theta[rows])
-            theta[rows] = found.theta
-            unsolved = ~found.converged & found.cost.isfinite() & (found.cost > SOLVED**2)
-            rows = rows[unsolved & self._inside(found.theta, owners[rows])]
+            solution = self._solve(datasets[rows], shifts[rows], theta[rows])
+            theta[rows] = solution.theta
+            unsolved = ~solution.converged & solution.cost.isfinite() & (solution.cost > SOLVED**2)
+            rows = rows[unsolved & self._inside(solution.theta, datasets[rows])]
             if not len(rows):
                 break
-        self.abandoned += owners[rows].bincount(minlength=len(self.mode))
-        residuals, jacobian = self._residuals(theta, owners)
-        basis = self._basis[owners]
+        self.abandoned += datasets[rows].bincount(minlength=len(self.mode))
+        residuals, jacobian = self._residuals(theta, datasets)
+        basis = self._basis[datasets]
         inner = (residuals[:, None] @ basis)[:, 0]
         unexplained = residuals.square().sum(-1) - inner.square().sum(-1)
         log_c = torch.linalg.slogdet(jacobian @ basis)[1] + unexplained / 2
         solved = log_c.isfinite() & ((inner - shifts).norm(dim=-1) < SOLVED)
-        return theta, log_c.where(solved & self._inside(theta, owners), math.inf)
+        return theta, log_c.where(solved & self._inside(theta, datasets), math.inf)
 
-    def _solve(self, owners: Tensor, shifts: Tensor, start: Tensor) -> Solution:
+    def _solve(self, datasets: Tensor, shifts: Tensor, start: Tensor) -> Solution:
         def projected(theta: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-            residuals, jacobian = self._residuals(theta, owners[rows])
-            basis = self._basis[owners[rows]]
+            residuals, jacobian = self._residuals(theta, datasets[rows])
+            basis = self._basis[datasets[rows]]
             return (residuals[:, None] @ basis)[:, 0] - shifts[rows], jacobian @ basis
 
         return least_squares(projected, start, self._model.space, SOLVER_STEPS)
 
-    def _inside(self, theta: Tensor, owners: Tensor) -> Tensor:
-        return ((theta > self.low[owners]) & (theta < self.high[owners])).all(-1)
+    def _inside(self, theta: Tensor, datasets: Tensor) -> Tensor:
+        return ((theta > self.low[datasets]) & (theta < self.high[datasets])).all(-1)
 
-    def _residuals(self, theta: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
+    def _residuals(self, theta: Tensor, datasets: Tensor) -> tuple[Tensor, Tensor]:
         curve, jacobian = linearize(self._model, self._model.noise.median.expand(len(theta), -1), theta)
-        return (curve - self._observed[owners]) / self._scale, jacobian / self._scale
+        return (curve - self._observed[datasets]) / self._scale, jacobian / self._scale
 
 
 def _given_box(model: Model, box: Mapping | None) -> Tensor:

@@ -20,10 +20,10 @@ from deepfid.methods.sampler import Draws, without_chains
 from deepfid.methods.settings import Settings
 from deepfid.solve.linear import Linear, linear_form
 
-ROUNDS = 40  # of proposals at most: twice what the least share needs
+ROUNDS = 40  # the most rounds of proposals: twice what LEAST_INSIDE needs
 LEAST_INSIDE = 0.05  # of the proposals; if the bounds leave fewer, dropping the rest is too slow
 LEAST_PROPOSALS = 200  # in a round: enough to judge that share
-NAMED = 0.01  # a parameter is blamed if its bounds cut off this share of the proposals
+NAMED = 0.01  # the error names a parameter if its bounds cut off this share of the proposals
 
 
 def check_width(model: Model, method: str) -> None:
@@ -45,9 +45,9 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     if isinstance(form := linear_form(model), str):
         return stages.sample(model, observed, settings, rng)
     outcomes = [_sample_one(model, form, x, settings.draws, rng) for x in observed]
-    left = [row for row, outcome in enumerate(outcomes) if outcome.error]
-    if left and len(model.names) <= limits.GENERAL_PARAMETERS:
-        for row, outcome in zip(left, stages.sample(model, observed[left], settings, rng), strict=True):
+    failed = [row for row, outcome in enumerate(outcomes) if outcome.error]
+    if failed and len(model.names) <= limits.GENERAL_PARAMETERS:
+        for row, outcome in zip(failed, stages.sample(model, observed[failed], settings, rng), strict=True):
             outcomes[row] = outcome
     return outcomes
 
@@ -86,14 +86,14 @@ def _sample_one(model: Model, form: Linear, x: Tensor, count: int, rng: np.rando
         "least_squares": dict(zip(names, _coefficients(form, fitted[None])[0].tolist(), strict=True)),
     }
     noise = residual / freedom**0.5 if form.scale else 1.0
-    blurred = noise * len(x) ** 0.5 < stages.ROUNDING_LEVEL * rounding
-    return Draws(values, diagnostics, [stages.ROUNDING] if blurred else [])
+    only_rounding = noise * len(x) ** 0.5 < stages.ROUNDING_LEVEL * rounding
+    return Draws(values, diagnostics, [stages.ROUNDING] if only_rounding else [])
 
 
 def _propose(
     form: Linear, fitted: Tensor, residual: Tensor, freedom: int, count: int, rng: np.random.Generator
 ) -> Tensor:
-    """(count, p), heedless of the bounds. `fitted` is Q'x and `residual` the root of RSS, both weighted."""
+    """(count, p), ignoring the bounds. `fitted` is Q'x and `residual` is sqrt(RSS), both weighted."""
     scores = torch.from_numpy(rng.standard_normal((count, len(fitted))))
     if form.scale is None:
         return _coefficients(form, fitted + scores)
@@ -111,7 +111,8 @@ def _coefficients(form: Linear, rotated: Tensor) -> Tensor:
 
 def _cut_off(model: Model, theta: Tensor) -> SamplingError:
     outside = ((theta <= model.space.lower) | (theta >= model.space.upper)).double().mean(0)
-    worst = outside.argsort(descending=True, stable=True)[: max(int((outside > NAMED).sum()), 1)]
+    blamed = max(int((outside > NAMED).sum()), 1)
+    worst = outside.argsort(descending=True, stable=True)[:blamed]
     names = listed([model.names[column] for column in worst.tolist()])
     return SamplingError(
         f"The bounds of {names} cut off nearly all of the distribution. Past {limits.GENERAL_PARAMETERS} "

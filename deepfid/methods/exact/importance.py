@@ -1,6 +1,6 @@
 """Adaptive importance sampling, with weights w = r(theta) / q(theta) for the fiducial density r.
 
-The proposal q is fitted to its own weighted draws, and then enough are drawn from it.
+The proposal q is fitted to its weighted draws, and then sampled until the effective size is large enough.
 """
 
 import math
@@ -20,19 +20,20 @@ from deepfid.methods.exact.sampled import Sampled
 P = TypeVar("P", bound=Proposal)
 
 GOOD_EFFICIENCY = 0.6  # further fitting could save less than half of the proposals
-WORTH = 0.92  # of as many independent draws; Monte Carlo errors are then only 4% larger
+ENOUGH_ESS = 0.92  # as a share of the draws wanted; Monte Carlo errors are then only 4% larger
 HEAVY_TAIL = 0.7  # the Pareto k past which importance sampling converges too slowly to be of use
 BATCH_VALUES = 2_000_000  # in one batch of proposals, to bound memory
-STANDS_OUT = 12  # times the weight of a typical draw; bounded weights can have a high k by chance
-LUMP, LUMP_COPIES = 0.002, 6  # one point's weight and copies: small beside the 2.5% tail of an interval
+STANDS_OUT = 12  # the largest weight over a typical one; below this, a high Pareto k may be chance
+LARGEST_WEIGHT, MOST_COPIES = 0.002, 6  # one point's weight and copies: small beside a 2.5% tail
 PROGRESS, PATIENCE = 1.15, 2  # a smaller gain in efficiency may be chance; twice in a row, fitting stops
-AS_GOOD = 0.8  # of the kept efficiency, which is a noisy estimate; a later fit has seen more draws
+AS_GOOD = 0.8  # a later fit wins with this share of the best efficiency, which is only a noisy estimate
 SOUND_DRAWS = 30  # effective draws, times p^1.5, that fix a covariance well enough to use it untried
-FIT_SHARE, FIT_PER_PARAMETER = 0.05, 4  # points that must count, or the fit collapses onto a few
-COOLING, COOLINGS = 0.6, 40  # gentle steps in the weights' power, down to about 1e-9
-SPARE, LEAST_EFFICIENCY = 1.1, 0.2  # the first batch should suffice, but not be huge on a poor estimate
+FIT_SHARE, FIT_PER_PARAMETER = 0.05, 4  # effective points for a fit, lest it collapse onto a few
+COOLING, COOLINGS = 0.6, 40  # tempering multiplies the weights' power by this, down to about 1e-9
+SPARE, LEAST_EFFICIENCY = 1.1, 0.2  # size the first batch: enough, but not huge on a poor estimate
 SMALLEST_BATCH = 200  # a smaller one is mostly Python's overhead
-RUNG, MOST_AT_ONCE = 1.15, 200_000  # counts on this ladder waste little, and many data sets share one
+# Batch sizes are rounded to powers of RUNG, which wastes little and lets many data sets share a size.
+RUNG, MOST_AT_ONCE = 1.15, 200_000
 LEAST_GROWTH, MOST_GROWTH = 0.25, 3  # of the proposals so far: few batches, and none on a wild estimate
 
 
@@ -50,23 +51,23 @@ class Weighted:
 
     @property
     def log_mass(self) -> float:
-        """Of the density, as these weights estimate it."""
+        """The estimated log normalising constant of the density."""
         best = int(self.log_weights.argmax())
         return float(self.log_weights[best]) - math.log(self.weights[best] * len(self.weights))
 
-    def worth(self, count: int) -> float:
-        """The number of independent draws that a resample of `count` is worth."""
-        return _worth(self.weights, count)
+    def ess(self, count: int) -> float:
+        """The effective size of a resample of `count` draws."""
+        return _resampled_ess(self.weights, count)
 
     @property
     def heavy_tailed(self) -> bool:
         """A high Pareto k matters only if the largest weights also stand out from the rest."""
         return self.pareto_k > HEAVY_TAIL and self.weights.max() > STANDS_OUT * np.square(self.weights).sum()
 
-    def serves(self, count: int) -> bool:
-        """Whether `count` draws can be had, with no lump of copies that would move the end of an interval."""
-        smooth = self.weights.max() < max(LUMP, LUMP_COPIES / count)
-        return smooth and self.worth(count) >= WORTH * count and not self.heavy_tailed
+    def is_adequate(self, count: int) -> bool:
+        """Whether it gives `count` draws, with no point repeated enough to move the end of an interval."""
+        smooth = self.weights.max() < max(LARGEST_WEIGHT, MOST_COPIES / count)
+        return smooth and self.ess(count) >= ENOUGH_ESS * count and not self.heavy_tailed
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Systematic resampling, which repeats a point only if its weight is more than one draw's."""
@@ -76,16 +77,17 @@ class Weighted:
 
 
 def adapt(target: Sampled, proposal: P, count: int, rounds: int, rng: Random) -> tuple[P, Tensor]:
-    """The fitted proposals, and their effective draws for each proposal made."""
+    """The fitted proposals, and their efficiencies: effective draws for each proposal made."""
     rows, best, current = torch.arange(len(target.peak.centre)), proposal, proposal
     efficiency, stalled = torch.zeros(len(rows), dtype=torch.float64), torch.zeros_like(rows)
     for _ in range(rounds):
         batch = current.draw(target.only(rows), count, among(rng, rows))
-        reached = _effective(batch.log_weights) / count
+        reached = _ess(batch.log_weights) / count
         weights, tempered = tempered_weights(batch)
-        stalled[rows] = (stalled[rows] + 1) * ((reached < PROGRESS * efficiency[rows]) & ~tempered)
+        no_progress = (reached < PROGRESS * efficiency[rows]) & ~tempered
+        stalled[rows] = torch.where(no_progress, stalled[rows] + 1, 0)
         fitted = current.refit(batch, weights)
-        # A refit to good draws is better still; one to poor draws has yet to prove itself.
+        # Keep the best proposal so far. Its refit, though untried, replaces it if it rests on enough draws.
         better = (reached > AS_GOOD * efficiency[rows]).nonzero()[:, 0]
         best = best.put(rows[better], current.only(better))
         efficiency[rows[better]] = reached[better]
@@ -99,13 +101,13 @@ def adapt(target: Sampled, proposal: P, count: int, rounds: int, rng: Random) ->
 
 
 def tempered_weights(batch: WeightedPoints) -> tuple[Tensor, Tensor]:
-    """Weights (D, S), flattened until enough points count for a fit; and where that was needed."""
+    """Weights (D, S), tempered until their effective size suffices for a fit; and where that was needed."""
     logs = batch.log_weights
     needed = max(FIT_SHARE * logs.shape[1], FIT_PER_PARAMETER * batch.points.shape[1])
     least = (0.5 * logs.isfinite().sum(1)).clamp(max=needed)
     power = torch.ones_like(logs[:, :1])
     for _ in range(COOLINGS):
-        sharp = _effective(power * logs) < least
+        sharp = _ess(power * logs) < least
         if not sharp.any():
             break
         power = power.where(~sharp[:, None], COOLING * power)
@@ -115,52 +117,56 @@ def tempered_weights(batch: WeightedPoints) -> tuple[Tensor, Tensor]:
 def draw(
     target: Sampled, proposal: Proposal, efficiency: Tensor, count: int, budget: int, rng: Random
 ) -> list[Weighted]:
-    """Fresh proposals for each data set until they are worth `count` draws, or number `budget`."""
+    """Fresh proposals for each data set, until their effective size is `count` or they number `budget`."""
     datasets, size = target.peak.centre.shape
     theta: list[list[np.ndarray]] = [[] for _ in range(datasets)]
     logs = [np.empty(0)] * datasets
     rates = [max(rate, LEAST_EFFICIENCY) for rate in efficiency.tolist()]
     wanted = {row: min(SPARE * count / rates[row], budget) for row in range(datasets)}
     while wanted:
-        rows, share = _own_counts(wanted) if isinstance(rng, Streams) else _common_count(wanted, size)
-        batch = proposal.only(rows).draw(target.only(rows), max(share, SMALLEST_BATCH), among(rng, rows))
-        found = zip(rows.tolist(), batch.theta.numpy(), batch.log_weights.numpy(), strict=True)
-        for row, points, log_weights in found:
+        if isinstance(rng, Streams):
+            rows, batch_size = _independent_counts(wanted)
+        else:
+            rows, batch_size = _common_count(wanted, size)
+        batch = proposal.only(rows).draw(target.only(rows), max(batch_size, SMALLEST_BATCH), among(rng, rows))
+        proposed = zip(rows.tolist(), batch.theta.numpy(), batch.log_weights.numpy(), strict=True)
+        for row, points, log_weights in proposed:
             theta[row].append(points)
             logs[row] = np.concatenate([logs[row], log_weights])
-            worth, made = _worth(_normalised(logs[row]), count), len(logs[row])
-            growth = min(max(count / max(worth, 1) - 1, LEAST_GROWTH), MOST_GROWTH)
+            ess, made = _resampled_ess(_normalised(logs[row]), count), len(logs[row])
+            growth = min(max(count / max(ess, 1) - 1, LEAST_GROWTH), MOST_GROWTH)
             wanted[row] = min(made * growth, budget - made)
-            if worth >= WORTH * count or made >= budget:
+            if ess >= ENOUGH_ESS * count or made >= budget:
                 del wanted[row]
-    pairs = zip(theta, logs, strict=True)
-    return [Weighted(np.concatenate(parts), own, float(pareto_k(own))) for parts, own in pairs]
+    return [
+        Weighted(np.concatenate(parts), log_weights, float(pareto_k(log_weights)))
+        for parts, log_weights in zip(theta, logs, strict=True)
+    ]
 
 
 def _common_count(wanted: dict[int, float], size: int) -> tuple[Tensor, int]:
     """The data sets of the next batch, and the proposals for each."""
-    share = min(np.median(list(wanted.values())), BATCH_VALUES / (max(size, 1) * len(wanted)))
-    return torch.tensor(list(wanted)), math.ceil(share)
+    batch_size = min(np.median(list(wanted.values())), BATCH_VALUES / (max(size, 1) * len(wanted)))
+    return torch.tensor(list(wanted)), math.ceil(batch_size)
 
 
-def _own_counts(wanted: dict[int, float]) -> tuple[Tensor, int]:
-    """The same where none may depend on the others: those whose own counts round to the same."""
+def _independent_counts(wanted: dict[int, float]) -> tuple[Tensor, int]:
+    """The next batch if no data set's draws may depend on the others: those of the largest rounded size."""
     rungs = {row: round(math.log(count, RUNG)) for row, count in wanted.items()}
-    top = max(rungs.values())
-    return torch.tensor([row for row, rung in rungs.items() if rung == top]), min(
-        round(RUNG**top), MOST_AT_ONCE
-    )
+    highest = max(rungs.values())
+    rows = [row for row, rung in rungs.items() if rung == highest]
+    return torch.tensor(rows), min(round(RUNG**highest), MOST_AT_ONCE)
 
 
 def _normalised(log_weights: np.ndarray) -> np.ndarray:
-    top = log_weights.max()
-    if not np.isfinite(top):
+    largest = log_weights.max()
+    if not np.isfinite(largest):
         return np.zeros_like(log_weights)
-    weights = np.exp(log_weights - top)
+    weights = np.exp(log_weights - largest)
     return weights / weights.sum()
 
 
-def _worth(weights: np.ndarray, count: int) -> float:
+def _resampled_ess(weights: np.ndarray, count: int) -> float:
     """Kish's effective size of the copies that systematic resampling is expected to make."""
     expected = weights * count
     whole = np.floor(expected)
@@ -168,5 +174,6 @@ def _worth(weights: np.ndarray, count: int) -> float:
     return count**2 / squares if squares else 0.0
 
 
-def _effective(log_weights: Tensor) -> Tensor:
+def _ess(log_weights: Tensor) -> Tensor:
+    """(D,): Kish's effective sample size."""
     return (1 / log_weights.softmax(1).square().sum(1)).nan_to_num(0)

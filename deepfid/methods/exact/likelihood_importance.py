@@ -1,7 +1,8 @@
-"""The fiducial distribution of data that do not fix the noise: cells, and rows that share normal effects.
+"""The fiducial distribution of discrete or censored data, and of rows that share normal random effects.
 
-For cells its density is prod(P) sqrt(det B'B). With effects, that of theta alone is estimated without bias.
-Either is sampled by the importance sampling of `stages`, from a point on the way to the likelihood's top.
+For the first kind the density is prod(P) sqrt(det B'B), with P the chance of each value. With random effects,
+the marginal density of theta is estimated without bias. Either is sampled by the importance sampling of
+`stages`, centred on the best point between the start and the maximum likelihood estimate.
 
 Data that leave a direction wholly open, such as lifetimes with no failure, have no fiducial distribution.
 Their draws come from the likelihood near the start, with a warning, and serve only to begin a calibration.
@@ -42,13 +43,15 @@ from deepfid.solve.peak import Peak
 
 SEARCHES, CANDIDATES = 12, 60  # rounds and points in the search for a start that can give the data
 IMPOSSIBLE = -1e4  # a row's log likelihood in that search, so that the fewest impossible rows win
-PATH = (0.0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)  # of the way to the top, which may have run far off
+# Shares of the distance from the start to the maximum, which may have diverged.
+PATH = (0.0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)
 VAGUE_BOUNDED, VAGUE = 0.7, 0.1  # inverse widths that keep a first proposal finite where the data say nothing
-NEAR_BOUNDED, NEAR = 1.5, 5.0  # widths about the start, in logs and in typical sizes, for open directions
-MOST_GROWTH = 0.95  # of a variance; the rest stays however small the scales become
-CERTAIN = 1e-3  # a log likelihood this near 0 is that of an estimate that ran away
+# Standard deviations about the start, in logs and in typical sizes, for open directions.
+NEAR_BOUNDED, NEAR = 1.5, 5.0
+MOST_GROWTH = 0.95  # the most of a variance that can go with the scales; the rest stays as they vanish
+CERTAIN = 1e-3  # a log likelihood this near 0 means that the estimate has diverged
 RUNAWAY = 200.0  # free coordinates of a bounded parameter beyond this are about to overflow
-CHECKED_DRAWS = 8  # at which a hidden state's form is checked again
+CHECKED_DRAWS = 8  # draws at which a hidden state's recursion is checked again
 OPEN = Doubt(
     "open-draws",
     "The data leave some combination of the parameters almost wholly open, so the draws were kept near the "
@@ -80,30 +83,29 @@ def _sample_group(
     likelihood: FiducialLikelihood, x: Tensor, settings: Settings, rng: np.random.Generator
 ) -> list[Draws]:
     model, start = likelihood.model, _possible_start(likelihood, x, rng)
-    standard_error = start.abs().maximum(model.space.typical)
-    top = maximise(likelihood, x, start, standard_error)
-    narrow = diagonal(top.information).rsqrt().nan_to_num(math.inf).minimum(standard_error)
-    ends = model.space.to_free(start), model.space.to_free(off_bounds(model.space, top.theta, narrow))
+    typical_size = start.abs().maximum(model.space.typical)
+    mle = maximise(likelihood, x, start, typical_size)
+    standard_error = diagonal(mle.information).rsqrt().nan_to_num(math.inf).minimum(typical_size)
+    ends = model.space.to_free(start), model.space.to_free(off_bounds(model.space, mle.theta, standard_error))
     path = torch.stack([torch.lerp(*ends, share) for share in PATH], 1)
-    # Rows that are all beyond their limits on one side place nothing, and a likelihood of 1 has no top.
-    alike = x.isinf().all(1).any(1) if x.ndim == 3 else torch.zeros(len(x), dtype=torch.bool)
+    # Rows that are all censored on one side fix no location: the likelihood tends to 1, with no maximum.
+    all_censored = x.isinf().all(1).any(1) if x.ndim == 3 else torch.zeros(len(x), dtype=torch.bool)
     outcomes = _draw(likelihood, partial(_fiducial, likelihood, rng), x, path, settings, rng)
-    lost = torch.tensor([likelihood.cells and is_lost(own) for own in outcomes]) | (
-        alike & (start.shape[1] > 1)
-    )
-    again = (lost & top.log.isfinite()).nonzero()[:, 0].tolist()
+    failed = torch.tensor([likelihood.cells and has_failed(outcome) for outcome in outcomes])
+    open_direction = failed | (all_censored & (start.shape[1] > 1))
+    again = (open_direction & mle.log.isfinite()).nonzero()[:, 0].tolist()
     if again:
-        confined = _draw(likelihood, partial(_confined, likelihood), x[again], path[again], settings, rng)
+        confined = _draw(likelihood, partial(_near_start, likelihood), x[again], path[again], settings, rng)
         for row, outcome in zip(again, confined, strict=True):
             outcomes[row], outcome.doubts = outcome, [OPEN]
-    _record_maxima(likelihood, x, top, narrow, outcomes)
+    _record_maxima(likelihood, x, mle, standard_error, outcomes)
     return outcomes
 
 
 def _record_maxima(
     likelihood: FiducialLikelihood, x: Tensor, mle: Maximum, standard_error: Tensor, outcomes: Sequence[Draws]
 ) -> None:
-    """Give each outcome its maximum of the likelihood, if it has one that its draws do not refute."""
+    """Record each outcome's maximum likelihood estimate, unless its draws refute that estimate."""
     for outcome in outcomes:
         outcome.diagnostics["maximum_likelihood"] = {}
     rows = torch.tensor([outcome.error is None for outcome in outcomes]).nonzero()[:, 0]
@@ -121,29 +123,29 @@ def _record_maxima(
         mle = mle._replace(log=mle.log.masked_fill(refuted, -math.inf)).or_better(again, second)
         refuted = witnesses.refute(mle.theta, mle.log)
     certain = likelihood.cells & (total(likelihood.row_logs(x, mle.theta)).abs() < CERTAIN)
-    for place in (mle.converged & ~certain).nonzero()[:, 0].tolist():
-        outcome, names = outcomes[int(rows[place])], likelihood.model.names
-        if refuted[place]:
+    for index in (mle.converged & ~certain).nonzero()[:, 0].tolist():
+        outcome, names = outcomes[int(rows[index])], likelihood.model.names
+        if refuted[index]:
             outcome.doubts = [*outcome.doubts, FALSE_MAXIMUM]
         else:
             outcome.diagnostics["maximum_likelihood"] = dict(
-                zip(names, mle.theta[place].tolist(), strict=True)
+                zip(names, mle.theta[index].tolist(), strict=True)
             )
 
 
-def is_lost(outcome: Draws) -> bool:
+def has_failed(outcome: Draws) -> bool:
     return outcome.error is not None or any(doubt.code == "few-draws" for doubt in outcome.doubts)
 
 
 def wants_chains(likelihood: FiducialLikelihood, outcome: Draws) -> bool:
     """Whether a sampler that assumes less of the latent noise should take this data set."""
     if not isinstance(likelihood, HiddenState) or outcome.error is not None:
-        return is_lost(outcome)
+        return has_failed(outcome)
     recursion, theta = likelihood.recursion, torch.from_numpy(outcome.values[:CHECKED_DRAWS])
-    # The form was found near the start. Where a straight one holds, poor weights are no fault of it.
+    # The recursion was detected near the start. If linear and valid here too, it did not cause the failure.
     if not recursion.has_rows(theta):
         return True
-    return is_lost(outcome) and not (recursion.straight and recursion.follows(theta))
+    return has_failed(outcome) and not (recursion.straight and recursion.follows(theta))
 
 
 def _draw(
@@ -155,59 +157,60 @@ def _draw(
     rng: np.random.Generator,
 ) -> list[Draws]:
     model, space = likelihood.model, likelihood.model.space
-    height, best = density(x, path).max(1)
+    log_density, best = density(x, path).max(1)
     centre = path[torch.arange(len(x)), best]
-    peak = Peak(centre, _root_at(likelihood, x, centre), height, space.from_free(centre))
-    rows = (height.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
-    found = {}
+    peak = Peak(centre, _root_at(likelihood, x, centre), log_density, space.from_free(centre))
+    rows = (log_density.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
+    outcomes = {}
     if len(rows):
-        target, stages = _route(likelihood, density, x[rows], peak.only(rows))
+        target, stages = _target_and_stages(likelihood, density, x[rows], peak.only(rows))
         weighted = in_stages(target, stages, settings, rng)
-        found = {
-            row: resampled(model, weighted[place], settings.draws, rng)
-            for place, row in enumerate(rows.tolist())
+        outcomes = {
+            row: resampled(model, weighted[index], settings.draws, rng)
+            for index, row in enumerate(rows.tolist())
         }
-    return [found.get(row) or no_peak(model, x[row]) for row in range(len(x))]
+    return [outcomes.get(row) or no_peak(model, x[row]) for row in range(len(x))]
 
 
-def _route(
+def _target_and_stages(
     likelihood: FiducialLikelihood, density: Density, x: Tensor, peak: Peak
 ) -> tuple[Target, Sequence[Stage]]:
     """The coordinates to sample in, and the stages that fit a proposal there."""
     if not isinstance(likelihood, HiddenState):
         return Target.mixed(likelihood.model, density, x, peak, _growth(likelihood, x, peak)), STRAIGHT_STAGES
     plain = Target.mixed(likelihood.model, density, x, peak, torch.zeros_like(peak.root))
-    return Edged.around(plain, partial(_own_information, likelihood, x)), FINE_STAGES
+    return Edged.around(plain, partial(_information_diagonal, likelihood, x)), FINE_STAGES
 
 
-def _own_information(likelihood: FiducialLikelihood, x: Tensor, free: Tensor) -> Tensor:
-    """(D, S, p): the diagonal of the information at the free coordinates (D, S, p), and in them."""
+def _information_diagonal(likelihood: FiducialLikelihood, x: Tensor, free: Tensor) -> Tensor:
+    """(D, S, p): the diagonal of the information in free coordinates, at the points (D, S, p)."""
     space, points = likelihood.model.space, free.flatten(0, 1)
     theta, stretch = space.from_free(points), space.log_slopes(points).exp()
-    standard_error = stretch.where(space.has_bound, theta.abs().maximum(space.typical)) / math.sqrt(
-        x.shape[1]
-    )
-    found = likelihood.expand(x.repeat_interleave(free.shape[1], 0), theta, standard_error)
-    return (diagonal(found.information) * stretch**2).view_as(free)
+    typical_size = stretch.where(space.has_bound, theta.abs().maximum(space.typical))
+    standard_error = typical_size / math.sqrt(x.shape[1])
+    expansion = likelihood.expand(x.repeat_interleave(free.shape[1], 0), theta, standard_error)
+    return (diagonal(expansion.information) * stretch**2).view_as(free)
 
 
 def _root_at(likelihood: FiducialLikelihood, x: Tensor, centre: Tensor) -> Tensor:
     """A root (D, p, p) of the inverse information, in free coordinates."""
     model, space = likelihood.model, likelihood.model.space
     theta, stretch = space.from_free(centre), space.log_slopes(centre).exp()
-    found = likelihood.expand(x, theta, theta.abs().maximum(space.typical) / math.sqrt(model.size))
-    information = found.information.nan_to_num(0, 0, 0) * stretch[:, None] * stretch[:, :, None]
+    expansion = likelihood.expand(x, theta, theta.abs().maximum(space.typical) / math.sqrt(model.size))
+    information = expansion.information.nan_to_num(0, 0, 0) * stretch[:, None] * stretch[:, :, None]
     vague = torch.where(space.has_bound, VAGUE_BOUNDED, VAGUE / (centre.abs() + space.typical))
     return inverse_root(information + vague.square().diag_embed(), 1 / vague)
 
 
 def _growth(likelihood: FiducialLikelihood, x: Tensor, peak: Peak) -> Tensor:
-    """(D, p, p): the share of each other parameter's variance that goes with each spread of the noise."""
+    """(D, p, p): the share of each other parameter's variance that goes with each scale of the noise."""
     model, growth = likelihood.model, torch.zeros_like(peak.root)
     if model.noise.size == model.size:
         return growth
-    own = model.spread if isinstance(model, FamilyModel) else None
-    scales = torch.tensor([name == own or model.may_vanish(name, model.space.start) for name in model.names])
+    spread = model.spread if isinstance(model, FamilyModel) else None
+    scales = torch.tensor(
+        [name == spread or model.may_vanish(name, model.space.start) for name in model.names]
+    )
     for column in scales.nonzero()[:, 0].tolist():
         moved = peak.centre + FUNNEL_STEP * (torch.arange(len(scales)) == column)
         widths = _root_at(likelihood, x, moved).norm(dim=2) / peak.root.norm(dim=2)
@@ -216,43 +219,38 @@ def _growth(likelihood: FiducialLikelihood, x: Tensor, peak: Peak) -> Tensor:
 
 
 def _fiducial(likelihood: FiducialLikelihood, rng: np.random.Generator, x: Tensor, free: Tensor) -> Tensor:
-    return _in_batches(
-        likelihood, x, free, partial(likelihood.log_density, rng=rng)
-    ) + likelihood.model.space.log_jacobian(free)
+    logs = _in_batches(likelihood, x, free, partial(likelihood.log_density, rng=rng))
+    return logs + likelihood.model.space.log_jacobian(free)
 
 
-def _confined(likelihood: FiducialLikelihood, x: Tensor, free: Tensor) -> Tensor:
+def _near_start(likelihood: FiducialLikelihood, x: Tensor, free: Tensor) -> Tensor:
+    """The log likelihood, with a normal penalty on the distance from the start."""
     space = likelihood.model.space
-    away = (free - space.to_free(space.start)) / torch.where(
-        space.has_bound, NEAR_BOUNDED, NEAR * space.typical
-    )
-    logs = _in_batches(
-        likelihood,
-        x,
-        free,
-        lambda data, theta: likelihood.expand(data, theta, space.typical.expand_as(theta)).log,
-    )
-    return logs - away.square().sum(2) / 2
+
+    def log_likelihood(data: Tensor, theta: Tensor) -> Tensor:
+        return likelihood.expand(data, theta, space.typical.expand_as(theta)).log
+
+    widths = torch.where(space.has_bound, NEAR_BOUNDED, NEAR * space.typical)
+    distance = (free - space.to_free(space.start)) / widths
+    return _in_batches(likelihood, x, free, log_likelihood) - distance.square().sum(2) / 2
 
 
 def _in_batches(likelihood: FiducialLikelihood, x: Tensor, free: Tensor, function: Density) -> Tensor:
     """(D, S): `function(data, theta)` at the free coordinates (D, S, p)."""
     space, points = likelihood.model.space, free.flatten(0, 1)
-    owners, found = (
-        torch.arange(len(x)).repeat_interleave(free.shape[1]),
-        torch.full_like(points[:, 0], -math.inf),
-    )
+    datasets = torch.arange(len(x)).repeat_interleave(free.shape[1])
+    logs = torch.full_like(points[:, 0], -math.inf)
     usable = space.contains(space.from_free(points)) & ~((points.abs() > RUNAWAY) & space.has_bound).any(1)
     for rows in usable.nonzero()[:, 0].split(roomy(likelihood.batch)) if usable.any() else ():
-        found[rows] = function(x.index_select(0, owners[rows]), space.from_free(points[rows]))
-    return log_or_nothing(found).view(free.shape[:2])
+        logs[rows] = function(x.index_select(0, datasets[rows]), space.from_free(points[rows]))
+    return log_or_nothing(logs).view(free.shape[:2])
 
 
 def _possible_start(likelihood: FiducialLikelihood, x: Tensor, rng: np.random.Generator) -> Tensor:
-    """(D, p): the model's start, or for data that it cannot give, a point found by ever wider scatter."""
+    """(D, p): the model's start or, where the data are impossible there, the result of a random search."""
     space = likelihood.model.space
 
-    def height(data: Tensor, theta: Tensor) -> Tensor:
+    def floored_log_likelihood(data: Tensor, theta: Tensor) -> Tensor:
         return total(log_or_nothing(likelihood.row_logs(data, theta)).clamp_min(IMPOSSIBLE))
 
     start = space.start.repeat(len(x), 1)
@@ -263,6 +261,6 @@ def _possible_start(likelihood: FiducialLikelihood, x: Tensor, rng: np.random.Ge
         shifts = torch.from_numpy(rng.normal(0, 1 + turn / 2, (len(rows), CANDIDATES, start.shape[1])))
         shifts[:, 0] = 0
         points = space.scatter(start[rows, None].expand_as(shifts), shifts)
-        best = _in_batches(likelihood, x[rows], space.to_free(points), height).argmax(1)
+        best = _in_batches(likelihood, x[rows], space.to_free(points), floored_log_likelihood).argmax(1)
         start[rows] = points[torch.arange(len(rows)), best]
     return start

@@ -13,13 +13,13 @@ from torch import Tensor
 from deepfid.base.seeds import Random
 from deepfid.numerics.linalg import diagonal
 
-WIDE_SHARE = 0.07  # the most efficiency that this insurance costs where it is not needed
+WIDE_SHARE = 0.07  # the wide component's share, and so the most efficiency that it can cost
 WIDE_SCALE = 1.5  # so that it is wider than the fitted components in the bulk too
 FREEDOM, FREEDOM_PER_PARAMETER = 3.0, 1.5  # heavy tails are safe, but in many dimensions waste most draws
-EMPTY = 1e-9  # a weight that keeps a component with no points at its centre, and off 0 / 0
+EMPTY = 1e-9  # a pseudo-weight that keeps a component with no points at its centre, and avoids 0 / 0
 LEAST_SHARE = 0.01  # added to each share, so that no component dies out
 SPLIT_SPREAD = 1.5  # centres span the logits -3 to 3: from the 5% to the 95% point
-SPLIT_SCALE = 0.7  # of the whole's width: narrower, but still overlapping
+SPLIT_SCALE = 0.7  # a new component's width over that of the whole: narrower, but still overlapping
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Mixture:
         return Mixture(self.shares[rows], self.centres[rows], self.roots[rows])
 
     def put(self, rows: Tensor, other: "Mixture") -> "Mixture":
-        """A copy in which `other` stands for these data sets."""
+        """A copy in which these data sets have the mixtures of `other`."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Mixture(*(mine.index_copy(0, rows, theirs) for mine, theirs in pairs))
 
@@ -62,7 +62,7 @@ class Mixture:
         return points
 
     def log_prob(self, points: Tensor) -> Tensor:
-        return self._parts(points)[0].logsumexp(1)
+        return self._log_components(points)[0].logsumexp(1)
 
     def refit(self, points: Tensor, weights: Tensor, rounds: int) -> "Mixture":
         """Weighted EM steps. `weights` (D, S) sum to one."""
@@ -70,16 +70,17 @@ class Mixture:
         effective = 1 / weights.square().sum(1, keepdim=True)
         points = points.where(weights[:, None] > 0, 0.0)
         for _ in range(rounds):
-            parts, distances = mixture._parts(points)
-            owned = parts[:, :-1].softmax(1) * weights[:, None]
-            shares = owned.sum(2)
+            log_components, distances = mixture._log_components(points)
+            responsibilities = log_components[:, :-1].softmax(1) * weights[:, None]
+            shares = responsibilities.sum(2)
             # Distant points count for less, so that a tail with no variance cannot blow up the fit.
             freedom = mixture.freedoms[0]
-            pulls = owned * (freedom + size) / (freedom + distances[:, :-1])
+            robust = responsibilities * (freedom + size) / (freedom + distances[:, :-1])
             old_centres, old_roots = mixture.centres[:, :-1], mixture.roots[:, :-1]
-            centres = (pulls @ points.mT + EMPTY * old_centres) / (pulls.sum(2, keepdim=True) + EMPTY)
+            total = robust.sum(2, keepdim=True) + EMPTY
+            centres = (robust @ points.mT + EMPTY * old_centres) / total
             centred = points[:, None] - centres[..., None]
-            scatter = (centred * pulls[:, :, None]) @ centred.mT / (pulls.sum(2) + EMPTY)[..., None, None]
+            scatter = (centred * robust[:, :, None]) @ centred.mT / total[..., None]
             # With few effective points a component keeps more of its shape.
             trust = (shares * effective / (shares * effective + size + 1))[..., None, None]
             roots = _root(trust * scatter + (1 - trust) * old_roots @ old_roots.mT, old_roots)
@@ -94,8 +95,9 @@ class Mixture:
         order = (axis @ points.nan_to_num(0, 0, 0))[:, 0].argsort(1)
         logits = torch.linspace(-2, 2, count, dtype=torch.float64) * SPLIT_SPREAD
         levels = logits.sigmoid().expand(len(points), -1).contiguous()
-        places = torch.searchsorted(weights.gather(1, order).cumsum(1), levels).clamp(max=order.shape[1] - 1)
-        centres = points.gather(2, order.gather(1, places)[:, None].expand(-1, points.shape[1], -1)).mT
+        cumulative = weights.gather(1, order).cumsum(1)
+        positions = torch.searchsorted(cumulative, levels).clamp(max=order.shape[1] - 1)
+        centres = points.gather(2, order.gather(1, positions)[:, None].expand(-1, points.shape[1], -1)).mT
         roots = SPLIT_SCALE * root[:, None].expand(-1, count, -1, -1)
         shares = torch.full_like(levels, 1 / count)
         return self._with_wide(shares, centres.nan_to_num(0, 0, 0), roots, centre, root)
@@ -113,7 +115,7 @@ class Mixture:
             torch.cat([roots, WIDE_SCALE * root[:, None]], 1),
         )
 
-    def _parts(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _log_components(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's share times its density, as a log, and its squared distance; both (D, K, S)."""
         size, freedom = points.shape[1], self.freedoms
         inverse = torch.linalg.solve_triangular(self.roots, torch.eye(size, dtype=torch.float64), upper=False)
@@ -128,6 +130,7 @@ class Mixture:
 
 
 def _overall(shares: Tensor, centres: Tensor, roots: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre and the Cholesky factor of the scatter of all components together."""
     if shares.shape[1] == 1:
         return centres[:, 0], roots[:, 0]
     centre = (shares[..., None] * centres).sum(1)

@@ -1,8 +1,8 @@
-"""The fiducial distribution of observations that each have two noise values of their own, with no chain.
+"""The fiducial distribution of observations that each have two separate noise values, without MCMC.
 
-`PairedNoise` estimates the density of theta alone without bias, and the importance sampling of `stages` draws
-from it. An estimate that is far too noisy is nearly always too low, which would cut off a tail with no sign
-in the weights. So its noise is measured at the edges of the draws, and a data set that fails is handed back.
+`PairedNoise` estimates the marginal density of theta without bias, and the importance sampling of `stages`
+draws from it. A very noisy estimate is nearly always too low, which would cut off a tail with no sign in the
+weights. So its variance is measured at the edges of the draws, and a data set that fails is left to MCMC.
 """
 
 import copy
@@ -30,17 +30,19 @@ from deepfid.solve.likelihood.paired import PairedNoise, may_be_paired
 from deepfid.solve.peak import Peak
 from deepfid.solve.pilot import Pilot, pilot
 
-LINES = (6, 18)  # a smooth integrand needs no more than the first; one with a kink may need the second
-NOISIEST = 2.0  # the variance of the log estimate; tails are lost only where it is several times this
-QUIET = 0.2  # the same at the peak, above which the edges would fail
+# Quadrature lines: a smooth integrand needs only the first count; one with a kink, the second.
+LINES = (6, 18)
+NOISIEST = 2.0  # the largest variance of the log estimate; tails are lost only at several times this
+QUIET = 0.2  # the same limit at the peak; above it the edges would fail
 REPEATS = 8  # estimates at one point, for a rough variance
 EDGES = (0.01, 0.99)  # quantiles of each parameter; what lies beyond cannot move the end of an interval
 REACH = 2.0  # standard errors from the peak, a little short of those quantiles
 PROBES, SCATTER = 6, 0.3  # points about the start at which the structure is looked for
-CLIMBS, SETTLED = 12, 0.2  # the peak only centres a first proposal, so a smaller gain is not worth a step
-DIFFERENCE = 0.05  # in standard errors
+# The peak only centres a first proposal, so a smaller gain is not worth a step.
+SCORING_STEPS, SETTLED = 12, 0.2
+DIFFERENCE = 0.05  # the step of finite differences, in standard errors
 LENGTHS = torch.tensor([0.0, 0.1, 0.4, 1.0, 2.0], dtype=torch.float64)  # of a scoring step
-VAGUE = 0.3  # inverse widths of the pilot's, which keep a proposal finite where the data say nothing
+VAGUE = 0.3  # over the pilot's standard errors: a precision that keeps a proposal finite with no information
 MANY = 500  # draws; for more, fitting a mixture at once costs less than trying to draw from one Student t
 
 
@@ -59,12 +61,12 @@ class _Probit(Space):
         return super().from_free((log_ndtr(free) - log_ndtr(-free)).where(self.boxed, free))
 
     def log_slopes(self, free: Tensor) -> Tensor:
-        slopes = (self.upper - self.lower).log() + NORMAL.log_density(free)
-        return slopes.where(self.boxed, super().log_slopes(free))
+        probit = (self.upper - self.lower).log() + NORMAL.log_density(free)
+        return probit.where(self.boxed, super().log_slopes(free))
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> dict[int, Draws]:
-    """The outcomes of those data sets that were served with no doubt; none for another kind of model."""
+    """The outcomes of the data sets that were sampled with no doubt; none for another kind of model."""
     if not may_be_paired(model):
         return {}
     space, outcomes = model.space, dict[int, Draws]()
@@ -77,9 +79,9 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     for rows in torch.arange(len(observed)).split(group):
         peak = _peak(paired, observed[rows], pilot(model, observed[rows], rng))
         for lines in LINES:
-            found = _draw(paired, lines, observed[rows], peak, settings, rng)
-            outcomes |= {int(rows[place]): outcome for place, outcome in found.items() if outcome}
-            noisy = torch.tensor([place not in found for place in range(len(rows))])
+            drawn = _draw(paired, lines, observed[rows], peak, settings, rng)
+            outcomes |= {int(rows[index]): outcome for index, outcome in drawn.items() if outcome}
+            noisy = torch.tensor([index not in drawn for index in range(len(rows))])
             rows, peak = rows[noisy], peak.only(noisy)
             if not len(rows):
                 break
@@ -91,89 +93,90 @@ def _draw(
 ) -> dict[int, Draws | None]:
     """Leaves out the data sets whose estimate was too noisy. None marks those that failed in another way."""
     model, density = paired.model, partial(_density, paired, lines, rng)
-    # A first look, where the edges are expected, saves drawing in vain.
+    # Check the variance where the edges are expected first, to avoid sampling in vain.
     axes = REACH * peak.root @ peak.root.mT / peak.root.norm(dim=2, keepdim=True)
-    variances = _variances(density, x, peak.centre[:, None] + torch.cat([0 * axes[:, :1], axes, -axes], 1))
+    shifts = torch.cat([0 * axes[:, :1], axes, -axes], 1)
+    variances = _variances(density, x, peak.centre[:, None] + shifts)
     rows = ((variances[:, 0] < QUIET) & ~(variances > NOISIEST).any(1)).nonzero()[:, 0]
     if not len(rows):
         return {}
-    own = peak.only(rows)
-    own = own._replace(height=density(x[rows], own.centre[:, None])[:, 0])
-    target = Target.mixed(model, density, x[rows], own, _growth(model, own.centre))
+    quiet_peak = peak.only(rows)
+    quiet_peak = quiet_peak._replace(height=density(x[rows], quiet_peak.centre[:, None])[:, 0])
+    target = Target.mixed(model, density, x[rows], quiet_peak, _growth(model, quiet_peak.centre))
     single, mixture = STRAIGHT_STAGES
     stages = (
         single._replace(least_efficiency=math.inf) if settings.draws > MANY else single,
         mixture._replace(points=1),
     )
-    weighted, found = in_stages(target, stages, settings, rng), dict[int, Draws | None]()
-    for place, row in enumerate(rows.tolist()):
-        outcome = resampled(model, weighted[place], settings.draws, rng)
+    weighted, outcomes = in_stages(target, stages, settings, rng), dict[int, Draws | None]()
+    for index, row in enumerate(rows.tolist()):
+        outcome = resampled(model, weighted[index], settings.draws, rng)
         if outcome.error or outcome.doubts:
-            found[row] = None
+            outcomes[row] = None
             continue
         theta = torch.from_numpy(outcome.values)
-        edges = theta[theta.argsort(0)[[round(share * (len(theta) - 1)) for share in EDGES]].flatten()]
+        ranks = [round(share * (len(theta) - 1)) for share in EDGES]
+        edges = theta[theta.argsort(0)[ranks].flatten()]
         if not paired.holds_at(edges, rng):
-            found[row] = None
+            outcomes[row] = None
         elif (_variances(density, x[row, None], model.space.to_free(edges)[None]) < NOISIEST).all():
             outcome.diagnostics |= {"sampler": "quadrature", "lines": lines}
-            found[row] = outcome
-    return found
+            outcomes[row] = outcome
+    return outcomes
 
 
 def _growth(model: Model, centre: Tensor) -> Tensor:
     """(D, p, p): the share of each unbounded parameter's variance that goes with each scale of the noise."""
     space, size = model.space, centre.shape[1]
     theta = space.from_free(centre[:, None] + FUNNEL_STEP * pad(torch.eye(size).double(), (0, 0, 1, 0)))
-    spread = (
-        (model(model.noise.at_score(1), theta) - model(model.noise.at_score(-1), theta)).norm(dim=2).log()
-    )
-    shares = ((spread[:, 1:] - spread[:, :1]) / FUNNEL_STEP).nan_to_num(0, 0, 0).clamp_min(0)
+    high, low = (model(model.noise.at_score(score), theta) for score in (1, -1))
+    log_spread = (high - low).norm(dim=2).log()
+    shares = ((log_spread[:, 1:] - log_spread[:, :1]) / FUNNEL_STEP).nan_to_num(0, 0, 0).clamp_min(0)
     shares = shares * (space.lower.isfinite() & space.upper.isinf())
-    return (shares / (shares.sum(1, keepdim=True) / MOST_GROWTH).clamp_min(1))[:, None] * ~space.has_bound[
-        :, None
-    ]
+    shares = shares / (shares.sum(1, keepdim=True) / MOST_GROWTH).clamp_min(1)
+    return shares[:, None] * ~space.has_bound[:, None]
 
 
 def _variances(density: Density, x: Tensor, free: Tensor) -> Tensor:
-    """(D, S): of the log estimate at free (D, S, p). NaN where an estimate is zero."""
+    """(D, S): the variance of the log estimate at free (D, S, p). NaN where an estimate is zero."""
     return density(x, free.repeat(1, REPEATS, 1)).unflatten(1, (REPEATS, -1)).var(1)
 
 
 def _density(paired: PairedNoise, lines: int, rng: np.random.Generator, x: Tensor, free: Tensor) -> Tensor:
     """(D, S) at the free coordinates (D, S, p)."""
     space = paired.model.space
-    theta, found = space.from_free(free), torch.full_like(free[..., 0], -math.inf)
+    theta, logs = space.from_free(free), torch.full_like(free[..., 0], -math.inf)
     inside = space.contains(theta)
     if inside.any():
-        found[inside] = paired.log_density(x, inside.nonzero()[:, 0], theta[inside], lines, rng)
-    return log_or_nothing(found + space.log_jacobian(free))
+        logs[inside] = paired.log_density(x, inside.nonzero()[:, 0], theta[inside], lines, rng)
+    return log_or_nothing(logs + space.log_jacobian(free))
 
 
 def _peak(paired: PairedNoise, x: Tensor, first: Pilot) -> Peak:
     """Scoring from the pilot estimate, with the outer product of the observations' scores as information."""
     space, (theta, spread) = paired.model.space, first
     centre = space.to_free(theta)
-    unit = (spread / space.log_slopes(centre).exp()).clamp_max(torch.where(space.has_bound, 1, math.inf))
-    root, rows = unit.diag_embed(), torch.arange(len(x))
+    largest_error = torch.where(space.has_bound, 1, math.inf)
+    pilot_error = (spread / space.log_slopes(centre).exp()).clamp_max(largest_error)
+    root, rows = pilot_error.diag_embed(), torch.arange(len(x))
 
-    def logs(free: Tensor) -> tuple[Tensor, Tensor]:
-        owners = rows.repeat_interleave(free.shape[1])
-        each = paired.row_logs(x, owners, space.from_free(free).flatten(0, 1), LINES[0])
-        each = each.unflatten(0, free.shape[:2])
-        return each, log_or_nothing(total(each) + space.log_jacobian(free))
+    def evaluate(free: Tensor) -> tuple[Tensor, Tensor]:
+        datasets = rows.repeat_interleave(free.shape[1])
+        row_logs = paired.row_logs(x, datasets, space.from_free(free).flatten(0, 1), LINES[0])
+        row_logs = row_logs.unflatten(0, free.shape[:2])
+        return row_logs, log_or_nothing(total(row_logs) + space.log_jacobian(free))
 
-    for _ in range(CLIMBS):
+    for _ in range(SCORING_STEPS):
         here, steps = centre[rows, None], DIFFERENCE * root[rows].norm(dim=2)
-        each, heights = logs(torch.cat([here, here + steps.diag_embed()], 1))
-        scores = ((each[:, 1:] - each[:, :1]) / steps[..., None]).nan_to_num(0, 0, 0)
-        information = scores @ scores.mT + (VAGUE / unit[rows]).square().diag_embed()
-        root[rows] = inverse_root(information, unit[rows])
-        slope = ((heights[:, 1:] - heights[:, :1]) / steps).nan_to_num(0, 0, 0)
-        line = here + LENGTHS[:, None] * (slope[:, None] @ root[rows] @ root[rows].mT)
-        top, best = logs(line)[1].max(1)
+        row_logs, log_density = evaluate(torch.cat([here, here + steps.diag_embed()], 1))
+        scores = ((row_logs[:, 1:] - row_logs[:, :1]) / steps[..., None]).nan_to_num(0, 0, 0)
+        information = scores @ scores.mT + (VAGUE / pilot_error[rows]).square().diag_embed()
+        root[rows] = inverse_root(information, pilot_error[rows])
+        gradient = ((log_density[:, 1:] - log_density[:, :1]) / steps).nan_to_num(0, 0, 0)
+        line = here + LENGTHS[:, None] * (gradient[:, None] @ root[rows] @ root[rows].mT)
+        highest, best = evaluate(line)[1].max(1)
         centre[rows] = line[torch.arange(len(rows)), best]
-        rows = rows[top - heights[:, 0] > SETTLED]
+        rows = rows[highest - log_density[:, 0] > SETTLED]
         if not len(rows):
             break
     return Peak(centre, root, torch.zeros_like(centre[:, 0]), theta)

@@ -1,10 +1,10 @@
 """The fiducial density of a regression, over only the parameters in which its curve is not linear.
 
 Write the curve as offset(phi) + X(phi) b, with k terms and n rows. Theorem 1 gives the density
-sigma^-(n+1) exp(-RSS / 2 sigma^2) vol[X, J, r], where J holds the slopes in phi and r the residuals.
+sigma^-(n+1) exp(-RSS / 2 sigma^2) vol[X, J, r], where J is the Jacobian in phi and r the residuals.
 Given phi, all but that volume is a linear model: sigma^2 is RSS(phi) / chi-square(n - k), and b is normal
 about its least-squares fit. Drawing those two leaves phi the weight RSS(phi)^-(n-k)/2 vol[Q, J, r], with Q an
-orthonormal basis of X. The ridges and the funnel that b and sigma make are thus gone.
+orthonormal basis of X. That removes the ridges and the funnel that b and sigma would make.
 """
 
 import math
@@ -37,57 +37,52 @@ CHUNK = Budget(40_000)  # values in each of a formula's steps, so that all of th
 
 @dataclass(frozen=True)
 class Projected:
-    """`weigh` gives one value after the parameters: the cosine between the linear terms and the peak's."""
+    """`log_density_at` appends a value to theta: the cosine between the linear terms and the peak's."""
 
     regression: Regression
-    owners: Tensor
+    indices: Tensor  # (D,): which of the regression's data sets these are
     peak: Peak
     noise: Tensor  # (D,): about the size of a residual
     basis: Tensor  # (D, k, m): Q at the peak
     mirrored: Tensor
 
     @classmethod
-    def of(cls, regression: Regression, owners: Tensor, estimates: Tensor) -> "Projected":
+    def of(cls, regression: Regression, indices: Tensor, estimates: Tensor) -> "Projected":
         """Around least-squares points, as the projection orders them."""
         projection, space = regression.projection, regression.projection.searched_space
-        searched, sizes = estimates[:, : len(projection.searched)], regression.stack.sizes[owners]
-        residuals, slopes = projection.projected(searched, owners)
+        searched, sizes = estimates[:, : len(projection.searched)], regression.stack.sizes[indices]
+        residuals, jacobian = projection.projected(searched, indices)
         noise = (dot(residuals, residuals) / (sizes - regression.size)).sqrt()
         noise = torch.ones_like(noise) if regression.scale is None else noise
-        slopes = slopes / noise[:, None, None]
-        if space.bounded:  # A point on a bound is endlessly far from the mass, in free coordinates.
-            room = (OFF_BOUND / slopes.norm(dim=2)).minimum(OFF_BOUND * (space.upper - space.lower))
+        jacobian = jacobian / noise[:, None, None]
+        if space.bounded:  # A point on a bound is infinitely far from the mass, in free coordinates.
+            room = (OFF_BOUND / jacobian.norm(dim=2)).minimum(OFF_BOUND * (space.upper - space.lower))
             searched = searched.clamp(space.lower + room, space.upper - room)
         centre = space.to_free(searched)
-        vague = (VAGUE_BOUNDED * space.has_bound.double()).diag_embed().expand(len(owners), -1, -1)
-        upper = orthonormal(torch.cat([slopes * space.log_slopes(centre).exp()[..., None], vague], 2))[1]
+        vague = (VAGUE_BOUNDED * space.has_bound.double()).diag_embed().expand(len(indices), -1, -1)
+        upper = orthonormal(torch.cat([jacobian * space.log_slopes(centre).exp()[..., None], vague], 2))[1]
         root = torch.linalg.solve_triangular(upper, torch.eye(centre.shape[1], dtype=upper.dtype), upper=True)
         peak = Peak(centre, root, torch.zeros_like(noise), estimates)
 
-        def height(free: Tensor) -> Tensor:
-            return -projection.solve(space.from_free(free), owners[:, None])[1] / (2 * noise[:, None] ** 2)
+        def log_likelihood(free: Tensor) -> Tensor:
+            return -projection.solve(space.from_free(free), indices[:, None])[1] / (2 * noise[:, None] ** 2)
 
-        basis = projection.regress(projection.at(searched, owners), bounded=False).basis
-        return cls(
-            regression,
-            owners,
-            peak,
-            noise,
-            basis.expand(len(owners), -1, -1),
-            mirror_signs(space, height, peak),
-        )
+        basis = projection.regress(projection.at(searched, indices), bounded=False).basis
+        mirrored = mirror_signs(space, log_likelihood, peak)
+        return cls(regression, indices, peak, noise, basis.expand(len(indices), -1, -1), mirrored)
 
     @property
     def observations(self) -> int:
-        return 2 ** self.basis.shape[2].bit_length() // 2  # The same for a data set in any batch.
+        # Rounded down to a power of two, so that a data set gets the same budget in any batch.
+        return 2 ** self.basis.shape[2].bit_length() // 2
 
     @property
     def freedom(self) -> Tensor:
-        return self.regression.stack.sizes[self.owners] - len(self.regression.inner)
+        return self.regression.stack.sizes[self.indices] - len(self.regression.inner)
 
     def only(self, rows: Tensor) -> "Projected":
-        own = {name: getattr(self, name)[rows] for name in ("owners", "noise", "basis", "mirrored")}
-        return replace(self, peak=self.peak.only(rows), **own)
+        parts = {name: getattr(self, name)[rows] for name in ("indices", "noise", "basis", "mirrored")}
+        return replace(self, peak=self.peak.only(rows), **parts)
 
     def free(self, points: Tensor) -> Tensor:
         return self.peak.centre[:, None] + points.mT @ self.peak.root.mT
@@ -100,54 +95,57 @@ class Projected:
     def log_stretch(self, free: Tensor) -> Tensor:
         return free.new_zeros(free.shape[:2])
 
-    def places(self) -> "ResidualPlaces":
-        return ResidualPlaces(self)
+    def linearizer(self) -> "ResidualLinearizer":
+        return ResidualLinearizer(self)
 
-    def weigh(self, points: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
+    def log_density_at(self, points: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
         regression, space = self.regression, self.regression.projection.searched_space
-        free, (datasets, terms, _), count = self.free(points), self.basis.shape, points.shape[2]
-        searched, halves = space.from_free(free), (regression.stack.sizes[self.owners, None] - terms) / 2
-        logs, cosines, solved, errors = self._in_chunks(searched, self._drawn(halves, count, rng))
-        theta = torch.cat([searched, solved, errors][: 2 + (regression.scale is not None)], 2)[
-            ..., regression.outer
-        ]
-        logs = log_or_nothing(logs + space.log_jacobian(free)).where(
-            regression.model.space.contains(theta), -math.inf
-        )
-        return unmirrored(logs, free, self.mirrored), torch.cat(
-            [theta, cosines.expand(datasets, count)[..., None]], 2
-        )
+        free, count = self.free(points), points.shape[2]
+        datasets, terms, _ = self.basis.shape
+        searched = space.from_free(free)
+        half_freedom = (regression.stack.sizes[self.indices, None] - terms) / 2
+        drawn = self._auxiliary_draws(half_freedom, count, rng)
+        logs, cosines, solved, sigma = self._in_chunks(searched, drawn)
+        parts = [searched, solved] if regression.scale is None else [searched, solved, sigma]
+        theta = torch.cat(parts, 2)[..., regression.outer]
+        logs = log_or_nothing(logs + space.log_jacobian(free))
+        logs = logs.where(regression.model.space.contains(theta), -math.inf)
+        with_cosines = torch.cat([theta, cosines.expand(datasets, count)[..., None]], 2)
+        return unmirrored(logs, free, self.mirrored), with_cosines
 
-    def _drawn(self, halves: Tensor, count: int, rng: Random) -> Tensor:
+    def _auxiliary_draws(self, half_freedom: Tensor, count: int, rng: Random) -> Tensor:
         """(D, S, k + 1): normal scores for b, and chi-square for sigma."""
-        scores = rng.standard_normal((len(halves), count, self.basis.shape[1]))
-        squares = 2 * rng.standard_gamma(np.broadcast_to(halves.clamp_min(0.5).numpy(), (len(halves), count)))
+        scores = rng.standard_normal((len(half_freedom), count, self.basis.shape[1]))
+        shapes = np.broadcast_to(half_freedom.clamp_min(0.5).numpy(), (len(half_freedom), count))
+        squares = 2 * rng.standard_gamma(shapes)
         return torch.from_numpy(np.concatenate([scores, squares[..., None]], 2))
 
     def _in_chunks(self, searched: Tensor, drawn: Tensor) -> list[Tensor]:
-        """A linear curve has the same terms for every draw, and works them out once."""
+        """`_terms`, a chunk at a time. A linear curve's terms are computed once for all its draws."""
         (datasets, count, size), rows = searched.shape, self.basis.shape[2]
         draws = roomy(CHUNK.items(rows)) if size else count
         sets = max(roomy(CHUNK.values) // (rows * min(count, draws) if size else rows), 1)
         # Filled in place: small results kept between large batches would fragment the heap.
-        found = [drawn.new_empty(datasets, count, *last) for last in ((), (), (drawn.shape[2] - 1,), (1,))]
+        results = [drawn.new_empty(datasets, count, *last) for last in ((), (), (drawn.shape[2] - 1,), (1,))]
         for first, start in product(range(0, datasets, sets), range(0, count, draws)):
-            place = slice(first, first + sets), slice(start, start + draws)
-            for whole, own in zip(found, self._terms(place[0], searched[place], drawn[place]), strict=True):
-                whole[place] = own
-        return found
+            chunk = slice(first, first + sets), slice(start, start + draws)
+            terms = self._terms(chunk[0], searched[chunk], drawn[chunk])
+            for whole, values in zip(results, terms, strict=True):
+                whole[chunk] = values
+        return results
 
     def _terms(self, part: slice, searched: Tensor, drawn: Tensor) -> tuple[Tensor, ...]:
         """The log weights, the cosines, b and sigma."""
-        regression, projection, owners = self.regression, self.regression.projection, self.owners[part, None]
-        point = projection.at(searched, owners)
+        regression, projection = self.regression, self.regression.projection
+        indices = self.indices[part, None]
+        point = projection.at(searched, indices)
         solved, residuals, basis, root = projection.regress(point, bounded=False)
-        cost = dot(residuals, residuals)
+        rss = dot(residuals, residuals)
         if regression.scale is None:
-            logs, sigma = -cost / 2, torch.ones_like(drawn[..., -1:])
+            logs, sigma = -rss / 2, torch.ones_like(drawn[..., -1:])
         else:
-            logs = (basis.shape[-2] - regression.stack.sizes[owners]) / 2 * cost.log()
-            sigma = (cost[..., None] / drawn[..., -1:]).sqrt()
+            logs = (basis.shape[-2] - regression.stack.sizes[indices]) / 2 * rss.log()
+            sigma = (rss[..., None] / drawn[..., -1:]).sqrt()
         solved = solved + sigma * solve_upper(root, drawn[..., :-1])
         overlap = (
             basis @ self.basis[part, None].mT
@@ -161,34 +159,36 @@ class Projected:
         columns = projection.searched_slopes(point, solved, shape)
         if regression.scale is not None:
             columns = torch.cat([columns, residuals[..., None, :]], -2)
-        if (
-            regression.spreads is not None
-        ):  # Theorem 1 takes the slopes of the data as they are, not weighted.
-            spreads = regression.spreads[owners, None]
+        if regression.spreads is not None:
+            # Theorem 1 needs the Jacobian of the unweighted data.
+            spreads = regression.spreads[indices, None]
             basis, root = orthonormal(basis * spreads)
             logs, columns = logs + diagonal(root).log().sum(-1), columns * spreads
         volume = log_volume(across(columns, basis).flatten(0, 1)).view(shape[:2])
         return logs + volume, cosines, solved, sigma
 
 
-class ResidualPlaces:
-    """The map of randomize-then-optimize on what the linear terms leave. Its slopes serve scouts only."""
+class ResidualLinearizer:
+    """The randomize-then-optimize map of the residuals after the linear terms.
+
+    Its Jacobian is approximate, so it is used only to look for missed mass.
+    """
 
     def __init__(self, target: Projected) -> None:
-        self.projection, self.owners = target.regression.projection, target.owners
+        self.projection, self.indices = target.regression.projection, target.indices
         self.rows = CHUNK.items(target.basis.shape[2])
         searched = self.projection.searched_space.from_free(target.peak.centre)
-        self.origin, slopes = self.projection.projected(searched, self.owners)
-        self.axes = orthonormal(slopes)[0] / target.noise[:, None, None]
+        self.origin, jacobian = self.projection.projected(searched, self.indices)
+        self.axes = orthonormal(jacobian)[0] / target.noise[:, None, None]
 
-    def __call__(self, owners: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, datasets: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
         space = self.projection.searched_space
-        residuals, slopes = self.projection.projected(space.from_free(free), self.owners[owners])
-        axes, origin = (own[0] if len(own) == 1 else own[owners] for own in (self.axes, self.origin))
-        slopes = slopes @ axes.mT
-        return along(axes, residuals - origin), slopes * space.log_slopes(free).exp()[
-            ..., None
-        ] if space.bounded else slopes
+        residuals, jacobian = self.projection.projected(space.from_free(free), self.indices[datasets])
+        axes, origin = (part[0] if len(part) == 1 else part[datasets] for part in (self.axes, self.origin))
+        jacobian = jacobian @ axes.mT
+        if space.bounded:
+            jacobian = jacobian * space.log_slopes(free).exp()[..., None]
+        return along(axes, residuals - origin), jacobian
 
 
 def _determinant(matrices: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The exact method's two proposals for the whitened points of a target: q, and (1 - s) q + s q_curved.
 
 `Straight` is a t mixture. `Curved` adds a second mixture in coordinates that follow the model's own
-geometry, so that a thin bent ridge or a funnel looks like a ball: the map of randomize-then-optimize
+geometry, so that a thin curved ridge or a funnel becomes spherical: the map of randomize-then-optimize
 (Bardsley, Solonen, Haario and Laine, 2014). That map can miss part of the space, so the two are combined by
 multiple importance sampling, and what one cannot reach the other still covers.
 """
@@ -21,15 +21,16 @@ from deepfid.methods.exact.sampled import Sampled
 from deepfid.numerics.linalg import log_or_nothing
 from deepfid.solve.offload import offloaded
 
-CURVED_SHARE = 0.7  # most, since the straight mixture alone has already failed
+CURVED_SHARE = 0.7  # of the proposals: most, since the straight mixture alone has already failed
 SCOUT_STEPS = 14  # of Newton's method; fewer than for a draw, as scouts need only find some of the mass
-REMOTE = 8  # times the proposal's density: a place that the draws visit too seldom to weigh
-EM_STEPS, SINGLE_EM_STEPS = 4, 2  # few, as the next round has better points; one t has no shares to settle
+REMOTE = 8  # the target's density over the proposal's, above which a region is seldom proposed
+EM_STEPS, SINGLE_EM_STEPS = 4, 2  # few, as the next round has better points; one t has no shares to fit
 SCOUT_WIDENING = 1.5  # over sqrt(p): scouts go about this much further out than a typical draw
-REACH, REACH_PER_FREEDOM = 3, 40  # mapped, the density is about a Student t, with no mass to speak of beyond
-RETURNED = 1e-2  # relative; far more than the solver's error, so a larger gap means another root
-STRAIGHT_PART = 1.02  # just above 1, so that the straight mixture keeps a little of every point
-SAME_DENSITY = 1e-3  # in its log, on two devices: slopes by differences magnify their rounding
+# Scouts stop this far past sqrt(p), where the mapped density, about a Student t, has almost no mass.
+REACH, REACH_PER_FREEDOM = 3, 40
+ROUND_TRIP_ERROR = 1e-2  # relative; far more than the solver's error, so a larger gap means another root
+STRAIGHT_PART = 1.02  # just above 1, so that every point has some weight in the straight mixture's fit
+SAME_DENSITY = 1e-3  # the tolerance between two devices' log densities; finite differences magnify rounding
 
 
 class WeightedPoints(NamedTuple):
@@ -37,7 +38,7 @@ class WeightedPoints(NamedTuple):
     log_weights: Tensor  # (D, S)
     theta: Tensor  # (D, S, ...): the parameters that they stand for
     mapped: Tensor | None = None  # the points in curved coordinates; NaN where the map does not reach them
-    curved: Tensor | None = None  # the curved mixture's part in the proposal's density
+    curved: Tensor | None = None  # the curved mixture's share of the proposal's density
 
 
 class Proposal(Protocol):
@@ -53,7 +54,7 @@ class Straight:
 
     def draw(self, target: Sampled, count: int, rng: Random) -> WeightedPoints:
         points = self.mixture.sample(count, rng)
-        log_density, theta = _weighed(target, points, rng)
+        log_density, theta = _log_density(target, points, rng)
         return WeightedPoints(points, log_or_nothing(log_density - self.mixture.log_prob(points)), theta)
 
     def refit(self, batch: WeightedPoints, weights: Tensor) -> "Straight":
@@ -66,20 +67,21 @@ class Straight:
     def put(self, rows: Tensor, other: "Straight") -> "Straight":
         return Straight(self.mixture.put(rows, other.mixture))
 
-    def missed(self, target: Sampled, log_masses: Tensor, count: int, rng: Random) -> Tensor:
-        """(D,): the share of the mass that lies where this proposal hardly ever goes.
+    def missed_mass(self, target: Sampled, log_masses: Tensor, count: int, rng: Random) -> Tensor:
+        """(D,): the share of the mass that lies in regions which this proposal hardly ever visits.
 
-        Its own weights cannot show that, however even they are. `count` scouts along the curved map can.
+        Its importance weights cannot show that, however even they are. So `count` trial points, the scouts,
+        are proposed through the curved map.
         """
         rto, (datasets, size) = RTOMap(target), target.peak.centre.shape
         scouts = Mixture.standard(datasets, size).scaled(1 + SCOUT_WIDENING / size**0.5)
-        aims = scouts.sample(count, rng)
+        images = scouts.sample(count, rng)
         reach = size**0.5 + REACH + REACH_PER_FREEDOM / (target.freedom[:, None, None] + 1)
-        free = rto.backward(aims.where(aims.norm(dim=1, keepdim=True) < reach, math.nan), SCOUT_STEPS)
+        free = rto.backward(images.where(images.norm(dim=1, keepdim=True) < reach, math.nan), SCOUT_STEPS)
         points = target.whiten(free)
-        log_density = _weighed(target, points, rng)[0] - log_masses[:, None]
+        log_density = _log_density(target, points, rng)[0] - log_masses[:, None]
         remote = log_density - self.mixture.log_prob(points) > math.log(REMOTE)
-        log_weights = log_or_nothing(log_density - scouts.log_prob(aims) - rto.forward(free)[1])
+        log_weights = log_or_nothing(log_density - scouts.log_prob(images) - rto.forward(free)[1])
         return (log_weights.exp() * remote).mean(1)
 
 
@@ -92,24 +94,26 @@ class Curved:
         rto, share = RTOMap(target), round(CURVED_SHARE * count) / count
         plain = self.straight.sample(count - round(share * count), rng)
         plain_free = target.free(plain)
-        aims = torch.cat([rto.forward(plain_free)[0], self.curved.sample(round(share * count), rng)], 2)
-        reached = rto.backward(aims)
+        images = torch.cat([rto.forward(plain_free)[0], self.curved.sample(round(share * count), rng)], 2)
+        reached = rto.backward(images)
         points = target.whiten(reached)
-        # The map may send several points to one place. It proposes only the one that its solver returns.
-        own = slice(plain.shape[2])
-        gap = (points[..., own] - plain).abs().amax(1, keepdim=True)
-        returns = gap < RETURNED * (1 + plain.abs().amax(1, keepdim=True))
-        aims[..., own] = aims[..., own].where(returns, math.nan)
-        points[..., own], reached[:, own] = plain, plain_free
-        log_curved = log_or_nothing(self.curved.log_prob(aims) + rto.forward(reached)[1] + math.log(share))
+        # Several points may have one image. The curved mixture proposes only the one that the solver returns.
+        first = slice(plain.shape[2])
+        gap = (points[..., first] - plain).abs().amax(1, keepdim=True)
+        returns = gap < ROUND_TRIP_ERROR * (1 + plain.abs().amax(1, keepdim=True))
+        images[..., first] = images[..., first].where(returns, math.nan)
+        points[..., first], reached[:, first] = plain, plain_free
+        log_curved = log_or_nothing(self.curved.log_prob(images) + rto.forward(reached)[1] + math.log(share))
         log_proposal = log_curved.logaddexp(self.straight.log_prob(points) + math.log(1 - share))
-        part = (log_curved - log_proposal).exp().nan_to_num(0)
-        log_density, theta = _weighed(target, points, rng)
-        return WeightedPoints(points, log_or_nothing(log_density - log_proposal), theta, aims, part)
+        responsibility = (log_curved - log_proposal).exp().nan_to_num(0)
+        log_density, theta = _log_density(target, points, rng)
+        log_weights = log_or_nothing(log_density - log_proposal)
+        return WeightedPoints(points, log_weights, theta, images, responsibility)
 
     def refit(self, batch: WeightedPoints, weights: Tensor) -> "Curved":
         assert batch.mapped is not None and batch.curved is not None
-        straight, curved = _shares(weights * (STRAIGHT_PART - batch.curved)), _shares(weights * batch.curved)
+        straight = _normalised(weights * (STRAIGHT_PART - batch.curved))
+        curved = _normalised(weights * batch.curved)
         refitted = self.straight.refit(batch.points, straight, EM_STEPS)
         return Curved(refitted, self.curved.refit(batch.mapped, curved, EM_STEPS))
 
@@ -120,10 +124,10 @@ class Curved:
         return Curved(self.straight.put(rows, other.straight), self.curved.put(rows, other.curved))
 
 
-def _weighed(target: Sampled, points: Tensor, rng: Random) -> Sequence[Tensor]:
+def _log_density(target: Sampled, points: Tensor, rng: Random) -> Sequence[Tensor]:
     values = points.shape[0] * points.shape[2] * target.observations
-    return offloaded(lambda part: target.weigh(points[..., part], rng), values, SAME_DENSITY, rng)
+    return offloaded(lambda part: target.log_density_at(points[..., part], rng), values, SAME_DENSITY, rng)
 
 
-def _shares(weights: Tensor) -> Tensor:
+def _normalised(weights: Tensor) -> Tensor:
     return weights / weights.sum(1, keepdim=True).clamp_min(1e-300)

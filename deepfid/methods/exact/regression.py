@@ -1,6 +1,6 @@
 """The exact method for regressions: importance sampling over the parameters that are not linear.
 
-A data set gets no result here if anything about it is irregular. The samplers that assume less then take it.
+An irregular data set gets no result here, and goes to the general samplers.
 """
 
 import math
@@ -26,11 +26,11 @@ from deepfid.solve.regression import Regression
 from deepfid.solve.relabel import nearest_copy
 from deepfid.solve.search.optima import is_regular
 
-# Where the linear terms have turned this far from the peak's, or changed sign, another labelling of the same
-# curve may lie. Such proposals are left out, as long as they hold too little weight to move an end.
-TURNED, TURNED_SHARE = 0.3, 0.004
-ROWS_TOGETHER = 20_000  # bounds the memory of the checks, which hold each row at dozens of draws
-CLEAR_OF_ROUNDING = 3 * stages.ROUNDING_LEVEL  # with room, as the other samplers judge that in their own way
+# If the cosine between the linear terms and the peak's is below this, the proposal may be another labelling
+# of the same curve. Such proposals are left out, provided that their weight is too small to move an end.
+LEAST_COSINE, RELABELLED_SHARE = 0.3, 0.004
+ROWS_TOGETHER = 20_000  # rows in one batch; the checks hold each of them in memory at dozens of draws
+CLEAR_OF_ROUNDING = 3 * stages.ROUNDING_LEVEL  # with a margin, as the general samplers measure it differently
 
 
 def sample_model(
@@ -41,39 +41,42 @@ def sample_model(
     with progress_bar(len(observed), "data sets", settings.progress and len(observed) > 1) as bar:
         for x in observed.split(together(settings, len(model.names)).items(model.rows)):
             # One data set takes its random numbers as in `fit_curve`, so that the seed of a fit repeats it.
-            found = sample(Regression([model], x), settings, Streams([rng]) if len(x) == 1 else rng)
-            left = [row for row, outcome in enumerate(found) if outcome is None]
+            random = Streams([rng]) if len(x) == 1 else rng
+            regular = sample(Regression([model], x), settings, random)
+            rest = [row for row, outcome in enumerate(regular) if outcome is None]
             others = iter(
-                stages.sample(model, x[left], replace(settings, progress=False), rng) if left else ()
+                stages.sample(model, x[rest], replace(settings, progress=False), rng) if rest else ()
             )
-            outcomes += [outcome or next(others) for outcome in found]
+            outcomes += [outcome or next(others) for outcome in regular]
             bar.update(len(x))
     return outcomes
 
 
 def together(settings: Settings, parameters: int) -> Budget:
-    """The rows and the number of the data sets that are sampled as one batch."""
+    """Limits on the total rows, and on the number of data sets, that are sampled as one batch."""
     return Budget(
         ROWS_TOGETHER, most=stages.GROUP.items(max(settings.draws, stages.GROUP_DRAWS) * parameters)
     )
 
 
 def sample(regression: Regression, settings: Settings, rng: Random) -> list[Draws | None]:
+    """An outcome for each data set, or None for one that needs the general samplers."""
     outcomes: list[Draws | None] = [None] * len(regression.models)
     estimates, usable = _estimates(regression)
-    owners = usable.nonzero()[:, 0]
-    if not len(owners):
+    datasets = usable.nonzero()[:, 0]
+    if not len(datasets):
         return outcomes
     straight = stages.STAGES[: 2 if regression.projection.searched else 1]
     with torch.inference_mode():
-        target = Projected.of(regression, owners, estimates[owners])
-        found = stages.in_stages(target, straight, settings, among(rng, owners), keep_poor=False)
-    for place, weighted in found.items():
-        owner = int(owners[place])
-        if (kept := _unturned(weighted)) is not None:
-            own = rng.generators[owner] if isinstance(rng, Streams) else rng
-            outcomes[owner] = outcome = stages.resampled(regression.models[owner], kept, settings.draws, own)
-            point = dict(zip(regression.projection.names, estimates[owner].tolist(), strict=True))
+        target = Projected.of(regression, datasets, estimates[datasets])
+        by_index = stages.in_stages(target, straight, settings, among(rng, datasets), keep_poor=False)
+    for index, weighted in by_index.items():
+        dataset = int(datasets[index])
+        if (kept := _without_relabelled(weighted)) is not None:
+            generator = rng.generators[dataset] if isinstance(rng, Streams) else rng
+            outcome = stages.resampled(regression.models[dataset], kept, settings.draws, generator)
+            outcomes[dataset] = outcome
+            point = dict(zip(regression.projection.names, estimates[dataset].tolist(), strict=True))
             outcome.diagnostics["least_squares"] = {
                 name: point[name] for name in regression.model.names if name in point
             }
@@ -83,13 +86,13 @@ def sample(regression: Regression, settings: Settings, rng: Random) -> list[Draw
 def _estimates(regression: Regression) -> tuple[Tensor, Tensor]:
     """The least-squares points (D, p) in the projection's order, and which of them are regular."""
     projection, models, stack = regression.projection, regression.models, regression.stack
-    owners, usable = torch.arange(len(models)), torch.ones(len(models), dtype=torch.bool)
+    datasets, usable = torch.arange(len(models)), torch.ones(len(models), dtype=torch.bool)
     starts = [
         [
-            own.estimate.values[name] if own.estimate else own.parameters[name].start
+            model.estimate.values[name] if model.estimate else model.parameters[name].start
             for name in projection.names
         ]
-        for own in models
+        for model in models
     ]
     theta = torch.tensor(starts, dtype=torch.float64)
     if not regression.estimated:
@@ -97,23 +100,26 @@ def _estimates(regression: Regression) -> tuple[Tensor, Tensor]:
             projection.residuals, theta, projection.space, 2 * CAUTIOUS_STEPS, damping=FIRST_DAMPING
         )
         theta = _nearest_labelling(regression, theta)
-        usable &= is_regular(projection, theta.nan_to_num(0, 0, 0), owners)
-    residuals = projection.residuals(theta, owners)[0]
+        usable &= is_regular(projection, theta.nan_to_num(0, 0, 0), datasets)
+    residuals = projection.residuals(theta, datasets)[0]
     noise = dot(residuals, residuals) if regression.scale is not None else stack.sizes
     rounding = torch.finfo(theta.dtype).eps * (stack.response * stack.precision).norm(dim=1)
     return theta, usable & (noise.sqrt() > CLEAR_OF_ROUNDING * rounding)
 
 
 def _nearest_labelling(regression: Regression, theta: Tensor) -> Tensor:
-    model, own = regression.model, regression.inner[: regression.size]
-    whole = model.space.start.repeat(len(theta), 1).index_copy(1, own, theta)
-    return nearest_copy(model, whole)[:, own] if model.traits else theta
+    model, columns = regression.model, regression.inner[: regression.size]
+    whole = model.space.start.repeat(len(theta), 1).index_copy(1, columns, theta)
+    return nearest_copy(model, whole)[:, columns] if model.traits else theta
 
 
-def _unturned(weighted: Weighted) -> Weighted | None:
-    turned = ~(weighted.theta[:, -1] > TURNED)
-    if weighted.weights[turned].sum() > TURNED_SHARE:
+def _without_relabelled(weighted: Weighted) -> Weighted | None:
+    """The proposals less those that may be relabelled copies; None if those carry too much weight."""
+    relabelled = ~(weighted.theta[:, -1] > LEAST_COSINE)
+    if weighted.weights[relabelled].sum() > RELABELLED_SHARE:
         return None
     return replace(
-        weighted, theta=weighted.theta[:, :-1], log_weights=np.where(turned, -math.inf, weighted.log_weights)
+        weighted,
+        theta=weighted.theta[:, :-1],
+        log_weights=np.where(relabelled, -math.inf, weighted.log_weights),
     )

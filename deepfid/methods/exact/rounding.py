@@ -10,16 +10,16 @@ from deepfid.generator.derivatives import linearize, noise_slopes
 from deepfid.generator.model import Model
 from deepfid.solve.peak import Peak
 
-ADDED_ULPS = 100  # rounding errors: enough for the solved noise to keep about two digits
+ADDED_ULPS = 100  # the added noise, in rounding errors: enough for the solved noise to keep two digits
 
 
 def noise_level(model: Model, x: Tensor, peak: Peak) -> Tensor:
     """(D,): the size of the noise at the peak, in units of the data's rounding error."""
     fitted = model.space.from_free(peak.centre)
-    centre, slopes = noise_slopes(model, model.noise.median.expand_as(x), fitted)
-    sizes = (slopes * model.noise.spread).abs()
+    centre, noise_jacobian = noise_slopes(model, model.noise.median.expand_as(x), fitted)
+    sizes = (noise_jacobian * model.noise.spread).abs()
     sizes = sizes if sizes.ndim == 2 else sizes.norm(dim=2)
-    # Exact data can also leave the scale wherever it started, so their residuals count too.
+    # With exact data the search may leave the scale at its start, so the residuals bound the size too.
     if model.size > len(model.names):
         largest = (x - centre).abs().amax(1, keepdim=True)
         sizes = sizes.minimum(largest.where(~peak.height.isfinite()[:, None], math.inf))
@@ -29,8 +29,8 @@ def noise_level(model: Model, x: Tensor, peak: Peak) -> Tensor:
 def rounding_noise(model: Model, x: Tensor, peak: Peak, rng: np.random.Generator) -> Tensor:
     """Rounding-sized noise that leaves the fitted curve where it is."""
     theta = model.space.from_free(peak.centre)
-    slopes = linearize(model, model.noise.median.expand_as(x), theta)[1].nan_to_num(0, 0, 0)
-    slopes = (slopes / slopes.norm(dim=2, keepdim=True)).nan_to_num(0).mT
-    blur = torch.from_numpy(rng.standard_normal((*x.shape, 1)))
-    blur = (blur - slopes @ (torch.linalg.pinv(slopes) @ blur))[..., 0]
-    return ADDED_ULPS * model.simulator.rounding * x.abs().amax(1, keepdim=True) * blur
+    directions = linearize(model, model.noise.median.expand_as(x), theta)[1].nan_to_num(0, 0, 0)
+    directions = (directions / directions.norm(dim=2, keepdim=True)).nan_to_num(0).mT
+    noise = torch.from_numpy(rng.standard_normal((*x.shape, 1)))
+    noise = (noise - directions @ (torch.linalg.pinv(directions) @ noise))[..., 0]
+    return ADDED_ULPS * model.simulator.rounding * x.abs().amax(1, keepdim=True) * noise

@@ -1,6 +1,6 @@
-"""What importance sampling needs of the densities of D data sets.
+"""The interface through which importance sampling sees the densities of D data sets.
 
-It proposes points (D, s, S) that are whitened at each peak. Free coordinates have the shape (D, S, s).
+Proposed points (D, s, S) are whitened at each peak. Free coordinates have the shape (D, S, s).
 """
 
 from typing import Protocol, Self
@@ -11,13 +11,13 @@ from deepfid.base.seeds import Random
 from deepfid.solve.peak import Peak
 
 
-class Places(Protocol):
-    """Coordinates in which the density is nearly a ball."""
+class Linearizer(Protocol):
+    """A map to coordinates in which the density is nearly spherical."""
 
-    rows: int  # points to place at once
+    rows: int  # points to map at once
 
-    def __call__(self, owners: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-        """The places (N, s) of free coordinates (N, s), and their derivatives (N, parameter, place)."""
+    def __call__(self, datasets: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+        """The images (N, s) of free coordinates (N, s), and the Jacobians (N, parameter, image)."""
 
 
 class Sampled(Protocol):
@@ -26,15 +26,15 @@ class Sampled(Protocol):
 
     @property
     def observations(self) -> int:
-        """About how many each data set has, for budgets."""
+        """About how many observations each data set has, for budgets."""
 
     @property
     def freedom(self) -> Tensor:
-        """(D,): the observations less all the parameters."""
+        """(D,): the residual degrees of freedom."""
 
     def only(self, rows: Tensor) -> Self: ...
 
-    def weigh(self, points: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
+    def log_density_at(self, points: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
         """The log density (D, S), or that of an unbiased estimate of it, and the parameters (D, S, p)."""
 
     def free(self, points: Tensor) -> Tensor: ...
@@ -44,4 +44,4 @@ class Sampled(Protocol):
     def log_stretch(self, free: Tensor) -> Tensor:
         """(D, S): the log determinant of any stretching on top of the whitening."""
 
-    def places(self) -> Places: ...
+    def linearizer(self) -> Linearizer: ...

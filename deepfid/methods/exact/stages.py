@@ -1,7 +1,7 @@
 """The limit of AFC as eps falls to zero, r(theta) = L(x | theta) J(x, theta) / c (the paper's Theorem 1).
 
 For models with one noise value for each observation. Importance sampling in up to three stages, each for the
-data sets that the one before did not serve well: one Student t, a mixture, and the curved proposal too.
+data sets whose weights were poor in the one before: one Student t, a mixture, then the curved proposal too.
 """
 
 import math
@@ -20,7 +20,7 @@ from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import Random, among
 from deepfid.generator.model import Model
 from deepfid.methods.diagnostics import end_errors
-from deepfid.methods.exact.importance import LUMP, Weighted, adapt, draw, tempered_weights
+from deepfid.methods.exact.importance import LARGEST_WEIGHT, Weighted, adapt, draw, tempered_weights
 from deepfid.methods.exact.mixture import Mixture
 from deepfid.methods.exact.proposals import Curved, Proposal, Straight
 from deepfid.methods.exact.rounding import noise_level, rounding_noise
@@ -34,17 +34,18 @@ GROUP = Budget(300_000)  # drawn values of the data sets that are sampled togeth
 GROUP_DRAWS = 1000  # fitting a proposal takes about this many points, however few draws are wanted
 KEPT_VALUES, LEAST_PER_DRAW = 20_000_000, 4  # memory bounds the proposals kept, but not below a few a draw
 POINTS, PER_CENTRE, PER_COVARIANCE = 200, 100, 2  # in a round of fitting: a base, and for p and p^2 unknowns
-COMPONENTS = 5  # enough to follow a skew or a bend; each needs points of its own
-SPLIT_POINTS = 2  # at least, times the usual points, as they are shared out among new components
-CURVED_COMPONENTS, CURVED_SCALE = 2, 1.4  # mapped, the density is nearly a ball; too wide is the safe start
-HOPELESS = 0.15  # no mixture follows a ridge on which one t is less efficient than this
-SCOUTS = Budget(8_000, least=30)  # each costs several Newton steps over all observations
+COMPONENTS = 5  # enough to follow skewness or a curved ridge; each needs points to be fitted to
+SPLIT_POINTS = 2  # the least multiple of the usual points when they are split among new components
+CURVED_COMPONENTS, CURVED_SCALE = 2, 1.4  # the mapped density is nearly spherical; a wide start is safe
+HOPELESS = 0.15  # a single t's efficiency, below which the ridge is too curved for any straight mixture
+# Trial points that look for missed mass; each costs several Newton steps over all observations.
+SCOUTS = Budget(8_000, least=30)
 DRAWS_PER_SCOUT = 5  # keeps the check cheap beside the draws
-MISSED, MISSED_DRAWS = 0.001, 3  # a mass, or a number of draws, too small to move the end of an interval
+MISSED_MASS, MISSED_DRAWS = 0.001, 3  # a mass, or a number of draws, too small to move the end of an interval
 ROUNDING_LEVEL = 300  # noise this many times the data's rounding error, or less, is mostly rounding
 EXACT_LEVEL = 30  # below this many, the solved noise has too few digits for a density
-FEW_LOST = 0.01  # a share of proposals that the far tails alone can lose
-RERUN = Budget(1_000_000)  # simulated values in the check of lost proposals, to bound memory
+FEW_LOST = 0.01  # a share of proposals with zero weight that the far tails alone can explain
+RERUN = Budget(1_000_000)  # simulated values in the check of zero-weight proposals, to bound memory
 BULK = (0.05, 0.95)  # quantiles of the proposals; far outside them any model may overflow, which is no fault
 ROUNDING = Doubt(
     "rounding",
@@ -70,7 +71,7 @@ _fine_mixture = partial(_mixture, count=2 * COMPONENTS)
 
 
 class Stage(NamedTuple):
-    enrich: Callable[[Sampled, Straight, int, Random], Proposal] | None  # from the stage before
+    enrich: Callable[[Sampled, Straight, int, Random], Proposal] | None  # builds on the last stage's proposal
     points: int  # times the usual number in a round: more for a mixture, unless each costs a Newton solve
     rounds: int  # of fitting: most for the first stage, which is cheap and may start far off
     least_efficiency: float  # below this, the next stage is a better use of the work than drawing
@@ -88,7 +89,7 @@ STRAIGHT_STAGES = (
     STAGES[0]._replace(least_efficiency=0.3, proposals_per_draw=8, scouted=False),
     Stage(_mixture, points=2, rounds=8, least_efficiency=0.0, proposals_per_draw=30),
 )
-# Two spreads that stand in for each other lie on an arc, whose thin ends a coarse mixture can miss.
+# Two scales that can trade off lie on an arc, whose thin ends a coarse mixture can miss.
 FINE_STAGES = (
     STRAIGHT_STAGES[0],
     STRAIGHT_STAGES[1]._replace(least_efficiency=0.15, proposals_per_draw=8),
@@ -108,19 +109,23 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
 
 def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     peak = find_peak(model, x)
-    least_squares, level = peak.least_squares, noise_level(model, x, peak)
-    if (level < EXACT_LEVEL).any():
+    least_squares, noise_ulps = peak.least_squares, noise_level(model, x, peak)
+    if (noise_ulps < EXACT_LEVEL).any():
         # Data that fit exactly have no density. Noise of the size of their rounding gives an honest width.
-        x = x + rounding_noise(model, x, peak, rng) * (level < EXACT_LEVEL)[:, None]
+        x = x + rounding_noise(model, x, peak, rng) * (noise_ulps < EXACT_LEVEL)[:, None]
         peak = find_peak(model, x)
     rows = (peak.height.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
-    found = in_stages(Target.of(model, x[rows], peak.only(rows)), STAGES, settings, rng) if len(rows) else {}
+    weighted = {}
+    if len(rows):
+        weighted = in_stages(Target.of(model, x[rows], peak.only(rows)), STAGES, settings, rng)
     outcomes = {}
-    for place, row in enumerate(rows.tolist()):
-        outcomes[row] = outcome = resampled(model, found[place], settings.draws, rng)
+    for index, row in enumerate(rows.tolist()):
+        outcomes[row] = outcome = resampled(model, weighted[index], settings.draws, rng)
         estimates = zip(model.names, least_squares[row].tolist(), strict=True)
-        outcome.diagnostics["least_squares"] = {name: at for name, at in estimates if math.isfinite(at)}
-        if level[row] < ROUNDING_LEVEL:
+        outcome.diagnostics["least_squares"] = {
+            name: value for name, value in estimates if math.isfinite(value)
+        }
+        if noise_ulps[row] < ROUNDING_LEVEL:
             outcome.doubts.append(ROUNDING)
     return [outcomes.get(row) or no_peak(model, x[row]) for row in range(len(x))]
 
@@ -128,38 +133,38 @@ def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Ge
 def in_stages(
     target: Sampled, stages: Sequence[Stage], settings: Settings, rng: Random, keep_poor: bool = True
 ) -> dict[int, Weighted]:
-    """By the places of the data sets. Without `keep_poor`, those that no stage served well are left out."""
+    """Weighted proposals by data set. Without `keep_poor`, those that no stage sampled well are left out."""
     datasets, size = target.peak.centre.shape
     count = max(settings.draws, 2 * FEWEST_DRAWS)
     points = POINTS + PER_CENTRE * size + PER_COVARIANCE * size**2
-    rows, found = torch.arange(datasets), dict[int, Weighted]()
+    rows, weighted = torch.arange(datasets), dict[int, Weighted]()
     proposal: Proposal = Straight(Mixture.standard(datasets, size))
     efficiency = torch.ones(datasets)
     for stage in stages:
         if stage.enrich and stage is not stages[-1] and size > 1 and efficiency.max() < HOPELESS:
             continue
-        own, random = target.only(rows), among(rng, rows)
+        remaining, random = target.only(rows), among(rng, rows)
         if stage.enrich:
             assert isinstance(proposal, Straight)
-            proposal = stage.enrich(own, proposal, max(SPLIT_POINTS, stage.points) * points, random)
+            proposal = stage.enrich(remaining, proposal, max(SPLIT_POINTS, stage.points) * points, random)
         if size:
-            proposal, efficiency = adapt(own, proposal, points * stage.points, stage.rounds, random)
+            proposal, efficiency = adapt(remaining, proposal, points * stage.points, stage.rounds, random)
         ready = (efficiency >= stage.least_efficiency).nonzero()[:, 0]
         room = Budget(KEPT_VALUES, LEAST_PER_DRAW * count, stage.proposals_per_draw * count)
         budget = settings.max_proposals or room.items(max(size, 1) * len(rows))
-        own, fitted, random = own.only(ready), proposal.only(ready), among(random, ready)
-        drawn = draw(own, fitted, efficiency[ready], count, budget, random)
-        found |= dict(zip(rows[ready].tolist(), drawn, strict=True))
-        served = torch.zeros_like(rows, dtype=torch.bool)
-        served[ready] = _served(own, fitted, drawn, count, stage.scouted, random)
-        if served.all():
-            return found
-        rows, proposal, efficiency = rows[~served], proposal.only(~served), efficiency[~served]
+        remaining, fitted, random = remaining.only(ready), proposal.only(ready), among(random, ready)
+        drawn = draw(remaining, fitted, efficiency[ready], count, budget, random)
+        weighted |= dict(zip(rows[ready].tolist(), drawn, strict=True))
+        adequate = torch.zeros_like(rows, dtype=torch.bool)
+        adequate[ready] = _adequate(remaining, fitted, drawn, count, stage.scouted, random)
+        if adequate.all():
+            return weighted
+        rows, proposal, efficiency = rows[~adequate], proposal.only(~adequate), efficiency[~adequate]
     poor = set() if keep_poor else set(rows.tolist())
-    return {row: own for row, own in found.items() if row not in poor}
+    return {row: result for row, result in weighted.items() if row not in poor}
 
 
-def _served(
+def _adequate(
     target: Sampled,
     proposal: Proposal,
     drawn: list[Weighted],
@@ -167,47 +172,48 @@ def _served(
     scouted: bool,
     rng: Random,
 ) -> Tensor:
-    good = torch.tensor([own.serves(count) for own in drawn], dtype=torch.bool)
+    """(D,): whether the weights are good enough and, if `scouted`, no mass was missed."""
+    good = torch.tensor([weighted.is_adequate(count) for weighted in drawn], dtype=torch.bool)
     # One parameter has no ridge to hide mass in.
     if scouted and isinstance(proposal, Straight) and target.peak.centre.shape[1] > 1 and good.any():
         rows = good.nonzero()[:, 0]
         masses = torch.tensor([drawn[row].log_mass for row in rows.tolist()], dtype=torch.float64)
         scouts = min(max(count // DRAWS_PER_SCOUT, SCOUTS.least), SCOUTS.items(target.observations))
-        missed = proposal.only(rows).missed(target.only(rows), masses, scouts, among(rng, rows))
-        good[rows] = missed < max(MISSED, MISSED_DRAWS / count)
+        missed_mass = proposal.only(rows).missed_mass(target.only(rows), masses, scouts, among(rng, rows))
+        good[rows] = missed_mass < max(MISSED_MASS, MISSED_DRAWS / count)
     return good
 
 
 def resampled(model: Model, weighted: Weighted, count: int, rng: np.random.Generator) -> Draws:
-    made, worth = len(weighted.theta), weighted.worth(count)
-    if worth < min(count, FEWEST_DRAWS) / 2:
+    made, ess = len(weighted.theta), weighted.ess(count)
+    if ess < min(count, FEWEST_DRAWS) / 2:
         error = SamplingError(
-            f"The {made:,} proposals of the exact method are worth only {worth:.0f} draws, too few for an "
+            f"The {made:,} proposals of the exact method are worth only {ess:.0f} draws, too few for an "
             "interval.",
             "The data may not identify every parameter. Fix or bound one, start nearer, or use method hmc.",
         )
         return Draws.failed(len(model.names), error)
     values = weighted.resample(count, rng)
-    errors = end_errors(values, 0.9, worth).T.tolist()
+    errors = end_errors(values, 0.9, ess).T.tolist()
     invalid, example = _invalid(model, weighted)
     diagnostics = {
         **without_chains("importance", values),
-        "ess": worth,
+        "ess": ess,
         "proposals": made,
         "efficiency": float(1 / np.square(weighted.weights).sum() / made),
         "pareto_k": weighted.pareto_k,
         "invalid": invalid,
         "end_errors_90": dict(zip(model.names, errors, strict=True)),
     }
-    doubts = [*_weight_doubts(weighted, worth, count), *invalid_doubts(model, invalid, made, example)]
+    doubts = [*_weight_doubts(weighted, ess, count), *invalid_doubts(model, invalid, made, example)]
     return Draws(values, diagnostics, doubts)
 
 
-def _weight_doubts(weighted: Weighted, worth: float, count: int) -> Iterator[Doubt]:
+def _weight_doubts(weighted: Weighted, ess: float, count: int) -> Iterator[Doubt]:
     remedy = "Bound or fix a weakly determined parameter, raise max_proposals, or compare with method hmc."
-    if worth < count / 2:
-        yield Doubt("few-draws", f"The {count:,} draws are worth only {worth:,.0f} independent ones.", remedy)
-    if weighted.heavy_tailed and weighted.weights.max() > LUMP:
+    if ess < count / 2:
+        yield Doubt("few-draws", f"The {count:,} draws are worth only {ess:,.0f} independent ones.", remedy)
+    if weighted.heavy_tailed and weighted.weights.max() > LARGEST_WEIGHT:
         message = (
             f"A few proposals carry much of the weight (Pareto k = {weighted.pareto_k:.2f}), so part of the "
             "distribution may have been missed."
@@ -216,12 +222,13 @@ def _weight_doubts(weighted: Weighted, worth: float, count: int) -> Iterator[Dou
 
 
 def _invalid(model: Model, weighted: Weighted) -> tuple[int, np.ndarray | None]:
-    """How many proposals amid the draws the simulator failed at, and one of them."""
-    lost = ~np.isfinite(weighted.log_weights)
-    if lost.mean() < FEW_LOST:
+    """How many proposals in the bulk of the distribution the simulator failed at, and one of them."""
+    zero_weight = ~np.isfinite(weighted.log_weights)
+    if zero_weight.mean() < FEW_LOST:
         return 0, None
-    low, high = np.quantile(weighted.theta[~lost], BULK, axis=0)
-    near = weighted.theta[lost & (np.abs(weighted.theta - (low + high) / 2) <= high - low).all(1)]
+    low, high = np.quantile(weighted.theta[~zero_weight], BULK, axis=0)
+    in_bulk = (np.abs(weighted.theta - (low + high) / 2) <= high - low).all(1)
+    near = weighted.theta[zero_weight & in_bulk]
     theta = torch.from_numpy(near[: RERUN.items(model.noise.size)])
     failed = model.fails_at(theta).numpy()
     return (round(len(near) * failed.mean()), near[failed.argmax()]) if failed.any() else (0, None)

@@ -14,19 +14,18 @@ from torch import Tensor
 from deepfid.base.seeds import Random
 from deepfid.generator.derivatives import linearize
 from deepfid.generator.model import Model
-from deepfid.methods.exact.rto_map import NoisePlaces
+from deepfid.methods.exact.rto_map import NoiseLinearizer
 from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.linalg import diagonal
 from deepfid.solve.peak import Peak, free_log_density, width_at
 
-FUNNEL_STEP = 0.1  # in a log scale; a log width is about linear in it, so the step can be long
-FURTHEST = 30.0  # in a log variance; the stretching stops there, short of overflow
-OFF_PEAK = 0.3  # widths; the peak itself may lie at zero, where every sign is alike
-SAME_HEIGHT = 1e-9  # a mirror image differs in log density by rounding alone
+FUNNEL_STEP = 0.1  # a difference step in a log scale; it can be long, as a log width is nearly linear in it
+LARGEST_LOG_VARIANCE = 30.0  # the stretching stops here, short of overflow
+OFF_PEAK = 0.3  # widths from the peak at which to test for symmetry, since the peak itself may be at zero
+SAME_LOG_DENSITY = 1e-9  # a mirror image differs in log density by rounding alone
 
-Density = Callable[
-    [Tensor, Tensor], Tensor
-]  # (D, S): its log for data (D, ...) at free coordinates (D, S, p)
+# The log density (D, S), for data (D, ...) at free coordinates (D, S, p).
+Density = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,8 @@ class Target:
 
     @classmethod
     def of(cls, model: Model, x: Tensor, peak: Peak) -> "Target":
-        slopes = linearize(model, model.noise.median.expand_as(x), model.space.from_free(peak.centre))[1]
-        scales = (slopes == 0).all(2) & model.space.lower.isfinite()
+        jacobian = linearize(model, model.noise.median.expand_as(x), model.space.from_free(peak.centre))[1]
+        scales = (jacobian == 0).all(2) & model.space.lower.isfinite()
         stretched, funnel = (~scales).double(), torch.zeros_like(peak.centre)
         for column in (scales.any(0) & ~scales.all()).nonzero()[:, 0].tolist():
             moved = peak.centre.clone()
@@ -51,22 +50,14 @@ class Target:
             funnel[:, column] = (growth * stretched).sum(1) / stretched.sum(1) / FUNNEL_STEP
         funnel = funnel.nan_to_num(0, 0, 0).clamp(0, 1) * scales
         density = partial(free_log_density, model)
-        return cls(
-            model, density, x, peak, stretched, funnel, mirror_signs(model.space, partial(density, x), peak)
-        )
+        mirrored = mirror_signs(model.space, partial(density, x), peak)
+        return cls(model, density, x, peak, stretched, funnel, mirrored)
 
     @classmethod
     def mixed(cls, model: Model, density: Density, x: Tensor, peak: Peak, growth: Tensor) -> "Target":
         """For any other density. `growth` (D, p, p) is the share of each variance that each scale moves."""
-        return _Mixed(
-            model,
-            density,
-            x,
-            peak,
-            growth[..., 0],
-            growth,
-            mirror_signs(model.space, partial(density, x), peak),
-        )
+        mirrored = mirror_signs(model.space, partial(density, x), peak)
+        return _Mixed(model, density, x, peak, growth[..., 0], growth, mirrored)
 
     @property
     def observations(self) -> int:
@@ -93,14 +84,14 @@ class Target:
         growth = (free - self.peak.centre[:, None]) @ self.funnel[..., None]
         return growth[..., 0] * self.stretched.sum(1, keepdim=True)
 
-    def places(self) -> NoisePlaces:
-        return NoisePlaces(self.model, self.x, self.peak)
+    def linearizer(self) -> NoiseLinearizer:
+        return NoiseLinearizer(self.model, self.x, self.peak)
 
-    def weigh(self, points: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
+    def log_density_at(self, points: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
         free = self.free(points)
-        found = self.density(self.x, free) + self.log_stretch(free)
-        found = found - self.peak.height[:, None]
-        return unmirrored(found, free, self.mirrored), self.model.space.from_free(free)
+        log_density = self.density(self.x, free) + self.log_stretch(free)
+        log_density = log_density - self.peak.height[:, None]
+        return unmirrored(log_density, free, self.mirrored), self.model.space.from_free(free)
 
     def _stretch(self, shifts: Tensor, power: int) -> Tensor:
         if not self.funnel.any():
@@ -109,7 +100,7 @@ class Target:
 
 
 class _Mixed(Target):
-    """A variance is a sum of parts, of which each scale moves one: so is that of a mean of groups."""
+    """Each parameter's variance is a sum of components, one for each scale, as for a mean over groups."""
 
     def log_stretch(self, free: Tensor) -> Tensor:
         return self._variances(free - self.peak.centre[:, None]).log().sum(2) / 2
@@ -118,19 +109,23 @@ class _Mixed(Target):
         return shifts * self._variances(shifts) ** (power / 2)
 
     def _variances(self, shifts: Tensor) -> Tensor:
-        return 1 + (2 * shifts).clamp(max=FURTHEST).expm1() @ self.funnel.mT
+        return 1 + (2 * shifts).clamp(max=LARGEST_LOG_VARIANCE).expm1() @ self.funnel.mT
 
 
 def mirror_signs(space: Bounds, density: Callable[[Tensor], Tensor], peak: Peak) -> Tensor:
-    """A scale with no bound has a mirror image below zero. The draws keep to the side that they start on."""
+    """(D, p): the peak's sign for each unbounded parameter in which the density is even, else 0.
+
+    A scale with no bound has such a mirror image below zero, and the draws keep to the peak's side.
+    """
     flips = 1 - 2 * torch.eye(peak.centre.shape[1], dtype=torch.float64)
     point = peak.centre + OFF_PEAK * peak.root.sum(2)
-    heights = density(torch.cat([point[:, None], point[:, None] * flips], 1))
-    unbounded = ~space.has_bound
-    return (((heights[:, 1:] - heights[:, :1]).abs() < SAME_HEIGHT) & unbounded) * peak.centre.sign()
+    logs = density(torch.cat([point[:, None], point[:, None] * flips], 1))
+    symmetric = (logs[:, 1:] - logs[:, :1]).abs() < SAME_LOG_DENSITY
+    return (symmetric & ~space.has_bound) * peak.centre.sign()
 
 
 def unmirrored(log_density: Tensor, free: Tensor, signs: Tensor) -> Tensor:
+    """The log density, with minus infinity on the mirrored side."""
     if not signs.any():
         return log_density
     return log_density.where((free * signs[:, None] >= 0).all(2), -torch.inf)

@@ -19,7 +19,8 @@ FEW_GROUPS = 6  # with more groups of noise, a black box is differentiated twice
 ULPS = 4  # rounding errors in the difference of two simulated values
 FINEST, FINEST_BLACK_BOX = 1e-10, 1e-8  # squared steps; a black box is differenced twice, so needs longer
 COARSEST = 1e-4  # a step of more than 1% of a coordinate's scale would measure curvature too
-MISPREDICTED, TRUNCATION = 3e-3, 10  # a relative error, and a multiple of the step, that differences explain
+# Finite differences explain a relative error of this size, or of this multiple of their step.
+MISPREDICTED, TRUNCATION = 3e-3, 10
 
 
 class Coordinates:
@@ -38,12 +39,12 @@ class Coordinates:
         self.rows, self.columns = full.nonzero().T
         self.groups = independent_groups(full)
         self.group_count = int(self.groups.max()) + 1
-        self._places = self.groups[self.columns] * len(self.pattern) + self.rows
+        self._entry_index = self.groups[self.columns] * len(self.pattern) + self.rows
         # Data far from zero have fewer digits left for their variation, and differences must be wider.
         spread = observed.std(-1, correction=0)
-        lost = (observed.abs().amax(-1) / spread).where(spread > 0, 1).max().item()
+        cancellation = (observed.abs().amax(-1) / spread).where(spread > 0, 1).max().item()
         least = FINEST_BLACK_BOX if self.black_box else FINEST
-        self.resolution = min(max(ULPS * model.simulator.rounding * lost, least), COARSEST)
+        self.resolution = min(max(ULPS * model.simulator.rounding * cancellation, least), COARSEST)
         self.step = self.resolution**0.5
 
     def theta(self, position: Tensor) -> Tensor:
@@ -65,7 +66,7 @@ class Coordinates:
             return _Differenced.apply(position, scale, self)
         return self.run(self.noise(position), self.theta(position))
 
-    def slopes(self, position: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    def jacobian_entries(self, position: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The data, and the entries of df/dq * scale at (`rows`, `columns`)."""
         moved = self._masks(self.group_count, position)
         shifted = position + self.step * scale
@@ -74,31 +75,33 @@ class Coordinates:
             torch.where(moved[..., : self.parameters], self.theta(shifted), self.theta(position)),
         )
         quotients = ((data[1:] - data[0]) / self.step).movedim(0, -2).flatten(-2)
-        return data[0], quotients.index_select(-1, self._places)
+        return data[0], quotients.index_select(-1, self._entry_index)
 
-    def parameter_slopes(self, position: Tensor, scale: Tensor) -> Tensor:
+    def parameter_jacobian(self, position: Tensor, scale: Tensor) -> Tensor:
         """df/dq * scale in the parameters alone, (..., p, m)."""
         moved = self._masks(self.parameters, position)[..., : self.parameters]
         theta = torch.where(moved, self.theta(position + self.step * scale), self.theta(position))
         data = self.run(self.noise(position), theta)
         return ((data[1:] - data[0]) / self.step).movedim(0, -2)
 
-    def bending(self, position: Tensor, scale: Tensor, entries: Tensor, weights: Tensor) -> Tensor:
+    def jacobian_gradient(self, position: Tensor, scale: Tensor, entries: Tensor, weights: Tensor) -> Tensor:
         """The gradient of sum(weights * entries) in scaled coordinates, by second differences.
 
         With many groups it leaves out the second derivatives in two noise values, which cost a simulation for
         each pair of groups and are zero wherever the data are linear in the noise.
         """
-        every = self.group_count <= self.parameters + FEW_GROUPS
+        all_groups = self.group_count <= self.parameters + FEW_GROUPS
         gradient = torch.zeros_like(position)
-        for group in range(self.group_count if every else self.parameters):
+        for group in range(self.group_count if all_groups else self.parameters):
             members = self.groups == group
-            change = (self.slopes(position + self.step * scale * members, scale)[1] - entries) / self.step
-            own = members[self.columns]
-            gradient.index_add_(-1, self.columns[own], self.by_row(weights * change)[..., self.rows[own]])
-            if not every:
+            _, moved = self.jacobian_entries(position + self.step * scale * members, scale)
+            change = (moved - entries) / self.step
+            in_group = members[self.columns]
+            row_sums = self.by_row(weights * change)
+            gradient.index_add_(-1, self.columns[in_group], row_sums[..., self.rows[in_group]])
+            if not all_groups:
                 # Second derivatives are symmetric, so these also say how B changes with the noise.
-                mixed = weights[..., own][..., self.rows] * change * (self.columns >= self.parameters)
+                mixed = weights[..., in_group][..., self.rows] * change * (self.columns >= self.parameters)
                 gradient.index_add_(-1, self.columns, mixed)
         return gradient
 
@@ -106,16 +109,16 @@ class Coordinates:
         """The sum of the entries of each observation."""
         return entries.new_zeros(*entries.shape[:-1], len(self.pattern)).index_add_(-1, self.rows, entries)
 
-    def mistaken(self, position: Tensor, scale: Tensor, rng: np.random.Generator) -> Tensor:
+    def mispredicts(self, position: Tensor, scale: Tensor, rng: np.random.Generator) -> Tensor:
         """Where the Jacobian mispredicts a small move: the pattern is incomplete, or the model is rough."""
         direction = position.new_tensor(rng.uniform(-1, 1, position.shape))
-        data, entries = self.slopes(position, scale)
+        data, entries = self.jacobian_entries(position, scale)
         change = (self.simulate(position + self.step * scale * direction, scale) - data) / self.step
         error = (change - self.by_row(entries * direction[..., self.columns])).abs()
         return (error > max(MISPREDICTED, TRUNCATION * self.step) * self.by_row(entries.abs())).any(-1)
 
     def _masks(self, groups: int, position: Tensor) -> Tensor:
-        """No coordinate, then those of each group in turn."""
+        """Which coordinates to move in each simulation: none, then those of each group in turn."""
         turns = torch.arange(-1, groups, device=position.device)
         return (turns[:, None] == self.groups).view(len(turns), *[1] * (position.dim() - 1), -1)
 
@@ -126,7 +129,7 @@ class _Differenced(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, position: Tensor, scale: Tensor, coordinates: Coordinates) -> Tensor:
         context.coordinates, context.scale = coordinates, scale
-        data, context.entries = coordinates.slopes(position.detach(), scale)
+        data, context.entries = coordinates.jacobian_entries(position.detach(), scale)
         return data
 
     @staticmethod

@@ -18,26 +18,29 @@ from torch import Tensor
 from deepfid.methods.exact.latent.coordinates import Coordinates
 
 TARGET_ACCEPTANCE = 0.8  # the customary aim: a little above the optimum for a normal, for robustness
-STAGES = (10, 12, 16, 20, 10)  # transitions of warm-up: more as the metric improves; the last tunes the step
-SEARCHES = 12  # repeats of the first stage, which bound the climb from a poor start
+# Transitions in each stage of warm-up: more as the metric improves; the last only tunes the step.
+STAGES = (10, 12, 16, 20, 10)
+SEARCHES = 12  # the most repeats of the first stage, while the chains move in from a poor start
 # The least length of a trajectory, in the metric's units. It grows until every parameter's mean squared
 # jump is JUMP times its variance; independent draws would give 2.
 LENGTH = 2.0
 JUMP = 1.2
-DIVERGENCE = 100.0  # a trajectory that gains this much energy has left the true dynamics altogether
-ABANDON = 10 * DIVERGENCE  # past this gain it is not followed further, lest the simulator see wild values
+DIVERGENCE = 100.0  # an energy error this large marks a divergent trajectory
+ABANDON = 10 * DIVERGENCE  # past this error a trajectory stops, lest the simulator see wild values
 LONGEST = 5 * LENGTH  # bounds the cost where longer trajectories do not lengthen the jumps
 LENGTH_CHANGE = (0.7, 1.7)  # limits on the factor after one stage, whose jumps are a noisy guide
 FIRST_STEP, STEP_RANGE = 0.2, (1e-9, 1.5)  # in the metric's units, where leapfrog is unstable beyond 2
-FIRST_STEPS = 8  # long trajectories are wasted while the metric is still poor
+FIRST_STEPS = 8  # leapfrog steps at first; long trajectories are wasted while the metric is poor
 STEPS_QUANTILE = 0.6  # of the steps that the data sets want, so that the hardest do not slow them all
 JITTER = (0.5, 1.3)  # factors on the step: mostly down, since a longer one may be unstable
-CAREFUL_SHARE, CAREFUL_DIVISOR = 0.1, 4  # a few trajectories take steps short enough for a funnel's neck
-RATE, DECAY = 2.2, 0.5  # the log step's gain: quick while climbing, then falling as 1 / sqrt(t) to settle
+# This share of trajectories divide their step, to enter a funnel's neck.
+CAREFUL_SHARE, CAREFUL_DIVISOR = 0.1, 4
+RATE, DECAY = 2.2, 0.5  # the learning rate of the log step: constant at first, then falling as 1 / sqrt(t)
 SETTLING = 4  # the first quarter of a stage is spent finding the step, and says little of the metric
-CLIMBING = 3  # a rise in log density, beyond its usual variation, that chance does not explain
+SIGNIFICANT_RISE = 3  # a rise in log density, beyond its usual variation, that chance does not explain
 LEADERS = 0.75  # the quantile of log density that stands for the better chains, even if half are lost
-LOST, LOST_WOBBLES = 10, 4  # a chain this far below them, in log density and its variation, carries no mass
+# A chain is restarted if its log density is LOST, plus LOST_SPREADS spreads, below the leaders'.
+LOST, LOST_SPREADS = 10, 4
 
 
 class ChainState(NamedTuple):
@@ -53,16 +56,16 @@ class ChainState(NamedTuple):
 
     def where(self, chosen: Tensor, other: "ChainState") -> "ChainState":
         pairs = zip(self.tensors(), other.tensors(), strict=True)
-        return _point([a.where(chosen.view(*chosen.shape, *[1] * (a.dim() - 2)), b) for a, b in pairs])
+        return _from_tensors([a.where(chosen.view(*chosen.shape, *[1] * (a.dim() - 2)), b) for a, b in pairs])
 
     def only(self, rows: list[int]) -> "ChainState":
-        return _point([field[rows] for field in self.tensors()])
+        return _from_tensors([field[rows] for field in self.tensors()])
 
     def tensors(self) -> list[Tensor]:
         return [self.position, self.guide, self.gradient, self.correction, *self.cache]
 
 
-def _point(fields: list[Tensor]) -> ChainState:
+def _from_tensors(fields: list[Tensor]) -> ChainState:
     position, guide, gradient, correction, *cache = fields
     return ChainState(position, guide, gradient, correction, tuple(cache))
 
@@ -74,13 +77,13 @@ class Dynamics(Protocol):
     coordinates: Coordinates
     scale: Tensor  # (D, 1, d): a typical change of each coordinate
 
-    def place(self, position: Tensor) -> ChainState:
+    def state_at(self, position: Tensor) -> ChainState:
         """The state at or near a position; its guide is not finite where there is none."""
 
-    def travel(
+    def trajectory(
         self, start: ChainState, step: Tensor, steps: int, rng: np.random.Generator
     ) -> tuple[ChainState, Tensor]:
-        """The end of a trajectory with fresh momentum, and its gain in energy (infinite if it failed)."""
+        """The end of a trajectory with fresh momentum, and its energy error (infinite if it failed)."""
 
     def retune(self, positions: Tensor, gradients: Tensor) -> None:
         """Learn the metric from (D, N, d) draws."""
@@ -105,20 +108,20 @@ class Hamiltonian:
         start, shape = self.point, self.point.guide.shape
         steps = min(math.ceil((self.length / self.step).quantile(STEPS_QUANTILE)), self.most_steps)
         careful = torch.from_numpy(rng.random(shape) < CAREFUL_SHARE)
-        jitter = torch.from_numpy(rng.uniform(*JITTER, shape)) / (1 + (CAREFUL_DIVISOR - 1) * careful)
+        jitter = torch.from_numpy(rng.uniform(*JITTER, shape)) / torch.where(careful, CAREFUL_DIVISOR, 1)
         step = torch.minimum(self.step, self.length / steps)[:, None] * jitter
-        end, gain = self.dynamics.travel(start, step[..., None], steps, rng)
-        log_ratio = (end.correction - start.correction - gain).nan_to_num(-torch.inf)
+        end, energy_error = self.dynamics.trajectory(start, step[..., None], steps, rng)
+        log_ratio = (end.correction - start.correction - energy_error).nan_to_num(-torch.inf)
         accepted = self.step.new_tensor(rng.random(shape)).log() < log_ratio
         accepted &= (end.guide + end.correction).isfinite()
         self.point = self.dynamics.refresh(end.where(accepted, start), rng)
         return {
             "theta": self.dynamics.coordinates.theta(self.point.position),
             "acceptance": accepted,
-            "divergent": ~(gain < DIVERGENCE),
+            "divergent": ~(energy_error < DIVERGENCE),
             "careful": careful,
-            # Smaller steps cannot cure what the guide leaves out, so they are tuned without it.
-            "accuracy": (-gain).nan_to_num(-torch.inf).clamp(max=0).exp(),
+            # The step is tuned on the energy error alone, since no step size reduces the correction.
+            "accuracy": (-energy_error).nan_to_num(-torch.inf).clamp(max=0).exp(),
             "steps": torch.full(shape, steps),
         }
 
@@ -128,12 +131,13 @@ class Hamiltonian:
         self.step, self.length = self.step[rows], self.length[rows]
 
     def warm_up(self, rng: np.random.Generator) -> None:
-        """The first stage is repeated for as long as the chains of some data set are still climbing."""
+        """The first stage is repeated for as long as the log density of some data set is still rising."""
         self.most_steps = FIRST_STEPS
         for _ in range(SEARCHES):
-            before = self._height().median(1).values
+            before = self._log_density().median(1).values
             self._learn(*self._tune(STAGES[0], 0.0, rng))
-            if not (self._height().median(1).values - before > CLIMBING + self._wobble()).any():
+            rise = self._log_density().median(1).values - before
+            if not (rise > SIGNIFICANT_RISE + self._log_density_spread()).any():
                 break
         for transitions in STAGES[1:-1]:
             self.most_steps = min(2 * self.most_steps, self.limit)
@@ -152,30 +156,30 @@ class Hamiltonian:
                 gradients.append(self.point.gradient)
         return torch.stack(positions, 2), torch.stack(gradients, 2)
 
-    def _height(self) -> Tensor:
+    def _log_density(self) -> Tensor:
         return self.point.guide + self.point.correction
 
-    def _wobble(self) -> float:
+    def _log_density_spread(self) -> float:
         """About how much the log density varies within one mode."""
         return self.point.position.shape[-1] ** 0.5
 
     def _learn(self, positions: Tensor, gradients: Tensor, lengthen: bool = False) -> None:
         """Learn from the (D, C, T, d) history of a stage, after replacing the chains that were lost in it."""
         moved = (positions[:, :, 0] != positions[:, :, -1]).any(-1)
-        height = self._height()
-        leaders = height.quantile(LEADERS, 1, keepdim=True, interpolation="lower")
-        floor = leaders - LOST - LOST_WOBBLES * self._wobble()
-        rows, donors = torch.arange(len(height))[:, None], healthy_donors(moved & (height > floor))
+        log_density = self._log_density()
+        leaders = log_density.quantile(LEADERS, 1, keepdim=True, interpolation="lower")
+        floor = leaders - LOST - LOST_SPREADS * self._log_density_spread()
+        rows, donors = torch.arange(len(log_density))[:, None], healthy_donors(moved & (log_density > floor))
         positions, gradients = positions[rows, donors], gradients[rows, donors]
         if lengthen:
             shortfall = JUMP / _least_jump(positions[..., : self.dynamics.coordinates.parameters])
             factor = shortfall.nan_to_num(1).sqrt().clamp(*LENGTH_CHANGE)
             self.length = (self.length * factor).clamp(LENGTH, LONGEST)
         self.dynamics.retune(positions.flatten(1, 2), gradients.flatten(1, 2))
-        self.point = self.dynamics.place(positions[:, :, -1])
-        # New units can leave a point just off its surface.
-        donors = healthy_donors(self._height().isfinite())
-        self.point = _point([field[rows, donors] for field in self.point.tensors()])
+        self.point = self.dynamics.state_at(positions[:, :, -1])
+        # A change of scale can leave a point just off its surface.
+        donors = healthy_donors(self._log_density().isfinite())
+        self.point = _from_tensors([field[rows, donors] for field in self.point.tensors()])
 
 
 def _least_jump(positions: Tensor) -> Tensor:
@@ -186,7 +190,7 @@ def _least_jump(positions: Tensor) -> Tensor:
 
 def healthy_donors(healthy: Tensor) -> Tensor:
     """For each chain (D, C), itself if it is healthy and otherwise a healthy chain of the same data set."""
-    own = torch.arange(healthy.shape[1], device=healthy.device).expand_as(healthy)
-    first = healthy.int().argsort(dim=1, descending=True, stable=True)
+    itself = torch.arange(healthy.shape[1], device=healthy.device).expand_as(healthy)
+    healthy_first = healthy.int().argsort(dim=1, descending=True, stable=True)
     count = healthy.sum(1, keepdim=True)
-    return own.where(healthy | (count == 0), first.gather(1, own % count.clamp(min=1)))
+    return itself.where(healthy | (count == 0), healthy_first.gather(1, itself % count.clamp(min=1)))

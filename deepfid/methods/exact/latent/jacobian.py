@@ -24,8 +24,8 @@ class Jacobian(NamedTuple):
     noise: Tensor  # A, (..., K, r, c)
     parameters: Tensor  # B, (..., K r, p)
     inverse: Tensor  # G, (..., K, r, r)
-    pulled: Tensor  # P, (..., K r, p)
-    settled: Tensor  # P S^-1, (..., K r, p)
+    solved: Tensor  # P, (..., K r, p)
+    reduced: Tensor  # P S^-1, (..., K r, p)
 
 
 class Blocks:
@@ -37,19 +37,20 @@ class Blocks:
         if _cost(_shape(of_row, of_column)) > _cost((1, *pattern.shape)):
             of_row, of_column = of_row * 0, of_column.clamp(max=0)
         self.count, self.shape = count, _shape(of_row, of_column)
-        blocks, height, width = self.shape
+        blocks, block_rows, block_columns = self.shape
         self.cost = _cost(self.shape) + DIFFERENCE_COST * coordinates.group_count * coordinates.size
-        row_place = of_row * height + _ranks(of_row)
+        row_index = of_row * block_rows + _ranks(of_row)
         rank = _ranks(of_column)
-        self.column_place = (of_column * width + rank).where(of_column >= 0, blocks * width)
-        self.rows = _sources(row_place, blocks * height)
-        self.columns = _sources(self.column_place, blocks * width)
-        rows, columns = row_place[coordinates.rows], coordinates.columns - count
-        self.in_noise = blocks * height * width
-        of_noise, of_parameter = rows * width + rank[columns.clamp(min=0)], rows * count + columns + count
-        self.entry_place = torch.where(columns >= 0, of_noise, self.in_noise + of_parameter)
-        self.entries = _sources(self.entry_place, self.in_noise + blocks * height * count)
-        self.padding = torch.diag_embed((self.rows == len(pattern)).view(blocks, height).double())
+        self.column_index = (of_column * block_columns + rank).where(of_column >= 0, blocks * block_columns)
+        self.rows = _sources(row_index, blocks * block_rows)
+        self.columns = _sources(self.column_index, blocks * block_columns)
+        rows, columns = row_index[coordinates.rows], coordinates.columns - count
+        self.in_noise = blocks * block_rows * block_columns
+        of_noise = rows * block_columns + rank[columns.clamp(min=0)]
+        of_parameter = rows * count + columns + count
+        self.entry_index = torch.where(columns >= 0, of_noise, self.in_noise + of_parameter)
+        self.entries = _sources(self.entry_index, self.in_noise + blocks * block_rows * count)
+        self.padding = torch.diag_embed((self.rows == len(pattern)).view(blocks, block_rows).double())
 
     def factor(self, entries: Tensor) -> tuple[Jacobian, Tensor]:
         """The Jacobian with these entries, and log sqrt(det JJ'), which is NaN where A lacks full rank."""
@@ -57,14 +58,14 @@ class Blocks:
         noise = placed[..., : self.in_noise].unflatten(-1, self.shape)
         parameters = placed[..., self.in_noise :].unflatten(-1, (-1, self.count))
         inverse, log_blocks = invert(_times(noise, noise.mT) + self.padding)
-        pulled = _times(inverse, parameters.unflatten(-2, self.shape[:2])).flatten(-3, -2)
+        solved = _times(inverse, parameters.unflatten(-2, self.shape[:2])).flatten(-3, -2)
         identity = torch.eye(self.count, dtype=entries.dtype, device=entries.device)
-        core, log_core = invert(identity + parameters.mT @ pulled)
-        return Jacobian(noise, parameters, inverse, pulled, pulled @ core), log_blocks.sum(-1) + log_core
+        core, log_core = invert(identity + parameters.mT @ solved)
+        return Jacobian(noise, parameters, inverse, solved, solved @ core), log_blocks.sum(-1) + log_core
 
-    def lift(self, jacobian: Jacobian, misses: Tensor) -> Tensor:
-        """The shortest moves (..., k, d) that change the data by `misses` (..., k, m), to first order."""
-        return self._lift(jacobian, _gather(misses, self.rows))
+    def lift(self, jacobian: Jacobian, residuals: Tensor) -> Tensor:
+        """The shortest moves (..., k, d) that change the data by `residuals` (..., k, m), to first order."""
+        return self._lift(jacobian, _gather(residuals, self.rows))
 
     def tangent(self, jacobian: Jacobian, vector: Tensor) -> Tensor:
         """The part of a move (..., d) that leaves the data as they are."""
@@ -75,18 +76,18 @@ class Blocks:
 
     def weights(self, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
         """The derivative of log sqrt(det B'B / det JJ') in each entry of J, and log sqrt(det B'B)."""
-        settled, pulled = (part.unflatten(-2, self.shape[:2]) for part in (jacobian.settled, jacobian.pulled))
-        noise = _times(_times(settled, pulled.mT) - jacobian.inverse, jacobian.noise)
+        reduced, solved = (part.unflatten(-2, self.shape[:2]) for part in (jacobian.reduced, jacobian.solved))
+        noise = _times(_times(reduced, solved.mT) - jacobian.inverse, jacobian.noise)
         core, log_volume = invert(jacobian.parameters.mT @ jacobian.parameters)
-        parameters = jacobian.parameters @ core - jacobian.settled
+        parameters = jacobian.parameters @ core - jacobian.reduced
         placed = torch.cat([noise.flatten(-3), parameters.flatten(-2)], dim=-1)
-        return placed.index_select(-1, self.entry_place), log_volume
+        return placed.index_select(-1, self.entry_index), log_volume
 
-    def _lift(self, jacobian: Jacobian, misses: Tensor) -> Tensor:
-        theta = misses @ jacobian.settled
-        rest = (misses - theta @ jacobian.parameters.mT).unflatten(-1, self.shape[:2]).transpose(-3, -2)
+    def _lift(self, jacobian: Jacobian, residuals: Tensor) -> Tensor:
+        theta = residuals @ jacobian.reduced
+        rest = (residuals - theta @ jacobian.parameters.mT).unflatten(-1, self.shape[:2]).transpose(-3, -2)
         noise = _times(_times(rest, jacobian.inverse), jacobian.noise).transpose(-3, -2).flatten(-2)
-        return torch.cat([theta, _gather(noise, self.column_place)], dim=-1)
+        return torch.cat([theta, _gather(noise, self.column_index)], dim=-1)
 
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,13 +109,13 @@ def _times(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _shape(of_row: Tensor, of_column: Tensor) -> tuple[int, int, int]:
-    heights, widths = of_row.bincount(), of_column[of_column >= 0].bincount()
-    return len(heights), int(heights.max()), int(widths.max())
+    row_counts, column_counts = of_row.bincount(), of_column[of_column >= 0].bincount()
+    return len(row_counts), int(row_counts.max()), int(column_counts.max())
 
 
 def _cost(shape: tuple[int, ...]) -> int:
-    blocks, height, width = shape
-    return blocks * height**2 * (height + width)
+    blocks, rows, columns = shape
+    return blocks * rows**2 * (rows + columns)
 
 
 def _ranks(labels: Tensor) -> Tensor:
@@ -124,10 +125,10 @@ def _ranks(labels: Tensor) -> Tensor:
     return torch.empty_like(labels).scatter_(0, order, within)
 
 
-def _sources(places: Tensor, length: int) -> Tensor:
-    """For each place, the item that goes there; one past the last item where none does."""
-    items = torch.arange(len(places), device=places.device)
-    return places.new_full((length + 1,), len(places)).scatter_(0, places, items)[:length]
+def _sources(destinations: Tensor, length: int) -> Tensor:
+    """For each position, the item that goes there; one past the last item where none does."""
+    items = torch.arange(len(destinations), device=destinations.device)
+    return destinations.new_full((length + 1,), len(destinations)).scatter_(0, destinations, items)[:length]
 
 
 def _gather(values: Tensor, sources: Tensor) -> Tensor:

@@ -13,9 +13,9 @@ from deepfid.methods.exact.latent.hamiltonian import Dynamics, Hamiltonian, heal
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 
-BLOCKED, STRAY_FAILURES = 0.02, 2  # a share of short trajectories, and a few more, may fail by chance
-ROUGH = 0.25  # of the draws may have a wrong Jacobian, since some will lie at a kink
-CURE = (
+BLOCKED, STRAY_FAILURES = 0.02, 2  # this share of short-step trajectories, and a few more, may fail by chance
+ROUGH = 0.25  # the share of draws that may have a wrong Jacobian, since some will lie at a kink
+UNMIXED_REMEDY = (
     "The parameters may not be identifiable, or have several solutions. Fix one, give bounds or start nearer "
     "the answer."
 )
@@ -23,8 +23,8 @@ LEAST_DRAWS = 20  # budgeted for each chain, as mixing takes no less time when f
 
 
 class Effort(NamedTuple):
-    steps: int  # in one trajectory
-    transitions: int  # for each effective draw
+    steps: int  # the most leapfrog steps in one trajectory
+    transitions: int  # the budget for each effective draw
 
 
 FULL = Effort(64, 30)  # generous, since a failure here is final
@@ -35,11 +35,11 @@ def _start_chains(
     dynamics: Dynamics, position: Tensor, effort: Effort, rng: np.random.Generator
 ) -> tuple[Hamiltonian, list[int]]:
     """Warmed-up chains from positions (D, C, d), and the data sets that had a start at all."""
-    point = dynamics.place(position)
+    point = dynamics.state_at(position)
     valid = (point.guide + point.correction).isfinite()
     started = valid.any(1).nonzero()[:, 0].tolist()
     position = point.position[torch.arange(len(valid))[:, None], healthy_donors(valid)]
-    chains = Hamiltonian(dynamics, dynamics.place(position), effort.steps)
+    chains = Hamiltonian(dynamics, dynamics.state_at(position), effort.steps)
     chains.keep(started)
     if started:
         chains.warm_up(rng)
@@ -63,20 +63,21 @@ def run(
     chains, started = _start_chains(dynamics, position, effort, rng)
     if not started:
         return outcomes
-    rough = coordinates.mistaken(chains.point.position, dynamics.scale, rng).double().mean(1).tolist()
+    rough = coordinates.mispredicts(chains.point.position, dynamics.scale, rng).double().mean(1).tolist()
     runs = run_chains(chains, len(started), settings, _longest(settings, effort), rng)
-    for row, share, done in zip(started, rough, runs, strict=True):
-        diagnostics = {"sampler": dynamics.name} | {name: done.mean(name) for name in ("divergent", "steps")}
-        doubts = _doubts(done, share, coordinates.model.name)
-        outcomes[row] = done.draws(settings.draws, diagnostics, doubts, CURE)
+    for row, share, result in zip(started, rough, runs, strict=True):
+        means = {name: result.mean(name) for name in ("divergent", "steps")}
+        diagnostics = {"sampler": dynamics.name} | means
+        doubts = _doubts(result, share, coordinates.model.name)
+        outcomes[row] = result.draws(settings.draws, diagnostics, doubts, UNMIXED_REMEDY)
     return outcomes
 
 
-def _doubts(done: Traces, rough: float, name: str) -> list[Doubt]:
+def _doubts(result: Traces, rough: float, name: str) -> list[Doubt]:
     doubts = []
-    # Full steps overshoot now and then, which costs only time. Where short ones fail too, chains cannot go.
-    careful = done.traces["careful"]
-    failures = int((done.traces["divergent"] & careful).sum())
+    # Full steps overshoot now and then, which costs only time. If short ones fail, a region is out of reach.
+    careful = result.traces["careful"]
+    failures = int((result.traces["divergent"] & careful).sum())
     if failures > STRAY_FAILURES + BLOCKED * careful.sum():
         message = (
             f"{failures:,} of {int(careful.sum()):,} trajectories with short steps failed, so the chains "

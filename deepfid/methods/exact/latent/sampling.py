@@ -2,9 +2,9 @@
 |x - f(z, theta)| <= eps, as eps falls to zero.
 
 The latent sampler moves the parameters and the latent noise u, and solves for the rest. Its steps are cheap,
-but where the data pin u tightly its density is a thin curved ridge, which the surface sampler follows with
-ease. Both have the same target, so a data set goes to the surface if u is pinned, or if the latent sampler
-leaves a doubt.
+but where the data determine u closely its density is a thin curved ridge, which the surface sampler follows
+with ease. Both have the same target, so a data set goes to the surface sampler in that case, or if the latent
+sampler leaves a doubt.
 """
 
 import numpy as np
@@ -17,11 +17,11 @@ from deepfid.methods.chains import chain_count
 from deepfid.methods.exact.latent import surface
 from deepfid.methods.exact.latent.runs import BRIEF, FULL, Effort, run
 from deepfid.methods.exact.latent.split_dynamics import LatentDynamics
-from deepfid.methods.exact.latent.start import TRIALS, ChainTargets, survey
+from deepfid.methods.exact.latent.start import TRIALS, ChainTargets, find_targets
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 
-LOOSE = 1.0  # the data may say as much of a latent value as its own distribution does; more makes a ridge
+LOOSE = 1.0  # the most information on a latent value, relative to its own distribution's; more makes a ridge
 ENOUGH = 0.7  # of the effective draws asked for; a smaller shortfall is not worth a second sampler's run
 
 
@@ -29,22 +29,22 @@ def sample(
     model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator, fall_back: bool = True
 ) -> list[Draws]:
     """Without `fall_back`, the latent sampler alone, unless the noise has no split."""
-    layout, rows = survey(model, observed, rng), list(range(len(observed)))
-    split = find_split(model, layout.pattern, layout.probes(rng), rng)
+    targets, rows = find_targets(model, observed, rng), list(range(len(observed)))
+    split = find_split(model, targets.pattern, targets.probes(rng), rng)
     if split is None:
-        return surface.sample_rows(layout, rows, settings, rng)
-    if not fall_back or surface.obstacle(layout):
-        return _sample_rows(layout, split, rows, settings, rng)
-    loose = (_pinning(layout, split, rng) < LOOSE).nonzero()[:, 0].tolist()
-    tried = zip(loose, _sample_rows(layout, split, loose, settings, rng, BRIEF), strict=True)
-    outcomes = {row: outcome for row, outcome in tried if _sound(outcome, settings)}
+        return surface.sample_rows(targets, rows, settings, rng)
+    if not fall_back or surface.obstacle(targets):
+        return _sample_rows(targets, split, rows, settings, rng)
+    loose = (_latent_information(targets, split, rng) < LOOSE).nonzero()[:, 0].tolist()
+    tried = zip(loose, _sample_rows(targets, split, loose, settings, rng, BRIEF), strict=True)
+    outcomes = {row: outcome for row, outcome in tried if _is_adequate(outcome, settings)}
     rest = [row for row in rows if row not in outcomes]
-    outcomes.update(zip(rest, surface.sample_rows(layout, rest, settings, rng), strict=True))
+    outcomes.update(zip(rest, surface.sample_rows(targets, rest, settings, rng), strict=True))
     return [outcomes[row] for row in rows]
 
 
 def _sample_rows(
-    layout: ChainTargets,
+    targets: ChainTargets,
     split: Split,
     rows: list[int],
     settings: Settings,
@@ -52,24 +52,24 @@ def _sample_rows(
     effort: Effort = FULL,
 ) -> list[Draws]:
     chains, outcomes = chain_count(settings), []
-    for batch in layout.batches(rows, chains):
-        dynamics = LatentDynamics(layout.coordinates, split, layout.observed[batch], layout.scale[batch])
-        outcomes += run(dynamics, layout.starts(batch, chains, rng), settings, rng, effort)
+    for batch in targets.batches(rows, chains):
+        dynamics = LatentDynamics(targets.coordinates, split, targets.observed[batch], targets.scale[batch])
+        outcomes += run(dynamics, targets.starts(batch, chains, rng), settings, rng, effort)
     return outcomes
 
 
-def _pinning(layout: ChainTargets, split: Split, rng: np.random.Generator) -> Tensor:
+def _latent_information(targets: ChainTargets, split: Split, rng: np.random.Generator) -> Tensor:
     """(D,): the most information that the data hold about one latent value, the sum of (de_i / du)^2."""
-    coordinates, found = layout.coordinates, []
+    coordinates, largest = targets.coordinates, []
     solvable = torch.isin(coordinates.columns, coordinates.parameters + split.solvable)
-    for batch in layout.batches(list(range(len(layout.observed))), TRIALS):
-        position = layout.starts(batch, TRIALS, rng)
-        squares = coordinates.slopes(position, layout.scale[batch])[1].square()
+    for batch in targets.batches(list(range(len(targets.observed))), TRIALS):
+        position = targets.starts(batch, TRIALS, rng)
+        squares = coordinates.jacobian_entries(position, targets.scale[batch])[1].square()
         ratios = squares / coordinates.by_row(squares * solvable)[..., coordinates.rows] * ~solvable
         information = torch.zeros_like(position).index_add_(-1, coordinates.columns, ratios)
-        found.append(information[..., coordinates.parameters :].amax(-1).nan_to_num(torch.inf).amax(1))
-    return torch.cat(found)
+        largest.append(information[..., coordinates.parameters :].amax(-1).nan_to_num(torch.inf).amax(1))
+    return torch.cat(largest)
 
 
-def _sound(outcome: Draws, settings: Settings) -> bool:
+def _is_adequate(outcome: Draws, settings: Settings) -> bool:
     return not (outcome.error or outcome.doubts) and outcome.diagnostics["ess"] >= ENOUGH * settings.draws

@@ -4,9 +4,9 @@ The joint density is rho(u) rho(e) / |det A| * sqrt(det B'B), where A = df/de is
 force leaves out the last factor, whose gradient would cost a Jacobian for each parameter; the accept step has
 it.
 
-Around a trial e, three simulations give f, its slope a and its curvature c in each e_i. The root is then
-e + d with d = (x - f) / a, and the slope there is a + c d. Autograd through these two expressions is the
-implicit function theorem, and it asks only first derivatives of the simulator.
+Around a trial e, three simulations give f, and its first and second derivatives a and c in each e_i. The root
+is then e + d with d = (x - f) / a, and the first derivative there is a + c d. Autograd through these two
+expressions is the implicit function theorem, and it needs only first derivatives of the simulator.
 
 Discrete latent noise has no gradient, and is redrawn between trajectories instead.
 """
@@ -25,8 +25,8 @@ WIDTH = 2e-3  # of the differences, in normal scores: wide enough for a second d
 NEAR = 2e-2  # in normal scores; Halley's rule cubes the error, so a shorter step leaves almost none
 ROOT_STEPS = 30  # more than bisection alone needs to close the bracket
 REDRAWS = 4  # groups of discrete noise in one transition; each costs several simulations
-FOUND = NEAR / 10  # what may be left after that last step, if it did reach a root
-LEAST_WIDTH = 3  # steps of the first differences, which lengthen where the data have few digits
+ROOT_TOLERANCE = NEAR / 10  # the largest Newton step that may remain at a root
+LEAST_WIDTH = 3  # the least width, in first-difference steps, which lengthen where the data have few digits
 FIRST_SCORE, LAST_SCORE = 7, 8.0  # a trial starts inside a bracket that ends where the normal CDF rounds to 1
 HALLEY_RANGE = (0.1, 2)  # limits its divisor, so that a rough curvature cannot reverse or stall a step
 IMPOSSIBLE = -1e9  # a log ratio that always rejects, but is finite so that 0 times it is 0
@@ -50,10 +50,10 @@ class LatentDynamics:
         offsets = scale.new_tensor([0.0, 1.0] if split.affine else [0.0, self.width, -self.width])
         self.stencil = offsets[:, None] * scale.new_zeros(coordinates.size).index_fill(0, self.solvable, 1)
 
-    def place(self, position: Tensor) -> ChainState:
+    def state_at(self, position: Tensor) -> ChainState:
         return self._completed(*self._evaluate(position))
 
-    def travel(
+    def trajectory(
         self, start: ChainState, step: Tensor, steps: int, rng: np.random.Generator
     ) -> tuple[ChainState, Tensor]:
         position, guide, gradient = start.position, start.guide, start.gradient
@@ -69,15 +69,15 @@ class LatentDynamics:
             position, guide, gradient = self._evaluate(ahead.where(alive[..., None], start.position))
             force = self.metric.force(gradient)
             momentum = momentum + step / 2 * force
-            gain = 0.5 * momentum.square().sum(-1) - guide - energy
-            alive = alive & (gain < ABANDON)
+            energy_error = 0.5 * momentum.square().sum(-1) - guide - energy
+            alive = alive & (energy_error < ABANDON)
         end = self._completed(position.where(alive[..., None], start.position), guide, gradient)
-        return end, gain.where(alive, torch.inf)
+        return end, energy_error.where(alive, torch.inf)
 
     def refresh(self, point: ChainState, rng: np.random.Generator) -> ChainState:
         """Redraw discrete noise from its own distribution, a group at a time.
 
-        The members of a group share no observation, so each is accepted by the terms of its own. The volume
+        The members of a group share no observation, so each is accepted by its own terms alone. The volume
         sqrt(det B'B), which joins them all, then accepts or rejects the group as a whole.
         """
         groups = self.coordinates.groups[self.jumping]
@@ -87,11 +87,11 @@ class LatentDynamics:
             after, terms = self._solve(self._trial(before.index_copy(-1, columns, fresh)))[:2]
             old = self._solve(self._trial(before))[1]
             touched = self.coordinates.pattern[:, columns - self.coordinates.parameters].double()
-            gains = (terms - old).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE) @ touched
-            taken = gains.new_tensor(rng.random(gains.shape)).log() < gains
+            log_ratios = (terms - old).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE) @ touched
+            taken = log_ratios.new_tensor(rng.random(log_ratios.shape)).log() < log_ratios
             chosen = torch.zeros_like(before).index_copy(-1, columns, taken.double())
             chosen = chosen.index_copy(-1, self.solvable, taken.double() @ touched.T)
-            ahead = self.place(after.where(chosen > 0, before))
+            ahead = self.state_at(after.where(chosen > 0, before))
             ratio = self._log_volume(ahead.position) - self._log_volume(before)
             accepted = ratio.new_tensor(rng.random(ratio.shape)).log() < ratio
             point = ahead.where(accepted & ahead.guide.isfinite(), point)
@@ -105,16 +105,17 @@ class LatentDynamics:
         self.metric = Metric(*(field[rows] for field in self.metric))
 
     def _completed(self, position: Tensor, guide: Tensor, gradient: Tensor) -> ChainState:
+        """The state, with the part of the volume that a black box's guide leaves out as its correction."""
         if not self.coordinates.black_box:
             return ChainState(position, guide, gradient, torch.zeros_like(guide))
         return ChainState(position, guide, gradient, self._log_volume(position) - self._log_stretch(position))
 
     def _log_volume(self, position: Tensor) -> Tensor:
         """log sqrt(det B'B) in the free parameters, so it holds the Jacobian of their bounds."""
-        slopes = self.coordinates.parameter_slopes(position, self.scale)
-        core, log_volume = invert(slopes.detach() @ slopes.detach().mT)
+        jacobian = self.coordinates.parameter_jacobian(position, self.scale)
+        core, log_volume = invert(jacobian.detach() @ jacobian.detach().mT)
         # Zero in value, with the gradient of the determinant.
-        return log_volume + ((core @ slopes.detach()) * (slopes - slopes.detach())).sum((-2, -1))
+        return log_volume + ((core @ jacobian.detach()) * (jacobian - jacobian.detach())).sum((-2, -1))
 
     def _log_stretch(self, position: Tensor) -> Tensor:
         return self.coordinates.model.space.log_jacobian(position[..., : self.coordinates.parameters])
@@ -134,11 +135,13 @@ class LatentDynamics:
 
     def _solve(self, trial: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The position at the root, each log(rho(e_i) / |a_i|), and whether all roots were found."""
-        miss, slope, curvature = self._expand(trial, self.observed, self.scale)
-        shift = miss / slope
-        terms = -0.5 * (trial[..., self.solvable] + shift).square() - (slope + curvature * shift).abs().log()
-        found = shift.isfinite() if self.affine else shift.abs() < FOUND
-        return trial.index_add(-1, self.solvable, shift), terms.where(found, -torch.inf), found.all(-1)
+        residual, derivative, curvature = self._expand(trial, self.observed, self.scale)
+        shift = residual / derivative
+        log_noise = -0.5 * (trial[..., self.solvable] + shift).square()
+        terms = log_noise - (derivative + curvature * shift).abs().log()
+        converged = shift.isfinite() if self.affine else shift.abs() < ROOT_TOLERANCE
+        at_root = trial.index_add(-1, self.solvable, shift)
+        return at_root, terms.where(converged, -torch.inf), converged.all(-1)
 
     def _expand(
         self, trial: Tensor, observed: Tensor, scale: Tensor
@@ -162,12 +165,12 @@ class LatentDynamics:
         position[:, self.solvable] = root
         low, high = torch.full_like(root, -LAST_SCORE), torch.full_like(root, LAST_SCORE)
         for turn in range(ROOT_STEPS):
-            owners = rows // shape[1]
-            observed, scale = self.observed[owners, 0], self.scale[owners, 0]
-            miss, slope, curvature = self._expand(position[rows], observed, scale)
-            newton = miss / slope
-            shift = newton / (1 + newton * curvature / (2 * slope)).clamp(*HALLEY_RANGE)
-            # Where the simulator overflows or is flat to rounding, the way back is towards the centre.
+            datasets = rows // shape[1]
+            observed, scale = self.observed[datasets, 0], self.scale[datasets, 0]
+            residual, derivative, curvature = self._expand(position[rows], observed, scale)
+            newton = residual / derivative
+            shift = newton / (1 + newton * curvature / (2 * derivative)).clamp(*HALLEY_RANGE)
+            # Where the simulator overflows or is flat to rounding, step back towards the centre.
             shift = shift.where(shift.isfinite(), -root / 2).clamp(-1 - turn, 1 + turn)
             low, high = root.where(shift > 0, low), root.where(shift < 0, high)
             ahead = root + shift
@@ -175,7 +178,8 @@ class LatentDynamics:
             position[rows[:, None], self.solvable] = root
             unsettled = shift.abs() > NEAR
             # A bracket that has closed without a root shows that there is none.
-            going = unsettled.any(-1) & miss.isfinite().any(-1) & ~(unsettled & (high - low < NEAR)).any(-1)
+            no_root = (unsettled & (high - low < NEAR)).any(-1)
+            going = unsettled.any(-1) & residual.isfinite().any(-1) & ~no_root
             rows, root, low, high = rows[going], root[going], low[going], high[going]
             if not len(rows):
                 break

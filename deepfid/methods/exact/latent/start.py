@@ -1,8 +1,8 @@
 """Starts on the surface f(q) = x, and the model's structure, for the latent and surface samplers.
 
-A chain starts from fresh noise and parameters near the pilot estimate, carried to the surface f = x by the
-shortest way. For a model that is linear in normal noise this is a draw of the noise given the data, so the
-warm-up has only the parameters left to find.
+A chain starts from fresh noise and parameters near the pilot estimate, projected onto the surface f = x by
+the shortest move. For a model that is linear in normal noise this is a draw of the noise given the data, so
+the warm-up has only the parameters left to find.
 """
 
 from collections.abc import Iterator
@@ -28,10 +28,13 @@ NEWTON_STEPS = 120  # each moves at most LONGEST_MOVE scales, and the surface ma
 BATCH = Budget(2_000_000)  # values that one batch of chains holds in a simulation, to bound memory
 # Arithmetic in factoring one Jacobian: about that of 250 observations that all share their noise.
 MOST_COST = 6e7
-NEAR, FAR = 0.5, 3  # in rough spreads: well inside the mass, and out where a faded dependence may show
-NEAR_PROBES, START_PROBES = 3, 2  # join the far ones; few, as each costs a simulation for every noise value
+# Widths of the probes, in pilot spreads: inside the mass, and out where a weak dependence may show.
+NEAR, FAR = 0.5, 3
+# Probes besides the far ones; few, as each costs a simulation for every noise value.
+NEAR_PROBES, START_PROBES = 3, 2
 GROWTH, BACKTRACK, LONGEST_MOVE = 1.5, 3, 2  # a trust region that grows slowly, shrinks fast and stays local
-ARRIVED, STUCK = 1e-4, 1e-5  # in scales: a move within the surface's tolerance, and a region too small to use
+# In scales: a move within the surface's tolerance, and a trust region too small to use.
+ARRIVED, STUCK = 1e-4, 1e-5
 
 
 @dataclass
@@ -63,17 +66,17 @@ class ChainTargets:
         """A few parameter vectors around the estimates."""
         return _around(self.coordinates.model, self.centre, self.scale, NEAR, rng)
 
-    def merit(self, rng: np.random.Generator) -> Tensor:
-        """(D,): roughly the log likelihood at typical starts, from the model made linear there."""
-        merits = []
+    def rough_log_likelihood(self, rng: np.random.Generator) -> Tensor:
+        """(D,): the log likelihood at typical starts, from the model linearised there."""
+        logs = []
         for batch in self.batches(list(range(len(self.observed))), TRIALS):
             position, scale = self.starts(batch, TRIALS, rng), self.scale[batch]
-            data, entries = self.coordinates.slopes(position, scale)
+            data, entries = self.coordinates.jacobian_entries(position, scale)
             jacobian, log_area = self.blocks.factor(entries)
             rest = self.blocks.lift(jacobian, (self.observed[batch, None] - data)[:, :, None])[:, :, 0]
-            merit = self.coordinates.log_noise_density(position + rest) - log_area
-            merits.append(merit.nan_to_num(-torch.inf).median(1).values)
-        return torch.cat(merits)
+            log_likelihood = self.coordinates.log_noise_density(position + rest) - log_area
+            logs.append(log_likelihood.nan_to_num(-torch.inf).median(1).values)
+        return torch.cat(logs)
 
     def batches(self, rows: list[int], chains: int) -> Iterator[list[int]]:
         """Groups of data sets whose Jacobians fit in memory together."""
@@ -84,30 +87,30 @@ class ChainTargets:
         """Newton's method towards the surface, in steps that are shortened until they bring it nearer."""
         coordinates, blocks = self.coordinates, self.blocks
         shape = position.shape
-        owners = torch.tensor(rows).repeat_interleave(shape[1])
-        position, open_ = position.flatten(0, 1).clone(), torch.arange(len(owners))
-        reach = torch.ones_like(position[:, :1])
+        datasets = torch.tensor(rows).repeat_interleave(shape[1])
+        position, active = position.flatten(0, 1).clone(), torch.arange(len(datasets))
+        radius = torch.ones_like(position[:, :1])
         smooth = torch.cat([torch.ones(coordinates.parameters), ~discrete_noise(coordinates.model)])
         for _ in range(NEWTON_STEPS):
-            here, own = position[open_], owners[open_]
-            scale, observed = self.scale[own, 0], self.observed[own]
-            data, entries = coordinates.slopes(here, scale)
+            here, dataset = position[active], datasets[active]
+            scale, observed = self.scale[dataset, 0], self.observed[dataset]
+            data, entries = coordinates.jacobian_entries(here, scale)
             jacobian = blocks.factor(entries * smooth[coordinates.columns])[0]
             move = blocks.lift(jacobian, (observed - data)[:, None])[:, 0].nan_to_num(0, 0, 0)
             size = move.abs().amax(-1, keepdim=True)
-            ahead = here + scale * move * (reach / size).clamp(max=1)
-            left = blocks.lift(jacobian, (observed - coordinates.simulate(ahead, scale))[:, None])[:, 0]
-            better = left.norm(dim=-1, keepdim=True) < move.norm(dim=-1, keepdim=True)
-            position[open_] = ahead.where(better, here)
-            reach = (GROWTH * reach).clamp(max=LONGEST_MOVE).where(better, reach.minimum(size) / BACKTRACK)
-            going = ((size > ARRIVED) & (reach > STUCK))[:, 0]
-            open_, reach = open_[going], reach[going]
-            if not len(open_):
+            ahead = here + scale * move * (radius / size).clamp(max=1)
+            next_move = blocks.lift(jacobian, (observed - coordinates.simulate(ahead, scale))[:, None])[:, 0]
+            better = next_move.norm(dim=-1, keepdim=True) < move.norm(dim=-1, keepdim=True)
+            position[active] = ahead.where(better, here)
+            radius = (GROWTH * radius).clamp(max=LONGEST_MOVE).where(better, radius.minimum(size) / BACKTRACK)
+            going = ((size > ARRIVED) & (radius > STUCK))[:, 0]
+            active, radius = active[going], radius[going]
+            if not len(active):
                 break
         return position.view(shape)
 
 
-def survey(model: Model, observed: Tensor, rng: np.random.Generator) -> ChainTargets:
+def find_targets(model: Model, observed: Tensor, rng: np.random.Generator) -> ChainTargets:
     """Centred on the pilot estimate, or on the user's start where that explains the data far better."""
     space = model.space
     centre, scale = _free_units(model, *pilot(model, observed, rng))
@@ -118,12 +121,13 @@ def survey(model: Model, observed: Tensor, rng: np.random.Generator) -> ChainTar
     pattern = dependence(model, torch.cat([near[:NEAR_PROBES], far, at_start]), rng)
     _check_constants(model, ~pattern.any(1), near)
     coordinates = Coordinates(model, pattern, observed)
-    layout = ChainTargets(coordinates, observed[:, coordinates.random], centre, scale, pattern)
-    if layout.blocks.cost <= MOST_COST:
-        other = replace(layout, centre=given[0], scale=given[1])
-        better = (other.merit(rng) > layout.merit(rng) + model.size / 2)[:, None, None]
-        layout.centre, layout.scale = other.centre.where(better, centre), other.scale.where(better, scale)
-    return layout
+    targets = ChainTargets(coordinates, observed[:, coordinates.random], centre, scale, pattern)
+    if targets.blocks.cost <= MOST_COST:
+        other = replace(targets, centre=given[0], scale=given[1])
+        other_log, pilot_log = other.rough_log_likelihood(rng), targets.rough_log_likelihood(rng)
+        better = (other_log > pilot_log + model.size / 2)[:, None, None]
+        targets.centre, targets.scale = other.centre.where(better, centre), other.scale.where(better, scale)
+    return targets
 
 
 def _free_units(model: Model, theta: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
@@ -140,17 +144,17 @@ def _free_units(model: Model, theta: Tensor, spread: Tensor) -> tuple[Tensor, Te
 
 
 def _around(model: Model, centre: Tensor, scale: Tensor, width: float, rng: np.random.Generator) -> Tensor:
-    owners, count = torch.from_numpy(rng.integers(len(centre), size=PROBES)), len(model.names)
+    datasets, count = torch.from_numpy(rng.integers(len(centre), size=PROBES)), len(model.names)
     shifts = width * torch.from_numpy(rng.standard_normal((PROBES, count)))
-    return model.space.from_free(centre[owners, 0, :count] + scale[owners, 0, :count] * shifts)
+    return model.space.from_free(centre[datasets, 0, :count] + scale[datasets, 0, :count] * shifts)
 
 
 def _check_constants(model: Model, noiseless: Tensor, theta: Tensor) -> None:
     data = model(model.noise.median, theta)
-    pinning = noiseless & ((data - data[0]).abs() > 0).any(0)
-    if pinning.any() or noiseless.all():
+    exact = noiseless & ((data - data[0]).abs() > 0).any(0)
+    if exact.any() or noiseless.all():
         raise ModelError(
-            f"Observation {int(pinning.int().argmax()) + 1} of {model.name} has no noise, so it would fix a "
+            f"Observation {int(exact.int().argmax()) + 1} of {model.name} has no noise, so it would fix a "
             "parameter exactly and the fiducial distribution has no density.",
             "Give it a noise term, or leave it out and fix that parameter.",
         )

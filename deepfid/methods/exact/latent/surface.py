@@ -11,36 +11,36 @@ from deepfid.base.errors import ModelError
 from deepfid.generator.model import Model
 from deepfid.methods.chains import chain_count
 from deepfid.methods.exact.latent.runs import run
-from deepfid.methods.exact.latent.start import MOST_COST, ChainTargets, survey
+from deepfid.methods.exact.latent.start import MOST_COST, ChainTargets, find_targets
 from deepfid.methods.exact.latent.surface_dynamics import SurfaceDynamics
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
-    return sample_rows(survey(model, observed, rng), list(range(len(observed))), settings, rng)
+    return sample_rows(find_targets(model, observed, rng), list(range(len(observed))), settings, rng)
 
 
-def obstacle(layout: ChainTargets) -> str | None:
+def obstacle(targets: ChainTargets) -> str | None:
     """Why the surface cannot be sampled, or None if it can."""
-    if not layout.coordinates.model.noise.continuous:
+    if not targets.coordinates.model.noise.continuous:
         return "Some of its noise is discrete."
-    if layout.blocks.cost > MOST_COST:
-        return f"{layout.blocks.shape[1]:,} observations share noise values, which is too many."
+    if targets.blocks.cost > MOST_COST:
+        return f"{targets.blocks.shape[1]:,} observations share noise values, which is too many."
     return None
 
 
 def sample_rows(
-    layout: ChainTargets, rows: list[int], settings: Settings, rng: np.random.Generator
+    targets: ChainTargets, rows: list[int], settings: Settings, rng: np.random.Generator
 ) -> list[Draws]:
-    coordinates, chains = layout.coordinates, chain_count(settings)
-    if reason := obstacle(layout):
+    coordinates, chains = targets.coordinates, chain_count(settings)
+    if reason := obstacle(targets):
         raise ModelError(
             f"The surface sampler does not apply to {coordinates.model.name}. {reason}",
             "Give each observation a continuous error term of its own, or use method afc.",
         )
     outcomes = []
-    for batch in layout.batches(rows, chains):
-        dynamics = SurfaceDynamics(coordinates, layout.blocks, layout.observed[batch], layout.scale[batch])
-        outcomes += run(dynamics, layout.starts(batch, chains, rng), settings, rng)
+    for batch in targets.batches(rows, chains):
+        dynamics = SurfaceDynamics(coordinates, targets.blocks, targets.observed[batch], targets.scale[batch])
+        outcomes += run(dynamics, targets.starts(batch, chains, rng), settings, rng)
     return outcomes

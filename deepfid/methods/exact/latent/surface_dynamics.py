@@ -3,7 +3,7 @@
 With J = [B A] the Jacobian in scaled coordinates, the density with respect to the surface's own area is
 rho(z) * sqrt(det B'B) / sqrt(det JJ'). A step goes along the tangent and returns to the surface along the
 normal at its start. That equation can have several roots or none, so each step is also taken backwards, and a
-trajectory is rejected unless every step finds its way back: without this check the chain is biased.
+trajectory is rejected unless every step is reversible: without this check the chain is biased.
 """
 
 import numpy as np
@@ -15,10 +15,10 @@ from deepfid.methods.exact.latent.hamiltonian import ABANDON, ChainState
 from deepfid.methods.exact.latent.jacobian import Blocks, Jacobian
 
 PROJECTION_STEPS = 15  # a short step returns in a few; one that needs more is cheaper to reject
-UNIT = 1.5  # a parameter's unit of length, in its deviations; a long unit leaves the metric to the noise
+UNIT = 1.5  # a parameter's scale, in standard deviations; a long one leaves the metric to the noise
 TIGHTEST, LOOSEST = 1e-4, 1e-3  # distances from the surface, in scales: too small to move the density
 RESOLUTIONS = 100  # between those, the tolerance stays this far above the data's rounding
-SLACK = 30  # tolerances: errors of the projections add up, but another root lies much further off
+SLACK = 30  # a multiple of the tolerance: projection errors add up, but another root lies much further off
 RUNAWAY = 10  # scales; a longer correction shows that the projection is diverging
 SHRINK = 4  # chains that have hardly moved understate the spread, so the unit shrinks only by degrees
 
@@ -33,15 +33,15 @@ class SurfaceDynamics:
         self.observed, self.scale = observed[:, None], scale
         self.tolerance = min(max(TIGHTEST, RESOLUTIONS * coordinates.resolution), LOOSEST)
 
-    def place(self, position: Tensor) -> ChainState:
+    def state_at(self, position: Tensor) -> ChainState:
         coordinates, position = self.coordinates, position.detach()
         with torch.enable_grad():
             tracked = position.clone().requires_grad_(not coordinates.black_box)
-            data, entries = coordinates.slopes(tracked, self.scale)
+            data, entries = coordinates.jacobian_entries(tracked, self.scale)
         jacobian, log_area = self.blocks.factor(entries.detach())
         weights, log_volume = self.blocks.weights(jacobian)
         if coordinates.black_box:
-            gradient = coordinates.bending(position, self.scale, entries, weights)
+            gradient = coordinates.jacobian_gradient(position, self.scale, entries, weights)
         else:
             gradient = torch.autograd.grad(entries, tracked, weights)[0] * self.scale
         gradient[..., coordinates.parameters :] -= position[..., coordinates.parameters :]
@@ -52,7 +52,7 @@ class SurfaceDynamics:
         guide = guide.where(valid & guide.isfinite(), -torch.inf)
         return ChainState(position, guide, gradient, torch.zeros_like(guide), jacobian)
 
-    def travel(
+    def trajectory(
         self, start: ChainState, step: Tensor, steps: int, rng: np.random.Generator
     ) -> tuple[ChainState, Tensor]:
         point = start
@@ -64,19 +64,20 @@ class SurfaceDynamics:
         for remaining in reversed(range(steps)):
             alive = alive & ahead.isfinite().all(-1)
             # A chain that has failed waits at its start, so the simulator sees no wild values.
-            behind, point = point.position, self.place(ahead.where(alive[..., None], start.position))
+            behind, point = point.position, self.state_at(ahead.where(alive[..., None], start.position))
             arrival = self._tangent((point.position - behind) / (step * self.scale), point)
             kick = self._tangent(step / 2 * point.gradient, point)
-            gain = 0.5 * (arrival + kick).square().sum(-1) - point.guide - energy
-            alive = alive & (gain < ABANDON)
+            energy_error = 0.5 * (arrival + kick).square().sum(-1) - point.guide - energy
+            alive = alive & (energy_error < ABANDON)
             # The check of this step and the next step start from the same point, and share their simulations.
             moves = [-arrival, arrival + 2 * kick] if remaining else [-arrival]
             ends = self._project(point, step[..., None] * torch.stack(moves, dim=2), alive)
-            alive = alive & (((ends[:, :, 0] - behind) / self.scale).abs().amax(-1) < SLACK * self.tolerance)
+            reversal_error = ((ends[:, :, 0] - behind) / self.scale).abs().amax(-1)
+            alive = alive & (reversal_error < SLACK * self.tolerance)
             ahead = ends[:, :, -1]
             if not alive.any():
                 break
-        return point, gain.where(alive, torch.inf)
+        return point, energy_error.where(alive, torch.inf)
 
     def refresh(self, point: ChainState, rng: np.random.Generator) -> ChainState:
         return point
@@ -105,8 +106,8 @@ class SurfaceDynamics:
         observed, last = self.observed[:, :, None].expand(*going.shape, -1), None
         for _ in range(PROJECTION_STEPS):
             data = self.coordinates.simulate((origin + scale * moves)[going], scale)
-            misses = torch.zeros_like(observed).index_put((going,), observed[going] - data)
-            correction = self.blocks.lift(jacobian, misses)
+            residuals = torch.zeros_like(observed).index_put((going,), observed[going] - data)
+            correction = self.blocks.lift(jacobian, residuals)
             size = correction.abs().amax(-1)
             ahead = plain = moves + correction
             if last is not None:
