@@ -8,15 +8,15 @@ from deepfid.base.doubts import Doubt
 from deepfid.calibration.choice import COSTLY
 from deepfid.calibration.confidence import Calibrated, resolved_score
 
-FAILED_SHARE = 0.01  # fewer failed refits than this cannot move a 5% tail by a point
-# These hold at one level, and are judged again at any other.
+FAILED_SHARE = 0.01  # a smaller share of failed refits cannot move a 5% tail by a percentage point
+# These doubts depend on the confidence level, so they are judged again at any other.
 LEVEL_CODES = ("unbounded", "two-pieces", "empty-interval", "edge-of-simulations")
 
 
 def shape_doubts(calibrated: Mapping[str, Calibrated], level: float) -> Iterator[Doubt]:
     """Confidence sets that are not a plain interval with two ends set by the data."""
     for name, curve in calibrated.items():
-        pieces, (least, most) = curve.pieces(level), curve.limits
+        pieces = curve.pieces(level)
         if len(pieces) > 1:
             listed = " and ".join(f"{low:.4g} to {high:.4g}" for low, high in pieces)
             yield Doubt(
@@ -33,28 +33,32 @@ def shape_doubts(calibrated: Mapping[str, Calibrated], level: float) -> Iterator
                 "Quote a higher level. If that is empty too, the model or a bound is wrong.",
             )
         else:
-            ((low, high),) = pieces
-            # Past all that the simulations resolve, an end is open for want of them: level-too-high says so.
-            by_data = abs(curve.scores[[0, -1]]) < resolved_score(curve.simulations)
-            sides = {
-                "below": low == least and by_data[0] and not curve.may_vanish,
-                "above": high == most and by_data[1],
-            }
-            cut = {"below": low < curve.lower_edge, "above": high > curve.upper_edge}
-            if any(cut.values()):
-                yield _at_edge(name, curve, level, cut)
-                sides = {side: is_open and not cut[side] for side, is_open in sides.items()}
-            if open_sides := [side for side, is_open in sides.items() if is_open]:
-                ends = [end for end, is_open in zip((low, high), sides.values(), strict=True) if is_open]
-                reached = " and to ".join(
-                    f"{end:g}" if math.isinf(end) else f"its bound {end:g}" for end in ends
-                )
-                yield Doubt(
-                    "unbounded",
-                    f"The data do not limit {name} from {' or '.join(open_sides)}: its {percent(level)} "
-                    f"interval runs to {reached}.",
-                    "Quote only an end that the data set. It takes other or more data to place the rest.",
-                )
+            yield from _open_ends(name, curve, level, *pieces[0])
+
+
+def _open_ends(name: str, curve: Calibrated, level: float, low: float, high: float) -> Iterator[Doubt]:
+    """An end that the edge of the simulations sets, or that the data leave unbounded."""
+    least, most = curve.limits
+    cut = {"below": low < curve.lower_edge, "above": high > curve.upper_edge}
+    if any(cut.values()):
+        yield _at_edge(name, curve, level, cut)
+    # An end may also be open because the simulations are too few for the level. level-too-high reports that.
+    by_data = abs(curve.scores[[0, -1]]) < resolved_score(curve.simulations)
+    ends = {}
+    if low == least and by_data[0] and not curve.may_vanish and not cut["below"]:
+        ends["below"] = low
+    if high == most and by_data[1] and not cut["above"]:
+        ends["above"] = high
+    if ends:
+        reached = " and to ".join(
+            f"{end:g}" if math.isinf(end) else f"its bound {end:g}" for end in ends.values()
+        )
+        yield Doubt(
+            "unbounded",
+            f"The data do not limit {name} from {' or '.join(ends)}: its {percent(level)} interval runs to "
+            f"{reached}.",
+            "Quote only an end that the data set. It takes other or more data to place the rest.",
+        )
 
 
 def _at_edge(name: str, curve: Calibrated, level: float, cut: Mapping[str, bool]) -> Doubt:
@@ -73,7 +77,7 @@ def refit_doubts(name: str, failed: int, refits: int) -> list[Doubt]:
         return []
     message = (
         f"In calibrating {name}, {failed:,} of {refits:,} simulated data sets were not finite, and were left "
-        "out, or had no top within the budget, and counted with their best fit. The ends may be off."
+        "out, or reached no maximum within the budget, and counted with their best fit. The ends may be off."
     )
     return [Doubt("failed-refits", message, "Bound the parameters to where the model has a meaning.")]
 
@@ -89,13 +93,10 @@ def uncalibrated(names: Sequence[str], obstacle: str) -> Doubt:
 def still_matter(
     outcome: Sequence[Doubt], calibrated: Collection[str], every: Collection[str]
 ) -> list[Doubt]:
-    """Of the doubts about draws of cells or effects, those that calibrated intervals have not made moot."""
-    moot = [
-        start for name in calibrated for start in (f"The draws of {name} reach its", f"{name} has a heavy")
-    ]
-    whole = set(calibrated) >= set(every)
-    return [
-        d
-        for d in outcome
-        if not (d.message.startswith(tuple(moot)) or (whole and d.code == "uneven-weights"))
-    ]
+    """The doubts about the draws that remain relevant once these quantities are calibrated."""
+    prefixes = [f"The draws of {name} reach its" for name in calibrated]
+    prefixes += [f"{name} has a heavy" for name in calibrated]
+    doubts = [doubt for doubt in outcome if not doubt.message.startswith(tuple(prefixes))]
+    if set(calibrated) >= set(every):
+        return [doubt for doubt in doubts if doubt.code != "uneven-weights"]
+    return doubts

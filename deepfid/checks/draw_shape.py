@@ -15,13 +15,14 @@ from deepfid.generator.parameter import listed
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 from deepfid.models.curve import CurveModel
 
-NEAR_BOUND, NEARER = 0.1, 0.3  # of the draws' interquartile range, and of that reach
+# A draw is near a bound within NEAR_BOUND of the interquartile range, and nearer within NEARER of that.
+NEAR_BOUND, NEARER = 0.1, 0.3
 SHAPE_SHARES = (0.005, 0.25, 0.5, 0.75, 0.995)
 STRAY_DRAWS = 2  # may lie near a bound by chance, however few there are in all
 CLOSE = 0.01  # of a parameter's typical size: near enough to a bound to test whether it acts like it
-TRIED_DRAWS, NO_EFFECT = 8, 0.02  # for a rough median of a move's effect, and one that no data could detect
+TRIED_DRAWS, NO_EFFECT = 8, 0.02  # draws for the median effect of a move; and an effect too small to detect
 ULPS = 4  # an interquartile range of so few floating-point steps is rounding
-MOST_REPEATED = 8  # warnings of one code: more fill a screen
+MOST_REPEATED = 8  # warnings with one code; more would fill a screen
 BIN_DRAWS, MOST_BINS = 60, 40  # bins so full that chance cannot make a valley, and no finer than needed
 
 
@@ -32,34 +33,34 @@ def check_draws(model: Model, draws: Draws, thresholds: Thresholds) -> list[Doub
     if any(doubt.code == "open-draws" for doubt in draws.doubts):
         return []  # Their shape is not the data's.
     ordered, bins = np.sort(draws.values.T.copy()), min(len(draws.values) // BIN_DRAWS, MOST_BINS) + 2
-    places = np.concatenate([SHAPE_SHARES, np.arange(bins + 1) / bins]) * (len(draws.values) - 1)
-    ranks, each = np.arange(len(draws.values), dtype=float), []
+    positions = np.concatenate([SHAPE_SHARES, np.arange(bins + 1) / bins]) * (len(draws.values) - 1)
+    ranks, named = np.arange(len(draws.values), dtype=float), []
     terms = model.data.terms if isinstance(model, CurveModel) else ()
     correlations = {name for term in terms for name in term.correlations}
     for name, values in zip(model.names, ordered, strict=True):
-        marks = np.interp(places, ranks, values)
-        shape, edges = marks[: len(SHAPE_SHARES)].tolist(), marks[len(SHAPE_SHARES) :]
+        quantiles = np.interp(positions, ranks, values)
+        shape, edges = quantiles[: len(SHAPE_SHARES)].tolist(), quantiles[len(SHAPE_SHARES) :]
         reached = _bounds_reached(model, name, draws.values, values, shape[1:-1], thresholds)
         if name in correlations and reached and all(abs(bound) == 1 for bound in reached.values()):
-            each.append((name, _open_correlation(name, reached)))
+            named.append((name, _open_correlation(name, reached)))
             continue
         doubts = [_at_bound(name, side, bound) for side, bound in reached.items()]
         doubts += [*_tail(name, shape, thresholds), *_clumps(name, edges, thresholds)]
-        each += [(name, doubt) for doubt in doubts]
-    return list(_gathered(each))
+        named += [(name, doubt) for doubt in doubts]
+    return list(_gathered(named))
 
 
-def _gathered(each: list[tuple[str, Doubt]]) -> Iterator[Doubt]:
-    """Parameters' doubts in order. Where many share a code, the first speaks for them, to bury no other."""
+def _gathered(named: list[tuple[str, Doubt]]) -> Iterator[Doubt]:
+    """The parameters' doubts in order. Many with one code become one doubt, so as not to bury the others."""
     names: dict[str, list[str]] = {}
-    for name, doubt in each:
+    for name, doubt in named:
         names.setdefault(doubt.code, []).append(name)
-    for name, doubt in each:
+    for name, doubt in named:
         first, *others = dict.fromkeys(names[doubt.code])
         if len(others) < MOST_REPEATED:
             yield doubt
         elif name == first:
-            yield Doubt(doubt.code, f"{doubt.message} The like holds for {listed(others)}.", doubt.remedy)
+            yield Doubt(doubt.code, f"{doubt.message} The same holds for {listed(others)}.", doubt.remedy)
 
 
 def _bounds_reached(
@@ -70,7 +71,7 @@ def _bounds_reached(
     quartiles: list[float],
     thresholds: Thresholds,
 ) -> dict[str, float]:
-    """By their sides, "lower" and "upper"."""
+    """The bounds that the draws reach, under the keys "lower" and "upper"."""
     column, theta, (first, median, third) = model.names.index(name), torch.from_numpy(draws), quartiles
     reached = {}
     for side, bound in zip(("lower", "upper"), model.parameters[name].interval, strict=True):
@@ -79,7 +80,7 @@ def _bounds_reached(
         reach, distances = NEAR_BOUND * min(third - first, abs(median - bound)), np.abs(ordered - bound)
         near, nearer = (np.count_nonzero(distances <= share * reach) for share in (1, NEARER))
         close = abs(median - bound) < CLOSE * float(model.space.typical[column])
-        # A skewed size has many draws near 0 too, but they thin out towards it.
+        # A skewed positive parameter has many draws near 0 too, but they thin out towards it.
         even = NEARER * near
         thins_out = nearer <= even - thresholds.thinning * math.sqrt(even)
         crowded = near > thresholds.near_bound * len(ordered) + STRAY_DRAWS and not thins_out
@@ -100,17 +101,19 @@ def _at_bound(name: str, side: str, bound: float) -> Doubt:
 
 def _open_correlation(name: str, reached: dict[str, float]) -> Doubt:
     ends = " and ".join(f"{bound:g}" for bound in reached.values())
-    side = "" if len(reached) > 1 else " from below" if "lower" in reached else " from above"
+    if len(reached) > 1:
+        limits, side = "limits", ""
+    else:
+        limits, side = "limit", " from below" if "lower" in reached else " from above"
     return Doubt(
         "at-bound",
-        f"The draws of {name} reach its limit{'s' * (not side)} {ends}: the data do not limit this "
-        f"correlation{side}.",
+        f"The draws of {name} reach its {limits} {ends}: the data do not limit this correlation{side}.",
         "That is usual with few groups or few rows in each, and the other intervals allow for it.",
     )
 
 
 def _as_good_as(model: Model, theta: Tensor, column: int, bound: float) -> bool:
-    """Whether the draws act just as the bound would. An inverse that runs into a bound stops a hair short."""
+    """Whether the draws give the same data as values nearer the bound. An inverse stops just short of one."""
     theta, halfway = theta[:TRIED_DRAWS], theta[:TRIED_DRAWS].clone()
     halfway[:, column] = (theta[:, column] + bound) / 2
     z = model.noise.sample(stream(0, "bound"), len(theta))

@@ -21,12 +21,12 @@ from deepfid.models.responses import Support
 
 LINKS = ("exp", "logistic", "pnorm")  # a sum inside one of these is the linear predictor
 LOGARITHMS = ("log", "ln")
-# Of the test that a term has the coefficient 1: where the text already looks like R's, and for one offset.
+# Levels of the test that offsets have the coefficient 1: for a formula that looks like R's, and otherwise.
 R_STYLE_LEVEL, OFFSET_LEVEL = 0.01, 0.001
-NEEDED = 1.25  # times the sum of squares: a curve that is this much worse without its offsets needs them
+NEEDED = 1.25  # offsets are needed if the residual variance without them is this many times larger
 COPIED = 0.2  # a scale is computed from the response if that explains it five times as well as the curve does
-LEAST_BIAS = 0.3  # in standard errors; less does little harm
-FEWEST_ROWS = 6  # fewer can follow a power by chance
+LEAST_BIAS = 0.3  # in standard errors; a smaller bias does little harm
+FEWEST_ROWS = 6  # with fewer, a scale can follow a power of the response by chance
 
 
 def formula_doubts(curve: Curve, theta: Tensor) -> list[Doubt]:
@@ -41,7 +41,7 @@ def _missing_coefficients(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
         return
     columns = [evaluate(term, data.inputs(term, data.frame)).expand(len(data.frame)) for term in offsets]
     r_style = len(offsets) > 1 or (bool(offsets) and not has_parameters)
-    rejected = _offset_chance(curve, theta, columns) < (R_STYLE_LEVEL if r_style else OFFSET_LEVEL)
+    rejected = _offset_p_value(curve, theta, columns) < (R_STYLE_LEVEL if r_style else OFFSET_LEVEL)
     if not (rejected or (r_style and _are_needless(curve, theta, columns))):
         return
     used = list(dict.fromkeys(name for term in offsets for name in names(term)))
@@ -54,8 +54,8 @@ def _missing_coefficients(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
         )
     else:
         cause += "Unlike in R, a number stands for itself, and the data do not centre on it."
-    terms = [f"b{place}*{written(name)}" for place, name in enumerate(used[:3], start=1)]
-    example = " + ".join(["b0", *terms, *["..."] * (len(used) > 3)])
+    terms = [f"b{number}*{written(name)}" for number, name in enumerate(used[:3], start=1)]
+    example = " + ".join(["b0", *terms]) + (" + ..." if len(used) > 3 else "")
     yield Doubt("no-coefficient", cause, f"Name each parameter that is to be fitted, as in {example}.")
 
 
@@ -74,7 +74,7 @@ def _offsets(data: CurveData) -> list[Tree]:
     ]
 
 
-def _offset_chance(curve: Curve, theta: Tensor, columns: list[Tensor]) -> float:
+def _offset_p_value(curve: Curve, theta: Tensor, columns: list[Tensor]) -> float:
     """The p-value of an F test of the residuals on these columns and a constant."""
     scores = residual_scores(curve.model, curve.observed, theta)
     design = torch.stack([torch.ones_like(curve.data.shown), *columns], 1).nan_to_num(0, 0, 0)
@@ -98,7 +98,7 @@ def _are_needless(curve: Curve, theta: Tensor, columns: list[Tensor]) -> bool:
 
 
 def _response_in_scale(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
-    """Rows that are low by chance then get a small scale and a large weight, which pulls the curve down."""
+    """A scale computed from the response gives rows that are low by chance more weight, biasing the fit."""
     data, scale = curve.data, curve.noise_spec.scale
     if not isinstance(scale, str) or data.roles.second is None:
         return
@@ -129,7 +129,7 @@ def _copied_power(curve: Curve, theta: Tensor) -> float | None:
     if second is None or FITTED in names(second) or not data.inputs(second, data.frame):
         return None
     fitted, scale = (
-        value[0].abs().numpy() for value in curve.values(_middle(theta), curve.frame, check=False)
+        value[0].abs().numpy() for value in curve.values(_median(theta), curve.frame, check=False)
     )
     response = data.shown.abs().numpy()
     usable = (response > 0) & (fitted > 0) & (scale > 0)
@@ -143,9 +143,9 @@ def _copied_power(curve: Curve, theta: Tensor) -> float | None:
     return float(power) if by_response < COPIED * by_curve and bias > LEAST_BIAS else None
 
 
-def _middle(theta: Tensor) -> Tensor:
+def _median(theta: Tensor) -> Tensor:
     return theta.median(0).values[None]
 
 
 def _fitted(curve: Curve, theta: Tensor) -> Tensor:
-    return curve.mean(_middle(theta), curve.frame)[0]
+    return curve.mean(_median(theta), curve.frame)[0]

@@ -22,9 +22,9 @@ from deepfid.models.curve import Curve, CurveModel
 from deepfid.solve.density import chunk_rows, terms
 from deepfid.solve.noise_solver import has_density
 
-DRAWS = 2000  # of a refit: they place an end to about 2% of its interval's length
+DRAWS = 2000  # of a refit: enough to fix an end to about 2% of its interval's length
 REWEIGHTED = Budget(5_000_000, most=4000)  # draws, each of which costs a solve for the noise
-FEWEST_EFFECTIVE = 200  # of reweighted draws; fewer place no end
+FEWEST_EFFECTIVE = 200  # the least effective size of reweighted draws that can estimate an end
 MOST_LISTED = 5  # further parameters whose moves are given
 QUANTILES = (0.05, 0.5, 0.95)
 
@@ -69,8 +69,10 @@ def outlier_doubt(
         "length"
     )
     if others:
-        listed = ", ".join(f"{model.names[place]} by {moves[place]:.0%}" for place in others[:MOST_LISTED])
-        message += f"; the ends move for {listed}{', and the rest by less' * (len(others) > MOST_LISTED)}"
+        listed = ", ".join(f"{model.names[column]} by {moves[column]:.0%}" for column in others[:MOST_LISTED])
+        message += f"; the ends move for {listed}"
+        if len(others) > MOST_LISTED:
+            message += ", and the rest by less"
     if second is not None:
         message += f". Next, {_named(model, second)} stands out"
     remedy = "Check that value. If it is right, keep it, and see whether such a move changes your conclusion."

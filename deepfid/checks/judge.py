@@ -24,11 +24,11 @@ from deepfid.solve.regression import Regression
 DEFAULT_SEED = 0
 # Diagnostics of the samplers that are quick enough to run twice. Chains and rejection methods are not.
 QUICK_SAMPLERS = frozenset({"pareto_k", "closed_form"})
-SHORTER = 0.75  # of the limit's length; a normal 95% interval this short covers 86%
-LONGER = 1.1  # of the limit's length, beyond chance; a normal 90% interval this long covers 93%
+SHORTER = 0.75  # a share of the exact interval's length; a normal 95% interval this short covers 86%
+LONGER = 1.1  # a multiple of that length, beyond chance; a normal 90% interval this long covers 93%
 LENGTH_CHANCE = 3 * 0.9  # over sqrt(N): three standard errors of the log length of N draws' central 80%
 CHEAP_LIMIT = 5000  # observations; past this, drawing from the limit is too slow for a mere check
-LIMIT_DRAWS = 1000  # fix the length of an interval to about 3%
+LIMIT_DRAWS = 1000  # enough to fix the length of an interval to about 3%
 
 Sample = Callable[[Model, Tensor, np.random.Generator], list[Draws]]
 
@@ -52,16 +52,16 @@ def check_fit(
 def check_regression(
     regression: Regression, drawn: dict[int, Draws], thresholds: Thresholds
 ) -> dict[int, list[Doubt]]:
-    """For data sets of a regression, by their places. Its search has as a rule ruled out another solution."""
+    """For a regression's data sets, by index. Their start search has usually ruled out other solutions."""
     thetas = [torch.from_numpy(draws.values) for draws in drawn.values()]
     misfits = regression_misfits(regression, list(drawn), thetas, thresholds)
     judged = {}
-    for (owner, draws), theta, misfit in zip(drawn.items(), thetas, misfits, strict=True):
-        model = regression.models[owner]
+    for (dataset, draws), theta, misfit in zip(drawn.items(), thetas, misfits, strict=True):
+        model = regression.models[dataset]
         doubts = [grouped_residuals(model, model.data.shown, theta, thresholds), misfit]
         if regression.projection.searched and not (model.estimate and model.estimate.alone):
             doubts += [other_solution(model, model.data.shown, theta)]
-        judged[owner] = [*filter(None, doubts), *check_draws(model, draws, thresholds)]
+        judged[dataset] = [*filter(None, doubts), *check_draws(model, draws, thresholds)]
     return judged
 
 
@@ -95,7 +95,10 @@ def _limit(model: Model, observed: Tensor) -> Tensor | None:
 
 
 def _lengths(model: Model, theta: Tensor, limit: Tensor, unrefined: bool) -> Iterator[Doubt]:
-    """With a least-squares inverse, extra length is the stated price of a threshold, and no fault."""
+    """Compare the intervals' lengths with those in the limit of a small threshold.
+
+    Only an unrefined encoder can be too wide: with a least-squares inverse, that is the threshold's cost.
+    """
     ours, exactly = (np.diff(np.quantile(part, [0.1, 0.9], axis=0), axis=0)[0] for part in (theta, limit))
     ratios = ours / exactly
     if ratios.min() <= SHORTER:
@@ -110,7 +113,7 @@ def _lengths(model: Model, theta: Tensor, limit: Tensor, unrefined: bool) -> Ite
         yield Doubt(
             "too-wide",
             f"The interval of {model.names[ratios.argmax()]} is {ratios.max():.2f} times as long as in the "
-            "limit of a small threshold. An unrefined encoder was never taught on noise that fits the data "
+            "limit of a small threshold. An unrefined encoder was not trained on noise that fits the data "
             "as loosely as these proposals do.",
             "Raise refine, or use method exact, which samples that limit.",
         )

@@ -1,4 +1,4 @@
-"""What the residuals of a model are compared with: the order of its rows, their level, and their strata."""
+"""What the residuals of a model are compared with: the order of its rows, fitted values, and strata."""
 
 import math
 from collections.abc import Sequence
@@ -14,9 +14,9 @@ from deepfid.models.columns import labels
 from deepfid.models.curve import CurveModel
 from deepfid.solve.noise_solver import has_density
 
-MOST_PREDICTORS = 30  # that the scatter is compared with; each costs a pass over the scores
+MOST_PREDICTORS = 30  # the scatter is compared with at most this many; each costs a pass over the scores
 FEWEST_PER_LABEL = 4  # rows, on average; fewer say nothing of a label's scatter
-SORTED_SCORE = 3.0  # of the runs of censored rows, beyond which the table was sorted by them
+SORTED_SCORE = 3.0  # the z of the serial correlation of censoring, beyond which the table was sorted by it
 
 
 def layout_of(model: Model, observed: Tensor, theta: Tensor) -> ResidualDesign:
@@ -55,7 +55,7 @@ def _strata(models: Sequence[Model]) -> dict[str, Tensor]:
         return {}
     if first.design is not None and len(first.design) == first.size:
         designs = [model.design[:, :MOST_PREDICTORS].T for model in models if model.design is not None]
-        names = [f"column {place + 1} of the design" for place in range(MOST_PREDICTORS)]
+        names = [f"column {index + 1} of the design" for index in range(MOST_PREDICTORS)]
         names = first.data.predictors if isinstance(first, CurveModel) else names
         strata = dict(zip(names, map(binned, torch.stack(designs, 1)), strict=False))
     if isinstance(first, CurveModel):
@@ -69,7 +69,7 @@ def _strata(models: Sequence[Model]) -> dict[str, Tensor]:
 
 
 def _has_no_order(model: Model) -> bool:
-    """Exchangeable data, and tables of groups or of cells with no predictor, are filed in any order."""
+    """Whether the rows' order means nothing: exchangeable data, or groups or counts with no predictor."""
     unordered = (
         isinstance(model, FamilyModel) and model.design is None and (not has_density(model) or model.varies)
     )

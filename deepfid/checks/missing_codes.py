@@ -12,7 +12,7 @@ from deepfid.models.columns import rows_named
 
 _NINES = [round(10.0**digits - last, 2) for digits in range(3, 9) for last in (1, 0.1, 0.01)]
 CODES = np.array([*_NINES, *np.negative(_NINES), -99, -99.9, -99.99, -888, -8888, -32767, -32768])
-# Ranges of the other values between them and the code. Skewed data often have a far value of their own sign.
+# A code's least distance from the other values, in their ranges: more with their sign, as data may be skewed.
 APART, APART_SAME_SIGN = 1, 10
 FEWEST_OTHERS = 3  # distinct values; fewer have no range to speak of
 
@@ -44,7 +44,7 @@ def missing_codes(frame: pd.DataFrame) -> list[Doubt]:
 
 @contextmanager
 def naming_codes(doubts: list[Doubt]) -> Iterator[None]:
-    """If the fit fails, such a value is the likeliest cause."""
+    """Add the first of these doubts to a fit's error, since a missing-value code is the likeliest cause."""
     try:
         yield
     except (ModelError, SamplingError) as error:

@@ -26,52 +26,52 @@ STARTS = 24  # scattered fits: a search that every fit pays for must stay small
 STEPS = 14  # of each fit: enough to tell where it is heading
 POINTS = Budget(2_000_000, least=4)  # Jacobian values in all, so that large data sets get a smaller search
 START_COST = 40  # points that one fit is reckoned to cost: a few for each step
-OWN_DRAWS = 50  # the best of these stands near enough to the fit's own peak
-CLIMBED = 3  # only the best candidates are climbed, as that is the costly part
-TOO_LOW = 8  # in log density, plus one for each parameter: a candidate lower still is not worth a climb
-SAME = 1.0  # noise scales between two curves, over all rows together: a peak is not placed any closer
-WIDTHS = (0.1, 1.5)  # of the scatter: from a close neighbour to several times the estimate
+TRIED_DRAWS = 50  # the best of this many draws lies near enough to the fit's peak
+MAXIMISED = 3  # only the best candidates are taken to their peak, as that is the costly part
+TOO_LOW = 8  # in log density, plus one for each parameter: a candidate further below the fit is dropped
+SAME = 1.0  # two curves within this many noise scales, over all rows together, count as one solution
+WIDTHS = (0.1, 1.5)  # of the scattered starts: from a close neighbour to several times the estimate
 
 
 def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
     points = POINTS.items(model.size ** (1 if model.traits.diagonal else 2) * len(model.names))
 
-    def heights(at: Tensor) -> Tensor:
+    def log_densities(at: Tensor) -> Tensor:
         return log_density(model, observed.expand(len(at), -1), at)
 
-    own = heights(theta[: min(points, OWN_DRAWS)])
-    best, low, high = theta[own.argmax()], theta.amin(0), theta.amax(0)
-    if not own.max().isfinite():
+    at_draws = log_densities(theta[: min(points, TRIED_DRAWS)])
+    best, low, high = theta[at_draws.argmax()], theta.amin(0), theta.amax(0)
+    if not at_draws.max().isfinite():
         return None
 
     def elsewhere(at: Tensor) -> Tensor:
         return ((at < low) | (at > high)).any(1) & model.space.contains(at)
 
-    twins = copies(best)
-    twins = twins[elsewhere(twins)][:points]
-    twins = twins[~_same_data(model, twins, best)]
-    starts = _starts(model, best, twins, Budget(points, most=STARTS).items(START_COST))
+    relabelled = copies(best)
+    relabelled = relabelled[elsewhere(relabelled)][:points]
+    relabelled = relabelled[~_same_data(model, relabelled, best)]
+    starts = _starts(model, best, relabelled, Budget(points, most=STARTS).items(START_COST))
     starts = torch.cat([best[None], starts])
     fitted = fit_at_median_noise(model, observed.expand(len(starts), -1), starts, STEPS)[0]
-    candidates = torch.cat([twins, fitted[~_same_data(model, fitted, fitted[0])]])
+    candidates = torch.cat([relabelled, fitted[~_same_data(model, fitted, fitted[0])]])
     candidates = candidates[elsewhere(candidates)]
     if not len(candidates):
         return None
-    top = heights(candidates).topk(min(CLIMBED, len(candidates)))
-    candidates = candidates[top.indices[top.values > own.max() - TOO_LOW - len(best)]]
+    highest = log_densities(candidates).topk(min(MAXIMISED, len(candidates)))
+    candidates = candidates[highest.indices[highest.values > at_draws.max() - TOO_LOW - len(best)]]
     if not len(candidates):
         return None
     starts = torch.cat([best[None], candidates])
     peaks = find_peak(model, observed.expand(len(starts), -1), starts, STEPS)
-    found, masses = model.space.from_free(peaks.centre)[1:], _log_masses(peaks)
-    other = elsewhere(found) & ~_same_data(model, found, model.space.from_free(peaks.centre[0]))
+    solutions, masses = model.space.from_free(peaks.centre)[1:], _log_masses(peaks)
+    other = elsewhere(solutions) & ~_same_data(model, solutions, model.space.from_free(peaks.centre[0]))
     odds = (masses[1:] - masses[0]).where(other, -math.inf).nan_to_num(-math.inf)
     share = float(odds.max().sigmoid())
     if share < REAL_MASS:
         return None
     far_better = share > 1 - REAL_MASS
     weight = "fits the data far better" if far_better else f"holds about {share:.0%} of their combined mass"
-    return _doubt(model.space.describe(found[odds.argmax()]), weight)
+    return _doubt(model.space.describe(solutions[odds.argmax()]), weight)
 
 
 def unvisited(rivals: list[dict[str, float]], samples: pd.DataFrame) -> list[Doubt]:
@@ -82,10 +82,10 @@ def unvisited(rivals: list[dict[str, float]], samples: pd.DataFrame) -> list[Dou
     return []
 
 
-def _doubt(place: str, weight: str) -> Doubt:
+def _doubt(values: str, weight: str) -> Doubt:
     return Doubt(
         "other-solution",
-        f"Another solution, near {place}, {weight}. The intervals leave it out.",
+        f"Another solution, near {values}, {weight}. The intervals leave it out.",
         "Fit from there too, or rule it out with bounds if it makes no sense.",
     )
 
@@ -102,13 +102,13 @@ def _same_data(model: Model, others: Tensor, theta: Tensor) -> Tensor:
     return shift.maximum(stretch) < SAME
 
 
-def _starts(model: Model, best: Tensor, twins: Tensor, count: int) -> Tensor:
+def _starts(model: Model, best: Tensor, relabelled: Tensor, count: int) -> Tensor:
     shifts = torch.from_numpy(stream(0, "other starts").standard_normal((count, len(best))))
     widths = torch.linspace(*WIDTHS, count, dtype=torch.float64)[:, None]
     scattered = model.space.scatter(best.expand_as(shifts), widths * shifts)
-    return torch.cat([twins[: count // 2], scattered[:: 2 if len(twins) >= count // 2 else 1]])
+    return torch.cat([relabelled[: count // 2], scattered[:: 2 if len(relabelled) >= count // 2 else 1]])
 
 
 def _log_masses(peaks: Peak) -> Tensor:
-    """Laplace's approximation."""
+    """The log mass around each peak, by Laplace's approximation."""
     return peaks.height + diagonal(peaks.root).abs().log().sum(1)

@@ -19,20 +19,20 @@ from deepfid.numerics.linalg import dot
 from deepfid.numerics.ranks import midranks
 
 FEWEST_FOR_SHAPE, FEWEST_FOR_PATTERN = 10, 8  # observations; with fewer, the null distributions do not hold
-MATTERS = 0.1  # a weaker correlation does little harm, however significant many observations make it
+LEAST_CORRELATION = 0.1  # a weaker one does little harm, however significant many observations make it
 FEWEST_FOR_STRATA = 16
 BINS = 4  # of a predictor's ranks: enough to see scatter that rises and falls again
-HIGH_LEVERAGE = 0.5  # beyond this, a few draws do not measure what is left of a residual
+HIGH_LEVERAGE = 0.5  # beyond this, a few draws cannot estimate a studentized residual
 UNEQUAL = 1.7  # the ratio of two strata's scatter from which one scale serves neither
 
-Found = Iterator[tuple[int, str]]  # a data set that fails a test, and how
+Failures = Iterator[tuple[int, str]]  # a data set that fails a test, and how
 
 
 class ResidualDesign(NamedTuple):
     """What is known of the rows of D data sets. Any part may be absent."""
 
-    order: Tensor | None  # (D, m): what the rows lie along
-    fitted: Tensor | None  # (D, m): their level
+    order: Tensor | None  # (D, m): the variable that orders the rows
+    fitted: Tensor | None  # (D, m): their fitted values
     strata: dict[str, Tensor]  # by the name of a column, the number (D, m) of each row's bin or label
     cells: bool = False  # whether the scores of counted or censored values were drawn at random
 
@@ -52,7 +52,7 @@ class Findings:
     pattern: list[str] = field(default_factory=list)
     scatter: list[str] = field(default_factory=list)
     too_large: bool = False
-    outlier: int | None = None  # its place among the rows
+    outlier: int | None = None  # its row
     scatter_column: str | None = None  # what the scatter changes with, if not with the fitted value
 
     def texts(self) -> list[str]:
@@ -62,27 +62,27 @@ class Findings:
         return [*self.size, *outlier, *self.shape, *self.pattern, *self.scatter]
 
 
-def findings(scores: Tensor, layout: ResidualDesign, thresholds: Thresholds) -> list[Findings]:
-    each, size = [Findings() for _ in scores], scores.shape[2]
+def findings(scores: Tensor, design: ResidualDesign, thresholds: Thresholds) -> list[Findings]:
+    results, size = [Findings() for _ in scores], scores.shape[2]
     for row, text in _size(scores, thresholds):
-        each[row].size.append(text)
-        each[row].too_large = bool(scores[row].square().mean() > 1)
-    for row, place in _outlier(scores, thresholds):
-        each[row].outlier = place
+        results[row].size.append(text)
+        results[row].too_large = bool(scores[row].square().mean() > 1)
+    for row, index in _outlier(scores, thresholds):
+        results[row].outlier = index
     if size >= FEWEST_FOR_SHAPE:
         for row, text in _shape(scores, thresholds):
-            each[row].shape.append(text)
-    if layout.order is not None and size >= FEWEST_FOR_PATTERN:
-        for row, text in _pattern(scores, layout.order, thresholds):
-            each[row].pattern.append(text)
-    if layout.fitted is not None and size >= FEWEST_FOR_PATTERN:
-        for row, text in _growth(scores, layout.fitted, thresholds):
-            each[row].scatter.append(text)
-    if layout.strata and size >= FEWEST_FOR_STRATA:
-        for row, column, text in _unequal_scatter(scores, layout, thresholds):
-            if not each[row].scatter:
-                each[row].scatter, each[row].scatter_column = [text], column
-    return each
+            results[row].shape.append(text)
+    if design.order is not None and size >= FEWEST_FOR_PATTERN:
+        for row, text in _pattern(scores, design.order, thresholds):
+            results[row].pattern.append(text)
+    if design.fitted is not None and size >= FEWEST_FOR_PATTERN:
+        for row, text in _scatter_trend(scores, design.fitted, thresholds):
+            results[row].scatter.append(text)
+    if design.strata and size >= FEWEST_FOR_STRATA:
+        for row, column, text in _unequal_scatter(scores, design, thresholds):
+            if not results[row].scatter:
+                results[row].scatter, results[row].scatter_column = [text], column
+    return results
 
 
 def binned(values: Tensor) -> Tensor:
@@ -90,7 +90,8 @@ def binned(values: Tensor) -> Tensor:
     return (BINS * midranks(values) / values.shape[-1]).long()
 
 
-def _size(scores: Tensor, thresholds: Thresholds) -> Found:
+def _size(scores: Tensor, thresholds: Thresholds) -> Failures:
+    """A chi-square test, on both sides, of the sum of squared scores."""
     size, squares = scores.shape[2], _median(dot(scores, scores))
     below = gammainc(squares.new_tensor(size / 2), squares / 2)
     for row in _where(below.minimum(1 - below) < thresholds.level):
@@ -99,73 +100,75 @@ def _size(scores: Tensor, thresholds: Thresholds) -> Found:
 
 def _outlier(scores: Tensor, thresholds: Thresholds) -> Iterator[tuple[int, int]]:
     size = scores.shape[2]
-    largest, place = scores.abs().max(2)
+    largest, index = scores.abs().max(2)
     # Measured against the rest too, since an outlier inflates a fitted scale. Wallace's (1959) t to normal.
     freedom, total = size - 1, dot(scores, scores)
     deviance = freedom * (total / (total - largest**2)).log()
     against_rest = deviance.sqrt() * ((8 * freedom + 1) / (8 * freedom + 3))
-    score = _median(largest.maximum(against_rest.nan_to_num(0, 0) * (size > 3)))
+    score = _median(largest.maximum(against_rest.nan_to_num(0, 0)) if size > 3 else largest)
     for row in _where(size * ndtr(-score) < thresholds.level):
-        yield row, int(place[row].mode().values)
+        yield row, int(index[row].mode().values)
 
 
-def _shape(scores: Tensor, thresholds: Thresholds) -> Found:
+def _shape(scores: Tensor, thresholds: Thresholds) -> Failures:
+    """The Anderson-Darling test of normality."""
     size, centred = scores.shape[2], _centred(scores)
-    ordered = torch.from_numpy(
-        np.sort((centred / (dot(centred, centred) / (size - 1)).sqrt()[..., None]).numpy())
-    )
+    standardised = centred / (dot(centred, centred) / (size - 1)).sqrt()[..., None]
+    ordered = torch.from_numpy(np.sort(standardised.numpy()))
     weights = (2 * torch.arange(size, dtype=torch.float64) + 1) / size
     statistic = -size - log_ndtr(ordered) @ weights - log_ndtr(-ordered) @ weights.flip(0)
     for row in _where(_median(statistic) > thresholds.anderson_darling):
         yield row, "the residuals do not have the shape of the stated noise"
 
 
-def _pattern(scores: Tensor, along: Tensor, thresholds: Thresholds) -> Found:
+def _pattern(scores: Tensor, along: Tensor, thresholds: Thresholds) -> Failures:
+    """Tests for serial correlation, and then for a quadratic or cubic trend."""
     size = scores.shape[2]
-    # Replicates are often filed in rising order.
+    # Ties are broken at random, since replicates are often filed in rising order.
     shuffled = torch.from_numpy(stream(0, "ties").permutation(size))
-    ordered = scores.gather(
-        2, shuffled[along[:, shuffled].argsort(dim=1, stable=True)][:, None].expand_as(scores)
-    )
-    neighbours, place = _correlation(ordered[..., 1:], ordered[..., :-1]), _ranks(along)
-    serial_score = (neighbours + 1 / size) * math.sqrt(size)
-    serial = (neighbours > thresholds.least_effect * MATTERS) & (serial_score > thresholds.serial_score)
+    order = shuffled[along[:, shuffled].argsort(dim=1, stable=True)]
+    ordered = scores.gather(2, order[:, None].expand_as(scores))
+    autocorrelation, rank = _correlation(ordered[..., 1:], ordered[..., :-1]), _ranks(along)
+    serial_score = (autocorrelation + 1 / size) * math.sqrt(size)
+    large = autocorrelation > thresholds.least_effect * LEAST_CORRELATION
+    serial = large & (serial_score > thresholds.serial_score)
     for row in _where(serial):
-        yield row, f"neighbouring residuals go together (correlation {neighbours[row]:.2f})"
-    polynomials = torch.stack([place**2, place**3 - 0.6 * place])
-    bends = _is_real(_correlation(scores, polynomials), size, thresholds.bend_score, thresholds)
-    for row in _where(bends.any(0) & ~serial):
+        yield row, f"neighbouring residuals go together (correlation {autocorrelation[row]:.2f})"
+    polynomials = torch.stack([rank**2, rank**3 - 0.6 * rank])
+    curved = _is_significant(_correlation(scores, polynomials), size, thresholds.curvature_score, thresholds)
+    for row in _where(curved.any(0) & ~serial):
         yield row, "the residuals bend, as when the curve has the wrong shape"
 
 
-def _growth(scores: Tensor, fitted: Tensor, thresholds: Thresholds) -> Found:
-    growth = _correlation(ndtr(scores.abs()), _ranks(fitted))
-    for row in _where(_is_real(growth, scores.shape[2], thresholds.growth_score, thresholds)):
-        change = "grows" if growth[row] > 0 else "shrinks"
+def _scatter_trend(scores: Tensor, fitted: Tensor, thresholds: Thresholds) -> Failures:
+    trend = _correlation(ndtr(scores.abs()), _ranks(fitted))
+    for row in _where(_is_significant(trend, scores.shape[2], thresholds.trend_score, thresholds)):
+        change = "grows" if trend[row] > 0 else "shrinks"
         yield row, f"the scatter {change} as the fitted value rises, more than the noise allows"
 
 
 def _unequal_scatter(
-    scores: Tensor, layout: ResidualDesign, thresholds: Thresholds
+    scores: Tensor, design: ResidualDesign, thresholds: Thresholds
 ) -> Iterator[tuple[int, str, str]]:
-    """Levene's test by each column, of the scores' sizes made uniform so that no outlier decides it."""
-    scores, leverage = (scores, 0.0) if layout.cells else _studentized(scores)
-    strata, size, sizes = layout.strata, scores.shape[2], _centred(ndtr(scores.abs()))
-    chances = []
+    """Levene's test by each column, on absolute scores mapped to uniform so that no outlier decides it."""
+    scores, leverage = (scores, 0.0) if design.cells else _studentized(scores)
+    strata, size, sizes = design.strata, scores.shape[2], _centred(ndtr(scores.abs()))
+    p_values = []
     for codes in strata.values():
         counts = _sums(torch.ones_like(sizes[:, :1]), codes)
         explained = _median((_sums(sizes, codes) ** 2 / counts.clamp_min(1)).sum(2) / dot(sizes, sizes))
         freedom = ((counts[:, 0] > 0).sum(1) - 1).double()
         chi_square = -(size - 2 - freedom / 2) * (-explained).log1p()  # Bartlett's approximation to F
         chi_square *= 1 - leverage  # Residuals that share a fitted value are not independent.
-        chances.append(gammaincc(freedom / 2, chi_square / 2).where(freedom > 0, 1.0).nan_to_num(1))
-    chance, clearest = torch.stack(chances).min(0)
-    for row in _where(chance * len(strata) < thresholds.level):
+        p_values.append(gammaincc(freedom / 2, chi_square / 2).where(freedom > 0, 1.0).nan_to_num(1))
+    p_value, clearest = torch.stack(p_values).min(0)
+    for row in _where(p_value * len(strata) < thresholds.level):
         column = list(strata)[int(clearest[row])]
         squares, codes = scores[row].square().mean(0), strata[column][row]
         counts = codes.bincount()
         spreads = (codes.bincount(squares) / counts)[counts > 0].sqrt()
-        if (ratio := float(spreads.max() / spreads.min())) - 1 > thresholds.least_effect * (UNEQUAL - 1):
+        ratio = float(spreads.max() / spreads.min())
+        if ratio - 1 > thresholds.least_effect * (UNEQUAL - 1):
             yield row, column, f"the scatter changes with {column}, by a factor of {ratio:.1f}"
 
 
@@ -181,7 +184,7 @@ def _studentized(scores: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _sums(values: Tensor, codes: Tensor) -> Tensor:
-    """(D, N, strata), of values (D, N, m)."""
+    """(D, N, strata): the sums of values (D, N, m) within each stratum."""
     sums = values.new_zeros(*values.shape[:2], int(codes.max()) + 1)
     return sums.scatter_add_(2, codes[:, None].expand_as(values), values)
 
@@ -192,17 +195,17 @@ def _ranks(values: Tensor) -> Tensor:
 
 
 def _correlation(first: Tensor, second: Tensor) -> Tensor:
-    """Its median over the draws; 0 with a constant."""
+    """The correlation's median over the draws; 0 if either is constant."""
     first, second = _centred(first), _centred(second)
     return _median(
         (dot(first, second) / (dot(first, first) * dot(second, second)).sqrt()).nan_to_num(0, 0, 0)
     )
 
 
-def _is_real(correlation: Tensor, size: int, score: float, thresholds: Thresholds) -> Tensor:
+def _is_significant(correlation: Tensor, size: int, score: float, thresholds: Thresholds) -> Tensor:
     """Unlikely by chance, and large enough to matter."""
     chi_square = -(size - 2.5) * (-correlation.square().clamp(max=0.999999)).log1p()
-    return (correlation.abs() > thresholds.least_effect * MATTERS) & (chi_square > score**2)
+    return (correlation.abs() > thresholds.least_effect * LEAST_CORRELATION) & (chi_square > score**2)
 
 
 def _centred(values: Tensor) -> Tensor:

@@ -14,9 +14,9 @@ JUDGED = Budget(500_000, least=3, most=25)  # draws: enough for a median, and ea
 
 
 def residual_scores(model: Model, observed: Tensor, theta: Tensor) -> Tensor | None:
-    """(N, m): the normal scores of the rows' own noise at some of the draws, if they can be had.
+    """(N, m): the normal scores of each row's noise at some of the draws, or None if unavailable.
 
-    For cells they are randomized quantile residuals, and any random effects are drawn too.
+    For discrete or censored data they are randomized quantile residuals. Any random effects are drawn too.
     """
     if is_regression(model):
         theta = theta[None, : JUDGED.items(model.rows)]

@@ -1,4 +1,4 @@
-"""Observed against expected failures. Tests of all rows' residuals miss a misfit among a few that were seen.
+"""Observed against expected failures. Tests of all rows' residuals miss a misfit among a few failures.
 
 Under the model, each row's cumulative hazard H = -log P(X > x) is a unit exponential lifetime, censored where
 the row is. The failures that are expected up to h are then the total time on test, sum(min(H, h)). That is
@@ -23,7 +23,7 @@ from deepfid.solve.likelihood.stated import FamilyLikelihood
 
 FEWEST_FAILURES, PER_WINDOW = 9, 3  # with fewer, the counts are far from chi-square
 MOST_WINDOWS = 8  # finer ones would take the rounding of the times for misfit
-LEAST_DEVIANCE = 0.05  # for each failure: counts that are off by a fifth
+LEAST_DEVIANCE = 0.05  # for each failure: that of counts which are off by a fifth
 LARGEST_HAZARD = 700.0  # stands for an impossible value, which the test for outliers names
 
 
@@ -39,18 +39,18 @@ def failure_counts(model: Model, observed: Tensor, theta: Tensor, thresholds: Th
         return []
     count = min(failures // PER_WINDOW, MOST_WINDOWS)
     windows = _windows(hazards, count)[:, seen]
-    held, expected = torch.nn.functional.one_hot(windows, count).sum(1).double(), failures / count
-    deviance, typical = (2 * xlogy(held, held / expected).sum(1)).median(0)
-    chance = gammaincc(deviance.new_tensor((count - 1) / 2), deviance / 2)
-    if not (chance < thresholds.level and deviance > thresholds.least_effect * LEAST_DEVIANCE * failures):
+    counts, expected = torch.nn.functional.one_hot(windows, count).sum(1).double(), failures / count
+    deviance, typical = (2 * xlogy(counts, counts / expected).sum(1)).median(0)
+    p_value = gammaincc(deviance.new_tensor((count - 1) / 2), deviance / 2)
+    if not (p_value < thresholds.level and deviance > thresholds.least_effect * LEAST_DEVIANCE * failures):
         return []
-    fullest = windows[typical] == held[typical].argmax()
+    fullest = windows[typical] == counts[typical].argmax()
     values = shown_at(observed[seen][fullest].numpy())
     span = " to ".join(dict.fromkeys(f"{end:.4g}" for end in (values.min(), values.max())))
     return [
         f"the {'detected values' if mirrored else 'failures'} do not fall where the fit expects them: of "
         f"{count} windows that expect {expected:.3g} each, one holds {len(values)} (at {span}) and another "
-        f"{int(held[typical].min())}"
+        f"{int(counts[typical].min())}"
     ]
 
 
@@ -66,10 +66,10 @@ def _windows(hazards: Tensor, count: int) -> Tensor:
 def _cumulative_hazards(
     model: Model, observed: Tensor, theta: Tensor, seen: Tensor, mirrored: bool
 ) -> Tensor | None:
-    """(N, m): at a survivor's limit, and for a failure at a random place in its cell."""
+    """(N, m): at a survivor's censoring limit, and for a failure at a random point in its interval."""
     rng = stream(0, "survivors")
-    cells = observed if model.traits.discrete else _untied(observed)
-    if (tails := _log_tails(model, cells.expand(len(theta), -1, -1), theta, rng)) is None:
+    intervals = observed if model.traits.discrete else _untied(observed)
+    if (tails := _log_tails(model, intervals.expand(len(theta), -1, -1), theta, rng)) is None:
         return None
     before, after = (tail.exp() for tail in (tails[::-1] if mirrored else tails))
     inside = (1 - before - after).clamp_min(0)
@@ -79,20 +79,20 @@ def _cumulative_hazards(
 
 
 def _untied(observed: Tensor) -> Tensor:
-    """Exact values that repeat were rounded, so each stands for a cell as wide as the least step."""
+    """Exact values that repeat were rounded, so each becomes an interval as wide as the least step."""
     exact = observed[:, 0] == observed[:, 1]
     distinct = observed[exact, 0].unique()
     if not 1 < len(distinct) < exact.sum():
         return observed
     values = observed[:, 0].where(exact, 0.0)
-    half = distinct.diff().min().minimum(values.abs()) / 2  # no cell crosses zero, where lifetimes begin
+    half = distinct.diff().min().minimum(values.abs()) / 2  # none crosses zero, where lifetimes begin
     return observed + torch.stack([-half, half], 1)
 
 
 def _log_tails(
     model: Model, data: Tensor, theta: Tensor, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor] | None:
-    """The log chances (N, m) below and above each cell, with any random effects drawn."""
+    """The log chances (N, m) below and above each interval, with any random effects drawn."""
     likelihood = fiducial_likelihood(model)
     if isinstance(likelihood, SearchedCells):
         low, high = likelihood.ends(data, theta)[0]
