@@ -23,7 +23,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--seed", type=int, default=0, help="each gives other problems")
     parser.add_argument("--kinds", nargs="+", help="only the problems of these kinds, such as curve")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
-    parser.add_argument("--patience", type=int, default=900, help="CPU seconds for one problem")
+    parser.add_argument("--patience", type=int, default=40, help="CPU seconds for one problem")
     parser.add_argument("--out", type=Path, default=Path("outputs/survey"))
     parser.add_argument(
         "--again", action="store_true", help="repeat the problems that were flagged or warned"
