@@ -7,6 +7,7 @@ from deepfid.base.digits import percent
 from deepfid.base.doubts import Doubt
 from deepfid.calibration.choice import COSTLY
 from deepfid.calibration.confidence import Calibrated, resolved_score
+from deepfid.checks.draw_shape import ALSO
 
 FAILED_SHARE = 0.01  # a smaller share of failed refits cannot move a 5% tail by a percentage point
 # These doubts depend on the confidence level, so they are judged again at any other.
@@ -96,7 +97,8 @@ def still_matter(
     """The doubts about the draws that remain relevant once these quantities are calibrated."""
     prefixes = [f"The draws of {name} reach its" for name in calibrated]
     prefixes += [f"{name} has a heavy" for name in calibrated]
-    doubts = [doubt for doubt in outcome if not doubt.message.startswith(tuple(prefixes))]
+    settled = [doubt for doubt in outcome if doubt.message.startswith(tuple(prefixes))]
     if set(calibrated) >= set(every):
-        return [doubt for doubt in doubts if doubt.code != "uneven-weights"]
-    return doubts
+        return [doubt for doubt in outcome if doubt not in settled and doubt.code != "uneven-weights"]
+    # A doubt that speaks for many parameters may still hold for the others.
+    return [doubt for doubt in outcome if doubt not in settled or ALSO in doubt.message]

@@ -22,6 +22,7 @@ STRAY_DRAWS = 2  # may lie near a bound by chance, however few there are in all
 CLOSE = 0.01  # of a parameter's typical size: near enough to a bound to test whether it acts like it
 TRIED_DRAWS, NO_EFFECT = 8, 0.02  # draws for the median effect of a move; and an effect too small to detect
 ULPS = 4  # an interquartile range of so few floating-point steps is rounding
+ALSO = "The same holds for"
 MOST_REPEATED = 8  # warnings with one code; more would fill a screen
 BIN_DRAWS, MOST_BINS = 60, 40  # bins so full that chance cannot make a valley, and no finer than needed
 
@@ -60,7 +61,7 @@ def _gathered(named: list[tuple[str, Doubt]]) -> Iterator[Doubt]:
         if len(others) < MOST_REPEATED:
             yield doubt
         elif name == first:
-            yield Doubt(doubt.code, f"{doubt.message} The same holds for {listed(others)}.", doubt.remedy)
+            yield Doubt(doubt.code, f"{doubt.message} {ALSO} {listed(others)}.", doubt.remedy)
 
 
 def _bounds_reached(
@@ -83,6 +84,8 @@ def _bounds_reached(
         # A skewed positive parameter has many draws near 0 too, but they thin out towards it.
         even = NEARER * near
         thins_out = nearer <= even - thresholds.thinning * math.sqrt(even)
+        further = np.count_nonzero(distances <= reach / NEARER)  # With few draws so near, this shows it too.
+        thins_out |= thresholds.density_fall * near <= NEARER * further
         crowded = near > thresholds.near_bound * len(ordered) + STRAY_DRAWS and not thins_out
         at_bound = crowded or (close and _as_good_as(model, theta, column, bound))
         # A spread between groups of zero is an ordinary answer.

@@ -18,6 +18,7 @@ class Thresholds:
     least_effect: float  # a factor on the least departure that does harm, however significant it is
     near_bound: float  # the share of the draws that may lie next to a bound
     thinning: float  # standard errors by which draws must thin out towards a bound to have ended before it
+    density_fall: float  # or the factor by which their density must fall on the last stretch before it
     heavy_tail: float  # the 99.5% point's distance from the median, in units of the quartile's
     valley: float  # two clumps are apart when both are this many times as dense as the valley between them
 
@@ -31,6 +32,7 @@ VERDICT = Thresholds(
     least_effect=1.0,
     near_bound=0.005,  # a normal cut off at 2.2 deviations
     thinning=3,
+    density_fall=2,
     heavy_tail=18,  # 3.8 for a normal, 64 for a Cauchy
     valley=6,
 )
@@ -43,6 +45,7 @@ SCREEN = Thresholds(
     least_effect=0.6,
     near_bound=0.0015,
     thinning=7,
+    density_fall=4,
     heavy_tail=10,
     valley=3,
 )

@@ -10,7 +10,9 @@ from support import PROBABILITIES, codes, grid_quantiles, mismatch
 from torch.distributions import Cauchy, Normal
 
 import deepfid
-from deepfid import InputError, Model, ModelError, Parameter, SamplingError
+from deepfid import Doubt, InputError, Model, ModelError, Parameter, SamplingError
+from deepfid.checks.calibrated import still_matter
+from deepfid.checks.draw_shape import ALSO
 from deepfid.models import builtin
 
 T = torch.arange(10.0).double()
@@ -267,3 +269,14 @@ def test_other_ways_to_write_a_simulator_give_the_same_answer(simulate):
 def test_a_bad_option_is_refused_with_a_remedy(options, cause):
     with pytest.raises(InputError, match=cause):
         deepfid.infer(decay_model(), DECAY, **options)
+
+
+def test_a_shape_that_thins_out_well_before_zero_is_not_at_its_bound():
+    values = {"y": [8.885, 6.894, 5.82, 8.52, 7.049, 6.571]}
+    assert not deepfid.fit_curve("y ~ m", values, noise="gamma", calibrate=False).warnings
+
+
+def test_a_doubt_about_many_parameters_outlasts_the_calibration_of_its_first():
+    names = list("abcdefghi")
+    doubt = Doubt("heavy-tail", f"a has a heavy tail. {ALSO} b, c and others.", "Quote the median.")
+    assert still_matter([doubt], ["a"], names) == [doubt] and not still_matter([doubt], names, names)
