@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, Unpack
 
@@ -33,6 +34,7 @@ from deepfid.report.abridged import abridged
 from deepfid.report.contents import SUMMARY_COLUMNS
 from deepfid.results.calibrating import calibrate_fit, calibrate_learned
 from deepfid.results.lost_calibration import LOST, lost_calibration
+from deepfid.results.open_ends import OpenEnds, open_ends
 from deepfid.results.plots.shown import PLAIN_FIELDS, Shown
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import run_study
@@ -157,7 +159,7 @@ class Fit(Shown):
 
     @property
     def maximum_likelihood(self) -> dict[str, float]:
-        """For counted, censored or grouped data, the top of the likelihood by name. Empty if it has none."""
+        """For counted, censored or grouped data, that estimate by name. Empty if the likelihood has none."""
         return dict(self.diagnostics.get("maximum_likelihood") or {})
 
     @property
@@ -177,7 +179,8 @@ class Fit(Shown):
 
     def summary_rows(self, level: float) -> list[tables.Row]:
         """`summary` as tuples, which are quicker to gather from many fits. It announces no warning."""
-        return summarize(self.samples, self.calibrated, self.method, level)
+        marginals = {name: self._marginal(name) for name in [*self._open_ends, *self.calibrated]}
+        return summarize(self.samples, marginals, self.method, level)
 
     def confidence_set(self, name: str, level: float = 0.9) -> list[tuple[float, float]]:
         """The pieces of a quantity's confidence set: one as a rule, but two for an ill-known ratio."""
@@ -327,7 +330,13 @@ class Fit(Shown):
             return self.calibrated[name]
         values = self.samples[name].to_numpy()
         defined = values[~np.isnan(values)]
-        return Drawn(defined, self.effective_draws * len(defined) / len(values))
+        effective = self.effective_draws * len(defined) / len(values)
+        return Drawn(defined, effective, self._open_ends.get(name, (None, None)))
+
+    @cached_property
+    def _open_ends(self) -> dict[str, OpenEnds]:
+        kept_near_start = any(doubt.code == "open-draws" for doubt in self.warnings)
+        return open_ends(self.samples, self.parameters) if kept_near_start else {}
 
     def _summary(self, level: float) -> pd.DataFrame:
         return pd.DataFrame(self.summary_rows(level), columns=SUMMARY_COLUMNS)

@@ -18,6 +18,7 @@ from deepfid.calibration.confidence import Calibrated
 from deepfid.generator.parameter import Parameter
 from deepfid.methods.diagnostics import end_errors
 from deepfid.report.tables import Row
+from deepfid.results.open_ends import OpenEnds
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 # With fewer effective draws beyond an end, the probability there is not known to within a half.
@@ -30,12 +31,14 @@ class Drawn:
 
     values: np.ndarray
     effective: float
+    open_ends: OpenEnds = (None, None)
 
     kind: ClassVar[str] = "fiducial"
 
     def interval(self, level: float) -> tuple[float, float]:
         low, high = quantiles(self.values, tails(level)).tolist()
-        return low, high
+        least, most = self.open_ends
+        return low if least is None else least, high if most is None else most
 
     def pieces(self, level: float) -> list[tuple[float, float]]:
         return [self.interval(level)]
@@ -43,24 +46,28 @@ class Drawn:
     def errors(self, level: float) -> tuple[float, float]:
         with np.errstate(invalid="ignore"):  # An infinite end has no error to state.
             low, high = end_errors(self.values[:, None], share("level", level), self.effective)[:, 0]
-        return low, high
+        least, most = self.open_ends
+        return low if least is None else 0.0, high if most is None else 0.0
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
         return confidence_curve(self.values)
 
     def sides(self, value: float) -> tuple[float, float]:
-        return float(np.mean(self.values <= value)), float(np.mean(self.values >= value))
+        below, above = float(np.mean(self.values <= value)), float(np.mean(self.values >= value))
+        least, most = self.open_ends  # No value is ruled out on an open side.
+        return below if least is None else max(below, 0.5), above if most is None else max(above, 0.5)
 
 
 Marginal = Drawn | Calibrated
 
 
 def summarize(
-    samples: pd.DataFrame, calibrated: Mapping[str, Calibrated], method: str, level: float
+    samples: pd.DataFrame, marginals: Mapping[str, Marginal], method: str, level: float
 ) -> list[Row]:
     """The rows of summary.csv. The mean is always that of the draws at which a quantity is defined.
 
-    A fit for each of many groups comes through here, so all columns are taken at once.
+    `marginals` has the quantities whose intervals are not simply quantiles. The rest are taken all at once,
+    since a fit for each of many groups comes through here.
     """
     columns, probabilities = np.ascontiguousarray(samples.to_numpy().T), (0.5, *tails(level))
     with np.errstate(invalid="ignore", over="ignore"):
@@ -73,9 +80,11 @@ def summarize(
             with np.errstate(invalid="ignore", over="ignore"):
                 mean = float(defined.mean())
                 median, lower, upper = quantiles(defined, probabilities).tolist()
-        if (curve := calibrated.get(name)) is not None:
-            median, (lower, upper) = curve.median, curve.interval(level)
-        rows.append((method, name, float(level), mean, median, lower, upper, (curve or Drawn).kind))
+        if (marginal := marginals.get(name)) is not None:
+            lower, upper = marginal.interval(level)
+        if isinstance(marginal, Calibrated):
+            median = marginal.median
+        rows.append((method, name, float(level), mean, median, lower, upper, (marginal or Drawn).kind))
     return rows
 
 

@@ -94,3 +94,13 @@ def test_a_slope_that_is_zero_by_symmetry_keeps_its_width():
 def test_survivors_alone_have_no_estimate_and_say_that_their_draws_are_a_choice():
     fit = deepfid.fit_family("weibull", [100, 200, 300, 300, 400], event=[0] * 5, calibrate=False, draws=300)
     assert codes(fit.warnings) == {"open-draws"} and not fit.maximum_likelihood
+
+
+def test_an_end_that_only_the_start_would_set_is_left_open(tmp_path):
+    """No unit failed, so the data limit the scale from below alone."""
+    fit = deepfid.fit_family("weibull", [300] * 4, event=[0] * 4, calibrate=False).derive(twice="2*scale")
+    ends = fit.summary().set_index("parameter")
+    assert codes(fit.warnings) == {"open-draws"}
+    assert ends.upper["scale"] == ends.upper["twice"] == math.inf and 100 < ends.lower["scale"] < 1000
+    assert fit.p_value("scale", 1e9, "less") >= 0.5 > 0.01 > fit.p_value("scale", 1, "greater")
+    assert deepfid.load(fit.save(tmp_path / "fit.safetensors")).summary().equals(fit.summary())

@@ -19,6 +19,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.progress import progress_bar
 from deepfid.generator.family_model import FamilyModel
+from deepfid.generator.parameter import Space
 from deepfid.methods.exact.edges import Edged
 from deepfid.methods.exact.stages import (
     FINE_STAGES,
@@ -55,7 +56,7 @@ CHECKED_DRAWS = 8  # draws at which a hidden state's recursion is checked again
 OPEN = Doubt(
     "open-draws",
     "The data leave some combination of the parameters almost wholly open, so the draws were kept near the "
-    "start. They, and any interval that is not calibrated, show that choice as much as the data.",
+    "start. They show that choice as much as the data, and an end that it would set is left open.",
     "Quote only calibrated ends. Fix a parameter that is known, such as a shape, to learn about the rest.",
 )
 FALSE_MAXIMUM = Doubt(
@@ -230,9 +231,14 @@ def _near_start(likelihood: FiducialLikelihood, x: Tensor, free: Tensor) -> Tens
     def log_likelihood(data: Tensor, theta: Tensor) -> Tensor:
         return likelihood.expand(data, theta, space.typical.expand_as(theta)).log
 
+    return _in_batches(likelihood, x, free, log_likelihood) - start_penalty(space, free)
+
+
+def start_penalty(space: Space, free: Tensor) -> Tensor:
+    """(...,), at the free coordinates (..., p)."""
     widths = torch.where(space.has_bound, NEAR_BOUNDED, NEAR * space.typical)
     distance = (free - space.to_free(space.start)) / widths
-    return _in_batches(likelihood, x, free, log_likelihood) - distance.square().sum(2) / 2
+    return distance.square().sum(-1) / 2
 
 
 def _in_batches(likelihood: FiducialLikelihood, x: Tensor, free: Tensor, function: Density) -> Tensor:
