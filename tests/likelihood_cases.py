@@ -22,25 +22,27 @@ ROWS, GROUPS, TRIALS = 36, 6, 8
 X = np.tile(np.linspace(0, 2, ROWS // GROUPS), GROUPS)
 TIMES = torch.linspace(0, 2, ROWS, dtype=torch.float64)
 POSITIVE = partial(Parameter, lower=0)
+CHANCE = Parameter(0.3, lower=0, upper=1)
 FAMILY_TRUTHS = {
     "mu": Parameter(0.7),
     "theta": Parameter(0.7),
     "xi": Parameter(0.15),
-    "p": Parameter(0.3, lower=0, upper=1),
     **{name: POSITIVE(value) for name, value in (("sigma", 0.6), ("shape", 2.5), ("scale", 1.4))},
-    **{name: POSITIVE(value) for name, value in (("mean", 5.0), ("dispersion", 0.6))},
+    **{name: POSITIVE(value) for name, value in (("mean", 5.0), ("dispersion", 0.6), ("precision", 9.0))},
 }
 
 
 def family(name):
-    parameters = {key: FAMILY_TRUTHS[key] for key in COLUMN_FAMILIES[name].column_parameters}
+    stated = COLUMN_FAMILIES[name]
+    pairs = zip(stated.column_parameters, stated.column_bounds, strict=True)
+    parameters = {key: CHANCE if bounds == (0, 1) else FAMILY_TRUTHS[key] for key, bounds in pairs}
     return ColumnModel(name, ROWS, parameters, [TRIALS] * ROWS if name == "binomial" else None)
 
 
 def formula(kind, curve=None, random=(), scale=None, **parameters):
     """A line on the scale of the link, unless `curve` is given. `random` lists (parameters, column)."""
     link, spread = NOISES[kind].inverse_link, NOISES[kind].parameter
-    parameters = {"a": Parameter(-0.7 if kind == "binomial" else 1.2), "b": Parameter(0.5)} | parameters
+    parameters = {"a": Parameter(-0.7 if link == "logistic" else 1.2), "b": Parameter(0.5)} | parameters
     if spread and scale is None:
         parameters[spread] = POSITIVE(0.2) if kind == "proportional" else FAMILY_TRUTHS[spread]
     for names, column in random:

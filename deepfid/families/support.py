@@ -1,5 +1,6 @@
 """The values that a response can take."""
 
+import math
 from enum import Enum
 
 
@@ -8,9 +9,15 @@ class Support(Enum):
 
     ANY = "any number"
     POSITIVE = "above 0"
+    PROPORTION = "strictly between 0 and 1"
     COUNT = "whole numbers from 0"
     SUCCESSES = "whole numbers from 0 to the number of trials"
 
     @property
     def discrete(self) -> bool:
         return self in (Support.COUNT, Support.SUCCESSES)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Those of a continuous support do not belong to it."""
+        return -math.inf if self is Support.ANY else 0.0, 1.0 if self is Support.PROPORTION else math.inf

@@ -1,6 +1,7 @@
 """Every response distribution, by the name that users give it."""
 
 from deepfid.base.errors import InputError, suggest
+from deepfid.families.distributions.beta import Beta
 from deepfid.families.distributions.binomial import Binomial
 from deepfid.families.distributions.extreme import GeneralizedExtreme, GeneralizedPareto
 from deepfid.families.distributions.gamma import Gamma
@@ -29,6 +30,7 @@ TABLE: tuple[Family, ...] = (
     Poisson(),
     NegativeBinomial(),
     Binomial(),
+    Beta(),
 )
 NOISES = {family.name: family for family in TABLE if family.words}
 COLUMN_FAMILIES = {family.name: family for family in TABLE if family.column_parameters}

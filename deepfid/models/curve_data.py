@@ -22,7 +22,7 @@ from deepfid.models.formula.parser import Formula
 from deepfid.models.formula.tree import Name, Tree, keys, names, tested_labels
 from deepfid.models.formula.values import evaluate
 from deepfid.models.grouping import RandomEffects, Term, level_names, term_names
-from deepfid.models.responses import Recorded, Responses, read_responses
+from deepfid.models.responses import Recorded, Responses, proportion_remedy, read_responses
 from deepfid.models.table.spellings import spelling_doubts
 
 _NUDGE = 1e-6  # relative: shows which way a transformed response moves with its column
@@ -203,6 +203,13 @@ def _check(data: CurveData) -> None:
         noise_spec.check_successes(frame, data.shown, data.known)
     elif data.known is not None:
         noise_spec.check_known(frame, data.known)
-    if noise_spec.support is Support.POSITIVE and not isinstance(data.formula.response, Name):
-        problem = f"{data.formula.label!r} is not above 0, as {noise_spec.kind} noise is"
-        require(frame, data.shown > 0, problem, "Choose another noise, or leave the response as it is.")
+    support = noise_spec.support
+    if support is not Support.ANY and not isinstance(data.formula.response, Name):
+        least, most = support.ends
+        inside = (data.shown > least) & (data.shown < most)
+        problem = f"{data.formula.label!r} is not {support.value}, as {noise_spec.kind} noise is"
+        remedy = "Choose another noise, or leave the response as it is."
+        if support is Support.PROPORTION:
+            value = data.shown[inside.int().argmin()].item()
+            remedy = f"Put the proportion itself in a column. {proportion_remedy(value)}"
+        require(frame, inside, problem, remedy)

@@ -244,12 +244,42 @@ def _check_support(
     if support.discrete:
         good &= (ends == ends.round()).all(1)
         remedy = "Give the count itself, not a share or a rate: the trials or the exposure go in the model."
+    elif support is Support.PROPORTION:
+        good = _are_proportions(frame, ends, recorded)
+        remedy = proportion_remedy(frame[column].iloc[good.argmin()])
     elif support is Support.POSITIVE and recorded.resolution is None:
         good &= (upper > 0) | (recorded.event is not None and frame[recorded.event].to_numpy() == 0)
         if ends[good.argmin(), 1] == 0:
             remedy = f"If it was too small to measure, write its limit, as in <0.5. Else: {remedy}"
     value = frame[column].iloc[good.argmin()]
     require(frame, good, f"the value is {value:g}, but {column!r} must be {support.value}", remedy)
+
+
+def _are_proportions(frame: pd.DataFrame, ends: np.ndarray, recorded: Recorded) -> np.ndarray:
+    """Whether each row stands for some values strictly between 0 and 1, and names no limit outside."""
+    lower, upper = ends.T
+    exact = lower == upper
+    limits_inside = (np.isinf(ends) | ((ends >= 0) & (ends <= 1))).all(1)
+    half_step = np.where(exact, (recorded.resolution or 0.0) / 2, 0.0)
+    running = recorded.event is not None and frame[recorded.event].to_numpy() == 0
+    return (
+        (exact | limits_inside)
+        & (lower - half_step < 1)
+        & ((upper + half_step > 0) | (running & (lower == 0)))
+    )
+
+
+def proportion_remedy(value: float) -> str:
+    """For a response that is not strictly between 0 and 1."""
+    if value in (0, 1):
+        example = ">0.99" if value else "<0.01"
+        return (
+            f"If it was rounded, give the step with --resolution. If it was too near {value:g} to measure, "
+            f"write its limit, as in {example}. If it is a count out of a total, give the count, with "
+            "binomial and its trials. Do not move it inward: the fit would depend on how far."
+        )
+    hint = "If these are percentages, divide them by 100. Else: " if 1 < value <= 100 else ""
+    return f"{hint}Correct it, or choose another kind of noise or family."
 
 
 def _censor(

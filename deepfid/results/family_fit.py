@@ -58,7 +58,8 @@ def fit_family(
     Args:
         name: "normal", "lognormal" or "gumbel" (mu, sigma); "laplace" (theta, sigma); "weibull" or "gamma"
             (shape, scale); "exponential" (scale); "gev" (mu, sigma, xi); "gpd", the generalized Pareto of
-            excesses (sigma, xi); "poisson" (mean); "negbin" (mean, dispersion); or "binomial" (p).
+            excesses (sigma, xi); "poisson" (mean); "negbin" (mean, dispersion); "binomial" (p); or "beta"
+            (mean, precision).
         values: the observations, (m,). Text such as "<0.5" or ">40" is a limit.
         draws: about this many effective draws.
         seed: decides every random number.

@@ -35,7 +35,8 @@ class CurveOptions(Options, total=False):
     Attributes:
         method: as in `infer`.
         noise: "normal" (the default), "laplace", "student", or "proportional" to the curve; "binomial",
-            "poisson" or "negbin" for counts; "lognormal", "weibull" or "gamma" for positive values.
+            "poisson" or "negbin" for counts; "lognormal", "weibull" or "gamma" for positive values; "beta"
+            for proportions strictly between 0 and 1.
         scale: the noise's known scale, a column of them, or a formula such as "s*fitted^p", in which
             `fitted` is the curve. By default it is the parameter `sigma`.
         df: the degrees of freedom of "student" noise; 4 by default.

@@ -10,17 +10,21 @@ from scipy import stats
 
 from scripts.survey.curves import Shape, choose_shape
 from scripts.survey.problem import RESPONSE, Problem
-from scripts.survey.responses import NOISES, between, record, require_events, respond
+from scripts.survey.responses import EVERY_NOISE, NOISES, between, record, require_events, respond
 
 FEWEST_ROWS, MOST_ROWS = 4, 500
 ROWS_PER_PARAMETER, FEW_GROUPS = 6, 8  # below these, a design counts as weak
 AWKWARD = 0.2  # the chance of each awkward truth, where it can arise
+FIRST_BETA, BETA_EVERY = 2000, 10  # from this number on, one problem in so many has beta responses
 
 
 def problem_number(number: int, seed: int = 0) -> Problem:
     rng = np.random.default_rng([seed, number])
     makers, weights = zip(*KINDS.items(), strict=True)
-    problem = makers[rng.choice(len(makers), p=np.array(weights) / sum(weights))](rng)
+    if number >= FIRST_BETA and number % BETA_EVERY == 0:
+        problem = proportions(rng)
+    else:
+        problem = makers[rng.choice(len(makers), p=np.array(weights) / sum(weights))](rng)
     fits = problem.table[problem.options["by"]].nunique() if "by" in problem.options else 1
     if len(problem.table) < ROWS_PER_PARAMETER * fits * (len(problem.truth) - len(problem.derive)):
         problem.weaknesses.append("few rows")
@@ -39,11 +43,11 @@ def _labels(codes: np.ndarray, stem: str) -> list[str]:
 class _Curve:
     """A problem in the making: a noise, a shape that suits it, and their truth."""
 
-    def __init__(self, kind: str, rng: Generator, random: bool = False) -> None:
+    def __init__(self, kind: str, rng: Generator, random: bool = False, noise: str = "") -> None:
         # Laplace noise is documented not to go with random effects.
         noises = [name for name in NOISES if not (random and name == "laplace")]
-        self.rng, self.noise = rng, str(rng.choice([*noises, "normal", "normal", "binomial"]))
-        support = NOISES[self.noise].support
+        self.rng, self.noise = rng, noise or str(rng.choice([*noises, "normal", "normal", "binomial"]))
+        support = EVERY_NOISE[self.noise].support
         self.shape: Shape = choose_shape(rng, support, random)
         self.rare = support in ("count", "chance") and rng.random() < AWKWARD
         sizes = {"count": (0.05, 0.5), "chance": (0.004, 0.03)} if self.rare else {}
@@ -55,7 +59,10 @@ class _Curve:
         if self.shape.plateau and rng.random() < AWKWARD:
             self.values[self.shape.plateau] = self.span * rng.uniform(0.9, 2)
             self.problem.weaknesses.append("plateau not reached")
-        self.first, self.size = next(iter(self.values)), len(self.values) + bool(NOISES[self.noise].parameter)
+        self.first, self.size = (
+            next(iter(self.values)),
+            len(self.values) + bool(EVERY_NOISE[self.noise].parameter),
+        )
         self.problem.truth = dict(self.values)
 
     def design(self, rows: int, repeats: int = 1) -> np.ndarray:
@@ -77,14 +84,14 @@ class _Curve:
         return problem
 
 
-def one_curve(rng: Generator) -> Problem:
-    curve = _Curve("curve", rng)
+def one_curve(rng: Generator, noise: str = "") -> Problem:
+    curve = _Curve("curve", rng, noise=noise)
     curve.design(_rows(rng, max(FEWEST_ROWS, curve.size + 2)))
     return curve.finished()
 
 
-def indexed_groups(rng: Generator) -> Problem:
-    curve, groups = _Curve("groups", rng), int(rng.integers(2, 5))
+def indexed_groups(rng: Generator, noise: str = "") -> Problem:
+    curve, groups = _Curve("groups", rng, noise=noise), int(rng.integers(2, 5))
     problem, first = curve.problem, curve.first
     each = _rows(rng, curve.size + 1, 100)
     curve.design(each, groups)
@@ -97,8 +104,8 @@ def indexed_groups(rng: Generator) -> Problem:
     return curve.finished(**{first: levels[codes]})
 
 
-def separate_fits(rng: Generator) -> Problem:
-    curve, groups = _Curve("by", rng), int(rng.integers(2, 4))
+def separate_fits(rng: Generator, noise: str = "") -> Problem:
+    curve, groups = _Curve("by", rng, noise=noise), int(rng.integers(2, 4))
     each = _rows(rng, curve.size + 2, 100)
     curve.design(each, groups)
     curve.problem.table["site"] = _labels(np.repeat(np.arange(groups), each), "site")
@@ -106,9 +113,9 @@ def separate_fits(rng: Generator) -> Problem:
     return curve.finished()
 
 
-def random_effects(rng: Generator) -> Problem:
+def random_effects(rng: Generator, noise: str = "") -> Problem:
     """An effect on the first parameter: alone, with one on the slope, nested, or crossed."""
-    curve = _Curve("random effects", rng, random=True)
+    curve = _Curve("random effects", rng, random=True, noise=noise)
     problem, first = curve.problem, curve.first
     layout = rng.choice(["alone", "slope", "nested", "crossed"], p=[0.7, 0.12, 0.09, 0.09])
     layout = "alone" if layout == "slope" and "b" not in curve.values else layout
@@ -196,9 +203,17 @@ FAMILIES: dict[str, tuple[Callable[[Generator, float], dict[str, float]], Callab
 }
 
 
-def one_column(rng: Generator) -> Problem:
-    family = str(rng.choice(list(FAMILIES)))
-    choose, distribution = FAMILIES[family]
+LATER_FAMILIES = {
+    "beta": (
+        lambda rng, size: {"mean": rng.uniform(0.05, 0.95), "precision": between(rng, 2, 300)},
+        lambda mean, precision: stats.beta(mean * precision, (1 - mean) * precision),
+    )
+}
+
+
+def one_column(rng: Generator, family: str = "") -> Problem:
+    family = family or str(rng.choice(list(FAMILIES)))
+    choose, distribution = (FAMILIES | LATER_FAMILIES)[family]
     truth = choose(rng, between(rng, 1e-3, 1e4))
     rows, population = _rows(rng, max(FEWEST_ROWS, len(truth) + 2)), distribution(*truth.values())
     table = pd.DataFrame({RESPONSE: population.rvs(rows, random_state=rng)})
@@ -208,6 +223,16 @@ def one_column(rng: Generator) -> Problem:
     if family in ("poisson", "negbin", "binomial"):
         require_events(problem, rows * population.mean())
     record(problem, population.rvs(MOST_ROWS, random_state=rng), rng)
+    return problem
+
+
+def proportions(rng: Generator) -> Problem:
+    """Beta responses in any structure. Their kind is "beta", so that they can be surveyed alone."""
+    makers = (one_curve, one_column, indexed_groups, random_effects, separate_fits)
+    weights = np.array([KINDS[maker] for maker in makers])
+    problem = makers[rng.choice(len(makers), p=weights / weights.sum())](rng, "beta")
+    problem.traits.insert(0, problem.kind)
+    problem.kind = "beta"
     return problem
 
 

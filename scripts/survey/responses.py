@@ -10,11 +10,14 @@ from scripts.survey.problem import RESPONSE, Problem
 
 STUDENT_DF = 4
 FEW_EVENTS = 10  # for each parameter: seen values, or the rarer outcome of counts
+NEAR_END = 1e-12  # a proportion nearer to 0 or 1 may not survive being written down
 CENSORINGS = {"none": 0.64, "right": 0.14, "left": 0.1, "rounded": 0.06, "interval": 0.06}
 
 
 class Noise(NamedTuple):
-    support: str  # "real", "positive", "count" or "chance"
+    support: (
+        str  # "real", "positive", "count" or "chance"; a chance is the mean of successes or of proportions
+    )
     parameter: str  # the name of its own, if it has one
     choose: Callable[[Generator, float], float]  # that parameter, given the typical size of the mean
     draw: Callable[[Generator, np.ndarray, np.ndarray], np.ndarray]  # given the mean, and that or the trials
@@ -63,11 +66,21 @@ NOISES = {
     ),
     "binomial": Noise("chance", "", _ranging(1, 1), lambda rng, chance, trials: rng.binomial(trials, chance)),
 }
+# Kept apart, since a longer list to choose from would change every numbered problem.
+LATER_NOISES = {
+    "beta": Noise(
+        "chance",
+        "precision",
+        _ranging(8, 300),
+        lambda rng, mean, precision: rng.beta(mean * precision, (1 - mean) * precision),
+    )
+}
+EVERY_NOISE = NOISES | LATER_NOISES
 
 
 def respond(problem: Problem, noise: str, mean: np.ndarray, rng: Generator, rare: bool) -> np.ndarray:
     """Add responses with this noise, and its parameter. The result is a second sample, as a pilot."""
-    kind, table = NOISES[noise], problem.table
+    kind, table = EVERY_NOISE[noise], problem.table
     second = np.asarray(kind.choose(rng, float(np.abs(mean).mean())))
     if kind.parameter:
         problem.truth[kind.parameter] = float(second)
@@ -80,7 +93,7 @@ def respond(problem: Problem, noise: str, mean: np.ndarray, rng: Generator, rare
             problem.options["trials"] = "n"
     table[RESPONSE] = kind.draw(rng, mean, second)
     problem.traits.append(noise)
-    if kind.support in ("count", "chance"):
+    if kind.support == "count" or noise == "binomial":
         events = (
             mean.sum() if kind.support == "count" else min((second * mean).sum(), (second * (1 - mean)).sum())
         )
@@ -98,6 +111,9 @@ def record(problem: Problem, pilot: np.ndarray, rng: Generator) -> None:
     censoring = str(rng.choice(list(CENSORINGS), p=list(CENSORINGS.values())))
     table, y = problem.table, problem.table[RESPONSE].to_numpy()
     counted = np.issubdtype(y.dtype, np.integer)
+    proportions = "beta" in (problem.family, problem.options.get("noise"))
+    if proportions and (y.max() > 1 - NEAR_END or y.min() < NEAR_END or pilot.max() > 0.999):
+        censoring = "rounded"  # as a user would be told to state it
     if censoring == "none" or (counted and (censoring != "right" or pilot.max() <= 1)):
         return
     if censoring in ("right", "left"):
@@ -121,5 +137,6 @@ def record(problem: Problem, pilot: np.ndarray, rng: Generator) -> None:
             table[RESPONSE], problem.options["resolution"] = np.round(y / step) * step, step
         else:
             table[RESPONSE], table["by_then"] = np.floor(y / step) * step, (np.floor(y / step) + 1) * step
+            table["by_then"] = table["by_then"].clip(upper=1 if proportions else None)
             problem.options["upper"] = "by_then"
     problem.traits.append(f"{censoring} censoring" if censoring != "rounded" else censoring)

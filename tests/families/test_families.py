@@ -9,6 +9,7 @@ from scipy import stats
 
 from deepfid.families.censoring import Censoring
 from deepfid.families.continuous import Additive
+from deepfid.families.distributions.beta import Beta
 from deepfid.families.distributions.binomial import Binomial
 from deepfid.families.distributions.extreme import Extreme
 from deepfid.families.distributions.gamma import Gamma
@@ -30,6 +31,7 @@ CASES = {
     "gamma": (Gamma(), (3.0, 0.8), stats.gamma(0.8, scale=3 / 0.8)),
     "gev": (Extreme(GUMBEL), (1.0, 2.0, 0.2), stats.genextreme(-0.2, 1, 2)),
     "gpd": (Extreme(EXPONENTIAL), (0.0, 2.0, -0.2), stats.genpareto(-0.2, 0, 2)),
+    "beta": (Beta(), (0.3, 2.5), stats.beta(0.75, 1.75)),
     "poisson": (Poisson(), (4.2,), stats.poisson(4.2)),
     "binomial": (Binomial(), (0.3, 12.0), stats.binom(12, 0.3)),
     "negbin": (NegativeBinomial(), (4.2, 0.5), stats.nbinom(2, 2 / 6.2)),

@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 from deepfid.families.continuous import Additive
+from deepfid.families.distributions.beta import Beta
 from deepfid.families.distributions.binomial import Binomial
 from deepfid.families.distributions.extreme import Extreme
 from deepfid.families.distributions.gamma import Gamma
@@ -67,6 +68,18 @@ def gamma_tail(shape, upper):
     return lambda x: mp.gammainc(shape, *((shape * x, mp.inf) if upper else (0, shape * x)), regularized=True)
 
 
+def beta_tail(mean, precision, upper):
+    """By the series of DLMF 8.17.8, whose terms are all positive."""
+
+    def tail(x):
+        a, b = precision * mp.mpf(mean), precision * (1 - mp.mpf(mean))
+        a, b, x = (b, a, 1 - x) if upper else (a, b, x)
+        series = mp.hyp2f1(a + b, 1, a + 1, x, maxterms=10**6)
+        return x**a * (1 - x) ** b / (a * mp.beta(a, b)) * series
+
+    return tail
+
+
 # The family, its values, points in the tail, and the tail there. The last points are past 1e-308.
 LOWER = {
     "normal": (Additive(NORMAL), (0, 1), [-9, -37, -60], mp.ncdf),
@@ -78,6 +91,9 @@ LOWER = {
     "weibull": (Weibull(), (1, 2), [1e-9, 1e-150, 1e-200], lambda x: -mp.expm1(-x * x)),
     "gamma": (Gamma(), (1, 3), [1e-6, 1e-100, 1e-200], gamma_tail(3, False)),
     "narrow gamma": (Gamma(), (1, 4000), [0.8, 0.55, 0.4], gamma_tail(4000, False)),
+    "beta": (Beta(), (0.3, 10), [1e-6, 1e-80, 1e-200], beta_tail(0.3, 10, False)),
+    "narrow beta": (Beta(), (0.6, 9000), [0.55, 0.43, 0.3], beta_tail(0.6, 9000, False)),
+    "nearly one": (Beta(), (0.999, 500), [0.9, 0.3, 0.01], beta_tail(0.999, 500, False)),
     "gev": (Extreme(GUMBEL), (0, 1, 0.25), [-2.5, -3.2, -3.5], lambda x: mp.exp(-((1 + x / 4) ** -4))),
     "gpd": (Extreme(EXPONENTIAL), (0, 1, 0.25), [1e-20, 1e-300], lambda x: -mp.expm1(-4 * mp.log1p(x / 4))),
     "poisson": (Poisson(), (5000,), [4300, 2700, 2000, 0], summed(poisson(5000), -1)),
@@ -94,6 +110,10 @@ UPPER = {
     "weibull": (Weibull(), (1, 2), [7, 26, 40], lambda x: mp.exp(-x * x)),
     "gamma": (Gamma(), (1, 3), [20, 230, 2000], gamma_tail(3, True)),
     "narrow gamma": (Gamma(), (1, 4000), [1.2, 1.7, 2], gamma_tail(4000, True)),
+    "beta": (Beta(), (0.3, 40), [0.9, 1 - 1e-9, 1 - 1e-15], beta_tail(0.3, 40, True)),
+    "narrow beta": (Beta(), (0.6, 9000), [0.65, 0.76, 0.9], beta_tail(0.6, 9000, True)),
+    "nearly zero": (Beta(), (1e-3, 500), [0.1, 0.7, 0.99], beta_tail(1e-3, 500, True)),
+    "wide beta": (Beta(), (1e-3, 2), [1e-30, 1e-9], beta_tail(1e-3, 2, True)),
     "gev": (Extreme(GUMBEL), (0, 1, 0.25), [1e6, 1e75, 1e99], lambda x: -mp.expm1(-((1 + x / 4) ** -4))),
     "gpd": (Extreme(EXPONENTIAL), (0, 1, 0.25), [1e6, 1e75, 1e99], lambda x: (1 + x / 4) ** -4),
     "poisson": (Poisson(), (5000,), [5700, 7800, 9000], summed(poisson(5000), 1)),

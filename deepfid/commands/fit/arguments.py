@@ -65,7 +65,7 @@ def _add_model(parser: ArgumentParser) -> None:
         "--family",
         metavar="NAME",
         help="for one column: normal, laplace, lognormal, weibull, gamma, exponential, gumbel, gev, gpd, "
-        "poisson, negbin or binomial",
+        "poisson, negbin, binomial or beta",
     )
     kind(
         "--model", metavar="FILE.py:NAME", help="a deepfid.Model, or a function of the data that returns one"
@@ -84,8 +84,8 @@ def _add_model(parser: ArgumentParser) -> None:
     add(
         "--noise",
         metavar="NAME",
-        help="normal (default), proportional, laplace, student, lognormal, weibull, gamma, poisson, negbin "
-        "or binomial",
+        help="normal (default), proportional, laplace, student, lognormal, weibull, gamma, poisson, negbin, "
+        "binomial or beta",
     )
     add(
         "--scale",

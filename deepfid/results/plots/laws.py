@@ -29,7 +29,7 @@ def places(ends: np.ndarray, support: Support) -> tuple[bool, bool, np.ndarray]:
             return survival, True, np.geomspace(least / margin, most * margin, _PLACES)
     margin = _MARGIN * (np.ptp(values) or abs(values[0]) or 1)
     grid = np.linspace(0 if positive else values.min() - margin, values.max() + margin, _PLACES)
-    return survival, False, grid
+    return survival, False, grid.clip(*support.ends) if support is Support.PROPORTION else grid
 
 
 def share_below(family: Family, values: Sequence[Tensor], at: np.ndarray, level: float) -> Band:

@@ -120,7 +120,8 @@ def _read(curve: Curve, table: pd.DataFrame, wanted: Wanted) -> tuple[pd.DataFra
     if read.notes:
         raise InputError("The readings are not numbers.", "Write 1 for a success and 0 for a failure.")
     shown = transformed(formula, read.frame, read.frame[wanted.response].to_numpy())
-    usable = np.isfinite(shown) & ((shown > 0) | plain | (curve.noise_spec.support is Support.ANY))
+    least, most = curve.noise_spec.support.ends
+    usable = np.isfinite(shown) & (plain | ((shown > least) & (shown < most)))
     remedy = "A value too small to measure is written as <0.5."
     require(read.frame, usable, f"the reading gives no {formula.label} that the model allows", remedy)
     own = censoring_of(formula, read.frame, read, recorded)
