@@ -43,16 +43,16 @@ def noise_misfit(model: Model, observed: Tensor, theta: Tensor, thresholds: Thre
 
 
 def regression_misfits(
-    regression: Regression, owners: Sequence[int], thetas: Sequence[Tensor], thresholds: Thresholds
+    regression: Regression, datasets: Sequence[int], thetas: Sequence[Tensor], thresholds: Thresholds
 ) -> list[Doubt | None]:
     """The same for data sets of a regression, each with its draws (N, p)."""
-    doubts: list[Doubt | None] = [None] * len(owners)
-    sizes = regression.stack.sizes[list(owners)]
+    doubts: list[Doubt | None] = [None] * len(datasets)
+    sizes = regression.stack.sizes[list(datasets)]
     for size in map(int, sizes.unique()):
         places = (sizes == size).nonzero()[:, 0].tolist()
-        models = [regression.models[owners[place]] for place in places]
+        models = [regression.models[datasets[place]] for place in places]
         judged = torch.stack([thetas[place][: JUDGED.items(size)] for place in places])
-        scores, curves = regression.scores(judged, torch.tensor(owners)[places])
+        scores, curves = regression.scores(judged, torch.tensor(datasets)[places])
         each = findings(scores[..., :size], regression_layout(models, curves[..., :size]), thresholds)
         for place, model, faults in zip(places, models, each, strict=True):
             doubts[place] = _doubt(model, model.data.shown, thetas[place], faults, thresholds)

@@ -71,22 +71,22 @@ def grouped_residuals(model: Model, observed: Tensor, theta: Tensor, thresholds:
         return None
     data, spare, rows = model.data, model.data.spare, model.rows
     codes = {name: pd.factorize(labels(spare, name))[0] for name in spare}
-    codes = {name: own for name, own in codes.items() if 1 <= own.max() < rows / 2}
+    codes = {name: groups for name, groups in codes.items() if 1 <= groups.max() < rows / 2}
     if not codes or (scores := residual_scores(model, observed, theta)) is None:
         return None
     centred = (scores - scores.mean(1, keepdim=True)).numpy()
-    found: list[tuple[float, int, str, int, float]] = []
-    for name, own in codes.items():
-        sizes = np.bincount(own)
-        share = np.median([(np.bincount(own, row) ** 2 / sizes).sum() / (row @ row) for row in centred])
+    suspects: list[tuple[float, int, str, int, float]] = []
+    for name, groups in codes.items():
+        sizes = np.bincount(groups)
+        share = np.median([(np.bincount(groups, row) ** 2 / sizes).sum() / (row @ row) for row in centred])
         shapes = torch.tensor([(rows - len(sizes)) / 2, (len(sizes) - 1) / 2, max(1 - share, 0.0)])
         chance = float(special("betainc", *shapes.double()))
         matters = share - (len(sizes) - 1) / (rows - 1) > thresholds.least_effect * EXPLAINED
-        if chance < thresholds.level / len(codes) and matters and not _recodes_response(data, own):
-            found.append((chance, len(found), name, len(sizes), share))
-    if not found:
+        if chance < thresholds.level / len(codes) and matters and not _recodes_response(data, groups):
+            suspects.append((chance, len(suspects), name, len(sizes), share))
+    if not suspects:
         return None
-    _, _, name, count, share = min(found)
+    _, _, name, count, share = min(suspects)
     parameter = next((name for name in data.roles.parameters if name not in data.roles.indexed), "a")
     remedy = f'Give a parameter a random effect, as with --random "{parameter}|{name}"'
     remedy += f", or a value for each group, as with {parameter}[{name}]." if count <= FEW_GROUPS else "."

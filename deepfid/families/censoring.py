@@ -183,8 +183,8 @@ class Censoring:
         if reach.max() <= times[-1]:
             survival[-1] = 0
         drawn = survival[np.searchsorted(times, reach)] * rng.random(shape)
-        found = np.r_[times, np.inf][np.searchsorted(-survival[1:], -drawn)]
-        return sign * np.where(censored, reach, found)
+        limits = np.r_[times, np.inf][np.searchsorted(-survival[1:], -drawn)]
+        return sign * np.where(censored, reach, limits)
 
 
 def as_ends(observed: np.ndarray) -> np.ndarray:

@@ -13,8 +13,10 @@ from deepfid.families.links import LOG
 from deepfid.families.special import log_of_tail, normal_cdf
 from deepfid.families.support import Support
 
-_TABLE_DEVIATIONS = 16  # a table this long seldom misses a draw, even of geometric counts
-_TABLE_PER_DRAW = 4  # entries, which cost about as much as one search
+_TABLE_DEVIATIONS = (
+    16  # above the mean: a table of the CDF this long seldom misses a draw, even of geometric counts
+)
+_TABLE_PER_DRAW = 4  # a table is used up to this many entries a draw, which cost about one search
 _FAR_SCORE = 6.0  # beyond which the CDF has too few digits left to tell the upper tail
 _SEARCH_STEPS = 110  # doubling out to 2^53 and halving back; two or three are usual
 

@@ -1,4 +1,4 @@
-"""A model whose rows follow a law: x = law.generate(e, values(u, theta)), with z = (u, e).
+"""A model whose rows follow a family: x = family.generate(e, values(u, theta)), with z = (u, e).
 
 The latent u are standard normal effects that rows share. Most models have none.
 """
@@ -26,15 +26,15 @@ _STYLE_ROWS = 3  # the fewest from which a simulator learns its size
 
 
 class FamilyModel(Model):
-    """`values(u, parameters)` gives the law's values for `size` rows.
+    """`values(u, parameters)` gives the family's values for `size` rows.
 
     `effects` (m, c) lists, for each row, the indices of u that it depends on. No index is in two columns.
     `vanishing` names the spreads for which zero is an ordinary answer.
     """
 
-    # As `values`, but with the location first: the way through a chance near 1 would lose its digits.
+    # As `values`, but with the location in place of the first: a chance near 1 would lose its digits.
     linked: Values | None = None
-    spread = ""  # the parameter that is the law's second value, if one is
+    spread = ""  # the parameter that is the family's second value, if one is
 
     def __init__(
         self,
@@ -56,16 +56,18 @@ class FamilyModel(Model):
     def traits(self) -> Traits:
         if self.family.differentiable:
             return super().traits
-        # Counts hide what the probe looks for, so it is shown normal data with the same arguments.
+        # The probe needs derivatives of the generator, so it is run on normal data with the same arguments.
         twin = Model(
             self._stand_in, self._noise(Family.noise(self.family, self.rows)), self.parameters, name=self.name
         )
-        found = twin.traits
+        twin_traits = twin.traits
         self.learn_style()
-        return replace(found, gradients=None, discrete=self.family.discrete, affine=False, elementwise=False)
+        return replace(
+            twin_traits, gradients=None, discrete=self.family.discrete, affine=False, elementwise=False
+        )
 
     def learn_style(self, trusted: bool = False) -> None:
-        """What must come before any call, where the probe does not see to it."""
+        """Let the simulator learn how it is called, which the probe otherwise does before any run."""
         z = self.noise.sample(stream(0, "style"), _STYLE_ROWS)
         theta = self.space.start.expand(len(z), -1)
         if trusted:
@@ -74,7 +76,7 @@ class FamilyModel(Model):
             self.simulator.learn_style(z, theta)
 
     def arguments(self, columns: Sequence[Tensor], u: Tensor | None = None) -> tuple[Tensor, ...]:
-        """The law's arguments, which broadcast to (..., m), for a column (..., 1) of each free parameter."""
+        """The family's arguments, which broadcast to (..., m), for a column (..., 1) of each parameter."""
         u = columns[0].new_zeros(self.latent_size) if u is None else u
         if self.linked is None:
             return self.family.link(*self.values(u, self.named(columns)))
@@ -95,19 +97,19 @@ class FamilyModel(Model):
 
     @cached_property
     def varies(self) -> bool:
-        """Whether the arguments that move differ from row to row, as they do not in a family."""
+        """Whether the arguments that move differ from row to row, as they do not for one column."""
         arguments = self.arguments(self.space.start[None].split(1, 1))
         return any(arguments[number].shape[-1] > 1 for number in self.moving)
 
     def observe(self, z: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
-        """The law's values are worked out once for all the noise."""
+        """The family's values are worked out once for all the noise."""
         if self.latent_size:
             return super().observe(z, theta, rng)
         x = self.family.generate(z, *self.values(z[:0, 0], self.named(theta.split(1, -1))))
         return x if self.censoring is None else self.censoring.record(x, rng)
 
     def for_refits(self) -> "FamilyModel":
-        """A copy that keeps to where the likelihood has a maximum. An end that reaches there is open."""
+        """A copy bounded to where the likelihood has a maximum. An interval that reaches a bound is open."""
         if not (ranges := self.refit_ranges()):
             return self
         free, twin = {name: self.parameters[name] for name in self.names}, copy.copy(self)
@@ -124,7 +126,7 @@ class FamilyModel(Model):
         return {self.spread: self.family.usual_range(self.parameters[self.spread].start)}
 
     def fails_at(self, theta: Tensor) -> Tensor:
-        """A value that the law does not allow, such as a negative mean count, is no failure."""
+        """A value that the family does not allow, such as a negative mean count, is no failure."""
         values = self.values(theta.new_zeros(self.latent_size), self.named(theta.split(1, 1)))
         return ~sum(values, theta[:, :1]).isfinite().all(1)
 
@@ -137,9 +139,9 @@ class FamilyModel(Model):
         z = self.family.noise_of(x, *self.arguments(theta.split(1, 1)))
         return z.where(z.isfinite(), torch.nan)
 
-    def _noise(self, own: Distribution) -> list[Distribution]:
+    def _noise(self, row_noise: Distribution) -> list[Distribution]:
         zero = torch.zeros(self.latent_size, dtype=torch.float64)
-        return [Normal(zero, zero + 1), own] if self.latent_size else [own]
+        return [Normal(zero, zero + 1), row_noise] if self.latent_size else [row_noise]
 
     def _parts(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return z[..., : self.latent_size], z[..., self.latent_size :] if self.latent_size else z

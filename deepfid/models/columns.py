@@ -83,8 +83,8 @@ def numeric_columns(
     A row with a bad value is an error or, if dropped, a doubt.
     """
     frame = as_frame(data)
-    found, kept, doubts = checked_columns(frame, columns, drop_invalid, labelled)
-    return found[kept], doubts
+    checked, kept, doubts = checked_columns(frame, columns, drop_invalid, labelled)
+    return checked[kept], doubts
 
 
 def checked_columns(
@@ -93,15 +93,15 @@ def checked_columns(
     """The same with every row, and a mask of those to keep."""
     columns = list(dict.fromkeys(columns))
     values = np.array([floats(frame, name) for name in columns]).reshape(len(columns), len(frame)).T
-    found, invalid = pd.DataFrame(values, frame.index, columns, copy=False), ~np.isfinite(values)
+    checked, invalid = pd.DataFrame(values, frame.index, columns, copy=False), ~np.isfinite(values)
     for name in dict.fromkeys(name for name in labelled if name not in columns):
-        found[name] = labels(frame, name)
-        invalid = np.column_stack([invalid, found[name] == ""])
+        checked[name] = labels(frame, name)
+        invalid = np.column_stack([invalid, checked[name] == ""])
     bad = invalid.any(axis=1)
     if not bad.any() or (drop_invalid and not bad.all()):
-        return found, ~bad, [dropped_rows(frame, bad)] if bad.any() else []
+        return checked, ~bad, [dropped_rows(frame, bad)] if bad.any() else []
     row = int(bad.argmax())
-    column = found.columns[invalid[row].argmax()]
+    column = checked.columns[invalid[row].argmax()]
     cell = str(frame[column].iloc[row])
     remedy = (
         "Correct the data." if bad.all() else "Correct it, or leave such rows out with drop_invalid=True."
@@ -116,8 +116,8 @@ def checked_columns(
 
 def split_sign(cell: str) -> tuple[str, str]:
     """A cell such as "<0.5" as its sign and the rest. Other cells have the sign ""."""
-    found = _LIMIT_SIGN.match(cell)
-    return ({"≤": "<=", "≥": ">="}.get(found[1], found[1]), cell[found.end() :]) if found else ("", cell)
+    sign = _LIMIT_SIGN.match(cell)
+    return ({"≤": "<=", "≥": ">="}.get(sign[1], sign[1]), cell[sign.end() :]) if sign else ("", cell)
 
 
 def labels(frame: pd.DataFrame, name: str) -> np.ndarray:

@@ -133,10 +133,10 @@ class Curve:
             grouped = [column for term in self.data.terms for column in term.columns if column in table]
             table = numeric_columns(table, numbers, labelled=labelled + grouped)[0]
         rows = self._rows(table, noise)
-        found = self._values(rows if u is not None else rows._replace(places=None), u, self.named(theta))
+        values = self._values(rows if u is not None else rows._replace(places=None), u, self.named(theta))
         if noise and check and isinstance(known := rows.trees[-1], Number) and self.data.known is not None:
             self.noise_spec.check_known(table, torch.as_tensor(known.value).expand(len(table)))
-        return [value.expand(len(theta), len(table)) for value in found]
+        return [value.expand(len(theta), len(table)) for value in values]
 
     def mean(self, theta: Any, frame: Any, u: Tensor | None = None) -> Tensor:
         """The curve (N, rows)."""
@@ -149,7 +149,7 @@ class Curve:
         return self.noise_spec.family.generate(z, *values)
 
     def spec(self) -> dict[str, Any]:
-        """Plain JSON from which `from_spec` rebuilds this curve, given its recording."""
+        """Plain JSON from which `from_spec` rebuilds this curve, given its censoring."""
         given = {name: getattr(self.noise_spec, name) for name in ("scale", "df", "trials")}
         return {
             "formula": self.formula.text,
@@ -219,7 +219,7 @@ class Curve:
             curve = accurate(data.trees[0]) if self.noise_spec.family.inverse_link else data.trees[0]
         for tree in [curve, *data.trees[1 : 1 + noise]]:
             inputs = {
-                name: torch.tensor(own, device=device) for name, own in data.inputs(tree, frame).items()
+                name: torch.tensor(column, device=device) for name, column in data.inputs(tree, frame).items()
             }
             trees.append(fold(tree, inputs))
             for node in indexed(tree):

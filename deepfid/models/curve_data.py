@@ -94,7 +94,7 @@ class CurveData:
         """These names, with an indexed one replaced by those of its levels."""
         indexed = self.roles.indexed
         each = (level_names(p, self.levels[indexed[p]]) if p in indexed else [p] for p in parameters)
-        return [name for own in each for name in own]
+        return [name for levels in each for name in levels]
 
     @property
     def parameter_names(self) -> list[str]:
@@ -181,11 +181,16 @@ def censoring_of(
         return censoring
     values = frame[response_name(formula)].to_numpy()
     nudged = values + _NUDGE * np.where(values, np.abs(values), 1)
-    way = np.sign(transformed(formula, frame, nudged) - transformed(formula, frame, values))
+    direction = np.sign(transformed(formula, frame, nudged) - transformed(formula, frame, values))
     problem = f"{formula.label!r} does not move as in the first row, so a limit has no clear meaning"
-    require(frame, (way == way[0]) & (way != 0), problem, "Choose a transformation that only rises or falls.")
+    require(
+        frame,
+        (direction == direction[0]) & (direction != 0),
+        problem,
+        "Choose a transformation that only rises or falls.",
+    )
     moved = np.column_stack([transformed(formula, frame, end) for end in read.ends.T])
-    ends = np.sort(np.where(np.isinf(read.ends), way[0] * read.ends, moved), 1)
+    ends = np.sort(np.where(np.isinf(read.ends), direction[0] * read.ends, moved), 1)
     return Censoring(ends, None if read.limit is None else transformed(formula, frame, read.limit))
 
 

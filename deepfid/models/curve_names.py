@@ -24,7 +24,7 @@ class Roles(NamedTuple):
     columns: dict[str, str]  # for each name that is a column of numbers, the table's name for it
     groups: dict[str, str]  # the same for the columns of labels
     parameters: list[str]  # of the curve, in the order of the text
-    second: Tree | None  # the law's value beside the curve: a scale, a shape, or the trials
+    second: Tree | None  # the family's value beside the curve: a scale, a shape, or the trials
     noise_parameters: list[str]  # those that only `second` holds
     scale: str | None  # the name of the noise's own parameter, if it has one
     indexed: dict[str, str]  # the column of each indexed parameter
@@ -50,31 +50,33 @@ def name_roles(
     while scale in used:
         scale = f"noise_{scale}"
     stated = [base if (base := name.partition("[")[0]) in by_column else name for name in stated]
-    found, own = _in_second(second, columns, [*right, *stated])
+    sources, noise_parameters = _in_second(second, columns, [*right, *stated])
     added = [scale, *term_names(terms)]
-    for name in set(added) & {*used, *own}:
+    for name in set(added) & {*used, *noise_parameters}:
         raise InputError(f"{name!r} is the name of a random effect's parameter.", "Rename yours.")
-    stated = [name for name in stated if name not in added and (name in right or name not in own)]
+    stated = [
+        name for name in stated if name not in added and (name in right or name not in noise_parameters)
+    ]
     _refuse_double(formula, columns, stated)
     settled = (*stated, *formula.implied, *by_column)
-    found = _match(formula, columns, [name for name in used if name not in settled]) | found
+    sources = _match(formula, columns, [name for name in used if name not in settled]) | sources
     for name in left:
-        if name not in found:
+        if name not in sources:
             raise missing_column("The data have", name, columns)
-    parameters = [name for name in right if name not in found]
-    own = [name for name in own if name not in right]
+    parameters = [name for name in right if name not in sources]
+    noise_parameters = [name for name in noise_parameters if name not in right]
     unstated = [name for name in parameters if name not in stated]
     _refuse_unused(stated, right, unstated, noise_spec)
-    spare = [column for column in columns if column not in (*found.values(), *groups.values())]
+    spare = [column for column in columns if column not in (*sources.values(), *groups.values())]
     guessed = [name for name in unstated if name not in settled]
     _refuse_misspelt(guessed, spare, constant=len(right) == len(parameters) > 1 and not labelled)
-    _refuse_misspelt([name for name in own if name not in by_column], spare, constant=False)
+    _refuse_misspelt([name for name in noise_parameters if name not in by_column], spare, constant=False)
     if set(left) <= set(right):
         raise InputError(
             f"The response {formula.label!r} has no column that the curve does not also use.",
             "Put the measured column to the left of ~ only.",
         )
-    if not (parameters or own) and (scale is None or terms):
+    if not (parameters or noise_parameters) and (scale is None or terms):
         raise InputError(
             "The formula has no parameter. Unlike in R, + adds the columns themselves, and no intercept is "
             "implied.",
@@ -82,20 +84,22 @@ def name_roles(
             "exp(a + b*x) for a count, and logistic(a + b*x) for a chance.",
         )
     for term in terms:
-        for name in set(term.parameters).difference(parameters, own):
-            remedy = f"Name one of {', '.join([*parameters, *own])} to the left of the bar."
+        for name in set(term.parameters).difference(parameters, noise_parameters):
+            remedy = f"Name one of {', '.join([*parameters, *noise_parameters])} to the left of the bar."
             raise InputError(f"{name!r} in the random effect {term} is not a parameter.", remedy)
-    renamed = [pair for pair in (found | groups).items() if pair[0] != pair[1]]
+    renamed = [pair for pair in (sources | groups).items() if pair[0] != pair[1]]
     notes = [f"{name!r} was taken to be the column {column!r}." for name, column in renamed]
-    if unstated or own:
-        notes.append(f"The parameters are {', '.join([*parameters, *own])}, as no column has such a name.")
+    if unstated or noise_parameters:
+        notes.append(
+            f"The parameters are {', '.join([*parameters, *noise_parameters])}, as no column has such a name."
+        )
     if scale != noise_spec.parameter:
         notes.append(
             f"The formula uses the name {noise_spec.parameter}, so the noise scale is called {scale}."
         )
     if scale is not None:
-        second, own = Name(scale), [scale]
-    return Roles(found, groups, parameters, second, own, scale, by_column, notes)
+        second, noise_parameters = Name(scale), [scale]
+    return Roles(sources, groups, parameters, second, noise_parameters, scale, by_column, notes)
 
 
 def _column(name: str, columns: Collection[str]) -> str:
@@ -120,15 +124,15 @@ def _indexed(formula: Formula, trees: list[Tree], columns: Collection[str]) -> d
         raise InputError(
             "The response holds an index or a label.", "Put the measured column to the left of ~."
         )
-    found: dict[str, str] = {}
+    by_column: dict[str, str] = {}
     for node in (node for tree in trees for node in indexed(tree)):
         if node.parameter in columns:
             raise InputError(f"{node.parameter!r} is both a column and a parameter.", "Rename the parameter.")
         plain = any(node.parameter in names(tree) for tree in trees)
-        if found.setdefault(node.parameter, node.column) != node.column or plain:
+        if by_column.setdefault(node.parameter, node.column) != node.column or plain:
             remedy = f"Write {node.name} throughout, or give the other another name."
             raise InputError(f"{node.parameter!r} is indexed in one way here and in another there.", remedy)
-    return found
+    return by_column
 
 
 def _refuse_double(formula: Formula, columns: Collection[str], stated: Collection[str]) -> None:

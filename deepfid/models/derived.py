@@ -56,7 +56,7 @@ def evaluate_quantity(
 
 def computable(derived: Mapping[str, Quantity], parameters: Iterable[str]) -> dict[str, Quantity]:
     """Those of `derived` that need only the parameters and earlier such quantities."""
-    known, found = set(parameters), {}
+    known, checked = set(parameters), {}
     for name, quantity in derived.items():
         if isinstance(quantity, str):
             needed = keys(_parsed(quantity))
@@ -64,9 +64,9 @@ def computable(derived: Mapping[str, Quantity], parameters: Iterable[str]) -> di
             arguments = inspect.signature(quantity).parameters.values()
             needed = [a.name for a in arguments if a.default is a.empty and a.kind != a.VAR_KEYWORD]
         if all(key in known or elements(key, known) for key in needed):
-            found[name] = quantity
+            checked[name] = quantity
             known.add(name)
-    return found
+    return checked
 
 
 def check_finite(name: str, values: np.ndarray) -> list[Doubt]:
@@ -119,10 +119,10 @@ def _call(
 def _at_once(function: Callable[..., Any], draws: Mapping[str, np.ndarray]) -> Any:
     """One call for all draws. Raises ValueError if the function takes a vector's draws for its elements."""
     # Copies, so that a function that works in place cannot change the fit.
-    result = function(**{key: own.copy() for key, own in draws.items()})
-    if count := max((len(own) for own in draws.values() if own.ndim > 1), default=0):
+    result = function(**{key: values.copy() for key, values in draws.items()})
+    if count := max((len(values) for values in draws.values() if values.ndim > 1), default=0):
         # b.sum() / sigma has the right shape, so only a draw on its own shows that it mixes them.
-        alone = function(**{key: own[-1:].copy() for key, own in draws.items()})
+        alone = function(**{key: values[-1:].copy() for key, values in draws.items()})
         shaped = np.shape(result) == (count,) and np.shape(alone) == (1,)
         if not (shaped and np.allclose(np.asarray(result)[-1:], alone, rtol=_SAME, atol=0, equal_nan=True)):
             raise ValueError("it is written for one draw")

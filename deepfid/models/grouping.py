@@ -102,19 +102,21 @@ class RandomEffects:
         self.terms = list(terms)
         self.groups = [term.labels(frame).unique() for term in terms]
         self.effects = [(term, name) for term in terms for name in term.parameters]
-        self.sizes = [len(own) for term, own in zip(terms, self.groups, strict=True) for _ in term.parameters]
+        self.sizes = [
+            len(groups) for term, groups in zip(terms, self.groups, strict=True) for _ in term.parameters
+        ]
         self.firsts, self.size = [0, *itertools.accumulate(self.sizes)], sum(self.sizes)
         self.index = self.places(frame)
 
     def places(self, frame: pd.DataFrame) -> Tensor:
         """`index` for any rows. A group that is not known has `size` plus the number of the effect."""
-        found: list[np.ndarray] = []
+        places: list[np.ndarray] = []
         for term, groups in zip(self.terms, self.groups, strict=True):
             named = set(term.columns) <= set(frame)
             codes = groups.get_indexer(term.labels(frame)) if named else np.full(len(frame), -1)
             for _ in term.parameters:
-                found.append(np.where(codes < 0, self.size + len(found), self.firsts[len(found)] + codes))
-        return torch.from_numpy(np.stack(found, 1))
+                places.append(np.where(codes < 0, self.size + len(places), self.firsts[len(places)] + codes))
+        return torch.from_numpy(np.stack(places, 1))
 
     def shifts(self, u: Tensor, index: Tensor, values: Mapping[str, Tensor]) -> list[Tensor]:
         """(..., rows) for each of `effects`."""
@@ -128,8 +130,8 @@ class RandomEffects:
         """For each effect: its term, its parameter, the labels of its groups, and its values (N, groups)."""
         scores = iter(u.tensor_split(self.firsts[1:-1], -1))
         for term, groups in zip(self.terms, self.groups, strict=True):
-            found = term.effects([next(scores) for _ in term.parameters], values)
-            for name, effect in zip(term.parameters, found, strict=True):
+            effects = term.effects([next(scores) for _ in term.parameters], values)
+            for name, effect in zip(term.parameters, effects, strict=True):
                 yield term, name, [":".join(group) for group in groups], effect
 
     def check(self, indexed: Mapping[str, str], free_scale: bool) -> None:

@@ -90,15 +90,17 @@ class Stated:
         return stated
 
     def completed(
-        self, started: Mapping[str, Parameter], with_own_starts: Callable[[Start], Mapping[str, Parameter]]
+        self,
+        started: Mapping[str, Parameter],
+        with_default_starts: Callable[[Start], Mapping[str, Parameter]],
     ) -> dict[str, Parameter]:
         """`started`, and the others with bounds, such as `sigma`: these start where the model puts them."""
         parameters, waiting = dict(started), [name for name in self.bounds if name not in started]
-        own = with_own_starts(parameters) if waiting else {}
-        require_known(waiting, own)
+        defaults = with_default_starts(parameters) if waiting else {}
+        require_known(waiting, defaults)
         for name in waiting:
-            low, high = self.within(name, *own[name].interval).interval(name)
-            parameters[name] = _parameter(name, _inside(own[name].start, low, high), low, high)
+            low, high = self.within(name, *defaults[name].interval).interval(name)
+            parameters[name] = _parameter(name, _inside(defaults[name].start, low, high), low, high)
         return parameters
 
 

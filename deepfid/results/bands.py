@@ -28,7 +28,8 @@ _VALUES = 4_000_000
 # Few draws are each used with several noise values, for the sake of the band's ends.
 _PREDICTIONS = 12_000
 _MOST_SIMULATIONS = 1000  # more would not move a bar of the predictive plot
-_OWN_NOISE_SIMULATIONS = 200  # fewer, since such a simulator may be slow, and they come on top of its budget
+# Fewer where a simulator draws its own noise: it may be slow, and these runs add to its budget.
+_OWN_NOISE_SIMULATIONS = 200
 
 
 def band(
@@ -88,7 +89,7 @@ def predictive(
 
 
 def scores(family: Family, values: Sequence[Tensor], observed: np.ndarray, seed: int) -> np.ndarray:
-    """Quantile residuals (m,), at the medians of the law's `values`, which each have a row for a draw."""
+    """Quantile residuals (m,), at the medians of the family's `values`, which each have a row for a draw."""
     # Torch's median can give NaN along an expanded axis, as that of known trials is.
     arguments = family.link(
         *(torch.from_numpy(np.median(value.numpy(), 0, keepdims=True)) for value in values)

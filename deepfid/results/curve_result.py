@@ -72,8 +72,8 @@ class CurveFit(Fit):
         left_out = unmodelled(curve, torch.from_numpy(fit.theta), fit.warnings)
         unstated = curve.noise_spec.family.is_lifetime and curve.model.censoring is None
         notes = [*curve.notes, *(status_note(curve.data.spare) if unstated else [])]
-        found = cls(**vars(fit), curve=curve).with_notes(notes)
-        return found.with_warnings([*curve.doubts, *rivals, *left_out])
+        result = cls(**vars(fit), curve=curve).with_notes(notes)
+        return result.with_warnings([*curve.doubts, *rivals, *left_out])
 
     @naming_memory()
     def confidence_band(
@@ -195,8 +195,8 @@ class CurveFit(Fit):
     def _plots(self, level: float) -> Any:
         from deepfid.results.plots.curve import CurvePlots
 
-        found = self.residuals["fitted"].to_numpy(), lambda: self.quantile_residuals.to_numpy()
-        return CurvePlots(self.curve, self._draws_for, *found, self.seed, level, self._caution)
+        residuals = self.residuals["fitted"].to_numpy(), lambda: self.quantile_residuals.to_numpy()
+        return CurvePlots(self.curve, self._draws_for, *residuals, self.seed, level, self._caution)
 
     def _draws_at_data(self) -> tuple[np.ndarray, Tensor | None]:
         """theta and u, few enough to use at every row."""
@@ -207,8 +207,8 @@ class CurveFit(Fit):
         (arrays, metadata), frame = super()._stored(), self.curve.frame.copy()
         levels = {}
         for name in self.curve.data.roles.groups.keys() - self.curve.data.roles.columns.keys():
-            frame[name], own = pd.factorize(labels(frame, name))
-            levels[name] = list(own)
+            frame[name], distinct = pd.factorize(labels(frame, name))
+            levels[name] = list(distinct)
         # The table goes with the arrays, since a large one would not fit in the file's header.
         metadata["curve"] = {**self.curve.spec(), "columns": list(frame.columns), "levels": levels}
         arrays["table"] = frame.to_numpy(dtype=float)

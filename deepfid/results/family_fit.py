@@ -81,14 +81,12 @@ def fit_family(
     """
     check_options(options, FamilyOptions.__annotations__)
     given: dict[str, Any] = dict(options)
-    own = {
-        key: given.pop(key)
-        for key in FamilyOptions.__annotations__.keys() - Options.__annotations__ & {*given}
-    }
-    table, column, own = _table(values, own)
-    trials = own.pop("trials", None)
+    family_keys = FamilyOptions.__annotations__.keys() - Options.__annotations__
+    family_options = {key: given.pop(key) for key in family_keys & {*given}}
+    table, column, family_options = _table(values, family_options)
+    trials = family_options.pop("trials", None)
     try:
-        sample = ColumnData(name, table, column, Recorded(**own), trials)
+        sample = ColumnData(name, table, column, Recorded(**family_options), trials)
     except InputError as error:
         raise InputError(error.cause, error.remedy.replace(respell(" with drop_invalid=True"), "")) from None
     with naming_codes(codes := missing_codes(sample.read.frame)):

@@ -54,7 +54,7 @@ class Problem(NamedTuple):
 def problem_of(arguments: Namespace, table: Table) -> Problem:
     if arguments.formula is not None:
         return _formula(arguments, table)
-    return _family(arguments, table) if arguments.family is not None else _own_model(arguments, table)
+    return _family(arguments, table) if arguments.family is not None else _user_model(arguments, table)
 
 
 def _formula(arguments: Namespace, table: Table) -> Problem:
@@ -130,7 +130,7 @@ def _frame(
     )
 
 
-def _own_model(arguments: Namespace, table: Table) -> Problem:
+def _user_model(arguments: Namespace, table: Table) -> Problem:
     source = ModelFile(arguments.model)
     frame, columns = model_data(table, source, arguments.column, arguments.drop_invalid, arguments.by)
 

@@ -34,7 +34,7 @@ from deepfid.results.groups import Groups
 from deepfid.results.reading.read_off import read_off
 from deepfid.results.reading.unknowns import wanted_from
 
-RIVAL_DRAWS = 1000  # they only start the climb to the top of the likelihood, and show its warnings
+RIVAL_DRAWS = 1000  # they only start the climb to the maximum of the likelihood, and show its warnings
 Answer = tuple[pd.DataFrame, list[Doubt]]
 
 
@@ -66,29 +66,31 @@ class Questions:
 
     def answer(self, result: Fit | Groups, doubts: list[Doubt]) -> list[Appendix]:
         """Show each table that was asked for, and add to `doubts`."""
-        arguments, found = self.arguments, []
+        arguments, appendices = self.arguments, []
         if arguments.compare is not None:
             for table in _for_each(result, self._compared, "--compare", doubts):
                 note = "A lower AICc is better. A small p says that the curve misses the means of replicates."
-                found.append(Appendix("compared", "Models compared", note, _compared_cells(table), table))
+                appendices.append(
+                    Appendix("compared", "Models compared", note, _compared_cells(table), table)
+                )
         if arguments.read or self.readings is not None:
             for table in _for_each(result, self._read_off, "--read", doubts):
                 note = "Each interval holds the uncertainty of the curve and the noise of the readings."
                 cells, heading = _read_cells(table), f"{table['predictor'].iloc[0]}, read off the curve"
-                found.append(Appendix("read_off", heading, note, cells, table))
-        for appendix in found:
+                appendices.append(Appendix("read_off", heading, note, cells, table))
+        for appendix in appendices:
             heading, cells = appendix.heading, appendix.cells
             if isinstance(result, Groups) and len(cells) - 1 > SCREEN and not prints_whole(arguments):
                 heading += f". All {len(cells) - 1:,} rows are in {appendix.name}.csv."
                 cells = first_rows(cells, GROUP_ROWS)
             show(f"\n{as_text(heading, cells)}")
-        return found
+        return appendices
 
     def _compared(self, fit: Fit) -> Answer:
         fits, doubts = [fit], []
         for text, rival in zip(self.arguments.compare, self.rivals, strict=True):
             try:
-                fits.append(raised(rival.fit_tables([self._own_rows(rival.frame, fit)], [fit.seed])[0]))
+                fits.append(raised(rival.fit_tables([self._group_rows(rival.frame, fit)], [fit.seed])[0]))
             except DeepfidError as error:
                 doubts.append(Doubt("unanswered", f"{text!r} was not compared. {error.cause}", error.remedy))
         return compare(fits).reset_index(), doubts
@@ -108,10 +110,10 @@ class Questions:
         )
         if self.readings is not None and by is None:
             table = table.rename(index=lambda line: f"line {line}")
-        found = table.reset_index().rename_axis(columns=None)
-        found.insert(1, "predictor", table.columns.name)
-        found.insert(3, "level", arguments.level)
-        return found, doubts
+        flat = table.reset_index().rename_axis(columns=None)
+        flat.insert(1, "predictor", table.columns.name)
+        flat.insert(3, "level", arguments.level)
+        return flat, doubts
 
     def _from_file(self, fit: CurveFit, table: Table) -> pd.DataFrame:
         """With --by, a file that has that column gives each fit its own group's rows."""
@@ -129,13 +131,13 @@ class Questions:
         for note in table.notes[told:]:
             tell(f"Note: In {self.arguments.read_file}: {note}")
         for name, unit in fit.curve.frame.attrs.get(UNITS, {}).items():
-            if (own := frame.attrs.get(UNITS, {}).get(name, unit)) != unit:
+            if (readings_unit := frame.attrs.get(UNITS, {}).get(name, unit)) != unit:
                 raise InputError(
-                    f"The readings give {name} in {own}, and the data in {unit}.", "Use one unit."
+                    f"The readings give {name} in {readings_unit}, and the data in {unit}.", "Use one unit."
                 )
-        return self._own_rows(frame, fit) if grouped else frame
+        return self._group_rows(frame, fit) if grouped else frame
 
-    def _own_rows(self, frame: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    def _group_rows(self, frame: pd.DataFrame, fit: Fit) -> pd.DataFrame:
         """The rows of the fit's group, in a frame that `self` keeps."""
         if self.arguments.by is None:
             return frame
@@ -161,14 +163,18 @@ def _rival(arguments: Namespace, text: str, table: Table) -> Namespace:
     # A noise scale means the same only for the same noise about the same left side.
     if rival.scale is not None and parsed.response != parse(arguments.formula).response:
         rival.scale = None
-    own = set(names(pooled(parsed.curve)))
+    rival_names = set(names(pooled(parsed.curve)))
     if not noise and parsed.response == parse(arguments.formula).response:
         noise_spec = NoiseSpec(rival.noise or "normal", rival.scale, rival.df, rival.trials)
         second = noise_spec.stated(table.columns)
-        own |= {noise_spec.family.parameter or ""} if second is None else set(names(pooled(second)))
-        own |= set(term_names(parse_terms(rival.random)))
+        rival_names |= {noise_spec.family.parameter or ""} if second is None else set(names(pooled(second)))
+        rival_names |= set(term_names(parse_terms(rival.random)))
     for option in ("start", "bounds", "fix"):
-        setattr(rival, option, [pair for pair in getattr(rival, option) if pair[0].partition("[")[0] in own])
+        setattr(
+            rival,
+            option,
+            [pair for pair in getattr(rival, option) if pair[0].partition("[")[0] in rival_names],
+        )
     return rival
 
 
@@ -176,13 +182,13 @@ def _for_each(
     result: Fit | Groups, ask: Callable[[Fit], Answer], option: str, doubts: list[Doubt]
 ) -> Iterator[pd.DataFrame]:
     """One table for all groups, unless there is none for any."""
-    parts, found, fits = [], {}, result.values() if isinstance(result, Groups) else [result]
+    parts, doubts_by_group, fits = [], {}, result.values() if isinstance(result, Groups) else [result]
     with progress_bar(len(fits), option, len(fits) > WHOLE) as bar:
         for fit in fits:
             try:
-                table, found[fit.group] = ask(fit)
+                table, doubts_by_group[fit.group] = ask(fit)
             except DeepfidError as error:
-                found[fit.group] = [
+                doubts_by_group[fit.group] = [
                     Doubt("unanswered", f"{option} has no result. {error.cause}", error.remedy)
                 ]
             else:
@@ -191,7 +197,9 @@ def _for_each(
                 parts += [table] * (not table.empty)
             bar.update(1)
     doubts += (
-        found[None] if None in found else labelled_doubts("Group", {str(k): v for k, v in found.items()})
+        doubts_by_group[None]
+        if None in doubts_by_group
+        else labelled_doubts("Group", {str(k): v for k, v in doubts_by_group.items()})
     )
     if parts:
         yield pd.concat(parts, ignore_index=True)

@@ -85,9 +85,11 @@ def _tell_notes(result: Fit | Groups, table: Table) -> None:
     """Tell the notes that only the fits could make, and keep them with the table's."""
     known = set(table.notes)
     if isinstance(result, Groups):
-        own = {group: [note for note in fit.notes if note not in known] for group, fit in result.fits.items()}
-        told = gathered_notes(own)
-        each = (f"Group {group}: {note}" for group, notes in own.items() for note in notes)
+        new_notes = {
+            group: [note for note in fit.notes if note not in known] for group, fit in result.fits.items()
+        }
+        told = gathered_notes(new_notes)
+        each = (f"Group {group}: {note}" for group, notes in new_notes.items() for note in notes)
         table.notes += dict.fromkeys(each if len(result) <= WHOLE else told)
     else:
         told = [note for note in dict.fromkeys(result.notes) if note not in known]
@@ -108,7 +110,7 @@ def _check_coverage(
     with progress_bar(len(fits), "coverage", pooled) as bar:
         for fit in fits:
             try:
-                found = coverage[fit.group] = fit.check_coverage(
+                check = coverage[fit.group] = fit.check_coverage(
                     arguments.check_coverage, arguments.level, progress=sys.stderr.isatty() and not pooled
                 )
             except DeepfidError as error:
@@ -119,7 +121,7 @@ def _check_coverage(
             else:
                 subject = "" if fit.group is None else f"Group {fit.group}: "
                 if not pooled:
-                    show(f"\n{subject}{found.describe(warnings=False)}")
+                    show(f"\n{subject}{check.describe(warnings=False)}")
             bar.update(1)
     if pooled and (table := Contents.of([], arguments.level, coverage).coverage) is not None:
         heading = "Coverage over the groups (+- one standard error). Each is in coverage.csv."

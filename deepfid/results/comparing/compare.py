@@ -11,7 +11,7 @@ import pandas as pd
 from deepfid.base.errors import InputError, naming_memory
 from deepfid.generator.family_model import FamilyModel
 from deepfid.results.comparing.lack_of_fit import LackOfFit, lack_of_fit
-from deepfid.results.comparing.likelihood import ObservedRanges, responses_of, top_of
+from deepfid.results.comparing.likelihood import ObservedRanges, maximum_of, responses_of
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit
 
@@ -22,7 +22,7 @@ SAME = 1e-12  # relative: the middle of a rounded value's step is that value to 
 def compare(fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     """The log likelihood, AICc and lack of fit of formulas or families that were fitted to the same rows.
 
-    Likelihoods are at their tops, with all constants, and are those of the response column itself. So fits
+    Likelihoods are at their maxima, with all constants, and are those of the response column itself. So fits
     with other noise or with a transformed response compare rightly. Others, such as counts against
     densities, are refused.
 
@@ -45,16 +45,16 @@ def compare(fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     models = {name: _model(name, fit) for name, fit in named.items()}
     responses = {name: responses_of(fit, models[name]) for name, fit in named.items()}
     _check_alike(responses)
-    own_scale = not all(math.isfinite(seen.stretch) for seen in responses.values())
+    on_left_scale = not all(math.isfinite(seen.stretch) for seen in responses.values())
     rows = []
     for name, fit in named.items():
-        top, size, count = top_of(fit, models[name]), len(fit.names), len(fit.observed)
-        log = top.log + (0.0 if own_scale else responses[name].stretch)
+        maximum, size, count = maximum_of(fit, models[name]), len(fit.names), len(fit.observed)
+        log = maximum.log + (0.0 if on_left_scale else responses[name].stretch)
         aicc = 2 * size * count / (count - size - 1) - 2 * log if count > size + 1 else math.nan
-        test = lack_of_fit(fit, top.theta) if isinstance(fit, CurveFit) else LackOfFit()
+        test = lack_of_fit(fit, maximum.theta) if isinstance(fit, CurveFit) else LackOfFit()
         codes = ", ".join(dict.fromkeys(doubt.code for doubt in fit.warnings))
         remarks = {
-            f"likelihood of {responses[name].scale}": own_scale,
+            f"likelihood of {responses[name].scale}": on_left_scale,
             "too few rows for AICc": count <= size + 1,
             f"no test: {test.obstacle}": test.obstacle,
             f"warned: {codes}": codes,
@@ -77,7 +77,7 @@ def _named(fits: Any) -> dict[str, Fit]:
         raise InputError("There is nothing to compare, or something that is no fit.", remedy)
     if isinstance(fits, Mapping):
         return dict(zip(map(str, fits), given, strict=True))
-    found, seen = {}, Counter[str]()
+    named, seen = {}, Counter[str]()
     for fit in given:
         name = "saved fit" if fit.model is None else fit.model.name
         if isinstance(fit, CurveFit):
@@ -86,8 +86,8 @@ def _named(fits: Any) -> dict[str, Fit]:
             noise += [f"scale {noise_spec.scale}"] if noise_spec.scale else []
             name = "; ".join([name, *noise, *map(str, terms)])
         seen[name] += 1
-        found[name if seen[name] == 1 else f"{name} ({seen[name]})"] = fit
-    return found
+        named[name if seen[name] == 1 else f"{name} ({seen[name]})"] = fit
+    return named
 
 
 def _model(name: str, fit: Fit) -> FamilyModel:
@@ -99,16 +99,16 @@ def _model(name: str, fit: Fit) -> FamilyModel:
 
 def _check_alike(responses: Mapping[str, ObservedRanges]) -> None:
     (first, usual), *others = responses.items()
-    for name, own in others:
+    for name, other in others:
         pair = f"{first!r} and {name!r}"
-        if len(own.cells) != len(usual.cells):
+        if len(other.cells) != len(usual.cells):
             raise InputError(
-                f"{pair} were fitted to {len(usual.cells):,} and {len(own.cells):,} rows.",
+                f"{pair} were fitted to {len(usual.cells):,} and {len(other.cells):,} rows.",
                 "Fit both to the same rows: choose or drop them first.",
             )
-        a, b = usual.cells, own.cells
-        if not _close(a, b)[:, 0].all() and own.rows.is_unique and set(own.rows) == set(usual.rows):
-            b = b[own.rows.get_indexer(usual.rows)]
+        a, b = usual.cells, other.cells
+        if not _close(a, b)[:, 0].all() and other.rows.is_unique and set(other.rows) == set(usual.rows):
+            b = b[other.rows.get_indexer(usual.rows)]
         alike = _close(a, b)
         if ((a[:, 1] == 0) != (b[:, 1] == 0)).any() and alike[:, 0].mean() > 0.5:
             raise InputError(

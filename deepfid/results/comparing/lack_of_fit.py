@@ -32,7 +32,7 @@ class LackOfFit(NamedTuple):
 
 @torch.no_grad()
 def lack_of_fit(fit: CurveFit, theta: Tensor) -> LackOfFit:
-    """At the top of the likelihood, theta (p,)."""
+    """At the maximum of the likelihood, theta (p,)."""
     from scipy.special import chdtrc, fdtrc
 
     curve, family = fit.curve, fit.curve.noise_spec.family
@@ -46,11 +46,11 @@ def lack_of_fit(fit: CurveFit, theta: Tensor) -> LackOfFit:
     error_df = math.inf if known else len(sets) - sets.max() - 1
     if not error_df:
         return LackOfFit(obstacle="no replicates")
-    z, precision, slopes, variance = _standardized(fit, theta)
+    z, precision, jacobian, variance = _standardized(fit, theta)
     if family.discrete and np.mean(np.bincount(sets, variance) < FEW) > SPARSE:
         return LackOfFit(obstacle="counts too small")
     mass = np.sqrt(np.bincount(sets, precision**2))
-    shared, *moves = (np.bincount(sets, precision * own) / mass for own in (z, *slopes))
+    shared, *moves = (np.bincount(sets, precision * column) / mass for column in (z, *jacobian))
     within = float(np.sum((z - precision * (shared / mass)[sets]) ** 2))
     # What a change of the parameters would take up is left out, as least squares would leave it.
     basis = np.array([move / np.linalg.norm(move) for move in moves if move.any()]).reshape(-1, len(mass)).T
@@ -73,15 +73,15 @@ def _standardized(fit: CurveFit, theta: Tensor) -> tuple[np.ndarray, ...]:
     step = step.where(theta + step < model.space.upper, -step)
     points = torch.cat([theta[None], theta + step.diag_embed()])
     arguments = [part.expand(len(points), len(data)) for part in model.arguments(points.split(1, 1))]
-    own = tuple(part[0] for part in arguments)
+    at_mle = tuple(part[0] for part in arguments)
     if family.discrete:
         location, variances = family.moments(*arguments)
         variance = variances[0]
         unit = variance.sqrt().clamp_min(math.sqrt(torch.finfo(data.dtype).tiny))
-        trials = own[1] if family.has_trials else 1.0
+        trials = at_mle[1] if family.has_trials else 1.0
         z, precision = (data - location[0]) / unit, trials / unit
     else:
-        location, unit = arguments[0], torch.as_tensor(family.units(*own)[0])
-        z, precision, variance = normal_scores(family, data[:, None].expand(-1, 2), own), 1 / unit, unit**2
-    slopes = ((location[1:] - location[0]) / unit).nan_to_num(0, 0, 0)
-    return z.numpy(), precision.numpy(), slopes.numpy(), variance.numpy()
+        location, unit = arguments[0], torch.as_tensor(family.units(*at_mle)[0])
+        z, precision, variance = normal_scores(family, data[:, None].expand(-1, 2), at_mle), 1 / unit, unit**2
+    jacobian = ((location[1:] - location[0]) / unit).nan_to_num(0, 0, 0)
+    return z.numpy(), precision.numpy(), jacobian.numpy(), variance.numpy()

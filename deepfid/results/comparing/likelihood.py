@@ -31,10 +31,10 @@ from deepfid.solve.likelihood.witnesses import accurate_log
 STARTS = Budget(100_000, least=2, most=8)  # rows times climbs, which begin at the medians and at draws
 CLOUD = Budget(200_000, least=30, most=200)  # rows times points in each round of the search past a kink
 ROUNDS = 60  # of that search; its cloud shrinks by a quarter or so in each
-SETTLED = 1e-5  # a cloud whose better part is this level has found the top
+SETTLED = 1e-5  # in log likelihood: a cloud whose better part varies less is at the maximum
 
 
-class Top(NamedTuple):
+class HighestPoint(NamedTuple):
     theta: Tensor  # (p,)
     log: float  # on the scale of the formula's left side
 
@@ -49,27 +49,27 @@ class ObservedRanges(NamedTuple):
 
 
 @torch.no_grad()
-def top_of(fit: Fit, model: FamilyModel) -> Top:
+def maximum_of(fit: Fit, model: FamilyModel) -> HighestPoint:
     draws, data = torch.from_numpy(fit.theta), torch.tensor(fit.observed)
     low, middle, high = draws.quantile(draws.new_tensor([0.16, 0.5, 0.84]), 0)
     unit = ((high - low) / 2).maximum(torch.finfo(draws.dtype).eps * middle.abs())
     spread = draws[torch.linspace(0, len(draws) - 1, STARTS.items(model.size) - 1).long()]
-    found = [[known[name] for name in fit.names] for known in (fit.maximum_likelihood,) if known]
-    starts = torch.cat([middle[None], spread, draws.new_tensor(found).view(-1, len(middle))])
+    known_mle = [[known[name] for name in fit.names] for known in (fit.maximum_likelihood,) if known]
+    starts = torch.cat([middle[None], spread, draws.new_tensor(known_mle).view(-1, len(middle))])
     likelihood = (
         LatentEffects(model, Effects.stated(model), starts) if model.latent_size else FamilyLikelihood(model)
     )
-    tops = maximise(likelihood, data.expand(len(starts), *data.shape), starts, unit.expand_as(starts))
-    best = int(tops.log.argmax())
-    theta = tops.theta[best]
+    maxima = maximise(likelihood, data.expand(len(starts), *data.shape), starts, unit.expand_as(starts))
+    best = int(maxima.log.argmax())
+    theta = maxima.theta[best]
     if isinstance(likelihood, LatentEffects):
         # The exact likelihood of normal rows leaves out their constant.
         constant = likelihood.exact * len(data) * math.log(2 * math.pi) / 2
-        return Top(theta, accurate_log(likelihood, data, theta, unit) - constant)
+        return HighestPoint(theta, accurate_log(likelihood, data, theta, unit) - constant)
     return _past_kinks(likelihood, data, theta, draws)
 
 
-def _past_kinks(likelihood: FamilyLikelihood, data: Tensor, theta: Tensor, draws: Tensor) -> Top:
+def _past_kinks(likelihood: FamilyLikelihood, data: Tensor, theta: Tensor, draws: Tensor) -> HighestPoint:
     """Newton's steps stall at a kink, as of Laplace noise. A cloud that follows its better half does not."""
     space, rng = likelihood.model.space, stream(0, "top")
     size = max(CLOUD.items(len(data)), 8 * len(theta))
@@ -84,13 +84,13 @@ def _past_kinks(likelihood: FamilyLikelihood, data: Tensor, theta: Tensor, draws
     for done in range(ROUNDS):
         kept = logs.argsort(descending=True)[: size // 3]
         cloud, logs = cloud[kept], logs[kept]
-        # At a smooth top, no point of the first few clouds is any higher.
+        # At a smooth maximum, no point of the first few clouds is any higher.
         if logs[0] - logs[-1] < SETTLED or (done >= ROUNDS // 4 and torch.equal(cloud[0], theta)):
             break
         mixing = torch.from_numpy(rng.standard_normal((size, len(cloud)))) / math.sqrt(len(cloud))
         fresh = cloud[0] + mixing @ (cloud - cloud[0])
         cloud, logs = torch.cat([cloud, fresh]), torch.cat([logs, logs_at(fresh)])
-    return Top(cloud[logs.argmax()], float(logs.max()))
+    return HighestPoint(cloud[logs.argmax()], float(logs.max()))
 
 
 def responses_of(fit: Fit, model: FamilyModel) -> ObservedRanges:
@@ -104,12 +104,12 @@ def responses_of(fit: Fit, model: FamilyModel) -> ObservedRanges:
     columns = {name: torch.tensor(frame[name].to_numpy()) for name in names(formula.response)}
     response = columns[response_name(formula)].requires_grad_()
     with torch.enable_grad():
-        (slopes,) = torch.autograd.grad(
+        (derivatives,) = torch.autograd.grad(
             evaluate(formula.response, columns).sum(), response, materialize_grads=True
         )
     # A sign that changes with the response alone folds two values into one.
-    folded = len(columns) == 1 and slopes.min() < 0 < slopes.max()
-    stretch = math.nan if folded else float(slopes[exact].abs().log().sum())
+    folded = len(columns) == 1 and derivatives.min() < 0 < derivatives.max()
+    stretch = math.nan if folded else float(derivatives[exact].abs().log().sum())
     widths = np.where(exact | np.isinf(widths), widths, math.nan)
-    cells = np.column_stack([response.detach(), widths, sides * slopes.sign().numpy()])
+    cells = np.column_stack([response.detach(), widths, sides * derivatives.sign().numpy()])
     return ObservedRanges(cells, index, formula.label, stretch)

@@ -54,8 +54,8 @@ def started_curves(tables: Sequence[CurveData], stated: Stated) -> list[Curve | 
     choices = {}
     if plain:
         rows = [search.rows(search.least_variance(stated)) for search in plain]
-        found = choose_starts(plain[0].tree, rows, stated, tables[0].noise_spec.family.residual_power)
-        choices = dict(zip(plain, found, strict=True))
+        chosen = choose_starts(plain[0].tree, rows, stated, tables[0].noise_spec.family.residual_power)
+        choices = dict(zip(plain, chosen, strict=True))
     return each_of(
         searches, lambda search: _started(search, choices.get(search) or search.curve(stated), stated)
     )
@@ -76,37 +76,42 @@ def _checked_search(written: CurveData, stated: Stated) -> "_StartSearch":
 
 
 def _started(search: "_StartSearch", choice: StartChoice, stated: Stated) -> Curve:
-    data, found = search.data, choice.parameters
-    if missing := [name for name in data.roles.parameters if name not in found]:
+    data, pooled_fit = search.data, choice.parameters
+    if missing := [name for name in data.roles.parameters if name not in pooled_fit]:
         raise ModelError(
             f"The search found no values of {', '.join(missing)} at which the curve is finite in every row.",
             "Look for a logarithm, a root or a division that fails at some row, or give starts.",
         )
-    found = found if search.is_the_fit else search.without_dust(found)
-    curve = _completed(search, found, stated)
+    pooled_fit = pooled_fit if search.is_the_fit else search.with_exact_zeros(pooled_fit)
+    curve = _completed(search, pooled_fit, stated)
     if search.is_the_fit:
         curve.rivals, curve.model.estimate = choice.rivals, choice.estimate if data.is_regression else None
-    if data.effects is not None and (twins := search.twins(found)):
+    if data.effects is not None and (twins := search.twins(pooled_fit)):
         curve = _likeliest([curve, *(_completed(search, twin, stated) for twin in twins)], stated)
     curve.notes += choice.notes
     curve.stated_starts = {name: item.start for name, item in _by_level(data, stated).parameters.items()}
     return curve
 
 
-def _completed(search: "_StartSearch", found: dict[str, Parameter], stated: Stated) -> Curve:
+def _completed(search: "_StartSearch", pooled_fit: dict[str, Parameter], stated: Stated) -> Curve:
     """From the pooled fit, with starts for the levels, the random effects and the noise."""
     data, roles, every = search.data, search.data.roles, search.data.parameter_names
-    values = {name: parameter.start for name, parameter in found.items()}
+    values = {name: parameter.start for name, parameter in pooled_fit.items()}
     if roles.scale is None and roles.second is not None and roles.noise_parameters:
         scales = search.scale(roles.second, values, stated)
-        found, stated = found | scales, stated.above_zero([n for n, p in scales.items() if p.lower == 0])
+        pooled_fit, stated = (
+            pooled_fit | scales,
+            stated.above_zero([n for n, p in scales.items() if p.lower == 0]),
+        )
     each = _by_level(data, stated.without(search.omitted))
-    guesses = {level: found[name].start for name in found for level in data.expanded([name])}
+    guesses = {level: pooled_fit[name].start for name in pooled_fit for level in data.expanded([name])}
     guesses |= search.levels(values, stated) | search.spreads(values)
     parameters = {
         name: each.parameters.get(name) or each.near(name, guess) for name, guess in guesses.items()
     }
-    parameters = each.parameters | parameters | {n: found[n] for n in found if n not in roles.indexed}
+    parameters = (
+        each.parameters | parameters | {n: pooled_fit[n] for n in pooled_fit if n not in roles.indexed}
+    )
     # A full set of starts keeps its order, which is that of the results.
     order = each.parameters if set(parameters) <= set(each.parameters) else every
     parameters = {name: parameters[name] for name in [*order, *every] if name in parameters}
@@ -124,10 +129,12 @@ def _likeliest(curves: list[Curve], stated: Stated) -> Curve:
     model, observed = curves[0].model, curves[0].observed
     theta = torch.stack([curve.model.space.start for curve in curves])
     likelihood = LatentEffects(model, Effects.stated(model), theta)
-    top = maximise(likelihood, observed.expand(len(theta), *observed.shape), theta, theta.abs() / 2 + NUDGE)
-    best = int((top.log - CLEARLY_BETTER * (torch.arange(len(theta)) > 0)).argmax())
+    maxima = maximise(
+        likelihood, observed.expand(len(theta), *observed.shape), theta, theta.abs() / 2 + NUDGE
+    )
+    best = int((maxima.log - CLEARLY_BETTER * (torch.arange(len(theta)) > 0)).argmax())
     if best and any(not stated.is_fixed(name) for name in stated.parameters):
-        curves[0].rivals = [dict(zip(model.names, top.theta[best].tolist(), strict=True))]
+        curves[0].rivals = [dict(zip(model.names, maxima.theta[best].tolist(), strict=True))]
         return curves[0]
     return curves[best]
 
@@ -135,9 +142,16 @@ def _likeliest(curves: list[Curve], stated: Stated) -> Curve:
 def _by_level(data: CurveData, stated: Stated) -> Stated:
     """What is said of an indexed parameter holds for each level of which nothing else is said."""
     each = Stated(
-        {level: own for name, own in stated.parameters.items() for level in data.expanded([name])}, {}
+        {
+            level: parameter
+            for name, parameter in stated.parameters.items()
+            for level in data.expanded([name])
+        },
+        {},
     )
-    each.parameters.update({name: own for name, own in stated.parameters.items() if name in each.parameters})
+    each.parameters.update(
+        {name: parameter for name, parameter in stated.parameters.items() if name in each.parameters}
+    )
     for name in stated.names:
         for level in data.expanded([name]):
             each = each.within(level, *stated.interval(name))
@@ -147,8 +161,8 @@ def _by_level(data: CurveData, stated: Stated) -> Stated:
 def _check_size(data: CurveData, free: list[str]) -> None:
     rows = len(data.frame)
     if data.effects is not None:
-        own = data.expanded(data.roles.noise_parameters)
-        free_scale = any(name in free for name in own) and not data.noise_spec.support.discrete
+        noise_parameters = data.expanded(data.roles.noise_parameters)
+        free_scale = any(name in free for name in noise_parameters) and not data.noise_spec.support.discrete
         data.effects.check(data.roles.indexed, free_scale)
     starts.require_rows(rows, free)
     if len(free) > limits.PARAMETERS or len(free) * rows > limits.JACOBIAN_VALUES:
@@ -219,77 +233,94 @@ class _StartSearch:
             return inside
         return choice
 
-    def without_dust(self, found: dict[str, Parameter]) -> dict[str, Parameter]:
+    def with_exact_zeros(self, pooled_fit: dict[str, Parameter]) -> dict[str, Parameter]:
         """A start also hints at its parameter's size, so one that is zero but for rounding is made zero."""
-        values = {name: parameter.start for name, parameter in found.items()}
-        fitted, clean = self._fitted(values), dict(found)
-        for name, own in found.items():
-            may_be = not own.fixed and own.interval[0] < 0 < own.interval[1]
+        values = {name: parameter.start for name, parameter in pooled_fit.items()}
+        fitted, clean = self._fitted(values), dict(pooled_fit)
+        for name, parameter in pooled_fit.items():
+            may_be = not parameter.fixed and parameter.interval[0] < 0 < parameter.interval[1]
             if may_be and np.allclose(self._fitted(values | {name: 0.0}), fitted, rtol=SAME, atol=0):
-                clean[name] = replace(own, start=0.0)
+                clean[name] = replace(parameter, start=0.0)
         return clean
 
-    def twins(self, found: dict[str, Parameter]) -> list[dict[str, Parameter]]:
+    def twins(self, pooled_fit: dict[str, Parameter]) -> list[dict[str, Parameter]]:
         """The same curve with free parameters exchanged, as when two rates trade places."""
-        free = [name for name in found if not found[name].fixed]
-        values = {name: parameter.start for name, parameter in found.items()}
+        free = [name for name in pooled_fit if not pooled_fit[name].fixed]
+        values = {name: parameter.start for name, parameter in pooled_fit.items()}
         theta = torch.tensor([values[name] for name in free], dtype=torch.float64)
         if len(free) < 2:
             return []
         fitted, twins = self._fitted(values), []
         for other in copies(theta).tolist():
             moved = dict(zip(free, other, strict=True))
-            inside = all(found[name].interval[0] < moved[name] < found[name].interval[1] for name in free)
+            inside = all(
+                pooled_fit[name].interval[0] < moved[name] < pooled_fit[name].interval[1] for name in free
+            )
             exchanged = not np.array_equal(np.abs(other), theta.abs())
             if inside and exchanged and np.allclose(self._fitted(values | moved), fitted, rtol=SAME, atol=0):
-                twins.append(found | {name: replace(found[name], start=moved[name]) for name in free})
+                twins.append(
+                    pooled_fit | {name: replace(pooled_fit[name], start=moved[name]) for name in free}
+                )
         return twins[:MOST_TWINS]
 
     def levels(self, values: Mapping[str, float], stated: Stated) -> dict[str, float]:
         """Each level's own best values, with the shared parameters held."""
-        data, found = self.data, dict[str, float]()
+        data, by_level = self.data, dict[str, float]()
         by_column = {name: column for name, column in data.roles.indexed.items() if name in values}
         for column in dict.fromkeys(by_column.values()):
-            own = [name for name in by_column if by_column[name] == column and not stated.is_fixed(name)]
-            if not own or len(data.levels[column]) > MOST_SEARCHED:
+            indexed = [name for name in by_column if by_column[name] == column and not stated.is_fixed(name)]
+            if not indexed or len(data.levels[column]) > MOST_SEARCHED:
                 continue
-            held = {name: stated.bounded(name, value) for name, value in values.items() if name in own}
-            held |= {name: Parameter(value, fixed=True) for name, value in values.items() if name not in own}
+            held = {name: stated.bounded(name, value) for name, value in values.items() if name in indexed}
+            held |= {
+                name: Parameter(value, fixed=True) for name, value in values.items() if name not in indexed
+            }
             codes = level_codes(data.frame, column, data.levels[column]).numpy()
             for code, level in enumerate(data.levels[column]):
-                if (codes == code).sum() > len(own):
+                if (codes == code).sum() > len(indexed):
                     chosen = self.curve(Stated(held, {}), codes == code).parameters
-                    found |= {f"{name}[{level}]": chosen[name].start for name in own if name in chosen}
-        return found
+                    by_level |= {f"{name}[{level}]": chosen[name].start for name in indexed if name in chosen}
+        return by_level
 
     def spreads(self, values: Mapping[str, float]) -> dict[str, float]:
         """From the shift of its parameter that each group's residuals ask for."""
-        effects, found = self.data.effects, {}
+        effects, guesses = self.data.effects, {}
         if effects is None:
             return {}
         fitted = self._fitted(values)
         for (term, name), codes in zip(effects.effects, effects.index.T.numpy(), strict=True):
             size = abs(values.get(name, 0.0)) or 1.0
-            slope = (self._fitted({**values, name: values.get(name, 0) + NUDGE * size}) - fitted) / (
+            derivative = (self._fitted({**values, name: values.get(name, 0) + NUDGE * size}) - fitted) / (
                 NUDGE * size
             )
-            pull, mass = (
-                np.bincount(codes, slope * self.weights * own) for own in (self.response - fitted, slope)
+            score, information = (
+                np.bincount(codes, derivative * self.weights * column)
+                for column in (self.response - fitted, derivative)
             )
-            spread = np.sqrt(np.sum(pull[mass > 0] ** 2 / mass[mass > 0]) / mass.sum()) if mass.any() else 0
+            spread = (
+                np.sqrt(
+                    np.sum(score[information > 0] ** 2 / information[information > 0]) / information.sum()
+                )
+                if information.any()
+                else 0
+            )
             # The parameters of one curve share the same residuals.
             spread /= len({name for _, name in effects.effects})
-            found[term.spread(name)] = float(spread) if 0 < spread < np.inf else UNSEEN_SPREAD * size
-            found |= dict.fromkeys(term.correlations, 0.0)
-        return found
+            guesses[term.spread(name)] = float(spread) if 0 < spread < np.inf else UNSEEN_SPREAD * size
+            guesses |= dict.fromkeys(term.correlations, 0.0)
+        return guesses
 
     def scale(self, formula: Tree, values: Mapping[str, float], stated: Stated) -> dict[str, Parameter]:
         """The parameters of a formula for the scale, fitted to the sizes of the residuals."""
-        tree, own, fitted = _plain(formula), self.data.roles.noise_parameters, self._fitted(values)
+        tree, noise_parameters, fitted = (
+            _plain(formula),
+            self.data.roles.noise_parameters,
+            self._fitted(values),
+        )
         columns: dict[str, Any] = {FITTED: fitted, **self.data.inputs(formula, self.data.frame), **values}
         # A parameter whose sign makes no difference is a size.
-        trial = columns | {name: 0.3 + 0.1 * place for place, name in enumerate(own)}
-        for name in own:
+        trial = columns | {name: 0.3 + 0.1 * place for place, name in enumerate(noise_parameters)}
+        for name in noise_parameters:
             sizes = (
                 evaluate(tree, trial | {name: sign * trial[name]}).abs().nan_to_num() for sign in (1, -1)
             )
@@ -299,11 +330,13 @@ class _StartSearch:
             np.abs(fitted) if self.data.noise_spec.family.scales_with_curve else 1
         )
         misses = misses + (LEAST_RESIDUAL * misses.mean() or 1.0)
-        given = {name: stated.parameters[name] for name in own if name in stated.parameters}
+        given = {name: stated.parameters[name] for name in noise_parameters if name in stated.parameters}
         held = replace(stated, parameters={name: replace(item, fixed=True) for name, item in given.items()})
         used = {name: columns[name] for name in names(tree) if name in columns}
-        found = choose_starts(Call("log", (tree,)), [Rows.of(used, np.log(misses))], held)[0].parameters
-        return {name: given.get(name) or found.get(name) or stated.near(name, 1.0) for name in own}
+        chosen = choose_starts(Call("log", (tree,)), [Rows.of(used, np.log(misses))], held)[0].parameters
+        return {
+            name: given.get(name) or chosen.get(name) or stated.near(name, 1.0) for name in noise_parameters
+        }
 
     def _fitted(self, values: Mapping[str, float]) -> np.ndarray:
         return evaluate(self.tree, {**self.columns, **values}).expand(len(self.response)).numpy()

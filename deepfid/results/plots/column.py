@@ -24,7 +24,7 @@ from deepfid.figures.residuals import score_plot
 from deepfid.generator.model import Model
 from deepfid.models.column_model import ColumnModel
 from deepfid.results import bands
-from deepfid.results.plots import laws
+from deepfid.results.plots import distributions
 
 FEWEST_COUNTS = 5  # fewer have no frequencies or residuals to speak of
 _MOST_BINS = 30
@@ -61,18 +61,18 @@ class ColumnPlots:
         if not self.alike:
             raise InputError("The observations do not share one distribution.", "Use plot_residuals().")
         support = self.family.family.support if self.family else Support.ANY
-        survival, logarithmic, places = laws.places(self.ends, support)
+        survival, logarithmic, places = distributions.places(self.ends, support)
         scene = Cumulative(self.name, [], survival, logarithmic, note=self.note)
         if self.family:
             values = [
                 value[:, :1]
                 for value in self._values(bands.thinned(self.theta[:_MOST_DRAWS], len(self.trials)))
             ]
-            fitted = laws.share_below(self.family.family, values, places, self.level)
+            fitted = distributions.share_below(self.family.family, values, places, self.level)
         else:
             simulated = np.sort(self._simulated()[2])
             shares = np.array([row.searchsorted(places, "right") / len(row) for row in simulated])
-            fitted = laws.band_of(shares, places, self.level)
+            fitted = distributions.band_of(shares, places, self.level)
             scene = scene._replace(band="prediction: a new data set")
         # A range of counts holds its ends, and a range of values leaves them out.
         ends = self.ends + np.outer(self.counts * (self.ends[:, 0] < self.ends[:, 1]), [-0.5, 0.5])
@@ -92,10 +92,10 @@ class ColumnPlots:
         else:
             middle = torch.from_numpy(np.median(self.theta, 0, keepdims=True))
             with torch.no_grad():
-                found = residual_scores(self.model, torch.tensor(self.observed), middle)
-            if found is None or found.shape[1] != len(self.ends):
+                drawn_scores = residual_scores(self.model, torch.tensor(self.observed), middle)
+            if drawn_scores is None or drawn_scores.shape[1] != len(self.ends):
                 raise InputError("The noise of this model does not follow from its data.", "Use plot().")
-            scores = found[0].numpy()
+            scores = drawn_scores[0].numpy()
         along = None if self.alike else ("observation", np.arange(1.0, len(scores) + 1), False)
         return score_plot(scores, np.isinf(self.ends).any(1), self.level, along)
 
@@ -108,7 +108,7 @@ class ColumnPlots:
         return figures
 
     def _values(self, theta: np.ndarray) -> list[torch.Tensor]:
-        """The law's, each (N, 1) or (N, m)."""
+        """The family's, each (N, 1) or (N, m)."""
         assert self.family is not None
         columns = torch.from_numpy(theta).split(1, 1)
         values = self.family.values(columns[0][:0, 0], self.family.named(columns))
@@ -137,8 +137,8 @@ class ColumnPlots:
         width = math.ceil((high - low + 1) / _MOST_BINS)
         edges = np.arange(low, high + width + 1, width) - 0.5
         places = edges[:-1] + width / 2
-        found = np.array([np.histogram(row, edges)[0] for row in simulated])
+        frequencies = np.array([np.histogram(row, edges)[0] for row in simulated])
         if len(counts) < FEWEST_COUNTS:
-            return chance_plot(self.name, counts, places, found.mean(0) / len(counts))
-        band = laws.band_of(found, places, self.level)._replace(median=found.mean(0))
+            return chance_plot(self.name, counts, places, frequencies.mean(0) / len(counts))
+        band = distributions.band_of(frequencies, places, self.level)._replace(median=frequencies.mean(0))
         return frequency_plot(self.name, np.histogram(counts, edges)[0], band, width, self.level)

@@ -24,7 +24,7 @@ from deepfid.figures.residuals import score_plot
 from deepfid.models.columns import UNITS, labels
 from deepfid.models.curve import Curve
 from deepfid.results import bands
-from deepfid.results.plots import laws
+from deepfid.results.plots import distributions
 
 MOST_OVERLAID, MOST_PANELS, MOST_THREADS, MOST_NAMED = 4, 24, 200, 40  # groups that each picture can hold
 MOST_SURVIVALS = 6
@@ -108,14 +108,14 @@ class CurvePlots:
             raise InputError("Counts about a curve have no one distribution.", "Use plot_residuals().")
         each = (self._groups(keys) for keys in (self._finest, self.labelled, []))
         groups = next(groups for groups in each if len(groups) <= MOST_SURVIVALS)
-        survival, logarithmic, places = laws.places(self.ends, self.curve.noise_spec.support)
+        survival, logarithmic, places = distributions.places(self.ends, self.curve.noise_spec.support)
         samples = []
         for name, rows in groups.items():
             alike = len(self.frame.loc[rows, self._finest].drop_duplicates()) <= 1 and not self.by_row
             chosen = _evenly(rows[self.fitted[rows].argsort()], 1 if alike else _MOST_AVERAGED)
             theta, u, points = self._draws(self.frame.iloc[chosen], None, "population", len(places))
             values = self.curve.values(theta, points, u)
-            fitted = laws.share_below(self.curve.noise_spec.family, values, places, self.level)
+            fitted = distributions.share_below(self.curve.noise_spec.family, values, places, self.level)
             samples.append(FittedSample(name, self.ends[rows], fitted))
         scene = Cumulative(
             self._with_unit(self.curve.response), samples, survival, logarithmic, note=self.note
@@ -174,11 +174,11 @@ class CurvePlots:
         medians = self._band(self._naming(points, self.keys), grids.ravel()).median
         threads, series = np.stack([grids, medians.reshape(grids.shape)], -1), []
         for name, rows in (populations := self._groups(outer if banded else [])).items():
-            own = Series(name, across[rows], self.ends[rows])
+            population = Series(name, across[rows], self.ends[rows])
             if banded:
-                own = self._series(name, rows, outer, _GRID_POINTS, len(populations) == 1)
+                population = self._series(name, rows, outer, _GRID_POINTS, len(populations) == 1)
             inside = np.isin(firsts, rows)
-            series.append(own._replace(threads=list(threads[inside])))
+            series.append(population._replace(threads=list(threads[inside])))
         note = f"The curves of {len(chosen)} of {len(groups):,} groups." * (len(chosen) < len(groups))
         return scene._replace(series=series, subject="the population", note=note)
 
@@ -224,8 +224,8 @@ class CurvePlots:
             else (firsts, places)
         )
         population = self._band(firsts, places, "population") if known else None
-        found = _as_bars(self._band(firsts, places), self._prediction(*at), population)
-        series = Series("", across, self.ends, *found)
+        bars = _as_bars(self._band(firsts, places), self._prediction(*at), population)
+        series = Series("", across, self.ends, *bars)
         if (
             self.labelled and len(self.curve.data.terms) == 1 and named
         ):  # Each random group across the labels.
@@ -250,12 +250,12 @@ class CurvePlots:
             name, across = "row", np.arange(1.0, len(self.frame) + 1)
         rows = _evenly(across.argsort(), _MOST_BARS)
         at = self.frame.iloc[rows], across[rows]
-        found = _as_bars(self._band(*at), self._prediction(*at))
+        bars = _as_bars(self._band(*at), self._prediction(*at))
         pooled = _pooled(across, self.ends[:, 0]) if self.yes_no else None
         return Scene(
             name,
             "",
-            [Series("", across, self.ends, *found)._replace(pooled=pooled)],
+            [Series("", across, self.ends, *bars)._replace(pooled=pooled)],
             log_across=_is_dose(across),
         )
 
@@ -291,10 +291,10 @@ class CurvePlots:
     def _grid(self, rows: np.ndarray, size: int) -> np.ndarray:
         """Over these rows' range of the predictor, or over everyone's if they have but one value."""
         every = self.frame[self.along[0]].to_numpy()
-        own = every[rows] if np.ptp(every[rows]) else every
+        covered = every[rows] if np.ptp(every[rows]) else every
         if not self._doses:
-            return np.linspace(own.min(), own.max(), size)
-        return np.geomspace(own.min() or every[every > 0].min() / style.LOG_RATIO, own.max(), size)
+            return np.linspace(covered.min(), covered.max(), size)
+        return np.geomspace(covered.min() or every[every > 0].min() / style.LOG_RATIO, covered.max(), size)
 
     @cached_property
     def _doses(self) -> bool:
@@ -305,12 +305,14 @@ class CurvePlots:
         if not keys:
             return {"": np.arange(len(self.frame))}
         codes, levels = zip(*(pd.factorize(labels(self.frame, key)) for key in keys), strict=True)
-        found, inverse = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+        combinations, inverse = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
         members = np.split(inverse.ravel().argsort(kind="stable"), np.bincount(inverse.ravel()).cumsum()[:-1])
-        names = [[f"{key} {label}" for label in own] for key, own in zip(keys, levels, strict=True)]
+        names = [
+            [f"{key} {label}" for label in key_levels] for key, key_levels in zip(keys, levels, strict=True)
+        ]
         return {
-            ", ".join(own[code] for own, code in zip(names, row, strict=True)): rows
-            for row, rows in zip(found, members, strict=True)
+            ", ".join(key_names[code] for key_names, code in zip(names, row, strict=True)): rows
+            for row, rows in zip(combinations, members, strict=True)
         }
 
     def _varying(self, keys: Sequence[str], columns: Sequence[str]) -> list[str]:
@@ -323,8 +325,8 @@ class CurvePlots:
         return f"{name} ({unit})" if unit else name
 
 
-def _as_bars(*found: Band | None) -> list[Any]:
-    return [band and band._replace(joined=False) for band in found]
+def _as_bars(*joined_bands: Band | None) -> list[Any]:
+    return [band and band._replace(joined=False) for band in joined_bands]
 
 
 def _is_dose(across: np.ndarray) -> bool:

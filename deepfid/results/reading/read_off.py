@@ -88,16 +88,18 @@ def _stated(predictor: str, within: Any) -> Piece:
 
 
 def _answer(scores: Scores, trials: Trials, most: float) -> Answer:
-    trials, found = _scored(scores, trials, most)
-    x, pieces = trials.values, stretches(scores, trials, found, most)
-    nearest, miss = float(x[np.nanargmin(np.abs(found))]), float(np.nanmin(np.abs(found)))
-    clear = np.flatnonzero(np.abs(found) > LEVEL)
-    roots = [pair for pair in pairwise(clear) if found[pair[0]] * found[pair[1]] < 0]
+    trials, trial_scores = _scored(scores, trials, most)
+    x, pieces = trials.values, stretches(scores, trials, trial_scores, most)
+    nearest, miss = float(x[np.nanargmin(np.abs(trial_scores))]), float(np.nanmin(np.abs(trial_scores)))
+    clear = np.flatnonzero(np.abs(trial_scores) > LEVEL)
+    roots = [pair for pair in pairwise(clear) if trial_scores[pair[0]] * trial_scores[pair[1]] < 0]
     if roots or miss <= LEVEL:
         medians = [crossing(scores, x[i], x[j], 0.0) for i, j in roots]
         return Answer(pieces, medians, nearest, 0.0)
     # Far off, every score is at its largest, so the curve itself tells where it comes nearest.
-    nearest = float(x[np.nanargmax((scores.central(x) + 0 * found) * np.sign(np.nanmean(found)))])
+    nearest = float(
+        x[np.nanargmax((scores.central(x) + 0 * trial_scores) * np.sign(np.nanmean(trial_scores)))]
+    )
     moved = scores.on_curve(nearest)
     pieces += stretches(moved, *_scored(moved, trials, most), most)
     return Answer(joined([*pieces, (nearest, nearest)]), [], nearest, miss)
@@ -105,16 +107,16 @@ def _answer(scores: Scores, trials: Trials, most: float) -> Answer:
 
 def _scored(scores: Scores, trials: Trials, most: float) -> tuple[Trials, np.ndarray]:
     """Without any trial values at the ends that have no score."""
-    found = scores(trials.values, few=True)
-    if np.isnan(found).all():
+    trial_scores = scores(trials.values, few=True)
+    if np.isnan(trial_scores).all():
         raise InputError(
             f"The model has no value for unknown {scores.unknown.label} anywhere in the range tried.",
             "Check its other columns, and any range that you gave.",
         )
-    if (near := np.abs(found) < most + MARGIN).any():
-        found[near] = scores(trials.values[near])
-    first, last = np.flatnonzero(~np.isnan(found))[[0, -1]]
-    return trials._replace(values=trials.values[first : last + 1]), found[first : last + 1]
+    if (near := np.abs(trial_scores) < most + MARGIN).any():
+        trial_scores[near] = scores(trials.values[near])
+    first, last = np.flatnonzero(~np.isnan(trial_scores))[[0, -1]]
+    return trials._replace(values=trials.values[first : last + 1]), trial_scores[first : last + 1]
 
 
 def _doubts(predictor: str, off: list[Any], scattered: list[Any]) -> list[Doubt]:

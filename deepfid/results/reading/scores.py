@@ -4,7 +4,7 @@ At the true x and theta, z = Phi^-1(F(y)) is standard normal for each reading, a
 for k of them. The score is Phi^-1 of the mean of Phi(Z) over the draws, so that it holds both the curve's
 uncertainty and the readings' noise. For a line with normal noise, that mean is Fieller's t probability.
 
-Counts are added up first, as their sum follows the same law. A count or a rounded value takes the middle of
+Counts are added up first, as their sum keeps their family. A count or a rounded value takes the middle of
 its step in F. A limit counts only against those x that would give values beyond it.
 """
 
@@ -55,8 +55,8 @@ class Scores:
         draws = slice(None, None, max(len(self.theta) // FEW_DRAWS, 1) if few else 1)
         step = VALUES.items(len(self.theta[draws]) * self.count)
         parts = [self._scores(x[first : first + step], draws) for first in range(0, len(x), step)]
-        found = torch.cat(parts).clamp(*(0 if self.above else -FARTHEST, 0 if self.below else FARTHEST))
-        return found.numpy()
+        scores = torch.cat(parts).clamp(*(0 if self.above else -FARTHEST, 0 if self.below else FARTHEST))
+        return scores.numpy()
 
     def central(self, x: np.ndarray) -> np.ndarray:
         """(G,): the curve of the first reading, for the draw that lies nearest to the medians."""
@@ -105,10 +105,10 @@ class Scores:
             anywhere = self.where.standards[:1]
             noise_spec.check_successes(rows, self.ends[:, 0], self._values(anywhere, slice(1))[1].flatten())
         numbers, labelled = self.curve.needs(noise=False)
-        own = rows[
+        conditions = rows[
             [name for name in dict.fromkeys([*numbers, *labelled, *data.roles.groups]) if name in rows]
         ]
-        if not self.family.sums_unlike_rows and len(unlike := own.columns[own.nunique() > 1]):
+        if not self.family.sums_unlike_rows and len(unlike := conditions.columns[conditions.nunique() > 1]):
             raise InputError(
                 f"The counts of unknown {self.unknown.label} differ in {unlike[0]!r}, so they do not add up.",
                 "Read them off as separate unknowns.",
@@ -121,8 +121,8 @@ class Scores:
     def _values(self, x: np.ndarray, draws: slice) -> list[Tensor]:
         """Each (N, G, k)."""
         u = None if self.u is None else self.u[draws]
-        found = self.curve.values(self.theta[draws], self._rows(x), u, check=False)
-        return [value.unflatten(1, (len(x), self.count)) for value in found]
+        values = self.curve.values(self.theta[draws], self._rows(x), u, check=False)
+        return [value.unflatten(1, (len(x), self.count)) for value in values]
 
 
 def normal_scores(family: Family, ends: Tensor, arguments: tuple[Tensor, ...]) -> Tensor:

@@ -106,20 +106,20 @@ def crossing(score: Function, left: float, right: float, aim: float) -> float:
 def stretches(score: Function, trials: Trials, scores: np.ndarray, most: float) -> list[Piece]:
     """Those on which the score lies between -`most` and `most`. A value with no score is in none."""
     x, sides = trials.values, np.sign(scores) * (np.abs(scores) > most)
-    found: list[Piece] = [(trials.limits[0], float(x[0]))] if sides[0] == 0 else []
+    accepted: list[Piece] = [(trials.limits[0], float(x[0]))] if sides[0] == 0 else []
     for i in np.flatnonzero(sides[:-1] * sides[1:] <= 0):
         low, high = (
             crossing(score, x[i], x[i + 1], sides[j] * most) if sides[j] else float(x[j]) for j in (i, i + 1)
         )
-        found.append((low, high))
-    return joined([*found, (float(x[-1]), trials.limits[1])] if sides[-1] == 0 else found)
+        accepted.append((low, high))
+    return joined([*accepted, (float(x[-1]), trials.limits[1])] if sides[-1] == 0 else accepted)
 
 
 def joined(pieces: list[Piece]) -> list[Piece]:
     """Their union."""
-    found: list[Piece] = []
+    merged: list[Piece] = []
     for low, high in sorted(pieces):
-        if found and found[-1][1] >= low:
-            low, high = found[-1][0], max(high, found.pop()[1])
-        found.append((low, high))
-    return found
+        if merged and merged[-1][1] >= low:
+            low, high = merged[-1][0], max(high, merged.pop()[1])
+        merged.append((low, high))
+    return merged

@@ -75,11 +75,11 @@ def unknowns_of(curve: Curve, readings: Any, by: str | None) -> list[Unknown]:
         if isinstance(readings, Mapping) and not any(np.ndim(values) for values in readings.values()):
             readings = {name: [value] for name, value in readings.items()}
         table = as_frame(readings)
-        owners = table.index if by is None else labels(table, by)
-        require(table, np.asarray(owners != ""), f"the column {by!r} names no unknown", "Name it.")
+        unknown_of_row = table.index if by is None else labels(table, by)
+        require(table, np.asarray(unknown_of_row != ""), f"the column {by!r} names no unknown", "Name it.")
     elif by is None:
         table = _listed(readings, response_name(curve.formula))
-        owners = table.index
+        unknown_of_row = table.index
     else:
         raise InputError("by names a column, but the readings are no table.", "Put replicates in a list.")
     wanted = wanted_from(curve, [name for name in table.columns if name != by])
@@ -90,18 +90,21 @@ def unknowns_of(curve: Curve, readings: Any, by: str | None) -> list[Unknown]:
     rows, ends = _read(curve, with_days(table, wanted.numbers, curve.frame.attrs.get(UNITS, {}))[0], wanted)
     # Rows of a table are apart unless `by` joins them, even where its index repeats.
     apart = by is None and is_table(readings)
-    codes = np.arange(len(rows)) if apart else pd.factorize(owners)[0]
+    codes = np.arange(len(rows)) if apart else pd.factorize(unknown_of_row)[0]
     if codes.max() >= limits.UNKNOWNS:
         raise InputError(f"There are over {limits.UNKNOWNS:,} unknowns.", "Read them off in parts.")
     each = (np.flatnonzero(codes == code) for code in range(codes.max() + 1))
-    return [Unknown(owners[own[0]], wanted.predictor, rows.iloc[own], ends[own]) for own in each]
+    return [
+        Unknown(unknown_of_row[members[0]], wanted.predictor, rows.iloc[members], ends[members])
+        for members in each
+    ]
 
 
 def _listed(readings: Any, response: str) -> pd.DataFrame:
     """A row for each reading, indexed by its unknown."""
     entries = list(readings) if np.iterable(readings) and not isinstance(readings, str) else [readings]
-    own = readings.index if isinstance(readings, pd.Series) and readings.index.is_unique else None
-    values = pd.Series(entries, own, object, response).explode()
+    index = readings.index if isinstance(readings, pd.Series) and readings.index.is_unique else None
+    values = pd.Series(entries, index, object, response).explode()
     return as_frame(values.map(lambda value: str(value) if np.iterable(value) else value).to_frame())
 
 
@@ -124,8 +127,8 @@ def _read(curve: Curve, table: pd.DataFrame, wanted: Wanted) -> tuple[pd.DataFra
     usable = np.isfinite(shown) & (plain | ((shown > least) & (shown < most)))
     remedy = "A value too small to measure is written as <0.5."
     require(read.frame, usable, f"the reading gives no {formula.label} that the model allows", remedy)
-    own = censoring_of(formula, read.frame, read, recorded)
-    ends = np.column_stack([shown, shown]) if own is None else own.ends.copy()
+    readings_censoring = censoring_of(formula, read.frame, read, recorded)
+    ends = np.column_stack([shown, shown]) if readings_censoring is None else readings_censoring.ends.copy()
     if censoring is not None and censoring.limit is not None and np.ptp(censoring.limit) == 0:
         sign, side = (1, 1) if censoring.is_ceiling else (-1, 0)
         ends[(shown == censoring.limit[0]) & np.isfinite(ends).all(1), side] = sign * np.inf

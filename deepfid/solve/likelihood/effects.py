@@ -1,7 +1,7 @@
-"""Rows that share standard normal effects u, and otherwise follow a law: which effects move which rows.
+"""Rows that share standard normal effects u, and otherwise follow a family: which effects move which rows.
 
 Rows fall into blocks that share no effect. All algebra is done block by block, so its cost is linear in the
-number of groups. Effects of one colour share no row, so one run gives the slopes of them all.
+number of groups. Effects of one colour share no row, so one run differentiates in them all.
 """
 
 from collections.abc import Callable, Sequence
@@ -49,7 +49,7 @@ class Effects:
         index[rows, colours[effects]] = effects
 
         def arguments(u: Tensor, theta: Tensor) -> Sequence[Tensor]:
-            scores = torch.stack([pad(u, (0, model.size), value=own) for own in (0.0, 1.0)]).index_select(
+            scores = torch.stack([pad(u, (0, model.size), value=score) for score in (0.0, 1.0)]).index_select(
                 -1, order
             )
             centre, moved = model(model.noise.from_normal(scores), theta)
@@ -80,7 +80,7 @@ class Effects:
 
     @cached_property
     def places(self) -> Tensor:
-        """(K, e, r): where each effect's slope on each row is among the (c, m) differences, or past them."""
+        """(K, e, r): each row's derivative in each effect, as indices of the (c, m) differences, padded."""
         (rows, effects), (count, colours) = self.members, self.index.shape
         colour = pad(self.masks[1:].argmax(0), (0, 1))[effects][:, :, None]
         moves = pad(self.index, (0, 0, 0, 1), value=-1)[rows[:, None], colour] == effects[:, :, None]
@@ -93,9 +93,9 @@ def members(labels: Tensor, count: int) -> Tensor:
     """(count, most): the indices that bear each label, padded with one past the last. -1 is no label."""
     order = labels.argsort(stable=True)[int((labels < 0).sum()) :]
     sizes = labels[order].bincount(minlength=count)
-    found = torch.full((count, int(sizes.max())), len(labels))
-    found[labels[order], torch.arange(len(order)) - (sizes.cumsum(0) - sizes)[labels[order]]] = order
-    return found
+    indices = torch.full((count, int(sizes.max())), len(labels))
+    indices[labels[order], torch.arange(len(order)) - (sizes.cumsum(0) - sizes)[labels[order]]] = order
+    return indices
 
 
 def gather(values: Tensor, places: Tensor) -> Tensor:

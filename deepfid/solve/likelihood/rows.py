@@ -1,7 +1,8 @@
-"""What one row says under a law: its log likelihood, with slopes in the law's arguments.
+"""Each row's log likelihood under a family, with its derivatives in the family's arguments.
 
-Data are exact values (N, m), or the ends (N, m, 2) of cells. A cell has the probability P = F(hi) - F(lo),
-and moves with theta by -d(F(lo) + F(hi)) / 2P. An exact value is a cell of one count, or of no width.
+Data are exact values (N, m), or the ends (N, m, 2) of cells, the intervals in which censored values lie.
+A cell has the probability P = F(hi) - F(lo), and moves with theta by -d(F(lo) + F(hi)) / 2P.
+An exact value is a cell of one count, or of no width.
 """
 
 import itertools
@@ -16,7 +17,7 @@ from torch import Tensor
 from deepfid.families.family import Derivatives, Family
 from deepfid.families.standard import log_complement
 
-STEP = 2e-3  # in a law's units: truncation and rounding then both stay below 1e-6 of the curvature
+STEP = 2e-3  # in a family's units: truncation and rounding then both stay below 1e-6 of the curvature
 EXACT_WEIGHT = 1e4  # of exact rows over cells: those then matter only where exact rows lack rank
 LOG_HALF = -math.log(2)
 EDGE = 1e-300  # keeps a residual's score finite
@@ -26,7 +27,7 @@ RowFunction = Callable[..., Tensor]
 
 
 def row_logs(family: Family, data: Tensor, arguments: Arguments) -> Tensor:
-    return _by_kind(family, data, arguments, lambda function, own: function(*own)[None])[0]
+    return _by_kind(family, data, arguments, lambda function, rest: function(*rest)[None])[0]
 
 
 def row_slopes(
@@ -47,9 +48,9 @@ def _derivatives(
     if is_normal(family, data) and not pairs:
         precision = (-2 * arguments[1]).exp()
         misses = data - arguments[0]
-        pull = misses * precision
-        log = torch.addcmul(-arguments[1], pull, misses, value=-0.5)
-        first = [pull if number == 0 else pull * misses - 1 for number in moving]
+        score = misses * precision
+        log = torch.addcmul(-arguments[1], score, misses, value=-0.5)
+        first = [score if number == 0 else score * misses - 1 for number in moving]
         return Derivatives(log, first, [(precision, log.new_tensor(2.0))[number] for number in moving])
     if (known := family.derivatives(data, *arguments)) is not None and max(moving, default=0) < len(
         known.first
@@ -59,8 +60,8 @@ def _derivatives(
         return Derivatives(known.log, first, second if pairs else [part.abs() for part in second])
     corners = list(itertools.combinations(range(count), 2)) if pairs else []
 
-    def differences(function: RowFunction, own: Arguments) -> Tensor:
-        values, steps = _around(family, function, own, moving, corners)
+    def differences(function: RowFunction, centre: Arguments) -> Tensor:
+        values, steps = _around(family, function, centre, moving, corners)
         rises = values[1:] - values[0]
         ahead, behind = rises[:count], rises[count : 2 * count]
         first = [(ahead[i] - behind[i]) / (2 * steps[i]) for i in range(count)]
@@ -69,19 +70,23 @@ def _derivatives(
             second.append((ahead[i] + ahead[j] - rise) / (steps[i] * steps[j]))
         return torch.stack([values[0], *first, *second])
 
-    log, *found = _by_kind(family, data, arguments, differences)
-    return Derivatives(log, found[:count], found[count:] if pairs else [part.abs() for part in found[count:]])
+    log, *derivatives = _by_kind(family, data, arguments, differences)
+    return Derivatives(
+        log,
+        derivatives[:count],
+        derivatives[count:] if pairs else [part.abs() for part in derivatives[count:]],
+    )
 
 
 def chained(
-    family: Family, data: Tensor, arguments: Arguments, moving: list[int], slopes: Arguments
+    family: Family, data: Tensor, arguments: Arguments, moving: list[int], jacobians: Arguments
 ) -> Tensor:
-    """B (N, p, m), from the slopes in theta of the moving arguments. Exact values outweigh cells."""
+    """B (N, p, m), from the moving arguments' Jacobians in theta. Exact values outweigh cells."""
     scale: Tensor | float = 1.0
     if data.ndim == 3 and not family.discrete:
         scale = torch.where(data[..., 0] == data[..., 1], EXACT_WEIGHT / data_span(data), 1.0)
     moves = [(move * scale).expand(data.shape[:2]) for move in _moves(family, data, arguments, moving)]
-    parts = [slope * move[:, None] for slope, move in zip(slopes, moves, strict=True)]
+    parts = [jacobian * move[:, None] for jacobian, move in zip(jacobians, moves, strict=True)]
     return sum(parts[1:], parts[0])
 
 
@@ -96,14 +101,14 @@ def _moves(family: Family, data: Tensor, arguments: Arguments, moving: list[int]
     low_side, moves = family.log_cdf(start, *arguments) < LOG_HALF, log.new_empty(len(moving), log.numel())
     for side, tail, sign in ((low_side, family.log_cdf, -0.5), (~low_side, family.log_sf, 0.5)):
         rows = side.flatten().nonzero()[:, 0]
-        first, last, scale, *own = (
+        first, last, scale, *side_arguments = (
             _picked(part, log.shape, rows) for part in (start, upper, log, *arguments)
         )
 
         def shares(*moved: Tensor) -> Tensor:
             return (tail(first, *moved) - scale).exp() + (tail(last, *moved) - scale).exp()  # noqa: B023
 
-        values, steps = _around(family, shares, own, moving, [], centre=False)
+        values, steps = _around(family, shares, side_arguments, moving, [], centre=False)
         for i, (ahead, behind) in enumerate(zip(*values.chunk(2), strict=True)):
             moves[i, rows] = sign * (ahead - behind) / (2 * steps[i])
     return moves.view(-1, *log.shape).unbind()
@@ -179,19 +184,19 @@ def _by_kind(
 ) -> Tensor:
     """(R, N, m): `work` on each kind of row, given that kind's log likelihood as a function of arguments."""
     if data.ndim == 2:
-        return work(lambda *own: family.log_density(data, *own), arguments)
+        return work(lambda *rest: family.log_density(data, *rest), arguments)
 
-    def in_lower_tail(low: Tensor, high: Tensor, *own: Tensor) -> Tensor:
-        last = family.log_cdf(high, *own)
-        return last + log_complement(family.log_cdf(family.before(low), *own) - last)
+    def in_lower_tail(low: Tensor, high: Tensor, *rest: Tensor) -> Tensor:
+        last = family.log_cdf(high, *rest)
+        return last + log_complement(family.log_cdf(family.before(low), *rest) - last)
 
-    def in_upper_tail(low: Tensor, high: Tensor, *own: Tensor) -> Tensor:
-        beyond = family.log_sf(family.before(low), *own)
-        return beyond + log_complement(family.log_sf(high, *own) - beyond)
+    def in_upper_tail(low: Tensor, high: Tensor, *rest: Tensor) -> Tensor:
+        beyond = family.log_sf(family.before(low), *rest)
+        return beyond + log_complement(family.log_sf(high, *rest) - beyond)
 
     lower, upper = (end.flatten() for end in ends(data))
     exact, above, below = lower == upper, upper.isinf(), lower.isinf()
-    flat, found = [part.expand(data.shape[:2]).flatten() for part in arguments], None
+    flat, results = [part.expand(data.shape[:2]).flatten() for part in arguments], None
     # Each range is measured from the tail that it lies in, where the CDF keeps its digits.
     ranged, low_side = ~(exact | above | below), torch.zeros_like(exact)
     if ranged.any():
@@ -199,21 +204,21 @@ def _by_kind(
             family.log_cdf(family.before(lower[ranged]), *(part[ranged] for part in flat)) < LOG_HALF
         )
     kinds: list[tuple[Tensor, RowFunction]] = [
-        (exact, lambda low, _, *own: family.log_density(low, *own)),
-        (above, lambda low, _, *own: family.log_sf(family.before(low), *own)),
-        (below & ~above, lambda _, high, *own: family.log_cdf(high, *own)),
+        (exact, lambda low, _, *rest: family.log_density(low, *rest)),
+        (above, lambda low, _, *rest: family.log_sf(family.before(low), *rest)),
+        (below & ~above, lambda _, high, *rest: family.log_cdf(high, *rest)),
         (low_side, in_lower_tail),
         (ranged & ~low_side, in_upper_tail),
     ]
     for mask, function in kinds:
         rows = mask.nonzero()[:, 0]
-        if len(rows) or (found is None and function is in_upper_tail):
-            low, high, *own = (part.index_select(0, rows) for part in (lower, upper, *flat))
-            part = work(partial(function, low, high), own)
-            found = part.new_empty(len(part), len(lower)) if found is None else found
-            found.index_copy_(1, rows, part)
-    assert found is not None
-    return found.unflatten(1, data.shape[:2])
+        if len(rows) or (results is None and function is in_upper_tail):
+            low, high, *rest = (part.index_select(0, rows) for part in (lower, upper, *flat))
+            part = work(partial(function, low, high), rest)
+            results = part.new_empty(len(part), len(lower)) if results is None else results
+            results.index_copy_(1, rows, part)
+    assert results is not None
+    return results.unflatten(1, data.shape[:2])
 
 
 def _picked(values: Tensor, shape: torch.Size, rows: Tensor) -> Tensor:

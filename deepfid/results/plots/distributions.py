@@ -1,4 +1,4 @@
-"""What a law says of its rows, in the form that the figures take: shares below, and quantile residuals."""
+"""Fitted distribution functions, as the bands that the figures take."""
 
 from collections.abc import Sequence
 
@@ -33,7 +33,7 @@ def places(ends: np.ndarray, support: Support) -> tuple[bool, bool, np.ndarray]:
 
 
 def share_below(family: Family, values: Sequence[Tensor], at: np.ndarray, level: float) -> Band:
-    """The mean over the rows of their distribution functions, for the law's `values`, each (N, rows)."""
+    """The mean over the rows of their distribution functions, for the family's `values`, each (N, rows)."""
     x = torch.from_numpy(at)[:, None, None]
     shares = family.log_cdf(x.floor() if family.discrete else x, *family.link(*values)).exp().mean(2)
     return band_of(shares.T.numpy(), at, level)
