@@ -119,6 +119,17 @@ def test_a_value_that_would_round_to_an_end_counts_as_all_beyond_it():
     np.testing.assert_allclose(masses, [exact.logcdf(TINY), exact.logsf(NEARLY_ONE)], rtol=1e-6)
 
 
+def test_a_huge_precision_gives_the_same_quantiles_by_the_normal_limit():
+    z, mean, precision = tensors([-3.0, 0.5, 3.0], [0.3], [1e10])
+    scores = special.ndtri(beta(0.3, 1e10).cdf(BETA.generate(z, mean, precision)))
+    np.testing.assert_allclose(scores, z, atol=1e-3)
+
+
+def test_values_that_are_all_alike_start_at_a_modest_precision():
+    curve, shown = tensors([0.617 + 1e-16] * 3, [0.617] * 3)
+    assert BETA.parameter_start(curve, shown) == 1
+
+
 def test_refits_survive_simulated_values_at_the_ends():
     y = beta(0.8, 0.5).rvs(15, random_state=3).clip(max=NEARLY_ONE)
     fit = deepfid.fit_family("beta", y, draws=500, calibrate=True)

@@ -12,13 +12,15 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from deepfid.families.continuous import LEAST_SHARE
-from deepfid.families.family import ABOVE_ZERO, Derivatives, Family, least_positive
+from deepfid.families.family import ABOVE_ZERO, Derivatives, Family
 from deepfid.families.links import LOGIT, NEARLY_ONE, TINY, log_odds
 from deepfid.families.special import far_beta_tail, log_gamma_excess, log_of_tail, normal_cdf, special
 from deepfid.families.support import Support
 
 _FEW_DIGITS = 1e-3  # below this, 1 - x has lost three of the digits of x
-_LEAST_PRECISION = 0.5  # for a start: the method of moments gives 0 or less about a poor curve
+# For a start. Moments give 0 or less about a poor curve, and rounding error about a perfect one.
+_LEAST_PRECISION, _MOST_PRECISION = 0.5, 1e8
+_NORMAL_SHAPE = 1e9  # past this the log odds are normal to 1e-4 deviations, and SciPy's quantiles are slow
 
 
 class Beta(Family):
@@ -32,8 +34,9 @@ class Beta(Family):
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
         """A value that would round to 0 or 1 stops just short, where `log_density` takes it as censored."""
         z, a, b = torch.broadcast_tensors(z, *_shapes(*self.link(*values)))
-        x, upper = torch.empty(z.shape, dtype=z.dtype), z > 0
-        for rows, inverse in ((upper, "betainccinv"), (~upper, "betaincinv")):
+        x = (a.log() - b.log() + z * (1 / a + 1 / b).sqrt()).sigmoid()
+        skewed, upper = a.minimum(b) < _NORMAL_SHAPE, z > 0
+        for rows, inverse in ((skewed & upper, "betainccinv"), (skewed & ~upper, "betaincinv")):
             x[rows] = special(inverse, a[rows], b[rows], normal_cdf(-z[rows].abs()))
         return x.clamp(TINY, NEARLY_ONE)
 
@@ -98,8 +101,10 @@ class Beta(Family):
         return inside, variances.min() / variances
 
     def parameter_start(self, curve: Tensor, shown: Tensor) -> float:
+        if shown.min() == shown.max():  # as when all lie beyond one limit
+            return 1.0
         ratio = (curve * (1 - curve)).mean() / (shown - curve).square().mean()
-        return max(least_positive(ratio.item()) - 1, _LEAST_PRECISION)
+        return min(max(ratio.item() - 1, _LEAST_PRECISION), _MOST_PRECISION)
 
     def column_stand_ins(self, shown: np.ndarray, trials: np.ndarray | None) -> np.ndarray:
         """A value that was rounded to an end moves halfway to the nearest other."""
@@ -109,7 +114,7 @@ class Beta(Family):
 
     def column_start(self, x: np.ndarray) -> Sequence[float]:
         mean = torch.full(x.shape, x.mean(), dtype=torch.float64)
-        return x.mean(), self.parameter_start(mean, torch.tensor(x)) if np.ptp(x) else 1.0
+        return x.mean(), self.parameter_start(mean, torch.tensor(x))
 
 
 def _is_inside(x: Tensor) -> bool:
