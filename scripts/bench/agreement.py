@@ -10,7 +10,7 @@ from scripts.bench.measure import Rows, require, table
 from scripts.bench.r import in_r
 
 SAME = 0.01  # standard errors between two optimisers of one likelihood
-LINEARISED = 0.5  # nlme's Lindstrom-Bates steps end near the top of the likelihood, and not on it
+LINEARISED = 0.5  # a peer that linearises the curve in its effects ends near the maximum, and not on it
 INSPECTED_PARTS = 167
 
 
@@ -129,7 +129,7 @@ CASES = [
             Peer(
                 "lme4::glmer",
                 """f <- glmer(cbind(incidence, size - incidence) ~ 0 + factor(period) + (1 | herd),
-                    d, binomial)
+                    d, binomial, nAGQ = 25)
                 c(fixef(f), getME(f, "theta"))""",
             )
         ],
@@ -187,6 +187,22 @@ CASES = [
                 """f <- nlmer(conc ~ SSfol(Dose, Time, e, a, l) ~ (0 + a | Subject) + (0 + l | Subject),
                     d, start = c(e = -2.5, a = 0.5, l = -3))
                 c(fixef(f), as.data.frame(VarCorr(f))$sdcor)""",
+                LINEARISED,
+            ),
+            # Neither package integrates two effects accurately, so this does, on a fine grid.
+            Peer(
+                "stats::optim",
+                """z <- seq(-6, 6, length.out = 201); w <- dnorm(z) / sum(dnorm(z))
+                subject <- function(s, p) {
+                    ke <- exp(p[1]); ka <- exp(p[2] + p[4] * z); size <- exp(-p[3] - p[5] * z)
+                    g <- t(exp(-ke * s$Time) - exp(-outer(s$Time, ka))) * s$Dose[1] * ke * ka / (ka - ke)
+                    cross <- outer(drop(g %*% s$conc), size)
+                    squares <- sum(s$conc^2) - 2 * cross + outer(rowSums(g^2), size^2)
+                    log(drop(w %*% exp(-squares / (2 * p[6]^2)) %*% w)) - nrow(s) * log(p[6])
+                }
+                subjects <- split(d, d$Subject)
+                optim(c(-2.5, 0.5, -3.2, 0.6, 0.2, 0.7), function(p) -sum(sapply(subjects, subject, p)),
+                    control = list(reltol = 1e-12, maxit = 5000))$par""",
             ),
             Peer(
                 "nlme::nlme",
