@@ -21,7 +21,7 @@ from deepfid.fae.estimator.estimator import EDGE, Estimator
 # Trial values of -r, close where intervals end, and far out for a network that overstates its accuracy.
 RADII = (torch.linspace(-3, 3, 61, dtype=torch.float64)).sinh()
 MIDDLE = len(RADII) // 2
-STEP = 1e-5  # in w, for a derived quantity's slopes
+STEP = 1e-5  # in w, for a derived quantity's gradient
 ITERATIONS, DAMPING = 8, 0.7  # towards the nearest point; a full step circles about a strongly curved surface
 MOST_FLAT = 0.05  # of the simulations, at which a quantity may have no slope
 POLE_POINTS = 32  # along a unit of w beyond the end of a path; a continuous quantity moves little between two
@@ -146,7 +146,7 @@ class Statistic:
         return bool((-sign * along.diff()).max() > (along.max() - along.min()) / 2)
 
     def _value_and_gradient(self, estimates: Estimates, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The quantity (N, K) and its slopes (N, K, p) at `points` (N, K, p) in w."""
+        """The quantity (N, K) and its gradient (N, K, p) at `points` (N, K, p) in w."""
         count = points.shape[2]
         moved = points[:, :, None] + STEP * torch.eye(count + 1, count, dtype=points.dtype)
         values = self.values(estimates.at(moved.flatten(1, 2))).unflatten(1, (-1, count + 1))

@@ -91,7 +91,7 @@ def uncalibrated(names: Sequence[str], obstacle: str) -> Doubt:
     return Doubt("uncalibrated", message, remedy)
 
 
-def still_matter(
+def remaining_doubts(
     outcome: Sequence[Doubt], calibrated: Collection[str], every: Collection[str]
 ) -> list[Doubt]:
     """The doubts about the draws that remain relevant once these quantities are calibrated."""

@@ -11,13 +11,13 @@ from deepfid.base.doubts import Doubt
 from deepfid.checks.missing_codes import written
 from deepfid.checks.scores import residual_scores
 from deepfid.families.special import special
+from deepfid.families.support import Support
 from deepfid.generator.parameter import listed
 from deepfid.models.curve import Curve
 from deepfid.models.curve_data import CurveData, response_name
 from deepfid.models.curve_noise import FITTED
 from deepfid.models.formula.tree import Call, Chain, Name, Tree, keys, names
 from deepfid.models.formula.values import evaluate
-from deepfid.models.responses import Support
 
 LINKS = ("exp", "logistic", "pnorm")  # a sum inside one of these is the linear predictor
 LOGARITHMS = ("log", "ln")

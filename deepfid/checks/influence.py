@@ -106,7 +106,7 @@ def _reweighted(model: Model, observed: Tensor, theta: Tensor, row: int) -> Tens
     theta, logs = theta[: REWEIGHTED.items(model.size)], []
     for part in theta.split(chunk_rows(model)):
         solved = terms(model, observed.expand(len(part), -1), part)
-        logs.append(solved.noise_slopes[:, row].abs().log() - solved.log_noise[:, row])
+        logs.append(solved.noise_derivative[:, row].abs().log() - solved.log_noise[:, row])
     weights = torch.cat(logs).softmax(0)
     if not 1 / weights.square().sum() >= FEWEST_EFFECTIVE:
         return None

@@ -19,7 +19,7 @@ FEWEST_PER_LABEL = 4  # rows, on average; fewer say nothing of a label's scatter
 SORTED_SCORE = 3.0  # the z of the serial correlation of censoring, beyond which the table was sorted by it
 
 
-def layout_of(model: Model, observed: Tensor, theta: Tensor) -> ResidualDesign:
+def residual_design(model: Model, observed: Tensor, theta: Tensor) -> ResidualDesign:
     """At a few draws theta (N, p)."""
     if isinstance(model, FamilyModel) and model.family.discrete:
         curves = model.arguments(theta.split(1, 1))[0].expand(len(theta), model.size)
@@ -42,7 +42,7 @@ def layout_of(model: Model, observed: Tensor, theta: Tensor) -> ResidualDesign:
     )
 
 
-def regression_layout(models: Sequence[CurveModel], curves: Tensor) -> ResidualDesign:
+def regression_design(models: Sequence[CurveModel], curves: Tensor) -> ResidualDesign:
     """For data sets of one size, with their curves (D, N, m) at a few draws."""
     designs = [model.design[:, 0] for model in models if model.design is not None]
     return ResidualDesign(torch.stack(designs) if designs else None, curves.median(1).values, _strata(models))

@@ -13,7 +13,7 @@ from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
 from deepfid.checks.influence import outlier_doubt, without_row
-from deepfid.checks.layout import layout_of, regression_layout
+from deepfid.checks.layout import regression_design, residual_design
 from deepfid.checks.missing_codes import written
 from deepfid.checks.residual_tests import Findings, findings
 from deepfid.checks.scores import JUDGED, residual_scores
@@ -53,7 +53,7 @@ def regression_misfits(
         models = [regression.models[datasets[place]] for place in places]
         judged = torch.stack([thetas[place][: JUDGED.items(size)] for place in places])
         scores, curves = regression.scores(judged, torch.tensor(datasets)[places])
-        each = findings(scores[..., :size], regression_layout(models, curves[..., :size]), thresholds)
+        each = findings(scores[..., :size], regression_design(models, curves[..., :size]), thresholds)
         for place, model, faults in zip(places, models, each, strict=True):
             doubts[place] = _doubt(model, model.data.shown, thetas[place], faults, thresholds)
     return doubts
@@ -62,7 +62,7 @@ def regression_misfits(
 def _findings(model: Model, observed: Tensor, theta: Tensor, thresholds: Thresholds) -> Findings | None:
     if (scores := residual_scores(model, observed, theta)) is None:
         return None
-    (faults,) = findings(scores[None], layout_of(model, observed, theta[: len(scores)]), thresholds)
+    (faults,) = findings(scores[None], residual_design(model, observed, theta[: len(scores)]), thresholds)
     if observed.ndim == 2:
         faults.shape += failure_counts(model, observed, theta, thresholds)
     return faults
@@ -88,7 +88,9 @@ def _only_an_outlier(model: Model, observed: Tensor, theta: Tensor, row: int | N
         faults = _findings(rest.model, rest.observed, rest.theta, VERDICT)
     elif (scores := residual_scores(model, observed, rest.theta)) is not None:
         kept = torch.arange(scores.shape[1]) != row
-        (faults,) = findings(scores[None, :, kept], layout_of(model, observed, theta).only(kept), VERDICT)
+        (faults,) = findings(
+            scores[None, :, kept], residual_design(model, observed, theta).only(kept), VERDICT
+        )
     else:
         return None
     if faults is None or faults.size or faults.shape or faults.pattern or faults.scatter:

@@ -74,7 +74,7 @@ def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | Non
     return _doubt(model.space.describe(solutions[odds.argmax()]), weight)
 
 
-def unvisited(rivals: list[dict[str, float]], samples: pd.DataFrame) -> list[Doubt]:
+def better_fit_doubts(rivals: list[dict[str, float]], samples: pd.DataFrame) -> list[Doubt]:
     """A doubt about the first of these better fits that lies beyond the draws."""
     for rival in rivals:
         if any(not samples[name].min() <= value <= samples[name].max() for name, value in rival.items()):
@@ -105,10 +105,10 @@ def _same_data(model: Model, others: Tensor, theta: Tensor) -> Tensor:
 def _starts(model: Model, best: Tensor, relabelled: Tensor, count: int) -> Tensor:
     shifts = torch.from_numpy(stream(0, "other starts").standard_normal((count, len(best))))
     widths = torch.linspace(*WIDTHS, count, dtype=torch.float64)[:, None]
-    scattered = model.space.scatter(best.expand_as(shifts), widths * shifts)
+    scattered = model.space.perturb(best.expand_as(shifts), widths * shifts)
     return torch.cat([relabelled[: count // 2], scattered[:: 2 if len(relabelled) >= count // 2 else 1]])
 
 
 def _log_masses(peaks: Peak) -> Tensor:
     """The log mass around each peak, by Laplace's approximation."""
-    return peaks.height + diagonal(peaks.root).abs().log().sum(1)
+    return peaks.log_density + diagonal(peaks.root).abs().log().sum(1)

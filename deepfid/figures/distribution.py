@@ -86,7 +86,7 @@ def frequency_plot(response: str, observed: np.ndarray, predicted: Band, width: 
     return figure
 
 
-def chance_plot(response: str, observed: np.ndarray, places: np.ndarray, chances: np.ndarray) -> Figure:
+def probability_plot(response: str, observed: np.ndarray, places: np.ndarray, chances: np.ndarray) -> Figure:
     """For too few counts to show frequencies: a stack of dots over the probabilities of a new count."""
     figure, (axes,) = style.new_figure(size=style.LARGE_PANEL)
     width = places[1] - places[0] if len(places) > 1 else 1

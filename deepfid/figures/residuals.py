@@ -14,7 +14,7 @@ _LEAST_VIEW = 2.5  # the axis reaches at least this far from 0, so that small re
 _CENSORED_COLOUR = style.PALETTE[3]
 
 
-def score_plot(
+def quantile_residual_plot(
     scores: np.ndarray,
     censored: np.ndarray,
     level: float,

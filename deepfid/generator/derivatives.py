@@ -39,7 +39,7 @@ def linearize(
     return function(theta), by_difference(function, theta, model.space, together=together)
 
 
-def noise_slopes(
+def noise_derivative(
     model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False
 ) -> tuple[Tensor, Tensor]:
     """x (N, m) and A: its diagonal (N, m) for a diagonal model, else all of it (N, m, n)."""
@@ -54,12 +54,12 @@ def noise_slopes(
 def linearize_both(
     model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """x, B and A, shaped as in `linearize` and `noise_slopes`."""
+    """x, B and A, shaped as in `linearize` and `noise_derivative`."""
     if model.traits.stepwise and model.traits.diagonal and not graph:
         return in_one_call(model, z, theta, with_noise=True)
     if model.traits.elementwise and model.traits.diagonal:
         return by_element(model.simulator, z, theta, with_noise=True, graph=graph)
-    return *linearize(model, z, theta, graph), noise_slopes(model, z, theta, graph)[1]
+    return *linearize(model, z, theta, graph), noise_derivative(model, z, theta, graph)[1]
 
 
 def at_each(
@@ -104,7 +104,7 @@ class Differenced(torch.autograd.Function):
         (grad_output,) = grad_outputs
         grad_z = grad_theta = None
         if ctx.needs_input_grad[1]:
-            jacobian = noise_slopes(ctx.model, z, theta)[1]
+            jacobian = noise_derivative(ctx.model, z, theta)[1]
             is_diagonal = jacobian.ndim == 2
             grad_z = jacobian * grad_output if is_diagonal else (grad_output[:, None] @ jacobian)[:, 0]
         if ctx.needs_input_grad[2]:

@@ -64,7 +64,7 @@ def by_column(
     return x if graph else x.detach(), torch.stack(columns, 1)
 
 
-def step_unit(theta: Tensor, space: Space) -> Tensor:
+def step_scale(theta: Tensor, space: Space) -> Tensor:
     """The size that a difference's step is relative to."""
     size = theta.abs().maximum(LEAST_SIZE * space.typical.to(theta))
     return size.minimum((space.upper - space.lower).to(theta))
@@ -145,7 +145,7 @@ def _stacked_differences(
 
 def _either_side(theta: Tensor, space: Space, step: float) -> tuple[Tensor, Tensor]:
     """The points a step above and below theta, but at most halfway to a bound."""
-    size = step_unit(theta, space)
+    size = step_scale(theta, space)
     above = (theta + step * size).minimum((theta + space.upper.to(theta)) / 2)
     return above, (theta - step * size).maximum((theta + space.lower.to(theta)) / 2)
 

@@ -31,7 +31,7 @@ def check_identifiable(
         return
     # A poor start can hide a parameter's effect, so look much further afield before refusing.
     shifts = torch.from_numpy(np.random.default_rng(1).normal(*FAR_SHIFT, theta.shape))
-    far = model.space.scatter(theta, shifts)
+    far = model.space.perturb(theta, shifts)
     _check_used(model, z, theta, far)
     if jacobian is None:
         return

@@ -233,7 +233,7 @@ class Model(GeneratingFunction):
         rng = np.random.default_rng(0)
         z = self.draw_noise(rng, count)
         shifts = torch.from_numpy(rng.normal(size=(count, len(self.names))))
-        theta = self.space.scatter(self.space.start, shifts * torch.linspace(0, 1, count)[:, None])
+        theta = self.space.perturb(self.space.start, shifts * torch.linspace(0, 1, count)[:, None])
         return z, self.draw(rng, theta) if self.own_noise else self(z, theta)
 
     def fingerprint(self) -> str:

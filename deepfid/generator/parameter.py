@@ -153,7 +153,7 @@ class Space(Bounds):
         pairs = zip(self.names, theta.tolist(), strict=True)
         return listed([f"{name} = {value:.6g}" for name, value in pairs])
 
-    def scatter(self, centre: Tensor, shifts: Tensor) -> Tensor:
+    def perturb(self, centre: Tensor, shifts: Tensor) -> Tensor:
         """Points around `centre`, inside the bounds; a shift of 1 moves a parameter by about its own size."""
         size = torch.where(centre == 0, self.typical, centre.abs())
         moved = centre + size * torch.where(centre == 0, shifts, centre.sign() * shifts.expm1())

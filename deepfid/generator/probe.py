@@ -23,7 +23,7 @@ from deepfid.generator.differentiate import (
     columns_together,
     gradient,
     in_one_call,
-    step_unit,
+    step_scale,
 )
 from deepfid.generator.function import GeneratingFunction, Traits
 from deepfid.generator.identifiable import check_identifiable
@@ -60,7 +60,7 @@ def probe(model: GeneratingFunction) -> Traits:
     if ignores_noise and (x != x[0]).any() and model.noise.continuous:
         _check_noise_matters(model, z, theta)
     nudge = NUDGE if model.simulator.rounding < DOUBLE_ROUNDING else SINGLE_NUDGE
-    nudged = model.space.scatter(theta, nudge * _normal(rng, theta))
+    nudged = model.space.perturb(theta, nudge * _normal(rng, theta))
     nearby = model.run(z + nudge * (z.roll(1, 0) - z), nudged)
     # A discrete output is unchanged by a tiny move. Constant outputs are ignored, unless all are constant.
     varies = (x != x[0]).any(0)
@@ -82,7 +82,7 @@ def _valid_points(model: GeneratingFunction, rng: np.random.Generator) -> tuple[
     candidates = itertools.chain([7], itertools.count(11, 2))
     count = next(candidate for candidate in candidates if candidate not in axes)
     start = space.start.expand(count, -1)
-    z, theta = model.noise.sample(rng, count), space.scatter(start, STYLE_WIDTH * _normal(rng, start))
+    z, theta = model.noise.sample(rng, count), space.perturb(start, STYLE_WIDTH * _normal(rng, start))
     model.simulator.learn_style(z, theta)
     if model.simulator.size * len(space.names) > limits.JACOBIAN_VALUES:
         raise InputError(
@@ -92,7 +92,7 @@ def _valid_points(model: GeneratingFunction, rng: np.random.Generator) -> tuple[
         )
     start = space.start.expand(POINTS.items(model.simulator.size * len(space.names)), -1)
     for width in WIDTHS:
-        z, theta = model.noise.sample(rng, len(start)), space.scatter(start, width * _normal(rng, start))
+        z, theta = model.noise.sample(rng, len(start)), space.perturb(start, width * _normal(rng, start))
         x = model.run(z, theta)
         valid = x.isfinite().all(1)
         if valid.sum() >= POINTS.least:
@@ -107,7 +107,7 @@ def _valid_points(model: GeneratingFunction, rng: np.random.Generator) -> tuple[
 def _check_noise_matters(model: GeneratingFunction, z: Tensor, theta: Tensor) -> None:
     """Rare events may hide the noise at a few points, so look at many before refusing."""
     rng, theta = np.random.default_rng(1), theta.repeat(REPEATS.items(z.numel()), 1)
-    theta = model.space.scatter(theta, _normal(rng, theta))
+    theta = model.space.perturb(theta, _normal(rng, theta))
     first, second = (model.run(model.noise.sample(rng, len(theta)), theta).nan_to_num() for _ in range(2))
     if torch.equal(first, second):
         raise ModelError(
@@ -123,7 +123,7 @@ def _gradients(
     function, together = model.at_noise(z), columns_together(theta, max(z.shape[1], x.shape[1]))
     differenced = partial(by_difference, function, theta, model.space, together=together)
     step = STEP if model.simulator.rounding < DOUBLE_ROUNDING else SINGLE_STEP
-    size = step_unit(theta, model.space)
+    size = step_scale(theta, model.space)
     tolerance = DIFFERENCE_ULPS * model.simulator.rounding * x.norm(dim=1, keepdim=True) / (step * size)
     differences = differenced(step)
     if model.simulator.differentiable:

@@ -18,7 +18,7 @@ from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
 from deepfid.families.censoring import is_ceiling, shown_at
-from deepfid.families.support import Support as Support
+from deepfid.families.support import Support
 from deepfid.models.columns import (
     checked_columns,
     floats,

@@ -48,7 +48,7 @@ class Bounds:
             )
         return value
 
-    def log_slopes(self, free: Tensor) -> Tensor:
+    def log_derivatives(self, free: Tensor) -> Tensor:
         """log d value / d free, for each coordinate."""
         logs = torch.zeros_like(free)
         if len(self._one_sided):
@@ -59,7 +59,7 @@ class Bounds:
         return logs
 
     def log_jacobian(self, free: Tensor) -> Tensor:
-        return self.log_slopes(free).sum(-1)
+        return self.log_derivatives(free).sum(-1)
 
     def _ends(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return self.lower[self._two_sided].to(like), self.upper[self._two_sided].to(like)

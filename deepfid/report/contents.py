@@ -15,7 +15,7 @@ from deepfid.base.limits import share
 from deepfid.base.version import __version__
 from deepfid.report.gathering import (
     about,
-    briefly,
+    condensed,
     group_doubts,
     labelled_doubts,
     labelled_failures,
@@ -151,7 +151,7 @@ class Contents:
     @cached_property
     def warnings(self) -> list[Doubt]:
         """The doubts, with those that many groups share counted and not repeated."""
-        return briefly(self.doubts)
+        return condensed(self.doubts)
 
     @cached_property
     def group_doubts(self) -> dict[str, list[Doubt]]:

@@ -81,7 +81,7 @@ def labelled_doubts(kind: str, raised: Mapping[str, Sequence[Doubt]]) -> list[Do
     return doubts
 
 
-def briefly(doubts: Sequence[Doubt]) -> list[Doubt]:
+def condensed(doubts: Sequence[Doubt]) -> list[Doubt]:
     """The same doubts as people read them: those of one code in many groups become one, with a count."""
     by_code: dict[str, list[tuple[str, Doubt]]] = {}
     for doubt in doubts:

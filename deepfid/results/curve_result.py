@@ -18,7 +18,7 @@ from deepfid.base.errors import InputError, naming_memory, suggest
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.seeds import stream
 from deepfid.calibration.quantities import Quantities
-from deepfid.checks.other_solution import unvisited
+from deepfid.checks.other_solution import better_fit_doubts
 from deepfid.checks.unmodelled import status_note, unmodelled
 from deepfid.models.columns import UNITS, Columns, as_frame, labels, numeric_columns, require
 from deepfid.models.curve import Curve
@@ -68,7 +68,7 @@ class CurveFit(Fit):
     def of(cls, fit: Fit, curve: Curve) -> "CurveFit":
         """The fit of `curve.model`, with the doubts that need its table."""
         warned = any(doubt.code == "other-solution" for doubt in fit.warnings)
-        rivals = [] if warned else unvisited(curve.rivals, fit.samples)
+        rivals = [] if warned else better_fit_doubts(curve.rivals, fit.samples)
         left_out = unmodelled(curve, torch.from_numpy(fit.theta), fit.warnings)
         unstated = curve.noise_spec.family.is_lifetime and curve.model.censoring is None
         notes = [*curve.notes, *(status_note(curve.data.spare) if unstated else [])]

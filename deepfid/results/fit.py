@@ -18,7 +18,7 @@ from deepfid.base.store import write_store
 from deepfid.base.text import one_line
 from deepfid.calibration.confidence import Calibrated
 from deepfid.calibration.quantities import Quantities
-from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts, still_matter
+from deepfid.checks.calibrated import LEVEL_CODES, remaining_doubts, shape_doubts
 from deepfid.checks.judge import check_fit
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.generator.model import Model
@@ -38,7 +38,15 @@ from deepfid.results.open_ends import OpenEnds, open_ends
 from deepfid.results.plots.shown import PLAIN_FIELDS, Shown
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import run_study
-from deepfid.results.summary import Drawn, Marginal, PValue, check_level, check_null, p_value, summarize
+from deepfid.results.summary import (
+    FiducialMarginal,
+    Marginal,
+    PValue,
+    check_level,
+    check_null,
+    p_value,
+    summarize,
+)
 from deepfid.solve.offload import large_batches_on
 
 KIND, FORMAT = "fit", 2
@@ -331,7 +339,7 @@ class Fit(Shown):
         values = self.samples[name].to_numpy()
         defined = values[~np.isnan(values)]
         effective = self.effective_draws * len(defined) / len(values)
-        return Drawn(defined, effective, self._open_ends.get(name, (None, None)))
+        return FiducialMarginal(defined, effective, self._open_ends.get(name, (None, None)))
 
     @cached_property
     def _open_ends(self) -> dict[str, OpenEnds]:
@@ -387,7 +395,7 @@ class Fit(Shown):
             doubts += [*new_doubts, *shape_doubts(curves, USUAL_LEVEL)]
         by_likelihood = "maximum_likelihood" in self.diagnostics
         kept = (
-            still_matter(self.warnings, curves, self.names)
+            remaining_doubts(self.warnings, curves, self.names)
             if by_likelihood or self.estimator
             else self.warnings
         )

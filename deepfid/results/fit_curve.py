@@ -20,7 +20,7 @@ from deepfid.models.formula.tree import names
 from deepfid.models.grouping import parse_terms
 from deepfid.models.responses import Recorded
 from deepfid.models.starts import Ranges, Start, Stated
-from deepfid.report.gathering import briefly
+from deepfid.report.gathering import condensed
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fitting.by_group import fit_groups
 from deepfid.results.fitting.curves import SamplingRequest, fit_formula
@@ -152,5 +152,5 @@ def fit_curve(
         result = raised(fit_tables([frame], [seed])[0])
     else:
         result = fit_groups(frame, by, fit_tables, seed, workers, draws)
-    announce(briefly(result.warnings))
+    announce(condensed(result.warnings))
     return result

@@ -18,7 +18,7 @@ from deepfid.models.derived import Quantity
 from deepfid.report import tables
 from deepfid.report.abridged import group_tables
 from deepfid.report.contents import Contents
-from deepfid.report.gathering import about, briefly, gathered_notes, labelled_doubts, labelled_failures
+from deepfid.report.gathering import about, condensed, gathered_notes, labelled_doubts, labelled_failures
 from deepfid.report.overview import MANY, WHOLE
 from deepfid.results.fit import Fit
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
@@ -71,7 +71,7 @@ class Groups(Mapping[str, Fit]):
         """The failures, then the doubts of every group's fit. Past 1,000 groups, each kind is counted."""
         raised = labelled_doubts("Group", {name: fit.warnings for name, fit in self.fits.items()})
         doubts = [*labelled_failures(self.failures), *raised]
-        return doubts if len(self) <= WHOLE else briefly(doubts)
+        return doubts if len(self) <= WHOLE else condensed(doubts)
 
     def warning_table(self, level: float = 0.9) -> pd.DataFrame:
         """`group`, `code`, `message` and `remedy`, in a row for each failure or warning of each group.
@@ -139,7 +139,7 @@ class Groups(Mapping[str, Fit]):
         with silenced():
             checks = {group: fit.check_coverage(datasets, level, **options) for group, fit in fits.items()}
         doubts = [about("Group", name, doubt) for name, check in checks.items() for doubt in check.warnings]
-        announce(briefly(doubts))
+        announce(condensed(doubts))
         return checks
 
     def report(
@@ -179,4 +179,4 @@ class Groups(Mapping[str, Fit]):
             group: [doubt for doubt in doubts.get(group, ()) if doubt not in fit.warnings]
             for group, fit in self.fits.items()
         }
-        announce(briefly(labelled_doubts("Group", new)))
+        announce(condensed(labelled_doubts("Group", new)))

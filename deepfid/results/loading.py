@@ -21,7 +21,7 @@ from deepfid.generator.model import Model
 from deepfid.models import starts
 from deepfid.models.column_model import ColumnModel
 from deepfid.models.curve import Curve
-from deepfid.report.gathering import briefly
+from deepfid.report.gathering import condensed
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import FORMAT, KIND, PLAIN_FIELDS, Fit
 from deepfid.results.groups import STORED, Groups
@@ -53,7 +53,7 @@ def load(path: str | Path, model: Model | None = None) -> Fit | Groups:
         ) from error
     if model is not None and isinstance(fit, Fit):
         _check_model(path, fit, model.recorded(fit.require_model().censoring))
-    announce(briefly(fit.warnings))
+    announce(condensed(fit.warnings))
     return fit
 
 

@@ -26,7 +26,7 @@ _FEWEST_BEYOND = 4
 
 
 @dataclass(frozen=True)
-class Drawn:
+class FiducialMarginal:
     """One quantity's draws that are not NaN, and their effective number, with `Calibrated`'s interface."""
 
     values: np.ndarray
@@ -58,7 +58,7 @@ class Drawn:
         return below if least is None else max(below, 0.5), above if most is None else max(above, 0.5)
 
 
-Marginal = Drawn | Calibrated
+Marginal = FiducialMarginal | Calibrated
 
 
 def summarize(
@@ -84,7 +84,9 @@ def summarize(
             lower, upper = marginal.interval(level)
         if isinstance(marginal, Calibrated):
             median = marginal.median
-        rows.append((method, name, float(level), mean, median, lower, upper, (marginal or Drawn).kind))
+        rows.append(
+            (method, name, float(level), mean, median, lower, upper, (marginal or FiducialMarginal).kind)
+        )
     return rows
 
 

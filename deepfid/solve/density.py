@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
-from deepfid.generator.derivatives import linearize, linearize_both, noise_slopes
+from deepfid.generator.derivatives import linearize, linearize_both, noise_derivative
 from deepfid.generator.model import Model
 from deepfid.numerics.linalg import log_or_nothing, log_volume, solve_square, total
 from deepfid.solve.noise_solver import is_linear, solve_each, solve_noise
@@ -28,8 +28,8 @@ class Terms(NamedTuple):
     """The factors of the density. Each field has a row for each theta."""
 
     z: Tensor
-    slopes: Tensor  # B = df/dtheta
-    noise_slopes: Tensor  # A = df/dz, or its diagonal
+    jacobian: Tensor  # B = df/dtheta
+    noise_derivative: Tensor  # A = df/dz, or its diagonal
     log_noise: Tensor  # log rho of each noise value
     log_stretch: Tensor  # log |det A|
 
@@ -39,7 +39,7 @@ class Terms(NamedTuple):
 
     @property
     def log_density(self) -> Tensor:
-        return log_or_nothing(total(self.log_noise) + (log_volume(self.slopes) - self.log_stretch))
+        return log_or_nothing(total(self.log_noise) + (log_volume(self.jacobian) - self.log_stretch))
 
 
 def log_density(model: Model, observed: Tensor, theta: Tensor, differentiable: bool = False) -> Tensor:
@@ -99,5 +99,5 @@ def divide(dx_dz: Tensor, columns: Tensor) -> Tensor:
 
 def _differentiable_root(model: Model, x: Tensor, theta: Tensor, z: Tensor) -> Tensor:
     """z with its derivative in theta, which one Newton step from the solution supplies."""
-    dx_dz = noise_slopes(model, z, theta.detach())[1]
+    dx_dz = noise_derivative(model, z, theta.detach())[1]
     return z - divide(dx_dz, (model(z, theta) - x)[:, None])[:, 0]

@@ -169,4 +169,4 @@ def _each_at(model: Model, z: Tensor, target: Tensor) -> Tensor:
 def _scattered(model: Model) -> Tensor:
     shifts = torch.from_numpy(stream(0, "linear points").standard_normal((TRIED, len(model.names))))
     widths = torch.linspace(*WIDTHS, TRIED, dtype=torch.float64)[:, None]
-    return model.space.scatter(model.space.start.expand_as(shifts), widths * shifts)
+    return model.space.perturb(model.space.start.expand_as(shifts), widths * shifts)

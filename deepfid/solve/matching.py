@@ -62,7 +62,7 @@ def match_simulations(model: Model, x: Tensor, rng: np.random.Generator) -> tupl
         root = root / excess.clamp_min(1)[:, None]
         # A log scale stretches without end towards its bound, and a weakly determined parameter would drift
         # there. A step up the log Jacobian holds it back.
-        gradient = (space.log_slopes(centre + 0.5) - space.log_slopes(centre - 0.5)).nan_to_num(0)
+        gradient = (space.log_derivatives(centre + 0.5) - space.log_derivatives(centre - 0.5)).nan_to_num(0)
         centre = centre + JACOBIAN_STEP * root @ (root.T @ gradient)
         steady = ((root.norm(dim=1) / before).log().abs() < STEADY).all() and not travelling
         settled, simulated = settled + 1 if steady else 0, True

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
-from deepfid.generator.derivatives import linearize, noise_slopes
+from deepfid.generator.derivatives import linearize, noise_derivative
 from deepfid.generator.model import Model
 from deepfid.generator.parameter import Space
 from deepfid.numerics.ranks import rank_scores
@@ -109,7 +109,7 @@ def _restart(model: Model, residuals: Residuals, row: Tensor, start: Tensor, fir
     """A fit that never settles may have begun orders of magnitude off, in some parameters or in all."""
     rng, count = stream(0, "restart"), RESTARTS.items(model.size * len(start))
     shifts = torch.from_numpy(rng.normal(0, 1, (count, len(start))) + rng.normal(0, COMMON_SHIFT, (count, 1)))
-    starts = model.space.scatter(start.expand_as(shifts), shifts)
+    starts = model.space.perturb(start.expand_as(shifts), shifts)
     again = _descend(lambda at, rows: residuals(at, row.expand_as(rows)), starts, model.space, RESTART_STEPS)
     best = again.cost.argmin()
     improved = again.cost[best] < CLEARLY_BETTER * first_fit.cost[row]
@@ -127,6 +127,6 @@ def _weights(model: Model, median: Tensor, theta: Tensor) -> Tensor | None:
     """One over each observation's noise scale, or None if they are all alike."""
     if not model.traits.diagonal:
         return None
-    scales = noise_slopes(model, median, theta)[1].abs() * model.noise.spread
+    scales = noise_derivative(model, median, theta)[1].abs() * model.noise.spread
     weights = (scales.median(1, keepdim=True).values / scales).nan_to_num(1, 1, 1)
     return None if ((weights - 1).abs() < EQUAL_WEIGHTS).all() else weights

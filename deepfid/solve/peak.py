@@ -33,7 +33,7 @@ class Peak(NamedTuple):
 
     centre: Tensor  # (D, p)
     root: Tensor  # (D, p, p): centre + root @ u has about the density's spread when u is standard normal
-    height: Tensor  # (D,) the log density there; minus infinity if no theta was found that can give the data
+    log_density: Tensor  # (D,); minus infinity if no theta was found that can give the data
     least_squares: Tensor  # (D, p) in the parameters' own units, NaN for those that it leaves open
 
     def only(self, rows: Tensor) -> "Peak":
@@ -64,14 +64,14 @@ def free_log_density(model: Model, x: Tensor, free: Tensor) -> Tensor:
     return log_or_nothing(logs).reshape(datasets, count)
 
 
-def score_slopes(model: Model, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+def score_jacobian(model: Model, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
     """The Jacobian G (D, p, m) of the noise's normal scores in theta, up to sign, and dscore/dz."""
     at, noise = terms(model, x, theta), model.noise
     weights = (1 / noise.spread).expand_as(x)
     if noise.independent:
         exact = (at.log_noise + noise.to_normal(at.z) ** 2 / 2).exp() * math.sqrt(2 * math.pi)
         weights = exact.minimum(STEEPEST_SCORE * weights).where(exact > 0, weights)
-    return (divide(at.noise_slopes, at.slopes) * weights[:, None]).nan_to_num(0, 0, 0), weights
+    return (divide(at.noise_derivative, at.jacobian) * weights[:, None]).nan_to_num(0, 0, 0), weights
 
 
 def _find(model: Model, x: Tensor, start: Tensor, steps: int, relabel: bool) -> Peak:
@@ -119,7 +119,7 @@ def _off_bounds(model: Model, x: Tensor, theta: Tensor) -> Tensor:
     space = model.space
     if not space.bounded:
         return theta.clone()
-    room = (OFF_BOUND / score_slopes(model, x, theta)[0].norm(dim=2)).nan_to_num(0, 0, 0)
+    room = (OFF_BOUND / score_jacobian(model, x, theta)[0].norm(dim=2)).nan_to_num(0, 0, 0)
     room = room.minimum(OFF_BOUND * space.typical)
     return theta.clamp(space.lower + room, space.upper - room)
 
@@ -127,7 +127,9 @@ def _off_bounds(model: Model, x: Tensor, theta: Tensor) -> Tensor:
 def width_at(model: Model, x: Tensor, centre: Tensor) -> Tensor:
     """An upper-triangular root (D, p, p) of the inverse Fisher information, in free coordinates."""
     space = model.space
-    jacobian = score_slopes(model, x, space.from_free(centre))[0] * space.log_slopes(centre).exp()[..., None]
+    jacobian = (
+        score_jacobian(model, x, space.from_free(centre))[0] * space.log_derivatives(centre).exp()[..., None]
+    )
     vague = torch.where(space.has_bound, VAGUE_BOUNDED, VAGUE / (centre.abs() + space.typical))
     upper = triangle(torch.cat([jacobian, vague.diag_embed()], 2))
     upper = upper * diagonal(upper).sign()[..., None]

@@ -26,7 +26,7 @@ def pilot(model: Model, observed: Tensor, rng: np.random.Generator) -> Pilot:
     # If only the user says that the data are exchangeable, they are sorted, and the density does not apply.
     if has_density(model) and not (model.exchangeable and not model.traits.exchangeable):
         peak = find_peak(model, observed)
-        centre, root, missing = peak.centre, peak.root, ~peak.height.isfinite()
+        centre, root, missing = peak.centre, peak.root, ~peak.log_density.isfinite()
     spread = torch.zeros_like(centre) if root is None else root.norm(dim=2)
     for row in missing.nonzero()[:, 0].tolist():
         centre[row], spread[row] = match_simulations(model, observed[row], rng)

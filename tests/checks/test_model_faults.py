@@ -11,7 +11,7 @@ from torch.distributions import Cauchy, Normal
 
 import deepfid
 from deepfid import Doubt, InputError, Model, ModelError, Parameter, SamplingError
-from deepfid.checks.calibrated import still_matter
+from deepfid.checks.calibrated import remaining_doubts
 from deepfid.checks.draw_shape import ALSO
 from deepfid.models import builtin
 
@@ -279,4 +279,4 @@ def test_a_shape_that_thins_out_well_before_zero_is_not_at_its_bound():
 def test_a_doubt_about_many_parameters_outlasts_the_calibration_of_its_first():
     names = list("abcdefghi")
     doubt = Doubt("heavy-tail", f"a has a heavy tail. {ALSO} b, c and others.", "Quote the median.")
-    assert still_matter([doubt], ["a"], names) == [doubt] and not still_matter([doubt], names, names)
+    assert remaining_doubts([doubt], ["a"], names) == [doubt] and not remaining_doubts([doubt], names, names)

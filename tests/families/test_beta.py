@@ -33,7 +33,7 @@ def test_closed_derivatives_are_those_of_differences(precision, monkeypatch):
     data, arguments = BETA.generate(z, *values).clamp(max=1 - 1e-9), BETA.link(*values)
     closed = BETA.derivatives(data, *arguments)
     monkeypatch.setattr(BETA, "derivatives", lambda *_: None)
-    differenced = rows.row_slopes(BETA, data, arguments, [0, 1], pairs=True)
+    differenced = rows.row_derivatives(BETA, data, arguments, [0, 1], pairs=True)
     torch.testing.assert_close(
         torch.stack(closed.first), torch.stack(differenced.first), rtol=1e-4, atol=1e-3
     )

@@ -69,9 +69,9 @@ def test_closed_derivatives_are_those_of_differences(name, monkeypatch):
     data = torch.tensor([[0.0, 3.0, 9.0]] if family.discrete else [cells], dtype=torch.float64)
     arguments, moving = family.link(*tensors(values, 1, 1)), [0] if family.discrete else [0, 1]
     assert family.derivatives(data, *arguments) is not None
-    closed = rows.row_slopes(family, data, arguments, moving, pairs=True)
+    closed = rows.row_derivatives(family, data, arguments, moving, pairs=True)
     monkeypatch.setattr(family, "derivatives", lambda *_: None)
-    differenced = rows.row_slopes(family, data, arguments, moving, pairs=True)
+    differenced = rows.row_derivatives(family, data, arguments, moving, pairs=True)
     for ours, theirs in zip(
         [*closed.first, *closed.second], [*differenced.first, *differenced.second], strict=True
     ):

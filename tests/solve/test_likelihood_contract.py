@@ -203,7 +203,7 @@ def test_paired_noise_gives_the_density_of_its_sum():
     model = Model(two_errors, Normal(0.0, 1.0).expand([40]), {"mu": 1.0, "sigma": Parameter(1.0, lower=0)})
     theta = torch.tensor([[1.0, 1.0], [0.6, 1.5]], dtype=torch.float64)
     data = model.draw(stream(0, "paired"), theta[:1])
-    paired = PairedNoise.found(model, theta, stream(0, "structure"))
+    paired = PairedNoise.detect(model, theta, stream(0, "structure"))
     logs = paired.row_logs(data, torch.zeros(2, dtype=torch.long), theta, 16)
     expected = stats.norm(theta[:, :1], np.hypot(theta[:, 1:].numpy(), 0.7)).logpdf(data)
     np.testing.assert_allclose(logs.diff(dim=0), np.diff(expected, axis=0), atol=1e-3)

@@ -72,7 +72,7 @@ def _sample_one(
     # An estimate on a bound is infinitely far away in free coordinates.
     margin = spread.minimum(space.upper - space.lower) / NARROWING
     middle = space.to_free(centre.clamp(space.lower + margin, space.upper - margin))
-    scale = (spread / space.log_slopes(middle).exp())[None, None]
+    scale = (spread / space.log_derivatives(middle).exp())[None, None]
     points = max(LEAST_POINTS, POINTS_PER_PARAMETER * len(middle))
     near = _scattered(target, middle, Metric.diagonal(scale / NARROWING), points, rng)
     metric = _whitening(target, near, scale)

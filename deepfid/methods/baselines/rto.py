@@ -23,7 +23,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError, suggest
-from deepfid.generator.derivatives import linearize, noise_slopes
+from deepfid.generator.derivatives import linearize, noise_derivative
 from deepfid.generator.model import Model
 from deepfid.methods.chains import Traces, chain_count, run_chains
 from deepfid.methods.sampler import Draws
@@ -72,8 +72,8 @@ def known_scale(model: Model) -> Tensor:
     if traits.gradients and traits.affine and noise.independent and noise.continuous:
         normal = all(noise.at_score(s).allclose(noise.median + s * noise.spread) for s in TEST_SCORES)
         shifts = np.random.default_rng(0).normal(0, TEST_WIDTH, (TEST_POINTS, len(model.names)))
-        theta = model.space.scatter(model.space.start, torch.from_numpy(shifts))
-        derivatives = noise_slopes(model, noise.median.expand(len(theta), -1), theta)[1].detach()
+        theta = model.space.perturb(model.space.start, torch.from_numpy(shifts))
+        derivatives = noise_derivative(model, noise.median.expand(len(theta), -1), theta)[1].detach()
         derivatives = derivatives[derivatives.isfinite().all(-1)]
         known = len(derivatives) > 1 and derivatives.allclose(derivatives[:1], rtol=SAME_SCALE, atol=0)
         if normal and known and derivatives.all():

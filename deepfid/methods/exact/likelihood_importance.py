@@ -186,7 +186,7 @@ def _target_and_stages(
 def _information_diagonal(likelihood: FiducialLikelihood, x: Tensor, free: Tensor) -> Tensor:
     """(D, S, p): the diagonal of the information in free coordinates, at the points (D, S, p)."""
     space, points = likelihood.model.space, free.flatten(0, 1)
-    theta, stretch = space.from_free(points), space.log_slopes(points).exp()
+    theta, stretch = space.from_free(points), space.log_derivatives(points).exp()
     typical_size = stretch.where(space.has_bound, theta.abs().maximum(space.typical))
     standard_error = typical_size / math.sqrt(x.shape[1])
     expansion = likelihood.expand(x.repeat_interleave(free.shape[1], 0), theta, standard_error)
@@ -196,7 +196,7 @@ def _information_diagonal(likelihood: FiducialLikelihood, x: Tensor, free: Tenso
 def _root_at(likelihood: FiducialLikelihood, x: Tensor, centre: Tensor) -> Tensor:
     """A root (D, p, p) of the inverse information, in free coordinates."""
     model, space = likelihood.model, likelihood.model.space
-    theta, stretch = space.from_free(centre), space.log_slopes(centre).exp()
+    theta, stretch = space.from_free(centre), space.log_derivatives(centre).exp()
     expansion = likelihood.expand(x, theta, theta.abs().maximum(space.typical) / math.sqrt(model.size))
     information = expansion.information.nan_to_num(0, 0, 0) * stretch[:, None] * stretch[:, :, None]
     vague = torch.where(space.has_bound, VAGUE_BOUNDED, VAGUE / (centre.abs() + space.typical))
@@ -266,7 +266,7 @@ def _possible_start(likelihood: FiducialLikelihood, x: Tensor, rng: np.random.Ge
             break
         shifts = torch.from_numpy(rng.normal(0, 1 + turn / 2, (len(rows), CANDIDATES, start.shape[1])))
         shifts[:, 0] = 0
-        points = space.scatter(start[rows, None].expand_as(shifts), shifts)
+        points = space.perturb(start[rows, None].expand_as(shifts), shifts)
         best = _in_batches(likelihood, x[rows], space.to_free(points), floored_log_likelihood).argmax(1)
         start[rows] = points[torch.arange(len(rows)), best]
     return start

@@ -60,9 +60,9 @@ class _Probit(Space):
     def from_free(self, free: Tensor) -> Tensor:
         return super().from_free((log_ndtr(free) - log_ndtr(-free)).where(self.boxed, free))
 
-    def log_slopes(self, free: Tensor) -> Tensor:
+    def log_derivatives(self, free: Tensor) -> Tensor:
         probit = (self.upper - self.lower).log() + NORMAL.log_density(free)
-        return probit.where(self.boxed, super().log_slopes(free))
+        return probit.where(self.boxed, super().log_derivatives(free))
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> dict[int, Draws]:
@@ -71,7 +71,7 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
         return {}
     space, outcomes = model.space, dict[int, Draws]()
     shifts = torch.from_numpy(rng.normal(0, SCATTER, (PROBES, len(model.names))))
-    if (paired := PairedNoise.found(model, space.scatter(space.start, shifts), rng)) is None:
+    if (paired := PairedNoise.detect(model, space.perturb(space.start, shifts), rng)) is None:
         return {}
     paired = replace(paired, model=copy.copy(model))
     paired.model.space = _Probit(space)
@@ -101,7 +101,7 @@ def _draw(
     if not len(rows):
         return {}
     quiet_peak = peak.only(rows)
-    quiet_peak = quiet_peak._replace(height=density(x[rows], quiet_peak.centre[:, None])[:, 0])
+    quiet_peak = quiet_peak._replace(log_density=density(x[rows], quiet_peak.centre[:, None])[:, 0])
     target = Target.mixed(model, density, x[rows], quiet_peak, _growth(model, quiet_peak.centre))
     single, mixture = STRAIGHT_STAGES
     stages = (
@@ -157,7 +157,7 @@ def _peak(paired: PairedNoise, x: Tensor, first: Pilot) -> Peak:
     space, (theta, spread) = paired.model.space, first
     centre = space.to_free(theta)
     largest_error = torch.where(space.has_bound, 1, math.inf)
-    pilot_error = (spread / space.log_slopes(centre).exp()).clamp_max(largest_error)
+    pilot_error = (spread / space.log_derivatives(centre).exp()).clamp_max(largest_error)
     root, rows = pilot_error.diag_embed(), torch.arange(len(x))
 
     def evaluate(free: Tensor) -> tuple[Tensor, Tensor]:

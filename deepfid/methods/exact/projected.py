@@ -60,7 +60,9 @@ class Projected:
             searched = searched.clamp(space.lower + room, space.upper - room)
         centre = space.to_free(searched)
         vague = (VAGUE_BOUNDED * space.has_bound.double()).diag_embed().expand(len(indices), -1, -1)
-        upper = orthonormal(torch.cat([jacobian * space.log_slopes(centre).exp()[..., None], vague], 2))[1]
+        upper = orthonormal(torch.cat([jacobian * space.log_derivatives(centre).exp()[..., None], vague], 2))[
+            1
+        ]
         root = torch.linalg.solve_triangular(upper, torch.eye(centre.shape[1], dtype=upper.dtype), upper=True)
         peak = Peak(centre, root, torch.zeros_like(noise), estimates)
 
@@ -156,7 +158,7 @@ class Projected:
         if not searched.shape[2]:  # The volume is then the same for every draw.
             return logs.expand_as(cosines), cosines, solved, sigma
         shape = *searched.shape[:2], residuals.shape[-1]
-        columns = projection.searched_slopes(point, solved, shape)
+        columns = projection.searched_jacobian(point, solved, shape)
         if regression.scale is not None:
             columns = torch.cat([columns, residuals[..., None, :]], -2)
         if regression.spreads is not None:
@@ -187,7 +189,7 @@ class ResidualLinearizer:
         axes, origin = (part[0] if len(part) == 1 else part[datasets] for part in (self.axes, self.origin))
         jacobian = jacobian @ axes.mT
         if space.bounded:
-            jacobian = jacobian * space.log_slopes(free).exp()[..., None]
+            jacobian = jacobian * space.log_derivatives(free).exp()[..., None]
         return along(axes, residuals - origin), jacobian
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.generator.derivatives import linearize, noise_slopes
+from deepfid.generator.derivatives import linearize, noise_derivative
 from deepfid.generator.model import Model
 from deepfid.solve.peak import Peak
 
@@ -16,13 +16,13 @@ ADDED_ULPS = 100  # the added noise, in rounding errors: enough for the solved n
 def noise_level(model: Model, x: Tensor, peak: Peak) -> Tensor:
     """(D,): the size of the noise at the peak, in units of the data's rounding error."""
     fitted = model.space.from_free(peak.centre)
-    centre, noise_jacobian = noise_slopes(model, model.noise.median.expand_as(x), fitted)
+    centre, noise_jacobian = noise_derivative(model, model.noise.median.expand_as(x), fitted)
     sizes = (noise_jacobian * model.noise.spread).abs()
     sizes = sizes if sizes.ndim == 2 else sizes.norm(dim=2)
     # With exact data the search may leave the scale at its start, so the residuals bound the size too.
     if model.size > len(model.names):
         largest = (x - centre).abs().amax(1, keepdim=True)
-        sizes = sizes.minimum(largest.where(~peak.height.isfinite()[:, None], math.inf))
+        sizes = sizes.minimum(largest.where(~peak.log_density.isfinite()[:, None], math.inf))
     return (sizes / (model.simulator.rounding * x.abs())).nan_to_num(0, math.inf).median(1).values
 
 

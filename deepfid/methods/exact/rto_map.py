@@ -15,7 +15,7 @@ from deepfid.methods.exact.sampled import Sampled
 from deepfid.numerics.linalg import diagonal, dot
 from deepfid.solve.density import chunk_rows, divide, terms
 from deepfid.solve.noise_solver import solve_noise
-from deepfid.solve.peak import Peak, score_slopes
+from deepfid.solve.peak import Peak, score_jacobian
 
 STEPS = 40  # of Newton's method; a point that needs more is left to the straight proposal
 PRECISION = 1e-4  # in standard deviations: too little to change a weight
@@ -31,7 +31,7 @@ class NoiseLinearizer:
     def __init__(self, model: Model, x: Tensor, peak: Peak) -> None:
         self.model, self.x, self.rows = model, x, CHUNKS * chunk_rows(model)
         theta = model.space.from_free(peak.centre)
-        jacobian, weights = score_slopes(model, x, theta)
+        jacobian, weights = score_jacobian(model, x, theta)
         self.axes = (torch.linalg.qr(jacobian.mT).Q.mT * weights[:, None]).mT
         self.origin = solve_noise(model, x, theta)
 
@@ -45,7 +45,7 @@ class NoiseLinearizer:
             z, jacobian, noise_jacobian, *_ = terms(self.model, x, theta)
         axes = self.axes[0] if len(self.axes) == 1 else self.axes.index_select(0, datasets)
         image = ((z - self.origin.index_select(0, datasets))[:, None] @ axes)[:, 0]
-        free_derivative = self.model.space.log_slopes(free).exp()
+        free_derivative = self.model.space.log_derivatives(free).exp()
         return image, divide(noise_jacobian, jacobian) @ axes * -free_derivative[..., None]
 
 

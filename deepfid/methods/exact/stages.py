@@ -114,7 +114,7 @@ def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Ge
         # Data that fit exactly have no density. Noise of the size of their rounding gives an honest width.
         x = x + rounding_noise(model, x, peak, rng) * (noise_ulps < EXACT_LEVEL)[:, None]
         peak = find_peak(model, x)
-    rows = (peak.height.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
+    rows = (peak.log_density.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
     weighted = {}
     if len(rows):
         weighted = in_stages(Target.of(model, x[rows], peak.only(rows)), STAGES, settings, rng)

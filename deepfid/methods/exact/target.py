@@ -65,7 +65,7 @@ class Target:
 
     @property
     def freedom(self) -> Tensor:
-        return torch.full_like(self.peak.height, self.model.size - len(self.model.names))
+        return torch.full_like(self.peak.log_density, self.model.size - len(self.model.names))
 
     def only(self, rows: Tensor) -> "Target":
         shape = (self.stretched[rows], self.funnel[rows], self.mirrored[rows])
@@ -90,7 +90,7 @@ class Target:
     def log_density_at(self, points: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
         free = self.free(points)
         log_density = self.density(self.x, free) + self.log_stretch(free)
-        log_density = log_density - self.peak.height[:, None]
+        log_density = log_density - self.peak.log_density[:, None]
         return unmirrored(log_density, free, self.mirrored), self.model.space.from_free(free)
 
     def _stretch(self, shifts: Tensor, power: int) -> Tensor:

@@ -15,12 +15,12 @@ from deepfid.figures.bands import Band
 from deepfid.figures.distribution import (
     Cumulative,
     FittedSample,
-    chance_plot,
     cumulative_plot,
     frequency_plot,
+    probability_plot,
 )
 from deepfid.figures.predictive import predictive_plot
-from deepfid.figures.residuals import score_plot
+from deepfid.figures.residuals import quantile_residual_plot
 from deepfid.generator.model import Model
 from deepfid.models.column_model import ColumnModel
 from deepfid.results import bands
@@ -97,7 +97,7 @@ class ColumnPlots:
                 raise InputError("The noise of this model does not follow from its data.", "Use plot().")
             scores = drawn_scores[0].numpy()
         along = None if self.alike else ("observation", np.arange(1.0, len(scores) + 1), False)
-        return score_plot(scores, np.isinf(self.ends).any(1), self.level, along)
+        return quantile_residual_plot(scores, np.isinf(self.ends).any(1), self.level, along)
 
     def for_report(self) -> dict[str, Figure]:
         """With the residuals, unless the picture of the fit is itself a quantile plot."""
@@ -139,6 +139,6 @@ class ColumnPlots:
         places = edges[:-1] + width / 2
         frequencies = np.array([np.histogram(row, edges)[0] for row in simulated])
         if len(counts) < FEWEST_COUNTS:
-            return chance_plot(self.name, counts, places, frequencies.mean(0) / len(counts))
+            return probability_plot(self.name, counts, places, frequencies.mean(0) / len(counts))
         band = distributions.band_of(frequencies, places, self.level)._replace(median=frequencies.mean(0))
         return frequency_plot(self.name, np.histogram(counts, edges)[0], band, width, self.level)

@@ -20,7 +20,7 @@ from deepfid.families.support import Support
 from deepfid.figures import style
 from deepfid.figures.bands import Band, Scene, Series, band_plot
 from deepfid.figures.distribution import Cumulative, FittedSample, cumulative_plot
-from deepfid.figures.residuals import score_plot
+from deepfid.figures.residuals import quantile_residual_plot
 from deepfid.models.columns import UNITS, labels
 from deepfid.models.curve import Curve
 from deepfid.results import bands
@@ -91,7 +91,7 @@ class CurvePlots:
             along = self._with_unit(self.along[0]), across, _is_dose(across)
         elif np.ptp(self.fitted) > 0:
             along = f"fitted {self.curve.response}", self.fitted, _is_dose(self.fitted)
-        return score_plot(self.scores(), np.isinf(self.ends).any(1), self.level, along)
+        return quantile_residual_plot(self.scores(), np.isinf(self.ends).any(1), self.level, along)
 
     def for_report(self) -> dict[str, Figure]:
         """With the survival curves, if the rows are lifetimes in a few groups of like rows."""

@@ -126,7 +126,7 @@ class BlockCache:
         shared = [__version__, _KEY_FORMAT, torch.__version__, job.model.fingerprint(), job.seed]
         if job.derived:  # A function cannot be hashed, so its values near the truths stand for it.
             shifts = torch.from_numpy(stream(0, "derived").normal(0, 0.3, (_PROBES, *job.truths.shape)))
-            theta = job.model.space.scatter(job.truths.expand_as(shifts), shifts).flatten(0, 1)
+            theta = job.model.space.perturb(job.truths.expand_as(shifts), shifts).flatten(0, 1)
             shared += [job.quantities.table(theta)]
         if len(job.wanted) < len(job.quantities.names):
             shared += [job.wanted]

@@ -18,7 +18,7 @@ from deepfid.calibration.at_truth import confidence_at
 from deepfid.calibration.bootstrap import calibrate
 from deepfid.calibration.choice import Choice, choose
 from deepfid.calibration.quantities import Quantities
-from deepfid.checks.calibrated import refit_doubts, still_matter, uncalibrated
+from deepfid.checks.calibrated import refit_doubts, remaining_doubts, uncalibrated
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.methods.sampler import Draws
 from deepfid.results.calibrating import calibrate_learned
@@ -152,5 +152,5 @@ def _with_doubts(outcome: Draws, names: list[str], trials: _Trials, row: int) ->
     kept = outcome.doubts
     if "maximum_likelihood" in outcome.diagnostics:
         calibrated = [names[i] for i in np.flatnonzero(~np.isnan(trials.confidence[row]))]
-        kept = still_matter(kept, calibrated, names)
+        kept = remaining_doubts(kept, calibrated, names)
     return replace(outcome, doubts=[*kept, *doubts])

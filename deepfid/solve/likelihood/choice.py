@@ -62,10 +62,10 @@ def _probe_points(model: Model, shifts: Tensor) -> Tensor:
     """Points around the start, moved closer to it wherever a series explodes and so hides its structure."""
     space = model.space
     if isinstance(model, FamilyModel) or model.noise.size <= model.size:
-        return space.scatter(space.start, shifts)
+        return space.perturb(space.start, shifts)
     z = model.noise.sample(stream(0, "tame"))
     for _ in range(MOST_HALVINGS):
-        theta = space.scatter(space.start, shifts)
+        theta = space.perturb(space.start, shifts)
         sizes = model(z, torch.cat([space.start[None], theta])).abs().amax(1)
         exploded = ~(sizes[1:] <= EXPLOSIVE * sizes[0])
         if not exploded.any():
@@ -104,7 +104,7 @@ def _normal_latent_likelihood(
         return None
     if model.censoring is None and (recursion := Recursion.detect(model, pattern, split, theta)):
         return HiddenState(recursion)
-    effects = Effects.found(model, pattern, split) if split.affine else None
+    effects = Effects.detect(model, pattern, split) if split.affine else None
     return LatentEffects(model, effects, theta) if effects and effects.places.numel() <= DENSEST else None
 
 

@@ -38,7 +38,7 @@ class Effects:
         )
 
     @classmethod
-    def found(cls, model: Model, pattern: Tensor, split: Split) -> "Effects":
+    def detect(cls, model: Model, pattern: Tensor, split: Split) -> "Effects":
         """For a simulator whose noise is all normal, and each row a line in a noise value of its own."""
         size, order = len(split.latent), torch.cat([split.latent, split.solvable]).argsort()
         colours, (rows, effects) = (

@@ -42,7 +42,7 @@ class GroupIntegrals:
         rule = adaptive_rule(log_integrand, centre, log_peak, curvature)
         u = self._flat(rule.nodes)
         arguments = self.effects.arguments(u, theta)
-        at_nodes = rows.row_slopes(family, *_paired(data, arguments, len(u)), self.moving, pairs=False)
+        at_nodes = rows.row_derivatives(family, *_paired(data, arguments, len(u)), self.moving, pairs=False)
         terms = log_or_nothing(self._log_joint(at_nodes.log, rule.nodes) + rule.log_weights)
         integrals = terms.logsumexp(0)
         shares = (terms - integrals).exp().index_select(2, self.group_of_row)

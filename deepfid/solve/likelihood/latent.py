@@ -17,7 +17,7 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
-from deepfid.generator.differentiate import step_unit
+from deepfid.generator.differentiate import step_scale
 from deepfid.generator.model import Model
 from deepfid.numerics import quadrature
 from deepfid.numerics.linalg import (
@@ -162,7 +162,7 @@ class LatentEffects(Generated):
     ) -> tuple[Tensor, Tensor]:
         """A draw of u, and the log of an unbiased estimate of the fiducial density."""
         u, log = self.draw_effects(data, theta, rng)
-        standard_error = step_unit(theta, self.model.space) / math.sqrt(self.model.size)
+        standard_error = step_scale(theta, self.model.space) / math.sqrt(self.model.size)
         return u, log_or_nothing(log + log_volume(self._data_jacobian(data, theta, u, standard_error)))
 
     def _by_quadrature(self, data: Tensor, theta: Tensor, standard_error: Tensor, start: Tensor) -> Expansion:
@@ -214,7 +214,7 @@ class LatentEffects(Generated):
     ) -> Tensor:
         """B'V^-1 B, doubled for the effects' spreads: the average information, as in AI-REML."""
         arguments, jacobians = self._linearize(theta, mode, standard_error)
-        weights = rows.row_slopes(self.family, data, arguments, self.moving, pairs=False).second
+        weights = rows.row_derivatives(self.family, data, arguments, self.moving, pairs=False).second
         parts = [
             (jacobian * weight.expand(data.shape[:2])[:, None]) @ jacobian.mT
             for jacobian, weight in zip(jacobians, weights, strict=True)
@@ -277,7 +277,7 @@ class LatentEffects(Generated):
         effects, step = self.effects, 1.0 if self.straight else self.rounding**EFFECT_POWER
         around = self._arguments(u[:, None] + step * effects.masks, theta[:, None])
         arguments = [part[:, 0] for part in around]
-        logs, firsts, weights = rows.row_slopes(self.family, data, arguments, self.shifted, pairs=False)
+        logs, firsts, weights = rows.row_derivatives(self.family, data, arguments, self.shifted, pairs=False)
         # The normal density of u gives the first terms, and each argument that u moves adds to them.
         gradient = -gather(u, self.columns)
         curvature, weighted = torch.eye(gradient.shape[2], dtype=u.dtype), []
@@ -332,7 +332,7 @@ class LatentEffects(Generated):
         )
         self.exact = self.straight and not self.cells and rows.is_normal(self.family, base)
         self.moving = list(range(len(along)))
-        jacobians = self._linearize(theta, 0 * u[:, 0], step_unit(theta, self.model.space))[1]
+        jacobians = self._linearize(theta, 0 * u[:, 0], step_scale(theta, self.model.space))[1]
         self.moving = [i for i, jacobian in enumerate(jacobians) if i == 0 or jacobian.any()]
         spreads = ~jacobians[0].any(2).any(0)
         # Factors on the information: 1 among the other parameters, 2 among the spreads, and 0 between.

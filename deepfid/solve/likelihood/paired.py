@@ -68,7 +68,7 @@ class PairedNoise:
     columns: Tensor  # (2, m): the indices in z of each observation's e and u
 
     @classmethod
-    def found(cls, model: Model, theta: Tensor, rng: np.random.Generator) -> "PairedNoise | None":
+    def detect(cls, model: Model, theta: Tensor, rng: np.random.Generator) -> "PairedNoise | None":
         """The structure that holds at every row of theta, if there is one."""
         if not may_be_paired(model):
             return None

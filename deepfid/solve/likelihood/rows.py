@@ -30,7 +30,7 @@ def row_logs(family: Family, data: Tensor, arguments: Arguments) -> Tensor:
     return _by_kind(family, data, arguments, lambda function, rest: function(*rest)[None])[0]
 
 
-def row_slopes(
+def row_derivatives(
     family: Family, data: Tensor, arguments: Arguments, moving: list[int], pairs: bool
 ) -> Derivatives:
     """Without `pairs`, no curvature is negative."""

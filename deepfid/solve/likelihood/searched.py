@@ -17,7 +17,7 @@ from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.families.special import normal_cdf
 from deepfid.families.standard import NORMAL, log_complement
-from deepfid.generator.differentiate import step_unit
+from deepfid.generator.differentiate import step_scale
 from deepfid.generator.marginals import NormalBlock
 from deepfid.generator.model import Model
 from deepfid.numerics.linalg import log_or_nothing, log_volume, made_definite, total
@@ -64,7 +64,7 @@ class SearchedCells(Generated):
         return log_volume(self.data_jacobian(data, theta, standard_error))
 
     def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
-        standard_error = step_unit(theta, self.model.space) / math.sqrt(self.model.size)
+        standard_error = step_scale(theta, self.model.space) / math.sqrt(self.model.size)
         log, jacobian = self._logs_and_jacobian(data, theta, standard_error)
         return log_or_nothing(total(log) + log_volume(jacobian))
 
@@ -160,7 +160,7 @@ def search_obstacle(model: Model) -> str | None:
         return "Its observations do not each have one continuous noise value of their own."
     rng, count = stream(0, "cells"), TRIALS.items(TRACE * model.size)
     shifts = torch.from_numpy(rng.normal(0, 0.2, (count, len(model.names))))
-    theta = model.space.scatter(model.space.start, shifts)
+    theta = model.space.perturb(model.space.start, shifts)
     scores = torch.from_numpy(np.sort(rng.uniform(-4, 4, (TRACE, count, model.size)), 0))
     curves = model(noise.from_normal(scores), theta)
     tolerance = 64 * model.simulator.rounding * curves[1:].abs()
@@ -172,7 +172,7 @@ def search_obstacle(model: Model) -> str | None:
     if ((mixed - curves.gather(0, order)).abs() > tolerance.amax(0)).any():
         return "Its observations share noise values."
     cells, data = SearchedCells(model), model(noise.sample(rng, count), theta)
-    near, far = (cells._linearize(data, theta, size * step_unit(theta, model.space))[1] for size in (1, 4))
+    near, far = (cells._linearize(data, theta, size * step_scale(theta, model.space))[1] for size in (1, 4))
     gaps, sizes = ((part.square().sum((0, 3))) for part in (near - far, far))
     if not ((gaps < SAME_DERIVATIVE**2 * sizes).double().mean(0) > 0.5).all():
         return "The chance of its data does not change smoothly with every parameter near the start."

@@ -110,7 +110,7 @@ class Projection:
         point = self.at(searched, datasets)
         linear = self.regress(point, bounded=True)
         residuals = linear.residuals.expand(len(searched), -1)
-        return residuals, across(self.searched_slopes(point, linear.solved, residuals.shape), linear.basis)
+        return residuals, across(self.searched_jacobian(point, linear.solved, residuals.shape), linear.basis)
 
     def solve(self, searched: Tensor, datasets: Tensor) -> tuple[Tensor, Tensor]:
         """Full vectors, and their sums of squares."""
@@ -131,7 +131,7 @@ class Projection:
             solved = self._inside(inside.where(held, solved))
         return LinearFit(solved, combined(columns, solved) - left, *factors)
 
-    def searched_slopes(self, point: Evaluation, solved: Tensor, shape: Sequence[int]) -> Tensor:
+    def searched_jacobian(self, point: Evaluation, solved: Tensor, shape: Sequence[int]) -> Tensor:
         """The Jacobian (..., s, m) at these values of the linear parameters. `shape` is (..., m)."""
         self._assign(point, self.solved, solved)
         derivatives = self.form.program.run(point.values, self.form.derivatives[: len(self.searched)])

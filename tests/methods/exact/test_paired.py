@@ -46,7 +46,7 @@ def served(model, *data, draws=500):
 @pytest.mark.parametrize(("alpha", "beta"), [(1.2, -0.5), (1.6, 0.95), (1.98, 0.3)])
 def test_the_stable_likelihood_is_scipys_up_to_a_constant(alpha, beta):
     model, theta = stable(len(SAMPLE)), doubles([alpha, beta, 1.3, 0.2])
-    found = PairedNoise.found(model, theta, np.random.default_rng(0))
+    found = PairedNoise.detect(model, theta, np.random.default_rng(0))
     logs = found.row_logs(torch.tensor(SAMPLE)[None], torch.tensor([0]), theta, 18)[0].numpy()
     # SciPy's location is S1, which lies this far below S0.
     location = 0.2 - 1.3 * beta * np.tan(np.pi * alpha / 2)
@@ -57,7 +57,7 @@ def test_the_stable_likelihood_is_scipys_up_to_a_constant(alpha, beta):
 def test_the_density_is_unbiased_even_with_two_lines():
     model, rng, count = student(3), np.random.default_rng(0), 4000
     x, theta = doubles([-1.0, 0.5, 4.0]), doubles([0.0, 1.0], [1.0, 2.0])
-    found, owners = PairedNoise.found(model, theta, rng), torch.zeros(2 * count, dtype=torch.long)
+    found, owners = PairedNoise.detect(model, theta, rng), torch.zeros(2 * count, dtype=torch.long)
     estimates = found.log_density(x, owners, theta.repeat(count, 1), 2, rng).exp().view(count, 2).numpy()
     exact = np.array([stats.t.pdf(x[0], 2, mu, sigma).prod() / sigma for mu, sigma in theta.tolist()])
     error = np.linalg.norm(estimates.std(0) / estimates.mean(0)) / np.sqrt(count)
@@ -103,7 +103,7 @@ def test_an_estimate_that_is_too_noisy_gets_more_lines_or_is_handed_back(monkeyp
 )
 def test_other_structures_are_left_alone(simulate):
     model = Model(simulate, Normal(0.0, 1.0).expand([6]), {"mu": 1.0})
-    assert PairedNoise.found(model, model.space.start[None], np.random.default_rng(0)) is None
+    assert PairedNoise.detect(model, model.space.start[None], np.random.default_rng(0)) is None
 
 
 def test_a_structure_that_holds_only_near_the_start_is_not_trusted():
@@ -111,7 +111,7 @@ def test_a_structure_that_holds_only_near_the_start_is_not_trusted():
         return mu + z[..., :3] + z[..., 3:] ** 3 + 2 * (mu - 20).sigmoid() * (3 * z[..., :3]).sin()
 
     model = Model(simulate, Normal(0.0, 1.0).expand([6]), {"mu": 1.0})
-    found = PairedNoise.found(model, doubles([1.0]), np.random.default_rng(0))
+    found = PairedNoise.detect(model, doubles([1.0]), np.random.default_rng(0))
     assert [found.holds_at(doubles([mu]), np.random.default_rng(0)) for mu in (2, 30)] == [True, False]
 
 

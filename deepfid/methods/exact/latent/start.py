@@ -135,7 +135,7 @@ def _free_units(model: Model, theta: Tensor, spread: Tensor) -> tuple[Tensor, Te
     space = model.space
     centre = space.to_free(theta)
     centre = centre.where(centre.isfinite(), space.to_free(space.start))
-    scale = spread / space.log_slopes(centre).exp()
+    scale = spread / space.log_derivatives(centre).exp()
     bounded = space.has_bound
     scale = scale.where(scale.isfinite() & (scale > 0), space.typical.where(~bounded, 1.0))
     # On a log or logit scale, an estimate near its bound has a spread that means nothing.

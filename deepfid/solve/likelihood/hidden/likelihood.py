@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
-from deepfid.generator.differentiate import step_unit
+from deepfid.generator.differentiate import step_scale
 from deepfid.numerics.linalg import diagonal, log_or_nothing, log_volume
 from deepfid.solve.likelihood.hidden import smoother
 from deepfid.solve.likelihood.hidden.particles import filtered
@@ -83,7 +83,7 @@ class HiddenState(Generated):
         space = self.model.space
         # A stationary state's spread has a pole at the bound of its coefficient.
         room = (theta - space.lower).minimum(space.upper - theta)
-        standard_error = step_unit(theta, space).minimum(room) / math.sqrt(self.model.size)
+        standard_error = step_scale(theta, space).minimum(room) / math.sqrt(self.model.size)
         return log_or_nothing(log + log_volume(self._data_jacobian(data, theta, u, e, standard_error)))
 
     def log_estimate(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
