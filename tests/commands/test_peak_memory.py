@@ -28,6 +28,7 @@ def test_a_small_mixed_model_takes_under_a_gigabyte(tmp_path):
     table.to_csv(tmp_path / "herds.csv", index=False)
     model = ["--formula", "cases ~ logistic(a + b*(period>0))", "--noise", "binomial", "--trials", "size"]
     command = [sys.executable, "-c", MEASURED, "fit", tmp_path / "herds.csv", *model, "--random", "a|herd"]
+    command += ["--draws", "2000"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
     kilobytes = int(re.search(r"VmHWM:\s*(\d+) kB", done.stdout)[1])
