@@ -18,8 +18,9 @@ def interval_faults(fit: Fit, truth: dict[str, float]) -> Iterator[tuple[str, st
     usual, wide = (fit.summary(level).set_index("parameter") for level in (LEVEL, FAR_LEVEL))
     empty = any(doubt.code == "empty-interval" for doubt in fit.warnings)
     for name, value in truth.items():
-        lower, upper, kind = usual.loc[name, ["lower", "upper", "interval"]]
-        lowest, highest = wide.loc[name, ["lower", "upper"]]
+        lower, upper = map(float, usual.loc[name, ["lower", "upper"]])
+        kind = usual.interval[name]
+        lowest, highest = map(float, wide.loc[name, ["lower", "upper"]])
         shown = f"{name} is {value:.4g}; {kind} {lower:.4g} to {upper:.4g}"
         if _is_vanished(name, value) and lowest < NEARLY_ZERO * upper:
             lowest = 0.0

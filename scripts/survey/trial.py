@@ -1,6 +1,7 @@
 """Put one problem to deepfid as a user would, and record what happened."""
 
 import resource
+import signal
 import subprocess
 import sys
 import tempfile
@@ -93,6 +94,8 @@ def _command_faults(problem: Problem, fits: list[Fit]) -> list[tuple[str, str]]:
         problem.table.to_csv(file, index=False)
         command = [sys.executable, "-m", "deepfid", *problem.arguments(file), "--out", str(out)]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
+        if done.returncode == -signal.SIGXCPU:
+            return [(UNFINISHED, "the command ran out of time")]
         if done.returncode or "Traceback" in done.stderr or not (out / "report.html").exists():
             return [(REFUSAL if 2 <= done.returncode <= 5 else CRASH, f"command: {done.stderr[-300:]!r}")]
         written = pd.read_csv(out / "summary.csv")

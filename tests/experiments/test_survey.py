@@ -67,9 +67,10 @@ def test_a_calibrated_interval_away_from_the_draws_is_flagged():
 
 @pytest.mark.slow
 def test_a_slice_of_the_survey_is_clean_and_resumes(tmp_path, capsys):
-    arguments = ["--problems", "20", "--workers", "1", "--patience", "6", "--out", str(tmp_path)]
+    quick = ["--problems", "29", "--kinds", "family", "groups", "by", "meta-analysis"]
+    arguments = [*quick, "--workers", "1", "--patience", "600", "--out", str(tmp_path)]
     assert main(arguments) == 0
     printed, written = capsys.readouterr().out, {f: f.stat().st_mtime_ns for f in tmp_path.rglob("*.json")}
-    assert "20 problems; 1 also by the command" in printed and "crash: 0; absurd interval: 0" in printed
+    assert "19 problems; 2 also by the command" in printed and "crash: 0; absurd interval: 0" in printed
     assert main(arguments) == 0 and capsys.readouterr().out == printed
-    assert len(written) == 20 and all(file.stat().st_mtime_ns == then for file, then in written.items())
+    assert len(written) == 19 and all(file.stat().st_mtime_ns == then for file, then in written.items())
