@@ -99,8 +99,3 @@ class InverseFunction(DataFunction):
         if all(isinstance(part, Tensor) for part in parts):
             return torch.cat([part.reshape(*batch, -1) for part in parts], -1)
         return np.concatenate([np.reshape(part, (*batch, -1)) for part in parts], -1)
-
-
-def call_on_tensors(function: Callable[..., Tensor], role: str, *arguments: Tensor) -> Tensor:
-    """For a wrapper of `Model.inverse`, which already handles the calling style."""
-    return function(*arguments)

@@ -15,7 +15,6 @@ from deepfid.base.devices import free_values
 from deepfid.base.errors import ModelError, memory_error
 from deepfid.fae.autoencoder import FAE
 from deepfid.generator.model import Model
-from deepfid.generator.observations import call_on_tensors
 from deepfid.solve.least_squares import refine
 from deepfid.solve.lockstep import refine_in_lockstep
 from deepfid.solve.pilot import pilot
@@ -104,7 +103,7 @@ class Inverse:
             parts = estimates if isinstance(estimates, list | tuple) else [estimates]
             return torch.cat([torch.as_tensor(part).reshape(len(data), -1) for part in parts], 1)
 
-        theta = call_on_tensors(joined, "inverse", x, z)
+        theta = joined(x, z)
         if theta.shape != (len(x), len(names)):
             raise ModelError(
                 f"The inverse of {self.model.name} gave {theta.shape[1]} values for each draw.",
