@@ -59,6 +59,7 @@ class Fit(Shown):
 
     The interval at level L runs from their quantile `(1 - L) / 2` to their quantile `(1 + L) / 2`. For a
     quantity in `calibrated`, it holds the values at which the simulated confidence lies between those two.
+    Under the warning `open-draws`, an end that only the start would set is left open.
 
     Attributes:
         samples: a row for each draw; a column for each free parameter, then for each derived quantity.
@@ -167,7 +168,7 @@ class Fit(Shown):
 
     @property
     def maximum_likelihood(self) -> dict[str, float]:
-        """For counted, censored or grouped data, that estimate by name. Empty if the likelihood has none."""
+        """The maximum-likelihood estimate by name, for counted, censored or grouped data; else empty."""
         return dict(self.diagnostics.get("maximum_likelihood") or {})
 
     @property
