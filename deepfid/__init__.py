@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from deepfid.families.censoring import Censored
     from deepfid.files.run_folder import read_run
     from deepfid.files.table.reader import read_table
-    from deepfid.generator.model import Model
-    from deepfid.generator.parameter import Parameter
+    from deepfid.models.model import Model
+    from deepfid.models.parameter import Parameter
     from deepfid.results.comparing.compare import compare
     from deepfid.results.curve_result import CurveFit
     from deepfid.results.family_fit import fit_family
@@ -42,8 +42,8 @@ else:
         "files.run_folder": ["read_run"],
         "files.table.reader": ["read_table"],
         "families.censoring": ["Censored"],
-        "generator.model": ["Model"],
-        "generator.parameter": ["Parameter"],
+        "models.model": ["Model"],
+        "models.parameter": ["Parameter"],
         "results.comparing.compare": ["compare"],
         "results.curve_result": ["CurveFit"],
         "results.fit_curve": ["fit_curve"],

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from deepfid import Estimator, Model
 from deepfid.base.seeds import stream
-from deepfid.calibration.learned import Statistic
-from deepfid.calibration.quantities import Quantities
 from deepfid.fae.estimator.estimates import Estimates
+from deepfid.intervals.learned import Statistic
+from deepfid.intervals.quantities import Quantities
 from deepfid.results.studies.blocks import simulate
 from experiments.blackboxes import EXAMPLES, truths_of
 

@@ -23,9 +23,9 @@ from scipy import optimize, stats
 from deepfid.base.atomic import write_text
 from deepfid.base.seeds import stream
 from deepfid.base.text import write_csv
+from deepfid.formula.curve import Curve
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
-from deepfid.models.curve import Curve
 
 LEVEL = 0.9
 TAILS = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]

@@ -17,14 +17,14 @@ import numpy as np
 import torch
 
 from deepfid.base.errors import DeepfidError, InputError
-from deepfid.models.curve import Curve
-from deepfid.models.curve_data import curve_data
-from deepfid.models.curve_noise import NoiseSpec
-from deepfid.models.formula.named import CURVES
-from deepfid.models.formula.parser import parse, parse_condition
-from deepfid.models.formula.tree import HasLabel, Name, indexed, names, rewrite
-from deepfid.models.formula.values import ONE_ARGUMENT, TWO_ARGUMENTS, evaluate, fold
-from deepfid.models.grouping import parse_terms
+from deepfid.formula.curve import Curve
+from deepfid.formula.curve_data import curve_data
+from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.grouping import parse_terms
+from deepfid.formula.syntax.named import CURVES
+from deepfid.formula.syntax.parser import parse, parse_condition
+from deepfid.formula.syntax.tree import HasLabel, Name, indexed, names, rewrite
+from deepfid.formula.syntax.values import ONE_ARGUMENT, TWO_ARGUMENTS, evaluate, fold
 
 LEAVES = ["x", "a", "b", "pi", "0", "2", ".5", "1e308", "1e-320", "`a b`", "é", "a[g]", "sigma", "(g == 'A')"]
 OPERATORS = ["+", "-", "*", "/", "^", "**", "<", ">=", "==", "!=", "≤"]

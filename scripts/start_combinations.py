@@ -8,12 +8,12 @@ import torch
 from scipy import stats
 
 import deepfid
-from deepfid.models.formula.parser import parse_expression
-from deepfid.models.formula.values import evaluate
-from deepfid.solve.likelihood.effects import Effects
-from deepfid.solve.likelihood.latent import LatentEffects
-from deepfid.solve.likelihood.maximum import maximise
-from deepfid.solve.likelihood.stated import FamilyLikelihood
+from deepfid.formula.syntax.parser import parse_expression
+from deepfid.formula.syntax.values import evaluate
+from deepfid.likelihood.maximum import maximise
+from deepfid.likelihood.stated.effects import Effects
+from deepfid.likelihood.stated.independent import FamilyLikelihood
+from deepfid.likelihood.stated.latent import LatentEffects
 from scripts.start_problems import NAMED
 
 # For each kind of noise: its options, the true value of its parameters, and its law about the curve m.

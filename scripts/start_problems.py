@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from deepfid.models.formula.named import CURVES
-from deepfid.models.formula.parser import parse_expression
-from deepfid.models.formula.values import evaluate
-from deepfid.solve.search.optima import search
+from deepfid.formula.syntax.named import CURVES
+from deepfid.formula.syntax.parser import parse_expression
+from deepfid.formula.syntax.values import evaluate
+from deepfid.likelihood.search.optima import search
 
 # A range for each true value, on x in (0, 1) and y near 1, and then its powers of the units of x and y.
 Truth = dict[str, tuple[float, float, int, int]]

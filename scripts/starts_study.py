@@ -14,7 +14,7 @@ import numpy as np
 
 import deepfid
 from deepfid.base.seeds import stream
-from deepfid.models.curve import Curve
+from deepfid.formula.curve import Curve
 from deepfid.results.infer import infer_quietly
 from scripts.reference_cases import DATA, Nist, read_nist
 from scripts.start_combinations import GROUPINGS, NOISES, draw_combination, shortfall

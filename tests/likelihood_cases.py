@@ -11,10 +11,10 @@ from deepfid import Model, Parameter
 from deepfid.base.seeds import stream
 from deepfid.families.censoring import Censoring
 from deepfid.families.table import COLUMN_FAMILIES, NOISES
-from deepfid.models import starts
-from deepfid.models.column_model import ColumnModel
-from deepfid.models.curve import Curve
-from deepfid.solve.likelihood.choice import likelihood_of
+from deepfid.formula import starts
+from deepfid.formula.column_model import ColumnModel
+from deepfid.formula.curve import Curve
+from deepfid.likelihood.choice import likelihood_of
 from experiments.growth import growth
 from scripts.hidden_cases import noisy_ar, volatility
 

@@ -15,8 +15,8 @@ import deepfid
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "deepfid"
 LAYERS = [
-    "base", "numerics", "families", "generator", "models", "solve", "fae", "methods", "calibration", "checks",
-    "figures", "report", "files", "results", "commands",
+    "base", "numerics", "families", "models", "frames", "formula", "likelihood", "fae", "methods",
+    "intervals", "checks", "figures", "report", "files", "results", "commands",
 ]  # fmt: skip
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 MODULES = {

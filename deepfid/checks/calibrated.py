@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from deepfid.base.digits import percent
 from deepfid.base.doubts import Doubt
-from deepfid.calibration.choice import COSTLY
-from deepfid.calibration.confidence import Calibrated, resolved_score
 from deepfid.checks.draw_shape import ALSO
+from deepfid.intervals.choice import COSTLY
+from deepfid.intervals.confidence import Calibrated, resolved_score
 
 FAILED_SHARE = 0.01  # a smaller share of failed refits cannot move a 5% tail by a percentage point
 # These doubts depend on the confidence level, so they are judged again at any other.

@@ -10,10 +10,10 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
 from deepfid.checks.thresholds import Thresholds
-from deepfid.generator.model import Model
-from deepfid.generator.parameter import listed
+from deepfid.formula.curve import CurveModel
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
-from deepfid.models.curve import CurveModel
+from deepfid.models.model import Model
+from deepfid.models.parameter import listed
 
 # A draw is near a bound within NEAR_BOUND of the interquartile range, and nearer within NEARER of that.
 NEAR_BOUND, NEARER = 0.1, 0.3

@@ -12,12 +12,12 @@ from deepfid.checks.missing_codes import written
 from deepfid.checks.scores import residual_scores
 from deepfid.families.special import special
 from deepfid.families.support import Support
-from deepfid.generator.parameter import listed
-from deepfid.models.curve import Curve
-from deepfid.models.curve_data import CurveData, response_name
-from deepfid.models.curve_noise import FITTED
-from deepfid.models.formula.tree import Call, Chain, Name, Tree, keys, names
-from deepfid.models.formula.values import evaluate
+from deepfid.formula.curve import Curve
+from deepfid.formula.curve_data import CurveData, response_name
+from deepfid.formula.curve_noise import FITTED
+from deepfid.formula.syntax.tree import Call, Chain, Name, Tree, keys, names
+from deepfid.formula.syntax.values import evaluate
+from deepfid.models.parameter import listed
 
 LINKS = ("exp", "logistic", "pnorm")  # a sum inside one of these is the linear predictor
 LOGARITHMS = ("log", "ln")

@@ -13,14 +13,14 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
 from deepfid.base.seeds import stream
 from deepfid.families.censoring import Censoring
-from deepfid.generator.model import Model
+from deepfid.formula.column_model import ColumnModel
+from deepfid.formula.curve import Curve, CurveModel
+from deepfid.frames.columns import rows_named
+from deepfid.likelihood.probed.density import chunk_rows, terms
+from deepfid.likelihood.probed.noise_solver import has_density
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
-from deepfid.models.column_model import ColumnModel
-from deepfid.models.columns import rows_named
-from deepfid.models.curve import Curve, CurveModel
-from deepfid.solve.density import chunk_rows, terms
-from deepfid.solve.noise_solver import has_density
+from deepfid.models.model import Model
 
 DRAWS = 2000  # of a refit: enough to fix an end to about 2% of its interval's length
 REWEIGHTED = Budget(5_000_000, most=4000)  # draws, each of which costs a solve for the noise
@@ -101,7 +101,7 @@ def _shortened(model: CurveModel | ColumnModel, kept: np.ndarray) -> Model:
 
 def _reweighted(model: Model, observed: Tensor, theta: Tensor, row: int) -> Tensor | None:
     """Importance resampling by the reciprocal of the row's density."""
-    if not (has_density(model) and model.traits.diagonal and model.noise.independent):
+    if not (has_density(model) and model.structure.diagonal and model.noise.independent):
         return None
     theta, logs = theta[: REWEIGHTED.items(model.size)], []
     for part in theta.split(chunk_rows(model)):

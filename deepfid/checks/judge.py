@@ -13,13 +13,13 @@ from deepfid.checks.misfit import atoms, noise_misfit, regression_misfits, simul
 from deepfid.checks.other_solution import other_solution
 from deepfid.checks.thresholds import SCREEN, VERDICT, Thresholds
 from deepfid.checks.unmodelled import grouped_residuals
-from deepfid.generator.model import Model
+from deepfid.likelihood.probed.linear import is_linear_at
+from deepfid.likelihood.probed.noise_solver import has_density
+from deepfid.likelihood.stated.regression import Regression
 from deepfid.methods.exact import closed_form
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 from deepfid.methods.settings import Settings
-from deepfid.solve.linear import is_linear_at
-from deepfid.solve.noise_solver import has_density
-from deepfid.solve.regression import Regression
+from deepfid.models.model import Model
 
 DEFAULT_SEED = 0
 # Diagnostics of the samplers that are quick enough to run twice. Chains and rejection methods are not.
@@ -88,7 +88,7 @@ def _judge(model: Model, observed: Tensor, draws: Draws, thresholds: Thresholds)
 
 def _limit(model: Model, observed: Tensor) -> Tensor | None:
     """Draws from the limit that a rejection method approximates, where those come cheaply."""
-    if not model.traits.diagonal or model.size > CHEAP_LIMIT:
+    if not model.structure.diagonal or model.size > CHEAP_LIMIT:
         return None
     (drawn,) = closed_form.sample(model, observed[None], Settings(draws=LIMIT_DRAWS), stream(0, "limit"))
     return None if drawn.error or drawn.doubts else torch.from_numpy(drawn.values)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from deepfid.checks.residual_tests import FEWEST_FOR_STRATA, ResidualDesign, binned
-from deepfid.generator.family_model import FamilyModel
-from deepfid.generator.model import Model
-from deepfid.models.columns import labels
-from deepfid.models.curve import CurveModel
-from deepfid.solve.noise_solver import has_density
+from deepfid.formula.curve import CurveModel
+from deepfid.frames.columns import labels
+from deepfid.likelihood.probed.noise_solver import has_density
+from deepfid.models.family_model import FamilyModel
+from deepfid.models.model import Model
 
 MOST_PREDICTORS = 30  # the scatter is compared with at most this many; each costs a pass over the scores
 FEWEST_PER_LABEL = 4  # rows, on average; fewer say nothing of a label's scatter
@@ -36,9 +36,9 @@ def residual_design(model: Model, observed: Tensor, theta: Tensor) -> ResidualDe
         strata["the order of the rows"] = binned(order)
     return ResidualDesign(
         None if _has_no_order(model) else order,
-        None if model.traits.exchangeable else fitted,
+        None if model.structure.exchangeable else fitted,
         strata,
-        cells=model.traits.discrete or model.censoring is not None,
+        cells=model.structure.discrete or model.censoring is not None,
     )
 
 
@@ -73,7 +73,9 @@ def _has_no_order(model: Model) -> bool:
     unordered = (
         isinstance(model, FamilyModel) and model.design is None and (not has_density(model) or model.varies)
     )
-    return model.traits.exchangeable or unordered or (model.design is None and model.noise.size > model.size)
+    return (
+        model.structure.exchangeable or unordered or (model.design is None and model.noise.size > model.size)
+    )
 
 
 def _is_sorted_by_status(observed: Tensor) -> bool:

@@ -19,10 +19,10 @@ from deepfid.checks.residual_tests import Findings, findings
 from deepfid.checks.scores import JUDGED, residual_scores
 from deepfid.checks.survivors import failure_counts
 from deepfid.checks.thresholds import VERDICT, Thresholds
-from deepfid.generator.family_model import FamilyModel
-from deepfid.generator.model import Model
-from deepfid.models.curve import CurveModel
-from deepfid.solve.regression import Regression
+from deepfid.formula.curve import CurveModel
+from deepfid.likelihood.stated.regression import Regression
+from deepfid.models.family_model import FamilyModel
+from deepfid.models.model import Model
 
 REPLICATES = Budget(2_000_000, least=40, most=1000)  # the furthest of 1,000 is a test at about 0.1%
 REMEDY = (
@@ -156,7 +156,7 @@ def simulated_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | N
 
 def atoms(model: Model, theta: Tensor) -> Doubt | None:
     """The probe judges smoothness near the start, and can miss censoring that sets in only near the data."""
-    if model.traits.gradients is None or not model.noise.continuous:
+    if model.structure.gradients is None or not model.noise.continuous:
         return None
     theta = theta[: NUDGED.items(model.noise.size)]
     scores = torch.from_numpy(stream(0, "atoms").standard_normal((len(theta), model.noise.size)))

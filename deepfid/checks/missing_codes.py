@@ -8,7 +8,7 @@ import pandas as pd
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
-from deepfid.models.columns import rows_named
+from deepfid.frames.columns import rows_named
 
 _NINES = [round(10.0**digits - last, 2) for digits in range(3, 9) for last in (1, 0.1, 0.01)]
 CODES = np.array([*_NINES, *np.negative(_NINES), -99, -99.9, -99.99, -888, -8888, -32767, -32768])

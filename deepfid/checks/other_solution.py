@@ -13,13 +13,13 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
-from deepfid.generator.model import Model
-from deepfid.models.starts import describe_values
+from deepfid.formula.starts import describe_values
+from deepfid.likelihood.locating.median_fit import fit_at_median_noise
+from deepfid.likelihood.locating.peak import Peak, find_peak
+from deepfid.likelihood.locating.relabel import copies
+from deepfid.likelihood.probed.density import log_density
+from deepfid.models.model import Model
 from deepfid.numerics.linalg import diagonal
-from deepfid.solve.density import log_density
-from deepfid.solve.median_fit import fit_at_median_noise
-from deepfid.solve.peak import Peak, find_peak
-from deepfid.solve.relabel import copies
 
 REAL_MASS = 0.05  # as much as a 95% interval leaves out
 STARTS = 24  # scattered fits: a search that every fit pays for must stay small
@@ -34,7 +34,7 @@ WIDTHS = (0.1, 1.5)  # of the scattered starts: from a close neighbour to severa
 
 
 def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
-    points = POINTS.items(model.size ** (1 if model.traits.diagonal else 2) * len(model.names))
+    points = POINTS.items(model.size ** (1 if model.structure.diagonal else 2) * len(model.names))
 
     def log_densities(at: Tensor) -> Tensor:
         return log_density(model, observed.expand(len(at), -1), at)

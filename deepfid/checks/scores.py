@@ -5,10 +5,10 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
-from deepfid.generator.model import Model
-from deepfid.solve.likelihood.choice import fiducial_likelihood
-from deepfid.solve.noise_solver import has_density, solve_noise
-from deepfid.solve.regression import Regression, is_regression
+from deepfid.likelihood.choice import fiducial_likelihood
+from deepfid.likelihood.probed.noise_solver import has_density, solve_noise
+from deepfid.likelihood.stated.regression import Regression, is_regression
+from deepfid.models.model import Model
 
 JUDGED = Budget(500_000, least=3, most=25)  # draws: enough for a median, and each costs a solve for the noise
 
@@ -27,7 +27,7 @@ def residual_scores(model: Model, observed: Tensor, theta: Tensor) -> Tensor | N
             return None
         scores = likelihood.residuals(observed.expand(len(theta), *observed.shape), theta, stream(0, "cells"))
         return scores[scores.isfinite().all(1)] if scores.isfinite().all(1).any() else None
-    theta = theta[: JUDGED.items(model.size ** (1 if model.traits.diagonal else 2))]
+    theta = theta[: JUDGED.items(model.size ** (1 if model.structure.diagonal else 2))]
     z = solve_noise(model, observed.expand(len(theta), -1), theta)
     usable = z.isfinite().all(1) & model.noise.log_prob(z).isfinite().all(1)
     # A rejection method's draws need not reproduce the data exactly.

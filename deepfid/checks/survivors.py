@@ -15,11 +15,11 @@ from deepfid.base.seeds import stream
 from deepfid.checks.scores import JUDGED
 from deepfid.checks.thresholds import Thresholds
 from deepfid.families.censoring import shown_at
-from deepfid.generator.model import Model
-from deepfid.solve.likelihood.choice import fiducial_likelihood
-from deepfid.solve.likelihood.latent import LatentEffects
-from deepfid.solve.likelihood.searched import SearchedCells
-from deepfid.solve.likelihood.stated import FamilyLikelihood
+from deepfid.likelihood.choice import fiducial_likelihood
+from deepfid.likelihood.probed.searched import SearchedCells
+from deepfid.likelihood.stated.independent import FamilyLikelihood
+from deepfid.likelihood.stated.latent import LatentEffects
+from deepfid.models.model import Model
 
 FEWEST_FAILURES, PER_WINDOW = 9, 3  # with fewer, the counts are far from chi-square
 MOST_WINDOWS = 8  # finer ones would take the rounding of the times for misfit
@@ -68,7 +68,7 @@ def _cumulative_hazards(
 ) -> Tensor | None:
     """(N, m): at a survivor's censoring limit, and for a failure at a random point in its interval."""
     rng = stream(0, "survivors")
-    intervals = observed if model.traits.discrete else _untied(observed)
+    intervals = observed if model.structure.discrete else _untied(observed)
     if (tails := _log_tails(model, intervals.expand(len(theta), -1, -1), theta, rng)) is None:
         return None
     before, after = (tail.exp() for tail in (tails[::-1] if mirrored else tails))

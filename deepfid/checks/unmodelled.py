@@ -13,11 +13,11 @@ from deepfid.checks.scores import residual_scores
 from deepfid.checks.thresholds import Thresholds
 from deepfid.families.special import special
 from deepfid.families.support import Support
-from deepfid.generator.model import Model
-from deepfid.models.columns import floats, labels
-from deepfid.models.curve import Curve, CurveModel
-from deepfid.models.curve_data import CurveData
-from deepfid.models.formula.tree import Name
+from deepfid.formula.curve import Curve, CurveModel
+from deepfid.formula.curve_data import CurveData
+from deepfid.formula.syntax.tree import Name
+from deepfid.frames.columns import floats, labels
+from deepfid.models.model import Model
 
 FEWEST_ROWS = 6  # fewer whole numbers are often just round ones
 SMALL_COUNT = 2  # with no count this small, normal noise is a fair stand-in

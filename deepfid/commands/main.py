@@ -11,7 +11,7 @@ from deepfid.base.spelling import spelt_as
 from deepfid.base.version import __version__
 from deepfid.commands.exits import reported_errors
 from deepfid.commands.fit import arguments as fit_arguments
-from deepfid.models.formula.named import describe_curves
+from deepfid.formula.syntax.named import describe_curves
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -22,7 +22,7 @@ from deepfid.fae.encoders import Encoder, Signature
 from deepfid.fae.inputs import read
 from deepfid.fae.settings import Training
 from deepfid.fae.simulations import Boxes, Simulations, simulate
-from deepfid.generator.model import Model
+from deepfid.models.model import Model
 
 KIND = "encoder"
 VERSION = 1

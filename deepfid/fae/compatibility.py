@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 
 from deepfid.base.errors import InputError, ModelError
-from deepfid.generator.model import Model
+from deepfid.models.model import Model
 
 TRIAL_SLACK = 2.0  # the trial allows this times the worst error in training, as a new design may be harder
 NARROW_SLACK = 1.2  # used instead where TRIAL_SLACK would pass an encoder that ignores the data

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
-from deepfid.generator.model import Model
+from deepfid.models.model import Model
 
 
 def read(model: Model, kind: str, x: Tensor, z: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ def noise_per_observation(model: Model, kind: str) -> int:
 def _design(model: Model, kind: str, device: torch.device) -> Tensor:
     if model.design is not None:
         return model.design.to(device, non_blocking=True)  # The host need not wait for an upload.
-    if kind == "set" and not model.traits.exchangeable:
+    if kind == "set" and not model.structure.exchangeable:
         # With no design given, its place in the series is all that tells an observation from the next.
         return torch.linspace(0, 1, model.size, dtype=torch.float64, device=device)[:, None]
     return torch.empty(model.size, 0, dtype=torch.float64, device=device)

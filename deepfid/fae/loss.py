@@ -13,7 +13,7 @@ from torch import Tensor
 from deepfid.base.errors import ModelError
 from deepfid.fae.scaling import InputScale
 from deepfid.fae.settings import Training
-from deepfid.generator.model import Model
+from deepfid.models.model import Model
 
 SMALLEST_TERM = 1e-12  # keeps the weight finite for a term that has fallen to zero
 
@@ -22,7 +22,7 @@ class Loss:
     """The terms of the loss and their weights. `data` and `spread` are the units of the two errors."""
 
     def __init__(self, model: Model, training: Training, data: InputScale, spread: Tensor) -> None:
-        self.decodes = model.traits.gradients == "automatic"
+        self.decodes = model.structure.gradients == "automatic"
         self.scaled = training.scaled
         self.data = data
         self.spread = spread

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from deepfid.base.seeds import device_stream
-from deepfid.generator.marginals import CorrelatedBlock, NoiseBlock
-from deepfid.generator.model import Model
+from deepfid.models.marginals import CorrelatedBlock, NoiseBlock
+from deepfid.models.model import Model
 
 
 class RandomSource:
@@ -42,7 +42,7 @@ class RandomSource:
         if self._generator is None:
             return model.draw_noise(self.rng, count)
         z = torch.cat([self._draw(block, count) for block in model.noise.blocks], -1)
-        return z.sort(descending=model.traits.order < 0).values if model.traits.exchangeable else z
+        return z.sort(descending=model.structure.order < 0).values if model.structure.exchangeable else z
 
     def _draw(self, block: NoiseBlock, count: int) -> Tensor:
         if not (isinstance(block, CorrelatedBlock) or block.has_torch_cdf):

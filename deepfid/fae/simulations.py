@@ -18,8 +18,8 @@ from deepfid.base.errors import InputError, ModelError
 from deepfid.base.seeds import stream
 from deepfid.fae.random_source import RandomSource
 from deepfid.fae.settings import Training
-from deepfid.generator.model import Model
-from deepfid.solve.pilot import pilot
+from deepfid.likelihood.locating.pilot import pilot
+from deepfid.models.model import Model
 
 # A box extends this many of the pilot fit's spreads to each side of its estimate.
 REACH = 5.0

@@ -29,7 +29,7 @@ from deepfid.fae.loss import Loss
 from deepfid.fae.scaling import InputScale
 from deepfid.fae.settings import Training
 from deepfid.fae.simulations import Simulations, find_region, needs_pilot, simulate, simulations_each
-from deepfid.generator.model import Model
+from deepfid.models.model import Model
 
 Monitor = Callable[[dict[str, float]], None]
 # Enough to place each input's median and quartiles to a few percent.
@@ -133,7 +133,7 @@ def _check_request(models: list[Model], training: Training) -> None:
             f"The {training.encoder} encoder serves one design only.", "Train a family with encoder='set'."
         )
     training.check_names(models[0].names)
-    if training.w1 and models[0].traits.gradients != "automatic":
+    if training.w1 and models[0].structure.gradients != "automatic":
         logger.warning("%s has no automatic gradients, so w1 is taken as 0.", models[0].name)
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from deepfid.base.errors import DeepfidError, InputError, ModelError, suggest
 from deepfid.files.table.reader import Table
-from deepfid.generator.model import Model
+from deepfid.models.model import Model
 
 _EXPECTED = "The name must be that of a deepfid.Model, or of a function of the data that returns one."
 

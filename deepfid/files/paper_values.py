@@ -6,8 +6,8 @@ These are quotations, to be shown beside our results. Nothing is computed from t
 import pandas as pd
 
 from deepfid.base.seeds import stream
-from deepfid.generator.model import Model
 from deepfid.models.builtin import laplace, nonlinear
+from deepfid.models.model import Model
 
 LEVEL = 0.9
 _COLUMNS = ["table", "method", "parameter", "truth", "coverage", "length", "mean", "median"]

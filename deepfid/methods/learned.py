@@ -14,9 +14,9 @@ from deepfid.base.doubts import Doubt
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.fae.estimator.rounds import learn
 from deepfid.fae.estimator.settings import Learning
-from deepfid.generator.model import Model
 from deepfid.methods.sampler import Draws, without_chains
 from deepfid.methods.settings import Settings
+from deepfid.models.model import Model
 
 FEWEST_NEARBY = 100  # simulations near the estimate; with fewer, a 5% tail rests on smoothing alone
 

@@ -11,14 +11,14 @@ from deepfid.base import limits
 from deepfid.base.errors import InputError, ModelError
 from deepfid.base.seeds import stream
 from deepfid.fae.estimator.rounds import learning_obstacle
-from deepfid.generator.model import Model
 from deepfid.methods import learned
 from deepfid.methods.afc.sequential import threshold_matters
 from deepfid.methods.exact.closed_form import check_width
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Calibrate, Settings
 from deepfid.methods.table import METHODS, check_method
-from deepfid.solve.offload import large_batches_on
+from deepfid.models.model import Model
+from deepfid.models.offload import large_batches_on
 
 logger = logging.getLogger(__name__)
 
@@ -94,7 +94,7 @@ def _plan_without_noise(model: Model, observed: Tensor, method: str, settings: S
 
 
 def _why_exact(model: Model) -> str:
-    if model.traits.discrete or model.censoring is not None:
+    if model.structure.discrete or model.censoring is not None:
         return (
             "Each observation puts its own noise in a cell, so the fiducial density can be sampled directly."
         )

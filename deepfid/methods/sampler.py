@@ -8,9 +8,9 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
-from deepfid.generator.model import Model
 from deepfid.methods.diagnostics import split_rhat
 from deepfid.methods.settings import Settings
+from deepfid.models.model import Model
 
 FEWEST_DRAWS = 100  # an interval's ends need a few draws beyond them
 INVALID_SHARE = 0.01  # a smaller share of failed proposals cannot move an interval's end by much

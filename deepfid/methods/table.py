@@ -9,7 +9,9 @@ from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
 from deepfid.fae.estimator.rounds import learning_obstacle
-from deepfid.generator.model import Model
+from deepfid.likelihood.choice import fiducial_likelihood
+from deepfid.likelihood.probed.noise_solver import density_obstacle
+from deepfid.likelihood.stated.regression import is_regression
 from deepfid.methods import learned
 from deepfid.methods.afc import method as afc
 from deepfid.methods.baselines import bootstrap, hmc, rto
@@ -18,9 +20,7 @@ from deepfid.methods.exact.latent import sampling as latent
 from deepfid.methods.exact.latent import surface
 from deepfid.methods.sampler import Draws, Sampler
 from deepfid.methods.settings import Settings
-from deepfid.solve.likelihood.choice import fiducial_likelihood
-from deepfid.solve.noise_solver import density_obstacle
-from deepfid.solve.regression import is_regression
+from deepfid.models.model import Model
 
 
 @dataclass(frozen=True)

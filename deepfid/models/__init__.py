@@ -1,1 +1,1 @@
-"""What builds a Model: the paper's three, formulas and families."""
+"""`Model`: the function x = f(z, theta), its parameters, noise and derivatives; the paper's three models."""

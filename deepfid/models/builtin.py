@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.distributions import Laplace, Normal
 
 from deepfid.base.limits import ROWS, whole_number
-from deepfid.generator.model import Model
-from deepfid.generator.parameter import Parameter
+from deepfid.models.model import Model
+from deepfid.models.parameter import Parameter
 
 BOD_DAYS = (2.0, 4.0, 6.0, 8.0, 10.0)
 BOD_OBSERVED = (0.152, 0.296, 0.413, 0.482, 0.567)

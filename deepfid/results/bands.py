@@ -18,10 +18,10 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.seeds import stream
 from deepfid.families.family import Family
-from deepfid.generator.model import Model
-from deepfid.generator.noise import Noise
-from deepfid.models.curve import Curve
-from deepfid.solve.likelihood.rows import row_scores
+from deepfid.formula.curve import Curve
+from deepfid.likelihood.stated.rows import row_scores
+from deepfid.models.model import Model
+from deepfid.models.noise import Noise
 
 # Values held at once, whatever the numbers of rows and draws.
 _VALUES = 4_000_000
@@ -82,8 +82,8 @@ def predictive(
     count = min(_MOST_SIMULATIONS, max(40, _VALUES // model.noise.size))
     picked = torch.from_numpy(rng.choice(theta, _OWN_NOISE_SIMULATIONS if model.own_noise else count))
     simulated = model.arrange(model.draw(rng, picked)).numpy()
-    name, across = "rank" if model.traits.exchangeable else "observation", np.arange(1, model.size + 1)
-    if not model.traits.exchangeable and model.design is not None and model.design.shape[1] == 1:
+    name, across = "rank" if model.structure.exchangeable else "observation", np.arange(1, model.size + 1)
+    if not model.structure.exchangeable and model.design is not None and model.design.shape[1] == 1:
         name, across = "design point", model.design[:, 0].numpy()
     return name, across, simulated
 

@@ -8,13 +8,13 @@ import torch
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import SamplingError
 from deepfid.base.progress import progress_bar
-from deepfid.calibration.bootstrap import calibrate, expected_refits, simulations_for
-from deepfid.calibration.choice import FLAT, cannot_calibrate, choose
-from deepfid.calibration.confidence import Calibrated
-from deepfid.calibration.learned import Statistic
-from deepfid.calibration.quantities import Quantities
 from deepfid.checks.calibrated import refit_doubts, uncalibrated
 from deepfid.fae.estimator.estimator import Estimator
+from deepfid.intervals.bootstrap import calibrate, expected_refits, simulations_for
+from deepfid.intervals.choice import FLAT, cannot_calibrate, choose
+from deepfid.intervals.confidence import Calibrated
+from deepfid.intervals.learned import Statistic
+from deepfid.intervals.quantities import Quantities
 from deepfid.methods.learned import estimator_doubts
 
 LONG = 2e7  # refits times the likelihood's cost: some ten seconds, after which progress is shown unasked

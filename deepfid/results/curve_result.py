@@ -17,14 +17,16 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, naming_memory, suggest
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.seeds import stream
-from deepfid.calibration.quantities import Quantities
 from deepfid.checks.other_solution import better_fit_doubts
 from deepfid.checks.unmodelled import status_note, unmodelled
-from deepfid.models.columns import UNITS, Columns, as_frame, labels, numeric_columns, require
-from deepfid.models.curve import Curve
-from deepfid.models.days import with_days
-from deepfid.models.derived import Quantity
-from deepfid.models.table.frames import is_table
+from deepfid.formula.curve import Curve
+from deepfid.formula.derived import Definition
+from deepfid.frames.columns import UNITS, Columns, as_frame, labels, numeric_columns, require
+from deepfid.frames.conversion import is_table
+from deepfid.frames.days import with_days
+from deepfid.intervals.quantities import Quantities
+from deepfid.likelihood.stated.effects import Effects
+from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
 from deepfid.results.fit import Fit
@@ -32,8 +34,6 @@ from deepfid.results.fitting.labelling import unchosen_labelling
 from deepfid.results.plots.shown import UNCALIBRATED
 from deepfid.results.reading.read_off import read_off
 from deepfid.results.summary import check_level
-from deepfid.solve.likelihood.effects import Effects
-from deepfid.solve.likelihood.latent import LatentEffects
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -187,7 +187,7 @@ class CurveFit(Fit):
         # A fit keeps the draws of its effects, which for many groups would fill the memory.
         return (self if self.group is None else copy(self)).effects(level)
 
-    def _with_derived(self, quantities: dict[str, Quantity]) -> Self:
+    def _with_derived(self, quantities: dict[str, Definition]) -> Self:
         fit = super()._with_derived(quantities)
         every = Quantities(self.curve.model, fit._definitions())
         return fit.with_warnings(unchosen_labelling(self.curve, fit.samples, every, list(quantities)))

@@ -11,12 +11,12 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError
 from deepfid.base.spelling import respell
 from deepfid.checks.missing_codes import missing_codes, naming_codes
+from deepfid.formula.column_model import ColumnData
+from deepfid.formula.responses import Recorded
+from deepfid.formula.starts import Start
+from deepfid.frames.columns import as_frame
+from deepfid.frames.conversion import is_table, plain_values
 from deepfid.methods.settings import Options
-from deepfid.models.column_model import ColumnData
-from deepfid.models.columns import as_frame
-from deepfid.models.responses import Recorded
-from deepfid.models.starts import Start
-from deepfid.models.table.frames import is_table, plain_values
 from deepfid.results.fit import Fit
 from deepfid.results.infer import check_options, infer_quietly
 

@@ -16,19 +16,20 @@ from deepfid.base.errors import InputError, naming_memory, suggest
 from deepfid.base.spelling import respell
 from deepfid.base.store import write_store
 from deepfid.base.text import one_line
-from deepfid.calibration.confidence import Calibrated
-from deepfid.calibration.quantities import Quantities
 from deepfid.checks.calibrated import LEVEL_CODES, remaining_doubts, shape_doubts
 from deepfid.checks.judge import check_fit
 from deepfid.fae.estimator.estimator import Estimator
-from deepfid.generator.model import Model
-from deepfid.generator.parameter import Parameter
+from deepfid.formula import starts
+from deepfid.formula.column_model import ColumnModel
+from deepfid.formula.derived import Definition, check_finite, computable, evaluate_quantity
+from deepfid.intervals.confidence import Calibrated
+from deepfid.intervals.quantities import Quantities
 from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Calibrate, Settings
-from deepfid.models import starts
-from deepfid.models.column_model import ColumnModel
-from deepfid.models.derived import Quantity, check_finite, computable, evaluate_quantity
+from deepfid.models.model import Model
+from deepfid.models.offload import large_batches_on
+from deepfid.models.parameter import Parameter
 from deepfid.report import tables
 from deepfid.report.abridged import abridged
 from deepfid.report.contents import SUMMARY_COLUMNS
@@ -47,7 +48,6 @@ from deepfid.results.summary import (
     p_value,
     summarize,
 )
-from deepfid.solve.offload import large_batches_on
 
 KIND, FORMAT = "fit", 2
 USUAL_LEVEL = 0.9  # at which `warnings` judges the shape of calibrated intervals
@@ -99,7 +99,7 @@ class Fit(Shown):
     distances: np.ndarray | None = None  # a sample of AFC's distances; not saved
     calibrate: Calibrate = False
     calibrated: dict[str, Calibrated] = field(default_factory=dict)
-    derived: dict[str, Quantity] = field(default_factory=dict)
+    derived: dict[str, Definition] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     device: str = "cpu"  # where further quantities are calibrated; not saved
 
@@ -218,7 +218,7 @@ class Fit(Shown):
         check_null(name, null, self.parameters.get(name), self._marginal(name))
         return p_value(self._marginal(name), name, null, alternative)
 
-    def derive(self, /, **quantities: Quantity) -> Self:
+    def derive(self, /, **quantities: Definition) -> Self:
         """A fit with further quantities, such as `half_life="log(2)/k"` or `ratio=lambda a, b: a / b`.
 
         A function gets a NumPy array of draws for each parameter that it names. If it cannot take
@@ -229,7 +229,7 @@ class Fit(Shown):
         return fit
 
     @naming_memory()
-    def _with_derived(self, quantities: dict[str, Quantity]) -> Self:
+    def _with_derived(self, quantities: dict[str, Definition]) -> Self:
         values, doubts = self._values(), []
         for name, quantity in quantities.items():
             if name in values:
@@ -350,7 +350,7 @@ class Fit(Shown):
     def _summary(self, level: float) -> pd.DataFrame:
         return pd.DataFrame(self.summary_rows(level), columns=SUMMARY_COLUMNS)
 
-    def _definitions(self) -> dict[str, Quantity]:
+    def _definitions(self) -> dict[str, Definition]:
         """The derived quantities that can still be computed: saving a fit loses its functions."""
         return computable(self.derived, self.parameters)
 

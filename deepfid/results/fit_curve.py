@@ -9,17 +9,17 @@ import pandas as pd
 from deepfid.base.doubts import announce
 from deepfid.base.errors import DeepfidError, naming_memory
 from deepfid.base.workers import Workers, check_workers
+from deepfid.formula.curve_data import CurveData, curve_data
+from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.grouping import parse_terms
+from deepfid.formula.responses import Recorded
+from deepfid.formula.starts import Ranges, Start, Stated
+from deepfid.formula.syntax.conditions import frame_where
+from deepfid.formula.syntax.parser import parse
+from deepfid.formula.syntax.tree import names
+from deepfid.frames.columns import Columns, as_frame
+from deepfid.frames.days import with_days
 from deepfid.methods.settings import Options
-from deepfid.models.columns import Columns, as_frame
-from deepfid.models.curve_data import CurveData, curve_data
-from deepfid.models.curve_noise import NoiseSpec
-from deepfid.models.days import with_days
-from deepfid.models.formula.conditions import frame_where
-from deepfid.models.formula.parser import parse
-from deepfid.models.formula.tree import names
-from deepfid.models.grouping import parse_terms
-from deepfid.models.responses import Recorded
-from deepfid.models.starts import Ranges, Start, Stated
 from deepfid.report.gathering import condensed
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fitting.by_group import fit_groups

@@ -13,8 +13,8 @@ from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.progress import progress_bar
 from deepfid.base.store import packed, write_store
 from deepfid.base.text import one_line
-from deepfid.models.columns import label_of, tidy_label
-from deepfid.models.derived import Quantity
+from deepfid.formula.derived import Definition
+from deepfid.frames.columns import label_of, tidy_label
 from deepfid.report import tables
 from deepfid.report.abridged import group_tables
 from deepfid.report.contents import Contents
@@ -86,7 +86,7 @@ class Groups(Mapping[str, Fit]):
         self._announce_new(contents.group_doubts)
         return contents.summary
 
-    def derive(self, /, **quantities: Quantity) -> "Groups":
+    def derive(self, /, **quantities: Definition) -> "Groups":
         """`Fit.derive` for every group. One in which that fails keeps its fit, and gets a warning."""
         fits, errors = {}, []
         with progress_bar(len(self), "groups", len(self) > WHOLE) as bar:

@@ -11,9 +11,9 @@ from deepfid.base.errors import InputError, naming_memory, suggest
 from deepfid.base.limits import whole_number
 from deepfid.base.seeds import stream
 from deepfid.families.censoring import Censored, Censoring
-from deepfid.generator.model import Model
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Options, Settings
+from deepfid.models.model import Model
 from deepfid.results.fit import Fit
 
 

@@ -14,13 +14,13 @@ import pandas as pd
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, StorageError
 from deepfid.base.store import Record, Stored, read_store, unpacked
-from deepfid.calibration.confidence import Calibrated
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.families.censoring import Censoring
-from deepfid.generator.model import Model
-from deepfid.models import starts
-from deepfid.models.column_model import ColumnModel
-from deepfid.models.curve import Curve
+from deepfid.formula import starts
+from deepfid.formula.column_model import ColumnModel
+from deepfid.formula.curve import Curve
+from deepfid.intervals.confidence import Calibrated
+from deepfid.models.model import Model
 from deepfid.report.gathering import condensed
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import FORMAT, KIND, PLAIN_FIELDS, Fit

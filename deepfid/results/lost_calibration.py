@@ -9,16 +9,16 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from deepfid.base.doubts import Doubt
-from deepfid.calibration.screen import lopsided
 from deepfid.checks.calibrated import uncalibrated
-from deepfid.models.derived import Quantity, evaluate_quantity
+from deepfid.formula.derived import Definition, evaluate_quantity
+from deepfid.intervals.screen import lopsided
 
 LOST = "The fit was saved, and has lost its simulator or a function that was derived."
 Values = Mapping[str, np.ndarray]  # the draws of each quantity
 
 
 def lost_calibration(
-    lost: Mapping[str, Quantity], values: Values, calibrated: Collection[str], warnings: Sequence[Doubt]
+    lost: Mapping[str, Definition], values: Values, calibrated: Collection[str], warnings: Sequence[Doubt]
 ) -> list[Doubt]:
     """A warning for those of the `lost` quantities that probably needed calibration."""
     doubted = {*calibrated, *(name for name in values if _was_left_uncalibrated(name, warnings))}
@@ -38,12 +38,12 @@ def _was_left_uncalibrated(name: str, warnings: Sequence[Doubt]) -> bool:
     return any(f" {name}," in f"{subject.partition(' of')[2]}," for subject in subjects)
 
 
-def _is_lopsided(name: str, quantity: Quantity, values: Values) -> bool:
+def _is_lopsided(name: str, quantity: Definition, values: Values) -> bool:
     medians = {key: np.nanmedian(draws, keepdims=True) for key, draws in values.items()}
     return bool(lopsided(values[name][None], evaluate_quantity(name, quantity, medians, lenient=True))[0])
 
 
-def _depends_on(inputs: Collection[str], name: str, quantity: Quantity, values: Values) -> bool:
+def _depends_on(inputs: Collection[str], name: str, quantity: Definition, values: Values) -> bool:
     """Whether reordering the draws of `inputs` changes it. A function's signature may not name them."""
     reordered = {key: np.roll(draws, 1) if key in inputs else draws for key, draws in values.items()}
     changed = evaluate_quantity(name, quantity, reordered, lenient=True)

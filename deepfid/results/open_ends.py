@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from deepfid.generator.parameter import Parameter, Space
 from deepfid.methods.exact.likelihood_importance import start_penalty
+from deepfid.models.parameter import Parameter, Space
 
 TAIL = 0.05
 MOVED = 0.025  # doubling the penalty leaves 1% in such a tail if the penalty alone set its end

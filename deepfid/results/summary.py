@@ -14,9 +14,9 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import share
 from deepfid.base.quantiles import confidence_curve, quantiles, tails
-from deepfid.calibration.confidence import Calibrated
-from deepfid.generator.parameter import Parameter
+from deepfid.intervals.confidence import Calibrated
 from deepfid.methods.diagnostics import end_errors
+from deepfid.models.parameter import Parameter
 from deepfid.report.tables import Row
 from deepfid.results.open_ends import OpenEnds
 

@@ -12,7 +12,7 @@ import deepfid
 from deepfid.base.devices import threads
 from deepfid.base.seeds import stream
 from deepfid.base.text import write_csv
-from deepfid.calibration.quantities import Quantities
+from deepfid.intervals.quantities import Quantities
 from deepfid.results.studies.blocks import LARGEST_BLOCK, simulate
 from deepfid.results.studies.records import MEASURED
 from experiments.hard import lme4, results

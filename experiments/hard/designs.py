@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from deepfid import Model, Parameter
-from deepfid.calibration.quantities import Quantities
 from deepfid.families.censoring import Censoring
-from deepfid.models.column_model import ColumnModel, family
-from deepfid.models.curve import Curve
-from deepfid.models.curve_data import curve_data
-from deepfid.models.curve_noise import NoiseSpec
-from deepfid.models.formula.parser import parse
-from deepfid.models.grouping import parse_terms
+from deepfid.formula.column_model import ColumnModel, family
+from deepfid.formula.curve import Curve
+from deepfid.formula.curve_data import curve_data
+from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.grouping import parse_terms
+from deepfid.formula.syntax.parser import parse
+from deepfid.intervals.quantities import Quantities
 
 
 class Design(NamedTuple):

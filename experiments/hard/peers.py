@@ -8,15 +8,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from deepfid.calibration.at_truth import MAY_BE_TAIL
-from deepfid.calibration.confidence import NORMAL, Calibrated
-from deepfid.calibration.profile import Profile
-from deepfid.calibration.quantities import Quantities
-from deepfid.calibration.roots import Observed, signed_root
+from deepfid.intervals.at_truth import MAY_BE_TAIL
+from deepfid.intervals.confidence import NORMAL, Calibrated
+from deepfid.intervals.profile import Profile
+from deepfid.intervals.quantities import Quantities
+from deepfid.intervals.roots import Observed, signed_root
+from deepfid.likelihood.choice import likelihood_of
+from deepfid.likelihood.maximum import Constraint, inverse_root, maximise, off_bounds, project
 from deepfid.numerics.linalg import diagonal, dot
 from deepfid.results.studies.records import MEASURED
-from deepfid.solve.likelihood.choice import likelihood_of
-from deepfid.solve.likelihood.maximum import Constraint, inverse_root, maximise, off_bounds, project
 
 LEVEL = 0.9
 SCORE = NORMAL.inv_cdf((1 + LEVEL) / 2)

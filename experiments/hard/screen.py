@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 
 from deepfid.base.seeds import stream
-from deepfid.calibration.bootstrap import calibrate, simulations_for
-from deepfid.calibration.choice import choose
+from deepfid.intervals.bootstrap import calibrate, simulations_for
+from deepfid.intervals.choice import choose
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
 from deepfid.results.studies.blocks import simulate

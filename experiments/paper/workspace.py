@@ -22,10 +22,10 @@ from deepfid.fae.autoencoder import FAE
 from deepfid.figures.style import save_figure
 from deepfid.files import coverage_tables
 from deepfid.files.paper_values import paper_values
-from deepfid.generator.model import Model
 from deepfid.methods.plan import make_plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.models.model import Model
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly
 from deepfid.results.studies import blocks

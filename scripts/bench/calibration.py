@@ -8,10 +8,10 @@ import torch
 from torch.distributions import Normal
 
 import deepfid
-from deepfid.calibration.quantities import Quantities
-from deepfid.calibration.roots import simulate_roots
-from deepfid.solve.likelihood.choice import likelihood_of
-from deepfid.solve.likelihood.maximum import Constraint
+from deepfid.intervals.quantities import Quantities
+from deepfid.intervals.roots import simulate_roots
+from deepfid.likelihood.choice import likelihood_of
+from deepfid.likelihood.maximum import Constraint
 from scripts.bench.measure import Rows, alone, require, timed
 from scripts.reference_cases import DATA, frame_of, mismatch, references
 

@@ -21,7 +21,7 @@ from torch import Tensor
 import deepfid
 from deepfid.base.seeds import stream
 from deepfid.base.store import read_store, write_store
-from deepfid.calibration.quantities import Quantities
+from deepfid.intervals.quantities import Quantities
 from deepfid.results.calibrating import calibrate_learned
 from deepfid.results.studies.blocks import simulate
 from experiments.blackboxes import EXAMPLES, truths_of

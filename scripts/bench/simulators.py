@@ -23,7 +23,9 @@ def run() -> Rows:
         observed, plain = example.simulate(), copy.copy(example.model)
         fit, seconds = timed(deepfid.infer, example.model, observed, draws=example.draws, calibrate=False)
         default = timed(deepfid.infer, example.model, observed, draws=example.draws)[1]
-        plain.traits = replace(example.model.traits, stepwise=False)  # Autograd then goes through the loop.
+        plain.structure = replace(
+            example.model.structure, stepwise=False
+        )  # Autograd then goes through the loop.
         general, peer = timed(_general, plain, observed, method, example.draws)
         require((gap := gap_between(fit, general)) < ERRORS, f"two samplers differ by {gap:.1f} on {name}")
         ratio = fit.effective_draws / seconds / (general.effective_draws / peer)

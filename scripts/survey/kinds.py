@@ -150,7 +150,7 @@ def random_effects(rng: Generator, noise: str = "") -> Problem:
         problem.table["day"] = _labels(day, "d")
         add_effect(first, "day", day, spread / 2)
         problem.options["random"].append(f"{first}|day")
-    problem.traits.append(" ".join(problem.options["random"]))
+    problem.structure.append(" ".join(problem.options["random"]))
     problem.weaknesses += ["few groups"] * (min(groups, each if layout == "crossed" else groups) < FEW_GROUPS)
     return curve.finished(**by_row)
 
@@ -231,7 +231,7 @@ def proportions(rng: Generator) -> Problem:
     makers = (one_curve, one_column, indexed_groups, random_effects, separate_fits)
     weights = np.array([KINDS[maker] for maker in makers])
     problem = makers[rng.choice(len(makers), p=weights / weights.sum())](rng, "beta")
-    problem.traits.insert(0, problem.kind)
+    problem.structure.insert(0, problem.kind)
     problem.kind = "beta"
     return problem
 

@@ -24,7 +24,7 @@ class Problem:
     family: str = ""
     options: dict[str, Any] = field(default_factory=dict)
     derive: dict[str, str] = field(default_factory=dict)
-    traits: list[str] = field(default_factory=list)  # for the report: the noise, the censoring, and so on
+    structure: list[str] = field(default_factory=list)  # for the report: the noise, the censoring, and so on
     weaknesses: list[str] = field(default_factory=list)  # of the design; judged before any fit
 
     @property
@@ -32,8 +32,8 @@ class Problem:
         return not self.weaknesses
 
     def __str__(self) -> str:
-        traits = ", ".join([*self.traits, f"{len(self.table)} rows", *self.weaknesses])
-        return f"{self.kind}: {self.formula or self.family} ({traits})"
+        structure = ", ".join([*self.structure, f"{len(self.table)} rows", *self.weaknesses])
+        return f"{self.kind}: {self.formula or self.family} ({structure})"
 
     def fit(self, seed: int = 0) -> list[Fit]:
         """From Python. There is one fit, or one for each group of `by`."""

@@ -92,7 +92,7 @@ def respond(problem: Problem, noise: str, mean: np.ndarray, rng: Generator, rare
             second = table["n"] = rng.integers(15, 90, len(table))
             problem.options["trials"] = "n"
     table[RESPONSE] = kind.draw(rng, mean, second)
-    problem.traits.append(noise)
+    problem.structure.append(noise)
     if kind.support == "count" or noise == "binomial":
         events = (
             mean.sum() if kind.support == "count" else min((second * mean).sum(), (second * (1 - mean)).sum())
@@ -139,4 +139,4 @@ def record(problem: Problem, pilot: np.ndarray, rng: Generator) -> None:
             table[RESPONSE], table["by_then"] = np.floor(y / step) * step, (np.floor(y / step) + 1) * step
             table["by_then"] = table["by_then"].clip(upper=1 if proportions else None)
             problem.options["upper"] = "by_then"
-    problem.traits.append(f"{censoring} censoring" if censoring != "rounded" else censoring)
+    problem.structure.append(f"{censoring} censoring" if censoring != "rounded" else censoring)

@@ -9,7 +9,7 @@ from torch.distributions import Normal
 import deepfid
 from deepfid.methods.afc.inverse import Inverse
 from deepfid.methods.exact import stages
-from deepfid.solve import offload
+from deepfid.models import offload
 
 X = np.array([0.3, -1.2, 0.8, 0.1])
 

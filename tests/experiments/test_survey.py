@@ -27,7 +27,7 @@ def test_problems_repeat_and_cross_every_noise_with_every_structure():
     problems = [problem_number(number) for number in range(1000)]
     pd.testing.assert_frame_equal(problems[7].table, problem_number(7).table)
     assert not problems[7].table.equals(problem_number(7, seed=1).table)
-    crossed = {(problem.kind, trait) for problem in problems for trait in problem.traits}
+    crossed = {(problem.kind, trait) for problem in problems for trait in problem.structure}
     wanted = {(kind, noise) for kind in ("curve", "groups", "random effects") for noise in NOISES}
     assert wanted - crossed == {("random effects", "laplace")}
     sizes = [len(problem.table) for problem in problems]

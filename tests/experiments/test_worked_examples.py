@@ -38,7 +38,7 @@ def test_the_stable_generator_has_scipys_law():
 @pytest.mark.reference
 def test_both_forms_of_the_epidemic_agree_on_the_influenza_counts(shared_data):
     counts = pd.read_csv(shared_data / "real" / "influenza_england_1978_school.csv")["in_bed"]
-    assert (sir.in_torch.traits.gradients, sir.in_scipy.traits.gradients) == ("automatic", "finite")
+    assert (sir.in_torch.structure.gradients, sir.in_scipy.structure.gradients) == ("automatic", "finite")
     first, second = deepfid.infer(sir.in_torch, counts, seed=0), deepfid.infer(sir.in_scipy, counts, seed=1)
     quantiles = {name: first.samples[name].quantile(PROBABILITIES) for name in first.names}
     assert mismatch(second.samples, quantiles) <= 1

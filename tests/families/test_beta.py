@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 import deepfid
 from deepfid.families.links import NEARLY_ONE, TINY
 from deepfid.families.table import NOISES
-from deepfid.solve.likelihood import rows
+from deepfid.likelihood.stated import rows
 
 BETA, LINE = NOISES["beta"], "y ~ logistic(a + b*x)"
 X = np.tile(np.linspace(0, 2, 6), 5)

@@ -18,8 +18,8 @@ from deepfid.families.distributions.negbin import NegativeBinomial
 from deepfid.families.distributions.poisson import Poisson
 from deepfid.families.distributions.weibull import Weibull
 from deepfid.families.standard import EXPONENTIAL, GUMBEL, LAPLACE, NORMAL, student
-from deepfid.generator.noise import Noise
-from deepfid.solve.likelihood import rows
+from deepfid.likelihood.stated import rows
+from deepfid.models.noise import Noise
 
 CASES = {
     "normal": (Additive(NORMAL), (1.0, 2.0), stats.norm(1, 2)),

@@ -18,7 +18,7 @@ from deepfid.families.distributions.negbin import NegativeBinomial
 from deepfid.families.distributions.poisson import Poisson
 from deepfid.families.distributions.weibull import Weibull
 from deepfid.families.standard import EXPONENTIAL, GUMBEL, LAPLACE, NORMAL, student
-from deepfid.solve.likelihood import rows
+from deepfid.likelihood.stated import rows
 
 DIGITS = 60
 

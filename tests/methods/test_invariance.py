@@ -10,8 +10,8 @@ from torch.distributions import Laplace, Normal
 
 import deepfid
 from deepfid import Model, Parameter
+from deepfid.likelihood.probed.density import log_density
 from deepfid.models import builtin
-from deepfid.solve.density import log_density
 
 T = torch.arange(6.0).double()
 DRAWS = 2000

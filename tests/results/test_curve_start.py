@@ -8,11 +8,11 @@ import deepfid
 from deepfid.base.seeds import stream
 from deepfid.checks.missing_codes import missing_codes
 from deepfid.commands.main import main
-from deepfid.models.curve_data import curve_data
-from deepfid.models.curve_noise import NoiseSpec
-from deepfid.models.formula.named import CURVES
-from deepfid.models.formula.parser import parse
-from deepfid.models.starts import Stated
+from deepfid.formula.curve_data import curve_data
+from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.starts import Stated
+from deepfid.formula.syntax.named import CURVES
+from deepfid.formula.syntax.parser import parse
 from deepfid.results.fitting.starts import started_curve
 from scripts.start_combinations import draw_combination, shortfall
 

@@ -18,17 +18,17 @@ from deepfid.fae.estimator.settings import Learning
 from deepfid.families.table import column_family
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import Table
-from deepfid.generator.model import Model
-from deepfid.generator.parameter import Parameter
-from deepfid.models.column_model import ColumnData
-from deepfid.models.curve_data import SPARE_COLUMNS, CurveData, curve_data, response_name
-from deepfid.models.curve_names import name_roles
-from deepfid.models.curve_noise import NoiseSpec
-from deepfid.models.formula.parser import parse, parse_expression
-from deepfid.models.formula.tree import keys
-from deepfid.models.grouping import parse_terms, term_names
-from deepfid.models.responses import Recorded
-from deepfid.models.starts import Stated, require_known
+from deepfid.formula.column_model import ColumnData
+from deepfid.formula.curve_data import SPARE_COLUMNS, CurveData, curve_data, response_name
+from deepfid.formula.curve_names import name_roles
+from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.grouping import parse_terms, term_names
+from deepfid.formula.responses import Recorded
+from deepfid.formula.starts import Stated, require_known
+from deepfid.formula.syntax.parser import parse, parse_expression
+from deepfid.formula.syntax.tree import keys
+from deepfid.models.model import Model
+from deepfid.models.parameter import Parameter
 from deepfid.results.fit import Fit
 from deepfid.results.fitting.by_group import FitTables, fit_groups
 from deepfid.results.fitting.curves import SamplingRequest, fit_formula

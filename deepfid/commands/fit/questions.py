@@ -17,11 +17,11 @@ from deepfid.commands.fit.problems import Problem, problem_of
 from deepfid.commands.terminal import show, tell
 from deepfid.families.table import WITH_TRIALS
 from deepfid.files.table.reader import Table, read_table
-from deepfid.models.columns import UNITS, labels, loose_matches
-from deepfid.models.curve_noise import NoiseSpec
-from deepfid.models.formula.parser import parse
-from deepfid.models.formula.tree import names, pooled
-from deepfid.models.grouping import parse_terms, term_names
+from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.grouping import parse_terms, term_names
+from deepfid.formula.syntax.parser import parse
+from deepfid.formula.syntax.tree import names, pooled
+from deepfid.frames.columns import UNITS, labels, loose_matches
 from deepfid.report.abridged import GROUP_ROWS, SCREEN, first_rows
 from deepfid.report.gathering import labelled_doubts
 from deepfid.report.overview import WHOLE

@@ -13,12 +13,12 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, suggest
 from deepfid.base.seeds import stream
 from deepfid.base.spelling import respell
-from deepfid.calibration.quantities import Quantities
 from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import read_table
-from deepfid.generator.model import Model
+from deepfid.intervals.quantities import Quantities
 from deepfid.models import builtin
+from deepfid.models.model import Model
 
 BUILTIN: dict[str, Callable[..., Model]] = {
     "laplace": builtin.laplace,

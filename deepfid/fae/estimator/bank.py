@@ -21,8 +21,8 @@ from deepfid.base.seeds import stream
 from deepfid.base.store import read_store, write_store
 from deepfid.base.workers import spread
 from deepfid.fae.estimator.settings import Learning
-from deepfid.generator.blackbox.simulator import OwnNoise
-from deepfid.generator.model import Model
+from deepfid.models.blackbox.simulator import OwnNoise
+from deepfid.models.model import Model
 
 KIND, FORMAT = "simulations", 1
 # Rows in a chunk. A batched simulator is fast only on many. One that makes a draw at a time may be slow,

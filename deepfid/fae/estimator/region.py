@@ -12,7 +12,7 @@ from torch import Tensor
 from deepfid.base.errors import InputError
 from deepfid.fae.estimator.settings import Learning
 from deepfid.fae.settings import Training
-from deepfid.generator.model import Model
+from deepfid.models.model import Model
 from deepfid.numerics.bounds import Bounds
 
 # The first spread: nearly uniform between two bounds, a factor of e beside one, twice the start with none.

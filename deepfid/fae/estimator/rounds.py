@@ -20,7 +20,7 @@ from deepfid.fae.estimator.features import has_order
 from deepfid.fae.estimator.network import Network, train_network
 from deepfid.fae.estimator.region import Region
 from deepfid.fae.estimator.settings import Learning
-from deepfid.generator.model import Model
+from deepfid.models.model import Model
 
 Monitor = Callable[[dict[str, float]], None]
 # An early round takes a tenth of the budget, up to a limit, so that a larger budget reuses its simulations.
@@ -171,7 +171,7 @@ class _Rounds:
             return self.learning.network
         if model.summary is not None:
             return "dense"
-        if model.exchangeable or model.traits.exchangeable:
+        if model.exchangeable or model.structure.exchangeable:
             return "set"
         return "set" if model.exchangeable is None and not has_order(x[:PILOT], rng) else "series"
 

@@ -6,8 +6,8 @@ from deepfid.files.table.dates import is_date
 from deepfid.files.table.layout import MISSING, Layout, filled_width
 from deepfid.files.table.numbers import is_number
 from deepfid.files.table.rows import Row, opens_comment, rows
-from deepfid.models.columns import listing
-from deepfid.models.table.elapsed import is_elapsed
+from deepfid.frames.columns import listing
+from deepfid.frames.elapsed import is_elapsed
 
 _SAMPLE_ROWS = 50  # enough to tell what a column holds
 _LONGEST_SECTION = 5_000  # rows of another section below the table; more are taken for damaged data

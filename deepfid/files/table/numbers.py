@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepfid.base.errors import InputError
-from deepfid.models.columns import split_sign
+from deepfid.frames.columns import split_sign
 
 _OTHER = {".": ",", ",": "."}
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"

@@ -9,7 +9,7 @@ from deepfid.base import limits
 from deepfid.base.errors import InputError
 from deepfid.files.table.decoding import too_large
 from deepfid.files.table.xlsx import rows_as_text
-from deepfid.models.table.frames import as_typed
+from deepfid.frames.conversion import as_typed
 
 
 def is_parquet(content: bytes) -> bool:

@@ -30,7 +30,7 @@ from deepfid.files.table.parquet import is_parquet, parquet_as_text
 from deepfid.files.table.rows import WHITESPACE
 from deepfid.files.table.units import is_units_row, unit_of, without_percent
 from deepfid.files.table.xlsx import UNCALCULATED, is_workbook, sheet_as_text, uncalculated
-from deepfid.models.columns import (
+from deepfid.frames.columns import (
     LIMIT_ELSEWHERE,
     UNITS,
     dropped_rows,
@@ -39,8 +39,8 @@ from deepfid.models.columns import (
     missing_column,
     split_sign,
 )
-from deepfid.models.table.elapsed import HOURS, is_elapsed, read_hours
-from deepfid.models.table.spellings import bare
+from deepfid.frames.elapsed import HOURS, is_elapsed, read_hours
+from deepfid.frames.spellings import bare
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 _ROW_NUMBERS = ("column 1", "rownames", "index", "Unnamed: 0")
@@ -404,7 +404,7 @@ class Table:
         self._keep(np.flatnonzero(~empty)[np.argsort(lines[~empty], kind="stable")])
 
     def _keep_where(self, condition: str) -> None:
-        from deepfid.models.formula.conditions import rows_where  # This loads PyTorch.
+        from deepfid.formula.syntax.conditions import rows_where  # This loads PyTorch.
 
         index = pd.DataFrame(index=pd.Index(self.lines, name="line"))
         kept, note, doubts = rows_where(condition, index, self.as_numbers, self.labels)

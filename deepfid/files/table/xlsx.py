@@ -15,7 +15,7 @@ from deepfid.files.table.decoding import too_large
 from deepfid.files.table.layout import HEAD_LINES
 from deepfid.files.table.numbers import is_number
 from deepfid.files.table.rows import opens_comment
-from deepfid.models.columns import listing
+from deepfid.frames.columns import listing
 
 # Stands for a formula whose result was never stored, in the form of a spreadsheet's own error values.
 UNCALCULATED = "#UNCALCULATED!"

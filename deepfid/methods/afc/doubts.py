@@ -14,10 +14,10 @@ from torch import Tensor
 from deepfid.base.devices import chunk_values
 from deepfid.base.doubts import Doubt
 from deepfid.fae.random_source import RandomSource
-from deepfid.generator.model import Model
 from deepfid.methods.afc.encoder_or_solver import ENOUGH, solved_share
 from deepfid.methods.afc.inverse import SOLVER_STEPS, Inverse
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
+from deepfid.models.model import Model
 
 # Proposals that measure the inverse's error to about a tenth; fewer for a model whose derivatives are large.
 TRIALS = 128
@@ -83,7 +83,7 @@ def inverse_error(
     """
     model = inverse.model
     rows = torch.arange(len(inverse.x), device=inverse.x.device) if rows is None else rows
-    if model.traits.gradients is None and inverse.fae is not None:
+    if model.structure.gradients is None and inverse.fae is not None:
         return torch.full((len(rows),), inverse.fae.error)
     trials = surplus * max(min(TRIALS, TRIAL_VALUES // (model.size * len(model.names))), FEWEST_TRIALS)
     source, errors = RandomSource(model, rng, inverse.x.device), []
@@ -128,7 +128,7 @@ def _encoder_error_doubts(inverse: Inverse, error: float, eps: float) -> list[Do
         f"The threshold eps = {eps:.3g} is near the encoder's own error of {error:.3g}. AFC then keeps only "
         "where the encoder happens to be accurate, and the intervals can be far too short."
     )
-    options = "eps" if inverse.model.traits.gradients is None else "refine or eps"
+    options = "eps" if inverse.model.structure.gradients is None else "refine or eps"
     return [Doubt("encoder-error", message, f"Raise {options}, or train for longer.")]
 
 
@@ -136,7 +136,7 @@ def _training_range_doubts(inverse: Inverse, values: np.ndarray) -> list[Doubt]:
     if inverse.fae is None or not len(values):
         return []
     model = inverse.model
-    refined = inverse.steps > 0 and model.traits.gradients is not None
+    refined = inverse.steps > 0 and model.structure.gradients is not None
     doubts = []
     for column, (name, (low, high)) in enumerate(inverse.fae.ranges.items()):
         margin = 0 if refined else PILE_UP * (high - low)

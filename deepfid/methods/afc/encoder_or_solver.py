@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from deepfid.base.seeds import stream
-from deepfid.generator.model import Model
+from deepfid.likelihood.least_squares import refine
+from deepfid.likelihood.locating.pilot import pilot
 from deepfid.methods.afc.inverse import SOLVER_STEPS
-from deepfid.solve.least_squares import refine
-from deepfid.solve.pilot import pilot
+from deepfid.models.model import Model
 
 # Enough to measure the solved share to 0.03, around a few data sets, unless memory forbids.
 PROBLEMS = 96
@@ -39,9 +39,9 @@ def prefers_encoder(model: Model, observed: Tensor, proposals: float, seed: int 
     """Whether to train an encoder for this many proposals in all, on data like `observed` (D, m)."""
     if model.inverse is not None:
         return False
-    if model.traits.gradients is None:
+    if model.structure.gradients is None:
         return True
-    decodes = model.traits.gradients == "automatic" and not model.summarised
+    decodes = model.structure.gradients == "automatic" and not model.summarised
     if decodes and model.noise.size <= SMALL_NOISE and proposals >= REPAYING_PROPOSALS:
         return True
     return solved_share(model, observed, stream(seed, "solver trial")) < ENOUGH

@@ -14,10 +14,10 @@ from torch import Tensor
 from deepfid.base.devices import free_values
 from deepfid.base.errors import ModelError, memory_error
 from deepfid.fae.autoencoder import FAE
-from deepfid.generator.model import Model
-from deepfid.solve.least_squares import refine
-from deepfid.solve.lockstep import refine_in_lockstep
-from deepfid.solve.pilot import pilot
+from deepfid.likelihood.least_squares import refine
+from deepfid.likelihood.locating.pilot import pilot
+from deepfid.likelihood.lockstep import refine_in_lockstep
+from deepfid.models.model import Model
 
 # With no encoder the solver starts further away. Proposals that converge sooner stop sooner.
 SOLVER_STEPS = 40
@@ -83,7 +83,7 @@ class Inverse:
         self, x: Tensor, z: Tensor, theta: Tensor, steps: int, goal: Tensor | float | None = None
     ) -> tuple[Tensor, Tensor]:
         """theta after at most `steps` steps, and its distance, by the solver that suits the device."""
-        if x.device.type != "cpu" and steps and self.model.traits.gradients is not None:
+        if x.device.type != "cpu" and steps and self.model.structure.gradients is not None:
             theta, steps = refine_in_lockstep(self.model, x, z, theta, steps, self.bounds), 0
         return refine(self.model, x, z, theta, steps, goal)
 

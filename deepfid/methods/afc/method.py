@@ -9,11 +9,11 @@ from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError
 from deepfid.fae.training import train
-from deepfid.generator.model import Model
 from deepfid.methods.afc import rejection, sequential
 from deepfid.methods.afc.encoder_or_solver import prefers_encoder
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.models.model import Model
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
@@ -23,7 +23,7 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
         sampler = sequential.sample if settings.sequential else rejection.sample
     outcomes = sampler(model, observed, settings, rng)
     # With an estimator the intervals are calibrated, and so do not depend on the threshold.
-    if model.traits.gradients is None and settings.estimator is None:
+    if model.structure.gradients is None and settings.estimator is None:
         for outcome in outcomes:
             outcome.doubts.append(_approximate(model))
     return outcomes
@@ -39,7 +39,7 @@ def sample_unrejected(
 def prepare(model: Model, observed: Tensor, settings: Settings, seed: int, rejects: bool = True) -> Settings:
     """The settings with their inverse chosen and, if it is an encoder, trained."""
     proposals = len(observed) * settings.draws / (settings.keep if rejects else 1)
-    kind, smooth = settings.inverse, model.traits.gradients is not None
+    kind, smooth = settings.inverse, model.structure.gradients is not None
     if kind == "auto" and settings.fae is None and model.inverse is not None:
         kind = "closed"
     elif kind == "auto":
@@ -62,7 +62,7 @@ def prepare(model: Model, observed: Tensor, settings: Settings, seed: int, rejec
 
 
 def _approximate(model: Model) -> Doubt:
-    cause = "The data are discrete" if model.traits.discrete else "The simulator is not smooth"
+    cause = "The data are discrete" if model.structure.discrete else "The simulator is not smooth"
     return Doubt(
         "approximate",
         f"{cause}, so this result is approximate: it depends on the threshold, the distance and the encoder.",

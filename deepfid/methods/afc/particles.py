@@ -52,7 +52,7 @@ class Population:
     """Particles for one data set. Once tuning stops, they are a batch of Markov chains."""
 
     def __init__(self, inverse: Inverse, count: int, rng: np.random.Generator) -> None:
-        self.inverse, self.eps, self.sorted = inverse, torch.inf, inverse.model.traits.exchangeable
+        self.inverse, self.eps, self.sorted = inverse, torch.inf, inverse.model.structure.exchangeable
         self.stages, self.tried, self.invalid, self.best = 0, 0, 0, torch.inf
         self.example: np.ndarray | None = None
         self.sizes, self.shares = torch.full((3,), FIRST_STEP).double(), np.full(3, 1 / 3)
@@ -134,7 +134,7 @@ class Population:
 
     def _invert(self, scores: Tensor) -> Particles:
         model, device = self.inverse.model, self.inverse.x.device
-        z = model.noise.from_normal(scores.flip(-1) if model.traits.order < 0 else scores).to(device)
+        z = model.noise.from_normal(scores.flip(-1) if model.structure.order < 0 else scores).to(device)
         goal = self.eps if self.eps < torch.inf else None
         chunks = z.split(max(CHUNK_VALUES // (max(z.shape[1], model.size) * len(model.names)), 1))
         inverted = [self.inverse(part.new_zeros(len(part), dtype=torch.long), part, goal) for part in chunks]

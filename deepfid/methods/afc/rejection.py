@@ -20,7 +20,6 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, ModelError, SamplingError
 from deepfid.base.progress import progress_bar
 from deepfid.fae.random_source import RandomSource
-from deepfid.generator.model import Model
 from deepfid.methods.afc.acceptance import Accepted, Counts, read_counts, read_draws
 from deepfid.methods.afc.doubts import inverse_doubts, threshold_doubts
 from deepfid.methods.afc.inverse import Inverse
@@ -28,6 +27,7 @@ from deepfid.methods.afc.proposals import NoiseBatch, ProposalRequest, chunk_row
 from deepfid.methods.afc.screen import Prediction, Screen
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts, without_chains
 from deepfid.methods.settings import Settings
+from deepfid.models.model import Model
 
 # The proposals in one round: a few seconds on a CPU, between updates of the plan and progress bar.
 ROUND_PROPOSALS = 1_000_000

@@ -47,7 +47,9 @@ class Prediction:
     def fit(cls, inverse: Inverse, row: int, z: Tensor, theta: Tensor) -> "Prediction | None":
         """None if the distance is not the length of a smooth residual, or the inverse is cheap already."""
         model = inverse.model
-        applies = model.distance is None and model.traits.gradients is not None and inverse.kind != "closed"
+        applies = (
+            model.distance is None and model.structure.gradients is not None and inverse.kind != "closed"
+        )
         if not applies or len(z) < max(FEWEST_PROPOSALS, FEWEST_PER_COEFFICIENT * (z.shape[1] + 1)):
             return None
         residuals = model.summarise(inverse.simulate(z, theta)) - model.summarise(inverse.x[row : row + 1])

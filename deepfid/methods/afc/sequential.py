@@ -19,7 +19,6 @@ from deepfid.base.devices import resolve_device
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.training import train
-from deepfid.generator.model import Model
 from deepfid.methods.afc import rejection
 from deepfid.methods.afc.doubts import inverse_doubts, inverse_error
 from deepfid.methods.afc.inverse import Inverse
@@ -28,6 +27,7 @@ from deepfid.methods.afc.whitening import standard_ranks
 from deepfid.methods.chains import run_chains
 from deepfid.methods.sampler import Draws, invalid_doubts
 from deepfid.methods.settings import Settings
+from deepfid.models.model import Model
 
 # Enough to place the 10% and 90% points. Long noise gets more, up to a limit, for the whitening's fit.
 PARTICLES = 1000

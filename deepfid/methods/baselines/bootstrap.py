@@ -14,12 +14,12 @@ from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.base.seeds import stream
-from deepfid.generator.model import Model
+from deepfid.likelihood.choice import likelihood_of
+from deepfid.likelihood.locating.pilot import pilot
+from deepfid.likelihood.maximum import is_peak, maximise, off_bounds
 from deepfid.methods.sampler import Draws, without_chains
 from deepfid.methods.settings import Settings
-from deepfid.solve.likelihood.choice import likelihood_of
-from deepfid.solve.likelihood.maximum import is_peak, maximise, off_bounds
-from deepfid.solve.pilot import pilot
+from deepfid.models.model import Model
 
 UNFITTED_SHARE = 0.01  # a smaller share of failed refits cannot move an interval's end by much
 _BATCH = Budget(2_000_000)  # values in the data and information of one batch, to bound memory

@@ -19,13 +19,13 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, SamplingError
-from deepfid.generator.model import Model
+from deepfid.likelihood.locating.pilot import pilot
+from deepfid.likelihood.probed.density import log_density
 from deepfid.methods.chains import run_chains
 from deepfid.methods.metric import Metric, learn_metric
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
-from deepfid.solve.density import log_density
-from deepfid.solve.pilot import pilot
+from deepfid.models.model import Model
 
 CHAINS = 16  # they share each gradient's cost, but one divergence stops them all
 WARMUP = (20, 30, 40)  # transitions between whitenings: more each time, as the chains settle

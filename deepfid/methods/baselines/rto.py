@@ -23,13 +23,13 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError, suggest
-from deepfid.generator.derivatives import linearize, noise_derivative
-from deepfid.generator.model import Model
+from deepfid.likelihood.least_squares import Solution, least_squares
+from deepfid.likelihood.locating.pilot import pilot
 from deepfid.methods.chains import Traces, chain_count, run_chains
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
-from deepfid.solve.least_squares import Solution, least_squares
-from deepfid.solve.pilot import pilot
+from deepfid.models.derivatives import linearize, noise_derivative
+from deepfid.models.model import Model
 
 REACH = 20.0  # standard errors from the mode to a side with no box or bound: far beyond a normal's mass
 NEAR_SIDE = 0.005  # the share of draws allowed in the outer half of such a side; a light tail has none
@@ -68,8 +68,8 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
 
 def known_scale(model: Model) -> Tensor:
     """(m,): each observation's standard deviation. Refuses a model that is not a curve plus normal noise."""
-    noise, traits = model.noise, model.traits
-    if traits.gradients and traits.affine and noise.independent and noise.continuous:
+    noise, structure = model.noise, model.structure
+    if structure.gradients and structure.affine and noise.independent and noise.continuous:
         normal = all(noise.at_score(s).allclose(noise.median + s * noise.spread) for s in TEST_SCORES)
         shifts = np.random.default_rng(0).normal(0, TEST_WIDTH, (TEST_POINTS, len(model.names)))
         theta = model.space.perturb(model.space.start, torch.from_numpy(shifts))

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.errors import ModelError, SamplingError
-from deepfid.generator.model import Model
-from deepfid.generator.parameter import listed
+from deepfid.likelihood.probed.linear import Linear, linear_form
 from deepfid.methods.diagnostics import end_errors
 from deepfid.methods.exact import stages
 from deepfid.methods.exact.rounding import ADDED_ULPS
 from deepfid.methods.sampler import Draws, without_chains
 from deepfid.methods.settings import Settings
-from deepfid.solve.linear import Linear, linear_form
+from deepfid.models.model import Model
+from deepfid.models.parameter import listed
 
 ROUNDS = 40  # the most rounds of proposals: twice what LEAST_INSIDE needs
 LEAST_INSIDE = 0.05  # of the proposals; if the bounds leave fewer, dropping the rest is too slow

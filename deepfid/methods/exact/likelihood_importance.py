@@ -18,8 +18,11 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.progress import progress_bar
-from deepfid.generator.family_model import FamilyModel
-from deepfid.generator.parameter import Space
+from deepfid.likelihood.hidden.likelihood import HiddenState
+from deepfid.likelihood.interface import FiducialLikelihood
+from deepfid.likelihood.locating.peak import Peak
+from deepfid.likelihood.maximum import Maximum, inverse_root, maximise, off_bounds
+from deepfid.likelihood.witnesses import Witnesses
 from deepfid.methods.exact.edges import Edged
 from deepfid.methods.exact.stages import (
     FINE_STAGES,
@@ -34,13 +37,10 @@ from deepfid.methods.exact.stages import (
 from deepfid.methods.exact.target import FUNNEL_STEP, Density, Target
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.models.family_model import FamilyModel
+from deepfid.models.offload import roomy
+from deepfid.models.parameter import Space
 from deepfid.numerics.linalg import diagonal, log_or_nothing, total
-from deepfid.solve.likelihood.hidden.likelihood import HiddenState
-from deepfid.solve.likelihood.interface import FiducialLikelihood
-from deepfid.solve.likelihood.maximum import Maximum, inverse_root, maximise, off_bounds
-from deepfid.solve.likelihood.witnesses import Witnesses
-from deepfid.solve.offload import roomy
-from deepfid.solve.peak import Peak
 
 SEARCHES, CANDIDATES = 12, 60  # rounds and points in the search for a start that can give the data
 IMPOSSIBLE = -1e4  # a row's log likelihood in that search, so that the fewest impossible rows win
@@ -92,7 +92,7 @@ def _sample_group(
     # Rows that are all censored on one side fix no location: the likelihood tends to 1, with no maximum.
     all_censored = x.isinf().all(1).any(1) if x.ndim == 3 else torch.zeros(len(x), dtype=torch.bool)
     outcomes = _draw(likelihood, partial(_fiducial, likelihood, rng), x, path, settings, rng)
-    failed = torch.tensor([likelihood.cells and has_failed(outcome) for outcome in outcomes])
+    failed = torch.tensor([likelihood.coarsened and has_failed(outcome) for outcome in outcomes])
     open_direction = failed | (all_censored & (start.shape[1] > 1))
     again = (open_direction & mle.log.isfinite()).nonzero()[:, 0].tolist()
     if again:
@@ -123,7 +123,7 @@ def _record_maxima(
         second = maximise(likelihood, x[again], witnesses.theta[again, -1], standard_error[again])
         mle = mle._replace(log=mle.log.masked_fill(refuted, -math.inf)).or_better(again, second)
         refuted = witnesses.refute(mle.theta, mle.log)
-    certain = likelihood.cells & (total(likelihood.row_logs(x, mle.theta)).abs() < CERTAIN)
+    certain = likelihood.coarsened & (total(likelihood.row_logs(x, mle.theta)).abs() < CERTAIN)
     for index in (mle.converged & ~certain).nonzero()[:, 0].tolist():
         outcome, names = outcomes[int(rows[index])], likelihood.model.names
         if refuted[index]:

@@ -17,18 +17,18 @@ from torch.nn.functional import pad
 from torch.special import log_ndtr, ndtri
 
 from deepfid.families.standard import NORMAL
-from deepfid.generator.model import Model
-from deepfid.generator.parameter import Space
+from deepfid.likelihood.locating.peak import Peak
+from deepfid.likelihood.locating.pilot import Pilot, pilot
+from deepfid.likelihood.maximum import inverse_root
+from deepfid.likelihood.probed.paired import PairedNoise, may_be_paired
 from deepfid.methods.exact.likelihood_importance import MOST_GROWTH
 from deepfid.methods.exact.stages import GROUP, GROUP_DRAWS, STRAIGHT_STAGES, in_stages, resampled
 from deepfid.methods.exact.target import FUNNEL_STEP, Density, Target
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.models.model import Model
+from deepfid.models.parameter import Space
 from deepfid.numerics.linalg import log_or_nothing, total
-from deepfid.solve.likelihood.maximum import inverse_root
-from deepfid.solve.likelihood.paired import PairedNoise, may_be_paired
-from deepfid.solve.peak import Peak
-from deepfid.solve.pilot import Pilot, pilot
 
 # Quadrature lines: a smooth integrand needs only the first count; one with a kink, the second.
 LINES = (6, 18)

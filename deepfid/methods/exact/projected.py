@@ -17,7 +17,10 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import Random
+from deepfid.likelihood.locating.peak import OFF_BOUND, VAGUE_BOUNDED, Peak
+from deepfid.likelihood.stated.regression import Regression
 from deepfid.methods.exact.target import mirror_signs, unmirrored
+from deepfid.models.offload import roomy
 from deepfid.numerics.linalg import (
     across,
     along,
@@ -28,9 +31,6 @@ from deepfid.numerics.linalg import (
     orthonormal,
     solve_upper,
 )
-from deepfid.solve.offload import roomy
-from deepfid.solve.peak import OFF_BOUND, VAGUE_BOUNDED, Peak
-from deepfid.solve.regression import Regression
 
 CHUNK = Budget(40_000)  # values in each of a formula's steps, so that all of them stay in the cache
 

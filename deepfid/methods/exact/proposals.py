@@ -18,8 +18,8 @@ from deepfid.base.seeds import Random
 from deepfid.methods.exact.mixture import Mixture
 from deepfid.methods.exact.rto_map import RTOMap
 from deepfid.methods.exact.sampled import Sampled
+from deepfid.models.offload import offloaded
 from deepfid.numerics.linalg import log_or_nothing
-from deepfid.solve.offload import offloaded
 
 CURVED_SHARE = 0.7  # of the proposals: most, since the straight mixture alone has already failed
 SCOUT_STEPS = 14  # of Newton's method; fewer than for a draw, as scouts need only find some of the mass

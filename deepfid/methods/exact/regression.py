@@ -13,18 +13,18 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import Random, Streams, among
+from deepfid.formula.curve import CurveModel
+from deepfid.likelihood.least_squares import least_squares
+from deepfid.likelihood.locating.median_fit import CAUTIOUS_STEPS, FIRST_DAMPING
+from deepfid.likelihood.locating.relabel import nearest_copy
+from deepfid.likelihood.search.optima import is_regular
+from deepfid.likelihood.stated.regression import Regression
 from deepfid.methods.exact import stages
 from deepfid.methods.exact.importance import Weighted
 from deepfid.methods.exact.projected import Projected
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
-from deepfid.models.curve import CurveModel
 from deepfid.numerics.linalg import dot
-from deepfid.solve.least_squares import least_squares
-from deepfid.solve.median_fit import CAUTIOUS_STEPS, FIRST_DAMPING
-from deepfid.solve.regression import Regression
-from deepfid.solve.relabel import nearest_copy
-from deepfid.solve.search.optima import is_regular
 
 # If the cosine between the linear terms and the peak's is below this, the proposal may be another labelling
 # of the same curve. Such proposals are left out, provided that their weight is too small to move an end.
@@ -110,7 +110,7 @@ def _estimates(regression: Regression) -> tuple[Tensor, Tensor]:
 def _nearest_labelling(regression: Regression, theta: Tensor) -> Tensor:
     model, columns = regression.model, regression.inner[: regression.size]
     whole = model.space.start.repeat(len(theta), 1).index_copy(1, columns, theta)
-    return nearest_copy(model, whole)[:, columns] if model.traits else theta
+    return nearest_copy(model, whole)[:, columns] if model.structure else theta
 
 
 def _without_relabelled(weighted: Weighted) -> Weighted | None:

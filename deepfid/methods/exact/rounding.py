@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.generator.derivatives import linearize, noise_derivative
-from deepfid.generator.model import Model
-from deepfid.solve.peak import Peak
+from deepfid.likelihood.locating.peak import Peak
+from deepfid.models.derivatives import linearize, noise_derivative
+from deepfid.models.model import Model
 
 ADDED_ULPS = 100  # the added noise, in rounding errors: enough for the solved noise to keep two digits
 

@@ -9,13 +9,13 @@ import math
 import torch
 from torch import Tensor
 
-from deepfid.generator.derivatives import linearize_both
-from deepfid.generator.model import Model
+from deepfid.likelihood.locating.peak import Peak, score_jacobian
+from deepfid.likelihood.probed.density import chunk_rows, divide, terms
+from deepfid.likelihood.probed.noise_solver import solve_noise
 from deepfid.methods.exact.sampled import Sampled
+from deepfid.models.derivatives import linearize_both
+from deepfid.models.model import Model
 from deepfid.numerics.linalg import diagonal, dot
-from deepfid.solve.density import chunk_rows, divide, terms
-from deepfid.solve.noise_solver import solve_noise
-from deepfid.solve.peak import Peak, score_jacobian
 
 STEPS = 40  # of Newton's method; a point that needs more is left to the straight proposal
 PRECISION = 1e-4  # in standard deviations: too little to change a weight
@@ -38,7 +38,7 @@ class NoiseLinearizer:
     def __call__(self, datasets: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
         theta = self.model.space.from_free(free)
         x = self.x.index_select(0, datasets)
-        if self.model.traits.diagonal:
+        if self.model.structure.diagonal:
             z = solve_noise(self.model, x, theta)
             _, jacobian, noise_jacobian = linearize_both(self.model, z, theta)
         else:

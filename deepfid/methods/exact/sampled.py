@@ -8,7 +8,7 @@ from typing import Protocol, Self
 from torch import Tensor
 
 from deepfid.base.seeds import Random
-from deepfid.solve.peak import Peak
+from deepfid.likelihood.locating.peak import Peak
 
 
 class Linearizer(Protocol):

@@ -18,7 +18,7 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import Random, among
-from deepfid.generator.model import Model
+from deepfid.likelihood.locating.peak import find_peak
 from deepfid.methods.diagnostics import end_errors
 from deepfid.methods.exact.importance import LARGEST_WEIGHT, Weighted, adapt, draw, tempered_weights
 from deepfid.methods.exact.mixture import Mixture
@@ -28,7 +28,7 @@ from deepfid.methods.exact.sampled import Sampled
 from deepfid.methods.exact.target import Target
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts, without_chains
 from deepfid.methods.settings import Settings
-from deepfid.solve.peak import find_peak
+from deepfid.models.model import Model
 
 GROUP = Budget(300_000)  # drawn values of the data sets that are sampled together, to bound memory
 GROUP_DRAWS = 1000  # fitting a proposal takes about this many points, however few draws are wanted

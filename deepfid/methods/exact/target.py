@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from deepfid.base.seeds import Random
-from deepfid.generator.derivatives import linearize
-from deepfid.generator.model import Model
+from deepfid.likelihood.locating.peak import Peak, free_log_density, width_at
 from deepfid.methods.exact.rto_map import NoiseLinearizer
+from deepfid.models.derivatives import linearize
+from deepfid.models.model import Model
 from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.linalg import diagonal
-from deepfid.solve.peak import Peak, free_log_density, width_at
 
 FUNNEL_STEP = 0.1  # a difference step in a log scale; it can be long, as a log width is nearly linear in it
 LARGEST_LOG_VARIANCE = 30.0  # the stretching stops here, short of overflow

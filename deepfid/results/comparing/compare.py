@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from deepfid.base.errors import InputError, naming_memory
-from deepfid.generator.family_model import FamilyModel
+from deepfid.models.family_model import FamilyModel
 from deepfid.results.comparing.lack_of_fit import LackOfFit, lack_of_fit
 from deepfid.results.comparing.likelihood import ObservedRanges, maximum_of, responses_of
 from deepfid.results.curve_result import CurveFit

@@ -15,18 +15,18 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.families.censoring import as_ends, shown_at
-from deepfid.generator.family_model import FamilyModel
-from deepfid.models.curve_data import response_name
-from deepfid.models.formula.tree import Name, names
-from deepfid.models.formula.values import evaluate
+from deepfid.formula.curve_data import response_name
+from deepfid.formula.syntax.tree import Name, names
+from deepfid.formula.syntax.values import evaluate
+from deepfid.likelihood.maximum import maximise
+from deepfid.likelihood.stated.effects import Effects
+from deepfid.likelihood.stated.independent import FamilyLikelihood
+from deepfid.likelihood.stated.latent import LatentEffects
+from deepfid.likelihood.witnesses import accurate_log
+from deepfid.models.family_model import FamilyModel
 from deepfid.numerics.linalg import log_or_nothing
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit
-from deepfid.solve.likelihood.effects import Effects
-from deepfid.solve.likelihood.latent import LatentEffects
-from deepfid.solve.likelihood.maximum import maximise
-from deepfid.solve.likelihood.stated import FamilyLikelihood
-from deepfid.solve.likelihood.witnesses import accurate_log
 
 STARTS = Budget(100_000, least=2, most=8)  # rows times climbs, which begin at the medians and at draws
 CLOUD = Budget(200_000, least=30, most=200)  # rows times points in each round of the search past a kink

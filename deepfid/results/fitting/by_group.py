@@ -16,8 +16,8 @@ from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
 from deepfid.base.workers import Workers, spread
-from deepfid.models.columns import as_frame, labels, row_name
-from deepfid.models.table.spellings import Misspelling, misspellings, spelling_doubt
+from deepfid.frames.columns import as_frame, labels, row_name
+from deepfid.frames.spellings import Misspelling, misspellings, spelling_doubt
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups
 

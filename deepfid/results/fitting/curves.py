@@ -10,27 +10,27 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
 from deepfid.base.limits import whole_number
 from deepfid.base.seeds import Streams, stream
-from deepfid.calibration.choice import clear_of_doubt
 from deepfid.checks.judge import DEFAULT_SEED, check_fit, check_regression
 from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.checks.thresholds import SCREEN, VERDICT
+from deepfid.formula.curve import Curve, CurveModel
+from deepfid.formula.curve_data import CurveData
+from deepfid.formula.starts import Stated
+from deepfid.frames.spellings import naming_spelling
+from deepfid.intervals.choice import clear_of_doubt
+from deepfid.likelihood.search.rows import batches
+from deepfid.likelihood.stated.regression import Regression, is_regression
 from deepfid.methods.exact import regression as sampler
 from deepfid.methods.exact import stages
 from deepfid.methods.plan import Plan, make_plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
-from deepfid.models.curve import Curve, CurveModel
-from deepfid.models.curve_data import CurveData
-from deepfid.models.starts import Stated
-from deepfid.models.table.spellings import naming_spelling
+from deepfid.models.offload import large_batches_on
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit
 from deepfid.results.fitting.outcomes import all_of, each_of, raised
 from deepfid.results.fitting.starts import started_curves
 from deepfid.results.infer import infer_quietly
-from deepfid.solve.offload import large_batches_on
-from deepfid.solve.regression import Regression, is_regression
-from deepfid.solve.search.rows import batches
 
 
 class SamplingRequest(NamedTuple):

@@ -11,10 +11,10 @@ import pandas as pd
 import torch
 
 from deepfid.base.doubts import Doubt
-from deepfid.calibration.quantities import Quantities
-from deepfid.generator.parameter import listed
-from deepfid.models.curve import Curve
-from deepfid.solve.search.twins import Twin, are_close, twins_of
+from deepfid.formula.curve import Curve
+from deepfid.intervals.quantities import Quantities
+from deepfid.likelihood.search.twins import Twin, are_close, twins_of
+from deepfid.models.parameter import listed
 
 NOTICEABLE = 0.1  # of a quantity's interquartile range: a smaller shift changes no conclusion
 

@@ -14,24 +14,24 @@ import torch
 
 from deepfid.base import limits
 from deepfid.base.errors import DeepfidError, InputError, ModelError
-from deepfid.generator.parameter import Parameter
-from deepfid.models import starts
-from deepfid.models.curve import Curve
-from deepfid.models.curve_data import CurveData
-from deepfid.models.curve_noise import FITTED
-from deepfid.models.domain import within_domain
-from deepfid.models.formula.tree import Call, HasLabel, Name, Tree, names, pooled, rewrite
-from deepfid.models.formula.values import evaluate, only_compared
-from deepfid.models.grouping import level_codes
-from deepfid.models.starts import Stated
+from deepfid.formula import starts
+from deepfid.formula.curve import Curve
+from deepfid.formula.curve_data import CurveData
+from deepfid.formula.curve_noise import FITTED
+from deepfid.formula.domain import within_domain
+from deepfid.formula.grouping import level_codes
+from deepfid.formula.starts import Stated
+from deepfid.formula.syntax.tree import Call, HasLabel, Name, Tree, names, pooled, rewrite
+from deepfid.formula.syntax.values import evaluate, only_compared
+from deepfid.likelihood.locating.relabel import copies
+from deepfid.likelihood.maximum import maximise
+from deepfid.likelihood.search.choice import StartChoice, choose_starts
+from deepfid.likelihood.search.rows import Rows
+from deepfid.likelihood.stated.effects import Effects
+from deepfid.likelihood.stated.latent import LatentEffects
+from deepfid.models.parameter import Parameter
 from deepfid.results.fitting.outcomes import each_of, raised
 from deepfid.results.fitting.vanished import without_vanished
-from deepfid.solve.likelihood.effects import Effects
-from deepfid.solve.likelihood.latent import LatentEffects
-from deepfid.solve.likelihood.maximum import maximise
-from deepfid.solve.relabel import copies
-from deepfid.solve.search.choice import StartChoice, choose_starts
-from deepfid.solve.search.rows import Rows
 
 MOST_SEARCHED = 12  # levels that each get a search of their own; more start from the pooled fit
 MOST_TWINS = 3  # each is refitted with its random effects

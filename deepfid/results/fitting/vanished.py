@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from deepfid.models.curve_data import CurveData
-from deepfid.models.curve_noise import NoiseSpec
-from deepfid.models.starts import Stated, is_fixed_at_zero
+from deepfid.formula.curve_data import CurveData
+from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.starts import Stated, is_fixed_at_zero
 
 
 def without_vanished(data: CurveData, stated: Stated) -> CurveData:

@@ -21,8 +21,8 @@ from deepfid.figures.distribution import (
 )
 from deepfid.figures.predictive import predictive_plot
 from deepfid.figures.residuals import quantile_residual_plot
-from deepfid.generator.model import Model
-from deepfid.models.column_model import ColumnModel
+from deepfid.formula.column_model import ColumnModel
+from deepfid.models.model import Model
 from deepfid.results import bands
 from deepfid.results.plots import distributions
 
@@ -46,7 +46,9 @@ class ColumnPlots:
         self.lifetimes = self.family is not None and self.family.family.is_lifetime
         self.trials = np.array(self.family.trials if self.family and self.family.trials else [1.0])
         self.alike = (
-            not np.ptp(self.trials) if self.family else bool(model.traits.exchangeable or model.exchangeable)
+            not np.ptp(self.trials)
+            if self.family
+            else bool(model.structure.exchangeable or model.exchangeable)
         )
         self.name = self.family.column if self.family else "observed"
 

@@ -21,8 +21,8 @@ from deepfid.figures import style
 from deepfid.figures.bands import Band, Scene, Series, band_plot
 from deepfid.figures.distribution import Cumulative, FittedSample, cumulative_plot
 from deepfid.figures.residuals import quantile_residual_plot
-from deepfid.models.columns import UNITS, labels
-from deepfid.models.curve import Curve
+from deepfid.formula.curve import Curve
+from deepfid.frames.columns import UNITS, labels
 from deepfid.results import bands
 from deepfid.results.plots import distributions
 

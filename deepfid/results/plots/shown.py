@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from deepfid.base.doubts import Doubt, announce
-from deepfid.calibration.confidence import Calibrated
 from deepfid.files.arviz_export import to_arviz
-from deepfid.generator.model import Model
-from deepfid.generator.parameter import Parameter
+from deepfid.intervals.confidence import Calibrated
+from deepfid.models.model import Model
+from deepfid.models.parameter import Parameter
 from deepfid.report.contents import FitRecord
 from deepfid.report.tables import Cells, Row
 from deepfid.results.studies.check import CoverageCheck

@@ -18,9 +18,9 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
 from deepfid.base.quantiles import tails
-from deepfid.models.columns import listing
-from deepfid.models.curve import Curve
-from deepfid.models.starts import Stated
+from deepfid.formula.curve import Curve
+from deepfid.formula.starts import Stated
+from deepfid.frames.columns import listing
 from deepfid.results.reading.scores import Scores
 from deepfid.results.reading.trials import Piece, Range, Trials, crossing, joined, stretches, trials_for
 from deepfid.results.reading.unknowns import unknowns_of

@@ -21,8 +21,8 @@ from deepfid.base.budget import Budget
 from deepfid.base.errors import InputError
 from deepfid.families.family import Family
 from deepfid.families.special import normal_cdf
-from deepfid.generator.noise import Noise
-from deepfid.models.curve import Curve
+from deepfid.formula.curve import Curve
+from deepfid.models.noise import Noise
 from deepfid.results.reading.trials import ROUNDING, Range
 from deepfid.results.reading.unknowns import Unknown
 

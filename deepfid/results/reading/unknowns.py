@@ -10,13 +10,13 @@ from deepfid.base import limits
 from deepfid.base.errors import InputError
 from deepfid.base.spelling import respell
 from deepfid.families.support import Support
-from deepfid.models.columns import UNITS, as_frame, labels, loose_matches, missing_column, require
-from deepfid.models.curve import Curve
-from deepfid.models.curve_data import censoring_of, response_name, transformed
-from deepfid.models.days import with_days
-from deepfid.models.formula.tree import Name, names
-from deepfid.models.responses import Recorded, read_responses
-from deepfid.models.table.frames import is_table
+from deepfid.formula.curve import Curve
+from deepfid.formula.curve_data import censoring_of, response_name, transformed
+from deepfid.formula.responses import Recorded, read_responses
+from deepfid.formula.syntax.tree import Name, names
+from deepfid.frames.columns import UNITS, as_frame, labels, loose_matches, missing_column, require
+from deepfid.frames.conversion import is_table
+from deepfid.frames.days import with_days
 
 
 class Unknown(NamedTuple):

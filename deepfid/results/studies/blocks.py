@@ -20,15 +20,15 @@ from deepfid.base.devices import resolve_device, threads
 from deepfid.base.errors import ModelError, StorageError
 from deepfid.base.seeds import stream
 from deepfid.base.version import __version__
-from deepfid.calibration.quantities import Quantities
-from deepfid.generator.model import Model
+from deepfid.formula.derived import Definition
+from deepfid.intervals.quantities import Quantities
 from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.table import METHODS
-from deepfid.models.derived import Quantity
+from deepfid.models.model import Model
+from deepfid.models.offload import large_batches_on
 from deepfid.results.studies.calibrating import calibrated_records, fiducial_records, learned_records
 from deepfid.results.studies.records import Records
-from deepfid.solve.offload import large_batches_on
 
 _KEY_FORMAT = 1  # fixed, so that a new format of `Records` does not orphan the blocks in a cache
 _PROBES = 16  # points around each truth at which two derived quantities must agree to count as one
@@ -72,7 +72,7 @@ class BlockRunner:
     truths: Tensor
     plans: dict[str, Plan]
     seed: int
-    derived: Mapping[str, Quantity]
+    derived: Mapping[str, Definition]
     wanted: list[int]  # the indices of the quantities whose coverage is measured
 
     @property

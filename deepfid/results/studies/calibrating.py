@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import SamplingError
-from deepfid.calibration.at_truth import confidence_at
-from deepfid.calibration.bootstrap import calibrate
-from deepfid.calibration.choice import Choice, choose
-from deepfid.calibration.quantities import Quantities
 from deepfid.checks.calibrated import refit_doubts, remaining_doubts, uncalibrated
 from deepfid.fae.estimator.estimator import Estimator
+from deepfid.intervals.at_truth import confidence_at
+from deepfid.intervals.bootstrap import calibrate
+from deepfid.intervals.choice import Choice, choose
+from deepfid.intervals.quantities import Quantities
 from deepfid.methods.sampler import Draws
 from deepfid.results.calibrating import calibrate_learned
 from deepfid.results.studies.records import MEASURED, PROBABILITIES, Records

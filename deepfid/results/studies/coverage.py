@@ -18,11 +18,11 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, ModelError, naming_memory, suggest
 from deepfid.base.progress import progress_bar
 from deepfid.base.workers import Workers, check_workers, spread
-from deepfid.calibration.quantities import Quantities
-from deepfid.generator.model import Model
+from deepfid.formula.derived import Definition
+from deepfid.intervals.quantities import Quantities
 from deepfid.methods.plan import Plan, make_plan
 from deepfid.methods.settings import Options, Settings
-from deepfid.models.derived import Quantity
+from deepfid.models.model import Model
 from deepfid.results.studies.blocks import Block, BlockCache, BlockRunner, is_finite, simulate
 from deepfid.results.studies.records import PROBABILITIES, Records
 from deepfid.results.studies.study import Study
@@ -46,7 +46,7 @@ class StudyOptions(Options, total=False):
         cache: a folder for finished work, so that an interrupted study resumes.
     """
 
-    derive: Mapping[str, Quantity] | None
+    derive: Mapping[str, Definition] | None
     only: Sequence[str] | None
     draws: int
     workers: Workers
@@ -90,7 +90,7 @@ def run_study(
     method: str | Sequence[str] = "auto",
     seed: int = 0,
     *,
-    derive: Mapping[str, Quantity] | None = None,
+    derive: Mapping[str, Definition] | None = None,
     only: Sequence[str] | None = None,
     draws: int = 1000,
     workers: Workers = 1,
@@ -148,7 +148,7 @@ def _truths(model: Model, truth: Truths) -> Tensor:
     return torch.stack([model.space.vector(values) for values in listed])
 
 
-def _true_values(model: Model, derived: Mapping[str, Quantity], truths: Tensor) -> Tensor:
+def _true_values(model: Model, derived: Mapping[str, Definition], truths: Tensor) -> Tensor:
     """(T, Q): every quantity at each truth, checked."""
     quantities = Quantities(model, derived)
     values = quantities.table(truths)

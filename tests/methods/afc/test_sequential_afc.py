@@ -51,7 +51,7 @@ def test_sorted_noise_gives_the_chi_square_law_of_a_scale():
         {"sigma": Parameter(1.0, lower=0)},
         inverse=lambda x, z: (x * z).sum(-1, keepdim=True) / (z * z).sum(-1, keepdim=True),
     )
-    assert model.traits.exchangeable
+    assert model.structure.exchangeable
     fit = deepfid.infer(model, SAMPLE, eps=0.1, **STAGED)
     right, wrong = (np.linalg.norm(SAMPLE) / stats.chi(df).isf(PROBABILITIES) for df in (8, 7))
     assert mismatch(fit.samples, {"sigma": right}) <= 1 < mismatch(fit.samples, {"sigma": wrong})

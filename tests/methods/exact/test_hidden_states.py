@@ -11,12 +11,12 @@ from support import PROBABILITIES, mismatch
 import deepfid
 from deepfid import Parameter
 from deepfid.base.seeds import stream
+from deepfid.likelihood.choice import fiducial_likelihood
+from deepfid.likelihood.hidden.likelihood import HiddenState
 from deepfid.methods.exact import likelihood_importance
 from deepfid.methods.exact.latent import sampling
 from deepfid.results.studies import blocks
 from deepfid.results.studies.records import DIAGNOSTICS
-from deepfid.solve.likelihood.choice import fiducial_likelihood
-from deepfid.solve.likelihood.hidden.likelihood import HiddenState
 from experiments.growth import growth
 from scripts.hidden_cases import kalman, log_volume, noisy_ar, volatility, weighted_quantiles
 

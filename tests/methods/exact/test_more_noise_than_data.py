@@ -53,7 +53,7 @@ def test_a_numpy_black_box_agrees_with_plain_rejection():
         return mu + between * np.take(np.asarray(z), GROUP, axis=-1) + within * z[..., 3:]
 
     model = Model(layout, LAYOUT.noise, LAYOUT.model().parameters)
-    assert model.traits.gradients == "finite"
+    assert model.structure.gradients == "finite"
     assert errors(deepfid.infer(model, LAYOUT.observed, draws=1000), by_rejection("layout")) <= 4
 
 

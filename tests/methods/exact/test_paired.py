@@ -10,9 +10,9 @@ from torch.distributions import Exponential, Normal
 
 import deepfid
 from deepfid import Model, Parameter
+from deepfid.likelihood.probed.paired import PairedNoise
 from deepfid.methods.exact import paired
 from deepfid.methods.settings import Settings
-from deepfid.solve.likelihood.paired import PairedNoise
 from experiments.alpha_stable import stable
 
 DELAYS = Linear(

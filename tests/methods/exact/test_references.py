@@ -8,8 +8,8 @@ from support import codes, mismatch
 
 import deepfid
 from deepfid import Parameter
+from deepfid.likelihood.locating.relabel import copies
 from deepfid.models import builtin
-from deepfid.solve.relabel import copies
 from scripts.reference_cases import DATA, frame_of, read_nist, references
 
 pytestmark = [pytest.mark.reference, pytest.mark.usefixtures("shared_data")]

@@ -111,7 +111,7 @@ def test_counts_are_drawn_as_frequencies_and_a_single_one_on_its_chances():
 
 def test_unequal_trials_are_not_exchangeable():
     fit = deepfid.fit_family("binomial", [9, 1, 2], trials=[30, 2, 10], **QUICK)
-    assert not fit.model.traits.exchangeable
+    assert not fit.model.structure.exchangeable
     assert dots(fit.plot().axes[0])[:, 1].tolist() == [0.3, 0.5, 0.2]
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import deepfid
 from deepfid import CurveFit, InputError
-from deepfid.models.curve import Curve
+from deepfid.formula.curve import Curve
 
 X = np.linspace(1, 10, 10)
 DOSES = np.repeat([0, 0.1, 0.3, 1, 3, 10, 30, 100.0], 2)

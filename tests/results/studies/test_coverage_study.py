@@ -13,9 +13,9 @@ from torch.distributions import Normal
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError
-from deepfid.generator.model import Model
-from deepfid.generator.parameter import Parameter
 from deepfid.methods.sampler import Draws
+from deepfid.models.model import Model
+from deepfid.models.parameter import Parameter
 from deepfid.results.studies.blocks import BlockRunner, simulate
 from deepfid.results.studies.coverage import coverage, run_study
 from deepfid.results.studies.records import Records

@@ -15,8 +15,8 @@ from torch.distributions import Normal
 
 from deepfid.base import workers
 from deepfid.base.errors import InputError, SamplingError
-from deepfid.generator.model import Model
-from deepfid.generator.parameter import Parameter
+from deepfid.models.model import Model
+from deepfid.models.parameter import Parameter
 from deepfid.results.studies import blocks
 from deepfid.results.studies.coverage import coverage, run_study
 

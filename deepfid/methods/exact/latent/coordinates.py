@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.generator.model import Model
-from deepfid.generator.split import independent_groups
+from deepfid.models.model import Model
+from deepfid.models.probing.split import independent_groups
 
 FEW_GROUPS = 6  # with more groups of noise, a black box is differentiated twice in its parameters only
 ULPS = 4  # rounding errors in the difference of two simulated values
@@ -33,7 +33,7 @@ class Coordinates:
         self.model, self.random = model, pattern.any(1)
         self.pattern = pattern[self.random]
         self.parameters = len(model.names)
-        self.black_box = model.traits.gradients != "automatic"
+        self.black_box = model.structure.gradients != "automatic"
         full = torch.cat([pattern.new_ones(len(self.pattern), self.parameters), self.pattern], dim=1)
         self.size = full.shape[1]
         self.rows, self.columns = full.nonzero().T

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deepfid.generator.split import blocks_of
 from deepfid.methods.exact.latent.coordinates import Coordinates
+from deepfid.models.probing.split import blocks_of
 
 DIFFERENCE_COST = 30  # a rough count of the arithmetic for each value that the differences simulate
 

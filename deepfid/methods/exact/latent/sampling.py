@@ -11,8 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.generator.model import Model
-from deepfid.generator.split import Split, find_split
 from deepfid.methods.chains import chain_count
 from deepfid.methods.exact.latent import surface
 from deepfid.methods.exact.latent.runs import BRIEF, FULL, Effort, run
@@ -20,6 +18,8 @@ from deepfid.methods.exact.latent.split_dynamics import LatentDynamics
 from deepfid.methods.exact.latent.start import TRIALS, ChainTargets, find_targets
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.models.model import Model
+from deepfid.models.probing.split import Split, find_split
 
 LOOSE = 1.0  # the most information on a latent value, relative to its own distribution's; more makes a ridge
 ENOUGH = 0.7  # of the effective draws asked for; a smaller shortfall is not worth a second sampler's run

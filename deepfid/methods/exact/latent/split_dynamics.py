@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.generator.split import Split, discrete_noise
 from deepfid.methods.exact.latent.coordinates import Coordinates
 from deepfid.methods.exact.latent.hamiltonian import ABANDON, ChainState
 from deepfid.methods.exact.latent.jacobian import invert
 from deepfid.methods.metric import Metric, learn_metric
+from deepfid.models.probing.split import Split, discrete_noise
 
 WIDTH = 2e-3  # of the differences, in normal scores: wide enough for a second difference to outlast rounding
 NEAR = 2e-2  # in normal scores; Halley's rule cubes the error, so a shorter step leaves almost none

@@ -16,11 +16,11 @@ from torch.nn.functional import pad
 
 from deepfid.base.budget import Budget
 from deepfid.base.errors import ModelError
-from deepfid.generator.model import Model
-from deepfid.generator.split import dependence, discrete_noise
+from deepfid.likelihood.locating.pilot import pilot
 from deepfid.methods.exact.latent.coordinates import Coordinates
 from deepfid.methods.exact.latent.jacobian import Blocks
-from deepfid.solve.pilot import pilot
+from deepfid.models.model import Model
+from deepfid.models.probing.split import dependence, discrete_noise
 
 PROBES = 8  # parameter vectors at which the structure is tested, since one may hide a dependence
 TRIALS = 5  # starts for each data set: enough for a median that one failure does not spoil

@@ -8,13 +8,13 @@ import numpy as np
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
-from deepfid.generator.model import Model
 from deepfid.methods.chains import chain_count
 from deepfid.methods.exact.latent.runs import run
 from deepfid.methods.exact.latent.start import MOST_COST, ChainTargets, find_targets
 from deepfid.methods.exact.latent.surface_dynamics import SurfaceDynamics
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.models.model import Model
 
 
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:

@@ -1,1 +1,0 @@
-"""Intervals by simulation: the constrained bootstrap of the signed likelihood root."""

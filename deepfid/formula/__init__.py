@@ -1,0 +1,1 @@
+"""From a formula and a table, or a family and a column, to a `Model`."""

@@ -1,0 +1,294 @@
+"""A regression model from a formula and a table: each response follows a family about curve(row, theta)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from deepfid.base.errors import InputError, ModelError
+from deepfid.families.censoring import Censoring
+from deepfid.formula import starts
+from deepfid.formula.curve_data import CurveData, curve_data
+from deepfid.formula.curve_names import name_roles
+from deepfid.formula.curve_noise import FITTED, NoiseSpec
+from deepfid.formula.grouping import Term, by_row, level_codes
+from deepfid.formula.syntax.parser import parse
+from deepfid.formula.syntax.tails import accurate, on_link_scale
+from deepfid.formula.syntax.tree import Name, Number, Tree, indexed, names, tested_labels
+from deepfid.formula.syntax.values import evaluate, fold
+from deepfid.frames.columns import UNITS, as_frame, numeric_columns, require, with_units
+from deepfid.models.family_model import FamilyModel
+from deepfid.models.function import Structure
+from deepfid.models.noise import Noise
+from deepfid.models.parameter import Parameter
+
+
+class ModelRows(NamedTuple):
+    """All that the model needs of some rows of a table."""
+
+    trees: list[Tree]  # the curve, and perhaps the family's second value, with the columns folded in
+    codes: dict[str, Tensor]  # for each indexed parameter, the level of each row
+    places: Tensor | None  # each row's random effects
+
+
+class CurveModel(FamilyModel):
+    """The model of a `Curve`. Its `data` let a sampler work from the formula itself."""
+
+    data: CurveData
+    estimate: starts.Estimate | None = None  # of a regression, if a search has found it
+
+    @cached_property
+    def structure(self) -> Structure:
+        """A regression's follow from its form, once an estimate has shown its parameters to be identified."""
+        if self.estimate is None or self.design is None or (self.design == self.design[0]).all():
+            return super().structure
+        self.learn_style(trusted=True)
+        along_lines = dict.fromkeys(("diagonal", "monotone", "affine", "elementwise"), True)
+        return Structure(self.rows, "automatic", discrete=False, order=0, **along_lines)
+
+
+class Curve:
+    """A formula bound to its data, with a start for each parameter but the noise's own.
+
+    `model` and `observed` are what a sampler needs; `mean` and `simulate` work at any rows.
+    `notes` say what was assumed on the way, and `scale_name` is the noise's parameter, if it has one.
+    """
+
+    def __init__(self, data: CurveData, start: starts.Start) -> None:
+        self.data, self.formula, self.noise_spec, self.effects = (
+            data,
+            data.formula,
+            data.noise_spec,
+            data.effects,
+        )
+        self.predictors, self.frame, self.observed = data.predictors, data.frame, data.observed
+        self.response, self.scale_name = data.formula.label, data.roles.scale
+        self.doubts, self.notes = list(data.doubts), list(data.notes)
+        self.rivals: list[dict[str, float]] = []  # better optima, which the start passed over
+        self._levels = {name: data.expanded([name]) for name in data.roles.indexed}
+        self._folded: dict[tuple[torch.device, bool], ModelRows] = {}
+        self._through_infinity = False
+        self.parameters = self._completed(start)
+        # Those that the user gave, and not a search. They choose among labellings.
+        self.stated_starts = {name: item.start for name, item in self.parameters.items()}
+        starts.require_rows(len(self.frame), self.parameters)
+        spreads = [name for term in data.terms for name in term.spreads]
+        if self.noise_spec.family.without_spread() is not None:
+            spreads.append(str(self.scale_name))
+        design = [data.numbers[name] for name in self.predictors]
+        self.model = CurveModel(
+            self.noise_spec.family,
+            self._values_at_data,
+            len(self.frame),
+            self.parameters,
+            None if self.effects is None else self.effects.index,
+            data.censoring,
+            spreads,
+            design=torch.from_numpy(np.column_stack(design)) if design else None,
+            name=self.formula.text,
+        )
+        self.model.data, self.model.spread = data, self.scale_name or ""
+        if self._linked_curve is not None:
+            self.model.linked = partial(self._values_at_data, linked=True)
+
+    @classmethod
+    def of(
+        cls,
+        formula: str,
+        frame: Any,
+        start: starts.Start,
+        noise: str = "normal",
+        *,
+        drop_invalid: bool = False,
+        **noise_spec: Any,
+    ) -> "Curve":
+        """With no search for starts, and no random effects. The keywords are those of `NoiseSpec`."""
+        given = starts.as_parameters(start), NoiseSpec(noise, **noise_spec)
+        return cls(curve_data(parse(formula), frame, *given, drop_invalid=drop_invalid), start)
+
+    def needs(self, noise: bool) -> tuple[list[str], list[str]]:
+        """The columns of numbers and of labels that the curve takes, alone or with its noise."""
+        trees = self.data.trees[: 1 + noise]
+        numbers = [name for tree in trees for name in names(tree) if name in self.data.roles.columns]
+        labelled = [node.column for tree in trees for node in indexed(tree)]
+        labelled += [node.column for tree in trees for node in tested_labels(tree)]
+        return list(dict.fromkeys(numbers)), list(dict.fromkeys(labelled))
+
+    def values(
+        self, theta: Any, frame: Any, u: Tensor | None = None, noise: bool = True, check: bool = True
+    ) -> Sequence[Tensor]:
+        """The family's values, each (N, rows), for theta (N, p). Without `noise`, the curve alone.
+
+        `u` (N, q + c) are the random effects' scores, then those for a new group. They are 0 by default.
+        Without `check`, the rows are taken as they are, even if a known scale is impossible.
+        """
+        table = frame
+        if check:
+            table, (numbers, labelled) = as_frame(frame), self.needs(noise)
+            grouped = [column for term in self.data.terms for column in term.columns if column in table]
+            table = numeric_columns(table, numbers, labelled=labelled + grouped)[0]
+        rows = self._rows(table, noise)
+        values = self._values(rows if u is not None else rows._replace(places=None), u, self.named(theta))
+        if noise and check and isinstance(known := rows.trees[-1], Number) and self.data.known is not None:
+            self.noise_spec.check_known(table, torch.as_tensor(known.value).expand(len(table)))
+        return [value.expand(len(theta), len(table)) for value in values]
+
+    def mean(self, theta: Any, frame: Any, u: Tensor | None = None) -> Tensor:
+        """The curve (N, rows)."""
+        return self.values(theta, frame, u, noise=False)[0]
+
+    def simulate(self, theta: Any, frame: Any, rng: np.random.Generator, u: Tensor | None = None) -> Tensor:
+        """New observations (N, rows), as they would be before any censoring."""
+        values = self.values(theta, frame, u)
+        z = Noise(self.noise_spec.family.noise(values[0].shape[1])).sample(rng, len(theta))
+        return self.noise_spec.family.generate(z, *values)
+
+    def spec(self) -> dict[str, Any]:
+        """Plain JSON from which `from_spec` rebuilds this curve, given its censoring."""
+        given = {name: getattr(self.noise_spec, name) for name in ("scale", "df", "trials")}
+        return {
+            "formula": self.formula.text,
+            "columns": {name: column.tolist() for name, column in self.frame.items()},
+            "parameters": starts.to_plain(self.parameters),
+            "stated_starts": self.stated_starts,
+            "omitted": sorted(self.parameters.keys() - self.data.parameter_names),
+            "noise": self.noise_spec.kind,
+            **{
+                name: value if isinstance(value, str | None) else float(value)
+                for name, value in given.items()
+            },
+            "random": [list(map(list, term)) for term in self.data.terms],
+            "units": self.frame.attrs.get(UNITS, {}),
+        }
+
+    @classmethod
+    def from_spec(cls, spec: Mapping[str, Any], censoring: Censoring | None = None) -> "Curve":
+        start, formula = starts.from_plain(spec["parameters"]), parse(spec["formula"])
+        noise_spec = NoiseSpec(spec["noise"], spec["scale"], spec["df"], spec.get("trials"))
+        terms = [Term(*map(tuple, term)) for term in spec.get("random", [])]
+        frame = with_units(as_frame(spec["columns"]), spec.get("units", {}))
+        used = [name for name in start if name not in spec.get("omitted", ())]
+        roles = name_roles(formula, list(frame.columns), used, noise_spec, terms)
+        shown = evaluate(formula.response, {name: frame[name].to_numpy() for name in roles.columns})
+        data = CurveData(formula, noise_spec, terms, roles, frame, shown, censoring)
+        curve = cls(data, start)
+        curve.stated_starts = dict(spec.get("stated_starts", {}))
+        return curve
+
+    def describe_noise(self) -> str:
+        column = self.data.known is not None and isinstance(self.data.roles.second, Name)
+        return self.noise_spec.describe(self.scale_name, column)
+
+    def named(self, theta: Any) -> dict[str, Tensor]:
+        """Every parameter by name: (N, 1) for a free one."""
+        theta = theta if isinstance(theta, Tensor) else torch.from_numpy(np.array(theta, dtype=float))
+        if theta.ndim != 2 or theta.shape[1] != len(self.model.names):
+            remedy = f"Give a column for each of {self.model.names}."
+            raise InputError(f"theta has shape {tuple(theta.shape)}.", remedy)
+        return _tensors(self.parameters) | dict(zip(self.model.names, theta.split(1, dim=1), strict=True))
+
+    @cached_property
+    def _linked_curve(self) -> Tree | None:
+        """The curve on the scale of the link, if the likelihood can do without the curve's own value."""
+        roles = self.data.roles
+        if not roles.parameters or (roles.second is not None and FITTED in names(roles.second)):
+            return None
+        shifted = [] if self.effects is None else [name for _, name in self.effects.effects]
+        fixed = {name: p.start for name, p in self.parameters.items() if p.fixed and name not in shifted}
+        return on_link_scale(self.formula.curve, self.noise_spec.family.inverse_link, fixed)
+
+    def _values_at_data(
+        self, u: Tensor, parameters: Mapping[str, Tensor], linked: bool = False
+    ) -> Sequence[Tensor]:
+        if (u.device, linked) not in self._folded:
+            curve = self._linked_curve if linked else None
+            self._folded[u.device, linked] = self._rows(self.frame, True, u.device, curve)
+        return self._values(self._folded[u.device, linked], u, parameters)
+
+    def _rows(
+        self, frame: pd.DataFrame, noise: bool, device: torch.device | None = None, curve: Tree | None = None
+    ) -> ModelRows:
+        """`curve` stands in for the formula's."""
+        data, trees, codes = self.data, [], {}
+        if curve is None:  # With a link, the curve's relative error matters, however small the curve is.
+            curve = accurate(data.trees[0]) if self.noise_spec.family.inverse_link else data.trees[0]
+        for tree in [curve, *data.trees[1 : 1 + noise]]:
+            inputs = {
+                name: torch.tensor(column, device=device) for name, column in data.inputs(tree, frame).items()
+            }
+            trees.append(fold(tree, inputs))
+            for node in indexed(tree):
+                codes[node.parameter] = level_codes(frame, node.column, data.levels[node.column]).to(device)
+        return ModelRows(
+            trees, codes, None if self.effects is None else self.effects.places(frame).to(device)
+        )
+
+    def _values(
+        self, rows: ModelRows, u: Tensor | None, parameters: Mapping[str, Tensor]
+    ) -> Sequence[Tensor]:
+        values = dict(parameters)
+        for name, codes in rows.codes.items():
+            values[name] = by_row([parameters[level] for level in self._levels[name]], codes)
+        if self.effects is not None and rows.places is not None and u is not None:
+            shifts = self.effects.shifts(u, rows.places, parameters)
+            for (_, name), shift in zip(self.effects.effects, shifts, strict=True):
+                values[name] = values.get(name, 0) + shift
+        values |= {f"{name}[{self.data.roles.indexed[name]}]": values[name] for name in rows.codes}
+        mean = evaluate(rows.trees[0], values, through_infinity=self._through_infinity)
+        if len(rows.trees) == 1:
+            return (mean,)
+        return self.noise_spec.values(mean, evaluate(rows.trees[1], {FITTED: mean} | values).to(mean.device))
+
+    def _completed(self, start: starts.Start) -> dict[str, Parameter]:
+        """The parameters with their natural bounds, the noise's own included."""
+        data, scale = self.data, self.scale_name
+        positive = [name for name in data.expanded(self.formula.positive) if name in data.parameter_names]
+        self.parameters = parameters = starts.Stated.of(start).above_zero(positive).parameters
+        if missing := [name for name in data.parameter_names if name not in (*parameters, scale)]:
+            remedy = "Give each parameter a start, or use fit_curve, which searches for them."
+            raise InputError(f"{missing[0]!r} in the formula is neither a column nor has a start.", remedy)
+        mean = self._mean_at_start()
+        if scale is not None:
+            spread = parameters.pop(scale, None)
+            spread = spread or Parameter(self.noise_spec.family.parameter_start(mean, data.shown))
+            parameters[scale] = starts.positive(scale, spread)
+        elif data.roles.noise_parameters:
+            size = self._values(self._rows(self.frame, True), None, _tensors(parameters))[1].expand_as(mean)
+            remedy = "Check its formula and starts. A power of the curve needs abs(fitted) above 0."
+            problem = "the noise scale is 0 or not finite at the start"
+            require(self.frame, size.isfinite() & (size != 0), problem, remedy, ModelError)
+        for term in data.terms:
+            parameters |= {name: starts.positive(name, parameters[name]) for name in term.spreads}
+            for name in term.correlations:
+                low, high = parameters[name].interval
+                parameters[name] = replace(parameters[name], lower=max(low, -1), upper=min(high, 1))
+        return parameters
+
+    def _mean_at_start(self) -> Tensor:
+        """Check the curve at the start, and find whether its derivatives need the careful evaluation."""
+        values = {name: value.requires_grad_() for name, value in _tensors(self.parameters).items()}
+        with torch.enable_grad():
+            mean = self._values(self._rows(self.frame, False), None, values)[0].expand(len(self.frame))
+            if mean.requires_grad:
+                mean.sum().backward()
+        self._through_infinity = any(v.grad is not None and not v.grad.isfinite() for v in values.values())
+        remedy = "Choose a start nearer the data, and check that the formula is defined there."
+        require(self.frame, mean.isfinite(), "the curve is not finite at the start", remedy, ModelError)
+        family = self.noise_spec.family
+        if family.scales_with_curve:
+            problem = "the curve is 0 at the start, so proportional noise vanishes"
+            require(self.frame, mean != 0, problem, "Remove the row, or choose other noise.", ModelError)
+        if family.curve_link is not None:
+            problem = f"the curve at the start is not {family.curve_words}"
+            remedy = f"Write it as {family.inverse_link}(...), or give other starts."
+            require(self.frame, family.allows(mean), problem, remedy, ModelError)
+        return mean.detach()
+
+
+def _tensors(parameters: Mapping[str, Parameter]) -> dict[str, Tensor]:
+    return {name: torch.tensor(item.start, dtype=torch.float64) for name, item in parameters.items()}

@@ -1,0 +1,1 @@
+"""Calibrated intervals, and the screen that decides which quantities need them."""

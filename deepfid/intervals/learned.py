@@ -1,0 +1,162 @@
+"""Calibration with no likelihood: the standardised estimate of a trained estimator stands for r.
+
+In the estimator's whitened coordinates w, r is the signed distance from the estimate to the nearest point at
+which the quantity has its trial value. That point stands for the constrained fit. The distribution of r
+there is not simulated afresh, but read from its regression on the estimator's unseen simulations.
+"""
+
+import hashlib
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from deepfid.fae.estimator.estimates import Estimates
+from deepfid.fae.estimator.estimator import EDGE, Estimator
+from deepfid.intervals.confidence import Calibrated
+from deepfid.intervals.quantities import Quantities
+
+# Trial values of -r, close where intervals end, and far out for a network that overstates its accuracy.
+RADII = (torch.linspace(-3, 3, 61, dtype=torch.float64)).sinh()
+MIDDLE = len(RADII) // 2
+STEP = 1e-5  # in w, for a derived quantity's gradient
+ITERATIONS, DAMPING = 8, 0.7  # towards the nearest point; a full step circles about a strongly curved surface
+MOST_FLAT = 0.05  # of the simulations, at which a quantity may have no slope
+POLE_POINTS = 32  # along a unit of w beyond the end of a path; a continuous quantity moves little between two
+HAIR = 1e-6  # of a score, and of a path's length: what puts the median just beyond an edge
+
+
+class Statistic:
+    """r for quantity number `which`, and the confidence curves that follow from it."""
+
+    def __init__(self, estimator: Estimator, quantities: Quantities, which: int) -> None:
+        self.estimator, self.quantities, self.which = estimator, quantities, which
+        self.derived = which >= estimator.free.shape[1]
+        self.simulated = self.values(estimator.free)
+
+    def values(self, free: Tensor) -> Tensor:
+        theta = self.estimator.region.bounds.from_free(free).flatten(0, -2)
+        return self.quantities(theta, torch.full((len(theta),), self.which)).view(free.shape[:-1])
+
+    def roots(self, estimates: Estimates, free: Tensor) -> Tensor:
+        """(N,): r of each data set, for the quantity's value at its row of `free` (N, p)."""
+        if not self.derived:
+            return estimates.roots(free[:, None])[:, 0, self.which]
+        point, target = estimates.whiten(free[:, None]), self.values(free[:, None])
+        furthest, last_distance = point.norm(dim=2), torch.full_like(target, torch.nan)
+        for _ in range(ITERATIONS):
+            value, gradient = self._value_and_gradient(estimates, point)
+            distance = ((gradient * point).sum(2) + target - value) / gradient.norm(dim=2)
+            distance = distance.where(distance.isfinite(), torch.nan).clamp(-furthest, furthest)
+            last_distance = last_distance.where(distance.isnan(), distance)
+            point = point.lerp(distance[..., None] * normalize(gradient, dim=2, eps=0), DAMPING)
+        return -last_distance[:, 0]
+
+    def nearest(self, estimates: Estimates, radii: Tensor) -> Tensor:
+        """(D, K, p) in w: the points at which r is minus each of `radii`, (K,) or (D, K)."""
+        if not self.derived:
+            return radii[..., None] * estimates.factor[:, None, self.which]
+        direction = normalize(
+            self._value_and_gradient(estimates, torch.zeros_like(estimates.centre))[1], dim=2, eps=0
+        )
+        for _ in range(ITERATIONS):
+            steepest = normalize(
+                self._value_and_gradient(estimates, radii[..., None] * direction)[1], dim=2, eps=0
+            )
+            direction = normalize(
+                direction.lerp(steepest.where(steepest.isfinite(), direction), DAMPING), dim=2
+            )
+        return radii[..., None] * direction
+
+    @cached_property
+    def regression(self) -> tuple | None:
+        """The critical values and their worth, or None for a quantity that is flat or mostly undefined."""
+        estimator = self.estimator
+        key = (
+            hashlib.sha256(self.simulated.numpy().tobytes()).hexdigest()[:16] if self.derived else self.which
+        )
+        if (known := estimator.regressed.get(str(key))) is not None:
+            return known
+        roots = self.roots(Estimates.of(estimator.outputs, estimator.region), estimator.free)
+        defined = self.simulated.isfinite()
+        if defined.double().mean() < 0.5 or roots[defined].isnan().double().mean() > MOST_FLAT:
+            return None
+        return estimator.regress(str(key), roots)
+
+    @torch.no_grad()
+    def curves(self, estimates: Estimates) -> list[Calibrated | None]:
+        """One for each data set. None where the quantity has no slope, or no value at the estimate."""
+        if self.regression is None:
+            return [None] * len(estimates.centre)
+        (critical, worth), region = self.regression, self.estimator.region
+        points = self.nearest(estimates, RADII)
+        free = estimates.at(points)
+        values, places = self.values(free), region.whiten(free)
+        scores = critical.scores(places.flatten(0, 1).nan_to_num(), -RADII.repeat(len(free))).view_as(values)
+        low, high = np.nanquantile(self.simulated.numpy(), [EDGE, 1 - EDGE])
+        furthest = region.whiten(self.estimator.free).norm(dim=1).quantile(1 - EDGE)
+        inside = (places.norm(dim=2) <= furthest) & (values >= low) & (values <= high)
+        paths = enumerate(zip(points, values.numpy(), scores.numpy(), inside.numpy(), strict=True))
+        return [self._curve(estimates.only(slice(row, row + 1)), *path, worth) for row, path in paths]
+
+    def _curve(
+        self,
+        estimate: Estimates,
+        points: Tensor,
+        values: np.ndarray,
+        scores: np.ndarray,
+        inside: np.ndarray,
+        worth: int,
+    ) -> Calibrated | None:
+        centre, limits = float(values[MIDDLE]), list(self.quantities.bounds(self.which))
+        if not np.isfinite(centre):
+            return None
+        with np.errstate(invalid="ignore"):
+            breaks = np.flatnonzero(~(np.diff(values) > 0))
+        ends = (
+            breaks[breaks < MIDDLE].max(initial=-1) + 1,
+            breaks[breaks >= MIDDLE].min(initial=len(values) - 1),
+        )
+        kept = ends[0] + np.flatnonzero(inside[ends[0] : ends[1] + 1])
+        if not len(kept):  # The estimate is far from all simulations, so nothing can be ruled out.
+            edges = np.nanquantile(self.simulated.numpy(), [EDGE, 1 - EDGE]).tolist()
+            line = centre + np.array([-1, 1]) * HAIR * (edges[1] - edges[0])
+            return Calibrated(
+                line, np.array([-HAIR, HAIR]), (limits[0], limits[1]), centre, worth, 0, 0, False, *edges
+            )
+        edges, most = values[kept[[0, -1]]].tolist(), np.inf
+        for side, end in enumerate(ends):
+            if not self.derived or end in (0, len(values) - 1):
+                continue
+            if self._meets_pole(estimate, points[end], 2 * side - 1):
+                # Beyond a pole lie the values of the other side, so the set's hull is the whole line.
+                most = min(most, max((2 * side - 1) * scores[end], HAIR))
+                edges = [np.nan, np.nan] if most < np.abs(scores[kept[[0, -1]]]).max() + HAIR else edges
+            elif end in kept:  # The quantity has its least or its greatest value here.
+                reached = np.append(self.simulated.numpy(), values[end])
+                limits[side], edges[side] = float(np.nanmax(reached) if side else np.nanmin(reached)), np.nan
+        values, scores = _closed(values[kept], scores[kept].clip(-most, most), limits)
+        return Calibrated(values, scores, (limits[0], limits[1]), centre, worth, 0, 0, False, *edges)
+
+    def _meets_pole(self, estimate: Estimates, point: Tensor, sign: int) -> bool:
+        direction = sign * normalize(self._value_and_gradient(estimate, point[None, None])[1], dim=2, eps=0)
+        along = self.values(estimate.at(point + torch.linspace(0, 1, POLE_POINTS)[:, None] * direction))[0]
+        return bool((-sign * along.diff()).max() > (along.max() - along.min()) / 2)
+
+    def _value_and_gradient(self, estimates: Estimates, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The quantity (N, K) and its gradient (N, K, p) at `points` (N, K, p) in w."""
+        count = points.shape[2]
+        moved = points[:, :, None] + STEP * torch.eye(count + 1, count, dtype=points.dtype)
+        values = self.values(estimates.at(moved.flatten(1, 2))).unflatten(1, (-1, count + 1))
+        return values[..., -1], (values[..., :-1] - values[..., -1:]) / STEP
+
+
+def _closed(values: np.ndarray, scores: np.ndarray, limits: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    """A rising curve whose intervals hold every value not ruled out, those never simulated included."""
+    hair = HAIR * max(np.ptp(values), HAIR * abs(values[0]))
+    values = np.concatenate([[values[0] - hair], values, [values[-1] + hair]]).clip(limits[0], limits[1])
+    scores = np.concatenate([[min(scores[0], -HAIR)], scores, [max(scores[-1], HAIR)]])
+    from_left, from_right = np.maximum.accumulate(scores), np.minimum.accumulate(scores[::-1])[::-1]
+    return values, from_left.clip(max=0) + from_right.clip(min=0)

@@ -1,0 +1,46 @@
+"""The parameters and derived quantities of a model, as functions of its free parameters."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.errors import InputError
+from deepfid.formula.derived import Definition, evaluate_quantity
+from deepfid.models.model import Model
+
+
+class Quantities:
+    """`names` lists the free parameters, then `derived`. A derived quantity may use those before it."""
+
+    def __init__(self, model: Model, derived: Mapping[str, Definition]) -> None:
+        if not isinstance(derived, Mapping):
+            raise InputError(
+                f"derive is {derived!r}.", 'Give quantities by name, such as {"half_life": "log(2)/k"}.'
+            )
+        for name in derived.keys() & model.parameters.keys():
+            raise InputError(f"derive names the parameter {name!r}.", "Choose another name.")
+        self.model, self.derived = model, dict(derived)
+        self.names = (*model.names, *derived)
+
+    def table(self, theta: Tensor, count: int | None = None) -> Tensor:
+        """(N, Q): every quantity, or the first `count`, at theta (N, p). NaN where one is undefined."""
+        parameters = self.model.parameters
+        values = {name: np.full(len(theta), item.start) for name, item in parameters.items() if item.fixed}
+        values |= dict(zip(self.model.names, theta.numpy().T, strict=True))
+        for name in self.names[len(self.model.names) : count]:
+            values[name] = evaluate_quantity(name, self.derived[name], values, lenient=True)
+        return torch.from_numpy(np.stack([values[name] for name in self.names[:count]], 1))
+
+    def __call__(self, theta: Tensor, which: Tensor) -> Tensor:
+        """(N,): quantity number `which[i]` at `theta[i]`."""
+        count = int(which.max()) + 1 if len(which) else 0
+        values = theta if count <= theta.shape[1] else self.table(theta, count)
+        return values.gather(1, which[:, None])[:, 0]
+
+    def bounds(self, which: int) -> tuple[float, float]:
+        """As far as they are stated. A derived quantity's range shows only when it is explored."""
+        name = self.names[which]
+        return (-math.inf, math.inf) if name in self.derived else self.model.parameters[name].interval

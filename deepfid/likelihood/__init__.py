@@ -1,0 +1,1 @@
+"""The likelihood of each kind of model, its maximum, and the search for starts."""

@@ -1,0 +1,1 @@
+"""First estimates for any simulator, from its start and the data."""

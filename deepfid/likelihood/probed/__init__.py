@@ -1,0 +1,1 @@
+"""Likelihoods of users' simulators, whose structure the probe has found."""

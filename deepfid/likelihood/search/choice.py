@@ -1,0 +1,97 @@
+"""Which optimum a fit starts from. A given start chooses, unless it leads nowhere or to a far worse fit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from deepfid.formula.starts import Estimate, Stated, describe_values
+from deepfid.formula.syntax.tree import Tree, names
+from deepfid.likelihood.search.explorer import EXACT
+from deepfid.likelihood.search.linear import linear_terms
+from deepfid.likelihood.search.optima import Optimum, search_each
+from deepfid.likelihood.search.rows import Rows
+from deepfid.models.parameter import Parameter
+
+FAR_WORSE = 9.0  # in twice the log likelihood: odds of about 100 to 1
+
+
+class StartChoice(NamedTuple):
+    parameters: dict[str, Parameter]
+    notes: list[str]
+    rivals: list[dict[str, float]]  # optima that fit better, but not by enough to set the start aside
+    estimate: Estimate | None = None
+
+
+def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated, power: float = 2) -> list[StartChoice]:
+    """For each table, a Parameter for each of the tree's; only those stated if the curve is never finite.
+
+    Optima are compared by the sum of their absolute residuals to this `power`: 1 resists outliers.
+    """
+    given = {name: stated.parameters[name] for name in names(tree) if name in stated.parameters}
+    fixed = {
+        name: torch.tensor(item.start, dtype=torch.float64) for name, item in given.items() if item.fixed
+    }
+    start = {name: parameter.start for name, parameter in given.items() if not parameter.fixed}
+    free = [name for name in names(tree) if name not in tables[0].columns and name not in fixed]
+    if not free:
+        return [StartChoice(given, [], []) for _ in tables]
+    tables = [replace(rows, columns=rows.columns | fixed) for rows in tables]
+    all_optima = search_each(tree, tables, {name: stated.interval(name) for name in free}, start)
+    # Starts for only some of the linear parameters do not select an optimum, since those are solved for.
+    start_ignored = len(start) < len(free) and set(start) <= set(linear_terms(tree, free))
+    return [
+        _choose(rows, optima, stated, given, power, start_ignored)
+        for rows, optima in zip(tables, all_optima, strict=True)
+    ]
+
+
+def _choose(
+    rows: Rows,
+    optima: list[Optimum],
+    stated: Stated,
+    given: dict[str, Parameter],
+    power: float,
+    start_ignored: bool,
+) -> StartChoice:
+    if not optima:
+        return StartChoice(given, [], [])
+    observed, precision = rows.response.numpy(), rows.precision.numpy()
+
+    def deviance(optimum: Optimum) -> float:
+        residuals = np.maximum(np.abs(observed - optimum.fitted), EXACT * np.abs(observed).max()) * precision
+        total = float(np.sum(residuals**power)) + np.finfo(float).tiny
+        freedom = max(len(observed) - len(optimum.values), 1)
+        return freedom * 2 / power * math.log(total)
+
+    ranked = [(deviance(optimum), optimum) for optimum in optima]
+    least = min(value for value, _ in ranked)
+    good = [(value, optimum) for value, optimum in ranked if value <= least + FAR_WORSE]
+    # Prefer a regular optimum, then the one that the start leads to, then the best fit.
+    reached, chosen = min(good, key=lambda pair: (not pair[1].regular, not pair[1].from_start, pair[0]))
+    rivals = [other.values for value, other in good if other.regular and value < reached]
+    estimate = Estimate(chosen.values, len(optima) == 1) if chosen.regular else None
+    if chosen.direct:
+        return StartChoice(given, [], rivals, estimate)
+    started = {
+        name: replace(given[name], start=value) if name in given else stated.bounded(name, value)
+        for name, value in chosen.start.items()
+    }
+    if chosen.from_start or start_ignored:
+        return StartChoice(given | started, [], rivals, estimate)
+    start = {name: parameter.start for name, parameter in given.items() if not parameter.fixed}
+    from_start = next((optimum for optimum in optima if optimum.from_start and optimum.regular), None)
+    outcome = "no solution"
+    if from_start is not None:
+        ratio = math.sqrt(from_start.cost / max(chosen.cost, np.finfo(float).tiny))
+        outcome = (
+            f"a far worse fit at {describe_values(from_start.values)}, with {ratio:.3g} times the residuals"
+        )
+    note = (
+        f"The start {describe_values(start)} leads to {outcome}. The fit starts instead from "
+        f"{describe_values(chosen.values)}, found by a search. To rule that solution out, give bounds."
+    )
+    return StartChoice(given | started, [note], rivals, estimate)

@@ -1,0 +1,135 @@
+"""Twins: parameter values that draw the same curve with two like parts in each other's place.
+
+A twin is found by least squares, since the other parameters may have to follow: when absorption and
+elimination trade rates, the volume is rescaled. Data cannot tell twins apart, so a start or a rule must.
+"""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from deepfid.formula.syntax.program import Program
+from deepfid.formula.syntax.tree import Tree, names
+from deepfid.likelihood.least_squares import least_squares
+from deepfid.likelihood.locating.median_fit import FIRST_DAMPING
+from deepfid.likelihood.search.like_parts import Exchange, exchanges
+from deepfid.likelihood.search.mirrors import distance
+from deepfid.likelihood.search.projection import Projection
+from deepfid.numerics.bounds import Bounds
+
+SAME = 1e-7  # relative: two curves or values that differ by less than this differ by rounding
+_STEPS = 60  # a plain exchange takes two, and a volume that is rescaled 1,000 times about twenty
+_FIRMNESS = 1e3  # the weight of the coefficients beside the curve, so that the parts cannot slide back
+
+
+class Labelling:
+    """One exchange, for full vectors theta (N, p) of a projection."""
+
+    def __init__(self, problem: Projection, exchange: Exchange) -> None:
+        self.problem, self.exchange = problem, exchange
+        self._program = program = Program(problem.names)
+        self._coefficients = tuple(program.add(tree) for tree in (*exchange.first, *exchange.second))
+        self._gradients = tuple(
+            program.slope(step, name) for step in self._coefficients for name in problem.names
+        )
+        self._known = program.prepared(problem.stack.columns)
+
+    def twin(self, theta: Tensor, datasets: Tensor) -> Tensor:
+        """(N, p); NaN where none lies within the bounds."""
+        problem, curve = self.problem, self.problem.curve(theta, datasets)
+        coefficients = self._evaluate(self._coefficients, theta)
+        traded = coefficients.roll(len(self.exchange.first), 1)
+        # Coefficients are compared as asinh(value / scale), like logs, so no step leaps the pole of CL/V.
+        scale = coefficients.abs().minimum(traded.abs())
+        scale = scale.where(scale > 0, 1.0)
+        curve_size = (curve * problem.stack.precision[datasets]).norm(dim=1, keepdim=True)
+
+        def of_coefficients(trial: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+            values, weight = self._evaluate(self._coefficients, trial), _FIRMNESS * curve_size[rows]
+            gaps = (values / scale[rows]).asinh() - (traded[rows] / scale[rows]).asinh()
+            gradients = self._evaluate(self._gradients, trial).unflatten(1, (values.shape[1], -1)).mT
+            return weight * gaps, gradients.nan_to_num(0, 0, 0) * (weight / values.hypot(scale[rows]))[
+                :, None
+            ]
+
+        def with_curve(trial: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+            curve_gaps, jacobian = problem.residuals(trial, datasets[rows], curve[rows])
+            gaps, gradients = of_coefficients(trial, rows)
+            return torch.cat([curve_gaps, gaps], 1), torch.cat([jacobian, gradients], 2)
+
+        infinity, twin = torch.full_like(theta[0], math.inf), theta[:, self._swap]
+        for residuals in (of_coefficients, with_curve):
+            twin, cost, _ = least_squares(
+                residuals, twin, Bounds(-infinity, infinity), _STEPS, damping=FIRST_DAMPING
+            )
+        exact = cost.sqrt() <= SAME * curve_size[:, 0]
+        return twin.where((exact & problem.space.contains(twin))[:, None], math.nan)
+
+    def differences(self, theta: Tensor) -> Tensor:
+        """(N, c): the first part's coefficients less the second's. The twin has them negated."""
+        first, second = self._evaluate(self._coefficients, theta).chunk(2, 1)
+        return first - second
+
+    def side(self, theta: Tensor) -> Tensor:
+        """(N,): 1 if the first part is the faster, or has the earlier centre; -1 if the second; or 0."""
+        first, second = self._evaluate(self._coefficients[:: len(self.exchange.first)], theta).T
+        lead = first - second if self.exchange.by_shift else first.abs() - second.abs()
+        return lead.nan_to_num(0).sign()
+
+    def preference(self, theta: Tensor, twin: Tensor, start: Tensor) -> Tensor:
+        """(N,): 1 where `start`, which is NaN where none is given, chooses theta; -1 the twin; 0 neither."""
+        if stated_side := float(self.side(start[None])):
+            return stated_side * self.side(theta)
+        nearer = distance(twin, start) - distance(theta, start)
+        return nearer.sign() * (nearer.abs() > SAME)
+
+    @cached_property
+    def _swap(self) -> list[int]:
+        """A first guess: coefficients with as many parameters as each other trade them in written order."""
+        order, place = list(range(len(self.problem.names))), self.problem.names.index
+        for pair in zip(self.exchange.first, self.exchange.second, strict=True):
+            first, second = (
+                [place(name) for name in names(tree) if name in self.problem.names] for tree in pair
+            )
+            if len(first) == len(second):
+                for one, other in zip(first, second, strict=True):
+                    order[one], order[other] = other, one
+        return order
+
+    def _evaluate(self, steps: tuple[int, ...], theta: Tensor) -> Tensor:
+        """(N, steps)"""
+        given = {self._program.places[name]: theta[:, place] for place, name in enumerate(self.problem.names)}
+        return torch.stack(
+            [value.expand(len(theta)) for value in self._program.run(self._known | given, steps)], 1
+        )
+
+
+def labellings(problem: Projection, tree: Tree) -> list[Labelling]:
+    columns = frozenset(name for name, column in problem.stack.columns.items() if column.ndim)
+    return [Labelling(problem, exchange) for exchange in exchanges(tree, columns, frozenset(problem.names))]
+
+
+def relabelled(problem: Projection, tree: Tree, theta: Tensor, datasets: Tensor, start: Tensor) -> Tensor:
+    """Each theta (N, p) as `start` labels it, or else with the faster or earlier part first.
+
+    That rule looks at neither the data nor the sizes of the parts, so all data sets get one labelling.
+    """
+    theta = theta.clone()
+    for labelling in labellings(problem, tree) if len(theta) else ():
+        # With no start, only those that break the rule need their twin.
+        rows = ((labelling.side(theta) < 0) | start.isfinite().any()).nonzero()[:, 0]
+        if len(rows):
+            twin = labelling.twin(theta[rows], datasets[rows])
+            preference = labelling.preference(theta[rows], twin, start)
+            preference = preference.where(preference != 0, labelling.side(theta[rows]))
+            turned = (preference < 0) & twin.isfinite().all(1) & ~is_mirror(twin, theta[rows])
+            theta[rows[turned]] = twin[turned]
+    return theta
+
+
+def is_mirror(twin: Tensor, theta: Tensor) -> Tensor:
+    """(N,): whether the exchange turns a sign, as it does that of A in A*(exp(-k1*t) - exp(-k2*t))."""
+    negated = (twin[:, :, None] + theta[:, None]).abs() < SAME * theta[:, None].abs()
+    return negated.flatten(1).any(1)

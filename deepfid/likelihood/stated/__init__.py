@@ -1,0 +1,1 @@
+"""Likelihoods of formulas and ready families, whose structure is stated."""

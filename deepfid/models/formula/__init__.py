@@ -1,1 +1,0 @@
-"""Formulas, from text to a tree to its values."""

@@ -1,0 +1,1 @@
+"""Finding what a user's simulator is like, by calling it."""
