@@ -9,9 +9,9 @@ from torch import distributions as td
 
 import deepfid
 from deepfid import Model, Parameter
-from deepfid.likelihood.least_squares import refine
 from deepfid.likelihood.locating.pilot import pilot
 from deepfid.likelihood.probed.noise_solver import solve_noise
+from deepfid.methods.afc.refinement import refine
 from deepfid.methods.diagnostics import chain_ess, end_errors, pareto_k, rhat
 from deepfid.models import builtin
 from deepfid.models.noise import Noise

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
-from deepfid.likelihood.least_squares import Residuals, Solution, leap, least_squares
 from deepfid.likelihood.probed.noise_solver import solve_noise
 from deepfid.models.derivatives import linearize, noise_derivative
 from deepfid.models.model import Model
 from deepfid.models.parameter import Space
+from deepfid.numerics.least_squares import Residuals, Solution, leap, least_squares
 from deepfid.numerics.ranks import rank_scores
 
 STEPS = 400  # a narrow curved valley can take hundreds

@@ -17,12 +17,12 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.formula.syntax.tree import Tree, names, nodes
-from deepfid.likelihood.least_squares import Residuals, least_squares
 from deepfid.likelihood.locating.median_fit import CAUTIOUS_STEPS, FIRST_DAMPING
 from deepfid.likelihood.locating.relabel import copies
 from deepfid.likelihood.search.guesses import guess
 from deepfid.likelihood.search.projection import Projection, squares
 from deepfid.likelihood.search.rows import Rows
+from deepfid.numerics.least_squares import Residuals, least_squares
 
 GUESSES = Budget(1_000_000, least=100, most=2000)  # values of linear terms in a round
 GUESSES_EACH = 300  # for each searched parameter, within that budget

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from deepfid.formula.syntax.program import Program
 from deepfid.formula.syntax.tree import Tree, names
-from deepfid.likelihood.least_squares import least_squares
 from deepfid.likelihood.locating.median_fit import FIRST_DAMPING
 from deepfid.likelihood.search.like_parts import Exchange, exchanges
 from deepfid.likelihood.search.mirrors import distance
 from deepfid.likelihood.search.projection import Projection
 from deepfid.numerics.bounds import Bounds
+from deepfid.numerics.least_squares import least_squares
 
 SAME = 1e-7  # relative: two curves or values that differ by less than this differ by rounding
 _STEPS = 60  # a plain exchange takes two, and a volume that is rescaled 1,000 times about twenty

@@ -12,7 +12,6 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.formula.syntax.tree import Tree, names
-from deepfid.likelihood.least_squares import least_squares
 from deepfid.likelihood.locating.median_fit import FIRST_DAMPING
 from deepfid.likelihood.search.explorer import (
     EXACT,
@@ -27,6 +26,7 @@ from deepfid.likelihood.search.labellings import relabelled
 from deepfid.likelihood.search.mirrors import awkwardness, plainest
 from deepfid.likelihood.search.projection import Projection, squares
 from deepfid.likelihood.search.rows import Rows, Stack, batches
+from deepfid.numerics.least_squares import least_squares
 
 # Enough to show any curve with few parameters; the best optima are then fitted to every row.
 SAMPLED_ROWS = 256

@@ -15,7 +15,8 @@ from deepfid.base.devices import chunk_values
 from deepfid.base.doubts import Doubt
 from deepfid.fae.random_source import RandomSource
 from deepfid.methods.afc.encoder_or_solver import ENOUGH, solved_share
-from deepfid.methods.afc.inverse import SOLVER_STEPS, Inverse
+from deepfid.methods.afc.inverse import Inverse
+from deepfid.methods.afc.refinement import SOLVER_STEPS, refine
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 from deepfid.models.model import Model
 
@@ -92,7 +93,7 @@ def inverse_error(
         z = source.noise(len(datasets))
         theta, _ = inverse(datasets, z)
         best, distance = inverse.in_chunks(
-            partial(inverse.refine, steps=SOLVER_STEPS), inverse.x[datasets], z, theta
+            partial(refine, model, steps=SOLVER_STEPS), inverse.x[datasets], z, theta
         )
         gaps = model.gap(inverse.simulate(z, theta), inverse.simulate(z, best)).reshape(-1, trials)
         promising = distance.reshape(-1, trials).argsort(1)[:, : trials // (2 * surplus)]

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from deepfid.base.seeds import stream
-from deepfid.likelihood.least_squares import refine
 from deepfid.likelihood.locating.pilot import pilot
-from deepfid.methods.afc.inverse import SOLVER_STEPS
+from deepfid.methods.afc.refinement import SOLVER_STEPS, refine
 from deepfid.models.model import Model
 
 # Enough to measure the solved share to 0.03, around a few data sets, unless memory forbids.

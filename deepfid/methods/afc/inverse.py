@@ -12,15 +12,12 @@ import torch
 from torch import Tensor
 
 from deepfid.base.devices import free_values
-from deepfid.base.errors import ModelError, memory_error
+from deepfid.base.errors import memory_error
 from deepfid.fae.autoencoder import FAE
-from deepfid.likelihood.least_squares import refine
 from deepfid.likelihood.locating.pilot import pilot
-from deepfid.likelihood.lockstep import refine_in_lockstep
+from deepfid.methods.afc.refinement import SOLVER_STEPS, refine
 from deepfid.models.model import Model
 
-# With no encoder the solver starts further away. Proposals that converge sooner stop sooner.
-SOLVER_STEPS = 40
 # However small the model, a proposal takes about this many values of bookkeeping.
 LEAST_WIDTH = 9
 
@@ -71,7 +68,7 @@ class Inverse:
 
     def _invert(self, datasets: Tensor, z: Tensor, goal: Tensor | float | None) -> tuple[Tensor, Tensor]:
         x = self.x.index_select(0, datasets)
-        theta, distance = self.refine(x, z, self.guess(datasets, x, z), self.steps, goal)
+        theta, distance = refine(self.model, x, z, self.guess(datasets, x, z), self.steps, goal)
         if self.kind == "closed":
             distance = distance.where(((theta > self.bounds[0]) & (theta < self.bounds[1])).all(1), math.inf)
         return theta, distance
@@ -79,34 +76,10 @@ class Inverse:
     def simulate(self, z: Tensor, theta: Tensor) -> Tensor:
         return self.in_chunks(lambda *chunk: [self.model.run(*chunk)], z, theta)[0]
 
-    def refine(
-        self, x: Tensor, z: Tensor, theta: Tensor, steps: int, goal: Tensor | float | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """theta after at most `steps` steps, and its distance, by the solver that suits the device."""
-        if x.device.type != "cpu" and steps and self.model.structure.gradients is not None:
-            theta, steps = refine_in_lockstep(self.model, x, z, theta, steps, self.bounds), 0
-        return refine(self.model, x, z, theta, steps, goal)
-
     def guess(self, datasets: Tensor, x: Tensor, z: Tensor) -> Tensor:
         if self.fae is not None:
             return self.fae(x, z)
-        return self._closed(x, z) if self.starts is None else self.starts.index_select(0, datasets)
-
-    def _closed(self, x: Tensor, z: Tensor) -> Tensor:
-        names, inverse = self.model.names, self.model.inverse
-        assert inverse is not None
-
-        def joined(data: Tensor, noise: Tensor) -> Tensor:
-            estimates = inverse(data, noise)
-            if isinstance(estimates, dict):
-                estimates = [estimates[name] for name in names]
-            parts = estimates if isinstance(estimates, list | tuple) else [estimates]
-            return torch.cat([torch.as_tensor(part).reshape(len(data), -1) for part in parts], 1)
-
-        theta = joined(x, z)
-        if theta.shape != (len(x), len(names)):
-            raise ModelError(
-                f"The inverse of {self.model.name} gave {theta.shape[1]} values for each draw.",
-                f"Return {', '.join(names)} in that order, each with shape (batch, 1).",
-            )
-        return theta
+        if self.starts is not None:
+            return self.starts.index_select(0, datasets)
+        assert self.model.inverse is not None
+        return self.model.inverse(x, z)

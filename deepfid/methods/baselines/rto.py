@@ -23,13 +23,13 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError, suggest
-from deepfid.likelihood.least_squares import Solution, least_squares
 from deepfid.likelihood.locating.pilot import pilot
 from deepfid.methods.chains import Traces, chain_count, run_chains
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.models.derivatives import linearize, noise_derivative
 from deepfid.models.model import Model
+from deepfid.numerics.least_squares import Solution, least_squares
 
 REACH = 20.0  # standard errors from the mode to a side with no box or bound: far beyond a normal's mass
 NEAR_SIDE = 0.005  # the share of draws allowed in the outer half of such a side; a light tail has none

@@ -14,7 +14,6 @@ from deepfid.base.budget import Budget
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import Random, Streams, among
 from deepfid.formula.curve import CurveModel
-from deepfid.likelihood.least_squares import least_squares
 from deepfid.likelihood.locating.median_fit import CAUTIOUS_STEPS, FIRST_DAMPING
 from deepfid.likelihood.locating.relabel import nearest_copy
 from deepfid.likelihood.search.optima import is_regular
@@ -24,6 +23,7 @@ from deepfid.methods.exact.importance import Weighted
 from deepfid.methods.exact.projected import Projected
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.numerics.least_squares import least_squares
 from deepfid.numerics.linalg import dot
 
 # If the cosine between the linear terms and the peak's is below this, the proposal may be another labelling

@@ -1,4 +1,7 @@
-"""Damped Gauss-Newton (Levenberg-Marquardt) for many bounded least-squares problems at once."""
+"""Levenberg-Marquardt for many bounded least-squares problems at once.
+
+With r the residuals, B their Jacobian and D the largest diag(B'B) so far, step = -(B'B + damping D)^-1 B'r.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,17 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepfid.models.derivatives import linearize
-from deepfid.models.differentiate import by_difference
-from deepfid.models.model import Model
 from deepfid.numerics.bounds import Bounds
-from deepfid.numerics.linalg import dot, ridge_solve, total
+from deepfid.numerics.linalg import combined, diagonal, dot, ridge_solve, total
 
 # (theta (k, p), which problems (k,)) -> residuals (k, m) and their derivatives (k, p, m)
 Residuals = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 # Damping is relative to a Jacobian whose columns have length 1. The least is a ridge just above rounding.
 _LEAST_DAMPING = 1e-28
+# The least damping that keeps B'B itself positive definite through rounding.
+_LEAST_GRAM_RIDGE = 1e-14
 # Past this a step is too short to change the cost.
 _STUCK_DAMPING = 1e12
 # Damping no longer shortens a step when below this share of the least squared pivot, or this floor.
@@ -33,10 +35,8 @@ _EASING = 0.2
 _WORTH_A_FULL_STEP = 1e-10
 # A problem is given up when its linear model, less this share of the step's effect, misses the goal...
 _CURVATURE_MARGIN = 0.5
-# ...by this factor. Both are generous, since a proposal given up in error biases AFC.
+# ...by this factor. Both are generous, since giving up in error biases a sampler.
 _GOAL_MARGIN = 1.3
-# AFC only compares a distance with its threshold, so four digits of the cost are enough.
-_REFINED = 1e-4
 # The scale of a parameter with no effect: its square times the least damping is still above zero.
 _NO_EFFECT = 1e-130
 # A step goes at most this share of the way to a bound, so theta stays strictly inside.
@@ -45,7 +45,7 @@ _REACH = 0.9
 
 class Solution(NamedTuple):
     theta: Tensor
-    cost: Tensor  # the sum of squares; infinite where the simulator gave no finite value
+    cost: Tensor  # the sum of squares; infinite where the residuals were never finite
     converged: Tensor
 
 
@@ -61,6 +61,14 @@ class _Unsolved:
     scale: Tensor
     damping: Tensor
     failures: Tensor  # steps refused in a row
+
+    @classmethod
+    def at(cls, residuals: Residuals, theta: Tensor, damping: float = _LEAST_DAMPING) -> "_Unsolved":
+        rows = torch.arange(len(theta), device=theta.device)
+        values, jacobian = residuals(theta, rows)
+        cost = _cost(values)
+        dampings, failures = torch.full_like(cost, damping), torch.zeros_like(cost)
+        return cls(rows, theta, values, jacobian, cost, torch.zeros_like(theta), dampings, failures)
 
     def only(self, kept: Tensor) -> "_Unsolved":
         return _Unsolved(*(value.index_select(0, kept) for value in vars(self).values()))
@@ -81,12 +89,8 @@ def least_squares(
     A problem ends when a step promises less than `tolerance` of its cost, or when its residual norm
     clearly cannot fall to `goal`.
     """
-    rows = torch.arange(len(theta), device=theta.device)
-    values, jacobian = residuals(theta, rows)
-    cost = _cost(values)
-    solution = Solution(theta.clone(), cost.clone(), torch.zeros_like(rows, dtype=torch.bool))
-    dampings, failures = torch.full_like(cost, damping), torch.zeros_like(cost)
-    work = _Unsolved(rows, theta, values, jacobian, cost, torch.zeros_like(theta), dampings, failures)
+    work = _Unsolved.at(residuals, theta, damping)
+    solution = Solution(theta.clone(), work.cost.clone(), torch.zeros_like(work.rows, dtype=torch.bool))
     for _ in range(steps):
         step, gain, pivot = _propose(work, space)
         undamped = work.damping <= _FREE_SHARE * pivot + _FREE_FLOOR
@@ -115,66 +119,51 @@ def least_squares(
     return solution
 
 
+def in_lockstep(residuals: Residuals, theta: Tensor, space: Bounds, steps: int) -> Tensor:
+    """The same steps for a GPU: every problem takes them all, and nothing is read back.
+
+    Dropping each problem as it ends saves most of a CPU's work, but makes a GPU stop and report at each step.
+    """
+    work = _Unsolved.at(residuals, theta)
+    for _ in range(steps):
+        step, gain, pivot = _propose(work, space, lockstep=True)
+        _try_step(work, residuals, step.nan_to_num(0, 0, 0), gain, pivot, lockstep=True)
+    return work.theta
+
+
 def leap(residuals: Residuals, theta: Tensor, space: Bounds, steps: int) -> Tensor:
     """The best point on a path of full Gauss-Newton steps, uphill or not.
 
     In a narrow curved valley these cut the corners, where damped steps creep along the floor.
     """
-    rows, best = torch.arange(len(theta)), theta
-    least, damping = torch.full_like(theta[:, 0], math.inf), torch.full_like(theta[:, 0], _LEAST_DAMPING)
+    best, least = theta, torch.full_like(theta[:, 0], math.inf)
     for _ in range(steps):
-        values, jacobian = residuals(theta, rows)
-        cost = _cost(values)
-        work = _Unsolved(rows, theta, values, jacobian, cost, torch.zeros_like(theta), damping, damping)
+        work = _Unsolved.at(residuals, theta)
         best, least = theta.where((work.cost < least)[:, None], best), least.minimum(work.cost)
         theta = theta + _propose(work, space)[0].nan_to_num(0, 0, 0)
     return best
 
 
-def refine(
-    model: Model, x: Tensor, z: Tensor, theta: Tensor, steps: int, goal: Tensor | float | None = None
-) -> tuple[Tensor, Tensor]:
-    """Move each theta (N, p) so that f(z, theta) nears x (N, m). Returns theta and AFC's distance."""
-    if not steps or model.structure.gradients is None:
-        return theta, model.gap(model.run(z, theta), x).nan_to_num(math.inf, math.inf)
-    target = model.summarise(x)
-
-    def residuals(point: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        noise, observed = (z, target) if len(rows) == len(z) else (z[rows], target[rows])
-        if not model.summarised:
-            simulated, jacobian = linearize(model, noise, point)
-            return simulated - observed, jacobian
-
-        def summary(at: Tensor) -> Tensor:
-            return model.summarise(model.run(noise, at))
-
-        return summary(point) - observed, by_difference(summary, point, model.space)
-
-    euclidean = model.distance is None
-    solution = least_squares(
-        residuals, theta, model.space, steps, tolerance=_REFINED, goal=goal if euclidean else None
-    )
-    return (solution.theta, solution.cost.sqrt()) if euclidean else refine(model, x, z, solution.theta, 0)
-
-
-def _propose(work: _Unsolved, space: Bounds) -> tuple[Tensor, Tensor, Tensor]:
+def _propose(work: _Unsolved, space: Bounds, lockstep: bool = False) -> tuple[Tensor, Tensor, Tensor]:
     """The step, the fall in cost that it promises, and the least squared pivot of the scaled problem."""
+    solve = _solve_normal_equations if lockstep else ridge_solve
     # Scales never shrink, or a parameter whose effect fades would take ever longer steps (Moré, 1978).
     work.scale = work.scale.maximum(dot(work.jacobian, work.jacobian).sqrt()).clamp_min(_NO_EFFECT)
     ridge = work.damping.sqrt()[:, None] * work.scale
-    step, pivots = ridge_solve(work.jacobian, -work.residuals, ridge)
+    step, pivots = solve(work.jacobian, -work.residuals, ridge)
     if space.bounded:
-        least, most = (_REACH * (end.to(step) - work.theta) for end in (space.lower, space.upper))
+        ends = (end.to(step, non_blocking=True) for end in (space.lower, space.upper))
+        least, most = (_REACH * (end - work.theta) for end in ends)
         # Coordinates that would pass a bound are held short of it, and the others are solved for again.
         held = (step < least) | (step > most)
         step = step.clamp(least, most)
-        rows = (held.any(1) & ~held.all(1)).nonzero()[:, 0]
+        rows = work.rows if lockstep else (held.any(1) & ~held.all(1)).nonzero()[:, 0]
         if len(rows):
             fixed = step[rows] * held[rows]
-            rest = work.residuals[rows] + _along(work.jacobian[rows], fixed)
-            others = ridge_solve(work.jacobian[rows] * ~held[rows, :, None], -rest, ridge[rows])[0]
+            rest = work.residuals[rows] + combined(work.jacobian[rows], fixed)
+            others = solve(work.jacobian[rows] * ~held[rows, :, None], -rest, ridge[rows])[0]
             step[rows] = fixed.where(held[rows], others).clamp(least[rows], most[rows])
-    change = _along(work.jacobian, step)
+    change = combined(work.jacobian, step)
     pivots = (pivots / work.scale).where(work.scale > _NO_EFFECT, 1.0)
     return step, -dot(change, change.add(work.residuals, alpha=2)), pivots.amin(1) ** 2
 
@@ -196,7 +185,10 @@ def _undamp(work: _Unsolved, stalled: Tensor, residuals: Residuals, space: Bound
     return stalled[lower]
 
 
-def _try_step(work: _Unsolved, residuals: Residuals, step: Tensor, gain: Tensor, pivot: Tensor) -> None:
+def _try_step(
+    work: _Unsolved, residuals: Residuals, step: Tensor, gain: Tensor, pivot: Tensor, lockstep: bool = False
+) -> None:
+    """Take the step where it lowers the cost, and adapt the damping to how well it kept its promise."""
     theta = work.theta + step
     values, jacobian = residuals(theta, work.rows)
     cost = _cost(values)
@@ -204,20 +196,24 @@ def _try_step(work: _Unsolved, residuals: Residuals, step: Tensor, gain: Tensor,
     gain_ratio = (work.cost - cost) / gain
     # Damping below the least pivot changes nothing, so a failure raises it to that at once.
     work.failures = (work.failures + 1) * ~better
-    raised = (work.damping * (2 + work.failures**2)).maximum(pivot)
+    raised = (work.damping * (2 + work.failures**2)).fmax(pivot)
     eased = torch.where(gain_ratio > _GOOD_STEP, _EASING * work.damping, work.damping)
     eased = eased.clamp_min(_LEAST_DAMPING)
     work.damping = torch.where(better & (gain_ratio > _POOR_STEP), eased, raised)
-    worse = (~better).nonzero()[:, 0]
-    if len(worse):
-        values, jacobian = values.clone(), jacobian.clone()
-        theta[worse], cost[worse] = work.theta[worse], work.cost[worse]
-        values[worse], jacobian[worse] = work.residuals[worse], work.jacobian[worse]
+    if lockstep or not better.all():
+        theta, cost = theta.where(better[:, None], work.theta), cost.where(better, work.cost)
+        values = values.where(better[:, None], work.residuals)
+        jacobian = jacobian.where(better[:, None, None], work.jacobian)
     work.theta, work.residuals, work.jacobian, work.cost = theta, values, jacobian, cost
 
 
-def _along(jacobian: Tensor, step: Tensor) -> Tensor:
-    return jacobian[:, 0] * step if step.shape[1] == 1 else (jacobian * step[:, :, None]).sum(1)
+def _solve_normal_equations(columns: Tensor, target: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    """As `ridge_solve`, but with no branch on the values. A failed factorization gives a refused step."""
+    gram = columns @ columns.mT
+    diagonal(gram).add_(ridge.square().maximum(_LEAST_GRAM_RIDGE * diagonal(gram)))
+    root = torch.linalg.cholesky_ex(gram).L
+    half = torch.linalg.solve_triangular(root, columns @ target[..., None], upper=False)
+    return torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0], diagonal(root)
 
 
 def _cost(residuals: Tensor) -> Tensor:

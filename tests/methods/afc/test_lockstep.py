@@ -7,9 +7,9 @@ from torch.distributions import Normal
 from trainees import decay, simulated
 
 from deepfid import Model, Parameter
-from deepfid.likelihood.least_squares import refine
-from deepfid.likelihood.lockstep import refine_in_lockstep
+from deepfid.methods.afc.refinement import _residuals, refine
 from deepfid.models.builtin import bod, nonlinear
+from deepfid.numerics.least_squares import in_lockstep
 
 TIMES = torch.linspace(0, 1, 6, dtype=torch.float64)
 
@@ -40,7 +40,7 @@ def test_it_reaches_the_distances_of_least_squares(build):
     )
 
     def excess(steps):
-        theta = refine_in_lockstep(model, x, z, start, steps, bounds)
+        theta = in_lockstep(_residuals(model, x, z), start, model.space, steps)
         assert ((theta >= bounds[0]) & (theta <= bounds[1])).all()
         return float((refine(model, x, z, theta, 0)[1] / best - 1).quantile(0.99))
 
