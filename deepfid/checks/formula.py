@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.checks.missing_codes import written
 from deepfid.checks.scores import residual_scores
 from deepfid.families.special import special
 from deepfid.families.support import Support
@@ -17,6 +16,7 @@ from deepfid.formula.curve_data import CurveData, response_name
 from deepfid.formula.curve_noise import FITTED
 from deepfid.formula.syntax.tree import Call, Chain, Name, Tree, keys, names
 from deepfid.formula.syntax.values import evaluate
+from deepfid.frames.columns import backquoted
 from deepfid.models.parameter import listed
 
 LINKS = ("exp", "logistic", "pnorm")  # a sum inside one of these is the linear predictor
@@ -54,7 +54,7 @@ def _missing_coefficients(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
         )
     else:
         cause += "Unlike in R, a number stands for itself, and the data do not centre on it."
-    terms = [f"b{number}*{written(name)}" for number, name in enumerate(used[:3], start=1)]
+    terms = [f"b{number}*{backquoted(name)}" for number, name in enumerate(used[:3], start=1)]
     example = " + ".join(["b0", *terms]) + (" + ..." if len(used) > 3 else "")
     yield Doubt("no-coefficient", cause, f"Name each parameter that is to be fitted, as in {example}.")
 

@@ -14,12 +14,12 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
 from deepfid.checks.influence import outlier_doubt, without_row
 from deepfid.checks.layout import regression_design, residual_design
-from deepfid.checks.missing_codes import written
 from deepfid.checks.residual_tests import Findings, findings
 from deepfid.checks.scores import JUDGED, residual_scores
 from deepfid.checks.survivors import failure_counts
 from deepfid.checks.thresholds import VERDICT, Thresholds
 from deepfid.formula.curve import CurveModel
+from deepfid.frames.columns import backquoted
 from deepfid.likelihood.stated.regression import Regression
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.model import Model
@@ -127,8 +127,8 @@ def _scale_hint(model: CurveModel, column: str | None) -> str:
     if column is None or column not in model.data.frame:
         return f' The formula --scale "{s}*abs(fitted)^p" lets the scatter change with the curve.'
     if column not in model.data.predictors:
-        return f' The formula --scale "{s}[{written(column)}]" gives each label its own scatter.'
-    formula = f"exp({s}0 + {s}1*{written(column)})"
+        return f' The formula --scale "{s}[{backquoted(column)}]" gives each label its own scatter.'
+    formula = f"exp({s}0 + {s}1*{backquoted(column)})"
     return f' A formula such as --scale "{formula}" lets the scatter change; add terms if it rises and falls.'
 
 

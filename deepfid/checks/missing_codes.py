@@ -8,7 +8,7 @@ import pandas as pd
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
-from deepfid.frames.columns import rows_named
+from deepfid.frames.columns import backquoted, rows_named
 
 _NINES = [round(10.0**digits - last, 2) for digits in range(3, 9) for last in (1, 0.1, 0.01)]
 CODES = np.array([*_NINES, *np.negative(_NINES), -99, -99.9, -99.99, -888, -8888, -32767, -32768])
@@ -36,7 +36,7 @@ def missing_codes(frame: pd.DataFrame) -> list[Doubt]:
                         "missing-code",
                         f"In {rows_named(frame, values == code)}, column {name!r} holds {code:.10g}, likely "
                         f"a code for a missing value: the others lie between {low:.4g} and {high:.4g}.",
-                        f"If so, leave it out, as with --where '{written(str(name))} != {code:.10g}'.",
+                        f"If so, leave it out, as with --where '{backquoted(str(name))} != {code:.10g}'.",
                     )
                 )
     return doubts
@@ -53,8 +53,3 @@ def naming_codes(doubts: list[Doubt]) -> Iterator[None]:
         raise type(error)(
             f"{doubts[0].message} {error.cause}", f"{doubts[0].remedy} {error.remedy}"
         ) from None
-
-
-def written(name: str) -> str:
-    """A column's name as a formula has it."""
-    return name if name.isidentifier() else f"`{name}`"

@@ -74,10 +74,6 @@ class Stated:
         narrowed = _parameter(name, self.parameters[name].start, low, high, self.is_fixed(name))
         return replace(self, parameters=self.parameters | {name: narrowed})
 
-    def without(self, names: Collection[str]) -> "Stated":
-        parameters = {name: item for name, item in self.parameters.items() if name not in names}
-        return Stated(parameters, {name: ends for name, ends in self.bounds.items() if name not in names})
-
     def above_zero(self, names: Collection[str]) -> "Stated":
         """The same, with the bounds of a named curve."""
         stated = self

@@ -66,6 +66,11 @@ def loose_matches(name: str, columns: Collection[str]) -> list[str]:
     return [c for c in columns if key in (c.casefold(), _BRACKETED_UNIT.sub("", c).casefold())]
 
 
+def backquoted(name: str) -> str:
+    """A column's name as a formula has it."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
 def missing_column(where: str, name: str, columns: Collection[str]) -> InputError:
     """`where` opens the message, as "The data have" does."""
     numbered = re.compile(rf"{re.escape(name)}[ _.]?(rep)?[ _.]?\d+", re.I)

@@ -19,12 +19,12 @@ from deepfid.formula.syntax.parser import parse
 from deepfid.formula.syntax.tree import names
 from deepfid.frames.columns import Columns, as_frame
 from deepfid.frames.days import with_days
+from deepfid.likelihood.outcomes import each_of, raised
 from deepfid.methods.settings import Options
 from deepfid.report.gathering import condensed
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fitting.by_group import fit_groups
 from deepfid.results.fitting.curves import SamplingRequest, fit_formula
-from deepfid.results.fitting.outcomes import each_of, raised
 from deepfid.results.groups import Groups
 from deepfid.results.infer import check_options
 

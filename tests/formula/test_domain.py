@@ -10,7 +10,7 @@ from deepfid.formula.curve_data import curve_data
 from deepfid.formula.curve_noise import NoiseSpec
 from deepfid.formula.starts import Stated
 from deepfid.formula.syntax.parser import parse
-from deepfid.results.fitting.starts import started_curve
+from deepfid.likelihood.starts.curves import started_curves
 
 INF = math.inf
 ROWS = pd.DataFrame({"g": list("aaabbb"), "x": [0.0, 1, 2, 1, 2, 4], "y": [4, 3, 2, 5, 4, 1], "n": 9})
@@ -40,9 +40,8 @@ def _ends(fit, name):
 def test_bounds_cut_off_only_what_the_noise_cannot_take(curve, noise, expected):
     rows = ROWS.assign(y=ROWS["y"] * (ROWS["x"] > 0)) if curve == "p[g]*x" else ROWS
     noise_spec = NoiseSpec(noise, trials="n" if noise == "binomial" else None)
-    parameters = started_curve(
-        curve_data(parse(f"y ~ {curve}"), rows, [], noise_spec), Stated.of(None)
-    ).parameters
+    data = curve_data(parse(f"y ~ {curve}"), rows, [], noise_spec)
+    parameters = started_curves([data], Stated.of(None))[0].parameters
     assert {name: parameters[name].interval for name in expected} == expected
 
 

@@ -23,7 +23,7 @@ WRITTEN = {
 def slopes_of(text, x=X):
     program = Program(AT)
     curve = program.add(parse_expression(text))
-    steps = (curve, *(program.slope(curve, name) for name in AT))
+    steps = (curve, *(program.derivative(curve, name) for name in AT))
     values = program.prepared({"x": x})
     values |= {program.places[name]: x.new_tensor([value]) for name, value in AT.items()}
     return torch.stack([value.expand_as(x) for value in program.run(values, steps)])
@@ -61,7 +61,9 @@ def test_second_derivatives_are_the_automatic_ones(operation):
     tree = parse_expression("a*exp(a*x)*(" + WRITTEN.get(operation, f"{operation}(a*x*b + b/9)") + ")")
     program = Program(AT)
     curve = program.add(tree)
-    steps = tuple(program.slope(program.slope(curve, first), second) for first in AT for second in AT)
+    steps = tuple(
+        program.derivative(program.derivative(curve, first), second) for first in AT for second in AT
+    )
     values = program.prepared({"x": X}) | {program.places[name]: X.new_tensor([AT[name]]) for name in AT}
     hessian = torch.stack([entry.sum() for entry in program.run(values, steps)]).view(2, 2)
     expected = torch.autograd.functional.hessian(
@@ -73,9 +75,9 @@ def test_second_derivatives_are_the_automatic_ones(operation):
 
 def test_a_derivative_with_no_rule_is_an_error():
     program = Program(AT)
-    second = program.slope(program.slope(program.add(parse_expression("lgamma(a)")), "a"), "a")
+    second = program.derivative(program.derivative(program.add(parse_expression("lgamma(a)")), "a"), "a")
     with pytest.raises(NotImplementedError, match="trigamma"):
-        program.slope(second, "a")
+        program.derivative(second, "a")
 
 
 def test_a_dose_of_zero_lies_on_a_flat_stretch():

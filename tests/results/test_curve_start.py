@@ -13,7 +13,8 @@ from deepfid.formula.curve_noise import NoiseSpec
 from deepfid.formula.starts import Stated
 from deepfid.formula.syntax.named import CURVES
 from deepfid.formula.syntax.parser import parse
-from deepfid.results.fitting.starts import started_curve
+from deepfid.likelihood.outcomes import raised
+from deepfid.likelihood.starts.curves import started_curves
 from scripts.start_combinations import draw_combination, shortfall
 
 QUICK = {"draws": 500, "calibrate": False}
@@ -24,7 +25,9 @@ DECAY = pd.DataFrame({"time": T, "y": 5 * np.exp(-0.3 * T) + NOISE})
 
 def started(formula, frame=DECAY, start=None, noise="normal", bounds=None):
     stated = Stated.of(start, bounds)
-    return started_curve(curve_data(parse(formula), frame, stated.names, NoiseSpec(noise)), stated)
+    return raised(
+        started_curves([curve_data(parse(formula), frame, stated.names, NoiseSpec(noise))], stated)[0]
+    )
 
 
 def starts(curve):
@@ -60,6 +63,21 @@ def test_an_outlier_does_not_draw_a_robust_fit_from_its_peak():
     frame = DECAY.assign(y=np.exp(-((T - 3) ** 2)) + NOISE + 4 * (T == 8))
     curve = started("y ~ gaussian_peak(time)", frame, {"centre": 3.2, "width": 1}, "student")
     assert starts(curve)["centre"] == pytest.approx(3, abs=0.1)
+
+
+@pytest.mark.parametrize("noise", ["normal", "student", "laplace"])
+def test_an_estimate_is_alone_unless_another_optimum_fits_about_as_well(noise):
+    def estimate(second_height):
+        y = np.exp(-4 * (T - 2) ** 2) + second_height * np.exp(-4 * (T - 8) ** 2) + NOISE / 5
+        return started("y ~ a*exp(-4*(time - m)^2)", DECAY.assign(y=y), noise=noise).model.estimate
+
+    assert estimate(0).alone and estimate(0).values == pytest.approx({"a": 1, "m": 2}, abs=0.02)
+    assert not estimate(0.97).alone
+
+
+def test_under_heavy_tails_an_optimum_at_an_outlier_is_not_alone():
+    frame = DECAY.assign(y=np.exp(-4 * (T - 3) ** 2) + NOISE / 5 + 20 * (T == 8))
+    assert not started("y ~ a*exp(-4*(time - m)^2)", frame, noise="student").model.estimate.alone
 
 
 def test_sigma_units_and_notes_survive_saving(tmp_path):

@@ -6,6 +6,12 @@ import pytest
 
 import deepfid
 from deepfid.commands.main import main
+from deepfid.formula.curve_data import curve_data
+from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.grouping import parse_terms
+from deepfid.formula.starts import Stated
+from deepfid.formula.syntax.parser import parse
+from deepfid.likelihood.starts.curves import started_curves
 
 TIMES = np.array([0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
 BY_LOGS = "y ~ exp(lKe+lKa-lCl)*(exp(-exp(lKe)*t)-exp(-exp(lKa)*t))/(exp(lKa)-exp(lKe))"
@@ -115,6 +121,33 @@ def test_peaks_are_labelled_from_left_to_right_whatever_their_heights():
     formula = "y ~ a1*exp(-((x - m1)/s1)^2) + a2*exp(-((x - m2)/s2)^2)"
     fits = deepfid.fit_curve(formula, grouped(tables), by="g", **QUICK)
     assert [round(fit.least_squares["m1"]) for fit in fits.values()] == [3, 3]
+
+
+@pytest.mark.parametrize(
+    ("formula", "curve"),
+    [
+        ("y ~ c*(t - a)*(t - b)", (TIMES - 2) * (TIMES - 9)),
+        ("y ~ min(a + c*t, b + d*t)", np.minimum(2 + 2 * TIMES, 9 + TIMES / 2)),
+    ],
+)
+def test_linear_factors_and_sides_may_trade_places_too(formula, curve):
+    fit = deepfid.fit_curve(formula, {"t": TIMES, "y": curve + 0.01 * np.cos(7 * TIMES)}, **QUICK)
+    assert not told(fit.derive(both="a + b")) and "first is 9" in told(fit.derive(first="a"))[0]
+
+
+@pytest.mark.parametrize(("random", "rate"), [("ka|g", 1.5), ("ke|g", 0.08)])
+def test_a_random_effect_goes_to_the_rate_that_varies(random, rate):
+    speeds = np.exp(np.linspace(-0.4, 0.4, 6))
+    rows = grouped([absorbed(ka=1.5 * speed) for speed in speeds])
+    data = curve_data(
+        parse("y ~ ka*ke/(CL*(ka - ke))*(exp(-ke*t) - exp(-ka*t))"),
+        rows,
+        [],
+        NoiseSpec(),
+        parse_terms(random),
+    )
+    (curve,) = started_curves([data], Stated.of(None))
+    assert curve.parameters["ka"].start == pytest.approx(rate, rel=0.1)
 
 
 def test_the_command_warns_of_the_twin(tmp_path, capsys):

@@ -27,12 +27,12 @@ from deepfid.formula.responses import Recorded
 from deepfid.formula.starts import Stated, require_known
 from deepfid.formula.syntax.parser import parse, parse_expression
 from deepfid.formula.syntax.tree import keys
+from deepfid.likelihood.outcomes import each_of, raised
 from deepfid.models.model import Model
 from deepfid.models.parameter import Parameter
 from deepfid.results.fit import Fit
 from deepfid.results.fitting.by_group import FitTables, fit_groups
 from deepfid.results.fitting.curves import SamplingRequest, fit_formula
-from deepfid.results.fitting.outcomes import each_of, raised
 from deepfid.results.groups import Groups
 from deepfid.results.infer import infer_quietly
 

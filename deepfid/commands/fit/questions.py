@@ -22,6 +22,7 @@ from deepfid.formula.grouping import parse_terms, term_names
 from deepfid.formula.syntax.parser import parse
 from deepfid.formula.syntax.tree import names, pooled
 from deepfid.frames.columns import UNITS, labels, loose_matches
+from deepfid.likelihood.outcomes import raised
 from deepfid.report.abridged import GROUP_ROWS, SCREEN, first_rows
 from deepfid.report.gathering import labelled_doubts
 from deepfid.report.overview import WHOLE
@@ -29,7 +30,6 @@ from deepfid.report.tables import Appendix, Cells, as_text
 from deepfid.results.comparing.compare import compare
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit
-from deepfid.results.fitting.outcomes import raised
 from deepfid.results.groups import Groups
 from deepfid.results.reading.read_off import read_off
 from deepfid.results.reading.unknowns import wanted_from

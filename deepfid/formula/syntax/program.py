@@ -86,7 +86,7 @@ class Program:
         self._outputs.add(step := self._emit(tree, {}))
         return step
 
-    def slope(self, step: int, name: str) -> int:
+    def derivative(self, step: int, name: str) -> int:
         """The step that gives the derivative of another in a parameter. It may need `nan_to_num`."""
         derivatives = {self.places[name]: self._one}
         for number in self._plan((step,)):

@@ -4,7 +4,7 @@ Sums and products are flat chains, so the depth of a tree follows the nesting of
 its length. Everything else, powers, comparisons and minus signs included, is a call.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -64,10 +64,35 @@ class Chain:
     operators: tuple[str, ...]
     arguments: tuple["Tree", ...]
 
+    @property
+    def is_sum(self) -> bool:
+        return self.operators[0] in "+-"
+
+    @property
+    def is_product(self) -> bool:
+        return self.operators[0] in "*/"
+
+    @property
+    def operands(self) -> list[tuple[str, "Tree"]]:
+        """Each with the operator before it. The first of a sum has a +, and that of a product a *."""
+        first = "+" if self.is_sum else "*" if self.is_product else self.operators[0]
+        return list(zip((first, *self.operators), self.arguments, strict=True))
+
 
 Tree = Number | Name | Indexed | HasLabel | Call | Chain
 
 PI = Call("pi", ())
+
+
+def negated(tree: Tree) -> Tree:
+    return Call("negative", (tree,))
+
+
+def chained(operands: Sequence[tuple[str, Tree]]) -> Tree:
+    """The reverse of `Chain.operands`. The first may be subtracted, and one alone needs no chain."""
+    operators, (first, *rest) = zip(*operands, strict=True)
+    first = negated(first) if operators[0] == "-" else first
+    return Chain(operators[1:], (first, *rest)) if rest else first
 
 
 def nodes(tree: Tree) -> Iterator[Tree]:

@@ -10,13 +10,14 @@ import torch
 
 from deepfid.formula.starts import Estimate, Stated, describe_values
 from deepfid.formula.syntax.tree import Tree, names
-from deepfid.likelihood.search.explorer import EXACT
+from deepfid.likelihood.search.explorer import EXACT, NEAR
 from deepfid.likelihood.search.linear import linear_terms
 from deepfid.likelihood.search.optima import Optimum, search_each
 from deepfid.likelihood.search.rows import Rows
 from deepfid.models.parameter import Parameter
 
 FAR_WORSE = 9.0  # in twice the log likelihood: odds of about 100 to 1
+HEAVIEST_POWER = 0.25  # of absolute residuals: as forgiving of a far outlier as Student noise is
 
 
 class StartChoice(NamedTuple):
@@ -26,11 +27,8 @@ class StartChoice(NamedTuple):
     estimate: Estimate | None = None
 
 
-def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated, power: float = 2) -> list[StartChoice]:
-    """For each table, a Parameter for each of the tree's; only those stated if the curve is never finite.
-
-    Optima are compared by the sum of their absolute residuals to this `power`: 1 resists outliers.
-    """
+def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated) -> list[StartChoice]:
+    """For each table, a Parameter for each of the tree's; only those stated if the curve is never finite."""
     given = {name: stated.parameters[name] for name in names(tree) if name in stated.parameters}
     fixed = {
         name: torch.tensor(item.start, dtype=torch.float64) for name, item in given.items() if item.fixed
@@ -44,36 +42,23 @@ def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated, power: flo
     # Starts for only some of the linear parameters do not select an optimum, since those are solved for.
     start_ignored = len(start) < len(free) and set(start) <= set(linear_terms(tree, free))
     return [
-        _choose(rows, optima, stated, given, power, start_ignored)
+        _choose(rows, optima, stated, given, start_ignored)
         for rows, optima in zip(tables, all_optima, strict=True)
     ]
 
 
 def _choose(
-    rows: Rows,
-    optima: list[Optimum],
-    stated: Stated,
-    given: dict[str, Parameter],
-    power: float,
-    start_ignored: bool,
+    rows: Rows, optima: list[Optimum], stated: Stated, given: dict[str, Parameter], start_ignored: bool
 ) -> StartChoice:
     if not optima:
         return StartChoice(given, [], [])
-    observed, precision = rows.response.numpy(), rows.precision.numpy()
-
-    def deviance(optimum: Optimum) -> float:
-        residuals = np.maximum(np.abs(observed - optimum.fitted), EXACT * np.abs(observed).max()) * precision
-        total = float(np.sum(residuals**power)) + np.finfo(float).tiny
-        freedom = max(len(observed) - len(optimum.values), 1)
-        return freedom * 2 / power * math.log(total)
-
-    ranked = [(deviance(optimum), optimum) for optimum in optima]
+    ranked = [(_deviance(rows, optimum, rows.power), optimum) for optimum in optima]
     least = min(value for value, _ in ranked)
     good = [(value, optimum) for value, optimum in ranked if value <= least + FAR_WORSE]
     # Prefer a regular optimum, then the one that the start leads to, then the best fit.
     reached, chosen = min(good, key=lambda pair: (not pair[1].regular, not pair[1].from_start, pair[0]))
     rivals = [other.values for value, other in good if other.regular and value < reached]
-    estimate = Estimate(chosen.values, len(optima) == 1) if chosen.regular else None
+    estimate = Estimate(chosen.values, _is_alone(rows, chosen, optima)) if chosen.regular else None
     if chosen.direct:
         return StartChoice(given, [], rivals, estimate)
     started = {
@@ -82,6 +67,32 @@ def _choose(
     }
     if chosen.from_start or start_ignored:
         return StartChoice(given | started, [], rivals, estimate)
+    return StartChoice(given | started, [_start_set_aside(given, chosen, optima)], rivals, estimate)
+
+
+def _deviance(rows: Rows, optimum: Optimum, power: float, least_scale: float = 0.0) -> float:
+    """Under noise with the density exp(-|z|^power), at its best scale. Constants are left out."""
+    observed = rows.response.numpy()
+    residuals = np.maximum(np.abs(observed - optimum.fitted), EXACT * np.abs(observed).max())
+    total = np.sum(np.maximum(residuals * rows.precision.numpy(), least_scale) ** power)
+    freedom = max(len(observed) - len(optimum.values), 1)
+    return freedom * 2 / power * math.log(float(total) + np.finfo(float).tiny)
+
+
+def _is_alone(rows: Rows, chosen: Optimum, optima: list[Optimum]) -> bool:
+    """Whether no other optimum could matter. For light tails, the search has kept only those that could."""
+    others = [optimum for optimum in optima if optimum is not chosen]
+    if rows.power == 2 or math.isinf(rows.variance):
+        return not others
+    scale = math.sqrt(rows.variance)
+    return all(
+        _deviance(rows, other, power, scale) > _deviance(rows, chosen, power, scale) + NEAR
+        for other in others
+        for power in (rows.power, HEAVIEST_POWER)
+    )
+
+
+def _start_set_aside(given: dict[str, Parameter], chosen: Optimum, optima: list[Optimum]) -> str:
     start = {name: parameter.start for name, parameter in given.items() if not parameter.fixed}
     from_start = next((optimum for optimum in optima if optimum.from_start and optimum.regular), None)
     outcome = "no solution"
@@ -90,8 +101,7 @@ def _choose(
         outcome = (
             f"a far worse fit at {describe_values(from_start.values)}, with {ratio:.3g} times the residuals"
         )
-    note = (
+    return (
         f"The start {describe_values(start)} leads to {outcome}. The fit starts instead from "
         f"{describe_values(chosen.values)}, found by a search. To rule that solution out, give bounds."
     )
-    return StartChoice(given | started, [note], rivals, estimate)

@@ -52,7 +52,9 @@ class Explorer:
         self.problem, self.samples, self.tables = problem, samples, tables
         self.box = {name: box[name] for name in problem.searched}
         self.everyone = torch.arange(len(tables))
-        self.variance = torch.tensor([rows.variance for rows in tables], dtype=torch.float64)
+        # Under heavy tails, a large sum of squares may be due to one outlier, and rules nothing out.
+        variances = [rows.variance if rows.power == 2 else math.inf for rows in tables]
+        self.variance = torch.tensor(variances, dtype=torch.float64)
         self.rounding = rounding_of(problem)
         # Sizes are rounded down to a power of two, so a data set gets as many guesses in a batch as alone.
         rows = 2 ** problem.stack.response.shape[1].bit_length() // 2

@@ -5,9 +5,12 @@ elimination trade rates, the volume is rescaled. Data cannot tell twins apart, s
 """
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deepfid.formula.syntax.program import Program
@@ -16,10 +19,13 @@ from deepfid.likelihood.locating.median_fit import FIRST_DAMPING
 from deepfid.likelihood.search.like_parts import Exchange, exchanges
 from deepfid.likelihood.search.mirrors import distance
 from deepfid.likelihood.search.projection import Projection
+from deepfid.likelihood.search.rows import Rows, Stack
+from deepfid.models.parameter import Parameter
 from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.least_squares import least_squares
 
 SAME = 1e-7  # relative: two curves or values that differ by less than this differ by rounding
+_MOST_PARAMETERS = 100  # each level of a group is one, and a twin is a fit of them all
 _STEPS = 60  # a plain exchange takes two, and a volume that is rescaled 1,000 times about twenty
 _FIRMNESS = 1e3  # the weight of the coefficients beside the curve, so that the parts cannot slide back
 
@@ -32,7 +38,7 @@ class Labelling:
         self._program = program = Program(problem.names)
         self._coefficients = tuple(program.add(tree) for tree in (*exchange.first, *exchange.second))
         self._gradients = tuple(
-            program.slope(step, name) for step in self._coefficients for name in problem.names
+            program.derivative(step, name) for step in self._coefficients for name in problem.names
         )
         self._known = program.prepared(problem.stack.columns)
 
@@ -50,9 +56,8 @@ class Labelling:
             values, weight = self._evaluate(self._coefficients, trial), _FIRMNESS * curve_size[rows]
             gaps = (values / scale[rows]).asinh() - (traded[rows] / scale[rows]).asinh()
             gradients = self._evaluate(self._gradients, trial).unflatten(1, (values.shape[1], -1)).mT
-            return weight * gaps, gradients.nan_to_num(0, 0, 0) * (weight / values.hypot(scale[rows]))[
-                :, None
-            ]
+            chain_factor = weight / values.hypot(scale[rows])
+            return weight * gaps, gradients.nan_to_num(0, 0, 0) * chain_factor[:, None]
 
         def with_curve(trial: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
             curve_gaps, jacobian = problem.residuals(trial, datasets[rows], curve[rows])
@@ -106,7 +111,49 @@ class Labelling:
         )
 
 
-def labellings(problem: Projection, tree: Tree) -> list[Labelling]:
+class Twin(NamedTuple):
+    """Other values of some free parameters, within the bounds, that draw the same curve as an estimate."""
+
+    labelling: Labelling
+    changed: dict[str, float]
+    is_mirror: bool
+
+    def is_ruled_out(self, estimate: dict[str, float], starts: Mapping[str, float]) -> bool:
+        """Whether the user's `starts` choose the estimate's labelling over this one."""
+        theta, twin, start = map(self.labelling.problem.vector, (estimate, estimate | self.changed, starts))
+        return bool(self.labelling.preference(theta[None], twin[None], start) > 0)
+
+
+def find_twins(
+    tree: Tree,
+    columns: Mapping[str, ArrayLike],
+    response: ArrayLike,
+    parameters: Mapping[str, Parameter],
+    estimate: Mapping[str, float],
+) -> list[Twin]:
+    """One for each exchange that the bounds allow. `estimate` has the values of the free `parameters`."""
+    used = {name: parameters[name] for name in names(tree) if name in parameters}
+    bounds = {name: item.interval for name, item in used.items() if not item.fixed}
+    varying = frozenset(columns).difference(parameters)
+    if not (1 < len(bounds) <= _MOST_PARAMETERS and exchanges(tree, varying, frozenset(bounds))):
+        return []
+    fixed = {name: item.start for name, item in used.items() if item.fixed}
+    problem = Projection(tree, Stack.of([Rows.of({**columns, **fixed}, response)]), bounds)
+    theta, twins = problem.vector(estimate)[None], []
+    for labelling in _labellings(problem, tree):
+        twin = labelling.twin(theta, torch.zeros(1, dtype=torch.long))
+        if twin.isfinite().all():
+            values = dict(zip(problem.names, twin[0].tolist(), strict=True))
+            changed = {name: values[name] for name in bounds if not are_close(values[name], estimate[name])}
+            twins.append(Twin(labelling, changed, bool(_is_mirror(twin, theta))))
+    return twins
+
+
+def are_close(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=10 * SAME)
+
+
+def _labellings(problem: Projection, tree: Tree) -> list[Labelling]:
     columns = frozenset(name for name, column in problem.stack.columns.items() if column.ndim)
     return [Labelling(problem, exchange) for exchange in exchanges(tree, columns, frozenset(problem.names))]
 
@@ -117,19 +164,19 @@ def relabelled(problem: Projection, tree: Tree, theta: Tensor, datasets: Tensor,
     That rule looks at neither the data nor the sizes of the parts, so all data sets get one labelling.
     """
     theta = theta.clone()
-    for labelling in labellings(problem, tree) if len(theta) else ():
+    for labelling in _labellings(problem, tree) if len(theta) else ():
         # With no start, only those that break the rule need their twin.
         rows = ((labelling.side(theta) < 0) | start.isfinite().any()).nonzero()[:, 0]
         if len(rows):
             twin = labelling.twin(theta[rows], datasets[rows])
             preference = labelling.preference(theta[rows], twin, start)
             preference = preference.where(preference != 0, labelling.side(theta[rows]))
-            turned = (preference < 0) & twin.isfinite().all(1) & ~is_mirror(twin, theta[rows])
+            turned = (preference < 0) & twin.isfinite().all(1) & ~_is_mirror(twin, theta[rows])
             theta[rows[turned]] = twin[turned]
     return theta
 
 
-def is_mirror(twin: Tensor, theta: Tensor) -> Tensor:
+def _is_mirror(twin: Tensor, theta: Tensor) -> Tensor:
     """(N,): whether the exchange turns a sign, as it does that of A in A*(exp(-k1*t) - exp(-k2*t))."""
     negated = (twin[:, :, None] + theta[:, None]).abs() < SAME * theta[:, None].abs()
     return negated.flatten(1).any(1)

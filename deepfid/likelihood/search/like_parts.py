@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from deepfid.formula.syntax.tree import Call, Chain, Number, Tree, names
+from deepfid.formula.syntax.tree import Call, Chain, Number, Tree, chained, names, nodes
 
 _MOST_EXCHANGES = 28  # all pairs of eight parts
 _REMEMBERED = 32  # formulas
@@ -40,7 +40,7 @@ class Exchange(NamedTuple):
 def exchanges(tree: Tree, columns: frozenset[str], parameters: frozenset[str]) -> tuple[Exchange, ...]:
     """In the order of the text, except that a part which is subtracted comes before one that is added."""
     by_parameters: dict[frozenset[frozenset[str]], Exchange] = {}
-    for first, second in _like_pairs([(tree, False)], columns):
+    for first, second in itertools.chain(_like_pairs([(tree, False)], columns), _like_lines(tree, columns)):
         pairs = list(zip(first.coefficients, second.coefficients, strict=True))
         free = [[parameters.intersection(names(item.tree)) for item in pair] for pair in pairs]
         differing = [place for place, (left, right) in enumerate(free) if left != right]
@@ -57,9 +57,9 @@ def exchanges(tree: Tree, columns: frozenset[str], parameters: frozenset[str]) -
 
 def _like_pairs(trees: list[tuple[Tree, bool]], columns: frozenset[str]) -> Iterator[tuple[Part, Part]]:
     """Among the outermost nonlinear parts of these trees, then within those that are like no other."""
-    nodes = [node for tree, subtracted in trees for node in _nonlinear_parts(tree, subtracted, columns)]
+    outermost = [node for tree, subtracted in trees for node in _nonlinear_parts(tree, subtracted, columns)]
     by_skeleton: dict[str, dict[Tree, Part]] = {}
-    for node, _ in sorted(nodes, key=lambda item: not item[1]):
+    for node, _ in sorted(outermost, key=lambda item: not item[1]):
         part = _part(node, columns)
         by_skeleton.setdefault(part.skeleton, {})[node] = part
     lone: list[tuple[Tree, bool]] = []
@@ -71,6 +71,20 @@ def _like_pairs(trees: list[tuple[Tree, bool]], columns: frozenset[str]) -> Iter
         yield from _like_pairs(lone, columns)
 
 
+def _like_lines(tree: Tree, columns: frozenset[str]) -> Iterator[tuple[Part, Part]]:
+    """Among linear factors, as in (x - a)*(x - b), and among the linear sides of a minimum or a maximum."""
+    for node in nodes(tree):
+        if isinstance(node, Chain) and node.is_product:
+            siblings = [operand for operator, operand in node.operands if operator == "*"]
+        elif isinstance(node, Call) and node.function in ("min", "max"):
+            siblings = list(node.arguments)
+        else:
+            continue
+        varying = [item for item in siblings if _varies(item, columns)]
+        lines = [_part(item, columns) for item in varying if not any(_nonlinear_parts(item, False, columns))]
+        yield from (pair for pair in itertools.combinations(lines, 2) if pair[0].skeleton == pair[1].skeleton)
+
+
 def _nonlinear_parts(node: Tree, subtracted: bool, columns: frozenset[str]) -> Iterator[tuple[Tree, bool]]:
     """The outermost calls and divisors that hold a column, and whether each is subtracted."""
     if not _varies(node, columns):
@@ -80,8 +94,8 @@ def _nonlinear_parts(node: Tree, subtracted: bool, columns: frozenset[str]) -> I
             yield from _nonlinear_parts(inner, not subtracted, columns)
         case Call():
             yield node, subtracted
-        case Chain(operators, operands):
-            for operator, operand in zip(("", *operators), operands, strict=True):
+        case Chain():
+            for operator, operand in node.operands:
                 if operator == "/" and _varies(operand, columns):
                     yield operand, subtracted
                 else:
@@ -98,13 +112,12 @@ def _part(node: Tree, columns: frozenset[str]) -> Part:
         given = [Coefficient(item, False) for item in node.arguments if not _varies(item, columns)]
         skeleton = ",".join(part.skeleton if part else "_" for part in parts)
         return Part(f"{node.function}({skeleton})", (*inner, *given))
-    is_sum = isinstance(node, Chain) and node.operators[0] in "+-"
+    is_sum = isinstance(node, Chain) and node.is_sum
     operands = list(_flattened(node, "+" if is_sum else "*"))
     varying = [(operator, _part(item, columns)) for operator, item in operands if _varies(item, columns)]
     varying.sort(key=lambda pair: (pair[1].skeleton, pair[0]))
-    constant: Tree = Number(0.0 if is_sum else 1.0)
-    if rest := [(operator, item) for operator, item in operands if not _varies(item, columns)]:
-        constant = Chain(tuple(operator for operator, _ in rest), (constant, *(item for _, item in rest)))
+    neutral = ("+", Number(0.0)) if is_sum else ("*", Number(1.0))
+    constant = chained([neutral, *(pair for pair in operands if not _varies(pair[1], columns))])
     inner = [item for _, part in varying for item in part.coefficients]
     skeleton = "".join(operator + part.skeleton for operator, part in varying)
     return Part(f"({skeleton})", (*inner, Coefficient(constant, is_sum)))
@@ -114,7 +127,7 @@ def _flattened(node: Tree, operator: str) -> Iterator[tuple[str, Tree]]:
     """The terms of a sum or the factors of a product, out of their brackets, each after its operator."""
     inverse = _INVERSE[operator]
     if isinstance(node, Chain) and node.operators[0] in (operator, inverse):
-        for written, operand in zip(("+", *node.operators), node.arguments, strict=True):
+        for written, operand in node.operands:
             yield from _flattened(operand, inverse if written in "-/" else operator)
     elif isinstance(node, Call) and node.function == "negative" and operator in "*/":
         yield "*", Number(-1.0)

@@ -93,7 +93,7 @@ def _search(tree: Tree, tables: Sequence[Rows], box: Box, start: Mapping[str, fl
     if rows > SAMPLED_ROWS:
         samples = [table.sample(SAMPLED_ROWS, stream(0, "sample")) for table in tables]
         problem = Projection(tree, Stack.of(samples), box)
-    given = torch.tensor([start.get(name, math.nan) for name in problem.names], dtype=torch.float64)
+    given = problem.vector(start)
     explorer = Explorer(problem, samples, tables, box)
     followed, direct = explorer.follow(full, given)
     explored = explorer.explore(tree, followed, direct)[:, : POLISHED.items(rows)]

@@ -36,7 +36,7 @@ class Form:
         self.program = program = Program(self.names)
         self.curve, self.offset = program.add(tree), program.add(self.terms.get(None, Number(0.0)))
         self.columns = tuple(program.add(self.terms[name]) for name in self.solved)
-        self.derivatives = (*(program.slope(self.curve, name) for name in self.searched), *self.columns)
+        self.derivatives = (*(program.derivative(self.curve, name) for name in self.searched), *self.columns)
 
 
 _form = lru_cache(_REMEMBERED)(Form)
@@ -70,6 +70,10 @@ class Projection:
         self._row_steps = [step for step, value in self._known.items() if value.ndim]
         per_row = [self._known[step] for step in self._row_steps]
         self._packed = torch.stack([*per_row, stack.response, stack.precision])
+
+    def vector(self, values: Mapping[str, float]) -> Tensor:
+        """(p,): a full vector, with NaN for a parameter that has no value."""
+        return torch.tensor([values.get(name, math.nan) for name in self.names], dtype=torch.float64)
 
     def at(self, theta: Tensor, datasets: Tensor) -> Evaluation:
         """Start an evaluation at theta, which may hold the searched parameters alone."""

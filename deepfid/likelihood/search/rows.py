@@ -19,14 +19,16 @@ _EXTREME = 16  # one in so many sampled rows is among the furthest from the medi
 class Rows:
     """`precision` multiplies each residual. A column may be a single number.
 
-    For normal noise, `variance` is a known lower bound on the variance of such a residual, and may be 0.
-    For other noise it is infinite, since a sum of squares then cannot rule out any optimum.
+    For additive noise, `variance` is a known lower bound on the squared scale of such a residual, and may be
+    0. For other noise it is infinite, since the residuals then cannot rule out any optimum.
+    Optima are compared by the sum of their absolute residuals to the `power`: 1 resists outliers.
     """
 
     columns: dict[str, Tensor]
     response: Tensor
     precision: Tensor
     variance: float = math.inf
+    power: float = 2
 
     @classmethod
     def of(
@@ -35,10 +37,12 @@ class Rows:
         response: ArrayLike,
         weights: ArrayLike | None = None,
         variance: float = math.inf,
+        power: float = 2,
     ) -> "Rows":
         observed = _floats(response)
         precision = torch.ones_like(observed) if weights is None else _floats(weights).sqrt()
-        return cls({name: _floats(column) for name, column in columns.items()}, observed, precision, variance)
+        tensors = {name: _floats(column) for name, column in columns.items()}
+        return cls(tensors, observed, precision, variance, power)
 
     @cached_property
     def varying(self) -> list[str]:

@@ -2,56 +2,33 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from functools import partial
-from typing import NamedTuple
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from deepfid.formula.curve import CurveModel
-from deepfid.formula.syntax.tree import names
-from deepfid.likelihood.interface import Expansion, Likelihood
+from deepfid.likelihood.interface import Estimable, Expansion, Likelihood
 from deepfid.likelihood.locating.relabel import exact_orders
-from deepfid.likelihood.search.labellings import SAME, Labelling, is_mirror, labellings
-from deepfid.likelihood.search.like_parts import exchanges
-from deepfid.likelihood.search.projection import Projection
-from deepfid.likelihood.search.rows import Rows, Stack
+from deepfid.likelihood.search.labellings import Labelling, Twin, are_close, find_twins
 from deepfid.likelihood.stated.regression import by_levels, curve_columns
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.model import Model
 
-MOST_PARAMETERS = 100  # each level of a group is one, and a twin is a fit of them all
 BORDER_DRAWS = 200  # enough draws to estimate the spread of a contrast, which weights it
 
 Contrast = Callable[[Tensor], Tensor]  # from theta (N, p) to values (N, c) that its twin has negated
 
 
-class Twin(NamedTuple):
-    """Other values of the free parameters, within the bounds, that give the same distribution of data."""
-
-    labelling: Labelling
-    changed: dict[str, float]
-    is_mirror: bool
-
-
 def twins_of(model: CurveModel, estimate: Mapping[str, float]) -> list[Twin]:
-    if not 1 < len(estimate) <= MOST_PARAMETERS:
-        return []
+    """Those twins of the curve that also give the same distribution of data."""
     tree, columns = by_levels(model.data), curve_columns(model)
-    bounds = {name: model.parameters[name].interval for name in names(tree) if name in estimate}
-    data_columns = frozenset(name for name in columns if name not in model.parameters)
-    if not exchanges(tree, data_columns, frozenset(bounds)):
-        return []
-    problem = Projection(tree, Stack.of([Rows.of(columns, model.data.shown)]), bounds)
-    theta, twins = torch.tensor([[estimate[name] for name in problem.names]], dtype=torch.float64), []
-    for labelling in labellings(problem, tree):
-        twin = labelling.twin(theta, torch.zeros(1, dtype=torch.long))
-        values = dict(zip(problem.names, twin[0].tolist(), strict=True))
-        changed = {name: values[name] for name in bounds if not are_close(values[name], estimate[name])}
-        if twin.isfinite().all() and (spreads := _traded_spreads(model, estimate, changed)) is not None:
-            twins.append(Twin(labelling, changed | spreads, bool(is_mirror(twin, theta))))
-    return twins
+    return [
+        twin._replace(changed=twin.changed | spreads)
+        for twin in find_twins(tree, columns, model.data.shown, model.parameters, estimate)
+        if (spreads := _traded_spreads(model, estimate, twin.changed)) is not None
+    ]
 
 
 def in_one_labelling(likelihood: Likelihood, draws: Tensor) -> Likelihood:
@@ -66,19 +43,26 @@ def in_one_labelling(likelihood: Likelihood, draws: Tensor) -> Likelihood:
     borders = [border for border in borders if not border.is_crossed(medians).any()]
     if not borders:
         return likelihood
+    return cast(Likelihood, OneLabelling(likelihood, borders))
 
-    def expand(data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None) -> Expansion:
-        expansion = likelihood.expand(data, theta, standard_error, noise)
-        crossed = torch.stack([border.is_crossed(theta) for border in borders]).any(0)
+
+class OneLabelling:
+    """A likelihood whose expansions are impossible past any border. All else is that of `whole`."""
+
+    def __init__(self, whole: Likelihood, borders: Sequence["_Border"]) -> None:
+        self.whole, self.borders = whole, borders
+        if isinstance(whole, Estimable):  # From Python 3.12 on, that test does not call `__getattr__`.
+            self.exact, self.batch, self.log_estimate = whole.exact, whole.batch, whole.log_estimate
+
+    def expand(self, data: Tensor, theta: Tensor, *arguments: Any, **options: Any) -> Expansion:
+        expansion = self.whole.expand(data, theta, *arguments, **options)
+        crossed = torch.stack([border.is_crossed(theta) for border in self.borders]).any(0)
         return expansion._replace(log=expansion.log.masked_fill(crossed, -math.inf))
 
-    restricted = copy(likelihood)
-    restricted.expand = expand  # type: ignore[method-assign]
-    return restricted
-
-
-def are_close(first: float, second: float) -> bool:
-    return math.isclose(first, second, rel_tol=10 * SAME)
+    def __getattr__(self, name: str) -> Any:
+        if name == "whole":  # While it is copied or unpickled.
+            raise AttributeError(name)
+        return getattr(self.whole, name)
 
 
 def _contrasts(model: Model, estimate: Tensor) -> list[Contrast]:

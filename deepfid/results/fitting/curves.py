@@ -18,7 +18,9 @@ from deepfid.formula.curve_data import CurveData
 from deepfid.formula.starts import Stated
 from deepfid.frames.spellings import naming_spelling
 from deepfid.intervals.choice import clear_of_doubt
+from deepfid.likelihood.outcomes import all_of, each_of, raised
 from deepfid.likelihood.search.rows import batches
+from deepfid.likelihood.starts.curves import started_curves
 from deepfid.likelihood.stated.regression import Regression, is_regression
 from deepfid.methods.exact import regression as sampler
 from deepfid.methods.exact import stages
@@ -28,8 +30,6 @@ from deepfid.methods.settings import Settings
 from deepfid.models.offload import large_batches_on
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit
-from deepfid.results.fitting.outcomes import all_of, each_of, raised
-from deepfid.results.fitting.starts import started_curves
 from deepfid.results.infer import infer_quietly
 
 

@@ -4,7 +4,6 @@ Absorption at 1.8 and elimination at 0.05 draw the same curve as the reverse, bu
 A twin is such a second set of parameter values with the same curve.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
@@ -13,7 +12,8 @@ import torch
 from deepfid.base.doubts import Doubt
 from deepfid.formula.curve import Curve
 from deepfid.intervals.quantities import Quantities
-from deepfid.likelihood.search.twins import Twin, are_close, twins_of
+from deepfid.likelihood.search.labellings import are_close
+from deepfid.likelihood.search.twins import twins_of
 from deepfid.models.parameter import listed
 
 NOTICEABLE = 0.1  # of a quantity's interquartile range: a smaller shift changes no conclusion
@@ -25,7 +25,7 @@ def unchosen_labelling(
     """A doubt about the first twin at which any of the `derived` quantities differs."""
     estimate = {name: float(samples[name].median()) for name in curve.model.names}
     for twin in twins_of(curve.model, estimate):
-        if twin.is_mirror or _is_ruled_out(twin, estimate, curve.stated_starts):
+        if twin.is_mirror or twin.is_ruled_out(estimate, curve.stated_starts):
             continue
         points = [list(point.values()) for point in (estimate, estimate | twin.changed)]
         table = quantities.table(torch.tensor(points, dtype=torch.float64))
@@ -37,17 +37,6 @@ def unchosen_labelling(
         if differing:
             return [_doubt(estimate, twin.changed, differing)]
     return []
-
-
-def _is_ruled_out(twin: Twin, estimate: dict[str, float], starts: Mapping[str, float]) -> bool:
-    """Whether the user's `starts` choose the estimate's labelling over the twin's."""
-    names = twin.labelling.problem.names
-
-    def vector(point: Mapping[str, float]) -> torch.Tensor:
-        return torch.tensor([point.get(name, math.nan) for name in names], dtype=torch.float64)
-
-    theta, other = vector(estimate), vector(estimate | twin.changed)
-    return bool(twin.labelling.preference(theta[None], other[None], vector(starts)) > 0)
 
 
 def _differs(value: float, at_twin: float, draws: pd.Series) -> bool:

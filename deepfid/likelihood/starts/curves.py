@@ -1,0 +1,96 @@
+"""From a formula, a table and whatever was said of the parameters, to a `Curve` that starts at a good fit.
+
+The curve is first fitted by least squares with all groups pooled. The other starts follow from that fit.
+"""
+
+from collections.abc import Sequence
+
+import torch
+
+from deepfid.base.errors import DeepfidError, ModelError
+from deepfid.formula.curve import Curve
+from deepfid.formula.curve_data import CurveData
+from deepfid.formula.domain import within_domain
+from deepfid.formula.starts import Stated
+from deepfid.likelihood.maximum import maximise
+from deepfid.likelihood.outcomes import each_of
+from deepfid.likelihood.search.choice import StartChoice, choose_starts
+from deepfid.likelihood.starts.groups_and_noise import effect_starts, level_starts, scale_starts
+from deepfid.likelihood.starts.pooled import PooledCurve, starts_of
+from deepfid.likelihood.starts.stated import by_level, checked
+from deepfid.likelihood.stated.effects import Effects
+from deepfid.likelihood.stated.latent import LatentEffects
+from deepfid.models.parameter import Parameter
+
+MOST_TWINS = 3  # each is refitted with its random effects
+CLEARLY_BETTER = 0.5  # in log likelihood; within this the first fit stays
+LEAST_STANDARD_ERROR = 1e-4  # a rough one, for a parameter that starts at 0
+
+
+def started_curves(tables: Sequence[CurveData], stated: Stated) -> list[Curve | DeepfidError]:
+    """For tables of one formula and noise. Unless that has a link, they are searched as one batch."""
+    stated = stated.above_zero(tables[0].formula.positive)
+    curves = each_of(tables, lambda data: PooledCurve(checked(data, stated)))
+    batch = [each for each in curves if isinstance(each, PooledCurve) and each.family.curve_link is None]
+    chosen = choose_starts(batch[0].tree, [each.rows(stated) for each in batch], stated) if batch else []
+    choices = dict(zip(batch, chosen, strict=True))
+    return each_of(curves, lambda each: _started(each, choices.get(each) or each.search(stated), stated))
+
+
+def _started(pooled: PooledCurve, choice: StartChoice, stated: Stated) -> Curve:
+    data, fit = pooled.data, choice.parameters
+    if missing := [name for name in data.roles.parameters if name not in fit]:
+        raise ModelError(
+            f"The search found no values of {', '.join(missing)} at which the curve is finite in every row.",
+            "Look for a logarithm, a root or a division that fails at some row, or give starts.",
+        )
+    fit = fit if pooled.is_whole_model else pooled.with_exact_zeros(fit)
+    curve = _completed(pooled, fit, stated)
+    if pooled.is_whole_model:
+        curve.rivals = choice.rivals
+    if pooled.is_additive:
+        curve.model.estimate = choice.estimate
+    if data.effects is not None and (twins := pooled.twins(fit)[:MOST_TWINS]):
+        curve = _likeliest([curve, *(_completed(pooled, twin, stated) for twin in twins)], stated)
+    curve.notes += choice.notes
+    curve.stated_starts = starts_of(by_level(data, stated).parameters)
+    return curve
+
+
+def _completed(pooled: PooledCurve, fit: dict[str, Parameter], stated: Stated) -> Curve:
+    """From the pooled `fit`, with starts for the levels, the random effects and the noise."""
+    data, roles, values = pooled.data, pooled.data.roles, starts_of(fit)
+    if roles.scale is None and roles.second is not None and roles.noise_parameters:
+        scales = scale_starts(pooled, roles.second, values, stated)
+        fit = fit | scales
+        stated = stated.above_zero([name for name, item in scales.items() if item.lower == 0])
+    every, each = data.parameter_names, by_level(data, stated)
+    guesses = {level: fit[name].start for name in fit for level in data.expanded([name])}
+    guesses |= level_starts(pooled, values, stated) | effect_starts(pooled, values)
+    shared = {name: item for name, item in fit.items() if name not in roles.indexed}
+    given = {name: item for name, item in each.parameters.items() if name in every}
+    guessed = {name: each.near(name, guess) for name, guess in guesses.items() if name not in given}
+    parameters = given | guessed | shared
+    if guessed:  # A full set of starts keeps its order, which is that of the results.
+        parameters = {name: parameters[name] for name in every if name in parameters}
+    # A spread of 0 has left the model, but a derived quantity may still name it.
+    omitted = {name: item for name, item in each.parameters.items() if name not in every and item.fixed}
+    parameters = within_domain(data, parameters) | omitted
+    bounded = Stated(given, {name: ends for name, ends in each.bounds.items() if name in every})
+    return Curve(data, bounded.completed(parameters, lambda start: Curve(data, start).parameters))
+
+
+@torch.no_grad()
+def _likeliest(twins: list[Curve], stated: Stated) -> Curve:
+    """Twins are alike when pooled, but not once some of their parameters have random effects."""
+    first = twins[0]
+    starts = torch.stack([twin.model.space.start for twin in twins])
+    likelihood = LatentEffects(first.model, Effects.stated(first.model), starts)
+    data = first.observed.expand(len(twins), *first.observed.shape)
+    maxima = maximise(likelihood, data, starts, starts.abs() / 2 + LEAST_STANDARD_ERROR)
+    handicap = CLEARLY_BETTER * (torch.arange(len(twins)) > 0)
+    best = int((maxima.log - handicap).argmax())
+    if best and any(not stated.is_fixed(name) for name in stated.parameters):  # The user's start chooses.
+        first.rivals = [dict(zip(first.model.names, maxima.theta[best].tolist(), strict=True))]
+        return first
+    return twins[best]
