@@ -4,8 +4,6 @@ The result is the least and the greatest value that each response may have had.
 """
 
 import math
-import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
@@ -19,24 +17,11 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
 from deepfid.families.censoring import is_ceiling, shown_at
 from deepfid.families.support import Support
-from deepfid.frames.columns import (
-    checked_columns,
-    floats,
-    labels,
-    one_column,
-    require,
-    rows_named,
-    split_sign,
-)
+from deepfid.frames.binary import outcome_words, read_outcomes, read_status
+from deepfid.frames.cells import is_missing, split_sign
+from deepfid.frames.columns import checked_columns, floats, labels, one_column, refuse_labels, require
 from deepfid.frames.conversion import like_column, narrow_float
-from deepfid.frames.spellings import bare
 
-_YES_NO = {"yes": "no", "y": "n", "true": "false", "t": "f"}
-# Words whose sense is the reverse of their alphabetical order.
-_EVENTS = {**_YES_NO, "dead": "live", "died": "survived", "case": "control", "event": "none"}
-_MISSING = ("", "na", "n/a", "nan", "null", "-", "?", ".")
-# Names for a column in which 1 stands for no event.
-_NO_EVENT = re.compile(r"(is|was|right|r)?(cens(or|$)|cnsr|suspen|alive|surviv(ed|or)|(still)?running)")
 _OFF_GRID = 1e-3  # of a step: more than a typed number loses, and less than a finer step would show
 
 
@@ -90,16 +75,18 @@ def read_responses(
     drop_invalid: bool = False,
 ) -> Responses:
     """The response `column`, with further columns of numbers and of labels."""
-    notes: list[str] = []
     precision = narrow_float(table[column].dtype) if list(table.columns).count(column) == 1 else None
-    table, (values, signs) = table.copy(deep=False), _values(table, column, support, notes)
+    table, (values, signs, notes) = table.copy(deep=False), _values(table, column, support)
+    for name in others:
+        if name != column and np.isnan(floats(table, name)).all():
+            refuse_labels(name, labels(table, name))
     ends = _ends(table, values, signs, support, recorded)
     if recorded.upper is not None or signs.any() or notes:
         shown = shown_at(ends)
         table[column] = one_column(table, column).astype(object).where(~np.isfinite(shown), shown)
     if recorded.event is not None:
-        table[recorded.event] = _status(table, recorded.event)
-        notes += _reversed_status(recorded.event)
+        table[recorded.event], status_notes = read_status(table, recorded.event)
+        notes += status_notes
     numbers = [column, *others, *(name for name in recorded.columns if name != recorded.upper)]
     frame, kept, doubts = checked_columns(table, list(dict.fromkeys(numbers)), drop_invalid, labelled)
     places = np.flatnonzero(kept)
@@ -119,69 +106,24 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _values(
-    table: pd.DataFrame, column: str, support: Support, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Numbers, with NaN for a bad cell, and the sign before each."""
+def _values(table: pd.DataFrame, column: str, support: Support) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Numbers, with NaN for a bad cell; the sign before each; and notes on any labels."""
     values, signs = floats(table, column).copy(), np.full(len(table), "", dtype=object)
     if not np.isnan(values).any() or table[column].dtype.kind in "fiub":
-        return values, signs
+        return values, signs, []
     cells, rows = labels(table, column), np.flatnonzero(np.isnan(values))
     signs[rows], rests = zip(*map(split_sign, cells[rows]), strict=True)
     values[rows] = floats(pd.DataFrame({column: rests}, dtype=object), column)
-    if not np.isnan(values).all():
-        return values, signs
-    folded = outcome_words(cells)
-    words = sorted(set(folded).difference(_MISSING))
-    if not words:
-        return values, signs
-    if support is not Support.SUCCESSES and len(words) > 2:
-        return values, signs
-    if support is not Support.SUCCESSES or len(words) > 2:
+    words = sorted(set(outcome_words(cells).values())) if np.isnan(values).all() else []
+    takes_labels = support is Support.SUCCESSES
+    if not words or (len(words) > 2 and not takes_labels):
+        return values, signs, []
+    if len(words) > 2 or not takes_labels:
         listed = ", ".join(repr(word[:20]) for word in words[:5])
-        remedy = "Use two labels." if len(words) > 2 else "For two outcomes, choose the noise 'binomial'."
+        remedy = "Use two labels." if takes_labels else "For two outcomes, choose the noise 'binomial'."
         raise InputError(f"The response {column!r} holds the labels {listed}.", remedy)
-    one = next(
-        (word for word in words if word in _EVENTS), None if words[0] in _EVENTS.values() else words[-1]
-    )
-    one = one or (words[1] if words[1:] else None)
-    spelt = {word: repr(cells[(folded == word).argmax()][:40]) for word in words}
-    meanings = [
-        f"{spelt[word]} counts as {int(word == one)}" for word in sorted(words, key=lambda w: w != one)
-    ]
-    notes.append(f"In column {column!r}, {' and '.join(meanings)}.")
-    notes += _respelt(table, column, cells, folded)
-    return np.where(np.isin(folded, words), folded == one, math.nan), signs
-
-
-def outcome_words(cells: np.ndarray) -> np.ndarray:
-    """Outcomes in one spelling each, so that `Yes.` and `yes` are the same."""
-    words = {
-        cell: cell.casefold() if cell.casefold() in _MISSING else bare(cell).casefold() for cell in set(cells)
-    }
-    return np.array([words[cell] for cell in cells], dtype=object)
-
-
-def _respelt(table: pd.DataFrame, column: str, cells: np.ndarray, words: np.ndarray) -> list[str]:
-    """A note on each spelling of an outcome other than its commonest."""
-    notes = []
-    for word in sorted(set(words).difference(_MISSING)):
-        usual, *strays = (cell for cell, _ in Counter(cells[words == word]).most_common())
-        notes += [
-            f"In column {column!r}, {stray[:40]!r} in {rows_named(table, cells == stray)} was taken to be "
-            f"{usual[:40]!r}."
-            for stray in strays
-        ]
-    return notes
-
-
-def _reversed_status(column: str) -> list[str]:
-    if not _NO_EVENT.match(re.sub(r"[\W_]", "", column).casefold()):
-        return []
-    return [
-        f"In column {column!r}, 1 was taken to mean that the event was seen, and 0 that the value is "
-        "censored. The name suggests the reverse: if so, swap 0 and 1."
-    ]
+    values, notes = read_outcomes(table, column)
+    return values, signs, notes
 
 
 def _ends(
@@ -193,33 +135,12 @@ def _ends(
         lower, upper = lower + support.discrete * (signs == ">"), upper - support.discrete * (signs == "<")
         lower[np.isin(signs, ("<", "<="))], upper[np.isin(signs, (">", ">="))] = -math.inf, math.inf
     if recorded.upper is not None:
-        given = floats(table, recorded.upper)
-        upper = np.where(_is_empty(table, recorded.upper), upper + math.inf, given)
+        is_open = [is_missing(cell) for cell in labels(table, recorded.upper)]
+        upper = np.where(is_open, upper + math.inf, floats(table, recorded.upper))
         problem = f"the upper end in {recorded.upper!r} is not a number"
         require(table, ~np.isnan(upper) | np.isnan(values), problem, "Leave it empty if there is none.")
         lower[np.isnan(lower) & np.isfinite(upper) & (signs == "")] = -math.inf
     return np.column_stack([lower, upper])
-
-
-def _is_empty(table: pd.DataFrame, column: str) -> np.ndarray:
-    return np.array([cell.casefold() in _MISSING for cell in labels(table, column)])
-
-
-def _status(table: pd.DataFrame, column: str) -> np.ndarray:
-    """1 or 0, or NaN for an empty cell."""
-    meanings = dict.fromkeys(_YES_NO, 1.0) | dict.fromkeys(_YES_NO.values(), 0.0)
-    values, cells = floats(table, column), labels(table, column)
-    values = np.array(
-        [meanings.get(word, value) for word, value in zip(outcome_words(cells), values, strict=True)]
-    )
-    good = (values == 0) | (values == 1) | _is_empty(table, column)
-    require(
-        table,
-        good,
-        f"the status in {column!r} is {cells[good.argmin()][:40]!r}",
-        "Write 1 where the event was seen, and 0 where the unit was still running.",
-    )
-    return values
 
 
 def _repeats(frame: pd.DataFrame, column: str) -> np.ndarray:

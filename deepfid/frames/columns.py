@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, InputError, suggest
+from deepfid.frames.cells import is_missing, split_sign
 from deepfid.frames.conversion import as_typed, narrow_float, to_pandas
 
 _LISTED = 10  # rows in a message: enough to see a pattern
 _BRACKETED_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
-_LIMIT_SIGN = re.compile(r"\s*(<=|>=|[<>≤≥])")
 UNITS = "units"  # the key in a frame's `attrs` for the unit of each column that has one
 
 LIMIT_ELSEWHERE = (
@@ -119,10 +119,16 @@ def checked_columns(
     )
 
 
-def split_sign(cell: str) -> tuple[str, str]:
-    """A cell such as "<0.5" as its sign and the rest. Other cells have the sign ""."""
-    sign = _LIMIT_SIGN.match(cell)
-    return ({"≤": "<=", "≥": ">="}.get(sign[1], sign[1]), cell[sign.end() :]) if sign else ("", cell)
+def refuse_labels(name: str, cells: Iterable[str]) -> None:
+    """Refuse a column without a number that is used as numbers, as the g of R's `y ~ x + g` would be."""
+    label = next((cell for cell in cells if not is_missing(cell)), "")
+    if label[:1].isalpha():  # A number with a unit, such as 5mg, is no label.
+        column = backquoted(name)
+        raise InputError(
+            f"The column {name!r} holds labels, such as {label[:40]!r}, where numbers are needed.",
+            f"In a formula, give each label its own parameter, as in a[{column}] + b*x, or single one out, "
+            f'as in c*({column} == "{label[:40]}").',
+        )
 
 
 def labels(frame: pd.DataFrame, name: str) -> np.ndarray:

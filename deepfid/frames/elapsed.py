@@ -7,7 +7,6 @@ import numpy as np
 
 from deepfid.base.errors import InputError
 
-HOURS = "hours"
 # Two parts, as in 14:30, could be hours and minutes or minutes and seconds, so three are needed.
 _ELAPSED = re.compile(
     r"(?P<sign>-)?(?:(?P<days>\d{1,6})(?:(?P<worded> ?d(?:ays?)?,? \+?)|[.:-]))?"

@@ -23,7 +23,7 @@ from deepfid.formula.curve import Curve
 from deepfid.formula.derived import Definition
 from deepfid.frames.columns import UNITS, Columns, as_frame, labels, numeric_columns, require
 from deepfid.frames.conversion import is_table
-from deepfid.frames.days import with_days
+from deepfid.frames.times import with_days
 from deepfid.intervals.quantities import Quantities
 from deepfid.likelihood.stated.effects import Effects
 from deepfid.likelihood.stated.latent import LatentEffects

@@ -18,7 +18,7 @@ from deepfid.formula.syntax.conditions import frame_where
 from deepfid.formula.syntax.parser import parse
 from deepfid.formula.syntax.tree import names
 from deepfid.frames.columns import Columns, as_frame
-from deepfid.frames.days import with_days
+from deepfid.frames.times import with_days
 from deepfid.likelihood.outcomes import each_of, raised
 from deepfid.methods.settings import Options
 from deepfid.report.gathering import condensed

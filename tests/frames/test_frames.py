@@ -90,6 +90,7 @@ DAYS = [datetime.date(2024, 2, 27) + datetime.timedelta(days) for days in (0, 1,
         (pl.Series(DAYS), "days since 2024-02-27"),
         (pd.Series(DAYS, dtype=pd.ArrowDtype(pa.date32())), "days since 2024-02-27"),
         (pd.Series([day - DAYS[0] for day in DAYS], dtype=object), "days"),
+        (["27 Feb 2024", "28.02.2024", "2024-03-01", "March 2, 2024"], "days since 2024-02-27"),
         (["0:00:00", "1:00:00", "3:00:00", "4:00:00"], "hours"),
     ],
 )
@@ -98,6 +99,12 @@ def test_dates_and_times_of_any_type_are_numbers(times, unit):
     assert fit.curve.frame["t"].tolist() == [0, 1, 3, 4]
     assert f"The column 't' was read as {unit}." in fit.notes
     assert fit.confidence_band({"t": times[2:]}).index.tolist() == [3, 4]
+
+
+@pytest.mark.parametrize("labels", [ROWS["g"], pd.Categorical(ROWS["g"]), pd.Series(ROWS["g"], dtype=TEXT)])
+def test_labels_that_are_added_as_in_r_get_the_indexed_form(labels):
+    with pytest.raises(InputError, match=r"'g' holds labels, such as 'a'.*a\[g\].*g == \"a\""):
+        fit_curve("y ~ x + g", ROWS | {"g": labels}, **QUICK)
 
 
 def test_a_date_names_its_group():

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 
-from deepfid.files.table.dates import is_date
-from deepfid.files.table.layout import MISSING, Layout, filled_width
-from deepfid.files.table.numbers import is_number
+from deepfid.files.table.layout import Layout, filled_width
+from deepfid.files.table.numbers import is_gap, is_number
 from deepfid.files.table.rows import Row, opens_comment, rows
+from deepfid.frames.cells import SAMPLE_ROWS
 from deepfid.frames.columns import listing
+from deepfid.frames.dates import is_date
 from deepfid.frames.elapsed import is_elapsed
 
-_SAMPLE_ROWS = 50  # enough to tell what a column holds
 _LONGEST_SECTION = 5_000  # rows of another section below the table; more are taken for damaged data
 # A plate reader that is stopped early writes this for each read that it did not take.
 _NOT_TAKEN = ("0:00:00", "00:00:00")
@@ -34,7 +34,7 @@ class Body:
         self.ragged: dict[int, int] = {}
         self._text, self._layout = text, layout
         self._width, self._named_width = len(layout.names), filled_width(layout.names)
-        columns = zip(*(row.cells for row in layout.sample[:_SAMPLE_ROWS]), strict=False)
+        columns = zip(*(row.cells for row in layout.sample[:SAMPLE_ROWS]), strict=False)
         self._value_columns = [i for i, cells in enumerate(columns) if _holds_values(cells)]
         self._first_cells = {row.cells[0].strip() for row in layout.sample}
         self._remarks: dict[str, list[int]] = {
@@ -116,9 +116,9 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_value_or_gap(cell: str) -> bool:
-    return _is_value(cell) or cell.strip().casefold() in MISSING
+    return _is_value(cell) or is_gap(cell)
 
 
 def _holds_values(cells: tuple[str, ...]) -> bool:
     """Whether most of the cells that are not missing hold a value."""
-    return 2 * sum(map(_is_value, cells)) > sum(cell.strip().casefold() not in MISSING for cell in cells)
+    return 2 * sum(map(_is_value, cells)) > sum(not is_gap(cell) for cell in cells)

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from deepfid.base import limits
 from deepfid.base.errors import InputError
 from deepfid.files.table.decoding import too_large
-from deepfid.files.table.numbers import is_number
+from deepfid.files.table.numbers import is_gap, is_number
 from deepfid.files.table.rows import WHITESPACE, Row, rows
 from deepfid.files.table.units import is_dashes
 
@@ -24,7 +24,6 @@ _HEAD_CELLS = 20_000  # the same bound for a wide table
 # No text holds a NUL by now, so this delimiter leaves each line whole.
 ONE_COLUMN = "\0"
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE, ONE_COLUMN)
-MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf"}
 _NAME_THE_LAYOUT = (
     "Give the number of lines above the header with --skip or, if there is no header, the names with --names."
 )
@@ -163,8 +162,8 @@ def _header_score(row: Row, used: list[int], numeric: list[int], split: _Split) 
     """How many of the used columns this row names; 0 if it cannot be the header."""
     if len(row.cells) <= used[-1] or filled_width(row.cells) > split.width:
         return 0
-    under_numbers = [row.cells[i].strip().casefold() for i in numeric]
-    if any(map(is_number, under_numbers)) or all(x in MISSING or is_dashes(x) for x in under_numbers):
+    under_numbers = [row.cells[i] for i in numeric]
+    if any(map(is_number, under_numbers)) or all(is_gap(x) or is_dashes(x) for x in under_numbers):
         return 0
     unnamed = [i for i in used if not row.cells[i].strip()]
     return len(used) - len(unnamed) if unnamed == [0] or 2 * len(unnamed) < len(used) else 0

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepfid.base.errors import InputError
-from deepfid.frames.columns import split_sign
+from deepfid.frames.cells import is_missing, split_sign
 
 _OTHER = {".": ",", ",": "."}
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
@@ -44,6 +44,11 @@ def is_number(cell: str) -> bool:
     """A percentage counts as one, and so does a limit such as <0.5."""
     plain = tidy(split_sign(cell)[1]).removesuffix("%").rstrip()
     return any(pattern.fullmatch(plain) for pattern in _NUMBER.values())
+
+
+def is_gap(cell: str) -> bool:
+    """Whether a cell stands where a number is lacking."""
+    return is_missing(cell) or cell.strip().casefold() in ("none", "inf", "-inf")
 
 
 def marks_shown(cells: Iterable[str]) -> Counter[str]:

@@ -5,13 +5,10 @@ harm. What the reader skips or assumes goes in `Table.notes`, and rows dropped o
 `Table.doubts`; what is ambiguous is refused.
 """
 
-import itertools
 import math
 import re
-import unicodedata
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -21,15 +18,16 @@ from deepfid.base import limits
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, naming_memory
 from deepfid.base.spelling import respell
-from deepfid.files.table.body import Body
-from deepfid.files.table.dates import format_date, is_date, read_dates
 from deepfid.files.table.decoding import as_utf8, read_bytes, too_large
+from deepfid.files.table.grid import Grid, normalised
 from deepfid.files.table.layout import HEAD_LINES, Layout, find_layout
 from deepfid.files.table.numbers import Marks, is_number, marks_shown, read_numbers, tidy
 from deepfid.files.table.parquet import is_parquet, parquet_as_text
 from deepfid.files.table.rows import WHITESPACE
 from deepfid.files.table.units import is_units_row, unit_of, without_percent
 from deepfid.files.table.xlsx import UNCALCULATED, is_workbook, sheet_as_text, uncalculated
+from deepfid.frames.binary import outcome_words
+from deepfid.frames.cells import SAMPLE_ROWS, is_missing, mostly, split_sign
 from deepfid.frames.columns import (
     LIMIT_ELSEWHERE,
     UNITS,
@@ -37,24 +35,18 @@ from deepfid.frames.columns import (
     listing,
     loose_matches,
     missing_column,
-    split_sign,
+    refuse_labels,
 )
-from deepfid.frames.elapsed import HOURS, is_elapsed, read_hours
-from deepfid.frames.spellings import bare
+from deepfid.frames.dates import is_date
+from deepfid.frames.elapsed import is_elapsed
+from deepfid.frames.times import HOURS, read_times
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 _ROW_NUMBERS = ("column 1", "rownames", "index", "Unnamed: 0")
-_SUMMARY = re.compile(
-    r"((grand )?totale?s?|summ?e?|somme|gesamt|mean|average|avg|median|sd|std(ev)?):?", re.I
-)
-_SUMMARY_ROWS = 5  # at the end of a table, which are searched for a total or a mean
-_SAMPLE_ROWS = 50  # enough to tell what a column holds
 _DATE_OR_TIME = re.compile(r"\d+([-/.])\d+\1\d+|\d+:\d\d")
 _LIMIT_SIGNS = re.compile("[<>≤≥]")
-_OPEN_ENDS = ("", "na", "inf", "-inf", "+inf", "∞")
-_RESPONSE_WORDS = 3  # two outcomes, and a word for a missing one
-_REPLICATE = "replicate"
-_BLOCK_CELLS = 100_000  # held as separate strings at one time, while the file is read
+_INFINITE = ("inf", "-inf", "+inf", "∞")
+_RESPONSE_WORDS = 3  # two outcomes, and a stray word that a message can then name
 _DROP = "or leave such rows out with --drop-invalid."
 
 
@@ -122,11 +114,8 @@ def read_table(
     if skip is None and (layout.header_line or 0) > 1:
         notes.append(f"The header is on line {layout.header_line}; the lines above it were skipped.")
     table = Table(text, layout, decimal, notes)
-    table._fractions = {
-        name
-        for column, name in enumerate(table._names)
-        if last_percentages.get(column, 0) > layout.header_end
-    }
+    in_body = [column for column, line in last_percentages.items() if line > layout.header_end]
+    table._fractions = {name for column, name in enumerate(table._grid.names) if column in in_body}
     if stack:
         table._stack(stack)
     if where is not None:
@@ -138,7 +127,6 @@ class Table:
     """The cells of a file, which stay text until a column is asked for.
 
     Attributes:
-        lines: the line of the file on which each row starts.
         notes: what the reader skipped or assumed.
         units: of the columns that have one. A frame carries them in `attrs["units"]`.
         doubts: about rows that were dropped on request, or that `where` missed by their spelling.
@@ -152,55 +140,41 @@ class Table:
     """
 
     def __init__(self, text: bytes, layout: Layout, decimal: str | None, notes: list[str]) -> None:
-        self.notes = [respell(note) for note in notes]
+        self._grid, self._header_line = Grid(text, layout), layout.header_line
+        self.notes = [*map(respell, notes), *self._grid.notes]
         self.doubts: list[Doubt] = []
         self.units: dict[str, str] = {}
-        self._origins: dict[str, datetime] = {}  # of columns of dates
+        self._time_units: dict[str, str] = {}  # so that dates keep their origin when rows are left out
         self._fractions: set[str] = set()  # columns that a workbook shows as percentages
-        self._layout = layout
         self._marks = Marks(decimal, _likely_mark(layout))
-        self._names = [_normalised(name) for name in layout.names]
-        # A column is a few long strings of cells joined by NUL: ten million short ones would take a GB.
-        self._blocks: list[list[str]] = [[] for _ in self._names]
-        body = Body(text, layout)
-        self.lines, self._ragged, data = body.lines, body.ragged, iter(body)
-        while block := list(itertools.islice(data, _BLOCK_CELLS // len(self._names))):
-            if len(self.lines) > limits.ROWS or len(self.lines) * len(self._names) > limits.CELLS:
-                raise too_large(f"{limits.ROWS:,} rows and {limits.CELLS:,} cells")
-            for blocks, cells in zip(self._blocks, zip(*block, strict=True), strict=True):
-                blocks.append("\0".join(cells))
-        self.notes += body.notes
-        if not self.lines:
-            raise InputError("The table has no rows below its header.", "Check the file and --skip.")
-        for i, blocks in enumerate(self._blocks):
-            if not self._names[i] and any(block.strip("\0 ") for block in blocks):
-                self._names[i] = f"column {i + 1}"
         self._read_units_row()
+
+    @property
+    def lines(self) -> list[int]:
+        """The line of the file on which each row starts."""
+        return self._grid.lines
 
     @property
     def columns(self) -> list[str]:
         """The names of the columns."""
-        return [name for name in self._names if name]
+        return [name for name in self._grid.names if name]
 
     def cells(self, column: str) -> pd.Series:
         """A column's cells as written, less the spaces around them, indexed by line."""
         cells = self._cells(column)
         if UNCALCULATED in cells:
             raise uncalculated(f"Line {self.lines[cells.index(UNCALCULATED)]}, column {column!r}")
-        return pd.Series([cell.strip() for cell in cells], pd.Index(self.lines, name="line"), name=column)
+        return pd.Series([cell.strip() for cell in cells], self._index(), name=column)
 
     def as_numbers(self, column: str, cells: list[str] | None = None) -> np.ndarray:
         """A column as floats, with NaN for a bad value. `cells`, one for each row, stand in for its own."""
         name, cells = self._name(column), self._cells(column) if cells is None else cells
-        if _mostly(is_date, cells):
-            values, self._origins[name] = read_dates(cells, name, self._origins.get(name))
-            self.units[name] = f"days since {format_date(self._origins[name])}"
-            self.note(f"The dates in column {name!r} were read as {self.units[name]}.")
+        if (times := read_times(cells, name, self._time_units.get(name, ""))) is not None:
+            values, unit = times
+            self.units[name] = self._time_units[name] = unit
+            kind, example = ("times", ": 1:30:00 is 1.5") if unit == HOURS else ("dates", "")
+            self.note(f"The {kind} in column {name!r} were read as {unit}{example}.")
             return values
-        if _mostly(is_elapsed, cells):
-            self.units[name] = HOURS
-            self.note(f"The times in column {name!r} were read as hours: 1:30:00 is 1.5.")
-            return read_hours(cells, name)
         if name in self._fractions:
             self.note(f"Column {name!r} is shown as percentages, and holds fractions: 50% was read as 0.5.")
         if (plain := without_percent(cells)) is not None:
@@ -232,6 +206,9 @@ class Table:
 
         A response keeps its limits, such as "<0.5", or its words. `responses[name]` allows empty cells.
         """
+        for column in columns:
+            if self._holds_words(column):
+                refuse_labels(column, self.cells(column))
         frame, kept = self._checked(columns, drop_invalid, labelled, responses)
         used = {self._name(name) for name in frame}
         others = [name for name in self.columns if name not in used and self.columns.count(name) == 1]
@@ -242,9 +219,9 @@ class Table:
     def _as_response(self, column: str) -> np.ndarray:
         """Numbers, with any limits such as "<0.5" as text; or the words of a binary outcome."""
         cells = self._cells(column)
-        if not (any(map(is_number, cells)) or _mostly(is_date, cells) or _mostly(is_elapsed, cells)):
+        if self._holds_words(column):
             words = self.labels(column)
-            if len({bare(word).casefold() for word in set(words) if word}) <= _RESPONSE_WORDS:
+            if len(set(outcome_words(words).values())) <= _RESPONSE_WORDS:
                 return words.where(words != "").to_numpy(dtype=object)
         if not _LIMIT_SIGNS.search("".join(cells)):
             return self.as_numbers(column)
@@ -269,15 +246,17 @@ class Table:
         values |= {column: self.as_numbers(column) for column in columns}
         faults = {name: _is_missing_or_infinite(column) for name, column in values.items()}
         for name in (name for name in responses if responses[name]):
-            open_end = self.labels(name).str.casefold().isin(_OPEN_ENDS) & ~self._is_ragged()
-            faults[name] = faults[name] & ~open_end.to_numpy()
+            open_end = np.array(
+                [is_missing(cell) or cell.casefold() in _INFINITE for cell in self.cells(name)]
+            )
+            faults[name] = faults[name] & (~open_end | self._grid.is_ragged())
         for name in (name for name in groups if name not in values):
             values[name] = self.labels(name).to_numpy()
             faults[name] = values[name] == ""
-        frame = pd.DataFrame(values, index=pd.Index(self.lines, name="line"))
+        frame = pd.DataFrame(values, self._index())
         invalid = pd.DataFrame(faults, frame.index).to_numpy(dtype=bool)
         bad = invalid.any(axis=1)
-        for row, label in self._summary_rows().items():
+        for row, label in self._grid.summary_rows().items():
             if not drop_invalid:
                 raise InputError(
                     f"Line {self.lines[row]} is labelled {label!r}, so it seems to sum up the rows above it.",
@@ -294,8 +273,8 @@ class Table:
     def labels(self, column: str) -> pd.Series:
         """A column as text, indexed by line. An empty cell, or a row of the wrong width, gives ""."""
         cells = self._cells(column)
-        spelling = {cell: _normalised(cell) for cell in set(cells)}
-        return pd.Series([spelling[cell] for cell in cells], pd.Index(self.lines, name="line"), name=column)
+        spelling = {cell: normalised(cell) for cell in set(cells)}
+        return pd.Series([spelling[cell] for cell in cells], self._index(), name=column)
 
     def frame(
         self,
@@ -350,40 +329,23 @@ class Table:
         return frame
 
     def _read_units_row(self) -> None:
-        heads = [blocks[0].split("\0", _SAMPLE_ROWS)[:_SAMPLE_ROWS] for blocks in self._blocks]
-        first, numeric = [head[0] for head in heads], [_mostly(is_number, head[1:]) for head in heads]
-        if self._layout.header_line is None or not is_units_row(first, numeric, self._names):
+        heads, names = self._grid.heads(SAMPLE_ROWS), self._grid.names
+        first, numeric = [head[0] for head in heads], [mostly(is_number, head[1:]) for head in heads]
+        if self._header_line is None or not is_units_row(first, numeric, names):
             return
-        self.units = {
-            name: unit for name, cell in zip(self._names, first, strict=True) if (unit := unit_of(cell))
-        }
+        self.units = {name: unit for name, cell in zip(names, first, strict=True) if (unit := unit_of(cell))}
         units = ", ".join(self.units.values()) or "none, as it holds only dashes"
         self.note(f"Line {self.lines[0]} was read as units: {units}.")
-        self._keep(np.arange(1, len(self.lines)))
+        self._grid.keep(np.arange(1, len(self.lines)))
 
     def _stack(self, stack: Mapping[str, Sequence[str]]) -> None:
-        """Each row becomes one for each replicate that it has."""
         sets = list(stack.values()) if isinstance(stack, Mapping) else [""]
         if any(isinstance(each, str) or len(each) != len(sets[0]) or len(each) < 2 for each in sets):
             raise InputError(
                 "A stack needs two or more columns, and as many in each.", "Write it as y=y1,y2,y3."
             )
-        sources = {_normalised(new): [self._name(name) for name in old] for new, old in stack.items()}
-        used, count = [name for old in sources.values() for name in old], len(sets[0])
-        rest = [place for place, name in enumerate(self._names) if name not in used]
-        for name in [*used, *sources, _REPLICATE]:
-            if used.count(name) > 1 or (name in self.columns and name not in used):
-                raise InputError(
-                    f"Stacking would use the column {name!r} twice.", "Rename it, or give it once."
-                )
-        if len(self.lines) * count > limits.ROWS:
-            raise too_large(f"{limits.ROWS:,} rows")
-        stacked = {new: [cell for name in old for cell in self._cells(name)] for new, old in sources.items()}
-        replicate = [name for name in next(iter(sources.values())) for _ in self.lines]
-        self._blocks = [self._blocks[place] * count for place in rest]
-        self._blocks += [["\0".join(cells)] for cells in (*stacked.values(), replicate)]
-        self._names = [*(self._names[place] for place in rest), *stacked, _REPLICATE]
-        self.lines = self.lines * count
+        sources = {normalised(new): [self._name(name) for name in old] for new, old in stack.items()}
+        lines_with_gaps = self._grid.stack(sources)
         for new, old in sources.items():
             if len(units := {self.units[name] for name in old if name in self.units}) > 1:
                 raise InputError(f"The columns {', '.join(old)} have unlike units.", "Convert them to one.")
@@ -392,50 +354,25 @@ class Table:
             if self._fractions.intersection(old):
                 self._fractions.add(new)
             self.note(f"The columns {', '.join(old)} were stacked as {new!r}.")
-        lines = np.array(self.lines)
-        empty = np.array([not "".join(cells).strip() for cells in zip(*stacked.values(), strict=True)])
-        empty &= ~self._is_ragged()
-        if empty.all():
-            raise InputError("The columns to stack are empty.", "Check their names.")
-        if empty.any():
-            self.note(
-                f"Skipped as empty replicates: cells on {listing('line', np.unique(lines[empty]).tolist())}."
-            )
-        self._keep(np.flatnonzero(~empty)[np.argsort(lines[~empty], kind="stable")])
+        if lines_with_gaps:
+            self.note(f"Skipped as empty replicates: cells on {listing('line', lines_with_gaps)}.")
 
     def _keep_where(self, condition: str) -> None:
         from deepfid.formula.syntax.conditions import rows_where  # This loads PyTorch.
 
-        index = pd.DataFrame(index=pd.Index(self.lines, name="line"))
-        kept, note, doubts = rows_where(condition, index, self.as_numbers, self.labels)
+        rows = pd.DataFrame(index=self._index())
+        kept, note, doubts = rows_where(condition, rows, self.as_numbers, self.labels)
         self.doubts += doubts
         self.note(note)
         # A row of the wrong width has no cells to judge by, so it stays, to be reported.
-        self._keep(np.flatnonzero(kept | self._is_ragged()))
+        self._grid.keep(np.flatnonzero(kept | self._grid.is_ragged()))
 
-    def _is_ragged(self) -> np.ndarray:
-        """For each row, whether it has the wrong number of cells."""
-        return np.isin(self.lines, list(self._ragged))
+    def _index(self) -> pd.Index:
+        return pd.Index(self.lines, name="line")
 
-    def _keep(self, rows: np.ndarray) -> None:
-        places = rows.tolist()
-        self.lines = [self.lines[row] for row in places]
-        for blocks in self._blocks:
-            cells = "\0".join(blocks).split("\0")
-            blocks[:] = ["\0".join([cells[row] for row in places])]
-
-    def _summary_rows(self) -> dict[int, str]:
-        """Last rows with a label such as "Total" that no other row has, by position."""
-        labels: dict[int, str] = {}
-        for blocks in self._blocks:
-            last = "\0".join(blocks[-2:]).rsplit("\0", _SUMMARY_ROWS)[-_SUMMARY_ROWS:]
-            for row, cell in enumerate(last, start=len(self.lines) - len(last)):
-                if _SUMMARY.fullmatch(cell.strip()):
-                    # Stacking gives one line several rows.
-                    rows = [i for i, other in enumerate("\0".join(blocks).split("\0")) if other == cell]
-                    if self.lines[rows[0]] == self.lines[row] == self.lines[rows[-1]]:
-                        labels |= dict.fromkeys(rows, cell.strip())
-        return labels
+    def _holds_words(self, column: str) -> bool:
+        cells = self._cells(column)
+        return not (any(map(is_number, cells)) or mostly(is_date, cells) or mostly(is_elapsed, cells))
 
     def _holds_numbers(self, column: str) -> bool:
         cells = [cell for cell in self._cells(column)[:HEAD_LINES] if cell.strip()]
@@ -443,10 +380,10 @@ class Table:
 
     def _name(self, column: str) -> str:
         """The column's name as the table spells it."""
-        name, columns = _normalised(column), self.columns
+        name, columns = normalised(column), self.columns
         if name not in columns:
             if len(matches := loose_matches(name, columns)) != 1:
-                line = self._layout.header_line
+                line = self._header_line
                 raise missing_column(
                     f"The header, on line {line}, has" if line else "The table has", name, columns
                 )
@@ -457,14 +394,14 @@ class Table:
         return name
 
     def _cells(self, column: str) -> list[str]:
-        return "\0".join(self._blocks[self._names.index(self._name(column))]).split("\0")
+        return self._grid.column(self._name(column))
 
     def _bad_value(self, row: int, column: str, count: int) -> InputError:
         line = self.lines[row]
         others = f" {count:,} of {len(self.lines):,} rows have a bad value." if count > 1 else ""
-        if line in self._ragged:
+        if line in self._grid.ragged:
             return InputError(
-                f"Line {line} has {self._ragged[line]} cell(s) in place of {len(self.columns)}.{others}",
+                f"Line {line} has {self._grid.ragged[line]} cell(s) in place of {len(self.columns)}.{others}",
                 f"Look for a missing cell or a stray delimiter, {_DROP}",
             )
         cell = self._cells(column)[row].strip()
@@ -481,7 +418,7 @@ class Table:
             remedy = "Fill the column in, or choose another."
         elif count == len(self.lines):
             remedy = "Give a column of plain numbers, without units, and check --decimal."
-        elif row == 0 and not any(is_number(blocks[0].partition("\0")[0]) for blocks in self._blocks):
+        elif row == 0 and not any(is_number(first) for (first,) in self._grid.heads(1)):
             remedy += f" If the line holds units, remove it; if it is the header, give --skip {line - 1}."
         return InputError(f"Line {line}, column {column!r}: {problem}.{others}", remedy)
 
@@ -510,12 +447,3 @@ def _likely_mark(layout: Layout) -> str | None:
 def _is_missing_or_infinite(values: np.ndarray) -> np.ndarray:
     """Unlike `np.isfinite`, this takes an array that holds text."""
     return pd.isna(values) | (values == math.inf) | (values == -math.inf)
-
-
-def _mostly(test: Callable[[str], bool], cells: list[str]) -> bool:
-    filled = list(itertools.islice(filter(str.strip, cells), _SAMPLE_ROWS))
-    return 2 * sum(map(test, filled)) > len(filled)
-
-
-def _normalised(text: str) -> str:
-    return unicodedata.normalize("NFC", " ".join(text.split()))

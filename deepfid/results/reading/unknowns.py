@@ -16,7 +16,7 @@ from deepfid.formula.responses import Recorded, read_responses
 from deepfid.formula.syntax.tree import Name, names
 from deepfid.frames.columns import UNITS, as_frame, labels, loose_matches, missing_column, require
 from deepfid.frames.conversion import is_table
-from deepfid.frames.days import with_days
+from deepfid.frames.times import with_days
 
 
 class Unknown(NamedTuple):

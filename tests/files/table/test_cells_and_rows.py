@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from deepfid import InputError, read_table
+from deepfid import InputError, fit_curve, read_table
 
 WELLS = ["#1", "#2", "A3", "A4", "A5"]
 VALUES = [0.5, 1.5, 2.5, 3.5, 4.5]
@@ -121,6 +121,22 @@ def test_a_cell_shown_as_a_percentage_gets_a_note(read):
     assert table.numbers(["points"])["points"].tolist() == [50, 25] and table.notes == []
     assert table.numbers(["share"])["share"].tolist() == [0.5, 0.25]
     assert "50% was read as 0.5" in table.notes[0]
+
+
+def test_labels_in_a_predictor_get_the_indexed_form_and_units_do_not(read):
+    table = read("my group,dose,y\nNA,5mg,1\nold,10mg,2\nnew,20mg,4\n")
+    with pytest.raises(InputError, match=r"'my group' holds labels, such as 'old'.*a\[`my group`\]"):
+        table.for_fit(["my group"], [], {"y": False})
+    with pytest.raises(InputError, match="without units"):
+        table.for_fit(["dose"], [], {"y": False})
+
+
+@pytest.mark.parametrize("missing", ["", "NA", "n/a", "#N/A", "?"])
+def test_a_file_and_a_frame_have_the_same_open_ends(read, missing):
+    rows = {"low": [1, 2, 3], "high": [2, missing, 5]}
+    for table in (rows, read(as_text(rows)).for_fit([], [], {"low": True, "high": True})):
+        fit = fit_curve("low ~ m", table, noise="lognormal", upper="high", draws=200, calibrate=False)
+        assert fit.observed[:, 1].tolist() == [2, float("inf"), 5]
 
 
 def test_odd_parquet_columns_do_no_harm(read):

@@ -1,4 +1,4 @@
-"""A column of dates, with or without times of day, as days since the earliest."""
+"""Dates as people write them, with or without times of day."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -12,16 +12,14 @@ _DATE = re.compile(
     r"(\d{1,4}|[a-z]{3,9})([-/. ])(\d\d?|[a-z]{3,9})(?:,? |\2)(\d{4}|\d\d?)"
     r"(?:[t ]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|[+-]\d\d:?\d\d)?)?"
 )
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_DAY = timedelta(days=1)
 
 
 def is_date(cell: str) -> bool:
     return _parts(cell) is not None
 
 
-def read_dates(cells: list[str], column: str, origin: datetime | None) -> tuple[np.ndarray, datetime]:
-    """Days since `origin`, by default the earliest date, and that origin. NaN where a cell is no date."""
+def read_dates(cells: list[str], column: str) -> np.ndarray:
+    """Moments in UTC, with NaT where a cell is no date."""
     parts = [_parts(cell) for cell in cells]
     day_first = [_moment(part, day_first=True) for part in parts]
     month_first = [_moment(part, day_first=False) for part in parts]
@@ -33,12 +31,7 @@ def read_dates(cells: list[str], column: str, origin: datetime | None) -> tuple[
             "Write them as 2024-03-01.",
         )
     moments = month_first if not dotted and month_first.count(None) < day_first.count(None) else day_first
-    origin = origin or min(filter(None, moments), default=_EPOCH)
-    return np.array([np.nan if moment is None else (moment - origin) / _DAY for moment in moments]), origin
-
-
-def format_date(moment: datetime) -> str:
-    return moment.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
+    return np.array(moments, dtype="datetime64[us]")
 
 
 def _parts(cell: str) -> re.Match[str] | None:
@@ -65,6 +58,6 @@ def _moment(parts: re.Match[str] | None, day_first: bool) -> datetime | None:
             hours = hours % 12 + (12 if am_pm == "pm" else 0)
         offset = datetime.strptime(zone.upper(), "%z").tzinfo if zone else UTC
         moment = datetime(int(year), month_number, int(day), hours, int(minute or 0), tzinfo=offset)
-        return moment + timedelta(seconds=float(seconds or 0))
+        return (moment + timedelta(seconds=float(seconds or 0))).astimezone(UTC).replace(tzinfo=None)
     except (ValueError, OverflowError):
         return None
