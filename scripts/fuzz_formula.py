@@ -22,9 +22,10 @@ from deepfid.formula.curve_data import curve_data
 from deepfid.formula.curve_noise import NoiseSpec
 from deepfid.formula.grouping import parse_terms
 from deepfid.formula.syntax.named import CURVES
+from deepfid.formula.syntax.operations import FUNCTIONS
 from deepfid.formula.syntax.parser import parse, parse_condition
 from deepfid.formula.syntax.tree import HasLabel, Name, indexed, names, rewrite
-from deepfid.formula.syntax.values import ONE_ARGUMENT, TWO_ARGUMENTS, evaluate, fold
+from deepfid.formula.syntax.values import evaluate, fold
 
 LEAVES = ["x", "a", "b", "pi", "0", "2", ".5", "1e308", "1e-320", "`a b`", "é", "a[g]", "sigma", "(g == 'A')"]
 OPERATORS = ["+", "-", "*", "/", "^", "**", "<", ">=", "==", "!=", "≤"]
@@ -60,8 +61,8 @@ def expression(rng: random.Random, depth: int) -> str:
         [
             f"{left}{rng.choice(OPERATORS)}{right}",
             f"({left}){rng.choice(OPERATORS)}-({right})",
-            f"{rng.choice(list(ONE_ARGUMENT))}({left})",
-            f"{rng.choice(list(TWO_ARGUMENTS))}({left}, {right})",
+            f"{rng.choice(_functions(1))}({left})",
+            f"{rng.choice(_functions(2))}({left}, {right})",
             f"ifelse(!(x < {left}) {rng.choice('&|')} 0 < a < 2, {left}, {right})",
             f"{rng.choice(list(CURVES))}({left}{rng.choice(['', f', k={right}'])})",
         ]
@@ -74,6 +75,10 @@ def damage(rng: random.Random, text: str) -> str:
     end = start + rng.randrange(4)
     copies = text[start:end] * int(10 ** rng.uniform(0, 4))
     return text[:start] + rng.choice([rng.choice(PIECES), chr(rng.randrange(0x110000)), copies]) + text[end:]
+
+
+def _functions(arguments: int) -> list[str]:
+    return [name for name, function in FUNCTIONS.items() if len(function.rules) == arguments]
 
 
 def exercise(text: str) -> str:

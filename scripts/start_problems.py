@@ -10,6 +10,7 @@ from deepfid.formula.syntax.named import CURVES
 from deepfid.formula.syntax.parser import parse_expression
 from deepfid.formula.syntax.values import evaluate
 from deepfid.likelihood.search.optima import search
+from deepfid.likelihood.search.rows import Rows
 
 # A range for each true value, on x in (0, 1) and y near 1, and then its powers of the units of x and y.
 Truth = dict[str, tuple[float, float, int, int]]
@@ -106,7 +107,7 @@ def excess(problem: Problem) -> float:
         ) / unit
 
     reference = 2 * optimize.least_squares(residuals, np.ones(len(truth))).cost * unit**2
-    found = search(parse_expression(formula), {"x": x}, y)
+    (found,) = search(parse_expression(formula), [Rows.of({"x": x}, y)], {}, {})
     return found[0].cost / reference - 1 if found else np.inf
 
 

@@ -64,10 +64,9 @@ def _offsets(data: CurveData) -> list[Tree]:
     tree = data.formula.curve
     linked = isinstance(tree, Call) and tree.function in LINKS
     tree = tree.arguments[0] if isinstance(tree, Call) and linked else tree
-    is_sum = isinstance(tree, Chain) and tree.operators[0] in "+-"
     return [
         term
-        for term in (tree.arguments if isinstance(tree, Chain) and is_sum else [tree])
+        for term in (tree.arguments if isinstance(tree, Chain) and tree.is_sum else [tree])
         if keys(term)
         and data.inputs(term, data.frame).keys() >= set(keys(term))
         and not (linked and isinstance(term, Call) and term.function in LOGARITHMS)

@@ -38,7 +38,7 @@ def residual_design(model: Model, observed: Tensor, theta: Tensor) -> ResidualDe
         None if _has_no_order(model) else order,
         None if model.structure.exchangeable else fitted,
         strata,
-        cells=model.structure.discrete or model.censoring is not None,
+        interval_censored=model.structure.discrete or model.censoring is not None,
     )
 
 

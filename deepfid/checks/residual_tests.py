@@ -34,13 +34,12 @@ class ResidualDesign(NamedTuple):
     order: Tensor | None  # (D, m): the variable that orders the rows
     fitted: Tensor | None  # (D, m): their fitted values
     strata: dict[str, Tensor]  # by the name of a column, the number (D, m) of each row's bin or label
-    cells: bool = False  # whether the scores of counted or censored values were drawn at random
+    interval_censored: bool = False  # counted or censored values, whose scores were drawn at random
 
     def only(self, rows: Tensor) -> "ResidualDesign":
         order, fitted = (None if part is None else part[:, rows] for part in (self.order, self.fitted))
-        return ResidualDesign(
-            order, fitted, {name: codes[:, rows] for name, codes in self.strata.items()}, self.cells
-        )
+        strata = {name: codes[:, rows] for name, codes in self.strata.items()}
+        return ResidualDesign(order, fitted, strata, self.interval_censored)
 
 
 @dataclass
@@ -56,9 +55,8 @@ class Findings:
     scatter_column: str | None = None  # what the scatter changes with, if not with the fitted value
 
     def texts(self) -> list[str]:
-        outlier = (
-            [] if self.outlier is None else [f"observation {self.outlier + 1} is an outlier for this noise"]
-        )
+        row = self.outlier
+        outlier = [] if row is None else [f"observation {row + 1} is an outlier for this noise"]
         return [*self.size, *outlier, *self.shape, *self.pattern, *self.scatter]
 
 
@@ -151,7 +149,7 @@ def _unequal_scatter(
     scores: Tensor, design: ResidualDesign, thresholds: Thresholds
 ) -> Iterator[tuple[int, str, str]]:
     """Levene's test by each column, on absolute scores mapped to uniform so that no outlier decides it."""
-    scores, leverage = (scores, 0.0) if design.cells else _studentized(scores)
+    scores, leverage = (scores, 0.0) if design.interval_censored else _studentized(scores)
     strata, size, sizes = design.strata, scores.shape[2], _centred(ndtr(scores.abs()))
     p_values = []
     for codes in strata.values():
@@ -197,9 +195,8 @@ def _ranks(values: Tensor) -> Tensor:
 def _correlation(first: Tensor, second: Tensor) -> Tensor:
     """The correlation's median over the draws; 0 if either is constant."""
     first, second = _centred(first), _centred(second)
-    return _median(
-        (dot(first, second) / (dot(first, first) * dot(second, second)).sqrt()).nan_to_num(0, 0, 0)
-    )
+    correlations = dot(first, second) / (dot(first, first) * dot(second, second)).sqrt()
+    return _median(correlations.nan_to_num(0, 0, 0))
 
 
 def _is_significant(correlation: Tensor, size: int, score: float, thresholds: Thresholds) -> Tensor:

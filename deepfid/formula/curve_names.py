@@ -54,9 +54,8 @@ def name_roles(
     added = [scale, *term_names(terms)]
     for name in set(added) & {*used, *noise_parameters}:
         raise InputError(f"{name!r} is the name of a random effect's parameter.", "Rename yours.")
-    stated = [
-        name for name in stated if name not in added and (name in right or name not in noise_parameters)
-    ]
+    noise_parameters = [name for name in noise_parameters if name not in right]
+    stated = [name for name in stated if name not in (*added, *noise_parameters)]
     _refuse_double(formula, columns, stated)
     settled = (*stated, *formula.implied, *by_column)
     sources = _match(formula, columns, [name for name in used if name not in settled]) | sources
@@ -64,19 +63,43 @@ def name_roles(
         if name not in sources:
             raise missing_column("The data have", name, columns)
     parameters = [name for name in right if name not in sources]
-    noise_parameters = [name for name in noise_parameters if name not in right]
     unstated = [name for name in parameters if name not in stated]
     _refuse_unused(stated, right, unstated, noise_spec)
     spare = [column for column in columns if column not in (*sources.values(), *groups.values())]
     guessed = [name for name in unstated if name not in settled]
     _refuse_misspelt(guessed, spare, constant=len(right) == len(parameters) > 1 and not labelled)
     _refuse_misspelt([name for name in noise_parameters if name not in by_column], spare, constant=False)
-    if set(left) <= set(right):
+    fitted = [*parameters, *noise_parameters]
+    _refuse_nothing_to_fit(formula, fitted, scale, terms)
+    notes = _notes(sources | groups, fitted if unstated or noise_parameters else [], noise_spec, scale)
+    if scale is not None:
+        second, noise_parameters = Name(scale), [scale]
+    return Roles(sources, groups, parameters, second, noise_parameters, scale, by_column, notes)
+
+
+def _notes(
+    columns: dict[str, str], guessed: list[str], noise_spec: NoiseSpec, scale: str | None
+) -> list[str]:
+    """On what was assumed: which columns were meant, which names are parameters, and the scale's name."""
+    renamed = [(name, column) for name, column in columns.items() if name != column]
+    notes = [f"{name!r} was taken to be the column {column!r}." for name, column in renamed]
+    if guessed:
+        notes.append(f"The parameters are {', '.join(guessed)}, as no column has such a name.")
+    if scale != (usual := noise_spec.parameter):
+        notes.append(f"The formula uses the name {usual}, so the noise scale is called {scale}.")
+    return notes
+
+
+def _refuse_nothing_to_fit(
+    formula: Formula, parameters: list[str], scale: str | None, terms: Sequence[Term]
+) -> None:
+    """A formula needs a response and a parameter, and so does each random effect."""
+    if set(names(formula.response)) <= set(names(pooled(formula.curve))):
         raise InputError(
             f"The response {formula.label!r} has no column that the curve does not also use.",
             "Put the measured column to the left of ~ only.",
         )
-    if not (parameters or noise_parameters) and (scale is None or terms):
+    if not parameters and (scale is None or terms):
         raise InputError(
             "The formula has no parameter. Unlike in R, + adds the columns themselves, and no intercept is "
             "implied.",
@@ -84,22 +107,9 @@ def name_roles(
             "exp(a + b*x) for a count, and logistic(a + b*x) for a chance.",
         )
     for term in terms:
-        for name in set(term.parameters).difference(parameters, noise_parameters):
-            remedy = f"Name one of {', '.join([*parameters, *noise_parameters])} to the left of the bar."
+        for name in set(term.parameters).difference(parameters):
+            remedy = f"Name one of {', '.join(parameters)} to the left of the bar."
             raise InputError(f"{name!r} in the random effect {term} is not a parameter.", remedy)
-    renamed = [pair for pair in (sources | groups).items() if pair[0] != pair[1]]
-    notes = [f"{name!r} was taken to be the column {column!r}." for name, column in renamed]
-    if unstated or noise_parameters:
-        notes.append(
-            f"The parameters are {', '.join([*parameters, *noise_parameters])}, as no column has such a name."
-        )
-    if scale != noise_spec.parameter:
-        notes.append(
-            f"The formula uses the name {noise_spec.parameter}, so the noise scale is called {scale}."
-        )
-    if scale is not None:
-        second, noise_parameters = Name(scale), [scale]
-    return Roles(sources, groups, parameters, second, noise_parameters, scale, by_column, notes)
 
 
 def _column(name: str, columns: Collection[str]) -> str:

@@ -12,13 +12,12 @@ from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from deepfid.formula.curve_data import CurveData
 from deepfid.formula.grouping import level_codes
 from deepfid.formula.starts import Stated
 from deepfid.formula.syntax.tree import Call, Chain, Indexed, Name, Number, Tree
-from deepfid.formula.syntax.values import OPERATIONS, fold
+from deepfid.formula.syntax.values import evaluate, fold
 from deepfid.models.parameter import Parameter
 
 
@@ -39,8 +38,7 @@ def within_domain(data: CurveData, parameters: Mapping[str, Parameter]) -> dict[
     """The parameters, each kept to the values at which the curve can suit the noise in every row."""
     if (link := data.noise_spec.family.curve_link) is None:
         return dict(parameters)
-    columns = data.inputs(data.formula.curve, data.frame)
-    curve = fold(data.formula.curve, {name: torch.tensor(column) for name, column in columns.items()})
+    curve = fold(data.formula.curve, data.inputs(data.formula.curve, data.frame))
     propagation = _Propagation(data, parameters)
     with np.errstate(all="ignore"):  # Infinite ends are usual, and an undefined one is taken as open.
         for _ in range(_PASSES):
@@ -84,14 +82,14 @@ class _Propagation:
                 chosen = np.asarray(condition) != 0
                 self.require(yes, _only(chosen, allowed))
                 self.require(no, _only(~chosen, allowed))
-            case Chain(operators, operands) if operators[0] in "+-":
+            case Chain(is_sum=True):
                 rests = _all_but_each(self.operand_ranges(node), _sum, _ZERO)
-                for sign, operand, rest in zip(("+", *operators), operands, rests, strict=True):
+                for (sign, operand), rest in zip(node.operands, rests, strict=True):
                     needed = _sum(allowed, _negated(rest))
                     self.require(operand, needed if sign == "+" else _negated(needed))
-            case Chain(operators, operands) if operators[0] in "*/":
+            case Chain(is_product=True):
                 rests = _all_but_each(self.operand_ranges(node), _product, _ONE)
-                for sign, operand, rest in zip(("*", *operators), operands, rests, strict=True):
+                for (sign, operand), rest in zip(node.operands, rests, strict=True):
                     needed = _only(_has_one_sign(rest), _product(allowed, _reciprocal(rest)))
                     self.require(operand, needed if sign == "*" else _reciprocal(needed))
 
@@ -113,23 +111,17 @@ class _Propagation:
             case Call("sqrt" | "abs"):
                 return _POSITIVE
             case Call(function, (inner,)) if function in _RISING:
-                return Interval(
-                    *(
-                        OPERATIONS[function](torch.tensor(end, dtype=torch.float64)).numpy()
-                        for end in self.range_of(inner)
-                    )
-                )
-            case Chain(operators) if operators[0] in "+-*/":
-                return reduce(_sum if operators[0] in "+-" else _product, self.operand_ranges(node))
+                rising = Call(function, (Name("end"),))
+                return Interval(*(evaluate(rising, {"end": end}).numpy() for end in self.range_of(inner)))
+            case Chain() if node.is_sum or node.is_product:
+                return reduce(_sum if node.is_sum else _product, self.operand_ranges(node))
         return _ANY
 
     def operand_ranges(self, chain: Chain) -> list[Interval]:
         """As the chain adds or multiplies them: negated after a minus, and inverted after a slash."""
-        pairs = zip(("", *chain.operators), map(self.range_of, chain.arguments), strict=True)
-        return [
-            _negated(ends) if sign == "-" else _reciprocal(ends) if sign == "/" else ends
-            for sign, ends in pairs
-        ]
+        inverses = {"-": _negated, "/": _reciprocal}
+        ranges = [(sign, self.range_of(operand)) for sign, operand in chain.operands]
+        return [inverses[sign](ends) if sign in inverses else ends for sign, ends in ranges]
 
     def is_random(self, leaf: Name | Indexed) -> bool:
         """A normal effect takes its parameter anywhere."""

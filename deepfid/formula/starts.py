@@ -32,16 +32,14 @@ class Stated:
     def of(cls, start: Start | None, bounds: Ranges | None = None) -> "Stated":
         stated = cls(as_parameters({} if start is None else start), {})
         if not isinstance(bounds, Mapping | None):
-            raise InputError(
-                f"bounds is a {type(bounds).__name__}.", "Give a dict, such as {'k': (0, None)}."
-            )
+            remedy = "Give a dict, such as {'k': (0, None)}."
+            raise InputError(f"bounds is a {type(bounds).__name__}.", remedy)
         for name, ends in (bounds or {}).items():
             pair = isinstance(ends, tuple | list) and len(ends) == 2
             if not (pair and all(isinstance(end, Real | None) for end in ends)):
                 raise InputError(f"The bounds of {name!r} are {ends!r}.", "Give a pair, such as (0, None).")
-            low, high = (
-                edge if end is None else float(end) for end, edge in zip(ends, (-inf, inf), strict=True)
-            )
+            low = -inf if ends[0] is None else float(ends[0])
+            high = inf if ends[1] is None else float(ends[1])
             stated = stated.within(unicodedata.normalize("NFC", str(name)), low, high)
         return stated
 
@@ -53,9 +51,9 @@ class Stated:
         return name in self.parameters and self.parameters[name].fixed
 
     def interval(self, name: str) -> tuple[float, float]:
-        return (
-            self.parameters[name].interval if name in self.parameters else self.bounds.get(name, (-inf, inf))
-        )
+        if name in self.parameters:
+            return self.parameters[name].interval
+        return self.bounds.get(name, (-inf, inf))
 
     def bounded(self, name: str, start: float) -> Parameter:
         """A parameter with this start, and the bounds that were stated for the name."""

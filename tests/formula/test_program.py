@@ -2,10 +2,12 @@
 
 import pytest
 import torch
+from scipy.special import zeta
 
+from deepfid.formula.syntax.operations import COMPARISONS, OPERATIONS
 from deepfid.formula.syntax.parser import parse_expression
-from deepfid.formula.syntax.program import _DERIVATIVES, Program
-from deepfid.formula.syntax.values import COMPARISONS, OPERATIONS, evaluate
+from deepfid.formula.syntax.program import Program
+from deepfid.formula.syntax.values import evaluate
 
 X = torch.tensor([0.11, 0.35, 0.62, 0.9], dtype=torch.float64)
 AT = {"a": 0.83, "b": 0.47}
@@ -16,13 +18,15 @@ WRITTEN = {
     "pow": "(a + x)^(b*x) + (a*b)^2 + 2^(a*x)",
     "ifelse": "ifelse(x > b, a*x*b, a/b)",
     "abs": "abs(a*x - b)",
+    "polygamma": "polygamma(1, a*x*b + b/9)",
     "acosh": "acosh(1 + a*x + b)",
 }
+SMOOTH = [name for name, operation in OPERATIONS.items() if any(operation.rules)]
 
 
-def slopes_of(text, x=X):
+def derivatives_of(text, x=X):
     program = Program(AT)
-    curve = program.add(parse_expression(text))
+    curve = program.add(parse_expression(text, OPERATIONS))
     steps = (curve, *(program.derivative(curve, name) for name in AT))
     values = program.prepared({"x": x})
     values |= {program.places[name]: x.new_tensor([value]) for name, value in AT.items()}
@@ -30,35 +34,27 @@ def slopes_of(text, x=X):
 
 
 def test_every_smooth_operation_has_a_rule():
-    assert set(OPERATIONS) - set(_DERIVATIVES) <= {
-        *COMPARISONS,
-        "!",
-        "&",
-        "|",
-        "pi",
-        "sign",
-        "floor",
-        "ceil",
-        "round",
-    }
+    assert set(OPERATIONS) - set(SMOOTH) == {*COMPARISONS, "!", "&", "|", "pi"}
 
 
-@pytest.mark.parametrize("operation", _DERIVATIVES)
-def test_slopes_are_the_automatic_ones(operation):
+@pytest.mark.parametrize("operation", SMOOTH)
+def test_derivatives_are_the_automatic_ones(operation):
     text = WRITTEN.get(operation, f"{operation}(a*x*b + b/9)")
 
     def curve(theta):
-        return evaluate(parse_expression(text), {"x": X, **dict(zip(AT, theta, strict=True))})
+        return evaluate(parse_expression(text, OPERATIONS), {"x": X, **dict(zip(AT, theta, strict=True))})
 
     theta = X.new_tensor(list(AT.values()))
     expected = torch.cat([curve(theta)[None], torch.autograd.functional.jacobian(curve, theta).T])
-    torch.testing.assert_close(slopes_of(text), expected, rtol=1e-11, atol=1e-13)
+    torch.testing.assert_close(derivatives_of(text), expected, rtol=1e-11, atol=1e-13)
     assert expected[1:].abs().sum(1).min() > 0
 
 
-@pytest.mark.parametrize("operation", _DERIVATIVES)
+@pytest.mark.parametrize("operation", SMOOTH)
 def test_second_derivatives_are_the_automatic_ones(operation):
-    tree = parse_expression("a*exp(a*x)*(" + WRITTEN.get(operation, f"{operation}(a*x*b + b/9)") + ")")
+    tree = parse_expression(
+        "a*exp(a*x)*(" + WRITTEN.get(operation, f"{operation}(a*x*b + b/9)") + ")", OPERATIONS
+    )
     program = Program(AT)
     curve = program.add(tree)
     steps = tuple(
@@ -73,13 +69,15 @@ def test_second_derivatives_are_the_automatic_ones(operation):
     torch.testing.assert_close(hessian, expected, rtol=1e-8, atol=1e-10)
 
 
-def test_a_derivative_with_no_rule_is_an_error():
+def test_a_third_derivative_is_right():
     program = Program(AT)
-    second = program.derivative(program.derivative(program.add(parse_expression("lgamma(a)")), "a"), "a")
-    with pytest.raises(NotImplementedError, match="trigamma"):
-        program.derivative(second, "a")
+    step = program.add(parse_expression("lgamma(a)"))
+    for _ in range(3):
+        step = program.derivative(step, "a")
+    values = program.prepared({}) | {program.places["a"]: X.new_ones(())}
+    assert program.run(values, (step,))[0] == pytest.approx(-2 * zeta(3))
 
 
 def test_a_dose_of_zero_lies_on_a_flat_stretch():
-    found = slopes_of("a/(1 + (x/a)^b)", X.new_tensor([0.0])).nan_to_num(0)
+    found = derivatives_of("a/(1 + (x/a)^b)", X.new_tensor([0.0])).nan_to_num(0)
     assert found.flatten().tolist() == [AT["a"], 1, 0]

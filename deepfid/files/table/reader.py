@@ -45,7 +45,6 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace":
 _ROW_NUMBERS = ("column 1", "rownames", "index", "Unnamed: 0")
 _DATE_OR_TIME = re.compile(r"\d+([-/.])\d+\1\d+|\d+:\d\d")
 _LIMIT_SIGNS = re.compile("[<>≤≥]")
-_INFINITE = ("inf", "-inf", "+inf", "∞")
 _RESPONSE_WORDS = 3  # two outcomes, and a stray word that a message can then name
 _DROP = "or leave such rows out with --drop-invalid."
 
@@ -246,9 +245,7 @@ class Table:
         values |= {column: self.as_numbers(column) for column in columns}
         faults = {name: _is_missing_or_infinite(column) for name, column in values.items()}
         for name in (name for name in responses if responses[name]):
-            open_end = np.array(
-                [is_missing(cell) or cell.casefold() in _INFINITE for cell in self.cells(name)]
-            )
+            open_end = self.cells(name).map(_is_open_end).to_numpy(dtype=bool)
             faults[name] = faults[name] & (~open_end | self._grid.is_ragged())
         for name in (name for name in groups if name not in values):
             values[name] = self.labels(name).to_numpy()
@@ -442,6 +439,10 @@ def _likely_mark(layout: Layout) -> str | None:
         return next(iter(shown)) if len(shown) == 1 else None
     # Semicolons come from places that write a decimal comma, so there a point proves nothing.
     return None if layout.delimiter == ";" else "."
+
+
+def _is_open_end(cell: str) -> bool:
+    return is_missing(cell) or cell.casefold() in ("inf", "-inf", "+inf", "∞")
 
 
 def _is_missing_or_infinite(values: np.ndarray) -> np.ndarray:

@@ -15,12 +15,13 @@ As in R and Python, -x^2 is -(x^2), and a^b^c is a^(b^c). As in Python, a < x < 
 
 import math
 import unicodedata
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, suggest
 from deepfid.formula.syntax.named import CURVES
+from deepfid.formula.syntax.operations import COMPARISONS, FUNCTIONS, Operation
 from deepfid.formula.syntax.tokens import QUOTED, Token, mistake, tokenize
 from deepfid.formula.syntax.tree import (
     PI,
@@ -31,12 +32,13 @@ from deepfid.formula.syntax.tree import (
     Name,
     Number,
     Tree,
+    chained,
     names,
+    negated,
     nodes,
     pooled,
     rewrite,
 )
-from deepfid.formula.syntax.values import ARGUMENTS, COMPARISONS
 
 _SHAPE = "Write it as response ~ curve, for example y ~ a*exp(-k*t)."
 _WORDS = {"&": "and", "|": "or"}
@@ -60,10 +62,6 @@ class Formula:
     implied: tuple[str, ...] = ()
     positive: tuple[str, ...] = ()
 
-    def pooled(self) -> "Formula":
-        """The same with `Vm` in place of `Vm[state]`. The text stays as it was written."""
-        return replace(self, curve=pooled(self.curve))
-
 
 def parse(text: str) -> Formula:
     """Parse `response ~ curve`."""
@@ -77,9 +75,9 @@ def parse(text: str) -> Formula:
     return Formula(parser.text, label, response, curve, tuple(parser.implied), tuple(parser.positive))
 
 
-def parse_expression(text: str) -> Tree:
+def parse_expression(text: str, functions: Mapping[str, Operation] = FUNCTIONS) -> Tree:
     """Parse one side of a formula, such as the derived quantity `log(2)/k`."""
-    return _Parser(text).until("")
+    return _Parser(text, functions).until("")
 
 
 def parse_condition(text: str) -> Tree:
@@ -96,14 +94,10 @@ def _is_condition(tree: Tree) -> bool:
     return isinstance(tree, HasLabel) or (isinstance(tree, Call) and tree.function in (*COMPARISONS, "!"))
 
 
-def _joined(sign: str, operands: list[Tree]) -> Tree:
-    return Chain((sign,) * (len(operands) - 1), tuple(operands)) if len(operands) > 1 else operands[0]
-
-
 class _Parser:
     """Recursive descent, with one method for each rule of the grammar."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, functions: Mapping[str, Operation] = FUNCTIONS) -> None:
         if not isinstance(text, str):
             raise InputError(f"The formula is a {type(text).__name__}, not text.", _SHAPE)
         if len(text) > limits.FORMULA_CHARACTERS:
@@ -114,6 +108,7 @@ class _Parser:
         # An accent may be typed as one character or two; column names are composed in the same way.
         self.text = unicodedata.normalize("NFC", text)
         self.tokens = tokenize(self.text)
+        self.functions = functions
         self.taken = 0
         self.depth = 0
         self.implied: list[str] = []
@@ -167,7 +162,7 @@ class _Parser:
             if not all(map(_is_condition, operands[-2:])):
                 remedy = f"Put a comparison on each side, as in x > 1 {sign} x < 5."
                 raise self.mistake(token, f"uses {token.text} on what is not a condition", remedy)
-        return _joined(sign, operands)
+        return chained([(sign, item) for item in operands])
 
     def comparison(self) -> Tree:
         first, negations = self.next, 0
@@ -185,7 +180,7 @@ class _Parser:
             right = self.sum()
             tests.append(Call(sign, (left, right)))
             left = right
-        tree = _joined("&", tests) if tests else left
+        tree = chained([("&", test) for test in tests]) if tests else left
         if negations and not _is_condition(tree):
             raise self.mistake(first, "uses ! on what is not a condition", "Write it as in !(x > 1).")
         return Call("!", (tree,)) if negations % 2 else tree
@@ -204,11 +199,10 @@ class _Parser:
         return self.chain(self.signed, "*", "/")
 
     def chain(self, operand: Callable[[], Tree], *signs: str) -> Tree:
-        operators, operands = [], [operand()]
+        operands = [(signs[0], operand())]
         while operator := self.accept(*signs):
-            operators.append(operator)
-            operands.append(operand())
-        return Chain(tuple(operators), tuple(operands)) if operators else operands[0]
+            operands.append((operator, operand()))
+        return chained(operands)
 
     def signed(self) -> Tree:
         # Every cycle of the grammar passes through here, so this one count bounds the recursion.
@@ -217,7 +211,7 @@ class _Parser:
             raise self.mistake(self.next, problem, "Simplify it, or write the curve as a deepfid.Model.")
         self.depth += 1
         if sign := self.accept("+", "-"):
-            tree = self.signed() if sign == "+" else Call("negative", (self.signed(),))
+            tree = self.signed() if sign == "+" else negated(self.signed())
         else:
             tree = self.atom()
             if self.accept("^"):
@@ -242,7 +236,7 @@ class _Parser:
             return Number(float(token.text))
         if token.kind == "name" and self.accept("("):
             return self.named_curve(token) if token.text in CURVES else self.call(token)
-        if (token.kind == "quoted" or token.text not in ARGUMENTS) and (index := self.next).kind == "index":
+        if (token.kind == "quoted" or token.text not in FUNCTIONS) and (index := self.next).kind == "index":
             column = index.text.strip()
             if len(column) > 1 and column[0] == column[-1] and column[0] in "`'\"":
                 column = column[1:-1]
@@ -261,20 +255,17 @@ class _Parser:
 
     def call(self, token: Token) -> Tree:
         function = token.text
-        if function not in ARGUMENTS:
+        if function not in self.functions:
             problem = f"calls the unknown function {function[:QUOTED]!r}"
-            raise self.mistake(
-                token, problem, f"{suggest(function, [*ARGUMENTS, *CURVES])} A product needs its *."
-            )
+            nearest = suggest(function, [*FUNCTIONS, *CURVES])
+            raise self.mistake(token, problem, f"{nearest} A product needs its *.")
         arguments = [self.either()]
         while self.accept(","):
             arguments.append(self.either())
         self.close(")")
-        if len(arguments) != ARGUMENTS[function]:
+        if len(arguments) != (wanted := len(self.functions[function].rules)):
             problem = f"gives {function} {len(arguments)} argument(s)"
-            raise self.mistake(
-                token, problem, f"It takes {ARGUMENTS[function]}. Write decimals with a point."
-            )
+            raise self.mistake(token, problem, f"It takes {wanted}. Write decimals with a point.")
         return Call(function, tuple(arguments))
 
     def named_curve(self, token: Token) -> Tree:

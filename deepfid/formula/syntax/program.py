@@ -10,60 +10,11 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
+from deepfid.formula.syntax.operations import OPERATIONS
 from deepfid.formula.syntax.parser import parse_expression
-from deepfid.formula.syntax.tree import Call, Chain, Name, Number, Tree
-from deepfid.formula.syntax.values import COMPARISONS, OPERATIONS
+from deepfid.formula.syntax.tree import Call, Chain, Number, Tree
 
 Values = dict[int, Tensor]  # by the number of the step
-
-# The chain rule for each of the arguments u, v and w in turn: f is the value, d the argument's derivative.
-_DERIVATIVES: dict[str, tuple[str | None, ...]] = {
-    "+": ("d", "d"),
-    "-": ("d", "-d"),
-    "*": ("d*v", "u*d"),
-    "/": ("d/v", "-(f/v)*d"),
-    "negative": ("-d",),
-    "pow": ("v*u^(v - 1)*d", "f*log(u)*d"),
-    "sqrt": ("d/(2*f)",),
-    "abs": ("ifelse(u < 0, -d, d)",),
-    "min": ("ifelse(u <= v, d, 0)", "ifelse(u <= v, 0, d)"),
-    "max": ("ifelse(u >= v, d, 0)", "ifelse(u >= v, 0, d)"),
-    "ifelse": (None, "ifelse(u != 0, d, 0)", "ifelse(u != 0, 0, d)"),
-    "exp": ("f*d",),
-    "expm1": ("exp(u)*d",),
-    **dict.fromkeys(("log", "ln"), ("d/u",)),
-    "log2": ("d/(u*log(2))",),
-    "log10": ("d/(u*log(10))",),
-    "log1p": ("d/(1 + u)",),
-    "logistic": ("f*logistic(-u)*d",),
-    "logit": ("d/(u*(1 - u))",),
-    "erf": ("2/sqrt(pi)*exp(-u^2)*d",),
-    "erfc": ("-2/sqrt(pi)*exp(-u^2)*d",),
-    "pnorm": ("exp(-u^2/2)/sqrt(2*pi)*d",),
-    "qnorm": ("sqrt(2*pi)*exp(f^2/2)*d",),
-    "lgamma": ("digamma*d",),
-    "sin": ("cos(u)*d",),
-    "cos": ("-sin(u)*d",),
-    "tan": ("(1 + f^2)*d",),
-    **dict.fromkeys(("asin", "arcsin"), ("d/sqrt(1 - u^2)",)),
-    **dict.fromkeys(("acos", "arccos"), ("-d/sqrt(1 - u^2)",)),
-    **dict.fromkeys(("atan", "arctan"), ("d/(1 + u^2)",)),
-    "atan2": ("v/(u^2 + v^2)*d", "-u/(u^2 + v^2)*d"),
-    "sinh": ("cosh(u)*d",),
-    "cosh": ("sinh(u)*d",),
-    "tanh": ("d/cosh(u)^2",),
-    "asinh": ("d/sqrt(u^2 + 1)",),
-    "acosh": ("d/sqrt(u^2 - 1)",),
-    "atanh": ("d/(1 - u^2)",),
-}
-# The same for operations that occur only in derivatives.
-_HIGHER_DERIVATIVES = {"finite": ("d",), "digamma": ("trigamma*d",)}
-_PIECEWISE_CONSTANT = {*COMPARISONS, "&", "|", "!"}
-_INTERNAL_OPERATIONS: dict[str, Callable[..., Tensor]] = {
-    "digamma": torch.digamma,
-    "trigamma": partial(torch.polygamma, 1),
-    "finite": partial(torch.nan_to_num, nan=0.0, posinf=0.0, neginf=0.0),
-}
 
 
 class Program:
@@ -91,15 +42,12 @@ class Program:
         derivatives = {self.places[name]: self._one}
         for number in self._plan((step,)):
             operation, arguments = self._steps[number]
-            if operation in _PIECEWISE_CONSTANT or derivatives.keys().isdisjoint(arguments):
+            if derivatives.keys().isdisjoint(arguments):
                 continue
-            rules = _DERIVATIVES.get(operation) or _HIGHER_DERIVATIVES.get(operation)
-            if rules is None:
-                raise NotImplementedError(f"There is no rule for the derivative of {operation}.")
             roles = dict(zip("uvw", arguments, strict=False)) | {"f": number}
             parts = [
                 self._emit(_rule(text), roles | {"d": derivatives[argument]})
-                for text, argument in zip(rules, arguments, strict=False)
+                for text, argument in zip(OPERATIONS[operation].rules, arguments, strict=True)
                 if text and argument in derivatives
             ]
             if len(parts) == 2:
@@ -143,8 +91,6 @@ class Program:
         match tree:
             case Number(value):
                 return self._constant(float(value))
-            case Name("digamma" | "trigamma" as function) if roles:  # A formula cannot call these.
-                return self._step(function, roles["u"])
             case Call(function, arguments):
                 return self._step(function, *[self._emit(argument, roles) for argument in arguments])
             case Chain(operators, (first, *rest)):
@@ -160,7 +106,7 @@ class Program:
         return self._leaf(tree.name)
 
     def _step(self, operation: str, *arguments: int) -> int:
-        function = _INTERNAL_OPERATIONS.get(operation) or OPERATIONS[operation]
+        function = OPERATIONS[operation].value
         if all(argument in self._constants for argument in arguments):
             return self._constant(float(function(*(self._constants[argument] for argument in arguments))))
         if operation in ("*", "/", "pow") and arguments[1] == self._one:
@@ -194,7 +140,7 @@ class Program:
 
 @cache
 def _rule(text: str) -> Tree:
-    return parse_expression(text)
+    return parse_expression(text, OPERATIONS)
 
 
 def _constant_power(exponent: float, base: Tensor, _: Tensor) -> Tensor:

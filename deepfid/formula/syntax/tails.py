@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-from deepfid.formula.syntax.tree import Call, Chain, Name, Number, Tree, nodes, rewrite
+from deepfid.formula.syntax.tree import Call, Chain, Name, Number, Tree, chained, negated, nodes, rewrite
 
 Terms = dict[Tree, float]  # a sum, as the coefficient of each term; that of ONE is the constant
 ZERO, HALF, ONE = Number(0.0), Number(0.5), Number(1.0)
@@ -38,9 +38,9 @@ def accurate(tree: Tree) -> Tree:
         case Call("log" | "ln", (probability,)) if rest := complement(probability):
             return _near_one(probability, _log_one_minus(rest), tree)
         case Chain(("-",), (Call(name, (high,)), Call(other, (low,)))) if name == other in _SYMMETRIC:
-            mirrored = Chain(("-",), (Call(name, (_negated(low),)), Call(name, (_negated(high),))))
+            mirrored = Chain(("-",), (Call(name, (negated(low),)), Call(name, (negated(high),))))
             return Call("ifelse", (Call(">", (low, ZERO)), mirrored, tree))
-        case Chain(("+" | "-", *_), _) if ONE in _terms(tree):
+        case Chain(is_sum=True) if ONE in _terms(tree):
             return _without_limits(tree) or tree
         case Chain(("/",), (numerator, denominator)) if share := _share(numerator, denominator):
             return share[0]
@@ -120,7 +120,7 @@ def _split(tree: Tree, side: float) -> _Split:
 def _split_term(term: Tree, side: float) -> _Split:
     match term:
         case Call("pnorm" | "logistic" as name, (u,)):
-            return _Split({ONE: 1.0}, {Call(name, (_negated(u),)): -1.0})
+            return _Split({ONE: 1.0}, {Call(name, (negated(u),)): -1.0})
         case Call("exp", (u,)):
             return _Split({ONE: 1.0}, {Call("expm1", (u,)): 1.0})
         case Call("expm1", (u,)):
@@ -128,7 +128,7 @@ def _split_term(term: Tree, side: float) -> _Split:
         case Call("erf", (u,)):
             return _Split({ONE: side}, {Call("erfc", (_sum({u: side}),)): -side})
         case Call("erfc", (u,)) if side > 0:
-            return _Split({ONE: 2.0}, {Call("erfc", (_negated(u),)): -1.0})
+            return _Split({ONE: 2.0}, {Call("erfc", (negated(u),)): -1.0})
         case Call("erfc", (u,)):
             return _Split({ONE: 1.0}, {Call("erf", (u,)): -1.0})
         case Call("tanh", (u,)):
@@ -176,7 +176,7 @@ def _share(part: Tree, whole: Tree) -> tuple[Tree, Tree] | None:
     log_part, log_others = _exact_log(parts), _exact_log(others)
     if log_part is not None and log_others is not None:
         log_odds = _sum(_added(log_part, log_others, -1.0))
-        return Call("logistic", (log_odds,)), Call("logistic", (_negated(log_odds),))
+        return Call("logistic", (log_odds,)), Call("logistic", (negated(log_odds),))
     odds = Chain(("/",), (part, _sum(others)))  # Through these, an infinite term gives no NaN.
     return Chain(("/",), (part, whole)), Chain(("/",), (ONE, Chain(("+",), (ONE, odds))))
 
@@ -197,9 +197,9 @@ def _terms(tree: Tree) -> Terms:
             return {ONE: float(value)} if value else {}
         case Call("negative", (inner,)):
             return _added({}, _terms(inner), -1.0)
-        case Chain(("+" | "-", *_) as operators, (first, *rest)):
-            terms = _terms(first)
-            for operator, operand in zip(operators, rest, strict=True):
+        case Chain(is_sum=True):
+            terms: Terms = {}
+            for operator, operand in tree.operands:
                 terms = _added(terms, _terms(operand), 1.0 if operator == "+" else -1.0)
             return terms
         case Chain((*operators, "*" | "/" as operator), (*factors, Number(value))) if value:
@@ -230,16 +230,11 @@ def _sum(terms: Terms) -> Tree:
             return Number(coefficient)
         return term if coefficient == 1 else Chain(("*",), (Number(coefficient), term))
 
-    parts = [scaled(term, coefficient) for term, coefficient in terms.items()] or [ZERO]
-    return _chain(["+"] * (len(parts) - 1), parts)
+    return chained([("+", scaled(*item)) for item in terms.items()]) if terms else ZERO
 
 
 def _chain(operators: list[str], operands: list[Tree]) -> Tree:
     return Chain(tuple(operators), tuple(operands)) if operators else operands[0]
-
-
-def _negated(tree: Tree) -> Tree:
-    return Call("negative", (tree,))
 
 
 def _near_one(probability: Tree, near: Tree, elsewhere: Tree) -> Tree:
@@ -248,7 +243,7 @@ def _near_one(probability: Tree, near: Tree, elsewhere: Tree) -> Tree:
 
 def _log_one_minus(rest: Tree) -> Tree:
     """log(1 - rest), for a rest below a half. It stays finite above that, and so do its derivatives."""
-    return Call("log1p", (_negated(Call("min", (rest, HALF))),))
+    return Call("log1p", (negated(Call("min", (rest, HALF))),))
 
 
 def _is_long(tree: Tree) -> bool:

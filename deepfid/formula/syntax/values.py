@@ -1,10 +1,6 @@
-"""The value of a formula's tree: float64, elementwise and twice differentiable.
+"""The value of a formula's tree: float64, elementwise, and twice differentiable by autograd."""
 
-The tables here are the whitelist: a formula can reach nothing else.
-"""
-
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -13,74 +9,8 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.families.special import normal_cdf, normal_log_odds
+from deepfid.formula.syntax.operations import COMPARISONS, OPERATIONS
 from deepfid.formula.syntax.tree import Call, Chain, HasLabel, Indexed, Name, Number, Tree, names
-
-
-def _power(base: Tensor, exponent: Tensor) -> Tensor:
-    # A zero base comes from the data (a dose of 0), so the power does not move with the parameters there.
-    # Autograd would multiply that zero by an infinite derivative.
-    zero = base == 0
-    at_zero = torch.pow(0.0, exponent.detach())
-    return torch.where(zero, at_zero, torch.where(zero, 1.0, base) ** exponent)
-
-
-def _sqrt(value: Tensor) -> Tensor:
-    zero = value == 0
-    return torch.where(zero, 0.0, torch.where(zero, 1.0, value).sqrt())
-
-
-def _comparison(test: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
-    """1 where the test holds, 0 where it does not, and NaN where a side is undefined."""
-    return lambda left, right: torch.where(left.isnan() | right.isnan(), math.nan, test(left, right).double())
-
-
-def _ifelse(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
-    return torch.where(condition.isnan(), math.nan, torch.where(condition != 0, yes, no))
-
-
-_NAMED_AS_IN_TORCH = """exp expm1 log log2 log10 log1p abs erf erfc lgamma
-    sin cos tan asin acos atan arcsin arccos arctan sinh cosh tanh asinh acosh atanh"""
-ONE_ARGUMENT: dict[str, Callable[..., Tensor]] = {
-    **{name: getattr(torch, name) for name in _NAMED_AS_IN_TORCH.split()},
-    "ln": torch.log,
-    "sqrt": _sqrt,
-    "logistic": torch.sigmoid,
-    "logit": torch.logit,
-    "pnorm": normal_cdf,
-    "qnorm": torch.special.ndtri,
-}
-TWO_ARGUMENTS: dict[str, Callable[..., Tensor]] = {
-    "pow": _power,
-    "atan2": torch.atan2,
-    "min": torch.minimum,
-    "max": torch.maximum,
-}
-ARGUMENTS = dict.fromkeys(ONE_ARGUMENT, 1) | dict.fromkeys(TWO_ARGUMENTS, 2) | {"ifelse": 3}
-_TESTS = {"<": torch.lt, "<=": torch.le, ">": torch.gt, ">=": torch.ge, "==": torch.eq, "!=": torch.ne}
-COMPARISONS = {sign: _comparison(test) for sign, test in _TESTS.items()}
-OPERATIONS: dict[str, Callable[..., Tensor]] = {
-    **ONE_ARGUMENT,
-    **TWO_ARGUMENTS,
-    **COMPARISONS,
-    "ifelse": _ifelse,
-    # One side can settle these even if the other is undefined.
-    "&": lambda left, right: torch.where((left == 0) | (right == 0), 0.0, left * right),
-    "|": lambda left, right: torch.where((left == 1) | (right == 1), 1.0, left + right),
-    "!": lambda condition: 1 - condition,
-    "+": torch.add,
-    "-": torch.sub,
-    "*": torch.mul,
-    "/": torch.div,
-    "negative": torch.neg,
-    "pi": lambda: _tensor(math.pi),
-}
-# Only rewritten formulas call these.
-_LOG_PROBABILITIES: dict[str, Callable[..., Tensor]] = {
-    "log_pnorm": torch.special.log_ndtr,
-    "log_logistic": torch.nn.functional.logsigmoid,
-    "log_odds_pnorm": normal_log_odds,
-}
 
 
 def evaluate(tree: Tree, values: Mapping[str, Any], *, through_infinity: bool = False) -> Tensor:
@@ -156,7 +86,7 @@ def _tensor(value: Any) -> Tensor:
 
 
 def _apply(operation: str, *arguments: Tensor) -> Tensor:
-    return (OPERATIONS.get(operation) or _LOG_PROBABILITIES[operation])(*arguments)
+    return OPERATIONS[operation].value(*arguments)
 
 
 def _apply_through_infinity(operation: str, *arguments: Tensor) -> Tensor:

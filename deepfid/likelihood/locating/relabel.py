@@ -1,4 +1,7 @@
-"""Copies theta' of an estimate with f(z, theta') = f(z, theta), as when two exponentials trade places."""
+"""Copies theta' of an estimate with f(z, theta') = f(z, theta), as when two exponentials trade places.
+
+A simulator shows no formula, so its copies are found by trial. Those of a formula follow from its like parts.
+"""
 
 import itertools
 from functools import cache
@@ -23,7 +26,7 @@ def copies(theta: Tensor) -> Tensor:
     return theta[..., orders] * signs
 
 
-def exact_copies(model: Model, theta: Tensor) -> Tensor:
+def _exact_copies(model: Model, theta: Tensor) -> Tensor:
     """The indices of those `copies` of theta (p,) that are within the bounds and give the same data."""
     if not 1 < len(model.names) <= _MOST_PAIRED:
         return torch.zeros(0, dtype=torch.long)
@@ -36,13 +39,13 @@ def exact_copies(model: Model, theta: Tensor) -> Tensor:
 
 def exact_orders(model: Model, theta: Tensor) -> Tensor:
     """(C, p): the exact copies that change no sign, each as a permutation of the parameters."""
-    (orders, signs), same = _moves(len(theta)), exact_copies(model, theta)
+    (orders, signs), same = _moves(len(theta)), _exact_copies(model, theta)
     return orders[same][(signs[same] > 0).all(1)]
 
 
 def nearest_copy(model: Model, theta: Tensor) -> Tensor:
     """For each theta (D, p), the copy nearest to the start among those that give the same data."""
-    space, same = model.space, exact_copies(model, theta[0])
+    space, same = model.space, _exact_copies(model, theta[0])
     for _ in range(_PASSES if len(same) else 0):
         choices = torch.cat([theta[:, None], copies(theta)[:, same]], 1)
         distance = ((choices - space.start).abs() / (choices.abs() + space.typical)).sum(2)

@@ -12,7 +12,7 @@ from deepfid.formula.starts import Estimate, Stated, describe_values
 from deepfid.formula.syntax.tree import Tree, names
 from deepfid.likelihood.search.explorer import EXACT, NEAR
 from deepfid.likelihood.search.linear import linear_terms
-from deepfid.likelihood.search.optima import Optimum, search_each
+from deepfid.likelihood.search.optima import Optimum, search
 from deepfid.likelihood.search.rows import Rows
 from deepfid.models.parameter import Parameter
 
@@ -38,7 +38,7 @@ def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated) -> list[St
     if not free:
         return [StartChoice(given, [], []) for _ in tables]
     tables = [replace(rows, columns=rows.columns | fixed) for rows in tables]
-    all_optima = search_each(tree, tables, {name: stated.interval(name) for name in free}, start)
+    all_optima = search(tree, tables, {name: stated.interval(name) for name in free}, start)
     # Starts for only some of the linear parameters do not select an optimum, since those are solved for.
     start_ignored = len(start) < len(free) and set(start) <= set(linear_terms(tree, free))
     return [

@@ -8,7 +8,7 @@ Shapes count A active data sets, G guesses, K starts or optima, and s searched p
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -19,8 +19,8 @@ from deepfid.base.seeds import stream
 from deepfid.formula.syntax.tree import Tree, names, nodes
 from deepfid.likelihood.locating.median_fit import CAUTIOUS_STEPS, FIRST_DAMPING
 from deepfid.likelihood.locating.relabel import copies
-from deepfid.likelihood.search.guesses import guess
-from deepfid.likelihood.search.projection import Projection, squares
+from deepfid.likelihood.search.guesses import Guesser
+from deepfid.likelihood.search.projection import Box, Projection, squares
 from deepfid.likelihood.search.rows import Rows
 from deepfid.numerics.least_squares import Residuals, least_squares
 
@@ -43,11 +43,7 @@ class Explorer:
     """`problem` holds the `samples`, which are rows of the whole `tables`."""
 
     def __init__(
-        self,
-        problem: Projection,
-        samples: Sequence[Rows],
-        tables: Sequence[Rows],
-        box: Mapping[str, tuple[float, float]],
+        self, problem: Projection, samples: Sequence[Rows], tables: Sequence[Rows], box: Box
     ) -> None:
         self.problem, self.samples, self.tables = problem, samples, tables
         self.box = {name: box[name] for name in problem.searched}
@@ -80,7 +76,7 @@ class Explorer:
             followed[sets] = full.solve(_taken(ends, cost.argmin(1, keepdim=True))[:, 0], sets)[0]
         return followed, direct
 
-    def explore(self, tree: Tree, followed: Tensor, direct: Tensor) -> Tensor:
+    def explore(self, followed: Tensor, direct: Tensor) -> Tensor:
         """The best distinct optima (D, K, s).
 
         A search ends after s / 2 rounds without a gain, or s / 4 while a full start's optimum is the best.
@@ -91,7 +87,7 @@ class Explorer:
         best = followed.new_full((len(followed), KEPT, size), math.nan)
         costs = followed.new_full((len(followed), KEPT), math.inf)
         best[:, 0], costs[:, 0] = followed[:, :size], self.problem.solve(followed[:, :size], sets)[1]
-        parts, idle = _parts(tree, list(self.box)), torch.zeros_like(sets)
+        parts, idle = _parts(self.problem.tree, list(self.box)), torch.zeros_like(sets)
         for turn in range(ROUNDS):
             record = costs[sets, 0]
             starts = self.starts(sets, best[sets], parts, turn)
@@ -117,12 +113,11 @@ class Explorer:
 
     def guesses(self, sets: Tensor, key: int | str) -> Tensor:
         """(A, G, s): random guesses, from the stream that `key` names."""
-        terms, samples, tables = self.problem.form.terms, self.samples, self.tables
-        each = [
-            guess(terms, samples[dataset], tables[dataset], self.box, self.count, stream(0, "search", key))
-            for dataset in sets.tolist()
-        ]
-        return torch.from_numpy(np.stack(each))
+        guessers = (
+            Guesser(self.samples[place], self.tables[place], self.box, self.count, stream(0, "search", key))
+            for place in sets.tolist()
+        )
+        return torch.from_numpy(np.stack([guesser.guess(self.problem.form.terms) for guesser in guessers]))
 
     def starts(self, sets: Tensor, best: Tensor, parts: Tensor, turn: int) -> Tensor:
         """(A, K, s): the starts of one round, which vary the `best` optima where there are any."""

@@ -7,16 +7,17 @@ in `exp(-k*t)` k is near 1/t. The parts of a sum should be alike in size, or can
 
 import functools
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from deepfid.formula.syntax.operations import COMPARISONS
 from deepfid.formula.syntax.tree import Call, Chain, Name, Number, Tree, names
-from deepfid.formula.syntax.values import COMPARISONS, evaluate
+from deepfid.formula.syntax.values import evaluate
 from deepfid.likelihood.search.frequencies import draw_cycles
 from deepfid.likelihood.search.linear import Terms
+from deepfid.likelihood.search.projection import Box
 from deepfid.likelihood.search.rows import Rows
 
 _ARGUMENT, _SHARP_ARGUMENT = (-0.7, 1.3), (1.3, 4.0)  # decades: from a gentle curve to a narrow peak
@@ -36,34 +37,20 @@ class _Target(NamedTuple):
     wave: bool = False
 
 
-def guess(
-    terms: Terms,
-    rows: Rows,
-    whole: Rows,
-    bounds: Mapping[str, tuple[float, float]],
-    count: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """(count, parameters) values of those in `bounds`. `rows` are a sample of the `whole` data."""
-    guesses = _Guesses(rows, whole, bounds, count, rng)
-    with np.errstate(all="ignore"):  # A guess that is not finite is only a lost guess.
-        for name, term in sorted(terms.items(), key=lambda item: guesses.freedom(item[1])):
-            level = guesses.at_a_row(rows.response.numpy())
-            guesses.aim(term, None if name else _Target(level, level))
-    return np.column_stack([guesses.values[name] for name in bounds])
+class Guesser:
+    """Makes `count` guesses of the parameters in `bounds`. `rows` are a sample of the `whole` data."""
 
-
-class _Guesses:
-    def __init__(
-        self,
-        rows: Rows,
-        whole: Rows,
-        bounds: Mapping[str, tuple[float, float]],
-        count: int,
-        rng: np.random.Generator,
-    ) -> None:
+    def __init__(self, rows: Rows, whole: Rows, bounds: Box, count: int, rng: np.random.Generator) -> None:
         self.rows, self.whole, self.bounds, self.count, self.rng = rows, whole, bounds, count, rng
         self.values: dict[str, np.ndarray] = {}
+
+    def guess(self, terms: Terms) -> np.ndarray:
+        """(count, parameters)"""
+        with np.errstate(all="ignore"):  # A guess that is not finite is only a lost guess.
+            for name, term in sorted(terms.items(), key=lambda item: self.freedom(item[1])):
+                level = self.at_a_row(self.rows.response.numpy())
+                self.aim(term, None if name else _Target(level, level))
+        return np.column_stack([self.values[name] for name in self.bounds])
 
     def aim(self, node: Tree, target: _Target | None) -> None:
         """Give values to the parameters in `node` that have none yet."""
@@ -71,13 +58,12 @@ class _Guesses:
             return
         match node:
             case Name(name):
-                self.values[name] = self.inside(
-                    name, self.about(_UNGUIDED) if target is None else target.size
-                )
-            case Chain(operators, operands) if operators[0] in "+-":
-                self.aim_sum(("+", *operators), operands, target)
-            case Chain(operators, operands) if operators[0] in "*/":
-                self.aim_product(("*", *operators), operands, target)
+                values = self.about(_UNGUIDED) if target is None else target.size
+                self.values[name] = self.inside(name, values)
+            case Chain(is_sum=True):
+                self.aim_sum(node, target)
+            case Chain(is_product=True):
+                self.aim_product(node, target)
             case Chain(_, operands) | Call("ifelse" | "abs" | "!", operands):
                 for operand in operands:
                     self.aim(operand, target)
@@ -91,7 +77,7 @@ class _Guesses:
                 for side in sides:
                     self.aim(side, target)
             case Call(function, sides) if function in ("min", "max", "atan2", *COMPARISONS):
-                self.aim_sum(("+", "-"), sides, None)
+                self.aim_sum(Chain(("-",), sides), None)
             case Call(function, (inner,)) if function in _BASES:
                 self.aim(inner, target and _exactly(_BASES[function] ** target.level))
             case Call(function, (inner,)) if function in _WAVES and (columns := self.columns(inner)):
@@ -103,8 +89,8 @@ class _Guesses:
             case Call(_, (inner,)):
                 self.aim(inner, self.argument(inner, 0.0))
 
-    def aim_sum(self, signs: tuple[str, ...], operands: tuple[Tree, ...], target: _Target | None) -> None:
-        parts = [(1 if sign == "+" else -1, operand) for sign, operand in zip(signs, operands, strict=True)]
+    def aim_sum(self, chain: Chain, target: _Target | None) -> None:
+        parts = [(1 if sign == "+" else -1, operand) for sign, operand in chain.operands]
         parts.sort(key=lambda part: (not self.columns(part[1]), self.freedom(part[1])))
         for sign, operand in parts:
             if not self.is_open(operand):
@@ -128,31 +114,29 @@ class _Guesses:
         size = np.where(self.chance(0.5) | (alike == 0), target.size, alike)
         return _Target(size, missing, self.chance(0.5))
 
-    def aim_product(self, signs: tuple[str, ...], factors: tuple[Tree, ...], target: _Target | None) -> None:
+    def aim_product(self, chain: Chain, target: _Target | None) -> None:
         """The factor that is freest in size makes up for the others."""
+        factors = chain.arguments
         *others, last = sorted(range(len(factors)), key=lambda place: self.freedom(factors[place]))
         for place in others:
             self.aim(factors[place], None)
         if target is None:
             self.aim(factors[last], None)
             return
-        others_alone = Chain(signs[1:], (*factors[:last], Number(1.0), *factors[last + 1 :]))
-        rest, power = self.value(others_alone), 1 if signs[last] == "*" else -1
+        others_alone = Chain(chain.operators, (*factors[:last], Number(1.0), *factors[last + 1 :]))
+        rest, power = self.value(others_alone), 1 if chain.operands[last][0] == "*" else -1
         size = self.at_a_row(rest)
         if self.columns(others_alone):
             finite = np.where(np.isfinite(rest), rest, size[:, None])
             size = np.where(target.of_range, np.ptp(finite, axis=1), size)
             target = _exactly(target.size)
-        self.aim(
-            factors[last],
-            target._replace(size=(target.size / size) ** power, level=(target.level / size) ** power),
-        )
+        wanted = target._replace(size=(target.size / size) ** power, level=(target.level / size) ** power)
+        self.aim(factors[last], wanted)
 
     def aim_power(self, base: Tree, exponent: Tree, target: _Target | None) -> None:
         if self.columns(exponent) and not self.is_open(base):
-            size, level, of_range, _ = self.argument(
-                exponent, np.log(np.abs(target.level)) if target else 0.0
-            )
+            log_level = np.log(np.abs(target.level)) if target else 0.0
+            size, level, of_range, _ = self.argument(exponent, log_level)
             log_base = np.log(np.abs(self.at_a_row(self.value(base))))
             self.aim(exponent, _Target(size / log_base, level / log_base, of_range))
             return
@@ -177,7 +161,7 @@ class _Guesses:
         if not self.is_open(node):
             return -1
         match node:
-            case Chain(operators, operands) if operators[0] in "+-":
+            case Chain(_, operands) if node.is_sum:
                 return min(2, max(0, min(map(self.freedom, operands))))
             case Chain(_, operands) | Call("negative" | "abs" | "sqrt", operands):
                 return max(map(self.freedom, operands))

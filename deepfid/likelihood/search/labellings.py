@@ -140,11 +140,11 @@ def find_twins(
     fixed = {name: item.start for name, item in used.items() if item.fixed}
     problem = Projection(tree, Stack.of([Rows.of({**columns, **fixed}, response)]), bounds)
     theta, twins = problem.vector(estimate)[None], []
-    for labelling in _labellings(problem, tree):
+    for labelling in _labellings(problem):
         twin = labelling.twin(theta, torch.zeros(1, dtype=torch.long))
         if twin.isfinite().all():
-            values = dict(zip(problem.names, twin[0].tolist(), strict=True))
-            changed = {name: values[name] for name in bounds if not are_close(values[name], estimate[name])}
+            values = problem.by_name(twin)[0].items()
+            changed = {name: value for name, value in values if not are_close(value, estimate[name])}
             twins.append(Twin(labelling, changed, bool(_is_mirror(twin, theta))))
     return twins
 
@@ -153,18 +153,18 @@ def are_close(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=10 * SAME)
 
 
-def _labellings(problem: Projection, tree: Tree) -> list[Labelling]:
+def _labellings(problem: Projection) -> list[Labelling]:
     columns = frozenset(name for name, column in problem.stack.columns.items() if column.ndim)
-    return [Labelling(problem, exchange) for exchange in exchanges(tree, columns, frozenset(problem.names))]
+    return [Labelling(problem, each) for each in exchanges(problem.tree, columns, frozenset(problem.names))]
 
 
-def relabelled(problem: Projection, tree: Tree, theta: Tensor, datasets: Tensor, start: Tensor) -> Tensor:
+def relabelled(problem: Projection, theta: Tensor, datasets: Tensor, start: Tensor) -> Tensor:
     """Each theta (N, p) as `start` labels it, or else with the faster or earlier part first.
 
     That rule looks at neither the data nor the sizes of the parts, so all data sets get one labelling.
     """
     theta = theta.clone()
-    for labelling in _labellings(problem, tree) if len(theta) else ():
+    for labelling in _labellings(problem) if len(theta) else ():
         # With no start, only those that break the rule need their twin.
         rows = ((labelling.side(theta) < 0) | start.isfinite().any()).nonzero()[:, 0]
         if len(rows):

@@ -44,14 +44,13 @@ def exchanges(tree: Tree, columns: frozenset[str], parameters: frozenset[str]) -
         pairs = list(zip(first.coefficients, second.coefficients, strict=True))
         free = [[parameters.intersection(names(item.tree)) for item in pair] for pair in pairs]
         differing = [place for place, (left, right) in enumerate(free) if left != right]
-        if differing and all(bool(left) == bool(right) for left, right in free):
-            pairs.insert(0, pairs.pop(differing[0]))
-            first_trees, second_trees = (
-                tuple(item.tree for item in side) for side in zip(*pairs, strict=True)
-            )
-            # A sine and a cosine of each of two periods make one exchange.
-            key = frozenset(frozenset().union(*side) for side in zip(*free, strict=True))
-            by_parameters.setdefault(key, Exchange(first_trees, second_trees, pairs[0][0].is_shift))
+        if not differing or any(bool(left) != bool(right) for left, right in free):
+            continue
+        pairs.insert(0, pairs.pop(differing[0]))
+        lefts, rights = tuple(left.tree for left, _ in pairs), tuple(right.tree for _, right in pairs)
+        # A sine and a cosine of each of two periods make one exchange.
+        key = frozenset(frozenset().union(*side) for side in zip(*free, strict=True))
+        by_parameters.setdefault(key, Exchange(lefts, rights, pairs[0][0].is_shift))
     return tuple(by_parameters.values())[:_MOST_EXCHANGES]
 
 

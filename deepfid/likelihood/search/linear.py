@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
-from deepfid.formula.syntax.tree import Call, Chain, Name, Number, Tree, names
+from deepfid.formula.syntax.tree import Call, Chain, Name, Number, Tree, chained, names, negated
 
 # The term of each linear parameter, and under None the offset, if there is one.
 Terms = dict[str | None, Tree]
@@ -24,32 +24,22 @@ def _split(tree: Tree, linear: Collection[str]) -> Terms | None:
     if isinstance(tree, Name):
         return {tree.name: _ONE}
     assert isinstance(tree, Call | Chain)
-    parts = []
-    for argument in tree.arguments:
-        if (part := _split(argument, linear)) is None:
-            return None
-        parts.append(part)
+    parts = list(filter(None, (_split(argument, linear) for argument in tree.arguments)))
+    if len(parts) < len(tree.arguments):
+        return None
     keys = dict.fromkeys(key for part in parts for key in part)
     with_linear = [place for place, part in enumerate(parts) if list(part) != [None]]
     match tree:
         case Call("negative"):
-            return {key: Call("negative", (term,)) for key, term in parts[0].items()}
+            return {key: negated(term) for key, term in parts[0].items()}
         case Call("ifelse", (condition, _, _)) if 0 not in with_linear:
-            return {
-                key: Call("ifelse", (condition, *(part.get(key, _ZERO) for part in parts[1:])))
-                for key in keys
-            }
-        case Chain(operators) if operators[0] in "+-":
-            return {key: _sum(("+", *operators), [part.get(key) for part in parts]) for key in keys}
-        case Chain(operators, factors) if operators[0] in "*/" and len(with_linear) == 1:
+            _, yes, no = parts
+            return {key: Call("ifelse", (condition, yes.get(key, _ZERO), no.get(key, _ZERO))) for key in keys}
+        case Chain(is_sum=True):
+            signed = [(sign, part) for (sign, _), part in zip(tree.operands, parts, strict=True)]
+            return {key: chained([(sign, part[key]) for sign, part in signed if key in part]) for key in keys}
+        case Chain(is_product=True) if len(with_linear) == 1 and tree.operands[with_linear[0]][0] == "*":
             (place,) = with_linear
-            if ("*", *operators)[place] == "*":
-                before, after = factors[:place], factors[place + 1 :]
-                return {key: Chain(operators, (*before, term, *after)) for key, term in parts[place].items()}
+            before, after = tree.operands[:place], tree.operands[place + 1 :]
+            return {key: chained([*before, ("*", term), *after]) for key, term in parts[place].items()}
     return None
-
-
-def _sum(signs: Sequence[str], operands: Sequence[Tree | None]) -> Tree:
-    (sign, first), *rest = [(s, operand) for s, operand in zip(signs, operands, strict=True) if operand]
-    first = first if sign == "+" else Call("negative", (first,))
-    return Chain(tuple(s for s, _ in rest), (first, *(operand for _, operand in rest))) if rest else first

@@ -17,30 +17,24 @@ _DRAWN = Budget(1_000_000)  # values of the copies' curves at once, to bound mem
 _SLIGHT = 1e-3  # makes the later preferences mere tie-breaks
 
 
-def plainest(
-    problem: Projection, theta: Tensor, datasets: Tensor, start: Tensor, written: list[int]
-) -> Tensor:
+def plainest(problem: Projection, theta: Tensor, datasets: Tensor, start: Tensor) -> Tensor:
     """The copy of each theta (N, p) that is nearest to `start`, which is NaN where none is given.
 
-    Failing that it has few minus signs, small phases, and its larger terms first in the `written` order.
+    Failing that it has few minus signs, small phases, and its larger terms first in the order of the text.
     """
     if theta.shape[1] > _MOST_PARAMETERS:
         return theta
-    theta, curves, back = theta.clone(), problem.curve(theta, datasets), torch.tensor(written).argsort()
-    rows = torch.arange(len(theta))
+    theta, curves, rows = theta.clone(), problem.curve(theta, datasets), torch.arange(len(theta))
     for _ in range(_PASSES):
-        current = theta[rows]
-        permuted = copies(current[:, written])[..., back]
-        reflected = _reflected(problem, current, datasets[rows], start)
-        trials = torch.cat([current[:, None], permuted, _phase_shifted(current), reflected], 1)
-        penalty = awkwardness(problem, trials, start, written)
+        trials = _trials(problem, theta[rows], datasets[rows], start)
+        penalty = awkwardness(problem, trials, start)
         # Only the curves of plainer copies need be computed, and as a rule there are few.
-        points, places = ((penalty < penalty[:, :1]) & problem.space.contains(trials)).nonzero().T
+        is_plainer = (penalty < penalty[:, :1]) & problem.space.contains(trials)
         kept = torch.full_like(penalty, math.inf)
-        for part in torch.arange(len(points)).split(_DRAWN.items(curves.shape[1])):
-            pair, curve = (points[part], places[part]), curves[rows[points[part]]]
-            gaps = (problem.curve(trials[pair], datasets[rows[points[part]]]) - curve).abs().amax(1)
-            kept[pair] = penalty[pair].where(gaps <= _SAME * curve.abs().amax(1), math.inf)
+        for pairs in is_plainer.nonzero().split(_DRAWN.items(curves.shape[1])):
+            pair, points = pairs.unbind(1), rows[pairs[:, 0]]
+            gaps = (problem.curve(trials[pair], datasets[points]) - curves[points]).abs().amax(1)
+            kept[pair] = penalty[pair].where(gaps <= _SAME * curves[points].abs().amax(1), math.inf)
         least, best = kept.min(1)
         moved = least.isfinite().nonzero()[:, 0]
         if not len(moved):
@@ -55,17 +49,25 @@ def distance(theta: Tensor, start: Tensor) -> Tensor:
     return ((theta - start).abs() / (theta.abs() + start.abs())).nan_to_num(0).sum(-1)
 
 
-def awkwardness(problem: Projection, theta: Tensor, start: Tensor, written: list[int]) -> Tensor:
+def awkwardness(problem: Projection, theta: Tensor, start: Tensor) -> Tensor:
     """A penalty for each theta (..., p), which ranks copies as `plainest` describes.
 
     A phase within half a turn is better than a positive one beyond it.
     """
     far = distance(theta, start)
-    theta = theta.where(~_is_baseline(problem), 1.0)[..., written]
+    theta = theta.where(~_is_baseline(problem), 1.0)[..., problem.written]
     sizes = theta.abs().clamp_min(torch.finfo(theta.dtype).tiny).log()
     place = torch.linspace(1, 0, theta.shape[-1], dtype=theta.dtype)
     signs = (theta < 0).double() @ (1 + place / 2) + 2 * (theta.abs() > math.pi).sum(-1)
     return far + _SLIGHT * (signs - _SLIGHT * (sizes @ place))
+
+
+def _trials(problem: Projection, theta: Tensor, datasets: Tensor, start: Tensor) -> Tensor:
+    """(N, C, p): theta itself, and then all that might draw the same curve."""
+    written = torch.tensor(problem.written)
+    permuted = copies(theta[:, written])[..., written.argsort()]
+    reflected = _reflected(problem, theta, datasets, start)
+    return torch.cat([theta[:, None], permuted, _phase_shifted(theta), reflected], 1)
 
 
 def _is_baseline(problem: Projection) -> Tensor:

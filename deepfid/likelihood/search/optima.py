@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deepfid.base.budget import Budget
@@ -24,8 +23,9 @@ from deepfid.likelihood.search.explorer import (
 )
 from deepfid.likelihood.search.labellings import relabelled
 from deepfid.likelihood.search.mirrors import awkwardness, plainest
-from deepfid.likelihood.search.projection import Projection, squares
+from deepfid.likelihood.search.projection import Box, Projection, squares
 from deepfid.likelihood.search.rows import Rows, Stack, batches
+from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.least_squares import least_squares
 
 # Enough to show any curve with few parameters; the best optima are then fitted to every row.
@@ -40,44 +40,42 @@ PLATEAU = 1e-4
 SMALL_CHANGE = 1e-6  # relative; in a parameter that has an effect, it moves the curve by more than rounding
 NUDGE = 0.1  # standard errors, with the others held: clear of zero or a bound, at no real cost in fit
 
-Box = Mapping[str, tuple[float, float]]
-
 
 class Optimum(NamedTuple):
     """`regular` is false where a parameter is not identified, as on a plateau or where it diverges."""
 
     values: dict[str, float]
+    start: dict[str, float]  # `values`, moved a little off zero and off the bounds, to suit a Parameter
     cost: float  # the weighted sum of squares
     fitted: np.ndarray
     regular: bool
-    start: dict[str, float]  # `values`, moved a little off zero and off the bounds, to suit a Parameter
     from_start: bool  # the given starts lead here
     direct: bool  # they are complete, and a few plain steps from them get here
 
 
-def search(
-    tree: Tree,
-    columns: Mapping[str, ArrayLike],
-    response: ArrayLike,
-    weights: ArrayLike | None = None,
-    bounds: Box | None = None,
-    start: Mapping[str, float] | None = None,
-) -> list[Optimum]:
-    """The best few optima of `sum(weights * (response - curve)^2)`, best first; none if it is never finite.
+class _Fits(NamedTuple):
+    """Full vectors theta (N, p), each with its data set and the flags of an `Optimum`."""
 
-    Every name in the tree that is not in `columns` is a parameter; a fixed one is given as a column of one
-    number. The optimum to which `start` leads is among the results, however poor. The same input always
-    gives the same result.
-    """
-    used = {name: columns[name] for name in names(tree) if name in columns}
-    return search_each(tree, [Rows.of(used, response, weights)], bounds or {}, start or {})[0]
+    theta: Tensor
+    datasets: Tensor
+    regular: Tensor
+    from_start: Tensor
+    direct: Tensor
+
+    def take(self, index: Tensor) -> "_Fits":
+        return _Fits(*(field[index] for field in self))
 
 
 @torch.inference_mode()  # Without its bookkeeping for gradients, torch takes a fifth less on small tensors.
-def search_each(
+def search(
     tree: Tree, tables: Sequence[Rows], bounds: Box, start: Mapping[str, float]
 ) -> list[list[Optimum]]:
-    """`search` for many data sets. With a finite `variance`, far worse optima are left out."""
+    """The best few optima of each table, best first; none if the curve is never finite.
+
+    Every name in the tree that is no column is a parameter; a fixed one is given as a column of one number.
+    The optimum to which `start` leads is among the results, however poor. With a finite `variance`, other
+    far worse optima are left out. The same input always gives the same result.
+    """
     box = {
         name: bounds.get(name, (-math.inf, math.inf)) for name in names(tree) if name not in tables[0].columns
     }
@@ -88,34 +86,34 @@ def search_each(
 
 
 def _search(tree: Tree, tables: Sequence[Rows], box: Box, start: Mapping[str, float]) -> list[list[Optimum]]:
-    problem = full = Projection(tree, Stack.of(tables), box)
-    samples, rows = tables, full.stack.response.shape[1]
-    if rows > SAMPLED_ROWS:
+    sampled = full = Projection(tree, Stack.of(tables), box)
+    samples, given = tables, full.vector(start)
+    if full.stack.response.shape[1] > SAMPLED_ROWS:
         samples = [table.sample(SAMPLED_ROWS, stream(0, "sample")) for table in tables]
-        problem = Projection(tree, Stack.of(samples), box)
-    given = problem.vector(start)
-    explorer = Explorer(problem, samples, tables, box)
-    followed, direct = explorer.follow(full, given)
-    explored = explorer.explore(tree, followed, direct)[:, : POLISHED.items(rows)]
-    theta = torch.cat([followed[:, None], full.solve(explored, explorer.everyone[:, None])[0]], 1)
-    datasets, places = theta.isfinite().all(2).nonzero().T
-    theta, regular = _polish(full, theta[datasets, places], datasets)
-    written = [problem.names.index(name) for name in box]
-    theta = relabelled(problem, tree, plainest(problem, theta, datasets, given, written), datasets, given)
+        sampled = Projection(tree, Stack.of(samples), box)
+    explorer = Explorer(sampled, samples, tables, box)
+    fits = _explored(explorer, full, given)
+    theta = relabelled(sampled, plainest(sampled, fits.theta, fits.datasets, given), fits.datasets, given)
     # Of equal optima, the one from the start comes first, and then the one in the plainest form.
-    order = awkwardness(problem, theta, given, written).where(places > 0, -math.inf).argsort(stable=True)
-    kept = order[_firsts(full, theta[order], datasets[order])]
-    theta, datasets, from_start = theta[kept], datasets[kept], places[kept] == 0
+    order = awkwardness(sampled, theta, given).masked_fill(fits.from_start, -math.inf).argsort(stable=True)
+    fits = _without_repeats(full, fits._replace(theta=theta).take(order))
     optima: list[list[Optimum]] = [[] for _ in tables]
-    described = _described(
-        full, theta, datasets, list(box), regular[kept], from_start, from_start & direct[datasets]
-    )
-    for dataset, optimum in zip(datasets.tolist(), described, strict=True):
+    for dataset, optimum in zip(fits.datasets.tolist(), _described(full, fits), strict=True):
         optima[dataset].append(optimum)
     for dataset, listed in enumerate(optima):
-        if listed and problem.searched and not min(listed, key=lambda optimum: optimum.cost).regular:
-            listed += _moderate(explorer, full, torch.tensor([dataset]), list(box))
+        if listed and full.searched and not min(listed, key=lambda optimum: optimum.cost).regular:
+            listed += _moderate(explorer, full, torch.tensor([dataset]))
     return [sorted(listed, key=lambda optimum: optimum.cost) for listed in optima]
+
+
+def _explored(explorer: Explorer, full: Projection, given: Tensor) -> _Fits:
+    """The optimum of the `given` start and the best others, each fitted to every row."""
+    followed, direct = explorer.follow(full, given)
+    others = explorer.explore(followed, direct)[:, : POLISHED.items(full.stack.response.shape[1])]
+    theta = torch.cat([followed[:, None], full.solve(others, explorer.everyone[:, None])[0]], 1)
+    datasets, places = theta.isfinite().all(2).nonzero().T
+    theta, regular = _polish(full, theta[datasets, places], datasets)
+    return _Fits(theta, datasets, regular, places == 0, (places == 0) & direct[datasets])
 
 
 def _polish(full: Projection, theta: Tensor, datasets: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,15 +137,15 @@ def _polish(full: Projection, theta: Tensor, datasets: Tensor) -> tuple[Tensor, 
     return theta, is_regular(full, theta, datasets)
 
 
-def _firsts(full: Projection, theta: Tensor, datasets: Tensor) -> Tensor:
-    """Which fits are finite, and not the same as an earlier one of their data set."""
-    residuals = full.residuals(theta, datasets)[0]
+def _without_repeats(full: Projection, fits: _Fits) -> _Fits:
+    """The fits that are finite, and not the same as an earlier one of their data set."""
+    residuals, datasets = full.residuals(fits.theta, fits.datasets)[0], fits.datasets
     later, earlier = (datasets[:, None] == datasets).tril(-1).nonzero().T
     same = same_fit(residuals[later], residuals[earlier], rounding_of(full)[datasets[later]])
-    return squares(residuals).isfinite().index_fill(0, later[same], False)
+    return fits.take(squares(residuals).isfinite().index_fill(0, later[same], False))
 
 
-def _moderate(explorer: Explorer, full: Projection, dataset: Tensor, free: list[str]) -> list[Optimum]:
+def _moderate(explorer: Explorer, full: Projection, dataset: Tensor) -> list[Optimum]:
     """For an optimum at infinity, the best-determined point that fits about as well, if there is one."""
     problem, starts = explorer.problem, explorer.promising(explorer.guesses(dataset, "moderate"), dataset)[0]
     path = [starts[starts.isfinite().all(1)]]
@@ -163,36 +161,27 @@ def _moderate(explorer: Explorer, full: Projection, dataset: Tensor, free: list[
     merit = _least_singular(problem.residuals(theta, dataset)[1]) * is_regular(problem, theta, dataset)
     theta = theta[merit.argmax(0, keepdim=True)]
     regular = is_regular(full, theta, dataset)
-    return _described(full, theta, dataset, free, regular, ~regular, ~regular) if regular.all() else []
+    return _described(full, _Fits(theta, dataset, regular, ~regular, ~regular).take(regular))
 
 
-def _described(
-    full: Projection,
-    theta: Tensor,
-    datasets: Tensor,
-    free: list[str],
-    regular: Tensor,
-    from_start: Tensor,
-    direct: Tensor,
-) -> list[Optimum]:
-    residuals, jacobian = full.residuals(theta, datasets)
-    cost, sizes, low, high = (
-        squares(residuals),
-        full.stack.sizes[datasets],
-        full.space.lower,
-        full.space.upper,
-    )
-    room = (NUDGE * (cost / sizes).sqrt()[:, None] / jacobian.norm(dim=2)).nan_to_num(0, 0, 0)
-    room = room.minimum(NUDGE * (high - low)) * regular[:, None]
-    moved = theta.where(theta.abs() > room, room.copysign(theta)).clamp(low + room, high - room)
-    moved = moved.clamp(low.nextafter(high), high.nextafter(low))
-    written = [full.names.index(name) for name in free]
-    values = [dict(zip(free, row, strict=True)) for row in theta[:, written].tolist()]
-    starts = [dict(zip(free, row, strict=True)) for row in moved[:, written].tolist()]
-    curves = full.curve(theta, datasets).numpy()
+def _described(full: Projection, fits: _Fits) -> list[Optimum]:
+    residuals, jacobian = full.residuals(fits.theta, fits.datasets)
+    costs, sizes = squares(residuals), full.stack.sizes[fits.datasets]
+    standard_errors = ((costs / sizes).sqrt()[:, None] / jacobian.norm(dim=2)).nan_to_num(0, 0, 0)
+    starts = _off_edges(fits.theta, standard_errors * fits.regular[:, None], full.space)
+    curves = full.curve(fits.theta, fits.datasets).numpy()
     fitted = [curve[:size] for curve, size in zip(curves, sizes.long().tolist(), strict=True)]
-    fields = values, cost.tolist(), fitted, regular.tolist(), starts, from_start.tolist(), direct.tolist()
+    flags = fits.regular.tolist(), fits.from_start.tolist(), fits.direct.tolist()
+    fields = full.by_name(fits.theta), full.by_name(starts), costs.tolist(), fitted, *flags
     return [Optimum(*row) for row in zip(*fields, strict=True)]
+
+
+def _off_edges(theta: Tensor, standard_errors: Tensor, space: Bounds) -> Tensor:
+    """Theta moved a little off zero and off its bounds."""
+    low, high = space.lower, space.upper
+    room = NUDGE * standard_errors.minimum(high - low)
+    moved = theta.where(theta.abs() > room, room.copysign(theta)).clamp(low + room, high - room)
+    return moved.clamp(low.nextafter(high), high.nextafter(low))
 
 
 def is_regular(full: Projection, theta: Tensor, datasets: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ from deepfid.numerics.linalg import across, along, combined, dot, orthonormal, s
 _OFF_BOUND = 1e-6  # of its overshoot: how far inside its bound a linear parameter is held
 _REMEMBERED = 32  # formulas; a program seldom goes back and forth among more
 
+Box = Mapping[str, tuple[float, float]]  # the bounds of each free parameter
+
 
 class Form:
     """All that follows from a formula's tree alone. A full vector has `searched`, then `solved` values."""
@@ -60,9 +62,10 @@ class LinearFit(NamedTuple):
 
 
 class Projection:
-    def __init__(self, tree: Tree, stack: Stack, bounds: Mapping[str, tuple[float, float]]) -> None:
-        self.stack, self.form = stack, _form(tree, tuple(bounds))
+    def __init__(self, tree: Tree, stack: Stack, bounds: Box) -> None:
+        self.tree, self.stack, self.form = tree, stack, _form(tree, tuple(bounds))
         self.searched, self.solved, self.names = self.form.searched, self.form.solved, self.form.names
+        self.written = [self.names.index(name) for name in bounds]  # their places, in the order of the text
         self.space, self.searched_space = _box(bounds, self.names), _box(bounds, self.searched)
         self._solved_space = _box(bounds, self.solved)
         self._known = self.form.program.prepared(stack.columns)
@@ -74,6 +77,10 @@ class Projection:
     def vector(self, values: Mapping[str, float]) -> Tensor:
         """(p,): a full vector, with NaN for a parameter that has no value."""
         return torch.tensor([values.get(name, math.nan) for name in self.names], dtype=torch.float64)
+
+    def by_name(self, theta: Tensor) -> list[dict[str, float]]:
+        """For full vectors (N, p), in the order of the text."""
+        return [{self.names[place]: row[place] for place in self.written} for row in theta.tolist()]
 
     def at(self, theta: Tensor, datasets: Tensor) -> Evaluation:
         """Start an evaluation at theta, which may hold the searched parameters alone."""
@@ -175,5 +182,5 @@ def _columns(parts: Sequence[Tensor], shape: Sequence[int], point: Evaluation) -
     return stacked if point.precision is None else stacked * point.precision.unsqueeze(-2)
 
 
-def _box(bounds: Mapping[str, tuple[float, float]], names: Sequence[str]) -> Bounds:
+def _box(bounds: Box, names: Sequence[str]) -> Bounds:
     return Bounds(*torch.tensor([bounds[name] for name in names], dtype=torch.float64).reshape(-1, 2).T)

@@ -11,9 +11,10 @@ from scipy import special
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError
+from deepfid.formula.syntax.operations import FUNCTIONS
 from deepfid.formula.syntax.parser import parse, parse_expression
-from deepfid.formula.syntax.tree import Indexed, Name, indexed, names, nodes
-from deepfid.formula.syntax.values import ONE_ARGUMENT, evaluate, fold
+from deepfid.formula.syntax.tree import Indexed, Name, indexed, names, nodes, pooled
+from deepfid.formula.syntax.values import evaluate, fold
 from scripts.fuzz_formula import PIECES, exercise
 
 seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)
@@ -56,7 +57,7 @@ def test_arithmetic(text, expected):
     assert value(text) == pytest.approx(expected, rel=1e-15)
 
 
-@pytest.mark.parametrize("function", ONE_ARGUMENT)
+@pytest.mark.parametrize("function", [name for name in FUNCTIONS if len(FUNCTIONS[name].rules) == 1])
 def test_functions_agree_with_an_independent_library(function):
     others = {
         "ln": math.log,
@@ -102,6 +103,7 @@ def test_sides_and_names():
         ),
         ("y ~ epx(x)", "Did you mean 'exp'"),
         ("y ~ np.exp(x)", "Did you mean 'exp'"),
+        ("y ~ polygamma(0, x)", "unknown function"),
         ("y ~ log(x, 10)", "It takes 1"),
         ("y ~ `a b", "two backticks"),
         ("y ~ 1e999", "above 1e308"),
@@ -123,7 +125,7 @@ def test_an_indexed_parameter_takes_a_value_for_each_row():
     formula = parse("y ~ michaelis_menten(x, Km=K[`cell line`]) + b[g]*b[g]")
     assert indexed(formula.curve) == [Indexed("K", "cell line"), Indexed("b", "g")]
     assert (formula.implied, formula.positive) == (("Vmax",), ("K",))
-    assert formula.pooled().curve == parse_expression("(Vmax*x/(K + x)) + b*b")
+    assert pooled(formula.curve) == parse_expression("(Vmax*x/(K + x)) + b*b")
     values = {"Vmax": 6, "K[cell line]": [1, 1, 4], "b[g]": [1, 2, 3]}
     assert evaluate(fold(formula.curve, {"x": X}), values).tolist() == [1, 6, 11]
 

@@ -10,6 +10,7 @@ from deepfid.formula.syntax.parser import parse, parse_expression
 from deepfid.formula.syntax.values import evaluate
 from deepfid.likelihood.search.linear import linear_terms
 from deepfid.likelihood.search.optima import search
+from deepfid.likelihood.search.rows import Rows
 from scripts.reference_cases import read_nist
 from scripts.start_problems import NAMED, NAMED_FORMULAS, draw_problem, excess
 
@@ -17,8 +18,8 @@ X = np.linspace(0.5, 10, 40)
 NOISE = 0.02 * np.random.default_rng(0).normal(size=40)
 
 
-def best(text, y, **options):
-    return search(parse_expression(text), {"x": X}, y, **options)
+def best(text, y, x=X, weights=None, bounds=None, start=None):
+    return search(parse_expression(text), [Rows.of({"x": x}, y, weights)], bounds or {}, start or {})[0]
 
 
 @pytest.mark.parametrize(
@@ -71,13 +72,9 @@ def test_of_mirror_images_the_plainest_or_the_nearest_is_given():
 def test_a_fast_wave_and_a_narrow_peak_in_many_rows():
     rng = np.random.default_rng(1)
     x, noise = rng.uniform(1.7e9, 1.7e9 + 1000, 5000), 0.1 * rng.normal(size=5000)
-    wave = search(
-        parse_expression("a*cos(2*pi*(x - 1.7e9)/P + p)"), {"x": x}, np.cos(x * 2 * np.pi / 3.3) + noise
-    )
+    wave = best("a*cos(2*pi*(x - 1.7e9)/P + p)", np.cos(x * 2 * np.pi / 3.3) + noise, x)
     assert wave[0].values["P"] == pytest.approx(3.3, rel=1e-4)
-    peak = search(
-        parse_expression("a*exp(-((x - m)/s)^2)"), {"x": x}, np.exp(-((x - 1.7e9 - 640) ** 2)) + noise
-    )
+    peak = best("a*exp(-((x - m)/s)^2)", np.exp(-((x - 1.7e9 - 640) ** 2)) + noise, x)
     assert peak[0].values["m"] == pytest.approx(1.7e9 + 640, abs=0.2)
 
 
@@ -101,7 +98,7 @@ def test_nist_problems_need_no_start(shared_data):
     assert len(paths) == 27
     for problem in map(read_nist, paths):
         formula, columns = parse(problem.formula), dict(problem.frame.items())
-        found = search(formula.curve, columns, evaluate(formula.response, columns))
+        (found,) = search(formula.curve, [Rows.of(columns, evaluate(formula.response, columns))], {}, {})
         assert found[0].cost == pytest.approx(problem.squares, rel=1e-6, abs=1e-26), problem.formula
 
 
