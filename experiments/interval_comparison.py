@@ -22,7 +22,7 @@ from scipy import optimize, stats
 
 from deepfid.base.atomic import write_text
 from deepfid.base.seeds import stream
-from deepfid.base.text import write_csv
+from deepfid.files.csv_tables import write_csv
 from deepfid.formula.curve import Curve
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings

@@ -12,7 +12,7 @@ from scipy import stats
 from torch.distributions import Normal
 
 import deepfid
-from deepfid.figures.style import to_svg
+from deepfid.figures.saving import to_svg
 from tests.support import PROBABILITIES
 
 HOSTILE = ("<script>alert(1)</script>", "=1+1", "a_b%", "$x$", "../x", r"$\frac{$", "_hidden")

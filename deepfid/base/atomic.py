@@ -10,21 +10,27 @@ from deepfid.base.errors import StorageError
 
 
 @contextmanager
+def storage_errors(action: str, remedy: str) -> Iterator[None]:
+    """Turn the system's refusal into a StorageError that names the action."""
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(f"Cannot {action}: {error.strerror or error}.", remedy) from error
+
+
+@contextmanager
 def replacing(path: str | Path) -> Iterator[Path]:
     """Yield a temporary path to write; it takes the place of `path` once the block succeeds."""
     path = Path(path)
     temporary = path.parent / f".{uuid.uuid4().hex}.part"
+    remedy = "Free some space or choose another folder, then run again. An earlier file there is untouched."
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        raise StorageError(
-            f"Cannot write {path}: {error.strerror or error}.",
-            "Free some space or choose another folder, then run again. An earlier file there is untouched.",
-        ) from error
+        with storage_errors(f"write {path}", remedy):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(path)
     finally:
         with suppress(OSError):
             temporary.unlink()

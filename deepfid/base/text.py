@@ -1,4 +1,4 @@
-"""Keep a user's text as text in spreadsheets, Markdown and LaTeX. It never becomes part of a file name.
+"""Keep a user's text as text in a terminal, Markdown and LaTeX. It never becomes part of a file name.
 
 Column, group and parameter names come from files that anyone may have written. Each destination
 gives some characters a meaning, and each function here takes that meaning away.
@@ -6,16 +6,7 @@ gives some characters a meaning, and each function here takes that meaning away.
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from pathlib import Path
 
-import pandas as pd
-
-from deepfid.base.atomic import replacing
-
-# Apostrophes already in front count too, so that `from_csv_cell` can undo the guard exactly.
-_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -55,18 +46,9 @@ def one_line(text: object) -> str:
     return "".join(character if character.isprintable() else " " for character in str(text))
 
 
-def csv_cell(value: object) -> object:
-    """Put an apostrophe before text that a spreadsheet would run as a formula. Numbers pass unchanged."""
-    if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
-        return "'" + value
-    return value
-
-
-def from_csv_cell(value: object) -> object:
-    """Undo `csv_cell`."""
-    if isinstance(value, str) and value.startswith("'") and csv_cell(value[1:]) == value:
-        return value[1:]
-    return value
+def printable(text: str) -> str:
+    """The same with its line breaks kept. A name must not be able to send control sequences to a terminal."""
+    return "\n".join(map(one_line, text.split("\n")))
 
 
 def markdown(text: object) -> str:
@@ -93,21 +75,3 @@ def _latex_sign(character: str) -> str:
         return f"{{[}}U+{ord(character):04X}{{]}}"
     script = _SCRIPTS.get(unicodedata.decomposition(character).partition(" ")[0])
     return rf"\{script}{{{latex(plain)}}}" if script else latex(plain)
-
-
-def write_csv(table: pd.DataFrame | Iterable[pd.DataFrame], path: str | Path) -> None:
-    """Write a table, or its blocks, atomically and without an index: text guarded, numbers in full."""
-    with replacing(Path(path)) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        for number, frame in enumerate([table] if isinstance(table, pd.DataFrame) else table):
-            guarded = (frame.apply(_guard_column) if len(frame) else frame).rename(columns=csv_cell)
-            # The csv module quotes only the characters of its own line ending, so this one covers both.
-            guarded.to_csv(file, index=False, header=number == 0, lineterminator="\r\n")
-
-
-def _guard_column(column: pd.Series) -> pd.Series:
-    if pd.api.types.is_numeric_dtype(column):
-        return column
-    # A label repeats for thousands of rows, and seldom needs the guard.
-    if pd.api.types.is_string_dtype(column) and all(csv_cell(text) is text for text in column.unique()):
-        return column
-    return column.astype(object).map(csv_cell)

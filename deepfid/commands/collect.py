@@ -33,9 +33,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from deepfid.base.text import write_csv
-    from deepfid.figures.style import save_figure
+    from deepfid.figures.saving import save_figure
     from deepfid.figures.sweep import sweep_plot
+    from deepfid.files.csv_tables import write_csv
     from deepfid.files.sweeps import read_sweep
 
     sweep = read_sweep(arguments.folder)

@@ -4,6 +4,8 @@ import os
 import sys
 from typing import TextIO
 
+from deepfid.base.text import printable
+
 
 def show(text: str) -> None:
     _write(text, sys.stdout)
@@ -14,9 +16,7 @@ def tell(text: str) -> None:
 
 
 def _write(text: str, stream: TextIO) -> None:
-    # The text may quote a file, whose control characters must not reach the terminal.
-    shown = "".join(sign if sign.isprintable() or sign == "\n" else " " for sign in text)
     try:
-        print(shown, file=stream, flush=True)
+        print(printable(text), file=stream, flush=True)
     except BrokenPipeError:  # A reader such as `head` has quit, but the run must still write its files.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

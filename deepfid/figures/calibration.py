@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from deepfid.figures import style
@@ -22,8 +21,7 @@ def calibration_plot(table: pd.DataFrame) -> Figure:
     for axes, ((name, truth), rows) in zip(panels, cases, strict=True):
         _draw(axes, rows, methods)
         style.add_title(axes, f"{style.label(name, 28)} = {truth:.4g}")
-    lines = [Line2D([], [], **style.line_style(index)) for index in range(len(methods))]
-    style.add_legend(figure, [*lines, Patch(color=style.PALE)], [*methods, "95% error band"])
+    style.add_legend(figure, style.line_legend(methods) | {"95% error band": Patch(color=style.PALE)})
     return figure
 
 

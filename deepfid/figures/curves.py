@@ -4,7 +4,7 @@ The curve is |2 F(t) - 1|, with F the fiducial distribution function. It touches
 and a horizontal line at any level cuts it at the ends of that level's interval.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,95 +13,104 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from deepfid.base.quantiles import confidence_curve
-from deepfid.figures import style
+from deepfid.figures import scales, style
 from deepfid.figures.indexed_names import names_to_show
 
 _PALE = 0.3  # the opacity of a fiducial curve whose interval is not the one reported
 _ARROW_BEYOND = 0.05  # of the view: a curve must run this far past the edge to get an arrowhead
 _WIDEST = 2  # how many times its own width the view may grow on each side
+_REPORTED = {"calibrated": "calibrated", "fiducial": "left open"}  # the legend's words, by kind of interval
 
 
 def confidence_curves(
     samples: Mapping[str, pd.DataFrame],
     truth: Mapping[str, float] | None = None,
     level: float = 0.9,
-    calibrated: Mapping[str, Mapping[str, pd.DataFrame]] | None = None,
+    reported: Mapping[str, Mapping[str, pd.DataFrame]] | None = None,
 ) -> Figure:
     """A panel per parameter and a curve per labelled table of draws. `truth` adds a vertical line.
 
-    `calibrated` holds curves by label and name, as value and level. The draws' curve is then pale.
+    Where the intervals are not the draws' quantiles, `reported` holds their curve by label and name, as
+    `value`, `level` and the kind of `interval`. The draws' curve is then pale.
     Of very many parameters only some are drawn, and the figure says so.
     """
-    curves = [(calibrated or {}).get(label, {}) for label in samples]
     every = dict.fromkeys(name for frame in samples.values() for name in frame.columns)
     names = names_to_show(every)
     figure, panels = style.new_figure(len(names))
     if len(names) < len(every):
         note = f"{len(names)} of {len(every):,} quantities"
         figure.text(0.995, 0.003, note, ha="right", va="bottom", color=style.INK)
+    kinds = set[str]()
     for axes, name in zip(panels, names, strict=True):
-        series = {
-            index: frame[name].dropna().to_numpy()
-            for index, frame in enumerate(samples.values())
-            if name in frame
-        }
-        its_curves = {index: by_name[name] for index, by_name in enumerate(curves) if name in by_name}
-        _draw(axes, series, its_curves, level)
+        draws, curves = {}, {}
+        for index, (label, frame) in enumerate(samples.items()):
+            if name in frame:
+                draws[index] = frame[name].dropna().to_numpy()
+            if reported and name in reported.get(label, {}):
+                curves[index] = reported[label][name]
+                kinds.update(curves[index]["interval"])
+        _draw(axes, draws, curves, level)
         axes.set_xlabel(style.label(name))
         if truth and name in truth:
             _mark_truth(axes, truth[name])
-    entries = {}
-    if len(samples) > 1:
-        entries = {Line2D([], [], **style.line_style(index)): name for index, name in enumerate(samples)}
-    if any(name in by_name for by_name in curves for name in names):
+    legend = style.line_legend(samples) if len(samples) > 1 else {}
+    if kinds:
         colour = style.INK if len(samples) > 1 else style.PALETTE[0]
-        entries[Line2D([], [], color=colour, linewidth=1.6)] = "calibrated"
-        uncalibrated = "draws" if "learned" in samples else "fiducial"
-        entries[Line2D([], [], color=colour, linewidth=1.6, alpha=_PALE)] = uncalibrated
+        bold = " or ".join(words for kind, words in _REPORTED.items() if kind in kinds)
+        pale = "draws" if "learned" in samples or "fiducial" in kinds else "fiducial"
+        legend[bold] = Line2D([], [], color=colour, linewidth=1.6)
+        legend[pale] = Line2D([], [], color=colour, linewidth=1.6, alpha=_PALE)
     if truth:
-        entries[Line2D([], [], color=style.INK, linewidth=1)] = "truth"
-    if entries:
-        style.add_legend(figure, list(entries), list(entries.values()))
+        legend["truth"] = Line2D([], [], color=style.INK, linewidth=1)
+    style.add_legend(figure, legend)
     return figure
 
 
 def _draw(
-    axes: Axes, series: Mapping[int, np.ndarray], calibrated: Mapping[int, pd.DataFrame], level: float
+    axes: Axes, draws: Mapping[int, np.ndarray], curves: Mapping[int, pd.DataFrame], level: float
 ) -> None:
-    for index, values in series.items():
-        look = {"linewidth": 1.6, **style.line_style(index)}
-        axes.plot(*confidence_curve(values), alpha=_PALE if index in calibrated else 1, **look)
-        if index in calibrated:
-            axes.plot(calibrated[index]["value"], calibrated[index]["level"], **look)
+    """One quantity's draws and reported curves, each by the number of its fit."""
+    looks = {index: {"linewidth": 1.6, **style.line_style(index)} for index in draws}
+    for index, values in draws.items():
+        axes.plot(*confidence_curve(values), alpha=_PALE if index in curves else 1, **looks[index])
+    scales.frame_draws(axes.xaxis, list(draws.values()), level)
+    _widen_view(axes, curves.values(), level)
+    for index, curve in curves.items():
+        _draw_reported(axes, curve, level, looks[index])
     axes.axhline(level, color=style.GREY, linewidth=0.8, linestyle=":")
     ticks = [0, level] if abs(level - 0.5) < 0.1 else [0, 0.5, level]
     axes.set_yticks(ticks, [f"{100 * tick:g}%" for tick in ticks])
     axes.set(ylim=(0, 1.02), ylabel="confidence")
-    style.frame_draws(axes.xaxis, list(series.values()), level)
-    # The calibrated interval comes into view too, unless it is open or very long.
+
+
+def _widen_view(axes: Axes, curves: Iterable[pd.DataFrame], level: float) -> None:
+    """Bring the reported intervals into view too, unless they are open or very long."""
     low, high = axes.get_xlim()
     least = low / _WIDEST if axes.get_xscale() == "log" else low - _WIDEST * (high - low)
     most = high + _WIDEST * (high - low)
-    for curve in calibrated.values():
+    for curve in curves:
         shown_level = max((1 + level) / 2, curve["level"].min() + 1e-9)  # At least the tip is shown.
         inside = curve["value"][(curve["level"] < shown_level) & curve["value"].between(least, most)]
         if len(inside):
             low, high = min(low, inside.min()), max(high, inside.max())
     axes.set_xlim(low, high)
-    for index, curve in calibrated.items():
-        _mark_open(axes, curve, level, style.line_style(index)["color"])
 
 
-def _mark_open(axes: Axes, curve: pd.DataFrame, level: float, colour: str) -> None:
-    """An arrowhead where the interval runs on beyond the view."""
+def _draw_reported(axes: Axes, curve: pd.DataFrame, level: float, look: dict) -> None:
+    """The curve, with an arrowhead where its interval runs on beyond the view."""
     scale = axes.xaxis.get_transform()
     view = scale.transform(np.array(axes.get_xlim()))
-    reach = scale.transform(np.array(curve["value"].iloc[[0, -1]]))
-    beyond = (reach - view) * (-1, 1) > _ARROW_BEYOND * np.ptp(view)
-    for edge, further, marker in zip(axes.get_xlim(), beyond, "<>", strict=True):
-        edge_level = np.interp(edge, curve["value"], curve["level"])
-        if further and edge_level < level:
-            axes.plot(edge, edge_level, marker, color=colour, ms=7, clip_on=False, zorder=3)
+    outward = np.ptp(view) * np.array([-1, 1])
+    # A line to an end that the scale cannot place would not be drawn, so it goes to a point out of view.
+    values, out_of_view = curve["value"].to_numpy(), scale.inverted().transform(view + outward)
+    unplaced = np.isinf(values) | ((values <= 0) & (axes.get_xscale() == "log"))
+    values = np.where(unplaced, values.clip(*out_of_view), values)
+    axes.plot(values, curve["level"], **look)
+    overshoot = (scale.transform(values[[0, -1]]) - view) / outward
+    for edge, beyond, marker in zip(axes.get_xlim(), overshoot > _ARROW_BEYOND, "<>", strict=True):
+        edge_level = np.interp(edge, values, curve["level"])
+        if beyond and edge_level < level:
+            axes.plot(edge, edge_level, marker, color=look["color"], ms=7, clip_on=False, zorder=3)
 
 
 def _mark_truth(axes: Axes, value: float) -> None:

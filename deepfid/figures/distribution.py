@@ -1,11 +1,10 @@
 """A fitted distribution beside the data's own: as a survival curve, a CDF, or frequencies."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -13,91 +12,112 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from deepfid.base.digits import percent
-from deepfid.figures import style
+from deepfid.families.support import Support
+from deepfid.figures import scales, style
 from deepfid.figures.bands import Band
 from deepfid.figures.empirical import empirical
 
+_GRID_POINTS = 120  # enough for a smooth curve
+_MARGIN = 0.08  # of the data's range, shown beyond it
 _MOST_MARKS = 200  # at censoring limits: more would only thicken the line
+_LIMIT: dict = {"ls": "", "ms": 4.5, "mfc": "white", "mew": 0.8}
+_CENSORED_SIDES = (1, ">", "above"), (0, "<", "below")  # the end that is infinite, its marker and its word
 
 
-class FittedSample(NamedTuple):
-    """The `ends` (m, 2) of one group's values, and the fitted distribution function on a grid."""
+class Grid(NamedTuple):
+    """The values `x` at which a distribution is drawn, and whether as a survival function or a CDF."""
 
-    name: str
-    ends: np.ndarray
-    fitted: Band
-
-
-class Cumulative(NamedTuple):
-    """What `cumulative_plot` draws: the CDF, or the `survival` function. `band` is the legend's label."""
-
-    response: str
-    samples: Sequence[FittedSample]
-    survival: bool
+    x: np.ndarray
     logarithmic: bool
-    band: str = "fiducial: the fit"
-    note: str = ""
+    survival: bool
+
+    @classmethod
+    def of(cls, ends: np.ndarray, support: Support) -> "Grid":
+        positive, values = support is Support.POSITIVE, ends[np.isfinite(ends)]
+        left_censored, right_censored = np.isinf(ends).any(0)
+        survival = not left_censored and (positive or right_censored)
+        if positive and values.max() > 0:
+            least, most = values[values > 0].min(), values.max()
+            skewed = most > scales.LOG_SKEW * np.median(values)
+            if most > scales.LOG_RATIO * least and (left_censored or skewed):
+                margin = (most / least) ** _MARGIN
+                return cls(np.geomspace(least / margin, most * margin, _GRID_POINTS), True, survival)
+        margin = _MARGIN * (np.ptp(values) or abs(values[0]) or 1)
+        x = np.linspace(0 if positive else values.min() - margin, values.max() + margin, _GRID_POINTS)
+        return cls(x.clip(*support.ends) if support is Support.PROPORTION else x, False, survival)
+
+    def height(self, cdf: np.ndarray) -> np.ndarray:
+        return 1 - cdf if self.survival else cdf
 
 
-def cumulative_plot(scene: Cumulative, level: float) -> Figure:
-    """Kaplan and Meier's or Turnbull's steps, with a mark at each limit, over the fitted curve."""
+def cumulative_plot(
+    response: str,
+    groups: Mapping[str, tuple[np.ndarray, np.ndarray | None]],
+    grid: Grid,
+    level: float,
+    note: str,
+    band_name: str = "fiducial: the fit",
+) -> Figure:
+    """Kaplan and Meier's or Turnbull's steps, with a mark at each limit, over the fitted curve.
+
+    Each group has the `ends` (m, 2) of its values, and any draws (N, grid) of its fitted CDF.
+    """
     figure, (axes,) = style.new_figure(size=style.LARGE_PANEL)
-    entries: dict[str, Artist] = {}
-    several, places = len(scene.samples) > 1, scene.samples[0].fitted.places
-    for index, sample in enumerate(scene.samples):
+    legend, several = style.Legend(), len(groups) > 1
+    for index, (name, (ends, cdf)) in enumerate(groups.items()):
         colour = style.PALETTE[index]
-        median, lower, upper = sample.fitted.median, sample.fitted.lower, sample.fitted.upper
-        if scene.survival:
-            median, lower, upper = 1 - median, 1 - lower, 1 - upper
-        axes.fill_between(places, lower, upper, color=colour, alpha=0.15 if several else 0.3, linewidth=0)
-        (line,) = axes.plot(places, median, linewidth=1.3, **style.line_style(index))
-        _draw_steps(axes, sample.ends, places, scene.survival, colour if several else style.INK)
-        if several:
-            entries[sample.name] = line
-    ends = np.concatenate([sample.ends for sample in scene.samples])
-    if np.isfinite(scene.samples[0].fitted.median).any():
-        entries[f"{percent(level)} {scene.band}"] = Patch(color=style.PALE if several else style.CONFIDENCE)
-    entries[_steps_label(ends)] = Line2D([], [], color=style.INK, linewidth=1)
-    for side, marker, word in ((1, ">", "above"), (0, "<", "below")):
-        if np.isinf(ends[:, side]).any():
-            entries[f"{word} a limit"] = Line2D([], [], color=style.INK, **_limit_look(marker))
-    if scene.logarithmic:
-        style.use_logarithm(axes.xaxis)
-    axes.set(xlim=places[[0, -1]], ylim=(-0.03, 1.03), xlabel=style.label(scene.response))
-    axes.set_ylabel("share surviving" if scene.survival else "share below")
-    style.add_legend(figure, list(entries.values()), list(entries))
-    style.add_note(figure, scene.note)
+        if cdf is not None:
+            band, opacity = Band.of(grid.x, grid.height(cdf), level), 0.15 if several else 0.3
+            axes.fill_between(grid.x, band.lower, band.upper, color=colour, alpha=opacity, linewidth=0)
+            (line,) = axes.plot(grid.x, band.median, linewidth=1.3, **style.line_style(index))
+            if several:
+                legend[name] = line
+        _draw_steps(axes, ends, grid, colour if several else style.INK)
+    if axes.collections:
+        legend[f"{percent(level)} {band_name}"] = Patch(color=style.PALE if several else style.CONFIDENCE)
+    all_ends = np.concatenate([ends for ends, _ in groups.values()])
+    legend[_steps_label(all_ends)] = Line2D([], [], color=style.INK, linewidth=1)
+    for side, marker, word in _CENSORED_SIDES:
+        if np.isinf(all_ends[:, side]).any():
+            legend[f"{word} a limit"] = Line2D([], [], color=style.INK, marker=marker, **_LIMIT)
+    if grid.logarithmic:
+        scales.use_logarithm(axes.xaxis)
+    axes.set(xlim=grid.x[[0, -1]], ylim=(-0.03, 1.03), xlabel=style.label(response))
+    axes.set_ylabel("share surviving" if grid.survival else "share below")
+    style.add_legend(figure, legend)
+    style.add_note(figure, note)
     return figure
 
 
 def frequency_plot(response: str, observed: np.ndarray, predicted: Band, width: int, level: float) -> Figure:
     """The observed frequency of each bin of `width` counts, and its prediction for a new data set."""
     figure, (axes,) = style.new_figure(size=style.LARGE_PANEL)
-    places, median, lower, upper, _ = predicted
-    bars = axes.bar(places, upper - lower, 0.8 * width, lower, color=style.PREDICTION)
-    (line,) = axes.plot(places, median, color=style.PALETTE[0], linewidth=1.3)
+    x, expected, lower, upper, _ = predicted
+    bars = axes.bar(x, upper - lower, 0.8 * width, lower, color=style.PREDICTION)
+    (line,) = axes.plot(x, expected, color=style.PALETTE[0], linewidth=1.3)
     axes.use_sticky_edges = False
-    style.draw_points(axes, places, observed)
+    axes.plot(x, observed, "o", color=style.INK, mew=0, **style.point_look(len(x)))
     binned = f", in bins of {width:,}" if width > 1 else ""
     axes.set(xlabel=style.label(response), ylabel=f"frequency{binned}")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True))
-    style.add_legend(figure, [line, bars[0]], ["expected", f"{percent(level)} prediction: a new data set"])
+    style.add_legend(figure, {"expected": line, f"{percent(level)} prediction: a new data set": bars[0]})
     return figure
 
 
-def probability_plot(response: str, observed: np.ndarray, places: np.ndarray, chances: np.ndarray) -> Figure:
+def probability_plot(
+    response: str, observed: np.ndarray, x: np.ndarray, probabilities: np.ndarray, width: int
+) -> Figure:
     """For too few counts to show frequencies: a stack of dots over the probabilities of a new count."""
     figure, (axes,) = style.new_figure(size=style.LARGE_PANEL)
-    width = places[1] - places[0] if len(places) > 1 else 1
-    bars = axes.bar(places, chances, 0.8 * width, color=style.PREDICTION)
+    bars = axes.bar(x, probabilities, 0.8 * width, color=style.PREDICTION)
     ordered = np.sort(observed)
-    stack_places = np.arange(1, len(ordered) + 1) - np.searchsorted(ordered, ordered)
-    (dots,) = axes.plot(ordered, stack_places * chances.max() / 20, "o", color=style.INK, ms=6)
-    binned = f", in bins of {width:,.0f}" if width > 1 else ""
+    in_stack = np.arange(1, len(ordered) + 1) - np.searchsorted(ordered, ordered)
+    (dots,) = axes.plot(ordered, in_stack * probabilities.max() / 20, "o", color=style.INK, ms=6)
+    binned = f", in bins of {width:,}" if width > 1 else ""
     axes.set(xlabel=style.label(response), ylabel=f"chance{binned}")
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
-    style.add_legend(figure, [dots, bars[0]], ["observed", "prediction: a new count"])
+    style.add_legend(figure, {"observed": dots, "prediction: a new count": bars[0]})
     return figure
 
 
@@ -109,22 +129,17 @@ def _steps_label(ends: np.ndarray) -> str:
     return "data: Kaplan-Meier" if one_sided else "data: Turnbull"
 
 
-def _draw_steps(axes: Axes, ends: np.ndarray, places: np.ndarray, survival: bool, colour: str) -> None:
-    values, below = empirical(ends)
+def _draw_steps(axes: Axes, ends: np.ndarray, grid: Grid, colour: str) -> None:
+    values, cdf = empirical(ends)
     # Beyond the outermost limit the data say nothing, so the line stops there.
     known = np.isfinite(values)
-    before, after = places[:1][known[:1]], places[-1:][known[-1:]]
-    values = np.concatenate([before, values[known].clip(places[0]), after])
-    shares = np.concatenate([np.zeros_like(before), below[known], np.ones_like(after)])
-    shares = 1 - shares if survival else shares
-    axes.plot(values, shares, color=colour, linewidth=1, zorder=3)
-    for side, marker in ((1, ">"), (0, "<")):
+    before, after = grid.x[:1][known[:1]], grid.x[-1:][known[-1:]]
+    values = np.concatenate([before, values[known].clip(grid.x[0]), after])
+    heights = grid.height(np.concatenate([np.zeros_like(before), cdf[known], np.ones_like(after)]))
+    axes.plot(values, heights, color=colour, linewidth=1, zorder=3)
+    for side, marker, _ in _CENSORED_SIDES:
         limits = np.unique(ends[np.isinf(ends[:, side]), 1 - side])
         if len(limits):
             limits = limits[:: math.ceil(len(limits) / _MOST_MARKS)]
-            at_limits = np.interp(np.nextafter(limits, np.inf if side else -np.inf), values, shares)
-            axes.plot(limits, at_limits, color=colour, zorder=3, **_limit_look(marker))
-
-
-def _limit_look(marker: str) -> dict:
-    return {"marker": marker, "ls": "", "ms": 4.5, "mfc": "white", "mew": 0.8}
+            at_limits = np.interp(np.nextafter(limits, np.inf if side else -np.inf), values, heights)
+            axes.plot(limits, at_limits, color=colour, zorder=3, marker=marker, **_LIMIT)

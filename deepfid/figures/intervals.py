@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from deepfid.base.digits import percent
 from deepfid.base.quantiles import quantiles, tails
-from deepfid.figures import style
+from deepfid.figures import scales, style
 
 _OFF_EDGE = 100  # times the range of the finite ends: an infinite end is drawn this far out of view
 _MOST_NAMED = 40  # lines that have their names on the axis
@@ -44,7 +44,7 @@ def interval_plot(
     # The view holds the draws, and any reported intervals that differ from theirs.
     differing = shown[(shown != drawn).any(1)]
     reported = [row[np.isfinite(row)] for row in differing if np.isfinite(row).any()]
-    style.frame_draws(axes.xaxis, [*samples.values(), *reported], level)
+    scales.frame_draws(axes.xaxis, [*samples.values(), *reported], level)
     return figure
 
 
@@ -59,7 +59,7 @@ def rank_plot(name: str, ends: np.ndarray, doubted: np.ndarray, level: float) ->
     ranks = np.union1d(even, np.flatnonzero(doubted)) if doubted.sum() <= _RARE else even
     figure, (axes,) = style.new_figure()
     if np.isfinite(ends).any():
-        style.frame_draws(axes.yaxis, [side for side in ends.T if np.isfinite(side).any()], level)
+        scales.frame_draws(axes.yaxis, [side for side in ends.T if np.isfinite(side).any()], level)
     # Cut at the edge of the view, where an open or very long interval ends.
     view_low, view_high = axes.get_ylim()
     lower, median, upper = ends[ranks].clip(view_low, view_high).T
@@ -67,15 +67,17 @@ def rank_plot(name: str, ends: np.ndarray, doubted: np.ndarray, level: float) ->
         "no warning": (style.CONFIDENCE, ~doubted[ranks]),
         "with a warning": (style.PALETTE[1], doubted[ranks]),
     }
-    for colour, chosen in looks.values():
-        axes.vlines(ranks[chosen] + 1, lower[chosen], upper[chosen], color=colour, linewidth=0.7)
+    legend = style.Legend()
+    for words, (colour, chosen) in looks.items():
+        if chosen.any():
+            axes.vlines(ranks[chosen] + 1, lower[chosen], upper[chosen], color=colour, linewidth=0.7)
+            legend[words] = Line2D([], [], color=colour)
     axes.plot(ranks + 1, median, color=style.INK, linewidth=1)
     axes.set(
         xlabel="groups, in the order of their medians", ylabel=style.label(name), ylim=(view_low, view_high)
     )
     axes.xaxis.set_major_formatter("{x:,.0f}")
-    drawn = {words: Line2D([], [], color=colour) for words, (colour, chosen) in looks.items() if chosen.any()}
-    style.add_legend(figure, list(drawn.values()), list(drawn))
+    style.add_legend(figure, legend)
     return figure
 
 
@@ -92,7 +94,7 @@ def forest_plot(effects: pd.DataFrame, level: float) -> Figure:
         _draw(axes, list(ordered["group"]), ordered[["lower", "median", "upper"]].to_numpy(), "rank")
         axes.set_xlabel(f"added to {style.label(parameter, 16)}, by {style.label(by, 20)}")
     line = Line2D([], [], color=style.PALETTE[0], marker="o", ms=4)
-    style.add_legend(figure, [line], [f"median and {percent(level)} fiducial interval"])
+    style.add_legend(figure, {f"median and {percent(level)} fiducial interval": line})
     return figure
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from deepfid.figures import style
+from deepfid.figures import scales, style
 
 _TERMS = {
     "data": "error of the rebuilt data",
@@ -26,7 +26,7 @@ def loss_plot(history: Sequence[Mapping[str, float]]) -> Figure:
             axes.plot(epochs, losses, linewidth=1.6, marker=".", markersize=4, **style.line_style(index))
         axes.set(xlabel="epoch", ylabel=_TERMS[term])
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        if max(losses) > style.LOG_RATIO * min(losses) > 0:
-            style.use_logarithm(axes.yaxis)
-    style.add_legend(figure, list(panels[0].lines), _SPLITS)
+        if max(losses) > scales.LOG_RATIO * min(losses) > 0:
+            scales.use_logarithm(axes.yaxis)
+    style.add_legend(figure, dict(zip(_SPLITS, panels[0].lines, strict=True)))
     return figure

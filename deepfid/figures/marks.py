@@ -1,7 +1,6 @@
 """Observations as they were recorded: a dot for a value, an arrow from a limit, a bar for a range."""
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
@@ -14,23 +13,22 @@ _STROKES = [Path.MOVETO, Path.LINETO] * 2 + [Path.MOVETO, Path.LINETO, Path.LINE
 _ARROW_POINTS = 5.5  # times the size of a dot
 
 
-def draw_observations(
-    axes: Axes, across: np.ndarray, ends: np.ndarray, colour: str = style.INK, marker: str = "o"
-) -> dict[str, Artist]:
+def draw_observations(axes: Axes, x: np.ndarray, ends: np.ndarray, colour: str, marker: str) -> style.Legend:
     """Draw `ends` (m, 2), and return the legend's entries for what is not a plain value."""
-    (lower, upper), look = ends.T, style.point_look(len(across))
-    exact, entries = lower == upper, dict[str, Artist]()
-    for rows, limit, sign in ((np.isinf(upper), lower, 1), (np.isinf(lower), upper, -1)):
+    (lower, upper), look, legend = ends.T, style.point_look(len(x)), style.Legend()
+    dot_size = look.pop("ms")
+    for side, sign, rows, limit in (
+        ("above", 1, np.isinf(upper), lower),
+        ("below", -1, np.isinf(lower), upper),
+    ):
         if rows.any():
             arrow: dict = {"marker": Path(_ARROW * (1, sign), _STROKES), "mfc": "none", "mew": 0.8, "ls": ""}
-            enlarged = look | {"ms": _ARROW_POINTS * look["ms"]}
-            axes.plot(across[rows], limit[rows], color=colour, **arrow, **enlarged)
+            axes.plot(x[rows], limit[rows], color=colour, ms=_ARROW_POINTS * dot_size, **arrow, **look)
             axes.margins(y=0.1)
-            name = f"{'above' if sign > 0 else 'below'} a limit"
-            entries[name] = Line2D([], [], color=style.INK, ms=14, **arrow)
+            legend[f"{side} a limit"] = Line2D([], [], color=style.INK, ms=14, **arrow)
+    exact = lower == upper
     if (ranged := ~exact & np.isfinite(ends).all(1)).any():
-        width = look.pop("ms") / 3
-        axes.vlines(across[ranged], lower[ranged], upper[ranged], color=colour, linewidth=width, **look)
-        entries["in a range"] = Line2D([], [], color=style.INK, marker="|", ms=9, mew=1.3, ls="")
-    axes.plot(across[exact], lower[exact], marker, color=colour, mew=0, **style.point_look(len(across)))
-    return entries
+        axes.vlines(x[ranged], lower[ranged], upper[ranged], color=colour, linewidth=dot_size / 3, **look)
+        legend["in a range"] = Line2D([], [], color=style.INK, marker="|", ms=9, mew=1.3, ls="")
+    axes.plot(x[exact], lower[exact], marker, color=colour, mew=0, ms=dot_size, **look)
+    return legend

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from deepfid.base.errors import InputError
-from deepfid.figures import style
+from deepfid.figures import scales, style
 
 MOST_PARAMETERS = 6  # 15 panels, as many as can be read on a page
 _MOST_POINTS = 3000  # more only darken the cloud
@@ -31,17 +31,18 @@ def pair_plot(samples: pd.DataFrame, caution: str = "") -> Figure:
     ranked = list(dict.fromkeys(name for pair in related_pairs(samples) for name in pair))
     names = [name for name in samples.columns if name in ranked[:MOST_PARAMETERS]]
     side = len(names) - 1
-    cell = style.PANEL if side == 1 else _CELL
-    figure = style.blank_figure(side, side, cell)
+    figure, grid = style.new_figure(side * side, side, style.PANEL if side == 1 else _CELL)
+    for row, column in combinations(range(side), 2):  # above the diagonal
+        grid[row * side + column].remove()
     points, colour = _thinned(samples), style.PALETTE[0]
-    for (column, across), (row, up) in combinations(enumerate(names), 2):
-        axes = style.add_panel(figure, row - 1, column, cell)
-        axes.plot(points[across], points[up], ".", ms=3, mew=0, alpha=0.35, c=colour, rasterized=True)
-        axes.set(xlabel=style.label(across), ylabel=style.label(up))
+    for (column, x), (row, y) in combinations(enumerate(names), 2):
+        axes = grid[(row - 1) * side + column]
+        axes.plot(points[x], points[y], ".", ms=3, mew=0, alpha=0.35, c=colour, rasterized=True)
+        axes.set(xlabel=style.label(x), ylabel=style.label(y))
         if side > 1:  # A small cell has room for fewer numbers.
             axes.locator_params("x", nbins=3, min_n_ticks=2)
-        style.frame_draws(axes.xaxis, [samples[across].to_numpy()])
-        style.frame_draws(axes.yaxis, [samples[up].to_numpy()])
+        scales.frame_draws(axes.xaxis, [samples[x].to_numpy()])
+        scales.frame_draws(axes.yaxis, [samples[y].to_numpy()])
     if len(names) < samples.shape[1]:
         note = f"The {len(names)} most strongly related of {samples.shape[1]} parameters"
         figure.text(0.97, 0.97, note, ha="right", va="top", color=style.INK)

@@ -2,13 +2,12 @@
 
 import numpy as np
 import torch
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from deepfid.base.digits import percent
 from deepfid.base.quantiles import tails
-from deepfid.figures import style
+from deepfid.figures import scales, style
 
 _LEAST_VIEW = 2.5  # the axis reaches at least this far from 0, so that small residuals look small
 _CENSORED_COLOUR = style.PALETTE[3]
@@ -30,22 +29,22 @@ def quantile_residual_plot(
     probabilities = np.append((ranks + 0.5) / len(scores), tails(level))
     *normal, low, high = torch.special.ndtri(torch.from_numpy(probabilities)).tolist()
     panels[-1].axline((0, 0), slope=1, color=style.PALETTE[0], linewidth=1.3)
-    entries: dict[str, Artist] = {"the model": Line2D([], [], color=style.PALETTE[0], linewidth=1.3)}
+    legend: style.Legend = {"the model": Line2D([], [], color=style.PALETTE[0], linewidth=1.3)}
     views = [("normal quantile", np.array(normal), False)]
     if along is not None:
         views.insert(0, along)
-        entries[f"should hold {percent(level)}"] = panels[0].axhspan(low, high, color=style.PREDICTION, lw=0)
+        legend[f"should hold {percent(level)}"] = panels[0].axhspan(low, high, color=style.PREDICTION, lw=0)
         panels[0].axhline(0, color=style.PALETTE[0], linewidth=1.3)
     reach = 1.08 * max(_LEAST_VIEW, np.abs(scores[np.isfinite(scores)]).max(initial=0))
-    for axes, (name, places, logarithmic) in zip(panels, views, strict=True):
+    for axes, (name, x, logarithmic) in zip(panels, views, strict=True):
         for rows, colour in ((censored, _CENSORED_COLOUR), (~censored, style.INK)):
-            axes.plot(places[rows], scores[rows], "o", color=colour, mew=0, **style.point_look(len(scores)))
+            axes.plot(x[rows], scores[rows], "o", color=colour, mew=0, **style.point_look(len(scores)))
         if logarithmic:
-            style.use_logarithm_for(axes, places)
+            scales.use_logarithm(axes.xaxis, x)
         axes.set(xlabel=style.label(name), ylabel="quantile residual", ylim=(-reach, reach))
     if censored.any():
-        entries["drawn beyond a limit"] = Line2D(
+        legend["drawn beyond a limit"] = Line2D(
             [], [], color=_CENSORED_COLOUR, marker="o", ms=4, mew=0, ls=""
         )
-    style.add_legend(figure, list(entries.values()), list(entries))
+    style.add_legend(figure, legend)
     return figure

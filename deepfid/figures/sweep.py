@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from deepfid.figures import style
+from deepfid.figures import scales, style
 
 MOST_ROWS = 12  # of panels; a taller figure is slow to draw and hard to read
 MOST_TICKS = 8  # more labels would overlap
@@ -31,7 +30,7 @@ def sweep_plot(table: pd.DataFrame, key: str, others: Sequence[str] = ()) -> Fig
         _label_axis(axes, ticks)
         axes.set(xlabel=style.label(key), ylabel=name)
         style.add_title(axes, style.label(case))
-    style.add_legend(figure, [Line2D([], [], **style.line_style(i)) for i in range(len(series))], series)
+    style.add_legend(figure, style.line_legend(series))
     return figure
 
 
@@ -59,8 +58,8 @@ def _draw(axes: Axes, rows: pd.DataFrame, name: str, series: list[str]) -> None:
             axes.axhline(level, color=style.GREY, linewidth=0.8, linestyle=":")
     elif name == "length":
         axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
-    elif rows[name].min() > 0 and rows[name].max() > style.LOG_RATIO * rows[name].min():
-        style.use_logarithm(axes.yaxis)
+    elif rows[name].min() > 0 and rows[name].max() > scales.LOG_RATIO * rows[name].min():
+        scales.use_logarithm(axes.yaxis)
 
 
 def _coverage_errors(rows: pd.DataFrame) -> list[pd.Series]:
@@ -72,6 +71,6 @@ def _coverage_errors(rows: pd.DataFrame) -> list[pd.Series]:
 def _label_axis(axes: Axes, ticks: dict[str, float]) -> None:
     low, high = min(ticks.values()), max(ticks.values())
     if low > 0 and high >= LOG_RATIO * low:
-        style.use_logarithm(axes.xaxis)
+        scales.use_logarithm(axes.xaxis)
     shown = sorted(ticks, key=ticks.__getitem__)[:: math.ceil(len(ticks) / MOST_TICKS)]
     axes.set_xticks([ticks[text] for text in shown], [style.label(text, 16) for text in shown])

@@ -14,8 +14,8 @@ FORMAT = 1
 JOB = "job.json"
 # Hydra's own record of a sweep.
 SWEEP = "multirun.yaml"
-# Overrides that say where and how a job runs, and not what it computes.
-_INCIDENTAL = ("out", "overwrite", "cache", "progress", "threads", "launcher")
+# Keys that say where and how a job runs, and not what it computes.
+INCIDENTAL = ("out", "overwrite", "cache", "progress", "threads", "launcher")
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,7 @@ def settings_of(overrides: Iterable[str]) -> dict[str, str]:
     """The overrides that can change a result, as {key: value}."""
     pairs = (str(item).lstrip("+").partition("=")[::2] for item in overrides)
     return {
-        key: _unquoted(value)
-        for key, value in pairs
-        if key not in _INCIDENTAL and not key.startswith("hydra")
+        key: _unquoted(value) for key, value in pairs if key not in INCIDENTAL and not key.startswith("hydra")
     }
 
 

@@ -73,10 +73,7 @@ class ModelFile:
                 f"{self.name} is not a function, so it takes no {', '.join(options)}.", _EXPECTED
             )
         if not isinstance(model, Model):
-            raise ModelError(
-                f"{self.name} in {self.path.name} gives a {type(model).__name__}.",
-                _EXPECTED,
-            )
+            raise ModelError(f"{self.name} in {self.path.name} gives a {type(model).__name__}.", _EXPECTED)
         if model.name == "<lambda>":
             model.name = model.simulator.name = self.name
         return model

@@ -1,11 +1,21 @@
-"""Moving a run's files from their staging folder into place, or leaving the earlier run as it was."""
+"""Replace a set of files in a folder all together, or leave the earlier ones as they were.
 
-import os
+Every file is first written to a staging folder, so a full disk or an interruption changes nothing. The files
+are then renamed into place. The last one marks the set as whole: it is removed first and put in place last.
+"""
+
 import shutil
-from collections.abc import Iterable, Sequence
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock
+
 from deepfid.base.errors import StorageError
+
+_STAGING = ".deepfid-writing-"
+_LOCK, _LOCK_SECONDS = ".deepfid-lock", 600
 
 
 def require_replaceable(paths: Iterable[Path]) -> None:
@@ -19,48 +29,57 @@ def require_replaceable(paths: Iterable[Path]) -> None:
             raise _not_replaced(path, error, "The earlier results are as they were.") from error
 
 
-def publish(staging: Path, folder: Path, names: Sequence[str], record: str) -> None:
-    """Replace each of `names` by its staged file, or remove it if there is none. On failure, undo that.
+def was_interrupted(marker: Path) -> bool:
+    """Whether the last file is staged and not in place, as after a save that was killed while renaming."""
+    return not marker.exists() and any(marker.parent.glob(f"{_STAGING}*/{marker.name}"))
 
-    The `record` is removed first and put in place last, so that a half-replaced folder has none.
-    """
-    earlier = staging / "earlier"
-    earlier.mkdir()
-    tables = [name for name in names if name != record]
-    changed: list[str] = []
-    name = record
-    try:
-        for name in (*tables, record):
-            _keep_copy(folder / name, earlier / name)
-        (folder / record).unlink(missing_ok=True)
-        changed.append(record)
-        for name in (*tables, record):
-            _move_or_remove(staging / name, folder / name)
-            changed.append(name)
-    except OSError as error:
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Let one job at a time save here, so that the folder never mixes the files of two."""
+    with FileLock(folder / _LOCK, timeout=_LOCK_SECONDS):
         try:
-            for restored in reversed(changed):
-                _move_or_remove(earlier / restored, folder / restored)
-        except OSError:
-            raise _not_replaced(folder / name, error, f"The earlier results are in {earlier}.") from error
-        shutil.rmtree(staging, ignore_errors=True)
-        raise _not_replaced(folder / name, error, "Any earlier results are as they were.") from error
+            yield
+        finally:
+            with suppress(OSError):
+                (folder / _LOCK).unlink()
 
 
-def _keep_copy(path: Path, copy: Path) -> None:
-    if not path.exists():
-        return
+@contextmanager
+def staged(folder: Path, names: Sequence[str]) -> Iterator[Path]:
+    """Yield a folder to write in. Each of `names` is then replaced by its file there, or else removed."""
+    staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
     try:
-        os.link(path, copy)
-    except OSError:  # Some file systems have no hard links.
-        shutil.copy2(path, copy)
+        yield staging
+    except BaseException as error:
+        shutil.rmtree(staging, ignore_errors=True)
+        if isinstance(error, StorageError) and isinstance(error.__cause__, OSError):
+            raise error.__cause__ from None  # The message should name the folder, not the staging one.
+        raise
+    _swap(staging, folder, names)
+    for remains in folder.glob(f"{_STAGING}*"):
+        shutil.rmtree(remains, ignore_errors=True)
 
 
-def _move_or_remove(source: Path, target: Path) -> None:
-    if source.exists():
-        source.replace(target)
-    else:
-        target.unlink(missing_ok=True)  # An earlier run's table must not pass for this one's.
+def _swap(staging: Path, folder: Path, names: Sequence[str]) -> None:
+    """Move the earlier files out and the staged ones in. On failure, move them back."""
+    (earlier := staging / "earlier").mkdir()
+    moves = [(folder / name, earlier / name) for name in reversed(names) if (folder / name).is_file()]
+    moves += [(staging / name, folder / name) for name in names if (staging / name).exists()]
+    for done, (source, target) in enumerate(moves):
+        try:
+            source.replace(target)
+        except OSError as error:
+            held = folder / source.name
+            try:
+                for origin, moved in reversed(moves[:done]):
+                    moved.replace(origin)
+            except OSError:
+                raise _not_replaced(
+                    held, error, f"Earlier files that the folder lacks are in {earlier}."
+                ) from error
+            shutil.rmtree(staging, ignore_errors=True)
+            raise _not_replaced(held, error, "Any earlier results are as they were.") from error
 
 
 def _not_replaced(path: Path, error: OSError, state: str) -> StorageError:

@@ -2,10 +2,12 @@
 
 import platform
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol
 
 import pandas as pd
 
@@ -13,70 +15,61 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
 from deepfid.base.limits import share
 from deepfid.base.version import __version__
-from deepfid.report.gathering import (
-    about,
-    condensed,
-    group_doubts,
-    labelled_doubts,
-    labelled_failures,
-    warning_table,
-)
-from deepfid.report.overview import MANY, WHOLE, in_doubt_first
-from deepfid.report.tables import Cells, Row
+from deepfid.report import gathering
+from deepfid.report.tables import Cells, Row, cells_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SUMMARY_COLUMNS = ["method", "parameter", "level", "mean", "median", "lower", "upper", "interval"]
 _PACKAGES = ("torch", "numpy", "pandas", "scipy", "matplotlib", "pyro", "hydra")
+MOST_GROUPS_NAMED = 40  # more do not fit along one axis, and the report leads with an overview
+MOST_GROUPS_IN_FULL = 1_000  # the draws of more would take gigabytes, and their records hundreds of megabytes
 LISTED = 12  # of many groups, this many have their rows on the page, and their draws always in samples.csv
-_BLOCK = 200_000  # values of samples.csv that are in memory at once
+_SOUND_SHARE = 3  # one in so many of the groups shown has no warning, for comparison
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitRecord:
-    """One fit at one level, as plain tables and text. It is made only for the fits that the page shows."""
+    """What the page says of one fit beside its estimates. It is made only for the fits that are listed."""
 
     model_name: str | None
-    heading: str
-    method: str
-    reason: str
-    group: str | None
-    seed: int
-    names: tuple[str, ...]  # the free parameters
-    samples: pd.DataFrame
-    summary: pd.DataFrame
-    calibrated: Mapping[str, pd.DataFrame]  # the confidence curves of the calibrated quantities
-    diagnostics: Mapping[str, Any]
+    curves: Mapping[str, pd.DataFrame]  # the confidence curves that are not simply those of the draws
     assumptions: Mapping[str, str]
     data_note: str
     # Called only for the fits that the page draws. None for a fit that was loaded without its model.
     data_figures: "Callable[[], Mapping[str, Figure]] | None"
 
 
-@runtime_checkable
-class Reportable(Protocol):
-    """What is read of every fit, of which there may be 100,000."""
+class Reportable(ABC):
+    """What the report and the run folder read of a `Fit`."""
+
+    method: str
+    reason: str
+    group: str | None
+    seed: int
+    samples: pd.DataFrame
+    diagnostics: dict[str, Any]
+    notes: list[str]
 
     @property
-    def method(self) -> str: ...
+    @abstractmethod
+    def names(self) -> tuple[str, ...]: ...
     @property
-    def reason(self) -> str: ...
-    @property
-    def group(self) -> str | None: ...
-    @property
-    def seed(self) -> int: ...
-    @property
-    def samples(self) -> pd.DataFrame: ...
-    @property
-    def diagnostics(self) -> Mapping[str, Any]: ...
-    @property
-    def notes(self) -> Sequence[str]: ...
+    @abstractmethod
+    def heading(self) -> str: ...
+    @abstractmethod
     def warnings_at(self, level: float) -> list[Doubt]: ...
+    @abstractmethod
     def summary_rows(self, level: float) -> list[Row]: ...
-    def effects_table(self, level: float) -> pd.DataFrame | None: ...
+    @abstractmethod
     def cells(self, level: float) -> Cells: ...
+    @abstractmethod
     def record(self, level: float) -> FitRecord: ...
+
+    def effects_table(self, level: float) -> pd.DataFrame | None:
+        """For the report and the run folder: the random effects, if there are any."""
+        return None
 
 
 Fits = Reportable | Iterable[Reportable] | Mapping[str, Reportable]
@@ -104,6 +97,7 @@ class Contents:
     doubts: Sequence[Doubt] = ()  # with every group named
     coverage: pd.DataFrame | None = None
     studies: Mapping[str | None, CoverageStudy] = field(default_factory=dict)
+    _effects: dict[str, pd.DataFrame | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, fits: Fits, level: float, coverage: Any = None, warnings: Iterable[Doubt] = ()) -> "Contents":
@@ -116,19 +110,19 @@ class Contents:
         kind = "Group" if any(fit.group is not None for fit in listed) else "Method"
         doubts = [
             *warnings,
-            *labelled_failures(getattr(fits, "failures", [])),
-            *labelled_doubts(kind, {label: fit.warnings_at(level) for label, fit in labelled.items()}),
+            *gathering.labelled_failures(getattr(fits, "failures", [])),
+            *gathering.labelled_doubts(
+                kind, {label: fit.warnings_at(level) for label, fit in labelled.items()}
+            ),
         ]
         tables, studies = [], {}
-        for group, study in _by_group(coverage).items():
-            if isinstance(study, pd.DataFrame):
-                table, raised = study, [Doubt.from_dict(entry) for entry in study.attrs.get("warnings", [])]
-            elif not hasattr(study, "calibration"):
-                raise InputError(f"coverage is {study!r}.", "Give what check_coverage() returns.")
-            else:
-                table, raised, studies[group] = study.table(level), study.warnings, study
-            tables.append(_with_group(table, group))
-            doubts += [doubt if group is None else about("Group", group, doubt) for doubt in raised]
+        for group, study in (coverage if isinstance(coverage, Mapping) else {None: coverage}).items():
+            if study is not None:
+                table, raised = _coverage_of(study, group, level)
+                tables.append(table)
+                doubts += raised
+                if not isinstance(study, pd.DataFrame):
+                    studies[group] = study
         seeds = (getattr(source, "seed", None) for source in (fits, *listed, coverage))
         seed = next((seed for seed in seeds if seed is not None), None)
         stacked = pd.concat(tables, ignore_index=True) if tables else None
@@ -141,34 +135,46 @@ class Contents:
     @property
     def many(self) -> bool:
         """Whether the groups are shown together, and only some of them one by one."""
-        return self.grouped and len(self.fits) > MANY
+        return self.grouped and len(self.fits) > MOST_GROUPS_NAMED
 
     @property
-    def whole(self) -> bool:
+    def in_full(self) -> bool:
         """Whether every file can hold every fit."""
-        return not self.grouped or len(self.fits) <= WHOLE
+        return not self.grouped or len(self.fits) <= MOST_GROUPS_IN_FULL
 
     @cached_property
     def warnings(self) -> list[Doubt]:
         """The doubts, with those that many groups share counted and not repeated."""
-        return condensed(self.doubts)
+        return gathering.condensed(self.doubts)
 
     @cached_property
     def group_doubts(self) -> dict[str, list[Doubt]]:
-        return group_doubts(self.doubts)
+        return gathering.group_doubts(self.doubts)
 
     def notes(self) -> dict[str, Sequence[str]]:
         return {label: fit.notes for label, fit in self.fits.items()}
 
     def warning_table(self) -> pd.DataFrame:
         """group_warnings.csv."""
-        return warning_table(self.doubts, self.notes() if self.grouped else {})
+        return gathering.warning_table(self.doubts, self.notes() if self.grouped else {})
 
     def chosen(self, count: int) -> list[str]:
-        """The labels of all fits in their order or, if they are more than `count`, of those to show."""
+        """The labels of all fits in their order or, if they are more than `count`, of those to show.
+
+        Those in doubt come first, taking each kind of doubt in turn from the rarest, and then some others.
+        """
         if len(self.fits) <= count:
             return list(self.fits)
-        return in_doubt_first(self.fits, self.group_doubts, count)
+        doubts = self.group_doubts
+        frequency = Counter(code for raised in doubts.values() for code in {doubt.code for doubt in raised})
+        turns, priority = Counter[str](), {}
+        for group in filter(doubts.__contains__, self.fits):
+            _, rarest = min((frequency[doubt.code], doubt.code) for doubt in doubts[group])
+            turns[rarest] += 1
+            priority[group] = turns[rarest], frequency[rarest]
+        sound = [group for group in self.fits if group not in doubts]
+        doubted = sorted(priority, key=priority.__getitem__)[: count - min(len(sound), count // _SOUND_SHARE)]
+        return [*doubted, *sound[: count - len(doubted)]]
 
     @cached_property
     def listed(self) -> list[str]:
@@ -187,42 +193,11 @@ class Contents:
         table = pd.DataFrame(rows, columns=["group", *SUMMARY_COLUMNS])
         return table if self.grouped else table.drop(columns="group")
 
-    def samples(self, labels: Sequence[str]) -> Iterator[pd.DataFrame]:
-        """samples.csv for these fits, in blocks: the group if any, the method, then a column per quantity."""
-        names = list(dict.fromkeys(name for label in labels for name in self.fits[label].samples.columns))
-        block, rows = [], 0
-        for label in labels:
-            block.append(self.fits[label])
-            rows += len(block[-1].samples)
-            if rows * len(names) >= _BLOCK or label == labels[-1]:
-                keys = pd.DataFrame([(fit.group, fit.method) for fit in block], columns=["group", "method"])
-                keys = keys if self.grouped else keys.drop(columns="group")
-                keys = keys.iloc[keys.index.repeat([len(fit.samples) for fit in block])]
-                draws = pd.concat([fit.samples for fit in block], ignore_index=True).reindex(columns=names)
-                # Stacked apart and joined last, since a parameter may itself be called method or group.
-                yield pd.concat([keys.reset_index(drop=True), draws], axis=1)
-                block, rows = [], 0
-        if not labels:  # The file still has its header.
-            yield pd.DataFrame(columns=["method"])
-
     def effects_of(self, label: str) -> pd.DataFrame | None:
         """One fit's random effects, cached since they are slow to compute."""
         if label not in self._effects:
             self._effects[label] = self.fits[label].effects_table(self.level)
         return self._effects[label]
-
-    @cached_property
-    def _effects(self) -> dict[str, pd.DataFrame | None]:
-        return {}
-
-    def effects(self) -> pd.DataFrame | None:
-        """random_effects.csv. It has a column `group` already, so several fits add a first one, `fit`."""
-        tables = {label: effects for label in self.fits if (effects := self.effects_of(label)) is not None}
-        if not tables:
-            return None
-        table = pd.concat(tables, names=["fit", None]).reset_index(level=0).reset_index(drop=True)
-        table.insert(table.columns.get_loc("median"), "level", self.level)
-        return table if len(self.fits) > 1 or self.grouped else table.drop(columns="fit")
 
     def codes(self, label: str) -> str:
         """The kinds of warning that a group has."""
@@ -234,14 +209,13 @@ class Contents:
         tables = {label: self.fits[label].cells(self.level) for label in chosen}
         if len(tables) <= 1 and not self.grouped:
             return next(iter(tables.values()), [])
-        header = max((cells[0] for cells in tables.values()), key=len)
-        rows = [["group" if self.grouped else "method", *header, "warnings"]]
-        for label, (columns, *body) in tables.items():
+        key, rows = "group" if self.grouped else "method", []
+        for label, (header, *body) in tables.items():
             for row in body:
                 codes = self.codes(label) if row is body[0] else ""
-                named = dict(zip(columns, row, strict=True))
-                rows.append([label, *(named.get(column, "") for column in header), codes])
-        return rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows]
+                rows.append({key: label, **dict(zip(header, row, strict=True)), "warnings": codes})
+        cells = cells_of(rows)
+        return cells if any(row["warnings"] for row in rows) else [row[:-1] for row in cells]
 
 
 def package_versions() -> dict[str, str]:
@@ -261,12 +235,15 @@ def _labels(fits: Sequence[Reportable]) -> list[str]:
     return list(labels)
 
 
-def _by_group(coverage: Any) -> Mapping[Any, Any]:
-    """The studies by group. One that belongs to no group has the key None."""
-    if coverage is None:
-        return {}
-    return coverage if isinstance(coverage, Mapping) else {None: coverage}
-
-
-def _with_group(frame: pd.DataFrame, group: str | None) -> pd.DataFrame:
-    return frame if group is None else frame.assign(group=group)[["group", *frame.columns]]
+def _coverage_of(study: Any, group: str | None, level: float) -> tuple[pd.DataFrame, list[Doubt]]:
+    """The rows of coverage.csv and the doubts, of a study or of its table."""
+    if isinstance(study, pd.DataFrame):
+        table, doubts = study, [Doubt.from_dict(entry) for entry in study.attrs.get("warnings", [])]
+    elif hasattr(study, "calibration"):
+        table, doubts = study.table(level), study.warnings
+    else:
+        raise InputError(f"coverage is {study!r}.", "Give what check_coverage() returns.")
+    if group is None:
+        return table, doubts
+    labelled = [gathering.about("Group", group, doubt) for doubt in doubts]
+    return table.assign(group=group)[["group", *table.columns]], labelled

@@ -1,36 +1,56 @@
-"""Too many groups to read one by one: which of them to show, and tables of them all together."""
-
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+"""Too many groups or quantities to read one by one: tables of them all together, and tables cut short."""
 
 import numpy as np
 import pandas as pd
 
 from deepfid.base import digits
-from deepfid.base.doubts import Doubt
 from deepfid.base.quantiles import quantiles
-from deepfid.figures.indexed_names import names_to_show
+from deepfid.figures.indexed_names import indexed_sets, names_to_show
+from deepfid.report.contents import Contents
 from deepfid.report.tables import Cells
 
-MANY = 40  # groups: more cannot be named along one axis, and the report leads with an overview
-WHOLE = 1_000  # groups: for more, their draws would take gigabytes, and their records hundreds of megabytes
-_SOUND_SHARE = 3  # one in so many of the groups shown has no warning, for comparison
+SCREEN = 60  # rows that are printed whole
+FIRST, LAST = 5, 2  # rows kept of a large set of quantities
+GROUP_ROWS = 18  # of single groups, below the warnings and the overview
 
 
-def in_doubt_first(groups: Iterable[str], doubts: Mapping[str, Sequence[Doubt]], count: int) -> list[str]:
-    """`count` groups: those in doubt, taking each kind in turn from the rarest, and then some others."""
-    frequency = Counter(code for raised in doubts.values() for code in {doubt.code for doubt in raised})
-    turns, priority, sound = Counter[str](), {}, []
-    for group in groups:
-        if raised := doubts.get(group):
-            _, rarest = min((frequency[doubt.code], doubt.code) for doubt in raised)
-            turns[rarest] += 1
-            priority[group] = turns[rarest], frequency[rarest]
-        else:
-            sound.append(group)
-    kept_for_sound = min(len(sound), count // _SOUND_SHARE)
-    doubted = sorted(priority, key=priority.__getitem__)[: count - kept_for_sound]
-    return [*doubted, *sound[: count - len(doubted)]]
+def abridged(heading: str, cells: Cells) -> tuple[str, Cells]:
+    """Each large set keeps its first and last rows, and any that are not plain fiducial intervals."""
+    large = indexed_sets(row[0] for row in cells[1:])[0] if len(cells) - 1 > SCREEN else {}
+    middle = {name for names in large.values() for name in names[FIRST:-LAST]}
+    gap, kept, hidden = _gap_row(cells), cells[:1], 0
+    for row in cells[1:]:
+        if row[0] not in middle or row[-1] != "fiducial":
+            kept.append(row)
+            continue
+        hidden += 1
+        if kept[-1] is not gap:
+            kept.append(gap)
+    note = f"\n{hidden:,} rows are not shown. They are in summary(), summary.csv and the report."
+    return (heading + note, kept) if hidden else (heading, cells)
+
+
+def group_tables(heading: str, contents: Contents) -> list[tuple[str, Cells]]:
+    """Tables by their headings: one of all groups if it fits, or else an overview and a few groups."""
+    rows, count = len(contents.summary), len(contents.fits)
+    if rows <= SCREEN:
+        return [(heading, contents.cells())]
+    chosen = contents.chosen(max(1, GROUP_ROWS * count // rows))
+    cells, doubted = contents.cells(chosen), any(group in contents.group_doubts for group in chosen)
+    some = f"{len(chosen)} of {count:,} groups{', those with warnings first' if doubted else ''}."
+    return [
+        (f"{heading}\n{tally(contents)} The spread of their medians:", spread_cells(contents.summary)),
+        (f"{some} All are in summary.csv, or summary() in Python.", first_rows(cells)),
+    ]
+
+
+def first_rows(cells: Cells) -> Cells:
+    """The header and the first few rows, with a mark if there were more."""
+    return cells if len(cells) <= GROUP_ROWS + 1 else [*cells[: GROUP_ROWS + 1], _gap_row(cells)]
+
+
+def _gap_row(cells: Cells) -> list[str]:
+    return ["..."] + [""] * (len(cells[0]) - 1)
 
 
 def by_quantity(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -39,8 +59,9 @@ def by_quantity(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return {name: table.iloc[places[name]] for name in names_to_show(table["parameter"].unique())}
 
 
-def tally(groups: Collection[str], doubts: Mapping[str, Sequence[Doubt]]) -> str:
-    """A sentence that counts the groups by outcome. One with doubts that is not in `groups` has failed."""
+def tally(contents: Contents) -> str:
+    """A sentence that counts the groups by outcome. One with doubts and no fit has failed."""
+    groups, doubts = contents.fits, contents.group_doubts
     doubted = sum(group in doubts for group in groups)
     counts = {"no warning": len(groups) - doubted, "a warning": doubted, "no result": len(doubts) - doubted}
     return ", ".join(f"{count:,} with {what}" for what, count in counts.items() if count) + "."

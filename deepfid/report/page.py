@@ -14,8 +14,8 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from deepfid.base.atomic import write_text
-from deepfid.figures.style import default_look, to_svg
-from deepfid.report.contents import Contents, FitRecord, Fits, package_versions
+from deepfid.figures.saving import default_look, to_svg
+from deepfid.report.contents import Contents, FitRecord, Fits, Reportable, package_versions
 from deepfid.report.gathering import gathered_notes
 from deepfid.report.sections import appendix_section, estimates, sections
 from deepfid.report.tables import Appendix
@@ -50,6 +50,7 @@ def render(
         trim_blocks=True,
     )
     environment.filters["image"] = _image
+    records = contents.records.items()
     page = environment.get_template("report.html.jinja").render(
         title=title or _title(contents),
         warnings=contents.warnings,
@@ -58,7 +59,7 @@ def render(
             *map(appendix_section, appendices),
             *sections(contents, figures or {}),
         ],
-        methods=[(fit, _facts(fit)) for fit in contents.records.values()],
+        methods=[(contents.fits[label], _facts(contents.fits[label], record)) for label, record in records],
         notes=_notes_on_groups(contents) if contents.many else [],
         versions=package_versions(),
     )
@@ -67,7 +68,7 @@ def render(
 
 
 def _title(contents: Contents) -> str:
-    names = [fit.model_name for fit in contents.records.values() if fit.model_name is not None]
+    names = [record.model_name for record in contents.records.values() if record.model_name is not None]
     return names[0] if names else "Fiducial intervals" if contents.fits else "Coverage study"
 
 
@@ -75,7 +76,7 @@ def _notes_on_groups(contents: Contents) -> list[str]:
     """The notes and methods of all groups, for a page that gives the details of only a few."""
     methods = Counter(fit.method for fit in contents.fits.values())
     used = ", ".join(f"{method} for {count:,} groups" for method, count in methods.most_common())
-    rest = "run.json" if contents.whole else "group_diagnostics.csv"
+    rest = "run.json" if contents.in_full else "group_diagnostics.csv"
     details = f"Method: {used}. Below are the details of those listed above; {rest} has the others'."
     return [*gathered_notes(contents.notes()), details]
 
@@ -84,9 +85,9 @@ def _image(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(to_svg(figure)).decode()
 
 
-def _facts(fit: FitRecord) -> list[tuple[str, str]]:
+def _facts(fit: Reportable, record: FitRecord) -> list[tuple[str, str]]:
     """What a reader needs in order to repeat a fit: its assumptions, its seed and how well its method ran."""
-    facts = [*fit.assumptions.items(), ("seed", str(fit.seed))]
+    facts = [*record.assumptions.items(), ("seed", str(fit.seed))]
     for name, value in fit.diagnostics.items():
         if name == "rhat" and "chains" not in fit.diagnostics:
             continue  # It is near 1 whatever else went wrong, and would only reassure.

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -15,10 +14,8 @@ from deepfid.figures.curves import confidence_curves
 from deepfid.figures.indexed_names import indexed_sets, names_to_show
 from deepfid.figures.intervals import forest_plot, interval_plot, rank_plot
 from deepfid.figures.pairs import pair_plot, related_pairs
-from deepfid.report import tables
-from deepfid.report.abridged import GROUP_ROWS, SCREEN, first_rows
-from deepfid.report.contents import Contents, FitRecord
-from deepfid.report.overview import MANY, by_quantity, pooled_coverage_cells, spread_cells, tally
+from deepfid.report import overview, tables
+from deepfid.report.contents import MOST_GROUPS_NAMED, Contents, CoverageStudy, Reportable
 
 MOST_FITS = 12  # that get figures of their own
 EXAMPLES = 6  # in place of `MOST_FITS`, on a page that leads with an overview of many groups
@@ -26,12 +23,17 @@ MOST_PAIRS = 3  # scatter plots for each fit
 MOST_CALIBRATIONS = 36  # figures of achieved against nominal coverage
 MOST_FOLDED = 5_000  # rows of a table: about a megabyte
 _MOST_OVERLAID = 6  # confidence curves in a panel; more fits are drawn as intervals
+_ENDS = ["lower", "median", "upper"]
 _ESTIMATES = (
     "Equal-tailed {level} intervals. A fiducial one is read from the draws. A calibrated one holds the "
     "values that simulations of the fit do not reject. The Monte Carlo (MC) error is how far each end would "
     "typically move with another seed."
 )
 _CURVES = "A horizontal line cuts a curve at the ends of the interval at that level. The tip is the median."
+_EFFECTS = (
+    "What each group adds to a parameter, pulled toward zero as far as its own data are few. These "
+    "intervals come from the fiducial draws and are not calibrated."
+)
 _SPREAD = (
     "The table gives the spread of the groups' medians, which includes their noise, and the length of their "
     "{level} intervals. An open interval has an infinite end. The figures draw all medians as a line, and "
@@ -54,58 +56,55 @@ class Section:
 
 def estimates(contents: Contents) -> Iterator[Section]:
     """The sections that lead the page: the table of estimates and, of many groups, an overview before it."""
-    level, note = percent(contents.level), _ESTIMATES.format(level=percent(contents.level))
+    note = _ESTIMATES.format(level=percent(contents.level))
     if contents.many:
-        summary, pictures = contents.summary, {}
-        for name, rows in by_quantity(summary).items():
-            ends = rows[["lower", "median", "upper"]].to_numpy(dtype=float)
-            doubted = rows["group"].isin(contents.group_doubts.keys()).to_numpy()
-            pictures[f"The intervals of {name}, by rank"] = rank_plot(name, ends, doubted, contents.level)
-        spread = f"{tally(contents.fits, contents.group_doubts)} {_SPREAD.format(level=level)}"
-        if left := summary["parameter"].nunique() - len(pictures):
-            spread += f" {left:,} further quantities are only in summary.csv."
-        yield Section("overview", "All groups", spread, {"": pictures}, cells=spread_cells(summary))
+        yield _overview(contents)
         listed = _selection(contents, contents.listed)
         note += f" {listed} are listed. All are in summary.csv, or summary() in Python."
-        whole = contents.cells() if contents.whole and len(summary) <= MOST_FOLDED else None
-        yield Section("estimates", "Estimates", note, {}, cells=contents.cells(contents.listed), folded=whole)
+        folded = contents.cells() if contents.in_full and len(contents.summary) <= MOST_FOLDED else None
+        yield Section(
+            "estimates", "Estimates", note, {}, cells=contents.cells(contents.listed), folded=folded
+        )
     elif contents.fits:
         yield Section("estimates", "Estimates", note, {}, cells=contents.cells())
 
 
 def appendix_section(appendix: tables.Appendix) -> Section:
-    name, heading, note, cells, _ = appendix
-    if "group" not in appendix.table or len(cells) - 1 <= SCREEN:
+    name, heading, note, cells, table = appendix
+    if "group" not in table or len(table) <= overview.SCREEN:
         return Section(name, heading, note, {}, cells=cells)
-    note += f" All {len(cells) - 1:,} rows are in {name}.csv."
-    whole = cells if len(cells) - 1 <= MOST_FOLDED else None
-    return Section(name, heading, note, {}, cells=first_rows(cells, GROUP_ROWS), folded=whole)
+    note += f" All {len(table):,} rows are in {name}.csv."
+    folded = cells if len(table) <= MOST_FOLDED else None
+    return Section(name, heading, note, {}, cells=overview.first_rows(cells), folded=folded)
 
 
 def sections(contents: Contents, figures: Mapping[str, Figure]) -> Iterator[Section]:
     """The sections that have something to show, in the page's order."""
-    records, count = contents.records, len(contents.fits)
     chosen = contents.chosen(EXAMPLES if contents.many else MOST_FITS)
-    titles = {label: _title(contents, label) for label in chosen}
-    drawn = {title: records[label] for label, title in titles.items()}
-    drawn_note = f" {_selection(contents, chosen)} are drawn." if len(drawn) < count else ""
+    drawn = {_title(contents, label): label for label in chosen}
+    drawn_note = f" {_selection(contents, chosen)} are drawn." if len(drawn) < len(contents.fits) else ""
     # What sets the groups side by side comes before the pages of each one's own figures.
     compared = [_curves(contents)] if contents.fits and not contents.many else []
-    if groups_first := contents.grouped and count > 1:
+    if groups_first := contents.grouped and len(contents.fits) > 1:
         yield from compared
-    if data := {label: fit.data_figures() for label, fit in drawn.items() if fit.data_figures}:
-        yield Section(
-            "data", "Data and fit", drawn[next(iter(data))].data_note + drawn_note, data, "panels large"
-        )
-    effects = {title: contents.effects_of(label) for label, title in titles.items()}
-    if effects := {title: table for title, table in effects.items() if table is not None}:
-        yield _effects(effects, contents.level, drawn_note)
+    records = {title: contents.records[label] for title, label in drawn.items()}
+    if data := {title: record.data_figures() for title, record in records.items() if record.data_figures}:
+        note = records[next(iter(data))].data_note + drawn_note
+        yield Section("data", "Data and fit", note, data, "panels large")
+    forests = {
+        title: {"The random effects": forest_plot(effects, contents.level)}
+        for title, label in drawn.items()
+        if (effects := contents.effects_of(label)) is not None
+    }
+    if forests:
+        yield Section("effects", "Random effects", _EFFECTS + drawn_note, forests, "whole")
     if not groups_first:
         yield from compared
-    if paired := {label: fit for label, fit in drawn.items() if len(fit.names) > 1}:
+    fits = {title: contents.fits[label] for title, label in drawn.items()}
+    if paired := {title: fit for title, fit in fits.items() if len(fit.names) > 1}:
         yield _pairs(paired, drawn_note)
     if contents.coverage is not None:
-        yield _coverage(contents)
+        yield _coverage(contents.coverage, contents.studies)
     if figures:
         pictures = {caption: {caption: figure} for caption, figure in figures.items()}
         yield Section("figures", "Further figures", "", pictures, "whole")
@@ -123,49 +122,53 @@ def _selection(contents: Contents, labels: Sequence[str]) -> str:
     return f"The first {len(labels)} of {len(contents.fits):,} fits"
 
 
-def _effects(effects: Mapping[str, pd.DataFrame], level: float, drawn_note: str) -> Section:
-    pictures = {label: {"The random effects": forest_plot(table, level)} for label, table in effects.items()}
-    note = (
-        "What each group adds to a parameter, pulled toward zero as far as its own data are few. These "
-        "intervals come from the fiducial draws and are not calibrated."
-    )
-    return Section("effects", "Random effects", note + drawn_note, pictures, "whole")
+def _overview(contents: Contents) -> Section:
+    summary, pictures = contents.summary, {}
+    for name, rows in overview.by_quantity(summary).items():
+        doubted = rows["group"].isin(contents.group_doubts.keys()).to_numpy()
+        ends = rows[_ENDS].to_numpy(dtype=float)
+        pictures[f"The intervals of {name}, by rank"] = rank_plot(name, ends, doubted, contents.level)
+    note = f"{overview.tally(contents)} {_SPREAD.format(level=percent(contents.level))}"
+    if left := summary["parameter"].nunique() - len(pictures):
+        note += f" {left:,} further quantities are only in summary.csv."
+    return Section("overview", "All groups", note, {"": pictures}, cells=overview.spread_cells(summary))
 
 
 def _curves(contents: Contents) -> Section:
-    fits, level, pictures = contents.records, contents.level, {}
-    ends = {
-        label: fit.summary.set_index("parameter")[["lower", "median", "upper"]] for label, fit in fits.items()
-    }
-    every = list(dict.fromkeys(name for fit in fits.values() for name in fit.samples))
-    sets, alone = indexed_sets(every) if len(fits) == 1 else ({}, every)
-    for name in (names := names_to_show(alone)):
-        samples = {label: fit.samples[[name]].dropna() for label, fit in fits.items() if name in fit.samples}
-        if len(fits) <= _MOST_OVERLAID:
-            pictures[f"The confidence curve of {name}"] = confidence_curves(
-                samples, None, level, {label: fit.calibrated for label, fit in fits.items()}
-            )
+    """A figure for each quantity, with the confidence curves of a few fits or the intervals of more."""
+    fits, level, pictures = contents.fits, contents.level, {}
+    curves = {label: record.curves for label, record in contents.records.items()}
+    overlaid = len(fits) <= _MOST_OVERLAID
+    quantities = list(contents.summary["parameter"].unique())
+    sets, alone = indexed_sets(quantities) if len(fits) == 1 else ({}, quantities)
+
+    def intervals(title: str, names: Sequence[str], by_name: bool) -> Figure:
+        draws = {
+            name if by_name else label: fit.samples[name].dropna().to_numpy()
+            for label, fit in fits.items()
+            for name in names
+            if name in fit.samples
+        }
+        ends = contents.summary.loc[contents.summary["parameter"].isin(names), _ENDS].to_numpy(dtype=float)
+        return interval_plot(title, draws, level, ends, "place in the table" if by_name else "group number")
+
+    for name in (shown := names_to_show(alone)):
+        if overlaid:
+            samples = {label: fit.samples[[name]] for label, fit in fits.items() if name in fit.samples}
+            pictures[f"The confidence curve of {name}"] = confidence_curves(samples, None, level, curves)
         else:
-            columns = {label: frame[name].to_numpy() for label, frame in samples.items()}
-            rows = np.array([ends[label].loc[name] for label in samples], dtype=float)
-            pictures[f"The intervals of {name}"] = interval_plot(name, columns, level, rows)
+            pictures[f"The intervals of {name}"] = intervals(name, [name], by_name=False)
     for stem, members in sets.items():
-        ((label, fit),) = fits.items()
-        columns = {name: fit.samples[name].dropna().to_numpy() for name in members}
-        rows = ends[label].loc[members].to_numpy(dtype=float)
-        pictures[f"The intervals of {stem}"] = interval_plot(stem, columns, level, rows, "place in the table")
-    heading, note = "Intervals compared", f"Medians and {percent(level)} intervals."
-    if len(fits) <= _MOST_OVERLAID:
-        heading = "Confidence curves"
-        note = _CURVES
-        if sets:
-            note += f" A long set of parameters is drawn as medians and {percent(level)} intervals."
-    if len(names) < len(alone):
-        note += f" {len(alone) - len(names):,} further quantities are only in the table."
-    return Section("curves", heading, note, {"": pictures})
+        pictures[f"The intervals of {stem}"] = intervals(stem, members, by_name=True)
+    note = _CURVES if overlaid else f"Medians and {percent(level)} intervals."
+    if sets:
+        note += f" A long set of parameters is drawn as medians and {percent(level)} intervals."
+    if len(shown) < len(alone):
+        note += f" {len(alone) - len(shown):,} further quantities are only in the table."
+    return Section("curves", "Confidence curves" if overlaid else "Intervals compared", note, {"": pictures})
 
 
-def _pairs(fits: Mapping[str, FitRecord], drawn_note: str) -> Section:
+def _pairs(fits: Mapping[str, Reportable], drawn_note: str) -> Section:
     most = MOST_PAIRS if len(fits) <= _MOST_OVERLAID else 1
     note = (
         "Each point is a fiducial draw, which calibration does not move. Along a narrow ridge the data fix a "
@@ -174,20 +177,17 @@ def _pairs(fits: Mapping[str, FitRecord], drawn_note: str) -> Section:
     pictures = {}
     for label, fit in fits.items():
         pairs = related_pairs(fit.samples[list(fit.names)])
-        pictures[label] = {
-            f"{up} against {across}": pair_plot(fit.samples[[across, up]]) for across, up in pairs[:most]
-        }
+        pictures[label] = {f"{y} against {x}": pair_plot(fit.samples[[x, y]]) for x, y in pairs[:most]}
     if any(len(pictures[label]) < math.comb(len(fit.names), 2) for label, fit in fits.items()):
         note += " Only the most strongly related pairs are shown."
     return Section("pairs", "Parameter pairs", note + drawn_note, pictures)
 
 
-def _coverage(contents: Contents) -> Section:
-    assert contents.coverage is not None
-    many = "group" in contents.coverage and contents.coverage["group"].nunique() > MANY
+def _coverage(table: pd.DataFrame, studies: Mapping[str | None, CoverageStudy]) -> Section:
+    many = "group" in table and table["group"].nunique() > MOST_GROUPS_NAMED
     cases = [
         ("" if group is None else f"Group {group}", f"Coverage of {name} at {truth}", rows)
-        for group, study in islice(contents.studies.items(), EXAMPLES if many else None)
+        for group, study in islice(studies.items(), EXAMPLES if many else None)
         for (name, truth), rows in study.calibration().groupby(["parameter", "truth"], sort=False)
     ]
     pictures: dict[str, dict[str, Figure]] = {}
@@ -200,9 +200,9 @@ def _coverage(contents: Contents) -> Section:
     )
     if many:
         note += f" The table pools the groups, of which {len(pictures)} are drawn. Each is in coverage.csv."
-        whole = tables.coverage_cells(contents.coverage) if len(contents.coverage) <= MOST_FOLDED else None
-        pooled = pooled_coverage_cells(contents.coverage)
-        return Section("coverage", "Coverage", note, pictures, cells=pooled, folded=whole)
+        folded = tables.coverage_cells(table) if len(table) <= MOST_FOLDED else None
+        pooled = overview.pooled_coverage_cells(table)
+        return Section("coverage", "Coverage", note, pictures, cells=pooled, folded=folded)
     if len(cases) > MOST_CALIBRATIONS:
         note += f" The first {MOST_CALIBRATIONS} of {len(cases):,} cases are drawn."
-    return Section("coverage", "Coverage", note, pictures, cells=tables.coverage_cells(contents.coverage))
+    return Section("coverage", "Coverage", note, pictures, cells=tables.coverage_cells(table))

@@ -1,14 +1,16 @@
 """A fit as people read it: one table of formatted cells for the terminal, the notebook and the report."""
 
+import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from deepfid.base import digits
 from deepfid.base.doubts import Doubt, without_repeats
+from deepfid.base.text import one_line, printable
 
 Cells = list[list[str]]
 Row = tuple[str, str, float, float, float, float, float, str]  # of summary.csv
@@ -25,6 +27,26 @@ class Appendix(NamedTuple):
     table: pd.DataFrame
 
 
+def cells_of(rows: Sequence[Mapping[str, str]]) -> Cells:
+    """A header and the rows, from each row's texts by their column. A row may lack some."""
+    header = list(max(rows, key=len, default=()))
+    return [header, *([row.get(column, "") for column in header] for row in rows)]
+
+
+def labels_of(row: Mapping[Any, Any], *columns: str) -> dict[str, str]:
+    """The texts of those columns that the row has."""
+    return {column: str(row[column]) for column in columns if column in row}
+
+
+def interval_columns(level: float, lower: float, median: float, upper: float) -> dict[str, str]:
+    """An interval with the digits that its length supports. A median of NaN is left blank."""
+    if math.isnan(median):
+        low, middle, high = digits.number(lower, upper - lower), "", digits.number(upper, upper - lower)
+    else:
+        low, middle, high = digits.interval(lower, median, upper)
+    return {"median": middle, f"{digits.percent(level)} lower": low, f"{digits.percent(level)} upper": high}
+
+
 def estimates(
     summary: Sequence[Row],
     errors: Sequence[tuple[float, float]],
@@ -32,56 +54,52 @@ def estimates(
     pieces: Mapping[str, int],
 ) -> Cells:
     """A header and a row per quantity, from a summary, the errors of its ends and its number of pieces."""
-    level = digits.percent(summary[0][2])
-    extra = ["least squares"] if least_squares else []
-    cells = [
-        ["parameter", "median", f"{level} lower", f"{level} upper", *extra, "MC error of ends", "interval"]
-    ]
-    for (_, name, _, _, middle, low, high, kind), error in zip(summary, errors, strict=True):
-        lower, median, upper = digits.interval(low, middle, high)
-        point, uncertainty = least_squares.get(name), digits.interval_uncertainty(low, middle, high)
-        shown = ["" if point is None else digits.number(point, uncertainty)] if extra else []
+    rows = []
+    for (_, name, level, _, median, lower, upper, kind), error in zip(summary, errors, strict=True):
+        row = {"parameter": name, **interval_columns(level, lower, median, upper)}
+        if name in least_squares:
+            uncertainty = digits.interval_uncertainty(lower, median, upper)
+            row["least squares"] = digits.number(least_squares[name], uncertainty)
         count = pieces.get(name, 1)
         kind += {0: ", empty", 1: ""}.get(count, f", {count} pieces")
-        cells.append([name, median, lower, upper, *shown, digits.errors(error), kind])
-    return cells
+        rows.append(row | {"MC error of ends": digits.errors(error), "interval": kind})
+    return cells_of(rows)
 
 
 def coverage_cells(table: pd.DataFrame) -> Cells:
     """A header and the rows of a table with the columns of coverage.csv."""
-    names = [name for name in ("group", "method", "parameter") if name in table]
-    header = [*names, "truth", "nominal", "achieved", "above", "below"]
-    cells = [[*header, "mean length", "data sets", "short", "calibrated"]]
-    for row in table.to_dict("records"):
-        achieved = f"{100 * row['coverage']:.1f}% +- {100 * row['coverage_se']:.1f}"
-        # A table of format 1 has none of these.
-        shares = {
-            name: f"{100 * row[name]:.1f}%" if name in row else ""
-            for name in ("above", "below", "calibrated")
-        }
-        truth = digits.number(row["truth"], row["length"] / 4)
-        numbers = [truth, digits.percent(row["level"]), achieved, shares["above"], shares["below"]]
-        counts = [f"{row['length']:.3g}", str(row["datasets"]), str(row["short"]), shares["calibrated"]]
-        cells.append([*(str(row[name]) for name in names), *numbers, *counts])
-    return cells
+    return cells_of([_coverage_row(row) for row in table.to_dict("records")])
 
 
-def as_text(heading: str, cells: Cells, doubts: Sequence[Doubt] = (), repeat: bool = True) -> str:
-    """Warnings, then a heading, then the cells in aligned columns."""
+def _coverage_row(row: Mapping[Any, Any]) -> dict[str, str]:
+    # A table of format 1 has none of these.
+    shares = {
+        name: f"{100 * row[name]:.1f}%" if name in row else "" for name in ("above", "below", "calibrated")
+    }
+    return labels_of(row, "group", "method", "parameter") | {
+        "truth": digits.number(row["truth"], row["length"] / 4),
+        "nominal": digits.percent(row["level"]),
+        "achieved": f"{100 * row['coverage']:.1f}% +- {100 * row['coverage_se']:.1f}",
+        "above": shares["above"],
+        "below": shares["below"],
+        "mean length": f"{row['length']:.3g}",
+        "data sets": str(row["datasets"]),
+        "short": str(row["short"]),
+        "calibrated": shares["calibrated"],
+    }
+
+
+def as_text(
+    heading: str, cells: Cells, doubts: Sequence[Doubt] = (), repeat: bool = True, left: int = 1
+) -> str:
+    """Warnings, then a heading, then the cells in columns. So many of those are aligned `left`."""
     doubts, reminder = (doubts, []) if repeat else without_repeats(doubts)
-    blocks = [
-        textwrap.fill(
-            f"Warning [{doubt.code}]: {doubt.message} {doubt.remedy}", _WIDTH, subsequent_indent="  "
-        )
-        for doubt in doubts
-    ]
+    warnings = [f"Warning [{doubt.code}]: {doubt.message} {doubt.remedy}" for doubt in doubts]
+    blocks = [textwrap.fill(warning, _WIDTH, subsequent_indent="  ") for warning in warnings]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
-    ]
-    # A name must not be able to send control sequences to the terminal.
-    text = "\n".join([*blocks, *reminder, heading, *lines])
-    return "".join(sign if sign.isprintable() or sign == "\n" else " " for sign in text)
+    formats = [f"{'<' if index < left else '>'}{width}" for index, width in enumerate(widths)]
+    lines = [one_line("  ".join(map(format, row, formats))).rstrip() for row in cells]
+    return printable("\n".join([*blocks, *reminder, heading, *lines]))
 
 
 def as_html(heading: str, cells: Cells, doubts: Sequence[Doubt] = ()) -> str:

@@ -20,16 +20,15 @@ from deepfid.base.seeds import stream
 from deepfid.families.family import Family
 from deepfid.formula.curve import Curve
 from deepfid.likelihood.stated.rows import row_scores
-from deepfid.models.model import Model
 from deepfid.models.noise import Noise
 
 # Values held at once, whatever the numbers of rows and draws.
 _VALUES = 4_000_000
 # Few draws are each used with several noise values, for the sake of the band's ends.
 _PREDICTIONS = 12_000
-_MOST_SIMULATIONS = 1000  # more would not move a bar of the predictive plot
-# Fewer where a simulator draws its own noise: it may be slow, and these runs add to its budget.
-_OWN_NOISE_SIMULATIONS = 200
+
+Draws = tuple[np.ndarray, Tensor | None, pd.DataFrame]  # theta, u and the rows, as `Curve.values` takes them
+DrawsFor = Callable[[pd.DataFrame, Any, Any], Draws]  # from points, their `group`, and its default
 
 
 def band(
@@ -39,12 +38,12 @@ def band(
     level: float,
 ) -> pd.DataFrame:
     """Median and interval, at each row of `points`, of `values_at(theta, points)`: (draws, rows)."""
-    low, high = tails(level)
+    probabilities = 0.5, *tails(level)
     step = max(1, _VALUES // max(len(theta), _PREDICTIONS))
     table = np.empty((len(points), 3))
     for first in range(0, len(points), step):
         values = values_at(theta, points.iloc[first : first + step]).numpy()
-        table[first : first + step] = quantiles(values, [0.5, low, high]).T
+        table[first : first + step] = quantiles(values, probabilities).T
     return pd.DataFrame(table, points.index, ["median", "lower", "upper"])
 
 
@@ -74,18 +73,10 @@ def prediction(
     return band(observe, theta, points, level)
 
 
-@torch.no_grad()
-def predictive(
-    model: Model, theta: np.ndarray, rng: np.random.Generator
-) -> tuple[str, np.ndarray, np.ndarray]:
-    """An axis, each observation's place on it, and new data sets (N, m), arranged as the model does."""
-    count = min(_MOST_SIMULATIONS, max(40, _VALUES // model.noise.size))
-    picked = torch.from_numpy(rng.choice(theta, _OWN_NOISE_SIMULATIONS if model.own_noise else count))
-    simulated = model.arrange(model.draw(rng, picked)).numpy()
-    name, across = "rank" if model.structure.exchangeable else "observation", np.arange(1, model.size + 1)
-    if not model.structure.exchangeable and model.design is not None and model.design.shape[1] == 1:
-        name, across = "design point", model.design[:, 0].numpy()
-    return name, across, simulated
+def cdf(family: Family, values: Sequence[Tensor], x: np.ndarray) -> np.ndarray:
+    """(N, len(x)): the rows' mean distribution function, for the family's `values`, each (N, rows)."""
+    points = torch.from_numpy(np.floor(x) if family.discrete else x)[:, None, None]
+    return family.log_cdf(points, *family.link(*values)).exp().mean(2).T.numpy()
 
 
 def scores(family: Family, values: Sequence[Tensor], observed: np.ndarray, seed: int) -> np.ndarray:

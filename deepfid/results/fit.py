@@ -31,12 +31,12 @@ from deepfid.models.model import Model
 from deepfid.models.offload import large_batches_on
 from deepfid.models.parameter import Parameter
 from deepfid.report import tables
-from deepfid.report.abridged import abridged
 from deepfid.report.contents import SUMMARY_COLUMNS
+from deepfid.report.overview import abridged
 from deepfid.results.calibrating import calibrate_fit, calibrate_learned
 from deepfid.results.lost_calibration import LOST, lost_calibration
 from deepfid.results.open_ends import OpenEnds, open_ends
-from deepfid.results.plots.shown import PLAIN_FIELDS, Shown
+from deepfid.results.plots.shown import Shown
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import run_study
 from deepfid.results.summary import (
@@ -50,6 +50,7 @@ from deepfid.results.summary import (
 )
 
 KIND, FORMAT = "fit", 2
+PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
 USUAL_LEVEL = 0.9  # at which `warnings` judges the shape of calibrated intervals
 
 

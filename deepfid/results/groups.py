@@ -16,10 +16,9 @@ from deepfid.base.text import one_line
 from deepfid.formula.derived import Definition
 from deepfid.frames.columns import label_of, tidy_label
 from deepfid.report import tables
-from deepfid.report.abridged import group_tables
-from deepfid.report.contents import Contents
+from deepfid.report.contents import MOST_GROUPS_IN_FULL, MOST_GROUPS_NAMED, Contents
 from deepfid.report.gathering import about, condensed, gathered_notes, labelled_doubts, labelled_failures
-from deepfid.report.overview import MANY, WHOLE
+from deepfid.report.overview import group_tables
 from deepfid.results.fit import Fit
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 
@@ -50,7 +49,9 @@ class Groups(Mapping[str, Fit]):
     def __getitem__(self, group: object) -> Fit:
         name = self._name(group)
         if name not in self.fits:
-            raise KeyError(f"There is no fit for {self.by} = {name}. {suggest(name, islice(self, WHOLE))}")
+            raise KeyError(
+                f"There is no fit for {self.by} = {name}. {suggest(name, islice(self, MOST_GROUPS_IN_FULL))}"
+            )
         return self.fits[name]
 
     def __contains__(self, group: object) -> bool:
@@ -71,7 +72,7 @@ class Groups(Mapping[str, Fit]):
         """The failures, then the doubts of every group's fit. Past 1,000 groups, each kind is counted."""
         raised = labelled_doubts("Group", {name: fit.warnings for name, fit in self.fits.items()})
         doubts = [*labelled_failures(self.failures), *raised]
-        return doubts if len(self) <= WHOLE else condensed(doubts)
+        return doubts if len(self) <= MOST_GROUPS_IN_FULL else condensed(doubts)
 
     def warning_table(self, level: float = 0.9) -> pd.DataFrame:
         """`group`, `code`, `message` and `remedy`, in a row for each failure or warning of each group.
@@ -89,14 +90,14 @@ class Groups(Mapping[str, Fit]):
     def derive(self, /, **quantities: Definition) -> "Groups":
         """`Fit.derive` for every group. One in which that fails keeps its fit, and gets a warning."""
         fits, errors = {}, []
-        with progress_bar(len(self), "groups", len(self) > WHOLE) as bar:
+        with progress_bar(len(self), "groups", len(self) > MOST_GROUPS_IN_FULL) as bar:
             for group, fit in self.fits.items():
                 try:
                     fits[group] = fit._with_derived(quantities)
                 except DeepfidError as error:
                     errors.append(error)
                     all_failed = len(errors) == len(fits) + 1
-                    if all_failed and len(errors) == min(len(self), MANY):
+                    if all_failed and len(errors) == min(len(self), MOST_GROUPS_NAMED):
                         raise errors[0] from None  # The fault is in the quantity, and not in one group.
                     message = f"{', '.join(quantities)} could not be derived. {error.cause}"
                     fits[group] = fit.with_warnings([Doubt("unanswered", message, error.remedy)])
@@ -128,7 +129,7 @@ class Groups(Mapping[str, Fit]):
         **options: Unpack[CheckOptions],
     ) -> dict[str, "CoverageCheck"]:
         """`Fit.check_coverage` for these `groups`. By default that is all, if there are at most 1,000."""
-        if groups is None and len(self) > WHOLE:
+        if groups is None and len(self) > MOST_GROUPS_IN_FULL:
             raise InputError(
                 f"A study for each of {len(self):,} groups would take hours or days.",
                 "Name those to check, as in groups=list(result)[:20].",

@@ -50,7 +50,14 @@ class FiducialMarginal:
         return low if least is None else 0.0, high if most is None else 0.0
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
-        return confidence_curve(self.values)
+        """Values, and the level of the interval that ends at each. On an open side, all end at the bound."""
+        values, levels = confidence_curve(self.values)
+        median, (least, most) = levels.argmin(), self.open_ends
+        if least is not None:
+            values[:median] = least
+        if most is not None:
+            values[median + 1 :] = most
+        return values, levels
 
     def sides(self, value: float) -> tuple[float, float]:
         below, above = float(np.mean(self.values <= value)), float(np.mean(self.values >= value))

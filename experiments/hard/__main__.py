@@ -11,7 +11,7 @@ import pandas as pd
 import deepfid
 from deepfid.base.devices import threads
 from deepfid.base.seeds import stream
-from deepfid.base.text import write_csv
+from deepfid.files.csv_tables import write_csv
 from deepfid.intervals.quantities import Quantities
 from deepfid.results.studies.blocks import LARGEST_BLOCK, simulate
 from deepfid.results.studies.records import MEASURED

@@ -69,6 +69,6 @@ def write(folder: Path) -> None:
     axes.set_xticks(ticks, [f"{abs(tick)}{'+' * (abs(tick) == _SHOWN)}" for tick in ticks])
     axes.set_xlabel("% of 90% intervals wholly below (left) and above (right) the truth")
     axes.invert_yaxis()
-    style.add_legend(figure, *axes.get_legend_handles_labels())
+    style.add_legend(figure, {str(line.get_label()): line for line in axes.lines})
     with replacing(folder / "hard.png") as path:
         figure.savefig(path, format="png", dpi=110, bbox_inches="tight")

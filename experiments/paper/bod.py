@@ -61,7 +61,7 @@ def _curves(setup: Setup, samples: dict[str, pd.DataFrame], exact: quadrature.Ma
         series = {label: frame[name].to_numpy() for label, frame in samples.items()}
         entries = panels.curves(axes, series, exact[name], setup.truths[0][name], setup.level)
         axes.set(xlabel=name, xlim=_VIEW[name])
-    style.add_legend(figure, list(entries.values()), list(entries))
+    style.add_legend(figure, entries)
     return figure
 
 
@@ -77,7 +77,9 @@ def _contours(setup: Setup, samples: dict[str, pd.DataFrame]) -> Figure:
         axes.set(xlabel="t1", ylabel="t2", xlim=_VIEW["t1"], ylim=_VIEW["t2"])
         panels.title(axes, f"({'abcd'[index]}) {label}")
     handles = [Line2D([], [], color=style.INK, linewidth=1.1), Line2D([], [], **panels.EXACT), dot]
-    style.add_legend(figure, handles, ["50% and 90% regions", "exact, by quadrature", "truth"])
+    style.add_legend(
+        figure, dict(zip(["50% and 90% regions", "exact, by quadrature", "truth"], handles, strict=True))
+    )
     return figure
 
 

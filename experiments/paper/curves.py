@@ -47,7 +47,7 @@ def _nine(workspace: Workspace) -> Figure:
         low, high = np.quantile(draws, [(1 - NINE_LEVEL) / 2, (1 + NINE_LEVEL) / 2])
         axes.set_xlim(0, max(1.3 * high, 1.1 * truth))
         rows.append((truth, low, high, low <= truth <= high))
-    style.add_legend(figure, list(entries.values()), list(entries))
+    style.add_legend(figure, entries)
     workspace.table("nonlinear_nine", pd.DataFrame(rows, columns=["truth", "lower", "upper", "covered"]))
     return figure
 
@@ -65,5 +65,5 @@ def _by_threshold(workspace: Workspace) -> Figure:
         entries = panels.curves(axes, draws, exact, setup.config.values["data"]["truth"]["mu"], setup.level)
         axes.set(xlabel="mu", xlim=(0, 10))
         panels.title(axes, f"The authors' network, {title}")
-    style.add_legend(figure, list(entries.values()), list(entries))
+    style.add_legend(figure, entries)
     return figure

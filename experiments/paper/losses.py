@@ -8,7 +8,7 @@ from matplotlib.ticker import LogLocator
 from deepfid.base.seeds import stream
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.simulations import simulate
-from deepfid.figures import style
+from deepfid.figures import scales, style
 from experiments.paper import panels
 from experiments.paper.workspace import Workspace
 
@@ -34,7 +34,7 @@ def run(workspace: Workspace) -> None:
                 _history(axes, encoders, term, index)
                 panels.title(axes, f"{name}: {title}")
             handles.append(grid[2 * place].lines[-1])
-    style.add_legend(figure, handles, list(_LOSSES))
+    style.add_legend(figure, dict(zip(_LOSSES, handles, strict=True)))
     workspace.table("claim_losses", pd.DataFrame(rows))
     workspace.figure("claim_losses", figure)
 
@@ -63,6 +63,6 @@ def _history(axes: Axes, encoders: list[FAE], term: str, index: int) -> None:
         epochs, values.min(0), values.max(0), color=style.PALETTE[index], alpha=0.15, linewidth=0
     )
     axes.plot(epochs, np.median(values, axis=0), linewidth=1.3, **style.line_style(index))
-    style.use_logarithm(axes.yaxis)
+    scales.use_logarithm(axes.yaxis)
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     axes.set(xlabel="epoch", ylabel="scaled mean square")

@@ -46,5 +46,5 @@ def _figure(table: pd.DataFrame, trained_to: float, level: float) -> Figure:
         entries["training range"] = axes.axvspan(1, trained_to, color=style.PALE, linewidth=0)
         panels.logarithmic(axes, "x", list(TRUTHS))
         axes.set(xlabel="true mu", xlim=(TRUTHS[0] / 1.2, TRUTHS[-1] * 1.2))
-    style.add_legend(figure, list(entries.values()), list(entries))
+    style.add_legend(figure, entries)
     return figure

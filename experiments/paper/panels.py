@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from deepfid.base.quantiles import confidence_curve
-from deepfid.figures import style
+from deepfid.figures import scales, style
 
 EXACT = {"color": "#C4C9D0", "linewidth": 4.0, "zorder": 1}
 
@@ -39,5 +39,5 @@ def title(axes: Axes, text: str) -> None:
 def logarithmic(axes: Axes, name: str, ticks: list[float]) -> None:
     """Make the x or y axis logarithmic, with plain numbers at these ticks."""
     axis = getattr(axes, f"{name}axis")
-    style.use_logarithm(axis)
+    scales.use_logarithm(axis)
     axis.set_ticks(ticks)

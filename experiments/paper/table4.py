@@ -95,5 +95,5 @@ def _figure(table: pd.DataFrame) -> Figure:
         panels.logarithmic(axes, "x", [0.25, 1, 4, 16, 64])
         axes.set(xlabel="eps", ylabel=name)
     (entries["Table 4"],) = axes.plot([], [], color=style.INK, linewidth=1.2, linestyle="--")
-    style.add_legend(figure, list(entries.values()), list(entries))
+    style.add_legend(figure, entries)
     return figure

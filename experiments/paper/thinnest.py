@@ -85,5 +85,5 @@ def _figure(table: pd.DataFrame, level: float) -> Figure:
         axes.axhline(level, color=style.GREY, linewidth=0.8, linestyle=":")
         axes.set(xlabel="size, relative to exact", ylabel="coverage")
         panels.title(axes, title)
-    style.add_legend(figure, handles, list(table["method"]))
+    style.add_legend(figure, dict(zip(table["method"], handles, strict=True)))
     return figure

@@ -76,5 +76,5 @@ def _figure(table: pd.DataFrame) -> Figure:
         axes.invert_xaxis()
         axes.set(xlabel="eps", ylabel="largest gap to the exact CDF", ylim=(0, None))
         panels.title(axes, f"{name}: {parameter}")
-    style.add_legend(figure, list(entries.values()), list(entries))
+    style.add_legend(figure, entries)
     return figure

@@ -12,15 +12,15 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from deepfid.base import text
 from deepfid.base.atomic import replacing, write_text
 from deepfid.base.seeds import stream
 from deepfid.commands.run.config import RunConfig, compose_config
 from deepfid.commands.run.inputs import read_inputs
 from deepfid.commands.run.steps import find_encoder
 from deepfid.fae.autoencoder import FAE
-from deepfid.figures.style import save_figure
+from deepfid.figures.saving import save_figure
 from deepfid.files import coverage_tables
+from deepfid.files.csv_tables import write_csv
 from deepfid.files.paper_values import paper_values
 from deepfid.methods.plan import make_plan
 from deepfid.methods.sampler import Draws
@@ -112,7 +112,7 @@ class Workspace:
 
     def table(self, stem: str, table: pd.DataFrame) -> None:
         """Write CSV at full precision, and show and write Markdown to four digits."""
-        text.write_csv(table, self.folder / "tables" / f"{stem}.csv")
+        write_csv(table, self.folder / "tables" / f"{stem}.csv")
         body = [[_cell(value) for value in row] for row in table.itertuples(index=False)]
         rows = [list(table.columns), ["---"] * table.shape[1], *body]
         write_text(self.folder / "tables" / f"{stem}.md", "".join(f"| {' | '.join(row)} |\n" for row in rows))

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deepfid.base.text import csv_cell, from_csv_cell, latex, markdown, write_csv
+from deepfid.base.text import latex, markdown
+from deepfid.files.csv_tables import csv_cell, from_csv_cell, write_csv
 
 
 def test_a_csv_keeps_formulas_as_text_and_numbers_exact(tmp_path):

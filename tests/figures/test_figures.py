@@ -9,10 +9,13 @@ import pandas as pd
 import pytest
 
 import deepfid
+from deepfid.figures.bands import Scene, Series, band_plot
 from deepfid.figures.curves import confidence_curves
 from deepfid.figures.intervals import interval_plot
 from deepfid.figures.pairs import pair_plot
-from deepfid.figures.style import draw_points, new_figure, save_figure, to_svg, use_logarithm
+from deepfid.figures.saving import save_figure, to_svg
+from deepfid.figures.scales import use_logarithm
+from deepfid.figures.style import new_figure
 from deepfid.results.family_fit import fit_family
 from tests.fitted import HOSTILE, VALUES, line_fit, line_frame, texts
 
@@ -77,8 +80,8 @@ def test_of_many_parameters_the_related_ones_are_paired():
 
 
 def test_many_rows_do_not_make_a_large_file():
-    figure, (axes,) = new_figure()
-    draw_points(axes, *np.random.default_rng(0).normal(size=(2, 100_000)))
+    x, y = np.random.default_rng(0).normal(size=(2, 100_000))
+    figure = band_plot(Scene("x", [Series("", x, np.column_stack([y, y]))]), 0.9)
     assert len(to_svg(figure)) < 500_000
 
 

@@ -10,8 +10,9 @@ import pytest
 
 import deepfid
 from deepfid import Doubt, Groups, InputError, StorageError
+from deepfid.base.budget import Budget
 from deepfid.files.run_folder import write_fits
-from deepfid.report.overview import WHOLE
+from deepfid.report.contents import MOST_GROUPS_IN_FULL
 from tests.fit_command import DECAY, DECAY_MODEL, fit
 from tests.fitted import hostile_groups, line_fit, location_fit
 
@@ -33,12 +34,15 @@ def copies(count):
 
 @cache
 def crowd():
-    return copies(WHOLE + 1)
+    return copies(MOST_GROUPS_IN_FULL + 1)
 
 
 def test_the_summary_of_each_group_is_that_of_its_draws():
     table, draws = crowd().summary(0.8), crowd()["g0"].samples["mu"]
-    expected = np.append(draws.mean(), np.quantile(draws, [0.5, 0.1, 0.9])) + np.arange(WHOLE + 1)[:, None]
+    expected = (
+        np.append(draws.mean(), np.quantile(draws, [0.5, 0.1, 0.9]))
+        + np.arange(MOST_GROUPS_IN_FULL + 1)[:, None]
+    )
     assert list(table["group"]) == list(crowd())
     np.testing.assert_allclose(table[["mean", "median", "lower", "upper"]], expected)
 
@@ -76,8 +80,8 @@ def test_a_folder_keeps_every_interval_and_says_which_draws_it_left_out(tmp_path
 
 
 def test_all_draws_are_written_on_request_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr("deepfid.report.contents.WHOLE", 40)
-    monkeypatch.setattr("deepfid.report.contents._BLOCK", 1500)
+    monkeypatch.setattr("deepfid.report.contents.MOST_GROUPS_IN_FULL", 40)
+    monkeypatch.setattr("deepfid.files.run_tables._BLOCK", Budget(1500))
     groups = copies(45)
     run = deepfid.read_run(write_fits(tmp_path, groups, all_samples=True))
     assert run.record["samples_omitted"] == 0
@@ -121,8 +125,8 @@ def test_saved_groups_reload_whole_whatever_their_sizes(tmp_path):
 
 
 def test_the_command_cuts_its_output_only_if_a_folder_holds_the_rest(tmp_path, monkeypatch):
-    monkeypatch.setattr("deepfid.report.abridged.SCREEN", 5)
-    monkeypatch.setattr("deepfid.report.abridged.GROUP_ROWS", 3)
+    monkeypatch.setattr("deepfid.report.overview.SCREEN", 5)
+    monkeypatch.setattr("deepfid.report.overview.GROUP_ROWS", 3)
     monkeypatch.setattr("deepfid.report.page.render", lambda *_: "")
     data = pd.concat([DECAY.assign(site="one"), DECAY.assign(site="two")])
     words = (*DECAY_MODEL, "--by", "site", "--calibrate", "false")

@@ -4,8 +4,8 @@ from typing import Literal
 
 Spelling = Literal["keywords", "flags", "keys"]
 
-_READER = ("column", "drop_invalid", "sheet", "delimiter", "decimal", "encoding", "skip", "names")
-_KEYS = {name: f"data.{name}" for name in _READER}
+FILE_OPTIONS = ("sheet", "delimiter", "decimal", "encoding", "skip", "names")  # how a table is laid out
+_KEYS = {name: f"data.{name}" for name in ("column", "drop_invalid", *FILE_OPTIONS)}
 _KEYS |= {"method": "methods", "workers": "study.workers", "device": "device", "calibrate": "calibrate"}
 SWITCHES = ("drop_invalid", "overwrite", "all_samples")
 TAKE_A_WORD = ("noise", "method", "device", "calibrate", "event")

@@ -4,13 +4,22 @@ import math
 import unicodedata
 from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError
 
-READER_OPTIONS = ("encoding", "delimiter", "decimal", "sheet", "skip", "names", "where")
+_FAMILIES = (
+    "normal, laplace, lognormal, weibull, gamma, exponential, gumbel, gev, gpd, poisson, negbin, "
+    "binomial or beta"
+)
+_NOISES = (
+    "normal (default), proportional, laplace, student, lognormal, weibull, gamma, poisson, negbin, "
+    "binomial or beta"
+)
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 _EXAMPLES = """examples:
   deepfid fit decay.csv --formula "y ~ a*exp(-k*t)" --out decay
   deepfid fit enzyme.csv --formula "rate ~ michaelis_menten(conc)" --where "state == 'treated'"
@@ -57,125 +66,92 @@ def add_command(commands: Any) -> None:
     _add_reader(parser)
 
 
+def _adder(group: Any) -> Callable[..., None]:
+    """A function that adds an option to the group: its flag, the type and name of its value, and its help."""
+
+    def add(flag: str, kind: Callable | None, value: str | None, words: str, **settings: Any) -> None:
+        typed = {"action": "store_true"} if kind is None else {"type": kind, "metavar": value}
+        group.add_argument(flag, help=words, **typed, **settings)
+
+    return add
+
+
 def _add_model(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("model")
-    kind = group.add_mutually_exclusive_group(required=True).add_argument
-    kind("--formula", type=_text, metavar="TEXT", help='response ~ curve, such as "y ~ a*exp(-k*t)"')
-    kind(
-        "--family",
-        metavar="NAME",
-        help="for one column: normal, laplace, lognormal, weibull, gamma, exponential, gumbel, gev, gpd, "
-        "poisson, negbin, binomial or beta",
-    )
-    kind(
-        "--model", metavar="FILE.py:NAME", help="a deepfid.Model, or a function of the data that returns one"
-    )
-    add = group.add_argument
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    add(
-        "--start",
-        type=_named_number,
-        metavar="NAME=VALUE",
-        help="optional; chooses among solutions",
-        **several,
-    )
-    add("--bounds", type=_named_range, metavar="NAME=LOW:HIGH", help="k=0: means k > 0", **several)
-    add("--fix", type=_named_number, metavar="NAME=VALUE", help="parameters with a known value", **several)
-    add(
-        "--noise",
-        metavar="NAME",
-        help="normal (default), proportional, laplace, student, lognormal, weibull, gamma, poisson, negbin, "
-        "binomial or beta",
-    )
-    add(
-        "--scale",
-        type=_number_or_name,
-        metavar="VALUE|COLUMN|FORMULA",
-        help='a known noise scale, or a formula such as "s*fitted^p" (default: estimated)',
-    )
-    add("--df", type=_number, help="degrees of freedom of student noise (default 4)")
-    add("--trials", type=_number_or_name, metavar="VALUE|COLUMN", help="of binomial noise (default 1)")
-    add("--random", type=_text, metavar="NAME|COLUMN", help='random effects, such as "a|Subject"', **several)
-    add("--column", type=_name, metavar="NAME", help="the observations, for --family and --model", **several)
-    add("--by", type=_name, metavar="COLUMN", help="fit each group of rows on its own")
-    add("--derive", type=_named, metavar="NAME=EXPRESSION", help='such as "half_life=log(2)/k"', **several)
+    add = _adder(group.add_mutually_exclusive_group(required=True))
+    add("--formula", _text, "TEXT", 'response ~ curve, such as "y ~ a*exp(-k*t)"')
+    add("--family", str, "NAME", f"for one column: {_FAMILIES}")
+    add("--model", str, "FILE.py:NAME", "a deepfid.Model, or a function of the data that returns one")
+    add = _adder(group)
+    add("--start", _named_number, "NAME=VALUE", "optional; chooses among solutions", **_SEVERAL)
+    add("--bounds", _named_range, "NAME=LOW:HIGH", "k=0: means k > 0", **_SEVERAL)
+    add("--fix", _named_number, "NAME=VALUE", "parameters with a known value", **_SEVERAL)
+    add("--noise", str, "NAME", _NOISES)
+    words = 'a known noise scale, or a formula such as "s*fitted^p" (default: estimated)'
+    add("--scale", _number_or_name, "VALUE|COLUMN|FORMULA", words)
+    add("--df", _number, "DF", "degrees of freedom of student noise (default 4)")
+    add("--trials", _number_or_name, "VALUE|COLUMN", "of binomial noise (default 1)")
+    add("--random", _text, "NAME|COLUMN", 'random effects, such as "a|Subject"', **_SEVERAL)
+    add("--column", _name, "NAME", "the observations, for --family and --model", **_SEVERAL)
+    add("--by", _name, "COLUMN", "fit each group of rows on its own")
+    add("--derive", _named, "NAME=EXPRESSION", 'such as "half_life=log(2)/k"', **_SEVERAL)
 
 
 def _add_recording(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "censored and rounded responses (a cell such as <0.5 needs no option)"
-    ).add_argument
-    add("--event", type=_name, metavar="COLUMN", help="1 where the response was seen, 0 where still running")
-    add("--limit", type=_number_or_name, metavar="VALUE|COLUMN", help="where each would have been censored")
-    add("--resolution", type=_number, metavar="STEP", help="to which the responses were rounded")
-    add("--upper", type=_name, metavar="COLUMN", help="upper ends, for responses that lie in a range")
-    add("--count", type=_name, metavar="COLUMN", help="how often each row occurred")
+    add = _adder(
+        parser.add_argument_group("censored and rounded responses (a cell such as <0.5 needs no option)")
+    )
+    add("--event", _name, "COLUMN", "1 where the response was seen, 0 where still running")
+    add("--limit", _number_or_name, "VALUE|COLUMN", "where each would have been censored")
+    add("--resolution", _number, "STEP", "to which the responses were rounded")
+    add("--upper", _name, "COLUMN", "upper ends, for responses that lie in a range")
+    add("--count", _name, "COLUMN", "how often each row occurred")
 
 
 def _add_questions(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("reading x from y, and comparing models").add_argument
+    add = _adder(parser.add_argument_group("reading x from y, and comparing models"))
     words = "new readings of the response: 0.5, '<0.1', or replicates under a name, as A=0.52,0.55"
-    add(
-        "--read", type=_readings, nargs="+", action="extend", default=[], metavar="VALUE|NAME=A,B", help=words
-    )
-    add(
-        "--read-file",
-        type=Path,
-        metavar="FILE",
-        help="a table of them, with any columns that the model needs",
-    )
-    add("--read-by", type=_name, metavar="COLUMN", help="in that table, names the unknown of each replicate")
-    add("--read-within", type=_range, metavar="LOW:HIGH", help="where the unknowns lie; 0: means from 0 up")
+    add("--read", _readings, "VALUE|NAME=A,B", words, **_SEVERAL)
+    add("--read-file", Path, "FILE", "a table of them, with any columns that the model needs")
+    add("--read-by", _name, "COLUMN", "in that table, names the unknown of each replicate")
+    add("--read-within", _range, "LOW:HIGH", "where the unknowns lie; 0: means from 0 up")
     words = 'likelihood, AICc and lack of fit, beside any others: a formula, a noise, or "NOISE: FORMULA"'
-    add("--compare", type=_text, nargs="*", action="extend", metavar="MODEL", help=words)
+    add("--compare", _text, "MODEL", words, nargs="*", action="extend")
 
 
 def _add_inference(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("inference and output").add_argument
-    add(
-        "--out",
-        type=Path,
-        metavar="DIR",
-        help="write report.html, summary.csv, samples.csv and run.json here",
-    )
-    add("--overwrite", action="store_true", help="replace an earlier run in DIR")
+    add = _adder(parser.add_argument_group("inference and output"))
+    add("--out", Path, "DIR", "write report.html, summary.csv, samples.csv and run.json here")
+    add("--overwrite", None, None, "replace an earlier run in DIR")
     words = "past 1,000 groups, write the draws of all, which may take gigabytes"
-    add("--all-samples", action="store_true", default=None, help=words)
-    add("--level", type=_number, default=0.9, help="of the intervals (default 0.9)")
-    add("--draws", type=int, default=4000, metavar="N", help="effective draws (default 4000)")
-    add("--seed", type=int, default=0, metavar="N", help="(default 0)")
-    add("--method", default="auto", metavar="NAME", help="auto (default), exact, afc, ...")
-    add(
-        "--calibrate",
-        type=_calibrate,
-        nargs="?",
-        const=True,
-        default="auto",
-        metavar="WHEN",
-        help="auto (default), true or false: calibrate intervals by simulation",
-    )
-    add("--eps", type=_number, help="the threshold of --method afc (default: keep the closest share)")
-    add("--workers", type=int, metavar="N", help="processes for --by, or for a --model's simulations")
-    add("--device", metavar="NAME", help="auto (default), cpu or cuda")
-    coverage = "simulate N data sets (default 200) at the estimate, and count the intervals that cover"
-    add("--check-coverage", type=int, nargs="?", const=200, metavar="N", help=coverage)
-    add = parser.add_argument_group("a --model with no likelihood").add_argument
-    add("--simulations", type=int, metavar="N", help="the budget of simulated data sets (default 30000)")
-    add("--store", type=Path, metavar="DIR", help="keep the simulations here, and reuse them")
+    add("--all-samples", None, None, words, default=None)
+    add("--level", _number, "LEVEL", "of the intervals (default 0.9)", default=0.9)
+    add("--draws", int, "N", "effective draws (default 4000)", default=4000)
+    add("--seed", int, "N", "(default 0)", default=0)
+    add("--method", str, "NAME", "auto (default), exact, afc, ...", default="auto")
+    words = "auto (default), true or false: calibrate intervals by simulation"
+    add("--calibrate", _calibrate, "WHEN", words, nargs="?", const=True, default="auto")
+    add("--eps", _number, "EPS", "the threshold of --method afc (default: keep the closest share)")
+    add("--workers", int, "N", "processes for --by, or for a --model's simulations")
+    add("--device", str, "NAME", "auto (default), cpu or cuda")
+    words = "simulate N data sets (default 200) at the estimate, and count the intervals that cover"
+    add("--check-coverage", int, "N", words, nargs="?", const=200)
+    add = _adder(parser.add_argument_group("a --model with no likelihood"))
+    add("--simulations", int, "N", "the budget of simulated data sets (default 30000)")
+    add("--store", Path, "DIR", "keep the simulations here, and reuse them")
 
 
 def _add_reader(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("reading the file (found from the file unless given)").add_argument
-    add("--drop-invalid", action="store_true", help="leave out rows with a bad value, and say which")
-    add("--encoding", metavar="NAME", help="such as cp1251")
-    add("--delimiter", metavar="SIGN", help='such as ";", tab or space')
-    add("--decimal", choices=(".", ","), metavar="SIGN", help='"." or ","')
-    add("--sheet", type=_text, metavar="NAME", help="of a workbook")
-    add("--skip", type=int, metavar="N", help="lines above the header")
-    add("--names", type=_name, nargs="+", metavar="NAME", help="of the columns, for a file with no header")
-    add("--where", type=_text, metavar="CONDITION", help="""choose rows, such as "dose > 0 & site == 'A'" """)
-    stack = "put replicate columns end to end, as in y=y1,y2,y3"
-    add("--stack", type=_named_list, nargs="+", action="extend", default=[], metavar="NAME=A,B", help=stack)
+    add = _adder(parser.add_argument_group("reading the file (found from the file unless given)"))
+    add("--drop-invalid", None, None, "leave out rows with a bad value, and say which")
+    add("--encoding", str, "NAME", "such as cp1251")
+    add("--delimiter", str, "SIGN", 'such as ";", tab or space')
+    add("--decimal", str, "SIGN", '"." or ","', choices=(".", ","))
+    add("--sheet", _text, "NAME", "of a workbook")
+    add("--skip", int, "N", "lines above the header")
+    add("--names", _name, "NAME", "of the columns, for a file with no header", nargs="+")
+    add("--where", _text, "CONDITION", """choose rows, such as "dose > 0 & site == 'A'" """)
+    add("--stack", _named_list, "NAME=A,B", "put replicate columns end to end, as in y=y1,y2,y3", **_SEVERAL)
 
 
 def check(arguments: Namespace) -> None:
@@ -186,7 +162,8 @@ def check(arguments: Namespace) -> None:
     if arguments.check_coverage is not None:
         limits.whole_number("--check-coverage", arguments.check_coverage, 1, limits.DATASETS)
     for option, kinds in _APPLIES.items():
-        given = getattr(arguments, option) not in ((None,) if option == "compare" else (None, []))
+        value = getattr(arguments, option)
+        given = value is not None and (value != [] or option == "compare")  # --compare may stand alone.
         if given and all(getattr(arguments, kind) in (None, []) for kind in kinds):
             cause = f"--{option} applies only to --{' and --'.join(kinds)}."
             raise InputError(cause.replace("_", "-"), "Leave it out.")
@@ -201,6 +178,9 @@ def check(arguments: Namespace) -> None:
         _refuse_repeats([*getattr(arguments, option), *arguments.fix], f"--{option} and --fix")
     _refuse_repeats([*arguments.start, *arguments.fix, *arguments.derive], "--start, --fix and --derive")
     _refuse_repeats(arguments.stack, "--stack")
+    for name, value in [*arguments.start, *arguments.fix]:
+        if math.isinf(value):
+            raise InputError(f"Parameter {name!r} is given as {value}.", "Give a finite number.")
     if len(arguments.start) > limits.PARAMETERS:
         raise InputError(f"--start is past the limit of {limits.PARAMETERS} parameters.", "Fit fewer.")
 

@@ -3,7 +3,6 @@
 Whatever is wrong for every group alike is refused here, before any sampling.
 """
 
-import math
 from argparse import Namespace
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import fields
@@ -57,19 +56,17 @@ def problem_of(arguments: Namespace, table: Table) -> Problem:
     return _family(arguments, table) if arguments.family is not None else _user_model(arguments, table)
 
 
+def noise_of(arguments: Namespace) -> NoiseSpec:
+    return NoiseSpec(arguments.noise or "normal", arguments.scale, arguments.df, arguments.trials)
+
+
 def _formula(arguments: Namespace, table: Table) -> Problem:
-    noise_spec = NoiseSpec(arguments.noise or "normal", arguments.scale, arguments.df, arguments.trials)
-    formula, stated, terms = parse(arguments.formula), _stated(arguments), parse_terms(arguments.random)
-    roles, recorded = (
-        name_roles(formula, table.columns, stated.names, noise_spec, terms),
-        _recorded(arguments),
-    )
+    formula, terms, noise_spec = parse(arguments.formula), parse_terms(arguments.random), noise_of(arguments)
+    stated, recorded = _stated(arguments), _recorded(arguments)
+    roles = name_roles(formula, table.columns, stated.names, noise_spec, terms)
     stated.above_zero(formula.positive)
-    random = term_names(terms)
-    plain = [
-        name for name in (*roles.parameters, *random, *roles.noise_parameters) if name not in roles.indexed
-    ]
-    _check_derived(arguments, plain, roles.indexed)
+    parameters = [*roles.parameters, *term_names(terms), *roles.noise_parameters]
+    _check_derived(arguments, [name for name in parameters if name not in roles.indexed], roles.indexed)
     for note in roles.notes:
         table.note(note)
 
@@ -88,11 +85,8 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
 
 
 def _family(arguments: Namespace, table: Table) -> Problem:
-    known, stated, recorded = (
-        column_family(arguments.family).column_parameters,
-        _stated(arguments),
-        _recorded(arguments),
-    )
+    known = column_family(arguments.family).column_parameters
+    stated, recorded = _stated(arguments), _recorded(arguments)
     require_known(stated.names, known)
     _check_derived(arguments, known)
     others = [arguments.trials] if isinstance(arguments.trials, str) else []
@@ -102,13 +96,11 @@ def _family(arguments: Namespace, table: Table) -> Problem:
 
     def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
         sample = ColumnData(arguments.family, rows, column, recorded, arguments.trials)
-        model = sample.model(
-            stated.completed(stated.parameters, lambda start: sample.model(start).parameters)
-        )
-        spare = rows.drop(columns=sample.read.frame.columns)
-        hidden = sample.family.is_lifetime and sample.censoring is None and not recorded.columns
-        notes = [*sample.read.notes, *(status_note(spare) if hidden else [])]
-        return _infer(model, sample.observed, arguments, seed).with_notes(notes)
+        parameters = stated.completed(stated.parameters, lambda start: sample.model(start).parameters)
+        notes = list(sample.read.notes)
+        if sample.family.is_lifetime and sample.censoring is None and not recorded.columns:
+            notes += status_note(rows.drop(columns=sample.read.frame.columns))
+        return _infer(sample.model(parameters), sample.observed, arguments, seed).with_notes(notes)
 
     return Problem(_frame(arguments, table, column, others, []), _in_turn(fit_rows))
 
@@ -121,13 +113,11 @@ def _frame(
     arguments: Namespace, table: Table, response: str, others: list[str], groups: list[str]
 ) -> pd.DataFrame:
     """The response, these columns of numbers and of labels, and those that the options name."""
-    ranged = arguments.upper is not None
-    responses = {response: ranged, arguments.upper: True, arguments.event: False}
+    may_be_empty = {response: arguments.upper is not None, arguments.upper: True, arguments.event: False}
+    responses = {name: empty for name, empty in may_be_empty.items() if name is not None}
     numbers = [*others, *(name for name in (arguments.limit, arguments.count) if isinstance(name, str))]
-    responses.pop(None, None)
-    return table.for_fit(
-        numbers, [*groups, *filter(None, [arguments.by])], responses, arguments.drop_invalid, SPARE_COLUMNS
-    )
+    labelled = [*groups, arguments.by] if arguments.by else groups
+    return table.for_fit(numbers, labelled, responses, arguments.drop_invalid, SPARE_COLUMNS)
 
 
 def _user_model(arguments: Namespace, table: Table) -> Problem:
@@ -148,9 +138,6 @@ def _in_turn(fit_rows: Callable[[pd.DataFrame, int], Fit]) -> FitTables:
 
 def _stated(arguments: Namespace) -> Stated:
     """From --start, --fix and --bounds."""
-    for name, value in [*arguments.start, *arguments.fix]:
-        if math.isinf(value):
-            raise InputError(f"Parameter {name!r} is given as {value}.", "Give a finite number.")
     fixed = {name: Parameter(value, fixed=True) for name, value in arguments.fix}
     return Stated.of(dict(arguments.start) | fixed, dict(arguments.bounds))
 
@@ -160,15 +147,11 @@ def _infer(model: Model, observed: Any, arguments: Namespace, seed: int) -> Fit:
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    options = {name: value for name in ("eps", "device") if (value := getattr(arguments, name)) is not None}
-    budget = {
-        name: value
-        for name in ("simulations", "workers", "store")
-        if (value := getattr(arguments, name)) is not None
-    }
-    if budget:
-        options["learning"] = Learning(**budget)
-    return options | {"calibrate": arguments.calibrate}
+    def given(*names: str) -> dict[str, Any]:
+        return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+    options, budget = given("eps", "device", "calibrate"), given("simulations", "workers", "store")
+    return options | {"learning": Learning(**budget)} if budget else options
 
 
 def _check_derived(arguments: Namespace, parameters: Collection[str], indexed: Collection[str] = ()) -> None:

@@ -1,44 +1,55 @@
-"""The work of `deepfid fit`: sample, derive, check coverage, print and write."""
+"""The work of `deepfid fit`: sample, derive, answer any questions, check coverage, print and write."""
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
 
 from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt, silenced
 from deepfid.base.errors import DeepfidError, StorageError
 from deepfid.base.progress import progress_bar
 from deepfid.checks.missing_codes import missing_codes, naming_codes
-from deepfid.commands.fit.problems import Problem
-from deepfid.commands.fit.questions import Questions, prints_whole
+from deepfid.commands.fit.problems import problem_of
+from deepfid.commands.fit.questions import Comparison, Readings, questions_of
 from deepfid.commands.terminal import show, tell
-from deepfid.files.run_folder import FILES, claim_folder, samples_note, write_fits
+from deepfid.files.run_folder import FILES, claim_folder, write_fits
+from deepfid.files.run_tables import samples_note
 from deepfid.files.table.reader import Table
 from deepfid.methods.table import check_method
-from deepfid.report.contents import Contents
-from deepfid.report.gathering import about, gathered_notes
-from deepfid.report.overview import WHOLE, pooled_coverage_cells
-from deepfid.report.tables import as_text
+from deepfid.report.contents import MOST_GROUPS_IN_FULL, Contents
+from deepfid.report.gathering import gathered_notes, labelled_doubts
+from deepfid.report.overview import SCREEN, first_rows, pooled_coverage_cells
+from deepfid.report.tables import Appendix, as_text
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups
 from deepfid.results.studies.check import CoverageCheck
 
 _GROUPS_SHOWN = 10  # whose tables are sure to fit a screen or two
+Result = TypeVar("Result")
 
 
-def solve(problem: Problem, questions: Questions, arguments: Namespace, table: Table) -> None:
+def run(arguments: Namespace, table: Table) -> None:
+    try:
+        problem, questions = problem_of(arguments, table), questions_of(arguments, table)
+    finally:  # What the reader assumed often explains an error.
+        for note in table.notes:
+            tell(f"Note: {note}")
     check_method(arguments.method)
     resolve_device(arguments.device or "auto")
+    out, level, all_samples = arguments.out, arguments.level, bool(arguments.all_samples)
     for file in filter(None, (arguments.file, arguments.read_file)):
-        if arguments.out is not None and file.resolve() in (arguments.out.resolve() / name for name in FILES):
+        if out is not None and file.resolve() in (out.resolve() / name for name in FILES):
             raise StorageError(f"The results would replace the data, {file}.", "Choose another --out.")
     codes = missing_codes(problem.frame.drop(columns=arguments.by or []))
-    level, doubts = arguments.level, [*codes, *table.doubts]
+    doubts = [*codes, *table.doubts]
     if arguments.by is not None:
         _tell_what_is_kept(problem.frame[arguments.by].nunique(), arguments)
-    with _claimed(arguments.out, arguments.overwrite), silenced():
+    with _claimed(out, arguments.overwrite), silenced():
         with naming_codes(codes):
             result = problem.solve(arguments)
         _tell_notes(result, table)
@@ -46,38 +57,38 @@ def solve(problem: Problem, questions: Questions, arguments: Namespace, table: T
             result = result.derive(**dict(arguments.derive))
         # Shown before the slower steps, so that an interruption or a full disk does not cost the intervals.
         if isinstance(result, Groups):
-            show(result.describe(level, warnings=False, whole=prints_whole(arguments)))
+            show(result.describe(level, warnings=False, whole=_prints_whole(arguments)))
         else:
             show(result.describe(level, warnings=False))
         told = _warn(Contents.of(result, level, None, doubts), [])
-        answers = questions.answer(result, doubts)
-        coverage = _check_coverage(result, arguments, doubts) if arguments.check_coverage else {}
+        fits = list(result.values()) if isinstance(result, Groups) else [result]
+        answers = [answer for question in questions if (answer := _answer(question, fits, arguments, doubts))]
+        if arguments.check_coverage and isinstance(result, Groups) and len(fits) > MOST_GROUPS_IN_FULL:
+            fits = [result[group] for group in Contents.of(result, level, None, doubts).listed]
+            tell(f"Note: Coverage is checked for the {len(fits)} groups that the report lists.")
+        coverage = _check_coverage(fits, arguments, doubts) if arguments.check_coverage else {}
         contents = Contents.of(result, level, coverage, doubts)
         _warn(contents, told)
-        if arguments.out is not None:
+        if out is not None:
             given = {name: value for name, value in vars(arguments).items() if value not in (None, [])}
             extra = {"arguments": given, "notes": table.notes}
-            if note := samples_note(contents, bool(arguments.all_samples)):
+            if note := samples_note(contents, all_samples):
                 tell(f"Note: {note}")
-            write_fits(
-                arguments.out,
-                result,
-                level,
-                coverage,
-                extra,
-                warnings=doubts,
-                appendices=answers,
-                overwrite=arguments.overwrite,
-                all_samples=bool(arguments.all_samples),
-            )
-            tell(f"Wrote {arguments.out / 'report.html'} and the tables beside it.")
+            options = {"overwrite": arguments.overwrite, "all_samples": all_samples}
+            write_fits(out, result, level, coverage, extra, warnings=doubts, appendices=answers, **options)
+            tell(f"Wrote {out / 'report.html'} and the tables beside it.")
+
+
+def _prints_whole(arguments: Namespace) -> bool:
+    """Whether standard output is a file or a pipe that alone gets the results, so that none may be cut."""
+    return arguments.out is None and not sys.stdout.isatty()
 
 
 def _tell_what_is_kept(groups: int, arguments: Namespace) -> None:
     """Before the fits, while it is cheap to start again."""
-    if arguments.out is None and groups > _GROUPS_SHOWN and not prints_whole(arguments):
+    if arguments.out is None and groups > _GROUPS_SHOWN and not _prints_whole(arguments):
         tell(f"Note: A terminal may get only an overview of {groups:,} groups. To keep all, give --out.")
-    if arguments.out is not None and groups > WHOLE and not arguments.all_samples:
+    if arguments.out is not None and groups > MOST_GROUPS_IN_FULL and not arguments.all_samples:
         tell(f"Note: To keep the draws of all {groups:,} groups beside their intervals, add --all-samples.")
 
 
@@ -90,7 +101,7 @@ def _tell_notes(result: Fit | Groups, table: Table) -> None:
         }
         told = gathered_notes(new_notes)
         each = (f"Group {group}: {note}" for group, notes in new_notes.items() for note in notes)
-        table.notes += dict.fromkeys(each if len(result) <= WHOLE else told)
+        table.notes += dict.fromkeys(each if len(result) <= MOST_GROUPS_IN_FULL else told)
     else:
         told = [note for note in dict.fromkeys(result.notes) if note not in known]
         table.notes += told
@@ -98,35 +109,70 @@ def _tell_notes(result: Fit | Groups, table: Table) -> None:
         tell(f"Note: {note}")
 
 
+def _answer(
+    question: Comparison | Readings, fits: Sequence[Fit], arguments: Namespace, doubts: list[Doubt]
+) -> Appendix | None:
+    """Show one table for all fits, unless there is none for any."""
+
+    def failed(error: DeepfidError) -> Doubt:
+        return Doubt("unanswered", f"{question.option} has no result. {error.cause}", error.remedy)
+
+    label = question.option if len(fits) > MOST_GROUPS_IN_FULL else ""
+    answers = _for_each(fits, question.ask, failed, doubts, label)
+    if not (tables := {group: table for group, table in answers.items() if not table.empty}):
+        return None
+    table = pd.concat(tables.values(), ignore_index=True)
+    if arguments.by is not None:
+        table.insert(0, "group", [group for group, rows in tables.items() for _ in range(len(rows))])
+    appendix = question.appendix(table)
+    heading, cells = appendix.heading, appendix.cells
+    if arguments.by is not None and len(table) > SCREEN and not _prints_whole(arguments):
+        heading, cells = f"{heading}. All {len(table):,} rows are in {appendix.name}.csv.", first_rows(cells)
+    show(f"\n{as_text(heading, cells)}")
+    return appendix
+
+
 def _check_coverage(
-    result: Fit | Groups, arguments: Namespace, doubts: list[Doubt]
-) -> dict[str | None, CoverageCheck]:
-    """A study for each fit. One that fails adds to `doubts`, and the fit keeps its result."""
-    fits = list(result.values()) if isinstance(result, Groups) else [result]
-    if isinstance(result, Groups) and len(fits) > WHOLE:
-        fits = [result[group] for group in Contents.of(result, arguments.level, None, doubts).listed]
-        tell(f"Note: Coverage is checked for the {len(fits)} groups that the report lists.")
-    coverage, pooled = {}, len(fits) > _GROUPS_SHOWN and not prints_whole(arguments)
-    with progress_bar(len(fits), "coverage", pooled) as bar:
-        for fit in fits:
-            try:
-                check = coverage[fit.group] = fit.check_coverage(
-                    arguments.check_coverage, arguments.level, progress=sys.stderr.isatty() and not pooled
-                )
-            except DeepfidError as error:
-                doubt = Doubt(
-                    "coverage-unchecked", f"Coverage could not be checked. {error.cause}", error.remedy
-                )
-                doubts.append(doubt if fit.group is None else about("Group", fit.group, doubt))
-            else:
-                subject = "" if fit.group is None else f"Group {fit.group}: "
-                if not pooled:
-                    show(f"\n{subject}{check.describe(warnings=False)}")
-            bar.update(1)
+    fits: Sequence[Fit], arguments: Namespace, doubts: list[Doubt]
+) -> dict[Any, CoverageCheck]:
+    """Show a study for each fit or, of many, one table that pools them."""
+    pooled = len(fits) > _GROUPS_SHOWN and not _prints_whole(arguments)
+
+    def study(fit: Fit) -> tuple[CoverageCheck, list[Doubt]]:
+        progress = sys.stderr.isatty() and not pooled
+        check = fit.check_coverage(arguments.check_coverage, arguments.level, progress=progress)
+        if not pooled:
+            show(f"\n{'' if fit.group is None else f'Group {fit.group}: '}{check.describe(warnings=False)}")
+        return check, []
+
+    def failed(error: DeepfidError) -> Doubt:
+        return Doubt("coverage-unchecked", f"Coverage could not be checked. {error.cause}", error.remedy)
+
+    coverage = _for_each(fits, study, failed, doubts, "coverage" if pooled else "")
     if pooled and (table := Contents.of([], arguments.level, coverage).coverage) is not None:
         heading = "Coverage over the groups (+- one standard error). Each is in coverage.csv."
         show(f"\n{as_text(heading, pooled_coverage_cells(table))}")
     return coverage
+
+
+def _for_each(
+    fits: Sequence[Fit],
+    ask: Callable[[Fit], tuple[Result, list[Doubt]]],
+    failed: Callable[[DeepfidError], Doubt],
+    doubts: list[Doubt],
+    progress_label: str,
+) -> dict[Any, Result]:
+    """The answers by group. Their doubts join `doubts`, and so does a failure: the fit keeps its result."""
+    answers, raised = dict[Any, Result](), dict[Any, list[Doubt]]()
+    with progress_bar(len(fits), progress_label, bool(progress_label)) as bar:
+        for fit in fits:
+            try:
+                answers[fit.group], raised[fit.group] = ask(fit)
+            except DeepfidError as error:
+                raised[fit.group] = [failed(error)]
+            bar.update(1)
+    doubts += raised[None] if None in raised else labelled_doubts("Group", raised)
+    return answers
 
 
 def _warn(contents: Contents, told: list[Doubt]) -> list[Doubt]:

@@ -13,6 +13,7 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, suggest
 from deepfid.base.seeds import stream
 from deepfid.base.spelling import respell
+from deepfid.base.spelling.options import FILE_OPTIONS
 from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import read_table
@@ -25,7 +26,6 @@ BUILTIN: dict[str, Callable[..., Model]] = {
     "nonlinear": builtin.nonlinear,
     "bod": builtin.bod,
 }
-_READER_KEYS = ("sheet", "delimiter", "decimal", "encoding", "skip", "names")
 
 logger = logging.getLogger(__name__)
 
@@ -120,7 +120,7 @@ def _read_file(config: RunConfig, named: ModelFile | str) -> tuple[Any, list[flo
     columns = [str(column) for column in columns if column is not None]
     reading: dict[str, Any] = {
         key: data[key] if key in ("skip", "names") else str(data[key])
-        for key in _READER_KEYS
+        for key in FILE_OPTIONS
         if data[key] is not None
     }
     if not isinstance(data["drop_invalid"], bool):

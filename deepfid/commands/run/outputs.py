@@ -10,14 +10,15 @@ from omegaconf import OmegaConf
 from deepfid.base.atomic import write_text
 from deepfid.commands.run.config import RunConfig
 from deepfid.commands.run.inputs import Inputs
-from deepfid.commands.run.steps import INCIDENTAL, estimator_of, run_key
+from deepfid.commands.run.steps import estimator_of, run_key
 from deepfid.commands.run.tensorboard_log import EVENTS, TensorBoardLog
 from deepfid.fae.autoencoder import FAE
 from deepfid.figures.calibration import calibration_plot
 from deepfid.figures.curves import confidence_curves
 from deepfid.figures.losses import loss_plot
-from deepfid.figures.style import save_figure
+from deepfid.figures.saving import save_figure
 from deepfid.files.coverage_tables import write_tables
+from deepfid.files.jobs import INCIDENTAL
 from deepfid.files.paper_values import paper_values
 from deepfid.files.run_folder import RECORD, claim_folder, write_fits
 from deepfid.results.fit import Fit
@@ -65,25 +66,16 @@ class RunFiles:
         }
         titles = {"training": "Training of the encoder", "learning": "Training of the estimator"}
         training = {title: figures[name] for name, title in titles.items() if name in figures} or None
-        overwrite = config.values["overwrite"]
+        level, overwrite = config.study.level, config.values["overwrite"]
         write_fits(
-            folder,
-            fits,
-            config.study.level,
-            study,
-            extra,
-            warnings=inputs.doubts,
-            figures=training,
-            overwrite=overwrite,
+            folder, fits, level, study, extra, warnings=inputs.doubts, figures=training, overwrite=overwrite
         )
 
     def _figures(self, fits: list[Fit], study: Study | None, fae: FAE | None) -> dict[str, Figure]:
-        samples = {fit.method: fit.samples for fit in fits}
-        calibrated = {
-            fit.method: {name: fit.confidence_curve(name) for name in fit.calibrated} for fit in fits
-        }
+        samples, level = {fit.method: fit.samples for fit in fits}, self.config.study.level
+        curves = {fit.method: fit.record(level).curves for fit in fits}
         drawn = (
-            confidence_curves(samples, self.inputs.truth, self.config.study.level, calibrated),
+            confidence_curves(samples, self.inputs.truth, level, curves),
             calibration_plot(study.calibration()) if study else None,
             loss_plot(fae.history) if fae else None,
             loss_plot(estimator.history) if (estimator := estimator_of(fits)) else None,

@@ -20,6 +20,7 @@ from deepfid.fae.estimator.estimator import Estimator
 from deepfid.fae.estimator.rounds import learn
 from deepfid.fae.settings import Training
 from deepfid.fae.training import Monitor, train
+from deepfid.files.jobs import INCIDENTAL
 from deepfid.methods.afc.encoder_or_solver import prefers_encoder
 from deepfid.methods.plan import needs_estimator
 from deepfid.methods.table import METHODS
@@ -29,8 +30,6 @@ from deepfid.results.studies.coverage import run_study
 from deepfid.results.studies.study import Study
 
 PILOT_DATASETS = 48  # at each truth, to show the training what kind of data it will meet
-# Keys that change how a run proceeds, and none of its results.
-INCIDENTAL = ("out", "overwrite", "cache", "progress", "threads")
 _USE_AN_INVERSE = {"no_afc", "afc"}
 
 logger = logging.getLogger(__name__)

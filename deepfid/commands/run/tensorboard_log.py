@@ -16,7 +16,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from deepfid.base.errors import StorageError
+from deepfid.base.atomic import storage_errors
 
 EVENTS = "tensorboard/events.out.tfevents.*.deepfid"
 HISTOGRAM_BINS = 60
@@ -71,15 +71,11 @@ class TensorBoardLog:
         events = [Event(wall_time=time.time(), step=step, summary=item) for item in summaries]
         if not self.path.exists():
             events.insert(0, Event(wall_time=time.time(), file_version="brain.Event:2"))
-        try:
+        with storage_errors(f"write {self.path}", "Free some space, then run again."):
             self.path.parent.mkdir(exist_ok=True)
             with self.path.open("ab") as file:
                 for event in events:
                     RecordWriter(file).write(event.SerializeToString())
-        except OSError as error:
-            raise StorageError(
-                f"Cannot write {self.path}: {error.strerror or error}.", "Free some space, then run again."
-            ) from error
 
 
 def _bin_edges(values: np.ndarray) -> np.ndarray:

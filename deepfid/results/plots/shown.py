@@ -1,6 +1,6 @@
 """A fit for others to see: its figures, its report, and its plain record."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,15 +13,13 @@ from deepfid.files.arviz_export import to_arviz
 from deepfid.intervals.confidence import Calibrated
 from deepfid.models.model import Model
 from deepfid.models.parameter import Parameter
-from deepfid.report.contents import FitRecord
-from deepfid.report.tables import Cells, Row
+from deepfid.report.contents import FitRecord, Reportable
 from deepfid.results.studies.check import CoverageCheck
-from deepfid.results.summary import Marginal, check_level
+from deepfid.results.summary import FiducialMarginal, Marginal, check_level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
 UNCALIBRATED = "Bands come from the fiducial draws, hold at one point at a time, and are not calibrated."
 _CAUTIONS = {
     "open-draws": "The draws were kept near the start, so this may show that choice.",
@@ -29,25 +27,15 @@ _CAUTIONS = {
 }
 
 
-class Shown(ABC):
+class Shown(Reportable):
     """The part of `Fit` that shows it, after all that this needs of the rest."""
 
-    samples: pd.DataFrame
-    reason: str
-    group: str | None
-    diagnostics: dict[str, Any]
     parameters: dict[str, Parameter]
     warnings: list[Doubt]
-    method: str
     model: Model | None
     observed: np.ndarray
-    seed: int
     calibrated: dict[str, Calibrated]
-    notes: list[str]
 
-    @property
-    @abstractmethod
-    def names(self) -> tuple[str, ...]: ...
     @property
     @abstractmethod
     def theta(self) -> np.ndarray: ...
@@ -57,17 +45,7 @@ class Shown(ABC):
     @abstractmethod
     def require_model(self) -> Model: ...
     @abstractmethod
-    def warnings_at(self, level: float) -> list[Doubt]: ...
-    @abstractmethod
-    def summary_rows(self, level: float) -> list[Row]: ...
-    @abstractmethod
-    def cells(self, level: float) -> Cells: ...
-    @abstractmethod
-    def confidence_curve(self, name: str) -> pd.DataFrame: ...
-    @abstractmethod
     def _marginal(self, name: str) -> Marginal: ...
-    @abstractmethod
-    def _summary(self, level: float) -> pd.DataFrame: ...
 
     def plot(self, level: float = 0.9) -> "Figure":
         """The observations beside what the fitted model would produce. Bands are not calibrated."""
@@ -82,7 +60,7 @@ class Shown(ABC):
         return self._plots(level).residuals()
 
     def plot_curves(self, level: float = 0.9, truth: Mapping[str, float] | None = None) -> "Figure":
-        """The confidence curve of each quantity: the fiducial one, and the calibrated one if there is one."""
+        """The confidence curve of each quantity. Where it is not that of the draws, theirs is pale."""
         from deepfid.figures.curves import confidence_curves
 
         for name in truth or {}:
@@ -107,12 +85,10 @@ class Shown(ABC):
         return to_arviz(self.samples, self.observed, self.method, self.warnings, list(self.calibrated))
 
     def record(self, level: float) -> FitRecord:
-        """The fit as plain tables and text, from which its part of the report is made."""
+        """What the report says of the fit beside its estimates: its assumptions, curves and figures."""
         return FitRecord(
-            **{name: getattr(self, name) for name in (*PLAIN_FIELDS, "heading", "names", "samples")},
             model_name=None if self.model is None else self.model.name,
-            summary=self._summary(level),
-            calibrated=self._curves(),
+            curves=self._curves(),
             assumptions={f"parameter {name}": item.describe() for name, item in self.parameters.items()}
             | {f"calibration of {name}": curve.describe() for name, curve in self.calibrated.items()}
             | ({"notes": " ".join(self.notes)} if self.notes else {}),
@@ -120,12 +96,15 @@ class Shown(ABC):
             data_figures=None if self.model is None else lambda: self._plots(level).for_report(),
         )
 
-    def effects_table(self, level: float) -> pd.DataFrame | None:
-        """For the report and the run folder: the random effects, if there are any."""
-        return None
-
     def _curves(self) -> dict[str, pd.DataFrame]:
-        return {name: self.confidence_curve(name) for name in self.calibrated}
+        """The confidence curves that are not simply those of the draws."""
+        curves = {}
+        for name in self.samples:
+            marginal = self._marginal(name)
+            if not isinstance(marginal, FiducialMarginal) or marginal.open_ends != (None, None):
+                values, levels = marginal.curve()
+                curves[name] = pd.DataFrame({"value": values, "level": levels, "interval": marginal.kind})
+        return curves
 
     def _plots(self, level: float) -> Any:
         from deepfid.results.plots.column import ColumnPlots

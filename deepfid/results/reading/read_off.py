@@ -5,7 +5,6 @@ They get also the set of readings on the curve where it comes nearest, which onl
 """
 
 import math
-from collections.abc import Callable
 from itertools import pairwise
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -13,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
@@ -21,28 +19,27 @@ from deepfid.base.quantiles import tails
 from deepfid.formula.curve import Curve
 from deepfid.formula.starts import Stated
 from deepfid.frames.columns import listing
+from deepfid.results.bands import DrawsFor
 from deepfid.results.reading.scores import Scores
-from deepfid.results.reading.trials import Piece, Range, Trials, crossing, joined, stretches, trials_for
+from deepfid.results.reading.trials import Piece, SearchRange, Trials, accepted, crossing, trials_for, union
 from deepfid.results.reading.unknowns import unknowns_of
 
 RARE = 1e-3  # the chance of a warning on sound readings
 MARGIN = 1.5  # in scores: a trial value this far past the level by a few draws is past it by all
-LEVEL = 1e-3  # a score this near 0 may be that of a whole plateau, as for no counts at all
-
-Draws = tuple[np.ndarray, Tensor | None, pd.DataFrame]
+PLATEAU = 1e-3  # a score this near 0 may be that of a whole plateau, as for no counts at all
 
 
 class Answer(NamedTuple):
     pieces: list[Piece]
     medians: list[float]
     nearest: float  # the trial value that suits the readings best
-    miss: float  # the size of the score there, if it is never 0
+    least_score: float  # in size, or 0 if the score passes through 0
 
 
 @torch.no_grad()
 def read_off(
     curve: Curve,
-    draws_for: Callable[[pd.DataFrame, Any, Any], Draws],
+    draws_for: DrawsFor,
     readings: Any,
     level: float,
     by: str | None,
@@ -52,26 +49,26 @@ def read_off(
     """The table of `CurveFit.read_off`, and the doubts about it."""
     if group == "population":
         raise InputError("A reading belongs to some group.", 'Give group="known" or "new".')
-    most = NormalDist().inv_cdf(tails(level)[1])
+    critical = NormalDist().inv_cdf(tails(level)[1])
     unknowns = unknowns_of(curve, readings, by)
     predictor = unknowns[0].predictor
     standards, rows, off, scattered = curve.frame[predictor].to_numpy(), [], [], []
-    where = Range(standards, _stated(predictor, within))
+    search = SearchRange(standards, _stated(predictor, within))
     for unknown in unknowns:
-        scores = Scores(curve, *draws_for(unknown.rows, group, "new")[:2], unknown, where)
-        answer = _answer(scores, trials_for(scores.central, where), most)
+        scores = Scores(curve, *draws_for(unknown.rows, group, "new")[:2], unknown, search)
+        answer = _answer(scores, trials_for(scores.central, search), critical)
         for number, (low, high) in enumerate(answer.pieces, start=1):
             inside = [x for x in answer.medians if low <= x <= high]
             median = inside[0] if len(inside) == 1 else math.nan
             remarks = {
                 f"piece {number} of {len(answer.pieces)}": len(answer.pieces) > 1,
-                "off the curve's range": answer.miss > 0,
+                "off the curve's range": answer.least_score > 0,
                 "beyond the standards": median < standards.min() or median > standards.max(),
                 "two or more values fit": len(inside) > 1,
             }
             remark = "; ".join(words for words, holds in remarks.items() if holds)
             rows.append((unknown.label, scores.count, median, low, high, remark))
-        if answer.miss > NormalDist().inv_cdf(1 - RARE):
+        if answer.least_score > NormalDist().inv_cdf(1 - RARE):
             off.append(unknown.label)
         elif scores.agreement([*answer.medians, answer.nearest][0]) < RARE:
             scattered.append(unknown.label)
@@ -87,25 +84,27 @@ def _stated(predictor: str, within: Any) -> Piece:
         raise InputError(f"The range of {predictor} is {within!r}.", remedy) from None
 
 
-def _answer(scores: Scores, trials: Trials, most: float) -> Answer:
-    trials, trial_scores = _scored(scores, trials, most)
-    x, pieces = trials.values, stretches(scores, trials, trial_scores, most)
-    nearest, miss = float(x[np.nanargmin(np.abs(trial_scores))]), float(np.nanmin(np.abs(trial_scores)))
-    clear = np.flatnonzero(np.abs(trial_scores) > LEVEL)
+def _answer(scores: Scores, trials: Trials, critical: float) -> Answer:
+    trials, trial_scores = _scored(scores, trials, critical)
+    x, pieces = trials.values, accepted(scores, trials, trial_scores, critical)
+    nearest, least_score = (
+        float(x[np.nanargmin(np.abs(trial_scores))]),
+        float(np.nanmin(np.abs(trial_scores))),
+    )
+    clear = np.flatnonzero(np.abs(trial_scores) > PLATEAU)
     roots = [pair for pair in pairwise(clear) if trial_scores[pair[0]] * trial_scores[pair[1]] < 0]
-    if roots or miss <= LEVEL:
+    if roots or least_score <= PLATEAU:
         medians = [crossing(scores, x[i], x[j], 0.0) for i, j in roots]
         return Answer(pieces, medians, nearest, 0.0)
     # Far off, every score is at its largest, so the curve itself tells where it comes nearest.
-    nearest = float(
-        x[np.nanargmax((scores.central(x) + 0 * trial_scores) * np.sign(np.nanmean(trial_scores)))]
-    )
-    moved = scores.on_curve(nearest)
-    pieces += stretches(moved, *_scored(moved, trials, most), most)
-    return Answer(joined([*pieces, (nearest, nearest)]), [], nearest, miss)
+    heights = np.where(np.isnan(trial_scores), np.nan, scores.central(x))
+    nearest = float(x[np.nanargmax(heights * np.sign(np.nanmean(trial_scores)))])
+    on_curve = scores.on_curve(nearest)
+    pieces += accepted(on_curve, *_scored(on_curve, trials, critical), critical)
+    return Answer(union([*pieces, (nearest, nearest)]), [], nearest, least_score)
 
 
-def _scored(scores: Scores, trials: Trials, most: float) -> tuple[Trials, np.ndarray]:
+def _scored(scores: Scores, trials: Trials, critical: float) -> tuple[Trials, np.ndarray]:
     """Without any trial values at the ends that have no score."""
     trial_scores = scores(trials.values, few=True)
     if np.isnan(trial_scores).all():
@@ -113,7 +112,7 @@ def _scored(scores: Scores, trials: Trials, most: float) -> tuple[Trials, np.nda
             f"The model has no value for unknown {scores.unknown.label} anywhere in the range tried.",
             "Check its other columns, and any range that you gave.",
         )
-    if (near := np.abs(trial_scores) < most + MARGIN).any():
+    if (near := np.abs(trial_scores) < critical + MARGIN).any():
         trial_scores[near] = scores(trials.values[near])
     first, last = np.flatnonzero(~np.isnan(trial_scores))[[0, -1]]
     return trials._replace(values=trials.values[first : last + 1]), trial_scores[first : last + 1]

@@ -23,7 +23,7 @@ from deepfid.families.family import Family
 from deepfid.families.special import normal_cdf
 from deepfid.formula.curve import Curve
 from deepfid.models.noise import Noise
-from deepfid.results.reading.trials import ROUNDING, Range
+from deepfid.results.reading.trials import ROUNDING, SearchRange
 from deepfid.results.reading.unknowns import Unknown
 
 FARTHEST = 37.0  # a score whose tail still has a floating-point value
@@ -36,18 +36,18 @@ class Scores:
     """`theta` (N, p) and `u` are as `Curve.values` takes them."""
 
     def __init__(
-        self, curve: Curve, theta: np.ndarray, u: Tensor | None, unknown: Unknown, where: Range
+        self, curve: Curve, theta: np.ndarray, u: Tensor | None, unknown: Unknown, search: SearchRange
     ) -> None:
-        self.curve, self.theta, self.u, self.unknown, self.where = curve, theta, u, unknown, where
+        self.curve, self.theta, self.u, self.unknown, self.search = curve, theta, u, unknown, search
         self.family, self.count = curve.noise_spec.family, len(unknown.rows)
-        self.below, self.above = np.isinf(unknown.ends).any(0).tolist()
+        self.left_censored, self.right_censored = np.isinf(unknown.ends).any(0).tolist()
         self.ends = torch.from_numpy(np.where(np.isinf(unknown.ends), unknown.ends[:, ::-1], unknown.ends))
         if self.family.discrete:
             self._check_counts()
         # Each draw's curve at an edge of the standards, and a step outside it.
         self.leaving = {
-            side: self._values(edge + side * STEP * where.span * np.arange(2), slice(None))[0][..., 0]
-            for side, edge in where.edges.items()
+            side: self._values(edge + side * STEP * search.span * np.arange(2), slice(None))[0][..., 0]
+            for side, edge in search.edges.items()
         }
 
     def __call__(self, x: np.ndarray, few: bool = False) -> np.ndarray:
@@ -55,8 +55,8 @@ class Scores:
         draws = slice(None, None, max(len(self.theta) // FEW_DRAWS, 1) if few else 1)
         step = VALUES.items(len(self.theta[draws]) * self.count)
         parts = [self._scores(x[first : first + step], draws) for first in range(0, len(x), step)]
-        scores = torch.cat(parts).clamp(*(0 if self.above else -FARTHEST, 0 if self.below else FARTHEST))
-        return scores.numpy()
+        least, most = 0 if self.right_censored else -FARTHEST, 0 if self.left_censored else FARTHEST
+        return torch.cat(parts).clamp(least, most).numpy()
 
     def central(self, x: np.ndarray) -> np.ndarray:
         """(G,): the curve of the first reading, for the draw that lies nearest to the medians."""
@@ -69,11 +69,11 @@ class Scores:
         values = self._values(np.array([x]), slice(None))
         made = self.family.generate(Noise(self.family.noise(self.count)).median, *values)
         ends = made[:, 0].nanmedian(0).values[:, None].repeat(1, 2).numpy()
-        return Scores(self.curve, self.theta, self.u, self.unknown._replace(ends=ends), self.where)
+        return Scores(self.curve, self.theta, self.u, self.unknown._replace(ends=ends), self.search)
 
     def agreement(self, x: float) -> float:
         """The p-value of the scatter among the replicates, against the noise at x."""
-        if self.count < 2 or self.below or self.above:
+        if self.count < 2 or self.left_censored or self.right_censored:
             return 1.0
         z = normal_scores(self.family, self.ends, self.family.link(*self._values(np.array([x]), slice(None))))
         squares = (z - z.mean(2, keepdim=True)).square().sum(2)
@@ -90,24 +90,22 @@ class Scores:
         if self.family.discrete:
             values, ends = self.family.values_of_sum(*values), ends.sum(0, keepdim=True)
         joint = normal_scores(self.family, ends, self.family.link(*values)).sum(2) / math.sqrt(len(ends))
-        for side, edge in self.where.edges.items():
+        for side, edge in self.search.edges.items():
             # A draw that has come back past its value at the edge is on another branch, as after a pole.
             start, outside = self.leaving[side][draws].split(1, 1)
             back = (means - start) * (outside - start).sign() < -ROUNDING * start.abs()
             joint = joint.masked_fill(back & torch.from_numpy(side * x > side * edge), math.nan)
-        below, above = (normal_cdf(sign * joint).nanmean(0) for sign in (1, -1))
-        scores = ndtri(below).where(below < above, -ndtri(above))
+        scores = _from_tails(normal_cdf(joint).nanmean(0), normal_cdf(-joint).nanmean(0))
         return scores.where(joint.isnan().double().mean(0) < 0.5, math.nan)
 
     def _check_counts(self) -> None:
         rows, noise_spec, data = self.unknown.rows, self.curve.noise_spec, self.curve.data
         if self.family.has_trials:
-            anywhere = self.where.standards[:1]
+            anywhere = self.search.standards[:1]
             noise_spec.check_successes(rows, self.ends[:, 0], self._values(anywhere, slice(1))[1].flatten())
         numbers, labelled = self.curve.needs(noise=False)
-        conditions = rows[
-            [name for name in dict.fromkeys([*numbers, *labelled, *data.roles.groups]) if name in rows]
-        ]
+        columns = dict.fromkeys([*numbers, *labelled, *data.roles.groups])
+        conditions = rows[[name for name in columns if name in rows]]
         if not self.family.sums_unlike_rows and len(unlike := conditions.columns[conditions.nunique() > 1]):
             raise InputError(
                 f"The counts of unknown {self.unknown.label} differ in {unlike[0]!r}, so they do not add up.",
@@ -138,4 +136,9 @@ def normal_scores(family: Family, ends: Tensor, arguments: tuple[Tensor, ...]) -
         torch.stack([tail(point, *arguments).exp() for point in points]).mean(0)
         for tail in (family.log_cdf, family.log_sf)
     )
-    return ndtri(below).where(below < above, -ndtri(above)).clamp(-FARTHEST, FARTHEST)
+    return _from_tails(below, above).clamp(-FARTHEST, FARTHEST)
+
+
+def _from_tails(below: Tensor, above: Tensor) -> Tensor:
+    """The normal score, from the smaller of the two tails, which has not lost its digits."""
+    return ndtri(below).where(below < above, -ndtri(above))

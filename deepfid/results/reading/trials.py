@@ -17,7 +17,7 @@ EDGE_HALVINGS = 20  # to the place where the curve stops having a value
 EXTREME = 1e100  # a curve that was last seen at this size, or at its inverse, has only run out of digits
 
 
-class Range(NamedTuple):
+class SearchRange(NamedTuple):
     """Where the unknown may lie: `within` the ends that were stated, and otherwise near the `standards`."""
 
     standards: np.ndarray
@@ -42,14 +42,14 @@ class Trials(NamedTuple):
     limits: Piece
 
 
-def trials_for(curve: Function, where: Range) -> Trials:
+def trials_for(curve: Function, search: SearchRange) -> Trials:
     """The standards' range, and on from each end for as long as the curve has a value and does not turn.
 
     That leaves out a hyperbola's other branch and a wave's repeats.
     """
-    standards, edges = where.standards, where.edges
-    ends = {side: edges.get(side, end) for side, end in zip((-1, 1), where.within, strict=True)}
-    least, most, beyond = standards.min(), standards.max(), where.span * np.logspace(*REACH, FINE)
+    standards, edges = search.standards, search.edges
+    ends = {side: edges.get(side, end) for side, end in zip((-1, 1), search.within, strict=True)}
+    least, most, beyond = standards.min(), standards.max(), search.span * np.logspace(*REACH, FINE)
     parts = [
         np.linspace(ends[-1], ends[1], FINE),
         np.quantile(standards, np.linspace(0, 1, FINE)),
@@ -90,33 +90,33 @@ def _reach(curve: Function, x: np.ndarray, y: np.ndarray, side: int) -> Piece:
     return inside, side * math.inf if size > EXTREME or 0 < size < 1 / EXTREME else outside
 
 
-def crossing(score: Function, left: float, right: float, aim: float) -> float:
-    """Where the score passes `aim` between two trial values."""
+def crossing(score: Function, left: float, right: float, target: float) -> float:
+    """Where the score passes `target` between two trial values."""
     from scipy.optimize import brentq
 
-    def miss(x: float) -> float:
-        return float(np.nan_to_num(score(np.array([x]))[0] - aim))
+    def gap(x: float) -> float:
+        return float(np.nan_to_num(score(np.array([x]))[0] - target))
 
     try:
-        return float(brentq(miss, left, right, xtol=PRECISION * (right - left), disp=False))
+        return float(brentq(gap, left, right, xtol=PRECISION * (right - left), disp=False))
     except ValueError:  # The few draws that gave one of the two signs had it wrong.
-        return float(min(left, right, key=lambda x: abs(miss(x))))
+        return float(min(left, right, key=lambda x: abs(gap(x))))
 
 
-def stretches(score: Function, trials: Trials, scores: np.ndarray, most: float) -> list[Piece]:
-    """Those on which the score lies between -`most` and `most`. A value with no score is in none."""
-    x, sides = trials.values, np.sign(scores) * (np.abs(scores) > most)
-    accepted: list[Piece] = [(trials.limits[0], float(x[0]))] if sides[0] == 0 else []
+def accepted(score: Function, trials: Trials, scores: np.ndarray, critical: float) -> list[Piece]:
+    """The pieces on which the score is at most `critical` in size. A value with no score is in none."""
+    x, sides = trials.values, np.sign(scores) * (np.abs(scores) > critical)
+    pieces: list[Piece] = [(trials.limits[0], float(x[0]))] if sides[0] == 0 else []
     for i in np.flatnonzero(sides[:-1] * sides[1:] <= 0):
         low, high = (
-            crossing(score, x[i], x[i + 1], sides[j] * most) if sides[j] else float(x[j]) for j in (i, i + 1)
+            crossing(score, x[i], x[i + 1], sides[j] * critical) if sides[j] else float(x[j])
+            for j in (i, i + 1)
         )
-        accepted.append((low, high))
-    return joined([*accepted, (float(x[-1]), trials.limits[1])] if sides[-1] == 0 else accepted)
+        pieces.append((low, high))
+    return union([*pieces, (float(x[-1]), trials.limits[1])] if sides[-1] == 0 else pieces)
 
 
-def joined(pieces: list[Piece]) -> list[Piece]:
-    """Their union."""
+def union(pieces: list[Piece]) -> list[Piece]:
     merged: list[Piece] = []
     for low, high in sorted(pieces):
         if merged and merged[-1][1] >= low:

@@ -174,6 +174,22 @@ def test_an_open_end_is_stored_as_infinite_and_drawn_with_an_arrowhead(tmp_path)
     assert any("unbounded" in text for text in texts(fit.plot()))
 
 
+def test_the_confidence_curve_leaves_open_what_the_table_does():
+    fit = deepfid.fit_family("weibull", [300] * 4, event=[0] * 4, **QUICK).derive(lost="-scale")
+    ends = fit.summary(0.8).set_index("parameter")
+    assert ends.upper["scale"] == -ends.lower["lost"] == np.inf
+    for name, row in ends.iterrows():
+        curve = fit.confidence_curve(name)
+        cut = curve["value"][np.isclose(curve["level"], 0.8)]
+        assert cut.tolist() == pytest.approx([row["lower"], row["upper"]])
+    figure = fit.plot_curves(0.8)
+    for axes, marker in zip(figure.axes[1:], "><", strict=True):
+        (arrowhead,) = (line for line in axes.lines if line.get_marker() == marker)
+        assert arrowhead.get_ydata()[0] < 0.01
+    assert "left open" in texts(figure) and "left open" not in texts(assay().plot_curves())
+    assert "scale" in fit.record(0.8).curves
+
+
 @pytest.mark.parametrize(("slope", "shown"), [(0.0, "data: Kaplan-Meier"), (1.0, "above a limit")])
 def test_a_simulator_with_limits_is_drawn(slope, shown):
     noise, rise = torch.distributions.Normal(0.0, 1.0).expand([4]), slope * torch.arange(4.0)
