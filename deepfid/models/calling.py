@@ -126,8 +126,8 @@ class UserFunction(ABC):
     # The rows of the sample that are run again in batches of their own.
     smaller_batches: tuple[list[int], ...] = ([-1, 1],)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self.function, self.name = function, name
         self.style = Style.TORCH
         self.size = 0  # the number of values that it gives for each draw
         self.rounding = torch.finfo(torch.float64).eps
@@ -136,16 +136,18 @@ class UserFunction(ABC):
         self._runs_on: dict[torch.device, bool] = {}
 
     @property
-    @abstractmethod
     def title(self) -> str:
-        """How a message names the function, as in "The summary function"."""
+        """How a message names the function."""
+        return f"The {self.name} function"
+
+    @property
+    @abstractmethod
+    def usage(self) -> str:
+        """How it must be written: the remedy for a call that fails."""
 
     @abstractmethod
     def _apply(self, *arguments: Any) -> Any:
         """Call it on tensors or arrays: a batch, or one draw."""
-
-    @abstractmethod
-    def _failure(self, error: Exception) -> ModelError: ...
 
     @abstractmethod
     def _shape_flaw(self, style: Style, shape: torch.Size, first: Tensor) -> ModelError | None:
@@ -162,7 +164,6 @@ class UserFunction(ABC):
                 try:
                     output, again = self._run_twice(style, sample)
                 except Exception as error:
-                    raise_if_memory(error)
                     failure = error if isinstance(error, ModelError) else self._failure(error)
                     failure.__cause__ = None if failure is error else error
                     failures.append(failure)
@@ -181,6 +182,9 @@ class UserFunction(ABC):
         """In place of `settle`, for the package's own torch code, which gives `size` values for a draw."""
         self.size, self._sample = size, sample
 
+    def _failure(self, error: Exception) -> ModelError:
+        return ModelError(f"{self.title} {failed_with(error)}.", self.usage)
+
     def _evaluate(self, arguments: Sequence[Tensor]) -> Tensor:
         """The result in float64, on the device of the arguments."""
         device = arguments[0].device
@@ -191,7 +195,6 @@ class UserFunction(ABC):
         except DeepfidError:
             raise
         except Exception as error:
-            raise_if_memory(error)
             raise self._failure(error) from error
 
     def _run(self, style: Style, arguments: Sequence[Tensor]) -> Tensor:
@@ -258,7 +261,6 @@ class UserFunction(ABC):
             try:
                 alone = self._run(style, smaller).detach()
             except Exception as error:
-                raise_if_memory(error)
                 return self._failure(error)
             if not _same(output[rows], alone):
                 return ModelError(
@@ -312,6 +314,12 @@ class UserFunction(ABC):
                     "%s does not give its usual results on %s, so it runs on the CPU.", self.title, device
                 )
         return self._runs_on[device]
+
+
+def failed_with(error: Exception) -> str:
+    """What a user's function raised, for a message. Running out of memory is not its fault, and is raised."""
+    raise_if_memory(error)
+    return f"failed with {type(error).__name__}: {str(error).rstrip('.')}"
 
 
 def _requires_grad(value: Any) -> bool:

@@ -19,6 +19,7 @@ from deepfid.models.differentiate import (
     in_one_call,
 )
 from deepfid.models.function import GeneratingFunction
+from deepfid.numerics.differences import Central
 
 STEP_GROWTH = 0.1  # the step grows with distance from the median, so as to exceed rounding in a far tail
 LEAST_ROOM = 1e-9  # the smallest step as a share of the usual one, so that it is not 0 where the support ends
@@ -43,12 +44,22 @@ def noise_derivative(
     model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False
 ) -> tuple[Tensor, Tensor]:
     """x (N, m) and A: its diagonal (N, m) for a diagonal model, else all of it (N, m, n)."""
-    if not model.structure.diagonal:
-        return model.run(z, theta), noise_jacobian(model, z, theta, graph)
+
+    def run(noises: Tensor) -> Tensor:
+        return model.run(noises, theta if len(noises) == len(z) else theta.repeat(len(noises) // len(z), 1))
+
     if model.structure.gradients == "automatic":
-        return gradient(lambda point: model.run(point, theta), z, None, graph)
+        if model.structure.diagonal:
+            return gradient(run, z, None, graph)
+        # One backward pass through a copy of the batch for each observation.
+        seeds = torch.eye(model.size, dtype=z.dtype, device=z.device).repeat_interleave(len(z), 0)
+        x, rows = gradient(run, z.repeat(model.size, 1), seeds, graph)
+        return x[: len(z)], torch.stack(rows.tensor_split(model.size), 1)
     step = _noise_step(model, z)
-    return model.run(z, theta), (model.run(z + step, theta) - model.run(z - step, theta)) / (2 * step)
+    if model.structure.diagonal:
+        return run(z), (run(z + step) - run(z - step)) / (2 * step)
+    stencil = Central(z, step)
+    return run(z), stencil.jacobian(run(stencil.points.flatten(0, 1)).unflatten(0, (2 * z.shape[1], -1))).mT
 
 
 def linearize_both(
@@ -74,19 +85,6 @@ def at_each(
     outputs = function(torch.cat(list(noises)), theta.repeat(len(noises), 1))
     pieces = [output.tensor_split(len(noises)) for output in outputs]
     return list(zip(*pieces, strict=True))
-
-
-def noise_jacobian(model: GeneratingFunction, z: Tensor, theta: Tensor, graph: bool = False) -> Tensor:
-    """A (N, m, n), from one batch that holds a copy of each row for every output or noise value."""
-    automatic = model.structure.gradients == "automatic"
-    copies = model.size if automatic else model.noise.size
-    axes = torch.eye(copies, dtype=z.dtype, device=z.device).repeat(len(z), 1)
-    z, theta = z.repeat_interleave(copies, 0), theta.repeat_interleave(copies, 0)
-    if automatic:
-        return gradient(lambda point: model.run(point, theta), z, axes, graph)[1].unflatten(0, (-1, copies))
-    step = _noise_step(model, z) * axes
-    change = model.run(z + step, theta) - model.run(z - step, theta)
-    return (change / (2 * step.sum(1, keepdim=True))).unflatten(0, (-1, copies)).mT
 
 
 class Differenced(torch.autograd.Function):

@@ -12,6 +12,7 @@ from deepfid.base.budget import Budget
 from deepfid.models.function import GeneratingFunction
 from deepfid.models.parameter import Space
 from deepfid.models.simulator import Simulator
+from deepfid.numerics.differences import Central, each_moved
 
 Function = Callable[[Tensor], Tensor]
 STEP = 1e-4  # relative; truncation and rounding errors of a central difference then stay near 1e-8 or less
@@ -52,16 +53,18 @@ def by_column(
 
     To do several `together`, the function must take copies of theta, stacked along the first axis.
     """
-    if together > 1 and not graph:
-        parts = [_along(function, theta, axes) for axes in _axes(theta).split(together)]
-        return function(theta).detach(), torch.cat(parts).transpose(0, 1)
+    together = min(together, theta.shape[1])
     with torch.enable_grad():
-        theta = _with_grad(theta, graph)
-        x = function(theta)
+        copies = _with_grad(theta.repeat(together, 1), graph)
+        x = function(copies)
         seed = torch.ones_like(x, requires_grad=True)
-        (vector_jacobian,) = _gradients((x * seed).sum(), [theta], graph=True)
-        columns = [_gradients(total, [seed], graph)[0] for total in vector_jacobian.sum(0)]
-    return x if graph else x.detach(), torch.stack(columns, 1)
+        (vector_jacobian,) = _gradients((x * seed).sum(), [copies], graph=True)
+        totals = vector_jacobian.unflatten(0, (together, len(theta))).sum(1)
+        columns: list[Tensor] = []
+        for part in totals.split(together, 1):  # Copy k gives the k-th parameter of this part.
+            (derivatives,) = _gradients(part.diagonal().sum(), [seed], graph)
+            columns += derivatives.tensor_split(together)[: part.shape[1]]
+    return (x if graph else x.detach())[: len(theta)], torch.stack(columns, 1)
 
 
 def step_scale(theta: Tensor, space: Space) -> Tensor:
@@ -74,9 +77,9 @@ def by_difference(
     function: Function, theta: Tensor, space: Space, step: float = STEP, together: int = 1
 ) -> Tensor:
     """Central differences that stay inside the bounds. `together` is as in `by_column`."""
-    above, below = _either_side(theta, space, step)
-    changes = each_moved(function, theta, above, together).sub_(each_moved(function, theta, below, together))
-    return changes / (above - below)[..., None]
+    stencil = Central(theta, step * step_scale(theta, space), space)
+    above, below = (at_each_moved(function, theta, end, together) for end in (stencil.above, stencil.below))
+    return above.sub_(below) / (stencil.above - stencil.below)[..., None]
 
 
 def in_one_call(
@@ -97,14 +100,13 @@ def in_one_call(
     return x, jacobian, dx_dz
 
 
-def each_moved(function: Function, theta: Tensor, target: Tensor, together: int = 1) -> Tensor:
+def at_each_moved(function: Function, theta: Tensor, target: Tensor, together: int = 1) -> Tensor:
     """(N, p, m): the function with each parameter in turn at its value in `target` (N, p)."""
-    parts = []
-    for axes in _axes(theta).split(together):
-        points = target.where(axes, theta)
-        values = function(points.flatten(0, 1)).unflatten(0, (len(axes), len(theta)))
-        parts.append(values.transpose(0, 1))
-    return torch.cat(parts, 1)
+    parts: list[Tensor] = []
+    for axes in torch.arange(theta.shape[1], device=theta.device).split(together):
+        points = each_moved(theta, target, axes)
+        parts += function(points.flatten(0, 1)).tensor_split(len(axes))
+    return torch.stack(parts, 1)
 
 
 def gradient(
@@ -122,15 +124,14 @@ def _stacked_differences(
     model: GeneratingFunction, z: Tensor, theta: Tensor, with_noise: bool
 ) -> tuple[Tensor, ...]:
     """x, dx/dtheta by central differences, dx_i/dz_i, and the rows where the differences are inaccurate."""
-    size, axes = theta.shape[1], _axes(theta)
-    upper, lower = _either_side(theta, model.space, FINE_STEP)
-    points = torch.cat([theta[None], upper.where(axes, theta), lower.where(axes, theta)])
+    stencil = Central(theta, FINE_STEP * step_scale(theta, model.space), model.space)
+    size, points = theta.shape[1], torch.cat([theta[None], stencil.points])
     with torch.set_grad_enabled(with_noise):
         simulated = model.at_noise(z.requires_grad_(with_noise))(points.flatten(0, 1))
         simulated = simulated.unflatten(0, points.shape[:2])
         (dx_dz,) = _gradients(simulated[0].sum(), [z], graph=False)
     x, above, below = simulated.detach().transpose(0, 1).split([1, size, size], 1)
-    up, down = (upper - theta)[..., None], (theta - lower)[..., None]
+    up, down = (stencil.above - theta)[..., None], (theta - stencil.below)[..., None]
     rounding = STACK_ULPS * model.simulator.rounding * x.abs()
     change = above - below
     change.masked_fill_(change.abs() <= rounding, 0)
@@ -141,29 +142,6 @@ def _stacked_differences(
         resolution = MOST_CURVATURE * FINE_STEP * dx_dz.abs() * model.noise.spread.to(z)
         inaccurate |= (resolution < rounding[:, 0]).all(1)
     return x[:, 0], change / (up + down), dx_dz, inaccurate
-
-
-def _either_side(theta: Tensor, space: Space, step: float) -> tuple[Tensor, Tensor]:
-    """The points a step above and below theta, but at most halfway to a bound."""
-    size = step_scale(theta, space)
-    above = (theta + step * size).minimum((theta + space.upper.to(theta)) / 2)
-    return above, (theta - step * size).maximum((theta + space.lower.to(theta)) / 2)
-
-
-def _axes(theta: Tensor) -> Tensor:
-    """(p, 1, p): a mask for each parameter."""
-    return torch.eye(theta.shape[1], dtype=torch.bool, device=theta.device)[:, None]
-
-
-def _along(function: Function, theta: Tensor, axes: Tensor) -> Tensor:
-    """(k, N, m): the derivatives along k axes, each from its own copy of theta."""
-    with torch.enable_grad():
-        copies = theta.detach().repeat(len(axes), 1).requires_grad_()
-        x = function(copies)
-        seed = torch.ones_like(x, requires_grad=True)
-        (vector_jacobian,) = _gradients((x * seed).sum(), [copies], graph=True)
-        picked = vector_jacobian.unflatten(0, (len(axes), len(theta))).where(axes, 0)
-        return _gradients(picked.sum(), [seed], graph=False)[0].unflatten(0, picked.shape[:2])
 
 
 def _with_grad(tensor: Tensor, graph: bool) -> Tensor:

@@ -34,6 +34,8 @@ _SINGLE_TOLERANCE = 1e-3
 class NoiseBlock:
     """Independent noise values, on tensors of shape (..., size)."""
 
+    gaussian = False
+
     def __init__(self, distribution: td.Distribution) -> None:
         self.distribution: Any = _in_double(distribution)
         self.shape = distribution.batch_shape + distribution.event_shape
@@ -44,6 +46,8 @@ class NoiseBlock:
         self._promoted: set[str] = set()  # the methods that hold float32 constants
 
     def sample(self, rng: np.random.Generator, batch: tuple[int, ...]) -> Tensor:
+        if self.gaussian:
+            return self.from_normal(torch.from_numpy(rng.standard_normal((*batch, self.size))))
         if self.has_torch_cdf:
             return self.quantile(torch.from_numpy(rng.random((*batch, self.size))))
         return _seeded(self.distribution, int(rng.integers(2**63)), batch).reshape(*batch, self.size).double()
@@ -92,21 +96,16 @@ class NoiseBlock:
         family, given = self.distribution, values.numpy()
         if isinstance(family, td.StudentT):
             df, loc, scale = self._arguments("df", "loc", "scale")
-            result = (
-                loc + scale * special.stdtrit(df, given)
-                if inverse
-                else special.stdtr(df, (given - loc) / scale)
-            )
+            cdf, quantile, shapes = special.stdtr, special.stdtrit, [df]
         elif isinstance(family, td.Gamma):
-            shape, rate = self._arguments("concentration", "rate")
-            result = (
-                special.gammaincinv(shape, given) / rate if inverse else special.gammainc(shape, given * rate)
-            )
+            *shapes, rate = self._arguments("concentration", "rate")
+            cdf, quantile, loc, scale = special.gammainc, special.gammaincinv, np.zeros(1), 1 / rate
         elif isinstance(family, td.Beta):
             shapes = self._arguments("concentration1", "concentration0")
-            result = (special.betaincinv if inverse else special.betainc)(*shapes, given)
+            cdf, quantile, loc, scale = special.betainc, special.betaincinv, np.zeros(1), np.ones(1)
         else:
             return self._empirical_cdf(values, inverse)
+        result = loc + scale * quantile(*shapes, given) if inverse else cdf(*shapes, (given - loc) / scale)
         return torch.from_numpy(result)
 
     def _empirical_cdf(self, values: Tensor, inverse: bool) -> Tensor:
@@ -164,14 +163,13 @@ class NoiseBlock:
 class NormalBlock(NoiseBlock):
     """Normal noise, the usual case, with exact tails and no special functions."""
 
+    gaussian = True
+
     def __init__(self, distribution: td.Normal) -> None:
         super().__init__(distribution)
         self.loc, self.scale = self._flat(self.distribution.loc), self._flat(self.distribution.scale)
         self.standard = bool((self.loc == 0).all() and (self.scale == 1).all())
         self.constant = -self.scale.log() - 0.5 * math.log(2 * math.pi)
-
-    def sample(self, rng: np.random.Generator, batch: tuple[int, ...]) -> Tensor:
-        return self.from_normal(torch.from_numpy(rng.standard_normal((*batch, self.size))))
 
     def log_prob(self, z: Tensor) -> Tensor:
         scores = self.to_normal(z)
@@ -185,17 +183,13 @@ class NormalBlock(NoiseBlock):
 
 
 class CorrelatedBlock(NoiseBlock):
-    """Multivariate normal noise. Each value's density and CDF are conditional on the values before it."""
+    """Multivariate normal noise. Each value's density and score are conditional on the values before it."""
 
-    def sample(self, rng: np.random.Generator, batch: tuple[int, ...]) -> Tensor:
-        return self.from_normal(torch.from_numpy(rng.standard_normal((*batch, self.size))))
+    gaussian = True
 
     def log_prob(self, z: Tensor) -> Tensor:
         scales = self.distribution.scale_tril.diagonal() * math.sqrt(2 * math.pi)
         return -0.5 * self.to_normal(z) ** 2 - scales.log()
-
-    def cdf(self, z: Tensor) -> Tensor:
-        return normal_cdf(self.to_normal(z))
 
     def to_normal(self, z: Tensor) -> Tensor:
         centred = (z - self.distribution.loc).reshape(-1, self.size)

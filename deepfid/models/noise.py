@@ -32,6 +32,7 @@ class Noise:
             raise ModelError("The noise has no values.", "Give a distribution with at least one.")
         self.continuous = all(block.continuous for block in self.blocks)
         self.independent = not any(isinstance(block, CorrelatedBlock) for block in self.blocks)
+        self.normal = all(isinstance(block, NormalBlock) for block in self.blocks)  # and independent
         self.support = Bounds(
             torch.cat([block.lower for block in self.blocks]),
             torch.cat([block.upper for block in self.blocks]),
@@ -51,15 +52,30 @@ class Noise:
         """The log density of each value; minus infinity outside the support."""
         return self._by_block("log_prob", z)
 
-    def cdf(self, z: Tensor) -> Tensor:
-        return self._by_block("cdf", z)
-
     def to_normal(self, z: Tensor) -> Tensor:
         """Normal scores: standard normal when z follows this distribution."""
         return self._by_block("to_normal", z)
 
     def from_normal(self, scores: Tensor) -> Tensor:
         return self._by_block("from_normal", scores)
+
+    def to_standard(self, z: Tensor) -> Tensor:
+        """Standard coordinates: unbounded, 0 at the median and 1 at the `upper_point`.
+
+        Solvers work in them, since normal scores are costly and end where probabilities round to 1.
+        """
+        centre, scale = self._standard
+        return (self.support.to_free(z) - centre) / scale
+
+    def from_standard(self, standard: Tensor) -> Tensor:
+        centre, scale = self._standard
+        free = torch.addcmul(centre, scale, standard)
+        return self.support.from_free(free) if self.support.bounded else free
+
+    def standard_derivative(self, standard: Tensor) -> Tensor:
+        """The derivative of `from_standard`."""
+        centre, scale = self._standard
+        return scale * self.support.log_derivatives(centre + scale * standard).exp()
 
     def at_score(self, score: float) -> Tensor:
         return self.from_normal(torch.full((self.size,), score, dtype=torch.float64))
@@ -91,11 +107,16 @@ class Noise:
     @cached_property
     def has_kink(self) -> bool:
         """Whether the log density's derivative jumps at the median, as Laplace's does."""
-        if not self.continuous or all(isinstance(b, NormalBlock | CorrelatedBlock) for b in self.blocks):
+        if not self.continuous or all(block.gaussian for block in self.blocks):
             return False
         step = _KINK_STEP * self.spread
         below, at, above = (self.log_prob(self.median + side * step) for side in (-1, 0, 1))
         return bool(((below + above - 2 * at).abs() > _KINK_JUMP * _KINK_STEP).any())
+
+    @cached_property
+    def _standard(self) -> tuple[Tensor, Tensor]:
+        centre = self.support.to_free(self.median)
+        return centre, self.support.to_free(self.upper_point) - centre
 
     def _by_block(self, method: str, values: Tensor) -> Tensor:
         if len(self.blocks) == 1:

@@ -45,15 +45,11 @@ class DataFunction(UserFunction):
 
     # The observed data come alone, where a stray squeeze() can change the result.
     smaller_batches = ([-1, 1], [-1])
+    usage = "Make it act along the last axis of its arguments."
 
     def __init__(self, function: Callable[..., Any], role: str, *sample: Tensor) -> None:
-        super().__init__(function)
-        self.role = role
+        super().__init__(function, role)
         self.settle(*sample)
-
-    @property
-    def title(self) -> str:
-        return f"The {self.role} function"
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         batch = arguments[0].shape[:-1]
@@ -62,9 +58,8 @@ class DataFunction(UserFunction):
             return rows[0].new_empty(*batch, self.size)
         output = self._evaluate(rows)
         if output.numel() != len(rows[0]) * self.size:
-            raise self._failure(
-                ValueError(f"it gave {self.size} values for each data set before, but not now")
-            )
+            change = ValueError(f"it gave {self.size} values for each data set before, but not now")
+            raise self._failure(change)
         return output.reshape(*batch, self.size)
 
     def _apply(self, *arguments: Any) -> Any:
@@ -74,12 +69,6 @@ class DataFunction(UserFunction):
         if shape[:1] == first.shape[:1] and shape.numel():
             return None
         return self._failure(ValueError("it does not return one result for each data set"))
-
-    def _failure(self, error: Exception) -> ModelError:
-        return ModelError(
-            f"{self.title} failed with {type(error).__name__}: {str(error).rstrip('.')}.",
-            "Make it act along the last axis of its arguments.",
-        )
 
 
 class InverseFunction(DataFunction):

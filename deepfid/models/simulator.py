@@ -24,8 +24,7 @@ class Simulator(UserFunction):
     first_argument = "z"  # its name in messages
 
     def __init__(self, function: Callable[..., Any], parameters: Mapping[str, Parameter], name: str) -> None:
-        super().__init__(function)
-        self.name = name
+        super().__init__(function, name)
         self.free = tuple(key for key, item in parameters.items() if not item.fixed)
         self.fixed = {key: item.start for key, item in parameters.items() if item.fixed}
         self.vectors = {key: len(item.start) for key, item in parameters.items() if item.is_vector}
@@ -36,6 +35,13 @@ class Simulator(UserFunction):
     @property
     def title(self) -> str:
         return f"The simulator {self.name}"
+
+    @property
+    def usage(self) -> str:
+        vectors = "".join(f"{name} of shape (batch, {size}), " for name, size in self.vectors.items())
+        scalars = f", {vectors}and any other" if vectors else " and each"
+        takes = f"z of shape (batch, n){scalars} parameter of shape (batch, 1)"
+        return f"It must take {takes}, and return (batch, m)."
 
     @property
     def differentiable(self) -> bool:
@@ -55,12 +61,13 @@ class Simulator(UserFunction):
         self.settle(z, *theta.split(self.widths, 1))
 
     def _apply(self, *arguments: Any) -> Any:
-        z, *columns = arguments
-        free = dict(zip(self.free, columns, strict=True))
-        if z.ndim == 1:
-            free = {name: value if name in self.vectors else value[0] for name, value in free.items()}
-        fixed = {name: _shaped_like_free(z, value) for name, value in self.fixed.items()}
-        return self.function(z, **free, **fixed)
+        """Call it with z or a generator, and then the columns of theta."""
+        source, *columns = arguments
+        named = dict(zip(self.free, columns, strict=True))
+        named |= {name: _repeated(value, columns[0]) for name, value in self.fixed.items()}
+        if columns[0].ndim == 1:  # One draw, whose scalars are plain numbers.
+            named = {name: value if name in self.vectors else value[0] for name, value in named.items()}
+        return self.function(source, **named)
 
     def _shape_flaw(self, style: Style, shape: torch.Size, z: Tensor) -> ModelError | None:
         if len(shape) == 2 and shape[0] == len(z) and shape[1]:
@@ -82,15 +89,6 @@ class Simulator(UserFunction):
         except ValueError:
             pass  # A compiled function has no signature to read.
 
-    def _failure(self, error: Exception) -> ModelError:
-        vectors = "".join(f"{name} of shape (batch, {size}), " for name, size in self.vectors.items())
-        scalars = f", {vectors}and any other" if vectors else " and each"
-        return ModelError(
-            f"{self.title} failed with {type(error).__name__}: {str(error).rstrip('.')}.",
-            f"It must take z of shape (batch, n){scalars} parameter of shape (batch, 1), "
-            "and return (batch, m).",
-        )
-
     def _wrong_shape(self, shape: torch.Size, z: Tensor, size: int | str) -> ModelError:
         return ModelError(
             f"{self.title} returned shape {tuple(shape)} for z of shape {tuple(z.shape)}; "
@@ -99,10 +97,9 @@ class Simulator(UserFunction):
         )
 
 
-def _shaped_like_free(z: Any, value: float | tuple[float, ...]) -> Any:
-    """A fixed value, in the type and shape that a free one has when z is this batch or single draw."""
-    if isinstance(value, tuple):
-        rows = (*z.shape[:-1], 1)
-        return z.new_tensor(value).repeat(rows) if isinstance(z, Tensor) else np.tile(value, rows)
-    full: Any = z.new_full if isinstance(z, Tensor) else np.full
-    return value if z.ndim == 1 else full((len(z), 1), value)
+def _repeated(value: float | tuple[float, ...], column: Any) -> Any:
+    """A fixed value, as a tensor or array with a row for each row of a free one."""
+    rows = (*column.shape[:-1], 1)
+    if not isinstance(column, Tensor):
+        return np.tile(value, rows)
+    return column.new_tensor(value).repeat(rows) if isinstance(value, tuple) else column.new_full(rows, value)

@@ -71,7 +71,7 @@ class BandedMatrix(NamedTuple):
         return rows.scatter_add_(-1, self.first.expand_as(values), values)
 
     def _by_column(self, values: Tensor) -> Tensor:
-        return values if self.first is None else pick(values, self.first)
+        return values if self.first is None else values.gather(-1, self.first.expand(*values.shape[:-1], -1))
 
 
 class Solved(NamedTuple):
@@ -95,16 +95,11 @@ def solve_banded(diagonals: Tensor, right: Tensor) -> Solved:
     solved = Solved(*(torch.full_like(part, torch.nan) for part in (right, right[0], diagonals[1:])))
     # One that fails spoils its batch, so halve the batch until it is alone.
     rows = usable.nonzero()[:, 0]
-    if not usable.all():
-        retries: tuple[Tensor, ...] = (rows,)
-    else:
-        retries = rows.tensor_split(2) if len(rows) > 1 else ()
-    for batch in retries:
-        if len(batch):
-            for whole_part, part in zip(
-                solved, solve_banded(diagonals[:, batch], right[:, batch]), strict=True
-            ):
-                whole_part[..., batch, :] = part
+    for batch in rows.tensor_split(2 if usable.all() else 1):
+        if 0 < len(batch) < len(usable):
+            retried = solve_banded(diagonals[:, batch], right[:, batch])
+            for field, part in zip(solved, retried, strict=True):
+                field[..., batch, :] = part
     return solved
 
 
@@ -132,8 +127,3 @@ def ahead(values: Tensor, lag: int) -> Tensor:
 
 def behind(values: Tensor, lag: int) -> Tensor:
     return pad(values[..., :-lag], (lag, 0)) if lag else values
-
-
-def pick(values: Tensor, places: Tensor) -> Tensor:
-    """values[..., places], by the fastest route."""
-    return values.gather(-1, places.expand(*values.shape[:-1], -1))

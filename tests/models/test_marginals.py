@@ -50,7 +50,7 @@ def test_support_and_density(noise, law):
     noise, z = Noise(noise), torch.linspace(-4.05, 5.05, 40, dtype=torch.float64)[:, None]
     assert (noise.support.lower.item(), noise.support.upper.item()) == pytest.approx(law.support())
     np.testing.assert_allclose(noise.log_prob(z), law.logpdf(z), atol=1e-6)
-    np.testing.assert_allclose(noise.cdf(z), law.cdf(z), atol=0.005)
+    np.testing.assert_allclose(noise.blocks[0].cdf(z), law.cdf(z), atol=0.005)
 
 
 def test_a_mixture_counts_each_component_only_on_its_own_support():
@@ -79,7 +79,7 @@ def test_generalized_pareto_noise(shape):
     noise, law = Noise(td.GeneralizedPareto(1.0, 2.0, shape).expand([3])), stats.genpareto(shape, 1, 2)
     z = noise.sample(np.random.default_rng(0), 5)
     np.testing.assert_allclose(noise.log_prob(z), law.logpdf(z), rtol=1e-10)
-    np.testing.assert_allclose(noise.cdf(z), law.cdf(z), rtol=1e-10)
+    np.testing.assert_allclose(noise.blocks[0].cdf(z), law.cdf(z), rtol=1e-10)
 
 
 def test_noise_that_changes_with_the_precision_is_refused():

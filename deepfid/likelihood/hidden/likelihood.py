@@ -16,10 +16,11 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.likelihood.hidden import smoother
 from deepfid.likelihood.hidden.particles import filtered
-from deepfid.likelihood.hidden.recursion import Line, Recursion
+from deepfid.likelihood.hidden.recursion import Recursion
 from deepfid.likelihood.hidden.smoother import Smoothed, centre_sites, scale_sites, smooth, squares_of
-from deepfid.likelihood.interface import Expansion, Generated, inward
+from deepfid.likelihood.interface import Expansion, Generated
 from deepfid.models.differentiate import step_scale
+from deepfid.numerics.differences import Forward
 from deepfid.numerics.linalg import diagonal, log_or_nothing, log_volume
 
 ROUGHLY_SOLVED, SOLVED = 0.05, 1e-4  # tolerances of the mode: for a proposal, and for a likelihood
@@ -49,7 +50,7 @@ class HiddenState(Generated):
     def __init__(self, recursion: Recursion) -> None:
         super().__init__(recursion.model)
         self.recursion, size = recursion, recursion.model.size
-        self.exact = recursion.straight and not recursion.scales
+        self.exact = recursion.linear and not recursion.scales
         values = (recursion.colours + 2) * size
         passes = 1 if self.exact else SCALE_COST if recursion.scales else NONLINEAR_COST
         self.cost = VALUE_COST * values * (len(self.model.names) + 1) * passes * len(self.model.names)
@@ -68,12 +69,12 @@ class HiddenState(Generated):
         smoothed = self._laplace(data, theta, SOLVED)[0]
         if self.recursion.scales:
             u = smoothed.noise[0]
-            e = self._row_noise(data, u[None], smoothed.line, theta)[0]
-            return self._data_jacobian(data, theta, u, e, standard_error)
-        step, near = self._around(data, theta, standard_error, smoothed.noise[0])
-        white = near.innovations * near.variances.rsqrt()
-        changes = (white[:1] - white[1:]) * near.variances[0].sqrt() / step.T[..., None]
-        return smoothed.line.lags.solve(smoothed.solved.lower.times(changes)).transpose(0, 1)
+            centre, scale = self.recursion.signal(u[None], smoothed.system, theta)
+            return self._data_jacobian(data, theta, u, (data - centre) / scale[0], standard_error)
+        stencil, near = self._around(data, theta, standard_error, smoothed.noise[0])
+        standardised = near.innovations * near.variances.rsqrt()
+        changes = -stencil.jacobian(standardised).transpose(0, 1) * near.variances[0].sqrt()
+        return smoothed.system.lags.solve(smoothed.solved.lower.times(changes)).transpose(0, 1)
 
     def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> None:
         return None
@@ -104,49 +105,40 @@ class HiddenState(Generated):
         if recursion.scales:
             smoothed = self._laplace(data, theta, ROUGHLY_SOLVED)[0]
             pairs = min(max(size // ROWS_PER_PAIR, FEWEST_PAIRS), MOST_PAIRS)
-            path, log_weight = filtered(squares_of(data, smoothed.line), smoothed, 2 * pairs, rng)
+            path, log_weight = filtered(squares_of(data, smoothed.system), smoothed, 2 * pairs, rng)
             u, logs = path[None], log_weight[None]
         else:
-            if recursion.straight:
-                line, tries = recursion.line(theta), 1
-            else:
-                line = smoother.nonlinear_mode(recursion, data, theta, ROUGHLY_SOLVED)[0]
-                tries = min(FEWEST_TRIES + size // ROWS_PER_TRY, MOST_TRIES)
-            smoothed = smooth(line, centre_sites(data, line), tries, rng)
+            system = smoother.centre_mode(recursion, data, theta, ROUGHLY_SOLVED)[0]
+            tries = 1 if self.exact else min(FEWEST_TRIES + size // ROWS_PER_TRY, MOST_TRIES)
+            smoothed = smooth(system, centre_sites(data, system), tries, rng)
             u, logs = smoothed.noise[1:], -smoothed.sites.logs(smoothed.signal[1:])
-        centre, scale = recursion.signal(u, smoothed.line, theta)
+        centre, scale = recursion.signal(u, smoothed.system, theta)
         logs = log_or_nothing(logs + smoother.row_logs(data, centre, scale).sum(2))
         chosen = (logs + torch.from_numpy(rng.gumbel(size=logs.shape))).argmax(0), torch.arange(len(data))
         log = smoothed.evidence + logs.logsumexp(0) - math.log(len(logs))
         return u[chosen], ((data - centre) / scale)[chosen], log
 
-    def _row_noise(self, data: Tensor, u: Tensor, line: Line, theta: Tensor) -> Tensor:
-        """The rows' own noise e that gives the data at u."""
-        centre, scale = self.recursion.signal(u, line, theta)
-        return (data - centre) / scale
-
     def _data_jacobian(
         self, data: Tensor, theta: Tensor, u: Tensor, e: Tensor, standard_error: Tensor
     ) -> Tensor:
         """B (N, p, m): the derivatives of the data in theta, at noise u and e that gives them."""
-        step = inward(self.model, theta, self.recursion.rounding**STEP_POWER * standard_error)
-        simulated = self.recursion.run(u, e, theta + step.diag_embed().transpose(0, 1))
-        return (simulated - data).div_(step.T[..., None]).transpose(0, 1)
+        stencil = self._stencil(theta, standard_error)
+        return stencil.jacobian(torch.cat([data[None], self.recursion.run(u, e, stencil.points[1:])]))
+
+    def _stencil(self, theta: Tensor, standard_error: Tensor) -> Forward:
+        return Forward(theta, self.recursion.rounding**STEP_POWER * standard_error, self.model.space)
 
     def _laplace(
         self, data: Tensor, theta: Tensor, tolerance: float, start: Tensor | None = None
     ) -> tuple[Smoothed, Tensor]:
         """Laplace's normal approximation to the state, and the length of the last step towards its mode."""
         if self.recursion.scales:
-            line = self.recursion.line(theta)
-            start = None if start is None else start - line.scale.abs().log()
-            signal, last_step = smoother.scale_mode(data, line, tolerance, start)
-            return smooth(line, scale_sites(squares_of(data, line), signal)), last_step
-        if self.exact:
-            line, last_step = self.recursion.line(theta), 0 * theta[:, 0]
-        else:
-            line, last_step = smoother.nonlinear_mode(self.recursion, data, theta, tolerance, start)
-        return smooth(line, centre_sites(data, line)), last_step
+            system = self.recursion.linearize(theta)
+            start = None if start is None else start - system.scale.abs().log()
+            signal, last_step = smoother.scale_mode(data, system, tolerance, start)
+            return smooth(system, scale_sites(squares_of(data, system), signal)), last_step
+        system, last_step = smoother.centre_mode(self.recursion, data, theta, tolerance, start)
+        return smooth(system, centre_sites(data, system)), last_step
 
     def _expand(self, data: Tensor, theta: Tensor, standard_error: Tensor, start: Tensor | None) -> Expansion:
         """The score is by differences, and the information that of the innovations (Harvey, 1989)."""
@@ -154,48 +146,42 @@ class HiddenState(Generated):
         if not self.exact:
             smoothed, last_step = self._laplace(data, theta, SOLVED, start)
             if self.recursion.scales:
-                state = smoothed.signal[0] + smoothed.line.scale.abs().log()
+                state = smoothed.signal[0] + smoothed.system.scale.abs().log()
             else:
                 state = smoothed.noise[0]
-        step, near = self._around(data, theta, standard_error, state)
+        stencil, near = self._around(data, theta, standard_error, state)
         parts = [near.innovations * near.variances[0].rsqrt(), near.variances.log() * 0.5**0.5]
         if self.recursion.scales:
             parts.append(near.centre * (-state).exp())
-        information = theta.new_zeros(*theta.shape, theta.shape[1])
-        for part in parts:
-            derivatives = (part[1:] - part[:1]).transpose(0, 1)
-            information += derivatives @ derivatives.mT
-        information /= step[:, None] * step[:, :, None]
-        score = (near.log[1:] - near.log[:1]).T / step + step * diagonal(information) / 2
+        derivatives = stencil.jacobian(torch.cat(parts, 2))
+        information = derivatives @ derivatives.mT
+        # A forward difference gives the gradient half a step ahead.
+        score = stencil.jacobian(near.log) + stencil.step * diagonal(information) / 2
         log = near.log[0].where(last_step < smoother.NEARLY_SOLVED, math.nan)
         return Expansion(log_or_nothing(log), score, information, state)
 
     def _around(
         self, data: Tensor, theta: Tensor, standard_error: Tensor, state: Tensor
-    ) -> tuple[Tensor, LikelihoodTerms]:
-        """Steps (N, p), and the terms (1 + p, N, ...) at theta and after each step, all from one `state`."""
-        step = inward(self.model, theta, self.recursion.rounding**STEP_POWER * standard_error)
-        copies = theta.shape[1] + 1
-        points = torch.cat([theta[None], theta + step.diag_embed().transpose(0, 1)]).flatten(0, 1)
-        terms = self._terms_at(data.repeat(copies, 1), points, state.repeat(copies, 1))
-        return step, LikelihoodTerms(*(part.unflatten(0, (copies, -1)) for part in terms))
+    ) -> tuple[Forward, LikelihoodTerms]:
+        """A stencil, and the terms (1 + p, N, ...) at its points, all from one `state`."""
+        stencil, copies = self._stencil(theta, standard_error), theta.shape[1] + 1
+        terms = self._terms_at(data.repeat(copies, 1), stencil.points.flatten(0, 1), state.repeat(copies, 1))
+        return stencil, LikelihoodTerms(*(part.unflatten(0, (copies, -1)) for part in terms))
 
     def _terms_at(self, data: Tensor, theta: Tensor, state: Tensor) -> LikelihoodTerms:
         """Every point takes the same number of steps from the state, so that their errors cancel."""
         if not self.recursion.scales:
             for _ in range(1 if self.exact else 1 + FOLLOWING):
-                line = self.recursion.line(theta, None if self.exact else state)
-                smoothed = smooth(line, centre_sites(data, line))
+                system = self.recursion.linearize(theta, None if self.exact else state)
+                smoothed = smooth(system, centre_sites(data, system))
                 state = smoothed.noise[0]
-            return LikelihoodTerms(
-                smoothed.evidence, smoothed.innovations, smoothed.solved.pivots, line.centre
-            )
-        line = self.recursion.line(theta)
-        squares, log_scales = squares_of(data, line), line.scale.abs().log()
-        signal = smooth(line, scale_sites(squares, state - log_scales)).signal[0]
-        smoothed = smooth(line, scale_sites(squares, signal))
-        rows = smoother.row_logs(data, line.centre, (log_scales + smoothed.signal[0]).exp()).sum(1)
+            return LikelihoodTerms(smoothed.evidence, smoothed.innovations, smoothed.variances, system.centre)
+        system = self.recursion.linearize(theta)
+        squares, log_scales = squares_of(data, system), system.scale.abs().log()
+        signal = smooth(system, scale_sites(squares, state - log_scales)).signal[0]
+        smoothed = smooth(system, scale_sites(squares, signal))
+        rows = smoother.row_logs(data, system.centre, (log_scales + smoothed.signal[0]).exp()).sum(1)
         # Newton's sites vary too much to give an information, so use Fisher's, fixed while theta moves.
-        expected = smooth(line, scale_sites(squares, state - log_scales, FISHER_WEIGHT))
+        expected = smooth(system, scale_sites(squares, state - log_scales, FISHER_WEIGHT))
         log = smoothed.evidence + rows - smoothed.sites.logs(smoothed.signal[0])
-        return LikelihoodTerms(log, expected.innovations, expected.solved.pivots, line.centre)
+        return LikelihoodTerms(log, expected.innovations, expected.variances, system.centre)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.likelihood.hidden.recursion import Line
+from deepfid.likelihood.hidden.recursion import System
 from deepfid.likelihood.hidden.smoother import Sites, Smoothed
 from deepfid.numerics.banded import solve_banded
 
@@ -27,15 +27,15 @@ def filtered(
 
     `squares` (N, m) is e^2 where the signal is zero. `count` is even: particles get opposite noise in pairs.
     """
-    line, sites, mean = smoothed.line, smoothed.sites, smoothed.signal[0]
-    variances = line.shocks.add_gram(torch.zeros_like(smoothed.signal[:1]))[0] + LEAST_VARIANCE
-    precision = line.lags.inner_gram(1 / variances)
+    system, sites, mean = smoothed.system, smoothed.sites, smoothed.signal[0]
+    variances = system.shocks.add_gram(torch.zeros_like(smoothed.signal[:1]))[0] + LEAST_VARIANCE
+    precision = system.lags.inner_gram(1 / variances)
     precision[0] += 1 / sites.variances
     root = solve_banded(precision, mean[None])
     deviation, log = _paths(_weight_terms(squares, sites, mean), -root.below, root.pivots.rsqrt(), count, rng)
     signal = mean + deviation
     log = log - sites.logs(mean) + _log_likelihood(squares, mean) - _log_likelihood(squares, signal)
-    return _noise_of(line, signal, variances, rng), log
+    return _noise_of(system, signal, variances, rng), log
 
 
 def _log_likelihood(squares: Tensor, signal: Tensor) -> Tensor:
@@ -93,8 +93,8 @@ def _resampled(logs: Tensor, rng: np.random.Generator) -> Tensor:
     return torch.searchsorted(edges, places).clamp_max_(count - 1).T
 
 
-def _noise_of(line: Line, signal: Tensor, variances: Tensor, rng: np.random.Generator) -> Tensor:
+def _noise_of(system: System, signal: Tensor, variances: Tensor, rng: np.random.Generator) -> Tensor:
     """u given its signal. Where several values enter one row, the signal fixes only their sum."""
-    fresh = torch.from_numpy(rng.standard_normal(line.noise.shape))
-    unexplained = line.lags.times(signal) - line.shocks.times(fresh)
-    return fresh + line.shocks.transposed_times(unexplained / variances)
+    fresh = torch.from_numpy(rng.standard_normal(system.noise.shape))
+    unexplained = system.lags.times(signal) - system.shocks.times(fresh)
+    return fresh + system.shocks.transposed_times(unexplained / variances)

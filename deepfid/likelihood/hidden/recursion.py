@@ -25,7 +25,8 @@ from torch.nn.functional import pad
 from deepfid.base.seeds import stream
 from deepfid.models.model import Model
 from deepfid.models.probing.split import Split
-from deepfid.numerics.banded import BandedMatrix, ahead, behind, pick
+from deepfid.numerics.banded import BandedMatrix, ahead, behind
+from deepfid.numerics.sparsity import gather
 
 MOST_ORDER, MOST_SPAN = 4, 4  # of the recursions that are tried; the work grows with the square of the order
 SAVING = 2  # a recursion must need this many times fewer runs than the full Jacobian of a row does
@@ -41,8 +42,8 @@ RESOLVED = 1000  # rounding errors of the centre: a smaller scale has too few di
 FAINT = 1e-3  # of the largest new noise in a series: a row with less is judged by this much
 
 
-class Line(NamedTuple):
-    """The simulator, linearized in u at `noise`. Each field has a row for each theta."""
+class System(NamedTuple):
+    """The simulator in state-space form, linearized in u at `noise`, with a row for each theta."""
 
     noise: Tensor  # (N, q)
     centre: Tensor  # (N, m)
@@ -50,16 +51,11 @@ class Line(NamedTuple):
     lags: BandedMatrix  # Phi
     shocks: BandedMatrix  # Theta
 
-    def only(self, rows: Tensor) -> "Line":
-        return Line(
-            self.noise[rows],
-            self.centre[rows],
-            self.scale[rows],
-            self.lags.only(rows),
-            self.shocks.only(rows),
-        )
+    def only(self, rows: Tensor) -> "System":
+        vectors = self.noise[rows], self.centre[rows], self.scale[rows]
+        return System(*vectors, self.lags.only(rows), self.shocks.only(rows))
 
-    def put(self, rows: Tensor, other: "Line") -> None:
+    def put(self, rows: Tensor, other: "System") -> None:
         for whole, part in zip(self[:3], other[:3], strict=True):
             whole[rows] = part
         self.lags.entries[:, rows], self.shocks.entries[:, rows] = other.lags.entries, other.shocks.entries
@@ -72,7 +68,7 @@ class Recursion:
     latent: Tensor  # (q,): the places of u, in the order in which they enter
     first: Tensor  # (q,): the first row that each moves
     scales: bool  # the signal is the log of the scale
-    straight: bool  # the signal is linear in u, so that one recursion holds for all u
+    linear: bool  # the signal is linear in u, so that one recursion holds for all u
     order: int  # the diagonals of Phi below its main one
     span: int  # the entries in each column of Theta
     rounding: float  # relative, of the simulator
@@ -93,10 +89,10 @@ class Recursion:
             rows = replace(simplest, scales=scales)
             if not rows.has_rows(theta):
                 continue
-            straight = rows.is_straight(theta)
+            linear = rows.is_linear(theta)
             # A scale's draws need a state that is linear in u, and whose shocks each enter one row.
-            for order, span in sizes if straight or not scales else ():
-                tried = replace(rows, straight=straight, order=order, span=span)
+            for order, span in sizes if linear or not scales else ():
+                tried = replace(rows, linear=linear, order=order, span=span)
                 fits = SAVING * tried.colours <= widest and (span == 1 or not scales)
                 if fits and tried.follows(theta):
                     return replace(tried, rounding=max(rounding, rows.signal_rounding(theta)))
@@ -110,17 +106,17 @@ class Recursion:
         """The data (S, N, m), for u (S or 1, N or 1, q), e that broadcasts, and theta (S or 1, N, p)."""
         u, e = torch.atleast_2d(u), torch.as_tensor(e, dtype=u.dtype)
         batch = np.broadcast_shapes(u.shape[:-1], e.shape[:-1])
-        parts = u.expand(*batch, -1), e.expand(*batch, len(self.row_places)), u.new_zeros(*batch, 1)
-        return self.model(self.model.noise.from_normal(pick(torch.cat(parts, -1), self._places)), theta)
+        scores = torch.cat([u.expand(*batch, -1), e.expand(*batch, len(self.row_places))], -1)
+        return self.model(self.model.noise.from_normal(gather(scores, self._places)), theta)
 
-    def signal(self, u: Tensor, line: Line, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def signal(self, u: Tensor, system: System, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The simulator's own centre and scale at u (S, N, q), by one run for each."""
         simulated = self.run(u, float(self.scales), theta)
-        return (line.centre, simulated - line.centre) if self.scales else (simulated, line.scale)
+        return (system.centre, simulated - system.centre) if self.scales else (simulated, system.scale)
 
-    def line(self, theta: Tensor, u: Tensor | None = None) -> Line:
+    def linearize(self, theta: Tensor, u: Tensor | None = None) -> System:
         """The linearization at theta (N, p) and u (N, q), which is zero by default."""
-        step = (SCALE_STEP if self.scales else 1.0) if self.straight else self.rounding**STEP_POWER
+        step = (SCALE_STEP if self.scales else 1.0) if self.linear else self.rounding**STEP_POWER
         moves = step * pad(self._perturbations, (0, 0, 2, 0))[:, None]
         e = moves.new_tensor([0.0, 1.0, *[self.scales] * self.colours])[:, None, None]
         simulated = self.run(moves if u is None else u + moves, e, theta)
@@ -128,15 +124,13 @@ class Recursion:
         if self.scales:
             changes.div_(scale).log_()
         lags, remainder = self._regress(changes)
-        shocks = pick(pad(remainder.transpose(0, 1).flatten(1), (0, 1)), self._entries.flatten())
-        shocks = shocks.unflatten(1, self._entries.shape).transpose(0, 1) / (
-            step * self._perturbations.sum(0)
-        )
+        amplitudes = step * self._perturbations.sum(0)
+        shocks = gather(remainder.transpose(0, 1).flatten(1), self._entries).transpose(0, 1) / amplitudes
         scale = scale.where(scale.abs() > RESOLVED * self.rounding * centre.abs(), torch.nan)
         noise = theta.new_zeros(len(theta), len(self.latent)) if u is None else u
         phi = BandedMatrix(lags, None, len(self.row_places))
         shock_matrix = BandedMatrix(shocks.contiguous(), self._first, len(self.row_places))
-        return Line(noise, centre, scale, phi, shock_matrix)
+        return System(noise, centre, scale, phi, shock_matrix)
 
     @cached_property
     def colours(self) -> int:
@@ -154,7 +148,7 @@ class Recursion:
         errors = (simulated - centre - scale * e).abs() + other_change.abs()
         return bool((errors < LINEAR_TOLERANCE * scale.abs() + RESOLVED * self.rounding * centre.abs()).all())
 
-    def is_straight(self, theta: Tensor) -> bool:
+    def is_linear(self, theta: Tensor) -> bool:
         """Whether the signal is linear in u: the effects of two random u must add up."""
         first, second = self._trial(theta, len(self.latent))
         base, one, other, both = self._signals(torch.stack([0 * first, first, second, first + second]), theta)
@@ -172,12 +166,12 @@ class Recursion:
     def follows(self, theta: Tensor) -> bool:
         """Whether the recursion predicts the response to fresh noise."""
         u, move = self._trial(theta, len(self.latent))
-        line, step = self.line(theta, None if self.straight else u), self.rounding**STEP_POWER
-        move = move if self.straight else step * move
-        change = self._signals(torch.stack([line.noise, line.noise + move]), theta).diff(dim=0)[0]
-        errors = (line.lags.times(change) - line.shocks.times(move)).abs()
-        sizes = line.shocks.add_gram(move.new_zeros(self.span, *errors.shape))[0].sqrt()
-        allowed = LINEAR_TOLERANCE if self.straight else NONLINEAR_TOLERANCE * step
+        system, step = self.linearize(theta, None if self.linear else u), self.rounding**STEP_POWER
+        move = move if self.linear else step * move
+        change = self._signals(torch.stack([system.noise, system.noise + move]), theta).diff(dim=0)[0]
+        errors = (system.lags.times(change) - system.shocks.times(move)).abs()
+        sizes = system.shocks.add_gram(move.new_zeros(self.span, *errors.shape))[0].sqrt()
+        allowed = LINEAR_TOLERANCE if self.linear else NONLINEAR_TOLERANCE * step
         return bool((errors <= allowed * sizes.maximum(FAINT * sizes.amax(1, keepdim=True))).all())
 
     def _signals(self, u: Tensor, theta: Tensor) -> Tensor:
@@ -212,7 +206,7 @@ class Recursion:
 
     @cached_property
     def _places(self) -> Tensor:
-        """(n,): where each value of z is among u, e and a zero for those that move nothing."""
+        """(n,): where each value of z is among u and e, or past them if it moves nothing."""
         used = torch.cat([self.latent, self.row_places])
         return torch.full((self.model.noise.size,), len(used)).index_copy(0, used, torch.arange(len(used)))
 

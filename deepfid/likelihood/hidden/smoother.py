@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.likelihood.hidden.recursion import Line, Recursion
+from deepfid.likelihood.hidden.recursion import Recursion, System
 from deepfid.numerics.banded import Solved, solve_banded
 
 NEWTON_STEPS = 40  # about five are usual
@@ -39,7 +39,7 @@ class Sites(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    line: Line
+    system: System
     sites: Sites
     solved: Solved
     evidence: Tensor  # (N,): the log likelihood of the sites
@@ -48,18 +48,23 @@ class Smoothed(NamedTuple):
 
     @property
     def innovations(self) -> Tensor:
-        """(N, m): the one-step prediction errors of the sites. The pivots are their variances."""
-        return self.solved.pivots * self.solved.lower.transposed_times(self.solved.solution[0])
+        """(N, m): the one-step prediction errors of the sites."""
+        return self.variances * self.solved.lower.transposed_times(self.solved.solution[0])
+
+    @property
+    def variances(self) -> Tensor:
+        """(N, m): those of the innovations."""
+        return self.solved.pivots
 
 
-def smooth(line: Line, sites: Sites, tries: int = 0, rng: np.random.Generator | None = None) -> Smoothed:
+def smooth(system: System, sites: Sites, tries: int = 0, rng: np.random.Generator | None = None) -> Smoothed:
     """The most likely u, and `tries` draws by the simulation smoother of Durbin and Koopman (2002)."""
-    lags, shocks = line.lags, line.shocks
-    values, start = sites.values[None], line.noise[None]
+    lags, shocks = system.lags, system.shocks
+    values, start = sites.values[None], system.noise[None]
     fresh = start[:0]
     if rng is not None:
         site_noise = torch.from_numpy(rng.standard_normal((tries, *sites.values.shape)))
-        fresh = torch.from_numpy(rng.standard_normal((tries, *line.noise.shape)))
+        fresh = torch.from_numpy(rng.standard_normal((tries, *system.noise.shape)))
         values = torch.cat([values, site_noise.mul_(sites.variances.sqrt()).add_(values)])
         start = torch.cat([start, start - fresh])
     width = max(len(lags.entries), len(shocks.entries))
@@ -70,11 +75,11 @@ def smooth(line: Line, sites: Sites, tries: int = 0, rng: np.random.Generator | 
     noise = shocks.transposed_times(solved.solution)
     noise[1:] += fresh
     signal = values.addcmul(sites.variances, lags.transposed_times(solved.solution), value=-1)
-    return Smoothed(line, sites, solved, evidence, noise, signal)
+    return Smoothed(system, sites, solved, evidence, noise, signal)
 
 
-def centre_sites(data: Tensor, line: Line) -> Sites:
-    return Sites(data - line.centre, line.scale.square())
+def centre_sites(data: Tensor, system: System) -> Sites:
+    return Sites(data - system.centre, system.scale.square())
 
 
 def scale_sites(squares: Tensor, signal: Tensor, weight: float | None = None) -> Sites:
@@ -87,8 +92,8 @@ def scale_sites(squares: Tensor, signal: Tensor, weight: float | None = None) ->
     return Sites(signal.addcmul(squares.sub_(1), variances), variances)
 
 
-def squares_of(data: Tensor, line: Line) -> Tensor:
-    return (data - line.centre).div_(line.scale).square_()
+def squares_of(data: Tensor, system: System) -> Tensor:
+    return (data - system.centre).div_(system.scale).square_()
 
 
 def row_logs(data: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
@@ -96,41 +101,43 @@ def row_logs(data: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
 
 
 def scale_mode(
-    data: Tensor, line: Line, tolerance: float, signal: Tensor | None = None
+    data: Tensor, system: System, tolerance: float, signal: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The most likely signal (N, m) where it is a log scale, and the length of the last step towards it."""
-    squares = squares_of(data, line)
+    squares = squares_of(data, system)
     if signal is None:  # The logs of the residuals are the signal plus noise that is not normal.
         sizes = squares.sqrt()
         logs = sizes.maximum(LEAST_SHARE * sizes.mean(1, keepdim=True)).log_().sub_(LOG_MEAN)
-        signal = smooth(line, Sites(logs, torch.full_like(logs, LOG_VARIANCE))).signal[0]
+        signal = smooth(system, Sites(logs, torch.full_like(logs, LOG_VARIANCE))).signal[0]
     signal, active = signal.clone(), torch.arange(len(data))
     last_step = torch.full_like(signal[:, 0], math.inf)
     for _ in range(NEWTON_STEPS):
         here = signal[active]
-        move = smooth(line, scale_sites(squares, here)).signal[0].sub_(here)
+        move = smooth(system, scale_sites(squares, here)).signal[0].sub_(here)
         last_step[active] = move.abs().amax(1)
         signal[active] = move.clamp_(-LONGEST_SIGNAL, LONGEST_SIGNAL).add_(here)
         unsolved = (last_step[active] > tolerance).nonzero()[:, 0]
         if not len(unsolved):
             break
         if len(unsolved) < len(active):
-            active, line, squares = active[unsolved], line.only(unsolved), squares[unsolved]
+            active, system, squares = active[unsolved], system.only(unsolved), squares[unsolved]
     return signal, last_step
 
 
-def nonlinear_mode(
+def centre_mode(
     recursion: Recursion, data: Tensor, theta: Tensor, tolerance: float, start: Tensor | None = None
-) -> tuple[Line, Tensor]:
-    """The linearization at the most likely u of a nonlinear state, by Gauss-Newton, and the step left."""
+) -> tuple[System, Tensor]:
+    """The linearization of the rows' centres at the most likely u, by Gauss-Newton, and the step left."""
+    if recursion.linear:  # One linearization then holds for every u.
+        return recursion.linearize(theta), 0 * theta[:, 0]
 
-    def evaluate(rows: Tensor, u: Tensor | None) -> tuple[Line, Tensor, Tensor]:
-        line = recursion.line(theta[rows], u)
-        log_joint = -(squares_of(data[rows], line).sum(1) + line.noise.square().sum(1)) / 2
-        return line, log_joint, smooth(line, centre_sites(data[rows], line)).noise[0] - line.noise
+    def evaluate(rows: Tensor, u: Tensor | None) -> tuple[System, Tensor, Tensor]:
+        system = recursion.linearize(theta[rows], u)
+        log_joint = -(squares_of(data[rows], system).sum(1) + system.noise.square().sum(1)) / 2
+        return system, log_joint, smooth(system, centre_sites(data[rows], system)).noise[0] - system.noise
 
     active = torch.arange(len(data))
-    line, log_joint, move = evaluate(active, None if start is None else start.clone())
+    system, log_joint, move = evaluate(active, None if start is None else start.clone())
     radius = torch.full_like(log_joint, LONGEST_NOISE)
     for _ in range(NEWTON_STEPS):
         sizes = move[active].abs().amax(1)
@@ -139,10 +146,10 @@ def nonlinear_mode(
         if not len(active):
             break
         length = sizes.minimum(radius[active])
-        trial_u = line.noise[active] + move[active] * (length / sizes)[:, None]
-        trial_line, trial_log, trial_move = evaluate(active, trial_u)
+        trial_u = system.noise[active] + move[active] * (length / sizes)[:, None]
+        trial_system, trial_log, trial_move = evaluate(active, trial_u)
         better = (trial_log >= log_joint[active] - tolerance * length) & trial_move.sum(1).isfinite()
         radius[active] = torch.where(better, radius[active].maximum(2 * length), length / 3)
-        line.put(active[better], trial_line.only(better))
+        system.put(active[better], trial_system.only(better))
         log_joint[active[better]], move[active[better]] = trial_log[better], trial_move[better]
-    return line, move.abs().amax(1)
+    return system, move.abs().amax(1)

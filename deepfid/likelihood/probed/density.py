@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
-from deepfid.likelihood.probed.noise_solver import is_linear, solve_each, solve_noise
+from deepfid.likelihood.probed.coupled import CoupledSolver
+from deepfid.likelihood.probed.noise_solver import solve_each, solve_noise
 from deepfid.models.derivatives import linearize, linearize_both, noise_derivative
 from deepfid.models.model import Model
 from deepfid.models.offload import roomy
-from deepfid.numerics.linalg import log_or_nothing, log_volume, solve_square, total
+from deepfid.numerics.linalg import log_or_nothing, log_volume, total
 
 # Values in one Jacobian batch: small enough to stay in the cache, large enough to hide Python.
 CHUNK = Budget(400_000)
 NONLINEARITY = 1e-3  # a relative error in z below this, from assuming linearity, is not worth a root search
-LINE_TRIALS = 8  # points of each batch at which shared noise is checked to enter linearly
 ULPS = 8  # rounding errors in x that are not taken for nonlinearity
 
 
@@ -56,8 +56,11 @@ def chunk_rows(model: Model) -> int:
 
 
 def terms(model: Model, x: Tensor, theta: Tensor, differentiable: bool = False) -> Terms:
-    if not (model.structure.diagonal or differentiable) and (linear := _linear_terms(model, x, theta)):
-        return linear
+    if not (model.structure.diagonal or differentiable):
+        solver = CoupledSolver(model, theta)
+        z, point, blocks, log_determinant = solver.solve(x, theta)
+        dx_dz = blocks[:, 0].div_(solver.noise_derivative(point)[:, None])
+        return Terms(z, linearize(model, z, theta)[1], dx_dz, model.noise.log_prob(z), log_determinant)
     with torch.no_grad():
         z = solve_noise(model, x, theta.detach())
     if differentiable:
@@ -75,19 +78,6 @@ def terms(model: Model, x: Tensor, theta: Tensor, differentiable: bool = False) 
             _, dx_dtheta[nonlinear], dx_dz[nonlinear] = linearize_both(model, z[nonlinear], theta[nonlinear])
     log_stretch = total(dx_dz.abs().log()) if dx_dz.ndim == 2 else torch.linalg.slogdet(dx_dz).logabsdet
     return Terms(z, dx_dtheta, dx_dz, model.noise.log_prob(z), log_stretch)
-
-
-def _linear_terms(model: Model, x: Tensor, theta: Tensor) -> Terms | None:
-    """For shared noise that enters linearly, as in an autoregression: a run for each noise value gives A."""
-    noise = model.noise
-    tried = theta[:: len(theta) // LINE_TRIALS + 1]
-    if not len(tried) or not is_linear(model, tried, lambda scores: noise.median + scores * noise.spread):
-        return None
-    simulated = model(torch.cat([noise.median[None], noise.median + noise.spread.diag()]), theta[:, None])
-    dx_dz = (simulated[:, 1:] - simulated[:, :1]).div_(noise.spread[:, None]).mT
-    moved, log_stretch = solve_square(dx_dz, x - simulated[:, 0])
-    z = noise.median + moved
-    return Terms(z, linearize(model, z, theta)[1], dx_dz, noise.log_prob(z), log_stretch)
 
 
 def divide(dx_dz: Tensor, columns: Tensor) -> Tensor:

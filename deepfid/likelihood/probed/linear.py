@@ -14,8 +14,7 @@ from torch import Tensor
 
 from deepfid.base.seeds import stream
 from deepfid.likelihood.probed.noise_solver import density_obstacle
-from deepfid.models.differentiate import columns_together, each_moved
-from deepfid.models.marginals import NormalBlock
+from deepfid.models.differentiate import at_each_moved, columns_together
 from deepfid.models.model import Model
 from deepfid.models.parameter import listed
 
@@ -110,7 +109,7 @@ def has_exact_intervals(model: Model, draws: Tensor) -> bool:
 def _find(model: Model) -> Linear | str:
     if obstacle := density_obstacle(model, tried=False):
         return obstacle
-    if not all(isinstance(block, NormalBlock) for block in model.noise.blocks):
+    if not model.noise.normal:
         return "Its noise is not independent and normal."
     if not model.structure.affine:
         return "Its observations are not each a straight line in a noise value of their own."
@@ -162,8 +161,8 @@ def _within(model: Model, steps: Tensor) -> Tensor:
 
 def _each_at(model: Model, z: Tensor, target: Tensor) -> Tensor:
     """(p, m): the data at the start, but for each parameter in turn at its `target`."""
-    start = model.space.start[None]
-    return each_moved(model.at_noise(z[None]), start, target[None], columns_together(start, model.size))[0]
+    start, function = model.space.start[None], model.at_noise(z[None])
+    return at_each_moved(function, start, target[None], columns_together(start, model.size))[0]
 
 
 def _scattered(model: Model) -> Tensor:

@@ -12,7 +12,7 @@ other it is still unbiased.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -27,19 +27,17 @@ from deepfid.models.derivatives import linearize
 from deepfid.models.model import Model
 from deepfid.models.probing.probe import DOUBLE_ROUNDING
 from deepfid.models.probing.split import GRID, ROUNDING, dependence
+from deepfid.models.probing.traces import turns
 from deepfid.numerics.linalg import log_or_nothing, log_volume, total
+from deepfid.numerics.roots import EVERY, Equations, Rows
 
 WIDTH = 2.0  # of the normal whose quantiles place the lines; above 1, so that the integrand fades at the ends
 FURTHEST = 7.5  # beyond this normal score, probabilities have too few digits for a derivative
-ROOT_STEPS = 40  # more than bisection alone needs
-SOLVED, NEAR = 1e-3, 0.05  # the last step and the secant's span; the error is about their product
-MISSED = 10 * SOLVED  # a search that ends this far from a root was stopped by its limit
+TOLERANCE = 1e-3  # of the last step to a cut, which leaves an error of a few percent of that
 STEP = 1e-4  # for a difference: far above rounding, and short beside any curvature
-SHORTEST = 1e-9  # a secant over less shows only rounding
 COMBINATIONS = 16  # draws of one cut per observation, to average the volume over; a rare cut may dominate it
-LONGEST = 1.5  # the longest step, in scores; an observation may grow exponentially with them
 BATCH = Budget(30_000)  # observations on one line each, which with the simulator's work stay in the cache
-EVERY, DIAGONAL = slice(None), math.sqrt(0.5)
+DIAGONAL = math.sqrt(0.5)
 
 
 class Cuts(NamedTuple):
@@ -58,7 +56,7 @@ class _Line(NamedTuple):
     along: float
     up: Tensor
 
-    def at(self, rows: Tensor | slice, r: Tensor) -> tuple[Tensor, Tensor]:
+    def at(self, rows: Rows, r: Tensor) -> tuple[Tensor, Tensor]:
         return self.first[rows].add(r, alpha=self.along), self.second[rows].addcmul(self.up[rows], r)
 
 
@@ -108,9 +106,9 @@ class PairedNoise:
         z = self._noise(*scores.expand(-1, -1, self.model.size))
         x = self.model(z, theta).unflatten(0, (len(GRID), -1))
         tolerance = ROUNDING * (x.abs() + x.abs().flatten(0, 1).nanmedian(0).values)
-        along_e, along_u = x.diff(dim=0) / tolerance[1:], x.diff(dim=1) / tolerance[:, 1:]
+        along_e = x.diff(dim=0) / tolerance[1:]
         turns_in_e = (along_e > 1).any((0, 1)) & (along_e < -1).any((0, 1))
-        turns_in_u = (along_u > 1).any(1) & (along_u < -1).any(1)
+        turns_in_u = turns(x.transpose(0, 1), tolerance.transpose(0, 1)[1:])
         return not (turns_in_e.any() or turns_in_u.any() or x.isnan().any())
 
     def _log_volume(self, cuts: Cuts, theta: Tensor, logs: Tensor, rng: np.random.Generator) -> Tensor:
@@ -128,15 +126,29 @@ class PairedNoise:
         return log_or_nothing(torch.stack(volumes)).logsumexp(0)
 
     def _cuts(self, x: Tensor, theta: Tensor, shifts: Tensor, lines: int) -> Cuts:
-        def residual(line: _Line, rows: Tensor | slice, r: Tensor) -> Tensor:
-            return self.model.run(self._noise(*line.at(rows, r)), theta[rows]) - x[rows]
+        def simulate(line: _Line, rows: Rows, r: Tensor) -> Tensor:
+            return self.model.run(self._noise(*line.at(rows, r)), theta[rows])
+
+        def cut(line: _Line, guess: Tensor, derivative: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """The distance r to each cut, df/dr there, and whether it exists."""
+            limit = ((FURTHEST - line.first.abs()) / line.along).clamp_min(0)
+            equations, guess = (
+                Equations(partial(simulate, line), x, -limit, limit),
+                guess.clamp(-limit, limit),
+            )
+            roots = equations.by_secants(guess, simulate(line, EVERY, guess), derivative, TOLERANCE)
+            # One more run, as far beyond the root as the last was short of it, gives a central difference.
+            short = roots.point - roots.last
+            step = (2 * short).abs().clamp_min(STEP).copysign(short)
+            residual = simulate(line, EVERY, roots.last + step) - x
+            return roots.point, (residual - roots.last_residual) / step, roots.found
 
         # The cut at u = 0 shows the curve's direction, and so which diagonal crosses it.
         zero = torch.zeros_like(x)
         axis = _Line(zero, zero, 1.0, zero)
-        rise = residual(axis, EVERY, zero + 1) - residual(axis, EVERY, zero - 1)
-        start, derivative, _ = _roots(partial(residual, axis), zero, rise / 2, zero + FURTHEST)
-        above, below = (residual(axis._replace(second=zero + side), EVERY, start) for side in (1, -1))
+        rise = simulate(axis, EVERY, zero + 1) - simulate(axis, EVERY, zero - 1)
+        start, derivative, _ = cut(axis, zero, rise / 2)
+        above, below = (simulate(axis._replace(second=zero + side), EVERY, start) for side in (1, -1))
         across = (above - below) / 2
         along, up = DIAGONAL, (zero + DIAGONAL).copysign(across * rise)
         derivative, sideways = along * derivative + up * across, along * across - up * derivative
@@ -150,10 +162,7 @@ class PairedNoise:
                 t = WIDTH * places[number]
                 line = _Line(-up * t, along * t, along, up)
                 guess = before + drift.nan_to_num(0, 0, 0).clamp(-1, 1) * (t - last)
-                limit = ((FURTHEST - line.first.abs()) / along).clamp_min(0)
-                r, derivative, exists = _roots(
-                    partial(residual, line), guess, derivative.copysign(rise), limit
-                )
+                r, derivative, exists = cut(line, guess, derivative.copysign(rise))
                 logs = (places[number] ** 2 - t**2 - r**2) / 2 - (derivative * rise.sign()).log()
                 cuts.append((log_or_nothing(logs.where(exists, -math.inf)), *line.at(EVERY, r)))
                 last, before, drift = t, r, (r - before) / (t - last)
@@ -176,42 +185,3 @@ def may_be_paired(model: Model) -> bool:
 def _batches(x: Tensor, datasets: Tensor, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     rows = BATCH.items(x.shape[1])
     return zip((x[part] for part in datasets.split(rows)), theta.split(rows), strict=True)
-
-
-def _roots(
-    residual: Callable[[Tensor | slice, Tensor], Tensor], point: Tensor, derivative: Tensor, limit: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Roots (N, m) within +-limit, the derivatives there, and which roots exist.
-
-    Secant steps inside a bracket, from a first `derivative` of the right sign. Where there is no root, the
-    limit on its side stands for it.
-    """
-    rows, sign = torch.arange(len(point)), torch.ones_like(derivative).copysign(derivative)
-    point, derivative = point.clamp(-limit, limit), derivative.abs().nan_to_num(0, 0)
-    far = torch.ones(len(point), dtype=torch.bool)
-    roots, last, last_value = torch.empty(3, *point.shape, dtype=point.dtype)
-    low, high = -limit - LONGEST, limit + LONGEST
-    value = residual(EVERY, point) * sign
-    for _ in range(ROOT_STEPS):
-        # A NaN marks the edge of the simulator's domain, so the root lies on the side of the centre.
-        value = value if value.sum().isfinite() else value.where(~value.isnan(), point * math.inf)
-        past = value > 0
-        low, high = low.where(past, point), point.where(past, high)
-        ahead = point - (value / derivative).clamp_(-LONGEST, LONGEST)
-        ahead = ahead.where((ahead >= low) & (ahead <= high), low.lerp(high, 0.5)).clamp_(-limit, limit)
-        roots[rows], last[rows], last_value[rows], step = ahead, point, value * sign, ahead - point
-        size = step.abs()
-        active = ((size.amax(1) > SOLVED) | far).nonzero()[:, 0]
-        if not len(active):
-            break
-        if len(active) < len(rows):
-            state = rows, sign, limit, low, high, ahead, step, size, value, derivative
-            rows, sign, limit, low, high, ahead, step, size, value, derivative = (
-                part.index_select(0, active) for part in state
-            )
-        before, point, far = value, ahead, size.amax(1) > NEAR
-        value = residual(rows if len(rows) < len(roots) else EVERY, point) * sign
-        derivative = ((value - before) / step).nan_to_num_(0, 0, 0).abs_().where(size > SHORTEST, derivative)
-    step = (2 * (roots - last)).abs().clamp_min(STEP).copysign(roots - last)
-    derivative = (residual(EVERY, last + step) - last_value) / step
-    return roots, derivative, (last_value / derivative).abs() < MISSED

@@ -17,13 +17,15 @@ from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.families.special import normal_cdf
 from deepfid.families.standard import NORMAL, log_complement
-from deepfid.likelihood.interface import Expansion, Generated, inward
+from deepfid.likelihood.interface import Expansion, Generated
 from deepfid.likelihood.stated import rows
 from deepfid.models.differentiate import step_scale
-from deepfid.models.marginals import NormalBlock
 from deepfid.models.model import Model
 from deepfid.models.offload import roomy
+from deepfid.models.probing.traces import off_chord, turns
+from deepfid.numerics.differences import Forward
 from deepfid.numerics.linalg import log_or_nothing, log_volume, made_definite, total
+from deepfid.numerics.roots import Equations
 
 # The largest normal scores searched; only normal noise has quantiles beyond 8 in float64.
 FAR, FAR_NORMAL = 8.0, 32.0
@@ -43,9 +45,9 @@ class SearchedCells(Generated):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.far = FAR_NORMAL if all(isinstance(block, NormalBlock) for block in model.noise.blocks) else FAR
+        self.far = FAR_NORMAL if model.noise.normal else FAR
         self.halvings = HALVINGS + round(math.log2(self.far / FAR))
-        self.linear = model.structure.affine and self.far == FAR_NORMAL and not model.structure.discrete
+        self.linear = model.structure.affine and model.noise.normal and not model.structure.discrete
         self.step = model.simulator.rounding**STEP_POWER
         values = model.size * (len(model.names) + 1)
         self.cost = values * (4.0 if self.linear else 2 * HALVINGS * VALUE_COST)
@@ -82,12 +84,11 @@ class SearchedCells(Generated):
         size = lower.abs().where(lower != 0, narrow * span)
         half_width = (narrow * size.minimum(span)).maximum(size * narrow**2).where(lower == upper, 0.0)
         targets = torch.stack([lower - half_width, upper + half_width])
-        lowest, highest = (self._run(torch.full_like(lower, side * self.far), theta) for side in (-1, 1))
-        tolerance = narrow**2 * (highest.abs() + lowest.abs())
-        if (
-            self.linear
-            and not ((lowest + highest - 2 * self._run(0 * half_width, theta)).abs() > tolerance).any()
-        ):
+        places = (-self.far, 0.0, self.far)
+        traces = self._run(lower.new_tensor(places)[:, None, None].expand(-1, 1, self.model.size), theta)
+        lowest, _, highest = traces
+        tolerance = narrow**2 * (highest.abs() + lowest.abs()) / 2
+        if self.linear and not (off_chord(traces, places) > tolerance).any():
             scores = (2 * targets - lowest - highest) / (highest - lowest) * self.far
             return scores.where(highest > lowest, scores.flip(0)), 2 * half_width
         sign = torch.where(highest < lowest, -1.0, 1.0).to(lowest)
@@ -109,31 +110,24 @@ class SearchedCells(Generated):
         """The scores at which sign * f passes the targets (2, N, m), and its rise over the last bracket."""
         # Where every cell has only one finite end, as with binary data, one search serves both.
         targets = targets if inside.all(0).any() else targets[0].where(inside[0], targets[1])[None]
-        low, width, theta = torch.full_like(targets, -self.far), 2 * self.far, theta.repeat(len(targets), 1)
-
-        def signed_output(scores: Tensor) -> Tensor:
-            return self._run(scores.flatten(0, 1), theta).view_as(targets) * sign
-
-        for _ in range(halvings):
-            width /= 2
-            low.add_(signed_output(low + width) < targets, alpha=width)
-        before, after = signed_output(low), signed_output(low + width)
-        crossing = low + width * ((targets - before) / (after - before)).nan_to_num(0.5).clamp(0, 1)
-        return crossing.expand(2, -1, -1), (after - before).expand(2, -1, -1)
+        far = theta.new_tensor(self.far)
+        equations = Equations(lambda _, scores: self._run(scores, theta) * sign, targets, -far, far)
+        scores, before, after = equations.by_bisection(halvings)
+        return scores.expand(2, -1, -1), (after - before).expand(2, -1, -1)
 
     def _run(self, scores: Tensor, theta: Tensor) -> Tensor:
-        return self.model.run(self.model.noise.from_normal(scores), theta)
+        return self.model(self.model.noise.from_normal(scores), theta)
 
     def _linearize(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> tuple[Tensor, ...]:
         """The ends (2, N, m), their Jacobian (2, N, p, m), log P, phi(end) / P and the exact widths."""
-        step = inward(self.model, theta, self.step * standard_error)
-        points = torch.cat([theta[:, None], theta[:, None] + step.diag_embed()], 1)
-        ends, widths = self.ends(data.repeat_interleave(points.shape[1], 0), points.flatten(0, 1))
-        ends = ends.unflatten(1, points.shape[:2])
-        jacobian = ((ends[:, :, 1:] - ends[:, :, :1]) / step[..., None]).nan_to_num(0, 0, 0)
-        log = _log_between(*ends[:, :, 0])
-        ratios = (NORMAL.log_density(ends[:, :, 0]) - log).exp()
-        return ends[:, :, 0].nan_to_num(0, 0, 0), jacobian, log, ratios, widths[:: points.shape[1]]
+        stencil = Forward(theta, self.step * standard_error, self.model.space)
+        copies = len(stencil.points)
+        ends, widths = self.ends(torch.cat([data] * copies), stencil.points.flatten(0, 1))
+        ends = ends.unflatten(1, (copies, -1))
+        jacobian = torch.stack([stencil.jacobian(end) for end in ends]).nan_to_num_(0, 0, 0)
+        log = _log_between(*ends[:, 0])
+        ratios = (NORMAL.log_density(ends[:, 0]) - log).exp()
+        return ends[:, 0].nan_to_num(0, 0, 0), jacobian, log, ratios, widths[: len(data)]
 
     def _expand(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Expansion:
         standard_error = DISCRETE_STEPS * standard_error if self.model.structure.discrete else standard_error
@@ -164,7 +158,7 @@ def search_obstacle(model: Model) -> str | None:
     scores = torch.from_numpy(np.sort(rng.uniform(-4, 4, (TRACE, count, model.size)), 0))
     curves = model(noise.from_normal(scores), theta)
     tolerance = 64 * model.simulator.rounding * curves[1:].abs()
-    if ((curves.diff(dim=0) > tolerance).any(0) & (curves.diff(dim=0) < -tolerance).any(0)).any():
+    if turns(curves, tolerance).any():
         return "An observation does not rise or fall steadily with its noise."
     # Rare events can hide from the probe that rows depend on each other. Shuffling the noise shows it.
     order = torch.from_numpy(rng.random(scores.shape).argsort(0))

@@ -12,15 +12,14 @@ from torch import Tensor
 
 from deepfid.likelihood.interface import Expansion, Generated
 from deepfid.likelihood.probed.density import chunk_rows
-from deepfid.likelihood.probed.noise_solver import solve_each
+from deepfid.likelihood.probed.noise_solver import solve_each, solve_noise
 from deepfid.models.derivatives import at_each, linearize, linearize_both
 from deepfid.models.differentiate import gradient
 from deepfid.models.model import Model
+from deepfid.models.probing.traces import is_linear
 from deepfid.numerics.linalg import log_or_nothing, log_volume, total
 
-SECANT_STEPS = 12  # a root that takes more is left to the bracketing solver
-LONGEST = 2.0  # the longest secant step, in noise spreads, so that a steep curve does not overflow
-SOLVED = 1e-7  # a step this short, in the same unit, leaves an error of about its power 1.6
+AT_MEDIAN = 1e-7  # in noise spreads: so near the median, a secant from it shows only rounding
 # Steps in z for the mixed derivative d2f/dz dtheta. They are longer where the gradients are less accurate.
 NOISE_STEP = {"automatic": 1e-6, "stepwise": 3e-5, "finite": 1e-3}
 CURVED_COST = 5  # solving for the noise takes about this many times the work of the rest
@@ -32,7 +31,7 @@ class SeparateNoise(Generated):
     def __init__(self, model: Model, theta: Tensor) -> None:
         super().__init__(model)
         noise = model.noise
-        self.affine = model.structure.affine and _is_affine(model, theta)
+        self.affine = model.structure.affine and is_linear(model, theta)
         self.median_score = gradient(noise.log_prob, noise.median, None)[1]
         self.smooth = not noise.has_kink
         runs = 1 if model.structure.gradients == "automatic" else len(model.names)
@@ -47,7 +46,7 @@ class SeparateNoise(Generated):
         return parts[0] if len(parts) == 1 else Expansion.joined(parts)
 
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
-        z = self.expand(data, theta, standard_error).noise if self.affine else self._solve(data, theta, None)
+        z = (solve_noise if self.affine else solve_each)(self.model, data, theta)
         return linearize(self.model, z, theta)[1]
 
     def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
@@ -62,7 +61,7 @@ class SeparateNoise(Generated):
         deviation = z - noise.median
         if not self.smooth:  # A row at a kink would get so much weight that no step could move it off.
             deviation = deviation.abs().maximum(noise.spread)
-        off_median = deviation.abs() > SOLVED * noise.spread
+        off_median = deviation.abs() > AT_MEDIAN * noise.spread
         weights = ((self.median_score - noise_score) / deviation).where(off_median, noise.spread**-2)
         weights = weights.abs() if noise.independent else noise.spread.expand_as(z) ** -2
         score = -total(torch.addcmul(minus_v, minus_dz, noise_score[:, None]))
@@ -85,7 +84,7 @@ class SeparateNoise(Generated):
         self, x: Tensor, theta: Tensor, warm_start: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The same for any monotone observations, from the derivatives at z and just beside it."""
-        model, z = self.model, self._solve(x, theta, warm_start)
+        model, z = self.model, solve_each(self.model, x, theta, warm_start)
         # Towards the median, so as to stay inside the noise's support.
         kind = "stepwise" if model.structure.stepwise else str(model.structure.gradients)
         step = (NOISE_STEP[kind] * model.noise.spread).copysign(model.noise.median - z)
@@ -93,39 +92,3 @@ class SeparateNoise(Generated):
         (_, jacobian, dx_dz), (_, near_jacobian, near_dx_dz) = both
         minus_dz = jacobian / dx_dz[:, None]
         return z, dx_dz, minus_dz, (near_jacobian / near_dx_dz[:, None] - minus_dz) / step[:, None]
-
-    def _solve(self, x: Tensor, theta: Tensor, warm_start: Tensor | None) -> Tensor:
-        """The noise z, by secant steps from a warm start: several times cheaper than bracketed ones."""
-        model, spread = self.model, self.model.noise.spread
-        if model.structure.stepwise:
-            return solve_each(model, x, theta)
-        if (known := model.noise_of(x, theta)) is not None:
-            return known
-        z = model.noise.median.expand_as(x) if warm_start is None else warm_start
-        solved, rows = torch.full_like(x, torch.nan), torch.arange(len(x))
-        last = z + NOISE_STEP["finite"] * spread
-        last_residual = model.run(last, theta) - x
-        for _ in range(SECANT_STEPS):
-            residual, moved = model.run(z, theta[rows]) - x[rows], (last - z) / spread
-            step = (residual * moved / (residual - last_residual)).where(moved.abs() > SOLVED, 0.0)
-            last, last_residual, z = z, residual, torch.addcmul(z, step.clamp(-LONGEST, LONGEST), spread)
-            size = step.abs().amax(1)
-            solved[rows[size <= SOLVED]] = z[size <= SOLVED]
-            active = (size > SOLVED).nonzero()[:, 0]
-            if not len(active):
-                break
-            if len(active) < len(rows):
-                rows, z, last, last_residual = rows[active], z[active], last[active], last_residual[active]
-        unsolved = (~model.noise.support.contains(solved)).nonzero()[:, 0]
-        if not len(unsolved):
-            return solved
-        return solved.index_copy(0, unsolved, solve_each(model, x[unsolved], theta[unsolved]))
-
-
-def _is_affine(model: Model, theta: Tensor) -> bool:
-    """Whether the data are linear in the noise at theta (K, p) too; the probe looked only near the start."""
-    z = torch.stack([model.noise.at_score(score) for score in (0.0, 1.0, -4.0, 4.0)])[:, None]
-    x = model(z, theta)
-    line = x[0] + (x[1] - x[0]) * (z[2:] - z[0]) / (z[1] - z[0])
-    tolerance = 64 * model.simulator.rounding * x.abs().amax(0) * ((z[2:] - z[0]) / (z[1] - z[0])).abs()
-    return not ((x[2:] - line).abs() > tolerance).any()

@@ -17,7 +17,8 @@ from deepfid.families.family import Family
 from deepfid.families.table import noise_family
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.model import Model
-from deepfid.models.probing.split import Split, independent_groups
+from deepfid.models.probing.split import Split
+from deepfid.numerics.sparsity import colour_columns, members
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Effects:
         """For a simulator whose noise is all normal, and each row a line in a noise value of its own."""
         size, order = len(split.latent), torch.cat([split.latent, split.solvable]).argsort()
         colours, (rows, effects) = (
-            independent_groups(pattern[:, split.latent]),
+            colour_columns(pattern[:, split.latent]),
             pattern[:, split.latent].nonzero().T,
         )
         index = torch.full((model.size, int(colours.max()) + 1), size)
@@ -87,28 +88,3 @@ class Effects:
         return (colour * count + rows[:, None]).where(
             moves & (effects < self.size)[..., None], colours * count
         )
-
-
-def members(labels: Tensor, count: int) -> Tensor:
-    """(count, most): the indices that bear each label, padded with one past the last. -1 is no label."""
-    order = labels.argsort(stable=True)[int((labels < 0).sum()) :]
-    sizes = labels[order].bincount(minlength=count)
-    indices = torch.full((count, int(sizes.max())), len(labels))
-    indices[labels[order], torch.arange(len(order)) - (sizes.cumsum(0) - sizes)[labels[order]]] = order
-    return indices
-
-
-def gather(values: Tensor, places: Tensor) -> Tensor:
-    """values (N, k) at `places`, where k stands for zero."""
-    return (
-        pad(values, (0, 1))
-        .gather(1, places.reshape(1, -1).expand(len(values), -1))
-        .view(len(values), *places.shape)
-    )
-
-
-def scatter(blocks: Tensor, places: Tensor, size: int) -> Tensor:
-    """The inverse of `gather`."""
-    return blocks.new_zeros(len(blocks), size + 1).index_copy_(1, places.flatten(), blocks.flatten(1))[
-        :, :size
-    ]

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from deepfid.likelihood.stated import rows
-from deepfid.likelihood.stated.effects import Effects, gather, scatter
+from deepfid.likelihood.stated.effects import Effects
 from deepfid.numerics.linalg import log_or_nothing, total
 from deepfid.numerics.quadrature import adaptive_rule
+from deepfid.numerics.sparsity import gather, scatter
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 

@@ -19,7 +19,7 @@ from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
 from deepfid.likelihood.interface import Expansion, Generated, inward
 from deepfid.likelihood.stated import rows
-from deepfid.likelihood.stated.effects import Effects, gather, scatter
+from deepfid.likelihood.stated.effects import Effects
 from deepfid.likelihood.stated.group_integrals import GroupIntegrals
 from deepfid.models.differentiate import step_scale
 from deepfid.models.model import Model
@@ -34,6 +34,7 @@ from deepfid.numerics.linalg import (
     solve_definite,
     total,
 )
+from deepfid.numerics.sparsity import gather, scatter
 
 NEWTON_STEPS = 50  # for u*; about four are usual, and one where it is exact
 LONGEST_MOVE = 1.5  # of an effect in one step; beyond this the linear approximation is no guide

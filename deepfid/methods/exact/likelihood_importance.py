@@ -146,7 +146,7 @@ def wants_chains(likelihood: FiducialLikelihood, outcome: Draws) -> bool:
     # The recursion was detected near the start. If linear and valid here too, it did not cause the failure.
     if not recursion.has_rows(theta):
         return True
-    return has_failed(outcome) and not (recursion.straight and recursion.follows(theta))
+    return has_failed(outcome) and not (recursion.linear and recursion.follows(theta))
 
 
 def _draw(

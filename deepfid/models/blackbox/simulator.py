@@ -5,13 +5,13 @@ works, since a function written for one draw would share its random numbers amon
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.base.errors import ModelError, raise_if_memory
+from deepfid.base.errors import ModelError
+from deepfid.models.calling import failed_with
 from deepfid.models.simulator import Simulator
 
 SPLITS = 5  # times that a failing batch is halved, so that one bad row loses only a 32nd of it
@@ -25,6 +25,7 @@ class OwnNoise(Simulator):
     """`draw` makes many data sets from one generator. A call gives each row the generator of its own seed."""
 
     first_argument = "rng"
+    usage = "Bound the parameters to where it runs, or return NaN for a run that has no result."
     batched = False
 
     def __call__(self, z: Tensor, columns: Sequence[Tensor]) -> Tensor:
@@ -48,8 +49,7 @@ class OwnNoise(Simulator):
             try:
                 shape = self._call_function(np.random.default_rng(0), points if batched else points[0]).shape
             except Exception as error:
-                raise_if_memory(error)
-                failures.append(f"failed with {type(error).__name__}: {str(error).rstrip('.')}")
+                failures.append(failed_with(error))
                 continue
             right_axes = shape[:-1] == (len(points),) if batched else len(shape) < 2
             if right_axes and 0 not in shape:
@@ -64,12 +64,8 @@ class OwnNoise(Simulator):
     def _call_function(self, rng: np.random.Generator, theta: np.ndarray) -> np.ndarray:
         """The user's call, for theta (p,) or (N, p)."""
         columns = np.split(theta.copy(), np.cumsum(self.widths)[:-1], -1)
-        named: dict[str, Any] = dict(zip(self.free, columns, strict=True))
-        named |= {name: np.tile(value, (*theta.shape[:-1], 1)) for name, value in self.fixed.items()}
-        if theta.ndim == 1:
-            named = {name: value if name in self.vectors else value[0] for name, value in named.items()}
         with np.errstate(all="ignore"):
-            return np.array(np.asarray(self.function(rng, **named)), dtype=np.float64)
+            return np.array(np.asarray(self._apply(rng, *columns)), dtype=np.float64)
 
     def _draw_or_nan(self, rng: np.random.Generator, theta: np.ndarray, splits: int) -> np.ndarray:
         """Simulate, with NaN for rows that raise. A failing batch is halved up to `splits` times."""
@@ -82,11 +78,7 @@ class OwnNoise(Simulator):
             halves = np.array_split(theta, 2)
             return np.concatenate([self._draw_or_nan(rng, half, splits - 1) for half in halves])
         except Exception as error:
-            raise_if_memory(error)
-            raise ModelError(
-                f"{self.title} failed with {type(error).__name__}: {str(error).rstrip('.')}.",
-                "Bound the parameters to where it runs, or return NaN for a run that has no result.",
-            ) from error
+            raise self._failure(error) from error
         if output.size != count * self.size or (count > 1 and output.shape != (count, self.size)):
             expected = (count, self.size) if self.batched else (self.size,)
             raise ModelError(f"{self.title} returned shape {output.shape}; expected {expected}.", SHAPE_HINT)

@@ -17,16 +17,17 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.models.model import Model
+from deepfid.models.probing.traces import off_chord, turns
 
 # Normal scores at which a candidate is tried: dense near the centre, and sparse far into the tails.
 GRID = (-5.0, -3.5, -2.5, -2.0, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.5, 5.0)
 REACH = 0.85  # the solvable noise must reach this share of simulated observations, or too many solves fail
 ROUNDING = 64 * torch.finfo(torch.float64).eps  # what a simulator's arithmetic may pile up in one value
-STRAIGHT = 1e-9  # tolerance, relative to a curve's span; a line is solved in one step, so it must be exact
+AFFINE = 1e-9  # tolerance, relative to a curve's span; a line is solved in one step, so it must be exact
 TARGETS = 16  # data sets simulated at each theta: enough to estimate the reach roughly
 CHUNK = Budget(1_000_000)  # noise values in one simulation, to bound memory
 # Bonuses that rank candidates: first by the user's hint, then by being affine, then by reach (at most 1).
-STRAIGHT_MERIT, UNHINTED_MERIT = 2, 4
+AFFINE_MERIT, UNHINTED_MERIT = 2, 4
 
 
 @dataclass(frozen=True)
@@ -50,33 +51,6 @@ def dependence(model: Model, theta: Tensor, rng: np.random.Generator) -> Tensor:
             after = model(torch.where(chunk[:, None] == columns, fresh, z), parameters)
             pattern[chunk] |= (after - before).abs() > ROUNDING * (before.abs() + before.abs().nanmedian())
     return pattern.T
-
-
-def independent_groups(pattern: Tensor) -> Tensor:
-    """A greedy colouring of the columns, such that no row depends on two columns of one colour."""
-    columns = pattern.T.cpu().numpy()
-    taken = np.zeros(columns.shape, dtype=bool)
-    groups: list[int] = []
-    used = 0
-    for column in columns:
-        group = int(taken[: used + 1, column].any(1).argmin())
-        taken[group] |= column
-        groups.append(group)
-        used = max(used, group + 1)
-    return torch.tensor(groups, device=pattern.device)
-
-
-def blocks_of(pattern: Tensor) -> tuple[Tensor, Tensor]:
-    """The block of each row and of each column; -1 for a noise value that nothing uses."""
-    table = pattern.cpu().numpy()
-    labels = np.arange(len(table))
-    for column in table.T:
-        joined = labels[column]
-        if len(joined) > 1:
-            labels[np.isin(labels, joined)] = joined[0]
-    labels = np.unique(labels, return_inverse=True)[1]
-    columns = np.where(table.any(0), labels[table.argmax(0)], -1)
-    return torch.tensor(labels, device=pattern.device), torch.tensor(columns, device=pattern.device)
 
 
 def discrete_noise(model: Model) -> Tensor:
@@ -107,13 +81,14 @@ def find_split(model: Model, pattern: Tensor, theta: Tensor, rng: np.random.Gene
     for turn in range(1, int(order.max()) + 1):
         columns = (order >= order[:, -1:].clamp(max=turn)).int().argmax(1)
         curves, targets = _response(model, noisy, columns, theta, rng)
-        reach, straight = _reach(curves, targets), _is_straight(curves)
-        merit = torch.where(_is_monotone(curves) & (reach > 0), reach + STRAIGHT_MERIT * straight, -1.0)
+        reach, is_affine = _reach(curves, targets), _is_affine(curves)
+        monotone = ~turns(curves, ROUNDING * curves[1:].abs()).any(0)
+        merit = torch.where(monotone & (reach > 0), reach + AFFINE_MERIT * is_affine, -1.0)
         preferred = (reach >= REACH) & (merit > 0) & ~hinted[columns]
         merit = merit + UNHINTED_MERIT * preferred
         better = merit >= best
         best, solvable = merit.where(better, best), columns.where(better, solvable)
-        affine = straight.where(better, affine)
+        affine = is_affine.where(better, affine)
     if (best < 0).any() or _reach(*_response(model, noisy, solvable, theta, rng)).mean() < REACH:
         return None
     latent = torch.ones_like(hinted).index_fill(0, solvable, False).nonzero()[:, 0]
@@ -136,18 +111,10 @@ def _reach(curves: Tensor, targets: Tensor) -> Tensor:
     within = (low <= targets) & (targets <= high)
     share = within.sum((0, 1)) / targets.isfinite().sum((0, 1)).clamp(min=1)
     # A straight line goes on beyond the grid.
-    unbounded = _is_straight(curves) & (high > low).any(0)
+    unbounded = _is_affine(curves) & (high > low).any(0)
     return share.double().where(~unbounded, 1.0)
 
 
-def _is_monotone(curves: Tensor) -> Tensor:
-    changes, rounding = curves.diff(dim=0), ROUNDING * curves[1:].abs()
-    return ~((changes > rounding).any(0) & (changes < -rounding).any(0)).any(0)
-
-
-def _is_straight(curves: Tensor) -> Tensor:
-    grid = curves.new_tensor(GRID)[:, None, None]
-    span = curves[-1] - curves[0]
-    line = curves[0] + span * (grid - grid[0]) / (grid[-1] - grid[0])
-    off_line = (curves - line).abs() > STRAIGHT * span.abs() + ROUNDING * curves.abs()
-    return ~off_line.flatten(0, 1).any(0)
+def _is_affine(curves: Tensor) -> Tensor:
+    tolerance = AFFINE * (curves[-1] - curves[0]).abs() + ROUNDING * curves.abs()
+    return ~(off_chord(curves, GRID) > tolerance).flatten(0, 1).any(0)

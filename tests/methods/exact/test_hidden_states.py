@@ -139,7 +139,7 @@ def test_a_volatility_matches_the_filter_on_a_grid():
 def test_a_state_that_bends_has_the_distribution_of_the_chains():
     model = growth(25, founders=20)
     y = simulated(model, {"rate": 0.3, "capacity": 100, "process": 0.1, "measurement": 0.15})
-    assert not fiducial_likelihood(model).recursion.straight
+    assert not fiducial_likelihood(model).recursion.linear
     fit = deepfid.infer(model, y, draws=8000, calibrate=False)
     chains = deepfid.infer(model, y, "surface", draws=1000, calibrate=False)
     assert fit.diagnostics["sampler"] == "importance"

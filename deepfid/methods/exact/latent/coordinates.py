@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from deepfid.models.model import Model
-from deepfid.models.probing.split import independent_groups
+from deepfid.numerics.sparsity import colour_columns
 
 FEW_GROUPS = 6  # with more groups of noise, a black box is differentiated twice in its parameters only
 ULPS = 4  # rounding errors in the difference of two simulated values
@@ -37,7 +37,7 @@ class Coordinates:
         full = torch.cat([pattern.new_ones(len(self.pattern), self.parameters), self.pattern], dim=1)
         self.size = full.shape[1]
         self.rows, self.columns = full.nonzero().T
-        self.groups = independent_groups(full)
+        self.groups = colour_columns(full)
         self.group_count = int(self.groups.max()) + 1
         self._entry_index = self.groups[self.columns] * len(self.pattern) + self.rows
         # Data far from zero have fewer digits left for their variation, and differences must be wider.

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deepfid.methods.exact.latent.coordinates import Coordinates
-from deepfid.models.probing.split import blocks_of
+from deepfid.numerics.sparsity import blocks_of
 
 DIFFERENCE_COST = 30  # a rough count of the arithmetic for each value that the differences simulate
 
