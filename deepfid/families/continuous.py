@@ -3,20 +3,31 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from deepfid.families.family import Derivatives, Family, residual_spread
+from deepfid.families.derivatives import Derivatives
+from deepfid.families.family import Family, residual_spread
 from deepfid.families.links import LOG
-from deepfid.families.standard import GUMBEL_DEVIATION, NORMAL, Standard, log_complement
+from deepfid.families.special import log_difference
+from deepfid.families.standard import GUMBEL_DEVIATION, NORMAL, Standard
 from deepfid.families.support import Support
 
 LARGEST_LOG = 600.0  # a value stays above 0 and finite however wide its distribution
 WIDEST_LOG_SPREAD = 20  # a spread of logarithms at which values still stay far from that
 LEAST_SHARE = 0.1  # of the responses: the smallest weigh no more than the rest, or one near 0 would decide
+
+
+class InNoise(NamedTuple):
+    """A logarithm, as in `Derivatives`, with the first two derivatives in z."""
+
+    log: Tensor
+    first: Tensor
+    second: Tensor
 
 
 class Transformed(Family):
@@ -37,8 +48,12 @@ class Transformed(Family):
     def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
         """log |dx/dz|"""
 
-    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
-        return arguments[1].exp(), 1.0, 1.0
+    @abstractmethod
+    def chain_rule(self, x: Tensor, z: Tensor, in_noise: InNoise, *arguments: Tensor) -> Derivatives:
+        """The derivatives in the arguments of a function of z, at fixed x."""
+
+    def location_error(self, *arguments: Tensor) -> Tensor:
+        return arguments[1].exp()
 
     def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
         z = self.noise_of(x, *arguments)
@@ -50,66 +65,54 @@ class Transformed(Family):
     def log_sf(self, x: Tensor, *arguments: Tensor) -> Tensor:
         return (self.standard.log_sf if self.rising else self.standard.log_cdf)(self.noise_of(x, *arguments))
 
+    def log_between(self, lower: Tensor, upper: Tensor, *arguments: Tensor) -> Tensor:
+        low, high = (
+            self.noise_of(x, *arguments) for x in ((lower, upper) if self.rising else (upper, lower))
+        )
+        return log_difference(self.standard.log_cdf, self.standard.log_sf, low < 0, low, high)
+
+    def cdf_derivatives(self, x: Tensor, *arguments: Tensor) -> Derivatives:
+        z, sign = self.noise_of(x, *arguments), x.new_tensor(1.0 if self.rising else -1.0)
+        in_noise = InNoise(self.standard.log_density(z), sign, sign * self.standard.derivatives(z)[0])
+        return self.chain_rule(x, z, in_noise, *arguments)
+
 
 class LocationScale(Transformed):
     """z is a function of x, less the location, over the scale; or minus that, if x falls with z."""
 
-    def derivatives(self, data: Tensor, *arguments: Tensor) -> Derivatives | None:
-        """By the chain rule through z: for values with one-sided limits, or for ranges alone."""
-        standard = self.standard
-        if standard.derivatives is None:
-            return None
-        lower, upper = (data, data) if data.ndim == 2 else data.unbind(2)
+    def chain_rule(self, x: Tensor, z: Tensor, in_noise: InNoise, *arguments: Tensor) -> Derivatives:
+        log, first, second = in_noise
+        in_location, in_scale = (-arguments[1]).exp() * (-1 if self.rising else 1), -z
+        crossed = torch.addcmul(first, z, second)
+        curvatures = second * -(in_location * in_location), crossed * in_scale, crossed * in_location
+        return Derivatives(log, (first * in_location, first * in_scale), curvatures)
+
+    def density_derivatives(self, x: Tensor, *arguments: Tensor) -> Derivatives:
+        z = self.noise_of(x, *arguments)
+        in_noise = InNoise(self.standard.log_density(z) - arguments[1], *self.standard.derivatives(z))
+        log, (location, scale), second = self.chain_rule(x, z, in_noise, *arguments)
+        return Derivatives(log, (location, scale - 1), second)
+
+    def censored_derivatives(self, lower: Tensor, upper: Tensor, *arguments: Tensor) -> Derivatives | None:
+        """Values and one-sided limits each have one z, so they need not be sorted by kind."""
         above, below, exact = upper == math.inf, lower == -math.inf, lower == upper
         if not (above | below | exact).all():
-            return None if exact.any() else self._range_derivatives(lower, upper, *arguments)
-        z = self.noise_of(lower.where(~below, upper), *arguments)
+            return None
+        x, standard = upper.where(below, lower), self.standard
+        z = self.noise_of(x, *arguments)
         density, (first, second) = standard.log_density(z), standard.derivatives(z)
-        log, ratio = density - arguments[1], torch.zeros_like(z)
+        log, hazard = density - arguments[1], torch.zeros_like(z)
         tails = (standard.log_cdf, 1.0), (standard.log_sf, -1.0)
         for rows, (tail, sign) in zip((below, above) if self.rising else (above, below), tails, strict=True):
             if rows.any():
                 log_tail = tail(z)
                 log = log_tail.where(rows, log)
-                ratio = (density - log_tail).exp_().mul_(sign).where(rows, ratio)
-        first, second = first.where(exact, ratio), torch.where(exact, second, ratio * (first - ratio))
-        rate = (-arguments[1]).exp() * (-1 if self.rising else 1)
-        z = z.nan_to_num(0, 0, 0)
-        crossed = torch.addcmul(first, z, second.nan_to_num_(0))
-        gradient = first * rate, -(z * first).add_(exact)
-        return Derivatives(log, gradient, (second * -(rate * rate), crossed * -z, crossed * rate))
-
-    def _range_derivatives(self, lower: Tensor, upper: Tensor, *arguments: Tensor) -> Derivatives:
-        """Of log P, where P = F(high) - F(low) moves with each end by the density there."""
-        standard, ends = self.standard, (lower, upper) if self.rising else (upper, lower)
-        assert standard.derivatives is not None
-        z = torch.stack([self.noise_of(end, *arguments) for end in ends])
-        # Each range is measured from the tail that it lies in, where the CDF keeps its digits.
-        in_lower_tail = z[0] < 0
-        log = torch.empty_like(z[0])
-        for rows, tail, order in (
-            (in_lower_tail, standard.log_cdf, (0, 1)),
-            (~in_lower_tail, standard.log_sf, (1, 0)),
-        ):
-            smaller, larger = (tail(z[end][rows]) for end in order)
-            log[rows] = larger + log_complement(smaller - larger)
-        # The gradient of log P in each end. One at infinity has none.
-        gradient = (standard.log_density(z) - log).exp_().nan_to_num_(0)
-        gradient[0].neg_()
-        z = z.nan_to_num(0, 0, 0)
-        curvature = (gradient * standard.derivatives(z)[0]).nan_to_num_(0)
-        shift, stretch, crossed = (
-            gradient.sum(0),
-            (gradient * z).sum(0),
-            torch.addcmul(gradient, curvature, z),
-        )
-        rate = (-arguments[1]).exp() * (-1 if self.rising else 1)
-        curvatures = (
-            (shift * shift - curvature.sum(0)) * (rate * rate),
-            stretch * stretch - (crossed * z).sum(0),
-            (crossed.sum(0) - shift * stretch) * rate,
-        )
-        return Derivatives(log, (shift * rate, -stretch), curvatures)
+                hazard = (sign * (density - log_tail).exp()).where(rows, hazard)
+        # A limit at the end of the support has an infinite z, and no derivatives.
+        second = second.where(exact, hazard * (first - hazard)).nan_to_num(0)
+        in_noise = InNoise(log, first.where(exact, hazard), second)
+        log, (location, scale), curvatures = self.chain_rule(x, z.nan_to_num(0, 0, 0), in_noise, *arguments)
+        return Derivatives(log, (location, scale - exact.to(z.dtype)), curvatures)
 
 
 class Additive(LocationScale):
@@ -134,7 +137,7 @@ class Additive(LocationScale):
     def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
         return arguments[1]
 
-    def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
+    def quantile_gradient(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
         return x.new_ones(()), x - arguments[0]
 
 
@@ -161,7 +164,7 @@ class LogLocationScale(Positive, LocationScale):
     def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
         return x.log() + arguments[1]
 
-    def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
+    def quantile_gradient(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
         return x, x * (x.log() - arguments[0])
 
 

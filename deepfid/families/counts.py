@@ -13,9 +13,7 @@ from deepfid.families.links import LOG
 from deepfid.families.special import log_of_tail, normal_cdf
 from deepfid.families.support import Support
 
-_TABLE_DEVIATIONS = (
-    16  # above the mean: a table of the CDF this long seldom misses a draw, even of geometric counts
-)
+_TABLE_DEVIATIONS = 16  # above the mean: a table this long seldom misses a draw, even of geometric counts
 _TABLE_PER_DRAW = 4  # a table is used up to this many entries a draw, which cost about one search
 _FAR_SCORE = 6.0  # beyond which the CDF has too few digits left to tell the upper tail
 _SEARCH_STEPS = 110  # doubling out to 2^53 and halving back; two or three are usual
@@ -33,11 +31,8 @@ class Count(Family):
         """P(X > x) or P(X <= x), for finite x of at least 0."""
 
     @abstractmethod
-    def far_log_tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
-        """The log of `tail`, where that is too small for floating point."""
-
-    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
-        return (1 + self.moments(*arguments)[1]).rsqrt(), 1.0
+    def log_tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+        """The log of `tail`, which may be slow, but does not underflow and has automatic derivatives."""
 
     def log_cdf(self, x: Tensor, *arguments: Tensor) -> Tensor:
         return self._log_tail(x, False, arguments)
@@ -106,9 +101,9 @@ class Count(Family):
     def _log_tail(self, x: Tensor, upper: bool, arguments: Sequence[Tensor]) -> Tensor:
         inner = x.nan_to_num(0, 0, 0).clamp_min(0)
 
-        def far_log(count: Tensor, *far_arguments: Tensor) -> Tensor:
-            return self.far_log_tail(count, upper, *far_arguments)
+        def log_tail(count: Tensor, *rest: Tensor) -> Tensor:
+            return self.log_tail(count, upper, *rest)
 
-        logs = log_of_tail(self.tail(inner, upper, *arguments), far_log, inner, *arguments)
+        logs = log_of_tail(self.tail(inner, upper, *arguments), log_tail, inner, *arguments)
         empty, whole = (x == math.inf, x < 0) if upper else (x < 0, x == math.inf)
         return logs.masked_fill(empty, -math.inf).masked_fill(whole, 0.0)

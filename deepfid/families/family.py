@@ -7,27 +7,21 @@ A model gives a family its `values` for each row, such as a mean and a scale. `l
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
+from deepfid.families.derivatives import Derivatives, automatic_derivatives, cdf_from_tail
 from deepfid.families.links import Link
+from deepfid.families.special import log_difference
 from deepfid.families.support import Support
 
 FAR = 1e3  # a scale or a shape this many times its start, which came from the data, has run off
 FAR_LOCATION = 700.0  # stands for infinity, as at the logarithm of dose 0
+LOG_HALF = -math.log(2)
 UNBOUNDED, ABOVE_ZERO = (-math.inf, math.inf), (0.0, math.inf)
-
-
-class Derivatives(NamedTuple):
-    """Of each row's log likelihood in the arguments."""
-
-    log: Tensor  # (N, m), up to a constant
-    first: Sequence[Tensor]
-    second: Sequence[Tensor]  # minus the second derivatives: for each argument, and then for each pair
 
 
 class Family(ABC):
@@ -104,9 +98,9 @@ class Family(ABC):
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
         """The arguments: a location first, then any others. NaN for impossible values."""
 
-    @abstractmethod
-    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
-        """For each argument, about the change that one observation can detect."""
+    def location_error(self, *arguments: Tensor) -> Tensor:
+        """About the standard error of the location from one observation, of a continuous family."""
+        raise NotImplementedError
 
     @abstractmethod
     def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
@@ -120,13 +114,10 @@ class Family(ABC):
     def log_sf(self, x: Tensor, *arguments: Tensor) -> Tensor:
         """log P(X > x)"""
 
-    def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor] | None:
-        """A short cut for how x moves with each argument at fixed noise, where there is one."""
-        return None
-
-    def derivatives(self, data: Tensor, *arguments: Tensor) -> Derivatives | None:
-        """A short cut for the log likelihood of values (N, m) or ranges (N, m, 2), where there is one."""
-        return None
+    def log_between(self, lower: Tensor, upper: Tensor, *arguments: Tensor) -> Tensor:
+        """log P(lower < X <= upper)"""
+        in_lower_tail = self.log_cdf(lower, *arguments) < LOG_HALF
+        return log_difference(self.log_cdf, self.log_sf, in_lower_tail, lower, upper, *arguments)
 
     def finite_location(self, location: Tensor) -> Tensor:
         """A location on the scale of the link, kept where the other methods can take it."""
@@ -140,6 +131,10 @@ class Family(ABC):
         """The value up to which the CDF stops short of x."""
         return x - 1 if self.discrete else x
 
+    def support_ends(self, *arguments: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """A range that reaches one of these is open on that side."""
+        return self.support.ends
+
     def moments(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance, of a discrete family."""
         raise NotImplementedError
@@ -147,6 +142,35 @@ class Family(ABC):
     def values_of_sum(self, *values: Tensor) -> list[Tensor]:
         """The values (..., 1) for the sum of replicates with `values` (..., k), of a discrete family."""
         raise NotImplementedError
+
+    # Derivatives in the arguments. Autograd gives them, unless a family has closed forms, which are faster.
+    # Closed forms may leave out last arguments that are always known. They too must be differentiable.
+
+    def density_derivatives(self, x: Tensor, *arguments: Tensor) -> Derivatives:
+        """Of the log density, which may lack a term in x alone."""
+        return automatic_derivatives(self.log_density, x, *arguments)
+
+    def cdf_derivatives(self, x: Tensor, *arguments: Tensor) -> Derivatives:
+        """Of P(X <= x), in units of exp(log). They come from the smaller tail, which keeps its digits."""
+        upper = self.log_cdf(x, *arguments) > LOG_HALF
+
+        def log_tail(*inputs: Tensor) -> Tensor:
+            return self.log_sf(*inputs).where(upper, self.log_cdf(*inputs))
+
+        return cdf_from_tail(automatic_derivatives(log_tail, x, *arguments), upper)
+
+    def quantile_gradient(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
+        """The derivatives of x at fixed noise, -dF / f. For a count, F is halfway between x - 1 and x."""
+        cdf = self.cdf_derivatives(x, *arguments)
+        rate = -(cdf.log - self.log_density(x, *arguments)).exp()
+        if not self.discrete:
+            return [rate * part for part in cdf.first]
+        scores = self.density_derivatives(x, *arguments).first
+        return [rate * part + score / 2 for part, score in zip(cdf.first, scores, strict=True)]
+
+    def censored_derivatives(self, lower: Tensor, upper: Tensor, *arguments: Tensor) -> Derivatives | None:
+        """A short cut for the log likelihood of rows between these ends, where there is one."""
+        return None
 
     # As noise about a curve.
 

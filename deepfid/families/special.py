@@ -1,7 +1,4 @@
-"""Special functions that torch lacks, or has with too few digits.
-
-Far tails are worked out in logs, from the continued fractions of DLMF 8.9 and 8.17.
-"""
+"""Special functions that torch lacks, or has with too few digits."""
 
 import math
 from collections.abc import Callable
@@ -10,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deepfid.families.derivatives import is_differentiated
+
 _STIRLING_ABOVE = 100  # where two terms of the series are exact to 1e-13, and lgamma begins to cancel
 _FAR_TAIL = math.log(1e-200)  # short of where SciPy's intermediate values underflow
 _FAR_SCORE = 36.0  # a normal tail is 1e-284 there
-_FRACTION_TERMS = 16  # a tail that far out is 30 deviations away, where these are exact to rounding
+
+Function = Callable[..., Tensor]
 
 
 class _WithoutDerivative(torch.autograd.Function):
@@ -63,45 +63,39 @@ def log_gamma_excess(x: Tensor) -> Tensor:
     return series.where(x > _STIRLING_ABOVE, x.lgamma() - (x - 0.5) * x.log() + x)
 
 
-def log_of_tail(tail: Tensor, far_log: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-    """log(tail), with `far_log(*arguments)` in its place wherever the tail is close to underflow."""
-    logs = tail.log()
-    far = logs < _FAR_TAIL
-    if not far.any():
+def gamma_excess_derivatives(x: Tensor) -> tuple[Tensor, Tensor]:
+    """x e'(x) and x^2 e''(x), where e is `log_gamma_excess`. Shifted by 1, the polygammas have no pole."""
+    large, inverse = x > _STIRLING_ABOVE, 1 / x.clamp_min(_STIRLING_ABOVE)
+    first, second = x * ((x + 1).digamma() - x.log()) - 0.5, x * (x * (x + 1).polygamma(1) - 1) + 0.5
+    first_series, second_series = (inverse**2 / 120 - 1 / 12) * inverse, (1 / 6 - inverse**2 / 30) * inverse
+    return first_series.where(large, first), second_series.where(large, second)
+
+
+def log_complement(logs: Tensor) -> Tensor:
+    """log(1 - p) from log p."""
+    return (-logs.expm1()).log()
+
+
+def log_difference(log_cdf: Function, log_sf: Function, in_lower_tail: Tensor, *inputs: Tensor) -> Tensor:
+    """log P(lower < X <= upper), for `inputs` that are the two ends and then any arguments of the tails.
+
+    Each range is measured from the tail that it lies in, where the CDF keeps its digits.
+    """
+    mask, *columns = (part.expand_as(in_lower_tail).flatten() for part in (in_lower_tail, *inputs))
+    logs = torch.empty_like(columns[0])
+    for is_lower, log_tail in ((True, log_cdf), (False, log_sf)):
+        rows = (mask == is_lower).nonzero()[:, 0]
+        lower, upper, *arguments = (column.index_select(0, rows) for column in columns)
+        smaller, larger = log_tail(torch.stack([lower, upper] if is_lower else [upper, lower]), *arguments)
+        logs.index_copy_(0, rows, larger + log_complement(smaller - larger))
+    return logs.view_as(in_lower_tail)
+
+
+def log_of_tail(tail: Tensor, log_tail: Function, *arguments: Tensor) -> Tensor:
+    """The log of SciPy's `tail`. The slower `log_tail(*arguments)` serves near underflow, and autograd."""
+    logs = tail.detach().log()
+    rows = logs < (0 if is_differentiated(*arguments) else _FAR_TAIL)
+    if not rows.any():
         return logs
-    far_logs = far_log(*(argument.expand(far.shape)[far] for argument in arguments))
-    return logs.masked_scatter(far, far_logs.nan_to_num(-math.inf, -math.inf, -math.inf))
-
-
-def far_gamma_tail(upper: bool, shape: Tensor, log_x: Tensor) -> Tensor:
-    """The log of a far tail of the gamma distribution with scale 1."""
-    x, excess = log_x.exp(), log_x - shape.log()
-    log_front = shape * (excess - excess.expm1()) + shape.log() / 2 - log_gamma_excess(shape)
-    if upper:
-        fraction = _continued_fraction(lambda n: n * (shape - n), lambda n: x - shape + 2 * n + 1)
-    else:
-        fraction = _continued_fraction(
-            lambda n: -(shape + n // 2) * x if n % 2 else n // 2 * x, lambda n: shape + n
-        )
-    return log_front - fraction.log()
-
-
-def far_beta_tail(a: Tensor, b: Tensor, log_odds: Tensor) -> Tensor:
-    """The log of a far lower tail of the beta distribution, at x = logistic(log_odds)."""
-    x, log_sigmoid = log_odds.sigmoid(), torch.nn.functional.logsigmoid
-
-    def numerator(n: int) -> Tensor:
-        half = n // 2
-        factors = -(a + half) * (a + b + half) if n % 2 else half * (b - half)
-        return factors * x / ((a + n - 1) * (a + n))
-
-    log_front = a * log_sigmoid(log_odds) + b * log_sigmoid(-log_odds) - a.log() - special("betaln", a, b)
-    return log_front - _continued_fraction(numerator, lambda _: torch.ones_like(x)).log()
-
-
-def _continued_fraction(numerator: Callable[[int], Tensor], denominator: Callable[[int], Tensor]) -> Tensor:
-    """b(0) + a(1) / (b(1) + a(2) / (b(2) + ...)), for numerators a and denominators b."""
-    value = denominator(_FRACTION_TERMS)
-    for n in range(_FRACTION_TERMS, 0, -1):
-        value = denominator(n - 1) + numerator(n) / value
-    return value
+    exact = log_tail(*(argument.expand(rows.shape)[rows] for argument in arguments))
+    return logs.masked_scatter(rows, exact.nan_to_num(-math.inf, -math.inf, -math.inf))

@@ -1,4 +1,4 @@
-"""Continuous noise at unit scale: its torch distribution, log density and both log tails."""
+"""Continuous noise at unit scale: its torch distribution, log tails, and log density with derivatives."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,8 @@ from torch import Tensor
 from torch import distributions as td
 from torch.special import log_ndtr
 
-from deepfid.families.special import far_beta_tail, log_of_tail, special
+from deepfid.families.incomplete import log_beta_cdf
+from deepfid.families.special import log_complement, log_of_tail, special
 
 Function = Callable[[Tensor], Tensor]
 GUMBEL_DEVIATION = math.pi / math.sqrt(6)
@@ -20,27 +21,29 @@ class Standard(NamedTuple):
     log_density: Function
     log_cdf: Function
     log_sf: Function
-    derivatives: Callable[[Tensor], tuple[Tensor, Tensor | float]] | None = None  # the first two, of the log
+    derivatives: Callable[[Tensor], tuple[Tensor, Tensor]]  # the first two, of the log density
     has_kink: bool = False  # in the log density, where all of its curvature then lies
-
-
-def log_complement(logs: Tensor) -> Tensor:
-    """log(1 - p) from log p."""
-    return (-logs.expm1()).log()
-
-
-def _symmetric(distribution: Callable[..., td.Distribution], density: Function, cdf: Function) -> Standard:
-    return Standard(distribution, density, cdf, lambda z: cdf(-z))
 
 
 def _laplace_cdf(z: Tensor) -> Tensor:
     return (z - math.log(2)).where(z < 0, (-0.5 * (-z.clamp_min(0)).exp()).log1p())
 
 
-NORMAL = _symmetric(td.Normal, lambda z: -0.5 * z * z - 0.5 * math.log(2 * math.pi), log_ndtr)
-NORMAL = NORMAL._replace(derivatives=lambda z: (-z, -1.0))
-LAPLACE = _symmetric(td.Laplace, lambda z: -z.abs() - math.log(2), _laplace_cdf)
-LAPLACE = LAPLACE._replace(derivatives=lambda z: (-z.sign(), 0.0), has_kink=True)
+NORMAL = Standard(
+    td.Normal,
+    lambda z: -0.5 * z * z - 0.5 * math.log(2 * math.pi),
+    log_ndtr,
+    lambda z: log_ndtr(-z),
+    lambda z: (-z, z.new_tensor(-1.0)),
+)
+LAPLACE = Standard(
+    td.Laplace,
+    lambda z: -z.abs() - math.log(2),
+    _laplace_cdf,
+    lambda z: _laplace_cdf(-z),
+    lambda z: (-z.sign(), z.new_zeros(())),
+    has_kink=True,
+)
 GUMBEL = Standard(
     td.Gumbel,
     lambda z: -z - (-z).exp(),
@@ -53,25 +56,28 @@ EXPONENTIAL = Standard(
     lambda z: (-z).masked_fill(z < 0, -math.inf),
     lambda z: log_complement(-z.clamp_min(0)),
     lambda z: -z.clamp_min(0),
+    lambda z: (z.new_tensor(-1.0), z.new_zeros(())),
 )
 
 
 def student(df: float) -> Standard:
     constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - 0.5 * math.log(df * math.pi)
 
-    def far_log_cdf(z: Tensor) -> Tensor:
-        log_odds = math.log(df) - 2 * z.abs().log()
-        return far_beta_tail(z.new_tensor(df / 2), z.new_tensor(0.5), log_odds) - math.log(2)
+    def by_beta(z: Tensor) -> Tensor:
+        shape = z.new_tensor(df / 2)
+        return log_beta_cdf(shape, shape, 2 * (z / math.sqrt(df)).asinh())
 
     def log_cdf(z: Tensor) -> Tensor:
-        return log_of_tail(special("stdtr", z.new_tensor(df), z), far_log_cdf, z)
+        return log_of_tail(special("stdtr", z.new_tensor(df), z), by_beta, z)
 
     def derivatives(z: Tensor) -> tuple[Tensor, Tensor]:
         inverse = 1 / (df + z * z)
         return -(df + 1) * z * inverse, (df + 1) * inverse * (1 - 2 * df * inverse)
 
-    return _symmetric(
+    return Standard(
         lambda zero, one: td.StudentT(df * one, zero, one),
         lambda z: constant - (df + 1) / 2 * (z * z / df).log1p(),
         log_cdf,
-    )._replace(derivatives=derivatives)
+        lambda z: log_cdf(-z),
+        derivatives,
+    )

@@ -103,7 +103,7 @@ def _opened(profile: Profile, coarse: np.ndarray, scores: np.ndarray) -> np.ndar
     if not is_censored or len(data) - data.isinf().sum(0).max() != 1:
         return scores
     ends = profile.fits.theta[[int(np.abs(coarse - side * MAIN_SCORE).argmin()) for side in (-1, 1)]]
-    low, high = torch.as_tensor(model.family.units(*model.arguments(ends.split(1, 1)))[0]).mean(1)
+    low, high = model.family.location_error(*model.arguments(ends.split(1, 1))).mean(1)
     return scores.clip(-OPEN_SCORE, None) if low > high else scores.clip(None, OPEN_SCORE)
 
 

@@ -46,7 +46,9 @@ def adaptive_rule(log_integrand: LogIntegrand, mode: Tensor, log_peak: Tensor, c
     dimension = mode.shape[2]
     rays, log_volume = _rays(curvature)
     reach = _reach(log_integrand, mode, log_peak, rays)
-    shares, weights = (mode.new_tensor(part)[:, None, None] for part in _legendre(NODES_PER_RAY[dimension]))
+    shares, weights = (
+        mode.new_tensor(part)[:, None, None] for part in legendre_rule(NODES_PER_RAY[dimension])
+    )
     # The radius is TAIL_SCALE * sinh(t), with the nodes in t. Axes are (ray, node, N, K).
     end = (reach / TAIL_SCALE).asinh()[:, None]
     radius = TAIL_SCALE * (end * shares).sinh()
@@ -58,7 +60,7 @@ def adaptive_rule(log_integrand: LogIntegrand, mode: Tensor, log_peak: Tensor, c
 
 
 @cache
-def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+def legendre_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2

@@ -9,7 +9,6 @@ from scipy import optimize, special, stats
 import deepfid
 from deepfid.families.links import NEARLY_ONE, TINY
 from deepfid.families.table import NOISES
-from deepfid.likelihood.stated import rows
 
 BETA, LINE = NOISES["beta"], "y ~ logistic(a + b*x)"
 X = np.tile(np.linspace(0, 2, 6), 5)
@@ -25,21 +24,6 @@ Y = beta(special.expit(-2 + 1.5 * X), 8).rvs(random_state=1)
 
 def tensors(*values):
     return [torch.tensor(value, dtype=torch.float64) for value in values]
-
-
-@pytest.mark.parametrize("precision", [0.05, 8, 1e6])
-def test_closed_derivatives_are_those_of_differences(precision, monkeypatch):
-    z, *values = tensors([[-0.4, 0.1, -0.6]], [[0.3, 0.5, 0.9]], [[precision]])
-    data, arguments = BETA.generate(z, *values).clamp(max=1 - 1e-9), BETA.link(*values)
-    closed = BETA.derivatives(data, *arguments)
-    monkeypatch.setattr(BETA, "derivatives", lambda *_: None)
-    differenced = rows.row_derivatives(BETA, data, arguments, [0, 1], pairs=True)
-    torch.testing.assert_close(
-        torch.stack(closed.first), torch.stack(differenced.first), rtol=1e-4, atol=1e-3
-    )
-    torch.testing.assert_close(
-        torch.stack(closed.second), torch.stack(differenced.second), rtol=0.01, atol=0.01
-    )
 
 
 @pytest.mark.parametrize("recording", ["exact", "limits", "rounded"])

@@ -1,4 +1,6 @@
-"""Each family against SciPy: its values, its density and tails, and any short cut for its derivatives."""
+"""Each family against SciPy: its values, its density and tails, and the closed forms of its derivatives."""
+
+import copy
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from scipy import stats
 
 from deepfid.families.censoring import Censoring
 from deepfid.families.continuous import Additive
+from deepfid.families.derivatives import argument_pairs
 from deepfid.families.distributions.beta import Beta
 from deepfid.families.distributions.binomial import Binomial
 from deepfid.families.distributions.extreme import Extreme
@@ -17,6 +20,7 @@ from deepfid.families.distributions.lognormal import Lognormal
 from deepfid.families.distributions.negbin import NegativeBinomial
 from deepfid.families.distributions.poisson import Poisson
 from deepfid.families.distributions.weibull import Weibull
+from deepfid.families.family import Family
 from deepfid.families.standard import EXPONENTIAL, GUMBEL, LAPLACE, NORMAL, student
 from deepfid.likelihood.stated import rows
 from deepfid.models.noise import Noise
@@ -62,20 +66,55 @@ def test_a_family_makes_and_weighs_values_as_scipy_does(name):
         np.testing.assert_allclose(ours(x, *arguments), theirs(x), rtol=1e-7, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", ["normal", "gumbel", "lognormal", "weibull", "poisson", "binomial"])
-def test_closed_derivatives_are_those_of_differences(name, monkeypatch):
-    family, values, _ = CASES[name]
-    cells = [[1.0, 1.0], [4.0, 4.0], [2.0, np.inf], [-np.inf, 3.0]]
-    data = torch.tensor([[0.0, 3.0, 9.0]] if family.discrete else [cells], dtype=torch.float64)
-    arguments, moving = family.link(*tensors(values, 1, 1)), [0] if family.discrete else [0, 1]
-    assert family.derivatives(data, *arguments) is not None
-    closed = rows.row_derivatives(family, data, arguments, moving, pairs=True)
-    monkeypatch.setattr(family, "derivatives", lambda *_: None)
-    differenced = rows.row_derivatives(family, data, arguments, moving, pairs=True)
-    for ours, theirs in zip(
-        [*closed.first, *closed.second], [*differenced.first, *differenced.second], strict=True
-    ):
-        np.testing.assert_allclose(ours.expand_as(theirs), theirs, rtol=0.01, atol=0.01)
+SHAPES = {
+    "gumbel as a gev": (Extreme(GUMBEL), (1.0, 2.0, 0.0)),
+    "nearly gumbel": (Extreme(GUMBEL), (1.0, 2.0, 0.009)),
+    "narrow gamma": (Gamma(), (3.0, 5e3)),
+    "wide beta": (Beta(), (0.4, 0.6)),
+    "narrow beta": (Beta(), (0.9, 1e4)),
+    "nearly poisson": (NegativeBinomial(), (40.0, 1e-5)),
+    "yes or no": (Binomial(), (0.3, 1.0)),
+}
+
+
+def with_automatic_derivatives(family):
+    """The family as a newcomer would write it, with no closed form."""
+    names = (
+        "density_derivatives",
+        "cdf_derivatives",
+        "quantile_gradient",
+        "censored_derivatives",
+        "log_between",
+    )
+    plain = copy.copy(family)
+    plain.__class__ = type("Plain", (type(family),), {name: getattr(Family, name) for name in names})
+    return plain
+
+
+@pytest.mark.parametrize("kind", ["values", "limits", "ranges", "all"])
+@pytest.mark.parametrize("name", [*CASES, *SHAPES])
+def test_closed_derivatives_are_those_of_autograd(name, kind):
+    family, values = (CASES | SHAPES)[name][:2]
+    z = Noise(family.noise(1)).from_normal(torch.linspace(-2.4, 2.5, 6, dtype=torch.float64)[:, None])
+    x, infinite = family.generate(z[:, 0], *tensors(values, 1)), torch.full((6,), np.inf)
+    pairs = {
+        "limits": [(x, x), (x, infinite), (-infinite, x)],
+        "ranges": [(x[1:], x[:-1]), (x[:1], infinite[:1])],
+    }
+    pairs["all"] = pairs["limits"] + pairs["ranges"]
+    data = x if kind == "values" else torch.cat([torch.stack(pair, 1) for pair in pairs[kind]]).sort().values
+    arguments = family.link(*tensors(values, 1, 1))
+    moving = list(range(len(arguments) - family.has_trials))
+    unit_jacobians = torch.eye(len(moving), dtype=torch.float64)[:, None, :, None].unbind()
+
+    def derivatives(route):
+        _, first, second = rows.row_derivatives(route, data[None], arguments, moving, pairs=True)
+        gradient = rows.chained(route, data[None], arguments, moving, unit_jacobians)[0]
+        assert len(second) == len(argument_pairs(moving))
+        return torch.stack(torch.broadcast_tensors(*first, *second, *gradient[:, None]))
+
+    closed, automatic = derivatives(family), derivatives(with_automatic_derivatives(family))
+    torch.testing.assert_close(closed, automatic, rtol=1e-7, atol=1e-7)
 
 
 def test_an_observed_row_draws_its_limit_from_those_beyond_it():

@@ -153,6 +153,48 @@ def test_the_residual_of_a_far_limit_lies_just_beyond_it():
     np.testing.assert_allclose(scores, [[10.5, -10.5]], atol=0.5)
 
 
+SHAPE_TAILS = {
+    "gamma": (Gamma(), lambda x, m, s: mp.gammainc(s, 0, s * x / m, regularized=True)),
+    "beta": (
+        Beta(),
+        lambda x, odds, s: mp.betainc(s * odds / (1 + odds), s / (1 + odds), 0, x, regularized=True),
+    ),
+    "negbin": (
+        NegativeBinomial(),
+        lambda x, m, d: mp.betainc(1 / d, x + 1, 0, 1 / (1 + m * d), regularized=True),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "points", "tolerance"),
+    [
+        ("gamma", (2, 0.01), [1e-30, 0.5, 300], 1e-6),
+        ("gamma", (2, 0.4), [1e-9, 2, 7.1, 90], 1e-8),
+        ("gamma", (2, 900), [1.5, 2, 2.1], 1e-8),
+        ("beta", (0.3, 0.04), [1e-20, 0.4, 0.999], 1e-6),
+        ("beta", (0.02, 30), [1e-5, 0.04, 0.6], 1e-8),
+        ("beta", (0.6, 500), [0.4, 0.6, 0.63], 1e-8),
+        ("negbin", (5, 3), [0, 4, 300], 1e-8),
+        ("negbin", (200, 1e-3), [120, 200, 230], 1e-8),
+    ],
+)
+def test_the_derivatives_of_a_tail_in_its_shape_are_mpmaths(name, values, points, tolerance):
+    family, cdf = SHAPE_TAILS[name]
+    arguments = family.link(*tensors(*values))
+    for point in points:
+        log, first, second = family.cdf_derivatives(*tensors(point), *arguments)
+
+        def in_arguments(*logs, x=point):
+            return cdf(mp.mpf(x), *map(mp.exp, logs))
+
+        with mp.workdps(40):
+            at, orders = [part.item() for part in arguments], [(1, 0), (0, 1), (2, 0), (0, 2), (1, 1)]
+            expected = [float(mp.diff(in_arguments, at, order) / mp.exp(log.item())) for order in orders]
+        ours = [*(part.item() for part in first), *(-part.item() for part in second)]
+        np.testing.assert_allclose(ours, expected, rtol=tolerance, atol=tolerance)
+
+
 DIFFERENTIATED = {name: case[:2] for name, case in LOWER.items()} | {
     "laplace": (Additive(LAPLACE), (2, 1)),  # at its kink, where the tails are smooth
     "gamma": (Gamma(), (3, 2)),
@@ -166,9 +208,9 @@ DIFFERENTIATED = {name: case[:2] for name, case in LOWER.items()} | {
 @pytest.mark.parametrize(
     "name", [name for name in DIFFERENTIATED if not name.startswith(("narrow", "nearly"))]
 )
-def test_an_automatic_derivative_is_right_or_refused(name):
+def test_tails_have_automatic_derivatives_and_a_generators_are_right_or_refused(name):
     family, values = DIFFERENTIATED[name]
-    (x,), arguments = tensors(2.0), family.link(*tensors(*values))
+    (x,), arguments = tensors(0.4 if name == "beta" else 2.0), family.link(*tensors(*values))
     functions = [(family.log_cdf, arguments), (family.log_sf, arguments)]
     functions += [] if family.discrete else [(family.generate, tensors(*values))]
     for function, inputs in functions:
@@ -176,4 +218,4 @@ def test_an_automatic_derivative_is_right_or_refused(name):
         try:
             assert torch.autograd.gradcheck(function, inputs)
         except NotImplementedError as error:
-            assert "no automatic derivative" in str(error)
+            assert function == family.generate and "no automatic derivative" in str(error)

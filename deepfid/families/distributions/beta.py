@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from deepfid.families.continuous import LEAST_SHARE
-from deepfid.families.family import ABOVE_ZERO, Derivatives, Family
+from deepfid.families.derivatives import Derivatives
+from deepfid.families.family import ABOVE_ZERO, Family
+from deepfid.families.incomplete import beta_tail, log_beta_cdf, log_odds_density
 from deepfid.families.links import LOGIT, NEARLY_ONE, TINY, log_odds
-from deepfid.families.special import far_beta_tail, log_gamma_excess, log_of_tail, normal_cdf, special
+from deepfid.families.special import log_of_tail, normal_cdf, special
 from deepfid.families.support import Support
 
 _FEW_DIGITS = 1e-3  # below this, 1 - x has lost three of the digits of x
@@ -43,19 +44,13 @@ class Beta(Family):
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
         return log_odds(values[0]), values[1].log()
 
-    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
+    def location_error(self, *arguments: Tensor) -> Tensor:
         location, log_precision = arguments
-        return (1 + log_precision.exp() * location.sigmoid() * (-location).sigmoid()).rsqrt(), 1.0
+        return (1 + log_precision.exp() * location.sigmoid() * (-location).sigmoid()).rsqrt()
 
     def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
-        """Expanded about x = mean, so that nothing cancels at a high precision."""
-        (location, log_precision), (a, b) = arguments, _shapes(*arguments)
-        log_x, log_rest = x.log(), (-x).log1p()
-        log_mean, log_mean_rest = logsigmoid(location), logsigmoid(-location)
-        excess, excess_rest = log_x - log_mean, log_rest - log_mean_rest
-        kernel = a * (excess - excess.expm1()) + b * (excess_rest - excess_rest.expm1()) - log_x - log_rest
-        stirling = log_gamma_excess(log_precision.exp()) - log_gamma_excess(a) - log_gamma_excess(b)
-        logs = kernel + (log_precision + log_mean + log_mean_rest) / 2 + stirling
+        (a, b), log_x, log_rest = _shapes(*arguments), x.log(), (-x).log1p()
+        logs = log_odds_density(a, b, log_x, log_rest) - log_x - log_rest
         if _is_inside(x):
             return logs
         # The last value at each end stands for all beyond it, and has their mean density. So close to an end
@@ -65,7 +60,7 @@ class Beta(Family):
 
     def log_cdf(self, x: Tensor, *arguments: Tensor) -> Tensor:
         x, (a, b) = x.clamp(0, 1), _shapes(*arguments)
-        return log_of_tail(special("betainc", a, b, x), far_beta_tail, a, b, x.logit())
+        return log_of_tail(special("betainc", a, b, x), log_beta_cdf, a, b, x.logit())
 
     def log_sf(self, x: Tensor, *arguments: Tensor) -> Tensor:
         x, a, b = torch.broadcast_tensors(x.clamp(0, 1), *_shapes(*arguments))
@@ -73,23 +68,21 @@ class Beta(Family):
         if near_zero.any():  # The complement keeps the digits, but is several times slower.
             exact = special("betaincc", a[near_zero], b[near_zero], x[near_zero])
             tail = tail.masked_scatter(near_zero, exact)
-        return log_of_tail(tail, far_beta_tail, b, a, -x.logit())
+        return log_of_tail(tail, log_beta_cdf, b, a, -x.logit())
 
-    def derivatives(self, data: Tensor, *arguments: Tensor) -> Derivatives | None:
-        """By the chain rule through log a and log b."""
-        if data.ndim == 3 or not _is_inside(data):
-            return None
-        mean, rest, precision = arguments[0].sigmoid(), (-arguments[0]).sigmoid(), arguments[1].exp()
-        first_a, second_a = _in_log_shape(precision * mean, data.log())
-        first_b, second_b = _in_log_shape(precision * rest, (-data).log1p())
-        first_sum, second_sum = _in_log_shape(precision, 0.0)
-        first = rest * first_a - mean * first_b, first_a + first_b - first_sum
-        second = (
-            mean * rest * (first_a + first_b) - rest * rest * second_a - mean * mean * second_b,
-            second_sum - second_a - second_b,
-            mean * second_b - rest * second_a,
-        )
-        return Derivatives(self.log_density(data, *arguments), first, second)
+    def density_derivatives(self, x: Tensor, *arguments: Tensor) -> Derivatives:
+        log_x, log_rest = x.log(), (-x).log1p()
+        if _is_inside(x):
+            return Derivatives(self.log_density(x, *arguments), *_in_arguments(log_x, log_rest, *arguments))
+        return super().density_derivatives(x, *arguments)
+
+    def cdf_derivatives(self, x: Tensor, *arguments: Tensor) -> Derivatives:
+        (a, b), log_x, log_rest = _shapes(*arguments), x.log(), (-x).log1p()
+        tail = beta_tail(a, b, log_x - log_rest)
+        # The log density's derivatives are linear in log x and log(1 - x).
+        means = _in_arguments(log_x + tail.mean_a / a, log_rest + tail.mean_b / b, *arguments)
+        expected = Derivatives(log_odds_density(a, b, log_x, log_rest), *means)
+        return tail.cdf_derivatives(expected, [(b / (a + b), -a / (a + b)), (1.0, 1.0)])
 
     def allows(self, curve: Tensor) -> Tensor:
         return (curve > 0) & (curve < 1)
@@ -119,6 +112,23 @@ class Beta(Family):
 
 def _is_inside(x: Tensor) -> bool:
     return bool(((x > TINY) & (x < NEARLY_ONE)).all())
+
+
+def _in_arguments(
+    log_x: Tensor, log_rest: Tensor, location: Tensor, log_precision: Tensor
+) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+    """The log density's `first` and `second` derivatives, by the chain rule through log a and log b."""
+    mean, rest, precision = location.sigmoid(), (-location).sigmoid(), log_precision.exp()
+    first_a, second_a = _in_log_shape(precision * mean, log_x)
+    first_b, second_b = _in_log_shape(precision * rest, log_rest)
+    first_sum, second_sum = _in_log_shape(precision, 0.0)
+    first = rest * first_a - mean * first_b, first_a + first_b - first_sum
+    second = (
+        mean * rest * (first_a + first_b) - rest * rest * second_a - mean * mean * second_b,
+        second_sum - second_a - second_b,
+        mean * second_b - rest * second_a,
+    )
+    return first, second
 
 
 def _in_log_shape(shape: Tensor, log_x: Tensor | float) -> tuple[Tensor, Tensor]:

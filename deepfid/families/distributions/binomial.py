@@ -8,16 +8,11 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from deepfid.families.counts import Count
-from deepfid.families.family import (
-    FAR_LOCATION,
-    Derivatives,
-)
+from deepfid.families.derivatives import Derivatives
+from deepfid.families.family import FAR_LOCATION
+from deepfid.families.incomplete import log_beta_cdf
 from deepfid.families.links import LOGIT, log_odds
-from deepfid.families.special import (
-    far_beta_tail,
-    normal_cdf,
-    special,
-)
+from deepfid.families.special import normal_cdf, special
 from deepfid.families.support import Support
 
 
@@ -42,8 +37,8 @@ class Binomial(Count):
         mean = arguments[1] * arguments[0].sigmoid()
         return mean, mean * (-arguments[0]).sigmoid()
 
-    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
-        return (1 + arguments[1] / 4).rsqrt(), 1.0
+    def support_ends(self, *arguments: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        return 0.0, arguments[1]
 
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
         chance, trials = values
@@ -68,23 +63,30 @@ class Binomial(Count):
         )
         return tail.masked_fill(rest <= 0, float(not upper))
 
-    def far_log_tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
+    def log_tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
         odds, rest = arguments[0], arguments[1] - x
-        logs = far_beta_tail(x + 1, rest, odds) if upper else far_beta_tail(rest, x + 1, -odds)
+        shapes = x + 1, rest.clamp_min(1)
+        logs = log_beta_cdf(*shapes, odds) if upper else log_beta_cdf(*shapes[::-1], -odds)
         return logs.masked_fill(rest <= 0, -math.inf)
 
-    def moves(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
+    def quantile_gradient(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
         odds, trials = arguments
         return ((x * (-odds).sigmoid() + (trials - x) * odds.sigmoid()) / 2,)
 
-    def derivatives(self, data: Tensor, *arguments: Tensor) -> Derivatives | None:
-        if data.ndim == 3:
-            return None
-        trials, chance, rest = arguments[1], arguments[0].sigmoid(), (-arguments[0]).sigmoid()
+    def density_derivatives(self, x: Tensor, *arguments: Tensor) -> Derivatives:
+        odds, trials = arguments
+        chance, rest = odds.sigmoid(), (-odds).sigmoid()
         # The larger chance is at least a half, and the log odds give the other's logarithm from it.
-        below = arguments[0].clamp_max(0)
-        log = trials * chance.maximum(rest).log() + data * below + (trials - data) * (below - arguments[0])
-        return Derivatives(log, [data * rest - (trials - data) * chance], [trials * chance * rest])
+        below = odds.masked_fill(odds > 0, 0.0)
+        log = trials * chance.where(odds > 0, rest).log() + x * below + (trials - x) * (below - odds)
+        return Derivatives(log, [x * rest - (trials - x) * chance], [trials * chance * rest])
+
+    def cdf_derivatives(self, x: Tensor, *arguments: Tensor) -> Derivatives:
+        """The CDF falls with the log odds by (trials - x) * chance * P(X = x)."""
+        odds, trials = arguments
+        log_fall = self.log_density(x, *arguments) + (trials - x).log() + logsigmoid(odds)
+        curvature = (x + 1) * (-odds).sigmoid() - (trials - x) * odds.sigmoid()
+        return Derivatives(log_fall, [x.new_tensor(-1.0)], [curvature])
 
     def values_of_sum(self, *values: Tensor) -> list[Tensor]:
         chance, trials = values

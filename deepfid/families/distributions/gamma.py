@@ -8,16 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.families.continuous import (
-    LARGEST_LOG,
-    Positive,
-    log_spread,
-)
-from deepfid.families.family import (
-    ABOVE_ZERO,
-)
+from deepfid.families.continuous import LARGEST_LOG, Positive, log_spread
+from deepfid.families.derivatives import Derivatives
+from deepfid.families.family import ABOVE_ZERO
+from deepfid.families.incomplete import gamma_tail, log_gamma_tail
 from deepfid.families.special import (
-    far_gamma_tail,
+    gamma_excess_derivatives,
     log_gamma_excess,
     log_of_tail,
     normal_cdf,
@@ -44,8 +40,8 @@ class Gamma(Positive):
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
         return values[0].log(), values[1].log()
 
-    def units(self, *arguments: Tensor) -> Sequence[Tensor | float]:
-        return (-arguments[1] / 2).exp().clamp(max=1), 1.0
+    def location_error(self, *arguments: Tensor) -> Tensor:
+        return (-arguments[1] / 2).exp().clamp(max=1)
 
     def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
         excess, shape = x.log() - arguments[0], arguments[1].exp()
@@ -60,7 +56,17 @@ class Gamma(Positive):
     def _log_tail(self, x: Tensor, upper: bool, log_mean: Tensor, log_shape: Tensor) -> Tensor:
         shape, log_scaled = log_shape.exp(), x.clamp_min(0).log() + (log_shape - log_mean)
         tail = special("gammaincc" if upper else "gammainc", shape, log_scaled.exp())
-        return log_of_tail(tail, partial(far_gamma_tail, upper), shape, log_scaled)
+        return log_of_tail(tail, partial(log_gamma_tail, upper), shape, log_scaled)
+
+    def density_derivatives(self, x: Tensor, *arguments: Tensor) -> Derivatives:
+        log, first, second = _derivatives(x.log() - arguments[0], arguments[1])
+        return Derivatives(log - x.log(), first, second)
+
+    def cdf_derivatives(self, x: Tensor, *arguments: Tensor) -> Derivatives:
+        excess, log_shape = x.log() - arguments[0], arguments[1]
+        tail = gamma_tail(log_shape.exp(), excess + log_shape)
+        expected = _derivatives(excess, log_shape, (tail.mean_a, tail.mean_b))
+        return tail.cdf_derivatives(expected, [(0.0, -1.0), (1.0, 1.0)])
 
     def parameter_start(self, curve: Tensor, shown: Tensor) -> float:
         return log_spread(curve, shown) ** -2 + 0.5
@@ -72,3 +78,17 @@ class Gamma(Positive):
     def column_start(self, x: np.ndarray) -> Sequence[float]:
         shape = x.mean() ** 2 / x.var() if np.ptp(x) else 1.0
         return shape, x.mean() / shape
+
+
+def _derivatives(
+    excess: Tensor, log_shape: Tensor, means: tuple[Tensor, Tensor] | None = None
+) -> Derivatives:
+    """Of the density of log x, at excess = log(x / mean); or their means over a `Tail` with these `means`."""
+    shape = log_shape.exp()
+    in_mean, (excess_first, excess_second) = shape * excess.expm1(), gamma_excess_derivatives(shape)
+    kernel = shape * excess - in_mean
+    log = kernel + (log_shape / 2 - log_gamma_excess(shape))
+    if means is not None:
+        in_mean, kernel = in_mean - means[1], kernel + means[0] + means[1]
+    second = in_mean + shape, excess_first + excess_second - kernel, -in_mean
+    return Derivatives(log, (in_mean, kernel + (0.5 - excess_first)), second)

@@ -14,10 +14,7 @@ from deepfid.families.continuous import (
     gumbel_moments,
     log_spread,
 )
-from deepfid.families.family import (
-    ABOVE_ZERO,
-    FAR,
-)
+from deepfid.families.family import ABOVE_ZERO, FAR
 from deepfid.families.standard import GUMBEL, GUMBEL_DEVIATION
 
 

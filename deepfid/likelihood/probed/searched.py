@@ -15,8 +15,8 @@ from torch.special import log_ndtr
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
-from deepfid.families.special import normal_cdf
-from deepfid.families.standard import NORMAL, log_complement
+from deepfid.families.special import log_complement, normal_cdf
+from deepfid.families.standard import NORMAL
 from deepfid.likelihood.interface import Expansion, Generated
 from deepfid.likelihood.stated import rows
 from deepfid.models.differentiate import step_scale

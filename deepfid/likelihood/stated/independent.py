@@ -57,7 +57,11 @@ class FamilyLikelihood(Generated):
 
     def _expand(self, data: Tensor, theta: Tensor) -> Expansion:
         arguments, jacobians = self._linearize(theta)
-        log, first, second = rows.row_derivatives(self.family, data, arguments, self.moving, pairs=True)
+        log, first, second = rows.for_climbing(
+            self.family,
+            rows.row_derivatives(self.family, data, arguments, self.moving, pairs=True),
+            self.moving,
+        )
         score = sum(total(jacobian * part[:, None]) for jacobian, part in zip(jacobians, first, strict=True))
         # `second` lists each argument with itself, and then the mixed pairs.
         pairs = [*zip(jacobians, jacobians, strict=True), *itertools.combinations(jacobians, 2)]

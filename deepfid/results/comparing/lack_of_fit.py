@@ -81,7 +81,7 @@ def _standardized(fit: CurveFit, theta: Tensor) -> tuple[np.ndarray, ...]:
         trials = at_mle[1] if family.has_trials else 1.0
         z, precision = (data - location[0]) / unit, trials / unit
     else:
-        location, unit = arguments[0], torch.as_tensor(family.units(*at_mle)[0])
+        location, unit = arguments[0], family.location_error(*at_mle)
         z, precision, variance = normal_scores(family, data[:, None].expand(-1, 2), at_mle), 1 / unit, unit**2
     jacobian = ((location[1:] - location[0]) / unit).nan_to_num(0, 0, 0)
     return z.numpy(), precision.numpy(), jacobian.numpy(), variance.numpy()
