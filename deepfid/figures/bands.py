@@ -14,12 +14,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.path import Path
 
 from deepfid.base.digits import percent
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.families.censoring import shown_at
 from deepfid.figures import scales, style
-from deepfid.figures.marks import draw_observations
 
 # How far the view may reach past the points, in multiples of their range. Residuals have a smaller range.
 _SPANS, _RESIDUAL_SPANS = 1.5, 2.5
@@ -30,6 +30,10 @@ _MOST_TICK_LETTERS = 55  # in all tick labels: more do not fit side by side
 _MARKERS = "os^Dv<"
 _POPULATION: dict = {"color": style.GREY, "linewidth": 1, "linestyle": "--"}
 _BINNED: dict = {"marker": "s", "ls": "", "ms": 6, "mfc": "none", "mew": 1.2}
+# An arrow's tail is at the origin, so that it starts at the limit. The stroke there marks the limit itself.
+_ARROW = np.array([(-0.2, 0), (0.2, 0), (0, 0), (0, 1), (-0.22, 0.65), (0, 1), (0.22, 0.65)])
+_STROKES = [Path.MOVETO, Path.LINETO] * 2 + [Path.MOVETO, Path.LINETO, Path.LINETO]
+_ARROW_POINTS = 5.5  # times the size of a dot
 
 
 class Band(NamedTuple):
@@ -140,7 +144,28 @@ def _draw(axes: Axes, series: Series, index: int | None, level: str, scene: Scen
         legend["share among nearby rows"] = Line2D([], [], color=shade, **_BINNED)
     if not alone:
         legend[series.name] = Line2D([], [], marker=marker, ms=4, **look)
-    return legend | draw_observations(axes, series.x, series.ends, colour, marker)
+    return legend | _draw_observations(axes, series.x, series.ends, colour, marker)
+
+
+def _draw_observations(axes: Axes, x: np.ndarray, ends: np.ndarray, colour: str, marker: str) -> style.Legend:
+    """A dot for a value, an arrow from a limit, a bar for a range. The last two get legend entries."""
+    (lower, upper), look, legend = ends.T, style.point_look(len(x)), style.Legend()
+    dot_size = look.pop("ms")
+    for side, sign, rows, limit in (
+        ("above", 1, np.isinf(upper), lower),
+        ("below", -1, np.isinf(lower), upper),
+    ):
+        if rows.any():
+            arrow: dict = {"marker": Path(_ARROW * (1, sign), _STROKES), "mfc": "none", "mew": 0.8, "ls": ""}
+            axes.plot(x[rows], limit[rows], color=colour, ms=_ARROW_POINTS * dot_size, **arrow, **look)
+            axes.margins(y=0.1)
+            legend[f"{side} a limit"] = Line2D([], [], color=style.INK, ms=14, **arrow)
+    exact = lower == upper
+    if (ranged := ~exact & np.isfinite(ends).all(1)).any():
+        axes.vlines(x[ranged], lower[ranged], upper[ranged], color=colour, linewidth=dot_size / 3, **look)
+        legend["in a range"] = Line2D([], [], color=style.INK, marker="|", ms=9, mew=1.3, ls="")
+    axes.plot(x[exact], lower[exact], marker, color=colour, mew=0, ms=dot_size, **look)
+    return legend
 
 
 def _draw_band(axes: Axes, band: Band, bar_width: float, **look: Any) -> None:
