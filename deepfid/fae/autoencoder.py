@@ -14,15 +14,17 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import DeepfidError, InputError, StorageError
+from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
-from deepfid.base.store import read_store, write_store
+from deepfid.base.store import write_store
 from deepfid.fae.compatibility import TrainingDomain, judge_trial
-from deepfid.fae.encoders import Encoder, Signature
+from deepfid.fae.encoders import Encoder
 from deepfid.fae.inputs import read
+from deepfid.fae.saving import from_arrays, read_network, to_arrays
 from deepfid.fae.settings import Training
 from deepfid.fae.simulations import Boxes, Simulations, simulate
 from deepfid.models.model import Model
+from deepfid.numerics.bounds import Bounds
 
 KIND = "encoder"
 VERSION = 1
@@ -114,10 +116,10 @@ class FAE:
 
     def save(self, path: str | Path) -> None:
         """Write one file, with no code in it, for `FAE.load`."""
-        arrays = to_arrays("encoder", self.encoder.state_dict())
-        arrays |= to_arrays("region", {"low": self.region.low, "high": self.region.high})
+        arrays = to_arrays("encoder/", self.encoder.state_dict())
+        arrays |= to_arrays("region/", {"low": self.region.low, "high": self.region.high})
         metadata = {
-            "columns": self.encoder.signature.columns,
+            "columns": self.encoder.columns,
             "training": self.training.record(),
             "scope": asdict(self.scope),
             "error": self.error,
@@ -125,44 +127,27 @@ class FAE:
             "history": self.history,
             "doubts": [doubt.to_dict() for doubt in self.doubts],
         }
-        write_store(Path(path), KIND, VERSION, arrays, metadata)
+        write_store(path, KIND, VERSION, arrays, metadata)
 
     @classmethod
     def load(cls, path: str | Path) -> "FAE":
         """Read a saved encoder onto the CPU, wherever it was trained."""
-        stored = read_store(Path(path), KIND, VERSION)
-        try:
-            return cls._restore(stored.arrays, stored.metadata)
-        except (KeyError, TypeError, ValueError, RuntimeError, DeepfidError) as error:
-            raise StorageError(f"{path} is not a whole encoder ({error}).", "Train it again.") from error
+        return read_network(path, KIND, VERSION, cls._restore)
 
     @classmethod
     def _restore(cls, arrays: Mapping[str, np.ndarray], metadata: Mapping) -> "FAE":
         training, scope = Training(**metadata["training"]), TrainingDomain(**metadata["scope"])
-        weights = from_arrays("encoder", arrays)
-        signature = Signature(metadata["columns"], tuple(scope.names))
-        encoder = Encoder(signature, training, weights["outputs.lower"], weights["outputs.upper"])
+        weights = from_arrays("encoder/", arrays)
+        bounds = Bounds(weights["outputs.lower"], weights["outputs.upper"])
+        encoder = Encoder(metadata["columns"], scope.names, bounds, training)
         encoder.load_state_dict(weights)
         return cls(
-            encoder.requires_grad_(False),
+            encoder.requires_grad_(False).eval(),
             training,
             scope,
-            Boxes(**from_arrays("region", arrays)),
+            Boxes(**from_arrays("region/", arrays)),
             float(metadata["error"]),
             metadata["miss"],
             metadata["history"],
             [Doubt.from_dict(entry) for entry in metadata["doubts"]],
         )
-
-
-def to_arrays(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
-    return {
-        f"{prefix}/{name}": tensor.detach().cpu().contiguous().numpy() for name, tensor in tensors.items()
-    }
-
-
-def from_arrays(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
-    start = f"{prefix}/"
-    return {
-        key.removeprefix(start): torch.tensor(array) for key, array in arrays.items() if key.startswith(start)
-    }

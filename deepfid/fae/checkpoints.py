@@ -14,12 +14,12 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 from torch import Tensor
 
-from deepfid.base.errors import StorageError
+from deepfid.base.errors import ModelError, StorageError
 from deepfid.base.store import read_store, write_store
 from deepfid.base.version import __version__
 from deepfid.fae.autoencoder import FAE, VERSION
-from deepfid.fae.learner import Learner
 from deepfid.fae.settings import Training
+from deepfid.fae.trainer import Trainer
 
 PARTIAL_KIND = "encoder-in-training"
 LONGEST_WAIT_HOURS = 24  # a job that holds the lock for longer is taken to hang
@@ -61,6 +61,9 @@ class Checkpoint:
             raise StorageError(cause, "Check the path, its permissions and the free space.") from error
         try:
             yield
+        except ModelError:
+            self.partial.unlink(missing_ok=True)  # Resuming would only fail again.
+            raise
         finally:
             lock.release()
 
@@ -74,7 +77,7 @@ class Checkpoint:
             remedy = f"Delete {self.path}, and the encoder will be trained again."
             raise StorageError(error.cause, remedy) from error
 
-    def resume(self, learner: Learner) -> None:
+    def resume(self, trainer: Trainer) -> None:
         if not self.partial.exists():
             return
         try:
@@ -82,17 +85,14 @@ class Checkpoint:
         except StorageError as error:
             logger.warning("%s Training starts again.", error.cause)
             return
-        learner.restore(stored.arrays, stored.metadata)
-        logger.info("Resuming training after epoch %d.", len(learner.history))
+        trainer.restore(stored.arrays, stored.metadata)
+        logger.info("Resuming training after epoch %d.", len(trainer.history))
 
-    def keep_epoch(self, learner: Learner) -> None:
-        write_store(self.partial, PARTIAL_KIND, VERSION, *learner.state())
+    def keep_epoch(self, trainer: Trainer) -> None:
+        write_store(self.partial, PARTIAL_KIND, VERSION, *trainer.state())
 
     def finish(self, fae: FAE) -> None:
         fae.save(self.path)
-        self.discard_epochs()
-
-    def discard_epochs(self) -> None:
         self.partial.unlink(missing_ok=True)
 
 

@@ -8,7 +8,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -18,6 +17,7 @@ from torch import Tensor, nn
 from deepfid.base.errors import InputError
 from deepfid.fae.scaling import InputScale, OutputScale
 from deepfid.fae.settings import Training
+from deepfid.numerics.bounds import Bounds
 
 MOST_WEIGHTS = 20_000_000  # with their gradients and Adam's two moments, 320 MB
 _ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU, "tanh": nn.Tanh}
@@ -58,29 +58,20 @@ class Heads(nn.Module):
         return torch.cat([head(features) for head in self.heads], dim=-1)
 
 
-@dataclass(frozen=True)
-class Signature:
-    """What an encoder reads and returns. `columns` counts the values of one data set, or one observation."""
-
-    columns: int
-    names: tuple[str, ...]
-
-
 class Encoder(nn.Module):
     """Inputs (N, columns) for `dense` and (N, m, columns) otherwise, to parameters (N, p)."""
 
-    def __init__(self, signature: Signature, training: Training, lower: Tensor, upper: Tensor) -> None:
+    def __init__(self, columns: int, names: Sequence[str], bounds: Bounds, training: Training) -> None:
         super().__init__()
-        _check_size(signature, training)
-        self.signature = signature
-        self.kind = training.encoder
+        _check_size(columns, training)
+        self.columns, self.kind = columns, training.encoder
         widths = training.widths
-        self.inputs = InputScale(signature.columns, training.scaled)
-        self.trunk = hidden_layers(signature.columns, widths, training.activation)
+        self.inputs = InputScale(columns, training.scaled)
+        self.trunk = hidden_layers(columns, widths, training.activation)
         if self.kind == "set":
             self.reader = hidden_layers(widths[-1] + 1, widths, training.activation)
-        self.heads = Heads(widths[-1], signature.names, training)
-        self.outputs = OutputScale(lower, upper)
+        self.heads = Heads(widths[-1], names, training)
+        self.outputs = OutputScale(bounds.lower, bounds.upper)
 
     def initialise(self, rng: np.random.Generator) -> None:
         """Glorot's uniform weights and zero biases."""
@@ -102,8 +93,8 @@ class Encoder(nn.Module):
         return theta.mean(dim=-2) if self.kind == "average" else theta
 
 
-def _check_size(signature: Signature, training: Training) -> None:
-    stacks = [[signature.columns, *training.widths]]
+def _check_size(columns: int, training: Training) -> None:
+    stacks = [[columns, *training.widths]]
     stacks += [[training.widths[-1], *widths] for widths in (training.heads or {}).values()]
     weights = sum(a * b for stack in stacks for a, b in pairwise(stack))
     if weights > MOST_WEIGHTS:

@@ -6,16 +6,23 @@ The paper picks weights by hand so that the terms are of one size. A weight left
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError
+from deepfid.base.seeds import stream
+from deepfid.fae.encoders import Encoder
+from deepfid.fae.inputs import read
 from deepfid.fae.scaling import InputScale
 from deepfid.fae.settings import Training
+from deepfid.fae.simulations import Simulations
 from deepfid.models.model import Model
 
 SMALLEST_TERM = 1e-12  # keeps the weight finite for a term that has fallen to zero
+VALIDATION_BATCHES = 4  # validation keeps no gradients, so this many batches fit where one did
 
 
 class Loss:
@@ -65,6 +72,46 @@ class Loss:
         reconstructed = torch.where(valid, reconstructed, x)
         errors = (self.data(reconstructed) - self.data(x)).double() if self.scaled else reconstructed - x
         return errors.square().mean(dim=-1).sum() / valid.sum()
+
+
+@dataclass(frozen=True)
+class EncoderObjective:
+    """The loss of an encoder on simulations. There is one set of each kind for each model of a family."""
+
+    encoder: Encoder
+    loss: Loss
+    training: Training
+    training_sets: Sequence[Simulations]
+    validation_sets: Sequence[Simulations]
+
+    def batches(self, epoch: int) -> list[tuple[Simulations, Tensor | slice]]:
+        """A batch holds rows of one model; the models of a family take turns at random."""
+        rng, batches = stream(self.training.seed, "encoder", "epoch", epoch), []
+        for training_set in self.training_sets:
+            order = torch.from_numpy(rng.permutation(len(training_set))).to(training_set.x.device)
+            batches += [(training_set, rows) for rows in order.split(self.training.batch)]
+        return [batches[index] for index in rng.permutation(len(batches))]
+
+    def terms(self, batch: tuple[Simulations, Tensor | slice]) -> Tensor:
+        simulations, rows = batch
+        model, chosen = simulations.model, simulations[rows]
+        estimate = self.encoder(read(model, self.encoder.kind, chosen.x, chosen.z))
+        return self.loss.terms(model, chosen.x, chosen.z, chosen.theta, estimate)
+
+    def validate(self) -> Tensor:
+        most, sums = VALIDATION_BATCHES * self.training.batch, []
+        for validation_set in self.validation_sets:
+            for first in range(0, len(validation_set), most):
+                rows = slice(first, first + most)
+                sums.append(len(validation_set[rows]) * self.terms((validation_set, rows)))
+        return torch.stack(sums).sum(dim=0) / sum(map(len, self.validation_sets))
+
+    def weights(self, terms: Sequence[float]) -> list[float]:
+        return self.loss.weights(terms)
+
+    def named(self, terms: Sequence[float]) -> dict[str, float]:
+        data = {"data": terms[0]} if self.loss.decodes else {}
+        return data | {"parameters": float(np.mean(terms[1:]))}
 
 
 def _per_parameter(w2: float | Mapping[str, float] | None, names: Sequence[str]) -> list[float | None]:

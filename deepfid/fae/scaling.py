@@ -12,6 +12,7 @@ from torch.nn.functional import softplus
 CLIP_WIDTH = 0.1  # as a share of the parameter's spread; narrow, so outputs are linear except near a bound
 MARGIN = 1e-9  # a share of that width; keeps a saturated output off the bound, where a simulator may fail
 LARGEST = 1e18  # beyond this the square of a standardised value would overflow float32
+SCALING_ROWS = 2_000  # simulations to fit a scale to: they place each quartile to a few percent
 
 
 def median_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:

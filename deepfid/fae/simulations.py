@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deepfid.base.devices import CPU
@@ -53,6 +54,12 @@ class Boxes:
         boxes = source.indices(len(self.low), count)
         low, high = self.low.to(source.device)[boxes], self.high.to(source.device)[boxes]
         return torch.lerp(low, high, source.uniform(*low.shape))
+
+
+def data_sets(model: Model, observed: ArrayLike | Tensor) -> Tensor:
+    """A user's data, (m,) or (D, m), checked and stacked as (D, m)."""
+    rows = observed if np.ndim(observed) == 2 else [observed]
+    return torch.stack([model.check_data(row) for row in rows])  # type: ignore[union-attr]
 
 
 def needs_pilot(model: Model, training: Training) -> bool:

@@ -7,33 +7,38 @@ The second form trains once for a family, and `fae.bind(laplace(73))` then serve
 """
 
 import logging
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, ModelError, naming_memory
-from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
+from deepfid.fae.adam import Adam, constant, cosine
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.checkpoints import Checkpoint, checkpoint_key
 from deepfid.fae.compatibility import TrainingDomain
-from deepfid.fae.encoders import Encoder, Signature
+from deepfid.fae.encoders import Encoder
 from deepfid.fae.inputs import read
-from deepfid.fae.learner import Learner
-from deepfid.fae.loss import Loss
-from deepfid.fae.scaling import InputScale
+from deepfid.fae.loss import EncoderObjective, Loss
+from deepfid.fae.scaling import SCALING_ROWS, InputScale
 from deepfid.fae.settings import Training
-from deepfid.fae.simulations import Simulations, find_region, needs_pilot, simulate, simulations_each
+from deepfid.fae.simulations import (
+    Simulations,
+    data_sets,
+    find_region,
+    needs_pilot,
+    simulate,
+    simulations_each,
+)
+from deepfid.fae.trainer import Monitor, Trainer
 from deepfid.models.model import Model
 
-Monitor = Callable[[dict[str, float]], None]
-# Enough to place each input's median and quartiles to a few percent.
-SCALING_ROWS = 2_000
+CLIP = 1.0  # of the gradient's norm, so that one wild simulation cannot undo an epoch
 
 logger = logging.getLogger(__name__)
 
@@ -67,9 +72,9 @@ def train(
     models = [model] if isinstance(model, Model) else list(model)
     training = training or Training()
     _check_request(models, training)
-    device = resolve_device(device) if isinstance(device, str) else device
-    scope = TrainingDomain.of(models)
-    data = _pilot_data(models[0], observed) if needs_pilot(models[0], training) else None
+    device, scope, data = resolve_device(device), TrainingDomain.of(models), None
+    if observed is not None and needs_pilot(models[0], training):
+        data = models[0].arrange(data_sets(models[0], observed))
 
     def fit(checkpoint: Checkpoint | None) -> FAE:
         region = find_region(models[0], training, data)
@@ -77,15 +82,14 @@ def train(
         rng = stream(training.seed, "encoder", "simulations")
         outcomes = [simulate(member, region, count, rng, device) for member in models]
         simulated, doubts = zip(*outcomes, strict=True)
-        learner = make_learner(simulated, training, device)
-        _run(learner, checkpoint, progress, monitor)
-        learner.encoder.load_state_dict(learner.best)
-        encoder = learner.encoder.requires_grad_(False)
+        objective = make_objective(simulated, training, device)
+        history = _run(make_trainer(objective), models[0], checkpoint, progress, monitor)
         first_doubt = [doubt for of_model in doubts for doubt in of_model][:1]
         # The settings as they will be when loaded, so that a fresh and a stored encoder are alike.
         settings = Training(**training.record())
-        fae = FAE(encoder, settings, scope, region, 0.0, [], learner.history, first_doubt)
-        return _assessed(fae, learner)
+        fae = FAE(objective.encoder, settings, scope, region, 0.0, [], history, first_doubt)
+        errors, misses = zip(*map(fae.assess, objective.validation_sets), strict=True)
+        return replace(fae, error=max(errors), miss=torch.stack(misses).amax(dim=0).tolist())
 
     if training.checkpoints is None:
         return fit(None).bind(models[0])
@@ -98,7 +102,9 @@ def train(
     return fae.to(device).bind(models[0])
 
 
-def make_learner(simulated: Sequence[Simulations], training: Training, device: torch.device) -> Learner:
+def make_objective(
+    simulated: Sequence[Simulations], training: Training, device: torch.device
+) -> EncoderObjective:
     """A fresh encoder and its loss, scaled to the training rows, with everything on `device`."""
     splits = [part.split(training.validation) for part in simulated]
     training_sets = [rows for rows, _ in splits]
@@ -106,9 +112,7 @@ def make_learner(simulated: Sequence[Simulations], training: Training, device: t
     rows_each = max(SCALING_ROWS // len(training_sets), 1)
     sample = [training_set[:rows_each] for training_set in training_sets]
     inputs = torch.cat([read(s.model, training.encoder, s.x, s.z).flatten(end_dim=-2) for s in sample])
-    encoder = Encoder(
-        Signature(inputs.shape[1], tuple(model.names)), training, model.space.lower, model.space.upper
-    )
+    encoder = Encoder(inputs.shape[1], model.names, model.space, training)
     encoder.initialise(stream(training.seed, "encoder", "weights"))
     encoder.inputs.fit(inputs)
     encoder.outputs.fit(torch.cat([s.theta for s in sample]))
@@ -120,7 +124,14 @@ def make_learner(simulated: Sequence[Simulations], training: Training, device: t
     loss = Loss(model, training, data, encoder.outputs.spread)
     training_sets = [rows.to(device) for rows in training_sets]
     validation_sets = [rows.to(device) for _, rows in splits]
-    return Learner(encoder, loss, training, training_sets, validation_sets)
+    return EncoderObjective(encoder, loss, training, training_sets, validation_sets)
+
+
+def make_trainer(objective: EncoderObjective) -> Trainer:
+    encoder, training = objective.encoder, objective.training
+    schedule, clip = cosine if training.anneal else constant, CLIP if training.scaled else math.inf
+    adam = Adam(encoder.parameters(), training.rate, schedule, clip)
+    return Trainer(encoder, objective, adam, training.epochs, training.patience)
 
 
 def _check_request(models: list[Model], training: Training) -> None:
@@ -137,32 +148,24 @@ def _check_request(models: list[Model], training: Training) -> None:
         logger.warning("%s has no automatic gradients, so w1 is taken as 0.", models[0].name)
 
 
-def _pilot_data(model: Model, observed: ArrayLike | Tensor | None) -> Tensor | None:
-    if observed is None:
-        return None
-    rows = observed if np.ndim(observed) == 2 else [observed]
-    return model.arrange(torch.stack([model.check_data(row) for row in rows]))  # type: ignore[union-attr]
+def _run(
+    trainer: Trainer, model: Model, checkpoint: Checkpoint | None, progress: bool, monitor: Monitor | None
+) -> list[dict[str, float]]:
+    """Train on from the checkpoint's last epoch, and return the history."""
 
+    def after_epoch(row: dict[str, float]) -> None:
+        if not all(map(math.isfinite, row.values())):
+            raise ModelError(
+                f"The training loss for the simulator {model.name} is not finite in epoch {row['epoch']}: "
+                "it fails at the encoder's estimates, or training diverged.",
+                "Give the parameters their bounds, use the scaled loss, or lower the learning rate.",
+            )
+        if checkpoint:
+            checkpoint.keep_epoch(trainer)
+        if monitor:
+            monitor(row)
 
-def _run(learner: Learner, checkpoint: Checkpoint | None, progress: bool, monitor: Monitor | None) -> None:
     if checkpoint:
-        checkpoint.resume(learner)
-    with progress_bar(learner.training.epochs, "training", progress) as bar:
-        bar.update(len(learner.history))
-        while not learner.finished:
-            try:
-                row = learner.run_epoch()
-            except ModelError:
-                if checkpoint:
-                    checkpoint.discard_epochs()
-                raise
-            if checkpoint:
-                checkpoint.keep_epoch(learner)
-            if monitor:
-                monitor(row)
-            bar.update(1)
-
-
-def _assessed(fae: FAE, learner: Learner) -> FAE:
-    errors, misses = zip(*map(fae.assess, learner.validation_sets), strict=True)
-    return replace(fae, error=max(errors), miss=torch.stack(misses).amax(dim=0).tolist())
+        checkpoint.resume(trainer)
+    trainer.run(after_epoch, progress)
+    return trainer.history

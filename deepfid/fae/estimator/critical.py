@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
-from deepfid.fae.estimator.descent import Descent
+from deepfid.fae.adam import Adam, triangular
 
 # The levels of the fitted quantiles, as normal scores.
 SCORES = torch.tensor([-2.33, -1.645, -0.8, 0.0, 0.8, 1.645, 2.33], dtype=torch.float32)
 MEMBERS, WIDTH = 4, 32  # of the ensemble: its mean is steadier than one network, and its spread is its error
-BATCH, RATE = 256, 0.02  # of Adam
+BATCH, RATE, BETA2 = 256, 0.02, 0.99  # of Adam
 VALIDATE_EVERY = 50  # steps; each member keeps the weights with its best validation loss
 FEWEST_STEPS, MOST_STEPS = 200, 800  # between these, one step for every ten simulations
 SHAPE_RATE = 0.3  # damps the shape of r, which changes less with the parameters than its centre and spread
@@ -73,11 +73,11 @@ def regress(whitened: Tensor, roots: Tensor, rng: np.random.Generator) -> Critic
     best_layers, best_loss = [layer.detach().clone() for layer in fitted], torch.full((MEMBERS,), torch.inf)
     steps = len(roots) // 10 // VALIDATE_EVERY * VALIDATE_EVERY
     steps = min(max(steps, FEWEST_STEPS), MOST_STEPS)
-    descent = Descent(fitted, steps, RATE, decay=0.0, clip=np.inf)
+    adam = Adam(fitted, RATE, triangular, beta2=BETA2)
     for step in range(1, steps + 1):
         with torch.enable_grad():
             batch = training_rows[:, rng.integers(training_rows.shape[1], size=BATCH)]
-            descent.step(loss(batch).sum())
+            adam.step(loss(batch).sum(), step - 1, steps)
         if step % VALIDATE_EVERY == 0:
             with torch.no_grad():
                 validation_loss = loss(validation_rows)

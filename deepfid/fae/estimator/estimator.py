@@ -12,14 +12,15 @@ from torch import Tensor
 
 from deepfid.base.devices import threads
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import InputError, StorageError
+from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
-from deepfid.base.store import read_store, write_store
+from deepfid.base.store import write_store
 from deepfid.fae.estimator.critical import Critical, regress
 from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.network import Network
 from deepfid.fae.estimator.novelty import AT_ONCE, NoveltyTest
 from deepfid.fae.estimator.region import Region
+from deepfid.fae.saving import from_arrays, read_network, to_arrays
 from deepfid.models.model import Model
 from deepfid.numerics.bounds import Bounds
 
@@ -116,13 +117,7 @@ class Estimator:
     @classmethod
     def load(cls, path: str | Path) -> "Estimator":
         """Read what `save` wrote. This runs no code from the file."""
-        stored = read_store(path, KIND, FORMAT)
-        try:
-            return cls.restored(stored.arrays, stored.metadata)
-        except (KeyError, TypeError, ValueError) as error:
-            raise StorageError(
-                f"{path} does not hold a whole estimator ({error!r}).", "Train again."
-            ) from error
+        return read_network(path, KIND, FORMAT, cls.restored)
 
     def stored(self, prefix: str = "") -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """Arrays and JSON, for its own file or for a fit's."""
@@ -134,29 +129,24 @@ class Estimator:
         for key, (fitted, _) in self.regressed.items():
             tensors |= {f"critical/{key}/{name}": value for name, value in fitted._asdict().items()}
         effective_sizes = {key: count for key, (_, count) in self.regressed.items()}
-        arrays = {prefix + name: value.numpy() for name, value in tensors.items()}
-        return arrays, self.facts | {"size": self.network.features.size, "worth": effective_sizes}
+        facts = self.facts | {"size": self.network.features.size, "worth": effective_sizes}
+        return to_arrays(prefix, tensors), facts
 
     @classmethod
     def restored(
         cls, arrays: Mapping[str, np.ndarray], facts: Mapping[str, Any], prefix: str = ""
     ) -> "Estimator":
         """The inverse of `stored`."""
-
-        def under(folder: str) -> dict[str, Tensor]:
-            names = [name for name in arrays if name.startswith(prefix + folder)]
-            return {name.removeprefix(prefix + folder): torch.tensor(arrays[name]) for name in names}
-
-        tensors = under("")
+        tensors = from_arrays(prefix, arrays)
         network = Network(facts["record"]["network"], facts["size"], len(facts["names"]))
         try:
-            network.requires_grad_(False).load_state_dict(under("network/"))
+            network.requires_grad_(False).eval().load_state_dict(from_arrays(f"{prefix}network/", arrays))
         except RuntimeError as error:
             raise ValueError("its weights are those of another network") from error
         region = Region(Bounds(tensors["lower"], tensors["upper"]), tensors["centre"], tensors["factor"])
         estimator = cls(network, region, tensors, facts)
         for key, count in facts["worth"].items():
-            estimator.regressed[key] = Critical(**under(f"critical/{key}/")), count
+            estimator.regressed[key] = Critical(**from_arrays(f"{prefix}critical/{key}/", arrays)), count
         return estimator
 
     @cached_property

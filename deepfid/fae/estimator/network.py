@@ -5,26 +5,28 @@ outputs go, with summary statistics of the whole data set, to a second network t
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from deepfid.base.errors import SamplingError
+from deepfid.fae.adam import Adam, triangular
 from deepfid.fae.encoders import Layer, hidden_layers
-from deepfid.fae.estimator.descent import Descent
 from deepfid.fae.estimator.estimates import Estimates, outputs_for
 from deepfid.fae.estimator.features import Features
 from deepfid.fae.estimator.region import Region
+from deepfid.fae.scaling import SCALING_ROWS
+from deepfid.fae.trainer import Monitor, Trainer
 
 WINDOW = 3  # neighbours read together: enough for second-order dynamics, and for noise on first-order ones
 EACH, WHOLE = (32, 32), (96, 96)  # the widths of the two networks; wider ones gained nothing on the examples
 BATCH, FEWEST_BATCHES = 128, 24  # a small round takes smaller batches, so as to make enough steps
 RATE, DECAY = 0.008, 0.1  # of AdamW; the decay keeps the error smooth in the parameters, for the calibration
+BETA2 = 0.99  # a shorter memory of the gradients than usual, for a short run
 CLIP = 2.0  # of the gradient's norm: one data set with a far too small error must not undo the rest
 VALIDATION_SHARE, MOST_VALIDATION = 0.15, 600  # the size of the validation set: enough to see overfitting
-SCALING_ROWS = 2000  # data sets from which features are scaled; they give each quartile to a few percent
 READ_VALUES = 200_000  # observations read at once outside training
 
 
@@ -49,10 +51,14 @@ class Network(nn.Module):
         joined = torch.cat([whole, pooled], 1)
         return self.last(torch.cat([joined, self.whole(joined)], 1))
 
+    def in_parts(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The features of data (N, m), for as many rows at a time as can be read at once."""
+        return [self.features(part) for part in x.split(max(READ_VALUES // x.shape[1], 1))]
+
     @torch.no_grad()
     def read(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs (N, K) for data (N, m), and the summary statistics (N, F) of each data set."""
-        parts = [self.features(part) for part in x.split(max(READ_VALUES // x.shape[1], 1))]
+        parts = self.in_parts(x)
         return torch.cat([self(*part) for part in parts]), torch.cat([whole for whole, _ in parts])
 
 
@@ -66,6 +72,41 @@ def initialise(module: nn.Module, rng: np.random.Generator) -> None:
                 values.copy_(torch.from_numpy(rng.uniform(-limit, limit, values.shape)))
 
 
+class _LogDensity:
+    """The objective of a network that learns `free` (N, p) from `x` (N, m). The first rows validate it."""
+
+    def __init__(
+        self, network: Network, region: Region, free: Tensor, x: Tensor, rng: np.random.Generator
+    ) -> None:
+        self.network, self.free, self.rng = network, free, rng
+        self.validation_size = min(int(VALIDATION_SHARE * len(x)), MOST_VALIDATION)
+        network.features.fit(x[self.validation_size :][:SCALING_ROWS])
+        features = zip(*network.in_parts(x), strict=True)
+        self.whole, self.each = (torch.cat(parts).to(free.device) for parts in features)
+        self.region = Region(region.bounds, region.centre.to(free.device), region.factor.to(free.device))
+        self.region_loss = float(region.factor.diagonal().abs().log().sum()) + free.shape[1] / 2
+
+    def batches(self, epoch: int) -> Sequence[Tensor]:
+        order = self.validation_size + self.rng.permutation(len(self.free) - self.validation_size)
+        count = max(len(order) // BATCH, FEWEST_BATCHES)
+        return torch.from_numpy(order).to(self.free.device).tensor_split(count)
+
+    def terms(self, batch: Tensor) -> Tensor:
+        """In nats, relative to an estimate that ignores the data and gives the region."""
+        estimates = Estimates.of(self.network(self.whole[batch], self.each[batch]), self.region)
+        return estimates.loss(self.free[batch]).mean()[None] - self.region_loss
+
+    def validate(self) -> Tensor:
+        batches = torch.arange(self.validation_size, device=self.free.device).chunk(4)
+        return torch.stack([self.terms(rows) for rows in batches]).mean(0)
+
+    def weights(self, terms: Sequence[float]) -> list[float]:
+        return [1.0]
+
+    def named(self, terms: Sequence[float]) -> dict[str, float]:
+        return {"estimate": terms[0]}
+
+
 def train_network(
     kind: str,
     region: Region,
@@ -73,44 +114,18 @@ def train_network(
     x: Tensor,
     epochs: int,
     rng: np.random.Generator,
-    device: torch.device,
-    monitor: Callable[[float, float], None],
+    monitor: Monitor,
+    progress: bool,
 ) -> Network:
-    """Learn `free` (N, p) from `x` (N, m). The first rows are the validation set, which picks the epoch."""
-    validation_size = min(int(VALIDATION_SHARE * len(x)), MOST_VALIDATION)
+    """Train on the device that holds `free`. The data `x`, and the network that results, are on the CPU."""
     network = Network(kind, x.shape[1], free.shape[1])
     initialise(network, rng)
-    network.features.fit(x[validation_size : validation_size + SCALING_ROWS])
-    parts = [network.features(part) for part in x.split(max(READ_VALUES // x.shape[1], 1))]
-    whole, each = (torch.cat(part).to(device) for part in zip(*parts, strict=True))
-    free, region = free.to(device), Region(region.bounds, region.centre.to(device), region.factor.to(device))
-    network.to(device)
-    region_loss = float(region.factor.diagonal().abs().log().sum()) + free.shape[1] / 2
-
-    def loss(rows: Tensor) -> Tensor:
-        """In nats, relative to an estimate that ignores the data and gives the region."""
-        return Estimates.of(network(whole[rows], each[rows]), region).loss(free[rows]).mean() - region_loss
-
-    batches = max((len(x) - validation_size) // BATCH, FEWEST_BATCHES)
-    best_loss, best_weights = math.inf, None
-    descent = Descent(network.parameters(), epochs * batches, RATE, DECAY, CLIP)
-    for _ in range(epochs):
-        order = torch.from_numpy(validation_size + rng.permutation(len(x) - validation_size)).to(device)
-        losses = []
-        for rows in order.tensor_split(batches):
-            with torch.enable_grad():
-                descent.step(value := loss(rows))
-            losses.append(value.detach())
-        with torch.no_grad():
-            validation_batches = torch.arange(validation_size, device=device).chunk(4)
-            validation_loss = float(torch.stack([loss(rows) for rows in validation_batches]).mean())
-        monitor(float(torch.stack(losses).mean()), validation_loss)
-        if validation_loss < best_loss:
-            best_loss = validation_loss
-            best_weights = {name: value.cpu().clone() for name, value in network.state_dict().items()}
-    if best_weights is None:
+    objective = _LogDensity(network, region, free, x, rng)
+    adam = Adam(network.to(free.device).parameters(), RATE, triangular, CLIP, DECAY, BETA2)
+    trainer = Trainer(network, objective, adam, epochs)
+    trainer.run(monitor, progress)
+    if not trainer.best_epoch:
         raise SamplingError(
             "The estimator's loss was never finite.", "Bound the parameters to where the simulator is stable."
         )
-    network.cpu().load_state_dict(best_weights)
-    return network.requires_grad_(False)
+    return network.cpu()

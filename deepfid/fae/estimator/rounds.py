@@ -1,7 +1,6 @@
 """Train an estimator in rounds: small ones find where the data lie, and the last spends the budget there."""
 
 import logging
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,7 +10,6 @@ from torch import Tensor
 from deepfid.base.devices import resolve_device, threads
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, naming_memory
-from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
 from deepfid.fae.estimator.bank import Bank
 from deepfid.fae.estimator.estimates import Estimates
@@ -20,9 +18,10 @@ from deepfid.fae.estimator.features import has_order
 from deepfid.fae.estimator.network import Network, train_network
 from deepfid.fae.estimator.region import Region
 from deepfid.fae.estimator.settings import Learning
+from deepfid.fae.simulations import data_sets
+from deepfid.fae.trainer import Monitor
 from deepfid.models.model import Model
 
-Monitor = Callable[[dict[str, float]], None]
 # An early round takes a tenth of the budget, up to a limit, so that a larger budget reuses its simulations.
 PILOT, PILOT_PART, PILOT_EPOCHS = 1500, 10, 15
 CALIBRATION_SHARE = 0.4  # of the budget that the early rounds leave; large, as coverage matters most
@@ -71,10 +70,8 @@ def learn(
     """
     learning = Learning() if learning is None else learning
     _check_request(model, learning)
-    region, data = Region.first(model, learning), None
-    if observed is not None:
-        rows = observed if np.ndim(observed) == 2 else [observed]
-        data = torch.stack([model.check_data(row) for row in rows])  # type: ignore[union-attr]
+    region = Region.first(model, learning)
+    data = None if observed is None else data_sets(model, observed)
     rounds = _Rounds(model, learning, resolve_device(device), progress, monitor)
     pilot = min(learning.simulations // PILOT_PART, PILOT)
     with threads(1), torch.no_grad():
@@ -106,16 +103,8 @@ class _Rounds:
         free, x, _ = self._simulate(region, free, self.number)
         rng = stream(self.seed, "estimator", self.number)
         kind, epochs = self._network_kind(x, rng), self.learning.epochs if last else PILOT_EPOCHS
-        with progress_bar(epochs, "training", self.progress and last) as bar:
-
-            def record_epoch(train: float, validation: float) -> None:
-                losses = {"estimate/training": train, "estimate/validation": validation}
-                self.history.append({"epoch": len(self.history) + 1, **losses})
-                if self.monitor:
-                    self.monitor(self.history[-1])
-                bar.update(1)
-
-            network = train_network(kind, region, free, x, epochs, rng, self.device, record_epoch)
+        progress = self.progress and last
+        network = train_network(kind, region, free.to(self.device), x, epochs, rng, self._record, progress)
         estimator = self._estimator(network, region, free[:PILOT], x[:PILOT], [])
         spans = ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in estimator.ranges.items())
         logger.info("Round %d: %d simulations, with %s.", self.number, count, spans)
@@ -138,6 +127,12 @@ class _Rounds:
         for parameter, column in enumerate(roots.T):
             estimator.regress(str(parameter), column)
         return estimator
+
+    def _record(self, row: dict[str, float]) -> None:
+        """Epochs are numbered through all the rounds."""
+        self.history.append(row | {"epoch": len(self.history) + 1})
+        if self.monitor:
+            self.monitor(self.history[-1])
 
     def _simulate(self, region: Region, free: Tensor, number: int) -> tuple[Tensor, Tensor, list[Doubt]]:
         """The rows of `free` that gave finite data, those data or their summaries, and any warning."""

@@ -18,7 +18,7 @@ from trainees import decay, quick, same_weights, simulated
 from deepfid import FAE, InputError, Model, Parameter, infer, train
 from deepfid.fae.random_source import RandomSource
 from deepfid.fae.simulations import find_region, simulate
-from deepfid.fae.training import make_learner
+from deepfid.fae.training import make_objective, make_trainer
 from deepfid.methods.afc.acceptance import Counts
 from deepfid.methods.afc.inverse import Inverse
 from deepfid.methods.afc.proposals import chunk_rows
@@ -39,9 +39,10 @@ def gpu():
 def test_a_training_step_stays_on_the_meta_device(encoder):
     model, recipe = decay(), quick(encoder=encoder)
     rows, _ = simulate(model, find_region(model, recipe, None), 40, np.random.default_rng(0))
-    learner = make_learner([rows], recipe, META)
-    terms = learner.step(learner.training_sets[0], torch.ones(3, dtype=torch.float64, device=META), 0.01)
-    assert {tensor.device for tensor in [terms, *learner.encoder.state_dict().values()]} == {META}
+    objective = make_objective([rows], recipe, META)
+    terms = objective.terms(objective.batches(1)[0])
+    make_trainer(objective).adam.step(terms.sum(), 0, 1)
+    assert {tensor.device for tensor in [terms, *objective.encoder.state_dict().values()]} == {META}
 
 
 def test_a_proposal_stays_on_the_meta_device():
@@ -93,10 +94,10 @@ def test_training_simulations_are_made_on_the_gpu_and_an_epoch_waits_a_few_times
         rows, _ = simulate(model, find_region(model, recipe, None), 2000, np.random.default_rng(0), GPU)
         assert sum(gpu.uploads) + sum(gpu.downloads) < 500, "constants, and one trial of the simulator"
         assert on_gpu(rows.x) and on_gpu(rows.z) and on_gpu(rows.theta)
-        learner = make_learner([rows], recipe, GPU)
-        learner.run_epoch()
+        trainer = make_trainer(make_objective([rows], recipe, GPU))
+        trainer.run_epoch()
         gpu.reset()
-        learner.run_epoch()
+        trainer.run_epoch()
     assert gpu.waits.total() <= 4 < len(rows) / recipe.batch
 
 
