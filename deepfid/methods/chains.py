@@ -27,6 +27,7 @@ LEAST_PER_CHAIN = 1.5  # effective draws for each chain; with fewer, the chains 
 FEWEST_TRANSITIONS = 8  # shorter split chains give no usable effective size
 DRAWS_PER_CHAIN = 32  # with fewer, R-hat is high by chance
 FEWEST_CHAINS, MOST_CHAINS = 6, 64  # enough to compare, and not so many that warming up is most of the work
+LEAST_DRAWS = 20  # budgeted for each chain, as mixing takes no less time when few draws are wanted
 BLOCK_DIVISOR, SHORTEST_BLOCK = 5, 10  # a run grows by a fifth between checks, so it overshoots little
 
 
@@ -82,6 +83,14 @@ class Traces:
 
 def chain_count(settings: Settings) -> int:
     return settings.chains or min(max(settings.draws // DRAWS_PER_CHAIN, FEWEST_CHAINS), MOST_CHAINS)
+
+
+def longest_chain(settings: Settings, per_draw: int) -> int:
+    """The most transitions of one chain. `max_proposals` counts those of all chains."""
+    count = chain_count(settings)
+    if settings.max_proposals:
+        return max(settings.max_proposals // count, FEWEST_TRANSITIONS)
+    return per_draw * max(settings.draws // count, LEAST_DRAWS)
 
 
 def run_chains(

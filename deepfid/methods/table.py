@@ -17,7 +17,6 @@ from deepfid.methods.afc import method as afc
 from deepfid.methods.baselines import bootstrap, hmc, rto
 from deepfid.methods.exact import closed_form, likelihood_importance, paired, regression
 from deepfid.methods.exact.latent import sampling as latent
-from deepfid.methods.exact.latent import surface
 from deepfid.methods.sampler import Draws, Sampler
 from deepfid.methods.settings import Settings
 from deepfid.models.model import Model
@@ -81,7 +80,7 @@ METHODS = {
     "afc": Method(afc.sample, _censoring_obstacle, prepare=afc.prepare),
     "exact": Method(_exact, _exact_obstacle, screened=True),
     "latent": Method(partial(latent.sample, fall_back=False), _chains_obstacle, screened=True),
-    "surface": Method(surface.sample, _chains_obstacle, batched=False, screened=True),
+    "surface": Method(latent.sample_surface, _chains_obstacle, batched=False, screened=True),
     "learned": Method(learned.sample, learning_obstacle, prepare=learned.prepare, screened=True),
     "hmc": Method(hmc.sample, density_obstacle, batched=False),
     "rto": Method(rto.sample, density_obstacle),

@@ -24,7 +24,7 @@ from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, SamplingError, suggest
 from deepfid.likelihood.locating.pilot import pilot
-from deepfid.methods.chains import Traces, chain_count, run_chains
+from deepfid.methods.chains import Traces, chain_count, longest_chain, run_chains
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.models.derivatives import linearize, noise_derivative
@@ -34,7 +34,7 @@ from deepfid.numerics.least_squares import Solution, least_squares
 REACH = 20.0  # standard errors from the mode to a side with no box or bound: far beyond a normal's mass
 NEAR_SIDE = 0.005  # the share of draws allowed in the outer half of such a side; a light tail has none
 BURN_IN = 20  # an independence chain forgets its start within a few accepted proposals
-TRANSITIONS_PER_DRAW, LEAST_BUDGET = 40, 200  # room for a low acceptance rate, however few draws are asked
+TRANSITIONS_PER_DRAW = 40  # room for a low acceptance rate
 SOLVER_STEPS = 40  # in a round, after which proposals that have left the box are dropped
 SOLVER_ROUNDS = 25  # a solution far along a curved ridge takes hundreds of steps; giving up cuts that tail
 ABANDONED = 0.005  # the share of proposals left unfinished that is small beside the tail of an interval
@@ -54,8 +54,7 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     low, high, mode = chains.low, chains.high, chains.mode
     for _ in range(BURN_IN):
         chains.advance(rng)
-    longest = max(math.ceil(TRANSITIONS_PER_DRAW * settings.draws / count), LEAST_BUDGET)
-    runs = run_chains(chains, len(observed), settings, longest, rng)
+    runs = run_chains(chains, len(observed), settings, longest_chain(settings, TRANSITIONS_PER_DRAW), rng)
     boxes = torch.stack([low, high], 1)
     chosen = given.isfinite() | (boxes == torch.stack([model.space.lower, model.space.upper]))
     outcomes = [_outcome(model, *row, settings.draws) for row in zip(runs, mode, boxes, chosen, strict=True)]

@@ -1,7 +1,5 @@
 """HMC, RTO and the bootstrap, each against a closed form or quadrature of its own target."""
 
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -38,7 +36,6 @@ def flat_posterior(sigma, box):
 
 @pytest.mark.slow
 def test_hmc_agrees_with_exact_and_with_quadrature_on_bod():
-    pytest.importorskip("pyro")
     before = torch.get_rng_state()
     fit = infer(bod(), OXYGEN, method="hmc")
     exact = infer(bod(), OXYGEN, method="exact", draws=40_000).samples
@@ -49,19 +46,18 @@ def test_hmc_agrees_with_exact_and_with_quadrature_on_bod():
     assert torch.equal(before, torch.get_rng_state())
 
 
-@pytest.mark.slow
-def test_hmc_gives_student_t_and_chi_squared():
-    pytest.importorskip("pyro")
-    fit = infer(sample_model(Normal(0.0, 1.0)), SAMPLE, method="hmc", chains=64)
+@pytest.mark.parametrize("kind", [torch.as_tensor, np.asarray], ids=["torch", "black box"])
+def test_hmc_gives_student_t_and_chi_squared(kind):
+    model = Model(
+        lambda z, mu, sigma: kind(mu) + kind(sigma) * kind(z), Normal(0.0, 1.0).expand([5]), LOCATION_SCALE
+    )
+    fit = infer(model, SAMPLE, method="hmc")
+    assert fit.diagnostics["steps"] < 5, "a wrong gradient needs many short steps"
     sigma = SAMPLE.std(ddof=1) * np.sqrt(4 / stats.chi2.isf(PROBABILITIES, 4))
     mu = stats.t.ppf(PROBABILITIES, 4, SAMPLE.mean(), stats.sem(SAMPLE))
-    assert mismatch(fit.samples, {"mu": mu, "sigma": sigma}) <= 1
-
-
-def test_hmc_without_pyro_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyro.infer.mcmc", None)
-    with pytest.raises(InputError, match=r"deepfid\[hmc\]"):
-        infer(bod(), OXYGEN, method="hmc")
+    assert (
+        mismatch(fit.samples, {"mu": mu, "sigma": sigma}) <= 1 < mismatch(fit.samples, {"sigma": 1.1 * sigma})
+    )
 
 
 @pytest.mark.parametrize(("sigma", "widest"), [(0.015, 5), (0.04, 1.5), (0.04, 7)])

@@ -11,11 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.errors import ModelError
 from deepfid.methods.chains import chain_count
-from deepfid.methods.exact.latent import surface
-from deepfid.methods.exact.latent.runs import BRIEF, FULL, Effort, run
 from deepfid.methods.exact.latent.split_dynamics import LatentDynamics
-from deepfid.methods.exact.latent.start import TRIALS, ChainTargets, find_targets
+from deepfid.methods.exact.latent.start import MOST_COST, TRIALS, ChainTargets, find_targets
+from deepfid.methods.exact.latent.surface_dynamics import SurfaceDynamics
+from deepfid.methods.hamiltonian.dynamics import Dynamics
+from deepfid.methods.hamiltonian.runs import BRIEF, FULL, Effort, run
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.models.model import Model
@@ -31,31 +33,56 @@ def sample(
     """Without `fall_back`, the latent sampler alone, unless the noise has no split."""
     targets, rows = find_targets(model, observed, rng), list(range(len(observed)))
     split = find_split(model, targets.pattern, targets.probes(rng), rng)
-    if split is None:
-        return surface.sample_rows(targets, rows, settings, rng)
-    if not fall_back or surface.obstacle(targets):
+    if split is None or not fall_back or _surface_obstacle(targets):
         return _sample_rows(targets, split, rows, settings, rng)
     loose = (_latent_information(targets, split, rng) < LOOSE).nonzero()[:, 0].tolist()
     tried = zip(loose, _sample_rows(targets, split, loose, settings, rng, BRIEF), strict=True)
     outcomes = {row: outcome for row, outcome in tried if _is_adequate(outcome, settings)}
     rest = [row for row in rows if row not in outcomes]
-    outcomes.update(zip(rest, surface.sample_rows(targets, rest, settings, rng), strict=True))
+    outcomes.update(zip(rest, _sample_rows(targets, None, rest, settings, rng), strict=True))
     return [outcomes[row] for row in rows]
+
+
+def sample_surface(
+    model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator
+) -> list[Draws]:
+    return _sample_rows(find_targets(model, observed, rng), None, list(range(len(observed))), settings, rng)
 
 
 def _sample_rows(
     targets: ChainTargets,
-    split: Split,
+    split: Split | None,
     rows: list[int],
     settings: Settings,
     rng: np.random.Generator,
     effort: Effort = FULL,
 ) -> list[Draws]:
+    """By the latent sampler, or with no `split` by the surface sampler."""
     chains, outcomes = chain_count(settings), []
     for batch in targets.batches(rows, chains):
-        dynamics = LatentDynamics(targets.coordinates, split, targets.observed[batch], targets.scale[batch])
+        dynamics = _dynamics(targets, split, batch)
         outcomes += run(dynamics, targets.starts(batch, chains, rng), settings, rng, effort)
     return outcomes
+
+
+def _dynamics(targets: ChainTargets, split: Split | None, rows: list[int]) -> Dynamics:
+    coordinates, observed, scale = targets.coordinates, targets.observed[rows], targets.scale[rows]
+    if split is not None:
+        return LatentDynamics(coordinates, split, observed, scale)
+    if reason := _surface_obstacle(targets):
+        raise ModelError(
+            f"The surface sampler does not apply to {coordinates.model.name}. {reason}",
+            "Give each observation a continuous error term of its own, or use method afc.",
+        )
+    return SurfaceDynamics(coordinates, targets.blocks, observed, scale)
+
+
+def _surface_obstacle(targets: ChainTargets) -> str | None:
+    if not targets.coordinates.model.noise.continuous:
+        return "Some of its noise is discrete."
+    if targets.blocks.cost > MOST_COST:
+        return f"{targets.blocks.shape[1]:,} observations share noise values, which is too many."
+    return None
 
 
 def _latent_information(targets: ChainTargets, split: Split, rng: np.random.Generator) -> Tensor:

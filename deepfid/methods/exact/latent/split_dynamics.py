@@ -16,9 +16,8 @@ import torch
 from torch import Tensor
 
 from deepfid.methods.exact.latent.coordinates import Coordinates
-from deepfid.methods.exact.latent.hamiltonian import ABANDON, ChainState
 from deepfid.methods.exact.latent.jacobian import invert
-from deepfid.methods.metric import Metric, learn_metric
+from deepfid.methods.hamiltonian.dynamics import ChainState, Leapfrog
 from deepfid.models.probing.split import Split, discrete_noise
 
 WIDTH = 2e-3  # of the differences, in normal scores: wide enough for a second difference to outlast rounding
@@ -32,47 +31,42 @@ HALLEY_RANGE = (0.1, 2)  # limits its divisor, so that a rough curvature cannot 
 IMPOSSIBLE = -1e9  # a log ratio that always rejects, but is finite so that 0 times it is 0
 
 
-class LatentDynamics:
+class LatentDynamics(Leapfrog):
     """Positions hold all of q, so that the last e is the first trial for the next."""
 
     name = "latent"
 
     def __init__(self, coordinates: Coordinates, split: Split, observed: Tensor, scale: Tensor) -> None:
-        count = coordinates.parameters
+        count, discrete = coordinates.parameters, discrete_noise(coordinates.model)[split.latent]
+        moving = torch.cat([torch.arange(count), count + split.latent[~discrete]])
+        super().__init__(coordinates.model, observed, scale, moving)
         self.coordinates, self.affine = coordinates, split.affine
-        self.solvable = count + split.solvable
-        discrete = discrete_noise(coordinates.model)[split.latent]
-        self.jumping = count + split.latent[discrete]
-        self.moving = torch.cat([torch.arange(count), count + split.latent[~discrete]])
-        self.observed, self.scale = observed[:, None], scale
-        self.metric = Metric.diagonal(scale[..., self.moving])
+        self.solvable, self.jumping = count + split.solvable, count + split.latent[discrete]
         self.width = max(WIDTH, LEAST_WIDTH * coordinates.step)
         offsets = scale.new_tensor([0.0, 1.0] if split.affine else [0.0, self.width, -self.width])
         self.stencil = offsets[:, None] * scale.new_zeros(coordinates.size).index_fill(0, self.solvable, 1)
 
-    def state_at(self, position: Tensor) -> ChainState:
-        return self._completed(*self._evaluate(position))
+    def evaluate(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The position with e solved for, the guide there, and its gradient in (theta, u)."""
+        trial = self._trial(position)
+        with torch.enable_grad():
+            position, terms, solved = self._solve(trial.requires_grad_())
+            hidden = trial[..., self.moving[self.parameters :]]
+            volume = self._log_stretch if self.coordinates.black_box else self._log_volume
+            guide = terms.sum(-1) - 0.5 * hidden.square().sum(-1) + volume(position)
+            (gradient,) = torch.autograd.grad(guide.sum(), trial)
+        gradient = gradient[..., self.moving]
+        solved = solved & gradient.isfinite().all(-1) & guide.isfinite()
+        return position.detach(), guide.detach().where(solved, -torch.inf), gradient
 
-    def trajectory(
-        self, start: ChainState, step: Tensor, steps: int, rng: np.random.Generator
-    ) -> tuple[ChainState, Tensor]:
-        position, guide, gradient = start.position, start.guide, start.gradient
-        momentum = step.new_tensor(rng.standard_normal(gradient.shape))
-        energy = 0.5 * momentum.square().sum(-1) - guide
-        alive = torch.ones_like(guide, dtype=torch.bool)
-        force = self.metric.force(gradient)
-        for _ in range(steps):
-            momentum = momentum + step / 2 * force
-            ahead = position.index_add(-1, self.moving, step * self.metric.velocity(momentum))
-            # A chain that has failed waits at its start, so the simulator sees no wild values.
-            alive = alive & ahead.isfinite().all(-1)
-            position, guide, gradient = self._evaluate(ahead.where(alive[..., None], start.position))
-            force = self.metric.force(gradient)
-            momentum = momentum + step / 2 * force
-            energy_error = 0.5 * momentum.square().sum(-1) - guide - energy
-            alive = alive & (energy_error < ABANDON)
-        end = self._completed(position.where(alive[..., None], start.position), guide, gradient)
-        return end, energy_error.where(alive, torch.inf)
+    def correction(self, position: Tensor) -> Tensor:
+        """The part of the volume that a black box's guide leaves out."""
+        if not self.coordinates.black_box:
+            return super().correction(position)
+        return self._log_volume(position) - self._log_stretch(position)
+
+    def mispredicts(self, position: Tensor, rng: np.random.Generator) -> Tensor:
+        return self.coordinates.mispredicts(position, self.scale, rng)
 
     def refresh(self, point: ChainState, rng: np.random.Generator) -> ChainState:
         """Redraw discrete noise from its own distribution, a group at a time.
@@ -86,7 +80,7 @@ class LatentDynamics:
             fresh = before.new_tensor(rng.standard_normal((*before.shape[:2], len(columns))))
             after, terms = self._solve(self._trial(before.index_copy(-1, columns, fresh)))[:2]
             old = self._solve(self._trial(before))[1]
-            touched = self.coordinates.pattern[:, columns - self.coordinates.parameters].double()
+            touched = self.coordinates.pattern[:, columns - self.parameters].double()
             log_ratios = (terms - old).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE) @ touched
             taken = log_ratios.new_tensor(rng.random(log_ratios.shape)).log() < log_ratios
             chosen = torch.zeros_like(before).index_copy(-1, columns, taken.double())
@@ -97,19 +91,6 @@ class LatentDynamics:
             point = ahead.where(accepted & ahead.guide.isfinite(), point)
         return point
 
-    def retune(self, positions: Tensor, gradients: Tensor) -> None:
-        self.metric = learn_metric(positions[..., self.moving], gradients, self.metric.scale)
-
-    def keep(self, rows: list[int]) -> None:
-        self.observed, self.scale = self.observed[rows], self.scale[rows]
-        self.metric = Metric(*(field[rows] for field in self.metric))
-
-    def _completed(self, position: Tensor, guide: Tensor, gradient: Tensor) -> ChainState:
-        """The state, with the part of the volume that a black box's guide leaves out as its correction."""
-        if not self.coordinates.black_box:
-            return ChainState(position, guide, gradient, torch.zeros_like(guide))
-        return ChainState(position, guide, gradient, self._log_volume(position) - self._log_stretch(position))
-
     def _log_volume(self, position: Tensor) -> Tensor:
         """log sqrt(det B'B) in the free parameters, so it holds the Jacobian of their bounds."""
         jacobian = self.coordinates.parameter_jacobian(position, self.scale)
@@ -118,20 +99,7 @@ class LatentDynamics:
         return log_volume + ((core @ jacobian.detach()) * (jacobian - jacobian.detach())).sum((-2, -1))
 
     def _log_stretch(self, position: Tensor) -> Tensor:
-        return self.coordinates.model.space.log_jacobian(position[..., : self.coordinates.parameters])
-
-    def _evaluate(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The position with e solved for, the guide there, and its gradient in (theta, u)."""
-        trial = self._trial(position)
-        with torch.enable_grad():
-            position, terms, solved = self._solve(trial.requires_grad_())
-            hidden = trial[..., self.moving[self.coordinates.parameters :]]
-            volume = self._log_stretch if self.coordinates.black_box else self._log_volume
-            guide = terms.sum(-1) - 0.5 * hidden.square().sum(-1) + volume(position)
-            (gradient,) = torch.autograd.grad(guide.sum(), trial)
-        gradient = gradient[..., self.moving]
-        solved = solved & gradient.isfinite().all(-1) & guide.isfinite()
-        return position.detach(), guide.detach().where(solved, -torch.inf), gradient
+        return self.model.space.log_jacobian(position[..., : self.parameters])
 
     def _solve(self, trial: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The position at the root, each log(rho(e_i) / |a_i|), and whether all roots were found."""

@@ -4,6 +4,9 @@ With J = [B A] the Jacobian in scaled coordinates, the density with respect to t
 rho(z) * sqrt(det B'B) / sqrt(det JJ'). A step goes along the tangent and returns to the surface along the
 normal at its start. That equation can have several roots or none, so each step is also taken backwards, and a
 trajectory is rejected unless every step is reversible: without this check the chain is biased.
+
+It needs no split of the noise, and does not slow down as a noise scale nears zero. Each step costs a
+Jacobian, however, and a factorization of it.
 """
 
 import numpy as np
@@ -11,8 +14,8 @@ import torch
 from torch import Tensor
 
 from deepfid.methods.exact.latent.coordinates import Coordinates
-from deepfid.methods.exact.latent.hamiltonian import ABANDON, ChainState
 from deepfid.methods.exact.latent.jacobian import Blocks, Jacobian
+from deepfid.methods.hamiltonian.dynamics import ABANDON, ChainState, Dynamics
 
 PROJECTION_STEPS = 15  # a short step returns in a few; one that needs more is cheaper to reject
 UNIT = 1.5  # a parameter's scale, in standard deviations; a long one leaves the metric to the noise
@@ -23,14 +26,14 @@ RUNAWAY = 10  # scales; a longer correction shows that the projection is divergi
 SHRINK = 4  # chains that have hardly moved understate the spread, so the unit shrinks only by degrees
 
 
-class SurfaceDynamics:
+class SurfaceDynamics(Dynamics):
     """Gradients and momenta are in scaled coordinates. A point caches its Jacobian."""
 
     name = "surface"
 
     def __init__(self, coordinates: Coordinates, blocks: Blocks, observed: Tensor, scale: Tensor) -> None:
+        super().__init__(coordinates.model, observed, scale)
         self.coordinates, self.blocks = coordinates, blocks
-        self.observed, self.scale = observed[:, None], scale
         self.tolerance = min(max(TIGHTEST, RESOLUTIONS * coordinates.resolution), LOOSEST)
 
     def state_at(self, position: Tensor) -> ChainState:
@@ -79,17 +82,14 @@ class SurfaceDynamics:
                 break
         return point, energy_error.where(alive, torch.inf)
 
-    def refresh(self, point: ChainState, rng: np.random.Generator) -> ChainState:
-        return point
+    def mispredicts(self, position: Tensor, rng: np.random.Generator) -> Tensor:
+        return self.coordinates.mispredicts(position, self.scale, rng)
 
     def retune(self, positions: Tensor, gradients: Tensor) -> None:
-        count = self.coordinates.parameters
+        count = self.parameters
         old = self.scale[..., :count]
         new = (UNIT * positions[..., :count].std(1, keepdim=True)).nan_to_num(0).clamp(min=old / SHRINK)
         self.scale = torch.cat([new, self.scale[..., count:]], dim=-1)
-
-    def keep(self, rows: list[int]) -> None:
-        self.observed, self.scale = self.observed[rows], self.scale[rows]
 
     def _tangent(self, vector: Tensor, point: ChainState) -> Tensor:
         return self.blocks.tangent(Jacobian(*point.cache), vector)

@@ -3,19 +3,15 @@
 All chains take the same number of leapfrog steps, so that each step is one batched call of the simulator. The
 size of the steps is tuned for each data set and jittered for each chain. The jitter keeps trajectories from
 returning to their start, and now and then gives a step small enough to enter and leave the neck of a funnel.
-
-The force may come from a cheaper *guide* than the target. Any force that depends on the position alone keeps
-the leapfrog rule reversible and volume-preserving, so accepting by the full density makes the chain exact.
 """
 
 import math
-from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.methods.exact.latent.coordinates import Coordinates
+from deepfid.methods.hamiltonian.dynamics import DIVERGENCE, ChainState, Dynamics
 
 TARGET_ACCEPTANCE = 0.8  # the customary aim: a little above the optimum for a normal, for robustness
 # Transitions in each stage of warm-up: more as the metric improves; the last only tunes the step.
@@ -25,8 +21,6 @@ SEARCHES = 12  # the most repeats of the first stage, while the chains move in f
 # jump is JUMP times its variance; independent draws would give 2.
 LENGTH = 2.0
 JUMP = 1.2
-DIVERGENCE = 100.0  # an energy error this large marks a divergent trajectory
-ABANDON = 10 * DIVERGENCE  # past this error a trajectory stops, lest the simulator see wild values
 LONGEST = 5 * LENGTH  # bounds the cost where longer trajectories do not lengthen the jumps
 LENGTH_CHANGE = (0.7, 1.7)  # limits on the factor after one stage, whose jumps are a noisy guide
 FIRST_STEP, STEP_RANGE = 0.2, (1e-9, 1.5)  # in the metric's units, where leapfrog is unstable beyond 2
@@ -41,58 +35,6 @@ SIGNIFICANT_RISE = 3  # a rise in log density, beyond its usual variation, that 
 LEADERS = 0.75  # the quantile of log density that stands for the better chains, even if half are lost
 # A chain is restarted if its log density is LOST, plus LOST_SPREADS spreads, below the leaders'.
 LOST, LOST_SPREADS = 10, 4
-
-
-class ChainState(NamedTuple):
-    """The state of every chain. Each field starts with the dimensions (D, C)."""
-
-    position: Tensor
-    guide: Tensor
-    gradient: Tensor
-    # The log density of the target, less the guide.
-    correction: Tensor
-    # Whatever else the dynamics need not compute twice.
-    cache: tuple[Tensor, ...] = ()
-
-    def where(self, chosen: Tensor, other: "ChainState") -> "ChainState":
-        pairs = zip(self.tensors(), other.tensors(), strict=True)
-        return _from_tensors([a.where(chosen.view(*chosen.shape, *[1] * (a.dim() - 2)), b) for a, b in pairs])
-
-    def only(self, rows: list[int]) -> "ChainState":
-        return _from_tensors([field[rows] for field in self.tensors()])
-
-    def tensors(self) -> list[Tensor]:
-        return [self.position, self.guide, self.gradient, self.correction, *self.cache]
-
-
-def _from_tensors(fields: list[Tensor]) -> ChainState:
-    position, guide, gradient, correction, *cache = fields
-    return ChainState(position, guide, gradient, correction, tuple(cache))
-
-
-class Dynamics(Protocol):
-    """A target and the way to move through it."""
-
-    name: str
-    coordinates: Coordinates
-    scale: Tensor  # (D, 1, d): a typical change of each coordinate
-
-    def state_at(self, position: Tensor) -> ChainState:
-        """The state at or near a position; its guide is not finite where there is none."""
-
-    def trajectory(
-        self, start: ChainState, step: Tensor, steps: int, rng: np.random.Generator
-    ) -> tuple[ChainState, Tensor]:
-        """The end of a trajectory with fresh momentum, and its energy error (infinite if it failed)."""
-
-    def retune(self, positions: Tensor, gradients: Tensor) -> None:
-        """Learn the metric from (D, N, d) draws."""
-
-    def refresh(self, point: ChainState, rng: np.random.Generator) -> ChainState:
-        """Update whatever a trajectory leaves as it is."""
-
-    def keep(self, rows: list[int]) -> None:
-        """Drop every data set but these."""
 
 
 class Hamiltonian:
@@ -113,10 +55,12 @@ class Hamiltonian:
         end, energy_error = self.dynamics.trajectory(start, step[..., None], steps, rng)
         log_ratio = (end.correction - start.correction - energy_error).nan_to_num(-torch.inf)
         accepted = self.step.new_tensor(rng.random(shape)).log() < log_ratio
-        accepted &= (end.guide + end.correction).isfinite()
+        accepted &= end.log_density.isfinite()
         self.point = self.dynamics.refresh(end.where(accepted, start), rng)
         return {
-            "theta": self.dynamics.coordinates.theta(self.point.position),
+            "theta": self.dynamics.model.space.from_free(
+                self.point.position[..., : self.dynamics.parameters]
+            ),
             "acceptance": accepted,
             "divergent": ~(energy_error < DIVERGENCE),
             "careful": careful,
@@ -134,9 +78,9 @@ class Hamiltonian:
         """The first stage is repeated for as long as the log density of some data set is still rising."""
         self.most_steps = FIRST_STEPS
         for _ in range(SEARCHES):
-            before = self._log_density().median(1).values
+            before = self.point.log_density.median(1).values
             self._learn(*self._tune(STAGES[0], 0.0, rng))
-            rise = self._log_density().median(1).values - before
+            rise = self.point.log_density.median(1).values - before
             if not (rise > SIGNIFICANT_RISE + self._log_density_spread()).any():
                 break
         for transitions in STAGES[1:-1]:
@@ -156,9 +100,6 @@ class Hamiltonian:
                 gradients.append(self.point.gradient)
         return torch.stack(positions, 2), torch.stack(gradients, 2)
 
-    def _log_density(self) -> Tensor:
-        return self.point.guide + self.point.correction
-
     def _log_density_spread(self) -> float:
         """About how much the log density varies within one mode."""
         return self.point.position.shape[-1] ** 0.5
@@ -166,20 +107,20 @@ class Hamiltonian:
     def _learn(self, positions: Tensor, gradients: Tensor, lengthen: bool = False) -> None:
         """Learn from the (D, C, T, d) history of a stage, after replacing the chains that were lost in it."""
         moved = (positions[:, :, 0] != positions[:, :, -1]).any(-1)
-        log_density = self._log_density()
+        log_density = self.point.log_density
         leaders = log_density.quantile(LEADERS, 1, keepdim=True, interpolation="lower")
         floor = leaders - LOST - LOST_SPREADS * self._log_density_spread()
         rows, donors = torch.arange(len(log_density))[:, None], healthy_donors(moved & (log_density > floor))
         positions, gradients = positions[rows, donors], gradients[rows, donors]
         if lengthen:
-            shortfall = JUMP / _least_jump(positions[..., : self.dynamics.coordinates.parameters])
+            shortfall = JUMP / _least_jump(positions[..., : self.dynamics.parameters])
             factor = shortfall.nan_to_num(1).sqrt().clamp(*LENGTH_CHANGE)
             self.length = (self.length * factor).clamp(LENGTH, LONGEST)
         self.dynamics.retune(positions.flatten(1, 2), gradients.flatten(1, 2))
         self.point = self.dynamics.state_at(positions[:, :, -1])
         # A change of scale can leave a point just off its surface.
-        donors = healthy_donors(self._log_density().isfinite())
-        self.point = _from_tensors([field[rows, donors] for field in self.point.tensors()])
+        donors = healthy_donors(self.point.log_density.isfinite())
+        self.point = self.point.only(rows, donors)
 
 
 def _least_jump(positions: Tensor) -> Tensor:

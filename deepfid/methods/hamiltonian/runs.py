@@ -8,10 +8,12 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import SamplingError
-from deepfid.methods.chains import FEWEST_TRANSITIONS, Traces, chain_count, run_chains
-from deepfid.methods.exact.latent.hamiltonian import Dynamics, Hamiltonian, healthy_donors
+from deepfid.methods.chains import Traces, longest_chain, run_chains
+from deepfid.methods.hamiltonian.dynamics import Dynamics
+from deepfid.methods.hamiltonian.kernel import Hamiltonian, healthy_donors
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
+from deepfid.models.model import Model
 
 BLOCKED, STRAY_FAILURES = 0.02, 2  # this share of short-step trajectories, and a few more, may fail by chance
 ROUGH = 0.25  # the share of draws that may have a wrong Jacobian, since some will lie at a kink
@@ -19,7 +21,6 @@ UNMIXED_REMEDY = (
     "The parameters may not be identifiable, or have several solutions. Fix one, give bounds or start nearer "
     "the answer."
 )
-LEAST_DRAWS = 20  # budgeted for each chain, as mixing takes no less time when few draws are wanted
 
 
 class Effort(NamedTuple):
@@ -31,44 +32,38 @@ FULL = Effort(64, 30)  # generous, since a failure here is final
 BRIEF = Effort(12, 10)  # for a sampler that has another to fall back on
 
 
-def _start_chains(
-    dynamics: Dynamics, position: Tensor, effort: Effort, rng: np.random.Generator
-) -> tuple[Hamiltonian, list[int]]:
-    """Warmed-up chains from positions (D, C, d), and the data sets that had a start at all."""
-    point = dynamics.state_at(position)
-    valid = (point.guide + point.correction).isfinite()
-    started = valid.any(1).nonzero()[:, 0].tolist()
-    position = point.position[torch.arange(len(valid))[:, None], healthy_donors(valid)]
-    chains = Hamiltonian(dynamics, dynamics.state_at(position), effort.steps)
-    chains.keep(started)
-    if started:
-        chains.warm_up(rng)
-    return chains, started
-
-
-def _longest(settings: Settings, effort: Effort) -> int:
-    """The most transitions of a chain. `max_proposals` counts those of all chains."""
-    count = chain_count(settings)
-    if settings.max_proposals:
-        return max(settings.max_proposals // count, FEWEST_TRANSITIONS)
-    return effort.transitions * max(settings.draws // count, LEAST_DRAWS)
+def free_units(model: Model, theta: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """Estimates and their spreads (D, p), as a centre and a scale in coordinates that have no bounds."""
+    space = model.space
+    centre = space.to_free(theta)
+    centre = centre.where(centre.isfinite(), space.to_free(space.start))
+    scale = spread / space.log_derivatives(centre).exp()
+    bounded = space.has_bound
+    scale = scale.where(scale.isfinite() & (scale > 0), space.typical.where(~bounded, 1.0))
+    # On a log or logit scale, an estimate near its bound has a spread that means nothing.
+    return centre, scale.clamp(max=1).where(bounded, scale)
 
 
 def run(
     dynamics: Dynamics, position: Tensor, settings: Settings, rng: np.random.Generator, effort: Effort = FULL
 ) -> list[Draws]:
     """An outcome for each data set of `position` (D, C, d)."""
-    coordinates = dynamics.coordinates
-    outcomes = [Draws.failed(coordinates.parameters, _no_start(coordinates.model.name)) for _ in position]
-    chains, started = _start_chains(dynamics, position, effort, rng)
+    outcomes = [Draws.failed(dynamics.parameters, _no_start(dynamics.model.name)) for _ in position]
+    point = dynamics.state_at(position)
+    valid = point.log_density.isfinite()
+    started = valid.any(1).nonzero()[:, 0].tolist()
     if not started:
         return outcomes
-    rough = coordinates.mispredicts(chains.point.position, dynamics.scale, rng).double().mean(1).tolist()
-    runs = run_chains(chains, len(started), settings, _longest(settings, effort), rng)
+    position = point.position[torch.arange(len(valid))[:, None], healthy_donors(valid)]
+    chains = Hamiltonian(dynamics, dynamics.state_at(position), effort.steps)
+    chains.keep(started)
+    chains.warm_up(rng)
+    rough = dynamics.mispredicts(chains.point.position, rng).double().mean(1).tolist()
+    runs = run_chains(chains, len(started), settings, longest_chain(settings, effort.transitions), rng)
     for row, share, result in zip(started, rough, runs, strict=True):
         means = {name: result.mean(name) for name in ("divergent", "steps")}
-        diagnostics = {"sampler": dynamics.name} | means
-        doubts = _doubts(result, share, coordinates.model.name)
+        diagnostics = {"sampler": dynamics.name, "divergences": int(result.traces["divergent"].sum())} | means
+        doubts = _doubts(result, share, dynamics.model.name)
         outcomes[row] = result.draws(settings.draws, diagnostics, doubts, UNMIXED_REMEDY)
     return outcomes
 

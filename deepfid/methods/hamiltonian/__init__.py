@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo: one warm-up, transition and verdict for the dynamics of every sampler."""
