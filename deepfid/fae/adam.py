@@ -28,7 +28,7 @@ def triangular(done: int, steps: int) -> float:
 
 
 class Adam:
-    """A gradient whose norm is above `clip` is shortened to it, and one that is not finite is skipped."""
+    """A gradient whose norm is above `clip` is shortened to it, and one that is not finite counts as 0."""
 
     def __init__(
         self,
@@ -41,7 +41,7 @@ class Adam:
     ) -> None:
         self.weights, self.rate, self.schedule = list(weights), rate, schedule
         self.clip, self.decay, self.beta2 = clip, decay, beta2
-        # Only the fused kernel counts its steps on the device, and skips one without a wait for the host.
+        # Only the fused kernel counts its steps on the device.
         self.fused = self.weights[0].device.type in ("cpu", "cuda")
         self.moments = {
             "mean": [torch.zeros_like(weight) for weight in self.weights],
@@ -49,23 +49,19 @@ class Adam:
             "steps": [w.new_zeros((), device=w.device if self.fused else "cpu") for w in self.weights],
         }
 
-    @property
-    def taken(self) -> int:
-        """The steps so far, less those skipped."""
-        return int(self.moments["steps"][0])
-
     @torch.no_grad()
-    def step(self, loss: Tensor, done: int, steps: int) -> None:
+    def step(self, loss: Tensor, done: int, steps: int) -> Tensor:
+        """Returns whether the gradient was finite, as a tensor, so that a GPU need not wait."""
         from torch.optim.adamw import adamw
 
         gradients = torch.autograd.grad(loss, self.weights, materialize_grads=True)
         norm = torch.cat([gradient.flatten() for gradient in gradients]).norm()
         factor = (self.clip / norm).clamp(max=1)
-        clipped = [(gradient * factor).contiguous() for gradient in gradients]
+        clipped = [(gradient * factor).nan_to_num_(0, 0, 0).contiguous() for gradient in gradients]
         mean, square, counts = self.moments.values()
         adamw(
             self.weights, clipped, mean, square, [], counts,
             lr=self.rate * self.schedule(done, steps), weight_decay=self.decay, beta1=0.9, beta2=self.beta2,
-            fused=self.fused, found_inf=(~norm.isfinite()).float() if self.fused else None,
-            eps=1e-8, amsgrad=False, maximize=False,
+            fused=self.fused, eps=1e-8, amsgrad=False, maximize=False,
         )  # fmt: skip
+        return norm.isfinite()

@@ -99,17 +99,18 @@ class Trainer:
 
     @torch.enable_grad()
     def _train(self, epoch: int, weights: list[float]) -> list[float]:
-        """The mean terms of the epoch's batches; NaN if no step could be taken."""
+        """The mean terms of the epoch's batches; NaN if none had a finite gradient."""
         self.network.train()
-        batches, taken_before, seen = self.objective.batches(epoch), self.adam.taken, []
+        batches, seen = self.objective.batches(epoch), []
         vector = self.adam.weights[0].new_tensor(weights, dtype=torch.float64)
         for done, batch in enumerate(batches, (epoch - 1) * len(batches)):
             terms = self.objective.terms(batch)
-            self.adam.step(terms @ vector, done, self.epochs * len(batches))
-            seen.append(terms.detach())
-        if skipped := len(batches) - (self.adam.taken - taken_before):
-            logger.info("Epoch %d skipped %d steps whose gradient was not finite.", epoch, skipped)
-        return torch.stack(seen).mean(dim=0).tolist() if skipped < len(batches) else [math.nan] * len(weights)
+            is_finite = self.adam.step(terms @ vector, done, self.epochs * len(batches))
+            seen.append(torch.cat([terms.detach(), ~is_finite[None]]))
+        *means, lost = torch.stack(seen).mean(dim=0).tolist()
+        if lost:
+            logger.info("In epoch %d, %.3g%% of the gradients were not finite.", epoch, 100 * lost)
+        return means if lost < 1 else [math.nan] * len(means)
 
     @torch.no_grad()
     def _validate(self) -> list[float]:

@@ -50,12 +50,12 @@ def trained(spoilt, epochs):
 
 
 @pytest.mark.parametrize("spoilt", [(), (1,)])
-def test_it_finds_the_least_squares_line_and_counts_the_steps_that_it_skips(spoilt, caplog):
+def test_it_finds_the_least_squares_line_and_counts_the_gradients_that_it_drops(spoilt, caplog):
     with caplog.at_level(logging.INFO):
         trainer = trained(spoilt, 200)
     line = [float(trainer.network.weight), float(trainer.network.bias)]
     assert line == pytest.approx(np.polyfit(X[:, 0], Y[:, 0], 1), abs=0.01)
-    assert trainer.adam.taken == 200 * (3 - len(spoilt)) and ("skipped 1 steps" in caplog.text) == bool(spoilt)
+    assert caplog.text.count("33.3% of the gradients") == 200 * len(spoilt)
     assert trainer.objective.modes == {(False, True), (True, False)} and not trainer.network.training
 
 
