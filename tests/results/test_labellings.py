@@ -177,6 +177,14 @@ def test_growth_is_not_fitted_as_its_mirror_image(curve):
         assert fit.least_squares["capacity"] > 0 and fit.least_squares["k"] > 0
 
 
+def test_nor_is_it_in_a_table_so_long_that_the_search_takes_a_sample():
+    t, rng = np.linspace(0, 26, 600), np.random.default_rng(0)
+    rises = [size / (1 + np.exp(-0.5 * (t - 11))) + 0.01 * rng.normal(size=600) for size in range(1, 13)]
+    formula = parse("y ~ base + logistic_growth(t)")
+    tables = [curve_data(formula, {"t": t, "y": rise}, [], NoiseSpec()) for rise in rises]
+    assert all(curve.parameters["capacity"].start > 0 for curve in started_curves(tables, Stated.of(None)))
+
+
 def test_a_start_may_still_choose_the_mirror_image():
     t = np.arange(0.0, 27)
     rows = {"t": t, "y": 0.05 + 1 / (1 + np.exp(-0.5 * (t - 11))) + 0.01 * np.cos(7 * t)}

@@ -1,4 +1,8 @@
-"""Of the parameter values that draw one and the same curve, those that a person would have written."""
+"""Of the parameter values that draw one and the same curve, those that a person would have written.
+
+The searched parameters are negated, exchanged or shifted, and the linear ones are solved for to restore the
+curve. So base + c*logistic(-k*x) becomes (base + c) - c*logistic(k*x).
+"""
 
 import math
 
@@ -6,14 +10,15 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
-from deepfid.formula.syntax.tree import names
+from deepfid.formula.syntax.tree import Call, names, nodes
 from deepfid.likelihood.locating.relabel import copies
-from deepfid.likelihood.search.projection import Projection
+from deepfid.likelihood.search.projection import Projection, squares
 
 _SAME = 1e-9  # of the curve's size: above the rounding of a phase of thousands of radians
 _PASSES = 6  # each makes one move, and a sum of three waves can need as many
-_MOST_PARAMETERS = 16  # the moves grow as the square of their number
+_MOST_PARAMETERS = 16  # that are searched: the moves grow as the square of their number
 _DRAWN = Budget(1_000_000)  # values of the copies' curves at once, to bound memory
+_PERIODIC = ("sin", "cos", "tan")
 _SLIGHT = 1e-3  # makes the later preferences mere tie-breaks
 
 
@@ -22,25 +27,17 @@ def plainest(problem: Projection, theta: Tensor, datasets: Tensor, start: Tensor
 
     Failing that it has few minus signs, small phases, and its larger terms first in the order of the text.
     """
-    if theta.shape[1] > _MOST_PARAMETERS:
+    if not (len(theta) and 0 < len(problem.searched) <= _MOST_PARAMETERS):
         return theta
-    theta, curves, rows = theta.clone(), problem.curve(theta, datasets), torch.arange(len(theta))
+    theta, rows = theta.clone(), torch.arange(len(theta))
     for _ in range(_PASSES):
-        trials = _trials(problem, theta[rows], datasets[rows], start)
-        penalty = awkwardness(problem, trials, start)
-        # Only the curves of plainer copies need be computed, and as a rule there are few.
-        is_plainer = (penalty < penalty[:, :1]) & problem.space.contains(trials)
-        kept = torch.full_like(penalty, math.inf)
-        for pairs in is_plainer.nonzero().split(_DRAWN.items(curves.shape[1])):
-            pair, points = pairs.unbind(1), rows[pairs[:, 0]]
-            gaps = (problem.curve(trials[pair], datasets[points]) - curves[points]).abs().amax(1)
-            kept[pair] = penalty[pair].where(gaps <= _SAME * curves[points].abs().amax(1), math.inf)
-        least, best = kept.min(1)
-        moved = least.isfinite().nonzero()[:, 0]
-        if not len(moved):
+        images = _mirror_images(problem, theta[rows], datasets[rows])
+        least, best = awkwardness(problem, images, start).where(images.isfinite().all(2), math.inf).min(1)
+        plainer = least < awkwardness(problem, theta[rows], start) - _SAME
+        rows = rows[plainer]
+        if not len(rows):
             break
-        rows = rows[moved]
-        theta[rows] = trials[moved, best[moved]]
+        theta[rows] = images[plainer, best[plainer]]
     return theta
 
 
@@ -62,38 +59,34 @@ def awkwardness(problem: Projection, theta: Tensor, start: Tensor) -> Tensor:
     return far + _SLIGHT * (signs - _SLIGHT * (sizes @ place))
 
 
-def _trials(problem: Projection, theta: Tensor, datasets: Tensor, start: Tensor) -> Tensor:
-    """(N, C, p): theta itself, and then all that might draw the same curve."""
-    written = torch.tensor(problem.written)
-    permuted = copies(theta[:, written])[..., written.argsort()]
-    reflected = _reflected(problem, theta, datasets, start)
-    return torch.cat([theta[:, None], permuted, _phase_shifted(theta), reflected], 1)
-
-
 def _is_baseline(problem: Projection) -> Tensor:
     """(p,): linear parameters that no searched one multiplies. A mirror image shifts them, to either sign."""
     terms, searched = problem.form.terms, set(problem.searched)
     return torch.tensor([name in terms and searched.isdisjoint(names(terms[name])) for name in problem.names])
 
 
-def _reflected(problem: Projection, theta: Tensor, datasets: Tensor, start: Tensor) -> Tensor:
-    """(N, C, p): copies of the searched parameters, with the linear ones solved for afresh.
+def _mirror_images(problem: Projection, theta: Tensor, datasets: Tensor) -> Tensor:
+    """(N, C, p): theta after each move; NaN where that gives another curve or leaves the bounds."""
+    moved, curves = _moves(problem, theta[:, : len(problem.searched)]), problem.curve(theta, datasets)
+    rounding = _SAME**2 * squares(curves * problem.stack.precision[datasets])
+    values_each = moved.shape[1] * curves.shape[1] * (len(problem.solved) + 1)
+    images = []
+    for rows in torch.arange(len(theta)).split(_DRAWN.items(values_each)):
+        trials, gaps = problem.solve(moved[rows], datasets[rows, None], curves[rows, None])
+        is_image = (gaps <= rounding[rows, None]) & problem.space.contains(trials)
+        images.append(trials.where(is_image[..., None], math.nan))
+    return torch.cat(images)
 
-    So base + c*logistic(k*x) becomes (base + c) - c*logistic(-k*x). NaN where every sign is as expected.
-    """
-    size = len(problem.searched)
-    wrong_sign = ((theta * start.nan_to_num(1) < 0) & ~_is_baseline(problem)).any(1).nonzero()[:, 0]
-    if not (size and problem.solved and len(wrong_sign)):
-        return theta.new_empty(len(theta), 0, theta.shape[1])
-    searched, each = theta[:, None, :size], torch.eye(size, dtype=torch.bool)
+
+def _moves(problem: Projection, searched: Tensor) -> Tensor:
+    """(N, C, s), from the searched parameters (N, s)."""
+    row, each = searched[:, None], torch.eye(searched.shape[1], dtype=torch.bool)
     # One negated and another inverted, as k and b are in 1/(1 + b*exp(-k*x)).
-    inverted = torch.where(each, searched.reciprocal()[:, None], searched.where(~each, -searched)[:, :, None])
-    moved = torch.cat([copies(searched[:, 0]), -searched, inverted[:, ~each]], 1)
-    trials = theta.new_full((*moved.shape[:2], theta.shape[1]), math.nan)
-    values_each = moved.shape[1] * problem.stack.response.shape[1] * len(problem.solved)
-    for rows in wrong_sign.split(_DRAWN.items(values_each)):
-        trials[rows] = problem.solve(moved[rows], datasets[rows, None])[0]
-    return trials
+    inverted = torch.where(each, row.reciprocal()[:, None], row.where(~each, -row)[:, :, None])
+    moves = [copies(searched), -row, inverted[:, ~each]]
+    if any(isinstance(node, Call) and node.function in _PERIODIC for node in nodes(problem.tree)):
+        moves.append(_phase_shifted(searched))
+    return torch.cat(moves, 1)
 
 
 def _phase_shifted(theta: Tensor) -> Tensor:

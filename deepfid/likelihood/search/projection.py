@@ -123,9 +123,13 @@ class Projection:
         residuals = linear.residuals.expand(len(searched), -1)
         return residuals, across(self.searched_jacobian(point, linear.solved, residuals.shape), linear.basis)
 
-    def solve(self, searched: Tensor, datasets: Tensor) -> tuple[Tensor, Tensor]:
-        """Full vectors, and their sums of squares."""
-        solved, residuals, *_ = self.regress(self.at(searched, datasets), bounded=True)
+    def solve(
+        self, searched: Tensor, datasets: Tensor, response: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Full vectors, and their sums of squares. `response` replaces the data sets'."""
+        point = self.at(searched, datasets)
+        point = point if response is None else point._replace(response=response)
+        solved, residuals, *_ = self.regress(point, bounded=True)
         leading = searched.shape[:-1]
         return torch.cat([searched, solved.expand(*leading, -1)], -1), squares(residuals).expand(leading)
 
