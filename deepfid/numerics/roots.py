@@ -81,6 +81,7 @@ class Equations:
             point, before, near = point + move, residual, length <= NEAR * tolerance
             residual = unsettled.function(EVERY, point) - unsettled.target
             slope = (residual - before).div_(move)
+        # A row with no finite value at its start is given up.
         failed = roots.point[:, 0].isnan().nonzero()[:, 0]
         if len(failed := failed[value[failed].isfinite().any(1)]):
             bracketed = self.only(failed)._bracketed(first_slope[failed] < 0, tolerance)
@@ -95,16 +96,15 @@ class Equations:
         for additive and lognormal noise. A root between two more points on that curve is taken at once.
         """
         target, rows = self.target, torch.arange(len(self.target))
-        roots, point, width = (
-            torch.full_like(target, math.nan),
-            torch.zeros_like(target),
-            torch.ones_like(target),
-        )
+        roots = torch.full_like(target, math.nan)
+        point, width = torch.zeros_like(target), torch.ones_like(target)
         for _ in range(EXPONENTIAL_STEPS):
             offsets = torch.stack([share * width for share in (-1, 0, 1, *CHECK_POINTS)])
             behind, here, ahead, *checks = self.function(rows, point + offsets)
             rise = ahead - here
-            rate, shares = (rise / (here - behind)).log(), (torch.stack([target, *checks]) - here) / rise
+            rate = (rise / (here - behind)).log()
+            # How far the curve must be followed to reach the target, and the values at the check points.
+            shares = (torch.stack([target, *checks]) - here) / rise
             curved = (rate.expm1() * shares).clamp_min(-1).log1p() / rate
             steps = width * curved.where(rate.abs() > LEAST_RATE, shares)
             step, slack = steps[0].where(rise.isfinite(), math.nan), EXPONENTIAL_TOLERANCE * (1 + point.abs())

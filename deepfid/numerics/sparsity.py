@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 
-class Blocks(NamedTuple):
+class BlockPattern(NamedTuple):
     """Indices are padded with one past the last, which `gather` reads as zero."""
 
     masks: Tensor  # (1 + colours, n): no column, and then those of each colour
@@ -22,7 +22,7 @@ class Blocks(NamedTuple):
     places: Tensor | None  # (K, r, c): each entry among the differences (colours, m); None if dense
 
     @classmethod
-    def of(cls, pattern: Tensor) -> "Blocks":
+    def of(cls, pattern: Tensor) -> "BlockPattern":
         """From booleans (m, n) that say which entries may be other than zero."""
         size, colours = len(pattern), colour_columns(pattern)
         count = int(colours.max()) + 1
@@ -35,7 +35,7 @@ class Blocks(NamedTuple):
         return cls(masks, rows, columns, places.where(used, count * size))
 
     @classmethod
-    def dense(cls, rows: int, columns: int) -> "Blocks":
+    def dense(cls, rows: int, columns: int) -> "BlockPattern":
         masks = pad(torch.eye(columns, dtype=torch.float64), (0, 0, 1, 0))
         return cls(masks, torch.arange(rows)[None], torch.arange(columns)[None], None)
 

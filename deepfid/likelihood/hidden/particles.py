@@ -46,9 +46,8 @@ def _log_likelihood(squares: Tensor, signal: Tensor) -> Tensor:
 def _weight_terms(squares: Tensor, sites: Sites, mean: Tensor) -> Tensor:
     """a, b, c (3, N, m): a move d from the mean adds a (exp(-2 d) - 1) + b d + c d^2 to a log weight."""
     weights = 1 / sites.variances
-    return torch.stack(
-        [(-2 * mean).exp_().mul_(squares / -2), (mean - sites.values) * weights - 1, weights / 2]
-    )
+    exponential = (-2 * mean).exp_().mul_(squares / -2)
+    return torch.stack([exponential, (mean - sites.values) * weights - 1, weights / 2])
 
 
 def _paths(

@@ -127,9 +127,8 @@ def _off_bounds(model: Model, x: Tensor, theta: Tensor) -> Tensor:
 def width_at(model: Model, x: Tensor, centre: Tensor) -> Tensor:
     """An upper-triangular root (D, p, p) of the inverse Fisher information, in free coordinates."""
     space = model.space
-    jacobian = (
-        score_jacobian(model, x, space.from_free(centre))[0] * space.log_derivatives(centre).exp()[..., None]
-    )
+    in_theta = score_jacobian(model, x, space.from_free(centre))[0]
+    jacobian = in_theta * space.log_derivatives(centre).exp()[..., None]
     vague = torch.where(space.has_bound, VAGUE_BOUNDED, VAGUE / (centre.abs() + space.typical))
     upper = triangle(torch.cat([jacobian, vague.diag_embed()], 2))
     upper = upper * diagonal(upper).sign()[..., None]

@@ -12,7 +12,7 @@ from torch import Tensor
 from deepfid.models.model import Model
 from deepfid.models.probing.traces import is_linear
 from deepfid.numerics.linalg import solve_definite, solve_square
-from deepfid.numerics.sparsity import Blocks, gather, scatter
+from deepfid.numerics.sparsity import BlockPattern, gather, scatter
 
 NEWTON_STEPS = 40  # Newton's method that has not converged by now is not going to
 REACH = 2.0  # the longest step, over 1 + the largest coordinate; beyond it the linearization is no guide
@@ -37,13 +37,15 @@ class CoupledSolver:
 
     def __init__(self, model: Model, theta: Tensor, pattern: Tensor | None = None) -> None:
         size, count = model.size, model.noise.size
-        self.model, self.blocks = model, Blocks.dense(size, count) if pattern is None else Blocks.of(pattern)
+        self.model = model
+        self.blocks = BlockPattern.dense(size, count) if pattern is None else BlockPattern.of(pattern)
         rows, columns = self.blocks.rows, self.blocks.columns
         self.square = size == count and rows.shape == columns.shape
         self.linear = is_linear(model, theta, in_scores=not self.square)
         self.padding = torch.diag_embed((rows == size).double())  # keeps a padded block regular
         self.values = len(self.blocks.masks) * (size + count) + rows.numel() * columns.shape[1]  # in one step
 
+    @torch.no_grad()
     def solve(self, x: Tensor, theta: Tensor, warm_start: Tensor | None = None) -> Solution:
         """For x (N, m) and theta (N, p). If x is linear in z, then z may lie outside the noise's support."""
         point = x.new_zeros(len(x), self.model.noise.size)
@@ -83,12 +85,8 @@ class CoupledSolver:
             simulated, jacobian = self.linearize(point, theta)
             step, log = self._newton_step(jacobian, x - simulated, point)
             done = _length(step / (1 + point.abs())) <= (tolerance if remaining else NEARLY_SOLVED)
-            finished = rows[done]
-            solved[finished], jacobians[finished], logs[finished] = (
-                (point + step)[done],
-                jacobian[done],
-                log[done],
-            )
+            for whole, part in zip((solved, jacobians, logs), (point + step, jacobian, log), strict=True):
+                whole[rows[done]] = part[done]
             point = point + self._damping(x, theta, point, step, jacobian)[:, None] * step
             active = ~done & point.isfinite().all(1)
             if not active.any():
@@ -121,9 +119,8 @@ class CoupledSolver:
         gram = (jacobian @ jacobian.mT + self.padding).flatten(0, 1)
         weights, pivots = solve_definite(gram, target.flatten(0, 1)[..., None])
         shortest = (jacobian * weights.unflatten(0, target.shape[:2])).sum(2)
-        return scatter(shortest, columns, point.shape[1]) - point, pivots.log().view(len(point), -1).sum(
-            1
-        ) / 2
+        log_determinant = pivots.log().view(len(point), -1).sum(1) / 2
+        return scatter(shortest, columns, point.shape[1]) - point, log_determinant
 
 
 def _length(step: Tensor) -> Tensor:

@@ -112,8 +112,6 @@ def _equations(model: Model, x: Tensor, theta: Tensor) -> Equations:
         return model(noise.from_standard(standard), theta[rows])
 
     noise = model.noise
-    ends = _FAR_FACTOR * noise.to_standard(
-        torch.stack([noise.at_score(-_FAR_SCORE), noise.at_score(_FAR_SCORE)])
-    )
-    lower, upper = ends.clamp(-_FURTHEST, _FURTHEST)
+    far = torch.stack([noise.at_score(-_FAR_SCORE), noise.at_score(_FAR_SCORE)])
+    lower, upper = (_FAR_FACTOR * noise.to_standard(far)).clamp(-_FURTHEST, _FURTHEST)
     return Equations(simulate, x, lower, upper, _ULPS * model.simulator.rounding)

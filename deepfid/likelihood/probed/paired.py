@@ -132,10 +132,8 @@ class PairedNoise:
         def cut(line: _Line, guess: Tensor, derivative: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             """The distance r to each cut, df/dr there, and whether it exists."""
             limit = ((FURTHEST - line.first.abs()) / line.along).clamp_min(0)
-            equations, guess = (
-                Equations(partial(simulate, line), x, -limit, limit),
-                guess.clamp(-limit, limit),
-            )
+            equations = Equations(partial(simulate, line), x, -limit, limit)
+            guess = guess.clamp(-limit, limit)
             roots = equations.by_secants(guess, simulate(line, EVERY, guess), derivative, TOLERANCE)
             # One more run, as far beyond the root as the last was short of it, gives a central difference.
             short = roots.point - roots.last

@@ -58,12 +58,10 @@ class SeparateNoise(Generated):
         z, dx_dz, minus_dz, minus_v = terms
         log_noise, noise_score = gradient(noise.log_prob, z, None)
         # The weight w is the secant of the noise's score from the median, as in reweighted least squares.
-        deviation = z - noise.median
-        if not self.smooth:  # A row at a kink would get so much weight that no step could move it off.
-            deviation = deviation.abs().maximum(noise.spread)
-        off_median = deviation.abs() > AT_MEDIAN * noise.spread
-        weights = ((self.median_score - noise_score) / deviation).where(off_median, noise.spread**-2)
-        weights = weights.abs() if noise.independent else noise.spread.expand_as(z) ** -2
+        # A row at a kink would get so much weight that no step could move it off.
+        distance = (z - noise.median).abs().clamp_min((0 if self.smooth else 1) * noise.spread)
+        by_secant = (distance > AT_MEDIAN * noise.spread) & noise.independent
+        weights = ((self.median_score - noise_score).abs() / distance).where(by_secant, noise.spread**-2)
         score = -total(torch.addcmul(minus_v, minus_dz, noise_score[:, None]))
         information = torch.baddbmm(minus_v @ minus_v.mT, minus_dz * weights[:, None], minus_dz.mT)
         return Expansion(log_or_nothing(total(log_noise - dx_dz.abs().log())), score, information, z)
@@ -72,9 +70,8 @@ class SeparateNoise(Generated):
         """z, A, -z' and -v, for data that are linear in their noise."""
         low, high = self.model.noise.median, self.model.noise.upper_point
         ends = low.expand_as(x), high.expand_as(x)
-        (base, jacobian), (raised, raised_jacobian) = at_each(
-            self.model, partial(linearize, self.model), ends, theta
-        )
+        both = at_each(self.model, partial(linearize, self.model), ends, theta)
+        (base, jacobian), (raised, raised_jacobian) = both
         rise = raised - base
         share, minus_v = (x - base) / rise, (raised_jacobian - jacobian) / rise[:, None]
         minus_dz = torch.addcmul(jacobian / rise[:, None], minus_v, share[:, None]) * (high - low)

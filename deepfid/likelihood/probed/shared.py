@@ -82,14 +82,11 @@ class SharedNoise(Generated):
         """The log likelihood (N,), up to a constant, and the noise (N, n) in the solver's coordinates."""
         logs, points = [], []
         for rows in torch.arange(len(data)).split(BATCH.items(self.solver.values)):
-            solution = self.solver.solve(
-                data[rows], theta[rows], None if warm_start is None else warm_start[rows]
-            )
-            log_noise = (
-                self.model.noise.log_prob(solution.z) if self.solver.square else -(solution.point**2) / 2
-            )
-            logs.append(total(log_noise) - solution.log_determinant)
-            points.append(solution.point)
+            start = None if warm_start is None else warm_start[rows]
+            z, point, _, log_determinant = self.solver.solve(data[rows], theta[rows], start)
+            log_noise = self.model.noise.log_prob(z) if self.solver.square else -(point**2) / 2
+            logs.append(total(log_noise) - log_determinant)
+            points.append(point)
         return log_or_nothing(torch.cat(logs)), torch.cat(points)
 
     def _root(self, jacobian: Tensor) -> Tensor:
