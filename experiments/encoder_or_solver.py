@@ -77,7 +77,7 @@ def invert(inverse: Inverse, z: Tensor, goals: Tensor | None = None) -> tuple[Te
     """theta (D, N, p) and distances (D, N) for the noise z (D, N, n)."""
     owners = torch.arange(len(z)).repeat_interleave(z.shape[1])
     chunks = zip(owners.split(ROWS), z.flatten(end_dim=1).split(ROWS), strict=True)
-    parts = [inverse(rows, noise, None if goals is None else goals[rows]) for rows, noise in chunks]
+    parts = [inverse(rows, noise, torch.inf if goals is None else goals[rows]) for rows, noise in chunks]
     theta, distance = (torch.cat(part).unflatten(0, z.shape[:2]) for part in zip(*parts, strict=True))
     return theta, distance
 

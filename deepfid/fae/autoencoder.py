@@ -20,7 +20,7 @@ from deepfid.base.store import write_store
 from deepfid.fae.compatibility import TrainingDomain, judge_trial
 from deepfid.fae.encoders import Encoder
 from deepfid.fae.inputs import read
-from deepfid.fae.saving import from_arrays, read_network, to_arrays
+from deepfid.fae.networks.saving import from_arrays, read_network, to_arrays
 from deepfid.fae.settings import Training
 from deepfid.fae.simulations import Boxes, Simulations, simulate
 from deepfid.models.model import Model

@@ -18,8 +18,8 @@ from deepfid.base.errors import ModelError, StorageError
 from deepfid.base.store import read_store, write_store
 from deepfid.base.version import __version__
 from deepfid.fae.autoencoder import FAE, VERSION
+from deepfid.fae.networks.trainer import Trainer
 from deepfid.fae.settings import Training
-from deepfid.fae.trainer import Trainer
 
 PARTIAL_KIND = "encoder-in-training"
 LONGEST_WAIT_HOURS = 24  # a job that holds the lock for longer is taken to hang

@@ -15,29 +15,12 @@ import torch
 from torch import Tensor, nn
 
 from deepfid.base.errors import InputError
-from deepfid.fae.scaling import InputScale, OutputScale
+from deepfid.fae.networks.layers import Layer, hidden_layers
+from deepfid.fae.networks.scaling import InputScale, OutputScale
 from deepfid.fae.settings import Training
 from deepfid.numerics.bounds import Bounds
 
 MOST_WEIGHTS = 20_000_000  # with their gradients and Adam's two moments, 320 MB
-_ACTIVATIONS = {"silu": nn.SiLU, "relu": nn.ReLU, "tanh": nn.Tanh}
-
-
-class Layer(nn.Linear):
-    """A float32 linear layer that leaves torch's global generator alone; `Encoder.initialise` fills it."""
-
-    def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__(inputs, outputs, dtype=torch.float32)
-
-    def reset_parameters(self) -> None:
-        """Draw nothing."""
-
-
-def hidden_layers(inputs: int, widths: Sequence[int], activation: str) -> nn.Sequential:
-    modules: list[nn.Module] = []
-    for fan_in, fan_out in pairwise([inputs, *widths]):
-        modules += [Layer(fan_in, fan_out), _ACTIVATIONS[activation]()]
-    return nn.Sequential(*modules)
 
 
 class Heads(nn.Module):

@@ -16,7 +16,7 @@ from deepfid.base.errors import ModelError
 from deepfid.base.seeds import stream
 from deepfid.fae.encoders import Encoder
 from deepfid.fae.inputs import read
-from deepfid.fae.scaling import InputScale
+from deepfid.fae.networks.scaling import InputScale
 from deepfid.fae.settings import Training
 from deepfid.fae.simulations import Simulations
 from deepfid.models.model import Model

@@ -14,9 +14,9 @@ from typing import Any
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import share, whole_number
 from deepfid.base.store import plain
+from deepfid.fae.networks.layers import ACTIVATIONS
 
 ENCODERS = ("dense", "average", "set")
-ACTIVATIONS = ("silu", "relu", "tanh")
 MOST_LAYERS = 64
 MOST_WIDTH = 4096
 
@@ -92,7 +92,7 @@ class Training:
     def _check_network(self) -> None:
         if self.encoder not in ENCODERS:
             raise InputError(f"There is no encoder {self.encoder!r}.", suggest(self.encoder, ENCODERS))
-        if self.activation not in ACTIVATIONS:
+        if self.activation not in tuple(ACTIVATIONS):
             raise InputError(
                 f"There is no activation {self.activation!r}.", suggest(self.activation, ACTIVATIONS)
             )

@@ -18,14 +18,15 @@ from torch import Tensor
 from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, ModelError, naming_memory
 from deepfid.base.seeds import stream
-from deepfid.fae.adam import Adam, constant, cosine
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.checkpoints import Checkpoint, checkpoint_key
 from deepfid.fae.compatibility import TrainingDomain
 from deepfid.fae.encoders import Encoder
 from deepfid.fae.inputs import read
 from deepfid.fae.loss import EncoderObjective, Loss
-from deepfid.fae.scaling import SCALING_ROWS, InputScale
+from deepfid.fae.networks.adam import Adam, constant, cosine
+from deepfid.fae.networks.scaling import SCALING_ROWS, InputScale
+from deepfid.fae.networks.trainer import Monitor, Trainer
 from deepfid.fae.settings import Training
 from deepfid.fae.simulations import (
     Simulations,
@@ -35,7 +36,6 @@ from deepfid.fae.simulations import (
     simulate,
     simulations_each,
 )
-from deepfid.fae.trainer import Monitor, Trainer
 from deepfid.models.model import Model
 
 CLIP = 1.0  # of the gradient's norm, so that one wild simulation cannot undo an epoch

@@ -81,13 +81,13 @@ def least_squares(
     steps: int,
     *,
     tolerance: float = 1e-13,
-    goal: Tensor | float | None = None,
+    goal: Tensor | None = None,
     damping: float = _LEAST_DAMPING,
 ) -> Solution:
     """Minimise each sum of squares from `theta` (N, p), in at most `steps` steps.
 
     A problem ends when a step promises less than `tolerance` of its cost, or when its residual norm
-    clearly cannot fall to `goal`.
+    clearly cannot fall to its `goal` (N,).
     """
     work = _Unsolved.at(residuals, theta, damping)
     solution = Solution(theta.clone(), work.cost.clone(), torch.zeros_like(work.rows, dtype=torch.bool))
@@ -107,8 +107,7 @@ def least_squares(
         if goal is not None:
             # What the linear model leaves, with a margin that grows with the length of the step.
             floor = (work.cost - gain).clamp_min(0).sqrt() - _CURVATURE_MARGIN * gain.abs().sqrt()
-            row_goal = goal[work.rows] if isinstance(goal, Tensor) else goal
-            active &= ~undamped | (floor <= _GOAL_MARGIN * row_goal)
+            active &= ~undamped | (floor <= _GOAL_MARGIN * goal[work.rows])
         kept = active.nonzero()[:, 0]
         if not len(kept):
             break

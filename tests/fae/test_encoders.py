@@ -9,10 +9,10 @@ from torch.distributions import Normal
 from trainees import RANGES, decay, quick, same_weights, simulated
 
 from deepfid import InputError, Model, ModelError, Parameter, Training, train
-from deepfid.fae.encoders import Layer
 from deepfid.fae.inputs import read
 from deepfid.fae.loss import Loss
-from deepfid.fae.scaling import InputScale, OutputScale
+from deepfid.fae.networks.layers import Layer
+from deepfid.fae.networks.scaling import InputScale, OutputScale
 from deepfid.fae.simulations import simulate
 from deepfid.models.builtin import nonlinear
 

@@ -18,8 +18,8 @@ from deepfid.commands.run.inputs import Inputs
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.fae.estimator.rounds import learn
+from deepfid.fae.networks.trainer import Monitor
 from deepfid.fae.settings import Training
-from deepfid.fae.trainer import Monitor
 from deepfid.fae.training import train
 from deepfid.files.jobs import INCIDENTAL
 from deepfid.methods.afc.encoder_or_solver import prefers_encoder

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
-from deepfid.fae.adam import Adam, triangular
+from deepfid.fae.networks.adam import Adam, triangular
 
 # The levels of the fitted quantiles, as normal scores.
 SCORES = torch.tensor([-2.33, -1.645, -0.8, 0.0, 0.8, 1.645, 2.33], dtype=torch.float32)

@@ -20,7 +20,7 @@ from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.network import Network
 from deepfid.fae.estimator.novelty import AT_ONCE, NoveltyTest
 from deepfid.fae.estimator.region import Region
-from deepfid.fae.saving import from_arrays, read_network, to_arrays
+from deepfid.fae.networks.saving import from_arrays, read_network, to_arrays
 from deepfid.models.model import Model
 from deepfid.numerics.bounds import Bounds
 

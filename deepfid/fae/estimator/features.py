@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from deepfid.fae.scaling import InputScale
+from deepfid.fae.networks.scaling import InputScale
 
 KNOTS = 129  # quantiles of the simulated values, between which a value's rank is interpolated
 LEVELS = (0, 0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.98, 1)  # the levels of a data set's quantiles

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from deepfid.base.errors import SamplingError
-from deepfid.fae.adam import Adam, triangular
-from deepfid.fae.encoders import Layer, hidden_layers
 from deepfid.fae.estimator.estimates import Estimates, outputs_for
 from deepfid.fae.estimator.features import Features
 from deepfid.fae.estimator.region import Region
-from deepfid.fae.scaling import SCALING_ROWS
-from deepfid.fae.trainer import Monitor, Trainer
+from deepfid.fae.networks.adam import Adam, triangular
+from deepfid.fae.networks.layers import Layer, hidden_layers
+from deepfid.fae.networks.scaling import SCALING_ROWS
+from deepfid.fae.networks.trainer import Monitor, Trainer
 
 WINDOW = 3  # neighbours read together: enough for second-order dynamics, and for noise on first-order ones
 EACH, WHOLE = (32, 32), (96, 96)  # the widths of the two networks; wider ones gained nothing on the examples

@@ -18,8 +18,8 @@ from deepfid.fae.estimator.features import has_order
 from deepfid.fae.estimator.network import Network, train_network
 from deepfid.fae.estimator.region import Region
 from deepfid.fae.estimator.settings import Learning
+from deepfid.fae.networks.trainer import Monitor
 from deepfid.fae.simulations import data_sets
-from deepfid.fae.trainer import Monitor
 from deepfid.models.model import Model
 
 # An early round takes a tenth of the budget, up to a limit, so that a larger budget reuses its simulations.

@@ -7,10 +7,19 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from deepfid.methods.afc.proposals import NoiseBatch
+from deepfid.methods.afc.screen import Screen
+from deepfid.methods.sampler import FEWEST_DRAWS
+from deepfid.methods.settings import Settings
+
+# A round is at most this many times all before it, since an early acceptance rate is rough.
+GROWTH = 20
+# A data set is given up if it would end with too few draws even with this many standard deviations more.
+LUCK = 3
 
 
 class Counts(NamedTuple):
@@ -22,16 +31,21 @@ class Counts(NamedTuple):
     predicted: float = 0.0  # the screen's largest prediction for an accepted proposal
 
 
-class Accepted:
-    """The first `draws` accepted proposals of one data set, with theta and then the distance in each row."""
+class Tally:
+    """One data set's threshold and screen, its first `draws` accepted proposals, and its counts."""
 
-    def __init__(self, draws: int, parameters: int, eps: float, like: Tensor) -> None:
-        self.draws, self.eps = draws, eps
-        # The last row takes all that is rejected or is not needed.
-        self.rows = like.new_empty(draws + 1, parameters + 1)
-        self.invalid_example = like.new_zeros(1, parameters)
+    def __init__(
+        self, draws: int, eps: float, screen: Screen | None, distances: np.ndarray, like: Tensor
+    ) -> None:
+        """`distances` are the pilot batch's, sorted. `like` (N, p) gives the device and p."""
+        self.draws, self.eps, self.screen, self.distances = draws, eps, screen, distances
+        # Theta and then the distance. The last row takes all that is rejected or is not needed.
+        self.rows = like.new_empty(draws + 1, like.shape[1] + 1)
+        self.invalid_example = like.new_zeros(1, like.shape[1])
         self.sums = like.new_zeros(4, dtype=torch.long)  # the first four of `Counts`
         self.best, self.predicted = like.new_full((), math.inf), like.new_zeros(())
+        self.counts = self.pilot = Counts()  # as last read from the device, and as first read
+        self.proposals = self.inverted = 0  # these include the work that was discarded with a refuted screen
 
     def add(self, batch: NoiseBatch, theta: Tensor, distance: Tensor) -> None:
         real = torch.ones_like(distance, dtype=torch.bool) if batch.real is None else batch.real
@@ -46,26 +60,45 @@ class Accepted:
         self.sums = self.sums + torch.stack([drawn, real.sum(), near.sum(), failed])
         self.best = self.best.minimum(distance.min())
         if batch.request.screen is not None:
-            self.predicted = self.predicted.maximum(
-                batch.request.screen.predict(batch.z).where(near, 0).max()
-            )
+            self.predicted = self.predicted.maximum(batch.request.screen.largest(batch.z, near))
 
-    def roll_back(self, counts: Counts) -> None:
-        """Forget all that was added since these counts were read."""
-        self.sums = self.sums.new_tensor(counts[:4])
-        self.predicted = torch.zeros_like(self.predicted)
+    def update(self, counts: Counts) -> None:
+        """Take in new counts. If they refute the screen, all that came after the pilot is discarded."""
+        self.proposals += counts.proposals - self.counts.proposals
+        self.inverted += counts.inverted - self.counts.inverted
+        self.counts, self.pilot = counts, self.pilot if self.pilot.proposals else counts
+        if self.screen is not None and self.screen.refuted_by(counts.predicted):
+            self.screen, self.counts = self.screen.widened(counts.predicted), self.pilot
+            self.sums, self.predicted = self.sums.new_tensor(self.pilot[:4]), torch.zeros_like(self.predicted)
+
+    @property
+    def passing(self) -> float:
+        """The share of proposals that reach the inverse."""
+        if self.screen is None:
+            return 1.0
+        passed = self.screen.passing * self.pilot.proposals + self.counts.inverted - self.pilot.inverted
+        return passed / self.counts.proposals
+
+    def wanted(self, settings: Settings) -> int:
+        """How many to propose next: none when done, out of budget, or sure to end with too few."""
+        tried, accepted = self.counts.proposals, self.counts.accepted
+        # A user's limit counts every proposal. The default limits work, so it counts those inverted.
+        if settings.max_proposals:
+            left = settings.budget - self.proposals
+        else:
+            left = int((settings.budget - self.inverted) / self.passing)
+        most_accepted = (accepted + LUCK + LUCK * math.sqrt(accepted)) / tried * (tried + left)
+        if accepted >= settings.draws or left <= 0 or most_accepted < min(settings.draws, FEWEST_DRAWS):
+            return 0
+        missing = settings.draws - accepted
+        needed = (missing + math.sqrt(missing)) * tried / max(accepted, 1)
+        return int(min(needed + 1, GROWTH * tried, left))
 
 
-def read_counts(datasets: Sequence[Accepted]) -> list[Counts]:
-    """Every data set's counts, in one transfer from the device."""
-    sums = torch.stack([one.sums for one in datasets])
-    extremes = torch.stack([torch.stack([one.best, one.predicted]) for one in datasets])
+def read_counts(tallies: Sequence[Tally]) -> None:
+    """Update every data set's counts, in one transfer from the device."""
+    sums = torch.stack([tally.sums for tally in tallies])
+    extremes = torch.stack([torch.stack([tally.best, tally.predicted]) for tally in tallies])
     rows = torch.cat([sums.to(extremes), extremes], 1).tolist()
-    return [Counts(int(a), int(b), int(c), int(d), best, predicted) for a, b, c, d, best, predicted in rows]
-
-
-def read_draws(datasets: Sequence[Accepted], counts: Sequence[Counts]) -> tuple[list[Tensor], Tensor]:
-    """Each data set's accepted rows, and a theta at which its simulator failed, if it did. On the CPU."""
-    kept = [one.rows[: min(count.accepted, one.draws)] for one, count in zip(datasets, counts, strict=True)]
-    examples = torch.cat([one.invalid_example for one in datasets])
-    return list(torch.cat(kept).cpu().split([len(rows) for rows in kept])), examples.cpu()
+    for tally, (proposals, inverted, accepted, invalid, best, predicted) in zip(tallies, rows, strict=True):
+        tally.update(Counts(int(proposals), int(inverted), int(accepted), int(invalid), best, predicted))

@@ -61,18 +61,19 @@ def threshold_doubts(model: Model, values: np.ndarray, distances: np.ndarray, ep
     return [Doubt("wide-threshold", message, "Lower eps or keep, or use method exact where it applies.")]
 
 
-def inverse_doubts(
+def add_inverse_doubts(
     inverse: Inverse, outcomes: list[Draws], eps: Sequence[float], rng: np.random.Generator
-) -> list[list[Doubt]]:
-    """The doubts about the inverse, for each data set."""
+) -> None:
+    """Give each data set's outcome the doubts about the inverse, and an encoder's diagnostics."""
     if inverse.fae is None:
-        return [_solver_doubts(inverse, rng)] * len(outcomes)
-    doubts = []
+        doubts = _solver_doubts(inverse, rng)
+        for outcome in outcomes:
+            outcome.doubts += doubts
+        return
     for outcome, error, threshold in zip(outcomes, _errors(inverse, eps, rng), eps, strict=True):
         outcome.diagnostics |= {"inverse_error": error, "refine": inverse.steps}
         outside = _training_range_doubts(inverse, outcome.values)
-        doubts.append([*inverse.fae.doubts, *outside, *_encoder_error_doubts(inverse, error, threshold)])
-    return doubts
+        outcome.doubts += [*inverse.fae.doubts, *outside, *_encoder_error_doubts(inverse, error, threshold)]
 
 
 def inverse_error(

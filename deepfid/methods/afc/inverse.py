@@ -5,7 +5,6 @@ It is a closed form, or Gauss-Newton steps from a trained encoder's estimate or 
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 import torch
@@ -42,15 +41,9 @@ class Inverse:
         self.width = max(max(model.size, model.noise.size) * columns, LEAST_WIDTH)
         self.rows = max(free_values(x.device) // self.width, 1)  # inverted at once
 
-    def __call__(
-        self, datasets: Tensor, z: Tensor, goal: Tensor | float | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """With a `goal`, proposals that cannot come that close are left unfinished."""
-        if isinstance(goal, Tensor) and goal.ndim:
-            theta, distance = self.in_chunks(self._invert, datasets, z, goal)
-        else:
-            theta, distance = self.in_chunks(partial(self._invert, goal=goal), datasets, z)
-        return theta, distance
+    def __call__(self, datasets: Tensor, z: Tensor, goal: Tensor | float = math.inf) -> Sequence[Tensor]:
+        """Proposals that cannot come as close as their `goal` are left unfinished."""
+        return self.in_chunks(self._invert, datasets, z, z.new_zeros(len(z)) + goal)
 
     def in_chunks(self, work: Callable[..., Sequence[Tensor]], *batch: Tensor) -> Sequence[Tensor]:
         """`work(*batch)`, for work that treats each row alone. A chunk that exhausts the memory is halved."""
@@ -66,7 +59,7 @@ class Inverse:
                 self.rows = len(chunk[0]) // 2
         return parts[0] if len(parts) == 1 else [torch.cat(column) for column in zip(*parts, strict=True)]
 
-    def _invert(self, datasets: Tensor, z: Tensor, goal: Tensor | float | None) -> tuple[Tensor, Tensor]:
+    def _invert(self, datasets: Tensor, z: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
         x = self.x.index_select(0, datasets)
         theta, distance = refine(self.model, x, z, self.guess(datasets, x, z), self.steps, goal)
         if self.kind == "closed":

@@ -35,8 +35,6 @@ STEP_JITTER = 0.6
 PARTICLES_PER_SCORE = 4
 # Three standard deviations, squared, so that one long jump does not decide the shares.
 LONGEST_JUMP = 9
-# Bounds the noise values times the parameters in one call of the inverse.
-CHUNK_VALUES = 1_000_000
 
 
 class Particles(NamedTuple):
@@ -135,10 +133,8 @@ class Population:
     def _invert(self, scores: Tensor) -> Particles:
         model, device = self.inverse.model, self.inverse.x.device
         z = model.noise.from_normal(scores.flip(-1) if model.structure.order < 0 else scores).to(device)
-        goal = self.eps if self.eps < torch.inf else None
-        chunks = z.split(max(CHUNK_VALUES // (max(z.shape[1], model.size) * len(model.names)), 1))
-        inverted = [self.inverse(part.new_zeros(len(part), dtype=torch.long), part, goal) for part in chunks]
-        theta, distance = (torch.cat(parts).cpu() for parts in zip(*inverted, strict=True))
+        datasets = z.new_zeros(len(z), dtype=torch.long)
+        theta, distance = (values.cpu() for values in self.inverse(datasets, z, self.eps))
         invalid = ~distance.isfinite()
         self.tried, self.best = self.tried + len(z), min(self.best, float(distance.min()))
         if invalid.any():

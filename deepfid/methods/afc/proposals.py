@@ -25,7 +25,7 @@ class ProposalRequest(NamedTuple):
 
     row: int
     size: int
-    eps: float | None = None
+    eps: float = math.inf
     screen: Screen | None = None
     passing: float = 1.0
 
@@ -79,6 +79,6 @@ def _invert(inverse: Inverse, chunk: list[NoiseBatch]) -> Iterator[tuple[NoiseBa
     sizes = [len(batch.z) for batch in chunk]
     z = torch.cat([batch.z for batch in chunk]) if len(chunk) > 1 else chunk[0].z
     datasets = torch.cat([z.new_full((len(b.z),), b.request.row, dtype=torch.long) for b in chunk])
-    goals = [z.new_full((len(b.z),), b.request.eps) for b in chunk if b.request.eps is not None]
-    theta, distance = inverse(datasets, z, torch.cat(goals) if goals else None)
+    goals = torch.cat([z.new_full((len(b.z),), b.request.eps) for b in chunk])
+    theta, distance = inverse(datasets, z, goals)
     return zip(chunk, theta.split(sizes), distance.split(sizes), strict=True)

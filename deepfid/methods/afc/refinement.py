@@ -16,11 +16,11 @@ TOLERANCE = 1e-4
 
 
 def refine(
-    model: Model, x: Tensor, z: Tensor, theta: Tensor, steps: int, goal: Tensor | float | None = None
+    model: Model, x: Tensor, z: Tensor, theta: Tensor, steps: int, goal: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Move each theta (N, p) so that f(z, theta) nears x (N, m). Returns theta and AFC's distance.
 
-    With a `goal`, proposals that cannot come that close may be left unfinished.
+    With a `goal` (N,), proposals that cannot come that close may be left unfinished.
     """
     if steps and model.structure.gradients is not None:
         problem = _residuals(model, x, z), theta, model.space, steps

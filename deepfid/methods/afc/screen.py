@@ -37,46 +37,37 @@ FEWEST_PROPOSALS = 500
 FEWEST_PER_COEFFICIENT = 20
 
 
-@dataclass(frozen=True)
-class Prediction:
-    """|A z + b| for noise z (N, n). `coefficients` is [A b], rotated to have at most n + 1 rows."""
-
-    coefficients: Tensor
-
-    @classmethod
-    def fit(cls, inverse: Inverse, row: int, z: Tensor, theta: Tensor) -> "Prediction | None":
-        """None if the distance is not the length of a smooth residual, or the inverse is cheap already."""
-        model = inverse.model
-        applies = (
-            model.distance is None and model.structure.gradients is not None and inverse.kind != "closed"
-        )
-        if not applies or len(z) < max(FEWEST_PROPOSALS, FEWEST_PER_COEFFICIENT * (z.shape[1] + 1)):
-            return None
-        residuals = model.summarise(inverse.simulate(z, theta)) - model.summarise(inverse.x[row : row + 1])
-        terms = torch.cat([z, torch.ones_like(z[:, :1])], 1)
-        fitted = torch.linalg.solve_ex(terms.T @ terms, terms.T @ residuals).result
-        return cls(torch.linalg.qr(fitted.T, mode="r").R)
-
-    def __call__(self, z: Tensor) -> Tensor:
-        return torch.addmm(self.coefficients[:, -1:], self.coefficients[:, :-1], z.T).square_().sum(0).sqrt_()
+def predict(coefficients: Tensor, z: Tensor) -> Tensor:
+    """|A z + b| for noise z (N, n)."""
+    return torch.addmm(coefficients[:, -1:], coefficients[:, :-1], z.T).square_().sum(0).sqrt_()
 
 
 @dataclass(frozen=True)
 class Screen:
-    predict: Prediction
+    coefficients: Tensor  # [A b], rotated to have at most n + 1 rows
     eps: float
     error: float
     pilot: np.ndarray  # the predictions for the pilot's proposals
 
     @classmethod
-    def calibrate(
-        cls, predict: Prediction, predicted: np.ndarray, distances: np.ndarray, eps: float
+    def fit(
+        cls, inverse: Inverse, row: int, z: Tensor, theta: Tensor, distances: np.ndarray, eps: float
     ) -> "Screen | None":
-        """None if it would stop too little, or a pilot proposal was invalid: those must all be counted."""
-        if not (np.isfinite(predicted).all() and np.isfinite(distances).all() and math.isfinite(eps)):
+        """From pilot proposals for the data set `row`. None if a screen does not apply, or would not pay."""
+        model = inverse.model
+        smooth_residual = model.distance is None and model.structure.gradients is not None
+        enough = len(z) >= max(FEWEST_PROPOSALS, FEWEST_PER_COEFFICIENT * (z.shape[1] + 1))
+        if not (smooth_residual and enough and math.isfinite(eps)) or inverse.kind == "closed":
             return None
+        residuals = model.summarise(inverse.simulate(z, theta)) - model.summarise(inverse.x[row : row + 1])
+        terms = torch.cat([z, torch.ones_like(z[:, :1])], 1)
+        fitted = torch.linalg.solve_ex(terms.T @ terms, terms.T @ residuals).result
+        coefficients = torch.linalg.qr(fitted.T, mode="r").R
+        predicted = predict(coefficients, z).cpu().numpy()
+        if not (np.isfinite(predicted).all() and np.isfinite(distances).all()):
+            return None  # Invalid proposals must all be counted, so none may be stopped.
         error = max(float((predicted - distances).max()), LEAST_ERROR * eps)
-        return cls(predict, eps, error, predicted)._if_useful()
+        return cls(coefficients, eps, error, predicted)._if_useful()
 
     @property
     def limit(self) -> float:
@@ -88,9 +79,13 @@ class Screen:
         return 1 / AUDIT + (1 - 1 / AUDIT) * float((self.pilot <= self.limit).mean())
 
     def passes(self, z: Tensor) -> Tensor:
-        passed = self.predict(z) <= self.limit
+        passed = predict(self.coefficients, z) <= self.limit
         passed[::AUDIT].fill_(True)
         return passed
+
+    def largest(self, z: Tensor, accepted: Tensor) -> Tensor:
+        """The largest prediction among the accepted proposals."""
+        return predict(self.coefficients, z).where(accepted, 0).max()
 
     def refuted_by(self, predicted: float) -> bool:
         """Whether an accepted proposal with this prediction shows that others may have been stopped."""

@@ -20,7 +20,7 @@ from deepfid.base.errors import ModelError, SamplingError
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.training import train
 from deepfid.methods.afc import rejection
-from deepfid.methods.afc.doubts import inverse_doubts, inverse_error
+from deepfid.methods.afc.doubts import add_inverse_doubts, inverse_error
 from deepfid.methods.afc.inverse import Inverse
 from deepfid.methods.afc.particles import Population
 from deepfid.methods.afc.whitening import standard_ranks
@@ -134,7 +134,7 @@ def _sample_one(model: Model, x: Tensor, settings: Settings, rng: np.random.Gene
         "retrained": inverse.fae is not None and inverse.fae is not settings.fae,
     }
     outcome.doubts += invalid_doubts(model, population.invalid, population.tried, population.example)
-    outcome.doubts += inverse_doubts(inverse, [outcome], [population.eps], rng)[0]
+    add_inverse_doubts(inverse, [outcome], [population.eps], rng)
     return outcome
 
 

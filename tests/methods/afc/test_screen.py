@@ -64,17 +64,17 @@ def test_a_limit_on_proposals_counts_the_screened_ones():
 
 def test_a_screen_that_stops_acceptable_proposals_is_caught_by_its_audit(monkeypatch):
     """The prediction is spoilt for a part of the noise, in a way that the pilot does not show."""
-    predict, observed = screen.Prediction.__call__, (0.8, 0.58, 0.39, 0.12)
+    predict, observed = screen.predict, (0.8, 0.58, 0.39, 0.12)
 
-    def spoilt(self, z):
-        return predict(self, z) + (len(z) != PILOT_PROPOSALS) * (z.sum(1) > 1)
+    def spoilt(coefficients, z):
+        return predict(coefficients, z) + (len(z) != PILOT_PROPOSALS) * (z.sum(1) > 1)
 
     def agreement():
         fit = deepfid.infer(bent(), observed, "afc", 2000, eps=0.04, inverse="solver")
         return stats.ks_2samp(fit.theta[:, 0], plain[:, 0]).pvalue
 
     plain = plain_rejection(bent(), observed, 0.04, 60_000)
-    monkeypatch.setattr(screen.Prediction, "__call__", spoilt)
+    monkeypatch.setattr(screen, "predict", spoilt)
     assert agreement() > LEVEL
     monkeypatch.setattr(screen.Screen, "refuted_by", lambda *_: False)
     assert agreement() < LEVEL

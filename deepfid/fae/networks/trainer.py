@@ -15,8 +15,8 @@ from torch import Tensor, nn
 
 from deepfid.base.progress import progress_bar
 from deepfid.base.store import Record
-from deepfid.fae.adam import Adam
-from deepfid.fae.saving import from_arrays, to_arrays
+from deepfid.fae.networks.adam import Adam
+from deepfid.fae.networks.saving import from_arrays, to_arrays
 
 Monitor = Callable[[dict[str, float]], None]  # takes each new row of the history
 

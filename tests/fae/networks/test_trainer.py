@@ -8,8 +8,8 @@ import pytest
 import torch
 from torch import nn
 
-from deepfid.fae.adam import Adam, cosine
-from deepfid.fae.trainer import Trainer
+from deepfid.fae.networks.adam import Adam, cosine
+from deepfid.fae.networks.trainer import Trainer
 
 X = torch.linspace(-1, 1, 40)[:, None]
 Y = (3 * X + 1) ** 2

@@ -1,0 +1,1 @@
+"""What the autoencoder and the estimator share: layers, scaling, training and saving."""
