@@ -3,6 +3,8 @@
 The terms are kept apart as one vector, the data's first, and a loss is its product with the weights.
 The paper picks weights by hand so that the terms are of one size. A weight left unset here is
 `1 / term`, renewed at every epoch, which does the same and does not depend on units.
+
+`EncoderObjective` is that loss on batches of simulations, as the training loop takes it.
 """
 
 from collections.abc import Mapping, Sequence

@@ -66,7 +66,9 @@ class Tally:
         """Take in new counts. If they refute the screen, all that came after the pilot is discarded."""
         self.proposals += counts.proposals - self.counts.proposals
         self.inverted += counts.inverted - self.counts.inverted
-        self.counts, self.pilot = counts, self.pilot if self.pilot.proposals else counts
+        self.counts = counts
+        if not self.pilot.proposals:
+            self.pilot = counts
         if self.screen is not None and self.screen.refuted_by(counts.predicted):
             self.screen, self.counts = self.screen.widened(counts.predicted), self.pilot
             self.sums, self.predicted = self.sums.new_tensor(self.pilot[:4]), torch.zeros_like(self.predicted)

@@ -27,11 +27,10 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     """Draws for each row of `observed` (D, m), one at a time to bound the memory of the gradients."""
     centres, scales = free_units(model, *pilot(model, observed, rng))
     outcomes = []
-    for data, centre, scale in zip(
-        observed[:, None], centres[:, None, None], scales[:, None, None], strict=True
-    ):
-        dynamics = _DensityDynamics(model, data, scale, moving=torch.arange(len(model.names)))
-        outcomes += run(dynamics, dynamics.starts(centre, chain_count(settings), rng), settings, rng, EFFORT)
+    for data, centre, scale in zip(observed, centres, scales, strict=True):
+        dynamics = _DensityDynamics(model, data[None], scale[None, None], moving=torch.arange(len(centre)))
+        starts = dynamics.starts(centre[None, None], chain_count(settings), rng)
+        outcomes += run(dynamics, starts, settings, rng, EFFORT)
     return outcomes
 
 
