@@ -193,4 +193,4 @@ def likelihood(name):
     near = model.space.perturb(
         model.space.start, torch.from_numpy(stream(0, "near").normal(0, 0.1, (4, len(model.names))))
     )
-    return likelihood_of(model, near, stream(0, "structure"))
+    return likelihood_of(model, near)

@@ -23,15 +23,16 @@ class Doubt(str):
     code: str
     message: str
     remedy: str
+    about: tuple[str, ...]  # the parameters whose draws alone it concerns; not stored
 
-    def __new__(cls, code: str, message: str, remedy: str) -> "Doubt":
+    def __new__(cls, code: str, message: str, remedy: str, about: Iterable[str] = ()) -> "Doubt":
         message, remedy = respell(message), respell(remedy)
         doubt = super().__new__(cls, f"[{code}] {message} {remedy}")
-        doubt.code, doubt.message, doubt.remedy = code, message, remedy
+        doubt.code, doubt.message, doubt.remedy, doubt.about = code, message, remedy, tuple(about)
         return doubt
 
-    def __reduce__(self) -> tuple[type["Doubt"], tuple[str, str, str]]:
-        return Doubt, (self.code, self.message, self.remedy)
+    def __reduce__(self) -> tuple[type["Doubt"], tuple[object, ...]]:
+        return Doubt, (self.code, self.message, self.remedy, self.about)
 
     def to_dict(self) -> dict[str, str]:
         """The three fields, as run.json holds them."""

@@ -36,9 +36,18 @@ class Streams:
 Random = np.random.Generator | Streams
 
 
-def among(rng: Random, rows: torch.Tensor) -> Random:
+def among(rng: Random, rows: torch.Tensor | Sequence[int]) -> Random:
     """The source of random numbers for some data sets of a batch, by their indices."""
-    return Streams([rng.generators[row] for row in rows.tolist()]) if isinstance(rng, Streams) else rng
+    if not isinstance(rng, Streams):
+        return rng
+    return Streams(
+        [rng.generators[row] for row in (rows.tolist() if isinstance(rows, torch.Tensor) else rows)]
+    )
+
+
+def single(rng: Random) -> np.random.Generator:
+    """The generator of a batch that has only one, or else that of its first data set."""
+    return rng.generators[0] if isinstance(rng, Streams) else rng
 
 
 @contextmanager

@@ -5,13 +5,18 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from deepfid.base.digits import percent
 from deepfid.base.doubts import Doubt
-from deepfid.checks.draw_shape import ALSO
 from deepfid.intervals.choice import COSTLY
 from deepfid.intervals.confidence import Calibrated, resolved_score
 
 FAILED_SHARE = 0.01  # a smaller share of failed refits cannot move a 5% tail by a percentage point
 # These doubts depend on the confidence level, so they are judged again at any other.
 LEVEL_CODES = ("unbounded", "two-pieces", "empty-interval", "edge-of-simulations")
+FALSE_MAXIMUM = Doubt(
+    "false-maximum",
+    "The search for the maximum of the likelihood ended at odds with the fiducial draws, and its point "
+    "failed a check against an accurate likelihood, so it is not shown.",
+    "Quote the medians. The draws do not depend on that search.",
+)
 
 
 def shape_doubts(calibrated: Mapping[str, Calibrated], level: float) -> Iterator[Doubt]:
@@ -95,10 +100,10 @@ def remaining_doubts(
     outcome: Sequence[Doubt], calibrated: Collection[str], every: Collection[str]
 ) -> list[Doubt]:
     """The doubts about the draws that remain relevant once these quantities are calibrated."""
-    prefixes = [f"The draws of {name} reach its" for name in calibrated]
-    prefixes += [f"{name} has a heavy" for name in calibrated]
-    settled = [doubt for doubt in outcome if doubt.message.startswith(tuple(prefixes))]
-    if set(calibrated) >= set(every):
-        return [doubt for doubt in outcome if doubt not in settled and doubt.code != "uneven-weights"]
-    # A doubt that speaks for many parameters may still hold for the others.
-    return [doubt for doubt in outcome if doubt not in settled or ALSO in doubt.message]
+    every_one = set(calibrated) >= set(every)
+    return [
+        doubt
+        for doubt in outcome
+        if not (doubt.about and set(calibrated) >= set(doubt.about))
+        and not (every_one and doubt.code == "uneven-weights")
+    ]

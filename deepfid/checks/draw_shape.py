@@ -22,7 +22,6 @@ STRAY_DRAWS = 2  # may lie near a bound by chance, however few there are in all
 CLOSE = 0.01  # of a parameter's typical size: near enough to a bound to test whether it acts like it
 TRIED_DRAWS, NO_EFFECT = 8, 0.02  # draws for the median effect of a move; and an effect too small to detect
 ULPS = 4  # an interquartile range of so few floating-point steps is rounding
-ALSO = "The same holds for"
 MOST_REPEATED = 8  # warnings with one code; more would fill a screen
 BIN_DRAWS, MOST_BINS = 60, 40  # bins so full that chance cannot make a valley, and no finer than needed
 
@@ -61,7 +60,10 @@ def _gathered(named: list[tuple[str, Doubt]]) -> Iterator[Doubt]:
         if len(others) < MOST_REPEATED:
             yield doubt
         elif name == first:
-            yield Doubt(doubt.code, f"{doubt.message} {ALSO} {listed(others)}.", doubt.remedy)
+            about = (first, *others) if doubt.about else ()
+            yield Doubt(
+                doubt.code, f"{doubt.message} The same holds for {listed(others)}.", doubt.remedy, about
+            )
 
 
 def _bounds_reached(
@@ -99,6 +101,7 @@ def _at_bound(name: str, side: str, bound: float) -> Doubt:
         "at-bound",
         f"The draws of {name} reach its {side} bound {bound:g}, so the bound, not the data, sets that end.",
         "Read the interval as one-sided. If the bound is not a fact about the parameter, widen it.",
+        [name],
     )
 
 
@@ -112,6 +115,7 @@ def _open_correlation(name: str, reached: dict[str, float]) -> Doubt:
         "at-bound",
         f"The draws of {name} reach its {limits} {ends}: the data do not limit this correlation{side}.",
         "That is usual with few groups or few rows in each, and the other intervals allow for it.",
+        [name],
     )
 
 
@@ -140,6 +144,7 @@ def _tail(name: str, quantiles: list[float], thresholds: Thresholds) -> Iterator
             f"{name} has a heavy tail: half of its draws lie in ({first:.4g}, {third:.4g}), but its 99% "
             f"interval is ({low:.4g}, {high:.4g}). The data barely limit it, and its mean is unstable.",
             "Quote the median and the interval, not the mean. More data or a known bound would settle it.",
+            [name],
         )
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.checks.scores import residual_scores
+from deepfid.checks.scores import Residuals
 from deepfid.families.special import special
 from deepfid.families.support import Support
 from deepfid.formula.curve import Curve
@@ -75,7 +75,7 @@ def _offsets(data: CurveData) -> list[Tree]:
 
 def _offset_p_value(curve: Curve, theta: Tensor, columns: list[Tensor]) -> float:
     """The p-value of an F test of the residuals on these columns and a constant."""
-    scores = residual_scores(curve.model, curve.observed, theta)
+    scores = Residuals(curve.model, curve.observed, theta).scores
     design = torch.stack([torch.ones_like(curve.data.shown), *columns], 1).nan_to_num(0, 0, 0)
     rows, rank = design.shape
     if scores is None or rows <= rank:

@@ -1,7 +1,6 @@
 """How much one row matters: the fit without it, and how far that moves the intervals."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from deepfid.base.digits import interval
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
 from deepfid.base.seeds import stream
+from deepfid.checks.scores import Residuals
 from deepfid.families.censoring import Censoring
 from deepfid.formula.column_model import ColumnModel
 from deepfid.formula.curve import Curve, CurveModel
@@ -29,20 +29,12 @@ MOST_LISTED = 5  # further parameters whose moves are given
 QUANTILES = (0.05, 0.5, 0.95)
 
 
-class Rest(NamedTuple):
-    """The fit without one row."""
-
-    model: Model | None  # None if the draws were reweighted
-    observed: Tensor
-    theta: Tensor
-
-
-def without_row(model: Model, observed: Tensor, theta: Tensor, row: int) -> Rest | None:
+def without_row(fit: Residuals, row: int) -> Residuals | None:
     """A formula or a family is fitted again. A simulator has a fixed size, so its draws are reweighted."""
-    kept = np.arange(len(observed)) != row
+    model, observed, kept = fit.model, fit.observed, np.arange(len(fit.observed)) != row
     if not isinstance(model, CurveModel | ColumnModel):
-        reweighted = _reweighted(model, observed, theta, row)
-        return None if reweighted is None else Rest(None, observed[kept], reweighted)
+        reweighted = _reweighted(model, observed, fit.theta, row)
+        return None if reweighted is None else Residuals(model, observed, reweighted, fit.known)
     try:
         shorter = _shortened(model, kept)
         rest = observed[kept] if shorter.censoring is not None or observed.ndim == 1 else observed[kept, 0]
@@ -52,7 +44,7 @@ def without_row(model: Model, observed: Tensor, theta: Tensor, row: int) -> Rest
         return None
     if draws.error or draws.doubts or shorter.names != model.names:
         return None
-    return Rest(shorter, rest, torch.from_numpy(draws.values))
+    return Residuals(shorter, rest, torch.from_numpy(draws.values), plan.likelihood)
 
 
 def outlier_doubt(

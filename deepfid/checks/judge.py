@@ -1,96 +1,108 @@
 """Checks on a finished fit, whatever method made it. `thresholds` says how the seed is kept out of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.base.seeds import stream
+from deepfid.base.seeds import Streams, stream
 from deepfid.checks.draw_shape import check_draws
-from deepfid.checks.misfit import atoms, noise_misfit, regression_misfits, simulated_misfit
+from deepfid.checks.misfit import atoms, noise_misfits, simulated_misfit
 from deepfid.checks.other_solution import other_solution
+from deepfid.checks.scores import Residuals
 from deepfid.checks.thresholds import SCREEN, VERDICT, Thresholds
 from deepfid.checks.unmodelled import grouped_residuals
-from deepfid.likelihood.probed.linear import is_linear_at
+from deepfid.formula.curve import CurveModel
 from deepfid.likelihood.probed.noise_solver import has_density
-from deepfid.likelihood.stated.regression import Regression
-from deepfid.methods.exact import closed_form
+from deepfid.likelihood.stated.linear import is_linear
+from deepfid.methods.batch import Batch
+from deepfid.methods.plan import Plan, make_plan
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 from deepfid.methods.settings import Settings
 from deepfid.models.model import Model
 
 DEFAULT_SEED = 0
-# Diagnostics of the samplers that are quick enough to run twice. Chains and rejection methods are not.
-QUICK_SAMPLERS = frozenset({"pareto_k", "closed_form"})
 SHORTER = 0.75  # a share of the exact interval's length; a normal 95% interval this short covers 86%
 LONGER = 1.1  # a multiple of that length, beyond chance; a normal 90% interval this long covers 93%
 LENGTH_CHANCE = 3 * 0.9  # over sqrt(N): three standard errors of the log length of N draws' central 80%
 CHEAP_LIMIT = 5000  # observations; past this, drawing from the limit is too slow for a mere check
 LIMIT_DRAWS = 1000  # enough to fix the length of an interval to about 3%
 
-Sample = Callable[[Model, Tensor, np.random.Generator], list[Draws]]
-
 
 @torch.no_grad()
-def check_fit(
-    model: Model, observed: Tensor, draws: Draws, seed: int = DEFAULT_SEED, sample: Sample | None = None
-) -> list[Doubt]:
-    """`sample` is what made the draws, from this `seed`."""
-    if any(doubt.code == "rounding" for doubt in draws.doubts):
-        return []  # Every check would be judging rounding errors.
-    if sample is not None and seed != DEFAULT_SEED and not QUICK_SAMPLERS.isdisjoint(draws.diagnostics):
-        if not _judge(model, observed, draws, SCREEN):
-            return []
-        (default,) = sample(model, observed[None], stream(DEFAULT_SEED, "infer"))
-        draws = default if default.error is None else draws
-    return _judge(model, observed, draws, VERDICT)
+def check(plan: Plan, batch: Batch, drawn: Sequence[Draws], seeds: Sequence[int]) -> list[Draws]:
+    """The draws that the plan made from these seeds, each with the doubts that the checks raise."""
+    # A learned estimator's draws place no end. With rounding for noise, every check would be judging that.
+    rows = [
+        row for row, draws in enumerate(drawn) if plan.method != "learned" and not _has(draws, "rounding")
+    ]
+    judged = {row: drawn[row] for row in rows if seeds[row] == DEFAULT_SEED or not drawn[row].quick}
+    screened = _judge(plan, batch, {row: drawn[row] for row in rows if row not in judged}, SCREEN)
+    if flagged := [row for row in screened if screened[row]]:
+        again = plan.draw(batch.only(flagged), Streams([stream(DEFAULT_SEED, "infer") for _ in flagged]))
+        judged |= {row: drawn[row] if new.error else new for row, new in zip(flagged, again, strict=True)}
+    verdicts = _judge(plan, batch, judged, VERDICT)
+    return [
+        replace(draws, doubts=list(dict.fromkeys([*draws.doubts, *verdicts.get(row, [])])))
+        for row, draws in enumerate(drawn)
+    ]
 
 
-@torch.no_grad()
-def check_regression(
-    regression: Regression, drawn: dict[int, Draws], thresholds: Thresholds
+def _has(draws: Draws, code: str) -> bool:
+    return any(doubt.code == code for doubt in draws.doubts)
+
+
+def _judge(
+    plan: Plan, batch: Batch, drawn: dict[int, Draws], thresholds: Thresholds
 ) -> dict[int, list[Doubt]]:
-    """For a regression's data sets, by index. Their start search has usually ruled out other solutions."""
-    thetas = [torch.from_numpy(draws.values) for draws in drawn.values()]
-    misfits = regression_misfits(regression, list(drawn), thetas, thresholds)
-    judged = {}
-    for (dataset, draws), theta, misfit in zip(drawn.items(), thetas, misfits, strict=True):
-        model = regression.models[dataset]
-        doubts = [grouped_residuals(model, model.data.shown, theta, thresholds), misfit]
-        if regression.projection.searched and not (model.estimate and model.estimate.alone):
-            doubts += [other_solution(model, model.data.shown, theta)]
-        judged[dataset] = [*filter(None, doubts), *check_draws(model, draws, thresholds)]
-    return judged
+    """For the data sets in `drawn`, by their rows."""
+    residuals, limits = {}, {}
+    solvable = has_density(batch.model) and not batch.model.summarised
+    for row, draws in drawn.items():
+        model, observed = batch.models[row], batch.observed(row)
+        # The model is judged at the limit of a small threshold, so that it is not blamed for a wide one.
+        if solvable and plan.method in ("afc", "no_afc") and (limit := _limit(model, observed)) is not None:
+            limits[row] = limit
+        known = None if batch.has_tables else batch.likelihood
+        residuals[row] = Residuals(model, observed, limits.get(row, torch.from_numpy(draws.values)), known)
+    by_noise = [row for row in drawn if solvable or drawn[row].mle is not None]
+    misfits = dict(
+        zip(by_noise, noise_misfits([residuals[row] for row in by_noise], thresholds), strict=True)
+    )
+    verdicts = {}
+    for row, draws in drawn.items():
+        fit, theta = residuals[row], torch.from_numpy(draws.values)
+        doubts = [
+            None if _has(draws, "open-draws") else grouped_residuals(fit, thresholds),
+            atoms(fit.model, theta),
+            misfits[row] if row in misfits else simulated_misfit(fit.model, fit.observed, theta),
+        ]
+        if solvable and not _has_one_solution(fit.model, draws):
+            doubts.append(other_solution(fit.model, fit.observed, fit.theta))
+        if row in limits and len(theta) >= FEWEST_DRAWS:
+            doubts += _lengths(fit.model, theta, limits[row], unrefined=draws.diagnostics.get("refine") == 0)
+        verdicts[row] = [*filter(None, doubts), *check_draws(fit.model, draws, thresholds)]
+    return verdicts
 
 
-def _judge(model: Model, observed: Tensor, draws: Draws, thresholds: Thresholds) -> list[Doubt]:
-    theta = judged = torch.from_numpy(draws.values)
-    doubts = [atoms(model, theta)]
-    if has_density(model) and not model.summarised:
-        limit = _limit(model, observed) if "inverse" in draws.diagnostics else None
-        # The model is judged at the limit, so that it is not blamed for a wide threshold.
-        judged = theta if limit is None else limit
-        doubts += [noise_misfit(model, observed, judged, thresholds)]
-        if not is_linear_at(model, judged):
-            doubts += [other_solution(model, observed, judged)]
-        if limit is not None and len(theta) >= FEWEST_DRAWS:
-            doubts += _lengths(model, theta, limit, unrefined=draws.diagnostics.get("refine") == 0)
-    elif "maximum_likelihood" in draws.diagnostics:
-        doubts += [noise_misfit(model, observed, theta, thresholds)]
-    else:
-        doubts += [simulated_misfit(model, observed, theta)]
-    if not any(doubt.code == "open-draws" for doubt in draws.doubts):
-        doubts.insert(0, grouped_residuals(model, observed, judged, thresholds))
-    return [*filter(None, doubts), *check_draws(model, draws, thresholds)]
+def _has_one_solution(model: Model, draws: Draws) -> bool:
+    """As a linear model has, and a curve whose search for starts found no other."""
+    if not isinstance(model, CurveModel):
+        return draws.exact
+    if model.estimate is not None and model.estimate.alone:
+        return True
+    return draws.exact or (model.data.is_regression and is_linear(model))
 
 
 def _limit(model: Model, observed: Tensor) -> Tensor | None:
     """Draws from the limit that a rejection method approximates, where those come cheaply."""
     if not model.structure.diagonal or model.size > CHEAP_LIMIT:
         return None
-    (drawn,) = closed_form.sample(model, observed[None], Settings(draws=LIMIT_DRAWS), stream(0, "limit"))
+    plan = make_plan(model, observed[None], "exact", Settings(draws=LIMIT_DRAWS), 0)
+    (drawn,) = plan.sample(model, observed[None], stream(0, "limit"))
     return None if drawn.error or drawn.doubts else torch.from_numpy(drawn.values)
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from deepfid.checks.residual_tests import FEWEST_FOR_STRATA, ResidualDesign, binned
+from deepfid.checks.scores import JUDGED, Residuals
 from deepfid.formula.curve import CurveModel
 from deepfid.frames.columns import labels
-from deepfid.likelihood.probed.noise_solver import has_density
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.model import Model
 
@@ -19,33 +19,32 @@ FEWEST_PER_LABEL = 4  # rows, on average; fewer say nothing of a label's scatter
 SORTED_SCORE = 3.0  # the z of the serial correlation of censoring, beyond which the table was sorted by it
 
 
-def residual_design(model: Model, observed: Tensor, theta: Tensor) -> ResidualDesign:
-    """At a few draws theta (N, p)."""
+def residual_design(fits: Sequence[Residuals]) -> ResidualDesign:
+    """For data sets of one size, and of one model or formula."""
+    models = [fit.model for fit in fits]
+    model, fitted = models[0], torch.stack([_fitted(fit) for fit in fits])
+    strata = _strata(models)
+    if _has_no_order(model):
+        order = None
+    elif model.design is not None and len(model.design) == model.size:
+        order = torch.stack([each.design[:, 0] for each in models if each.design is not None])
+    elif _is_sorted_by_status(fits[0].observed):
+        order = fitted
+    else:
+        order = torch.arange(model.size).double().expand_as(fitted)
+        strata["the order of the rows"] = binned(order)
+    coarsened = model.structure.discrete or model.censoring is not None
+    return ResidualDesign(order, None if model.structure.exchangeable else fitted, strata, coarsened)
+
+
+def _fitted(fit: Residuals) -> Tensor:
+    """(m,): the median curve at a few draws."""
+    model, theta = fit.model, fit.theta[: JUDGED.items(fit.model.size)]
     if isinstance(model, FamilyModel) and model.family.discrete:
         curves = model.arguments(theta.split(1, 1))[0].expand(len(theta), model.size)
     else:
         curves = model.run(model.noise.median.expand(len(theta), -1), theta)
-    fitted = curves.nanmedian(0).values[None]
-    strata, order = _strata([model]), None
-    if model.design is not None and len(model.design) == model.size:
-        order = model.design[None, :, 0]
-    elif _is_sorted_by_status(observed):
-        order = fitted
-    elif not _has_no_order(model):
-        order = torch.arange(model.size).double()[None]
-        strata["the order of the rows"] = binned(order)
-    return ResidualDesign(
-        None if _has_no_order(model) else order,
-        None if model.structure.exchangeable else fitted,
-        strata,
-        interval_censored=model.structure.discrete or model.censoring is not None,
-    )
-
-
-def regression_design(models: Sequence[CurveModel], curves: Tensor) -> ResidualDesign:
-    """For data sets of one size, with their curves (D, N, m) at a few draws."""
-    designs = [model.design[:, 0] for model in models if model.design is not None]
-    return ResidualDesign(torch.stack(designs) if designs else None, curves.median(1).values, _strata(models))
+    return curves.nanmedian(0).values
 
 
 def _strata(models: Sequence[Model]) -> dict[str, Tensor]:
@@ -69,13 +68,9 @@ def _strata(models: Sequence[Model]) -> dict[str, Tensor]:
 
 
 def _has_no_order(model: Model) -> bool:
-    """Whether the rows' order means nothing: exchangeable data, or groups or counts with no predictor."""
-    unordered = (
-        isinstance(model, FamilyModel) and model.design is None and (not has_density(model) or model.varies)
-    )
-    return (
-        model.structure.exchangeable or unordered or (model.design is None and model.noise.size > model.size)
-    )
+    """Whether the rows' order means nothing: exchangeable data, or a table or groups with no predictor."""
+    unordered = isinstance(model, FamilyModel) or model.noise.size > model.size
+    return model.structure.exchangeable or (model.design is None and unordered)
 
 
 def _is_sorted_by_status(observed: Tensor) -> bool:

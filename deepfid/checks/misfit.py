@@ -13,14 +13,13 @@ from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
 from deepfid.checks.influence import outlier_doubt, without_row
-from deepfid.checks.layout import regression_design, residual_design
+from deepfid.checks.layout import residual_design
 from deepfid.checks.residual_tests import Findings, findings
-from deepfid.checks.scores import JUDGED, residual_scores
+from deepfid.checks.scores import Residuals
 from deepfid.checks.survivors import failure_counts
 from deepfid.checks.thresholds import VERDICT, Thresholds
 from deepfid.formula.curve import CurveModel
 from deepfid.frames.columns import backquoted
-from deepfid.likelihood.stated.regression import Regression
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.model import Model
 
@@ -36,67 +35,57 @@ NUDGED = Budget(200_000, least=2, most=100)  # draws: enough simulated values fo
 NUDGE, STUCK = 0.1, 0.002  # a move in normal scores that outlasts rounding; a share too small to matter
 
 
-def noise_misfit(model: Model, observed: Tensor, theta: Tensor, thresholds: Thresholds) -> Doubt | None:
-    if (faults := _findings(model, observed, theta, thresholds)) is None:
-        return simulated_misfit(model, observed, theta)
-    return _doubt(model, observed, theta, faults, thresholds)
+def noise_misfits(fits: Sequence[Residuals], thresholds: Thresholds) -> list[Doubt | None]:
+    """For data sets of one model or formula. Those of one size are tested together."""
+    by_shape: dict[torch.Size, list[int]] = {}
+    for place, fit in enumerate(fits):
+        if fit.scores is not None:
+            by_shape.setdefault(fit.scores.shape, []).append(place)
+    faults: dict[int, Findings] = {}
+    for places in by_shape.values():
+        faults |= zip(places, _findings([fits[place] for place in places], thresholds), strict=True)
+    return [
+        _doubt(fit, faults[place], thresholds)
+        if place in faults
+        else simulated_misfit(fit.model, fit.observed, fit.theta)
+        for place, fit in enumerate(fits)
+    ]
 
 
-def regression_misfits(
-    regression: Regression, datasets: Sequence[int], thetas: Sequence[Tensor], thresholds: Thresholds
-) -> list[Doubt | None]:
-    """The same for data sets of a regression, each with its draws (N, p)."""
-    doubts: list[Doubt | None] = [None] * len(datasets)
-    sizes = regression.stack.sizes[list(datasets)]
-    for size in map(int, sizes.unique()):
-        places = (sizes == size).nonzero()[:, 0].tolist()
-        models = [regression.models[datasets[place]] for place in places]
-        judged = torch.stack([thetas[place][: JUDGED.items(size)] for place in places])
-        scores, curves = regression.scores(judged, torch.tensor(datasets)[places])
-        each = findings(scores[..., :size], regression_design(models, curves[..., :size]), thresholds)
-        for place, model, faults in zip(places, models, each, strict=True):
-            doubts[place] = _doubt(model, model.data.shown, thetas[place], faults, thresholds)
-    return doubts
+def _findings(fits: Sequence[Residuals], thresholds: Thresholds) -> list[Findings]:
+    scores = torch.stack([fit.scores for fit in fits if fit.scores is not None])
+    each = findings(scores, residual_design(fits), thresholds)
+    for fit, faults in zip(fits, each, strict=True):
+        if fit.observed.ndim == 2:
+            faults.shape += failure_counts(fit, thresholds)
+    return each
 
 
-def _findings(model: Model, observed: Tensor, theta: Tensor, thresholds: Thresholds) -> Findings | None:
-    if (scores := residual_scores(model, observed, theta)) is None:
-        return None
-    (faults,) = findings(scores[None], residual_design(model, observed, theta[: len(scores)]), thresholds)
-    if observed.ndim == 2:
-        faults.shape += failure_counts(model, observed, theta, thresholds)
-    return faults
-
-
-def _doubt(
-    model: Model, observed: Tensor, theta: Tensor, faults: Findings, thresholds: Thresholds
-) -> Doubt | None:
+def _doubt(fit: Residuals, faults: Findings, thresholds: Thresholds) -> Doubt | None:
     if not (texts := faults.texts()):
         return None
     # A screen's doubt is never shown, so it is not worth a refit.
-    if thresholds is VERDICT and (outlier := _only_an_outlier(model, observed, theta, faults.outlier)):
+    if thresholds is VERDICT and (outlier := _only_an_outlier(fit, faults.outlier)):
         return outlier
-    hint = _hint(model, faults) + _SHARED * bool(faults.pattern and _has_replicates(model))
+    hint = _hint(fit.model, faults) + _SHARED * bool(faults.pattern and _has_replicates(fit.model))
     return Doubt("misfit", f"The model does not fit the data: {'; '.join(texts)}.", REMEDY + hint)
 
 
-def _only_an_outlier(model: Model, observed: Tensor, theta: Tensor, row: int | None) -> Doubt | None:
+def _only_an_outlier(fit: Residuals, row: int | None) -> Doubt | None:
     """If the model fits once that row is left out, a doubt that says how much the row matters."""
-    if row is None or (rest := without_row(model, observed, theta, row)) is None:
+    if row is None or (rest := without_row(fit, row)) is None or rest.scores is None:
         return None
-    if rest.model is not None:
-        faults = _findings(rest.model, rest.observed, rest.theta, VERDICT)
-    elif (scores := residual_scores(model, observed, rest.theta)) is not None:
-        kept = torch.arange(scores.shape[1]) != row
-        (faults,) = findings(
-            scores[None, :, kept], residual_design(model, observed, theta).only(kept), VERDICT
-        )
+    if rest.model is fit.model:  # A simulator keeps its size.
+        kept = torch.arange(fit.model.size) != row
+        (faults,) = findings(rest.scores[None, :, kept], residual_design([fit]).only(kept), VERDICT)
     else:
-        return None
-    if faults is None or faults.size or faults.shape or faults.pattern or faults.scatter:
+        (faults,) = _findings([rest], VERDICT)
+    if faults.size or faults.shape or faults.pattern or faults.scatter:
         return None
     second = None if faults.outlier is None else faults.outlier + (faults.outlier >= row)
-    return outlier_doubt(model, theta, rest.theta, row, second, _hint(model, Findings(outlier=row)))
+    return outlier_doubt(
+        fit.model, fit.theta, rest.theta, row, second, _hint(fit.model, Findings(outlier=row))
+    )
 
 
 def _has_replicates(model: Model) -> bool:
@@ -156,7 +145,7 @@ def simulated_misfit(model: Model, observed: Tensor, theta: Tensor) -> Doubt | N
 
 def atoms(model: Model, theta: Tensor) -> Doubt | None:
     """The probe judges smoothness near the start, and can miss censoring that sets in only near the data."""
-    if model.structure.gradients is None or not model.noise.continuous:
+    if isinstance(model, FamilyModel) or model.structure.gradients is None or not model.noise.continuous:
         return None
     theta = theta[: NUDGED.items(model.noise.size)]
     scores = torch.from_numpy(stream(0, "atoms").standard_normal((len(theta), model.noise.size)))

@@ -12,14 +12,13 @@ from torch import Tensor
 from torch.special import gammaincc, log_ndtr, xlogy
 
 from deepfid.base.seeds import stream
-from deepfid.checks.scores import JUDGED
+from deepfid.checks.scores import JUDGED, Residuals
 from deepfid.checks.thresholds import Thresholds
 from deepfid.families.censoring import shown_at
-from deepfid.likelihood.choice import fiducial_likelihood
+from deepfid.likelihood.interface import Likelihood
 from deepfid.likelihood.probed.searched import SearchedCells
 from deepfid.likelihood.stated.independent import FamilyLikelihood
 from deepfid.likelihood.stated.latent import LatentEffects
-from deepfid.models.model import Model
 
 FEWEST_FAILURES, PER_WINDOW = 9, 3  # with fewer, the counts are far from chi-square
 MOST_WINDOWS = 8  # finer ones would take the rounding of the times for misfit
@@ -27,14 +26,15 @@ LEAST_DEVIANCE = 0.05  # for each failure: that of counts which are off by a fif
 LARGEST_HAZARD = 700.0  # stands for an impossible value, which the test for outliers names
 
 
-def failure_counts(model: Model, observed: Tensor, theta: Tensor, thresholds: Thresholds) -> list[str]:
-    """What is wrong, in words, with the censored data `observed` (m, 2), if anything is."""
+def failure_counts(fit: Residuals, thresholds: Thresholds) -> list[str]:
+    """What is wrong, in words, with the censored data (m, 2), if anything is."""
+    observed = fit.observed
     below, above = observed.isinf().unbind(1)
     mirrored = bool(below.sum() > above.sum())
     seen = ~(below if mirrored else above)
     if seen.all() or (failures := int(seen.sum())) < FEWEST_FAILURES:
         return []
-    hazards = _cumulative_hazards(model, observed, theta[: JUDGED.items(model.size)], seen, mirrored)
+    hazards = _cumulative_hazards(fit, seen, mirrored)
     if hazards is None or not len(hazards):
         return []
     count = min(failures // PER_WINDOW, MOST_WINDOWS)
@@ -63,13 +63,11 @@ def _windows(hazards: Tensor, count: int) -> Tensor:
     return torch.empty_like(windows).scatter_(1, order, windows)
 
 
-def _cumulative_hazards(
-    model: Model, observed: Tensor, theta: Tensor, seen: Tensor, mirrored: bool
-) -> Tensor | None:
+def _cumulative_hazards(fit: Residuals, seen: Tensor, mirrored: bool) -> Tensor | None:
     """(N, m): at a survivor's censoring limit, and for a failure at a random point in its interval."""
-    rng = stream(0, "survivors")
-    intervals = observed if model.structure.discrete else _untied(observed)
-    if (tails := _log_tails(model, intervals.expand(len(theta), -1, -1), theta, rng)) is None:
+    rng, theta = stream(0, "survivors"), fit.theta[: JUDGED.items(fit.model.size)]
+    intervals = fit.observed if fit.model.structure.discrete else _untied(fit.observed)
+    if (tails := _log_tails(fit.likelihood, intervals.expand(len(theta), -1, -1), theta, rng)) is None:
         return None
     before, after = (tail.exp() for tail in (tails[::-1] if mirrored else tails))
     inside = (1 - before - after).clamp_min(0)
@@ -90,10 +88,9 @@ def _untied(observed: Tensor) -> Tensor:
 
 
 def _log_tails(
-    model: Model, data: Tensor, theta: Tensor, rng: np.random.Generator
+    likelihood: Likelihood | None, data: Tensor, theta: Tensor, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor] | None:
     """The log chances (N, m) below and above each interval, with any random effects drawn."""
-    likelihood = fiducial_likelihood(model)
     if isinstance(likelihood, SearchedCells):
         low, high = likelihood.ends(data, theta)[0]
         return log_ndtr(low), log_ndtr(-high)

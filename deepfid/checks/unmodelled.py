@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.checks.formula import formula_doubts
-from deepfid.checks.scores import residual_scores
+from deepfid.checks.scores import Residuals
 from deepfid.checks.thresholds import Thresholds
 from deepfid.families.special import special
 from deepfid.families.support import Support
@@ -17,7 +17,6 @@ from deepfid.formula.curve import Curve, CurveModel
 from deepfid.formula.curve_data import CurveData
 from deepfid.formula.syntax.tree import Name
 from deepfid.frames.columns import floats, labels
-from deepfid.models.model import Model
 
 FEWEST_ROWS = 6  # fewer whole numbers are often just round ones
 SMALL_COUNT = 2  # with no count this small, normal noise is a fair stand-in
@@ -65,14 +64,14 @@ def _counts(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
     yield Doubt("discrete-response", message, remedy)
 
 
-def grouped_residuals(model: Model, observed: Tensor, theta: Tensor, thresholds: Thresholds) -> Doubt | None:
+def grouped_residuals(fit: Residuals, thresholds: Thresholds) -> Doubt | None:
     """An analysis of variance of the residuals, by each unused column that repeats its values."""
-    if not isinstance(model, CurveModel):
+    if not isinstance(model := fit.model, CurveModel):
         return None
     data, spare, rows = model.data, model.data.spare, model.rows
     codes = {name: pd.factorize(labels(spare, name))[0] for name in spare}
     codes = {name: groups for name, groups in codes.items() if 1 <= groups.max() < rows / 2}
-    if not codes or (scores := residual_scores(model, observed, theta)) is None:
+    if not codes or (scores := fit.scores) is None:
         return None
     centred = (scores - scores.mean(1, keepdim=True)).numpy()
     suspects: list[tuple[float, int, str, int, float]] = []

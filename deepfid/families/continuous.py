@@ -34,7 +34,6 @@ class Transformed(Family):
     """x is a smooth function of standard noise. The arguments are a location and a log scale."""
 
     differentiable = True
-    rising = True  # whether x rises with z
 
     def __init__(self, standard: Standard) -> None:
         self.standard, self.has_kink = standard, standard.has_kink
@@ -43,10 +42,6 @@ class Transformed(Family):
     def noise(self, size: int) -> Distribution:
         zero = torch.zeros(size, dtype=torch.float64)
         return self.standard.distribution(zero, zero + 1)
-
-    @abstractmethod
-    def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
-        """log |dx/dz|"""
 
     @abstractmethod
     def chain_rule(self, x: Tensor, z: Tensor, in_noise: InNoise, *arguments: Tensor) -> Derivatives:

@@ -37,6 +37,7 @@ class Family(ABC):
 
     # Whether `generate` is a smooth torch function, so that the generator's own density serves exact data.
     differentiable = False
+    rising = True  # whether x rises with z
     has_edge = False  # whether the support depends on the arguments
     has_kink = False  # whether the log density's derivative in the location jumps
     is_gaussian = False  # whether x is normal, with the location as its mean
@@ -92,6 +93,10 @@ class Family(ABC):
 
     def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
         """The z that gives x, for a differentiable family."""
+        raise NotImplementedError
+
+    def log_stretch(self, x: Tensor, z: Tensor, *arguments: Tensor) -> Tensor:
+        """log |dx/dz|, for a differentiable family."""
         raise NotImplementedError
 
     @abstractmethod

@@ -1,6 +1,6 @@
 """A regression model from a formula and a table: each response follows a family about curve(row, theta)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -19,13 +19,15 @@ from deepfid.formula.curve_noise import FITTED, NoiseSpec
 from deepfid.formula.grouping import Term, by_row, level_codes
 from deepfid.formula.syntax.parser import parse
 from deepfid.formula.syntax.tails import accurate, on_link_scale
-from deepfid.formula.syntax.tree import Name, Number, Tree, indexed, names, tested_labels
+from deepfid.formula.syntax.tree import Name, Number, Tree, indexed, names, rewrite, tested_labels
 from deepfid.formula.syntax.values import evaluate, fold
 from deepfid.frames.columns import UNITS, as_frame, numeric_columns, require, with_units
 from deepfid.models.family_model import FamilyModel
-from deepfid.models.function import Structure
 from deepfid.models.noise import Noise
 from deepfid.models.parameter import Parameter
+
+# From a column (N, 1) of each parameter, and the index (N,) of each data set's table.
+JoinedArguments = Callable[[Sequence[Tensor], Tensor], tuple[Tensor, ...]]
 
 
 class ModelRows(NamedTuple):
@@ -35,21 +37,37 @@ class ModelRows(NamedTuple):
     codes: dict[str, Tensor]  # for each indexed parameter, the level of each row
     places: Tensor | None  # each row's random effects
 
+    def take(self, index: Tensor) -> "ModelRows":
+        """Every column at this index, with no random effects."""
+
+        def picked(column: Tensor) -> Tensor:
+            return column.index_select(0, index.flatten()).unflatten(0, index.shape)
+
+        def taken(leaf: Tree) -> Tree:
+            if isinstance(leaf, Number) and isinstance(leaf.value, Tensor):
+                return Number(picked(leaf.value))
+            return leaf
+
+        codes = {name: picked(levels) for name, levels in self.codes.items()}
+        return ModelRows([rewrite(tree, taken) for tree in self.trees], codes, None)
+
 
 class CurveModel(FamilyModel):
     """The model of a `Curve`. Its `data` let a sampler work from the formula itself."""
 
+    curve: "Curve"
     data: CurveData
-    estimate: starts.Estimate | None = None  # of a regression, if a search has found it
+    estimate: starts.Estimate | None = None  # a regular least-squares point, if a search has found one
 
-    @cached_property
-    def structure(self) -> Structure:
-        """A regression's follow from its form, once an estimate has shown its parameters to be identified."""
-        if self.estimate is None or self.design is None or (self.design == self.design[0]).all():
-            return super().structure
-        self.learn_style(trusted=True)
-        along_lines = dict.fromkeys(("diagonal", "monotone", "affine", "elementwise"), True)
-        return Structure(self.rows, "automatic", discrete=False, order=0, **along_lines)
+    def check_identifiable(self) -> None:
+        if self.estimate is None:  # Else the search has shown it.
+            super().check_identifiable()
+
+    def has_identical_rows(self) -> bool:
+        frame, data = self.data.frame, self.data
+        columns = [column for tree in data.trees for column in data.inputs(tree, frame).values()]
+        one_level = all(len(labels) == 1 for labels in data.levels.values())
+        return one_level and all((column == column[0]).all() for column in columns)
 
 
 class Curve:
@@ -92,7 +110,7 @@ class Curve:
             design=torch.from_numpy(np.column_stack(design)) if design else None,
             name=self.formula.text,
         )
-        self.model.data, self.model.spread = data, self.scale_name or ""
+        self.model.curve, self.model.data, self.model.spread = self, data, self.scale_name or ""
         if self._linked_curve is not None:
             self.model.linked = partial(self._values_at_data, linked=True)
 
@@ -147,6 +165,23 @@ class Curve:
         values = self.values(theta, frame, u)
         z = Noise(self.noise_spec.family.noise(values[0].shape[1])).sample(rng, len(theta))
         return self.noise_spec.family.generate(z, *values)
+
+    def joined(self, curves: Sequence["Curve"], places: Tensor) -> JoinedArguments:
+        """`model.arguments` for the tables of like curves. `places` (T, m) number their rows, end to end."""
+        frame = pd.concat([curve.frame for curve in curves])
+        rows = self._rows(frame, True, curve=self._linked_curve).take(places)
+
+        def arguments(columns: Sequence[Tensor], tables: Tensor) -> tuple[Tensor, ...]:
+            return self.model.as_arguments(*self._values(rows.take(tables), None, self.model.named(columns)))
+
+        return arguments
+
+    @property
+    def kind(self) -> Hashable:
+        """Curves of one formula that agree in this can share a likelihood, if their rows are independent."""
+        bounds = tuple(self.parameters[name].interval for name in self.model.names)
+        levels = tuple(map(tuple, self.data.levels.values()))
+        return self.model.names, bounds, levels, self._through_infinity, self.model.estimate is None
 
     def spec(self) -> dict[str, Any]:
         """Plain JSON from which `from_spec` rebuilds this curve, given its censoring."""
@@ -207,7 +242,8 @@ class Curve:
     ) -> Sequence[Tensor]:
         if (u.device, linked) not in self._folded:
             curve = self._linked_curve if linked else None
-            self._folded[u.device, linked] = self._rows(self.frame, True, u.device, curve)
+            with torch.inference_mode(False):  # Else autograd could not use what is kept.
+                self._folded[u.device, linked] = self._rows(self.frame, True, u.device, curve)
         return self._values(self._folded[u.device, linked], u, parameters)
 
     def _rows(

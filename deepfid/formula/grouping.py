@@ -181,7 +181,7 @@ def by_row(levels: Sequence[Tensor], codes: Tensor) -> Tensor:
     stacked = torch.stack(torch.broadcast_tensors(*map(torch.atleast_1d, levels)), -1)
     if stacked.shape[-2] == 1:
         return stacked[..., 0, :].gather(-1, codes.expand(*stacked.shape[:-2], -1))
-    return stacked.gather(-1, codes[:, None].expand(*stacked.shape[:-1], 1))[..., 0]
+    return stacked.gather(-1, codes[..., None].expand(*stacked.shape[:-1], 1))[..., 0]
 
 
 def _split(text: str, sign: str, bare: bool = True) -> tuple[str, ...]:

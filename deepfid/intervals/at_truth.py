@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from deepfid.intervals.bootstrap import MOST_FAILED, TIE
-from deepfid.intervals.roots import Observed, signed_root, simulate_roots
+from deepfid.intervals.observed import Observed
+from deepfid.intervals.roots import signed_root, simulate_roots
 from deepfid.likelihood.maximum import Constraint, project
 
 INSIDE = 1e-6  # in standard errors: a truth on a bound is tried this far inside it

@@ -17,8 +17,9 @@ from deepfid.base.seeds import stream
 from deepfid.intervals.confidence import Calibrated, resolved_score
 from deepfid.intervals.edges import ON_EDGE, on_edge
 from deepfid.intervals.guard import KEEP_FIDUCIAL, confirm
+from deepfid.intervals.observed import Observed
 from deepfid.intervals.profile import Profile
-from deepfid.intervals.roots import Observed, simulate_roots
+from deepfid.intervals.roots import simulate_roots
 from deepfid.models.family_model import FamilyModel
 
 FEWEST, MOST = 1000, 100_000  # simulations: these place a 5% tail to 0.7 and to 0.07 points

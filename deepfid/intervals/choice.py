@@ -1,6 +1,8 @@
-"""Which intervals to calibrate: what `calibrate=True` and `"auto"` mean for a batch of data sets."""
+"""Which intervals to calibrate, and by which pivot: what `calibrate=True` and `"auto"` mean for a batch."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -8,23 +10,23 @@ from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.errors import ModelError
-from deepfid.base.seeds import stream
+from deepfid.fae.estimator.estimator import Estimator
+from deepfid.formula.derived import Definition
 from deepfid.intervals.edges import ON_EDGE, on_edge
+from deepfid.intervals.guard import KEEP_FIDUCIAL
+from deepfid.intervals.observed import Observed, stacked
+from deepfid.intervals.pivots import Bootstrap, Learned, Pivot
 from deepfid.intervals.quantities import Quantities
-from deepfid.intervals.roots import Observed
 from deepfid.intervals.screen import lopsided, screen
 from deepfid.likelihood.choice import likelihood_of
-from deepfid.likelihood.interface import Likelihood
-from deepfid.likelihood.maximum import Constraint
-from deepfid.likelihood.probed.linear import has_exact_intervals
-from deepfid.likelihood.search.twins import in_one_labelling
-from deepfid.likelihood.stated.normal import NormalRows
-from deepfid.likelihood.stated.regression import Regression
-from deepfid.methods.sampler import FEWEST_DRAWS
+from deepfid.likelihood.interface import Unsupported
+from deepfid.methods.batch import Batch
+from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 
 AFFORDABLE = 10_000  # a likelihood's cost at which one quantity takes about a minute; "auto" stops there
-SCREENED = 3e8  # the cost of all the screen's expansions at which it alone would take minutes
-SCREEN_EXPANSIONS = 8  # of the likelihood, for each quantity and parameter
+LONGEST = 3e8  # the cost of all expansions at which a maximum or the screen alone would take minutes
+MAXIMUM_EXPANSIONS = 30  # of the likelihood, to find a maximum from the draws
+SCREEN_EXPANSIONS = 8  # to screen, for each quantity and parameter
 GRADIENT_DRAWS = 50  # at which a derived quantity must have a gradient; a flat part under 5% may go unseen
 THINNEST = 1e-6  # the least relative spread of the draws; the information squares it, and loses its digits
 THIN_DRAWS = 400  # from which that spread is measured
@@ -37,143 +39,128 @@ COSTLY = "Refitting this model to thousands of data sets would take minutes or m
 class Choice:
     """Both arrays are (D, W). The `doubted` intervals are to be calibrated, unless they have an obstacle."""
 
-    observed: Observed | None
+    pivot: Pivot | None
     doubted: np.ndarray
     obstacles: np.ndarray  # of text, which is empty where there is none
+    forced: bool = False  # whether an interval that cannot be calibrated is an error
 
 
-@dataclass(frozen=True)
-class _Request:
-    """The quantities `wanted`, given data (D, m) and their draws (D, S, p), which are worth `effective`."""
+class Evidence:
+    """Data sets and their draws. The maxima of their likelihood are found once, when first needed."""
 
-    quantities: Quantities
-    wanted: list[int]
-    data: Tensor
-    draws: Tensor
-    effective: Tensor
+    def __init__(self, batch: Batch, drawn: Sequence[Draws], derived: Mapping[str, Definition]) -> None:
+        self.batch, self.drawn, self.quantities = batch, drawn, Quantities(batch.model, derived)
+        self.draws, self.obstacle = stacked(drawn), ""
 
-    def filled(self, value: bool | str) -> np.ndarray:
-        """(D, W)"""
-        return np.full((len(self.data), len(self.wanted)), value, object if isinstance(value, str) else bool)
-
-    def curved(self) -> np.ndarray:
-        """(D, W): whether each quantity is strongly curved, which shows without a likelihood."""
-        values = self.quantities.table(self.draws.flatten(0, 1))[:, self.wanted]
-        at_median = self.quantities.table(self.draws.median(1).values)[:, self.wanted]
-        return lopsided(values.unflatten(0, self.draws.shape[:2]).mT.numpy(), at_median.numpy())
+    @cached_property
+    @torch.no_grad()
+    def observed(self) -> Observed | None:
+        """None if there is no likelihood to work with. `obstacle` then says why."""
+        batch, drawn = self.batch, self.drawn
+        try:
+            if len(batch.model.names) > limits.GENERAL_PARAMETERS:
+                raise Unsupported(COSTLY)
+            likelihood = likelihood_of(batch.model, self.draws, batch.likelihood)
+            if MAXIMUM_EXPANSIONS * likelihood.cost > LONGEST:
+                raise Unsupported(COSTLY)
+        except Unsupported as reason:
+            self.obstacle = str(reason)
+            return None
+        if likelihood is not batch.likelihood:
+            drawn = [replace(draws, mle=None) for draws in drawn]
+        return Observed.of(likelihood, self.quantities, batch.data, drawn)
 
 
 @torch.no_grad()
-def choose(
-    quantities: Quantities, wanted: list[int], data: Tensor, draws: Tensor, effective: Tensor, forced: bool
-) -> Choice:
-    """`forced` is `calibrate=True`: every interval is calibrated, or else an error says why not."""
-    request = _Request(quantities, wanted, data, draws, effective)
+def choose(evidence: Evidence, wanted: list[int], forced: bool, estimator: Estimator | None = None) -> Choice:
+    """For the quantities `wanted`. `forced` is `calibrate=True`."""
+    shape = len(evidence.drawn), len(wanted)
+    everywhere, no_obstacles = np.ones(shape, dtype=bool), np.full(shape, "", dtype=object)
+    if estimator is not None:
+        learned = Learned(estimator, evidence.quantities, wanted, evidence.batch.data)
+        is_flat = np.array([[curve is None for curve in learned.curves[which]] for which in wanted]).T
+        return Choice(learned, everywhere, np.where(is_flat, FLAT, no_obstacles))
     if forced:
-        return _every_interval(request)
-    doubted, obstacles = request.filled(False), request.filled("")
-    if draws.shape[1] < FEWEST_DRAWS:  # So few draws place no end, and are warned of.
-        return Choice(None, doubted, obstacles)
-    derived = np.array(wanted) >= draws.shape[2]
-    if derived.all() or not has_exact_intervals(quantities.model, draws):
-        return _intervals_in_doubt(request)
-    if not derived.any():
-        return Choice(None, doubted, obstacles)
-    choice = _intervals_in_doubt(replace(request, wanted=np.array(wanted)[derived].tolist()))
-    doubted[:, derived], obstacles[:, derived] = choice.doubted, choice.obstacles
-    return Choice(choice.observed, doubted, obstacles)
-
-
-def _every_interval(request: _Request) -> Choice:
-    name, likelihood = request.quantities.model.name, _likelihood(request)
-    if isinstance(likelihood, str):
-        raise cannot_calibrate(name, likelihood)
-    if _thinness(request.draws).median() < THINNEST:
-        raise ModelError(f"{name} cannot be calibrated. {THIN}", "Centre the predictor.")
-    observed, obstacles = _fitted(request, likelihood)
-    return Choice(observed, request.filled(True), obstacles)
-
-
-def _intervals_in_doubt(request: _Request) -> Choice:
-    likelihood, doubted = _likelihood(request), request.curved()
-    if isinstance(likelihood, str):
-        return Choice(None, doubted, request.filled(likelihood))
-    if _thinness(request.draws).median() < THINNEST:
-        return Choice(None, doubted | likelihood.coarsened, request.filled(THIN))
-    # Counted and censored data are always calibrated, if that can be afforded.
-    affordable = likelihood.cost <= AFFORDABLE
-    doubted |= likelihood.coarsened and affordable
-    if SCREEN_EXPANSIONS * likelihood.cost * len(request.wanted) * request.draws.shape[2] > SCREENED:
-        return Choice(None, doubted, request.filled(COSTLY))
-    observed, obstacles = _fitted(request, likelihood)
-    # Large discrete data sets rarely need calibration, so they are screened too, with r alone.
-    if likelihood.smooth or (likelihood.coarsened and not affordable):
-        screened = obstacles == ""
-        doubted &= ~screened
-        if (rows := screened.any(1)).any():
-            datasets = torch.from_numpy(rows)
-            in_doubt = screen(observed.only(datasets), request.wanted, request.effective[datasets])
-            doubted[rows] |= in_doubt.numpy() & screened[rows]
-    if not affordable:
-        obstacles[obstacles == ""] = COSTLY
-    return Choice(observed, doubted, obstacles)
-
-
-def _likelihood(request: _Request) -> Likelihood | str:
-    """Or why there is none to calibrate with."""
-    model = request.quantities.model
-    if len(model.names) > limits.GENERAL_PARAMETERS:
-        return COSTLY
-    return likelihood_of(model, request.draws, stream(0, "likelihood"))
-
-
-def _fitted(request: _Request, likelihood: Likelihood) -> tuple[Observed, np.ndarray]:
-    """The data with their maxima, and the obstacles (D, W) that those show."""
-    likelihood = in_one_labelling(likelihood, request.draws)
-    observed = Observed.of(likelihood, request.quantities, request.data, request.draws)
-    obstacles = request.filled("")
-    obstacles[~_has_gradient(observed, request.wanted).numpy()] = FLAT
-    obstacles[on_edge(observed, observed.mle).numpy()] = ON_EDGE
-    return observed, obstacles
-
-
-@torch.inference_mode()
-def clear_of_doubt(regression: Regression, datasets: Tensor, draws: Tensor, effective: Tensor) -> Tensor:
-    """(D, p): the parameters that the screen passes, in a regression. `choose` settles the rest."""
-    likelihood, wanted = NormalRows(regression), list(range(draws.shape[2]))
-    clear = torch.zeros(len(draws), len(wanted), dtype=torch.bool)
-    rows = ((_thinness(draws) >= THINNEST) & (draws.shape[1] >= FEWEST_DRAWS)).nonzero()[:, 0]
-    if len(rows):
-        quantities, data = Quantities(regression.model, {}), likelihood.data_of(datasets[rows])
-        clear[rows] = ~screen(Observed.of(likelihood, quantities, data, draws[rows]), wanted, effective[rows])
-    return clear
+        observed = _required(evidence)
+        return Choice(Bootstrap(observed), everywhere, _obstacles(observed, wanted), forced=True)
+    # Parameters may have exact intervals. Too few draws place no end, and are warned of.
+    is_exact = all(draws.exact for draws in evidence.drawn) & (np.array(wanted) < evidence.draws.shape[2])
+    if is_exact.all() or evidence.draws.shape[1] < FEWEST_DRAWS:
+        return Choice(None, ~everywhere, no_obstacles)
+    choice, doubted = _in_doubt(evidence, np.array(wanted)[~is_exact].tolist()), ~everywhere
+    doubted[:, ~is_exact], no_obstacles[:, ~is_exact] = choice.doubted, choice.obstacles
+    return Choice(choice.pivot, doubted, no_obstacles)
 
 
 def cannot_calibrate(name: str, obstacle: str) -> ModelError:
-    return ModelError(
-        f"{name} cannot be calibrated. {obstacle}",
-        "Leave calibrate at auto for the fiducial intervals, and check their coverage by simulation.",
-    )
+    return ModelError(f"{name} cannot be calibrated. {obstacle}", KEEP_FIDUCIAL)
 
 
-def _thinness(draws: Tensor) -> Tensor:
-    """(D,): the least spread in any direction, with each parameter in units of its own."""
+def _required(evidence: Evidence) -> Observed:
+    name = evidence.batch.model.name
+    if evidence.observed is None:
+        raise cannot_calibrate(name, evidence.obstacle)
+    if _is_thin(evidence.draws).all():
+        raise ModelError(f"{name} cannot be calibrated. {THIN}", "Centre the predictor.")
+    return evidence.observed
+
+
+def _in_doubt(evidence: Evidence, wanted: list[int]) -> Choice:
+    """Each interval is screened if it can be. Any other is in doubt if its quantity is strongly curved."""
+    observed, shape = evidence.observed, (len(evidence.drawn), len(wanted))
+    if observed is None:
+        return Choice(None, _is_curved(evidence, wanted), np.full(shape, evidence.obstacle, dtype=object))
+    likelihood, obstacles = observed.likelihood, _obstacles(observed, wanted)
+    affordable = likelihood.cost <= AFFORDABLE
+    screening_cost = SCREEN_EXPANSIONS * likelihood.cost * len(wanted) * evidence.draws.shape[2]
+    # Counted and censored data are always calibrated if that can be afforded, and else screened by r alone.
+    always = likelihood.coarsened and affordable
+    can_screen = (likelihood.smooth or likelihood.coarsened) and not always and screening_cost <= LONGEST
+    screened = (obstacles == "") & can_screen
+    doubted = np.full(shape, always) | (likelihood.coarsened & (obstacles == THIN))
+    if not (doubted | screened).all():
+        doubted |= _is_curved(evidence, wanted) & ~screened
+    if (rows := screened.any(1)).any():
+        datasets = torch.from_numpy(rows)
+        effective = torch.tensor([draws.effective for draws in evidence.drawn], dtype=torch.float64)
+        doubted[rows] |= screen(observed.only(datasets), wanted, effective[datasets]).numpy() & screened[rows]
+    if not affordable:
+        obstacles[obstacles == ""] = COSTLY
+    return Choice(Bootstrap(observed), doubted, obstacles)
+
+
+def _obstacles(observed: Observed, wanted: list[int]) -> np.ndarray:
+    """(D, W): why each quantity cannot be held at trial values, if it cannot."""
+    obstacles = np.full((len(observed.data), len(wanted)), "", dtype=object)
+    obstacles[~_has_gradient(observed, wanted).numpy()] = FLAT
+    obstacles[on_edge(observed, observed.mle).numpy()] = ON_EDGE
+    obstacles[_is_thin(observed.draws).numpy()] = THIN
+    return obstacles
+
+
+def _is_curved(evidence: Evidence, wanted: list[int]) -> np.ndarray:
+    """(D, W): whether each quantity is strongly curved, which shows without a likelihood."""
+    quantities, draws = evidence.quantities, evidence.draws
+    values = quantities.table(draws.flatten(0, 1))[:, wanted]
+    at_median = quantities.table(draws.median(1).values)[:, wanted]
+    return lopsided(values.unflatten(0, draws.shape[:2]).mT.numpy(), at_median.numpy())
+
+
+def _is_thin(draws: Tensor) -> Tensor:
+    """(D,): whether the standardised draws have next to no spread in some direction."""
     centred = (draws - draws.mean(1, keepdim=True))[:, :THIN_DRAWS]
-    return torch.linalg.svdvals((centred / centred.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0))[:, -1]
+    scaled = (centred / centred.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
+    return torch.linalg.svdvals(scaled)[:, -1] < THINNEST
 
 
 def _has_gradient(observed: Observed, wanted: list[int]) -> Tensor:
     """(D, W): whether a quantity can be held at a value. A count or an indicator cannot."""
-    datasets, _, parameters = observed.draws.shape
+    (datasets, _, parameters), quantities = observed.draws.shape, observed.quantities
     theta = observed.draws[:, :GRADIENT_DRAWS].flatten(0, 1)
     standard_error = observed.standard_error.repeat_interleave(len(theta) // datasets, 0)
-    columns = []
-    for which in wanted:
-        smooth = observed.quantities(observed.mle.theta, torch.full((datasets,), which)).isfinite()
+    smooth = quantities.table(observed.mle.theta)[:, wanted].isfinite()
+    for column, which in enumerate(wanted):
         if which >= parameters:
-            any_value = torch.zeros_like(theta[:, 0])
-            constraint = Constraint(observed.quantities, torch.full((len(theta),), which), any_value)
-            flat = (constraint.gradient(theta, standard_error) == 0).all(1)
-            smooth &= ~flat.view(datasets, -1).any(1)
-        columns.append(smooth)
-    return torch.stack(columns, 1)
+            gradient = quantities.gradient(theta, torch.full((len(theta),), which), standard_error)
+            smooth[:, column] &= ~(gradient == 0).all(1).view(datasets, -1).any(1)
+    return smooth

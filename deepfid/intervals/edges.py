@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from deepfid.intervals.roots import Observed
+from deepfid.intervals.observed import Observed
 from deepfid.likelihood.maximum import Maximum, is_peak
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.model import Model

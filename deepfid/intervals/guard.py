@@ -18,7 +18,7 @@ REFUTED = (
     "Calibration gave an interval at odds with the fiducial draws, and it failed a check against an accurate "
     "likelihood, so it is not shown."
 )
-KEEP_FIDUCIAL = "Leave calibrate at auto for the fiducial interval, and check its coverage by simulation."
+KEEP_FIDUCIAL = "Leave calibrate at auto for the fiducial intervals, and check their coverage by simulation."
 
 
 def confirm(curve: Calibrated, profile: Profile) -> None:

@@ -9,8 +9,9 @@ import math
 import torch
 from torch import Tensor
 
+from deepfid.intervals.observed import Observed
 from deepfid.intervals.refitting import SAME_FIT, beyond_infinity
-from deepfid.intervals.roots import Observed, signed_root
+from deepfid.intervals.roots import signed_root
 from deepfid.likelihood.maximum import REACH, Constraint, Maximum, inverse_root, project
 from deepfid.numerics.linalg import dot
 
@@ -80,7 +81,7 @@ class Profile:
             return
         new = self.observed.constrained(0 * usable, self.constraint(values[usable]), starts[usable])
         values = torch.cat([self.values, values[usable]])
-        fits = Maximum(*map(torch.cat, zip(self.fits, new, strict=True)))
+        fits = Maximum.joined([self.fits, new])
         best = fits.log.argsort(descending=True, stable=True)
         self.mle = self.mle.or_better(0 * best[:1], fits.only(best[:1]))
         # Of several fits at one value, the highest stays.

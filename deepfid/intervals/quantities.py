@@ -10,6 +10,9 @@ from torch import Tensor
 from deepfid.base.errors import InputError
 from deepfid.formula.derived import Definition, evaluate_quantity
 from deepfid.models.model import Model
+from deepfid.numerics.differences import Central
+
+DIFFERENCE = 1e-6  # the relative step for a gradient; short, since a quantity may have a pole nearby
 
 
 class Quantities:
@@ -39,6 +42,19 @@ class Quantities:
         count = int(which.max()) + 1 if len(which) else 0
         values = theta if count <= theta.shape[1] else self.table(theta, count)
         return values.gather(1, which[:, None])[:, 0]
+
+    def gradient(self, theta: Tensor, which: Tensor, standard_error: Tensor) -> Tensor:
+        """(N, p), by central differences, since a user's function may be anything."""
+        magnitude = theta.abs().clamp(DIFFERENCE * standard_error, standard_error)
+        stencil = Central(theta, DIFFERENCE * magnitude.maximum(DIFFERENCE * theta.abs()))
+        points = stencil.points
+        values = self(points.flatten(0, 1), which.repeat(len(points))).view(points.shape[:2])
+        if values.isfinite().all():
+            return stencil.jacobian(values)
+        # Where the quantity is undefined on one side, the difference is taken on the other.
+        defined = values.isfinite()
+        sides = defined.view(2, -1, len(theta)).sum(0).T
+        return stencil.jacobian(values.where(defined, self(theta, which))) * 2 / sides
 
     def bounds(self, which: int) -> tuple[float, float]:
         """As far as they are stated. A derived quantity's range shows only when it is explored."""

@@ -27,7 +27,7 @@ class Refits:
 
     @property
     def space(self) -> Bounds:
-        return self.likelihood.model.space
+        return self.likelihood.bounds
 
     def only(self, rows: Tensor | slice) -> "Refits":
         constraint = self.constraint and self.constraint.only(rows)

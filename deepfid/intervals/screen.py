@@ -14,7 +14,8 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.intervals.confidence import NORMAL
-from deepfid.intervals.roots import Observed, signed_root
+from deepfid.intervals.observed import Observed
+from deepfid.intervals.roots import signed_root
 from deepfid.likelihood.maximum import Constraint, Maximum, inverse_root
 from deepfid.numerics.linalg import diagonal, dot
 

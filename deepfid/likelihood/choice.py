@@ -1,6 +1,6 @@
-"""Which likelihood a model has."""
+"""Which likelihood a model has. A formula states it, and a simulator is probed for it."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -8,9 +8,10 @@ from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.seeds import stream
+from deepfid.formula.curve import CurveModel
 from deepfid.likelihood.hidden.likelihood import HiddenState
 from deepfid.likelihood.hidden.recursion import Recursion
-from deepfid.likelihood.interface import FiducialLikelihood, Likelihood
+from deepfid.likelihood.interface import FiducialLikelihood, Likelihood, Unsupported
 from deepfid.likelihood.probed.noise_solver import density_obstacle
 from deepfid.likelihood.probed.searched import SearchedCells, search_obstacle
 from deepfid.likelihood.probed.separate import SeparateNoise
@@ -19,7 +20,7 @@ from deepfid.likelihood.stated.effects import Effects
 from deepfid.likelihood.stated.independent import FamilyLikelihood
 from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.likelihood.stated.normal import NormalRows
-from deepfid.likelihood.stated.regression import Regression, is_regression
+from deepfid.likelihood.stated.regression import is_regression
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.marginals import CorrelatedBlock, NormalBlock
 from deepfid.models.model import Model
@@ -30,37 +31,44 @@ PROBES = 4  # points at which the structure is looked for; one could hide a depe
 SCATTER = 0.3  # the spread of those points about the start, relative to the parameters' sizes
 EXPLOSIVE = 1e3  # a series explodes if it is this many times as large as at the start
 MOST_HALVINGS = 8  # of the distance from the start to a point at which the series explodes
-_CACHE, _UNKNOWN = "_weighable", object()
 
 
-def fiducial_likelihood(model: Model, near: Tensor | None = None) -> FiducialLikelihood | str | None:
-    """The likelihood of data that do not fix the noise; why it cannot be had; or None if it is not needed.
+def fiducial_likelihood(model: Model, others: Sequence[CurveModel] = ()) -> FiducialLikelihood | None:
+    """The likelihood that gives the fiducial density; None for a simulator whose density needs none.
 
-    Without points `near` (..., p) the data, structure is looked for around the start, once for each model.
+    `others` are further tables of one formula, which it then serves too.
+
+    Raises:
+        Unsupported: if the data are discrete or censored, and their chances cannot be found.
     """
-    if near is not None:
-        theta = _spread_over(near)
-        known = None if isinstance(model, FamilyModel) else _cached(model)
-        if isinstance(known, HiddenState) and known.recursion.holds(theta):
-            return known
-        return _fiducial_likelihood(model, theta, stream(0, "structure"))
-    if (known := _cached(model)) is _UNKNOWN:
+    if not isinstance(model, FamilyModel):
         rng = stream(0, "structure")
-        shifts = torch.from_numpy(rng.normal(0, SCATTER, (PROBES, len(model.names))))
-        known = _fiducial_likelihood(model, _probe_points(model, shifts), rng)
-        vars(model)[_CACHE] = model, known
-    return known
+        return _where_noise_is_not_fixed(model, _around_start(model, rng), rng)
+    if model.latent_size:
+        return LatentEffects(model, Effects.stated(model), _around_start(model, stream(0, "structure")))
+    return NormalRows(model, others) if is_regression(model) else FamilyLikelihood(model, others)
 
 
-def _cached(model: Model) -> Any:
-    """The cached likelihood. A copy of a model inherits the cache, but may be censored differently."""
-    cached_for, known = vars(model).get(_CACHE, (None, None))
-    return known if cached_for is model else _UNKNOWN
+def likelihood_of(model: Model, near: Tensor, known: Likelihood | None = None) -> Likelihood:
+    """The likelihood for theta like those in `near` (..., p). One that is `known` stays, if it holds there.
+
+    Raises:
+        Unsupported: if none can be derived.
+    """
+    if isinstance(model, FamilyModel):
+        stated = known or fiducial_likelihood(model)
+        assert stated is not None
+        return stated
+    near, rng = near.reshape(-1, near.shape[-1]), stream(0, "structure")
+    theta = near[torch.linspace(0, len(near) - 1, PROBES).long()]
+    if known is not None and (not isinstance(known, HiddenState) or known.recursion.holds(theta)):
+        return known
+    return _where_noise_is_not_fixed(model, theta, rng) or _by_solving_for_noise(model, theta, rng)
 
 
-def _probe_points(model: Model, shifts: Tensor) -> Tensor:
+def _around_start(model: Model, rng: np.random.Generator) -> Tensor:
     """Points around the start, moved closer to it wherever a series explodes and so hides its structure."""
-    space = model.space
+    space, shifts = model.space, torch.from_numpy(rng.normal(0, SCATTER, (PROBES, len(model.names))))
     if isinstance(model, FamilyModel) or model.noise.size <= model.size:
         return space.perturb(space.start, shifts)
     z = model.noise.sample(stream(0, "tame"))
@@ -74,25 +82,23 @@ def _probe_points(model: Model, shifts: Tensor) -> Tensor:
     return theta
 
 
-def _fiducial_likelihood(
+def _where_noise_is_not_fixed(
     model: Model, theta: Tensor, rng: np.random.Generator
-) -> FiducialLikelihood | str | None:
+) -> FiducialLikelihood | None:
+    """For a simulator with normal latent noise, or with discrete or censored data."""
     structure = model.structure
-    if isinstance(model, FamilyModel):
-        if model.latent_size:
-            return LatentEffects(model, Effects.stated(model), theta)
-        return None if model.family.differentiable and model.censoring is None else FamilyLikelihood(model)
     smooth = not structure.discrete and structure.gradients is not None
     has_latent_noise = model.size < model.noise.size <= limits.LATENT_NOISE
-    if smooth and has_latent_noise and (likelihood := _normal_latent_likelihood(model, theta, rng)):
+    if smooth and has_latent_noise and (likelihood := _with_normal_latent_noise(model, theta, rng)):
         return likelihood
     if model.censoring is None and not structure.discrete:
         return None
-    obstacle = search_obstacle(model)
-    return f"The data are discrete or censored. {obstacle}" if obstacle else SearchedCells(model)
+    if obstacle := search_obstacle(model):
+        raise Unsupported(f"The data are discrete or censored. {obstacle}")
+    return SearchedCells(model)
 
 
-def _normal_latent_likelihood(
+def _with_normal_latent_noise(
     model: Model, theta: Tensor, rng: np.random.Generator
 ) -> FiducialLikelihood | None:
     """For normal noise with one separate value in each row: a hidden state, or else random effects."""
@@ -108,21 +114,16 @@ def _normal_latent_likelihood(
     return LatentEffects(model, effects, theta) if effects and effects.places.numel() <= DENSEST else None
 
 
-def likelihood_of(model: Model, near: Tensor, rng: np.random.Generator) -> Likelihood | str:
-    """The likelihood for theta like those in `near` (..., p), or else why none can be derived."""
-    if is_regression(model):
-        return NormalRows(Regression([model]))
-    model = model.for_refits() if isinstance(model, FamilyModel) else model
-    if likelihood := fiducial_likelihood(model, near) or density_obstacle(model, latent=True):
-        return likelihood
-    theta = _spread_over(near)
+def _by_solving_for_noise(model: Model, theta: Tensor, rng: np.random.Generator) -> Likelihood:
+    if obstacle := density_obstacle(model, latent=True):
+        raise Unsupported(obstacle)
     if model.structure.diagonal:
         return SeparateNoise(model, theta)
     if not model.noise.continuous:
-        return "Some of the latent noise is discrete."
+        raise Unsupported("Some of the latent noise is discrete.")
     pattern = dependence(model, theta, rng)
     if not pattern.any(1).all():
-        return "Some observations have no noise."
+        raise Unsupported("Some observations have no noise.")
     not_normal = [
         torch.full((block.size,), not isinstance(block, NormalBlock | CorrelatedBlock))
         for block in model.noise.blocks
@@ -130,10 +131,5 @@ def likelihood_of(model: Model, near: Tensor, rng: np.random.Generator) -> Likel
     links = pattern[:, torch.cat(not_normal)]
     one_to_one = (links.sum(0) <= 1).all() and (links.sum(1) <= 1).all()
     if model.noise.size > model.size and not one_to_one:
-        return "The latent noise is not normal."
+        raise Unsupported("The latent noise is not normal.")
     return SharedNoise(model, pattern, theta)
-
-
-def _spread_over(near: Tensor) -> Tensor:
-    near = near.reshape(-1, near.shape[-1])
-    return near[torch.linspace(0, len(near) - 1, PROBES).long()]

@@ -1,15 +1,23 @@
 """The interface that every likelihood offers. Each is derived from the model, so users never write one."""
 
 from collections.abc import Iterable
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.models.family_model import FamilyModel
 from deepfid.models.model import Model
+from deepfid.numerics.bounds import Bounds
+from deepfid.numerics.differences import Central
 
+HESSIAN_STEP = 1e-2  # in standard errors: long, as the score may itself come from differences
 LEAST_STEP = 1e-11  # relative to theta: a difference over this step still keeps five digits
+
+
+class Unsupported(Exception):
+    """No likelihood can be derived from a model. Its text is a sentence that says why."""
 
 
 class Expansion(NamedTuple):
@@ -31,9 +39,15 @@ class Likelihood(Protocol):
     cost: float  # of one data set's expansion: about a microsecond of refitting for each unit
     coarsened: bool  # the data are counted, censored or rounded
     smooth: bool  # twice differentiable, so that its curvature means something
+    exact: bool  # false if it integrates latent noise by quadrature or by Laplace's approximation
+    has_tables: bool  # whether it serves several tables of one formula, each with its own design
+    bounds: Bounds  # within which its maximum is sought
 
     @property
     def model(self) -> Model: ...
+
+    def alone(self, data: Tensor) -> tuple[Self, Tensor]:
+        """The likelihood of one data set's own table, and that data set (1, ...) as it takes it."""
 
     def simulate(self, theta: Tensor, count: int, rng: np.random.Generator, even: bool = False) -> Tensor:
         """(K, count, ...): data sets at each theta (K, p), from common noise. `even` stratifies it."""
@@ -42,6 +56,9 @@ class Likelihood(Protocol):
         self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
     ) -> Expansion:
         """At theta (N, p). `standard_error` (N, p) is a rough standard error, which sizes any differences."""
+
+    def hessian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
+        """(N, p, p): the second derivatives of the log likelihood, which the information approximates."""
 
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         """(N, p, m): the derivatives of the data in theta, with their noise held fixed."""
@@ -69,30 +86,37 @@ class FiducialLikelihood(Likelihood, Protocol):
 class Estimable(Protocol):
     """A likelihood that integrates over latent noise, and can also do so by simulation."""
 
-    exact: bool  # whether its expansions need no approximation
     batch: int
 
     def log_estimate(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         """(N,): the log of an unbiased estimate of the likelihood."""
 
 
-def is_approximate(likelihood: Likelihood) -> bool:
-    """Whether it integrates latent noise by quadrature or by Laplace's approximation."""
-    return not getattr(likelihood, "exact", True)
-
-
 class Generated:
     """A base for likelihoods whose data sets are simulated by running the model, with any censoring."""
 
-    coarsened = False
+    coarsened, exact, has_tables = False, True, False
 
     def __init__(self, model: Model) -> None:
         self.model = model
+        self.bounds = model.refit_bounds if isinstance(model, FamilyModel) else model.space
+
+    def alone(self, data: Tensor) -> tuple[Self, Tensor]:
+        return self, data
 
     def simulate(self, theta: Tensor, count: int, rng: np.random.Generator, even: bool = False) -> Tensor:
         noise = self.model.noise
         z = noise.spread_evenly(rng, count) if even and self.coarsened else noise.sample(rng, count)
         return self.model.observe(z, theta[:, None], rng)
+
+    def hessian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
+        """By differences of the score. A likelihood whose structure is stated gives exact ones instead."""
+        stencil = Central(theta, HESSIAN_STEP * standard_error, self.bounds)
+        expand = self.expand  # type: ignore[attr-defined]
+        hessian = stencil.jacobian(
+            torch.stack([expand(data, at, standard_error).score for at in stencil.points])
+        )
+        return (hessian + hessian.mT) / 2
 
 
 def inward(model: Model, theta: Tensor, step: Tensor) -> Tensor:

@@ -7,20 +7,21 @@ curvature along its own direction, which accounts for the curvature of the const
 jumps goes on by the method of `kinks.py`.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from deepfid.likelihood.interface import Expansion, Likelihood, is_approximate
+from deepfid.likelihood.interface import Expansion, Likelihood
 from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.kinks import Iterate, follow_kinks
 from deepfid.numerics.linalg import diagonal, dot, solve_definite
 
 STEPS = 150  # a regular fit takes under ten; a curved valley or a diverging estimate may take this many
 GAIN = 2e-5  # a step that promises less log likelihood is within 0.007 standard errors of the maximum
+PRECISE = 1e-10  # in place of that, for an estimate that is shown: within 0.00002 standard errors
 CREEP = 2e-4  # a step creeps if it gains less than this, as those of a diverging estimate do...
 CREEP_ROOT = 1e-3  # ...or adds less than this to sqrt(2 * total gain), the scale of the likelihood root r
 CREEPING_STEPS = 4  # so many in a row end the search; a single poor step does not
@@ -37,15 +38,24 @@ PINNED = 1e10  # added to a unit diagonal, to pin a coordinate at its limit
 PINNING_ROUNDS = 6  # of choosing which coordinates to pin; one is usual
 RETURN_STEPS = 30  # of Newton's method to restore the constraint, with the refused ones
 RETURNED = 1e-6  # the tolerance of the constraint, in the quantity's standard errors
-DIFFERENCE = 1e-6  # the relative step for the quantity's gradient; short, since it may have a pole nearby
 OFF_BOUND = 0.3  # in standard errors; a variance that starts at zero stays there, on a saddle
 EDGE = 0.02  # in standard errors: a maximum this near to impossible values lies on the support's edge
 
 
-class Constraint(NamedTuple):
-    """Keeps quantity number `which` (N,) at `value` (N,). `function(theta, which)` gives it, as (N,)."""
+class Quantity(Protocol):
+    """Numbered functions of the parameters. The first p are the parameters themselves."""
 
-    function: Callable[[Tensor, Tensor], Tensor]
+    def __call__(self, theta: Tensor, which: Tensor) -> Tensor:
+        """(N,): quantity number `which[i]` at `theta[i]`."""
+
+    def gradient(self, theta: Tensor, which: Tensor, standard_error: Tensor) -> Tensor:
+        """(N, p). `standard_error` (N, p) is a rough standard error, which sizes any differences."""
+
+
+class Constraint(NamedTuple):
+    """Keeps quantity number `which` (N,) at `value` (N,)."""
+
+    function: Quantity
     which: Tensor
     value: Tensor
 
@@ -57,21 +67,9 @@ class Constraint(NamedTuple):
         return not bool((self.which >= size).any())
 
     def gradient(self, theta: Tensor, standard_error: Tensor) -> Tensor:
-        """(N, p), by central differences; one-sided where the quantity is undefined on one side."""
-        size = theta.shape[1]
-        if self.is_plain(size):
+        if self.is_plain(theta.shape[1]):
             return torch.zeros_like(theta).scatter_(1, self.which[:, None], 1.0)
-        magnitude = theta.abs().clamp(DIFFERENCE * standard_error, standard_error)
-        step = DIFFERENCE * magnitude.maximum(DIFFERENCE * theta.abs())
-        points = torch.stack([theta[:, None] + step.diag_embed(), theta[:, None] - step.diag_embed()])
-        which = self.which.repeat_interleave(size).repeat(2)
-        ahead, behind = self.function(points.view(-1, size), which).view(2, -1, size)
-        central = (ahead - behind) / diagonal(points[0] - points[1])
-        if central.isfinite().all():
-            return central
-        here = self.function(theta, self.which)[:, None]
-        one_sided = (ahead - here).where(ahead.isfinite(), here - behind) / step
-        return central.where(central.isfinite(), one_sided)
+        return self.function.gradient(theta, self.which, standard_error)
 
 
 class Maximum(NamedTuple):
@@ -88,6 +86,10 @@ class Maximum(NamedTuple):
 
     def only(self, rows: Tensor | slice) -> "Maximum":
         return Maximum(*(field[rows] for field in self))
+
+    @classmethod
+    def joined(cls, parts: Iterable["Maximum"]) -> "Maximum":
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
 
     def or_better(self, rows: Tensor, other: "Maximum") -> "Maximum":
         """These fits, with those of `other`, which is for `rows`, wherever it is clearly higher."""
@@ -112,6 +114,7 @@ class _Search:
     creeping: Tensor  # successful steps in a row that gained almost nothing
     climbed: Tensor  # the log likelihood gained since the start
     kinked: Tensor  # whether a step has crossed a kink
+    refused: Tensor  # whether the last step failed to gain
 
     def only(self, kept: Tensor) -> "_Search":
         return _Search(*(value.index_select(0, kept) for value in vars(self).values()))
@@ -129,14 +132,15 @@ def maximise(
     standard_error: Tensor,
     constraint: Constraint | None = None,
     noise: Tensor | None = None,
+    tolerance: float = GAIN,
 ) -> Maximum:
     """Climb from `start` (N, p), where `constraint` is already met. `standard_error` (N, p) may be rough."""
-    space, first = likelihood.model.space, likelihood.expand(data, start, standard_error, noise)
+    space, first = likelihood.bounds, likelihood.expand(data, start, standard_error, noise)
     zeros, false = torch.zeros_like(first.log), torch.zeros(len(data), dtype=torch.bool)
     fields = start, first.log, first.information, first.noise, zeros, false, false
     maximum = Maximum(*(field.clone() for field in fields))
     work = _Search(
-        torch.arange(len(data)), data, start, standard_error, start, *first, zeros, zeros, zeros, false
+        torch.arange(len(data)), data, start, standard_error, start, *first, zeros, zeros, zeros, false, false
     )
     stalled: list[_Search] = []
     expects_kinks = likelihood.model.noise.has_kink
@@ -148,13 +152,14 @@ def maximise(
         row_constraint = None if constraint is None else constraint.only(work.rows)
         normal = None if row_constraint is None else row_constraint.gradient(work.theta, work.standard_error)
         step, gain, multiplier = _propose(work, space, normal, 0 * work.damping)
-        converged, worthwhile = gain.abs() < GAIN, gain > WORTHWHILE
+        converged, precise, worthwhile = gain.abs() < GAIN, gain.abs() < tolerance, gain > WORTHWHILE
         damped = (work.damping > 0).nonzero()[:, 0]
         if len(damped):
             normals = None if normal is None else normal[damped]
             step[damped], gain[damped], _ = _propose(work.only(damped), space, normals, work.damping[damped])
-        no_gain = ~(gain.abs() >= GAIN / 100)  # also where the gain is NaN
-        finished = converged | no_gain | (work.creeping >= CREEPING_STEPS) | (work.kinked & expects_kinks)
+        no_gain = ~converged & ~(gain.abs() >= GAIN / 100)  # also where the gain is NaN
+        settled = converged & (precise | work.refused)
+        finished = settled | no_gain | (work.creeping >= CREEPING_STEPS) | (work.kinked & expects_kinks)
         ending = finished if remaining else torch.ones_like(finished)
         ended = ending.nonzero()[:, 0]
         if len(ended):
@@ -223,7 +228,7 @@ def is_peak(likelihood: Likelihood, data: Tensor, mle: Maximum, standard_error: 
     if len(rows):
         datasets, around = rows.repeat_interleave(around.shape[1]), around[rows].flatten(0, 1)
         possible = likelihood.expand(data[datasets], around, standard_error[datasets]).log.isfinite()
-        space = likelihood.model.space
+        space = likelihood.bounds
         past_bound = ((around < space.lower) | (around > space.upper)).any(1)
         interior[rows] &= (possible | past_bound).view(len(rows), -1).all(1)
     return interior
@@ -299,7 +304,7 @@ def _step_to(
     if constraint is not None and constraint.is_plain(theta.shape[1]):
         theta.scatter_(1, constraint.which[:, None], constraint.value[:, None])
     elif constraint is not None:
-        theta = project(constraint, theta, work.information, work.standard_error, likelihood.model.space)
+        theta = project(constraint, theta, work.information, work.standard_error, likelihood.bounds)
     reached = theta.isfinite().all(1)
     theta = theta.where(reached[:, None], work.theta)
     narrowest_error = diagonal(work.information).rsqrt().minimum(work.standard_error)
@@ -312,9 +317,10 @@ def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, constraint: C
     theta, ahead = _step_to(work, likelihood, step, constraint)
     gained, curvature = ahead.log - work.log, dot(step, dot(work.information, step[:, None]))
     better = gained > 0
+    work.refused = ~better
     if likelihood.model.noise.has_kink:
         jumped = ~better & (curvature < NEAR)
-    elif is_approximate(likelihood):  # The approximation's errors would look like kinks.
+    elif not likelihood.exact:  # The approximation's errors would look like kinks.
         jumped = torch.zeros_like(better)
     else:
         short = (step.abs() < SHORT * work.standard_error).all(1)
@@ -340,7 +346,7 @@ def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, constraint: C
 
 def _past_kinks(work: _Search, likelihood: Likelihood, constraint: Constraint | None) -> Maximum:
     """The maxima of the fits that stalled on a kink."""
-    space = likelihood.model.space
+    space = likelihood.bounds
 
     def normal_at(rows: Tensor, theta: Tensor) -> Tensor | None:
         return (

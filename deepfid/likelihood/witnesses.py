@@ -53,13 +53,13 @@ class Witnesses:
     def refute(self, mle: Tensor, log: Tensor) -> Tensor:
         """(D,): which maxima (D, p), of log likelihood `log`, are spurious.
 
-        Only those at odds with the draws are checked, against an accurate likelihood.
+        Where the likelihood is approximate, those at odds with the draws are checked against an accurate one.
         """
         rise, low, high = log - self.logs[:, -1], self.theta.amin(1), self.theta.amax(1)
         far = ((mle < low - (high - low)) | (mle > high + (high - low))).any(1)
         at_odds = far | (rise < -SLACK) | (rise > USUAL_RISE + mle.shape[1] / 2)
-        refuted = torch.zeros_like(at_odds)
-        for row in at_odds.nonzero()[:, 0].tolist():
+        refuted = rise < -SLACK if self.likelihood.exact else torch.zeros_like(at_odds)
+        for row in (at_odds & (not self.likelihood.exact)).nonzero()[:, 0].tolist():
             true_rise = self._accurate(row, mle[row]) - self._accurate(row, self.theta[row, -1])
             refuted[row] = not (true_rise > -SLACK and rise[row] < OVERSTATED * (true_rise + SLACK))
         return refuted

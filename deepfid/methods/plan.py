@@ -1,6 +1,7 @@
 """Choosing a method for a model, and running it on batches of data sets."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,11 +10,15 @@ from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, ModelError
-from deepfid.base.seeds import stream
+from deepfid.base.seeds import Random, Streams, stream
 from deepfid.fae.estimator.rounds import learning_obstacle
+from deepfid.formula.curve import CurveModel
+from deepfid.likelihood.interface import FiducialLikelihood, Unsupported
 from deepfid.methods import learned
 from deepfid.methods.afc.sequential import threshold_matters
+from deepfid.methods.batch import Batch
 from deepfid.methods.exact.closed_form import check_width
+from deepfid.methods.exact.route import likelihood_for
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Calibrate, Settings
 from deepfid.methods.table import METHODS, check_method
@@ -30,15 +35,31 @@ class Plan:
     method: str
     reason: str
     settings: Settings
+    likelihood: FiducialLikelihood | None = None  # if the exact method samples from one
+
+    def draw(self, batch: Batch, rng: Random) -> list[Draws]:
+        with torch.no_grad(), large_batches_on(self.settings.device):
+            return METHODS[self.method].sample(batch, self.settings, rng)
 
     def sample(self, model: Model, observed: Tensor, rng: np.random.Generator) -> list[Draws]:
-        """One outcome for each row of `observed` (D, m)."""
-        with torch.no_grad(), large_batches_on(self.settings.device):
-            return METHODS[self.method].sample(model, observed, self.settings, rng)
+        """`draw` for data sets (D, m) of one model. A single one takes its random numbers as a fit does."""
+        return self.draw(
+            Batch.of(model, observed, self.likelihood), Streams([rng]) if len(observed) == 1 else rng
+        )
 
 
-def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, seed: int) -> Plan:
-    """Probe the model, settle the method, and train an encoder if one is needed."""
+def make_plan(
+    model: Model,
+    observed: Tensor,
+    method: str,
+    settings: Settings,
+    seed: int,
+    others: Sequence[CurveModel] = (),
+) -> Plan:
+    """Settle the method, and build its likelihood or train its network.
+
+    `others` are further tables of the model's formula, which the exact method then samples with it.
+    """
     check_method(method)
     if settings.draws * len(model.names) > limits.DRAWN_VALUES:
         raise InputError(
@@ -49,16 +70,23 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
     if model.own_noise:
         return _plan_without_noise(model, observed, method, settings, seed)
     check_width(model, method)
-    asked, reason = method, "It was asked for."
+    _ = model.structure  # An unusable model raises here, before any long work.
+    asked, reason, likelihood = method, "It was asked for.", None
+    if method in ("auto", "exact"):
+        try:
+            likelihood, obstacle = likelihood_for(model, others), None
+        except Unsupported as unsupported:
+            obstacle = str(unsupported)
+    else:
+        obstacle = METHODS[method].obstacle(model)
     if method == "auto":
-        obstacle = METHODS["exact"].obstacle(model)
         if obstacle and model.censoring is not None:
             raise ModelError(
                 f"Censored data cannot be fitted with {model.name}. {obstacle}",
                 "Let the simulator itself censor, as with torch.minimum, and give the values as recorded.",
             )
         method, reason = ("afc", obstacle) if obstacle else ("exact", _why_exact(model))
-    elif obstacle := METHODS[method].obstacle(model):
+    elif obstacle:
         raise ModelError(f"Method {method} does not apply to {model.name}. {obstacle}", "Use method auto.")
     if asked != "auto" and settings.calibrate == "auto" and not METHODS[method].screened:
         settings = replace(settings, calibrate=False)
@@ -69,13 +97,13 @@ def make_plan(model: Model, observed: Tensor, method: str, settings: Settings, s
             if threshold_matters(model, observed, settings, stream(seed, "stages")):
                 settings = replace(settings, sequential=True)
                 reason += " The draws change as the threshold falls, so it is lowered in stages."
-    if needs_estimator(model, asked, settings.calibrate):
+    if method != "exact" and needs_estimator(model, asked, settings.calibrate):
         return Plan(method, reason, learned.prepare(model, observed, settings, seed))
     if asked == "auto" and (settings.learning or settings.estimator):
         logger.warning(
             "%s needs no learned estimator, so none is used. Method learned forces one.", model.name
         )
-    return Plan(method, reason, replace(settings, estimator=None, learning=None))
+    return Plan(method, reason, replace(settings, estimator=None, learning=None), likelihood)
 
 
 def needs_estimator(model: Model, method: str, calibrate: Calibrate) -> bool:

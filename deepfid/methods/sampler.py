@@ -8,6 +8,7 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
+from deepfid.likelihood.maximum import Maximum
 from deepfid.methods.diagnostics import split_rhat
 from deepfid.methods.settings import Settings
 from deepfid.models.model import Model
@@ -25,15 +26,29 @@ class Draws:
     doubts: list[Doubt] = field(default_factory=list)
     error: DeepfidError | None = None
     distances: np.ndarray | None = None  # a sample of AFC's distances, kept or not
+    provisional: bool = False  # whether a more general kernel should try, if the route has one
+    quick: bool = False  # whether they are cheap to draw again, which those of chains and rejection are not
+    exact: bool = False  # whether the parameters' intervals are those of Student's t and chi-square
+    mle: Maximum | None = None  # of the likelihood, if the draws were made from that
 
     @classmethod
     def failed(cls, parameters: int, error: DeepfidError) -> "Draws":
-        return cls(np.empty((0, parameters)), error=error)
+        return cls(np.empty((0, parameters)), error=error, provisional=True)
+
+    @classmethod
+    def declined(cls, parameters: int) -> "Draws":
+        """From a kernel that is never the last of its route."""
+        return cls(np.empty((0, parameters)), provisional=True)
+
+    @property
+    def effective(self) -> float:
+        """The number of independent draws that these are worth."""
+        return min(float(self.diagnostics.get("ess") or len(self.values)), len(self.values))
 
 
 class Sampler(Protocol):
     def __call__(
-        self, model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator
+        self, model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator, /
     ) -> list[Draws]:
         """An outcome for each row of `observed` (D, m). All randomness comes from `rng`."""
 

@@ -3,11 +3,9 @@
 The latent u are standard normal effects that rows share. Most models have none.
 """
 
-import copy
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,12 +15,22 @@ from torch.distributions import Distribution, Normal
 from deepfid.base.seeds import stream
 from deepfid.families.censoring import Censoring
 from deepfid.families.family import Family
+from deepfid.models.differentiate import by_column, columns_together
 from deepfid.models.function import Structure
 from deepfid.models.model import Model
-from deepfid.models.parameter import Parameter, Space
+from deepfid.models.parameter import Parameter
+from deepfid.models.probing.identifiable import check_identifiable, points_to_try
+from deepfid.numerics.bounds import Bounds
 
 Values = Callable[[Tensor, Mapping[str, Tensor]], Sequence[Tensor]]
-_STYLE_ROWS = 3  # the fewest from which a simulator learns its size
+TRIED_WIDTH = 0.1  # the relative spread about the start of the points that test identifiability
+
+
+class Dependence(NamedTuple):
+    """What one of the family's arguments depends on."""
+
+    parameters: list[int]
+    by_row: bool  # whether it differs from row to row
 
 
 class FamilyModel(Model):
@@ -52,54 +60,83 @@ class FamilyModel(Model):
         self.latent_size = 0 if effects is None else int(effects.max()) + 1
         super().__init__(self._generate, self._noise(family.noise(size)), parameters, **labels)
 
+    @property
+    def size(self) -> int:
+        """The number of observations, m."""
+        return self.rows
+
     @cached_property
     def structure(self) -> Structure:
-        if self.family.differentiable:
-            return super().structure
-        # The probe needs derivatives of the generator, so it is run on normal data with the same arguments.
-        twin = Model(
-            self._stand_in, self._noise(Family.noise(self.family, self.rows)), self.parameters, name=self.name
-        )
-        twin_structure = twin.structure
-        self.learn_style()
-        return replace(
-            twin_structure, gradients=None, discrete=self.family.discrete, affine=False, elementwise=False
+        """As the family and the effects state it. For unidentified parameters this raises ModelError."""
+        z = self.noise.sample(stream(0, "sample"), 1)
+        self.simulator.trust(self.rows, z, *self.space.start[None].split(1, 1))
+        self.check_identifiable()
+        family, independent = self.family, not self.latent_size
+        exchangeable = independent and self.has_identical_rows()
+        return Structure(
+            size=self.rows,
+            gradients="automatic" if family.differentiable else None,
+            discrete=family.discrete,
+            diagonal=independent,
+            monotone=independent,
+            affine=independent and family.is_additive,
+            elementwise=independent and family.differentiable,
+            order=0 if not exchangeable else 1 if family.rising else -1,
         )
 
-    def learn_style(self, trusted: bool = False) -> None:
-        """Let the simulator learn how it is called, which the probe otherwise does before any run."""
-        z = self.noise.sample(stream(0, "style"), _STYLE_ROWS)
-        theta = self.space.start.expand(len(z), -1)
-        if trusted:
-            self.simulator.trust(self.rows, z, *theta.split(self.simulator.widths, 1))
-        else:
-            self.simulator.learn_style(z, theta)
+    def has_identical_rows(self) -> bool:
+        """Whether all rows have one distribution. For one column, only known values can differ among them."""
+        values = self.values(torch.zeros(0), self.named(self.space.start[None].split(1, 1)))
+        return all(len(value.unique()) == 1 for value in values)
+
+    def check_identifiable(self) -> None:
+        """A row shows one combination of its arguments, so a random one's Jacobian needs full rank."""
+        rng, count = stream(0, "identifiable"), points_to_try(self)
+        shifts = torch.from_numpy(rng.normal(0, TRIED_WIDTH, (count, len(self.names))))
+        theta = self.space.perturb(self.space.start, shifts * torch.linspace(0, 1, count)[:, None])
+        u = torch.from_numpy(rng.standard_normal((count, self.latent_size)))
+        weights = torch.from_numpy(rng.standard_normal((len(self.moving), self.rows)))
+
+        def combination(points: Tensor) -> Tensor:
+            arguments = self.arguments(points.split(1, 1), u.repeat(len(points) // count, 1))
+            others = [
+                weight * arguments[i].exp() for i, weight in zip(self.moving, weights, strict=True) if i
+            ]
+            return sum(others, arguments[0]).expand(len(points), self.rows)
+
+        jacobian = by_column(combination, theta, together=columns_together(theta, self.noise.size))[1]
+        check_identifiable(self, combination, theta, jacobian, "automatic")
 
     def arguments(self, columns: Sequence[Tensor], u: Tensor | None = None) -> tuple[Tensor, ...]:
         """The family's arguments, which broadcast to (..., m), for a column (..., 1) of each parameter."""
         u = columns[0].new_zeros(self.latent_size) if u is None else u
+        return self.as_arguments(*(self.linked or self.values)(u, self.named(columns)))
+
+    def as_arguments(self, *values: Tensor) -> tuple[Tensor, ...]:
+        """The arguments for what `linked` gives, or failing that `values`."""
         if self.linked is None:
-            return self.family.link(*self.values(u, self.named(columns)))
-        location, *others = self.linked(u, self.named(columns))
-        rest = self.family.link(location.new_ones(()), *others)[1:]
-        return self.family.finite_location(location), *rest
+            return self.family.link(*values)
+        location, *others = values
+        return self.family.finite_location(location), *self.family.link(location.new_ones(()), *others)[1:]
 
     def named(self, columns: Sequence[Tensor]) -> dict[str, Tensor]:
         fixed = {name: columns[0].new_tensor([p.start]) for name, p in self.parameters.items() if p.fixed}
         return dict(zip(self.names, columns, strict=True)) | fixed
 
     @cached_property
+    def dependence(self) -> list[Dependence]:
+        """Of each argument, with any effects at zero."""
+        with torch.inference_mode(False), torch.enable_grad():
+            columns = [column.clone().requires_grad_() for column in self.space.start[None].split(1, 1)]
+            return [
+                Dependence(_inputs(part, columns), part.shape[-1:].numel() > 1)
+                for part in self.arguments(columns)
+            ]
+
+    @property
     def moving(self) -> list[int]:
         """Which arguments depend on the parameters."""
-        with torch.enable_grad():
-            arguments = self.arguments(self.space.start[None].clone().requires_grad_().split(1, 1))
-        return [number for number, argument in enumerate(arguments) if argument.requires_grad]
-
-    @cached_property
-    def varies(self) -> bool:
-        """Whether the arguments that move differ from row to row, as they do not for one column."""
-        arguments = self.arguments(self.space.start[None].split(1, 1))
-        return any(arguments[number].shape[-1] > 1 for number in self.moving)
+        return [number for number, argument in enumerate(self.dependence) if argument.parameters]
 
     def observe(self, z: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         """The family's values are worked out once for all the noise."""
@@ -108,16 +145,14 @@ class FamilyModel(Model):
         x = self.family.generate(z, *self.values(z[:0, 0], self.named(theta.split(1, -1))))
         return x if self.censoring is None else self.censoring.record(x, rng)
 
-    def for_refits(self) -> "FamilyModel":
-        """A copy bounded to where the likelihood has a maximum. An interval that reaches a bound is open."""
-        if not (ranges := self.refit_ranges()):
-            return self
-        free, twin = {name: self.parameters[name] for name in self.names}, copy.copy(self)
-        for name, (least, most) in ranges.items():
-            low, high = free[name].interval
-            free[name] = replace(free[name], lower=max(least, low), upper=min(most, high))
-        twin.space = Space(free)
-        return twin
+    @cached_property
+    def refit_bounds(self) -> Bounds:
+        """Within which the likelihood has a maximum. An interval that reaches one of them is open."""
+        lower, upper = self.space.lower.clone(), self.space.upper.clone()
+        for name, (least, most) in self.refit_ranges().items():
+            column = self.names.index(name)
+            lower[column], upper[column] = lower[column].clamp(min=least), upper[column].clamp(max=most)
+        return Bounds(lower, upper)
 
     def refit_ranges(self) -> dict[str, tuple[float, float]]:
         """With one event or none, the likelihood rises without end as the noise's spread goes to a limit."""
@@ -143,15 +178,14 @@ class FamilyModel(Model):
         zero = torch.zeros(self.latent_size, dtype=torch.float64)
         return [Normal(zero, zero + 1), row_noise] if self.latent_size else [row_noise]
 
-    def _parts(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return z[..., : self.latent_size], z[..., self.latent_size :] if self.latent_size else z
-
     def _generate(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
-        u, e = self._parts(z)
+        u, e = z[..., : self.latent_size], z[..., self.latent_size :] if self.latent_size else z
         return self.family.generate(e, *self.values(u, parameters))
 
-    def _stand_in(self, z: Tensor, /, **parameters: Tensor) -> Tensor:
-        u, e = self._parts(z)
-        location, *others = self.family.link(*self.values(u, parameters))
-        # Known values, such as trials, must show too: rows that differ in them are not exchangeable.
-        return location + e * (others[0].exp() if 1 in self.moving else 1 + sum(map(abs, others)))
+
+def _inputs(value: Tensor, columns: Sequence[Tensor]) -> list[int]:
+    """Which of the columns a value was computed from."""
+    if not value.requires_grad:
+        return []
+    gradients = torch.autograd.grad(value.sum(), columns, retain_graph=True, allow_unused=True)
+    return [column for column, gradient in enumerate(gradients) if gradient is not None]

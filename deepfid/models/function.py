@@ -22,6 +22,8 @@ _EXAMPLE = 'Give a dict such as {"k": Parameter(start=0.3, lower=0)}.'
 
 @dataclass(frozen=True)
 class Structure:
+    """What samplers and likelihoods may rely on. A formula states it, and a simulator is probed for it."""
+
     size: int  # the number of observations
     gradients: str | None  # "automatic", "finite", or None when the simulator is not smooth
     discrete: bool  # some outputs take single values with positive probability
@@ -38,7 +40,7 @@ class Structure:
 
 
 class GeneratingFunction(ABC):
-    """A simulator with its noise and parameters. `Model` adds the structure, by probing it."""
+    """A simulator with its noise and parameters. `Model` adds its structure."""
 
     def __init__(
         self,

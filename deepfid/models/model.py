@@ -86,7 +86,7 @@ class Model(GeneratingFunction):
 
     @cached_property
     def structure(self) -> Structure:
-        """What probing the simulator found. Reading it raises ModelError for an unusable model."""
+        """What the simulator is like, found once by probing. For an unusable one this raises ModelError."""
         if isinstance(self.simulator, OwnNoise):
             return probe_own_noise(self, self.simulator)
         with torch.no_grad():

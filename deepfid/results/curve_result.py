@@ -25,7 +25,7 @@ from deepfid.frames.columns import UNITS, Columns, as_frame, labels, numeric_col
 from deepfid.frames.conversion import is_table
 from deepfid.frames.times import with_days
 from deepfid.intervals.quantities import Quantities
-from deepfid.likelihood.stated.effects import Effects
+from deepfid.likelihood.choice import likelihood_of
 from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
@@ -227,7 +227,8 @@ class CurveFit(Fit):
         """Some of the draws (N, p), and the scores (N, q) of the random effects that go with them."""
         model = self.curve.model
         theta = torch.from_numpy(self.theta[: min(_EFFECT_DRAWS.items(model.latent_size), _MOST_DRAWS)])
-        likelihood = LatentEffects(model, Effects.stated(model), theta[:2])
+        likelihood = likelihood_of(model, theta)
+        assert isinstance(likelihood, LatentEffects)
         with torch.no_grad():
             u = likelihood.effects_given(self.curve.observed, theta, stream(self.seed, "effects"))
         return theta.numpy(), u

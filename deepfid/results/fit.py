@@ -9,31 +9,32 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt, announce
-from deepfid.base.errors import InputError, naming_memory, suggest
+from deepfid.base.errors import DeepfidError, InputError, naming_memory, suggest
 from deepfid.base.spelling import respell
 from deepfid.base.store import write_store
 from deepfid.base.text import one_line
-from deepfid.checks.calibrated import LEVEL_CODES, remaining_doubts, shape_doubts
-from deepfid.checks.judge import check_fit
+from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.formula import starts
 from deepfid.formula.column_model import ColumnModel
 from deepfid.formula.derived import Definition, check_finite, computable, evaluate_quantity
+from deepfid.intervals.choice import Evidence
 from deepfid.intervals.confidence import Calibrated
-from deepfid.intervals.quantities import Quantities
+from deepfid.likelihood.outcomes import raised
+from deepfid.methods.batch import Batch
 from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Calibrate, Settings
 from deepfid.models.model import Model
-from deepfid.models.offload import large_batches_on
 from deepfid.models.parameter import Parameter
 from deepfid.report import tables
 from deepfid.report.contents import SUMMARY_COLUMNS
 from deepfid.report.overview import abridged
-from deepfid.results.calibrating import calibrate_fit, calibrate_learned
+from deepfid.results import pipeline
 from deepfid.results.lost_calibration import LOST, lost_calibration
 from deepfid.results.open_ends import OpenEnds, open_ends
 from deepfid.results.plots.shown import Shown
@@ -51,7 +52,11 @@ from deepfid.results.summary import (
 
 KIND, FORMAT = "fit", 2
 PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
-USUAL_LEVEL = 0.9  # at which `warnings` judges the shape of calibrated intervals
+# Members that serve the package's own pipeline and reports. They work, but `dir` leaves them out.
+_PLUMBING = frozenset({
+    "cells", "device", "distances", "effects_table", "fingerprint", "from_checked", "from_draws", "heading",
+    "of", "record", "require_model", "summary_rows", "with_notes", "with_warnings",
+})  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -105,33 +110,15 @@ class Fit(Shown):
     device: str = "cpu"  # where further quantities are calibrated; not saved
 
     @staticmethod
-    def from_draws(model: Model, observed: Tensor, draws: Draws, plan: Plan, seed: int) -> "Fit":
-        """Check a sampler's outcome and make it a fit. A failed outcome raises its error."""
-        if draws.error is not None:
-            raise draws.error
-        # The draws of the learned method place no end.
-        doubts = [] if plan.method == "learned" else check_fit(model, observed, draws, seed, plan.sample)
-        return Fit.from_checked(model, observed, draws, plan, seed, doubts, model.names)
-
-    @staticmethod
-    def from_checked(
-        model: Model,
-        observed: Tensor,
-        draws: Draws,
-        plan: Plan,
-        seed: int,
-        doubts: Iterable[Doubt],
-        unscreened: Sequence[str],
-    ) -> "Fit":
-        """The same after the checks. Only the parameters that are `unscreened` may need calibrating."""
-        x = observed.cpu().numpy().copy()
+    def _of(plan: Plan, model: Model, observed: Tensor, result: pipeline.Result, seed: int) -> "Fit":
+        x, draws = observed.cpu().numpy().copy(), result.draws
         # Two fits with one seed share their random numbers, so the difference of their rows would be far
         # too tight. A rotation that depends on the data unpairs them, and changes no summary.
         values = np.roll(draws.values, zlib.crc32(x.tobytes()) % len(draws.values), axis=0)
         return Fit(
             samples=pd.DataFrame(values, columns=list(model.names)),
             parameters=dict(model.parameters),
-            warnings=list(dict.fromkeys([*draws.doubts, *doubts])),
+            warnings=draws.doubts,
             method=plan.method,
             reason=plan.reason,
             diagnostics=dict(draws.diagnostics),
@@ -141,8 +128,32 @@ class Fit(Shown):
             options=_chosen(plan.settings),
             distances=draws.distances,
             calibrate=plan.settings.calibrate,
+            calibrated=result.calibrated,
             device=str(plan.settings.device),
-        )._calibrating(unscreened, plan.settings.progress)
+        )
+
+    @staticmethod
+    def from_draws(model: Model, observed: Tensor, draws: Draws, plan: Plan, seed: int) -> "Fit":
+        """Check a sampler's outcome and make it a fit. A failed outcome raises its error."""
+        (result,) = pipeline.finish(plan, Batch.of(model, observed[None], plan.likelihood), [draws], [seed])
+        return Fit._of(plan, model, observed, raised(result), seed)
+
+    @staticmethod
+    def from_checked(
+        model: Model,
+        observed: Tensor,
+        draws: Draws,
+        plan: Plan,
+        seed: int,
+        doubts: Iterable[Doubt],
+        unscreened: Sequence[str] = (),
+    ) -> "Fit":
+        """The same for draws whose checks raised these `doubts`. Every parameter is screened."""
+        checked = replace(draws, doubts=list(dict.fromkeys([*draws.doubts, *doubts])))
+        (result,) = pipeline.estimate(
+            plan.settings, Batch.of(model, observed[None], plan.likelihood), [checked], [seed]
+        )
+        return Fit._of(plan, model, observed, raised(result), seed)
 
     def with_warnings(self, doubts: Iterable[Doubt]) -> Self:
         """The same fit with further doubts in front, such as those about its data file."""
@@ -169,7 +180,7 @@ class Fit(Shown):
 
     @property
     def maximum_likelihood(self) -> dict[str, float]:
-        """The maximum-likelihood estimate by name, for counted, censored or grouped data; else empty."""
+        """The maximum-likelihood estimate by name. Empty if there is no likelihood, or it has no maximum."""
         return dict(self.diagnostics.get("maximum_likelihood") or {})
 
     @property
@@ -287,6 +298,9 @@ class Fit(Shown):
         table = tables.as_text(*abridged(self.heading, self.cells(level)), doubts, repeat)
         return "\n".join([table, *(one_line(f"Note: {note}") for note in notes)])
 
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if not name.startswith("_") and name not in _PLUMBING]
+
     def __repr__(self) -> str:
         return self.describe(repeat=False)
 
@@ -360,48 +374,37 @@ class Fit(Shown):
         fixed = {name: np.full(len(self.samples), p.start) for name, p in self.parameters.items() if p.fixed}
         return fixed | {name: self.samples[name].to_numpy() for name in self.samples}
 
-    def _calibrating(self, names: Sequence[str], progress: bool = False) -> Self:
-        """The fit with these quantities calibrated, as far as `calibrate` asks and the model allows."""
-        if (
-            self.calibrate is False
-            or not names
-            or any(doubt.code in ("rounding", "not-smooth") for doubt in self.warnings)
-        ):
+    def _calibrating(self, names: Sequence[str]) -> Self:
+        """The fit with these derived quantities calibrated, as far as `calibrate` and the model allow."""
+        if self.calibrate is False or any(doubt.code in pipeline.NO_LIKELIHOOD for doubt in self.warnings):
             return self
-        definitions, doubts = self._definitions(), []
-        known = [name for name in names if self.model is not None and name in (*self.names, *definitions)]
-        if lost := [name for name in names if name not in known]:
+        definitions, doubts = self._definitions(), self.warnings
+        known = [name for name in names if self.model is not None and name in definitions]
+        if lost := {name: self.derived[name] for name in names if name not in known}:
             if self.calibrate is True:
-                raise InputError(
-                    f"{lost[0]} cannot be calibrated. {LOST}", "Load it with model=, or fit again."
-                )
-            derived = {name: self.derived[name] for name in lost}
-            doubts = lost_calibration(derived, self._values(), self.calibrated, self.warnings)
-        curves: dict[str, Calibrated] = {}
-        if known and self.estimator is not None:
-            quantities = Quantities(self.require_model(), definitions)
-            ((curves, new_doubts),) = calibrate_learned(
-                quantities, known, self.observed[None], self.estimator
-            )
-            doubts += [
-                *(new for new in new_doubts if new not in self.warnings),
-                *shape_doubts(curves, USUAL_LEVEL),
-            ]
-        elif known:
-            data = Quantities(self.require_model(), definitions), known, self.observed, self.theta
-            forced = self.calibrate is True
-            with large_batches_on(self.device):
-                curves, new_doubts = calibrate_fit(
-                    *data, self.effective_draws, forced=forced, seed=self.seed, progress=progress
-                )
-            doubts += [*new_doubts, *shape_doubts(curves, USUAL_LEVEL)]
-        by_likelihood = "maximum_likelihood" in self.diagnostics
-        kept = (
-            remaining_doubts(self.warnings, curves, self.names)
-            if by_likelihood or self.estimator
-            else self.warnings
+                cause = f"{next(iter(lost))} cannot be calibrated. {LOST}"
+                raise InputError(cause, "Load it with model=, or fit again.")
+            doubts = [*doubts, *lost_calibration(lost, self._values(), self.calibrated, self.warnings)]
+        if not known:
+            return replace(self, warnings=doubts)
+        batch = Batch.of(self.require_model(), torch.tensor(self.observed)[None])
+        evidence = Evidence(batch, [Draws(self.theta, self.diagnostics, doubts)], definitions)
+        wanted = [evidence.quantities.names.index(name) for name in known]
+        settings = Settings(calibrate=self.calibrate, estimator=self.estimator, device=self.device)
+        result = raised(pipeline.intervals(settings, evidence, wanted, [self.seed])[0])
+        return replace(self, calibrated=self.calibrated | result.calibrated, warnings=result.draws.doubts)
+
+
+def fits_of(plan: Plan, batch: Batch, seeds: Sequence[int]) -> list[Fit | DeepfidError]:
+    """Run the pipeline. A data set that fails has its error in place of a fit."""
+    return [
+        result
+        if isinstance(result, DeepfidError)
+        else Fit._of(plan, model, batch.observed(row), result, seeds[row])
+        for row, (model, result) in enumerate(
+            zip(batch.models, pipeline.run(plan, batch, seeds), strict=True)
         )
-        return replace(self, calibrated=self.calibrated | curves, warnings=[*kept, *doubts])
+    ]
 
 
 def _chosen(settings: Settings) -> dict[str, Any]:

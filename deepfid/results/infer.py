@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, naming_memory, suggest
 from deepfid.base.limits import whole_number
-from deepfid.base.seeds import stream
 from deepfid.families.censoring import Censored, Censoring
+from deepfid.likelihood.outcomes import raised
+from deepfid.methods.batch import Batch
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Options, Settings
 from deepfid.models.model import Model
-from deepfid.results.fit import Fit
+from deepfid.results.fit import Fit, fits_of
 
 
 def infer(
@@ -69,8 +70,7 @@ def infer_quietly(model: Model, x: Any, method: str, draws: int, seed: int, **op
         model = model.recorded(Censoring.of(x.ends()))
     observed = model.check_data(x)
     plan = make_plan(model, observed[None], method, settings, seed)
-    (drawn,) = plan.sample(model, observed[None], stream(seed, "infer"))
-    return Fit.from_draws(model, observed, drawn, plan, seed)
+    return raised(fits_of(plan, Batch.of(model, observed[None], plan.likelihood), [seed])[0])
 
 
 def check_options(given: Iterable[str], accepted: Iterable[str]) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from deepfid.methods.exact.likelihood_importance import start_penalty
+from deepfid.methods.exact.from_likelihood import start_penalty
 from deepfid.models.parameter import Parameter, Space
 
 TAIL = 0.05

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from deepfid.intervals.at_truth import MAY_BE_TAIL
 from deepfid.intervals.confidence import NORMAL, Calibrated
+from deepfid.intervals.observed import Observed
 from deepfid.intervals.profile import Profile
 from deepfid.intervals.quantities import Quantities
-from deepfid.intervals.roots import Observed, signed_root
+from deepfid.intervals.roots import signed_root
 from deepfid.likelihood.choice import likelihood_of
 from deepfid.likelihood.maximum import Constraint, inverse_root, maximise, off_bounds, project
 from deepfid.numerics.linalg import diagonal, dot
@@ -46,8 +47,7 @@ def peers(
 
 
 def _fitted(quantities: Quantities, data: Tensor, truth: Tensor, rng: np.random.Generator) -> Observed:
-    likelihood, space = likelihood_of(quantities.model, truth, rng), quantities.model.space
-    assert not isinstance(likelihood, str)
+    likelihood, space = likelihood_of(quantities.model, truth), quantities.model.space
     start, rough = truth.expand(len(data), -1), space.typical.expand(len(data), -1)
     information = likelihood.expand(data, start, rough).information.nanmean(0)
     standard_error = diagonal(information.inverse()).sqrt().expand_as(start)
@@ -57,7 +57,7 @@ def _fitted(quantities: Quantities, data: Tensor, truth: Tensor, rng: np.random.
         @ inverse_root(information[None], standard_error[:1]).mT
     )
     seeds = off_bounds(space, mle.theta[:, None] + steps, standard_error[:, None] / 10)
-    return Observed(likelihood, quantities, data, seeds, standard_error, mle)
+    return Observed(likelihood, quantities, data, seeds, standard_error, mle, torch.zeros_like(mle.converged))
 
 
 def _judged(lower: Tensor, upper: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:

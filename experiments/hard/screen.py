@@ -7,11 +7,11 @@ import argparse
 
 import numpy as np
 import pandas as pd
-import torch
 
 from deepfid.base.seeds import stream
-from deepfid.intervals.bootstrap import calibrate, simulations_for
-from deepfid.intervals.choice import choose
+from deepfid.intervals.bootstrap import simulations_for
+from deepfid.intervals.choice import Evidence, choose
+from deepfid.methods.batch import Batch
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
 from deepfid.results.studies.blocks import simulate
@@ -26,17 +26,16 @@ def rates(design: Design, datasets: int, seed: int) -> dict[str, float]:
     quantities, which = design.quantities()
     model, settings = quantities.model, Settings.of(draws=4000)
     data = simulate(model, model.space.vector(design.truth)[None], seed, 0, 0, datasets)
-    outcomes = make_plan(model, data, "auto", settings, seed).sample(model, data, stream(seed, "screen"))
+    plan = make_plan(model, data, "auto", settings, seed)
+    outcomes = plan.sample(model, data, stream(seed, "screen"))
     rows = [row for row, outcome in enumerate(outcomes) if not outcome.error]
-    draws = torch.tensor(np.stack([outcomes[row].values for row in rows]))
-    worth = torch.tensor([outcomes[row].diagnostics["ess"] for row in rows])
-    choice, errors = choose(quantities, [which], data[rows], draws, worth, forced=False), []
-    assert choice.observed is not None
-    for row in np.flatnonzero(~choice.doubted[:, 0]):
-        curve = calibrate(
-            choice.observed.only(torch.tensor([row])), which, simulations_for(settings.draws), row
-        )
-        low, high = np.quantile(quantities.table(draws[row])[:, which], [0.05, 0.95])
+    batch = Batch.of(model, data[rows], plan.likelihood)
+    evidence = Evidence(batch, [outcomes[row] for row in rows], quantities.derived)
+    choice, errors = choose(evidence, [which], forced=False), []
+    assert choice.pivot is not None
+    for row in np.flatnonzero(~choice.doubted[:, 0]).tolist():
+        curve = choice.pivot.curve(row, which, simulations_for(settings.draws), row)
+        low, high = np.quantile(quantities.table(evidence.draws[row])[:, which], [0.05, 0.95])
         errors.append(max(abs(curve.confidence(low) - 0.05), abs(curve.confidence(high) - 0.95)))
     missed = int((np.array(errors) > OFF).sum())
     return {

@@ -42,7 +42,7 @@ def refits() -> tuple[float, float]:
         Normal(0.0, 1.0).expand([len(CONC)]),
         {name: deepfid.Parameter(value, lower=0) for name, value in TRUTH.items()},
     )
-    likelihood = likelihood_of(model, theta, np.random.default_rng(0))
+    likelihood = likelihood_of(model, theta)
     assert not isinstance(likelihood, str)
     where = likelihood, Constraint(Quantities(model, {}), torch.tensor([1]), theta[:, 1]), theta, theta / 10
     (roots, failed), seconds = timed(simulate_roots, *where, DATASETS, np.random.default_rng(1))

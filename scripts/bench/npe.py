@@ -21,8 +21,8 @@ from torch import Tensor
 import deepfid
 from deepfid.base.seeds import stream
 from deepfid.base.store import read_store, write_store
+from deepfid.intervals.pivots import Learned
 from deepfid.intervals.quantities import Quantities
-from deepfid.results.calibrating import calibrate_learned
 from deepfid.results.studies.blocks import simulate
 from experiments.blackboxes import EXAMPLES, truths_of
 from scripts.bench.measure import Rows, timed
@@ -40,8 +40,11 @@ def ours(name: str, data: Tensor, blind: bool) -> np.ndarray:
     model, box = EXAMPLES[name], np.array(BOXES[name])
     learning = deepfid.Learning(SIMULATIONS, ranges=dict(zip(model.names, BOXES[name], strict=True)))
     estimator = deepfid.learn(model, learning, None if blind else data, device="cpu")
-    found = calibrate_learned(Quantities(model, {}), model.names, data.numpy(), estimator)
-    ends = np.array([[curves[key].interval(LEVEL) for key in model.names] for curves, _ in found])
+    wanted = list(range(len(model.names)))
+    pivot = Learned(estimator, Quantities(model, {}), wanted, data)
+    ends = np.array(
+        [[pivot.curve(row, which).interval(LEVEL) for which in wanted] for row in range(len(data))]
+    )
     return ends.clip(box[:, :1], box[:, 1:])
 
 

@@ -8,7 +8,7 @@ from torch.distributions import Normal
 
 import deepfid
 from deepfid.methods.afc.inverse import Inverse
-from deepfid.methods.exact import stages
+from deepfid.methods.exact.importance import stages
 from deepfid.models import offload
 
 X = np.array([0.3, -1.2, 0.8, 0.1])
@@ -51,7 +51,7 @@ def test_a_users_function_is_not_blamed(work):
 
 
 def test_the_packages_own_allocation_is_named(monkeypatch):
-    monkeypatch.setattr(stages, "resampled", allocate_too_much)
+    monkeypatch.setattr(stages, "_resampled", allocate_too_much)
     with pytest.raises(deepfid.InputError, match=r"^Memory ran out"):
         deepfid.fit_family("normal", X)
 

@@ -12,7 +12,6 @@ from torch.distributions import Cauchy, Normal
 import deepfid
 from deepfid import Doubt, InputError, Model, ModelError, Parameter, SamplingError
 from deepfid.checks.calibrated import remaining_doubts
-from deepfid.checks.draw_shape import ALSO
 from deepfid.models import builtin
 
 T = torch.arange(10.0).double()
@@ -278,5 +277,5 @@ def test_a_shape_that_thins_out_well_before_zero_is_not_at_its_bound():
 
 def test_a_doubt_about_many_parameters_outlasts_the_calibration_of_its_first():
     names = list("abcdefghi")
-    doubt = Doubt("heavy-tail", f"a has a heavy tail. {ALSO} b, c and others.", "Quote the median.")
+    doubt = Doubt("heavy-tail", "a has a heavy tail. The same holds for b and c.", "Quote the median.", "abc")
     assert remaining_doubts([doubt], ["a"], names) == [doubt] and not remaining_doubts([doubt], names, names)

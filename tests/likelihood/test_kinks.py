@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import deepfid
 from deepfid.base.seeds import stream
+from deepfid.intervals.quantities import Quantities
 from deepfid.likelihood.maximum import Constraint, maximise
 
 DATASETS = 40
@@ -35,9 +36,8 @@ def least_absolute_sum(design, y):
 @pytest.mark.parametrize("name", ["laplace line", "laplace line, censored nowhere"])
 def test_a_laplace_line_reaches_the_least_absolute_deviations(name, held):
     which = torch.full((DATASETS,), 3)
-    constraint = Constraint(
-        lambda theta, _: (theta[:, 0] + theta[:, 1]).exp(), which, (0 * which.double() + 1.7).exp()
-    )
+    quantities = Quantities(likelihood(name).model, {"held": "exp(a + b)"})
+    constraint = Constraint(quantities, which, (0 * which.double() + 1.7).exp())
     data, estimates = refits(name, constraint if held else None)
     for y, (a, b, sigma) in zip(data.reshape(DATASETS, len(X), -1)[..., 0], estimates, strict=True):
         least = least_absolute_sum(X[:, None] - 1, y - 1.7) if held else least_absolute_sum(DESIGN, y)

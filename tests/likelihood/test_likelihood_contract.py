@@ -22,6 +22,7 @@ from deepfid.likelihood.interface import Likelihood
 from deepfid.likelihood.maximum import Constraint, maximise
 from deepfid.likelihood.probed.paired import PairedNoise
 from deepfid.likelihood.probed.shared import SharedNoise
+from deepfid.likelihood.search.twins import OneLabelling
 from deepfid.likelihood.stated.independent import FamilyLikelihood
 from deepfid.models.probing.split import dependence
 
@@ -87,7 +88,7 @@ def test_every_likelihood_has_a_case():
         and not getattr(member, "_is_protocol", False)
     }
     quick = [param.values[0] for param in cases(MODELS) if not param.marks]
-    assert {type(likelihood(name)) for name in quick} | {PairedNoise} == likelihoods
+    assert {type(likelihood(name)) for name in quick} | {PairedNoise, OneLabelling} == likelihoods
 
 
 @pytest.mark.parametrize("name", cases(MODELS))

@@ -10,6 +10,7 @@ from deepfid.likelihood.locating.median_fit import STEPS, fit_at_median_noise, i
 from deepfid.likelihood.locating.relabel import nearest_copy
 from deepfid.likelihood.probed.density import chunk_rows, divide, log_density, terms
 from deepfid.models.model import Model
+from deepfid.models.noise import Noise
 from deepfid.numerics.linalg import diagonal, log_or_nothing, triangle
 
 CLIMBS = 60  # steps of Fisher scoring; bounds the work where the density rises without end
@@ -66,12 +67,18 @@ def free_log_density(model: Model, x: Tensor, free: Tensor) -> Tensor:
 
 def score_jacobian(model: Model, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
     """The Jacobian G (D, p, m) of the noise's normal scores in theta, up to sign, and dscore/dz."""
-    at, noise = terms(model, x, theta), model.noise
-    weights = (1 / noise.spread).expand_as(x)
-    if noise.independent:
-        exact = (at.log_noise + noise.to_normal(at.z) ** 2 / 2).exp() * math.sqrt(2 * math.pi)
-        weights = exact.minimum(STEEPEST_SCORE * weights).where(exact > 0, weights)
+    at = terms(model, x, theta)
+    weights = score_weights(model.noise, at.z)
     return (divide(at.noise_derivative, at.jacobian) * weights[:, None]).nan_to_num(0, 0, 0), weights
+
+
+def score_weights(noise: Noise, z: Tensor) -> Tensor:
+    """dscore/dz: how fast the normal score of each noise value (D, m) changes with it."""
+    weights = (1 / noise.spread).expand_as(z)
+    if not noise.independent:
+        return weights
+    exact = (noise.log_prob(z) + noise.to_normal(z) ** 2 / 2).exp() * math.sqrt(2 * math.pi)
+    return exact.minimum(STEEPEST_SCORE * weights).where(exact > 0, weights)
 
 
 def _find(model: Model, x: Tensor, start: Tensor, steps: int, relabel: bool) -> Peak:

@@ -2,97 +2,206 @@
 
 The family gives the derivatives of each row's log likelihood in its arguments, and one backward pass gives
 the arguments' Jacobian in theta. The information leaves out the arguments' second derivatives, as
-Gauss-Newton does.
+Gauss-Newton does, and `hessian` adds them.
+
+One likelihood can serve several tables of one formula. Each data set is then padded to the length of the
+longest table, and ends in one more value: the index of its table.
 """
 
 import itertools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from deepfid.base.budget import Budget
+from deepfid.families.family import Derivatives
+from deepfid.formula.curve import CurveModel, JoinedArguments
 from deepfid.likelihood.interface import Expansion, Generated
 from deepfid.likelihood.stated import rows
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.offload import roomy
 from deepfid.numerics.linalg import log_or_nothing, log_volume, made_definite, total
 
-BATCH = Budget(150_000)  # rows times parameters at once, which with their stencils stay in the cache
+BATCH = Budget(150_000)  # rows times parameters at once, so that they stay in the cache
+
+
+class Linearized(NamedTuple):
+    """N data sets, each at its own theta."""
+
+    values: Tensor  # the data, without the index of their table
+    arguments: list[Tensor]
+    jacobians: list[Tensor]  # (N, p, m) for each argument that depends on theta; 0 in the padding
 
 
 class FamilyLikelihood(Generated):
+    """`others` are further tables of the model's formula, of the same `Curve.kind` and with no censoring."""
+
     model: FamilyModel
 
-    def __init__(self, model: FamilyModel) -> None:
+    def __init__(self, model: FamilyModel, others: Sequence[CurveModel] = ()) -> None:
         super().__init__(model)
-        self.family, self.moving = model.family, model.moving
+        self.family, self.models = model.family, [model, *others]
+        self.moving = model.moving
+        self.sizes = torch.tensor([each.size for each in self.models])
+        self.width, self.has_tables = int(self.sizes.max()), bool(others)
+        self._is_padded = bool(self.sizes.min() < self.width)
         self.coarsened = model.family.discrete or model.censoring is not None
-        self.smooth = not self.coarsened
-        self.cost = float(model.size * (len(model.names) + 2 * len(self.moving)) / 2)
-        self.batch = BATCH.items(model.size * (len(model.names) + 1))
+        self.smooth = not (self.coarsened or model.family.has_kink)
+        self.cost = float(self.width * (len(model.names) + 2 * len(self.moving)) / 2)
+        self.batch = BATCH.items(self.width * (len(model.names) + 1))
+
+    def data_of(self, observed: Sequence[Tensor]) -> Tensor:
+        """A data set for each table, as the other methods take them."""
+        padded = torch.cat(list(observed))[self._places]
+        return torch.cat([padded, torch.arange(len(padded))[:, None]], 1)
+
+    def alone(self, data: Tensor) -> tuple[Self, Tensor]:
+        model = self.models[int(self.tables_of(data))]
+        return (type(self)(model), data[:, : model.size]) if self.has_tables else (self, data)
+
+    def tables_of(self, data: Tensor) -> Tensor:
+        """(N,): the index of each data set's table."""
+        return data[:, -1].long() if self.has_tables else data.new_zeros(len(data), dtype=torch.long)
 
     def expand(
         self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
     ) -> Expansion:
-        parts = map(self._expand, *(part.split(roomy(self.batch)) for part in (data, theta)))
-        return Expansion.joined(parts)
+        if len(data) <= (batch := roomy(self.batch)):
+            return self._expand(data, theta)
+        return Expansion.joined(map(self._expand, data.split(batch), theta.split(batch)))
+
+    def hessian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
+        at = self.linearize(data, theta)
+        derivatives = rows.row_derivatives(self.family, at.values, at.arguments, self.moving, pairs=True)
+        hessian = -_information(at.jacobians, derivatives)
+        with torch.enable_grad():
+            copies = self._copies(theta)
+            arguments = self._arguments(data, copies)
+            for number, first in zip(self.moving, derivatives.first, strict=True):
+                for column in self.model.dependence[number].parameters:
+                    (gradient,) = torch.autograd.grad(
+                        arguments[number].sum(), copies[column], create_graph=True
+                    )
+                    curvature = self._by_row(gradient, copies, number)
+                    hessian[:, column] += total(curvature * self._unpadded(data, first)[:, None])
+        return hessian
 
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
-        return self._data_jacobian(data, *self._linearize(theta))
+        return pad(self._data_jacobian(self.linearize(data, theta)), (0, self.has_tables))
 
     def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         return log_volume(self.data_jacobian(data, theta, standard_error))
 
     def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
-        arguments, jacobians = self._linearize(theta)
-        volume = log_volume(self._data_jacobian(data, arguments, jacobians))
-        return log_or_nothing(total(rows.row_logs(self.family, data, arguments)) + volume)
+        at = self.linearize(data, theta)
+        logs = self._unpadded(data, rows.row_logs(self.family, at.values, at.arguments))
+        return log_or_nothing(total(logs) + log_volume(self._data_jacobian(at)))
 
     def row_logs(self, data: Tensor, theta: Tensor) -> Tensor:
-        return rows.row_logs(self.family, data, self.model.arguments(theta.split(1, 1)))
+        arguments = self._arguments(data, theta.split(1, 1))
+        return self._unpadded(data, rows.row_logs(self.family, data[:, : self.width], arguments))
 
     def residuals(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
-        return rows.row_scores(self.family, data, self.model.arguments(theta.split(1, 1)), rng)
+        arguments = self._arguments(data, theta.split(1, 1))
+        return rows.row_scores(self.family, data[:, : self.width], arguments, rng)
+
+    def noise_and_jacobian(self, data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise z (N, m) that gives exact data, and minus its Jacobian in theta (N, p, m)."""
+        family, at = self.family, self.linearize(data, theta)
+        z = family.noise_of(at.values, *at.arguments)
+        dx_dz = family.log_stretch(at.values, z, *at.arguments).exp() * (1 if family.rising else -1)
+        return z, self._data_jacobian(at).div_(dx_dz.expand_as(z)[:, None])
+
+    def linearize(self, data: Tensor, theta: Tensor) -> Linearized:
+        """Each row gets a copy of theta, so that one backward pass gives the derivatives of every row."""
+        with torch.enable_grad():
+            copies = self._copies(theta)
+            arguments = self._arguments(data, copies)
+            jacobians = [self._by_row(arguments[number], copies, number) for number in self.moving]
+        if self._is_padded:
+            counted = self._counted.index_select(0, self.tables_of(data))[:, None]
+            jacobians = [jacobian.mul_(counted) for jacobian in jacobians]
+        return Linearized(data[:, : self.width], [argument.detach() for argument in arguments], jacobians)
 
     def _expand(self, data: Tensor, theta: Tensor) -> Expansion:
-        arguments, jacobians = self._linearize(theta)
-        log, first, second = rows.for_climbing(
-            self.family,
-            rows.row_derivatives(self.family, data, arguments, self.moving, pairs=True),
-            self.moving,
-        )
-        score = sum(total(jacobian * part[:, None]) for jacobian, part in zip(jacobians, first, strict=True))
-        # `second` lists each argument with itself, and then the mixed pairs.
-        pairs = [*zip(jacobians, jacobians, strict=True), *itertools.combinations(jacobians, 2)]
-        parts = [
-            (left * curvature.expand(log.shape)[:, None]) @ right.mT
-            for (left, right), curvature in zip(pairs, second, strict=True)
+        at = self.linearize(data, theta)
+        derivatives = rows.row_derivatives(self.family, at.values, at.arguments, self.moving, pairs=True)
+        derivatives = rows.for_climbing(self.family, derivatives, self.moving)
+        scores = [
+            total(part * first[:, None]) for part, first in zip(at.jacobians, derivatives.first, strict=True)
         ]
-        mixed_transposed = [part.mT for part in parts[len(jacobians) :]]
-        information = sum(parts + mixed_transposed)
-        assert isinstance(score, Tensor) and isinstance(information, Tensor)
-        return Expansion(log_or_nothing(total(log)), score, made_definite(information), theta[:, :0])
+        log = log_or_nothing(total(self._unpadded(data, derivatives.log)))
+        information = made_definite(_information(at.jacobians, derivatives))
+        return Expansion(log, sum(scores[1:], scores[0]), information, theta[:, :0])
 
-    def _data_jacobian(self, data: Tensor, arguments: rows.Arguments, jacobians: list[Tensor]) -> Tensor:
+    def _data_jacobian(self, at: Linearized) -> Tensor:
         """B (N, p, m): the derivatives of the data in theta."""
-        return rows.chained(self.family, data, arguments, self.moving, jacobians)
+        return rows.chained(self.family, at.values, at.arguments, self.moving, at.jacobians)
 
-    def _linearize(self, theta: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The family's arguments, and the Jacobian (N, p, m) of each that depends on theta.
+    def _arguments(self, data: Tensor, columns: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        if self.has_tables:
+            return self._joined(columns, self.tables_of(data))
+        return self.model.arguments(columns)
 
-        Each row gets a copy of theta, so that one backward pass gives the derivatives of every row.
-        """
-        width = self.model.size if self.model.varies else 1
-        with torch.enable_grad():
-            copies = [column.expand(-1, width).requires_grad_() for column in theta.detach().split(1, 1)]
-            arguments = self.model.arguments(copies)
-            gradients = [
-                torch.autograd.grad(arguments[i].sum(), copies, retain_graph=True, materialize_grads=True)
-                for i in self.moving
-            ]
-        # A curve that is pinned at zero, as at dose 0, has a derivative of 0 times infinity, which is NaN.
-        jacobians = [
-            torch.stack(parts, 1).nan_to_num_(0, 0, 0).expand(-1, -1, self.model.size) for parts in gradients
-        ]
-        return [argument.detach() for argument in arguments], jacobians
+    def _unpadded(self, data: Tensor, values: Tensor) -> Tensor:
+        """Values (N, m), with 0 in the padding."""
+        return values.where(self._counted[self.tables_of(data)], 0.0) if self._is_padded else values
+
+    def _copies(self, theta: Tensor) -> list[Tensor]:
+        """Of each parameter: one for each row if it acts on rows differently, and else just one."""
+        columns = zip(theta.detach().split(1, 1), self._widths, strict=True)
+        return [column.expand(-1, width).requires_grad_() for column, width in columns]
+
+    def _by_row(self, values: Tensor, copies: Sequence[Tensor], argument: int) -> Tensor:
+        """(N, p, m): the derivatives of an argument's values, or of one of their own derivatives."""
+        jacobian = values.new_zeros(len(values), len(copies), self.width)
+        if values.requires_grad:
+            columns = self.model.dependence[argument].parameters
+            wanted = [copies[column] for column in columns]
+            gradients = torch.autograd.grad(values.sum(), wanted, retain_graph=True, materialize_grads=True)
+            for column, gradient in zip(columns, gradients, strict=True):
+                # A curve that is pinned at zero, as at dose 0, has a derivative of 0 times infinity.
+                jacobian[:, column] = gradient.nan_to_num(0, 0, 0)
+        return jacobian
+
+    @cached_property
+    def _widths(self) -> list[int]:
+        """A parameter that shares an argument with one that has copies needs them too."""
+        arguments = self.model.dependence
+        by_row = {column for argument in arguments if argument.by_row for column in argument.parameters}
+        for argument in [*arguments, *arguments]:
+            if by_row.intersection(argument.parameters):
+                by_row.update(argument.parameters)
+        return [self.width if column in by_row else 1 for column in range(len(self.model.names))]
+
+    @cached_property
+    def _joined(self) -> JoinedArguments:
+        curves = [model.curve for model in self.models if isinstance(model, CurveModel)]
+        return curves[0].joined(curves, self._places)
+
+    @cached_property
+    def _counted(self) -> Tensor:
+        """(T, m): false in the padding."""
+        return torch.arange(self.width) < self.sizes[:, None]
+
+    @cached_property
+    def _places(self) -> Tensor:
+        """(T, m): each row's place in the tables, end to end. The padding repeats a table's last row."""
+        ends = self.sizes.cumsum(0)[:, None]
+        return (ends - self.sizes[:, None] + torch.arange(self.width)).minimum(ends - 1)
+
+
+def _information(jacobians: list[Tensor], derivatives: Derivatives) -> Tensor:
+    """The sum of J W J' over the arguments' Jacobians J, with W minus the rows' second derivatives."""
+    # `second` lists each argument with itself, and then the mixed pairs.
+    pairs = [*zip(jacobians, jacobians, strict=True), *itertools.combinations(jacobians, 2)]
+    parts = [
+        (left * weight.expand(derivatives.log.shape)[:, None]) @ right.mT
+        for (left, right), weight in zip(pairs, derivatives.second, strict=True)
+    ]
+    return sum([*parts[1:], *(part.mT for part in parts[len(jacobians) :])], parts[0])

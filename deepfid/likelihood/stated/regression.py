@@ -59,12 +59,6 @@ class Regression:
             return None
         return precision.reciprocal().where(precision > 0, 0.0)
 
-    def scores(self, theta: Tensor, datasets: Tensor) -> tuple[Tensor, Tensor]:
-        """The noise z (D, N, m) that gives the data at theta (D, N, p), and the curves."""
-        curves = self.projection.curve(theta[..., self.inner[: self.size]], datasets[:, None])
-        z = (self.stack.response[datasets, None] - curves) * self.stack.precision[datasets, None]
-        return z if self.scale is None else z / theta[..., self.scale, None], curves
-
 
 def curve_columns(model: CurveModel) -> dict[str, ArrayLike]:
     """The columns that the tree of `by_levels` reads. A fixed parameter is a column of one number."""

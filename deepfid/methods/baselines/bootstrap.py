@@ -13,7 +13,6 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
-from deepfid.base.seeds import stream
 from deepfid.likelihood.choice import likelihood_of
 from deepfid.likelihood.locating.pilot import pilot
 from deepfid.likelihood.maximum import is_peak, maximise, off_bounds
@@ -28,8 +27,7 @@ _BATCH = Budget(2_000_000)  # values in the data and information of one batch, t
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     """Draws for each row of `observed` (D, m)."""
     start, standard_error = pilot(model, observed, rng)
-    likelihood = likelihood_of(model, start, stream(0, "likelihood"))
-    assert not isinstance(likelihood, str)  # The table of methods has refused such a model.
+    likelihood = likelihood_of(model, start)
     mle = maximise(likelihood, observed, start, standard_error)
     estimate, fitted = mle.theta, mle.finished & is_peak(likelihood, observed, mle, standard_error)
     refits, rows = [], _BATCH.items(model.size + len(model.names) ** 2)

@@ -5,16 +5,22 @@ residual that X cannot fit does not depend on b. So s^2 is RSS / chi-square(m - 
 around the weighted least-squares fit: Student's t. Bounds cut that off, so draws outside them are dropped.
 """
 
+from typing import TypeGuard
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from deepfid.base import limits
 from deepfid.base.errors import ModelError, SamplingError
-from deepfid.likelihood.probed.linear import Linear, linear_form
+from deepfid.base.seeds import Random, among, single
+from deepfid.formula.curve import CurveModel
+from deepfid.likelihood.probed.linear import WIDE, Linear, linear_form
+from deepfid.likelihood.stated.independent import FamilyLikelihood
+from deepfid.likelihood.stated.linear import is_linear, stated_form
+from deepfid.methods.batch import Batch
 from deepfid.methods.diagnostics import end_errors
-from deepfid.methods.exact import stages
-from deepfid.methods.exact.rounding import ADDED_ULPS
+from deepfid.methods.exact.rounding import ADDED_ULPS, ROUNDING, ROUNDING_LEVEL
 from deepfid.methods.sampler import Draws, without_chains
 from deepfid.methods.settings import Settings
 from deepfid.models.model import Model
@@ -23,15 +29,16 @@ from deepfid.models.parameter import listed
 ROUNDS = 40  # the most rounds of proposals: twice what LEAST_INSIDE needs
 LEAST_INSIDE = 0.05  # of the proposals; if the bounds leave fewer, dropping the rest is too slow
 LEAST_PROPOSALS = 200  # in a round: enough to judge that share
+FAR_BOUND = 4.0  # deviations of the draws; a bound further from their mean cuts off under 1 in 30,000
 NAMED = 0.01  # the error names a parameter if its bounds cut off this share of the proposals
 
 
 def check_width(model: Model, method: str) -> None:
     """Refuse a model that has too many parameters for anything but the closed form, unless that applies."""
-    if len(model.names) <= limits.GENERAL_PARAMETERS:
+    if has_fallback(model):
         return
-    if isinstance(form := linear_form(model), str):
-        raise _too_wide(model, form)
+    if obstacle := _obstacle(model):
+        raise _too_wide(model, obstacle)
     if method not in ("auto", "exact"):
         raise ModelError(
             f"{len(model.names):,} free parameters is past the limit of {limits.GENERAL_PARAMETERS} for "
@@ -40,16 +47,35 @@ def check_width(model: Model, method: str) -> None:
         )
 
 
-def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
-    """By the closed form where it applies, and else by importance sampling."""
-    if isinstance(form := linear_form(model), str):
-        return stages.sample(model, observed, settings, rng)
-    outcomes = [_sample_one(model, form, x, settings.draws, rng) for x in observed]
-    failed = [row for row, outcome in enumerate(outcomes) if outcome.error]
-    if failed and len(model.names) <= limits.GENERAL_PARAMETERS:
-        for row, outcome in zip(failed, stages.sample(model, observed[failed], settings, rng), strict=True):
-            outcomes[row] = outcome
+def applies(model: Model) -> bool:
+    return len(model.names) > WIDE and _obstacle(model) is None
+
+
+def has_fallback(model: Model) -> bool:
+    """Whether the general kernel can take a model with this many parameters."""
+    return len(model.names) <= limits.GENERAL_PARAMETERS
+
+
+def sample(batch: Batch, settings: Settings, rng: Random) -> list[Draws]:
+    outcomes = []
+    for rows, part in batch.by_model():
+        model, likelihood = part.model, part.likelihood
+        stated = _is_stated(model) and isinstance(likelihood, FamilyLikelihood)
+        form = stated_form(likelihood) if stated else linear_form(model)  # type: ignore[arg-type]
+        assert isinstance(form, Linear)
+        outcomes += [_sample_one(model, form, x, settings.draws, single(among(rng, rows))) for x in part.data]
     return outcomes
+
+
+def _is_stated(model: Model) -> TypeGuard[CurveModel]:
+    """A formula for the scale, such as sqrt(v), may also be a plain factor. Only probing shows that."""
+    return isinstance(model, CurveModel) and model.censoring is None and model.data.is_regression
+
+
+def _obstacle(model: Model) -> str | None:
+    if _is_stated(model):
+        return None if is_linear(model) else "It is not linear in its parameters."
+    return form if isinstance(form := linear_form(model), str) else None
 
 
 def _sample_one(model: Model, form: Linear, x: Tensor, count: int, rng: np.random.Generator) -> Draws:
@@ -69,11 +95,12 @@ def _sample_one(model: Model, form: Linear, x: Tensor, count: int, rng: np.rando
     if inside < count:
         return Draws.failed(len(model.names), _cut_off(model, theta))
     theta = torch.cat(kept)[:count]
-    if not form.holds(model, theta):
+    if not (_is_stated(model) or form.holds(model, theta)):
         return Draws.failed(
             len(model.names), _too_wide(model, "It is linear near its start, but not near the data.")
         )
     values, names = theta.numpy(), [model.names[column] for column in form.columns.tolist()]
+    least_squares = dict(zip(names, _coefficients(form, fitted[None])[0].tolist(), strict=True))
     diagnostics = {
         **without_chains("closed-form", values),
         "ess": float(count),
@@ -83,11 +110,29 @@ def _sample_one(model: Model, form: Linear, x: Tensor, count: int, rng: np.rando
         "pareto_k": 0.0,  # The weights are equal.
         "invalid": 0,
         "end_errors_90": dict(zip(model.names, end_errors(values, 0.9, count).T.tolist(), strict=True)),
-        "least_squares": dict(zip(names, _coefficients(form, fitted[None])[0].tolist(), strict=True)),
+        "least_squares": least_squares,
     }
+    if exact := _is_clear_of_bounds(model, form, theta):
+        scale = (
+            {model.names[form.scale.column]: float(form.scale.value(residual / len(x) ** 0.5))}
+            if form.scale
+            else {}
+        )
+        diagnostics["maximum_likelihood"] = {name: (least_squares | scale)[name] for name in model.names}
     noise = residual / freedom**0.5 if form.scale else 1.0
-    only_rounding = noise * len(x) ** 0.5 < stages.ROUNDING_LEVEL * rounding
-    return Draws(values, diagnostics, [stages.ROUNDING] if only_rounding else [])
+    only_rounding = noise * len(x) ** 0.5 < ROUNDING_LEVEL * rounding
+    return Draws(values, diagnostics, [ROUNDING] if only_rounding else [], quick=True, exact=exact)
+
+
+def _is_clear_of_bounds(model: Model, form: Linear, theta: Tensor) -> bool:
+    space = model.space
+    room = (theta.mean(0) - space.lower).minimum(space.upper - theta.mean(0)) / theta.std(0)
+    if scale := form.scale:
+        # A scale's own bound of zero cuts off nothing, so its room is measured in its logarithm.
+        logs = scale.factor(theta[:, scale.column]).log()
+        ends = scale.factor(torch.stack([space.lower, space.upper])[:, scale.column]).log()
+        room[scale.column] = (ends - logs.mean()).abs().min() / logs.std()
+    return bool((room > FAR_BOUND).all())
 
 
 def _propose(

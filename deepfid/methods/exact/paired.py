@@ -21,9 +21,9 @@ from deepfid.likelihood.locating.peak import Peak
 from deepfid.likelihood.locating.pilot import Pilot, pilot
 from deepfid.likelihood.maximum import inverse_root
 from deepfid.likelihood.probed.paired import PairedNoise, may_be_paired
-from deepfid.methods.exact.likelihood_importance import MOST_GROWTH
-from deepfid.methods.exact.stages import GROUP, GROUP_DRAWS, STRAIGHT_STAGES, in_stages, resampled
-from deepfid.methods.exact.target import FUNNEL_STEP, Density, Target
+from deepfid.methods.batch import Batch
+from deepfid.methods.exact.importance import stages
+from deepfid.methods.exact.importance.target import FUNNEL_STEP, MOST_GROWTH, Density, Target, shares_within
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.models.model import Model
@@ -65,33 +65,30 @@ class _Probit(Space):
         return probit.where(self.boxed, super().log_derivatives(free))
 
 
-def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> dict[int, Draws]:
-    """The outcomes of the data sets that were sampled with no doubt; none for another kind of model."""
+def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
+    """It declines another kind of model, and any data set whose draws would be in doubt."""
+    space, outcomes = model.space, [Draws.declined(len(model.names)) for _ in observed]
     if not may_be_paired(model):
-        return {}
-    space, outcomes = model.space, dict[int, Draws]()
+        return outcomes
     shifts = torch.from_numpy(rng.normal(0, SCATTER, (PROBES, len(model.names))))
     if (paired := PairedNoise.detect(model, space.perturb(space.start, shifts), rng)) is None:
-        return {}
+        return outcomes
     paired = replace(paired, model=copy.copy(model))
     paired.model.space = _Probit(space)
-    group = GROUP.items(max(settings.draws, GROUP_DRAWS) * len(model.names))
-    for rows in torch.arange(len(observed)).split(group):
-        peak = _peak(paired, observed[rows], pilot(model, observed[rows], rng))
-        for lines in LINES:
-            drawn = _draw(paired, lines, observed[rows], peak, settings, rng)
-            outcomes |= {int(rows[index]): outcome for index, outcome in drawn.items() if outcome}
-            noisy = torch.tensor([index not in drawn for index in range(len(rows))])
-            rows, peak = rows[noisy], peak.only(noisy)
-            if not len(rows):
-                break
+    rows, peak = torch.arange(len(observed)), _peak(paired, observed, pilot(model, observed, rng))
+    for lines in LINES:
+        drawn = _draw(paired, lines, observed[rows], peak.only(rows), settings, rng)
+        for index, outcome in drawn.items():
+            outcomes[int(rows[index])] = outcome
+        if not len(rows := rows[[index not in drawn for index in range(len(rows))]]):
+            break
     return outcomes
 
 
 def _draw(
     paired: PairedNoise, lines: int, x: Tensor, peak: Peak, settings: Settings, rng: np.random.Generator
-) -> dict[int, Draws | None]:
-    """Leaves out the data sets whose estimate was too noisy. None marks those that failed in another way."""
+) -> dict[int, Draws]:
+    """Leaves out the data sets whose estimate was too noisy with so few lines."""
     model, density = paired.model, partial(_density, paired, lines, rng)
     # Check the variance where the edges are expected first, to avoid sampling in vain.
     axes = REACH * peak.root @ peak.root.mT / peak.root.norm(dim=2, keepdim=True)
@@ -100,29 +97,26 @@ def _draw(
     rows = ((variances[:, 0] < QUIET) & ~(variances > NOISIEST).any(1)).nonzero()[:, 0]
     if not len(rows):
         return {}
-    quiet_peak = peak.only(rows)
-    quiet_peak = quiet_peak._replace(log_density=density(x[rows], quiet_peak.centre[:, None])[:, 0])
-    target = Target.mixed(model, density, x[rows], quiet_peak, _growth(model, quiet_peak.centre))
-    single, mixture = STRAIGHT_STAGES
-    stages = (
-        single._replace(least_efficiency=math.inf) if settings.draws > MANY else single,
-        mixture._replace(points=1),
-    )
-    weighted, outcomes = in_stages(target, stages, settings, rng), dict[int, Draws | None]()
-    for index, row in enumerate(rows.tolist()):
-        outcome = resampled(model, weighted[index], settings.draws, rng)
-        if outcome.error or outcome.doubts:
-            outcomes[row] = None
-            continue
-        theta = torch.from_numpy(outcome.values)
-        ranks = [round(share * (len(theta) - 1)) for share in EDGES]
-        edges = theta[theta.argsort(0)[ranks].flatten()]
-        if not paired.holds_at(edges, rng):
-            outcomes[row] = None
+    batch, peak = Batch.of(model, x[rows]), peak.only(rows)
+    peak = peak._replace(log_density=density(x[rows], peak.centre[:, None])[:, 0])
+    target = Target.of(batch, density, peak, _growth(model, peak.centre))
+    single, mixture = stages.STRAIGHT_STAGES
+    single = single._replace(least_efficiency=math.inf) if settings.draws > MANY else single
+    drawn = stages.sample(batch, peak, target.only, (single, mixture._replace(points=1)), settings, rng)
+    outcomes = {}
+    for row, outcome in zip(rows.tolist(), drawn, strict=True):
+        if outcome.provisional or outcome.doubts or not paired.holds_at(edges := _edges(outcome), rng):
+            outcomes[row] = Draws.declined(len(model.names))
         elif (_variances(density, x[row, None], model.space.to_free(edges)[None]) < NOISIEST).all():
             outcome.diagnostics |= {"sampler": "quadrature", "lines": lines}
             outcomes[row] = outcome
     return outcomes
+
+
+def _edges(outcome: Draws) -> Tensor:
+    """The draws at which each parameter is near its least and near its greatest."""
+    theta = torch.from_numpy(outcome.values)
+    return theta[theta.argsort(0)[[round(share * (len(theta) - 1)) for share in EDGES]].flatten()]
 
 
 def _growth(model: Model, centre: Tensor) -> Tensor:
@@ -133,8 +127,7 @@ def _growth(model: Model, centre: Tensor) -> Tensor:
     log_spread = (high - low).norm(dim=2).log()
     shares = ((log_spread[:, 1:] - log_spread[:, :1]) / FUNNEL_STEP).nan_to_num(0, 0, 0).clamp_min(0)
     shares = shares * (space.lower.isfinite() & space.upper.isinf())
-    shares = shares / (shares.sum(1, keepdim=True) / MOST_GROWTH).clamp_min(1)
-    return shares[:, None] * ~space.has_bound[:, None]
+    return shares_within(shares, MOST_GROWTH)[:, None] * ~space.has_bound[:, None]
 
 
 def _variances(density: Density, x: Tensor, free: Tensor) -> Tensor:

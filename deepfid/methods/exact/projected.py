@@ -19,7 +19,9 @@ from deepfid.base.budget import Budget
 from deepfid.base.seeds import Random
 from deepfid.likelihood.locating.peak import OFF_BOUND, VAGUE_BOUNDED, Peak
 from deepfid.likelihood.stated.regression import Regression
-from deepfid.methods.exact.target import mirror_signs, unmirrored
+from deepfid.methods.exact.importance.sampled import size_class
+from deepfid.methods.exact.importance.target import mirror_signs, unmirrored
+from deepfid.methods.exact.importance.weighted import Weighted
 from deepfid.models.offload import roomy
 from deepfid.numerics.linalg import (
     across,
@@ -33,6 +35,9 @@ from deepfid.numerics.linalg import (
 )
 
 CHUNK = Budget(40_000)  # values in each of a formula's steps, so that all of them stay in the cache
+# If the cosine between the linear terms and the peak's is below this, the proposal may be another labelling
+# of the same curve. Such proposals are left out, provided that their weight is too small to move an end.
+LEAST_COSINE, RELABELLED_SHARE = 0.3, 0.004
 
 
 @dataclass(frozen=True)
@@ -75,8 +80,7 @@ class Projected:
 
     @property
     def observations(self) -> int:
-        # Rounded down to a power of two, so that a data set gets the same budget in any batch.
-        return 2 ** self.basis.shape[2].bit_length() // 2
+        return size_class(self.basis.shape[2])
 
     @property
     def freedom(self) -> Tensor:
@@ -99,6 +103,13 @@ class Projected:
 
     def linearizer(self) -> "ResidualLinearizer":
         return ResidualLinearizer(self)
+
+    def usable(self, weighted: Weighted) -> Weighted | None:
+        relabelled = ~(weighted.theta[:, -1] > LEAST_COSINE)
+        if weighted.weights[relabelled].sum() > RELABELLED_SHARE:
+            return None
+        log_weights = np.where(relabelled, -math.inf, weighted.log_weights)
+        return replace(weighted, theta=weighted.theta[:, :-1], log_weights=log_weights)
 
     def log_density_at(self, points: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
         regression, space = self.regression, self.regression.projection.searched_space

@@ -6,11 +6,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.doubts import Doubt
 from deepfid.likelihood.locating.peak import Peak
 from deepfid.models.derivatives import linearize, noise_derivative
 from deepfid.models.model import Model
 
 ADDED_ULPS = 100  # the added noise, in rounding errors: enough for the solved noise to keep two digits
+ROUNDING_LEVEL = 300  # noise this many times the data's rounding error, or less, is mostly rounding
+EXACT_LEVEL = 30  # below this many, the solved noise has too few digits for a density
+ROUNDING = Doubt(
+    "rounding",
+    "The noise is no larger than the rounding of the data, so the intervals show rounding alone.",
+    "Check that the data are measurements, not the curve.",
+)
+
+
+def is_clear_of_rounding(noise: Tensor, x: Tensor) -> Tensor:
+    """(D,): whether noise of this norm in data (D, m) is well above the level that `noise_level` warns of."""
+    return noise > 3 * ROUNDING_LEVEL * torch.finfo(x.dtype).eps * x.norm(dim=1)
 
 
 def noise_level(model: Model, x: Tensor, peak: Peak) -> Tensor:

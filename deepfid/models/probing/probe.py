@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.base import limits
 from deepfid.base.budget import Budget
-from deepfid.base.errors import InputError, ModelError
+from deepfid.base.errors import ModelError
 from deepfid.models.calling import Style
 from deepfid.models.differentiate import (
     STEP,
@@ -26,10 +25,8 @@ from deepfid.models.differentiate import (
     step_scale,
 )
 from deepfid.models.function import GeneratingFunction, Structure
-from deepfid.models.probing.identifiable import check_identifiable
+from deepfid.models.probing.identifiable import POINTS, check_identifiable, points_to_try
 
-# Points to probe at: enough that a kink at a few does not decide, and fewer where Jacobians are large.
-POINTS = Budget(200_000, least=3, most=24)
 WIDTHS = (0.1, 0.001, 1.0)  # relative spreads about the start, tried in turn until the output is finite
 STYLE_WIDTH = 0.01  # the spread for finding the calling style, where the rows need only differ
 REPEATS = Budget(100_000, most=20)  # copies of the points, in case the noise shows only in rare events
@@ -66,7 +63,7 @@ def probe(model: GeneratingFunction) -> Structure:
     varies = (x != x[0]).any(0)
     discrete = bool((nearby == x)[:, varies].sum() > 1 or not varies.any())
     gradients, jacobian = (None, None) if discrete else _gradients(model, z, theta, x)
-    check_identifiable(model, z, theta, jacobian, gradients)
+    check_identifiable(model, model.at_noise(z), theta, jacobian, gradients)
     diagonal = _is_diagonal(model, *(part[: POINTS.least] for part in (z, theta, x)))
     monotone, affine, order = _noise_response(model, z, theta, x) if diagonal else (False, False, 0)
     elementwise = gradients == "automatic" and _is_elementwise(model, z, theta, x, jacobian)
@@ -86,13 +83,7 @@ def _valid_points(model: GeneratingFunction, rng: np.random.Generator) -> tuple[
     start = space.start.expand(count, -1)
     z, theta = model.noise.sample(rng, count), space.perturb(start, STYLE_WIDTH * _normal(rng, start))
     model.simulator.learn_style(z, theta)
-    if model.simulator.size * len(space.names) > limits.JACOBIAN_VALUES:
-        raise InputError(
-            f"{model.simulator.size:,} observations times {len(space.names)} parameters is past the limit of "
-            f"{limits.JACOBIAN_VALUES:,}.",
-            "Fit fewer rows or fewer parameters at a time.",
-        )
-    start = space.start.expand(POINTS.items(model.simulator.size * len(space.names)), -1)
+    start = space.start.expand(points_to_try(model), -1)
     for width in WIDTHS:
         z, theta = model.noise.sample(rng, len(start)), space.perturb(start, width * _normal(rng, start))
         x = model.run(z, theta)

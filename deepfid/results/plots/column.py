@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from deepfid.base.budget import Budget
 from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
-from deepfid.checks.scores import residual_scores
+from deepfid.checks.scores import Residuals
 from deepfid.families.censoring import as_ends
 from deepfid.families.support import Support
 from deepfid.figures.bands import Band, Scene, Series, band_plot
@@ -76,7 +76,7 @@ class ColumnPlots:
         else:
             medians = torch.from_numpy(np.median(self.theta, 0, keepdims=True))
             with torch.no_grad():
-                noise = residual_scores(self.model, torch.tensor(self.observed), medians)
+                noise = Residuals(self.model, torch.tensor(self.observed), medians).scores
             if noise is None or noise.shape[1] != len(self.ends):
                 raise InputError("The noise of this model does not follow from its data.", "Use plot().")
             scores = noise[0].numpy()

@@ -22,12 +22,13 @@ from deepfid.base.seeds import stream
 from deepfid.base.version import __version__
 from deepfid.formula.derived import Definition
 from deepfid.intervals.quantities import Quantities
+from deepfid.methods.batch import Batch
 from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.table import METHODS
 from deepfid.models.model import Model
 from deepfid.models.offload import large_batches_on
-from deepfid.results.studies.calibrating import calibrated_records, fiducial_records, learned_records
+from deepfid.results.studies.calibrating import block_records
 from deepfid.results.studies.records import Records
 
 _KEY_FORMAT = 1  # fixed, so that a new format of `Records` does not orphan the blocks in a cache
@@ -99,18 +100,10 @@ class BlockRunner:
         with threads(1):
             sampled = iter(plan.sample(self.model, observed[finite], rng) if finite.any() else [])
         outcomes = [next(sampled) if usable else self._not_finite() for usable in finite]
-        if plan.settings.calibrate is False:
-            return block, fiducial_records(self.quantities, self.wanted, outcomes, truth)
-        if (estimator := plan.settings.estimator) is not None:
-            return block, learned_records(
-                self.quantities, self.wanted, observed, outcomes, truth, block.first, estimator
-            )
-        forced = plan.settings.calibrate is True
+        batch, judged = Batch.of(self.model, observed, plan.likelihood), (self.quantities, self.wanted, truth)
         rng = stream(self.seed, "study-calibration", block.truth, block.first)
         with threads(1), large_batches_on(plan.settings.device):
-            return block, calibrated_records(
-                self.quantities, self.wanted, observed, outcomes, truth, block.first, forced, rng
-            )
+            return block, block_records(plan.settings, batch, outcomes, *judged, block.first, rng)
 
     def _not_finite(self) -> Draws:
         cause = f"The simulator {self.model.name} gave NaN or infinite data at the true values."

@@ -7,7 +7,6 @@ import pandas as pd
 import torch
 
 import deepfid
-from deepfid.base.seeds import stream
 from deepfid.likelihood.choice import likelihood_of
 from deepfid.likelihood.search.twins import in_one_labelling
 
@@ -18,7 +17,7 @@ NOISE = 0.01 * np.random.default_rng(0).normal(size=40)
 def _logs(fit, *changes):
     """The log likelihood at the medians with each of these changes: plain, and kept to one labelling."""
     draws = torch.from_numpy(fit.theta)[None]
-    plain = likelihood_of(fit.model, draws, stream(0, "likelihood"))
+    plain = likelihood_of(fit.model, draws)
     theta = torch.tensor(pd.DataFrame([fit.samples.median().to_dict() | one for one in changes]).to_numpy())
     data = torch.from_numpy(fit.observed).expand(len(theta), -1)
     both = plain, in_one_labelling(plain, draws)

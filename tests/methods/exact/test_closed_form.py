@@ -9,7 +9,7 @@ from torch.distributions import Laplace, Normal
 import deepfid
 from deepfid import Model, ModelError, Parameter, SamplingError
 from deepfid.base.seeds import stream
-from deepfid.methods.exact import stages
+from deepfid.methods.exact import from_noise
 from deepfid.methods.settings import Settings
 
 SIGMA = {"sigma": Parameter(1, lower=0)}
@@ -90,7 +90,7 @@ def test_it_is_the_distribution_that_importance_sampling_finds():
     data = Regression(20, 45)
     model, x = data.model(), torch.tensor(data.y)[None]
     with torch.no_grad():
-        (drawn,) = stages.sample(model, x, Settings(draws=1000), stream(0, "test"))
+        (drawn,) = from_noise.sample(model, x, Settings(draws=1000), stream(0, "test"))
     fit = deepfid.infer(model, data.y)
     assert "closed_form" in fit.diagnostics
     assert stats.ks_2samp(drawn.values, fit.theta).pvalue.min() > 1e-4

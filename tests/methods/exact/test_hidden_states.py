@@ -13,7 +13,7 @@ from deepfid import Parameter
 from deepfid.base.seeds import stream
 from deepfid.likelihood.choice import fiducial_likelihood
 from deepfid.likelihood.hidden.likelihood import HiddenState
-from deepfid.methods.exact import likelihood_importance
+from deepfid.methods.exact.importance import stages
 from deepfid.methods.exact.latent import sampling
 from deepfid.results.studies import blocks
 from deepfid.results.studies.records import DIAGNOSTICS
@@ -200,5 +200,5 @@ def test_the_ends_of_the_arc_between_two_spreads_get_even_weights(monkeypatch):
         return sum(doubt.code == "uneven-weights" for fit in fits for doubt in fit.warnings)
 
     assert uneven() <= 1
-    monkeypatch.setattr(likelihood_importance, "FINE_STAGES", likelihood_importance.STRAIGHT_STAGES)
+    monkeypatch.setattr(stages, "FINE_STAGES", stages.STRAIGHT_STAGES)
     assert uneven() > 1

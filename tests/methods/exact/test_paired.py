@@ -40,7 +40,8 @@ def student(size):
 
 def served(model, *data, draws=500):
     with torch.no_grad():
-        return paired.sample(model, doubles(*data), Settings(draws=draws), np.random.default_rng(0))
+        outcomes = paired.sample(model, doubles(*data), Settings(draws=draws), np.random.default_rng(0))
+    return {row: outcome for row, outcome in enumerate(outcomes) if not outcome.provisional}
 
 
 @pytest.mark.parametrize(("alpha", "beta"), [(1.2, -0.5), (1.6, 0.95), (1.98, 0.3)])

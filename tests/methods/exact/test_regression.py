@@ -9,7 +9,7 @@ from support import grid_quantiles, mismatch
 
 import deepfid
 from deepfid.base import limits, workers
-from deepfid.methods.exact import stages
+from deepfid.methods.exact import from_noise
 
 X = np.array([0.3, 0.6, 1.0, 1.5, 2.2, 3.0, 4.0])
 Y = np.array([4.6, 3.3, 3.2, 1.7, 1.5, 0.4, 0.5])
@@ -19,7 +19,7 @@ FORMULA, START = "y ~ a*exp(-k*x)", {"a": 5, "k": 0.6}
 
 @pytest.fixture(autouse=True)
 def no_other_sampler(monkeypatch):
-    monkeypatch.setattr(stages, "sample", lambda *_: pytest.fail("the general sampler was called"))
+    monkeypatch.setattr(from_noise, "sample", lambda *_: pytest.fail("the general sampler was called"))
 
 
 def decay_quantiles(scales=None, least=-np.inf, jacobian=True):

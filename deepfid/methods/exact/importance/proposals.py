@@ -15,15 +15,14 @@ import torch
 from torch import Tensor
 
 from deepfid.base.seeds import Random
-from deepfid.methods.exact.mixture import Mixture
-from deepfid.methods.exact.rto_map import RTOMap
-from deepfid.methods.exact.sampled import Sampled
+from deepfid.methods.exact.importance.mixture import Mixture
+from deepfid.methods.exact.importance.rto_map import RTOMap
+from deepfid.methods.exact.importance.sampled import Sampled
 from deepfid.models.offload import offloaded
 from deepfid.numerics.linalg import log_or_nothing
 
 CURVED_SHARE = 0.7  # of the proposals: most, since the straight mixture alone has already failed
 SCOUT_STEPS = 14  # of Newton's method; fewer than for a draw, as scouts need only find some of the mass
-REMOTE = 8  # the target's density over the proposal's, above which a region is seldom proposed
 EM_STEPS, SINGLE_EM_STEPS = 4, 2  # few, as the next round has better points; one t has no shares to fit
 SCOUT_WIDENING = 1.5  # over sqrt(p): scouts go about this much further out than a typical draw
 # Scouts stop this far past sqrt(p), where the mapped density, about a Student t, has almost no mass.
@@ -67,10 +66,12 @@ class Straight:
     def put(self, rows: Tensor, other: "Straight") -> "Straight":
         return Straight(self.mixture.put(rows, other.mixture))
 
-    def missed_mass(self, target: Sampled, log_masses: Tensor, count: int, rng: Random) -> Tensor:
-        """(D,): the share of the mass that lies in regions which this proposal hardly ever visits.
+    def missed_mass(
+        self, target: Sampled, log_masses: Tensor, count: int, rng: Random, remoteness: float
+    ) -> Tensor:
+        """(D,): the share of the mass where the density is `remoteness` times this proposal's, or more.
 
-        Its importance weights cannot show that, however even they are. So `count` trial points, the scouts,
+        The weights cannot show regions that are hardly ever visited. So `count` trial points, the scouts,
         are proposed through the curved map.
         """
         rto, (datasets, size) = RTOMap(target), target.peak.centre.shape
@@ -80,7 +81,7 @@ class Straight:
         free = rto.backward(images.where(images.norm(dim=1, keepdim=True) < reach, math.nan), SCOUT_STEPS)
         points = target.whiten(free)
         log_density = _log_density(target, points, rng)[0] - log_masses[:, None]
-        remote = log_density - self.mixture.log_prob(points) > math.log(REMOTE)
+        remote = log_density - self.mixture.log_prob(points) > math.log(remoteness)
         log_weights = log_or_nothing(log_density - scouts.log_prob(images) - rto.forward(free)[1])
         return (log_weights.exp() * remote).mean(1)
 

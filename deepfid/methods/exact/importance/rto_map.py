@@ -5,16 +5,20 @@ and go in free coordinates, (D, S, p); their images under the map are (D, p, S).
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from deepfid.likelihood.locating.peak import Peak, score_jacobian
+from deepfid.likelihood.locating.peak import Peak, score_weights
 from deepfid.likelihood.probed.density import chunk_rows, divide, terms
 from deepfid.likelihood.probed.noise_solver import solve_noise
-from deepfid.methods.exact.sampled import Sampled
+from deepfid.likelihood.stated.independent import FamilyLikelihood
+from deepfid.methods.exact.importance.sampled import Sampled
 from deepfid.models.derivatives import linearize_both
 from deepfid.models.model import Model
+from deepfid.models.noise import Noise
+from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.linalg import diagonal, dot
 
 STEPS = 40  # of Newton's method; a point that needs more is left to the straight proposal
@@ -25,28 +29,43 @@ SCALE_GROWTH = 0.5  # per unit of distance from the peak, so that steps far out 
 CHUNKS = 2  # the density's chunks in one batch; more than one, since solved rows drop out
 
 
+# From data (N, ...) and theta (N, p) to the noise z (N, m) that gives them, and minus its Jacobian (N, p, m).
+NoiseMap = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
 class NoiseLinearizer:
     """The map and its Jacobian, for any model whose data determine its noise."""
 
-    def __init__(self, model: Model, x: Tensor, peak: Peak) -> None:
-        self.model, self.x, self.rows = model, x, CHUNKS * chunk_rows(model)
-        theta = model.space.from_free(peak.centre)
-        jacobian, weights = score_jacobian(model, x, theta)
-        self.axes = (torch.linalg.qr(jacobian.mT).Q.mT * weights[:, None]).mT
-        self.origin = solve_noise(model, x, theta)
+    def __init__(
+        self, noise_map: NoiseMap, noise: Noise, space: Bounds, rows: int, x: Tensor, peak: Peak
+    ) -> None:
+        self.noise_map, self.space, self.x, self.rows = noise_map, space, x, CHUNKS * rows
+        self.origin, jacobian = noise_map(x, space.from_free(peak.centre))
+        weights = score_weights(noise, self.origin)[:, None]
+        self.axes = (torch.linalg.qr((jacobian * weights).nan_to_num(0, 0, 0).mT).Q.mT * weights).mT
+
+    @classmethod
+    def of_simulator(cls, model: Model, x: Tensor, peak: Peak) -> "NoiseLinearizer":
+        def noise_map(data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+            if model.structure.diagonal:
+                z = solve_noise(model, data, theta)
+                _, jacobian, noise_jacobian = linearize_both(model, z, theta)
+            else:
+                z, jacobian, noise_jacobian, *_ = terms(model, data, theta)
+            return z, divide(noise_jacobian, jacobian)
+
+        return cls(noise_map, model.noise, model.space, chunk_rows(model), x, peak)
+
+    @classmethod
+    def of_family(cls, likelihood: FamilyLikelihood, x: Tensor, peak: Peak) -> "NoiseLinearizer":
+        noise, space = Noise(likelihood.family.noise(likelihood.width)), likelihood.model.space
+        return cls(likelihood.noise_and_jacobian, noise, space, likelihood.batch, x, peak)
 
     def __call__(self, datasets: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-        theta = self.model.space.from_free(free)
-        x = self.x.index_select(0, datasets)
-        if self.model.structure.diagonal:
-            z = solve_noise(self.model, x, theta)
-            _, jacobian, noise_jacobian = linearize_both(self.model, z, theta)
-        else:
-            z, jacobian, noise_jacobian, *_ = terms(self.model, x, theta)
+        z, jacobian = self.noise_map(self.x.index_select(0, datasets), self.space.from_free(free))
         axes = self.axes[0] if len(self.axes) == 1 else self.axes.index_select(0, datasets)
         image = ((z - self.origin.index_select(0, datasets))[:, None] @ axes)[:, 0]
-        free_derivative = self.model.space.log_derivatives(free).exp()
-        return image, divide(noise_jacobian, jacobian) @ axes * -free_derivative[..., None]
+        return image, jacobian @ axes * -self.space.log_derivatives(free).exp()[..., None]
 
 
 class RTOMap:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from deepfid.base.seeds import Random
 from deepfid.likelihood.locating.peak import Peak
+from deepfid.methods.exact.importance.weighted import Weighted
 
 
 class Linearizer(Protocol):
@@ -45,3 +46,11 @@ class Sampled(Protocol):
         """(D, S): the log determinant of any stretching on top of the whitening."""
 
     def linearizer(self) -> Linearizer: ...
+
+    def usable(self, weighted: Weighted) -> Weighted | None:
+        """One data set's proposals, less any that must be left out. None if those carry too much weight."""
+
+
+def size_class(observations: int) -> int:
+    """Rounded down to a power of two, so that a data set gets the same budget in any batch."""
+    return 2 ** observations.bit_length() // 2

@@ -4,8 +4,6 @@ The proposal q is fitted to its weighted draws, and then sampled until the effec
 """
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -14,17 +12,14 @@ from torch import Tensor
 
 from deepfid.base.seeds import Random, Streams, among
 from deepfid.methods.diagnostics import pareto_k
-from deepfid.methods.exact.proposals import Proposal, WeightedPoints
-from deepfid.methods.exact.sampled import Sampled
+from deepfid.methods.exact.importance.proposals import Proposal, WeightedPoints
+from deepfid.methods.exact.importance.sampled import Sampled
+from deepfid.methods.exact.importance.weighted import ENOUGH_ESS, Weighted, normalised, resampled_ess
 
 P = TypeVar("P", bound=Proposal)
 
 GOOD_EFFICIENCY = 0.6  # further fitting could save less than half of the proposals
-ENOUGH_ESS = 0.92  # as a share of the draws wanted; Monte Carlo errors are then only 4% larger
-HEAVY_TAIL = 0.7  # the Pareto k past which importance sampling converges too slowly to be of use
 BATCH_VALUES = 2_000_000  # in one batch of proposals, to bound memory
-STANDS_OUT = 12  # the largest weight over a typical one; below this, a high Pareto k may be chance
-LARGEST_WEIGHT, MOST_COPIES = 0.002, 6  # one point's weight and copies: small beside a 2.5% tail
 PROGRESS, PATIENCE = 1.15, 2  # a smaller gain in efficiency may be chance; twice in a row, fitting stops
 AS_GOOD = 0.8  # a later fit wins with this share of the best efficiency, which is only a noisy estimate
 SOUND_DRAWS = 30  # effective draws, times p^1.5, that fix a covariance well enough to use it untried
@@ -35,45 +30,6 @@ SMALLEST_BATCH = 200  # a smaller one is mostly Python's overhead
 # Batch sizes are rounded to powers of RUNG, which wastes little and lets many data sets share a size.
 RUNG, MOST_AT_ONCE = 1.15, 200_000
 LEAST_GROWTH, MOST_GROWTH = 0.25, 3  # of the proposals so far: few batches, and none on a wild estimate
-
-
-@dataclass(frozen=True)
-class Weighted:
-    """One data set's proposals."""
-
-    theta: np.ndarray  # (S, p)
-    log_weights: np.ndarray
-    pareto_k: float
-
-    @cached_property
-    def weights(self) -> np.ndarray:
-        return _normalised(self.log_weights)
-
-    @property
-    def log_mass(self) -> float:
-        """The estimated log normalising constant of the density."""
-        best = int(self.log_weights.argmax())
-        return float(self.log_weights[best]) - math.log(self.weights[best] * len(self.weights))
-
-    def ess(self, count: int) -> float:
-        """The effective size of a resample of `count` draws."""
-        return _resampled_ess(self.weights, count)
-
-    @property
-    def heavy_tailed(self) -> bool:
-        """A high Pareto k matters only if the largest weights also stand out from the rest."""
-        return self.pareto_k > HEAVY_TAIL and self.weights.max() > STANDS_OUT * np.square(self.weights).sum()
-
-    def is_adequate(self, count: int) -> bool:
-        """Whether it gives `count` draws, with no point repeated enough to move the end of an interval."""
-        smooth = self.weights.max() < max(LARGEST_WEIGHT, MOST_COPIES / count)
-        return smooth and self.ess(count) >= ENOUGH_ESS * count and not self.heavy_tailed
-
-    def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Systematic resampling, which repeats a point only if its weight is more than one draw's."""
-        edges = self.weights.cumsum()
-        chosen = np.searchsorted(edges, (np.arange(count) + rng.random()) / count * edges[-1], side="right")
-        return self.theta[rng.permutation(chosen)]
 
 
 def adapt(target: Sampled, proposal: P, count: int, rounds: int, rng: Random) -> tuple[P, Tensor]:
@@ -133,7 +89,7 @@ def draw(
         for row, points, log_weights in proposed:
             theta[row].append(points)
             logs[row] = np.concatenate([logs[row], log_weights])
-            ess, made = _resampled_ess(_normalised(logs[row]), count), len(logs[row])
+            ess, made = resampled_ess(normalised(logs[row]), count), len(logs[row])
             growth = min(max(count / max(ess, 1) - 1, LEAST_GROWTH), MOST_GROWTH)
             wanted[row] = min(made * growth, budget - made)
             if ess >= ENOUGH_ESS * count or made >= budget:
@@ -156,22 +112,6 @@ def _independent_counts(wanted: dict[int, float]) -> tuple[Tensor, int]:
     highest = max(rungs.values())
     rows = [row for row, rung in rungs.items() if rung == highest]
     return torch.tensor(rows), min(round(RUNG**highest), MOST_AT_ONCE)
-
-
-def _normalised(log_weights: np.ndarray) -> np.ndarray:
-    largest = log_weights.max()
-    if not np.isfinite(largest):
-        return np.zeros_like(log_weights)
-    weights = np.exp(log_weights - largest)
-    return weights / weights.sum()
-
-
-def _resampled_ess(weights: np.ndarray, count: int) -> float:
-    """Kish's effective size of the copies that systematic resampling is expected to make."""
-    expected = weights * count
-    whole = np.floor(expected)
-    squares = float((whole**2 + (2 * whole + 1) * (expected - whole)).sum())
-    return count**2 / squares if squares else 0.0
 
 
 def _ess(log_weights: Tensor) -> Tensor:

@@ -9,12 +9,13 @@ parameters are stretched by their standard errors, which are tabulated along eac
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from deepfid.methods.exact.target import Target
+from deepfid.methods.exact.importance.target import Target
 
 KNOTS = (-9.0, -6.0, -4.0, -2.5, -1.2, 0.0, 1.2, 2.5, 4.0, 6.0, 9.0)  # shifts of a free coordinate
 # A parameter whose log width grows by this as another nears a bound is stretched, not square-rooted.
@@ -31,7 +32,7 @@ class Edged(Target):
     @classmethod
     def around(cls, plain: Target, information: Callable[[Tensor], Tensor]) -> "Edged":
         """`information` gives the information's diagonal (D, S, p) in free coordinates, at such points."""
-        space, peak = plain.model.space, plain.peak
+        space, peak = plain.space, plain.peak
         datasets, size = peak.centre.shape
         bounded, knots = space.has_bound.nonzero()[:, 0], peak.centre.new_tensor(KNOTS)
         widths = peak.centre.new_zeros(datasets, size, len(KNOTS), size)
@@ -52,11 +53,8 @@ class Edged(Target):
         restore = order.argsort()
         return replace(edged, peak=peak._replace(root=ordered[:, restore][..., restore]))
 
-    def only(self, rows: Tensor) -> "Edged":
-        parts = {
-            name: getattr(self, name)[rows] for name in ("x", "stretched", "funnel", "mirrored", "widths")
-        }
-        return replace(self, peak=self.peak.only(rows), **parts)
+    def only(self, rows: Tensor) -> Self:
+        return replace(super().only(rows), widths=self.widths[rows])
 
     def free(self, points: Tensor) -> Tensor:
         """NaN beyond a bound."""
@@ -75,7 +73,7 @@ class Edged(Target):
     @property
     def _kinds(self) -> tuple[Tensor, Tensor]:
         """Which parameters have two bounds; and -1 for those with an upper one alone, else 1."""
-        below, above = self.model.space.lower.isfinite(), self.model.space.upper.isfinite()
+        below, above = self.space.lower.isfinite(), self.space.upper.isfinite()
         return below & above, 1.0 - 2 * (above & ~below).double()
 
     def _log_derivatives(self, free: Tensor) -> Tensor:

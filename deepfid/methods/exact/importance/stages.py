@@ -1,10 +1,9 @@
-"""The limit of AFC as eps falls to zero, r(theta) = L(x | theta) J(x, theta) / c (the paper's Theorem 1).
+"""The importance driver, which every kernel of the exact method shares.
 
-For models with one noise value for each observation. Importance sampling in up to three stages, each for the
-data sets whose weights were poor in the one before: one Student t, a mixture, then the curved proposal too.
+It samples in up to three stages, each for the data sets whose weights were poor in the one before: one
+Student t, a mixture, then the curved proposal too. A kernel gives it a peak and a target.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -16,22 +15,19 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import ModelError, SamplingError
-from deepfid.base.progress import progress_bar
-from deepfid.base.seeds import Random, among
-from deepfid.likelihood.locating.peak import find_peak
+from deepfid.base.seeds import Random, among, single
+from deepfid.likelihood.locating.peak import Peak
+from deepfid.methods.batch import Batch
 from deepfid.methods.diagnostics import end_errors
-from deepfid.methods.exact.importance import LARGEST_WEIGHT, Weighted, adapt, draw, tempered_weights
-from deepfid.methods.exact.mixture import Mixture
-from deepfid.methods.exact.proposals import Curved, Proposal, Straight
-from deepfid.methods.exact.rounding import noise_level, rounding_noise
-from deepfid.methods.exact.sampled import Sampled
-from deepfid.methods.exact.target import Target
+from deepfid.methods.exact.importance.adaptive import adapt, draw, tempered_weights
+from deepfid.methods.exact.importance.mixture import Mixture
+from deepfid.methods.exact.importance.proposals import Curved, Proposal, Straight
+from deepfid.methods.exact.importance.sampled import Sampled
+from deepfid.methods.exact.importance.weighted import LARGEST_WEIGHT, Weighted
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws, invalid_doubts, without_chains
 from deepfid.methods.settings import Settings
 from deepfid.models.model import Model
 
-GROUP = Budget(300_000)  # drawn values of the data sets that are sampled together, to bound memory
-GROUP_DRAWS = 1000  # fitting a proposal takes about this many points, however few draws are wanted
 KEPT_VALUES, LEAST_PER_DRAW = 20_000_000, 4  # memory bounds the proposals kept, but not below a few a draw
 POINTS, PER_CENTRE, PER_COVARIANCE = 200, 100, 2  # in a round of fitting: a base, and for p and p^2 unknowns
 COMPONENTS = 5  # enough to follow skewness or a curved ridge; each needs points to be fitted to
@@ -41,17 +37,13 @@ HOPELESS = 0.15  # a single t's efficiency, below which the ridge is too curved 
 # Trial points that look for missed mass; each costs several Newton steps over all observations.
 SCOUTS = Budget(8_000, least=30)
 DRAWS_PER_SCOUT = 5  # keeps the check cheap beside the draws
+REMOTE = 8  # the target's density over the proposal's, above which a region is seldom proposed
+# Scouts favour the tails. If none of the first few meets even this lower ratio, no more are sent.
+FIRST_SCOUTS, SUSPECT = 150, 2
 MISSED_MASS, MISSED_DRAWS = 0.001, 3  # a mass, or a number of draws, too small to move the end of an interval
-ROUNDING_LEVEL = 300  # noise this many times the data's rounding error, or less, is mostly rounding
-EXACT_LEVEL = 30  # below this many, the solved noise has too few digits for a density
 FEW_LOST = 0.01  # a share of proposals with zero weight that the far tails alone can explain
 RERUN = Budget(1_000_000)  # simulated values in the check of zero-weight proposals, to bound memory
 BULK = (0.05, 0.95)  # quantiles of the proposals; far outside them any model may overflow, which is no fault
-ROUNDING = Doubt(
-    "rounding",
-    "The noise is no larger than the rounding of the data, so the intervals show rounding alone.",
-    "Check that the data are measurements, not the curve.",
-)
 
 
 def _mixture(target: Sampled, last: Straight, points: int, rng: Random, count: int = COMPONENTS) -> Proposal:
@@ -97,43 +89,35 @@ FINE_STAGES = (
 )
 
 
-def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
-    outcomes: list[Draws] = []
-    size = len(model.names)
-    with progress_bar(len(observed), "data sets", settings.progress and len(observed) > 1) as bar:
-        for x in observed.split(GROUP.items(max(settings.draws, GROUP_DRAWS) * size)):
-            outcomes += _sample_group(model, x, settings, rng)
-            bar.update(len(x))
-    return outcomes
+def sample(
+    batch: Batch,
+    peak: Peak,
+    target_of: Callable[[Tensor], Sampled],
+    stages: Sequence[Stage],
+    settings: Settings,
+    rng: Random,
+    keep_poor: bool = True,
+) -> list[Draws]:
+    """An outcome for each data set. Without `keep_poor`, one that no stage sampled well is declined.
 
-
-def _sample_group(model: Model, x: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
-    peak = find_peak(model, x)
-    least_squares, noise_ulps = peak.least_squares, noise_level(model, x, peak)
-    if (noise_ulps < EXACT_LEVEL).any():
-        # Data that fit exactly have no density. Noise of the size of their rounding gives an honest width.
-        x = x + rounding_noise(model, x, peak, rng) * (noise_ulps < EXACT_LEVEL)[:, None]
-        peak = find_peak(model, x)
+    `target_of` gets the indices of the data sets that have a peak.
+    """
     rows = (peak.log_density.isfinite() & peak.root.sum((1, 2)).isfinite()).nonzero()[:, 0]
-    weighted = {}
+    outcomes = {row: Draws.declined(len(batch.model.names)) for row in rows.tolist()}
     if len(rows):
-        weighted = in_stages(Target.of(model, x[rows], peak.only(rows)), STAGES, settings, rng)
-    outcomes = {}
-    for index, row in enumerate(rows.tolist()):
-        outcomes[row] = outcome = resampled(model, weighted[index], settings.draws, rng)
-        estimates = zip(model.names, least_squares[row].tolist(), strict=True)
-        outcome.diagnostics["least_squares"] = {
-            name: value for name, value in estimates if math.isfinite(value)
-        }
-        if noise_ulps[row] < ROUNDING_LEVEL:
-            outcome.doubts.append(ROUNDING)
-    return [outcomes.get(row) or no_peak(model, x[row]) for row in range(len(x))]
+        target = target_of(rows)
+        for index, weighted in _in_stages(target, stages, settings, among(rng, rows), keep_poor).items():
+            row = int(rows[index])
+            if (kept := target.usable(weighted)) is not None:
+                outcomes[row] = _resampled(batch.models[row], kept, settings.draws, single(among(rng, [row])))
+    return [
+        outcomes.get(row) or _no_peak(model, batch.observed(row)) for row, model in enumerate(batch.models)
+    ]
 
 
-def in_stages(
-    target: Sampled, stages: Sequence[Stage], settings: Settings, rng: Random, keep_poor: bool = True
+def _in_stages(
+    target: Sampled, stages: Sequence[Stage], settings: Settings, rng: Random, keep_poor: bool
 ) -> dict[int, Weighted]:
-    """Weighted proposals by data set. Without `keep_poor`, those that no stage sampled well are left out."""
     datasets, size = target.peak.centre.shape
     count = max(settings.draws, 2 * FEWEST_DRAWS)
     points = POINTS + PER_CENTRE * size + PER_COVARIANCE * size**2
@@ -175,16 +159,26 @@ def _adequate(
     """(D,): whether the weights are good enough and, if `scouted`, no mass was missed."""
     good = torch.tensor([weighted.is_adequate(count) for weighted in drawn], dtype=torch.bool)
     # One parameter has no ridge to hide mass in.
-    if scouted and isinstance(proposal, Straight) and target.peak.centre.shape[1] > 1 and good.any():
-        rows = good.nonzero()[:, 0]
-        masses = torch.tensor([drawn[row].log_mass for row in rows.tolist()], dtype=torch.float64)
-        scouts = min(max(count // DRAWS_PER_SCOUT, SCOUTS.least), SCOUTS.items(target.observations))
-        missed_mass = proposal.only(rows).missed_mass(target.only(rows), masses, scouts, among(rng, rows))
-        good[rows] = missed_mass < max(MISSED_MASS, MISSED_DRAWS / count)
+    if not (scouted and isinstance(proposal, Straight) and target.peak.centre.shape[1] > 1):
+        return good
+    masses = torch.tensor([weighted.log_mass for weighted in drawn], dtype=torch.float64)
+    scouts = min(max(count // DRAWS_PER_SCOUT, SCOUTS.least), SCOUTS.items(target.observations))
+
+    def missed_mass(rows: Tensor, trials: int, remoteness: float) -> Tensor:
+        if not len(rows):
+            return masses[rows]
+        return proposal.only(rows).missed_mass(
+            target.only(rows), masses[rows], trials, among(rng, rows), remoteness
+        )
+
+    rows = good.nonzero()[:, 0]
+    if scouts > 2 * FIRST_SCOUTS:
+        rows = rows[missed_mass(rows, FIRST_SCOUTS, SUSPECT) > 0]
+    good[rows] = missed_mass(rows, scouts, REMOTE) < max(MISSED_MASS, MISSED_DRAWS / count)
     return good
 
 
-def resampled(model: Model, weighted: Weighted, count: int, rng: np.random.Generator) -> Draws:
+def _resampled(model: Model, weighted: Weighted, count: int, rng: np.random.Generator) -> Draws:
     made, ess = len(weighted.theta), weighted.ess(count)
     if ess < min(count, FEWEST_DRAWS) / 2:
         error = SamplingError(
@@ -206,7 +200,7 @@ def resampled(model: Model, weighted: Weighted, count: int, rng: np.random.Gener
         "end_errors_90": dict(zip(model.names, errors, strict=True)),
     }
     doubts = [*_weight_doubts(weighted, ess, count), *invalid_doubts(model, invalid, made, example)]
-    return Draws(values, diagnostics, doubts)
+    return Draws(values, diagnostics, doubts, quick=True)
 
 
 def _weight_doubts(weighted: Weighted, ess: float, count: int) -> Iterator[Doubt]:
@@ -234,7 +228,7 @@ def _invalid(model: Model, weighted: Weighted) -> tuple[int, np.ndarray | None]:
     return (round(len(near) * failed.mean()), near[failed.argmax()]) if failed.any() else (0, None)
 
 
-def no_peak(model: Model, x: Tensor) -> Draws:
+def _no_peak(model: Model, x: Tensor) -> Draws:
     x = x[x.isfinite()]
     error = ModelError(
         f"No parameter values were found at which the simulator {model.name} can give these data "
