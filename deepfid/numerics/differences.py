@@ -54,15 +54,12 @@ class Central:
 
 
 class Quadratic:
-    """Second differences. The points are a centre, a step up and down each axis, and corners.
+    """Second differences. The points are a centre, a step up and down each axis, and one corner a pair.
 
-    The centre is the point itself, unless that is within two steps of a bound. Each pair of axes has one
-    corner, or with `both_corners` two, which make the mixed derivatives as accurate as the others.
+    The centre is the point itself, unless that is within two steps of a bound.
     """
 
-    def __init__(
-        self, point: Tensor, step: Tensor, bounds: Bounds | None = None, both_corners: bool = False
-    ) -> None:
+    def __init__(self, point: Tensor, step: Tensor, bounds: Bounds | None = None) -> None:
         centre, size = point, point.shape[1]
         if bounds is not None:
             lower, upper = bounds.lower.to(point), bounds.upper.to(point)
@@ -72,17 +69,14 @@ class Quadratic:
         self._pairs = torch.triu_indices(size, size, 1, device=point.device)
         axes = torch.eye(size, dtype=point.dtype, device=point.device)
         corners = axes[self._pairs].sum(0)
-        moves = [0 * axes[:1], axes, -axes, corners] + ([-corners] if both_corners else [])
-        self.points = centre + torch.cat(moves)[:, None] * step
+        self.points = centre + torch.cat([0 * axes[:1], axes, -axes, corners])[:, None] * step
 
     def expansion(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The value (N,), gradient (N, p) and Hessian (N, p, p) at the point, from values (K, N)."""
         size, (first, second) = self.step.shape[1], self._pairs
         rises = (values[1:] - values[0]).T
-        up, down, corner, opposite = rises.tensor_split([size, 2 * size, 2 * size + len(first)], 1)
+        up, down, corner = rises.tensor_split([size, 2 * size], 1)
         mixed = corner - up[:, first] - up[:, second]
-        if opposite.numel():
-            mixed = (mixed + opposite - down[:, first] - down[:, second]) / 2
         hessian = torch.diag_embed(up + down)
         hessian[:, first, second] = hessian[:, second, first] = mixed
         gradient, hessian = (

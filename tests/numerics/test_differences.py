@@ -35,12 +35,3 @@ def test_second_differences_match_autograd_up_to_the_bounds():
     assert torch.allclose(value, function(POINTS), atol=1e-9, rtol=0)
     assert torch.allclose(gradient, exact(torch.autograd.functional.jacobian), atol=1e-5, rtol=0)
     assert torch.allclose(hessian, exact(torch.autograd.functional.hessian), atol=1e-2, rtol=0)
-
-
-def test_both_corners_make_the_mixed_derivatives_second_order():
-    def error(both_corners):
-        stencil = Quadratic(POINTS[:1], torch.full_like(POINTS[:1], 1e-3), both_corners=both_corners)
-        hessian = stencil.expansion(function(stencil.points))[2]
-        return (hessian - exact(torch.autograd.functional.hessian)[:1]).abs().max()
-
-    assert error(True) < 1e-5 < 1e-3 < error(False)

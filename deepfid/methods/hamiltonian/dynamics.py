@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.methods.hamiltonian.metric import Metric, learn_metric
 from deepfid.models.model import Model
 
 DIVERGENCE = 100.0  # an energy error this large marks a divergent trajectory
@@ -84,53 +83,3 @@ class Dynamics(ABC):
     def keep(self, rows: list[int]) -> None:
         """Drop every data set but these."""
         self.observed, self.scale = self.observed[rows], self.scale[rows]
-
-
-class Leapfrog(Dynamics):
-    """Unconstrained steps of the coordinates `moving`, in a metric that the warm-up learns."""
-
-    def __init__(self, model: Model, observed: Tensor, scale: Tensor, moving: Tensor) -> None:
-        super().__init__(model, observed, scale)
-        self.moving, self.metric = moving, Metric.diagonal(scale[..., moving])
-
-    @abstractmethod
-    def evaluate(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The position with any other coordinates brought up to date, the guide there, and its gradient."""
-
-    def correction(self, position: Tensor) -> Tensor:
-        """The log density of the target, less the guide."""
-        return torch.zeros_like(position[..., 0])
-
-    def state_at(self, position: Tensor) -> ChainState:
-        position, guide, gradient = self.evaluate(position)
-        return ChainState(position, guide, gradient, self.correction(position))
-
-    def trajectory(
-        self, start: ChainState, step: Tensor, steps: int, rng: np.random.Generator
-    ) -> tuple[ChainState, Tensor]:
-        position, guide, gradient = start.position, start.guide, start.gradient
-        momentum = step.new_tensor(rng.standard_normal(gradient.shape))
-        energy = 0.5 * momentum.square().sum(-1) - guide
-        alive = torch.ones_like(guide, dtype=torch.bool)
-        force = self.metric.force(gradient)
-        for _ in range(steps):
-            momentum = momentum + step / 2 * force
-            ahead = position.index_add(-1, self.moving, step * self.metric.velocity(momentum))
-            # A chain that has failed waits at its start, so the simulator sees no wild values.
-            alive = alive & ahead.isfinite().all(-1)
-            position, guide, gradient = self.evaluate(ahead.where(alive[..., None], start.position))
-            force = self.metric.force(gradient)
-            momentum = momentum + step / 2 * force
-            energy_error = 0.5 * momentum.square().sum(-1) - guide - energy
-            alive = alive & (energy_error < ABANDON)
-        position = position.where(alive[..., None], start.position)
-        return ChainState(position, guide, gradient, self.correction(position)), energy_error.where(
-            alive, torch.inf
-        )
-
-    def retune(self, positions: Tensor, gradients: Tensor) -> None:
-        self.metric = learn_metric(positions[..., self.moving], gradients, self.metric.scale)
-
-    def keep(self, rows: list[int]) -> None:
-        super().keep(rows)
-        self.metric = Metric(*(field[rows] for field in self.metric))

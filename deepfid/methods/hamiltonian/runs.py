@@ -13,7 +13,6 @@ from deepfid.methods.hamiltonian.dynamics import Dynamics
 from deepfid.methods.hamiltonian.kernel import Hamiltonian, healthy_donors
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
-from deepfid.models.model import Model
 
 BLOCKED, STRAY_FAILURES = 0.02, 2  # this share of short-step trajectories, and a few more, may fail by chance
 ROUGH = 0.25  # the share of draws that may have a wrong Jacobian, since some will lie at a kink
@@ -30,18 +29,6 @@ class Effort(NamedTuple):
 
 FULL = Effort(64, 30)  # generous, since a failure here is final
 BRIEF = Effort(12, 10)  # for a sampler that has another to fall back on
-
-
-def free_units(model: Model, theta: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-    """Estimates and their spreads (D, p), as a centre and a scale in coordinates that have no bounds."""
-    space = model.space
-    centre = space.to_free(theta)
-    centre = centre.where(centre.isfinite(), space.to_free(space.start))
-    scale = spread / space.log_derivatives(centre).exp()
-    bounded = space.has_bound
-    scale = scale.where(scale.isfinite() & (scale > 0), space.typical.where(~bounded, 1.0))
-    # On a log or logit scale, an estimate near its bound has a spread that means nothing.
-    return centre, scale.clamp(max=1).where(bounded, scale)
 
 
 def run(

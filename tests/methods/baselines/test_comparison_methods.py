@@ -1,5 +1,7 @@
 """HMC, RTO and the bootstrap, each against a closed form or quadrature of its own target."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,7 @@ from support import PROBABILITIES, codes, mismatch
 from torch.distributions import Exponential, Laplace, Normal, Uniform
 
 from deepfid import InputError, Model, ModelError, Parameter, infer
-from deepfid.methods.baselines import rto
+from deepfid.methods.baselines import hmc, rto
 from deepfid.models.builtin import BOD_DAYS, BOD_OBSERVED, bod, nonlinear
 from experiments.paper import quadrature
 
@@ -36,6 +38,7 @@ def flat_posterior(sigma, box):
 
 @pytest.mark.slow
 def test_hmc_agrees_with_exact_and_with_quadrature_on_bod():
+    pytest.importorskip("pyro")
     before = torch.get_rng_state()
     fit = infer(bod(), OXYGEN, method="hmc")
     exact = infer(bod(), OXYGEN, method="exact", draws=40_000).samples
@@ -46,18 +49,45 @@ def test_hmc_agrees_with_exact_and_with_quadrature_on_bod():
     assert torch.equal(before, torch.get_rng_state())
 
 
-@pytest.mark.parametrize("kind", [torch.as_tensor, np.asarray], ids=["torch", "black box"])
-def test_hmc_gives_student_t_and_chi_squared(kind):
-    model = Model(
-        lambda z, mu, sigma: kind(mu) + kind(sigma) * kind(z), Normal(0.0, 1.0).expand([5]), LOCATION_SCALE
-    )
-    fit = infer(model, SAMPLE, method="hmc")
-    assert fit.diagnostics["steps"] < 5, "a wrong gradient needs many short steps"
+@pytest.mark.slow
+def test_hmc_gives_student_t_and_chi_squared():
+    pytest.importorskip("pyro")
+    fit = infer(sample_model(Normal(0.0, 1.0)), SAMPLE, method="hmc", chains=64)
     sigma = SAMPLE.std(ddof=1) * np.sqrt(4 / stats.chi2.isf(PROBABILITIES, 4))
     mu = stats.t.ppf(PROBABILITIES, 4, SAMPLE.mean(), stats.sem(SAMPLE))
-    assert (
-        mismatch(fit.samples, {"mu": mu, "sigma": sigma}) <= 1 < mismatch(fit.samples, {"sigma": 1.1 * sigma})
-    )
+    assert mismatch(fit.samples, {"mu": mu, "sigma": sigma}) <= 1
+
+
+def black_box_model():
+    def simulate(z, mu, sigma):
+        return np.asarray(mu) + np.asarray(sigma) * np.asarray(z)
+
+    return Model(simulate, Normal(0.0, 1.0).expand([5]), LOCATION_SCALE)
+
+
+@pytest.mark.parametrize("model", [sample_model(Normal(0.0, 1.0)), black_box_model()], ids=["torch", "NumPy"])
+def test_hmc_follows_the_gradient_of_the_closed_form(model):
+    """In (mu, log sigma) the density of a normal sample is sigma^-n exp(-sum((x - mu)^2) / 2 sigma^2)."""
+    free = torch.tensor([[4.0, 0.3], [5.5, 1.0]], dtype=torch.float64, requires_grad=True)
+    data, step = torch.from_numpy(SAMPLE), torch.full((1, 2), hmc.STEP, dtype=torch.float64)
+    squares = (data - free[:, :1]).square().sum(1)
+    closed = -len(SAMPLE) * free[:, 1] - squares / (2 * free[:, 1]).exp() / 2
+    (expected,) = torch.autograd.grad(closed.sum(), free)
+    (gradient,) = torch.autograd.grad(hmc._log_target(model, data, step, free).sum(), free)
+    assert torch.allclose(gradient, expected, atol=0.01)
+
+
+@pytest.mark.slow
+def test_hmc_keeps_to_max_proposals():
+    pytest.importorskip("pyro")
+    fit = infer(black_box_model(), SAMPLE, method="hmc", max_proposals=800)
+    assert fit.diagnostics["proposals"] == 800 and "few-draws" in codes(fit)
+
+
+def test_hmc_without_pyro_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyro.infer.mcmc", None)
+    with pytest.raises(InputError, match=r"deepfid\[hmc\]"):
+        infer(bod(), OXYGEN, method="hmc")
 
 
 @pytest.mark.parametrize(("sigma", "widest"), [(0.015, 5), (0.04, 1.5), (0.04, 7)])

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from deepfid.methods.exact.latent.coordinates import Coordinates
 from deepfid.methods.exact.latent.jacobian import invert
-from deepfid.methods.hamiltonian.dynamics import ChainState, Leapfrog
+from deepfid.methods.hamiltonian.dynamics import ABANDON, ChainState, Dynamics
+from deepfid.methods.hamiltonian.metric import Metric, learn_metric
 from deepfid.models.probing.split import Split, discrete_noise
 
 WIDTH = 2e-3  # of the differences, in normal scores: wide enough for a second difference to outlast rounding
@@ -31,22 +32,56 @@ HALLEY_RANGE = (0.1, 2)  # limits its divisor, so that a rough curvature cannot 
 IMPOSSIBLE = -1e9  # a log ratio that always rejects, but is finite so that 0 times it is 0
 
 
-class LatentDynamics(Leapfrog):
+class LatentDynamics(Dynamics):
     """Positions hold all of q, so that the last e is the first trial for the next."""
 
     name = "latent"
 
     def __init__(self, coordinates: Coordinates, split: Split, observed: Tensor, scale: Tensor) -> None:
         count, discrete = coordinates.parameters, discrete_noise(coordinates.model)[split.latent]
-        moving = torch.cat([torch.arange(count), count + split.latent[~discrete]])
-        super().__init__(coordinates.model, observed, scale, moving)
+        super().__init__(coordinates.model, observed, scale)
+        self.moving = torch.cat([torch.arange(count), count + split.latent[~discrete]])
+        self.metric = Metric.diagonal(scale[..., self.moving])
         self.coordinates, self.affine = coordinates, split.affine
         self.solvable, self.jumping = count + split.solvable, count + split.latent[discrete]
         self.width = max(WIDTH, LEAST_WIDTH * coordinates.step)
         offsets = scale.new_tensor([0.0, 1.0] if split.affine else [0.0, self.width, -self.width])
         self.stencil = offsets[:, None] * scale.new_zeros(coordinates.size).index_fill(0, self.solvable, 1)
 
-    def evaluate(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def state_at(self, position: Tensor) -> ChainState:
+        position, guide, gradient = self._evaluate(position)
+        return ChainState(position, guide, gradient, self._correction(position))
+
+    def trajectory(
+        self, start: ChainState, step: Tensor, steps: int, rng: np.random.Generator
+    ) -> tuple[ChainState, Tensor]:
+        position, guide, gradient = start.position, start.guide, start.gradient
+        momentum = step.new_tensor(rng.standard_normal(gradient.shape))
+        energy = 0.5 * momentum.square().sum(-1) - guide
+        alive = torch.ones_like(guide, dtype=torch.bool)
+        force = self.metric.force(gradient)
+        for _ in range(steps):
+            momentum = momentum + step / 2 * force
+            ahead = position.index_add(-1, self.moving, step * self.metric.velocity(momentum))
+            # A chain that has failed waits at its start, so the simulator sees no wild values.
+            alive = alive & ahead.isfinite().all(-1)
+            position, guide, gradient = self._evaluate(ahead.where(alive[..., None], start.position))
+            force = self.metric.force(gradient)
+            momentum = momentum + step / 2 * force
+            energy_error = 0.5 * momentum.square().sum(-1) - guide - energy
+            alive = alive & (energy_error < ABANDON)
+        position = position.where(alive[..., None], start.position)
+        end = ChainState(position, guide, gradient, self._correction(position))
+        return end, energy_error.where(alive, torch.inf)
+
+    def retune(self, positions: Tensor, gradients: Tensor) -> None:
+        self.metric = learn_metric(positions[..., self.moving], gradients, self.metric.scale)
+
+    def keep(self, rows: list[int]) -> None:
+        super().keep(rows)
+        self.metric = Metric(*(field[rows] for field in self.metric))
+
+    def _evaluate(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The position with e solved for, the guide there, and its gradient in (theta, u)."""
         trial = self._trial(position)
         with torch.enable_grad():
@@ -59,10 +94,10 @@ class LatentDynamics(Leapfrog):
         solved = solved & gradient.isfinite().all(-1) & guide.isfinite()
         return position.detach(), guide.detach().where(solved, -torch.inf), gradient
 
-    def correction(self, position: Tensor) -> Tensor:
+    def _correction(self, position: Tensor) -> Tensor:
         """The part of the volume that a black box's guide leaves out."""
         if not self.coordinates.black_box:
-            return super().correction(position)
+            return torch.zeros_like(position[..., 0])
         return self._log_volume(position) - self._log_stretch(position)
 
     def mispredicts(self, position: Tensor, rng: np.random.Generator) -> Tensor:

@@ -19,7 +19,6 @@ from deepfid.base.errors import ModelError
 from deepfid.likelihood.locating.pilot import pilot
 from deepfid.methods.exact.latent.coordinates import Coordinates
 from deepfid.methods.exact.latent.jacobian import Blocks
-from deepfid.methods.hamiltonian.runs import free_units
 from deepfid.models.model import Model
 from deepfid.models.probing.split import dependence, discrete_noise
 
@@ -114,8 +113,8 @@ class ChainTargets:
 def find_targets(model: Model, observed: Tensor, rng: np.random.Generator) -> ChainTargets:
     """Centred on the pilot estimate, or on the user's start where that explains the data far better."""
     space = model.space
-    centre, scale = _all_units(model, *pilot(model, observed, rng))
-    given = _all_units(model, space.start.expand(len(observed), -1), space.typical / 2)
+    centre, scale = _free_units(model, *pilot(model, observed, rng))
+    given = _free_units(model, space.start.expand(len(observed), -1), space.typical / 2)
     # Widely spread too, since a dependence may fade to rounding error at the estimate and matter elsewhere.
     near, far = (_around(model, centre, scale, width, rng) for width in (NEAR, FAR))
     at_start = _around(model, *given, NEAR, rng)[:START_PROBES]
@@ -131,9 +130,16 @@ def find_targets(model: Model, observed: Tensor, rng: np.random.Generator) -> Ch
     return targets
 
 
-def _all_units(model: Model, theta: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+def _free_units(model: Model, theta: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
     """The centre and scale (D, 1, d) of all coordinates, from those of the parameters."""
-    centre, scale = free_units(model, theta, spread)
+    space = model.space
+    centre = space.to_free(theta)
+    centre = centre.where(centre.isfinite(), space.to_free(space.start))
+    scale = spread / space.log_derivatives(centre).exp()
+    bounded = space.has_bound
+    scale = scale.where(scale.isfinite() & (scale > 0), space.typical.where(~bounded, 1.0))
+    # On a log or logit scale, an estimate near its bound has a spread that means nothing.
+    scale = scale.clamp(max=1).where(bounded, scale)
     return pad(centre, (0, model.noise.size))[:, None], pad(scale, (0, model.noise.size), value=1)[:, None]
 
 
