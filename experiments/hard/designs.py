@@ -88,7 +88,11 @@ def enzyme() -> Model:
 
 
 def by_formula(
-    formula: str, columns: dict[str, Any], start: dict[str, float], random: str | None = None, **noise: Any
+    formula: str,
+    columns: dict[str, Any],
+    start: dict[str, float],
+    random: str | list[str] | None = None,
+    **noise: Any,
 ) -> Model:
     """The model that fit_curve builds. The responses are placeholders."""
     rows = len(next(iter(columns.values())))
@@ -108,7 +112,22 @@ def by_family(name: str, size: int, start: dict[str, float], **recorded: Any) ->
 def _of_formula(
     title: str, label: str, quantity: str, least: float, formula: str, truth: dict[str, float], **rest: Any
 ) -> Design:
-    return Design(title, label, partial(by_formula, formula, start=truth, **rest), truth, quantity, least)
+    start = {name: 0.3 if name.startswith("sd_") and not value else value for name, value in truth.items()}
+    return Design(title, label, partial(by_formula, formula, start=start, **rest), truth, quantity, least)
+
+
+def _meta_analysis(title: str, errors: list[float], spread: float, least: float = 0) -> Design:
+    columns = {"study": np.arange(len(errors)), "se": errors}
+    truth = {"mu": 0.0, "sd_mu_study": spread}
+    return _of_formula(
+        title, "mean", "mu", least, "y ~ mu", truth, columns=columns, random="mu|study", scale="se"
+    )
+
+
+def _gauge_study() -> dict[str, np.ndarray]:
+    """10 parts by 3 operators by 2, less a tenth of the rows."""
+    rows = np.sort(np.random.default_rng(0).permutation(60)[6:])
+    return {"part": rows // 6, "operator": rows // 2 % 3}
 
 
 def _of_family(
@@ -120,6 +139,10 @@ def _of_family(
 _LIVES = "weibull", 30, {"shape": 2.0, "scale": 1.0}
 _STOPPED: dict[str, Any] = {"limit": (-np.log(0.8)) ** 0.5, "typical": 0.1}
 _GROUPS: dict[str, Any] = {"columns": {"g": np.arange(20) // 5}, "random": "mu|g"}
+_UNEQUAL_STUDIES = {"three": [0.1, 0.3, 0.5], "six": [0.05, 0.4, 0.4, 0.5, 0.5, 0.6]}
+_SPREADS = {0.0: 0.0, 0.3: 0.0, 1.2: 3.5}  # each with its least percent of misses
+_TRIAL = np.arange(16) // 2
+_PREDICTORS = {f"x{i}": column for i, column in enumerate(np.random.default_rng(0).normal(size=(6, 40)), 1)}
 DESIGNS = {
     "slope": _of_formula(
         "20 yes/no rows",
@@ -165,17 +188,7 @@ DESIGNS = {
         resolution=1.0,
         typical=0.0,
     ),
-    "studies": _of_formula(
-        "Meta-analysis of 5 studies",
-        "mean",
-        "mu",
-        0,
-        "y ~ mu",
-        {"mu": 0.0, "sd_mu_study": 0.6},
-        columns={"study": np.arange(5), "se": [0.2, 0.3, 0.5, 0.8, 0.4]},
-        random="mu|study",
-        scale="se",
-    ),
+    "studies": _meta_analysis("Meta-analysis of 5 studies", [0.2, 0.3, 0.5, 0.8, 0.4], 0.6),
     "groups": _of_formula(
         "4 groups of 5", "mean", "mu", 0, "y ~ mu", {"mu": 0.0, "sd_mu_g": 1.0, "sigma": 1.0}, **_GROUPS
     ),
@@ -225,6 +238,67 @@ DESIGNS = {
         "y ~ mu",
         {"mu": 0.0, "sd_mu_g": 1 / 3, "sigma": 1.0},
         **_GROUPS,
+    ),
+    **{
+        f"{name}-{spread:g}": _meta_analysis(
+            f"{len(errors)} unequal studies, spread {spread:g}", errors, spread, least
+        )
+        for name, errors in _UNEQUAL_STUDIES.items()
+        for spread, least in _SPREADS.items()
+    },
+    "rare": _of_formula(
+        "7 studies of a rare event",
+        "mean log odds",
+        "mu",
+        0,
+        "y ~ logistic(mu)",
+        {"mu": -4.0, "sd_mu_study": 1.0},
+        columns={"study": np.arange(7), "n": np.arange(20, 81, 10)},
+        random="mu|study",
+        kind="binomial",
+        trials="n",
+    ),
+    "trials": _of_formula(
+        "8 two-arm trials, 2% events",
+        "log odds ratio",
+        "b",
+        0,
+        "y ~ logistic(a[study] + b*(treated - 0.5))",
+        {**{f"a[{study}]": np.log(0.02 / 0.98) for study in range(8)}, "b": -0.5, "sd_b_study": 0.5},
+        columns={"study": _TRIAL, "treated": np.arange(16) % 2, "n": 50 * (_TRIAL + 1)},
+        random="b|study",
+        kind="binomial",
+        trials="n",
+    ),
+    "gauge": _of_formula(
+        "10 parts by 3 operators by 2, 6 rows missing",
+        "gauge's share of the variance",
+        "1 - sd_mu_part^2/(sd_mu_part^2 + sd_mu_operator^2 + sigma^2)",
+        0,
+        "y ~ mu",
+        {"mu": 0.0, "sd_mu_part": 1.0, "sd_mu_operator": 0.2, "sigma": 0.3},
+        columns=_gauge_study(),
+        random=["mu|part", "mu|operator"],
+    ),
+    "predictors": _of_formula(
+        "40 yes/no rows, 6 predictors",
+        "slope",
+        "b1",
+        0,
+        f"y ~ logistic(a + {' + '.join(f'b{i}*x{i}' for i in range(1, 7))})",
+        {"a": 0.0, "b1": 1.0, "b2": -1.0, "b3": 0.5, "b4": -0.5, "b5": 0.0, "b6": 0.0},
+        columns=_PREDICTORS,
+        kind="binomial",
+    ),
+    "overdispersed": _of_formula(
+        "Two groups of 6 negative binomial counts",
+        "ratio",
+        "exp(b)",
+        0,
+        "y ~ exp(a + b*treated)",
+        {"a": np.log(5), "b": np.log(2), "dispersion": 0.5},
+        columns={"treated": np.arange(12) // 6},
+        kind="negbin",
     ),
 }
 # Where fiducial intervals are right or nearly so, and the screen should be quiet.

@@ -9,31 +9,29 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from experiments.hard.designs import DESIGNS
 from experiments.hard.peers import LEVEL, SCORE
 
 GROUPED = ("groups", "between", "clusters")
-BLOCK = 250  # data sets for one Rscript, which takes a second or two to load lme4
 SPLINE = 0.05  # in the root: confint interpolates its profile, so this near an end it may take the other side
 PATIENCE = 3600  # seconds
 
 
 @cache
-def _installed() -> bool:
+def installed() -> bool:
     if shutil.which("Rscript") is None:
         return False
     check = ["Rscript", "-e", "quit(status = !nzchar(system.file(package = 'lme4')))"]
     return subprocess.run(check, capture_output=True, timeout=PATIENCE).returncode == 0
 
 
-def lme4(name: str, data: ArrayLike, truth: dict[str, float], measured: int) -> pd.DataFrame | None:
-    """Rows like those of `peers` for data sets (D, m), with lengths for the first `measured`; None without R.
+def lme4(name: str, data: ArrayLike, truth: dict[str, float], measured: int) -> pd.DataFrame:
+    """Rows like those of `peers` for data sets (D, m), with lengths for the first `measured`.
 
-    The side comes from lme4's deviance at the truth, which costs far less than a whole profile.
+    The confidence comes from lme4's deviance at the truth, which costs far less than a whole profile.
     """
-    if not _installed():
-        return None
     value = truth[DESIGNS[name].quantity]
     command = ["Rscript", str(Path(__file__).with_suffix(".R")), name, *map(str, (value, LEVEL, measured))]
     sets = pd.DataFrame(np.asarray(data)).to_csv(header=False, index=False)
@@ -47,4 +45,4 @@ def lme4(name: str, data: ArrayLike, truth: dict[str, float], measured: int) -> 
     differ = length.notna() & (by_ends != side) & ((found["root"].abs() - SCORE).abs() > SPLINE)
     if differ.any():
         raise RuntimeError(f"lme4's deviance at {value} and its intervals disagree:\n{found[differ]}")
-    return pd.DataFrame({"method": "lme4", "side": side, "length": length})
+    return pd.DataFrame({"method": "lme4", "confidence": ndtr(-found["root"]), "length": length})

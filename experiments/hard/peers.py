@@ -19,7 +19,7 @@ from deepfid.likelihood.maximum import Constraint, inverse_root, maximise, off_b
 from deepfid.numerics.linalg import diagonal, dot
 from deepfid.results.studies.records import MEASURED
 
-LEVEL = 0.9
+LEVEL = 0.9  # of the lengths
 SCORE = NORMAL.inv_cdf((1 + LEVEL) / 2)
 STAGES, RANK = (39, 160), 9  # resamples; the ends are the tenth of 199, as for the calibrated intervals
 SEEDS = 200  # points around the estimate at which a profile begins
@@ -30,19 +30,19 @@ STEP = 1e-3  # in standard errors, for the observed information
 def peers(
     quantities: Quantities, which: int, data: Tensor, truth: Tensor, first: int, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """A row for each method and data set: `side` is 1 above the truth, -1 below, 0 around it, or NaN."""
+    """A row for each method and data set, with its `confidence` at the truth, which serves every level."""
     observed = _fitted(quantities, data, truth, rng)
     numbers = torch.full((len(data),), which)
     constraint = Constraint(quantities, numbers, quantities(truth.expand(len(data), -1), numbers))
     found = {
-        "Wald": _judged(*_wald(observed, constraint), constraint.value),
+        "Wald": _wald(observed, constraint),
         "profile": _profile(observed, constraint, truth, MEASURED - first),
         "percentile": _percentile(observed, constraint, MEASURED - first, rng),
     }
     measured = np.arange(first, first + len(data)) < MEASURED  # as deepfid's lengths are
     return pd.concat(
-        pd.DataFrame({"method": name, "side": side.numpy(), "length": np.where(measured, length, np.nan)})
-        for name, (side, length) in found.items()
+        pd.DataFrame({"method": name, "confidence": share, "length": np.where(measured, length, np.nan)})
+        for name, (share, length) in found.items()
     )
 
 
@@ -60,11 +60,6 @@ def _fitted(quantities: Quantities, data: Tensor, truth: Tensor, rng: np.random.
     return Observed(likelihood, quantities, data, seeds, standard_error, mle, torch.zeros_like(mle.converged))
 
 
-def _judged(lower: Tensor, upper: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
-    side = (lower > truth).double() - (upper < truth).double()
-    return side.where(~(lower + 0 * upper.nan_to_num(math.nan)).isnan(), math.nan), upper - lower
-
-
 def _wald(observed: Observed, constraint: Constraint) -> tuple[Tensor, Tensor]:
     """The delta method, with the observed information; with the scoring matrix where that is no peak's."""
     mle, columns = observed.mle, []
@@ -77,9 +72,9 @@ def _wald(observed: Observed, constraint: Constraint) -> tuple[Tensor, Tensor]:
     information = torch.stack(columns, 1)
     root = inverse_root((information + information.mT) / 2, standard_error)
     root = root.where(root.isfinite().all(2, keepdim=True), inverse_root(mle.information, standard_error))
-    margin = SCORE * dot(root.mT, constraint.gradient(mle.theta, standard_error)[:, None]).norm(dim=1)
+    error = dot(root.mT, constraint.gradient(mle.theta, standard_error)[:, None]).norm(dim=1)
     estimate = constraint.function(mle.theta, constraint.which)
-    return estimate - margin, estimate + margin
+    return torch.special.ndtr((constraint.value - estimate) / error), 2 * SCORE * error
 
 
 def _profile(
@@ -100,7 +95,7 @@ def _profile(
             limits = profile.limits[0], profile.limits[1]
             curve = Calibrated(profile.values.numpy(), -profile.roots.numpy(), limits, 0.0, 1, 0, 0)
             lengths[row] = float(np.diff(curve.interval(LEVEL))[0])
-    return (roots.sign() * (roots.abs() > SCORE)).where(roots.isfinite(), math.nan), lengths
+    return torch.special.ndtr(-roots), lengths
 
 
 def _percentile(
@@ -108,14 +103,20 @@ def _percentile(
 ) -> tuple[Tensor, Tensor]:
     """The parametric bootstrap at the estimate. It stops early where the truth is amid the resamples."""
     first = _resampled(observed, constraint, STAGES[0], rng)
-    share = (first < constraint.value[:, None]).double().mean(1)
-    numbers, side, length = torch.arange(len(share)), 0 * share, share * math.nan
+    share = _share_below(first, constraint.value)
+    numbers, length = torch.arange(len(share)), share * math.nan
     rows = numbers[(share.minimum(1 - share) < MAY_BE_TAIL) | (numbers < measured)]
     if len(rows):
         more = _resampled(observed.only(rows), constraint.only(rows), STAGES[1], rng)
         values = torch.cat([first[rows], more], 1).sort().values
-        side[rows], length[rows] = _judged(values[:, RANK], values[:, -1 - RANK], constraint.value[rows])
-    return side, length
+        share[rows] = _share_below(values, constraint.value[rows])
+        length[rows] = values[:, -1 - RANK] - values[:, RANK]
+    return share, length
+
+
+def _share_below(resampled: Tensor, truth: Tensor) -> Tensor:
+    """The middle of the truth's place among the resamples (N, B), as a share of the B + 1 places."""
+    return ((resampled < truth[:, None]).sum(1).double() + 0.5) / (resampled.shape[1] + 1)
 
 
 def _resampled(observed: Observed, constraint: Constraint, count: int, rng: np.random.Generator) -> Tensor:

@@ -36,16 +36,31 @@ def test_wald_and_profile_on_a_line():
     )
 
 
+def test_each_level_has_its_target_and_a_failure_is_a_miss(tmp_path):
+    rows = [  # level, above, below, failed, and whether that meets the target
+        (0.9, 0.06, 0.035, 5, True),
+        (0.9, 0.06, 0.035, 6, False),
+        (0.9, 0.05, 0.034, 0, False),
+        (0.95, 0.035, 0.0, 0, True),
+        (0.95, 0.0, 0.036, 0, False),
+        (0.99, 0.01, 0.0, 0, True),
+        (0.99, 0.011, 0.005, 0, False),
+    ]
+    table = pd.DataFrame(rows, columns=["level", "above", "below", "failed", "expected"])
+    (tmp_path / "enzyme").mkdir()
+    table.assign(design="enzyme", datasets=1000).to_csv(tmp_path / "enzyme" / "result.csv")
+    assert results.collect(tmp_path)["met"].tolist() == table["expected"].tolist()
+
+
 @pytest.mark.slow
-def test_the_study_resumes_and_a_failure_is_a_miss(tmp_path):
+def test_the_study_resumes_and_adds_the_peers(tmp_path):
     words = ["--designs", "rate", "--datasets", "2", "--out", str(tmp_path)]
-    main(words)
+    main([*words, "--no-peers"])
     blocks = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.safetensors")}
+    seconds = float((tmp_path / "rate" / "deepfid.seconds").read_text())
+    assert set(results.collect(tmp_path)["method"]) == {"deepfid"}
     main(words)
     assert blocks and blocks == {path: path.stat().st_mtime_ns for path in blocks}
+    assert float((tmp_path / "rate" / "deepfid.seconds").read_text()) >= seconds > 0
     assert "8 Poisson counts" in (tmp_path / "hard.md").read_text() and (tmp_path / "hard.png").exists()
-    table = pd.read_csv(tmp_path / "rate" / "result.csv").assign(
-        above=0.05, below=0.05, datasets=100, failed=[0, 0, 1, 2]
-    )
-    table.to_csv(tmp_path / "rate" / "result.csv")
-    assert results.collect(tmp_path)["met"].tolist() == [True, True, True, False]
+    assert len(results.collect(tmp_path).groupby(["method", "level"])) == 4 * 3
