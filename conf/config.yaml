@@ -9,7 +9,7 @@ defaults:
   - override hydra/job_logging: none
 
 methods: [no_afc, afc, exact]
-calibrate: false       # true, or auto for the intervals in doubt; the paper's are not calibrated
+calibrate: false       # true, auto for those in doubt, or names such as [t1]; the paper's are not calibrated
 derive: {}             # further quantities, such as +derive.ratio=t1/t2
 inverse: auto          # auto, closed, solver or fae
 seed: 0

@@ -120,6 +120,7 @@ def _record(contents: Contents, extra: Mapping[str, Any]) -> str:
             "reason": fit.reason,
             "seed": fit.seed,
             "draws": len(fit.samples),
+            "calibrate": fit.calibrate,
             "warnings": fit.warnings_at(contents.level),
         }
         for fit in kept.values()

@@ -1,7 +1,7 @@
 """The options of every sampler, checked when they are made."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Literal, TypedDict
@@ -16,7 +16,7 @@ from deepfid.fae.estimator.estimator import Estimator
 from deepfid.fae.estimator.settings import Learning
 from deepfid.fae.settings import Training
 
-Calibrate = bool | Literal["auto"]
+Calibrate = bool | Literal["auto"] | Sequence[str]  # `Settings` keeps names as a tuple
 INVERSES = ("auto", "closed", "solver", "fae")
 
 
@@ -24,8 +24,9 @@ class Options(TypedDict, total=False):
     """The keywords that every fit and study passes to its sampler.
 
     Attributes:
-        calibrate: whether intervals come from simulating the likelihood root in place of the draws. A fit's
-            default, "auto", does so for each quantity whose fiducial interval fails a quick screen.
+        calibrate: whether intervals come from the likelihood root in place of the draws. A fit's default,
+            "auto", calibrates each quantity whose fiducial interval fails a quick screen. True simulates the
+            root for all. A list of names simulates it for those, and `mu` stands for every `mu[...]`.
         eps: AFC's threshold on the distance. By default `keep` sets it.
         keep: with no `eps`, the share of a pilot batch that falls within the threshold; 0.05 by default.
         refine: Gauss-Newton steps on each of the encoder's proposals; 8 by default, and 0 in the paper.
@@ -93,6 +94,7 @@ class Settings:
             limits.whole_number("chains", self.chains, 2, 4096)
         if self.inverse not in INVERSES:
             raise InputError(f"There is no inverse {self.inverse!r}.", suggest(str(self.inverse), INVERSES))
+        object.__setattr__(self, "calibrate", checked_calibrate(self.calibrate))
         self._check_kinds()
         resolve_device(self.device)
 
@@ -111,8 +113,6 @@ class Settings:
         return self.max_proposals or max(1_000_000, 1000 * self.draws)
 
     def _check_kinds(self) -> None:
-        if not (isinstance(self.calibrate, bool) or self.calibrate == "auto"):
-            raise InputError(f"calibrate is {self.calibrate!r}.", "Give true, false or auto.")
         if self.sequential not in (None, True, False):
             raise InputError(f"sequential is {self.sequential!r}.", "Give true, false or none.")
         if not isinstance(self.training, Training | None):
@@ -127,6 +127,34 @@ class Settings:
             )
         if not isinstance(self.box, Mapping | None):
             raise InputError(f"box is {self.box!r}.", "Give a mapping from names to (low, high).")
+
+
+def checked_calibrate(value: object) -> Calibrate:
+    """True, False, "auto" or a tuple of names. With no names, all is left to "auto"."""
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, list | tuple) and all(isinstance(name, str) and name for name in value):
+        return tuple(dict.fromkeys(value)) or "auto"
+    if isinstance(value, str) and value == "auto":
+        return "auto"
+    example = value if isinstance(value, str) and value.isidentifier() else "b"
+    raise InputError(
+        f"calibrate is {value!r}.", f'Give true, false or auto, or a list of names: calibrate=["{example}"].'
+    )
+
+
+def calibrate_names(calibrate: Calibrate) -> Sequence[str]:
+    """The names that it lists, if it is a list."""
+    return () if isinstance(calibrate, bool | str) else calibrate
+
+
+def check_calibrate_names(calibrate: Calibrate, quantities: Collection[str]) -> None:
+    """Refuse a name that is none of the `quantities`, and does not stand for levels among them."""
+    known = dict.fromkeys([*(name.partition("[")[0] for name in quantities), *quantities])
+    for name in calibrate_names(calibrate):
+        if name not in known:
+            cause = f"{name!r} is to be calibrated, but is neither a free parameter nor a derived quantity."
+            raise InputError(cause, suggest(name, known))
 
 
 def _is_number(value: object) -> bool:

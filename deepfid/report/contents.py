@@ -51,6 +51,7 @@ class Reportable(ABC):
     samples: pd.DataFrame
     diagnostics: dict[str, Any]
     notes: list[str]
+    calibrate: bool | Sequence[str]
 
     @property
     @abstractmethod

@@ -20,6 +20,7 @@ from deepfid.formula import starts
 from deepfid.formula.column_model import ColumnModel
 from deepfid.formula.curve import Curve
 from deepfid.intervals.confidence import Calibrated
+from deepfid.methods.settings import checked_calibrate
 from deepfid.models.model import Model
 from deepfid.report.gathering import condensed
 from deepfid.results.curve_result import CurveFit
@@ -94,7 +95,7 @@ def _rebuild(
         "warnings": [Doubt.from_dict(entry) for entry in metadata["warnings"]],
         "observed": np.array(arrays["observed"]),
         # Format 1 has no calibration, and no formulas of derived quantities.
-        "calibrate": metadata.get("calibrate", False),
+        "calibrate": checked_calibrate(metadata.get("calibrate", False)),
         "notes": list(metadata.get("notes", [])),
         "derived": dict(metadata.get("derived", [])),
         "calibrated": {

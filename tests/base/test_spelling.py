@@ -63,6 +63,19 @@ def test_a_list_of_one_is_a_flags_argument():
         assert respell('As in random=["a|site"].') == 'As in --random "a|site".'
 
 
+@pytest.mark.parametrize(
+    ("names", "flag", "key"),
+    [('"b", "ratio"', "b,ratio", "b,ratio"), ("'mu[A]', 'b'", '"mu[A],b"', '"mu[A]","b"')],
+)
+def test_names_to_calibrate_can_be_pasted_into_a_shell(names, flag, key):
+    text = f"Give calibrate=[{names}], and wait."
+    assert respell(text) == text
+    with spelt_as("flags"):
+        assert respell(text) == f"Give --calibrate {flag}, and wait."
+    with spelt_as("keys"):
+        assert respell(respell(text)) == f"Give 'calibrate=[{key}]', and wait."
+
+
 def test_a_config_gets_its_keys():
     with spelt_as("keys"):
         told = respell("Give --skip 2, --drop-invalid or --sheet, or method='exact'.")

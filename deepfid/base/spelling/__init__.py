@@ -19,7 +19,7 @@ _WORD = rf"(?<!\w)(?!{_PROSE})\w+"
 _MENTION = re.compile(
     rf"""(?<![^\s(])(?:
         --(?P<flag>[a-z][a-z-]+)(?:[ ](?P<argument>{_QUOTED}|{_NUMBER}|{_PAIR}(?:[ ]{_PAIR})*|{_WORD}))?
-        |(?P<keyword>[a-z_]+)=(?P<literal>{_QUOTED}|\[{_QUOTED}\]|{_NUMBER}|True|False)
+        |(?P<keyword>[a-z_]+)=(?P<literal>{_QUOTED}|\[{_QUOTED}(?:,[ ]?{_QUOTED})*\]|{_NUMBER}|True|False)
         |`(?P<bare>[a-z_]+)=`
         |{_QUOTED}  # The user's own text stays as it is.
     )|\w\([^()]*\)  # So does a call.

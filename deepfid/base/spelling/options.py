@@ -1,5 +1,6 @@
 """The options that messages name, and how each is written as a keyword, a flag or a key of a config."""
 
+import re
 from typing import Literal
 
 Spelling = Literal["keywords", "flags", "keys"]
@@ -42,6 +43,8 @@ def _entry(option: str, name: str, value: str) -> str:
 
 
 def from_python(spelling: Spelling, keyword: str, literal: str) -> str:
+    if keyword == "calibrate" and literal.startswith("[") and spelling != "keywords":
+        return _calibrating(spelling, [name for _, name in re.findall(r"""(["'])(.*?)\1""", literal)])
     bare = literal.lower() if literal in ("True", "False") else literal.strip("[]")
     if bare[1:-1].isidentifier() and bare[0] in "\"'":
         bare = bare[1:-1]
@@ -52,6 +55,14 @@ def from_python(spelling: Spelling, keyword: str, literal: str) -> str:
         value = f"[{bare}]" if keyword == "method" and bare else bare
         return f"{_KEYS[keyword]}={value}" if value else _KEYS[keyword]
     return f"{keyword}={literal}" if literal else f"`{keyword}=`"
+
+
+def _calibrating(spelling: Spelling, names: list[str]) -> str:
+    """A list of names, quoted where a shell or Hydra would misread their brackets."""
+    plain = all(name.isidentifier() for name in names)
+    if spelling == "flags":
+        return f"--calibrate {','.join(names) if plain else _quoted(','.join(names))}"
+    return f"'calibrate=[{','.join(names if plain else map(_quoted, names))}]'"
 
 
 def _quoted(text: str) -> str:

@@ -1,6 +1,7 @@
 """The arguments of `deepfid fit`, and every check on them that needs no data."""
 
 import math
+import re
 import unicodedata
 from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
 from collections import Counter
@@ -129,8 +130,8 @@ def _add_inference(parser: ArgumentParser) -> None:
     add("--draws", int, "N", "effective draws (default 4000)", default=4000)
     add("--seed", int, "N", "(default 0)", default=0)
     add("--method", str, "NAME", "auto (default), exact, afc, ...", default="auto")
-    words = "auto (default), true or false: calibrate intervals by simulation"
-    add("--calibrate", _calibrate, "WHEN", words, nargs="?", const=True, default="auto")
+    words = "auto (default): where needed; false: never; true, or names such as b,ratio: by simulation"
+    add("--calibrate", _calibrate, "WHEN|NAMES", words, nargs="?", const=True, default="auto")
     add("--eps", _number, "EPS", "the threshold of --method afc (default: keep the closest share)")
     add("--workers", int, "N", "processes for --by, or for a --model's simulations")
     add("--device", str, "NAME", "auto (default), cpu or cuda")
@@ -191,11 +192,15 @@ def _refuse_repeats(pairs: list[tuple[str, Any]], where: str) -> None:
             raise InputError(f"{name!r} is given {count} times in {where}.", "Give it once.")
 
 
-def _calibrate(text: str) -> bool | str:
+def _calibrate(text: str) -> bool | str | list[str]:
     choices: dict[str, bool | str] = {"auto": "auto", "true": True, "yes": True, "false": False, "no": False}
-    if text.casefold() not in choices:
-        raise ArgumentTypeError(f"{text!r} is not auto, true or false")
-    return choices[text.casefold()]
+    if text.casefold() in choices:
+        return choices[text.casefold()]
+    # A comma within brackets is part of a label.
+    names = [_name(name) for name in re.findall(r"(?:\[[^\]]*\]|[^,])+", text)]
+    if not (names and all(names)):
+        raise ArgumentTypeError(f"{text!r} is not auto, true, false or names such as b,ratio")
+    return names
 
 
 def _text(text: str) -> str:

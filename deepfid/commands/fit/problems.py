@@ -27,6 +27,7 @@ from deepfid.formula.starts import Stated, require_known
 from deepfid.formula.syntax.parser import parse, parse_expression
 from deepfid.formula.syntax.tree import keys
 from deepfid.likelihood.outcomes import each_of, raised
+from deepfid.methods.settings import calibrate_names, check_calibrate_names
 from deepfid.models.model import Model
 from deepfid.models.parameter import Parameter
 from deepfid.results.fit import Fit
@@ -81,7 +82,11 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
 
     response = roles.columns[response_name(formula)]
     others = [name for name in roles.columns.values() if name != response]
-    return Problem(_frame(arguments, table, response, others, list(roles.groups.values())), fit_tables)
+    frame = _frame(arguments, table, response, others, list(roles.groups.values()))
+    if any("[" in name for name in calibrate_names(arguments.calibrate)):  # Only the rows tell the labels.
+        parameters = list(read(frame).parameter_names)
+    _check_calibrated(arguments, parameters)
+    return Problem(frame, fit_tables)
 
 
 def _family(arguments: Namespace, table: Table) -> Problem:
@@ -89,6 +94,7 @@ def _family(arguments: Namespace, table: Table) -> Problem:
     stated, recorded = _stated(arguments), _recorded(arguments)
     require_known(stated.names, known)
     _check_derived(arguments, known)
+    _check_calibrated(arguments, known)
     others = [arguments.trials] if isinstance(arguments.trials, str) else []
     (column,) = arguments.column or [
         table.value_column(apart_from=[arguments.by, *others, *recorded.columns])
@@ -127,6 +133,7 @@ def _user_model(arguments: Namespace, table: Table) -> Problem:
     def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
         model = source.build(rows)
         _check_derived(arguments, model.parameters)
+        _check_calibrated(arguments, model.names)
         return _infer(model, stacked(rows, columns), arguments, seed)
 
     return Problem(frame, _in_turn(fit_rows))
@@ -152,6 +159,11 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
     options, budget = given("eps", "device", "calibrate"), given("simulations", "workers", "store")
     return options | {"learning": Learning(**budget)} if budget else options
+
+
+def _check_calibrated(arguments: Namespace, parameters: Collection[str]) -> None:
+    free = [name for name in parameters if name not in dict(arguments.fix)]
+    check_calibrate_names(arguments.calibrate, [*free, *dict(arguments.derive)])
 
 
 def _check_derived(arguments: Namespace, parameters: Collection[str], indexed: Collection[str] = ()) -> None:

@@ -73,7 +73,7 @@ class RunConfig:
         options = _options(values)
         draws = limits.whole_number("afc.draws", options.pop("draws"), 1, limits.DRAWS)
         study = _study(values["study"], draws)
-        Settings.of(draws=draws, **options)
+        options["calibrate"] = Settings.of(draws=draws, **options).calibrate
         resolve_device(values["device"])
         if (threads := values["threads"]) is not None:
             threads = limits.whole_number("threads", threads, 1, 1024)

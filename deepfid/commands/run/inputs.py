@@ -18,6 +18,7 @@ from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import read_table
 from deepfid.intervals.quantities import Quantities
+from deepfid.methods.settings import check_calibrate_names
 from deepfid.models import builtin
 from deepfid.models.model import Model
 
@@ -77,6 +78,7 @@ def read_inputs(config: RunConfig) -> Inputs:
         model.space.vector(point)
     # Evaluated once now, so that a mistake in `derive` shows before the training.
     Quantities(model, config.values["derive"]).table(model.space.start[None])
+    check_calibrate_names(config.options["calibrate"], [*model.names, *config.values["derive"]])
     config.training.check_names(model.names)
     family = [_build(named, frame, arguments | member) for member in _members(config)]
     return Inputs(model, family, model.check_data(values), source, truth, truths, doubts)

@@ -53,6 +53,8 @@ def folder(tmp_path):
         (["afc.eps=-1"], 2, "eps is -1"),
         (["afc.draws=1000000000"], 2, "from 1 to 1,000,000"),
         (["methods=[afk]"], 2, "Did you mean 'afc'?"),
+        (["calibrate=t1"], 2, "'calibrate=[t1]'"),
+        (["calibrate=[t1,ratoi]", "+derive.ratio=t1/t2"], 2, "Did you mean 'ratio'?"),
         (["study.level=90"], 2, "0.9 for 90%"),
         (["study.truths=[{t1:1}]"], 2, "No value is given for 't2'"),
         (["device=cuda"], 2, "0 CUDA devices"),
