@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
+from deepfid.base.progress import stage, tick
 from deepfid.base.seeds import Streams, stream
 from deepfid.checks.draw_shape import check_draws
 from deepfid.checks.misfit import atoms, noise_misfits, simulated_misfit
@@ -33,6 +34,7 @@ LIMIT_DRAWS = 1000  # enough to fix the length of an interval to about 3%
 
 
 @torch.no_grad()
+@stage("checks")
 def check(plan: Plan, batch: Batch, drawn: Sequence[Draws], seeds: Sequence[int]) -> list[Draws]:
     """The draws that the plan made from these seeds, each with the doubts that the checks raise."""
     # A learned estimator's draws place no end. With rounding for noise, every check would be judging that.
@@ -74,6 +76,7 @@ def _judge(
     )
     verdicts = {}
     for row, draws in drawn.items():
+        tick()
         fit, theta = residuals[row], torch.from_numpy(draws.values)
         doubts = [
             None if _has(draws, "open-draws") else grouped_residuals(fit, thresholds),

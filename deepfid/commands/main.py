@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from deepfid.base.progress import progress_shown
 from deepfid.base.spelling import spelt_as
 from deepfid.base.spelling.options import FILE_OPTIONS
 from deepfid.base.version import __version__
@@ -28,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             sys.argv = ["deepfid run", *words[1:]]  # Hydra has its own grammar, and reads it from here.
             run()
         return
-    with spelt_as("flags"), reported_errors():
+    with spelt_as("flags"), reported_errors(), progress_shown(True):
         arguments = _parser().parse_args(words)
         if arguments.command == "fit":
             _fit(arguments, owns_process=argv is None)

@@ -4,6 +4,7 @@ import os
 import sys
 from typing import TextIO
 
+from deepfid.base.progress import line_cleared
 from deepfid.base.text import printable
 
 
@@ -17,6 +18,7 @@ def tell(text: str) -> None:
 
 def _write(text: str, stream: TextIO) -> None:
     try:
-        print(printable(text), file=stream, flush=True)
+        with line_cleared():
+            print(printable(text), file=stream, flush=True)
     except BrokenPipeError:  # A reader such as `head` has quit, but the run must still write its files.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

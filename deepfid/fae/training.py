@@ -50,7 +50,7 @@ def train(
     observed: ArrayLike | Tensor | None = None,
     *,
     device: torch.device | str = "auto",
-    progress: bool = False,
+    progress: bool | None = None,
     monitor: Monitor | None = None,
 ) -> FAE:
     """Train an encoder `g(x, z)` on simulations `x = f(z, theta)`, and bind it to the (first) model.
@@ -60,7 +60,7 @@ def train(
         training: the network, loss and schedule. An encoder in its `checkpoints` is reused if it fits.
         observed: data, (m,) or (D, m), that locate the parameters with no given range.
         device: where to train; "auto" takes CUDA if it is present.
-        progress: show a progress bar.
+        progress: as in `Options`.
         monitor: called with each new row of the history, but not for epochs read from a checkpoint.
 
     Examples:
@@ -149,7 +149,11 @@ def _check_request(models: list[Model], training: Training) -> None:
 
 
 def _run(
-    trainer: Trainer, model: Model, checkpoint: Checkpoint | None, progress: bool, monitor: Monitor | None
+    trainer: Trainer,
+    model: Model,
+    checkpoint: Checkpoint | None,
+    progress: bool | None,
+    monitor: Monitor | None,
 ) -> list[dict[str, float]]:
     """Train on from the checkpoint's last epoch, and return the history."""
 

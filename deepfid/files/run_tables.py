@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from deepfid.base.budget import Budget
+from deepfid.base.progress import stage, tick
 from deepfid.base.spelling import respell
 from deepfid.files.csv_tables import write_csv
 from deepfid.files.names import distinct_names
@@ -23,6 +24,7 @@ _VALUE_BYTES = 23  # of a draw in samples.csv, with its share of the labels
 _LARGE_BYTES = 100e6  # a file that takes a while to write, and that a spreadsheet will not open
 
 
+@stage("writing the tables")
 def write_tables(
     folder: Path, contents: Contents, sampled: Sequence[Reportable], appendices: Sequence[Appendix]
 ) -> dict[str, int]:
@@ -64,6 +66,7 @@ def _samples(fits: Sequence[Reportable], keys: Sequence[str]) -> Iterator[pd.Dat
     yield pd.DataFrame(columns=header)
     step = _BLOCK.items(max((len(fit.samples) * len(names) for fit in fits), default=1))
     for first in range(0, len(fits), step):
+        tick()
         block = fits[first : first + step]
         labels = np.array([[getattr(fit, key) for key in keys] for fit in block], dtype=object)
         labels = labels.repeat([len(fit.samples) for fit in block], axis=0)

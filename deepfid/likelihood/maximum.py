@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from deepfid.base.progress import stage, tick
 from deepfid.likelihood.interface import Expansion, Likelihood
 from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.kinks import Iterate, follow_kinks
@@ -125,6 +126,7 @@ class _Search:
         return cls(*map(torch.cat, fields))
 
 
+@stage("maximum")
 def maximise(
     likelihood: Likelihood,
     data: Tensor,
@@ -149,6 +151,7 @@ def maximise(
     for remaining in reversed(range(STEPS)):
         if not len(work.rows):
             break
+        tick()
         row_constraint = None if constraint is None else constraint.only(work.rows)
         normal = None if row_constraint is None else row_constraint.gradient(work.theta, work.standard_error)
         step, gain, multiplier = _propose(work, space, normal, 0 * work.damping)

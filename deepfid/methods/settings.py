@@ -40,7 +40,8 @@ class Options(TypedDict, total=False):
         chains: how many Markov chains, for the samplers that run them; by default set by `draws`.
         box: `{name: (low, high)}`, the support of RTO's flat prior; by default around the peak.
         device: where training, AFC and other large batches run. The default, "auto", takes CUDA if present.
-        progress: show progress bars; off by default.
+        progress: by default a stage that takes over three seconds is shown on a terminal or in a notebook.
+            True shows progress in a log too, and False nowhere.
     """
 
     calibrate: Calibrate
@@ -57,7 +58,7 @@ class Options(TypedDict, total=False):
     chains: int | None
     box: Mapping[str, Sequence[float]] | None
     device: str | torch.device
-    progress: bool
+    progress: bool | None
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Settings:
     chains: int | None = None
     box: Mapping[str, Sequence[float]] | None = None  # the support of RTO's flat prior
     device: str | torch.device = "auto"
-    progress: bool = False
+    progress: bool | None = None
     estimator: Estimator | None = None  # calibrates in place of a likelihood
     learning: Learning | None = None  # how to train one
 

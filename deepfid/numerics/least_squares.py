@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from deepfid.base.progress import tick
 from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.linalg import combined, diagonal, dot, ridge_solve, total
 
@@ -92,6 +93,7 @@ def least_squares(
     work = _Unsolved.at(residuals, theta, damping)
     solution = Solution(theta.clone(), work.cost.clone(), torch.zeros_like(work.rows, dtype=torch.bool))
     for _ in range(steps):
+        tick()
         step, gain, pivot = _propose(work, space)
         undamped = work.damping <= _FREE_SHARE * pivot + _FREE_FLOOR
         spent = (work.theta + _SPENT_SHARE * step == work.theta).all(1) | (work.damping > _STUCK_DAMPING)

@@ -14,6 +14,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from deepfid.base.atomic import write_text
+from deepfid.base.progress import stage, tick
 from deepfid.figures.saving import default_look, to_svg
 from deepfid.report.contents import Contents, FitRecord, Fits, Reportable, package_versions
 from deepfid.report.gathering import gathered_notes
@@ -36,6 +37,7 @@ def write_report(path: str | Path, fits: Fits, level: float = 0.9, coverage: Any
 
 
 @default_look()
+@stage("report")
 def render(
     contents: Contents,
     title: str | None = None,
@@ -82,6 +84,7 @@ def _notes_on_groups(contents: Contents) -> list[str]:
 
 
 def _image(figure: Figure) -> str:
+    tick()
     return "data:image/svg+xml;base64," + base64.b64encode(to_svg(figure)).decode()
 
 

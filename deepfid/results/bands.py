@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
+from deepfid.base.progress import progress_bar
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.seeds import stream
 from deepfid.families.family import Family
@@ -41,9 +42,11 @@ def band(
     probabilities = 0.5, *tails(level)
     step = max(1, _VALUES // max(len(theta), _PREDICTIONS))
     table = np.empty((len(points), 3))
-    for first in range(0, len(points), step):
-        values = values_at(theta, points.iloc[first : first + step]).numpy()
-        table[first : first + step] = quantiles(values, probabilities).T
+    with progress_bar(len(points), "band") as bar:
+        for first in range(0, len(points), step):
+            values = values_at(theta, points.iloc[first : first + step]).numpy()
+            table[first : first + step] = quantiles(values, probabilities).T
+            bar.update(values.shape[1])
     return pd.DataFrame(table, points.index, ["median", "lower", "upper"])
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from deepfid.base.doubts import announce
 from deepfid.base.errors import DeepfidError, naming_memory
+from deepfid.base.progress import stage
 from deepfid.base.workers import Workers, check_workers
 from deepfid.formula.curve_data import CurveData, curve_data
 from deepfid.formula.curve_noise import NoiseSpec
@@ -148,9 +149,10 @@ def fit_curve(
         return each_of(fits, lambda fit: fit.with_notes([*dated, *notes]).with_warnings(doubts))
 
     result: CurveFit | Groups
-    if by is None:
-        result = raised(fit_tables([frame], [seed])[0])
-    else:
-        result = fit_groups(frame, by, fit_tables, seed, workers, draws)
+    with stage("fit", given.get("progress")):
+        if by is None:
+            result = raised(fit_tables([frame], [seed])[0])
+        else:
+            result = fit_groups(frame, by, fit_tables, seed, workers, draws)
     announce(condensed(result.warnings))
     return result

@@ -90,7 +90,7 @@ class Groups(Mapping[str, Fit]):
     def derive(self, /, **quantities: Definition) -> "Groups":
         """`Fit.derive` for every group. One in which that fails keeps its fit, and gets a warning."""
         fits, errors = {}, []
-        with progress_bar(len(self), "groups", len(self) > MOST_GROUPS_IN_FULL) as bar:
+        with progress_bar(len(self), "groups") as bar:
             for group, fit in self.fits.items():
                 try:
                     fits[group] = fit._with_derived(quantities)

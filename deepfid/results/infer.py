@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, naming_memory, suggest
 from deepfid.base.limits import whole_number
+from deepfid.base.progress import stage
 from deepfid.families.censoring import Censored, Censoring
 from deepfid.likelihood.outcomes import raised
 from deepfid.methods.batch import Batch
@@ -69,8 +70,9 @@ def infer_quietly(model: Model, x: Any, method: str, draws: int, seed: int, **op
     if isinstance(x, Censored):
         model = model.recorded(Censoring.of(x.ends()))
     observed = model.check_data(x)
-    plan = make_plan(model, observed[None], method, settings, seed)
-    return raised(fits_of(plan, Batch.of(model, observed[None], plan.likelihood), [seed])[0])
+    with stage("fit", settings.progress):
+        plan = make_plan(model, observed[None], method, settings, seed)
+        return raised(fits_of(plan, Batch.of(model, observed[None], plan.likelihood), [seed])[0])
 
 
 def check_options(given: Iterable[str], accepted: Iterable[str]) -> None:

@@ -34,7 +34,6 @@ from deepfid.methods.settings import Settings
 from deepfid.models.offload import large_batches_on
 
 USUAL_LEVEL = 0.9  # at which a fit's warnings judge the shape of calibrated intervals
-LONG = 2e7  # refits times the likelihood's cost: some ten seconds, after which progress is shown unasked
 NO_LIKELIHOOD = ("rounding", "not-smooth")  # under these warnings, the likelihood does not describe the data
 
 
@@ -132,7 +131,7 @@ def _with_estimates(evidence: Evidence) -> Sequence[Draws]:
 
 
 def _curves(
-    choice: Choice, row: int, names: Mapping[int, str], simulations: int, seed: int, progress: bool
+    choice: Choice, row: int, names: Mapping[int, str], simulations: int, seed: int, progress: bool | None
 ) -> tuple[dict[str, Calibrated], list[Doubt]]:
     """One data set's curves, and the doubts that hold at every level. `names` are those of `wanted`."""
     verdicts = zip(names, choice.doubted[row], choice.obstacles[row], strict=True)
@@ -145,8 +144,7 @@ def _curves(
         expected_refits(simulations),
     )
     if chosen and (pivot := choice.pivot) is not None:
-        cost = each * len(chosen) * pivot.cost
-        with progress_bar(each * len(chosen), "calibration", cost > (0 if progress else LONG)) as bar:
+        with progress_bar(each * len(chosen), "calibration", progress) as bar:
             for done, which in enumerate(chosen, start=1):
 
                 def advance(refits: int, end: int = done * each) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt, silenced
 from deepfid.base.errors import DeepfidError, StorageError
-from deepfid.base.progress import progress_bar
+from deepfid.base.progress import progress_bar, stage
 from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.commands.fit.problems import problem_of
 from deepfid.commands.fit.questions import Comparison, Readings, questions_of
@@ -50,7 +50,7 @@ def run(arguments: Namespace, table: Table) -> None:
     if arguments.by is not None:
         _tell_what_is_kept(problem.frame[arguments.by].nunique(), arguments)
     with _claimed(out, arguments.overwrite), silenced():
-        with naming_codes(codes):
+        with naming_codes(codes), stage("fit"):
             result = problem.solve(arguments)
         _tell_notes(result, table)
         if arguments.derive:
@@ -117,8 +117,7 @@ def _answer(
     def failed(error: DeepfidError) -> Doubt:
         return Doubt("unanswered", f"{question.option} has no result. {error.cause}", error.remedy)
 
-    label = question.option if len(fits) > MOST_GROUPS_IN_FULL else ""
-    answers = _for_each(fits, question.ask, failed, doubts, label)
+    answers = _for_each(fits, question.ask, failed, doubts, question.option)
     if not (tables := {group: table for group, table in answers.items() if not table.empty}):
         return None
     table = pd.concat(tables.values(), ignore_index=True)
@@ -139,8 +138,7 @@ def _check_coverage(
     pooled = len(fits) > _GROUPS_SHOWN and not _prints_whole(arguments)
 
     def study(fit: Fit) -> tuple[CoverageCheck, list[Doubt]]:
-        progress = sys.stderr.isatty() and not pooled
-        check = fit.check_coverage(arguments.check_coverage, arguments.level, progress=progress)
+        check = fit.check_coverage(arguments.check_coverage, arguments.level)
         if not pooled:
             show(f"\n{'' if fit.group is None else f'Group {fit.group}: '}{check.describe(warnings=False)}")
         return check, []
@@ -148,7 +146,7 @@ def _check_coverage(
     def failed(error: DeepfidError) -> Doubt:
         return Doubt("coverage-unchecked", f"Coverage could not be checked. {error.cause}", error.remedy)
 
-    coverage = _for_each(fits, study, failed, doubts, "coverage" if pooled else "")
+    coverage = _for_each(fits, study, failed, doubts, "coverage")
     if pooled and (table := Contents.of([], arguments.level, coverage).coverage) is not None:
         heading = "Coverage over the groups (+- one standard error). Each is in coverage.csv."
         show(f"\n{as_text(heading, pooled_coverage_cells(table))}")
@@ -160,11 +158,11 @@ def _for_each(
     ask: Callable[[Fit], tuple[Result, list[Doubt]]],
     failed: Callable[[DeepfidError], Doubt],
     doubts: list[Doubt],
-    progress_label: str,
+    stage_name: str,
 ) -> dict[Any, Result]:
     """The answers by group. Their doubts join `doubts`, and so does a failure: the fit keeps its result."""
     answers, raised = dict[Any, Result](), dict[Any, list[Doubt]]()
-    with progress_bar(len(fits), progress_label, bool(progress_label)) as bar:
+    with progress_bar(len(fits), stage_name) as bar:
         for fit in fits:
             try:
                 answers[fit.group], raised[fit.group] = ask(fit)

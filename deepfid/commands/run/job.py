@@ -8,6 +8,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from deepfid.base.devices import threads
+from deepfid.base.progress import progress_shown
 from deepfid.base.spelling import spelt_as
 from deepfid.commands.job_folder import JobFolder
 from deepfid.commands.run.config import RunConfig, resolved
@@ -43,8 +44,8 @@ def run_job(
 
 @contextmanager
 def _surroundings(config: RunConfig) -> Iterator[None]:
-    """The job's number of threads, and the folder of a user's model to import from."""
-    with ExitStack() as stack:
+    """The job's number of threads, its progress, and the folder of a user's model to import from."""
+    with ExitStack() as stack, progress_shown(config.options["progress"]):
         if config.threads is not None:
             stack.enter_context(threads(config.threads))
         if (file := config.values["model"].get("file")) is not None:

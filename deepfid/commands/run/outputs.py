@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
 from deepfid.base.atomic import write_text
+from deepfid.base.progress import stage
 from deepfid.commands.run.config import RunConfig
 from deepfid.commands.run.inputs import Inputs
 from deepfid.commands.run.steps import estimator_of, run_key
@@ -41,6 +42,7 @@ class RunFiles:
         self.folder, self.config, self.inputs = folder, config, inputs
         self.board = TensorBoardLog(folder)
 
+    @stage("writing the results")
     def write(self, fits: list[Fit], study: Study | None, fae: FAE | None) -> None:
         """Write everything, with run.json last, as the sign that the rest is whole."""
         folder, config, inputs = self.folder, self.config, self.inputs

@@ -42,7 +42,7 @@ class Chunk(NamedTuple):
 class Bank:
     """Runs the simulator, or reads stored results. `reused` counts the data sets that were read."""
 
-    def __init__(self, model: Model, learning: Learning, seed: int, progress: bool) -> None:
+    def __init__(self, model: Model, learning: Learning, seed: int, progress: bool | None) -> None:
         self.model, self.learning, self.seed, self.progress = model, learning, seed, progress
         self.fingerprint = model.fingerprint()
         self.reused = 0

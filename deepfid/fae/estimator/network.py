@@ -115,7 +115,7 @@ def train_network(
     epochs: int,
     rng: np.random.Generator,
     monitor: Monitor,
-    progress: bool,
+    progress: bool | None,
 ) -> Network:
     """Train on the device that holds `free`. The data `x`, and the network that results, are on the CPU."""
     network = Network(kind, x.shape[1], free.shape[1])

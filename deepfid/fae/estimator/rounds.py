@@ -47,7 +47,7 @@ def learn(
     observed: ArrayLike | Tensor | None = None,
     *,
     device: torch.device | str = "auto",
-    progress: bool = False,
+    progress: bool | None = None,
     monitor: Monitor | None = None,
 ) -> Estimator:
     """Train a network to give the parameters, and its own uncertainty, from the data alone.
@@ -58,7 +58,7 @@ def learn(
         observed: data, (m,) or (D, m), towards which the rounds narrow. With none there is one round,
             over the `ranges`, or else around the starts.
         device: where to train; "auto" takes CUDA if it is present.
-        progress: show progress bars.
+        progress: as in `Options`.
         monitor: called with each new row of the history.
 
     Examples:
@@ -88,7 +88,12 @@ def learn(
 
 class _Rounds:
     def __init__(
-        self, model: Model, learning: Learning, device: torch.device, progress: bool, monitor: Monitor | None
+        self,
+        model: Model,
+        learning: Learning,
+        device: torch.device,
+        progress: bool | None,
+        monitor: Monitor | None,
     ) -> None:
         self.model, self.learning, self.device = model, learning, device
         self.progress, self.monitor, self.seed = progress, monitor, learning.seed or 0
@@ -103,7 +108,7 @@ class _Rounds:
         free, x, _ = self._simulate(region, free, self.number)
         rng = stream(self.seed, "estimator", self.number)
         kind, epochs = self._network_kind(x, rng), self.learning.epochs if last else PILOT_EPOCHS
-        progress = self.progress and last
+        progress = self.progress if last or not self.progress else None
         network = train_network(kind, region, free.to(self.device), x, epochs, rng, self._record, progress)
         estimator = self._estimator(network, region, free[:PILOT], x[:PILOT], [])
         spans = ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in estimator.ranges.items())

@@ -54,7 +54,7 @@ class Trainer:
         self.history: list[dict[str, float]] = []
         self.validated: list[list[float]] = []  # the validation terms before training and after each epoch
 
-    def run(self, monitor: Monitor, progress: bool) -> None:
+    def run(self, monitor: Monitor, progress: bool | None) -> None:
         """Train to the end, and leave the network frozen at its best epoch."""
         with progress_bar(self.epochs, "training", progress) as bar:
             bar.update(len(self.history))

@@ -17,6 +17,7 @@ import pandas as pd
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, naming_memory
+from deepfid.base.progress import stage
 from deepfid.base.spelling import respell
 from deepfid.files.table.decoding import as_utf8, read_bytes, too_large
 from deepfid.files.table.grid import Grid, normalised
@@ -50,6 +51,7 @@ _DROP = "or leave such rows out with --drop-invalid."
 
 
 @naming_memory()
+@stage("reading the table")
 def read_table(
     path: str | Path,
     *,
@@ -184,6 +186,7 @@ class Table:
             self.note("Commas in numbers were read as decimal marks.")
         return values
 
+    @stage("reading the columns")
     def numbers(
         self, columns: Sequence[str], drop_invalid: bool = False, by: str | None = None
     ) -> pd.DataFrame:
@@ -193,6 +196,7 @@ class Table:
         """
         return self._checked(columns, drop_invalid, [by])[0]
 
+    @stage("reading the columns")
     def for_fit(
         self,
         columns: Sequence[str],
@@ -273,6 +277,7 @@ class Table:
         spelling = {cell: normalised(cell) for cell in set(cells)}
         return pd.Series([spelling[cell] for cell in cells], self._index(), name=column)
 
+    @stage("reading the columns")
     def frame(
         self,
         checked: Sequence[str] = (),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from deepfid.base.progress import stage
 from deepfid.likelihood.locating.median_fit import STEPS, fit_at_median_noise, into_support
 from deepfid.likelihood.locating.relabel import nearest_copy
 from deepfid.likelihood.probed.density import chunk_rows, divide, log_density, terms
@@ -41,6 +42,7 @@ class Peak(NamedTuple):
         return Peak(*(part[rows] for part in self))
 
 
+@stage("maximum")
 def find_peak(model: Model, x: Tensor, start: Tensor | None = None, steps: int = STEPS) -> Peak:
     """The peak that is reached from `start` (D, p), or by default from the model's start."""
     relabel = start is None

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 
 from deepfid.base.errors import DeepfidError, ModelError
+from deepfid.base.progress import stage
 from deepfid.formula.curve import Curve
 from deepfid.formula.curve_data import CurveData
 from deepfid.formula.domain import within_domain
@@ -27,6 +28,7 @@ CLEARLY_BETTER = 0.5  # in log likelihood; within this the first fit stays
 LEAST_STANDARD_ERROR = 1e-4  # a rough one, for a parameter that starts at 0
 
 
+@stage("search for starts")
 def started_curves(tables: Sequence[CurveData], stated: Stated) -> list[Curve | DeepfidError]:
     """For tables of one formula and noise. Unless that has a link, they are searched as one batch."""
     stated = stated.above_zero(tables[0].formula.positive)

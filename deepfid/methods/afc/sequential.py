@@ -103,7 +103,7 @@ def _within_reach(distances: np.ndarray | None, eps: float | None) -> bool:
 
 def threshold_matters(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> bool:
     """Whether the first data set's draws change when the threshold falls below that of `settings.keep`."""
-    settings = replace(settings, draws=PARTICLES, progress=False)
+    settings = replace(settings, draws=PARTICLES, progress=None)
     (plain,) = rejection.sample(model, observed[:1], settings, rng)
     if plain.error is not None:
         return False

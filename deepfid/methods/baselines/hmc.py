@@ -21,6 +21,7 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, SamplingError
+from deepfid.base.progress import tick
 from deepfid.likelihood.locating.pilot import pilot
 from deepfid.likelihood.probed.density import log_density
 from deepfid.methods.chains import longest_chain, run_chains
@@ -124,6 +125,7 @@ class _Trajectories:
         self.kernel.setup(warmup)
 
     def step(self) -> Tensor:
+        tick()
         self._state = self.kernel.sample(self._state)
         return self._position(self._state).detach()
 

@@ -59,7 +59,7 @@ def batch_limit(settings: Settings, parameters: int) -> Budget:
 def sample(batch: Batch, settings: Settings, rng: Random) -> list[Draws]:
     route, outcomes = kernels(batch.model, batch.likelihood), dict[int, Draws]()
     together = batch_limit(settings, len(batch.model.names)).items(batch.model.size)
-    with progress_bar(len(batch), "data sets", settings.progress and len(batch) > 1) as bar:
+    with progress_bar(len(batch), "sampling", settings.progress) as bar:
         for first in range(0, len(batch), together):
             rows = list(range(len(batch))[first : first + together])
             for kernel in route:

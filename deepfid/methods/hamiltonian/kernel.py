@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.progress import stage, tick
 from deepfid.methods.hamiltonian.dynamics import DIVERGENCE, ChainState, Dynamics
 
 TARGET_ACCEPTANCE = 0.8  # the customary aim: a little above the optimum for a normal, for robustness
@@ -74,6 +75,7 @@ class Hamiltonian:
         self.point = self.point.only(rows)
         self.step, self.length = self.step[rows], self.length[rows]
 
+    @stage("warm-up")
     def warm_up(self, rng: np.random.Generator) -> None:
         """The first stage is repeated for as long as the log density of some data set is still rising."""
         self.most_steps = FIRST_STEPS
@@ -92,6 +94,7 @@ class Hamiltonian:
         """Adapt the step size. Returns the later positions and gradients, (D, C, T, d) each."""
         positions, gradients = [], []
         for transition in range(transitions):
+            tick()
             accuracy = self.advance(rng)["accuracy"].mean(1)
             rate = RATE / (1 + transition) ** decay
             self.step = (self.step * (rate * (accuracy - TARGET_ACCEPTANCE)).exp()).clamp(*STEP_RANGE)

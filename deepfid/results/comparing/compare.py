@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from deepfid.base.errors import InputError, naming_memory
+from deepfid.base.progress import stage
 from deepfid.models.family_model import FamilyModel
 from deepfid.results.comparing.lack_of_fit import LackOfFit, lack_of_fit
 from deepfid.results.comparing.likelihood import ObservedRanges, maximum_of, responses_of
@@ -19,6 +20,7 @@ SAME = 1e-12  # relative: the middle of a rounded value's step is that value to 
 
 
 @naming_memory()
+@stage("comparing")
 def compare(fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     """The log likelihood, AICc and lack of fit of formulas or families that were fitted to the same rows.
 

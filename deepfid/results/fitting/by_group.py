@@ -22,7 +22,6 @@ from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups
 
 BLOCK = 256  # groups in a batch: a larger one would be no faster per group
-PROGRESS_GROUPS = 1000  # more groups take over ten seconds, so they get a progress bar
 BLOCKS_PER_WORKER = 8  # at least, so that a few slow groups do not all fall to one worker
 _CLUSTER_WORKERS = 8  # assumed of a Dask cluster, which is not asked for its size
 _MOST_MISSPELT = 100  # labels that get a warning: each takes a pass over the table
@@ -49,7 +48,7 @@ def fit_groups(
         )
     blocks = _blocks(frame, codes, names, workers)
     outcomes: dict[str, Fit | DeepfidError] = {}
-    with progress_bar(len(names), "groups", len(names) > PROGRESS_GROUPS) as bar:
+    with progress_bar(len(names), "groups") as bar:
         for finished in spread(partial(_fit_block, fit_tables, seed), blocks, workers):
             outcomes |= finished
             bar.update(len(finished))

@@ -15,6 +15,7 @@ import torch
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
+from deepfid.base.progress import stage
 from deepfid.base.quantiles import tails
 from deepfid.formula.curve import Curve
 from deepfid.formula.starts import Stated
@@ -37,6 +38,7 @@ class Answer(NamedTuple):
 
 
 @torch.no_grad()
+@stage("reading off")
 def read_off(
     curve: Curve,
     draws_for: DrawsFor,

@@ -16,7 +16,7 @@ from torch import Tensor
 from deepfid.base import limits
 from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError, ModelError, naming_memory, suggest
-from deepfid.base.progress import progress_bar
+from deepfid.base.progress import progress_bar, stage
 from deepfid.base.workers import Workers, check_workers, spread
 from deepfid.formula.derived import Definition
 from deepfid.intervals.quantities import Quantities
@@ -126,7 +126,8 @@ def run_study(
     settings = Settings.of(draws=draws, **options)
     names = [*model.names, *(derive or {})]
     wanted = _wanted(names, only)
-    plans = _plans(model, truths, datasets, method, settings, seed)
+    with stage("planning the study", settings.progress):
+        plans = _plans(model, truths, datasets, method, settings, seed)
     job = BlockRunner(model, truths, plans, seed, derive or {}, wanted)
     block_cache = None if cache is None else BlockCache(cache, job)
     records = _run(job, datasets, workers, block_cache, settings.progress)
@@ -196,12 +197,12 @@ def _plans(
         if plan.settings.estimator is not None:
             settings = replace(settings, estimator=plan.settings.estimator)
         # One bar shows the whole study, in place of one for each block.
-        plans[plan.method] = replace(plan, settings=replace(plan.settings, progress=False))
+        plans[plan.method] = replace(plan, settings=replace(plan.settings, progress=None))
     return plans
 
 
 def _run(
-    job: BlockRunner, datasets: int, workers: Workers, cache: BlockCache | None, show: bool
+    job: BlockRunner, datasets: int, workers: Workers, cache: BlockCache | None, show: bool | None
 ) -> dict[str, list[Records]]:
     blocks = job.blocks(datasets)
     done: dict[Block, Records] = {}

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.progress import stage, tick
 from deepfid.base.seeds import Random, Streams, among
 from deepfid.methods.diagnostics import pareto_k
 from deepfid.methods.exact.importance.proposals import Proposal, WeightedPoints
@@ -32,11 +33,13 @@ RUNG, MOST_AT_ONCE = 1.15, 200_000
 LEAST_GROWTH, MOST_GROWTH = 0.25, 3  # of the proposals so far: few batches, and none on a wild estimate
 
 
+@stage("fitting the proposal")
 def adapt(target: Sampled, proposal: P, count: int, rounds: int, rng: Random) -> tuple[P, Tensor]:
     """The fitted proposals, and their efficiencies: effective draws for each proposal made."""
     rows, best, current = torch.arange(len(target.peak.centre)), proposal, proposal
     efficiency, stalled = torch.zeros(len(rows), dtype=torch.float64), torch.zeros_like(rows)
     for _ in range(rounds):
+        tick()
         batch = current.draw(target.only(rows), count, among(rng, rows))
         reached = _ess(batch.log_weights) / count
         weights, tempered = tempered_weights(batch)
@@ -70,6 +73,7 @@ def tempered_weights(batch: WeightedPoints) -> tuple[Tensor, Tensor]:
     return (power * logs).softmax(1).nan_to_num(0), power[:, 0] < 1
 
 
+@stage("weighting draws")
 def draw(
     target: Sampled, proposal: Proposal, efficiency: Tensor, count: int, budget: int, rng: Random
 ) -> list[Weighted]:
@@ -80,6 +84,7 @@ def draw(
     rates = [max(rate, LEAST_EFFICIENCY) for rate in efficiency.tolist()]
     wanted = {row: min(SPARE * count / rates[row], budget) for row in range(datasets)}
     while wanted:
+        tick()
         if isinstance(rng, Streams):
             rows, batch_size = _independent_counts(wanted)
         else:
