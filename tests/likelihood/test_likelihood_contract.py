@@ -86,6 +86,7 @@ def test_every_likelihood_has_a_case():
         if member.__module__.startswith(package.__name__)
         and (hasattr(member, "expand") or inspect.isfunction(getattr(member, "log_density", None)))
         and not getattr(member, "_is_protocol", False)
+        and not hasattr(member, "__getattr__")  # which wraps another
     }
     quick = [param.values[0] for param in cases(MODELS) if not param.marks]
     assert {type(likelihood(name)) for name in quick} | {PairedNoise, OneLabelling} == likelihoods
