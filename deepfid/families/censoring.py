@@ -6,6 +6,7 @@ Such data have a last axis of two: the least and the greatest value that each ob
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,20 +43,16 @@ class Censored:
 
     def ends(self) -> np.ndarray:
         """(m, 2), checked."""
-        if (
-            isinstance(self.lower, pd.Series)
-            and isinstance(self.upper, pd.Series)
-            and not self.lower.index.equals(self.upper.index)
-        ):
+        indexes = [end.index for end in (self.lower, self.upper) if isinstance(end, pd.Series)]
+        if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
             raise InputError(
                 "The two Series of limits differ in their index.", "Take both from one DataFrame."
             )
         if np.ma.is_masked(self.lower) or np.ma.is_masked(self.upper):
             raise InputError("A limit is masked.", "Fill it in, with infinity for an open end.")
         try:
-            ends = np.stack(
-                np.broadcast_arrays(*(np.asarray(end, float) for end in (self.lower, self.upper))), -1
-            )
+            lower, upper = np.asarray(self.lower, float), np.asarray(self.upper, float)
+            ends = np.stack(np.broadcast_arrays(lower, upper), -1)
         except (TypeError, ValueError):
             ends = np.empty(0)
         if ends.ndim != 2:
@@ -70,6 +67,43 @@ class Censored:
         return ends
 
 
+class _Grid(NamedTuple):
+    """How values between a row's floor and its ceiling are recorded."""
+
+    origin: np.ndarray  # (m,)
+    step: np.ndarray  # (m,); 0 where values are exact
+    inspections: np.ndarray | None  # times that all rows share, which then take the place of the steps
+    is_current_status: bool  # whether each row was looked at once, at its origin, and was on one side
+
+    @classmethod
+    def of(cls, ends: np.ndarray, resolution: float | None) -> "_Grid":
+        lower, upper = ends.T
+        width = upper - lower
+        is_range = (width > 0) & np.isfinite(width)
+        if resolution:
+            shared_origin = lower[is_range][0] if is_range.any() else resolution / 2
+            return cls(np.where(is_range, lower, shared_origin), np.full(len(ends), resolution), None, False)
+        origin, has_exact = np.where(np.isinf(lower), upper, lower), (width == 0).any()
+        if has_exact or not is_range.any():
+            return cls(origin, np.where(is_range, width, 0.0), None, is_current_status=not has_exact)
+        # With no exact row, a value between the limits is known no better than the other rows are.
+        step = np.where(is_range, width, np.median(width[is_range]))
+        times = np.unique(ends[np.isfinite(ends)])
+        are_consecutive = (np.diff(np.searchsorted(times, ends[is_range]), axis=1) == 1).all()
+        return cls(origin, step, np.r_[-np.inf, times, np.inf] if are_consecutive else None, False)
+
+    def around(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the range that holds each value."""
+        if self.inspections is not None:
+            after = np.searchsorted(self.inspections, values).clip(1, len(self.inspections) - 1)
+            return self.inspections[after - 1], self.inspections[after]
+        is_exact = self.step == 0
+        with np.errstate(invalid="ignore"):
+            steps = np.floor((values - self.origin) / np.where(is_exact, 1, self.step))
+            start = self.origin + self.step * steps
+        return np.where(is_exact, values, start), np.where(is_exact, values, start + self.step)
+
+
 class Censoring:
     """The scheme that gave the data `ends` (m, 2). Each row has a floor, a ceiling and a grid between them.
 
@@ -81,23 +115,9 @@ class Censoring:
         self, ends: np.ndarray, limit: np.ndarray | None = None, resolution: float | None = None
     ) -> None:
         self.ends, self.limit, self.resolution = ends, limit, resolution
-        lower, upper = ends[:, 0], ends[:, 1]
-        self.above, self.below = np.isinf(upper), np.isinf(lower)
+        self.above, self.below = np.isinf(ends[:, 1]), np.isinf(ends[:, 0])
         self.is_ceiling = limit is not None and is_ceiling(ends, limit)
-        width = upper - lower
-        between = (width > 0) & np.isfinite(width)
-        self.inspected = not (width == 0).any() and resolution is None
-        # With no exact row, a value between the limits is known no better than the other rows are.
-        usual = np.median(width[between]) if between.any() and self.inspected else 0.0
-        self.step: np.ndarray = (
-            np.full(len(ends), resolution) if resolution else np.where(between, width, usual)
-        )
-        self.origin: np.ndarray = np.where(self.below, upper, lower)
-        if resolution:
-            self.origin = np.where(between, lower, lower[between][0] if between.any() else resolution / 2)
-        edges = np.unique(np.extract(np.isfinite(ends), ends))
-        shared = (np.diff(np.searchsorted(edges, ends[between]), axis=1) == 1).all()
-        self.edges = np.r_[-np.inf, edges, np.inf] if self.inspected and between.any() and shared else None
+        self._grid = _Grid.of(ends, resolution)
 
     @classmethod
     def of(
@@ -123,9 +143,10 @@ class Censoring:
         """(..., count, m, 2) for values (..., count, m). Leading axes share the limits that are drawn."""
         values = x.numpy()
         if self._between_counts is None or (values > np.floor(values)).any():
-            return torch.from_numpy(self._cells(values, rng))
-        low, high = np.moveaxis(self._between_counts._cells(values, rng), -1, 0)
-        return torch.from_numpy(np.stack([np.ceil(low), np.where(low == high, high, np.ceil(high) - 1)], -1))
+            return torch.from_numpy(self._recorded(values, rng))
+        low, high = np.moveaxis(self._between_counts._recorded(values, rng), -1, 0)
+        first_count, last_count = np.ceil(low), np.where(low == high, high, np.ceil(high) - 1)
+        return torch.from_numpy(np.stack([first_count, last_count], -1))
 
     @cached_property
     def _between_counts(self) -> "Censoring | None":
@@ -138,53 +159,54 @@ class Censoring:
         limit = self.limit
         if limit is not None:
             limit = np.ceil(limit) - 0.5 if self.is_ceiling else np.floor(limit) + 0.5
-        return Censoring(self.ends + np.outer(self.ends[:, 0] < self.ends[:, 1], [-0.5, 0.5]), limit)
+        is_censored = self.ends[:, 0] < self.ends[:, 1]
+        return Censoring(self.ends + np.outer(is_censored, [-0.5, 0.5]), limit)
 
-    def _cells(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        lower, upper = self.ends.T
-        shape = values.shape[-2:]
-        ceiling = self._limits(lower, self.above, self.is_ceiling, 1, shape, rng)
-        floor = self._limits(upper, self.below, not self.is_ceiling, -1, shape, rng)
-        if self.inspected and not self.step.any():  # Each row was looked at once, and was on one side.
-            floor = ceiling = self.origin
-        with np.errstate(invalid="ignore"):
-            start = self.origin + self.step * np.floor(
-                (values - self.origin) / np.where(self.step > 0, self.step, 1)
-            )
-        low, high = (np.where(self.step > 0, end, values) for end in (start, start + self.step))
-        if self.edges is not None:
-            place = np.searchsorted(self.edges, values).clip(1, len(self.edges) - 1)
-            low, high = self.edges[place - 1], self.edges[place]
-        over, under = values >= ceiling, (values <= floor) & ~(values >= ceiling)
+    def _recorded(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        # Floors are the ceilings of the values' negatives.
+        stated, shape = self.limit, values.shape[-2:]
+        ceiling = _ceilings(self.ends, stated if self.is_ceiling else None, shape, rng)
+        floor = -_ceilings(
+            -self.ends[:, ::-1], None if stated is None or self.is_ceiling else -stated, shape, rng
+        )
+        if self._grid.is_current_status:
+            floor = ceiling = self._grid.origin
+        low, high = self._grid.around(values)
+        over = values >= ceiling
+        under = (values <= floor) & ~over
         low = np.where(over, ceiling, np.where(under, -np.inf, np.maximum(low, floor)))
         high = np.where(over, np.inf, np.where(under, floor, np.minimum(high, ceiling)))
         return np.where(np.isfinite(values)[..., None], np.stack([low, high], -1), np.nan)
 
-    def _limits(
-        self,
-        ends: np.ndarray,
-        censored: np.ndarray,
-        stated: bool,
-        sign: int,
-        shape: tuple[int, ...],
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        """The ceilings, or with `sign` -1 the floors. `ends` are the rows' near ends."""
-        if stated and self.limit is not None:
-            return np.where(censored, ends, self.limit)
-        if not censored.any():
-            return np.full(len(ends), sign * np.inf)
-        # A row's limit is known to reach as far as its value does.
-        reach = sign * np.where(censored, ends, self.ends[:, (sign + 1) // 2])
-        times, leaving = np.unique(reach[censored], return_counts=True)
-        at_risk = len(reach) - np.searchsorted(np.sort(reach), times)
-        survival = np.r_[1, np.cumprod(1 - leaving / at_risk)]
-        # Values that were seen at a limit do not outlast it, unless others were seen beyond it.
-        if reach.max() <= times[-1]:
-            survival[-1] = 0
-        drawn = survival[np.searchsorted(times, reach)] * rng.random(shape)
-        limits = np.r_[times, np.inf][np.searchsorted(-survival[1:], -drawn)]
-        return sign * np.where(censored, reach, limits)
+
+def _ceilings(
+    ends: np.ndarray, stated: np.ndarray | None, shape: tuple[int, ...], rng: np.random.Generator
+) -> np.ndarray:
+    """Each row's upper limit: its own if it was censored there, or else one that is `stated` or drawn."""
+    lower, upper = ends.T
+    censored = np.isinf(upper)
+    if stated is not None:
+        return np.where(censored, lower, stated)
+    if not censored.any():
+        return np.full(len(ends), np.inf)
+    # A row's limit is known to reach as far as its value does.
+    reach = np.where(censored, lower, upper)
+    limits, survival = _kaplan_meier(reach, censored)
+    # By inversion of that curve, given that the limit lies beyond the row's reach.
+    drawn_survival = survival[np.searchsorted(limits, reach)] * rng.random(shape)
+    drawn = np.r_[limits, np.inf][np.searchsorted(-survival[1:], -drawn_survival)]
+    return np.where(censored, reach, drawn)
+
+
+def _kaplan_meier(reach: np.ndarray, censored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The k limits that were seen, and the chances (1 + k) that a limit lies past none and past each."""
+    limits, leaving = np.unique(reach[censored], return_counts=True)
+    at_risk = len(reach) - np.searchsorted(np.sort(reach), limits)
+    survival = np.r_[1, np.cumprod(1 - leaving / at_risk)]
+    # Values that were seen at a limit do not outlast it, unless others were seen beyond it.
+    if reach.max() <= limits[-1]:
+        survival[-1] = 0
+    return limits, survival
 
 
 def as_ends(observed: np.ndarray) -> np.ndarray:
@@ -199,7 +221,7 @@ def shown_at(ends: np.ndarray) -> np.ndarray:
 
 def is_ceiling(ends: np.ndarray, limit: np.ndarray) -> bool:
     """Whether the values lie below their limits, as lifetimes do, or above, as detected amounts do."""
-    middle = shown_at(ends)
-    if (middle == limit).all() or np.isinf(ends[:, 0]).any() != np.isinf(ends[:, 1]).any():
-        return bool(np.isinf(ends[:, 1]).any())
+    middle, (any_below, any_above) = shown_at(ends), np.isinf(ends).any(0)
+    if (middle == limit).all() or any_below != any_above:
+        return bool(any_above)
     return bool((middle < limit).sum() > (middle > limit).sum())
