@@ -77,7 +77,7 @@ class _Grid(NamedTuple):
 
     @classmethod
     def of(cls, ends: np.ndarray, resolution: float | None) -> "_Grid":
-        lower, upper = ends.T
+        lower, upper = ends[:, 0], ends[:, 1]
         width = upper - lower
         is_range = (width > 0) & np.isfinite(width)
         if resolution:
@@ -183,7 +183,7 @@ def _ceilings(
     ends: np.ndarray, stated: np.ndarray | None, shape: tuple[int, ...], rng: np.random.Generator
 ) -> np.ndarray:
     """Each row's upper limit: its own if it was censored there, or else one that is `stated` or drawn."""
-    lower, upper = ends.T
+    lower, upper = ends[:, 0], ends[:, 1]
     censored = np.isinf(upper)
     if stated is not None:
         return np.where(censored, lower, stated)

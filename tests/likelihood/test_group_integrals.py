@@ -40,6 +40,16 @@ def test_groups_with_no_event_have_their_likelihood_at_any_spread(theta):
     assert score == pytest.approx(gradient(rare_log, theta), abs=0.005)
 
 
+@pytest.mark.parametrize("theta", [(-3.5, 0.01), (-4.5, 1.5), (-8, 5)])
+def test_groups_with_no_event_have_their_hessian(theta):
+    start = {"mu": -3.0, "sd_mu_study": 1.0}
+    model = by_formula("y ~ logistic(mu)", RARE, start, "mu|study", kind="binomial", trials="n")
+    point = torch.tensor([theta], dtype=torch.float64)
+    hessian = fiducial_likelihood(model).hessian(torch.tensor(EVENTS)[None], point, 0.1 + 0 * point)[0]
+    exact = gradient(lambda near: gradient(rare_log, near), theta)
+    np.testing.assert_allclose(hessian, exact, rtol=0.005, atol=0.005)
+
+
 @pytest.mark.parametrize(
     ("formula", "mean"),
     [

@@ -4,13 +4,13 @@ import importlib
 import inspect
 import pkgutil
 import re
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 import torch
-from likelihood_cases import MODELS, TWINS, likelihood
+from likelihood_cases import MODELS, TWINS, censored, formula, in_ranges, likelihood, rounded
 from scipy import optimize, stats
 from torch import Tensor
 from torch.distributions import Normal
@@ -18,19 +18,29 @@ from torch.distributions import Normal
 import deepfid.likelihood
 from deepfid import Model, Parameter
 from deepfid.base.seeds import stream
-from deepfid.likelihood.interface import Likelihood
+from deepfid.families.table import NOISES
+from deepfid.likelihood.choice import likelihood_of
+from deepfid.likelihood.interface import Generated, Likelihood
 from deepfid.likelihood.maximum import Constraint, maximise
 from deepfid.likelihood.probed.paired import PairedNoise
 from deepfid.likelihood.probed.shared import SharedNoise
 from deepfid.likelihood.search.twins import OneLabelling
+from deepfid.likelihood.stated import group_integrals
+from deepfid.likelihood.stated.effects import StatedEffects
 from deepfid.likelihood.stated.independent import FamilyLikelihood
+from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.models.probing.split import dependence
 
 DATASETS, SIMULATIONS = 4, 400
 SIGNIFICANT = 4.0  # Monte Carlo errors: of some 1,000 such tests, a sound one fails in one run of 16
 SHORTFALL = 5e-3  # in log likelihood: a tenth of a standard error
-STEP, STEP_AT_KINKS = 1e-2, 1e-4  # of a difference, in standard errors
-SLOW = re.compile(r"(poisson|binomial|student|gamma).*simulator|(?<!normal) autoregression|poisson line, two")
+STEP, FINE_STEP, STEP_AT_KINKS = 1e-2, 3e-4, 1e-4  # of a difference, in standard errors
+# In standard errors. Differences of the log density miss a score by 1e-6 or more, and a Hessian by 1e-4.
+EXACT_SCORE, EXACT_HESSIAN = 3e-8, 1e-6
+SLOW = re.compile(
+    r"(poisson|binomial|student|gamma|beta).*simulator|(?<!normal) autoregression|poisson line, two"
+    r"|(beta|negbin) line, crossed effects, in ranges"
+)
 
 
 def cases(names):
@@ -86,7 +96,6 @@ def test_every_likelihood_has_a_case():
         if member.__module__.startswith(package.__name__)
         and (hasattr(member, "expand") or inspect.isfunction(getattr(member, "log_density", None)))
         and not getattr(member, "_is_protocol", False)
-        and not hasattr(member, "__getattr__")  # which wraps another
     }
     quick = [param.values[0] for param in cases(MODELS) if not param.marks]
     assert {type(likelihood(name)) for name in quick} | {PairedNoise, OneLabelling} == likelihoods
@@ -102,6 +111,81 @@ def test_the_gradient_is_that_of_differences(name):
     gradient = subject.expand(subject.data, subject.truth).score * subject.standard_error
     assert gradient.abs().max() > 0.1
     torch.testing.assert_close(gradient, (ahead - behind) / (2 * step), rtol=3e-3, atol=3e-3)
+
+
+def stated_models():
+    """Each family on one column, and each noise about a curve under every route through random effects."""
+    models = {name: build for name, build in MODELS.items() if "family" in name and "simulator" not in name}
+    crossed = [("a", "g"), ("b", "h")]
+    for kind, family in NOISES.items():
+        curve = f"{family.inverse_link or ''}(a*exp(b*x/2))"
+        models[f"{kind} curve"] = plain = partial(formula, kind, curve)
+        models[f"{kind} curve, censored"] = partial(censored, plain, "below")
+        if not family.has_kink:
+            ranges = [(0, 0), (1, 2), (3, 8)]
+            coarsened = partial(in_ranges, ranges=ranges) if family.discrete else rounded
+            models |= {
+                f"{kind} line, one effect, censored": partial(censored, MODELS[f"{kind} line, one effect"]),
+                f"{kind} curve, correlated effects": partial(formula, kind, curve, [("ab", "g")]),
+                f"{kind} curve, crossed effects": partial(formula, kind, curve, crossed),
+                f"{kind} line, crossed effects, in ranges": partial(
+                    coarsened, partial(formula, kind, random=crossed)
+                ),
+            }
+    closed_forms = ("one effect", "two effects", "crossed effects")
+    return models | {name: MODELS[name] for name in (f"normal line, {effects}" for effects in closed_forms)}
+
+
+STATED = stated_models()
+
+
+@pytest.fixture
+def fixed_nodes(monkeypatch):
+    """Quadratures keep the nodes of their first data set. Nodes that adapt move the sum by its error."""
+    adapt, rules = group_integrals.adaptive_rule, []
+
+    def first_rule(log_integrand, mode, *rest):
+        rules.append(rules[0] if rules else adapt(log_integrand, mode, *rest))
+        return [part.expand(len(part), len(mode), *part.shape[2:]) for part in rules[0]]
+
+    monkeypatch.setattr(group_integrals, "adaptive_rule", first_rule)
+
+
+def derivatives_and_differences(name):
+    """The expansion and the Hessian at the truth, and fourth-order differences of the log and the score."""
+    model = STATED[name]()
+    truth = model.space.start[None]
+    subject, rough = likelihood_of(model, truth), 0.1 + 0 * truth
+    data = subject.simulate(truth, 1, stream(0, name))[0]
+    at_truth, hessian = subject.expand(data, truth, rough), subject.hessian(data, truth, rough)[0]
+    scale = at_truth.information[0].diagonal().rsqrt().clamp(max=0.3)
+    step = STEP_AT_KINKS if model.family.has_kink else FINE_STEP
+    multiples, weights = torch.tensor([[-2, -1, 1, 2], [1, -8, 8, -1]], dtype=torch.float64)
+    points = (truth + multiples[:, None, None] * (step * scale).diag_embed()).flatten(0, 1)
+    around = subject.expand(data.expand(len(points), *data.shape[1:]), points, rough.expand_as(points))
+    logs, scores = (weights @ part.view(4, -1) / (12 * step) for part in (around.log, around.score * scale))
+    squares = scale[:, None] * scale
+    stated = at_truth.score[0] * scale, hessian * squares, at_truth.information[0] * squares
+    return *stated, logs, scores.view_as(hessian)
+
+
+@pytest.mark.parametrize("name", cases(STATED))
+def test_a_formula_has_an_exact_gradient_and_hessian(name, fixed_nodes):
+    score, hessian, _, differenced_score, differenced_hessian = derivatives_and_differences(name)
+    assert score.abs().max() > 1e-2
+    torch.testing.assert_close(score, differenced_score, rtol=EXACT_SCORE, atol=EXACT_SCORE)
+    torch.testing.assert_close(hessian, differenced_hessian, rtol=EXACT_HESSIAN, atol=EXACT_HESSIAN)
+
+
+@pytest.mark.parametrize("name", ["normal line, one effect", "poisson curve, crossed effects"])
+def test_approximate_derivatives_would_fail_that(name, monkeypatch):
+    """These are the differences that serve a simulator, and the information."""
+    monkeypatch.delattr(StatedEffects, "gradient")
+    monkeypatch.setattr(LatentEffects, "hessian", Generated.hessian)
+    score, hessian, information, differenced_score, differenced_hessian = derivatives_and_differences(name)
+    assert 10 * EXACT_SCORE < (score - differenced_score).abs().max() < 1e-2
+    assert 10 * EXACT_HESSIAN < (hessian - differenced_hessian).abs().max() < 1e-2
+    assert (information + differenced_hessian).abs().max() > 1e-2
 
 
 @pytest.mark.parametrize("held", [False, True], ids=["free", "held"])
