@@ -51,9 +51,9 @@ def test_the_score_is_the_slope_of_the_likelihood_where_effects_bend_the_curve()
 )
 def test_a_formula_says_whether_it_is_linear_in_its_effects(kind, curve, effects, linear):
     model = formula(kind, curve, [(effects, "g")])
-    dependence = Effects.stated(model).dependence(model.space.start[None])
-    assert dependence.linear == linear
-    assert dependence.spreads.tolist() == [name not in "ab" for name in model.names]
+    structure = Effects.stated(model).structure(model.space.start[None])
+    assert structure.linear == linear
+    assert structure.spreads.tolist() == [name not in "ab" for name in model.names]
 
 
 def test_a_curve_that_overflows_for_some_effects_has_the_derivatives_of_its_simulator():

@@ -38,7 +38,7 @@ OfTheta = Callable[[Tensor], Tensor]  # (N,), of theta (N, p)
 ValuesAndDerivatives = tuple[list[Tensor], list[Tensor]]
 
 
-class Dependence(NamedTuple):
+class EffectStructure(NamedTuple):
     """How the family's arguments depend on u and theta. The location is the first of each list."""
 
     shifted: list[int]  # the arguments that depend on u
@@ -127,7 +127,7 @@ class Effects:
         rows, columns = self.members
         return total(gather(row_logs, rows)) - total(gather(u, columns).square()) / 2
 
-    def dependence(self, theta: Tensor) -> Dependence:
+    def structure(self, theta: Tensor) -> EffectStructure:
         """As found at the typical points theta (K, p), along a random line through u = 0."""
         u = torch.from_numpy(stream(0, "effects").standard_normal((len(theta), self.size)))
         locations, log_scales = self.arguments(u * u.new_tensor([0.0, 1.0, -0.4])[:, None, None], theta)
@@ -141,7 +141,7 @@ class Effects:
         centre, ahead, behind = locations
         is_curved = ((behind - centre + 0.4 * (ahead - centre)).abs() > tolerance).any()
         of_location, of_scale = self.linearize(theta, 0 * u, [0, 1], step_scale(theta, self.model.space))[1]
-        return Dependence(
+        return EffectStructure(
             shifted=[0, 1] if shifts_scale else [0],
             moving=[0, 1] if of_scale.any() else [0],
             linear=not (shifts_scale or is_curved),
@@ -192,27 +192,14 @@ class StatedEffects(Effects):
 
     model: CurveModel
 
-    def dependence(self, theta: Tensor) -> Dependence:
+    def structure(self, theta: Tensor) -> EffectStructure:
         model, data = self.model, self.model.data
         with torch.enable_grad():
             arguments = self.arguments(theta.new_zeros(1, self.size, requires_grad=True), theta[:1].detach())
         shifted = [number for number, argument in enumerate(arguments) if argument.requires_grad]
-        random = {name for term in data.terms for name in term.parameters}
-        curve = pooled(data.formula.curve)
-        fixed = {
-            name: item.start for name, item in model.parameters.items() if item.fixed and name not in random
-        }
-        link = self.family.inverse_link
-        location = (
-            _logarithm(curve) if link == "exp" else on_link_scale(curve, link, fixed) if link else curve
-        )
-        linear = (
-            shifted == [0] and location is not None and random <= set(linear_terms(location, sorted(random)))
-        )
-        in_curve = data.expanded(names(curve))
-        return Dependence(
-            shifted, model.moving, linear, torch.tensor([name not in in_curve for name in model.names])
-        )
+        in_curve = data.expanded(names(pooled(data.formula.curve)))
+        spreads = torch.tensor([name not in in_curve for name in model.names])
+        return EffectStructure(shifted, model.moving, shifted == [0] and _has_linear_location(model), spreads)
 
     def in_effects(
         self, function: OfEffects, u: Tensor, directions: Tensor, results: list[int], nested: bool = False
@@ -262,18 +249,16 @@ class StatedEffects(Effects):
             (gradient,) = torch.autograd.grad(value.sum(), point)
         # Where a curve overflows on its way to a finite value, autograd multiplies 0 by infinity.
         if (overflowed := value.isfinite() & ~gradient.isfinite().all(1)).any():
-            gradient[overflowed] = super().gradient(function, theta, standard_error, curvatures)[1][
-                overflowed
-            ]
+            _, differenced = super().gradient(function, theta, standard_error, curvatures, value.detach())
+            gradient[overflowed] = differenced[overflowed]
         return value.detach(), gradient
 
     def hessian(self, function: OfTheta, theta: Tensor) -> Tensor:
         with torch.enable_grad():
             point = theta.detach().requires_grad_()
             (gradient,) = torch.autograd.grad(function(point).sum(), point, create_graph=True)
-            return torch.stack(
-                [torch.autograd.grad(part, point, retain_graph=True)[0] for part in gradient.sum(0)], 1
-            )
+            columns = [torch.autograd.grad(part, point, retain_graph=True)[0] for part in gradient.sum(0)]
+        return torch.stack(columns, 1)
 
 
 def differences(
@@ -282,13 +267,25 @@ def differences(
     """As `Effects.in_effects`. They are exact at any step for results that are linear in u."""
     moves = pad(step * directions, (0, 0, 1, 0))
     values = function(u + moves.view(-1, *[1] * (u.ndim - 1), u.shape[-1]))
-    return _at_first_point(values, u), [
-        (values[number][1:] - values[number][:1]) / step for number in results
-    ]
+    derivatives = [(values[number][1:] - values[number][:1]) / step for number in results]
+    return _at_first_point(values, u), derivatives
 
 
 def _at_first_point(values: Sequence[Tensor], u: Tensor) -> list[Tensor]:
     return [part[0] if part.ndim > u.ndim else part for part in values]
+
+
+def _has_linear_location(model: CurveModel) -> bool:
+    """Whether the curve, on the scale of its link, is linear in the parameters that have random effects."""
+    random = {name for term in model.data.terms for name in term.parameters}
+    curve, link = pooled(model.data.formula.curve), model.family.inverse_link
+    location: Tree | None = curve
+    if link == "exp":
+        location = _logarithm(curve)
+    elif link:
+        fixed = {name: p.start for name, p in model.parameters.items() if p.fixed and name not in random}
+        location = on_link_scale(curve, link, fixed)
+    return location is not None and random <= set(linear_terms(location, sorted(random)))
 
 
 def _logarithm(tree: Tree) -> Tree:

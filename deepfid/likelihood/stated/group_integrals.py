@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from deepfid.likelihood.stated import rows
-from deepfid.likelihood.stated.effects import Dependence, Effects, OfTheta
+from deepfid.likelihood.stated.effects import Effects, EffectStructure, OfTheta
 from deepfid.likelihood.stated.laplace import Mode
 from deepfid.numerics.linalg import log_or_nothing, total
 from deepfid.numerics.quadrature import adaptive_rule
@@ -20,8 +20,8 @@ LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class GroupIntegrals:
-    def __init__(self, effects: Effects, dependence: Dependence) -> None:
-        self.effects, self.moving, self.linear = effects, dependence.moving, dependence.linear
+    def __init__(self, effects: Effects, structure: EffectStructure) -> None:
+        self.effects, self.moving, self.linear = effects, structure.moving, structure.linear
         self.rows, self.columns = effects.members
         groups = torch.arange(len(self.rows))[:, None].expand_as(self.rows)
         self.group_of_row = scatter(groups[None], self.rows, len(effects.index))[0]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from deepfid.families.derivatives import Derivatives, argument_pairs
 from deepfid.likelihood.stated import rows
-from deepfid.likelihood.stated.effects import SHORT_POWER, Dependence, Effects, differences
+from deepfid.likelihood.stated.effects import SHORT_POWER, Effects, EffectStructure, differences
 from deepfid.numerics.linalg import dot, solve_definite, total
 from deepfid.numerics.sparsity import gather
 
@@ -51,9 +51,9 @@ class Mode(NamedTuple):
 class Laplace:
     """It is `exact` for normal rows that are linear in u."""
 
-    def __init__(self, effects: Effects, dependence: Dependence, exact: bool) -> None:
+    def __init__(self, effects: Effects, structure: EffectStructure, exact: bool) -> None:
         self.effects, self.exact = effects, exact
-        self.shifted, self.linear = dependence.shifted, dependence.linear
+        self.shifted, self.linear = structure.shifted, structure.linear
         self.rows, self.columns = effects.members
 
     def mode(self, data: Tensor, theta: Tensor, start: Tensor | None, tolerance: float) -> Mode:

@@ -46,10 +46,10 @@ class LatentEffects(Generated):
         self.rows, self.columns = effects.members
         self.coarsened = self.family.discrete or model.censoring is not None
         self.smooth = not self.coarsened
-        dependence = effects.dependence(theta)
-        self.moving, spreads = dependence.moving, dependence.spreads
-        self.exact = dependence.linear and self.family.is_gaussian and not self.coarsened
-        self.laplace = Laplace(effects, dependence, self.exact)
+        structure = effects.structure(theta)
+        self.moving, spreads = structure.moving, structure.spreads
+        self.exact = structure.linear and self.family.is_gaussian and not self.coarsened
+        self.laplace = Laplace(effects, structure, self.exact)
         # Factors on the information: 1 among the other parameters, 2 among the spreads, and 0 between.
         self.pairing = (spreads[:, None] == spreads) * (1.0 + spreads).double()
         tries = round(min(FEWEST_TRIES + TRIES_PER_BLOCK * len(self.rows), MOST_TRIES))
@@ -59,9 +59,9 @@ class LatentEffects(Generated):
         self.batch = self.expansion_batch = BATCH.items(int(values))
         self.integrals = None
         if not self.exact and self.columns.shape[1] in quadrature.RAYS:
-            self.integrals = GroupIntegrals(effects, dependence)
+            self.integrals = GroupIntegrals(effects, structure)
             nodes = quadrature.node_count(self.columns.shape[1])
-            runs_per_node = 1 if dependence.linear else 1 + len(model.names) / 4
+            runs_per_node = 1 if structure.linear else 1 + len(model.names) / 4
             steps = len(model.names) + CURVED_COST + NODE_COST * nodes * runs_per_node
             self.expansion_batch = BATCH.items(nodes * model.size)
         self.cost = VALUE_COST * values * steps * 6

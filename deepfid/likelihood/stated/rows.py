@@ -7,6 +7,7 @@ the probability P = F(upper) - F(lower), and its derivative in theta at fixed no
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -35,11 +36,9 @@ class Ranges(NamedTuple):
         if lower is None:
             assert upper is not None
             return family.log_cdf(upper, *arguments)
-        return (
-            family.log_sf(lower, *arguments)
-            if upper is None
-            else family.log_between(lower, upper, *arguments)
-        )
+        if upper is None:
+            return family.log_sf(lower, *arguments)
+        return family.log_between(lower, upper, *arguments)
 
     def derivatives(self, moving: list[int], pairs: list[tuple[int, int]]) -> list[Tensor]:
         """log P, its first derivatives, and minus its second."""
@@ -56,19 +55,13 @@ class Ranges(NamedTuple):
         self, log: Tensor, lower_sign: float, moving: list[int], pairs: list[tuple[int, int]]
     ) -> list[Tensor]:
         """The first and then the `second` derivatives of F(upper) + lower_sign * F(lower), over P."""
-        closed = torch.stack([end for end in (self.lower, self.upper) if end is not None])
-        log_units, first, second = _chosen(
-            self.family.cdf_derivatives(closed, *self.arguments), moving, pairs
-        )
-        shares, sums = (log_units - log).exp(), []
-        for part in (*first, *second):
-            # An end beyond the edge of the support adds nothing.
-            terms = (shares * part).nan_to_num(0, 0, 0)
-            if len(terms) == 2:
-                sums.append(terms[1].add(terms[0], alpha=lower_sign))
-            else:
-                sums.append(terms[0] if self.lower is None else lower_sign * terms[0])
-        return sums
+        signed = [(self.lower, lower_sign), (self.upper, 1.0)]
+        closed, signs = zip(*((end, sign) for end, sign in signed if end is not None), strict=True)
+        at_ends = self.family.cdf_derivatives(torch.stack(closed), *self.arguments)
+        log_units, first, second = _chosen(at_ends, moving, pairs)
+        shares = (log_units - log).exp() * log.new_tensor(signs).view(-1, *[1] * log.ndim)
+        # An end beyond the edge of the support adds nothing.
+        return [reduce(torch.add, (shares * part).nan_to_num(0, 0, 0)) for part in (*first, *second)]
 
 
 def row_logs(family: Family, data: Tensor, arguments: Arguments) -> Tensor:
@@ -93,18 +86,20 @@ def row_derivatives(
         log, first, second = _chosen(family.density_derivatives(*inputs), moving, wanted)
         return [log, *first, *second]
 
+    def of_ranges(ranges: Ranges) -> list[Tensor]:
+        return ranges.derivatives(moving, wanted)
+
     # Autograd cannot pass the infinite ends that the short cut takes.
     may_skip_sorting = data.ndim == 3 and not is_differentiated(*arguments)
     if may_skip_sorting and (known := family.censored_derivatives(*ends(data), *arguments)):
-        exact = _chosen(known, moving, wanted)
+        derivatives = _chosen(known, moving, wanted)
     else:
-        log, *rest = _by_kind(
-            family, data, arguments, of_values, lambda part: part.derivatives(moving, wanted)
-        )
-        exact = Derivatives(log, rest[: len(moving)], rest[len(moving) :])
+        log, *rest = _by_kind(family, data, arguments, of_values, of_ranges)
+        derivatives = Derivatives(log, rest[: len(moving)], rest[len(moving) :])
     if pairs:
-        return exact
-    return for_climbing(family, exact._replace(second=[part.abs() for part in exact.second]), moving)
+        return derivatives
+    weights = [curvature.abs() for curvature in derivatives.second]
+    return for_climbing(family, derivatives._replace(second=weights), moving)
 
 
 def for_climbing(family: Family, derivatives: Derivatives, moving: list[int]) -> Derivatives:
@@ -188,7 +183,7 @@ def _by_kind(
     least, most = family.support_ends(*arguments)
     exact, open_below, open_above = lower == upper, lower <= least, upper >= most
     closed = ~(exact | open_below | open_above)
-    # Rounded values are nearly all closed ranges, and sorting them costs more than it saves.
+    # Rounded values are nearly all closed ranges, and sorting them by kind costs more than it saves.
     allows_open_ends = not (family.discrete or is_differentiated(*arguments))
     if allows_open_ends and not exact.any() and 2 * closed.sum() > closed.numel():
         return of_ranges(Ranges(family, lower, upper, arguments))
