@@ -2,7 +2,7 @@
 
 Their derivatives in a shape have no closed form, so they are taken under the integral. With log odds t, the
 beta's density is x^a (1 - x)^b / B(a, b), and a tail's derivatives are the moments in it of log x and
-log(1 - x). One Gauss-Legendre rule gives these to 1e-9 for all shapes above 0.3, and to 1e-6 down to 0.01.
+log(1 - x). One Gauss rule gives these to about 1e-9, however large or small the shapes.
 The gamma is the limit of b x as b grows.
 """
 
@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
@@ -19,7 +20,9 @@ from deepfid.families.special import log_complement, log_gamma_excess
 from deepfid.numerics.quadrature import legendre_rule
 
 _NODES = 20
-_DROP = 30.0  # the fall in the log integrand at which the rule ends
+_DROP = 30.0  # the fall in the log integrand at which Legendre's nodes end
+_DEEPEST = 30.0  # they end here at the latest, where 1 - X is 1 and the integrand is an exponential
+_LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(2)  # exact for its moments beyond
 _EVEN_NODES = 3.0  # in distances to the integrand's singularity: beyond this the nodes spread out
 _GAMMA_LIMIT = 1e60  # a shape b at which the beta is the gamma to rounding, and whose powers do not overflow
 _ROWS = 2048  # at once, whose nodes stay in the cache
@@ -116,10 +119,13 @@ def _depths(a: Tensor, b: Tensor, odds: Tensor) -> tuple[Tensor, Tensor]:
     """Nodes and weights (Q, n). The log integrand falls as a parabola at first, and in the end at rate a."""
     slope, curvature = a - (b - 1) * odds, ((b - 1) * odds * (1 + odds)).clamp_min(0)
     parabola = 2 * _DROP / (slope + (slope * slope + 2 * _DROP * curvature).sqrt())
-    reach = (parabola + (1 - slope / a).clamp(0, 1) * _DROP / a).maximum(_DROP / a)
+    reach = (parabola + (1 - slope / a).clamp(0, 1) * _DROP / a).maximum(_DROP / a).clamp(max=_DEEPEST)
     # The depth is scale * expm1(s), with the nodes in s.
     scale = _EVEN_NODES * (1 / odds).log1p().clamp(max=1)
     end = (reach / scale).log1p()
     shares, weights = (a.new_tensor(part)[:, None] for part in legendre_rule(_NODES))
     depth = (shares * end).expm1_().mul_(scale)
-    return depth, (depth + scale).mul_(weights).mul_(end)
+    beyond = a.new_tensor(_LAGUERRE_NODES)[:, None]
+    beyond_weights = a.new_tensor(_LAGUERRE_WEIGHTS)[:, None] * beyond.exp() / a
+    weights = (depth + scale).mul_(weights).mul_(end)
+    return torch.cat([depth, reach + beyond / a]), torch.cat([weights, beyond_weights])

@@ -167,19 +167,20 @@ SHAPE_TAILS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "values", "points", "tolerance"),
+    ("name", "values", "points"),
     [
-        ("gamma", (2, 0.01), [1e-30, 0.5, 300], 1e-6),
-        ("gamma", (2, 0.4), [1e-9, 2, 7.1, 90], 1e-8),
-        ("gamma", (2, 900), [1.5, 2, 2.1], 1e-8),
-        ("beta", (0.3, 0.04), [1e-20, 0.4, 0.999], 1e-6),
-        ("beta", (0.02, 30), [1e-5, 0.04, 0.6], 1e-8),
-        ("beta", (0.6, 500), [0.4, 0.6, 0.63], 1e-8),
-        ("negbin", (5, 3), [0, 4, 300], 1e-8),
-        ("negbin", (200, 1e-3), [120, 200, 230], 1e-8),
+        ("gamma", (2, 1e-6), [1e-30, 0.5, 3e6]),
+        ("gamma", (2, 0.01), [1e-30, 0.5, 300]),
+        ("gamma", (2, 0.4), [1e-9, 2, 7.1, 90]),
+        ("gamma", (2, 900), [1.5, 2, 2.1]),
+        ("beta", (0.3, 0.04), [1e-20, 0.4, 0.999]),
+        ("beta", (0.02, 30), [1e-5, 0.04, 0.6]),
+        ("beta", (0.6, 500), [0.4, 0.6, 0.63]),
+        ("negbin", (5, 3), [0, 4, 300]),
+        ("negbin", (200, 1e-3), [120, 200, 230]),
     ],
 )
-def test_the_derivatives_of_a_tail_in_its_shape_are_mpmaths(name, values, points, tolerance):
+def test_the_derivatives_of_a_tail_in_its_shape_are_mpmaths(name, values, points):
     family, cdf = SHAPE_TAILS[name]
     arguments = family.link(*tensors(*values))
     for point in points:
@@ -192,7 +193,7 @@ def test_the_derivatives_of_a_tail_in_its_shape_are_mpmaths(name, values, points
             at, orders = [part.item() for part in arguments], [(1, 0), (0, 1), (2, 0), (0, 2), (1, 1)]
             expected = [float(mp.diff(in_arguments, at, order) / mp.exp(log.item())) for order in orders]
         ours = [*(part.item() for part in first), *(-part.item() for part in second)]
-        np.testing.assert_allclose(ours, expected, rtol=tolerance, atol=tolerance)
+        np.testing.assert_allclose(ours, expected, rtol=1e-8, atol=1e-9)
 
 
 DIFFERENTIATED = {name: case[:2] for name, case in LOWER.items()} | {
