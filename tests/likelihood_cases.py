@@ -155,6 +155,7 @@ MODELS |= {
     "probit line": partial(formula, "binomial", "pnorm(a + b*x)"),
     "log-log line": partial(formula, "binomial", "1 - exp(-exp(a + b*x))"),
     "normal curve, one effect": partial(formula, "normal", "a*exp(b*x)", [("b", "g")]),
+    "normal curve, linear effect": partial(formula, "normal", "a*exp(b*x)", [("a", "g")]),
     "normal line, one effect, censored above": partial(censored, MODELS["normal line, one effect"]),
     "normal line, two effects": partial(formula, "normal", random=[("ab", "g")]),
     "poisson line, two effects": partial(formula, "poisson", random=[("ab", "g")]),

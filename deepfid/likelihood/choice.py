@@ -12,6 +12,8 @@ from deepfid.formula.curve import CurveModel
 from deepfid.likelihood.hidden.likelihood import HiddenState
 from deepfid.likelihood.hidden.recursion import Recursion
 from deepfid.likelihood.interface import FiducialLikelihood, Likelihood, Unsupported
+from deepfid.likelihood.mixed.design import Design
+from deepfid.likelihood.mixed.likelihood import LinearMixed
 from deepfid.likelihood.probed.noise_solver import density_obstacle
 from deepfid.likelihood.probed.searched import SearchedCells, search_obstacle
 from deepfid.likelihood.probed.separate import SeparateNoise
@@ -44,6 +46,8 @@ def fiducial_likelihood(model: Model, others: Sequence[CurveModel] = ()) -> Fidu
     if not isinstance(model, FamilyModel):
         rng = stream(0, "structure")
         return _where_noise_is_not_fixed(model, _around_start(model, rng), rng)
+    if isinstance(model, CurveModel) and (design := Design.stated(model)):
+        return LinearMixed(model, design)
     if model.latent_size:
         return LatentEffects(model, Effects.stated(model), _around_start(model, stream(0, "structure")))
     return NormalRows(model, others) if is_regression(model) else FamilyLikelihood(model, others)

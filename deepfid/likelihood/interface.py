@@ -40,6 +40,7 @@ class Likelihood(Protocol):
     coarsened: bool  # the data are counted, censored or rounded
     smooth: bool  # twice differentiable, so that its curvature means something
     exact: bool  # false if it integrates latent noise by quadrature or by Laplace's approximation
+    newton: bool  # it has no kinks, and its information is so near its curvature that climbs leave it as is
     has_tables: bool  # whether it serves several tables of one formula, each with its own design
     bounds: Bounds  # within which its maximum is sought
 
@@ -95,7 +96,7 @@ class Estimable(Protocol):
 class Generated:
     """A base for likelihoods whose data sets are simulated by running the model, with any censoring."""
 
-    coarsened, exact, has_tables = False, True, False
+    coarsened, exact, newton, has_tables = False, True, False, False
 
     def __init__(self, model: Model) -> None:
         self.model = model

@@ -318,33 +318,51 @@ def _step_to(
 def _try_step(work: _Search, likelihood: Likelihood, step: Tensor, constraint: Constraint | None) -> None:
     """Take the steps that gain, and update the damping, the information and the record of kinks."""
     theta, ahead = _step_to(work, likelihood, step, constraint)
-    gained, curvature = ahead.log - work.log, dot(step, dot(work.information, step[:, None]))
+    gained = ahead.log - work.log
     better = gained > 0
-    work.refused = ~better
-    if likelihood.model.noise.has_kink:
-        jumped = ~better & (curvature < NEAR)
-    elif not likelihood.exact:  # The approximation's errors would look like kinks.
-        jumped = torch.zeros_like(better)
-    else:
-        short = (step.abs() < SHORT * work.standard_error).all(1)
-        jumped = short & (dot(step, work.score - ahead.score) > JUMP * curvature)
-    work.kinked = work.kinked | (jumped & (gained > -NEAR))
-    # A rank-one update makes the curvature along the step match the gain that was seen.
-    factor = 2 * (dot(step, work.score) - gained) / curvature
-    image = dot(ahead.information, step[:, None])
-    correction = (factor.clamp(*CURVATURE_FACTORS) - 1) * (gained < NEAR)
-    weight = (correction / dot(image, step)).nan_to_num(0, 0, 0)
-    information = torch.addcmul(ahead.information, (weight[:, None] * image)[:, :, None], image[:, None])
-    # Less damping than the step's own curvature would not shorten it.
-    least_useful = curvature / dot(step * step, diagonal(work.information))
-    raised = (RAISING * work.damping).maximum(least_useful).clamp_min(RIDGE)
-    work.damping = torch.where(better, work.damping / EASING, raised.nan_to_num(1))
+    work.refused, information = ~better, ahead.information
+    if not likelihood.newton or not (constraint is None or constraint.is_plain(step.shape[1])):
+        curvature = dot(step, dot(work.information, step[:, None]))
+        work.kinked = work.kinked | _has_crossed_kink(work, likelihood, step, ahead, curvature)
+        information = _corrected(information, step, 2 * (dot(step, work.score) - gained) / curvature, gained)
     work.climbed = work.climbed + gained.where(better, 0.0)
     crept = gained < CREEP + CREEP_ROOT * (2 * work.climbed).sqrt()
     work.creeping = torch.where(better, (work.creeping + 1).where(crept, 0.0), work.creeping)
-    worse = (~better).nonzero()[:, 0]
-    for name, new in (ahead._asdict() | {"theta": theta, "information": information}).items():
-        setattr(work, name, new.index_copy(0, worse, getattr(work, name)[worse]) if len(worse) else new)
+    damping, reached = work.damping / EASING, ahead._asdict() | {"theta": theta, "information": information}
+    if len(worse := work.refused.nonzero()[:, 0]):
+        damping[worse] = _raised(work.damping[worse], work.information[worse], step[worse])
+        reached = {
+            name: new.index_copy(0, worse, getattr(work, name)[worse]) for name, new in reached.items()
+        }
+    vars(work).update(reached, damping=damping)
+
+
+def _has_crossed_kink(
+    work: _Search, likelihood: Likelihood, step: Tensor, ahead: Expansion, curvature: Tensor
+) -> Tensor:
+    gained = ahead.log - work.log
+    if likelihood.model.noise.has_kink:
+        jumped = work.refused & (curvature < NEAR)
+    elif not likelihood.exact:  # The approximation's errors would look like kinks.
+        jumped = torch.zeros_like(work.refused)
+    else:
+        short = (step.abs() < SHORT * work.standard_error).all(1)
+        jumped = short & (dot(step, work.score - ahead.score) > JUMP * curvature)
+    return jumped & (gained > -NEAR)
+
+
+def _corrected(information: Tensor, step: Tensor, factor: Tensor, gained: Tensor) -> Tensor:
+    """A rank-one update scales the curvature along the step by `factor`, to match the gain that was seen."""
+    image = dot(information, step[:, None])
+    correction = (factor.clamp(*CURVATURE_FACTORS) - 1) * (gained < NEAR)
+    weight = (correction / dot(image, step)).nan_to_num(0, 0, 0)
+    return torch.addcmul(information, (weight[:, None] * image)[:, :, None], image[:, None])
+
+
+def _raised(damping: Tensor, information: Tensor, step: Tensor) -> Tensor:
+    """The damping after a failed step. Less than the step's own curvature would not shorten it."""
+    least_useful = dot(step, dot(information, step[:, None])) / dot(step * step, diagonal(information))
+    return (RAISING * damping).maximum(least_useful).clamp_min(RIDGE).nan_to_num(1)
 
 
 def _past_kinks(work: _Search, likelihood: Likelihood, constraint: Constraint | None) -> Maximum:

@@ -26,6 +26,7 @@ from deepfid.frames.conversion import is_table
 from deepfid.frames.times import with_days
 from deepfid.intervals.quantities import Quantities
 from deepfid.likelihood.choice import likelihood_of
+from deepfid.likelihood.mixed.likelihood import LinearMixed
 from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
@@ -228,7 +229,7 @@ class CurveFit(Fit):
         model = self.curve.model
         theta = torch.from_numpy(self.theta[: min(_EFFECT_DRAWS.items(model.latent_size), _MOST_DRAWS)])
         likelihood = likelihood_of(model, theta)
-        assert isinstance(likelihood, LatentEffects)
+        assert isinstance(likelihood, LatentEffects | LinearMixed)
         with torch.no_grad():
             u = likelihood.effects_given(self.curve.observed, theta, stream(self.seed, "effects"))
         return theta.numpy(), u

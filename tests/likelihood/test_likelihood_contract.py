@@ -22,11 +22,12 @@ from deepfid.families.table import NOISES
 from deepfid.likelihood.choice import likelihood_of
 from deepfid.likelihood.interface import Generated, Likelihood
 from deepfid.likelihood.maximum import Constraint, maximise
+from deepfid.likelihood.mixed.likelihood import LinearMixed
 from deepfid.likelihood.probed.paired import PairedNoise
 from deepfid.likelihood.probed.shared import SharedNoise
 from deepfid.likelihood.search.twins import OneLabelling
 from deepfid.likelihood.stated import group_integrals
-from deepfid.likelihood.stated.effects import StatedEffects
+from deepfid.likelihood.stated.effects import Effects, StatedEffects
 from deepfid.likelihood.stated.independent import FamilyLikelihood
 from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.models.probing.split import dependence
@@ -41,6 +42,7 @@ SLOW = re.compile(
     r"(poisson|binomial|student|gamma|beta).*simulator|(?<!normal) autoregression|poisson line, two"
     r"|(beta|negbin) line, crossed effects, in ranges"
 )
+LINEAR_MIXED = [f"normal line, {effects}" for effects in ("one effect", "two effects", "crossed effects")]
 
 
 def cases(names):
@@ -72,7 +74,9 @@ def case(name):
     subject = likelihood(name)
     assert not isinstance(subject, str), subject
     truth = subject.model.space.start
-    data = subject.simulate(truth[None], DATASETS, stream(0, name))[0]
+    # Other routes need the rows, and not only their sufficient statistics.
+    source = Generated(subject.model) if isinstance(subject, LinearMixed) else subject
+    data = source.simulate(truth[None], DATASETS, stream(0, name))[0]
     information = Case(subject, truth, 0.1 + 0 * truth, data).expand(data, truth).information
     return Case(subject, truth, information.mean(0).diagonal().rsqrt().clamp(max=0.3), data)
 
@@ -132,8 +136,7 @@ def stated_models():
                     coarsened, partial(formula, kind, random=crossed)
                 ),
             }
-    closed_forms = ("one effect", "two effects", "crossed effects")
-    return models | {name: MODELS[name] for name in (f"normal line, {effects}" for effects in closed_forms)}
+    return models | {name: MODELS[name] for name in (*LINEAR_MIXED, "normal curve, linear effect")}
 
 
 STATED = stated_models()
@@ -177,7 +180,7 @@ def test_a_formula_has_an_exact_gradient_and_hessian(name, fixed_nodes):
     torch.testing.assert_close(hessian, differenced_hessian, rtol=EXACT_HESSIAN, atol=EXACT_HESSIAN)
 
 
-@pytest.mark.parametrize("name", ["normal line, one effect", "poisson curve, crossed effects"])
+@pytest.mark.parametrize("name", ["normal curve, linear effect", "poisson curve, crossed effects"])
 def test_approximate_derivatives_would_fail_that(name, monkeypatch):
     """These are the differences that serve a simulator, and the information."""
     monkeypatch.delattr(StatedEffects, "gradient")
@@ -278,6 +281,14 @@ def test_a_structured_route_agrees_with_dense_algebra(name):
     subject = case(name)
     model, theta = subject.likelihood.model, subject.truth[None]
     assert_same_likelihood(subject, SharedNoise(model, dependence(model, theta, stream(0, "pattern")), theta))
+
+
+@pytest.mark.parametrize("name", LINEAR_MIXED)
+def test_a_linear_mixed_model_agrees_with_the_general_route_through_its_effects(name):
+    subject = case(name)
+    model = subject.likelihood.model
+    assert isinstance(subject.likelihood, LinearMixed)
+    assert_same_likelihood(subject, LatentEffects(model, Effects.stated(model), subject.truth[None]), 1e-8)
 
 
 def test_paired_noise_gives_the_density_of_its_sum():
