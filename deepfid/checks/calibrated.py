@@ -1,16 +1,23 @@
 """What a reader must be told about calibrated intervals, and about those that should have been."""
 
+import json
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from deepfid.base.digits import percent
 from deepfid.base.doubts import Doubt
-from deepfid.intervals.choice import COSTLY
 from deepfid.intervals.confidence import Calibrated, resolved_score
+from deepfid.intervals.evidence import COSTLY
+from deepfid.models.parameter import listed
 
 FAILED_SHARE = 0.01  # a smaller share of failed refits cannot move a 5% tail by a percentage point
 # These doubts depend on the confidence level, so they are judged again at any other.
 LEVEL_CODES = ("unbounded", "two-pieces", "empty-interval", "edge-of-simulations")
+INTERRUPTED = Doubt(
+    "interrupted",
+    "Calibration was interrupted, so an interval that is marked fiducial has not been checked.",
+    "Fit again to finish it.",
+)
 FALSE_MAXIMUM = Doubt(
     "false-maximum",
     "The search for the maximum of the likelihood ended at odds with the fiducial draws, and its point "
@@ -23,11 +30,13 @@ def shape_doubts(calibrated: Mapping[str, Calibrated], level: float) -> Iterator
     """Confidence sets that are not a plain interval with two ends set by the data."""
     for name, curve in calibrated.items():
         pieces = curve.pieces(level)
-        if len(pieces) > 1:
-            listed = " and ".join(f"{low:.4g} to {high:.4g}" for low, high in pieces)
+        if curve.method == "r*":
+            yield from _past_its_reach(name, curve, level)
+        elif len(pieces) > 1:
+            ends = " and ".join(f"{low:.4g} to {high:.4g}" for low, high in pieces)
             yield Doubt(
                 "two-pieces",
-                f"The {percent(level)} confidence set of {name} is in {len(pieces)} pieces, {listed}, "
+                f"The {percent(level)} confidence set of {name} is in {len(pieces)} pieces, {ends}, "
                 "as when a denominator may be zero. The table gives the interval that holds them all.",
                 "Quote the pieces, which fit.confidence_set gives.",
             )
@@ -40,6 +49,14 @@ def shape_doubts(calibrated: Mapping[str, Calibrated], level: float) -> Iterator
             )
         else:
             yield from _open_ends(name, curve, level, *pieces[0])
+
+
+def _past_its_reach(name: str, curve: Calibrated, level: float) -> Iterator[Doubt]:
+    if not set(curve.interval(level)).isdisjoint(curve.limits):
+        message = (
+            f"r* does not reach an end of the {percent(level)} interval of {name}, so that end is left open."
+        )
+        yield Doubt("level-too-high", message, f"Ask for a lower level. {_simulate([name])}")
 
 
 def _open_ends(name: str, curve: Calibrated, level: float, low: float, high: float) -> Iterator[Doubt]:
@@ -92,8 +109,20 @@ def uncalibrated(names: Sequence[str], obstacle: str) -> Doubt:
     message = (
         f"The fiducial interval of {', '.join(names)} may miss too often, and was not calibrated. {obstacle}"
     )
-    remedy = "Set calibrate to true, and wait." if obstacle == COSTLY else "Check its coverage by simulation."
+    remedy = _simulate(names) if obstacle == COSTLY else "Check its coverage by simulation."
     return Doubt("uncalibrated", message, remedy)
+
+
+def unreliable(names: Sequence[str]) -> Doubt:
+    message = (
+        f"The interval of {listed(names)} is by r*, but its correction is large or uneven, so an end may be "
+        f"off. {COSTLY}"
+    )
+    return Doubt("large-correction", message, _simulate(names))
+
+
+def _simulate(names: Sequence[str]) -> str:
+    return f"To simulate for what matters, name it, as in calibrate={json.dumps(names[:2])}, and wait."
 
 
 def remaining_doubts(

@@ -1,95 +1,97 @@
-"""Which intervals to calibrate, and by which pivot: what `calibrate=True` and `"auto"` mean for a batch."""
+"""Each interval gets the cheapest pivot that is right for it: the fiducial draws, r*, or the bootstrap."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.base import limits
 from deepfid.base.errors import ModelError
-from deepfid.fae.estimator.estimator import Estimator
-from deepfid.formula.derived import Definition
-from deepfid.intervals.edges import ON_EDGE, on_edge
+from deepfid.intervals import pivots
+from deepfid.intervals.asymptotic import curves, modified_root
+from deepfid.intervals.asymptotic.curves import Approximation
+from deepfid.intervals.asymptotic.modified_root import ModifiedRoot
+from deepfid.intervals.asymptotic.screen import screen
+from deepfid.intervals.bootstrap import expected_refits, simulations_for
+from deepfid.intervals.evidence import (
+    COSTLY,
+    FLAT,
+    LONGEST,
+    THIN,
+    Evidence,
+    is_curved,
+    is_thin,
+    obstacles,
+    seconds,
+)
 from deepfid.intervals.guard import KEEP_FIDUCIAL
-from deepfid.intervals.observed import Observed, stacked
-from deepfid.intervals.pivots import Bootstrap, Learned, Pivot
-from deepfid.intervals.quantities import Quantities
-from deepfid.intervals.screen import lopsided, screen
-from deepfid.likelihood.choice import likelihood_of
-from deepfid.likelihood.interface import Unsupported
-from deepfid.methods.batch import Batch
-from deepfid.methods.sampler import FEWEST_DRAWS, Draws
+from deepfid.intervals.observed import Observed
+from deepfid.methods.sampler import FEWEST_DRAWS
+from deepfid.methods.settings import Calibrate, Settings
 
-AFFORDABLE = 10_000  # a likelihood's cost at which one quantity takes about a minute; "auto" stops there
-LONGEST = 3e8  # the cost of all expansions at which a maximum or the screen alone would take minutes
-MAXIMUM_EXPANSIONS = 30  # of the likelihood, to find a maximum from the draws
-SCREEN_EXPANSIONS = 8  # to screen, for each quantity and parameter
-GRADIENT_DRAWS = 50  # at which a derived quantity must have a gradient; a flat part under 5% may go unseen
-THINNEST = 1e-6  # the least relative spread of the draws; the information squares it, and loses its digits
-THIN_DRAWS = 400  # from which that spread is measured
-THIN = "Two parameters all but cancel, as when a predictor lies far from zero beside its range."
-FLAT = "It is undefined at the estimate, or does not change smoothly with the parameters."
-COSTLY = "Refitting this model to thousands of data sets would take minutes or more."
+BUDGET, USUAL_DRAWS = 10.0, 4000  # seconds of simulation under "auto"; more draws get more in proportion
+FEWEST_SIMULATIONS = 800  # to keep within that budget; four of them lie beyond an end at 99%
+LEEWAY = 1.2  # on the budget, for the part of a bootstrap that does not shrink with its simulations
+QUICK = 3.0  # seconds; where r* takes longer, discrete data are first screened by r alone
+# r* is trusted while its correction, in normal scores, is below these: for continuous data, and for the rest.
+LARGEST_CORRECTION, LARGEST_COARSENED = 1.0, 0.6
+LARGEST_SKEWNESS = 0.25  # of the part that is due to little information, and not to nuisance parameters
+FEW_EVENTS = 0.09  # that part for a count under five, whose steps r* smooths over and the bootstrap keeps
+ROUGHEST = 0.05  # a correction that bends by more than this does not change slowly, as the theory has it
+NEAR_ZERO = 2.5  # standard errors; a spread that may vanish and is estimated this near to 0 is not regular
 
 
 @dataclass(frozen=True)
 class Choice:
-    """Both arrays are (D, W). The `doubted` intervals are to be calibrated, unless they have an obstacle."""
+    """The arrays are (D, W), for D data sets and the W quantities wanted."""
 
-    pivot: Pivot | None
-    doubted: np.ndarray
-    obstacles: np.ndarray  # of text, which is empty where there is none
-    forced: bool = False  # whether an interval that cannot be calibrated is an error
+    pivots: np.ndarray  # each a `Pivot`, or None where the fiducial interval stands
+    obstacles: np.ndarray  # why an interval that is in doubt has no pivot; else empty text
+    unreliable: np.ndarray  # where r* stands only because the bootstrap would take too long
+    forced: np.ndarray  # (W,): where it is an error to have no pivot
+    simulations: np.ndarray  # (D,): for each trial value of a bootstrap
 
-
-class Evidence:
-    """Data sets and their draws. The maxima of their likelihood are found once, when first needed."""
-
-    def __init__(self, batch: Batch, drawn: Sequence[Draws], derived: Mapping[str, Definition]) -> None:
-        self.batch, self.drawn, self.quantities = batch, drawn, Quantities(batch.model, derived)
-        self.draws, self.obstacle = stacked(drawn), ""
-
-    @cached_property
-    @torch.no_grad()
-    def observed(self) -> Observed | None:
-        """None if there is no likelihood to work with. `obstacle` then says why."""
-        batch, drawn = self.batch, self.drawn
-        try:
-            if len(batch.model.names) > limits.GENERAL_PARAMETERS:
-                raise Unsupported(COSTLY)
-            likelihood = likelihood_of(batch.model, self.draws, batch.likelihood)
-            if MAXIMUM_EXPANSIONS * likelihood.cost > LONGEST:
-                raise Unsupported(COSTLY)
-        except Unsupported as reason:
-            self.obstacle = str(reason)
-            return None
-        if likelihood is not batch.likelihood:
-            drawn = [replace(draws, mle=None) for draws in drawn]
-        return Observed.of(likelihood, self.quantities, batch.data, drawn)
+    @classmethod
+    def empty(cls, evidence: Evidence, forced: np.ndarray) -> "Choice":
+        datasets, count, _ = evidence.draws.shape
+        nothing, no_text = (np.full((datasets, len(forced)), fill, dtype=object) for fill in (None, ""))
+        return cls(
+            nothing, no_text, np.zeros(nothing.shape, bool), forced, np.full(datasets, simulations_for(count))
+        )
 
 
 @torch.no_grad()
-def choose(evidence: Evidence, wanted: list[int], forced: bool, estimator: Estimator | None = None) -> Choice:
-    """For the quantities `wanted`. `forced` is `calibrate=True`."""
-    shape = len(evidence.drawn), len(wanted)
-    everywhere, no_obstacles = np.ones(shape, dtype=bool), np.full(shape, "", dtype=object)
-    if estimator is not None:
-        learned = Learned(estimator, evidence.quantities, wanted, evidence.batch.data)
-        is_flat = np.array([[curve is None for curve in learned.curves[which]] for which in wanted]).T
-        return Choice(learned, everywhere, np.where(is_flat, FLAT, no_obstacles))
-    if forced:
+def choose(evidence: Evidence, wanted: list[int], settings: Settings) -> Choice:
+    names = [evidence.quantities.names[which] for which in wanted]
+    if (estimator := settings.estimator) is not None:
+        choice = Choice.empty(evidence, np.zeros(len(wanted), bool))
+        estimates = estimator.estimate(evidence.batch.model, evidence.batch.data)[0]
+        choice.obstacles[:] = FLAT
+        _assign(choice, pivots.learned(estimator, evidence.quantities, wanted, estimates), wanted)
+        return choice
+    choice = Choice.empty(evidence, np.array([is_forced(settings.calibrate, name) for name in names]))
+    if choice.forced.any():
         observed = _required(evidence)
-        return Choice(Bootstrap(observed), everywhere, _obstacles(observed, wanted), forced=True)
+        choice.obstacles[:, choice.forced] = obstacles(observed, wanted)[:, choice.forced]
+        choice.pivots[choice.forced & (choice.obstacles == "")] = pivots.Bootstrap(observed)
     # Parameters may have exact intervals. Too few draws place no end, and are warned of.
     is_exact = all(draws.exact for draws in evidence.drawn) & (np.array(wanted) < evidence.draws.shape[2])
-    if is_exact.all() or evidence.draws.shape[1] < FEWEST_DRAWS:
-        return Choice(None, ~everywhere, no_obstacles)
-    choice, doubted = _in_doubt(evidence, np.array(wanted)[~is_exact].tolist()), ~everywhere
-    doubted[:, ~is_exact], no_obstacles[:, ~is_exact] = choice.doubted, choice.obstacles
-    return Choice(choice.pivot, doubted, no_obstacles)
+    open_cases = np.broadcast_to(~choice.forced & ~is_exact, choice.pivots.shape)
+    if not open_cases.any() or evidence.draws.shape[1] < FEWEST_DRAWS:
+        return choice
+    if evidence.observed is None:
+        choice.obstacles[open_cases & is_curved(evidence, wanted)] = evidence.obstacle
+    else:
+        _Auto(evidence, evidence.observed, wanted, choice).settle(open_cases)
+    return choice
+
+
+def is_forced(calibrate: Calibrate, name: str) -> bool:
+    """Whether the user asked to simulate for this quantity. An indexed name stands for all its levels."""
+    if isinstance(calibrate, bool | str):
+        return calibrate is True
+    return name in calibrate or name.partition("[")[0] in calibrate
 
 
 def cannot_calibrate(name: str, obstacle: str) -> ModelError:
@@ -100,67 +102,128 @@ def _required(evidence: Evidence) -> Observed:
     name = evidence.batch.model.name
     if evidence.observed is None:
         raise cannot_calibrate(name, evidence.obstacle)
-    if _is_thin(evidence.draws).all():
+    if is_thin(evidence.draws).all():
         raise ModelError(f"{name} cannot be calibrated. {THIN}", "Centre the predictor.")
     return evidence.observed
 
 
-def _in_doubt(evidence: Evidence, wanted: list[int]) -> Choice:
-    """Each interval is screened if it can be. Any other is in doubt if its quantity is strongly curved."""
-    observed, shape = evidence.observed, (len(evidence.drawn), len(wanted))
-    if observed is None:
-        return Choice(None, _is_curved(evidence, wanted), np.full(shape, evidence.obstacle, dtype=object))
-    likelihood, obstacles = observed.likelihood, _obstacles(observed, wanted)
-    affordable = likelihood.cost <= AFFORDABLE
-    screening_cost = SCREEN_EXPANSIONS * likelihood.cost * len(wanted) * evidence.draws.shape[2]
-    # Counted and censored data are always calibrated if that can be afforded, and else screened by r alone.
-    always = likelihood.coarsened and affordable
-    can_screen = (likelihood.smooth or likelihood.coarsened) and not always and screening_cost <= LONGEST
-    screened = (obstacles == "") & can_screen
-    doubted = np.full(shape, always) | (likelihood.coarsened & (obstacles == THIN))
-    if not (doubted | screened).all():
-        doubted |= _is_curved(evidence, wanted) & ~screened
-    if (rows := screened.any(1)).any():
-        datasets = torch.from_numpy(rows)
-        effective = torch.tensor([draws.effective for draws in evidence.drawn], dtype=torch.float64)
-        doubted[rows] |= screen(observed.only(datasets), wanted, effective[datasets]).numpy() & screened[rows]
-    if not affordable:
-        obstacles[obstacles == ""] = COSTLY
-    return Choice(Bootstrap(observed), doubted, obstacles)
+def _assign(choice: Choice, pivot: pivots.Tabulated, wanted: list[int]) -> None:
+    for row, which in pivot.curves:
+        choice.pivots[row, wanted.index(which)], choice.obstacles[row, wanted.index(which)] = pivot, ""
 
 
-def _obstacles(observed: Observed, wanted: list[int]) -> np.ndarray:
-    """(D, W): why each quantity cannot be held at trial values, if it cannot."""
-    obstacles = np.full((len(observed.data), len(wanted)), "", dtype=object)
-    obstacles[~_has_gradient(observed, wanted).numpy()] = FLAT
-    obstacles[on_edge(observed, observed.mle).numpy()] = ON_EDGE
-    obstacles[_is_thin(observed.draws).numpy()] = THIN
-    return obstacles
+class _Auto:
+    """What `calibrate="auto"` does with a likelihood. Each mask is (D, W), and picks intervals."""
 
+    def __init__(self, evidence: Evidence, observed: Observed, wanted: list[int], choice: Choice) -> None:
+        self.evidence, self.observed, self.wanted, self.choice = evidence, observed, wanted, choice
+        self.likelihood = likelihood = observed.likelihood
+        self.point_seconds = seconds(likelihood, expansions=modified_root.expansions(likelihood))
+        self.is_smooth = likelihood.smooth or (likelihood.coarsened and not likelihood.model.noise.has_kink)
 
-def _is_curved(evidence: Evidence, wanted: list[int]) -> np.ndarray:
-    """(D, W): whether each quantity is strongly curved, which shows without a likelihood."""
-    quantities, draws = evidence.quantities, evidence.draws
-    values = quantities.table(draws.flatten(0, 1))[:, wanted]
-    at_median = quantities.table(draws.median(1).values)[:, wanted]
-    return lopsided(values.unflatten(0, draws.shape[:2]).mT.numpy(), at_median.numpy())
+    @cached_property
+    def root(self) -> ModifiedRoot:
+        return ModifiedRoot(self.observed)
 
+    @cached_property
+    def vanishing(self) -> list[bool]:
+        """For each parameter, whether it is a spread for which zero is an ordinary answer."""
+        model = self.likelihood.model
+        return [model.may_vanish(name, self.observed.draws[0, 0]) for name in model.names]
 
-def _is_thin(draws: Tensor) -> Tensor:
-    """(D,): whether the standardised draws have next to no spread in some direction."""
-    centred = (draws - draws.mean(1, keepdim=True))[:, :THIN_DRAWS]
-    scaled = (centred / centred.norm(dim=1, keepdim=True)).nan_to_num(0, 0, 0)
-    return torch.linalg.svdvals(scaled)[:, -1] < THINNEST
+    def settle(self, cases: np.ndarray) -> None:
+        choice, reasons = self.choice, obstacles(self.observed, self.wanted)
+        doubted = self._in_doubt(cases, reasons == "")
+        choice.obstacles[doubted] = reasons[doubted]
+        doubted &= reasons == ""
+        if not doubted.any():
+            return
+        near_zero = self._has_spread_near_zero()[:, None]
+        approximations = self._approximations(doubted & ~near_zero)
+        for (row, column), approximation in approximations.items():
+            has_few_events = self._is_of_counts(column) and approximation.skewness > FEW_EVENTS
+            doubted[row, column] = has_few_events or not self._is_reliable(approximation)
+        simulated = self._within_budget(doubted)
+        choice.pivots[simulated] = pivots.Bootstrap(self.observed)
+        left = doubted & ~simulated
+        choice.obstacles[left] = COSTLY
+        approximations |= self._approximations(left & near_zero)
+        standing = {}
+        for (row, column), approximation in approximations.items():
+            if not simulated[row, column] and approximation.reach >= curves.USABLE:
+                standing[row, self.wanted[column]] = approximation.curve
+                choice.unreliable[row, column] = not self._is_reliable(approximation)
+        _assign(choice, pivots.Tabulated(self.observed.quantities, standing), self.wanted)
 
+    def _in_doubt(self, cases: np.ndarray, can_be_held: np.ndarray) -> np.ndarray:
+        """Counted and censored data are always in doubt, unless they are so many that r can clear them."""
+        likelihood, count = self.likelihood, int(cases.sum(1).max())
+        if likelihood.coarsened and curves.POINTS * count * self.point_seconds <= QUICK:
+            return cases.copy()
+        by_root = likelihood.smooth and 2 * count * self.point_seconds <= LONGEST
+        by_r_alone = seconds(likelihood, expansions=2 * count * modified_root.CLIMB_EXPANSIONS) <= LONGEST
+        screened = cases & can_be_held & (by_root or (likelihood.coarsened and by_r_alone))
+        doubted = cases & ~screened
+        if doubted.any():
+            doubted &= is_curved(self.evidence, self.wanted)
+        if screened.any():
+            rows, which = self._pairs(screened)
+            effective = torch.tensor([draws.effective for draws in self.evidence.drawn], dtype=torch.float64)
+            doubted[screened] = screen(
+                self.observed, self.root if by_root else None, rows, which, effective[rows]
+            )
+        return doubted
 
-def _has_gradient(observed: Observed, wanted: list[int]) -> Tensor:
-    """(D, W): whether a quantity can be held at a value. A count or an indicator cannot."""
-    (datasets, _, parameters), quantities = observed.draws.shape, observed.quantities
-    theta = observed.draws[:, :GRADIENT_DRAWS].flatten(0, 1)
-    standard_error = observed.standard_error.repeat_interleave(len(theta) // datasets, 0)
-    smooth = quantities.table(observed.mle.theta)[:, wanted].isfinite()
-    for column, which in enumerate(wanted):
-        if which >= parameters:
-            gradient = quantities.gradient(theta, torch.full((len(theta),), which), standard_error)
-            smooth[:, column] &= ~(gradient == 0).all(1).view(datasets, -1).any(1)
-    return smooth
+    def _has_spread_near_zero(self) -> np.ndarray:
+        """(D,)"""
+        observed = self.observed
+        return (observed.mle.theta < NEAR_ZERO * observed.standard_error)[:, self.vanishing].any(1).numpy()
+
+    def _approximations(self, cases: np.ndarray) -> dict[tuple[int, int], Approximation]:
+        """By row and column, for as many of these intervals as can be afforded."""
+        cases = cases & ~self.observed.refuted.numpy()[:, None]
+        cases = self._first(cases, np.full(len(cases), LONGEST / (curves.POINTS * self.point_seconds)))
+        if not (self.is_smooth and cases.any()):
+            return {}
+        places = zip(*(index.tolist() for index in cases.nonzero()), strict=True)
+        each = zip(places, curves.approximations(self.root, *self._pairs(cases)), strict=True)
+        return {place: approximation for place, approximation in each if approximation is not None}
+
+    def _is_reliable(self, approximation: Approximation) -> bool:
+        largest = LARGEST_COARSENED if self.likelihood.coarsened else LARGEST_CORRECTION
+        is_regular = approximation.reach >= curves.JUDGED and approximation.roughness < ROUGHEST
+        return is_regular and approximation.correction < largest and approximation.skewness < LARGEST_SKEWNESS
+
+    def _is_of_counts(self, column: int) -> bool:
+        """A spread is estimated from squares of counts, which are too many to show steps."""
+        which = self.wanted[column]
+        return self.likelihood.model.structure.discrete and not (
+            which < len(self.vanishing) and self.vanishing[which]
+        )
+
+    def _within_budget(self, cases: np.ndarray) -> np.ndarray:
+        """Those to simulate. Fewer simulations for all come before leaving any out."""
+        budget = BUDGET * max(self.evidence.draws.shape[1] / USUAL_DRAWS, 1)
+        simulations, counts = self.choice.simulations, cases.sum(1)
+
+        def each_costs(count: int) -> float:
+            return seconds(self.likelihood, refits=expected_refits(count))
+
+        for row in np.flatnonzero(counts * (not self.choice.forced.any())):
+            share = budget / (counts[row] * each_costs(int(simulations[row])))
+            simulations[row] = np.clip(share * simulations[row], FEWEST_SIMULATIONS, simulations[row])
+        affordable = [LEEWAY * budget / each_costs(int(count)) for count in simulations]
+        return self._first(cases, np.array(affordable))
+
+    def _first(self, cases: np.ndarray, most: np.ndarray) -> np.ndarray:
+        """At most so many (D,) in each data set. The levels of an indexed parameter come last."""
+        order = np.argsort(
+            ["[" in self.observed.quantities.names[which] for which in self.wanted], kind="stable"
+        )
+        ranks = cases[:, order].cumsum(1)[:, order.argsort()]
+        return cases & (ranks <= most[:, None])
+
+    def _pairs(self, cases: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The data set and the quantity of each."""
+        rows, columns = cases.nonzero()
+        return torch.from_numpy(rows), torch.tensor(self.wanted)[columns]

@@ -13,6 +13,7 @@ from deepfid.base.quantiles import tails
 NORMAL = NormalDist()
 LEVEL_SCORE = 0.06  # a confidence this near one half may be one half: two Monte Carlo errors
 CURVE_SCORE = 3.3  # the curve is drawn out to the 99.9% interval
+RULE_OF_THREE = 3  # a tail that none of n draws reaches is taken to be under 3 / n
 RESOLVED = 0.1  # simulations beyond an end; with fewer, they say nothing of where it lies
 
 
@@ -32,7 +33,7 @@ class Calibrated:
     scores: np.ndarray
     limits: tuple[float, float]
     estimate: float  # of maximum likelihood
-    simulations: int  # at each trial value
+    simulations: int  # at each trial value; 0 for r*
     refits: int
     failed: int
     may_vanish: bool = False  # the spread of latent noise, for which zero is an ordinary answer
@@ -41,6 +42,11 @@ class Calibrated:
     upper_edge: float = math.nan
 
     kind: ClassVar[str] = "calibrated"
+
+    @property
+    def method(self) -> str:
+        """One of "r*", "bootstrap", and "learned" for a model with no likelihood."""
+        return "bootstrap" if self.refits else "learned" if self.simulations else "r*"
 
     def pieces(self, level: float) -> list[tuple[float, float]]:
         """The confidence set: usually one interval, two for a ratio, and none if no value suits the data."""
@@ -78,11 +84,14 @@ class Calibrated:
 
     @property
     def effective(self) -> float:
-        return self.simulations
+        """The number of draws that would resolve the tails as far as this curve does."""
+        return self.simulations or RULE_OF_THREE / NORMAL.cdf(max(self.scores[0], -self.scores[-1]))
 
     def sides(self, value: float) -> tuple[float, float]:
         """The confidence that the quantity is at most `value`, and at least. Zero if it is not resolved."""
         below = self.confidence(value)
+        if not self.simulations:
+            return below * (value >= self.values[0]), (1 - below) * (value <= self.values[-1])
         return below * (below > 1 / self.simulations), (1 - below) * (1 - below > 1 / self.simulations)
 
     def confidence(self, value: float) -> float:
@@ -102,6 +111,8 @@ class Calibrated:
         return np.array([self._hull(abs(score))[score > 0] if score else self.median for score in scores])
 
     def describe(self) -> str:
+        if not self.simulations:
+            return "the modified likelihood root r*, which needs no refits to simulated data"
         if not self.refits:
             return (
                 f"regressed on unseen simulations, which are worth {self.simulations:,} at each trial value"
@@ -119,6 +130,8 @@ class Calibrated:
         return cls(values, scores, tuple(limits.tolist()), *(number.item() for number in numbers))
 
     def _score_error(self, level: float) -> float:
+        if not self.simulations:
+            return 0.0
         tail = tails(level)[0]
         return math.sqrt(tail * (1 - tail) / self.simulations) / NORMAL.pdf(NORMAL.inv_cdf(tail))
 

@@ -84,6 +84,15 @@ class Observed:
         near_draws = ((theta > 2 * low - high) & (theta < 2 * high - low)).all(1)
         return (self.mle.converged | (self.mle.finished & near_draws)) & self.mle.log.isfinite() & ~held
 
+    def draws_at(self, rows: Tensor, which: Tensor, shares: Tensor) -> Tensor:
+        """(N, K, p): the draws of data set `rows[i]` at these quantiles (K,) of quantity `which[i]`."""
+        datasets, places = rows.unique(return_inverse=True)
+        table = self.quantities.table(self.draws[datasets].flatten(0, 1), int(which.max()) + 1)
+        values = table.unflatten(0, (len(datasets), -1)).numpy()[places.numpy(), :, which.numpy()]
+        defined = torch.from_numpy((~np.isnan(values)).sum(1, keepdims=True))
+        ranks = ((defined - 1) * shares).round().long().clamp_min(0)
+        return self.draws[rows[:, None], torch.from_numpy(np.argsort(values, 1)).gather(1, ranks)]
+
     def standard_error_at(self, rows: Tensor, theta: Tensor) -> Tensor:
         return self.standard_error[rows] + SPREADING * (theta - self.mle.theta[rows]).abs()
 

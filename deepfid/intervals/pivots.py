@@ -3,7 +3,7 @@
 A fit asks its pivot for whole curves. A coverage study asks the same pivot for the confidence at the truth.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.base.doubts import Doubt
+from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.intervals import bootstrap
 from deepfid.intervals.at_truth import AtTruth, confidence_at
@@ -19,17 +19,12 @@ from deepfid.intervals.confidence import Calibrated
 from deepfid.intervals.learned import Statistic
 from deepfid.intervals.observed import Observed
 from deepfid.intervals.quantities import Quantities
-from deepfid.methods.learned import estimator_doubts
 
 Progress = Callable[[int], object]  # is told how many more refits are done
 
 
 class Pivot(Protocol):
     """For D data sets. `which` is the number of a quantity."""
-
-    @property
-    def cost(self) -> float:
-        """Of one refit, as `Likelihood.cost` counts."""
 
     def curve(
         self, row: int, which: int, simulations: int, seed: int, progress: Progress = int
@@ -41,19 +36,12 @@ class Pivot(Protocol):
     ) -> AtTruth:
         """The confidence of quantity `which[i]` in data set `rows[i]`, at its value under `truth` (p,)."""
 
-    def doubts(self, row: int) -> list[Doubt]:
-        """Those that hold for all quantities of a data set."""
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Bootstrap:
     """The signed likelihood root r, referred to its distribution in simulations at the trial value."""
 
     observed: Observed
-
-    @property
-    def cost(self) -> float:
-        return self.observed.likelihood.cost
 
     def curve(
         self, row: int, which: int, simulations: int, seed: int, progress: Progress = int
@@ -65,36 +53,32 @@ class Bootstrap:
     ) -> AtTruth:
         return confidence_at(self.observed, rows, which, truth, simulations, rng)
 
-    def doubts(self, row: int) -> list[Doubt]:
-        return []
 
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """A pivot that needs no refits, and so has its whole curves at once: r*, or a learned estimate."""
 
-class Learned:
-    """A trained estimator's standardised error, whose distribution its unseen simulations already give."""
-
-    cost = 0.0
-
-    def __init__(self, estimator: Estimator, quantities: Quantities, wanted: list[int], data: Tensor) -> None:
-        estimates, novelty = estimator.estimate(quantities.model, data)
-        self.estimator, self.quantities = estimator, quantities
-        self.novelty, self.nearby = novelty.tolist(), estimator.nearby(estimates).tolist()
-        # None where the quantity is flat or undefined.
-        self.curves = {which: Statistic(estimator, quantities, which).curves(estimates) for which in wanted}
+    quantities: Quantities
+    curves: Mapping[tuple[int, int], Calibrated]  # by data set and quantity
 
     def curve(
-        self, row: int, which: int, simulations: int = 0, seed: int = 0, progress: Progress = int
+        self, row: int, which: int, simulations: int, seed: int, progress: Progress = int
     ) -> Calibrated:
-        curve = self.curves[which][row]
-        assert curve is not None
-        return curve
+        return self.curves[row, which]
 
     def at_truth(
         self, rows: Tensor, which: Tensor, truth: Tensor, simulations: int, rng: np.random.Generator
     ) -> AtTruth:
         true_values = self.quantities.table(truth[None])[0].tolist()
         pairs = zip(rows.tolist(), which.tolist(), strict=True)
-        confidence = [self.curve(row, number).confidence(true_values[number]) for row, number in pairs]
+        confidence = [self.curves[row, number].confidence(true_values[number]) for row, number in pairs]
         return AtTruth(truth.new_tensor(confidence), torch.zeros_like(rows), torch.zeros_like(rows))
 
-    def doubts(self, row: int) -> list[Doubt]:
-        return estimator_doubts(self.estimator, self.novelty[row], self.nearby[row])
+
+def learned(
+    estimator: Estimator, quantities: Quantities, wanted: list[int], estimates: Estimates
+) -> Tabulated:
+    """A trained estimator's standardised error. A quantity that is flat or undefined gets no curve."""
+    columns = {which: Statistic(estimator, quantities, which).curves(estimates) for which in wanted}
+    curves = {(row, which): curve for which in wanted for row, curve in enumerate(columns[which]) if curve}
+    return Tabulated(quantities, curves)

@@ -13,7 +13,6 @@ from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.differences import Central
 
 HESSIAN_STEP = 1e-2  # in standard errors: long, as the score may itself come from differences
-LEAST_STEP = 1e-11  # relative to theta: a difference over this step still keeps five digits
 
 
 class Unsupported(Exception):
@@ -118,10 +117,3 @@ class Generated:
             torch.stack([expand(data, at, standard_error).score for at in stencil.points])
         )
         return (hessian + hessian.mT) / 2
-
-
-def inward(model: Model, theta: Tensor, step: Tensor) -> Tensor:
-    """Steps (N, p) for one-sided differences: inside the bounds, and exact when added to theta."""
-    space = model.space
-    step = step.maximum(LEAST_STEP * theta.abs()).minimum((space.upper - space.lower) / 4)
-    return (theta + step.where(theta + step < space.upper, -step)) - theta

@@ -41,11 +41,13 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     return [Draws(values, without_chains("learned", values) | estimator.record) for values in theta]
 
 
-def estimator_doubts(estimator: Estimator, novelty: float, nearby: float) -> list[Doubt]:
+def estimator_doubts(estimator: Estimator, model: Model, observed: Tensor) -> list[Doubt]:
     """Doubts about a data set, from its novelty and the calibration simulations near its estimate.
 
-    `novelty` is its distance from the simulations, relative to that of the most unusual simulation.
+    Its novelty is its distance from the simulations, relative to that of the most unusual simulation.
     """
+    estimates, novelties = estimator.estimate(model, observed[None])
+    novelty, nearby = float(novelties), float(estimator.nearby(estimates))
     if novelty > 1:
         unlike = Doubt(
             "unlike-simulations",

@@ -1,5 +1,6 @@
 """The result of inference: equally weighted draws, the doubts about them, and what follows from both."""
 
+import math
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -22,8 +23,9 @@ from deepfid.fae.estimator.estimator import Estimator
 from deepfid.formula import starts
 from deepfid.formula.column_model import ColumnModel
 from deepfid.formula.derived import Definition, check_finite, computable, evaluate_quantity
-from deepfid.intervals.choice import Evidence
+from deepfid.intervals.choice import is_forced
 from deepfid.intervals.confidence import Calibrated
+from deepfid.intervals.evidence import Evidence
 from deepfid.likelihood.outcomes import raised
 from deepfid.methods.batch import Batch
 from deepfid.methods.plan import Plan
@@ -129,6 +131,7 @@ class Fit(Shown):
             distances=draws.distances,
             calibrate=plan.settings.calibrate,
             calibrated=result.calibrated,
+            notes=_unknown_names(plan.settings.calibrate, model.names),
             device=str(plan.settings.device),
         )
 
@@ -212,7 +215,7 @@ class Fit(Shown):
         always = [doubt for doubt in self.warnings if doubt.code not in LEVEL_CODES]
         learned = self.estimator is not None and len(self.calibrated) == self.samples.shape[1]
         drawn = [] if learned else [self.effective_draws]
-        effective = min([*drawn, *(curve.effective for curve in self.calibrated.values())])
+        effective = min([*drawn, *(curve.simulations or math.inf for curve in self.calibrated.values())])
         return [*always, *shape_doubts(self.calibrated, level), *check_level(level, effective, learned)]
 
     def monte_carlo_error(self, level: float = 0.9) -> pd.DataFrame:
@@ -381,8 +384,8 @@ class Fit(Shown):
         definitions, doubts = self._definitions(), self.warnings
         known = [name for name in names if self.model is not None and name in definitions]
         if lost := {name: self.derived[name] for name in names if name not in known}:
-            if self.calibrate is True:
-                cause = f"{next(iter(lost))} cannot be calibrated. {LOST}"
+            if forced := [name for name in lost if is_forced(self.calibrate, name)]:
+                cause = f"{forced[0]} cannot be calibrated. {LOST}"
                 raise InputError(cause, "Load it with model=, or fit again.")
             doubts = [*doubts, *lost_calibration(lost, self._values(), self.calibrated, self.warnings)]
         if not known:
@@ -404,6 +407,17 @@ def fits_of(plan: Plan, batch: Batch, seeds: Sequence[int]) -> list[Fit | Deepfi
         for row, (model, result) in enumerate(
             zip(batch.models, pipeline.run(plan, batch, seeds), strict=True)
         )
+    ]
+
+
+def _unknown_names(calibrate: Calibrate, names: Sequence[str]) -> list[str]:
+    """Notes and not errors, since such a quantity may yet be derived."""
+    listed = () if isinstance(calibrate, bool | str) else calibrate
+    return [
+        f"calibrate names {given!r}, which is no parameter, so it applies only if that is derived. "
+        f"{suggest(given, names)}"
+        for given in listed
+        if not any(is_forced((given,), name) for name in names)
     ]
 
 

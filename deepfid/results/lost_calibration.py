@@ -11,7 +11,7 @@ import numpy as np
 from deepfid.base.doubts import Doubt
 from deepfid.checks.calibrated import uncalibrated
 from deepfid.formula.derived import Definition, evaluate_quantity
-from deepfid.intervals.screen import lopsided
+from deepfid.intervals.asymptotic.screen import lopsided
 
 LOST = "The fit was saved, and has lost its simulator or a function that was derived."
 Values = Mapping[str, np.ndarray]  # the draws of each quantity

@@ -6,28 +6,33 @@ the checks, and asks its pivot only for the confidence at the truth (`studies/ca
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import compress
 
 import torch
 
-from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, SamplingError
-from deepfid.base.progress import progress_bar
+from deepfid.base.progress import progress_bar, stage
 from deepfid.base.seeds import Streams, stream
 from deepfid.checks.calibrated import (
     FALSE_MAXIMUM,
+    INTERRUPTED,
     refit_doubts,
     remaining_doubts,
     shape_doubts,
     uncalibrated,
+    unreliable,
 )
 from deepfid.checks.judge import check
-from deepfid.intervals.bootstrap import expected_refits, simulations_for
-from deepfid.intervals.choice import Choice, Evidence, cannot_calibrate, choose
+from deepfid.intervals.bootstrap import expected_refits
+from deepfid.intervals.choice import Choice, cannot_calibrate, choose
 from deepfid.intervals.confidence import Calibrated
-from deepfid.intervals.pivots import Learned
+from deepfid.intervals.evidence import Evidence
+from deepfid.intervals.pivots import Bootstrap
 from deepfid.likelihood.outcomes import all_of, each_of
 from deepfid.likelihood.probed.noise_solver import has_density
 from deepfid.methods.batch import Batch
+from deepfid.methods.learned import estimator_doubts
 from deepfid.methods.plan import Plan
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
@@ -81,35 +86,63 @@ def intervals(
     skipped = [any(doubt.code in NO_LIKELIHOOD for doubt in draws.doubts) for draws in drawn]
     if settings.calibrate is False or all(skipped):
         return [Result(draws) for draws in drawn]
-    try:
-        choice = choose(evidence, wanted, settings.calibrate is True, settings.estimator)
-    except DeepfidError as error:
-        return [error] * len(drawn)
     names = {which: evidence.quantities.names[which] for which in wanted}
+    curves: list[dict[str, Calibrated]] = [{} for _ in drawn]
+    results: list[Result | DeepfidError] = []
 
-    def calibrated(row: int) -> Result:
+    def calibrated(choice: Choice, row: int) -> Result:
         if skipped[row]:
             return Result(drawn[row])
-        simulations = simulations_for(len(drawn[row].values))
-        curves, doubts = _curves(choice, row, names, simulations, seeds[row], settings.progress)
-        doubts += shape_doubts(curves, USUAL_LEVEL)
-        return Result(with_calibration(evidence, choice, row, list(curves), doubts), curves)
+        obstacles = _fill(curves[row], choice, row, names, seeds[row], settings.progress)
+        failures = {name: (curve.failed, curve.refits) for name, curve in curves[row].items()}
+        draws = with_calibration(settings, evidence, choice, row, list(names.values()), failures, obstacles)
+        return Result(
+            replace(draws, doubts=[*draws.doubts, *shape_doubts(curves[row], USUAL_LEVEL)]), curves[row]
+        )
 
-    with large_batches_on(settings.device):
-        return each_of(range(len(drawn)), calibrated)
+    try:
+        with stage("screen and r*", settings.progress):
+            choice = choose(evidence, wanted, settings)
+        with large_batches_on(settings.device):
+            for row in range(len(drawn)):
+                results += each_of([row], partial(calibrated, choice))
+    except DeepfidError as error:
+        return [error] * len(drawn)
+    except KeyboardInterrupt:  # The draws are kept, and so is any curve that is done.
+        for row in range(len(results), len(drawn)):
+            doubts = [*drawn[row].doubts, *shape_doubts(curves[row], USUAL_LEVEL), INTERRUPTED]
+            results.append(Result(replace(drawn[row], doubts=doubts), curves[row]))
+    return results
 
 
 def with_calibration(
-    evidence: Evidence, choice: Choice, row: int, calibrated: Sequence[str], doubts: Sequence[Doubt]
+    settings: Settings,
+    evidence: Evidence,
+    choice: Choice,
+    row: int,
+    names: Sequence[str],
+    failures: Mapping[str, tuple[int, int]],
+    obstacles: Sequence[str],
 ) -> Draws:
-    """A data set's draws with the `doubts` that calibration raised, and less those that it settled."""
-    model, draws, kept = evidence.batch.model, evidence.drawn[row], evidence.drawn[row].doubts
-    if not has_density(model) or isinstance(
-        choice.pivot, Learned
-    ):  # The draws then only began the calibration.
-        kept = remaining_doubts(kept, calibrated, model.names)
-    general = [] if choice.pivot is None else choice.pivot.doubts(row)
-    return replace(draws, doubts=list(dict.fromkeys([*kept, *general, *doubts])))
+    """A data set's draws, with the doubts that calibration raised and less those that it settled.
+
+    `failures` counts, for each calibrated quantity, the refits that failed and all of them. `obstacles` says,
+    for each of `names`, why it needed calibrating and got none.
+    """
+    model, draws, estimator = evidence.batch.model, evidence.drawn[row], settings.estimator
+    doubts = list(draws.doubts)
+    if estimator is not None or not has_density(model):  # The draws then only began the calibration.
+        doubts = remaining_doubts(doubts, failures, model.names)
+    if estimator is not None:
+        doubts += estimator_doubts(estimator, model, evidence.batch.data[row])
+    doubts += [doubt for name, counts in failures.items() for doubt in refit_doubts(name, *counts)]
+    for obstacle in dict.fromkeys(filter(None, obstacles)):
+        doubts.append(
+            uncalibrated([n for n, why in zip(names, obstacles, strict=True) if why == obstacle], obstacle)
+        )
+    if choice.unreliable[row].any():
+        doubts.append(unreliable(list(compress(names, choice.unreliable[row]))))
+    return replace(draws, doubts=list(dict.fromkeys(doubts)))
 
 
 @torch.no_grad()
@@ -130,38 +163,34 @@ def _with_estimates(evidence: Evidence) -> Sequence[Draws]:
     return drawn
 
 
-def _curves(
-    choice: Choice, row: int, names: Mapping[int, str], simulations: int, seed: int, progress: bool | None
-) -> tuple[dict[str, Calibrated], list[Doubt]]:
-    """One data set's curves, and the doubts that hold at every level. `names` are those of `wanted`."""
-    verdicts = zip(names, choice.doubted[row], choice.obstacles[row], strict=True)
-    obstacles = {which: obstacle for which, doubted, obstacle in verdicts if doubted}
-    if choice.forced and (blocked := [which for which in obstacles if obstacles[which]]):
-        raise cannot_calibrate(names[blocked[0]], obstacles[blocked[0]])
-    curves, chosen, each = (
-        {},
-        [which for which in obstacles if not obstacles[which]],
-        expected_refits(simulations),
-    )
-    if chosen and (pivot := choice.pivot) is not None:
-        with progress_bar(each * len(chosen), "calibration", progress) as bar:
-            for done, which in enumerate(chosen, start=1):
+def _fill(
+    curves: dict[str, Calibrated],
+    choice: Choice,
+    row: int,
+    names: Mapping[int, str],
+    seed: int,
+    progress: bool | None,
+) -> list[str]:
+    """Put one data set's curves into `curves`. Returns why each quantity that needed one got none."""
+    obstacles, simulations = choice.obstacles[row].tolist(), int(choice.simulations[row])
+    for name, obstacle, forced in zip(names.values(), obstacles, choice.forced, strict=True):
+        if obstacle and forced:
+            raise cannot_calibrate(name, obstacle)
+    each, pivots = expected_refits(simulations), choice.pivots[row]
+    with progress_bar(each * sum(isinstance(p, Bootstrap) for p in pivots), "calibration", progress) as bar:
+        for column, ((which, name), pivot) in enumerate(zip(names.items(), pivots, strict=True)):
+            if pivot is None:
+                continue
+            end = bar.n + each * isinstance(pivot, Bootstrap)
 
-                def advance(refits: int, end: int = done * each) -> None:
-                    bar.update(min(refits, end - bar.n))
+            def advance(refits: int, end: int = end) -> None:
+                bar.update(min(refits, end - bar.n))
 
-                try:
-                    curves[names[which]] = pivot.curve(row, which, simulations, seed, advance)
-                except SamplingError as error:
-                    if choice.forced:
-                        raise
-                    obstacles[which] = error.cause
-                advance(each)
-    doubts = [
-        doubt for name, curve in curves.items() for doubt in refit_doubts(name, curve.failed, curve.refits)
-    ]
-    for obstacle in dict.fromkeys(filter(None, obstacles.values())):
-        doubts.append(
-            uncalibrated([names[which] for which in obstacles if obstacles[which] == obstacle], obstacle)
-        )
-    return curves, doubts
+            try:
+                curves[name] = pivot.curve(row, which, simulations, seed, advance)
+            except SamplingError as error:
+                if choice.forced[column]:
+                    raise
+                obstacles[column] = error.cause
+            advance(each)
+    return obstacles

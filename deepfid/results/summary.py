@@ -142,7 +142,8 @@ class PValue(float):
 
     def __repr__(self) -> str:
         if self.resolved:
-            return f"p = {self:.2g} +- {self.error:.1g} (Monte Carlo) for {self.hypothesis}"
+            error = f" +- {self.error:.1g} (Monte Carlo)" if self.error else ""
+            return f"p = {self:.2g}{error} for {self.hypothesis}"
         return f"p < {self:.2g} for {self.hypothesis}; more draws would resolve a smaller value"
 
 
@@ -180,4 +181,5 @@ def p_value(marginal: Marginal, name: str, null: float, alternative: str) -> PVa
     hypothesis = f"{name} {relation} {null:.15g}"
     if tail == 0:
         return PValue(sides * 3 / effective, math.nan, hypothesis)
-    return PValue(sides * tail, sides * math.sqrt(tail * (1 - tail) / effective), hypothesis)
+    is_simulated = not isinstance(marginal, Calibrated) or marginal.simulations > 0
+    return PValue(sides * tail, is_simulated * sides * math.sqrt(tail * (1 - tail) / effective), hypothesis)

@@ -10,7 +10,9 @@ import pandas as pd
 
 from deepfid.base.seeds import stream
 from deepfid.intervals.bootstrap import simulations_for
-from deepfid.intervals.choice import Evidence, choose
+from deepfid.intervals.choice import choose
+from deepfid.intervals.evidence import Evidence
+from deepfid.intervals.pivots import Bootstrap
 from deepfid.methods.batch import Batch
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
@@ -31,16 +33,16 @@ def rates(design: Design, datasets: int, seed: int) -> dict[str, float]:
     rows = [row for row, outcome in enumerate(outcomes) if not outcome.error]
     batch = Batch.of(model, data[rows], plan.likelihood)
     evidence = Evidence(batch, [outcomes[row] for row in rows], quantities.derived)
-    choice, errors = choose(evidence, [which], forced=False), []
-    assert choice.pivot is not None
-    for row in np.flatnonzero(~choice.doubted[:, 0]).tolist():
-        curve = choice.pivot.curve(row, which, simulations_for(settings.draws), row)
+    choice, errors = choose(evidence, [which], settings), []
+    doubted = choice.pivots.astype(bool) | (choice.obstacles != "")
+    for row in np.flatnonzero(~doubted[:, 0]).tolist():
+        curve = Bootstrap(evidence.observed).curve(row, which, simulations_for(settings.draws), row)
         low, high = np.quantile(quantities.table(evidence.draws[row])[:, which], [0.05, 0.95])
         errors.append(max(abs(curve.confidence(low) - 0.05), abs(curve.confidence(high) - 0.95)))
     missed = int((np.array(errors) > OFF).sum())
     return {
         "datasets": len(rows),
-        "fired": int(choice.doubted.sum()),
+        "fired": int(doubted.sum()),
         "missed": missed,
         "worst": max(errors, default=0),
     }

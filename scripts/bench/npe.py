@@ -21,7 +21,7 @@ from torch import Tensor
 import deepfid
 from deepfid.base.seeds import stream
 from deepfid.base.store import read_store, write_store
-from deepfid.intervals.pivots import Learned
+from deepfid.intervals.pivots import learned
 from deepfid.intervals.quantities import Quantities
 from deepfid.results.studies.blocks import simulate
 from experiments.blackboxes import EXAMPLES, truths_of
@@ -41,9 +41,9 @@ def ours(name: str, data: Tensor, blind: bool) -> np.ndarray:
     learning = deepfid.Learning(SIMULATIONS, ranges=dict(zip(model.names, BOXES[name], strict=True)))
     estimator = deepfid.learn(model, learning, None if blind else data, device="cpu")
     wanted = list(range(len(model.names)))
-    pivot = Learned(estimator, Quantities(model, {}), wanted, data)
+    pivot = learned(estimator, Quantities(model, {}), wanted, estimator.estimate(model, data)[0])
     ends = np.array(
-        [[pivot.curve(row, which).interval(LEVEL) for which in wanted] for row in range(len(data))]
+        [[pivot.curves[row, which].interval(LEVEL) for which in wanted] for row in range(len(data))]
     )
     return ends.clip(box[:, :1], box[:, 1:])
 

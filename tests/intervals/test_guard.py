@@ -59,6 +59,7 @@ def test_an_interval_in_the_wrong_place_is_not_shown_even_if_the_likelihood_is_e
         return replace(curve, values=3 * curve.values)
 
     monkeypatch.setattr(bootstrap, "Calibrated", shifted)
+    monkeypatch.setattr("deepfid.intervals.choice.FEW_EVENTS", 0)  # so that r* does not serve
     fit = deepfid.fit_family("poisson", COUNTS["y"], draws=500)
     assert not fit.calibrated and "not shown" in fit.warnings[-1].message
 

@@ -76,8 +76,9 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
         _check_derived(arguments, data.parameter_names)
         return data
 
+    request = SamplingRequest(arguments.method, arguments.draws, _options(arguments), codes=False)
+
     def fit_tables(tables: Sequence[pd.DataFrame], seeds: Sequence[int]) -> Sequence[Fit | DeepfidError]:
-        request = SamplingRequest(arguments.method, arguments.draws, _options(arguments), codes=False)
         return fit_formula(each_of(tables, read), stated, seeds, request)
 
     response = roles.columns[response_name(formula)]

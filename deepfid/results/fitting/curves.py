@@ -1,10 +1,13 @@
 """From tables of one formula to their fits. Those that can share a likelihood go through as one batch."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
 from deepfid.base.limits import whole_number
+from deepfid.checks.calibrated import INTERRUPTED
 from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.formula.curve import Curve
 from deepfid.formula.curve_data import CurveData
@@ -22,13 +25,15 @@ from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit, fits_of
 
 
-class SamplingRequest(NamedTuple):
+@dataclass(frozen=True)
+class SamplingRequest:
     """How to sample, as `infer` takes it."""
 
     method: str
     draws: int
     options: dict[str, Any]
     codes: bool = True  # whether to look for values that stand for "missing"
+    interrupted: list[Doubt] = field(default_factory=list)  # after Ctrl-C, no further table is calibrated
 
 
 def fit_formula(
@@ -82,10 +87,15 @@ def _batches(curves: dict[int, Curve], request: SamplingRequest, settings: Setti
 def _fit_batch(
     curves: Sequence[Curve], seeds: Sequence[int], request: SamplingRequest, settings: Settings
 ) -> list[Fit | DeepfidError]:
+    if interrupted := request.interrupted.copy():
+        settings = replace(settings, calibrate=False)
     (model, *others), observed = [curve.model for curve in curves], [curve.observed for curve in curves]
     plan = make_plan(model, observed[0][None], request.method, settings, seeds[0], others)
     if others and isinstance(plan.likelihood, FamilyLikelihood):
         batch = Batch.of_tables(observed, plan.likelihood)
     else:
         batch = Batch.of(model, observed[0][None], plan.likelihood)
-    return fits_of(plan, batch, seeds)
+    fits = each_of(fits_of(plan, batch, seeds), lambda fit: fit.with_warnings(interrupted))
+    if any(isinstance(fit, Fit) and INTERRUPTED in fit.warnings for fit in fits):
+        request.interrupted[:] = [INTERRUPTED]
+    return fits

@@ -7,16 +7,16 @@ which is computed only for the first `MEASURED` data sets of each truth.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.base.doubts import Doubt
 from deepfid.base.errors import SamplingError
-from deepfid.checks.calibrated import refit_doubts, uncalibrated
-from deepfid.intervals.choice import Choice, Evidence, choose
+from deepfid.intervals.choice import Choice, choose
+from deepfid.intervals.evidence import Evidence
 from deepfid.intervals.quantities import Quantities
 from deepfid.methods.batch import Batch
 from deepfid.methods.sampler import Draws
@@ -46,25 +46,31 @@ def block_records(
     if settings.calibrate is False or not answered:
         return _from_draws(quantities, wanted, outcomes, truth)
     evidence = Evidence(batch.only(answered), [outcomes[row] for row in answered], quantities.derived)
-    choice = choose(evidence, wanted, settings.calibrate is True, settings.estimator)
+    choice = choose(evidence, wanted, settings)
     simulations = RANKS * max(evidence.draws.shape[1] // 1000, 1) - 1
     trials, names = _try_truth(choice, wanted, truth, simulations, rng), [quantities.names[i] for i in wanted]
     calibrated = ~np.isnan(trials.confidence)
     for place, row in enumerate(answered):
-        done = [names[column] for column in np.flatnonzero(calibrated[place])]
-        outcomes[row] = with_calibration(evidence, choice, place, done, trials.doubts(place, names))
+        counts = zip(trials.failed[place].tolist(), trials.refits[place].tolist(), strict=True)
+        failures = dict(compress(zip(names, counts, strict=True), calibrated[place]))
+        obstacles = trials.obstacles[place].tolist()
+        outcomes[row] = with_calibration(settings, evidence, choice, place, names, failures, obstacles)
     records, true_values = _from_draws(quantities, wanted, outcomes, truth), quantities.table(truth[None])[0]
     # A forced calibration that fails gives no interval: its confidence is NaN, which counts as a miss.
-    for place, column in zip(*np.nonzero(calibrated | (trials.unmet & choice.forced)), strict=True):
+    for place, column in zip(
+        *np.nonzero(calibrated | ((trials.obstacles != "") & choice.forced)), strict=True
+    ):
         row, which = answered[place], wanted[column]
         # An interval cannot lie beyond a truth that is on the bound.
         lower, upper = quantities.bounds(which)
         least, most = 0.5 if true_values[which] >= upper else 0.0, 0.5 if true_values[which] <= lower else 1.0
         records.cdf[row, column] = np.clip(trials.confidence[place, column], least, most)
         records.calibrated[row, column], records.grid[row, column] = True, np.nan
-        if first + row < MEASURED and choice.pivot is not None and calibrated[place, column]:
+        if first + row < MEASURED and calibrated[place, column]:
             with suppress(SamplingError):
-                curve = choice.pivot.curve(int(place), which, simulations, int(rng.integers(2**63)))
+                curve = choice.pivots[place, column].curve(
+                    int(place), which, simulations, int(rng.integers(2**63))
+                )
                 records.grid[row, column] = curve.quantiles(PROBABILITIES)
     return records
 
@@ -83,28 +89,20 @@ class _Trials(NamedTuple):
     """The calibration at the truth. Each array has a row for each data set and a column for each quantity."""
 
     confidence: np.ndarray  # NaN where the quantity was not calibrated
-    failed: np.ndarray  # how many of the refits failed
+    failed: np.ndarray  # how many of the refits failed, if that is more than chance
     refits: np.ndarray
-    unmet: np.ndarray  # where calibration was needed and could not be done
-    obstacles: np.ndarray  # why not, as text
-
-    def doubts(self, row: int, names: list[str]) -> list[Doubt]:
-        doubts = [uncalibrated([names[i]], self.obstacles[row, i]) for i in np.flatnonzero(self.unmet[row])]
-        for i in np.flatnonzero(self.failed[row] > TOLERATED_FAILURES):
-            doubts += refit_doubts(names[i], int(self.failed[row, i]), int(self.refits[row, i]))
-        return doubts
+    obstacles: np.ndarray  # why calibration was needed and could not be done, as text
 
 
 def _try_truth(
     choice: Choice, wanted: list[int], truth: Tensor, simulations: int, rng: np.random.Generator
 ) -> _Trials:
-    confidence, obstacles = np.full(choice.doubted.shape, np.nan), choice.obstacles.copy()
+    confidence, obstacles = np.full(choice.pivots.shape, np.nan), choice.obstacles.copy()
     failed, refits = np.zeros(confidence.shape, dtype=int), np.zeros(confidence.shape, dtype=int)
-    rows, columns = np.nonzero(choice.doubted & (obstacles == ""))
-    if len(rows) and choice.pivot is not None:
-        which = torch.tensor(wanted)[columns]
-        at_truth = choice.pivot.at_truth(torch.tensor(rows), which, truth, simulations, rng)
-        confidence[rows, columns] = at_truth.confidence.numpy()
-        failed[rows, columns], refits[rows, columns] = at_truth.failed.numpy(), at_truth.refits.numpy()
-        obstacles[(obstacles == "") & np.isnan(confidence)] = UNFITTED
-    return _Trials(confidence, failed, refits, choice.doubted & np.isnan(confidence), obstacles)
+    for pivot in filter(None, dict.fromkeys(choice.pivots.flat)):
+        uses = choice.pivots == pivot
+        rows, columns = np.nonzero(uses)
+        at_truth = pivot.at_truth(torch.tensor(rows), torch.tensor(wanted)[columns], truth, simulations, rng)
+        confidence[uses], failed[uses], refits[uses] = (part.numpy() for part in at_truth)
+        obstacles[uses & np.isnan(confidence)] = UNFITTED
+    return _Trials(confidence, failed * (failed > TOLERATED_FAILURES), refits, obstacles)

@@ -1,0 +1,121 @@
+"""Which pivot each interval gets under "auto", what the budget leaves, and what names and Ctrl-C do."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import deepfid
+from deepfid.intervals import bootstrap, choice
+
+RATES = {"x": [0, 0, 1, 1], "y": [7, 8, 13, 17]}
+ONE_RARE = {"g": list("aabb"), "y": [1, 1, 13, 17]}
+
+
+def poisson(formula, table, **options):
+    return deepfid.fit_curve(formula, table, draws=400, noise="poisson", **options)
+
+
+def methods(fit):
+    return {name: curve.method for name, curve in fit.calibrated.items()}
+
+
+def codes(fit):
+    return [doubt.code for doubt in fit.warnings]
+
+
+def test_few_events_are_simulated_and_many_are_not():
+    fit = poisson("y ~ mu[g]", ONE_RARE)
+    assert methods(fit) == {"mu[a]": "bootstrap", "mu[b]": "r*"} and not fit.warnings
+    assert set(fit.summary()["interval"]) == {"calibrated"}
+    assert (fit.monte_carlo_error().to_numpy() > 0).tolist() == [[True, True], [False, False]]
+
+
+def test_no_event_is_simulated():
+    assert methods(deepfid.fit_family("poisson", [0, 0, 0], draws=400)) == {"mean": "bootstrap"}
+
+
+def test_a_spread_near_zero_rules_out_r_star(monkeypatch):
+    monkeypatch.setattr(choice, "screen", lambda _, __, rows, *___: np.ones(len(rows), bool))
+    monkeypatch.setattr(
+        bootstrap, "calibrate", lambda *_: (_ for _ in ()).throw(deepfid.SamplingError("Simulated.", ""))
+    )
+
+    def mean_of(spread):
+        y = spread * np.random.default_rng(0).standard_normal(20)
+        table = {"study": np.arange(20), "y": y, "se": np.linspace(0.5, 1, 20)}
+        return deepfid.fit_curve("y ~ mu", table, draws=400, scale="se", random="mu|study")
+
+    assert methods(mean_of(3))["mu"] == "r*"
+    assert not methods(near_zero := mean_of(0.9)) and "Simulated." in near_zero.warnings[-1].message
+
+
+def test_names_are_simulated_and_the_rest_are_left_to_auto():
+    fit = poisson("y ~ exp(a + b*x)", RATES, calibrate=["b", "ratio"])
+    assert methods(fit.derive(ratio="exp(b)", base="exp(a)")) == {
+        "a": "r*",
+        "b": "bootstrap",
+        "ratio": "bootstrap",
+        "base": "r*",
+    }
+
+
+def test_an_indexed_name_stands_for_its_levels():
+    assert choice.is_forced(("mu",), "mu[a]") and not choice.is_forced(("mu[b]", "m"), "mu[a]")
+
+
+def test_a_name_that_is_no_parameter_gets_a_note():
+    notes = poisson("y ~ exp(slope*x + a)", RATES, calibrate=["slpoe"]).notes
+    assert any("'slpoe'" in note and "'slope'" in note for note in notes)
+
+
+def test_past_the_budget_r_star_stands_and_only_a_large_correction_is_warned_of(monkeypatch):
+    monkeypatch.setattr(choice, "BUDGET", 0)
+    fit = poisson("y ~ mu[g]", ONE_RARE)
+    assert methods(fit) == {"mu[a]": "r*", "mu[b]": "r*"} and not fit.warnings
+    monkeypatch.setattr(choice, "LARGEST_SKEWNESS", 0.1)
+    (doubt,) = poisson("y ~ mu[g]", ONE_RARE).warnings
+    assert doubt.code == "large-correction" and 'calibrate=["mu[a]"]' in doubt.remedy
+    assert methods(poisson("y ~ mu[g]", ONE_RARE, calibrate=["mu[a]"]))["mu[a]"] == "bootstrap"
+
+
+def test_past_the_budget_with_no_r_star_the_fiducial_interval_is_warned_of(monkeypatch):
+    monkeypatch.setattr(choice, "BUDGET", 0)
+    fit = deepfid.fit_family("poisson", [0, 0, 0], draws=400)
+    assert (
+        not fit.calibrated and 'calibrate=["mean"]' in fit.warnings[codes(fit).index("uncalibrated")].remedy
+    )
+
+
+def test_an_end_past_the_reach_of_r_star_is_open_and_says_so():
+    fit = deepfid.fit_family("poisson", [20], draws=400)
+    assert fit.calibrated["mean"].interval(1 - 1e-9) == (0, np.inf)
+    assert any("r* does not reach" in doubt for doubt in fit.warnings_at(1 - 1e-9))
+    assert not any("r*" in doubt for doubt in fit.warnings_at(0.999))
+
+
+def test_r_star_is_saved_whole(tmp_path):
+    fit = poisson("y ~ exp(a + b*x)", RATES)
+    loaded = deepfid.load(fit.save(tmp_path / "fit.safetensors"))
+    assert methods(loaded) == {"a": "r*", "b": "r*"} and loaded.summary(0.99).equals(fit.summary(0.99))
+
+
+def test_ctrl_c_keeps_the_draws_and_the_finished_curves(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(bootstrap, "calibrate", interrupt)
+    table = {"g": list("bbaa"), "y": [13, 17, 1, 1]}
+    fit = poisson("y ~ mu[g]", table)
+    assert methods(fit) == {"mu[b]": "r*"} and codes(fit) == ["interrupted"] and len(fit.samples) == 400
+    # The second group has more rows, and so is in a later batch.
+    groups = poisson("y ~ mu", pd.DataFrame({"g": list("aa" + "b" * 9), "y": [1, 1, *range(10, 19)]}), by="g")
+    assert [(methods(fit), codes(fit)) for fit in groups.values()] == [({}, ["interrupted"])] * 2
+
+
+def test_a_study_takes_the_same_pivot_and_covers():
+    model = deepfid.fit_family("exponential", [1.0] * 4 + [2.0], event=[1, 1, 1, 1, 0], draws=200).model
+    table = deepfid.coverage(model, {"scale": 0.8}, datasets=200, draws=200).iloc[0]
+    allowed = 3 * np.sqrt(0.05 * 0.95 / 200)
+    assert table["calibrated"] == 1 and max(table["above"], table["below"]) == pytest.approx(
+        0.05, abs=allowed
+    )
