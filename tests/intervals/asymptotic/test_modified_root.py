@@ -136,11 +136,17 @@ def test_the_exact_hessian_and_differences_give_one_curve(monkeypatch):
     assert worst_score(r_star(fit, "k"), by_differences.confidence) < 1e-3
 
 
-def test_the_published_interval_for_leukaemia_survival(shared_data, plain_root):
-    """From the vignette of R's likelihoodAsy, whose own simulation leaves errors of about 0.01."""
+def test_the_published_interval_for_leukaemia_survival(shared_data, plain_root, monkeypatch):
+    """The vignette of R's likelihoodAsy uses Skovgaard's q, by a simulation that errs by about 0.01."""
     patients = pd.read_csv(shared_data / "field" / "leuk.csv").query("ag == 'present'")
-    fit = deepfid.fit_curve("time ~ exp(a + b*log10(wbc))", patients, noise="weibull", calibrate=False)
+    fit = deepfid.fit_curve(
+        "time ~ exp(a + b*log10(wbc))", patients, draws=40_000, noise="weibull", calibrate=False
+    )
     fit = fit.derive(log_survival="-(130/exp(a + 4*b))^shape")
+    # The fiducial interval is exact here, given the residuals. Its ends have Monte Carlo errors under 0.01.
+    exact = fit.samples["log_survival"].quantile([0.05, 0.95]).tolist()
+    assert r_star(fit, "log_survival").interval(0.9) == pytest.approx(exact, abs=0.03)
+    monkeypatch.setattr(canonical, "canonical_of", canonical.ByRow)
     assert r_star(fit, "log_survival").interval(0.9) == pytest.approx((-3.139, -1.289), abs=0.02)
     plain_root()
     assert r_star(fit, "log_survival").interval(0.9) == pytest.approx((-3.487, -1.456), abs=0.003)
