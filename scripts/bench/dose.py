@@ -27,7 +27,6 @@ def run() -> Rows:
     curve = with_slopes(lambda x, b, c, d, e: c + (d - c) / (1 + (x / e) ** b), len(START))
     draws = pd.DataFrame(ensemble(curve, x, y, list(START.values())).draws, columns=[*START, "sigma"])
     quantiles = draws.quantile(PROBABILITIES)
-    deepfid.fit_curve(FORMULA, frame, START)  # for its late imports
 
     def is_right(fit: deepfid.Fit) -> bool:
         return mismatch(fit.samples, quantiles.to_dict("list")) <= 1

@@ -46,17 +46,42 @@ def run() -> Rows:
     return rows
 
 
-def simulated(design: Design) -> pd.DataFrame:
+def student_and_normal() -> tuple[float, float]:
+    """The seconds for the decay curves under each noise, whose errors are simulated from it.
+
+    No closed form checks Student noise, so its intervals must miss the true rate as often as they say.
+    """
+    design, seconds = DESIGNS["decay"], []
+    for noise in ("student", "normal"):
+        frame = simulated(design, noise)
+        with_intervals(design, frame[frame["curve"] < 2], noise)  # for late imports
+        (_, summary), spent = timed(with_intervals, design, frame, noise)
+        rates, truth = summary[summary["parameter"] == "k"], frame.groupby("curve")["rate"].first().to_numpy()
+        require(len(rates) == CURVES, f"some curves have no fit under {noise} noise")
+        misses = int(((truth < rates["lower"]) | (truth > rates["upper"])).sum())
+        fewest, most = stats.binom.interval(0.999, CURVES, 1 - LEVEL)
+        require(fewest <= misses <= most, f"{misses} of {CURVES} intervals miss under {noise} noise")
+        seconds.append(spent)
+    return seconds[0], seconds[1]
+
+
+def simulated(design: Design, noise: str = "normal") -> pd.DataFrame:
     rng, tables = np.random.default_rng(0), []
     for curve in range(CURVES):
         x = np.linspace(0.2, 5, rng.integers(*design.rows, endpoint=True))
-        y = rng.uniform(8, 12) * design.shape(x, rng.uniform(0.4, 1.0)) + rng.normal(0, 0.25, len(x))
-        tables.append(pd.DataFrame({"curve": curve, "x": x, "y": y}))
+        height, rate = rng.uniform(8, 12), rng.uniform(0.4, 1.0)
+        z = rng.standard_t(4, len(x)) if noise == "student" else rng.standard_normal(len(x))
+        y = height * design.shape(x, rate) + 0.25 * z
+        tables.append(pd.DataFrame({"curve": curve, "x": x, "y": y, "rate": rate}))
     return pd.concat(tables, ignore_index=True)
 
 
-def with_intervals(design: Design, frame: pd.DataFrame) -> tuple[deepfid.Groups, pd.DataFrame]:
-    fits = deepfid.fit_curve(design.formula, frame, START, DRAWS, by="curve")
+def with_intervals(
+    design: Design, frame: pd.DataFrame, noise: str = "normal"
+) -> tuple[deepfid.Groups, pd.DataFrame]:
+    fits = deepfid.fit_curve(
+        design.formula, frame[["curve", "x", "y"]], START, DRAWS, by="curve", noise=noise
+    )
     return fits, fits.summary(LEVEL)
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 from torch.distributions import Normal
 
 import deepfid
-from scripts.bench.measure import Absent, Rows, alone, require, timed
+from scripts.bench.measure import Rows, alone, require, skipped_if_absent, timed
 from scripts.bench.r import in_r
 from scripts.reference_cases import PROBABILITIES, mismatch
 
@@ -24,10 +24,8 @@ WALD = "c(t(coef(summary(f))[1:2, 1:2]))"
 def run() -> Rows:
     rows = []
     for name in [*problems(), *LINEAR]:
-        try:
+        with skipped_if_absent(f"large, {name}"):
             rows.append(measured(name))
-        except Absent as error:
-            print(f"large: {name} is skipped, because {error}")
     return rows
 
 

@@ -4,8 +4,9 @@ import gc
 import logging
 import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, TypeVar
@@ -25,6 +26,18 @@ class WrongAnswer(Exception):
 
 class Absent(Exception):
     """A peer or a data set is not here, so the benchmark is skipped."""
+
+
+@contextmanager
+def skipped_if_absent(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Absent as error:
+        print(f"{name}: skipped, because {error}")
+    except ModuleNotFoundError as error:
+        if str(error.name).startswith(("deepfid", "experiments", "scripts")):
+            raise
+        print(f"{name}: skipped, because {error.name} is not installed")
 
 
 def prepare() -> None:

@@ -1,5 +1,6 @@
 """Run a peer in R, through the Rscript on the PATH."""
 
+import io
 import os
 import shutil
 import subprocess
@@ -11,8 +12,8 @@ import pandas as pd
 from scripts.bench.measure import Absent
 
 NO_PACKAGE = 3  # an exit status that R itself does not use
-SCRIPT = """
-if (!suppressMessages(require({package}, quietly = TRUE))) quit(status = {absent})
+LOAD = "if (!suppressMessages(require({package}, quietly = TRUE))) quit(status = {absent})"
+TIMED = """
 d <- read.csv(file("stdin"), stringsAsFactors = TRUE)
 set.seed(0)
 spent <- system.time(found <- suppressMessages({{ {code} }}))
@@ -22,14 +23,27 @@ cat(sprintf("%.17g", c(spent[["user.self"]] + spent[["sys.self"]], found)), sep 
 
 def in_r(package: str, code: str, frame: pd.DataFrame) -> tuple[list[float], float]:
     """The numbers that `code` gives with the table as `d`, and its CPU seconds, without loading."""
+    printed = _output(package, TIMED.format(code=code), frame.to_csv(index=False))
+    seconds, *found = map(float, printed.replace("NA", "nan").split())
+    return found, seconds
+
+
+def r_table(name: str) -> pd.DataFrame:
+    """One of R's data sets, such as "MASS::birthwt"."""
+    code = f"write.csv(as.data.frame({name}), row.names = FALSE)"
+    return pd.read_csv(io.StringIO(_output(name.partition("::")[0], code)))
+
+
+def _output(package: str, code: str, given: str = "") -> str:
     if shutil.which("Rscript") is None:
         raise Absent("Rscript is not on the PATH")
-    script = SCRIPT.format(package=package, code=code, absent=NO_PACKAGE)
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "peer.R").write_text(script)
+        (path := Path(folder) / "peer.R").write_text(
+            f"{LOAD.format(package=package, absent=NO_PACKAGE)}\n{code}"
+        )
         done = subprocess.run(
             ["Rscript", path],
-            input=frame.to_csv(index=False),
+            input=given,
             capture_output=True,
             text=True,
             timeout=3600,
@@ -39,5 +53,4 @@ def in_r(package: str, code: str, frame: pd.DataFrame) -> tuple[list[float], flo
         raise Absent(f"R has no package {package}")
     if done.returncode:
         raise RuntimeError(f"R failed: {done.stderr}")
-    seconds, *found = map(float, done.stdout.replace("NA", "nan").split())
-    return found, seconds
+    return done.stdout

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import emcee
 import numpy as np
+import pandas as pd
 import sympy
 from scipy.optimize import least_squares
 from scipy.stats import gmean
@@ -13,7 +14,7 @@ from sympy import exp
 
 import deepfid
 from scripts.bench.measure import Rows, public, require, timed
-from scripts.reference_cases import frame_of, mismatch, references
+from scripts.reference_cases import PROBABILITIES, frame_of, mismatch, read_nist, references
 
 DRAWS, SEEDS = 4000, 3
 WALKERS = 128
@@ -36,6 +37,11 @@ CURVES: dict[str, Callable[..., Any]] = {
     "Puromycin": lambda x, a, b: a * x / (b + x),
 }
 
+# With no reference quantiles, so that emcee's draws check the answer.
+UNREFERENCED: dict[str, Callable[..., Any]] = {
+    "Rat43": lambda x, a, b, c, d: a / (1 + exp(b - c * x)) ** (1 / d)
+}
+
 
 class Ensemble(NamedTuple):
     draws: np.ndarray
@@ -44,10 +50,7 @@ class Ensemble(NamedTuple):
 
 
 def run() -> Rows:
-    public("references.json")
-    known = references()
-    deepfid.fit_curve("y ~ a*x^b", {"x": [1, 2, 3, 4], "y": [1.1, 3.9, 9.2, 15.8]})  # for its late imports
-    rows = [compared(name, known["regression"][name], known["probabilities"]) for name in CURVES]
+    rows = [compared(name) for name in CURVES]
     means = {who: gmean([row[who] for row in rows]) for who in ("deepfid", "uncalibrated", "emcee", "steady")}
     return [
         row | {"ratio": row["deepfid"] / row["emcee"], "to steady": row["deepfid"] / row["steady"]}
@@ -55,26 +58,28 @@ def run() -> Rows:
     ]
 
 
-def compared(name: str, case: dict[str, Any], probabilities: list[float]) -> dict[str, Any]:
+def compared(name: str) -> dict[str, Any]:
     """`steady` is emcee's rate once it runs."""
-    frame, start = frame_of(case), case["start"]
-
-    def is_right(fit: deepfid.Fit) -> bool:
-        return mismatch(fit.samples, case["quantiles"], probabilities) <= 1
-
-    ours = partial(rate_of, is_right, case["formula"], frame, start, DRAWS)
-    rate, fit = ours()
+    if name in UNREFERENCED:
+        (formula, frame, start, *_), quantiles = read_nist(public(f"nist/{name}.dat")), None
+    else:
+        public("references.json")
+        case = references()["regression"][name]
+        formula, frame, start, quantiles = case["formula"], frame_of(case), case["start"], case["quantiles"]
     x, y = (frame[column].to_numpy() for column in (("conc", "rate") if "rate" in frame else ("x", "y")))
-    found, seconds = timed(ensemble, with_slopes(CURVES[name], len(start)), x, y, list(start.values()))
+    curve = with_slopes((CURVES | UNREFERENCED)[name], len(start))
+    found, seconds = timed(ensemble, curve, x, y, list(start.values()))
+    theirs = pd.DataFrame(found.draws, columns=[*start, "sigma"])
+    ends = quantiles or theirs.quantile(PROBABILITIES).to_dict("list")
+    ours = partial(rate_of, lambda fit: mismatch(fit.samples, ends) <= 1, formula, frame, start, DRAWS)
+    rate, fit = ours()
     return {
         "case": name,
         "deepfid": rate,
         "uncalibrated": ours(calibrate=False)[0] if fit.calibrated else rate,
         "emcee": found.effective / seconds,
         "steady": found.effective / found.seconds,
-        "emcee miss": mismatch(
-            dict(zip(fit.names, found.draws.T, strict=True)), case["quantiles"], probabilities
-        ),
+        "emcee miss": mismatch(theirs, quantiles) if quantiles else np.nan,
     }
 
 
@@ -83,6 +88,7 @@ def rate_of(
 ) -> tuple[float, deepfid.Fit]:
     """The median over some seeds, and the last fit."""
     rates = []
+    deepfid.fit_curve(formula, *arguments, **options)  # for its late imports
     for seed in range(SEEDS):
         fit, seconds = timed(deepfid.fit_curve, formula, *arguments, seed=seed, **options)
         require(is_right(fit), f"deepfid misses the reference for {formula}")
