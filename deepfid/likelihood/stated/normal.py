@@ -31,6 +31,9 @@ class NormalRows(FamilyLikelihood):
         jacobian = minus_dz * (sigma / precision).nan_to_num(0, 0)[:, None]
         return torch.nn.functional.pad(jacobian, (0, self.has_tables))
 
+    def noise_and_jacobian(self, data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return self._terms(data, theta)[:2]
+
     def _expand(self, data: Tensor, theta: Tensor) -> Expansion:
         z, minus_dz, sigma = self._terms(data, theta)
         log, score, information = -dot(z, z) / 2, along(minus_dz, z), minus_dz @ minus_dz.mT

@@ -5,12 +5,15 @@ solving for that noise, and needs nothing but the generating function.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from torch import Tensor
 
 from deepfid.likelihood.locating.peak import Peak, find_peak, free_log_density, width_at
+from deepfid.likelihood.stated.normal import NormalRows
+from deepfid.likelihood.stated.regression import is_regression
 from deepfid.methods.batch import Batch
 from deepfid.methods.exact.importance import stages
 from deepfid.methods.exact.importance.rto_map import NoiseLinearizer
@@ -47,4 +50,11 @@ def _target(model: Model, x: Tensor, peak: Peak, rows: Tensor) -> Target:
     scales = (jacobian == 0).all(2) & model.space.lower.isfinite()
     growth = common_growth(partial(width_at, model, x), peak, scales)
     density = partial(free_log_density, model)
-    return Target.of(Batch.of(model, x), density, peak, growth, partial(NoiseLinearizer.of_simulator, model))
+    return Target.of(Batch.of(model, x), density, peak, growth, _linearizer(model))
+
+
+def _linearizer(model: Model) -> Callable[[Tensor, Peak], NoiseLinearizer]:
+    """Most of a curved proposal's cost is its map, which a regression gives without solving for the noise."""
+    if is_regression(model):
+        return partial(NoiseLinearizer.of_family, NormalRows(model))
+    return partial(NoiseLinearizer.of_simulator, model)

@@ -3,13 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import grid_quantiles, mismatch
 
 import deepfid
 from deepfid.base import limits, workers
+from deepfid.likelihood.locating.peak import find_peak
+from deepfid.likelihood.stated.normal import NormalRows
 from deepfid.methods.exact import from_noise
+from deepfid.methods.exact.importance.rto_map import NoiseLinearizer
 
 X = np.array([0.3, 0.6, 1.0, 1.5, 2.2, 3.0, 4.0])
 Y = np.array([4.6, 3.3, 3.2, 1.7, 1.5, 0.4, 0.5])
@@ -99,3 +103,13 @@ def test_too_many_draws_in_all_are_refused_before_any_fit(monkeypatch):
     monkeypatch.setattr(limits, "GROUP_DRAWS", 2000)
     with pytest.raises(deepfid.InputError, match="at most 500 draws"):
         deepfid.fit_curve(FORMULA, curves([9] * 4), START, 1000, by="g")
+
+
+@pytest.mark.parametrize("options", [{}, {"scale": "w"}])
+def test_the_formula_and_the_generator_give_one_curved_map(options):
+    model = deepfid.fit_curve(FORMULA, {"x": X, "y": Y, "w": W}, START, 100, calibrate=False, **options).model
+    x, datasets = torch.tensor(Y)[None], torch.zeros(3, dtype=torch.long)
+    peak = find_peak(model, x)
+    free = peak.centre + torch.tensor([[-1.0], [0.5], [2.0]]) * peak.root.norm(dim=2)
+    stated = NoiseLinearizer.of_family(NormalRows(model), x, peak)(datasets, free)
+    torch.testing.assert_close(stated, NoiseLinearizer.of_simulator(model, x, peak)(datasets, free))
