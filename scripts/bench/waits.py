@@ -3,6 +3,7 @@
 Every row is in CPU seconds. Those against a sampler are for 4,000 effective draws on each side.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -218,6 +219,7 @@ def run(names: Sequence[str] = tuple(ROWS)) -> Rows:
     """A row that is wrong or cannot run does not cost the others theirs."""
     rows: Rows = []
     for name in names:
+        print(f"waits:{name}", file=sys.stderr, flush=True)
         try:
             with skipped_if_absent(f"waits:{name}"):
                 rows.append({"case": name} | ROWS[name]())
