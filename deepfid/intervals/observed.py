@@ -96,11 +96,11 @@ class Observed:
     def standard_error_at(self, rows: Tensor, theta: Tensor) -> Tensor:
         return self.standard_error[rows] + SPREADING * (theta - self.mle.theta[rows]).abs()
 
-    def constrained(self, rows: Tensor, constraint: Constraint, start: Tensor) -> Maximum:
+    def constrained(self, rows: Tensor, constraint: Constraint, start: Tensor, retry: bool = True) -> Maximum:
         """The best fits to the data sets `rows`, from starts (N, p) at which `constraint` is met."""
         refits = Refits(self.likelihood, self.data[rows], self.standard_error_at(rows, start), constraint)
-        fits = refits.retry_off_bounds(refits.climb(start))
-        return refits.retry_from_mle(fits, self.mle.only(rows))
+        fits = refits.climb(start)
+        return refits.retry_from_mle(refits.retry_off_bounds(fits), self.mle.only(rows)) if retry else fits
 
 
 def stacked(drawn: Sequence[Draws]) -> Tensor:

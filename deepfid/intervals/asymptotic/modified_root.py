@@ -64,7 +64,8 @@ class ModifiedRoot:
 
     def _at(self, rows: Tensor, constraint: Constraint, starts: Tensor) -> Roots:
         observed, at_mle = self.observed, self.at_mle
-        fit = observed.constrained(rows, constraint, starts)
+        # A fit on a bound or on another branch shows as irregular, and the bootstrap then takes over.
+        fit = observed.constrained(rows, constraint, starts, retry=False)
         root = signed_root(constraint, fit, observed.mle.only(rows)).where(fit.finished, math.nan)
         here = _Geometry(observed, self.canonical, rows, fit)
         normal, length, curvature = here.along(constraint)
