@@ -22,6 +22,7 @@ from deepfid.models.offload import offloaded
 
 CLEAR_MULTIPLIER = 0.1  # in standard errors; a smaller Lagrange multiplier may be the optimiser's error
 SAME_ROOT = 0.02  # r may differ by this much on two devices, whose refits may stop a step apart
+LEAST_SPREAD = 1.0  # in its standard errors; at 0, a 5% tail of a small meta-analysis is up to 7%
 BATCH = Budget(2_000_000, most=20_000)  # values that bound memory; more rows would hide no more overhead
 
 
@@ -41,6 +42,26 @@ def signed_root(constraint: Constraint, constrained: Maximum, mle: Maximum) -> T
     return (sign * size).where(log_ratio.isfinite(), torch.nan)
 
 
+def with_visible_spreads(
+    likelihood: Likelihood, constraint: Constraint, theta: Tensor, standard_error: Tensor
+) -> Tensor:
+    """The held fits (K, p), with any spread that the data cannot tell from zero raised to where they could.
+
+    r has its shortest tails where a spread between groups, or a dispersion, is zero. An estimate near zero is
+    often too low, and the data sets that give one also give a large r. Simulating there misses too often.
+    """
+    model, space = likelihood.model, likelihood.bounds
+    may_vanish = torch.tensor([model.may_vanish(name, model.space.start) for name in model.names])
+    is_held = torch.arange(theta.shape[1]) == constraint.which[:, None]
+    least = (LEAST_SPREAD * standard_error).minimum(space.upper / 2)
+    too_low = may_vanish & ~is_held & (theta < least)
+    if not too_low.any():
+        return theta
+    metric = (standard_error**-2).diag_embed()
+    raised = project(constraint, least.where(too_low, theta), metric, standard_error, space)
+    return raised.where(too_low.any(1, keepdim=True) & raised.isfinite(), theta)
+
+
 def simulate_roots(
     likelihood: Likelihood,
     constraint: Constraint,
@@ -51,7 +72,8 @@ def simulate_roots(
     shared: bool = True,
     progress: Callable[[int], object] = int,
 ) -> Simulated:
-    """r for `count` data sets simulated at each row of theta (K, p). `shared` gives all K the same noise."""
+    """r for `count` data sets simulated at each held fit theta (K, p). `shared` gives all K one noise."""
+    theta = with_visible_spreads(likelihood, constraint, theta, standard_error)
     model, trials = likelihood.model, len(theta)
     at_once = BATCH.items(model.noise.size + len(model.names) ** 2) // trials + 1
     start = off_bounds(likelihood.bounds, theta, standard_error)
