@@ -3,6 +3,7 @@
 The confidence at a trial value psi is the share of r, among data sets simulated at the best fit with psi
 held, that lies above the observed r. Ties count half. The distribution of r changes slowly with psi, so it is
 simulated at a few trial values and its quantiles are interpolated between them. A small pilot places them.
+It also shows which tail of r matters at each, and how well the control of `roots.py` foretells r there.
 """
 
 from collections.abc import Callable
@@ -14,16 +15,16 @@ from torch import Tensor
 
 from deepfid.base.errors import SamplingError
 from deepfid.base.seeds import stream
-from deepfid.intervals.confidence import Calibrated, resolved_score
+from deepfid.intervals.confidence import NORMAL, Calibrated, resolved_score
 from deepfid.intervals.edges import ON_EDGE, on_edge
 from deepfid.intervals.guard import KEEP_FIDUCIAL, confirm
 from deepfid.intervals.observed import Observed
 from deepfid.intervals.profile import Profile
-from deepfid.intervals.roots import simulate_roots
+from deepfid.intervals.roots import Thinning, simulate_roots
 from deepfid.models.family_model import FamilyModel
 
 FEWEST, MOST = 1000, 100_000  # simulations: these place a 5% tail to 0.7 and to 0.07 points
-PILOT = 100  # data sets at a trial value: these give the mean of r to 0.1, enough to place the rest
+PILOT_SHARE, PILOT_LIMITS = 1 / 16, (40, 100)  # of the simulations: these give the mean of r to 0.16 to 0.1
 PILOT_SPACING = 1.2  # in r, between the pilot's trial values
 MOST_PILOTS = 9  # however long the profile
 REACH = 4.2  # in standard deviations of r: the profile goes past the 99.99% interval
@@ -32,7 +33,16 @@ BEYOND_RESOLVED = 0.1  # in normal scores: the curve ends clearly past all that 
 MAIN_SCORE = 1.7  # trial values are always simulated here, by the ends of the 90% and 95% intervals
 MOST_MAIN = 4  # a set in two pieces has no more ends than this
 FURTHER_SCORES = (0.0, -2.6, 2.6)  # and here, if r is distributed otherwise than at those
-CHANGE = 0.06  # in r; a change of this size moves a 5% tail by about 0.6 points
+CHANGE = 0.6  # in the pilot's standard errors of the mean of r; at 100, a 5% tail moves by 0.6 points
+IN_TAIL = (
+    1.0  # a trial value with a normal score beyond this serves the ends of intervals, and not the median
+)
+MARGIN = 0.4  # in normal scores: the tail that is refitted in full starts so far inside a trial value's own
+CONTROL_ERRORS = 1.5  # and this many of the control's standard deviations about r further in
+CENTRAL_VARIANCE = 1.25  # thinning may add this multiple to the variance of the median of r
+LEAST_RATE = 1 / 6  # of thinning; the control itself costs a tenth of a refit
+USUAL_REFITS = 1.8  # for each simulation, over all trial values
+LONGEST_STEP = 1.0  # in r; a longer step is a jump, as where the fits lose their digits far out
 SETTLED = 0.05  # in r: a profile that runs on to infinity is simulated where it is this near its limit
 LEVELLED = 4 * SETTLED  # the profile's nearest point may lie this far from there
 TIE = 0.004  # roots this close differ by the optimiser's error alone
@@ -50,7 +60,12 @@ def simulations_for(draws: int) -> int:
 
 
 def expected_refits(simulations: int) -> int:
-    return MOST_MAIN * simulations + MOST_PILOTS * PILOT
+    """For one quantity, on average. Where the control is poor, it may be twice as many."""
+    return round(USUAL_REFITS * simulations) + MOST_PILOTS * _pilot_size(simulations)
+
+
+def _pilot_size(simulations: int) -> int:
+    return int(np.clip(PILOT_SHARE * simulations, *PILOT_LIMITS))
 
 
 @torch.no_grad()
@@ -59,8 +74,8 @@ def calibrate(
 ) -> Calibrated:
     """The confidence curve of quantity number `which`, for the one data set in `observed`."""
     profile = Profile(observed, which)
-    pilot = _pilot(profile, seed, progress)
-    main = _RootDistribution(profile, simulations, (seed, "main"), progress)
+    pilot = _pilot(profile, _pilot_size(simulations), seed, progress)
+    main = _RootDistribution(profile, simulations, seed, progress, pilot)
     _place_knots(main, pilot)
     main.reach(resolved_score(simulations) + BEYOND_RESOLVED)
     values, places, roots = _finer(profile.values.numpy(), main.arc_length, main.roots)
@@ -89,7 +104,7 @@ def _place_knots(main: "_RootDistribution", pilot: "_RootDistribution") -> None:
     knots = main.knots
     for candidate in np.concatenate([main.by_the_ends(scores), *further]):
         interpolated = _between(places[[candidate]], places[knots], pilot_quantiles[knots])
-        if np.sqrt(np.mean((pilot_quantiles[candidate] - interpolated) ** 2)) > CHANGE:
+        if np.sqrt(np.mean((pilot_quantiles[candidate] - interpolated) ** 2)) > CHANGE / pilot.count**0.5:
             knots = sorted([*knots, candidate])
     if len(knots) > len(main.knots):
         main.add(np.setdiff1d(knots, main.knots))
@@ -108,35 +123,41 @@ def _opened(profile: Profile, coarse: np.ndarray, scores: np.ndarray) -> np.ndar
     return scores.clip(-OPEN_SCORE, None) if low > high else scores.clip(None, OPEN_SCORE)
 
 
-def root_quantiles(simulated: Tensor, tied: float) -> np.ndarray:
+def root_quantiles(simulated: Tensor, weights: Tensor, tied: float) -> np.ndarray:
     """The r that has each of SCORES as its confidence. Ties with the observed r, `tied`, count half."""
-    roots = simulated[simulated.isfinite()].numpy()
-    steps, counts = np.unique(np.round((tied - roots) / TIE), return_counts=True)
+    roots, stood_for = (part[simulated.isfinite()].numpy() for part in (simulated, weights))
+    steps, step_of_root = np.unique(np.round((tied - roots) / TIE), return_inverse=True)
+    counts, spread = np.bincount(step_of_root, stood_for), np.cov(roots, aweights=stood_for, ddof=0) ** 0.5
     # The observed data set is one more of its kind, and ties with itself.
-    above = (counts.cumsum() - counts / 2 + 0.5) / (len(roots) + 1)
+    above = (counts.cumsum() - counts / 2 + 0.5) / (counts.sum() + 1)
     scores = torch.special.ndtri(torch.from_numpy(above)).numpy()
-    beyond = (SCORES.clip(scores[0], scores[-1]) - SCORES) * max(roots.std(), 1.0)
+    beyond = (SCORES.clip(scores[0], scores[-1]) - SCORES) * max(spread, 1.0)
     quantiles = np.interp(SCORES, scores, tied - TIE * steps) + beyond
     middle = quantiles[len(SCORES) // 2]
     return middle - np.sign(SCORES) * np.hypot(quantiles - middle, BLUR * SCORES)
 
 
 class _RootDistribution:
-    """The distribution of r, simulated at some points of a profile: its `knots`."""
+    """The distribution of r, simulated at some points of a profile: its `knots`. A pilot has no `pilot`."""
 
     def __init__(
-        self, profile: Profile, count: int, seed: tuple[int, str], progress: Callable[[int], object]
+        self,
+        profile: Profile,
+        count: int,
+        seed: int,
+        progress: Callable[[int], object],
+        pilot: "_RootDistribution | None" = None,
     ) -> None:
-        self.profile, self.count, self.seed, self.progress = profile, count, seed, progress
-        self.pilot = seed[1] == "pilot"
+        self.profile, self.count, self.seed, self.progress, self.pilot = profile, count, seed, progress, pilot
         self.at_knots: dict[int, np.ndarray] = {}
+        self.correlations: dict[int, float] = {}  # of r and its control, at a pilot's knots
         self.refits = self.failed = 0
         self._measure()
 
     def _measure(self) -> None:
         self.roots = self.profile.roots.numpy()
         # Length along the profile, in r. It is finite even where psi is not.
-        self.arc_length = np.append(0, np.abs(np.diff(np.abs(self.roots))).cumsum())
+        self.arc_length = np.append(0, np.abs(np.diff(np.abs(self.roots))).clip(0, LONGEST_STEP).cumsum())
 
     def reach(self, score: float) -> None:
         """Grow the profile out to this confidence. The pilot may have taken the tails of r as too short."""
@@ -158,25 +179,40 @@ class _RootDistribution:
     def add(self, knots: np.ndarray) -> None:
         profile, theta = self.profile, self.profile.fits.theta[knots]
         # All knots and quantities share their noise, so that the curve is smooth.
-        rng = stream(self.seed[0], "calibration", self.seed[1])
+        rng = stream(self.seed, "calibration", "main" if self.pilot else "pilot")
         where = profile.constraint(profile.values[knots]), theta, profile.standard_error_at(theta)
-        roots, failed = simulate_roots(
-            profile.observed.likelihood, *where, self.count, rng, True, self.progress
+        thinning = self.pilot.thinning(knots) if self.pilot else Thinning(*theta.new_ones(3, len(knots)))
+        roots, failed, weights, controls = simulate_roots(
+            profile.observed.likelihood, *where, self.count, rng, True, self.progress, thinning
         )
         usable = failed.double().mean(1) <= MOST_FAILED
-        if self.pilot and usable.any():  # It reaches far out, where a model may well have no meaning.
-            knots, roots, failed = knots[usable.numpy()], roots[usable], failed[usable]
-        self.refits, self.failed = self.refits + failed.numel(), self.failed + int(failed.sum())
+        if not self.pilot and usable.any():  # A pilot reaches far out, where a model may have no meaning.
+            knots = knots[usable.numpy()]
+            roots, failed, weights, controls = (part[usable] for part in (roots, failed, weights, controls))
+        self.refits, self.failed = self.refits + int((weights > 0).sum()), self.failed + int(failed.sum())
         if self.failed > MOST_FAILED * self.refits or roots.isnan().all(1).any():
             raise SamplingError(
                 f"{self.failed:,} of {self.refits:,} simulated data sets could not be refitted with "
                 f"{profile.name} held.",
                 "Bound the parameters to where the simulator is finite and its likelihood has a peak.",
             )
-        self.at_knots |= {
-            knot: root_quantiles(simulated, self.roots[knot])
-            for knot, simulated in zip(knots, roots, strict=True)
-        }
+        for row, knot in enumerate(knots):
+            self.at_knots[knot] = root_quantiles(roots[row], weights[row], self.roots[knot])
+            if not self.pilot:
+                self.correlations[knot] = _correlation(roots[row], controls[row])
+
+    def thinning(self, points: np.ndarray) -> Thinning:
+        """By this pilot, which data sets to refit at these points, were r and its control jointly normal."""
+        places, known = self.arc_length[points], [self.correlations[knot] for knot in self.knots]
+        scores = self.scores(places, self.roots[points])
+        correlation = np.interp(places, self.arc_length[self.knots], known)
+        inner_end = np.abs(scores).clip(None, max(FURTHER_SCORES)) - MARGIN
+        thresholds = correlation * inner_end - CONTROL_ERRORS * np.sqrt(1 - correlation**2)
+        tail = np.array([NORMAL.cdf(-threshold) for threshold in thresholds]) * (np.abs(scores) > IN_TAIL)
+        # The share of the variance at the median that the control leaves, which thinning multiplies.
+        unexplained = 1 - 2 / np.pi * np.arcsin(correlation**2)
+        rate = (unexplained / (unexplained + CENTRAL_VARIANCE)).clip(LEAST_RATE, None)
+        return Thinning(*map(torch.from_numpy, (np.copysign(1.0, -scores), tail, rate)))
 
     def quantiles(self, places: np.ndarray) -> np.ndarray:
         known = np.stack([self.at_knots[knot] for knot in self.knots])
@@ -218,7 +254,7 @@ class _RootDistribution:
         return self.nearest(places[np.linspace(0, len(places) - 1, MOST_MAIN).round().astype(int)])
 
 
-def _pilot(profile: Profile, seed: int, progress: Callable[[int], object]) -> _RootDistribution:
+def _pilot(profile: Profile, count: int, seed: int, progress: Callable[[int], object]) -> _RootDistribution:
     """Grow the profile until, by the pilot's simulations, it is past every level on both sides."""
     reach = np.array([REACH, REACH])
     for _ in range(WIDENINGS):
@@ -231,7 +267,7 @@ def _pilot(profile: Profile, seed: int, progress: Callable[[int], object]) -> _R
         # With few rows, the profile may lead from a peak to a higher edge.
         if on_edge(profile.observed, profile.mle)[0]:
             raise SamplingError(ON_EDGE, KEEP_FIDUCIAL)
-        pilot = _RootDistribution(profile, PILOT, (seed, "pilot"), progress)
+        pilot = _RootDistribution(profile, count, seed, progress)
         length = pilot.arc_length[-1]
         pilot.add(pilot.nearest(np.linspace(0, length, min(int(length / PILOT_SPACING) + 2, MOST_PILOTS))))
         ends = pilot.quantiles(pilot.arc_length[[0, -1]])[:, CENTRAL]
@@ -241,6 +277,13 @@ def _pilot(profile: Profile, seed: int, progress: Callable[[int], object]) -> _R
             break
         reach = np.maximum(reach, centre + REACH * spread + 1)
     return pilot
+
+
+def _correlation(roots: Tensor, controls: Tensor) -> float:
+    """Between their ranks' normal scores, since only the control's order is used. At least 0."""
+    pairs = torch.stack([roots, controls])[:, roots.isfinite()]
+    ranks = pairs.argsort(dim=1).argsort(dim=1) + 0.5
+    return float(torch.special.ndtri(ranks / pairs.shape[1]).corrcoef()[0, 1].nan_to_num(0).clamp(0, 1))
 
 
 def _score_of(root: float, quantiles: np.ndarray) -> float:

@@ -3,6 +3,10 @@
 The constrained fit is the best one with a quantity psi held at a trial value. The sign is positive where the
 likelihood rises with psi. With one peak that is the sign of (estimate - psi). For a ratio it also follows the
 likelihood through infinity, which makes r exactly Fieller's pivot.
+
+A simulated r takes two fits. The efficient score at the parameters that made the data is r to first order,
+and takes none. So it picks out the data sets that may lie in a tail of r, and of the others only a share is
+refitted. Each of those stands for the ones passed over, so a poor control costs precision but adds no bias.
 """
 
 from collections.abc import Callable
@@ -17,7 +21,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.intervals.refitting import Refits
 from deepfid.likelihood.interface import Likelihood
-from deepfid.likelihood.maximum import GAIN, Constraint, Maximum, off_bounds, project
+from deepfid.likelihood.maximum import GAIN, Constraint, Maximum, inverse_root, off_bounds, project
 from deepfid.models.offload import offloaded
 
 CLEAR_MULTIPLIER = 0.1  # in standard errors; a smaller Lagrange multiplier may be the optimiser's error
@@ -27,8 +31,28 @@ BATCH = Budget(2_000_000, most=20_000)  # values that bound memory; more rows wo
 
 
 class Simulated(NamedTuple):
-    roots: Tensor  # (K, B); NaN where a data set or its likelihood was not finite
-    failed: Tensor  # (K, B): that, or a refit that ran out of steps and gave the best that it had
+    """Each field is (K, B)."""
+
+    roots: Tensor  # NaN where a data set was not refitted, or it or its likelihood was not finite
+    failed: Tensor  # a refit that was not finite, or ran out of steps and gave the best that it had
+    weights: Tensor  # the data sets that each refit stands for; 0 where there was none
+    controls: Tensor  # the efficient scores; NaN without a `Thinning`
+
+
+class Thinning(NamedTuple):
+    """Which data sets to refit, by the order of their controls. Each field is (K,)."""
+
+    side: Tensor  # 1 if the tail that matters is that of high r, and -1 if of low
+    tail: Tensor  # the share on that side which is refitted in full
+    rate: Tensor  # the share of the rest
+
+    def weights(self, controls: Tensor, rng: np.random.Generator) -> Tensor:
+        """(K, B): a systematic sample, with the inverse of each data set's chance as its weight."""
+        order, count = (self.side[:, None] * controls).argsort(dim=1, descending=True), controls.shape[1]
+        chances = self.rate[:, None].where(torch.arange(count) >= count * self.tail[:, None], 1.0)
+        passed = chances.cumsum(1) + torch.from_numpy(rng.uniform(size=(len(chances), 1)))
+        chosen = passed.floor().diff(dim=1, prepend=passed.new_zeros(len(passed), 1)) > 0
+        return torch.zeros_like(controls).scatter_(1, order, chosen / chances)
 
 
 def signed_root(constraint: Constraint, constrained: Maximum, mle: Maximum) -> Tensor:
@@ -71,6 +95,7 @@ def simulate_roots(
     rng: np.random.Generator,
     shared: bool = True,
     progress: Callable[[int], object] = int,
+    thinning: Thinning | None = None,
 ) -> Simulated:
     """r for `count` data sets simulated at each held fit theta (K, p). `shared` gives all K one noise."""
     theta = with_visible_spreads(likelihood, constraint, theta, standard_error)
@@ -79,22 +104,44 @@ def simulate_roots(
     start = off_bounds(likelihood.bounds, theta, standard_error)
     start = project(constraint, start, (standard_error**-2).diag_embed(), standard_error, likelihood.bounds)
     start = start.where(start.isfinite(), theta)
-    roots, failed = [], []
+    # A stream of its own, so that the data sets do not depend on the thinning.
+    batches, picking = [], rng if thinning is None else rng.spawn(1)[0]
     for numbers in torch.arange(count).split(at_once):
         sharing_noise = theta.split(trials if shared else 1)
         data = torch.cat([likelihood.simulate(truths, len(numbers), rng, shared) for truths in sharing_noise])
         trial = torch.arange(trials).repeat_interleave(len(numbers))
         refits = Refits(likelihood, data.flatten(0, 1), standard_error[trial], constraint.only(trial))
-        work = partial(_refit, refits, start[trial], theta[trial])
-        batch = Simulated(*offloaded(work, len(trial) * likelihood.cost, SAME_ROOT))
-        roots.append(batch.roots.view(trials, -1))
-        failed.append(batch.failed.view(trials, -1))
-        progress(len(trial))
-    return Simulated(torch.cat(roots, 1), torch.cat(failed, 1))
+        roots = theta.new_full((trials, len(numbers)), torch.nan)
+        failed, weights, controls = roots.isfinite(), torch.ones_like(roots), roots.clone()
+        if thinning is not None:
+            controls = _efficient_scores(refits, start, picking)
+            weights = thinning.weights(controls, picking)
+        if len(rows := weights.flatten().nonzero()[:, 0]):
+            work = partial(_refit, refits.only(rows), start[trial[rows]], theta[trial[rows]])
+            roots[weights > 0], failed[weights > 0] = offloaded(work, len(rows) * likelihood.cost, SAME_ROOT)
+        batches.append(Simulated(roots, failed, weights, controls))
+        progress(len(rows))
+    return Simulated(*(torch.cat(field, 1) for field in zip(*batches, strict=True)))
 
 
-def _refit(refits: Refits, start: Tensor, truth: Tensor, part: slice) -> Simulated:
-    """r of this part of the simulated data sets, from a constrained fit and then a free one."""
+def _efficient_scores(refits: Refits, start: Tensor, rng: np.random.Generator) -> Tensor:
+    """(K, B), standardised, for B data sets at each start (K, p). A random one stands in where it fails."""
+    assert refits.constraint is not None
+    count = len(refits.data) // len(start)
+    at_start = refits.likelihood.expand(refits.data, start.repeat_interleave(count, 0), refits.standard_error)
+    scores, information = (part.unflatten(0, (-1, count)) for part in (at_start.score, at_start.information))
+    standard_error = refits.standard_error[::count]
+    root = inverse_root(information.where(information.isfinite(), torch.nan).nanmean(1), standard_error)
+    normal = (
+        root.mT @ refits.constraint.only(slice(None, None, count)).gradient(start, standard_error)[..., None]
+    )
+    controls = (scores @ root @ normal)[..., 0] / normal.norm(dim=1)
+    usable = controls.isfinite() & at_start.log.view_as(controls).isfinite()
+    return controls.where(usable, torch.from_numpy(rng.standard_normal(controls.shape)))
+
+
+def _refit(refits: Refits, start: Tensor, truth: Tensor, part: slice) -> tuple[Tensor, Tensor]:
+    """r of this part of the data sets, from a constrained fit and then a free one, and whether it failed."""
     refits, start, truth = refits.only(part), start[part], truth[part]
     assert refits.constraint is not None
     constrained = refits.retry_from_truth(refits.climb(start), start, truth)
@@ -108,4 +155,4 @@ def _refit(refits: Refits, start: Tensor, truth: Tensor, part: slice) -> Simulat
 
     constrained = refits.retry_from_mle(constrained, mle)
     roots = signed_root(refits.constraint, constrained, mle)
-    return Simulated(roots, ~(roots.isfinite() & constrained.finished & mle.finished))
+    return roots, ~(roots.isfinite() & constrained.finished & mle.finished)

@@ -45,7 +45,7 @@ def refits() -> tuple[float, float]:
     likelihood = likelihood_of(model, theta)
     assert not isinstance(likelihood, str)
     where = likelihood, Constraint(Quantities(model, {}), torch.tensor([1]), theta[:, 1]), theta, theta / 10
-    (roots, failed), seconds = timed(simulate_roots, *where, DATASETS, np.random.default_rng(1))
+    (roots, failed, *_), seconds = timed(simulate_roots, *where, DATASETS, np.random.default_rng(1))
     sets = likelihood.simulate(theta, DATASETS, np.random.default_rng(1))[0, :LOOPED].numpy()
     looped, peer = timed(lambda: [lmfit_root(y) for y in sets])
     gap = np.abs(roots[0, :LOOPED].numpy() - looped).max()
