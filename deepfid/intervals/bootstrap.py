@@ -35,13 +35,12 @@ MOST_MAIN = 4  # a set in two pieces has no more ends than this
 FURTHER_SCORES = (0.0, -2.6, 2.6)  # and here, if r is distributed otherwise than at those
 CHANGE = 0.6  # in the pilot's standard errors of the mean of r; at 100, a 5% tail moves by 0.6 points
 IN_TAIL = (
-    1.0  # a trial value with a normal score beyond this serves the ends of intervals, and not the median
+    1.0  # beyond this normal score, a trial value serves the ends, and its tail of r is refitted in full
 )
-MARGIN = 0.4  # in normal scores: the tail that is refitted in full starts so far inside a trial value's own
-CONTROL_ERRORS = 1.5  # and this many of the control's standard deviations about r further in
+CONTROL_ERRORS = 1.5  # that tail starts so many of the control's errors further in, to leave few of it out
 CENTRAL_VARIANCE = 1.25  # thinning may add this multiple to the variance of the median of r
 LEAST_RATE = 1 / 6  # of thinning; the control itself costs a tenth of a refit
-USUAL_REFITS = 1.8  # for each simulation, over all trial values
+USUAL_REFITS = 2.0  # for each simulation, over all trial values
 LONGEST_STEP = 1.0  # in r; a longer step is a jump, as where the fits lose their digits far out
 SETTLED = 0.05  # in r: a profile that runs on to infinity is simulated where it is this near its limit
 LEVELLED = 4 * SETTLED  # the profile's nearest point may lie this far from there
@@ -96,16 +95,21 @@ def calibrate(
 
 
 def _place_knots(main: "_RootDistribution", pilot: "_RootDistribution") -> None:
-    """Simulate by the ends, and then at further points where the pilot shows that interpolation would err."""
+    """Simulate by the ends, and at further points where the pilot shows that interpolation would err."""
     places, roots = main.arc_length, main.roots
-    main.add(main.by_the_ends(pilot.scores(places, roots)))
-    scores, pilot_quantiles = main.scores(places, roots), pilot.quantiles(places)[:, CENTRAL]
+    scores, pilot_quantiles = pilot.scores(places, roots), pilot.quantiles(places)[:, CENTRAL]
+
+    def with_needed(knots: list[int], candidates: np.ndarray) -> list[int]:
+        for candidate in candidates:
+            interpolated = _between(places[[candidate]], places[knots], pilot_quantiles[knots])
+            if np.sqrt(np.mean((pilot_quantiles[candidate] - interpolated) ** 2)) > CHANGE / pilot.count**0.5:
+                knots = sorted([*knots, candidate])
+        return knots
+
     further = [main.nearest(places[[np.abs(scores - score).argmin()]]) for score in FURTHER_SCORES]
-    knots = main.knots
-    for candidate in np.concatenate([main.by_the_ends(scores), *further]):
-        interpolated = _between(places[[candidate]], places[knots], pilot_quantiles[knots])
-        if np.sqrt(np.mean((pilot_quantiles[candidate] - interpolated) ** 2)) > CHANGE / pilot.count**0.5:
-            knots = sorted([*knots, candidate])
+    main.add(np.array(with_needed(list(main.by_the_ends(scores)), np.concatenate(further))))
+    # The ends may turn out to lie far from where the pilot put them.
+    knots = with_needed(main.knots, main.by_the_ends(main.scores(places, roots)))
     if len(knots) > len(main.knots):
         main.add(np.setdiff1d(knots, main.knots))
 
@@ -206,8 +210,7 @@ class _RootDistribution:
         places, known = self.arc_length[points], [self.correlations[knot] for knot in self.knots]
         scores = self.scores(places, self.roots[points])
         correlation = np.interp(places, self.arc_length[self.knots], known)
-        inner_end = np.abs(scores).clip(None, max(FURTHER_SCORES)) - MARGIN
-        thresholds = correlation * inner_end - CONTROL_ERRORS * np.sqrt(1 - correlation**2)
+        thresholds = correlation * IN_TAIL - CONTROL_ERRORS * np.sqrt(1 - correlation**2)
         tail = np.array([NORMAL.cdf(-threshold) for threshold in thresholds]) * (np.abs(scores) > IN_TAIL)
         # The share of the variance at the median that the control leaves, which thinning multiplies.
         unexplained = 1 - 2 / np.pi * np.arcsin(correlation**2)

@@ -31,7 +31,7 @@ def peers(
     quantities: Quantities, which: int, data: Tensor, truth: Tensor, first: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     """A row for each method and data set, with its `confidence` at the truth, which serves every level."""
-    observed = _fitted(quantities, data, truth, rng)
+    observed = fitted(quantities, data, truth, rng)
     numbers = torch.full((len(data),), which)
     constraint = Constraint(quantities, numbers, quantities(truth.expand(len(data), -1), numbers))
     found = {
@@ -46,7 +46,7 @@ def peers(
     )
 
 
-def _fitted(quantities: Quantities, data: Tensor, truth: Tensor, rng: np.random.Generator) -> Observed:
+def fitted(quantities: Quantities, data: Tensor, truth: Tensor, rng: np.random.Generator) -> Observed:
     likelihood, space = likelihood_of(quantities.model, truth), quantities.model.space
     start, rough = truth.expand(len(data), -1), space.typical.expand(len(data), -1)
     information = likelihood.expand(data, start, rough).information.nanmean(0)
