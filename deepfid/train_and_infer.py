@@ -35,6 +35,7 @@ def train_and_infer(config: "RunConfig", inputs: "Inputs", folder: Path) -> None
     from deepfid.files.coverage_tables import to_terminal
     from deepfid.files.paper_values import paper_values
     from deepfid.report.contents import Contents
+    from deepfid.results.interruption import any_interrupted
 
     files, level = RunFiles(folder, config, inputs), config.study.level
     logger.info("Model %s; data: %s.", inputs.model.name, inputs.source)
@@ -56,8 +57,10 @@ def train_and_infer(config: "RunConfig", inputs: "Inputs", folder: Path) -> None
 
     # 4. Write the tables, the figures and the report.
     files.write(fits, study, fae)
-    steps.forget_study(config, inputs)
     show(f"\nResults are in {folder}")
+    if any_interrupted(fits):
+        raise KeyboardInterrupt("The draws so far are kept. Later methods and the study have not run.")
+    steps.forget_study(config, inputs)
 
 
 def main() -> None:

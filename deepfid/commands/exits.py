@@ -18,8 +18,8 @@ def reported_errors() -> Iterator[None]:
     """Turn a failure into a message. DEEPFID_TRACEBACK=1 lets it through instead."""
     try:
         yield
-    except KeyboardInterrupt:
-        _exit("interrupted. Run the same command to try again.", INTERRUPTED)
+    except KeyboardInterrupt as stop:  # One that a command raises after saving its work says what to do.
+        _exit(f"interrupted. {str(stop) or 'Run the same command to try again.'}", INTERRUPTED)
     except Exception as error:
         if os.environ.get("DEEPFID_TRACEBACK"):
             raise

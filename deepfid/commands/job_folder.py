@@ -36,6 +36,15 @@ class JobFolder:
             raise self._occupied()
         return str(read_run(self.path).record.get("key"))
 
+    def was_cut_short(self) -> bool:
+        """Whether this job of a sweep was interrupted and wrote what it had, so that it must run again."""
+        from deepfid.checks.calibrated import INTERRUPTED
+        from deepfid.files.run_folder import is_finished, read_run
+
+        if not (self.in_sweep and is_finished(self.path)):
+            return False
+        return any(doubt.code == INTERRUPTED.code for doubt in read_run(self.path).warnings)
+
     def accept_earlier(self, same: bool) -> None:
         if not same:
             raise self._occupied()

@@ -121,6 +121,7 @@ def _record(contents: Contents, extra: Mapping[str, Any]) -> str:
             "seed": fit.seed,
             "draws": len(fit.samples),
             "calibrate": fit.calibrate,
+            "calibrated": {name: curve.method for name, curve in fit.calibrated.items()},
             "warnings": fit.warnings_at(contents.level),
         }
         for fit in kept.values()

@@ -52,6 +52,7 @@ class Reportable(ABC):
     diagnostics: dict[str, Any]
     notes: list[str]
     calibrate: bool | Sequence[str]
+    calibrated: Mapping[str, Any]  # each curve has its `method`
 
     @property
     @abstractmethod

@@ -26,8 +26,9 @@ _MOST_OVERLAID = 6  # confidence curves in a panel; more fits are drawn as inter
 _ENDS = ["lower", "median", "upper"]
 _ESTIMATES = (
     "Equal-tailed {level} intervals. A fiducial one is read from the draws. A calibrated one holds the "
-    "values that simulations of the fit do not reject. The Monte Carlo (MC) error is how far each end would "
-    "typically move with another seed."
+    "values that a test does not reject: by r*, which corrects the likelihood ratio for a small sample, or "
+    "by simulation. The last section says which. The Monte Carlo (MC) error is how far each end "
+    "would typically move with another seed."
 )
 _CURVES = "A horizontal line cuts a curve at the ends of the interval at that level. The tip is the median."
 _EFFECTS = (

@@ -20,6 +20,7 @@ from deepfid.report.contents import MOST_GROUPS_IN_FULL, MOST_GROUPS_NAMED, Cont
 from deepfid.report.gathering import about, condensed, gathered_notes, labelled_doubts, labelled_failures
 from deepfid.report.overview import group_tables
 from deepfid.results.fit import Fit
+from deepfid.results.interruption import any_interrupted, halted
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 
 STORED = "set of fits", 1  # the kind of file, and its format
@@ -89,11 +90,12 @@ class Groups(Mapping[str, Fit]):
 
     def derive(self, /, **quantities: Definition) -> "Groups":
         """`Fit.derive` for every group. One in which that fails keeps its fit, and gets a warning."""
-        fits, errors = {}, []
+        fits, errors, stopped = {}, [], False
         with progress_bar(len(self), "groups") as bar:
             for group, fit in self.fits.items():
                 try:
-                    fits[group] = fit._with_derived(quantities)
+                    fits[group] = (halted(fit) if stopped else fit)._with_derived(quantities)
+                    stopped |= any_interrupted([fits[group]]) and not any_interrupted([fit])
                 except DeepfidError as error:
                     errors.append(error)
                     all_failed = len(errors) == len(fits) + 1

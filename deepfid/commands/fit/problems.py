@@ -35,6 +35,7 @@ from deepfid.results.fitting.by_group import FitTables, fit_groups
 from deepfid.results.fitting.curves import SamplingRequest, fit_formula
 from deepfid.results.groups import Groups
 from deepfid.results.infer import infer_quietly
+from deepfid.results.interruption import any_interrupted, halted
 
 
 class Problem(NamedTuple):
@@ -101,7 +102,7 @@ def _family(arguments: Namespace, table: Table) -> Problem:
         table.value_column(apart_from=[arguments.by, *others, *recorded.columns])
     ]
 
-    def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
+    def fit_rows(rows: pd.DataFrame, seed: int, arguments: Namespace) -> Fit:
         sample = ColumnData(arguments.family, rows, column, recorded, arguments.trials)
         parameters = stated.completed(stated.parameters, lambda start: sample.model(start).parameters)
         notes = list(sample.read.notes)
@@ -109,7 +110,7 @@ def _family(arguments: Namespace, table: Table) -> Problem:
             notes += status_note(rows.drop(columns=sample.read.frame.columns))
         return _infer(sample.model(parameters), sample.observed, arguments, seed).with_notes(notes)
 
-    return Problem(_frame(arguments, table, column, others, []), _in_turn(fit_rows))
+    return Problem(_frame(arguments, table, column, others, []), _in_turn(fit_rows, arguments))
 
 
 def _recorded(arguments: Namespace) -> Recorded:
@@ -131,17 +132,25 @@ def _user_model(arguments: Namespace, table: Table) -> Problem:
     source = ModelFile(arguments.model)
     frame, columns = model_data(table, source, arguments.column, arguments.drop_invalid, arguments.by)
 
-    def fit_rows(rows: pd.DataFrame, seed: int) -> Fit:
+    def fit_rows(rows: pd.DataFrame, seed: int, arguments: Namespace) -> Fit:
         model = source.build(rows)
         _check_derived(arguments, model.parameters)
         _check_calibrated(arguments, model.names)
         return _infer(model, stacked(rows, columns), arguments, seed)
 
-    return Problem(frame, _in_turn(fit_rows))
+    return Problem(frame, _in_turn(fit_rows, arguments))
 
 
-def _in_turn(fit_rows: Callable[[pd.DataFrame, int], Fit]) -> FitTables:
-    return lambda tables, seeds: each_of(zip(tables, seeds, strict=True), lambda pair: fit_rows(*pair))
+def _in_turn(fit_rows: Callable[[pd.DataFrame, int, Namespace], Fit], arguments: Namespace) -> FitTables:
+    stopped, uncalibrated = False, Namespace(**vars(arguments) | {"calibrate": False})
+
+    def fit_next(rows: pd.DataFrame, seed: int) -> Fit:
+        nonlocal stopped
+        fit = halted(fit_rows(rows, seed, uncalibrated)) if stopped else fit_rows(rows, seed, arguments)
+        stopped = any_interrupted([fit])
+        return fit
+
+    return lambda tables, seeds: each_of(zip(tables, seeds, strict=True), lambda pair: fit_next(*pair))
 
 
 def _stated(arguments: Namespace) -> Stated:

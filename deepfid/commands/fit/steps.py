@@ -4,6 +4,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,6 +28,7 @@ from deepfid.report.overview import SCREEN, first_rows, pooled_coverage_cells
 from deepfid.report.tables import Appendix, as_text
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups
+from deepfid.results.interruption import any_interrupted, halted
 from deepfid.results.studies.check import CoverageCheck
 
 _GROUPS_SHOWN = 10  # whose tables are sure to fit a screen or two
@@ -54,19 +56,21 @@ def run(arguments: Namespace, table: Table) -> None:
             result = problem.solve(arguments)
         _tell_notes(result, table)
         if arguments.derive:
-            result = result.derive(**dict(arguments.derive))
+            result = _derived(result, dict(arguments.derive))
         # Shown before the slower steps, so that an interruption or a full disk does not cost the intervals.
         if isinstance(result, Groups):
             show(result.describe(level, warnings=False, whole=_prints_whole(arguments)))
         else:
             show(result.describe(level, warnings=False))
         told = _warn(Contents.of(result, level, None, doubts), [])
-        fits = list(result.values()) if isinstance(result, Groups) else [result]
+        fits, checks_coverage = _fits_of(result), bool(arguments.check_coverage)
+        if interrupted := any_interrupted(fits):
+            questions, checks_coverage = [], False
         answers = [answer for question in questions if (answer := _answer(question, fits, arguments, doubts))]
-        if arguments.check_coverage and isinstance(result, Groups) and len(fits) > MOST_GROUPS_IN_FULL:
+        if checks_coverage and isinstance(result, Groups) and len(fits) > MOST_GROUPS_IN_FULL:
             fits = [result[group] for group in Contents.of(result, level, None, doubts).listed]
             tell(f"Note: Coverage is checked for the {len(fits)} groups that the report lists.")
-        coverage = _check_coverage(fits, arguments, doubts) if arguments.check_coverage else {}
+        coverage = _check_coverage(fits, arguments, doubts) if checks_coverage else {}
         contents = Contents.of(result, level, coverage, doubts)
         _warn(contents, told)
         if out is not None:
@@ -77,6 +81,22 @@ def run(arguments: Namespace, table: Table) -> None:
             options = {"overwrite": arguments.overwrite, "all_samples": all_samples}
             write_fits(out, result, level, coverage, extra, warnings=doubts, appendices=answers, **options)
             tell(f"Wrote {out / 'report.html'} and the tables beside it.")
+    if interrupted:
+        again = "Run the command again" if out is None else "Run the command again with --overwrite"
+        raise KeyboardInterrupt(f"The results so far are kept. {again} for the rest.")
+
+
+def _fits_of(result: Fit | Groups) -> list[Fit]:
+    return list(result.values()) if isinstance(result, Groups) else [result]
+
+
+def _derived(result: Fit | Groups, quantities: dict[str, str]) -> Fit | Groups:
+    """Only the new quantities are calibrated, and after Ctrl-C not even those."""
+    if not any_interrupted(_fits_of(result)):
+        return result.derive(**quantities)
+    if isinstance(result, Groups):
+        return replace(result, fits={name: halted(fit) for name, fit in result.items()}).derive(**quantities)
+    return halted(result).derive(**quantities)
 
 
 def _prints_whole(arguments: Namespace) -> bool:

@@ -27,12 +27,13 @@ def run_job(
     folder: JobFolder,
 ) -> None:
     """Check the job and do its `work`. Its folder then holds the results, or the reason for none."""
-    overwrite = composed.get("overwrite") is True
+    overwrite = composed.get("overwrite") is True or folder.was_cut_short()
     earlier = None if overwrite else folder.earlier_key()
     # An earlier run's record stays as it is, whatever happens to this one.
     recording = folder.recorded() if earlier is None else nullcontext()
     with spelt_as("keys"), recording:
         config = RunConfig.of(composed, launch_folder)
+        config.values["overwrite"] = overwrite
         _note_unused(config, list(settings_of(folder.overrides)))
         with _surroundings(config):
             inputs = read_inputs(config)

@@ -27,6 +27,7 @@ from deepfid.methods.plan import needs_estimator
 from deepfid.methods.table import METHODS
 from deepfid.results.fit import Fit
 from deepfid.results.infer import infer_quietly
+from deepfid.results.interruption import any_interrupted, halted
 from deepfid.results.studies.coverage import run_study
 from deepfid.results.studies.study import Study
 
@@ -105,15 +106,19 @@ def fit_methods(
             **_options(config, inputs, fae),
         )
         with silenced():  # The run announces every doubt once.
-            fits.setdefault(fit.method, fit.derive(**config.values["derive"]))
+            fit = (halted(fit) if any_interrupted([fit]) else fit).derive(**config.values["derive"])
+        fits.setdefault(fit.method, fit)
         fae = fae or fit.options.get("fae")
+        if any_interrupted([fit]):
+            fits[fit.method] = fit  # If two methods came to the same, this is the one that tells of it.
+            break
     return list(fits.values()), fae
 
 
 def study_coverage(config: RunConfig, inputs: Inputs, fits: list[Fit], fae: FAE | None) -> Study | None:
     """The study of the fits' methods. With no truths given, it runs at the last fit's medians."""
     study = config.study
-    if not study.datasets:
+    if not study.datasets or any_interrupted(fits):
         return None
     truths = inputs.truths or fits[-1].samples[list(inputs.model.names)].median().to_dict()
     options = _options(config, inputs, fae)

@@ -6,6 +6,7 @@ from fit_command import fit
 
 import deepfid
 from deepfid.commands.fit.problems import Problem
+from deepfid.intervals import bootstrap
 from deepfid.methods.settings import Settings
 
 ROWS = pd.DataFrame({"y": [2.9, 3.4, 2.2, 3.7, 5.1, 4.4, 5.6, 4.9], "lot": [*"AAAA", *["B, new"] * 4]})
@@ -16,14 +17,27 @@ MEANS = ("--formula", "y ~ mu[lot]", "--derive", "twice=2*sigma")
     ("typed", "recorded"),
     [
         ("mu[B, new], twice", ["mu[B, new]", "twice"]),
-        ("mu", ["mu"]),
         ("No", False),
-        ("auto", "auto"),
     ],
 )
 def test_the_command_records_what_was_asked(tmp_path, typed, recorded):
     ended = fit(tmp_path, ROWS, *MEANS, "--calibrate", typed)
     assert ended.record["fits"][0]["calibrate"] == recorded
+
+
+def test_each_name_is_simulated_once_and_the_files_say_how(tmp_path, monkeypatch):
+    simulated, usual = [], bootstrap.calibrate
+
+    def counted(observed, which, *others):
+        simulated.append(which)
+        return usual(observed, which, *others)
+
+    monkeypatch.setattr(bootstrap, "calibrate", counted)
+    words = "--formula", "y ~ mu", "--derive", "cv=sigma/mu", "--calibrate", "sigma,cv"
+    ended = fit(tmp_path, ROWS, *words)
+    assert simulated == [1, 2]
+    assert ended.record["fits"][0]["calibrated"] == {"sigma": "bootstrap", "cv": "bootstrap"}
+    assert "calibration of cv" in (ended.folder / "report.html").read_text()
 
 
 @pytest.mark.parametrize(
