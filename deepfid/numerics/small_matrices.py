@@ -47,6 +47,17 @@ def cholesky(matrix: Tensor) -> Tensor:
     return torch.stack(columns, 1)
 
 
+def log_volume(columns: Tensor) -> Tensor:
+    """log sqrt(det B'B) for B (m, k, ...), by Gram-Schmidt. It overwrites B."""
+    log = columns.new_zeros(columns.shape[2:])
+    for first in range(columns.shape[1]):
+        column, later = columns[:, first, None], columns[:, first + 1 :]
+        products = (column * columns[:, first:]).sum(0)
+        later.addcmul_(column, products[1:] / products[0], value=-1)
+        log += products[0].log() / 2
+    return log
+
+
 def _batch_first(matrices: Tensor) -> Tensor:
     return matrices.movedim((0, 1), (-2, -1))
 

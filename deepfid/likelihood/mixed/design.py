@@ -103,7 +103,7 @@ class Design:
 
     def response(self, data: Tensor) -> Tensor:
         """y (m, N), from the data (N, m)."""
-        return ((data - self.offset) / self.scale).T.contiguous()
+        return (data - self.offset).div_(self.scale).T.contiguous()
 
     def paired(self, effects: Tensor) -> Tensor:
         """(q, J - 1, ...): the derivative of G v in each of its components, for v (q, ...)."""

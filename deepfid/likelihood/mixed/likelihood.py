@@ -18,8 +18,8 @@ from deepfid.likelihood.stated import rows
 from deepfid.likelihood.stated.effects import Effects
 from deepfid.likelihood.stated.latent import JOINT_TRIES
 from deepfid.models.offload import roomy
-from deepfid.numerics.linalg import across, diagonal, log_or_nothing, log_volume
-from deepfid.numerics.small_matrices import product
+from deepfid.numerics.linalg import diagonal, log_or_nothing
+from deepfid.numerics.small_matrices import log_volume, product
 
 BATCH = Budget(400_000)  # values in one expansion, which stay in the cache
 DRAWS = Budget(20_000_000, most=4_000)  # rows of the data sets in one call, which may share a factorization
@@ -40,7 +40,7 @@ class LinearMixed(Generated):
         self.batch = DRAWS.items(model.size)
         self.order = torch.cat([design.fixed, torch.tensor(design.variances.columns).long()]).argsort()
         basis, root = torch.linalg.qr(design.columns * design.scale[:, None])
-        self.basis, self.log_volume = basis.T, root.diagonal().abs().log().sum()
+        self.basis, self.log_volume = basis, root.diagonal().abs().log().sum()
 
     def simulate(self, theta: Tensor, count: int, rng: np.random.Generator, even: bool = False) -> Tensor:
         if not isinstance(self.algebra, Strata):
@@ -61,16 +61,16 @@ class LinearMixed(Generated):
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         """The effects are held at their most likely values."""
         parts = self.penalized.conditionals(data, *self._split(theta), None)
-        spreads = torch.cat([self._spread_jacobian(theta[part.rows], part) for part in parts])
+        spreads = torch.cat([self._spread_jacobian(theta[part.rows], part)[:, :, 0] for part in parts], 2)
         fixed = (self.design.columns.T * self.design.scale).expand(len(theta), -1, -1)
-        return torch.cat([fixed, spreads], 1)[:, self.order]
+        return torch.cat([fixed, spreads.permute(2, 1, 0)], 1)[:, self.order]
 
     def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> None:
         return None
 
     def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         parts = self.penalized.conditionals(data, *self._split(theta), rng)
-        return torch.cat([self._log_density(theta[part.rows], part) for part in parts])
+        return torch.cat([self._log_density(theta[part.rows], part)[0] for part in parts])
 
     def row_logs(self, data: Tensor, theta: Tensor) -> Tensor:
         no_effects = theta.new_zeros(len(theta), self.effects.size)
@@ -79,18 +79,16 @@ class LinearMixed(Generated):
     def residuals(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         beta, variances = self._split(theta)
         parts = self.penalized.conditionals(data, beta, variances, rng)
-        return (torch.cat([part.residuals for part in parts], 1) / variances[-1].sqrt()).T
+        return (torch.cat([part.residuals[:, 0] for part in parts], 1) / variances[-1].sqrt()).T
 
     def effects_given(self, observed: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         """u (N, q) to go with fiducial draws theta: of a few tries, one is chosen by its weight."""
-        points = theta.repeat_interleave(JOINT_TRIES, 0)
-        tries, logs = [], []
-        for part in self.penalized.conditionals(observed.expand(len(points), -1), *self._split(points), rng):
-            tries.append(part.effects.T)
-            logs.append(self._log_density(points[part.rows], part))
-        gumbel = torch.from_numpy(rng.gumbel(size=len(points)))
-        chosen = (torch.cat(logs) + gumbel).view(-1, JOINT_TRIES).argmax(1)
-        return torch.cat(tries)[JOINT_TRIES * torch.arange(len(theta)) + chosen]
+        data, effects = observed.expand(len(theta), -1), []
+        for part in self.penalized.conditionals(data, *self._split(theta), rng, JOINT_TRIES):
+            logs = self._log_density(theta[part.rows], part)
+            chosen = (logs + torch.from_numpy(rng.gumbel(size=logs.shape))).argmax(0)
+            effects.append(part.effects[:, chosen, torch.arange(len(chosen))].T)
+        return torch.cat(effects)
 
     def _split(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """beta (f, N) and the variance components (J, N)."""
@@ -133,18 +131,18 @@ class LinearMixed(Generated):
         return torch.tensor(self.design.variances.columns).long()
 
     def _log_density(self, theta: Tensor, given: Conditional) -> Tensor:
-        if not self.design.variances.columns:
-            return log_or_nothing(given.log + self.log_volume)
-        spreads = across(self._spread_jacobian(theta, given), self.basis)
+        """(tries, N). The columns of X give the volume a constant factor, and the others add what is new."""
+        spreads = self._spread_jacobian(theta, given)
+        spreads.flatten(1).addmm_(self.basis, self.basis.T @ spreads.flatten(1), alpha=-1)
         return log_or_nothing(given.log + self.log_volume + log_volume(spreads))
 
     def _spread_jacobian(self, theta: Tensor, given: Conditional) -> Tensor:
-        """(N, P, m): the data's derivatives in the parameters of the variances, with u and the noise held."""
+        """(m, P, tries, N): the data's derivatives in the variances' parameters, with all noise held."""
         design = self.design
         moves = [
-            product(change[:, :, None], span.of(given.effects)[:, None, :, None]).flatten(0, 2)
+            product(change[:, :, None, :, None], span.of(given.effects)[:, None, :, None]).flatten(0, 2)
             for change, span in zip(design.variances.root_jacobians(theta), design.spans, strict=True)
         ]
         jacobian = times(design.matrix, torch.cat(moves))
-        jacobian.addcmul_(given.residuals[:, None], design.variances.log_sigma_gradient(theta))
-        return jacobian.mul_(design.scale[:, None, None]).permute(2, 1, 0).contiguous()
+        jacobian.addcmul_(given.residuals[:, None], design.variances.log_sigma_gradient(theta)[:, None])
+        return jacobian.mul_(design.scale[:, None, None, None])

@@ -8,6 +8,7 @@ them, and their log determinants, which are smooth in L, are interpolated with t
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,8 @@ from deepfid.likelihood.mixed.design import Derivatives, Design, times
 from deepfid.likelihood.mixed.schur import Factor, Roots, Schur
 from deepfid.numerics.interpolation import interpolated
 
-BATCH = Budget(400_000)  # values in one pass, which stay in the cache
-SHARED_BATCH = Budget(2_000_000)  # the same with a shared factor, which is read once for all its vectors
+BATCH = Budget(600_000)  # values in one pass, which stay in the cache
+SHARED_BATCH = Budget(1_000_000)  # the same with a shared factor, which is read once for all its vectors
 SHARING_WIDTH, SHARING_DRAWS = 200, 60  # the least effects in a block of S, and draws, for which sharing pays
 LOG_DET_ERROR = 2e-3  # allowed in the interpolation: a thousandth of the density
 GRADIENT_STEPS = 25  # of conjugate gradients; about five are usual, and a vector that needs more is factored
@@ -34,8 +35,8 @@ class Conditional(NamedTuple):
 
     rows: slice
     log: Tensor  # (N,): the log likelihood
-    effects: Tensor  # (q, N): standard normal scores u, at their mode or drawn
-    residuals: Tensor  # (m, N): of the rows, with those effects
+    effects: Tensor  # (q, tries, N): standard normal scores u, at their mode or drawn
+    residuals: Tensor  # (m, tries, N): of the rows, with those effects
 
 
 class Penalized:
@@ -43,7 +44,7 @@ class Penalized:
 
     def __init__(self, design: Design) -> None:
         self.design, self.schur = design, Schur(design)
-        count, width = self.schur.rest.shape
+        count, width = self.schur.members.shape
         self.vector = len(design.index) + design.index.shape[1] * design.size  # values for one vector
         vectors = len(design.fixed) + len(design.variances.pairs) + 2
         self.values = self.schur.values + vectors * self.vector
@@ -51,13 +52,17 @@ class Penalized:
             ROW_COST * vectors * self.vector + VALUE_COST * self.schur.values + CUBE_COST * count * width**3
         )
         self.shares = width >= SHARING_WIDTH
+        self._last: tuple[Tensor, tuple[Factor, Tensor, Tensor, list[Tensor]]] | None = None
 
     def statistics(self, response: Tensor) -> Tensor:
         return response
 
     def derivatives(self, response: Tensor, beta: Tensor, variances: Tensor) -> Derivatives:
         """The information in g is the average of the observed and the expected one, as in AI-REML."""
-        factor, log_det, traces, _ = self._log_det(variances, twice=False)
+        # Data that are moved at one theta, as for r*, need only one costly factorization.
+        if not (self.shares and self._last and torch.equal(self._last[0], variances)):
+            self._last = variances, self._log_det(variances, twice=False)
+        factor, log_det, traces, _ = self._last[1]
         squares, gradient, products = self._squares(factor, response - self.design.columns @ beta, variances)
         fixed = len(beta)
         return Derivatives(
@@ -76,31 +81,31 @@ class Penalized:
         return hessian.permute(2, 0, 1)
 
     def conditionals(
-        self, data: Tensor, beta: Tensor, variances: Tensor, rng: np.random.Generator | None
+        self, data: Tensor, beta: Tensor, variances: Tensor, rng: np.random.Generator | None, tries: int = 1
     ) -> Iterator[Conditional]:
-        """For data (N, m), a part at a time. Without `rng`, the effects are at their mode."""
+        """For data (N, m), a part at a time, with this many draws. Without `rng`, the effects' mode."""
         design, schur, roots = self.design, self.schur, self.design.variances.roots(variances)
         shared = self._shared(roots) if self.shares and len(data) >= SHARING_DRAWS else None
-        step = SHARED_BATCH.items(2 * self.vector) if shared else BATCH.items(2 * self.vector + schur.values)
+        values = (1 + tries) * self.vector
+        step = SHARED_BATCH.items(values) if shared else BATCH.items(values + schur.values)
         for rows in (slice(first, first + step) for first in range(0, len(data), step)):
             own, sigma = [root[..., rows] for root in roots], variances[-1, rows].sqrt()
-            residuals = ((design.response(data[rows]) - design.columns @ beta[:, rows]) / sigma)[:, None]
-            right = schur.from_rows(own, residuals)
+            residuals = design.response(data[rows]).addmm_(design.columns, beta[:, rows], alpha=-1)[:, None]
+            right = schur.from_rows(own, residuals) / sigma
             if rng is not None:  # H^-1 (L'Z'e + u), for standard normal e and u, has the covariance H^-1.
-                e, u = (
-                    torch.from_numpy(rng.standard_normal((size, 1, len(sigma))))
-                    for size in (len(residuals), len(right))
-                )
-                right = torch.cat([right, right + schur.from_rows(own, e) + u], 1)
+                e, u = (rng.standard_normal((len(part), tries, len(sigma))) for part in (residuals, right))
+                shifts = schur.from_rows(own, torch.from_numpy(e)) + torch.from_numpy(u)
+                right = torch.cat([right, right + shifts], 1)
             if shared:
-                effects, log_det = self._iterated(shared[0], own, right), shared[1][rows]
+                solver, log_det = partial(self._iterated, shared[0], own), shared[1][rows]
             else:
                 factor = schur.factor(own)
-                effects, log_det = schur.solve(factor, right), factor.log_det
-            residuals = residuals - schur.to_rows(own, effects)
-            squares = residuals[:, 0].square().sum(0) + effects[:, 0].square().sum(0)
+                solver, log_det = partial(schur.solve_complement, factor), factor.log_det
+            effects = schur.solve(own, right, solver)
+            residuals = schur.to_rows(own, effects * -sigma).add_(residuals)
+            squares = residuals[:, 0].square().sum(0) / sigma**2 + effects[:, 0].square().sum(0)
             log = -(log_det + squares) / 2 - len(residuals) * sigma.log()
-            yield Conditional(rows, log, effects[:, -1], residuals[:, -1] * sigma)
+            yield Conditional(rows, log, effects[:, -tries:], residuals[:, -tries:])
 
     def _log_det(self, variances: Tensor, twice: bool) -> tuple[Factor, Tensor, Tensor, list[Tensor]]:
         """The factor of H, log det V, its gradient (J, N) in g, and if asked the rows of its Hessian."""
@@ -127,7 +132,8 @@ class Penalized:
 
     def _misfit(self, factor: Factor, rows: Tensor) -> Tensor:
         """(m + q, k, N): the rows' residuals and their effects. Products of two are those under V^-1."""
-        effects = self.schur.solve(factor, self.schur.from_rows(factor.roots, rows))
+        right = self.schur.from_rows(factor.roots, rows)
+        effects = self.schur.solve(factor.roots, right, partial(self.schur.solve_complement, factor))
         return torch.cat([rows - self.schur.to_rows(factor.roots, effects), effects])
 
     def _shared(self, roots: Roots) -> tuple[Factor, Tensor]:
@@ -155,17 +161,17 @@ class Penalized:
         return self.schur.factor([root.nanmedian(2, keepdim=True).values for root in roots]), log_det
 
     def _iterated(self, near: Factor, roots: Roots, right: Tensor) -> Tensor:
-        """H^-1 right by conjugate gradients, with the factor of a matrix `near` to H as preconditioner."""
+        """S^-1 right by conjugate gradients, with the factor of a matrix `near` to S as preconditioner."""
         schur, solution, active = self.schur, torch.zeros_like(right), torch.arange(right.shape[2])
         own, residual = roots, right
-        direction = schur.solve(near, residual)
+        direction = schur.solve_complement(near, residual)
         error = (residual * direction).sum(0)
         for _ in range(GRADIENT_STEPS):
-            image = direction + schur.cross(own, direction)
+            image = schur.complement_times(own, direction)
             length = (error / (direction * image).sum(0)).where(error != 0, 0.0)
             solution.index_add_(2, active, length * direction)
             residual = torch.addcmul(residual, length, image, value=-1)
-            guess = schur.solve(near, residual)
+            guess = schur.solve_complement(near, residual)
             error, last = (residual * guess).sum(0), error
             direction = torch.addcmul(guess, (error / last).where(last != 0, 0.0), direction)
             going = (error > SOLVED).any(0)
@@ -177,5 +183,5 @@ class Penalized:
                 )
         for part in active.split(BATCH.items(schur.values)):
             factor = schur.factor([root[..., part] for root in roots])
-            solution[..., part] = schur.solve(factor, right[..., part])
+            solution[..., part] = schur.solve_complement(factor, right[..., part])
         return solution
