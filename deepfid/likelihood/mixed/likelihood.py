@@ -24,7 +24,7 @@ from deepfid.numerics.small_matrices import log_volume, product
 BATCH = Budget(400_000)  # values in one expansion, which stay in the cache
 DRAWS = Budget(20_000_000, most=4_000)  # rows of the data sets in one call, which may share a factorization
 EXPANSIONS = 10  # in a pair of refits
-CLIMB_COST, PARAMETER_COST = 20.0, 0.6  # microseconds of `maximise` for that pair, and for each of p^2
+CLIMB_COST, PARAMETER_COST = 25.0, 0.6  # microseconds of `maximise` for that pair, and for each of p^2
 
 
 class LinearMixed(Generated):

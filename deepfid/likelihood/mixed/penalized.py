@@ -27,7 +27,7 @@ LOG_DET_ERROR = 2e-3  # allowed in the interpolation: a thousandth of the densit
 GRADIENT_STEPS = 25  # of conjugate gradients; about five are usual, and a vector that needs more is factored
 SOLVED = 1e-5  # the squared error of a solution in posterior standard deviations: twice the log density's
 # Microseconds for each value of the rows, of a factorization's arrays, and of the cube of a block of S.
-ROW_COST, VALUE_COST, CUBE_COST = 0.012, 0.025, 4e-5
+ROW_COST, VALUE_COST, CUBE_COST = 0.035, 0.045, 9e-5
 
 
 class Conditional(NamedTuple):

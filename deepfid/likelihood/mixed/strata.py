@@ -27,7 +27,7 @@ NEGLIGIBLE = 1e-11  # relative: a singular value, or an entry of K, that is roun
 DIGITS = 10  # to which the K of two strata must agree, relative to their largest entry
 KRONECKER = 3  # the longest t for which one product with (V^-1 x V^-1) is the fastest way to the information
 # Microseconds for one stratum: for each entry of V and of its vectors, and with LAPACK for each of its cube.
-ENTRY_COST, CALL_COST, CUBE_COST = 0.02, 3.0, 0.0012
+ENTRY_COST, CALL_COST, CUBE_COST = 0.02, 2.0, 0.0006
 
 
 class Stratum(NamedTuple):
