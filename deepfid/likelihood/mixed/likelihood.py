@@ -39,6 +39,9 @@ class LinearMixed(Generated):
         self.cost = EXPANSIONS * self.algebra.cost + CLIMB_COST + PARAMETER_COST * len(model.names) ** 2
         self.batch = DRAWS.items(model.size)
         self.order = torch.cat([design.fixed, torch.tensor(design.variances.columns).long()]).argsort()
+        self._reduced: tuple[Tensor, Tensor] | None = (
+            None  # the last rows to be reduced, and their statistics
+        )
         basis, root = torch.linalg.qr(design.columns * design.scale[:, None])
         self.basis, self.log_volume = basis, root.diagonal().abs().log().sum()
 
@@ -92,13 +95,20 @@ class LinearMixed(Generated):
 
     def _split(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """beta (f, N) and the variance components (J, N)."""
-        return theta.T[self.design.fixed], self.design.variances(theta)
+        return theta.T.index_select(0, self.design.fixed), self.design.variances(theta)
 
     def _batch(self, data: Tensor) -> int:
         return roomy(BATCH.items(self.algebra.values + (data.ndim == 2) * self.model.size))
 
     def _statistics(self, data: Tensor) -> Tensor:
-        return data[:, 0].T if data.ndim == 3 else self.algebra.statistics(self.design.response(data))
+        if data.ndim == 3:
+            return data[:, 0].T
+        if not len(data) or (data != data[0]).any():
+            return self.algebra.statistics(self.design.response(data))
+        # A profile passes the observed rows hundreds of times.
+        if self._reduced is None or not torch.equal(self._reduced[0], data[0]):
+            self._reduced = data[0].clone(), self.algebra.statistics(self.design.response(data[:1]))
+        return self._reduced[1].expand(-1, len(data))
 
     def _hessian(self, data: Tensor, theta: Tensor) -> Tensor:
         variances, fixed = self.design.variances, len(self.design.fixed)
@@ -115,20 +125,13 @@ class LinearMixed(Generated):
     def _expand(self, data: Tensor, theta: Tensor) -> Expansion:
         at = self.algebra.derivatives(self._statistics(data), *self._split(theta))
         score, spreads = self.design.variances.chained(theta, at.score, at.information)
-        information = theta.new_zeros(theta.shape[1], theta.shape[1], len(theta))
-        for columns, part in ((self.design.fixed, at.fixed_information), (self._spreads, spreads)):
-            information[columns[:, None], columns] = part
-        score = torch.cat([at.fixed_score, score])[self.order]
-        return Expansion(
-            log_or_nothing(at.log),
-            score.T.contiguous(),
-            information.permute(2, 0, 1).contiguous(),
-            theta[:, :0],
-        )
-
-    @property
-    def _spreads(self) -> Tensor:
-        return torch.tensor(self.design.variances.columns).long()
+        fixed, size = len(at.fixed_score), theta.shape[1]
+        information = theta.new_zeros(size, size, len(theta))
+        information[:fixed, :fixed], information[fixed:, fixed:] = at.fixed_information, spreads
+        pairs = (self.order[:, None] * size + self.order).flatten()
+        information = information.flatten(0, 1).index_select(0, pairs).T.contiguous().view(-1, size, size)
+        score = torch.cat([at.fixed_score, score]).index_select(0, self.order).T.contiguous()
+        return Expansion(log_or_nothing(at.log), score, information, theta[:, :0])
 
     def _log_density(self, theta: Tensor, given: Conditional) -> Tensor:
         """(tries, N). The columns of X give the volume a constant factor, and the others add what is new."""

@@ -69,7 +69,10 @@ class Schur:
         half_scaled = self._mixed(unscaled.view(len(terms), count, width, width), entries)
         complement = self._mixed(half_scaled.mT, entries)
         diagonal(complement).add_(1)
-        lower, log_det = _Cholesky.apply(complement)
+        if width == 1:  # As for one level within another, where LAPACK would be called for each number.
+            lower, log_det = complement.sqrt(), complement[..., 0, 0].log()
+        else:
+            lower, log_det = _Cholesky.apply(complement)
         return Factor(roots, lower, self.counts @ log_dets + log_det.sum(1))
 
     def solve(self, roots: Roots, right: Tensor, solve_complement: Callable[[Tensor], Tensor]) -> Tensor:
@@ -86,8 +89,11 @@ class Schur:
         """S^-1 right. A factor of one matrix serves every vector."""
         blocks, shared = pad(right, (0, 0, 0, 0, 0, 1))[self.members], len(factor.lower) == 1  # (K, s, k, N)
         blocks = blocks.flatten(2)[None] if shared else blocks.permute(3, 0, 1, 2)
-        blocks = torch.linalg.solve_triangular(factor.lower, blocks, upper=False)
-        blocks = torch.linalg.solve_triangular(factor.lower.mT, blocks, upper=True)
+        if factor.lower.shape[-1] == 1:
+            blocks = blocks / factor.lower.square()
+        else:
+            blocks = torch.linalg.solve_triangular(factor.lower, blocks, upper=False)
+            blocks = torch.linalg.solve_triangular(factor.lower.mT, blocks, upper=True)
         blocks = blocks[0].unflatten(2, right.shape[1:]) if shared else blocks.permute(1, 2, 3, 0)
         return blocks.flatten(0, 1).index_select(0, self.positions)
 

@@ -25,6 +25,7 @@ from deepfid.numerics.small_matrices import UNROLLED, cholesky, invert, product
 WIDEST, MOST_ENTRIES = 400, 5_000_000  # effects in a block, and those times the rows: for dense rotations
 NEGLIGIBLE = 1e-11  # relative: a singular value, or an entry of K, that is rounding error
 DIGITS = 10  # to which the K of two strata must agree, relative to their largest entry
+FEW_STRATA = 8
 KRONECKER = 3  # the longest t for which one product with (V^-1 x V^-1) is the fastest way to the information
 # Microseconds for one stratum: for each entry of V and of its vectors, and with LAPACK for each of its cube.
 ENTRY_COST, CALL_COST, CUBE_COST = 0.02, 2.0, 0.0006
@@ -42,9 +43,11 @@ class Strata:
     def __init__(self, design: Design, rotation: Any, strata: list[Stratum]) -> None:
         self.design, self.rotation = design, rotation
         alike = defaultdict(list)
-        for stratum in strata:  # Vectors are padded to one number, so only like numbers go together.
+        for (
+            stratum
+        ) in strata:  # Vectors are padded to one number, so of many strata only like ones are stacked.
             size, count = stratum.places.shape
-            alike[size, (count.bit_length() + 1) // 3].append(stratum)
+            alike[size, len(strata) > FEW_STRATA and (count.bit_length() + 1) // 3].append(stratum)
         columns, basis = (self._rotated(part) for part in (design.columns, torch.linalg.qr(design.columns).Q))
         self.stacks = [_Stack(members, columns, basis) for members in alike.values()]
         self.sizes = [stack.means.shape[:3].numel() for stack in self.stacks]

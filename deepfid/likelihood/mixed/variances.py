@@ -38,10 +38,11 @@ class Variances:
         self.columns = [model.names.index(name) for name in free]
         values = [1.0 if name is None else model.parameters[name].start for name in known]
         self.known = torch.tensor(values, dtype=torch.float64)[:, None]
-        order = [*free, *known]
-        self.places = torch.tensor([[order.index(name) for name in three] for three in factors]).T
+        order = [*model.names, *known]
+        places = torch.tensor([[order.index(name) for name in three] for three in factors]).T
+        self.places = places.flatten()
         # (3, J, P): whether each factor of each component is each of the free parameters.
-        self.is_factor = (self.places[..., None] == torch.arange(len(free))).double()
+        self.is_factor = (places[..., None] == torch.tensor(self.columns)).double()
         others = self.is_factor.roll(1, 0)[..., None] * self.is_factor.roll(2, 0)[..., None, :]
         self._others = (others + others.mT).flatten(0, 1).flatten(1).T
         # Entries off the diagonal that are within these shares of it keep a matrix positive semidefinite.
@@ -107,8 +108,8 @@ class Variances:
 
     def _factors(self, theta: Tensor) -> Tensor:
         """(3, J, N)."""
-        values = torch.cat([theta.T[self.columns], self.known.expand(-1, len(theta))])
-        return values.index_select(0, self.places.flatten()).unflatten(0, self.places.shape)
+        values = torch.cat([theta.T, self.known.expand(-1, len(theta))])
+        return values.index_select(0, self.places).view(3, len(self.pairs) + 1, len(theta))
 
 
 def _root(covariance: Tensor) -> Tensor:
