@@ -123,7 +123,8 @@ def test_the_likelihood_and_its_derivatives_are_those_of_the_dense_density(name,
         (score,) = torch.autograd.grad(logs.sum(), point, create_graph=True)
         rows = [torch.autograd.grad(part, point, retain_graph=True)[0][0] for part in score[0]]
     torch.testing.assert_close(hessian, torch.stack(rows), rtol=1e-7, atol=1e-7)
-    torch.testing.assert_close(at.log.diff(), logs.detach().diff(), rtol=0, atol=1e-8)
+    constant = data.shape[1] * np.log(2 * np.pi) / 2  # `compare` adds this, and nothing else
+    torch.testing.assert_close(at.log - constant, logs.detach(), rtol=0, atol=1e-8)
     torch.testing.assert_close(at.score, score, rtol=1e-8, atol=1e-8)
     assert (torch.linalg.eigvalsh(at.information) > 0).all()
 

@@ -119,6 +119,11 @@ def times(matrix: Any, values: Tensor) -> Tensor:
     return torch.from_numpy(matrix @ values.flatten(1).numpy()).unflatten(1, values.shape[1:])
 
 
+def is_same(kept: Tensor, new: Tensor) -> bool:
+    """Whether a result that was kept for one input serves another. A large batch may have been on a GPU."""
+    return kept.device == new.device and torch.equal(kept, new)
+
+
 def _is_linear(model: CurveModel) -> bool:
     """Whether exact normal data have a curve that is linear in its free parameters and effects together."""
     data, family = model.data, model.family

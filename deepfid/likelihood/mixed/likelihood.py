@@ -11,7 +11,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.formula.curve import CurveModel
 from deepfid.likelihood.interface import Expansion, Generated
-from deepfid.likelihood.mixed.design import Design, times
+from deepfid.likelihood.mixed.design import Design, is_same, times
 from deepfid.likelihood.mixed.penalized import Conditional, Penalized
 from deepfid.likelihood.mixed.strata import Strata
 from deepfid.likelihood.stated import rows
@@ -43,6 +43,7 @@ class LinearMixed(Generated):
             None  # the last rows to be reduced, and their statistics
         )
         basis, root = torch.linalg.qr(design.columns * design.scale[:, None])
+        self.log_scales = design.scale.log().sum()  # the rows were divided by their scales
         self.basis, self.log_volume = basis, root.diagonal().abs().log().sum()
 
     def simulate(self, theta: Tensor, count: int, rng: np.random.Generator, even: bool = False) -> Tensor:
@@ -106,7 +107,7 @@ class LinearMixed(Generated):
         if not len(data) or (data != data[0]).any():
             return self.algebra.statistics(self.design.response(data))
         # A profile passes the observed rows hundreds of times.
-        if self._reduced is None or not torch.equal(self._reduced[0], data[0]):
+        if self._reduced is None or not is_same(self._reduced[0], data[0]):
             self._reduced = data[0].clone(), self.algebra.statistics(self.design.response(data[:1]))
         return self._reduced[1].expand(-1, len(data))
 
@@ -131,13 +132,13 @@ class LinearMixed(Generated):
         pairs = (self.order[:, None] * size + self.order).flatten()
         information = information.flatten(0, 1).index_select(0, pairs).T.contiguous().view(-1, size, size)
         score = torch.cat([at.fixed_score, score]).index_select(0, self.order).T.contiguous()
-        return Expansion(log_or_nothing(at.log), score, information, theta[:, :0])
+        return Expansion(log_or_nothing(at.log - self.log_scales), score, information, theta[:, :0])
 
     def _log_density(self, theta: Tensor, given: Conditional) -> Tensor:
         """(tries, N). The columns of X give the volume a constant factor, and the others add what is new."""
         spreads = self._spread_jacobian(theta, given)
         spreads.flatten(1).addmm_(self.basis, self.basis.T @ spreads.flatten(1), alpha=-1)
-        return log_or_nothing(given.log + self.log_volume + log_volume(spreads))
+        return log_or_nothing(given.log - self.log_scales + self.log_volume + log_volume(spreads))
 
     def _spread_jacobian(self, theta: Tensor, given: Conditional) -> Tensor:
         """(m, P, tries, N): the data's derivatives in the variances' parameters, with all noise held."""

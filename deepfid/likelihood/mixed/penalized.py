@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
-from deepfid.likelihood.mixed.design import Derivatives, Design, times
+from deepfid.likelihood.mixed.design import Derivatives, Design, is_same, times
 from deepfid.likelihood.mixed.schur import Factor, Roots, Schur
 from deepfid.numerics.interpolation import interpolated
 
@@ -60,7 +60,7 @@ class Penalized:
     def derivatives(self, response: Tensor, beta: Tensor, variances: Tensor) -> Derivatives:
         """The information in g is the average of the observed and the expected one, as in AI-REML."""
         # Data that are moved at one theta, as for r*, need only one costly factorization.
-        if not (self.shares and self._last and torch.equal(self._last[0], variances)):
+        if not (self.shares and self._last and is_same(self._last[0], variances)):
             self._last = variances, self._log_det(variances, twice=False)
         factor, log_det, traces, _ = self._last[1]
         squares, gradient, products = self._squares(factor, response - self.design.columns @ beta, variances)

@@ -25,7 +25,7 @@ from deepfid.numerics.small_matrices import UNROLLED, cholesky, invert, product
 WIDEST, MOST_ENTRIES = 400, 5_000_000  # effects in a block, and those times the rows: for dense rotations
 NEGLIGIBLE = 1e-11  # relative: a singular value, or an entry of K, that is rounding error
 DIGITS = 10  # to which the K of two strata must agree, relative to their largest entry
-FEW_STRATA = 8
+FEW_STRATA = 8  # so few are stacked whatever padding that takes, which saves calls
 KRONECKER = 3  # the longest t for which one product with (V^-1 x V^-1) is the fastest way to the information
 # Microseconds for one stratum: for each entry of V and of its vectors, and with LAPACK for each of its cube.
 ENTRY_COST, CALL_COST, CUBE_COST = 0.02, 2.0, 0.0006
