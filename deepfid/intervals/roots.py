@@ -26,7 +26,7 @@ from deepfid.models.offload import offloaded
 
 CLEAR_MULTIPLIER = 0.1  # in standard errors; a smaller Lagrange multiplier may be the optimiser's error
 SAME_ROOT = 0.02  # r may differ by this much on two devices, whose refits may stop a step apart
-LEAST_SPREAD = 1.0  # in its standard errors; at 0, a 5% tail of a small meta-analysis is up to 7%
+LEAST_SPREAD = 1.25  # in its standard errors; at 0, a 5% tail of a small meta-analysis is up to 7%
 BATCH = Budget(2_000_000, most=20_000)  # values that bound memory; more rows would hide no more overhead
 
 
