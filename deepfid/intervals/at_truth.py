@@ -13,7 +13,8 @@ from torch import Tensor
 
 from deepfid.intervals.bootstrap import MOST_FAILED, TIE
 from deepfid.intervals.observed import Observed
-from deepfid.intervals.roots import signed_root, simulate_roots
+from deepfid.intervals.refitting import Refits
+from deepfid.intervals.roots import signed_root, simulate_roots, with_visible_spreads
 from deepfid.likelihood.maximum import Constraint, project
 
 INSIDE = 1e-6  # in standard errors: a truth on a bound is tried this far inside it
@@ -43,10 +44,12 @@ def confidence_at(
     fits = from_draw.or_better(torch.arange(len(rows)), observed.constrained(rows, constraint, start))
     roots = signed_root(constraint, fits, mle)
     standard_error = observed.standard_error_at(rows, fits.theta)
+    held = Refits(observed.likelihood, observed.data[rows], standard_error, constraint)
+    theta = with_visible_spreads(held, fits.theta)
     above, finite, failed, refits = torch.zeros(4, len(rows), dtype=torch.float64)
     undecided, first = torch.arange(len(rows)), (count + 1) // FIRST_PART - 1
     for simulations in (first, count - first):
-        where = constraint.only(undecided), fits.theta[undecided], standard_error[undecided]
+        where = constraint.only(undecided), theta[undecided], standard_error[undecided]
         simulated = simulate_roots(observed.likelihood, *where, simulations, rng, shared=False)
         excess = simulated.roots - roots[undecided, None]
         above[undecided] += (excess > TIE / 2).sum(1) + (excess.abs() <= TIE / 2).sum(1) / 2

@@ -20,7 +20,8 @@ from deepfid.intervals.edges import ON_EDGE, on_edge
 from deepfid.intervals.guard import KEEP_FIDUCIAL, confirm
 from deepfid.intervals.observed import Observed
 from deepfid.intervals.profile import Profile
-from deepfid.intervals.roots import Thinning, simulate_roots
+from deepfid.intervals.refitting import Refits
+from deepfid.intervals.roots import Thinning, simulate_roots, with_visible_spreads
 from deepfid.models.family_model import FamilyModel
 
 FEWEST, MOST = 1000, 100_000  # simulations: these place a 5% tail to 0.7 and to 0.07 points
@@ -184,10 +185,15 @@ class _RootDistribution:
         profile, theta = self.profile, self.profile.fits.theta[knots]
         # All knots and quantities share their noise, so that the curve is smooth.
         rng = stream(self.seed, "calibration", "main" if self.pilot else "pilot")
-        where = profile.constraint(profile.values[knots]), theta, profile.standard_error_at(theta)
+        constraint, standard_error = (
+            profile.constraint(profile.values[knots]),
+            profile.standard_error_at(theta),
+        )
+        likelihood, data = profile.observed.likelihood, profile.observed.data.repeat_interleave(len(knots), 0)
+        theta = with_visible_spreads(Refits(likelihood, data, standard_error, constraint), theta)
         thinning = self.pilot.thinning(knots) if self.pilot else Thinning(*theta.new_ones(3, len(knots)))
         roots, failed, weights, controls = simulate_roots(
-            profile.observed.likelihood, *where, self.count, rng, True, self.progress, thinning
+            likelihood, constraint, theta, standard_error, self.count, rng, True, self.progress, thinning
         )
         usable = failed.double().mean(1) <= MOST_FAILED
         if not self.pilot and usable.any():  # A pilot reaches far out, where a model may have no meaning.

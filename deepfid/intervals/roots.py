@@ -27,6 +27,8 @@ from deepfid.models.offload import offloaded
 CLEAR_MULTIPLIER = 0.1  # in standard errors; a smaller Lagrange multiplier may be the optimiser's error
 SAME_ROOT = 0.02  # r may differ by this much on two devices, whose refits may stop a step apart
 LEAST_SPREAD = 1.25  # in its standard errors; at 0, a 5% tail of a small meta-analysis is up to 7%
+MOST_LOSS = 0.5  # of log likelihood, by raising it: one standard error, as the likelihood measures it
+RISES = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.12, 0.06, 0.03, 0.0)  # shares of the way, tried in turn
 BATCH = Budget(2_000_000, most=20_000)  # values that bound memory; more rows would hide no more overhead
 
 
@@ -66,24 +68,29 @@ def signed_root(constraint: Constraint, constrained: Maximum, mle: Maximum) -> T
     return (sign * size).where(log_ratio.isfinite(), torch.nan)
 
 
-def with_visible_spreads(
-    likelihood: Likelihood, constraint: Constraint, theta: Tensor, standard_error: Tensor
-) -> Tensor:
-    """The held fits (K, p), with any spread that the data cannot tell from zero raised to where they could.
+def with_visible_spreads(observed: Refits, theta: Tensor) -> Tensor:
+    """Where to simulate: the held fits (K, p), with any spread that the data cannot tell from zero raised.
 
     r has its shortest tails where a spread between groups, or a dispersion, is zero. An estimate near zero is
     often too low, and the data sets that give one also give a large r. Simulating there misses too often.
     """
-    model, space = likelihood.model, likelihood.bounds
+    model, constraint = observed.likelihood.model, observed.constraint
+    assert constraint is not None
     may_vanish = torch.tensor([model.may_vanish(name, model.space.start) for name in model.names])
     is_held = torch.arange(theta.shape[1]) == constraint.which[:, None]
-    least = (LEAST_SPREAD * standard_error).minimum(space.upper / 2)
-    too_low = may_vanish & ~is_held & (theta < least)
-    if not too_low.any():
+    least = (LEAST_SPREAD * observed.standard_error).minimum(observed.space.upper / 2)
+    rise = (least - theta).clamp_min(0).where(may_vanish & ~is_held, 0.0)
+    if not len(rows := rise.any(1).nonzero()[:, 0]):
         return theta
-    metric = (standard_error**-2).diag_embed()
-    raised = project(constraint, least.where(too_low, theta), metric, standard_error, space)
-    return raised.where(too_low.any(1, keepdim=True) & raised.isfinite(), theta)
+    # A standard error from heavy-tailed draws may reach far beyond the values that suit the data.
+    trials = observed.only(rows.repeat_interleave(len(RISES)))
+    points = theta[rows, None] + theta.new_tensor(RISES)[:, None] * rise[rows, None]
+    points = trials.onto_constraint(points.flatten(0, 1), (trials.standard_error**-2).diag_embed())
+    points = points.where(points.isfinite(), theta[rows].repeat_interleave(len(RISES), 0))
+    logs = trials.log_likelihood(points).view(len(rows), -1)
+    highest = (logs >= logs[:, -1:] - MOST_LOSS).int().argmax(1)
+    raised = points.view(len(rows), len(RISES), -1)[torch.arange(len(rows)), highest]
+    return theta.index_copy(0, rows, raised.where(logs[:, -1:].isfinite(), theta[rows]))
 
 
 def simulate_roots(
@@ -97,8 +104,7 @@ def simulate_roots(
     progress: Callable[[int], object] = int,
     thinning: Thinning | None = None,
 ) -> Simulated:
-    """r for `count` data sets simulated at each held fit theta (K, p). `shared` gives all K one noise."""
-    theta = with_visible_spreads(likelihood, constraint, theta, standard_error)
+    """r for `count` data sets simulated at each row of theta (K, p). `shared` gives all K the same noise."""
     model, trials = likelihood.model, len(theta)
     at_once = BATCH.items(model.noise.size + len(model.names) ** 2) // trials + 1
     start = off_bounds(likelihood.bounds, theta, standard_error)

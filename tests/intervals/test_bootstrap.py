@@ -11,6 +11,7 @@ from deepfid import Model
 from deepfid.intervals import at_truth, roots
 from deepfid.intervals.bootstrap import SCORES, expected_refits, root_quantiles
 from deepfid.intervals.quantities import Quantities
+from deepfid.intervals.refitting import Refits
 from deepfid.likelihood.choice import likelihood_of
 from deepfid.likelihood.maximum import Constraint
 from deepfid.results.studies import calibrating
@@ -30,19 +31,24 @@ def held_at(quantities, which, theta):
     return likelihood_of(quantities.model, theta), constraint, theta
 
 
-def test_only_a_nuisance_spread_within_a_standard_error_of_zero_is_raised():
-    model, theta = DESIGNS["groups"].build(), tensor([0.1, 0.05, 0.1], [0.1, 0.6, 0.1])
+def test_only_a_nuisance_spread_near_zero_is_raised_and_only_as_far_as_the_data_allow():
+    """Four groups of five with equal means lose 2 log(1 + 5 (spread/sigma)^2) of log likelihood."""
+    model, theta = DESIGNS["groups"].build(), tensor([0.0, 0.01, 2.0], [0.0, 0.6, 2.0])
     assert model.names == ("mu", "sd_mu_g", "sigma")
     quantities = Quantities(model, {"variance": "sd_mu_g^2", "total": "sd_mu_g + mu"})
+    data = tensor([-3, -1, 0, 1, 3] * 4).expand(2, -1)
 
-    def raised(name):
-        where = held_at(quantities, quantities.names.index(name), theta)
-        return roots.with_visible_spreads(*where, torch.full_like(theta, 0.5))
+    def raised(name, standard_error=0.32):
+        likelihood, constraint, _ = held_at(quantities, quantities.names.index(name), theta)
+        held = Refits(likelihood, data, torch.full_like(theta, standard_error), constraint)
+        return roots.with_visible_spreads(held, theta)
 
-    assert raised("mu").tolist() == [[0.1, 0.5, 0.1], [0.1, 0.6, 0.1]]
+    torch.testing.assert_close(raised("mu"), tensor([0.0, 0.4, 2.0], [0.0, 0.6, 2.0]))
     assert torch.equal(raised("sd_mu_g"), theta)
     torch.testing.assert_close(raised("variance"), theta, atol=1e-4, rtol=0)
-    assert raised("total")[0, 1] > 0.2 and raised("total")[0, :2].sum() == pytest.approx(0.15)
+    assert raised("total")[0, 1] > 0.1 and raised("total")[0, :2].sum() == pytest.approx(0.01)
+    loss = 2 * (5 * (raised("mu", standard_error=4.0)[0, 1] / 2) ** 2).log1p()
+    assert 0.3 * roots.MOST_LOSS < loss < roots.MOST_LOSS
 
 
 @pytest.mark.slow
