@@ -77,6 +77,7 @@ class PretendGPU(TorchFunctionMode):
         self._patches, card = ExitStack(), SimpleNamespace(total_memory=self.memory)
         answers = {"is_available": True, "device_count": 1, "get_device_properties": card}
         answers["mem_get_info"] = self.free, self.memory
+        answers |= {"get_rng_state": None, "set_rng_state": None}  # Its dropout uses the CPU's generator.
         for name, answer in answers.items():
             self._patches.enter_context(patch.object(torch.cuda, name, lambda *_, answer=answer: answer))
         self._patches.enter_context(patch.object(torch, "Generator", _Generator))

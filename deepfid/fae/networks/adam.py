@@ -39,7 +39,8 @@ class Adam:
         decay: float = 0.0,
         beta2: float = 0.999,
     ) -> None:
-        self.weights, self.rate, self.schedule = list(weights), rate, schedule
+        self.weights = [weight for weight in weights if weight.requires_grad]
+        self.rate, self.schedule = rate, schedule
         self.clip, self.decay, self.beta2 = clip, decay, beta2
         # Only the fused kernel counts its steps on the device.
         self.fused = self.weights[0].device.type in ("cpu", "cuda")

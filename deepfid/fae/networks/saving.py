@@ -10,6 +10,7 @@ from torch import Tensor
 
 from deepfid.base.errors import DeepfidError, StorageError
 from deepfid.base.store import read_store
+from deepfid.fae.networks.user import NetworkClassError
 
 Trained = TypeVar("Trained")
 
@@ -29,5 +30,7 @@ def read_network(
     stored = read_store(path, kind, version)
     try:
         return restore(stored.arrays, stored.metadata)
+    except NetworkClassError:
+        raise
     except (KeyError, TypeError, ValueError, RuntimeError, DeepfidError) as error:
         raise StorageError(f"{path} is not a whole {kind} ({error}).", "Train it again.") from error

@@ -14,9 +14,11 @@ import torch
 from torch import Tensor, nn
 
 from deepfid.base.progress import progress_bar
+from deepfid.base.seeds import stream
 from deepfid.base.store import Record
 from deepfid.fae.networks.adam import Adam
 from deepfid.fae.networks.saving import from_arrays, to_arrays
+from deepfid.fae.networks.seeding import seeded_torch
 
 Monitor = Callable[[dict[str, float]], None]  # takes each new row of the history
 
@@ -43,12 +45,18 @@ class Objective(Protocol):
 
 
 class Trainer:
-    """Trains for `epochs`, or until `patience` of them in a row bring no gain."""
+    """Trains for `epochs`, or until `patience` of them in a row bring no gain. `seed` decides any dropout."""
 
     def __init__(
-        self, network: nn.Module, objective: Objective, adam: Adam, epochs: int, patience: int | None = None
+        self,
+        network: nn.Module,
+        objective: Objective,
+        adam: Adam,
+        epochs: int,
+        patience: int | None = None,
+        seed: int = 0,
     ) -> None:
-        self.network, self.objective, self.adam = network, objective, adam
+        self.network, self.objective, self.adam, self.seed = network, objective, adam, seed
         self.epochs, self.patience = epochs, patience or epochs
         self.best, self.best_epoch = self._snapshot(), 0  # it stays 0 until a validation loss is finite
         self.history: list[dict[str, float]] = []
@@ -67,10 +75,11 @@ class Trainer:
     def run_epoch(self) -> dict[str, float]:
         """Pass once over the training set, validate, and return the epoch's row of the history."""
         epoch = len(self.history) + 1
-        if not self.validated:
-            self.validated.append(self._validate())
-        weights = self.objective.weights(self.validated[-1])
-        trained, validated = self._train(epoch, weights), self._validate()
+        with seeded_torch(stream(self.seed, "dropout", epoch), self.adam.weights[0].device):
+            if not self.validated:
+                self.validated.append(self._validate())
+            weights = self.objective.weights(self.validated[-1])
+            trained, validated = self._train(epoch, weights), self._validate()
         # The weights may change each epoch, so compare with the best epoch under the current ones.
         best_loss = np.dot(weights, self.validated[self.best_epoch]) if self.best_epoch else math.inf
         if np.dot(weights, validated) < best_loss:
