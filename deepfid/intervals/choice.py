@@ -32,6 +32,7 @@ from deepfid.methods.settings import Calibrate, Settings
 
 BUDGET, USUAL_DRAWS = 10.0, 4000  # seconds of simulation under "auto"; more draws get more in proportion
 FEWEST_SIMULATIONS = 800  # to keep within that budget; four of them lie beyond an end at 99%
+UNNOTICED, MOST_SURPLUS = 1.0, 4  # a bootstrap of fewer seconds is enlarged by up to this, for steadier ends
 LEEWAY = 1.2  # on the budget, for the part of a bootstrap that does not shrink with its simulations
 QUICK = 3.0  # seconds; where r* takes longer, discrete data are first screened by r alone
 # r* is trusted while its correction, in normal scores, is below these: for continuous data, and for the rest.
@@ -210,8 +211,9 @@ class _Auto:
             return seconds(self.likelihood, refits=expected_refits(count))
 
         for row in np.flatnonzero(counts * (not self.choice.forced.any())):
-            share = budget / (counts[row] * each_costs(int(simulations[row])))
-            simulations[row] = np.clip(share * simulations[row], FEWEST_SIMULATIONS, simulations[row])
+            cost = counts[row] * each_costs(int(simulations[row]))
+            surplus = np.clip(UNNOTICED / (cost * len(cases)), 1, MOST_SURPLUS)
+            simulations[row] = max(min(budget / cost, surplus) * simulations[row], FEWEST_SIMULATIONS)
         affordable = [LEEWAY * budget / each_costs(int(count)) for count in simulations]
         return self._first(cases, np.array(affordable))
 

@@ -81,7 +81,7 @@ def test_hmc_follows_the_gradient_of_the_closed_form(model):
 def test_hmc_keeps_to_max_proposals():
     pytest.importorskip("pyro")
     fit = infer(black_box_model(), SAMPLE, method="hmc", max_proposals=800)
-    assert fit.diagnostics["proposals"] == 800 and "few-draws" in codes(fit)
+    assert fit.diagnostics["proposals"] == 800 and "few-draws" in codes(fit.warnings)
 
 
 def test_hmc_without_pyro_names_the_extra(monkeypatch):

@@ -54,7 +54,7 @@ def test_the_shortcut_puts_five_percent_beyond_each_end_of_a_users_interval(fitt
     fit = fitted(np.random.default_rng(0))
     tails, calibrated = shortcut(fit, 0.9, monkeypatch)
     assert calibrated.all() and list(fit.calibrated) == list(fit.names)
-    simulations = min(curve.simulations for curve in fit.calibrated.values())
+    simulations = min(curve.simulations or np.inf for curve in fit.calibrated.values())  # r* has none
     error = np.sqrt(0.05 * 0.95 * (1 / SHORTCUT_SIMULATIONS + 1 / simulations))
     assert np.abs(tails - 0.05).max() < 3.5 * error
     too_short, _ = shortcut(fit, 0.75, monkeypatch)
