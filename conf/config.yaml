@@ -57,6 +57,8 @@ training:
   rate: 0.02
   anneal: true
   seed: 0              # apart from `seed`, so that a sweep over seeds trains once
+  focus: auto          # a second round on the observed data; auto is on when afc.refine is 0
+  focus_steps: 3000
   family: null         # model arguments to train over, such as [{size: 20}, {size: 100}]
   load: null           # a saved encoder to use instead of training
 
@@ -65,7 +67,7 @@ learning:
   simulations: 30000   # the budget, for all rounds and the calibration
   rounds: 11           # at most
   ranges: null         # {name: [low, high]}; by default the rounds find them from the starts
-  network: auto        # auto, set, series or dense
+  network: auto        # auto, set, series or dense; your own is +learning.network.file=FILE.py:NAME
   epochs: 30
   seed: 0              # apart from `seed`, as in training
   workers: 1           # for the simulator: a number of processes, or a Dask scheduler's address

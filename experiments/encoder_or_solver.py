@@ -23,6 +23,7 @@ from torch.distributions import Normal
 from deepfid import Model, Parameter, Training, train
 from deepfid.base.devices import threads
 from deepfid.base.seeds import stream
+from deepfid.fae.focus import can_focus, focus
 from deepfid.methods.afc.encoder_or_solver import solved_share
 from deepfid.methods.afc.inverse import Inverse
 from deepfid.methods.settings import Settings
@@ -61,7 +62,8 @@ CASES = {
     "BOD": Case(bod(), (0.9, 0.1), 50_000),
     "nonlinear": Case(nonlinear(), (3.0,), 50_000),
     "random effects": Case(one_way(), (0.0, 1.0, 1.0), 20_000),
-    "g-and-k, m = 50": Case(g_and_k(50), (3.0, 1.0, 2.0, 0.5), 10_000, "set"),
+    "g-and-k, m = 50": Case(g_and_k(50), (3.0, 1.0, 2.0, 0.5), 10_000),
+    "g-and-k, m = 50, set": Case(g_and_k(50), (3.0, 1.0, 2.0, 0.5), 10_000, "set"),
     "SIR in torch": Case(sir.in_torch, (1.8, 0.45, 0.3), 2_000),
     "SIR in SciPy": Case(sir.in_scipy, (1.8, 0.45, 0.3), 400),
     "seasons": Case(seasons(), (1.0,), 20_000),
@@ -94,12 +96,15 @@ def compare(case: Case, training: Training, seed: int) -> Iterator[dict[str, Any
     x = model.arrange(model(model.noise.sample(rng, DATASETS), torch.tensor(case.truth, dtype=torch.float64)))
     z = model.draw_noise(rng, DATASETS, case.proposals)
     fae, training_time = timed(lambda: train(model, training, x, device="cpu"))
+    focused, focus_time = timed(lambda: focus(fae, x)) if can_focus(model) else (None, 0.0)
     solver, pilot_time = timed(lambda: Inverse(model, x, "solver", None, 0, rng))
     inverses = {
         "solver": (solver, pilot_time),
         "encoder, refined": (Inverse(model, x, "fae", fae, Settings().refine, rng), training_time),
         "encoder alone": (Inverse(model, x, "fae", fae, 0, rng), training_time),
     }
+    if focused is not None:
+        inverses["encoder, focused"] = Inverse(model, x, "fae", focused, 0, rng), training_time + focus_time
     # As in AFC, a pilot batch sets the threshold, which then lets hopeless proposals stop early.
     first = z[:, : max(case.proposals // 10, 100)]
     nearest = torch.stack([invert(inverse, first)[1] for inverse, _ in inverses.values()]).amin(dim=0)

@@ -22,5 +22,6 @@ training:
   batch: 500
   rate: 0.001
   anneal: false
+  focus: false
 afc:
   refine: 0

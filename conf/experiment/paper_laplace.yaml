@@ -4,6 +4,8 @@ defaults:
   - override /model: laplace
 
 methods: [no_afc, afc]
+training:
+  focus: false
 afc:
   eps: 3.0
   refine: 0

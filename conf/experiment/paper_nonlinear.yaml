@@ -20,5 +20,6 @@ training:
   batch: 250
   rate: 0.001
   anneal: false
+  focus: false
 afc:
   refine: 0

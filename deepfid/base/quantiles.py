@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deepfid.base.limits import share
 
@@ -34,3 +35,10 @@ def confidence_curve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     far = np.array([tail for tail in (1e-5, 5e-5, 1e-4, 2e-4, 5e-4, 1e-3) if tail * len(values) >= 1])
     probabilities = np.concatenate([far, np.arange(1, 500) / 500, 1 - far[::-1]])
     return quantiles(values, probabilities), np.abs(2 * probabilities - 1)
+
+
+def largest_gap(first: ArrayLike, second: ArrayLike) -> float:
+    """The Kolmogorov-Smirnov distance: the most by which two samples' distribution functions differ."""
+    samples = [np.sort(np.asarray(values)) for values in (first, second)]
+    below = [np.searchsorted(sample, np.concatenate(samples), "right") / len(sample) for sample in samples]
+    return float(np.abs(below[0] - below[1]).max())

@@ -20,6 +20,7 @@ _SHOWN = (
     "upper",
     "length",
     "acceptance",
+    "gap",
     "short",
 )
 _STILL_RUNNING = "It is still running, or was killed."

@@ -5,8 +5,9 @@ again, and refuses a model that the encoder was not trained for.
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,16 +19,17 @@ from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.base.store import write_store
 from deepfid.fae.compatibility import TrainingDomain, judge_trial
-from deepfid.fae.encoders import Encoder
+from deepfid.fae.encoders import BuiltInEncoder, Encoder, UserEncoder
 from deepfid.fae.inputs import read
 from deepfid.fae.networks.saving import from_arrays, read_network, to_arrays
+from deepfid.fae.networks.user import NetworkClass, UserNetwork, name_of
 from deepfid.fae.settings import Training
 from deepfid.fae.simulations import Boxes, Simulations, simulate
 from deepfid.models.model import Model
 from deepfid.numerics.bounds import Bounds
 
 KIND = "encoder"
-VERSION = 1
+VERSION = 2
 # The most activations of one layer in one forward pass; on a CPU, this many stay in the cache.
 PASS_VALUES = {"cpu": 2**17, "cuda": 2**25}
 # Enough to measure a median error on a new member of a family to about 5%.
@@ -44,6 +46,8 @@ class FAE:
         error: the median distance between simulated data and their reconstruction.
         miss: each parameter's median error on the validation data; for a family, its worst member's.
         history: a row of loss terms for each epoch.
+        focused_on: a digest of each data set of the second round, if there was one.
+        unfocused: the encoder from before that round. A file does not keep it.
 
     Examples:
         >>> import torch
@@ -64,9 +68,13 @@ class FAE:
     history: list[dict[str, float]]
     doubts: list[Doubt]
     model: Model | None = None
+    focused_on: Sequence[str] = ()
+    unfocused: "FAE | None" = None
 
     def __repr__(self) -> str:
-        return f"FAE({self.training.encoder}, ranges={self.ranges}, error={self.error:.3g})"
+        network = self.training.encoder
+        name = network if isinstance(network, str) else name_of(network)
+        return f"FAE({name}, ranges={self.ranges}, error={self.error:.3g})"
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -81,8 +89,8 @@ class FAE:
     def __call__(self, x: Tensor, z: Tensor) -> Tensor:
         if self.model is None:
             raise InputError("This encoder has no model yet.", "Call bind(model) and use what it returns.")
-        kind = self.training.encoder
-        width = max(self.training.widths) * (1 if kind == "dense" else self.model.size)
+        kind, is_dense = self.training.layout, self.training.encoder == "dense"
+        width = max(self.training.widths) * (1 if is_dense else self.model.size)
         rows = max(1, PASS_VALUES.get(self.device.type, PASS_VALUES["cpu"]) // width)
         with torch.no_grad():
             passes = zip(x.split(rows), z.split(rows), strict=True)
@@ -126,20 +134,33 @@ class FAE:
             "miss": self.miss,
             "history": self.history,
             "doubts": [doubt.to_dict() for doubt in self.doubts],
+            "focused_on": self.focused_on,
+            "network": self.encoder.network.record() if isinstance(self.encoder, UserEncoder) else None,
         }
         write_store(path, KIND, VERSION, arrays, metadata)
 
     @classmethod
-    def load(cls, path: str | Path) -> "FAE":
-        """Read a saved encoder onto the CPU, wherever it was trained."""
-        return read_network(path, KIND, VERSION, cls._restore)
+    def load(cls, path: str | Path, encoder: NetworkClass | None = None) -> "FAE":
+        """Read a saved encoder onto the CPU, wherever it was trained. For your own, give its class."""
+        return read_network(path, KIND, VERSION, partial(cls._restore, encoder))
 
     @classmethod
-    def _restore(cls, arrays: Mapping[str, np.ndarray], metadata: Mapping) -> "FAE":
-        training, scope = Training(**metadata["training"]), TrainingDomain(**metadata["scope"])
+    def _restore(
+        cls, given: NetworkClass | None, arrays: Mapping[str, np.ndarray], metadata: Mapping
+    ) -> "FAE":
+        # Format 1 had no second round. A user's loss is code, which inference does not need.
+        settings = {"focus": False} | metadata["training"] | {"loss": None}
+        scope = TrainingDomain(**metadata["scope"])
         weights = from_arrays("encoder/", arrays)
         bounds = Bounds(weights["outputs.lower"], weights["outputs.upper"])
-        encoder = Encoder(metadata["columns"], scope.names, bounds, training)
+        encoder: Encoder
+        if record := metadata.get("network"):
+            network = UserNetwork.restored(given, record, from_arrays("encoder/network.", arrays))
+            training = Training(**settings | {"encoder": network.network_class})
+            encoder = UserEncoder(network, bounds, training)
+        else:
+            training = Training(**settings)
+            encoder = BuiltInEncoder(metadata["columns"], scope.names, bounds, training)
         encoder.load_state_dict(weights)
         return cls(
             encoder.requires_grad_(False).eval(),
@@ -150,4 +171,5 @@ class FAE:
             metadata["miss"],
             metadata["history"],
             [Doubt.from_dict(entry) for entry in metadata["doubts"]],
+            focused_on=metadata.get("focused_on", ()),
         )

@@ -19,11 +19,12 @@ from deepfid.base.devices import resolve_device
 from deepfid.base.errors import InputError, ModelError, naming_memory
 from deepfid.base.seeds import stream
 from deepfid.fae.autoencoder import FAE
-from deepfid.fae.checkpoints import Checkpoint, checkpoint_key
+from deepfid.fae.checkpoints import Checkpoint, cached, checkpoint_key, run_resumably
 from deepfid.fae.compatibility import TrainingDomain
-from deepfid.fae.encoders import Encoder
+from deepfid.fae.encoders import new_encoder
+from deepfid.fae.focus import focus, require_focusable
 from deepfid.fae.inputs import read
-from deepfid.fae.loss import EncoderObjective, Loss
+from deepfid.fae.loss import EncoderObjective, Loss, PaperLoss, UserLoss
 from deepfid.fae.networks.adam import Adam, constant, cosine
 from deepfid.fae.networks.scaling import SCALING_ROWS, InputScale
 from deepfid.fae.networks.trainer import Monitor, Trainer
@@ -58,7 +59,8 @@ def train(
     Args:
         model: a model, or a family of them with other sizes and designs, for one "set" encoder.
         training: the network, loss and schedule. An encoder in its `checkpoints` is reused if it fits.
-        observed: data, (m,) or (D, m), that locate the parameters with no given range.
+        observed: data, (m,) or (D, m), that locate the parameters with no given range. With `focus=True`,
+            the second round trains on them.
         device: where to train; "auto" takes CUDA if it is present.
         progress: as in `Options`.
         monitor: called with each new row of the history, but not for epochs read from a checkpoint.
@@ -71,10 +73,31 @@ def train(
     """
     models = [model] if isinstance(model, Model) else list(model)
     training = training or Training()
+    fae = train_on_simulations(models, training, observed, resolve_device(device), progress, monitor)
+    if training.focus is True and observed is not None:
+        return focus(fae, data_sets(models[0], observed), progress, monitor)
+    return fae
+
+
+@naming_memory()
+def train_on_simulations(
+    models: list[Model],
+    training: Training,
+    observed: ArrayLike | Tensor | None,
+    device: torch.device,
+    progress: bool | None = None,
+    monitor: Monitor | None = None,
+) -> FAE:
+    """The first round, which is the paper's: on data sets together with the noise that made them."""
     _check_request(models, training)
-    device, scope, data = resolve_device(device), TrainingDomain.of(models), None
+    scope, data = TrainingDomain.of(models), None
     if observed is not None and needs_pilot(models[0], training):
         data = models[0].arrange(data_sets(models[0], observed))
+
+    def after_epoch(row: dict[str, float]) -> None:
+        _check_finite(row, models[0])
+        if monitor:
+            monitor(row)
 
     def fit(checkpoint: Checkpoint | None) -> FAE:
         region = find_region(models[0], training, data)
@@ -83,22 +106,14 @@ def train(
         outcomes = [simulate(member, region, count, rng, device) for member in models]
         simulated, doubts = zip(*outcomes, strict=True)
         objective = make_objective(simulated, training, device)
-        history = _run(make_trainer(objective), models[0], checkpoint, progress, monitor)
+        trainer = make_trainer(objective)
+        run_resumably(trainer, checkpoint, after_epoch, progress)
         first_doubt = [doubt for of_model in doubts for doubt in of_model][:1]
-        # The settings as they will be when loaded, so that a fresh and a stored encoder are alike.
-        settings = Training(**training.record())
-        fae = FAE(objective.encoder, settings, scope, region, 0.0, [], history, first_doubt)
+        fae = FAE(objective.encoder, training, scope, region, 0.0, [], trainer.history, first_doubt)
         errors, misses = zip(*map(fae.assess, objective.validation_sets), strict=True)
         return replace(fae, error=max(errors), miss=torch.stack(misses).amax(dim=0).tolist())
 
-    if training.checkpoints is None:
-        return fit(None).bind(models[0])
-    checkpoint = Checkpoint(training.checkpoints, checkpoint_key(scope.fingerprints, training, data))
-    with checkpoint.locked():
-        fae = checkpoint.load()
-        if fae is None:
-            fae = fit(checkpoint)
-            checkpoint.finish(fae)
+    fae = cached(checkpoint_key(scope.fingerprints, training, data), training, fit)
     return fae.to(device).bind(models[0])
 
 
@@ -111,17 +126,18 @@ def make_objective(
     model = training_sets[0].model
     rows_each = max(SCALING_ROWS // len(training_sets), 1)
     sample = [training_set[:rows_each] for training_set in training_sets]
-    inputs = torch.cat([read(s.model, training.encoder, s.x, s.z).flatten(end_dim=-2) for s in sample])
-    encoder = Encoder(inputs.shape[1], model.names, model.space, training)
-    encoder.initialise(stream(training.seed, "encoder", "weights"))
-    encoder.inputs.fit(inputs)
-    encoder.outputs.fit(torch.cat([s.theta for s in sample]))
+    inputs = torch.cat([read(s.model, training.layout, s.x, s.z).flatten(end_dim=-2) for s in sample])
+    encoder = new_encoder(model, training, inputs.cpu(), torch.cat([s.theta for s in sample]).cpu())
     # A family's data sets differ in length, so all their values share one scale.
     x = sample[0].x if len(sample) == 1 else torch.cat([s.x.reshape(-1, 1) for s in sample])
     data = InputScale(x.shape[1], robust=True)
     data.fit(x)
     encoder, data = encoder.to(device), data.to(device)
-    loss = Loss(model, training, data, encoder.outputs.spread)
+    loss: Loss
+    if training.loss is None:
+        loss = PaperLoss(model, training, data, encoder.outputs.spread)
+    else:
+        loss = UserLoss(training.loss, encoder, sample[0][: training.batch].to(device))
     training_sets = [rows.to(device) for rows in training_sets]
     validation_sets = [rows.to(device) for _, rows in splits]
     return EncoderObjective(encoder, loss, training, training_sets, validation_sets)
@@ -131,7 +147,7 @@ def make_trainer(objective: EncoderObjective) -> Trainer:
     encoder, training = objective.encoder, objective.training
     schedule, clip = cosine if training.anneal else constant, CLIP if training.scaled else math.inf
     adam = Adam(encoder.parameters(), training.rate, schedule, clip)
-    return Trainer(encoder, objective, adam, training.epochs, training.patience)
+    return Trainer(encoder, objective, adam, training.epochs, training.patience, training.seed)
 
 
 def _check_request(models: list[Model], training: Training) -> None:
@@ -140,36 +156,19 @@ def _check_request(models: list[Model], training: Training) -> None:
     if models[0].own_noise:
         raise ModelError(f"{models[0].name} has no noise for an encoder to read.", "Use deepfid.learn.")
     if len(models) > 1 and training.encoder != "set":
-        raise InputError(
-            f"The {training.encoder} encoder serves one design only.", "Train a family with encoder='set'."
-        )
+        kind = f"The {training.encoder}" if isinstance(training.encoder, str) else "Your own"
+        raise InputError(f"{kind} encoder serves one design only.", "Train a family with encoder='set'.")
     training.check_names(models[0].names)
+    if training.focus is True:
+        require_focusable(models[0])
     if training.w1 and models[0].structure.gradients != "automatic":
         logger.warning("%s has no automatic gradients, so w1 is taken as 0.", models[0].name)
 
 
-def _run(
-    trainer: Trainer,
-    model: Model,
-    checkpoint: Checkpoint | None,
-    progress: bool | None,
-    monitor: Monitor | None,
-) -> list[dict[str, float]]:
-    """Train on from the checkpoint's last epoch, and return the history."""
-
-    def after_epoch(row: dict[str, float]) -> None:
-        if not all(map(math.isfinite, row.values())):
-            raise ModelError(
-                f"The training loss for the simulator {model.name} is not finite in epoch {row['epoch']}: "
-                "it fails at the encoder's estimates, or training diverged.",
-                "Give the parameters their bounds, use the scaled loss, or lower the learning rate.",
-            )
-        if checkpoint:
-            checkpoint.keep_epoch(trainer)
-        if monitor:
-            monitor(row)
-
-    if checkpoint:
-        checkpoint.resume(trainer)
-    trainer.run(after_epoch, progress)
-    return trainer.history
+def _check_finite(row: dict[str, float], model: Model) -> None:
+    if not all(map(math.isfinite, row.values())):
+        raise ModelError(
+            f"The training loss for the simulator {model.name} is not finite in epoch {row['epoch']}: "
+            "it fails at the encoder's estimates, or training diverged.",
+            "Give the parameters their bounds, use the scaled loss, or lower the learning rate.",
+        )

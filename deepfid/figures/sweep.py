@@ -1,4 +1,4 @@
-"""Coverage, length and acceptance against the key that a sweep varies."""
+"""Coverage, length, acceptance and the gap to the exact distribution, against the key that a sweep varies."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from deepfid.figures import scales, style
 MOST_ROWS = 12  # of panels; a taller figure is slow to draw and hard to read
 MOST_TICKS = 8  # more labels would overlap
 LOG_RATIO = 4  # a sweep that spans this factor probably steps by factors too
-STATISTICS = ("coverage", "length", "acceptance")  # a column of panels each
+STATISTICS = ("coverage", "length", "acceptance", "gap")  # a column of panels each
 
 
 def sweep_plot(table: pd.DataFrame, key: str, others: Sequence[str] = ()) -> Figure:
@@ -28,7 +28,7 @@ def sweep_plot(table: pd.DataFrame, key: str, others: Sequence[str] = ()) -> Fig
     for axes, (case, name) in zip(panels, product(cases, statistics), strict=True):
         _draw(axes, table[table["case"] == case], name, series)
         _label_axis(axes, ticks)
-        axes.set(xlabel=style.label(key), ylabel=name)
+        axes.set(xlabel=style.label(key), ylabel="gap to exact" if name == "gap" else name)
         style.add_title(axes, style.label(case))
     style.add_legend(figure, style.line_legend(series))
     return figure

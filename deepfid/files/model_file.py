@@ -1,68 +1,40 @@
 """A user's own model, named as FILE.py:NAME. The file is run as Python, as the user asked."""
 
 import inspect
-import runpy
-import sys
-import traceback
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from deepfid.base.errors import DeepfidError, InputError, ModelError, suggest
+from deepfid.base.errors import InputError, ModelError
+from deepfid.files.code_file import CodeFile, check_keywords
 from deepfid.files.table.reader import Table
 from deepfid.models.model import Model
 
 _EXPECTED = "The name must be that of a deepfid.Model, or of a function of the data that returns one."
 
 
-@contextmanager
-def importable_folder(path: Path) -> Iterator[None]:
-    """Let a user's file import those beside it, here and in worker processes that start meanwhile."""
-    sys.path.insert(0, folder := str(path.parent))
-    try:
-        yield
-    finally:
-        sys.path.remove(folder)
-
-
-class ModelFile:
+class ModelFile(CodeFile):
     """NAME is a Model, or a function that returns one from the data (a DataFrame) or from nothing."""
 
     def __init__(self, reference: str) -> None:
-        file, _, self.name = reference.rpartition(":")
-        if not file.endswith(".py") or not self.name.isidentifier():
-            raise InputError(
-                f"The model is given as {reference!r}.", "Give FILE.py:NAME, such as decay.py:model."
-            )
-        self.path = Path(file).absolute()
-        if not self.path.is_file():
-            raise InputError(f"There is no model file {str(self.path)!r}.", "Check the path.")
-        with self._running():
-            # Under this name the file's `if __name__ == "__main__"` part stays idle.
-            defined = runpy.run_path(str(self.path), run_name="deepfid_model_file")
-        if self.name not in defined:
-            known = [name for name, value in defined.items() if callable(value)]
-            raise InputError(f"{self.path.name} does not define {self.name!r}.", suggest(self.name, known))
-        self._defined = defined[self.name]
+        super().__init__(reference, "model", "decay.py:model", _EXPECTED)
 
     @property
     def takes_data(self) -> bool:
         """Whether NAME is a function whose first argument has no default, or is called data or frame."""
-        if isinstance(self._defined, Model) or not callable(self._defined):
+        if isinstance(self.defined, Model) or not callable(self.defined):
             return False
         with self._running():
-            first = next(iter(inspect.signature(self._defined).parameters.values()), None)
+            first = next(iter(inspect.signature(self.defined).parameters.values()), None)
         if first is None or first.kind not in (first.POSITIONAL_ONLY, first.POSITIONAL_OR_KEYWORD):
             return False
         return first.default is first.empty or first.name in ("data", "frame")
 
     def build(self, frame: pd.DataFrame | None = None, /, **options: Any) -> Model:
         """The model for these rows. `options` are further arguments of the function."""
-        model = self._defined
+        model = self.defined
         if callable(model) and not isinstance(model, Model):
             data = [frame.reset_index(drop=True).copy()] if frame is not None and self.takes_data else []
             self._check_call(data, options)
@@ -73,43 +45,20 @@ class ModelFile:
                 f"{self.name} is not a function, so it takes no {', '.join(options)}.", _EXPECTED
             )
         if not isinstance(model, Model):
-            raise ModelError(f"{self.name} in {self.path.name} gives a {type(model).__name__}.", _EXPECTED)
+            raise ModelError(f"{self.title} gives a {type(model).__name__}.", _EXPECTED)
         if model.name == "<lambda>":
             model.name = model.simulator.name = self.name
         return model
 
     def _check_call(self, data: list[pd.DataFrame], options: dict[str, Any]) -> None:
-        signature = inspect.signature(self._defined)
-        known = list(signature.parameters)[len(data) :]
-        takes_any = any(item.kind is item.VAR_KEYWORD for item in signature.parameters.values())
-        for key in options:
-            if key not in known and not takes_any:
-                remedy = suggest(key, known) if known else "Leave it out."
-                raise InputError(f"{self.name} in {self.path.name} has no setting {key!r}.", remedy)
+        check_keywords(self.defined, self.title, options, supplied=len(data))
         try:
-            signature.bind(*data, **options)
+            inspect.signature(self.defined).bind(*data, **options)
         except TypeError as error:
             raise InputError(
-                f"{self.name} in {self.path.name} cannot be called: {error}.",
+                f"{self.title} cannot be called: {error}.",
                 "Its first argument takes the rows of the data file. Give that file, and the others a value.",
             ) from None
-
-    @contextmanager
-    def _running(self) -> Iterator[None]:
-        """Report a failure of the user's code with the line at fault."""
-        try:
-            with importable_folder(self.path):
-                yield
-        except DeepfidError:
-            raise
-        except (Exception, SystemExit) as error:
-            steps = traceback.extract_tb(error.__traceback__)
-            lines = [step.lineno for step in steps if step.filename == str(self.path)]
-            place = f"Line {lines[-1]} of {self.path.name}" if lines else f"{self.name} in {self.path.name}"
-            raise ModelError(
-                f"{place} raised {type(error).__name__}: {error}.",
-                f"Correct the file. {_EXPECTED}",
-            ) from error
 
 
 def model_data(

@@ -56,4 +56,8 @@ def _rows(run: Run) -> pd.DataFrame:
         rows, diagnostics = run.coverage, run.record["study"]
     acceptance = [diagnostics.get(method, {}).get("acceptance") for method in rows["method"]]
     codes = " ".join(sorted({doubt.code for doubt in run.warnings}))
-    return rows.assign(acceptance=pd.Series(acceptance, rows.index, dtype=float), warnings=codes)
+    rows = rows.assign(acceptance=pd.Series(acceptance, rows.index, dtype=float), warnings=codes)
+    if gaps := run.record.get("gap_to_exact"):
+        cases = zip(rows["method"], rows["parameter"], strict=True)
+        rows["gap"] = pd.Series([gaps.get(method, {}).get(name) for method, name in cases], rows.index, float)
+    return rows

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from deepfid.base.seeds import stream
 from deepfid.figures import style
 from deepfid.figures.curves import confidence_curves
+from deepfid.methods.settings import Settings
 from experiments.paper import panels, quadrature
 from experiments.paper.workspace import Workspace
 
@@ -58,7 +59,7 @@ def _by_threshold(workspace: Workspace) -> Figure:
     setup = workspace.setup("experiment=paper_nonlinear", "afc.draws=2000", "afc.sequential=null")
     exact = quadrature.nonlinear(setup.observed.numpy())["mu"]
     figure, pair = style.new_figure(2)
-    for axes, (title, refine) in zip(pair, workspace.refinements().items(), strict=True):
+    for axes, (title, refine) in zip(pair, {"unrefined": 0, "refined": Settings.refine}.items(), strict=True):
         series = {"without AFC": setup.fit("no_afc", refine=refine)}
         series |= {f"eps = {eps:g}": setup.fit("afc", eps=eps, refine=refine) for eps in THRESHOLDS}
         draws = {label: fit.samples["mu"].to_numpy() for label, fit in series.items()}

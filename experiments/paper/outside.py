@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from deepfid.figures import style
 from experiments.paper import panels
-from experiments.paper.workspace import Workspace
+from experiments.paper.workspace import VARIANTS, Workspace
 
 TRUTHS = (3.0, 6.0, 9.0, 15.0, 30.0)
 DRAWS = 400
@@ -13,13 +13,13 @@ DRAWS = 400
 
 def run(workspace: Workspace) -> None:
     theirs = workspace.setup("experiment=paper_nonlinear")
-    methods = {f"AFC, {word}": ("afc", {"refine": steps}) for word, steps in workspace.refinements().items()}
+    methods = {f"AFC, {word}": ("afc", keys) for word, keys in VARIANTS.items()}
     rows = []
-    for label, (method, more) in (methods | {"exact": ("exact", {})}).items():
+    for label, (method, more) in (methods | {"exact": ("exact", ())}).items():
         for truth in TRUTHS:
             keys = [theirs.ranges_key(), f"study.truths=[{{mu:{truth}}}]", f"study.draws={DRAWS}"]
-            setup = workspace.setup("model=nonlinear_q3", *keys)
-            study = setup.study([method], **more)
+            setup = workspace.setup("model=nonlinear_q3", *keys, *more)
+            study = setup.study([method])
             (row,) = study.table().to_dict("records")
             doubts = study.diagnostics[method]["doubts"]
             row |= {

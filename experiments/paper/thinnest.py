@@ -13,7 +13,7 @@ from deepfid.methods.sampler import Draws
 from deepfid.results.studies.records import Records
 from experiments.paper import panels
 from experiments.paper.bod import contenders
-from experiments.paper.workspace import Setup, Workspace
+from experiments.paper.workspace import VARIANTS, Setup, Workspace
 
 DRAWS = 400
 HMC_DATASETS = 10
@@ -24,7 +24,9 @@ _DAYS = np.array([4.0, 10.0])
 def run(workspace: Workspace) -> None:
     methods = contenders(workspace, f"study.draws={DRAWS}")
     ours = methods["RTO"][0]
-    methods[f"small FAE, unrefined, eps = {SMALL_EPS:g}"] = (ours, "afc", {"eps": SMALL_EPS, "refine": 0})
+    for word in ("as in the paper", "focused"):
+        small = workspace.setup("model=bod", f"study.draws={DRAWS}", *VARIANTS[word])
+        methods[f"small FAE, {word}, eps = {SMALL_EPS:g}"] = (small, "afc", {"eps": SMALL_EPS})
     methods["exact"] = (ours, "exact", {})
     data, measured = ours.datasets(0), {}
     for label, (setup, method, more) in methods.items():
@@ -80,7 +82,12 @@ def _figure(table: pd.DataFrame, level: float) -> Figure:
         for index, row in enumerate(table.to_dict("records")):
             share = row[f"{name} coverage"]
             error = 1.96 * np.sqrt(share * (1 - share) / row["datasets"])
-            marks = {"marker": "osD^vPx"[index], "color": style.PALETTE[index], "ms": 5, "elinewidth": 0.7}
+            marks = {
+                "marker": "osD^vPx*"[index],
+                "color": style.line_style(index)["color"],
+                "ms": 5,
+                "elinewidth": 0.7,
+            }
             handles.append(axes.errorbar(row[f"{name} size / exact"], share, error, linestyle="", **marks)[0])
         axes.axhline(level, color=style.GREY, linewidth=0.8, linestyle=":")
         axes.set(xlabel="size, relative to exact", ylabel="coverage")

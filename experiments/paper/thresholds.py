@@ -1,4 +1,4 @@
-"""Does AFC approach the exact distribution as the threshold falls, with and without refinement?"""
+"""Does AFC approach the exact distribution as the threshold falls, alone, focused or refined?"""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from deepfid.base.errors import SamplingError
 from deepfid.figures import style
 from experiments.paper import bod, panels, quadrature
-from experiments.paper.workspace import Setup, Workspace
+from experiments.paper.workspace import VARIANTS, Setup, Workspace
 
 DRAWS = 2000
 # The authors' networks are slow, so their smallest thresholds end at this budget with fewer draws.
@@ -21,7 +21,8 @@ _CASES = {
 def run(workspace: Workspace) -> None:
     rows = []
     for name, (model, experiment, parameter, thresholds) in _CASES.items():
-        ours = workspace.setup(f"model={model}", f"afc.draws={DRAWS}")
+        keys = f"model={model}", f"afc.draws={DRAWS}"
+        ours = workspace.setup(*keys)
         theirs = workspace.setup(
             f"experiment={experiment}", f"afc.draws={DRAWS}", f"afc.max_proposals={AUTHORS_PROPOSALS}"
         )
@@ -30,13 +31,13 @@ def run(workspace: Workspace) -> None:
             if name == "BOD"
             else quadrature.nonlinear(ours.observed.numpy())
         )
-        inverses = {"authors' network, unrefined": (theirs, 0)}
+        inverses = {"authors' network": theirs}
         inverses |= {
-            f"small network, {word}": (ours, steps) for word, steps in workspace.refinements().items()
+            f"small network, {word}": workspace.setup(*keys, *more) for word, more in VARIANTS.items()
         }
-        for label, (setup, refine) in inverses.items():
+        for label, setup in inverses.items():
             for eps in thresholds:
-                found = _compare(setup, parameter, exact[parameter], eps, refine)
+                found = _compare(setup, parameter, exact[parameter], eps)
                 rows.append({"model": name, "inverse": label, "eps": eps, **found})
         ends = quadrature.quantiles(exact[parameter], [0.05, 0.5, 0.95])
         rows.append(
@@ -47,9 +48,9 @@ def run(workspace: Workspace) -> None:
     workspace.figure("claim_thresholds", _figure(table[table["inverse"] != "quadrature"]))
 
 
-def _compare(setup: Setup, name: str, exact: tuple[np.ndarray, np.ndarray], eps: float, refine: int) -> dict:
+def _compare(setup: Setup, name: str, exact: tuple[np.ndarray, np.ndarray], eps: float) -> dict:
     try:
-        fit = setup.fit("afc", eps=eps, refine=refine)
+        fit = setup.fit("afc", eps=eps)
     except SamplingError:
         return {"draws": 0, "warnings": "unreachable"}
     draws = fit.samples[name].to_numpy()

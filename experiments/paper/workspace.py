@@ -33,6 +33,12 @@ from deepfid.results.studies.coverage import run_study
 from deepfid.results.studies.study import Study
 
 _DOCS_DPI = 100
+# The config keys of the paper's method, and of our two additions: a second round, or Gauss-Newton steps.
+VARIANTS = {
+    "as in the paper": ("afc.refine=0", "training.focus=false"),
+    "focused": ("afc.refine=0",),
+    "refined": (),
+}
 
 
 class Setup:
@@ -100,10 +106,6 @@ class Workspace:
         cache = f"cache={json.dumps(str(self.folder / 'cache'), ensure_ascii=False)}"
         # The paper's AFC is plain rejection, also where that starves.
         return Setup(compose_config([cache, "afc.sequential=false", *keys, *self.overrides]))
-
-    def refinements(self) -> dict[str, int]:
-        """Gauss-Newton steps: none, as in the paper, and the default."""
-        return {"unrefined": 0, "refined": compose_config().options["refine"]}
 
     def coverage_table(self, stem: str, table: pd.DataFrame, model: Model) -> None:
         quoted = paper_values(model)

@@ -12,7 +12,7 @@ from experiments.paper.thinnest import region
 
 SMALL = [
     *("study.datasets=2", "study.draws=100", "afc.draws=100", "afc.max_proposals=500000", "progress=false"),
-    *("training.simulations=2000", "training.epochs=2", "encoder.widths=[16,16]"),
+    *("training.simulations=2000", "training.epochs=2", "training.focus_steps=20", "encoder.widths=[16,16]"),
 ]
 FIGURES = {
     *("laplace_curves", "nonlinear_nine_curves", "nonlinear_thresholds", "bod_contours", "bod_curves"),

@@ -10,7 +10,7 @@ from trainees import RANGES, decay, quick, same_weights, simulated
 
 from deepfid import InputError, Model, ModelError, Parameter, Training, train
 from deepfid.fae.inputs import read
-from deepfid.fae.loss import Loss
+from deepfid.fae.loss import PaperLoss
 from deepfid.fae.networks.layers import Layer
 from deepfid.fae.networks.scaling import InputScale, OutputScale
 from deepfid.fae.simulations import simulate
@@ -25,7 +25,7 @@ def fresh_errors(fae):
 
 
 def plain_loss(**weights):
-    return Loss(decay(), Training(scaled=False, **weights), InputScale(10, robust=False), torch.ones(2))
+    return PaperLoss(decay(), Training(scaled=False, **weights), InputScale(10, robust=False), torch.ones(2))
 
 
 @pytest.mark.parametrize("encoder", ["dense", "average", "set"])

@@ -49,13 +49,13 @@ def test_an_overflowing_loss_names_the_simulator_and_leaves_no_checkpoint(tmp_pa
 @pytest.mark.parametrize("refine", [0, 8])
 def test_data_far_from_the_training_range_get_a_warning(refine):
     model = decay()
-    fit = infer(model, 1000 * simulated(model)[0], "afc", 200, training=quick(), refine=refine)
+    fit = infer(model, 1000 * simulated(model)[0], "afc", 200, training=quick(focus=False), refine=refine)
     assert {"misfit", "outside-training"} <= codes(fit.warnings)
 
 
 def test_a_threshold_near_the_encoders_error_is_flagged_unless_refined():
     model = decay()
-    x, fae = simulated(model)[0], train(model, quick(widths=(4,), epochs=1, rate=0.003))
+    x, fae = simulated(model)[0], train(model, quick(widths=(4,), epochs=1, rate=0.003, focus=False))
     assert "encoder-error" in codes(infer(model, x, "afc", 200, fae=fae, refine=0).warnings)
     assert not infer(model, x, "afc", 200, fae=fae).warnings
 

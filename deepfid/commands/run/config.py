@@ -14,6 +14,7 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.base.workers import check_workers
 from deepfid.commands.run.composing import CONF, config_errors, default_keys
 from deepfid.commands.run.overrides import quote_paths
+from deepfid.commands.run.user_code import ENCODER, LOSS, SUMMARY, names_code, user_code
 from deepfid.fae.estimator.settings import Learning
 from deepfid.fae.settings import Training
 from deepfid.methods.settings import Settings
@@ -22,6 +23,7 @@ from deepfid.methods.table import check_method
 STUDY_DRAWS = 1000  # for each data set at most, unless study.draws is given
 # A config that was saved before these keys existed means them to be off.
 _LATER_KEYS: dict[str, Any] = {"calibrate": False, "derive": {}}
+_LATER_TRAINING_KEYS: dict[str, Any] = {"focus": False, "focus_steps": Training.focus_steps}
 # Fields of `Settings` that have keys or sections of their own, and so no place under `options`.
 _SET_ELSEWHERE = (
     "calibrate",
@@ -66,10 +68,14 @@ class RunConfig:
         with config_errors():
             values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         values = _LATER_KEYS | {"learning": default_keys()["learning"]} | values
+        if isinstance(values.get("training"), dict):
+            values["training"] |= {
+                k: v for k, v in _LATER_TRAINING_KEYS.items() if k not in values["training"]
+            }
         _check_keys(values)
         launch_folder = Path(launch_folder)
         cache = None if values["cache"] is None else resolved(launch_folder, "cache", values["cache"])
-        training = _training(values, cache)
+        training = _training(values, launch_folder, cache)
         options = _options(values)
         draws = limits.whole_number("afc.draws", options.pop("draws"), 1, limits.DRAWS)
         study = _study(values["study"], draws)
@@ -80,6 +86,8 @@ class RunConfig:
         seed = limits.whole_number("seed", values["seed"], 0, 2**63 - 1)
         methods = _methods(values["methods"])
         schedule = {key: value for key, value in values["learning"].items() if key != "load"}
+        if names_code(schedule["network"]):
+            schedule["network"] = user_code(SUMMARY, schedule["network"], launch_folder)
         learning = Learning(**schedule, store=None if cache is None else cache / "simulations").seeded(seed)
         return cls(
             values, launch_folder, methods, seed, draws, options, training, learning, study, cache, threads
@@ -111,20 +119,26 @@ def _check_keys(values: Mapping[str, Any]) -> None:
             raise InputError(f"{name} is {values[name]!r}.", f"Set its keys one by one, as {name}.KEY=VALUE.")
         if isinstance(default, bool) and name != "calibrate" and not isinstance(values[name], bool):
             raise InputError(f"{name} is {values[name]!r}.", "Give true or false.")
-        if isinstance(default, dict) and default:
+        takes_any_key = name in (ENCODER.key, LOSS.key) and names_code(values[name])
+        if isinstance(default, dict) and default and not takes_any_key:
             for key in values[name].keys() - default.keys():
                 raise InputError(f"There is no key {name}.{key}.", suggest(key, default))
             for key in default.keys() - values[name].keys():
                 raise InputError(f"The config has no {name}.{key}.", "Set it, or leave it at its default.")
 
 
-def _training(values: Mapping[str, Any], cache: Path | None) -> Training:
-    network = dict(values["encoder"])
+def _training(values: Mapping[str, Any], launch_folder: Path, cache: Path | None) -> Training:
+    network, loss, defaults = dict(values["encoder"]), dict(values["loss"]), default_keys()
+    # A `_target_` may have been added to a built-in group, whose keys are then not the user's.
+    if names_code(network):
+        ours = defaults["encoder"] if "kind" in network else ()
+        network = {"kind": user_code(ENCODER, network, launch_folder, ours)}
+    if names_code(loss):
+        ours = defaults["loss"] if {"w1", "w2"} <= loss.keys() and "file" not in loss else ("scaled",)
+        loss = {"loss": user_code(LOSS, loss, launch_folder, ours), "scaled": loss.get("scaled", True)}
     schedule = {key: value for key, value in values["training"].items() if key not in ("family", "load")}
     checkpoints = None if cache is None else cache / "encoders"
-    return Training(
-        encoder=network.pop("kind"), **network, **values["loss"], **schedule, checkpoints=checkpoints
-    )
+    return Training(encoder=network.pop("kind"), **network, **loss, **schedule, checkpoints=checkpoints)
 
 
 def _options(values: Mapping[str, Any]) -> dict[str, Any]:

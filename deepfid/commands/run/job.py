@@ -14,8 +14,9 @@ from deepfid.commands.job_folder import JobFolder
 from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.commands.run.inputs import Inputs, read_inputs
 from deepfid.commands.run.steps import run_key
+from deepfid.commands.run.user_code import names_code
+from deepfid.files.code_file import importable_folder
 from deepfid.files.jobs import settings_of
-from deepfid.files.model_file import importable_folder
 
 logger = logging.getLogger(__name__)
 
@@ -45,12 +46,17 @@ def run_job(
 
 @contextmanager
 def _surroundings(config: RunConfig) -> Iterator[None]:
-    """The job's number of threads, its progress, and the folder of a user's model to import from."""
+    """The job's number of threads, its progress, and the folders of a user's code to import from."""
     with ExitStack() as stack, progress_shown(config.options["progress"]):
         if config.threads is not None:
             stack.enter_context(threads(config.threads))
-        if (file := config.values["model"].get("file")) is not None:
-            stack.enter_context(importable_folder(resolved(config.launch_folder, "model.file", file)))
+        sections = {name: config.values[name] for name in ("model", "encoder", "loss")}
+        for name, section in (sections | {"learning.network": config.values["learning"]["network"]}).items():
+            if names_code(section):
+                file = (
+                    section.get("file") or "any.py"
+                )  # A `_target_` is looked for where the command was typed.
+                stack.enter_context(importable_folder(resolved(config.launch_folder, f"{name}.file", file)))
         yield
 
 

@@ -11,7 +11,7 @@ from deepfid.base.atomic import write_text
 from deepfid.base.progress import stage
 from deepfid.commands.run.config import RunConfig
 from deepfid.commands.run.inputs import Inputs
-from deepfid.commands.run.steps import estimator_of, run_key
+from deepfid.commands.run.steps import estimator_of, gaps_to_exact, run_key
 from deepfid.commands.run.tensorboard_log import EVENTS, TensorBoardLog
 from deepfid.fae.autoencoder import FAE
 from deepfid.figures.calibration import calibration_plot
@@ -50,14 +50,15 @@ class RunFiles:
         self._clear()
         write_text(folder / ".hydra" / "config.yaml", OmegaConf.to_yaml(config.values))
         if fae is not None:
-            fae.save(folder / ENCODER)
+            (fae.unfocused or fae).save(folder / ENCODER)  # Only the first round serves other data.
         if (estimator := estimator_of(fits)) is not None:
             estimator.save(folder / ESTIMATOR)
         if study is not None:
             write_tables(folder / "tables", study.table(errors=True), paper_values(inputs.model))
         for name, figure in figures.items():
             self.board.picture(save_figure(figure, folder / "figures" / name)[-1])
-        self._log(fits, study, fae)
+        gaps = gaps_to_exact(config, inputs, fits)
+        self._log(fits, study, fae, gaps)
         extra = {
             "key": run_key(config, inputs),
             "config": config.values,
@@ -65,6 +66,7 @@ class RunFiles:
             "encoder": fae and {"error": fae.error, "ranges": fae.ranges, "epochs": len(fae.history)},
             "estimator": estimator and {**estimator.record, "ranges": estimator.ranges},
             "study": study and study.diagnostics,
+            "gap_to_exact": gaps,
         }
         titles = {"training": "Training of the encoder", "learning": "Training of the estimator"}
         training = {title: figures[name] for name, title in titles.items() if name in figures} or None
@@ -92,7 +94,7 @@ class RunFiles:
         for path in [self.folder / RECORD, *(self.folder / name for name in _WRITTEN), *earlier_logs]:
             path.unlink(missing_ok=True)
 
-    def _log(self, fits: list[Fit], study: Study | None, fae: FAE | None) -> None:
+    def _log(self, fits: list[Fit], study: Study | None, fae: FAE | None, gaps: Mapping[str, Any]) -> None:
         for row in fae.history if fae else []:
             self.board.epoch(row)
         for fit in fits:
@@ -102,7 +104,8 @@ class RunFiles:
         for method, diagnostics in study.diagnostics.items() if study else []:
             self.board.diagnostics(f"study_{method}", diagnostics)
         settings = {key: value for key, value in self.config.values.items() if key not in INCIDENTAL}
-        self.board.hparams(dict(_flattened(settings)), study and study.table())
+        metrics = {f"gap_to_exact/{m}/{name}": gap for m in gaps for name, gap in gaps[m].items()}
+        self.board.hparams(dict(_flattened(settings)), study and study.table(), metrics)
 
 
 def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -4,23 +4,28 @@ import hashlib
 import json
 import logging
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import silenced
-from deepfid.base.errors import InputError
+from deepfid.base.errors import DeepfidError, InputError
+from deepfid.base.quantiles import largest_gap
 from deepfid.base.seeds import stream
 from deepfid.commands.run.config import RunConfig, resolved
 from deepfid.commands.run.inputs import Inputs
 from deepfid.fae.autoencoder import FAE
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.fae.estimator.rounds import learn
+from deepfid.fae.networks.fingerprint import fingerprint
 from deepfid.fae.networks.trainer import Monitor
+from deepfid.fae.networks.user import NetworkClassError
 from deepfid.fae.settings import Training
-from deepfid.fae.training import train
+from deepfid.fae.training import train_on_simulations
 from deepfid.files.jobs import INCIDENTAL
 from deepfid.methods.afc.encoder_or_solver import prefers_encoder
 from deepfid.methods.plan import needs_estimator
@@ -46,7 +51,11 @@ def run_key(config: RunConfig, inputs: Inputs) -> str:
     values = {
         key: value for key, value in values.items() if value or key not in ("calibrate", "derive", "learning")
     }
-    text = json.dumps([values, inputs.model.fingerprint(), inputs.observed.tolist()], default=str)
+    if not _may_focus(config):
+        values["training"] = {key: value for key, value in values["training"].items() if "focus" not in key}
+    named = (config.training.encoder, config.training.loss, config.learning.network)
+    code = [fingerprint(item) for item in named if callable(item)]
+    text = json.dumps([values, inputs.model.fingerprint(), inputs.observed.tolist(), *code], default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
@@ -60,20 +69,15 @@ def find_encoder(config: RunConfig, inputs: Inputs, monitor: Monitor | None = No
             f"inverse={inverse} would ignore the encoder that training names.", "Give inverse=fae."
         )
     if saved is not None:
-        return FAE.load(resolved(config.launch_folder, "training.load", saved)).bind(inputs.model)
+        return _loaded(config, resolved(config.launch_folder, "training.load", saved)).bind(inputs.model)
     auto_falls_back = "auto" in config.methods and METHODS["exact"].obstacle(inputs.model)
     uses_inverse = _USE_AN_INVERSE & set(config.methods) or auto_falls_back
     if not (uses_inverse and (_asks_for_encoder(config, inputs) or _needs_encoder(config, inputs))):
         return None
     models = [inputs.model, *(m for m in inputs.family if m.fingerprint() != inputs.model.fingerprint())]
-    device, progress = config.options["device"], config.options["progress"]
-    return train(
-        models,
-        config.training,
-        _pilot_data(config, inputs),
-        device=device,
-        progress=progress,
-        monitor=monitor,
+    device, progress = resolve_device(config.options["device"]), config.options["progress"]
+    return train_on_simulations(
+        models, config.training, _pilot_data(config, inputs), device, progress, monitor
     )
 
 
@@ -92,7 +96,7 @@ def find_estimator(config: RunConfig, inputs: Inputs, monitor: Monitor | None = 
 def fit_methods(
     config: RunConfig, inputs: Inputs, fae: FAE | None, estimator: Estimator | None = None
 ) -> tuple[list[Fit], FAE | None]:
-    """A fit by each method, and the encoder: the given one, or one that a method chose to train."""
+    """A fit by each method, and the encoder: the given one, or one that a method trained or focused."""
     fits: dict[str, Fit] = {}
     for method in config.methods:
         logger.info("Sampling by %s.", method)
@@ -108,7 +112,7 @@ def fit_methods(
         with silenced():  # The run announces every doubt once.
             fit = (halted(fit) if any_interrupted([fit]) else fit).derive(**config.values["derive"])
         fits.setdefault(fit.method, fit)
-        fae = fae or fit.options.get("fae")
+        fae = fit.options.get("fae") or fae
         if any_interrupted([fit]):
             fits[fit.method] = fit  # If two methods came to the same, this is the one that tells of it.
             break
@@ -141,6 +145,26 @@ def study_coverage(config: RunConfig, inputs: Inputs, fits: list[Fit], fae: FAE 
     )
 
 
+def gaps_to_exact(config: RunConfig, inputs: Inputs, fits: list[Fit]) -> dict[str, dict[str, float]]:
+    """By method and parameter, the largest difference between its distribution function and the exact one.
+
+    That is known if the run has drawn it, and for the paper's models, where drawing it takes a moment.
+    """
+    exact = next((fit for fit in fits if fit.method == "exact"), None)
+    if exact is None and config.values["model"].get("builtin") and not any_interrupted(fits):
+        with suppress(DeepfidError):
+            exact = infer_quietly(
+                inputs.model, inputs.observed, "exact", config.draws, config.seed, calibrate=False
+            )
+    if exact is None:
+        return {}
+    return {
+        fit.method: {name: largest_gap(fit.samples[name], exact.samples[name]) for name in inputs.model.names}
+        for fit in fits
+        if fit is not exact
+    }
+
+
 def estimator_of(fits: list[Fit]) -> Estimator | None:
     return next((fit.estimator for fit in fits if fit.estimator is not None), None)
 
@@ -156,6 +180,27 @@ def forget_study(config: RunConfig, inputs: Inputs) -> None:
                     path.unlink()
 
 
+def _loaded(config: RunConfig, path: Path) -> FAE:
+    """A saved encoder. Its class, and whether it gets a second round, are the config's to say."""
+    given = config.training
+    try:
+        fae = FAE.load(path, given.encoder if callable(given.encoder) else None)
+    except NetworkClassError as error:
+        remedy = "Name the class as it was in training: encoder=file encoder.file=FILE.py:NAME."
+        raise InputError(error.cause, remedy) from error
+    # An encoder that was trained to have none, as the authors' are, keeps to that.
+    focus = False if given.focus == "auto" and not fae.training.focus else given.focus
+    training = replace(
+        fae.training, focus=focus, focus_steps=given.focus_steps, checkpoints=given.checkpoints
+    )
+    return replace(fae, training=training)
+
+
+def _may_focus(config: RunConfig) -> bool:
+    focus = config.training.focus
+    return focus is True or (focus == "auto" and config.options.get("refine") == 0)
+
+
 def _study_cache(config: RunConfig, inputs: Inputs) -> Path | None:
     return None if config.cache is None else config.cache / "studies" / run_key(config, inputs)
 
@@ -168,7 +213,8 @@ def _learns(config: RunConfig, inputs: Inputs) -> bool:
 
 def _asks_for_encoder(config: RunConfig, inputs: Inputs) -> bool:
     """As in the library, a training that differs from the default is a request for one."""
-    described = bool(inputs.family) or config.training.record() != Training().record()
+    differs = config.training.first_round() != Training().first_round() or config.training.focus is True
+    described = bool(inputs.family) or differs
     return config.values["inverse"] == "fae" or (config.values["inverse"] == "auto" and described)
 
 

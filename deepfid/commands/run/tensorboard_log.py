@@ -54,9 +54,11 @@ class TensorBoardLog:
     def picture(self, png: Path) -> None:
         self._write(summary.image(png.stem, imread(png)[..., :3], dataformats="HWC"))
 
-    def hparams(self, settings: Mapping[str, Any], coverage: pd.DataFrame | None) -> None:
-        """The run's settings, with the study's coverage and length as their metrics."""
-        metrics = {
+    def hparams(
+        self, settings: Mapping[str, Any], coverage: pd.DataFrame | None, others: Mapping[str, float]
+    ) -> None:
+        """The run's settings. Their metrics are the study's coverage and length, and the `others`."""
+        metrics = dict(others) | {
             f"{statistic}/{row['method']}/{row['parameter']}_at_{row['truth']:.4g}": row[statistic]
             for row in ([] if coverage is None else coverage.to_dict("records"))
             for statistic in ("coverage", "length")

@@ -54,7 +54,7 @@ class UserNetwork(nn.Module):
     def __init__(self, network_class: NetworkClass, interface: Interface, rng: np.random.Generator) -> None:
         super().__init__()
         self.name, self.arguments = name_of(network_class), _plain_arguments(network_class)
-        self.interface = interface
+        self.network_class, self.interface = network_class, interface
         with seeded_torch(rng):
             with blaming(self._title, str(interface)):
                 module = network_class(**interface.sizes)

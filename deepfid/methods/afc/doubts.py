@@ -138,7 +138,8 @@ def _training_range_doubts(inverse: Inverse, values: np.ndarray) -> list[Doubt]:
     if inverse.fae is None or not len(values):
         return []
     model = inverse.model
-    refined = inverse.steps > 0 and model.structure.gradients is not None
+    # A second round, like refinement, follows the data beyond the training range.
+    refined = (inverse.steps > 0 or inverse.fae.focused_on) and model.structure.gradients is not None
     doubts = []
     for column, (name, (low, high)) in enumerate(inverse.fae.ranges.items()):
         margin = 0 if refined else PILE_UP * (high - low)

@@ -8,7 +8,10 @@ from torch import Tensor
 from deepfid.base.devices import resolve_device
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError
-from deepfid.fae.training import train
+from deepfid.fae.autoencoder import FAE
+from deepfid.fae.focus import can_focus, focus
+from deepfid.fae.settings import Training
+from deepfid.fae.training import train_on_simulations
 from deepfid.methods.afc import rejection, sequential
 from deepfid.methods.afc.encoder_or_solver import prefers_encoder
 from deepfid.methods.sampler import Draws
@@ -57,8 +60,19 @@ def prepare(model: Model, observed: Tensor, settings: Settings, seed: int, rejec
         return replace(settings, inverse=kind)
     device, fae = resolve_device(settings.device), settings.fae
     if fae is None:
-        fae = train(model, settings.training, observed, device=device, progress=settings.progress)
-    return replace(settings, inverse=kind, fae=(fae if fae.device == device else fae.to(device)).bind(model))
+        fae = train_on_simulations(
+            [model], settings.training or Training(), observed, device, settings.progress
+        )
+    fae = (fae if fae.device == device else fae.to(device)).bind(model)
+    return replace(settings, inverse=kind, fae=_suited(fae, model, observed, settings))
+
+
+def _suited(fae: FAE, model: Model, observed: Tensor, settings: Settings) -> FAE:
+    """The encoder after any second round that these data need. A round on other data would only harm."""
+    asked = fae.training.focus
+    if asked is True or (asked == "auto" and (settings.refine == 0 or fae.focused_on) and can_focus(model)):
+        return focus(fae, observed, settings.progress)
+    return fae
 
 
 def _approximate(model: Model) -> Doubt:

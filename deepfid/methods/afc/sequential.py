@@ -214,11 +214,11 @@ def _better_encoder(inverse: Inverse, theta: Tensor) -> FAE | None:
     model, old = inverse.model, inverse.fae
     assert old is not None
     low, high = theta.quantile(theta.new_tensor(CENTRAL), dim=0)
-    if not (low < high).all():
+    if old.focused_on or not (low < high).all():
         return None
     ends = torch.stack([low - PADDING * (high - low), high + PADDING * (high - low)], dim=1)
     training = replace(old.training, ranges=dict(zip(model.names, ends.tolist(), strict=True)))
-    new = train(model, training, device=old.device)
+    new = train(model, replace(training, checkpoints=None), device=old.device)
     return new if new.error < CLEARLY_BETTER * old.error else None
 
 

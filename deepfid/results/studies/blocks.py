@@ -20,6 +20,7 @@ from deepfid.base.devices import resolve_device, threads
 from deepfid.base.errors import ModelError, StorageError
 from deepfid.base.seeds import stream
 from deepfid.base.version import __version__
+from deepfid.fae.autoencoder import FAE
 from deepfid.formula.derived import Definition
 from deepfid.intervals.quantities import Quantities
 from deepfid.methods.batch import Batch
@@ -169,4 +170,8 @@ def _describe(value: Any) -> object:
         return hashlib.sha256(value.detach().cpu().contiguous().numpy().tobytes()).hexdigest()
     if isinstance(value, torch.nn.Module):
         return [repr(value), value.state_dict()]
+    if isinstance(
+        value, FAE
+    ):  # A user's code is known by its fingerprint, and a second round by the weights.
+        return [value.encoder, value.training.first_round(), value.region, value.error, value.doubts]
     return vars(value) if is_dataclass(value) else repr(value)

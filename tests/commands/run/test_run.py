@@ -94,8 +94,9 @@ def test_the_configs_defaults_are_the_librarys():
     assert compose_config().training.record() == Training().record()
 
 
-@pytest.mark.parametrize("choice", choices("encoder", "loss"))
-def test_each_encoder_and_loss_trains(choice):
+@pytest.mark.parametrize("choice", [c for c in choices("encoder", "loss") if not c.endswith("=file")])
+def test_each_encoder_and_loss_trains(choice, monkeypatch):
+    monkeypatch.chdir(ROOT)
     config = compose_config([choice, "training.simulations=40", "training.epochs=1", "cache=null"])
     assert np.isfinite(find_encoder(config, read_inputs(config)).error)
 
