@@ -41,7 +41,8 @@ def stored(tmp_path):
 
 
 def test_a_checkpoint_is_reused_and_gives_the_same_draws(tmp_path):
-    (first, trained), (second, again) = (epochs_trained(decay(), quick(checkpoints=tmp_path)) for _ in "ab")
+    recipe = quick(checkpoints=tmp_path, focus=False)
+    (first, trained), (second, again) = (epochs_trained(decay(), recipe) for _ in "ab")
     assert (trained, again) == ([1, 2, 3], []) and first.history == second.history
     x = simulated(decay())[0]
     fits = [infer(decay(), x, "afc", 100, fae=fae, refine=0) for fae in (first, second)]

@@ -16,7 +16,7 @@ def normal(size):
 
 def saved(folder, models, **settings):
     path = folder.mktemp("family") / "encoder.safetensors"
-    train(models, quick(encoder="set", widths=(32, 32), epochs=12, **settings)).save(path)
+    train(models, quick(encoder="set", widths=(32, 32), epochs=12, focus=False, **settings)).save(path)
     return FAE.load(path)
 
 
