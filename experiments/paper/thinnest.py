@@ -24,9 +24,8 @@ _DAYS = np.array([4.0, 10.0])
 def run(workspace: Workspace) -> None:
     methods = contenders(workspace, f"study.draws={DRAWS}")
     ours = methods["RTO"][0]
-    for word in ("as in the paper", "focused"):
-        small = workspace.setup("model=bod", f"study.draws={DRAWS}", *VARIANTS[word])
-        methods[f"small FAE, {word}, eps = {SMALL_EPS:g}"] = (small, "afc", {"eps": SMALL_EPS})
+    alone = workspace.setup("model=bod", f"study.draws={DRAWS}", *VARIANTS["as in the paper"])
+    methods[f"small FAE, unrefined, eps = {SMALL_EPS:g}"] = (alone, "afc", {"eps": SMALL_EPS})
     methods["exact"] = (ours, "exact", {})
     data, measured = ours.datasets(0), {}
     for label, (setup, method, more) in methods.items():
@@ -82,12 +81,7 @@ def _figure(table: pd.DataFrame, level: float) -> Figure:
         for index, row in enumerate(table.to_dict("records")):
             share = row[f"{name} coverage"]
             error = 1.96 * np.sqrt(share * (1 - share) / row["datasets"])
-            marks = {
-                "marker": "osD^vPx*"[index],
-                "color": style.line_style(index)["color"],
-                "ms": 5,
-                "elinewidth": 0.7,
-            }
+            marks = {"marker": "osD^vPx"[index], "color": style.PALETTE[index], "ms": 5, "elinewidth": 0.7}
             handles.append(axes.errorbar(row[f"{name} size / exact"], share, error, linestyle="", **marks)[0])
         axes.axhline(level, color=style.GREY, linewidth=0.8, linestyle=":")
         axes.set(xlabel="size, relative to exact", ylabel="coverage")
