@@ -47,6 +47,7 @@ nav:
       - Simulators: simulators.md
       - Coverage studies: coverage.md
       - Runs and sweeps: runs.md
+      - Your own network or loss: own-networks.md
   - Reference:
       - Data files: files.md
       - Results: results.md

@@ -86,7 +86,8 @@ def _judge(
         if solvable and not _has_one_solution(fit.model, draws):
             doubts.append(other_solution(fit.model, fit.observed, fit.theta))
         if row in limits and len(theta) >= FEWEST_DRAWS:
-            doubts += _lengths(fit.model, theta, limits[row], unrefined=draws.diagnostics.get("refine") == 0)
+            unrefined = draws.diagnostics.get("refine") == 0 and not draws.diagnostics.get("focused")
+            doubts += _lengths(fit.model, theta, limits[row], unrefined)
         verdicts[row] = [*filter(None, doubts), *check_draws(fit.model, draws, thresholds)]
     return verdicts
 
@@ -112,7 +113,7 @@ def _limit(model: Model, observed: Tensor) -> Tensor | None:
 def _lengths(model: Model, theta: Tensor, limit: Tensor, unrefined: bool) -> Iterator[Doubt]:
     """Compare the intervals' lengths with those in the limit of a small threshold.
 
-    Only an unrefined encoder can be too wide: with a least-squares inverse, that is the threshold's cost.
+    Only a first-round encoder can be too wide: with a least-squares inverse, that is the threshold's cost.
     """
     ours, exactly = (np.diff(np.quantile(part, [0.1, 0.9], axis=0), axis=0)[0] for part in (theta, limit))
     ratios = ours / exactly

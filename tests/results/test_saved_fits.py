@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from safetensors import safe_open
+from scipy import stats
 
 import deepfid
 from deepfid import Doubt, InputError, StorageError
@@ -101,6 +102,18 @@ def test_a_saved_set_of_fits_of_format_1_still_loads():
     assert list(groups) == ["A", "B"] and "group-failed" in [doubt.code for doubt in groups.warnings]
     middles = [fit.confidence_band([1.5])["median"].item() for fit in groups.values()]
     assert middles == pytest.approx([4.0, 1.525], abs=0.03)
+
+
+def test_a_fit_of_format_3_and_a_set_of_format_2_still_load():
+    """Both hold Poisson counts: 20, 31 and 24, and in a second group 3, 1 and 0."""
+    samples = Path(__file__).parents[1] / "samples"
+    fit, groups = (deepfid.load(samples / f"{name}.safetensors") for name in ("fit-3", "set-of-fits-2"))
+    assert fit.calibrate == ("twice",) and fit.calibrated["twice"].method == "bootstrap"
+    for one in (fit, groups["many"]):
+        assert one.calibrated["mu"].method == "r*"
+        assert one.confidence_set("mu")[0] == pytest.approx(
+            stats.gamma(75.5).ppf([0.05, 0.95]) / 3, rel=0.005
+        )
 
 
 def test_saved_state_of_format_2_still_loads():

@@ -72,6 +72,8 @@ def add_inverse_doubts(
         return
     for outcome, error, threshold in zip(outcomes, _errors(inverse, eps, rng), eps, strict=True):
         outcome.diagnostics |= {"inverse_error": error, "refine": inverse.steps}
+        if inverse.fae.focused_on:
+            outcome.diagnostics["focused"] = True
         outside = _training_range_doubts(inverse, outcome.values)
         outcome.doubts += [*inverse.fae.doubts, *outside, *_encoder_error_doubts(inverse, error, threshold)]
 
