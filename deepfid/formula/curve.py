@@ -22,7 +22,7 @@ from deepfid.formula.syntax.tails import accurate, on_link_scale
 from deepfid.formula.syntax.tree import Name, Number, Tree, indexed, names, rewrite, tested_labels
 from deepfid.formula.syntax.values import evaluate, fold
 from deepfid.frames.columns import UNITS, as_frame, numeric_columns, require, with_units
-from deepfid.models.family_model import FamilyModel
+from deepfid.models.family_model import FamilyModel, Levels
 from deepfid.models.noise import Noise
 from deepfid.models.parameter import Parameter
 
@@ -62,6 +62,16 @@ class CurveModel(FamilyModel):
     def check_identifiable(self) -> None:
         if self.estimate is None:  # Else the search has shown it.
             super().check_identifiable()
+
+    @cached_property
+    def levels(self) -> list[Levels]:  # type: ignore[override]
+        """Those with several levels, of which none is fixed or unused."""
+        data, found = self.data, []
+        for parameter, column in data.roles.indexed.items():
+            names, codes = data.expanded([parameter]), level_codes(data.frame, column, data.levels[column])
+            if len(codes.unique()) == len(names) > 1 and set(names) <= set(self.names):
+                found.append(Levels([self.names.index(name) for name in names], codes))
+        return found
 
     def has_identical_rows(self) -> bool:
         frame, data = self.data.frame, self.data

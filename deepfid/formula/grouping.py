@@ -178,6 +178,8 @@ def level_codes(frame: pd.DataFrame, column: str, levels: Sequence[str]) -> Tens
 
 def by_row(levels: Sequence[Tensor], codes: Tensor) -> Tensor:
     """(..., m): each row's value among `levels`, which are (..., 1), or (..., m) with a copy for each row."""
+    if all(level is levels[0] for level in levels) and levels[0].shape[-1:] == codes.shape[-1:]:
+        return levels[0]  # One copy already holds each row's own level.
     stacked = torch.stack(torch.broadcast_tensors(*map(torch.atleast_1d, levels)), -1)
     if stacked.shape[-2] == 1:
         return stacked[..., 0, :].gather(-1, codes.expand(*stacked.shape[:-2], -1))

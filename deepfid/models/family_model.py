@@ -33,6 +33,13 @@ class Dependence(NamedTuple):
     by_row: bool  # whether it differs from row to row
 
 
+class Levels(NamedTuple):
+    """An indexed parameter, such as a mean for each label."""
+
+    parameters: list[int]
+    codes: Tensor  # (m,): which of them acts on each row
+
+
 class FamilyModel(Model):
     """`values(u, parameters)` gives the family's values for `size` rows.
 
@@ -43,6 +50,7 @@ class FamilyModel(Model):
     # As `values`, but with the location in place of the first: a chance near 1 would lose its digits.
     linked: Values | None = None
     spread = ""  # the parameter that is the family's second value, if one is
+    levels: Sequence[Levels] = ()
 
     def __init__(
         self,

@@ -23,6 +23,7 @@ from deepfid.families.family import Derivatives
 from deepfid.formula.curve import CurveModel, JoinedArguments
 from deepfid.likelihood.interface import Expansion, Generated
 from deepfid.likelihood.stated import rows
+from deepfid.likelihood.stated.copies import Copies
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.offload import roomy
 from deepfid.numerics.linalg import log_or_nothing, log_volume, made_definite, total
@@ -53,7 +54,10 @@ class FamilyLikelihood(Generated):
         self.coarsened = model.family.discrete or model.censoring is not None
         self.smooth = not (self.coarsened or model.family.has_kink)
         self.cost = float(self.width * (len(model.names) + 2 * len(self.moving)) / 2)
-        self.batch = BATCH.items(self.width * (len(model.names) + 1))
+        # Further tables have their levels in other rows.
+        self.copies = Copies(model, self.width, () if others else model.levels)
+        self.batch = BATCH.items(self.width * (self.copies.volume_columns + 1))
+        self._dense_batch = BATCH.items(self.width * (len(model.names) + 1))
 
     def data_of(self, observed: Sequence[Tensor]) -> Tensor:
         """A data set for each table, as the other methods take them."""
@@ -71,7 +75,7 @@ class FamilyLikelihood(Generated):
     def expand(
         self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
     ) -> Expansion:
-        if len(data) <= (batch := roomy(self.batch)):
+        if len(data) <= (batch := roomy(self._dense_batch)):
             return self._expand(data, theta)
         return Expansion.joined(map(self._expand, data.split(batch), theta.split(batch)))
 
@@ -80,15 +84,16 @@ class FamilyLikelihood(Generated):
         derivatives = rows.row_derivatives(self.family, at.values, at.arguments, self.moving, pairs=True)
         hessian = -_information(at.jacobians, derivatives)
         with torch.enable_grad():
-            copies = self._copies(theta)
-            arguments = self._arguments(data, copies)
+            copies = self.copies.of(theta)
+            arguments = self._arguments(data, self.copies.by_parameter(copies))
             for number, first in zip(self.moving, derivatives.first, strict=True):
-                for column in self.model.dependence[number].parameters:
+                for slot in self.copies.used_by(number):
                     (gradient,) = torch.autograd.grad(
-                        arguments[number].sum(), copies[column], create_graph=True
+                        arguments[number].sum(), copies[slot], create_graph=True
                     )
-                    curvature = self._by_row(gradient, copies, number)
-                    hessian[:, column] += total(curvature * self._unpadded(data, first)[:, None])
+                    curvature = self.copies.dense(self.copies.jacobian(gradient, copies, number))
+                    by_row = curvature * self._unpadded(data, first)[:, None]
+                    hessian.index_add_(1, self.copies.columns[slot], by_row.mT)
         return hessian
 
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
@@ -98,9 +103,9 @@ class FamilyLikelihood(Generated):
         return log_volume(self.data_jacobian(data, theta, standard_error))
 
     def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
-        at = self.linearize(data, theta)
+        at = self._compactly(data, theta)
         logs = self._unpadded(data, rows.row_logs(self.family, at.values, at.arguments))
-        return log_or_nothing(total(logs) + log_volume(self._data_jacobian(at)))
+        return log_or_nothing(total(logs) + self.copies.log_volume(self._data_jacobian(at)))
 
     def row_logs(self, data: Tensor, theta: Tensor) -> Tensor:
         arguments = self._arguments(data, theta.split(1, 1))
@@ -118,11 +123,15 @@ class FamilyLikelihood(Generated):
         return z, self._data_jacobian(at).div_(dx_dz.expand_as(z)[:, None])
 
     def linearize(self, data: Tensor, theta: Tensor) -> Linearized:
-        """Each row gets a copy of theta, so that one backward pass gives the derivatives of every row."""
+        at = self._compactly(data, theta)
+        return at._replace(jacobians=list(map(self.copies.dense, at.jacobians)))
+
+    def _compactly(self, data: Tensor, theta: Tensor) -> Linearized:
+        """With a row of the Jacobians for each of `copies`, and not for each parameter."""
         with torch.enable_grad():
-            copies = self._copies(theta)
-            arguments = self._arguments(data, copies)
-            jacobians = [self._by_row(arguments[number], copies, number) for number in self.moving]
+            copies = self.copies.of(theta)
+            arguments = self._arguments(data, self.copies.by_parameter(copies))
+            jacobians = [self.copies.jacobian(arguments[number], copies, number) for number in self.moving]
         if self._is_padded:
             counted = self._counted.index_select(0, self.tables_of(data))[:, None]
             jacobians = [jacobian.mul_(counted) for jacobian in jacobians]
@@ -151,33 +160,6 @@ class FamilyLikelihood(Generated):
     def _unpadded(self, data: Tensor, values: Tensor) -> Tensor:
         """Values (N, m), with 0 in the padding."""
         return values.where(self._counted[self.tables_of(data)], 0.0) if self._is_padded else values
-
-    def _copies(self, theta: Tensor) -> list[Tensor]:
-        """Of each parameter: one for each row if it acts on rows differently, and else just one."""
-        columns = zip(theta.detach().split(1, 1), self._widths, strict=True)
-        return [column.expand(-1, width).requires_grad_() for column, width in columns]
-
-    def _by_row(self, values: Tensor, copies: Sequence[Tensor], argument: int) -> Tensor:
-        """(N, p, m): the derivatives of an argument's values, or of one of their own derivatives."""
-        jacobian = values.new_zeros(len(values), len(copies), self.width)
-        if values.requires_grad:
-            columns = self.model.dependence[argument].parameters
-            wanted = [copies[column] for column in columns]
-            gradients = torch.autograd.grad(values.sum(), wanted, retain_graph=True, materialize_grads=True)
-            for column, gradient in zip(columns, gradients, strict=True):
-                # A curve that is pinned at zero, as at dose 0, has a derivative of 0 times infinity.
-                jacobian[:, column] = gradient.nan_to_num(0, 0, 0)
-        return jacobian
-
-    @cached_property
-    def _widths(self) -> list[int]:
-        """A parameter that shares an argument with one that has copies needs them too."""
-        arguments = self.model.dependence
-        by_row = {column for argument in arguments if argument.by_row for column in argument.parameters}
-        for argument in [*arguments, *arguments]:
-            if by_row.intersection(argument.parameters):
-                by_row.update(argument.parameters)
-        return [self.width if column in by_row else 1 for column in range(len(self.model.names))]
 
     @cached_property
     def _joined(self) -> JoinedArguments:
