@@ -144,7 +144,7 @@ class _Auto:
         for (row, column), approximation in approximations.items():
             has_few_events = self._is_of_counts(column) and approximation.skewness > FEW_EVENTS
             doubted[row, column] = has_few_events or not self._is_reliable(approximation)
-        simulated = self._within_budget(doubted)
+        simulated = self._within_budget(doubted, near_zero[:, 0])
         choice.pivots[simulated] = pivots.Bootstrap(self.observed)
         left = doubted & ~simulated
         choice.obstacles[left] = COSTLY
@@ -202,8 +202,11 @@ class _Auto:
             which < len(self.vanishing) and self.vanishing[which]
         )
 
-    def _within_budget(self, cases: np.ndarray) -> np.ndarray:
-        """Those to simulate. Fewer simulations for all come before leaving any out."""
+    def _within_budget(self, cases: np.ndarray, near_zero: np.ndarray) -> np.ndarray:
+        """Those to simulate. Fewer simulations for all come before leaving any out.
+
+        With a spread near zero r has long tails, so chance moves the ends most. There a quick one gets more.
+        """
         budget = BUDGET * max(self.evidence.draws.shape[1] / USUAL_DRAWS, 1)
         simulations, counts = self.choice.simulations, cases.sum(1)
 
@@ -212,7 +215,7 @@ class _Auto:
 
         for row in np.flatnonzero(counts * (not self.choice.forced.any())):
             cost = counts[row] * each_costs(int(simulations[row]))
-            surplus = np.clip(UNNOTICED / (cost * len(cases)), 1, MOST_SURPLUS)
+            surplus = np.clip(UNNOTICED / (cost * len(cases)), 1, MOST_SURPLUS if near_zero[row] else 1)
             simulations[row] = max(min(budget / cost, surplus) * simulations[row], FEWEST_SIMULATIONS)
         affordable = [LEEWAY * budget / each_costs(int(count)) for count in simulations]
         return self._first(cases, np.array(affordable))

@@ -69,7 +69,7 @@ class Copies:
         return zeros.scatter_(1, self.columns.expand_as(compact), compact)
 
     def log_volume(self, compact: Tensor) -> Tensor:
-        """log sqrt(det B'B). Columns of different groups are orthogonal, so Gram-Schmidt takes all at once."""
+        """log sqrt(det B'B). Different groups are orthogonal, so Gram-Schmidt takes them all at once."""
         if not self.levels:
             return log_volume(compact)
         parameters, codes = self.levels[self._grouped[0]]
