@@ -1,4 +1,4 @@
-"""Three simulators that draw their own noise and have no likelihood in closed form. Each takes a batch."""
+"""Simulators that draw their own noise and have no likelihood in closed form. Each takes a batch."""
 
 from pathlib import Path
 
@@ -47,6 +47,13 @@ def infected(rng: np.random.Generator, infection: np.ndarray, recovery: np.ndarr
     return FIRST_CASES + changes[:, :DAYS].cumsum(1)
 
 
+def moon(rng: np.random.Generator, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Two moons: a point on a noisy half circle, moved by `b - a` and by `|a + b|`, whose sign is lost."""
+    angle, radius = rng.uniform(-np.pi / 2, np.pi / 2, a.shape), rng.normal(0.1, 0.01, a.shape)
+    shift = np.hstack([0.25 - np.abs(a + b) / np.sqrt(2), (b - a) / np.sqrt(2)])
+    return shift + radius * np.hstack([np.cos(angle), np.sin(angle)])
+
+
 def positive(**starts: float) -> dict[str, Parameter]:
     return {name: Parameter(start, lower=0) for name, start in starts.items()}
 
@@ -54,7 +61,8 @@ def positive(**starts: float) -> dict[str, Parameter]:
 queue = Model(departures, None, positive(least=2, span=3, rate=0.15))
 ricker = Model(counts, None, positive(growth=3, sigma=0.4, scale=8))
 epidemic = Model(infected, None, positive(infection=0.6, recovery=0.2))
-EXAMPLES = {"queue": queue, "ricker": ricker, "epidemic": epidemic}
+moons = Model(moon, None, {"a": Parameter(0.0, -1, 1), "b": Parameter(0.0, -1, 1)})
+EXAMPLES = {"queue": queue, "ricker": ricker, "epidemic": epidemic, "moons": moons}
 
 
 def truths_of(name: str) -> torch.Tensor:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from deepfid import Estimator, Model
 from deepfid.base.seeds import stream
-from deepfid.fae.estimator.estimates import Estimates
+from deepfid.fae.estimator.solutions import Solutions, averaged
 from deepfid.intervals.learned import Statistic
 from deepfid.intervals.quantities import Quantities
 from deepfid.results.studies.blocks import simulate
@@ -26,18 +26,21 @@ DATASETS = 500
 FRESH = 99  # the observed r then has 100 places, five of them in each tail
 
 
-def confidences(model: Model, statistic: Statistic, estimates: Estimates, truth: Tensor) -> dict[str, Tensor]:
+def confidences(model: Model, statistic: Statistic, solutions: Solutions, truth: Tensor) -> dict[str, Tensor]:
     """Of each data set, at the true value."""
     estimator, bounds = statistic.estimator, statistic.estimator.region.bounds
-    roots = statistic.roots(estimates, bounds.to_free(truth).expand(DATASETS, -1))
+    free = bounds.to_free(truth).expand(DATASETS, -1)
+    estimates = solutions.nearest(free)
+    roots = statistic.roots(estimates, free)
     held = estimates.at(statistic.nearest(estimates, -roots[:, None]))[:, 0].repeat_interleave(FRESH, 0)
     rng = stream(0, "fresh")
     x = torch.cat([model.draw(rng, bounds.from_free(part)) for part in held.split(2000)])
-    fresh = statistic.roots(Estimates.of(estimator.network.read(x)[0], estimator.region), held)
+    outputs, region = estimator.network.read(x)[0], estimator.region
+    fresh = statistic.roots(Solutions.of(averaged(outputs, region), region).nearest(held), held)
     value = float(truth[statistic.which])
     return {
         "network": torch.special.ndtr(-roots),
-        "regressed": torch.tensor([curve.confidence(value) for curve in statistic.curves(estimates)]),
+        "regressed": torch.tensor([curve.confidence(value) for curve in statistic.curves(solutions)]),
         "fresh": ((fresh.view(DATASETS, FRESH) > roots[:, None]).sum(1) + 0.5) / (FRESH + 1),
     }
 
@@ -47,9 +50,9 @@ def compare(name: str, estimator: Estimator) -> pd.DataFrame:
     model, truths, rows = EXAMPLES[name], truths_of(name), []
     estimator.check(model)
     for number, truth in enumerate(truths):
-        estimates, _ = estimator.estimate(model, simulate(model, truths, 0, number, 0, DATASETS))
+        solutions, _ = estimator.estimate(model, simulate(model, truths, 0, number, 0, DATASETS))
         for which, key in enumerate(model.names):
-            found = confidences(model, Statistic(estimator, Quantities(model, {}), which), estimates, truth)
+            found = confidences(model, Statistic(estimator, Quantities(model, {}), which), solutions, truth)
             rows.append({"parameter": key, "truth": float(truth[which])})
             for way, confidence in found.items():
                 above, below = (100 * side.double().mean() for side in (confidence < 0.05, confidence > 0.95))

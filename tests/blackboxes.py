@@ -26,7 +26,7 @@ def shift():
 
 @cache
 def shift_fit():
-    return deepfid.infer(shift(), [0.1, 1.9, 0.6, 1.4], draws=500, learning=Learning(6000, epochs=6))
+    return deepfid.infer(shift(), [0.1, 1.9, 0.6, 1.4], draws=500, learning=Learning(8000, epochs=4))
 
 
 def ends(fit, level=0.9):

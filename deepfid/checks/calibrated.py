@@ -37,7 +37,8 @@ def shape_doubts(calibrated: Mapping[str, Calibrated], level: float) -> Iterator
             yield Doubt(
                 "two-pieces",
                 f"The {percent(level)} confidence set of {name} is in {len(pieces)} pieces, {ends}, "
-                "as when a denominator may be zero. The table gives the interval that holds them all.",
+                "as when there are two solutions, or a denominator may be zero. The table gives the interval "
+                "that holds them all.",
                 "Quote the pieces, which fit.confidence_set gives.",
             )
         elif not pieces:

@@ -67,9 +67,9 @@ def choose(evidence: Evidence, wanted: list[int], settings: Settings) -> Choice:
     names = [evidence.quantities.names[which] for which in wanted]
     if (estimator := settings.estimator) is not None:
         choice = Choice.empty(evidence, np.zeros(len(wanted), bool))
-        estimates = estimator.estimate(evidence.batch.model, evidence.batch.data)[0]
+        solutions = estimator.estimate(evidence.batch.model, evidence.batch.data)[0]
         choice.obstacles[:] = FLAT
-        _assign(choice, pivots.learned(estimator, evidence.quantities, wanted, estimates), wanted)
+        _assign(choice, pivots.learned(estimator, evidence.quantities, wanted, solutions), wanted)
         return choice
     choice = Choice.empty(evidence, np.array([is_forced(settings.calibrate, name) for name in names]))
     if choice.forced.any():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from statistics import NormalDist
 from typing import ClassVar
 
@@ -93,6 +93,14 @@ class Calibrated:
         if not self.simulations:
             return below * (value >= self.values[0]), (1 - below) * (value <= self.values[-1])
         return below * (below > 1 / self.simulations), (1 - below) * (1 - below > 1 / self.simulations)
+
+    def one_sided(self, alternative: str) -> "Calibrated":
+        """The curve to test against "greater" or "less": every solution on the null side must fail."""
+        if self.method != "learned":
+            return self
+        if alternative == "greater":
+            return replace(self, scores=np.maximum.accumulate(self.scores))
+        return replace(self, scores=np.minimum.accumulate(self.scores[::-1])[::-1])
 
     def confidence(self, value: float) -> float:
         """The p-value of the hypothesis that the quantity is at most `value`."""

@@ -3,9 +3,13 @@
 In the estimator's whitened coordinates w, r is the signed distance from the estimate to the nearest point at
 which the quantity has its trial value. That point stands for the constrained fit. The distribution of r
 there is not simulated afresh, but read from its regression on the estimator's unseen simulations.
+
+Where a data set has two solutions, r is measured from the one that the parameters belong to. So a value is in
+the confidence set if either solution accepts it.
 """
 
 import hashlib
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +19,7 @@ from torch.nn.functional import normalize
 
 from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.estimator import EDGE, Estimator
+from deepfid.fae.estimator.solutions import Solutions
 from deepfid.intervals.confidence import Calibrated
 from deepfid.intervals.quantities import Quantities
 
@@ -79,15 +84,24 @@ class Statistic:
         )
         if (known := estimator.regressed.get(str(key))) is not None:
             return known
-        roots = self.roots(Estimates.of(estimator.outputs, estimator.region), estimator.free)
+        estimates = Solutions.of(estimator.outputs, estimator.region).nearest(estimator.free)
+        roots = self.roots(estimates, estimator.free)
         defined = self.simulated.isfinite()
         if defined.double().mean() < 0.5 or roots[defined].isnan().double().mean() > MOST_FLAT:
             return None
         return estimator.regress(str(key), roots)
 
     @torch.no_grad()
-    def curves(self, estimates: Estimates) -> list[Calibrated | None]:
-        """One for each data set. None where the quantity has no slope, or no value at the estimate."""
+    def curves(self, solutions: Solutions) -> list[Calibrated | None]:
+        """One for each data set. None where the quantity has no slope, or no value at an estimate."""
+        curves = self._curves(solutions.first)
+        if len(rows := solutions.share.nonzero()[:, 0]):
+            for row, second in zip(rows.tolist(), self._curves(solutions.second.only(rows)), strict=True):
+                first = curves[row]
+                curves[row] = _union(first, second) if first and second else first or second
+        return curves
+
+    def _curves(self, estimates: Estimates) -> list[Calibrated | None]:
         if self.regression is None:
             return [None] * len(estimates.centre)
         (critical, worth), region = self.regression, self.estimator.region
@@ -151,6 +165,29 @@ class Statistic:
         moved = points[:, :, None] + STEP * torch.eye(count + 1, count, dtype=points.dtype)
         values = self.values(estimates.at(moved.flatten(1, 2))).unflatten(1, (-1, count + 1))
         return values[..., -1], (values[..., :-1] - values[..., -1:]) / STEP
+
+
+def _union(first: Calibrated, second: Calibrated) -> Calibrated:
+    """The curve whose set at every level joins those of two: it has whichever score is nearer to zero."""
+    values = np.union1d(first.values, second.values)
+    one, other = (np.interp(values, curve.values, curve.scores) for curve in (first, second))
+    # Between the solutions it jumps from the upper tail of one to the lower tail of the other.
+    total = one + other
+    steps = np.flatnonzero((total[:-1] < 0) & (total[1:] >= 0))
+    jumps = values[steps] - total[steps] * np.diff(values)[steps] / np.diff(total)[steps]
+    heights = np.abs(np.interp(jumps, values, one))
+    places = np.repeat(steps + 1, 2)
+    scores = np.insert(
+        np.where(abs(one) <= abs(other), one, other), places, np.outer(heights, [1, -1]).ravel()
+    )
+    return replace(
+        first,
+        values=np.insert(values, places, np.repeat(jumps, 2)),
+        scores=scores,
+        limits=(min(first.limits[0], second.limits[0]), max(first.limits[1], second.limits[1])),
+        lower_edge=float(np.minimum(first.lower_edge, second.lower_edge)),
+        upper_edge=float(np.maximum(first.upper_edge, second.upper_edge)),
+    )
 
 
 def _closed(values: np.ndarray, scores: np.ndarray, limits: list[float]) -> tuple[np.ndarray, np.ndarray]:

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.estimator import Estimator
+from deepfid.fae.estimator.solutions import Solutions
 from deepfid.intervals import bootstrap
 from deepfid.intervals.at_truth import AtTruth, confidence_at
 from deepfid.intervals.confidence import Calibrated
@@ -76,9 +76,9 @@ class Tabulated:
 
 
 def learned(
-    estimator: Estimator, quantities: Quantities, wanted: list[int], estimates: Estimates
+    estimator: Estimator, quantities: Quantities, wanted: list[int], solutions: Solutions
 ) -> Tabulated:
     """A trained estimator's standardised error. A quantity that is flat or undefined gets no curve."""
-    columns = {which: Statistic(estimator, quantities, which).curves(estimates) for which in wanted}
+    columns = {which: Statistic(estimator, quantities, which).curves(solutions) for which in wanted}
     curves = {(row, which): curve for which in wanted for row, curve in enumerate(columns[which]) if curve}
     return Tabulated(quantities, curves)

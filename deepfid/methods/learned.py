@@ -35,9 +35,9 @@ def prepare(model: Model, observed: Tensor, settings: Settings, seed: int) -> Se
 def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Generator) -> list[Draws]:
     estimator = settings.estimator
     assert estimator is not None
-    estimates, _ = estimator.estimate(model, observed)
+    solutions, _ = estimator.estimate(model, observed)
     scores = torch.from_numpy(rng.standard_normal((len(observed), settings.draws, len(model.names))))
-    theta = estimator.region.bounds.from_free(estimates.at(scores)).numpy()
+    theta = estimator.region.bounds.from_free(solutions.at(scores, rng)).numpy()
     return [Draws(values, without_chains("learned", values) | estimator.record) for values in theta]
 
 
@@ -46,8 +46,8 @@ def estimator_doubts(estimator: Estimator, model: Model, observed: Tensor) -> li
 
     Its novelty is its distance from the simulations, relative to that of the most unusual simulation.
     """
-    estimates, novelties = estimator.estimate(model, observed[None])
-    novelty, nearby = float(novelties), float(estimator.nearby(estimates))
+    solutions, novelties = estimator.estimate(model, observed[None])
+    novelty, nearby = float(novelties), float(estimator.nearby(solutions))
     if novelty > 1:
         unlike = Doubt(
             "unlike-simulations",

@@ -207,7 +207,7 @@ class Fit(Shown):
         return summarize(self.samples, marginals, self.method, level)
 
     def confidence_set(self, name: str, level: float = 0.9) -> list[tuple[float, float]]:
-        """The pieces of a quantity's confidence set: one as a rule, but two for an ill-known ratio."""
+        """The pieces of a quantity's confidence set: one, or two for a ratio or a second solution."""
         return self._marginal(name).pieces(level)
 
     def warnings_at(self, level: float) -> list[Doubt]:

@@ -15,6 +15,7 @@ from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, StorageError
 from deepfid.base.store import Record, Stored, read_store, unpacked
 from deepfid.fae.estimator.estimator import Estimator
+from deepfid.fae.networks.user import NetworkClass
 from deepfid.families.censoring import Censoring
 from deepfid.formula import starts
 from deepfid.formula.column_model import ColumnModel
@@ -28,13 +29,14 @@ from deepfid.results.fit import FORMAT, KIND, PLAIN_FIELDS, Fit
 from deepfid.results.groups import STORED, Groups
 
 
-def load(path: str | Path, model: Model | None = None) -> Fit | Groups:
+def load(path: str | Path, model: Model | None = None, network: NetworkClass | None = None) -> Fit | Groups:
     """Read what `Fit.save` or `Groups.save` wrote. This runs no code from the file.
 
     Args:
         path: the file.
         model: your own simulator, to simulate again; it must behave as the saved one did. Summaries,
             p-values and plots of the draws need none, and a formula or a family is in the file.
+        network: the class that `Learning` was given, if any. Only new intervals need it, as in `derive`.
 
     Examples:
         >>> fit = deepfid.fit_family("normal", [9.8, 10.1, 10.0, 10.3, 9.8], draws=500)
@@ -47,7 +49,7 @@ def load(path: str | Path, model: Model | None = None) -> Fit | Groups:
     if (grouped := "groups" in stored.metadata) and model is not None:
         raise InputError(f"{path} holds groups, each with a model of its own.", "Leave out `model`.")
     try:
-        fit = _rebuild_groups(stored) if grouped else _rebuild(stored.arrays, stored.metadata, model)
+        fit = _rebuild_groups(stored) if grouped else _rebuild(stored.arrays, stored.metadata, model, network)
     except (KeyError, TypeError, ValueError) as error:
         raise StorageError(
             f"{path} does not hold a whole fit ({error!r}).", "Fit and save it again."
@@ -86,7 +88,11 @@ class _LazyCurveFit(CurveFit):
 
 
 def _rebuild(
-    arrays: dict[str, np.ndarray], metadata: dict[str, Any], model: Model | None, lazy: bool = False
+    arrays: dict[str, np.ndarray],
+    metadata: dict[str, Any],
+    model: Model | None,
+    network: NetworkClass | None = None,
+    lazy: bool = False,
 ) -> Fit:
     fields = {
         **{field: metadata[field] for field in (*PLAIN_FIELDS, "options", "fingerprint")},
@@ -105,7 +111,9 @@ def _rebuild(
         },
     }
     if "estimator" in metadata:
-        fields["options"]["estimator"] = Estimator.restored(arrays, metadata["estimator"], "estimator/")
+        fields["options"]["estimator"] = Estimator.restored(
+            arrays, metadata["estimator"], "estimator/", network, in_fit=True
+        )
     if "curve" in metadata and lazy:
         return _LazyCurveFit.of_record(fields, (arrays, metadata))
     if "curve" in metadata:

@@ -172,6 +172,8 @@ def p_value(marginal: Marginal, name: str, null: float, alternative: str) -> PVa
     """
     if alternative not in ALTERNATIVES:
         raise InputError(f"The alternative {alternative!r} is not known.", suggest(alternative, ALTERNATIVES))
+    if isinstance(marginal, Calibrated) and alternative != "two-sided":
+        marginal = marginal.one_sided(alternative)
     (below, above), effective = marginal.sides(null), marginal.effective
     tail, sides, relation = {
         "two-sided": (min(below, above), 2, "="),

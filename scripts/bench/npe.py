@@ -27,7 +27,7 @@ from deepfid.results.studies.blocks import simulate
 from experiments.blackboxes import EXAMPLES, truths_of
 from scripts.bench.measure import Rows, timed
 
-SIMULATIONS, DATASETS, DRAWS, LEVEL = 30_000, 500, 1000, 0.9
+SIMULATIONS, DATASETS, DRAWS, LEVEL = 5000, 500, 1000, 0.9
 BOXES = {
     "queue": [(0, 10), (0, 10), (0, 1 / 3)],
     "ricker": [(2, 5), (0, 1), (4, 20)],
@@ -71,9 +71,8 @@ def npe(name: str, data: Tensor) -> np.ndarray:
 
 
 def kept_npe(name: str, data: Tensor) -> tuple[np.ndarray, float]:
-    path = (
-        Path("outputs/bench") / f"npe-{hashlib.sha256(data.numpy().tobytes()).hexdigest()[:12]}.safetensors"
-    )
+    key = hashlib.sha256(data.numpy().tobytes()).hexdigest()[:12]
+    path = Path("outputs/bench") / f"npe-{SIMULATIONS}-{key}.safetensors"
     if not path.exists():
         # sbi writes logs where it runs.
         with (
@@ -95,8 +94,8 @@ def data_of(name: str) -> Tensor:
 
 def run() -> Rows:
     rows = []
-    for name, model in EXAMPLES.items():
-        truths, data = truths_of(name).numpy(), data_of(name)
+    for name in BOXES:
+        model, truths, data = EXAMPLES[name], truths_of(name).numpy(), data_of(name)
         results = {
             "NPE": kept_npe(name, data),
             "deepfid": timed(ours, name, data, blind=False),

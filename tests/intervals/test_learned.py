@@ -64,8 +64,9 @@ def test_a_saved_fit_keeps_its_curves_and_calibrates_what_is_derived_later(tmp_p
     assert list(derived.calibrated) == ["mu", "falling"] and codes(derived.warnings) == {"uncalibrated"}
 
 
-def test_an_estimator_of_the_first_format_still_gives_its_interval():
-    estimator = Estimator.load(Path(__file__).parents[1] / "samples" / "estimator-1.safetensors")
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_estimator_of_each_format_still_gives_its_interval(version):
+    estimator = Estimator.load(Path(__file__).parents[1] / "samples" / f"estimator-{version}.safetensors")
     fit = deepfid.infer(shift(), [0.1, 1.9, 0.6, 1.4], draws=500, estimator=estimator)
     assert np.abs(ends(fit) - EXACT).max() < 2 * TOLERANCE
 
@@ -96,6 +97,14 @@ def test_a_normal_sample_gets_students_t_and_the_chi_square(offset, unit):
     tolerance_limits = mean + error * stats.nct.ppf(tails, size - 1, 1.645 * size**0.5)
     assert np.abs(ends(fit)[2] - tolerance_limits).max() < 0.09 * np.ptp(tolerance_limits)
     assert ends(fit)[3].tolist() == [-np.inf, np.inf]
+
+
+@pytest.mark.slow
+def test_a_small_budget_is_cross_fitted_and_misses_equally_on_each_side():
+    truths = [{"mu": 3.0, "sigma": 2.0}, {"mu": 5.0, "sigma": 1.0}]
+    table = deepfid.coverage(normal(), truths, 600, draws=100, learning=Learning(4000, epochs=8))
+    # Three standard errors, of the study and the calibration. The plug-in interval of sigma misses 19% below.
+    assert table[["above", "below"]].stack().between(0.015, 0.085).all()
 
 
 @pytest.mark.slow

@@ -18,8 +18,8 @@ SCORES = torch.tensor([-2.33, -1.645, -0.8, 0.0, 0.8, 1.645, 2.33], dtype=torch.
 MEMBERS, WIDTH = 4, 32  # of the ensemble: its mean is steadier than one network, and its spread is its error
 BATCH, RATE, BETA2 = 256, 0.02, 0.99  # of Adam
 VALIDATE_EVERY = 50  # steps; each member keeps the weights with its best validation loss
-FEWEST_STEPS, MOST_STEPS = 200, 800  # between these, one step for every ten simulations
-SHAPE_RATE = 0.3  # damps the shape of r, which changes less with the parameters than its centre and spread
+FEWEST_STEPS, MOST_STEPS = 200, 800  # between these, one step for every six simulations
+SHAPE_RATE = 0.2  # damps the shape of r, which changes less with the parameters than its centre and spread
 TAIL = 0.05  # the tail probability at which the regression's error is measured
 
 
@@ -55,13 +55,16 @@ class Critical(NamedTuple):
         return int(min(TAIL * (1 - TAIL) / density**2 / max(float(variance), 1e-9), len(whitened)))
 
 
-def regress(whitened: Tensor, roots: Tensor, rng: np.random.Generator) -> Critical:
-    """From `roots` (N,) that were simulated at the `whitened` parameters (N, p)."""
+def regress(whitened: Tensor, roots: Tensor, rng: np.random.Generator, detail: float = 1.0) -> Critical:
+    """From `roots` (N,) that were simulated at the `whitened` parameters (N, p).
+
+    They are multiplied by `detail` in training, so that the quantiles can change over a shorter distance.
+    """
     shapes = [(whitened.shape[1], WIDTH), (WIDTH, WIDTH), (WIDTH, len(SCORES) + 1)]
     # The last layer starts at zero, which gives the standard normal's quantiles.
     initial = [rng.uniform(-1, 1, (MEMBERS, a + 1, b)) * (1.5 / a) ** 0.5 * (b == WIDTH) for a, b in shapes]
     fitted = Critical(*(torch.tensor(layer, dtype=torch.float32, requires_grad=True) for layer in initial))
-    whitened, roots = whitened.float(), roots.float()
+    whitened, roots = detail * whitened.float(), roots.float()
     validation_rows = torch.arange(len(roots) // MEMBERS * MEMBERS).view(MEMBERS, -1)
     training_rows = torch.cat([validation_rows.roll(shift, 0) for shift in range(1, MEMBERS)], 1)
     levels, weights = torch.special.ndtr(SCORES), (SCORES.square() / 4).exp()
@@ -71,7 +74,7 @@ def regress(whitened: Tensor, roots: Tensor, rng: np.random.Generator) -> Critic
         return (weights * excess * (levels - (excess < 0).float())).mean((1, 2))
 
     best_layers, best_loss = [layer.detach().clone() for layer in fitted], torch.full((MEMBERS,), torch.inf)
-    steps = len(roots) // 10 // VALIDATE_EVERY * VALIDATE_EVERY
+    steps = len(roots) // 6 // VALIDATE_EVERY * VALIDATE_EVERY
     steps = min(max(steps, FEWEST_STEPS), MOST_STEPS)
     adam = Adam(fitted, RATE, triangular, beta2=BETA2)
     for step in range(1, steps + 1):
@@ -84,6 +87,7 @@ def regress(whitened: Tensor, roots: Tensor, rng: np.random.Generator) -> Critic
                 for old, new in zip(best_layers, fitted, strict=True):
                     old[validation_loss < best_loss] = new[validation_loss < best_loss]
                 best_loss = best_loss.fmin(validation_loss)
+    best_layers[0][:, :-1] *= detail
     return Critical(*best_layers)
 
 

@@ -30,11 +30,11 @@ class Estimates(NamedTuple):
 
     @classmethod
     def of(cls, outputs: Tensor, region: Region) -> "Estimates":
-        """From the network's outputs (N, K), which are relative to the region."""
+        """From the network's first outputs (N, K), which are relative to the region."""
         origin, axes = region.centre.to(outputs.device), region.factor.to(outputs.device)
         count = len(origin)
-        widths = [count, count, count, count, outputs.shape[1] - 4 * count]
-        *marginal, below_diagonal = outputs.double().split(widths, 1)
+        widths = [count, count, count, count, outputs_for(count) - 4 * count]
+        *marginal, below_diagonal = outputs[:, : sum(widths)].double().split(widths, 1)
         centre, log_scale, skew, tail = (part[:, None] for part in marginal)
         rows, columns = torch.tril_indices(count, count, -1, device=outputs.device)
         triangle = torch.eye(count, dtype=torch.float64, device=outputs.device).repeat(len(outputs), 1, 1)
@@ -47,6 +47,10 @@ class Estimates(NamedTuple):
 
     def only(self, rows: Tensor | slice) -> "Estimates":
         return Estimates(*(part[rows] for part in self))
+
+    def where(self, kept: Tensor, other: "Estimates") -> "Estimates":
+        """These estimates in the rows that are `kept` (N,), and the `other` ones elsewhere."""
+        return Estimates(*(a.where(kept[:, None, None], b) for a, b in zip(self, other, strict=True)))
 
     def roots(self, free: Tensor) -> Tensor:
         """The standardised estimates (N, S, p) at `free` (N, S, p): positive below the estimate."""

@@ -1,10 +1,10 @@
-"""A trained estimator: the network, and the simulations that it never saw, which calibrate it."""
+"""A trained estimator: the networks, and their outputs on unseen simulations, which calibrate it."""
 
 import hashlib
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,20 +16,46 @@ from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.base.store import write_store
 from deepfid.fae.estimator.critical import Critical, regress
-from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.network import Network
 from deepfid.fae.estimator.novelty import AT_ONCE, NoveltyTest
-from deepfid.fae.estimator.region import Region
+from deepfid.fae.estimator.region import WIDER, Region
+from deepfid.fae.estimator.solutions import Solutions, averaged
 from deepfid.fae.networks.saving import from_arrays, read_network, to_arrays
+from deepfid.fae.networks.user import NetworkClass, NetworkClassError
 from deepfid.models.model import Model
 from deepfid.numerics.bounds import Bounds
 
-KIND, FORMAT = "estimator", 1
+KIND, FORMAT = "estimator", 2
 MOST_KEPT = 4000  # simulations whose summary statistics are kept, to tell whether data are like them
 # Discrete data give tied values of r. Each is jittered by this times its share of the simulations, which is
 # about half the gap to the next r. Ties then count half, and the quantiles do not jump.
 TIE_SPREAD, MOST_TIE_SPREAD, TIE_DIGITS = 4.0, 1.0, 4
+MOST_DETAIL = 4.0  # a finer regression follows the noise of its simulations
 EDGE = 0.002  # the share of the simulations beyond each end of a range: too few to calibrate with
+
+
+class _Unbuilt(NamedTuple):
+    """Stands for a user's network in a fit that was loaded without its class, and can be saved again."""
+
+    weights: dict[str, Tensor]
+    stored: dict[str, Any]
+
+    @property
+    def members(self) -> list[dict[str, Any]]:
+        return self.stored["members"]
+
+    def read(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        name = self.members[0]["name"]
+        raise NetworkClassError(
+            f"This needs the network {name}, and a saved fit holds its weights but no code.",
+            f"Load the fit with deepfid.load(path, model, network={name}).",
+        )
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return self.weights
+
+    def record(self) -> dict[str, Any]:
+        return self.stored
 
 
 class Estimator:
@@ -48,11 +74,15 @@ class Estimator:
     """
 
     def __init__(
-        self, network: Network, region: Region, held: Mapping[str, Tensor], facts: Mapping[str, Any]
+        self,
+        network: Network | _Unbuilt,
+        region: Region,
+        held: Mapping[str, Tensor],
+        facts: Mapping[str, Any],
     ) -> None:
         """`held` has the "free" parameters, "outputs" and statistics ("figures") of held-out simulations."""
         self.network, self.region, self.facts = network, region, dict(facts)
-        self.free, self.outputs, self.statistics = held["free"], held["outputs"], held["figures"][:MOST_KEPT]
+        self.free, self.outputs, self.statistics = held["free"], held["outputs"], held["figures"]
         self.record: dict[str, Any] = facts["record"]
         self.history: list[dict[str, float]] = facts["history"]
         self.doubts = [Doubt.from_dict(entry) for entry in facts["doubts"]]
@@ -80,32 +110,37 @@ class Estimator:
                 "Pass the model as it was, or train again.",
             )
 
-    def estimate(self, model: Model, x: Tensor) -> tuple[Estimates, Tensor]:
-        """The estimates for data (D, m), and how novel each is: above 1 is more so than any simulation."""
+    def estimate(self, model: Model, x: Tensor) -> tuple[Solutions, Tensor]:
+        """The solutions for data (D, m), and how novel each is: above 1 is more so than any simulation."""
         with threads(1):
             outputs, statistics = self.network.read(model.summarise(x))
+        outputs = averaged(outputs, self.region)
         centres = outputs[:, : self.free.shape[1]]
-        return Estimates.of(outputs, self.region), self._novelty_test.novelty(centres, statistics)
+        return Solutions.of(outputs, self.region), self._novelty_test.novelty(centres, statistics)
 
-    def nearby(self, estimates: Estimates) -> Tensor:
-        """(D,): about how many held-out simulations lie within the uncertainty of each estimate."""
+    def nearby(self, solutions: Solutions) -> Tensor:
+        """(D,): about how many held-out simulations lie within the uncertainty of every solution."""
         count, simulated = self.free.shape[1], self.free[None, :MOST_KEPT]
         threshold = count + 2 * (2 * count) ** 0.5  # about the 95% point of chi-square
-        parts = [estimates.only(rows) for rows in torch.arange(len(estimates.centre)).split(AT_ONCE)]
-        distances = (part.whiten(simulated).square().sum(2) for part in parts)
-        inside = torch.cat([(squared < threshold).double().mean(1) for squared in distances])
-        return len(self.free) * inside
+        shares = []
+        for part in map(solutions.only, torch.arange(len(solutions.share)).split(AT_ONCE)):
+            distances = torch.stack(
+                [one.whiten(simulated).square().sum(2) for one in (part.first, part.second)]
+            )
+            shares.append((distances < threshold).double().mean(2).amin(0))
+        return len(self.free) * torch.cat(shares)
 
     def regress(self, key: str, roots: Tensor) -> tuple[Critical, int]:
         """Regress one quantity's `roots` (N,). Returns, and caches, the fit and its effective sample size."""
         finite, rng = roots.isfinite(), stream(0, "critical")
         rounded = self.outputs.round(decimals=TIE_DIGITS)
         _, tie_group, counts = rounded.unique(dim=0, return_inverse=True, return_counts=True)
-        jitter = (TIE_SPREAD * (counts[tie_group] - 1) / len(roots)).clamp(max=MOST_TIE_SPREAD)
+        fold_size = len(roots) / len(self.network.members)  # Only one member's outputs can tie.
+        jitter = (TIE_SPREAD * (counts[tie_group] - 1) / fold_size).clamp(max=MOST_TIE_SPREAD)
         roots = roots + jitter * torch.from_numpy(rng.standard_normal(len(roots)))
         whitened = self.region.whiten(self.free[finite])
         with threads(1):
-            fitted = regress(whitened, roots[finite], rng)
+            fitted = regress(whitened, roots[finite], rng, self._detail)
         self.regressed[key] = fitted, fitted.effective_size(whitened)
         return self.regressed[key]
 
@@ -115,9 +150,9 @@ class Estimator:
         return Path(path)
 
     @classmethod
-    def load(cls, path: str | Path) -> "Estimator":
-        """Read what `save` wrote. This runs no code from the file."""
-        return read_network(path, KIND, FORMAT, cls.restored)
+    def load(cls, path: str | Path, network: NetworkClass | None = None) -> "Estimator":
+        """Read what `save` wrote. This runs no code from the file, so pass your own `network` again."""
+        return read_network(path, KIND, FORMAT, partial(cls.restored, summary=network))
 
     def stored(self, prefix: str = "") -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """Arrays and JSON, for its own file or for a fit's."""
@@ -125,24 +160,33 @@ class Estimator:
         tensors = {f"network/{name}": value for name, value in self.network.state_dict().items()}
         tensors |= {"lower": region.bounds.lower, "upper": region.bounds.upper}
         tensors |= {"centre": region.centre, "factor": region.factor}
-        tensors |= {"free": self.free, "outputs": self.outputs, "figures": self.statistics}
+        tensors |= {"free": self.free, "outputs": self.outputs, "figures": self.statistics[:MOST_KEPT]}
         for key, (fitted, _) in self.regressed.items():
             tensors |= {f"critical/{key}/{name}": value for name, value in fitted._asdict().items()}
         effective_sizes = {key: count for key, (_, count) in self.regressed.items()}
-        facts = self.facts | {"size": self.network.features.size, "worth": effective_sizes}
+        facts = self.facts | {"network": self.network.record(), "worth": effective_sizes}
         return to_arrays(prefix, tensors), facts
 
     @classmethod
     def restored(
-        cls, arrays: Mapping[str, np.ndarray], facts: Mapping[str, Any], prefix: str = ""
+        cls,
+        arrays: Mapping[str, np.ndarray],
+        facts: Mapping[str, Any],
+        prefix: str = "",
+        summary: NetworkClass | None = None,
+        in_fit: bool = False,
     ) -> "Estimator":
-        """The inverse of `stored`."""
-        tensors = from_arrays(prefix, arrays)
-        network = Network(facts["record"]["network"], facts["size"], len(facts["names"]))
-        try:
-            network.requires_grad_(False).eval().load_state_dict(from_arrays(f"{prefix}network/", arrays))
-        except RuntimeError as error:
-            raise ValueError("its weights are those of another network") from error
+        """The inverse of `stored`. One that is `in_fit` may do without the class of a user's `summary`."""
+        tensors, weights = from_arrays(prefix, arrays), from_arrays(f"{prefix}network/", arrays)
+        if (record := facts.get("network")) is None:  # Format 1 has one member.
+            features = {"kind": facts["record"]["network"], "size": facts["size"], "first_format": True}
+            record = {"features": features, "members": [None]}
+            weights = {
+                key if key.startswith("features.") else f"members.0.{key}": weights[key] for key in weights
+            }
+        unbuilt = in_fit and summary is None and any(record["members"])
+        count = len(facts["names"])
+        network = _Unbuilt(weights, record) if unbuilt else Network.restored(record, weights, count, summary)
         region = Region(Bounds(tensors["lower"], tensors["upper"]), tensors["centre"], tensors["factor"])
         estimator = cls(network, region, tensors, facts)
         for key, count in facts["worth"].items():
@@ -150,5 +194,12 @@ class Estimator:
         return estimator
 
     @cached_property
+    def _detail(self) -> float:
+        """How much wider the region is than one data set would need, as in a study of several truths."""
+        errors = Solutions.of(self.outputs, self.region).first.scale[:, 0].median(0).values
+        return float((self.region.spread / (WIDER * errors)).log().mean().exp().clamp(1, MOST_DETAIL))
+
+    @cached_property
     def _novelty_test(self) -> NoveltyTest:
-        return NoveltyTest(self.outputs[: len(self.statistics), : self.free.shape[1]], self.statistics)
+        statistics = self.statistics[:MOST_KEPT]
+        return NoveltyTest(self.outputs[: len(statistics), : self.free.shape[1]], statistics)

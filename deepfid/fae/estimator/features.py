@@ -14,6 +14,10 @@ KNOTS = 129  # quantiles of the simulated values, between which a value's rank i
 LEVELS = (0, 0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.98, 1)  # the levels of a data set's quantiles
 LONGEST_SET = 64  # a longer set is read as the means of this many runs of its sorted values
 STRETCHES = 16  # a series is also read as the means of this many stretches of time
+# Stretches enter a network at this weight. In a stationary series they are noise, which it would memorise.
+STRETCH_WEIGHT = 0.15
+RANGE_LEVELS = (0, 0.05, 0.25)  # a series is also read as the log ranges between these and their mirrors
+RANGE_FLOOR = 0.01  # a share of its spread; gives tied values a finite log range
 LAGS = (1, 2, 3)  # of the autocorrelations
 ORDER_SCORE = 5.0  # in standard errors: chance passes this once in a million tests
 TINY = 1e-6  # a share of the values' spread; gives a constant data set a finite log spread
@@ -25,15 +29,24 @@ class Features(nn.Module):
     knots: Tensor
     scores: Tensor
 
-    def __init__(self, kind: str, size: int) -> None:
+    def __init__(self, kind: str, size: int, first_format: bool = False) -> None:
+        """The `first_format` of a stored estimator has no ranges, and weighs all statistics alike."""
         super().__init__()
-        self.kind, self.size = kind, size
+        self.kind, self.size, self.first_format = kind, size, first_format
         self.values, self.columns = InputScale(1, robust=True), InputScale(size, robust=True)
         self.register_buffer("knots", torch.linspace(-1, 1, KNOTS, dtype=torch.float64))
         self.register_buffer("scores", self.knots.clone())
         whole, each = self._read(torch.zeros(1, size, dtype=torch.float64))
         self.whole = InputScale(whole.shape[1], robust=True)
         self.shape = whole.shape[1], each.shape[2]
+
+    @property
+    def weights(self) -> Tensor:
+        """(F,): by which a network multiplies the summary statistics."""
+        weights = torch.ones(self.shape[0], dtype=torch.float32)
+        if self.kind == "series" and not self.first_format:
+            weights[-len(LAGS) - min(STRETCHES, self.size) : -len(LAGS)] = STRETCH_WEIGHT
+        return weights
 
     def fit(self, x: Tensor) -> None:
         self.values.fit(x.reshape(-1, 1))
@@ -48,6 +61,10 @@ class Features(nn.Module):
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         whole, each = self._read(x)
         return self.whole(whole), each
+
+    def standardised(self, x: Tensor) -> Tensor:
+        """(N, m), for a user's network. A set has one scale, so that its values stay exchangeable."""
+        return self.values(x) if self.kind == "set" else self.columns(x)
 
     def _read(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self.kind == "dense":
@@ -64,6 +81,10 @@ class Features(nn.Module):
             within_set = ((short - self.values.centre) / self.values.spread - mean) / spread
             each = [self.values(short), self._ranked(short), within_set.nan_to_num().asinh()]
         else:
+            if not self.first_format:  # A set's network sees these in `within_set`.
+                lower = [round(level * (self.size - 1)) for level in RANGE_LEVELS]
+                ranges = ordered[:, [-1 - place for place in lower]] - ordered[:, lower]
+                whole += [(ranges / self.values.spread + RANGE_FLOOR * spread).log()]
             ranked = self._ranked(x)
             whole += [_means(ranked, STRETCHES), *(_correlation(ranked, lag) for lag in LAGS)]
             each = [self.values(x), ranked, self.columns(x)]

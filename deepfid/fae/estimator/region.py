@@ -63,6 +63,11 @@ class Region:
     def whiten(self, free: Tensor) -> Tensor:
         return (free - self.centre) @ self.factor.inverse().T
 
+    def holds(self, free: Tensor) -> Tensor:
+        """(N,): whether each row of `free` lies among the central 99.9% or so of the region's draws."""
+        count = len(self.centre)
+        return self.whiten(free).square().sum(1) < count + 3 * (2 * count) ** 0.5 + 6  # chi-square's point
+
     def towards(self, centres: Tensor, covariance: Tensor, unlike: bool) -> tuple["Region", bool]:
         """The next round's region, and whether it is much like this one.
 

@@ -1,4 +1,8 @@
-"""Train an estimator in rounds: small ones find where the data lie, and the last spends the budget there."""
+"""Train an estimator in rounds: small ones find where the data lie, and the rest of the budget goes there.
+
+Every training uses all simulations so far that lie in its region. A small budget is also cross-fitted: each
+of several networks holds out another fold, so that a simulation both trains and calibrates.
+"""
 
 import logging
 
@@ -12,23 +16,28 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, ModelError, naming_memory
 from deepfid.base.seeds import stream
 from deepfid.fae.estimator.bank import Bank
-from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.estimator import Estimator
-from deepfid.fae.estimator.features import has_order
-from deepfid.fae.estimator.network import Network, train_network
+from deepfid.fae.estimator.features import Features, has_order
+from deepfid.fae.estimator.network import WINDOW, Network, user_summary
 from deepfid.fae.estimator.region import Region
 from deepfid.fae.estimator.settings import Learning
+from deepfid.fae.estimator.solutions import Solutions
+from deepfid.fae.estimator.training import MOST_VALIDATION, train_network
+from deepfid.fae.networks.scaling import SCALING_ROWS
 from deepfid.fae.networks.trainer import Monitor
 from deepfid.fae.simulations import data_sets
 from deepfid.models.model import Model
 
 # An early round takes a tenth of the budget, up to a limit, so that a larger budget reuses its simulations.
 PILOT, PILOT_PART, PILOT_EPOCHS = 1500, 10, 15
-CALIBRATION_SHARE = 0.4  # of the budget that the early rounds leave; large, as coverage matters most
-# This share of the calibration is drawn around the data's estimates, at this times their uncertainty.
-# The rest is drawn from the whole region, for other data sets.
-NEAR, NEAR_WIDTH = 0.75, 1.5
-FURTHEST = 4.0  # in the region's spreads: calibration does not run the simulator further out than training
+VALIDATION_SHARE = 0.15  # of the simulations, where a network trains alone
+CROSS_FIT_BELOW, FOLDS = 8000, 4  # with this many simulations, so many networks take as long as the default
+# Of the budget that the early rounds leave, for calibration alone. It is large, as coverage matters most.
+CALIBRATION_SHARE, CROSS_FIT_CALIBRATION_SHARE = 0.45, 0.2
+# This share of a focused round is drawn around the data's estimates, at a multiple of their uncertainty. The
+# rest is for other data sets. Training must be wide: a narrow range acts as a prior, and pulls the estimates
+# of the other parameters towards it, which no calibration at those estimates can undo.
+NEAR, TRAINING_WIDTH, CALIBRATION_WIDTH = 0.75, 2.5, 1.5
 FEWEST_VALID = 100  # simulations from which a round can learn anything
 INVALID_SHARE = 0.01  # a smaller share of failed simulations cannot move an interval's end by much
 MOST_PARAMETERS = 20  # the simulations are spread too thinly over more
@@ -74,16 +83,23 @@ def learn(
     data = None if observed is None else data_sets(model, observed)
     rounds = _Rounds(model, learning, resolve_device(device), progress, monitor)
     pilot = min(learning.simulations // PILOT_PART, PILOT)
+    cross_fit = learning.simulations < CROSS_FIT_BELOW
+    early = 0 if data is None else min(learning.rounds - 1, learning.simulations // (2 * pilot))
+    guide, settled = None, False
     with threads(1), torch.no_grad():
-        for _ in range(min(learning.rounds - 1, learning.simulations // (2 * pilot))):
-            if data is None:
-                break
-            region, settled = _next_region(rounds.train(region, pilot, last=False), model, data)
-            if settled:
-                break
-        held_out = int(CALIBRATION_SHARE * (learning.simulations - rounds.spent))
-        trained = rounds.train(region, learning.simulations - rounds.spent - held_out, last=True)
-        return rounds.calibrate(trained, held_out, data)
+        while data is not None and rounds.number < early and not settled:
+            region, settled = _next_region(rounds.explore(region, pilot), model, data)
+        if cross_fit and rounds.number < early:
+            guide = rounds.explore(region, pilot)
+        share = CROSS_FIT_CALIBRATION_SHARE if cross_fit else CALIBRATION_SHARE
+        reserved = int(share * (learning.simulations - rounds.spent))
+        rng = stream(rounds.seed, "region", rounds.number + 1)
+        free = region.draw(rng, learning.simulations - rounds.spent - reserved)
+        free = _focused(free, guide, model, data, TRAINING_WIDTH, rng)
+        trained = rounds.train(region, free, FOLDS if cross_fit else 1, last=True)
+        rng = stream(rounds.seed, "calibration")
+        free = _focused(region.draw(rng, reserved), trained, model, data, CALIBRATION_WIDTH, rng)
+        return rounds.calibrate(trained, free)
 
 
 class _Rounds:
@@ -100,38 +116,59 @@ class _Rounds:
         self.bank = Bank(model, learning, self.seed, progress)
         self.history: list[dict[str, float]] = []
         self.number = self.spent = 0
+        self.simulated: list[tuple[Tensor, Tensor]] = []  # each round's free parameters, and its finite data
 
-    def train(self, region: Region, count: int, last: bool) -> Estimator:
-        """A network, with simulations that it was trained on: enough to estimate, but not to calibrate."""
+    def explore(self, region: Region, count: int) -> Estimator:
+        """An early round, over the whole region."""
+        free = region.draw(stream(self.seed, "region", self.number + 1), count)
+        return self.train(region, free, 1, last=False)
+
+    def train(self, region: Region, new: Tensor, members: int, last: bool) -> Estimator:
+        """A round at the free parameters `new`. Its estimator is not yet calibrated."""
         self.number += 1
-        free = region.draw(stream(self.seed, "region", self.number), count)
-        free, x, _ = self._simulate(region, free, self.number)
+        self.simulated.append(self._simulate(region, new, self.number)[:2])
         rng = stream(self.seed, "estimator", self.number)
-        kind, epochs = self._network_kind(x, rng), self.learning.epochs if last else PILOT_EPOCHS
+        free, x = self._within(region, rng)
+        network = self._untrained(x, members, rng)
+        validation_size = min(int(VALIDATION_SHARE * len(x)), MOST_VALIDATION)
+        rows = torch.arange(len(x))
+        folds = rows % members if members > 1 else (rows >= validation_size).long()
+        epochs = self.learning.epochs if last else PILOT_EPOCHS
         progress = self.progress if last or not self.progress else None
-        network = train_network(kind, region, free.to(self.device), x, epochs, rng, self._record, progress)
-        estimator = self._estimator(network, region, free[:PILOT], x[:PILOT], [])
+        train_network(network, region, free.to(self.device), x, folds, epochs, rng, self._record, progress)
+        # An early round keeps simulations that it trained on, to locate the data by.
+        kept = rows[folds < members] if last else rows[:PILOT]
+        estimator = self._estimator(network, region, free[kept], _read_by_fold(network, x[kept]), [])
         spans = ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in estimator.ranges.items())
-        logger.info("Round %d: %d simulations, with %s.", self.number, count, spans)
+        logger.info("Round %d: %d simulations, with %s.", self.number, len(new), spans)
         return estimator
 
-    def calibrate(self, trained: Estimator, count: int, data: Tensor | None) -> Estimator:
-        """Regress each parameter's r on fresh simulations, most of them where the data's intervals end."""
-        region, rng = trained.region, stream(self.seed, "calibration")
-        free = region.draw(rng, count)
-        if data is not None:
-            estimates, _ = trained.estimate(self.model, data)
-            datasets = torch.from_numpy(rng.integers(len(data), size=count))
-            scores = torch.from_numpy(rng.normal(0, NEAR_WIDTH, (count, 1, free.shape[1])))
-            near = estimates.only(datasets).at(scores)[:, 0]
-            in_region = (region.whiten(near).abs() < FURTHEST).all(1)
-            chosen = torch.from_numpy(rng.random(count) < NEAR) & in_region
-            free[chosen] = near[chosen]
-        estimator = self._estimator(trained.network, region, *self._simulate(region, free, 0))
-        roots = Estimates.of(estimator.outputs, region).roots(estimator.free[:, None])[:, 0]
-        for parameter, column in enumerate(roots.T):
+    def calibrate(self, trained: Estimator, new: Tensor) -> Estimator:
+        """Regress each parameter's r, on the folds that were held out and on fresh simulations at `new`."""
+        region, network = trained.region, trained.network
+        assert isinstance(network, Network)
+        free, x, doubts = self._simulate(region, new, 0)
+        outputs, statistics = _read_by_fold(network, x)
+        pairs = (free, trained.free), (outputs, trained.outputs), (statistics, trained.statistics)
+        order = torch.from_numpy(stream(self.seed, "order").permutation(len(free) + len(trained.free)))
+        free, outputs, statistics = (torch.cat(pair)[order] for pair in pairs)
+        estimator = self._estimator(network, region, free, (outputs, statistics), doubts)
+        estimates = Solutions.of(outputs, region).nearest(free)
+        for parameter, column in enumerate(estimates.roots(free[:, None])[:, 0].T):
             estimator.regress(str(parameter), column)
         return estimator
+
+    def _within(self, region: Region, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """The simulations of all rounds that lie in the region, shuffled."""
+        free, x = (torch.cat(parts) for parts in zip(*self.simulated, strict=True))
+        rows = torch.from_numpy(rng.permutation(np.flatnonzero(region.holds(free))))
+        return free[rows], x[rows]
+
+    def _untrained(self, x: Tensor, members: int, rng: np.random.Generator) -> Network:
+        features = Features(self._network_kind(x, rng), x.shape[1])
+        features.fit(x[-SCALING_ROWS:])
+        summary = None if isinstance(self.learning.network, str) else self.learning.network
+        return Network.untrained(features, len(self.model.names), members, summary, rng)
 
     def _record(self, row: dict[str, float]) -> None:
         """Epochs are numbered through all the rounds."""
@@ -151,10 +188,10 @@ class _Rounds:
         return free[valid], x[usable], _invalid_doubts(self.model, theta, valid)
 
     def _estimator(
-        self, network: Network, region: Region, free: Tensor, x: Tensor, doubts: list[Doubt]
+        self, network: Network, region: Region, free: Tensor, read: tuple[Tensor, Tensor], doubts: list[Doubt]
     ) -> Estimator:
-        outputs, statistics = network.read(x)
-        record = {"network": network.features.kind, "rounds": self.number, "simulations": self.spent}
+        outputs, statistics = read
+        record = {"network": network.name, "rounds": self.number, "simulations": self.spent}
         facts = {
             "model": self.model.name,
             "names": list(self.model.names),
@@ -167,13 +204,21 @@ class _Rounds:
 
     def _network_kind(self, x: Tensor, rng: np.random.Generator) -> str:
         model = self.model
-        if self.learning.network != "auto":
+        if isinstance(self.learning.network, str) and self.learning.network != "auto":
             return self.learning.network
         if model.summary is not None:
             return "dense"
         if model.exchangeable or model.structure.exchangeable:
             return "set"
+        if 1 < x.shape[1] <= WINDOW:  # The ranks of so few values can hide their order.
+            return "dense"
         return "set" if model.exchangeable is None and not has_order(x[:PILOT], rng) else "series"
+
+
+def _read_by_fold(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The outputs and statistics of data (N, m), whose rows go to the members in turn, as the folds do."""
+    (outputs, statistics), rows = network.read(x), torch.arange(len(x))
+    return outputs[rows % len(outputs), rows], statistics
 
 
 def _check_request(model: Model, learning: Learning) -> None:
@@ -185,6 +230,8 @@ def _check_request(model: Model, learning: Learning) -> None:
         censor = "Let the simulator itself censor or round, and give the values as recorded."
         remedy = "Fix some of them." if model.censoring is None else censor
         raise ModelError(f"No estimator can be trained for {model.name}. {obstacle}", remedy)
+    if not isinstance(learning.network, str) and model.summary is None:  # It fails before any simulation.
+        user_summary(learning.network, model.size, stream(0, "weights"))
     if learning.simulations * model.size > MOST_VALUES:
         raise InputError(
             f"{learning.simulations:,} simulations of {model.size:,} values is past the limit of "
@@ -207,17 +254,37 @@ def _next_region(pilot: Estimator, model: Model, data: Tensor) -> tuple[Region, 
     The network's estimates are unreliable for data unlike its simulations. Such data are located by the
     parameters of the nearest simulations instead.
     """
-    estimates, novelty = pilot.estimate(model, data)
+    solutions, novelty = pilot.estimate(model, data)
     unlike = bool((novelty > 1).double().mean() > UNLIKE_SHARE)
     if unlike:
         distances = torch.cdist(pilot.network.read(model.summarise(data))[1], pilot.statistics)
         draws = pilot.free[distances.topk(NEAREST, largest=False).indices]
     else:
         scores = stream(0, "moments").standard_normal((MOMENT_DRAWS // 2, len(model.names)))
-        draws = estimates.at(torch.from_numpy(np.concatenate([scores, -scores])))
+        balanced = torch.from_numpy(np.concatenate([scores, -scores])).expand(len(data), -1, -1)
+        draws = solutions.at(balanced, stream(0, "solutions"))
     offsets = draws - draws.mean(1, keepdim=True)
     covariance = (offsets.mT @ offsets).mean(0) / draws.shape[1]
     return pilot.region.towards(draws.mean(1), covariance, unlike)
+
+
+def _focused(
+    free: Tensor,
+    guide: Estimator | None,
+    model: Model,
+    data: Tensor | None,
+    width: float,
+    rng: np.random.Generator,
+) -> Tensor:
+    """The region's draws `free` (N, p), with most moved to around the data's estimates, if there are any."""
+    if guide is None or data is None:
+        return free
+    solutions, _ = guide.estimate(model, data)
+    datasets = torch.from_numpy(rng.integers(len(data), size=len(free)))
+    scores = torch.from_numpy(rng.normal(0, width, free[:, None].shape))
+    near = solutions.only(datasets).at(scores, rng)[:, 0]
+    moved = torch.from_numpy(rng.random(len(free)) < NEAR) & guide.region.holds(near)
+    return near.where(moved[:, None], free)
 
 
 def _invalid_doubts(model: Model, theta: Tensor, valid: Tensor) -> list[Doubt]:

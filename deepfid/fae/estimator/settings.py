@@ -7,6 +7,7 @@ from pathlib import Path
 from deepfid.base.errors import InputError, suggest
 from deepfid.base.limits import whole_number
 from deepfid.base.workers import Workers, check_workers
+from deepfid.fae.networks.user import NetworkClass, check_class
 from deepfid.fae.settings import Training
 
 NETWORKS = ("auto", "set", "series", "dense")
@@ -23,9 +24,11 @@ class Learning:
         ranges: `{name: (low, high)}`, outside which nothing is simulated. They are not bounds: an interval
             that reaches one is left open.
         network: "set" ignores the order of the observations, "series" reads neighbours together, and
-            "dense" reads each value as a thing of its own. "auto" takes "dense" for a model's `summary`,
-            and "set" unless the simulations show an order.
-        epochs: passes over the last round's simulations.
+            "dense" reads each value as a thing of its own. "auto" takes "dense" for a model's `summary`
+            or for two or three values, and else "set" unless the simulations show an order. Or give your
+            own `nn.Module` class, `Summary(observations=m, features=k)`, or a `functools.partial` of it.
+            Its `forward(x)` takes standardised data (N, m) to (N, k).
+        epochs: passes over the simulations in the final training.
         seed: for the simulations and the training; by default that of the fit or the study.
         workers: a number of local processes, a Dask client or a scheduler's address, to run the simulator.
             It does not change the result.
@@ -39,7 +42,7 @@ class Learning:
     simulations: int = 30_000
     rounds: int = 11
     ranges: Mapping[str, Sequence[float]] | None = None
-    network: str = "auto"
+    network: str | NetworkClass = "auto"
     epochs: int = 30
     seed: int | None = None
     workers: Workers = 1
@@ -53,7 +56,9 @@ class Learning:
         whole_number("epochs", self.epochs, 1, 10_000)
         if self.seed is not None:
             whole_number("The learning's seed", self.seed, 0, 2**63 - 1)
-        if self.network not in NETWORKS:
+        if not isinstance(self.network, str):
+            check_class("network", self.network)
+        elif self.network not in NETWORKS:
             raise InputError(f"There is no network {self.network!r}.", suggest(self.network, NETWORKS))
         if not isinstance(self.store, str | Path | None):
             raise InputError(f"store is {self.store!r}.", "Give the path of a folder.")

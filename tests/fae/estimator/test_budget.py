@@ -1,6 +1,7 @@
 """The budget of simulations: kept to, kept on disk, and the same from any worker."""
 
 import shutil
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from pretend_gpu import PretendGPU, on_gpu
 import deepfid
 from deepfid import Learning, Model, ModelError
 from deepfid.base import workers
+from deepfid.fae.estimator import training
 from deepfid.fae.estimator.bank import Bank
 
 THETA = torch.linspace(-1, 1, 200, dtype=torch.float64)[:, None]
@@ -45,6 +47,25 @@ def test_the_budget_is_kept_and_a_second_training_simulates_nothing(tmp_path):
     assert repr(first) == repr(second) and second.record["reused"] == 2000
 
 
+def test_a_simulation_calibrates_only_through_a_network_that_did_not_train_on_it(monkeypatch):
+    seen, terms = defaultdict(set), training._LogDensity.terms
+
+    def recording(self, batch):
+        if self.network.training:
+            for member, rows in enumerate(batch):
+                seen[member].update(self.free[rows, 0].tolist())
+        return terms(self, batch)
+
+    monkeypatch.setattr(training._LogDensity, "terms", recording)
+    # The data give mu away, so the test can tell which member read each simulation.
+    model = Model(lambda rng, mu: mu + 0 * rng.random(1), None, {"mu": 0.0})
+    estimator = deepfid.learn(model, replace(SMALL, epochs=1))
+    readers = (estimator.network.read(estimator.free)[0] - estimator.outputs).norm(dim=2).argmin(0)
+    pairs = zip(estimator.free[:, 0].tolist(), readers.tolist(), strict=True)
+    assert not any(mu in seen[reader] for mu, reader in pairs)
+    assert len(estimator.free) > 1990 and len(set().union(*seen.values())) > 1590
+
+
 @pytest.mark.slow
 def test_processes_and_a_cluster_make_the_same_simulations(monkeypatch):
     distributed = pytest.importorskip("distributed")
@@ -70,5 +91,5 @@ def test_failed_simulations_are_counted_and_too_many_are_an_error():
         )
 
     assert [doubt.code for doubt in deepfid.learn(failing_below(-2), SMALL).doubts] == ["invalid-proposals"]
-    with pytest.raises(ModelError, match="1,200 of 1,200"):
+    with pytest.raises(ModelError, match="1,600 of 1,600"):
         deepfid.learn(failing_below(0), replace(SMALL, ranges={"mu": (-2, -1)}))
