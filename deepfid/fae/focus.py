@@ -27,7 +27,8 @@ from deepfid.models.model import Model
 EPOCH_STEPS = 200  # between validations, each of which is also a point to resume from
 RATE_SHARE = 0.5  # of the first round's learning rate
 CLIP, BETA2 = 1.0, 0.99  # of Adam; the gradients shrink fast, so its memory of them is short
-VALIDATION_ROWS, FEWEST_EACH = 2048, 8  # in all, and for each data set
+VALIDATION_ROWS, FEWEST_EACH = 2048, 16  # in all, and for each data set
+CANDIDATES = 4  # for each row of a batch, of which those in the tails are the more often chosen
 INVALID_LOSS = 10.0  # where the simulator fails: as for a distance of 10,000 times the usual one
 TINY = 1e-300
 
@@ -80,7 +81,9 @@ def require_focusable(model: Model) -> None:
 class _Distance:
     """The objective: each data set's distance, in units of its median before this round.
 
-    It is not squared, and grows as a logarithm once large, since AFC rejects distant proposals anyway.
+    It is not squared, and grows as a logarithm once large, since AFC rejects distant proposals anyway. Its
+    minimum is the same for any distribution of the noise, so the batches favour the tails of the draws. Those
+    set an interval's ends, and would otherwise be too rare to learn.
     """
 
     def __init__(self, start: FAE, model: Model, x: Tensor) -> None:
@@ -99,10 +102,22 @@ class _Distance:
     def batches(self, epoch: int) -> Sequence[int]:
         """The sizes alone. Each batch's noise is drawn when it is needed, and never used again."""
         self.source = self._source(epoch)
+        with torch.no_grad():
+            theta = torch.cat([self._estimate(*batch) for batch in self.validation])
+        theta = theta.view(len(self.x), -1, theta.shape[1])
+        self.centre = theta.mean(dim=1)
+        self.spread = (theta - self.centre[:, None]).abs().mean(dim=1).clamp(min=TINY)
         return [self.training.batch] * math.ceil(self.training.focus_steps / self.epochs)
 
     def terms(self, batch: int) -> Tensor:
-        return self._losses(self.source.indices(len(self.x), batch), self.source.noise(batch)).mean()[None]
+        count = CANDIDATES * batch
+        rows, z = self.source.indices(len(self.x), count), self.source.noise(count)
+        with torch.no_grad():
+            scores = (self._estimate(rows, z) - self.centre[rows]) / self.spread[rows]
+        weights = 1 + scores.square().mean(dim=1)
+        # A sample in proportion to the weights, without replacement (Efraimidis and Spirakis, 2006).
+        chosen = (self.source.uniform(count).log() / weights).topk(batch).indices
+        return self._losses(rows[chosen], z[chosen]).mean()[None]
 
     def validate(self) -> Tensor:
         return torch.cat([self._losses(*batch) for batch in self.validation]).mean()[None]
@@ -116,13 +131,13 @@ class _Distance:
     def _source(self, epoch: int) -> RandomSource:
         return RandomSource(self.model, stream(self.training.seed, "focus", epoch), self.x.device)
 
+    def _estimate(self, rows: Tensor, z: Tensor) -> Tensor:
+        return self.encoder(read(self.model, self.encoder.kind, self.x[rows], z))
+
     def _distances(self, rows: Tensor, z: Tensor) -> Tensor:
         """NaN where the simulator fails."""
-        x = self.x[rows]
-        reconstructed, valid = decode(
-            self.model, x, z, self.encoder(read(self.model, self.encoder.kind, x, z))
-        )
-        return self.model.gap(reconstructed, x).where(valid, torch.nan)
+        reconstructed, valid = decode(self.model, self.x[rows], z, self._estimate(rows, z))
+        return self.model.gap(reconstructed, self.x[rows]).where(valid, torch.nan)
 
     def _losses(self, rows: Tensor, z: Tensor) -> Tensor:
         distances = self._distances(rows, z)

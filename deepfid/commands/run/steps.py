@@ -3,7 +3,8 @@
 import hashlib
 import json
 import logging
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -86,7 +87,9 @@ def find_estimator(config: RunConfig, inputs: Inputs, monitor: Monitor | None = 
     if not _learns(config, inputs):
         return None
     if (saved := config.values["learning"]["load"]) is not None:
-        return Estimator.load(resolved(config.launch_folder, "learning.load", saved))
+        network = config.learning.network if callable(config.learning.network) else None
+        with _class_named_by("+learning.network.file"):
+            return Estimator.load(resolved(config.launch_folder, "learning.load", saved), network)
     data, device, progress = _pilot_data(config, inputs), config.options["device"], config.options["progress"]
     if inputs.truth is not None and not config.study.datasets:
         data = inputs.observed
@@ -183,17 +186,24 @@ def forget_study(config: RunConfig, inputs: Inputs) -> None:
 def _loaded(config: RunConfig, path: Path) -> FAE:
     """A saved encoder. Its class, and whether it gets a second round, are the config's to say."""
     given = config.training
-    try:
+    with _class_named_by("encoder=file encoder.file"):
         fae = FAE.load(path, given.encoder if callable(given.encoder) else None)
-    except NetworkClassError as error:
-        remedy = "Name the class as it was in training: encoder=file encoder.file=FILE.py:NAME."
-        raise InputError(error.cause, remedy) from error
     # An encoder that was trained to have none, as the authors' are, keeps to that.
     focus = False if given.focus == "auto" and not fae.training.focus else given.focus
     training = replace(
         fae.training, focus=focus, focus_steps=given.focus_steps, checkpoints=given.checkpoints
     )
     return replace(fae, training=training)
+
+
+@contextmanager
+def _class_named_by(keys: str) -> Iterator[None]:
+    try:
+        yield
+    except NetworkClassError as error:
+        raise InputError(
+            error.cause, f"Name the class as it was in training: {keys}=FILE.py:NAME."
+        ) from error
 
 
 def _may_focus(config: RunConfig) -> bool:

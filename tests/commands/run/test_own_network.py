@@ -24,6 +24,10 @@ class Net(nn.Module):
     def forward(self, x, z):
         return self.layers(torch.cat([x, z], 1))
 
+class Summary(nn.Linear):
+    def __init__(self, observations, features, bias=True):
+        super().__init__(observations, features, bias)
+
 def terms(x, x_hat, theta, theta_hat, power=2):
     return {"misfit": (x - x_hat).abs().pow(power).mean()}
 """
@@ -70,6 +74,12 @@ def test_a_file_or_a_target_names_the_code_and_further_keys_are_its_arguments(fo
 def test_a_mistake_is_named(folder, words, message):
     with pytest.raises((InputError, ModelError), match=message):
         compose_config(words)
+
+
+def test_a_summary_network_is_named_in_the_same_way(folder):
+    words = ["+learning.network.file=my_nets.py:Summary", "+learning.network.bias=false"]
+    network = compose_config(words).learning.network(observations=3, features=2)
+    assert network.bias is None and network.weight.shape == (2, 3)
 
 
 def test_an_edit_makes_another_run(folder):
