@@ -58,6 +58,17 @@ def test_auto_is_on_when_nothing_refines(focus, refine, runs):
     assert bool(fae.focused_on) == runs == ("focus/validation" in fae.history[-1])
 
 
+def test_a_lost_tail_is_warned_of_though_the_encoder_is_accurate_elsewhere(monkeypatch):
+    model = Model(lambda z, a: a + z, Normal(0.0, 1.0).expand([3]), {"a": 0.0})
+    fae = train(model, brief(ranges={"a": (-4, 4)}, focus=True), [0.0, 0.5, -0.5])
+
+    def warnings(highest):
+        monkeypatch.setattr(FAE, "__call__", lambda _, x, z: (x - z).mean(1, keepdim=True).clamp(max=highest))
+        return " ".join(infer(model, [0.0, 0.5, -0.5], "afc", 500, fae=fae, refine=0).warnings)
+
+    assert "loses proposals in a tail of a" in warnings(0.8) and not warnings(10)
+
+
 def test_it_leaves_the_given_encoder_alone_and_starts_from_it_for_other_data():
     first, (x, other) = train(decay(), brief()), simulated(decay(), 2)
     focused = used(x, fae=first, refine=0)

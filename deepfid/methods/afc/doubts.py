@@ -41,6 +41,10 @@ LOST_BELOW = 0.9 * ENOUGH
 PILE_UP = 0.03
 # The share of draws that may lie there: one tail of an interval, or half when refinement corrects them.
 OUTSIDE_SHARE = {"unrefined": 0.05, "refined": 0.5}
+# A focused encoder's tails are tried on the closest share of so many proposals, for the first few data sets.
+TAIL_KEEP, TAIL_TRIALS, TAIL_VALUES, TAIL_DATASETS = 0.05, 12_000, 4_000_000, 4
+# Both sides meet the same noise, so a tail grows by this much only if some ten of its proposals are lost.
+TAIL, LARGEST_TAIL = 0.05, 0.0675
 
 
 def threshold_doubts(model: Model, values: np.ndarray, distances: np.ndarray, eps: float) -> list[Doubt]:
@@ -76,6 +80,10 @@ def add_inverse_doubts(
             outcome.diagnostics["focused"] = True
         outside = _training_range_doubts(inverse, outcome.values)
         outcome.doubts += [*inverse.fae.doubts, *outside, *_encoder_error_doubts(inverse, error, threshold)]
+    if inverse.fae.focused_on and not inverse.steps:
+        for row, outcome in enumerate(outcomes[:TAIL_DATASETS]):
+            if not any(doubt.code == "encoder-error" for doubt in outcome.doubts):
+                outcome.doubts += _lost_tail_doubts(inverse, row, eps[row], rng)
 
 
 def inverse_error(
@@ -134,6 +142,33 @@ def _encoder_error_doubts(inverse: Inverse, error: float, eps: float) -> list[Do
     )
     options = "eps" if inverse.model.structure.gradients is None else "refine or eps"
     return [Doubt("encoder-error", message, f"Raise {options}, or train for longer.")]
+
+
+def _lost_tail_doubts(inverse: Inverse, row: int, eps: float, rng: np.random.Generator) -> list[Doubt]:
+    """A focused encoder can be accurate but for one tail. Refining the same noise shows what it loses there."""
+    model = inverse.model
+    count = min(TAIL_TRIALS, TAIL_VALUES // (model.size * len(model.names)))
+    if count * TAIL_KEEP < FEWEST_DRAWS:
+        return []
+    z = RandomSource(model, rng, inverse.x.device).noise(count)
+    datasets = z.new_full((count,), row, dtype=torch.long)
+    theta, distance = inverse(datasets, z)
+    best, least = inverse.in_chunks(partial(refine, model, steps=SOLVER_STEPS), inverse.x[datasets], z, theta)
+    theta, distance, best, least = (part.cpu().numpy() for part in (theta, distance, best, least))
+    threshold = max(eps, np.sort(least)[int(TAIL_KEEP * count)])
+    kept = theta[np.isfinite(distance) & (distance <= threshold)]
+    acceptable = best[np.isfinite(least) & (least <= threshold)]
+    if not len(kept):
+        return []
+    low, high = np.quantile(kept, [TAIL, 1 - TAIL], axis=0)
+    beyond = np.maximum((acceptable < low).mean(0), (acceptable > high).mean(0))
+    if beyond.max() <= LARGEST_TAIL:
+        return []
+    message = (
+        f"The encoder loses proposals in a tail of {model.names[beyond.argmax()]}: {beyond.max():.0%} of the "
+        f"refined ones lie beyond the end that should leave {TAIL:.0%}, so the interval is too short."
+    )
+    return [Doubt("encoder-error", message, "Raise refine, or the training's focus_steps.")]
 
 
 def _training_range_doubts(inverse: Inverse, values: np.ndarray) -> list[Doubt]:
