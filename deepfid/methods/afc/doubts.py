@@ -145,7 +145,7 @@ def _encoder_error_doubts(inverse: Inverse, error: float, eps: float) -> list[Do
 
 
 def _lost_tail_doubts(inverse: Inverse, row: int, eps: float, rng: np.random.Generator) -> list[Doubt]:
-    """A focused encoder can be accurate but for one tail. Refining the same noise shows what it loses there."""
+    """A focused encoder can be accurate but for one tail. Refining the same noise shows what it loses."""
     model = inverse.model
     count = min(TAIL_TRIALS, TAIL_VALUES // (model.size * len(model.names)))
     if count * TAIL_KEEP < FEWEST_DRAWS:
