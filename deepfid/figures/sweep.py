@@ -56,7 +56,7 @@ def _draw(axes: Axes, rows: pd.DataFrame, name: str, series: list[str]) -> None:
     if name == "coverage":
         for level in rows["level"].unique():
             axes.axhline(level, color=style.GREY, linewidth=0.8, linestyle=":")
-    elif name == "length":
+    elif name in ("length", "gap"):
         axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
     elif rows[name].min() > 0 and rows[name].max() > scales.LOG_RATIO * rows[name].min():
         scales.use_logarithm(axes.yaxis)
