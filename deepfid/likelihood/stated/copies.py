@@ -77,13 +77,14 @@ class Copies:
         def by_group(values: Tensor) -> Tensor:
             return values.new_zeros(*values.shape[:-1], len(parameters)).index_add_(-1, codes, values)
 
-        rest, logs = torch.cat([compact[:, self._grouped], self._others(compact)], 1), 0.0
+        rest = torch.cat([compact[:, self._grouped], self._others(compact)], 1)
+        logs = compact.new_zeros(len(compact))
         for _ in self._grouped:
             first, rest = rest[:, :1], rest[:, 1:]
             squares = by_group(first * first)
             rest = rest - first * (by_group(rest * first) / squares)[..., codes]
             logs = logs + squares.log().sum((1, 2)) / 2
-        return logs + (log_volume(rest) if self._ungrouped else compact.new_zeros(len(compact)))
+        return logs + log_volume(rest) if self._ungrouped else logs
 
     def _others(self, compact: Tensor) -> Tensor:
         """The dense columns of the parameters that are not grouped."""

@@ -152,9 +152,9 @@ def _lost_tail_doubts(inverse: Inverse, row: int, eps: float, rng: np.random.Gen
         return []
     z = RandomSource(model, rng, inverse.x.device).noise(count)
     datasets = z.new_full((count,), row, dtype=torch.long)
-    theta, distance = inverse(datasets, z)
-    best, least = inverse.in_chunks(partial(refine, model, steps=SOLVER_STEPS), inverse.x[datasets], z, theta)
-    theta, distance, best, least = (part.cpu().numpy() for part in (theta, distance, best, least))
+    alone = inverse(datasets, z)
+    refined = inverse.in_chunks(partial(refine, model, steps=SOLVER_STEPS), inverse.x[datasets], z, alone[0])
+    theta, distance, best, least = (part.cpu().numpy() for part in (*alone, *refined))
     threshold = max(eps, np.sort(least)[int(TAIL_KEEP * count)])
     kept = theta[np.isfinite(distance) & (distance <= threshold)]
     acceptable = best[np.isfinite(least) & (least <= threshold)]
