@@ -4,7 +4,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 # One test process for each core, so each keeps to one thread.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run install test test-slow released lint docs tables paper hard bench starts survey
+.PHONY: run install test test-slow test-long released lint docs tables paper hard bench starts survey
 
 run: .venv/installed
 	$(BIN)/python run.py model=bod afc.eps=0.01
@@ -15,7 +15,10 @@ test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
 
 test-slow: .venv/installed-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not long"
+
+test-long: .venv/installed-dev
+	$(PYTEST) -m long
 
 released: .venv/installed-dev
 	$(BIN)/python -m scripts.released

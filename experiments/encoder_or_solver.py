@@ -96,7 +96,8 @@ def compare(case: Case, training: Training, seed: int) -> Iterator[dict[str, Any
     x = model.arrange(model(model.noise.sample(rng, DATASETS), torch.tensor(case.truth, dtype=torch.float64)))
     z = model.draw_noise(rng, DATASETS, case.proposals)
     fae, training_time = timed(lambda: train(model, training, x, device="cpu"))
-    focused, focus_time = timed(lambda: focus(fae, x)) if can_focus(model) else (None, 0.0)
+    is_focused = training.focus and can_focus(model)
+    focused, focus_time = timed(lambda: focus(fae, x)) if is_focused else (None, 0.0)
     solver, pilot_time = timed(lambda: Inverse(model, x, "solver", None, 0, rng))
     inverses = {
         "solver": (solver, pilot_time),

@@ -36,6 +36,7 @@ def test_the_stable_generator_has_scipys_law():
 
 @pytest.mark.slow
 @pytest.mark.reference
+@pytest.mark.long
 def test_both_forms_of_the_epidemic_agree_on_the_influenza_counts(shared_data):
     counts = pd.read_csv(shared_data / "real" / "influenza_england_1978_school.csv")["in_bed"]
     assert (sir.in_torch.structure.gradients, sir.in_scipy.structure.gradients) == ("automatic", "finite")

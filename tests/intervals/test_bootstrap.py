@@ -52,6 +52,7 @@ def test_only_a_nuisance_spread_near_zero_is_raised_and_only_as_far_as_the_data_
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_meta_analysis_with_one_precise_study_misses_as_stated(monkeypatch):
     """The design is symmetric, so both sides count. The wrong control simulates at the held fit."""
     design, datasets = DESIGNS["six-0.3"], 2000

@@ -96,6 +96,7 @@ def test_three_effects_have_no_false_peak_at_a_vast_spread():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_rare_events_get_an_interval_that_holds_that_of_the_profile():
     options = {"noise": "binomial", "trials": "n", "random": "mu|study", "draws": 1000}
     fit = deepfid.fit_curve("y ~ logistic(mu)", RARE, **options)

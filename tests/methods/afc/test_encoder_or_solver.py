@@ -33,6 +33,6 @@ def test_auto_trains_where_the_solver_fails_or_training_is_repaid(build, proposa
 
 
 def test_the_solver_shortens_intervals_when_noise_moves_the_answer_between_basins():
-    training = Training(simulations=4000, epochs=8)
+    training = Training(simulations=4000, epochs=8, focus=False)
     rows = {row["inverse"]: row for row in compare(Case(seasons(), (1.0,), 2000), training, seed=0)}
     assert rows["solver"]["length"] < 0.5 and rows["encoder, refined"]["length"] == pytest.approx(1, abs=0.1)

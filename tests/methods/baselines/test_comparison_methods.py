@@ -37,6 +37,7 @@ def flat_posterior(sigma, box):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_hmc_agrees_with_exact_and_with_quadrature_on_bod():
     pytest.importorskip("pyro")
     before = torch.get_rng_state()

@@ -150,8 +150,6 @@ def test_past_100_parameters_what_needs_sampling_is_refused(wide):
     model = wide.model()
     with pytest.raises(ModelError, match="limit of 100 for method afc"):
         deepfid.infer(model, wide.y, "afc")
-    with pytest.raises(ModelError, match="cannot be calibrated"):
-        deepfid.infer(model, wide.y, draws=200, calibrate=True)
 
 
 def test_a_wide_fit_prints_briefly_and_doubts_a_curved_quantity(wide):

@@ -190,6 +190,7 @@ def test_a_study_of_a_hidden_state_places_the_truth_as_the_kalman_filter_does():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_ends_of_the_arc_between_two_spreads_get_even_weights(monkeypatch):
     model = noisy_ar(100, steps_of(lambda s, u, phi: phi * s[-1] + u[-1]))
     truth = model.space.vector({"mu": 1.0, "phi": 0.7, "sigma": 0.5, "tau": 0.3})

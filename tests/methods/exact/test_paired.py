@@ -117,6 +117,7 @@ def test_a_structure_that_holds_only_near_the_start_is_not_trusted():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_stable_sample_agrees_with_the_surface_sampler():
     model = stable(30)
     x = model.draw(np.random.default_rng(0), doubles([1.5, 0.3, 1.0, 0.0]))[0]
