@@ -16,7 +16,7 @@ def length(fit):
 
 @pytest.mark.slow
 def test_unrefined_afc_at_a_loose_threshold_on_bod():
-    fae = train(bod(), Training(), BOD_OBSERVED)
+    fae = train(bod(), Training(focus=False), BOD_OBSERVED)
     rough, refined = (infer(bod(), BOD_OBSERVED, "afc", eps=0.04, fae=fae, refine=steps) for steps in (0, 8))
     assert length(rough) > 1.2 * length(refined)
     assert "too-wide" in codes(rough.warnings) and not refined.warnings

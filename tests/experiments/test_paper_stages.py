@@ -28,6 +28,7 @@ def test_tables_writes_the_papers_four(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_all_writes_every_figure(tmp_path):
     pytest.importorskip("pyro")
     assert main(["all", "--out", str(tmp_path), "--docs", str(tmp_path / "docs"), "--set", *SMALL]) == 0

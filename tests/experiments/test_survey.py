@@ -66,6 +66,7 @@ def test_a_calibrated_interval_away_from_the_draws_is_flagged():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_slice_of_the_survey_is_clean_and_resumes(tmp_path, capsys):
     quick = ["--problems", "29", "--kinds", "family", "groups", "by", "meta-analysis"]
     arguments = [*quick, "--workers", "1", "--patience", "600", "--out", str(tmp_path)]

@@ -35,6 +35,7 @@ def rounded():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_it_agrees_with_plain_rejection_at_a_small_threshold():
     eps = 0.3
     model = LAYOUT.model(inverse=lambda x, z: torch.from_numpy(LAYOUT.invert(x, z)[0]))

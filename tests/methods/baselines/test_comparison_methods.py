@@ -51,6 +51,7 @@ def test_hmc_agrees_with_exact_and_with_quadrature_on_bod():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_hmc_gives_student_t_and_chi_squared():
     pytest.importorskip("pyro")
     fit = infer(sample_model(Normal(0.0, 1.0)), SAMPLE, method="hmc", chains=64)

@@ -126,6 +126,7 @@ def test_the_particles_estimate_the_density_of_a_volatility_without_bias():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_volatility_matches_the_filter_on_a_grid():
     box, truth = {"mu": (-3, 1.5), "phi": (0, 0.92), "sigma": (0, 2.2)}, {"mu": -1, "phi": 0.8, "sigma": 0.8}
     model = volatility(80, **{name: Parameter(truth[name], *ends) for name, ends in box.items()})
@@ -136,6 +137,7 @@ def test_a_volatility_matches_the_filter_on_a_grid():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_state_that_bends_has_the_distribution_of_the_chains():
     model = growth(25, founders=20)
     y = simulated(model, {"rate": 0.3, "capacity": 100, "process": 0.1, "measurement": 0.15})
