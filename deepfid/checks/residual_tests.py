@@ -23,6 +23,8 @@ LEAST_CORRELATION = 0.1  # a weaker one does little harm, however significant ma
 FEWEST_FOR_STRATA = 16
 BINS = 4  # of a predictor's ranks: enough to see scatter that rises and falls again
 HIGH_LEVERAGE = 0.5  # beyond this, a few draws cannot estimate a studentized residual
+GROSS = 2.5  # in normal scores: a second test for outliers is this much stricter, to add no false alarms
+TIED = 1e-10  # of the sum of squares: with less than this left, the other values are equal
 UNEQUAL = 1.7  # the ratio of two strata's scatter from which one scale serves neither
 
 Failures = Iterator[tuple[int, str]]  # a data set that fails a test, and how
@@ -104,8 +106,17 @@ def _outlier(scores: Tensor, thresholds: Thresholds) -> Iterator[tuple[int, int]
     deviance = freedom * (total / (total - largest**2)).log()
     against_rest = deviance.sqrt() * ((8 * freedom + 1) / (8 * freedom + 3))
     score = _median(largest.maximum(against_rest.nan_to_num(0, 0)) if size > 3 else largest)
+    if size > 3:
+        score = score.maximum(_median(_grubbs(scores)) - GROSS)
     for row in _where(size * ndtr(-score) < thresholds.level):
         yield row, int(index[row].mode().values)
+
+
+def _grubbs(scores: Tensor) -> Tensor:
+    """The furthest score against the mean of the rest, which it drags off zero. 0 if the rest are tied."""
+    size, centred = scores.shape[2], _centred(scores)
+    rest = 1 - centred.square().amax(2) * size / (size - 1) / dot(centred, centred)
+    return (-(size - 2) * rest.log()).sqrt().where(rest > TIED, 0.0)
 
 
 def _shape(scores: Tensor, thresholds: Thresholds) -> Failures:
