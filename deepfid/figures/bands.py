@@ -81,7 +81,7 @@ class Scene:
     faceted: bool = False  # whether each series has a panel
     log_x: bool = False
     log_y: bool = False
-    proportions: bool = False  # whether the responses are
+    proportions: bool = False  # whether the responses lie between 0 and 1
     ticks: Sequence[str] = ()  # the labels of the positions 1, 2, ...
     estimated: str = "the curve"  # what the confidence band is for
     predicted: str = "a new value"

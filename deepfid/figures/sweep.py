@@ -13,7 +13,7 @@ from deepfid.figures import scales, style
 
 MOST_ROWS = 12  # of panels; a taller figure is slow to draw and hard to read
 MOST_TICKS = 8  # more labels would overlap
-LOG_RATIO = 4  # a sweep that spans this factor probably steps by factors too
+LOG_SWEEP = 4  # a sweep that spans this factor probably steps by factors too
 STATISTICS = ("coverage", "length", "acceptance", "gap")  # a column of panels each
 
 
@@ -70,7 +70,7 @@ def _coverage_errors(rows: pd.DataFrame) -> list[pd.Series]:
 
 def _label_axis(axes: Axes, ticks: dict[str, float]) -> None:
     low, high = min(ticks.values()), max(ticks.values())
-    if low > 0 and high >= LOG_RATIO * low:
+    if low > 0 and high >= LOG_SWEEP * low:
         scales.use_logarithm(axes.xaxis)
     shown = sorted(ticks, key=ticks.__getitem__)[:: math.ceil(len(ticks) / MOST_TICKS)]
     axes.set_xticks([ticks[text] for text in shown], [style.label(text, 16) for text in shown])

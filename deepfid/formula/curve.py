@@ -66,12 +66,12 @@ class CurveModel(FamilyModel):
     @cached_property
     def levels(self) -> list[Levels]:  # type: ignore[override]
         """Those with several levels, of which none is fixed or unused."""
-        data, found = self.data, []
+        data, usable = self.data, []
         for parameter, column in data.roles.indexed.items():
             names, codes = data.expanded([parameter]), level_codes(data.frame, column, data.levels[column])
             if len(codes.unique()) == len(names) > 1 and set(names) <= set(self.names):
-                found.append(Levels([self.names.index(name) for name in names], codes))
-        return found
+                usable.append(Levels([self.names.index(name) for name in names], codes))
+        return usable
 
     def has_identical_rows(self) -> bool:
         frame, data = self.data.frame, self.data
@@ -88,12 +88,8 @@ class Curve:
     """
 
     def __init__(self, data: CurveData, start: starts.Start) -> None:
-        self.data, self.formula, self.noise_spec, self.effects = (
-            data,
-            data.formula,
-            data.noise_spec,
-            data.effects,
-        )
+        self.data, self.formula = data, data.formula
+        self.noise_spec, self.effects = data.noise_spec, data.effects
         self.predictors, self.frame, self.observed = data.predictors, data.frame, data.observed
         self.response, self.scale_name = data.formula.label, data.roles.scale
         self.doubts, self.notes = list(data.doubts), list(data.notes)
@@ -136,8 +132,8 @@ class Curve:
         **noise_spec: Any,
     ) -> "Curve":
         """With no search for starts, and no random effects. The keywords are those of `NoiseSpec`."""
-        given = starts.as_parameters(start), NoiseSpec(noise, **noise_spec)
-        return cls(curve_data(parse(formula), frame, *given, drop_invalid=drop_invalid), start)
+        stated, spec = starts.as_parameters(start), NoiseSpec(noise, **noise_spec)
+        return cls(curve_data(parse(formula), frame, stated, spec, drop_invalid=drop_invalid), start)
 
     def needs(self, noise: bool) -> tuple[list[str], list[str]]:
         """The columns of numbers and of labels that the curve takes, alone or with its noise."""

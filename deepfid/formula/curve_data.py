@@ -130,8 +130,8 @@ def curve_data(
         )
     response = response_name(formula)
     support = noise_spec.support if plain else Support.ANY
-    others = list(roles.columns.values()), list(roles.groups.values())
-    read = read_responses(table, sources[response], support, recorded, *others, drop_invalid)
+    numbers, labelled = list(roles.columns.values()), list(roles.groups.values())
+    read = read_responses(table, sources[response], support, recorded, numbers, labelled, drop_invalid)
     frame = pd.DataFrame(
         {name: read.frame[sources[name]].to_numpy() for name in [*roles.columns, *roles.groups]},
         read.frame.index,
@@ -145,9 +145,11 @@ def curve_data(
     used, times = {*sources.values(), *recorded.columns}, Counter(table.columns)
     unused = [place for place, name in enumerate(table.columns) if name not in used and times[name] == 1]
     spare = table.take(unused[:SPARE_COLUMNS], axis=1).take(read.places)
-    rows = frame, torch.tensor(shown), censoring_of(formula, frame, read, recorded), spare
+    censoring, notes = censoring_of(formula, frame, read, recorded), [*roles.notes, *read.notes]
     doubts = [*read.doubts, *_label_doubts(formula, roles, terms, frame)]
-    data = CurveData(formula, noise_spec, terms, roles, *rows, [*roles.notes, *read.notes], doubts)
+    data = CurveData(
+        formula, noise_spec, terms, roles, frame, torch.tensor(shown), censoring, spare, notes, doubts
+    )
     _check(data)
     return data
 

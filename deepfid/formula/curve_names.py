@@ -166,10 +166,9 @@ def _match(formula: Formula, columns: Collection[str], wanted: list[str]) -> dic
     for name, matches in loose.items():
         rivals = [other for other in loose if other != name and set(loose[other]) & set(matches)]
         # The k of exp(-k*t) is hardly the column K, in a table whose t is spelt as the formula has it.
-        chance = (
-            name in in_curve and len(name) == 1 and name.swapcase() in matches and set(exact) & set(in_curve)
-        )
-        if len(matches) > 1 or rivals or chance:
+        letter_in_other_case = name in in_curve and len(name) == 1 and name.swapcase() in matches
+        coincidence = letter_in_other_case and set(exact) & set(in_curve)
+        if len(matches) > 1 or rivals or coincidence:
             raise _maybe_a_column(name, f"Did you mean {matches[0]!r}?")
     return {
         name: name if name in exact else loose[name][0] for name in wanted if name in exact or loose[name]

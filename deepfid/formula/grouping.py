@@ -54,7 +54,7 @@ class Term(NamedTuple):
 
     def effects(self, scores: Sequence[Tensor], values: Mapping[str, Tensor]) -> list[Tensor]:
         """For each parameter, from as many independent standard normal scores."""
-        root: list[list[Tensor]] = []
+        root: list[list[Tensor]] = []  # the Cholesky factor of their correlations, row by row
         for name in self.parameters:
             row: list[Tensor] = []
             for earlier, above in zip(self.parameters, root, strict=False):
@@ -157,7 +157,8 @@ class RandomEffects:
                     f"Choose one: {name}[{term.by}] to estimate each group on its own, or the random effect "
                     "to take the groups as a sample.",
                 )
-            if (other := seen.setdefault((name, (codes - codes.min()).numpy().tobytes()), term)) != term:
+            partition = (codes - codes.min()).numpy().tobytes()
+            if (other := seen.setdefault((name, partition), term)) != term:
                 raise InputError(
                     f"{other.by} and {term.by} make the same groups.", f"Give {name} one of them."
                 )

@@ -132,8 +132,10 @@ def _ends(
     lower, upper = values.copy(), values.copy()
     if signs.any():
         # More than 5 counts are 6 or more.
-        lower, upper = lower + support.discrete * (signs == ">"), upper - support.discrete * (signs == "<")
-        lower[np.isin(signs, ("<", "<="))], upper[np.isin(signs, (">", ">="))] = -math.inf, math.inf
+        lower += support.discrete * (signs == ">")
+        upper -= support.discrete * (signs == "<")
+        lower[np.isin(signs, ("<", "<="))] = -math.inf
+        upper[np.isin(signs, (">", ">="))] = math.inf
     if recorded.upper is not None:
         is_open = [is_missing(cell) for cell in labels(table, recorded.upper)]
         upper = np.where(is_open, upper + math.inf, floats(table, recorded.upper))
@@ -245,7 +247,8 @@ def _round(frame: pd.DataFrame, ends: np.ndarray, support: Support, step: float)
     if support.discrete:
         raise InputError("Counts have no resolution.", "Leave it out.")
     exact = ends[:, 0] == ends[:, 1]
-    steps = (np.where(exact, ends[:, 0], ends[exact.argmax(), 0]) - ends[exact.argmax(), 0]) / step
+    first = ends[exact.argmax(), 0]
+    steps = (np.where(exact, ends[:, 0], first) - first) / step
     problem = f"the value is not a whole number of steps of {step:g} from the first"
     require(frame, ~(np.abs(steps - steps.round()) > _OFF_GRID), problem, "Give the step of the rounding.")
     return ends + np.outer(exact, [-step / 2, step / 2])

@@ -70,8 +70,8 @@ def prediction(
 
     def observe(theta: np.ndarray, rows: pd.DataFrame) -> Tensor:
         values = curve.values(theta, rows, u)
-        made = curve.noise_spec.family.generate(z.reshape(copies, -1, 1), *values)
-        return (made / values[1] if curve.noise_spec.family.has_trials else made).flatten(0, 1)
+        simulated = curve.noise_spec.family.generate(z.reshape(copies, -1, 1), *values)
+        return (simulated / values[1] if curve.noise_spec.family.has_trials else simulated).flatten(0, 1)
 
     return band(observe, theta, points, level)
 

@@ -251,11 +251,8 @@ class CurveFit(Fit):
         theta, u = self._effect_draws
         fresh = torch.from_numpy(stream(self.seed, "new group").standard_normal((len(u), len(named))))
         if group == "new":
-            return (
-                theta,
-                torch.cat([fresh.repeat_interleave(torch.tensor(effects.sizes), 1), fresh], 1),
-                points,
-            )
+            in_every_group = fresh.repeat_interleave(torch.tensor(effects.sizes), 1)
+            return theta, torch.cat([in_every_group, fresh], 1), points
         unknown = (effects.places(points) >= effects.size)[:, named].any(1)
         require(points, ~unknown, "the group was not in the data", 'For a new one, give group="new".')
         return theta, torch.cat([u, fresh * (usual == "new")], 1), points

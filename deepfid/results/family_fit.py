@@ -107,11 +107,8 @@ def _table(values: Any, options: Mapping[str, Any]) -> tuple[pd.DataFrame, str, 
     _refuse_masked("values", values)
     table, named = as_frame({column: [values] if np.isscalar(values) else values}), dict(options)
     series = [given for given in (values, *options.values()) if isinstance(given, pd.Series)]
-    if (
-        series
-        and not isinstance(values, pd.Series)
-        and not all(x.index.equals(series[0].index) for x in series)
-    ):
+    share_an_index = all(given.index.equals(series[0].index) for given in series)
+    if not (share_an_index or isinstance(values, pd.Series)):
         raise InputError(
             "The Series differ in their index, and the values have none, so it is unclear which entries "
             "belong together.",

@@ -61,9 +61,9 @@ def finish(
     """The steps after sampling, for the data sets that have draws."""
 
     def finished(rows: list[int]) -> list[Result | DeepfidError]:
-        part, own_seeds = batch.only(rows), [seeds[row] for row in rows]
-        checked = check(plan, part, [drawn[row] for row in rows], own_seeds)
-        return estimate(plan.settings, part, checked, own_seeds)
+        part, part_seeds = batch.only(rows), [seeds[row] for row in rows]
+        checked = check(plan, part, [drawn[row] for row in rows], part_seeds)
+        return estimate(plan.settings, part, checked, part_seeds)
 
     return all_of([draws.error or row for row, draws in enumerate(drawn)], finished)
 
@@ -137,9 +137,8 @@ def with_calibration(
         doubts += estimator_doubts(estimator, model, evidence.batch.data[row])
     doubts += [doubt for name, counts in failures.items() for doubt in refit_doubts(name, *counts)]
     for obstacle in dict.fromkeys(filter(None, obstacles)):
-        doubts.append(
-            uncalibrated([n for n, why in zip(names, obstacles, strict=True) if why == obstacle], obstacle)
-        )
+        affected = [name for name, reason in zip(names, obstacles, strict=True) if reason == obstacle]
+        doubts.append(uncalibrated(affected, obstacle))
     if choice.unreliable[row].any():
         doubts.append(unreliable(list(compress(names, choice.unreliable[row]))))
     return replace(draws, doubts=list(dict.fromkeys(doubts)))

@@ -27,7 +27,7 @@ from deepfid.results.comparing.compare import compare
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit
 from deepfid.results.reading.read_off import read_off
-from deepfid.results.reading.unknowns import wanted_from
+from deepfid.results.reading.unknowns import reading_columns
 
 RIVAL_DRAWS = 1000  # they only start the search for the maximum of the likelihood, and show its warnings
 _COMPARED = (  # each number's heading, its column and its format
@@ -126,10 +126,8 @@ class Readings:
     def _from_file(self, fit: CurveFit, file: Table) -> RowsOf:
         """With --by, a file that has that column gives each fit its own group's rows."""
         by, read_by, path = self.arguments.by, self.arguments.read_by, self.arguments.read_file
-        wanted, told = (
-            wanted_from(fit.curve, [name for name in file.columns if name != read_by]),
-            len(file.notes),
-        )
+        wanted = reading_columns(fit.curve, [name for name in file.columns if name != read_by])
+        told = len(file.notes)
         by = by if by is not None and loose_matches(by, file.columns) else None
         labelled = [*wanted.labelled, *filter(None, [by, read_by])]
         try:

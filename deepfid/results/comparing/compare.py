@@ -47,21 +47,28 @@ def compare(fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     models = {name: _model(name, fit) for name, fit in named.items()}
     responses = {name: responses_of(fit, models[name]) for name, fit in named.items()}
     _check_alike(responses)
-    on_left_scale = not all(math.isfinite(seen.stretch) for seen in responses.values())
+    on_left_scale = not all(math.isfinite(seen.log_jacobian) for seen in responses.values())
     rows = []
     for name, fit in named.items():
-        maximum, size, count = maximum_of(fit, models[name]), len(fit.names), len(fit.observed)
-        log = maximum.log + (0.0 if on_left_scale else responses[name].stretch)
-        aicc = 2 * size * count / (count - size - 1) - 2 * log if count > size + 1 else math.nan
+        maximum = maximum_of(fit, models[name])
+        parameters, count = len(fit.names), len(fit.observed)
+        log = maximum.log + (0.0 if on_left_scale else responses[name].log_jacobian)
+        aicc = (
+            2 * parameters * count / (count - parameters - 1) - 2 * log
+            if count > parameters + 1
+            else math.nan
+        )
         test = lack_of_fit(fit, maximum.theta) if isinstance(fit, CurveFit) else LackOfFit()
         codes = ", ".join(dict.fromkeys(doubt.code for doubt in fit.warnings))
         remarks = {
             f"likelihood of {responses[name].scale}": on_left_scale,
-            "too few rows for AICc": count <= size + 1,
+            "too few rows for AICc": count <= parameters + 1,
             f"no test: {test.obstacle}": test.obstacle,
             f"warned: {codes}": codes,
         }
-        rows.append((size, log, aicc, *test[:4], "; ".join(text for text, holds in remarks.items() if holds)))
+        rows.append(
+            (parameters, log, aicc, *test[:4], "; ".join(text for text, holds in remarks.items() if holds))
+        )
     columns = ["parameters", "log_likelihood", "aicc", "lack_of_fit", "df", "error_df", "p", "remark"]
     table = pd.DataFrame(rows, pd.Index(named, name="model"), columns)
     table.insert(3, "delta", table["aicc"] - table["aicc"].min())
@@ -103,16 +110,18 @@ def _check_alike(responses: Mapping[str, ObservedRanges]) -> None:
     (first, usual), *others = responses.items()
     for name, other in others:
         pair = f"{first!r} and {name!r}"
-        if len(other.cells) != len(usual.cells):
+        if len(other.ranges) != len(usual.ranges):
             raise InputError(
-                f"{pair} were fitted to {len(usual.cells):,} and {len(other.cells):,} rows.",
+                f"{pair} were fitted to {len(usual.ranges):,} and {len(other.ranges):,} rows.",
                 "Fit both to the same rows: choose or drop them first.",
             )
-        a, b = usual.cells, other.cells
+        a, b = usual.ranges, other.ranges
+        # The same rows may have been given in another order.
         if not _close(a, b)[:, 0].all() and other.rows.is_unique and set(other.rows) == set(usual.rows):
             b = b[other.rows.get_indexer(usual.rows)]
         alike = _close(a, b)
-        if ((a[:, 1] == 0) != (b[:, 1] == 0)).any() and alike[:, 0].mean() > 0.5:
+        exact_in_only_one = (a[:, 1] == 0) != (b[:, 1] == 0)
+        if exact_in_only_one.any() and alike[:, 0].mean() > 0.5:
             raise InputError(
                 f"Of {pair}, one has a density where the other has a probability, as of a count or a limit.",
                 "Give both the same limits and resolution. Against counts, that is resolution 1.",
@@ -123,7 +132,7 @@ def _check_alike(responses: Mapping[str, ObservedRanges]) -> None:
                 "Fit the same column and rows. A transformation goes in the formula, as in log(y) ~.",
             )
     if len({seen.scale for seen in responses.values()}) > 1:
-        for name in (name for name, seen in responses.items() if not math.isfinite(seen.stretch)):
+        for name in (name for name, seen in responses.items() if not math.isfinite(seen.log_jacobian)):
             raise InputError(
                 f"In {name!r}, {responses[name].scale} turns, or is flat or vertical at some response.",
                 "Compare it only with fits that have the same left side.",
@@ -131,6 +140,7 @@ def _check_alike(responses: Mapping[str, ObservedRanges]) -> None:
 
 
 def _close(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Where two tables of `ObservedRanges.ranges` agree, to rounding."""
     rounding = SAME * np.nan_to_num(np.abs(a[:, :2]), posinf=0).sum(1, keepdims=True) * np.array([1, 1, 0])
     unstated = (np.isnan(a) & (b != 0)) | (np.isnan(b) & (a != 0))
     with np.errstate(invalid="ignore"):

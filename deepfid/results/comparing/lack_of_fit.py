@@ -15,8 +15,8 @@ from torch import Tensor
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.reading.scores import normal_scores
 
-STEP = 1e-4  # of a parameter's draws' spread, for the curve's slope
-RANK = 1e-7  # a direction in which slopes of length 1 move the curve less is lost in their error
+STEP = 1e-4  # of a parameter's draws' spread, for the curve's Jacobian
+RANK = 1e-7  # a smaller singular value of the normalised Jacobian is lost in its error
 FEW, SPARSE = 2.5, 0.2  # Cochran's rule, for the variance of a sum that is as often 5 successes as failures
 
 
@@ -49,13 +49,14 @@ def lack_of_fit(fit: CurveFit, theta: Tensor) -> LackOfFit:
     z, precision, jacobian, variance = _standardized(fit, theta)
     if family.discrete and np.mean(np.bincount(sets, variance) < FEW) > SPARSE:
         return LackOfFit(obstacle="counts too small")
-    mass = np.sqrt(np.bincount(sets, precision**2))
-    shared, *moves = (np.bincount(sets, precision * column) / mass for column in (z, *jacobian))
-    within = float(np.sum((z - precision * (shared / mass)[sets]) ** 2))
+    norms = np.sqrt(np.bincount(sets, precision**2))
+    shared, *directions = (np.bincount(sets, precision * column) / norms for column in (z, *jacobian))
+    within = float(np.sum((z - precision * (shared / norms)[sets]) ** 2))
     # What a change of the parameters would take up is left out, as least squares would leave it.
-    basis = np.array([move / np.linalg.norm(move) for move in moves if move.any()]).reshape(-1, len(mass)).T
-    taken, _, rank, _ = np.linalg.lstsq(basis, shared, rcond=RANK)
-    between, df = float(np.sum((shared - basis @ taken) ** 2)), len(mass) - int(rank)
+    normalised = [direction / np.linalg.norm(direction) for direction in directions if direction.any()]
+    basis = np.array(normalised).reshape(-1, len(norms)).T
+    coefficients, _, rank, _ = np.linalg.lstsq(basis, shared, rcond=RANK)
+    between, df = float(np.sum((shared - basis @ coefficients) ** 2)), len(norms) - int(rank)
     if df < 1:
         return LackOfFit(obstacle="a parameter for each set of replicates")
     if known:
@@ -67,7 +68,7 @@ def lack_of_fit(fit: CurveFit, theta: Tensor) -> LackOfFit:
 
 
 def _standardized(fit: CurveFit, theta: Tensor) -> tuple[np.ndarray, ...]:
-    """Residuals (m,), their rise with the location, their slopes (p, m) in theta, and the variances."""
+    """Residuals (m,), their derivatives in the location, their Jacobian (p, m), and the variances."""
     model, family, data = fit.curve.model, fit.curve.noise_spec.family, fit.curve.observed
     step = STEP * torch.from_numpy(np.subtract(*np.quantile(fit.theta, [0.84, 0.16], axis=0)))
     step = step.where(theta + step < model.space.upper, -step)
@@ -77,11 +78,15 @@ def _standardized(fit: CurveFit, theta: Tensor) -> tuple[np.ndarray, ...]:
     if family.discrete:
         location, variances = family.moments(*arguments)
         variance = variances[0]
-        unit = variance.sqrt().clamp_min(math.sqrt(torch.finfo(data.dtype).tiny))
+        scale = variance.sqrt().clamp_min(math.sqrt(torch.finfo(data.dtype).tiny))
         trials = at_mle[1] if family.has_trials else 1.0
-        z, precision = (data - location[0]) / unit, trials / unit
+        z, precision = (data - location[0]) / scale, trials / scale
     else:
-        location, unit = arguments[0], family.location_error(*at_mle)
-        z, precision, variance = normal_scores(family, data[:, None].expand(-1, 2), at_mle), 1 / unit, unit**2
-    jacobian = ((location[1:] - location[0]) / unit).nan_to_num(0, 0, 0)
+        location, scale = arguments[0], family.location_error(*at_mle)
+        z, precision, variance = (
+            normal_scores(family, data[:, None].expand(-1, 2), at_mle),
+            1 / scale,
+            scale**2,
+        )
+    jacobian = ((location[1:] - location[0]) / scale).nan_to_num(0, 0, 0)
     return z.numpy(), precision.numpy(), jacobian.numpy(), variance.numpy()

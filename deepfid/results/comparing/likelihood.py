@@ -28,7 +28,7 @@ from deepfid.results.fit import Fit
 STARTS = Budget(100_000, least=2, most=8)  # rows times climbs from the draws, if a fit has no maximum yet
 
 
-class HighestPoint(NamedTuple):
+class MaximumLikelihood(NamedTuple):
     theta: Tensor  # (p,)
     log: float  # on the scale of the formula's left side
 
@@ -36,17 +36,17 @@ class HighestPoint(NamedTuple):
 class ObservedRanges(NamedTuple):
     """What was seen in each row, on the column's own scale. A count n stands for n - 1/2 to n + 1/2."""
 
-    cells: np.ndarray  # (m, 3): value or limit; width, NaN if only known to be positive; the side left open
+    ranges: np.ndarray  # (m, 3): value or limit; width, NaN if only known to be positive; the side left open
     rows: pd.Index
     scale: str  # the left side of the formula; empty if it is the column alone
-    stretch: float  # the sum of log |T'(y)|; not finite if T has no inverse
+    log_jacobian: float  # the sum of log |T'(y)|; not finite if T has no inverse
 
 
 @torch.no_grad()
-def maximum_of(fit: Fit, model: FamilyModel) -> HighestPoint:
+def maximum_of(fit: Fit, model: FamilyModel) -> MaximumLikelihood:
     draws, data = torch.from_numpy(fit.theta), torch.tensor(fit.observed)
     low, middle, high = draws.quantile(draws.new_tensor([0.16, 0.5, 0.84]), 0)
-    unit = ((high - low) / 2).maximum(torch.finfo(draws.dtype).eps * middle.abs())
+    standard_error = ((high - low) / 2).maximum(torch.finfo(draws.dtype).eps * middle.abs())
     starts = torch.cat(
         [middle[None], draws[torch.linspace(0, len(draws) - 1, STARTS.items(model.size) - 1).long()]]
     )
@@ -54,14 +54,18 @@ def maximum_of(fit: Fit, model: FamilyModel) -> HighestPoint:
         starts = draws.new_tensor([[known[name] for name in fit.names]])
     likelihood = likelihood_of(model, starts)
     maxima = maximise(
-        likelihood, data.expand(len(starts), *data.shape), starts, unit.expand_as(starts), tolerance=PRECISE
+        likelihood,
+        data.expand(len(starts), *data.shape),
+        starts,
+        standard_error.expand_as(starts),
+        tolerance=PRECISE,
     )
     theta = maxima.theta[maxima.log.argmax()]
     if isinstance(likelihood, FamilyLikelihood):
-        return HighestPoint(theta, float(likelihood.row_logs(data[None], theta[None]).sum()))
+        return MaximumLikelihood(theta, float(likelihood.row_logs(data[None], theta[None]).sum()))
     # The exact likelihood of normal rows with random effects leaves out their constant.
     constant = likelihood.exact * len(data) * math.log(2 * math.pi) / 2
-    return HighestPoint(theta, accurate_log(likelihood, data, theta, unit) - constant)
+    return MaximumLikelihood(theta, accurate_log(likelihood, data, theta, standard_error) - constant)
 
 
 def responses_of(fit: Fit, model: FamilyModel) -> ObservedRanges:
@@ -80,7 +84,7 @@ def responses_of(fit: Fit, model: FamilyModel) -> ObservedRanges:
         )
     # A sign that changes with the response alone folds two values into one.
     folded = len(columns) == 1 and derivatives.min() < 0 < derivatives.max()
-    stretch = math.nan if folded else float(derivatives[exact].abs().log().sum())
+    log_jacobian = math.nan if folded else float(derivatives[exact].abs().log().sum())
     widths = np.where(exact | np.isinf(widths), widths, math.nan)
-    cells = np.column_stack([response.detach(), widths, sides * derivatives.sign().numpy()])
-    return ObservedRanges(cells, index, formula.label, stretch)
+    ranges = np.column_stack([response.detach(), widths, sides * derivatives.sign().numpy()])
+    return ObservedRanges(ranges, index, formula.label, log_jacobian)

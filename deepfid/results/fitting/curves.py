@@ -48,9 +48,8 @@ def fit_formula(
     fits: dict[int, Fit | DeepfidError] = {
         place: error for place, error in structures if isinstance(error, DeepfidError)
     }
-    for places in _batches(
-        {place: curves[place] for place in curves if place not in fits}, request, settings
-    ):
+    identified = {place: curve for place, curve in curves.items() if place not in fits}
+    for places in _batches(identified, request, settings):
         try:
             outcomes = _fit_batch([curves[p] for p in places], [seeds[p] for p in places], request, settings)
         except DeepfidError as error:

@@ -48,11 +48,8 @@ class CurvePlots:
     ) -> None:
         self.curve, self.draws_for, self.fitted, self.scores = curve, draws_for, fitted, scores
         self.seed, self.level, self.note = seed, level, note
-        self.layout, self.family, self.support = (
-            Layout(curve),
-            curve.noise_spec.family,
-            curve.noise_spec.support,
-        )
+        self.layout, self.family = Layout(curve), curve.noise_spec.family
+        self.support = self.family.support
         known = curve.data.known
         trials = known.numpy() if self.family.has_trials and known is not None else np.ones(len(fitted))
         self.ends = as_ends(curve.observed.numpy()) / trials[:, None]

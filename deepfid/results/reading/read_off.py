@@ -89,10 +89,8 @@ def _stated(predictor: str, within: Any) -> Piece:
 def _answer(scores: Scores, trials: Trials, critical: float) -> Answer:
     trials, trial_scores = _scored(scores, trials, critical)
     x, pieces = trials.values, accepted(scores, trials, trial_scores, critical)
-    nearest, least_score = (
-        float(x[np.nanargmin(np.abs(trial_scores))]),
-        float(np.nanmin(np.abs(trial_scores))),
-    )
+    best = np.nanargmin(np.abs(trial_scores))
+    nearest, least_score = float(x[best]), float(abs(trial_scores[best]))
     clear = np.flatnonzero(np.abs(trial_scores) > PLATEAU)
     roots = [pair for pair in pairwise(clear) if trial_scores[pair[0]] * trial_scores[pair[1]] < 0]
     if roots or least_score <= PLATEAU:

@@ -67,8 +67,8 @@ class Scores:
     def on_curve(self, x: float) -> "Scores":
         """The same for readings that lie exactly on the curve at x."""
         values = self._values(np.array([x]), slice(None))
-        made = self.family.generate(Noise(self.family.noise(self.count)).median, *values)
-        ends = made[:, 0].nanmedian(0).values[:, None].repeat(1, 2).numpy()
+        simulated = self.family.generate(Noise(self.family.noise(self.count)).median, *values)
+        ends = simulated[:, 0].nanmedian(0).values[:, None].repeat(1, 2).numpy()
         return Scores(self.curve, self.theta, self.u, self.unknown._replace(ends=ends), self.search)
 
     def agreement(self, x: float) -> float:

@@ -26,7 +26,7 @@ class Unknown(NamedTuple):
     ends: np.ndarray  # (k, 2): the least and the greatest value of each, on the scale of the left side
 
 
-class Wanted(NamedTuple):
+class ReadingColumns(NamedTuple):
     """The predictor that is sought, and the columns that readings give, by the formula's names for them."""
 
     predictor: str
@@ -36,7 +36,7 @@ class Wanted(NamedTuple):
     sources: dict[str, str]  # the readings' own name for each column
 
 
-def wanted_from(curve: Curve, columns: list[str]) -> Wanted:
+def reading_columns(curve: Curve, columns: list[str]) -> ReadingColumns:
     """Of several predictors, the one that `columns` lack is sought."""
     left, response = names(curve.formula.response), response_name(curve.formula)
     numbers, labelled = curve.needs(noise=True)
@@ -66,7 +66,7 @@ def wanted_from(curve: Curve, columns: list[str]) -> Wanted:
         remedy = f"Give them as a table with the columns {', '.join([response, *numbers, *labelled])}."
         raise InputError(f"The model needs {missing[0]!r} for each reading.", remedy)
     labelled += [name for name in grouped if name in sources and name != predictor]
-    return Wanted(predictor, response, numbers, labelled, sources)
+    return ReadingColumns(predictor, response, numbers, labelled, sources)
 
 
 def unknowns_of(curve: Curve, readings: Any, by: str | None) -> list[Unknown]:
@@ -82,7 +82,7 @@ def unknowns_of(curve: Curve, readings: Any, by: str | None) -> list[Unknown]:
         unknown_of_row = table.index
     else:
         raise InputError("by names a column, but the readings are no table.", "Put replicates in a list.")
-    wanted = wanted_from(curve, [name for name in table.columns if name != by])
+    wanted = reading_columns(curve, [name for name in table.columns if name != by])
     kept = dict.fromkeys([wanted.response, *wanted.numbers, *wanted.labelled])
     table = pd.concat(
         [table[[wanted.sources[name]]].rename(columns=lambda _, n=name: n) for name in kept], axis=1
@@ -108,7 +108,7 @@ def _listed(readings: Any, response: str) -> pd.DataFrame:
     return as_frame(values.map(lambda value: str(value) if np.iterable(value) else value).to_frame())
 
 
-def _read(curve: Curve, table: pd.DataFrame, wanted: Wanted) -> tuple[pd.DataFrame, np.ndarray]:
+def _read(curve: Curve, table: pd.DataFrame, wanted: ReadingColumns) -> tuple[pd.DataFrame, np.ndarray]:
     """Readings are taken to be rounded as the data were, and to stop at the same limit."""
     formula, censoring, plain = curve.formula, curve.data.censoring, isinstance(curve.formula.response, Name)
     support = curve.noise_spec.support if plain else Support.ANY

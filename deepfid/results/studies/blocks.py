@@ -170,8 +170,7 @@ def _describe(value: Any) -> object:
         return hashlib.sha256(value.detach().cpu().contiguous().numpy().tobytes()).hexdigest()
     if isinstance(value, torch.nn.Module):
         return [repr(value), value.state_dict()]
-    if isinstance(
-        value, FAE
-    ):  # A user's code is known by its fingerprint, and a second round by the weights.
+    if isinstance(value, FAE):
+        # A user's code is known by its fingerprint, and a second round by the weights.
         return [value.encoder, value.training.first_round(), value.region, value.error, value.doubts]
     return vars(value) if is_dataclass(value) else repr(value)

@@ -57,9 +57,8 @@ def block_records(
         outcomes[row] = with_calibration(settings, evidence, choice, place, names, failures, obstacles)
     records, true_values = _from_draws(quantities, wanted, outcomes, truth), quantities.table(truth[None])[0]
     # A forced calibration that fails gives no interval: its confidence is NaN, which counts as a miss.
-    for place, column in zip(
-        *np.nonzero(calibrated | ((trials.obstacles != "") & choice.forced)), strict=True
-    ):
+    forced_but_failed = (trials.obstacles != "") & choice.forced
+    for place, column in zip(*np.nonzero(calibrated | forced_but_failed), strict=True):
         row, which = answered[place], wanted[column]
         # An interval cannot lie beyond a truth that is on the bound.
         lower, upper = quantities.bounds(which)
