@@ -68,7 +68,7 @@ def counts(y: np.ndarray, noise: str) -> Fit:
     return fit_curve("y ~ exp(a - k*t)", {"t": LONG, "y": y}, noise=noise, **QUICK)
 
 
-CELLS_AND_GROUPS: dict[str, Case] = {
+DISCRETE_AND_GROUPED: dict[str, Case] = {
     "binomial, 8 doses of 10": lambda rng: fit_curve(
         "y ~ logistic(a + b*x)",
         {"x": LOG_DOSE, "y": rng.binomial(10, 1 / (1 + np.exp(-LOG_DOSE)))},
@@ -112,9 +112,9 @@ BROKEN: dict[str, Case] = {
 def rates(cases: dict[str, Case], count: int) -> pd.DataFrame:
     rows = []
     for number, (name, case) in enumerate(cases.items()):
-        found = [flags(case, np.random.default_rng([number, turn])) for turn in range(count)]
-        codes = dict(Counter(code for own in found for code in own))
-        rows.append({"case": name, "fits": count, "flagged": sum(map(bool, found)), "codes": codes})
+        by_fit = [flags(case, np.random.default_rng([number, turn])) for turn in range(count)]
+        codes = dict(Counter(code for raised in by_fit for code in raised))
+        rows.append({"case": name, "fits": count, "flagged": sum(map(bool, by_fit)), "codes": codes})
     return pd.DataFrame(rows)
 
 
@@ -127,7 +127,10 @@ def flags(case: Case, rng: np.random.Generator) -> set[str]:
 
 if __name__ == "__main__":
     logging.getLogger("deepfid").setLevel(logging.ERROR)
-    parts = [("Sound", SOUND, SOUND_FITS), ("Sound counted or grouped", CELLS_AND_GROUPS, CALIBRATED_FITS)]
+    parts = [
+        ("Sound", SOUND, SOUND_FITS),
+        ("Sound counted or grouped", DISCRETE_AND_GROUPED, CALIBRATED_FITS),
+    ]
     for title, cases, count in [*parts, ("Broken", BROKEN, BROKEN_FITS)]:
         table = rates(cases, count)
         print(

@@ -20,10 +20,9 @@ from deepfid.numerics.ranks import midranks
 
 FEWEST_FOR_SHAPE, FEWEST_FOR_PATTERN = 10, 8  # observations; with fewer, the null distributions do not hold
 LEAST_CORRELATION = 0.1  # a weaker one does little harm, however significant many observations make it
-FEWEST_FOR_STRATA = 16
+FEWEST_FOR_GRUBBS, FEWEST_FOR_STRATA = 4, 16
 BINS = 4  # of a predictor's ranks: enough to see scatter that rises and falls again
 HIGH_LEVERAGE = 0.5  # beyond this, a few draws cannot estimate a studentized residual
-GROSS = 2.5  # in normal scores: a second test for outliers is this much stricter, to add no false alarms
 TIED = 1e-10  # of the sum of squares: with less than this left, the other values are equal
 UNEQUAL = 1.7  # the ratio of two strata's scatter from which one scale serves neither
 
@@ -99,24 +98,24 @@ def _size(scores: Tensor, thresholds: Thresholds) -> Failures:
 
 
 def _outlier(scores: Tensor, thresholds: Thresholds) -> Iterator[tuple[int, int]]:
+    """Bonferroni's test of the largest score, and Grubbs's too, as an outlier moves the fit towards it."""
     size = scores.shape[2]
     largest, index = scores.abs().max(2)
-    # Measured against the rest too, since an outlier inflates a fitted scale. Wallace's (1959) t to normal.
-    freedom, total = size - 1, dot(scores, scores)
-    deviance = freedom * (total / (total - largest**2)).log()
-    against_rest = deviance.sqrt() * ((8 * freedom + 1) / (8 * freedom + 3))
-    score = _median(largest.maximum(against_rest.nan_to_num(0, 0)) if size > 3 else largest)
-    if size > 3:
-        score = score.maximum(_median(_grubbs(scores)) - GROSS)
-    for row in _where(size * ndtr(-score) < thresholds.level):
+    p_values = size * ndtr(-largest)
+    if size >= FEWEST_FOR_GRUBBS:
+        p_values = p_values.minimum(_grubbs(scores))
+    for row in _where(_median(p_values) < thresholds.level):
         yield row, int(index[row].mode().values)
 
 
 def _grubbs(scores: Tensor) -> Tensor:
-    """The furthest score against the mean of the rest, which it drags off zero. 0 if the rest are tied."""
+    """The p-value of the furthest score, given the mean and spread of the rest. 1 if the rest are tied."""
     size, centred = scores.shape[2], _centred(scores)
-    rest = 1 - centred.square().amax(2) * size / (size - 1) / dot(centred, centred)
-    return (-(size - 2) * rest.log()).sqrt().where(rest > TIED, 0.0)
+    unexplained = 1 - centred.square().amax(2) * size / (size - 1) / dot(centred, centred)
+    freedom = size - 2
+    # Wallace's (1959) normal score of Student's t
+    score = (-freedom * unexplained.log()).sqrt() * (8 * freedom + 1) / (8 * freedom + 3)
+    return (2 * size * ndtr(-score)).where(unexplained > TIED, 1.0)
 
 
 def _shape(scores: Tensor, thresholds: Thresholds) -> Failures:
