@@ -19,7 +19,15 @@ from deepfid.families.censoring import is_ceiling, shown_at
 from deepfid.families.support import Support
 from deepfid.frames.binary import outcome_words, read_outcomes, read_status
 from deepfid.frames.cells import is_missing, split_sign
-from deepfid.frames.columns import checked_columns, floats, labels, one_column, refuse_labels, require
+from deepfid.frames.columns import (
+    checked_columns,
+    floats,
+    labels,
+    loose_matches,
+    one_column,
+    refuse_labels,
+    require,
+)
 from deepfid.frames.conversion import like_column, narrow_float
 
 _OFF_GRID = 1e-3  # of a step: more than a typed number loses, and less than a finer step would show
@@ -100,6 +108,22 @@ def read_responses(
     if recorded.resolution is not None:
         ends = _round(frame, ends, support, recorded.resolution)
     return Responses(frame, places, ends, limit, notes, doubts)
+
+
+def with_outcomes(
+    table: pd.DataFrame, response: Sequence[str], support: Support
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table with its outcomes' labels as 1 and 0, and notes. `response` holds the names left of ~.
+
+    This must come before the table is split into groups, as a group may hold only one of the labels.
+    """
+    if support is not Support.SUCCESSES or len(response) != 1:
+        return table, []
+    columns = response if response[0] in table else loose_matches(response[0], table.columns)
+    if len(columns) != 1:  # Reading a group names the fault.
+        return table, []
+    values, _, notes = _values(table, columns[0], support)
+    return (table.assign(**{columns[0]: values}) if notes else table), notes
 
 
 def is_number(value: object) -> bool:

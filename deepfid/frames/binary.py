@@ -15,6 +15,8 @@ from deepfid.frames.spellings import bare
 _YES_NO = {"yes": "no", "y": "n", "true": "false", "t": "f"}
 # Words whose sense is the reverse of their alphabetical order.
 _EVENTS = {**_YES_NO, "dead": "live", "died": "survived", "case": "control", "event": "none"}
+# Words that count as 0 even with no other beside them, as they do beside their usual opposites.
+_NON_EVENTS = {*_EVENTS.values(), "alive", "absent", "negative"}
 # Names for a column in which 1 stands for no event.
 _NO_EVENT = re.compile(r"(is|was|right|r)?(cens(or|$)|cnsr|suspen|alive|surviv(ed|or)|(still)?running)")
 
@@ -67,4 +69,4 @@ def _success(words: list[str]) -> str | None:
     known = [word for word in words if word in _EVENTS]
     if known:
         return known[0]
-    return None if len(words) == 1 and words[0] in _EVENTS.values() else words[-1]
+    return None if len(words) == 1 and words[0] in _NON_EVENTS else words[-1]

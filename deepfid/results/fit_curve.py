@@ -13,7 +13,7 @@ from deepfid.base.workers import Workers, check_workers
 from deepfid.formula.curve_data import CurveData, curve_data
 from deepfid.formula.curve_noise import NoiseSpec
 from deepfid.formula.grouping import parse_terms
-from deepfid.formula.responses import Recorded
+from deepfid.formula.responses import Recorded, with_outcomes
 from deepfid.formula.starts import Ranges, Start, Stated
 from deepfid.formula.syntax.conditions import frame_where
 from deepfid.formula.syntax.parser import parse
@@ -138,6 +138,9 @@ def fit_curve(
     parsed, terms = parse(formula), parse_terms(given.pop("random", None))
     frame, dated = with_days(as_frame(frame), [*names(parsed.response), *names(parsed.curve)])
     frame, notes, doubts = frame_where(frame, given.pop("where", None))
+    if by is not None:
+        frame, coded = with_outcomes(frame, names(parsed.response), noise_spec.support)
+        notes = [*notes, *coded]
 
     request = SamplingRequest(method, draws, given)
 

@@ -49,6 +49,22 @@ def test_two_labels_are_one_and_zero(labels):
     assert labels[0] is True or f"{labels[0]!r} counts as 1" in found.notes[0]
 
 
+@pytest.mark.parametrize(("event", "other"), [("present", "absent"), ("dead", "alive"), ("B", "A")])
+def test_a_group_with_one_label_has_the_coding_of_the_whole_table(event, other):
+    groups, counts = list("aaaabbbbcccc"), [1, 0, 1, 0] + [0] * 4 + [1] * 4
+    labelled, counted = (
+        fit_curve("y ~ p", {"g": groups, "Y": y}, noise="binomial", by="g", draws=200, calibrate=False)
+        for y in ([event if count else other for count in counts], counts)
+    )
+    pd.testing.assert_frame_equal(labelled.summary(), counted.summary())
+    assert f"In column 'Y', {event!r} counts as 1 and {other!r} counts as 0." in labelled["b"].notes
+
+
+@pytest.mark.parametrize(("label", "value"), [("no", 0), ("alive", 0), ("absent", 0), ("present", 1)])
+def test_one_label_alone_has_its_usual_value(label, value):
+    assert read([label] * 2, Support.SUCCESSES).ends[:, 0].tolist() == [value] * 2
+
+
 def test_a_limit_follows_a_transformation_that_falls():
     data = curve_data(parse("1/y ~ m"), {"y": ["<0.5", 1, ">4"]}, [], NoiseSpec())
     assert data.observed.tolist() == [[2, INF], [1, 1], [-INF, 0.25]]

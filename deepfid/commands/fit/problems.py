@@ -14,6 +14,7 @@ from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.base.workers import check_workers
 from deepfid.checks.unmodelled import status_note
 from deepfid.fae.estimator.settings import Learning
+from deepfid.families.support import Support
 from deepfid.families.table import column_family
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.reader import Table
@@ -22,7 +23,7 @@ from deepfid.formula.curve_data import SPARE_COLUMNS, CurveData, curve_data, res
 from deepfid.formula.curve_names import name_roles
 from deepfid.formula.curve_noise import NoiseSpec
 from deepfid.formula.grouping import parse_terms, term_names
-from deepfid.formula.responses import Recorded
+from deepfid.formula.responses import Recorded, with_outcomes
 from deepfid.formula.starts import Stated, require_known
 from deepfid.formula.syntax.parser import parse, parse_expression
 from deepfid.formula.syntax.tree import keys
@@ -84,7 +85,7 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
 
     response = roles.columns[response_name(formula)]
     others = [name for name in roles.columns.values() if name != response]
-    frame = _frame(arguments, table, response, others, list(roles.groups.values()))
+    frame = _frame(arguments, table, response, noise_spec.support, others, list(roles.groups.values()))
     if any("[" in name for name in calibrate_names(arguments.calibrate)):  # Only the rows tell the labels.
         parameters = list(read(frame).parameter_names)
     _check_calibrated(arguments, parameters)
@@ -92,7 +93,8 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
 
 
 def _family(arguments: Namespace, table: Table) -> Problem:
-    known = column_family(arguments.family).column_parameters
+    family = column_family(arguments.family)
+    known = family.column_parameters
     stated, recorded = _stated(arguments), _recorded(arguments)
     require_known(stated.names, known)
     _check_derived(arguments, known)
@@ -110,7 +112,9 @@ def _family(arguments: Namespace, table: Table) -> Problem:
             notes += status_note(rows.drop(columns=sample.read.frame.columns))
         return _infer(sample.model(parameters), sample.observed, arguments, seed).with_notes(notes)
 
-    return Problem(_frame(arguments, table, column, others, []), _in_turn(fit_rows, arguments))
+    return Problem(
+        _frame(arguments, table, column, family.support, others, []), _in_turn(fit_rows, arguments)
+    )
 
 
 def _recorded(arguments: Namespace) -> Recorded:
@@ -118,14 +122,18 @@ def _recorded(arguments: Namespace) -> Recorded:
 
 
 def _frame(
-    arguments: Namespace, table: Table, response: str, others: list[str], groups: list[str]
+    arguments: Namespace, table: Table, response: str, support: Support, others: list[str], groups: list[str]
 ) -> pd.DataFrame:
     """The response, these columns of numbers and of labels, and those that the options name."""
     may_be_empty = {response: arguments.upper is not None, arguments.upper: True, arguments.event: False}
     responses = {name: empty for name, empty in may_be_empty.items() if name is not None}
     numbers = [*others, *(name for name in (arguments.limit, arguments.count) if isinstance(name, str))]
     labelled = [*groups, arguments.by] if arguments.by else groups
-    return table.for_fit(numbers, labelled, responses, arguments.drop_invalid, SPARE_COLUMNS)
+    frame = table.for_fit(numbers, labelled, responses, arguments.drop_invalid, SPARE_COLUMNS)
+    frame, notes = with_outcomes(frame, [response], support) if arguments.by else (frame, [])
+    for note in notes:
+        table.note(note)
+    return frame
 
 
 def _user_model(arguments: Namespace, table: Table) -> Problem:

@@ -33,6 +33,14 @@ def test_labels_are_outcomes_and_the_note_says_which(tmp_path):
     assert ended.code == 0 and "'Y' counts as 1" in ended.err
 
 
+@pytest.mark.parametrize("model", ["--family binomial --column y", "--formula y~p --noise binomial"])
+def test_a_group_with_one_label_has_the_coding_of_the_whole_table(tmp_path, model):
+    table = pd.DataFrame({"x": X, "g": list("aaaaaabbbbbb"), "y": list("ABABABAAAAAA")})
+    ended = fit(tmp_path, table, *model.split(), "--by", "g", "--draws", "200", *QUICK)
+    assert "'B' counts as 1" in ended.err and "'A' counts as 1" not in ended.err
+    assert ended.summary["median"].tolist() == pytest.approx([0.5, 0.1], abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("text", "words", "message"),
     [
