@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
+from deepfid.base.errors import DeepfidError
 from deepfid.base.spelling import respell
 
 _REMEMBERED = 100  # the most warnings kept in _SHOWN
@@ -42,6 +43,11 @@ class Doubt(str):
     def from_dict(cls, fields: Mapping[str, str]) -> "Doubt":
         """The inverse of `to_dict`."""
         return cls(fields["code"], fields["message"], fields["remedy"])
+
+
+def with_likely_cause(error: DeepfidError, doubt: Doubt) -> DeepfidError:
+    """The error of a fit, opened by a doubt about the data that may explain it."""
+    return type(error)(f"{doubt.message} {error.cause}", f"{doubt.remedy} {error.remedy}")
 
 
 def announce(doubts: Iterable[Doubt]) -> None:

@@ -40,9 +40,8 @@ def among(rng: Random, rows: torch.Tensor | Sequence[int]) -> Random:
     """The source of random numbers for some data sets of a batch, by their indices."""
     if not isinstance(rng, Streams):
         return rng
-    return Streams(
-        [rng.generators[row] for row in (rows.tolist() if isinstance(rows, torch.Tensor) else rows)]
-    )
+    indices = rows.tolist() if isinstance(rows, torch.Tensor) else rows
+    return Streams([rng.generators[index] for index in indices])
 
 
 def single(rng: Random) -> np.random.Generator:

@@ -127,13 +127,13 @@ def _simulate(names: Sequence[str]) -> str:
 
 
 def remaining_doubts(
-    outcome: Sequence[Doubt], calibrated: Collection[str], every: Collection[str]
+    doubts: Sequence[Doubt], calibrated: Collection[str], quantities: Collection[str]
 ) -> list[Doubt]:
     """The doubts about the draws that remain relevant once these quantities are calibrated."""
-    every_one = set(calibrated) >= set(every)
+    all_calibrated = set(calibrated) >= set(quantities)
     return [
         doubt
-        for doubt in outcome
+        for doubt in doubts
         if not (doubt.about and set(calibrated) >= set(doubt.about))
-        and not (every_one and doubt.code == "uneven-weights")
+        and not (all_calibrated and doubt.code == "uneven-weights")
     ]

@@ -32,9 +32,10 @@ def check_draws(model: Model, draws: Draws, thresholds: Thresholds) -> list[Doub
         return [Doubt("few-draws", message, "Ask for 1,000 or more.")]
     if any(doubt.code == "open-draws" for doubt in draws.doubts):
         return []  # Their shape is not the data's.
-    ordered, bins = np.sort(draws.values.T.copy()), min(len(draws.values) // BIN_DRAWS, MOST_BINS) + 2
-    positions = np.concatenate([SHAPE_SHARES, np.arange(bins + 1) / bins]) * (len(draws.values) - 1)
-    ranks, named = np.arange(len(draws.values), dtype=float), []
+    count, ordered = len(draws.values), np.sort(draws.values.T.copy())
+    bins = min(count // BIN_DRAWS, MOST_BINS) + 2
+    positions = np.concatenate([SHAPE_SHARES, np.arange(bins + 1) / bins]) * (count - 1)
+    ranks, named = np.arange(count, dtype=float), []
     terms = model.data.terms if isinstance(model, CurveModel) else ()
     correlations = {name for term in terms for name in term.correlations}
     for name, values in zip(model.names, ordered, strict=True):
@@ -80,20 +81,28 @@ def _bounds_reached(
     for side, bound in zip(("lower", "upper"), model.parameters[name].interval, strict=True):
         if math.isinf(bound):
             continue
-        reach, distances = NEAR_BOUND * min(third - first, abs(median - bound)), np.abs(ordered - bound)
-        near, nearer = (np.count_nonzero(distances <= share * reach) for share in (1, NEARER))
-        close = abs(median - bound) < CLOSE * float(model.space.typical[column])
-        # A skewed positive parameter has many draws near 0 too, but they thin out towards it.
-        even = NEARER * near
-        thins_out = nearer <= even - thresholds.thinning * math.sqrt(even)
-        further = np.count_nonzero(distances <= reach / NEARER)  # With few draws so near, this shows it too.
-        thins_out |= thresholds.density_fall * near <= NEARER * further
-        crowded = near > thresholds.near_bound * len(ordered) + STRAY_DRAWS and not thins_out
+        distance = abs(median - bound)
+        crowded = _crowds(np.abs(ordered - bound), NEAR_BOUND * min(third - first, distance), thresholds)
+        close = distance < CLOSE * float(model.space.typical[column])
         at_bound = crowded or (close and _as_good_as(model, theta, column, bound))
         # A spread between groups of zero is an ordinary answer.
         if at_bound and not (bound == 0 and model.may_vanish(name, theta[0])):
             reached[side] = bound
     return reached
+
+
+def _crowds(distances: np.ndarray, window: float, thresholds: Thresholds) -> bool:
+    """Whether draws at these distances from a bound lie within `window` of it, and do not thin out there.
+
+    A skewed positive parameter has many draws near 0 too, but their density falls towards it.
+    """
+    widths = NEARER * window, window, window / NEARER
+    inner, near, outer = (np.count_nonzero(distances <= width) for width in widths)
+    expected_inner = NEARER * near  # if the density is flat
+    falls_within = inner <= expected_inner - thresholds.thinning * math.sqrt(expected_inner)
+    falls_before = thresholds.density_fall * near <= NEARER * outer  # This shows it with few draws so near.
+    is_many = near > thresholds.near_bound * len(distances) + STRAY_DRAWS
+    return bool(is_many and not (falls_within or falls_before))
 
 
 def _at_bound(name: str, side: str, bound: float) -> Doubt:

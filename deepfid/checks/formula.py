@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
+from deepfid.checks.residual_tests import f_test
 from deepfid.checks.scores import Residuals
-from deepfid.families.special import special
 from deepfid.families.support import Support
 from deepfid.formula.curve import Curve
 from deepfid.formula.curve_data import CurveData, response_name
@@ -82,8 +82,7 @@ def _offset_p_value(curve: Curve, theta: Tensor, columns: list[Tensor]) -> float
         return 1.0
     basis = torch.linalg.qr(design).Q
     explained = ((scores @ basis).square().sum(1) / scores.square().sum(1)).median()
-    shapes = explained.new_tensor([(rows - rank) / 2, rank / 2])
-    return float(special("betainc", *shapes, (1 - explained).clamp_min(0)))
+    return f_test(float(explained), rank, rows - rank)
 
 
 def _are_needless(curve: Curve, theta: Tensor, columns: list[Tensor]) -> bool:

@@ -110,13 +110,17 @@ def _limit(model: Model, observed: Tensor) -> Tensor | None:
     return None if drawn.error or drawn.doubts else torch.from_numpy(drawn.values)
 
 
+def _central_length(theta: Tensor) -> np.ndarray:
+    low, high = np.quantile(theta, [0.1, 0.9], axis=0)
+    return high - low
+
+
 def _lengths(model: Model, theta: Tensor, limit: Tensor, unrefined: bool) -> Iterator[Doubt]:
     """Compare the intervals' lengths with those in the limit of a small threshold.
 
     Only a first-round encoder can be too wide: with a least-squares inverse, that is the threshold's cost.
     """
-    ours, exactly = (np.diff(np.quantile(part, [0.1, 0.9], axis=0), axis=0)[0] for part in (theta, limit))
-    ratios = ours / exactly
+    ratios = _central_length(theta) / _central_length(limit)
     if ratios.min() <= SHORTER:
         yield Doubt(
             "too-short",

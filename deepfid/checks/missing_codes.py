@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from deepfid.base.doubts import Doubt
+from deepfid.base.doubts import Doubt, with_likely_cause
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.frames.columns import backquoted, rows_named
 
@@ -50,6 +50,4 @@ def naming_codes(doubts: list[Doubt]) -> Iterator[None]:
     except (ModelError, SamplingError) as error:
         if not doubts:
             raise
-        raise type(error)(
-            f"{doubts[0].message} {error.cause}", f"{doubts[0].remedy} {error.remedy}"
-        ) from None
+        raise with_likely_cause(error, doubts[0]) from None

@@ -15,6 +15,7 @@ from torch.special import gammainc, gammaincc, log_ndtr, ndtr
 
 from deepfid.base.seeds import stream
 from deepfid.checks.thresholds import Thresholds
+from deepfid.families.special import special
 from deepfid.numerics.linalg import dot
 from deepfid.numerics.ranks import midranks
 
@@ -87,6 +88,12 @@ def findings(scores: Tensor, design: ResidualDesign, thresholds: Thresholds) -> 
 def binned(values: Tensor) -> Tensor:
     """Strata (..., m) of about equal size. Tied values stay together."""
     return (BINS * midranks(values) / values.shape[-1]).long()
+
+
+def f_test(explained: float, terms: int, residual_freedom: int) -> float:
+    """The p-value of so many terms, which explain this share of a sum of squares."""
+    arguments = [residual_freedom / 2, terms / 2, max(1 - explained, 0.0)]
+    return float(special("betainc", *torch.tensor(arguments, dtype=torch.float64)))
 
 
 def _size(scores: Tensor, thresholds: Thresholds) -> Failures:

@@ -16,7 +16,7 @@ from deepfid.checks.scores import JUDGED, Residuals
 from deepfid.checks.thresholds import Thresholds
 from deepfid.families.censoring import shown_at
 from deepfid.likelihood.interface import Likelihood
-from deepfid.likelihood.probed.searched import SearchedCells
+from deepfid.likelihood.probed.searched import SearchedIntervals
 from deepfid.likelihood.stated.independent import FamilyLikelihood
 from deepfid.likelihood.stated.latent import LatentEffects
 
@@ -91,7 +91,7 @@ def _log_tails(
     likelihood: Likelihood | None, data: Tensor, theta: Tensor, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor] | None:
     """The log chances (N, m) below and above each interval, with any random effects drawn."""
-    if isinstance(likelihood, SearchedCells):
+    if isinstance(likelihood, SearchedIntervals):
         low, high = likelihood.ends(data, theta)[0]
         return log_ndtr(low), log_ndtr(-high)
     if isinstance(likelihood, FamilyLikelihood):

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.checks.formula import formula_doubts
+from deepfid.checks.residual_tests import f_test
 from deepfid.checks.scores import Residuals
 from deepfid.checks.thresholds import Thresholds
-from deepfid.families.special import special
 from deepfid.families.support import Support
 from deepfid.formula.curve import Curve, CurveModel
 from deepfid.formula.curve_data import CurveData
@@ -74,18 +74,17 @@ def grouped_residuals(fit: Residuals, thresholds: Thresholds) -> Doubt | None:
     if not codes or (scores := fit.scores) is None:
         return None
     centred = (scores - scores.mean(1, keepdim=True)).numpy()
-    suspects: list[tuple[float, int, str, int, float]] = []
+    suspects: list[tuple[float, str, int, float]] = []
     for name, groups in codes.items():
         sizes = np.bincount(groups)
         share = np.median([(np.bincount(groups, row) ** 2 / sizes).sum() / (row @ row) for row in centred])
-        shapes = torch.tensor([(rows - len(sizes)) / 2, (len(sizes) - 1) / 2, max(1 - share, 0.0)])
-        chance = float(special("betainc", *shapes.double()))
+        p_value = f_test(share, len(sizes) - 1, rows - len(sizes))
         matters = share - (len(sizes) - 1) / (rows - 1) > thresholds.least_effect * EXPLAINED
-        if chance < thresholds.level / len(codes) and matters and not _recodes_response(data, groups):
-            suspects.append((chance, len(suspects), name, len(sizes), share))
+        if p_value < thresholds.level / len(codes) and matters and not _recodes_response(data, groups):
+            suspects.append((p_value, name, len(sizes), share))
     if not suspects:
         return None
-    _, _, name, count, share = min(suspects)
+    _, name, count, share = min(suspects, key=lambda suspect: suspect[0])
     parameter = next((name for name in data.roles.parameters if name not in data.roles.indexed), "a")
     remedy = f'Give a parameter a random effect, as with --random "{parameter}|{name}"'
     remedy += f", or a value for each group, as with {parameter}[{name}]." if count <= FEW_GROUPS else "."

@@ -63,7 +63,7 @@ class Count(Family):
     def _search(self, z: Tensor, arguments: Sequence[Tensor], upper: bool) -> Tensor:
         """From the normal approximation, by comparing the upper tails or the lower."""
         z, *arguments = torch.broadcast_tensors(z, *arguments)
-        aim, arguments = normal_cdf(-z if upper else z).flatten(), [part.flatten() for part in arguments]
+        target, arguments = normal_cdf(-z if upper else z).flatten(), [part.flatten() for part in arguments]
         mean, variance = self.moments(*arguments)
         trial = (mean + variance.sqrt() * z.flatten() - 0.5).round().clamp_min(0)
         low, high = torch.full_like(trial, -math.inf), torch.full_like(trial, math.inf)
@@ -71,18 +71,16 @@ class Count(Family):
         trial = trial[rows]
         for step in range(_SEARCH_STEPS):
             tail = self.tail(trial, upper, *(part[rows] for part in arguments))
-            reached = tail <= aim[rows] if upper else tail >= aim[rows]
+            reached = tail <= target[rows] if upper else tail >= target[rows]
             below, above = low[rows].where(reached, trial), trial.where(reached, high[rows])
             low[rows], high[rows] = below, above
-            going = ((above - below > 1) & (above > 0)).nonzero()[:, 0]
-            if not len(going):
+            active = ((above - below > 1) & (above > 0)).nonzero()[:, 0]
+            if not len(active):
                 break
-            rows, below, above = rows[going], below[going], above[going]
+            rows, below, above = rows[active], below[active], above[active]
             middle = ((below + above) / 2).floor()
-            trial = middle.where(
-                middle.isfinite(), (below + 2.0**step).where(below.isfinite(), above - 2.0**step)
-            )
-            trial = trial.clamp_min(0)
+            outward = (below + 2.0**step).where(below.isfinite(), above - 2.0**step)  # until it is bracketed
+            trial = middle.where(middle.isfinite(), outward).clamp_min(0)
         return high.where(high.isfinite(), math.nan).view(z.shape)
 
     def _look_up(self, z: Tensor, arguments: Sequence[Tensor]) -> Tensor | None:

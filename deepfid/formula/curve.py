@@ -155,7 +155,7 @@ class Curve:
         if check:
             table, (numbers, labelled) = as_frame(frame), self.needs(noise)
             grouped = [column for term in self.data.terms for column in term.columns if column in table]
-            table = numeric_columns(table, numbers, labelled=labelled + grouped)[0]
+            table = numeric_columns(table, numbers, labelled + grouped)
         rows = self._rows(table, noise)
         values = self._values(rows if u is not None else rows._replace(places=None), u, self.named(theta))
         if noise and check and isinstance(known := rows.trees[-1], Number) and self.data.known is not None:

@@ -80,22 +80,15 @@ def missing_column(where: str, name: str, columns: Collection[str]) -> InputErro
     return InputError(f"{where} no column {name!r}.", remedy)
 
 
-def numeric_columns(
-    data: Any, columns: Sequence[str], drop_invalid: bool = False, labelled: Sequence[str] = ()
-) -> tuple[pd.DataFrame, list[Doubt]]:
-    """These columns as floats, and any others in `labelled` as text.
-
-    A row with a bad value is an error or, if dropped, a doubt.
-    """
-    frame = as_frame(data)
-    checked, kept, doubts = checked_columns(frame, columns, drop_invalid, labelled)
-    return checked[kept], doubts
+def numeric_columns(data: Any, columns: Sequence[str], labelled: Sequence[str]) -> pd.DataFrame:
+    """These columns as floats, and any others in `labelled` as text. A bad value is an error."""
+    return checked_columns(as_frame(data), columns, drop_invalid=False, labelled=labelled)[0]
 
 
 def checked_columns(
     frame: pd.DataFrame, columns: Sequence[str], drop_invalid: bool, labelled: Sequence[str]
 ) -> tuple[pd.DataFrame, np.ndarray, list[Doubt]]:
-    """The same with every row, and a mask of those to keep."""
+    """As `numeric_columns`, with a mask of the rows to keep and a doubt about any that are to be dropped."""
     columns = list(dict.fromkeys(columns))
     values = np.array([floats(frame, name) for name in columns]).reshape(len(columns), len(frame)).T
     checked, invalid = pd.DataFrame(values, frame.index, columns, copy=False), ~np.isfinite(values)

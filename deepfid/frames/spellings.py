@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from deepfid.base.doubts import Doubt
+from deepfid.base.doubts import Doubt, with_likely_cause
 from deepfid.base.errors import DeepfidError
 from deepfid.frames.columns import rows_named
 
@@ -79,7 +79,7 @@ def naming_spelling(error: DeepfidError, doubts: Collection[Doubt]) -> DeepfidEr
     """If a fit fails, a group made by a misspelling is the likeliest cause, so name it in the error."""
     for doubt in doubts:
         if doubt.code == "label-spelling":
-            return type(error)(f"{doubt.message} {error.cause}", f"{doubt.remedy} {error.remedy}")
+            return with_likely_cause(error, doubt)
     return error
 
 

@@ -15,7 +15,7 @@ from deepfid.likelihood.interface import FiducialLikelihood, Likelihood, Unsuppo
 from deepfid.likelihood.mixed.design import Design
 from deepfid.likelihood.mixed.likelihood import LinearMixed
 from deepfid.likelihood.probed.noise_solver import density_obstacle
-from deepfid.likelihood.probed.searched import SearchedCells, search_obstacle
+from deepfid.likelihood.probed.searched import SearchedIntervals, search_obstacle
 from deepfid.likelihood.probed.separate import SeparateNoise
 from deepfid.likelihood.probed.shared import SharedNoise
 from deepfid.likelihood.stated.effects import Effects
@@ -99,7 +99,7 @@ def _where_noise_is_not_fixed(
         return None
     if obstacle := search_obstacle(model):
         raise Unsupported(f"The data are discrete or censored. {obstacle}")
-    return SearchedCells(model)
+    return SearchedIntervals(model)
 
 
 def _with_normal_latent_noise(

@@ -113,10 +113,10 @@ def run_chains(
                 history = {name: trace[row].copy() for name, trace in traces.items()}
                 runs[dataset] = Traces(history, *_ess_and_rhat(history["theta"]))
             spent = length / longest
-            going = [row for row, index in enumerate(active) if not _should_stop(runs[index], wanted, spent)]
-            active = [active[row] for row in going]
-            traces = {name: trace[going] for name, trace in traces.items()}
-            chains.keep(going)
+            kept = [row for row, index in enumerate(active) if not _should_stop(runs[index], wanted, spent)]
+            active = [active[row] for row in kept]
+            traces = {name: trace[kept] for name, trace in traces.items()}
+            chains.keep(kept)
             block = min(max(length // BLOCK_DIVISOR, SHORTEST_BLOCK), longest - length)
             reached = sum(int(min(run.ess / MARGIN, settings.draws)) for run in runs.values())
             bar.update(max(reached - shown, 0))

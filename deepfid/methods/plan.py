@@ -27,6 +27,8 @@ from deepfid.models.offload import large_batches_on
 
 logger = logging.getLogger(__name__)
 
+ASKED = "It was asked for."
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -71,23 +73,8 @@ def make_plan(
         return _plan_without_noise(model, observed, method, settings, seed)
     check_width(model, method)
     _ = model.structure  # An unusable model raises here, before any long work.
-    asked, reason, likelihood = method, "It was asked for.", None
-    if method in ("auto", "exact"):
-        try:
-            likelihood, obstacle = likelihood_for(model, others), None
-        except Unsupported as unsupported:
-            obstacle = str(unsupported)
-    else:
-        obstacle = METHODS[method].obstacle(model)
-    if method == "auto":
-        if obstacle and model.censoring is not None:
-            raise ModelError(
-                f"Censored data cannot be fitted with {model.name}. {obstacle}",
-                "Let the simulator itself censor, as with torch.minimum, and give the values as recorded.",
-            )
-        method, reason = ("afc", obstacle) if obstacle else ("exact", _why_exact(model))
-    elif obstacle:
-        raise ModelError(f"Method {method} does not apply to {model.name}. {obstacle}", "Use method auto.")
+    asked = method
+    method, reason, likelihood = _chosen(model, asked, others)
     if asked != "auto" and settings.calibrate == "auto" and not METHODS[method].screened:
         settings = replace(settings, calibrate=False)
     if prepare := METHODS[method].prepare:
@@ -104,6 +91,30 @@ def make_plan(
             "%s needs no learned estimator, so none is used. Method learned forces one.", model.name
         )
     return Plan(method, reason, replace(settings, estimator=None, learning=None), likelihood)
+
+
+def _chosen(
+    model: Model, method: str, others: Sequence[CurveModel]
+) -> tuple[str, str, FiducialLikelihood | None]:
+    """The method that is to run, the reason for it, and the likelihood if it samples from one."""
+    likelihood, obstacle = None, None
+    if method in ("auto", "exact"):
+        try:
+            likelihood = likelihood_for(model, others)
+        except Unsupported as unsupported:
+            obstacle = str(unsupported)
+    else:
+        obstacle = METHODS[method].obstacle(model)
+    if not obstacle:
+        return ("exact", _why_exact(model), likelihood) if method == "auto" else (method, ASKED, likelihood)
+    if method != "auto":
+        raise ModelError(f"Method {method} does not apply to {model.name}. {obstacle}", "Use method auto.")
+    if model.censoring is not None:
+        raise ModelError(
+            f"Censored data cannot be fitted with {model.name}. {obstacle}",
+            "Let the simulator itself censor, as with torch.minimum, and give the values as recorded.",
+        )
+    return "afc", obstacle, None
 
 
 def needs_estimator(model: Model, method: str, calibrate: Calibrate) -> bool:
@@ -123,7 +134,5 @@ def _plan_without_noise(model: Model, observed: Tensor, method: str, settings: S
 
 def _why_exact(model: Model) -> str:
     if model.structure.discrete or model.censoring is not None:
-        return (
-            "Each observation puts its own noise in a cell, so the fiducial density can be sampled directly."
-        )
+        return "Each observation confines its noise to an interval, so the density can be sampled directly."
     return "The simulator is smooth, so the limit of AFC can be sampled directly."

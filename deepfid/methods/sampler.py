@@ -62,8 +62,7 @@ def invalid_doubts(model: Model, invalid: int, tried: int, example: np.ndarray |
     if example is None or invalid <= INVALID_SHARE * tried:
         return []
     message = (
-        f"{invalid:,} of {tried:,} proposals were invalid and left out: "
-        f"the simulator {model.name} gave NaN or "
-        f"infinity, for example at {model.space.describe(example)}."
+        f"{invalid:,} of {tried:,} proposals were invalid and left out: the simulator {model.name} gave "
+        f"NaN or infinity, for example at {model.space.describe(example)}."
     )
     return [Doubt("invalid-proposals", message, "If such values are impossible, state that as a bound.")]

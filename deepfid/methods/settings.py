@@ -70,7 +70,7 @@ class Settings:
     refine: int = 8  # Gauss-Newton steps on each of the encoder's proposals
     max_proposals: int | None = None  # for each data set
     inverse: str = "auto"
-    fae: "FAE | None" = None  # a trained encoder
+    fae: FAE | None = None  # a trained encoder
     training: Training | None = None  # how to train one
     sequential: bool | None = None  # None uses sequential AFC where plain rejection accepts too few
     chains: int | None = None

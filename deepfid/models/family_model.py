@@ -107,9 +107,8 @@ class FamilyModel(Model):
 
         def combination(points: Tensor) -> Tensor:
             arguments = self.arguments(points.split(1, 1), u.repeat(len(points) // count, 1))
-            others = [
-                weight * arguments[i].exp() for i, weight in zip(self.moving, weights, strict=True) if i
-            ]
+            pairs = zip(self.moving, weights, strict=True)
+            others = [weight * arguments[index].exp() for index, weight in pairs if index > 0]
             return sum(others, arguments[0]).expand(len(points), self.rows)
 
         jacobian = by_column(combination, theta, together=columns_together(theta, self.noise.size))[1]

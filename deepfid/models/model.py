@@ -73,12 +73,8 @@ class Model(GeneratingFunction):
     ) -> None:
         super().__init__(simulate, noise, parameters, exchangeable, name)
         self.summary, self.distance, self._given_inverse = summary, distance, inverse
-        self.latent = None if latent is None else tuple(latent)
-        if isinstance(design, Tensor):
-            design = design.detach().cpu()
-        self.design = (
-            None if design is None else torch.tensor(np.asarray(design, float).reshape(len(design), -1))
-        )
+        self.latent = None if latent is None else _indices(latent)
+        self.design = None if design is None else _design_points(design)
 
     def __repr__(self) -> str:
         noise = "its own noise" if self.own_noise else f"{self.noise.size} noise values"
@@ -108,7 +104,8 @@ class Model(GeneratingFunction):
 
     def draw(self, rng: np.random.Generator, theta: Tensor) -> Tensor:
         """A data set (N, m) for each row of theta (N, p), with fresh noise."""
-        if self.structure and isinstance(self.simulator, OwnNoise):
+        _ = self.structure  # The probe settles how the simulator is called.
+        if isinstance(self.simulator, OwnNoise):
             return self.simulator.draw(rng, theta)
         with torch.no_grad():
             return self(self.noise.sample(rng, len(theta)), theta)
@@ -256,6 +253,23 @@ class Model(GeneratingFunction):
             rounded = np.round(mantissa * 2**22).astype("<i8") + (exponent.astype("<i8") << 24)
             digest.update(rounded.tobytes())
         return digest.hexdigest()[:32]
+
+
+def _indices(latent: Sequence[int]) -> tuple[int, ...]:
+    try:
+        return tuple(map(int, latent))
+    except (TypeError, ValueError):
+        raise InputError(f"latent is {latent!r}.", "Give a list of indices of z, such as [0, 1].") from None
+
+
+def _design_points(design: Collection[ArrayLike] | Tensor) -> Tensor:
+    """(m, k)"""
+    design = design.detach().cpu() if isinstance(design, Tensor) else design
+    try:
+        return torch.tensor(np.asarray(design, float).reshape(len(design), -1))
+    except (TypeError, ValueError) as error:
+        remedy = "Give a number, or a row of numbers, for each observation."
+        raise InputError(f"The design is not a list of numbers: {error}.", remedy) from None
 
 
 def _sorted(values: Tensor) -> Tensor:

@@ -276,7 +276,7 @@ class CurveFit(Fit):
             at = {name: np.atleast_1d(value) for name, value in at.items()}
         table = with_days(as_frame(at), numbers, self.curve.frame.attrs.get(UNITS, {}))[0]
         grouped = [name for name in self.curve.data.roles.groups if name in table]
-        return numeric_columns(table, numbers, labelled=[*labelled, *grouped])[0]
+        return numeric_columns(table, numbers, [*labelled, *grouped])
 
     def _indexed(self, table: pd.DataFrame, points: pd.DataFrame, level: float) -> pd.DataFrame:
         announce([*bands.undefined(table), *check_level(level, self.effective_draws)])

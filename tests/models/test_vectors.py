@@ -114,3 +114,9 @@ def test_an_inverse_returns_it_whole_or_by_element(form):
     noise = Normal(0.0, 1.0).expand([2])
     model = Model(lambda z, b: b + z, noise, {"b": [0, 0]}, inverse=lambda x, z: form(x - z))
     assert model.inverse(torch.tensor([[3.0, 5.0]]), torch.ones(1, 2)).tolist() == [[2, 4]]
+
+
+@pytest.mark.parametrize("given", [{"design": ["a"] * 9}, {"design": 3}, {"latent": 3}, {"latent": ["a"]}])
+def test_a_design_or_a_hint_that_is_no_list_of_numbers_is_refused(given):
+    with pytest.raises(InputError, match=next(iter(given))):
+        Model(batched, NOISE, PARAMETERS, **given)

@@ -56,12 +56,9 @@ class Binomial(Count):
     def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
         odds, rest = arguments[0], arguments[1] - x
         shapes = x + 1, rest.clamp_min(1)
-        tail = (
-            special("betainc", *shapes, odds.sigmoid())
-            if upper
-            else special("betainc", *shapes[::-1], (-odds).sigmoid())
-        )
-        return tail.masked_fill(rest <= 0, float(not upper))
+        if upper:
+            return special("betainc", *shapes, odds.sigmoid()).masked_fill(rest <= 0, 0.0)
+        return special("betainc", *shapes[::-1], (-odds).sigmoid()).masked_fill(rest <= 0, 1.0)
 
     def log_tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
         odds, rest = arguments[0], arguments[1] - x

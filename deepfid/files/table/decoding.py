@@ -44,8 +44,7 @@ def read_bytes(path: Path) -> bytes:
             content = file.read(limits.FILE_BYTES + 1)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"The gzipped file is damaged ({error}).", "Copy or compress it again.") from None
-    if len(content) > limits.FILE_BYTES:
-        raise too_large(f"{limits.FILE_BYTES // 10**6} MB, unpacked")
+    check_bytes(len(content), unpacked=True)
     return content
 
 
@@ -64,13 +63,24 @@ def _content(path: Path) -> bytes:
         raise InputError(f"There is no file {str(path.absolute())!r}.", remedy) from None
     except OSError as error:
         raise InputError(f"Cannot read {str(path)!r}: {error.strerror}.", "Give a readable file.") from None
-    if len(content) > limits.FILE_BYTES:
-        raise too_large(f"{limits.FILE_BYTES // 10**6} MB")
+    check_bytes(len(content))
     return content
 
 
 def too_large(limit: str) -> InputError:
     return InputError(f"The table is past the limit of {limit}.", "Keep only the rows and columns to fit.")
+
+
+def check_bytes(size: int, unpacked: bool = False) -> None:
+    if size > limits.FILE_BYTES:
+        raise too_large(f"{limits.FILE_BYTES // 10**6} MB{', unpacked' if unpacked else ''}")
+
+
+def check_shape(rows: int = 0, cells: int = 0) -> None:
+    if rows > limits.ROWS:
+        raise too_large(f"{limits.ROWS:,} rows")
+    if cells > limits.CELLS:
+        raise too_large(f"{limits.CELLS:,} cells")
 
 
 def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
@@ -82,7 +92,7 @@ def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     encoding = marked or encoding or _unmarked_encoding(content, notes)
     try:
         text = content.decode(encoding).encode()
-    except LookupError:
+    except (LookupError, TypeError):
         raise InputError(f"The encoding {encoding!r} is unknown.", _NAME_THE_ENCODING) from None
     except UnicodeError as error:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1

@@ -7,10 +7,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from deepfid.base import limits
 from deepfid.base.errors import InputError
 from deepfid.files.table.body import Body
-from deepfid.files.table.decoding import too_large
+from deepfid.files.table.decoding import check_shape
 from deepfid.files.table.layout import Layout
 
 _SUMMARY = re.compile(
@@ -28,8 +27,7 @@ class Grid:
         body, width = Body(text, layout), len(layout.names)
         rows, blocks = iter(body), []
         while block := list(itertools.islice(rows, _BLOCK_CELLS // width)):
-            if len(body.lines) > limits.ROWS or len(body.lines) * width > limits.CELLS:
-                raise too_large(f"{limits.ROWS:,} rows and {limits.CELLS:,} cells")
+            check_shape(len(body.lines), len(body.lines) * width)
             blocks.append(["\0".join(cells) for cells in zip(*block, strict=True)])
         if not blocks:
             raise InputError("The table has no rows below its header.", "Check the file and --skip.")
@@ -66,8 +64,7 @@ class Grid:
             if used.count(name) > 1 or (name and name in self.names and name not in used):
                 remedy = "Rename it, or give it once."
                 raise InputError(f"Stacking would use the column {name!r} twice.", remedy)
-        if len(self.lines) * len(replicates) > limits.ROWS:
-            raise too_large(f"{limits.ROWS:,} rows")
+        check_shape(rows=len(self.lines) * len(replicates))
         stacked = [[cell for name in old for cell in self.column(name)] for old in sources.values()]
         origins = [name for name in replicates for _ in self.lines]
         rest = [place for place, name in enumerate(self.names) if name not in used]

@@ -5,9 +5,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from deepfid.base import limits
 from deepfid.base.errors import InputError
-from deepfid.files.table.decoding import too_large
+from deepfid.files.table.decoding import check_bytes, check_shape
 from deepfid.files.table.xlsx import rows_as_text
 from deepfid.frames.conversion import as_typed
 
@@ -26,10 +25,9 @@ def parquet_as_text(content: bytes) -> bytes:
     try:
         file = parquet.ParquetFile(io.BytesIO(content), coerce_int96_timestamp_unit="us")
         size = file.metadata
-        if size.num_rows > limits.ROWS or size.num_rows * size.num_columns > limits.CELLS:
-            raise too_large(f"{limits.ROWS:,} rows and {limits.CELLS:,} cells")
-        if sum(size.row_group(i).total_byte_size for i in range(size.num_row_groups)) > limits.FILE_BYTES:
-            raise too_large(f"{limits.FILE_BYTES // 10**6} MB, unpacked")
+        check_shape(size.num_rows, size.num_rows * size.num_columns)
+        row_groups = map(size.row_group, range(size.num_row_groups))
+        check_bytes(sum(group.total_byte_size for group in row_groups), unpacked=True)
 
         def rows() -> Iterator[Sequence[Any]]:
             yield file.schema_arrow.names

@@ -6,6 +6,7 @@ harm. What the reader skips or assumes goes in `Table.notes`, and rows dropped o
 """
 
 import math
+import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -19,7 +20,7 @@ from deepfid.base.doubts import Doubt, announce
 from deepfid.base.errors import InputError, naming_memory
 from deepfid.base.progress import stage
 from deepfid.base.spelling import respell
-from deepfid.files.table.decoding import as_utf8, read_bytes, too_large
+from deepfid.files.table.decoding import as_utf8, check_shape, read_bytes
 from deepfid.files.table.grid import Grid, normalised
 from deepfid.files.table.layout import HEAD_LINES, Layout, find_layout
 from deepfid.files.table.numbers import Marks, is_number, marks_shown, read_numbers, tidy
@@ -88,12 +89,7 @@ def read_table(
         {'t': [1.0, 1.0], 'y': [3.0, 4.0], 'replicate': ['y1', 'y2']}
     """
     delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter)
-    if delimiter is not None and (len(delimiter) != 1 or delimiter.isalnum() or delimiter in '"\r\n.-+'):
-        raise InputError(f"The delimiter is {delimiter!r}.", "Give one sign such as ';', or tab or space.")
-    if decimal not in (None, ".", ","):
-        raise InputError(f"The decimal mark is {decimal!r}.", "Give '.' or ','.")
-    if skip is not None:
-        limits.whole_number("skip", skip, 0, limits.ROWS)
+    _check_arguments(path, delimiter, decimal, skip, names)
     notes: list[str] = []
     text = read_bytes(Path(path))
     last_percentages: dict[int, int] = {}
@@ -107,11 +103,10 @@ def read_table(
         skip = 0 if names is None else 1  # Given names replace the file's header.
     else:
         text = as_utf8(text, encoding, notes)
-    if text.count(b"\n") > limits.ROWS + HEAD_LINES:
-        raise too_large(f"{limits.ROWS:,} rows")
+    check_shape(rows=text.count(b"\n") - HEAD_LINES)
     layout = _find_layout(text, delimiter, skip, None if names is None else list(names))
-    if layout.delimiter != WHITESPACE and text.count(layout.delimiter.encode()) > limits.CELLS:
-        raise too_large(f"{limits.CELLS:,} cells")
+    if layout.delimiter != WHITESPACE:
+        check_shape(cells=text.count(layout.delimiter.encode()))
     if skip is None and (layout.header_line or 0) > 1:
         notes.append(f"The header is on line {layout.header_line}; the lines above it were skipped.")
     table = Table(text, layout, decimal, notes)
@@ -342,7 +337,7 @@ class Table:
 
     def _stack(self, stack: Mapping[str, Sequence[str]]) -> None:
         sets = list(stack.values()) if isinstance(stack, Mapping) else [""]
-        if any(isinstance(each, str) or len(each) != len(sets[0]) or len(each) < 2 for each in sets):
+        if not all(_is_list_of_names(each) and 2 <= len(each) == len(sets[0]) for each in sets):
             raise InputError(
                 "A stack needs two or more columns, and as many in each.", "Write it as y=y1,y2,y3."
             )
@@ -423,6 +418,29 @@ class Table:
         elif row == 0 and not any(is_number(first) for (first,) in self._grid.heads(1)):
             remedy += f" If the line holds units, remove it; if it is the header, give --skip {line - 1}."
         return InputError(f"Line {line}, column {column!r}: {problem}.{others}", remedy)
+
+
+def _check_arguments(path: object, delimiter: object, decimal: object, skip: object, names: object) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"The path is a {type(path).__name__}.",
+            "Give the name of a file. A table that is in memory goes straight to the fit.",
+        )
+    is_sign = isinstance(delimiter, str) and len(delimiter) == 1 and not delimiter.isalnum()
+    if delimiter is not None and (not is_sign or delimiter in tuple('"\r\n.-+')):
+        raise InputError(f"The delimiter is {delimiter!r}.", "Give one sign such as ';', or tab or space.")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark is {decimal!r}.", "Give '.' or ','.")
+    if skip is not None:
+        limits.whole_number("skip", skip, 0, limits.ROWS)
+    if names is not None and not _is_list_of_names(names):
+        raise InputError(f"names is {names!r}.", 'Give a list, such as ["x", "y"].')
+
+
+def _is_list_of_names(names: object) -> bool:
+    if isinstance(names, str) or not isinstance(names, Collection):
+        return False
+    return all(isinstance(name, str) for name in names)
 
 
 def _find_layout(text: bytes, delimiter: str | None, skip: int | None, names: list[str] | None) -> Layout:

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import iterparse
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, suggest
-from deepfid.files.table.decoding import too_large
+from deepfid.files.table.decoding import check_bytes, check_shape
 from deepfid.files.table.layout import HEAD_LINES
 from deepfid.files.table.numbers import is_number
 from deepfid.files.table.rows import opens_comment
@@ -53,8 +53,7 @@ def sheet_as_text(
 
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > limits.FILE_BYTES:
-                raise too_large(f"{limits.FILE_BYTES // 10**6} MB, unpacked")
+            check_bytes(sum(member.file_size for member in archive.infolist()), unpacked=True)
             books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
             pending = any(_CALCULATE_ON_OPENING.search(archive.read(name)) for name in books)
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions, not values.
@@ -89,8 +88,7 @@ def _rows(sheet: Any, last_percentages: dict[int, int]) -> Iterator[tuple[Any, .
     cells = 0
     for number, row in enumerate(sheet.iter_rows()):
         cells += len(row)
-        if cells > limits.CELLS or number > limits.ROWS + HEAD_LINES:
-            raise too_large(f"{limits.ROWS:,} rows and {limits.CELLS:,} cells")
+        check_shape(number - HEAD_LINES, cells)
         values = [cell.value for cell in row]
         for column, value in enumerate(values):
             if isinstance(value, int | float) and "%" in _format_codes(row[column].number_format):
@@ -191,11 +189,9 @@ def rows_as_text(rows: Iterator[Sequence[Any]], decimal: str, is_data: Callable[
             cells[first] = f'"{cells[first]}"'
         lines.append("\t".join(cells).encode())
         size += len(lines[-1])
-        if size > limits.FILE_BYTES:  # A workbook stores a repeated text once.
-            raise too_large(f"{limits.FILE_BYTES // 10**6} MB, unpacked")
+        check_bytes(size, unpacked=True)  # A workbook stores a repeated text once.
     tabs = max((line.count(b"\t") for line in lines), default=0)
-    if tabs * len(lines) > limits.CELLS:
-        raise too_large(f"{limits.CELLS:,} cells")
+    check_shape(cells=tabs * len(lines))
     return b"\n".join(line + b"\t" * (tabs - line.count(b"\t")) for line in lines)
 
 

@@ -67,11 +67,11 @@ class Recursion:
     row_places: Tensor  # (m,): the place of each e_t in z
     latent: Tensor  # (q,): the places of u, in the order in which they enter
     first: Tensor  # (q,): the first row that each moves
-    scales: bool  # the signal is the log of the scale
-    linear: bool  # the signal is linear in u, so that one recursion holds for all u
-    order: int  # the diagonals of Phi below its main one
-    span: int  # the entries in each column of Theta
     rounding: float  # relative, of the simulator
+    scales: bool = False  # the signal is the log of the scale
+    linear: bool = True  # the signal is linear in u, so that one recursion holds for all u
+    order: int = 1  # the diagonals of Phi below its main one
+    span: int = 1  # the entries in each column of Theta
 
     @classmethod
     def detect(cls, model: Model, pattern: Tensor, split: Split, theta: Tensor) -> "Recursion | None":
@@ -81,7 +81,7 @@ class Recursion:
             return None
         first, places = pattern[:, latent].byte().argmax(0).sort(stable=True)
         widest, rounding = int(pattern[:, latent].sum(1).max()), model.simulator.rounding
-        simplest = cls(model, split.solvable, latent[places], first, False, True, 1, 1, rounding)
+        simplest = cls(model, split.solvable, latent[places], first, rounding)
         if SAVING * simplest.colours > widest:
             return None
         sizes = sorted(itertools.product(range(1, MOST_ORDER + 1), range(1, MOST_SPAN + 1)), key=sum)
@@ -91,7 +91,9 @@ class Recursion:
                 continue
             linear = rows.is_linear(theta)
             # A scale's draws need a state that is linear in u, and whose shocks each enter one row.
-            for order, span in sizes if linear or not scales else ():
+            if scales and not linear:
+                continue
+            for order, span in sizes:
                 tried = replace(rows, linear=linear, order=order, span=span)
                 fits = SAVING * tried.colours <= widest and (span == 1 or not scales)
                 if fits and tried.follows(theta):

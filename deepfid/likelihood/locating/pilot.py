@@ -21,13 +21,13 @@ class Pilot(NamedTuple):
 def pilot(model: Model, observed: Tensor, rng: np.random.Generator) -> Pilot:
     """From the peak of the fiducial density if the model has one, and otherwise from simulations alone."""
     space = model.space
-    centre, root = torch.zeros(len(observed), len(space.names), dtype=torch.float64), None
-    missing = torch.ones(len(observed), dtype=torch.bool)
     # If only the user says that the data are exchangeable, they are sorted, and the density does not apply.
     if has_density(model) and not (model.exchangeable and not model.structure.exchangeable):
         peak = find_peak(model, observed)
-        centre, root, missing = peak.centre, peak.root, ~peak.log_density.isfinite()
-    spread = torch.zeros_like(centre) if root is None else root.norm(dim=2)
+        centre, spread, missing = peak.centre, peak.root.norm(dim=2), ~peak.log_density.isfinite()
+    else:
+        centre, spread = torch.zeros(2, len(observed), len(space.names), dtype=torch.float64)
+        missing = torch.ones(len(observed), dtype=torch.bool)
     for row in missing.nonzero()[:, 0].tolist():
         centre[row], spread[row] = match_simulations(model, observed[row], rng)
     low, high = space.from_free(centre - spread), space.from_free(centre + spread)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.seeds import stream
+from deepfid.likelihood.interface import Unsupported
 from deepfid.likelihood.probed.noise_solver import density_obstacle
 from deepfid.models.differentiate import at_each_moved, columns_together
 from deepfid.models.model import Model
@@ -23,7 +24,6 @@ TRIED = 16  # points at which the form is compared with the simulator; each move
 WIDTHS = (0.1, 2.0)  # of their scatter: from near the start to several times its size
 ULPS = 1000  # rounding errors that a sum over all coefficients, and the differences behind X, may pile up
 UNSEEN = 0.01  # a departure of this many noise deviations, over all rows, moves no interval's end by more
-FAR_BOUND = 4.0  # deviations of the draws; a bound further from their mean cuts off under 1 in 30,000
 
 
 @dataclass(frozen=True)
@@ -71,48 +71,24 @@ class Linear:
         return bool(((error / spread).norm(dim=1) <= slack + rounding).all())
 
 
-_forms: WeakKeyDictionary[Model, Linear | str] = WeakKeyDictionary()
+_forms: WeakKeyDictionary[Model, Linear] = WeakKeyDictionary()
 
 
-def linear_form(model: Model) -> Linear | str:
-    """The form of a wide model, or else why it has none."""
-    if len(model.names) <= WIDE:
-        return "It has few parameters."
-    if model.censoring is not None:
-        return "Its data are censored or rounded."
+def linear_form(model: Model) -> Linear:
+    """The form of a model, which is found once. Raises `Unsupported` if it has none."""
     if model not in _forms:
         _forms[model] = _find(model)
     return _forms[model]
 
 
-def is_linear_at(model: Model, theta: Tensor) -> bool:
-    """Whether a wide model has the form at the draws theta (N, p), so that its density has one peak."""
-    form = linear_form(model)
-    return isinstance(form, Linear) and form.holds(model, theta)
-
-
-def has_exact_intervals(model: Model, draws: Tensor) -> bool:
-    """Whether fiducial draws (D, S, p) give the intervals of Student's t and chi-square."""
-    if not is_linear_at(model, draws.flatten(0, 1)):
-        return False
-    form, space = linear_form(model), model.space
-    room = (draws.mean(1) - space.lower).minimum(space.upper - draws.mean(1)) / draws.std(1)
-    if isinstance(form, Linear) and (scale := form.scale):
-        # A scale's own bound of zero cuts off nothing, so its room is measured in its logarithm.
-        logs = scale.factor(draws[..., scale.column]).log()
-        ends = scale.factor(torch.stack([space.lower, space.upper])[:, [scale.column]]).log()
-        room[:, scale.column] = (ends - logs.mean(1)).abs().amin(0) / logs.std(1)
-    return bool((room > FAR_BOUND).all())
-
-
 @torch.no_grad()
-def _find(model: Model) -> Linear | str:
+def _find(model: Model) -> Linear:
     if obstacle := density_obstacle(model, tried=False):
-        return obstacle
+        raise Unsupported(obstacle)
     if not model.noise.normal:
-        return "Its noise is not independent and normal."
+        raise Unsupported("Its noise is not independent and normal.")
     if not model.structure.affine:
-        return "Its observations are not each a straight line in a noise value of their own."
+        raise Unsupported("Its observations are not each a straight line in a noise value of their own.")
     space, start, noise = model.space, model.space.start, model.noise
     centre, raised = model.run(torch.stack([noise.median, noise.upper_point]), start.expand(2, -1))
     spread, target = raised - centre, _within(model, space.typical)
@@ -122,7 +98,7 @@ def _find(model: Model) -> Linear | str:
     scales = ((stretched - spread).abs() > tolerance).any(1)
     if scales.sum() > 1:
         names = [name for name, scaling in zip(model.names, scales.tolist(), strict=True) if scaling]
-        return f"The size of its noise depends on more than one parameter: {listed(names)}."
+        raise Unsupported(f"The size of its noise depends on more than one parameter: {listed(names)}.")
     # A step whose effect is as large as the data loses no digits to the subtraction.
     growth = (centre.norm() / (moved - centre).norm(dim=1)).nan_to_num(1, 1).clamp_min(1)
     far = _within(model, (target - start).abs() * growth).where(~scales, start)
@@ -130,16 +106,15 @@ def _find(model: Model) -> Linear | str:
     columns = (~scales).nonzero()[:, 0]
     form = Linear(columns, start[columns], centre, design[columns], spread, None)
     if not form.holds(model, _scattered(model).where(~scales, start), slack=0):
-        return "It is not linear in its parameters."
+        raise Unsupported("It is not linear in its parameters.")
     if not scales.any():
-        holds = form.holds(model, _scattered(model), slack=0)
-        return form if holds else "It is not linear in its parameters."
+        return form
     column = int(scales.nonzero())
     factor = float(stretched[column].norm() / spread.norm())
     return _with_scale(model, form, column, float(target[column]), factor)
 
 
-def _with_scale(model: Model, form: Linear, column: int, value: float, factor: float) -> Linear | str:
+def _with_scale(model: Model, form: Linear, column: int, value: float, factor: float) -> Linear:
     """The form whose noise grows by `factor` when the parameter in `column` moves to `value`."""
     name, start = model.names[column], float(model.space.start[column])
     positive, rise = bool(model.space.lower[column] >= 0), math.log(factor) if factor > 0 else math.nan
@@ -148,8 +123,10 @@ def _with_scale(model: Model, form: Linear, column: int, value: float, factor: f
         if (scaled := replace(form, scale=scale)).holds(model, _scattered(model), slack=0):
             return scaled
     if not positive:
-        return f"The size of its noise depends on {name}, which has no lower bound of 0."
-    return f"{name} does not simply multiply all of its noise, as a deviation or a variance would."
+        raise Unsupported(f"The size of its noise depends on {name}, which has no lower bound of 0.")
+    raise Unsupported(
+        f"{name} does not simply multiply all of its noise, as a deviation or a variance would."
+    )
 
 
 def _within(model: Model, steps: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The likelihood of counted, censored or rounded data, from a generator alone.
 
-Each observation is monotone in its own noise value, so it puts that value's normal score in a cell
-(a, b], whose ends bisection finds. Then P = Phi(b) - Phi(a). An exact value is given a very narrow cell.
+Each observation is monotone in its own noise value, so it confines that value's normal score to an interval
+(a, b], whose ends bisection finds. Then P = Phi(b) - Phi(a). An exact value is given a very narrow interval.
 With g = (phi(b) b' - phi(a) a') / P, the score is the sum of g, and the curvature is taken as that of
 g g' + (b phi(b) b' b' - a phi(a) a' a') / P, which leaves out the ends' second derivatives.
 """
@@ -22,6 +22,7 @@ from deepfid.likelihood.stated import rows
 from deepfid.models.differentiate import step_scale
 from deepfid.models.model import Model
 from deepfid.models.offload import roomy
+from deepfid.models.probing.probe import FURTHEST_SCORE, VALUE_ULPS
 from deepfid.models.probing.traces import off_chord, turns
 from deepfid.numerics.differences import Forward
 from deepfid.numerics.linalg import log_or_nothing, log_volume, made_definite, total
@@ -30,17 +31,18 @@ from deepfid.numerics.roots import Equations
 # The largest normal scores searched; only normal noise has quantiles beyond 8 in float64.
 FAR, FAR_NORMAL = 8.0, 32.0
 HALVINGS = 24  # narrow 16 scores to 1e-6; linear interpolation does the rest where f is smooth
-FINE_HALVINGS, FINE_CELL = 18, 0.05  # further ones, for rounding so fine that its cells are this narrow
-NARROW_POWER = 0.33  # the rounding error to this power is an exact value's cell, as a share of the value
+FINE_HALVINGS, FINE_WIDTH = 18, 0.05  # further ones, for rounding whose intervals are narrower than this
+NARROW_POWER = 0.33  # the rounding error to this power is the relative width of an exact value's interval
 STEP_POWER = 0.2  # the rounding error to this power is the step in standard errors: 0.0007 in float64
 DISCRETE_STEPS = 10  # lengthens that step for counts, whose ends have only the digits of the halvings
 VALUE_COST = 0.15  # of one simulated value in the search
 BATCH = Budget(60_000)  # values searched at once, which stay in the cache
 TRIALS, TRACE = Budget(300_000, least=2, most=12), 33  # points near the start, and scores at each, for checks
+TRIAL_WIDTH = 0.2  # the relative spread of those points
 SAME_DERIVATIVE = 0.1  # the relative gap allowed between derivatives by one step and by four times it
 
 
-class SearchedCells(Generated):
+class SearchedIntervals(Generated):
     coarsened, smooth = True, False
 
     def __init__(self, model: Model) -> None:
@@ -78,7 +80,7 @@ class SearchedCells(Generated):
         return rows.drawn_scores(normal_cdf(low), _log_between(low, high).exp(), normal_cdf(-high), rng)
 
     def ends(self, data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The ends a and b (2, N, m), and the width in x (N, m) of each exact value's cell, or else 0."""
+        """The ends a and b (2, N, m), and the width in x (N, m) of each exact value's interval, or else 0."""
         lower, upper = rows.ends(data)
         span, narrow = rows.data_span(data), self.model.simulator.rounding**NARROW_POWER
         size = lower.abs().where(lower != 0, narrow * span)
@@ -93,22 +95,23 @@ class SearchedCells(Generated):
             return scores.where(highest > lowest, scores.flip(0)), 2 * half_width
         sign = torch.where(highest < lowest, -1.0, 1.0).to(lowest)
         targets, lowest, highest = targets.where(sign > 0, -targets.flip(0)), sign * lowest, sign * highest
-        # The search finds where a value is first reached, and a cell holds its upper end too.
+        # The search finds where a value is first reached, and an interval holds its upper end too.
         targets = torch.stack([targets[0], targets[1].nextafter(targets.new_tensor(math.inf))])
         inside = (targets > lowest) & (targets < highest)
         scores, rise = self._search(targets, inside, sign, theta, self.halvings)
-        fine = ((scores[1] - scores[0] < FINE_CELL) & (rise > half_width).all(0) & inside.all(0)).any()
+        is_narrow = inside.all(0) & (scores[1] - scores[0] < FINE_WIDTH)
+        fine = (is_narrow & (rise > half_width).all(0)).any()  # f jumps there, so it is rounded finely
         if fine:
             scores, rise = self._search(targets, inside, sign, theta, self.halvings + FINE_HALVINGS)
         scores = scores.where(inside, torch.where(targets <= lowest, -math.inf, math.inf))
-        exact = inside.all(0) & (scores[1] - scores[0] < FINE_CELL) & ~fine
+        exact = is_narrow & ~fine
         return scores.where(~(lowest + highest).isnan(), math.nan), 2 * half_width * exact
 
     def _search(
         self, targets: Tensor, inside: Tensor, sign: Tensor, theta: Tensor, halvings: int
     ) -> tuple[Tensor, Tensor]:
         """The scores at which sign * f passes the targets (2, N, m), and its rise over the last bracket."""
-        # Where every cell has only one finite end, as with binary data, one search serves both.
+        # Where every interval has only one finite end, as with binary data, one search serves both.
         targets = targets if inside.all(0).any() else targets[0].where(inside[0], targets[1])[None]
         far = theta.new_tensor(self.far)
         equations = Equations(lambda _, scores: self._run(scores, theta) * sign, targets, -far, far)
@@ -148,16 +151,17 @@ class SearchedCells(Generated):
 
 
 def search_obstacle(model: Model) -> str | None:
-    """Why the data's cells cannot be found by search, or None if they can."""
+    """Why the noise's intervals cannot be found by search, or None if they can."""
     noise = model.noise
     if not (model.structure.diagonal and noise.independent and noise.continuous):
         return "Its observations do not each have one continuous noise value of their own."
     rng, count = stream(0, "cells"), TRIALS.items(TRACE * model.size)
-    shifts = torch.from_numpy(rng.normal(0, 0.2, (count, len(model.names))))
+    shifts = torch.from_numpy(rng.normal(0, TRIAL_WIDTH, (count, len(model.names))))
     theta = model.space.perturb(model.space.start, shifts)
-    scores = torch.from_numpy(np.sort(rng.uniform(-4, 4, (TRACE, count, model.size)), 0))
+    unsorted = rng.uniform(-FURTHEST_SCORE, FURTHEST_SCORE, (TRACE, count, model.size))
+    scores = torch.from_numpy(np.sort(unsorted, 0))
     curves = model(noise.from_normal(scores), theta)
-    tolerance = 64 * model.simulator.rounding * curves[1:].abs()
+    tolerance = VALUE_ULPS * model.simulator.rounding * curves[1:].abs()
     if turns(curves, tolerance).any():
         return "An observation does not rise or fall steadily with its noise."
     # Rare events can hide from the probe that rows depend on each other. Shuffling the noise shows it.
@@ -165,9 +169,10 @@ def search_obstacle(model: Model) -> str | None:
     mixed = model(noise.from_normal(scores.gather(0, order)), theta)
     if ((mixed - curves.gather(0, order)).abs() > tolerance.amax(0)).any():
         return "Its observations share noise values."
-    cells, data = SearchedCells(model), model(noise.sample(rng, count), theta)
-    near, far = (cells._linearize(data, theta, size * step_scale(theta, model.space))[1] for size in (1, 4))
-    gaps, sizes = ((part.square().sum((0, 3))) for part in (near - far, far))
+    likelihood, data = SearchedIntervals(model), model(noise.sample(rng, count), theta)
+    scale = step_scale(theta, model.space)
+    near, far = (likelihood._linearize(data, theta, multiple * scale)[1] for multiple in (1, 4))
+    gaps, sizes = (part.square().sum((0, 3)) for part in (near - far, far))
     if not ((gaps < SAME_DERIVATIVE**2 * sizes).double().mean(0) > 0.5).all():
         return "The chance of its data does not change smoothly with every parameter near the start."
     return None

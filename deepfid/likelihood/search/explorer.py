@@ -47,7 +47,7 @@ class Explorer:
     ) -> None:
         self.problem, self.samples, self.tables = problem, samples, tables
         self.box = {name: box[name] for name in problem.searched}
-        self.everyone = torch.arange(len(tables))
+        self.all_datasets = torch.arange(len(tables))
         # Under heavy tails, a large sum of squares may be due to one outlier, and rules nothing out.
         variances = [rows.variance if rows.power == 2 else math.inf for rows in tables]
         self.variance = torch.tensor(variances, dtype=torch.float64)
@@ -58,22 +58,23 @@ class Explorer:
 
     def follow(self, full: Projection, given: Tensor) -> tuple[Tensor, Tensor]:
         """Where the given starts lead, as full vectors (D, p), and whether plain steps got there."""
-        followed, searched = given.repeat(len(self.everyone), 1), given[: len(self.box)]
+        followed, searched = given.repeat(len(self.all_datasets), 1), given[: len(self.box)]
         direct = torch.zeros(len(followed), dtype=torch.bool)
         if given.isfinite().all():
             followed, cost, converged = least_squares(
                 full.residuals, followed, full.space, CAUTIOUS_STEPS, tolerance=ROUGH, damping=FIRST_DAMPING
             )
             direct = converged & cost.isfinite()
-        sets = (~direct).nonzero()[:, 0]
+        datasets = (~direct).nonzero()[:, 0]
         if searched.isnan().all():
-            return followed.index_fill(0, sets, math.nan), direct
-        if len(sets):
-            starts = searched.expand(len(sets), 1, -1)
+            return followed.index_fill(0, datasets, math.nan), direct
+        if len(datasets):
+            starts = searched.expand(len(datasets), 1, -1)
             if not searched.isfinite().all():
-                starts = self.promising(self.guesses(sets, "start").where(searched.isnan(), searched), sets)
-            ends, cost = self.descend(starts, sets)
-            followed[sets] = full.solve(_taken(ends, cost.argmin(1, keepdim=True))[:, 0], sets)[0]
+                completed = self.guesses(datasets, "start").where(searched.isnan(), searched)
+                starts = self.promising(completed, datasets)
+            ends, cost = self.descend(starts, datasets)
+            followed[datasets] = full.solve(_taken(ends, cost.argmin(1, keepdim=True))[:, 0], datasets)[0]
         return followed, direct
 
     def explore(self, followed: Tensor, direct: Tensor) -> Tensor:
@@ -81,127 +82,128 @@ class Explorer:
 
         A search ends after s / 2 rounds without a gain, or s / 4 while a full start's optimum is the best.
         """
-        size, sets = len(self.box), self.everyone
+        size, datasets = len(self.box), self.all_datasets
         if not size:
             return followed.new_zeros(len(followed), 1, 0)
         best = followed.new_full((len(followed), KEPT, size), math.nan)
         costs = followed.new_full((len(followed), KEPT), math.inf)
-        best[:, 0], costs[:, 0] = followed[:, :size], self.problem.solve(followed[:, :size], sets)[1]
-        parts, idle = _parts(self.problem.tree, list(self.box)), torch.zeros_like(sets)
+        best[:, 0], costs[:, 0] = followed[:, :size], self.problem.solve(followed[:, :size], datasets)[1]
+        parts, idle = _parts(self.problem.tree, list(self.box)), torch.zeros_like(datasets)
         for turn in range(ROUNDS):
-            record = costs[sets, 0]
-            starts = self.starts(sets, best[sets], parts, turn)
-            ends, cost = self.descend(starts, sets, self.reach(record, sets))
-            best[sets], costs[sets] = self.distinct(
-                torch.cat([best[sets], ends], 1), torch.cat([costs[sets], cost], 1), sets
-            )
-            least = costs[sets, 0]
-            better = least.isfinite() & ~same_cost(least, record, self.rounding[sets])
+            record = costs[datasets, 0]
+            starts = self.starts(datasets, best[datasets], parts, turn)
+            ends, cost = self.descend(starts, datasets, self.highest_relevant(record, datasets))
+            points, cost = torch.cat([best[datasets], ends], 1), torch.cat([costs[datasets], cost], 1)
+            best[datasets], costs[datasets] = self.distinct(points, cost, datasets)
+            least = costs[datasets, 0]
+            better = least.isfinite() & ~same_cost(least, record, self.rounding[datasets])
             idle, direct = (idle + 1) * ~better, direct & ~better
             patience = torch.where(direct, math.ceil(size / 4), math.ceil(size / 2))
             active = ~least.isfinite() | (idle < patience)
-            sets, idle, direct = sets[active], idle[active], direct[active]
-            if not len(sets):
+            datasets, idle, direct = datasets[active], idle[active], direct[active]
+            if not len(datasets):
                 break
-        return best.where((costs <= self.reach(costs[:, 0], self.everyone)[:, None])[..., None], math.nan)
+        relevant = costs <= self.highest_relevant(costs[:, 0], self.all_datasets)[:, None]
+        return best.where(relevant[..., None], math.nan)
 
-    def reach(self, cost: Tensor, sets: Tensor) -> Tensor:
+    def highest_relevant(self, cost: Tensor, datasets: Tensor) -> Tensor:
         """The highest cost of an optimum that can matter beside one of this cost."""
-        freedom = (self.problem.stack.sizes[sets] - len(self.problem.names)).clamp_min(1)
-        if_estimated, if_known = cost * (NEAR / freedom).exp(), cost + NEAR * self.variance[sets]
-        return if_estimated.maximum(if_known) + self.rounding[sets]
+        freedom = (self.problem.stack.sizes[datasets] - len(self.problem.names)).clamp_min(1)
+        if_estimated, if_known = cost * (NEAR / freedom).exp(), cost + NEAR * self.variance[datasets]
+        return if_estimated.maximum(if_known) + self.rounding[datasets]
 
-    def guesses(self, sets: Tensor, key: int | str) -> Tensor:
+    def guesses(self, datasets: Tensor, key: int | str) -> Tensor:
         """(A, G, s): random guesses, from the stream that `key` names."""
         guessers = (
             Guesser(self.samples[place], self.tables[place], self.box, self.count, stream(0, "search", key))
-            for place in sets.tolist()
+            for place in datasets.tolist()
         )
         return torch.from_numpy(np.stack([guesser.guess(self.problem.form.terms) for guesser in guessers]))
 
-    def starts(self, sets: Tensor, best: Tensor, parts: Tensor, turn: int) -> Tensor:
+    def starts(self, datasets: Tensor, best: Tensor, parts: Tensor, turn: int) -> Tensor:
         """(A, K, s): the starts of one round, which vary the `best` optima where there are any."""
-        guesses = self.guesses(sets, turn)
+        guesses = self.guesses(datasets, turn)
         if len(self.box) == 1:
-            return self.local_minima(guesses, sets)
+            return self.local_minima(guesses, datasets)
         known = best[:, 0].isfinite().all(1)
         chosen = []
         if (fresh := ~known).any():
-            chosen.append((fresh, self.promising(guesses[fresh], sets[fresh])))
+            chosen.append((fresh, self.promising(guesses[fresh], datasets[fresh])))
         if known.any():
-            chosen.append((known, self.varied(guesses[known], sets[known], best[known], parts, turn)))
-        starts = best.new_full((len(sets), max(part.shape[1] for _, part in chosen), len(self.box)), math.nan)
+            chosen.append((known, self.varied(guesses[known], datasets[known], best[known], parts, turn)))
+        most = max(part.shape[1] for _, part in chosen)
+        starts = best.new_full((len(datasets), most, len(self.box)), math.nan)
         for mask, part in chosen:
             starts[mask, : part.shape[1]] = part
         return starts
 
-    def local_minima(self, guesses: Tensor, sets: Tensor) -> Tensor:
+    def local_minima(self, guesses: Tensor, datasets: Tensor) -> Tensor:
         """For one parameter, the guesses are a grid, and each valley needs one start."""
         guesses = guesses.sort(1).values
-        cost = self.costs(guesses, sets)
+        cost = self.costs(guesses, datasets)
         edge = torch.full_like(cost[:, :1], math.inf)
         lowest = (cost < torch.cat([edge, cost[:, :-1]], 1)) & (cost <= torch.cat([cost[:, 1:], edge], 1))
         cost, order = cost.where(lowest, math.inf).topk(DESCENTS // 2, largest=False)
         return _taken(guesses, order).where(cost.isfinite()[..., None], math.nan)
 
-    def varied(self, guesses: Tensor, sets: Tensor, best: Tensor, parts: Tensor, turn: int) -> Tensor:
+    def varied(self, guesses: Tensor, datasets: Tensor, best: Tensor, parts: Tensor, turn: int) -> Tensor:
         """Starts from fresh guesses, from optima with one part replaced, and from around the best."""
         rng, each = stream(0, "varied", turn), 2 * guesses.shape[1] // 3 // len(parts)
         donors, fresh = guesses.tensor_split([each * len(parts)], 1)
         shares = torch.from_numpy(rng.random((2, donors.shape[1])).min(0))
         kept = _taken(best, (shares * best[..., 0].isfinite().sum(1, keepdim=True)).long())
         mixed = donors.where(parts.repeat_interleave(each, 0), kept).reshape(-1, each, len(self.box))
-        mixed = self.promising(mixed, sets.repeat_interleave(len(parts)), max(2, DESCENTS // len(parts)))
+        mixed = self.promising(mixed, datasets.repeat_interleave(len(parts)), max(2, DESCENTS // len(parts)))
         widths = torch.linspace(*WIDTHS, NEIGHBOURS, dtype=torch.float64)[:, None]
         log_factors = widths * torch.from_numpy(rng.standard_normal((NEIGHBOURS, len(self.box))))
         around = best[:, :1] * log_factors.exp()
         starts = [
-            self.promising(fresh, sets, DESCENTS // 2),
-            mixed.reshape(len(sets), -1, len(self.box)),
-            self.promising(copies(best[:, 0]), sets, TWINS),
+            self.promising(fresh, datasets, DESCENTS // 2),
+            mixed.reshape(len(datasets), -1, len(self.box)),
+            self.promising(copies(best[:, 0]), datasets, TWINS),
             around,
         ]
         return torch.cat(starts, 1)
 
-    def promising(self, guesses: Tensor, sets: Tensor, count: int = DESCENTS) -> Tensor:
+    def promising(self, guesses: Tensor, datasets: Tensor, count: int = DESCENTS) -> Tensor:
         """(A, count, s): the best guesses, and as many spread over the rest of the best quarter."""
-        cost, order = self.costs(guesses, sets).sort(1)
+        cost, order = self.costs(guesses, datasets).sort(1)
         half = min(count, guesses.shape[1]) // 2
         room = (cost.isfinite().sum(1, keepdim=True) // 4).clamp_min(2 * half) - half
-        first = torch.arange(half).expand(len(sets), -1)
+        first = torch.arange(half).expand(len(datasets), -1)
         ranks = torch.cat([first, half + first * room // max(half, 1)], 1)
         finite = cost.gather(1, ranks).isfinite()
         return _taken(guesses, order.gather(1, ranks)).where(finite[..., None], math.nan)
 
-    def costs(self, guesses: Tensor, sets: Tensor) -> Tensor:
+    def costs(self, guesses: Tensor, datasets: Tensor) -> Tensor:
         problem = self.problem
         step = AT_ONCE.items(guesses.shape[1] * problem.stack.response.shape[1])
-        pairs = zip(guesses.split(step), sets[:, None].split(step), strict=True)
+        pairs = zip(guesses.split(step), datasets[:, None].split(step), strict=True)
         cost = torch.cat([problem.solve(*pair)[1] for pair in pairs])
         return cost.where(problem.searched_space.contains(guesses), math.inf)
 
-    def descend(self, starts: Tensor, sets: Tensor, reach: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Ends and costs for starts (A, K, s). A descent that clearly cannot get within `reach` stops."""
+    def descend(self, starts: Tensor, datasets: Tensor, goal: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Ends and costs for starts (A, K, s). A descent that clearly cannot reach the cost `goal` stops."""
         problem, ends = self.problem, torch.full_like(starts, math.nan)
         cost, usable = torch.full_like(starts[..., 0], math.inf), problem.searched_space.contains(starts)
         rows = usable.nonzero()[:, 0]
         if len(rows):
             ends[usable], cost[usable], _ = least_squares(
-                by_problem(problem.projected, sets[rows]),
+                by_problem(problem.projected, datasets[rows]),
                 starts[usable],
                 problem.searched_space,
                 STEPS,
                 tolerance=ROUGH,
-                goal=None if reach is None else reach[rows].sqrt(),
+                goal=None if goal is None else goal[rows].sqrt(),
                 damping=FIRST_DAMPING,
             )
         return ends, cost
 
-    def distinct(self, points: Tensor, cost: Tensor, sets: Tensor) -> tuple[Tensor, Tensor]:
+    def distinct(self, points: Tensor, cost: Tensor, datasets: Tensor) -> tuple[Tensor, Tensor]:
         """The best few of the points (A, K, s), without repeats, and their costs."""
         cost, order = cost.sort(dim=1, stable=True)
-        points, rounding = _taken(points, order), self.rounding[sets, None]
-        residuals = self.problem.regress(self.problem.at(points, sets[:, None]), bounded=True).residuals
+        points, rounding = _taken(points, order), self.rounding[datasets, None]
+        residuals = self.problem.regress(self.problem.at(points, datasets[:, None]), bounded=True).residuals
         repeated = same_fit(residuals[:, 1:], residuals[:, :-1], rounding)
         cost = torch.cat([cost[:, :1], cost[:, 1:].where(~repeated, math.inf)], 1)
         cost, kept = cost.sort(dim=1, stable=True)

@@ -110,7 +110,7 @@ def _explored(explorer: Explorer, full: Projection, given: Tensor) -> _Fits:
     """The optimum of the `given` start and the best others, each fitted to every row."""
     followed, direct = explorer.follow(full, given)
     others = explorer.explore(followed, direct)[:, : POLISHED.items(full.stack.response.shape[1])]
-    theta = torch.cat([followed[:, None], full.solve(others, explorer.everyone[:, None])[0]], 1)
+    theta = torch.cat([followed[:, None], full.solve(others, explorer.all_datasets[:, None])[0]], 1)
     datasets, places = theta.isfinite().all(2).nonzero().T
     theta, regular = _polish(full, theta[datasets, places], datasets)
     return _Fits(theta, datasets, regular, places == 0, (places == 0) & direct[datasets])
@@ -119,7 +119,7 @@ def _explored(explorer: Explorer, full: Projection, given: Tensor) -> _Fits:
 def _polish(full: Projection, theta: Tensor, datasets: Tensor) -> tuple[Tensor, Tensor]:
     """Converge on all rows, unless that leaves a parameter unidentified; and which results are regular."""
     if not len(theta):
-        return theta, datasets > 0
+        return theta, torch.zeros(0, dtype=torch.bool)
     size, rough = len(full.searched), theta
     if size:
         searched = least_squares(
@@ -160,8 +160,8 @@ def _moderate(explorer: Explorer, full: Projection, dataset: Tensor) -> list[Opt
     theta = theta[cost <= cost.min() * (1 + 1 / problem.stack.sizes[dataset])]
     merit = _least_singular(problem.residuals(theta, dataset)[1]) * is_regular(problem, theta, dataset)
     theta = theta[merit.argmax(0, keepdim=True)]
-    regular = is_regular(full, theta, dataset)
-    return _described(full, _Fits(theta, dataset, regular, ~regular, ~regular).take(regular))
+    regular, no = is_regular(full, theta, dataset), torch.tensor([False])
+    return _described(full, _Fits(theta, dataset, regular, from_start=no, direct=no).take(regular))
 
 
 def _described(full: Projection, fits: _Fits) -> list[Optimum]:

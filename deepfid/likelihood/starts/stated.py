@@ -19,7 +19,7 @@ def checked(written: CurveData, stated: Stated) -> CurveData:
     for name in only_compared(pooled(data.formula.curve)):
         if name in data.roles.parameters and not all(map(each.is_fixed, data.expanded([name]))):
             raise ModelError(
-                f"{name!r} appears only in a comparison, so the curve jumps there and no slope places it.",
+                f"{name!r} appears only in a comparison, so the curve jumps and has no derivative in it.",
                 f"Fix it; join the pieces, as max(x - {name}, 0) does; or use logistic((x - {name})/w).",
             )
     return data

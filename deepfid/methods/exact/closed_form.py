@@ -15,6 +15,7 @@ from deepfid.base import limits
 from deepfid.base.errors import ModelError, SamplingError
 from deepfid.base.seeds import Random, among, single
 from deepfid.formula.curve import CurveModel
+from deepfid.likelihood.interface import Unsupported
 from deepfid.likelihood.probed.linear import WIDE, Linear, linear_form
 from deepfid.likelihood.stated.independent import FamilyLikelihood
 from deepfid.likelihood.stated.linear import is_linear, stated_form
@@ -60,9 +61,10 @@ def sample(batch: Batch, settings: Settings, rng: Random) -> list[Draws]:
     outcomes = []
     for rows, part in batch.by_model():
         model, likelihood = part.model, part.likelihood
-        stated = _is_stated(model) and isinstance(likelihood, FamilyLikelihood)
-        form = stated_form(likelihood) if stated else linear_form(model)  # type: ignore[arg-type]
-        assert isinstance(form, Linear)
+        if _is_stated(model) and isinstance(likelihood, FamilyLikelihood):
+            form = stated_form(likelihood)
+        else:
+            form = linear_form(model)
         outcomes += [_sample_one(model, form, x, settings.draws, single(among(rng, rows))) for x in part.data]
     return outcomes
 
@@ -75,7 +77,11 @@ def _is_stated(model: Model) -> TypeGuard[CurveModel]:
 def _obstacle(model: Model) -> str | None:
     if _is_stated(model):
         return None if is_linear(model) else "It is not linear in its parameters."
-    return form if isinstance(form := linear_form(model), str) else None
+    try:
+        linear_form(model)
+    except Unsupported as reason:
+        return str(reason)
+    return None
 
 
 def _sample_one(model: Model, form: Linear, x: Tensor, count: int, rng: np.random.Generator) -> Draws:
@@ -113,12 +119,10 @@ def _sample_one(model: Model, form: Linear, x: Tensor, count: int, rng: np.rando
         "least_squares": least_squares,
     }
     if exact := _is_clear_of_bounds(model, form, theta):
-        scale = (
-            {model.names[form.scale.column]: float(form.scale.value(residual / len(x) ** 0.5))}
-            if form.scale
-            else {}
-        )
-        diagnostics["maximum_likelihood"] = {name: (least_squares | scale)[name] for name in model.names}
+        mle = dict(least_squares)
+        if form.scale:
+            mle[model.names[form.scale.column]] = float(form.scale.value(residual / len(x) ** 0.5))
+        diagnostics["maximum_likelihood"] = {name: mle[name] for name in model.names}
     noise = residual / freedom**0.5 if form.scale else 1.0
     only_rounding = noise * len(x) ** 0.5 < ROUNDING_LEVEL * rounding
     return Draws(values, diagnostics, [ROUNDING] if only_rounding else [], quick=True, exact=exact)

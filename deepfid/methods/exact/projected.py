@@ -65,9 +65,8 @@ class Projected:
             searched = searched.clamp(space.lower + room, space.upper - room)
         centre = space.to_free(searched)
         vague = (VAGUE_BOUNDED * space.has_bound.double()).diag_embed().expand(len(indices), -1, -1)
-        upper = orthonormal(torch.cat([jacobian * space.log_derivatives(centre).exp()[..., None], vague], 2))[
-            1
-        ]
+        in_free = jacobian * space.log_derivatives(centre).exp()[..., None]
+        _, upper = orthonormal(torch.cat([in_free, vague], 2))
         root = torch.linalg.solve_triangular(upper, torch.eye(centre.shape[1], dtype=upper.dtype), upper=True)
         peak = Peak(centre, root, torch.zeros_like(noise), estimates)
 
@@ -160,11 +159,8 @@ class Projected:
             logs = (basis.shape[-2] - regression.stack.sizes[indices]) / 2 * rss.log()
             sigma = (rss[..., None] / drawn[..., -1:]).sqrt()
         solved = solved + sigma * solve_upper(root, drawn[..., :-1])
-        overlap = (
-            basis @ self.basis[part, None].mT
-            if basis.shape[-2] != 1
-            else dot(basis, self.basis[part, None])[..., None]
-        )
+        at_peak = self.basis[part, None]
+        overlap = dot(basis, at_peak)[..., None] if basis.shape[-2] == 1 else basis @ at_peak.mT
         cosines = _determinant(overlap).expand(drawn.shape[:2])
         if not searched.shape[2]:  # The volume is then the same for every draw.
             return logs.expand_as(cosines), cosines, solved, sigma

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.seeds import Random, among
+from deepfid.formula.curve import CurveModel
 from deepfid.likelihood.locating.median_fit import CAUTIOUS_STEPS, FIRST_DAMPING
 from deepfid.likelihood.locating.relabel import nearest_copy
 from deepfid.likelihood.search.optima import is_regular
@@ -49,13 +50,7 @@ def _estimates(regression: Regression, datasets: Tensor, simulated: bool) -> tup
     """The least-squares points (D, p) in the projection's order, and which of them are regular."""
     projection, stack = regression.projection, regression.stack
     models = [regression.models[dataset] for dataset in datasets.tolist()]
-    starts = [
-        [
-            model.estimate.values[name] if model.estimate else model.parameters[name].start
-            for name in projection.names
-        ]
-        for model in models
-    ]
+    starts = [[_start(model, name) for name in projection.names] for model in models]
     theta, regular = torch.tensor(starts, dtype=torch.float64), torch.ones(len(models), dtype=torch.bool)
     if not regression.estimated:
         theta, _, converged = least_squares(
@@ -70,6 +65,10 @@ def _estimates(regression: Regression, datasets: Tensor, simulated: bool) -> tup
     residuals = projection.residuals(theta, datasets)[0]
     squares = dot(residuals, residuals) if regression.scale is not None else stack.sizes[datasets]
     return theta, regular & is_clear_of_rounding(squares.sqrt(), (stack.response * stack.precision)[datasets])
+
+
+def _start(model: CurveModel, name: str) -> float:
+    return model.estimate.values[name] if model.estimate else model.parameters[name].start
 
 
 def _nearest_labelling(regression: Regression, theta: Tensor) -> Tensor:

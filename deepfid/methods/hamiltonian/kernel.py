@@ -58,10 +58,9 @@ class Hamiltonian:
         accepted = self.step.new_tensor(rng.random(shape)).log() < log_ratio
         accepted &= end.log_density.isfinite()
         self.point = self.dynamics.refresh(end.where(accepted, start), rng)
+        free = self.point.position[..., : self.dynamics.parameters]
         return {
-            "theta": self.dynamics.model.space.from_free(
-                self.point.position[..., : self.dynamics.parameters]
-            ),
+            "theta": self.dynamics.model.space.from_free(free),
             "acceptance": accepted,
             "divergent": ~(energy_error < DIVERGENCE),
             "careful": careful,

@@ -9,12 +9,7 @@ from deepfid.base.seeds import stream
 from deepfid.models.model import Model
 
 FAR_SCORE = 4.0  # a line's ends lie beyond this normal score, and so beyond nearly all noise
-SHARES = (
-    0.0,
-    0.43,
-    0.61,
-    1.0,
-)  # of the way along it: uneven, or an odd function would pass for a line
+SHARES = (0.0, 0.43, 0.61, 1.0)  # of the way along it: uneven, or an odd function would pass for a line
 TRIED = 8  # rows of theta
 ULPS, SHARED_ULPS = 64, 1024  # rounding errors that one formula, and a long recursion, may pile up
 

@@ -297,6 +297,19 @@ def test_limits_hold_for_text_and_workbooks(read, monkeypatch, limit, size):
             read(content)
 
 
+@pytest.mark.parametrize(
+    "options", [{"delimiter": 1}, {"encoding": 5}, {"names": "x,y"}, {"names": [1, 2]}, {"stack": {"y": 3}}]
+)
+def test_an_option_of_the_wrong_type_is_refused(read, options):
+    with pytest.raises(InputError, match=next(iter(options))):
+        read("x,y\n1,2\n2,3\n", **options)
+
+
+def test_a_table_in_memory_is_no_path():
+    with pytest.raises(InputError, match="The path is a StringIO"):
+        read_table(io.StringIO("x\n1\n"))
+
+
 def test_a_workbook_is_measured_unpacked(read, monkeypatch):
     monkeypatch.setattr(limits, "FILE_BYTES", 10_000)
     content = io.BytesIO()

@@ -182,8 +182,8 @@ class LatentDynamics(Dynamics):
             unsettled = shift.abs() > NEAR
             # A bracket that has closed without a root shows that there is none.
             no_root = (unsettled & (high - low < NEAR)).any(-1)
-            going = unsettled.any(-1) & residual.isfinite().any(-1) & ~no_root
-            rows, root, low, high = rows[going], root[going], low[going], high[going]
+            active = unsettled.any(-1) & residual.isfinite().any(-1) & ~no_root
+            rows, root, low, high = rows[active], root[active], low[active], high[active]
             if not len(rows):
                 break
         return position.view(shape)

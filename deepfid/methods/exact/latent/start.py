@@ -103,8 +103,8 @@ class ChainTargets:
             better = next_move.norm(dim=-1, keepdim=True) < move.norm(dim=-1, keepdim=True)
             position[active] = ahead.where(better, here)
             radius = (GROWTH * radius).clamp(max=LONGEST_MOVE).where(better, radius.minimum(size) / BACKTRACK)
-            going = ((size > ARRIVED) & (radius > STUCK))[:, 0]
-            active, radius = active[going], radius[going]
+            unsettled = ((size > ARRIVED) & (radius > STUCK))[:, 0]
+            active, radius = active[unsettled], radius[unsettled]
             if not len(active):
                 break
         return position.view(shape)

@@ -101,12 +101,12 @@ class SurfaceDynamics(Dynamics):
         Each move stops on its own, so that its result does not depend on the rest of the batch.
         """
         scale, origin, jacobian = self.scale[:, :, None], point.position[:, :, None], Jacobian(*point.cache)
-        going = alive[..., None].expand(moves.shape[:-1])
-        done = torch.zeros_like(going)
-        observed, last = self.observed[:, :, None].expand(*going.shape, -1), None
+        active = alive[..., None].expand(moves.shape[:-1])
+        done = torch.zeros_like(active)
+        observed, last = self.observed[:, :, None].expand(*active.shape, -1), None
         for _ in range(PROJECTION_STEPS):
-            data = self.coordinates.simulate((origin + scale * moves)[going], scale)
-            residuals = torch.zeros_like(observed).index_put((going,), observed[going] - data)
+            data = self.coordinates.simulate((origin + scale * moves)[active], scale)
+            residuals = torch.zeros_like(observed).index_put((active,), observed[active] - data)
             correction = self.blocks.lift(jacobian, residuals)
             size = correction.abs().amax(-1)
             ahead = plain = moves + correction
@@ -114,9 +114,9 @@ class SurfaceDynamics(Dynamics):
                 change = correction - last[1]
                 weight = (change * correction).sum(-1, keepdim=True) / change.square().sum(-1, keepdim=True)
                 ahead = plain - weight.nan_to_num(0, 0, 0) * (plain - last[0])
-            moves, last = ahead.where(going[..., None], moves), (plain, correction)
-            done = done | (going & (size < self.tolerance))
-            going = going & ~done & (size < RUNAWAY)
-            if not going.any():
+            moves, last = ahead.where(active[..., None], moves), (plain, correction)
+            done = done | (active & (size < self.tolerance))
+            active = active & ~done & (size < RUNAWAY)
+            if not active.any():
                 break
         return (origin + scale * moves).where(done[..., None], torch.nan)
