@@ -20,7 +20,7 @@ _SEARCH_STEPS = 110  # doubling out to 2^53 and halving back; two or three are u
 
 
 class Count(Family):
-    support, curve_link = Support.COUNT, LOG
+    support, curve_link, tail_cost = Support.COUNT, LOG, 6.0
 
     @abstractmethod
     def moments(self, *arguments: Tensor) -> tuple[Tensor, Tensor]:

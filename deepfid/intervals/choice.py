@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.base.errors import ModelError
+from deepfid.base.errors import ModelError, SamplingError
 from deepfid.intervals import pivots
-from deepfid.intervals.asymptotic import curves, modified_root
+from deepfid.intervals.asymptotic import canonical, curves, modified_root
 from deepfid.intervals.asymptotic.curves import Approximation
 from deepfid.intervals.asymptotic.modified_root import ModifiedRoot
 from deepfid.intervals.asymptotic.screen import screen
 from deepfid.intervals.bootstrap import expected_refits, simulations_for
+from deepfid.intervals.confidence import Calibrated
 from deepfid.intervals.evidence import (
     COSTLY,
     FLAT,
@@ -23,14 +24,14 @@ from deepfid.intervals.evidence import (
     is_curved,
     is_thin,
     obstacles,
-    seconds,
 )
 from deepfid.intervals.guard import KEEP_FIDUCIAL
 from deepfid.intervals.observed import Observed
+from deepfid.likelihood.cost import seconds
 from deepfid.methods.sampler import FEWEST_DRAWS
 from deepfid.methods.settings import Calibrate, Settings
 
-BUDGET, USUAL_DRAWS = 10.0, 4000  # seconds of simulation under "auto"; more draws get more in proportion
+BUDGET, USUAL_DRAWS = 8.0, 4000  # seconds of simulation under "auto"; more draws get more in proportion
 FEWEST_SIMULATIONS = 800  # to keep within that budget; four of them lie beyond an end at 99%
 UNNOTICED, MOST_SURPLUS = 1.0, 4  # a bootstrap of fewer seconds is enlarged by up to this, for steadier ends
 LEEWAY = 1.2  # on the budget, for the part of a bootstrap that does not shrink with its simulations
@@ -39,6 +40,7 @@ QUICK = 3.0  # seconds; where r* takes longer, discrete data are first screened 
 LARGEST_CORRECTION, LARGEST_COARSENED = 1.0, 0.6
 LARGEST_SKEWNESS = 0.25  # of the part that is due to little information, and not to nuisance parameters
 FEW_EVENTS = 0.09  # that part for a count under five, whose steps r* smooths over and the bootstrap keeps
+FEW_EVENTS_AT_CENTRE = 1 / (6 * 5**0.5)  # the same at the estimate
 ROUGHEST = 0.05  # a correction that bends by more than this does not change slowly, as the theory has it
 NEAR_ZERO = 2.5  # standard errors; a spread that may vanish and is estimated this near to 0 is not regular
 
@@ -120,6 +122,8 @@ class _Auto:
         self.evidence, self.observed, self.wanted, self.choice = evidence, observed, wanted, choice
         self.likelihood = likelihood = observed.likelihood
         self.point_seconds = seconds(likelihood, expansions=modified_root.expansions(likelihood))
+        self.budget = BUDGET * max(evidence.draws.shape[1] / USUAL_DRAWS, 1)
+        self.approximations: dict[tuple[int, int], Approximation] = {}  # by row and column
         self.is_smooth = likelihood.smooth or (likelihood.coarsened and not likelihood.model.noise.has_kink)
 
     @cached_property
@@ -140,21 +144,39 @@ class _Auto:
         if not doubted.any():
             return
         near_zero = self._has_spread_near_zero()[:, None]
-        approximations = self._approximations(doubted & ~near_zero)
-        for (row, column), approximation in approximations.items():
-            has_few_events = self._is_of_counts(column) and approximation.skewness > FEW_EVENTS
-            doubted[row, column] = has_few_events or not self._is_reliable(approximation)
+        self.approximations = self._approximations(doubted & ~near_zero)
+        for (row, column), approximation in self.approximations.items():
+            doubted[row, column] = self._has_few_events(column, approximation) or not self._is_reliable(
+                approximation
+            )
         simulated = self._within_budget(doubted, near_zero[:, 0])
-        choice.pivots[simulated] = pivots.Bootstrap(self.observed)
+        choice.pivots[simulated] = pivots.Rationed(self.observed, LEEWAY * self.budget, self._past_budget)
         left = doubted & ~simulated
         choice.obstacles[left] = COSTLY
-        approximations |= self._approximations(left & near_zero)
-        standing = {}
-        for (row, column), approximation in approximations.items():
-            if not simulated[row, column] and approximation.reach >= curves.USABLE:
-                standing[row, self.wanted[column]] = approximation.curve
-                choice.unreliable[row, column] = not self._is_reliable(approximation)
+        self.approximations |= self._approximations(left & near_zero)
+        standing = {
+            (row, self.wanted[column]): curve
+            for row, column in self.approximations
+            if not simulated[row, column] and (curve := self._standing(row, column))
+        }
         _assign(choice, pivots.Tabulated(self.observed.quantities, standing), self.wanted)
+
+    def _standing(self, row: int, column: int) -> Calibrated | None:
+        """The curve by r* of an interval that is not simulated, if it reaches far enough."""
+        approximation = self.approximations.get((row, column))
+        if approximation is None or approximation.reach < curves.USABLE:
+            return None
+        self.choice.unreliable[row, column] = not self._is_reliable(approximation)
+        return approximation.curve
+
+    def _past_budget(self, row: int, which: int) -> Calibrated:
+        """For a bootstrap that turns out to cost more than was planned."""
+        column, case = self.wanted.index(which), np.zeros(self.choice.pivots.shape, bool)
+        case[row, column] = self._has_spread_near_zero()[row]  # Else r* has been tried.
+        self.approximations |= self._approximations(case)
+        if (curve := self._standing(row, column)) is None:
+            raise SamplingError(COSTLY, KEEP_FIDUCIAL)
+        return curve
 
     def _in_doubt(self, cases: np.ndarray, can_be_held: np.ndarray) -> np.ndarray:
         """Counted and censored data are always in doubt, unless they are so many that r can clear them."""
@@ -195,20 +217,24 @@ class _Auto:
         is_regular = approximation.reach >= curves.JUDGED and approximation.roughness < ROUGHEST
         return is_regular and approximation.correction < largest and approximation.skewness < LARGEST_SKEWNESS
 
-    def _is_of_counts(self, column: int) -> bool:
-        """A spread is estimated from squares of counts, which are too many to show steps."""
+    def _has_few_events(self, column: int, approximation: Approximation) -> bool:
         which = self.wanted[column]
-        return self.likelihood.model.structure.discrete and not (
+        # A spread is estimated from squares of counts, which are too many to show steps.
+        if not self.likelihood.model.structure.discrete or (
             which < len(self.vanishing) and self.vanishing[which]
-        )
+        ):
+            return False
+        if canonical.has_independent_rows(self.likelihood):
+            return approximation.skewness > FEW_EVENTS
+        # Random effects lengthen both tails however many the events, so only the centre shows their number.
+        return approximation.central_skewness > FEW_EVENTS_AT_CENTRE
 
     def _within_budget(self, cases: np.ndarray, near_zero: np.ndarray) -> np.ndarray:
         """Those to simulate. Fewer simulations for all come before leaving any out.
 
         With a spread near zero r has long tails, so chance moves the ends most. There a quick one gets more.
         """
-        budget = BUDGET * max(self.evidence.draws.shape[1] / USUAL_DRAWS, 1)
-        simulations, counts = self.choice.simulations, cases.sum(1)
+        budget, simulations, counts = self.budget, self.choice.simulations, cases.sum(1)
 
         def each_costs(count: int) -> float:
             return seconds(self.likelihood, refits=expected_refits(count))

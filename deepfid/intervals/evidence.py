@@ -14,13 +14,11 @@ from deepfid.intervals.edges import ON_EDGE, on_edge
 from deepfid.intervals.observed import Observed, stacked
 from deepfid.intervals.quantities import Quantities
 from deepfid.likelihood.choice import likelihood_of
-from deepfid.likelihood.interface import Likelihood, Unsupported
+from deepfid.likelihood.cost import seconds
+from deepfid.likelihood.interface import Unsupported
 from deepfid.methods.batch import Batch
 from deepfid.methods.sampler import Draws
 
-# Work is counted and never timed, so that a seed repeats. These turn the counts into rough seconds.
-REFIT_SECONDS, UNIT_SECONDS = 2e-5, 5e-7  # for each refit, and for each unit of `Likelihood.cost` in it
-REFIT_EXPANSIONS = 12  # of the likelihood, in a constrained fit and a free one
 LONGEST = 30.0  # seconds; past this, even a maximum, the screen or r* is left out
 MAXIMUM_EXPANSIONS = 30  # to find a maximum from the draws
 GRADIENT_DRAWS = 50  # at which a derived quantity must have a gradient; a flat part under 5% may go unseen
@@ -30,10 +28,6 @@ THIN_DRAWS = 400  # from which that spread is measured
 THIN = "Two parameters all but cancel, as when a predictor lies far from zero beside its range."
 FLAT = "It is undefined at the estimate, or does not change smoothly with the parameters."
 COSTLY = "Refitting this model to thousands of data sets would take too long."
-
-
-def seconds(likelihood: Likelihood, refits: float = 0, expansions: float = 0) -> float:
-    return (refits + expansions / REFIT_EXPANSIONS) * (REFIT_SECONDS + UNIT_SECONDS * likelihood.cost)
 
 
 class Evidence:

@@ -4,13 +4,14 @@ A fit asks its pivot for whole curves. A coverage study asks the same pivot for 
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import Meter, OverBudget
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.fae.estimator.solutions import Solutions
 from deepfid.intervals import bootstrap
@@ -19,6 +20,8 @@ from deepfid.intervals.confidence import Calibrated
 from deepfid.intervals.learned import Statistic
 from deepfid.intervals.observed import Observed
 from deepfid.intervals.quantities import Quantities
+
+OVERRUN = 1.5  # times the budget: a curve that has been begun may go on to here, lest its work be lost
 
 Progress = Callable[[int], object]  # is told how many more refits are done
 
@@ -52,6 +55,31 @@ class Bootstrap:
         self, rows: Tensor, which: Tensor, truth: Tensor, simulations: int, rng: np.random.Generator
     ) -> AtTruth:
         return confidence_at(self.observed, rows, which, truth, simulations, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class Rationed(Bootstrap):
+    """The bootstrap within a budget of work for each data set. Past it, `fallback(row, which)` stands."""
+
+    budget: float
+    fallback: Callable[[int, int], Calibrated]
+    costs: dict[int, list[float]] = field(default_factory=dict)  # of each data set's curves so far
+
+    def curve(
+        self, row: int, which: int, simulations: int, seed: int, progress: Progress = int
+    ) -> Calibrated:
+        costs = self.costs.setdefault(row, [])
+        # The next curve may well cost what those before it did.
+        if costs and sum(costs) + np.mean(costs) > self.budget:
+            return self.fallback(row, which)
+        meter = Meter(OVERRUN * self.budget - sum(costs))
+        try:
+            with meter.running():
+                return super().curve(row, which, simulations, seed, progress)
+        except OverBudget:
+            return self.fallback(row, which)
+        finally:
+            costs.append(meter.spent)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import spend
 from deepfid.base.progress import stage, tick
+from deepfid.likelihood.cost import RETURN_SECONDS, step_seconds
 from deepfid.likelihood.interface import Expansion, Likelihood
 from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.kinks import Iterate, follow_kinks
@@ -137,6 +139,7 @@ def maximise(
     tolerance: float = GAIN,
 ) -> Maximum:
     """Climb from `start` (N, p), where `constraint` is already met. `standard_error` (N, p) may be rough."""
+    spend(step_seconds(likelihood, len(data)))
     space, first = likelihood.bounds, likelihood.expand(data, start, standard_error, noise)
     zeros, false = torch.zeros_like(first.log), torch.zeros(len(data), dtype=torch.bool)
     fields = start, first.log, first.information, first.noise, zeros, false, false
@@ -197,6 +200,7 @@ def project(
     for _ in range(RETURN_STEPS):
         if not len(rows):
             break
+        spend(RETURN_SECONDS)
         row_constraint, here = constraint.only(rows), theta[rows]
         normal = row_constraint.gradient(here, standard_error[rows])
         matrix, scale = _scaled(information[rows], standard_error[rows])
@@ -303,6 +307,7 @@ def _step_to(
     work: _Search, likelihood: Likelihood, step: Tensor, constraint: Constraint | None
 ) -> tuple[Tensor, Expansion]:
     """The point after a step and a return to the constraint. Its log is minus infinity if that failed."""
+    spend(step_seconds(likelihood, len(step)))
     theta = work.theta + step
     if constraint is not None and constraint.is_plain(theta.shape[1]):
         theta.scatter_(1, constraint.which[:, None], constraint.value[:, None])

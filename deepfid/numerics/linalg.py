@@ -54,6 +54,11 @@ def ridge_solve(columns: Tensor, target: Tensor, ridge: Tensor) -> tuple[Tensor,
     return solve_upper(root[:, :size, :size], root[:, :size, size]), diagonal(root)[:, :size].abs()
 
 
+def upper_root(matrix: Tensor) -> Tensor:
+    """R (..., k, k) with R'R the positive definite matrix. LAPACK is slow on single numbers."""
+    return matrix.sqrt() if matrix.shape[-1] == 1 else torch.linalg.cholesky_ex(matrix, upper=True).L
+
+
 def solve_upper(root: Tensor, right: Tensor) -> Tensor:
     """The solutions (..., k) for upper-triangular matrices (..., k, k). Leading axes broadcast."""
     size = root.shape[-1]

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import deepfid
+from deepfid.base import budget
 from deepfid.intervals import bootstrap, choice
+from deepfid.likelihood import cost
 
 RATES = {"x": [0, 0, 1, 1], "y": [7, 8, 13, 17]}
 ONE_RARE = {"g": list("aabb"), "y": [1, 1, 13, 17]}
@@ -119,3 +121,27 @@ def test_a_study_takes_the_same_pivot_and_covers():
     assert table["calibrated"] == 1 and max(table["above"], table["below"]) == pytest.approx(
         0.05, abs=allowed
     )
+
+
+def test_work_is_counted_as_it_is_done_and_not_only_planned(monkeypatch):
+    table = {"g": list("aabb"), "y": [1, 1, 2, 1]}
+    assert set(methods(poisson("y ~ mu[g]", table)).values()) == {"bootstrap"}
+    # The plan knows nothing of the steps, so it is the same. The first curve is given up half way.
+    monkeypatch.setattr(cost, "STEP_SECONDS", 1.0)
+    fit = poisson("y ~ mu[g]", table)
+    assert set(methods(fit).values()) == {"r*"} and "uncalibrated" not in codes(fit)
+    assert methods(poisson("y ~ mu[g]", table, calibrate=["mu[b]"])) == {"mu[a]": "r*", "mu[b]": "bootstrap"}
+
+
+def test_a_curve_is_not_begun_if_the_last_took_most_of_the_budget(monkeypatch):
+    calibrate, begun = bootstrap.calibrate, []
+
+    def costly(observed, which, *rest):
+        begun.append(which)
+        budget.spend(0.7 * choice.BUDGET)
+        return calibrate(observed, which, *rest)
+
+    monkeypatch.setattr(bootstrap, "calibrate", costly)
+    fit = poisson("y ~ mu[g]", {"g": list("aabb"), "y": [1, 1, 0, 0]})
+    assert begun == [0] and methods(fit) == {"mu[a]": "bootstrap"}
+    assert 'calibrate=["mu[b]"]' in fit.warnings[codes(fit).index("uncalibrated")].remedy

@@ -28,6 +28,7 @@ class Beta(Family):
     """The values are the mean and the precision, and the arguments their log odds and logarithm."""
 
     name, parameter, support = "beta", "precision", Support.PROPORTION
+    tail_cost = 6.0
     words = "beta, with variance mean*(1 - mean)/(1 + precision)"
     curve_link, curve_words = LOGIT, "strictly between 0 and 1"
     column_parameters, column_bounds = ("mean", "precision"), ((0.0, 1.0), ABOVE_ZERO)

@@ -25,6 +25,7 @@ class Gamma(Positive):
     """The values are the mean and the shape, and the arguments their logarithms."""
 
     name, words, parameter = "gamma", "gamma, with the curve as its mean", "shape"
+    tail_cost = 6.0
     column_parameters, column_bounds = ("shape", "scale"), (ABOVE_ZERO, ABOVE_ZERO)
 
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ DEFAULT_DF = 4.0  # the usual choice for robust fits: heavy tails, but a finite 
 
 class Student(Additive):
     name, residual_power, takes_df = "student", 1, True
+    tail_cost = 6.0
 
     def __init__(self, df: float = DEFAULT_DF) -> None:
         super().__init__(student(df))

@@ -37,6 +37,7 @@ class Approximation(NamedTuple):
     curve: Calibrated
     correction: float  # the largest |r* - r| out to JUDGED
     skewness: float  # the largest part of it that shows little information on the quantity itself
+    central_skewness: float  # that part at the estimate
     roughness: float  # how far the correction departs from a straight line through its neighbours
 
     @property
@@ -143,9 +144,8 @@ class _Trials:
             )
 
         curve = Calibrated(fine_values, scores, limits, self.estimate, simulations=0, refits=0, failed=0)
-        return Approximation(
-            curve, largest(modified - roots), largest(skewness), largest(_bends(roots, modified))
-        )
+        central, bends = abs(float(np.interp(0, roots, skewness))), _bends(roots, modified)
+        return Approximation(curve, largest(modified - roots), largest(skewness), central, largest(bends))
 
 
 def _bends(x: np.ndarray, y: np.ndarray) -> np.ndarray:

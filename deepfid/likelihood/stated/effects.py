@@ -123,7 +123,7 @@ class Effects:
         return scatter(blocks.flatten(0, -3), self.members[1], self.size).unflatten(0, blocks.shape[:-2])
 
     def log_joint(self, row_logs: Tensor, u: Tensor) -> Tensor:
-        """(N, K): each block's log likelihood, from the rows' (N, m), less |u|^2 / 2."""
+        """(..., K): each block's log likelihood, from the rows' (..., m), less |u|^2 / 2."""
         rows, columns = self.members
         return total(gather(row_logs, rows)) - total(gather(u, columns).square()) / 2
 

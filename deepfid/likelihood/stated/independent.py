@@ -53,7 +53,8 @@ class FamilyLikelihood(Generated):
         self._is_padded = bool(self.sizes.min() < self.width)
         self.coarsened = model.family.discrete or model.censoring is not None
         self.smooth = not (self.coarsened or model.family.has_kink)
-        self.cost = float(self.width * (len(model.names) + 2 * len(self.moving)) / 2)
+        row_cost = rows.cost(self.family, model.censoring is not None)
+        self.cost = self.width * (len(model.names) / 2 + row_cost * len(self.moving))
         # Further tables have their levels in other rows.
         self.copies = Copies(model, self.width, () if others else model.levels)
         self.batch = BATCH.items(self.width * (self.copies.volume_columns + 1))

@@ -12,7 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import spend
 from deepfid.families.derivatives import Derivatives, argument_pairs
+from deepfid.likelihood.cost import MODE_SECONDS, MODE_VALUE_SECONDS
 from deepfid.likelihood.stated import rows
 from deepfid.likelihood.stated.effects import SHORT_POWER, Effects, EffectStructure, differences
 from deepfid.numerics.linalg import dot, solve_definite, total
@@ -69,6 +71,7 @@ class Laplace:
             active = active[(last.distance[active] * share[active]).amax(1) > tolerance]
             if not len(active):
                 break
+            spend(MODE_SECONDS + MODE_VALUE_SECONDS * len(active) * data.shape[1])
             sizes = last.move[active].abs().amax(2)
             move = last.move[active] * (share[active] * (LONGEST_MOVE / sizes).clamp(max=1))[..., None]
             ahead = self.step(data[active], theta[active], u[active] + flat(move))

@@ -3,7 +3,7 @@
 Laplace's approximation is exact for normal rows that are linear in u. Other rows get adaptive quadrature if
 no group has more than two effects, and else the approximation. l, u* and H are as in `laplace.py`.
 
-The fiducial density of (theta, u) is exp(l(u)) sqrt(det B'B). Drawing u from N(u*, H^-1) and weighting by it
+The fiducial density of (theta, u) is exp(l(u)) sqrt(det B'B). Drawing u near N(u*, H^-1) and weighting it
 gives an unbiased estimate of the density of theta alone, so no chain has to run through u.
 """
 
@@ -23,16 +23,26 @@ from deepfid.models.differentiate import step_scale
 from deepfid.models.model import Model
 from deepfid.models.offload import roomy
 from deepfid.numerics import quadrature
-from deepfid.numerics.linalg import diagonal, log_or_nothing, log_volume, made_definite, solve_definite
+from deepfid.numerics.linalg import (
+    diagonal,
+    log_or_nothing,
+    log_volume,
+    made_definite,
+    solve_definite,
+    solve_upper,
+    total,
+    upper_root,
+)
 from deepfid.numerics.sparsity import gather
 
-WIDENING = 1.1  # of Laplace's normal as a proposal, whose tails are too light where it is not exact
-# Importance draws of u for each theta. Each block adds to the variance of the estimate, and so to the draws.
-TRIES_PER_BLOCK, FEWEST_TRIES, MOST_TRIES = 0.1, 3, 16
+# Of the t that proposes u. A normal would leave the weights unbounded where the rows' tails are heavier.
+FREEDOM, FREEDOM_PER_EFFECT = 8.0, 2.0
+# Pairs of draws of u for each theta. Each block adds to the variance of the estimate, and so to the draws.
+PAIRS_PER_BLOCK, FEWEST_PAIRS, MOST_PAIRS = 0.05, 2, 8
 JOINT_TRIES = 4  # draws of u for a finished theta; weights vary by about a third, so a few remove the bias
 CURVED_COST = 4  # Newton steps for each one that the exact case needs
-NODE_COST = 0.5  # steps for each node of a quadrature
-VALUE_COST = 0.04  # the cost of one value in one step
+NODE_COST = 2  # steps for each node of a quadrature
+VALUE_COST = 0.24  # the cost of one value in one step
 BATCH = Budget(250_000)  # values in one step, which stay in the cache
 GRAPH_SHARE = 8  # a Hessian takes this many times fewer, as autograd keeps all that it has worked out
 
@@ -52,8 +62,8 @@ class LatentEffects(Generated):
         self.laplace = Laplace(effects, structure, self.exact)
         # Factors on the information: 1 among the other parameters, 2 among the spreads, and 0 between.
         self.pairing = (spreads[:, None] == spreads) * (1.0 + spreads).double()
-        tries = round(min(FEWEST_TRIES + TRIES_PER_BLOCK * len(self.rows), MOST_TRIES))
-        self.tries = 1 if self.exact else tries
+        pairs = round(min(FEWEST_PAIRS + PAIRS_PER_BLOCK * len(self.rows), MOST_PAIRS))
+        self.pairs = 1 if self.exact else pairs
         values = len(effects.masks) * model.size + effects.places.numel() * (1 + self.columns.shape[1] / 16)
         steps: float = (len(model.names) + 2) * (1 if self.exact else CURVED_COST)
         self.batch = self.expansion_batch = BATCH.items(int(values))
@@ -64,7 +74,7 @@ class LatentEffects(Generated):
             runs_per_node = 1 if structure.linear else 1 + len(model.names) / 4
             steps = len(model.names) + CURVED_COST + NODE_COST * nodes * runs_per_node
             self.expansion_batch = BATCH.items(nodes * model.size)
-        self.cost = VALUE_COST * values * steps * 6
+        self.cost = VALUE_COST * values * steps * rows.cost(self.family, model.censoring is not None)
 
     def expand(
         self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None
@@ -97,8 +107,7 @@ class LatentEffects(Generated):
         return self._draw_with_density(data, theta, rng)[1]
 
     def row_logs(self, data: Tensor, theta: Tensor) -> Tensor:
-        no_effects = theta.new_zeros(len(theta), self.effects.size)
-        return rows.row_logs(self.family, data, self.effects.arguments(no_effects, theta))
+        return self._row_logs_at(data, theta, theta.new_zeros(len(theta), self.effects.size))
 
     def residuals(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
         u = self.draw_effects(data, theta, rng)[0]
@@ -110,23 +119,21 @@ class LatentEffects(Generated):
     def draw_effects(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """u (N, q) given theta and the data, and the log of an unbiased estimate of the likelihood."""
         mode, last, log = self.laplace.mode(data, theta, None, CENTRED)
-        root = torch.linalg.cholesky_ex(last.curvature, upper=True).L
-        white = torch.from_numpy(rng.standard_normal((*last.move.shape, self.tries)))
-        white *= (self.columns < self.effects.size)[..., None]
-        shifts = torch.linalg.solve_triangular(root, white, upper=True) * (1 if self.exact else WIDENING)
+        root, is_effect = upper_root(last.curvature), self.columns < self.effects.size
+        white = torch.from_numpy(rng.standard_normal((self.pairs, *last.move.shape))) * is_effect
         if self.exact:
-            return mode + self.effects.flat(shifts[..., 0]), log
-        widening = math.log(WIDENING) * (self.columns < self.effects.size).sum(1)
-        weights = white.square().sum(2) / 2 + (widening - diagonal(root).log().sum(2))[..., None]
-        for turn in range(self.tries):
-            u = mode + self.effects.flat(shifts[..., turn])
-            logs = rows.row_logs(self.family, data, self.effects.arguments(u, theta))
-            weights[..., turn] += self.effects.log_joint(logs, u)
-        weights = log_or_nothing(weights)
+            return mode + self.effects.flat(solve_upper(root, white[0])), log
+        white, log_proposal = _heavy_tailed(white, is_effect.sum(1), rng)
+        shifts = solve_upper(root, white)
+        # Opposite draws cancel the error that skewness gives each.
+        shifts, log_proposal = torch.cat([shifts, -shifts]), log_proposal.repeat(2, 1, 1)
+        u = mode + self.effects.flat(shifts)
+        log_joint = self.effects.log_joint(self._row_logs_at(data, theta, u), u)
+        weights = log_or_nothing(log_joint - log_proposal - total(diagonal(root).log()))
         # The Gumbel-max trick picks a draw for each block, in proportion to its weight.
-        chosen = (weights + torch.from_numpy(rng.gumbel(size=weights.shape))).argmax(2)
-        shift = shifts.take_along_dim(chosen[..., None, None], 3)[..., 0]
-        log_estimate = (weights.logsumexp(2) - math.log(self.tries)).sum(1)
+        chosen = (weights + torch.from_numpy(rng.gumbel(size=weights.shape))).argmax(0)
+        shift = shifts.take_along_dim(chosen[None, ..., None], 0)[0]
+        log_estimate = total(weights.logsumexp(0) - math.log(len(weights)))
         return mode + self.effects.flat(shift), log_estimate + 0 * log  # NaN where the mode was not found
 
     def effects_given(self, observed: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
@@ -140,6 +147,9 @@ class LatentEffects(Generated):
             chosen = (torch.stack(logs) + gumbel).argmax(0)
             batches.append(torch.stack(tries)[chosen, torch.arange(len(part))])
         return torch.cat(batches)
+
+    def _row_logs_at(self, data: Tensor, theta: Tensor, u: Tensor) -> Tensor:
+        return rows.row_logs(self.family, data, self.effects.arguments(u, theta))
 
     def _draw_with_density(
         self, data: Tensor, theta: Tensor, rng: np.random.Generator
@@ -187,3 +197,15 @@ class LatentEffects(Generated):
         """B (N, p, m): the derivatives of the data in theta, at the effects u."""
         arguments, jacobians = self.effects.linearize(theta, u, self.moving, standard_error)
         return rows.chained(self.family, data, arguments, self.moving, jacobians)
+
+
+def _heavy_tailed(white: Tensor, sizes: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Normal draws (S, N, K, e) made Student's t, for blocks of `sizes` (K,) effects.
+
+    Their log densities (S, N, K) lack the normal's constant, as `Effects.log_joint` does.
+    """
+    freedom = FREEDOM + FREEDOM_PER_EFFECT * sizes.double()
+    squares = torch.from_numpy(rng.chisquare(freedom.numpy(), white.shape[:3]))
+    draws, power = white * (freedom / squares).sqrt()[..., None], (freedom + sizes) / 2
+    constant = power.lgamma() - (freedom / 2).lgamma() - sizes / 2 * (freedom / 2).log()
+    return draws, constant - power * (total(draws.square()) / freedom).log1p()

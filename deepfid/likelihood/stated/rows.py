@@ -64,10 +64,17 @@ class Ranges(NamedTuple):
         return [reduce(torch.add, (shares * part).nan_to_num(0, 0, 0)) for part in (*first, *second)]
 
 
+def cost(family: Family, is_censored: bool) -> float:
+    """Of a row, beside a normal one."""
+    return family.tail_cost if is_censored else 1.0
+
+
 def row_logs(family: Family, data: Tensor, arguments: Arguments) -> Tensor:
     def of_values(*inputs: Tensor) -> list[Tensor]:
         return [family.log_density(*inputs)]
 
+    if data.ndim == 2 and data.stride(0) == 0:  # Terms of one data set alone are then worked out once.
+        data = data[:1]
     return _by_kind(family, data, arguments, of_values, lambda ranges: [ranges.log_probability()])[0]
 
 

@@ -9,7 +9,7 @@ Their draws come from the likelihood near the start, with a warning, and serve o
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -131,8 +131,14 @@ def _draw(batch: Batch, density: Density, path: Tensor, settings: Settings, rng:
     target_of = partial(_target, batch, density, peak)
     if has_density(batch.model):
         return stages.sample(batch, peak, target_of, stages.STAGES[:2], settings, rng, keep_poor=False)
-    steps = stages.FINE_STAGES if isinstance(batch.likelihood, HiddenState) else stages.STRAIGHT_STAGES
-    return stages.sample(batch, peak, target_of, steps, settings, rng)
+    return stages.sample(batch, peak, target_of, _stages(_likelihood(batch)), settings, rng)
+
+
+def _stages(likelihood: FiducialLikelihood) -> Sequence[stages.Stage]:
+    """For data that do not fix the noise."""
+    if isinstance(likelihood, HiddenState):
+        return stages.FINE_STAGES
+    return stages.STRAIGHT_STAGES if likelihood.exact else stages.THRIFTY_STAGES
 
 
 def _target(batch: Batch, density: Density, peak: Peak, rows: Tensor) -> Target:
@@ -203,7 +209,8 @@ def _in_batches(likelihood: FiducialLikelihood, x: Tensor, free: Tensor, functio
     logs = torch.full_like(points[:, 0], -math.inf)
     usable = space.contains(space.from_free(points)) & ~((points.abs() > RUNAWAY) & space.has_bound).any(1)
     for rows in usable.nonzero()[:, 0].split(roomy(likelihood.batch)) if usable.any() else ():
-        logs[rows] = function(x.index_select(0, datasets[rows]), space.from_free(points[rows]))
+        data = x.expand(len(rows), *x.shape[1:]) if len(x) == 1 else x.index_select(0, datasets[rows])
+        logs[rows] = function(data, space.from_free(points[rows]))
     return log_or_nothing(logs).view(free.shape[:2])
 
 

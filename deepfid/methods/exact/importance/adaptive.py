@@ -20,6 +20,8 @@ from deepfid.methods.exact.importance.weighted import ENOUGH_ESS, Weighted, norm
 P = TypeVar("P", bound=Proposal)
 
 GOOD_EFFICIENCY = 0.6  # further fitting could save less than half of the proposals
+FAIR_EFFICIENCY = 0.3  # below this, fitting goes on for the sake of the tails, whatever it costs
+WEIGHTED_PER_DRAW = 2.7  # effective proposals, so that resampling repeats few of them
 BATCH_VALUES = 2_000_000  # in one batch of proposals, to bound memory
 PROGRESS, PATIENCE = 1.15, 2  # a smaller gain in efficiency may be chance; twice in a row, fitting stops
 AS_GOOD = 0.8  # a later fit wins with this share of the best efficiency, which is only a noisy estimate
@@ -34,8 +36,10 @@ LEAST_GROWTH, MOST_GROWTH = 0.25, 3  # of the proposals so far: few batches, and
 
 
 @stage("fitting the proposal")
-def adapt(target: Sampled, proposal: P, count: int, rounds: int, rng: Random) -> tuple[P, Tensor]:
-    """The fitted proposals, and their efficiencies: effective draws for each proposal made."""
+def adapt(
+    target: Sampled, proposal: P, count: int, rounds: int, good: float, rng: Random
+) -> tuple[P, Tensor]:
+    """The fitted proposals, and their efficiencies: effective draws for each proposal, until it is `good`."""
     rows, best, current = torch.arange(len(target.peak.centre)), proposal, proposal
     efficiency, stalled = torch.zeros(len(rows), dtype=torch.float64), torch.zeros_like(rows)
     for _ in range(rounds):
@@ -52,11 +56,16 @@ def adapt(target: Sampled, proposal: P, count: int, rounds: int, rng: Random) ->
         efficiency[rows[better]] = reached[better]
         sound = (reached * count > SOUND_DRAWS * batch.points.shape[1] ** 1.5)[better]
         best = best.put(rows[better[sound]], fitted.only(better[sound]))
-        going = ((reached < GOOD_EFFICIENCY) & (stalled[rows] < PATIENCE)).nonzero()[:, 0]
+        going = ((reached < good) & (stalled[rows] < PATIENCE)).nonzero()[:, 0]
         if not len(going):
             break
         rows, current = rows[going], fitted.only(going)
     return best, efficiency
+
+
+def good_enough(points: int, draws: int) -> float:
+    """The efficiency past which another round of so many points costs more proposals than it could save."""
+    return max(1 / (1 / GOOD_EFFICIENCY + points / (WEIGHTED_PER_DRAW * draws)), FAIR_EFFICIENCY)
 
 
 def tempered_weights(batch: WeightedPoints) -> tuple[Tensor, Tensor]:

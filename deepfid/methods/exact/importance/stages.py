@@ -19,7 +19,7 @@ from deepfid.base.seeds import Random, among, single
 from deepfid.likelihood.locating.peak import Peak
 from deepfid.methods.batch import Batch
 from deepfid.methods.diagnostics import end_errors
-from deepfid.methods.exact.importance.adaptive import adapt, draw, tempered_weights
+from deepfid.methods.exact.importance.adaptive import adapt, draw, good_enough, tempered_weights
 from deepfid.methods.exact.importance.mixture import Mixture
 from deepfid.methods.exact.importance.proposals import Curved, Proposal, Straight
 from deepfid.methods.exact.importance.sampled import Sampled
@@ -69,6 +69,7 @@ class Stage(NamedTuple):
     least_efficiency: float  # below this, the next stage is a better use of the work than drawing
     proposals_per_draw: int  # at most: over twice what the least efficiency needs, where there is one
     scouted: bool = False  # whether the curved map looks for mass that the proposal missed
+    share: float = 1.0  # of the draws, for which the weights must be adequate
 
 
 STAGES = (
@@ -81,6 +82,9 @@ STRAIGHT_STAGES = (
     STAGES[0]._replace(least_efficiency=0.3, proposals_per_draw=8, scouted=False),
     Stage(_mixture, points=2, rounds=8, least_efficiency=0.0, proposals_per_draw=30),
 )
+# For a density that integrates over latent noise at each point. The last quarter of the effective draws takes
+# most of the proposals, and is not worth the wait.
+THRIFTY_STAGES = tuple(stage._replace(share=0.4) for stage in STRAIGHT_STAGES)
 # Two scales that can trade off lie on an arc, whose thin ends a coarse mixture can miss.
 FINE_STAGES = (
     STRAIGHT_STAGES[0],
@@ -119,7 +123,6 @@ def _in_stages(
     target: Sampled, stages: Sequence[Stage], settings: Settings, rng: Random, keep_poor: bool
 ) -> dict[int, Weighted]:
     datasets, size = target.peak.centre.shape
-    count = max(settings.draws, 2 * FEWEST_DRAWS)
     points = POINTS + PER_CENTRE * size + PER_COVARIANCE * size**2
     rows, weighted = torch.arange(datasets), dict[int, Weighted]()
     proposal: Proposal = Straight(Mixture.standard(datasets, size))
@@ -127,12 +130,16 @@ def _in_stages(
     for stage in stages:
         if stage.enrich and stage is not stages[-1] and size > 1 and efficiency.max() < HOPELESS:
             continue
+        count = max(round(stage.share * settings.draws), 2 * FEWEST_DRAWS)
         remaining, random = target.only(rows), among(rng, rows)
         if stage.enrich:
             assert isinstance(proposal, Straight)
             proposal = stage.enrich(remaining, proposal, max(SPLIT_POINTS, stage.points) * points, random)
         if size:
-            proposal, efficiency = adapt(remaining, proposal, points * stage.points, stage.rounds, random)
+            good = max(good_enough(points * stage.points, count), stage.least_efficiency)
+            proposal, efficiency = adapt(
+                remaining, proposal, points * stage.points, stage.rounds, good, random
+            )
         ready = (efficiency >= stage.least_efficiency).nonzero()[:, 0]
         room = Budget(KEPT_VALUES, LEAST_PER_DRAW * count, stage.proposals_per_draw * count)
         budget = settings.max_proposals or room.items(max(size, 1) * len(rows))

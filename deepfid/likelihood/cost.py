@@ -1,0 +1,20 @@
+"""Rough seconds for work on a likelihood, from counts alone."""
+
+from deepfid.likelihood.interface import Likelihood
+
+REFIT_SECONDS, UNIT_SECONDS = 2e-5, 5e-7  # for each refit, and for each unit of `Likelihood.cost` in it
+REFIT_EXPANSIONS = 12  # of the likelihood, in a constrained fit and a free one
+KINKED_EXPANSIONS = 60  # the same, where the maxima lie on kinks
+STEP_SECONDS = 2.5e-3  # for a step of a climb, however few its data sets
+RETURN_SECONDS = 8e-4  # for a step back to a constraint
+# For a step towards the most likely effects, and for each of its values; with their share of any quadrature.
+MODE_SECONDS, MODE_VALUE_SECONDS = 1e-3, 3e-7
+
+
+def seconds(likelihood: Likelihood, refits: float = 0, expansions: float = 0) -> float:
+    expansions += refits * (KINKED_EXPANSIONS if likelihood.model.noise.has_kink else REFIT_EXPANSIONS)
+    return expansions / REFIT_EXPANSIONS * (REFIT_SECONDS + UNIT_SECONDS * likelihood.cost)
+
+
+def step_seconds(likelihood: Likelihood, datasets: int) -> float:
+    return STEP_SECONDS + seconds(likelihood, expansions=datasets)
