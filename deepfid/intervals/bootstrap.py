@@ -35,9 +35,7 @@ MAIN_SCORE = 1.7  # trial values are always simulated here, by the ends of the 9
 MOST_MAIN = 4  # a set in two pieces has no more ends than this
 FURTHER_SCORES = (0.0, -2.6, 2.6)  # and here, if r is distributed otherwise than at those
 CHANGE = 0.6  # in the pilot's standard errors of the mean of r; at 100, a 5% tail moves by 0.6 points
-IN_TAIL = (
-    1.0  # beyond this normal score, a trial value serves the ends, and its tail of r is refitted in full
-)
+IN_TAIL = 1.0  # beyond this normal score a trial value serves the ends, and its tail of r is refitted in full
 CONTROL_ERRORS = 1.5  # that tail starts so many of the control's errors further in, to leave few of it out
 CENTRAL_VARIANCE = 1.25  # thinning may add this multiple to the variance of the median of r
 LEAST_RATE = 1 / 6  # of thinning; the control itself costs a tenth of a refit

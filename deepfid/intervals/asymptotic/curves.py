@@ -16,9 +16,7 @@ from deepfid.intervals.asymptotic.modified_root import ModifiedRoot, Roots
 from deepfid.intervals.confidence import Calibrated
 from deepfid.likelihood.maximum import REACH, Constraint
 
-FIRST_SCORES = torch.tensor(
-    [-9.0, -2.3, -1.5, -0.7, 0.7, 1.5, 2.3, 9.0]
-)  # the outer two are the extreme draws
+FIRST_SCORES = torch.tensor([-9.0, -2.3, -1.5, -0.7, 0.7, 1.5, 2.3, 9.0])  # 9 stands for the extreme draw
 EXTENSIONS = 3  # rounds of one more trial value on each side that needs it
 POINTS = len(FIRST_SCORES) + 2  # about as many as a curve takes
 FAR_ENOUGH = 3.4  # in r*: past the 99.9% interval

@@ -39,9 +39,7 @@ class LinearMixed(Generated):
         self.cost = EXPANSIONS * self.algebra.cost + CLIMB_COST + PARAMETER_COST * len(model.names) ** 2
         self.batch = DRAWS.items(model.size)
         self.order = torch.cat([design.fixed, torch.tensor(design.variances.columns).long()]).argsort()
-        self._reduced: tuple[Tensor, Tensor] | None = (
-            None  # the last rows to be reduced, and their statistics
-        )
+        self._reduced: tuple[Tensor, Tensor] | None = None  # the last rows reduced, and their statistics
         basis, root = torch.linalg.qr(design.columns * design.scale[:, None])
         self.log_scales = design.scale.log().sum()  # the rows were divided by their scales
         self.basis, self.log_volume = basis, root.diagonal().abs().log().sum()

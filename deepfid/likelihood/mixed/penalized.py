@@ -89,20 +89,20 @@ class Penalized:
         values = (1 + tries) * self.vector
         step = SHARED_BATCH.items(values) if shared else BATCH.items(values + schur.values)
         for rows in (slice(first, first + step) for first in range(0, len(data), step)):
-            own, sigma = [root[..., rows] for root in roots], variances[-1, rows].sqrt()
+            part_roots, sigma = [root[..., rows] for root in roots], variances[-1, rows].sqrt()
             residuals = design.response(data[rows]).addmm_(design.columns, beta[:, rows], alpha=-1)[:, None]
-            right = schur.from_rows(own, residuals) / sigma
+            right = schur.from_rows(part_roots, residuals) / sigma
             if rng is not None:  # H^-1 (L'Z'e + u), for standard normal e and u, has the covariance H^-1.
                 e, u = (rng.standard_normal((len(part), tries, len(sigma))) for part in (residuals, right))
-                shifts = schur.from_rows(own, torch.from_numpy(e)) + torch.from_numpy(u)
+                shifts = schur.from_rows(part_roots, torch.from_numpy(e)) + torch.from_numpy(u)
                 right = torch.cat([right, right + shifts], 1)
             if shared:
-                solver, log_det = partial(self._iterated, shared[0], own), shared[1][rows]
+                solver, log_det = partial(self._iterated, shared[0], part_roots), shared[1][rows]
             else:
-                factor = schur.factor(own)
+                factor = schur.factor(part_roots)
                 solver, log_det = partial(schur.solve_complement, factor), factor.log_det
-            effects = schur.solve(own, right, solver)
-            residuals = schur.to_rows(own, effects * -sigma).add_(residuals)
+            effects = schur.solve(part_roots, right, solver)
+            residuals = schur.to_rows(part_roots, effects * -sigma).add_(residuals)
             squares = residuals[:, 0].square().sum(0) / sigma**2 + effects[:, 0].square().sum(0)
             log = -(log_det + squares) / 2 - len(residuals) * sigma.log()
             yield Conditional(rows, log, effects[:, -tries:], residuals[:, -tries:])
@@ -163,11 +163,11 @@ class Penalized:
     def _iterated(self, near: Factor, roots: Roots, right: Tensor) -> Tensor:
         """S^-1 right by conjugate gradients, with the factor of a matrix `near` to S as preconditioner."""
         schur, solution, active = self.schur, torch.zeros_like(right), torch.arange(right.shape[2])
-        own, residual = roots, right
+        active_roots, residual = roots, right
         direction = schur.solve_complement(near, residual)
         error = (residual * direction).sum(0)
         for _ in range(GRADIENT_STEPS):
-            image = schur.complement_times(own, direction)
+            image = schur.complement_times(active_roots, direction)
             length = (error / (direction * image).sum(0)).where(error != 0, 0.0)
             solution.index_add_(2, active, length * direction)
             residual = torch.addcmul(residual, length, image, value=-1)
@@ -178,8 +178,8 @@ class Penalized:
             if not going.any():
                 return solution
             if not going.all():
-                active, error, residual, direction, *own = (
-                    part[..., going] for part in (active, error, residual, direction, *own)
+                active, error, residual, direction, *active_roots = (
+                    part[..., going] for part in (active, error, residual, direction, *active_roots)
                 )
         for part in active.split(BATCH.items(schur.values)):
             factor = schur.factor([root[..., part] for root in roots])

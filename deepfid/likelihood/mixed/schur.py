@@ -39,9 +39,10 @@ class Schur:
         self.others = np.delete(np.arange(design.size), span.places)
         self.links, self.within = gram[span.places][:, self.others], gram[self.others][:, self.others]
         self.backlinks = self.links.T.tocsr()
-        own = gram[span.places, span.places].tocoo()
+        eliminated = gram[span.places, span.places].tocoo()
         blocks = np.zeros((span.groups, span.size, span.size))
-        blocks[own.row % span.groups, own.row // span.groups, own.col // span.groups] = own.data
+        first, groups = np.divmod(eliminated.row, span.groups)
+        blocks[groups, first, eliminated.col // span.groups] = eliminated.data
         # Groups of one kind have the same block of Z'Z, and so share their algebra.
         blocks, kinds, counts = np.unique(blocks, axis=0, return_inverse=True, return_counts=True)
         self.blocks = torch.from_numpy(blocks).permute(1, 2, 0)[..., None]
@@ -141,8 +142,8 @@ class Schur:
 
     def _mixed(self, blocks: Tensor, entries: Tensor) -> Tensor:
         """L' times the blocks (N, K, s, s), for L's entries (N, ...) end to end."""
-        (_, own), *later = self.mixing
-        result = blocks * entries[:, own, None]
+        (_, on_diagonal), *later = self.mixing
+        result = blocks * entries[:, on_diagonal, None]
         for partners, places in later:
             result = result + blocks.take_along_dim(partners[None, :, :, None], 2) * entries[:, places, None]
         return result
@@ -162,8 +163,8 @@ class Schur:
             targets = positions[rows] * width + positions[matrix.col] % width
             terms.append(np.broadcast_arrays(targets, source, matrix.data))
 
-        own = self.within.tocoo()
-        add(own, own.row, span.size**2 * distinct)
+        within = self.within.tocoo()
+        add(within, within.row, span.size**2 * distinct)
         links = [self.links[span.groups * a : span.groups * (a + 1)] for a in range(span.size)]
         for a, first in enumerate(part.tocoo() for part in links):
             # A row for each kind of group and each effect, so that one product sums the groups of a kind.

@@ -43,9 +43,8 @@ class Strata:
     def __init__(self, design: Design, rotation: Any, strata: list[Stratum]) -> None:
         self.design, self.rotation = design, rotation
         alike = defaultdict(list)
-        for (
-            stratum
-        ) in strata:  # Vectors are padded to one number, so of many strata only like ones are stacked.
+        # Vectors are padded to one number, so of many strata only like ones are stacked.
+        for stratum in strata:
             size, count = stratum.places.shape
             alike[size, len(strata) > FEW_STRATA and (count.bit_length() + 1) // 3].append(stratum)
         columns, basis = (self._rotated(part) for part in (design.columns, torch.linalg.qr(design.columns).Q))

@@ -100,8 +100,9 @@ class Variances:
             return score[:0], information[:0, :0]
         fisher = product(jacobian.transpose(0, 1), product(information, jacobian))
         curvature = self.curvature(theta, score)
-        usual, own = fisher.diagonal().T, curvature.diagonal().T
-        added = (-own).where(own < 0, ((usual * (usual + 2 * own)).sqrt() - usual) / 2).sqrt()
+        expected, bend = fisher.diagonal().T, curvature.diagonal().T
+        if_growing = ((expected * (expected + 2 * bend)).sqrt() - expected) / 2
+        added = (-bend).where(bend < 0, if_growing).sqrt()
         limit = added[:, None] * added * self._shares
         curvature.diagonal().fill_(-torch.inf)
         return (jacobian * score[:, None]).sum(0), fisher.sub_(curvature.clamp_(-limit, limit))

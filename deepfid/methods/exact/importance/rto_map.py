@@ -80,9 +80,8 @@ class RTOMap:
             images.append(image)
             log_determinants.append(torch.linalg.slogdet(jacobian.nan_to_num(0, 0, 0)).logabsdet)
         whitening = diagonal(self.peak.root).log().sum(1, keepdim=True) + self.target.log_stretch(free)
-        return torch.cat(images).reshape(free.shape).mT, torch.cat(log_determinants).reshape(
-            len(free), -1
-        ) + whitening
+        log_determinant = torch.cat(log_determinants).reshape(len(free), -1) + whitening
+        return torch.cat(images).reshape(free.shape).mT, log_determinant
 
     def backward(self, images: Tensor, steps: int = STEPS) -> Tensor:
         """The parameters with these images, or NaN where Newton's method finds none from the peak."""
