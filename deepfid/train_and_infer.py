@@ -7,6 +7,7 @@ mistyped key and the launcher of a sweep do not wait for it.
 import logging
 import sys
 from contextlib import nullcontext
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,7 @@ from deepfid.base.doubts import announce
 from deepfid.commands.exits import reported_errors
 from deepfid.commands.run.composing import CONF, config_errors
 from deepfid.commands.run.overrides import quote_paths
+from deepfid.commands.startup import collector_paused
 from deepfid.commands.terminal import show
 
 if TYPE_CHECKING:
@@ -72,9 +74,11 @@ def main() -> None:
 
 def _job(config: DictConfig) -> None:
     """One job. In a sweep its error goes to Hydra, which runs the other jobs and then raises the first."""
-    from deepfid.commands.job_folder import JobFolder
-    from deepfid.commands.run.job import run_job
+    with collector_paused(owns_process="torch" not in sys.modules):
+        from deepfid.commands.job_folder import JobFolder
+        from deepfid.commands.run.job import run_job
 
+        import_module("deepfid.commands.run.outputs")
     runtime = HydraConfig.get()
     sweep = runtime.mode == RunMode.MULTIRUN
     with nullcontext() if sweep else reported_errors():

@@ -1,8 +1,6 @@
 """The `deepfid` command. Help and argument errors come before any heavy import."""
 
 import argparse
-import atexit
-import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -15,6 +13,7 @@ from deepfid.base.version import __version__
 from deepfid.commands import collect
 from deepfid.commands.exits import reported_errors
 from deepfid.commands.fit import arguments as fit_arguments
+from deepfid.commands.startup import collector_paused
 from deepfid.formula.syntax.named import describe_curves
 
 
@@ -53,19 +52,13 @@ def _parser() -> argparse.ArgumentParser:
 def _fit(arguments: argparse.Namespace, owns_process: bool) -> None:
     """Load in stages, so that bad arguments wait for no import, and a bad file does not wait for PyTorch."""
     fit_arguments.check(arguments)
-    if owns_process:  # A small fit is mostly imports, whose objects need no collecting.
-        gc.disable()
-        atexit.register(gc.freeze)
-    from deepfid.files.table.reader import read_table
+    with collector_paused(owns_process):
+        from deepfid.files.table.reader import read_table
 
-    options = {name: getattr(arguments, name) for name in (*FILE_OPTIONS, "where")}
-    table = read_table(arguments.file, stack=dict(arguments.stack), **options)
-    from deepfid.commands.fit import steps
+        options = {name: getattr(arguments, name) for name in (*FILE_OPTIONS, "where")}
+        table = read_table(arguments.file, stack=dict(arguments.stack), **options)
+        from deepfid.commands.fit import steps
 
-    if owns_process:
         if arguments.out is not None:
             import_module("deepfid.report.page")
-        # Resume at the usual rate: the collector counts objects, not bytes, and a cycle can hold big tensors.
-        gc.freeze()
-        gc.enable()
     steps.run(arguments, table)

@@ -31,7 +31,7 @@ from deepfid.numerics.bounds import Bounds
 KIND = "encoder"
 VERSION = 2
 # The most activations of one layer in one forward pass; on a CPU, this many stay in the cache.
-PASS_VALUES = {"cpu": 2**17, "cuda": 2**25}
+PASS_VALUES = {"cpu": 2**19, "cuda": 2**25}
 # Enough to measure a median error on a new member of a family to about 5%.
 TRIAL_SIMULATIONS = 500
 

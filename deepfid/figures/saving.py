@@ -29,9 +29,13 @@ class Canvas(Figure):
 def save_figure(figure: Figure, stem: str | Path) -> list[Path]:
     """Write `stem.pdf` and `stem.png` atomically, and return their paths."""
     paths = [Path(f"{stem}.pdf"), Path(f"{stem}.png")]
+    with _rendering():  # Measured once, since bbox_inches="tight" lays the figure out again for each file.
+        shown_dpi, figure.dpi = figure.dpi, 150
+        box = figure.get_tightbbox().padded(0.1)
+        figure.dpi = shown_dpi
     for path, metadata in zip(paths, ({"CreationDate": None}, {}), strict=True):
         with replacing(path) as temporary, _rendering():
-            figure.savefig(temporary, format=path.suffix[1:], dpi=150, bbox_inches="tight", metadata=metadata)
+            figure.savefig(temporary, format=path.suffix[1:], dpi=150, bbox_inches=box, metadata=metadata)
     return paths
 
 

@@ -13,13 +13,13 @@ from deepfid.base.errors import DeepfidError, InputError, ModelError, suggest
 
 
 @contextmanager
-def importable_folder(path: Path) -> Iterator[None]:
-    """Let a user's file import those beside it, here and in worker processes that start meanwhile."""
-    sys.path.insert(0, folder := str(path.parent))
+def importable_folder(folder: Path) -> Iterator[None]:
+    """Let a user's code import from this folder, here and in worker processes that start meanwhile."""
+    sys.path.insert(0, str(folder))
     try:
         yield
     finally:
-        sys.path.remove(folder)
+        sys.path.remove(str(folder))
 
 
 class CodeFile:
@@ -47,7 +47,7 @@ class CodeFile:
     def _running(self) -> Iterator[None]:
         """Report a failure of the user's code with the line at fault."""
         try:
-            with importable_folder(self.path):
+            with importable_folder(self.path.parent):
                 yield
         except DeepfidError:
             raise

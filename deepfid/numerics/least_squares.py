@@ -107,9 +107,9 @@ def least_squares(
         solution.converged[work.rows] = done
         active = ~done & gain.isfinite()
         if goal is not None:
-            # What the linear model leaves, with a margin that grows with the length of the step.
-            floor = (work.cost - gain).clamp_min(0).sqrt() - _CURVATURE_MARGIN * gain.abs().sqrt()
-            active &= ~undamped | (floor <= _GOAL_MARGIN * goal[work.rows])
+            # Only a full step shows what the linear model can gain.
+            shortened = ~undamped | _is_held(work.theta, step, space)
+            active &= shortened | may_reach(goal[work.rows], work.cost, gain)
         kept = active.nonzero()[:, 0]
         if not len(kept):
             break
@@ -118,6 +118,13 @@ def least_squares(
         _try_step(work, residuals, step, gain, pivot)
         solution.theta[work.rows], solution.cost[work.rows] = work.theta, work.cost
     return solution
+
+
+def may_reach(goal: Tensor, cost: Tensor, gain: Tensor) -> Tensor:
+    """Whether the residual norm may fall to `goal`, if a full step promises to lower `cost` by `gain`."""
+    # What the linear model leaves, with a margin that grows with the length of the step.
+    floor = (cost - gain).clamp_min(0).sqrt() - _CURVATURE_MARGIN * gain.abs().sqrt()
+    return floor <= _GOAL_MARGIN * goal
 
 
 def in_lockstep(residuals: Residuals, theta: Tensor, space: Bounds, steps: int) -> Tensor:
@@ -167,6 +174,12 @@ def _propose(work: _Unsolved, space: Bounds, lockstep: bool = False) -> tuple[Te
     change = combined(work.jacobian, step)
     pivots = (pivots / work.scale).where(work.scale > _NO_EFFECT, 1.0)
     return step, -dot(change, change.add(work.residuals, alpha=2)), pivots.amin(1) ** 2
+
+
+def _is_held(theta: Tensor, step: Tensor, space: Bounds) -> Tensor:
+    """Whether a bound cut each step short."""
+    least, most = (_REACH * (end.to(step) - theta) for end in (space.lower, space.upper))
+    return ((step <= least) | (step >= most)).any(1)
 
 
 def _undamp(work: _Unsolved, stalled: Tensor, residuals: Residuals, space: Bounds, worth: float) -> Tensor:

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import stats
 from torch.distributions import Normal
 from trainees import decay, quick, simulated
 
 from deepfid import FAE, InputError, Model, ModelError, Parameter, infer, train
+from deepfid.base.quantiles import largest_gap
 
 
 def normal(size):
@@ -33,10 +33,6 @@ def for_curves(tmp_path_factory):
     return saved(tmp_path_factory, [decay(times) for times in designs], simulations=6000)
 
 
-def largest_gap(first, second):
-    return max(stats.ks_2samp(first[name], second[name], method="asymp").statistic for name in first)
-
-
 @pytest.mark.parametrize("size", [5, 13])
 def test_a_new_size_gives_the_draws_of_the_exact_inverse(for_samples, size):
     """Even unrefined. Two samples of 2,000 from one distribution differ by 0.062 once in 1,000 times."""
@@ -46,7 +42,8 @@ def test_a_new_size_gives_the_draws_of_the_exact_inverse(for_samples, size):
     solved = infer(model, x, "no_afc", 2000, inverse="solver").samples
     assert np.abs((encoded.median() - solved.median()) / solved.std()).max() < 0.5
     refined = infer(model, x, "no_afc", 2000, fae=for_samples).samples
-    assert largest_gap(refined, solved) < 0.062 < largest_gap(1.2 * refined, solved)
+    assert max(largest_gap(refined[name], solved[name]) for name in solved) < 0.062
+    assert largest_gap(1.2 * refined["mu"], solved["mu"]) > 0.062
 
 
 def test_new_design_points_are_read(for_curves):
@@ -64,7 +61,8 @@ def test_a_new_design_gives_the_solvers_distribution(for_curves):
     fits = [
         infer(model, x, "afc", 2000, eps=0.3, **way) for way in ({"fae": for_curves}, {"inverse": "solver"})
     ]
-    assert largest_gap(fits[0].samples, fits[1].samples) < 0.062 and not fits[0].warnings
+    assert max(largest_gap(fits[0].samples[name], fits[1].samples[name]) for name in model.names) < 0.062
+    assert not fits[0].warnings
 
 
 @pytest.mark.parametrize(

@@ -31,11 +31,11 @@ def in_numpy(**options):
 
 
 FITS = {
-    "regression": lambda **options: deepfid.fit_curve("y ~ a*x/(k + x)", ROWS, {"a": 9, "k": 1}, **options),
-    "counts": lambda **options: deepfid.fit_curve(
-        "n ~ exp(a + b*x)", ROWS, {"a": 1, "b": 0.2}, noise="poisson", **options
+    "regression": lambda **own: deepfid.fit_curve("y ~ a*x/(k + x)", ROWS, {"a": 9, "k": 1}, **own),
+    "counts": lambda **own: deepfid.fit_curve(
+        "n ~ exp(a + b*x)", ROWS, {"a": 1, "b": 0.2}, noise="poisson", **own
     ),
-    "simulator": lambda **options: deepfid.infer(bod(), BOD_OBSERVED, **options),
+    "simulator": lambda **own: deepfid.infer(bod(), BOD_OBSERVED, **own),
     "numpy": in_numpy,
 }
 
@@ -66,7 +66,7 @@ def test_calibration_takes_back_only_the_roots_of_its_refits():
         FITS["regression"](draws=300, calibrate=False, device="cuda")
         sampling = sum(gpu.downloads)
         gpu.reset()
-        fit = FITS["regression"](draws=300, calibrate=["k"], device="cuda")
+        fit = FITS["regression"](draws=300, calibrate=True, device="cuda")
     refits = sum(curve.refits for curve in fit.calibrated.values())
     assert 2 * refits <= sum(gpu.downloads) - sampling < len(X) * refits
 
@@ -101,5 +101,5 @@ def test_work_that_goes_wrong_on_the_device_is_done_on_the_cpu(fault, caplog):
 
     with PretendGPU(), large_batches_on("cuda"):
         results = [offloaded(work, 1e6, 0.01)[0] for _ in range(2)]
-    assert all(torch.equal(result, 2 * values) for result in results) and len(tries) == 1
+    assert all(torch.equal(own, 2 * values) for own in results) and len(tries) == 1
     assert caplog.text.count("This work runs on the CPU") == 1

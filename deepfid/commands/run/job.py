@@ -51,12 +51,13 @@ def _surroundings(config: RunConfig) -> Iterator[None]:
         if config.threads is not None:
             stack.enter_context(threads(config.threads))
         sections = {name: config.values[name] for name in ("model", "encoder", "loss")}
-        for name, section in (sections | {"learning.network": config.values["learning"]["network"]}).items():
+        sections["learning.network"] = config.values["learning"]["network"]
+        for name, section in sections.items():
             if names_code(section):
-                file = (
-                    section.get("file") or "any.py"
-                )  # A `_target_` is looked for where the command was typed.
-                stack.enter_context(importable_folder(resolved(config.launch_folder, f"{name}.file", file)))
+                folder = config.launch_folder  # A `_target_` is looked for where the command was typed.
+                if file := section.get("file"):
+                    folder = resolved(folder, f"{name}.file", file).parent
+                stack.enter_context(importable_folder(folder))
         yield
 
 

@@ -55,8 +55,5 @@ def user_code(
 
 def _imported(role: Role, target: str, launch_folder: Path) -> object:
     remedy = "Give MODULE.NAME, where the module is installed or lies in the present folder."
-    with (
-        importable_folder(launch_folder / "any.py"),
-        blaming(f"Importing {role.key}._target_ {target}", remedy),
-    ):
+    with importable_folder(launch_folder), blaming(f"Importing {role.key}._target_ {target}", remedy):
         return pkgutil.resolve_name(target)

@@ -40,6 +40,7 @@ class Adam:
         beta2: float = 0.999,
     ) -> None:
         self.weights = [weight for weight in weights if weight.requires_grad]
+        self.sizes = [weight.numel() for weight in self.weights]
         self.rate, self.schedule = rate, schedule
         self.clip, self.decay, self.beta2 = clip, decay, beta2
         # Only the fused kernel counts its steps on the device.
@@ -56,9 +57,10 @@ class Adam:
         from torch.optim.adamw import adamw
 
         gradients = torch.autograd.grad(loss, self.weights, materialize_grads=True)
-        norm = torch.cat([gradient.flatten() for gradient in gradients]).norm()
-        factor = (self.clip / norm).clamp(max=1)
-        clipped = [(gradient * factor).nan_to_num_(0, 0, 0).contiguous() for gradient in gradients]
+        joined = torch.cat([gradient.flatten() for gradient in gradients])
+        norm = joined.norm()
+        parts = joined.mul_((self.clip / norm).clamp(max=1)).nan_to_num_(0, 0, 0).split(self.sizes)
+        clipped = [part.view_as(weight) for part, weight in zip(parts, self.weights, strict=True)]
         mean, square, counts = self.moments.values()
         adamw(
             self.weights, clipped, mean, square, [], counts,

@@ -65,12 +65,14 @@ class OutputScale(Standardiser):
         super().__init__(len(lower))
         self.register_buffer("lower", lower.clone())
         self.register_buffer("upper", upper.clone())
+        self.has_lower, self.has_upper = bool(lower.isfinite().any()), bool(upper.isfinite().any())
 
     def forward(self, outputs: Tensor) -> Tensor:
         theta = self.centre + self.spread * outputs.double()
         width = CLIP_WIDTH * self.spread
         # An infinite bound contributes softplus(-inf) = 0.
-        correction = softplus((self.lower - theta) / width) - softplus((theta - self.upper) / width)
+        raised = softplus((self.lower - theta) / width) if self.has_lower else 0.0
+        lowered = softplus((theta - self.upper) / width) if self.has_upper else 0.0
         margin = MARGIN * width
         low, high = (self.lower + margin).nextafter(self.upper), (self.upper - margin).nextafter(self.lower)
-        return (theta + width * correction).clamp(low, high)
+        return (theta + width * (raised - lowered)).clamp(low, high)

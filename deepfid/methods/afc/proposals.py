@@ -61,18 +61,21 @@ def propose(
 
 def _batches(request: ProposalRequest, source: RandomSource, rows: int) -> Iterator[NoiseBatch]:
     values = min(chunk_values(source.device), NOISE_VALUES)
-    most = max(min(int(rows / request.passing), values // source.model.noise.size), 1)
+    # The share of proposals whose noise is drawn whole.
+    whole = 1.0 if request.screen is None else max(request.screen.half_space[1], request.passing)
+    most = max(int(min(rows / request.passing, values / max(whole * source.model.noise.size, 1))), 1)
     for first in range(0, request.size, most):
-        z = source.noise(min(most, request.size - first))
+        count = min(most, request.size - first)
         if request.screen is None:
-            yield NoiseBatch(request, z, len(z))
+            yield NoiseBatch(request, source.noise(count), count)
             continue
+        z, indices, passed = request.screen.draw(source, count)
         # There is room for the number expected to pass. Proposals after those count as never drawn.
-        room = min(math.ceil(request.passing * len(z)), rows)
-        ranks = request.screen.passes(z).cumsum(0)
-        indices = torch.searchsorted(ranks, torch.arange(1, room + 1, device=z.device))
-        real, indices = indices < len(z), indices.clamp(max=len(z) - 1)
-        yield NoiseBatch(request, z.index_select(0, indices), indices[-1] + 1, real)
+        room = min(math.ceil(request.passing * count), rows)
+        chosen = torch.searchsorted(passed.cumsum(0), torch.arange(1, room + 1, device=z.device))
+        real, chosen = chosen < len(z), chosen.clamp(max=len(z) - 1)
+        drawn = (indices.index_select(0, chosen)[-1] + 1).where(real[-1], count)
+        yield NoiseBatch(request, z.index_select(0, chosen), drawn, real)
 
 
 def _invert(inverse: Inverse, chunk: list[NoiseBatch]) -> Iterator[tuple[NoiseBatch, Tensor, Tensor]]:

@@ -2,8 +2,10 @@
 
 import math
 
+import torch
 from torch import Tensor
 
+from deepfid.methods.afc.gauss_newton import undamped
 from deepfid.models.derivatives import linearize
 from deepfid.models.differentiate import by_difference
 from deepfid.models.model import Model
@@ -13,6 +15,8 @@ from deepfid.numerics.least_squares import Residuals, in_lockstep, least_squares
 SOLVER_STEPS = 40
 # AFC only compares a distance with its threshold, so four digits of the cost are enough.
 TOLERANCE = 1e-4
+# With so many parameters undamped steps are tried first, which takes a third of the time.
+UNDAMPED_PARAMETERS = range(2, 7)
 
 
 def refine(
@@ -23,22 +27,42 @@ def refine(
     With a `goal` (N,), proposals that cannot come that close may be left unfinished.
     """
     if steps and model.structure.gradients is not None:
-        problem = _residuals(model, x, z), theta, model.space, steps
+        no_goal = torch.full_like(theta[:, 0], math.inf)
         if x.device.type != "cpu":
-            theta = in_lockstep(*problem)
+            theta = in_lockstep(_residuals(model, x, z), theta, model.space, steps)
         elif model.distance is not None:  # The solver's cost is not this distance, so no goal applies.
-            theta = least_squares(*problem, tolerance=TOLERANCE).theta
+            theta, _ = _minimise(model, x, z, theta, steps, no_goal)
         else:
-            solution = least_squares(*problem, tolerance=TOLERANCE, goal=goal)
-            return solution.theta, solution.cost.sqrt()
+            theta, cost = _minimise(model, x, z, theta, steps, no_goal if goal is None else goal)
+            return theta, cost.sqrt()
     return theta, model.gap(model.run(z, theta), x).nan_to_num(math.inf, math.inf)
+
+
+def _minimise(
+    model: Model, x: Tensor, z: Tensor, start: Tensor, steps: int, goal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Theta and its sum of squares, by Levenberg-Marquardt wherever undamped steps do not serve."""
+    theta, cost = start.clone(), torch.full_like(goal, math.nan)
+    # With no more values than parameters the cost falls to rounding error, where every step fails.
+    overdetermined = len(model.names) < model.summarise(x[:1]).shape[1]
+    if overdetermined and len(model.names) in UNDAMPED_PARAMETERS and model.structure.elementwise:
+        theta, cost = undamped(_residuals(model, x, z), start, model.space, steps, TOLERANCE, goal)
+    if len(rows := cost.isnan().nonzero()[:, 0]):
+        residuals = _residuals(model, x[rows], z[rows])
+        damped = least_squares(
+            residuals, start[rows], model.space, steps, tolerance=TOLERANCE, goal=goal[rows]
+        )
+        theta[rows], cost[rows] = damped.theta, damped.cost
+    return theta, cost
 
 
 def _residuals(model: Model, x: Tensor, z: Tensor) -> Residuals:
     target = model.summarise(x)
 
     def residuals(theta: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        noise, observed = (z, target) if len(rows) == len(z) else (z[rows], target[rows])
+        noise, observed = z, target
+        if len(rows) < len(z):
+            noise, observed = z.index_select(0, rows), target.index_select(0, rows)
         if not model.summarised:
             simulated, jacobian = linearize(model, noise, theta)
             return simulated - observed, jacobian

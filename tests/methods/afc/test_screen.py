@@ -8,6 +8,7 @@ from torch.distributions import Normal
 
 import deepfid
 from deepfid import Model
+from deepfid.fae.random_source import RandomSource
 from deepfid.methods.afc import screen
 from deepfid.methods.afc.inverse import Inverse
 from deepfid.methods.afc.rejection import PILOT_PROPOSALS
@@ -93,3 +94,26 @@ def test_every_data_set_of_the_bod_study_gets_its_draws_by_rejection():
     table = deepfid.coverage(bod(), {"t1": 0.9, "t2": 0.1}, 200, **options)
     assert not table.attrs["warnings"] and not table["short"].any()
     assert (abs(table["coverage"] - 0.9) < 3 * table["coverage_se"]).all()
+
+
+def test_drawing_one_score_first_passes_the_same_noise():
+    """The noise is neither centred nor of one scale, and the screen passes about 3% of it."""
+    noise = Normal(torch.tensor([0.5, -1.0, 2.0]), torch.tensor([1.0, 2.0, 0.5]))
+    model = Model(lambda z, mu: mu + z, noise, {"mu": 0.0})
+    coefficients = torch.tensor([[1.0, 0.5, -1.0, 4.0], [0.0, 0.4, 1.0, -0.5]], dtype=torch.float64)
+
+    def passing(seed, noise):
+        fitted = screen.Screen(coefficients, eps=0.7, error=0.1, pilot=np.zeros(1), noise=noise)
+        source = RandomSource(model, np.random.default_rng(seed), torch.device("cpu"))
+        z, indices, passed = fitted.draw(source, 200_000)
+        audited = indices % screen.AUDIT == 0
+        return z[passed & ~audited], z[audited], len(z)
+
+    early, audits, drawn = passing(0, model.noise)
+    plain, _, all_drawn = passing(1, None)
+    assert drawn < all_drawn / 3
+    assert len(early) == pytest.approx(len(plain), abs=3.5 * (2 * len(plain)) ** 0.5)
+    assert stats.ks_2samp(early, plain).pvalue.min() > LEVEL
+    unscreened = model.draw_noise(np.random.default_rng(2), 20_000)
+    assert stats.ks_2samp(audits, unscreened).pvalue.min() > LEVEL
+    assert stats.ks_2samp(early, unscreened).pvalue.max() < LEVEL

@@ -173,10 +173,7 @@ def test_noise_with_two_roots_is_left_to_afc():
     model = Model(lambda z, mu: mu + z**2, STANDARD.expand([3]), {"mu": 0.0})
     with pytest.raises(deepfid.ModelError, match="rise or fall steadily"):
         exact(model, [1.0, 2.0, 1.4])
-    fit = deepfid.infer(
-        model, [1.0, 2.0, 1.4], draws=200, calibrate=False, inverse="solver", sequential=False
-    )
-    assert fit.method == "afc"
+    assert deepfid.infer(model, [1.0, 2.0, 1.4], draws=200, calibrate=False).method == "afc"
 
 
 @pytest.mark.slow

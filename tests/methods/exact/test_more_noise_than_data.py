@@ -41,7 +41,7 @@ def by_rejection(name):
 )
 def test_the_samplers_agree_with_plain_rejection(name, method, sampler):
     case = CASES[name][0]
-    fit = deepfid.infer(case.model(), case.observed, method=method, draws=1000, calibrate=False)
+    fit = deepfid.infer(case.model(), case.observed, method=method, draws=1000)
     assert fit.diagnostics["sampler"] == sampler
     assert fit.effective_draws > 700
     assert errors(fit, by_rejection(name)) <= 4 < errors(fit, case.quantiles(np.inf))
@@ -78,7 +78,7 @@ def test_each_data_set_of_a_batch_gets_its_own_answer():
 
 def test_chains_cut_short_give_no_quiet_interval():
     try:
-        fit = deepfid.infer(LAYOUT.model(), LAYOUT.observed, "latent", 1000, chains=8, max_proposals=200)
+        fit = deepfid.infer(LAYOUT.model(), LAYOUT.observed, draws=1000, chains=8, max_proposals=200)
     except deepfid.SamplingError as error:
         assert "did not mix" in str(error)
     else:

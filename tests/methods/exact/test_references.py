@@ -78,20 +78,18 @@ def test_weak_data_show_their_heavy_tail():
     frame = pd.read_csv(DATA / "real" / "BOD.csv")
     time, demand = frame.Time.to_numpy(), frame.demand.to_numpy()
     start = {"A": Parameter(20, lower=0), "k": Parameter(0.5, lower=0)}
-    fit = deepfid.fit_curve("demand ~ A*(1-exp(-k*Time))", frame, start, draws=10_000, calibrate=False)
+    fit = deepfid.fit_curve("demand ~ A*(1-exp(-k*Time))", frame, start, draws=10_000)
     assert "heavy-tail" in codes(fit.warnings)
     # Quadrature over log k and log of the last day's level, with sigma integrated out in closed form.
     k, level = (
         axis[..., None] for axis in np.meshgrid(np.geomspace(1e-5, 25, 600), np.geomspace(2, 200, 600))
     )
-    plateau = level / -np.expm1(-7 * k)
+    top = level / -np.expm1(-7 * k)
     shape = -np.expm1(-k * time)
-    residuals = demand - plateau * shape
-    # The residuals' part outside the curve's two derivatives is that of the data, which depends on k alone.
-    columns = np.stack(np.broadcast_arrays(shape[0], time * np.exp(-k[0] * time), demand), -1)
-    diagonals = np.diagonal(np.linalg.qr(columns, mode="r"), axis1=-2, axis2=-1)
-    volume = plateau[..., 0] * np.abs(diagonals.prod(-1))
-    mass = volume * (residuals**2).sum(-1) ** -3.0 * (plateau * k)[..., 0]
+    residuals = demand - top * shape
+    columns = np.stack([shape, top * time * np.exp(-k * time), residuals], -1)
+    volume = np.abs(np.prod(np.diagonal(np.linalg.qr(columns, mode="r"), axis1=-2, axis2=-1), -1))
+    mass = volume * (residuals**2).sum(-1) ** -3.0 * (top * k)[..., 0]
     for cut in (30, 80):
-        share = mass[plateau[..., 0] > cut].sum() / mass.sum()
+        share = mass[top[..., 0] > cut].sum() / mass.sum()
         assert abs((cut < fit.samples.A).mean() - share) < 4 * np.sqrt(share / fit.effective_draws)

@@ -1,4 +1,4 @@
-"""The solver for a GPU finds the minima of the one for a CPU."""
+"""The steps for a GPU, and the undamped ones for a CPU, find the minima of Levenberg-Marquardt."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,10 @@ from torch.distributions import Normal
 from trainees import decay, simulated
 
 from deepfid import Model, Parameter
+from deepfid.methods.afc.gauss_newton import undamped
 from deepfid.methods.afc.refinement import _residuals, refine
 from deepfid.models.builtin import bod, nonlinear
-from deepfid.numerics.least_squares import in_lockstep
+from deepfid.numerics.least_squares import in_lockstep, least_squares
 
 TIMES = torch.linspace(0, 1, 6, dtype=torch.float64)
 
@@ -31,7 +32,7 @@ def with_holes():
 
 @pytest.mark.parametrize("build", [bod, nonlinear, decay, cubic, with_holes])
 @torch.no_grad()
-def test_it_reaches_the_distances_of_least_squares(build):
+def test_lockstep_reaches_the_distances_of_least_squares(build):
     model, count = build(), 300
     x, z = model.arrange(simulated(model, count)), model.draw_noise(np.random.default_rng(1), count)
     start, bounds = (
@@ -46,3 +47,19 @@ def test_it_reaches_the_distances_of_least_squares(build):
 
     best = refine(model, x, z, start, 40)[1]
     assert excess(40) < 1e-3 and excess(0) > 0.1
+
+
+@pytest.mark.parametrize("build", [bod, decay, cubic])
+@torch.no_grad()
+def test_undamped_steps_reach_them_too_and_give_up_none_within_its_goal(build):
+    model, count = build(), 1000
+    x, z = simulated(model, count), model.draw_noise(np.random.default_rng(1), count)
+    start, residuals = 1.2 * model.space.start.expand(count, -1), _residuals(model, x, z)
+    least = least_squares(residuals, start, model.space, 40, tolerance=1e-4).cost.sqrt()
+    goal = least.quantile(0.2).expand(count)
+    theta, distance = refine(model, x, z, start, 40, goal)
+    assert (undamped(residuals, start, model.space, 40, 1e-4, goal)[1].isfinite()).sum() > 50
+    assert torch.allclose(distance, model.gap(model(z, theta), x))
+    assert ((theta >= model.space.lower) & (theta <= model.space.upper)).all()
+    assert (distance / least)[least <= goal].max() < 1.001
+    assert (refine(model, x, z, start, 0)[1] / least)[least <= goal].max() > 1.1
