@@ -1,7 +1,7 @@
 """An alpha-stable sample from the generator of Chambers, Mallows and Stuck: two noise values a draw.
 
-The tail index is confined to 1 < alpha < 2, the laws with a mean and no variance. The location is Nolan's S0,
-which stays near the mode however skewed the law is.
+The tail index is confined to 1 < alpha < 2, which gives a mean and no variance. The location is Nolan's S0,
+which stays near the mode however skewed it is.
 """
 
 import math

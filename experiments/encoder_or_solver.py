@@ -77,8 +77,8 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
 
 def invert(inverse: Inverse, z: Tensor, goals: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """theta (D, N, p) and distances (D, N) for the noise z (D, N, n)."""
-    owners = torch.arange(len(z)).repeat_interleave(z.shape[1])
-    chunks = zip(owners.split(ROWS), z.flatten(end_dim=1).split(ROWS), strict=True)
+    datasets = torch.arange(len(z)).repeat_interleave(z.shape[1])
+    chunks = zip(datasets.split(ROWS), z.flatten(end_dim=1).split(ROWS), strict=True)
     parts = [inverse(rows, noise, torch.inf if goals is None else goals[rows]) for rows, noise in chunks]
     theta, distance = (torch.cat(part).unflatten(0, z.shape[:2]) for part in zip(*parts, strict=True))
     return theta, distance
@@ -111,7 +111,7 @@ def compare(case: Case, training: Training, seed: int) -> Iterator[dict[str, Any
     nearest = torch.stack([invert(inverse, first)[1] for inverse, _ in inverses.values()]).amin(dim=0)
     eps = nearest.quantile(Settings().keep, dim=1)
     results = [timed(partial(invert, inverse, z, eps)) for inverse, _ in inverses.values()]
-    thetas, distances = (torch.stack(part) for part in zip(*(found for found, _ in results), strict=True))
+    thetas, distances = (torch.stack(part) for part in zip(*(result for result, _ in results), strict=True))
     least, winner = distances.min(dim=0)
     best, possible = thetas.take_along_dim(winner[None, ..., None], dim=0)[0], least <= eps[:, None]
     trial = solved_share(model, x, rng)

@@ -32,11 +32,13 @@ def confidences(model: Model, statistic: Statistic, solutions: Solutions, truth:
     free = bounds.to_free(truth).expand(DATASETS, -1)
     estimates = solutions.nearest(free)
     roots = statistic.roots(estimates, free)
-    held = estimates.at(statistic.nearest(estimates, -roots[:, None]))[:, 0].repeat_interleave(FRESH, 0)
+    constrained = estimates.at(statistic.nearest(estimates, -roots[:, None]))[:, 0].repeat_interleave(
+        FRESH, 0
+    )
     rng = stream(0, "fresh")
-    x = torch.cat([model.draw(rng, bounds.from_free(part)) for part in held.split(2000)])
+    x = torch.cat([model.draw(rng, bounds.from_free(part)) for part in constrained.split(2000)])
     outputs, region = estimator.network.read(x)[0], estimator.region
-    fresh = statistic.roots(Solutions.of(averaged(outputs, region), region).nearest(held), held)
+    fresh = statistic.roots(Solutions.of(averaged(outputs, region), region).nearest(constrained), constrained)
     value = float(truth[statistic.which])
     return {
         "network": torch.special.ndtr(-roots),
@@ -52,11 +54,13 @@ def compare(name: str, estimator: Estimator) -> pd.DataFrame:
     for number, truth in enumerate(truths):
         solutions, _ = estimator.estimate(model, simulate(model, truths, 0, number, 0, DATASETS))
         for which, key in enumerate(model.names):
-            found = confidences(model, Statistic(estimator, Quantities(model, {}), which), solutions, truth)
+            by_method = confidences(
+                model, Statistic(estimator, Quantities(model, {}), which), solutions, truth
+            )
             rows.append({"parameter": key, "truth": float(truth[which])})
-            for way, confidence in found.items():
+            for method, confidence in by_method.items():
                 above, below = (100 * side.double().mean() for side in (confidence < 0.05, confidence > 0.95))
-                rows[-1][way] = f"{above:.1f} / {below:.1f}"
+                rows[-1][method] = f"{above:.1f} / {below:.1f}"
     return pd.DataFrame(rows)
 
 
@@ -64,5 +68,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("name", choices=EXAMPLES)
     parser.add_argument("folder", type=Path, help="of the example's run")
-    given = parser.parse_args()
-    print(compare(given.name, Estimator.load(given.folder / "estimator.safetensors")).to_string(index=False))
+    arguments = parser.parse_args()
+    print(
+        compare(arguments.name, Estimator.load(arguments.folder / "estimator.safetensors")).to_string(
+            index=False
+        )
+    )

@@ -112,15 +112,15 @@ def refit(design: Design, data: np.ndarray, start: np.ndarray) -> tuple[np.ndarr
     x, size = np.array(design.x, dtype=float), len(start)
 
     def linearised(theta: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        # A step along the imaginary axis gives the value and an exact slope in one call.
+        # A step along the imaginary axis gives the value and an exact derivative in one call.
         shifted = theta[:, None] + 1e-30j * np.eye(size)
         values = design.function(x, *np.moveaxis(shifted, 2, 0)[..., None])
-        slopes, residuals = values.imag * 1e30, y - values[:, 0].real
-        information = slopes @ slopes.swapaxes(1, 2)
+        jacobian, residuals = values.imag * 1e30, y - values[:, 0].real
+        information = jacobian @ jacobian.swapaxes(1, 2)
         inverse = np.linalg.inv(information * (1 + 1e-12 * np.eye(size)) + 1e-200 * np.eye(size))
         squares = (residuals**2).sum(1)
         errors = np.sqrt(inverse.diagonal(0, 1, 2) * squares[:, None] / (len(x) - size))
-        return squares, (inverse @ slopes @ residuals[..., None])[..., 0], errors
+        return squares, (inverse @ jacobian @ residuals[..., None])[..., 0], errors
 
     theta, rows = np.tile(start, (len(data), 1)), np.arange(len(data))
     squares, step, errors = linearised(theta, data)

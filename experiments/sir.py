@@ -35,16 +35,16 @@ def torch_counts(z: Tensor, infection: Tensor, recovery: Tensor, sigma: Tensor) 
     gain = torch.cat([-infection, infection], dim=-1)
     loss = torch.cat([torch.zeros_like(recovery), recovery], dim=-1)
 
-    def slope(state: Tensor) -> Tensor:
+    def derivative(state: Tensor) -> Tensor:
         return gain * state.exp().flip(-1) - loss
 
     state, infected = gain.new_tensor(FIRST), []
     for _ in range(DAYS):
         for _ in range(round(1 / STEP)):
-            k1 = slope(state)
-            k2 = slope(state + STEP / 2 * k1)
-            k3 = slope(state + STEP / 2 * k2)
-            k4 = slope(state + STEP * k3)
+            k1 = derivative(state)
+            k2 = derivative(state + STEP / 2 * k1)
+            k3 = derivative(state + STEP / 2 * k2)
+            k4 = derivative(state + STEP * k3)
             state = state + STEP / 6 * (k1 + 2 * (k2 + k3) + k4)
         infected.append(state[..., 1:])
     return PEOPLE * torch.exp(torch.cat(infected, dim=-1) + sigma * z)
@@ -54,12 +54,14 @@ def torch_counts(z: Tensor, infection: Tensor, recovery: Tensor, sigma: Tensor) 
 def epidemic(infection: float, recovery: float) -> np.ndarray:
     """The infected on each day. Cached, since most calls change only the noise."""
 
-    def slope(state: np.ndarray, day: float) -> tuple[float, float]:
+    def derivative(state: np.ndarray, day: float) -> tuple[float, float]:
         return -infection * math.exp(min(state[1], 0)), infection * math.exp(min(state[0], 0)) - recovery
 
     with warnings.catch_warnings(action="error", category=ODEintWarning):
         try:
-            return PEOPLE * np.exp(odeint(slope, FIRST, np.arange(DAYS + 1), rtol=1e-10, atol=1e-10)[1:, 1])
+            return PEOPLE * np.exp(
+                odeint(derivative, FIRST, np.arange(DAYS + 1), rtol=1e-10, atol=1e-10)[1:, 1]
+            )
         except ODEintWarning:
             # What a failed integration returns is arbitrary; NaN marks the proposal as invalid.
             return np.full(DAYS, np.nan)

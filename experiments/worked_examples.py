@@ -35,8 +35,8 @@ class Example(NamedTuple):
     @classmethod
     def read(cls, name: str) -> "Example":
         config: Any = OmegaConf.load(CONFIGS / f"{name}.yaml")
-        made = getattr(import_module(f"experiments.{name}"), config.model.file.rpartition(":")[2])
-        model = made if isinstance(made, Model) else made()
+        defined = getattr(import_module(f"experiments.{name}"), config.model.file.rpartition(":")[2])
+        model = defined if isinstance(defined, Model) else defined()
         return cls(model, dict(config.data.truth), config.afc.draws, dict(config.study))
 
     def simulate(self) -> torch.Tensor:
@@ -66,24 +66,24 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("task", choices=["fit", "study", "influenza", "calls"])
     parser.add_argument("names", nargs="*", help="examples, or the file of counts")
     parser.add_argument("--cache", type=Path, help="a folder from which an interrupted study resumes")
-    asked = parser.parse_args(arguments)
-    if asked.task == "influenza":
-        if len(asked.names) != 1 or not Path(asked.names[0]).is_file():
+    options = parser.parse_args(arguments)
+    if options.task == "influenza":
+        if len(options.names) != 1 or not Path(options.names[0]).is_file():
             parser.error("influenza needs the file of counts")
         for model in (sir.in_torch, sir.in_scipy):
-            measured_fit(model, pd.read_csv(asked.names[0])["in_bed"], draws=1200)
-    elif asked.task == "calls":
+            measured_fit(model, pd.read_csv(options.names[0])["in_bed"], draws=1200)
+    elif options.task == "calls":
         for sequential in (True, False):
-            options = {"eps": 0.001, "draws": 500, "max_proposals": 10**9, "sequential": sequential}
-            measured_fit(bod(), BOD_OBSERVED, method="afc", **options)
-    elif unknown := set(asked.names) - set(EXAMPLES):
+            settings = {"eps": 0.001, "draws": 500, "max_proposals": 10**9, "sequential": sequential}
+            measured_fit(bod(), BOD_OBSERVED, method="afc", **settings)
+    elif unknown := set(options.names) - set(EXAMPLES):
         parser.error(f"there is no example {unknown.pop()}; choose from {', '.join(EXAMPLES)}")
     else:
-        for example in map(Example.read, asked.names or EXAMPLES):
-            if asked.task == "fit":
+        for example in map(Example.read, options.names or EXAMPLES):
+            if options.task == "fit":
                 measured_fit(example.model, example.simulate(), draws=example.draws)
             else:
-                study(example, asked.cache)
+                study(example, options.cache)
 
 
 if __name__ == "__main__":

@@ -160,12 +160,9 @@ def simulate(
     valid = x.isfinite().all(dim=-1)
     if valid.all():
         return Simulations(model, model.arrange(x), z, theta), []
-    example = ", ".join(
-        f"{name}={value:.4g}" for name, value in zip(model.names, theta[~valid][0], strict=True)
-    )
     message = (
         f"The simulator {model.name} returned NaN or infinity in {int((~valid).sum()):,} of {count:,} "
-        f"training simulations, for example at {example}."
+        f"training simulations, for example at {model.space.describe(theta[~valid][0])}."
     )
     remedy = "Give the parameters bounds that exclude such values, or narrow the training range."
     if valid.sum() < FEWEST_VALID:

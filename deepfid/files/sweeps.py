@@ -41,9 +41,8 @@ def read_sweep(folder: str | Path) -> Sweep:
             continue
         leading = {"job": job.folder.relative_to(folder).as_posix()}
         leading |= {key: job.settings.get(key, "default") for key in keys}
-        frames.append(
-            pd.concat([pd.DataFrame(leading, rows.index), rows.drop(columns=keys, errors="ignore")], axis=1)
-        )
+        results = rows.drop(columns=keys, errors="ignore")
+        frames.append(pd.concat([pd.DataFrame(leading, rows.index), results], axis=1))
     return Sweep(pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(), keys, left_out)
 
 

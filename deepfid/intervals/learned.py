@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from deepfid.fae.estimator.critical import CriticalValues
 from deepfid.fae.estimator.estimates import Estimates
 from deepfid.fae.estimator.estimator import EDGE, Estimator
 from deepfid.fae.estimator.solutions import Solutions
@@ -28,9 +29,9 @@ RADII = (torch.linspace(-3, 3, 61, dtype=torch.float64)).sinh()
 MIDDLE = len(RADII) // 2
 STEP = 1e-5  # in w, for a derived quantity's gradient
 ITERATIONS, DAMPING = 8, 0.7  # towards the nearest point; a full step circles about a strongly curved surface
-MOST_FLAT = 0.05  # of the simulations, at which a quantity may have no slope
+MOST_FLAT = 0.05  # of the simulations, at which a quantity may have a zero gradient
 POLE_POINTS = 32  # along a unit of w beyond the end of a path; a continuous quantity moves little between two
-HAIR = 1e-6  # of a score, and of a path's length: what puts the median just beyond an edge
+EPSILON = 1e-6  # of a score, and of a path's length: it puts the median just beyond an edge
 
 
 class Statistic:
@@ -63,37 +64,31 @@ class Statistic:
         """(D, K, p) in w: the points at which r is minus each of `radii`, (K,) or (D, K)."""
         if not self.derived:
             return radii[..., None] * estimates.factor[:, None, self.which]
-        direction = normalize(
-            self._value_and_gradient(estimates, torch.zeros_like(estimates.centre))[1], dim=2, eps=0
-        )
+        direction = self._steepest(estimates, torch.zeros_like(estimates.centre))
         for _ in range(ITERATIONS):
-            steepest = normalize(
-                self._value_and_gradient(estimates, radii[..., None] * direction)[1], dim=2, eps=0
-            )
-            direction = normalize(
-                direction.lerp(steepest.where(steepest.isfinite(), direction), DAMPING), dim=2
-            )
+            steepest = self._steepest(estimates, radii[..., None] * direction)
+            steepest = steepest.where(steepest.isfinite(), direction)
+            direction = normalize(direction.lerp(steepest, DAMPING), dim=2)
         return radii[..., None] * direction
 
     @cached_property
-    def regression(self) -> tuple | None:
-        """The critical values and their worth, or None for a quantity that is flat or mostly undefined."""
-        estimator = self.estimator
-        key = (
-            hashlib.sha256(self.simulated.numpy().tobytes()).hexdigest()[:16] if self.derived else self.which
-        )
-        if (known := estimator.regressed.get(str(key))) is not None:
-            return known
+    def regression(self) -> tuple[CriticalValues, int] | None:
+        """The critical values and their effective sample size; None if flat or mostly undefined."""
+        estimator, key = self.estimator, str(self.which)
+        if self.derived:  # A function is known by its values.
+            key = hashlib.sha256(self.simulated.numpy().tobytes()).hexdigest()[:16]
+        if key in estimator.regressed:
+            return estimator.regressed[key]
         estimates = Solutions.of(estimator.outputs, estimator.region).nearest(estimator.free)
         roots = self.roots(estimates, estimator.free)
         defined = self.simulated.isfinite()
         if defined.double().mean() < 0.5 or roots[defined].isnan().double().mean() > MOST_FLAT:
             return None
-        return estimator.regress(str(key), roots)
+        return estimator.regress(key, roots)
 
     @torch.no_grad()
     def curves(self, solutions: Solutions) -> list[Calibrated | None]:
-        """One for each data set. None where the quantity has no slope, or no value at an estimate."""
+        """One for each data set. None where the quantity is flat, or has no value at an estimate."""
         curves = self._curves(solutions.first)
         if len(rows := solutions.share.nonzero()[:, 0]):
             for row, second in zip(rows.tolist(), self._curves(solutions.second.only(rows)), strict=True):
@@ -101,63 +96,72 @@ class Statistic:
                 curves[row] = _union(first, second) if first and second else first or second
         return curves
 
+    @cached_property
+    def _simulated_range(self) -> list[float]:
+        return np.nanquantile(self.simulated.numpy(), [EDGE, 1 - EDGE]).tolist()
+
     def _curves(self, estimates: Estimates) -> list[Calibrated | None]:
         if self.regression is None:
             return [None] * len(estimates.centre)
-        (critical, worth), region = self.regression, self.estimator.region
+        (critical, _), region = self.regression, self.estimator.region
         points = self.nearest(estimates, RADII)
         free = estimates.at(points)
-        values, places = self.values(free), region.whiten(free)
-        scores = critical.scores(places.flatten(0, 1).nan_to_num(), -RADII.repeat(len(free))).view_as(values)
-        low, high = np.nanquantile(self.simulated.numpy(), [EDGE, 1 - EDGE])
+        values, whitened = self.values(free), region.whiten(free)
+        roots = -RADII.repeat(len(free))
+        scores = critical.scores(whitened.flatten(0, 1).nan_to_num(), roots).view_as(values)
+        low, high = self._simulated_range
         furthest = region.whiten(self.estimator.free).norm(dim=1).quantile(1 - EDGE)
-        inside = (places.norm(dim=2) <= furthest) & (values >= low) & (values <= high)
+        inside = (whitened.norm(dim=2) <= furthest) & (values >= low) & (values <= high)
         paths = enumerate(zip(points, values.numpy(), scores.numpy(), inside.numpy(), strict=True))
-        return [self._curve(estimates.only(slice(row, row + 1)), *path, worth) for row, path in paths]
+        return [self._curve(estimates.only(slice(row, row + 1)), *path) for row, path in paths]
 
     def _curve(
-        self,
-        estimate: Estimates,
-        points: Tensor,
-        values: np.ndarray,
-        scores: np.ndarray,
-        inside: np.ndarray,
-        worth: int,
+        self, estimate: Estimates, points: Tensor, values: np.ndarray, scores: np.ndarray, inside: np.ndarray
     ) -> Calibrated | None:
+        """From one path of trial `points`, over the stretch that rises and lies `inside` the simulations."""
         centre, limits = float(values[MIDDLE]), list(self.quantities.bounds(self.which))
         if not np.isfinite(centre):
             return None
         with np.errstate(invalid="ignore"):
             breaks = np.flatnonzero(~(np.diff(values) > 0))
-        ends = (
-            breaks[breaks < MIDDLE].max(initial=-1) + 1,
-            breaks[breaks >= MIDDLE].min(initial=len(values) - 1),
-        )
-        kept = ends[0] + np.flatnonzero(inside[ends[0] : ends[1] + 1])
+        first = breaks[breaks < MIDDLE].max(initial=-1) + 1
+        last = breaks[breaks >= MIDDLE].min(initial=len(values) - 1)
+        kept = first + np.flatnonzero(inside[first : last + 1])
         if not len(kept):  # The estimate is far from all simulations, so nothing can be ruled out.
-            edges = np.nanquantile(self.simulated.numpy(), [EDGE, 1 - EDGE]).tolist()
-            line = centre + np.array([-1, 1]) * HAIR * (edges[1] - edges[0])
-            return Calibrated(
-                line, np.array([-HAIR, HAIR]), (limits[0], limits[1]), centre, worth, 0, 0, False, *edges
-            )
-        edges, most = values[kept[[0, -1]]].tolist(), np.inf
-        for side, end in enumerate(ends):
+            edges = self._simulated_range
+            line = centre + np.array([-1, 1]) * EPSILON * (edges[1] - edges[0])
+            return self._calibrated(line, np.array([-EPSILON, EPSILON]), limits, centre, edges)
+        edges, largest_score = values[kept[[0, -1]]].tolist(), np.inf
+        for side, sign, end in ((0, -1, first), (1, 1, last)):
             if not self.derived or end in (0, len(values) - 1):
                 continue
-            if self._meets_pole(estimate, points[end], 2 * side - 1):
+            if self._meets_pole(estimate, points[end], sign):
                 # Beyond a pole lie the values of the other side, so the set's hull is the whole line.
-                most = min(most, max((2 * side - 1) * scores[end], HAIR))
-                edges = [np.nan, np.nan] if most < np.abs(scores[kept[[0, -1]]]).max() + HAIR else edges
+                largest_score = min(largest_score, max(sign * scores[end], EPSILON))
+                if largest_score < np.abs(scores[kept[[0, -1]]]).max() + EPSILON:
+                    edges = [np.nan, np.nan]
             elif end in kept:  # The quantity has its least or its greatest value here.
                 reached = np.append(self.simulated.numpy(), values[end])
                 limits[side], edges[side] = float(np.nanmax(reached) if side else np.nanmin(reached)), np.nan
-        values, scores = _closed(values[kept], scores[kept].clip(-most, most), limits)
-        return Calibrated(values, scores, (limits[0], limits[1]), centre, worth, 0, 0, False, *edges)
+        values, scores = _closed(values[kept], scores[kept].clip(-largest_score, largest_score), limits)
+        return self._calibrated(values, scores, limits, centre, edges)
+
+    def _calibrated(
+        self, values: np.ndarray, scores: np.ndarray, limits: list[float], centre: float, edges: list[float]
+    ) -> Calibrated:
+        assert self.regression is not None
+        (_, effective_size), (low, high) = self.regression, limits
+        curve = Calibrated(values, scores, (low, high), centre, effective_size, refits=0, failed=0)
+        return replace(curve, lower_edge=edges[0], upper_edge=edges[1])
 
     def _meets_pole(self, estimate: Estimates, point: Tensor, sign: int) -> bool:
-        direction = sign * normalize(self._value_and_gradient(estimate, point[None, None])[1], dim=2, eps=0)
+        direction = sign * self._steepest(estimate, point[None, None])
         along = self.values(estimate.at(point + torch.linspace(0, 1, POLE_POINTS)[:, None] * direction))[0]
         return bool((-sign * along.diff()).max() > (along.max() - along.min()) / 2)
+
+    def _steepest(self, estimates: Estimates, points: Tensor) -> Tensor:
+        """The direction in which the quantity rises fastest; NaN where it is flat."""
+        return normalize(self._value_and_gradient(estimates, points)[1], dim=2, eps=0)
 
     def _value_and_gradient(self, estimates: Estimates, points: Tensor) -> tuple[Tensor, Tensor]:
         """The quantity (N, K) and its gradient (N, K, p) at `points` (N, K, p) in w."""
@@ -176,13 +180,12 @@ def _union(first: Calibrated, second: Calibrated) -> Calibrated:
     steps = np.flatnonzero((total[:-1] < 0) & (total[1:] >= 0))
     jumps = values[steps] - total[steps] * np.diff(values)[steps] / np.diff(total)[steps]
     heights = np.abs(np.interp(jumps, values, one))
-    places = np.repeat(steps + 1, 2)
-    scores = np.insert(
-        np.where(abs(one) <= abs(other), one, other), places, np.outer(heights, [1, -1]).ravel()
-    )
+    indices = np.repeat(steps + 1, 2)
+    nearer = np.where(abs(one) <= abs(other), one, other)
+    scores = np.insert(nearer, indices, np.outer(heights, [1, -1]).ravel())
     return replace(
         first,
-        values=np.insert(values, places, np.repeat(jumps, 2)),
+        values=np.insert(values, indices, np.repeat(jumps, 2)),
         scores=scores,
         limits=(min(first.limits[0], second.limits[0]), max(first.limits[1], second.limits[1])),
         lower_edge=float(np.minimum(first.lower_edge, second.lower_edge)),
@@ -192,8 +195,8 @@ def _union(first: Calibrated, second: Calibrated) -> Calibrated:
 
 def _closed(values: np.ndarray, scores: np.ndarray, limits: list[float]) -> tuple[np.ndarray, np.ndarray]:
     """A rising curve whose intervals hold every value not ruled out, those never simulated included."""
-    hair = HAIR * max(np.ptp(values), HAIR * abs(values[0]))
-    values = np.concatenate([[values[0] - hair], values, [values[-1] + hair]]).clip(limits[0], limits[1])
-    scores = np.concatenate([[min(scores[0], -HAIR)], scores, [max(scores[-1], HAIR)]])
+    margin = EPSILON * max(np.ptp(values), EPSILON * abs(values[0]))
+    values = np.concatenate([[values[0] - margin], values, [values[-1] + margin]]).clip(limits[0], limits[1])
+    scores = np.concatenate([[min(scores[0], -EPSILON)], scores, [max(scores[-1], EPSILON)]])
     from_left, from_right = np.maximum.accumulate(scores), np.minimum.accumulate(scores[::-1])[::-1]
     return values, from_left.clip(max=0) + from_right.clip(min=0)

@@ -30,8 +30,8 @@ def run(workspace: Workspace) -> None:
 def _by_quadrature(setup: Setup, marginals: Callable[[np.ndarray], quadrature.Marginals]) -> pd.DataFrame:
     rows, ends = [], list(tails(setup.level))
     for index, truth in enumerate(setup.truths):
-        found = [marginals(data) for data in setup.datasets(index).numpy()]
+        distributions = [marginals(data) for data in setup.datasets(index).numpy()]
         for name in setup.model.names:
-            low, high = np.array([quadrature.quantiles(one[name], ends) for one in found]).T
+            low, high = np.array([quadrature.quantiles(one[name], ends) for one in distributions]).T
             rows.append((np.mean((low <= truth[name]) & (truth[name] <= high)), np.mean(high - low)))
     return pd.DataFrame(rows, columns=["quadrature_coverage", "quadrature_length"])

@@ -47,10 +47,10 @@ def bod(x: np.ndarray, days: np.ndarray, sigma: float) -> Marginals:
 
 
 def bod_density(x: np.ndarray, days: np.ndarray, sigma: float, t1: np.ndarray, t2: np.ndarray) -> np.ndarray:
-    """(len(t1), len(t2)), up to a constant: the likelihood times the volume that the two slopes span."""
+    """(len(t1), len(t2)), up to a constant: the likelihood times the volume that the two derivatives span."""
     decay = np.exp(-t2[:, None] * days)
-    rise, slope = 1 - decay, days * decay
-    volume = np.sqrt((rise**2).sum(1) * (slope**2).sum(1) - (rise * slope).sum(1) ** 2)
+    rise, derivative = 1 - decay, days * decay
+    volume = np.sqrt((rise**2).sum(1) * (derivative**2).sum(1) - (rise * derivative).sum(1) ** 2)
     squares = x @ x - 2 * np.outer(t1, rise @ x) + np.outer(t1**2, (rise**2).sum(1))
     return np.exp((squares.min() - squares) / (2 * sigma**2)) * np.outer(t1, volume)
 

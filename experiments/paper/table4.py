@@ -38,8 +38,8 @@ def run(workspace: Workspace) -> None:
         keys = (f"training.seed={seed}", f"study.datasets={DATASETS}", f"study.draws={PROPOSALS}")
         setup = workspace.setup("experiment=paper_nonlinear", *keys)
         for index, truth in enumerate(setup.truths):
-            found = sweep(*_proposals(setup, index), truth["mu"], setup.level)
-            rows += [{"seed": seed, "mu": truth["mu"], **row} for row in found]
+            swept = sweep(*_proposals(setup, index), truth["mu"], setup.level)
+            rows += [{"seed": seed, "mu": truth["mu"], **row} for row in swept]
     quoted = paper_values(setup.model)
     assert quoted is not None
     quoted = quoted[quoted["table"] == 4].set_index("truth")[["length", "coverage"]].astype(float)
@@ -56,8 +56,8 @@ def _proposals(setup: Setup, truth: int) -> tuple[np.ndarray, np.ndarray]:
     x = model.arrange(setup.datasets(truth))
     assert setup.fae is not None
     inverse = Inverse(model, x, "fae", setup.fae, setup.config.options["refine"], rng)
-    found = [inverse(torch.full((count,), row), model.draw_noise(rng, count)) for row in range(len(x))]
-    theta, distance = (torch.stack(part).numpy() for part in zip(*found, strict=True))
+    proposals = [inverse(torch.full((count,), row), model.draw_noise(rng, count)) for row in range(len(x))]
+    theta, distance = (torch.stack(part).numpy() for part in zip(*proposals, strict=True))
     return theta[..., 0], distance
 
 
@@ -71,8 +71,8 @@ def sweep(mu: np.ndarray, distance: np.ndarray, truth: float, level: float) -> I
         ends = [np.quantile(one, tails(level), method="weibull") for one in kept if len(one) >= FEWEST_KEPT]
         low, high = np.reshape(ends, (-1, 2)).T
         lengths, covered = pd.Series(high - low), pd.Series((low <= truth) & (truth <= high))
-        figures = {"length": lengths.mean(), "length_se": lengths.sem(), "coverage": covered.mean()}
-        yield {"rule": rule, "value": value, "served": len(ends) / len(mu), **figures}
+        averages = {"length": lengths.mean(), "length_se": lengths.sem(), "coverage": covered.mean()}
+        yield {"rule": rule, "value": value, "served": len(ends) / len(mu), **averages}
 
 
 def closest(table: pd.DataFrame) -> pd.DataFrame:

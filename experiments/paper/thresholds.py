@@ -37,8 +37,8 @@ def run(workspace: Workspace) -> None:
         }
         for label, setup in inverses.items():
             for eps in thresholds:
-                found = _compare(setup, parameter, exact[parameter], eps)
-                rows.append({"model": name, "inverse": label, "eps": eps, **found})
+                comparison = _compare(setup, parameter, exact[parameter], eps)
+                rows.append({"model": name, "inverse": label, "eps": eps, **comparison})
         ends = quadrature.quantiles(exact[parameter], [0.05, 0.5, 0.95])
         rows.append(
             {"model": name, "inverse": "quadrature", **dict(zip(("5%", "50%", "95%"), ends, strict=True))}

@@ -9,7 +9,7 @@ from support import codes
 import deepfid
 from deepfid import Learning, Model
 from deepfid.fae.estimator.region import Region
-from deepfid.fae.estimator.solutions import Solutions, averaged, parting
+from deepfid.fae.estimator.solutions import Solutions, averaged, splitting_offset
 from deepfid.intervals.confidence import Calibrated
 from deepfid.intervals.learned import _union
 from deepfid.results.summary import p_value
@@ -39,7 +39,7 @@ def test_components_are_parted_along_the_gap_and_not_the_longest_axis():
     rng = np.random.default_rng(0)
     errors = np.stack([rng.normal(0, 1, 1000), rng.choice([-0.3, 0.3], 1000)], 1)
     free = REGION.centre + torch.from_numpy(errors) @ REGION.factor.T
-    offset = parting(torch.zeros(1000, 28), REGION, free, rng)
+    offset = splitting_offset(torch.zeros(1000, 28), REGION, free, rng)
     assert offset.abs().tolist() == pytest.approx([0, 0.3], abs=0.1)
 
 

@@ -69,9 +69,8 @@ class RunConfig:
             values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         values = _LATER_KEYS | {"learning": default_keys()["learning"]} | values
         if isinstance(values.get("training"), dict):
-            values["training"] |= {
-                k: v for k, v in _LATER_TRAINING_KEYS.items() if k not in values["training"]
-            }
+            for key, value in _LATER_TRAINING_KEYS.items():
+                values["training"].setdefault(key, value)
         _check_keys(values)
         launch_folder = Path(launch_folder)
         cache = None if values["cache"] is None else resolved(launch_folder, "cache", values["cache"])
@@ -131,11 +130,12 @@ def _training(values: Mapping[str, Any], launch_folder: Path, cache: Path | None
     network, loss, defaults = dict(values["encoder"]), dict(values["loss"]), default_keys()
     # A `_target_` may have been added to a built-in group, whose keys are then not the user's.
     if names_code(network):
-        ours = defaults["encoder"] if "kind" in network else ()
-        network = {"kind": user_code(ENCODER, network, launch_folder, ours)}
+        reserved = defaults["encoder"] if "kind" in network else ()
+        network = {"kind": user_code(ENCODER, network, launch_folder, reserved)}
     if names_code(loss):
-        ours = defaults["loss"] if {"w1", "w2"} <= loss.keys() and "file" not in loss else ("scaled",)
-        loss = {"loss": user_code(LOSS, loss, launch_folder, ours), "scaled": loss.get("scaled", True)}
+        is_built_in = {"w1", "w2"} <= loss.keys() and "file" not in loss
+        reserved = defaults["loss"] if is_built_in else ("scaled",)
+        loss = {"loss": user_code(LOSS, loss, launch_folder, reserved), "scaled": loss.get("scaled", True)}
     schedule = {key: value for key, value in values["training"].items() if key not in ("family", "load")}
     checkpoints = None if cache is None else cache / "encoders"
     return Training(encoder=network.pop("kind"), **network, **loss, **schedule, checkpoints=checkpoints)

@@ -15,7 +15,7 @@ from deepfid.commands.run.composing import CONF
 
 _PATH_KEYS = (
     *("out", "cache", "model.file", "data.file", "data.column", "data.sheet", "training.load"),
-    *("encoder.file", "loss.file", "learning.network.file"),
+    *("encoder.file", "loss.file", "learning.network.file", "learning.load"),
     *("hydra.run.dir", "hydra.sweep.dir"),
 )
 # A value that the user wrote for Hydra: quoted, null, or with an interpolation.

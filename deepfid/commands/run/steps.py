@@ -49,9 +49,8 @@ def run_key(config: RunConfig, inputs: Inputs) -> str:
     values["study"] = {**values["study"], "workers": None}
     values["learning"] = _learns(config, inputs) and {**values["learning"], "workers": None}
     # Left out when unused, so that a sweep from before these keys existed can still be finished.
-    values = {
-        key: value for key, value in values.items() if value or key not in ("calibrate", "derive", "learning")
-    }
+    optional = ("calibrate", "derive", "learning")
+    values = {key: value for key, value in values.items() if value or key not in optional}
     if not _may_focus(config):
         values["training"] = {key: value for key, value in values["training"].items() if "focus" not in key}
     named = (config.training.encoder, config.training.loss, config.learning.network)
@@ -102,7 +101,7 @@ def fit_methods(
     """A fit by each method, and the encoder: the given one, or one that a method trained or focused."""
     fits: dict[str, Fit] = {}
     for method in config.methods:
-        logger.info("Sampling by %s.", method)
+        logger.info("Sampling by %s.", "the method that suits the model" if method == "auto" else method)
         fit = infer_quietly(
             inputs.model,
             inputs.observed,
@@ -224,8 +223,8 @@ def _learns(config: RunConfig, inputs: Inputs) -> bool:
 def _asks_for_encoder(config: RunConfig, inputs: Inputs) -> bool:
     """As in the library, a training that differs from the default is a request for one."""
     differs = config.training.first_round() != Training().first_round() or config.training.focus is True
-    described = bool(inputs.family) or differs
-    return config.values["inverse"] == "fae" or (config.values["inverse"] == "auto" and described)
+    requested = bool(inputs.family) or differs
+    return config.values["inverse"] == "fae" or (config.values["inverse"] == "auto" and requested)
 
 
 def _needs_encoder(config: RunConfig, inputs: Inputs) -> bool:

@@ -32,9 +32,9 @@ def names_code(section: object) -> bool:
 
 
 def user_code(
-    role: Role, section: Mapping[str, Any], launch_folder: Path, ours: Collection[str] = ()
+    role: Role, section: Mapping[str, Any], launch_folder: Path, reserved: Collection[str] = ()
 ) -> Callable[..., Any]:
-    """The class or function, with the section's keys as its arguments, but for those that are `ours`."""
+    """The class or function, with the section's keys as its arguments, but for those that are `reserved`."""
     file, target = (section.get(key) for key in SOURCES)
     if (file is None) == (target is None):
         raise InputError(
@@ -48,7 +48,9 @@ def user_code(
         code = CodeFile(str(path), role.key, role.example, role.expected).defined
     if not callable(code):
         raise InputError(f"{file or target} is a {type(code).__name__}.", role.expected)
-    arguments = {key: value for key, value in section.items() if key not in (*SOURCES, "_partial_", *ours)}
+    arguments = {
+        key: value for key, value in section.items() if key not in (*SOURCES, "_partial_", *reserved)
+    }
     check_keywords(code, name_of(code), arguments, role.supplied)
     return partial(code, **arguments) if arguments else code
 

@@ -23,7 +23,7 @@ SHAPE_RATE = 0.2  # damps the shape of r, which changes less with the parameters
 TAIL = 0.05  # the tail probability at which the regression's error is measured
 
 
-class Critical(NamedTuple):
+class CriticalValues(NamedTuple):
     """The weights of all members, with a bias as each layer's last row."""
 
     first: Tensor
@@ -55,7 +55,7 @@ class Critical(NamedTuple):
         return int(min(TAIL * (1 - TAIL) / density**2 / max(float(variance), 1e-9), len(whitened)))
 
 
-def regress(whitened: Tensor, roots: Tensor, rng: np.random.Generator, detail: float = 1.0) -> Critical:
+def regress(whitened: Tensor, roots: Tensor, rng: np.random.Generator, detail: float = 1.0) -> CriticalValues:
     """From `roots` (N,) that were simulated at the `whitened` parameters (N, p).
 
     They are multiplied by `detail` in training, so that the quantiles can change over a shorter distance.
@@ -63,7 +63,9 @@ def regress(whitened: Tensor, roots: Tensor, rng: np.random.Generator, detail: f
     shapes = [(whitened.shape[1], WIDTH), (WIDTH, WIDTH), (WIDTH, len(SCORES) + 1)]
     # The last layer starts at zero, which gives the standard normal's quantiles.
     initial = [rng.uniform(-1, 1, (MEMBERS, a + 1, b)) * (1.5 / a) ** 0.5 * (b == WIDTH) for a, b in shapes]
-    fitted = Critical(*(torch.tensor(layer, dtype=torch.float32, requires_grad=True) for layer in initial))
+    fitted = CriticalValues(
+        *(torch.tensor(layer, dtype=torch.float32, requires_grad=True) for layer in initial)
+    )
     whitened, roots = detail * whitened.float(), roots.float()
     validation_rows = torch.arange(len(roots) // MEMBERS * MEMBERS).view(MEMBERS, -1)
     training_rows = torch.cat([validation_rows.roll(shift, 0) for shift in range(1, MEMBERS)], 1)
@@ -88,7 +90,7 @@ def regress(whitened: Tensor, roots: Tensor, rng: np.random.Generator, detail: f
                     old[validation_loss < best_loss] = new[validation_loss < best_loss]
                 best_loss = best_loss.fmin(validation_loss)
     best_layers[0][:, :-1] *= detail
-    return Critical(*best_layers)
+    return CriticalValues(*best_layers)
 
 
 def _score(quantiles: Tensor, roots: Tensor) -> Tensor:

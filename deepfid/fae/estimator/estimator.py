@@ -15,7 +15,7 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.base.store import write_store
-from deepfid.fae.estimator.critical import Critical, regress
+from deepfid.fae.estimator.critical import CriticalValues, regress
 from deepfid.fae.estimator.network import Network
 from deepfid.fae.estimator.novelty import AT_ONCE, NoveltyTest
 from deepfid.fae.estimator.region import WIDER, Region
@@ -34,7 +34,7 @@ MOST_DETAIL = 4.0  # a finer regression follows the noise of its simulations
 EDGE = 0.002  # the share of the simulations beyond each end of a range: too few to calibrate with
 
 
-class _Unbuilt(NamedTuple):
+class _StoredNetwork(NamedTuple):
     """Stands for a user's network in a fit that was loaded without its class, and can be saved again."""
 
     weights: dict[str, Tensor]
@@ -75,22 +75,22 @@ class Estimator:
 
     def __init__(
         self,
-        network: Network | _Unbuilt,
+        network: Network | _StoredNetwork,
         region: Region,
-        held: Mapping[str, Tensor],
-        facts: Mapping[str, Any],
+        held_out: Mapping[str, Tensor],
+        metadata: Mapping[str, Any],
     ) -> None:
-        """`held` has the "free" parameters, "outputs" and statistics ("figures") of held-out simulations."""
-        self.network, self.region, self.facts = network, region, dict(facts)
-        self.free, self.outputs, self.statistics = held["free"], held["outputs"], held["figures"]
-        self.record: dict[str, Any] = facts["record"]
-        self.history: list[dict[str, float]] = facts["history"]
-        self.doubts = [Doubt.from_dict(entry) for entry in facts["doubts"]]
-        self.regressed: dict[str, tuple[Critical, int]] = {}
+        """`held_out` simulations have "free" parameters, "outputs" and summary statistics ("figures")."""
+        self.network, self.region, self.metadata = network, region, dict(metadata)
+        self.free, self.outputs, self.statistics = held_out["free"], held_out["outputs"], held_out["figures"]
+        self.record: dict[str, Any] = metadata["record"]
+        self.history: list[dict[str, float]] = metadata["history"]
+        self.doubts = [Doubt.from_dict(entry) for entry in metadata["doubts"]]
+        self.regressed: dict[str, tuple[CriticalValues, int]] = {}
 
     def __repr__(self) -> str:
         digest = hashlib.sha256(self.outputs.numpy().tobytes()).hexdigest()[:16]
-        names = ", ".join(self.facts["names"])
+        names = ", ".join(self.metadata["names"])
         return f"Estimator({names}; {self.record['simulations']:,} simulations; {digest})"
 
     @cached_property
@@ -98,15 +98,16 @@ class Estimator:
         """By parameter, the values between which the last round simulated enough to calibrate."""
         ends = np.quantile(self.region.bounds.from_free(self.free).numpy(), [EDGE, 1 - EDGE], axis=0)
         return {
-            name: (low, high) for name, (low, high) in zip(self.facts["names"], ends.T.tolist(), strict=True)
+            name: (low, high)
+            for name, (low, high) in zip(self.metadata["names"], ends.T.tolist(), strict=True)
         }
 
     def check(self, model: Model) -> None:
         """Refuse any model but the one that was simulated."""
-        if model.fingerprint() != self.facts["fingerprint"]:
+        if model.fingerprint() != self.metadata["fingerprint"]:
             raise InputError(
-                f"The estimator was trained on {self.facts['model']}, and {model.name} has other parameters, "
-                "starts, bounds or outputs.",
+                f"The estimator was trained on {self.metadata['model']}, and {model.name} has other "
+                "parameters, starts, bounds or outputs.",
                 "Pass the model as it was, or train again.",
             )
 
@@ -124,13 +125,12 @@ class Estimator:
         threshold = count + 2 * (2 * count) ** 0.5  # about the 95% point of chi-square
         shares = []
         for part in map(solutions.only, torch.arange(len(solutions.share)).split(AT_ONCE)):
-            distances = torch.stack(
-                [one.whiten(simulated).square().sum(2) for one in (part.first, part.second)]
-            )
+            whitened = torch.stack([part.first.whiten(simulated), part.second.whiten(simulated)])
+            distances = whitened.square().sum(3)
             shares.append((distances < threshold).double().mean(2).amin(0))
         return len(self.free) * torch.cat(shares)
 
-    def regress(self, key: str, roots: Tensor) -> tuple[Critical, int]:
+    def regress(self, key: str, roots: Tensor) -> tuple[CriticalValues, int]:
         """Regress one quantity's `roots` (N,). Returns, and caches, the fit and its effective sample size."""
         finite, rng = roots.isfinite(), stream(0, "critical")
         rounded = self.outputs.round(decimals=TIE_DIGITS)
@@ -164,33 +164,35 @@ class Estimator:
         for key, (fitted, _) in self.regressed.items():
             tensors |= {f"critical/{key}/{name}": value for name, value in fitted._asdict().items()}
         effective_sizes = {key: count for key, (_, count) in self.regressed.items()}
-        facts = self.facts | {"network": self.network.record(), "worth": effective_sizes}
-        return to_arrays(prefix, tensors), facts
+        metadata = self.metadata | {"network": self.network.record(), "worth": effective_sizes}
+        return to_arrays(prefix, tensors), metadata
 
     @classmethod
     def restored(
         cls,
         arrays: Mapping[str, np.ndarray],
-        facts: Mapping[str, Any],
+        metadata: Mapping[str, Any],
         prefix: str = "",
         summary: NetworkClass | None = None,
         in_fit: bool = False,
     ) -> "Estimator":
         """The inverse of `stored`. One that is `in_fit` may do without the class of a user's `summary`."""
         tensors, weights = from_arrays(prefix, arrays), from_arrays(f"{prefix}network/", arrays)
-        if (record := facts.get("network")) is None:  # Format 1 has one member.
-            features = {"kind": facts["record"]["network"], "size": facts["size"], "first_format": True}
+        if (record := metadata.get("network")) is None:  # Format 1 has one member.
+            features = {"kind": metadata["record"]["network"], "size": metadata["size"], "first_format": True}
             record = {"features": features, "members": [None]}
             weights = {
                 key if key.startswith("features.") else f"members.0.{key}": weights[key] for key in weights
             }
-        unbuilt = in_fit and summary is None and any(record["members"])
-        count = len(facts["names"])
-        network = _Unbuilt(weights, record) if unbuilt else Network.restored(record, weights, count, summary)
+        lacks_class = in_fit and summary is None and any(record["members"])
+        network: Network | _StoredNetwork = _StoredNetwork(weights, record)
+        if not lacks_class:
+            network = Network.restored(record, weights, len(metadata["names"]), summary)
         region = Region(Bounds(tensors["lower"], tensors["upper"]), tensors["centre"], tensors["factor"])
-        estimator = cls(network, region, tensors, facts)
-        for key, count in facts["worth"].items():
-            estimator.regressed[key] = Critical(**from_arrays(f"{prefix}critical/{key}/", arrays)), count
+        estimator = cls(network, region, tensors, metadata)
+        for key, effective_size in metadata["worth"].items():
+            layers = from_arrays(f"{prefix}critical/{key}/", arrays)
+            estimator.regressed[key] = CriticalValues(**layers), effective_size
         return estimator
 
     @cached_property

@@ -22,7 +22,7 @@ from deepfid.fae.networks.user import Interface, NetworkClass, UserNetwork
 WINDOW = 3  # neighbours read together: enough for second-order dynamics, and for noise on first-order ones
 EACH, WHOLE = (32, 32), (96, 96)  # the widths of the two networks; wider ones gained nothing on the examples
 FEATURES = EACH[-1]  # of a user's summary network; more than the most parameters
-NARROWING = 0.7  # of the log scale of parted components, so that each keeps to its own side
+NARROWING = 0.7  # of the log scale of split components, so that each keeps to its own side
 READ_VALUES = 200_000  # observations read at once outside training
 
 
@@ -48,10 +48,10 @@ class Member(nn.Module):
 
     def forward(self, whole: Tensor, each: Tensor) -> Tensor:
         if self.summary is None:
-            read = torch.cat([self.weights * whole, self._pooled(each)], 1)
+            features = torch.cat([self.weights * whole, self._pooled(each)], 1)
         else:
-            read = self.summary(each)
-        return self.last(torch.cat([read, self.whole(read)], 1))
+            features = self.summary(each)
+        return self.last(torch.cat([features, self.whole(features)], 1))
 
     @torch.no_grad()
     def initialise(self, rng: np.random.Generator) -> None:
@@ -107,12 +107,15 @@ class Network(nn.Module):
         summary: NetworkClass | None,
     ) -> "Network":
         """The trained network, frozen, from its `record` and its `state_dict`."""
-
         summaries: list[UserNetwork | None] = []
         for number, stored in enumerate(record["members"]):
             prefix = f"members.{number}.summary."
-            own = {key.removeprefix(prefix): weights[key] for key in weights if key.startswith(prefix)}
-            summaries.append(None if stored is None else UserNetwork.restored(summary, stored, own))
+            stored_weights = {
+                key.removeprefix(prefix): weights[key] for key in weights if key.startswith(prefix)
+            }
+            summaries.append(
+                None if stored is None else UserNetwork.restored(summary, stored, stored_weights)
+            )
         outputs = len(weights["members.0.last.bias"])
         network = cls(Features(**record["features"]), parameters, outputs, summaries)
         try:
@@ -123,7 +126,7 @@ class Network(nn.Module):
 
     def record(self) -> dict[str, Any]:
         """The plain values that `restored` needs beside the weights."""
-        members: Sequence[Any] = [own.record() for own in self.summaries] or [None] * len(self.members)
+        members: Sequence[Any] = [user.record() for user in self.summaries] or [None] * len(self.members)
         features = {name: getattr(self.features, name) for name in ("kind", "size", "first_format")}
         return {"features": features, "members": members}
 
@@ -132,7 +135,7 @@ class Network(nn.Module):
         return self.summaries[0].name if self.summaries else self.features.kind
 
     @torch.no_grad()
-    def part_components(self, offset: Tensor) -> None:
+    def split_components(self, offset: Tensor) -> None:
         """Move the mixture's components by `offset` (p,) in opposite directions, and make each narrow."""
         count = self.count
         for member in self.members:

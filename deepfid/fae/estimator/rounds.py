@@ -140,7 +140,7 @@ class _Rounds:
         kept = rows[folds < members] if last else rows[:PILOT]
         estimator = self._estimator(network, region, free[kept], _read_by_fold(network, x[kept]), [])
         spans = ", ".join(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in estimator.ranges.items())
-        logger.info("Round %d: %d simulations, with %s.", self.number, len(new), spans)
+        logger.info("Round %d: %s simulations, with %s.", self.number, f"{len(new):,}", spans)
         return estimator
 
     def calibrate(self, trained: Estimator, new: Tensor) -> Estimator:
@@ -188,11 +188,16 @@ class _Rounds:
         return free[valid], x[usable], _invalid_doubts(self.model, theta, valid)
 
     def _estimator(
-        self, network: Network, region: Region, free: Tensor, read: tuple[Tensor, Tensor], doubts: list[Doubt]
+        self,
+        network: Network,
+        region: Region,
+        free: Tensor,
+        results: tuple[Tensor, Tensor],
+        doubts: list[Doubt],
     ) -> Estimator:
-        outputs, statistics = read
+        outputs, statistics = results
         record = {"network": network.name, "rounds": self.number, "simulations": self.spent}
-        facts = {
+        metadata = {
             "model": self.model.name,
             "names": list(self.model.names),
             "fingerprint": self.bank.fingerprint,
@@ -200,7 +205,7 @@ class _Rounds:
             "history": self.history,
             "doubts": [doubt.to_dict() for doubt in doubts],
         }
-        return Estimator(network, region, {"free": free, "outputs": outputs, "figures": statistics}, facts)
+        return Estimator(network, region, {"free": free, "outputs": outputs, "figures": statistics}, metadata)
 
     def _network_kind(self, x: Tensor, rng: np.random.Generator) -> str:
         model = self.model

@@ -17,7 +17,7 @@ from deepfid.fae.estimator.region import Region
 
 APART = 2.5  # centres' distance over the sum of their scales; the two halves of a uniform error have 1.7
 LEAST_SHARE = 0.02  # a lighter component is a tail of the other, or one that was never trained
-DIRECTIONS, TURNS = 32, 10  # random starts of the search for where to part the components, and its steps
+DIRECTIONS, ITERATIONS = 32, 10  # random starts and steps of the search for a direction to split along
 
 
 def mixture_outputs(parameters: int) -> int:
@@ -39,9 +39,8 @@ class Solutions(NamedTuple):
         if outputs.shape[1] == width:
             return cls(single, single, torch.zeros(len(outputs), dtype=torch.float64))
         _, one, other, log_odds = outputs.split(width, 1)
-        first, second = (
-            Estimates.of(a.where(log_odds < 0, b), region) for a, b in ((one, other), (other, one))
-        )
+        first = Estimates.of(one.where(log_odds < 0, other), region)  # the heavier
+        second = Estimates.of(other.where(log_odds < 0, one), region)
         share = (-log_odds[:, 0].double().abs()).sigmoid()
         distance = ((first.centre - second.centre).abs() / (first.scale + second.scale)).amax((1, 2))
         separate = (distance > APART) & (share > LEAST_SHARE)
@@ -67,21 +66,20 @@ def losses(outputs: Tensor, region: Region, free: Tensor) -> Tensor:
     estimates = Estimates.of(outputs[:, :-1].reshape(3 * len(outputs), -1), region)
     single, one, other = estimates.loss(free.repeat_interleave(3, 0)).view(-1, 3).unbind(1)
     log_odds = outputs[:, -1].double()
-    return torch.stack(
-        [single, -torch.logaddexp(logsigmoid(-log_odds) - one, logsigmoid(log_odds) - other)], 1
-    )
+    mixture = -torch.logaddexp(logsigmoid(-log_odds) - one, logsigmoid(log_odds) - other)
+    return torch.stack([single, mixture], 1)
 
 
-def parting(outputs: Tensor, region: Region, free: Tensor, rng: np.random.Generator) -> Tensor:
+def splitting_offset(outputs: Tensor, region: Region, free: Tensor, rng: np.random.Generator) -> Tensor:
     """(p,), in the region's spreads: how far half of the errors lie to one side, where that is clearest.
 
-    Components that are parted in a random direction often never find the two solutions. So this seeks the
+    Components that are split in a random direction often never find the two solutions. So this seeks the
     direction in which the errors' mean size over their spread is largest: 0.8 if normal, 1 for two points.
     """
     scores = Estimates.of(outputs, region).whiten(free[:, None])[:, 0].nan_to_num().clamp(-3, 3)
     scores = torch.linalg.qr(scores - scores.mean(0)).Q
     sides = torch.from_numpy(rng.choice([-1.0, 1.0], (len(free), DIRECTIONS)))
-    for _ in range(TURNS):
+    for _ in range(ITERATIONS):
         sides = (scores @ (scores.T @ sides)).sign()
     side = sides[:, (scores.T @ sides).norm(dim=0).argmax(), None]
     return (side * (region.whiten(free) - outputs[:, : free.shape[1]])).nanmean(0)

@@ -10,7 +10,7 @@ from torch import Tensor
 from deepfid.base.errors import SamplingError
 from deepfid.fae.estimator.network import Network
 from deepfid.fae.estimator.region import Region
-from deepfid.fae.estimator.solutions import losses, parting
+from deepfid.fae.estimator.solutions import losses, splitting_offset
 from deepfid.fae.networks.adam import Adam, triangular
 from deepfid.fae.networks.trainer import Monitor, Trainer
 
@@ -20,8 +20,8 @@ BETA2 = 0.99  # a shorter memory of the gradients than usual, for a short run
 CLIP = 2.0  # of a member's gradient: one data set with a far too small error must not undo the rest
 MOST_VALIDATION = 600  # simulations in all: enough to see overfitting
 MIXTURE_WEIGHT = 0.3  # in the loss; most data sets are served by the single estimate
-# The mixture's components begin alike. They are parted after this share of the epochs, by so many errors.
-PARTED_AT, PARTING_ROWS = 0.2, 1000
+# The mixture's components begin alike. They are split after this share of the epochs, going by so many rows.
+SPLIT_AT, SPLIT_ROWS = 0.2, 1000
 
 
 class _LogDensity:
@@ -93,10 +93,10 @@ def train_network(
     trainer = Trainer(network, objective, adam, epochs, seed=int(rng.integers(2**63)))
 
     def after_epoch(row: dict[str, float]) -> None:
-        if row["epoch"] == math.ceil(PARTED_AT * epochs):
-            outputs = network.members[0](objective.whole[:PARTING_ROWS], objective.each[:PARTING_ROWS])
-            offset = parting(outputs.detach().cpu(), region, free[:PARTING_ROWS].cpu(), rng)
-            network.part_components(offset.float().to(free.device))
+        if row["epoch"] == math.ceil(SPLIT_AT * epochs):
+            outputs = network.members[0](objective.whole[:SPLIT_ROWS], objective.each[:SPLIT_ROWS])
+            offset = splitting_offset(outputs.detach().cpu(), region, free[:SPLIT_ROWS].cpu(), rng)
+            network.split_components(offset.float().to(free.device))
         monitor(row)
 
     trainer.run(after_epoch, progress)

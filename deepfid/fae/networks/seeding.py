@@ -1,4 +1,4 @@
-"""Torch's global generators, which a user's network draws from for its first weights and its dropout."""
+"""Torch's global generators, which Pyro draws from, and a user's network for its weights and dropout."""
 
 import threading
 from collections.abc import Iterator

@@ -19,7 +19,7 @@ from deepfid.methods.settings import Settings
 # A round is at most this many times all before it, since an early acceptance rate is rough.
 GROWTH = 20
 # A data set is given up if it would end with too few draws even with this many standard deviations more.
-LUCK = 3
+OPTIMISM = 3
 
 
 class Counts(NamedTuple):
@@ -51,7 +51,8 @@ class Tally:
         real = torch.ones_like(distance, dtype=torch.bool) if batch.real is None else batch.real
         finite = distance < math.inf
         near, invalid = real & finite & (distance <= self.eps), real & ~finite
-        indices = (near.cumsum(0) + (self.sums[2] - 1)).where(near, self.draws).clamp(max=self.draws)
+        accepted_before = self.sums[2]
+        indices = (near.cumsum(0) + (accepted_before - 1)).where(near, self.draws).clamp(max=self.draws)
         self.rows.index_copy_(0, indices, torch.cat([theta, distance[:, None]], 1))
         failed = invalid.sum()
         example = theta.index_select(0, distance.argmax(0, keepdim=True))
@@ -89,7 +90,7 @@ class Tally:
             left = settings.budget - self.proposals
         else:
             left = int((settings.budget - self.inverted) / self.passing)
-        most_accepted = (accepted + LUCK + LUCK * math.sqrt(accepted)) / tried * (tried + left)
+        most_accepted = (accepted + OPTIMISM + OPTIMISM * math.sqrt(accepted)) / tried * (tried + left)
         if accepted >= settings.draws or left <= 0 or most_accepted < min(settings.draws, FEWEST_DRAWS):
             return 0
         missing = settings.draws - accepted

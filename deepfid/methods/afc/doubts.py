@@ -14,7 +14,7 @@ from torch import Tensor
 from deepfid.base.devices import chunk_values
 from deepfid.base.doubts import Doubt
 from deepfid.fae.random_source import RandomSource
-from deepfid.methods.afc.encoder_or_solver import ENOUGH, solved_share
+from deepfid.methods.afc.encoder_or_solver import LEAST_SOLVED, solved_share
 from deepfid.methods.afc.inverse import Inverse
 from deepfid.methods.afc.refinement import SOLVER_STEPS, refine
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
@@ -25,18 +25,18 @@ TRIALS = 128
 FEWEST_TRIALS = 8
 TRIAL_VALUES = 200_000
 # A recheck picks its trials from this many times the noise: the closest 3%, about what AFC accepts.
-SECOND_LOOK = 16
+RECHECK_SURPLUS = 16
 # The error is this quantile over the trials, since a minority of poor estimates already biases the draws.
 ERROR_QUANTILE = 0.75
 # An error above this share of eps takes an eighth or more off the radius in which proposals are accepted.
-ROUGH = 0.5
+LARGEST_ERROR = 0.5
 # The Kolmogorov-Smirnov distance between a quarter and the rest of N like draws exceeds this over sqrt(N)
 # once in a thousand.
-CHANCE_GAP = 4.5
+KS_CRITICAL = 4.5
 # A gap beyond chance that is smaller than this hardly moves an interval's ends.
 DRIFT = 0.12
 # A little below the share that chose the solver, so that chance in a second trial raises no doubt.
-LOST_BELOW = 0.9 * ENOUGH
+LOST_BELOW = 0.9 * LEAST_SOLVED
 # An unrefined encoder rarely leaves its range: it piles up within this share of it from the end.
 PILE_UP = 0.03
 # The share of draws that may lie there: one tail of an interval, or half when refinement corrects them.
@@ -49,14 +49,14 @@ TAIL, LARGEST_TAIL = 0.05, 0.0675
 
 def threshold_doubts(model: Model, values: np.ndarray, distances: np.ndarray, eps: float) -> list[Doubt]:
     """Near the limit eps -> 0, the closest proposals give the same distribution as the others."""
-    closest = np.zeros(len(values), dtype=bool)
-    closest[distances.argsort(kind="stable")[: len(values) // 4]] = True
     if len(values) < FEWEST_DRAWS:
         return []
+    closest = np.zeros(len(values), dtype=bool)
+    closest[distances.argsort(kind="stable")[: len(values) // 4]] = True
     ordered = closest[values.argsort(0)]
     closest_cdf, other_cdf = ordered.cumsum(0) / closest.sum(), (~ordered).cumsum(0) / (~closest).sum()
     gaps = np.abs(closest_cdf - other_cdf).max(0)
-    if gaps.max() - CHANCE_GAP / np.sqrt(len(values)) < DRIFT:
+    if gaps.max() - KS_CRITICAL / np.sqrt(len(values)) < DRIFT:
         return []
     message = (
         f"The draws of {model.names[gaps.argmax()]} still depend on the threshold eps = {eps:.3g}: the "
@@ -115,10 +115,10 @@ def inverse_error(
 def _errors(inverse: Inverse, eps: Sequence[float], rng: np.random.Generator) -> list[float]:
     """Refinement can be slow on noise that fits too badly to be accepted, so a large error is rechecked."""
     errors = inverse_error(inverse, rng).cpu().numpy()
-    large = np.flatnonzero(errors > ROUGH * np.array(eps))
+    large = np.flatnonzero(errors > LARGEST_ERROR * np.array(eps))
     if inverse.steps and len(large):
         rows = torch.from_numpy(large).to(inverse.x.device)
-        errors[large] = inverse_error(inverse, rng, rows, SECOND_LOOK).cpu().numpy()
+        errors[large] = inverse_error(inverse, rng, rows, RECHECK_SURPLUS).cpu().numpy()
     return errors.tolist()
 
 
@@ -134,7 +134,7 @@ def _solver_doubts(inverse: Inverse, rng: np.random.Generator) -> list[Doubt]:
 
 
 def _encoder_error_doubts(inverse: Inverse, error: float, eps: float) -> list[Doubt]:
-    if not error > ROUGH * eps:
+    if not error > LARGEST_ERROR * eps:
         return []
     message = (
         f"The threshold eps = {eps:.3g} is near the encoder's own error of {error:.3g}. AFC then keeps only "

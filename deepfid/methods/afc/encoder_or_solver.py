@@ -23,9 +23,9 @@ MOST_VALUES = 500_000
 # Answers are planted within this many pilot spreads.
 REACH = 2.0
 # A problem is solved when this share of its first distance is left.
-LEFT = 0.01
+SOLVED_DISTANCE = 0.01
 # A solver that finds a smaller share of the planted answers shortens the intervals.
-ENOUGH = 0.9
+LEAST_SOLVED = 0.9
 # Planted answers go at most this share of the way to a bound, as the solver's steps do.
 TOWARDS_BOUND = 0.9
 # A small model's encoder saves a third or more of each proposal's time, which repays training by this many.
@@ -43,7 +43,7 @@ def prefers_encoder(model: Model, observed: Tensor, proposals: float, seed: int 
     decodes = model.structure.gradients == "automatic" and not model.summarised
     if decodes and model.noise.size <= SMALL_NOISE and proposals >= REPAYING_PROPOSALS:
         return True
-    return solved_share(model, observed, stream(seed, "solver trial")) < ENOUGH
+    return solved_share(model, observed, stream(seed, "solver trial")) < LEAST_SOLVED
 
 
 @torch.no_grad()
@@ -62,4 +62,4 @@ def solved_share(model: Model, observed: Tensor, rng: np.random.Generator) -> fl
     if not valid.any():
         return 1.0  # An encoder would have nothing to learn from either.
     before, after = (refine(model, x[valid], z[valid], start[valid], steps)[1] for steps in (0, SOLVER_STEPS))
-    return float((after.isfinite() & (after <= LEFT * before)).double().mean())
+    return float((after.isfinite() & (after <= SOLVED_DISTANCE * before)).double().mean())

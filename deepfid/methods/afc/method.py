@@ -64,13 +64,13 @@ def prepare(model: Model, observed: Tensor, settings: Settings, seed: int, rejec
             [model], settings.training or Training(), observed, device, settings.progress
         )
     fae = (fae if fae.device == device else fae.to(device)).bind(model)
-    return replace(settings, inverse=kind, fae=_suited(fae, model, observed, settings))
+    return replace(settings, inverse=kind, fae=_focused_if_needed(fae, model, observed, settings))
 
 
-def _suited(fae: FAE, model: Model, observed: Tensor, settings: Settings) -> FAE:
+def _focused_if_needed(fae: FAE, model: Model, observed: Tensor, settings: Settings) -> FAE:
     """The encoder after any second round that these data need. A round on other data would only harm."""
-    asked = fae.training.focus
-    if asked is True or (asked == "auto" and (settings.refine == 0 or fae.focused_on) and can_focus(model)):
+    asked, needed = fae.training.focus, settings.refine == 0 or fae.focused_on
+    if asked is True or (asked == "auto" and needed and can_focus(model)):
         return focus(fae, observed, settings.progress)
     return fae
 

@@ -21,6 +21,7 @@ from torch import Tensor
 from deepfid.methods.afc.inverse import Inverse
 from deepfid.methods.afc.whitening import Whitening
 
+AUTOREGRESSIVE, REDRAWN, WHITENED = range(3)  # the kinds of proposal
 # Near the best rate for a random walk in many dimensions.
 TARGET_ACCEPTANCE = 0.2
 # Each kind of proposal keeps this share, so that its jumps can still be measured.
@@ -50,21 +51,21 @@ class Population:
     """Particles for one data set. Once tuning stops, they are a batch of Markov chains."""
 
     def __init__(self, inverse: Inverse, count: int, rng: np.random.Generator) -> None:
-        self.inverse, self.eps, self.sorted = inverse, torch.inf, inverse.model.structure.exchangeable
-        self.stages, self.tried, self.invalid, self.best = 0, 0, 0, torch.inf
+        self.inverse, self.eps, self.is_sorted = inverse, torch.inf, inverse.model.structure.exchangeable
+        self.stages, self.proposals, self.invalid, self.best = 0, 0, 0, torch.inf
         self.example: np.ndarray | None = None
-        self.sizes, self.shares = torch.full((3,), FIRST_STEP).double(), np.full(3, 1 / 3)
+        self.step_sizes, self.shares = torch.full((3,), FIRST_STEP).double(), np.full(3, 1 / 3)
         self.particles = self._invert(self._arranged(_normal(rng, count, inverse.model.noise.size)))
         self.whitenings: list[Whitening | None] = [None]
-        # The finite distances of fresh noise, in order.
-        self.first = self.particles.distance[self.particles.distance.isfinite()].sort().values
+        # Those of fresh noise that are finite, in order.
+        self.first_distances = self.particles.distance[self.particles.distance.isfinite()].sort().values
 
-    def lower(self, eps: float, rng: np.random.Generator) -> None:
+    def lower_threshold(self, eps: float, rng: np.random.Generator) -> None:
         """Replace the particles beyond `eps` by copies of others in the same half."""
-        alive = self.particles.distance <= eps
-        rows = torch.arange(len(alive))
+        surviving = self.particles.distance <= eps
+        rows = torch.arange(len(surviving))
         for half in rows.clone().tensor_split(2):
-            survivors = half[alive[half]] if alive[half].any() else alive.nonzero()[:, 0]
+            survivors = half[surviving[half]] if surviving[half].any() else surviving.nonzero()[:, 0]
             rows[half] = survivors[torch.from_numpy(rng.permutation(len(half))) % len(survivors)]
         self.eps, self.particles = eps, self.particles.take(rows)
         self.stages += 1
@@ -79,7 +80,8 @@ class Population:
         jumps = _jumps(before.scores, self.particles.scores) + _jumps(before.theta, self.particles.theta)
         counts = kinds.bincount(minlength=3).clamp(min=1)
         rates, gains = (kinds.bincount(values, 3) / counts for values in (accepted.double(), jumps))
-        self.sizes = (self.sizes * (ADAPTATION * (rates - TARGET_ACCEPTANCE)).exp()).clamp(max=LARGEST_STEP)
+        factors = (ADAPTATION * (rates - TARGET_ACCEPTANCE)).exp()
+        self.step_sizes = (self.step_sizes * factors).clamp(max=LARGEST_STEP)
         if gains.sum() > 0:
             self.shares = LEAST_SHARE + (1 - 3 * LEAST_SHARE) * (gains / gains.sum()).numpy()
 
@@ -101,29 +103,30 @@ class Population:
         scores = self.particles.scores
         count, size = scores.shape
         kinds = torch.from_numpy(rng.choice(3, count, p=self.shares))
-        step = (self.sizes[kinds, None] * (STEP_JITTER * _normal(rng, count, 1)).exp()).clamp(max=1)
-        fresh, memory = _normal(rng, count, size), (1 - step**2).sqrt()
+        step = (self.step_sizes[kinds, None] * (STEP_JITTER * _normal(rng, count, 1)).exp()).clamp(max=1)
+        fresh, correlation = _normal(rng, count, size), (1 - step**2).sqrt()
         uniforms = torch.from_numpy(rng.random((count, size)))
         redrawn = fresh.where(uniforms <= (step**2).maximum(uniforms.amin(1, keepdim=True)), scores)
-        ahead = self._arranged((memory * scores + step * fresh).where(kinds[:, None] == 0, redrawn))
+        autoregressive = correlation * scores + step * fresh
+        candidates = self._arranged(autoregressive.where(kinds[:, None] == AUTOREGRESSIVE, redrawn))
         log_ratio = torch.zeros_like(step[:, 0])
         parts = torch.arange(count).tensor_split(len(self.whitenings))
         for whitening, part in zip(self.whitenings, parts, strict=True):
             if whitening is None:
                 continue
-            rows = part[kinds[part] == 2]
+            rows = part[kinds[part] == WHITENED]
             white = whitening.whiten(scores[rows])
-            moved = memory[rows] * white + step[rows] * fresh[rows]
-            ahead[rows] = whitening.restore(moved)
+            moved = correlation[rows] * white + step[rows] * fresh[rows]
+            candidates[rows] = whitening.restore(moved)
             log_ratio[rows] = whitening.log_density(white) - whitening.log_density(moved)
-            log_ratio[rows] += 0.5 * (scores[rows].square() - ahead[rows].square()).sum(1)
-        if self.sorted:
-            log_ratio[(ahead.diff() < 0).any(1)] = -torch.inf
+            log_ratio[rows] += 0.5 * (scores[rows].square() - candidates[rows].square()).sum(1)
+        if self.is_sorted:
+            log_ratio[(candidates.diff() < 0).any(1)] = -torch.inf
         # The density is tested first, since that costs no simulation.
         rows = (torch.from_numpy(rng.random(count)).log() < log_ratio).nonzero()[:, 0]
         accepted = torch.zeros(count, dtype=torch.bool)
         if len(rows):
-            proposed = self._invert(ahead[rows])
+            proposed = self._invert(candidates[rows])
             near = proposed.distance <= self.eps
             pairs = zip(self.particles, proposed.take(near), strict=True)
             self.particles = Particles(*(old.index_copy(0, rows[near], new) for old, new in pairs))
@@ -136,13 +139,13 @@ class Population:
         datasets = z.new_zeros(len(z), dtype=torch.long)
         theta, distance = (values.cpu() for values in self.inverse(datasets, z, self.eps))
         invalid = ~distance.isfinite()
-        self.tried, self.best = self.tried + len(z), min(self.best, float(distance.min()))
+        self.proposals, self.best = self.proposals + len(z), min(self.best, float(distance.min()))
         if invalid.any():
             self.invalid, self.example = self.invalid + int(invalid.sum()), theta[invalid][0].numpy()
         return Particles(scores, theta, distance)
 
     def _arranged(self, scores: Tensor) -> Tensor:
-        return scores.sort().values if self.sorted else scores
+        return scores.sort().values if self.is_sorted else scores
 
 
 def _fit(particles: Particles) -> Whitening | None:

@@ -37,8 +37,8 @@ FEWEST_SWEEPS = 20
 # Each stage keeps this share, near the best for subset simulation, and needs this many to copy.
 SURVIVING = 0.25
 FEWEST_SURVIVORS = 10
-# The most moves in one stage, by whether the user gave the threshold.
-SWEEPS = {True: 40, False: 20}
+# The most moves in one stage, and twice that for a threshold that the user gave.
+SWEEPS = 20
 # A stage ends once every parameter's rank correlation with its start is down to this.
 DECORRELATED = 0.5
 # With no threshold given, the stages end at this share of the first one at the latest.
@@ -52,8 +52,7 @@ CLEARLY_BETTER = 0.8
 # With at least this many spare directions, the floor is twice the encoder's error or more, where the doubt
 # `encoder-error` begins.
 FEWEST_SPARE = 4
-# By default, stages are tried down to an acceptance of 10^-DECADES, until MOST_FAILURES data sets have
-# failed.
+# By default, stages are tried down to an acceptance of 10^-DECADES, until MOST_FAILURES data sets fail.
 DECADES = 10
 MOST_FAILURES = 2
 # A real shift in a quantile: about four standard errors of the difference between two sets of particles.
@@ -123,17 +122,17 @@ def _sample_one(model: Model, x: Tensor, settings: Settings, rng: np.random.Gene
         # Nothing to start from. Plain AFC tries for longer, and says what is wrong if that fails.
         return rejection.sample(model, x, settings, rng)[0]
     outcome, inverse = _finish(population, settings, rng), population.inverse
-    outcome.distances = population.first.numpy()
+    outcome.distances = population.first_distances.numpy()
     outcome.diagnostics |= {
         "sampler": "sequential",
         "eps": population.eps,
         "stages": population.stages,
-        "proposals": population.tried,
+        "proposals": population.proposals,
         "invalid": population.invalid,
         "inverse": inverse.kind,
         "retrained": inverse.fae is not None and inverse.fae is not settings.fae,
     }
-    outcome.doubts += invalid_doubts(model, population.invalid, population.tried, population.example)
+    outcome.doubts += invalid_doubts(model, population.invalid, population.proposals, population.example)
     add_inverse_doubts(inverse, [outcome], [population.eps], rng)
     return outcome
 
@@ -146,18 +145,18 @@ def _search(model: Model, x: Tensor, settings: Settings, rng: np.random.Generato
     for retrainings in reversed(range(RETRAININGS + 1)):
         inverse = Inverse(model, x, settings.inverse, fae, settings.refine, rng)
         population = Population(inverse, count, rng)
-        population.tried += spent
-        if len(population.first) < FEWEST_SURVIVORS:
+        population.proposals += spent
+        if len(population.first_distances) < FEWEST_SURVIVORS:
             return population
         floor = _floor(inverse, rng)
-        goal = settings.eps or DEPTH * float(population.first.quantile(SURVIVING))
+        goal = settings.eps or DEPTH * float(population.first_distances.quantile(SURVIVING))
         _descend(population, max(goal, floor), budget, bool(settings.eps), rng)
         limited = goal < floor and population.eps <= floor
         fae = _better_encoder(inverse, population.particles.theta) if limited and retrainings else None
         if fae is None:
             break
         # Another inverse has another target, so the particles start afresh.
-        spent = population.tried
+        spent = population.proposals
     if settings.eps:
         _descend(population, goal, budget, True, rng)
     return population
@@ -183,22 +182,22 @@ def _descend(
     while (
         population.eps > goal
         and (moving or insist)
-        and (population.tried < budget or population.eps == torch.inf)
+        and (population.proposals < budget or population.eps == torch.inf)
     ):
         # Strictly below, or the ties of discrete data would hold the threshold where it is.
         nearer = population.particles.distance[population.particles.distance < population.eps].sort().values
         if len(nearer) < FEWEST_SURVIVORS and population.eps < torch.inf:
             break
         survivors = nearer[: int(SURVIVING * len(population.particles.distance))]
-        population.lower(max(float(survivors[-1]), goal), rng)
-        moving = _spread_out(population, SWEEPS[insist], budget, rng)
+        population.lower_threshold(max(float(survivors[-1]), goal), rng)
+        moving = _spread_out(population, 2 * SWEEPS if insist else SWEEPS, budget, rng)
 
 
 def _spread_out(population: Population, sweeps: int, budget: float, rng: np.random.Generator) -> bool:
     """Move the copies apart. Returns whether their parameters became decorrelated from their start."""
     before = standard_ranks(population.particles.theta)
     for sweep in range(sweeps):
-        if population.tried >= budget:
+        if population.proposals >= budget:
             break
         population.tune(rng)
         if sweep < 2:
@@ -226,13 +225,13 @@ def _finish(population: Population, settings: Settings, rng: np.random.Generator
     count, parameters = population.particles.theta.shape
     usual = min(max(settings.draws // DRAWS_PER_CHAIN, FEWEST_CHAINS), MOST_CHAINS)
     chains = min(settings.chains or usual, count)
-    longest = min((settings.budget - population.tried) // chains, LONGEST_CHAIN)
+    longest = min((settings.budget - population.proposals) // chains, LONGEST_CHAIN)
     if longest < SHORTEST_CHAIN or (settings.eps and population.eps > settings.eps):
-        goal = (
-            f"the threshold eps = {settings.eps:.3g}" if settings.eps else "a threshold that it could sample"
-        )
+        goal = "a threshold that it could sample"
+        if settings.eps:
+            goal = f"the threshold eps = {settings.eps:.3g}"
         cause = (
-            f"Sequential AFC did not reach {goal} in {population.tried:,} proposals. "
+            f"Sequential AFC did not reach {goal} in {population.proposals:,} proposals. "
             f"The best distance was {population.best:.3g}."
         )
         reached = f"It came down to eps = {rejection.ROUNDING_UP * population.eps:.3g}"

@@ -9,7 +9,6 @@ coordinates that are free of the bounds and whitened by all chains' warm-up toge
 """
 
 import math
-import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -22,6 +21,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, SamplingError
 from deepfid.base.progress import tick
+from deepfid.fae.networks.seeding import seeded_torch
 from deepfid.likelihood.locating.pilot import pilot
 from deepfid.likelihood.probed.density import log_density
 from deepfid.methods.chains import longest_chain, run_chains
@@ -39,8 +39,6 @@ STEP = 1e-4  # of the differences, in spreads: well above the error of a black b
 DIVERGENT = 0.002  # the share of trajectories that may diverge, for each chain that they carry
 _HALVINGS = 40  # bring a start within 1e-12 spreads of the estimate
 _UNMIXED_REMEDY = "The density may have several peaks or an edge. Use method='exact'."
-# Pyro draws from torch's global generator, which is borrowed and put back, by one thread at a time.
-_GENERATOR = threading.Lock()
 FIRST_STEP = 0.25  # in whitened units: stable from the outset, and NUTS tunes it
 NARROWING = 10  # divides the pilot's spread, which is rough, to stay where the density is sure to be
 LEAST_POINTS, POINTS_PER_PARAMETER = 64, 8  # for the first whitening: several for each direction
@@ -56,8 +54,7 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     estimate = pilot(model, observed, rng)
     outcomes = []
     for data, centre, spread in zip(observed, estimate.theta, estimate.spread, strict=True):
-        with _GENERATOR, torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.default_generator.manual_seed(int(rng.integers(2**63)))
+        with seeded_torch(rng), torch.enable_grad():  # Pyro draws from torch's global generator.
             try:
                 outcomes.append(_sample_one(model, data, centre, spread, settings, rng))
             except SamplingError as error:

@@ -59,7 +59,7 @@ def sample(model: Model, observed: Tensor, settings: Settings, rng: np.random.Ge
     chosen = given.isfinite() | (boxes == torch.stack([model.space.lower, model.space.upper]))
     outcomes = [_outcome(model, *row, settings.draws) for row in zip(runs, mode, boxes, chosen, strict=True)]
     for outcome, run, abandoned in zip(outcomes, runs, chains.abandoned.tolist(), strict=True):
-        if abandoned > ABANDONED * run.traces["placed"].size:
+        if abandoned > ABANDONED * run.traces["started"].size:
             message = f"The solver left {abandoned:,} RTO proposals unfinished, so a tail may be missing."
             outcome.doubts.append(Doubt("invalid-proposals", message, "Give a smaller box, or use exact."))
     return outcomes
@@ -119,7 +119,7 @@ class _Proposals:
         accepted = torch.from_numpy(-rng.exponential(size=tuple(log_c.shape))) < self._log_c - log_c
         self._theta = theta.where(accepted[..., None], self._theta)
         self._log_c = log_c.where(accepted, self._log_c)
-        return {"theta": self._theta, "acceptance": accepted.double(), "placed": self._log_c.isfinite()}
+        return {"theta": self._theta, "acceptance": accepted.double(), "started": self._log_c.isfinite()}
 
     def keep(self, rows: list[int]) -> None:
         self._active, self._theta, self._log_c = self._active[rows], self._theta[rows], self._log_c[rows]
@@ -191,7 +191,7 @@ def _given_box(model: Model, box: Mapping | None) -> Tensor:
 
 
 def _outcome(model: Model, run: Traces, mode: Tensor, box: Tensor, chosen: Tensor, draws: int) -> Draws:
-    if not run.traces["placed"].all():
+    if not run.traces["started"].all():
         error = SamplingError(
             f"Hardly any RTO proposal had a solution inside the box ({run.mean('acceptance'):.1%} accepted).",
             "Give a box around the estimate, or use method='exact'.",

@@ -17,7 +17,7 @@ def probe_own_noise(model: GeneratingFunction, simulator: OwnNoise) -> Structure
     start = space.start.expand(TRIAL_ROWS, -1)
     shifts = np.random.default_rng(0).normal(0, TRIAL_WIDTH, start.shape)
     shifts[0] = 0  # The first point is the start itself.
-    simulator.learn_calling(space.perturb(start, torch.from_numpy(shifts)))
+    simulator.choose_batching(space.perturb(start, torch.from_numpy(shifts)))
     rngs = [np.random.default_rng(seed) for seed in (0, 0, 1)]
     x, repeated, reseeded = (simulator.draw(rng, start) for rng in rngs)
     if not torch.cat([x, reseeded]).isfinite().all(1).any():

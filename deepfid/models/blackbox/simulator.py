@@ -42,7 +42,7 @@ class OwnNoise(Simulator):
         parts = [self._draw_or_nan(rng, part, SPLITS) for part in ([points] if self.batched else points)]
         return torch.from_numpy(np.concatenate(parts))
 
-    def learn_calling(self, theta: Tensor) -> None:
+    def choose_batching(self, theta: Tensor) -> None:
         """Decide whether to pass numbers or a batch, from a few points (N, p) that begin with the start."""
         points, failures = theta.numpy(), []
         for batched in (False, True):
