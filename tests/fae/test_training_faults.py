@@ -23,7 +23,7 @@ def test_invalid_simulations_are_counted_with_an_example():
     fit = infer(model, simulated(model)[0], "afc", 200, training=quick(ranges={"a": (-1, 3)}))
     (doubt,) = (doubt for doubt in fit.warnings if doubt.code == "invalid-simulations")
     invalid = int(doubt.message.split(" in ")[1].split()[0])
-    assert abs(invalid - 150) < 4 * np.sqrt(600 * 0.25 * 0.75) and "for example at a=-0." in doubt
+    assert abs(invalid - 150) < 4 * np.sqrt(600 * 0.25 * 0.75) and "for example at a = -0." in doubt
 
 
 def test_all_invalid_names_the_simulator_and_leaves_no_checkpoint(tmp_path):
