@@ -23,7 +23,8 @@ def saved(folder, models, **settings):
 @pytest.fixture(scope="module")
 def for_samples(tmp_path_factory):
     ranges = {"mu": (-4, 4), "sigma": (0.3, 4)}
-    return saved(tmp_path_factory, [normal(size) for size in (4, 6, 10, 16)], ranges=ranges, simulations=6000)
+    models = [normal(size) for size in (4, 6, 10, 16)]
+    return saved(tmp_path_factory, models, ranges=ranges, simulations=6000, batch=128)
 
 
 @pytest.fixture(scope="module")

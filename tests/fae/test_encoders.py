@@ -30,9 +30,8 @@ def plain_loss(**weights):
 
 @pytest.mark.parametrize("encoder", ["dense", "average", "set"])
 def test_each_encoder_learns_the_inverse(encoder):
-    trained = train(
-        decay(), quick(encoder=encoder, simulations=3000, epochs=24 if encoder == "average" else 8)
-    )
+    epochs = 24 if encoder == "average" else 8
+    trained = train(decay(), quick(encoder=encoder, simulations=3000, epochs=epochs, batch=128))
     idle = train(decay(), quick(encoder=encoder, epochs=1, rate=1e-12))
     assert fresh_errors(trained).max() < 0.2 and fresh_errors(idle).min() > 0.5
 

@@ -94,7 +94,7 @@ def test_a_large_offset_keeps_its_last_digits():
     """The inverse is mean(x) - 0.2 mean(z), which has a standard deviation of 0.1."""
     model = Model(lambda z, mu: mu + 0.2 * z, Normal(0.0, 1.0).expand([4]), {"mu": 1e8})
     x = [100000000.1, 100000000.3, 99999999.8, 100000000.2]
-    recipe = quick(ranges=None, simulations=2000, epochs=6)
+    recipe = quick(ranges=None, simulations=2000, epochs=6, focus_steps=100)
     mu = infer(model, x, "no_afc", 2000, training=recipe, refine=0).samples["mu"] - 1e8
     assert mu.mean() == pytest.approx(0.1, abs=0.02) and mu.std() == pytest.approx(0.1, rel=0.15)
 
@@ -112,7 +112,7 @@ def with_a_zero(z, mu):
     ids=["constant", "Cauchy"],
 )
 def test_constant_and_heavy_tailed_outputs_train_and_cover(model):
-    fae = train(model, quick(ranges={"mu": (-10, 10)}, simulations=4000, epochs=8))
+    fae = train(model, quick(ranges={"mu": (-10, 10)}, simulations=4000, epochs=8, batch=128))
     assert np.isfinite([list(row.values()) for row in fae.history]).all()
     table = coverage(model, {"mu": 1.0}, 200, 0.9, "afc", draws=150, fae=fae)
     assert abs(table["coverage"][0] - 0.9) < 3 * np.sqrt(0.9 * 0.1 / 200)

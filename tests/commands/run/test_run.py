@@ -165,5 +165,7 @@ def test_a_family_trains_one_encoder_for_other_sizes():
 def test_any_file_name_passes_through_hydras_grammar(name):
     from hydra.core.override_parser.overrides_parser import OverridesParser
 
-    (override,) = OverridesParser.create().parse_overrides(quote_paths([f"data.file=x{name}"]))
-    assert override.value() == f"x{name}"
+    typed = quote_paths([f"data.file=x{name}", f"learning.load=x{name}"])
+    assert [override.value() for override in OverridesParser.create().parse_overrides(typed)] == [
+        f"x{name}"
+    ] * 2
