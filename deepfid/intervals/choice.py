@@ -1,5 +1,6 @@
 """Each interval gets the cheapest pivot that is right for it: the fiducial draws, r*, or the bootstrap."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -95,6 +96,11 @@ def is_forced(calibrate: Calibrate, name: str) -> bool:
     if isinstance(calibrate, bool | str):
         return calibrate is True
     return name in calibrate or name.partition("[")[0] in calibrate
+
+
+def by_priority(names: Sequence[str]) -> np.ndarray:
+    """The order in which quantities get the budget. The levels of an indexed parameter come last."""
+    return np.argsort(["[" in name for name in names], kind="stable")
 
 
 def cannot_calibrate(name: str, obstacle: str) -> ModelError:
@@ -247,10 +253,8 @@ class _Auto:
         return self._first(cases, np.array(affordable))
 
     def _first(self, cases: np.ndarray, most: np.ndarray) -> np.ndarray:
-        """At most so many (D,) in each data set. The levels of an indexed parameter come last."""
-        order = np.argsort(
-            ["[" in self.observed.quantities.names[which] for which in self.wanted], kind="stable"
-        )
+        """At most so many (D,) in each data set."""
+        order = by_priority([self.observed.quantities.names[which] for which in self.wanted])
         ranks = cases[:, order].cumsum(1)[:, order.argsort()]
         return cases & (ranks <= most[:, None])
 

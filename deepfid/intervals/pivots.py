@@ -21,7 +21,7 @@ from deepfid.intervals.learned import Statistic
 from deepfid.intervals.observed import Observed
 from deepfid.intervals.quantities import Quantities
 
-OVERRUN = 1.5  # times the budget: a curve that has been begun may go on to here, lest its work be lost
+OVERRUN = 2.0  # times the budget: a curve that has been begun may go on to here, lest its work be lost
 
 Progress = Callable[[int], object]  # is told how many more refits are done
 

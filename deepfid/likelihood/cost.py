@@ -7,8 +7,7 @@ REFIT_EXPANSIONS = 12  # of the likelihood, in a constrained fit and a free one
 KINKED_EXPANSIONS = 60  # the same, where the maxima lie on kinks
 STEP_SECONDS = 2.5e-3  # for a step of a climb, however few its data sets
 RETURN_SECONDS = 8e-4  # for a step back to a constraint
-# For a step towards the most likely effects, and for each of its values; with their share of any quadrature.
-MODE_SECONDS, MODE_VALUE_SECONDS = 1e-3, 3e-7
+PASS_SECONDS, VALUE_SECONDS = 1e-3, 3e-7  # for a step of a search among random effects, and for each value
 
 
 def seconds(likelihood: Likelihood, refits: float = 0, expansions: float = 0) -> float:
@@ -18,3 +17,8 @@ def seconds(likelihood: Likelihood, refits: float = 0, expansions: float = 0) ->
 
 def step_seconds(likelihood: Likelihood, datasets: int) -> float:
     return STEP_SECONDS + seconds(likelihood, expansions=datasets)
+
+
+def pass_seconds(values: int) -> float:
+    """Such searches take more steps the larger the effects are, which `Likelihood.cost` cannot know."""
+    return PASS_SECONDS + VALUE_SECONDS * values

@@ -25,7 +25,7 @@ from deepfid.checks.calibrated import (
 )
 from deepfid.checks.judge import check
 from deepfid.intervals.bootstrap import expected_refits
-from deepfid.intervals.choice import Choice, cannot_calibrate, choose
+from deepfid.intervals.choice import Choice, by_priority, cannot_calibrate, choose
 from deepfid.intervals.confidence import Calibrated
 from deepfid.intervals.evidence import Evidence
 from deepfid.intervals.pivots import Bootstrap
@@ -94,6 +94,7 @@ def intervals(
         if skipped[row]:
             return Result(drawn[row])
         obstacles = _fill(curves[row], choice, row, names, seeds[row], settings.progress)
+        curves[row] = {name: curves[row][name] for name in names.values() if name in curves[row]}
         failures = {name: (curve.failed, curve.refits) for name, curve in curves[row].items()}
         draws = with_calibration(settings, evidence, choice, row, list(names.values()), failures, obstacles)
         return Result(
@@ -175,9 +176,10 @@ def _fill(
     for name, obstacle, forced in zip(names.values(), obstacles, choice.forced, strict=True):
         if obstacle and forced:
             raise cannot_calibrate(name, obstacle)
-    each, pivots = expected_refits(simulations), choice.pivots[row]
+    each, pivots, quantities = expected_refits(simulations), choice.pivots[row], list(names.items())
     with progress_bar(each * sum(isinstance(p, Bootstrap) for p in pivots), "calibration", progress) as bar:
-        for column, ((which, name), pivot) in enumerate(zip(names.items(), pivots, strict=True)):
+        for column in by_priority(list(names.values())):
+            (which, name), pivot = quantities[column], pivots[column]
             if pivot is None:
                 continue
             end = bar.n + each * isinstance(pivot, Bootstrap)

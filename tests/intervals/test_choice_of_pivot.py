@@ -133,6 +133,19 @@ def test_work_is_counted_as_it_is_done_and_not_only_planned(monkeypatch):
     assert methods(poisson("y ~ mu[g]", table, calibrate=["mu[b]"])) == {"mu[a]": "r*", "mu[b]": "bootstrap"}
 
 
+def test_the_levels_of_an_indexed_parameter_get_the_budget_last(monkeypatch):
+    calibrate = bootstrap.calibrate
+
+    def costly(*arguments):
+        budget.spend(0.7 * choice.BUDGET)
+        return calibrate(*arguments)
+
+    monkeypatch.setattr(bootstrap, "calibrate", costly)
+    monkeypatch.setattr(choice, "FEW_EVENTS", -1)  # so that all are in doubt
+    fit = poisson("y ~ exp(a[g] + b*x)", {"g": list("aabb"), "x": [0, 1, 0, 1], "y": [1, 1, 2, 1]})
+    assert list(methods(fit).items()) == [("a[a]", "r*"), ("a[b]", "r*"), ("b", "bootstrap")]
+
+
 def test_a_curve_is_not_begun_if_the_last_took_most_of_the_budget(monkeypatch):
     calibrate, begun = bootstrap.calibrate, []
 

@@ -7,6 +7,7 @@ from scipy import optimize, special, stats
 
 import deepfid
 from deepfid.likelihood.choice import fiducial_likelihood
+from deepfid.likelihood.stated import single_effect
 from experiments.hard.designs import by_formula
 
 EVENTS, TRIALS = np.array([0.0, 0, 4, 0, 1, 9, 0]), np.array([30, 22, 55, 45, 70, 75, 16])
@@ -75,6 +76,34 @@ def test_two_correlated_effects_have_their_likelihood_in_groups_of_unequal_size(
     (near_log, _), (far_log, score) = expanded(model, y, near), expanded(model, y, far)
     assert far_log - near_log == pytest.approx(exact(far) - exact(near), abs=0.005)
     assert score == pytest.approx(gradient(exact, far), abs=0.01)
+
+
+@pytest.mark.parametrize("few_groups", [0, single_effect.FEW_GROUPS])
+def test_the_searches_along_lines_change_only_the_cost(few_groups, monkeypatch):
+    monkeypatch.setattr(single_effect, "FEW_GROUPS", few_groups)
+    table = {"g": [2, 0, 1, 0, 2, 2], "x": [1.0, 2, 0.5, 1, 3, 0]}
+    start = {"a": 0.0, "b": 0.0, "sd_b_g": 1.0, "dispersion": 0.5}
+    likelihood = fiducial_likelihood(by_formula("y ~ exp(a + b*x)", table, start, "b|g", kind="negbin"))
+    theta = torch.tensor([[0.5, -0.2, 0.3, 0.4], [1.0, 0.5, 4.0, 0.1], [-2.0, 0.0, 1.0, 2.0]]).double()
+    data = torch.tensor([0.0, 7, 2, 3, 0, 1]).double().expand(3, -1)
+    assert likelihood.laplace.is_single
+    along_lines = likelihood.expand(data, theta, 0.1 + 0 * theta)
+    likelihood.laplace.is_single = False
+    for ours, general in zip(along_lines, likelihood.expand(data, theta, 0.1 + 0 * theta), strict=True):
+        torch.testing.assert_close(ours, general, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("theta", [(-4.5, 1.5), (-8, 5)])
+def test_the_estimate_by_importance_sampling_is_unbiased(theta):
+    start = {"mu": -3.0, "sd_mu_study": 1.0}
+    model = by_formula("y ~ logistic(mu)", RARE, start, "mu|study", kind="binomial", trials="n")
+    data, points = (torch.tensor(part).double().expand(4000, -1) for part in (EVENTS, theta))
+    logs = fiducial_likelihood(model).log_estimate(data, points, np.random.default_rng(0)).numpy()
+    ratios = np.exp(logs - rare_log(theta) - np.log(special.comb(TRIALS, EVENTS)).sum())
+    error = ratios.std() / len(ratios) ** 0.5
+    assert abs(ratios.mean() - 1) < 4 * error < 0.1
+    # The mean of the logs is biased, which so small an error shows.
+    assert np.log(ratios).mean() < -4 * error
 
 
 def test_the_maximum_for_rare_events_is_that_of_the_integral():

@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import spend
+from deepfid.likelihood.cost import pass_seconds
 from deepfid.likelihood.stated import rows
 from deepfid.likelihood.stated.effects import Effects, EffectStructure, OfTheta
 from deepfid.likelihood.stated.laplace import Mode
@@ -61,10 +63,14 @@ class GroupIntegrals:
 
     def _rule(self, data: Tensor, theta: Tensor, mode: Mode) -> tuple[Tensor, Tensor]:
         def log_integrand(datasets: Tensor, points: Tensor) -> Tensor:
+            if mode.lines is not None:
+                logs = mode.lines.only(datasets).log_joint(self.effects.flat(points))
+                return logs.index_select(-1, self.columns[:, 0])
+            spend(pass_seconds(len(datasets) * data.shape[1]))
             return self._log_integrand(data[datasets], theta[datasets], points)
 
         centre = gather(mode.u, self.columns)
-        log_peak = self._log_integrand(data, theta, centre[None])[0]
+        log_peak = log_integrand(torch.arange(len(theta)), centre[None])[0]
         return adaptive_rule(log_integrand, centre, log_peak, mode.last.curvature)
 
     def _on_axes(self, u: Tensor, gradients: list[Tensor]) -> tuple[Tensor, list[Tensor]]:

@@ -14,15 +14,19 @@ from torch import Tensor
 
 from deepfid.base.budget import spend
 from deepfid.families.derivatives import Derivatives, argument_pairs
-from deepfid.likelihood.cost import MODE_SECONDS, MODE_VALUE_SECONDS
+from deepfid.likelihood.cost import pass_seconds
 from deepfid.likelihood.stated import rows
 from deepfid.likelihood.stated.effects import SHORT_POWER, Effects, EffectStructure, differences
+from deepfid.likelihood.stated.single_effect import (
+    ALLOWED_LOSS,
+    LONGEST_MOVE,
+    NEWTON_STEPS,
+    Lines,
+    has_single_effect,
+)
 from deepfid.numerics.linalg import dot, solve_definite, total
 from deepfid.numerics.sparsity import gather
 
-NEWTON_STEPS = 50  # for u*; about four are usual, and one where it is exact
-LONGEST_MOVE = 1.5  # of an effect in one step; beyond this the linear approximation is no guide
-ALLOWED_LOSS = 1e-6  # a step that loses less log likelihood than this is kept
 CANCELLED = 2.0**-46  # 64 rounding errors: a difference below this share of its terms has no digits
 # Tolerances on the last step towards u*, in standard deviations of u given the data. A large spread of the
 # effects makes those deviations small.
@@ -48,6 +52,7 @@ class Mode(NamedTuple):
     u: Tensor  # (N, q)
     last: Step
     log: Tensor  # (N,): the log likelihood if it is exact, or else 0. NaN marks a failed search
+    lines: Lines | None = None  # where each group has a single effect
 
 
 class Laplace:
@@ -57,10 +62,13 @@ class Laplace:
         self.effects, self.exact = effects, exact
         self.shifted, self.linear = structure.shifted, structure.linear
         self.rows, self.columns = effects.members
+        self.is_single = not exact and has_single_effect(effects, structure)
 
     def mode(self, data: Tensor, theta: Tensor, start: Tensor | None, tolerance: float) -> Mode:
         flat = self.effects.flat
         u = theta.new_zeros(len(theta), self.effects.size) if start is None else start
+        lines = Lines.at(self.effects, data, theta) if self.is_single else None
+        u = u if lines is None else lines.mode(u, tolerance)
         last = self.step(data, theta, u)
         if self.exact:
             # Far from the data, the step's gain all but cancels l(u), and may leave a huge rounding error.
@@ -71,7 +79,7 @@ class Laplace:
             active = active[(last.distance[active] * share[active]).amax(1) > tolerance]
             if not len(active):
                 break
-            spend(MODE_SECONDS + MODE_VALUE_SECONDS * len(active) * data.shape[1])
+            spend(pass_seconds(len(active) * data.shape[1]))
             sizes = last.move[active].abs().amax(2)
             move = last.move[active] * (share[active] * (LONGEST_MOVE / sizes).clamp(max=1))[..., None]
             ahead = self.step(data[active], theta[active], u[active] + flat(move))
@@ -82,7 +90,7 @@ class Laplace:
             for whole, part in zip(last[1:], ahead[1:], strict=True):
                 whole[active] = part.where(better.view(*better.shape, *[1] * (part.ndim - 2)), whole[active])
         solved = last.distance.amax(1) < NEARLY_SOLVED
-        return Mode(u + flat(last.move), last, torch.where(solved, 0.0, math.nan).to(u))
+        return Mode(u + flat(last.move), last, torch.where(solved, 0.0, math.nan).to(u), lines)
 
     def near(self, data: Tensor, theta: Tensor, mode: Mode, order: int) -> Callable[[Tensor], Tensor]:
         """The approximation (N,) as a function of points near theta, with `order` derivatives right there.

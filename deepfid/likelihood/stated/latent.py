@@ -118,7 +118,7 @@ class LatentEffects(Generated):
 
     def draw_effects(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """u (N, q) given theta and the data, and the log of an unbiased estimate of the likelihood."""
-        mode, last, log = self.laplace.mode(data, theta, None, CENTRED)
+        mode, last, log, _ = self.laplace.mode(data, theta, None, CENTRED)
         root, is_effect = upper_root(last.curvature), self.columns < self.effects.size
         white = torch.from_numpy(rng.standard_normal((self.pairs, *last.move.shape))) * is_effect
         if self.exact:
