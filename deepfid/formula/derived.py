@@ -5,7 +5,7 @@ and the interval of a monotone g of one parameter is the image of that parameter
 """
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -67,6 +67,16 @@ def computable(derived: Mapping[str, Definition], parameters: Iterable[str]) -> 
             checked[name] = quantity
             known.add(name)
     return checked
+
+
+def inputs_of(quantity: Definition, known: Collection[str]) -> set[str]:
+    """Those of the `known` names that a quantity may read."""
+    if isinstance(quantity, str):
+        return set(keys(_parsed(quantity))) & set(known)
+    arguments = inspect.signature(quantity).parameters.values()
+    if any(argument.kind == argument.VAR_KEYWORD for argument in arguments):
+        return set(known)
+    return {key for a in arguments for key in (a.name, *elements(a.name, known)) if key in known}
 
 
 def check_finite(name: str, values: np.ndarray) -> list[Doubt]:

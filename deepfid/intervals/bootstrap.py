@@ -78,7 +78,6 @@ def calibrate(
     main.reach(resolved_score(simulations) + BEYOND_RESOLVED)
     values, places, roots = _finer(profile.values.numpy(), main.arc_length, main.roots)
     at_profile_points = main.scores(main.arc_length, main.roots)
-    model = observed.likelihood.model
     curve = Calibrated(
         values,
         scores=_opened(profile, at_profile_points, main.scores(places, roots)),
@@ -87,7 +86,7 @@ def calibrate(
         simulations=simulations,
         refits=main.refits,
         failed=main.failed,
-        may_vanish=profile.name in model.names and model.may_vanish(profile.name, observed.draws[0, 0]),
+        may_vanish=_vanishes_with_a_spread(profile),
     )
     confirm(curve, profile)
     return curve
@@ -111,6 +110,19 @@ def _place_knots(main: "_RootDistribution", pilot: "_RootDistribution") -> None:
     knots = with_needed(main.knots, main.by_the_ends(main.scores(places, roots)))
     if len(knots) > len(main.knots):
         main.add(np.setdiff1d(knots, main.knots))
+
+
+def _vanishes_with_a_spread(profile: Profile) -> bool:
+    """Whether the quantity is a spread that may vanish, or is zero with one, as a share of variance is."""
+    observed, model = profile.observed, profile.observed.likelihood.model
+    typical = observed.draws[0, 0]
+    spreads = torch.tensor([model.may_vanish(name, typical) for name in model.names])
+    if profile.which < len(spreads):
+        return bool(spreads[profile.which])
+    if profile.limits[0] != 0 or not spreads.any():
+        return False
+    each_at_zero = (typical * (1 - torch.eye(len(spreads))))[spreads]
+    return bool((observed.quantities.table(each_at_zero, profile.which + 1)[:, -1] == 0).any())
 
 
 def _opened(profile: Profile, coarse: np.ndarray, scores: np.ndarray) -> np.ndarray:

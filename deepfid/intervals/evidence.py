@@ -22,7 +22,9 @@ from deepfid.methods.sampler import Draws
 LONGEST = 30.0  # seconds; past this, even a maximum, the screen or r* is left out
 MAXIMUM_EXPANSIONS = 30  # to find a maximum from the draws
 GRADIENT_DRAWS = 50  # at which a derived quantity must have a gradient; a flat part under 5% may go unseen
-MOST_FOR_DERIVED = 100  # parameters; a derived quantity's curvature, by differences, costs their cube
+MOST_FOR_DERIVED = (
+    100  # parameters in one derived quantity, whose curvature, by differences, costs their cube
+)
 THINNEST = 1e-6  # the least relative spread of the draws; the information squares it, and loses its digits
 THIN_DRAWS = 400  # from which that spread is measured
 THIN = "Two parameters all but cancel, as when a predictor lies far from zero beside its range."
@@ -58,8 +60,7 @@ def obstacles(observed: Observed, wanted: list[int]) -> np.ndarray:
     """(D, W): why each quantity cannot be held at trial values, if it cannot."""
     reasons = np.full((len(observed.data), len(wanted)), "", dtype=object)
     reasons[~_has_gradient(observed, wanted).numpy()] = FLAT
-    if (parameters := observed.draws.shape[2]) > MOST_FOR_DERIVED:
-        reasons[:, np.array(wanted) >= parameters] = COSTLY
+    reasons[:, (observed.quantities.depends[wanted].sum(1) > MOST_FOR_DERIVED).numpy()] = COSTLY
     reasons[on_edge(observed, observed.mle).numpy()] = ON_EDGE
     reasons[is_thin(observed.draws).numpy()] = THIN
     return reasons

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError
-from deepfid.formula.derived import Definition, evaluate_quantity
+from deepfid.formula.derived import Definition, evaluate_quantity, inputs_of
 from deepfid.models.model import Model
 from deepfid.numerics.differences import Central
 
@@ -28,6 +29,16 @@ class Quantities:
         self.model, self.derived = model, dict(derived)
         self.names = (*model.names, *derived)
 
+    @cached_property
+    def depends(self) -> Tensor:
+        """(Q, p): whether each quantity may change with each parameter."""
+        size = len(self.model.names)
+        depends = torch.eye(len(self.names), size, dtype=torch.bool)
+        for which, quantity in enumerate(self.derived.values(), size):
+            inputs = inputs_of(quantity, self.names[:which])
+            depends[which] = depends[:which][[name in inputs for name in self.names[:which]]].any(0)
+        return depends
+
     def table(self, theta: Tensor, count: int | None = None) -> Tensor:
         """(N, Q): every quantity, or the first `count`, at theta (N, p). NaN where one is undefined."""
         parameters = self.model.parameters
@@ -45,16 +56,20 @@ class Quantities:
 
     def gradient(self, theta: Tensor, which: Tensor, standard_error: Tensor) -> Tensor:
         """(N, p), by central differences, since a user's function may be anything."""
+        used, gradient = self.depends[which.unique().tolist()].any(0).nonzero()[:, 0], torch.zeros_like(theta)
+        if not len(used):
+            return gradient
         magnitude = theta.abs().clamp(DIFFERENCE * standard_error, standard_error)
-        stencil = Central(theta, DIFFERENCE * magnitude.maximum(DIFFERENCE * theta.abs()))
-        points = stencil.points
+        stencil = Central(theta[:, used], (DIFFERENCE * magnitude.maximum(DIFFERENCE * theta.abs()))[:, used])
+        points = theta.expand(2 * len(used), -1, -1).index_copy(2, used, stencil.points)
         values = self(points.flatten(0, 1), which.repeat(len(points))).view(points.shape[:2])
         if values.isfinite().all():
-            return stencil.jacobian(values)
+            return gradient.index_copy_(1, used, stencil.jacobian(values))
         # Where the quantity is undefined on one side, the difference is taken on the other.
         defined = values.isfinite()
         sides = defined.view(2, -1, len(theta)).sum(0).T
-        return stencil.jacobian(values.where(defined, self(theta, which))) * 2 / sides
+        one_sided = stencil.jacobian(values.where(defined, self(theta, which))) * 2 / sides
+        return gradient.index_copy_(1, used, one_sided)
 
     def bounds(self, which: int) -> tuple[float, float]:
         """As far as they are stated. A derived quantity's range shows only when it is explored."""

@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import deepfid
 from deepfid.base import budget
-from deepfid.intervals import bootstrap, choice
+from deepfid.intervals import bootstrap, choice, evidence
 from deepfid.likelihood import cost
+from deepfid.results.fitting import by_group
 
 RATES = {"x": [0, 0, 1, 1], "y": [7, 8, 13, 17]}
 ONE_RARE = {"g": list("aabb"), "y": [1, 1, 13, 17]}
@@ -158,3 +160,33 @@ def test_a_curve_is_not_begun_if_the_last_took_most_of_the_budget(monkeypatch):
     fit = poisson("y ~ mu[g]", {"g": list("aabb"), "y": [1, 1, 0, 0]})
     assert begun == [0] and methods(fit) == {"mu[a]": "bootstrap"}
     assert 'calibrate=["mu[b]"]' in fit.warnings[codes(fit).index("uncalibrated")].remedy
+
+
+def test_ctrl_c_between_blocks_keeps_the_groups_that_are_done(monkeypatch):
+    def first_block_only(function, blocks, workers):
+        yield function(blocks[0])
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(by_group, "spread", first_block_only)
+    groups = poisson("y ~ mu", {"g": list("aabb"), "y": [13, 17, 11, 12]}, by="g", workers=2)
+    assert list(groups) == ["a"] and methods(groups["a"]) == {"mu": "r*"}
+    assert sorted(codes(groups)) == ["group-failed", "interrupted"]
+
+
+def test_the_limit_on_a_derived_quantity_counts_only_the_parameters_that_it_uses(monkeypatch):
+    monkeypatch.setattr(evidence, "MOST_FOR_DERIVED", 2)
+    fit = poisson("y ~ mu[g]", {"g": list("abc"), "y": [30, 50, 70]})
+    fit = fit.derive(ratio="mu[b]/mu[a]").derive(doubled=lambda ratio: 2 * ratio, all="ratio*mu[c]")
+    assert set(fit.calibrated) == {"mu[a]", "mu[b]", "mu[c]", "ratio", "doubled"}
+    ends = np.array(fit.calibrated["ratio"].interval(0.9))
+    # Given the total, the count of b is binomial, and Jeffreys' interval is all but the mid-p one.
+    assert ends / (1 + ends) == pytest.approx(stats.beta(50.5, 30.5).interval(0.9), abs=0.003)
+    assert fit.calibrated["doubled"].interval(0.9) == pytest.approx(2 * ends, rel=0.002)
+
+
+def test_a_share_of_the_variance_may_reach_zero_with_no_warning():
+    table = {"g": np.arange(12) // 3, "y": [0.3, -1.1, 0.9, 1.2, -0.4, -0.5, 0.1, 0.8, -1.3, -0.2, 1.4, -0.6]}
+    fit = deepfid.fit_curve("y ~ mu", table, random="mu|g", draws=400, calibrate=["share"])
+    fit = fit.derive(share="sd_mu_g^2/(sd_mu_g^2 + sigma^2)")
+    assert fit.calibrated["share"].interval(0.999)[0] == 0
+    assert not any("do not limit share from below" in doubt for doubt in fit.warnings_at(0.999))

@@ -29,6 +29,7 @@ from deepfid.models.offload import roomy
 from deepfid.numerics.linalg import log_or_nothing, log_volume, made_definite, total
 
 BATCH = Budget(150_000)  # rows times parameters at once, so that they stay in the cache
+PAIR_COST = 0.01  # of one row's term in one entry of the information
 
 
 class Linearized(NamedTuple):
@@ -54,7 +55,8 @@ class FamilyLikelihood(Generated):
         self.coarsened = model.family.discrete or model.censoring is not None
         self.smooth = not (self.coarsened or model.family.has_kink)
         row_cost = rows.cost(self.family, model.censoring is not None)
-        self.cost = self.width * (len(model.names) / 2 + row_cost * len(self.moving))
+        size = len(model.names)
+        self.cost = self.width * (size / 2 + PAIR_COST * size**2 + row_cost * len(self.moving))
         # Further tables have their levels in other rows.
         self.copies = Copies(model, self.width, () if others else model.levels)
         self.batch = BATCH.items(self.width * (self.copies.volume_columns + 1))

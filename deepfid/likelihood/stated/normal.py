@@ -11,7 +11,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.formula.curve import CurveModel
 from deepfid.likelihood.interface import Expansion
-from deepfid.likelihood.stated.independent import FamilyLikelihood
+from deepfid.likelihood.stated.independent import PAIR_COST, FamilyLikelihood
 from deepfid.likelihood.stated.regression import Regression
 from deepfid.numerics.linalg import along, dot, log_or_nothing
 
@@ -22,7 +22,7 @@ class NormalRows(FamilyLikelihood):
     def __init__(self, model: CurveModel, others: Sequence[CurveModel] = ()) -> None:
         super().__init__(model, others)
         self.regression = Regression([model, *others])
-        self.cost = float(self.width * (len(model.names) + 2))
+        self.cost = self.width * (len(model.names) + PAIR_COST * len(model.names) ** 2 + 2)
         self.batch = BATCH.items(self.width * len(model.names))
 
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from deepfid.base import limits
 from deepfid.base.doubts import Doubt
-from deepfid.base.errors import DeepfidError, InputError, suggest
+from deepfid.base.errors import DeepfidError, InputError, SamplingError, suggest
 from deepfid.base.progress import progress_bar
 from deepfid.base.seeds import stream
 from deepfid.base.workers import Workers, spread
@@ -20,11 +20,13 @@ from deepfid.frames.columns import as_frame, labels, row_name
 from deepfid.frames.spellings import Misspelling, misspellings, spelling_doubt
 from deepfid.results.fit import Fit
 from deepfid.results.groups import Groups
+from deepfid.results.interruption import halted
 
 BLOCK = 256  # groups in a batch: a larger one would be no faster per group
 BLOCKS_PER_WORKER = 8  # at least, so that a few slow groups do not all fall to one worker
 _CLUSTER_WORKERS = 8  # assumed of a Dask cluster, which is not asked for its size
 _MOST_MISSPELT = 100  # labels that get a warning: each takes a pass over the table
+NOT_REACHED = SamplingError("Its fit was interrupted.", "Fit again to finish it.")
 
 FitTables = Callable[[Sequence[pd.DataFrame], Sequence[int]], Sequence[Fit | DeepfidError]]
 
@@ -48,10 +50,16 @@ def fit_groups(
         )
     blocks = _blocks(frame, codes, names, workers)
     outcomes: dict[str, Fit | DeepfidError] = {}
-    with progress_bar(len(names), "groups") as bar:
-        for finished in spread(partial(_fit_block, fit_tables, seed), blocks, workers):
-            outcomes |= finished
-            bar.update(len(finished))
+    try:
+        with progress_bar(len(names), "groups") as bar:
+            for finished in spread(partial(_fit_block, fit_tables, seed), blocks, workers):
+                outcomes |= finished
+                bar.update(len(finished))
+    except KeyboardInterrupt:  # The groups that are done are kept.
+        done = {name: halted(fit) for name, fit in outcomes.items() if isinstance(fit, Fit)}
+        if not done:
+            raise
+        outcomes = dict.fromkeys(names, NOT_REACHED) | outcomes | done
     fits = {name: fit for name in names if isinstance(fit := outcomes[name], Fit)}
     errors = {name: error for name in names if isinstance(error := outcomes[name], DeepfidError)}
     if not fits:
