@@ -97,7 +97,9 @@ before = state()
 import deepfid
 from deepfid.models.builtin import BOD_OBSERVED, bod
 deepfid.infer(bod(), BOD_OBSERVED, draws=200).summary()
-assert not {"hydra", "matplotlib", "pyro", "tensorboard"} & set(sys.modules)
+wide = {"g": numpy.arange(60) % 6, "y": 5 + numpy.sin(numpy.arange(60.0))}  # so that it takes the Hessian
+deepfid.fit_curve("y ~ a[g]", wide, noise="proportional", draws=200)
+assert not {"hydra", "matplotlib", "pyro", "tensorboard", "torch._dynamo"} & set(sys.modules)
 deepfid.infer(bod(), BOD_OBSERVED, "afc", draws=200, training=deepfid.Training(simulations=500, epochs=1))
 assert state() == before and torch.is_grad_enabled()
 """

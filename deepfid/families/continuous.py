@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from deepfid.families.derivatives import Derivatives
 from deepfid.families.family import Family, residual_spread
 from deepfid.families.links import LOG
-from deepfid.families.special import log_difference
+from deepfid.families.special import log_difference, magnitude
 from deepfid.families.standard import GUMBEL_DEVIATION, NORMAL, Standard
 from deepfid.families.support import Support
 
@@ -124,7 +124,7 @@ class Additive(LocationScale):
         return centre + scale * z
 
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
-        return values[0], values[1].abs().log()
+        return values[0], magnitude(values[1]).log()
 
     def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
         return (x - arguments[0]) * (-arguments[1]).exp()

@@ -44,6 +44,11 @@ def special(name: str, *arguments: Tensor) -> Tensor:
     return value
 
 
+def magnitude(x: Tensor) -> Tensor:
+    """abs(x), whose own second derivative would load PyTorch's compiler, which takes seconds."""
+    return x.where(x > 0, 0 - x)
+
+
 def normal_cdf(z: Tensor) -> Tensor:
     """Torch's `ndtr` loses the lower tail, and is 0 from -8.5 on."""
     return 0.5 * torch.erfc(z * -math.sqrt(0.5))

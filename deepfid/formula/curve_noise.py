@@ -13,6 +13,7 @@ from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
 from deepfid.families.family import Family
+from deepfid.families.special import magnitude
 from deepfid.families.support import Support
 from deepfid.families.table import WITH_DF, WITH_TRIALS, noise_family
 from deepfid.formula.responses import is_number
@@ -81,7 +82,7 @@ class NoiseSpec:
     def values(self, mean: Tensor, second: Tensor | None) -> tuple[Tensor, ...]:
         if second is None:
             return (mean,)
-        return mean, second * mean.abs() if self.family.scales_with_curve else second
+        return mean, second * magnitude(mean) if self.family.scales_with_curve else second
 
     def check_known(self, rows: pd.DataFrame, second: Tensor) -> None:
         """Refuse known scales or trials that are impossible."""
