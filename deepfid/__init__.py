@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from deepfid.results.family_fit import fit_family
     from deepfid.results.fit import Fit
     from deepfid.results.fit_curve import fit_curve
+    from deepfid.results.fit_regression import fit_regression
     from deepfid.results.groups import Groups
     from deepfid.results.infer import infer
     from deepfid.results.loading import load
@@ -47,6 +48,7 @@ else:
         "results.comparing.compare": ["compare"],
         "results.curve_result": ["CurveFit"],
         "results.fit_curve": ["fit_curve"],
+        "results.fit_regression": ["fit_regression"],
         "results.family_fit": ["fit_family"],
         "results.fit": ["Fit"],
         "results.groups": ["Groups"],
@@ -65,8 +67,8 @@ else:
 __all__ = [
     "FAE", "Censored", "CurveFit", "DeepfidError", "Doubt", "Estimator", "Fit", "Groups", "InputError",
     "Learning", "Model", "ModelError", "Parameter", "SamplingError", "StorageError", "Training",
-    "__version__", "compare", "coverage", "fit_curve", "fit_family", "infer", "learn", "load", "read_run",
-    "read_table", "run_study", "train",
+    "__version__", "compare", "coverage", "fit_curve", "fit_family", "fit_regression", "infer", "learn",
+    "load", "read_run", "read_table", "run_study", "train",
 ]  # fmt: skip
 
 

@@ -16,6 +16,7 @@ from deepfid.formula.curve_data import CurveData, response_name
 from deepfid.formula.curve_noise import FITTED
 from deepfid.formula.syntax.tree import Call, Chain, Name, Tree, keys, names
 from deepfid.formula.syntax.values import evaluate
+from deepfid.formula.terms.regression import as_regression
 from deepfid.frames.columns import backquoted
 from deepfid.models.parameter import listed
 
@@ -37,7 +38,7 @@ def _missing_coefficients(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
     """In R, `y ~ x + z` implies an intercept and two coefficients. Here x and z are added as they are."""
     data = curve.data
     offsets, has_parameters = _offsets(data), bool(data.roles.parameters)
-    if has_parameters and not offsets:
+    if (has_parameters and not offsets) or data.linear is not None:
         return
     columns = [evaluate(term, data.inputs(term, data.frame)).expand(len(data.frame)) for term in offsets]
     r_style = len(offsets) > 1 or (bool(offsets) and not has_parameters)
@@ -56,7 +57,10 @@ def _missing_coefficients(curve: Curve, theta: Tensor) -> Iterator[Doubt]:
         cause += "Unlike in R, a number stands for itself, and the data do not centre on it."
     terms = [f"b{number}*{backquoted(name)}" for number, name in enumerate(used[:3], start=1)]
     example = " + ".join(["b0", *terms]) + (" + ..." if len(used) > 3 else "")
-    yield Doubt("no-coefficient", cause, f"Name each parameter that is to be fitted, as in {example}.")
+    remedy = f"Name each parameter that is to be fitted, as in {example}."
+    yield Doubt(
+        "no-coefficient", cause, remedy if has_parameters else f"{remedy} {as_regression(data.formula.text)}"
+    )
 
 
 def _offsets(data: CurveData) -> list[Tree]:

@@ -16,7 +16,7 @@ from deepfid.families.support import Support
 from deepfid.formula.curve import Curve, CurveModel
 from deepfid.formula.curve_data import CurveData
 from deepfid.formula.syntax.tree import Name
-from deepfid.frames.columns import floats, labels
+from deepfid.frames.columns import backquoted, floats, labels
 
 FEWEST_ROWS = 6  # fewer whole numbers are often just round ones
 SMALL_COUNT = 2  # with no count this small, normal noise is a fair stand-in
@@ -88,6 +88,8 @@ def grouped_residuals(fit: Residuals, thresholds: Thresholds) -> Doubt | None:
     parameter = next((name for name in data.roles.parameters if name not in data.roles.indexed), "a")
     remedy = f'Give a parameter a random effect, as with --random "{parameter}|{name}"'
     remedy += f", or a value for each group, as with {parameter}[{name}]." if count <= FEW_GROUPS else "."
+    if data.linear is not None and data.linear.is_regression:
+        remedy = f"Add the random term (1|{backquoted(name)}) to the formula, or factor({backquoted(name)})."
     return Doubt(
         "grouped-residuals",
         f"The residuals go with {name!r}: its {count:,} groups account for {share:.0%} of their variance. "

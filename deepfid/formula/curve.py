@@ -19,8 +19,11 @@ from deepfid.formula.curve_noise import FITTED, NoiseSpec
 from deepfid.formula.grouping import Term, by_row, level_codes
 from deepfid.formula.syntax.parser import parse
 from deepfid.formula.syntax.tails import accurate, on_link_scale
-from deepfid.formula.syntax.tree import Name, Number, Tree, indexed, names, rewrite, tested_labels
+from deepfid.formula.syntax.tree import Name, Number, Tree, indexed, names, rewrite
 from deepfid.formula.syntax.values import evaluate, fold
+from deepfid.formula.terms.linear_parts import is_estimable, stated_from_spec
+from deepfid.formula.terms.regression import saved_formula
+from deepfid.formula.terms.stated import StatedTerms
 from deepfid.frames.columns import UNITS, as_frame, numeric_columns, require, with_units
 from deepfid.models.family_model import FamilyModel, Levels
 from deepfid.models.noise import Noise
@@ -137,11 +140,7 @@ class Curve:
 
     def needs(self, noise: bool) -> tuple[list[str], list[str]]:
         """The columns of numbers and of labels that the curve takes, alone or with its noise."""
-        trees = self.data.trees[: 1 + noise]
-        numbers = [name for tree in trees for name in names(tree) if name in self.data.roles.columns]
-        labelled = [node.column for tree in trees for node in indexed(tree)]
-        labelled += [node.column for tree in trees for node in tested_labels(tree)]
-        return list(dict.fromkeys(numbers)), list(dict.fromkeys(labelled))
+        return self.data.reads(*self.data.trees[: 1 + noise])
 
     def values(
         self, theta: Any, frame: Any, u: Tensor | None = None, noise: bool = True, check: bool = True
@@ -150,6 +149,7 @@ class Curve:
 
         `u` (N, q + c) are the random effects' scores, then those for a new group. They are 0 by default.
         Without `check`, the rows are taken as they are, even if a known scale is impossible.
+        The curve is NaN in a row that is not estimable.
         """
         table = frame
         if check:
@@ -160,7 +160,15 @@ class Curve:
         values = self._values(rows if u is not None else rows._replace(places=None), u, self.named(theta))
         if noise and check and isinstance(known := rows.trees[-1], Number) and self.data.known is not None:
             self.noise_spec.check_known(table, torch.as_tensor(known.value).expand(len(table)))
+        if (linear := self.data.linear) is not None and frame is not self.frame:
+            estimable = torch.from_numpy(is_estimable(linear.defects(self.formula.curve, table)))
+            values = [values[0].where(estimable, torch.nan), *values[1:]]
         return [value.expand(len(theta), len(table)) for value in values]
+
+    def evaluator(self, tree: Tree, frame: pd.DataFrame) -> Callable[[Tensor], Tensor]:
+        """A function from theta (N, p) to a part of the curve (N, rows), with random effects of zero."""
+        rows = self._rows(frame, False, curve=tree)
+        return lambda theta: self._values(rows, None, self.named(theta))[0].expand(len(theta), len(frame))
 
     def mean(self, theta: Any, frame: Any, u: Tensor | None = None) -> Tensor:
         """The curve (N, rows)."""
@@ -187,7 +195,8 @@ class Curve:
         """Curves of one formula that agree in this can share a likelihood, if their rows are independent."""
         bounds = tuple(self.parameters[name].interval for name in self.model.names)
         levels = tuple(map(tuple, self.data.levels.values()))
-        return self.model.names, bounds, levels, self._through_infinity, self.model.estimate is None
+        is_estimated = self.model.estimate is not None
+        return self.model.names, bounds, levels, self.data.coding, self._through_infinity, is_estimated
 
     def spec(self) -> dict[str, Any]:
         """Plain JSON from which `from_spec` rebuilds this curve, given its censoring."""
@@ -204,20 +213,25 @@ class Curve:
                 for name, value in given.items()
             },
             "random": [list(map(list, term)) for term in self.data.terms],
+            "linear": None if self.data.linear is None else self.data.linear.spec(),
             "units": self.frame.attrs.get(UNITS, {}),
         }
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any], censoring: Censoring | None = None) -> "Curve":
-        start, formula = starts.from_plain(spec["parameters"]), parse(spec["formula"])
+        start, saved_terms = starts.from_plain(spec["parameters"]), spec.get("linear")
+        linear = stated_from_spec(saved_terms) if saved_terms else StatedTerms()
+        formula = (
+            parse(spec["formula"]) if linear.link is None else saved_formula(spec["formula"], linear.link)
+        )
         noise_spec = NoiseSpec(spec["noise"], spec["scale"], spec["df"], spec.get("trials"))
-        terms = [Term(*map(tuple, term)) for term in spec.get("random", [])]
+        terms = [Term(*map(tuple, term)) for term in (saved_terms or spec).get("random", [])]
         frame = with_units(as_frame(spec["columns"]), spec.get("units", {}))
         used = [name for name in start if name not in spec.get("omitted", ())]
-        roles = name_roles(formula, list(frame.columns), used, noise_spec, terms)
+        roles = name_roles(formula, list(frame.columns), used, noise_spec, terms, linear)
         shown = evaluate(formula.response, {name: frame[name].to_numpy() for name in roles.columns})
         data = CurveData(formula, noise_spec, terms, roles, frame, shown, censoring)
-        curve = cls(data, start)
+        curve = cls(data.with_terms(linear), start)
         curve.stated_starts = dict(spec.get("stated_starts", {}))
         return curve
 

@@ -1,8 +1,8 @@
 """A formula beside its table, before any parameter has a value: all that a search for starts needs."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,8 +20,10 @@ from deepfid.formula.curve_noise import NoiseSpec
 from deepfid.formula.grouping import RandomEffects, Term, level_names, term_names
 from deepfid.formula.responses import Recorded, Responses, proportion_remedy, read_responses
 from deepfid.formula.syntax.parser import Formula
-from deepfid.formula.syntax.tree import Name, Tree, keys, names, tested_labels
+from deepfid.formula.syntax.tree import Name, Tree, indexed, keys, names, tested_labels
 from deepfid.formula.syntax.values import evaluate
+from deepfid.formula.terms.linear_parts import LinearParts
+from deepfid.formula.terms.stated import StatedTerms
 from deepfid.frames.columns import UNITS, as_frame, labels, require, with_units
 from deepfid.frames.spellings import spelling_doubts
 
@@ -46,6 +48,22 @@ class CurveData:
     spare: pd.DataFrame = field(default_factory=pd.DataFrame)
     notes: Sequence[str] = ()
     doubts: Sequence[Doubt] = ()
+    linear: LinearParts | None = None
+
+    def with_terms(self, stated: StatedTerms) -> "CurveData":
+        """With the coefficients of these terms in place of the parameters that they stand for."""
+        if not stated.by_parameter:
+            return self
+        linear, roles = LinearParts(self.formula, stated, self.frame, self.terms), self.roles
+        second = None if roles.second is None else linear.expanded(roles.second)
+        roles = roles._replace(parameters=linear.parameters(roles.parameters), second=second)
+        notes, terms = [*self.notes, *linear.notes(self.frame)], linear.random_effects()
+        return replace(self, formula=linear.formula(), terms=terms, roles=roles, notes=notes, linear=linear)
+
+    @property
+    def coding(self) -> Hashable:
+        """Tables of one formula have the same curve if they agree in this."""
+        return None if self.linear is None else self.linear.kind
 
     @property
     def observed(self) -> Tensor:
@@ -55,9 +73,28 @@ class CurveData:
     def trees(self) -> list[Tree]:
         return [self.formula.curve] if self.roles.second is None else [self.formula.curve, self.roles.second]
 
-    @property
+    @cached_property
     def predictors(self) -> list[str]:
-        return [name for name in names(self.formula.curve) if name in self.roles.columns]
+        return self.reads(self.formula.curve)[0]
+
+    def reads(self, *trees: Tree) -> tuple[list[str], list[str]]:
+        """The table's columns of numbers and of labels that these trees take."""
+        numbers = [name for tree in trees for name in self._plain_columns(tree)]
+        labelled = [node.column for tree in trees for node in indexed(tree)]
+        labelled += [node.column for tree in trees for node in tested_labels(tree)]
+        for in_terms in [] if self.linear is None else map(self.linear.reads, trees):
+            numbers, labelled = numbers + in_terms[0], labelled + in_terms[1]
+        return list(dict.fromkeys(numbers)), list(dict.fromkeys(labelled))
+
+    def _plain_columns(self, tree: Tree) -> list[str]:
+        """In a tree, the namesake of a column is its coefficient."""
+        return [
+            name for name in names(tree) if name in self.roles.columns and name not in self.roles.parameters
+        ]
+
+    @cached_property
+    def _coded(self) -> dict[str, np.ndarray]:
+        return {} if self.linear is None else self.linear.inputs(list(self.linear.columns), self.frame)
 
     @cached_property
     def numbers(self) -> dict[str, np.ndarray]:
@@ -104,8 +141,13 @@ class CurveData:
 
     def inputs(self, tree: Tree, rows: pd.DataFrame) -> dict[str, np.ndarray]:
         """What a tree takes from these rows, by its keys."""
-        used = [name for name in names(tree) if name in self.roles.columns]
+        used = self._plain_columns(tree)
         numbers = {name: self.numbers[name] if rows is self.frame else rows[name].to_numpy() for name in used}
+        if self.linear is not None and (coded := [key for key in names(tree) if key in self.linear.columns]):
+            is_fitted = rows is self.frame
+            numbers |= (
+                {key: self._coded[key] for key in coded} if is_fitted else self.linear.inputs(coded, rows)
+            )
         return numbers | {n.name: 1.0 * (labels(rows, n.column) == n.label) for n in tested_labels(tree)}
 
 
@@ -117,10 +159,12 @@ def curve_data(
     terms: Sequence[Term] = (),
     recorded: Recorded | None = None,
     drop_invalid: bool = False,
+    linear: StatedTerms | None = None,
 ) -> CurveData:
     """`stated` are the names that have a start or a bound."""
     table, recorded = as_frame(data), recorded or Recorded()
-    roles = name_roles(formula, list(table.columns), stated, noise_spec, terms)
+    linear = linear or StatedTerms()
+    roles = name_roles(formula, list(table.columns), stated, noise_spec, terms, linear)
     sources, plain = roles.groups | roles.columns, isinstance(formula.response, Name)
     if not plain and (noise_spec.support.discrete or recorded.resolution):
         raise InputError(
@@ -146,16 +190,23 @@ def curve_data(
     unused = [place for place, name in enumerate(table.columns) if name not in used and times[name] == 1]
     spare = table.take(unused[:SPARE_COLUMNS], axis=1).take(read.places)
     censoring, notes = censoring_of(formula, frame, read, recorded), [*roles.notes, *read.notes]
-    doubts = [*read.doubts, *_label_doubts(formula, roles, terms, frame)]
+    doubts = [*read.doubts, *_label_doubts(formula, roles, terms, linear, frame)]
     data = CurveData(
         formula, noise_spec, terms, roles, frame, torch.tensor(shown), censoring, spare, notes, doubts
     )
+    data = data.with_terms(linear)
     _check(data)
     return data
 
 
-def _label_doubts(formula: Formula, roles: Roles, terms: Sequence[Term], frame: pd.DataFrame) -> list[Doubt]:
-    grouping = {*roles.indexed.values(), *(column for term in terms for column in term.columns)}
+def _label_doubts(
+    formula: Formula, roles: Roles, terms: Sequence[Term], linear: StatedTerms, frame: pd.DataFrame
+) -> list[Doubt]:
+    grouping = {
+        *roles.indexed.values(),
+        *linear.labelled,
+        *(column for term in terms for column in term.columns),
+    }
     tests = [*tested_labels(formula.curve), *([] if roles.second is None else tested_labels(roles.second))]
     doubts = []
     for name, source in roles.groups.items():

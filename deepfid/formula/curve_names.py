@@ -13,7 +13,9 @@ from deepfid.formula.curve_noise import FITTED, NoiseSpec
 from deepfid.formula.grouping import Term, term_names
 from deepfid.formula.syntax.parser import Formula
 from deepfid.formula.syntax.tree import PI, Name, Tree, indexed, names, nodes, pooled, tested_labels
-from deepfid.frames.columns import loose_matches, missing_column
+from deepfid.formula.terms.predictor import WHOLE
+from deepfid.formula.terms.stated import StatedTerms
+from deepfid.frames.columns import loose_matches, missing_column, source_column
 
 _ALIKE = 0.75  # difflib's ratio for one slip in a name of four letters
 
@@ -37,17 +39,26 @@ def name_roles(
     stated: Collection[str],
     noise_spec: NoiseSpec,
     terms: Sequence[Term] = (),
+    linear: StatedTerms | None = None,
 ) -> Roles:
-    """`stated` are the names that have a start, a bound or a fixed value."""
+    """`stated` are the names that have a start, a bound or a fixed value.
+
+    A parameter with `linear` terms stays one name here, since only the rows tell its coefficients.
+    """
+    linear = linear or StatedTerms()
     _refuse_reserved(formula, columns, stated)
     second, scale = noise_spec.stated(columns), noise_spec.parameter
     trees = [formula.curve] if second is None else [formula.curve, second]
     by_column = _indexed(formula, trees, columns)
     labelled = [*by_column.values(), *(node.column for tree in trees for node in tested_labels(tree))]
-    groups = {name: _column(name, columns) for name in [*labelled, *(c for t in terms for c in t.columns)]}
+    labelled += linear.labelled
+    groups = {
+        name: source_column(name, columns) for name in [*labelled, *(c for t in terms for c in t.columns)]
+    }
     left, right = names(formula.response), names(pooled(formula.curve))
     used = list(dict.fromkeys(left + right))
-    while scale in used:
+    _refuse_misplaced_terms(linear, [name for name in right if name not in (*columns, *by_column)])
+    while scale in (*used, *linear.numbers):
         scale = f"noise_{scale}"
     stated = [base if (base := name.partition("[")[0]) in by_column else name for name in stated]
     sources, noise_parameters = _in_second(second, columns, [*right, *stated])
@@ -56,22 +67,27 @@ def name_roles(
         raise InputError(f"{name!r} is the name of a random effect's parameter.", "Rename yours.")
     noise_parameters = [name for name in noise_parameters if name not in right]
     stated = [name for name in stated if name not in (*added, *noise_parameters)]
+    if linear.by_parameter:  # Any other name may be a coefficient's.
+        stated = [name for name in stated if name in right]
     _refuse_double(formula, columns, stated)
-    settled = (*stated, *formula.implied, *by_column)
+    settled = (*stated, *formula.implied, *by_column, *linear.by_parameter)
     sources = _match(formula, columns, [name for name in used if name not in settled]) | sources
     for name in left:
         if name not in sources:
             raise missing_column("The data have", name, columns)
     parameters = [name for name in right if name not in sources]
-    unstated = [name for name in parameters if name not in stated]
+    sources |= {name: source_column(name, columns) for name in linear.numbers}
+    unstated = [name for name in parameters if name not in (*stated, WHOLE)]
     _refuse_unused(stated, right, unstated, noise_spec)
     spare = [column for column in columns if column not in (*sources.values(), *groups.values())]
     guessed = [name for name in unstated if name not in settled]
-    _refuse_misspelt(guessed, spare, constant=len(right) == len(parameters) > 1 and not labelled)
+    uses_no_column = len(right) == len(parameters) > 1 and not (labelled or linear.numbers)
+    _refuse_misspelt(guessed, spare, constant=uses_no_column)
     _refuse_misspelt([name for name in noise_parameters if name not in by_column], spare, constant=False)
     fitted = [*parameters, *noise_parameters]
     _refuse_nothing_to_fit(formula, fitted, scale, terms)
-    notes = _notes(sources | groups, fitted if unstated or noise_parameters else [], noise_spec, scale)
+    named = [name for name in fitted if name != WHOLE] if unstated or noise_parameters else []
+    notes = _notes(sources | groups, named, noise_spec, scale)
     if scale is not None:
         second, noise_parameters = Name(scale), [scale]
     return Roles(sources, groups, parameters, second, noise_parameters, scale, by_column, notes)
@@ -88,6 +104,15 @@ def _notes(
     if scale != (usual := noise_spec.parameter):
         notes.append(f"The formula uses the name {usual}, so the noise scale is called {scale}.")
     return notes
+
+
+def _refuse_misplaced_terms(linear: StatedTerms, parameters: list[str]) -> None:
+    for name in linear.by_parameter:
+        if name not in parameters:
+            cause = f"{name!r} has linear terms, but is not a plain parameter of the curve."
+            raise InputError(cause, suggest(name, parameters))
+    for name in set(linear.numbers).intersection(parameters):
+        raise InputError(f"{name!r} is both a parameter and a term.", "Make the terms of columns alone.")
 
 
 def _refuse_nothing_to_fit(
@@ -112,19 +137,12 @@ def _refuse_nothing_to_fit(
             raise InputError(f"{name!r} in the random effect {term} is not a parameter.", remedy)
 
 
-def _column(name: str, columns: Collection[str]) -> str:
-    matches = [name] if name in columns else loose_matches(name, columns)
-    if len(matches) != 1:
-        raise missing_column("The data have", name, columns)
-    return matches[0]
-
-
 def _in_second(
     second: Tree | None, columns: Collection[str], known: Collection[str]
 ) -> tuple[dict[str, str], list[str]]:
     """The columns and the parameters of a stated scale. A name alone is a column, unless it is `known`."""
     if isinstance(second, Name) and (second.name in columns or second.name not in (*known, FITTED)):
-        return {second.name: _column(second.name, columns)}, []
+        return {second.name: source_column(second.name, columns)}, []
     used = [name for name in ([] if second is None else names(pooled(second))) if name != FITTED]
     return {name: name for name in used if name in columns}, [name for name in used if name not in columns]
 

@@ -19,7 +19,8 @@ from deepfid.frames.columns import labels, require
 
 _EXAMPLE = 'Write a parameter, a bar and a column of groups, such as "a|Subject" or "a+b|Subject".'
 _LONGEST = 500  # characters in a term, since the work grows as a power of its nested columns
-_MOST_CORRELATED = 6  # effects, which have 15 correlations
+_MOST_LISTED = 40  # labels in a message
+MOST_CORRELATED = 6  # effects, which have 15 correlations
 
 
 class Term(NamedTuple):
@@ -83,16 +84,20 @@ def parse_terms(random: str | Iterable[str] | None) -> list[Term]:
         parameters, nested = _split(left, "+"), _split(right, "/", bare=False)
         if not (isinstance(text, str) and bar and all(parameters) and all(nested)) or "|" in right:
             raise InputError(f"The random effect {str(text)[:60]!r} is not understood.", _EXAMPLE)
-        if len(parameters) > _MOST_CORRELATED:
-            raise InputError(f"{spelt[:60]!r} has over {_MOST_CORRELATED} effects.", "Give some their own.")
+        if len(parameters) > MOST_CORRELATED:
+            raise InputError(f"{spelt[:60]!r} has over {MOST_CORRELATED} effects.", "Give some their own.")
         terms += [Term(parameters, _split(":".join(nested[: i + 1]), ":")) for i in range(len(nested))]
+    refuse_repeats(terms)
+    return terms
+
+
+def refuse_repeats(terms: Sequence[Term]) -> None:
     named = [(name, frozenset(term.columns)) for term in terms for name in term.parameters]
     for name, columns in named:
         if named.count((name, columns)) > 1:
             raise InputError(
                 f"{name} has two random effects by {':'.join(sorted(columns))}.", "Give it once."
             )
-    return terms
 
 
 class RandomEffects:
@@ -172,8 +177,12 @@ def level_codes(frame: pd.DataFrame, column: str, levels: Sequence[str]) -> Tens
     """Each row's place among `levels`."""
     cells = labels(frame, column)
     codes = pd.Index(levels).get_indexer(cells)
-    first = cells[codes.argmin()]
-    require(frame, codes >= 0, f"{column} = {first!r} was not in the data", suggest(first, levels))
+    if (codes < 0).any():
+        unseen = cells[codes.argmin()]
+        known = ", ".join(levels[:_MOST_LISTED]) + (", ..." if len(levels) > _MOST_LISTED else "")
+        nearest = suggest(unseen, levels)
+        remedy = f"Its labels are {known}. {nearest if nearest.endswith('?') else ''}".strip()
+        require(frame, codes >= 0, f"{column} = {unseen!r} was not in the data", remedy)
     return torch.from_numpy(codes.astype(np.int64))
 
 

@@ -66,6 +66,14 @@ def loose_matches(name: str, columns: Collection[str]) -> list[str]:
     return [c for c in columns if key in (c.casefold(), _BRACKETED_UNIT.sub("", c).casefold())]
 
 
+def source_column(name: str, columns: Collection[str]) -> str:
+    """The one column that a formula's name stands for."""
+    matches = [name] if name in columns else loose_matches(name, columns)
+    if len(matches) != 1:
+        raise missing_column("The data have", name, columns)
+    return matches[0]
+
+
 def backquoted(name: str) -> str:
     """A column's name as a formula has it."""
     return name if name.isidentifier() else f"`{name}`"

@@ -1,7 +1,6 @@
 """Fit a formula to a table: `fit_curve("rate ~ Vm*conc/(K+conc)", frame)`."""
 
-from collections.abc import Sequence
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack, overload
 
 import pandas as pd
@@ -10,14 +9,13 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import DeepfidError, naming_memory
 from deepfid.base.progress import stage
 from deepfid.base.workers import Workers, check_workers
-from deepfid.formula.curve_data import CurveData, curve_data
-from deepfid.formula.curve_noise import NoiseSpec
-from deepfid.formula.grouping import parse_terms
-from deepfid.formula.responses import Recorded, with_outcomes
+from deepfid.formula.responses import with_outcomes
 from deepfid.formula.starts import Ranges, Start, Stated
+from deepfid.formula.statement import MODEL_OPTIONS, Statement
 from deepfid.formula.syntax.conditions import frame_where
-from deepfid.formula.syntax.parser import parse
 from deepfid.formula.syntax.tree import names
+from deepfid.formula.terms.regression import Regression, suggesting_regression
+from deepfid.formula.terms.stated import label_order_in
 from deepfid.frames.columns import Columns, as_frame
 from deepfid.frames.times import with_days
 from deepfid.likelihood.outcomes import each_of, raised
@@ -43,6 +41,10 @@ class CurveOptions(Options, total=False):
         df: the degrees of freedom of "student" noise; 4 by default.
         trials: of "binomial" noise: a column or a number; 1 by default.
         random: normal effects on parameters, such as ["a|Subject"], or correlated ones, ["a+b|Subject"].
+        linear: terms in R's meaning for any parameters, such as {"ec50": "compound + age"}. The coefficients
+            are then `ec50.Intercept`, `ec50.compound[B]` and `ec50.age`.
+        reference: for factors among such terms, the label that the others are set against, such as
+            {"arm": "placebo"}. By default it is the first, in categorical or else in sorted order.
         event: a column with 1 where the response was seen, and 0 where the unit outlasted it.
         limit: a column or a number: where each response would have been censored. One that equals it was.
         resolution: the step to which the responses were rounded.
@@ -60,6 +62,8 @@ class CurveOptions(Options, total=False):
     df: float | None
     trials: int | str | None
     random: str | Sequence[str] | None
+    linear: Mapping[str, str] | None
+    reference: Mapping[str, object] | None
     event: str | None
     limit: float | str | None
     resolution: float | None
@@ -128,28 +132,43 @@ def fit_curve(
         '5 of 6 rows meet the condition t > 0.'
     """
     check_options(options, [*CurveOptions.__annotations__, "by"])
-    given: dict[str, Any] = dict(options)
+    table = as_frame(frame)
+    with suggesting_regression(formula, list(table.columns)):
+        return fit_table(formula, table, start, draws, seed, by, options)
+
+
+def fit_table(
+    model: str | Regression,
+    frame: pd.DataFrame,
+    start: Start | None,
+    draws: int,
+    seed: int,
+    by: str | None,
+    options: Mapping[str, Any],
+) -> CurveFit | Groups:
+    """The work of `fit_curve` and `fit_regression`."""
+    given = dict(options)
     method, workers = given.pop("method", "auto"), check_workers(given.pop("workers", 1))
     stated, drop_invalid = Stated.of(start, given.pop("bounds", None)), given.pop("drop_invalid", False)
-    noise_spec = NoiseSpec(
-        given.pop("noise", "normal"), *(given.pop(key, None) for key in ("scale", "df", "trials"))
+    of_model = {name: given.pop(name) for name in MODEL_OPTIONS if name in given}
+    statement = Statement.of(model, of_model, list(frame.columns), label_order_in(frame))
+    formula = statement.formula
+    frame, notes = with_days(
+        frame, [*names(formula.response), *names(formula.curve), *statement.linear.numbers]
     )
-    recorded = Recorded(*(given.pop(item.name, None) for item in fields(Recorded)))
-    parsed, terms = parse(formula), parse_terms(given.pop("random", None))
-    frame, dated = with_days(as_frame(frame), [*names(parsed.response), *names(parsed.curve)])
-    frame, notes, doubts = frame_where(frame, given.pop("where", None))
+    if isinstance(model, Regression):
+        frame, recoded = model.with_computed(frame)
+        notes += recoded
+    frame, selected, doubts = frame_where(frame, given.pop("where", None))
     if by is not None:
-        frame, coded = with_outcomes(frame, names(parsed.response), noise_spec.support)
-        notes = [*notes, *coded]
-
+        frame, coded = with_outcomes(frame, names(formula.response), statement.noise_spec.support)
+        selected = [*selected, *coded]
     request = SamplingRequest(method, draws, given)
 
-    def read(rows: pd.DataFrame) -> CurveData:
-        return curve_data(parsed, rows, stated.names, noise_spec, terms, recorded, drop_invalid)
-
     def fit_tables(tables: Sequence[pd.DataFrame], seeds: Sequence[int]) -> list[CurveFit | DeepfidError]:
-        fits = fit_formula(each_of(tables, read), stated, seeds, request)
-        return each_of(fits, lambda fit: fit.with_notes([*dated, *notes]).with_warnings(doubts))
+        read = each_of(tables, lambda rows: statement.read(rows, stated.names, drop_invalid))
+        fits = fit_formula(read, stated, seeds, request)
+        return each_of(fits, lambda fit: fit.with_notes([*notes, *selected]).with_warnings(doubts))
 
     result: CurveFit | Groups
     with stage("fit", given.get("progress")):

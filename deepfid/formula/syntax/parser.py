@@ -65,7 +65,7 @@ class Formula:
 
 def parse(text: str) -> Formula:
     """Parse `response ~ curve`."""
-    parser = _Parser(text)
+    parser = Parser(text)
     tildes = [token.position for token in parser.tokens if token[:2] == ("sign", "~")]
     if len(tildes) != 1:
         joined = "" if tildes else "Join the response and the curve with ~. "
@@ -77,12 +77,12 @@ def parse(text: str) -> Formula:
 
 def parse_expression(text: str, functions: Mapping[str, Operation] = FUNCTIONS) -> Tree:
     """Parse one side of a formula, such as the derived quantity `log(2)/k`."""
-    return _Parser(text, functions).until("")
+    return Parser(text, functions).until("")
 
 
 def parse_condition(text: str) -> Tree:
     """Parse a condition on rows, such as `dose > 0 & state == "treated"`."""
-    tree = _Parser(text).until("")
+    tree = Parser(text).until("")
     if not _is_condition(tree):
         raise InputError(f"{text[:QUOTED]!r} is not a condition.", "Compare a column, as in dose > 0.")
     return tree
@@ -94,7 +94,7 @@ def _is_condition(tree: Tree) -> bool:
     return isinstance(tree, HasLabel) or (isinstance(tree, Call) and tree.function in (*COMPARISONS, "!"))
 
 
-class _Parser:
+class Parser:
     """Recursive descent, with one method for each rule of the grammar."""
 
     def __init__(self, text: str, functions: Mapping[str, Operation] = FUNCTIONS) -> None:

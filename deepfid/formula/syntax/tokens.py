@@ -12,7 +12,7 @@ _TOKEN = re.compile(
     | `(?P<quoted>[^`]+)`
     | (?P<label>"[^"]*"|'[^']*')
     | \[(?P<index>[^\[\]]*)\]
-    | (?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^(),~<>=!&|\[\]≤≥≠\N{MINUS SIGN}\N{MULTIPLICATION SIGN}])""",
+    | (?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/^(),~:.<>=!&|\[\]≤≥≠\N{MINUS SIGN}\N{MULTIPLICATION SIGN}])""",
     re.VERBOSE,
 )
 _SAME_SIGN = {"**": "^", "\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": "*"}

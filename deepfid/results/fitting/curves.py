@@ -21,6 +21,7 @@ from deepfid.methods.batch import Batch
 from deepfid.methods.exact.route import batch_limit
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
+from deepfid.models.parameter import Parameter
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit, fits_of
 
@@ -41,7 +42,7 @@ def fit_formula(
 ) -> list[CurveFit | DeepfidError]:
     settings = Settings(draws=request.draws, **request.options)
     seeds = [whole_number("seed", seed, 0, 2**63 - 1) for seed in seeds]
-    started = all_of(tables, lambda usable: started_curves(usable, stated))
+    started = all_of(tables, lambda usable: _started(usable, stated))
     curves = {place: curve for place, curve in enumerate(started) if isinstance(curve, Curve)}
     # A table whose parameters are not identified fails here, and so does not stop its batch.
     structures = zip(curves, each_of(curves.values(), lambda curve: curve.model.structure), strict=True)
@@ -67,6 +68,20 @@ def fit_formula(
         else fit
         for fit, table in zip(each_of(range(len(tables)), finished), tables, strict=True)
     ]
+
+
+def _started(tables: Sequence[CurveData], stated: Stated) -> list[Curve | DeepfidError]:
+    """Tables whose labels and knots give the same curve are searched together."""
+    by_coding: dict[Hashable, list[int]] = {}
+    for place, table in enumerate(tables):
+        by_coding.setdefault(table.coding, []).append(place)
+    curves: dict[int, Curve | DeepfidError] = {}
+    for places in by_coding.values():
+        linear = tables[places[0]].linear
+        zeros = dict.fromkeys([] if linear is None else linear.zeros, Parameter(0.0, fixed=True))
+        with_zeros = replace(stated, parameters=stated.parameters | zeros)
+        curves |= zip(places, started_curves([tables[place] for place in places], with_zeros), strict=True)
+    return [curves[place] for place in range(len(tables))]
 
 
 def _batches(curves: dict[int, Curve], request: SamplingRequest, settings: Settings) -> Iterator[list[int]]:
