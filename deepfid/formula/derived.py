@@ -5,6 +5,7 @@ and the interval of a monotone g of one parameter is the image of that parameter
 """
 
 import inspect
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
@@ -20,12 +21,24 @@ from deepfid.formula.syntax.values import evaluate
 from deepfid.models.parameter import elements
 
 Definition = str | Callable[..., Any]
+_PLAIN = re.compile(r"[^\W\d][\w.]*(\[[^\[\]=]*\])?")  # a name that a formula takes as it stands
 _SAME = 1e-6  # relative: above what a batch's other order of summing can change, below any mixing of draws
 
 
 @lru_cache  # A constrained fit evaluates one formula thousands of times.
 def _parsed(formula: str) -> Tree:
     return accurate(parse_expression(formula))
+
+
+def with_backticks(text: str, known: Iterable[str]) -> str:
+    """The text with backticks around each known name that needs them, such as wool[B]:tension[M]."""
+    odd = sorted(
+        (name for name in known if name in text and not _PLAIN.fullmatch(name)), key=len, reverse=True
+    )
+    if not odd:
+        return text
+    pattern = rf"`[^`]*`|(?<![\w.])({'|'.join(map(re.escape, odd))})(?![\w.\[])"
+    return re.sub(pattern, lambda match: f"`{match[1]}`" if match[1] else match[0], text)
 
 
 def evaluate_quantity(

@@ -30,6 +30,10 @@ from deepfid.likelihood.mixed.likelihood import LinearMixed
 from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
+from deepfid.results.factors.grid import Factors, Grid
+from deepfid.results.factors.hypotheses import term_hypotheses
+from deepfid.results.factors.means import Answer, contrasts_table, means_table
+from deepfid.results.factors.testing import tests_table
 from deepfid.results.fit import Fit
 from deepfid.results.fitting.labelling import unchosen_labelling
 from deepfid.results.plots.shown import UNCALIBRATED
@@ -125,6 +129,103 @@ class CurveFit(Fit):
         """
         table, doubts = read_off(self.curve, self._draws_for, readings, level, by, within, group)
         announce([*doubts, *check_level(level, self.effective_draws)])
+        return table
+
+    @naming_memory()
+    def means(
+        self,
+        factor: Factors,
+        by: Factors | None = None,
+        level: float = 0.9,
+        *,
+        at: Mapping[str, Any] | None = None,
+        of: str | None = None,
+        link_scale: bool = False,
+    ) -> pd.DataFrame:
+        """The marginal mean at each label of a factor, with an interval that holds for that mean alone.
+
+        Other factors are averaged over with equal weights, on the scale of the link. Other predictors stand
+        at their means, and random effects at zero.
+
+        Args:
+            factor: a column of labels, or several. An indexed parameter, or one with terms, stands for its own.
+            by: further factors, at each of whose labels the means are given.
+            level: of the intervals.
+            at: one or several values for any columns, in place of their mean or of all their labels.
+            of: the parameter whose means these are. By default they are the curve's, unless that is not
+                linear in its parameters and has a predictor: then they are those of the factor's parameter.
+            link_scale: show them on the scale of the link, and not on that of the formula's left side.
+
+        Returns:
+            The factors, `median`, `lower`, `upper` and `interval`, which is "inestimable" beside NaN.
+
+        Examples:
+            >>> rows = {"arm": list("AAABBB"), "y": [1.0, 1.1, 0.9, 3.0, 3.1, 2.9]}
+            >>> fit = deepfid.fit_regression("y ~ arm", rows, draws=500)
+            >>> fit.means("arm")[["arm", "lower", "upper"]].round(2).to_numpy().tolist()
+            [['A', 0.88, 1.12], ['B', 2.88, 3.12]]
+        """
+        grid = Grid(self.curve, factor, by, at, of)
+        return self._announced(means_table(self._analysis, grid, level, link_scale))
+
+    @naming_memory()
+    def contrasts(
+        self,
+        factor: Factors,
+        by: Factors | None = None,
+        level: float = 0.9,
+        *,
+        against: object = None,
+        ratio: bool = False,
+        simultaneous: bool = True,
+        at: Mapping[str, Any] | None = None,
+        of: str | None = None,
+        link_scale: bool = False,
+    ) -> pd.DataFrame:
+        """Differences or ratios of `means`, whose arguments it shares: of all pairs, or each against one.
+
+        Args:
+            factor: as in `means`.
+            by: further factors, within each of whose labels the means are compared.
+            level: the chance that all the intervals of the table hold.
+            against: the label of a control.
+            ratio: divide the means, in place of subtracting them.
+            simultaneous: if False, each interval and p-value holds for its own contrast alone.
+            at: as in `means`.
+            of: as in `means`.
+            link_scale: compare on the scale of the link. With `ratio`, a logit then gives odds ratios.
+
+        Returns:
+            `contrast`, such as "B - A", any `by`, `median`, `lower`, `upper`, `interval`, and `p` for equal means.
+        """
+        grid = Grid(self.curve, factor, by, at, of)
+        return self._announced(
+            contrasts_table(self._analysis, grid, level, against, ratio, simultaneous, link_scale)
+        )
+
+    @naming_memory()
+    def anova(self) -> pd.DataFrame:
+        """A test of each term after all that do not contain it, and of each indexed parameter's equality.
+
+        Returns:
+            `term`, `df`, `statistic`, `p`, `error_df` and `test`. The statistic is F where the test is "F",
+            whose law is then exact. Otherwise it is twice the log likelihood ratio.
+        """
+        table, doubts = self._anova
+        return self._announced((table.copy(), doubts))
+
+    @cached_property
+    def _anova(self) -> Answer:
+        if not (hypotheses := term_hypotheses(self.curve)):
+            raise InputError(
+                "The formula has no terms and no indexed parameter.", 'State a test, such as "b = 0".'
+            )
+        return tests_table(self._analysis, hypotheses)
+
+    def _announced(self, answer: Answer) -> pd.DataFrame:
+        table, doubts = answer
+        announce(doubts)
+        table.attrs["warnings"] = [doubt.to_dict() for doubt in doubts]
         return table
 
     def effects(self, level: float = 0.9) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.formula import starts
 from deepfid.formula.column_model import ColumnModel
-from deepfid.formula.derived import Definition, check_finite, computable, evaluate_quantity
+from deepfid.formula.derived import Definition, check_finite, computable, evaluate_quantity, with_backticks
 from deepfid.intervals.choice import is_forced
 from deepfid.intervals.confidence import Calibrated
 from deepfid.intervals.evidence import Evidence
@@ -37,6 +37,9 @@ from deepfid.report import tables
 from deepfid.report.contents import SUMMARY_COLUMNS
 from deepfid.report.overview import abridged
 from deepfid.results import pipeline
+from deepfid.results.factors.analysis import Analysis
+from deepfid.results.factors.hypotheses import Hypothesis, stated_hypothesis
+from deepfid.results.factors.testing import tested
 from deepfid.results.lost_calibration import LOST, lost_calibration
 from deepfid.results.open_ends import OpenEnds, open_ends
 from deepfid.results.plots.shown import Shown
@@ -233,6 +236,50 @@ class Fit(Shown):
         check_null(name, null, self.parameters.get(name), self._marginal(name))
         return p_value(self._marginal(name), name, null, alternative)
 
+    @naming_memory()
+    def test(self, *equations: str) -> PValue:
+        """Test that all the equations hold, such as `"a = b", "k = 0"`. They may use derived quantities.
+
+        The F law is used where it is exact. Otherwise the likelihood ratio is calibrated by simulation.
+
+        Examples:
+            >>> rows = {"x": [0, 1, 2, 3, 4], "y": [0.1, 0.9, 2.2, 2.8, 4.1]}
+            >>> deepfid.fit_curve("y ~ a + b*x", rows, draws=500).test("a = 0", "b = 1")
+            p = 0.96 for a = 0, b = 1
+        """
+        hypothesis = self._hypothesis(equations)
+        if (
+            hypothesis.df == 1
+            and self._analysis.likelihood is None
+            and self._analysis.evidence.observed is None
+        ):
+            return self._as_one_quantity(hypothesis)
+        outcome = tested(self._analysis, hypothesis)
+        announce(outcome.doubts)
+        return outcome.p
+
+    def _hypothesis(self, equations: Sequence[str]) -> Hypothesis:
+        return stated_hypothesis(equations, self.require_model(), self._definitions(), self._analysis.theta)
+
+    def _as_one_quantity(self, hypothesis: Hypothesis) -> PValue:
+        """The test of one equation, for a model with no likelihood."""
+
+        def difference(**values: np.ndarray) -> np.ndarray:
+            return hypothesis.null(torch.tensor(np.column_stack([values[name] for name in self.names])))[
+                :, 0
+            ].numpy()
+
+        p = self._with_derived({hypothesis.name: difference}).p_value(hypothesis.name)
+        return PValue(p, p.error, hypothesis.name)
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        draws = Draws(self.theta, self.diagnostics, self.warnings)
+        return Analysis(self.require_model(), self.observed, draws, self._calibration_settings(), self.seed)
+
+    def _calibration_settings(self) -> Settings:
+        return Settings(calibrate=self.calibrate, estimator=self.estimator, device=self.device)
+
     def derive(self, /, **quantities: Definition) -> Self:
         """A fit with further quantities, such as `half_life="log(2)/k"` or `ratio=lambda a, b: a / b`.
 
@@ -246,6 +293,10 @@ class Fit(Shown):
     @naming_memory()
     def _with_derived(self, quantities: dict[str, Definition]) -> Self:
         values, doubts = self._values(), []
+        quantities = {
+            name: with_backticks(quantity, self.parameters) if isinstance(quantity, str) else quantity
+            for name, quantity in quantities.items()
+        }
         for name, quantity in quantities.items():
             if name in values:
                 raise InputError(f"The fit already has a quantity named {name!r}.", "Choose another name.")
@@ -393,8 +444,7 @@ class Fit(Shown):
         batch = Batch.of(self.require_model(), torch.tensor(self.observed)[None])
         evidence = Evidence(batch, [Draws(self.theta, self.diagnostics, doubts)], definitions)
         wanted = [evidence.quantities.names.index(name) for name in known]
-        settings = Settings(calibrate=self.calibrate, estimator=self.estimator, device=self.device)
-        result = raised(pipeline.intervals(settings, evidence, wanted, [self.seed])[0])
+        result = raised(pipeline.intervals(self._calibration_settings(), evidence, wanted, [self.seed])[0])
         return replace(self, calibrated=self.calibrated | result.calibrated, warnings=result.draws.doubts)
 
 

@@ -59,7 +59,7 @@ class Design:
     def stated(cls, model: CurveModel) -> "Design | None":
         """None unless the model is a linear mixed one."""
         effects, noise = model.data.effects, _noise_parameters(model)
-        if effects is None or not (_is_linear(model) and _has_one_scale(model, noise)):
+        if effects is None or not (_is_linear(model) and has_one_scale(model, noise)):
             return None
         variances = Variances(model, noise[0] if noise else None)
         fixed = [column for column in range(len(model.names)) if column not in variances.columns]
@@ -143,7 +143,7 @@ def _noise_parameters(model: CurveModel) -> list[str]:
     return [] if second is None else [name for name in names(pooled(second)) if _is_free(model, name)]
 
 
-def _has_one_scale(model: CurveModel, free: list[str]) -> bool:
+def has_one_scale(model: CurveModel, free: list[str]) -> bool:
     """Whether the noise's scale is known, or is known up to one factor that is not in the curve."""
     roles = model.data.roles
     random = {name for term in model.data.terms for name in term.parameters}

@@ -1,0 +1,1 @@
+"""Several quantities at once: joint tests, and intervals that hold together."""

@@ -1,0 +1,61 @@
+"""The law of a joint statistic for one data set: simulated as far as a budget of work allows."""
+
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.progress import stage
+from deepfid.intervals.asymptotic.canonical import has_independent_rows
+from deepfid.intervals.bootstrap import MOST_FAILED, simulations_for
+from deepfid.intervals.evidence import COSTLY, LONGEST, seconds
+from deepfid.intervals.joint.laws import Law, Simulated
+from deepfid.intervals.observed import Observed
+
+BUDGET, USUAL_DRAWS = 3.0, 4000  # seconds for one law; more draws get more in proportion
+FEWEST = 199  # simulations, with which a tail of 5% is exact for a pivot
+WORTHWHILE = 500  # with fewer, their chance error exceeds that of the large-sample law of many rows
+MANY_ROWS = 30  # for each parameter
+CLEAR = 1e-5  # a p-value that the first simulations put below this needs no more
+UNFITTED = "Too many of its simulated data sets could not be refitted."
+
+
+class Statistic(Protocol):
+    observed: Observed
+    refit_pairs: float
+
+    def reference(self, row: int) -> Law:
+        """The large-sample law."""
+
+    def simulate(self, rows: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """(len(rows), count), with NaN where a refit failed."""
+
+
+@stage("calibration")
+def calibrated_law(
+    statistic: Statistic, subject: str, rng: np.random.Generator, seen: float | None = None
+) -> tuple[Law, list[Doubt]]:
+    """`seen` is the observed statistic, if only its tail is wanted. `subject` opens any warning."""
+    observed, reference, row = statistic.observed, statistic.reference(0), torch.tensor([0])
+    likelihood, (_, draws, parameters) = observed.likelihood, observed.draws.shape
+    each = seconds(likelihood, refits=statistic.refit_pairs)
+    count = min(int(BUDGET * max(draws / USUAL_DRAWS, 1) / each), simulations_for(draws) - 1)
+    has_many_rows = has_independent_rows(likelihood) and likelihood.model.size >= MANY_ROWS * parameters
+    if count < WORTHWHILE and has_many_rows:
+        return reference, []
+    if FEWEST * each > LONGEST:
+        return reference, [_uncalibrated(subject, COSTLY)]
+    first = max(count, FEWEST) if seen is None else FEWEST
+    simulated = statistic.simulate(row, first, rng)[0].numpy()
+    if np.isnan(simulated).mean() > MOST_FAILED:
+        return reference, [_uncalibrated(subject, UNFITTED)]
+    if seen is not None and count > first and Simulated(simulated, reference).tail(seen) > CLEAR:
+        simulated = np.append(simulated, statistic.simulate(row, count - first, rng))
+    return Simulated(simulated, reference), []
+
+
+def _uncalibrated(subject: str, obstacle: str) -> Doubt:
+    message = f"{subject} rests on its large-sample law, so with few rows or groups it may err too often."
+    return Doubt("uncalibrated", f"{message} {obstacle}", "Trust only what is clear by a wide margin.")

@@ -1,0 +1,59 @@
+"""Vector functions of the parameters: the means or contrasts of a table, or the restrictions of a test."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deepfid.intervals.quantities import Quantities
+from deepfid.models.model import Model
+
+
+@dataclass(frozen=True)
+class Affine:
+    """matrix (K, p) times theta, plus offset (K,)."""
+
+    matrix: Tensor
+    offset: Tensor
+
+    @classmethod
+    def of(cls, function: "VectorFunction", parameters: int) -> "Affine":
+        """For a function that is known to be affine."""
+        values = function(torch.eye(parameters + 1, parameters, dtype=torch.float64))
+        return cls((values[:-1] - values[-1]).T, values[-1])
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        return theta @ self.matrix.T + self.offset
+
+
+VectorFunction = Callable[[Tensor], Tensor]  # from theta (N, p) to (N, K)
+
+
+def combined(weights: Tensor, function: VectorFunction) -> VectorFunction:
+    """The combinations (J, K) of a function's values. An affine one stays affine."""
+    if isinstance(function, Affine):
+        return Affine(weights @ function.matrix, weights @ function.offset)
+    return lambda theta: function(theta) @ weights.T
+
+
+class VectorQuantities(Quantities):
+    """The parameters, and then the values of one function in torch, which autograd differentiates."""
+
+    def __init__(self, model: Model, names: Sequence[str], function: VectorFunction) -> None:
+        self.model, self.function = model, function
+        self.names, self.derived = (*model.names, *names), dict.fromkeys(names, "")
+        self.wanted = list(range(len(model.names), len(self.names)))
+
+    def table(self, theta: Tensor, count: int | None = None) -> Tensor:
+        return torch.cat([theta, self.function(theta)], 1)[:, :count]
+
+    def gradient(self, theta: Tensor, which: Tensor, standard_error: Tensor) -> Tensor:
+        if isinstance(self.function, Affine):
+            return torch.cat([torch.eye(theta.shape[1], dtype=theta.dtype), self.function.matrix])[which]
+        with torch.enable_grad():
+            point = theta.detach().requires_grad_()
+            (gradient,) = torch.autograd.grad(self(point, which).sum(), point)
+        if len(rows := (~gradient.isfinite().all(1)).nonzero()[:, 0]):  # The value passed through infinity.
+            gradient[rows] = super().gradient(theta[rows], which[rows], standard_error[rows])
+        return gradient

@@ -1,0 +1,68 @@
+"""What means, contrasts and tests need of a fit. Its likelihood and its maximum are found once for them all."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import ModelError
+from deepfid.base.seeds import stream
+from deepfid.intervals.evidence import Evidence
+from deepfid.intervals.joint.functions import VectorFunction, VectorQuantities
+from deepfid.intervals.joint.normal_linear import NormalLinear
+from deepfid.intervals.observed import Observed
+from deepfid.likelihood.choice import likelihood_of
+from deepfid.likelihood.outcomes import raised
+from deepfid.methods.batch import Batch
+from deepfid.methods.sampler import Draws
+from deepfid.methods.settings import Settings
+from deepfid.models.family_model import FamilyModel
+from deepfid.models.model import Model
+from deepfid.results import pipeline
+from deepfid.results.summary import FiducialMarginal, Marginal
+
+
+class Analysis:
+    def __init__(
+        self, model: Model, observed: np.ndarray, draws: Draws, settings: Settings, seed: int
+    ) -> None:
+        self.model, self.draws, self.settings, self.seed = model, draws, settings, seed
+        self.theta, self.data = torch.from_numpy(draws.values), torch.tensor(observed)[None]
+        self.likelihood = likelihood_of(model, self.theta) if isinstance(model, FamilyModel) else None
+        self.evidence = Evidence(Batch.of(model, self.data, self.likelihood), [draws], {})  # type: ignore[arg-type]
+
+    @cached_property
+    @torch.no_grad()
+    def exact(self) -> NormalLinear | None:
+        """The normal linear model, if this is one."""
+        centre = self.theta.median(0, keepdim=True).values
+        return None if self.likelihood is None else NormalLinear.of(self.likelihood, self.data, centre)
+
+    def observed(self, names: Sequence[str] = (), function: VectorFunction | None = None) -> Observed:
+        """With any further quantities."""
+        if (observed := self.evidence.observed) is None:
+            cause = f"This needs the maximum of a likelihood. {self.evidence.obstacle}"
+            raise ModelError(cause, "Derive each quantity, and take its own interval or p-value.")
+        if function is None:
+            return observed
+        return replace(observed, quantities=VectorQuantities(self.model, names, function))
+
+    def marginals(self, names: Sequence[str], function: VectorFunction) -> tuple[list[Marginal], list[Doubt]]:
+        """Each of the function's values on its own, calibrated as a derived quantity would be."""
+        evidence, quantities = copy(self.evidence), VectorQuantities(self.model, names, function)
+        evidence.quantities = quantities
+        if self.settings.calibrate is not False and self.evidence.observed is not None:
+            evidence.observed = replace(self.evidence.observed, quantities=quantities)
+        result = raised(pipeline.intervals(self.settings, evidence, quantities.wanted, [self.seed])[0])
+        marginals = [
+            result.calibrated.get(name) or FiducialMarginal(values[~np.isnan(values)], self.draws.effective)
+            for name, values in zip(names, function(self.theta).T.numpy(), strict=True)
+        ]
+        return marginals, [doubt for doubt in result.draws.doubts if doubt not in self.draws.doubts]
+
+    def stream(self, *purpose: str) -> np.random.Generator:
+        return stream(self.seed, "joint", *purpose)
