@@ -40,6 +40,7 @@ paper: .venv/installed-hmc
 
 hard: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m experiments.hard
+	OMP_NUM_THREADS=1 $(BIN)/python -m experiments.hard.comparisons
 
 bench: .venv/installed-bench
 	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.bench

@@ -5,6 +5,8 @@ for that law are simulated at fiducial draws, and not at the maximum, where a gr
 get one and a spread estimated as zero would stay there.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,6 +24,10 @@ TRUTHS, FEWEST_EACH = 100, 5  # the most draws at which to simulate, as each cos
 CANDIDATES, PER_CANDIDATE = 3, 20
 ROUNDS = 25  # in the search for the ends; about four are usual
 SETTLED = 0.003  # in r
+LEVELLED = 0.02  # if r changes by less as the distance doubles, it will never reach the critical value
+NEAR_EDGE = (
+    0.02  # as a share of the first distance: an interval that comes so near to its range's end is open
+)
 LONGEST_STRIDE = 3.0  # outwards, in multiples of the distance from the median
 FAR = 50.0  # times that of the draws' own end: an end beyond this counts as infinite
 
@@ -51,7 +57,7 @@ class LargestRoot:
         drawn = self.quantities.function(observed.draws.flatten(0, 1)).unflatten(0, (datasets, -1))
         nearest = (drawn - values).abs().nan_to_num(torch.inf).argmin(1).flatten()
         constraint = Constraint(self.quantities, which, values.repeat(datasets))
-        fits = self._held(rows, constraint, observed.draws[rows, nearest], observed.mle.theta[rows])
+        fits = self._held(rows, constraint, observed.draws[rows, nearest], observed.mle.only(rows))
         return signed_root(constraint, fits, observed.mle.only(rows)).abs().view(datasets, -1)
 
     @torch.no_grad()
@@ -79,53 +85,46 @@ class LargestRoot:
 
     @torch.no_grad()
     def ends(self, critical: float) -> Tensor:
-        """(K, 2), for the first data set, by the secant method. An end that is not found is left open."""
+        """(K, 2), for the first data set. Each end starts from the draw at the same normal score."""
         observed, count = self.observed, len(self.which)
         shares = torch.special.ndtr(torch.tensor([-critical, critical], dtype=torch.float64))
-        first = observed.draws_at(0 * self.which, self.which, shares).flatten(0, 1)
-        which, sign = self.which.repeat_interleave(2), first.new_tensor([-1.0, 1.0]).repeat(count)
-        median = self.quantities.function(observed.draws[0]).nanmedian(0).values.repeat_interleave(2)
-        estimate = self.quantities(observed.mle.theta.expand_as(first), which)
-        # Trial values are kept as distances outwards from the median, in units of that of the first.
-        unit = self.quantities(first, which) - median
-        trial, before, root_before = torch.ones_like(unit), 0 * unit, 0 * unit
-        inside, outside = -trial, torch.full_like(unit, torch.inf)
-        ends, latest, active = sign * torch.inf, first.clone(), torch.arange(2 * count)
-        for _ in range(ROUNDS):
-            values = (median + trial * unit)[active]
-            constraint, rows = Constraint(self.quantities, which[active], values), 0 * active
-            fits = self._held(rows, constraint, first[active], latest[active])
-            root = torch.full_like(trial, torch.nan)
-            root[active] = signed_root(constraint, fits, observed.mle.only(rows)).abs()
-            root *= (sign * (median + trial * unit - estimate)).sign()
-            latest[active] = fits.theta.where(root[active, None].isfinite(), latest[active])
-            inside, outside = inside.where(~(root < critical), trial), outside.where(root < critical, trial)
-            # A root that jumps past the critical value ends its interval there.
-            settled = ((root - critical).abs() < SETTLED) | (
-                root.isfinite() & (outside - inside < SETTLED / 10)
-            )
-            ends = ends.where(~settled, median + trial * unit)
-            active = active[(~settled & (inside < FAR) & (outside - inside > SETTLED / 100))[active]]
-            if not len(active):
-                break
-            secant = trial + (critical - root) * (trial - before) / (root - root_before)
-            furthest = outside.minimum((1 + LONGEST_STRIDE) * inside.clamp(min=1))
-            fallback = ((inside + outside) / 2).where(outside.isfinite(), furthest)
-            before, root_before = trial, root
-            trial = secant.where((secant > inside) & (secant < furthest), fallback)
-        return ends.view(count, 2)
+        drawn = observed.draws_at(0 * self.which, self.which, shares).flatten(0, 1)
+        which, sides = self.which.repeat_interleave(2), drawn.new_tensor([-1.0, 1.0]).repeat(count)
+        medians = self.quantities.function(observed.draws[0]).nanmedian(0).values.repeat_interleave(2)
+        units, latest = self.quantities(drawn, which) - medians, observed.mle.only(0 * which)
+        estimates = self.quantities(latest.theta, which)
 
-    def _held(self, rows: Tensor, constraint: Constraint, *starts: Tensor) -> Maximum:
-        """The best fit from these starts (N, p), each first moved onto the constraint."""
-        observed, every = self.observed, torch.arange(len(rows)).repeat(len(starts))
-        errors = observed.standard_error_at(rows[every], theta := torch.cat(starts))
-        theta = project(constraint.only(every), theta, (errors**-2).diag_embed(), errors, observed.space)
-        reached = theta.isfinite().all(1)
-        theta = theta.where(reached[:, None], torch.cat(starts))
-        at_start = constraint.only(every)._replace(value=constraint.function(theta, constraint.which[every]))
-        fits = observed.constrained(rows[every], at_start, theta, retry=False)
+        def roots_at(ends: Tensor, distances: Tensor) -> Tensor:
+            """r, which is positive where the value lies outwards of the estimate."""
+            values = medians[ends] + distances * units[ends]
+            constraint = Constraint(self.quantities, which[ends], values)
+            fits = self._held(0 * ends, constraint, drawn[ends], latest.only(ends))
+            usable = fits.log.isfinite()
+            for kept, new in zip(latest, fits, strict=True):
+                kept[ends[usable]] = new[usable]
+            sizes = signed_root(constraint, fits, observed.mle.only(0 * ends)).abs()
+            return sizes * (sides[ends] * (values - estimates[ends])).sign()
+
+        distances = _crossings(roots_at, 2 * count, critical)
+        return (medians + distances * units).where(distances.isfinite(), sides * torch.inf).view(count, 2)
+
+    def _held(self, rows: Tensor, constraint: Constraint, drawn: Tensor, earlier: Maximum) -> Maximum:
+        """The better fit from a draw (N, p) and from an earlier fit, each first moved onto the constraint.
+
+        The earlier fit moves where its information is least, which follows an estimate that diverges. The draw
+        serves where that estimate should come back.
+        """
+        observed, twice = self.observed, torch.arange(len(rows)).repeat(2)
+        starts, constraint = torch.cat([drawn, earlier.theta]), constraint.only(twice)
+        errors = observed.standard_error_at(rows[twice], starts)
+        information = torch.cat([(errors[: len(rows)] ** -2).diag_embed(), earlier.information])
+        moved = project(constraint, starts, information, errors, observed.space)
+        reached = moved.isfinite().all(1)
+        starts = moved.where(reached[:, None], starts)
+        at_start = constraint._replace(value=constraint.function(starts, constraint.which))
+        fits = observed.constrained(rows[twice], at_start, starts, retry=False)
         fits = fits._replace(log=fits.log.where(reached & fits.log.isfinite(), -torch.inf))
-        return fits.only(fits.log.view(len(starts), -1).argmax(0) * len(rows) + torch.arange(len(rows)))
+        return fits.only(fits.log.view(2, -1).argmax(0) * len(rows) + torch.arange(len(rows)))
 
     def _largest(self, data: Tensor, truth: Tensor, standard_error: Tensor) -> Tensor:
         likelihood = self.observed.likelihood
@@ -158,3 +157,32 @@ class LargestRoot:
         points, errors = distinct.repeat_interleave(len(self.which), 0).chunk(2, 1)
         gradients = self.quantities.gradient(points, self.which.repeat(len(distinct)), errors)
         return gradients.view(len(distinct), len(self.which), -1)[places]
+
+
+def _crossings(roots_at: Callable[[Tensor, Tensor], Tensor], count: int, critical: float) -> Tensor:
+    """Where each of so many rising functions passes `critical`, by the secant method from 0 and 1.
+
+    Each is about 0 at 0, and NaN where it is undefined. A crossing that is not found is infinite.
+    """
+    crossings, active = torch.full((count,), torch.inf, dtype=torch.float64), torch.arange(count)
+    trial, before, root_before = (torch.full_like(crossings, value) for value in (1.0, 0.0, 0.0))
+    inside, outside = -trial, crossings.clone()
+    for _ in range(ROUNDS):
+        root = roots_at(active, trial)
+        accepted = root < critical
+        inside, outside = trial.where(accepted, inside), outside.where(accepted, trial)
+        is_narrow = outside - inside < SETTLED / 10
+        settled = ((root - critical).abs() < SETTLED) | (is_narrow & (root > critical))  # as at a jump
+        crossings[active[settled]] = trial[settled]
+        levelled = accepted & (trial > 2 * before.clamp(min=1)) & ((root - root_before).abs() < LEVELLED)
+        at_edge = root.isnan() & (outside - inside < NEAR_EDGE)
+        going = ~(settled | levelled | at_edge | (inside > FAR))
+        if not going.any():
+            break
+        secant = trial + (critical - root) * (trial - before) / (root - root_before)
+        furthest = outside.minimum((1 + LONGEST_STRIDE) * inside.clamp(min=1))
+        fallback = ((inside + outside) / 2).where(outside.isfinite(), furthest)
+        ahead = secant.where((secant > inside) & (secant < furthest), fallback)
+        state = active, ahead, trial, root, inside, outside
+        active, trial, before, root_before, inside, outside = (part[going] for part in state)
+    return crossings

@@ -50,10 +50,21 @@ class Comparison(NamedTuple):
     words: str
 
 
+class Contrasts(NamedTuple):
+    keys: pd.DataFrame  # the first columns of the table
+    estimable: np.ndarray  # which of its rows; the other fields are for those alone
+    names: list[str]
+    comparison: Comparison
+    differences: VectorFunction  # on the scale of the link
+
+
 def means_table(analysis: Analysis, grid: Grid, level: float, link_scale: bool) -> Answer:
     level, kept = share("level", level), is_estimable(grid.defects)
     means = combined(torch.eye(len(kept), dtype=torch.float64)[kept], grid.means)
-    names = [f"the mean at {', '.join(map(label_of, cell))}" for cell in grid.cells[kept].to_numpy()]
+    subject = (
+        "the mean" if grid.link == "identity" or grid.link not in _RISING else f"the {grid.link} of the mean"
+    )
+    names = [f"{subject} at {', '.join(map(label_of, cell))}" for cell in grid.cells[kept].to_numpy()]
     if link_scale or grid.link in _RISING:
         intervals = _each_alone(analysis, names, means, level)
         shown = _unchanged if link_scale else grid.on_response_scale
@@ -75,14 +86,8 @@ def contrasts_table(
     simultaneous: bool,
     link_scale: bool,
 ) -> Answer:
-    level, (first, second, keys) = share("level", level), _pairs(grid, against, ratio)
-    kept = is_estimable(grid.defects[first]) & is_estimable(grid.defects[second])
-    # A difference of linear predictors may be estimable though neither of them is.
-    if isinstance(_comparison(grid, first, second, ratio, link_scale).function, Affine):
-        kept = is_estimable(grid.defects[first] - grid.defects[second])
-    comparison = _comparison(grid, first[kept], second[kept], ratio, link_scale)
-    names = [", ".join(map(label_of, row)) for row in keys[kept].to_numpy()]
-    differences = _differences(grid, first[kept], second[kept])
+    level, contrasts = share("level", level), contrasts_of(grid, against, ratio, link_scale)
+    keys, kept, names, comparison, differences = contrasts
     if simultaneous and len(names) > 1:
         intervals = _together(analysis, names, comparison.function, differences, level)
     else:
@@ -93,6 +98,17 @@ def contrasts_table(
     holding = "that hold together" if simultaneous else "each on its own"
     table.attrs["description"] = f"{comparison.words.capitalize()} of {grid.describe()}; intervals {holding}"
     return table, intervals.doubts
+
+
+def contrasts_of(grid: Grid, against: object, ratio: bool, link_scale: bool) -> Contrasts:
+    first, second, keys = _pairs(grid, against, ratio)
+    kept = is_estimable(grid.defects[first]) & is_estimable(grid.defects[second])
+    # A difference of linear predictors may be estimable though neither of them is.
+    if isinstance(_comparison(grid, first, second, ratio, link_scale).function, Affine):
+        kept = is_estimable(grid.defects[first] - grid.defects[second])
+    names = [", ".join(map(label_of, row)) for row in keys[kept].to_numpy()]
+    comparison = _comparison(grid, first[kept], second[kept], ratio, link_scale)
+    return Contrasts(keys, kept, names, comparison, _differences(grid, first[kept], second[kept]))
 
 
 def _pairs(grid: Grid, against: object, ratio: bool) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
