@@ -28,6 +28,7 @@ from deepfid.formula.terms.regression import Regression
 from deepfid.formula.terms.stated import label_order_in
 from deepfid.intervals.at_truth import MAY_BE_TAIL
 from deepfid.intervals.evidence import Evidence
+from deepfid.intervals.joint.calibration import Statistic
 from deepfid.intervals.joint.functions import VectorQuantities
 from deepfid.intervals.joint.largest_root import LargestRoot
 from deepfid.intervals.joint.laws import Simulated
@@ -37,11 +38,11 @@ from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
 from deepfid.results.factors.grid import Grid
 from deepfid.results.factors.hypotheses import term_hypotheses
-from deepfid.results.factors.means import contrasts_of, simultaneous_law
+from deepfid.results.factors.means import Contrasts, contrasts_of
 from deepfid.results.studies.blocks import simulate
 
 ALPHA, MOST = 0.05, 6.5  # the percent of misses, or of false rejections, that is allowed
-BLOCK, DRAWS = 50, 1000
+BLOCK, DRAWS = 50, 400
 FIRST, SIMULATIONS = 39, 399  # for a data set; only one that may be in the tail gets them all
 UNEQUAL_SHARE = 4  # one data set with unequal means for so many with equal ones
 PATIENCE = 3600  # seconds
@@ -124,46 +125,41 @@ def ours(design: Design, curve: Curve, truth: Tensor, data: Tensor, rng: np.rand
     )
     evidence.quantities = VectorQuantities(model, contrasts.names, contrasts.comparison.function)
     assert evidence.observed is not None
-    outcomes[fitted, 0] = _misses(LargestRoot(evidence.observed), truth, rng)
+    outcomes[fitted, 0] = _misses(LargestRoot(evidence.observed), contrasts, truth, rng)
     (hypothesis,) = term_hypotheses(curve)
     outcomes[fitted, 1] = _rejects(LikelihoodRatio(evidence.observed, hypothesis.null), rng)
     return pd.DataFrame(outcomes, columns=["misses", "rejects"])
 
 
-def _misses(family: LargestRoot, truth: Tensor, rng: np.random.Generator) -> np.ndarray:
-    """Where the large-sample law has the intervals hold, so does the heavier one that a fit uses."""
+def _misses(family: LargestRoot, contrasts: Contrasts, truth: Tensor, rng: np.random.Generator) -> np.ndarray:
+    """A fit takes the heaviest of three laws, so its intervals miss only if the root is in the tail of each."""
     largest = family.roots(family.quantities.function(truth[None])[0]).amax(1).tolist()
-    misses = np.where(np.isnan(largest), np.nan, 0.0)
-    doubtful = [row for row, root in enumerate(largest) if family.reference(row).tail(root) <= ALPHA]
-    for row, law in _laws(family, largest, doubtful, rng).items():
-        misses[row] = simultaneous_law(family, law, row).tail(largest[row]) <= ALPHA
-    return misses
+    rows = [row for row, root in enumerate(largest) if family.reference(row).tail(root) <= ALPHA]
+    for statistic in (family, family.under_null(contrasts.differences)):
+        rows = _in_tail(statistic, largest, rows, rng)
+    return np.where(np.isnan(largest), np.nan, np.isin(range(len(largest)), rows))
 
 
 def _rejects(ratio: LikelihoodRatio, rng: np.random.Generator) -> np.ndarray:
     roots = ratio.roots.tolist()
-    rejects = np.where(np.isnan(roots), np.nan, 0.0)
-    for row, law in _laws(ratio, roots, np.flatnonzero(rejects == 0).tolist(), rng).items():
-        rejects[row] = law.tail(roots[row]) <= ALPHA
-    return rejects
+    rows = _in_tail(ratio, roots, np.flatnonzero(~np.isnan(roots)).tolist(), rng)
+    return np.where(np.isnan(roots), np.nan, np.isin(range(len(roots)), rows))
 
 
-def _laws(
-    statistic: LargestRoot | LikelihoodRatio, seen: list[float], rows: list[int], rng: np.random.Generator
-) -> dict[int, Simulated]:
-    """For those of the rows whose statistic the first simulations leave near the tail."""
+def _in_tail(statistic: Statistic, seen: list[float], rows: list[int], rng: np.random.Generator) -> list[int]:
+    """Those of the rows whose statistic lies in the tail of its simulated law."""
     if not rows:
-        return {}
+        return []
     first = statistic.simulate(torch.tensor(rows), FIRST, rng)
     near = (first > first.new_tensor(seen)[rows, None]).double().mean(1) < MAY_BE_TAIL
-    if not near.any():
-        return {}
-    near_rows = torch.tensor(rows)[near]
+    if not len(near_rows := torch.tensor(rows)[near]):
+        return []
     every = torch.cat([first[near], statistic.simulate(near_rows, SIMULATIONS - FIRST, rng)], 1).numpy()
-    return {
+    laws = {
         row: Simulated(roots, statistic.reference(row))
         for row, roots in zip(near_rows.tolist(), every, strict=True)
     }
+    return [row for row, law in laws.items() if law.tail(seen[row]) <= ALPHA]
 
 
 def multcomp(name: str, curve: Curve, truth: Tensor, data: Tensor) -> pd.DataFrame | None:

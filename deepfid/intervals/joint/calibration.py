@@ -35,17 +35,25 @@ class Statistic(Protocol):
 
 @stage("calibration")
 def calibrated_law(
-    statistic: Statistic, subject: str, rng: np.random.Generator, seen: float | None = None
+    statistic: Statistic,
+    subject: str,
+    rng: np.random.Generator,
+    seen: float | None = None,
+    share: float = 1.0,
 ) -> tuple[Law, list[Doubt]]:
-    """`seen` is the observed statistic, if only its tail is wanted. `subject` opens any warning."""
+    """`seen` is the observed statistic, if only its tail is wanted. `subject` opens any warning.
+
+    `share` is this law's part of the budget.
+    """
     observed, reference, row = statistic.observed, statistic.reference(0), torch.tensor([0])
     likelihood, (_, draws, parameters) = observed.likelihood, observed.draws.shape
     each = seconds(likelihood, refits=statistic.refit_pairs)
     count = min(int(BUDGET * max(draws / USUAL_DRAWS, 1) / each), simulations_for(draws) - 1)
+    count = int(share * count)
     has_many_rows = has_independent_rows(likelihood) and likelihood.model.size >= MANY_ROWS * parameters
-    if count < WORTHWHILE and has_many_rows:
+    if count < share * WORTHWHILE and has_many_rows:
         return reference, []
-    if FEWEST * each > LONGEST:
+    if FEWEST * each > share * LONGEST:
         return reference, [_uncalibrated(subject, COSTLY)]
     first = max(count, FEWEST) if seen is None else FEWEST
     simulated = statistic.simulate(row, first, rng)[0].numpy()

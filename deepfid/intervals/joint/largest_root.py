@@ -1,8 +1,8 @@
 """Intervals that hold together: each holds the values at which its likelihood root r is at most c in size.
 
-c comes from the law of the largest |r| in the family, each r taken at its quantity's true value. The data sets
-for that law are simulated at fiducial draws, and not at the maximum, where a group with no events would never
-get one and a spread estimated as zero would stay there.
+c comes from the law of the largest |r| in the family, each r taken at its quantity's true value. That law is
+simulated at fiducial draws, and again at the best fit with equal means, and the heavier tail counts. The draws
+alone would err where a group has no events or a spread is estimated as zero, since r is short-tailed there.
 """
 
 from collections.abc import Callable
@@ -11,14 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepfid.intervals.joint.functions import VectorQuantities
+from deepfid.formula.terms.predictor import independent
+from deepfid.intervals.joint.functions import VectorFunction, VectorQuantities, combined
 from deepfid.intervals.joint.laws import LargestT
+from deepfid.intervals.joint.likelihood_ratio import LikelihoodRatio
+from deepfid.intervals.joint.restricted import jacobian_of
 from deepfid.intervals.observed import Observed
 from deepfid.intervals.refitting import Refits
 from deepfid.intervals.roots import BATCH, signed_root
 from deepfid.likelihood.maximum import Constraint, Maximum, inverse_root, off_bounds, project
 
-TRUTHS, FEWEST_EACH = 100, 5  # the most draws at which to simulate, as each costs a call; data sets at each
+TRUTHS, FEWEST_EACH = 50, 10  # the most draws at which to simulate, as each costs a call; data sets at each
 # In a simulated data set, only the quantities with the largest score statistics are refitted: so many, and one
 # more for each further so many in the family.
 CANDIDATES, PER_CANDIDATE = 3, 20
@@ -35,12 +38,22 @@ FAR = 50.0  # times that of the draws' own end: an end beyond this counts as inf
 class LargestRoot:
     """For the D data sets of `observed`, and the family of K quantities that it holds beside the parameters."""
 
-    def __init__(self, observed: Observed) -> None:
+    def __init__(self, observed: Observed, truths: Tensor | None = None) -> None:
+        """Data sets are simulated at the `truths` (D, S, p), which are by default the draws."""
         assert isinstance(observed.quantities, VectorQuantities)
         self.observed, self.quantities = observed, observed.quantities
+        self.truths = observed.draws if truths is None else truths
         self.which = torch.tensor(self.quantities.wanted)
         self.candidates = min(len(self.which), CANDIDATES + len(self.which) // PER_CANDIDATE)
         self.refit_pairs = (1 + self.candidates) / 2  # for each simulation
+
+    def under_null(self, differences: VectorFunction) -> "LargestRoot":
+        """The same, simulated at the best fit at which all the `differences` are zero."""
+        observed = self.observed
+        centre, scale = observed.draws[0].median(0, keepdim=True).values, observed.standard_error[0]
+        is_new = independent((jacobian_of(differences, centre, scale)[0] * scale).numpy())
+        null = combined(torch.eye(len(is_new), dtype=scale.dtype)[is_new], differences)
+        return LargestRoot(observed, LikelihoodRatio(observed, null).theta[:, None])
 
     def reference(self, row: int) -> LargestT:
         """The large-sample law, with the correlations that the quantities have near the medians."""
@@ -65,22 +78,16 @@ class LargestRoot:
         """(len(rows), count): the largest |r|. NaN where a refit failed."""
         observed, model, largest = self.observed, self.observed.likelihood.model, []
         each = max(count // TRUTHS, FEWEST_EACH)
-        chosen = rng.integers(observed.draws.shape[1], size=(len(rows), count // each + 1))
-        draws = torch.from_numpy(chosen).repeat_interleave(each, 1)[:, :count].flatten()
-        pairs = torch.stack([rows.repeat_interleave(count), draws], 1)
-        size = BATCH.items(
-            self.candidates * (model.noise.size + len(model.names) * len(self.quantities.names))
-        )
-        for part in pairs.split(size):
-            runs = zip(*part.unique_consecutive(dim=0, return_counts=True), strict=True)
-            data = [
-                observed.likelihood.simulate(observed.draws[row, draw, None], int(n), rng)[0]
-                for (row, draw), n in runs
-            ]
-            truth = observed.draws[part[:, 0], part[:, 1]]
-            largest.append(
-                self._largest(torch.cat(data), truth, observed.standard_error_at(part[:, 0], truth))
-            )
+        chosen = rng.integers(self.truths.shape[1], size=(len(rows), count // each + 1))
+        places = torch.from_numpy(chosen).repeat_interleave(each, 1)[:, :count].flatten()
+        pairs = torch.stack([rows.repeat_interleave(count), places], 1)
+        values = model.noise.size + len(model.names) * len(self.quantities.names)
+        for part in pairs.split(BATCH.items(self.candidates * values)):
+            distinct, counts = part.unique_consecutive(dim=0, return_counts=True)
+            runs = zip(self.truths[distinct[:, 0], distinct[:, 1]].split(1), counts.tolist(), strict=True)
+            data = torch.cat([observed.likelihood.simulate(theta, size, rng)[0] for theta, size in runs])
+            truth = self.truths[part[:, 0], part[:, 1]]
+            largest.append(self._largest(data, truth, observed.standard_error_at(part[:, 0], truth)))
         return torch.cat(largest).view(len(rows), count)
 
     @torch.no_grad()

@@ -98,14 +98,14 @@ class Simulated(Law):
         return float((beyond.mean() + 0.5) / (len(self.statistics) + 1))
 
 
-class Heavier(Law):
-    """Whichever of two laws has the larger tail."""
+class Heaviest(Law):
+    """Whichever of the laws has the largest tail."""
 
-    def __init__(self, first: Law, second: Law) -> None:
-        self.first, self.second = first, second
+    def __init__(self, *laws: Law) -> None:
+        self.laws = laws
 
     def tail(self, statistic: float) -> float:
-        return max(self.first.tail(statistic), self.second.tail(statistic))
+        return max(law.tail(statistic) for law in self.laws)
 
 
 @lru_cache(maxsize=4)

@@ -20,7 +20,7 @@ from deepfid.intervals.confidence import Calibrated
 from deepfid.intervals.joint.calibration import calibrated_law
 from deepfid.intervals.joint.functions import Affine, VectorFunction, combined
 from deepfid.intervals.joint.largest_root import LargestRoot
-from deepfid.intervals.joint.laws import Heavier, LargestT, Law, Length
+from deepfid.intervals.joint.laws import Heaviest, LargestT, Length
 from deepfid.results.factors.analysis import Analysis
 from deepfid.results.factors.grid import Grid
 from deepfid.results.summary import p_value
@@ -210,8 +210,11 @@ def _together(
     if exact := _exact(analysis, function, level, simultaneous=True):
         return exact
     family = LargestRoot(analysis.observed(names, function))
-    simulated, doubts = calibrated_law(family, "The family of contrasts", analysis.stream("contrasts"))
-    law = simultaneous_law(family, simulated)
+    rng, statistics = analysis.stream("contrasts"), (family, family.under_null(differences))
+    laws = [calibrated_law(each, "The family of contrasts", rng, share=0.5) for each in statistics]
+    doubts = list(dict.fromkeys(doubt for _, raised in laws for doubt in raised))
+    # Sparse data simulate sparse data, in which r is small. So the large-sample law is the least allowed.
+    law = Heaviest(family.reference(0), *(simulated for simulated, _ in laws))
     roots = LargestRoot(analysis.observed(names, differences)).roots(
         torch.zeros(len(names), dtype=torch.float64)
     )
@@ -219,11 +222,6 @@ def _together(
     ends = torch.column_stack([medians, family.ends(law.critical(level))]).numpy()
     p = [np.nan if np.isnan(root) else law.tail(root) for root in roots[0].tolist()]
     return Intervals(ends, [Calibrated.kind] * len(names), p, doubts)
-
-
-def simultaneous_law(family: LargestRoot, simulated: Law, row: int = 0) -> Law:
-    """Sparse data simulate sparse data, in which r is small. So the large-sample law is the least allowed."""
-    return Heavier(simulated, family.reference(row))
 
 
 def _exact(
