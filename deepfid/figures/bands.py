@@ -26,7 +26,6 @@ _SPANS, _RESIDUAL_SPANS = 1.5, 2.5
 _FACET = (1.5, 1.45)  # inches, for one group among many
 _BAR_POINTS, _ALL_BARS_POINTS = 5, 250  # the width of a bar, and of all side by side
 _MOST_VECTOR_BARS = 500  # more are drawn as one image, so that the file stays small
-_MOST_TICK_LETTERS = 55  # in all tick labels: more do not fit side by side
 _MARKERS = "os^Dv<"
 _POPULATION: dict = {"color": style.GREY, "linewidth": 1, "linestyle": "--"}
 _BINNED: dict = {"marker": "s", "ls": "", "ms": 6, "mfc": "none", "mew": 1.2}
@@ -105,7 +104,7 @@ def band_plot(scene: Scene, level: float, residuals: bool = False) -> Figure:
     response = ("residual of " if residuals else "") + style.label(scene.response, 30)
     style.name_axes(figure, style.label(scene.x_label), response)
     if scene.ticks:
-        _label_ticks(figure, [style.label(tick, 16) for tick in scene.ticks])
+        style.label_ticks(figure, [style.label(tick, 16) for tick in scene.ticks])
     groups = {series.name: legend[series.name] for series in scene.series if overlaid}
     style.add_legend(figure, groups | legend)  # The groups lead.
     style.add_note(figure, scene.note)
@@ -192,12 +191,3 @@ def _set_scales(axes: Axes, scene: Scene, spans: float) -> None:
         axes.set_ylim(-0.05, 1.05)
     else:
         scales.frame_data(axes, np.concatenate([values, *curves]), spans)
-
-
-def _label_ticks(figure: Figure, names: Sequence[str]) -> None:
-    (axes,), longest = figure.axes, max(map(len, names))
-    upright = (longest + 1) * len(names) > _MOST_TICK_LETTERS
-    axes.set_xticks(np.arange(1, len(names) + 1), names, rotation=90 if upright else 0)
-    axes.set_xlim(0.4, len(names) + 0.6)
-    if upright:
-        style.make_room(figure, below=style.LETTER * (longest - 1))

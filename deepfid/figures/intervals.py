@@ -1,4 +1,4 @@
-"""Many intervals side by side, where curves would be a tangle: a parameter's by group, or a forest plot."""
+"""Many intervals side by side, where curves would be a tangle: a parameter's by group, effects or means."""
 
 from collections.abc import Mapping, Sequence
 
@@ -17,6 +17,7 @@ _MOST_NAMED = 40  # lines that have their names on the axis
 _ROW_INCHES = 0.17  # the height of a line with its name
 _NAME_INCHES = 0.4  # further room for the names, left of the axis
 _MOST_RANKED = 200  # lines that a panel keeps apart
+_MARGIN, _DODGE = 0.08, 0.09  # of the means' range, and of the room for one label between two series
 _RARE = 20  # up to this many groups with warnings are all drawn, since evenly spaced ranks would miss them
 
 
@@ -115,3 +116,30 @@ def _draw(axes: Axes, names: Sequence[str], ends: np.ndarray, counted: str) -> N
         box, room = axes.get_position(), _NAME_INCHES / axes.figure.bbox.width * axes.figure.dpi
         axes.set_position((box.x0 + room, box.y0, box.width - room, box.height))
     axes.set(ylabel="" if named else counted, ylim=(len(rows) + 0.7, 0.3))
+
+
+def means_plot(means: pd.DataFrame, factor: str, response: str, level: float, note: str) -> Figure:
+    """An interval at each `tick`. Several `series` are joined by lines, which makes an interaction plot.
+
+    An inestimable mean leaves a gap, and an open interval runs off the edge.
+    """
+    ticks, series = list(means["tick"].unique()), list(means["series"].unique())
+    figure, (axes,) = style.new_figure(size=style.LARGE_PANEL)
+    ends = means[["lower", "median", "upper"]].to_numpy(dtype=float)
+    finite = ends[np.isfinite(ends)] if np.isfinite(ends).any() else np.zeros(1)
+    margin = _MARGIN * (np.ptp(finite) or 1.0)
+    view, legend = (finite.min() - margin, finite.max() + margin), style.Legend()
+    for index, name in enumerate(series):
+        look, rows = style.line_style(index), (means["series"] == name).to_numpy()
+        shift = _DODGE * (index - (len(series) - 1) / 2)
+        x, (lower, median, upper) = np.arange(1, len(ticks) + 1) + shift, ends[rows].clip(*view).T
+        axes.vlines(x, lower, upper, color=look["color"], linewidth=1.6)
+        look |= {"marker": "o", "ms": 5, "linewidth": 1.0} | ({} if len(series) > 1 else {"linestyle": ""})
+        (legend[name],) = axes.plot(x, median, **look)
+    axes.set(xlabel=style.label(factor), ylabel=style.label(response, 30), ylim=view)
+    style.label_ticks(figure, [style.label(tick, 16) for tick in ticks])
+    style.add_legend(figure, legend if len(series) > 1 else {})
+    kinds = " or ".join(means["interval"][means["lower"].notna()].unique())
+    gaps = " A gap is inestimable." if means["lower"].isna().any() else ""
+    style.add_note(figure, f"{style.label(note, 200)}, with {percent(level)} {kinds} intervals.{gaps}")
+    return figure

@@ -6,7 +6,7 @@ what a small report costs.
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -31,6 +31,7 @@ _LEFT, _RIGHT, _BOTTOM, _TOP = 0.72, 0.16, 0.6, 0.26  # inches: room for ticks, 
 _LEGEND_ROW = 0.2  # inches: one line of text and its spacing
 LETTER = 0.065  # inches in a legend or at a tick, estimated since measuring text needs a drawing
 _LEGEND_HANDLE = 0.55  # inches
+_MOST_TICK_LETTERS = 55  # in all tick labels: more do not fit side by side
 _CROWDED, _MOST_VECTOR_POINTS = 200, 1000  # points: more begin to hide each other, and to swell the file
 
 Legend = dict[str, Artist]
@@ -102,6 +103,16 @@ def _styled(axes: Axes) -> Axes:
         axis.label.set(fontsize=FONT_SIZE, color=INK)
         axis.get_offset_text().set_fontsize(FONT_SIZE - 1)
     return axes
+
+
+def label_ticks(figure: Figure, names: Sequence[str]) -> None:
+    """Name the positions 1, 2, ... of the one panel."""
+    (axes,), longest = figure.axes, max(map(len, names))
+    upright = (longest + 1) * len(names) > _MOST_TICK_LETTERS
+    axes.set_xticks(range(1, len(names) + 1), names, rotation=90 if upright else 0)
+    axes.set_xlim(0.4, len(names) + 0.6)
+    if upright:
+        make_room(figure, below=LETTER * (longest - 1))
 
 
 def add_title(axes: Axes, text: str) -> None:

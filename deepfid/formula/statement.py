@@ -1,8 +1,8 @@
 """All that was said of a formula's model, before any rows: the same for Python and for the command."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import fields
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -21,8 +21,7 @@ MODEL_OPTIONS = ("noise", "scale", "df", "trials", "random", "linear", "link", "
 NAMING_A_COLUMN = ("by", "scale", "trials", *_RECORDED)  # options whose columns a dot does not stand for
 
 
-@dataclass(frozen=True)
-class Statement:
+class Statement(NamedTuple):
     """In `formula`, the parameters that have `linear` terms are still names."""
 
     formula: Formula

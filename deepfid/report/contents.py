@@ -39,6 +39,11 @@ class FitRecord:
     data_note: str
     # Called only for the fits that the page draws. None for a fit that was loaded without its model.
     data_figures: "Callable[[], Mapping[str, Figure]] | None"
+    model_words: Mapping[str, str] = field(default_factory=dict)  # by topic
+    definitions: Mapping[str, str] = field(default_factory=dict)  # of the derived quantities
+    # Likewise called late. None for a fit with no terms, or no factors.
+    tests: Callable[[], tuple[pd.DataFrame, Sequence[Doubt]]] | None = None
+    mean_figures: "Callable[[], Mapping[str, Figure]] | None" = None
 
 
 class Reportable(ABC):

@@ -18,7 +18,7 @@ from deepfid.base.progress import stage, tick
 from deepfid.figures.saving import default_look, to_svg
 from deepfid.report.contents import Contents, FitRecord, Fits, Reportable, package_versions
 from deepfid.report.gathering import gathered_notes
-from deepfid.report.sections import appendix_section, estimates, sections
+from deepfid.report.sections import appendix_section, estimates, sections, term_tests
 from deepfid.report.tables import Appendix
 
 _SPELT_OUT = {
@@ -53,12 +53,15 @@ def render(
     )
     environment.filters["image"] = _image
     records = contents.records.items()
+    tests, doubts = ([], []) if any(each.name == "tests" for each in appendices) else term_tests(contents)
     page = environment.get_template("report.html.jinja").render(
         title=title or _title(contents),
-        warnings=contents.warnings,
+        model=_model(contents),
+        definitions={name: text for _, record in records for name, text in record.definitions.items()},
+        warnings=list(dict.fromkeys([*contents.warnings, *doubts])),
         sections=[
             *estimates(contents),
-            *map(appendix_section, appendices),
+            *map(appendix_section, [*tests, *appendices]),
             *sections(contents, figures or {}),
         ],
         methods=[(contents.fits[label], _facts(contents.fits[label], record)) for label, record in records],
@@ -72,6 +75,16 @@ def render(
 def _title(contents: Contents) -> str:
     names = [record.model_name for record in contents.records.values() if record.model_name is not None]
     return names[0] if names else "Fiducial intervals" if contents.fits else "Coverage study"
+
+
+def _model(contents: Contents) -> Mapping[str, str]:
+    """In words. Of groups, the counts are those of the first that is listed."""
+    for label, record in contents.records.items():
+        if not contents.grouped:
+            return record.model_words
+        fits = f"one for each of {len(contents.fits):,} groups, which share nothing. Below is that of {label}"
+        return {"Fits": fits, **record.model_words}
+    return {}
 
 
 def _notes_on_groups(contents: Contents) -> list[str]:

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from deepfid.base.digits import percent
+from deepfid.base.doubts import Doubt
+from deepfid.base.errors import DeepfidError
 from deepfid.figures.calibration import calibration_plot
 from deepfid.figures.curves import confidence_curves
 from deepfid.figures.indexed_names import indexed_sets, names_to_show
 from deepfid.figures.intervals import forest_plot, interval_plot, rank_plot
 from deepfid.figures.pairs import pair_plot, related_pairs
 from deepfid.report import overview, tables
+from deepfid.report.comparisons import tests_appendix
 from deepfid.report.contents import MOST_GROUPS_NAMED, Contents, CoverageStudy, Reportable
 
 MOST_FITS = 12  # that get figures of their own
@@ -35,6 +38,10 @@ _EFFECTS = (
     "What each group adds to a parameter, pulled toward zero as far as its own data are few. These "
     "intervals come from the fiducial draws and are not calibrated."
 )
+_MEANS = (
+    "Other factors are averaged over with equal weights. Judge a difference by its contrast, and not by whether "
+    "two intervals overlap. Lines that are not parallel show an interaction, if the link is the identity."
+)
 _SPREAD = (
     "The table gives the spread of the groups' medians, which includes their noise, and the length of their "
     "{level} intervals. An open interval has an infinite end. The figures draw all medians as a line, and "
@@ -53,6 +60,7 @@ class Section:
     layout: str = "panels"
     cells: tables.Cells | None = None
     folded: tables.Cells | None = None  # a long table, which opens on a click
+    closed: bool = False  # whether the whole section opens on a click
 
 
 def estimates(contents: Contents) -> Iterator[Section]:
@@ -70,6 +78,26 @@ def estimates(contents: Contents) -> Iterator[Section]:
         yield Section("estimates", "Estimates", note, {}, cells=contents.cells())
 
 
+def term_tests(contents: Contents) -> tuple[list[tables.Appendix], list[Doubt]]:
+    """The table of tests for the fits that are drawn, if they have terms, and any doubts that it raises."""
+    parts, doubts = [], list[Doubt]()
+    for label in _drawn(contents):
+        if (tests := contents.records[label].tests) is None:
+            continue
+        try:
+            table, raised = tests()
+        except DeepfidError as error:
+            doubts.append(Doubt("unanswered", f"The terms were not tested. {error.cause}", error.remedy))
+            continue
+        parts.append(table.assign(group=label)[["group", *table]] if len(contents.fits) > 1 else table)
+        doubts += raised
+    return [tests_appendix(pd.concat(parts))] if parts else [], doubts
+
+
+def _drawn(contents: Contents) -> list[str]:
+    return contents.chosen(EXAMPLES if contents.many else MOST_FITS)
+
+
 def appendix_section(appendix: tables.Appendix) -> Section:
     name, heading, note, cells, table = appendix
     if "group" not in table or len(table) <= overview.SCREEN:
@@ -81,7 +109,7 @@ def appendix_section(appendix: tables.Appendix) -> Section:
 
 def sections(contents: Contents, figures: Mapping[str, Figure]) -> Iterator[Section]:
     """The sections that have something to show, in the page's order."""
-    chosen = contents.chosen(EXAMPLES if contents.many else MOST_FITS)
+    chosen = _drawn(contents)
     drawn = {_title(contents, label): label for label in chosen}
     drawn_note = f" {_selection(contents, chosen)} are drawn." if len(drawn) < len(contents.fits) else ""
     # What sets the groups side by side comes before the pages of each one's own figures.
@@ -89,6 +117,9 @@ def sections(contents: Contents, figures: Mapping[str, Figure]) -> Iterator[Sect
     if groups_first := contents.grouped and len(contents.fits) > 1:
         yield from compared
     records = {title: contents.records[label] for title, label in drawn.items()}
+    means = {title: record.mean_figures() for title, record in records.items() if record.mean_figures}
+    if means := {title: pictures for title, pictures in means.items() if pictures}:
+        yield Section("mean-plots", "Marginal means", _MEANS + drawn_note, means, "panels large")
     if data := {title: record.data_figures() for title, record in records.items() if record.data_figures}:
         note = records[next(iter(data))].data_note + drawn_note
         yield Section("data", "Data and fit", note, data, "panels large")
@@ -100,7 +131,7 @@ def sections(contents: Contents, figures: Mapping[str, Figure]) -> Iterator[Sect
     if forests:
         yield Section("effects", "Random effects", _EFFECTS + drawn_note, forests, "whole")
     if not groups_first:
-        yield from compared
+        yield from (replace(section, closed=True) for section in compared)
     fits = {title: contents.fits[label] for title, label in drawn.items()}
     if paired := {title: fit for title, fit in fits.items() if len(fit.names) > 1}:
         yield _pairs(paired, drawn_note)
@@ -181,7 +212,7 @@ def _pairs(fits: Mapping[str, Reportable], drawn_note: str) -> Section:
         pictures[label] = {f"{y} against {x}": pair_plot(fit.samples[[x, y]]) for x, y in pairs[:most]}
     if any(len(pictures[label]) < math.comb(len(fit.names), 2) for label, fit in fits.items()):
         note += " Only the most strongly related pairs are shown."
-    return Section("pairs", "Parameter pairs", note + drawn_note, pictures)
+    return Section("pairs", "Parameter pairs", note + drawn_note, pictures, closed=True)
 
 
 def _coverage(table: pd.DataFrame, studies: Mapping[str | None, CoverageStudy]) -> Section:

@@ -100,6 +100,7 @@ def undefined(table: pd.DataFrame) -> list[Doubt]:
     """A band is NaN wherever the curve is undefined for any draw. Say so."""
     count = int(table.isna().any(axis=1).sum())
     message = (
-        f"At {count:,} of {len(table):,} points the curve is undefined for some draws, so the band is NaN."
+        f"At {count:,} of {len(table):,} points the curve is inestimable, as in an empty cell, or undefined "
+        "for some draws, so the band is NaN."
     )
     return [Doubt("not-finite", message, "Ask for points inside the formula's domain.")] if count else []

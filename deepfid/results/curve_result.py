@@ -271,16 +271,46 @@ class CurveFit(Fit):
 
         return forest_plot(self.effects(level), level)
 
+    def plot_means(
+        self,
+        factor: Factors,
+        by: Factors | None = None,
+        level: float = 0.9,
+        *,
+        at: Mapping[str, Any] | None = None,
+        of: str | None = None,
+    ) -> "Figure":
+        """`means` as a figure. With `by` it is an interaction plot, with a line for each of those labels."""
+        from deepfid.results.plots.means import plot_means
+
+        return plot_means(
+            Grid(self.curve, factor, by, at, of), self.means(factor, by, level, at=at, of=of), level
+        )
+
     def record(self, level: float) -> FitRecord:
         """`Fit.record`, with the noise and any random effects among the assumptions."""
         record, terms = super().record(level), self.curve.data.terms
+        stated = [] if self.curve.data.linear is None else self.curve.data.linear.stated.by_parameter.values()
+        has_terms = any(each.products for each in stated)
         random = {"random effects": f"normal: {', '.join(map(str, terms))}"} if terms else {}
         return replace(
             record,
             assumptions={"noise": self.curve.describe_noise(), **random, **record.assumptions},
             data_note="The fiducial band is for the true curve, and the wider prediction band for a new "
             f"observation. {UNCALIBRATED} The residuals should show no pattern.",
+            tests=(lambda: self._anova) if has_terms else None,
+            mean_figures=partial(self._mean_figures, level),
         )
+
+    def _mean_figures(self, level: float) -> dict[str, "Figure"]:
+        """Like bands, these are not calibrated, which for a mixed model could take minutes."""
+        from deepfid.results.plots.means import for_report
+
+        def means_of(grid: Grid) -> pd.DataFrame:
+            return means_table(uncalibrated._analysis, grid, level, link_scale=False)[0]
+
+        uncalibrated = replace(self, calibrate=False)
+        return for_report(self.curve, means_of, level)
 
     def effects_table(self, level: float) -> pd.DataFrame | None:
         """`effects`, or None if the fit has none."""

@@ -26,6 +26,7 @@ _EXAMPLES = """examples:
   deepfid fit enzyme.csv --formula "rate ~ michaelis_menten(conc)" --where "state == 'treated'"
   deepfid fit assay.csv --formula "dead ~ logistic(a + b*log(dose))" --noise binomial --trials total
   deepfid fit sleep.csv --formula "y ~ a + b*t" --random "a+b|Subject"
+  deepfid fit looms.csv --regression "breaks ~ wool*tension" --noise negbin --anova --contrasts tension
   deepfid fit standards.csv --formula "od ~ logistic4(conc)" --read A=0.52,0.55
   deepfid fit decay.csv --formula "y ~ a*exp(-k*t)" --compare "y ~ two_exponentials(t)" lognormal
   deepfid fit fans.csv --family weibull --column hours --event status
@@ -33,15 +34,21 @@ _EXAMPLES = """examples:
   deepfid fit data.csv --model my_model.py:build --column y --out mine
 
 `deepfid curves` lists the named curves."""
+_CURVES = ("formula", "regression")
 # The kinds of model to which an option applies.
 _APPLIES = {
-    **dict.fromkeys(("noise", "scale", "df", "random"), ("formula",)),
-    **dict.fromkeys(("start", "bounds", "fix", "trials"), ("formula", "family")),
-    **dict.fromkeys(("event", "limit", "resolution", "upper", "count"), ("formula", "family")),
-    **dict.fromkeys(("read", "read_file"), ("formula",)),
+    **dict.fromkeys(("noise", "scale", "df", "read", "read_file"), _CURVES),
+    **dict.fromkeys(("random", "linear"), ("formula",)),
+    **dict.fromkeys(("start", "bounds", "fix", "trials"), (*_CURVES, "family")),
+    **dict.fromkeys(("event", "limit", "resolution", "upper", "count"), (*_CURVES, "family")),
+    "link": ("regression",),
+    "reference": ("regression", "linear"),
+    **dict.fromkeys(("anova", "means", "contrasts"), _CURVES),
+    **dict.fromkeys(("at", "of", "link_scale"), ("means", "contrasts")),
+    **dict.fromkeys(("against", "ratio", "simultaneous"), ("contrasts",)),
     "read_by": ("read_file",),
     "read_within": ("read", "read_file"),
-    "compare": ("formula", "family"),
+    "compare": (*_CURVES, "family"),
     "all_samples": ("out",),
     "column": ("family", "model"),
 }
@@ -51,8 +58,8 @@ def add_command(commands: Any) -> None:
     parser = commands.add_parser(
         "fit",
         help="intervals and a report from a table of data",
-        description="Fit a formula, a family or your own model to a table of data.",
-        usage="deepfid fit FILE (--formula TEXT | --family NAME | --model FILE.py:NAME) [options]",
+        description="Fit a formula, a regression, a family or your own model to a table of data.",
+        usage="deepfid fit FILE (--formula TEXT | --regression TEXT | --family NAME | --model FILE.py:NAME) [options]",
         epilog=_EXAMPLES,
         formatter_class=RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -62,6 +69,7 @@ def add_command(commands: Any) -> None:
     )
     _add_model(parser)
     _add_recording(parser)
+    _add_factors(parser)
     _add_questions(parser)
     _add_inference(parser)
     _add_reader(parser)
@@ -81,6 +89,7 @@ def _add_model(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("model")
     add = _adder(group.add_mutually_exclusive_group(required=True))
     add("--formula", _text, "TEXT", 'response ~ curve, such as "y ~ a*exp(-k*t)"')
+    add("--regression", _text, "TEXT", 'response ~ terms, as in R, such as "y ~ arm*age + (1|site)"')
     add("--family", str, "NAME", f"for one column: {_FAMILIES}")
     add("--model", str, "FILE.py:NAME", "a deepfid.Model, or a function of the data that returns one")
     add = _adder(group)
@@ -93,6 +102,9 @@ def _add_model(parser: ArgumentParser) -> None:
     add("--df", _number, "DF", "degrees of freedom of student noise (default 4)")
     add("--trials", _number_or_name, "VALUE|COLUMN", "of binomial noise (default 1)")
     add("--random", _text, "NAME|COLUMN", 'random effects, such as "a|Subject"', **_SEVERAL)
+    add("--link", str, "NAME", "of a regression: identity, log, logit, probit, cloglog, inverse or sqrt")
+    add("--linear", _named, "NAME=TERMS", 'terms on a parameter, such as "ec50=compound+age"', **_SEVERAL)
+    add("--reference", _named, "FACTOR=LABEL", "the label that the others are set against", **_SEVERAL)
     add("--column", _name, "NAME", "the observations, for --family and --model", **_SEVERAL)
     add("--by", _name, "COLUMN", "fit each group of rows on its own")
     add("--derive", _named, "NAME=EXPRESSION", 'such as "half_life=log(2)/k"', **_SEVERAL)
@@ -107,6 +119,21 @@ def _add_recording(parser: ArgumentParser) -> None:
     add("--resolution", _number, "STEP", "to which the responses were rounded")
     add("--upper", _name, "COLUMN", "upper ends, for responses that lie in a range")
     add("--count", _name, "COLUMN", "how often each row occurred")
+
+
+def _add_factors(parser: ArgumentParser) -> None:
+    add = _adder(parser.add_argument_group("tests, means and contrasts"))
+    add("--anova", None, None, "test each term, and each indexed parameter", default=None)
+    words = 'test that all hold, such as "a = b" "k = 0"; repeat the option for another test'
+    add("--test", _text, "EQUATION", words, nargs="+", action="append", default=[])
+    add("--means", _factors, "FACTOR[|BY]", 'marginal means, such as tension or "tension|wool"')
+    add("--contrasts", _factors, "FACTOR[|BY]", "differences of all pairs of means, which hold together")
+    add("--against", _name, "LABEL", "compare each only with this one")
+    add("--ratio", None, None, "ratios in place of differences", default=None)
+    add("--simultaneous", _yes_or_no, "WHETHER", "true (default), or false for each contrast alone")
+    add("--at", _named_list, "COLUMN=A,B", "values in place of a mean, or of all labels", **_SEVERAL)
+    add("--of", _name, "NAME", "the parameter whose means are meant, in place of the curve's")
+    add("--link-scale", None, None, "stay on the scale of the link; odds ratios with --ratio", default=None)
 
 
 def _add_questions(parser: ArgumentParser) -> None:
@@ -178,7 +205,8 @@ def check(arguments: Namespace) -> None:
     for option in ("start", "bounds"):
         _refuse_repeats([*getattr(arguments, option), *arguments.fix], f"--{option} and --fix")
     _refuse_repeats([*arguments.start, *arguments.fix, *arguments.derive], "--start, --fix and --derive")
-    _refuse_repeats(arguments.stack, "--stack")
+    for option in ("stack", "linear", "reference", "at"):
+        _refuse_repeats(getattr(arguments, option), f"--{option}")
     for name, value in [*arguments.start, *arguments.fix]:
         if math.isinf(value):
             raise InputError(f"Parameter {name!r} is given as {value}.", "Give a finite number.")
@@ -201,6 +229,18 @@ def _calibrate(text: str) -> bool | str | list[str]:
     if not (names and all(names)):
         raise ArgumentTypeError(f"{text!r} is not auto, true, false or names such as b,ratio")
     return names
+
+
+def _yes_or_no(text: str) -> bool:
+    if not isinstance(answer := _calibrate(text), bool):
+        raise ArgumentTypeError(f"{text!r} is not true or false")
+    return answer
+
+
+def _factors(text: str) -> tuple[list[str], list[str]]:
+    """As emmeans has it: the factors that are compared, and after a bar those to hold. Commas part each."""
+    compared, _, held = text.partition("|")
+    return [_name(name) for name in compared.split(",")], [_name(name) for name in held.split(",") if held]
 
 
 def _text(text: str) -> str:

@@ -1,4 +1,4 @@
-"""The three things that `deepfid fit` fits: a formula, a family, or a user's own model.
+"""The things that `deepfid fit` fits: a formula or a regression, a family, or a user's own model.
 
 Whatever is wrong for every group alike is refused here, before any sampling.
 """
@@ -17,16 +17,25 @@ from deepfid.fae.estimator.settings import Learning
 from deepfid.families.support import Support
 from deepfid.families.table import column_family
 from deepfid.files.model_file import ModelFile, model_data, stacked
+from deepfid.files.table.numbers import is_number
 from deepfid.files.table.reader import Table
 from deepfid.formula.column_model import ColumnData
-from deepfid.formula.curve_data import SPARE_COLUMNS, CurveData, curve_data, response_name
+from deepfid.formula.curve_data import SPARE_COLUMNS, CurveData, response_name
 from deepfid.formula.curve_names import name_roles
 from deepfid.formula.curve_noise import NoiseSpec
-from deepfid.formula.grouping import parse_terms, term_names
+from deepfid.formula.derived import with_backticks
+from deepfid.formula.grouping import term_names
 from deepfid.formula.responses import Recorded, with_outcomes
 from deepfid.formula.starts import Stated, require_known
-from deepfid.formula.syntax.parser import parse, parse_expression
-from deepfid.formula.syntax.tree import keys
+from deepfid.formula.statement import MODEL_OPTIONS, NAMING_A_COLUMN, Statement
+from deepfid.formula.syntax.parser import parse_expression
+from deepfid.formula.syntax.tree import keys, names, tested_labels
+from deepfid.formula.terms.regression import Regression, suggesting_regression
+from deepfid.formula.terms.stated import LabelOrder
+from deepfid.frames.cells import is_missing, mostly, split_sign
+from deepfid.frames.columns import source_column
+from deepfid.frames.dates import is_date
+from deepfid.frames.elapsed import is_elapsed
 from deepfid.likelihood.outcomes import each_of, raised
 from deepfid.methods.settings import calibrate_names, check_calibrate_names
 from deepfid.models.model import Model
@@ -55,6 +64,9 @@ class Problem(NamedTuple):
 
 def problem_of(arguments: Namespace, table: Table) -> Problem:
     if arguments.formula is not None:
+        with suggesting_regression(arguments.formula, table.columns):
+            return _formula(arguments, table)
+    if arguments.regression is not None:
         return _formula(arguments, table)
     return _family(arguments, table) if arguments.family is not None else _user_model(arguments, table)
 
@@ -64,17 +76,26 @@ def noise_of(arguments: Namespace) -> NoiseSpec:
 
 
 def _formula(arguments: Namespace, table: Table) -> Problem:
-    formula, terms, noise_spec = parse(arguments.formula), parse_terms(arguments.random), noise_of(arguments)
-    stated, recorded = _stated(arguments), _recorded(arguments)
-    roles = name_roles(formula, table.columns, stated.names, noise_spec, terms)
+    """A curve or a regression."""
+    given = vars(arguments) | {"linear": dict(arguments.linear), "reference": dict(arguments.reference)}
+    regression = None
+    if arguments.regression is not None:
+        regression = Regression.of(arguments.regression, table.columns, [given[n] for n in NAMING_A_COLUMN])
+    options = {name: given[name] for name in MODEL_OPTIONS}
+    statement = Statement.of(regression or arguments.formula, options, table.columns, _label_order(table))
+    formula, noise_spec, terms, recorded, linear = statement
+    computed = [] if regression is None else [part.text for part in regression.computed]
+    stated = _stated(arguments)
+    roles = name_roles(formula, [*table.columns, *computed], stated.names, noise_spec, terms, linear)
     stated.above_zero(formula.positive)
     parameters = [*roles.parameters, *term_names(terms), *roles.noise_parameters]
-    _check_derived(arguments, [name for name in parameters if name not in roles.indexed], roles.indexed)
+    if not linear.by_parameter:
+        _check_derived(arguments, [name for name in parameters if name not in roles.indexed], roles.indexed)
     for note in roles.notes:
         table.note(note)
 
     def read(rows: pd.DataFrame) -> CurveData:
-        data = curve_data(formula, rows, stated.names, noise_spec, terms, recorded)
+        data = statement.read(rows, stated.names)
         _check_derived(arguments, data.parameter_names)
         return data
 
@@ -84,12 +105,37 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
         return fit_formula(each_of(tables, read), stated, seeds, request)
 
     response = roles.columns[response_name(formula)]
-    others = [name for name in roles.columns.values() if name != response]
-    frame = _frame(arguments, table, response, noise_spec.support, others, list(roles.groups.values()))
-    if any("[" in name for name in calibrate_names(arguments.calibrate)):  # Only the rows tell the labels.
+    numbers, labelled = (
+        [name for name in roles.columns.values() if name != response],
+        [*roles.groups.values()],
+    )
+    if regression is not None:
+        for part in regression.computed:
+            numbers += [source_column(name, table.columns) for name in names(part.tree)]
+            labelled += [source_column(test.column, table.columns) for test in tested_labels(part.tree)]
+    frame = _frame(arguments, table, response, noise_spec.support, numbers, labelled, recorded, computed)
+    if regression is not None:
+        frame, notes = regression.with_computed(frame)
+        for note in notes:
+            table.note(note)
+    # Only the rows tell the labels and the coefficients.
+    if any("[" in name or linear.by_parameter for name in calibrate_names(arguments.calibrate)):
         parameters = list(read(frame).parameter_names)
     _check_calibrated(arguments, parameters)
     return Problem(frame, fit_tables)
+
+
+def _label_order(table: Table) -> LabelOrder:
+    """A file has no types, so a column is a factor unless most of its cells are numbers or times."""
+
+    def is_measured(cell: str) -> bool:
+        return (is_number(cell) and not split_sign(cell)[0]) or is_date(cell) or is_elapsed(cell)
+
+    def label_order(column: str) -> Sequence[str] | None:
+        filled = (cell for cell in table.cells(column) if not is_missing(cell))
+        return None if mostly(is_measured, filled) else ()
+
+    return label_order
 
 
 def _family(arguments: Namespace, table: Table) -> Problem:
@@ -113,7 +159,7 @@ def _family(arguments: Namespace, table: Table) -> Problem:
         return _infer(sample.model(parameters), sample.observed, arguments, seed).with_notes(notes)
 
     return Problem(
-        _frame(arguments, table, column, family.support, others, []), _in_turn(fit_rows, arguments)
+        _frame(arguments, table, column, family.support, others, [], recorded), _in_turn(fit_rows, arguments)
     )
 
 
@@ -122,12 +168,22 @@ def _recorded(arguments: Namespace) -> Recorded:
 
 
 def _frame(
-    arguments: Namespace, table: Table, response: str, support: Support, others: list[str], groups: list[str]
+    arguments: Namespace,
+    table: Table,
+    response: str,
+    support: Support,
+    others: list[str],
+    groups: list[str],
+    recorded: Recorded,
+    computed: Collection[str] = (),
 ) -> pd.DataFrame:
-    """The response, these columns of numbers and of labels, and those that the options name."""
-    may_be_empty = {response: arguments.upper is not None, arguments.upper: True, arguments.event: False}
-    responses = {name: empty for name, empty in may_be_empty.items() if name is not None}
-    numbers = [*others, *(name for name in (arguments.limit, arguments.count) if isinstance(name, str))]
+    """The response, these columns of numbers and of labels, and those that the options name, if not `computed`."""
+    may_be_empty = {response: recorded.upper is not None, recorded.upper: True, recorded.event: False}
+    responses = {
+        name: empty for name, empty in may_be_empty.items() if not (name is None or name in computed)
+    }
+    numbers = [*others, *(name for name in (recorded.limit, recorded.count) if isinstance(name, str))]
+    numbers = [name for name in dict.fromkeys(numbers) if name not in computed]
     labelled = [*groups, arguments.by] if arguments.by else groups
     frame = table.for_fit(numbers, labelled, responses, arguments.drop_invalid, SPARE_COLUMNS)
     frame, notes = with_outcomes(frame, [response], support) if arguments.by else (frame, [])
@@ -191,7 +247,7 @@ def _check_derived(arguments: Namespace, parameters: Collection[str], indexed: C
         if quantity in known:
             raise InputError(f"--derive names the parameter {quantity!r}.", "Choose another name.")
         try:
-            used = keys(parse_expression(expression))
+            used = keys(parse_expression(with_backticks(expression, known)))
         except InputError as error:
             raise InputError(f"--derive {quantity}: {error.cause}", error.remedy) from None
         for name in used:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, InputError
+from deepfid.commands.fit.factors import Means, Tests, factor_questions
 from deepfid.commands.fit.problems import noise_of, problem_of
 from deepfid.commands.terminal import tell
 from deepfid.families.table import WITH_TRIALS
@@ -20,6 +21,7 @@ from deepfid.formula.curve_noise import NoiseSpec
 from deepfid.formula.grouping import parse_terms, term_names
 from deepfid.formula.syntax.parser import parse
 from deepfid.formula.syntax.tree import names, pooled
+from deepfid.formula.terms.regression import Regression
 from deepfid.frames.columns import UNITS, labels, loose_matches
 from deepfid.likelihood.outcomes import raised
 from deepfid.report.tables import Appendix, cells_of, interval_columns, labels_of
@@ -144,9 +146,13 @@ class Readings:
         return _by_group(frame, by)
 
 
-def questions_of(arguments: Namespace, table: Table) -> list[Comparison | Readings]:
+Question = Tests | Means | Comparison | Readings
+
+
+def questions_of(arguments: Namespace, table: Table) -> list[Question]:
     readings = [Readings(arguments)] if arguments.read or arguments.read_file else []
-    return [*([] if arguments.compare is None else [Comparison(arguments, table)]), *readings]
+    compared = [] if arguments.compare is None else [Comparison(arguments, table)]
+    return [*factor_questions(arguments), *compared, *readings]
 
 
 def _by_group(frame: pd.DataFrame, by: str | None) -> RowsOf:
@@ -163,6 +169,13 @@ def _rival(arguments: Namespace, text: str, table: Table) -> Namespace:
     rival, kept = Namespace(**vars(arguments) | quick), set[str]()
     if arguments.family is not None:
         rival.family, rival.trials = text, arguments.trials if text in WITH_TRIALS else None
+    elif arguments.regression is not None:
+        noise, rival.regression = _noise_and_formula(text, arguments.regression)
+        used = Regression.of(rival.regression, table.columns).right_columns
+        rival.reference = [(name, label) for name, label in arguments.reference if name in used]
+        if noise:
+            rival.noise, rival.df, rival.scale, rival.link = NoiseSpec(noise).kind, None, None, None
+            rival.trials = arguments.trials if noise in WITH_TRIALS else None
     else:
         noise, rival.formula = _noise_and_formula(text, arguments.formula)
         if noise:
@@ -170,6 +183,8 @@ def _rival(arguments: Namespace, text: str, table: Table) -> Namespace:
             rival.trials = arguments.trials if noise in WITH_TRIALS else None
         formula = parse(rival.formula)
         kept.update(names(pooled(formula.curve)))
+        rival.linear = [(name, terms) for name, terms in arguments.linear if name in kept]
+        rival.reference = arguments.reference if rival.linear == arguments.linear else []
         # A spread means the same only for the same noise about the same left side.
         if noise or formula.response != parse(arguments.formula).response:
             rival.scale = None

@@ -16,7 +16,7 @@ from deepfid.base.errors import DeepfidError, StorageError
 from deepfid.base.progress import progress_bar, stage
 from deepfid.checks.missing_codes import missing_codes, naming_codes
 from deepfid.commands.fit.problems import problem_of
-from deepfid.commands.fit.questions import Comparison, Readings, questions_of
+from deepfid.commands.fit.questions import Question, questions_of
 from deepfid.commands.terminal import show, tell
 from deepfid.files.run_folder import FILES, claim_folder, write_fits
 from deepfid.files.run_tables import samples_note
@@ -130,7 +130,7 @@ def _tell_notes(result: Fit | Groups, table: Table) -> None:
 
 
 def _answer(
-    question: Comparison | Readings, fits: Sequence[Fit], arguments: Namespace, doubts: list[Doubt]
+    question: Question, fits: Sequence[Fit], arguments: Namespace, doubts: list[Doubt]
 ) -> Appendix | None:
     """Show one table for all fits, unless there is none for any."""
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from deepfid.base.errors import InputError, naming_memory
 from deepfid.base.progress import stage
+from deepfid.formula.terms.regression import link_of
 from deepfid.models.family_model import FamilyModel
 from deepfid.results.comparing.lack_of_fit import LackOfFit, lack_of_fit
 from deepfid.results.comparing.likelihood import ObservedRanges, maximum_of, responses_of
@@ -93,6 +94,11 @@ def _named(fits: Any) -> dict[str, Fit]:
             noise_spec, terms = fit.curve.noise_spec, fit.curve.data.terms
             noise = [] if noise_spec.family.is_least_squares else [noise_spec.kind]
             noise += [f"scale {noise_spec.scale}"] if noise_spec.scale else []
+            if (linear := fit.curve.data.linear) is not None and linear.is_regression:
+                terms = []  # They are in its text.
+                noise += [f"{link} link"] if (link := linear.stated.link) != link_of(None, noise_spec) else []
+            elif linear is not None:
+                noise += [f"{name} ~ {each.text}" for name, each in linear.stated.by_parameter.items()]
             name = "; ".join([name, *noise, *map(str, terms)])
         seen[name] += 1
         named[name if seen[name] == 1 else f"{name} ({seen[name]})"] = fit

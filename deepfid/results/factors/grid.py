@@ -17,14 +17,13 @@ from torch import Tensor
 from deepfid.base.errors import InputError, suggest
 from deepfid.formula.curve import Curve
 from deepfid.formula.grouping import level_codes
-from deepfid.formula.responses import is_number
 from deepfid.formula.syntax.tails import accurate
 from deepfid.formula.syntax.tree import Call, Indexed, Name, Tree, names, pooled
 from deepfid.formula.syntax.values import evaluate
 from deepfid.formula.terms.coding import column_of
 from deepfid.formula.terms.predictor import WHOLE
 from deepfid.formula.terms.regression import inverse_link
-from deepfid.frames.columns import loose_matches, tidy_label
+from deepfid.frames.columns import floats, loose_matches, tidy_label
 from deepfid.intervals.joint.functions import Affine, VectorFunction
 from deepfid.likelihood.search.linear import linear_terms
 
@@ -179,9 +178,10 @@ class Grid:
     def _numbers(self, name: str, at: Mapping[str, Any], is_compared: bool) -> list[float]:
         column = self.curve.data.numbers[name]
         if name in at:
-            if not all(map(is_number, values := _listed(name, at[name]))):
+            values = floats(pd.DataFrame({name: _listed(name, at[name])}, dtype=object), name)
+            if not np.isfinite(values).all():
                 raise InputError(f"at gives {name} the value {at[name]!r}.", "Give one or more numbers.")
-            return list(dict.fromkeys(map(float, values)))
+            return list(dict.fromkeys(values.tolist()))
         if not is_compared:
             return [float(column.mean())]
         if len(distinct := np.unique(column)) > 2:

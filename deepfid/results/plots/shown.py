@@ -10,10 +10,12 @@ import pandas as pd
 
 from deepfid.base.doubts import Doubt, announce
 from deepfid.files.arviz_export import to_arviz
+from deepfid.formula.derived import Definition
 from deepfid.intervals.confidence import Calibrated
 from deepfid.models.model import Model
 from deepfid.models.parameter import Parameter
 from deepfid.report.contents import FitRecord, Reportable
+from deepfid.results.plots.wording import definitions, model_in_words
 from deepfid.results.studies.check import CoverageCheck
 from deepfid.results.summary import FiducialMarginal, Marginal, check_level
 
@@ -35,6 +37,7 @@ class Shown(Reportable):
     model: Model | None
     observed: np.ndarray
     calibrated: dict[str, Calibrated]
+    derived: dict[str, Definition]
 
     @property
     @abstractmethod
@@ -92,6 +95,8 @@ class Shown(Reportable):
             assumptions={f"parameter {name}": item.describe() for name, item in self.parameters.items()}
             | {f"calibration of {name}": curve.describe() for name, curve in self.calibrated.items()}
             | ({"notes": " ".join(self.notes)} if self.notes else {}),
+            model_words=model_in_words(self.model, self.observed),
+            definitions=definitions(self.derived, [name for name in self.samples if name not in self.names]),
             data_note=f"Data that the model suits fall mostly inside a prediction band. {UNCALIBRATED}",
             data_figures=None if self.model is None else lambda: self._plots(level).for_report(),
         )
