@@ -89,7 +89,7 @@ def grouped_residuals(fit: Residuals, thresholds: Thresholds) -> Doubt | None:
     remedy = f'Give a parameter a random effect, as with --random "{parameter}|{name}"'
     remedy += f", or a value for each group, as with {parameter}[{name}]." if count <= FEW_GROUPS else "."
     if data.linear is not None and data.linear.is_regression:
-        remedy = f"Add the random term (1|{backquoted(name)}) to the formula, or factor({backquoted(name)})."
+        remedy = f"Add it to the formula, as a factor or as the random term (1|{backquoted(name)})."
     return Doubt(
         "grouped-residuals",
         f"The residuals go with {name!r}: its {count:,} groups account for {share:.0%} of their variance. "

@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from deepfid.base.errors import InputError, suggest
-from deepfid.models.parameter import Parameter
+from deepfid.models.parameter import Parameter, listed
 
 Start = Mapping[str, float | Parameter]
 Ranges = Mapping[str, tuple[float | None, float | None]]
@@ -160,7 +160,7 @@ def require_rows(rows: int, parameters: Mapping[str, Parameter] | list[str]) -> 
     free = [name for name in parameters if isinstance(parameters, list) or not parameters[name].fixed]
     if rows < len(free):
         raise InputError(
-            f"{rows} row(s) cannot determine {len(free)} parameters ({', '.join(free)}).",
+            f"{rows} row(s) cannot determine {len(free)} parameters ({listed(free)}).",
             "Add data, or fix some parameters.",
         )
 

@@ -39,8 +39,8 @@ _EFFECTS = (
     "intervals come from the fiducial draws and are not calibrated."
 )
 _MEANS = (
-    "Other factors are averaged over with equal weights. Judge a difference by its contrast, and not by whether "
-    "two intervals overlap. Lines that are not parallel show an interaction, if the link is the identity."
+    "Other factors are averaged over with equal weights. Judge a difference by its contrast, and not by "
+    "whether two intervals overlap. Lines that are not parallel show an interaction on this scale."
 )
 _SPREAD = (
     "The table gives the spread of the groups' medians, which includes their noise, and the length of their "

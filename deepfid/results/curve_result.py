@@ -30,9 +30,11 @@ from deepfid.likelihood.mixed.likelihood import LinearMixed
 from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
+from deepfid.results.factors.analysis import Answer
+from deepfid.results.factors.contrasts import contrasts_of, contrasts_table
 from deepfid.results.factors.grid import Factors, Grid
 from deepfid.results.factors.hypotheses import term_hypotheses
-from deepfid.results.factors.means import Answer, contrasts_table, means_table
+from deepfid.results.factors.means import means_table
 from deepfid.results.factors.testing import tests_table
 from deepfid.results.fit import Fit
 from deepfid.results.fitting.labelling import unchosen_labelling
@@ -148,7 +150,8 @@ class CurveFit(Fit):
         at their means, and random effects at zero.
 
         Args:
-            factor: a column of labels, or several. An indexed parameter, or one with terms, stands for its own.
+            factor: a column of labels, or several. An indexed parameter, or one with terms, stands for its
+                factors, and sets `of`.
             by: further factors, at each of whose labels the means are given.
             level: of the intervals.
             at: one or several values for any columns, in place of their mean or of all their labels.
@@ -196,12 +199,12 @@ class CurveFit(Fit):
             link_scale: compare on the scale of the link. With `ratio`, a logit then gives odds ratios.
 
         Returns:
-            `contrast`, such as "B - A", any `by`, `median`, `lower`, `upper`, `interval`, and `p` for equal means.
+            `contrast`, such as "B - A", any `by`, `median`, `lower`, `upper`, `interval`, and the `p`
+            of equal means.
         """
         grid = Grid(self.curve, factor, by, at, of)
-        return self._announced(
-            contrasts_table(self._analysis, grid, level, against, ratio, simultaneous, link_scale)
-        )
+        contrasts = contrasts_of(grid, against, ratio, link_scale)
+        return self._announced(contrasts_table(self._analysis, grid, contrasts, level, simultaneous))
 
     @naming_memory()
     def anova(self) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 python -m experiments.hard.comparisons --out outputs/hard
 
-A family's intervals all hold if its largest root at the truth is not in the tail of its law, so no end is sought.
+All intervals hold if the largest root at the truth is not in the tail of its law, so no end is sought.
 """
 
 import argparse
@@ -36,9 +36,10 @@ from deepfid.intervals.joint.likelihood_ratio import LikelihoodRatio
 from deepfid.methods.batch import Batch
 from deepfid.methods.plan import make_plan
 from deepfid.methods.settings import Settings
+from deepfid.results.factors.contrasts import contrasts_of
+from deepfid.results.factors.estimates import Estimands
 from deepfid.results.factors.grid import Grid
 from deepfid.results.factors.hypotheses import term_hypotheses
-from deepfid.results.factors.means import Contrasts, contrasts_of
 from deepfid.results.studies.blocks import simulate
 
 ALPHA, MOST = 0.05, 6.5  # the percent of misses, or of false rejections, that is allowed
@@ -120,10 +121,9 @@ def ours(design: Design, curve: Curve, truth: Tensor, data: Tensor, rng: np.rand
     drawn = plan.sample(model, data, rng)
     fitted = [row for row, draws in enumerate(drawn) if not draws.error]
     evidence = Evidence(Batch.of(model, data[fitted], plan.likelihood), [drawn[row] for row in fitted], {})
-    contrasts = contrasts_of(
-        Grid(curve, "g", None, None, None), design.against, design.ratio, link_scale=False
-    )
-    evidence.quantities = VectorQuantities(model, contrasts.names, contrasts.comparison.function)
+    grid = Grid(curve, "g", None, None, None)
+    contrasts = contrasts_of(grid, design.against, design.ratio, link_scale=False).estimands
+    evidence.quantities = VectorQuantities(model, contrasts.names, contrasts.function)
     assert evidence.observed is not None
     outcomes[fitted, 0] = _misses(LargestRoot(evidence.observed), contrasts, truth, rng)
     (hypothesis,) = term_hypotheses(curve)
@@ -131,10 +131,11 @@ def ours(design: Design, curve: Curve, truth: Tensor, data: Tensor, rng: np.rand
     return pd.DataFrame(outcomes, columns=["misses", "rejects"])
 
 
-def _misses(family: LargestRoot, contrasts: Contrasts, truth: Tensor, rng: np.random.Generator) -> np.ndarray:
-    """A fit takes the heaviest of three laws, so its intervals miss only if the root is in the tail of each."""
+def _misses(family: LargestRoot, contrasts: Estimands, truth: Tensor, rng: np.random.Generator) -> np.ndarray:
+    """A fit takes the heaviest of three laws, so it misses only if the root is in the tail of each."""
     largest = family.roots(family.quantities.function(truth[None])[0]).amax(1).tolist()
     rows = [row for row, root in enumerate(largest) if family.reference(row).tail(root) <= ALPHA]
+    assert contrasts.differences is not None
     for statistic in (family, family.under_null(contrasts.differences)):
         rows = _in_tail(statistic, largest, rows, rng)
     return np.where(np.isnan(largest), np.nan, np.isin(range(len(largest)), rows))

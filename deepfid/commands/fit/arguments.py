@@ -59,7 +59,8 @@ def add_command(commands: Any) -> None:
         "fit",
         help="intervals and a report from a table of data",
         description="Fit a formula, a regression, a family or your own model to a table of data.",
-        usage="deepfid fit FILE (--formula TEXT | --regression TEXT | --family NAME | --model FILE.py:NAME) [options]",
+        usage="deepfid fit FILE (--formula TEXT | --regression TEXT | --family NAME | --model FILE.py:NAME) "
+        "[options]",
         epilog=_EXAMPLES,
         formatter_class=RawDescriptionHelpFormatter,
         allow_abbrev=False,

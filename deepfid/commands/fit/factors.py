@@ -9,7 +9,7 @@ from deepfid.base.doubts import Doubt
 from deepfid.report.comparisons import intervals_appendix, tests_appendix
 from deepfid.report.tables import Appendix
 from deepfid.results.curve_result import CurveFit
-from deepfid.results.factors.means import Answer
+from deepfid.results.factors.analysis import Answer
 from deepfid.results.factors.testing import tests_table
 from deepfid.results.fit import Fit
 

@@ -177,7 +177,7 @@ def _frame(
     recorded: Recorded,
     computed: Collection[str] = (),
 ) -> pd.DataFrame:
-    """The response, these columns of numbers and of labels, and those that the options name, if not `computed`."""
+    """The response, these columns of numbers and of labels, and the options', but for any `computed`."""
     may_be_empty = {response: recorded.upper is not None, recorded.upper: True, recorded.event: False}
     responses = {
         name: empty for name, empty in may_be_empty.items() if not (name is None or name in computed)

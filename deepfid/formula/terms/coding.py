@@ -1,7 +1,7 @@
 """From terms to the columns of a model matrix, with treatment contrasts.
 
-formulaic decides in which terms a factor loses its first label. It evaluates what it is given as Python, so it
-sees only names that are made here.
+formulaic decides in which terms a factor loses its first label. It evaluates what it is given as Python, so
+it sees only names that are made here.
 """
 
 import itertools
@@ -36,7 +36,7 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Coding:
-    """What the fitted rows settled: each factor's labels, with the reference first, and each basis's knots."""
+    """What the fitted rows settled: each factor's labels, the reference first, and each basis's knots."""
 
     levels: Mapping[Variable, tuple[str, ...]]
     knots: Mapping[Variable, tuple[float, ...]]
@@ -113,7 +113,7 @@ def numbers_of(variable: Variable, rows: pd.DataFrame) -> np.ndarray:
 def _blocks(
     intercept: bool, products: tuple[tuple[int, ...], ...], is_factor: tuple[bool, ...]
 ) -> list[list[tuple[int, int]]]:
-    """The blocks of columns that span these products. Each lists its variables, with the first column used."""
+    """The blocks of columns that span these products. Each lists its variables and their first columns."""
     if not any(is_factor):
         return [[(number, 0) for number in product] for product in products]
     from formulaic import model_matrix

@@ -120,9 +120,7 @@ class LinearPredictor:
             others = list(itertools.compress(self.coefficients, shares > REDUNDANT * shares.max(initial=0.0)))
             why = "it is 0 in every row"
             if others:
-                why = (
-                    f"its column is a combination of those of {listed(others)}, which now include its effect"
-                )
+                why = f"its column follows from those of {listed(others)}, which now include its effect"
             yield f"{self.prefix}{column.name} cannot be estimated and was dropped: {why}."
 
     def _empty_cells(self, product: Product, frame: pd.DataFrame) -> list[str]:

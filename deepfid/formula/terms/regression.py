@@ -1,4 +1,4 @@
-"""A whole formula in R's meaning: its response, which may be `cbind()` or `Surv()`, its link, and its terms."""
+"""A whole formula in R's meaning: its response, which may be `cbind()` or `Surv()`, its link and terms."""
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -155,14 +155,21 @@ def suggesting_regression(text: str, columns: Collection[str]) -> Iterator[None]
             raise error from None
         if not set(regression.right_columns) <= set(columns):  # A parameter may be a column's near namesake.
             raise
-        raise type(error)(error.cause, f"{as_regression(text)} Otherwise: {error.remedy}") from None
+        otherwise = "" if _as_tree(text) is None else f" Otherwise: {error.remedy}"
+        raise type(error)(error.cause, as_regression(text) + otherwise) from None
+
+
+def _as_tree(text: str) -> Tree | None:
+    """The right side, if the text can be read as a curve."""
+    try:
+        return parse(text).curve
+    except InputError:
+        return None
 
 
 def _as_curve(text: str, columns: Collection[str]) -> str:
     """A remedy for a curve with parameters where R's formula is expected. Empty if the text is none."""
-    try:
-        curve = parse(text).curve
-    except InputError:
+    if (curve := _as_tree(text)) is None:
         return ""
     if not indexed(curve) and all(name in columns or loose_matches(name, columns) for name in names(curve)):
         return ""

@@ -157,7 +157,7 @@ def factor_notes(coding: Coding) -> Iterator[str]:
     by_column = {column_of(variable): levels for variable, levels in coding.levels.items()}
     if by_column:
         each = (
-            f"{column} ({len(levels)} labels, against {levels[0]})" for column, levels in by_column.items()
+            f"{column} ({len(levels)} labels, reference {levels[0]})" for column, levels in by_column.items()
         )
         yield f"The factors are {', '.join(each)}."
     for column, levels in by_column.items():

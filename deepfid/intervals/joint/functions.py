@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +36,13 @@ def combined(weights: Tensor, function: VectorFunction) -> VectorFunction:
     if isinstance(function, Affine):
         return Affine(weights @ function.matrix, weights @ function.offset)
     return lambda theta: function(theta) @ weights.T
+
+
+def selected(chosen: np.ndarray, function: VectorFunction) -> VectorFunction:
+    """Those of a function's values that the mask (K,) picks."""
+    if isinstance(function, Affine):
+        return Affine(function.matrix[chosen], function.offset[chosen])
+    return lambda theta: function(theta)[:, chosen]
 
 
 class VectorQuantities(Quantities):

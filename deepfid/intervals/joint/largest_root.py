@@ -1,7 +1,7 @@
 """Intervals that hold together: each holds the values at which its likelihood root r is at most c in size.
 
 c comes from the law of the largest |r| in the family, each r taken at its quantity's true value. That law is
-simulated at fiducial draws, and again at the best fit with equal means, and the heavier tail counts. The draws
+simulated at fiducial draws, and again at the best fit with equal means, and the heavier tail counts. Draws
 alone would err where a group has no events or a spread is estimated as zero, since r is short-tailed there.
 """
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from deepfid.formula.terms.predictor import independent
-from deepfid.intervals.joint.functions import VectorFunction, VectorQuantities, combined
+from deepfid.intervals.joint.functions import VectorFunction, VectorQuantities, selected
 from deepfid.intervals.joint.laws import LargestT
 from deepfid.intervals.joint.likelihood_ratio import LikelihoodRatio
 from deepfid.intervals.joint.restricted import jacobian_of
@@ -22,8 +22,8 @@ from deepfid.intervals.roots import BATCH, signed_root
 from deepfid.likelihood.maximum import Constraint, Maximum, inverse_root, off_bounds, project
 
 TRUTHS, FEWEST_EACH = 50, 10  # the most draws at which to simulate, as each costs a call; data sets at each
-# In a simulated data set, only the quantities with the largest score statistics are refitted: so many, and one
-# more for each further so many in the family.
+# In a simulated data set, only the quantities with the largest score statistics are refitted: so many, and
+# one more for each further so many in the family.
 CANDIDATES, PER_CANDIDATE = 3, 20
 ROUNDS = 25  # in the search for the ends; about four are usual
 SETTLED = 0.003  # in r
@@ -36,7 +36,7 @@ FAR = 50.0  # times that of the draws' own end: an end beyond this counts as inf
 
 
 class LargestRoot:
-    """For the D data sets of `observed`, and the family of K quantities that it holds beside the parameters."""
+    """For the D data sets of `observed`, and the family of K quantities that follow its parameters."""
 
     def __init__(self, observed: Observed, truths: Tensor | None = None) -> None:
         """Data sets are simulated at the `truths` (D, S, p), which are by default the draws."""
@@ -52,7 +52,7 @@ class LargestRoot:
         observed = self.observed
         centre, scale = observed.draws[0].median(0, keepdim=True).values, observed.standard_error[0]
         is_new = independent((jacobian_of(differences, centre, scale)[0] * scale).numpy())
-        null = combined(torch.eye(len(is_new), dtype=scale.dtype)[is_new], differences)
+        null = selected(is_new, differences)
         return LargestRoot(observed, LikelihoodRatio(observed, null).theta[:, None])
 
     def reference(self, row: int) -> LargestT:
@@ -118,8 +118,8 @@ class LargestRoot:
     def _held(self, rows: Tensor, constraint: Constraint, drawn: Tensor, earlier: Maximum) -> Maximum:
         """The better fit from a draw (N, p) and from an earlier fit, each first moved onto the constraint.
 
-        The earlier fit moves where its information is least, which follows an estimate that diverges. The draw
-        serves where that estimate should come back.
+        The earlier fit moves where its information is least, which follows an estimate that diverges. The
+        draw serves where that estimate should come back.
         """
         observed, twice = self.observed, torch.arange(len(rows)).repeat(2)
         starts, constraint = torch.cat([drawn, earlier.theta]), constraint.only(twice)

@@ -64,7 +64,7 @@ class LikelihoodRatio:
         return torch.cat(roots).view(len(rows), count)
 
     def _best(self, model: Restricted, points: Tensor) -> Maximum:
-        """The highest of the maxima that are reached from points (D, S, p), and from nearer the restrictions."""
+        """The highest maximum that is reached from points (D, S, p), or from nearer the restrictions."""
         observed = self.observed
         starts = torch.cat(
             [points, *(points[:, :2].lerp(self._projected(model, points[:, :2]), share) for share in WAY)], 1

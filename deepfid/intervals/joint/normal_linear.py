@@ -2,7 +2,7 @@
 
 The covariance of y is a sum of known kernels with unknown weights. A stratum is a common eigenspace of those
 kernels, in which y has one variance whatever the weights. If the directions of an estimate lie in one, the
-residuals in that stratum give its variance, with a chi-squared law. Without random effects all is one stratum.
+residuals in that stratum give its variance, with a chi-squared law. With no random effects, all is one.
 """
 
 import math

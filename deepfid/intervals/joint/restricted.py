@@ -1,7 +1,7 @@
 """A likelihood under q restrictions g(theta) = 0, as a likelihood of the other p - q parameters.
 
-The restrictions are solved for q dependent parameters, by Newton's method unless they are linear. The score and
-the information follow by the chain rule, so the usual search finds the restricted maximum.
+The restrictions are solved for q dependent parameters, by Newton's method unless they are linear. The score
+and the information follow by the chain rule, so the usual search finds the restricted maximum.
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""What means, contrasts and tests need of a fit. Its likelihood and its maximum are found once for them all."""
+"""What means, contrasts and tests need of a fit. Its likelihood and maximum are found once for all."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import torch
 
 from deepfid.base.doubts import Doubt
@@ -24,6 +25,10 @@ from deepfid.models.family_model import FamilyModel
 from deepfid.models.model import Model
 from deepfid.results import pipeline
 from deepfid.results.summary import FiducialMarginal, Marginal
+
+INESTIMABLE = "inestimable"
+
+Answer = tuple[pd.DataFrame, list[Doubt]]
 
 
 class Analysis:

@@ -1,7 +1,7 @@
 """The reference grid, from which marginal means follow (Searle, Speed and Milliken, 1980).
 
-It crosses the labels of all factors, with each other predictor at its mean and random effects at zero. A cell's
-mean is the plain average of its rows of the grid, on the scale of the link.
+It crosses the labels of all factors, with each other predictor at its mean and random effects at zero. A
+cell's mean is the plain average of its rows of the grid, on the scale of the link.
 """
 
 import itertools
@@ -92,6 +92,9 @@ class Grid:
         by_row = linear.defects(self.tree, self.rows)
         by_row = by_row if isinstance(self.means, Affine) else np.abs(by_row)
         return by_row.reshape(len(self.cells), len(self.rows) // len(self.cells), -1).mean(1)
+
+    def response_means(self, theta: Tensor) -> Tensor:
+        return self.on_response_scale(self.means(theta))
 
     def on_response_scale(self, means: Tensor) -> Tensor:
         return evaluate(accurate(inverse_link(self.link, Name("mean"))), {"mean": means})

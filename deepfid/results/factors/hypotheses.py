@@ -17,7 +17,7 @@ from deepfid.formula.syntax.parser import parse_expression
 from deepfid.formula.syntax.tree import Indexed, Name, Tree, keys, rewrite
 from deepfid.formula.terms.parser import product_name
 from deepfid.formula.terms.predictor import REDUNDANT, LinearPredictor, independent
-from deepfid.intervals.joint.functions import Affine, VectorFunction, combined
+from deepfid.intervals.joint.functions import Affine, VectorFunction, selected
 from deepfid.intervals.joint.restricted import jacobian_of
 from deepfid.intervals.quantities import Quantities
 from deepfid.likelihood.search.linear import linear_terms
@@ -114,9 +114,7 @@ def stated_hypothesis(
     with_values = np.column_stack([gradients, function(centre)[0].numpy()])
     if is_linear and independent(with_values).sum() > is_new.sum():
         raise InputError(f"The equations {name[:80]} contradict each other.", "Leave one out.")
-    return Hypothesis(
-        name, int(is_new.sum()), combined(torch.eye(len(is_new), dtype=torch.float64)[is_new], function)
-    )
+    return Hypothesis(name, int(is_new.sum()), selected(is_new, function))
 
 
 def _differences(equation: object, known: Sequence[str]) -> list[str]:

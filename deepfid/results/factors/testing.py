@@ -11,9 +11,8 @@ from deepfid.base.errors import SamplingError
 from deepfid.intervals.joint.calibration import calibrated_law
 from deepfid.intervals.joint.laws import Simulated
 from deepfid.intervals.joint.likelihood_ratio import LikelihoodRatio
-from deepfid.results.factors.analysis import Analysis
+from deepfid.results.factors.analysis import INESTIMABLE, Analysis, Answer
 from deepfid.results.factors.hypotheses import Hypothesis
-from deepfid.results.factors.means import INESTIMABLE, Answer
 from deepfid.results.summary import PValue
 
 

@@ -79,24 +79,15 @@ def _events(model: Model | None, observed: np.ndarray) -> str:
 
 
 def _groups(curve: Curve) -> dict[str, str]:
-    data, words = curve.data, {}
-    factors = {} if data.linear is None else data.linear.coding.levels
-    if factors:
-        each = (
-            f"{column_of(factor)}, {len(labels)} labels, each set against {labels[0]}"
-            for factor, labels in factors.items()
+    data, parts = curve.data, dict[str, list[str]](Factors=[], Groups=[])
+    for factor, labels in ({} if data.linear is None else data.linear.coding.levels).items():
+        parts["Factors"].append(
+            f"{column_of(factor)}, with {len(labels)} labels and the reference {labels[0]}"
         )
-        words["Factors"] = "; ".join(dict.fromkeys(each))
-    if data.roles.indexed:
-        each = (
-            f"{name} has a value for each of the {len(data.levels[column]):,} labels of {column}"
-            for name, column in data.roles.indexed.items()
-        )
-        words["Groups"] = "; ".join(each)
-    if curve.effects is not None:
-        each = (
-            f"{'correlated ' * (len(term.parameters) > 1)}normal effects on {listed(term.parameters)}, for each of the {len(groups):,} groups of {term.by}"
-            for term, groups in zip(curve.effects.terms, curve.effects.groups, strict=True)
-        )
-        words["Random effects"] = "; ".join(each)
-    return words
+    for name, column in data.roles.indexed.items():
+        count = len(data.levels[column])
+        parts["Groups"].append(f"{name} has a value for each of the {count:,} labels of {column}")
+    for term, groups in zip(data.terms, [] if curve.effects is None else curve.effects.groups, strict=True):
+        effects = f"{'correlated ' * (len(term.parameters) > 1)}normal effects on {listed(term.parameters)}"
+        parts["Groups"].append(f"each of the {len(groups):,} groups of {term.by} has {effects}")
+    return {topic: "; ".join(dict.fromkeys(texts)) for topic, texts in parts.items() if texts}
