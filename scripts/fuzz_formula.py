@@ -1,7 +1,7 @@
 """Fuzz the formula parser: any text must give a tree or an InputError, quickly.
 
 A tree must also evaluate, fold and differentiate twice. Some texts go instead, with random effects and a
-formula for the scale, as far as a model of a small table.
+formula for the scale, as far as a model of a small table. So do formulas in R's meaning, and linear terms.
 
     python scripts/fuzz_formula.py --seconds 600
 """
@@ -12,8 +12,10 @@ import random
 import time
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import torch
 
 from deepfid.base.errors import DeepfidError, InputError
@@ -21,11 +23,14 @@ from deepfid.formula.curve import Curve
 from deepfid.formula.curve_data import curve_data
 from deepfid.formula.curve_noise import NoiseSpec
 from deepfid.formula.grouping import parse_terms
+from deepfid.formula.statement import Statement
 from deepfid.formula.syntax.named import CURVES
 from deepfid.formula.syntax.operations import FUNCTIONS
 from deepfid.formula.syntax.parser import parse, parse_condition
 from deepfid.formula.syntax.tree import HasLabel, Name, indexed, names, rewrite
 from deepfid.formula.syntax.values import evaluate, fold
+from deepfid.formula.terms.regression import Regression
+from deepfid.formula.terms.stated import label_order_in
 
 LEAVES = ["x", "a", "b", "pi", "0", "2", ".5", "1e308", "1e-320", "`a b`", "é", "a[g]", "sigma", "(g == 'A')"]
 OPERATORS = ["+", "-", "*", "/", "^", "**", "<", ">=", "==", "!=", "≤"]
@@ -48,7 +53,19 @@ ROWS = {
     "g": list("ABC") * 4,
     "h": list("PQ") * 6,
 }
-MODELS = 0.3  # of the texts
+VARIABLES = [
+    *("x", "w", "g", "h", "factor(w)", "factor(g)", "log(x)", "I(x > 3)", "I(g == 'A')", "scale(w)", "."),
+    *(
+        "poly(x, 2)",
+        "bs(x, df=4)",
+        "bs(w, knots=c(1.5), degree=1)",
+        "ns(x, 2)",
+        "ns(w, Boundary.knots=c(0, 3))",
+    ),
+]
+SUMMANDS = ["0", "1", "offset(log(w))", "(1|g)", "(1 + x|g)", "(x||h)", "(0 + h|g)", "(1|g/h)"]
+RESPONSES = ["y", "y", "log(y + 1)", "I(y/w)", "cbind(x, 12 - x)", "Surv(x, h == 'P')", "Surv(w)"]
+MODELS, REGRESSIONS = 0.3, 0.4  # of the texts; and of those that are left
 HANG_SECONDS = 60
 
 
@@ -66,6 +83,16 @@ def expression(rng: random.Random, depth: int) -> str:
             f"ifelse(!(x < {left}) {rng.choice('&|')} 0 < a < 2, {left}, {right})",
             f"{rng.choice(list(CURVES))}({left}{rng.choice(['', f', k={right}'])})",
         ]
+    )
+
+
+def crossed(rng: random.Random, depth: int) -> str:
+    """Well-formed fixed terms."""
+    if depth == 0:
+        return rng.choice(VARIABLES)
+    left, right = (crossed(rng, rng.randrange(depth)) for _ in range(2))
+    return rng.choice(
+        [f"{left} {rng.choice('++-*:/')} {right}", f"({left} + {right})^2", f"({left}):{right}"]
     )
 
 
@@ -118,6 +145,21 @@ def build(text: str, scale: str | None, terms: list[str]) -> str:
     return "built"
 
 
+def build_terms(response: str, terms: str, on_parameter: bool) -> str:
+    """The same for terms, in a regression or on a curve's parameter. The model must also survive saving."""
+    frame = pd.DataFrame(ROWS)
+    try:
+        model = "y ~ a*x^b" if on_parameter else Regression.of(f"{response} ~ {terms}", list(frame))
+        statement = Statement.of(model, {"linear": {"b": terms}}, list(frame), label_order_in(frame))
+        data = statement.read(model.with_computed(frame)[0] if isinstance(model, Regression) else frame, [])
+        curve = Curve(data, dict.fromkeys(data.parameter_names, 0.01))
+    except DeepfidError:
+        return "refused"
+    theta, again = curve.model.space.start[None], Curve.from_spec(curve.spec(), data.censoring)
+    assert torch.allclose(curve.mean(theta, curve.frame), again.mean(theta, frame))
+    return "built"
+
+
 def damaged(rng: random.Random, text: str) -> str:
     for _ in range(rng.randrange(3)):
         text = damage(rng, text)
@@ -135,12 +177,17 @@ def fuzz(seconds: float, seed: int) -> tuple[Counter[str], float]:
             text = rng.choice([text, "y ~ a + b*x", "y ~ a*x^b[h]"])
             scale = rng.choice([None, damaged(rng, rng.choice([*SCALES, expression(rng, 2)]))])
             terms = [damaged(rng, rng.choice(TERMS)) for _ in range(rng.randrange(3))]
+        work = partial(build, text, scale, terms) if whole else partial(exercise, text)
+        if not whole and rng.random() < REGRESSIONS:
+            summands = [crossed(rng, rng.randrange(4)), *rng.sample(SUMMANDS, rng.randrange(3))]
+            response = damaged(rng, rng.choice(RESPONSES)) if rng.random() < 0.2 else rng.choice(RESPONSES)
+            work = partial(build_terms, response, damaged(rng, " + ".join(summands)), rng.random() < 0.2)
         faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
         began = time.process_time()
         try:
-            outcomes[build(text, scale, terms) if whole else exercise(text)] += 1
+            outcomes[work()] += 1
         except Exception as error:
-            error.add_note(f"Formula: {text!a}; scale: {scale!a}; random: {terms!a}")
+            error.add_note(f"In {work.func.__name__}{work.args!a}")
             raise
         slowest = max(slowest, time.process_time() - began)
     faulthandler.cancel_dump_traceback_later()

@@ -10,12 +10,14 @@ from scipy import stats
 
 from scripts.survey.curves import Shape, choose_shape
 from scripts.survey.problem import RESPONSE, Problem
+from scripts.survey.regressions import regression
 from scripts.survey.responses import EVERY_NOISE, NOISES, between, record, require_events, respond
 
 FEWEST_ROWS, MOST_ROWS = 4, 500
 ROWS_PER_PARAMETER, FEW_GROUPS = 6, 8  # below these, a design counts as weak
 AWKWARD = 0.2  # the chance of each awkward truth, where it can arise
 FIRST_BETA, BETA_EVERY = 2000, 10  # from this number on, one problem in so many has beta responses
+FIRST_REGRESSION, REGRESSION_EVERY = 200, 9  # the same for formulas in R's meaning
 
 
 def problem_number(number: int, seed: int = 0) -> Problem:
@@ -23,6 +25,8 @@ def problem_number(number: int, seed: int = 0) -> Problem:
     makers, weights = zip(*KINDS.items(), strict=True)
     if number >= FIRST_BETA and number % BETA_EVERY == 0:
         problem = proportions(rng)
+    elif number >= FIRST_REGRESSION and number % REGRESSION_EVERY == 0:
+        problem = regression(rng)
     else:
         problem = makers[rng.choice(len(makers), p=np.array(weights) / sum(weights))](rng)
     fits = problem.table[problem.options["by"]].nunique() if "by" in problem.options else 1

@@ -22,6 +22,7 @@ class Problem:
     truth: dict[str, float]  # of each parameter and derived quantity
     formula: str = ""
     family: str = ""
+    factor: str = ""  # of a formula in R's meaning, whose terms are then tested and whose labels compared
     options: dict[str, Any] = field(default_factory=dict)
     derive: dict[str, str] = field(default_factory=dict)
     structure: list[str] = field(default_factory=list)  # for the report: the noise, the censoring, and so on
@@ -41,6 +42,9 @@ class Problem:
             given = self.options.items()
             options = {key: self.table[value] if key in COLUMN_OPTIONS else value for key, value in given}
             result: Any = deepfid.fit_family(self.family, self.table[RESPONSE], seed=seed, **options)
+        elif self.factor:
+            result = deepfid.fit_regression(self.formula, self.table, seed=seed, **self.options)
+            result = result.with_warnings(_doubts_of(result.anova(), result.contrasts(self.factor)))
         else:
             result = deepfid.fit_curve(self.formula, self.table, seed=seed, **self.options)
         result = result.derive(**self.derive) if self.derive else result
@@ -55,9 +59,19 @@ class Problem:
         model = (
             ["--family", self.family, "--column", RESPONSE] if self.family else ["--formula", self.formula]
         )
+        if self.factor:
+            model = ["--regression", self.formula, "--anova", "--contrasts", self.factor]
         words = ["fit", str(file), *model]
         for name, value in self.options.items():
             words += [f"--{name}", *map(str, value if isinstance(value, list) else [value])]
         if self.derive:
             words += ["--derive", *(f"{name}={formula}" for name, formula in self.derive.items())]
         return words
+
+
+def _doubts_of(tests: pd.DataFrame, contrasts: pd.DataFrame) -> list[deepfid.Doubt]:
+    """Every problem is estimable, so a missing p-value or an interval without its median is a crash."""
+    is_ordered = (contrasts["lower"] <= contrasts["median"]) & (contrasts["median"] <= contrasts["upper"])
+    if not (is_ordered.all() and all(table["p"].between(0, 1).all() for table in (tests, contrasts))):
+        raise ArithmeticError(f"\n{tests}\n{contrasts}")
+    return [deepfid.Doubt.from_dict(each) for table in (tests, contrasts) for each in table.attrs["warnings"]]
