@@ -40,6 +40,7 @@ nav:
   - Start here: index.md
   - How to:
       - Curves and columns: fitting.md
+      - Regression: regression.md
       - Counts, lifetimes and limits: counts.md
       - Groups: groups.md
       - Reading off and comparing: curves.md

@@ -82,7 +82,7 @@ def write_fits(
         warnings: doubts that join the fits' own.
         title: of the report.
         figures: further figures for the report, by caption.
-        appendices: further tables, for the report and for read_off.csv or compared.csv.
+        appendices: further tables, each for the report and for a file of its own.
         overwrite: replace an earlier run, in place of refusing the folder.
         all_samples: past 1,000 groups, write the draws of all, and not only of those that the report lists.
 

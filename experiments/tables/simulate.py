@@ -47,6 +47,13 @@ def studies(rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
+def moths(rng: np.random.Generator) -> pd.DataFrame:
+    lure, site = np.tile(np.repeat(["none", "light", "scent"], 4), 2), np.repeat(["field", "wood"], 12)
+    rate = np.select([lure == "light", lure == "scent"], [4, 3], 1) * np.where(site == "wood", 2, 1)
+    nights = rng.integers(2, 6, 24)
+    return pd.DataFrame({"lure": lure, "site": site, "nights": nights, "caught": rng.poisson(rate * nights)})
+
+
 TABLES: list[Callable[[np.random.Generator], pd.DataFrame]] = [
     assay,
     seals,
@@ -54,6 +61,7 @@ TABLES: list[Callable[[np.random.Generator], pd.DataFrame]] = [
     enzyme,
     seedlings,
     studies,
+    moths,
 ]
 
 if __name__ == "__main__":

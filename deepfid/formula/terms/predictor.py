@@ -145,9 +145,9 @@ class LinearPredictor:
                 column.product and column.name == INTERCEPT
             ):
                 raise InputError(f"Two coefficients would be named {column.name!r}.", "Rename the column.")
-        for column, values in zip(by_name, self.coding.matrix(list(by_name.values()), frame), strict=True):
+        for name, values in zip(by_name, self.coding.matrix(list(by_name.values()), frame), strict=True):
             remedy = "Correct the row, or choose a term that is defined there."
-            require(frame, np.isfinite(values), f"{column} is not finite", remedy)
+            require(frame, np.isfinite(values), f"{name} is not finite", remedy)
 
 
 def input_name(coefficient: str) -> str:
@@ -162,7 +162,7 @@ def independent(columns: np.ndarray, has_intercept: bool = False) -> np.ndarray:
     if has_intercept:  # So a column far from zero is judged by its spread.
         columns[1:] -= columns[1:].mean(1, keepdims=True)
     least += REDUNDANT * np.linalg.norm(columns, axis=1)
-    reduced = np.linalg.qr(columns.T, mode="r").T
+    reduced = np.transpose(np.linalg.qr(columns.T, mode="r"))
     basis, is_kept = np.zeros_like(reduced), np.zeros(len(columns), dtype=bool)
     for place, column in enumerate(reduced):
         for _ in range(2):  # Gram-Schmidt needs a second pass to keep its digits.

@@ -59,9 +59,9 @@ class Regression:
         left, right = regression.left_columns, regression.right_columns
         for name in (name for name in [*left, *right] if name not in columns):
             if len(loose_matches(name, columns)) != 1:
-                error = missing_column("The data have", name, columns)
-                remedy = f"{error.remedy} {_as_curve(text, columns) if name in right else ''}"
-                raise InputError(error.cause, remedy.strip())
+                missing = missing_column("The data have", name, columns)
+                remedy = f"{missing.remedy} {_as_curve(text, columns) if name in right else ''}"
+                raise InputError(missing.cause, remedy.strip())
         if set(names(regression.response.tree)) <= set(right):
             raise InputError(
                 f"The response {regression.response.text!r} is also a term.", "Take it out there."
@@ -85,7 +85,7 @@ class Regression:
 
     def options(self, given: Mapping[str, Any], columns: Collection[str]) -> dict[str, Any]:
         """`noise`, `trials` and `event`, as the left side or else the `given` options have them."""
-        options = {name: given.get(name) for name in ("noise", "trials", "event")}
+        options: dict[str, Any] = {name: given.get(name) for name in ("noise", "trials", "event")}
         for name, part, call in (("trials", self.trials, "cbind"), ("event", self.event, "Surv")):
             if part and options[name] is not None:
                 raise InputError(f"Both {call}() and the option {name} are given.", "Leave one out.")

@@ -39,7 +39,7 @@ class StatedTerms:
         reference: Mapping[str, object] | None = None,
         link: str | None = None,
     ) -> "StatedTerms":
-        factors, named = {}, {}
+        factors, named = {}, dict[str, str]()
         for variable in cls(by_parameter).variables:
             name = column_of(variable)
             matches = [name] if name in columns else loose_matches(name, columns)

@@ -127,8 +127,8 @@ class Grid:
         return matches[0] if len(matches) == 1 else None
 
     def _columns(self, given: Factors) -> list[str]:
-        listed = list(given) if isinstance(given, list | tuple) else [given]
-        columns = [self._column(str(name)) for name in listed]
+        listed = list(map(str, given if isinstance(given, list | tuple) else [given]))
+        columns = [self._column(name) for name in listed]
         if None in columns:
             name, factors = listed[columns.index(None)], self.curve.needs(noise=False)[1]
             remedy = suggest(name, factors) if factors else "Fit one, as in y ~ arm with fit_regression."
