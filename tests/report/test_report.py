@@ -52,14 +52,14 @@ def test_hostile_names_stay_text_and_nothing_is_fetched(hostile_report):
     assert all(attributes["src"].startswith("data:") for _, attributes in page.tags if "src" in attributes)
     assert not re.search(r"url\(|@import", hostile_report)
     assert all(name in page.text for name in HOSTILE[:2] + HOSTILE[3:5])
-    assert page.sections()[0] == "warnings"
+    assert page.sections()[:2] == ["model", "warnings"]
     assert "<script>" not in hostile_groups()._repr_html_()
     assert escape(SCRIPT) in hostile_groups()._repr_html_()
 
 
 def test_a_report_shows_the_numbers_of_the_fit(tmp_path):
     page = Page(line_fit().report(tmp_path / "report.html", level=0.8).read_text(encoding="utf-8"))
-    assert page.sections() == ["warnings", "estimates", "data", "curves", "pairs", "method"]
+    assert page.sections() == ["model", "warnings", "estimates", "data", "curves", "pairs", "method"]
     assert "No warnings" in page.text
     assert all("".join(row) in page.text for row in line_fit().cells(0.8))
 
@@ -76,7 +76,7 @@ def test_methods_and_their_coverage_share_a_page(tmp_path):
     fits = [replace(location_fit(), method=method, model=None) for method in ("exact", "afc")]
     check = location_fit().check_coverage(datasets=5, draws=200)
     page = Page(write_report(tmp_path / "report.html", fits, coverage=check).read_text(encoding="utf-8"))
-    assert page.sections() == ["warnings", "estimates", "curves", "coverage", "method"]
+    assert page.sections() == ["model", "warnings", "estimates", "curves", "coverage", "method"]
     assert "exactmu" in page.text
     assert "afcmu" in page.text
 

@@ -108,7 +108,7 @@ def test_sides_and_names():
         ("y ~ `a b", "two backticks"),
         ("y ~ 1e999", "above 1e308"),
         ("y ~ __import__(os)", "unknown function"),
-        ("y ~ (a).real", "cannot use '.'"),
+        ("y ~ (a).real", "unexpected '.'"),
         pytest.param("y ~ " + "(" * 4000 + "x" + ")" * 4000, "nested", id="brackets"),
         pytest.param("y ~ " + "-" * 9000 + "x", "nested", id="signs"),
         pytest.param("y ~ " + "x^" * 4000 + "x", "nested", id="powers"),
