@@ -247,14 +247,10 @@ class Fit(Shown):
             >>> deepfid.fit_curve("y ~ a + b*x", rows, draws=500).test("a = 0", "b = 1")
             p = 0.96 for a = 0, b = 1
         """
-        hypothesis = self._hypothesis(equations)
-        if (
-            hypothesis.df == 1
-            and self._analysis.likelihood is None
-            and self._analysis.evidence.observed is None
-        ):
+        hypothesis, analysis = self._hypothesis(equations), self._analysis
+        if hypothesis.df == 1 and analysis.likelihood is None and analysis.evidence.observed is None:
             return self._as_one_quantity(hypothesis)
-        outcome = tested(self._analysis, hypothesis)
+        outcome = tested(analysis, hypothesis)
         announce(outcome.doubts)
         return outcome.p
 
@@ -265,9 +261,8 @@ class Fit(Shown):
         """The test of one equation, for a model with no likelihood."""
 
         def difference(**values: np.ndarray) -> np.ndarray:
-            return hypothesis.null(torch.tensor(np.column_stack([values[name] for name in self.names])))[
-                :, 0
-            ].numpy()
+            theta = torch.tensor(np.column_stack([values[name] for name in self.names]))
+            return hypothesis.null(theta)[:, 0].numpy()
 
         p = self._with_derived({hypothesis.name: difference}).p_value(hypothesis.name)
         return PValue(p, p.error, hypothesis.name)

@@ -67,6 +67,13 @@ def test_a_regression_of_format_4_still_opens():
     assert fit.anova()["error_df"].tolist() == [8, 8]
 
 
+def test_a_set_of_regressions_of_format_3_still_opens():
+    groups = deepfid.load(Path(__file__).parents[1] / "samples" / "set-of-fits-3.safetensors")
+    contrasts = pd.concat([fit.contrasts("arm") for fit in groups.values()])
+    assert contrasts["contrast"].tolist() == ["B - A", "C - A"]
+    assert contrasts["median"].tolist() == pytest.approx([1.9, 4.0])
+
+
 def test_groups_with_other_labels_each_get_their_own_coefficients():
     table = TABLE.assign(half=np.arange(40) < 16)
     groups = deepfid.fit_regression("y ~ site", table, by="half", **QUICK)

@@ -1,18 +1,21 @@
 """The law of a joint statistic for one data set: simulated as far as a budget of work allows."""
 
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.base.budget import Meter, OverBudget
 from deepfid.base.doubts import Doubt
 from deepfid.base.progress import stage
 from deepfid.intervals.asymptotic.canonical import has_independent_rows
 from deepfid.intervals.bootstrap import MOST_FAILED, simulations_for
-from deepfid.intervals.evidence import COSTLY, LONGEST, seconds
+from deepfid.intervals.evidence import COSTLY, LONGEST
 from deepfid.intervals.joint.laws import Law, Simulated
 from deepfid.intervals.observed import Observed
+from deepfid.likelihood.cost import seconds
 
 BUDGET, USUAL_DRAWS = 3.0, 4000  # seconds for one law; more draws get more in proportion
 FEWEST = 199  # simulations, with which a tail of 5% is exact for a pivot
@@ -48,19 +51,26 @@ def calibrated_law(
     observed, reference, row = statistic.observed, statistic.reference(0), torch.tensor([0])
     likelihood, (_, draws, parameters) = observed.likelihood, observed.draws.shape
     each = seconds(likelihood, refits=statistic.refit_pairs)
-    count = min(int(BUDGET * max(draws / USUAL_DRAWS, 1) / each), simulations_for(draws) - 1)
-    count = int(share * count)
+    effort = max(draws / USUAL_DRAWS, 1)
+    count = int(share * min(int(effort * BUDGET / each), simulations_for(draws) - 1))
     has_many_rows = has_independent_rows(likelihood) and likelihood.model.size >= MANY_ROWS * parameters
     if count < share * WORTHWHILE and has_many_rows:
         return reference, []
     if FEWEST * each > share * LONGEST:
         return reference, [_uncalibrated(subject, COSTLY)]
     first = max(count, FEWEST) if seen is None else FEWEST
-    simulated = statistic.simulate(row, first, rng)[0].numpy()
+    meter = Meter(share * effort * LONGEST)  # Refits may take many more steps than were planned.
+    try:
+        with meter.running():
+            simulated = statistic.simulate(row, first, rng)[0].numpy()
+    except OverBudget:
+        return reference, [_uncalibrated(subject, COSTLY)]
     if np.isnan(simulated).mean() > MOST_FAILED:
         return reference, [_uncalibrated(subject, UNFITTED)]
-    if seen is not None and count > first and Simulated(simulated, reference).tail(seen) > CLEAR:
-        simulated = np.append(simulated, statistic.simulate(row, count - first, rng))
+    has_room = count > first and meter.spent < share * effort * BUDGET
+    if seen is not None and has_room and Simulated(simulated, reference).tail(seen) > CLEAR:
+        with suppress(OverBudget), meter.running():
+            simulated = np.append(simulated, statistic.simulate(row, count - first, rng))
     return Simulated(simulated, reference), []
 
 

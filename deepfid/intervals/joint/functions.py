@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -52,6 +53,13 @@ class VectorQuantities(Quantities):
         self.model, self.function = model, function
         self.names, self.derived = (*model.names, *names), dict.fromkeys(names, "")
         self.wanted = list(range(len(model.names), len(self.names)))
+
+    @cached_property
+    def depends(self) -> Tensor:
+        size = len(self.model.names)
+        if isinstance(self.function, Affine):
+            return torch.cat([torch.eye(size, dtype=torch.bool), self.function.matrix != 0])
+        return torch.cat([torch.eye(size), torch.ones(len(self.wanted), size)]).bool()
 
     def table(self, theta: Tensor, count: int | None = None) -> Tensor:
         return torch.cat([theta, self.function(theta)], 1)[:, :count]

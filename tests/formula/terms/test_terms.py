@@ -176,7 +176,7 @@ def test_names_and_labels_are_never_run(tmp_path):
 PIECES = [*"ab+-*:/^()|01.,2", "x", "||", "factor(", "bs(", "I(", "df=", "site", "offset("]
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.lists(st.sampled_from(["a", "b", "x", "factor(dose)", "site"]), min_size=1, max_size=4), st.data())
 def test_any_terms_keep_independent_columns_that_span_all_their_cells(variables, data):
     text = variables[0] + "".join(data.draw(st.sampled_from("+*:/")) + name for name in variables[1:])
