@@ -113,10 +113,8 @@ def six_groups(noise: str) -> dict[str, Any]:
     """The 15 differences of six groups of eight counts, against a parametric bootstrap in R."""
     means, rng = np.repeat([4, 5, 6, 8, 5, 10.0], 8), np.random.default_rng(0)
     counts = rng.poisson(means if noise == "poisson" else rng.gamma(3, means / 3))
-    frame, (package, call, simulate) = (
-        pd.DataFrame({"g": np.repeat(list("ABCDEF"), 8), "y": counts}),
-        COUNTS[noise],
-    )
+    frame = pd.DataFrame({"g": np.repeat(list("ABCDEF"), 8), "y": counts})
+    package, call, simulate = COUNTS[noise]
     estimates, theirs = in_r(package, REFITS.format(call=call, simulate=simulate, count=BOOTSTRAP), frame)
     fit, fitting = timed(deepfid.fit_regression, "y ~ g", frame, noise=noise)
     require(

@@ -24,9 +24,8 @@ class Tests:
         answers = [_with_doubts(fit.anova())] if self.arguments.anova and isinstance(fit, CurveFit) else []
         if stated := [fit._hypothesis(equations) for equations in self.arguments.test]:
             answers.append(tests_table(fit._analysis, stated))
-        return pd.concat([table for table, _ in answers]), [
-            doubt for _, raised in answers for doubt in raised
-        ]
+        doubts = [doubt for _, raised in answers for doubt in raised]
+        return pd.concat([table for table, _ in answers]), doubts
 
     def appendix(self, table: pd.DataFrame) -> Appendix:
         return tests_appendix(table)

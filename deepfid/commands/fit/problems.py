@@ -105,10 +105,8 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
         return fit_formula(each_of(tables, read), stated, seeds, request)
 
     response = roles.columns[response_name(formula)]
-    numbers, labelled = (
-        [name for name in roles.columns.values() if name != response],
-        [*roles.groups.values()],
-    )
+    numbers = [name for name in roles.columns.values() if name != response]
+    labelled = [*roles.groups.values()]
     if regression is not None:
         for part in regression.computed:
             numbers += [source_column(name, table.columns) for name in names(part.tree)]

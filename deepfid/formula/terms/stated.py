@@ -94,10 +94,8 @@ class StatedTerms:
             if self.is_factor(variable):
                 levels[variable] = self._levels(column_of(variable), frame) if saved is None else tuple(saved)
                 continue
-            x, remedy = (
-                numbers_of(variable, frame),
-                "Correct the row, or choose a term that is defined there.",
-            )
+            x = numbers_of(variable, frame)
+            remedy = "Correct the row, or choose a term that is defined there."
             require(frame, np.isfinite(x), f"{variable.text} is not finite", remedy)
             for test in tested_labels(variable.tree):
                 if test.label not in (known := list(pd.unique(labels(frame, test.column)))):

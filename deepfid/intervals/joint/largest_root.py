@@ -28,9 +28,7 @@ CANDIDATES, PER_CANDIDATE = 3, 20
 ROUNDS = 25  # in the search for the ends; about four are usual
 SETTLED = 0.003  # in r
 LEVELLED = 0.02  # if r changes by less as the distance doubles, it will never reach the critical value
-NEAR_EDGE = (
-    0.02  # as a share of the first distance: an interval that comes so near to its range's end is open
-)
+NEAR_EDGE = 0.02  # of the first distance: an interval that comes so near to its range's end is open
 LONGEST_STRIDE = 3.0  # outwards, in multiples of the distance from the median
 FAR = 50.0  # times that of the draws' own end: an end beyond this counts as infinite
 
@@ -135,10 +133,8 @@ class LargestRoot:
 
     def _largest(self, data: Tensor, truth: Tensor, standard_error: Tensor) -> Tensor:
         likelihood = self.observed.likelihood
-        start, free = (
-            off_bounds(likelihood.bounds, truth, standard_error),
-            Refits(likelihood, data, standard_error),
-        )
+        start = off_bounds(likelihood.bounds, truth, standard_error)
+        free = Refits(likelihood, data, standard_error)
         mle = free.retry_from_truth(free.climb(start), start, truth)
         rows = torch.arange(len(data)).repeat_interleave(self.candidates)
         which = self.which[self._likeliest(data, truth, standard_error)].flatten()

@@ -72,10 +72,8 @@ class Restricted:
         if self.function is None:
             return theta
         scale, space = self.scale[self.dependent], self.whole.bounds
-        lower, upper = (
-            space.lower[self.dependent] + INSIDE * scale,
-            space.upper[self.dependent] - INSIDE * scale,
-        )
+        lower = space.lower[self.dependent] + INSIDE * scale
+        upper = space.upper[self.dependent] - INSIDE * scale
         for _ in range(NEWTON_STEPS):
             jacobian = jacobian_of(self.function, theta, self.scale)[:, :, self.dependent]
             here = theta[:, self.dependent]

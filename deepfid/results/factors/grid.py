@@ -118,12 +118,12 @@ class Grid:
         """The curve's name for a column, which may be given as its term is written."""
         numbers, labelled = self.curve.needs(noise=False)
         linear, known = self.curve.data.linear, list(dict.fromkeys([*labelled, *numbers]))
-        written = (
-            {} if linear is None else {factor.text: column_of(factor) for factor in linear.coding.levels}
-        )
-        matches = (
-            [name] if name in known else [written[name]] if name in written else loose_matches(name, known)
-        )
+        if name in known:
+            return name
+        for factor in () if linear is None else linear.coding.levels:
+            if factor.text == name:
+                return column_of(factor)
+        matches = loose_matches(name, known)
         return matches[0] if len(matches) == 1 else None
 
     def _columns(self, given: Factors) -> list[str]:

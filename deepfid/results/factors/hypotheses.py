@@ -79,9 +79,8 @@ def _of_indexed(curve: Curve) -> Iterator[Hypothesis]:
     for parameter, column in curve.data.roles.indexed.items():
         levels = curve.data.expanded([parameter])
         if len(levels) > 1 and set(levels) <= set(model.names):
-            rows = torch.eye(len(model.names), dtype=torch.float64)[
-                [model.names.index(name) for name in levels]
-            ]
+            places = [model.names.index(name) for name in levels]
+            rows = torch.eye(len(model.names), dtype=torch.float64)[places]
             equal = Affine(rows[1:] - rows[0], rows.new_zeros(len(rows) - 1))
             yield Hypothesis(f"{parameter}[{column}]", len(rows) - 1, equal)
 

@@ -53,9 +53,8 @@ def for_report(curve: Curve, means_of: MeansOf, level: float) -> dict[str, Figur
     roles = curve.data.roles
     alone += [(name, column, None) for name, column in roles.indexed.items() if name in roles.parameters]
     figures = {}
-    for of, factor, by in [
-        case for cases in (alone, paired) for case in list(dict.fromkeys(cases))[:_MOST_FIGURES]
-    ]:
+    shown = [case for cases in (alone, paired) for case in list(dict.fromkeys(cases))[:_MOST_FIGURES]]
+    for of, factor, by in shown:
         if not (1 < len(levels[factor]) <= MOST_LABELS and (by is None or len(levels[by]) <= MOST_LINES)):
             continue
         try:
