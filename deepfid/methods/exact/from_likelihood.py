@@ -23,6 +23,7 @@ from deepfid.likelihood.interface import FiducialLikelihood
 from deepfid.likelihood.locating.peak import Peak
 from deepfid.likelihood.locating.relabel import nearest_copy
 from deepfid.likelihood.maximum import PRECISE, Maximum, inverse_root, maximise, off_bounds
+from deepfid.likelihood.mixed.likelihood import LinearMixed
 from deepfid.likelihood.probed.noise_solver import has_density
 from deepfid.likelihood.stated.independent import FamilyLikelihood
 from deepfid.methods.batch import Batch
@@ -136,7 +137,7 @@ def _draw(batch: Batch, density: Density, path: Tensor, settings: Settings, rng:
 
 def _stages(likelihood: FiducialLikelihood) -> Sequence[stages.Stage]:
     """For data that do not fix the noise."""
-    if isinstance(likelihood, HiddenState):
+    if isinstance(likelihood, HiddenState | LinearMixed):
         return stages.FINE_STAGES
     return stages.STRAIGHT_STAGES if likelihood.exact else stages.THRIFTY_STAGES
 
