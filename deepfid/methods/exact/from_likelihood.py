@@ -10,6 +10,7 @@ Their draws come from the likelihood near the start, with a warning, and serve o
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,14 +30,16 @@ from deepfid.likelihood.stated.independent import FamilyLikelihood
 from deepfid.methods.batch import Batch
 from deepfid.methods.exact.importance import stages
 from deepfid.methods.exact.importance.edges import Edged
+from deepfid.methods.exact.importance.polar import Polar, far_lines
 from deepfid.methods.exact.importance.rto_map import NoiseLinearizer
-from deepfid.methods.exact.importance.target import Density, Target, common_growth, separate_growth
+from deepfid.methods.exact.importance.target import Density, RootAt, Target, common_growth, separate_growth
 from deepfid.methods.exact.rounding import is_clear_of_rounding
 from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.offload import roomy
 from deepfid.models.parameter import Space
+from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.linalg import diagonal, log_or_nothing, total
 
 SEARCHES, CANDIDATES = 12, 60  # rounds and points in the search for a start that can give the data
@@ -145,7 +148,8 @@ def _stages(likelihood: FiducialLikelihood) -> Sequence[stages.Stage]:
 def _target(batch: Batch, density: Density, peak: Peak, rows: Tensor) -> Target:
     """In coordinates that undo the funnel which the scales of the noise make."""
     batch, peak = batch.only(rows), peak.only(rows)
-    likelihood, model, root_at = _likelihood(batch), batch.model, partial(_root_at, batch)
+    likelihood, model = _likelihood(batch), batch.model
+    root_at: RootAt = partial(_root_at, batch)
     if isinstance(likelihood, FamilyLikelihood) and has_density(model):
         scales = model.space.lower.isfinite().clone()
         scales[likelihood.model.dependence[0].parameters] = False
@@ -157,7 +161,11 @@ def _target(batch: Batch, density: Density, peak: Peak, rows: Tensor) -> Target:
     spread = model.spread if isinstance(model, FamilyModel) else None
     is_scale = [name == spread or model.may_vanish(name, model.space.start) for name in model.names]
     scales = torch.tensor(is_scale).expand_as(peak.centre) & (model.noise.size > model.size)
-    return Target.of(batch, density, peak, separate_growth(root_at, peak, scales))
+    space: Bounds = model.space
+    if isinstance(likelihood, LinearMixed) and (lines := far_lines(likelihood)):
+        space = Polar(space, lines)
+        density, root_at, peak = space.moved(density, root_at, peak)
+    return replace(Target.of(batch, density, peak, separate_growth(root_at, peak, scales)), space=space)
 
 
 def _information_diagonal(likelihood: FiducialLikelihood, x: Tensor, free: Tensor) -> Tensor:

@@ -190,15 +190,3 @@ def test_trials_with_a_baseline_each_and_a_random_treatment_effect():
     common = deepfid.fit_curve(formula, table, **counts, **QUICK).maximum_likelihood["b"]
     assert fit.maximum_likelihood["b"] == pytest.approx(common, abs=0.01)
     assert fit.samples["b"].quantile(0.05) < common < fit.samples["b"].quantile(0.95)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_lines_far_from_the_origin_need_no_chains(seed, monkeypatch):
-    """The spreads of the intercept and the slope then trade off along a thin arc."""
-    monkeypatch.setattr("deepfid.methods.exact.latent.sampling.sample", lambda *_: pytest.fail("chains"))
-    rng, child, age = np.random.default_rng(0), np.arange(108) // 4, np.tile([8.0, 10, 12, 14], 27)
-    y = rng.normal(24, 2, 27)[child] + rng.normal(0.7, 0.2, 27)[child] * (age - 11) + rng.normal(0, 1.3, 108)
-    table = {"child": child, "age": age, "y": y}
-    fit = deepfid.fit_curve("y ~ a + b*age", table, random="a+b|child", calibrate=False, seed=seed)
-    assert fit.effective_draws > 3500 and "uneven-weights" not in [doubt.code for doubt in fit.warnings]

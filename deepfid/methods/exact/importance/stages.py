@@ -85,8 +85,7 @@ STRAIGHT_STAGES = (
 # For a density that integrates over latent noise at each point. The last fifth of the effective draws takes
 # many of the proposals, and is not worth the wait.
 THRIFTY_STAGES = tuple(stage._replace(share=0.7) for stage in STRAIGHT_STAGES)
-# Two scales that can trade off lie on an arc, whose thin ends a coarse mixture can miss. So do the spreads of
-# an intercept and a slope, where the predictor lies far from zero.
+# Two scales that can trade off lie on an arc, whose thin ends a coarse mixture can miss.
 FINE_STAGES = (
     STRAIGHT_STAGES[0],
     STRAIGHT_STAGES[1]._replace(least_efficiency=0.15, proposals_per_draw=8),
