@@ -1,4 +1,4 @@
-"""How often the screen of calibrate="auto" fires, and how often it passes an interval that is off.
+"""How often calibrate="auto" lets a fiducial interval or r* stand, and how often that is then off.
 
 python -m experiments.hard.screen
 """
@@ -20,11 +20,13 @@ from deepfid.results.studies.blocks import simulate
 from experiments.hard.designs import DESIGNS, EASY, Design
 
 OFF = 0.025  # a 5% tail further off than this is no chance: about four Monte Carlo errors
-STUDIED = {**EASY, **{name: DESIGNS[name] for name in ("ratio", "enzyme", "gev", "studies", "groups")}}
+CONTINUOUS = "ratio", "enzyme", "gev", "studies", "groups"
+COARSENED = "rate", "shape", "detection", "rounded", "predictors", "overdispersed"
+STUDIED = {**EASY, **{name: DESIGNS[name] for name in CONTINUOUS + COARSENED}}
 
 
 def rates(design: Design, datasets: int, seed: int) -> dict[str, float]:
-    """Each interval that the screen passes is calibrated after all, which gives its true tails."""
+    """Each interval that is not simulated for is bootstrapped after all, which gives its true tails."""
     quantities, which = design.quantities()
     model, settings = quantities.model, Settings.of(draws=4000)
     data = simulate(model, model.space.vector(design.truth)[None], seed, 0, 0, datasets)
@@ -33,19 +35,21 @@ def rates(design: Design, datasets: int, seed: int) -> dict[str, float]:
     rows = [row for row, outcome in enumerate(outcomes) if not outcome.error]
     batch = Batch.of(model, data[rows], plan.likelihood)
     evidence = Evidence(batch, [outcomes[row] for row in rows], quantities.derived)
-    choice, errors = choose(evidence, [which], settings), []
-    doubted = choice.pivots.astype(bool) | (choice.obstacles != "")
-    for row in np.flatnonzero(~doubted[:, 0]).tolist():
+    choice, errors = choose(evidence, [which], settings), {"fiducial": [], "r*": []}
+    for row, (pivot, obstacle) in enumerate(zip(choice.pivots[:, 0], choice.obstacles[:, 0], strict=True)):
+        if obstacle or isinstance(pivot, Bootstrap):
+            continue
+        if pivot is None:
+            low, high = np.quantile(quantities.table(evidence.draws[row])[:, which], [0.05, 0.95])
+        else:
+            low, high = pivot.curves[row, which].interval(0.9)
         curve = Bootstrap(evidence.observed).curve(row, which, simulations_for(settings.draws), row)
-        low, high = np.quantile(quantities.table(evidence.draws[row])[:, which], [0.05, 0.95])
-        errors.append(max(abs(curve.confidence(low) - 0.05), abs(curve.confidence(high) - 0.95)))
-    missed = int((np.array(errors) > OFF).sum())
-    return {
-        "datasets": len(rows),
-        "fired": int(doubted.sum()),
-        "missed": missed,
-        "worst": max(errors, default=0),
-    }
+        error = max(abs(curve.confidence(low) - 0.05), abs(curve.confidence(high) - 0.95))
+        errors["fiducial" if pivot is None else "r*"].append(error)
+    counts = {"datasets": len(rows)}
+    for kind, sizes in errors.items():
+        counts |= {kind: len(sizes), f"{kind} off": sum(size > OFF for size in sizes)}
+    return counts | {"worst": max([0, *errors["fiducial"], *errors["r*"]])}
 
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:
