@@ -1,5 +1,6 @@
 """Each interval gets the cheapest pivot that is right for it: the fiducial draws, r*, or the bootstrap."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import ModelError, SamplingError
+from deepfid.formula.terms.coding import INTERCEPT
 from deepfid.intervals import pivots
 from deepfid.intervals.asymptotic import canonical, curves, modified_root
 from deepfid.intervals.asymptotic.curves import Approximation
@@ -99,8 +101,10 @@ def is_forced(calibrate: Calibrate, name: str) -> bool:
 
 
 def by_priority(names: Sequence[str]) -> np.ndarray:
-    """The order in which quantities get the budget. The levels of an indexed parameter come last."""
-    return np.argsort(["[" in name for name in names], kind="stable")
+    """The order in which quantities get the budget. Those of many levels come late, and an intercept last."""
+    stems = [name.partition("[")[0] for name in names]
+    levels = Counter(stems)
+    return np.argsort([np.inf if stem == INTERCEPT else levels[stem] for stem in stems], kind="stable")
 
 
 def cannot_calibrate(name: str, obstacle: str) -> ModelError:
@@ -152,9 +156,8 @@ class _Auto:
         near_zero = self._has_spread_near_zero()[:, None]
         self.approximations = self._approximations(doubted & ~near_zero)
         for (row, column), approximation in self.approximations.items():
-            doubted[row, column] = self._has_few_events(column, approximation) or not self._is_reliable(
-                approximation
-            )
+            has_few_events = self._has_few_events(column, approximation)
+            doubted[row, column] = has_few_events or not self._is_reliable(approximation)
         simulated = self._within_budget(doubted, near_zero[:, 0])
         choice.pivots[simulated] = pivots.Rationed(self.observed, LEEWAY * self.budget, self._past_budget)
         left = doubted & ~simulated
@@ -226,9 +229,8 @@ class _Auto:
     def _has_few_events(self, column: int, approximation: Approximation) -> bool:
         which = self.wanted[column]
         # A spread is estimated from squares of counts, which are too many to show steps.
-        if not self.likelihood.model.structure.discrete or (
-            which < len(self.vanishing) and self.vanishing[which]
-        ):
+        is_spread = which < len(self.vanishing) and self.vanishing[which]
+        if is_spread or not self.likelihood.model.structure.discrete:
             return False
         if canonical.has_independent_rows(self.likelihood):
             return approximation.skewness > FEW_EVENTS

@@ -148,6 +148,11 @@ def test_the_levels_of_an_indexed_parameter_get_the_budget_last(monkeypatch):
     assert list(methods(fit).items()) == [("a[a]", "r*"), ("a[b]", "r*"), ("b", "bootstrap")]
 
 
+def test_a_regression_s_effects_get_the_budget_before_its_intercept():
+    names = ["Intercept", "site[b]", "site[c]", "arm[treated]", "age", "sigma"]
+    assert choice.by_priority(names).tolist() == [3, 4, 5, 1, 2, 0]
+
+
 def test_a_curve_is_not_begun_if_the_last_took_most_of_the_budget(monkeypatch):
     calibrate, begun = bootstrap.calibrate, []
 
