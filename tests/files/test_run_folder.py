@@ -50,6 +50,9 @@ def test_hostile_names_are_guarded_on_disk_and_restored_on_reading(tmp_path):
         "random_effects.csv",
         "read_off.csv",
         "compared.csv",
+        "tests.csv",
+        "means.csv",
+        "contrasts.csv",
         "group_warnings.csv",
         "group_diagnostics.csv",
     }

@@ -101,6 +101,7 @@ def test_afc_on_a_normal_mean_is_exact_at_any_threshold():
         assert mismatch(samples, {"mu": stats.norm.ppf(PROBABILITIES, 0.7, 0.6)}) > 1
 
 
+@pytest.mark.slow
 def test_afc_nears_the_exact_distribution_as_the_threshold_falls():
     model, x = builtin.nonlinear(), [0.4, 5.1, 2.2]
     quantiles = {"mu": deepfid.infer(model, x, "exact", 40_000).samples.mu.quantile(PROBABILITIES)}

@@ -59,6 +59,7 @@ def test_the_order_of_exchangeable_data_is_immaterial(method, seed, order):
 
 @few
 @given(seeds)
+@pytest.mark.slow
 def test_another_parametrisation_gives_the_same_distribution(seed):
     noise, y = Laplace(0.0, 1.0).expand([6]), decay_data(seed)
     positive = {"a": Parameter(4, lower=0), "k": Parameter(0.5, lower=0), "s": Parameter(1, lower=0)}

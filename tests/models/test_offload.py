@@ -61,6 +61,7 @@ def test_a_seed_gives_the_same_intervals_on_both_devices(any_gpu, case, calibrat
     assert (gaps < 0.02 * np.diff(ends)).all() and list(there.calibrated) == list(here.calibrated)
 
 
+@pytest.mark.slow
 def test_calibration_takes_back_only_the_roots_of_its_refits():
     with PretendGPU() as gpu:
         FITS["regression"](draws=300, calibrate=False, device="cuda")

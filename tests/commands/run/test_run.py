@@ -162,6 +162,7 @@ def test_a_family_trains_one_encoder_for_other_sizes():
 
 
 @given(st.text(st.sampled_from("aé (1)[]{}=,:'\"\\#/."), min_size=1, max_size=10))
+@pytest.mark.slow
 def test_any_file_name_passes_through_hydras_grammar(name):
     from hydra.core.override_parser.overrides_parser import OverridesParser
 

@@ -83,6 +83,7 @@ def test_a_mistake_is_named_before_any_training(folder, capsys, monkeypatch, wor
     assert not list(folder.rglob("*.safetensors")) and not list(folder.rglob("run.json"))
 
 
+@pytest.mark.slow
 def test_an_unreachable_threshold_names_one_that_works(folder, capsys):
     words = ("run", "model=bod", "methods=afc", "afc.sequential=false", *TINY, *TINY_TRAINING, "out=here")
     assert deepfid(folder, *words, "afc.eps=1e-12") == 4

@@ -93,6 +93,7 @@ def test_hmc_without_pyro_names_the_extra(monkeypatch):
 
 
 @pytest.mark.parametrize(("sigma", "widest"), [(0.015, 5), (0.04, 1.5), (0.04, 7)])
+@pytest.mark.slow
 def test_rto_agrees_with_quadrature_of_its_own_posterior(sigma, widest):
     box = {"t1": [0, widest], "t2": [0, 0.5]}
     fit = infer(bod(sigma=sigma), OXYGEN, method="rto", box=box, draws=8000)

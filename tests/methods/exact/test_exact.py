@@ -169,6 +169,7 @@ def test_too_small_a_budget_is_reported():
     assert "few-draws" in codes(fit.warnings) and fit.diagnostics["ess"] < 500
 
 
+@pytest.mark.slow
 def test_noise_with_two_roots_is_left_to_afc():
     model = Model(lambda z, mu: mu + z**2, STANDARD.expand([3]), {"mu": 0.0})
     with pytest.raises(deepfid.ModelError, match="rise or fall steadily"):

@@ -39,6 +39,7 @@ def by_rejection(name):
         ("mixture", "auto", "latent"),
     ],
 )
+@pytest.mark.slow
 def test_the_samplers_agree_with_plain_rejection(name, method, sampler):
     case = CASES[name][0]
     fit = deepfid.infer(case.model(), case.observed, method=method, draws=1000)
@@ -65,6 +66,7 @@ def test_dyestuff_matches_its_reference(shared_data, references):
     assert not fit.warnings
 
 
+@pytest.mark.slow
 def test_each_data_set_of_a_batch_gets_its_own_answer():
     """The second is the first in other units."""
     first = torch.tensor(MIXTURE.observed, dtype=torch.float64)
@@ -76,6 +78,7 @@ def test_each_data_set_of_a_batch_gets_its_own_answer():
     assert np.abs(shares - 0.5).max() < 4 * np.sqrt(2 * 0.25 / 500)
 
 
+@pytest.mark.slow
 def test_chains_cut_short_give_no_quiet_interval():
     try:
         fit = deepfid.infer(LAYOUT.model(), LAYOUT.observed, draws=1000, chains=8, max_proposals=200)

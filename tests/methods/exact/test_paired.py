@@ -65,6 +65,7 @@ def test_the_density_is_unbiased_even_with_two_lines():
     assert abs(np.diff(np.log(estimates.mean(0) / exact))) < 4 * error < 0.1
 
 
+@pytest.mark.slow
 def test_a_student_sample_matches_its_closed_form_and_each_data_set_gets_its_own_answer():
     def quantiles(power):
         return grid_quantiles(
@@ -79,6 +80,7 @@ def test_a_student_sample_matches_its_closed_form_and_each_data_set_gets_its_own
         assert mismatch(drawn, quantiles(1)) <= 1 < mismatch(drawn, quantiles(0))
 
 
+@pytest.mark.slow
 def test_two_scales_that_may_each_vanish_agree_with_plain_rejection():
     fit = deepfid.infer(DELAYS.model(), DELAYS.observed, draws=2000, calibrate=False)
     assert fit.diagnostics["sampler"] == "quadrature"

@@ -74,6 +74,7 @@ def test_a_sample_matches(references, name, family):
     assert mismatch(samples, quantiles, references["probabilities"]) <= 1
 
 
+@pytest.mark.slow
 def test_weak_data_show_their_heavy_tail():
     frame = pd.read_csv(DATA / "real" / "BOD.csv")
     time, demand = frame.Time.to_numpy(), frame.demand.to_numpy()

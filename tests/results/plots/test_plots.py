@@ -201,5 +201,5 @@ def test_a_simulator_with_limits_is_drawn(slope, shown):
 
 def test_a_long_set_of_parameters_takes_one_figure_in_the_report():
     fit = deepfid.fit_curve("y ~ mu[g]", grouped(30), **QUICK)
-    _, curves, _ = sections.sections(Contents.of(fit, 0.9), {})
+    _means, _data, curves, _pairs = sections.sections(Contents.of(fit, 0.9), {})
     assert list(curves.pictures[""]) == ["The confidence curve of sigma", "The intervals of mu"]

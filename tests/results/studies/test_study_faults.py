@@ -45,6 +45,7 @@ def uninterrupted():
     return run_study(sample_model(), **STUDY)
 
 
+@pytest.mark.slow
 def test_seeds_one_and_two_workers_give_the_same_study(uninterrupted, tmp_path, monkeypatch):
     monkeypatch.setattr(workers, "WORTH_SPREADING_SECONDS", 0)
     model = sample_model(lambda: (tmp_path / str(os.getpid())).touch())
@@ -72,6 +73,7 @@ def run_until_killed(cache):
     run_study(sample_model(die_after_two_blocks), **STUDY, cache=cache)
 
 
+@pytest.mark.slow
 def test_saved_state_a_killed_study_resumes_to_the_same_output(uninterrupted, tmp_path):
     script = f"import sys, {__spec__.name} as test; test.run_until_killed(sys.argv[1])"
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
