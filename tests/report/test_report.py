@@ -21,7 +21,7 @@ MEASURE = """<iframe src="report.html" style="width: {width}px; border: 0" onloa
   const page = this.contentDocument, images = [...page.images];
   document.body.textContent = [page.documentElement.scrollWidth, page.scripts.length, images.length,
     images.filter(image => image.naturalWidth > 0 && image.width > 250).length,
-    page.querySelector('section').id].join(' ')"></iframe>"""
+    [...page.querySelectorAll('section')].slice(0, 2).map(section => section.id)].join(' ')"></iframe>"""
 
 
 class Page(HTMLParser):
@@ -110,5 +110,5 @@ def test_a_browser_shows_every_figure_at_the_width_of_a_phone(hostile_report, tm
     )
     width, scripts, images, readable, first = Page(shown.stdout).text.split()
     assert int(width) <= PHONE_PIXELS
-    assert (scripts, first) == ("0", "warnings")
+    assert (scripts, first) == ("0", "model,warnings")
     assert int(readable) == int(images) == hostile_report.count("<img") > 0
