@@ -128,7 +128,8 @@ def test_three_effects_have_no_false_peak_at_a_vast_spread():
 @pytest.mark.long
 def test_rare_events_get_an_interval_that_holds_that_of_the_profile():
     options = {"noise": "binomial", "trials": "n", "random": "mu|study", "draws": 1000}
-    fit = deepfid.fit_curve("y ~ logistic(mu)", RARE, **options)
+    # The budget of "auto" has room for mu alone.
+    fit = deepfid.fit_curve("y ~ logistic(mu)", RARE, calibrate=["sd_mu_study"], **options)
     peak = rare_log(list(fit.maximum_likelihood.values()))
     for end in fit.confidence_set("mu")[0]:
         held = optimize.minimize_scalar(lambda s, mu=end: -rare_log((mu, s)), bounds=(0, 20))
