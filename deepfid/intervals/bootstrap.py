@@ -48,6 +48,7 @@ BLUR = 0.1  # the least spread of r, as runaway fits stop this far apart; it add
 OPEN_SCORE = 0.1  # a confidence that stops here leaves its side open at every level in use
 FINER = 4  # points of the stored curve for each gap of the profile
 MOST_FAILED = 0.25  # of the refits; beyond this the rest say little about the model
+UNFITTED = "Too many of its simulated data sets could not be refitted."
 SCORES = np.linspace(-8, 8, 1601)  # of the confidence, at which quantiles of r are kept
 CENTRAL = np.abs(SCORES) < 1.7  # where the pilot knows them
 

@@ -11,18 +11,18 @@ from deepfid.base.budget import Meter, OverBudget
 from deepfid.base.doubts import Doubt
 from deepfid.base.progress import stage
 from deepfid.intervals.asymptotic.canonical import has_independent_rows
-from deepfid.intervals.bootstrap import MOST_FAILED, simulations_for
+from deepfid.intervals.bootstrap import MOST_FAILED, UNFITTED, simulations_for
+from deepfid.intervals.choice import USUAL_DRAWS
 from deepfid.intervals.evidence import COSTLY, LONGEST
 from deepfid.intervals.joint.laws import Law, Simulated
 from deepfid.intervals.observed import Observed
 from deepfid.likelihood.cost import seconds
 
-BUDGET, USUAL_DRAWS = 3.0, 4000  # seconds for one law; more draws get more in proportion
+BUDGET = 3.0  # seconds for one law; more draws get more in proportion
 FEWEST = 199  # simulations, with which a tail of 5% is exact for a pivot
 WORTHWHILE = 500  # with fewer, their chance error exceeds that of the large-sample law of many rows
 MANY_ROWS = 30  # for each parameter
 CLEAR = 1e-5  # a p-value that the first simulations put below this needs no more
-UNFITTED = "Too many of its simulated data sets could not be refitted."
 
 
 class Statistic(Protocol):

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import SamplingError
+from deepfid.intervals.bootstrap import UNFITTED
 from deepfid.intervals.choice import Choice, choose
 from deepfid.intervals.evidence import Evidence
 from deepfid.intervals.quantities import Quantities
@@ -28,7 +29,6 @@ from deepfid.results.studies.records import MEASURED, PROBABILITIES, Records
 # tails of every whole-percent level are exact.
 RANKS = 200
 TOLERATED_FAILURES = 4  # of refits: with so few of them, this many can fail where a fit would not warn
-UNFITTED = "Too many of its simulated data sets could not be refitted."
 
 
 def block_records(
