@@ -33,6 +33,7 @@ class Family(ABC):
     parameter: str | None = "sigma"  # the name of the second value, if that is estimated
     has_trials = False  # whether the second value is a known number of trials, of which x is shown as a share
     is_lifetime = False  # whether its data are often censored, and drawn as survival curves
+    ends_at_limit = False  # whether a limit of no stated side ends a life test, however few fail before it
     overdispersion_remedy = ""  # for residuals that are too large, where no parameter can take that up
 
     # Whether `generate` is a smooth torch function, so that the generator's own density serves exact data.

@@ -116,6 +116,9 @@ class Calibrated:
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         """The ends of the intervals, by the probability of missing on their side."""
         scores = [NORMAL.inv_cdf(min(max(share, 1e-9), 1 - 1e-9)) for share in probabilities]
+        if (np.diff(self.scores) > 0).all():  # Each end is then where the curve meets its score.
+            ends = np.interp(scores, self.scores, self.values, *self.limits)
+            return np.where(np.equal(scores, 0), self.median, ends)
         return np.array([self._hull(abs(score))[score > 0] if score else self.median for score in scores])
 
     def describe(self) -> str:

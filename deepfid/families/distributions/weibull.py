@@ -23,6 +23,7 @@ class Weibull(LogLocationScale):
     column_parameters: tuple[str, ...] = ("shape", "scale")
     column_bounds: tuple[tuple[float, float], ...] = (ABOVE_ZERO, ABOVE_ZERO)
     rising = False
+    ends_at_limit = True
 
     def __init__(self) -> None:
         super().__init__(GUMBEL)
