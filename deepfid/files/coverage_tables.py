@@ -95,4 +95,8 @@ def _texts(row: dict) -> dict[str, str]:
     texts["coverage"] = f"{row['coverage']:.3f} ({row['coverage_se']:.3f})"
     if pd.notna(row.get("length_se")):
         texts["length"] += f" ({number(row['length_se'])})"
-    return texts | labels_of(row, "short") | {name: f"{row[name]:.3f}" for name in _SIDES if name in row}
+    texts |= labels_of(row, "short") | {name: f"{row[name]:.3f}" for name in _SIDES if name in row}
+    if pd.notna(row.get("null")):
+        texts["null"] = number(row["null"], 0)
+        texts["rejection"] = f"{row['rejection']:.3f} ({row['rejection_se']:.3f})"
+    return texts

@@ -9,7 +9,7 @@ runs, which is what lets a study be spread over workers, and be resumed.
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -76,6 +76,7 @@ class BlockRunner:
     seed: int
     derived: Mapping[str, Definition]
     wanted: list[int]  # the indices of the quantities whose coverage is measured
+    nulls: Mapping[int, Tensor] = field(default_factory=dict)  # as `null_points` gives them
 
     @property
     def quantities(self) -> Quantities:
@@ -101,7 +102,9 @@ class BlockRunner:
         with threads(1):
             sampled = iter(plan.sample(self.model, observed[finite], rng) if finite.any() else [])
         outcomes = [next(sampled) if usable else self._not_finite() for usable in finite]
-        batch, judged = Batch.of(self.model, observed, plan.likelihood), (self.quantities, self.wanted, truth)
+        batch = Batch.of(self.model, observed, plan.likelihood)
+        nulls = {column: points[block.truth] for column, points in self.nulls.items()}
+        judged = self.quantities, self.wanted, truth, nulls
         rng = stream(self.seed, "study-calibration", block.truth, block.first)
         with threads(1), large_batches_on(plan.settings.device):
             return block, block_records(plan.settings, batch, outcomes, *judged, block.first, rng)
@@ -124,6 +127,8 @@ class BlockCache:
             shared += [job.quantities.table(theta)]
         if len(job.wanted) < len(job.quantities.names):
             shared += [job.wanted]
+        if job.nulls:
+            shared += [dict(job.nulls)]
         self._folders = {
             method: Path(folder) / f"study-{_digest([shared, plan.method, _deciding_settings(plan)])}"
             for method, plan in job.plans.items()

@@ -1,10 +1,10 @@
-"""The records of a block of a study's data sets, calibrated as fits would be but only at the truth.
+"""The records of a block of data sets, calibrated as fits would be but only at the truth and the null.
 
 The confidence at the truth decides whether an interval covers. Its length needs the whole confidence curve,
-which is computed only for the first `MEASURED` data sets of each truth.
+which the bootstrap computes only for the first `MEASURED` data sets of each truth.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
@@ -18,6 +18,7 @@ from deepfid.base.errors import SamplingError
 from deepfid.intervals.bootstrap import UNFITTED
 from deepfid.intervals.choice import Choice, choose
 from deepfid.intervals.evidence import Evidence
+from deepfid.intervals.pivots import Bootstrap
 from deepfid.intervals.quantities import Quantities
 from deepfid.methods.batch import Batch
 from deepfid.methods.sampler import Draws
@@ -38,13 +39,17 @@ def block_records(
     quantities: Quantities,
     wanted: list[int],
     truth: Tensor,
+    nulls: Mapping[int, Tensor],
     first: int,
     rng: np.random.Generator,
 ) -> Records:
-    """For the quantities `wanted`, in the data sets numbered from `first`."""
+    """For the quantities `wanted`, in the data sets numbered from `first`.
+
+    `nulls` has, by a quantity's place in `wanted`, the parameters (p,) at which its null holds.
+    """
     answered, outcomes = [row for row, outcome in enumerate(outcomes) if not outcome.error], list(outcomes)
     if settings.calibrate is False or not answered:
-        return _from_draws(quantities, wanted, outcomes, truth)
+        return _from_draws(quantities, wanted, outcomes, truth, nulls)
     evidence = Evidence(batch.only(answered), [outcomes[row] for row in answered], quantities.derived)
     choice = choose(evidence, wanted, settings)
     simulations = RANKS * max(evidence.draws.shape[1] // 1000, 1) - 1
@@ -55,33 +60,54 @@ def block_records(
         failures = dict(compress(zip(names, counts, strict=True), calibrated[place]))
         obstacles = trials.obstacles[place].tolist()
         outcomes[row] = with_calibration(settings, evidence, choice, place, names, failures, obstacles)
-    records, true_values = _from_draws(quantities, wanted, outcomes, truth), quantities.table(truth[None])[0]
+    records = _from_draws(quantities, wanted, outcomes, truth, nulls)
     # A forced calibration that fails gives no interval: its confidence is NaN, which counts as a miss.
     forced_but_failed = (trials.obstacles != "") & choice.forced
     for place, column in zip(*np.nonzero(calibrated | forced_but_failed), strict=True):
         row, which = answered[place], wanted[column]
-        # An interval cannot lie beyond a truth that is on the bound.
-        lower, upper = quantities.bounds(which)
-        least, most = 0.5 if true_values[which] >= upper else 0.0, 0.5 if true_values[which] <= lower else 1.0
-        records.cdf[row, column] = np.clip(trials.confidence[place, column], least, most)
+        records.cdf[row, column] = _within_bounds(trials.confidence[place, column], quantities, which, truth)
         records.calibrated[row, column], records.grid[row, column] = True, np.nan
-        if first + row < MEASURED and calibrated[place, column]:
+        pivot = choice.pivots[place, column]
+        records.bootstrapped[row, column] = isinstance(pivot, Bootstrap)
+        if calibrated[place, column] and (first + row < MEASURED or not isinstance(pivot, Bootstrap)):
             with suppress(SamplingError):
-                curve = choice.pivots[place, column].curve(
-                    int(place), which, simulations, int(rng.integers(2**63))
-                )
+                curve = pivot.curve(int(place), which, simulations, int(rng.integers(2**63)))
                 records.grid[row, column] = curve.quantiles(PROBABILITIES)
+    for column, point in nulls.items():
+        if point.equal(truth):
+            records.null_cdf[:, column] = records.cdf[:, column]
+            continue
+        alone = replace(choice, pivots=np.full_like(choice.pivots, None))
+        alone.pivots[:, column] = choice.pivots[:, column]
+        confidence = _try_truth(alone, wanted, point, simulations, rng).confidence[:, column]
+        # Where the refits fail at the null the draws stand, as they do in a fit.
+        tried = ~np.isnan(confidence) | forced_but_failed[:, column]
+        confidence = _within_bounds(confidence[tried, None], quantities, wanted[column], point)
+        records.null_cdf[np.compress(tried, answered), column] = confidence
     return records
 
 
+def _within_bounds(confidence: np.ndarray, quantities: Quantities, which: int, theta: Tensor) -> np.ndarray:
+    """An interval cannot lie beyond a value that is on the bound."""
+    value, (lower, upper) = quantities.table(theta[None])[0, which], quantities.bounds(which)
+    return np.clip(confidence, 0.5 if value >= upper else 0.0, 0.5 if value <= lower else 1.0)
+
+
 def _from_draws(
-    quantities: Quantities, wanted: list[int], outcomes: Sequence[Draws], truth: Tensor
+    quantities: Quantities,
+    wanted: list[int],
+    outcomes: Sequence[Draws],
+    truth: Tensor,
+    nulls: Mapping[int, Tensor],
 ) -> Records:
     def values(theta: Tensor) -> np.ndarray:
         return quantities.table(theta)[:, wanted].contiguous().numpy()
 
     drawn = [replace(outcome, values=values(torch.tensor(outcome.values))) for outcome in outcomes]
-    return Records.of(drawn, values(truth[None])[0])
+    null = np.full(len(wanted), np.nan)
+    for column, point in nulls.items():
+        null[column] = values(point[None])[0, column]
+    return Records.of(drawn, values(truth[None])[0], null)
 
 
 class _Trials(NamedTuple):

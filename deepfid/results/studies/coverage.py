@@ -24,6 +24,7 @@ from deepfid.methods.plan import Plan, make_plan
 from deepfid.methods.settings import Options, Settings
 from deepfid.models.model import Model
 from deepfid.results.studies.blocks import Block, BlockCache, BlockRunner, is_finite, simulate
+from deepfid.results.studies.nulls import null_points
 from deepfid.results.studies.records import PROBABILITIES, Records
 from deepfid.results.studies.study import Study
 
@@ -40,6 +41,7 @@ class StudyOptions(Options, total=False):
     Attributes:
         derive: further quantities by name, as in `Fit.derive`.
         only: the names of the quantities to judge, by default all. No time goes to calibrating the others.
+        null: values to test by name, such as {"b": 0}. The table then has the rate of `rejection`.
         draws: for each data set; 1,000 by default.
         workers: a number of local processes (1 by default), a Dask client or a scheduler's address.
             It does not change the result.
@@ -48,6 +50,7 @@ class StudyOptions(Options, total=False):
 
     derive: Mapping[str, Definition] | None
     only: Sequence[str] | None
+    null: Mapping[str, float] | None
     draws: int
     workers: Workers
     cache: str | Path | None
@@ -92,6 +95,7 @@ def run_study(
     *,
     derive: Mapping[str, Definition] | None = None,
     only: Sequence[str] | None = None,
+    null: Mapping[str, float] | None = None,
     draws: int = 1000,
     workers: Workers = 1,
     cache: str | Path | None = None,
@@ -126,14 +130,16 @@ def run_study(
     settings = Settings.of(draws=draws, **options)
     names = [*model.names, *(derive or {})]
     wanted = _wanted(names, only)
+    nulls = {} if null is None else null_points(Quantities(model, derive or {}), wanted, truths, null)
     with stage("planning the study", settings.progress):
         plans = _plans(model, truths, datasets, method, settings, seed)
-    job = BlockRunner(model, truths, plans, seed, derive or {}, wanted)
+    job = BlockRunner(model, truths, plans, seed, derive or {}, wanted, nulls)
     block_cache = None if cache is None else BlockCache(cache, job)
     records = _run(job, datasets, workers, block_cache, settings.progress)
     reasons = {name: plan.reason for name, plan in plans.items()}
     wanted_names = tuple(names[i] for i in wanted)
-    study = Study(wanted_names, true_values[:, wanted].numpy(), records, reasons, settings.draws, level, seed)
+    judged = wanted_names, true_values[:, wanted].numpy()
+    study = Study(*judged, records, reasons, settings.draws, level, seed, dict(null or {}))
     announce(study.warnings)
     return study
 

@@ -5,7 +5,7 @@ length, mean or median, and those averages are over the rest. `short` and a doub
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +33,7 @@ class Study:
         truths: their true values, with a row for each of T truths.
         records: `records[method][k]` holds the data sets that were simulated at `truths[k]`.
         reasons: why each method was chosen.
+        null: the values that were tested, by name.
 
     Examples:
         >>> from deepfid.models.builtin import bod
@@ -48,6 +49,7 @@ class Study:
     draws: int
     level: float
     seed: int
+    null: dict[str, float] = field(default_factory=dict)
 
     def table(self, level: float | None = None, errors: bool = False) -> pd.DataFrame:
         """The rows of coverage.csv. `errors` adds the averages' standard errors, and the median length."""
@@ -59,7 +61,7 @@ class Study:
             columns |= {
                 "datasets": count,
                 "coverage": coverage,
-                "coverage_se": _binomial_error(coverage, count),
+                "coverage_se": binomial_error(coverage, count),
             }
             statistics = {
                 "length": records.lengths(level),
@@ -74,9 +76,17 @@ class Study:
             above, below = records.misses(level)
             for name, cases in (("above", above), ("below", below), ("calibrated", records.calibrated)):
                 columns[name] = cases.mean(axis=0)
+            null = np.array([self.null.get(name, np.nan) for name in self.names], dtype=float)
+            rejection = np.where(np.isnan(null), np.nan, records.rejects(level).mean(axis=0))
+            columns |= {
+                "null": null,
+                "rejection": rejection,
+                "rejection_se": binomial_error(rejection, count),
+            }
             frames.append(pd.DataFrame({**columns, "short": int((records.draws < self.draws).sum())}))
+        tests = ["null", "rejection", "rejection_se"] if self.null else []
         extra = ["length_se", "mean_se", "median_se", "median_length"] if errors else []
-        return pd.concat(frames, ignore_index=True)[[*COLUMNS, *extra]]
+        return pd.concat(frames, ignore_index=True)[[*COLUMNS, *tests, *extra]]
 
     def calibration(self, levels: tuple[float, ...] = NOMINAL_LEVELS) -> pd.DataFrame:
         """Achieved against nominal coverage.
@@ -86,7 +96,7 @@ class Study:
         rows = []
         for method, truth, records in self._cases():
             achieved = np.array([records.covers(level).mean(axis=0) for level in levels])
-            band = 1.96 * _binomial_error(np.array(levels), len(records.draws))
+            band = 1.96 * binomial_error(np.array(levels), len(records.draws))
             for name, value, shares in zip(self.names, truth, achieved.T, strict=True):
                 rows += [(method, name, value, *point) for point in zip(levels, shares, band, strict=True)]
         return pd.DataFrame(rows, columns=["method", "parameter", "truth", "nominal", "achieved", "band"])
@@ -150,7 +160,7 @@ def _binomial_cdf(count: int, share: float) -> np.ndarray:
     return np.exp(count * np.log1p(-share) + np.append(0, log_ratios.cumsum())).cumsum()
 
 
-def _binomial_error(share: np.ndarray, count: int) -> np.ndarray:
+def binomial_error(share: np.ndarray, count: int) -> np.ndarray:
     """The binomial standard error. A share of 0 or 1 is moved in by one case, as its error is not zero."""
     inner = np.clip(share, 1 / (count + 1), count / (count + 1))
     return np.sqrt(inner * (1 - inner) / count)
