@@ -1,7 +1,7 @@
-"""A fitted distribution beside the data's own: as a survival curve, a CDF, or frequencies."""
+"""A fitted distribution beside the data's own: a survival curve, CDF, probability plot or frequencies."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +12,25 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from deepfid.base.digits import percent
+from deepfid.base.errors import InputError
 from deepfid.families.support import Support
 from deepfid.figures import scales, style
 from deepfid.figures.bands import Band
-from deepfid.figures.empirical import empirical
+from deepfid.figures.empirical import empirical, plotting_positions
 
 _GRID_POINTS = 120  # enough for a smooth curve
 _MARGIN = 0.08  # of the data's range, shown beyond it
 _MOST_MARKS = 200  # at censoring limits: more would only thicken the line
 _LIMIT: dict = {"ls": "", "ms": 4.5, "mfc": "white", "mew": 0.8}
 _CENSORED_SIDES = (1, ">", "above"), (0, "<", "below")  # the end that is infinite, its marker and its word
+_PAPER_TICKS = np.array(
+    [1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.05, 0.1, 0.2, 0.5, 0.8, 0.9, 0.95, 0.99, 0.999, 0.9999]
+)
+_TICK_GAP = 0.055  # of the axis: labels that are closer would touch
+_PAPER_REACH = 100  # a line is followed to this factor beyond the data's times
+_PAPER_MARGIN = 0.8  # in the logit of a share, shown beyond the data's
+
+Quantiles = Callable[[np.ndarray], np.ndarray]  # from shares (k,) to draws (N, k) of the times that have them
 
 
 class Grid(NamedTuple):
@@ -87,6 +96,61 @@ def cumulative_plot(
     style.add_legend(figure, legend)
     style.add_note(figure, note)
     return figure
+
+
+def lifetime_plot(
+    response: str, groups: Mapping[str, tuple[np.ndarray, Quantiles]], level: float, note: str
+) -> Figure:
+    """A probability plot: the share failed against log time, on a scale that makes the fit a straight line.
+
+    Each group has the `ends` (m, 2) of its lifetimes, and its fitted quantiles. The scale is the logarithm of
+    those quantiles, which for a Weibull or a lognormal fit is the usual paper of that distribution.
+    """
+    points = {name: plotting_positions(ends) for name, (ends, _) in groups.items()}
+    shares = np.concatenate([shares for _, shares in points.values()])
+    if not len(shares):
+        raise InputError("The data have no failure to plot.", "Use plot_distribution().")
+    logits = np.log(shares / (1 - shares))
+    logits = np.linspace(logits.min() - _PAPER_MARGIN, max(logits.max(), 0) + _PAPER_MARGIN, _GRID_POINTS)
+    grid = 1 / (1 + np.exp(-logits))
+    draws = {name: quantiles(grid) for name, (_, quantiles) in groups.items()}
+    heights = np.log(np.median(next(iter(draws.values())), 0))
+    figure, (axes,) = style.new_figure(size=style.LARGE_PANEL)
+    legend, several, shown = style.Legend(), len(groups) > 1, []
+    for index, (name, (times, failed)) in enumerate(points.items()):
+        band, colour = Band.of(heights, draws[name], level), style.PALETTE[index]
+        axes.fill_betweenx(
+            heights, band.lower, band.upper, color=colour, alpha=0.15 if several else 0.3, lw=0
+        )
+        (legend[name or "the fit"],) = axes.plot(
+            band.median, heights, linewidth=1.3, **style.line_style(index)
+        )
+        look = {"color": colour if several else style.INK, "mew": 0, **style.point_look(len(shares))}
+        axes.plot(times, np.interp(failed, grid, heights), "o", **look)
+        if len(times):
+            shown += [*times, *band.median[[0, -1]].clip(times[0] / _PAPER_REACH, times[-1] * _PAPER_REACH)]
+    legend[f"{percent(level)} fiducial: the fit"] = Patch(color=style.PALE if several else style.CONFIDENCE)
+    all_ends = np.concatenate([ends for ends, _ in groups.values()])
+    legend[_steps_label(all_ends)] = Line2D([], [], color=style.INK, marker="o", ms=4, mew=0, ls="")
+    scales.use_logarithm(axes.xaxis)
+    margin = (max(shown) / min(shown)) ** _MARGIN
+    axes.set(xlim=(min(shown) / margin, max(shown) * margin), ylim=heights[[0, -1]])
+    axes.set(xlabel=style.label(response), ylabel="share below (%)")
+    _label_shares(axes, grid, heights)
+    style.add_legend(figure, legend)
+    style.add_note(figure, note)
+    return figure
+
+
+def _label_shares(axes: Axes, shares: np.ndarray, heights: np.ndarray) -> None:
+    ticks: dict[float, str] = {}
+    for share in _PAPER_TICKS[(shares[0] < _PAPER_TICKS) & (shares[-1] > _PAPER_TICKS)]:
+        height = float(np.interp(share, shares, heights))
+        if height - max(ticks, default=-math.inf) > _TICK_GAP * np.ptp(heights):
+            ticks[height] = f"{100 * share:g}"
+    axes.set_yticks(list(ticks), list(ticks.values()))
+    axes.grid(color=style.PALE, linewidth=0.5)
+    axes.set_axisbelow(True)
 
 
 def frequency_plot(response: str, observed: np.ndarray, predicted: Band, width: int, level: float) -> Figure:

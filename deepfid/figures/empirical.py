@@ -32,6 +32,14 @@ def empirical(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return corners.ravel(), np.column_stack([cdf[:-1], cdf[1:]]).ravel()
 
 
+def plotting_positions(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Times and shares for a probability plot: the middle of each jump, or the top of a rise over a range."""
+    (starts, times), (before, after) = (part.reshape(-1, 2).T for part in empirical(ends))
+    shares = np.where(starts == times, (before + after) / 2, after)
+    shown = np.isfinite(times) & (times > 0) & (after > before + _TOLERANCE) & (shares < 1 - _TOLERANCE)
+    return times[shown], shares[shown]
+
+
 def _kaplan_meier(event_intervals: np.ndarray, censored_intervals: np.ndarray, size: int) -> np.ndarray:
     """The CDF before each of `size` intervals, and 1. A censored row leaves just before its interval."""
     events = np.bincount(event_intervals, minlength=size)

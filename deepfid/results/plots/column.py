@@ -1,6 +1,7 @@
 """What to draw of a fit with no formula: a ready family, or a simulator of the user's own."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -13,11 +14,18 @@ from deepfid.checks.scores import Residuals
 from deepfid.families.censoring import as_ends
 from deepfid.families.support import Support
 from deepfid.figures.bands import Band, Scene, Series, band_plot
-from deepfid.figures.distribution import Grid, cumulative_plot, frequency_plot, probability_plot
+from deepfid.figures.distribution import (
+    Grid,
+    cumulative_plot,
+    frequency_plot,
+    lifetime_plot,
+    probability_plot,
+)
 from deepfid.figures.residuals import quantile_residual_plot
 from deepfid.formula.column_model import ColumnModel
 from deepfid.models.model import Model
 from deepfid.results import bands
+from deepfid.results.plots.lifetimes import quantiles_of, require_lifetimes
 
 FEWEST_COUNTS = 5  # fewer have no frequencies or residuals to speak of
 _MOST_BINS = 30
@@ -69,6 +77,12 @@ class ColumnPlots:
             band_name = "prediction: a new data set"
         return cumulative_plot(self.name, {"": (ends, cdf)}, grid, self.level, self.note, band_name)
 
+    def probability(self) -> Figure:
+        require_lifetimes(self.lifetimes)
+        assert self.column is not None
+        quantiles = quantiles_of(self.column.family, self._values(self.column, self.theta[:_MOST_DRAWS]))
+        return lifetime_plot(self.name, {"": (self.ends, quantiles)}, self.level, self.note)
+
     def residuals(self) -> Figure:
         if self.column:
             values = self._values(self.column, self.theta)
@@ -86,6 +100,8 @@ class ColumnPlots:
     def for_report(self) -> dict[str, Figure]:
         """With the residuals, unless the picture of the fit is itself a quantile plot."""
         figures = {"The data with the fit": self.fit()}
+        with suppress(InputError):  # Only lifetimes have one, and only with a failure.
+            figures["The probability plot"] = self.probability()
         quantile_plot = not (self.support.discrete or self.censored or self.lifetimes)
         if self.column and not quantile_plot and np.isfinite(self.ends).all(1).sum() >= FEWEST_COUNTS:
             figures["The residuals"] = self.residuals()
