@@ -10,7 +10,7 @@ from deepfid.base.progress import progress_shown
 from deepfid.base.spelling import spelt_as
 from deepfid.base.spelling.options import FILE_OPTIONS
 from deepfid.base.version import __version__
-from deepfid.commands import collect
+from deepfid.commands import collect, plan
 from deepfid.commands.exits import reported_errors
 from deepfid.commands.fit import arguments as fit_arguments
 from deepfid.commands.startup import collector_paused
@@ -32,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         arguments = _parser().parse_args(words)
         if arguments.command == "fit":
             _fit(arguments, owns_process=argv is None)
+        elif arguments.command == "plan":
+            plan.run(arguments)
         elif arguments.command == "collect":
             collect.run(arguments)
         else:
@@ -43,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"deepfid {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     fit_arguments.add_command(commands)
+    plan.add_command(commands)
     commands.add_parser("curves", help="list the named curves that a formula can use")
     commands.add_parser("run", help="train, infer and study coverage from a Hydra config")
     collect.add_arguments(commands.add_parser("collect", help="one table and one figure from a sweep's jobs"))

@@ -1,13 +1,14 @@
-"""Coverage, length, acceptance and the gap to the exact distribution, against the key that a sweep varies."""
+"""The results of studies against what varies between them: the key of a sweep, or the size of a plan."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from deepfid.figures import scales, style
 
@@ -15,6 +16,9 @@ MOST_ROWS = 12  # of panels; a taller figure is slow to draw and hard to read
 MOST_TICKS = 8  # more labels would overlap
 LOG_SWEEP = 4  # a sweep that spans this factor probably steps by factors too
 STATISTICS = ("coverage", "length", "acceptance", "gap")  # a column of panels each
+_GUIDE: dict = {"color": style.GREY, "linewidth": 0.9}
+_PLAN_PANEL = (2.9, 2.7)  # inches: three fit across a screen
+_MARGIN = 1.15  # the axis of sizes reaches this factor above them, and twice as far below
 
 
 def sweep_plot(table: pd.DataFrame, key: str, others: Sequence[str] = ()) -> Figure:
@@ -34,6 +38,52 @@ def sweep_plot(table: pd.DataFrame, key: str, others: Sequence[str] = ()) -> Fig
     return figure
 
 
+def plan_plot(
+    table: pd.DataFrame, quantity: str, wanted: Mapping[str, float | None], needed: int | None
+) -> Figure:
+    """A panel for each column in `wanted`, with a line at its wanted value, and one at the `needed` size."""
+    names = [name for name in wanted if table[name].notna().any()]
+    figure, panels = style.new_figure(len(names), size=_PLAN_PANEL)
+    sizes = table["replicates"]
+    legend: style.Legend = {
+        "bars: 95% Monte Carlo error": Line2D([], [], color=style.PALETTE[0], marker="o", ms=4)
+    }
+    for axes, name in zip(panels, names, strict=True):
+        known = table[np.isfinite(table[name])]
+        errors = (
+            1.96 * known["length_se"].replace(np.inf, np.nan)
+            if name == "length"
+            else _share_errors(known, name)
+        )
+        axes.errorbar(
+            known["replicates"], known[name], errors, marker="o", ms=4, elinewidth=0.8, **style.line_style(0)
+        )
+        for size in sizes.drop(known.index):
+            axes.text(
+                size,
+                0.97,
+                "open",
+                ha="center",
+                va="top",
+                size=style.FONT_SIZE - 1,
+                transform=axes.get_xaxis_transform(),
+            )
+        if (value := wanted[name]) is not None:
+            legend["wanted"] = axes.axhline(value, linestyle=":", **_GUIDE)
+        if needed is not None:
+            legend[f"{needed:,} needed"] = axes.axvline(needed, linestyle="--", **_GUIDE)
+        if sizes.max() > scales.LOG_RATIO * sizes.min():
+            scales.use_logarithm(axes.xaxis)
+        else:
+            axes.locator_params("x", integer=True, nbins=6)
+        axes.set(xlabel="replicates", xlim=(sizes.min() / _MARGIN**2, sizes.max() * _MARGIN))
+        axes.set_ylabel(f"median length for {style.label(quantity, 20)}" if name == "length" else name)
+        if name != "coverage":
+            axes.set_ylim(0, 1.03 if name == "power" else 1.1 * axes.get_ylim()[1])
+    style.add_legend(figure, legend)
+    return figure
+
+
 def _cases(table: pd.DataFrame) -> pd.Series:
     """The parameter, with its truth where a job has several. A truth fitted by each job is left out."""
     if "truth" not in table or not table.duplicated(["job", "method", "parameter"]).any():
@@ -50,7 +100,7 @@ def _positions(values: pd.Series) -> dict[str, float]:
 
 def _draw(axes: Axes, rows: pd.DataFrame, name: str, series: list[str]) -> None:
     for label, line in rows.dropna(subset=name).sort_values("position").groupby("series", sort=False):
-        errors = _coverage_errors(line) if name == "coverage" else None
+        errors = _share_errors(line, name) if name == "coverage" else None
         look = style.line_style(series.index(label))
         axes.errorbar(line["position"], line[name], errors, marker="o", markersize=4, elinewidth=0.8, **look)
     if name == "coverage":
@@ -62,10 +112,10 @@ def _draw(axes: Axes, rows: pd.DataFrame, name: str, series: list[str]) -> None:
         scales.use_logarithm(axes.yaxis)
 
 
-def _coverage_errors(rows: pd.DataFrame) -> list[pd.Series]:
+def _share_errors(rows: pd.DataFrame, name: str) -> list[pd.Series]:
     """95% Monte Carlo error below and above, within 0 and 1."""
-    reach = 1.96 * rows["coverage_se"]
-    return [reach.clip(upper=rows["coverage"]), reach.clip(upper=1 - rows["coverage"])]
+    reach = 1.96 * rows[f"{name}_se"]
+    return [reach.clip(upper=rows[name]), reach.clip(upper=1 - rows[name])]
 
 
 def _label_axis(axes: Axes, ticks: dict[str, float]) -> None:

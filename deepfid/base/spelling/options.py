@@ -14,7 +14,7 @@ _TAKE_PAIRS = ("start", "bounds", "fix", "stack")
 OPTIONS = {
     *(*_KEYS, *SWITCHES, *TAKE_A_WORD, *_TAKE_PAIRS),
     *("scale", "df", "trials", "random", "by", "where", "limit", "resolution", "upper", "count"),
-    *("draws", "seed", "eps"),
+    *("draws", "seed", "eps", "null"),
 }
 
 
