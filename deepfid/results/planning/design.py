@@ -43,9 +43,13 @@ _REWORDED = {
     "The data have": "The design has",
     "the data have": "the design has",
     "starts at": "its true value is",
-    "Start above 0": "Give a value above 0",
-    "at the start": "at the truth",
+    "The start": "The truth",
+    "the start": "the truth",
+    "Start ": "Give a value ",
     "Choose a start nearer the data": "Choose another truth",
+    "start nearer the data": "change the design",
+    " with drop_invalid=True": "",
+    " with --drop-invalid": "",
     "other starts": "another truth",
 }
 

@@ -18,6 +18,7 @@ from deepfid.formula.responses import is_number
 from deepfid.formula.starts import Ranges, Start, Stated
 from deepfid.formula.statement import MODEL_OPTIONS
 from deepfid.frames.columns import Columns, as_frame
+from deepfid.methods.table import check_method
 from deepfid.models.parameter import Parameter
 from deepfid.report.gathering import labelled_doubts
 from deepfid.results.infer import check_options
@@ -85,6 +86,7 @@ def plan(
         ([6, 24], True)
     """
     check_options(options, [*MODEL_OPTIONS, "bounds", "derive", "method", "workers", "cache"])
+    check_method(options.get("method", "auto"))
     goal = _goal(power, length, limits.share("level", level), alternative)
     of_model = {name: options.pop(name) for name in MODEL_OPTIONS if name in options}
     with speaking_of_the_truth():

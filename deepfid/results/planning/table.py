@@ -16,6 +16,9 @@ from deepfid.results.studies.study import binomial_error
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SHARES = ("above", "below", "calibrated")
+_STATISTICS = ("power", "length", "coverage", "power_se", "length_se", "coverage_se", *_SHARES)
+
 
 class StudyPlan(pd.DataFrame):
     """What `plan` returns: a DataFrame with a row for each size. Any part of it is a plain DataFrame.
@@ -60,10 +63,16 @@ class StudyPlan(pd.DataFrame):
         return tables.cells_of([_texts(row) for row in self.to_dict("records")])
 
     def __repr__(self) -> str:
-        return self.as_text(repeat=False)
+        return self.as_text(repeat=False) if self._has_its_columns() else super().__repr__()
 
     def _repr_html_(self) -> str:
+        if not self._has_its_columns():
+            return super()._repr_html_()  # type: ignore[misc]
         return tables.as_html(self.heading, self._cells(), self.warnings)
+
+    def _has_its_columns(self) -> bool:
+        """Once the user has changed them, as by adding a cost, pandas shows the table."""
+        return list(self.columns) == ["replicates", "rows", *_STATISTICS]
 
 
 def row_of(records: Records, level: float, alternative: str | None) -> dict[str, float]:
@@ -71,12 +80,9 @@ def row_of(records: Records, level: float, alternative: str | None) -> dict[str,
     power = math.nan if alternative is None else records.rejects(level, alternative).mean()
     coverage, (length, length_se) = records.covers(level).mean(), median_length(records, level)
     power_se, coverage_se = binomial_error(np.array([power, coverage]), len(records.draws))
-    above, below = records.misses(level)
-    return {
-        **{"power": power, "length": length, "coverage": coverage},
-        **{"power_se": power_se, "length_se": length_se, "coverage_se": coverage_se},
-        **{"above": above.mean(), "below": below.mean(), "calibrated": records.calibrated.mean()},
-    }
+    shares = [cases.mean() for cases in (*records.misses(level), records.calibrated)]
+    values = power, length, coverage, power_se, length_se, coverage_se, *shares
+    return dict(zip(_STATISTICS, values, strict=True))
 
 
 def median_length(records: Records, level: float) -> tuple[float, float]:
@@ -103,4 +109,4 @@ def _texts(row: dict) -> dict[str, str]:
     is_open, error = math.isinf(row["length"]), row["length_se"]
     texts["length"] = "open" if is_open else f"{number(row['length'], 10 * error)} ({number(error)})"
     texts["coverage"] = f"{row['coverage']:.3f} ({row['coverage_se']:.3f})"
-    return texts | {name: f"{row[name]:.3f}" for name in ("above", "below", "calibrated")}
+    return texts | {name: f"{row[name]:.3f}" for name in _SHARES}

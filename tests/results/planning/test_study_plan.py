@@ -60,6 +60,9 @@ def test_the_power_is_the_share_of_the_same_data_sets_that_scipy_rejects(alterna
     assert isinstance(result, pd.DataFrame) and type(result.iloc[:1]) is pd.DataFrame
     assert list(result.columns[:5]) == ["replicates", "rows", "power", "length", "coverage"]
     assert result.iloc[0]["rows"] == 8 and result.needed is None
+    assert "Power is the chance" in repr(result)
+    result["cost"] = 5 * result["rows"]
+    assert "cost" in repr(result) and "cost" in result._repr_html_()
 
 
 @pytest.mark.slow
@@ -223,6 +226,9 @@ def test_a_known_parameter_and_a_value_for_all_levels():
         ({"new_groups": "x"}, "no column of random groups"),
         ({"event": "x"}, "a plan has none"),
         ({"censored": "above"}, "only with a limit"),
+        ({"design": {"x": [1.0, 1]}}, "change the design"),
+        ({"bounds": {"b": (1, None)}}, "The truth 0.5 is on or outside"),
+        ({"method": ["exact", "afc"]}, "method"),
         ({"datasets": 0}, "datasets is 0"),
         ({"nosie": "poisson"}, "Did you mean 'noise'"),
     ],
