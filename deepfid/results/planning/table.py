@@ -67,7 +67,7 @@ class StudyPlan(pd.DataFrame):
 
     def _repr_html_(self) -> str:
         if not self._has_its_columns():
-            return super()._repr_html_()  # type: ignore[misc]
+            return super()._repr_html_()
         return tables.as_html(self.heading, self._cells(), self.warnings)
 
     def _has_its_columns(self) -> bool:

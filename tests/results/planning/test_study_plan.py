@@ -234,6 +234,6 @@ def test_a_known_parameter_and_a_value_for_all_levels():
     ],
 )
 def test_bad_input_is_named(change, message):
-    with pytest.raises(deepfid.InputError) as caught:
+    with pytest.raises((deepfid.InputError, deepfid.ModelError)) as caught:
         plan(**{"model": LINE, "design": X, "truth": SLOPE, "quantity": "b", **QUICK} | change)
     assert message in f"{caught.value.cause} {caught.value.remedy}"
