@@ -46,6 +46,7 @@ nav:
       - Reading off and comparing: curves.md
       - Which route for a simulator: black-boxes.md
       - Simulators: simulators.md
+      - Planning a study: planning.md
       - Coverage studies: coverage.md
       - Runs and sweeps: runs.md
       - Your own network or loss: own-networks.md

@@ -76,6 +76,7 @@ learning:
 study:
   datasets: 200        # for each truth; 0 skips the study
   truths: null         # a list of {name: value}; null is data.truth, or else the fitted medians
+  nulls: null          # a {name: value} to test, for the rate of rejection
   draws: null          # null is 1,000, or afc.draws when that is less
   level: 0.9
   workers: 1           # a number of processes, or a Dask scheduler's address

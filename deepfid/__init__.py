@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from deepfid.results.groups import Groups
     from deepfid.results.infer import infer
     from deepfid.results.loading import load
+    from deepfid.results.planning.sizes import plan
     from deepfid.results.studies.coverage import coverage, run_study
 else:
     # Names load on first use, so that `deepfid --help` does not wait for PyTorch.
@@ -54,6 +55,7 @@ else:
         "results.groups": ["Groups"],
         "results.infer": ["infer"],
         "results.loading": ["load"],
+        "results.planning.sizes": ["plan"],
         "results.studies.coverage": ["coverage", "run_study"],
     }
 
@@ -68,7 +70,7 @@ __all__ = [
     "FAE", "Censored", "CurveFit", "DeepfidError", "Doubt", "Estimator", "Fit", "Groups", "InputError",
     "Learning", "Model", "ModelError", "Parameter", "SamplingError", "StorageError", "Training",
     "__version__", "compare", "coverage", "fit_curve", "fit_family", "fit_regression", "infer", "learn",
-    "load", "read_run", "read_table", "run_study", "train",
+    "load", "plan", "read_run", "read_table", "run_study", "train",
 ]  # fmt: skip
 
 

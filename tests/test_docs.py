@@ -21,6 +21,7 @@ from deepfid.methods.settings import Options
 from deepfid.models.builtin import bod, laplace, nonlinear
 from deepfid.results.family_fit import FamilyOptions
 from deepfid.results.fit_curve import CurveOptions
+from deepfid.results.planning.table import StudyPlan
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import StudyOptions
 from deepfid.results.studies.study import Study
@@ -29,7 +30,7 @@ from scripts.released import distinct_pages
 
 PUBLIC = [
     *(getattr(deepfid, name) for name in deepfid.__all__ if name != "__version__"),
-    *(bod, laplace, nonlinear, write_fits, CoverageCheck, PValue, Run, Study, Table),
+    *(bod, laplace, nonlinear, write_fits, CoverageCheck, PValue, Run, Study, StudyPlan, Table),
 ]
 OPTIONS = [Options, CurveOptions, FamilyOptions, StudyOptions, CheckOptions]
 ROOT = Path(__file__).resolve().parents[1]

@@ -76,7 +76,7 @@ def _coverage_row(row: Mapping[Any, Any]) -> dict[str, str]:
     shares = {
         name: f"{100 * row[name]:.1f}%" if name in row else "" for name in ("above", "below", "calibrated")
     }
-    return labels_of(row, "group", "method", "parameter") | {
+    texts = labels_of(row, "group", "method", "parameter") | {
         "truth": digits.number(row["truth"], row["length"] / 4),
         "nominal": digits.percent(row["level"]),
         "achieved": f"{100 * row['coverage']:.1f}% +- {100 * row['coverage_se']:.1f}",
@@ -87,6 +87,10 @@ def _coverage_row(row: Mapping[Any, Any]) -> dict[str, str]:
         "short": str(row["short"]),
         "calibrated": shares["calibrated"],
     }
+    if pd.notna(row.get("null")):
+        texts["null"] = digits.number(row["null"], 0)
+        texts["rejection"] = f"{100 * row['rejection']:.1f}% +- {100 * row['rejection_se']:.1f}"
+    return texts
 
 
 def as_text(

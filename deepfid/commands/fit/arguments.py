@@ -50,6 +50,7 @@ _APPLIES = {
     "read_within": ("read", "read_file"),
     "compare": (*_CURVES, "family"),
     "all_samples": ("out",),
+    "null": ("check_coverage",),
     "column": ("family", "model"),
 }
 
@@ -165,6 +166,7 @@ def _add_inference(parser: ArgumentParser) -> None:
     add("--device", str, "NAME", "auto (default), cpu or cuda")
     words = "simulate N data sets (default 200) at the estimate, and count the intervals that cover"
     add("--check-coverage", int, "N", words, nargs="?", const=200)
+    add("--null", _named_number, "NAME=VALUE", "also count the intervals that reject these", **_SEVERAL)
     add = _adder(parser.add_argument_group("a --model with no likelihood"))
     add("--simulations", int, "N", "the budget of simulated data sets (default 30000)")
     add("--store", Path, "DIR", "keep the simulations here, and reuse them")
@@ -206,7 +208,7 @@ def check(arguments: Namespace) -> None:
     for option in ("start", "bounds"):
         _refuse_repeats([*getattr(arguments, option), *arguments.fix], f"--{option} and --fix")
     _refuse_repeats([*arguments.start, *arguments.fix, *arguments.derive], "--start, --fix and --derive")
-    for option in ("stack", "linear", "reference", "at"):
+    for option in ("stack", "linear", "reference", "at", "null"):
         _refuse_repeats(getattr(arguments, option), f"--{option}")
     for name, value in [*arguments.start, *arguments.fix]:
         if math.isinf(value):

@@ -158,7 +158,7 @@ def _check_coverage(
     pooled = len(fits) > _GROUPS_SHOWN and not _prints_whole(arguments)
 
     def study(fit: Fit) -> tuple[CoverageCheck, list[Doubt]]:
-        check = fit.check_coverage(arguments.check_coverage, arguments.level)
+        check = fit.check_coverage(arguments.check_coverage, arguments.level, null=dict(arguments.null))
         if not pooled:
             show(f"\n{'' if fit.group is None else f'Group {fit.group}: '}{check.describe(warnings=False)}")
         return check, []

@@ -42,6 +42,7 @@ _SET_ELSEWHERE = (
 class StudyConfig:
     datasets: int
     truths: list[dict[str, float]] | None
+    nulls: dict[str, float] | None
     draws: int
     level: float
     workers: Any
@@ -162,6 +163,7 @@ def _study(study: Mapping[str, Any], draws: int) -> StudyConfig:
     return StudyConfig(
         datasets=limits.whole_number("study.datasets", study["datasets"], 0, limits.DATASETS),
         truths=truths,
+        nulls=study["nulls"],
         draws=limits.whole_number("study.draws", draws, 1, limits.DRAWS),
         level=limits.share("study.level", study["level"]),
         workers=check_workers(study["workers"]),

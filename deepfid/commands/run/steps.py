@@ -140,6 +140,7 @@ def study_coverage(config: RunConfig, inputs: Inputs, fits: list[Fit], fae: FAE 
         [fit.method for fit in fits],
         config.seed,
         derive=config.values["derive"],
+        null=study.nulls,
         draws=study.draws,
         workers=study.workers,
         cache=_study_cache(config, inputs),

@@ -77,7 +77,21 @@ def find_layout(text: bytes, delimiter: str | None, skip: int | None, names: lis
                 return _layout_of(
                     _splits(text, delimiter, start, hashed_labels=True), delimiter, skip, start, names
                 )
+        if names is None and (layout := _labels_layout(text, delimiter, start)):
+            return layout
         raise
+
+
+def _labels_layout(text: bytes, delimiter: str | None, start: int) -> Layout | None:
+    """A table with no number in it, as a design may be: the first line names the columns."""
+    for candidate in [delimiter] if delimiter else ("\t", ";", ",", ONE_COLUMN):
+        head = [row for row in _head(text, candidate, start) if not row.comment]
+        widths, cells = {len(row.cells) for row in head}, [cell for row in head for cell in row.cells]
+        if len(head) < 2 or len(widths) > 1 or any(map(is_number, cells)):
+            continue
+        if widths != {1} or (candidate == ONE_COLUMN and cells[0].strip('" ').isidentifier()):
+            return Layout(candidate, head[0].cells, head[0].line, head[0].last_line, head[1:])
+    return None
 
 
 def _layout_of(

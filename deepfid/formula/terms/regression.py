@@ -135,6 +135,11 @@ def saved_formula(text: str, link: str) -> Formula:
     return _left_side(parser, Terms("", True, ())).formula(link)
 
 
+def left_side(text: str) -> Regression:
+    """What stands before the tilde of any formula, with no terms."""
+    return _left_side(TermParser(f"{text.partition('~')[0]}~"), Terms("", True, ()))
+
+
 def as_regression(text: str) -> str:
     """A remedy for R's formula where a curve is expected."""
     quoted = _quoted(text)

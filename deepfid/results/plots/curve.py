@@ -1,6 +1,7 @@
 """What to draw of a fitted formula: the series of its layout, and their bands."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -21,6 +22,7 @@ from deepfid.formula.curve import Curve
 from deepfid.frames.columns import UNITS, labels
 from deepfid.results import bands
 from deepfid.results.plots.layout import Layout, is_dose
+from deepfid.results.plots.lifetimes import curve_probability
 
 MOST_OVERLAID, MOST_FACETS, MOST_CURVES, MOST_NAMED = 4, 24, 200, 40  # groups that each picture can hold
 MOST_SURVIVALS = 6
@@ -81,7 +83,12 @@ class CurvePlots:
         lifetimes = self.support is Support.POSITIVE and not self.layout.noise_by_row
         if lifetimes and self.layout.distinct(np.arange(count)) <= min(MOST_SURVIVALS, count / _FEWEST_LIVES):
             figures["The distribution in each group"] = self.distribution()
+        with suppress(InputError):  # Only lifetimes have one, and only with a failure.
+            figures["The probability plot"] = self.probability()
         return figures | {"The residuals": self.residuals()}
+
+    def probability(self) -> Figure:
+        return curve_probability(self.layout, self.draws_for, self.ends, self.fitted, self.level, self.note)
 
     def distribution(self) -> Figure:
         """For a few groups, the data's distribution and the mean of their rows' fitted ones."""

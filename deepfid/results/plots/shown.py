@@ -58,6 +58,10 @@ class Shown(Reportable):
         """The fitted distribution over the data's own, which for censored lifetimes is Kaplan and Meier's."""
         return self._plots(level).distribution()
 
+    def plot_probability(self, level: float = 0.9) -> "Figure":
+        """Lifetimes on the probability paper of their family, where the fit is a straight line."""
+        return self._plots(level).probability()
+
     def plot_residuals(self, level: float = 0.9) -> "Figure":
         """What the fit leaves over, as quantile residuals unless one curve is simply subtracted."""
         return self._plots(level).residuals()
