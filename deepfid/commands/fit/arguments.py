@@ -30,11 +30,13 @@ _EXAMPLES = """examples:
   deepfid fit standards.csv --formula "od ~ logistic4(conc)" --read A=0.52,0.55
   deepfid fit decay.csv --formula "y ~ a*exp(-k*t)" --compare "y ~ two_exponentials(t)" lognormal
   deepfid fit fans.csv --family weibull --column hours --event status
+  deepfid fit wells.csv --family lognormal --column lead --tolerance-band --side upper --level 0.95
   deepfid fit floods.xlsx --family gev --column level --out floods
   deepfid fit data.csv --model my_model.py:build --column y --out mine
 
 `deepfid curves` lists the named curves."""
 _CURVES = ("formula", "regression")
+_BANDS = ("confidence_band", "prediction_band", "tolerance_band")
 # The kinds of model to which an option applies.
 _APPLIES = {
     **dict.fromkeys(("noise", "scale", "df", "read", "read_file"), _CURVES),
@@ -44,8 +46,15 @@ _APPLIES = {
     "link": ("regression",),
     "reference": ("regression", "linear"),
     **dict.fromkeys(("anova", "means", "contrasts"), _CURVES),
-    **dict.fromkeys(("at", "of", "link_scale"), ("means", "contrasts")),
-    **dict.fromkeys(("against", "ratio", "simultaneous"), ("contrasts",)),
+    **dict.fromkeys(("of", "link_scale"), ("means", "contrasts")),
+    **dict.fromkeys(("against", "ratio"), ("contrasts",)),
+    **dict.fromkeys((*_BANDS, "failures_by"), (*_CURVES, "family")),
+    "at": ("means", "contrasts", *_BANDS),
+    "simultaneous": ("contrasts", "confidence_band"),
+    "future": ("prediction_band",),
+    "content": ("tolerance_band",),
+    "side": ("prediction_band", "tolerance_band", "failures_by"),
+    "group": _BANDS,
     "read_by": ("read_file",),
     "read_within": ("read", "read_file"),
     "compare": (*_CURVES, "family"),
@@ -72,6 +81,7 @@ def add_command(commands: Any) -> None:
     _add_model(parser)
     _add_recording(parser)
     _add_factors(parser)
+    _add_limits(parser)
     _add_questions(parser)
     _add_inference(parser)
     _add_reader(parser)
@@ -132,10 +142,24 @@ def _add_factors(parser: ArgumentParser) -> None:
     add("--contrasts", _factors, "FACTOR[|BY]", "differences of all pairs of means, which hold together")
     add("--against", _name, "LABEL", "compare each only with this one")
     add("--ratio", None, None, "ratios in place of differences", default=None)
-    add("--simultaneous", _yes_or_no, "WHETHER", "true (default), or false for each contrast alone")
+    words = "whether all intervals hold together (default: true for contrasts, false for a band)"
+    add("--simultaneous", _yes_or_no, "WHETHER", words, nargs="?", const=True)
     add("--at", _named_list, "COLUMN=A,B", "values in place of a mean, or of all labels", **_SEVERAL)
     add("--of", _name, "NAME", "the parameter whose means are meant, in place of the curve's")
     add("--link-scale", None, None, "stay on the scale of the link; odds ratios with --ratio", default=None)
+
+
+def _add_limits(parser: ArgumentParser) -> None:
+    add = _adder(parser.add_argument_group("bands and limits, at the data or at the points of --at"))
+    add("--confidence-band", None, None, "where the true curve lies", default=None)
+    add("--prediction-band", None, None, "where new values will fall", default=None)
+    add("--future", int, "N", "how many of them it is to hold (default 1)")
+    add("--tolerance-band", None, None, "limits that hold a share of all values", default=None)
+    add("--content", _number, "SHARE", "that share (default 0.95)")
+    add("--failures-by", _number, "AGE", "how many of the units still running will fail by then", **_SEVERAL)
+    add("--side", str, "SIDE", "both (default), lower or upper", choices=("both", "lower", "upper"))
+    words = "with random effects: new, known or population"
+    add("--group", str, "WHOSE", words, choices=("new", "known", "population"))
 
 
 def _add_questions(parser: ArgumentParser) -> None:
@@ -188,6 +212,10 @@ def _add_reader(parser: ArgumentParser) -> None:
 def check(arguments: Namespace) -> None:
     """Refuse values out of range, and options that would otherwise be ignored or override each other."""
     limits.share("--level", arguments.level)
+    if arguments.content is not None:
+        limits.share("--content", arguments.content)
+    if arguments.future is not None:
+        limits.whole_number("--future", arguments.future, 1, limits.DRAWS)
     limits.whole_number("--draws", arguments.draws, 1, limits.DRAWS)
     limits.whole_number("--seed", arguments.seed, 0, 2**63 - 1)
     if arguments.check_coverage is not None:
