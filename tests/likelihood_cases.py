@@ -36,13 +36,16 @@ def family(name):
     stated = COLUMN_FAMILIES[name]
     pairs = zip(stated.column_parameters, stated.column_bounds, strict=True)
     parameters = {key: CHANCE if bounds == (0, 1) else FAMILY_TRUTHS[key] for key, bounds in pairs}
-    return ColumnModel(name, ROWS, parameters, [TRIALS] * ROWS if name == "binomial" else None)
+    return ColumnModel(name, ROWS, parameters, [TRIALS] * ROWS if stated.has_trials else None)
 
 
-def formula(kind, curve=None, random=(), scale=None, **parameters):
+def formula(kind, curve=None, random=(), scale=None, options=(), **parameters):
     """A line on the scale of the link, unless `curve` is given. `random` lists (parameters, column)."""
     link, spread = NOISES[kind].inverse_link, NOISES[kind].parameter
     parameters = {"a": Parameter(-0.7 if link == "logistic" else 1.2), "b": Parameter(0.5)} | parameters
+    if NOISES[kind].grades:  # The cuts stand for the intercept.
+        parameters |= {"a": Parameter(0.0, fixed=True)} | {f"cut[{j}]": Parameter(j - 1.8) for j in (1, 2, 3)}
+        options = {"order": list("1234"), **dict(options)}
     if spread and scale is None:
         parameters[spread] = POSITIVE(0.2) if kind == "proportional" else FAMILY_TRUTHS[spread]
     for names, column in random:
@@ -54,6 +57,8 @@ def formula(kind, curve=None, random=(), scale=None, **parameters):
     columns = {
         "y": [1.0, 2.0] * (ROWS // 2),
         "x": X.tolist(),
+        "t": np.cumsum(np.resize([1.0, 2, 1, 3], ROWS)).tolist(),
+        "e": np.resize([0.0, 1.9, 0.8, 1.5], ROWS).tolist(),
         "g": [f"g{row * GROUPS // ROWS}" for row in range(ROWS)],
         "h": [f"h{row % 5}" for row in range(ROWS)],
     }
@@ -64,7 +69,8 @@ def formula(kind, curve=None, random=(), scale=None, **parameters):
         "noise": kind,
         "scale": scale,
         "df": None,
-        "trials": TRIALS if kind == "binomial" else None,
+        "trials": TRIALS if NOISES[kind].has_trials else None,
+        **dict(options),
         "random": [[list(names), [column]] for names, column in random],
     }
     return Curve.from_spec(spec).model
@@ -131,12 +137,13 @@ def curved_in_noise():
 
 
 MODELS: dict[str, Callable[[], Model]] = {}
-for name in COLUMN_FAMILIES:
+UNGRADED = {name: family for name, family in NOISES.items() if not family.grades}
+for name in (name for name, family in COLUMN_FAMILIES.items() if not family.grades):
     MODELS[f"{name} family"] = plain = partial(family, name)
     MODELS[f"{name} family, censored above"] = partial(censored, plain)
     if not COLUMN_FAMILIES[name].discrete:
         MODELS[f"{name} family, rounded"] = partial(rounded, plain)
-for kind in NOISES:
+for kind in UNGRADED:
     MODELS[f"{kind} line"] = plain = partial(formula, kind)
     MODELS[f"{kind} line, censored below"] = partial(censored, plain, "below")
     if kind != "laplace":  # which is refused with random effects
@@ -162,9 +169,35 @@ MODELS |= {
     "normal line, crossed effects": partial(formula, "normal", random=[("a", "g"), ("a", "h")]),
     "poisson line, crossed effects": partial(formula, "poisson", random=[("a", "g"), ("a", "h")]),
 }
+ZEROS = {"options": {"zeros": "p0"}, "p0": CHANCE}
+SERIES = {"options": {"correlation": "ar1(t|g)"}, "rho": Parameter(0.6)}
+VARIANTS = {
+    "ordinal line": partial(formula, "ordinal"),
+    "ordinal probit line": partial(formula, "ordinal", options={"link": "probit"}),
+    **{f"{kind} line, extra zeros": partial(formula, kind, **ZEROS) for kind in ("negbin", "binomial")},
+    **{
+        f"{kind} line, late entry": partial(formula, kind, options={"entry": "e"})
+        for kind in ("weibull", "gamma")
+    },
+    "normal line, series": partial(formula, "normal", **SERIES),
+    "proportional curve, series": partial(formula, "proportional", "a*exp(b*x)", **SERIES),
+}
+VARIANTS |= {
+    f"{name}, one effect": partial(VARIANTS[name], random=[("a", "g")])
+    for name in (
+        "ordinal line",
+        "negbin line, extra zeros",
+        "weibull line, late entry",
+        "normal line, series",
+    )
+}
+VARIANTS["weibull line, late entry, censored"] = partial(censored, VARIANTS["weibull line, late entry"])
+MODELS |= VARIANTS
 # These are also written as simulators, which take other routes.
 TWINS = [
-    *(f"{kind} line" for kind in NOISES if kind != "negbin"),  # whose quantiles are too slow to search
+    *(
+        f"{kind} line" for kind in UNGRADED if not NOISES[kind].without_spread()
+    ),  # whose quantiles are too slow to search
     *(f"{kind} line, censored below" for kind in ("normal", "laplace", "student", "weibull", "poisson")),
     *(f"normal line, {effects}" for effects in ("one effect", "two effects", "crossed effects")),
     "normal line, one effect, censored above",

@@ -11,6 +11,7 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
 from deepfid.checks.thresholds import Thresholds
 from deepfid.formula.curve import CurveModel
+from deepfid.formula.series import RHO
 from deepfid.methods.sampler import FEWEST_DRAWS, Draws
 from deepfid.models.model import Model
 from deepfid.models.parameter import listed
@@ -38,6 +39,7 @@ def check_draws(model: Model, draws: Draws, thresholds: Thresholds) -> list[Doub
     ranks, named = np.arange(count, dtype=float), []
     terms = model.data.terms if isinstance(model, CurveModel) else ()
     correlations = {name for term in terms for name in term.correlations}
+    correlations |= {RHO} if isinstance(model, CurveModel) and model.data.series else set()
     for name, values in zip(model.names, ordered, strict=True):
         quantiles = np.interp(positions, ranks, values)
         shape, edges = quantiles[: len(SHAPE_SHARES)].tolist(), quantiles[len(SHAPE_SHARES) :]

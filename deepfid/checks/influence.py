@@ -84,8 +84,7 @@ def _shortened(model: CurveModel | ColumnModel, kept: np.ndarray) -> Model:
         limit = None if censoring.limit is None else censoring.limit[kept]
         censoring = Censoring.of(censoring.ends[kept], limit, censoring.resolution)
     if isinstance(model, ColumnModel):
-        trials = None if model.trials is None else np.asarray(model.trials)[kept].tolist()
-        return ColumnModel(model.name, int(kept.sum()), model.parameters, trials, censoring, model.column)
+        return model.only(kept, censoring)
     data = model.data
     rows = replace(data, frame=data.frame[kept], shown=data.shown[kept], censoring=censoring)
     return Curve(rows, model.parameters).model

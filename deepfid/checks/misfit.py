@@ -12,6 +12,8 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
+from deepfid.checks.discrete.slopes import unequal_slopes
+from deepfid.checks.discrete.zeros import extra_zeros
 from deepfid.checks.influence import outlier_doubt, without_row
 from deepfid.checks.layout import residual_design
 from deepfid.checks.residual_tests import Findings, findings
@@ -58,6 +60,9 @@ def _findings(fits: Sequence[Residuals], thresholds: Thresholds) -> list[Finding
     for fit, faults in zip(fits, each, strict=True):
         if fit.observed.ndim == 2:
             faults.shape += failure_counts(fit, thresholds)
+        if found := extra_zeros(fit, thresholds) or unequal_slopes(fit, thresholds):
+            faults.shape.append(found[0])
+            faults.remedy = found[1]
     return each
 
 
@@ -98,15 +103,33 @@ def _hint(model: Model, faults: Findings) -> str:
     """The option of a formula or a family that allows for what was found."""
     if not isinstance(model, FamilyModel):
         return ""
+    if faults.remedy:
+        return f" {faults.remedy}"
     if faults.too_large and model.family.overdispersion_remedy:
         return f" {model.family.overdispersion_remedy}"
     if not (model.family.is_additive and isinstance(model, CurveModel)):
         return ""
-    if faults.scatter:
-        return _scale_hint(model, faults.scatter_column)
+    serial = _series_hint(model) if faults.is_serial else ""
+    if faults.scatter or serial:
+        return serial + (_scale_hint(model, faults.scatter_column) if faults.scatter else "")
     tails = (faults.shape or faults.outlier is not None) and not faults.pattern
     student = tails and model.family.is_gaussian and model.censoring is None
     return " --noise student allows for heavy tails." if student else ""
+
+
+def _series_hint(model: CurveModel) -> str:
+    """The residuals were ordered by the first predictor, which may be a time within some groups."""
+    data = model.data
+    if not (model.family.is_gaussian and model.censoring is None and data.predictors):
+        return ""
+    time = data.predictors[0]
+    for groups in [[], *([name] for name in data.roles.groups)]:
+        if not data.frame.duplicated([time, *groups]).any():
+            series = "|".join(map(backquoted, [time, *groups]))
+            return (
+                f' If the curve is right and {time} is a time, --correlation "ar1({series})" allows for it.'
+            )
+    return ""
 
 
 def _scale_hint(model: CurveModel, column: str | None) -> str:

@@ -52,7 +52,9 @@ class Findings:
     shape: list[str] = field(default_factory=list)
     pattern: list[str] = field(default_factory=list)
     scatter: list[str] = field(default_factory=list)
+    remedy: str = ""  # from a test that knows its own
     too_large: bool = False
+    is_serial: bool = False
     outlier: int | None = None  # its row
     scatter_column: str | None = None  # what the scatter changes with, if not with the fitted value
 
@@ -73,8 +75,8 @@ def findings(scores: Tensor, design: ResidualDesign, thresholds: Thresholds) -> 
         for row, text in _shape(scores, thresholds):
             results[row].shape.append(text)
     if design.order is not None and size >= FEWEST_FOR_PATTERN:
-        for row, text in _pattern(scores, design.order, thresholds):
-            results[row].pattern.append(text)
+        for row, is_serial, text in _pattern(scores, design.order, thresholds):
+            results[row].pattern, results[row].is_serial = [text], is_serial
     if design.fitted is not None and size >= FEWEST_FOR_PATTERN:
         for row, text in _scatter_trend(scores, design.fitted, thresholds):
             results[row].scatter.append(text)
@@ -136,7 +138,7 @@ def _shape(scores: Tensor, thresholds: Thresholds) -> Failures:
         yield row, "the residuals do not have the shape of the stated noise"
 
 
-def _pattern(scores: Tensor, along: Tensor, thresholds: Thresholds) -> Failures:
+def _pattern(scores: Tensor, along: Tensor, thresholds: Thresholds) -> Iterator[tuple[int, bool, str]]:
     """Tests for serial correlation, and then for a quadratic or cubic trend."""
     size = scores.shape[2]
     # Ties are broken at random, since replicates are often filed in rising order.
@@ -148,11 +150,11 @@ def _pattern(scores: Tensor, along: Tensor, thresholds: Thresholds) -> Failures:
     large = autocorrelation > thresholds.least_effect * LEAST_CORRELATION
     serial = large & (serial_score > thresholds.serial_score)
     for row in _where(serial):
-        yield row, f"neighbouring residuals go together (correlation {autocorrelation[row]:.2f})"
+        yield row, True, f"neighbouring residuals go together (correlation {autocorrelation[row]:.2f})"
     polynomials = torch.stack([rank**2, rank**3 - 0.6 * rank])
     curved = _is_significant(_correlation(scores, polynomials), size, thresholds.curvature_score, thresholds)
     for row in _where(curved.any(0) & ~serial):
-        yield row, "the residuals bend, as when the curve has the wrong shape"
+        yield row, False, "the residuals bend, as when the curve has the wrong shape"
 
 
 def _scatter_trend(scores: Tensor, fitted: Tensor, thresholds: Thresholds) -> Failures:

@@ -1,5 +1,6 @@
 """The noise that gives the data at a fiducial draw, as normal scores. It should look like standard noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from deepfid.likelihood.choice import fiducial_likelihood
 from deepfid.likelihood.interface import FiducialLikelihood, Unsupported
 from deepfid.likelihood.probed.noise_solver import has_density, solve_noise
 from deepfid.likelihood.stated import rows
+from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.model import Model
 
@@ -56,6 +58,15 @@ class Residuals:
             return None
         finite = scores.isfinite().all(1)
         return scores[finite] if finite.any() else None
+
+    def arguments(self, theta: Tensor) -> Sequence[Tensor]:
+        """Of a stated family at theta (N, p), with any random effects drawn given the data."""
+        assert isinstance(self.model, FamilyModel)
+        u = None
+        if self.model.latent_size and isinstance(likelihood := self.likelihood, LatentEffects):
+            data = self.observed.expand(len(theta), *self.observed.shape)
+            u = likelihood.draw_effects(data, theta, stream(0, "effects"))[0]
+        return self.model.arguments(theta.split(1, 1), u)
 
     def _by_solving(self) -> Tensor | None:
         model = self.model

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from deepfid.families.family import Family
-from deepfid.families.links import LOG
+from deepfid.families.links import LOG, TINY
 from deepfid.families.special import log_of_tail, normal_cdf
 from deepfid.families.support import Support
 
@@ -105,3 +105,12 @@ class Count(Family):
         logs = log_of_tail(self.tail(inner, upper, *arguments), log_tail, inner, *arguments)
         empty, whole = (x == math.inf, x < 0) if upper else (x < 0, x == math.inf)
         return logs.masked_fill(empty, -math.inf).masked_fill(whole, 0.0)
+
+
+def gradient_by_moments(family: Family, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
+    """`quantile_gradient`, with x = mean + deviation * z. That is exact for Poisson and binomial counts."""
+    with torch.enable_grad():
+        copies = [part.detach().requires_grad_() for part in torch.broadcast_tensors(x, *arguments)[1:]]
+        mean, variance = family.moments(*copies)
+        moved = mean + (x - mean).detach() * variance.clamp_min(TINY).log() / 2
+        return torch.autograd.grad(moved.sum(), copies)

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
+from deepfid.base.errors import InputError
 from deepfid.families.derivatives import Derivatives, automatic_derivatives, cdf_from_tail
 from deepfid.families.links import Link
-from deepfid.families.special import log_difference
+from deepfid.families.special import log_difference, special
 from deepfid.families.support import Support
 
 FAR = 1e3  # a scale or a shape this many times its start, which came from the data, has run off
@@ -32,6 +33,9 @@ class Family(ABC):
     support = Support.ANY
     parameter: str | None = "sigma"  # the name of the second value, if that is estimated
     has_trials = False  # whether the second value is a known number of trials, of which x is shown as a share
+    most_trials = math.inf  # in a row, if its tails are sums over them
+    grades: tuple[str, ...] = ()  # the labels that x numbers from 0, if it is a grade
+    cuts: tuple[str, ...] = ()  # the parameters that part those grades, which are its values after the curve
     is_lifetime = False  # whether its data are often censored, and drawn as survival curves
     ends_at_limit = False  # whether a limit of no stated side ends a life test, however few fail before it
     overdispersion_remedy = ""  # for residuals that are too large, where no parameter can take that up
@@ -44,6 +48,8 @@ class Family(ABC):
     tail_cost = 1.0  # of a censored row, beside a normal one: more if its tails are incomplete functions
     is_gaussian = False  # whether x is normal, with the location as its mean
     has_normal_scores = False  # whether `noise_of` gives the normal score of x
+    links_rows = False  # whether it is the law of each row given earlier ones
+    has_coupled_arguments = False  # whether the mixed second derivatives are too large to be left out
 
     # As noise about a curve, which is the first value.
     words = ""  # for the report; empty for a family that serves only one column
@@ -78,6 +84,10 @@ class Family(ABC):
         """The same family with other degrees of freedom, if it `takes_df`."""
         raise NotImplementedError
 
+    def with_grades(self, grades: Sequence[str] | None, link: str | None) -> "Family":
+        """The same family with other `grades` or another link, if it has grades."""
+        return self
+
     def without_spread(self) -> "Family | None":
         """The simpler family that is left when `parameter` is 0, if it may be."""
         return None
@@ -92,6 +102,10 @@ class Family(ABC):
     @abstractmethod
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
         """x = f(z, values), which is monotone in z."""
+
+    def outlasted(self, log_survival: Tensor, *values: Tensor) -> Tensor:
+        """The x with this log P(X > x). A lifetime whose noise is not normal needs its own."""
+        return self.generate(-special("ndtri_exp", log_survival), *values)
 
     def noise_of(self, x: Tensor, *arguments: Tensor) -> Tensor:
         """The z that gives x, for a differentiable family."""
@@ -148,7 +162,9 @@ class Family(ABC):
 
     def values_of_sum(self, *values: Tensor) -> list[Tensor]:
         """The values (..., 1) for the sum of replicates with `values` (..., k), of a discrete family."""
-        raise NotImplementedError
+        if max(value.shape[-1] for value in values) > 1:
+            raise InputError("Replicates of this noise have no sum of the same kind.", "Read each alone.")
+        return list(values)
 
     # Derivatives in the arguments. Autograd gives them, unless a family has closed forms, which are faster.
     # Closed forms may leave out last arguments that are always known. They too must be differentiable.
@@ -174,6 +190,10 @@ class Family(ABC):
             return [rate * part for part in cdf.first]
         scores = self.density_derivatives(x, *arguments).first
         return [rate * part + score / 2 for part, score in zip(cdf.first, scores, strict=True)]
+
+    def carried(self, changes: Tensor, *arguments: Tensor) -> Tensor:
+        """Changes of x (..., m) at fixed earlier rows, with those that they cause in later rows added."""
+        return changes
 
     def censored_derivatives(self, lower: Tensor, upper: Tensor, *arguments: Tensor) -> Derivatives | None:
         """A short cut for the log likelihood of rows between these ends, where there is one."""

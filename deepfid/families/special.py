@@ -76,6 +76,23 @@ def gamma_excess_derivatives(x: Tensor) -> tuple[Tensor, Tensor]:
     return first_series.where(large, first), second_series.where(large, second)
 
 
+def log_rising_excess(base: Tensor, length: Tensor) -> Tensor:
+    """log Gamma(base + length) - log Gamma(base) - length log(base), which vanishes as the base grows."""
+    excess = log_gamma_excess(length + base) - log_gamma_excess(base)
+    return (length + base - 0.5) * (length / base).log1p() - length + excess
+
+
+def rising_derivatives(base: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
+    """Two derivatives in log(base) of log Gamma(base + length) - log Gamma(base). Nothing large cancels."""
+    total = length + base
+    (excess_first, excess_second), at_base = map(gamma_excess_derivatives, (total, base))
+    share = base / total
+    # These are base * digamma and base^2 * trigamma at the total, less the same at the base.
+    digammas = base * (length / base).log1p() + (1 - share) / 2 + share * excess_first - at_base[0]
+    trigammas = share * share * (excess_second + 0.5) - 0.5 - at_base[1] - share * length
+    return digammas, digammas + trigammas
+
+
 def log_complement(logs: Tensor) -> Tensor:
     """log(1 - p) from log p."""
     return (-logs.expm1()).log()

@@ -12,10 +12,11 @@ class Support(Enum):
     PROPORTION = "strictly between 0 and 1"
     COUNT = "whole numbers from 0"
     SUCCESSES = "whole numbers from 0 to the number of trials"
+    GRADE = "one of some ordered grades"
 
     @property
     def discrete(self) -> bool:
-        return self in (Support.COUNT, Support.SUCCESSES)
+        return self in (Support.COUNT, Support.SUCCESSES, Support.GRADE)
 
     @property
     def ends(self) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 from deepfid.base.errors import InputError, suggest
 from deepfid.families.distributions.beta import Beta
+from deepfid.families.distributions.betabinomial import BetaBinomial
 from deepfid.families.distributions.binomial import Binomial
 from deepfid.families.distributions.extreme import GeneralizedExtreme, GeneralizedPareto
 from deepfid.families.distributions.gamma import Gamma
@@ -10,6 +11,7 @@ from deepfid.families.distributions.laplace import Laplace
 from deepfid.families.distributions.lognormal import Lognormal
 from deepfid.families.distributions.negbin import NegativeBinomial
 from deepfid.families.distributions.normal import Normal, Proportional
+from deepfid.families.distributions.ordinal import Ordinal
 from deepfid.families.distributions.poisson import Poisson
 from deepfid.families.distributions.student import Student
 from deepfid.families.distributions.weibull import Exponential, Weibull
@@ -30,12 +32,15 @@ TABLE: tuple[Family, ...] = (
     Poisson(),
     NegativeBinomial(),
     Binomial(),
+    BetaBinomial(),
+    Ordinal(),
     Beta(),
 )
 NOISES = {family.name: family for family in TABLE if family.words}
 COLUMN_FAMILIES = {family.name: family for family in TABLE if family.column_parameters}
 WITH_TRIALS = [family.name for family in TABLE if family.has_trials]
-WITH_DF = [family.name for family in TABLE if family.takes_df]
+# By the name of each family that another extends with a spread, that other.
+OVERDISPERSED = {simpler.name: family for family in TABLE if (simpler := family.without_spread())}
 
 
 def noise_family(name: str) -> Family:

@@ -1,7 +1,6 @@
 """A regression model from a formula and a table: each response follows a family about curve(row, theta)."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -12,11 +11,15 @@ from torch import Tensor
 
 from deepfid.base.errors import InputError, ModelError
 from deepfid.families.censoring import Censoring
+from deepfid.families.family import Family
+from deepfid.families.wrappers.entry import LateEntry
+from deepfid.families.wrappers.serial import Autoregressive
 from deepfid.formula import starts
 from deepfid.formula.curve_data import CurveData, curve_data
 from deepfid.formula.curve_names import name_roles
-from deepfid.formula.curve_noise import FITTED, NoiseSpec
+from deepfid.formula.curve_noise import FITTED, NOISE_OPTIONS, NoiseSpec
 from deepfid.formula.grouping import Term, by_row, level_codes
+from deepfid.formula.series import RHO
 from deepfid.formula.syntax.parser import parse
 from deepfid.formula.syntax.tails import accurate, on_link_scale
 from deepfid.formula.syntax.tree import Name, Number, Tree, indexed, names, rewrite
@@ -36,7 +39,7 @@ JoinedArguments = Callable[[Sequence[Tensor], Tensor], tuple[Tensor, ...]]
 class ModelRows(NamedTuple):
     """All that the model needs of some rows of a table."""
 
-    trees: list[Tree]  # the curve, and perhaps the family's second value, with the columns folded in
+    trees: list[Tree]  # the curve, and perhaps the family's other values, with the columns folded in
     codes: dict[str, Tensor]  # for each indexed parameter, the level of each row
     places: Tensor | None  # each row's random effects
 
@@ -70,15 +73,29 @@ class CurveModel(FamilyModel):
     def levels(self) -> list[Levels]:  # type: ignore[override]
         """Those with several levels, of which none is fixed or unused."""
         data, usable = self.data, []
-        for parameter, column in data.roles.indexed.items():
+        # In a series, a row depends on the level of the row before it too.
+        for parameter, column in data.roles.indexed.items() if data.series is None else ():
             names, codes = data.expanded([parameter]), level_codes(data.frame, column, data.levels[column])
             if len(codes.unique()) == len(names) > 1 and set(names) <= set(self.names):
                 usable.append(Levels([self.names.index(name) for name in names], codes))
         return usable
 
+    def stepped(self, theta: Tensor, step: Tensor) -> Tensor:
+        """The data of a series fix the spread of its innovations, so it is that which moves in a line."""
+        ahead, series = theta + step, self.data.series
+        if series is None or not {RHO, self.spread} <= set(self.names):
+            return ahead
+        rho, sigma = self.names.index(RHO), self.names.index(self.spread)
+        (share, rate), (new_share, _) = map(series.innovation_share, (theta[:, rho], ahead[:, rho]))
+        bent = (ahead[:, sigma] + theta[:, sigma] * rate * step[:, rho]) * share / new_share
+        inside = (bent > self.space.lower[sigma]) & (bent < self.space.upper[sigma])
+        ahead[:, sigma] = bent.where(inside, ahead[:, sigma])
+        return ahead
+
     def has_identical_rows(self) -> bool:
         frame, data = self.data.frame, self.data
         columns = [column for tree in data.trees for column in data.inputs(tree, frame).values()]
+        columns += [] if data.entries is None else [data.entries.numpy()]
         one_level = all(len(labels) == 1 for labels in data.levels.values())
         return one_level and all((column == column[0]).all() for column in columns)
 
@@ -98,7 +115,7 @@ class Curve:
         self.doubts, self.notes = list(data.doubts), list(data.notes)
         self.rivals: list[dict[str, float]] = []  # better optima, which the start passed over
         self._levels = {name: data.expanded([name]) for name in data.roles.indexed}
-        self._folded: dict[tuple[torch.device, bool], ModelRows] = {}
+        self._folded: dict[tuple[torch.device, bool], list[ModelRows]] = {}
         self._through_infinity = False
         self.parameters = self._completed(start)
         # Those that the user gave, and not a search. They choose among labellings.
@@ -107,9 +124,11 @@ class Curve:
         spreads = [name for term in data.terms for name in term.spreads]
         if self.noise_spec.family.without_spread() is not None:
             spreads.append(str(self.scale_name))
+        chances = [*data.expanded(data.roles.zero_parameters), *([RHO] if data.series else [])]
+        spreads += [name for name in chances if self.parameters[name].lower == 0]
         design = [data.numbers[name] for name in self.predictors]
         self.model = CurveModel(
-            self.noise_spec.family,
+            self._family_at_data(),
             self._values_at_data,
             len(self.frame),
             self.parameters,
@@ -120,6 +139,7 @@ class Curve:
             name=self.formula.text,
         )
         self.model.curve, self.model.data, self.model.spread = self, data, self.scale_name or ""
+        self.model.leading = RHO if data.series else self.model.spread * (data.entries is not None)
         if self._linked_curve is not None:
             self.model.linked = partial(self._values_at_data, linked=True)
 
@@ -140,7 +160,7 @@ class Curve:
 
     def needs(self, noise: bool) -> tuple[list[str], list[str]]:
         """The columns of numbers and of labels that the curve takes, alone or with its noise."""
-        return self.data.reads(*self.data.trees[: 1 + noise])
+        return self.data.reads(*self.data.trees[: None if noise else 1])
 
     def values(
         self, theta: Any, frame: Any, u: Tensor | None = None, noise: bool = True, check: bool = True
@@ -158,7 +178,7 @@ class Curve:
             table = numeric_columns(table, numbers, labelled + grouped)
         rows = self._rows(table, noise)
         values = self._values(rows if u is not None else rows._replace(places=None), u, self.named(theta))
-        if noise and check and isinstance(known := rows.trees[-1], Number) and self.data.known is not None:
+        if noise and check and self.data.known is not None and isinstance(known := rows.trees[1], Number):
             self.noise_spec.check_known(table, torch.as_tensor(known.value).expand(len(table)))
         if (linear := self.data.linear) is not None and frame is not self.frame:
             estimable = torch.from_numpy(is_estimable(linear.defects(self.formula.curve, table)))
@@ -200,7 +220,6 @@ class Curve:
 
     def spec(self) -> dict[str, Any]:
         """Plain JSON from which `from_spec` rebuilds this curve, given its censoring."""
-        given = {name: getattr(self.noise_spec, name) for name in ("scale", "df", "trials")}
         return {
             "formula": self.formula.text,
             "columns": {name: column.tolist() for name, column in self.frame.items()},
@@ -208,10 +227,7 @@ class Curve:
             "stated_starts": self.stated_starts,
             "omitted": sorted(self.parameters.keys() - self.data.parameter_names),
             "noise": self.noise_spec.kind,
-            **{
-                name: value if isinstance(value, str | None) else float(value)
-                for name, value in given.items()
-            },
+            **self.noise_spec.spec(),
             "random": [list(map(list, term)) for term in self.data.terms],
             "linear": None if self.data.linear is None else self.data.linear.spec(),
             "units": self.frame.attrs.get(UNITS, {}),
@@ -224,7 +240,7 @@ class Curve:
         formula = (
             parse(spec["formula"]) if linear.link is None else saved_formula(spec["formula"], linear.link)
         )
-        noise_spec = NoiseSpec(spec["noise"], spec["scale"], spec["df"], spec.get("trials"))
+        noise_spec = NoiseSpec(spec["noise"], *map(spec.get, NOISE_OPTIONS))
         terms = [Term(*map(tuple, term)) for term in (saved_terms or spec).get("random", [])]
         frame = with_units(as_frame(spec["columns"]), spec.get("units", {}))
         used = [name for name in start if name not in spec.get("omitted", ())]
@@ -250,21 +266,34 @@ class Curve:
     @cached_property
     def _linked_curve(self) -> Tree | None:
         """The curve on the scale of the link, if the likelihood can do without the curve's own value."""
-        roles = self.data.roles
-        if not roles.parameters or (roles.second is not None and FITTED in names(roles.second)):
+        if not self.data.roles.parameters or any(FITTED in names(tree) for tree in self.data.trees[1:]):
             return None
         shifted = [] if self.effects is None else [name for _, name in self.effects.effects]
         fixed = {name: p.start for name, p in self.parameters.items() if p.fixed and name not in shifted}
         return on_link_scale(self.formula.curve, self.noise_spec.family.inverse_link, fixed)
 
+    def _family_at_data(self) -> Family:
+        """The law of each row that was seen, given its entry or the row before it."""
+        data, family = self.data, self.noise_spec.family
+        if data.series is not None:
+            return Autoregressive(data.series.previous, data.shown)
+        return family if data.entries is None else LateEntry(family)
+
     def _values_at_data(
         self, u: Tensor, parameters: Mapping[str, Tensor], linked: bool = False
     ) -> Sequence[Tensor]:
+        series, entries = self.data.series, self.data.entries
         if (u.device, linked) not in self._folded:
             curve = self._linked_curve if linked else None
+            frames = [self.frame, *([] if series is None else [self.frame.iloc[series.previous.numpy()]])]
             with torch.inference_mode(False):  # Else autograd could not use what is kept.
-                self._folded[u.device, linked] = self._rows(self.frame, True, u.device, curve)
-        return self._values(self._folded[u.device, linked], u, parameters)
+                self._folded[u.device, linked] = [self._rows(each, True, u.device, curve) for each in frames]
+        values = [
+            value for rows in self._folded[u.device, linked] for value in self._values(rows, u, parameters)
+        ]
+        if series is not None:
+            return [*values, series.correlations(parameters[RHO].to(u.device))]
+        return values if entries is None else [*values, entries.to(u.device)]
 
     def _rows(
         self, frame: pd.DataFrame, noise: bool, device: torch.device | None = None, curve: Tree | None = None
@@ -273,7 +302,7 @@ class Curve:
         data, trees, codes = self.data, [], {}
         if curve is None:  # With a link, the curve's relative error matters, however small the curve is.
             curve = accurate(data.trees[0]) if self.noise_spec.family.inverse_link else data.trees[0]
-        for tree in [curve, *data.trees[1 : 1 + noise]]:
+        for tree in [curve, *(data.trees[1:] if noise else ())]:
             inputs = {
                 name: torch.tensor(column, device=device) for name, column in data.inputs(tree, frame).items()
             }
@@ -296,9 +325,8 @@ class Curve:
                 values[name] = values.get(name, 0) + shift
         values |= {f"{name}[{self.data.roles.indexed[name]}]": values[name] for name in rows.codes}
         mean = evaluate(rows.trees[0], values, through_infinity=self._through_infinity)
-        if len(rows.trees) == 1:
-            return (mean,)
-        return self.noise_spec.values(mean, evaluate(rows.trees[1], {FITTED: mean} | values).to(mean.device))
+        others = [evaluate(tree, {FITTED: mean} | values).to(mean.device) for tree in rows.trees[1:]]
+        return self.noise_spec.values(mean, *others)
 
     def _completed(self, start: starts.Start) -> dict[str, Parameter]:
         """The parameters with their natural bounds, the noise's own included."""
@@ -318,12 +346,21 @@ class Curve:
             remedy = "Check its formula and starts. A power of the curve needs abs(fitted) above 0."
             problem = "the noise scale is 0 or not finite at the start"
             require(self.frame, size.isfinite() & (size != 0), problem, remedy, ModelError)
+        if self.noise_spec.zeros is not None:
+            chance = self._values(self._rows(self.frame, True), None, _tensors(parameters))[-1].expand_as(
+                mean
+            )
+            problem = "the chance of an extra zero is not from 0 to below 1 at the start"
+            remedy = "Write zeros as logistic(...), or give other starts."
+            require(self.frame, (chance >= 0) & (chance < 1), problem, remedy, ModelError)
+        least_correlations = {} if data.series is None else {RHO: data.series.least_rho}
         for term in data.terms:
             parameters |= {name: starts.positive(name, parameters[name]) for name in term.spreads}
-            for name in term.correlations:
-                low, high = parameters[name].interval
-                parameters[name] = replace(parameters[name], lower=max(low, -1), upper=min(high, 1))
-        return parameters
+            least_correlations |= dict.fromkeys(term.correlations, -1.0)
+        stated = starts.Stated(parameters, {})
+        for name, least in least_correlations.items():
+            stated = stated.within(name, least, 1.0)
+        return stated.parameters
 
     def _mean_at_start(self) -> Tensor:
         """Check the curve at the start, and find whether its derivatives need the careful evaluation."""

@@ -13,12 +13,14 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import InputError, suggest
-from deepfid.families.censoring import Censoring
+from deepfid.families.censoring import Censoring, as_ends
 from deepfid.families.support import Support
 from deepfid.formula.curve_names import Roles, name_roles
 from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.grades import read_grades
 from deepfid.formula.grouping import RandomEffects, Term, level_names, term_names
-from deepfid.formula.responses import Recorded, Responses, proportion_remedy, read_responses
+from deepfid.formula.responses import Recorded, Responses, entries, proportion_remedy, read_responses
+from deepfid.formula.series import Series
 from deepfid.formula.syntax.parser import Formula
 from deepfid.formula.syntax.tree import Name, Tree, indexed, keys, names, tested_labels
 from deepfid.formula.syntax.values import evaluate
@@ -54,16 +56,18 @@ class CurveData:
         """With the coefficients of these terms in place of the parameters that they stand for."""
         if not stated.by_parameter:
             return self
-        linear, roles = LinearParts(self.formula, stated, self.frame, self.terms), self.roles
+        has_cuts, roles = bool(self.noise_spec.family.cuts), self.roles
+        linear = LinearParts(self.formula, stated, self.frame, self.terms, has_cuts)
         second = None if roles.second is None else linear.expanded(roles.second)
-        roles = roles._replace(parameters=linear.parameters(roles.parameters), second=second)
+        further = list(map(linear.expanded, roles.further))
+        roles = roles._replace(parameters=linear.parameters(roles.parameters), second=second, further=further)
         notes, terms = [*self.notes, *linear.notes(self.frame)], linear.random_effects()
         return replace(self, formula=linear.formula(), terms=terms, roles=roles, notes=notes, linear=linear)
 
     @property
     def coding(self) -> Hashable:
         """Tables of one formula have the same curve if they agree in this."""
-        return None if self.linear is None else self.linear.kind
+        return None if self.linear is None else self.linear.kind, self.noise_spec.order
 
     @property
     def observed(self) -> Tensor:
@@ -71,7 +75,9 @@ class CurveData:
 
     @property
     def trees(self) -> list[Tree]:
-        return [self.formula.curve] if self.roles.second is None else [self.formula.curve, self.roles.second]
+        """One for each of the family's values."""
+        second, cuts = self.roles.second, map(Name, self.noise_spec.family.cuts)
+        return [self.formula.curve, *([] if second is None else [second]), *self.roles.further, *cuts]
 
     @cached_property
     def predictors(self) -> list[str]:
@@ -111,6 +117,16 @@ class CurveData:
         return RandomEffects(self.terms, self.frame) if self.terms else None
 
     @cached_property
+    def series(self) -> Series | None:
+        return None if self.noise_spec.series is None else Series(self.noise_spec.series, self.frame)
+
+    @cached_property
+    def entries(self) -> Tensor | None:
+        if (entry := self.noise_spec.entry) is None:
+            return None
+        return torch.tensor(entries(self.frame, entry, as_ends(self.observed.numpy())))
+
+    @cached_property
     def known(self) -> Tensor | None:
         """(m,): the scales or the trials, if they hold no parameter."""
         second = self.roles.second
@@ -121,7 +137,11 @@ class CurveData:
 
     @property
     def is_regression(self) -> bool:
-        """Whether exact responses have independent normal noise, of known scales or of one unknown scale."""
+        return self.has_plain_noise and self.series is None
+
+    @property
+    def has_plain_noise(self) -> bool:
+        """Whether exact responses have normal noise alone, of known scales or of one unknown scale."""
         scaled = self.roles.scale is not None or self.known is not None
         return (
             self.noise_spec.family.is_least_squares and scaled and self.censoring is None and not self.terms
@@ -136,8 +156,9 @@ class CurveData:
     @property
     def parameter_names(self) -> list[str]:
         """All of them, in the order of the results."""
-        random = term_names(self.terms)
-        return [*self.expanded(self.roles.parameters), *random, *self.expanded(self.roles.noise_parameters)]
+        roles = self.roles
+        of_noise = self.expanded([*roles.noise_parameters, *roles.zero_parameters])
+        return [*self.expanded(roles.parameters), *term_names(self.terms), *of_noise, *self.noise_spec.added]
 
     def inputs(self, tree: Tree, rows: pd.DataFrame) -> dict[str, np.ndarray]:
         """What a tree takes from these rows, by its keys."""
@@ -172,10 +193,18 @@ def curve_data(
             "Put the column alone to the left of ~. Trials or an exposure go in the model, and lognormal "
             "noise stands for a logarithm.",
         )
+    if not plain and noise_spec.entry is not None:
+        remedy = "Put the lifetime alone to the left of ~. Lognormal noise stands for a logarithm."
+        raise InputError(f"The response {formula.label!r} is transformed, and its entry is not.", remedy)
     response = response_name(formula)
     support = noise_spec.support if plain else Support.ANY
     numbers, labelled = list(roles.columns.values()), list(roles.groups.values())
-    read = read_responses(table, sources[response], support, recorded, numbers, labelled, drop_invalid)
+    how = recorded, numbers, labelled, drop_invalid
+    if support is Support.GRADE:
+        read, grades = read_grades(table, sources[response], noise_spec.order, *how)
+        noise_spec = replace(noise_spec, order=grades)
+    else:
+        read = read_responses(table, sources[response], support, *how)
     frame = pd.DataFrame(
         {name: read.frame[sources[name]].to_numpy() for name in [*roles.columns, *roles.groups]},
         read.frame.index,
@@ -207,7 +236,8 @@ def _label_doubts(
         *linear.labelled,
         *(column for term in terms for column in term.columns),
     }
-    tests = [*tested_labels(formula.curve), *([] if roles.second is None else tested_labels(roles.second))]
+    trees = [formula.curve, roles.second, *roles.further]
+    tests = [test for tree in trees if tree is not None for test in tested_labels(tree)]
     doubts = []
     for name, source in roles.groups.items():
         tested = None if name in grouping else [test.label for test in tests if test.column == name]
@@ -252,6 +282,9 @@ def _check(data: CurveData) -> None:
     if data.terms and noise_spec.family.has_kink:
         cause = f"Random effects cannot be integrated out under {noise_spec.kind} noise"
         raise InputError(f"{cause}, whose density has a kink.", "Use the noise student for heavy tails.")
+    if data.series is not None:
+        data.series.check(data.effects, is_censored=data.censoring is not None)
+    _ = data.entries
     for node in (node for tree in data.trees for node in tested_labels(tree)):
         if node.label not in (known := data.levels[node.column]):
             raise InputError(

@@ -31,6 +31,8 @@ class Roles(NamedTuple):
     scale: str | None  # the name of the noise's own parameter, if it has one
     indexed: dict[str, str]  # the column of each indexed parameter
     notes: list[str]
+    further: Sequence[Tree] = ()  # the values after `second`: a dispersion beside trials, a chance of zero
+    zero_parameters: Sequence[str] = ()  # those that only that chance holds
 
 
 def name_roles(
@@ -48,10 +50,11 @@ def name_roles(
     linear = linear or StatedTerms()
     _refuse_reserved(formula, columns, stated)
     second, scale = noise_spec.stated(columns), noise_spec.parameter
-    trees = [formula.curve] if second is None else [formula.curve, second]
+    zeros, series = noise_spec.zero_chance, noise_spec.series
+    trees = [tree for tree in (formula.curve, second, zeros) if tree is not None]
     by_column = _indexed(formula, trees, columns)
     labelled = [*by_column.values(), *(node.column for tree in trees for node in tested_labels(tree))]
-    labelled += linear.labelled
+    labelled += [*linear.labelled, *(series.groups if series else ())]
     groups = {
         name: source_column(name, columns) for name in [*labelled, *(c for t in terms for c in t.columns)]
     }
@@ -62,11 +65,21 @@ def name_roles(
         scale = f"noise_{scale}"
     stated = [base if (base := name.partition("[")[0]) in by_column else name for name in stated]
     sources, noise_parameters = _in_second(second, columns, [*right, *stated])
-    added = [scale, *term_names(terms)]
-    for name in set(added) & {*used, *noise_parameters}:
-        raise InputError(f"{name!r} is the name of a random effect's parameter.", "Rename yours.")
+    in_zeros, zero_parameters = _in_second(zeros, columns, [] if zeros is None else names(zeros))
+    sources |= in_zeros | {name: source_column(name, columns) for name in noise_spec.times}
+    added, written = [scale, *term_names(terms)], [*used, *noise_parameters, *zero_parameters]
+    for name in set(added).intersection(written):
+        owner = "the noise's" if name == scale else "a random effect's"
+        raise InputError(f"{name!r} is the name of {owner} parameter.", "Rename yours.")
+    for name in filter(noise_spec.adds, [*written, *linear.numbers]):
+        if name in (*noise_spec.added, *by_column):
+            raise InputError(f"{name!r} is the name of the noise's parameter.", "Rename yours.")
     noise_parameters = [name for name in noise_parameters if name not in right]
-    stated = [name for name in stated if name not in (*added, *noise_parameters)]
+    zero_parameters = [name for name in zero_parameters if name not in (*right, *noise_parameters)]
+    of_noise = (*added, *noise_parameters, *zero_parameters)
+    stated = [
+        name for name in stated if name not in of_noise and (name in right or not noise_spec.adds(name))
+    ]
     if linear.by_parameter:  # Any other name may be a coefficient's.
         stated = [name for name in stated if name in right]
     _refuse_double(formula, columns, stated)
@@ -83,14 +96,28 @@ def name_roles(
     guessed = [name for name in unstated if name not in settled]
     uses_no_column = len(right) == len(parameters) > 1 and not (labelled or linear.numbers)
     _refuse_misspelt(guessed, spare, constant=uses_no_column)
-    _refuse_misspelt([name for name in noise_parameters if name not in by_column], spare, constant=False)
-    fitted = [*parameters, *noise_parameters]
+    of_formulas = [*noise_parameters, *zero_parameters]
+    _refuse_misspelt([name for name in of_formulas if name not in by_column], spare, constant=False)
+    fitted = [*parameters, *of_formulas]
     _refuse_nothing_to_fit(formula, fitted, scale, terms)
     named = [name for name in fitted if name != WHOLE] if unstated or noise_parameters else []
     notes = _notes(sources | groups, named, noise_spec, scale)
+    further = [] if zeros is None else [zeros]
     if scale is not None:
-        second, noise_parameters = Name(scale), [scale]
-    return Roles(sources, groups, parameters, second, noise_parameters, scale, by_column, notes)
+        second, further = (Name(scale), further) if second is None else (second, [Name(scale), *further])
+        noise_parameters = [scale]
+    return Roles(
+        sources,
+        groups,
+        parameters,
+        second,
+        noise_parameters,
+        scale,
+        by_column,
+        notes,
+        further,
+        zero_parameters,
+    )
 
 
 def _notes(

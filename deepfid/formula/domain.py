@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from deepfid.formula.curve_data import CurveData
+from deepfid.formula.curve_noise import FITTED
 from deepfid.formula.grouping import level_codes
 from deepfid.formula.starts import Stated
-from deepfid.formula.syntax.tree import Call, Chain, Indexed, Name, Number, Tree
+from deepfid.formula.syntax.tree import Call, Chain, Indexed, Name, Number, Tree, names
 from deepfid.formula.syntax.values import evaluate, fold
 from deepfid.models.parameter import Parameter
 
@@ -43,6 +44,8 @@ def within_domain(data: CurveData, parameters: Mapping[str, Parameter]) -> dict[
     with np.errstate(all="ignore"):  # Infinite ends are usual, and an undefined one is taken as open.
         for _ in range(_PASSES):
             propagation.require(curve, Interval(*link.domain))
+        if data.noise_spec.zeros is not None and FITTED not in names(chance := data.trees[-1]):
+            propagation.require(fold(chance, data.inputs(chance, data.frame)), Interval(0.0, 1.0))
     return {name: _narrowed(name, item, *propagation.bounds[name]) for name, item in parameters.items()}
 
 

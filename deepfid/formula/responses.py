@@ -126,6 +126,20 @@ def with_outcomes(
     return (table.assign(**{columns[0]: values}) if notes else table), notes
 
 
+def entries(frame: pd.DataFrame, entry: float | str, ends: np.ndarray) -> np.ndarray:
+    """(m,): the age at which each unit came under watch, from a column or a number."""
+    ages = np.full(len(frame), frame[entry] if isinstance(entry, str) else entry, dtype=float)
+    require(
+        frame, ages >= 0, "the entry is below 0", "Give it on the lifetime's own scale, with 0 for birth."
+    )
+    exits = np.where(np.isinf(ends[:, 1]), ends[:, 0], ends[:, 1])
+    good = (ages < exits) | (ages == ends[:, 0])
+    problem = f"the entry, {ages[good.argmin()]:g}, is after the exit, {exits[good.argmin()]:g}"
+    remedy = "Correct the row, or leave it out with --where. The response must be the age at exit."
+    require(frame, good, problem, remedy)
+    return ages
+
+
 def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
@@ -223,7 +237,8 @@ def proportion_remedy(value: float) -> str:
         return (
             f"If it was rounded, give the step with --resolution. If it was too near {value:g} to measure, "
             f"write its limit, as in {example}. If it is a count out of a total, give the count, with "
-            "binomial and its trials. Do not move it inward: the fit would depend on how far."
+            "binomial or betabinomial and its trials. If it has a cause of its own, fit its chance as "
+            "binomial and the other rows as beta. Do not move it inward: the fit would depend on how far."
         )
     hint = "If these are percentages, divide them by 100. Else: " if 1 < value <= 100 else ""
     return f"{hint}Correct it, or choose another kind of noise or family."

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from deepfid.base.errors import InputError
+from deepfid.families.table import noise_family
 from deepfid.formula.curve_data import CurveData, curve_data
-from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.curve_noise import NOISE_OPTIONS, NoiseSpec
 from deepfid.formula.grouping import Term, parse_terms
 from deepfid.formula.responses import Recorded
 from deepfid.formula.syntax.parser import Formula, parse
@@ -17,8 +18,8 @@ from deepfid.formula.terms.regression import Regression, link_of
 from deepfid.formula.terms.stated import LabelOrder, StatedTerms, parse_linear
 
 _RECORDED = tuple(item.name for item in fields(Recorded))
-MODEL_OPTIONS = ("noise", "scale", "df", "trials", "random", "linear", "link", "reference", *_RECORDED)
-NAMING_A_COLUMN = ("by", "scale", "trials", *_RECORDED)  # options whose columns a dot does not stand for
+MODEL_OPTIONS = ("noise", *NOISE_OPTIONS, "random", "linear", "reference", *_RECORDED)
+NAMING_A_COLUMN = ("by", "scale", "trials", "entry", *_RECORDED)  # a dot does not stand for their columns
 
 
 class Statement(NamedTuple):
@@ -39,17 +40,19 @@ class Statement(NamedTuple):
         if isinstance(model, Regression):
             given |= model.options(given, columns)
         noise = "normal" if given["noise"] is None else given["noise"]
-        noise_spec = NoiseSpec(noise, given["scale"], given["df"], given["trials"])
+        # The link of grades is part of their family, and any other belongs to a regression's curve.
+        link = given.pop("link") if isinstance(model, Regression) and not noise_family(noise).grades else None
+        noise_spec = NoiseSpec(noise, *map(given.get, NOISE_OPTIONS))
         recorded = Recorded(*(given[name] for name in _RECORDED))
         if isinstance(model, Regression):
             if given["random"]:
                 raise InputError(
                     "A regression has its random terms in its formula.", "Add one as in + (1|site)."
                 )
-            link = link_of(given["link"], noise_spec)
+            link = link_of(link, noise_spec)
             formula, by_parameter = model.formula(link), {WHOLE: model.terms}
         else:
-            link, formula, by_parameter = None, parse(model), parse_linear(given["linear"])
+            formula, by_parameter = parse(model), parse_linear(given["linear"])
         linear = StatedTerms.of(by_parameter, columns, order, given["reference"], link)
         return cls(formula, noise_spec, parse_terms(given["random"]), recorded, linear)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from deepfid.base import limits
 from deepfid.base.seeds import stream
 from deepfid.formula.curve import CurveModel
+from deepfid.formula.series import RHO
 from deepfid.likelihood.hidden.likelihood import HiddenState
 from deepfid.likelihood.hidden.recursion import Recursion
 from deepfid.likelihood.interface import FiducialLikelihood, Likelihood, Unsupported
@@ -22,7 +23,8 @@ from deepfid.likelihood.stated.effects import Effects
 from deepfid.likelihood.stated.independent import FamilyLikelihood
 from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.likelihood.stated.normal import NormalRows
-from deepfid.likelihood.stated.regression import is_regression
+from deepfid.likelihood.stated.regression import has_program, is_regression
+from deepfid.likelihood.stated.serial import SerialRows
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.marginals import CorrelatedBlock, NormalBlock
 from deepfid.models.model import Model
@@ -50,6 +52,8 @@ def fiducial_likelihood(model: Model, others: Sequence[CurveModel] = ()) -> Fidu
         return LinearMixed(model, design)
     if model.latent_size:
         return LatentEffects(model, Effects.stated(model), _around_start(model, stream(0, "structure")))
+    if model.family.links_rows and RHO in model.names and has_program(model):
+        return SerialRows(model)
     return NormalRows(model, others) if is_regression(model) else FamilyLikelihood(model, others)
 
 

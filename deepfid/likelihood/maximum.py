@@ -308,7 +308,7 @@ def _step_to(
 ) -> tuple[Tensor, Expansion]:
     """The point after a step and a return to the constraint. Its log is minus infinity if that failed."""
     spend(step_seconds(likelihood, len(step)))
-    theta = work.theta + step
+    theta = likelihood.model.stepped(work.theta, step)
     if constraint is not None and constraint.is_plain(theta.shape[1]):
         theta.scatter_(1, constraint.which[:, None], constraint.value[:, None])
     elif constraint is not None:

@@ -50,6 +50,7 @@ class FamilyModel(Model):
     # As `values`, but with the location in place of the first: a chance near 1 would lose its digits.
     linked: Values | None = None
     spread = ""  # the parameter that is the family's second value, if one is
+    leading = ""  # the parameter along which the likelihood has a bent ridge, if it is known to have one
     levels: Sequence[Levels] = ()
 
     def __init__(
@@ -79,7 +80,7 @@ class FamilyModel(Model):
         z = self.noise.sample(stream(0, "sample"), 1)
         self.simulator.trust(self.rows, z, *self.space.start[None].split(1, 1))
         self.check_identifiable()
-        family, independent = self.family, not self.latent_size
+        family, independent = self.family, not (self.latent_size or self.family.links_rows)
         exchangeable = independent and self.has_identical_rows()
         return Structure(
             size=self.rows,

@@ -124,6 +124,10 @@ class Model(GeneratingFunction):
         """The z (N, m) that gives x, if a closed form is known."""
         return None
 
+    def stepped(self, theta: Tensor, step: Tensor) -> Tensor:
+        """theta + step (N, p), to first order. A model may bend the step along a ridge of its likelihood."""
+        return theta + step
+
     def fails_at(self, theta: Tensor) -> Tensor:
         """(N,): whether typical noise gives NaN or infinity."""
         return ~self.run(self.noise.median.expand(len(theta), -1), theta).isfinite().all(1)

@@ -1,6 +1,6 @@
 """Fit a ready distribution to one column of values."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,7 +11,7 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import InputError
 from deepfid.base.spelling import respell
 from deepfid.checks.missing_codes import missing_codes, naming_codes
-from deepfid.formula.column_model import ColumnData
+from deepfid.formula.column_model import COLUMN_OPTIONS, ColumnData
 from deepfid.formula.responses import Recorded
 from deepfid.formula.starts import Start
 from deepfid.frames.columns import as_frame
@@ -27,7 +27,11 @@ class FamilyOptions(Options, total=False):
     If the values are a pandas Series, another Series is paired with them by its index.
 
     Attributes:
-        trials: of "binomial": a number or a list; 1 by default.
+        trials: of "binomial" or "betabinomial": a number or a list; 1 by default.
+        zeros: for any count, a name for the chance of an extra zero, such as "p0", or its known value.
+        order: of "ordinal": the grades from the lowest up. Numbers and ordered categories need none.
+        link: of "ordinal": "logit" (the default) or "probit".
+        entry: for a lifetime, a number or a list: the age at which each unit came under watch.
         event: a list, with 1 where the value was seen and 0 where the unit outlasted it.
         limit: a number or a list: where each value would have been censored. One that equals it was.
         resolution: the step to which the values were rounded.
@@ -36,6 +40,10 @@ class FamilyOptions(Options, total=False):
     """
 
     trials: ArrayLike | None
+    zeros: float | str | None
+    order: Sequence[object] | None
+    link: str | None
+    entry: ArrayLike | None
     event: ArrayLike | None
     limit: ArrayLike | None
     resolution: float | None
@@ -58,8 +66,8 @@ def fit_family(
     Args:
         name: "normal", "lognormal" or "gumbel" (mu, sigma); "laplace" (theta, sigma); "weibull" or "gamma"
             (shape, scale); "exponential" (scale); "gev" (mu, sigma, xi); "gpd", the generalized Pareto of
-            excesses (sigma, xi); "poisson" (mean); "negbin" (mean, dispersion); "binomial" (p); or "beta"
-            (mean, precision).
+            excesses (sigma, xi); "poisson" (mean); "negbin" (mean, dispersion); "binomial" (p);
+            "betabinomial" (p, dispersion); "ordinal" (cut[grade]); or "beta" (mean, precision).
         values: the observations, (m,). Text such as "<0.5" or ">40" is a limit.
         draws: about this many effective draws.
         seed: decides every random number.
@@ -83,10 +91,11 @@ def fit_family(
     given: dict[str, Any] = dict(options)
     family_keys = FamilyOptions.__annotations__.keys() - Options.__annotations__
     family_options = {key: given.pop(key) for key in family_keys & {*given}}
+    of_family = {key: family_options.pop(key, None) for key in ("zeros", "order", "link")}
     table, column, family_options = _table(values, family_options)
-    trials = family_options.pop("trials", None)
+    of_family |= {key: family_options.pop(key) for key in COLUMN_OPTIONS if key in family_options}
     try:
-        sample = ColumnData(name, table, column, Recorded(**family_options), trials)
+        sample = ColumnData(name, table, column, Recorded(**family_options), **of_family)
     except InputError as error:
         raise InputError(error.cause, error.remedy.replace(respell(" with drop_invalid=True"), "")) from None
     with naming_codes(codes := missing_codes(sample.read.frame)):

@@ -34,12 +34,17 @@ class CurveOptions(Options, total=False):
     Attributes:
         method: as in `infer`.
         noise: "normal" (the default), "laplace", "student", or "proportional" to the curve; "binomial",
-            "poisson" or "negbin" for counts; "lognormal", "weibull" or "gamma" for positive values; "beta"
-            for proportions strictly between 0 and 1.
+            "betabinomial", "poisson" or "negbin" for counts; "lognormal", "weibull" or "gamma" for positive
+            values; "beta" for proportions strictly between 0 and 1; "ordinal" for grades.
         scale: the noise's known scale, a column of them, or a formula such as "s*fitted^p", in which
             `fitted` is the curve. By default it is the parameter `sigma`.
         df: the degrees of freedom of "student" noise; 4 by default.
-        trials: of "binomial" noise: a column or a number; 1 by default.
+        trials: of "binomial" or "betabinomial" noise: a column or a number; 1 by default.
+        zeros: for any count, the chance of an extra zero: a new name such as "p0", a formula, or a number.
+        order: of "ordinal" noise: the grades from the lowest up. Numbers and ordered categories need none.
+        entry: for a lifetime, a column or a number: the age at which each unit came under watch.
+        correlation: of normal noise: "ar1(time)", or "ar1(time|subject)" for a series in each group. It adds
+            `rho`, the correlation over one unit of time.
         random: normal effects on parameters, such as ["a|Subject"], or correlated ones, ["a+b|Subject"].
         linear: terms in R's meaning for any parameters, such as {"ec50": "compound + age"}. The coefficients
             are then `ec50.Intercept`, `ec50.compound[B]` and `ec50.age`.
@@ -61,6 +66,10 @@ class CurveOptions(Options, total=False):
     scale: float | str | None
     df: float | None
     trials: int | str | None
+    zeros: float | str | None
+    order: Sequence[object] | None
+    entry: float | str | None
+    correlation: str | None
     random: str | Sequence[str] | None
     linear: Mapping[str, str] | None
     reference: Mapping[str, object] | None
@@ -83,6 +92,7 @@ def fit_curve(
     draws: int = ...,
     seed: int = ...,
     *,
+    link: str | None = ...,
     by: None = ...,
     **options: Unpack[CurveOptions],
 ) -> CurveFit: ...
@@ -94,6 +104,7 @@ def fit_curve(
     draws: int = ...,
     seed: int = ...,
     *,
+    link: str | None = ...,
     by: str,
     **options: Unpack[CurveOptions],
 ) -> Groups: ...
@@ -105,6 +116,7 @@ def fit_curve(
     draws: int = 4000,
     seed: int = 0,
     *,
+    link: str | None = None,
     by: str | None = None,
     **options: Unpack[CurveOptions],
 ) -> CurveFit | Groups:
@@ -119,6 +131,7 @@ def fit_curve(
             Starts choose among solutions, unless they lead to none or to a far worse one.
         draws: about this many effective draws.
         seed: decides every random number.
+        link: of "ordinal" noise: "logit" (the default) or "probit". Any other link is written in the curve.
         by: a column of labels. Each group of rows is then fitted alone, and the result is `Groups`.
         **options: see `CurveOptions`.
 
@@ -131,10 +144,10 @@ def fit_curve(
         >>> late.notes[0]
         '5 of 6 rows meet the condition t > 0.'
     """
-    check_options(options, [*CurveOptions.__annotations__, "by"])
+    check_options(options, [*CurveOptions.__annotations__, "by", "link"])
     table = as_frame(frame)
     with suggesting_regression(formula, list(table.columns)):
-        return fit_table(formula, table, start, draws, seed, by, options)
+        return fit_table(formula, table, start, draws, seed, by, {**options, "link": link})
 
 
 def fit_table(
@@ -153,9 +166,8 @@ def fit_table(
     of_model = {name: given.pop(name) for name in MODEL_OPTIONS if name in given}
     statement = Statement.of(model, of_model, list(frame.columns), label_order_in(frame))
     formula = statement.formula
-    frame, notes = with_days(
-        frame, [*names(formula.response), *names(formula.curve), *statement.linear.numbers]
-    )
+    measured = [*names(formula.response), *names(formula.curve), *statement.linear.numbers]
+    frame, notes = with_days(frame, [*measured, *statement.noise_spec.times])
     if isinstance(model, Regression):
         frame, recoded = model.with_computed(frame)
         notes += recoded

@@ -53,13 +53,15 @@ def fit_regression(
 
     Args:
         formula: `response ~ terms`, such as `y ~ arm*age + ns(x, df=3) + (1|site)`. The response may be
-            `cbind(successes, failures)`, which implies binomial noise, or `Surv(time, event)`, Weibull's.
+            `cbind(successes, failures)`, which implies binomial noise, or `Surv(time, event)` or
+            `Surv(entry, exit, event)`, which imply Weibull's.
         frame: as in `fit_curve`. Columns of text, categories or booleans are factors.
         start: as in `fit_curve`, by the names of the coefficients. It is needed only to fix or bound one.
         draws: about this many effective draws.
         seed: decides every random number.
         link: "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt". By default it is the log
             for counts and positive values, the logit for chances and proportions, and else the identity.
+            Grades take "logit" or "probit".
         by: a column of labels. Each group of rows is then fitted alone, and the result is `Groups`.
         **options: see `CurveOptions`. Random effects and linear terms go in the formula.
 

@@ -6,13 +6,14 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.distributions import Normal
 
 from deepfid import Model, Parameter
 from deepfid.families.censoring import Censoring
-from deepfid.formula.column_model import ColumnModel, family
+from deepfid.formula.column_model import ColumnData, ColumnModel, family
 from deepfid.formula.curve import Curve
 from deepfid.formula.curve_data import curve_data
 from deepfid.formula.curve_noise import NoiseSpec
@@ -96,7 +97,7 @@ def by_formula(
 ) -> Model:
     """The model that fit_curve builds. The responses are placeholders."""
     rows = len(next(iter(columns.values())))
-    table = {**columns, "y": np.arange(rows) % 2}
+    table = {"y": np.arange(rows) % 2, **columns}
     data = curve_data(parse(formula), table, start, NoiseSpec(**noise), parse_terms(random))
     return Curve(data, start).model
 
@@ -299,6 +300,45 @@ DESIGNS = {
         {"a": np.log(5), "b": np.log(2), "dispersion": 0.5},
         columns={"treated": np.arange(12) // 6},
         kind="negbin",
+    ),
+    "grades": _of_formula(
+        "Two arms of 12, in four grades",
+        "effect of a treatment",
+        "b",
+        0,
+        "y ~ b*treated",
+        {"b": 1.0, "cut[0]": -0.7, "cut[1]": 0.5, "cut[2]": 1.7},
+        columns={"treated": np.arange(24) // 12, "y": np.arange(24) % 4},
+        kind="ordinal",
+    ),
+    "zeros": Design(
+        "30 Poisson counts, 30% extra zeros",
+        "rate",
+        lambda: ColumnData("poisson", pd.DataFrame({"y": np.arange(30) % 4}), "y", zeros="p0").model(),
+        {"mean": 2.0, "p0": 0.3},
+        "mean",
+        0,
+    ),
+    "entry": _of_formula(
+        "20 Weibull lives that enter late",
+        "shape",
+        "shape",
+        3.5,
+        "y ~ exp(a)",
+        {"a": 0.0, "shape": 2.0},
+        columns={"age": np.linspace(0.05, 1, 20), "y": np.linspace(1, 2, 20)},
+        kind="weibull",
+        entry="age",
+    ),
+    "trend": _of_formula(
+        "25 values with AR(1) errors, rho 0.6",
+        "trend",
+        "b",
+        3.5,
+        "y ~ a + b*t",
+        {"a": 0.0, "b": 0.1, "sigma": 1.0, "rho": 0.6},
+        columns={"t": np.arange(25.0)},
+        correlation="ar1(t)",
     ),
 }
 # Where fiducial intervals are right or nearly so, and the screen should be quiet.

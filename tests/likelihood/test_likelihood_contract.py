@@ -10,7 +10,17 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import torch
-from likelihood_cases import MODELS, TWINS, censored, formula, in_ranges, likelihood, rounded
+from likelihood_cases import (
+    MODELS,
+    TWINS,
+    UNGRADED,
+    VARIANTS,
+    censored,
+    formula,
+    in_ranges,
+    likelihood,
+    rounded,
+)
 from scipy import optimize, stats
 from torch import Tensor
 from torch.distributions import Normal
@@ -18,7 +28,6 @@ from torch.distributions import Normal
 import deepfid.likelihood
 from deepfid import Model, Parameter
 from deepfid.base.seeds import stream
-from deepfid.families.table import NOISES
 from deepfid.likelihood.choice import likelihood_of
 from deepfid.likelihood.interface import Generated, Likelihood
 from deepfid.likelihood.maximum import Constraint, maximise
@@ -41,6 +50,7 @@ EXACT_SCORE, EXACT_HESSIAN = 3e-8, 1e-6
 SLOW = re.compile(
     r"(poisson|binomial|student|gamma|beta).*simulator|(?<!normal) autoregression|poisson line, two"
     r"|(beta|negbin) line, crossed effects, in ranges"
+    r"|betabinomial (family|line,|curve,)|(zeros|entry|series|ordinal line), one effect|gamma line, late"
 )
 LINEAR_MIXED = [f"normal line, {effects}" for effects in ("one effect", "two effects", "crossed effects")]
 
@@ -121,7 +131,7 @@ def stated_models():
     """Each family on one column, and each noise about a curve under every route through random effects."""
     models = {name: build for name, build in MODELS.items() if "family" in name and "simulator" not in name}
     crossed = [("a", "g"), ("b", "h")]
-    for kind, family in NOISES.items():
+    for kind, family in UNGRADED.items():
         curve = f"{family.inverse_link or ''}(a*exp(b*x/2))"
         models[f"{kind} curve"] = plain = partial(formula, kind, curve)
         models[f"{kind} curve, censored"] = partial(censored, plain, "below")
@@ -136,7 +146,7 @@ def stated_models():
                     coarsened, partial(formula, kind, random=crossed)
                 ),
             }
-    return models | {name: MODELS[name] for name in (*LINEAR_MIXED, "normal curve, linear effect")}
+    return models | VARIANTS | {name: MODELS[name] for name in (*LINEAR_MIXED, "normal curve, linear effect")}
 
 
 STATED = stated_models()

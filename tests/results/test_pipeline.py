@@ -32,6 +32,7 @@ TABLE_OF_ALL = pd.DataFrame(
         "success": RNG.binomial(40, MEAN / (3 + MEAN)),
         "share": RNG.beta(5 * MEAN, 15),
         "seen": RNG.random(32) < 0.7,
+        "grade": np.arange(32) % 3,
     }
 )
 GROWTH, CHANCE = "exp(a + b*x)", "logistic(a + b*x)"
@@ -40,6 +41,8 @@ NOISES = {
     **dict.fromkeys(["proportional", "lognormal", "weibull", "gamma"], (f"positive ~ {GROWTH}", {})),
     **dict.fromkeys(["poisson", "negbin"], (f"count ~ {GROWTH}", {})),
     "binomial": (f"success ~ {CHANCE}", {"trials": 40}),
+    "betabinomial": (f"success ~ {CHANCE}", {"trials": 40}),
+    "ordinal": ("grade ~ b*x", {}),
     "beta": (f"share ~ {CHANCE}", {}),
 }
 
@@ -82,8 +85,7 @@ def test_every_noise_has_a_case():
 @pytest.mark.parametrize(
     ("noise", "options"),
     [
-        *((noise, {}) for noise in NOISES if noise != "negbin"),
-        ("negbin", {"calibrate": False}),
+        *((noise, {"calibrate": False} if noise in ("negbin", "betabinomial") else {}) for noise in NOISES),
         ("weibull", {"event": "seen"}),
         ("normal", {"scale": "s*fitted^p"}),
         ("normal", {"random": "a|g", "calibrate": False}),

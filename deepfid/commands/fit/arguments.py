@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
+from argparse import Action, ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -14,11 +14,11 @@ from deepfid.base.errors import InputError
 
 _FAMILIES = (
     "normal, laplace, lognormal, weibull, gamma, exponential, gumbel, gev, gpd, poisson, negbin, "
-    "binomial or beta"
+    "binomial, betabinomial, ordinal or beta"
 )
 _NOISES = (
     "normal (default), proportional, laplace, student, lognormal, weibull, gamma, poisson, negbin, "
-    "binomial or beta"
+    "binomial, betabinomial, ordinal or beta"
 )
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 _EXAMPLES = """examples:
@@ -39,11 +39,12 @@ _CURVES = ("formula", "regression")
 _BANDS = ("confidence_band", "prediction_band", "tolerance_band")
 # The kinds of model to which an option applies.
 _APPLIES = {
-    **dict.fromkeys(("noise", "scale", "df", "read", "read_file"), _CURVES),
+    **dict.fromkeys(("noise", "scale", "df", "correlation", "read", "read_file"), _CURVES),
     **dict.fromkeys(("random", "linear"), ("formula",)),
-    **dict.fromkeys(("start", "bounds", "fix", "trials"), (*_CURVES, "family")),
+    **dict.fromkeys(
+        ("start", "bounds", "fix", "trials", "zeros", "order", "link", "entry"), (*_CURVES, "family")
+    ),
     **dict.fromkeys(("event", "limit", "resolution", "upper", "count"), (*_CURVES, "family")),
-    "link": ("regression",),
     "reference": ("regression", "linear"),
     **dict.fromkeys(("anova", "means", "contrasts"), _CURVES),
     **dict.fromkeys(("of", "link_scale"), ("means", "contrasts")),
@@ -112,9 +113,15 @@ def _add_model(parser: ArgumentParser) -> None:
     words = 'a known noise scale, or a formula such as "s*fitted^p" (default: estimated)'
     add("--scale", _number_or_name, "VALUE|COLUMN|FORMULA", words)
     add("--df", _number, "DF", "degrees of freedom of student noise (default 4)")
-    add("--trials", _number_or_name, "VALUE|COLUMN", "of binomial noise (default 1)")
+    add("--trials", _number_or_name, "VALUE|COLUMN", "of binomial or betabinomial noise (default 1)")
+    add("--zeros", _number_or_name, "NAME|FORMULA", "for counts, the chance of an extra zero, such as p0")
+    add("--order", _text, "GRADE", "of ordinal noise, from the lowest up", nargs="+", action=_Grades)
+    add("--correlation", _text, "TEXT", 'of normal noise in time: "ar1(time)" or "ar1(time|subject)"')
     add("--random", _text, "NAME|COLUMN", 'random effects, such as "a|Subject"', **_SEVERAL)
-    add("--link", str, "NAME", "of a regression: identity, log, logit, probit, cloglog, inverse or sqrt")
+    words = (
+        "of a regression: identity, log, logit, probit, cloglog, inverse or sqrt; of grades: logit or probit"
+    )
+    add("--link", str, "NAME", words)
     add("--linear", _named, "NAME=TERMS", 'terms on a parameter, such as "ec50=compound+age"', **_SEVERAL)
     add("--reference", _named, "FACTOR=LABEL", "the label that the others are set against", **_SEVERAL)
     add("--column", _name, "NAME", "the observations, for --family and --model", **_SEVERAL)
@@ -127,6 +134,7 @@ def _add_recording(parser: ArgumentParser) -> None:
         parser.add_argument_group("censored and rounded responses (a cell such as <0.5 needs no option)")
     )
     add("--event", _name, "COLUMN", "1 where the response was seen, 0 where still running")
+    add("--entry", _number_or_name, "VALUE|COLUMN", "the age at which each unit came under watch")
     add("--limit", _number_or_name, "VALUE|COLUMN", "where each would have been censored")
     add("--resolution", _number, "STEP", "to which the responses were rounded")
     add("--upper", _name, "COLUMN", "upper ends, for responses that lie in a range")
@@ -249,6 +257,13 @@ def _refuse_repeats(pairs: list[tuple[str, Any]], where: str) -> None:
     for name, count in Counter(name for name, _ in pairs).items():
         if count > 1:
             raise InputError(f"{name!r} is given {count} times in {where}.", "Give it once.")
+
+
+class _Grades(Action):
+    """Several words, or one with commas."""
+
+    def __call__(self, parser: ArgumentParser, namespace: Namespace, words: Any, flag: Any = None) -> None:
+        namespace.order = words if len(words) > 1 else words[0].split(",")
 
 
 def _calibrate(text: str) -> bool | str | list[str]:

@@ -15,11 +15,10 @@ from deepfid.base.workers import check_workers
 from deepfid.checks.unmodelled import status_note
 from deepfid.fae.estimator.settings import Learning
 from deepfid.families.support import Support
-from deepfid.families.table import column_family
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.numbers import is_number
 from deepfid.files.table.reader import Table
-from deepfid.formula.column_model import ColumnData
+from deepfid.formula.column_model import COLUMN_OPTIONS, ColumnData, stated_variant
 from deepfid.formula.curve_data import SPARE_COLUMNS, CurveData, response_name
 from deepfid.formula.curve_names import name_roles
 from deepfid.formula.curve_noise import NoiseSpec
@@ -88,14 +87,17 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
     stated = _stated(arguments)
     roles = name_roles(formula, [*table.columns, *computed], stated.names, noise_spec, terms, linear)
     stated.above_zero(formula.positive)
-    parameters = [*roles.parameters, *term_names(terms), *roles.noise_parameters]
-    if not linear.by_parameter:
+    parameters = [*roles.parameters, *term_names(terms), *roles.noise_parameters, *roles.zero_parameters]
+    parameters += noise_spec.added
+    # Only the rows tell the labels, the coefficients and the cuts.
+    needs_rows = bool(linear.by_parameter or noise_spec.family.cuts)
+    if not needs_rows:
         _check_derived(arguments, [name for name in parameters if name not in roles.indexed], roles.indexed)
     for note in roles.notes:
         table.note(note)
 
     def read(rows: pd.DataFrame) -> CurveData:
-        data = statement.read(rows, stated.names)
+        data = statement.read(rows, stated.names, arguments.drop_invalid)
         _check_derived(arguments, data.parameter_names)
         return data
 
@@ -116,8 +118,7 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
         frame, notes = regression.with_computed(frame)
         for note in notes:
             table.note(note)
-    # Only the rows tell the labels and the coefficients.
-    if any("[" in name or linear.by_parameter for name in calibrate_names(arguments.calibrate)):
+    if any("[" in name or needs_rows for name in calibrate_names(arguments.calibrate)):
         parameters = list(read(frame).parameter_names)
     _check_calibrated(arguments, parameters)
     return Problem(frame, fit_tables)
@@ -137,19 +138,27 @@ def _label_order(table: Table) -> LabelOrder:
 
 
 def _family(arguments: Namespace, table: Table) -> Problem:
-    family = column_family(arguments.family)
-    known = family.column_parameters
+    options = {name: getattr(arguments, name) for name in COLUMN_OPTIONS}
+    family = stated_variant(arguments.family, options).family(arguments.family)
     stated, recorded = _stated(arguments), _recorded(arguments)
-    require_known(stated.names, known)
-    _check_derived(arguments, known)
-    _check_calibrated(arguments, known)
-    others = [arguments.trials] if isinstance(arguments.trials, str) else []
+
+    def check_names(known: Sequence[str]) -> None:
+        require_known(stated.names, known)
+        _check_derived(arguments, known)
+        _check_calibrated(arguments, known)
+
+    if not family.cuts:  # Only the rows tell those.
+        check_names(family.column_parameters)
+    others = [given for given in (arguments.trials, arguments.entry) if isinstance(given, str)]
     (column,) = arguments.column or [
         table.value_column(apart_from=[arguments.by, *others, *recorded.columns])
     ]
 
     def fit_rows(rows: pd.DataFrame, seed: int, arguments: Namespace) -> Fit:
-        sample = ColumnData(arguments.family, rows, column, recorded, arguments.trials)
+        sample = ColumnData(
+            arguments.family, rows, column, recorded, drop_invalid=arguments.drop_invalid, **options
+        )
+        check_names(sample.family.column_parameters)
         parameters = stated.completed(stated.parameters, lambda start: sample.model(start).parameters)
         notes = list(sample.read.notes)
         if sample.family.is_lifetime and sample.censoring is None and not recorded.columns:
@@ -183,6 +192,8 @@ def _frame(
     numbers = [*others, *(name for name in (recorded.limit, recorded.count) if isinstance(name, str))]
     numbers = [name for name in dict.fromkeys(numbers) if name not in computed]
     labelled = [*groups, arguments.by] if arguments.by else groups
+    if support is Support.GRADE:  # Grades are labels, even such as <10.
+        labelled, responses = [*labelled, response], {}
     frame = table.for_fit(numbers, labelled, responses, arguments.drop_invalid, SPARE_COLUMNS)
     frame, notes = with_outcomes(frame, [response], support) if arguments.by else (frame, [])
     for note in notes:

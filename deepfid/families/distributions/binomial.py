@@ -22,7 +22,8 @@ class Binomial(Count):
     curve_link, curve_words = LOGIT, "a chance from 0 to 1"
     column_parameters, column_bounds = ("p",), ((0.0, 1.0),)
     overdispersion_remedy = (
-        "The counts are overdispersed: allow for it by a random effect for each row or batch (--random)."
+        "The counts are overdispersed, which betabinomial allows for, as does a random effect for each batch "
+        "(--random)."
     )
 
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:

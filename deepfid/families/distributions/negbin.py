@@ -15,7 +15,7 @@ from deepfid.families.distributions.poisson import Poisson
 from deepfid.families.family import ABOVE_ZERO, Family, least_positive
 from deepfid.families.incomplete import beta_tail, log_beta_cdf
 from deepfid.families.links import log_of_mean
-from deepfid.families.special import gamma_excess_derivatives, log_gamma_excess, special
+from deepfid.families.special import log_rising_excess, rising_derivatives, special
 
 _LEAST_DISPERSION = 1e-12  # no table holds enough counts to tell a smaller one from Poisson's
 _FEW_DIGITS = -14.0  # log odds below which their complement has lost six
@@ -40,10 +40,7 @@ class NegativeBinomial(Count):
     def log_density(self, x: Tensor, *arguments: Tensor) -> Tensor:
         """Arranged so that nothing cancels as the dispersion vanishes."""
         size, excess = (-arguments[1]).exp(), (arguments[0] + arguments[1]).exp()
-        rising = (
-            (x + size - 0.5) * (x / size).log1p() - x + log_gamma_excess(x + size) - log_gamma_excess(size)
-        )
-        return rising - (x + 1).lgamma() + x * arguments[0] - (x + size) * excess.log1p()
+        return log_rising_excess(size, x) - (x + 1).lgamma() + x * arguments[0] - (x + size) * excess.log1p()
 
     def tail(self, x: Tensor, upper: bool, *arguments: Tensor) -> Tensor:
         odds, size = arguments[0] + arguments[1], (-arguments[1]).exp()
@@ -76,13 +73,9 @@ class NegativeBinomial(Count):
         """Of the log density in the log odds and the log size. Nothing cancels as the size grows."""
         log_odds, size = arguments[0] + arguments[1], (-arguments[1]).exp()
         chance, rest, total = log_odds.sigmoid(), (-log_odds).sigmoid(), x + size
-        (excess_first, excess_second), at_size = map(gamma_excess_derivatives, (total, size))
-        share = size / total
-        # These are size * digamma and size^2 * trigamma at the total, less the same at the size.
-        digammas = size * (x / size).log1p() + (1 - share) / 2 + share * excess_first - at_size[0]
-        trigammas = share * share * (excess_second + 0.5) - 0.5 - at_size[1] - share * x
-        in_size = digammas - size * log_odds.exp().log1p()
-        second = total * chance * rest, -in_size - trigammas, size * chance
+        (rising, rising_twice), log_zero = rising_derivatives(size, x), -size * log_odds.exp().log1p()
+        in_size = rising + log_zero
+        second = total * chance * rest, -rising_twice - log_zero, size * chance
         return Derivatives(self.log_density(x, *arguments), (x * rest - size * chance, in_size), second)
 
     def values_of_sum(self, *values: Tensor) -> list[Tensor]:

@@ -32,6 +32,9 @@ class Weibull(LogLocationScale):
         scale, shape = values
         return scale * torch.exp((-z / shape).clamp(-LARGEST_LOG, LARGEST_LOG))
 
+    def outlasted(self, log_survival: Tensor, *values: Tensor) -> Tensor:
+        return self.generate(-(-log_survival).log(), *values)
+
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
         return values[0].log(), -values[1].log()
 

@@ -20,16 +20,26 @@ NOT_ESTIMABLE = 10 * REDUNDANT  # a larger defect is no rounding error
 
 
 class LinearParts:
-    """The linear predictors of one table, by parameter. In the `written` formula they are still names."""
+    """The linear predictors of one table, by parameter. In the `written` formula they are still names.
+
+    With `has_cuts`, a regression has no intercept of its own, as the cuts between grades stand for it.
+    """
 
     def __init__(
-        self, written: Formula, stated: StatedTerms, frame: pd.DataFrame, random: Sequence[Term] = ()
+        self,
+        written: Formula,
+        stated: StatedTerms,
+        frame: pd.DataFrame,
+        random: Sequence[Term] = (),
+        has_cuts: bool = False,
     ) -> None:
         self.written, self.stated, self.coding = written, stated, stated.coding(frame)
         self._written_random = list(random)
         varying = {name for term in random for name in term.parameters}
         self.predictors = {
-            parameter: LinearPredictor(parameter, terms, self.coding, frame, parameter in varying)
+            parameter: LinearPredictor(
+                parameter, terms, self.coding, frame, parameter in varying, has_cuts and parameter == WHOLE
+            )
             for parameter, terms in stated.by_parameter.items()
         }
         self.columns = {

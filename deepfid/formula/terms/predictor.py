@@ -7,6 +7,7 @@ estimable only if its columns obey that same combination.
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -27,12 +28,22 @@ _MOST_CELLS = 10_000  # of an interaction, that are searched for empty ones
 
 
 class LinearPredictor:
-    """The terms that stand for `parameter`. `varying` says that the caller gives it a random effect."""
+    """The terms that stand for `parameter`. `varying` says that the caller gives it a random effect.
+
+    If it `omits_intercept`, its columns are those beside an intercept, which other parameters stand for.
+    """
 
     def __init__(
-        self, parameter: str, terms: Terms, coding: Coding, frame: pd.DataFrame, varying: bool = False
+        self,
+        parameter: str,
+        terms: Terms,
+        coding: Coding,
+        frame: pd.DataFrame,
+        varying: bool = False,
+        omits_intercept: bool = False,
     ) -> None:
-        self.terms, self.coding = terms, coding
+        terms = replace(terms, intercept=True) if omits_intercept else terms
+        self.terms, self.coding, self._omitted = terms, coding, int(omits_intercept)
         self.prefix = "" if parameter == WHOLE else f"{parameter}."
         self.written = coding.columns(terms.intercept, terms.products)
         self.offsets = [Column(variable.text, (variable,), (0,)) for variable in dict.fromkeys(terms.offsets)]
@@ -41,7 +52,8 @@ class LinearPredictor:
         self._check(every := [*self.written, *random, *self.offsets], frame)
         matrix = coding.matrix(self.written, frame)
         self.is_kept = independent(matrix, terms.intercept)
-        self.kept = list(itertools.compress(self.written, self.is_kept))
+        self._basis = list(itertools.compress(self.written, self.is_kept))
+        self.kept = self._basis[self._omitted :]
         self._sizes = np.abs(matrix).max(1, initial=0.0)
         self._aliases = _combinations(matrix[self.is_kept], matrix[~self.is_kept])
         # A random effect with no fixed effect beside it varies about a coefficient of zero.
@@ -60,7 +72,7 @@ class LinearPredictor:
     @property
     def is_complete(self) -> bool:
         """Whether no column was dropped."""
-        return len(self.kept) == len(self.written)
+        return len(self._basis) == len(self.written)
 
     @cached_property
     def tree(self) -> Tree:
@@ -105,7 +117,8 @@ class LinearPredictor:
     def span(self, products: Sequence[Product], frame: pd.DataFrame) -> np.ndarray:
         """(k, c): for the columns of a model with only these products, the coefficients that give them."""
         columns = self.coding.columns(self.terms.intercept, products)
-        return _combinations(self.coding.matrix(self.kept, frame), self.coding.matrix(columns, frame)).T
+        span = _combinations(self.coding.matrix(self._basis, frame), self.coding.matrix(columns, frame)).T
+        return span[self._omitted :, self._omitted :]
 
     def notes(self, frame: pd.DataFrame) -> Iterator[str]:
         """On what was dropped, and why."""
@@ -117,7 +130,8 @@ class LinearPredictor:
                 yield f"No row has {listed(cells)}, so {product_name(product)} has an empty cell."
         for column, combination in zip(dropped, self._aliases, strict=True):
             shares = np.abs(combination) * self._sizes[self.is_kept]
-            others = list(itertools.compress(self.coefficients, shares > REDUNDANT * shares.max(initial=0.0)))
+            needed = itertools.compress(self._basis, shares > REDUNDANT * shares.max(initial=0.0))
+            others = [self.prefix + each.name for each in needed]
             why = "it is 0 in every row"
             if others:
                 why = f"its column follows from those of {listed(others)}, which now include its effect"

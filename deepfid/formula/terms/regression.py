@@ -33,14 +33,14 @@ _LIFETIMES = "weibull"  # survreg's default
 _SHAPE = "Write it as response ~ terms, for example y ~ arm + age."
 _PAIRS = {
     "cbind": "Write it as cbind(successes, failures).",
-    "Surv": "Write it as Surv(time, event). For times known to lie in a range, give the option upper.",
+    "Surv": "Write it as Surv(time, event) or Surv(entry, exit, event). For a range, give the option upper.",
 }
 _LONGEST_QUOTED = 200  # characters of a formula that a message repeats
 
 
 @dataclass(frozen=True)
 class Regression:
-    """`trials` or `event` is the second part of cbind() or Surv(). Each of them is read as one column."""
+    """`trials` or `event` is the last part of cbind() or Surv(). Each of them is read as one column."""
 
     text: str
     response: Variable
@@ -48,6 +48,7 @@ class Regression:
     trials: Variable | None = None
     event: Variable | None = None
     is_lifetime: bool = False
+    entry: Variable | None = None
 
     @classmethod
     def of(cls, text: str, columns: Collection[str], apart: Collection[object] = ()) -> "Regression":
@@ -70,7 +71,9 @@ class Regression:
 
     @property
     def left_columns(self) -> list[str]:
-        return _columns_in([part.tree for part in (self.response, self.trials, self.event) if part])
+        return _columns_in(
+            [part.tree for part in (self.response, self.trials, self.event, self.entry) if part]
+        )
 
     @property
     def right_columns(self) -> list[str]:
@@ -80,13 +83,14 @@ class Regression:
     @property
     def computed(self) -> list[Variable]:
         """The parts of cbind() or Surv() that are not columns as they stand."""
-        parts = [self.response if self.trials else None, self.trials, self.event]
+        parts = [self.response if self.trials else None, self.trials, self.event, self.entry]
         return [part for part in parts if part and not isinstance(part.tree, Name)]
 
     def options(self, given: Mapping[str, Any], columns: Collection[str]) -> dict[str, Any]:
-        """`noise`, `trials` and `event`, as the left side or else the `given` options have them."""
-        options: dict[str, Any] = {name: given.get(name) for name in ("noise", "trials", "event")}
-        for name, part, call in (("trials", self.trials, "cbind"), ("event", self.event, "Surv")):
+        """`noise`, `trials`, `event` and `entry`, as the left side or else the `given` options have them."""
+        options: dict[str, Any] = {name: given.get(name) for name in ("noise", "trials", "event", "entry")}
+        for name, call in (("trials", "cbind"), ("event", "Surv"), ("entry", "Surv")):
+            part = getattr(self, name)
             if part and options[name] is not None:
                 raise InputError(f"Both {call}() and the option {name} are given.", "Leave one out.")
             if part:
@@ -216,12 +220,15 @@ def _left_side(parser: TermParser, terms: Terms) -> Regression:
     else:
         parser.taken += 2
         first, second = part(), part() if parser.accept(",") else None
+        entry = None
+        if call.text == "Surv" and second is not None and parser.accept(","):
+            entry, first, second = first, second, part()
         if not parser.accept(")") or (call.text == "cbind" and second is None):
             raise parser.mistake(call, f"gives {call.text} the wrong arguments", _PAIRS[call.text])
         if call.text == "cbind" and second is not None:
             regression = Regression(parser.text, first, terms, trials=_total(first, second))
         else:
-            regression = Regression(parser.text, first, terms, event=second, is_lifetime=True)
+            regression = Regression(parser.text, first, terms, event=second, is_lifetime=True, entry=entry)
     parser.close("~")
     parser.order.clear()
     return regression

@@ -16,7 +16,13 @@ from deepfid.formula.starts import Stated
 from deepfid.likelihood.maximum import maximise
 from deepfid.likelihood.outcomes import each_of
 from deepfid.likelihood.search.choice import StartChoice, choose_starts
-from deepfid.likelihood.starts.groups_and_noise import effect_starts, level_starts, scale_starts
+from deepfid.likelihood.starts.groups_and_noise import (
+    added_starts,
+    effect_starts,
+    level_starts,
+    scale_starts,
+    zero_starts,
+)
 from deepfid.likelihood.starts.pooled import PooledCurve, starts_of
 from deepfid.likelihood.starts.stated import by_level, checked
 from deepfid.likelihood.stated.effects import Effects
@@ -66,9 +72,13 @@ def _completed(pooled: PooledCurve, fit: dict[str, Parameter], stated: Stated) -
         scales = scale_starts(pooled, roles.second, values, stated)
         fit = fit | scales
         stated = stated.above_zero([name for name, item in scales.items() if item.lower == 0])
+    if roles.zero_parameters:
+        fit = fit | zero_starts(pooled, values, stated)
     every, each = data.parameter_names, by_level(data, stated)
     guesses = {level: fit[name].start for name in fit for level in data.expanded([name])}
-    guesses |= level_starts(pooled, values, stated) | effect_starts(pooled, values)
+    guesses |= (
+        level_starts(pooled, values, stated) | effect_starts(pooled, values) | added_starts(pooled, values)
+    )
     shared = {name: item for name, item in fit.items() if name not in roles.indexed}
     given = {name: item for name, item in each.parameters.items() if name in every}
     guessed = {name: each.near(name, guess) for name, guess in guesses.items() if name not in given}

@@ -1,14 +1,16 @@
-"""From the `values` of a pooled fit: starts for the levels, the random effects and a scale formula."""
+"""From the `values` of a pooled fit: starts for the levels, the random effects and the noise."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
+from deepfid.families.wrappers.zeros import zero_stand_ins
 from deepfid.formula.curve_noise import FITTED
 from deepfid.formula.grouping import level_codes
+from deepfid.formula.series import RHO
 from deepfid.formula.starts import Stated
 from deepfid.formula.syntax.tree import Call, Tree, names
 from deepfid.formula.syntax.values import evaluate
@@ -74,10 +76,36 @@ def scale_starts(
         stated = stated.within(name, 0.0, np.inf)
     residuals = np.abs(curve.response - fitted) / (np.abs(fitted) if curve.family.scales_with_curve else 1)
     log_residuals = np.log(residuals + (LEAST_RESIDUAL * residuals.mean() or 1.0))
-    rows = Rows.of({name: inputs[name] for name in names(tree) if name in inputs}, log_residuals)
+    return _fitted_to(log_residuals, Call("log", (tree,)), inputs, wanted, stated)
+
+
+def zero_starts(curve: PooledCurve, values: Mapping[str, float], stated: Stated) -> dict[str, Parameter]:
+    """The parameters of the chance of an extra zero."""
+    data, formula = curve.data, curve.data.trees[-1]
+    inputs = {FITTED: curve.fitted(values), **data.inputs(formula, data.frame), **values}
+    targets = zero_stand_ins(data.shown.numpy())
+    return _fitted_to(targets, plain(formula), inputs, data.roles.zero_parameters, stated)
+
+
+def added_starts(curve: PooledCurve, values: Mapping[str, float]) -> dict[str, float]:
+    """The correlation of a series, or the cuts after the first, which was fitted with the curve."""
+    data, cuts = curve.data, curve.family.cuts
+    if data.series is not None:
+        return {RHO: data.series.start(curve.response - curve.fitted(values))}
+    if not cuts:
+        return {}
+    alone = np.array(curve.family.column_start(data.shown.numpy()))
+    return dict(zip(cuts, (alone - alone[0] + values[cuts[0]]).tolist(), strict=True))
+
+
+def _fitted_to(
+    targets: np.ndarray, tree: Tree, inputs: Mapping[str, Any], wanted: Sequence[str], stated: Stated
+) -> dict[str, Parameter]:
+    """The `wanted` parameters by least squares, but for those with a stated start."""
+    rows = Rows.of({name: inputs[name] for name in names(tree) if name in inputs}, targets)
     given = {name: stated.parameters[name] for name in wanted if name in stated.parameters}
     held = replace(stated, parameters={name: replace(item, fixed=True) for name, item in given.items()})
-    chosen = choose_starts(Call("log", (tree,)), [rows], held)[0].parameters | given
+    chosen = choose_starts(tree, [rows], held)[0].parameters | given
     return {name: chosen.get(name) or stated.near(name, 1.0) for name in wanted}
 
 

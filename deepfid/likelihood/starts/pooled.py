@@ -12,7 +12,7 @@ import numpy as np
 
 from deepfid.formula.curve_data import CurveData
 from deepfid.formula.starts import Stated
-from deepfid.formula.syntax.tree import Call, HasLabel, Name, Tree, names, pooled, rewrite
+from deepfid.formula.syntax.tree import Call, Chain, HasLabel, Name, Tree, names, pooled, rewrite
 from deepfid.formula.syntax.values import evaluate
 from deepfid.likelihood.search.choice import StartChoice, choose_starts
 from deepfid.likelihood.search.labellings import are_close, find_twins
@@ -27,11 +27,13 @@ class PooledCurve:
 
     def __init__(self, data: CurveData) -> None:
         self.data, self.family, self.tree = data, data.noise_spec.family, plain(data.formula.curve)
+        if self.family.cuts:  # The first stands for an intercept.
+            self.tree = Chain(("-",), (self.tree, Name(self.family.cuts[0])))
         self.columns = data.inputs(data.formula.curve, data.frame)
         known = np.ones(len(data.frame)) if data.known is None else data.known.numpy()
         self.response, self.weights = self.family.stand_ins(data.shown.numpy(), known)
         left_out = data.censoring, data.roles.indexed, data.terms, data.roles.noise_parameters[1:]
-        self.is_whole_model = self.family.curve_link is None and not any(left_out)
+        self.is_whole_model = self.family.curve_link is None and not any([*left_out, data.noise_spec.added])
 
     @property
     def is_additive(self) -> bool:

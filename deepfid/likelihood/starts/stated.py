@@ -5,7 +5,6 @@ from dataclasses import replace
 from deepfid.base import limits
 from deepfid.base.errors import InputError, ModelError
 from deepfid.formula.curve_data import CurveData
-from deepfid.formula.curve_noise import NoiseSpec
 from deepfid.formula.starts import Stated, is_fixed_at_zero, require_known, require_rows
 from deepfid.formula.syntax.tree import pooled
 from deepfid.formula.syntax.values import only_compared
@@ -36,7 +35,7 @@ def by_level(data: CurveData, stated: Stated) -> Stated:
 
 
 def _without_zero_spreads(data: CurveData, stated: Stated) -> CurveData:
-    """Random effects with a spread fixed at 0 are left out, and counts of no dispersion are Poisson."""
+    """Random effects with a spread fixed at 0 are left out, and so is a dispersion of 0."""
     zeros = {name for name, item in stated.parameters.items() if is_fixed_at_zero(item)}
     if not zeros:
         return data
@@ -47,8 +46,11 @@ def _without_zero_spreads(data: CurveData, stated: Stated) -> CurveData:
     ]
     simpler = data.noise_spec.family.without_spread()
     if simpler is not None and data.roles.scale in zeros:
-        roles = data.roles._replace(second=None, noise_parameters=[], scale=None)
-        return replace(data, terms=terms, noise_spec=NoiseSpec(simpler.name), roles=roles)
+        roles = data.roles._replace(noise_parameters=[], scale=None)
+        roles = (
+            roles._replace(further=roles.further[1:]) if simpler.has_trials else roles._replace(second=None)
+        )
+        return replace(data, terms=terms, noise_spec=replace(data.noise_spec, kind=simpler.name), roles=roles)
     return replace(data, terms=terms)
 
 

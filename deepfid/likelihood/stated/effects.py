@@ -18,8 +18,9 @@ from deepfid.base.seeds import stream
 from deepfid.families.family import Family
 from deepfid.families.table import noise_family
 from deepfid.formula.curve import CurveModel
+from deepfid.formula.grouping import term_names
 from deepfid.formula.syntax.tails import on_link_scale
-from deepfid.formula.syntax.tree import Call, Chain, Tree, names, pooled
+from deepfid.formula.syntax.tree import Call, Chain, Tree, pooled
 from deepfid.likelihood.search.linear import linear_terms
 from deepfid.models.differentiate import step_scale
 from deepfid.models.family_model import FamilyModel
@@ -197,8 +198,7 @@ class StatedEffects(Effects):
         with torch.enable_grad():
             arguments = self.arguments(theta.new_zeros(1, self.size, requires_grad=True), theta[:1].detach())
         shifted = [number for number, argument in enumerate(arguments) if argument.requires_grad]
-        in_curve = data.expanded(names(pooled(data.formula.curve)))
-        spreads = torch.tensor([name not in in_curve for name in model.names])
+        spreads = torch.tensor([name in term_names(data.terms) for name in model.names])
         return EffectStructure(shifted, model.moving, shifted == [0] and _has_linear_location(model), spreads)
 
     def in_effects(

@@ -8,7 +8,6 @@ One likelihood can serve several tables of one formula. Each data set is then pa
 longest table, and ends in one more value: the index of its table.
 """
 
-import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -19,7 +18,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deepfid.base.budget import Budget
-from deepfid.families.family import Derivatives
 from deepfid.formula.curve import CurveModel, JoinedArguments
 from deepfid.likelihood.interface import Expansion, Generated
 from deepfid.likelihood.stated import rows
@@ -85,7 +83,7 @@ class FamilyLikelihood(Generated):
     def hessian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         at = self.linearize(data, theta)
         derivatives = rows.row_derivatives(self.family, at.values, at.arguments, self.moving, pairs=True)
-        hessian = -_information(at.jacobians, derivatives)
+        hessian = -rows.information(at.jacobians, derivatives)
         with torch.enable_grad():
             copies = self.copies.of(theta)
             arguments = self._arguments(data, self.copies.by_parameter(copies))
@@ -148,7 +146,7 @@ class FamilyLikelihood(Generated):
             total(part * first[:, None]) for part, first in zip(at.jacobians, derivatives.first, strict=True)
         ]
         log = log_or_nothing(total(self._unpadded(data, derivatives.log)))
-        information = made_definite(_information(at.jacobians, derivatives))
+        information = made_definite(rows.information(at.jacobians, derivatives))
         return Expansion(log, sum(scores[1:], scores[0]), information, theta[:, :0])
 
     def _data_jacobian(self, at: Linearized) -> Tensor:
@@ -179,14 +177,3 @@ class FamilyLikelihood(Generated):
         """(T, m): each row's place in the tables, end to end. The padding repeats a table's last row."""
         ends = self.sizes.cumsum(0)[:, None]
         return (ends - self.sizes[:, None] + torch.arange(self.width)).minimum(ends - 1)
-
-
-def _information(jacobians: list[Tensor], derivatives: Derivatives) -> Tensor:
-    """The sum of J W J' over the arguments' Jacobians J, with W minus the rows' second derivatives."""
-    # `second` lists each argument with itself, and then the mixed pairs.
-    pairs = [*zip(jacobians, jacobians, strict=True), *itertools.combinations(jacobians, 2)]
-    parts = [
-        (left * weight.expand(derivatives.log.shape)[:, None]) @ right.mT
-        for (left, right), weight in zip(pairs, derivatives.second, strict=True)
-    ]
-    return sum([*parts[1:], *(part.mT for part in parts[len(jacobians) :])], parts[0])

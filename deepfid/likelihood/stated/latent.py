@@ -180,18 +180,22 @@ class LatentEffects(Generated):
     def _information(self, data: Tensor, theta: Tensor, standard_error: Tensor, mode: Mode) -> Tensor:
         """B'V^-1 B, doubled for the effects' spreads: the average information, as in AI-REML."""
         arguments, jacobians = self.effects.linearize(theta, mode.u, self.moving, standard_error)
-        weights = rows.row_derivatives(self.family, data, arguments, self.moving, pairs=False).second
-        parts = [
-            (jacobian * weight.expand(data.shape[:2])[:, None]) @ jacobian.mT
-            for jacobian, weight in zip(jacobians, weights, strict=True)
-        ]
+        is_coupled = self.family.has_coupled_arguments
+        derivatives = rows.row_derivatives(self.family, data, arguments, self.moving, pairs=is_coupled)
+        # Another argument acts as the location would, in the ratio of their mixed derivative to its own.
+        (location, *others), weights = jacobians, [part.expand(data.shape[:2]) for part in derivatives.second]
+        for jacobian, mixed in zip(others, weights[len(jacobians) :], strict=False):
+            location = location + jacobian * (mixed / weights[0]).nan_to_num(0, 0, 0)[:, None]
+        of_location = rows.information([location], derivatives)
         # Woodbury's identity removes from the location's part what the effects can absorb.
-        by_block = gather(jacobians[0].flatten(0, 1), self.rows).unflatten(0, jacobians[0].shape[:2])
+        by_block = gather(location.flatten(0, 1), self.rows).unflatten(0, location.shape[:2])
         crossed = (mode.last.weighted @ by_block.permute(0, 2, 3, 1)).flatten(0, 1)
         solved = solve_definite(mode.last.curvature.flatten(0, 1), crossed)[0]
         solved = solved.reshape(len(theta), -1, theta.shape[1])
-        parts[0] = (parts[0] - crossed.view_as(solved).mT @ solved) * self.pairing
-        return made_definite(sum(parts[1:], parts[0]))
+        information = (of_location - crossed.view_as(solved).mT @ solved) * self.pairing
+        if others:
+            information += rows.information(jacobians, derivatives) - of_location
+        return made_definite(information)
 
     def _data_jacobian(self, data: Tensor, theta: Tensor, u: Tensor, standard_error: Tensor) -> Tensor:
         """B (N, p, m): the derivatives of the data in theta, at the effects u."""

@@ -26,25 +26,19 @@ class NormalRows(FamilyLikelihood):
         self.batch = BATCH.items(self.width * len(model.names))
 
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
-        _, minus_dz, sigma = self._terms(data, theta)
+        _, minus_dz, sigma = self.terms(data, theta)
         precision = self.regression.stack.precision[self.tables_of(data)]
         jacobian = minus_dz * (sigma / precision).nan_to_num(0, 0)[:, None]
         return torch.nn.functional.pad(jacobian, (0, self.has_tables))
 
     def noise_and_jacobian(self, data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        return self._terms(data, theta)[:2]
+        return self.terms(data, theta)[:2]
 
     def _expand(self, data: Tensor, theta: Tensor) -> Expansion:
-        z, minus_dz, sigma = self._terms(data, theta)
-        log, score, information = -dot(z, z) / 2, along(minus_dz, z), minus_dz @ minus_dz.mT
-        if (scale := self.regression.scale) is not None:
-            sizes, sigma = self.regression.stack.sizes[self.tables_of(data)], sigma[:, 0]
-            log, rate = log - sizes * sigma.log(), sizes / sigma
-            score[:, scale] -= rate
-            information[:, scale, scale] += rate / sigma
-        return Expansion(log_or_nothing(log), score, information, theta[:, :0])
+        sizes = self.regression.stack.sizes[self.tables_of(data)]
+        return expansion(*self.terms(data, theta), self.regression.scale, sizes)
 
-    def _terms(self, data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def terms(self, data: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The noise z (N, m), minus its Jacobian in theta (N, p, m), and sigma (N, 1)."""
         regression = self.regression
         curve_theta = theta.index_select(1, regression.inner[: regression.size])
@@ -57,3 +51,15 @@ class NormalRows(FamilyLikelihood):
         z = residuals / -sigma
         with_scale = torch.cat([jacobian, z[:, None]], 1)
         return z, with_scale.index_select(1, regression.outer) / sigma[..., None], sigma
+
+
+def expansion(
+    z: Tensor, minus_dz: Tensor, sigma: Tensor, scale: int | None, sizes: Tensor | int
+) -> Expansion:
+    """From `NormalRows.terms`. `scale` is the column of sigma, if it is free."""
+    log, score, information = -dot(z, z) / 2, along(minus_dz, z), minus_dz @ minus_dz.mT
+    if scale is not None:
+        log, rate = log - sizes * sigma[:, 0].log(), sizes / sigma[:, 0]
+        score[:, scale] -= rate
+        information[:, scale, scale] += rate / sigma[:, 0]
+    return Expansion(log_or_nothing(log), score, information, score[:, :0])

@@ -24,10 +24,16 @@ from deepfid.models.model import Model
 
 
 def is_regression(model: Model) -> TypeGuard[CurveModel]:
+    return has_program(model) and model.data.series is None
+
+
+def has_program(model: Model) -> TypeGuard[CurveModel]:
     """Wider models are left to the closed form, or to the samplers that need no formula."""
-    if not (isinstance(model, CurveModel) and model.censoring is None and model.data.is_regression):
+    if not (isinstance(model, CurveModel) and model.censoring is None and model.data.has_plain_noise):
         return False
-    curve_parameters = [name for name in model.names if name != model.spread]
+    curve_parameters = [
+        name for name in model.names if name not in (model.spread, *model.data.noise_spec.added)
+    ]
     return bool(curve_parameters) and len(model.names) <= WIDE
 
 

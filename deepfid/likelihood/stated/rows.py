@@ -85,7 +85,7 @@ def row_derivatives(
 
     Without `pairs`, `second` has only a weight for each argument, which is a curvature but never negative.
     """
-    if is_normal(family, data) and not pairs:
+    if data.ndim == 2 and family.is_gaussian and not (pairs or family.links_rows):
         return _chosen(_normal_derivatives(data, *arguments), moving, [(i, i) for i in moving])
     wanted = argument_pairs(moving) if pairs else [(i, i) for i in moving]
 
@@ -131,7 +131,19 @@ def chained(
     gradient = _by_kind(family, data, arguments, of_values, lambda ranges: ranges.quantile_gradient(moving))
     factors = [(part * scale).expand(data.shape[:2]) for part in gradient]
     parts = [jacobian * factor[:, None] for jacobian, factor in zip(jacobians, factors, strict=True)]
-    return sum(parts[1:], parts[0])
+    return family.carried(
+        sum(parts[1:], parts[0]), *(part.unsqueeze(-2) for part in map(torch.atleast_1d, arguments))
+    )
+
+
+def information(jacobians: Arguments, derivatives: Derivatives) -> Tensor:
+    """The sum of J W J' over the arguments' Jacobians J, with W minus the rows' second derivatives."""
+    pairs = zip(argument_pairs(range(len(jacobians))), derivatives.second, strict=False)
+    parts = [
+        (jacobians[i] * weight.expand(derivatives.log.shape)[:, None]) @ jacobians[j].mT
+        for (i, j), weight in pairs
+    ]
+    return sum([*parts[1:], *(part.mT for part in parts[len(jacobians) :])], parts[0])
 
 
 def drawn_scores(below: Tensor, inside: Tensor, above: Tensor, rng: np.random.Generator) -> Tensor:
@@ -161,10 +173,6 @@ def data_span(data: Tensor) -> Tensor:
     values = data.flatten(1)
     least, most = values.nan_to_num(*[math.inf] * 3).amin(1), values.nan_to_num(*[-math.inf] * 3).amax(1)
     return (most - least).where(most > least, most.abs().where(most != 0, 1.0))[:, None]
-
-
-def is_normal(family: Family, data: Tensor) -> bool:
-    return data.ndim == 2 and family.is_gaussian
 
 
 def _normal_derivatives(x: Tensor, mean: Tensor, log_sigma: Tensor) -> Derivatives:

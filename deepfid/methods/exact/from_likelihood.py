@@ -31,6 +31,7 @@ from deepfid.methods.batch import Batch
 from deepfid.methods.exact.importance import stages
 from deepfid.methods.exact.importance.edges import Edged
 from deepfid.methods.exact.importance.polar import Polar, far_lines
+from deepfid.methods.exact.importance.ridge import Ridge
 from deepfid.methods.exact.importance.rto_map import NoiseLinearizer
 from deepfid.methods.exact.importance.target import Density, RootAt, Target, common_growth, separate_growth
 from deepfid.methods.exact.rounding import is_clear_of_rounding
@@ -155,9 +156,12 @@ def _target(batch: Batch, density: Density, peak: Peak, rows: Tensor) -> Target:
         scales[likelihood.model.dependence[0].parameters] = False
         growth = common_growth(root_at, peak, scales.expand_as(peak.centre))
         return Target.of(batch, density, peak, growth, partial(NoiseLinearizer.of_family, likelihood))
+    plain = partial(Target.of, batch, density, peak, torch.zeros_like(peak.root))
     if isinstance(likelihood, HiddenState):
-        plain = Target.of(batch, density, peak, torch.zeros_like(peak.root))
-        return Edged.around(plain, partial(_information_diagonal, likelihood, batch.data))
+        return Edged.around(plain(), partial(_information_diagonal, likelihood, batch.data))
+    if isinstance(likelihood, FamilyLikelihood) and likelihood.model.leading in model.names:
+        column = model.names.index(likelihood.model.leading)
+        return Ridge.along(column, plain(), likelihood, lambda rows, free: _root_at(batch.only(rows), free))
     spread = model.spread if isinstance(model, FamilyModel) else None
     is_scale = [name == spread or model.may_vanish(name, model.space.start) for name in model.names]
     scales = torch.tensor(is_scale).expand_as(peak.centre) & (model.noise.size > model.size)

@@ -93,7 +93,8 @@ def _named(fits: Any) -> dict[str, Fit]:
         if isinstance(fit, CurveFit):
             noise_spec, terms = fit.curve.noise_spec, fit.curve.data.terms
             noise = [] if noise_spec.family.is_least_squares else [noise_spec.kind]
-            noise += [f"scale {noise_spec.scale}"] if noise_spec.scale else []
+            shaping = {key: getattr(noise_spec, key) for key in ("scale", "zeros", "link", "correlation")}
+            noise += [f"{key} {value}" for key, value in shaping.items() if value]
             if (linear := fit.curve.data.linear) is not None and linear.is_regression:
                 terms = []  # They are in its text.
                 noise += [f"{link} link"] if (link := linear.stated.link) != link_of(None, noise_spec) else []
@@ -125,6 +126,8 @@ def _check_alike(responses: Mapping[str, ObservedRanges]) -> None:
         # The same rows may have been given in another order.
         if not _close(a, b)[:, 0].all() and other.rows.is_unique and set(other.rows) == set(usual.rows):
             b = b[other.rows.get_indexer(usual.rows)]
+        if not np.array_equal(usual.entries, other.entries):
+            raise InputError(f"{pair} have other entries.", "Give both the same entry.")
         alike = _close(a, b)
         exact_in_only_one = (a[:, 1] == 0) != (b[:, 1] == 0)
         if exact_in_only_one.any() and alike[:, 0].mean() > 0.5:

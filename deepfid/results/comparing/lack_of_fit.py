@@ -38,6 +38,8 @@ def lack_of_fit(fit: CurveFit, theta: Tensor) -> LackOfFit:
     curve, family = fit.curve, fit.curve.noise_spec.family
     if curve.effects is not None:
         return LackOfFit(obstacle="random effects")
+    if curve.model.family is not family:
+        return LackOfFit(obstacle="late entry or correlated errors")
     if curve.data.censoring is not None:
         return LackOfFit(obstacle="censored or rounded data")
     columns = list(dict.fromkeys(name for kind in curve.needs(noise=False) for name in kind))

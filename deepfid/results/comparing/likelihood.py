@@ -5,6 +5,7 @@ probabilities, which no transformation changes.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.families.censoring import as_ends, shown_at
+from deepfid.families.wrappers.entry import LateEntry
 from deepfid.formula.curve_data import response_name
 from deepfid.formula.syntax.tree import Name, names
 from deepfid.formula.syntax.values import evaluate
@@ -40,6 +42,7 @@ class ObservedRanges(NamedTuple):
     rows: pd.Index
     scale: str  # the left side of the formula; empty if it is the column alone
     log_jacobian: float  # the sum of log |T'(y)|; not finite if T has no inverse
+    entries: Sequence[float] = ()  # those above 0, sorted
 
 
 @torch.no_grad()
@@ -74,7 +77,14 @@ def responses_of(fit: Fit, model: FamilyModel) -> ObservedRanges:
     widths, sides = np.diff(ends)[:, 0], np.isinf(ends) @ np.array([-1.0, 1.0])
     index = fit.curve.frame.index if isinstance(fit, CurveFit) else pd.RangeIndex(len(ends))
     if not isinstance(fit, CurveFit) or isinstance(fit.curve.formula.response, Name):
-        return ObservedRanges(np.column_stack([values, widths, sides]), index, "", 0.0)
+        late = (
+            model.arguments(model.space.start[None].split(1, 1))[-1]
+            if isinstance(model.family, LateEntry)
+            else torch.zeros(0)
+        )
+        return ObservedRanges(
+            np.column_stack([values, widths, sides]), index, "", 0.0, sorted(late[late > 0].tolist())
+        )
     formula, frame, exact = fit.curve.formula, fit.curve.frame, widths == 0
     columns = {name: torch.tensor(frame[name].to_numpy()) for name in names(formula.response)}
     response = columns[response_name(formula)].requires_grad_()

@@ -88,7 +88,8 @@ def _batches(curves: dict[int, Curve], request: SamplingRequest, settings: Setti
     """The places of curves that are of one kind and have about as many rows."""
     kinds: dict[Hashable, list[int]] = {}
     for place, curve in curves.items():
-        if request.method in ("auto", "exact") and curve.effects is None and curve.model.censoring is None:
+        is_plain = curve.model.family is curve.noise_spec.family and curve.model.censoring is None
+        if request.method in ("auto", "exact") and curve.effects is None and is_plain:
             kinds.setdefault(curve.kind, []).append(place)
         else:
             yield [place]

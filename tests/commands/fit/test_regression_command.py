@@ -58,7 +58,7 @@ def test_a_computed_response_and_tests_for_each_group(tmp_path):
         (["--formula", "gain ~ feed*age"], '--regression "gain ~ feed*age"'),
         (["--regression", "gain ~ top*exp(-k*age)"], "--formula"),
         (["--regression", "gain ~ age", "--ratio"], "--ratio applies only to --contrasts"),
-        (["--formula", "gain ~ mu", "--link", "log"], "--link applies only to --regression"),
+        (["--formula", "gain ~ mu", "--link", "log"], "link does not apply to normal noise"),
         (["--formula", "gain ~ mu", "--linear", "nu=age"], "Choose from: mu"),
     ],
 )

@@ -1,0 +1,1 @@
+"""Misfits of counts and grades that their residuals hardly show."""

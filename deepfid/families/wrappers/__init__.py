@@ -1,0 +1,1 @@
+"""Families that are made from another: with extra zeros, late entry or serial correlation."""
