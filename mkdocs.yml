@@ -42,6 +42,7 @@ nav:
       - Curves and columns: fitting.md
       - Regression: regression.md
       - Counts, lifetimes and limits: counts.md
+      - Grades, zeros, entry and series: responses.md
       - Groups: groups.md
       - Reading off and comparing: curves.md
       - Which route for a simulator: black-boxes.md
