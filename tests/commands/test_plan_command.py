@@ -4,6 +4,7 @@ import shlex
 
 import pandas as pd
 import pytest
+from fit_command import DECAY, DECAY_MODEL, fit
 
 from deepfid.commands.main import main
 from deepfid.results.planning.sizes import plan
@@ -29,6 +30,20 @@ def test_a_file_and_a_crossed_design_give_pythons_table(tmp_path, capsys):
     assert all((tmp_path / "out" / f"plan.{kind}").stat().st_size > 5000 for kind in ("png", "pdf"))
     main(shlex.split(f"{words.removesuffix('--out out')} --design arm=A,B x=0,1 --replicates 2,3"))
     assert capsys.readouterr().out == f"{expected!r}\n"
+
+
+def test_a_design_may_hold_labels_alone(tmp_path, capsys):
+    (tmp_path / "arms.csv").write_text("arm\nA\nB\n")
+    words = "plan arms.csv --formula y~m[arm] --truth m=0 sigma=1 --quantity m[B]-m[A] --replicates 3"
+    main([*words.split(), "--datasets", "5", "--calibrate", "false"])
+    assert capsys.readouterr().out.splitlines()[-1].split()[:2] == ["3", "6"]
+
+
+@pytest.mark.slow
+def test_a_fits_coverage_study_tests_a_null(tmp_path):
+    ended = fit(tmp_path, DECAY, *DECAY_MODEL, "--check-coverage", "5", "--null", "k=3", draws=400)
+    assert ended.table("coverage").set_index("parameter")["rejection"].tolist() == ["", "1.0", ""]
+    assert "rejection" in ended.out and "rejection" in (ended.folder / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,9 @@
 Models are built from tables, so the response gets a placeholder. Only simulated values are ever fitted.
 """
 
+import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any
@@ -14,8 +15,7 @@ import pandas as pd
 
 from deepfid.base.errors import DeepfidError, InputError, suggest
 from deepfid.families.family import Family
-from deepfid.families.table import column_family
-from deepfid.formula.column_model import ColumnData
+from deepfid.formula.column_model import COLUMN_OPTIONS, ColumnData, stated_variant
 from deepfid.formula.curve import Curve
 from deepfid.formula.curve_data import CurveData
 from deepfid.formula.domain import within_domain
@@ -25,8 +25,7 @@ from deepfid.formula.statement import NAMING_A_COLUMN, Statement
 from deepfid.formula.syntax.parser import parse
 from deepfid.formula.syntax.tree import names
 from deepfid.formula.terms.coding import INTERCEPT
-from deepfid.formula.terms.parser import TermParser, Terms
-from deepfid.formula.terms.regression import Regression, _left_side
+from deepfid.formula.terms.regression import Regression, left_side
 from deepfid.formula.terms.stated import label_order_in
 from deepfid.frames.columns import labels, numeric_columns, source_column
 from deepfid.likelihood.starts.stated import by_level, checked
@@ -82,7 +81,7 @@ class Design:
         self._regression: Regression | None = None
         self._groups: list[str] = []
         if "~" in text:
-            self._read_formula()
+            self._read_rows(self._read_formula())
         else:
             self._read_family()
         self.new_groups = self._new_groups(new_groups)
@@ -91,7 +90,7 @@ class Design:
     def has_either_side(self) -> bool:
         """Whether there is a limit, of which the model does not tell the side."""
         is_life_test = self.family.ends_at_limit or (self._regression and self._regression.is_lifetime)
-        return self.recorded.limit is not None and not is_life_test
+        return self.recorded.limit is not None and not is_life_test and self.options.get("entry") is None
 
     def describe(self, share_censored: float) -> str:
         """What was assumed of the replicates and the limit."""
@@ -109,39 +108,58 @@ class Design:
         """Its parameters start at the truth."""
         rows = self._replicated(replicates)
         if self.statement is None:
-            sample = ColumnData(self.text, rows, self._response, self.recorded, self.options.get("trials"))
-            require_known(self.truth.names, self.family.column_parameters)
-            _require_values(self.family.column_parameters, self.truth.parameters)
-            return sample.model(self.truth.parameters)
+            options: dict[str, Any] = {name: self.options.get(name) for name in COLUMN_OPTIONS}
+            model = ColumnData(self.text, rows, self._response, self.recorded, **options).model(
+                self.truth.parameters
+            )
+            require_known(self.truth.names, model.parameters)
+            self._require_values(model.names, self.truth.parameters)
+            return model
         data = self.statement.read(rows, self.truth.names)
         zeros = dict.fromkeys([] if data.linear is None else data.linear.zeros, Parameter(0.0, fixed=True))
         truth = replace(self.truth, parameters=self.truth.parameters | zeros)
         truth = truth.above_zero(data.formula.positive)
         given = by_level(data, truth).parameters
         require_known(given, data.parameter_names)
-        _require_values(data.parameter_names, given)
+        self._require_values(data.parameter_names, given)
         parameters = {name: given[name] for name in data.parameter_names}
         data = checked(data, truth)
-        return Curve(data, within_domain(data, _with_visible_spreads(data, parameters))).model
+        curve = Curve(data, within_domain(data, _with_visible_spreads(data, parameters)))
+        if data.series is not None:  # A series is measured from its data, so those must lie near the truth.
+            curve = Curve(
+                replace(data, shown=curve.mean(curve.model.space.start[None], data.frame)[0]),
+                curve.parameters,
+            )
+        return curve.model
 
     def true_values(self, model: FamilyModel) -> dict[str, float]:
         """Of the free parameters. A value for `a` serves every `a[...]` that has none of its own."""
         given = self.truth.parameters
         return {name: given[name if name in given else name.partition("[")[0]].start for name in model.names}
 
+    def _require_values(self, parameters: Sequence[str], given: Mapping[str, Parameter]) -> None:
+        if missing := [name for name in parameters if name not in given]:
+            raise InputError(
+                f"The truth has no value for {listed(missing)}.",
+                f"Give one for each parameter: {listed(parameters)}. A predictor is a column of the design.",
+            )
+        if (np.diff([given[name].start for name in self.family.cuts]) <= 0).any():
+            raise InputError(
+                "The true cuts do not rise.", f"Give rising values to {listed(self.family.cuts)}."
+            )
+
     def _read_family(self) -> None:
-        self.family: Family = column_family(self.text)
+        self.family: Family = stated_variant(self.text, self.options).family(self.text)
         recording = [item.name for item in fields(Recorded)]
         for name, value in self.options.items():
-            if value and name not in (*recording, "trials"):
+            if value is not None and name not in (*recording, *COLUMN_OPTIONS):
                 raise InputError(f"{name} does not apply to a family.", "Leave it out, or give a formula.")
         self.recorded = Recorded(*(self.options.get(name) for name in recording))
         self._response = "(response)"
 
-    def _read_formula(self) -> None:
+    def _read_formula(self) -> Statement:
         """As a regression if every name to the right of ~ is a column, and else as a curve."""
-        left = _left_side(TermParser(f"{self.text.partition('~')[0]}~"), Terms("", True, ()))
-        columns = list(self.rows.columns)
+        left, columns = left_side(self.text), list(self.rows.columns)
         apart = [self.options.get(name) for name in NAMING_A_COLUMN]
         try:
             regression = Regression.of(self.text, [*dict.fromkeys([*columns, *left.left_columns])], apart)
@@ -149,8 +167,6 @@ class Design:
         except InputError:
             if INTERCEPT in self.truth.names:
                 raise
-        if self._regression is None and self.options.get("link") is not None:
-            raise InputError("link applies only to a regression.", "Write its inverse into the curve.")
         taken = names(parse(self.text).curve) if self._regression is None else self._regression.right_columns
         responses = [name for name in names(left.response.tree) if name not in taken]
         if not responses:
@@ -165,15 +181,25 @@ class Design:
                 "The design does not fix the number of trials.", "Write cbind(k, n - k), with a column n."
             )
         model, columns = self._regression or self.text, [*dict.fromkeys([*columns, self._response])]
-        self.statement = statement = Statement.of(model, self.options, columns, label_order_in(self.rows))
+        statement = Statement.of(model, self.options, columns, label_order_in(self.rows))
         self.family, self.recorded = statement.noise_spec.family, statement.recorded
-        data = statement.read(self._with_response(self.rows), self.truth.names)
-        if data.linear is not None:  # Else the coefficients of poly() or ns() would change with the size.
-            knots = {variable.text: knots for variable, knots in data.linear.coding.knots.items()}
-            self.statement = statement._replace(linear=replace(statement.linear, settled=knots))
-        fixed = [column for columns in data.reads(*data.trees) for column in columns]
-        grouping = dict.fromkeys(column for term in data.terms for column in term.columns)
-        self._groups = [data.roles.groups[column] for column in grouping if column not in fixed]
+        return statement
+
+    def _read_rows(self, statement: Statement) -> None:
+        """Settle the bases of poly() and splines, which else change with the size, and find the groups."""
+        copies = math.ceil(max(len(self.family.grades), 1) / len(self.rows))
+        data = statement.read(self._with_response(pd.concat([self.rows] * copies)), self.truth.names)
+        coding = statement.linear.coding(data.frame.iloc[: len(data.frame) // copies])
+        knots = {variable.text: knots for variable, knots in coding.knots.items()}
+        self.statement = statement._replace(linear=replace(statement.linear, settled=knots))
+        fixed, series = list(itertools.chain(*data.reads(*data.trees))), data.noise_spec.series
+        grouping = [
+            *(column for term in data.terms for column in term.columns),
+            *(series.groups if series else ()),
+        ]
+        self._groups = [
+            data.roles.groups[column] for column in dict.fromkeys(grouping) if column not in fixed
+        ]
 
     def _new_groups(self, given: Any) -> list[str]:
         if isinstance(given, bool):
@@ -187,6 +213,11 @@ class Design:
     def _replicated(self, replicates: int) -> pd.DataFrame:
         """Whole copies follow each other, so a larger study begins with the rows of a smaller one."""
         size = len(self.rows)
+        if self.options.get("correlation") is not None and replicates > 1 and not self.new_groups:
+            raise InputError(
+                "A replicate of a series would repeat its times.",
+                'Give each its own group, as in "ar1(time|subject)", or ask for one replicate of it all.',
+            )
         rows = self.rows.iloc[np.tile(np.arange(size), replicates)]
         copies = np.arange(replicates).repeat(size)
         renamed = {
@@ -196,20 +227,26 @@ class Design:
         return self._with_response(rows.assign(**renamed))
 
     def _with_response(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """The placeholders lie on the grid of any rounding, and tell the reader the side of any limit."""
-        limit, step = self.recorded.limit, 1.0 if self.family.discrete else self.recorded.resolution
-        if limit is None:
-            return rows.assign(
-                **{self._response: step * math.ceil(_PLACEHOLDER / step) if step else _PLACEHOLDER}
-            )
-        if isinstance(limit, str):
-            column = source_column(limit, rows.columns)
-            limit = numeric_columns(rows, [column], [])[column].to_numpy()
-        inward = -1 if self.side == "above" else 1
-        inside = limit + inward * _NUDGE * np.where(limit, np.abs(limit), 1)
-        return rows.assign(
-            **{self._response: inward * step * np.ceil(inward * inside / step) if step else inside}
-        )
+        return rows.assign(**{self._response: self._placeholders(rows)})
+
+    def _placeholders(self, rows: pd.DataFrame) -> np.ndarray:
+        """They show every grade, follow any entry, lie on any grid, and tell the side of any limit."""
+        if grades := self.family.grades:
+            if self.options.get("order") is None:
+                raise InputError("A plan cannot tell the grades.", "List them, lowest first, with `order=`.")
+            if len(rows) < len(grades):
+                raise InputError(
+                    f"{len(rows)} row(s) cannot show {len(grades)} grades.", "Try more replicates."
+                )
+            return np.resize(grades, len(rows))
+        inward = -1 if self.side == "above" and self.recorded.limit is not None else 1
+        if self.recorded.limit is None:
+            inside = _by_row(rows, self.options.get("entry") or 0) + _PLACEHOLDER
+        else:
+            limit = _by_row(rows, self.recorded.limit)
+            inside = limit + inward * _NUDGE * np.where(limit, np.abs(limit), 1)
+        step = 1.0 if self.family.discrete else self.recorded.resolution
+        return inward * step * np.ceil(inward * inside / step) if step else inside
 
 
 @contextmanager
@@ -224,12 +261,12 @@ def speaking_of_the_truth() -> Iterator[None]:
         raise type(error)(cause, remedy) from None
 
 
-def _require_values(parameters: Sequence[str], given: Collection[str]) -> None:
-    if missing := [name for name in parameters if name not in given]:
-        raise InputError(
-            f"The truth has no value for {listed(missing)}.",
-            f"Give one for each parameter: {listed(parameters)}. A predictor must be a column of the design.",
-        )
+def _by_row(rows: pd.DataFrame, given: float | str) -> np.ndarray:
+    """An option that is a number or a column."""
+    if not isinstance(given, str):
+        return np.full(len(rows), given, dtype=float)
+    column = source_column(given, rows.columns)
+    return numeric_columns(rows, [column], [])[column].to_numpy()
 
 
 def _with_visible_spreads(data: CurveData, parameters: dict[str, Parameter]) -> dict[str, Parameter]:

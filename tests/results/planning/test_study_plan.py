@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import deepfid
+from deepfid.families.table import COLUMN_FAMILIES
 from deepfid.formula.starts import Stated
 from deepfid.results.planning.design import Design
 from deepfid.results.planning.search import CLOSE, least_size
@@ -19,6 +20,8 @@ from deepfid.results.studies.records import MEASURED, PROBABILITIES, Records
 
 ARMS, SHIFT = {"arm": ["A", "B"]}, {"Intercept": 3, "arm[B]": 2, "sigma": 1}
 LINE, X, SLOPE = "y ~ a + b*x", {"x": [0.0, 1, 2, 3]}, {"a": 0, "b": 0.5, "sigma": 1}
+GRADES = {"noise": "ordinal", "order": ["L", "M", "H"]}
+KNOWN = deepfid.Parameter(1, fixed=True)
 QUICK = {"datasets": 10, "draws": 200, "calibrate": False}
 
 
@@ -161,6 +164,36 @@ def test_a_limit_censors_its_share(text, truth, options, side, limit, share):
     assert censored[0] == 0 and abs(censored[1] - share) < 4 * np.sqrt(share * (1 - share) / 4000)
 
 
+@pytest.mark.parametrize(
+    "family", [each for each in COLUMN_FAMILIES.values() if not each.grades], ids=lambda f: f.name
+)
+def test_every_family_starts_at_its_truth(family):
+    truth = dict.fromkeys(family.column_parameters, 0.4)
+    design = design_of(family.name, X, truth, trials=5 if family.has_trials else None)
+    assert design.model(2).space.start.tolist() == [*truth.values()]
+    assert np.isfinite(data_sets(design, 2, 3)).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "truth", "options", "statistic", "expected"),
+    [
+        ("y ~ b*x", {"b": KNOWN, "cut[L]": 0, "cut[M]": 1}, GRADES, lambda y: y == 2, stats.logistic.cdf(1)),
+        ("ordinal", {"cut[L]": 0, "cut[M]": 1}, {"order": GRADES["order"]}, lambda y: y == 0, 0.5),
+        ("poisson", {"mean": 1, "p0": 0.5}, {"zeros": "p0"}, lambda y: y == 0, (1 + np.exp(-1)) / 2),
+        ("exponential", {"scale": 1}, {"entry": "x"}, lambda y: y > 3, np.exp(-1)),
+    ],
+)
+def test_the_options_of_the_noise_reach_the_data(text, truth, options, statistic, expected):
+    share = statistic(data_sets(design_of(text, {"x": [2.0]}, truth, **options), 200, 20)).mean()
+    assert abs(share - expected) < 4 * np.sqrt(expected * (1 - expected) / 4000)
+
+
+def test_each_replicate_is_a_series_of_its_own():
+    truth, rows = {"a": 1e6, "sigma": 1, "rho": 0.6}, {"t": [0, 1], "s": ["a", "a"]}
+    y = data_sets(design_of("y ~ a", rows, truth, correlation="ar1(t|s)"), 2, 400)
+    assert np.corrcoef(y.T)[1, [0, 2]] == pytest.approx([0.6, 0], abs=0.17)
+
+
 def test_values_are_rounded_to_multiples_of_the_resolution():
     ends = data_sets(design_of(LINE, X, SLOPE, resolution=0.3), 5, 5)
     steps = ends.mean(2) / 0.3
@@ -186,7 +219,7 @@ def test_a_plan_resumes_from_its_cache_and_keeps_another_null_apart(tmp_path, mo
 
 
 def test_a_known_parameter_and_a_value_for_all_levels():
-    truth = {"m": 1, "m[B]": 2, "sigma": deepfid.Parameter(1, fixed=True)}
+    truth = {"m": 1, "m[B]": 2, "sigma": KNOWN}
     design = design_of("y ~ m[arm]", ARMS, truth)
     assert design.true_values(model := design.model(2)) == {"m[A]": 1, "m[B]": 2}
     assert torch.equal(model.space.start, torch.tensor([1.0, 2.0], dtype=torch.float64))
@@ -229,6 +262,10 @@ def test_a_known_parameter_and_a_value_for_all_levels():
         ({"design": {"x": [1.0, 1]}}, "change the design"),
         ({"bounds": {"b": (1, None)}}, "The truth 0.5 is on or outside"),
         ({"method": ["exact", "afc"]}, "method"),
+        ({"noise": "ordinal"}, "cannot tell the grades"),
+        ({"model": "y ~ b*x", "truth": {"b": 1, "cut[L]": 1, "cut[M]": 0}, **GRADES}, "cuts do not rise"),
+        ({"truth": SLOPE | {"rho": 0.5}, "correlation": "ar1(x)"}, "would repeat its times"),
+        ({"model": "exponential", "entry": [1, 2]}, "Name a column"),
         ({"datasets": 0}, "datasets is 0"),
         ({"nosie": "poisson"}, "Did you mean 'noise'"),
     ],

@@ -7,7 +7,6 @@ from scipy import stats
 
 import deepfid
 from deepfid.figures.empirical import plotting_positions
-from deepfid.results.plots.lifetimes import curve_probability
 
 INF, QUICK = np.inf, {"draws": 400, "calibrate": False}
 LIVES = 100 * np.random.default_rng(1).weibull(2, 24)
@@ -16,11 +15,6 @@ LIVES = 100 * np.random.default_rng(1).weibull(2, 24)
 def lines_and_points(figure):
     lines = figure.axes[0].lines
     return [line.get_xydata() for line in lines[::2]], [line.get_xydata() for line in lines[1::2]]
-
-
-def of_curve(fit):
-    plots = fit._plots(0.9)
-    return curve_probability(plots.layout, plots.draws_for, plots.ends, plots.fitted, 0.9, "")
 
 
 @pytest.mark.parametrize(
@@ -56,19 +50,19 @@ def test_a_few_groups_have_a_line_each_and_other_rows_are_pooled():
     frame = pd.DataFrame({"x": np.linspace(0, 1, 24), "hot": [0, 1] * 12})
     frame["t"] = (LIVES * np.exp(-frame["hot"])).clip(upper=120)
     grouped = deepfid.fit_regression("t ~ hot", frame, noise="weibull", limit=120, **QUICK)
-    (cool, hot), points = lines_and_points(of_curve(grouped))
+    (cool, hot), points = lines_and_points(grouped._plots(0.9).for_report()["The probability plot"])
     assert np.median(np.log(hot[:, 0] / cool[:, 0])) == pytest.approx(
         grouped.samples["hot"].median(), abs=0.05
     )
     assert [len(each) for each in points] == [(frame["t"][::2] < 120).sum(), 12]
     pooled = deepfid.fit_regression("t ~ hot + x", frame, noise="weibull", limit=120, **QUICK)
-    _, (points,) = lines_and_points(of_curve(pooled))
+    _, (points,) = lines_and_points(pooled.plot_probability())
     assert np.allclose(points[:, 0], np.sort((frame["t"] / pooled.residuals["fitted"])[frame["t"] < 120]))
 
 
 def test_other_data_have_none():
     with pytest.raises(deepfid.InputError, match="Weibull, exponential"):
-        deepfid.fit_family("normal", LIVES, **QUICK)._plots(0.9).probability()
+        deepfid.fit_family("normal", LIVES, **QUICK).plot_probability()
     plots = deepfid.fit_family("exponential", [5, 6, 7], event=[0, 0, 0], **QUICK)._plots(0.9)
     assert "The probability plot" not in plots.for_report()
     with pytest.raises(deepfid.InputError, match="no failure"):
