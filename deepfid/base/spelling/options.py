@@ -9,12 +9,12 @@ FILE_OPTIONS = ("sheet", "delimiter", "decimal", "encoding", "skip", "names")  #
 _KEYS = {name: f"data.{name}" for name in ("column", "drop_invalid", *FILE_OPTIONS)}
 _KEYS |= {"method": "methods", "workers": "study.workers", "device": "device", "calibrate": "calibrate"}
 SWITCHES = ("drop_invalid", "overwrite", "all_samples")
-TAKE_A_WORD = ("noise", "method", "device", "calibrate", "event")
+TAKE_A_WORD = ("noise", "method", "device", "calibrate", "event", "zeros")
 _TAKE_PAIRS = ("start", "bounds", "fix", "stack")
 OPTIONS = {
     *(*_KEYS, *SWITCHES, *TAKE_A_WORD, *_TAKE_PAIRS),
     *("scale", "df", "trials", "random", "by", "where", "limit", "resolution", "upper", "count"),
-    *("draws", "seed", "eps", "null"),
+    *("draws", "seed", "eps", "null", "order", "entry", "correlation"),
 }
 
 
