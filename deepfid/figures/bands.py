@@ -4,7 +4,7 @@ Over a predictor the bands are ribbons. Over labels, ranks or fitted values they
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from deepfid.figures import scales, style
 
 # How far the view may reach past the points, in multiples of their range. Residuals have a smaller range.
 _SPANS, _RESIDUAL_SPANS = 1.5, 2.5
+_OPEN_REACH = 1e3  # times the range of a band's finite values
 _FACET = (1.5, 1.45)  # inches, for one group among many
 _BAR_POINTS, _ALL_BARS_POINTS = 5, 250  # the width of a bar, and of all side by side
 _MOST_VECTOR_BARS = 500  # more are drawn as one image, so that the file stays small
@@ -83,6 +84,8 @@ class Scene:
     proportions: bool = False  # whether the responses lie between 0 and 1
     ticks: Sequence[str] = ()  # the labels of the positions 1, 2, ...
     estimated: str = "the curve"  # what the confidence band is for
+    kind: str = "fiducial"  # of that band
+    marked: Iterable[float] = ()  # values of the predictor, such as a condition of use
     predicted: str = "a new value"
     note: str = ""
 
@@ -98,6 +101,8 @@ def band_plot(scene: Scene, level: float, residuals: bool = False) -> Figure:
     for index, series in enumerate(scene.series):
         axes = panels[index % len(panels)]
         legend |= _draw(axes, series, index if overlaid else None, percent(level), scene)
+        for x in scene.marked:
+            axes.axvline(x, color=style.GREY, linewidth=0.8, linestyle=":")
         if scene.faceted:
             style.add_title(axes, style.label(series.name, 22))
     _set_scales(panels[0], scene, _RESIDUAL_SPANS if residuals else _SPANS)
@@ -129,7 +134,7 @@ def _draw(axes: Axes, series: Series, index: int | None, level: str, scene: Scen
         dash: dict = {"linestyle": "", "marker": "_", "ms": 2 * width, "mew": 1.3} if band.bars else {}
         axes.plot(band.x, band.median, linewidth=1.3, zorder=2.5, **look | dash)
         shade = style.CONFIDENCE if alone else style.PALE
-        legend[f"{level} fiducial: {scene.estimated}"] = Patch(color=shade)
+        legend[f"{level} {scene.kind}: {scene.estimated}"] = Patch(color=shade)
     if series.prediction is not None:
         legend[f"{level} prediction: {scene.predicted}"] = Patch(color=style.PREDICTION)
     if curves:
@@ -168,6 +173,12 @@ def _draw_observations(axes: Axes, x: np.ndarray, ends: np.ndarray, colour: str,
 
 
 def _draw_band(axes: Axes, band: Band, bar_width: float, **look: Any) -> None:
+    if np.isinf([band.lower, band.upper]).any():  # An open end runs out of the view.
+        finite = np.ma.masked_invalid([band.lower, band.median, band.upper])
+        reach = _OPEN_REACH * finite.ptp()
+        band = band._replace(
+            lower=band.lower.clip(finite.min() - reach), upper=band.upper.clip(None, finite.max() + reach)
+        )
     if band.bars:
         as_image = len(band.x) > _MOST_VECTOR_BARS
         axes.vlines(band.x, band.lower, band.upper, linewidth=bar_width, rasterized=as_image, **look)

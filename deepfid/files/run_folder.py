@@ -208,8 +208,8 @@ def read_run(folder: str | Path) -> Run:
 
 def _read_table(path: Path, record: Mapping[str, Any]) -> pd.DataFrame:
     last_label = {SAMPLES: "method", EFFECTS: "group"}.get(path.name, "parameter")
-    # From format 2, a summary ends with the kind of each interval.
-    last_text = "interval" if path.name == SUMMARY else None
+    # The kind of each interval ends these tables, unless they are of an older format.
+    last_text = "interval" if path.name in (SUMMARY, EFFECTS) else None
     table = read_csv(path, last_label, _rows_written(path.name, record), last_text)
     try:
         return table.astype({"datasets": int, "short": int}) if path.name == COVERAGE else table

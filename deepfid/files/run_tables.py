@@ -19,7 +19,8 @@ from deepfid.report.tables import Appendix
 SUMMARY, SAMPLES, COVERAGE = "summary.csv", "samples.csv", "coverage.csv"
 EFFECTS, DIAGNOSTICS = "random_effects.csv", "group_diagnostics.csv"
 _APPENDICES = ("read_off.csv", "compared.csv", "tests.csv", "means.csv", "contrasts.csv")
-TABLES = (SUMMARY, SAMPLES, COVERAGE, EFFECTS, *_APPENDICES, WARNINGS, DIAGNOSTICS)
+_LIMITS = ("confidence_band.csv", "prediction_band.csv", "tolerance_band.csv", "failures_by.csv")
+TABLES = (SUMMARY, SAMPLES, COVERAGE, EFFECTS, *_APPENDICES, *_LIMITS, WARNINGS, DIAGNOSTICS)
 _BLOCK = Budget(200_000)  # values of samples.csv that are in memory at once
 _VALUE_BYTES = 23  # of a draw in samples.csv, with its share of the labels
 _LARGE_BYTES = 100e6  # a file that takes a while to write, and that a spreadsheet will not open

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from deepfid.frames.columns import label_of
 from deepfid.report.tables import Appendix, cells_of, interval_columns
 
 _LEAST_P = 1e-4  # a smaller one is shown as a bound, since a simulated tail is extrapolated there
@@ -31,7 +32,7 @@ def tests_appendix(table: pd.DataFrame) -> Appendix:
 
 
 def intervals_appendix(name: str, heading: str, note: str, table: pd.DataFrame) -> Appendix:
-    """From the columns of `means` or `contrasts`, with their `level`. Several tables may have been joined."""
+    """From the columns of means, contrasts or limits, with their `level`."""
     keys = [column for column in table if column not in _NUMBERS]
     return Appendix(
         name, heading, note, cells_of([_row(row, keys) for row in table.to_dict("records")]), table
@@ -40,9 +41,17 @@ def intervals_appendix(name: str, heading: str, note: str, table: pd.DataFrame) 
 
 def _row(row: Mapping[Any, Any], keys: list[str]) -> dict[str, str]:
     labels = {key: format(row[key], "g") if isinstance(row[key], float) else str(row[key]) for key in keys}
-    numbers = interval_columns(row["level"], row["lower"], row["median"], row["upper"])
-    if math.isnan(row["lower"]):
+    median, lower, upper = (row.get(end, math.nan) for end in ("median", "lower", "upper"))
+    if "running" in row or isinstance(lower, str):  # They are counts or grades.
+        numbers = dict(
+            zip(interval_columns(row["level"], 0, 0, 0), map(label_of, (median, lower, upper)), strict=True)
+        )
+    else:
+        numbers = interval_columns(row["level"], lower, median, upper)
+    if pd.isna(lower):
         numbers = dict.fromkeys(numbers, "")
+    if "median" not in row:
+        del numbers["median"]
     return labels | numbers | ({"p": _p(row["p"])} if "p" in row else {}) | {"interval": row["interval"]}
 
 

@@ -30,9 +30,15 @@ _SPELT_OUT = {
 }
 
 
-def write_report(path: str | Path, fits: Fits, level: float = 0.9, coverage: Any = None) -> Path:
+def write_report(
+    path: str | Path,
+    fits: Fits,
+    level: float = 0.9,
+    coverage: Any = None,
+    figures: Mapping[str, Figure] | None = None,
+) -> Path:
     """Write the page for a Fit, a list of them or Groups."""
-    write_text(Path(path), render(Contents.of(fits, level, coverage)))
+    write_text(Path(path), render(Contents.of(fits, level, coverage), figures=figures))
     return Path(path)
 
 

@@ -36,7 +36,7 @@ _ESTIMATES = (
 _CURVES = "A horizontal line cuts a curve at the ends of the interval at that level. The tip is the median."
 _EFFECTS = (
     "What each group adds to a parameter, pulled toward zero as far as its own data are few. These "
-    "intervals come from the fiducial draws and are not calibrated."
+    "intervals are {kind}."
 )
 _MEANS = (
     "Other factors are averaged over with equal weights. Judge a difference by its contrast, and not by "
@@ -123,13 +123,16 @@ def sections(contents: Contents, figures: Mapping[str, Figure]) -> Iterator[Sect
     if data := {title: record.data_figures() for title, record in records.items() if record.data_figures}:
         note = records[next(iter(data))].data_note + drawn_note
         yield Section("data", "Data and fit", note, data, "panels large")
-    forests = {
-        title: {"The random effects": forest_plot(effects, contents.level)}
-        for title, label in drawn.items()
-        if (effects := contents.effects_of(label)) is not None
+    effects = {
+        title: table for title, label in drawn.items() if (table := contents.effects_of(label)) is not None
     }
-    if forests:
-        yield Section("effects", "Random effects", _EFFECTS + drawn_note, forests, "whole")
+    if effects:
+        forests = {
+            title: {"The random effects": forest_plot(table, contents.level)}
+            for title, table in effects.items()
+        }
+        kind = " or ".join(pd.concat(effects.values())["interval"].unique())
+        yield Section("effects", "Random effects", _EFFECTS.format(kind=kind) + drawn_note, forests, "whole")
     if not groups_first:
         yield from (replace(section, closed=True) for section in compared)
     fits = {title: contents.fits[label] for title, label in drawn.items()}

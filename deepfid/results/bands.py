@@ -1,4 +1,4 @@
-"""Pointwise bands about a fitted curve.
+"""Quick pointwise bands from the draws alone, for figures and residuals. Those for tables are in `limits/`.
 
 A confidence band holds the true curve at a point: quantiles, over the draws, of the curve there.
 A prediction band holds a new observation: quantiles of the curve plus fresh noise. For a straight
@@ -14,7 +14,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from deepfid.base.doubts import Doubt
 from deepfid.base.progress import progress_bar
 from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.seeds import stream
@@ -94,13 +93,3 @@ def scores(family: Family, values: Sequence[Tensor], observed: np.ndarray, seed:
 def thinned(theta: Any, rows: int) -> Any:
     """Evenly spaced draws, few enough to evaluate at every row of a large table."""
     return theta[:: math.ceil(len(theta) / max(50, _VALUES // rows))]
-
-
-def undefined(table: pd.DataFrame) -> list[Doubt]:
-    """A band is NaN wherever the curve is undefined for any draw. Say so."""
-    count = int(table.isna().any(axis=1).sum())
-    message = (
-        f"At {count:,} of {len(table):,} points the curve is inestimable, as in an empty cell, or undefined "
-        "for some draws, so the band is NaN."
-    )
-    return [Doubt("not-finite", message, "Ask for points inside the formula's domain.")] if count else []

@@ -1,7 +1,6 @@
 """The fit of a formula: its bands, residuals and random effects."""
 
 from collections.abc import Mapping
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -12,22 +11,17 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from deepfid.base.budget import Budget
-from deepfid.base.doubts import announce
-from deepfid.base.errors import InputError, naming_memory, suggest
-from deepfid.base.quantiles import quantiles, tails
+from deepfid.base.errors import InputError, naming_memory
+from deepfid.base.limits import share
 from deepfid.base.seeds import stream
 from deepfid.checks.other_solution import better_fit_doubts
 from deepfid.checks.unmodelled import status_note, unmodelled
 from deepfid.formula.curve import Curve
 from deepfid.formula.derived import Definition
-from deepfid.frames.columns import UNITS, Columns, as_frame, labels, numeric_columns, require
+from deepfid.frames.columns import UNITS, Columns, as_frame, labels, numeric_columns
 from deepfid.frames.conversion import is_table
 from deepfid.frames.times import with_days
 from deepfid.intervals.quantities import Quantities
-from deepfid.likelihood.choice import likelihood_of
-from deepfid.likelihood.mixed.likelihood import LinearMixed
-from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.report.contents import FitRecord
 from deepfid.results import bands
 from deepfid.results.factors.analysis import Answer
@@ -38,29 +32,19 @@ from deepfid.results.factors.means import means_table
 from deepfid.results.factors.testing import tests_table
 from deepfid.results.fit import Fit
 from deepfid.results.fitting.labelling import unchosen_labelling
-from deepfid.results.plots.shown import UNCALIBRATED
+from deepfid.results.limits import targets
+from deepfid.results.limits.limits import scores_of
+from deepfid.results.limits.points import Effects, Group, Points
 from deepfid.results.reading.read_off import read_off
 from deepfid.results.summary import check_level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_DRAWS = 20_000  # more would not move the ends of an effect
-_EFFECT_DRAWS = Budget(4_000_000, least=500)  # values of u that are kept; each draw costs a few passes
-
-Group = Literal["population", "known", "new"]
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CurveFit(Fit):
     """A fit of a formula. Bands and residuals are on the scale of its left side, such as `log(y)`.
-
-    A band has the columns `median`, `lower` and `upper`, and holds at one point at a time. Its `at` is a
-    table of the predictors or, if there is just one, its values. Successes are given as shares of the trials.
-
-    With random effects, a band's `group` is "known" for those that `at` names, "new" for one not yet seen,
-    or "population" for effects of zero. By default it is "known" if `at` names groups, and otherwise
-    "population" for the curve and "new" for an observation.
 
     Examples:
         >>> rows = {"t": [0, 1, 2, 3], "y": [1.0, 3.1, 4.9, 7.0]}
@@ -83,24 +67,6 @@ class CurveFit(Fit):
         return result.with_warnings([*curve.doubts, *rivals, *left_out])
 
     @naming_memory()
-    def confidence_band(
-        self, at: Columns | ArrayLike | None = None, level: float = 0.9, group: Group | None = None
-    ) -> pd.DataFrame:
-        """Where the true curve lies, at each row of `at` (by default the data). It narrows with more data."""
-        points = self._points(at, noise=False)
-        theta, u, rows = self._draws_for(points, group, "population")
-        return self._indexed(bands.band(partial(self.curve.mean, u=u), theta, rows, level), points, level)
-
-    @naming_memory()
-    def prediction_band(
-        self, at: Columns | ArrayLike | None = None, level: float = 0.9, group: Group | None = None
-    ) -> pd.DataFrame:
-        """Where one new observation would fall, at each row of `at`. It is always wider than the noise."""
-        points, rng = self._points(at, noise=True), stream(self.seed, "prediction")
-        band = bands.prediction(self.curve, *self._draws_for(points, group, "new"), level, rng)
-        return self._indexed(band, points, level)
-
-    @naming_memory()
     def read_off(
         self,
         readings: Columns | ArrayLike,
@@ -121,7 +87,8 @@ class CurveFit(Fit):
             group: as for a band.
 
         Returns:
-            `readings`, `median`, `lower`, `upper` and `remark`, in a row for each piece of an unknown's set.
+            `readings`, `median`, `lower`, `upper`, `remark` and `interval`, in a row for each piece of an
+            unknown's set.
 
         Examples:
             >>> rows = {"x": [0, 1, 2, 3], "y": [1.0, 3.1, 4.9, 7.0]}
@@ -129,9 +96,10 @@ class CurveFit(Fit):
             >>> fit.read_off([[3.9, 4.1]])[["lower", "median", "upper"]].round(1).to_numpy().tolist()
             [[1.4, 1.5, 1.6]]
         """
-        table, doubts = read_off(self.curve, self._draws_for, readings, level, by, within, group)
-        announce([*doubts, *check_level(level, self.effective_draws)])
-        return table
+        table, doubts = read_off(
+            self.curve, self._draws_for, self._limits.replicas, readings, level, by, within, group
+        )
+        return self._announced((table, [*doubts, *check_level(level, self.effective_draws)]))
 
     @naming_memory()
     def means(
@@ -225,22 +193,18 @@ class CurveFit(Fit):
             )
         return tests_table(self._analysis, hypotheses)
 
-    def _announced(self, answer: Answer) -> pd.DataFrame:
-        table, doubts = answer
-        announce(doubts)
-        table.attrs["warnings"] = [doubt.to_dict() for doubt in doubts]
-        return table
-
     def effects(self, level: float = 0.9) -> pd.DataFrame:
         """Each group's random effects: what is added to the `parameter` in the `group` of the column `by`."""
         if self.curve.effects is None:
             raise InputError("The fit has no random effects.", 'State them as in random=["a|Subject"].')
-        (theta, u), parts = self._effect_draws, []
-        for term, name, groups, values in self.curve.effects.by_group(u, self.curve.named(theta)):
-            median, lower, upper = quantiles(values.numpy(), [0.5, *tails(level)])
-            keys = {"parameter": name, "by": term.by, "group": groups}
-            parts.append(pd.DataFrame({**keys, "median": median, "lower": lower, "upper": upper}))
-        return pd.concat(parts, ignore_index=True)
+        limits, effects = self._limits, self.curve.effects
+        by_term = effects.by_group(limits.grouped.u[:1], self.curve.named(self.theta[:1]))
+        keys = [(name, term.by, group) for term, name, groups, _ in by_term for group in groups]
+        scores = scores_of(share("level", level), len(keys))
+        ends = limits.predictive(partial(targets.random_effects, self.curve), scores, is_grouped=True)
+        table = pd.DataFrame(keys, columns=["parameter", "by", "group"])
+        table[["median", "lower", "upper"]] = ends.table
+        return self._announced((table.assign(interval=ends.kind), ends.doubts))
 
     @cached_property
     def residuals(self) -> pd.DataFrame:
@@ -299,14 +263,15 @@ class CurveFit(Fit):
         return replace(
             record,
             assumptions={"noise": self.curve.describe_noise(), **random, **record.assumptions},
-            data_note="The fiducial band is for the true curve, and the wider prediction band for a new "
-            f"observation. {UNCALIBRATED} The residuals should show no pattern.",
+            data_note="The inner band is for the true curve, and its legend says whether it is calibrated. "
+            "The wider one is for a new observation, and comes from the fiducial draws. Both hold at one "
+            "point at a time. The residuals should show no pattern.",
             tests=(lambda: self._anova) if has_terms else None,
             mean_figures=partial(self._mean_figures, level),
         )
 
     def _mean_figures(self, level: float) -> dict[str, "Figure"]:
-        """Like bands, these are not calibrated, which for a mixed model could take minutes."""
+        """These are not calibrated, which for a mixed model could take minutes."""
         from deepfid.results.plots.means import for_report
 
         def means_of(grid: Grid) -> pd.DataFrame:
@@ -319,8 +284,8 @@ class CurveFit(Fit):
         """`effects`, or None if the fit has none."""
         if not self.curve.data.terms:
             return None
-        # A fit keeps the draws of its effects, which for many groups would fill the memory.
-        return (self if self.group is None else copy(self)).effects(level)
+        # For many fits, calibration would take hours, and the draws that each keeps would fill the memory.
+        return (self if self.group is None else replace(self, calibrate=False)).effects(level)
 
     def _with_derived(self, quantities: dict[str, Definition]) -> Self:
         fit = super()._with_derived(quantities)
@@ -331,7 +296,14 @@ class CurveFit(Fit):
         from deepfid.results.plots.curve import CurvePlots
 
         residuals = self.residuals["fitted"].to_numpy(), lambda: self.quantile_residuals.to_numpy()
-        return CurvePlots(self.curve, self._draws_for, *residuals, self.seed, level, self._caution)
+        return CurvePlots(
+            self.curve, self._draws_for, self._limits, *residuals, self.seed, level, self._caution
+        )
+
+    def _plots_to(self, level: float, at: Any) -> Any:
+        plots = self._plots(level)
+        plots.layout.mark(at)
+        return plots
 
     def _draws_at_data(self) -> tuple[np.ndarray, Tensor | None]:
         """theta and u, few enough to use at every row."""
@@ -357,41 +329,26 @@ class CurveFit(Fit):
         by_least_squares = self.curve.noise_spec.family.is_least_squares and has_one_scale
         return self.least_squares if by_least_squares else {}
 
-    @cached_property
-    def _effect_draws(self) -> tuple[np.ndarray, Tensor]:
-        """Some of the draws (N, p), and the scores (N, q) of the random effects that go with them."""
-        model = self.curve.model
-        theta = torch.from_numpy(self.theta[: min(_EFFECT_DRAWS.items(model.latent_size), _MOST_DRAWS)])
-        likelihood = likelihood_of(model, theta)
-        assert isinstance(likelihood, LatentEffects | LinearMixed)
-        with torch.no_grad():
-            u = likelihood.effects_given(self.curve.observed, theta, stream(self.seed, "effects"))
-        return theta.numpy(), u
-
     def _draws_for(
         self, points: pd.DataFrame, group: Group | None, usual: Group
     ) -> tuple[np.ndarray, Tensor | None, pd.DataFrame]:
         """theta, u and the rows, as `Curve.values` takes them."""
-        effects, choices = self.curve.effects, ("population", "known", "new")
-        if group not in (None, *choices):
-            raise InputError(f"There is no group {group!r}.", suggest(str(group), choices))
-        if effects is None:
+        acting = Effects.of(self.curve, points, group, usual)
+        if self.curve.effects is None or not acting.act:
             return self.theta, None, points
-        named = [set(term.columns) <= set(points) for term, _ in effects.effects]
-        if group == "population" or (group is None and usual == "population" and not any(named)):
-            return self.theta, None, points
-        if group == "known" and not any(named):
-            raise InputError("The points name no group.", f"Add the column {effects.terms[0].by} to them.")
-        theta, u = self._effect_draws
-        fresh = torch.from_numpy(stream(self.seed, "new group").standard_normal((len(u), len(named))))
-        if group == "new":
-            in_every_group = fresh.repeat_interleave(torch.tensor(effects.sizes), 1)
-            return theta, torch.cat([in_every_group, fresh], 1), points
-        unknown = (effects.places(points) >= effects.size)[:, named].any(1)
-        require(points, ~unknown, "the group was not in the data", 'For a new one, give group="new".')
-        return theta, torch.cat([u, fresh * (usual == "new")], 1), points
+        sample = self._limits.grouped
+        scores = stream(self.seed, "new group").standard_normal((len(sample.theta), len(acting.new)))
+        new = torch.from_numpy(scores * acting.new)
+        known = sample.u if acting.known else new.repeat_interleave(torch.tensor(self.curve.effects.sizes), 1)
+        return sample.theta.numpy(), torch.cat([known, new], 1), points
 
-    def _points(self, at: Any, noise: bool) -> pd.DataFrame:
+    def _points(self, at: Any, noise: bool, group: Group | None, usual: Group) -> Points:
+        frame = self._frame(at, noise)
+        if len(frame.columns):  # This checks any known scales and trials.
+            self.curve.values(self.theta[:1], frame, noise=noise)
+        return Points(self.curve.model, frame, noise, Effects.of(self.curve, frame, group, usual))
+
+    def _frame(self, at: Any, noise: bool) -> pd.DataFrame:
         numbers, labelled = self.curve.needs(noise)
         if at is None:
             return self.curve.frame
@@ -406,14 +363,10 @@ class CurveFit(Fit):
                     f"Plain values stand for one column, and this band needs {len(columns)}.", remedy
                 )
             at = {columns[0]: at}
+        if isinstance(at, Mapping) and not (at or numbers or labelled):
+            return pd.DataFrame(index=[0])
         if isinstance(at, Mapping) and not any(np.ndim(values) for values in at.values()):
             at = {name: np.atleast_1d(value) for name, value in at.items()}
         table = with_days(as_frame(at), numbers, self.curve.frame.attrs.get(UNITS, {}))[0]
         grouped = [name for name in self.curve.data.roles.groups if name in table]
         return numeric_columns(table, numbers, [*labelled, *grouped])
-
-    def _indexed(self, table: pd.DataFrame, points: pd.DataFrame, level: float) -> pd.DataFrame:
-        announce([*bands.undefined(table), *check_level(level, self.effective_draws)])
-        named = dict.fromkeys([*self.curve.data.roles.groups, *self.curve.predictors])
-        keys = [points[name] for name in named if name in points]
-        return table.set_index(keys) if keys else table

@@ -40,9 +40,9 @@ from deepfid.results import pipeline
 from deepfid.results.factors.analysis import Analysis
 from deepfid.results.factors.hypotheses import Hypothesis, stated_hypothesis
 from deepfid.results.factors.testing import tested
+from deepfid.results.limits.methods import Limited
 from deepfid.results.lost_calibration import LOST, lost_calibration
 from deepfid.results.open_ends import OpenEnds, open_ends
-from deepfid.results.plots.shown import Shown
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 from deepfid.results.studies.coverage import run_study
 from deepfid.results.summary import (
@@ -65,7 +65,7 @@ _PLUMBING = frozenset({
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Shown):
+class Fit(Limited):
     """Equally weighted draws from the fiducial distribution of one data set.
 
     The interval at level L runs from their quantile `(1 - L) / 2` to their quantile `(1 + L) / 2`. For a

@@ -49,6 +49,8 @@ def test_hostile_names_are_guarded_on_disk_and_restored_on_reading(tmp_path):
         "coverage.csv",
         "random_effects.csv",
         "read_off.csv",
+        *(f"{kind}_band.csv" for kind in ("confidence", "prediction", "tolerance")),
+        "failures_by.csv",
         "compared.csv",
         "tests.csv",
         "means.csv",

@@ -7,7 +7,8 @@ from scipy import stats
 
 import deepfid
 from deepfid import Doubt, Groups, InputError, Parameter
-from deepfid.results import bands
+from deepfid.base.budget import Budget
+from deepfid.results.limits import knots
 from tests.fitted import line_fit, line_frame, line_t, tolerance
 from tests.support import codes
 
@@ -28,9 +29,11 @@ def test_each_band_is_its_own_t_interval_and_not_the_other():
 
 
 def test_a_band_computed_in_pieces_is_the_same(monkeypatch):
-    whole = line_fit().confidence_band()
-    monkeypatch.setattr(bands, "_VALUES", 3 * bands._PREDICTIONS)
-    pd.testing.assert_frame_equal(line_fit().confidence_band(), whole)
+    fit = deepfid.fit_curve("y ~ a + b*x", line_frame(), noise="laplace", draws=500, calibrate=False)
+    confidence, prediction = fit.confidence_band(), fit.prediction_band(future=2)
+    monkeypatch.setattr(knots, "VALUES", Budget(1500))
+    pd.testing.assert_frame_equal(fit.confidence_band(), confidence)
+    pd.testing.assert_frame_equal(fit.prediction_band(future=2), prediction)
 
 
 def test_a_prediction_does_not_depend_on_the_other_points_asked_for():

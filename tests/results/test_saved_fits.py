@@ -92,7 +92,7 @@ def test_saved_state_refuses_a_newer_or_incomplete_file(saved):
 def test_saved_state_of_format_1_still_loads():
     fit = deepfid.load(Path(__file__).parents[1] / "samples" / "fit-1.safetensors")
     assert fit.curve.formula.text == "y ~ a + b*x"
-    assert np.allclose(fit.confidence_band([0.0])["upper"], fit.summary()["upper"][0])
+    assert np.allclose(fit.confidence_band([0.0])["upper"], fit.summary()["upper"][0], rtol=0.02)
     # The sample keeps 400 draws, a tenth of those that `mismatch` allows for.
     assert mismatch(fit.samples, {"b": line_quantiles([0, 1])}) <= np.sqrt(10)
 

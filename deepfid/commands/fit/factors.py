@@ -21,7 +21,7 @@ class Tests:
         self.arguments, self.option = arguments, "--anova" if arguments.anova else "--test"
 
     def ask(self, fit: Fit) -> Answer:
-        answers = [_with_doubts(fit.anova())] if self.arguments.anova and isinstance(fit, CurveFit) else []
+        answers = [with_doubts(fit.anova())] if self.arguments.anova and isinstance(fit, CurveFit) else []
         if stated := [fit._hypothesis(equations) for equations in self.arguments.test]:
             answers.append(tests_table(fit._analysis, stated))
         doubts = [doubt for _, raised in answers for doubt in raised]
@@ -52,7 +52,7 @@ class Means:
         # These two columns are added here, so a factor of the same name gives way.
         table = table.rename(columns={"level": "level_", "group": "group_" if arguments.by else "group"})
         table.insert(list(table.columns).index("median"), "level", arguments.level)
-        return _with_doubts(table)
+        return with_doubts(table)
 
     def appendix(self, table: pd.DataFrame) -> Appendix:
         # Each group has its own means of the predictors.
@@ -66,6 +66,6 @@ def factor_questions(arguments: Namespace) -> list[Tests | Means]:
     return [*tests, *(Means(arguments, name) for name in ("means", "contrasts") if getattr(arguments, name))]
 
 
-def _with_doubts(table: pd.DataFrame) -> Answer:
+def with_doubts(table: pd.DataFrame) -> Answer:
     doubts, table.attrs = [Doubt.from_dict(entry) for entry in table.attrs["warnings"]], {}
     return table, doubts

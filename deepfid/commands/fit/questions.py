@@ -12,7 +12,8 @@ import pandas as pd
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, InputError
-from deepfid.commands.fit.factors import Means, Tests, factor_questions
+from deepfid.commands.fit.factors import Means, Tests, factor_questions, with_doubts
+from deepfid.commands.fit.limits import Limit, limit_questions
 from deepfid.commands.fit.problems import noise_of, problem_of
 from deepfid.commands.terminal import tell
 from deepfid.families.table import WITH_TRIALS
@@ -28,7 +29,6 @@ from deepfid.report.tables import Appendix, cells_of, interval_columns, labels_o
 from deepfid.results.comparing.compare import compare
 from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import Fit
-from deepfid.results.reading.read_off import read_off
 from deepfid.results.reading.unknowns import reading_columns
 
 RIVAL_DRAWS = 1000  # they only start the search for the maximum of the likelihood, and show its warnings
@@ -100,7 +100,7 @@ class Readings:
             self.rows_of = self.rows_of or self._from_file(fit, self.file)
             if (readings := self.rows_of(fit)).empty:
                 return readings, []
-        table, doubts = read_off(fit.curve, fit._draws_for, readings, level, by, within)
+        table, doubts = with_doubts(fit.read_off(readings, level, by=by, within=within))
         if self.file is not None and by is None:
             table = table.rename(index=lambda line: f"line {line}")
         flat = table.reset_index().rename_axis(columns=None)
@@ -112,7 +112,7 @@ class Readings:
         rows = [
             labels_of(row, "group", "unknown", "readings")
             | interval_columns(row["level"], row["lower"], row["median"], row["upper"])
-            | labels_of(row, "remark")
+            | labels_of(row, "interval", "remark")
             for row in table.to_dict("records")
         ]
         heading = f"{table['predictor'].iloc[0]}, read off the curve"
@@ -146,13 +146,13 @@ class Readings:
         return _by_group(frame, by)
 
 
-Question = Tests | Means | Comparison | Readings
+Question = Tests | Means | Limit | Comparison | Readings
 
 
 def questions_of(arguments: Namespace, table: Table) -> list[Question]:
     readings = [Readings(arguments)] if arguments.read or arguments.read_file else []
     compared = [] if arguments.compare is None else [Comparison(arguments, table)]
-    return [*factor_questions(arguments), *compared, *readings]
+    return [*factor_questions(arguments), *limit_questions(arguments), *compared, *readings]
 
 
 def _by_group(frame: pd.DataFrame, by: str | None) -> RowsOf:

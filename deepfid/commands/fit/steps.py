@@ -15,6 +15,7 @@ from deepfid.base.doubts import Doubt, silenced
 from deepfid.base.errors import DeepfidError, StorageError
 from deepfid.base.progress import progress_bar, stage
 from deepfid.checks.missing_codes import missing_codes, naming_codes
+from deepfid.commands.fit.limits import drawn_out
 from deepfid.commands.fit.problems import problem_of
 from deepfid.commands.fit.questions import Question, questions_of
 from deepfid.commands.terminal import show, tell
@@ -79,6 +80,7 @@ def run(arguments: Namespace, table: Table) -> None:
             if note := samples_note(contents, all_samples):
                 tell(f"Note: {note}")
             options = {"overwrite": arguments.overwrite, "all_samples": all_samples}
+            options["figures"] = {} if interrupted else drawn_out(fits, arguments)
             write_fits(out, result, level, coverage, extra, warnings=doubts, appendices=answers, **options)
             tell(f"Wrote {out / 'report.html'} and the tables beside it.")
     if interrupted:

@@ -11,6 +11,8 @@ from torch import Tensor
 from deepfid.intervals.quantities import Quantities
 from deepfid.models.model import Model
 
+ROUNDING = 1e-6  # of a value's spread: a smaller departure from a plane is rounding error
+
 
 @dataclass(frozen=True)
 class Affine:
@@ -25,8 +27,25 @@ class Affine:
         values = function(torch.eye(parameters + 1, parameters, dtype=torch.float64))
         return cls((values[:-1] - values[-1]).T, values[-1])
 
+    @classmethod
+    def matching(cls, function: "VectorFunction", theta: Tensor) -> "Affine | None":
+        """For a function that proves to be affine at the points theta (N, p)."""
+        affine, values = cls.of(function, theta.shape[1]), function(theta)
+        allowed = ROUNDING * values.std(0) + 100 * torch.finfo(values.dtype).eps * values.abs()
+        return affine if ((affine(theta) - values).abs() <= allowed).all() else None
+
     def __call__(self, theta: Tensor) -> Tensor:
         return theta @ self.matrix.T + self.offset
+
+
+@dataclass(frozen=True)
+class Differenced:
+    """A function that autograd cannot follow."""
+
+    function: "VectorFunction"
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        return self.function(theta)
 
 
 VectorFunction = Callable[[Tensor], Tensor]  # from theta (N, p) to (N, K)
@@ -67,6 +86,8 @@ class VectorQuantities(Quantities):
     def gradient(self, theta: Tensor, which: Tensor, standard_error: Tensor) -> Tensor:
         if isinstance(self.function, Affine):
             return torch.cat([torch.eye(theta.shape[1], dtype=theta.dtype), self.function.matrix])[which]
+        if isinstance(self.function, Differenced):
+            return super().gradient(theta, which, standard_error)
         with torch.enable_grad():
             point = theta.detach().requires_grad_()
             (gradient,) = torch.autograd.grad(self(point, which).sum(), point)

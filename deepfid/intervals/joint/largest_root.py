@@ -25,6 +25,7 @@ TRUTHS, FEWEST_EACH = 50, 10  # the most draws at which to simulate, as each cos
 # In a simulated data set, only the quantities with the largest score statistics are refitted: so many, and
 # one more for each further so many in the family.
 CANDIDATES, PER_CANDIDATE = 3, 20
+NEAREST_START = 1.0  # in normal scores: a draw nearer the median would give the search no scale
 ROUNDS = 25  # in the search for the ends; about four are usual
 SETTLED = 0.003  # in r
 LEVELLED = 0.02  # if r changes by less as the distance doubles, it will never reach the critical value
@@ -71,6 +72,15 @@ class LargestRoot:
         fits = self._held(rows, constraint, observed.draws[rows, nearest], observed.mle.only(rows))
         return signed_root(constraint, fits, observed.mle.only(rows)).abs().view(datasets, -1)
 
+    def outwards(self, ends: Tensor) -> Tensor:
+        """(K, 2): r at these ends for the first data set, as `ends` takes it. NaN at an infinite one."""
+        estimates = self.quantities.function(self.observed.mle.theta[:1]).T
+        finite = ends.where(ends.isfinite(), estimates)
+        sizes = torch.column_stack([self.roots(values)[0] for values in finite.T])
+        return (sizes * (ends - estimates).sign() * ends.new_tensor([-1, 1])).where(
+            ends.isfinite(), torch.nan
+        )
+
     @torch.no_grad()
     def simulate(self, rows: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """(len(rows), count): the largest |r|. NaN where a refit failed."""
@@ -89,10 +99,11 @@ class LargestRoot:
         return torch.cat(largest).view(len(rows), count)
 
     @torch.no_grad()
-    def ends(self, critical: float) -> Tensor:
-        """(K, 2), for the first data set. Each end starts from the draw at the same normal score."""
+    def ends(self, critical: float | Tensor) -> Tensor:
+        """(K, 2), for the first data set. Each end starts from a draw at about the same normal score."""
         observed, count = self.observed, len(self.which)
-        shares = torch.special.ndtr(torch.tensor([-critical, critical], dtype=torch.float64))
+        critical = torch.as_tensor(critical, dtype=torch.float64).expand(count, 2)
+        shares = torch.special.ndtr(critical.mean().clamp(min=NEAREST_START) * critical.new_tensor([-1, 1]))
         drawn = observed.draws_at(0 * self.which, self.which, shares).flatten(0, 1)
         which, sides = self.which.repeat_interleave(2), drawn.new_tensor([-1.0, 1.0]).repeat(count)
         medians = self.quantities.function(observed.draws[0]).nanmedian(0).values.repeat_interleave(2)
@@ -110,7 +121,7 @@ class LargestRoot:
             sizes = signed_root(constraint, fits, observed.mle.only(0 * ends)).abs()
             return sizes * (sides[ends] * (values - estimates[ends])).sign()
 
-        distances = _crossings(roots_at, 2 * count, critical)
+        distances = _crossings(roots_at, critical.flatten())
         return (medians + distances * units).where(distances.isfinite(), sides * torch.inf).view(count, 2)
 
     def _held(self, rows: Tensor, constraint: Constraint, drawn: Tensor, earlier: Maximum) -> Maximum:
@@ -162,16 +173,16 @@ class LargestRoot:
         return gradients.view(len(distinct), len(self.which), -1)[places]
 
 
-def _crossings(roots_at: Callable[[Tensor, Tensor], Tensor], count: int, critical: float) -> Tensor:
-    """Where each of so many rising functions passes `critical`, by the secant method from 0 and 1.
+def _crossings(roots_at: Callable[[Tensor, Tensor], Tensor], targets: Tensor) -> Tensor:
+    """Where each of some rising functions passes its target, by the secant method from 0 and 1.
 
     Each is about 0 at 0, and NaN where it is undefined. A crossing that is not found is infinite.
     """
-    crossings, active = torch.full((count,), torch.inf, dtype=torch.float64), torch.arange(count)
+    crossings, active = torch.full_like(targets, torch.inf), torch.arange(len(targets))
     trial, before, root_before = (torch.full_like(crossings, value) for value in (1.0, 0.0, 0.0))
     inside, outside = -trial, crossings.clone()
     for _ in range(ROUNDS):
-        root = roots_at(active, trial)
+        root, critical = roots_at(active, trial), targets[active]
         accepted = root < critical
         inside, outside = trial.where(accepted, inside), outside.where(accepted, trial)
         is_narrow = outside - inside < SETTLED / 10

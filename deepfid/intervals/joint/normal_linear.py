@@ -32,7 +32,8 @@ class Estimates(NamedTuple):
     """Of K linear functions. Their t statistics have `error_df` degrees of freedom."""
 
     values: np.ndarray
-    covariance: np.ndarray
+    factor: np.ndarray  # (K, f); times its transpose, it is their covariance
+    variance: float  # of the rows, as they were divided
     error_df: float
 
 
@@ -83,7 +84,7 @@ class NormalLinear:
         values, directions = self._whitened(function)
         if (error := self._error(_orthonormal(directions))) is None:
             return None
-        return Estimates(values, error[0] * directions.T @ directions, error[1])
+        return Estimates(values, error[0] ** 0.5 * directions.T, *error)
 
     def f_test(self, null: VectorFunction, alternative: VectorFunction | None) -> FTest | None:
         """Of null = 0, against the weaker alternative = 0. Each has independent rows."""

@@ -24,6 +24,7 @@ from deepfid.methods.settings import Settings
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.model import Model
 from deepfid.results import pipeline
+from deepfid.results.open_ends import open_ends
 from deepfid.results.summary import FiducialMarginal, Marginal
 
 INESTIMABLE = "inestimable"
@@ -44,8 +45,12 @@ class Analysis:
     @torch.no_grad()
     def exact(self) -> NormalLinear | None:
         """The normal linear model, if this is one."""
-        centre = self.theta.median(0, keepdim=True).values
-        return None if self.likelihood is None else NormalLinear.of(self.likelihood, self.data, centre)
+        return None if self.likelihood is None else NormalLinear.of(self.likelihood, self.data, self.centre)
+
+    @cached_property
+    def centre(self) -> torch.Tensor:
+        """(1, p): the medians of the draws."""
+        return self.theta.median(0, keepdim=True).values
 
     def observed(self, names: Sequence[str] = (), function: VectorFunction | None = None) -> Observed:
         """With any further quantities."""
@@ -56,16 +61,27 @@ class Analysis:
             return observed
         return replace(observed, quantities=VectorQuantities(self.model, names, function))
 
-    def marginals(self, names: Sequence[str], function: VectorFunction) -> tuple[list[Marginal], list[Doubt]]:
-        """Each of the function's values on its own, calibrated as a derived quantity would be."""
+    def marginals(
+        self, names: Sequence[str], function: VectorFunction, effort: float = 1.0
+    ) -> tuple[list[Marginal], list[Doubt]]:
+        """Each of the function's values on its own, calibrated as a derived quantity would be.
+
+        It is given the simulations that the share `effort` of the draws would get.
+        """
         evidence, quantities = copy(self.evidence), VectorQuantities(self.model, names, function)
-        evidence.quantities = quantities
+        evidence.quantities, evidence.draws = quantities, evidence.draws[:, : int(effort * len(self.theta))]
         if self.settings.calibrate is not False and self.evidence.observed is not None:
             evidence.observed = replace(self.evidence.observed, quantities=quantities)
         result = raised(pipeline.intervals(self.settings, evidence, quantities.wanted, [self.seed])[0])
+        drawn = pd.DataFrame(quantities.table(self.theta).numpy(), columns=quantities.names)
+        is_kept_near_start = any(doubt.code == "open-draws" for doubt in self.draws.doubts)
+        opened = open_ends(drawn, self.model.parameters) if is_kept_near_start else {}
         marginals = [
-            result.calibrated.get(name) or FiducialMarginal(values[~np.isnan(values)], self.draws.effective)
-            for name, values in zip(names, function(self.theta).T.numpy(), strict=True)
+            result.calibrated.get(name)
+            or FiducialMarginal(
+                values[~np.isnan(values)], self.draws.effective, opened.get(name, (None, None))
+            )
+            for name, values in zip(names, drawn.to_numpy().T[quantities.wanted], strict=True)
         ]
         return marginals, [doubt for doubt in result.draws.doubts if doubt not in self.draws.doubts]
 

@@ -88,9 +88,9 @@ def _exact(analysis: Analysis, estimands: Estimands, level: float, together: boo
     """By the t law, or that of the largest t."""
     if analysis.exact is None or (estimates := analysis.exact.estimates(estimands.function)) is None:
         return None
-    values, covariance, error_df = estimates
-    law = LargestT(covariance, error_df) if together else Length(1, error_df)
-    errors = np.sqrt(np.diag(covariance))
+    values, factor, _, error_df = estimates
+    law = LargestT(factor @ factor.T, error_df) if together else Length(1, error_df)
+    errors = np.linalg.norm(factor, axis=1)
     ends = values[:, None] + law.critical(level) * errors[:, None] * [0, -1, 1]
     kind = FiducialMarginal.kind if analysis.exact.mixed is None and not together else Calibrated.kind
     return _Intervals(ends, kind, [law.tail(t) for t in np.abs(values) / errors])

@@ -29,6 +29,7 @@ from deepfid.likelihood.search.linear import linear_terms
 
 MOST_ROWS = 50_000
 Factors = str | Sequence[str]
+RISING_LINKS = ("identity", "log", "logit", "probit", "cloglog")  # these keep the order of an interval's ends
 _WRITTEN_LINKS = {"exp": "log", "logistic": "logit", "pnorm": "probit"}
 
 
@@ -97,7 +98,7 @@ class Grid:
         return self.on_response_scale(self.means(theta))
 
     def on_response_scale(self, means: Tensor) -> Tensor:
-        return evaluate(accurate(inverse_link(self.link, Name("mean"))), {"mean": means})
+        return through_link(self.link, means)
 
     def describe(self) -> str:
         """Whose means these are, and at what."""
@@ -138,7 +139,7 @@ class Grid:
     def _usual_target(self) -> str | None:
         """A bent curve at its mean predictor says little, so there a factor stands for its one parameter."""
         curve = self.curve
-        if not curve.predictors or self._is_linear(_on_link_scale(curve)[0]):
+        if not curve.predictors or self._is_linear(on_link_scale(curve)[0]):
             return None
         affected = [
             name for name, tree in self.varying.items() if self.factors[0] in curve.data.reads(tree)[1]
@@ -153,7 +154,7 @@ class Grid:
     def _target(self) -> tuple[Tree, str]:
         """What is averaged, and the link that it is on."""
         if self.of is None:
-            return _on_link_scale(self.curve)
+            return on_link_scale(self.curve)
         if self.of not in self.varying:
             remedy = (
                 suggest(self.of, self.varying) if self.varying else "Leave it out for those of the curve."
@@ -203,7 +204,12 @@ def varying_parameters(curve: Curve) -> dict[str, Tree]:
     return trees | {name: predictor.tree for name, predictor in predictors.items() if name != WHOLE}
 
 
-def _on_link_scale(curve: Curve) -> tuple[Tree, str]:
+def through_link(link: str, values: Tensor) -> Tensor:
+    """From the scale of the link to that of the response."""
+    return evaluate(accurate(inverse_link(link, Name("mean"))), {"mean": values})
+
+
+def on_link_scale(curve: Curve) -> tuple[Tree, str]:
     """The curve on the scale of its link, which is stated, written out, or else the family's."""
     linear, tree = curve.data.linear, curve.formula.curve
     if linear is not None and linear.stated.link is not None:

@@ -5,14 +5,12 @@ from deepfid.formula.terms.linear_parts import is_estimable
 from deepfid.frames.columns import label_of
 from deepfid.results.factors.analysis import Analysis, Answer
 from deepfid.results.factors.estimates import Estimands, estimates_table, unchanged
-from deepfid.results.factors.grid import Grid
-
-_RISING = ("identity", "log", "logit", "probit", "cloglog")  # links that keep the order of an interval's ends
+from deepfid.results.factors.grid import RISING_LINKS, Grid
 
 
 def means_table(analysis: Analysis, grid: Grid, level: float, link_scale: bool) -> Answer:
     cells = [", ".join(map(label_of, cell)) for cell in grid.cells.to_numpy()]
-    if link_scale or grid.link in _RISING:
+    if link_scale or grid.link in RISING_LINKS:
         subject = "the mean" if grid.link == "identity" else f"the {grid.link} of the mean"
         shown = unchanged if link_scale else grid.on_response_scale
         means = Estimands([f"{subject} at {cell}" for cell in cells], grid.means, shown)

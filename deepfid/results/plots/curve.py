@@ -21,6 +21,9 @@ from deepfid.figures.scales import LOG_RATIO
 from deepfid.formula.curve import Curve
 from deepfid.frames.columns import UNITS, labels
 from deepfid.results import bands
+from deepfid.results.limits.confidence import FIDUCIAL
+from deepfid.results.limits.limits import Limits
+from deepfid.results.limits.points import Effects, Group, Points
 from deepfid.results.plots.layout import Layout, is_dose
 from deepfid.results.plots.lifetimes import curve_probability
 
@@ -36,12 +39,13 @@ _MOST_AVERAGED = 40  # rows that stand for a mixed group
 
 
 class CurvePlots:
-    """`draws_for`, `fitted` (m,) and `scores` are the fit's. `note` goes under each band."""
+    """`draws_for`, `limits`, `fitted` (m,) and `scores` are the fit's. `note` goes under each band."""
 
     def __init__(
         self,
         curve: Curve,
         draws_for: bands.DrawsFor,
+        limits: Limits,
         fitted: np.ndarray,
         scores: Callable[[], np.ndarray],
         seed: int,
@@ -49,7 +53,8 @@ class CurvePlots:
         note: str,
     ) -> None:
         self.curve, self.draws_for, self.fitted, self.scores = curve, draws_for, fitted, scores
-        self.seed, self.level, self.note = seed, level, note
+        self.limits, self.seed, self.level, self.note = limits, seed, level, note
+        self._drawn: list[tuple[Band, pd.DataFrame, Group | None]] = []  # the confidence bands that are shown
         self.layout, self.family = Layout(curve), curve.noise_spec.family
         self.support = self.family.support
         known = curve.data.known
@@ -117,14 +122,31 @@ class CurvePlots:
         scene.response = self._with_unit(self.curve.response) + ", share" * self.family.has_trials
         scene.log_y = self.support is Support.POSITIVE and shown.max() > LOG_RATIO * shown.min() > 0
         scene.proportions = self.family.has_trials
-        scene.note = f"{scene.note} {self.note}".strip()
+        if self._drawn and (self.limits.replicas.may_be_needed or self.limits.analysis.exact):
+            self._calibrate(scene)
+        scene.note = f"{scene.note} {self.note * (scene.kind == FIDUCIAL)}".strip()
         return scene
+
+    def _calibrate(self, scene: Scene) -> None:
+        """All the scene's bands are calibrated as one, within one budget."""
+        drawn, frames, groups = zip(*self._drawn, strict=True)
+        frame = pd.concat(frames)
+        points = Points(
+            self.curve.model, frame, False, Effects.of(self.curve, frame, groups[0], "population")
+        )
+        ends = self.limits.confidence(points, self.level)
+        tables = np.split(points.within_range(ends.table), np.cumsum([len(each) for each in frames])[:-1])
+        for band, table in zip(drawn, tables, strict=True):
+            band.median[:], band.lower[:], band.upper[:] = table.T
+        scene.kind = ends.kind
+        if np.any(ends.is_open):
+            scene.note = f"{scene.note} The data leave an end of the band open.".strip()
 
     def _over_predictor(self) -> Scene:
         """A curve for each group: all in one panel, each in its own, or as thin lines."""
         layout, keys = self.layout, self.layout.keys
         groups = layout.groups(keys)
-        scene = Scene(self._with_unit(layout.along[0]), [], log_x=layout.log_x)
+        scene = Scene(self._with_unit(layout.along[0]), [], log_x=layout.log_x, marked=layout.marked)
         if len(groups) > MOST_FACETS:
             scene.series, scene.estimated = self._populations(list(groups.values())), "the population"
             if len(groups) > MOST_CURVES:
@@ -161,7 +183,7 @@ class CurvePlots:
         x = np.union1d(layout.grid(rows, size), layout.x[some])
         points = layout.points(rows[:1].repeat(len(x)), keys, x)
         known_group = bool(set(keys) & set(layout.random))
-        series.confidence = self._confidence(points, x, None if known_group else "population")
+        series.confidence = self._shown(points, x, None if known_group else "population")
         if known_group and alone:
             series.population = self._confidence(points, x, "population")
         if self.binary:
@@ -186,7 +208,7 @@ class CurvePlots:
             series.x[rows] = position + _SPREAD * ((np.arange(len(rows)) + 0.5) / len(rows) - 0.5)
         x = _evenly(np.arange(1, len(groups) + 1), _MOST_THIN_BARS)
         firsts = layout.points(np.array([groups[position - 1][0] for position in x]), keys)
-        series.confidence = self._confidence(firsts, x, bars=True)
+        series.confidence = self._shown(firsts, x, bars=True)
         if layout.noise_by_row:
             some = _evenly(series.x.argsort(), _MOST_THIN_BARS)
             series.prediction = self._prediction(layout.points(some, keys), series.x[some], bars=True)
@@ -212,16 +234,22 @@ class CurvePlots:
             x_label, x = "row", np.arange(1.0, len(self.ends) + 1)
         rows = _evenly(x.argsort(), _MOST_BARS)
         at = self.layout.frame.iloc[rows], x[rows]
-        series = Series("", x, self.ends, self._confidence(*at, bars=True), self._prediction(*at, bars=True))
+        series = Series("", x, self.ends, self._shown(*at, bars=True), self._prediction(*at, bars=True))
         series.binned = _binned(x, self.ends[:, 0]) if self.binary else None
         return Scene(x_label, [series], log_x=is_dose(x))
+
+    def _shown(
+        self, points: pd.DataFrame, x: np.ndarray, group: Group | None = None, bars: bool = False
+    ) -> Band:
+        self._drawn.append((self._confidence(points, x, group, bars), points, group))
+        return self._drawn[-1][0]
 
     def _confidence(
         self, points: pd.DataFrame, x: np.ndarray, group: str | None = None, bars: bool = False
     ) -> Band:
         theta, u, rows = self._draws(points, group, "population")
         band = bands.band(partial(self.curve.mean, u=u), theta, rows, self.level)
-        return Band(x, *band.to_numpy().T)._replace(bars=bars)
+        return Band(x, *band.to_numpy(copy=True).T)._replace(bars=bars)
 
     def _prediction(
         self,

@@ -4,23 +4,31 @@ Labels and random groups split the rows into series. If one predictor varies wit
 If none does, they stand side by side. If several do, each row stands at its fitted value.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from deepfid.base.errors import InputError
 from deepfid.figures.scales import LOG_RATIO
 from deepfid.formula.curve import Curve
-from deepfid.frames.columns import labels
+from deepfid.frames.columns import UNITS, as_frame, labels, numeric_columns
+from deepfid.frames.conversion import is_table
+from deepfid.frames.times import with_days
 
 _DOSE_RANGE, _DOSE_SKEW = 30, 5  # the largest value over the least and the median; even steps have skew 2
 
 
 class Layout:
-    """The columns in `keys` split the rows into series, and the predictors in `along` vary within those."""
+    """The columns in `keys` split the rows into series, and the predictors in `along` vary within those.
+
+    Curves reach out to the values of their predictor that are `marked`.
+    """
 
     def __init__(self, curve: Curve) -> None:
+        self.marked = np.empty(0)
         self.curve, self.frame = curve, curve.frame.reset_index(drop=True)
         numbers, self.labelled = curve.needs(noise=True)
         self.random = list(dict.fromkeys(name for term in curve.data.terms for name in term.columns))
@@ -35,12 +43,24 @@ class Layout:
 
     @cached_property
     def log_x(self) -> bool:
-        return is_dose(self.x)
+        return is_dose(self.x) and self.marked.min(initial=0) >= 0
 
     @cached_property
     def covariates(self) -> list[str]:
         """The columns by which two rows' curves can differ."""
         return list(dict.fromkeys([*self.labelled, *self.varying([], self.curve.predictors), *self.random]))
+
+    def mark(self, at: Any) -> None:
+        """`at` has values of the predictor, or is a table with its column."""
+        if len(self.along) != 1:
+            cause = "The figure has no one predictor along which to draw the curve out."
+            raise InputError(cause, "Leave out `at`, and take the limits there from confidence_band.")
+        name = self.along[0]
+        table = at if is_table(at) else {name: at}
+        if isinstance(table, Mapping):
+            table = {key: np.atleast_1d(values) for key, values in table.items() if key == name} or table
+        table = with_days(as_frame(table), [name], self.frame.attrs.get(UNITS, {}))[0]
+        self.marked = np.unique(numeric_columns(table, [name], [])[name])
 
     def distinct(self, rows: np.ndarray) -> int:
         """How many different values of the covariates these rows have."""
@@ -64,7 +84,7 @@ class Layout:
 
     def grid(self, rows: np.ndarray, size: int) -> np.ndarray:
         """Over these rows' range of the predictor, or over everyone's if they have but one value."""
-        covered = self.x[rows] if np.ptp(self.x[rows]) else self.x
+        covered = np.append(self.x[rows] if np.ptp(self.x[rows]) else self.x, self.marked)
         if not self.log_x:
             return np.linspace(covered.min(), covered.max(), size)
         return np.geomspace(covered.min() or self.x[self.x > 0].min() / LOG_RATIO, covered.max(), size)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from deepfid.base.doubts import Doubt, announce
+from deepfid.base.errors import InputError
 from deepfid.files.arviz_export import to_arviz
 from deepfid.formula.derived import Definition
 from deepfid.intervals.confidence import Calibrated
@@ -22,7 +23,7 @@ from deepfid.results.summary import FiducialMarginal, Marginal, check_level
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-UNCALIBRATED = "Bands come from the fiducial draws, hold at one point at a time, and are not calibrated."
+_UNCALIBRATED = "Bands come from the fiducial draws, hold at one point at a time, and are not calibrated."
 _CAUTIONS = {
     "open-draws": "The draws were kept near the start, so this may show that choice.",
     "unbounded": "A parameter is unbounded, which the draws do not show.",
@@ -50,9 +51,12 @@ class Shown(Reportable):
     @abstractmethod
     def _marginal(self, name: str) -> Marginal: ...
 
-    def plot(self, level: float = 0.9) -> "Figure":
-        """The observations beside what the fitted model would produce. Bands are not calibrated."""
-        return self._plots(level).fit()
+    def plot(self, level: float = 0.9, at: Any = None) -> "Figure":
+        """The observations beside what the fitted model would produce.
+
+        A curve is drawn out to the values of its predictor in `at`, such as a condition of use.
+        """
+        return (self._plots(level) if at is None else self._plots_to(level, at)).fit()
 
     def plot_distribution(self, level: float = 0.9) -> "Figure":
         """The fitted distribution over the data's own, which for censored lifetimes is Kaplan and Meier's."""
@@ -81,11 +85,14 @@ class Shown(Reportable):
 
         return pair_plot(self.samples[list(self.names)], self._caution)
 
-    def report(self, path: str | Path, level: float = 0.9, coverage: CoverageCheck | None = None) -> Path:
-        """Write one self-contained HTML page."""
+    def report(
+        self, path: str | Path, level: float = 0.9, coverage: CoverageCheck | None = None, at: Any = None
+    ) -> Path:
+        """Write one self-contained HTML page. `at` adds the figure that `plot` gives with it."""
         from deepfid.report.page import write_report
 
-        return write_report(path, self, level, coverage)
+        figures = {} if at is None else {"The curve, drawn out": self.plot(level, at)}
+        return write_report(path, self, level, coverage, figures)
 
     def to_arviz(self) -> Any:
         """An ArviZ DataTree with the fiducial draws as one chain, in the group that it calls `posterior`."""
@@ -101,7 +108,7 @@ class Shown(Reportable):
             | ({"notes": " ".join(self.notes)} if self.notes else {}),
             model_words=model_in_words(self.model, self.observed),
             definitions=definitions(self.derived, [name for name in self.samples if name not in self.names]),
-            data_note=f"Data that the model suits fall mostly inside a prediction band. {UNCALIBRATED}",
+            data_note=f"Data that the model suits fall mostly inside a prediction band. {_UNCALIBRATED}",
             data_figures=None if self.model is None else lambda: self._plots(level).for_report(),
         )
 
@@ -119,6 +126,9 @@ class Shown(Reportable):
         from deepfid.results.plots.column import ColumnPlots
 
         return ColumnPlots(self.require_model(), self.theta, self.observed, self.seed, level, self._caution)
+
+    def _plots_to(self, level: float, at: Any) -> Any:
+        raise InputError("This fit has no curve to draw out.", "Leave out `at`.")
 
     @property
     def _caution(self) -> str:

@@ -21,12 +21,17 @@ from deepfid.formula.curve import Curve
 from deepfid.formula.starts import Stated
 from deepfid.frames.columns import listing
 from deepfid.results.bands import DrawsFor
-from deepfid.results.reading.scores import Scores
+from deepfid.results.limits.confidence import CALIBRATED, FIDUCIAL
+from deepfid.results.limits.points import Effects, Group, Points
+from deepfid.results.limits.predictive import KNOTS, Replicas
+from deepfid.results.limits.targets import mean_readings
+from deepfid.results.reading.scores import Scores, Stretch
 from deepfid.results.reading.trials import Piece, SearchRange, Trials, accepted, crossing, trials_for, union
-from deepfid.results.reading.unknowns import unknowns_of
+from deepfid.results.reading.unknowns import Unknown, unknowns_of
 
 RARE = 1e-3  # the chance of a warning on sound readings
 MARGIN = 1.5  # in scores: a trial value this far past the level by a few draws is past it by all
+LEAST_STRETCH = 0.25  # at a very low level, the shift of an end may exceed its score
 PLATEAU = 1e-3  # a score this near 0 may be that of a whole plateau, as for no counts at all
 
 
@@ -42,11 +47,12 @@ class Answer(NamedTuple):
 def read_off(
     curve: Curve,
     draws_for: DrawsFor,
+    replicas: Replicas,
     readings: Any,
     level: float,
     by: str | None,
     within: tuple[float | None, float | None] | None,
-    group: str | None = None,
+    group: Group | None = None,
 ) -> tuple[pd.DataFrame, list[Doubt]]:
     """The table of `CurveFit.read_off`, and the doubts about it."""
     if group == "population":
@@ -56,8 +62,15 @@ def read_off(
     predictor = unknowns[0].predictor
     standards, rows, off, scattered = curve.frame[predictor].to_numpy(), [], [], []
     search = SearchRange(standards, _stated(predictor, within))
+    stretches, doubts = dict[str, Stretch | None](), list[Doubt]()
     for unknown in unknowns:
-        scores = Scores(curve, *draws_for(unknown.rows, group, "new")[:2], unknown, search)
+        # Unknowns with as many readings and the same labels share a calibration.
+        if (
+            kind := unknown.rows.select_dtypes(exclude="number").assign(row=0).to_csv(index=False)
+        ) not in stretches:
+            stretches[kind], doubts = _stretch(curve, replicas, unknown, group, critical)
+        scores = Scores(curve, *draws_for(unknown.rows, group, "new")[:2], unknown, search, stretches[kind])
+        interval = FIDUCIAL if stretches[kind] is None else CALIBRATED
         answer = _answer(scores, trials_for(scores.central, search), critical)
         for number, (low, high) in enumerate(answer.pieces, start=1):
             inside = [x for x in answer.medians if low <= x <= high]
@@ -69,13 +82,31 @@ def read_off(
                 "two or more values fit": len(inside) > 1,
             }
             remark = "; ".join(words for words, holds in remarks.items() if holds)
-            rows.append((unknown.label, scores.count, median, low, high, remark))
+            rows.append((unknown.label, scores.count, median, low, high, remark, interval))
         if answer.least_score > NormalDist().inv_cdf(1 - RARE):
             off.append(unknown.label)
         elif scores.agreement([*answer.medians, answer.nearest][0]) < RARE:
             scattered.append(unknown.label)
-    table = pd.DataFrame(rows, columns=["unknown", "readings", "median", "lower", "upper", "remark"])
-    return table.set_index("unknown").rename_axis(columns=predictor), _doubts(predictor, off, scattered)
+    table = pd.DataFrame(
+        rows, columns=["unknown", "readings", "median", "lower", "upper", "remark", "interval"]
+    )
+    return table.set_index("unknown").rename_axis(columns=predictor), [
+        *doubts,
+        *_doubts(predictor, off, scattered),
+    ]
+
+
+def _stretch(
+    curve: Curve, replicas: Replicas, unknown: Unknown, group: Group | None, critical: float
+) -> tuple[Stretch | None, list[Doubt]]:
+    """At the true x the readings are new values, so their mean is calibrated as a prediction is."""
+    x = np.unique(np.quantile(curve.frame[unknown.predictor], np.linspace(0, 1, KNOTS), method="nearest"))
+    rows = unknown.at(x)
+    points = Points(curve.model, rows, True, Effects.of(curve, rows, group, "new"))
+    shifts, doubts = replicas.shifts(mean_readings(points, len(unknown.rows)), np.full(len(x), critical))
+    if shifts is None:
+        return None, doubts
+    return Stretch(x, (1 + np.nan_to_num(shifts) / critical).clip(LEAST_STRETCH)), doubts
 
 
 def _stated(predictor: str, within: Any) -> Piece:

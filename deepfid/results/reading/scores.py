@@ -10,9 +10,9 @@ its step in F. A limit counts only against those x that would give values beyond
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 from torch.special import ndtri
@@ -32,12 +32,31 @@ STEP = 1e-3  # of the standards' range: shows which way the curve leaves them
 VALUES = Budget(1_000_000)  # draws times readings times trial values at once
 
 
+class Stretch(NamedTuple):
+    """At some rising `x` (G,), the `factors` (G, 2) by which calibration moves the two critical scores."""
+
+    x: np.ndarray
+    factors: np.ndarray
+
+    def undone(self, x: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The scores that may be held against the usual critical value."""
+        below, above = (np.interp(x, self.x, side) for side in self.factors.T)
+        return scores / np.where(scores < 0, below, above)
+
+
 class Scores:
     """`theta` (N, p) and `u` are as `Curve.values` takes them."""
 
     def __init__(
-        self, curve: Curve, theta: np.ndarray, u: Tensor | None, unknown: Unknown, search: SearchRange
+        self,
+        curve: Curve,
+        theta: np.ndarray,
+        u: Tensor | None,
+        unknown: Unknown,
+        search: SearchRange,
+        stretch: Stretch | None = None,
     ) -> None:
+        self.stretch = stretch
         self.curve, self.theta, self.u, self.unknown, self.search = curve, theta, u, unknown, search
         self.family, self.count = curve.noise_spec.family, len(unknown.rows)
         self.left_censored, self.right_censored = np.isinf(unknown.ends).any(0).tolist()
@@ -56,11 +75,12 @@ class Scores:
         step = VALUES.items(len(self.theta[draws]) * self.count)
         parts = [self._scores(x[first : first + step], draws) for first in range(0, len(x), step)]
         least, most = 0 if self.right_censored else -FARTHEST, 0 if self.left_censored else FARTHEST
-        return torch.cat(parts).clamp(least, most).numpy()
+        scores = torch.cat(parts).clamp(least, most).numpy()
+        return scores if self.stretch is None else self.stretch.undone(x, scores)
 
     def central(self, x: np.ndarray) -> np.ndarray:
         """(G,): the curve of the first reading, for the draw that lies nearest to the medians."""
-        theta, rows = self._middle, self._rows(x).iloc[:: self.count]
+        theta, rows = self._middle, self.unknown.at(x).iloc[:: self.count]
         mean = self.curve.mean(theta, rows, None if self.u is None else self.u.median(0, keepdim=True).values)
         return mean[0].where(self.family.allows(mean[0]), math.nan).numpy()
 
@@ -69,7 +89,9 @@ class Scores:
         values = self._values(np.array([x]), slice(None))
         simulated = self.family.generate(Noise(self.family.noise(self.count)).median, *values)
         ends = simulated[:, 0].nanmedian(0).values[:, None].repeat(1, 2).numpy()
-        return Scores(self.curve, self.theta, self.u, self.unknown._replace(ends=ends), self.search)
+        return Scores(
+            self.curve, self.theta, self.u, self.unknown._replace(ends=ends), self.search, self.stretch
+        )
 
     def agreement(self, x: float) -> float:
         """The p-value of the scatter among the replicates, against the noise at x."""
@@ -112,14 +134,10 @@ class Scores:
                 "Read them off as separate unknowns.",
             )
 
-    def _rows(self, x: np.ndarray) -> pd.DataFrame:
-        others = {name: np.tile(column, len(x)) for name, column in self.unknown.rows.items()}
-        return pd.DataFrame(others | {self.unknown.predictor: x.repeat(self.count)})
-
     def _values(self, x: np.ndarray, draws: slice) -> list[Tensor]:
         """Each (N, G, k)."""
         u = None if self.u is None else self.u[draws]
-        values = self.curve.values(self.theta[draws], self._rows(x), u, check=False)
+        values = self.curve.values(self.theta[draws], self.unknown.at(x), u, check=False)
         return [value.unflatten(1, (len(x), self.count)) for value in values]
 
 

@@ -25,6 +25,11 @@ class Unknown(NamedTuple):
     rows: pd.DataFrame  # the other columns that the model needs, for each of its k readings
     ends: np.ndarray  # (k, 2): the least and the greatest value of each, on the scale of the left side
 
+    def at(self, x: np.ndarray) -> pd.DataFrame:
+        """Its rows for each of these values of the predictor."""
+        others = {name: np.tile(column, len(x)) for name, column in self.rows.items()}
+        return pd.DataFrame(others | {self.predictor: x.repeat(len(self.rows))})
+
 
 class ReadingColumns(NamedTuple):
     """The predictor that is sought, and the columns that readings give, by the formula's names for them."""

@@ -75,3 +75,25 @@ def test_a_question_that_fails_after_the_fit_is_a_warning(tmp_path):
 def test_mistakes_are_refused_before_the_fit(tmp_path, words, message):
     ended = fit(tmp_path, ROWS, *LINE, *words)
     assert (ended.code, ended.out) == (2, "") and message in ended.err
+
+
+@pytest.mark.slow
+def test_limits_go_to_the_screen_the_folder_and_the_report(tmp_path):
+    rows = ROWS.assign(failed=(ROWS["y"] < 12) * 1, y=ROWS["y"].clip(upper=12))
+    model = (*LINE, "--event", "failed", "--by", "lab", "--at", "x=2,10", "--side", "upper")
+    bands = ("--confidence-band", "--simultaneous", "--prediction-band", "--future", "3", "--tolerance-band")
+    ended = fit(tmp_path, rows, *model, *bands, "--content", "0.8", "--failures-by", "17")
+    lab = deepfid.fit_curve("y ~ a + b*x", rows, draws=1000, calibrate=False, event="failed", by="lab")["B"]
+    expected = {
+        "confidence_band": lab.confidence_band([2, 10], simultaneous=True),
+        "prediction_band": lab.prediction_band([2, 10], future=3, side="upper"),
+        "tolerance_band": lab.tolerance_band([2, 10], 0.8, 0.9, "upper"),
+        "failures_by": lab.failures_by(17, side="upper"),
+    }
+    for name, table in expected.items():
+        written = ended.table(name).query("group == 'B'")
+        assert written["upper"].tolist() == pytest.approx(table["upper"].tolist())
+        assert set(written["interval"]) == {"fiducial"}
+    page = (tmp_path / "out" / "report.html").read_text()
+    heading = "Upper tolerance limit for 80% of all values"
+    assert heading in ended.out and heading in page and "Group B, drawn out" in page

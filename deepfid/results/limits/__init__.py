@@ -1,0 +1,1 @@
+"""Confidence bands, prediction limits and tolerance limits, for formulas and families."""
