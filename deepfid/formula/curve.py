@@ -194,6 +194,18 @@ class Curve:
         """The curve (N, rows)."""
         return self.values(theta, frame, u, noise=False)[0]
 
+    def fitted(self, theta: Any, frame: Any, u: Tensor | None = None) -> Tensor:
+        """(N, rows), on the scale of the response: the curve, or the mean number of a grade."""
+        if not (family := self.noise_spec.family).grades:
+            return self.mean(theta, frame, u)
+        return family.moments(*family.link(*self.values(theta, frame, u)))[0]
+
+    def seen_values(self, theta: Any, u: Tensor | None = None) -> Sequence[Tensor]:
+        """As `values`, at the fitted rows and for `model.family`, which allows for entries and series."""
+        scores = torch.zeros(1, self.model.latent_size, dtype=torch.float64) if u is None else u
+        values = self.model.values(scores, self.named(theta))
+        return [value.expand(len(theta), len(self.frame)) for value in values]
+
     def simulate(self, theta: Any, frame: Any, rng: np.random.Generator, u: Tensor | None = None) -> Tensor:
         """New observations (N, rows), as they would be before any censoring."""
         values = self.values(theta, frame, u)
