@@ -45,6 +45,7 @@ class Family(ABC):
     rising = True  # whether x rises with z
     has_edge = False  # whether the support depends on the arguments
     has_kink = False  # whether the log density's derivative in the location jumps
+    density_cost = 1.0  # of an exact row's derivatives, beside a normal one's
     tail_cost = 1.0  # of a censored row, beside a normal one: more if its tails are incomplete functions
     is_gaussian = False  # whether x is normal, with the location as its mean
     has_normal_scores = False  # whether `noise_of` gives the normal score of x

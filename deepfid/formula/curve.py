@@ -83,7 +83,8 @@ class CurveModel(FamilyModel):
     def stepped(self, theta: Tensor, step: Tensor) -> Tensor:
         """The data of a series fix the spread of its innovations, so it is that which moves in a line."""
         ahead, series = theta + step, self.data.series
-        if series is None or not {RHO, self.spread} <= set(self.names):
+        is_whole = theta.shape[1] == len(self.names)  # A test's restrictions leave fewer.
+        if series is None or not (is_whole and {RHO, self.spread} <= set(self.names)):
             return ahead
         rho, sigma = self.names.index(RHO), self.names.index(self.spread)
         (share, rate), (new_share, _) = map(series.innovation_share, (theta[:, rho], ahead[:, rho]))

@@ -28,7 +28,8 @@ _SUMMED = 250_000  # probabilities at once, so that they stay in the cache
 class BetaBinomial(Count):
     name, aliases, parameter = "betabinomial", ("beta-binomial",), "dispersion"
     words = "beta-binomial, with the curve as the mean chance of a 1"
-    support, has_trials, tail_cost = Support.SUCCESSES, True, 20.0
+    support, has_trials = Support.SUCCESSES, True
+    density_cost, tail_cost = 8.0, 20.0
     curve_link, curve_words = LOGIT, Binomial.curve_words
     column_parameters, column_bounds = ("p", "dispersion"), ((0.0, 1.0), ABOVE_ZERO)
     most_trials = 10_000

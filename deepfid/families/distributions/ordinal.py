@@ -54,6 +54,7 @@ _LINKS = {
 
 class Ordinal(Family):
     name, support, parameter, has_coupled_arguments = "ordinal", Support.GRADE, None, True
+    density_cost = 3.0
 
     def __init__(self, grades: Sequence[str] = ("1", "2"), link: str = "logit") -> None:
         if not isinstance(link, str) or link not in _LINKS:

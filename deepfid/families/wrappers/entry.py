@@ -8,11 +8,16 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from deepfid.families.derivatives import Derivatives, argument_pairs, cdf_from_tail
+from deepfid.families.family import Family
 from deepfid.families.special import log_complement
 from deepfid.families.wrappers.wrapper import Wrapper
 
 
 class LateEntry(Wrapper):
+    def __init__(self, base: Family) -> None:
+        super().__init__(base)
+        self.density_cost = base.density_cost + 1.5 * base.tail_cost
+
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
         return *self.base.link(*values[:-1]), values[-1]
 

@@ -28,6 +28,7 @@ class Autoregressive(Family):
     """
 
     is_gaussian = links_rows = has_coupled_arguments = True
+    density_cost = 4.0  # The curve is worked out twice.
 
     def __init__(self, previous: Tensor, origin: Tensor) -> None:
         self.previous, self.origin = previous, origin

@@ -26,6 +26,7 @@ class ExtraZeros(Wrapper):
 
     def __init__(self, base: Family, name: str = "p0") -> None:
         super().__init__(base)
+        self.density_cost = base.density_cost + 1.5
         self.column_parameters = (*base.column_parameters, name)
         self.column_bounds = (*base.column_bounds, (0.0, 1.0))
 

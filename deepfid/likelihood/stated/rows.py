@@ -66,7 +66,7 @@ class Ranges(NamedTuple):
 
 def cost(family: Family, is_censored: bool) -> float:
     """Of a row, beside a normal one."""
-    return family.tail_cost if is_censored else 1.0
+    return family.density_cost + (family.tail_cost - 1) * is_censored
 
 
 def row_logs(family: Family, data: Tensor, arguments: Arguments) -> Tensor:
