@@ -100,11 +100,10 @@ def grouped_residuals(fit: Residuals, thresholds: Thresholds) -> Doubt | None:
 
 def _recodes_response(data: CurveData, codes: np.ndarray) -> bool:
     """Whether the groups are only the response cut into classes, its censoring, or its time under watch."""
-    if (
-        data.entries is not None
-        and (pd.Series(data.shown - data.entries).groupby(codes).nunique() == 1).all()
-    ):
-        return True
+    if data.entries is not None:
+        watched = pd.Series((data.shown - data.entries).numpy())
+        if (watched - watched.groupby(codes).transform("mean")).var() < EXPLAINED * watched.var():
+            return True
     if data.censoring is not None:
         status = pd.Series(data.censoring.above.astype(int) - data.censoring.below)
         if status.nunique() == codes.max() + 1 and (status.groupby(codes).nunique() == 1).all():

@@ -11,8 +11,6 @@ from deepfid.families.censoring import shown_at
 from deepfid.families.family import Family
 from deepfid.families.wrappers.entry import LateEntry
 
-FEWEST_AT_RISK = 3  # with one or two, a failure takes Kaplan and Meier's estimate to 0, or near it
-
 
 class Watched(NamedTuple):
     """The data and the fit, both given survival to `age`. With no `entries` they are left as they are."""
@@ -31,7 +29,7 @@ class Watched(NamedTuple):
         if entries is None:
             return cls(ends, None)
         ages, exits = np.asarray(entries), shown_at(ends)
-        each = [(np.sort(ages[rows])[:FEWEST_AT_RISK][-1], np.median(exits[rows])) for rows in groups]
+        each = [(_well_watched(ages[rows]), np.median(exits[rows])) for rows in groups]
         starts, middles = zip(*each, strict=True)
         return cls(ends, ages, min(max(starts), math.nextafter(min(middles), 0)))
 
@@ -50,3 +48,8 @@ class Watched(NamedTuple):
 
     def noted(self, note: str) -> str:
         return f"Both are for units that outlast {self.age:.4g}. {note}" if self.age else note
+
+
+def _well_watched(entries: np.ndarray) -> float:
+    """The age by which the root of their number have entered. Among fewer, a failure makes a huge step."""
+    return np.sort(entries)[math.ceil(math.sqrt(len(entries))) - 1]
