@@ -87,6 +87,9 @@ def fit_family(
         >>> deepfid.fit_family("binomial", [0], trials=20).summary()[["lower", "upper"]].round(1).values
         array([[0. , 0.1]])
     """
+    if "correlation" in options:
+        remedy = 'For a series, call fit_regression("y ~ 1", frame, correlation="ar1(time)").'
+        raise InputError("A family describes independent values, so it takes no correlation.", remedy)
     check_options(options, FamilyOptions.__annotations__)
     given: dict[str, Any] = dict(options)
     family_keys = FamilyOptions.__annotations__.keys() - Options.__annotations__

@@ -12,6 +12,8 @@ from deepfid.families.family import Family
 from deepfid.families.special import log_complement
 from deepfid.families.wrappers.wrapper import Wrapper
 
+_WIDEST = 15.0  # the log of a shape; further out, the derivatives of a ratio of tails have lost their digits
+
 
 class LateEntry(Wrapper):
     def __init__(self, base: Family) -> None:
@@ -19,7 +21,8 @@ class LateEntry(Wrapper):
         self.density_cost = base.density_cost + 1.5 * base.tail_cost
 
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
-        return *self.base.link(*values[:-1]), values[-1]
+        location, spread = self.base.link(*values[:-1])
+        return location, spread.where(spread.abs() < _WIDEST, math.nan), values[-1]
 
     def generate(self, z: Tensor, *values: Tensor) -> Tensor:
         log_survival = self._log_entered(*self.link(*values)) + log_ndtr(-z)

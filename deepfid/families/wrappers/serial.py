@@ -7,6 +7,7 @@ sqrt(1 - c^2). This is the Cholesky factor of the tridiagonal precision, so all 
 Each row has its own arguments, as in any family. But x is always a whole data set (..., m).
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -66,10 +67,11 @@ class Autoregressive(Family):
         return _NORMAL.log_sf(self._parted(x, arguments[2])[0], *arguments[:2])
 
     def density_derivatives(self, x: Tensor, *arguments: Tensor) -> Derivatives:
+        """The log lacks its constant, as that of other normal rows with random effects does."""
         new, before = self._parted(x, arguments[2])
         log, first, (location, scale, mixed) = _NORMAL.density_derivatives(new, *arguments[:2])
         second = location, scale, location * before * before, mixed, location * before, mixed * before
-        return Derivatives(log, [*first, first[0] * before], second)
+        return Derivatives(log + math.log(2 * math.pi) / 2, [*first, first[0] * before], second)
 
     def quantile_gradient(self, x: Tensor, *arguments: Tensor) -> Sequence[Tensor]:
         new, before = self._parted(x, arguments[2])
