@@ -26,7 +26,7 @@ from deepfid.formula.responses import is_number
 from deepfid.formula.series import RHO, Correlation
 from deepfid.formula.syntax.parser import parse_expression
 from deepfid.formula.syntax.tree import Name, Number, Tree
-from deepfid.frames.columns import loose_matches, require
+from deepfid.frames.columns import label_of, loose_matches, require
 
 FITTED = "fitted"  # the curve, in a formula for the scale
 # Which families take each option.
@@ -173,7 +173,7 @@ class NoiseSpec:
         """`parameter` is the name under which the noise's spread was fitted."""
         parts = [self.family.words]
         if self.family.has_trials:
-            parts.append(f"trials: {self.trials or 1}")
+            parts.append(f"trials: {label_of(self.trials or 1)}")
         if isinstance(self.scale, str):
             parts.append(f"its scale is {'known, in the column ' if known else ''}{self.scale}")
         elif self.scale is not None:
