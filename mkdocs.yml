@@ -44,6 +44,8 @@ nav:
       - Counts, lifetimes and limits: counts.md
       - Grades, zeros, entry and series: responses.md
       - Groups: groups.md
+      - A drug: drug.md
+      - An outbreak: outbreak.md
       - Reading off and comparing: curves.md
       - Which route for a simulator: black-boxes.md
       - Simulators: simulators.md

@@ -13,6 +13,7 @@ from torch import Tensor
 from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
+from deepfid.formula.curve import CurveModel
 from deepfid.formula.starts import describe_values
 from deepfid.likelihood.locating.median_fit import fit_at_median_noise
 from deepfid.likelihood.locating.peak import Peak, find_peak
@@ -47,10 +48,16 @@ def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | Non
     def elsewhere(at: Tensor) -> Tensor:
         return ((at < low) | (at > high)).any(1) & model.space.contains(at)
 
-    relabelled = copies(best)
-    relabelled = relabelled[elsewhere(relabelled)][:points]
-    relabelled = relabelled[~_same_data(model, relabelled, best)]
-    starts = _starts(model, best, relabelled, Budget(points, most=STARTS).items(START_COST))
+    if isinstance(model, CurveModel) and model.solver_seconds:
+        # A solver is slow at scattered values, so only what the search for starts has found is tried.
+        relabelled, starts = theta[:0], _searched(model, best)
+        if not len(starts := starts[elsewhere(starts)]):
+            return None
+    else:
+        relabelled = copies(best)
+        relabelled = relabelled[elsewhere(relabelled)][:points]
+        relabelled = relabelled[~_same_data(model, relabelled, best)]
+        starts = _starts(model, best, relabelled, Budget(points, most=STARTS).items(START_COST))
     starts = torch.cat([best[None], starts])
     fitted = fit_at_median_noise(model, observed.expand(len(starts), -1), starts, STEPS)[0]
     candidates = torch.cat([relabelled, fitted[~_same_data(model, fitted, fitted[0])]])
@@ -100,6 +107,13 @@ def _same_data(model: Model, others: Tensor, theta: Tensor) -> Tensor:
     shift = ((curves[1:] - curves[:1]) / spread).norm(dim=1)
     stretch = ((noise[1:].abs() - spread.where(noise[1:] * noise[:1] > 0, mirrored)) / spread).norm(dim=1)
     return shift.maximum(stretch) < SAME
+
+
+def _searched(model: CurveModel, best: Tensor) -> Tensor:
+    """(N, p): the other optima, with the noise of the best point."""
+    pairs = [(name.partition("[")[0], value) for name, value in zip(model.names, best.tolist(), strict=True)]
+    rows = [[optimum.get(*pair) for pair in pairs] for optimum in model.other_optima]
+    return best.new_tensor(rows).reshape(-1, len(best))
 
 
 def _starts(model: Model, best: Tensor, relabelled: Tensor, count: int) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.doubts import Doubt
-from deepfid.checks.formula import formula_doubts
+from deepfid.checks.formula.meaning import formula_doubts
 from deepfid.checks.residual_tests import f_test
 from deepfid.checks.scores import Residuals
 from deepfid.checks.thresholds import Thresholds

@@ -61,6 +61,7 @@ def add_command(commands: Any) -> None:
     add("--new-groups", flags._calibrate, "WHETHER|COLUMNS", words, default=True)
     add("--censored", str, "SIDE", "above or below: the values that --limit hides")
     flags._add_model(parser)
+    flags._add_dynamics(parser)
     flags._add_recording(parser)
     for action in (action for action in parser._actions if action.dest in _NEEDING_DATA):
         action.help = SUPPRESS
@@ -77,14 +78,16 @@ def add_command(commands: Any) -> None:
 
 def run(arguments: Namespace) -> None:
     _check(arguments)
+    from deepfid.commands.fit.problems import mean_options
     from deepfid.formula.statement import MODEL_OPTIONS
     from deepfid.models.parameter import Parameter
     from deepfid.results.planning.sizes import plan
 
     given = vars(arguments) | {"replicates": [*itertools.chain(*arguments.replicates or [])]}
     given |= {name: dict(given[name]) for name in ("linear", "reference", "bounds", "derive")}
+    given |= mean_options(arguments)
     passed = (*MODEL_OPTIONS, *_PASSED_ON)
-    options: dict[str, Any] = {name: given[name] for name in passed if given[name] not in (None, [], {})}
+    options: dict[str, Any] = {name: given[name] for name in passed if _is_given(given[name])}
     truth = dict(arguments.truth) | {name: Parameter(value, fixed=True) for name, value in arguments.fix}
     model, design = arguments.formula or arguments.regression or arguments.family, _design(arguments)
     with silenced():
@@ -95,6 +98,10 @@ def run(arguments: Namespace) -> None:
     if arguments.out is not None:
         _write(result, arguments.out)
         tell(f"Wrote {arguments.out / 'plan.csv'} and the figure beside it.")
+
+
+def _is_given(value: object) -> bool:
+    return value is not None and not (isinstance(value, list | dict) and not value)
 
 
 def _check(arguments: Namespace) -> None:

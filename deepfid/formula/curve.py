@@ -1,6 +1,7 @@
 """A regression model from a formula and a table: each response follows a family about curve(row, theta)."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -18,11 +19,22 @@ from deepfid.formula import starts
 from deepfid.formula.curve_data import CurveData, curve_data
 from deepfid.formula.curve_names import name_roles
 from deepfid.formula.curve_noise import FITTED, NOISE_OPTIONS, NoiseSpec
+from deepfid.formula.dynamics.mean import Functions, Mean
 from deepfid.formula.grouping import Term, by_row, level_codes
 from deepfid.formula.series import RHO
 from deepfid.formula.syntax.parser import parse
 from deepfid.formula.syntax.tails import accurate, on_link_scale
-from deepfid.formula.syntax.tree import Name, Number, Tree, indexed, names, rewrite
+from deepfid.formula.syntax.tree import (
+    Name,
+    Number,
+    Tree,
+    externals,
+    indexed,
+    names,
+    rewrite,
+    with_externals,
+    without_requirements,
+)
 from deepfid.formula.syntax.values import evaluate, fold
 from deepfid.formula.terms.linear_parts import is_estimable, stated_from_spec
 from deepfid.formula.terms.regression import saved_formula
@@ -64,6 +76,7 @@ class CurveModel(FamilyModel):
     curve: "Curve"
     data: CurveData
     estimate: starts.Estimate | None = None  # a regular least-squares point, if a search has found one
+    other_optima: Sequence[dict[str, float]] = ()  # of that search, with the groups pooled
 
     def check_identifiable(self) -> None:
         if self.estimate is None:  # Else the search has shown it.
@@ -92,6 +105,13 @@ class CurveModel(FamilyModel):
         inside = (bent > self.space.lower[sigma]) & (bent < self.space.upper[sigma])
         ahead[:, sigma] = bent.where(inside, ahead[:, sigma])
         return ahead
+
+    def fails_at(self, theta: Tensor) -> Tensor:
+        """Nor is a requirement that does not hold."""
+        failed, required = super().fails_at(theta), without_requirements(self.data.formula.curve)[1]
+        if required is None:
+            return failed
+        return failed & self.curve.evaluator(required, self.data.frame)(theta).isfinite().all(1)
 
     def has_identical_rows(self) -> bool:
         frame, data = self.data.frame, self.data
@@ -141,6 +161,7 @@ class Curve:
         )
         self.model.curve, self.model.data, self.model.spread = self, data, self.scale_name or ""
         self.model.leading = RHO if data.series else self.model.spread * (data.entries is not None)
+        self.model.solver_seconds = self._solver_seconds
         if self._linked_curve is not None:
             self.model.linked = partial(self._values_at_data, linked=True)
 
@@ -243,16 +264,18 @@ class Curve:
             **self.noise_spec.spec(),
             "random": [list(map(list, term)) for term in self.data.terms],
             "linear": None if self.data.linear is None else self.data.linear.spec(),
+            "mean": Mean.behind(self.formula).spec(),
             "units": self.frame.attrs.get(UNITS, {}),
         }
 
     @classmethod
-    def from_spec(cls, spec: Mapping[str, Any], censoring: Censoring | None = None) -> "Curve":
+    def from_spec(
+        cls, spec: Mapping[str, Any], censoring: Censoring | None = None, functions: Functions | None = None
+    ) -> "Curve":
         start, saved_terms = starts.from_plain(spec["parameters"]), spec.get("linear")
         linear = stated_from_spec(saved_terms) if saved_terms else StatedTerms()
-        formula = (
-            parse(spec["formula"]) if linear.link is None else saved_formula(spec["formula"], linear.link)
-        )
+        text, mean = spec["formula"], Mean.from_spec(spec.get("mean"), functions)
+        formula = mean.formula(text) if linear.link is None else saved_formula(text, linear.link)
         noise_spec = NoiseSpec(spec["noise"], *map(spec.get, NOISE_OPTIONS))
         terms = [Term(*map(tuple, term)) for term in (saved_terms or spec).get("random", [])]
         frame = with_units(as_frame(spec["columns"]), spec.get("units", {}))
@@ -263,6 +286,15 @@ class Curve:
         curve = cls(data.with_terms(linear), start)
         curve.stated_starts = dict(spec.get("stated_starts", {}))
         return curve
+
+    def at_start(self) -> np.ndarray:
+        """The curve (m,) at the parameters' starts."""
+        return self.mean(self.model.space.start[None], self.frame)[0].numpy()
+
+    def finer(self) -> "Curve":
+        """The same, with any equations solved more finely."""
+        formula = replace(self.formula, curve=with_externals(self.formula.curve, lambda each: each.finer()))
+        return Curve(replace(self.data, formula=formula), self.parameters)
 
     def describe_noise(self) -> str:
         column = self.data.known is not None and isinstance(self.data.roles.second, Name)
@@ -332,12 +364,19 @@ class Curve:
         values = dict(parameters)
         for name, codes in rows.codes.items():
             values[name] = by_row([parameters[level] for level in self._levels[name]], codes)
+        values |= (
+            by_key := {f"{name}[{self.data.roles.indexed[name]}]": values[name] for name in rows.codes}
+        )
+        # Requirements are on the population's parameters, and not on a group's.
+        curve, required = without_requirements(rows.trees[0])
+        factor = None if required is None else evaluate(required, values)
         if self.effects is not None and rows.places is not None and u is not None:
             shifts = self.effects.shifts(u, rows.places, parameters)
             for (_, name), shift in zip(self.effects.effects, shifts, strict=True):
                 values[name] = values.get(name, 0) + shift
-        values |= {f"{name}[{self.data.roles.indexed[name]}]": values[name] for name in rows.codes}
-        mean = evaluate(rows.trees[0], values, through_infinity=self._through_infinity)
+            values |= dict(zip(by_key, (values[name] for name in rows.codes), strict=True))
+        mean = evaluate(curve, values, through_infinity=self._through_infinity)
+        mean = mean if factor is None else mean * factor
         others = [evaluate(tree, {FITTED: mean} | values).to(mean.device) for tree in rows.trees[1:]]
         return self.noise_spec.values(mean, *others)
 
@@ -383,6 +422,9 @@ class Curve:
             if mean.requires_grad:
                 mean.sum().backward()
         self._through_infinity = any(v.grad is not None and not v.grad.isfinite() for v in values.values())
+        self._solver_seconds = sum(
+            each.seconds for each in {call.external for call in externals(self.formula.curve)} if each
+        )
         remedy = "Choose a start nearer the data, and check that the formula is defined there."
         require(self.frame, mean.isfinite(), "the curve is not finite at the start", remedy, ModelError)
         family = self.noise_spec.family

@@ -17,6 +17,7 @@ from deepfid.families.censoring import Censoring, as_ends
 from deepfid.families.support import Support
 from deepfid.formula.curve_names import Roles, name_roles
 from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.dynamics.mean import Mean
 from deepfid.formula.grades import read_grades
 from deepfid.formula.grouping import RandomEffects, Term, level_names, term_names
 from deepfid.formula.responses import Recorded, Responses, entries, proportion_remedy, read_responses
@@ -219,6 +220,7 @@ def curve_data(
     unused = [place for place, name in enumerate(table.columns) if name not in used and times[name] == 1]
     spare = table.take(unused[:SPARE_COLUMNS], axis=1).take(read.places)
     censoring, notes = censoring_of(formula, frame, read, recorded), [*roles.notes, *read.notes]
+    notes += [] if (ode := Mean.behind(formula).ode) is None else ode.notes(frame)
     doubts = [*read.doubts, *_label_doubts(formula, roles, terms, linear, frame)]
     data = CurveData(
         formula, noise_spec, terms, roles, frame, torch.tensor(shown), censoring, spare, notes, doubts
@@ -285,8 +287,10 @@ def _check(data: CurveData) -> None:
     if data.series is not None:
         data.series.check(data.effects, is_censored=data.censoring is not None)
     _ = data.entries
+    ode = Mean.behind(data.formula).ode
+    dosed = () if ode is None else ode.doses.keys  # The doses may be those of more subjects than are fitted.
     for node in (node for tree in data.trees for node in tested_labels(tree)):
-        if node.label not in (known := data.levels[node.column]):
+        if node.label not in (known := data.levels[node.column]) and node.column not in dosed:
             raise InputError(
                 f"The column {node.column!r} has no label {node.label!r}.", suggest(node.label, known)
             )

@@ -25,6 +25,24 @@ _PLAIN = re.compile(r"[^\W\d][\w.]*(\[[^\[\]=]*\])?")  # a name that a formula t
 _SAME = 1e-6  # relative: above what a batch's other order of summing can change, below any mixing of draws
 
 
+class Resolved(str):
+    """A formula whose `tree` holds more than its text, such as the equations behind a state."""
+
+    tree: Tree
+
+    def __new__(cls, text: str, tree: Tree) -> "Resolved":
+        resolved = super().__new__(cls, text)
+        resolved.tree = tree
+        return resolved
+
+    def __reduce__(self) -> tuple[type["Resolved"], tuple[str, Tree]]:
+        return Resolved, (str(self), self.tree)
+
+
+def tree_of(formula: str) -> Tree:
+    return formula.tree if isinstance(formula, Resolved) else _parsed(formula)
+
+
 @lru_cache  # A constrained fit evaluates one formula thousands of times.
 def _parsed(formula: str) -> Tree:
     return accurate(parse_expression(formula))
@@ -54,7 +72,7 @@ def evaluate_quantity(
     if callable(quantity):
         result = _call(name, quantity, values, lenient)
     elif isinstance(quantity, str):
-        result = evaluate(_parsed(quantity), values).numpy()
+        result = evaluate(tree_of(quantity), values).numpy()
     else:
         raise InputError(
             f"The quantity {name!r} is {quantity!r}.", 'Give a formula such as "log(2)/k", or a function.'
@@ -72,7 +90,7 @@ def computable(derived: Mapping[str, Definition], parameters: Iterable[str]) -> 
     known, checked = set(parameters), {}
     for name, quantity in derived.items():
         if isinstance(quantity, str):
-            needed = keys(_parsed(quantity))
+            needed = keys(tree_of(quantity))
         else:
             arguments = inspect.signature(quantity).parameters.values()
             needed = [a.name for a in arguments if a.default is a.empty and a.kind != a.VAR_KEYWORD]
@@ -85,7 +103,7 @@ def computable(derived: Mapping[str, Definition], parameters: Iterable[str]) -> 
 def inputs_of(quantity: Definition, known: Collection[str]) -> set[str]:
     """Those of the `known` names that a quantity may read."""
     if isinstance(quantity, str):
-        return set(keys(_parsed(quantity))) & set(known)
+        return set(keys(tree_of(quantity))) & set(known)
     arguments = inspect.signature(quantity).parameters.values()
     if any(argument.kind == argument.VAR_KEYWORD for argument in arguments):
         return set(known)

@@ -10,15 +10,16 @@ from deepfid.base.errors import InputError
 from deepfid.families.table import noise_family
 from deepfid.formula.curve_data import CurveData, curve_data
 from deepfid.formula.curve_noise import NOISE_OPTIONS, NoiseSpec
+from deepfid.formula.dynamics.mean import MEAN_OPTIONS, Mean
 from deepfid.formula.grouping import Term, parse_terms
 from deepfid.formula.responses import Recorded
-from deepfid.formula.syntax.parser import Formula, parse
+from deepfid.formula.syntax.parser import Formula
 from deepfid.formula.terms.predictor import WHOLE
 from deepfid.formula.terms.regression import Regression, link_of
 from deepfid.formula.terms.stated import LabelOrder, StatedTerms, parse_linear
 
 _RECORDED = tuple(item.name for item in fields(Recorded))
-MODEL_OPTIONS = ("noise", *NOISE_OPTIONS, "random", "linear", "reference", *_RECORDED)
+MODEL_OPTIONS = ("noise", *NOISE_OPTIONS, "random", "linear", "reference", *_RECORDED, *MEAN_OPTIONS)
 NAMING_A_COLUMN = ("by", "scale", "trials", "entry", *_RECORDED)  # a dot does not stand for their columns
 
 
@@ -49,10 +50,12 @@ class Statement(NamedTuple):
                 raise InputError(
                     "A regression has its random terms in its formula.", "Add one as in + (1|site)."
                 )
+            for name in (name for name in MEAN_OPTIONS if given[name] is not None):
+                raise InputError(f"{name}= does not apply to a regression.", "Write the model as a curve.")
             link = link_of(link, noise_spec)
             formula, by_parameter = model.formula(link), {WHOLE: model.terms}
         else:
-            formula, by_parameter = parse(model), parse_linear(given["linear"])
+            formula, by_parameter = Mean.of(given, columns).formula(model), parse_linear(given["linear"])
         linear = StatedTerms.of(by_parameter, columns, order, given["reference"], link)
         return cls(formula, noise_spec, parse_terms(given["random"]), recorded, linear)
 

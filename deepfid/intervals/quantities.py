@@ -10,6 +10,7 @@ from torch import Tensor
 
 from deepfid.base.errors import InputError
 from deepfid.formula.derived import Definition, evaluate_quantity, inputs_of
+from deepfid.formula.derived_scope import in_scope
 from deepfid.models.model import Model
 from deepfid.numerics.differences import Central
 
@@ -26,7 +27,7 @@ class Quantities:
             )
         for name in derived.keys() & model.parameters.keys():
             raise InputError(f"derive names the parameter {name!r}.", "Choose another name.")
-        self.model, self.derived = model, dict(derived)
+        self.model, self.derived = model, in_scope(model, derived)
         self.names = (*model.names, *derived)
 
     @cached_property

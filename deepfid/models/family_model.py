@@ -52,6 +52,7 @@ class FamilyModel(Model):
     spread = ""  # the parameter that is the family's second value, if one is
     leading = ""  # the parameter along which the likelihood has a bent ridge, if it is known to have one
     levels: Sequence[Levels] = ()
+    solver_seconds = 0.0  # that other code takes for one set of values with their derivatives, as counted
 
     def __init__(
         self,
@@ -113,7 +114,9 @@ class FamilyModel(Model):
             return sum(others, arguments[0]).expand(len(points), self.rows)
 
         jacobian = by_column(combination, theta, together=columns_together(theta, self.noise.size))[1]
-        check_identifiable(self, combination, theta, jacobian, "automatic")
+        check_identifiable(
+            self, combination, theta, jacobian, "differences" if self.solver_seconds else "automatic"
+        )
 
     def arguments(self, columns: Sequence[Tensor], u: Tensor | None = None) -> tuple[Tensor, ...]:
         """The family's arguments, which broadcast to (..., m), for a column (..., 1) of each parameter."""

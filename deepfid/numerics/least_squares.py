@@ -84,31 +84,32 @@ def least_squares(
     tolerance: float = 1e-13,
     goal: Tensor | None = None,
     damping: float = _LEAST_DAMPING,
+    factors: Tensor | None = None,
 ) -> Solution:
     """Minimise each sum of squares from `theta` (N, p), in at most `steps` steps.
 
     A problem ends when a step promises less than `tolerance` of its cost, or when its residual norm
-    clearly cannot fall to its `goal` (N,).
+    clearly cannot fall to its `goal` (N,). No step changes a parameter by more than `factors` (p,).
     """
     work = _Unsolved.at(residuals, theta, damping)
     solution = Solution(theta.clone(), work.cost.clone(), torch.zeros_like(work.rows, dtype=torch.bool))
     for _ in range(steps):
         tick()
-        step, gain, pivot = _propose(work, space)
+        step, gain, pivot = _propose(work, space, factors=factors)
         undamped = work.damping <= _FREE_SHARE * pivot + _FREE_FLOOR
         spent = (work.theta + _SPENT_SHARE * step == work.theta).all(1) | (work.damping > _STUCK_DAMPING)
         stalled = (spent & ~undamped).nonzero()[:, 0]
         if len(stalled):
             moving = _undamp(work, stalled, residuals, space, max(tolerance, _WORTH_A_FULL_STEP))
             if len(moving):
-                step, gain, pivot = _propose(work, space)
+                step, gain, pivot = _propose(work, space, factors=factors)
                 spent[moving] = False
         done = spent | (undamped & (gain.abs() <= tolerance * work.cost))
         solution.converged[work.rows] = done
         active = ~done & gain.isfinite()
         if goal is not None:
             # Only a full step shows what the linear model can gain.
-            shortened = ~undamped | _is_held(work.theta, step, space)
+            shortened = ~undamped | _is_held(step, *_room(work.theta, space, factors))
             active &= shortened | may_reach(goal[work.rows], work.cost, gain)
         kept = active.nonzero()[:, 0]
         if not len(kept):
@@ -152,16 +153,17 @@ def leap(residuals: Residuals, theta: Tensor, space: Bounds, steps: int) -> Tens
     return best
 
 
-def _propose(work: _Unsolved, space: Bounds, lockstep: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+def _propose(
+    work: _Unsolved, space: Bounds, lockstep: bool = False, factors: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """The step, the fall in cost that it promises, and the least squared pivot of the scaled problem."""
     solve = _solve_normal_equations if lockstep else ridge_solve
     # Scales never shrink, or a parameter whose effect fades would take ever longer steps (Moré, 1978).
     work.scale = work.scale.maximum(dot(work.jacobian, work.jacobian).sqrt()).clamp_min(_NO_EFFECT)
     ridge = work.damping.sqrt()[:, None] * work.scale
     step, pivots = solve(work.jacobian, -work.residuals, ridge)
-    if space.bounded:
-        ends = (end.to(step, non_blocking=True) for end in (space.lower, space.upper))
-        least, most = (_REACH * (end - work.theta) for end in ends)
+    if space.bounded or factors is not None:
+        least, most = _room(work.theta, space, factors)
         # Coordinates that would pass a bound are held short of it, and the others are solved for again.
         held = (step < least) | (step > most)
         step = step.clamp(least, most)
@@ -176,9 +178,19 @@ def _propose(work: _Unsolved, space: Bounds, lockstep: bool = False) -> tuple[Te
     return step, -dot(change, change.add(work.residuals, alpha=2)), pivots.amin(1) ** 2
 
 
-def _is_held(theta: Tensor, step: Tensor, space: Bounds) -> Tensor:
-    """Whether a bound cut each step short."""
-    least, most = (_REACH * (end.to(step) - theta) for end in (space.lower, space.upper))
+def _room(theta: Tensor, space: Bounds, factors: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The least and the most that a step may add."""
+    least, most = (_REACH * (end.to(theta, non_blocking=True) - theta) for end in (space.lower, space.upper))
+    if factors is None:
+        return least, most
+    inward, outward = theta * (1 / factors - 1), theta * (factors - 1)
+    is_limited = factors.isfinite() & (theta != 0)
+    low, high = least.maximum(inward.minimum(outward)), most.minimum(inward.maximum(outward))
+    return low.where(is_limited, least), high.where(is_limited, most)
+
+
+def _is_held(step: Tensor, least: Tensor, most: Tensor) -> Tensor:
+    """Whether a limit cut each step short."""
     return ((step <= least) | (step >= most)).any(1)
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from deepfid.base.errors import InputError, naming_memory
 from deepfid.base.limits import share
 from deepfid.base.seeds import stream
+from deepfid.checks.formula.solver import solver_doubts
 from deepfid.checks.other_solution import better_fit_doubts
 from deepfid.checks.unmodelled import status_note, unmodelled
 from deepfid.formula.curve import Curve
@@ -61,10 +62,11 @@ class CurveFit(Fit):
         warned = any(doubt.code == "other-solution" for doubt in fit.warnings)
         rivals = [] if warned else better_fit_doubts(curve.rivals, fit.samples)
         left_out = unmodelled(curve, torch.from_numpy(fit.theta), fit.warnings)
+        inexact = solver_doubts(curve, torch.from_numpy(fit.theta))
         unstated = curve.noise_spec.family.is_lifetime and curve.model.censoring is None
         notes = [*curve.notes, *(status_note(curve.data.spare) if unstated else [])]
         result = cls(**vars(fit), curve=curve).with_notes(notes)
-        return result.with_warnings([*curve.doubts, *rivals, *left_out])
+        return result.with_warnings([*curve.doubts, *rivals, *left_out, *inexact])
 
     @naming_memory()
     def read_off(
@@ -319,6 +321,8 @@ class CurveFit(Fit):
         # The table goes with the arrays, since a large one would not fit in the file's header.
         metadata["curve"] = {**self.curve.spec(), "columns": list(frame.columns), "levels": levels}
         arrays["table"] = frame.to_numpy(dtype=float)
+        if metadata["curve"]["mean"]["functions"]:  # To check those that `load` is given.
+            arrays["curve"] = self.curve.at_start()
         if frame.index.dtype.kind == "i":
             arrays["rows"], metadata["rows"] = frame.index.to_numpy(), frame.index.name
         return arrays, metadata

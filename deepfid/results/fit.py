@@ -23,6 +23,7 @@ from deepfid.fae.estimator.estimator import Estimator
 from deepfid.formula import starts
 from deepfid.formula.column_model import ColumnModel
 from deepfid.formula.derived import Definition, check_finite, computable, evaluate_quantity, with_backticks
+from deepfid.formula.derived_scope import in_scope
 from deepfid.intervals.choice import is_forced
 from deepfid.intervals.confidence import Calibrated
 from deepfid.intervals.evidence import Evidence
@@ -292,6 +293,7 @@ class Fit(Limited):
             name: with_backticks(quantity, self.parameters) if isinstance(quantity, str) else quantity
             for name, quantity in quantities.items()
         }
+        quantities = in_scope(self.model, quantities, values)
         for name, quantity in quantities.items():
             if name in values:
                 raise InputError(f"The fit already has a quantity named {name!r}.", "Choose another name.")
@@ -416,7 +418,7 @@ class Fit(Limited):
 
     def _definitions(self) -> dict[str, Definition]:
         """The derived quantities that can still be computed: saving a fit loses its functions."""
-        return computable(self.derived, self.parameters)
+        return computable(in_scope(self.model, self.derived), self.parameters)
 
     def _values(self) -> dict[str, np.ndarray]:
         """The draws of every quantity, those of the fixed parameters too."""

@@ -9,6 +9,7 @@ from deepfid.base.doubts import announce
 from deepfid.base.errors import DeepfidError, naming_memory
 from deepfid.base.progress import stage
 from deepfid.base.workers import Workers, check_workers
+from deepfid.formula.dynamics.mean import Functions
 from deepfid.formula.responses import with_outcomes
 from deepfid.formula.starts import Ranges, Start, Stated
 from deepfid.formula.statement import MODEL_OPTIONS, Statement
@@ -55,6 +56,16 @@ class CurveOptions(Options, total=False):
         resolution: the step to which the responses were rounded.
         upper: a column of upper ends, for responses known only to lie in a range. An empty cell is no end.
         count: a column that says how often each row occurred.
+        ode: for each state, the formula of its rate of change, such as {"A": "-ka*A", "C": "ka*A - ke*C"}.
+            The curve then uses the states by name.
+        initial: each state's value at the time `origin`: a number, or a formula of columns and parameters.
+        time: the column of times for `ode`. By default it is the one called t, time, day or days.
+        origin: the time of the initial values; 0 by default.
+        doses: a table of `time`, `amount` and `state`, with a `duration` or a `rate` for infusions. Any other
+            column, such as the subject, says which rows of the data had the dose.
+        tolerance: of the solver's relative error in a step; 1e-7 by default.
+        functions: NumPy or torch functions of your own that the formula calls, by name.
+        require: inequalities among the parameters, such as ["ka > ke"].
         drop_invalid: leave out rows with a bad value and warn, in place of refusing them.
         bounds: (lower, upper) by name, with None for an open end. These need no start.
         where: a condition that chooses the rows, such as `dose > 0 & state == "treated"`.
@@ -78,6 +89,14 @@ class CurveOptions(Options, total=False):
     resolution: float | None
     upper: str | None
     count: str | None
+    ode: Mapping[str, str] | None
+    initial: Mapping[str, str | float] | None
+    time: str | None
+    origin: float | None
+    doses: Columns | None
+    tolerance: float | None
+    functions: Functions | None
+    require: str | Sequence[str] | None
     drop_invalid: bool
     bounds: Ranges
     where: str

@@ -20,6 +20,7 @@ from deepfid.families.censoring import Censoring
 from deepfid.formula import starts
 from deepfid.formula.column_model import ColumnModel
 from deepfid.formula.curve import Curve
+from deepfid.formula.dynamics.mean import Functions, MissingFunction
 from deepfid.intervals.confidence import Calibrated
 from deepfid.methods.settings import checked_calibrate
 from deepfid.models.model import Model
@@ -28,8 +29,15 @@ from deepfid.results.curve_result import CurveFit
 from deepfid.results.fit import FORMAT, KIND, PLAIN_FIELDS, Fit
 from deepfid.results.groups import STORED, Groups
 
+SAME_CURVE = 1e-4  # of its largest value
 
-def load(path: str | Path, model: Model | None = None, network: NetworkClass | None = None) -> Fit | Groups:
+
+def load(
+    path: str | Path,
+    model: Model | None = None,
+    network: NetworkClass | None = None,
+    functions: Functions | None = None,
+) -> Fit | Groups:
     """Read what `Fit.save` or `Groups.save` wrote. This runs no code from the file.
 
     Args:
@@ -37,6 +45,7 @@ def load(path: str | Path, model: Model | None = None, network: NetworkClass | N
         model: your own simulator, to simulate again; it must behave as the saved one did. Summaries,
             p-values and plots of the draws need none, and a formula or a family is in the file.
         network: the class that `Learning` was given, if any. Only new intervals need it, as in `derive`.
+        functions: those that the formula was given, if any.
 
     Examples:
         >>> fit = deepfid.fit_family("normal", [9.8, 10.1, 10.0, 10.3, 9.8], draws=500)
@@ -49,7 +58,13 @@ def load(path: str | Path, model: Model | None = None, network: NetworkClass | N
     if (grouped := "groups" in stored.metadata) and model is not None:
         raise InputError(f"{path} holds groups, each with a model of its own.", "Leave out `model`.")
     try:
-        fit = _rebuild_groups(stored) if grouped else _rebuild(stored.arrays, stored.metadata, model, network)
+        fit = (
+            _rebuild_groups(stored, functions)
+            if grouped
+            else _rebuild(stored.arrays, stored.metadata, model, network, functions)
+        )
+    except MissingFunction:
+        raise
     except (KeyError, TypeError, ValueError) as error:
         raise StorageError(
             f"{path} does not hold a whole fit ({error!r}).", "Fit and save it again."
@@ -60,9 +75,12 @@ def load(path: str | Path, model: Model | None = None, network: NetworkClass | N
     return fit
 
 
-def _rebuild_groups(stored: Stored) -> Groups:
+def _rebuild_groups(stored: Stored, functions: Functions | None) -> Groups:
     shared = stored.metadata
-    fits = (_rebuild(arrays, metadata, None, lazy=True) for arrays, metadata in unpacked(stored.arrays))
+    fits = (
+        _rebuild(arrays, metadata, None, functions=functions, lazy=True)
+        for arrays, metadata in unpacked(stored.arrays)
+    )
     failures = [Doubt.from_dict(entry) for entry in shared["failures"]]
     return Groups(shared["by"], dict(zip(shared["groups"], fits, strict=True)), failures, shared["seed"])
 
@@ -92,6 +110,7 @@ def _rebuild(
     metadata: dict[str, Any],
     model: Model | None,
     network: NetworkClass | None = None,
+    functions: Functions | None = None,
     lazy: bool = False,
 ) -> Fit:
     fields = {
@@ -114,10 +133,12 @@ def _rebuild(
         fields["options"]["estimator"] = Estimator.restored(
             arrays, metadata["estimator"], "estimator/", network, in_fit=True
         )
-    if "curve" in metadata and lazy:
+    if "curve" in metadata and lazy and not _calls_functions(metadata):
         return _LazyCurveFit.of_record(fields, (arrays, metadata))
     if "curve" in metadata:
-        curve = _curve(arrays, metadata)
+        curve = _curve(arrays, metadata, functions)
+        if _calls_functions(metadata):
+            _check_functions(curve, arrays["curve"])
         return CurveFit(**fields, model=curve.model, curve=curve)
     censoring = Censoring.from_arrays(arrays)
     if "family" in metadata:
@@ -133,12 +154,27 @@ def _columns(*names: str) -> pd.Index:
     return pd.Index(names)
 
 
-def _curve(arrays: dict[str, np.ndarray], metadata: dict[str, Any]) -> Curve:
+def _curve(
+    arrays: dict[str, np.ndarray], metadata: dict[str, Any], functions: Functions | None = None
+) -> Curve:
     rows = pd.Index(arrays["rows"], name=metadata["rows"]) if "rows" in arrays else None
     frame = pd.DataFrame(arrays["table"], rows, metadata["curve"]["columns"])
     for name, levels in metadata["curve"].get("levels", {}).items():
         frame[name] = np.array(levels, dtype=object)[frame[name].to_numpy(dtype=int)]
-    return Curve.from_spec({**metadata["curve"], "columns": frame}, Censoring.from_arrays(arrays))
+    return Curve.from_spec({**metadata["curve"], "columns": frame}, Censoring.from_arrays(arrays), functions)
+
+
+def _calls_functions(metadata: dict[str, Any]) -> bool:
+    return bool(metadata["curve"].get("mean", {}).get("functions"))
+
+
+def _check_functions(curve: Curve, saved: np.ndarray) -> None:
+    """A fingerprint would be too strict: a solver's last digits may differ from one machine to the next."""
+    if not np.allclose(curve.at_start(), saved, rtol=0, atol=SAME_CURVE * np.abs(saved).max()):
+        raise StorageError(
+            "These functions give another curve than the one that was fitted.",
+            "Pass them as they were, or fit again.",
+        )
 
 
 def _check_model(path: str | Path, fit: Fit, model: Model) -> None:

@@ -17,8 +17,8 @@ from deepfid.formula.column_model import ColumnData, ColumnModel, family
 from deepfid.formula.curve import Curve
 from deepfid.formula.curve_data import curve_data
 from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.dynamics.mean import Mean
 from deepfid.formula.grouping import parse_terms
-from deepfid.formula.syntax.parser import parse
 from deepfid.intervals.quantities import Quantities
 
 
@@ -93,13 +93,15 @@ def by_formula(
     columns: dict[str, Any],
     start: dict[str, float],
     random: str | list[str] | None = None,
+    system: dict[str, Any] | None = None,
     **noise: Any,
 ) -> Model:
-    """The model that fit_curve builds. The responses are placeholders."""
+    """The model that fit_curve builds. The responses are placeholders. A `system` has positive rates."""
     rows = len(next(iter(columns.values())))
     table = {"y": np.arange(rows) % 2, **columns}
-    data = curve_data(parse(formula), table, start, NoiseSpec(**noise), parse_terms(random))
-    return Curve(data, start).model
+    parsed = Mean.of(system or {}, table).formula(formula)
+    data = curve_data(parsed, table, start, NoiseSpec(**noise), parse_terms(random))
+    return Curve(data, {name: _positive(value) if system else value for name, value in start.items()}).model
 
 
 def by_family(name: str, size: int, start: dict[str, float], **recorded: Any) -> Model:
@@ -339,6 +341,28 @@ DESIGNS = {
         {"a": 0.0, "b": 0.1, "sigma": 1.0, "rho": 0.6},
         columns={"t": np.arange(25.0)},
         correlation="ar1(t)",
+    ),
+    "outbreak": _of_formula(
+        "An SIR outbreak, 14 negative binomial counts",
+        "reproduction number",
+        "beta/gamma",
+        0,
+        "y ~ I",
+        {"beta": 1.7, "gamma": 0.5, "dispersion": 0.1},
+        columns={"day": np.arange(1.0, 15)},
+        system={"ode": {"S": "-beta*S*I/763", "I": "beta*S*I/763 - gamma*I"}, "initial": {"S": 762, "I": 1}},
+        kind="negbin",
+    ),
+    "elimination": _of_formula(
+        "Saturable elimination, 8 rows",
+        "Km",
+        "Km",
+        3.5,
+        "y ~ C",
+        {"Vm": 1.2, "Km": 3.0, "C0": 10.0, "sigma": 0.1},
+        columns={"t": [0.5, 1, 2, 4, 6, 8, 12, 16], "y": np.linspace(10, 1, 8)},
+        system={"ode": {"C": "-Vm*C/(Km + C)"}, "initial": {"C": "C0"}},
+        kind="lognormal",
     ),
 }
 # Where fiducial intervals are right or nearly so, and the screen should be quiet.

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.integrate import odeint
 
 
 def assay(rng: np.random.Generator) -> pd.DataFrame:
@@ -54,6 +55,24 @@ def moths(rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"lure": lure, "site": site, "nights": nights, "caught": rng.poisson(rate * nights)})
 
 
+def drug(rng: np.random.Generator) -> pd.DataFrame:
+    def rates(y: np.ndarray, _: float) -> list[float]:
+        return [-1.2 * y[0], 1.2 * y[0] - 30 * y[1] / (150 + y[1])]
+
+    hours, doses = np.array([0, 0.25, 0.5, 1, 2, 4, 6, 9, 12, 18, 24]), [50, 400]
+    conc = np.concatenate([odeint(rates, [mg, 0], hours)[1:, 1] / 20 for mg in doses])
+    conc *= rng.lognormal(0, 0.08, len(conc))
+    return pd.DataFrame({"mg": np.repeat(doses, 10), "hours": np.tile(hours[1:], 2), "conc": conc.round(3)})
+
+
+def outbreak(rng: np.random.Generator) -> pd.DataFrame:
+    def rates(y: np.ndarray, _: float) -> list[float]:
+        return [-1.1 * y[0] * y[1] / 500, 1.1 * y[0] * y[1] / 500 - 0.4 * y[1]]
+
+    ill = odeint(rates, [499, 1], np.arange(22))[1:, 1]
+    return pd.DataFrame({"day": np.arange(1, 22), "ill": rng.poisson(ill * rng.gamma(12, 1 / 12, 21))})
+
+
 TABLES: list[Callable[[np.random.Generator], pd.DataFrame]] = [
     assay,
     seals,
@@ -62,6 +81,8 @@ TABLES: list[Callable[[np.random.Generator], pd.DataFrame]] = [
     seedlings,
     studies,
     moths,
+    drug,
+    outbreak,
 ]
 
 if __name__ == "__main__":

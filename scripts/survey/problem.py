@@ -63,6 +63,7 @@ class Problem:
             model = ["--regression", self.formula, "--anova", "--contrasts", self.factor]
         words = ["fit", str(file), *model]
         for name, value in self.options.items():
+            value = [f"{key}={each}" for key, each in value.items()] if isinstance(value, dict) else value
             words += [f"--{name}", *map(str, value if isinstance(value, list) else [value])]
         if self.derive:
             words += ["--derive", *(f"{name}={formula}" for name, formula in self.derive.items())]

@@ -34,7 +34,7 @@ def derivatives_of(text, x=X):
 
 
 def test_every_smooth_operation_has_a_rule():
-    assert set(OPERATIONS) - set(SMOOTH) == {*COMPARISONS, "!", "&", "|", "pi"}
+    assert set(OPERATIONS) - set(SMOOTH) == {*COMPARISONS, "!", "&", "|", "pi", "required"}
 
 
 @pytest.mark.parametrize("operation", SMOOTH)

@@ -15,6 +15,7 @@ OPTIONS = {
     *(*_KEYS, *SWITCHES, *TAKE_A_WORD, *_TAKE_PAIRS),
     *("scale", "df", "trials", "random", "by", "where", "limit", "resolution", "upper", "count"),
     *("draws", "seed", "eps", "null", "order", "entry", "correlation"),
+    *("ode", "initial", "time", "origin", "doses", "tolerance", "functions", "require"),
 }
 
 

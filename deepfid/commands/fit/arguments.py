@@ -27,6 +27,7 @@ _EXAMPLES = """examples:
   deepfid fit assay.csv --formula "dead ~ logistic(a + b*log(dose))" --noise binomial --trials total
   deepfid fit sleep.csv --formula "y ~ a + b*t" --random "a+b|Subject"
   deepfid fit looms.csv --regression "breaks ~ wool*tension" --noise negbin --anova --contrasts tension
+  deepfid fit drug.csv --formula "conc ~ C" --ode "C=-Vm*C/(Km + C)" --initial C=C0 --time hours
   deepfid fit standards.csv --formula "od ~ logistic4(conc)" --read A=0.52,0.55
   deepfid fit decay.csv --formula "y ~ a*exp(-k*t)" --compare "y ~ two_exponentials(t)" lognormal
   deepfid fit fans.csv --family weibull --column hours --event status
@@ -45,6 +46,8 @@ _APPLIES = {
         ("start", "bounds", "fix", "trials", "zeros", "order", "link", "entry"), (*_CURVES, "family")
     ),
     **dict.fromkeys(("event", "limit", "resolution", "upper", "count"), (*_CURVES, "family")),
+    **dict.fromkeys(("ode", "functions", "require"), ("formula",)),
+    **dict.fromkeys(("initial", "time", "origin", "doses", "tolerance"), ("ode",)),
     "reference": ("regression", "linear"),
     **dict.fromkeys(("anova", "means", "contrasts"), _CURVES),
     **dict.fromkeys(("of", "link_scale"), ("means", "contrasts")),
@@ -80,6 +83,7 @@ def add_command(commands: Any) -> None:
         "file", type=Path, metavar="FILE", help="CSV, TSV, whitespace, xlsx or Parquet; - for standard input"
     )
     _add_model(parser)
+    _add_dynamics(parser)
     _add_recording(parser)
     _add_factors(parser)
     _add_limits(parser)
@@ -127,6 +131,18 @@ def _add_model(parser: ArgumentParser) -> None:
     add("--column", _name, "NAME", "the observations, for --family and --model", **_SEVERAL)
     add("--by", _name, "COLUMN", "fit each group of rows on its own")
     add("--derive", _named, "NAME=EXPRESSION", 'such as "half_life=log(2)/k"', **_SEVERAL)
+
+
+def _add_dynamics(parser: ArgumentParser) -> None:
+    add = _adder(parser.add_argument_group("differential equations, and your own functions"))
+    add("--ode", _named, "STATE=RATE", 'such as "A=-ka*A" "C=ka*A - ke*C"', **_SEVERAL)
+    add("--initial", _named, "STATE=VALUE", "a number, a column or a parameter for each state", **_SEVERAL)
+    add("--time", _name, "COLUMN", "of the equations (default: the one called t, time, day or days)")
+    add("--origin", _number, "TIME", "of the initial values (default 0)")
+    add("--doses", Path, "FILE", "a table of time, amount, state, and any duration or subject")
+    add("--tolerance", _number, "ERROR", "of the solver, relative (default 1e-7)")
+    add("--functions", _named, "NAME=FILE.py:NAME", "your own, for the formula to call", **_SEVERAL)
+    add("--require", _text, "INEQUALITY", 'on the parameters, such as "ka > ke"', **_SEVERAL)
 
 
 def _add_recording(parser: ArgumentParser) -> None:
@@ -244,7 +260,7 @@ def check(arguments: Namespace) -> None:
     for option in ("start", "bounds"):
         _refuse_repeats([*getattr(arguments, option), *arguments.fix], f"--{option} and --fix")
     _refuse_repeats([*arguments.start, *arguments.fix, *arguments.derive], "--start, --fix and --derive")
-    for option in ("stack", "linear", "reference", "at", "null"):
+    for option in ("stack", "linear", "reference", "at", "null", "ode", "initial", "functions"):
         _refuse_repeats(getattr(arguments, option), f"--{option}")
     for name, value in [*arguments.start, *arguments.fix]:
         if math.isinf(value):

@@ -15,20 +15,21 @@ from deepfid.base.workers import check_workers
 from deepfid.checks.unmodelled import status_note
 from deepfid.fae.estimator.settings import Learning
 from deepfid.families.support import Support
+from deepfid.files.code_file import CodeFile
 from deepfid.files.model_file import ModelFile, model_data, stacked
 from deepfid.files.table.numbers import is_number
-from deepfid.files.table.reader import Table
+from deepfid.files.table.reader import Table, read_table
 from deepfid.formula.column_model import COLUMN_OPTIONS, ColumnData, stated_variant
 from deepfid.formula.curve_data import SPARE_COLUMNS, CurveData, response_name
 from deepfid.formula.curve_names import name_roles
 from deepfid.formula.curve_noise import NoiseSpec
 from deepfid.formula.derived import with_backticks
+from deepfid.formula.derived_scope import calls_by_name, parse_calling
 from deepfid.formula.grouping import term_names
 from deepfid.formula.responses import Recorded, with_outcomes
 from deepfid.formula.starts import Stated, require_known
 from deepfid.formula.statement import MODEL_OPTIONS, NAMING_A_COLUMN, Statement
-from deepfid.formula.syntax.parser import parse_expression
-from deepfid.formula.syntax.tree import keys, names, tested_labels
+from deepfid.formula.syntax.tree import Tree, externals, keys, names, tested_labels
 from deepfid.formula.terms.regression import Regression, suggesting_regression
 from deepfid.formula.terms.stated import LabelOrder
 from deepfid.frames.cells import is_missing, mostly, split_sign
@@ -70,6 +71,28 @@ def problem_of(arguments: Namespace, table: Table) -> Problem:
     return _family(arguments, table) if arguments.family is not None else _user_model(arguments, table)
 
 
+def mean_options(arguments: Namespace) -> dict[str, Any]:
+    """The equations, the doses and the functions, as `fit_curve` takes them."""
+    expected = "It should define a function of the formula's arguments."
+    files = {name: CodeFile(text, "function", "sir.py:solve", expected) for name, text in arguments.functions}
+    return {
+        "ode": dict(arguments.ode) or None,
+        "initial": dict(arguments.initial) or None,
+        "doses": None if arguments.doses is None else _doses(read_table(arguments.doses)),
+        "functions": {name: file.defined for name, file in files.items()} or None,
+        "require": arguments.require or None,
+    }
+
+
+def _doses(table: Table) -> pd.DataFrame:
+    """Whole numbers stay as written, since they may be labels. The others lose any decimal comma."""
+    frame = pd.DataFrame({column: table.labels(column) for column in table.columns}, dtype=object)
+    for column in table.number_columns():
+        numbers = table.as_numbers(column)
+        frame[column] = frame[column].where(frame[column].str.isdigit() | pd.isna(numbers), numbers)
+    return frame.where(frame != "")
+
+
 def noise_of(arguments: Namespace) -> NoiseSpec:
     return NoiseSpec(arguments.noise or "normal", arguments.scale, arguments.df, arguments.trials)
 
@@ -77,6 +100,7 @@ def noise_of(arguments: Namespace) -> NoiseSpec:
 def _formula(arguments: Namespace, table: Table) -> Problem:
     """A curve or a regression."""
     given = vars(arguments) | {"linear": dict(arguments.linear), "reference": dict(arguments.reference)}
+    given |= mean_options(arguments)
     regression = None
     if arguments.regression is not None:
         regression = Regression.of(arguments.regression, table.columns, [given[n] for n in NAMING_A_COLUMN])
@@ -92,13 +116,14 @@ def _formula(arguments: Namespace, table: Table) -> Problem:
     # Only the rows tell the labels, the coefficients and the cuts.
     needs_rows = bool(linear.by_parameter or noise_spec.family.cuts)
     if not needs_rows:
-        _check_derived(arguments, [name for name in parameters if name not in roles.indexed], roles.indexed)
+        plain = [name for name in parameters if name not in roles.indexed]
+        _check_derived(arguments, plain, roles.indexed, table.columns, formula.curve)
     for note in roles.notes:
         table.note(note)
 
     def read(rows: pd.DataFrame) -> CurveData:
         data = statement.read(rows, stated.names, arguments.drop_invalid)
-        _check_derived(arguments, data.parameter_names)
+        _check_derived(arguments, data.parameter_names, (), table.columns, formula.curve)
         return data
 
     request = SamplingRequest(arguments.method, arguments.draws, _options(arguments), codes=False)
@@ -249,19 +274,26 @@ def _check_calibrated(arguments: Namespace, parameters: Collection[str]) -> None
     check_calibrate_names(arguments.calibrate, [*free, *dict(arguments.derive)])
 
 
-def _check_derived(arguments: Namespace, parameters: Collection[str], indexed: Collection[str] = ()) -> None:
+def _check_derived(
+    arguments: Namespace,
+    parameters: Collection[str],
+    indexed: Collection[str] = (),
+    columns: Collection[str] = (),
+    curve: Tree | None = None,
+) -> None:
     """The names in --derive, which may use those before it. The labels of `indexed` are not yet known."""
-    known = list(parameters)
+    known, calls = list(parameters), {} if curve is None else calls_by_name(curve)
     for quantity, expression in arguments.derive:
         if quantity in known:
             raise InputError(f"--derive names the parameter {quantity!r}.", "Choose another name.")
         try:
-            used = keys(parse_expression(with_backticks(expression, known)))
+            tree = parse_calling(with_backticks(expression, known), calls)
         except InputError as error:
             raise InputError(f"--derive {quantity}: {error.cause}", error.remedy) from None
+        used = [name for name in keys(tree) if name in known or name not in (*columns, *calls)]
         for name in used:
             if name not in known and name.partition("[")[0] not in indexed:
                 raise InputError(f"--derive {quantity} uses the unknown name {name!r}.", suggest(name, known))
-        if not used:
+        if not (used or externals(tree)):
             raise InputError(f"--derive {quantity} uses no parameter.", f"Use any of: {', '.join(known)}.")
         known.append(quantity)

@@ -14,13 +14,15 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError, InputError
 from deepfid.commands.fit.factors import Means, Tests, factor_questions, with_doubts
 from deepfid.commands.fit.limits import Limit, limit_questions
-from deepfid.commands.fit.problems import noise_of, problem_of
+from deepfid.commands.fit.problems import mean_options, noise_of, problem_of
 from deepfid.commands.terminal import tell
 from deepfid.families.table import WITH_TRIALS
 from deepfid.files.table.reader import Table, read_table
 from deepfid.formula.curve_noise import NoiseSpec
+from deepfid.formula.dynamics.mean import Mean
 from deepfid.formula.grouping import parse_terms, term_names
-from deepfid.formula.syntax.parser import parse
+from deepfid.formula.syntax.parser import Formula, parse_expression
+from deepfid.formula.syntax.tokens import tokenize
 from deepfid.formula.syntax.tree import names, pooled
 from deepfid.formula.terms.regression import Regression
 from deepfid.frames.columns import UNITS, labels, loose_matches
@@ -181,12 +183,12 @@ def _rival(arguments: Namespace, text: str, table: Table) -> Namespace:
         if noise:
             rival.noise, rival.df = NoiseSpec(noise).kind, None
             rival.trials = arguments.trials if noise in WITH_TRIALS else None
-        formula = parse(rival.formula)
+        formula = _keeping_what_it_uses(rival, arguments, table)
         kept.update(names(pooled(formula.curve)))
         rival.linear = [(name, terms) for name, terms in arguments.linear if name in kept]
         rival.reference = arguments.reference if rival.linear == arguments.linear else []
         # A spread means the same only for the same noise about the same left side.
-        if noise or formula.response != parse(arguments.formula).response:
+        if noise or formula.response != parse_expression(arguments.formula.partition("~")[0]):
             rival.scale = None
         else:
             noise_spec = noise_of(rival)
@@ -197,6 +199,19 @@ def _rival(arguments: Namespace, text: str, table: Table) -> Namespace:
         pairs = getattr(arguments, option)
         setattr(rival, option, [(name, value) for name, value in pairs if name.partition("[")[0] in kept])
     return rival
+
+
+def _keeping_what_it_uses(rival: Namespace, arguments: Namespace, table: Table) -> Formula:
+    """The rival's formula. It loses any equations, functions and requirements that it does not use."""
+    written = {token.text for token in tokenize(rival.formula.partition("~")[2])}
+    rival.functions = [pair for pair in arguments.functions if pair[0] in written]
+    if written.isdisjoint(dict(arguments.ode)):
+        vars(rival).update(ode=[], initial=[], time=None, origin=None, doses=None, tolerance=None)
+    options = vars(rival) | mean_options(rival) | {"require": None}
+    formula = Mean.of(options, table.columns).formula(rival.formula)
+    used = set(names(pooled(formula.curve)))
+    rival.require = [text for text in arguments.require if used >= set(names(pooled(parse_expression(text))))]
+    return formula
 
 
 def _noise_and_formula(text: str, usual_formula: str) -> tuple[str, str]:

@@ -4,12 +4,30 @@ from typing import NamedTuple
 
 
 class NamedCurve(NamedTuple):
-    """`positive` lists the parameters that are above zero by their meaning, or to rule out a mirror image."""
+    """`positive` lists the parameters that are above zero by their meaning, or to rule out a mirror image.
+
+    `order` rules out a twin, and `known` lists what the user must give.
+    """
 
     formula: str
     positive: str
     meaning: str
+    order: str = ""
+    known: str = ""
 
+
+# The two rates at which a drug leaves two compartments, and the share of a dose that goes with each.
+_TOTAL = "(ke + k12 + k21)"
+_GAP = f"sqrt({_TOTAL}^2 - 4*ke*k21)"
+_FAST, _SLOW = f"(({_TOTAL} + {_GAP})/2)", f"(2*ke*k21/({_TOTAL} + {_GAP}))"
+
+
+def _two_compartments(phase: str) -> str:
+    fast, slow = (phase.format(rate=rate) for rate in (_FAST, _SLOW))
+    return f"dose/V*(({_FAST} - k21)*{fast} + (k21 - {_SLOW})*{slow})/{_GAP}"
+
+
+_ABSORBED = "ka*(exp(-{rate}*x) - exp(-ka*x))/(ka - {rate})"
 
 CURVES = {
     "exponential_decay": NamedCurve("initial*exp(-k*x)", "k", "falls to 0; the half-life is log(2)/k"),
@@ -47,13 +65,41 @@ CURVES = {
         "",
         "two lines that meet at x = knot, y = level",
     ),
+    "one_compartment_iv": NamedCurve(
+        "dose/V*exp(-ke*x)", "V ke", "a concentration after a bolus; the clearance is ke*V", known="dose"
+    ),
+    "one_compartment_oral": NamedCurve(
+        "dose/V*" + _ABSORBED.format(rate="ke"),
+        "V ka ke",
+        "the same for a dose that is absorbed at the rate ka, with ka > ke",
+        order="ka > ke",
+        known="dose",
+    ),
+    "two_compartment_iv": NamedCurve(
+        _two_compartments("exp(-{rate}*x)"),
+        "V ke k12 k21",
+        "a bolus that passes to the tissues at the rate k12, and returns at k21",
+        known="dose",
+    ),
+    "two_compartment_oral": NamedCurve(
+        _two_compartments(_ABSORBED),
+        "V ka ke k12 k21",
+        "the same for an absorbed dose; ka is the faster of two rates that could trade places",
+        order=f"ka > {_FAST} | {_SLOW} < ka < k21",
+        known="dose",
+    ),
 }
+
+
+def _shown(formula: str) -> str:
+    short = formula.replace(_FAST, "a").replace(_SLOW, "b").replace(_GAP, "(a - b)")
+    return short if short == formula else f"{short}\n    where a > b, a + b = {_TOTAL[1:-1]} and a*b = ke*k21"
 
 
 def describe_curves() -> str:
     """The table as text."""
     entries = [
-        f"{name}(x) = {curve.formula}\n    {curve.meaning}"
+        f"{name}(x{', dose=...' * bool(curve.known)}) = {_shown(curve.formula)}\n    {curve.meaning}"
         + (f". Above 0: {', '.join(curve.positive.split())}" if curve.positive else "")
         for name, curve in CURVES.items()
     ]

@@ -91,6 +91,7 @@ OPERATIONS = {
     "&": Operation(lambda u, v: torch.where((u == 0) | (v == 0), 0.0, u * v), None, None),
     "|": Operation(lambda u, v: torch.where((u == 1) | (v == 1), 1.0, u + v), None, None),
     "!": Operation(lambda u: 1 - u, None),
+    "required": Operation(lambda u: torch.where(u == 1, u, math.nan), None),
     # Only formulas that were rewritten for their tails call these.
     "log_pnorm": Operation(torch.special.log_ndtr, "exp(-u^2/2 - f)/sqrt(2*pi)*d"),
     "log_logistic": Operation(torch.nn.functional.logsigmoid, "logistic(-u)*d"),

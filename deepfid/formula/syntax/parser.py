@@ -20,6 +20,7 @@ from dataclasses import dataclass
 
 from deepfid.base import limits
 from deepfid.base.errors import InputError, suggest
+from deepfid.formula.syntax.external import External
 from deepfid.formula.syntax.named import CURVES
 from deepfid.formula.syntax.operations import COMPARISONS, FUNCTIONS, Operation
 from deepfid.formula.syntax.tokens import QUOTED, Token, mistake, tokenize
@@ -37,6 +38,7 @@ from deepfid.formula.syntax.tree import (
     negated,
     nodes,
     pooled,
+    requiring,
     rewrite,
 )
 
@@ -46,6 +48,8 @@ _REMEDIES = {
     "=": "Compare with ==.",
     **dict.fromkeys("[]", "Use round brackets. Square ones hold a column of groups, as in Vm[state]."),
 }
+
+Externals = Callable[[str], External | None]  # for the name of a function, if it is the user's own
 
 
 @dataclass(frozen=True)
@@ -63,15 +67,16 @@ class Formula:
     positive: tuple[str, ...] = ()
 
 
-def parse(text: str) -> Formula:
+def parse(text: str, external: Externals | None = None) -> Formula:
     """Parse `response ~ curve`."""
-    parser = Parser(text)
+    parser = Parser(text, external=external)
     tildes = [token.position for token in parser.tokens if token[:2] == ("sign", "~")]
     if len(tildes) != 1:
         joined = "" if tildes else "Join the response and the curve with ~. "
         raise InputError(f"The formula has {len(tildes) or 'no'} ~ signs and needs one.", joined + _SHAPE)
     response, curve = parser.until("~"), parser.until("")
     label = parser.text[: tildes[0]].replace("`", "").strip()
+    curve = requiring(curve, parser.ordered)
     return Formula(parser.text, label, response, curve, tuple(parser.implied), tuple(parser.positive))
 
 
@@ -83,12 +88,12 @@ def parse_expression(text: str, functions: Mapping[str, Operation] = FUNCTIONS) 
 def parse_condition(text: str) -> Tree:
     """Parse a condition on rows, such as `dose > 0 & state == "treated"`."""
     tree = Parser(text).until("")
-    if not _is_condition(tree):
+    if not is_condition(tree):
         raise InputError(f"{text[:QUOTED]!r} is not a condition.", "Compare a column, as in dose > 0.")
     return tree
 
 
-def _is_condition(tree: Tree) -> bool:
+def is_condition(tree: Tree) -> bool:
     if isinstance(tree, Chain):
         return tree.operators[0] in _WORDS
     return isinstance(tree, HasLabel) or (isinstance(tree, Call) and tree.function in (*COMPARISONS, "!"))
@@ -97,7 +102,9 @@ def _is_condition(tree: Tree) -> bool:
 class Parser:
     """Recursive descent, with one method for each rule of the grammar."""
 
-    def __init__(self, text: str, functions: Mapping[str, Operation] = FUNCTIONS) -> None:
+    def __init__(
+        self, text: str, functions: Mapping[str, Operation] = FUNCTIONS, external: Externals | None = None
+    ) -> None:
         if not isinstance(text, str):
             raise InputError(f"The formula is a {type(text).__name__}, not text.", _SHAPE)
         if len(text) > limits.FORMULA_CHARACTERS:
@@ -108,11 +115,12 @@ class Parser:
         # An accent may be typed as one character or two; column names are composed in the same way.
         self.text = unicodedata.normalize("NFC", text)
         self.tokens = tokenize(self.text)
-        self.functions = functions
+        self.functions, self.external = functions, external
         self.taken = 0
         self.depth = 0
         self.implied: list[str] = []
         self.positive: list[str] = []
+        self.ordered: list[Tree] = []
         self.copied = 0
 
     @property
@@ -159,7 +167,7 @@ class Parser:
             self.taken += 1
             operands.append(operand())
             # Otherwise R's (1|group) would pass for arithmetic.
-            if not all(map(_is_condition, operands[-2:])):
+            if not all(map(is_condition, operands[-2:])):
                 remedy = f"Put a comparison on each side, as in x > 1 {sign} x < 5."
                 raise self.mistake(token, f"uses {token.text} on what is not a condition", remedy)
         return chained([(sign, item) for item in operands])
@@ -181,7 +189,7 @@ class Parser:
             tests.append(Call(sign, (left, right)))
             left = right
         tree = chained([("&", test) for test in tests]) if tests else left
-        if negations and not _is_condition(tree):
+        if negations and not is_condition(tree):
             raise self.mistake(first, "uses ! on what is not a condition", "Write it as in !(x > 1).")
         return Call("!", (tree,)) if negations % 2 else tree
 
@@ -255,7 +263,8 @@ class Parser:
 
     def call(self, token: Token) -> Tree:
         function = token.text
-        if function not in self.functions:
+        external = None if self.external is None else self.external(function)
+        if external is None and function not in self.functions:
             problem = f"calls the unknown function {function[:QUOTED]!r}"
             nearest = suggest(function, [*FUNCTIONS, *CURVES])
             raise self.mistake(token, problem, f"{nearest} A product needs its *.")
@@ -263,10 +272,10 @@ class Parser:
         while self.accept(","):
             arguments.append(self.either())
         self.close(")")
-        if len(arguments) != (wanted := len(self.functions[function].rules)):
+        if external is None and len(arguments) != (wanted := len(self.functions[function].rules)):
             problem = f"gives {function} {len(arguments)} argument(s)"
             raise self.mistake(token, problem, f"It takes {wanted}. Write decimals with a point.")
-        return Call(function, tuple(arguments))
+        return Call(function, tuple(arguments), external)
 
     def named_curve(self, token: Token) -> Tree:
         curve = CURVES[token.text]
@@ -281,6 +290,9 @@ class Parser:
                 raise self.mistake(place, f"gives {token.text} the argument {name[:QUOTED]!r}", usage)
             given[name] = self.either()
         self.close(")")
+        for name in (name for name in curve.known.split() if name not in given):
+            remedy = f"Give it a column or a number, as in {token.text}(x, {name}=100)."
+            raise self.mistake(token, f"gives {token.text} no {name}", remedy)
         for name in parameters:
             if name in self.implied and name not in given:
                 remedy = (
@@ -292,9 +304,12 @@ class Parser:
         for name in curve.positive.split():
             if isinstance(stand_in := pooled(given.get(name, Name(name))), Name):
                 self.positive.append(stand_in.name)
-        return rewrite(
-            tree, lambda leaf: self.copy(given.get(leaf.name, leaf)) if isinstance(leaf, Name) else leaf
-        )
+
+        def as_given(leaf: Tree) -> Tree:
+            return self.copy(given.get(leaf.name, leaf)) if isinstance(leaf, Name) else leaf
+
+        self.ordered += [rewrite(parse_expression(curve.order), as_given)] if curve.order else []
+        return rewrite(tree, as_given)
 
     def mistake(self, token: Token, problem: str, remedy: str) -> InputError:
         return mistake(self.text, token.position, problem, remedy)

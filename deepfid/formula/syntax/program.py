@@ -4,12 +4,14 @@ A part that occurs twice is one step, and a part that holds no parameter is run 
 A derivative that is 0 times infinity counts as 0: the curve is flat there, as at a dose of 0.
 """
 
-from collections.abc import Callable, Collection, Mapping
-from functools import cache, partial
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cache, partial, reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from deepfid.formula.syntax.external import External, Order
 from deepfid.formula.syntax.operations import OPERATIONS
 from deepfid.formula.syntax.parser import parse_expression
 from deepfid.formula.syntax.tree import Call, Chain, Number, Tree
@@ -17,14 +19,22 @@ from deepfid.formula.syntax.tree import Call, Chain, Number, Tree
 Values = dict[int, Tensor]  # by the number of the step
 
 
+class Output(NamedTuple):
+    """The operation of a step that other code works out."""
+
+    external: External
+    name: str
+    order: Order = ()
+
+
 class Program:
     """Steps are known by their numbers. Every name that is not among `parameters` is a column."""
 
     def __init__(self, parameters: Collection[str]) -> None:
         self._numbers: dict[object, int] = {}
-        self._steps: list[tuple[str, tuple[int, ...]]] = []
+        self._steps: list[tuple[str | Output, tuple[int, ...]]] = []
         self._functions: dict[int, Callable[..., Tensor]] = {}
-        self._constants: Values = {}
+        self.constants: Values = {}
         self._columns: dict[int, str] = {}
         self._plans: dict[tuple[int, ...], list[int]] = {}
         self._outputs: set[int] = set()
@@ -39,30 +49,51 @@ class Program:
 
     def derivative(self, step: int, name: str) -> int:
         """The step that gives the derivative of another in a parameter. It may need `nan_to_num`."""
-        derivatives = {self.places[name]: self._one}
+        return self._forward(step, {self.places[name]: self._one})
+
+    def along(self, step: int, tangents: Mapping[str, str]) -> int:
+        """The same in a direction: each parameter among the keys moves at the rate of its partner."""
+        seeds = {self.places[name]: self.places[rate] for name, rate in tangents.items()}
+        return self._step("finite", self._forward(step, seeds))
+
+    def listing(self, steps: Sequence[int]) -> list[tuple[int, str, tuple[int, ...]]]:
+        """For running these steps by other means: each number, with its operation and its arguments."""
+        listed = ((number, *self._steps[number]) for number in self._plan(tuple(steps)))
+        return [(number, str(operation), arguments) for number, operation, arguments in listed if arguments]
+
+    def _forward(self, step: int, derivatives: dict[int, int]) -> int:
         for number in self._plan((step,)):
-            operation, arguments = self._steps[number]
+            arguments = self._steps[number][1]
             if derivatives.keys().isdisjoint(arguments):
                 continue
-            roles = dict(zip("uvw", arguments, strict=False)) | {"f": number}
             parts = [
-                self._emit(_rule(text), roles | {"d": derivatives[argument]})
-                for text, argument in zip(OPERATIONS[operation].rules, arguments, strict=True)
-                if text and argument in derivatives
+                part
+                for place, argument in enumerate(arguments)
+                if argument in derivatives
+                and (part := self._chain_rule(number, place, derivatives[argument])) is not None
             ]
-            if len(parts) == 2:
-                parts = [self._step("+", *(self._step("finite", part) for part in parts))]
+            if len(parts) > 1:
+                parts = [self._step("finite", part) for part in parts]
             if parts:
-                derivatives[number] = parts[0]
+                derivatives[number] = reduce(partial(self._step, "+"), parts)
         derivative = derivatives.get(step, self._constant(0.0))
         self._outputs.add(derivative)
         return derivative
+
+    def _chain_rule(self, number: int, place: int, tangent: int) -> int | None:
+        """The part of a step's derivative that comes through one argument, unless that is 0."""
+        operation, arguments = self._steps[number]
+        if isinstance(operation, Output):
+            higher = operation._replace(order=tuple(sorted((*operation.order, place))))
+            return self._step("*", self._step(higher, *arguments), tangent)
+        roles = dict(zip("uvw", arguments, strict=False)) | {"f": number, "d": tangent}
+        return self._emit(_rule(text), roles) if (text := OPERATIONS[operation].rules[place]) else None
 
     def prepared(self, columns: Mapping[str, Tensor]) -> Values:
         """The values that `run` needs and that do not depend on the parameters."""
         inputs = {argument for number in self._varying for argument in self._steps[number][1]}
         wanted = (self._outputs | inputs) - self._varying
-        values = self._constants | {number: columns[name] for number, name in self._columns.items()}
+        values = self.constants | {number: columns[name] for number, name in self._columns.items()}
         for number, (_, arguments) in enumerate(self._steps):
             if number not in values and number not in self._varying:
                 values[number] = self._functions[number](*[values[argument] for argument in arguments])
@@ -91,8 +122,9 @@ class Program:
         match tree:
             case Number(value):
                 return self._constant(float(value))
-            case Call(function, arguments):
-                return self._step(function, *[self._emit(argument, roles) for argument in arguments])
+            case Call(function, arguments, external):
+                operation = function if external is None else Output(external, function)
+                return self._step(operation, *[self._emit(argument, roles) for argument in arguments])
             case Chain(operators, (first, *rest)):
                 step = self._emit(first, roles)
                 for operator, operand in zip(operators, rest, strict=True):
@@ -105,10 +137,16 @@ class Program:
             self._columns[self._leaf(tree.name)] = tree.name
         return self._leaf(tree.name)
 
-    def _step(self, operation: str, *arguments: int) -> int:
-        function = OPERATIONS[operation].value
-        if all(argument in self._constants for argument in arguments):
-            return self._constant(float(function(*(self._constants[argument] for argument in arguments))))
+    def _step(self, operation: str | Output, *arguments: int) -> int:
+        if isinstance(operation, Output):
+            active = tuple(place for place, argument in enumerate(arguments) if argument in self._varying)
+            function: Callable[..., Tensor] = partial(
+                operation.external.derivative, operation.name, operation.order, active
+            )
+        else:
+            function = OPERATIONS[operation].value
+        if all(argument in self.constants for argument in arguments):
+            return self._constant(float(function(*(self.constants[argument] for argument in arguments))))
         if operation in ("*", "/", "pow") and arguments[1] == self._one:
             return arguments[0]
         if operation == "*" and arguments[0] == self._one:
@@ -116,8 +154,8 @@ class Program:
         if operation == "pow" and arguments[1] in self._varying:
             # This takes a third of a power's time, and the log is often constant or needed for a derivative.
             return self._step("exp", self._step("*", arguments[1], self._step("log", arguments[0])))
-        if operation == "pow" and arguments[1] in self._constants:
-            function = partial(_constant_power, float(self._constants[arguments[1]]))
+        if operation == "pow" and arguments[1] in self.constants:
+            function = partial(_constant_power, float(self.constants[arguments[1]]))
         if (operation, arguments) not in self._numbers:
             number = self._numbers[operation, arguments] = len(self._steps)
             self._steps.append((operation, arguments))
@@ -128,7 +166,7 @@ class Program:
 
     def _constant(self, value: float) -> int:
         number = self._leaf((value.hex(),))
-        self._constants.setdefault(number, torch.tensor(value, dtype=torch.float64))
+        self.constants.setdefault(number, torch.tensor(value, dtype=torch.float64))
         return number
 
     def _leaf(self, key: object) -> int:

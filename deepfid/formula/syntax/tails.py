@@ -31,7 +31,7 @@ def accurate(tree: Tree) -> Tree:
     if not isinstance(tree, Call | Chain):
         return tree
     arguments = tuple(map(accurate, tree.arguments))
-    tree = Call(tree.function, arguments) if isinstance(tree, Call) else Chain(tree.operators, arguments)
+    tree = tree.with_arguments(arguments) if isinstance(tree, Call) else Chain(tree.operators, arguments)
     if _is_long(tree):
         return tree
     match tree:

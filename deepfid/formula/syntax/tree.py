@@ -4,10 +4,12 @@ Sums and products are flat chains, so the depth of a tree follows the nesting of
 its length. Everything else, powers, comparisons and minus signs included, is a call.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
+
+from deepfid.formula.syntax.external import External
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,14 @@ class HasLabel:
 
 @dataclass(frozen=True)
 class Call:
+    """With an `external`, the function is one of its outputs."""
+
     function: str
     arguments: tuple["Tree", ...]
+    external: External | None = None
+
+    def with_arguments(self, arguments: Iterable["Tree"]) -> "Call":
+        return Call(self.function, tuple(arguments), self.external)
 
 
 @dataclass(frozen=True)
@@ -95,6 +103,24 @@ def chained(operands: Sequence[tuple[str, Tree]]) -> Tree:
     return Chain(operators[1:], (first, *rest)) if rest else first
 
 
+def requiring(curve: Tree, conditions: Sequence[Tree]) -> Tree:
+    """The curve times a factor that is 1 where the conditions hold, and else NaN.
+
+    So every search and sampler keeps to them, as it does to the domain of a logarithm.
+    """
+    curve, factor = without_requirements(curve)
+    every = [("&", condition) for condition in (*(factor.arguments if factor else ()), *conditions)]
+    return Chain(("*",), (curve, Call("required", (chained(every),)))) if every else curve
+
+
+def without_requirements(tree: Tree) -> tuple[Tree, Call | None]:
+    """The curve alone, and that factor if it has one."""
+    match tree:
+        case Chain(_, (curve, Call("required") as factor)):
+            return curve, factor
+    return tree, None
+
+
 def nodes(tree: Tree) -> Iterator[Tree]:
     """Every node, in the order of the text."""
     pending = [tree]
@@ -124,6 +150,32 @@ def tested_labels(tree: Tree) -> list[HasLabel]:
     return list(dict.fromkeys(node for node in nodes(tree) if isinstance(node, HasLabel)))
 
 
+def externals(tree: Tree) -> list[Call]:
+    """The calls that other code works out."""
+    return [node for node in nodes(tree) if isinstance(node, Call) and node.external is not None]
+
+
+def with_externals(tree: Tree, change: Callable[[External], External]) -> Tree:
+    """The tree with `change(external)` for each. Calls that shared one still do."""
+    changed = {call.external: change(call.external) for call in externals(tree) if call.external}
+
+    def rebuilt(node: Tree) -> Tree:
+        if isinstance(node, Chain):
+            return Chain(node.operators, tuple(map(rebuilt, node.arguments)))
+        if isinstance(node, Call):
+            return Call(
+                node.function, tuple(map(rebuilt, node.arguments)), node.external and changed[node.external]
+            )
+        return node
+
+    return rebuilt(tree) if changed else tree
+
+
+def substituted(tree: Tree, trees: Mapping[str, Tree]) -> Tree:
+    """The tree with these in place of their names."""
+    return rewrite(tree, lambda leaf: trees.get(leaf.name, leaf) if isinstance(leaf, Name) else leaf)
+
+
 def pooled(tree: Tree) -> Tree:
     """The tree with one value for all groups: `Vm` in place of `Vm[state]`."""
     return rewrite(tree, lambda leaf: Name(leaf.parameter) if isinstance(leaf, Indexed) else leaf)
@@ -136,4 +188,4 @@ def rewrite(tree: Tree, change: Callable[[Tree], Tree]) -> Tree:
     parts = tuple([rewrite(argument, change) for argument in tree.arguments])
     if isinstance(tree, Chain):
         return Chain(tree.operators, parts)
-    return Call(tree.function, parts) if parts else tree
+    return tree.with_arguments(parts) if parts else tree

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.errors import InputError, suggest
+from deepfid.formula.syntax.external import External
 from deepfid.formula.syntax.operations import COMPARISONS, OPERATIONS
 from deepfid.formula.syntax.tree import Call, Chain, HasLabel, Indexed, Name, Number, Tree, names
 
@@ -31,6 +32,8 @@ def evaluate(tree: Tree, values: Mapping[str, Any], *, through_infinity: bool = 
             if name not in values:
                 raise InputError(f"The formula uses the unknown name {name!r}.", suggest(name, values))
             return _tensor(values[name])
+        case Call(function, arguments, External() as external):
+            return external.apply(function, *map(value, arguments))
         case Call("pow", (base, Number(float(exponent)))) if exponent.is_integer() and not through_infinity:
             return value(base) ** exponent
         case Call(function, arguments):
@@ -50,7 +53,7 @@ def fold(tree: Tree, data: Mapping[str, Any]) -> Tree:
     parts = tuple(fold(argument, data) for argument in tree.arguments)
     constants = next((i for i, part in enumerate(parts) if not isinstance(part, Number)), len(parts))
     if isinstance(tree, Call):
-        call = Call(tree.function, parts)
+        call = tree.with_arguments(parts)
         return _evaluated(call, data) if constants == len(parts) else call
     if constants < 2:
         return Chain(tree.operators, parts)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from deepfid.formula.curve import CurveModel
+from deepfid.formula.syntax.linear import linear_terms
 from deepfid.formula.syntax.tails import on_link_scale
 from deepfid.formula.syntax.tree import pooled
 from deepfid.intervals.joint.functions import Affine, VectorFunction
@@ -21,7 +22,6 @@ from deepfid.intervals.joint.laws import Length
 from deepfid.likelihood.interface import Likelihood
 from deepfid.likelihood.mixed.design import Design, has_one_scale
 from deepfid.likelihood.mixed.likelihood import LinearMixed
-from deepfid.likelihood.search.linear import linear_terms
 from deepfid.likelihood.stated.independent import FamilyLikelihood
 
 NEGLIGIBLE = 1e-7  # relative: a singular value, or a departure from an eigenspace, that is rounding error

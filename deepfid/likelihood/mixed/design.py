@@ -13,9 +13,9 @@ from torch import Tensor
 
 from deepfid.formula.curve import CurveModel
 from deepfid.formula.curve_noise import FITTED
+from deepfid.formula.syntax.linear import linear_terms
 from deepfid.formula.syntax.tree import names, pooled
 from deepfid.likelihood.mixed.variances import Variances
-from deepfid.likelihood.search.linear import linear_terms
 
 
 class Span(NamedTuple):

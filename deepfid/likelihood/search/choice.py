@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from deepfid.formula.starts import Estimate, Stated, describe_values
+from deepfid.formula.syntax.linear import linear_terms
 from deepfid.formula.syntax.tree import Tree, names
 from deepfid.likelihood.search.explorer import EXACT, NEAR
-from deepfid.likelihood.search.linear import linear_terms
 from deepfid.likelihood.search.optima import Optimum, search
 from deepfid.likelihood.search.rows import Rows
 from deepfid.models.parameter import Parameter
@@ -25,6 +25,7 @@ class StartChoice(NamedTuple):
     notes: list[str]
     rivals: list[dict[str, float]]  # optima that fit better, but not by enough to set the start aside
     estimate: Estimate | None = None
+    others: Sequence[dict[str, float]] = ()  # the other optima that may have some mass
 
 
 def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated) -> list[StartChoice]:
@@ -59,15 +60,16 @@ def _choose(
     reached, chosen = min(good, key=lambda pair: (not pair[1].regular, not pair[1].from_start, pair[0]))
     rivals = [other.values for value, other in good if other.regular and value < reached]
     estimate = Estimate(chosen.values, _is_alone(rows, chosen, optima)) if chosen.regular else None
+    others = [other.values for value, other in ranked if other is not chosen and value <= reached + NEAR]
     if chosen.direct:
-        return StartChoice(given, [], rivals, estimate)
+        return StartChoice(given, [], rivals, estimate, others)
     started = {
         name: replace(given[name], start=value) if name in given else stated.bounded(name, value)
         for name, value in chosen.start.items()
     }
     if chosen.from_start or start_ignored:
-        return StartChoice(given | started, [], rivals, estimate)
-    return StartChoice(given | started, [_start_set_aside(given, chosen, optima)], rivals, estimate)
+        return StartChoice(given | started, [], rivals, estimate, others)
+    return StartChoice(given | started, [_start_set_aside(given, chosen, optima)], rivals, estimate, others)
 
 
 def _deviance(rows: Rows, optimum: Optimum, power: float, least_scale: float = 0.0) -> float:

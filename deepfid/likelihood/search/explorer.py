@@ -22,6 +22,7 @@ from deepfid.likelihood.locating.relabel import copies
 from deepfid.likelihood.search.guesses import Guesser
 from deepfid.likelihood.search.projection import Box, Projection, squares
 from deepfid.likelihood.search.rows import Rows
+from deepfid.likelihood.search.sketch import sizes_in
 from deepfid.numerics.least_squares import Residuals, least_squares
 
 GUESSES = Budget(1_000_000, least=100, most=2000)  # values of linear terms in a round
@@ -32,6 +33,7 @@ NEIGHBOURS, WIDTHS = 8, (0.1, 1.5)  # starts about the best optimum: from close 
 TWINS = 4  # starts among its relabelled and mirrored copies
 ROUNDS = 10  # at most; the search ends sooner when rounds stop finding anything better
 STEPS, ROUGH = 25, 1e-6  # of a descent, and the relative gain that ends it: enough to rank the optima
+LONGEST_FACTOR = 3.0  # of one step, on a rate or an amount that goes to a solver
 KEPT = 4  # optima that are varied in the next round, and returned
 DISTINCT = 1e-4  # a smaller relative difference in cost is taken for the same optimum
 APART = 1e-2  # of the cost; curves that differ by more are two optima, whatever their costs
@@ -51,6 +53,10 @@ class Explorer:
         # Under heavy tails, a large sum of squares may be due to one outlier, and rules nothing out.
         variances = [rows.variance if rows.power == 2 else math.inf for rows in tables]
         self.variance = torch.tensor(variances, dtype=torch.float64)
+        # A solver is slow at wild values, and one slow row holds up its batch.
+        sizes = sizes_in(problem.tree)
+        factors = [LONGEST_FACTOR if name in sizes else math.inf for name in self.box]
+        self.factors = torch.tensor(factors, dtype=torch.float64) if sizes else None
         self.rounding = rounding_of(problem)
         # Sizes are rounded down to a power of two, so a data set gets as many guesses in a batch as alone.
         rows = 2 ** problem.stack.response.shape[1].bit_length() // 2
@@ -196,6 +202,7 @@ class Explorer:
                 tolerance=ROUGH,
                 goal=None if goal is None else goal[rows].sqrt(),
                 damping=FIRST_DAMPING,
+                factors=self.factors,
             )
         return ends, cost
 

@@ -12,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from deepfid.formula.syntax.external import External
+from deepfid.formula.syntax.linear import Terms
 from deepfid.formula.syntax.operations import COMPARISONS
-from deepfid.formula.syntax.tree import Call, Chain, Name, Number, Tree, names
+from deepfid.formula.syntax.tree import Call, Chain, Name, Number, Tree, names, without_requirements
 from deepfid.formula.syntax.values import evaluate
 from deepfid.likelihood.search.frequencies import draw_cycles
-from deepfid.likelihood.search.linear import Terms
 from deepfid.likelihood.search.projection import Box
 from deepfid.likelihood.search.rows import Rows
+from deepfid.likelihood.search.sketch import sizes_in, wanted_sizes
 
 _ARGUMENT, _SHARP_ARGUMENT = (-0.7, 1.3), (1.3, 4.0)  # decades: from a gentle curve to a narrow peak
 _SHARP = 0.2  # the share of arguments that are drawn from the sharp range
@@ -47,7 +49,8 @@ class Guesser:
     def guess(self, terms: Terms) -> np.ndarray:
         """(count, parameters)"""
         with np.errstate(all="ignore"):  # A guess that is not finite is only a lost guess.
-            for name, term in sorted(terms.items(), key=lambda item: self.freedom(item[1])):
+            bare = {name: without_requirements(term)[0] for name, term in terms.items()}
+            for name, term in sorted(bare.items(), key=lambda item: self.freedom(item[1])):
                 level = self.at_a_row(self.rows.response.numpy())
                 self.aim(term, None if name else _Target(level, level))
         return np.column_stack([self.values[name] for name in self.bounds])
@@ -60,6 +63,8 @@ class Guesser:
             case Name(name):
                 values = self.about(_UNGUIDED) if target is None else target.size
                 self.values[name] = self.inside(name, values)
+            case Call(external=External()):
+                self.aim_external(node)
             case Chain(is_sum=True):
                 self.aim_sum(node, target)
             case Chain(is_product=True):
@@ -88,6 +93,14 @@ class Guesser:
                 self.aim(inner, self.argument(inner, np.log(np.abs(target.level))))
             case Call(_, (inner,)):
                 self.aim(inner, self.argument(inner, 0.0))
+
+    def aim_external(self, call: Call) -> None:
+        stated = self.bounds
+        positive = [name for name in sizes_in(call) if name in stated and stated[name][1] > 0]
+        self.bounds = {**stated, **{name: (max(stated[name][0], 0.0), stated[name][1]) for name in positive}}
+        for part, size in wanted_sizes(call, self):
+            self.aim(part, _exactly(size))
+        self.bounds = stated
 
     def aim_sum(self, chain: Chain, target: _Target | None) -> None:
         parts = [(1 if sign == "+" else -1, operand) for sign, operand in chain.operands]

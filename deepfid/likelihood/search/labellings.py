@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from deepfid.formula.syntax.program import Program
-from deepfid.formula.syntax.tree import Tree, names
+from deepfid.formula.syntax.tree import Tree, externals, names
 from deepfid.likelihood.locating.median_fit import FIRST_DAMPING
 from deepfid.likelihood.search.like_parts import Exchange, exchanges
 from deepfid.likelihood.search.mirrors import distance
@@ -25,6 +25,7 @@ from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.least_squares import least_squares
 
 SAME = 1e-7  # relative: two curves or values that differ by less than this differ by rounding
+_SOLVED = 1e-4  # the same for curves that come from a solver
 _MOST_PARAMETERS = 100  # each level of a group is one, and a twin is a fit of them all
 _STEPS = 60  # a plain exchange takes two, and a volume that is rescaled 1,000 times about twenty
 _FIRMNESS = 1e3  # the weight of the coefficients beside the curve, so that the parts cannot slide back
@@ -69,7 +70,7 @@ class Labelling:
             twin, cost, _ = least_squares(
                 residuals, twin, Bounds(-infinity, infinity), _STEPS, damping=FIRST_DAMPING
             )
-        exact = cost.sqrt() <= SAME * curve_size[:, 0]
+        exact = cost.sqrt() <= (_SOLVED if externals(problem.tree) else SAME) * curve_size[:, 0]
         return twin.where((exact & problem.space.contains(twin))[:, None], math.nan)
 
     def differences(self, theta: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from deepfid.formula.syntax.tree import Call, Chain, Number, Tree, chained, names, nodes
+from deepfid.formula.dynamics.system import System
+from deepfid.formula.syntax.tree import Call, Chain, Number, Tree, chained, externals, names, nodes
 
 _MOST_EXCHANGES = 28  # all pairs of eight parts
 _REMEMBERED = 32  # formulas
@@ -51,7 +52,16 @@ def exchanges(tree: Tree, columns: frozenset[str], parameters: frozenset[str]) -
         # A sine and a cosine of each of two periods make one exchange.
         key = frozenset(frozenset().union(*side) for side in zip(*free, strict=True))
         by_parameters.setdefault(key, Exchange(lefts, rights, pairs[0][0].is_shift))
-    return tuple(by_parameters.values())[:_MOST_EXCHANGES]
+    return (*by_parameters.values(), *_decay_rates(tree, columns, parameters))[:_MOST_EXCHANGES]
+
+
+def _decay_rates(tree: Tree, columns: frozenset[str], parameters: frozenset[str]) -> Iterator[Exchange]:
+    """Two states of a system that decay in turn give the same last one if they trade rates."""
+    for call in externals(tree)[:1]:
+        places = call.external.equations.decay_rates() if isinstance(call.external, System) else []
+        rates = [call.arguments[place] for place in places]
+        free = [rate for rate in rates if _varies(rate, parameters) and not _varies(rate, columns)]
+        yield from (Exchange((first,), (second,), False) for first, second in itertools.combinations(free, 2))
 
 
 def _like_pairs(trees: list[tuple[Tree, bool]], columns: frozenset[str]) -> Iterator[tuple[Part, Part]]:

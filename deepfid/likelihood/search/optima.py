@@ -10,7 +10,7 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.base.seeds import stream
-from deepfid.formula.syntax.tree import Tree, names
+from deepfid.formula.syntax.tree import Tree, externals, names, with_externals
 from deepfid.likelihood.locating.median_fit import FIRST_DAMPING
 from deepfid.likelihood.search.explorer import (
     EXACT,
@@ -88,9 +88,9 @@ def search(
 def _search(tree: Tree, tables: Sequence[Rows], box: Box, start: Mapping[str, float]) -> list[list[Optimum]]:
     sampled = full = Projection(tree, Stack.of(tables), box)
     samples, given = tables, full.vector(start)
-    if full.stack.response.shape[1] > SAMPLED_ROWS:
+    if full.stack.response.shape[1] > SAMPLED_ROWS or externals(tree):
         samples = [table.sample(SAMPLED_ROWS, stream(0, "sample")) for table in tables]
-        sampled = Projection(tree, Stack.of(samples), box)
+        sampled = Projection(with_externals(tree, lambda each: each.rougher()), Stack.of(samples), box)
     explorer = Explorer(sampled, samples, tables, box)
     fits = _explored(explorer, full, given)
     theta = relabelled(sampled, plainest(sampled, fits.theta, fits.datasets, given), fits.datasets, given)

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepfid.formula.syntax.linear import linear_terms
 from deepfid.formula.syntax.program import Program, Values
 from deepfid.formula.syntax.tree import Number, Tree
-from deepfid.likelihood.search.linear import linear_terms
 from deepfid.likelihood.search.rows import Stack
 from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.linalg import across, along, combined, dot, orthonormal, solve_upper

@@ -24,6 +24,7 @@ from deepfid.likelihood.starts.groups_and_noise import (
     zero_starts,
 )
 from deepfid.likelihood.starts.pooled import PooledCurve, starts_of
+from deepfid.likelihood.starts.signs import clearly_positive
 from deepfid.likelihood.starts.stated import by_level, checked
 from deepfid.likelihood.stated.effects import Effects
 from deepfid.likelihood.stated.latent import LatentEffects
@@ -54,6 +55,8 @@ def _started(pooled: PooledCurve, choice: StartChoice, stated: Stated) -> Curve:
         )
     fit = fit if pooled.is_whole_model else pooled.with_exact_zeros(fit)
     curve = _completed(pooled, fit, stated)
+    if positive := clearly_positive(curve):
+        curve = Curve(data, curve.parameters | positive)
     if pooled.is_whole_model:
         curve.rivals = choice.rivals
     if pooled.is_additive:
@@ -61,6 +64,7 @@ def _started(pooled: PooledCurve, choice: StartChoice, stated: Stated) -> Curve:
     if data.effects is not None and (twins := pooled.twins(fit)[:MOST_TWINS]):
         curve = _likeliest([curve, *(_completed(pooled, twin, stated) for twin in twins)], stated)
     curve.notes += choice.notes
+    curve.model.other_optima = choice.others
     curve.stated_starts = starts_of(by_level(data, stated).parameters)
     return curve
 

@@ -19,9 +19,9 @@ from deepfid.families.family import Family
 from deepfid.families.table import noise_family
 from deepfid.formula.curve import CurveModel
 from deepfid.formula.grouping import term_names
+from deepfid.formula.syntax.linear import linear_terms
 from deepfid.formula.syntax.tails import on_link_scale
 from deepfid.formula.syntax.tree import Call, Chain, Tree, pooled
-from deepfid.likelihood.search.linear import linear_terms
 from deepfid.models.differentiate import step_scale
 from deepfid.models.family_model import FamilyModel
 from deepfid.models.model import Model

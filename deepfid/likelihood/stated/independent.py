@@ -19,6 +19,7 @@ from torch.nn.functional import pad
 
 from deepfid.base.budget import Budget
 from deepfid.formula.curve import CurveModel, JoinedArguments
+from deepfid.likelihood import cost
 from deepfid.likelihood.interface import Expansion, Generated
 from deepfid.likelihood.stated import rows
 from deepfid.likelihood.stated.copies import Copies
@@ -54,11 +55,13 @@ class FamilyLikelihood(Generated):
         self.smooth = not (self.coarsened or model.family.has_kink)
         row_cost = rows.cost(self.family, model.censoring is not None)
         size = len(model.names)
-        self.cost = self.width * (size / 2 + PAIR_COST * size**2 + row_cost * len(self.moving))
+        self.cost = self.width * (size / 2 + PAIR_COST * size**2 + row_cost * len(self.moving)) + cost.units(
+            model
+        )
         # Further tables have their levels in other rows.
         self.copies = Copies(model, self.width, () if others else model.levels)
-        self.batch = BATCH.items(self.width * (self.copies.volume_columns + 1))
-        self._dense_batch = BATCH.items(self.width * (len(model.names) + 1))
+        self.batch = cost.batches(BATCH, model).items(self.width * (self.copies.volume_columns + 1))
+        self._dense_batch = cost.batches(BATCH, model).items(self.width * (len(model.names) + 1))
 
     def data_of(self, observed: Sequence[Tensor]) -> Tensor:
         """A data set for each table, as the other methods take them."""

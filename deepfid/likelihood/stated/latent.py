@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from deepfid.base.budget import Budget
+from deepfid.likelihood import cost
 from deepfid.likelihood.interface import Expansion, Generated
 from deepfid.likelihood.stated import rows
 from deepfid.likelihood.stated.effects import Effects, StatedEffects
@@ -66,15 +67,16 @@ class LatentEffects(Generated):
         self.pairs = 1 if self.exact else pairs
         values = len(effects.masks) * model.size + effects.places.numel() * (1 + self.columns.shape[1] / 16)
         steps: float = (len(model.names) + 2) * (1 if self.exact else CURVED_COST)
-        self.batch = self.expansion_batch = BATCH.items(int(values))
+        self.batch = self.expansion_batch = cost.batches(BATCH, model).items(int(values))
         self.integrals = None
         if not self.exact and self.columns.shape[1] in quadrature.RAYS:
             self.integrals = GroupIntegrals(effects, structure)
             nodes = quadrature.node_count(self.columns.shape[1])
             runs_per_node = 1 if structure.linear else 1 + len(model.names) / 4
             steps = len(model.names) + CURVED_COST + NODE_COST * nodes * runs_per_node
-            self.expansion_batch = BATCH.items(nodes * model.size)
+            self.expansion_batch = cost.batches(BATCH, model).items(nodes * model.size)
         self.cost = VALUE_COST * values * steps * rows.cost(self.family, model.censoring is not None)
+        self.cost += steps * cost.units(model)
 
     def expand(
         self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None

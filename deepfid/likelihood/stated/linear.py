@@ -3,9 +3,9 @@
 import torch
 
 from deepfid.formula.curve import CurveModel
+from deepfid.formula.syntax.linear import linear_terms
 from deepfid.formula.syntax.tree import pooled
 from deepfid.likelihood.probed.linear import Linear, Scale
-from deepfid.likelihood.search.linear import linear_terms
 from deepfid.likelihood.stated.independent import FamilyLikelihood
 
 

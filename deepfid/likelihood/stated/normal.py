@@ -10,6 +10,7 @@ from torch import Tensor
 
 from deepfid.base.budget import Budget
 from deepfid.formula.curve import CurveModel
+from deepfid.likelihood import cost
 from deepfid.likelihood.interface import Expansion
 from deepfid.likelihood.stated.independent import PAIR_COST, FamilyLikelihood
 from deepfid.likelihood.stated.regression import Regression
@@ -22,8 +23,10 @@ class NormalRows(FamilyLikelihood):
     def __init__(self, model: CurveModel, others: Sequence[CurveModel] = ()) -> None:
         super().__init__(model, others)
         self.regression = Regression([model, *others])
-        self.cost = self.width * (len(model.names) + PAIR_COST * len(model.names) ** 2 + 2)
-        self.batch = BATCH.items(self.width * len(model.names))
+        self.cost = self.width * (len(model.names) + PAIR_COST * len(model.names) ** 2 + 2) + cost.units(
+            model
+        )
+        self.batch = cost.batches(BATCH, model).items(self.width * len(model.names))
 
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         _, minus_dz, sigma = self.terms(data, theta)

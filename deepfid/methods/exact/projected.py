@@ -74,7 +74,9 @@ class Projected:
             return -projection.solve(space.from_free(free), indices[:, None])[1] / (2 * noise[:, None] ** 2)
 
         basis = projection.regress(projection.at(searched, indices), bounded=False).basis
-        mirrored = mirror_signs(space, log_likelihood, peak)
+        mirrored = mirror_signs(
+            space, log_likelihood, peak, regression.model, regression.inner[: centre.shape[1]]
+        )
         return cls(regression, indices, peak, noise, basis.expand(len(indices), -1, -1), mirrored)
 
     @property

@@ -17,6 +17,7 @@ from torch import Tensor
 from deepfid.base.errors import InputError, suggest
 from deepfid.formula.curve import Curve
 from deepfid.formula.grouping import level_codes
+from deepfid.formula.syntax.linear import linear_terms
 from deepfid.formula.syntax.tails import accurate
 from deepfid.formula.syntax.tree import Call, Indexed, Name, Tree, names, pooled
 from deepfid.formula.syntax.values import evaluate
@@ -25,7 +26,6 @@ from deepfid.formula.terms.predictor import WHOLE
 from deepfid.formula.terms.regression import inverse_link
 from deepfid.frames.columns import floats, loose_matches, tidy_label
 from deepfid.intervals.joint.functions import Affine, VectorFunction
-from deepfid.likelihood.search.linear import linear_terms
 
 MOST_ROWS = 50_000
 Factors = str | Sequence[str]

@@ -12,7 +12,8 @@ from torch import Tensor
 from deepfid.base import limits
 from deepfid.base.errors import InputError, suggest
 from deepfid.formula.curve import Curve
-from deepfid.formula.derived import Definition, with_backticks
+from deepfid.formula.derived import Definition, Resolved, with_backticks
+from deepfid.formula.syntax.linear import linear_terms
 from deepfid.formula.syntax.parser import parse_expression
 from deepfid.formula.syntax.tree import Indexed, Name, Tree, keys, rewrite
 from deepfid.formula.terms.parser import product_name
@@ -20,7 +21,6 @@ from deepfid.formula.terms.predictor import REDUNDANT, LinearPredictor, independ
 from deepfid.intervals.joint.functions import Affine, VectorFunction, selected
 from deepfid.intervals.joint.restricted import jacobian_of
 from deepfid.intervals.quantities import Quantities
-from deepfid.likelihood.search.linear import linear_terms
 from deepfid.models.model import Model
 
 _EQUALS = re.compile(r"(?<![<>!=])==?(?=(?:[^`]*`[^`]*`)*[^`]*$)")
@@ -127,7 +127,7 @@ def _differences(equation: object, known: Sequence[str]) -> list[str]:
 
 
 def _is_linear(definition: Definition, model: Model, derived: Mapping[str, Definition]) -> bool:
-    if not isinstance(definition, str):
+    if not isinstance(definition, str) or isinstance(definition, Resolved):
         return False
 
     def plain(leaf: Tree) -> Tree:

@@ -5,10 +5,10 @@ import pytest
 
 import deepfid
 from deepfid.base.seeds import stream
+from deepfid.formula.syntax.linear import linear_terms
 from deepfid.formula.syntax.named import CURVES
 from deepfid.formula.syntax.parser import parse, parse_expression
 from deepfid.formula.syntax.values import evaluate
-from deepfid.likelihood.search.linear import linear_terms
 from deepfid.likelihood.search.optima import search
 from deepfid.likelihood.search.rows import Rows
 from scripts.reference_cases import read_nist

@@ -185,3 +185,9 @@ def test_a_regression_on_100_000_rows():
     fit = deepfid.fit_curve("y ~ b0 + b1*x", {"x": design[:, 1], "y": y}, {"b0": 0, "b1": 1})
     assert mismatch(fit.samples, dict(zip(fit.samples, linear_quantiles(design, y), strict=True))) < 1
     assert not fit.warnings
+
+
+def test_a_mean_of_centred_data_is_not_taken_for_a_mirror_image():
+    y = np.random.default_rng(1).normal(size=20)
+    fit = deepfid.fit_family("normal", y - y.mean() + 1e-12, draws=1000, calibrate=False)
+    assert abs((fit.samples["mu"] > 0).mean() - 0.5) < 4 * 0.5 / np.sqrt(fit.effective_draws)

@@ -15,7 +15,7 @@ from deepfid.base.seeds import Random, Streams, among
 from deepfid.methods.diagnostics import pareto_k
 from deepfid.methods.exact.importance.proposals import Proposal, WeightedPoints
 from deepfid.methods.exact.importance.sampled import Sampled
-from deepfid.methods.exact.importance.weighted import ENOUGH_ESS, Weighted, normalised, resampled_ess
+from deepfid.methods.exact.importance.weighted import ENOUGH_ESS, Weighted, excess, normalised, resampled_ess
 
 P = TypeVar("P", bound=Proposal)
 
@@ -29,6 +29,7 @@ SOUND_DRAWS = 30  # effective draws, times p^1.5, that fix a covariance well eno
 FIT_SHARE, FIT_PER_PARAMETER = 0.05, 4  # effective points for a fit, lest it collapse onto a few
 COOLING, COOLINGS = 0.6, 40  # tempering multiplies the weights' power by this, down to about 1e-9
 SPARE, LEAST_EFFICIENCY = 1.1, 0.2  # size the first batch: enough, but not huge on a poor estimate
+MOST_DILUTION = 2.5  # a weight that needs more shows a proposal that misses something
 SMALLEST_BATCH = 200  # a smaller one is mostly Python's overhead
 # Batch sizes are rounded to powers of RUNG, which wastes little and lets many data sets share a size.
 RUNG, MOST_AT_ONCE = 1.15, 200_000
@@ -84,9 +85,18 @@ def tempered_weights(batch: WeightedPoints) -> tuple[Tensor, Tensor]:
 
 @stage("weighting draws")
 def draw(
-    target: Sampled, proposal: Proposal, efficiency: Tensor, count: int, budget: int, rng: Random
+    target: Sampled,
+    proposal: Proposal,
+    efficiency: Tensor,
+    count: int,
+    budget: int,
+    rng: Random,
+    is_last: bool = False,
 ) -> list[Weighted]:
-    """Fresh proposals for each data set, until their effective size is `count` or they number `budget`."""
+    """Fresh proposals for each data set, until their effective size is `count` or they number `budget`.
+
+    If no better proposal would follow, it goes on until a weight that is a little too large is diluted.
+    """
     datasets, size = target.peak.centre.shape
     theta: list[list[np.ndarray]] = [[] for _ in range(datasets)]
     logs = [np.empty(0)] * datasets
@@ -103,10 +113,12 @@ def draw(
         for row, points, log_weights in proposed:
             theta[row].append(points)
             logs[row] = np.concatenate([logs[row], log_weights])
-            ess, made = resampled_ess(normalised(logs[row]), count), len(logs[row])
-            growth = min(max(count / max(ess, 1) - 1, LEAST_GROWTH), MOST_GROWTH)
+            weights, made = normalised(logs[row]), len(logs[row])
+            ess, too_large = resampled_ess(weights, count), excess(weights, count)
+            dilution = SPARE * too_large if is_last and 1 <= too_large < MOST_DILUTION else 0.0
+            growth = min(max(count / max(ess, 1) - 1, dilution - 1, LEAST_GROWTH), MOST_GROWTH)
             wanted[row] = min(made * growth, budget - made)
-            if ess >= ENOUGH_ESS * count or made >= budget:
+            if (ess >= ENOUGH_ESS * count and not dilution) or made >= budget:
                 del wanted[row]
     return [
         Weighted(np.concatenate(parts), log_weights, float(pareto_k(log_weights)))

@@ -144,7 +144,8 @@ def _in_stages(
         room = Budget(KEPT_VALUES, LEAST_PER_DRAW * count, stage.proposals_per_draw * count)
         budget = settings.max_proposals or room.items(max(size, 1) * len(rows))
         remaining, fitted, random = remaining.only(ready), proposal.only(ready), among(random, ready)
-        drawn = draw(remaining, fitted, efficiency[ready], count, budget, random)
+        is_last = stage is stages[-1] and not keep_poor
+        drawn = draw(remaining, fitted, efficiency[ready], count, budget, random, is_last)
         weighted |= dict(zip(rows[ready].tolist(), drawn, strict=True))
         adequate = torch.zeros_like(rows, dtype=torch.bool)
         adequate[ready] = _adequate(remaining, fitted, drawn, count, stage.scouted, random)

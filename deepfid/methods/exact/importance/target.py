@@ -17,6 +17,7 @@ from deepfid.likelihood.locating.peak import Peak
 from deepfid.methods.batch import Batch
 from deepfid.methods.exact.importance.sampled import Linearizer, size_class
 from deepfid.methods.exact.importance.weighted import Weighted
+from deepfid.models.model import Model
 from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.linalg import diagonal, total
 
@@ -55,7 +56,7 @@ class Target:
         linearizer_of: Callable[[Tensor, Peak], Linearizer] | None = None,
     ) -> "Target":
         space, sizes = batch.model.space, torch.tensor([model.size for model in batch.models])
-        mirrored = mirror_signs(space, partial(density, batch.data), peak)
+        mirrored = mirror_signs(space, partial(density, batch.data), peak, batch.model)
         return cls(
             space,
             density,
@@ -141,16 +142,35 @@ def _growth_rates(root_at: RootAt, widths: Callable[[Tensor], Tensor], peak: Pea
     return rates.nan_to_num(0, 0, 0) * ~scales[..., None] * scales[:, None]
 
 
-def mirror_signs(space: Bounds, density: Callable[[Tensor], Tensor], peak: Peak) -> Tensor:
+def mirror_signs(
+    space: Bounds,
+    density: Callable[[Tensor], Tensor],
+    peak: Peak,
+    model: Model,
+    columns: Tensor | slice = slice(None),
+) -> Tensor:
     """(D, p): the peak's sign for each unbounded parameter in which the density is even, else 0.
 
     A scale with no bound has such a mirror image below zero, and the draws keep to the peak's side.
+    `columns` are the places of these parameters among the model's.
     """
     flips = 1 - 2 * torch.eye(peak.centre.shape[1], dtype=torch.float64)
     point = peak.centre + OFF_PEAK * peak.root.sum(2)
     logs = density(torch.cat([point[:, None], point[:, None] * flips], 1))
     symmetric = (logs[:, 1:] - logs[:, :1]).abs() < SAME_LOG_DENSITY
-    return (symmetric & ~space.has_bound) * peak.centre.sign()
+    if (symmetric := symmetric & ~space.has_bound).any():
+        symmetric &= _is_even(model)[columns]
+    return symmetric * peak.centre.sign()
+
+
+def _is_even(model: Model) -> Tensor:
+    """(p,): whether a sign leaves the median data as they are. Centred data can mimic that for a mean."""
+    start = model.space.start
+    far = (start.abs() + model.space.typical.clamp_min(1)).diag_embed()
+    points = torch.cat([start.where(far == 0, far), start.where(far == 0, -far)])
+    points = points.where(~model.space.has_bound, start)
+    above, below = model.run(model.noise.median.expand(len(points), -1), points).chunk(2)
+    return torch.isclose(above, below, rtol=SAME_LOG_DENSITY, atol=0, equal_nan=True).all(1)
 
 
 def unmirrored(log_density: Tensor, free: Tensor, signs: Tensor) -> Tensor:

@@ -39,14 +39,22 @@ class Weighted:
 
     def is_adequate(self, count: int) -> bool:
         """Whether it gives `count` draws, with no point repeated enough to move the end of an interval."""
-        smooth = self.weights.max() < max(LARGEST_WEIGHT, MOST_COPIES / count)
-        return smooth and self.ess(count) >= ENOUGH_ESS * count and not self.heavy_tailed
+        return (
+            excess(self.weights, count) < 1
+            and self.ess(count) >= ENOUGH_ESS * count
+            and not self.heavy_tailed
+        )
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Systematic resampling, which repeats a point only if its weight is more than one draw's."""
         edges = self.weights.cumsum()
         chosen = np.searchsorted(edges, (np.arange(count) + rng.random()) / count * edges[-1], side="right")
         return self.theta[rng.permutation(chosen)]
+
+
+def excess(weights: np.ndarray, count: int) -> float:
+    """The largest weight over the largest that is harmless."""
+    return float(weights.max()) / max(LARGEST_WEIGHT, MOST_COPIES / count)
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:

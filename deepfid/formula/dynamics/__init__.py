@@ -1,0 +1,1 @@
+"""Differential equations, and functions of the user's own, as parts of a formula."""
