@@ -9,6 +9,7 @@ from numpy.random import Generator
 from scipy import stats
 
 from scripts.survey.curves import Shape, choose_shape
+from scripts.survey.dynamics import dynamics
 from scripts.survey.problem import RESPONSE, Problem
 from scripts.survey.regressions import regression
 from scripts.survey.responses import EVERY_NOISE, NOISES, between, record, require_events, respond
@@ -18,6 +19,7 @@ ROWS_PER_PARAMETER, FEW_GROUPS = 6, 8  # below these, a design counts as weak
 AWKWARD = 0.2  # the chance of each awkward truth, where it can arise
 FIRST_BETA, BETA_EVERY = 2000, 10  # from this number on, one problem in so many has beta responses
 FIRST_REGRESSION, REGRESSION_EVERY = 200, 9  # the same for formulas in R's meaning
+FIRST_DYNAMICS, DYNAMICS_EVERY = 200, 23  # and for systems of equations
 
 
 def problem_number(number: int, seed: int = 0) -> Problem:
@@ -27,6 +29,8 @@ def problem_number(number: int, seed: int = 0) -> Problem:
         problem = proportions(rng)
     elif number >= FIRST_REGRESSION and number % REGRESSION_EVERY == 0:
         problem = regression(rng)
+    elif number >= FIRST_DYNAMICS and number % DYNAMICS_EVERY == 0:
+        problem = dynamics(rng)
     else:
         problem = makers[rng.choice(len(makers), p=np.array(weights) / sum(weights))](rng)
     fits = problem.table[problem.options["by"]].nunique() if "by" in problem.options else 1
