@@ -19,10 +19,10 @@ from deepfid.formula.column_model import COLUMN_OPTIONS, ColumnData, stated_vari
 from deepfid.formula.curve import Curve
 from deepfid.formula.curve_data import CurveData
 from deepfid.formula.domain import within_domain
+from deepfid.formula.dynamics.mean import Mean
 from deepfid.formula.responses import Recorded
 from deepfid.formula.starts import Stated, require_known
 from deepfid.formula.statement import NAMING_A_COLUMN, Statement
-from deepfid.formula.syntax.parser import parse
 from deepfid.formula.syntax.tree import names
 from deepfid.formula.terms.coding import INTERCEPT
 from deepfid.formula.terms.regression import Regression, left_side
@@ -79,7 +79,7 @@ class Design:
             )
         self.statement: Statement | None = None
         self._regression: Regression | None = None
-        self._groups: list[str] = []
+        self._groups: dict[str, bool] = {}  # for each column of groups, whether its labels can be renewed
         if "~" in text:
             self._read_rows(self._read_formula())
         else:
@@ -167,7 +167,10 @@ class Design:
         except InputError:
             if INTERCEPT in self.truth.names:
                 raise
-        taken = names(parse(self.text).curve) if self._regression is None else self._regression.right_columns
+        if self._regression is None:
+            taken = names(Mean.of(self.options, columns).formula(self.text).curve)
+        else:
+            taken = self._regression.right_columns
         responses = [name for name in names(left.response.tree) if name not in taken]
         if not responses:
             raise InputError("The left of ~ has no column of its own.", "Name the response there.")
@@ -197,17 +200,18 @@ class Design:
             *(column for term in data.terms for column in term.columns),
             *(series.groups if series else ()),
         ]
-        self._groups = [
-            data.roles.groups[column] for column in dict.fromkeys(grouping) if column not in fixed
-        ]
+        self._groups = {data.roles.groups[column]: column not in fixed for column in grouping}
 
     def _new_groups(self, given: Any) -> list[str]:
+        renewable = [column for column, can in self._groups.items() if can]
         if isinstance(given, bool):
-            return self._groups if given else []
+            return renewable if given else []
         chosen = list(given) if isinstance(given, list | tuple) else [given]
-        for name in (name for name in chosen if name not in self._groups):
-            remedy = suggest(str(name), self._groups) if self._groups else "Leave it out."
-            raise InputError(f"{name!r} is to get new groups, but is no column of random groups.", remedy)
+        for name in (name for name in chosen if name not in renewable):
+            remedy = suggest(str(name), renewable) if renewable else "Leave it out."
+            raise InputError(
+                f"{name!r} is to get new groups, but is no column of random groups alone.", remedy
+            )
         return chosen
 
     def _replicated(self, replicates: int) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from deepfid.base.digits import percent
 from deepfid.base.errors import InputError, suggest
-from deepfid.formula.derived import Definition, with_backticks
+from deepfid.formula.derived import Definition, Resolved, with_backticks
 from deepfid.formula.syntax.parser import parse_expression
 from deepfid.formula.syntax.tree import keys
 from deepfid.intervals.quantities import Quantities
@@ -28,7 +28,9 @@ class Target(NamedTuple):
         cls, model: Model, truth: dict[str, float], quantity: Any, derive: Any, null: float | None
     ) -> "Target":
         """The arguments are those of `plan`."""
-        derived = Quantities(model, derive or {}).derived
+        if not isinstance(derive, Mapping | None):
+            raise InputError(f"derive is {derive!r}.", "Give quantities by name.")
+        derived = dict(derive or {})
         known = [*model.names, *derived]
         if not (isinstance(quantity, str) or callable(quantity)):
             raise InputError(
@@ -37,12 +39,10 @@ class Target(NamedTuple):
         name = quantity if isinstance(quantity, str) else "quantity"
         if name not in known:
             derived[name] = quantity
-        usable = [*model.parameters]
-        for key, definition in derived.items():
-            if isinstance(definition, str):
-                derived[key] = _checked(with_backticks(definition, usable), usable)
-            usable.append(key)
+        for key, text in derived.items():
+            derived[key] = with_backticks(text, model.parameters) if isinstance(text, str) else text
         quantities, truths = Quantities(model, derived), model.space.vector(truth)[None]
+        _require_known_names(quantities)
         which = quantities.names.index(name)
         if not quantities.depends[which].any():
             raise InputError(f"{name} depends on no free parameter.", f"Use any of {listed(model.names)}.")
@@ -79,7 +79,11 @@ class Target(NamedTuple):
         return f"Length is the median. Power is the chance to reject {test}."
 
 
-def _checked(formula: str, known: list[str]) -> str:
-    for name in (name for name in keys(parse_expression(formula)) if name not in known):
-        raise InputError(f"The model has no parameter {name!r}.", suggest(name, known))
-    return formula
+def _require_known_names(quantities: Quantities) -> None:
+    known = list(quantities.model.parameters)
+    for quantity, text in quantities.derived.items():
+        if isinstance(text, str):
+            used = keys(text.tree if isinstance(text, Resolved) else parse_expression(text))
+            for name in (name for name in used if name not in known):
+                raise InputError(f"The model has no parameter {name!r}.", suggest(name, known))
+        known.append(quantity)

@@ -21,7 +21,9 @@ from deepfid.base.errors import ModelError, StorageError
 from deepfid.base.seeds import stream
 from deepfid.base.version import __version__
 from deepfid.fae.autoencoder import FAE
+from deepfid.formula.curve import CurveModel
 from deepfid.formula.derived import Definition
+from deepfid.formula.dynamics.mean import Mean
 from deepfid.intervals.quantities import Quantities
 from deepfid.methods.batch import Batch
 from deepfid.methods.plan import Plan
@@ -127,6 +129,8 @@ class BlockCache:
             shared += [job.quantities.table(theta)]
         if len(job.wanted) < len(job.quantities.names):
             shared += [job.wanted]
+        if isinstance(job.model, CurveModel) and (required := Mean.behind(job.model.data.formula).require):
+            shared += [required]  # They may not show near the start, where the fingerprint is taken.
         if job.nulls:
             shared += [dict(job.nulls)]
         self._folders = {

@@ -218,6 +218,30 @@ def test_a_plan_resumes_from_its_cache_and_keeps_another_null_apart(tmp_path, mo
     assert plan(LINE, X, SLOPE, "b", 0, [1, 2], cache=tmp_path, **QUICK).equals(first)
 
 
+@pytest.mark.slow
+def test_equations_and_a_function_give_the_plan_of_their_closed_form():
+    truth, options = {"a": 5, "k": 0.3, "sigma": 0.1}, {"replicates": 3, "null": 2.7, **QUICK, "draws": 2000}
+    closed = plan("y ~ a*exp(-k*x)", X, truth, "a*exp(-2*k)", **options)
+    solved = plan("y ~ C", X, truth, "C(2)", ode={"C": "-k*C"}, initial={"C": "a"}, time="x", **options)
+    called = plan(
+        "y ~ f(x, a, k)",
+        X,
+        truth,
+        "f(2, a, k)",
+        functions={"f": lambda x, a, k: a * np.exp(-k * x)},
+        **options,
+    )
+    for other in (solved, called):
+        assert other.loc[0, "length"] == pytest.approx(closed.loc[0, "length"], rel=0.1)
+
+
+def test_a_cache_keeps_another_requirement_apart(tmp_path):
+    options = {"replicates": 2, "cache": tmp_path, **QUICK, "datasets": 2}
+    for least in (-9, -8):
+        plan(LINE, X, SLOPE, "b", require=[f"b > {least}"], **options)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
 def test_a_known_parameter_and_a_value_for_all_levels():
     truth = {"m": 1, "m[B]": 2, "sigma": KNOWN}
     design = design_of("y ~ m[arm]", ARMS, truth)
