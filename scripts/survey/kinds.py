@@ -13,6 +13,7 @@ from scripts.survey.dynamics import dynamics
 from scripts.survey.problem import RESPONSE, Problem
 from scripts.survey.regressions import regression
 from scripts.survey.responses import EVERY_NOISE, NOISES, between, record, require_events, respond
+from scripts.survey.variants import variant
 
 FEWEST_ROWS, MOST_ROWS = 4, 500
 ROWS_PER_PARAMETER, FEW_GROUPS = 6, 8  # below these, a design counts as weak
@@ -20,6 +21,7 @@ AWKWARD = 0.2  # the chance of each awkward truth, where it can arise
 FIRST_BETA, BETA_EVERY = 2000, 10  # from this number on, one problem in so many has beta responses
 FIRST_REGRESSION, REGRESSION_EVERY = 200, 9  # the same for formulas in R's meaning
 FIRST_DYNAMICS, DYNAMICS_EVERY = 200, 23  # and for systems of equations
+FIRST_VARIANT, VARIANT_EVERY = 300, 13  # and for grades, beta-binomial counts, extra zeros, entry and series
 
 
 def problem_number(number: int, seed: int = 0) -> Problem:
@@ -31,6 +33,8 @@ def problem_number(number: int, seed: int = 0) -> Problem:
         problem = regression(rng)
     elif number >= FIRST_DYNAMICS and number % DYNAMICS_EVERY == 0:
         problem = dynamics(rng)
+    elif number >= FIRST_VARIANT and number % VARIANT_EVERY == 0:
+        problem = variant(rng)
     else:
         problem = makers[rng.choice(len(makers), p=np.array(weights) / sum(weights))](rng)
     fits = problem.table[problem.options["by"]].nunique() if "by" in problem.options else 1

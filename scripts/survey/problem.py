@@ -10,7 +10,7 @@ import deepfid
 from deepfid.results.fit import Fit
 
 RESPONSE = "y"
-COLUMN_OPTIONS = ("event", "upper", "trials")  # fit_family takes these as values, not as a column's name
+COLUMN_OPTIONS = ("event", "upper", "trials", "entry")  # fit_family takes these as values, not as names
 
 
 @dataclass
