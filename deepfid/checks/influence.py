@@ -1,7 +1,5 @@
 """How much one row matters: the fit without it, and how far that moves the intervals."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,9 +10,8 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import DeepfidError
 from deepfid.base.seeds import stream
 from deepfid.checks.scores import Residuals
-from deepfid.families.censoring import Censoring
 from deepfid.formula.column_model import ColumnModel
-from deepfid.formula.curve import Curve, CurveModel
+from deepfid.formula.curve import CurveModel
 from deepfid.frames.columns import rows_named
 from deepfid.likelihood.probed.density import chunk_rows, terms
 from deepfid.likelihood.probed.noise_solver import has_density
@@ -36,7 +33,7 @@ def without_row(fit: Residuals, row: int) -> Residuals | None:
         reweighted = _reweighted(model, observed, fit.theta, row)
         return None if reweighted is None else Residuals(model, observed, reweighted, fit.known)
     try:
-        shorter = _shortened(model, kept)
+        shorter = model.only(kept)
         rest = observed[kept] if shorter.censoring is not None or observed.ndim == 1 else observed[kept, 0]
         plan = make_plan(shorter, rest[None], "exact", Settings(draws=DRAWS), 0)
         (draws,) = plan.sample(shorter, rest[None], stream(0, "influence"))
@@ -76,18 +73,6 @@ def _named(model: Model, row: int) -> str:
     if not isinstance(model, CurveModel):
         return f"observation {row + 1}"
     return f"observation {row + 1} ({rows_named(model.data.frame, np.arange(model.rows) == row)})"
-
-
-def _shortened(model: CurveModel | ColumnModel, kept: np.ndarray) -> Model:
-    censoring = model.censoring
-    if censoring is not None:
-        limit = None if censoring.limit is None else censoring.limit[kept]
-        censoring = Censoring.of(censoring.ends[kept], limit, censoring.resolution)
-    if isinstance(model, ColumnModel):
-        return model.only(kept, censoring)
-    data = model.data
-    rows = replace(data, frame=data.frame[kept], shown=data.shown[kept], censoring=censoring)
-    return Curve(rows, model.parameters).model
 
 
 def _reweighted(model: Model, observed: Tensor, theta: Tensor, row: int) -> Tensor | None:

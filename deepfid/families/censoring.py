@@ -127,6 +127,12 @@ class Censoring:
         plain = limit is None and not resolution and (ends[:, 0] == ends[:, 1]).all()
         return None if plain else cls(ends, limit, resolution)
 
+    def only(self, kept: np.ndarray) -> "Censoring | None":
+        """For the rows in this mask."""
+        return Censoring.of(
+            self.ends[kept], None if self.limit is None else self.limit[kept], self.resolution
+        )
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         """What a saved fit keeps beside its `observed`, which are the ends."""
         given = {"limit": self.limit, "resolution": self.resolution}

@@ -87,12 +87,12 @@ class ColumnModel(FamilyModel):
             self.name, self.rows, self.parameters, self.trials, self.censoring, self.column, variant
         )
 
-    def only(self, kept: np.ndarray, censoring: Censoring | None) -> "ColumnModel":
+    def only(self, kept: np.ndarray) -> "ColumnModel":
         """For the rows in this mask."""
         trials, entry = (
             known and np.asarray(known)[kept].tolist() for known in (self.trials, self.variant.entry)
         )
-        variant = self.variant._replace(entry=entry)
+        variant, censoring = self.variant._replace(entry=entry), self.censoring and self.censoring.only(kept)
         return ColumnModel(
             self.name, int(kept.sum()), self.parameters, trials, censoring, self.column, variant
         )

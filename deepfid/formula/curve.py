@@ -93,6 +93,12 @@ class CurveModel(FamilyModel):
                 usable.append(Levels([self.names.index(name) for name in names], codes))
         return usable
 
+    def only(self, kept: np.ndarray) -> "CurveModel":
+        """For the rows in this mask."""
+        data, censoring = self.data, self.censoring and self.censoring.only(kept)
+        rows = replace(data, frame=data.frame[kept], shown=data.shown[kept], censoring=censoring)
+        return Curve(rows, self.parameters).model
+
     def stepped(self, theta: Tensor, step: Tensor) -> Tensor:
         """The data of a series fix the spread of its innovations, so it is that which moves in a line."""
         ahead, series = theta + step, self.data.series

@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import deepfid
+from deepfid.formula.curve import CurveModel
 from deepfid.formula.series import Correlation, Series
+from deepfid.methods.exact import from_likelihood
 
 RNG, ROWS, GRADES = np.random.default_rng(0), 48, ["low", "mid", "high"]
 X, ENTRY = RNG.uniform(0, 2, ROWS), RNG.uniform(0, 1, ROWS)
@@ -152,3 +154,14 @@ def test_the_row_before_is_found_in_any_order(order):
 def test_what_has_no_meaning_is_refused(formula, options, message):
     with pytest.raises(deepfid.InputError, match=message):
         fitted(formula, **options)
+
+
+def test_equal_rows_are_sampled_once_and_give_the_same_draws(monkeypatch):
+    table, sizes = TABLE.assign(n=5), []
+    only = CurveModel.only
+    monkeypatch.setattr(CurveModel, "only", lambda model, kept: sizes.append(kept.sum()) or only(model, kept))
+    once = fitted("grade ~ arm", table, count="n", **ORDINAL)
+    monkeypatch.setattr(from_likelihood, "LEAST_REPEATS", 10**6)
+    each = fitted("grade ~ arm", table, count="n", **ORDINAL)
+    np.testing.assert_allclose(once.theta, each.theta, rtol=1e-6)
+    assert sizes == [9]

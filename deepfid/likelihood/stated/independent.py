@@ -106,10 +106,16 @@ class FamilyLikelihood(Generated):
     def log_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         return log_volume(self.data_jacobian(data, theta, standard_error))
 
-    def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
+    def log_density(
+        self, data: Tensor, theta: Tensor, rng: np.random.Generator, repeats: Tensor | None = None
+    ) -> Tensor:
+        """`repeats` (m,) says how many rows each stands for."""
         at = self._compactly(data, theta)
         logs = self._unpadded(data, rows.row_logs(self.family, at.values, at.arguments))
-        return log_or_nothing(total(logs) + self.copies.log_volume(self._data_jacobian(at)))
+        jacobian = self._data_jacobian(at)
+        if repeats is not None:
+            logs, jacobian = logs * repeats.to(logs), jacobian * repeats.to(logs).sqrt()
+        return log_or_nothing(total(logs) + self.copies.log_volume(jacobian))
 
     def row_logs(self, data: Tensor, theta: Tensor) -> Tensor:
         arguments = self._arguments(data, theta.split(1, 1))

@@ -26,7 +26,10 @@ class SerialRows(FamilyLikelihood):
     def data_jacobian(self, data: Tensor, theta: Tensor, standard_error: Tensor) -> Tensor:
         return self._log_and_data_jacobian(data, theta)[1]
 
-    def log_density(self, data: Tensor, theta: Tensor, rng: np.random.Generator) -> Tensor:
+    def log_density(
+        self, data: Tensor, theta: Tensor, rng: np.random.Generator, repeats: Tensor | None = None
+    ) -> Tensor:
+        """No row of a series is repeated."""
         log, jacobian = self._log_and_data_jacobian(data, theta)
         return log_or_nothing(log + log_volume(jacobian))
 

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import Random, among, single
+from deepfid.formula.curve import CurveModel
 from deepfid.likelihood.hidden.likelihood import HiddenState
 from deepfid.likelihood.interface import FiducialLikelihood
 from deepfid.likelihood.locating.peak import Peak
@@ -51,6 +52,7 @@ VAGUE_BOUNDED, VAGUE = 0.7, 0.1  # inverse widths that keep a first proposal fin
 # Standard deviations about the start, in logs and in typical sizes, for open directions.
 NEAR_BOUNDED, NEAR = 1.5, 5.0
 RUNAWAY = 200.0  # free coordinates of a bounded parameter beyond this are about to overflow
+LEAST_REPEATS = 100  # of rows; fewer do not pay for a second model
 CHECKED_DRAWS = 8  # draws at which a hidden state's recursion is checked again
 OPEN = Doubt(
     "open-draws",
@@ -72,7 +74,8 @@ def sample(batch: Batch, settings: Settings, rng: Random) -> list[Draws]:
     path = torch.stack([torch.lerp(*ends, share) for share in PATH], 1)
     if has_density(batch.model):  # The general kernel then takes the irregular data sets.
         path[~_is_regular(likelihood, x, mle)] = math.nan
-    outcomes = _draw(batch, partial(_fiducial, likelihood, single(rng)), path, settings, rng)
+    fiducial = _of_distinct_rows(batch, single(rng)) or partial(_fiducial, likelihood, single(rng))
+    outcomes = _draw(batch, fiducial, path, settings, rng)
     for open_rows, part in _left_open(batch, outcomes, mle):
         density = partial(_near_start, _likelihood(part))
         confined = _draw(part, density, path[open_rows], settings, among(rng, open_rows))
@@ -193,9 +196,32 @@ def _root_at(batch: Batch, centre: Tensor) -> Tensor:
     return inverse_root(information + vague.square().diag_embed(), 1 / vague)
 
 
-def _fiducial(likelihood: FiducialLikelihood, rng: np.random.Generator, x: Tensor, free: Tensor) -> Tensor:
-    logs = _in_batches(likelihood, x, free, partial(likelihood.log_density, rng=rng))
+def _fiducial(
+    likelihood: FiducialLikelihood, rng: np.random.Generator, x: Tensor, free: Tensor, **options: Tensor
+) -> Tensor:
+    logs = _in_batches(likelihood, x, free, partial(likelihood.log_density, rng=rng, **options))
     return logs + likelihood.model.space.log_jacobian(free)
+
+
+def _of_distinct_rows(batch: Batch, rng: np.random.Generator) -> Density | None:
+    """The same density, from one of each set of equal rows. A table of grades or outcomes may have few.
+
+    Censored rows are left as they are, since the table does not hold their ends.
+    """
+    model = batch.model
+    if (
+        not isinstance(model, CurveModel)
+        or model.latent_size
+        or batch.has_tables
+        or not batch.has_its_tables_data
+    ):
+        return None
+    sets = model.data.frame.groupby(list(model.data.frame), sort=False).ngroup().to_numpy()
+    _, firsts, counts = np.unique(sets, return_index=True, return_counts=True)
+    if not len(model.names) <= len(firsts) <= (model.size - LEAST_REPEATS) / 2:
+        return None
+    distinct = FamilyLikelihood(model.only(np.isin(np.arange(model.size), firsts)))
+    return lambda x, free: _fiducial(distinct, rng, x[:, firsts], free, repeats=torch.from_numpy(counts))
 
 
 def _near_start(likelihood: FiducialLikelihood, x: Tensor, free: Tensor) -> Tensor:
