@@ -33,8 +33,8 @@ class StudyPlan(pd.DataFrame):
 
     Examples:
         >>> truth = {"mu": 1, "sigma": 1}
-        >>> result = deepfid.plan("normal", 1, truth, quantity="mu", level=0.95, power=0.8, datasets=200)
-        >>> 8 <= result.needed <= 12  # Student's test needs 10.
+        >>> result = deepfid.plan("normal", 1, truth, quantity="mu", level=0.95, length=1.5, datasets=50)
+        >>> 8 <= result.needed <= 10  # Student's interval needs 9.
         True
     """
 

@@ -69,6 +69,7 @@ def test_the_power_is_the_share_of_the_same_data_sets_that_scipy_rejects(alterna
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_search_finds_the_size_of_the_t_test():
     result = plan("normal", 1, {"mu": 1, "sigma": 1}, "mu", level=0.95, power=0.8, datasets=400)
     assert abs(t_power(np.sqrt(result.needed), result.needed - 1) - 0.8) < 0.09  # a step, and 2.5 errors
