@@ -63,7 +63,7 @@ class CurveOptions(Options, total=False):
         origin: the time of the initial values; 0 by default.
         doses: a table of `time`, `amount` and `state`, with a `duration` or a `rate` for infusions. Any other
             column, such as the subject, says which rows of the data had the dose.
-        tolerance: of the solver's relative error in a step; 1e-7 by default.
+        tolerance: of the solver's relative error in a step; 1e-6 by default.
         functions: NumPy or torch functions of your own that the formula calls, by name.
         require: inequalities among the parameters, such as ["ka > ke"].
         drop_invalid: leave out rows with a bad value and warn, in place of refusing them.

@@ -359,10 +359,9 @@ DESIGNS = {
         "Km",
         3.5,
         "y ~ C",
-        {"Vm": 1.2, "Km": 3.0, "C0": 10.0, "sigma": 0.1},
-        columns={"t": [0.5, 1, 2, 4, 6, 8, 12, 16], "y": np.linspace(10, 1, 8)},
+        {"Vm": 1.2, "Km": 3.0, "C0": 10.0, "sigma": 0.2},
+        columns={"t": [0.5, 1, 2, 4, 6, 8, 12, 16]},
         system={"ode": {"C": "-Vm*C/(Km + C)"}, "initial": {"C": "C0"}},
-        kind="lognormal",
     ),
 }
 # Where fiducial intervals are right or nearly so, and the screen should be quiet.

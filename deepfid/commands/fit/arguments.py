@@ -140,7 +140,7 @@ def _add_dynamics(parser: ArgumentParser) -> None:
     add("--time", _name, "COLUMN", "of the equations (default: the one called t, time, day or days)")
     add("--origin", _number, "TIME", "of the initial values (default 0)")
     add("--doses", Path, "FILE", "a table of time, amount, state, and any duration or subject")
-    add("--tolerance", _number, "ERROR", "of the solver, relative (default 1e-7)")
+    add("--tolerance", _number, "ERROR", "of the solver, relative (default 1e-6)")
     add("--functions", _named, "NAME=FILE.py:NAME", "your own, for the formula to call", **_SEVERAL)
     add("--require", _text, "INEQUALITY", 'on the parameters, such as "ka > ke"', **_SEVERAL)
 

@@ -16,7 +16,7 @@ from deepfid.formula.syntax.tree import names
 from deepfid.formula.syntax.values import evaluate
 from deepfid.numerics.ode.solver import Control
 
-TOLERANCE, FINER, ROUGH_TOLERANCE = 1e-7, 1e-2, 1e-5
+TOLERANCE, FINER, ROUGH_TOLERANCE = 1e-6, 1e-2, 1e-5
 EVALUATIONS, ROUGH_EVALUATIONS = 20_000, 4000  # in each stretch; a cycle of an oscillation takes about 200
 FORCED_STEP = 0.05  # of a stretch: where the time is in the equations, a longer step could miss a pulse
 INSIDE = 1e-12  # of a stretch: more than the rounding of a switch's time

@@ -20,6 +20,7 @@ from torch import Tensor
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import Random, among, single
 from deepfid.formula.curve import CurveModel
+from deepfid.likelihood import cost
 from deepfid.likelihood.hidden.likelihood import HiddenState
 from deepfid.likelihood.interface import FiducialLikelihood
 from deepfid.likelihood.locating.peak import Peak
@@ -138,7 +139,9 @@ def _draw(batch: Batch, density: Density, path: Tensor, settings: Settings, rng:
     peak = Peak(centre, _root_at(batch, centre), log_density, batch.model.space.from_free(centre))
     target_of = partial(_target, batch, density, peak)
     if has_density(batch.model):
-        return stages.sample(batch, peak, target_of, stages.STAGES[:2], settings, rng, keep_poor=False)
+        # The curved map is left to the general kernel, unless a solver makes its further runs too costly.
+        tried = stages.STAGES if cost.units(batch.model) else stages.STAGES[:2]
+        return stages.sample(batch, peak, target_of, tried, settings, rng, keep_poor=False)
     return stages.sample(batch, peak, target_of, _stages(_likelihood(batch)), settings, rng)
 
 

@@ -19,7 +19,7 @@ from deepfid.numerics.ode import steps
 T = np.array([0, 0.25, 1, 2, 2, 5, 12, 24.0])
 ORAL = {"ode": {"A": "-ka*A", "C": "ka*A - ke*C"}, "initial": {"A": "D", "C": 0}}
 BATEMAN = "D*ka/(ka - ke)*(exp(-ke*t) - exp(-ka*t))"
-CLOSE = 2e-6  # of the largest value: twenty steps, each within the tolerance of 1e-7
+CLOSE = 2e-5  # of the largest value: twenty steps, each within the tolerance of 1e-6
 
 
 @pytest.fixture(autouse=True, params=["exact where linear", "by steps"])
