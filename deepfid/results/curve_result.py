@@ -213,10 +213,11 @@ class CurveFit(Fit):
         """`observed`, `fitted` (the median of the curve over the draws) and their difference, by row.
 
         A censored response stands at its limit, and the curve of a row has its group's effects.
+        Grades are numbered from 0, and `fitted` is then the mean of that number.
         """
         frame, data = self.curve.frame, self.curve.data
         theta, u = self._draws_at_data()
-        fitted = bands.band(partial(self.curve.mean, u=u), theta, frame, 0.5)["median"].to_numpy()
+        fitted = bands.band(partial(self.curve.fitted, u=u), theta, frame, 0.5)["median"].to_numpy()
         trials = data.known if data.noise_spec.family.has_trials and data.known is not None else 1.0
         observed = (data.shown / trials).numpy()
         return pd.DataFrame(
@@ -228,10 +229,12 @@ class CurveFit(Fit):
         """Each row's place in its fitted distribution, as a normal score. Use these for counts and limits.
 
         A count, a limit or a range covers a stretch of places, and gets one at random (Dunn and Smyth, 1996).
+        The distribution is that given the row's entry, or in a series the row before it.
         """
         theta, u = self._draws_at_data()
-        values = self.curve.values(theta, self.curve.frame, u)
-        scores = bands.scores(self.curve.noise_spec.family, values, self.observed, self.seed)
+        scores = bands.scores(
+            self.curve.model.family, self.curve.seen_values(theta, u), self.observed, self.seed
+        )
         return pd.Series(scores, self.curve.frame.index, name="quantile_residual")
 
     def plot_effects(self, level: float = 0.9) -> "Figure":

@@ -183,6 +183,8 @@ class Limited(Shown):
         if at is not None or group is not None:
             raise InputError("A family has no predictors and no groups.", "Leave them out, and write level=.")
         assert isinstance(model, ColumnModel)
+        if model.family.grades and not noise:
+            raise InputError("The grades of one column have no curve.", "Derive a share from their cuts.")
         if noise and len(set(model.trials or ())) > 1:
             remedy = "Fit a formula such as y ~ p with a column of trials, and give that column in `at`."
             raise InputError("The trials differ, so those of a new observation are not known.", remedy)

@@ -1,6 +1,7 @@
 """What to draw of a fit with no formula: a ready family, or a simulator of the user's own."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -12,6 +13,7 @@ from deepfid.base.errors import InputError
 from deepfid.base.seeds import stream
 from deepfid.checks.scores import Residuals
 from deepfid.families.censoring import as_ends
+from deepfid.families.family import Family
 from deepfid.families.support import Support
 from deepfid.figures.bands import Band, Scene, Series, band_plot
 from deepfid.figures.distribution import (
@@ -22,9 +24,11 @@ from deepfid.figures.distribution import (
     probability_plot,
 )
 from deepfid.figures.residuals import quantile_residual_plot
+from deepfid.figures.style import label
 from deepfid.formula.column_model import ColumnModel
 from deepfid.models.model import Model
 from deepfid.results import bands
+from deepfid.results.plots.entry import Watched
 from deepfid.results.plots.lifetimes import quantiles_of, require_lifetimes
 
 FEWEST_COUNTS = 5  # fewer have no frequencies or residuals to speak of
@@ -51,6 +55,7 @@ class ColumnPlots:
         self.lifetimes = column is not None and column.family.is_lifetime
         self.trials = np.array(column.trials if column and column.trials else [1.0])
         self.censored = observed.ndim == 2
+        self.watched = Watched.of(self.ends, column.variant.entry if column else None, [slice(None)])
         # Whether the observations share one distribution.
         self.alike = not np.ptp(self.trials) if column else model.structure.exchangeable or model.exchangeable
 
@@ -62,26 +67,27 @@ class ColumnPlots:
     def distribution(self) -> Figure:
         if not self.alike:
             raise InputError("The observations do not share one distribution.", "Use plot_residuals().")
-        grid, ends = Grid.of(self.ends, self.support), self.ends.copy()
+        grid, ends = Grid.of(self.ends, self.support), self.watched.data().copy()
         if self.support.discrete:  # A range of counts holds its ends, and a range of values leaves them out.
             ends[ends[:, 0] < ends[:, 1]] += [-0.5, 0.5]
         if len(self.model.names) > 1 and np.isinf(ends).all(0).any():
             return cumulative_plot(self.name, {"": (ends, None)}, grid, self.level, _NO_SHAPE)
         if self.column:
-            first_row = [value[:, :1] for value in self._values(self.column, self.theta[:_MOST_DRAWS])]
-            cdf, band_name = bands.cdf(self.column.family, first_row, grid.x), "fiducial: the fit"
+            cdf, band_name = bands.cdf(*self._law(self.column), grid.x), "fiducial: the fit"
         else:
             cdf = np.array(
                 [row.searchsorted(grid.x, "right") / len(row) for row in np.sort(self._simulated())]
             )
             band_name = "prediction: a new data set"
-        return cumulative_plot(self.name, {"": (ends, cdf)}, grid, self.level, self.note, band_name)
+        return cumulative_plot(
+            self.name, {"": (ends, cdf)}, grid, self.level, self.watched.noted(self.note), band_name
+        )
 
     def probability(self) -> Figure:
         require_lifetimes(self.lifetimes)
         assert self.column is not None
-        quantiles = quantiles_of(self.column.family, self._values(self.column, self.theta[:_MOST_DRAWS]))
-        return lifetime_plot(self.name, {"": (self.ends, quantiles)}, self.level, self.note)
+        line = self.watched.data(), quantiles_of(*self._law(self.column))
+        return lifetime_plot(self.name, {"": line}, self.level, self.watched.noted(self.note))
 
     def residuals(self) -> Figure:
         if self.column:
@@ -106,6 +112,11 @@ class ColumnPlots:
         if self.column and not quantile_plot and np.isfinite(self.ends).all(1).sum() >= FEWEST_COUNTS:
             figures["The residuals"] = self.residuals()
         return figures
+
+    def _law(self, column: ColumnModel) -> tuple[Family, Sequence[torch.Tensor]]:
+        """The family and the values (N, 1) that the figures of the distribution show."""
+        values = self._values(column := column.without_entry(), self.theta[:_MOST_DRAWS])
+        return self.watched.law(column.family, [value[:, :1] for value in values])
 
     def _values(self, column: ColumnModel, theta: np.ndarray) -> list[torch.Tensor]:
         """The family's, each (N, 1) or (N, m), for as many of the draws as memory allows."""
@@ -154,4 +165,7 @@ class ColumnPlots:
         if len(counts) < FEWEST_COUNTS:
             return probability_plot(self.name, counts, centres, frequencies.mean(0) / len(counts), width)
         band = Band.of(centres, frequencies, self.level)._replace(median=frequencies.mean(0))
-        return frequency_plot(self.name, np.histogram(counts, edges)[0], band, width, self.level)
+        figure = frequency_plot(self.name, np.histogram(counts, edges)[0], band, width, self.level)
+        if self.column and (grades := self.column.family.grades):
+            figure.axes[0].set_xticks(range(len(grades)), [label(grade, 12) for grade in grades])
+        return figure

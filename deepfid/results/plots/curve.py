@@ -24,6 +24,8 @@ from deepfid.results import bands
 from deepfid.results.limits.confidence import FIDUCIAL
 from deepfid.results.limits.limits import Limits
 from deepfid.results.limits.points import Effects, Group, Points
+from deepfid.results.plots.entry import Watched
+from deepfid.results.plots.grades import share_plot
 from deepfid.results.plots.layout import Layout, is_dose
 from deepfid.results.plots.lifetimes import curve_probability
 
@@ -63,13 +65,15 @@ class CurvePlots:
         self.binary = self.family.has_trials and (trials == 1).all()
 
     def fit(self) -> Figure:
+        if self.family.grades:
+            return share_plot(self.layout, self.draws_for, self.fitted, self.level, self.note)
         return band_plot(self._scene, self.level)
 
     def residuals(self) -> Figure:
         """In the response's units where one curve and exact values allow it, and otherwise as scores."""
         layout, along = self.layout, None
         additive = self.support is Support.ANY and self.curve.data.censoring is None
-        if additive and not layout.keys and not layout.random:
+        if additive and self.curve.data.series is None and not layout.keys and not layout.random:
             (series,) = self._scene.series
             curve, prediction = series.confidence, series.prediction
             assert curve is not None and prediction is not None
@@ -102,15 +106,16 @@ class CurvePlots:
         layout, grid, samples = self.layout, Grid.of(self.ends, self.support), {}
         fine_to_coarse = (layout.groups(keys) for keys in (layout.covariates, layout.labelled, []))
         groups = next(groups for groups in fine_to_coarse if len(groups) <= MOST_SURVIVALS)
+        entries = self.curve.data.entries
+        watched = Watched.of(self.ends, None if entries is None else entries.numpy(), groups.values())
         for name, rows in groups.items():
             alike = layout.distinct(rows) <= 1 and not layout.noise_by_row
             chosen = _evenly(rows[self.fitted[rows].argsort()], 1 if alike else _MOST_AVERAGED)
             theta, u, points = self._draws(layout.frame.iloc[chosen], None, "population", len(grid.x))
-            samples[name] = (
-                self.ends[rows],
-                bands.cdf(self.family, self.curve.values(theta, points, u), grid.x),
-            )
-        return cumulative_plot(self._with_unit(self.curve.response), samples, grid, self.level, self.note)
+            law = watched.law(self.family, self.curve.values(theta, points, u))
+            samples[name] = watched.data(rows), bands.cdf(*law, grid.x)
+        response = self._with_unit(self.curve.response)
+        return cumulative_plot(response, samples, grid, self.level, watched.noted(self.note))
 
     @cached_property
     def _scene(self) -> Scene:
@@ -124,6 +129,8 @@ class CurvePlots:
         scene.proportions = self.family.has_trials
         if self._drawn and (self.limits.replicas.may_be_needed or self.limits.analysis.exact):
             self._calibrate(scene)
+        if self.curve.data.entries is not None:
+            scene.note += " The data outlasted their entries; the bands are from birth."
         scene.note = f"{scene.note} {self.note * (scene.kind == FIDUCIAL)}".strip()
         return scene
 

@@ -12,6 +12,7 @@ from deepfid.families.family import Family
 from deepfid.figures.distribution import Quantiles, lifetime_plot
 from deepfid.models.noise import Noise
 from deepfid.results import bands
+from deepfid.results.plots.entry import Watched
 from deepfid.results.plots.layout import Layout
 
 MOST_LINES = 6
@@ -47,11 +48,17 @@ def curve_probability(
         theta, u, point = draws_for(layout.frame.iloc[[row]], None, "population")
         return curve.values(theta, point, u)
 
+    entries = None if curve.data.entries is None else curve.data.entries.numpy()
     if layout.distinct(np.arange(len(ends))) <= max(min(MOST_LINES, len(ends) / _FEWEST_LIVES), 1):
-        groups = layout.groups(layout.covariates).items()
-        lines = {name: (ends[rows], quantiles_of(family, values_at(rows[0]))) for name, rows in groups}
-        return lifetime_plot(curve.response, lines, level, note)
+        groups = layout.groups(layout.covariates)
+        watched = Watched.of(ends, entries, groups.values())
+        lines = {
+            name: (watched.data(rows), quantiles_of(*watched.law(family, values_at(rows[0]))))
+            for name, rows in groups.items()
+        }
+        return lifetime_plot(curve.response, lines, level, watched.noted(note))
     scale, *others = values_at(0)
-    line = ends / fitted[:, None], quantiles_of(family, [torch.ones_like(scale), *others])
-    note = f"The band is for the shape alone. {note}"
+    watched = Watched.of(ends / fitted[:, None], None if entries is None else entries / fitted, [slice(None)])
+    line = watched.data(), quantiles_of(*watched.law(family, [torch.ones_like(scale), *others]))
+    note = watched.noted(f"The band is for the shape alone. {note}")
     return lifetime_plot(f"{curve.response} / fitted curve", {"": line}, level, note)

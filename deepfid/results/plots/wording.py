@@ -72,6 +72,8 @@ def _events(model: Model | None, observed: np.ndarray) -> str:
         return ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
     if not (isinstance(model, FamilyModel) and model.family.discrete):
         return ""
+    if grades := model.family.grades:
+        return ", ".join(f"{(observed == number).sum():,} {grade}" for number, grade in enumerate(grades))
     if not model.family.has_trials:
         return f"{observed.sum():,.0f} counted in all"
     trials = model.arguments(model.space.start[None].split(1, 1))[1].expand(1, model.size).sum()

@@ -55,6 +55,10 @@ def read_off(
     group: Group | None = None,
 ) -> tuple[pd.DataFrame, list[Doubt]]:
     """The table of `CurveFit.read_off`, and the doubts about it."""
+    if curve.noise_spec.family.grades:
+        raise InputError(
+            "A predictor cannot be read off from grades.", "Use prediction_band() at some values."
+        )
     if group == "population":
         raise InputError("A reading belongs to some group.", 'Give group="known" or "new".')
     critical = NormalDist().inv_cdf(tails(level)[1])
