@@ -34,7 +34,29 @@ def residual_design(fits: Sequence[Residuals]) -> ResidualDesign:
         order = torch.arange(model.size).double().expand_as(fitted)
         strata["the order of the rows"] = binned(order)
     coarsened = model.structure.discrete or model.censoring is not None
-    return ResidualDesign(order, None if model.structure.exchangeable else fitted, strata, coarsened)
+    fitted_order = None if model.structure.exchangeable else fitted
+    return ResidualDesign(order, fitted_order, strata, coarsened, _within_groups(model, len(fits)))
+
+
+def possible_series(model: Model) -> list[str]:
+    """A time and any column of groups for `correlation`: the first predictor, if it never repeats."""
+    if not (isinstance(model, CurveModel) and model.family.is_gaussian and model.censoring is None):
+        return []
+    data = model.data
+    random = [column for term in data.terms for column in term.columns]
+    for groups in [[name] for name in random] or [[], *([name] for name in data.roles.groups)]:
+        keys = [*data.predictors[:1], *groups]
+        if data.predictors and data.series is None and not data.frame.duplicated(keys).any():
+            return keys
+    return []
+
+
+def _within_groups(model: Model, count: int) -> Tensor | None:
+    """Data sets with random effects that are tested together share their table."""
+    if not (isinstance(model, CurveModel) and model.latent_size and (keys := possible_series(model))):
+        return None
+    places = model.data.frame.groupby(keys[::-1]).ngroup().to_numpy(float)
+    return torch.tensor(places).expand(count, -1)
 
 
 def _fitted(fit: Residuals) -> Tensor:

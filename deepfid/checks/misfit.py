@@ -15,7 +15,7 @@ from deepfid.base.seeds import stream
 from deepfid.checks.discrete.slopes import unequal_slopes
 from deepfid.checks.discrete.zeros import extra_zeros
 from deepfid.checks.influence import outlier_doubt, without_row
-from deepfid.checks.layout import residual_design
+from deepfid.checks.layout import possible_series, residual_design
 from deepfid.checks.residual_tests import Findings, findings
 from deepfid.checks.scores import Residuals
 from deepfid.checks.survivors import failure_counts
@@ -118,18 +118,11 @@ def _hint(model: Model, faults: Findings) -> str:
 
 
 def _series_hint(model: CurveModel) -> str:
-    """The residuals were ordered by the first predictor, which may be a time within some groups."""
-    data = model.data
-    if not (model.family.is_gaussian and model.censoring is None and data.predictors):
+    if not (keys := possible_series(model)):
         return ""
-    time = data.predictors[0]
-    for groups in [[], *([name] for name in data.roles.groups)]:
-        if not data.frame.duplicated([time, *groups]).any():
-            series = "|".join(map(backquoted, [time, *groups]))
-            return (
-                f' If the curve is right and {time} is a time, --correlation "ar1({series})" allows for it.'
-            )
-    return ""
+    series = "|".join(map(backquoted, keys))
+    hint = f' If the curve is right and {keys[0]} is a time, --correlation "ar1({series})" allows for it.'
+    return hint + " So may a random slope." * bool(model.latent_size)
 
 
 def _scale_hint(model: CurveModel, column: str | None) -> str:

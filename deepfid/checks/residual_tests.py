@@ -37,11 +37,13 @@ class ResidualDesign(NamedTuple):
     fitted: Tensor | None  # (D, m): their fitted values
     strata: dict[str, Tensor]  # by the name of a column, the number (D, m) of each row's bin or label
     interval_censored: bool = False  # counted or censored values, whose scores were drawn at random
+    within_groups: Tensor | None = None  # (D, m): as `order`, for each group of a random effect in turn
 
     def only(self, rows: Tensor) -> "ResidualDesign":
-        order, fitted = (None if part is None else part[:, rows] for part in (self.order, self.fitted))
+        by_row = self.order, self.fitted, self.within_groups
+        order, fitted, within_groups = (None if part is None else part[:, rows] for part in by_row)
         strata = {name: codes[:, rows] for name, codes in self.strata.items()}
-        return ResidualDesign(order, fitted, strata, self.interval_censored)
+        return ResidualDesign(order, fitted, strata, self.interval_censored, within_groups)
 
 
 @dataclass
@@ -75,8 +77,14 @@ def findings(scores: Tensor, design: ResidualDesign, thresholds: Thresholds) -> 
         for row, text in _shape(scores, thresholds):
             results[row].shape.append(text)
     if design.order is not None and size >= FEWEST_FOR_PATTERN:
-        for row, is_serial, text in _pattern(scores, design.order, thresholds):
-            results[row].pattern, results[row].is_serial = [text], is_serial
+        # Each finding replaces the one before, which it may well cause.
+        if design.within_groups is not None:
+            for row, text in _serial(scores, design.within_groups, thresholds):
+                results[row].pattern, results[row].is_serial = [f"within groups, {text}"], True
+        for row, text in _bend(scores, design.order, thresholds):
+            results[row].pattern, results[row].is_serial = [text], False
+        for row, text in _serial(scores, design.order, thresholds):
+            results[row].pattern, results[row].is_serial = [text], True
     if design.fitted is not None and size >= FEWEST_FOR_PATTERN:
         for row, text in _scatter_trend(scores, design.fitted, thresholds):
             results[row].scatter.append(text)
@@ -138,23 +146,26 @@ def _shape(scores: Tensor, thresholds: Thresholds) -> Failures:
         yield row, "the residuals do not have the shape of the stated noise"
 
 
-def _pattern(scores: Tensor, along: Tensor, thresholds: Thresholds) -> Iterator[tuple[int, bool, str]]:
-    """Tests for serial correlation, and then for a quadratic or cubic trend."""
+def _serial(scores: Tensor, along: Tensor, thresholds: Thresholds) -> Failures:
     size = scores.shape[2]
     # Ties are broken at random, since replicates are often filed in rising order.
     shuffled = torch.from_numpy(stream(0, "ties").permutation(size))
     order = shuffled[along[:, shuffled].argsort(dim=1, stable=True)]
     ordered = scores.gather(2, order[:, None].expand_as(scores))
-    autocorrelation, rank = _correlation(ordered[..., 1:], ordered[..., :-1]), _ranks(along)
+    autocorrelation = _correlation(ordered[..., 1:], ordered[..., :-1])
     serial_score = (autocorrelation + 1 / size) * math.sqrt(size)
     large = autocorrelation > thresholds.least_effect * LEAST_CORRELATION
-    serial = large & (serial_score > thresholds.serial_score)
-    for row in _where(serial):
-        yield row, True, f"neighbouring residuals go together (correlation {autocorrelation[row]:.2f})"
+    for row in _where(large & (serial_score > thresholds.serial_score)):
+        yield row, f"neighbouring residuals go together (correlation {autocorrelation[row]:.2f})"
+
+
+def _bend(scores: Tensor, along: Tensor, thresholds: Thresholds) -> Failures:
+    """A test for a quadratic or cubic trend."""
+    size, rank = scores.shape[2], _ranks(along)
     polynomials = torch.stack([rank**2, rank**3 - 0.6 * rank])
     curved = _is_significant(_correlation(scores, polynomials), size, thresholds.curvature_score, thresholds)
-    for row in _where(curved.any(0) & ~serial):
-        yield row, False, "the residuals bend, as when the curve has the wrong shape"
+    for row in _where(curved.any(0)):
+        yield row, "the residuals bend, as when the curve has the wrong shape"
 
 
 def _scatter_trend(scores: Tensor, fitted: Tensor, thresholds: Thresholds) -> Failures:

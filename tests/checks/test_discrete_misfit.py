@@ -48,3 +48,13 @@ def test_slopes_that_differ_among_the_cuts_are_reported(fanning):
 def test_serial_correlation_names_its_option():
     y = np.convolve(np.random.default_rng(0).normal(size=len(X) + 3), [1, 0.6, 0.4, 0.2], "valid")
     assert 'correlation="ar1(x)"' in misfit(y)
+
+
+@pytest.mark.parametrize("memory", [0, 0.7])
+def test_serial_correlation_is_seen_within_the_groups_of_a_random_effect(memory):
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(15, 21))
+    y = noise[:, 1:] + memory * noise[:, :-1] + rng.normal(size=(15, 1))
+    table = {"y": y.T.ravel(), "t": np.arange(300) // 15, "g": np.arange(300) % 15}
+    fit = deepfid.fit_regression("y ~ t + (1|g)", table, draws=200, calibrate=False)
+    assert ['correlation="ar1(t|g)"' in doubt.remedy for doubt in fit.warnings] == [True] * bool(memory)
