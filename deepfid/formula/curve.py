@@ -23,6 +23,7 @@ from deepfid.formula.dynamics.mean import Functions, Mean
 from deepfid.formula.grouping import Term, by_row, level_codes
 from deepfid.formula.series import RHO
 from deepfid.formula.syntax.parser import parse
+from deepfid.formula.syntax.requirements import margins
 from deepfid.formula.syntax.tails import accurate, on_link_scale
 from deepfid.formula.syntax.tree import (
     Name,
@@ -43,6 +44,7 @@ from deepfid.frames.columns import UNITS, as_frame, numeric_columns, require, wi
 from deepfid.models.family_model import FamilyModel, Levels
 from deepfid.models.noise import Noise
 from deepfid.models.parameter import Parameter
+from deepfid.numerics.bounds import Bounds
 
 # From a column (N, 1) of each parameter, and the index (N,) of each data set's table.
 JoinedArguments = Callable[[Sequence[Tensor], Tensor], tuple[Tensor, ...]]
@@ -111,6 +113,17 @@ class CurveModel(FamilyModel):
         inside = (bent > self.space.lower[sigma]) & (bent < self.space.upper[sigma])
         ahead[:, sigma] = bent.where(inside, ahead[:, sigma])
         return ahead
+
+    @cached_property
+    def refit_bounds(self) -> Bounds:
+        """With a margin for each requirement, in each kind of row."""
+        bounds, data = super().refit_bounds, self.data
+        if (required := without_requirements(data.formula.curve)[1]) is not None:
+            columns = [name for kind in data.reads(required) for name in kind]
+            rows = data.frame.drop_duplicates(columns) if columns else data.frame[:1]
+            each = [self.curve.evaluator(margin, rows) for margin in margins(required.arguments[0])]
+            bounds.margins = lambda theta: torch.cat([margin(theta) for margin in each], 1)
+        return bounds
 
     def fails_at(self, theta: Tensor) -> Tensor:
         """Nor is a requirement that does not hold."""

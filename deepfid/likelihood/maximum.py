@@ -18,6 +18,7 @@ from deepfid.base.budget import spend
 from deepfid.base.progress import stage, tick
 from deepfid.likelihood.cost import RETURN_SECONDS, step_seconds
 from deepfid.likelihood.interface import Expansion, Likelihood
+from deepfid.likelihood.walls import CLEARANCE, Walls
 from deepfid.numerics.bounds import Bounds
 from deepfid.numerics.kinks import Iterate, follow_kinks
 from deepfid.numerics.linalg import diagonal, dot, solve_definite
@@ -140,7 +141,9 @@ def maximise(
 ) -> Maximum:
     """Climb from `start` (N, p), where `constraint` is already met. `standard_error` (N, p) may be rough."""
     spend(step_seconds(likelihood, len(data)))
-    space, first = likelihood.bounds, likelihood.expand(data, start, standard_error, noise)
+    if (space := likelihood.bounds).margins is not None:
+        start = _within_walls(space, start, standard_error, constraint)
+    first = likelihood.expand(data, start, standard_error, noise)
     zeros, false = torch.zeros_like(first.log), torch.zeros(len(data), dtype=torch.bool)
     fields = start, first.log, first.information, first.noise, zeros, false, false
     maximum = Maximum(*(field.clone() for field in fields))
@@ -249,6 +252,21 @@ def inverse_root(information: Tensor, standard_error: Tensor) -> Tensor:
     return (root / scale[..., None]).where((failed == 0)[:, None, None], torch.nan)
 
 
+def _within_walls(
+    space: Bounds, start: Tensor, standard_error: Tensor, constraint: Constraint | None
+) -> Tensor:
+    """A start that breaks a requirement is moved inside it, if the constraint allows."""
+    walls, identity = Walls.at(space, start, 1 / standard_error), torch.ones_like(start).diag_embed()
+    if not (outside := (walls.distances <= 0).any(1)).any():
+        return start
+    normal = None if constraint is None else constraint.gradient(start, standard_error) * standard_error
+    pinned = walls.pinned(identity, 0 * start, CLEARANCE - walls.distances, lambda *a: _solve(*a, normal)[0])
+    moved = start + _solve(*pinned, normal)[0] * standard_error
+    if constraint is not None:
+        moved = project(constraint, moved, identity / standard_error[:, None] ** 2, standard_error, space)
+    return moved.where((outside & space.contains(moved))[:, None], start)
+
+
 def _store(maximum: Maximum, rows: Tensor, fits: Maximum) -> None:
     for whole, part in zip(maximum, fits, strict=True):
         whole.index_copy_(0, rows, part)
@@ -274,6 +292,11 @@ def _propose(work: _Search, space: Bounds, normal: Tensor | None, damping: Tenso
     longest = LONGEST * (work.standard_error + (work.theta - work.start).abs())
     least = (REACH * (space.lower - work.theta)).maximum(-longest) * scale
     most = (REACH * (space.upper - work.theta)).minimum(longest) * scale
+    if space.margins is not None:
+        walls = Walls.at(space, work.theta, scale)
+        matrix, score = walls.pinned(
+            matrix, score, -REACH * walls.distances, lambda *a: _solve(*a, normal)[0]
+        )
     step, multiplier = _solve(matrix, score, normal)
     pinned = released = torch.zeros_like(step, dtype=torch.bool)
     # Pinning one coordinate at its limit can push another past its own, or draw it back inside.

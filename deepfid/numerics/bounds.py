@@ -1,5 +1,7 @@
 """A smooth one-to-one map between a box and the whole space: logit, log or identity for each coordinate."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
@@ -7,6 +9,9 @@ from torch.nn.functional import logsigmoid
 
 class Bounds:
     """The open box `lower < value < upper`; either side may be infinite."""
+
+    # Of any further limits, which only the search for a maximum asks about: (N, W), above 0 where they hold.
+    margins: Callable[[Tensor], Tensor] | None = None
 
     def __init__(self, lower: Tensor, upper: Tensor) -> None:
         self.lower, self.upper = lower, upper

@@ -85,6 +85,21 @@ def test_a_requirement_cuts_off_the_draws():
     assert abs(gap.mean() - law.mean()) < 4 * law.std() / np.sqrt(fit.effective_draws) < law.mean() - 0.5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("y", "noise"), [([1.2, 0.8, 1.1, 0.9, 1.3, 1.05], "normal"), ([5, 7, 6, 4, 6, 5], "poisson")]
+)
+def test_a_requirement_that_binds_is_calibrated_as_a_bound_is(y, noise):
+    rows, options = {"x": [1, 1, 1, 0, 0, 0], "y": y}, {"noise": noise, "calibrate": True, "draws": 2000}
+    required = deepfid.fit_curve("y ~ a*x + b*(1 - x)", rows, require="a > b", **options).derive(gap="a - b")
+    bounded = deepfid.fit_curve("y ~ b + gap*x", rows, bounds={"gap": (0, None)}, **options).derive(
+        a="b + gap"
+    )
+    for name in bounded.maximum_likelihood.keys() - {"gap"}:
+        assert required.maximum_likelihood[name] == pytest.approx(bounded.maximum_likelihood[name], rel=1e-3)
+    assert have_the_same_ends(required, bounded)
+
+
 def test_a_loose_tolerance_is_warned_of_with_precise_data():
     precise = FALLING.assign(y=10 / (1 + 2 * TIMES) + 1e-8 * NOISE)
     system = {"ode": {"C": "-k*C^2"}, "initial": {"C": 10}, "tolerance": 1e-4}
