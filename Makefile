@@ -41,6 +41,7 @@ paper: .venv/installed-hmc
 hard: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m experiments.hard
 	OMP_NUM_THREADS=1 $(BIN)/python -m experiments.hard.comparisons
+	OMP_NUM_THREADS=1 $(BIN)/python -m experiments.hard.limits
 
 bench: .venv/installed-bench
 	OMP_NUM_THREADS=1 $(BIN)/python -m scripts.bench

@@ -49,6 +49,7 @@ nav:
       - Reading off and comparing: curves.md
       - Which route for a simulator: black-boxes.md
       - Simulators: simulators.md
+      - Bands, predictions and limits: limits.md
       - Planning a study: planning.md
       - Coverage studies: coverage.md
       - Runs and sweeps: runs.md

@@ -41,6 +41,7 @@ RIDGE = 1e-13  # added to a unit diagonal, to keep a singular information solvab
 PINNED = 1e10  # added to a unit diagonal, to pin a coordinate at its limit
 PINNING_ROUNDS = 6  # of choosing which coordinates to pin; one is usual
 RETURN_STEPS = 30  # of Newton's method to restore the constraint, with the refused ones
+RETURN_DAMPING, RETURN_RAISING = (1e-2, 1.0), 10.0  # of such a step, after one that did not halve the gap
 RETURNED = 1e-6  # the tolerance of the constraint, in the quantity's standard errors
 OFF_BOUND = 0.3  # in standard errors; a variance that starts at zero stays there, on a saddle
 EDGE = 0.02  # in standard errors: a maximum this near to impossible values lies on the support's edge
@@ -199,7 +200,7 @@ def project(
     theta, violation = theta.clone(), constraint.value - constraint.function(theta, constraint.which)
     rounding = 4 * torch.finfo(theta.dtype).eps * constraint.value.abs()
     rows = (~(violation.abs() <= rounding)).nonzero()[:, 0]
-    share = torch.ones_like(violation[rows])
+    share, damping = torch.ones_like(violation[rows]), torch.zeros_like(violation)
     for _ in range(RETURN_STEPS):
         if not len(rows):
             break
@@ -209,13 +210,18 @@ def project(
         matrix, scale = _scaled(information[rows], standard_error[rows])
         # A parameter that is all but on a bound is left there, unless it is the only one that can help.
         room = (here - space.lower).minimum(space.upper - here)
-        diagonal(matrix).add_((RETURNED**0.5 / (room * scale)).clamp(max=PINNED**0.5) ** 2)
+        diagonal(matrix).add_(
+            (RETURNED**0.5 / (room * scale)).clamp(max=PINNED**0.5) ** 2 + damping[rows, None]
+        )
         direction = solve_definite(matrix, (normal / scale)[..., None])[0][..., 0] / scale
         variance = dot(direction, normal)
         step = direction * (share * violation[rows] / variance)[:, None]
         ahead = here + step.clamp(*(REACH * (end - here) for end in (space.lower, space.upper)))
         new_violation = row_constraint.value - row_constraint.function(ahead, row_constraint.which)
         better = new_violation.abs() < violation[rows].abs()
+        # In a bent valley the nearest point lies along it, where the quantity is far from linear.
+        is_slow = ~(new_violation.abs() < violation[rows].abs() / 2)
+        damping[rows] = (RETURN_RAISING * damping[rows]).clamp(*RETURN_DAMPING).where(is_slow, damping[rows])
         theta[rows] = ahead.where(better[:, None], here)
         violation[rows] = new_violation.where(better, violation[rows])
         share = torch.where(better, (2 * share).clamp(max=1), share / 3)

@@ -12,7 +12,7 @@ import pandas as pd
 from scripts.bench.measure import Rows, WrongAnswer, prepare, skipped_if_absent
 
 BENCHMARKS = ("regressions", "dose", "groups", "study", "encoder", "bod", "command", "growth", "gpu", "npe")
-BENCHMARKS += ("calibration", "agreement", "bootstrap", "mixed", "hidden", "simulators")
+BENCHMARKS += ("calibration", "bands", "agreement", "bootstrap", "mixed", "hidden", "simulators")
 BENCHMARKS += ("terms", "compilers", "large", "waits", "planning", "dynamics")
 
 
