@@ -41,11 +41,8 @@ def labels_of(row: Mapping[Any, Any], *columns: str) -> dict[str, str]:
 def interval_columns(level: float, lower: float, median: float, upper: float) -> dict[str, str]:
     """An interval with the digits that its length supports. A median of NaN is left blank."""
     if math.isnan(median):
-        # An open interval has no length, so its other end is given four digits.
-        low, high = (
-            digits.number(x, abs(x) / 100 if math.isinf(upper - lower) else upper - lower)
-            for x in (lower, upper)
-        )
+        # An end of a long or open interval still gets three digits.
+        low, high = (digits.number(x, min(upper - lower, abs(x) / 10)) for x in (lower, upper))
         middle = ""
     else:
         low, middle, high = digits.interval(lower, median, upper)

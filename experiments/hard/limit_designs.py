@@ -14,6 +14,7 @@ from scipy import optimize, special, stats
 
 import deepfid
 from deepfid.intervals.joint.functions import VectorFunction
+from deepfid.methods.settings import Calibrate
 from deepfid.models.model import Model
 from deepfid.results.limits import tolerance
 from deepfid.results.limits.points import Effects, Points
@@ -35,7 +36,7 @@ class Design(ABC):
         return None
 
     @abstractmethod
-    def fit(self, y: np.ndarray) -> Any: ...
+    def fit(self, y: np.ndarray, calibrate: Calibrate) -> Any: ...
     @abstractmethod
     def ours(self, fit: Any, level: float) -> Pair: ...
     @abstractmethod
@@ -44,17 +45,19 @@ class Design(ABC):
     def misses(self, y: np.ndarray, low: Any, high: Any) -> Pair: ...
 
 
-def _quick(fit: Any, *given: Any, **options: Any) -> Any:
+def _quick(calibrate: Calibrate, fit: Any, *given: Any, **options: Any) -> Any:
     """A default fit, less the calibration of its parameters. Only limits on smooth curves look at that."""
-    return replace(fit(*given, calibrate=False, **options), calibrate="auto")
+    return replace(fit(*given, calibrate=False, **options), calibrate=calibrate)
 
 
 def _ends(table: pd.DataFrame) -> Pair:
     return table["lower"].to_numpy(), table["upper"].to_numpy()
 
 
-def _as_recorded(family: str, ends: np.ndarray, limit: float) -> Any:
-    return _quick(deepfid.fit_family, family, np.where(np.isinf(ends[:, 0]), limit, ends[:, 0]), limit=limit)
+def _as_recorded(family: str, ends: np.ndarray, limit: float, calibrate: Calibrate) -> Any:
+    return _quick(
+        calibrate, deepfid.fit_family, family, np.where(np.isinf(ends[:, 0]), limit, ends[:, 0]), limit=limit
+    )
 
 
 @dataclass
@@ -77,9 +80,9 @@ class Band(Design):
     def function(self) -> VectorFunction:
         return Points(self.curve.model, self.at, False).location[0]
 
-    def fit(self, y: np.ndarray) -> Any:
+    def fit(self, y: np.ndarray, calibrate: Calibrate) -> Any:
         given = self.curve.formula.text, self.curve.frame.assign(y=y)
-        return _quick(deepfid.fit_curve, *given, noise=self.curve.noise_spec.kind)
+        return _quick(calibrate, deepfid.fit_curve, *given, noise=self.curve.noise_spec.kind)
 
     def ours(self, fit: Any, level: float) -> Pair:
         return _ends(fit.confidence_band(self.at, level, simultaneous=self.joint))
@@ -138,8 +141,8 @@ class Undetected(UpperTolerance):
             np.exp(stats.norm.ppf(CONTENT)),
         )  # type: ignore[arg-type]
 
-    def fit(self, y: np.ndarray) -> Any:
-        return _as_recorded("lognormal", y, self.limit)
+    def fit(self, y: np.ndarray, calibrate: Calibrate) -> Any:
+        return _as_recorded("lognormal", y, self.limit, calibrate)
 
     def usual(self, y: np.ndarray, level: float) -> Pair:
         return tuple(
@@ -162,8 +165,8 @@ class Batches(UpperTolerance):
         self.points = Points(model, pd.DataFrame(index=[0]), True, Effects(new=[True]))  # type: ignore[arg-type]
         self.quantile = stats.norm.ppf(CONTENT) * 2**0.5
 
-    def fit(self, y: np.ndarray) -> Any:
-        return _quick(deepfid.fit_curve, "y ~ mu", self.columns | {"y": y}, random="mu|batch")
+    def fit(self, y: np.ndarray, calibrate: Calibrate) -> Any:
+        return _quick(calibrate, deepfid.fit_curve, "y ~ mu", self.columns | {"y": y}, random="mu|batch")
 
 
 class NewStudy(Design):
@@ -173,8 +176,10 @@ class NewStudy(Design):
         self.truth, self.model = DESIGNS["studies"].truth, DESIGNS["studies"].build()
         self.frame = self.model.curve.frame  # type: ignore[attr-defined]
 
-    def fit(self, y: np.ndarray) -> Any:
-        return _quick(deepfid.fit_curve, "y ~ mu", self.frame.assign(y=y), random="mu|study", scale="se")
+    def fit(self, y: np.ndarray, calibrate: Calibrate) -> Any:
+        return _quick(
+            calibrate, deepfid.fit_curve, "y ~ mu", self.frame.assign(y=y), random="mu|study", scale="se"
+        )
 
     def ours(self, fit: Any, level: float) -> Pair:
         return _ends(fit.confidence_band({"study": ["next"]}, level, "new"))
@@ -200,8 +205,8 @@ class Failures(Design):
     def __init__(self) -> None:
         self.truth, self.model = DESIGNS["shape"].truth, DESIGNS["shape"].build()
 
-    def fit(self, y: np.ndarray) -> Any:
-        return _as_recorded("weibull", y, self.stop)
+    def fit(self, y: np.ndarray, calibrate: Calibrate) -> Any:
+        return _as_recorded("weibull", y, self.stop, calibrate)
 
     def ours(self, fit: Any, level: float) -> Pair:
         return _ends(fit.failures_by(self.horizon, level))
@@ -231,8 +236,8 @@ class ReadOff(Design):
         self.truth = {"left": 0.1, "right": 2.1, "ec50": 3.0, "hill": 1.0, "sigma": 0.05}
         self.model = by_formula("y ~ logistic4(x)", {"x": self.standards}, self.truth)
 
-    def fit(self, y: np.ndarray) -> Any:
-        return deepfid.fit_curve("y ~ logistic4(x)", {"x": self.standards, "y": y})
+    def fit(self, y: np.ndarray, calibrate: Calibrate) -> Any:
+        return deepfid.fit_curve("y ~ logistic4(x)", {"x": self.standards, "y": y}, calibrate=calibrate)
 
     def ours(self, fit: Any, level: float) -> Pair:
         by_unknown = fit.read_off(self._readings(fit.observed), level).groupby("unknown")

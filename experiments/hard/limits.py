@@ -30,12 +30,13 @@ from deepfid.intervals.joint.functions import Affine, VectorQuantities
 from deepfid.intervals.joint.largest_root import LargestRoot
 from deepfid.methods.batch import Batch
 from deepfid.methods.plan import make_plan
-from deepfid.methods.settings import Settings
+from deepfid.methods.settings import Calibrate, Settings
 from deepfid.results.studies.blocks import simulate
 from experiments.hard.limit_designs import LIMITS, Design, Pair
 from experiments.hard.results import MOST
 
 LEVELS = np.array(list(MOST))
+OURS: dict[Calibrate, str] = {"auto": "deepfid", False: "deepfid, calibrate=False"}
 BLOCK, DRAWS, SIMULATIONS = 50, 1000, 199
 MEASURED = 25  # the first data sets, whose limits are always found in full, for their length
 CLEAR = (
@@ -45,8 +46,12 @@ CLEAR = (
 
 def in_full(design: Design, y: np.ndarray, limits: Callable[[float], Pair], levels: np.ndarray) -> np.ndarray:
     """(levels, 3): the chances that the limits lie above and below, and their length; or NaN."""
-    rows = []
-    for low, high in map(limits, levels):
+    rows: list[list[float]] = []
+    for level in levels:
+        if rows and rows[-1][:2] == [0, 0]:  # Limits that hold, hold at a higher level too.
+            rows.append([0, 0, np.nan])
+            continue
+        low, high = limits(level)
         is_given = ~np.isnan(np.array([low, high], float)).all()
         sides = [np.mean(side) if is_given else np.nan for side in design.misses(y, low, high)]
         rows.append([*sides, np.median(high - low)])
@@ -81,22 +86,22 @@ def by_short_cut(design: Design, data: Tensor, rng: np.random.Generator) -> np.n
     return outcomes
 
 
-def block(design: Design, first: int, count: int, seed: int) -> pd.DataFrame:
+def block(design: Design, first: int, count: int, seed: int, calibrate: Calibrate) -> pd.DataFrame:
     """A row for each method, data set and level."""
     data = simulate(design.model, design.model.space.vector(design.truth)[None], seed, 0, first, count)
     began, ours = time.process_time(), by_short_cut(design, data, stream(seed, "limits", first))
     for row, y in enumerate(data.numpy()):
+        is_known = not np.isnan(ours[row, :, :2]).any()
         try:
-            if np.isnan(ours[row, :, :2]).any():
-                ours[row] = in_full(design, y, partial(design.ours, design.fit(y)), LEVELS)
-            elif first + row < MEASURED:
-                ours[row, 0] = in_full(design, y, partial(design.ours, design.fit(y)), LEVELS[:1])
+            if not is_known or first + row < MEASURED:
+                levels, fit = LEVELS[:1] if is_known else LEVELS, design.fit(y, calibrate)
+                ours[row, : len(levels)] = in_full(design, y, partial(design.ours, fit), levels)
         except DeepfidError:
             ours[row] = np.nan
     seconds = (time.process_time() - began) / count
     with np.errstate(all="ignore"):
         usual = [in_full(design, y, partial(design.usual, y), LEVELS) for y in data.numpy()]
-    keys = [["deepfid", design.usual_name], range(first, first + count), LEVELS]
+    keys = [[OURS[calibrate], design.usual_name], range(first, first + count), LEVELS]
     index = pd.MultiIndex.from_product(keys, names=["method", "dataset", "level"])
     table = pd.DataFrame(
         np.reshape([ours, usual], (-1, 3)), index, ["above", "below", "length"]
@@ -104,16 +109,21 @@ def block(design: Design, first: int, count: int, seed: int) -> pd.DataFrame:
     return table.assign(seconds=seconds * (table["method"] == "deepfid"))
 
 
-def run(name: str, datasets: int, seed: int, folder: Path) -> pd.DataFrame:
+def run(name: str, datasets: int, predictions: int, seed: int, folder: Path) -> pd.DataFrame:
+    """Calibration only widens a prediction, so the quick limits without it bound its misses from above."""
     design, parts = LIMITS[name](), []
+    sizes: dict[Calibrate, int] = (
+        {"auto": datasets} if design.function() else {False: datasets, "auto": predictions}
+    )
     folder.mkdir(parents=True, exist_ok=True)
-    for first in range(0, datasets, BLOCK):
-        count = min(BLOCK, datasets - first)
-        if not (path := folder / f"{seed}-{first}-{count}.csv").exists():
-            with threads(1), silenced():
-                write_csv(block(design, first, count, seed), path)
-        parts.append(pd.read_csv(path))
-    return pd.concat(parts).assign(design=name)
+    for calibrate, size in sizes.items():
+        for first in range(0, size, BLOCK):
+            count = min(BLOCK, size - first)
+            if not (path := folder / f"{calibrate}-{seed}-{first}-{count}.csv").exists():
+                with threads(1), silenced():
+                    write_csv(block(design, first, count, seed, calibrate), path)
+            parts.append(pd.read_csv(path))
+    return pd.concat(parts).drop_duplicates(["method", "dataset", "level"]).assign(design=name)
 
 
 def summary(outcomes: pd.DataFrame) -> pd.DataFrame:
@@ -140,10 +150,12 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="How often bands, predictions and tolerance limits miss.")
     parser.add_argument("--designs", nargs="+", choices=LIMITS, default=list(LIMITS))
     parser.add_argument("--datasets", type=int, default=2000)
+    parser.add_argument("--predictions", type=int, help="calibrate them in only so many data sets")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("outputs/hard"))
     given = parser.parse_args(argv)
-    parts = [run(name, given.datasets, given.seed, given.out / "limits" / name) for name in given.designs]
+    sizes = given.datasets, given.datasets if given.predictions is None else given.predictions
+    parts = [run(name, *sizes, given.seed, given.out / "limits" / name) for name in given.designs]
     table = summary(pd.concat(parts, ignore_index=True))
     write_text(given.out / "limits.csv", table.to_csv(index=False))
     print(table.round(2).to_string(index=False))

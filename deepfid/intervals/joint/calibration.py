@@ -1,5 +1,6 @@
 """The law of a joint statistic for one data set: simulated as far as a budget of work allows."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Protocol
 
@@ -14,7 +15,7 @@ from deepfid.intervals.asymptotic.canonical import has_independent_rows
 from deepfid.intervals.bootstrap import MOST_FAILED, UNFITTED, simulations_for
 from deepfid.intervals.choice import USUAL_DRAWS
 from deepfid.intervals.evidence import COSTLY, LONGEST
-from deepfid.intervals.joint.laws import Law, Simulated
+from deepfid.intervals.joint.laws import Heaviest, Law, Simulated
 from deepfid.intervals.observed import Observed
 from deepfid.likelihood.cost import seconds
 
@@ -72,6 +73,18 @@ def calibrated_law(
         with suppress(OverBudget), meter.running():
             simulated = np.append(simulated, statistic.simulate(row, count - first, rng))
     return Simulated(simulated, reference), []
+
+
+def heaviest_law(
+    statistics: Sequence[Statistic], subject: str, rng: np.random.Generator
+) -> tuple[Law, list[Doubt]]:
+    """Of one statistic that is simulated at several kinds of truth.
+
+    Sparse data simulate sparse data, in which r is small. So the large-sample law is the least allowed.
+    """
+    laws = [calibrated_law(each, subject, rng, share=1 / len(statistics)) for each in statistics]
+    doubts = list(dict.fromkeys(doubt for _, raised in laws for doubt in raised))
+    return Heaviest(statistics[0].reference(0), *(law for law, _ in laws)), doubts
 
 
 def _uncalibrated(subject: str, obstacle: str) -> Doubt:

@@ -63,10 +63,17 @@ class LargestRoot:
 
     @torch.no_grad()
     def roots(self, values: Tensor) -> Tensor:
-        """(D, K): the size of r, with the quantities held in turn at their `values` (K,)."""
-        observed, datasets = self.observed, len(self.observed.data)
-        rows, which = torch.arange(datasets).repeat_interleave(len(values)), self.which.repeat(datasets)
-        drawn = self.quantities.function(observed.draws.flatten(0, 1)).unflatten(0, (datasets, -1))
+        """(D, nK): the size of r, with the quantities held in turn at each of n sets of `values` (nK,)."""
+        observed, datasets, sets = self.observed, len(self.observed.data), len(values) // len(self.which)
+        rows, which = (
+            torch.arange(datasets).repeat_interleave(len(values)),
+            self.which.repeat(datasets * sets),
+        )
+        drawn = (
+            self.quantities.function(observed.draws.flatten(0, 1))
+            .repeat(1, sets)
+            .unflatten(0, (datasets, -1))
+        )
         nearest = (drawn - values).abs().nan_to_num(torch.inf).argmin(1).flatten()
         constraint = Constraint(self.quantities, which, values.repeat(datasets))
         fits = self._held(rows, constraint, observed.draws[rows, nearest], observed.mle.only(rows))
@@ -76,7 +83,7 @@ class LargestRoot:
         """(K, 2): r at these ends for the first data set, as `ends` takes it. NaN at an infinite one."""
         estimates = self.quantities.function(self.observed.mle.theta[:1]).T
         finite = ends.where(ends.isfinite(), estimates)
-        sizes = torch.column_stack([self.roots(values)[0] for values in finite.T])
+        sizes = self.roots(finite.T.flatten()).view(2, -1).T
         return (sizes * (ends - estimates).sign() * ends.new_tensor([-1, 1])).where(
             ends.isfinite(), torch.nan
         )
@@ -98,9 +105,19 @@ class LargestRoot:
             largest.append(self._largest(data, truth, observed.standard_error_at(part[:, 0], truth)))
         return torch.cat(largest).view(len(rows), count)
 
-    @torch.no_grad()
+    def at_ends(self, critical: float) -> "LargestRoot":
+        """The same, simulated at the best fits at those ends that are closed: the truths that just miss."""
+        ends, theta = self._ends(critical)
+        is_closed = ends.isfinite().flatten()
+        return LargestRoot(self.observed, theta[None, is_closed]) if is_closed.any() else self
+
     def ends(self, critical: float | Tensor) -> Tensor:
-        """(K, 2), for the first data set. Each end starts from a draw at about the same normal score."""
+        """(K, 2), for the first data set."""
+        return self._ends(critical)[0]
+
+    @torch.no_grad()
+    def _ends(self, critical: float | Tensor) -> tuple[Tensor, Tensor]:
+        """With the last fits (2K, p). Each end starts from a draw at about the same normal score."""
         observed, count = self.observed, len(self.which)
         critical = torch.as_tensor(critical, dtype=torch.float64).expand(count, 2)
         shares = torch.special.ndtr(critical.mean().clamp(min=NEAREST_START) * critical.new_tensor([-1, 1]))
@@ -122,7 +139,8 @@ class LargestRoot:
             return sizes * (sides[ends] * (values - estimates[ends])).sign()
 
         distances = _crossings(roots_at, critical.flatten())
-        return (medians + distances * units).where(distances.isfinite(), sides * torch.inf).view(count, 2)
+        values = (medians + distances * units).where(distances.isfinite(), sides * torch.inf)
+        return values.view(count, 2), latest.theta
 
     def _held(self, rows: Tensor, constraint: Constraint, drawn: Tensor, earlier: Maximum) -> Maximum:
         """The better fit from a draw (N, p) and from an earlier fit, each first moved onto the constraint.

@@ -15,10 +15,10 @@ from deepfid.base.doubts import Doubt
 from deepfid.base.errors import SamplingError
 from deepfid.files.names import distinct_names
 from deepfid.intervals.confidence import Calibrated
-from deepfid.intervals.joint.calibration import calibrated_law
+from deepfid.intervals.joint.calibration import heaviest_law
 from deepfid.intervals.joint.functions import VectorFunction, selected
 from deepfid.intervals.joint.largest_root import LargestRoot
-from deepfid.intervals.joint.laws import Heaviest, LargestT, Length
+from deepfid.intervals.joint.laws import LargestT, Length
 from deepfid.results.factors.analysis import INESTIMABLE, Analysis
 from deepfid.results.factors.hypotheses import Hypothesis
 from deepfid.results.factors.testing import tested
@@ -120,11 +120,7 @@ def _together(analysis: Analysis, contrasts: Estimands, level: float) -> _Interv
     names, function, _, differences, _ = contrasts
     assert differences is not None
     family, rng = LargestRoot(analysis.observed(names, function)), analysis.stream("contrasts")
-    statistics = family, family.under_null(differences)
-    laws = [calibrated_law(each, "The family of contrasts", rng, share=0.5) for each in statistics]
-    doubts = list(dict.fromkeys(doubt for _, raised in laws for doubt in raised))
-    # Sparse data simulate sparse data, in which r is small. So the large-sample law is the least allowed.
-    law = Heaviest(family.reference(0), *(simulated for simulated, _ in laws))
+    law, doubts = heaviest_law([family, family.under_null(differences)], "The family of contrasts", rng)
     medians = function(analysis.theta).nanmedian(0).values
     ends = torch.column_stack([medians, family.ends(law.critical(level))]).numpy()
     # Equal means are equal on every scale, so they are tested on the link's, which is the simplest.

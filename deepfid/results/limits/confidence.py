@@ -6,24 +6,27 @@ an end keeps its place among the fiducial draws.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from deepfid.base.budget import Meter, OverBudget
 from deepfid.base.doubts import Doubt
 from deepfid.checks.calibrated import LEVEL_CODES
 from deepfid.intervals.confidence import NORMAL, Calibrated
-from deepfid.intervals.joint.calibration import calibrated_law
+from deepfid.intervals.joint.calibration import BUDGET, heaviest_law
 from deepfid.intervals.joint.functions import Affine, VectorFunction
 from deepfid.intervals.joint.largest_root import LargestRoot
-from deepfid.intervals.joint.laws import Heaviest, LargestT, Law, Length
+from deepfid.intervals.joint.laws import LargestT, Law, Length
 from deepfid.results.factors.analysis import Analysis
 from deepfid.results.limits.knots import RANKED_DRAWS, RESOLVED, Knots, Quantiles, in_parts
 from deepfid.results.limits.points import Points
 from deepfid.results.summary import FiducialMarginal
 
-CALIBRATED_KNOTS = 4  # for each column that varies among the points; up to twice as many points are all knots
+FEW_POINTS = 8  # so many are each calibrated
+CALIBRATED_KNOTS = 4  # of more, for each column that varies; or one more than the parameters, if that is less
 PROFILED_KNOTS = 20
 EFFORT = 0.5  # the share of the usual simulations that each knot of a longer band gets
 MOST_JOINED = 500  # points whose largest t is worked out; for more, Scheffé's law is hardly wider
@@ -93,8 +96,9 @@ class _Band(NamedTuple):
 
     def alone(self, scores: np.ndarray) -> tuple[np.ndarray, str, list[Doubt]]:
         analysis, knots = self.analysis, self.knots
-        most = CALIBRATED_KNOTS * max((self.points.index.to_frame().nunique() > 1).sum(), 1)
-        has_further = len(knots.index) > 2 * most
+        varying = max((self.points.index.to_frame().nunique() > 1).sum(), 1)
+        most = varying * min(CALIBRATED_KNOTS, len(analysis.model.names) + 1)
+        has_further = len(knots.index) > max(most, FEW_POINTS)
         index = knots.index[:most] if has_further else knots.index
         names, function = self._named(index)
         marginals, doubts = analysis.marginals(names, function, EFFORT if has_further else 1)
@@ -109,11 +113,12 @@ class _Band(NamedTuple):
         doubts = [doubt for doubt in doubts if doubt.code not in LEVEL_CODES]
         if all(each.kind == FIDUCIAL for each in marginals):
             return ends, FIDUCIAL, doubts
-        if has_further:
-            excess = self._roots(index).outwards(torch.from_numpy(ends)).numpy() - scores[index, None]
-            critical = (scores[:, None] + knots.interpolated(excess))[knots.index[len(index) :]]
-            further = self._roots(knots.index[len(index) :]).ends(torch.from_numpy(critical))
-            ends = np.vstack([ends, further.numpy()])
+        with suppress(OverBudget), Meter(BUDGET).running():  # Without further knots the band is rougher.
+            if has_further:
+                excess = self._roots(index).outwards(torch.from_numpy(ends)).numpy() - scores[index, None]
+                critical = (scores[:, None] + knots.interpolated(excess))[knots.index[len(index) :]]
+                further = self._roots(knots.index[len(index) :]).ends(torch.from_numpy(critical))
+                ends = np.vstack([ends, further.numpy()])
         return ends, CALIBRATED, doubts
 
     def together(self, score: float, drawn: np.ndarray) -> tuple[np.ndarray, str, list[Doubt]]:
@@ -126,9 +131,9 @@ class _Band(NamedTuple):
             critical = stretch * np.quantile(np.abs(quantiles.scores(drawn.T)).max(0), level)
             return quantiles.at(np.tile(critical * SIDES, (drawn.shape[1], 1))), FIDUCIAL, []
         roots = self._roots(self.knots.index)
-        simulated, doubts = calibrated_law(roots, "The simultaneous band", analysis.stream("band"))
-        critical = Heaviest(roots.reference(0), simulated).critical(level) * stretch
-        ends = roots.ends(critical).numpy()
+        statistics = roots, roots.at_ends(roots.reference(0).critical(level))
+        law, doubts = heaviest_law(statistics, "The simultaneous band", analysis.stream("band"))
+        ends = roots.ends(stretch * law.critical(level)).numpy()
         # Where an estimate diverges, r is so skewed that a point alone may need more.
         if np.isinf(ends).any():
             alone, _, more = self.alone(np.full(len(self.points), score))

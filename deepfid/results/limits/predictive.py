@@ -2,7 +2,10 @@
 
 They are quantiles of the target over the fiducial draws. To calibrate them, data sets are simulated at draws
 and each is fitted as the data were. The target's true law, given such a data set, then shows at which
-quantile of that fit's draws a limit must be put for the stated chance of a miss (Beran, 1990).
+quantile of that fit's draws a limit must be put for the stated chance of a miss.
+
+A limit is only ever moved outwards. Data that understate a spread simulate data whose limits look too wide,
+so narrowing would hit just those limits that are already too short.
 """
 
 from collections.abc import Callable, Iterable
@@ -76,15 +79,6 @@ class Replicas:
         self.analysis, self.likelihood, self.is_doubted = analysis, analysis.likelihood, is_doubted
 
     @property
-    def may_be_needed(self) -> bool:
-        """False where the fit has shown that its draws serve, or is not to be calibrated."""
-        calibrate = self.analysis.settings.calibrate
-        if calibrate is False or any(doubt.code in NO_LIKELIHOOD for doubt in self.analysis.draws.doubts):
-            return False
-        has_effects = isinstance(self.likelihood, LatentEffects | LinearMixed)
-        return calibrate is True or self.is_doubted or self.likelihood.coarsened or has_effects
-
-    @property
     def are_needed(self) -> bool:
         """The error of a prediction falls faster with the rows or the groups than that of an estimate."""
         calibrate, model, data = (
@@ -92,14 +86,14 @@ class Replicas:
             self.likelihood.model,
             self.analysis.data[0],
         )
-        if not self.may_be_needed:
+        if calibrate is False or any(doubt.code in NO_LIKELIHOOD for doubt in self.analysis.draws.doubts):
             return False
         if isinstance(model, CurveModel) and model.curve.effects is not None:
             return calibrate is True or min(model.curve.effects.sizes) < MANY_GROUPS
         if self.analysis.exact is not None:
             return False
         has_many_rows = data.view(len(data), -1).isfinite().all(1).sum() >= MANY_ROWS * len(model.names)
-        return calibrate is True or not has_many_rows
+        return calibrate is True or ((self.is_doubted or self.likelihood.coarsened) and not has_many_rows)
 
     @cached_property
     @stage("calibration")
@@ -144,7 +138,7 @@ class Replicas:
         for sign, end in zip(SIDES, (0, -1), strict=True):
             outwards = sign * torch.stack([values[end] for values in drawn]).permute(2, 0, 1)
             sides.append([_shift(*pair, rng) for pair in zip(outwards, scores, strict=True)])
-        return np.transpose(sides), []
+        return np.transpose(sides).clip(0), []
 
 
 def _shift(values: Tensor, score: float, rng: np.random.Generator) -> float:
@@ -185,7 +179,7 @@ def predictive_limits(
     if replicas.are_needed:
         knots = Knots(np.hstack([drawn(part)[0][:RANKED_DRAWS] for part in parts]), KNOTS)
         shifts, doubts = replicas.shifts(target(everywhere[knots.index]), scores[knots.index])
-        places += 0 if shifts is None else knots.interpolated(shifts)
+        places += 0 if shifts is None else knots.interpolated(shifts).clip(0)
     table = np.vstack([_quantiles(drawn(part), places[part]) for part in parts])
     return Ends(table, FIDUCIAL if shifts is None else CALIBRATED, doubts)
 

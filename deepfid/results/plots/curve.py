@@ -127,12 +127,20 @@ class CurvePlots:
         scene.response = self._with_unit(self.curve.response) + ", share" * self.family.has_trials
         scene.log_y = self.support is Support.POSITIVE and shown.max() > LOG_RATIO * shown.min() > 0
         scene.proportions = self.family.has_trials
-        if self._drawn and (self.limits.replicas.may_be_needed or self.limits.analysis.exact):
+        if self._drawn and self._is_calibrated:
             self._calibrate(scene)
         if self.curve.data.entries is not None:
             scene.note += " The data outlasted their entries; the bands are from birth."
         scene.note = f"{scene.note} {self.note * (scene.kind == FIDUCIAL)}".strip()
         return scene
+
+    @property
+    def _is_calibrated(self) -> bool:
+        """Unasked, a smooth curve through exact values is not. Its draws are near enough, and quicker."""
+        analysis, curve = self.limits.analysis, self.curve
+        is_smooth = not (self.support.discrete or curve.data.censoring or curve.effects)
+        calibrate = analysis.settings.calibrate
+        return analysis.exact is not None or calibrate is True or not (is_smooth or calibrate is False)
 
     def _calibrate(self, scene: Scene) -> None:
         """All the scene's bands are calibrated as one, within one budget."""

@@ -31,7 +31,6 @@ from deepfid.results.reading.unknowns import Unknown, unknowns_of
 
 RARE = 1e-3  # the chance of a warning on sound readings
 MARGIN = 1.5  # in scores: a trial value this far past the level by a few draws is past it by all
-LEAST_STRETCH = 0.25  # at a very low level, the shift of an end may exceed its score
 PLATEAU = 1e-3  # a score this near 0 may be that of a whole plateau, as for no counts at all
 
 
@@ -110,7 +109,7 @@ def _stretch(
     shifts, doubts = replicas.shifts(mean_readings(points, len(unknown.rows)), np.full(len(x), critical))
     if shifts is None:
         return None, doubts
-    return Stretch(x, (1 + np.nan_to_num(shifts) / critical).clip(LEAST_STRETCH)), doubts
+    return Stretch(x, 1 + np.nan_to_num(shifts) / critical), doubts
 
 
 def _stated(predictor: str, within: Any) -> Piece:
