@@ -106,7 +106,7 @@ def block(design: Design, first: int, count: int, seed: int, calibrate: Calibrat
     table = pd.DataFrame(
         np.reshape([ours, usual], (-1, 3)), index, ["above", "below", "length"]
     ).reset_index()
-    return table.assign(seconds=seconds * (table["method"] == "deepfid"))
+    return table.assign(seconds=seconds * (table["method"] == OURS[calibrate]))
 
 
 def run(name: str, datasets: int, predictions: int, seed: int, folder: Path) -> pd.DataFrame:

@@ -120,7 +120,7 @@ def test_two_labels_share_a_panel_and_stay_text():
     fit = deepfid.fit_curve("y ~ a[g] + b*t", frame, **QUICK)
     (axes,) = (figure := fit.plot()).axes
     starts = [line.get_ydata()[0] for line in axes.lines if line.get_marker() == "None"]
-    assert starts == pytest.approx(fit.samples.median().iloc[:2])
+    assert starts == pytest.approx([fit.least_squares[name] for name in fit.names[:2]])
     assert {f"g {HOSTILE[3]}", f"g {HOSTILE[5]}"} <= texts(figure)
 
 
