@@ -169,6 +169,35 @@ class Batches(UpperTolerance):
         return _quick(calibrate, deepfid.fit_curve, "y ~ mu", self.columns | {"y": y}, random="mu|batch")
 
 
+class BatchEffects(Batches):
+    usual_name = "the normal law given the estimates"
+
+    def function(self) -> None:  # type: ignore[override]
+        return None
+
+    def ours(self, fit: Any, level: float) -> Pair:
+        return _ends(fit.effects(level))
+
+    def usual(self, y: np.ndarray, level: float) -> Pair:
+        """By the one-way analysis of variance."""
+        sizes = np.bincount(batch := self.columns["batch"])
+        means = np.bincount(batch, y) / sizes
+        within = np.sum((y - means[batch]) ** 2) / (len(y) - len(sizes))
+        excess = sizes @ (means - y.mean()) ** 2 - (len(sizes) - 1) * within
+        between = max(excess / (len(y) - sizes @ sizes / len(y)), 1e-12)
+        mu = np.average(means, weights=1 / (between + within / sizes))
+        return self._given(y, mu, between**0.5, within**0.5).interval(level)
+
+    def misses(self, y: np.ndarray, low: Any, high: Any) -> Pair:
+        effects = self._given(y, **self.truth)
+        return effects.cdf(low), effects.sf(high)
+
+    def _given(self, y: np.ndarray, mu: float, sd_mu_batch: float, sigma: float) -> Any:
+        batch = self.columns["batch"]
+        precision = np.bincount(batch) / sigma**2 + sd_mu_batch**-2
+        return stats.norm(np.bincount(batch, y - mu) / sigma**2 / precision, precision**-0.5)
+
+
 class NewStudy(Design):
     usual_name = "Higgins, Thompson and Spiegelhalter's t"
 
@@ -282,6 +311,7 @@ LIMITS = {
     "decay-curve": lambda: Band("rate", np.linspace(0, 7, 20)),
     "undetected": Undetected,
     "batches": Batches,
+    "effects": BatchEffects,
     "new-study": NewStudy,
     "failures": Failures,
     "read-off": ReadOff,

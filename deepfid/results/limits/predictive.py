@@ -23,7 +23,7 @@ from deepfid.base.seeds import stream
 from deepfid.formula.curve import CurveModel
 from deepfid.intervals.bootstrap import MOST_FAILED, UNFITTED
 from deepfid.intervals.choice import USUAL_DRAWS
-from deepfid.intervals.evidence import COSTLY, LONGEST
+from deepfid.intervals.evidence import COSTLY
 from deepfid.intervals.joint.calibration import BUDGET, MANY_ROWS
 from deepfid.likelihood.cost import seconds
 from deepfid.likelihood.interface import Generated, Likelihood
@@ -44,7 +44,9 @@ REPLICAS, BATCH = 200, 50  # simulated data sets: the most for the usual number 
 DRAWS, TRUE_DRAWS = 400, 200  # of the target for each: by its fit, and under its truth
 USUAL_PROPOSALS, DENSITY = 3000, 0.6  # in a fit to one of them, and the cost of each in expansions
 LEAST_TAIL = 0.01  # the correction of a smaller one, which so few draws do not resolve, is taken from here
-MANY_GROUPS = 30
+ROW_SECONDS = 1e-7  # the least that a row adds to a proposal
+LONGEST = 8.0  # seconds for one batch; past this, calibration must be asked for
+MANY_GROUPS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,33 +83,47 @@ class Replicas:
     @property
     def are_needed(self) -> bool:
         """The error of a prediction falls faster with the rows or the groups than that of an estimate."""
-        calibrate, model, data = (
-            self.analysis.settings.calibrate,
-            self.likelihood.model,
-            self.analysis.data[0],
+        analysis, model, data = self.analysis, self.likelihood.model, self.analysis.data[0]
+        calibrate, effects = (
+            analysis.settings.calibrate,
+            isinstance(model, CurveModel) and model.curve.effects,
         )
-        if calibrate is False or any(doubt.code in NO_LIKELIHOOD for doubt in self.analysis.draws.doubts):
+        if calibrate is False or any(doubt.code in NO_LIKELIHOOD for doubt in analysis.draws.doubts):
             return False
-        if isinstance(model, CurveModel) and model.curve.effects is not None:
-            return calibrate is True or min(model.curve.effects.sizes) < MANY_GROUPS
-        if self.analysis.exact is not None:
+        if not effects and analysis.exact is not None:
             return False
+        if calibrate is True:
+            return True
         has_many_rows = data.view(len(data), -1).isfinite().all(1).sum() >= MANY_ROWS * len(model.names)
-        return calibrate is True or ((self.is_doubted or self.likelihood.coarsened) and not has_many_rows)
+        if effects:
+            return min(effects.sizes) < MANY_GROUPS and not (has_many_rows and self._are_costly)
+        return (self.is_doubted or self.likelihood.coarsened) and not has_many_rows
+
+    @property
+    def _effort(self) -> float:
+        return max(len(self.analysis.theta) / USUAL_DRAWS, 1)
+
+    @property
+    def _proposal_seconds(self) -> float:
+        """A density takes all the rows, even where a refit needs only their statistics."""
+        return max(seconds(self.likelihood, expansions=DENSITY), ROW_SECONDS * self.likelihood.model.size)
+
+    @property
+    def _are_costly(self) -> bool:
+        return BATCH * USUAL_PROPOSALS * self._proposal_seconds > self._effort * LONGEST
 
     @cached_property
     @stage("calibration")
     def samples(self) -> list[Sample] | str:
         """Each has `DRAWS` of its fit, then its truth `TRUE_DRAWS` times. Text says why there are none."""
-        analysis, samples = self.analysis, list[Sample]()
-        effort, each = max(len(analysis.theta) / USUAL_DRAWS, 1), seconds(self.likelihood, expansions=DENSITY)
-        if BATCH * USUAL_PROPOSALS * each > effort * LONGEST and analysis.settings.calibrate is not True:
+        analysis, effort, samples = self.analysis, self._effort, list[Sample]()
+        if self._are_costly and analysis.settings.calibrate is not True:
             return COSTLY
         rng, tried, spent = analysis.stream("replicas"), 0, 0.0
         while tried < effort * REPLICAS and spent < effort * BUDGET:
             tried += BATCH
             for data, truth, draws in self._fitted(rng):
-                spent += each * draws.diagnostics.get("proposals", USUAL_PROPOSALS)
+                spent += self._proposal_seconds * draws.diagnostics.get("proposals", USUAL_PROPOSALS)
                 if not draws.error:
                     fitted = torch.from_numpy(np.resize(draws.values, (DRAWS, truth.shape[1])))
                     theta = torch.cat([fitted, truth.expand(TRUE_DRAWS, -1)])
@@ -132,7 +148,15 @@ class Replicas:
             return None, []
         if isinstance(samples := self.samples, str):
             message = f"These limits come from the fiducial draws, and may miss too often. {samples}"
-            return None, [Doubt("uncalibrated", message, "Trust only what is clear by a wide margin.")]
+            return None, [
+                Doubt(
+                    "uncalibrated",
+                    message,
+                    "To simulate all the same, give calibrate=True."
+                    if samples == COSTLY
+                    else "Quote them as rough.",
+                )
+            ]
         rng, sides = self.analysis.stream("predictive"), []
         drawn = [draw(sample, 1, rng) for sample in samples]
         for sign, end in zip(SIDES, (0, -1), strict=True):

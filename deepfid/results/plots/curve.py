@@ -136,11 +136,12 @@ class CurvePlots:
 
     @property
     def _is_calibrated(self) -> bool:
-        """Unasked, a smooth curve through exact values is not. Its draws are near enough, and quicker."""
+        """Unasked, only where it is exact, or for independent counts or limits, whose draws err most."""
         analysis, curve = self.limits.analysis, self.curve
-        is_smooth = not (self.support.discrete or curve.data.censoring or curve.effects)
-        calibrate = analysis.settings.calibrate
-        return analysis.exact is not None or calibrate is True or not (is_smooth or calibrate is False)
+        if (calibrate := analysis.settings.calibrate) is True or curve.effects is not None:
+            return calibrate is True
+        is_coarse = self.support.discrete or curve.data.censoring is not None
+        return analysis.exact is not None or (is_coarse and calibrate is not False)
 
     def _calibrate(self, scene: Scene) -> None:
         """All the scene's bands are calibrated as one, within one budget."""
