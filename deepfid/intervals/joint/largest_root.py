@@ -59,7 +59,8 @@ class LargestRoot:
         draws = self.observed.draws[row]
         low, centre, high = draws.quantile(draws.new_tensor([0.01, 0.5, 0.99]), 0)
         gradients = self._gradients(centre[None], self.observed.standard_error[row, None])[0]
-        return LargestT((gradients @ draws.clamp(low, high).T.cov() @ gradients.T).numpy())
+        covariance = torch.atleast_2d(draws.clamp(low, high).T.cov())
+        return LargestT((gradients @ covariance @ gradients.T).numpy())
 
     @torch.no_grad()
     def roots(self, values: Tensor) -> Tensor:

@@ -62,9 +62,10 @@ def confidence_limits(
     if len(varies):
         knots = Knots(drawn[:, varies], PROFILED_KNOTS)
         band = _Band(analysis, points.only(varies), lambda some: function_at(varies[some]), knots, stem)
-        ends, kind, doubts = (
-            band.together(scores[0], drawn[:, varies]) if joint else band.alone(scores[varies])
-        )
+        if joint and len(knots.index) > 1:  # Points that share one knot hold together as they hold alone.
+            ends, kind, doubts = band.together(scores[0], drawn[:, varies])
+        else:
+            ends, kind, doubts = band.alone(scores[varies])
         index = varies[knots.index[: len(ends)]]
         shifts = quantiles_at(index).scores(ends) - places[index, 1:]
         places[varies, 1:] += knots.interpolated(np.where(np.isinf(ends), np.nan, shifts))

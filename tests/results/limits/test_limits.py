@@ -65,6 +65,16 @@ def test_a_simultaneous_band_lies_between_the_pointwise_one_and_bonferronis():
     assert (inner["upper"] < whole["upper"]).all() and (whole["upper"] < outer["upper"]).all()
 
 
+def test_with_one_parameter_a_whole_band_is_that_of_each_point():
+    fit = deepfid.fit_curve(
+        "y ~ exp(b*t)", {"t": [-2, -1, 1, 2], "y": [0, 1, 3, 8]}, noise="poisson", draws=500
+    )
+    ends = ["lower", "upper"]
+    assert fit.confidence_band([1, 2], simultaneous=True)[ends].equals(fit.confidence_band([1, 2])[ends])
+    either_way = fit.confidence_band([-1, 1], simultaneous=True)
+    assert either_way["lower"].iloc[0] * either_way["upper"].iloc[1] == pytest.approx(1, abs=0.01)
+
+
 @pytest.mark.slow
 def test_an_end_that_the_data_do_not_set_is_open():
     fit = deepfid.fit_regression(
