@@ -53,7 +53,7 @@ def test_a_formula_says_whether_it_is_linear_in_its_effects(kind, curve, effects
     model = formula(kind, curve, [(effects, "g")])
     structure = Effects.stated(model).structure(model.space.start[None])
     assert structure.linear == linear
-    assert structure.spreads.tolist() == [name not in "ab" for name in model.names]
+    assert structure.spreads.tolist() == [name.startswith(("sd_", "cor_")) for name in model.names]
 
 
 def test_a_curve_that_overflows_for_some_effects_has_the_derivatives_of_its_simulator():

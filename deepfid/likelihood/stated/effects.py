@@ -45,7 +45,7 @@ class EffectStructure(NamedTuple):
     shifted: list[int]  # the arguments that depend on u
     moving: list[int]  # those that depend on theta
     linear: bool  # whether u moves the location alone, and linearly
-    spreads: Tensor  # (p,): the parameters that do not move the location at u = 0
+    spreads: Tensor  # (p,): those that move the location only through u. A simulator's include its scales
 
 
 @dataclass(frozen=True)
