@@ -13,7 +13,7 @@ from scripts.bench.measure import Rows, WrongAnswer, prepare, skipped_if_absent
 
 BENCHMARKS = ("regressions", "dose", "groups", "study", "encoder", "bod", "command", "growth", "gpu", "npe")
 BENCHMARKS += ("calibration", "bands", "agreement", "bootstrap", "mixed", "hidden", "simulators")
-BENCHMARKS += ("terms", "compilers", "large", "waits", "planning", "dynamics")
+BENCHMARKS += ("terms", "compilers", "large", "waits", "planning", "dynamics", "responses")
 
 
 def main() -> int:

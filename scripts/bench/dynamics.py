@@ -14,10 +14,15 @@ from scipy.integrate import odeint
 from scipy.optimize import least_squares, minimize
 
 import deepfid
-from scripts.bench.measure import Rows, alone, public, require, table, timed
+from scripts.bench.measure import Rows, alone, public, require, skipped_if_absent, table, timed
+from scripts.bench.r import in_r
 
 RESAMPLES, TIMED = 1000, 50
 SAME = 1e-3  # relative, between two estimates
+NEAR = 0.25  # standard errors
+NLME = """f <- nlme(conc ~ SSfol(Dose, Time, lKe, lKa, lCl), d, fixed = lKe + lKa + lCl ~ 1, groups = ~Subject,
+    random = pdDiag(lKa + lCl ~ 1), start = c(-2.5, 0.5, -3.2))
+c(fixef(f), as.numeric(VarCorr(f)[, 2]))"""
 SCHOOL = 763  # boys
 
 
@@ -94,7 +99,21 @@ def run() -> Rows:
         )
         rows.append({"data": name, "deepfid": seconds, "SciPy": loop, "share": seconds / loop})
         rows[-1] |= {"peak MB": megabytes, "intervals": intervals}
+    with skipped_if_absent("Theoph"):
+        rows.append(population())
     return rows
+
+
+def population() -> dict[str, Any]:
+    """nlme linearises the random effects where deepfid integrates them, so the maxima differ a little."""
+    frame, names = table("real/Theoph"), ["lke", "lka", "lcl", "sd_lka_Subject", "sd_lcl_Subject", "sigma"]
+    theirs = np.array(in_r("nlme", NLME, frame)[0])
+    system = {"ode": {"A": "-exp(lka)*A", "C": "exp(lka)*A - exp(lke)*C"}, "initial": {"A": "Dose", "C": 0}}
+    random = ["lka|Subject", "lcl|Subject"]
+    result, seconds = timed(deepfid.fit_curve, "conc ~ C*exp(lke - lcl)", frame, random=random, **system)
+    gaps = np.abs([result.maximum_likelihood[name] for name in names] - theirs) / result.samples[names].std()
+    require(gaps.max() < NEAR, f"Theoph lies {gaps.max():.2f} standard errors from nlme")
+    return {"data": "Theoph", "deepfid": seconds, "standard errors from nlme": gaps.max()}
 
 
 def fit(name: str) -> tuple[dict[str, float], float, str]:
