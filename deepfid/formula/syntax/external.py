@@ -143,15 +143,21 @@ class Cases(NamedTuple):
 
     @classmethod
     def of(cls, arguments: Sequence[np.ndarray], axis: int) -> "Cases":
-        """Equal sets are found by a 64-bit hash, which is quicker than sorting them."""
+        """The sets are numbered as they first appear. A 64-bit hash finds equal ones quicker than a sort."""
         others = np.broadcast_arrays(*arguments[:axis], *arguments[axis + 1 :], np.zeros(1))
-        table, digest = np.stack([part.ravel() for part in others]), np.zeros(others[0].size, np.uint64)
+        is_new = np.zeros(others[0].shape, bool)  # Rows of one set mostly follow each other.
+        is_new[..., 0] = True
+        for part in (part for part in others if part.strides[-1]):
+            is_new[..., 1:] |= part[..., 1:] != part[..., :-1]
+        heads = is_new.nonzero()
+        table, digest = np.stack([part[heads] for part in others]), np.zeros(len(heads[0]), np.uint64)
         for bits in table.view(np.uint64):
             digest = (digest ^ bits) * _MIXER
             digest ^= digest >> _HALF
-        _, firsts, owners = np.unique(digest, return_index=True, return_inverse=True)
-        owners, along = np.broadcast_arrays(owners.reshape(others[0].shape), arguments[axis])
-        return cls(table[:-1, firsts], owners.ravel(), along.ravel(), np.broadcast(*arguments).shape)
+        _, firsts, sets = np.unique(digest, return_index=True, return_inverse=True)
+        owners = firsts.argsort().argsort()[sets][is_new.cumsum() - 1].reshape(is_new.shape)
+        owners, along = np.broadcast_arrays(owners, arguments[axis])
+        return cls(table[:-1, np.sort(firsts)], owners.ravel(), along.ravel(), np.broadcast(*arguments).shape)
 
 
 def size_of(argument: np.ndarray) -> np.ndarray:
