@@ -19,8 +19,8 @@ HELD_BACK, STEPS_LEFT = 4, 40  # a trajectory is stiff after so many such steps,
 GROWN, BLOWN_UP = 1e3, 1e15  # times the size after the first step
 # The last share of a batch is slow once it takes so many times as long as the rest, and so many evaluations.
 SLOW_SHARE, PATIENCE, LEAST_WAIT = 0.25, 1.5, 500
-# Of the time gone by. Shorter steps mean a pole; it shows sooner in a solution that is growing fast.
-SHORTEST, SHORTEST_GROWING = 1e-11, 1e-5
+# Shorter steps mean a pole. They are shares of the time gone by, and the first is times the tolerance.
+SHORTEST, SHORTEST_GROWING = 1e-3, 1e-5
 
 
 class Control(NamedTuple):
@@ -104,7 +104,7 @@ class Solution:
                 break
             self._advance(method, field, going)
             left = going.end - going.t
-            goes_on = (left > 0) & ~_has_blown_up(going)
+            goes_on = (left > 0) & ~_has_blown_up(going, self.control.tolerance)
             goes_on &= ~self._is_given_up(going, sum(len(part.index) for part in stiff))
             is_stiff = goes_on & (going.held_back >= HELD_BACK) & (left > STEPS_LEFT * going.h)
             if method is Explicit and is_stiff.any():
@@ -152,10 +152,10 @@ class Solution:
         going.h = np.minimum(h * factor, self.control.longest * (going.end - going.start))
 
 
-def _has_blown_up(going: _Going) -> np.ndarray:
+def _has_blown_up(going: _Going, tolerance: float) -> np.ndarray:
     highest = going.peak.max(0)
     going.first_size = np.where(going.first_size > 0, going.first_size, highest)
     grows = (highest > GROWN * going.first_size) & (np.abs(going.y[:, 0]).max(0) >= highest)
-    shortest = np.where(grows, SHORTEST_GROWING, SHORTEST) * (going.t - going.start)
+    shortest = np.where(grows, SHORTEST_GROWING, SHORTEST * tolerance) * (going.t - going.start)
     is_stuck = ~(going.h > shortest + np.finfo(float).eps * (going.end - going.t))
     return np.asarray(is_stuck | (highest > BLOWN_UP * going.first_size))
