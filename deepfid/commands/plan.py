@@ -11,7 +11,18 @@ from deepfid.base import limits
 from deepfid.base.atomic import write_text
 from deepfid.base.doubts import silenced
 from deepfid.base.errors import InputError, StorageError
-from deepfid.commands.fit import arguments as flags
+from deepfid.commands.fit.arguments import add_dynamics, add_model, add_recording
+from deepfid.commands.flags import (
+    SEVERAL,
+    adder,
+    as_calibrate,
+    as_named_list,
+    as_named_number,
+    as_number,
+    as_number_or_name,
+    as_text,
+    refuse_repeats,
+)
 from deepfid.commands.terminal import show, tell
 
 if TYPE_CHECKING:
@@ -43,35 +54,33 @@ def add_command(commands: Any) -> None:
         allow_abbrev=False,
     )
     parser.add_argument("file", type=Path, nargs="?", metavar="FILE", help="a table of one replicate's rows")
-    add, several = flags._adder(parser.add_argument_group("the study")), flags._SEVERAL
-    add(
-        "--design", flags._named_list, "COLUMN=A,B", "in place of FILE: every combination of these", **several
-    )
-    add("--truth", flags._named_number, "NAME=VALUE", "of every parameter that is not fixed", **several)
-    add("--quantity", flags._text, "NAME", 'a parameter, or a formula such as "log(2)/k"', required=True)
+    add = adder(parser.add_argument_group("the study"))
+    add("--design", as_named_list, "COLUMN=A,B", "in place of FILE: every combination of these", **SEVERAL)
+    add("--truth", as_named_number, "NAME=VALUE", "of every parameter that is not fixed", **SEVERAL)
+    add("--quantity", as_text, "NAME", 'a parameter, or a formula such as "log(2)/k"', required=True)
     add("--replicates", _sizes, "N", "the numbers of copies of the design to try", nargs="+", action="extend")
-    add("--power", flags._number, "SHARE", "find the least size with this power")
-    add("--length", flags._number, "LENGTH", "find the least size with this median length")
-    add("--null", flags._number, "VALUE", "the value to test (default 0)")
+    add("--power", as_number, "SHARE", "find the least size with this power")
+    add("--length", as_number, "LENGTH", "find the least size with this median length")
+    add("--null", as_number, "VALUE", "the value to test (default 0)")
     add("--alternative", str, "SIDE", "two-sided (default), less or greater")
-    add("--level", flags._number, "LEVEL", "of the intervals (default 0.9); the test has the size 1 - LEVEL")
+    add("--level", as_number, "LEVEL", "of the intervals (default 0.9); the test has the size 1 - LEVEL")
     words = (
         "true (default): a replicate has new random groups; false: the same ones; or the columns that are new"
     )
-    add("--new-groups", flags._calibrate, "WHETHER|COLUMNS", words, default=True)
+    add("--new-groups", as_calibrate, "WHETHER|COLUMNS", words, default=True)
     add("--censored", str, "SIDE", "above or below: the values that --limit hides")
-    flags._add_model(parser)
-    flags._add_dynamics(parser)
-    flags._add_recording(parser)
+    add_model(parser)
+    add_dynamics(parser)
+    add_recording(parser)
     for action in (action for action in parser._actions if action.dest in _NEEDING_DATA):
         action.help = SUPPRESS
-    add = flags._adder(parser.add_argument_group("simulation and output"))
+    add = adder(parser.add_argument_group("simulation and output"))
     add("--out", Path, "DIR", "write plan.csv, plan.txt, plan.png and plan.pdf here")
     add("--overwrite", None, None, "replace an earlier plan in DIR")
     add("--datasets", int, "N", "for each size (default 1000)")
     add("--draws", int, "N", "for each data set (default 1000)")
     add("--seed", int, "N", "(default 0)")
-    add("--calibrate", flags._calibrate, "WHEN", "auto (default), true or false, as in a fit")
+    add("--calibrate", as_calibrate, "WHEN", "auto (default), true or false, as in a fit")
     add("--workers", _workers, "N|ADDRESS", "processes, or a Dask scheduler's address")
     add("--cache", Path, "DIR", "keep finished work here, so that the same command resumes")
 
@@ -113,11 +122,9 @@ def _check(arguments: Namespace) -> None:
         raise InputError("FILE and --design both give the design.", "Leave one out.")
     if arguments.file is None and not arguments.design and arguments.family is None:
         raise InputError("A formula needs a design.", "Give a FILE of its rows, or as in --design x=0,1,2.")
-    flags._refuse_repeats(
-        [*arguments.truth, *arguments.fix, *arguments.derive], "--truth, --fix and --derive"
-    )
+    refuse_repeats([*arguments.truth, *arguments.fix, *arguments.derive], "--truth, --fix and --derive")
     for option in ("design", "bounds", "linear", "reference"):
-        flags._refuse_repeats(getattr(arguments, option), f"--{option}")
+        refuse_repeats(getattr(arguments, option), f"--{option}")
     if (out := arguments.out) is None:
         return
     if arguments.file is not None and arguments.file.resolve() in (out.resolve() / name for name in FILES):
@@ -140,7 +147,7 @@ def _design(arguments: Namespace) -> Any:
         for note in table.notes:
             tell(f"Note: {note}")
         return frame
-    columns = {name: [flags._number_or_name(cell) for cell in cells] for name, cells in arguments.design}
+    columns = {name: [as_number_or_name(cell) for cell in cells] for name, cells in arguments.design}
     limits.whole_number(
         "The number of rows in --design", math.prod(map(len, columns.values())), 1, limits.ROWS
     )

@@ -56,7 +56,7 @@ from deepfid.results.summary import (
     summarize,
 )
 
-KIND, FORMAT = "fit", 4
+KIND, FORMAT = "fit", 5
 PLAIN_FIELDS = ("method", "reason", "diagnostics", "seed", "group")
 # Members that serve the package's own pipeline and reports. They work, but `dir` leaves them out.
 _PLUMBING = frozenset({

@@ -23,7 +23,7 @@ from deepfid.results.fit import Fit
 from deepfid.results.interruption import any_interrupted, halted
 from deepfid.results.studies.check import CheckOptions, CoverageCheck
 
-STORED = "set of fits", 3  # the kind of file, and its format
+STORED = "set of fits", 4  # the kind of file, and its format
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -20,8 +20,8 @@ from scripts.bench.r import in_r
 RESAMPLES, TIMED = 1000, 50
 SAME = 1e-3  # relative, between two estimates
 NEAR = 0.25  # standard errors
-NLME = """f <- nlme(conc ~ SSfol(Dose, Time, lKe, lKa, lCl), d, fixed = lKe + lKa + lCl ~ 1, groups = ~Subject,
-    random = pdDiag(lKa + lCl ~ 1), start = c(-2.5, 0.5, -3.2))
+NLME = """f <- nlme(conc ~ SSfol(Dose, Time, lKe, lKa, lCl), d, fixed = lKe + lKa + lCl ~ 1,
+    groups = ~Subject, random = pdDiag(lKa + lCl ~ 1), start = c(-2.5, 0.5, -3.2))
 c(fixef(f), as.numeric(VarCorr(f)[, 2]))"""
 SCHOOL = 763  # boys
 

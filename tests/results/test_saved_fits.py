@@ -116,6 +116,15 @@ def test_a_fit_of_format_3_and_a_set_of_format_2_still_load():
         )
 
 
+def test_a_fit_of_format_5_and_a_set_of_format_4_still_load():
+    """The fit is of equations with a bolus and an infusion, and the set of grades in two groups."""
+    samples = Path(__file__).parents[1] / "samples"
+    fit, groups = (deepfid.load(samples / f"{name}.safetensors") for name in ("fit-5", "set-of-fits-4"))
+    assert np.allclose(fit.residuals["fitted"], fit.residuals["observed"], rtol=0.1)
+    assert np.allclose(fit.derive(again="B(36)").samples["again"], fit.samples["left"])
+    assert groups["B"].model.names == ("b", "cut[low]", "cut[mid]") and groups["B"].samples["b"].median() > 0
+
+
 def test_saved_state_of_format_2_still_loads():
     samples = Path(__file__).parents[1] / "samples"
     none_of_20 = deepfid.load(samples / "fit-2.safetensors")

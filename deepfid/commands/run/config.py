@@ -23,7 +23,10 @@ from deepfid.methods.table import check_method
 STUDY_DRAWS = 1000  # for each data set at most, unless study.draws is given
 # A config that was saved before these keys existed means them to be off.
 _LATER_KEYS: dict[str, Any] = {"calibrate": False, "derive": {}}
-_LATER_TRAINING_KEYS: dict[str, Any] = {"focus": False, "focus_steps": Training.focus_steps}
+_LATER_GROUP_KEYS: dict[str, dict[str, Any]] = {
+    "training": {"focus": False, "focus_steps": Training.focus_steps},
+    "study": {"nulls": None},
+}
 # Fields of `Settings` that have keys or sections of their own, and so no place under `options`.
 _SET_ELSEWHERE = (
     "calibrate",
@@ -69,9 +72,9 @@ class RunConfig:
         with config_errors():
             values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         values = _LATER_KEYS | {"learning": default_keys()["learning"]} | values
-        if isinstance(values.get("training"), dict):
-            for key, value in _LATER_TRAINING_KEYS.items():
-                values["training"].setdefault(key, value)
+        for group, later in _LATER_GROUP_KEYS.items():
+            if isinstance(values.get(group), dict):
+                values[group] = later | values[group]
         _check_keys(values)
         launch_folder = Path(launch_folder)
         cache = None if values["cache"] is None else resolved(launch_folder, "cache", values["cache"])

@@ -17,7 +17,7 @@ from deepfid.base.quantiles import quantiles, tails
 from deepfid.base.store import read_store, write_store
 from deepfid.methods.sampler import Draws
 
-FORMAT = 2
+FORMAT = 3
 MEASURED = 40  # the first data sets of a truth get the bootstrap's whole curves, and so its lengths
 _KIND = "coverage-block"
 # The ends of the interval at every whole percent, and at 99.5%, 99.8% and 99.9%.

@@ -49,6 +49,12 @@ def test_a_released_block_opens_and_rejects_nothing(number):
     assert np.array_equal(records.bootstrapped, records.calibrated)
 
 
+def test_a_stored_block_of_format_3_keeps_its_rejections():
+    """It holds two data sets of four values about 10, with a spread of 1, tested against 0."""
+    records = Records.load(Path(__file__).parents[2] / "samples" / "coverage-block-3.safetensors")
+    assert records.rejects(0.9).tolist() == [[True, False]] * 2
+
+
 @pytest.mark.parametrize("scores", [(-4, 4), (-1, 2), (0.5, 3), (-3, -0.5)])
 def test_the_quantiles_of_a_rising_curve_are_the_ends_of_its_intervals(scores):
     curve = Calibrated(np.geomspace(1, 9, 12), np.linspace(*scores, 12), (0.0, np.inf), 3.0, 0, 0, 0)
