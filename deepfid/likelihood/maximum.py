@@ -9,6 +9,7 @@ jumps goes on by the method of `kinks.py`.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -266,8 +267,8 @@ def _within_walls(
     if not (outside := (walls.distances <= 0).any(1)).any():
         return start
     normal = None if constraint is None else constraint.gradient(start, standard_error) * standard_error
-    pinned = walls.pinned(identity, 0 * start, CLEARANCE - walls.distances, lambda *a: _solve(*a, normal)[0])
-    moved = start + _solve(*pinned, normal)[0] * standard_error
+    pinned = walls.pinned(identity, 0 * start, CLEARANCE - walls.distances, partial(_step, normal=normal))
+    moved = start + _step(*pinned, normal) * standard_error
     if constraint is not None:
         moved = project(constraint, moved, identity / standard_error[:, None] ** 2, standard_error, space)
     return moved.where((outside & space.contains(moved))[:, None], start)
@@ -300,9 +301,7 @@ def _propose(work: _Search, space: Bounds, normal: Tensor | None, damping: Tenso
     most = (REACH * (space.upper - work.theta)).minimum(longest) * scale
     if space.margins is not None:
         walls = Walls.at(space, work.theta, scale)
-        matrix, score = walls.pinned(
-            matrix, score, -REACH * walls.distances, lambda *a: _solve(*a, normal)[0]
-        )
+        matrix, score = walls.pinned(matrix, score, -REACH * walls.distances, partial(_step, normal=normal))
     step, multiplier = _solve(matrix, score, normal)
     pinned = released = torch.zeros_like(step, dtype=torch.bool)
     # Pinning one coordinate at its limit can push another past its own, or draw it back inside.
@@ -321,6 +320,10 @@ def _propose(work: _Search, space: Bounds, normal: Tensor | None, damping: Tenso
         )
     step = step.clamp(least, most) / scale
     return step, dot(step, work.score - dot(work.information, step[:, None]) / 2), multiplier
+
+
+def _step(matrix: Tensor, score: Tensor, normal: Tensor | None) -> Tensor:
+    return _solve(matrix, score, normal)[0]
 
 
 def _solve(matrix: Tensor, score: Tensor, normal: Tensor | None) -> tuple[Tensor, Tensor]:
