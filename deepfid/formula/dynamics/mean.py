@@ -169,6 +169,21 @@ class Mean:
         """Each call in a formula is probed on its own."""
         return UserFunction(name, self.functions[name]) if name in self.functions else None
 
+    def words(self) -> dict[str, str]:
+        """For the report, by topic."""
+        words = {"Requirements": ", ".join(self.require), "Your functions": ", ".join(self.functions)}
+        if (ode := self.ode) is not None:
+            for state, rate in ode.rates.items():
+                initial = ode.initial[state]
+                value = initial if isinstance(initial, str) else f"{initial:g}"
+                words[f"State {state}"] = (
+                    f"changes at the rate {rate}, from {value} at {ode.time} = {ode.start:g}"
+                )
+            if doses := ode.doses.every:
+                infusions = sum(bool(dose.duration) for dose in doses)
+                words["Doses"] = f"{len(doses) - infusions} bolus(es) and {infusions} infusion(s)"
+        return {topic: text for topic, text in words.items() if text}
+
     def spec(self) -> dict[str, Any]:
         """Plain JSON. Of a function it holds the name alone."""
         ode = self.ode

@@ -8,6 +8,7 @@ import numpy as np
 from deepfid.formula.column_model import ColumnModel
 from deepfid.formula.curve import Curve, CurveModel
 from deepfid.formula.derived import Definition
+from deepfid.formula.dynamics.mean import Mean
 from deepfid.formula.terms.coding import column_of
 from deepfid.formula.terms.predictor import WHOLE
 from deepfid.formula.terms.regression import LINKS
@@ -56,7 +57,7 @@ def _of_curve(curve: Curve) -> dict[str, str]:
         words["Link"] = f"{link}: the curve is {LINKS[link]}, where u is the sum of the terms"
     for parameter, terms in ({} if linear is None else linear.stated.by_parameter).items():
         words["Terms" if parameter == WHOLE else f"Terms of {parameter}"] = terms.text
-    return words
+    return words | Mean.behind(curve.formula).words()
 
 
 def _events(model: Model | None, observed: np.ndarray) -> str:

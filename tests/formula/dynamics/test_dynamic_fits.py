@@ -154,6 +154,7 @@ def test_the_command_takes_doses_groups_and_a_rival(tmp_path):
     model = "--formula", "y ~ A/V", "--ode", "A=-k*A", "--initial", "A=0", "--doses", "doses.csv"
     asked = "--by", "id", "--derive", "left=A(6)", "--compare", "y ~ a + b*t"
     summary = command(tmp_path, rows, *model, *asked, draws=500).table("summary")
+    assert "changes at the rate -k*A, from 0 at t = 0" in (tmp_path / "out" / "report.html").read_text()
     medians = summary.pivot(index="group", columns="parameter", values="median")
     assert np.allclose(medians["V"], 8, rtol=0.03)
     assert np.allclose(medians["left"], np.array([80, 40]) * np.exp(-0.6), rtol=0.03)
