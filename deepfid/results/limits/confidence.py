@@ -30,6 +30,7 @@ CALIBRATED_KNOTS = 4  # of more, for each column that varies; or one more than t
 PROFILED_KNOTS = 20
 EFFORT = 0.5  # the share of the usual simulations that each knot of a longer band gets
 MOST_JOINED = 500  # points whose largest t is worked out; for more, Scheffé's law is hardly wider
+ROUNDS, SETTLED = 4, 0.05  # of simulation at the ends of a simultaneous band, and a rise that ends them
 LEAST_LEVEL = 1e-3  # stands for 0, at which both ends are the median
 SIDES = np.array([-1.0, 1.0])
 FIDUCIAL, CALIBRATED = FiducialMarginal.kind, Calibrated.kind
@@ -86,6 +87,20 @@ def largest_t(factor: np.ndarray, error_df: float = np.inf) -> Law:
     return LargestT(distinct @ distinct.T, error_df)
 
 
+def _largest_root(roots: LargestRoot, level: float, rng: np.random.Generator) -> tuple[float, list[Doubt]]:
+    """Its critical value, from simulations at the draws and at the band's ends.
+
+    With counts and limits its law changes as those ends move out, so they are tried until they stay.
+    """
+    critical, statistics = roots.reference(0).critical(level), [roots]
+    for _ in range(ROUNDS if roots.observed.likelihood.coarsened else 1):
+        law, doubts = heaviest_law([*statistics, roots.at_ends(critical)], "The simultaneous band", rng)
+        before, critical, statistics = critical, max(critical, law.critical(level)), []
+        if critical < before + SETTLED:
+            break
+    return critical, doubts
+
+
 class _Band(NamedTuple):
     """Points at which the function varies. Each method gives the ends (n, 2) at the first n knots."""
 
@@ -132,9 +147,8 @@ class _Band(NamedTuple):
             critical = stretch * np.quantile(np.abs(quantiles.scores(drawn.T)).max(0), level)
             return quantiles.at(np.tile(critical * SIDES, (drawn.shape[1], 1))), FIDUCIAL, []
         roots = self._roots(self.knots.index)
-        statistics = roots, roots.at_ends(roots.reference(0).critical(level))
-        law, doubts = heaviest_law(statistics, "The simultaneous band", analysis.stream("band"))
-        ends = roots.ends(stretch * law.critical(level)).numpy()
+        critical, doubts = _largest_root(roots, level, analysis.stream("band"))
+        ends = roots.ends(stretch * critical).numpy()
         # Where an estimate diverges, r is so skewed that a point alone may need more.
         if np.isinf(ends).any():
             alone, _, more = self.alone(np.full(len(self.points), score))

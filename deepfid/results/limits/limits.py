@@ -15,6 +15,7 @@ from deepfid.results.factors.grid import through_link
 from deepfid.results.limits import targets, tolerance
 from deepfid.results.limits.confidence import CALIBRATED, SIDES, Ends, FunctionAt, confidence_limits
 from deepfid.results.limits.failures import Failures
+from deepfid.results.limits.knots import Quantiles
 from deepfid.results.limits.normal import NormalLimits
 from deepfid.results.limits.points import Points
 from deepfid.results.limits.predictive import Drawer, Replicas, Sample, Target, predictive_limits
@@ -76,16 +77,30 @@ class Limits:
 
     @torch.no_grad()
     def failures(self, failures: Failures, level: float, two_sided: bool) -> Ends:
-        scores = scores_of(level, len(failures.horizons), two_sided)
-        ends = self.predictive(failures.counts, scores, bool(failures.model.latent_size))
-        points = Points(failures.model, pd.DataFrame(index=range(len(scores))), False)
-        opened = self._opened(ends, points, failures.log_hazard, scores)
+        """With few failures the draws err more than simulations at them show, as those have few too.
+
+        So the limits move out among the draws as far as calibration moves those of the survivors' hazard.
+        """
+        analysis, scores = self.analysis, scores_of(level, len(failures.horizons), two_sided)
+        points, everywhere = (
+            Points(failures.model, pd.DataFrame(index=range(len(scores))), False),
+            np.arange(len(scores)),
+        )
+        if failures.model.latent_size:
+            ends = self.predictive(failures.counts, scores, True)
+            opened = self._opened(ends, points, failures.log_hazard, scores)
+        else:
+            hazard = confidence_limits(analysis, points, failures.log_hazard, abs(scores), "hazard", False)
+            drawn = Quantiles(failures.log_hazard(everywhere)(analysis.theta).numpy())
+            shifts = np.nan_to_num(SIDES * drawn.scores(hazard.table[:, 1:]) - abs(scores)[:, None]).clip(0)
+            ends = predictive_limits(self.sample, analysis.seed, failures.counts, scores, shifts=shifts)
+            opened = _with_open(ends._replace(kind=hazard.kind, doubts=hazard.doubts), hazard.is_open)
         table = opened.table.clip(0, failures.running[:, None])
         return opened._replace(table=table, is_open=(table != ends.table)[:, 1:])
 
     def predictive(self, target: Target, scores: np.ndarray, is_grouped: bool, joint: str = "") -> Ends:
         sample = self.grouped if is_grouped else self.sample
-        return predictive_limits(sample, self.replicas, target, scores, joint)
+        return predictive_limits(sample, self.analysis.seed, target, scores, joint, self.replicas)
 
     def _quantile_limits(self, points: Points, score: Tensor, confidence: np.ndarray) -> Ends:
         def target(index: np.ndarray) -> Drawer:
@@ -103,9 +118,13 @@ class Limits:
         """A prediction is open on a side on which the data do not limit its centre."""
         if not any(doubt.code in _MAY_BE_OPEN for doubt in self.analysis.draws.doubts):
             return ends
-        is_open = confidence_limits(self.analysis, points, centre_at, scores.clip(0), "centre", False).is_open
-        limits = np.where(is_open, np.inf * SIDES, ends.table[:, 1:])
-        return ends._replace(table=np.column_stack([ends.table[:, 0], limits]), is_open=is_open)
+        centre = confidence_limits(self.analysis, points, centre_at, scores.clip(0), "centre", False)
+        return _with_open(ends, centre.is_open)
+
+
+def _with_open(ends: Ends, is_open: np.ndarray | bool) -> Ends:
+    limits = np.where(is_open, np.inf * SIDES, ends.table[:, 1:])
+    return ends._replace(table=np.column_stack([ends.table[:, 0], limits]), is_open=is_open)
 
 
 def scores_of(level: float, count: int, two_sided: bool = True) -> np.ndarray:

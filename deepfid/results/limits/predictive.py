@@ -183,14 +183,19 @@ def _shift(values: Tensor, score: float, rng: np.random.Generator) -> float:
 
 @torch.no_grad()
 def predictive_limits(
-    sample: Sample, replicas: Replicas, target: Target, scores: np.ndarray, joint: str = ""
+    sample: Sample,
+    seed: int,
+    target: Target,
+    scores: np.ndarray,
+    joint: str = "",
+    replicas: Replicas | None = None,
+    shifts: np.ndarray | None = None,
 ) -> Ends:
-    """At the normal `scores` (K,). `joint` is "sides" or "points" if their chance is that of all those."""
-    copies, seed, everywhere = (
-        -(-SAMPLES // len(sample.theta)),
-        replicas.analysis.seed,
-        np.arange(len(scores)),
-    )
+    """At the normal `scores` (K,). `joint` is "sides" or "points" if their chance is that of all those.
+
+    They are moved outwards as the `replicas` show, or by known `shifts` (K, 2).
+    """
+    copies = -(-SAMPLES // len(sample.theta))
 
     def drawn(index: np.ndarray) -> list[np.ndarray]:
         """The noise is the same at every point, which makes a band smooth."""
@@ -199,11 +204,12 @@ def predictive_limits(
     parts = list(in_parts(len(scores), copies * len(sample.theta)))
     if joint:
         scores = _joint_scores(map(drawn, parts), float(ndtr(torch.tensor(scores[0]))), joint == "points")
-    places, shifts, doubts = scores[:, None].repeat(2, 1), None, list[Doubt]()
-    if replicas.are_needed:
+    doubts: list[Doubt] = []
+    if replicas is not None and replicas.are_needed:
         knots = Knots(np.hstack([drawn(part)[0][:RANKED_DRAWS] for part in parts]), KNOTS)
-        shifts, doubts = replicas.shifts(target(everywhere[knots.index]), scores[knots.index])
-        places += 0 if shifts is None else knots.interpolated(shifts).clip(0)
+        at_knots, doubts = replicas.shifts(target(knots.index), scores[knots.index])
+        shifts = None if at_knots is None else knots.interpolated(at_knots).clip(0)
+    places = scores[:, None] + (np.zeros(2) if shifts is None else shifts)
     table = np.vstack([_quantiles(drawn(part), places[part]) for part in parts])
     return Ends(table, FIDUCIAL if shifts is None else CALIBRATED, doubts)
 
