@@ -158,6 +158,7 @@ class Curve:
         self._folded: dict[tuple[torch.device, bool], list[ModelRows]] = {}
         self._through_infinity = False
         self.parameters = self._completed(start)
+        self.clearly_positive: list[str] = []  # whose bound at 0 the data set, and not the user
         # Those that the user gave, and not a search. They choose among labellings.
         self.stated_starts = {name: item.start for name, item in self.parameters.items()}
         starts.require_rows(len(self.frame), self.parameters)
@@ -278,6 +279,7 @@ class Curve:
             "columns": {name: column.tolist() for name, column in self.frame.items()},
             "parameters": starts.to_plain(self.parameters),
             "stated_starts": self.stated_starts,
+            "clearly_positive": self.clearly_positive,
             "omitted": sorted(self.parameters.keys() - self.data.parameter_names),
             "noise": self.noise_spec.kind,
             **self.noise_spec.spec(),
@@ -304,6 +306,7 @@ class Curve:
         data = CurveData(formula, noise_spec, terms, roles, frame, shown, censoring)
         curve = cls(data.with_terms(linear), start)
         curve.stated_starts = dict(spec.get("stated_starts", {}))
+        curve.clearly_positive = list(spec.get("clearly_positive", []))
         return curve
 
     def at_start(self) -> np.ndarray:

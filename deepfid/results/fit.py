@@ -22,6 +22,7 @@ from deepfid.checks.calibrated import LEVEL_CODES, shape_doubts
 from deepfid.fae.estimator.estimator import Estimator
 from deepfid.formula import starts
 from deepfid.formula.column_model import ColumnModel
+from deepfid.formula.curve import CurveModel
 from deepfid.formula.derived import Definition, check_finite, computable, evaluate_quantity, with_backticks
 from deepfid.formula.derived_scope import in_scope
 from deepfid.intervals.choice import is_forced
@@ -234,7 +235,8 @@ class Fit(Limited):
 
     def p_value(self, name: str, null: float = 0.0, alternative: str = "two-sided") -> PValue:
         """Test a quantity against `null`. The alternative is "two-sided", "less" or "greater"."""
-        check_null(name, null, self.parameters.get(name), self._marginal(name))
+        is_stated = name not in self._clearly_positive  # Else the data, and no bound, rule a value out.
+        check_null(name, null, self.parameters.get(name), self._marginal(name), is_stated)
         return p_value(self._marginal(name), name, null, alternative)
 
     @naming_memory()
@@ -394,6 +396,10 @@ class Fit(Limited):
         return arrays, metadata
 
     @property
+    def _clearly_positive(self) -> Sequence[str]:
+        return self.model.curve.clearly_positive if isinstance(self.model, CurveModel) else ()
+
+    @property
     def _compared(self) -> dict[str, float]:
         """The estimate printed beside the medians. For a simulator at large, least squares is not one."""
         return {}
@@ -418,7 +424,7 @@ class Fit(Limited):
 
     def _definitions(self) -> dict[str, Definition]:
         """The derived quantities that can still be computed: saving a fit loses its functions."""
-        return computable(in_scope(self.model, self.derived), self.parameters)
+        return computable(in_scope(self.model, self.derived, list(self.samples)), self.parameters)
 
     def _values(self) -> dict[str, np.ndarray]:
         """The draws of every quantity, those of the fixed parameters too."""

@@ -147,7 +147,9 @@ class PValue(float):
         return f"p < {self:.2g} for {self.hypothesis}; more draws would resolve a smaller value"
 
 
-def check_null(name: str, null: float, parameter: Parameter | None, marginal: Marginal) -> None:
+def check_null(
+    name: str, null: float, parameter: Parameter | None, marginal: Marginal, is_bounded: bool = True
+) -> None:
     """Refuse a null value that no draw could pass, since any data would then seem to reject it."""
     if not isinstance(null, Real) or not math.isfinite(null):
         raise InputError(f"The null value is {null!r}.", "Give a finite number.")
@@ -157,7 +159,7 @@ def check_null(name: str, null: float, parameter: Parameter | None, marginal: Ma
         inside = low <= null <= high
     else:
         inside = low < null < high
-    if not inside:
+    if is_bounded and not inside:
         raise InputError(
             f"{name} = {null:g} is not inside the bounds ({low:g}, {high:g}), so no data could support it.",
             "Test a value between the bounds, or fit again without the bound.",

@@ -8,9 +8,7 @@ from deepfid.formula.syntax.tree import externals
 from deepfid.likelihood.choice import fiducial_likelihood
 from deepfid.likelihood.maximum import inverse_root
 
-LARGEST_SHIFT = (
-    0.05  # of the estimate, in standard errors; an end of an interval has about this Monte Carlo error
-)
+LARGEST_SHIFT = 0.05  # in standard errors: about the Monte Carlo error of an interval's end
 LARGEST_STRETCH = 0.05  # relative, of a standard error
 
 

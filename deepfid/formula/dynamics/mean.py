@@ -1,7 +1,7 @@
 """What is said of a curve beside its formula: equations, functions of the user's own, and requirements."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -58,6 +58,7 @@ class Ode:
             remedy = "Give each state a number, a column or a parameter in initial=."
             raise InputError(f"The state {state!r} has no initial value.", remedy)
         time, origin = _time_column(given["time"], columns), given["origin"]
+        _refuse_other_times(rates, time, columns)
         if origin is not None and not (isinstance(origin, Real) and math.isfinite(origin)):
             raise InputError(f"origin is {origin!r}.", "Give the time of the initial values, as a number.")
         tolerance = TOLERANCE if given["tolerance"] is None else given["tolerance"]
@@ -79,7 +80,6 @@ class Ode:
     @cached_property
     def calls(self) -> dict[str, Call]:
         """For each state, its value at a row's time."""
-
         rates = {state: _tree(f"The equation of {state}", text) for state, text in self.rates.items()}
         initial = {
             state: _tree(f"The initial value of {state}", text) for state, text in self.initial.items()
@@ -138,20 +138,13 @@ class Mean:
     @classmethod
     def of(cls, options: Mapping[str, Any], columns: Collection[str]) -> "Mean":
         """From any of MEAN_OPTIONS."""
-        given = dict.fromkeys(MEAN_OPTIONS) | {
-            name: options[name] for name in MEAN_OPTIONS if name in options
-        }
+        given = {name: options.get(name) for name in MEAN_OPTIONS}
         for name in ("initial", "time", "origin", "doses", "tolerance"):
             if given[name] is not None and not given["ode"]:
                 raise InputError(f"{name}= applies only to equations.", "Give them in ode=, or leave it out.")
-        required = given["require"] or ()
-        return cls(
-            Ode.of(given, columns) if given["ode"] else None,
-            _checked_functions(given["functions"] or {}),
-            tuple(required)
-            if isinstance(required, Sequence) and not isinstance(required, str)
-            else (required,),
-        )
+        ode, required = Ode.of(given, columns) if given["ode"] else None, given["require"] or ()
+        conditions = tuple(required) if isinstance(required, list | tuple) else (required,)
+        return cls(ode, _checked_functions(given["functions"] or {}), conditions)
 
     def formula(self, text: str) -> Formula:
         formula = parse(text, self.callable)
@@ -244,6 +237,15 @@ def _time_column(given: Any, columns: Collection[str]) -> str:
         return usual[0]
     source_column(str(given), columns)
     return str(given)
+
+
+def _refuse_other_times(rates: Mapping[str, str], time: str, columns: Collection[str]) -> None:
+    """Such a name would be fitted as a parameter, or held constant as a column."""
+    usual = {name for name in ("t", "time", "Time") if name not in columns} | {source_column(time, columns)}
+    for state, text in rates.items():
+        for name in usual.intersection(names(_tree(f"The equation of {state}", text))) - {time, *rates}:
+            cause = f"The equation of {state} uses {name!r}, but the time is called {time!r}."
+            raise InputError(cause, "Write that for the running time, or rename the parameter.")
 
 
 def _checked_functions(functions: Any) -> Functions:

@@ -71,7 +71,4 @@ def wanted_sizes(call: Call, guesser: Guessing) -> Iterator[tuple[Tree, np.ndarr
     stand_ins |= {slot(place).name: arguments[place] for place in range(REGIMEN + 1, equations.size)}
     for size, rate in zip(sizes.values(), equations.rates, strict=True):
         for term in terms_of(rate):
-            yield (
-                substituted(term, stand_ins),
-                size * 10 ** rng.uniform(*RATES, count) / span,
-            )
+            yield substituted(term, stand_ins), size * 10 ** rng.uniform(*RATES, count) / span

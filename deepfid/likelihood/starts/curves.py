@@ -57,6 +57,7 @@ def _started(pooled: PooledCurve, choice: StartChoice, stated: Stated) -> Curve:
     curve = _completed(pooled, fit, stated)
     if positive := clearly_positive(curve):
         curve = Curve(data, curve.parameters | positive)
+        curve.clearly_positive = list(positive)
     if pooled.is_whole_model:
         curve.rivals = choice.rivals
     if pooled.is_additive:

@@ -36,6 +36,10 @@ def test_a_decay_has_the_intervals_of_its_closed_form(decay):
     assert not have_the_same_ends(decay, deepfid.fit_curve("y ~ C0*exp(-1.1*k*t)", FALLING, draws=1000))
 
 
+def test_a_rate_that_the_data_put_far_above_0_can_still_be_tested_against_it(decay):
+    assert decay.parameters["k"].lower == 0 and decay.p_value("k", 0) < 0.01 and decay.p_value("k", -1) < 0.01
+
+
 def test_a_state_at_a_time_is_derived_and_saved(decay, tmp_path):
     fit = deepfid.load(decay.derive(later="C(30)").save(tmp_path / "fit")).derive(share="later/C(0)")
     assert np.allclose(fit.samples["share"], np.exp(-30 * fit.samples["k"]), rtol=1e-5)
@@ -120,6 +124,7 @@ MISTAKES = [
     ({"ode": {"C": "-k*C +"}}, "The equation of C"),
     ({"ode": {"B": "-k*B"}, "initial": {"B": 1}}, "uses none of the states B"),
     ({"ode": {"C": lambda y: y}}, "functions="),
+    ({"ode": {"C": "-k*time*C"}}, "the time is called 't'"),
     ({"ode": None}, "applies only to equations"),
     ({"time": "hours"}, "no column 'hours'"),
     ({"origin": 1}, "row 0, the time t is before the start"),
