@@ -14,7 +14,7 @@ from deepfid.base.errors import InputError, suggest
 from deepfid.formula.dynamics.doses import Doses, Regimens
 from deepfid.formula.dynamics.equations import RUNNING_TIME, parted
 from deepfid.formula.dynamics.system import TOLERANCE, System
-from deepfid.formula.dynamics.user_function import UserFunction
+from deepfid.formula.dynamics.user_function import CalledFunction
 from deepfid.formula.syntax.external import External
 from deepfid.formula.syntax.named import CURVES
 from deepfid.formula.syntax.operations import FUNCTIONS
@@ -160,7 +160,7 @@ class Mean:
 
     def callable(self, name: str) -> External | None:
         """Each call in a formula is probed on its own."""
-        return UserFunction(name, self.functions[name]) if name in self.functions else None
+        return CalledFunction(name, self.functions[name]) if name in self.functions else None
 
     def words(self) -> dict[str, str]:
         """For the report, by topic."""

@@ -39,7 +39,7 @@ class Form(NamedTuple):
     is_batched: bool = False  # whether it was seen to take several sets at once
 
 
-class UserFunction(External):
+class CalledFunction(External):
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         self.outputs, self.function = (name,), function
         self.form: Form | None = None
