@@ -139,7 +139,12 @@ def test_a_missing_value_code_stands_apart(values, flagged):
 def test_the_command_lists_every_curve(capsys):
     main(["curves"])
     listed = capsys.readouterr().out
-    assert all(f"{name}(x) = {curve.formula}" in listed for name, curve in CURVES.items())
+    for name, curve in CURVES.items():
+        assert (
+            f"{name}(x, dose=...) = dose/V*" in listed
+            if curve.known
+            else f"{name}(x) = {curve.formula}" in listed
+        )
 
 
 @pytest.mark.parametrize(

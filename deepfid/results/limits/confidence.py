@@ -21,7 +21,7 @@ from deepfid.intervals.joint.functions import Affine, VectorFunction
 from deepfid.intervals.joint.largest_root import LargestRoot
 from deepfid.intervals.joint.laws import LargestT, Law, Length
 from deepfid.results.factors.analysis import Analysis
-from deepfid.results.limits.knots import RANKED_DRAWS, RESOLVED, Knots, Quantiles, in_parts
+from deepfid.results.limits.knots import RANKED_DRAWS, RESOLVED, Knots, Quantiles, by_parts
 from deepfid.results.limits.points import Points
 from deepfid.results.summary import FiducialMarginal
 
@@ -71,7 +71,7 @@ def confidence_limits(
         shifts = quantiles_at(index).scores(ends) - places[index, 1:]
         places[varies, 1:] += knots.interpolated(np.where(np.isinf(ends), np.nan, shifts))
         is_open[varies] = knots.nearest(np.isinf(ends))
-    table = np.vstack([quantiles_at(part).at(places[part]) for part in in_parts(len(points), len(theta))])
+    table = by_parts(lambda part: quantiles_at(part).at(places[part]), len(points), len(theta))
     if len(varies):
         table[:, 1:] = np.where(is_open, SIDES * np.inf, table[:, 1:])
         table[index, 1:] = ends

@@ -4,11 +4,12 @@ Two points are near each other if their draws rise and fall together. That serve
 and along one curve the interpolation is all but linear.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from deepfid.base.budget import Budget
+from deepfid.base.progress import progress_bar
 from deepfid.base.quantiles import quantiles
 
 RANKED_DRAWS = 200  # from which distances are measured
@@ -22,6 +23,16 @@ def in_parts(points: int, draws: int) -> Iterator[np.ndarray]:
     """The points' indices, few enough at a time to hold all draws at each."""
     step = VALUES.items(draws)
     return (np.arange(first, min(first + step, points)) for first in range(0, points, step))
+
+
+def by_parts(table_at: Callable[[np.ndarray], np.ndarray], points: int, draws: int) -> np.ndarray:
+    """A table with a row for each point, from those of `in_parts`."""
+    tables = []
+    with progress_bar(points, "band") as bar:
+        for part in in_parts(points, draws):
+            tables.append(table_at(part))
+            bar.update(len(part))
+    return np.vstack(tables)
 
 
 class Knots:

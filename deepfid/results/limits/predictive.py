@@ -34,7 +34,7 @@ from deepfid.methods.sampler import Draws
 from deepfid.methods.settings import Settings
 from deepfid.results.factors.analysis import Analysis
 from deepfid.results.limits.confidence import CALIBRATED, FIDUCIAL, SIDES, Ends
-from deepfid.results.limits.knots import RANKED_DRAWS, Knots, in_parts
+from deepfid.results.limits.knots import RANKED_DRAWS, Knots, by_parts, in_parts
 from deepfid.results.pipeline import NO_LIKELIHOOD
 from deepfid.results.studies.blocks import is_finite
 
@@ -210,7 +210,9 @@ def predictive_limits(
         at_knots, doubts = replicas.shifts(target(knots.index), scores[knots.index])
         shifts = None if at_knots is None else knots.interpolated(at_knots).clip(0)
     places = scores[:, None] + (np.zeros(2) if shifts is None else shifts)
-    table = np.vstack([_quantiles(drawn(part), places[part]) for part in parts])
+    table = by_parts(
+        lambda part: _quantiles(drawn(part), places[part]), len(scores), copies * len(sample.theta)
+    )
     return Ends(table, FIDUCIAL if shifts is None else CALIBRATED, doubts)
 
 
