@@ -16,6 +16,8 @@ from deepfid.likelihood.search.rows import Rows
 Truth = dict[str, tuple[float, float, int, int]]
 SIZE, PLACE, RATE, WIDTH = (0.5, 2, 0, 1), (0.25, 0.75, 1, 0), (1, 10, -1, 0), (0.03, 0.2, 1, 0)
 LEVEL, PHASE, HALF = (-1, 1, 0, 1), (-3, 3, 0, 0), (0.05, 0.5, 1, 0)
+ONE_COMPARTMENT = {"V": (0.5, 2, 0, -1), "ke": (1, 4, -1, 0)}
+TWO_COMPARTMENTS = ONE_COMPARTMENT | {"k12": (4, 10, -1, 0), "k21": (2, 6, -1, 0)}
 NAMED: dict[str, Truth] = {
     "exponential_decay": {"initial": SIZE, "k": RATE},
     "exponential_rise": {"plateau": SIZE, "k": RATE},
@@ -36,8 +38,12 @@ NAMED: dict[str, Truth] = {
     "lorentzian_peak": {"amplitude": SIZE, "centre": PLACE, "width": WIDTH},
     "sine": {"baseline": LEVEL, "amplitude": SIZE, "period": (0.12, 1, 1, 0), "phase": PHASE},
     "broken_stick": {"level": LEVEL, "slope1": (1, 3, -1, 1), "knot": PLACE, "slope2": (-3, 0, -1, 1)},
+    "one_compartment_iv": ONE_COMPARTMENT,
+    "one_compartment_oral": ONE_COMPARTMENT | {"ka": (10, 30, -1, 0)},
+    "two_compartment_iv": TWO_COMPARTMENTS,
+    "two_compartment_oral": TWO_COMPARTMENTS | {"ka": (40, 80, -1, 0)},
 }
-NAMED_FORMULAS = {CURVES[name].formula: truth for name, truth in NAMED.items()}
+NAMED_FORMULAS = {CURVES[name].formula.replace("dose", "1"): truth for name, truth in NAMED.items()}
 OTHER_FORMULAS: dict[str, Truth] = {
     "a*exp(-x/tau)*cos(w*x + p) + c": {
         "a": SIZE,

@@ -163,6 +163,7 @@ def mirror_signs(
     return symmetric * peak.centre.sign()
 
 
+@torch.inference_mode(False)  # Else autograd could not use what the model keeps from this run.
 def _is_even(model: Model) -> Tensor:
     """(p,): whether a sign leaves the median data as they are. Centred data can mimic that for a mean."""
     start = model.space.start
