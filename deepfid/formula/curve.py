@@ -386,9 +386,8 @@ class Curve:
         values = dict(parameters)
         for name, codes in rows.codes.items():
             values[name] = by_row([parameters[level] for level in self._levels[name]], codes)
-        values |= (
-            by_key := {f"{name}[{self.data.roles.indexed[name]}]": values[name] for name in rows.codes}
-        )
+        keys = {name: f"{name}[{self.data.roles.indexed[name]}]" for name in rows.codes}
+        values |= {key: values[name] for name, key in keys.items()}
         # Requirements are on the population's parameters, and not on a group's.
         curve, required = without_requirements(rows.trees[0])
         factor = None if required is None else evaluate(required, values)
@@ -396,7 +395,7 @@ class Curve:
             shifts = self.effects.shifts(u, rows.places, parameters)
             for (_, name), shift in zip(self.effects.effects, shifts, strict=True):
                 values[name] = values.get(name, 0) + shift
-            values |= dict(zip(by_key, (values[name] for name in rows.codes), strict=True))
+            values |= {key: values[name] for name, key in keys.items()}
         mean = evaluate(curve, values, through_infinity=self._through_infinity)
         mean = mean if factor is None else mean * factor
         others = [evaluate(tree, {FITTED: mean} | values).to(mean.device) for tree in rows.trees[1:]]
@@ -421,9 +420,8 @@ class Curve:
             problem = "the noise scale is 0 or not finite at the start"
             require(self.frame, size.isfinite() & (size != 0), problem, remedy, ModelError)
         if self.noise_spec.zeros is not None:
-            chance = self._values(self._rows(self.frame, True), None, _tensors(parameters))[-1].expand_as(
-                mean
-            )
+            values = self._values(self._rows(self.frame, True), None, _tensors(parameters))
+            chance = values[-1].expand_as(mean)
             problem = "the chance of an extra zero is not from 0 to below 1 at the start"
             remedy = "Write zeros as logistic(...), or give other starts."
             require(self.frame, (chance >= 0) & (chance < 1), problem, remedy, ModelError)
@@ -444,9 +442,8 @@ class Curve:
             if mean.requires_grad:
                 mean.sum().backward()
         self._through_infinity = any(v.grad is not None and not v.grad.isfinite() for v in values.values())
-        self._solver_seconds = sum(
-            each.seconds for each in {call.external for call in externals(self.formula.curve)} if each
-        )
+        solvers = dict.fromkeys(call.external for call in externals(self.formula.curve))
+        self._solver_seconds = sum(solver.seconds for solver in solvers if solver)
         remedy = "Choose a start nearer the data, and check that the formula is defined there."
         require(self.frame, mean.isfinite(), "the curve is not finite at the start", remedy, ModelError)
         family = self.noise_spec.family
