@@ -8,7 +8,7 @@ REFIT_SECONDS, UNIT_SECONDS = 2e-5, 5e-7  # for each refit, and for each unit of
 REFIT_EXPANSIONS = 12  # of the likelihood, in a constrained fit and a free one
 KINKED_EXPANSIONS = 60  # the same, where the maxima lie on kinks
 STEP_SECONDS = 2.5e-3  # for a step of a climb, however few its data sets
-SOLVER_ROOM = 5
+SOLVER_ROOM = 5  # times the usual batch
 RETURN_SECONDS = 8e-4  # for a step back to a constraint
 PASS_SECONDS, VALUE_SECONDS = 1e-3, 3e-7  # for a step of a search among random effects, and for each value
 
@@ -18,14 +18,14 @@ def seconds(likelihood: Likelihood, refits: float = 0, expansions: float = 0) ->
     return expansions / REFIT_EXPANSIONS * (REFIT_SECONDS + UNIT_SECONDS * likelihood.cost)
 
 
-def units(model: Model) -> float:
+def of_solver(model: Model) -> float:
     """The part of `Likelihood.cost` that a solver takes, for one evaluation with its derivatives."""
     return getattr(model, "solver_seconds", 0.0) * REFIT_EXPANSIONS / UNIT_SECONDS
 
 
 def batches(usual: Budget, model: Model) -> Budget:
     """A solver's cost lies more in its calls than in their size, so it gets larger batches."""
-    return usual._replace(values=usual.values * SOLVER_ROOM) if units(model) else usual
+    return usual._replace(values=usual.values * SOLVER_ROOM) if of_solver(model) else usual
 
 
 def step_seconds(likelihood: Likelihood, datasets: int) -> float:

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from deepfid.base.budget import spend
 from deepfid.base.progress import stage, tick
-from deepfid.likelihood.cost import RETURN_SECONDS, step_seconds, units
+from deepfid.likelihood.cost import RETURN_SECONDS, of_solver, step_seconds
 from deepfid.likelihood.interface import Expansion, Likelihood
 from deepfid.likelihood.walls import CLEARANCE, Walls
 from deepfid.numerics.bounds import Bounds
@@ -380,7 +380,7 @@ def _has_crossed_kink(
     gained = ahead.log - work.log
     if likelihood.model.noise.has_kink:
         jumped = work.refused & (curvature < NEAR)
-    elif not likelihood.exact or units(likelihood.model):  # Errors of integration would look like kinks.
+    elif not likelihood.exact or of_solver(likelihood.model):  # Numerical errors would look like kinks.
         jumped = torch.zeros_like(work.refused)
     else:
         short = (step.abs() < SHORT * work.standard_error).all(1)

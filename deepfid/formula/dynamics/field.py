@@ -141,6 +141,7 @@ class Trajectories:
 
     def jacobian(self, t: np.ndarray, y: np.ndarray) -> np.ndarray:
         (entries, steps), out = self.system.for_jacobian, np.empty((len(y), len(y), len(t)))
+        # The Jacobian is derived on first use, and may bring constants of its own.
         self.values = self.system.values(self.values[number] for number in self.system.inputs) | self.values
         self._write(steps, entries, t, y, out)
         return np.moveaxis(np.where(np.isfinite(out), out, 0.0), -1, 0)

@@ -52,7 +52,7 @@ class Program:
         return self._forward(step, {self.places[name]: self._one})
 
     def along(self, step: int, tangents: Mapping[str, str]) -> int:
-        """The same in a direction: each parameter among the keys moves at the rate of its partner."""
+        """A directional derivative. `tangents` names, for each parameter that moves, its rate of change."""
         seeds = {self.places[name]: self.places[rate] for name, rate in tangents.items()}
         return self._step("finite", self._forward(step, seeds))
 

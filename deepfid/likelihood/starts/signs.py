@@ -21,7 +21,7 @@ LEAST_DISTANCE = 5.0  # in standard errors, since the start is not yet the maxim
 
 @torch.no_grad()
 def clearly_positive(curve: Curve) -> dict[str, Parameter]:
-    """Those parameters, with their new bounds."""
+    """The rates and amounts whose start lies many standard errors above 0, each with that lower bound."""
     model, sizes = curve.model, sizes_in(curve.formula.curve)
     if not sizes or model.latent_size or model.size <= len(model.names):
         return {}

@@ -55,9 +55,9 @@ class FamilyLikelihood(Generated):
         self.smooth = not (self.coarsened or model.family.has_kink)
         row_cost = rows.cost(self.family, model.censoring is not None)
         size = len(model.names)
-        self.cost = self.width * (size / 2 + PAIR_COST * size**2 + row_cost * len(self.moving)) + cost.units(
-            model
-        )
+        self.cost = self.width * (
+            size / 2 + PAIR_COST * size**2 + row_cost * len(self.moving)
+        ) + cost.of_solver(model)
         # Further tables have their levels in other rows.
         self.copies = Copies(model, self.width, () if others else model.levels)
         self.batch = cost.batches(BATCH, model).items(self.width * (self.copies.volume_columns + 1))

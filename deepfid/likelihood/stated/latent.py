@@ -76,7 +76,7 @@ class LatentEffects(Generated):
             steps = len(model.names) + CURVED_COST + NODE_COST * nodes * runs_per_node
             self.expansion_batch = cost.batches(BATCH, model).items(nodes * model.size)
         self.cost = VALUE_COST * values * steps * rows.cost(self.family, model.censoring is not None)
-        self.cost += steps * cost.units(model)
+        self.cost += steps * cost.of_solver(model)
 
     def expand(
         self, data: Tensor, theta: Tensor, standard_error: Tensor, noise: Tensor | None = None

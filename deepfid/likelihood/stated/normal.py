@@ -23,7 +23,7 @@ class NormalRows(FamilyLikelihood):
     def __init__(self, model: CurveModel, others: Sequence[CurveModel] = ()) -> None:
         super().__init__(model, others)
         self.regression = Regression([model, *others])
-        self.cost = self.width * (len(model.names) + PAIR_COST * len(model.names) ** 2 + 2) + cost.units(
+        self.cost = self.width * (len(model.names) + PAIR_COST * len(model.names) ** 2 + 2) + cost.of_solver(
             model
         )
         self.batch = cost.batches(BATCH, model).items(self.width * len(model.names))

@@ -140,7 +140,7 @@ def _draw(batch: Batch, density: Density, path: Tensor, settings: Settings, rng:
     target_of = partial(_target, batch, density, peak)
     if has_density(batch.model):
         # The curved map is left to the general kernel, unless a solver makes its further runs too costly.
-        tried = stages.STAGES if cost.units(batch.model) else stages.STAGES[:2]
+        tried = stages.STAGES if cost.of_solver(batch.model) else stages.STAGES[:2]
         return stages.sample(batch, peak, target_of, tried, settings, rng, keep_poor=False)
     return stages.sample(batch, peak, target_of, _stages(_likelihood(batch)), settings, rng)
 
