@@ -36,6 +36,7 @@ class Family(ABC):
     most_trials = math.inf  # in a row, if its tails are sums over them
     grades: tuple[str, ...] = ()  # the labels that x numbers from 0, if it is a grade
     cuts: tuple[str, ...] = ()  # the parameters that part those grades, which are its values after the curve
+    cut_link = ""  # the scale of those cuts. The curve is a shift on it, and has no zero of its own
     is_lifetime = False  # whether its data are often censored, and drawn as survival curves
     ends_at_limit = False  # whether a limit of no stated side ends a life test, however few fail before it
     overdispersion_remedy = ""  # for residuals that are too large, where no parameter can take that up
@@ -56,6 +57,7 @@ class Family(ABC):
     words = ""  # for the report; empty for a family that serves only one column
     curve_link: Link | None = None
     curve_words = "above 0"  # what a curve with a link must be
+    curve_omits = ""  # any part of the response that the curve does not describe
     is_least_squares = False  # whether least squares gives the maximum likelihood
     is_additive = False  # whether x is the curve plus a scale times noise
     scales_with_curve = False  # whether the scale is multiplied by the size of the curve

@@ -93,6 +93,26 @@ def test_a_term_is_tested_by_the_ratio_of_two_likelihoods(response):
     assert fits[0].anova()[["df", "statistic"]].iloc[1].tolist() == pytest.approx([2, ratio], abs=1e-2)
 
 
+def test_a_ratio_of_grades_is_an_odds_ratio_wherever_a_predictor_has_its_zero():
+    fit = fitted("grade ~ x + arm", TABLE.assign(x=X + 10), **ORDINAL)
+    ratios = fit.contrasts("arm", against="a", ratio=True, simultaneous=False)
+    effects = fit.summary().set_index("parameter").loc[["arm[b]", "arm[c]"]]
+    ends = ["lower", "upper"]
+    assert ratios[ends].to_numpy() == pytest.approx(np.exp(effects[ends].to_numpy()), rel=0.05)
+    assert ratios.attrs["description"].startswith("Odds ratios of grade")
+    assert "shifts of the grades on the logit scale" in fit.means("arm").attrs["description"]
+
+
+def test_probit_grades_have_no_ratios():
+    with pytest.raises(deepfid.InputError, match="probit scale are no logarithms of ratios"):
+        fitted("grade ~ arm", **ORDINAL, link="probit").contrasts("arm", ratio=True)
+
+
+def test_means_say_that_they_leave_out_the_extra_zeros():
+    means = fitted("count ~ arm", **KINDS["count"]).means("arm")
+    assert means.attrs["description"] == "Means of count, without the extra zeros"
+
+
 def test_an_exponential_forgets_its_entry():
     fit = deepfid.fit_family("exponential", TABLE["exit"], entry=ENTRY, draws=2000, calibrate=False)
     watched = (TABLE["exit"] - ENTRY).sum()

@@ -59,7 +59,7 @@ class Ordinal(Family):
     def __init__(self, grades: Sequence[str] = ("1", "2"), link: str = "logit") -> None:
         if not isinstance(link, str) or link not in _LINKS:
             raise InputError(f"The link {link!r} does not apply to grades.", "Choose logit or probit.")
-        self.grades, self._link = tuple(grades), link
+        self.grades, self.cut_link = tuple(grades), link
         self.cuts = self.column_parameters = tuple(f"cut[{grade}]" for grade in grades[:-1])
         self.column_bounds = (UNBOUNDED,) * len(self.cuts)
         law = f"P(grade <= j) = {self._latent.name}(cut[j] - curve)"
@@ -67,10 +67,10 @@ class Ordinal(Family):
 
     @property
     def _latent(self) -> _Latent:
-        return _LINKS[self._link]
+        return _LINKS[self.cut_link]
 
     def with_grades(self, grades: Sequence[str] | None, link: str | None) -> Family:
-        return Ordinal(grades or self.grades, self._link if link is None else link)
+        return Ordinal(grades or self.grades, self.cut_link if link is None else link)
 
     def link(self, *values: Tensor) -> tuple[Tensor, ...]:
         curve, first, *others = values[0], *itertools.accumulate(values[1:], torch.maximum)

@@ -24,6 +24,8 @@ _ZERO_WEIGHT = 0.05  # of a zero in the search for starts, as it may say nothing
 class ExtraZeros(Wrapper):
     """`name` is that of p in the fit of one column."""
 
+    curve_omits = "the extra zeros"
+
     def __init__(self, base: Family, name: str = "p0") -> None:
         super().__init__(base)
         self.density_cost = base.density_cost + 1.5

@@ -88,6 +88,8 @@ def _pairs(grid: Grid, against: object, sign: str) -> tuple[np.ndarray, np.ndarr
 def _from_link_scale(grid: Grid, ratio: bool, link_scale: bool) -> str:
     """What the contrasts are called, if they are differences on the link's scale or exponentials of those."""
     link, response = grid.link, grid.curve.formula.response
+    if grid.cut_link:  # A ratio of two shifts would depend on where the predictors have their zeros.
+        link, link_scale = grid.cut_link, True
     if not ratio:
         return "Differences" if link == "identity" else f"Differences, on the {link} scale," * link_scale
     if grid.of is None and not isinstance(response, Name):

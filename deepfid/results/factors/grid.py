@@ -58,6 +58,7 @@ class Grid:
         at = {self._columns(name)[0]: value for name, value in (at or {}).items()}
         self.of = of if of is not None or at.keys() & set(curve.predictors) else self._usual_target()
         self.tree, self.link = self._target()
+        self.cut_link = curve.noise_spec.family.cut_link if self.of is None else ""
         numbers, labelled = curve.data.reads(self.tree)
         keys = [*self.by, *self.factors]
         for name in (name for name in [*keys, *at] if name not in (*numbers, *labelled)):
@@ -110,6 +111,8 @@ class Grid:
             if len(values) == 1
         ]
         parts = [self.of or self.curve.response]
+        if self.of is None and (omitted := self.curve.noise_spec.family.curve_omits):
+            parts += [f"without {omitted}"]
         parts += [f"averaged over {', '.join(averaged)}"] if averaged else []
         parts += [f"at {', '.join(held)}"] if held else []
         parts += ["with random effects of zero"] if self.curve.effects is not None else []

@@ -19,5 +19,7 @@ def means_table(analysis: Analysis, grid: Grid, level: float, link_scale: bool) 
     estimable = is_estimable(grid.defects)
     table, doubts = estimates_table(analysis, grid.cells, means, estimable, share("level", level), False)
     on_link = f", on the {grid.link} scale" if link_scale and grid.link != "identity" else ""
+    if grid.cut_link:
+        on_link = f", as shifts of the grades on the {grid.cut_link} scale"
     table.attrs["description"] = f"Means of {grid.describe()}{on_link}"
     return table, doubts

@@ -32,9 +32,8 @@ def plot_means(grid: Grid, table: pd.DataFrame, level: float) -> Figure:
         cause = f"A plot holds {MOST_LABELS} labels along its axis and {MOST_LINES} lines."
         raise InputError(cause, "Exchange the factors, or choose some labels with the option at.")
     shown = table[["median", "lower", "upper", "interval"]].assign(tick=ticks, series=series)
-    return means_plot(
-        shown, ", ".join(grid.factors), grid.of or grid.curve.response, level, table.attrs["description"]
-    )
+    subject = (grid.of or grid.curve.response) + f", {grid.cut_link} shift" * bool(grid.cut_link)
+    return means_plot(shown, ", ".join(grid.factors), subject, level, table.attrs["description"])
 
 
 def for_report(curve: Curve, means_of: MeansOf, level: float) -> dict[str, Figure]:
