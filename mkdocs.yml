@@ -67,4 +67,5 @@ nav:
   - Evidence:
       - The paper: paper.md
       - Comparison: comparison.md
+      - Coverage of simulators: simulator-studies.md
       - Performance: performance.md

@@ -1,4 +1,4 @@
-"""Measure the worked examples of docs/simulators.md, each as its config in conf/experiment describes it.
+"""Measure the worked examples of docs/simulator-studies.md, each as conf/experiment describes it.
 
 python -m experiments.worked_examples fit [EXAMPLE ...]      one data set: effective draws and CPU time
 python -m experiments.worked_examples study [EXAMPLE ...]    the coverage of 90% intervals
