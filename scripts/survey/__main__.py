@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 from deepfid.base.atomic import write_text
+from deepfid.base.errors import DeepfidError
 from scripts.survey.kinds import problem_number
 from scripts.survey.running import read_outcome, run_problems, source_digest
 from scripts.survey.summary import has_failed, summary_lines
@@ -53,7 +54,10 @@ def _show(number: int, seed: int, folder: Path) -> None:
     problem, file = problem_number(number, seed), folder / f"{number}.csv"
     write_text(file, problem.table.to_csv(index=False))
     print(problem, shlex.join(["deepfid", *problem.arguments(file)]), f"Truth: {problem.truth}", sep="\n")
-    print(*problem.fit(), sep="\n")
+    try:
+        print(*problem.fit(), sep="\n")
+    except DeepfidError as error:
+        print(f"Refused: {error}")
 
 
 def _is_wanted(outcome: Outcome | None, again: bool) -> bool:
