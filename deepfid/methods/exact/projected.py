@@ -69,14 +69,8 @@ class Projected:
         _, upper = orthonormal(torch.cat([in_free, vague], 2))
         root = torch.linalg.solve_triangular(upper, torch.eye(centre.shape[1], dtype=upper.dtype), upper=True)
         peak = Peak(centre, root, torch.zeros_like(noise), estimates)
-
-        def log_likelihood(free: Tensor) -> Tensor:
-            return -projection.solve(space.from_free(free), indices[:, None])[1] / (2 * noise[:, None] ** 2)
-
         basis = projection.regress(projection.at(searched, indices), bounded=False).basis
-        mirrored = mirror_signs(
-            space, log_likelihood, peak, regression.model, regression.inner[: centre.shape[1]]
-        )
+        mirrored = _mirror_signs(regression, indices, peak, noise)
         return cls(regression, indices, peak, noise, basis.expand(len(indices), -1, -1), mirrored)
 
     @property
@@ -200,6 +194,23 @@ class ResidualLinearizer:
         if space.bounded:
             jacobian = jacobian * space.log_derivatives(free).exp()[..., None]
         return along(axes, residuals - origin), jacobian
+
+
+def _mirror_signs(regression: Regression, indices: Tensor, peak: Peak, noise: Tensor) -> Tensor:
+    """Here the linear parameters may make up for a sign, as a logistic's plateaus do for that of its slope.
+
+    The data get an irregular ripple, so that no symmetry of theirs passes for one of the curve.
+    """
+    projection, stack, noise = regression.projection, regression.stack, noise[:, None]
+    space, precision = projection.searched_space, stack.precision[indices]
+    ripple = noise * torch.arange(precision.shape[1], dtype=torch.float64).square().sin()
+    response = stack.response[indices] + ripple / precision.where(precision > 0, 1.0)
+
+    def log_likelihood(free: Tensor) -> Tensor:
+        squares = projection.solve(space.from_free(free), indices[:, None], response[:, None])[1]
+        return -squares / (2 * noise**2)
+
+    return mirror_signs(space, log_likelihood, peak)
 
 
 def _determinant(matrices: Tensor) -> Tensor:

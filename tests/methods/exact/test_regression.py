@@ -59,6 +59,22 @@ def test_a_decay_matches_quadrature(options, truth, wrong):
     assert mismatch(fit.samples, decay_quantiles(**wrong)) > 1
 
 
+def test_a_logistic_keeps_to_one_of_its_mirror_images():
+    """With the plateaus exchanged, a slope of the other sign draws the same curve."""
+    x = np.repeat([0, 0.94, 1.88, 3.75, 7.5, 15, 30], 3)
+    y = 0.5 + 7.3 / (1 + (x / 3) ** 3) + np.random.default_rng(0).normal(0, 0.5, len(x))
+    start = {"b": 3, "c": 0.5, "d": 8, "e": 3}
+    fit = deepfid.fit_curve("y ~ c + (d - c)/(1 + (x/e)^b)", {"x": x, "y": y}, start, calibrate=False)
+    assert (fit.samples["b"] > 0).all()
+
+
+def test_the_centre_of_symmetric_data_has_no_mirror_image():
+    x = np.linspace(-3, 3, 13)
+    y = 5 * np.exp(-(x**2) / 2) + 0.2 * np.cos(7 * x)
+    fit = deepfid.fit_curve("y ~ a*exp(-(x - m)^2/2)", {"x": x, "y": y}, {"m": 0.1}, calibrate=False)
+    assert abs((fit.samples["m"] > 0).mean() - 0.5) < 4 * 0.5 / np.sqrt(fit.effective_draws)
+
+
 def curves(sizes, seed=0):
     rng, tables = np.random.default_rng(seed), []
     for number, size in enumerate(sizes):

@@ -56,7 +56,9 @@ class Target:
         linearizer_of: Callable[[Tensor, Peak], Linearizer] | None = None,
     ) -> "Target":
         space, sizes = batch.model.space, torch.tensor([model.size for model in batch.models])
-        mirrored = mirror_signs(space, partial(density, batch.data), peak, batch.model)
+        mirrored = mirror_signs(space, partial(density, batch.data), peak)
+        if mirrored.any():
+            mirrored = mirrored * _is_even(batch.model)
         return cls(
             space,
             density,
@@ -142,25 +144,17 @@ def _growth_rates(root_at: RootAt, widths: Callable[[Tensor], Tensor], peak: Pea
     return rates.nan_to_num(0, 0, 0) * ~scales[..., None] * scales[:, None]
 
 
-def mirror_signs(
-    space: Bounds,
-    density: Callable[[Tensor], Tensor],
-    peak: Peak,
-    model: Model,
-    columns: Tensor | slice = slice(None),
-) -> Tensor:
+def mirror_signs(space: Bounds, density: Callable[[Tensor], Tensor], peak: Peak) -> Tensor:
     """(D, p): the peak's sign for each unbounded parameter in which the density is even, else 0.
 
     A scale with no bound has such a mirror image below zero, and the draws keep to the peak's side.
-    `columns` are the places of these parameters among the model's.
+    Symmetric data can mimic one, which the caller must rule out.
     """
     flips = 1 - 2 * torch.eye(peak.centre.shape[1], dtype=torch.float64)
     point = peak.centre + OFF_PEAK * peak.root.sum(2)
     logs = density(torch.cat([point[:, None], point[:, None] * flips], 1))
     symmetric = (logs[:, 1:] - logs[:, :1]).abs() < SAME_LOG_DENSITY
-    if (symmetric := symmetric & ~space.has_bound).any():
-        symmetric &= _is_even(model)[columns]
-    return symmetric * peak.centre.sign()
+    return (symmetric & ~space.has_bound) * peak.centre.sign()
 
 
 @torch.inference_mode(False)  # Else autograd could not use what the model keeps from this run.
