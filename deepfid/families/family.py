@@ -57,7 +57,7 @@ class Family(ABC):
     words = ""  # for the report; empty for a family that serves only one column
     curve_link: Link | None = None
     curve_words = "above 0"  # what a curve with a link must be
-    curve_omits = ""  # any part of the response that the curve does not describe
+    curve_caveat = ""  # for a table of means, where the curve is not the mean of the response
     is_least_squares = False  # whether least squares gives the maximum likelihood
     is_additive = False  # whether x is the curve plus a scale times noise
     scales_with_curve = False  # whether the scale is multiplied by the size of the curve

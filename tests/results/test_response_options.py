@@ -11,6 +11,7 @@ import deepfid
 from deepfid.formula.curve import CurveModel
 from deepfid.formula.series import Correlation, Series
 from deepfid.methods.exact import from_likelihood
+from deepfid.results.plots.wording import model_in_words
 
 RNG, ROWS, GRADES = np.random.default_rng(0), 48, ["low", "mid", "high"]
 X, ENTRY = RNG.uniform(0, 2, ROWS), RNG.uniform(0, 1, ROWS)
@@ -108,9 +109,25 @@ def test_probit_grades_have_no_ratios():
         fitted("grade ~ arm", **ORDINAL, link="probit").contrasts("arm", ratio=True)
 
 
-def test_means_say_that_they_leave_out_the_extra_zeros():
-    means = fitted("count ~ arm", **KINDS["count"]).means("arm")
-    assert means.attrs["description"] == "Means of count, without the extra zeros"
+@pytest.mark.parametrize(
+    ("response", "options", "described"),
+    [
+        ("count", {"noise": "poisson"}, "count"),
+        ("count", KINDS["count"], "count, without the extra zeros"),
+        ("exit", {"noise": "lognormal"}, "exit, as medians"),
+        ("exit", {"noise": "weibull", "entry": "entry"}, "exit, as Weibull scales"),
+    ],
+)
+def test_means_say_where_the_curve_is_not_the_mean(response, options, described):
+    means = fitted(f"{response} ~ arm", **options).means("arm")
+    assert means.attrs["description"] == f"Means of {described}"
+
+
+def test_the_report_names_the_link_of_grades():
+    fit = fitted("grade ~ arm", **ORDINAL, link="probit")
+    words = model_in_words(fit.model, fit.observed)
+    assert words["Link"].startswith("probit") and "Events" not in words
+    assert words["Grades"].startswith(f"{(TABLE['grade'] == 'low').sum()} low")
 
 
 def test_an_exponential_forgets_its_entry():

@@ -13,6 +13,7 @@ from deepfid.families.standard import NORMAL
 
 class Lognormal(LogLocationScale):
     name, words = "lognormal", "lognormal, with the curve as its median"
+    curve_caveat = "as medians"
     column_parameters, column_bounds = ("mu", "sigma"), (UNBOUNDED, ABOVE_ZERO)
 
     def __init__(self) -> None:

@@ -22,6 +22,7 @@ class Weibull(LogLocationScale):
     name, words, parameter = "weibull", "Weibull, with the curve as its scale", "shape"
     column_parameters: tuple[str, ...] = ("shape", "scale")
     column_bounds: tuple[tuple[float, float], ...] = (ABOVE_ZERO, ABOVE_ZERO)
+    curve_caveat = "as Weibull scales"
     rising = False
     ends_at_limit = True
 

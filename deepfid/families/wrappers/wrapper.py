@@ -7,7 +7,7 @@ from deepfid.families.family import Family
 
 _INHERITED = (
     "name", "words", "support", "parameter", "has_trials", "is_lifetime", "tail_cost", "curve_link",
-    "curve_words", "overdispersion_remedy", "column_parameters", "column_bounds",
+    "curve_words", "curve_caveat", "overdispersion_remedy", "column_parameters", "column_bounds",
 )  # fmt: skip
 
 

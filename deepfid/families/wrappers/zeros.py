@@ -24,10 +24,9 @@ _ZERO_WEIGHT = 0.05  # of a zero in the search for starts, as it may say nothing
 class ExtraZeros(Wrapper):
     """`name` is that of p in the fit of one column."""
 
-    curve_omits = "the extra zeros"
-
     def __init__(self, base: Family, name: str = "p0") -> None:
         super().__init__(base)
+        self.curve_caveat = "without the extra zeros"
         self.density_cost = base.density_cost + 1.5
         self.column_parameters = (*base.column_parameters, name)
         self.column_bounds = (*base.column_bounds, (0.0, 1.0))

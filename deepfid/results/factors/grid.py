@@ -111,8 +111,8 @@ class Grid:
             if len(values) == 1
         ]
         parts = [self.of or self.curve.response]
-        if self.of is None and (omitted := self.curve.noise_spec.family.curve_omits):
-            parts += [f"without {omitted}"]
+        if self.of is None and (caveat := self.curve.noise_spec.family.curve_caveat):
+            parts += [caveat]
         parts += [f"averaged over {', '.join(averaged)}"] if averaged else []
         parts += [f"at {', '.join(held)}"] if held else []
         parts += ["with random effects of zero"] if self.curve.effects is not None else []

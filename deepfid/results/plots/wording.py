@@ -27,7 +27,7 @@ def model_in_words(model: Model | None, observed: np.ndarray) -> dict[str, str]:
         name = "a simulator that was not loaded" if model is None else f"the simulator {model.name}"
         words = {"Data": f"{len(observed):,} observations, from {name}"}
     if events := _events(model, observed):
-        words["Events"] = events
+        words["Grades" if isinstance(model, FamilyModel) and model.family.grades else "Events"] = events
     return words | (_groups(model.curve) if isinstance(model, CurveModel) else {})
 
 
@@ -51,6 +51,8 @@ def _of_curve(curve: Curve) -> dict[str, str]:
     words["Noise"] = curve.describe_noise()
     if linear is None or (link := linear.stated.link) is None:
         words["Curve"] = f"{curve.formula.text.partition('~')[2].strip()}, with no link but what is written"
+    elif cut_link := curve.noise_spec.family.cut_link:
+        words["Link"] = f"{cut_link}: the sum of the terms shifts the grades on that scale"
     elif link == "identity":
         words["Link"] = "identity: the curve is the sum of the terms"
     else:
