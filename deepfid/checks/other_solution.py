@@ -5,6 +5,7 @@ A solution that makes the same data as this one is only its mirror image, and no
 """
 
 import math
+from collections.abc import Mapping
 
 import pandas as pd
 import torch
@@ -14,11 +15,13 @@ from deepfid.base.budget import Budget
 from deepfid.base.doubts import Doubt
 from deepfid.base.seeds import stream
 from deepfid.formula.curve import CurveModel
-from deepfid.formula.starts import describe_values
+from deepfid.formula.starts import Rival, describe_values
+from deepfid.intervals.confidence import Calibrated
 from deepfid.likelihood.locating.median_fit import fit_at_median_noise
 from deepfid.likelihood.locating.peak import Peak, find_peak
 from deepfid.likelihood.locating.relabel import copies
 from deepfid.likelihood.probed.density import log_density
+from deepfid.methods.sampler import Draws
 from deepfid.models.model import Model
 from deepfid.numerics.linalg import diagonal
 
@@ -32,6 +35,7 @@ MAXIMISED = 3  # only the best candidates are taken to their peak, as that is th
 TOO_LOW = 8  # in log density, plus one for each parameter: a candidate further below the fit is dropped
 SAME = 1.0  # two curves within this many noise scales, over all rows together, count as one solution
 WIDTHS = (0.1, 1.5)  # of the scattered starts: from a close neighbour to several times the estimate
+REMEDY = "Fit from there too, or rule it out with bounds if it makes no sense."
 
 
 def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | None:
@@ -81,20 +85,34 @@ def other_solution(model: Model, observed: Tensor, theta: Tensor) -> Doubt | Non
     return _doubt(model.space.describe(solutions[odds.argmax()]), weight)
 
 
-def better_fit_doubts(rivals: list[dict[str, float]], samples: pd.DataFrame) -> list[Doubt]:
-    """A doubt about the first of these better fits that lies beyond the draws."""
-    for rival in rivals:
-        if any(not samples[name].min() <= value <= samples[name].max() for name, value in rival.items()):
-            return [_doubt(describe_values(rival), "fits the data better")]
+def rival_doubts(rivals: list[Rival], samples: pd.DataFrame) -> list[Doubt]:
+    """A doubt about the first of the rivals that lies beyond the draws."""
+    for values, is_better in rivals:
+        if any(not samples[name].min() <= value <= samples[name].max() for name, value in values.items()):
+            weight = "fits the data better" if is_better else "fits the data nearly as well"
+            return [_doubt(describe_values(values), weight)]
+    return []
+
+
+def strayed_doubts(calibrated: Mapping[str, Calibrated], draws: Draws, level: float) -> list[Doubt]:
+    """A doubt if a parameter's profile reached a higher peak, and took its interval away from the draws."""
+    estimates = draws.diagnostics.get("maximum_likelihood") or {}
+    for (name, estimate), values in zip(estimates.items(), draws.values.T, strict=False):
+        if (curve := calibrated.get(name)) is None or not values.min() < estimate < values.max():
+            continue
+        low, high = curve.interval(level)
+        if not (values.min() <= curve.estimate <= values.max() or low <= estimate <= high):
+            message = (
+                f"Another solution, near {name} = {curve.estimate:.6g}, fits the data better. The interval "
+                f"of {name} describes that one, but the draws do not, and other intervals may not."
+            )
+            return [Doubt("other-solution", message, REMEDY)]
     return []
 
 
 def _doubt(values: str, weight: str) -> Doubt:
-    return Doubt(
-        "other-solution",
-        f"Another solution, near {values}, {weight}. The intervals leave it out.",
-        "Fit from there too, or rule it out with bounds if it makes no sense.",
-    )
+    message = f"Another solution, near {values}, {weight}. The intervals leave it out."
+    return Doubt("other-solution", message, REMEDY)
 
 
 def _same_data(model: Model, others: Tensor, theta: Tensor) -> Tensor:

@@ -153,7 +153,7 @@ class Curve:
         self.predictors, self.frame, self.observed = data.predictors, data.frame, data.observed
         self.response, self.scale_name = data.formula.label, data.roles.scale
         self.doubts, self.notes = list(data.doubts), list(data.notes)
-        self.rivals: list[dict[str, float]] = []  # better optima, which the start passed over
+        self.rivals: list[starts.Rival] = []
         self._levels = {name: data.expanded([name]) for name in data.roles.indexed}
         self._folded: dict[tuple[torch.device, bool], list[ModelRows]] = {}
         self._through_infinity = False

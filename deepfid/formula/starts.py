@@ -21,6 +21,13 @@ class Estimate(NamedTuple):
     alone: bool  # a search found no other optimum that could matter
 
 
+class Rival(NamedTuple):
+    """An optimum that the fit passed over, though it fits better or nearly as well."""
+
+    values: dict[str, float]
+    is_better: bool
+
+
 @dataclass(frozen=True)
 class Stated:
     """`parameters` have a start or a fixed value; those in `bounds` have only bounds."""

@@ -15,7 +15,7 @@ from deepfid.base.errors import InputError, naming_memory
 from deepfid.base.limits import share
 from deepfid.base.seeds import stream
 from deepfid.checks.formula.solver import solver_doubts
-from deepfid.checks.other_solution import better_fit_doubts
+from deepfid.checks.other_solution import rival_doubts
 from deepfid.checks.unmodelled import status_note, unmodelled
 from deepfid.formula.curve import Curve
 from deepfid.formula.derived import Definition
@@ -60,7 +60,7 @@ class CurveFit(Fit):
     def of(cls, fit: Fit, curve: Curve) -> "CurveFit":
         """The fit of `curve.model`, with the doubts that need its table."""
         warned = any(doubt.code == "other-solution" for doubt in fit.warnings)
-        rivals = [] if warned else better_fit_doubts(curve.rivals, fit.samples)
+        rivals = [] if warned else rival_doubts(curve.rivals, fit.samples)
         left_out = unmodelled(curve, torch.from_numpy(fit.theta), fit.warnings)
         inexact = solver_doubts(curve, torch.from_numpy(fit.theta))
         unstated = curve.noise_spec.family.is_lifetime and curve.model.censoring is None

@@ -59,6 +59,45 @@ def test_a_start_chooses_among_solutions_and_a_better_one_is_a_warning():
     assert any(doubt.code == "other-solution" and "m = 2" in doubt for doubt in fit.warnings)
 
 
+@pytest.mark.parametrize(("second", "warns"), [(29, True), (15, False)])
+@pytest.mark.parametrize("censored", [False, True])
+def test_counts_and_limits_warn_of_a_peak_that_fits_nearly_as_well(second, warns, censored):
+    y = np.round(10 + 30 * np.exp(-4 * (T - 2) ** 2) + second * np.exp(-4 * (T - 8) ** 2))
+    table = {"time": T, "y": [f"<{value + 1}" if censored and value == 10 else value for value in y]}
+    fit = deepfid.fit_curve(
+        "y ~ 10 + a*exp(-4*(time - m)^2)", table, noise="normal" if censored else "poisson", **QUICK
+    )
+    assert fit.samples.m.median() == pytest.approx(2, abs=0.1)
+    others = [doubt for doubt in fit.warnings if doubt.code == "other-solution"]
+    assert ["nearly as well" in doubt for doubt in others] == [True] * warns
+
+
+# Simulated at beta = 16.6 and gamma = 4.6. Least squares prefers negative rates, and the likelihood does not.
+OUTBREAK = {
+    "formula": "y ~ I",
+    "frame": {
+        "t": np.arange(1, 15) / 14,
+        "y": [18, 58, 15, 177, 202, 79, 377, 477, 128, 98, 316, 196, 141, 5],
+    },
+    "ode": {"S": "-beta*S*I/1000", "I": "beta*S*I/1000 - gamma*I"},
+    "initial": {"S": 995, "I": 5},
+    "noise": "negbin",
+}
+
+
+@pytest.mark.slow
+def test_the_likelihood_ranks_the_optima_of_counts():
+    fit = deepfid.fit_curve(**OUTBREAK, **QUICK)
+    assert fit.maximum_likelihood["gamma"] == pytest.approx(5.25, abs=0.01) and not fit.warnings
+
+
+@pytest.mark.slow
+def test_an_interval_that_leaves_the_draws_for_a_higher_peak_says_so():
+    fit = deepfid.fit_curve(**OUTBREAK, start={"beta": -7, "gamma": -15})
+    assert fit.samples.beta.max() < 0 < fit.summary().set_index("parameter").lower["beta"]
+    assert any("The interval of beta describes that one" in doubt for doubt in fit.warnings)
+
+
 def test_an_outlier_does_not_draw_a_robust_fit_from_its_peak():
     frame = DECAY.assign(y=np.exp(-((T - 3) ** 2)) + NOISE + 4 * (T == 8))
     curve = started("y ~ gaussian_peak(time)", frame, {"centre": 3.2, "width": 1}, "student")

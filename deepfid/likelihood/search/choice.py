@@ -26,6 +26,7 @@ class StartChoice(NamedTuple):
     rivals: list[dict[str, float]]  # optima that fit better, but not by enough to set the start aside
     estimate: Estimate | None = None
     others: Sequence[dict[str, float]] = ()  # the other optima that may have some mass
+    peaks: Sequence[dict[str, float]] = ()  # those of them that are regular, as starts
 
 
 def choose_starts(tree: Tree, tables: Sequence[Rows], stated: Stated) -> list[StartChoice]:
@@ -60,16 +61,17 @@ def _choose(
     reached, chosen = min(good, key=lambda pair: (not pair[1].regular, not pair[1].from_start, pair[0]))
     rivals = [other.values for value, other in good if other.regular and value < reached]
     estimate = Estimate(chosen.values, _is_alone(rows, chosen, optima)) if chosen.regular else None
-    others = [other.values for value, other in ranked if other is not chosen and value <= reached + NEAR]
+    others = [other for value, other in ranked if other is not chosen and value <= reached + NEAR]
+    peaks = [other.start for other in others if other.regular]
+    choice = StartChoice(given, [], rivals, estimate, [other.values for other in others], peaks)
     if chosen.direct:
-        return StartChoice(given, [], rivals, estimate, others)
+        return choice
     started = {
         name: replace(given[name], start=value) if name in given else stated.bounded(name, value)
         for name, value in chosen.start.items()
     }
-    if chosen.from_start or start_ignored:
-        return StartChoice(given | started, [], rivals, estimate, others)
-    return StartChoice(given | started, [_start_set_aside(given, chosen, optima)], rivals, estimate, others)
+    notes = [] if chosen.from_start or start_ignored else [_start_set_aside(given, chosen, optima)]
+    return choice._replace(parameters=given | started, notes=notes)
 
 
 def _deviance(rows: Rows, optimum: Optimum, power: float, least_scale: float = 0.0) -> float:

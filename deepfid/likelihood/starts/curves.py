@@ -5,15 +5,12 @@ The curve is first fitted by least squares with all groups pooled. The other sta
 
 from collections.abc import Sequence
 
-import torch
-
 from deepfid.base.errors import DeepfidError, ModelError
 from deepfid.base.progress import stage
 from deepfid.formula.curve import Curve
 from deepfid.formula.curve_data import CurveData
 from deepfid.formula.domain import within_domain
-from deepfid.formula.starts import Stated
-from deepfid.likelihood.maximum import maximise
+from deepfid.formula.starts import Rival, Stated
 from deepfid.likelihood.outcomes import each_of
 from deepfid.likelihood.search.choice import StartChoice, choose_starts
 from deepfid.likelihood.starts.groups_and_noise import (
@@ -23,16 +20,13 @@ from deepfid.likelihood.starts.groups_and_noise import (
     scale_starts,
     zero_starts,
 )
+from deepfid.likelihood.starts.likeliest import likeliest
 from deepfid.likelihood.starts.pooled import PooledCurve, starts_of
 from deepfid.likelihood.starts.signs import clearly_positive
 from deepfid.likelihood.starts.stated import by_level, checked
-from deepfid.likelihood.stated.effects import Effects
-from deepfid.likelihood.stated.latent import LatentEffects
 from deepfid.models.parameter import Parameter
 
-MOST_TWINS = 3  # each is refitted with its random effects
-CLEARLY_BETTER = 0.5  # in log likelihood; within this the first fit stays
-LEAST_STANDARD_ERROR = 1e-4  # a rough one, for a parameter that starts at 0
+MOST_REFITTED = 3  # twins, and as many other optima: each is climbed under the whole likelihood
 
 
 @stage("search for starts")
@@ -54,16 +48,19 @@ def _started(pooled: PooledCurve, choice: StartChoice, stated: Stated) -> Curve:
             "Look for a logarithm, a root or a division that fails at some row, or give starts.",
         )
     fit = fit if pooled.is_whole_model else pooled.with_exact_zeros(fit)
-    curve = _completed(pooled, fit, stated)
+    fits = [fit, *(pooled.twins(fit)[:MOST_REFITTED] if data.effects is not None else [])]
+    labellings = len(fits)
+    if pooled.needs_ranking:
+        peaks = choice.peaks[:MOST_REFITTED]
+        fits += [fit | {name: stated.near(name, value) for name, value in peak.items()} for peak in peaks]
+    curve, rivals = likeliest([_completed(pooled, each, stated) for each in fits], labellings, stated)
     if positive := clearly_positive(curve):
         curve = Curve(data, curve.parameters | positive)
         curve.clearly_positive = list(positive)
-    if pooled.is_whole_model:
-        curve.rivals = choice.rivals
+        rivals = [rival for rival in rivals if all(rival.values[name] > 0 for name in positive)]
+    curve.rivals = [Rival(values, True) for values in choice.rivals] if pooled.is_whole_model else rivals
     if pooled.is_additive:
         curve.model.estimate = choice.estimate
-    if data.effects is not None and (twins := pooled.twins(fit)[:MOST_TWINS]):
-        curve = _likeliest([curve, *(_completed(pooled, twin, stated) for twin in twins)], stated)
     curve.notes += choice.notes
     curve.model.other_optima = choice.others
     curve.stated_starts = starts_of(by_level(data, stated).parameters)
@@ -95,19 +92,3 @@ def _completed(pooled: PooledCurve, fit: dict[str, Parameter], stated: Stated) -
     parameters = within_domain(data, parameters) | omitted
     bounded = Stated(given, {name: ends for name, ends in each.bounds.items() if name in every})
     return Curve(data, bounded.completed(parameters, lambda start: Curve(data, start).parameters))
-
-
-@torch.no_grad()
-def _likeliest(twins: list[Curve], stated: Stated) -> Curve:
-    """Twins are alike when pooled, but not once some of their parameters have random effects."""
-    first = twins[0]
-    starts = torch.stack([twin.model.space.start for twin in twins])
-    likelihood = LatentEffects(first.model, Effects.stated(first.model), starts)
-    data = first.observed.expand(len(twins), *first.observed.shape)
-    maxima = maximise(likelihood, data, starts, starts.abs() / 2 + LEAST_STANDARD_ERROR)
-    handicap = CLEARLY_BETTER * (torch.arange(len(twins)) > 0)
-    best = int((maxima.log - handicap).argmax())
-    if best and any(not stated.is_fixed(name) for name in stated.parameters):  # The user's start chooses.
-        first.rivals = [dict(zip(first.model.names, maxima.theta[best].tolist(), strict=True))]
-        return first
-    return twins[best]

@@ -42,6 +42,11 @@ class PooledCurve:
         additive = self.family.is_additive and not self.family.scales_with_curve
         return self.is_whole_model and additive and plain_scale
 
+    @property
+    def needs_ranking(self) -> bool:
+        """Whether the likelihood must judge other optima, as no check by the fiducial density can."""
+        return self.family.discrete or self.data.censoring is not None or self.data.effects is not None
+
     def fitted(self, values: Mapping[str, float]) -> np.ndarray:
         return evaluate(self.tree, {**self.columns, **values}).expand(len(self.response)).numpy()
 

@@ -1,0 +1,52 @@
+"""Which of several starts the likelihood prefers, where pooled least squares cannot tell.
+
+Twins are alike when pooled, but not once some of their parameters have random effects. And the stand-ins
+for counts or limits may rank two optima the wrong way round.
+"""
+
+import math
+
+import torch
+
+from deepfid.formula.curve import Curve
+from deepfid.formula.starts import Rival, Stated
+from deepfid.likelihood.maximum import maximise
+from deepfid.likelihood.stated.effects import Effects
+from deepfid.likelihood.stated.independent import FamilyLikelihood
+from deepfid.likelihood.stated.latent import LatentEffects
+
+CLEARLY_BETTER = 0.5  # in log likelihood; within this the first fit stays
+# Under Jeffreys' measure a peak's mass goes as its height, so one that is lower by more holds under 5%.
+NEGLIGIBLE = math.log(19)
+SAME_HEIGHT = 0.01  # such a peak is the same one, or its mirror image
+LEAST_STANDARD_ERROR = 1e-4  # a rough one, for a parameter that starts at 0
+
+
+@torch.no_grad()
+def likeliest(curves: list[Curve], labellings: int, stated: Stated) -> tuple[Curve, list[Rival]]:
+    """The curve to fit, and the peaks that it passes over, highest first.
+
+    The first `labellings` of the curves are twins. A twin is a rival only if it is clearly better.
+    """
+    if len(curves) == 1:
+        return curves[0], []
+    model, observed = curves[0].model, curves[0].observed
+    starts = torch.stack([curve.model.space.start for curve in curves])
+    likelihood = (
+        LatentEffects(model, Effects.stated(model), starts) if model.latent_size else FamilyLikelihood(model)
+    )
+    data = observed.expand(len(curves), *observed.shape)
+    maxima = maximise(likelihood, data, starts, starts.abs() / 2 + LEAST_STANDARD_ERROR)
+    places = torch.arange(len(curves))
+    is_twin = places < labellings
+    logs = maxima.log.where(is_twin | maxima.converged, -math.inf)
+    has_start = any(not stated.is_fixed(name) for name in stated.parameters)  # The user's start chooses.
+    chosen = 0 if has_start else int((logs - CLEARLY_BETTER * (places > 0)).argmax())
+    gains = logs - logs[chosen]
+    matters = maxima.converged & (gains > -NEGLIGIBLE) & (gains.abs() > SAME_HEIGHT)
+    matters = torch.where(is_twin & is_twin[chosen], gains > CLEARLY_BETTER, matters)
+    return curves[chosen], [
+        Rival(dict(zip(model.names, maxima.theta[place].tolist(), strict=True)), bool(gains[place] > 0))
+        for place in gains.argsort(descending=True)
+        if matters[place]
+    ]
