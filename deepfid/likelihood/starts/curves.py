@@ -48,12 +48,10 @@ def _started(pooled: PooledCurve, choice: StartChoice, stated: Stated) -> Curve:
             "Look for a logarithm, a root or a division that fails at some row, or give starts.",
         )
     fit = fit if pooled.is_whole_model else pooled.with_exact_zeros(fit)
-    fits = [fit, *(pooled.twins(fit)[:MOST_REFITTED] if data.effects is not None else [])]
-    labellings = len(fits)
-    if pooled.needs_ranking:
-        peaks = choice.peaks[:MOST_REFITTED]
-        fits += [fit | {name: stated.near(name, value) for name, value in peak.items()} for peak in peaks]
-    curve, rivals = likeliest([_completed(pooled, each, stated) for each in fits], labellings, stated)
+    twins = pooled.twins(fit)[:MOST_REFITTED] if data.effects is not None else []
+    labellings = [_completed(pooled, each, stated) for each in (fit, *twins)]
+    others = _other_peaks(pooled, choice, stated) if pooled.needs_ranking else []
+    curve, rivals = likeliest([*labellings, *others], len(labellings), stated)
     if positive := clearly_positive(curve):
         curve = Curve(data, curve.parameters | positive)
         curve.clearly_positive = list(positive)
@@ -65,6 +63,16 @@ def _started(pooled: PooledCurve, choice: StartChoice, stated: Stated) -> Curve:
     curve.model.other_optima = choice.others
     curve.stated_starts = starts_of(by_level(data, stated).parameters)
     return curve
+
+
+def _other_peaks(pooled: PooledCurve, choice: StartChoice, stated: Stated) -> list[Curve]:
+    """Least squares may end where the model has no meaning, as at a negative mean. Those are left out."""
+
+    def started(peak: dict[str, float]) -> Curve:
+        moved = {name: stated.near(name, value) for name, value in peak.items()}
+        return _completed(pooled, choice.parameters | moved, stated)
+
+    return [curve for curve in each_of(choice.peaks, started) if isinstance(curve, Curve)][:MOST_REFITTED]
 
 
 def _completed(pooled: PooledCurve, fit: dict[str, Parameter], stated: Stated) -> Curve:
