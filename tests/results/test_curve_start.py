@@ -72,9 +72,10 @@ def test_counts_and_limits_warn_of_a_peak_that_fits_nearly_as_well(second, warns
     assert ["nearly as well" in doubt for doubt in others] == [True] * warns
 
 
-def test_another_optimum_with_a_negative_mean_is_no_error():
+def test_an_optimum_with_a_negative_mean_or_at_infinity_is_no_rival():
     rows = {"x": [5, 10, 15, 20, 25, 30], "y": [2, 3, 4, 3, 2, 2]}
-    assert 1.5 < starts(started("y ~ Vm*x/(K + x)", pd.DataFrame(rows), noise="poisson"))["Vm"] < 4
+    curve = started("y ~ Vm*x/(K + x)", pd.DataFrame(rows), noise="poisson")
+    assert 1.5 < starts(curve)["Vm"] < 4 and curve.rivals == []
 
 
 # Simulated at beta = 16.6 and gamma = 4.6. Least squares prefers negative rates, and the likelihood does not.

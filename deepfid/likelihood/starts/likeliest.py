@@ -7,6 +7,7 @@ for counts or limits may rank two optima the wrong way round.
 import math
 
 import torch
+from torch import Tensor
 
 from deepfid.formula.curve import Curve
 from deepfid.formula.starts import Rival, Stated
@@ -14,11 +15,13 @@ from deepfid.likelihood.maximum import maximise
 from deepfid.likelihood.stated.effects import Effects
 from deepfid.likelihood.stated.independent import FamilyLikelihood
 from deepfid.likelihood.stated.latent import LatentEffects
+from deepfid.numerics.linalg import diagonal
 
 CLEARLY_BETTER = 0.5  # in log likelihood; within this the first fit stays
 # Under Jeffreys' measure a peak's mass goes as its height, so one that is lower by more holds under 5%.
 NEGLIGIBLE = math.log(19)
 SAME_HEIGHT = 0.01  # such a peak is the same one, or its mirror image
+FLAT = 1e-8  # the least eigenvalue of the information, scaled to a unit diagonal
 LEAST_STANDARD_ERROR = 1e-4  # a rough one, for a parameter that starts at 0
 
 
@@ -38,15 +41,22 @@ def likeliest(curves: list[Curve], labellings: int, stated: Stated) -> tuple[Cur
     data = observed.expand(len(curves), *observed.shape)
     maxima = maximise(likelihood, data, starts, starts.abs() / 2 + LEAST_STANDARD_ERROR)
     places = torch.arange(len(curves))
-    is_twin = places < labellings
-    logs = maxima.log.where(is_twin | maxima.converged, -math.inf)
+    is_twin, is_peak = places < labellings, maxima.converged & _is_curved(maxima.information)
+    logs = maxima.log.where(is_twin | is_peak, -math.inf)
     has_start = any(not stated.is_fixed(name) for name in stated.parameters)  # The user's start chooses.
     chosen = 0 if has_start else int((logs - CLEARLY_BETTER * (places > 0)).argmax())
     gains = logs - logs[chosen]
-    matters = maxima.converged & (gains > -NEGLIGIBLE) & (gains.abs() > SAME_HEIGHT)
+    matters = is_peak & (gains > -NEGLIGIBLE) & (gains.abs() > SAME_HEIGHT)
     matters = torch.where(is_twin & is_twin[chosen], gains > CLEARLY_BETTER, matters)
     return curves[chosen], [
         Rival(dict(zip(model.names, maxima.theta[place].tolist(), strict=True)), bool(gains[place] > 0))
         for place in gains.argsort(descending=True)
         if matters[place]
     ]
+
+
+def _is_curved(information: Tensor) -> Tensor:
+    """(N,): not so on a ridge that runs to infinity, which the fit's own profile takes into account."""
+    scales = diagonal(information).rsqrt()
+    scaled = (information * scales[:, None] * scales[..., None]).nan_to_num(0, 0, 0)
+    return torch.linalg.eigvalsh(scaled)[:, 0] > FLAT
