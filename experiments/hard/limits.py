@@ -150,11 +150,11 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="How often bands, predictions and tolerance limits miss.")
     parser.add_argument("--designs", nargs="+", choices=LIMITS, default=list(LIMITS))
     parser.add_argument("--datasets", type=int, default=2000)
-    parser.add_argument("--predictions", type=int, help="calibrate them in only so many data sets")
+    parser.add_argument("--predictions", type=int, default=500, help="data sets in which they are calibrated")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("outputs/hard"))
     given = parser.parse_args(argv)
-    sizes = given.datasets, given.datasets if given.predictions is None else given.predictions
+    sizes = given.datasets, min(given.predictions, given.datasets)
     parts = [run(name, *sizes, given.seed, given.out / "limits" / name) for name in given.designs]
     table = summary(pd.concat(parts, ignore_index=True))
     write_text(given.out / "limits.csv", table.to_csv(index=False))
