@@ -94,14 +94,15 @@ def rival_doubts(rivals: list[Rival], samples: pd.DataFrame) -> list[Doubt]:
     return []
 
 
-def strayed_doubts(calibrated: Mapping[str, Calibrated], draws: Draws, level: float) -> list[Doubt]:
+def higher_peak_doubts(calibrated: Mapping[str, Calibrated], draws: Draws, level: float) -> list[Doubt]:
     """A doubt if a parameter's profile reached a higher peak, and took its interval away from the draws."""
     estimates = draws.diagnostics.get("maximum_likelihood") or {}
-    for (name, estimate), values in zip(estimates.items(), draws.values.T, strict=False):
-        if (curve := calibrated.get(name)) is None or not values.min() < estimate < values.max():
+    for (name, mle), drawn in zip(estimates.items(), draws.values.T, strict=False):
+        if (curve := calibrated.get(name)) is None or not drawn.min() < mle < drawn.max():
             continue
         low, high = curve.interval(level)
-        if not (values.min() <= curve.estimate <= values.max() or low <= estimate <= high):
+        # `mle` was climbed to from the draws. The curve's estimate is the highest point of its profile.
+        if not (drawn.min() <= curve.estimate <= drawn.max() or low <= mle <= high):
             message = (
                 f"Another solution, near {name} = {curve.estimate:.6g}, fits the data better. The interval "
                 f"of {name} describes that one, but the draws do not, and other intervals may not."

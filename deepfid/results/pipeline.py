@@ -24,7 +24,7 @@ from deepfid.checks.calibrated import (
     unreliable,
 )
 from deepfid.checks.judge import check
-from deepfid.checks.other_solution import strayed_doubts
+from deepfid.checks.other_solution import higher_peak_doubts
 from deepfid.intervals.bootstrap import expected_refits
 from deepfid.intervals.choice import Choice, by_priority, cannot_calibrate, choose
 from deepfid.intervals.confidence import Calibrated
@@ -98,7 +98,10 @@ def intervals(
         curves[row] = {name: curves[row][name] for name in names.values() if name in curves[row]}
         failures = {name: (curve.failed, curve.refits) for name, curve in curves[row].items()}
         draws = with_calibration(settings, evidence, choice, row, list(names.values()), failures, obstacles)
-        doubts = [*shape_doubts(curves[row], USUAL_LEVEL), *strayed_doubts(curves[row], draws, USUAL_LEVEL)]
+        doubts = [
+            *shape_doubts(curves[row], USUAL_LEVEL),
+            *higher_peak_doubts(curves[row], draws, USUAL_LEVEL),
+        ]
         return Result(replace(draws, doubts=[*draws.doubts, *doubts]), curves[row])
 
     try:

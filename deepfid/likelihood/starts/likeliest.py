@@ -1,7 +1,7 @@
 """Which of several starts the likelihood prefers, where pooled least squares cannot tell.
 
-Twins are alike when pooled, but not once some of their parameters have random effects. And the stand-ins
-for counts or limits may rank two optima the wrong way round.
+Twins, in which two parameters trade values, draw one curve when pooled, but not once either has random
+effects. And least squares on counts or limits may rank two optima the wrong way round.
 """
 
 import math
@@ -29,7 +29,8 @@ LEAST_STANDARD_ERROR = 1e-4  # a rough one, for a parameter that starts at 0
 def likeliest(curves: list[Curve], labellings: int, stated: Stated) -> tuple[Curve, list[Rival]]:
     """The curve to fit, and the peaks that it passes over, highest first.
 
-    The first `labellings` of the curves are twins. A twin is a rival only if it is clearly better.
+    The likelihood is maximised from each curve's start. The first `labellings` of the curves are the search's
+    choice and its twins. Among those, one is a rival only if it is clearly better.
     """
     if len(curves) == 1:
         return curves[0], []
@@ -41,22 +42,22 @@ def likeliest(curves: list[Curve], labellings: int, stated: Stated) -> tuple[Cur
     data = observed.expand(len(curves), *observed.shape)
     maxima = maximise(likelihood, data, starts, starts.abs() / 2 + LEAST_STANDARD_ERROR)
     places = torch.arange(len(curves))
-    is_twin, is_peak = places < labellings, maxima.converged & _is_curved(maxima.information)
+    is_twin, is_peak = places < labellings, maxima.converged & _is_nonsingular(maxima.information)
     logs = maxima.log.where(is_twin | is_peak, -math.inf)
     has_start = any(not stated.is_fixed(name) for name in stated.parameters)  # The user's start chooses.
     chosen = 0 if has_start else int((logs - CLEARLY_BETTER * (places > 0)).argmax())
-    gains = logs - logs[chosen]
-    matters = is_peak & (gains > -NEGLIGIBLE) & (gains.abs() > SAME_HEIGHT)
-    matters = torch.where(is_twin & is_twin[chosen], gains > CLEARLY_BETTER, matters)
+    log_ratios = logs - logs[chosen]
+    is_rival = is_peak & (log_ratios > -NEGLIGIBLE) & (log_ratios.abs() > SAME_HEIGHT)
+    is_rival = torch.where(is_twin & is_twin[chosen], log_ratios > CLEARLY_BETTER, is_rival)
     return curves[chosen], [
-        Rival(dict(zip(model.names, maxima.theta[place].tolist(), strict=True)), bool(gains[place] > 0))
-        for place in gains.argsort(descending=True)
-        if matters[place]
+        Rival(dict(zip(model.names, maxima.theta[place].tolist(), strict=True)), bool(log_ratios[place] > 0))
+        for place in log_ratios.argsort(descending=True)
+        if is_rival[place]
     ]
 
 
-def _is_curved(information: Tensor) -> Tensor:
-    """(N,): not so on a ridge that runs to infinity, which the fit's own profile takes into account."""
+def _is_nonsingular(information: Tensor) -> Tensor:
+    """(N,): it is singular on a ridge that runs to infinity, which the fit's own profile follows."""
     scales = diagonal(information).rsqrt()
     scaled = (information * scales[:, None] * scales[..., None]).nan_to_num(0, 0, 0)
     return torch.linalg.eigvalsh(scaled)[:, 0] > FLAT
